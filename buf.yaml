@@ -1,0 +1,22 @@
+version: v2
+modules:
+  - path: proto
+lint:
+  use:
+    - STANDARD
+    - COMMENT_ENUM
+    - COMMENT_MESSAGE
+    - COMMENT_RPC
+    - COMMENT_SERVICE
+  enum_zero_value_suffix: _UNKNOWN
+  service_suffix: API
+  # gRPC fixed these names long before the style rules.
+  ignore:
+    - proto/grpc
+  # The official client exposes these oneofs under their odd names.
+  ignore_only:
+    ONEOF_LOWER_SNAKE_CASE:
+      - proto/tdx/volt_api/volt/v1/remote.proto
+breaking:
+  use:
+    - FILE

@@ -1,0 +1,102 @@
+import "reflect-metadata";
+import { generateKeyPairSync, type KeyObject, randomBytes, webcrypto } from "node:crypto";
+import { isIP } from "node:net";
+import * as x509 from "@peculiar/x509";
+import { privateKeyPem, publicKeyDer } from "./keys.js";
+
+const ed25519 = { name: "Ed25519" };
+/** No certificate starts later than this, so a node or a client whose clock is behind still connects. */
+const beginningOfTime = new Date(0);
+/** RFC 5280's date for "no end". */
+const endOfTime = new Date("9999-12-31T23:59:59Z");
+
+export interface ServerCertificate {
+  readonly certPem: string;
+  readonly keyPem: string;
+}
+
+export interface ClientCertificateRequest {
+  readonly sessionId: string;
+  readonly publicKey: KeyObject;
+  readonly host: string;
+  readonly expiresMs: number;
+}
+
+/** A node's certificate authority, whose key is the node's own. */
+export class Authority {
+  private constructor(
+    readonly certPem: string,
+    private readonly nodeId: string,
+    private readonly signingKey: webcrypto.CryptoKey,
+    private readonly keyIdentifier: x509.Extension,
+  ) {}
+
+  /** Takes the authority's stored certificate, or makes one. */
+  static async open(nodeId: string, key: KeyObject, storedPem: string | undefined): Promise<Authority> {
+    const pkcs8 = key.export({ type: "pkcs8", format: "der" });
+    const signingKey = await webcrypto.subtle.importKey("pkcs8", pkcs8, ed25519, false, ["sign"]);
+    const spki = new x509.PublicKey(new Uint8Array(publicKeyDer(key)));
+    const keyIdentifier = await x509.AuthorityKeyIdentifierExtension.create(spki);
+    const unsigned = new Authority("", nodeId, signingKey, keyIdentifier);
+    const certPem =
+      storedPem ??
+      (await unsigned.#issue(nodeId, key, endOfTime, [
+        new x509.BasicConstraintsExtension(true, 0, true),
+        new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign, true),
+      ]));
+    return new Authority(certPem, nodeId, signingKey, keyIdentifier);
+  }
+
+  /**
+   * A certificate for the gRPC port, on a fresh P-256 key: Python, Java and browsers refuse Ed25519 there.
+   * It names the node's DID, so that a client can know the node at any address.
+   */
+  async issueServer(hosts: readonly string[]): Promise<ServerCertificate> {
+    const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+    const names: x509.JsonGeneralName[] = [...hosts.map(generalName), { type: "url", value: this.nodeId }];
+    const extensions = leafExtensions(x509.ExtendedKeyUsage.serverAuth, names);
+    return { certPem: await this.#issue("voltmesh node", privateKey, endOfTime, extensions), keyPem: privateKeyPem(privateKey) };
+  }
+
+  /** Good for client authentication only, so that no `host` lets its holder pose as the node. */
+  issueClient({ sessionId, publicKey, host, expiresMs }: ClientCertificateRequest): Promise<string> {
+    const extensions = leafExtensions(x509.ExtendedKeyUsage.clientAuth, host ? [generalName(host)] : []);
+    return this.#issue(sessionId, publicKey, new Date(expiresMs), extensions);
+  }
+
+  async #issue(commonName: string, key: KeyObject, notAfter: Date, extensions: x509.Extension[]): Promise<string> {
+    const publicKey = new x509.PublicKey(new Uint8Array(publicKeyDer(key)));
+    const certificate = await x509.X509CertificateGenerator.create({
+      // The leading byte keeps the number positive, and its length fixed.
+      serialNumber: `01${randomBytes(16).toString("hex")}`,
+      subject: [{ CN: [commonName] }],
+      issuer: [{ CN: [this.nodeId] }],
+      notBefore: beginningOfTime,
+      notAfter,
+      publicKey,
+      signingKey: this.signingKey,
+      signingAlgorithm: ed25519,
+      extensions: [...extensions, this.keyIdentifier, await x509.SubjectKeyIdentifierExtension.create(publicKey)],
+    });
+    return `${certificate.toString("pem")}\n`;
+  }
+}
+
+/** Whether the text is an IP address or a DNS name with no wildcard. */
+export function isHostName(text: string): boolean {
+  if (isIP(text)) return !text.includes("%");
+  return text.length <= 253 && text.split(".").every((label) => /^[a-z0-9_][a-z0-9_-]{0,62}$/i.test(label));
+}
+
+function generalName(host: string): x509.JsonGeneralName {
+  return { type: isIP(host) ? "ip" : "dns", value: host };
+}
+
+function leafExtensions(usage: x509.ExtendedKeyUsage, names: x509.JsonGeneralName[]): x509.Extension[] {
+  return [
+    new x509.BasicConstraintsExtension(false, undefined, true),
+    new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
+    new x509.ExtendedKeyUsageExtension([usage]),
+    ...(names.length > 0 ? [new x509.SubjectAlternativeNameExtension(names)] : []),
+  ];
+}

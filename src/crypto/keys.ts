@@ -1,0 +1,58 @@
+import { createHash, createPublicKey, generateKeyPairSync, type KeyObject, sign, verify } from "node:crypto";
+import bs58 from "bs58";
+import { invalid } from "../errors.js";
+
+export function generateSigningKey(): KeyObject {
+  return generateKeyPairSync("ed25519").privateKey;
+}
+
+/** Reads an Ed25519 public key that someone sent in `field`. */
+export function parsePublicKey(pem: string, field: string): KeyObject {
+  // createPublicKey would also take a certificate, or a private key sent by mistake.
+  if (pem.trimStart().startsWith("-----BEGIN PUBLIC KEY-----")) {
+    try {
+      const key = createPublicKey(pem.trim());
+      if (key.asymmetricKeyType === "ed25519") return key;
+    } catch {}
+  }
+  throw invalid(field, "must be an Ed25519 public key in PEM (SPKI)");
+}
+
+export function publicKeyOf(key: KeyObject): KeyObject {
+  return key.type === "public" ? key : createPublicKey(key);
+}
+
+export function publicKeyDer(key: KeyObject): Buffer {
+  return publicKeyOf(key).export({ type: "spki", format: "der" });
+}
+
+export function publicKeyPem(key: KeyObject): string {
+  return publicKeyOf(key).export({ type: "spki", format: "pem" }) as string;
+}
+
+export function privateKeyPem(key: KeyObject): string {
+  return key.export({ type: "pkcs8", format: "pem" }) as string;
+}
+
+/** The 32 bytes of an Ed25519 key, which end its SPKI form. */
+export function rawPublicKey(key: KeyObject): Buffer {
+  return publicKeyDer(key).subarray(-32);
+}
+
+export function sha256(data: string | Uint8Array): Buffer {
+  return createHash("sha256").update(data).digest();
+}
+
+export function fingerprintOf(key: KeyObject): string {
+  return bs58.encode(sha256(rawPublicKey(key)));
+}
+
+/** An Ed25519 signature in base64url. */
+export function signText(privateKey: KeyObject, text: string): string {
+  return sign(null, Buffer.from(text), privateKey).toString("base64url");
+}
+
+/** Takes the signature in base64url or base64. */
+export function verifyText(publicKey: KeyObject, text: string, signature: string): boolean {
+  return verify(null, Buffer.from(text), publicKey, Buffer.from(signature, "base64url"));
+}

@@ -1,0 +1,102 @@
+import { createPublicKey, type KeyObject } from "node:crypto";
+import { LRUCache } from "lru-cache";
+import { publicKeyPem } from "../crypto/keys.js";
+import { type Claims, parseToken, refusedToken, tokenMetadataKey } from "../crypto/token.js";
+import { Code, VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
+import type { Credentials, PeerCertificate } from "../rpc/exchange.js";
+import type { Caller } from "../rpc/route.js";
+import type { Store } from "../store/store.js";
+import type { SessionRecord, Sessions } from "./sessions.js";
+import { checkClaims } from "./token-rules.js";
+
+const maxRemembered = 4096;
+
+interface Parts {
+  readonly store: Store;
+  readonly sessions: Sessions;
+  readonly nodeId: string;
+  readonly ownerId: string;
+  readonly limits: Limits;
+}
+
+/** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
+export class Authenticator {
+  /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
+  readonly #verified = new LRUCache<string, Claims>({ max: maxRemembered });
+  readonly #keys = new LRUCache<string, KeyObject>({ max: maxRemembered, memoMethod: (pem) => createPublicKey(pem) });
+
+  constructor(private readonly parts: Parts) {}
+
+  identify(credentials: Credentials): Caller {
+    const { token, address } = credentials;
+    const session = token === undefined ? this.#byCertificate(credentials) : this.#byToken(token, credentials);
+    requireLive(session);
+    const { id: sessionId, identityId } = session;
+    return { sessionId, identityId, principal: identityId || sessionId, isOwner: identityId === this.parts.ownerId, address };
+  }
+
+  requireLive(caller: Caller): void {
+    requireLive(this.#session(caller.sessionId));
+  }
+
+  /** For callers with no session yet: which of these keys did they prove that they hold? */
+  provenKey(credentials: Credentials, keys: readonly KeyObject[]): KeyObject {
+    let proven: KeyObject | undefined;
+    if (credentials.token === undefined) {
+      const certificate = certificateOf(credentials);
+      proven = keys.find((key) => publicKeyPem(key) === certificate.publicKeyPem);
+    } else {
+      const token = parseToken(credentials.token);
+      checkClaims(token.claims, credentials, this.parts.nodeId, this.parts.limits);
+      proven = keys.find((key) => token.signedBy(key));
+    }
+    if (!proven) throw unidentified(`the request names a key that neither signed the ${tokenMetadataKey} nor is in the certificate`);
+    return proven;
+  }
+
+  #byToken(text: string, credentials: Credentials): SessionRecord {
+    const remembered = this.#verified.get(text);
+    const token = remembered ? undefined : parseToken(text);
+    const claims = remembered ?? token?.claims ?? {};
+    checkClaims(claims, credentials, this.parts.nodeId, this.parts.limits);
+    if (!claims.sub) throw refusedToken("has no sub claim; call Authenticate, and use its session_id");
+    // A session's key never changes, so a signature that was good stays good.
+    const session = this.#session(claims.sub);
+    if (token) {
+      if (!token.signedBy(this.#keys.memo(session.publicKeyPem))) throw refusedToken("is not signed by its session's key");
+      this.#verified.set(text, claims);
+    }
+    return session;
+  }
+
+  #byCertificate(credentials: Credentials): SessionRecord {
+    const certificate = certificateOf(credentials);
+    const session = this.#session(certificate.sessionId);
+    if (session.publicKeyPem !== certificate.publicKeyPem) throw unidentified("the client certificate is not for its session's key");
+    return session;
+  }
+
+  #session(id: string): SessionRecord {
+    const session = this.parts.sessions.get(this.parts.store, id);
+    // The official client starts afresh on an error that ends with these two words.
+    if (!session) throw unidentified("this node has no such session, so authenticate again: session invalid");
+    return session;
+  }
+}
+
+function certificateOf({ certificate, presentedMs }: Credentials): PeerCertificate {
+  if (certificate === undefined) throw unidentified(`send a client certificate or a ${tokenMetadataKey}; Authenticate gives both a session`);
+  if (typeof certificate === "string") throw unidentified(`the client certificate was refused: ${certificate}`);
+  // TLS looks at the date only when a connection opens.
+  if (certificate.expiresMs <= presentedMs) throw unidentified("the client certificate has expired; Authenticate gives a new one");
+  return certificate;
+}
+
+function requireLive(session: SessionRecord): void {
+  if (session.status !== "live") throw unidentified("the session is waiting for approval");
+}
+
+function unidentified(message: string): VoltError {
+  return new VoltError(Code.Unauthenticated, message);
+}

@@ -1,0 +1,20 @@
+/** The resource kinds that mean something to a node. Applications may add any others. */
+export const Kind = {
+  root: "volt:volt",
+  identity: "volt:identity",
+  folder: "volt:folder",
+  file: "volt:file",
+  wire: "volt:wire",
+  synapse: "volt:synapse",
+  syncDatabase: "volt:sync-database",
+} as const;
+
+/** A kind or an action with the older "tdx:" prefix made "volt:". */
+export function canonicalTerm(term: string): string {
+  return term.startsWith("tdx:") ? `volt:${term.slice(4)}` : term;
+}
+
+/** Whether a list of kinds has any of the wanted ones, under either prefix. */
+export function hasKind(kinds: readonly string[], ...wanted: string[]): boolean {
+  return kinds.some((kind) => wanted.includes(canonicalTerm(kind)));
+}

@@ -1,0 +1,100 @@
+import { Code, VoltError } from "./errors.js";
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+const secondMs = 1000;
+const dayMs = 24 * 60 * 60 * secondMs;
+
+/** Every bound on a size, a count or a wait. `docs/limits.md` says what happens past each. */
+export const defaultLimits = {
+  /** A request, unless its method allows more. gRPC's usual figure. */
+  maxRequestBytes: 4 * MiB,
+  /** A request to a method that strangers may call. A DID document with a few credentials fits. */
+  maxAnonymousRequestBytes: 256 * KiB,
+  /** File content in one message, as the Volt API promises. */
+  maxContentBytes: 64 * MiB,
+  /** Unsent output of one call before its handler waits. Enough to keep small messages pipelined. */
+  maxUnsentBytes: 256 * KiB,
+  /** What a peer may send on one HTTP/2 stream unread: 40 MiB/s at a 100 ms round trip. */
+  streamWindowBytes: 4 * MiB,
+  /** Calls at once on one connection. */
+  maxCallsPerConnection: 4096,
+  /** Quiet time before an HTTP/2 ping, and the wait for its answer. Under common NAT time-outs. */
+  keepaliveMs: 25 * secondMs,
+  /** How long a stopping node waits for callers to take their last messages. */
+  shutdownGraceMs: secondMs,
+
+  /** How far ahead a token's `exp` may lie. The web client can keep one token for hours. */
+  maxTokenLifeMs: dayMs,
+  /** How far ahead of the node's clock a token's `iat` and `nbf` may lie. */
+  maxClockSkewMs: 60 * secondMs,
+  /** The life of a client certificate. */
+  certificateLifeMs: 365 * dayMs,
+  /** Sessions waiting for approval. Anyone who can reach the node can make one. */
+  maxPendingSessions: 256,
+  /** How long a session may wait for approval. */
+  pendingSessionLifeMs: dayMs,
+  /** Wrong challenge codes from one address, which makes guessing slow. */
+  maxWrongCodesPerMinute: 30,
+
+  /** A name, alias, kind, id or attribute name. Longer than any file system allows. */
+  maxNameBytes: KiB,
+  /** One resource's metadata, which is read and cached whole. */
+  maxResourceBytes: MiB,
+  /** Kinds, aliases and attribute values on one resource, each of which is an index entry. */
+  maxResourceTerms: 4096,
+  /** Ancestors of one resource. Each access check visits them all. */
+  maxAncestors: 256,
+  /** Values in one search. */
+  maxSearchTerms: 1024,
+  /** Decoded records kept in memory, counted by their size on disk. */
+  recordCacheBytes: 16 * MiB,
+
+  /** A block of a download. The official client takes at most 4 MiB in a message. */
+  downloadBlockBytes: 256 * KiB,
+
+  /** One wire message: what the official client can still receive through a tunnel. */
+  maxWireMessageBytes: 4 * MiB - 4 * KiB,
+  /** Publishers wait while every subscriber is at least this far behind. */
+  wirePaceBytes: MiB,
+  /** How long they wait before those subscribers count as stalled. */
+  wireStallMs: 10 * secondMs,
+  /** How far one subscriber may fall behind the fastest. */
+  maxWireBacklogBytes: 16 * MiB,
+
+  /** One Yjs update, its chunks joined. */
+  maxDocumentUpdateBytes: 64 * MiB,
+  /** One awareness update. Presence is a name and a cursor. */
+  maxAwarenessBytes: MiB,
+  /** An editor's updates that are not on disk yet, before the node stops reading its stream. */
+  maxUnsavedDocumentBytes: MiB,
+  /** How far an editor may fall behind the others. */
+  maxDocumentBacklogBytes: 64 * MiB,
+  /** How long a document with no editors stays loaded. */
+  documentIdleMs: 30 * secondMs,
+
+  /** Tunnels at once to one target. */
+  maxTunnelsPerTarget: 4096,
+  /** Unread frames of one tunnel, besides its largest. Only a peer that ignores credit gets there. */
+  maxTunnelBacklogBytes: 8 * MiB,
+  /** How long a stranger may hold a stream or a tunnel without saying what it wants. */
+  handshakeMs: 30 * secondMs,
+  /** Time between a node's pings to its relay. */
+  pingIntervalMs: 10 * secondMs,
+  /** Silence after which a Connect stream counts as dead. */
+  pingTimeoutMs: 30 * secondMs,
+  /** The first wait before dialling a relay again. It doubles with each failure. */
+  minRedialMs: 100,
+  /** The longest such wait. */
+  maxRedialMs: 10 * secondMs,
+};
+
+export type Limits = Readonly<typeof defaultLimits>;
+
+/** Room for the fields and encryption around a message's content. */
+export const envelopeBytes = 64 * KiB;
+
+/** A refusal that names the limit behind it. */
+export function overLimit(what: string, limits: Limits, name: keyof Limits, advice = ""): VoltError {
+  return new VoltError(Code.ResourceExhausted, `${what}: ${name} is ${limits[name]}${advice && `; ${advice}`}`);
+}

@@ -1,0 +1,139 @@
+import { randomUUID } from "node:crypto";
+import { type JsonObject, toJson } from "@bufbuild/protobuf";
+import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
+import type { SaveResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type Resource, ServiceDescriptionSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { canonicalTerm, hasKind, Kind } from "../kinds.js";
+import type { Limits } from "../limits.js";
+import { Action } from "../policy/actions.js";
+import type { Policy } from "../policy/policy.js";
+import type { Caller } from "../rpc/route.js";
+import { collect } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { mergeAttributes, withFlag } from "./attributes.js";
+import { checkName, comparable } from "./names.js";
+import type { ResourceRecord } from "./record.js";
+import type { Tree } from "./tree.js";
+
+/** What SaveResource and its typed cousins, such as SaveWire, have in common. */
+export type SaveRequest = Pick<SaveResourceRequest, "resource" | "create" | "createInParentId" | "purgeAttributes"> & {
+  readonly uniqueName?: boolean;
+};
+
+/** What a typed save adds to the resource. */
+export interface Additions {
+  readonly kinds?: readonly string[];
+  /** Boolean attributes to set. */
+  readonly flags?: readonly string[];
+}
+
+type Fields = Pick<ResourceRecord, "name" | "description" | "kinds" | "aliases" | "attributes" | "service">;
+
+/** Only the node gives these, and they never leave. */
+const reservedKinds = [Kind.root, Kind.identity];
+
+/** Creates and changes resources on a caller's behalf. */
+export class ResourceEditor {
+  constructor(
+    private readonly tree: Tree,
+    private readonly policy: Policy,
+    private readonly limits: Limits,
+  ) {}
+
+  save(tx: Transaction, caller: Caller, request: SaveRequest, additions: Additions = {}): Promise<ResourceRecord> {
+    const { resource } = request;
+    if (!resource) throw invalid("resource", "is required");
+    if (resource.store) throw unsupported("resource.store", "resources backed by a disk path");
+    if (resource.child.length > 0) throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
+    return request.create
+      ? this.#create(tx, caller, resource, request, additions)
+      : this.#update(tx, caller, resource, request, additions);
+  }
+
+  async #create(tx: Transaction, caller: Caller, resource: Resource, request: SaveRequest, additions: Additions): Promise<ResourceRecord> {
+    const parent = this.policy.require(tx, caller, Action.create, request.createInParentId || homeOf(caller), "create_in_parent_id");
+    const fields = this.#fields(resource, undefined, true, additions);
+    if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0) {
+      throw new VoltError(Code.AlreadyExists, `resource.name ${quote(fields.name)} is taken in that folder`);
+    }
+    const owner = this.#owner(tx, caller, resource, caller.principal);
+    return this.tree.create(tx, { ...fields, id: this.#newId(resource.id), owner, parents: [parent.id] });
+  }
+
+  #update(tx: Transaction, caller: Caller, resource: Resource, request: SaveRequest, additions: Additions): Promise<ResourceRecord> {
+    if (!resource.id) throw invalid("resource.id", "is required, unless create is set");
+    const before = this.policy.require(tx, caller, Action.write, resource.id, "resource.id");
+    if (resource.version !== 0n && resource.version !== BigInt(before.version)) {
+      const versions = `is ${resource.version}, but the resource is now at ${before.version}`;
+      throw new VoltError(Code.Aborted, `resource.version ${versions}; read it again and repeat the change`);
+    }
+    const fields = this.#fields(resource, before, request.purgeAttributes, additions);
+    return this.tree.update(tx, before, { ...fields, owner: this.#owner(tx, caller, resource, before.owner) });
+  }
+
+  #fields(resource: Resource, before: ResourceRecord | undefined, purge: boolean, additions: Additions): Fields {
+    // Proto3 cannot tell "leave it" from "clear it". Only a request with the whole resource clears.
+    const whole = resource.name !== "" && (resource.kind.length > 0 || resource.version !== 0n);
+    const kept = whole ? undefined : before;
+    const attributes = mergeAttributes(purge ? [] : (before?.attributes ?? []), resource.attribute, this.limits);
+    const service = resource.serviceDescription && (toJson(ServiceDescriptionSchema, resource.serviceDescription) as JsonObject);
+    return {
+      name: checkName("resource.name", resource.name || (before?.name ?? ""), this.limits),
+      description: resource.description || (kept?.description ?? ""),
+      kinds: this.#kinds(resource.kind.length > 0 ? resource.kind : (kept?.kinds ?? []), before, additions),
+      aliases: resource.alias.length > 0 ? this.#aliases(resource.alias) : (kept?.aliases ?? []),
+      attributes: (additions.flags ?? []).reduce(withFlag, attributes),
+      // Reads leave the .proto files out unless asked, so a resource that is saved back may lack them.
+      service: service ? { ...(before?.service?.protoFile && { protoFile: before.service.protoFile }), ...service } : before?.service,
+    };
+  }
+
+  #kinds(given: readonly string[], before: ResourceRecord | undefined, additions: Additions): string[] {
+    const reserved = reservedKinds.filter((kind) => hasKind(before?.kinds ?? [], kind));
+    for (const kind of given) {
+      checkName("resource.kind", kind, this.limits);
+      if (hasKind([kind], ...reservedKinds) && !hasKind([kind], ...reserved)) {
+        throw invalid("resource.kind", `cannot include ${quote(kind)}, which only the node gives`);
+      }
+    }
+    return distinct([...given, ...reserved, ...(additions.kinds ?? [])], canonicalTerm);
+  }
+
+  #aliases(given: readonly string[]): string[] {
+    for (const alias of given) {
+      checkName("resource.alias", alias, this.limits);
+      if (alias.startsWith("@")) throw invalid("resource.alias", 'must not begin with "@", which is added when it is used');
+    }
+    return distinct(given, comparable);
+  }
+
+  #newId(given: string): string {
+    if (!given) return randomUUID();
+    if (/^(@|did:)/.test(given)) throw invalid("resource.id", 'must not begin with "@" or "did:"; leave it empty to get one');
+    return checkName("resource.id", given, this.limits);
+  }
+
+  #owner(tx: Transaction, caller: Caller, resource: Resource, current: string): string {
+    if (!resource.owner || resource.owner === current) return current;
+    if (!caller.isOwner) throw new VoltError(Code.PermissionDenied, "resource.owner can be set only by the node's owner");
+    if (hasKind(this.tree.find(tx, resource.id)?.kinds ?? [], ...reservedKinds)) {
+      throw invalid("resource.owner", "cannot change on the root or on an identity");
+    }
+    const owner = this.tree.find(tx, resource.owner);
+    if (!owner || !hasKind(owner.kinds, Kind.identity)) throw invalid("resource.owner", "must be an identity on this node");
+    return owner.id;
+  }
+}
+
+function homeOf(caller: Caller): string {
+  if (caller.identityId) return caller.identityId;
+  const advice = "set create_in_parent_id, or authenticate with did_public_key";
+  throw new VoltError(Code.PermissionDenied, `a session with no DID has no home folder; ${advice}`);
+}
+
+/** The first of each group of items that are the same under `form`. */
+function distinct(items: readonly string[], form: (item: string) => string): string[] {
+  const firsts = new Map<string, string>();
+  for (const item of items) if (!firsts.has(form(item))) firsts.set(form(item), item);
+  return [...firsts.values()];
+}

@@ -1,0 +1,60 @@
+import { fromJson, type JsonObject, type MessageInitShape } from "@bufbuild/protobuf";
+import {
+  OnlineStatus,
+  type ResourceSchema,
+  ResourceStatus,
+  ServiceDescriptionSchema,
+} from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { apiVersion } from "../version.js";
+import { type AttributeRecord, attributeMessage } from "./attributes.js";
+
+/** A resource as it is stored. */
+export interface ResourceRecord {
+  readonly id: string;
+  readonly name: string;
+  readonly description: string;
+  readonly kinds: readonly string[];
+  readonly aliases: readonly string[];
+  readonly attributes: readonly AttributeRecord[];
+  /** A ServiceDescription in protobuf's JSON form. */
+  readonly service?: JsonObject | undefined;
+  readonly content?: Content | undefined;
+  readonly owner: string;
+  /** Empty only for the root. */
+  readonly parents: readonly string[];
+  readonly version: number;
+  readonly createdMs: number;
+  readonly modifiedMs: number;
+}
+
+export interface Content {
+  /** SHA-256, in hex. */
+  readonly hash: string;
+  readonly size: number;
+}
+
+export type ResourceInit = MessageInitShape<typeof ResourceSchema>;
+
+export function resourceMessage(record: ResourceRecord, nodeId: string, includeProtobuf: boolean): ResourceInit {
+  const service = record.service && fromJson(ServiceDescriptionSchema, record.service);
+  if (service && !includeProtobuf) service.protoFile = [];
+  return {
+    id: record.id,
+    name: record.name,
+    description: record.description,
+    kind: [...record.kinds],
+    alias: [...record.aliases],
+    attribute: record.attributes.map((attribute, index) => attributeMessage(attribute, index, record.id)),
+    serviceDescription: service,
+    size: BigInt(record.content?.size ?? 0),
+    contentHash: record.content?.hash ?? "",
+    owner: record.owner,
+    version: BigInt(record.version),
+    created: BigInt(record.createdMs),
+    modified: BigInt(record.modifiedMs),
+    voltId: nodeId,
+    platformVersion: apiVersion,
+    status: ResourceStatus.LIVE,
+    onlineStatus: OnlineStatus.ONLINE,
+  };
+}

@@ -1,0 +1,58 @@
+import type { VoltError } from "../errors.js";
+
+/** Messages in both directions, with back-pressure. */
+export interface Duplex<In, Out> {
+  /** The next message, or undefined once the peer has cleanly finished. Rejects if the stream broke. */
+  read(): Promise<In | undefined>;
+  /** Queues a message at once. Never throws: after the end of the stream the message is dropped. */
+  post(message: Out): void;
+  /** Resolves when there is room to post more. Rejects if the stream broke. */
+  ready(): Promise<void>;
+}
+
+/** Reads a stream to its end with `for await`. */
+export function messagesOf<T>(stream: Pick<Duplex<T, never>, "read">): AsyncIterable<T> {
+  const next = async (): Promise<IteratorResult<T>> => {
+    const value = await stream.read();
+    return value === undefined ? { done: true, value } : { done: false, value };
+  };
+  return { [Symbol.asyncIterator]: () => ({ next }) };
+}
+
+/** A client certificate that the node's own authority signed. */
+export interface PeerCertificate {
+  readonly sessionId: string;
+  readonly publicKeyPem: string;
+  readonly expiresMs: number;
+}
+
+/** What a caller showed, before anyone has judged it. */
+export interface Credentials {
+  readonly token: string | undefined;
+  /** A verified certificate, or the reason why the one shown was not. */
+  readonly certificate: PeerCertificate | string | undefined;
+  /** The token opened a Volt tunnel, so the caller holds the key that the token names. */
+  readonly tunnelled: boolean;
+  /** The caller's IP address. Empty through a relay, which could claim any. */
+  readonly address: string;
+  /** When the token arrived, which in a tunnel can be long before the method is named. */
+  readonly presentedMs: number;
+}
+
+export type Encoding = "binary" | "json";
+
+/** One call as a transport hands it to the dispatcher: encoded messages, and no socket. */
+export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
+  readonly credentials: Credentials;
+  readonly encoding: Encoding;
+  /** Aborted, with a VoltError, when the call is cancelled, lost or stopped by the node. */
+  readonly signal: AbortSignal;
+  /** Whether `ready` would wait. */
+  readonly congested: boolean;
+  /** Fails pending reads and waits. What is posted before `end` still goes out, if the caller is there. */
+  abort(reason: VoltError): void;
+  /** Refuses larger requests before they are buffered, where the transport can. */
+  limitRequests?(maxBytes: number): void;
+  /** Ends the call after all that was posted. */
+  end(error?: VoltError): void;
+}

@@ -1,0 +1,95 @@
+import type {
+  DescMessage,
+  DescMethod,
+  DescMethodBiDiStreaming,
+  DescMethodServerStreaming,
+  DescMethodUnary,
+  MessageInitShape,
+  MessageShape,
+} from "@bufbuild/protobuf";
+import type { VoltError } from "../errors.js";
+import type { Credentials, Duplex } from "./exchange.js";
+
+/** Whoever is behind a live session. */
+export interface Caller {
+  readonly sessionId: string;
+  /** The DID, which is also the home folder's id. Empty for a session with only a key. */
+  readonly identityId: string;
+  /** What rules and ownership know the caller by: the DID, or else the session id. */
+  readonly principal: string;
+  readonly isOwner: boolean;
+  readonly address: string;
+}
+
+/** What a caller needs before a handler runs. Rights on single resources are the handler's to check. */
+export type Access =
+  | "anyone"
+  | "session"
+  /** A session that holds `volt:api-call` for this privilege. */
+  | { readonly privilege: string }
+  /** A session, unless the function says that strangers are welcome now. */
+  | { readonly sessionUnless: () => boolean };
+
+type CallerUnder<A extends Access> = A extends "anyone" | { sessionUnless: unknown } ? Caller | undefined : Caller;
+
+/** What every handler is told. */
+export interface Call<C = Caller> {
+  readonly caller: C;
+  readonly credentials: Credentials;
+  /** Aborted, with a VoltError, when the call is cancelled or stopped, and when a streaming call ends. */
+  readonly signal: AbortSignal;
+  /** Ends the call with this error. */
+  abort(reason: VoltError): void;
+  /** Runs `check` again whenever access changes, and ends the call with whatever it throws. */
+  hold(check: () => void): void;
+}
+
+/** What a streaming handler is told. */
+export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Caller>
+  extends Call<C>,
+    Duplex<MessageShape<I>, MessageInitShape<O>> {
+  /** Whether `ready` would wait. */
+  readonly congested: boolean;
+  /** Posts a message, then waits while the reader is slow. */
+  send(message: MessageInitShape<O>): Promise<void>;
+}
+
+interface RouteOptions<A extends Access> {
+  readonly access: A;
+  /** Overrides the usual limit on one request. */
+  readonly maxRequestBytes?: number;
+}
+
+/** A method, the access that it needs, and its handler. */
+export interface Route extends RouteOptions<Access> {
+  readonly method: DescMethod;
+  run(call: StreamCall<DescMessage, DescMessage, Caller | undefined>, request: unknown): unknown;
+}
+
+export function methodPath(method: DescMethod): string {
+  return `/${method.parent.typeName}/${method.name}`;
+}
+
+export function unary<I extends DescMessage, O extends DescMessage, A extends Access>(
+  method: DescMethodUnary<I, O>,
+  options: RouteOptions<A>,
+  handler: (request: MessageShape<I>, call: Call<CallerUnder<A>>) => MessageInitShape<O> | Promise<MessageInitShape<O>>,
+): Route {
+  return { ...options, method, run: (call, request) => handler(request as never, call as never) };
+}
+
+export function serverStream<I extends DescMessage, O extends DescMessage, A extends Access>(
+  method: DescMethodServerStreaming<I, O>,
+  options: RouteOptions<A>,
+  handler: (request: MessageShape<I>, call: StreamCall<I, O, CallerUnder<A>>) => Promise<void>,
+): Route {
+  return { ...options, method, run: (call, request) => handler(request as never, call as never) };
+}
+
+export function bidiStream<I extends DescMessage, O extends DescMessage, A extends Access>(
+  method: DescMethodBiDiStreaming<I, O>,
+  options: RouteOptions<A>,
+  handler: (call: StreamCall<I, O, CallerUnder<A>>) => Promise<void>,
+): Route {
+  return { ...options, method, run: (call) => handler(call as never) };
+}

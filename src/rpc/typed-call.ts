@@ -1,0 +1,67 @@
+import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbuild/protobuf";
+import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { decode, encode } from "./codec.js";
+import type { Credentials, Exchange } from "./exchange.js";
+import type { OpenCall } from "./open-calls.js";
+import type { Caller, StreamCall } from "./route.js";
+
+/** An exchange as its handler sees it: decoded messages and a known caller. */
+export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | undefined>, OpenCall {
+  readonly checks: (() => void)[] = [];
+  caller: Caller | undefined;
+
+  constructor(
+    private readonly method: DescMethod,
+    private readonly exchange: Exchange,
+    private readonly maxRequestBytes: number,
+  ) {
+    exchange.limitRequests?.(maxRequestBytes);
+  }
+
+  get credentials(): Credentials {
+    return this.exchange.credentials;
+  }
+
+  get signal(): AbortSignal {
+    return this.exchange.signal;
+  }
+
+  get congested(): boolean {
+    return this.exchange.congested;
+  }
+
+  abort(reason: VoltError): void {
+    this.exchange.abort(reason);
+  }
+
+  hold(check: () => void): void {
+    this.checks.push(check);
+  }
+
+  async read(): Promise<Message | undefined> {
+    const bytes = await this.exchange.read();
+    if (bytes === undefined) return undefined;
+    if (bytes.length > this.maxRequestBytes) {
+      const sizes = `${bytes.length} vs ${this.maxRequestBytes}`;
+      throw new VoltError(Code.ResourceExhausted, `Received message larger than max (${sizes})`);
+    }
+    try {
+      return decode(this.method.input, bytes, this.exchange.encoding);
+    } catch (error) {
+      throw invalid("the request", `is not a valid ${this.method.input.name}: ${messageOf(error).slice(0, 200)}`);
+    }
+  }
+
+  post(message: MessageInitShape<DescMessage>): void {
+    this.exchange.post(encode(this.method.output, message, this.exchange.encoding));
+  }
+
+  ready(): Promise<void> {
+    return this.exchange.ready();
+  }
+
+  send(message: MessageInitShape<DescMessage>): Promise<void> {
+    if (!this.signal.aborted) this.post(message);
+    return this.ready();
+  }
+}

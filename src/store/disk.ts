@@ -1,0 +1,54 @@
+import { randomUUID } from "node:crypto";
+import { mkdir, open, readFile, rename, rm } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
+import { systemCode } from "../errors.js";
+
+/** Makes a folder's entries, such as a rename into it, survive a loss of power. */
+export async function syncDirectory(path: string): Promise<void> {
+  // Windows cannot open a folder, and journals its entries anyway.
+  if (process.platform === "win32") return;
+  const handle = await open(path, "r");
+  try {
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+}
+
+/** Makes a private folder, and any missing above it, durably. */
+export async function makeDirectory(path: string): Promise<void> {
+  const firstMade = await mkdir(resolve(path), { recursive: true, mode: 0o700 });
+  if (firstMade === undefined) return;
+  for (let made = resolve(path); made.length >= firstMade.length; made = dirname(made)) {
+    await syncDirectory(dirname(made));
+  }
+}
+
+/** Replaces a file in one durable step: a reader or a crash finds the old content or the new. */
+export async function replaceFile(path: string, content: string | AsyncIterable<Uint8Array>, mode: number): Promise<void> {
+  const temporary = resolve(dirname(path), `.voltmesh-${randomUUID()}.tmp`);
+  const handle = await open(temporary, "wx", mode);
+  try {
+    try {
+      if (typeof content === "string") await handle.writeFile(content);
+      else for await (const block of content) await handle.writeFile(block);
+      await handle.sync();
+    } finally {
+      await handle.close();
+    }
+    await rename(temporary, path);
+  } catch (error) {
+    await rm(temporary, { force: true });
+    throw error;
+  }
+  await syncDirectory(dirname(path));
+}
+
+export async function readIfPresent(path: string): Promise<string | undefined> {
+  try {
+    return await readFile(path, "utf8");
+  } catch (error) {
+    if (systemCode(error) === "ENOENT") return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,214 @@
+import { statfs } from "node:fs/promises";
+import { ClassicLevel } from "classic-level";
+import { LRUCache } from "lru-cache";
+import type { Logger } from "pino";
+import { Code, messageOf, systemCode, VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
+import { makeDirectory } from "./disk.js";
+import { jsonTable, type Range, type Reader, type Table } from "./table.js";
+import { Transaction } from "./transaction.js";
+
+/** Raise this, with a migration in `open`, whenever an older voltmesh would misread what is stored. */
+const formatVersion = 1;
+const meta = jsonTable<number>("meta");
+
+/** Keeps one commit, and so the wait of its first writer, short. */
+const maxWritersPerCommit = 512;
+/** Reopening writes LevelDB's log out as a table. With less room it would fail, and reads with it. */
+const reopenHeadroomBytes = 8 * 1024 * 1024;
+const scanBatchSize = 256;
+const absent = Symbol("absent");
+
+type Database = ClassicLevel<string, Buffer>;
+
+interface Writer {
+  change(tx: Transaction): unknown;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+/** One LevelDB. Transactions run one at a time, and those that arrive together share one synced batch. */
+export class Store implements Reader {
+  readonly #cache: LRUCache<string, NonNullable<unknown>>;
+  readonly #waiting: Writer[] = [];
+  #draining: Promise<void> | undefined;
+  /** The data before the batch in flight, so that readers see it together with the cache and the effects. */
+  #beforeCommit: ReturnType<Database["snapshot"]> | undefined;
+  /** LevelDB appends after a half-written record, and would lose those writes at its next start. */
+  #mustReopen = false;
+  #closed = false;
+
+  private constructor(
+    private readonly db: Database,
+    limits: Limits,
+    private readonly log: Logger,
+  ) {
+    this.#cache = new LRUCache({ maxSize: limits.recordCacheBytes });
+  }
+
+  static async open(directory: string, limits: Limits, log: Logger): Promise<Store> {
+    await makeDirectory(directory);
+    const db: Database = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer" });
+    try {
+      await db.open();
+    } catch (error) {
+      const cause = (error as Error).cause ?? error;
+      throw systemCode(cause) === "LEVEL_LOCKED"
+        ? new VoltError(Code.FailedPrecondition, `another node is using ${directory}; stop it, or use another folder`)
+        : new VoltError(Code.DataLoss, `cannot open ${directory}: ${messageOf(cause)}`);
+    }
+    const store = new Store(db, limits, log);
+    try {
+      await store.write((tx) => stampFormat(tx, directory));
+    } catch (error) {
+      await store.close();
+      throw error;
+    }
+    return store;
+  }
+
+  get<V>(table: Table<V>, key: string): V | undefined {
+    const diskKey = table.prefix + key;
+    const cached = table.cached ? this.#cache.get(diskKey) : undefined;
+    if (cached !== undefined) return cached === absent ? undefined : (cached as V);
+    this.#requireOpen();
+    const snapshot = this.#beforeCommit;
+    const bytes = snapshot ? this.db.getSync(diskKey, { snapshot }) : this.db.getSync(diskKey);
+    const value = bytes && table.decode(bytes);
+    if (table.cached) this.#remember(diskKey, value, bytes);
+    return value;
+  }
+
+  async *scan<V>(table: Table<V>, { prefix, after, limit }: Range): AsyncIterable<[string, V]> {
+    this.#requireOpen();
+    const first = Buffer.from(table.prefix + prefix);
+    const iterator = this.db.iterator<Buffer, Buffer>({
+      keyEncoding: "buffer",
+      ...(after?.startsWith(prefix) ? { gt: Buffer.from(table.prefix + after) } : { gte: first }),
+      // No UTF-8 text has this byte.
+      lt: Buffer.concat([first, Buffer.of(0xff)]),
+      limit: limit ?? Number.POSITIVE_INFINITY,
+      ...(this.#beforeCommit && { snapshot: this.#beforeCommit }),
+    });
+    try {
+      for (let batch = await iterator.nextv(scanBatchSize); batch.length > 0; batch = await iterator.nextv(scanBatchSize)) {
+        for (const [key, bytes] of batch) yield [key.toString("utf8", table.prefix.length), table.decode(bytes)];
+      }
+    } finally {
+      await iterator.close();
+    }
+  }
+
+  /**
+   * Runs `change` with no other writer in between, and resolves when its changes are on disk.
+   * If it throws, nothing changes. It holds up all writers, so it must not wait for a peer or another write.
+   */
+  write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    if (this.#closed) return Promise.reject(new VoltError(Code.Unavailable, "the node is stopping"));
+    return new Promise<T>((resolve, reject) => {
+      this.#waiting.push({ change, resolve, reject });
+      this.#draining ??= this.#drain();
+    });
+  }
+
+  /** Finishes the writes that were asked for, then closes. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await this.#draining;
+    await this.db.close();
+  }
+
+  async #drain(): Promise<void> {
+    // Lets the writers of this turn of the event loop share the first commit.
+    await new Promise(setImmediate);
+    while (this.#waiting.length > 0) {
+      const writers = this.#waiting.splice(0, maxWritersPerCommit);
+      try {
+        await this.#commitTogether(writers);
+      } catch (error) {
+        for (const writer of writers) writer.reject(error);
+      }
+    }
+    this.#draining = undefined;
+  }
+
+  async #commitTogether(writers: readonly Writer[]): Promise<void> {
+    if (this.#mustReopen) await this.#reopen();
+    const group = new Transaction(this);
+    // A refusal waits for the commit too: it may rest on an earlier writer's change.
+    const answers: (() => void)[] = [];
+    for (const writer of writers) {
+      const tx = new Transaction(group);
+      try {
+        const result = await writer.change(tx);
+        group.absorb(tx);
+        answers.push(() => writer.resolve(result));
+      } catch (error) {
+        answers.push(() => writer.reject(error));
+      }
+    }
+    if (group.changes.size > 0) await this.#persist(group);
+    for (const effect of group.effects) {
+      try {
+        effect();
+      } catch (error) {
+        this.log.error({ err: error }, "a step after a commit failed");
+      }
+    }
+    for (const answer of answers) answer();
+  }
+
+  async #persist(group: Transaction): Promise<void> {
+    const batch = this.db.batch();
+    const toCache: [string, unknown, Buffer | undefined][] = [];
+    for (const [table, changed] of group.changes) {
+      for (const [key, value] of changed) {
+        const diskKey = table.prefix + key;
+        const bytes = value === undefined ? undefined : table.encode(value);
+        if (bytes) batch.put(diskKey, bytes);
+        else batch.del(diskKey);
+        if (table.cached) toCache.push([diskKey, value, bytes]);
+      }
+    }
+    const snapshot = this.db.snapshot();
+    this.#beforeCommit = snapshot;
+    try {
+      await batch.write({ sync: true });
+      for (const entry of toCache) this.#remember(...entry);
+    } catch (error) {
+      this.#mustReopen = true;
+      throw error;
+    } finally {
+      this.#beforeCommit = undefined;
+      // Not awaited: it waits for the scans that use it.
+      snapshot.close().catch((error: unknown) => this.log.warn({ err: error }, "a snapshot did not close"));
+    }
+  }
+
+  async #reopen(): Promise<void> {
+    const { bavail, bsize } = await statfs(this.db.location);
+    if (bavail * bsize < reopenHeadroomBytes) throw new Error("no space left on device");
+    await this.db.close();
+    this.#cache.clear();
+    await this.db.open();
+    this.#mustReopen = false;
+  }
+
+  #remember(diskKey: string, value: unknown, bytes: Buffer | undefined): void {
+    const entryOverheadBytes = 100;
+    this.#cache.set(diskKey, value ?? absent, { size: diskKey.length + (bytes?.length ?? 0) + entryOverheadBytes });
+  }
+
+  #requireOpen(): void {
+    if (this.db.status !== "open") throw new VoltError(Code.Unavailable, "the node's store is closed; try again shortly");
+  }
+}
+
+function stampFormat(tx: Transaction, directory: string): void {
+  const stored = tx.get(meta, "format");
+  if (stored === undefined) tx.put(meta, "format", formatVersion);
+  else if (stored !== formatVersion) {
+    const versions = `has format ${stored}, and this voltmesh reads format ${formatVersion}`;
+    throw new VoltError(Code.FailedPrecondition, `${directory} ${versions}; upgrade voltmesh`);
+  }
+}

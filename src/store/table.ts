@@ -1,0 +1,60 @@
+/** A named part of the database, and how its values are written. */
+export interface Table<V> {
+  /** Begins each key on disk, as a LevelDB sublevel's name does. */
+  readonly prefix: string;
+  /** Keep decoded values in memory. They are shared, so nobody may change one. */
+  readonly cached: boolean;
+  encode(value: V): Buffer;
+  decode(bytes: Buffer): V;
+}
+
+/** Keys that begin with `prefix`, in byte order. */
+export interface Range {
+  readonly prefix: string;
+  /** Start after this whole key. */
+  readonly after?: string | undefined;
+  readonly limit?: number;
+}
+
+/** A view of the data: the store shows what is on disk, a transaction also what is on its way there. */
+export interface Reader {
+  get<V>(table: Table<V>, key: string): V | undefined;
+  scan<V>(table: Table<V>, range: Range): AsyncIterable<[key: string, value: V]>;
+}
+
+export function jsonTable<V>(name: string, { cached = false } = {}): Table<V> {
+  return {
+    prefix: `!${name}!`,
+    cached,
+    encode: (value) => Buffer.from(JSON.stringify(value)),
+    decode: (bytes) => JSON.parse(bytes.toString()) as V,
+  };
+}
+
+export function bytesTable(name: string): Table<Uint8Array> {
+  return { prefix: `!${name}!`, cached: false, encode: (value) => Buffer.from(value), decode: (bytes) => bytes };
+}
+
+/** Joins the parts of a key. End with "" for the prefix of all keys under the other parts. */
+export function keyOf(...parts: string[]): string {
+  return parts.join("\0");
+}
+
+export function lastPart(key: string): string {
+  return key.slice(key.lastIndexOf("\0") + 1);
+}
+
+/** A whole number as text that sorts as the number does. */
+export function sortable(value: number | bigint): string {
+  return value.toString().padStart(20, "0");
+}
+
+export function compareKeys(a: string, b: string): number {
+  return Buffer.compare(Buffer.from(a), Buffer.from(b));
+}
+
+export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
+  const all: T[] = [];
+  for await (const item of items) all.push(item);
+  return all;
+}

@@ -1,0 +1,17 @@
+import type { Store } from "../../store/store.js";
+import { jsonTable } from "../../store/table.js";
+
+const counters = jsonTable<number>("relay");
+/** Leaves each start of the relay 68 billion ids. */
+const idBits = 36n;
+
+/** A source of tunnel ids that were never given before, even by an earlier process: official targets remember them. */
+export async function invokeIds(store: Store): Promise<() => bigint> {
+  const start = await store.write((tx) => {
+    const count = (tx.get(counters, "starts") ?? 0) + 1;
+    tx.put(counters, "starts", count);
+    return count;
+  });
+  let last = BigInt(start) << idBits;
+  return () => ++last;
+}

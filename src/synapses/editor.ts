@@ -1,0 +1,23 @@
+import { SyncState } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { type Limits, overLimit } from "../limits.js";
+import { Queue } from "../rpc/queue.js";
+import type { Call } from "../rpc/route.js";
+
+const messageOverheadBytes = 64;
+
+/** One stream on a document, and what it has yet to be sent. */
+export class Editor {
+  /** Nothing is taken from here until the handshake is over: the client would drop it. */
+  readonly backlog = new Queue<{ state: SyncState; update: Uint8Array }>();
+
+  constructor(
+    readonly call: Call,
+    private readonly limits: Limits,
+  ) {}
+
+  deliver(update: Uint8Array, state = SyncState.UPDATE): void {
+    if (this.backlog.bytes > this.limits.maxDocumentBacklogBytes) {
+      this.call.abort(overLimit("the editor fell too far behind", this.limits, "maxDocumentBacklogBytes", "sync again"));
+    } else this.backlog.push({ state, update }, update.length + messageOverheadBytes);
+  }
+}

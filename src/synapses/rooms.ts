@@ -1,0 +1,75 @@
+import { invalid } from "../errors.js";
+import { hasKind, Kind } from "../kinds.js";
+import type { Limits } from "../limits.js";
+import type { Change, Tree } from "../resources/tree.js";
+import type { Store } from "../store/store.js";
+import { keyOf } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { DocumentLog, deleteDocuments } from "./document-log.js";
+import { Room } from "./room.js";
+
+interface Entry {
+  readonly room: Room;
+  readonly synapseId: string;
+  users: number;
+  idleTimer?: NodeJS.Timeout;
+}
+
+export function holdsDocuments(kinds: readonly string[]): boolean {
+  return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
+}
+
+/** The documents in memory. Each is loaded once, and unloaded when it has been idle for a while. */
+export class Rooms {
+  readonly #entries = new Map<string, Entry>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly tree: Tree,
+    private readonly limits: Limits,
+  ) {
+    tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Keeps the room loaded until `work` is done, and so is every save that it began. */
+  async use(synapseId: string, documentId: string, work: (room: Room) => Promise<void>): Promise<void> {
+    const key = keyOf(synapseId, documentId);
+    const isCurrent = (): boolean => this.#entries.get(key) === entry;
+    const entry: Entry = this.#entries.get(key) ?? {
+      room: new Room(new DocumentLog(this.store, this.tree, synapseId, documentId, isCurrent)),
+      synapseId,
+      users: 0,
+    };
+    this.#entries.set(key, entry);
+    clearTimeout(entry.idleTimer);
+    entry.users++;
+    try {
+      await work(entry.room);
+    } finally {
+      await entry.room.settled();
+      if (--entry.users === 0 && isCurrent()) entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.limits.documentIdleMs);
+    }
+  }
+
+  close(): void {
+    for (const [key, entry] of this.#entries) this.#unload(key, entry);
+  }
+
+  #unload(key: string, entry: Entry): void {
+    clearTimeout(entry.idleTimer);
+    entry.room.presence.close();
+    this.#entries.delete(key);
+  }
+
+  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+    if (!before || !holdsDocuments(before.kinds)) return;
+    if (after) {
+      if (holdsDocuments(after.kinds)) return;
+      throw invalid("resource.kind", `must keep ${Kind.syncDatabase}; delete the resource to drop its documents`);
+    }
+    await deleteDocuments(tx, before.id);
+    tx.afterCommit(() => {
+      for (const [key, entry] of this.#entries) if (entry.synapseId === before.id) this.#unload(key, entry);
+    });
+  }
+}

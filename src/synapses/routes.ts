@@ -1,0 +1,59 @@
+import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
+import { type SaveSynapseRequest, SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { Kind } from "../kinds.js";
+import type { Limits } from "../limits.js";
+import { Action } from "../policy/actions.js";
+import { isFlagSet } from "../resources/attributes.js";
+import { checkName } from "../resources/names.js";
+import type { ResourceInit } from "../resources/record.js";
+import type { ResourceParts } from "../resources/routes.js";
+import { bidiStream, type Call, type Route, unary } from "../rpc/route.js";
+import { noCompactionAttribute } from "./document-log.js";
+import { holdsDocuments, type Rooms } from "./rooms.js";
+import { SyncStream } from "./sync-stream.js";
+import { checkStateVector } from "./updates.js";
+
+/** Options that this node cannot honour, which clients ask for by a field or by an attribute. */
+const refusedOptions = [
+  { key: "encrypted", field: "encrypted", attribute: "volt:db-encrypted", feature: "encryption at rest" },
+  { key: "readAudit", field: "read_audit", attribute: "volt:db-read-audit", feature: "audit of documents" },
+  { key: "writeAudit", field: "write_audit", attribute: "volt:db-write-audit", feature: "audit of documents" },
+] as const;
+
+/** Synapses and their documents. */
+export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, rooms: Rooms, limits: Limits): Route[] {
+  tree.onChange((_tx, { after }) => {
+    if (!after || !holdsDocuments(after.kinds)) return;
+    for (const { attribute, feature } of refusedOptions) if (isFlagSet(after.attributes, attribute)) throw unsupported(attribute, feature);
+  });
+
+  async function save(request: Omit<SaveSynapseRequest, "$typeName">, { caller }: Call, kinds: string[]): Promise<{ resource: ResourceInit }> {
+    for (const { key, field, feature } of refusedOptions) if (request[key]) throw unsupported(field, feature);
+    const flags = request.noCompaction ? [noCompactionAttribute] : [];
+    return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, { kinds, flags }))) };
+  }
+
+  return [
+    unary(SyncAPI.method.saveSynapse, { access: "session" }, (request, call) =>
+      save(request, call, [Kind.synapse, Kind.syncDatabase, Kind.folder]),
+    ),
+
+    unary(SyncAPI.method.saveSyncDatabase, { access: "session" }, (request, call) => save(request, call, [Kind.syncDatabase])),
+
+    bidiStream(SyncAPI.method.syncDocument, { access: "session" }, async (call) => {
+      const first = (await call.read())?.payload;
+      if (first?.case !== "syncStart") throw invalid("sync_start", "must be the first message");
+      const { databaseId, documentId, stateVector, readOnlyFallback } = first.value;
+      const field = "sync_start.database_id";
+      const mayWrite = policy.permits(store, call.caller, Action.databaseWrite, tree.resolve(store, databaseId, field));
+      const readOnly = first.value.readOnly || (readOnlyFallback && !mayWrite);
+      const synapse = policy.hold(store, call, readOnly ? Action.databaseRead : Action.databaseWrite, databaseId, field);
+      if (!holdsDocuments(synapse.kinds)) {
+        throw new VoltError(Code.FailedPrecondition, `${field}: ${quote(databaseId)} is not a synapse; make one with SaveSynapse`);
+      }
+      checkName("sync_start.document_id", documentId, limits);
+      const vector = checkStateVector(stateVector);
+      await rooms.use(synapse.id, documentId, (room) => new SyncStream(call, room, readOnly, limits).run(vector));
+    }),
+  ];
+}

@@ -1,0 +1,40 @@
+import { X509Certificate } from "node:crypto";
+import type { Http2Session } from "node:http2";
+import type { TLSSocket } from "node:tls";
+import { publicKeyPem } from "../../crypto/keys.js";
+import type { Credentials } from "../../rpc/exchange.js";
+
+/** What is known of one client connection. Parsing its certificate for each call would be slow. */
+export class Peer {
+  readonly address: string;
+  readonly certificate: Credentials["certificate"];
+  #lastPing: Promise<void> = Promise.resolve();
+  #nextPing: Promise<void> | undefined;
+
+  constructor(private readonly session: Http2Session) {
+    const socket = session.socket as TLSSocket;
+    this.address = (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, "");
+    this.certificate = certificateOf(socket);
+  }
+
+  /** Resolves once all that the client had sent by now has arrived. Callers that wait together share a ping. */
+  roundTrip(): Promise<void> {
+    this.#nextPing ??= this.#lastPing.then(() => {
+      this.#nextPing = undefined;
+      this.#lastPing = new Promise((resolve) => {
+        if (this.session.destroyed) resolve();
+        else this.session.ping(() => resolve());
+      });
+      return this.#lastPing;
+    });
+    return this.#nextPing;
+  }
+}
+
+function certificateOf(socket: TLSSocket): Credentials["certificate"] {
+  const shown = socket.getPeerCertificate();
+  if (!shown?.raw) return undefined;
+  if (!socket.authorized) return String(socket.authorizationError);
+  const { publicKey, validTo } = new X509Certificate(shown.raw);
+  return { sessionId: String(shown.subject.CN), publicKeyPem: publicKeyPem(publicKey), expiresMs: Date.parse(validTo) };
+}

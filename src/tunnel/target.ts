@@ -1,0 +1,170 @@
+import type { KeyObject } from "node:crypto";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { parseToken, refusedToken } from "../crypto/token.js";
+import { Code, invalid, toVoltError, unsupported, VoltError } from "../errors.js";
+import {
+  type MethodInvoke,
+  type MethodPayload,
+  RemoteRequestSchema,
+  type RemoteResponse,
+  RemoteResponseSchema,
+} from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
+import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type Limits, overLimit } from "../limits.js";
+import { asBuffer, decode, encode } from "../rpc/codec.js";
+import type { Dispatcher } from "../rpc/dispatcher.js";
+import type { Credentials, Encoding, Exchange } from "../rpc/exchange.js";
+import { brokenTunnel, generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
+import type { Lane, ResponseFrame } from "./lane.js";
+
+export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
+
+export interface TunnelTarget {
+  readonly nodeId: string;
+  readonly signingKey: KeyObject;
+  readonly dispatcher: Dispatcher;
+  readonly limits: Limits;
+  readonly now: () => number;
+}
+
+/** Answers one Volt tunnel: agrees a key, then runs the call inside. Never rejects. */
+export async function serveTunnel(lane: TargetLane, target: TunnelTarget): Promise<void> {
+  try {
+    const { credentials, cipher, frame } = await handshake(lane, target);
+    const exchange = new TunnelExchange(lane, cipher, credentials, frame);
+    await target.dispatcher.serve(exchange.path, exchange);
+  } catch (error) {
+    const { code, message } = toVoltError(error);
+    lane.post({ responsePayload: { case: "status", value: { code, message } }, serverEnd: true });
+  }
+}
+
+async function handshake(
+  lane: TargetLane,
+  { nodeId, signingKey, dispatcher, limits, now }: TunnelTarget,
+): Promise<{ credentials: Credentials; cipher: TunnelCipher; frame: InvokeRequest }> {
+  const tunnelKey = generateTunnelKey();
+  let credentials: Credentials | undefined;
+  // The official client names the method only with its first message, which a known caller may send late.
+  const timer = setTimeout(() => {
+    if (!credentials || !dispatcher.knows(credentials)) lane.fail(overLimit("the tunnel was never used", limits, "handshakeMs"));
+  }, limits.handshakeMs);
+  try {
+    for (let frame = await lane.read(); frame; frame = await lane.read()) {
+      if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId) throw unsupported("a further hop in target_did", "hosted services");
+      if (frame.token) {
+        // Each early write of the official client sends a new token with a new key. The last one counts.
+        if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
+        credentials = { token: frame.token, certificate: undefined, tunnelled: true, address: "", presentedMs: now() };
+      }
+      if (credentials?.token && frame.requestPayload.case) return { credentials, cipher: cipherFor(tunnelKey, credentials.token), frame };
+      if (frame.clientEnd) break;
+    }
+    throw invalid("the tunnel", "was closed before its key exchange was done, so nothing arrived; wait for the first response");
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** The key comes from the very token that will identify the caller, so neither can be swapped alone. */
+function cipherFor(tunnelKey: KeyObject, token: string): TunnelCipher {
+  const { k = "" } = parseToken(token).claims;
+  try {
+    return new TunnelCipher(tunnelKey, Buffer.from(k, "base64"));
+  } catch {
+    throw refusedToken("needs an X25519 key in its k claim to open a tunnel");
+  }
+}
+
+class TunnelExchange implements Exchange {
+  readonly path: string;
+  readonly encoding: Encoding;
+  #first: Uint8Array | undefined;
+  #halfClosed = false;
+  #ended = false;
+
+  constructor(
+    private readonly lane: TargetLane,
+    private readonly cipher: TunnelCipher,
+    readonly credentials: Credentials,
+    opening: InvokeRequest,
+  ) {
+    this.encoding = opening.requestPayload.case === "jsonPayload" ? "json" : "binary";
+    const inner = this.#open(opening);
+    if (inner?.case !== "methodInvoke") throw brokenTunnel();
+    this.path = inner.value.methodName;
+    this.#first = bytesOf(inner.value.invokeRequest);
+  }
+
+  get signal(): AbortSignal {
+    return this.lane.signal;
+  }
+
+  get congested(): boolean {
+    return this.lane.congested;
+  }
+
+  abort(reason: VoltError): void {
+    this.lane.fail(reason);
+  }
+
+  async read(): Promise<Uint8Array | undefined> {
+    let message = this.#first;
+    this.#first = undefined;
+    while (!message && !this.#halfClosed) {
+      const frame = await this.lane.read();
+      try {
+        message = frame && this.#messageIn(frame);
+      } catch (error) {
+        this.abort(toVoltError(error));
+        break;
+      }
+    }
+    this.signal.throwIfAborted();
+    return message;
+  }
+
+  post(message: Uint8Array): void {
+    const methodPayload =
+      this.encoding === "json"
+        ? ({ case: "jsonPayload", value: asBuffer(message).toString() } as const)
+        : ({ case: "payload", value: message } as const);
+    this.#seal({ case: "methodPayload", value: { methodPayload } }, false);
+  }
+
+  ready(): Promise<void> {
+    return this.lane.ready();
+  }
+
+  end(error?: VoltError): void {
+    this.#seal({ case: "methodEnd", value: { ended: true, error: error?.message, errorCode: error?.code } }, true);
+  }
+
+  #messageIn(frame: InvokeRequest): Uint8Array | undefined {
+    const inner = this.#open(frame);
+    if (inner?.case === "methodPayload") return bytesOf(inner.value.methodPayload) ?? new Uint8Array();
+    if (inner?.case === "methodEnd") {
+      if (inner.value.error) throw new VoltError(Code.Cancelled, "the caller cancelled");
+      this.#halfClosed = true;
+    } else if (inner && inner.case !== "ping") throw brokenTunnel();
+    return undefined;
+  }
+
+  #open({ requestPayload, iv, clientEnd }: InvokeRequest): RemoteResponse["payload"] | undefined {
+    this.#halfClosed = clientEnd;
+    if (!requestPayload.case) return undefined;
+    return this.cipher.decrypt(iv, requestPayload.value, (bytes) => decode(RemoteResponseSchema, bytes, this.encoding)).payload;
+  }
+
+  #seal(payload: MessageInitShape<typeof RemoteRequestSchema>["payload"], serverEnd: boolean): void {
+    if (this.#ended) return;
+    this.#ended = serverEnd;
+    const { iv, ciphertext } = this.cipher.encrypt(encode(RemoteRequestSchema, { payload }, this.encoding));
+    const responsePayload = { case: this.encoding === "json" ? "jsonPayload" : "payload", value: ciphertext } as const;
+    this.lane.post({ iv, responsePayload, serverEnd });
+  }
+}
+
+function bytesOf({ value }: MethodInvoke["invokeRequest"] | MethodPayload["methodPayload"]): Uint8Array | undefined {
+  return typeof value === "string" ? Buffer.from(value) : value;
+}

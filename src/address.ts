@@ -4,3 +4,12 @@ import { isIPv6 } from "node:net";
 export function joinAddress(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
+
+/** The parts of "host:port" or "host", or undefined if it is neither. */
+export function splitAddress(address: string): { host: string; port: number | undefined } | undefined {
+  if (isIPv6(address)) return { host: address, port: undefined };
+  const [, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i.exec(address) ?? [];
+  const host = bracketed ?? plain;
+  if (!host || Number(port ?? 1) > 65535) return undefined;
+  return { host, port: port === undefined ? undefined : Number(port) };
+}

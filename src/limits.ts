@@ -79,6 +79,8 @@ export const defaultLimits = {
   maxTunnelBacklogBytes: 8 * MiB,
   /** How long a stranger may hold a stream or a tunnel without saying what it wants. */
   handshakeMs: 30 * secondMs,
+  /** How long a client or an uplink waits for a connection to open. */
+  connectTimeoutMs: 15 * secondMs,
   /** Time between a node's pings to its relay. */
   pingIntervalMs: 10 * secondMs,
   /** Silence after which a Connect stream counts as dead. */

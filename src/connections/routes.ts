@@ -31,10 +31,14 @@ interface Parts {
 
 /** The Connect stream: hello, pings and goodbye. What it carries besides is up to its users. */
 export function connectionRoutes({ users, relayIsOpen, limits, now }: Parts): Route[] {
-  const options = { access: { sessionUnless: relayIsOpen }, maxRequestBytes: limits.maxContentBytes + 2 * envelopeBytes };
+  const options = {
+    access: { sessionUnless: relayIsOpen },
+    maxRequestBytes: limits.maxContentBytes + 2 * envelopeBytes,
+  };
   return [
     bidiStream(VoltAPI.method.connect, options, async (call) => {
-      const silent = (): void => call.abort(new VoltError(Code.Unavailable, "the connection was silent for too long; send pings"));
+      const silent = (): void =>
+        call.abort(new VoltError(Code.Unavailable, "the connection was silent for too long; send pings"));
       let timer = setTimeout(silent, limits.handshakeMs);
       try {
         const first = (await call.read())?.payload;
@@ -46,7 +50,8 @@ export function connectionRoutes({ users, relayIsOpen, limits, now }: Parts): Ro
         if (hello.subscribeResourceEvents || hello.subscribeAuthRequests || hello.subscribeDidRegistryUpdates) {
           throw unsupported("hello.subscribe_*", "events");
         }
-        if (hello.onlineServices || hello.acceptInvocation) throw unsupported("hello.online_services or accept_invocation", "hosted services");
+        if (hello.onlineServices || hello.acceptInvocation)
+          throw unsupported("hello.online_services or accept_invocation", "hosted services");
 
         const connection = { id: randomUUID(), hello, call };
         const listeners = users.flatMap((user) => user(connection) ?? []);
@@ -54,7 +59,12 @@ export function connectionRoutes({ users, relayIsOpen, limits, now }: Parts): Ro
         const timeoutMs = Math.min(Math.max(limits.pingTimeoutMs, 3 * hello.pingInterval), 2 ** 31 - 1);
         clearTimeout(timer);
         timer = setTimeout(silent, timeoutMs);
-        const acknowledge = { connectionId: connection.id, timestamp: BigInt(now()), pingInterval: timeoutMs, tunnelControl: hello.tunnelControl };
+        const acknowledge = {
+          connectionId: connection.id,
+          timestamp: BigInt(now()),
+          pingInterval: timeoutMs,
+          tunnelControl: hello.tunnelControl,
+        };
         call.post({ payload: { case: "acknowledge", value: acknowledge } });
 
         for await (const { payload } of messagesOf(call)) {

@@ -55,7 +55,10 @@ export class Authority {
     const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
     const names: x509.JsonGeneralName[] = [...hosts.map(generalName), { type: "url", value: this.nodeId }];
     const extensions = leafExtensions(x509.ExtendedKeyUsage.serverAuth, names);
-    return { certPem: await this.#issue("voltmesh node", privateKey, endOfTime, extensions), keyPem: privateKeyPem(privateKey) };
+    return {
+      certPem: await this.#issue("voltmesh node", privateKey, endOfTime, extensions),
+      keyPem: privateKeyPem(privateKey),
+    };
   }
 
   /** Good for client authentication only, so that no `host` lets its holder pose as the node. */

@@ -15,7 +15,11 @@ export function isVoltDid(text: string): boolean {
   return voltDid.test(text);
 }
 
+export function isDerivedDid(did: string): boolean {
+  return voltDid.exec(did)?.[1] === "8";
+}
+
 /** False if the DID is of the derived sort, and was derived from another key. */
 export function mayClaimDid(key: KeyObject, did: string): boolean {
-  return voltDid.exec(did)?.[1] !== "8" || deriveDid(key) === did;
+  return !isDerivedDid(did) || deriveDid(key) === did;
 }

@@ -44,7 +44,10 @@ export class ContentStore {
    * Writes, syncs and renames the content, and then runs `attach`, which must give it to a resource.
    * If anything fails, the process too, no resource has changed and the bytes are swept.
    */
-  async save(blocks: AsyncIterable<Uint8Array>, attach: (tx: Transaction, content: Content) => Promise<void>): Promise<void> {
+  async save(
+    blocks: AsyncIterable<Uint8Array>,
+    attach: (tx: Transaction, content: Content) => Promise<void>,
+  ): Promise<void> {
     const temporary = this.#temporaryPath();
     const handle = await open(temporary, "wx", 0o600);
     try {

@@ -28,7 +28,10 @@ export function fileRoutes({ store, tree, policy }: ResourceParts, contents: Con
     const file = policy.hold(store, call, action, resourceId, "resource_id");
     if (filePath) throw unsupported("file_path", "linked folders");
     if (!file.content && hasKind(file.kinds, Kind.folder, Kind.wire, Kind.syncDatabase)) {
-      throw new VoltError(Code.FailedPrecondition, `resource_id: ${quote(file.name)} is not a file (${file.kinds.join(", ")})`);
+      throw new VoltError(
+        Code.FailedPrecondition,
+        `resource_id: ${quote(file.name)} is not a file (${file.kinds.join(", ")})`,
+      );
     }
     return file;
   }
@@ -99,7 +102,8 @@ export function fileRoutes({ store, tree, policy }: ResourceParts, contents: Con
             if (!call.congested) call.post({ ack });
           }
         }
-        if (start.digestFollows && !digest) throw new VoltError(Code.DataLoss, "the upload ended before its digest; send it again");
+        if (start.digestFollows && !digest)
+          throw new VoltError(Code.DataLoss, "the upload ended before its digest; send it again");
       }
       await replace(call, file, start.storeName, blocks(), ({ size, hash }) => {
         if (digest && (digest.size !== BigInt(size) || digest.sha256 !== hash)) {
@@ -118,5 +122,8 @@ async function* only(block: Uint8Array): AsyncIterable<Uint8Array> {
 function withExtensionKind(kinds: readonly string[], name: string): readonly string[] {
   const extension = extname(name).slice(1).toLowerCase();
   if (!/^[\p{L}\p{N}_+-]{1,32}$/u.test(extension)) return kinds;
-  return [...kinds.filter((kind) => !canonicalTerm(kind).startsWith(extensionKindPrefix)), extensionKindPrefix + extension];
+  return [
+    ...kinds.filter((kind) => !canonicalTerm(kind).startsWith(extensionKindPrefix)),
+    extensionKindPrefix + extension,
+  ];
 }

@@ -58,7 +58,12 @@ export class Admissions {
       }
     }
     if (waiting >= this.limits.maxPendingSessions) {
-      throw overLimit("too many sessions are waiting for approval", this.limits, "maxPendingSessions", "join with a challenge code");
+      throw overLimit(
+        "too many sessions are waiting for approval",
+        this.limits,
+        "maxPendingSessions",
+        "join with a challenge code",
+      );
     }
   }
 }

@@ -32,7 +32,10 @@ export function applicantOf(request: AuthenticateRequest, reader: Reader, identi
     case "did": {
       const keys = identities.keysOf(reader, value);
       if (keys.length > 0) return { did: value, keys };
-      throw new VoltError(Code.NotFound, `did: this node does not know ${quote(value)}; send did_document or did_public_key`);
+      throw new VoltError(
+        Code.NotFound,
+        `did: this node does not know ${quote(value)}; send did_document or did_public_key`,
+      );
     }
     case "didDocument":
       return fromDocument(value, request.didDocumentSignature);
@@ -49,8 +52,13 @@ function fromDocument(json: string, signature: string): Applicant {
     throw invalid("did_document", "must be JSON with an id and a verificationMethod[0].publicKeyPem");
   }
   if (!isVoltDid(document.id)) throw invalid("did_document.id", 'must be "did:volt:" and a UUID in lower case');
-  const key = parsePublicKey(document.verificationMethod[0].publicKeyPem, "did_document.verificationMethod[0].publicKeyPem");
-  if (!verifyText(key, json, signature)) throw invalid("did_document_signature", "must be the document's signature by its own key");
-  if (!mayClaimDid(key, document.id)) throw new VoltError(Code.PermissionDenied, `${quote(document.id)} belongs to another key`);
+  const key = parsePublicKey(
+    document.verificationMethod[0].publicKeyPem,
+    "did_document.verificationMethod[0].publicKeyPem",
+  );
+  if (!verifyText(key, json, signature))
+    throw invalid("did_document_signature", "must be the document's signature by its own key");
+  if (!mayClaimDid(key, document.id))
+    throw new VoltError(Code.PermissionDenied, `${quote(document.id)} belongs to another key`);
   return { did: document.id, keys: [key] };
 }

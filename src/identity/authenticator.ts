@@ -33,7 +33,13 @@ export class Authenticator {
     const session = token === undefined ? this.#byCertificate(credentials) : this.#byToken(token, credentials);
     requireLive(session);
     const { id: sessionId, identityId } = session;
-    return { sessionId, identityId, principal: identityId || sessionId, isOwner: identityId === this.parts.ownerId, address };
+    return {
+      sessionId,
+      identityId,
+      principal: identityId || sessionId,
+      isOwner: identityId === this.parts.ownerId,
+      address,
+    };
   }
 
   requireLive(caller: Caller): void {
@@ -51,7 +57,10 @@ export class Authenticator {
       checkClaims(token.claims, credentials, this.parts.nodeId, this.parts.limits);
       proven = keys.find((key) => token.signedBy(key));
     }
-    if (!proven) throw unidentified(`the request names a key that neither signed the ${tokenMetadataKey} nor is in the certificate`);
+    if (!proven)
+      throw unidentified(
+        `the request names a key that neither signed the ${tokenMetadataKey} nor is in the certificate`,
+      );
     return proven;
   }
 
@@ -64,7 +73,8 @@ export class Authenticator {
     // A session's key never changes, so a signature that was good stays good.
     const session = this.#session(claims.sub);
     if (token) {
-      if (!token.signedBy(this.#keys.memo(session.publicKeyPem))) throw refusedToken("is not signed by its session's key");
+      if (!token.signedBy(this.#keys.memo(session.publicKeyPem)))
+        throw refusedToken("is not signed by its session's key");
       this.#verified.set(text, claims);
     }
     return session;
@@ -73,7 +83,8 @@ export class Authenticator {
   #byCertificate(credentials: Credentials): SessionRecord {
     const certificate = certificateOf(credentials);
     const session = this.#session(certificate.sessionId);
-    if (session.publicKeyPem !== certificate.publicKeyPem) throw unidentified("the client certificate is not for its session's key");
+    if (session.publicKeyPem !== certificate.publicKeyPem)
+      throw unidentified("the client certificate is not for its session's key");
     return session;
   }
 
@@ -86,10 +97,12 @@ export class Authenticator {
 }
 
 function certificateOf({ certificate, presentedMs }: Credentials): PeerCertificate {
-  if (certificate === undefined) throw unidentified(`send a client certificate or a ${tokenMetadataKey}; Authenticate gives both a session`);
+  if (certificate === undefined)
+    throw unidentified(`send a client certificate or a ${tokenMetadataKey}; Authenticate gives both a session`);
   if (typeof certificate === "string") throw unidentified(`the client certificate was refused: ${certificate}`);
   // TLS looks at the date only when a connection opens.
-  if (certificate.expiresMs <= presentedMs) throw unidentified("the client certificate has expired; Authenticate gives a new one");
+  if (certificate.expiresMs <= presentedMs)
+    throw unidentified("the client certificate has expired; Authenticate gives a new one");
   return certificate;
 }
 

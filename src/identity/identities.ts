@@ -58,14 +58,21 @@ export class Identities {
     const known = tx.get(identities, did);
     if (known && !known.joined) tx.put(identities, did, { ...known, joined: true });
     if (this.tree.get(tx, did)) return;
-    await this.tree.create(tx, { id: did, name, kinds: [Kind.identity, Kind.folder], owner: did, parents: [this.tree.rootId] });
+    await this.tree.create(tx, {
+      id: did,
+      name,
+      kinds: [Kind.identity, Kind.folder],
+      owner: did,
+      parents: [this.tree.rootId],
+    });
   }
 
   /** Forgets a DID that was never approved and no longer waits. */
   async forgetStranger(tx: Transaction, did: string): Promise<void> {
     const known = tx.get(identities, did);
     if (!known || known.joined || (await this.sessions.ofIdentity(tx, did)).length > 0) return;
-    for (const key of this.keysOf(tx, did)) if (this.didOf(tx, key) === did) tx.delete(identitiesByKey, fingerprintOf(key));
+    for (const key of this.keysOf(tx, did))
+      if (this.didOf(tx, key) === did) tx.delete(identitiesByKey, fingerprintOf(key));
     tx.delete(identities, did);
   }
 

@@ -31,7 +31,8 @@ export function identityRoutes(parts: Parts, challengeCode: string | undefined):
 
   function knowsCode(answer: string, key: KeyObject, address: string): boolean {
     if (!answer || !challengeCode) return false;
-    if (!wrongCodes.allows(address)) throw overLimit("too many wrong challenge codes", limits, "maxWrongCodesPerMinute", "wait a minute");
+    if (!wrongCodes.allows(address))
+      throw overLimit("too many wrong challenge codes", limits, "maxWrongCodesPerMinute", "wait a minute");
     if (answersChallenge(answer, challengeCode, key)) return true;
     wrongCodes.spend(address);
     return false;
@@ -50,7 +51,9 @@ export function identityRoutes(parts: Parts, challengeCode: string | undefined):
 
       const { address } = credentials;
       const approved = knowsCode(request.challenge, key, address);
-      const session = await store.write((tx) => admissions.apply(tx, { did, key, clientName, sessionName, address }, approved));
+      const session = await store.write((tx) =>
+        admissions.apply(tx, { did, key, clientName, sessionName, address }, approved),
+      );
       const live = session.status === "live";
       const expiresMs = now() + limits.certificateLifeMs;
       return {

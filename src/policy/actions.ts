@@ -38,7 +38,10 @@ export function ruleCovers(rule: { action: Action; permit: boolean }, action: Ac
 
 /** Takes "volt:resource-read", "tdx:resource-read", "read" or "VOLT_ACCESS_READ". */
 export function parseAction(text: string, field: string): Action {
-  const word = canonicalTerm(text).replace(/^VOLT_ACCESS_/, "").toLowerCase().replaceAll("_", "-");
+  const word = canonicalTerm(text)
+    .replace(/^VOLT_ACCESS_/, "")
+    .toLowerCase()
+    .replaceAll("_", "-");
   const all = Object.values(Action);
   const action = all.find((name) => [word, `volt:${word}`, `volt:resource-${word}`].includes(name));
   if (!action) throw invalid(field, `is ${quote(text)}, but must be one of ${all.join(", ")}`);

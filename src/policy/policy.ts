@@ -38,7 +38,10 @@ export class Policy {
   require(reader: Reader, caller: Caller, action: Action, reference: string, field: string): ResourceRecord {
     const resource = this.tree.resolve(reader, reference, field);
     if (this.permits(reader, caller, action, resource)) return resource;
-    throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${quote(reference)}; ask its owner to share it`);
+    throw new VoltError(
+      Code.PermissionDenied,
+      `${field}: you lack ${action} on ${quote(reference)}; ask its owner to share it`,
+    );
   }
 
   /** As `require`, and the call ends if the right or the resource goes. */
@@ -49,7 +52,13 @@ export class Policy {
   }
 
   hasPrivilege(reader: Reader, caller: Caller, privilege: string): boolean {
-    return this.permits(reader, caller, Action.apiCall, this.tree.resolve(reader, this.tree.rootId, "the root"), privilege);
+    return this.permits(
+      reader,
+      caller,
+      Action.apiCall,
+      this.tree.resolve(reader, this.tree.rootId, "the root"),
+      privilege,
+    );
   }
 
   requirePrivilege(reader: Reader, caller: Caller, privilege: string): void {

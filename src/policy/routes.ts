@@ -31,7 +31,8 @@ export function accessRoutes({ store, tree, policy, rules, sessions, limits, now
   function shareable(tx: Transaction, caller: Caller, reference: string, action: Action): ResourceRecord {
     const resource = tree.resolve(tx, reference, "access.resource_id");
     if (caller.isOwner) return resource;
-    if (action === Action.apiCall) throw new VoltError(Code.PermissionDenied, `only the node's owner may grant ${action}`);
+    if (action === Action.apiCall)
+      throw new VoltError(Code.PermissionDenied, `only the node's owner may grant ${action}`);
     if (resource.owner === caller.principal || policy.hasPrivilege(tx, caller, "volt:save-access")) return resource;
     throw new VoltError(Code.PermissionDenied, `access.resource_id: only its owner may share ${quote(reference)}`);
   }
@@ -59,13 +60,22 @@ export function accessRoutes({ store, tree, policy, rules, sessions, limits, now
     const resource = shareable(tx, caller, access.resourceId, action);
     if (access.id) {
       const old = rules.get(tx, access.id);
-      if (!old) throw new VoltError(Code.NotFound, `access.id: there is no rule ${quote(access.id)}; leave it empty for a new one`);
+      if (!old)
+        throw new VoltError(
+          Code.NotFound,
+          `access.id: there is no rule ${quote(access.id)}; leave it empty for a new one`,
+        );
       shareable(tx, caller, old.resourceId, old.action);
     }
     if (access.decision !== PolicyDecision.PERMIT && access.decision !== PolicyDecision.DENY) {
       throw invalid("access.decision", "must be POLICY_DECISION_PERMIT or POLICY_DECISION_DENY");
     }
-    const target = { resourceId: resource.id, subject: subjectOf(tx, access), action, extra: extraOf(access, action, resource) };
+    const target = {
+      resourceId: resource.id,
+      subject: subjectOf(tx, access),
+      action,
+      extra: extraOf(access, action, resource),
+    };
     rules.put(tx, {
       ...target,
       id: access.id || (rules.twinOf(tx, target)?.id ?? randomUUID()),

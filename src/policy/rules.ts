@@ -55,11 +55,17 @@ export class Rules {
   }
 
   twinOf(reader: Reader, rule: Pick<Rule, "resourceId" | "subject" | "action" | "extra">): Rule | undefined {
-    return this.on(reader, rule.resourceId, rule.subject).find((old) => old.action === rule.action && old.extra === rule.extra);
+    return this.on(reader, rule.resourceId, rule.subject).find(
+      (old) => old.action === rule.action && old.extra === rule.extra,
+    );
   }
 
   delete(tx: Transaction, rule: Rule): void {
-    this.#write(tx, rule, this.on(tx, rule.resourceId, rule.subject).filter(({ id }) => id !== rule.id));
+    this.#write(
+      tx,
+      rule,
+      this.on(tx, rule.resourceId, rule.subject).filter(({ id }) => id !== rule.id),
+    );
     tx.delete(rulesById, rule.id);
   }
 

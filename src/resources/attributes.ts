@@ -79,7 +79,11 @@ function attributeRecord({ attributeId, dataType, value }: ResourceAttribute): A
   const where = `resource.attribute ${quote(attributeId)}`;
   if (!type || !field) throw invalid(where, "needs a known data_type");
   const stray = values.find((entry) => entry.case !== field);
-  if (stray) throw invalid(where, `has data_type ${AttributeDataType[type]}, so each value must be "${field}", not "${stray.case}"`);
+  if (stray)
+    throw invalid(
+      where,
+      `has data_type ${AttributeDataType[type]}, so each value must be "${field}", not "${stray.case}"`,
+    );
   return { name: attributeId, type, values: values.map(valueText) };
 }
 

@@ -27,7 +27,10 @@ export async function deleteResource(
     }
   }
   if (!request.recursive && tree.hasChildren(tx, target.id)) {
-    throw new VoltError(Code.FailedPrecondition, `${quote(target.name)} is not empty; set recursive to delete all that it holds`);
+    throw new VoltError(
+      Code.FailedPrecondition,
+      `${quote(target.name)} is not empty; set recursive to delete all that it holds`,
+    );
   }
 
   const { doomed, survivors } = await fallout(tx, tree, target);

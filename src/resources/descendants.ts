@@ -32,7 +32,11 @@ export async function* descendants(
     return parents[depths.indexOf(Math.min(...depths))];
   }
 
-  async function* below(parentId: string, path: WalkPosition, resume: WalkPosition): AsyncIterable<Found<WalkPosition>> {
+  async function* below(
+    parentId: string,
+    path: WalkPosition,
+    resume: WalkPosition,
+  ): AsyncIterable<Found<WalkPosition>> {
     if (path.length >= maxDepth || !tree.hasChildren(reader, parentId)) return;
     const scope = childScope(parentId);
     const [after, ...deeper] = resume;

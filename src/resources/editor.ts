@@ -44,14 +44,27 @@ export class ResourceEditor {
     const { resource } = request;
     if (!resource) throw invalid("resource", "is required");
     if (resource.store) throw unsupported("resource.store", "resources backed by a disk path");
-    if (resource.child.length > 0) throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
+    if (resource.child.length > 0)
+      throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
     return request.create
       ? this.#create(tx, caller, resource, request, additions)
       : this.#update(tx, caller, resource, request, additions);
   }
 
-  async #create(tx: Transaction, caller: Caller, resource: Resource, request: SaveRequest, additions: Additions): Promise<ResourceRecord> {
-    const parent = this.policy.require(tx, caller, Action.create, request.createInParentId || homeOf(caller), "create_in_parent_id");
+  async #create(
+    tx: Transaction,
+    caller: Caller,
+    resource: Resource,
+    request: SaveRequest,
+    additions: Additions,
+  ): Promise<ResourceRecord> {
+    const parent = this.policy.require(
+      tx,
+      caller,
+      Action.create,
+      request.createInParentId || homeOf(caller),
+      "create_in_parent_id",
+    );
     const fields = this.#fields(resource, undefined, true, additions);
     if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0) {
       throw new VoltError(Code.AlreadyExists, `resource.name ${quote(fields.name)} is taken in that folder`);
@@ -60,7 +73,13 @@ export class ResourceEditor {
     return this.tree.create(tx, { ...fields, id: this.#newId(resource.id), owner, parents: [parent.id] });
   }
 
-  #update(tx: Transaction, caller: Caller, resource: Resource, request: SaveRequest, additions: Additions): Promise<ResourceRecord> {
+  #update(
+    tx: Transaction,
+    caller: Caller,
+    resource: Resource,
+    request: SaveRequest,
+    additions: Additions,
+  ): Promise<ResourceRecord> {
     if (!resource.id) throw invalid("resource.id", "is required, unless create is set");
     const before = this.policy.require(tx, caller, Action.write, resource.id, "resource.id");
     if (resource.version !== 0n && resource.version !== BigInt(before.version)) {
@@ -76,7 +95,8 @@ export class ResourceEditor {
     const whole = resource.name !== "" && (resource.kind.length > 0 || resource.version !== 0n);
     const kept = whole ? undefined : before;
     const attributes = mergeAttributes(purge ? [] : (before?.attributes ?? []), resource.attribute, this.limits);
-    const service = resource.serviceDescription && (toJson(ServiceDescriptionSchema, resource.serviceDescription) as JsonObject);
+    const service =
+      resource.serviceDescription && (toJson(ServiceDescriptionSchema, resource.serviceDescription) as JsonObject);
     return {
       name: checkName("resource.name", resource.name || (before?.name ?? ""), this.limits),
       description: resource.description || (kept?.description ?? ""),
@@ -84,7 +104,9 @@ export class ResourceEditor {
       aliases: resource.alias.length > 0 ? this.#aliases(resource.alias) : (kept?.aliases ?? []),
       attributes: (additions.flags ?? []).reduce(withFlag, attributes),
       // Reads leave the .proto files out unless asked, so a resource that is saved back may lack them.
-      service: service ? { ...(before?.service?.protoFile && { protoFile: before.service.protoFile }), ...service } : before?.service,
+      service: service
+        ? { ...(before?.service?.protoFile && { protoFile: before.service.protoFile }), ...service }
+        : before?.service,
     };
   }
 
@@ -102,25 +124,29 @@ export class ResourceEditor {
   #aliases(given: readonly string[]): string[] {
     for (const alias of given) {
       checkName("resource.alias", alias, this.limits);
-      if (alias.startsWith("@")) throw invalid("resource.alias", 'must not begin with "@", which is added when it is used');
+      if (alias.startsWith("@"))
+        throw invalid("resource.alias", 'must not begin with "@", which is added when it is used');
     }
     return distinct(given, comparable);
   }
 
   #newId(given: string): string {
     if (!given) return randomUUID();
-    if (/^(@|did:)/.test(given)) throw invalid("resource.id", 'must not begin with "@" or "did:"; leave it empty to get one');
+    if (/^(@|did:)/.test(given))
+      throw invalid("resource.id", 'must not begin with "@" or "did:"; leave it empty to get one');
     return checkName("resource.id", given, this.limits);
   }
 
   #owner(tx: Transaction, caller: Caller, resource: Resource, current: string): string {
     if (!resource.owner || resource.owner === current) return current;
-    if (!caller.isOwner) throw new VoltError(Code.PermissionDenied, "resource.owner can be set only by the node's owner");
+    if (!caller.isOwner)
+      throw new VoltError(Code.PermissionDenied, "resource.owner can be set only by the node's owner");
     if (hasKind(this.tree.find(tx, resource.id)?.kinds ?? [], ...reservedKinds)) {
       throw invalid("resource.owner", "cannot change on the root or on an identity");
     }
     const owner = this.tree.find(tx, resource.owner);
-    if (!owner || !hasKind(owner.kinds, Kind.identity)) throw invalid("resource.owner", "must be an identity on this node");
+    if (!owner || !hasKind(owner.kinds, Kind.identity))
+      throw invalid("resource.owner", "must be an identity on this node");
     return owner.id;
   }
 }

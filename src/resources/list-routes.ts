@@ -29,7 +29,8 @@ export function listRoutes({ store, tree, policy, limits }: Parts): Route[] {
     const records: ResourceRecord[] = [];
     for await (const { record } of found) {
       call.signal.throwIfAborted();
-      if (keep(record) && policy.permits(store, call.caller, Action.read, record) && records.push(record) === limit) break;
+      if (keep(record) && policy.permits(store, call.caller, Action.read, record) && records.push(record) === limit)
+        break;
     }
     return records;
   }
@@ -58,7 +59,11 @@ export function listRoutes({ store, tree, policy, limits }: Parts): Route[] {
       if (root.id !== tree.rootId) policy.require(store, call.caller, Action.read, request.resourceId, "resource_id");
       const filters = descendantFilters(request);
       const maxDepth = request.depth > 0 ? request.depth : Number.POSITIVE_INFINITY;
-      const found = descendants(store, tree, { rootId: root.id, maxDepth, namePattern: comparable(request.name || "*") });
+      const found = descendants(store, tree, {
+        rootId: root.id,
+        maxDepth,
+        namePattern: comparable(request.name || "*"),
+      });
       const records = await gather(found, call, (record) => filters.every((term) => term.matches(record)), 0);
       if (request.includeResourceId && policy.permits(store, call.caller, Action.read, root)) records.unshift(root);
       return { descendant: records.map((record) => tree.message(record, request.includeProtobuf)) };

@@ -57,6 +57,9 @@ export function indexKeys(record: ResourceRecord): Set<string> {
 
 function indexed(value: string): string {
   // Cuts between characters, never inside a surrogate pair.
-  const cut = value.length > maxIndexedChars ? [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("") : value;
+  const cut =
+    value.length > maxIndexedChars
+      ? [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("")
+      : value;
   return cut.replaceAll("\0", "\x01");
 }

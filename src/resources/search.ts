@@ -21,7 +21,8 @@ const probeSize = 256;
 
 /** The conditions of a GetResources request, all of which must hold. */
 export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesRequest, limits: Limits): Term[] {
-  const idsOf = (references: string[]): string[] => references.flatMap((reference) => tree.find(reader, reference)?.id ?? []);
+  const idsOf = (references: string[]): string[] =>
+    references.flatMap((reference) => tree.find(reader, reference)?.id ?? []);
   const lists: [string[], (values: string[]) => Term][] = [
     [request.id, (values) => exactTerm("id", idsOf(values))],
     [request.alias, (values) => patternTerm("alias", values)],
@@ -36,7 +37,8 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
   if (lists.reduce((sum, [values]) => sum + values.length, request.attribute.length) > limits.maxSearchTerms) {
     throw overLimit("the search has too many values", limits, "maxSearchTerms");
   }
-  const group = (terms: Term[], oneIsEnough: boolean): Term[] => (oneIsEnough && terms.length > 0 ? [anyOf(terms)] : terms);
+  const group = (terms: Term[], oneIsEnough: boolean): Term[] =>
+    oneIsEnough && terms.length > 0 ? [anyOf(terms)] : terms;
   const fields = lists.filter(([values]) => values.length > 0).map(([values, toTerm]) => toTerm(values));
   return [
     ...group(fields, request.combineTermsExclusive),
@@ -79,7 +81,8 @@ async function narrowest(reader: Reader, terms: readonly Term[]): Promise<number
   for (const [index, term] of terms.entries()) {
     let count = 0;
     for (const range of term.ranges) {
-      if (count < best.count) count += (await collect(reader.scan(resourceIndex, { ...range, limit: best.count - count }))).length;
+      if (count < best.count)
+        count += (await collect(reader.scan(resourceIndex, { ...range, limit: best.count - count }))).length;
     }
     if (count < best.count) best = { index, count };
   }

@@ -76,5 +76,8 @@ export function attributeTerm({ attributeId, dataType, value: wanted }: Resource
 }
 
 export function anyOf(terms: readonly Term[]): Term {
-  return { matches: (record) => terms.some((term) => term.matches(record)), ranges: terms.flatMap((term) => term.ranges) };
+  return {
+    matches: (record) => terms.some((term) => term.matches(record)),
+    ranges: terms.flatMap((term) => term.ranges),
+  };
 }

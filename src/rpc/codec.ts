@@ -39,7 +39,10 @@ export function statusField(response: DescMessage): DescField | undefined {
 }
 
 /** A response that holds nothing but a status. */
-export function statusResponse(field: DescField, status: MessageInitShape<typeof StatusSchema>): Record<string, unknown> {
+export function statusResponse(
+  field: DescField,
+  status: MessageInitShape<typeof StatusSchema>,
+): Record<string, unknown> {
   return field.oneof
     ? { [field.oneof.localName]: { case: field.localName, value: status } }
     : { [field.localName]: status };

@@ -71,7 +71,8 @@ export class Dispatcher {
       const error = toVoltError(thrown);
       if (error.cause) this.log.error({ err: error.cause, method: path }, "a call failed");
       const inResponse = route.status && error.code !== Code.Unauthenticated;
-      if (inResponse) call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
+      if (inResponse)
+        call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
       // The official client ignores responses once it has half-closed, so client streams report twice.
       exchange.end(inResponse && route.method.methodKind !== "bidi_streaming" ? undefined : error);
     } finally {
@@ -115,5 +116,6 @@ async function run(route: Route, status: DescField | undefined, call: TypedCall)
   const request = kind === "bidi_streaming" ? null : await call.read();
   if (request === undefined) throw invalid("the request", "is missing: the call ended before its first message");
   const response = await route.run(call, request);
-  if (kind === "unary") call.post({ ...(status && !status.oneof && statusResponse(status, {})), ...(response as object) });
+  if (kind === "unary")
+    call.post({ ...(status && !status.oneof && statusResponse(status, {})), ...(response as object) });
 }

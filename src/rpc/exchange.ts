@@ -10,6 +10,16 @@ export interface Duplex<In, Out> {
   ready(): Promise<void>;
 }
 
+/** A call as its caller holds it. */
+export interface ClientStream<In, Out> extends Duplex<In, Out> {
+  /** Whether `ready` would wait. */
+  readonly congested: boolean;
+  /** Half-closes: nothing more will be posted. */
+  end(): void;
+  /** Gives the call up. Reads and waits fail with the reason. Does nothing after the call has ended. */
+  cancel(reason?: VoltError): void;
+}
+
 /** Reads a stream to its end with `for await`. */
 export function messagesOf<T>(stream: Pick<Duplex<T, never>, "read">): AsyncIterable<T> {
   const next = async (): Promise<IteratorResult<T>> => {

@@ -25,7 +25,11 @@ export async function makeDirectory(path: string): Promise<void> {
 }
 
 /** Replaces a file in one durable step: a reader or a crash finds the old content or the new. */
-export async function replaceFile(path: string, content: string | AsyncIterable<Uint8Array>, mode: number): Promise<void> {
+export async function replaceFile(
+  path: string,
+  content: string | AsyncIterable<Uint8Array>,
+  mode: number,
+): Promise<void> {
   const temporary = resolve(dirname(path), `.voltmesh-${randomUUID()}.tmp`);
   const handle = await open(temporary, "wx", mode);
   try {

@@ -91,7 +91,11 @@ export class Store implements Reader {
       ...(this.#beforeCommit && { snapshot: this.#beforeCommit }),
     });
     try {
-      for (let batch = await iterator.nextv(scanBatchSize); batch.length > 0; batch = await iterator.nextv(scanBatchSize)) {
+      for (
+        let batch = await iterator.nextv(scanBatchSize);
+        batch.length > 0;
+        batch = await iterator.nextv(scanBatchSize)
+      ) {
         for (const [key, bytes] of batch) yield [key.toString("utf8", table.prefix.length), table.decode(bytes)];
       }
     } finally {
@@ -200,7 +204,8 @@ export class Store implements Reader {
   }
 
   #requireOpen(): void {
-    if (this.db.status !== "open") throw new VoltError(Code.Unavailable, "the node's store is closed; try again shortly");
+    if (this.db.status !== "open")
+      throw new VoltError(Code.Unavailable, "the node's store is closed; try again shortly");
   }
 }
 

@@ -37,7 +37,9 @@ export class DocumentLog {
   async load(): Promise<Y.Doc> {
     const doc = new Y.Doc();
     this.#first = this.#next = this.#snapshotBytes = this.#tailBytes = 0;
-    for await (const [key, update] of this.store.scan(updates, { prefix: keyOf(this.synapseId, this.documentId, "") })) {
+    for await (const [key, update] of this.store.scan(updates, {
+      prefix: keyOf(this.synapseId, this.documentId, ""),
+    })) {
       const sequence = Number(lastPart(key));
       if (this.#next === 0) [this.#first, this.#snapshotBytes] = [sequence, update.length];
       else this.#tailBytes += update.length + recordCostBytes;

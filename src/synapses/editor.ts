@@ -17,7 +17,9 @@ export class Editor {
 
   deliver(update: Uint8Array, state = SyncState.UPDATE): void {
     if (this.backlog.bytes > this.limits.maxDocumentBacklogBytes) {
-      this.call.abort(overLimit("the editor fell too far behind", this.limits, "maxDocumentBacklogBytes", "sync again"));
+      this.call.abort(
+        overLimit("the editor fell too far behind", this.limits, "maxDocumentBacklogBytes", "sync again"),
+      );
     } else this.backlog.push({ state, update }, update.length + messageOverheadBytes);
   }
 }

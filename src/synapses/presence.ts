@@ -1,4 +1,10 @@
-import { Awareness, applyAwarenessUpdate, encodeAwarenessUpdate, modifyAwarenessUpdate, removeAwarenessStates } from "y-protocols/awareness";
+import {
+  Awareness,
+  applyAwarenessUpdate,
+  encodeAwarenessUpdate,
+  modifyAwarenessUpdate,
+  removeAwarenessStates,
+} from "y-protocols/awareness";
 import { Doc } from "yjs";
 import { invalid } from "../errors.js";
 import { SyncState } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
@@ -16,7 +22,8 @@ export class Presence {
     this.#awareness.setLocalState(null);
     this.#awareness.on("update", ({ added, updated, removed }: Changes, origin: unknown) => {
       const own = this.#clients.get(origin as Editor);
-      for (const clients of this.#clients.values()) for (const id of [...added, ...updated, ...removed]) clients.delete(id);
+      for (const clients of this.#clients.values())
+        for (const id of [...added, ...updated, ...removed]) clients.delete(id);
       for (const id of [...added, ...updated]) own?.add(id);
       const update = encodeAwarenessUpdate(this.#awareness, [...added, ...updated, ...removed]);
       for (const editor of this.#clients.keys()) if (editor !== origin) editor.deliver(update, SyncState.AWARENESS);

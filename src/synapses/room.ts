@@ -55,7 +55,11 @@ export class Room {
     this.#unsaved = [];
     try {
       const news = await this.#apply(edits);
-      if (news.length > 0) await this.log.append(news.map(({ update }) => update), await this.#loaded());
+      if (news.length > 0)
+        await this.log.append(
+          news.map(({ update }) => update),
+          await this.#loaded(),
+        );
       for (const { editor: author, update } of news) {
         for (const editor of this.#editors) if (editor !== author) editor.deliver(update);
       }

@@ -47,7 +47,8 @@ export class Rooms {
       await work(entry.room);
     } finally {
       await entry.room.settled();
-      if (--entry.users === 0 && isCurrent()) entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.limits.documentIdleMs);
+      if (--entry.users === 0 && isCurrent())
+        entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.limits.documentIdleMs);
     }
   }
 

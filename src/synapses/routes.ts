@@ -24,10 +24,15 @@ const refusedOptions = [
 export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, rooms: Rooms, limits: Limits): Route[] {
   tree.onChange((_tx, { after }) => {
     if (!after || !holdsDocuments(after.kinds)) return;
-    for (const { attribute, feature } of refusedOptions) if (isFlagSet(after.attributes, attribute)) throw unsupported(attribute, feature);
+    for (const { attribute, feature } of refusedOptions)
+      if (isFlagSet(after.attributes, attribute)) throw unsupported(attribute, feature);
   });
 
-  async function save(request: Omit<SaveSynapseRequest, "$typeName">, { caller }: Call, kinds: string[]): Promise<{ resource: ResourceInit }> {
+  async function save(
+    request: Omit<SaveSynapseRequest, "$typeName">,
+    { caller }: Call,
+    kinds: string[],
+  ): Promise<{ resource: ResourceInit }> {
     for (const { key, field, feature } of refusedOptions) if (request[key]) throw unsupported(field, feature);
     const flags = request.noCompaction ? [noCompactionAttribute] : [];
     return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, { kinds, flags }))) };
@@ -38,7 +43,9 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
       save(request, call, [Kind.synapse, Kind.syncDatabase, Kind.folder]),
     ),
 
-    unary(SyncAPI.method.saveSyncDatabase, { access: "session" }, (request, call) => save(request, call, [Kind.syncDatabase])),
+    unary(SyncAPI.method.saveSyncDatabase, { access: "session" }, (request, call) =>
+      save(request, call, [Kind.syncDatabase]),
+    ),
 
     bidiStream(SyncAPI.method.syncDocument, { access: "session" }, async (call) => {
       const first = (await call.read())?.payload;
@@ -47,9 +54,18 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
       const field = "sync_start.database_id";
       const mayWrite = policy.permits(store, call.caller, Action.databaseWrite, tree.resolve(store, databaseId, field));
       const readOnly = first.value.readOnly || (readOnlyFallback && !mayWrite);
-      const synapse = policy.hold(store, call, readOnly ? Action.databaseRead : Action.databaseWrite, databaseId, field);
+      const synapse = policy.hold(
+        store,
+        call,
+        readOnly ? Action.databaseRead : Action.databaseWrite,
+        databaseId,
+        field,
+      );
       if (!holdsDocuments(synapse.kinds)) {
-        throw new VoltError(Code.FailedPrecondition, `${field}: ${quote(databaseId)} is not a synapse; make one with SaveSynapse`);
+        throw new VoltError(
+          Code.FailedPrecondition,
+          `${field}: ${quote(databaseId)} is not a synapse; make one with SaveSynapse`,
+        );
       }
       checkName("sync_start.document_id", documentId, limits);
       const vector = checkStateVector(stateVector);

@@ -61,10 +61,14 @@ export class SyncStream {
     if (payload.case !== "update") throw invalid("update", "is required in each message after sync_start");
     const aware = syncState === SyncState.AWARENESS;
     const expected = this.#forwarding ? SyncState.UPDATE : SyncState.DONE;
-    if (!aware && syncState !== expected) throw invalid("sync_state", `must be SYNC_STATE_${SyncState[expected]} at this step`);
+    if (!aware && syncState !== expected)
+      throw invalid("sync_state", `must be SYNC_STATE_${SyncState[expected]} at this step`);
 
-    const [joiner, limit] = aware ? ([this.#awareness, "maxAwarenessBytes"] as const) : ([this.#updates, "maxDocumentUpdateBytes"] as const);
-    if (joiner.bytes + payload.value.chunk.length > this.limits[limit]) throw overLimit("update is too large", this.limits, limit);
+    const [joiner, limit] = aware
+      ? ([this.#awareness, "maxAwarenessBytes"] as const)
+      : ([this.#updates, "maxDocumentUpdateBytes"] as const);
+    if (joiner.bytes + payload.value.chunk.length > this.limits[limit])
+      throw overLimit("update is too large", this.limits, limit);
     const update = joiner.add(payload.value);
     if (!update) return;
     if (aware) return this.room.presence.apply(this.#editor, update);

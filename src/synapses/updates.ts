@@ -38,7 +38,8 @@ export function checkUpdate(update: Uint8Array): void {
 export function applyUpdate(doc: Y.Doc, update: Uint8Array): boolean {
   let changed = false;
   const observe = ({ deleteSet, beforeState, afterState }: Y.Transaction): void => {
-    changed ||= deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
+    changed ||=
+      deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
   };
   doc.on("afterTransaction", observe);
   try {

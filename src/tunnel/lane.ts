@@ -22,8 +22,17 @@ const frameOverheadBytes = 256;
 const grantBytes = 128 * 1024;
 
 export function requestCost(frame: RequestFrame | InvokeRequest): number {
-  const routing = (frame.targetDid ?? []).reduce((sum, did) => sum + did.length + 1, frame.targetServiceId?.length ?? 0);
-  return frameOverheadBytes + routing + (frame.token?.length ?? 0) + (frame.iv?.length ?? 0) + (frame.requestPayload?.value?.length ?? 0);
+  const routing = (frame.targetDid ?? []).reduce(
+    (sum, did) => sum + did.length + 1,
+    frame.targetServiceId?.length ?? 0,
+  );
+  return (
+    frameOverheadBytes +
+    routing +
+    (frame.token?.length ?? 0) +
+    (frame.iv?.length ?? 0) +
+    (frame.requestPayload?.value?.length ?? 0)
+  );
 }
 
 export function responseCost({ iv, responsePayload: payload }: ResponseFrame | InvokeResponse): number {

@@ -47,20 +47,26 @@ async function handshake(
   let credentials: Credentials | undefined;
   // The official client names the method only with its first message, which a known caller may send late.
   const timer = setTimeout(() => {
-    if (!credentials || !dispatcher.knows(credentials)) lane.fail(overLimit("the tunnel was never used", limits, "handshakeMs"));
+    if (!credentials || !dispatcher.knows(credentials))
+      lane.fail(overLimit("the tunnel was never used", limits, "handshakeMs"));
   }, limits.handshakeMs);
   try {
     for (let frame = await lane.read(); frame; frame = await lane.read()) {
-      if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId) throw unsupported("a further hop in target_did", "hosted services");
+      if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId)
+        throw unsupported("a further hop in target_did", "hosted services");
       if (frame.token) {
         // Each early write of the official client sends a new token with a new key. The last one counts.
         if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
         credentials = { token: frame.token, certificate: undefined, tunnelled: true, address: "", presentedMs: now() };
       }
-      if (credentials?.token && frame.requestPayload.case) return { credentials, cipher: cipherFor(tunnelKey, credentials.token), frame };
+      if (credentials?.token && frame.requestPayload.case)
+        return { credentials, cipher: cipherFor(tunnelKey, credentials.token), frame };
       if (frame.clientEnd) break;
     }
-    throw invalid("the tunnel", "was closed before its key exchange was done, so nothing arrived; wait for the first response");
+    throw invalid(
+      "the tunnel",
+      "was closed before its key exchange was done, so nothing arrived; wait for the first response",
+    );
   } finally {
     clearTimeout(timer);
   }
@@ -153,7 +159,8 @@ class TunnelExchange implements Exchange {
   #open({ requestPayload, iv, clientEnd }: InvokeRequest): RemoteResponse["payload"] | undefined {
     this.#halfClosed = clientEnd;
     if (!requestPayload.case) return undefined;
-    return this.cipher.decrypt(iv, requestPayload.value, (bytes) => decode(RemoteResponseSchema, bytes, this.encoding)).payload;
+    return this.cipher.decrypt(iv, requestPayload.value, (bytes) => decode(RemoteResponseSchema, bytes, this.encoding))
+      .payload;
   }
 
   #seal(payload: MessageInitShape<typeof RemoteRequestSchema>["payload"], serverEnd: boolean): void {

@@ -30,7 +30,9 @@ export function wireRoutes({ store, tree, policy, editor }: ResourceParts, limit
   return [
     unary(WireAPI.method.saveWire, { access: "session" }, async (request, { caller }) => {
       if (request.persist) throw unsupported("persist", "persistent wires");
-      return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, { kinds: [Kind.wire] }))) };
+      return {
+        resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, { kinds: [Kind.wire] }))),
+      };
     }),
 
     bidiStream(WireAPI.method.publishWire, { access: "session" }, async (call) => {
@@ -44,8 +46,10 @@ export function wireRoutes({ store, tree, policy, editor }: ResourceParts, limit
       }
       for (; request; request = await call.read()) {
         const { wireId, chunk } = request;
-        if (wireId && wireId !== reference && wireId !== id) throw invalid("wire_id", "cannot change; open a stream for each wire");
-        if (chunk.length > limits.maxWireMessageBytes) throw overLimit("chunk is too large", limits, "maxWireMessageBytes");
+        if (wireId && wireId !== reference && wireId !== id)
+          throw invalid("wire_id", "cannot change; open a stream for each wire");
+        if (chunk.length > limits.maxWireMessageBytes)
+          throw overLimit("chunk is too large", limits, "maxWireMessageBytes");
         const paced = live.get(id)?.publish(chunk);
         if (paced) await untilAborted(call.signal, paced);
       }
@@ -85,7 +89,8 @@ export function wireRoutes({ store, tree, policy, editor }: ResourceParts, limit
 /** False after a mere half-close: tools such as grpcurl do that at once, and expect to go on receiving. */
 async function untilStop(requests: AsyncIterable<SubscribeWireRequest>): Promise<boolean> {
   for await (const { payload } of requests) {
-    if (payload.case === "wireId") throw invalid("wire_id", "belongs in the first message only; open a stream for each wire");
+    if (payload.case === "wireId")
+      throw invalid("wire_id", "belongs in the first message only; open a stream for each wire");
     if (payload.value) return true;
   }
   return false;

@@ -24,7 +24,8 @@ export class Hub {
   readonly isOpen = (): boolean => this.mode === "open";
 
   requireRelay(): void {
-    if (this.mode === "off") throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
+    if (this.mode === "off")
+      throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
   }
 
   target(id: string): TargetLink | undefined {
@@ -39,8 +40,17 @@ export class Hub {
       throw new VoltError(Code.PermissionDenied, `hello.relay_id: ${quote(id)} is not your own DID`);
     }
 
+    if (connection.hello.standby && this.#targets.has(id)) {
+      throw new VoltError(
+        Code.AlreadyExists,
+        "another connection is attached with this node's key; is a copy of the node running?",
+      );
+    }
     // The newer connection wins: the older one is most likely a dead link that has not timed out yet.
-    const replaced = new VoltError(Code.Aborted, "another connection attached with this node's key; is a copy of the node running?");
+    const replaced = new VoltError(
+      Code.Aborted,
+      "another connection attached with this node's key; is a copy of the node running?",
+    );
     this.#targets.get(id)?.connection.call.abort(replaced);
     const link = new TargetLink(connection, this.limits);
     this.#targets.set(id, link);

@@ -12,11 +12,17 @@ const notAttached = "failure forwarding invocation: not found";
 
 /** Routes callers' tunnels to attached targets. The frames pass through unread. */
 export function hubRoutes(hub: Hub, nextInvokeId: () => bigint, limits: Limits): Route[] {
-  const options = { access: { sessionUnless: hub.isOpen }, maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes };
+  const options = {
+    access: { sessionUnless: hub.isOpen },
+    maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
+  };
   return [
     bidiStream(VoltAPI.method.invoke, options, async (call) => {
       hub.requireRelay();
-      const timer = setTimeout(() => call.abort(overLimit("the call named no target", limits, "handshakeMs")), limits.handshakeMs);
+      const timer = setTimeout(
+        () => call.abort(overLimit("the call named no target", limits, "handshakeMs")),
+        limits.handshakeMs,
+      );
       const first = await call.read().finally(() => clearTimeout(timer));
       const targetId = first?.targetDid[first.hopIndex];
       if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
@@ -40,7 +46,11 @@ export function hubRoutes(hub: Hub, nextInvokeId: () => bigint, limits: Limits):
   ];
 }
 
-async function forwardRequests(first: InvokeRequest, call: { read(): Promise<InvokeRequest | undefined> }, lane: CallerLane): Promise<void> {
+async function forwardRequests(
+  first: InvokeRequest,
+  call: { read(): Promise<InvokeRequest | undefined> },
+  lane: CallerLane,
+): Promise<void> {
   for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {
     // Field by field, so that a caller can set neither the id nor the extensions.
     const { token, iv, requestPayload, clientEnd, targetDid, hopIndex, targetServiceId } = frame;

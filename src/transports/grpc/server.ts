@@ -3,10 +3,10 @@ import { Server, ServerInterceptingCall, type ServerInterceptingCallInterface } 
 import { joinAddress } from "../../address.js";
 import type { ServerCertificate } from "../../crypto/authority.js";
 import { tokenMetadataKey } from "../../crypto/token.js";
-import { cannotListen } from "../listen-error.js";
 import type { Limits } from "../../limits.js";
 import type { Dispatcher } from "../../rpc/dispatcher.js";
 import { methodPath } from "../../rpc/route.js";
+import { cannotListen } from "../listen-error.js";
 import { GrpcExchange } from "./exchange.js";
 import { http2StreamOf, TlsCredentials } from "./internals.js";
 import { Peer } from "./peer.js";
@@ -36,7 +36,8 @@ export class GrpcServer {
   /** Returns the port. Call it once the dispatcher has all its routes. */
   listen(host: string, port: number, certificate: ServerCertificate, caPem: string): Promise<number> {
     const unchanged = (bytes: Buffer): Buffer => bytes;
-    for (const { method } of this.dispatcher.routes) this.#server.register(methodPath(method), () => {}, unchanged, unchanged, "bidi");
+    for (const { method } of this.dispatcher.routes)
+      this.#server.register(methodPath(method), () => {}, unchanged, unchanged, "bidi");
     const { streamWindowBytes, maxCallsPerConnection } = this.limits;
     const credentials = new TlsCredentials(
       { ca: caPem, cert: certificate.certPem, key: certificate.keyPem, minVersion: "TLSv1.3" },
@@ -44,7 +45,9 @@ export class GrpcServer {
     );
     const address = joinAddress(host, port);
     return new Promise((resolve, reject) => {
-      this.#server.bindAsync(address, credentials, (error, bound) => (error ? reject(cannotListen(address, "--port", error)) : resolve(bound)));
+      this.#server.bindAsync(address, credentials, (error, bound) =>
+        error ? reject(cannotListen(address, "--port", error)) : resolve(bound),
+      );
     });
   }
 
@@ -67,7 +70,13 @@ export class GrpcServer {
       onReceiveMetadata: (metadata) => {
         const peer = this.#peerOf(http2StreamOf(call).session as Http2Session);
         const token = metadata.get(tokenMetadataKey)[0]?.toString();
-        const credentials = { token, certificate: peer.certificate, tunnelled: false, address: peer.address, presentedMs: this.now() };
+        const credentials = {
+          token,
+          certificate: peer.certificate,
+          tunnelled: false,
+          address: peer.address,
+          presentedMs: this.now(),
+        };
         exchange = new GrpcExchange(call, peer, credentials, this.limits.maxUnsentBytes);
         void this.dispatcher.serve(path, exchange);
       },

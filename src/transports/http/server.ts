@@ -16,7 +16,11 @@ export class HttpServer {
         : request.method === "GET" || request.method === "HEAD"
           ? [200, page()]
           : [405, { error: "use GET" }];
-      response.writeHead(status, { "content-type": "application/json", "x-content-type-options": "nosniff", allow: "GET, HEAD" });
+      response.writeHead(status, {
+        "content-type": "application/json",
+        "x-content-type-options": "nosniff",
+        allow: "GET, HEAD",
+      });
       response.end(JSON.stringify(body));
     });
   }

@@ -1,0 +1,15 @@
+// Installs the dependencies, unless they are there and newer than the lockfile. It runs before anything is built.
+import { execSync } from "node:child_process";
+import { statSync } from "node:fs";
+
+const modifiedMs = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const current = modifiedMs("node_modules/.package-lock.json") >= modifiedMs("package-lock.json");
+
+if (!current || !modifiedMs("node_modules/typescript")) {
+  try {
+    // To stderr, which leaves stdout to the command that follows.
+    execSync("npm ci --include=dev --no-audit --no-fund --loglevel=error", { stdio: ["ignore", 2, 2] });
+  } catch {
+    process.exit(1);
+  }
+}

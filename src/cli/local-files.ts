@@ -1,0 +1,64 @@
+import { createWriteStream, type Stats } from "node:fs";
+import { open, realpath, stat } from "node:fs/promises";
+import { join } from "node:path";
+import { pipeline } from "node:stream/promises";
+import { getSystemErrorMap } from "node:util";
+import { Code, invalid, quote, systemCode, VoltError } from "../errors.js";
+import { replaceFile } from "../store/disk.js";
+
+const readBytes = 256 * 1024;
+const maxLocalNameBytes = 255;
+
+/** Opens a file now, so that a missing one is noticed before anything is made on the node. */
+export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>> {
+  const handle = await open(path, "r").catch(explain("read", path));
+  if (!(await handle.stat()).isDirectory()) return handle.createReadStream({ highWaterMark: readBytes });
+  await handle.close();
+  throw invalid(path, "is a folder; put takes one file");
+}
+
+/** Replaces a file only once all of the new content is there. A device or a pipe is written directly. */
+export async function writeLocal(path: string, content: AsyncIterable<Uint8Array>): Promise<void> {
+  const existing = await statIfPresent(path);
+  const writing =
+    existing && !existing.isFile()
+      ? pipeline(content, createWriteStream(path))
+      : replaceFile(existing ? await realpath(path) : path, content, existing ? existing.mode & 0o777 : 0o666);
+  await writing.catch(explain("write", path));
+}
+
+/**
+ * Where a download goes: to `local`, or into it if it is a folder. There the node has chosen the name,
+ * so it must be a plain one, and may replace a file only if the person typed that name too.
+ */
+export async function localTarget(local: string, name: string, typedByUser: boolean): Promise<string> {
+  if (!(await statIfPresent(local))?.isDirectory()) return local;
+  const rule = brokenRule(name);
+  if (rule) throw invalid(`the name ${quote(name)}`, `${rule}, so give a LOCAL name for it`);
+  const path = join(local, name);
+  if (!typedByUser && (await statIfPresent(path)))
+    throw new VoltError(Code.AlreadyExists, `${path} exists; give it as LOCAL to replace it`);
+  return path;
+}
+
+function brokenRule(name: string): string | undefined {
+  if (name === "." || name === "..") return "stands for a folder";
+  if (/[/\\\p{Cc}]/u.test(name)) return "has a slash or a control character";
+  if (Buffer.byteLength(name) > maxLocalNameBytes) return `is longer than ${maxLocalNameBytes} bytes`;
+  const reserved = /[<>:"|?*]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i;
+  return process.platform === "win32" && reserved.test(name) ? "is not allowed on Windows" : undefined;
+}
+
+function statIfPresent(path: string): Promise<Stats | undefined> {
+  return stat(path).catch((error: unknown) =>
+    systemCode(error) === "ENOENT" ? undefined : explain("write", path)(error),
+  );
+}
+
+/** Node's own message would name a temporary file. */
+function explain(verb: string, path: string): (error: unknown) => never {
+  return (error) => {
+    const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
+    throw words ? new VoltError(Code.FailedPrecondition, `cannot ${verb} ${path}: ${words}`) : error;
+  };
+}

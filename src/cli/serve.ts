@@ -1,0 +1,133 @@
+import { delimiter, join, resolve } from "node:path";
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { invalid } from "../errors.js";
+import type { VoltNode } from "../node/node.js";
+import { emit, emitJson, printable, shellWord, tell } from "./output.js";
+import { type CommonOptions, defaultDataDir } from "./session.js";
+
+const defaultPort = 50051;
+const defaultHttpPort = 8051;
+
+interface ServeOptions extends CommonOptions {
+  readonly data: string;
+  readonly host: string;
+  readonly port: number;
+  readonly httpPort?: number;
+  readonly advertise?: string;
+  readonly name?: string;
+  readonly challenge?: string;
+  readonly relay?: boolean;
+  readonly relayOpen?: boolean;
+  readonly via?: string[];
+  readonly certs?: string;
+}
+
+export function addServeCommand(program: Command): void {
+  program
+    .command("serve")
+    .description("run a node; the first start creates it")
+    .addOption(setting("--data <dir>", "the node's folder").default(defaultDataDir))
+    .addOption(setting("--host <host>", "the address to listen on; 0.0.0.0 for all").default("127.0.0.1"))
+    .addOption(setting("--port <n>", "the gRPC port; 0 takes a free one").default(defaultPort).argParser(parsePort))
+    .addOption(
+      setting(
+        "--http-port <n>",
+        `the HTTP port (default: ${defaultHttpPort} beside port ${defaultPort}, else a free one)`,
+      ).argParser(parsePort),
+    )
+    .addOption(setting("--advertise <host[:port]>", "the address that others dial, if not --host"))
+    .addOption(setting("--name <text>", "the node's name, which it remembers"))
+    .addOption(setting("--challenge <code>", "approve whoever shows this code, as a guest"))
+    .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
+    .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
+    .option(
+      "--via <file>",
+      "attach to the relay with this volt.json; repeatable (env: VOLTMESH_VIA)",
+      (file, files: string[] = []) => [...files, file],
+    )
+    .addOption(
+      setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
+    )
+    .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
+}
+
+async function serve(options: ServeOptions): Promise<void> {
+  const [{ startNode }, { readRelayContact }, { stderrLog }] = await Promise.all([
+    import("../node/node.js"),
+    import("../client/config.js"),
+    import("./log.js"),
+  ]);
+  for (const flag of ["data", "challenge", "certs"] as const)
+    if (options[flag] === "") throw invalid(`--${flag}`, "must not be empty");
+  const json = options.json ?? switchedOn("VOLTMESH_JSON");
+  const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
+  const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(delimiter).filter(Boolean);
+  const stopRequested = stopSignal();
+  const node = await startNode({
+    dataDir: options.data,
+    certsDir: options.certs,
+    host: options.host,
+    advertise: options.advertise,
+    port: options.port,
+    httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
+    name: options.name,
+    challengeCode: options.challenge,
+    relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : "off",
+    via: await Promise.all(viaFiles.map(readRelayContact)),
+    log: stderrLog(json),
+  });
+  const { id, address, http_address } = node.volt;
+  await (json ? emitJson({ id, address, http_address }) : emit(greeting(node, options.data)));
+  await stopRequested;
+  if (!json) tell("Stopping.");
+  await node.close();
+}
+
+function greeting({ volt, owner, certsDir }: VoltNode, dataDir: string): string {
+  const file = (name: string): string => shellWord(resolve(certsDir, name));
+  const grpcurl = [
+    `grpcurl -cacert ${file("ca.pem")} -cert ${file("owner.crt")} -key ${file("owner.key")}`,
+    `-d '${JSON.stringify({ resource_id: volt.id })}'`,
+    `${shellWord(owner.volt.address ?? "")} tdx.volt_api.volt.v1.VoltAPI/GetResource`,
+  ];
+  return [
+    `The node "${printable(volt.display_name)}" is running. Ctrl-C stops it.`,
+    `  id       ${volt.id}`,
+    `  gRPC     ${volt.address}`,
+    `  HTTP     ${volt.http_address}`,
+    `  contact  ${join(dataDir, "volt.json")} (public: others join with it)`,
+    `  owner    ${join(dataDir, "owner.json")} (secret)`,
+    "",
+    "Call it as its owner:",
+    `  ${grpcurl.join(" ")}`,
+    "",
+  ].join("\n");
+}
+
+/** A flag with a value, and its variable. An empty variable counts as not set. */
+function setting(flags: string, description: string): Option {
+  const option = new Option(flags, description);
+  const variable = `VOLTMESH_${option.name().toUpperCase().replaceAll("-", "_")}`;
+  return process.env[variable] === "" ? option : option.env(variable);
+}
+
+/** Commander would take any value as true, "false" too. */
+function switchedOn(variable: string): boolean {
+  const value = process.env[variable]?.trim().toLowerCase() ?? "";
+  if (["1", "true", "yes", "on"].includes(value)) return true;
+  if (["", "0", "false", "no", "off"].includes(value)) return false;
+  throw invalid(variable, "must be true or false");
+}
+
+function parsePort(text: string): number {
+  if (!/^\d+$/.test(text) || Number(text) > 65535)
+    throw new InvalidArgumentError("A port is a number from 0 to 65535.");
+  return Number(text);
+}
+
+/** Later signals are ignored: npm passes on the Ctrl-C that the terminal has already delivered. */
+function stopSignal(): Promise<unknown> {
+  return new Promise((resolve) => {
+    for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, resolve);
+  });
+}

@@ -1,0 +1,50 @@
+import type { DescService } from "@bufbuild/protobuf";
+import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { type ClientConfig, parseConfig, readConfig } from "./config.js";
+import { Documents } from "./documents.js";
+import { Files } from "./files.js";
+import { Resources } from "./resources.js";
+import { type ServiceClient, serviceClient } from "./service.js";
+import { type Transport, transportFor } from "./transport.js";
+import { Wires } from "./wires.js";
+
+/** A session on one node, reached directly or through a relay. It connects on its first call. */
+export class VoltClient {
+  readonly nodeId: string;
+  /** The caller's DID, which is also its home folder's id. Empty for a session with only a key. */
+  readonly identityId: string;
+  readonly resources: Resources;
+  readonly files: Files;
+  readonly wires: Wires;
+  readonly documents: Documents;
+  readonly #transport: Transport;
+
+  constructor(given: ClientConfig) {
+    const config = parseConfig(given);
+    this.#transport = transportFor(config);
+    this.nodeId = config.volt.id;
+    this.identityId = config.credential?.identity_did ?? "";
+    this.resources = new Resources(this.service(VoltAPI), this.nodeId, this.identityId);
+    this.files = new Files(this.service(FileAPI));
+    this.wires = new Wires(this.service(WireAPI));
+    this.documents = new Documents(this.service(SyncAPI));
+  }
+
+  /** From a file such as a node's `owner.json`, or the one that `voltmesh auth` writes. */
+  static async fromFile(path: string): Promise<VoltClient> {
+    return new VoltClient(await readConfig(path));
+  }
+
+  /** The methods of any service, typed from its descriptor. */
+  service<S extends DescService>(service: S): ServiceClient<S> {
+    return serviceClient(service, this.#transport.open);
+  }
+
+  /** Cancels the open calls, and lets the process exit. */
+  close(): void {
+    this.#transport.close();
+  }
+}

@@ -1,0 +1,130 @@
+import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
+import { z } from "zod";
+import { splitAddress } from "../address.js";
+import { deriveDid, isDerivedDid, mayClaimDid } from "../crypto/did.js";
+import { parsePublicKey } from "../crypto/keys.js";
+import { invalid } from "../errors.js";
+import { parseWith, readJsonFile } from "./json-file.js";
+
+const address = z.string().refine((text) => splitAddress(text) !== undefined, 'must be "host:port"');
+const certificate = z.string().refine(isCertificate, "must be a certificate in PEM");
+
+const relaySchema = z.looseObject({
+  address,
+  ca_pem: certificate,
+  id: z.string().optional(),
+  /** A closed relay's code, needed until the relay has approved the key. */
+  challenge_code: z.string().optional(),
+});
+
+const voltSchema = z
+  .looseObject({
+    id: z.string().min(1, "must not be empty"),
+    display_name: z.string().optional(),
+    address: z.union([z.literal(""), address], { error: 'must be "host:port"' }).optional(),
+    http_address: z.string().optional(),
+    ca_pem: certificate,
+    public_key: z.string().optional(),
+    fingerprint: z.string().optional(),
+    relay: relaySchema.optional(),
+  })
+  .refine((volt) => volt.address || volt.relay, { path: ["address"], message: "is missing, and so is relay" });
+
+const configSchema = z.looseObject({
+  client_name: z.string().optional(),
+  /** The passphrase of an encrypted key. */
+  p: z.string().optional(),
+  credential: z
+    .looseObject({
+      key: z.string().optional(),
+      cert: z.string().optional(),
+      ca: z.string().optional(),
+      session_id: z.string().optional(),
+      identity_did: z.string().optional(),
+      challenge_code: z.string().optional(),
+    })
+    .optional(),
+  volt: voltSchema,
+});
+
+/** How to reach a node and know it: the content of its `volt.json`. With `relay`, every call goes through that. */
+export type VoltContact = z.output<typeof voltSchema>;
+/** How to reach a relay and know it. */
+export type RelayContact = z.output<typeof relaySchema>;
+/** A client's key and session, and its node. The official clients use the same form. */
+export type ClientConfig = z.output<typeof configSchema>;
+
+export function parseConfig(value: unknown, source = "the configuration"): ClientConfig {
+  return parseWith(configSchema, value, source);
+}
+
+export async function readConfig(path: string): Promise<ClientConfig> {
+  return parseConfig(await readJsonFile(path), path);
+}
+
+/** Reads a node's `volt.json`, or a client configuration for that node, and any challenge code in it. */
+export async function readContact(path: string): Promise<{ volt: VoltContact; code: string | undefined }> {
+  const code = z.string().optional();
+  const codes = z.looseObject({ challenge_code: code, challenge: code });
+  const file = parseWith(
+    codes.extend({ credential: codes.optional(), volt: codes.optional() }),
+    await readJsonFile(path),
+    path,
+  );
+  const { challenge_code, challenge, credential: _, ...volt } = file.volt ?? file;
+  return {
+    volt: parseWith(voltSchema, volt, path),
+    code:
+      challenge_code ||
+      challenge ||
+      file.challenge_code ||
+      file.challenge ||
+      file.credential?.challenge_code ||
+      undefined,
+  };
+}
+
+/** Reads a file that names a relay. */
+export async function readRelayContact(path: string): Promise<RelayContact> {
+  const { volt, code } = await readContact(path);
+  const { id, address, http_address, ca_pem } = volt;
+  const relay = parseWith(relaySchema, { id, address, http_address, ca_pem, challenge_code: code }, path);
+  nodeKeyOf({ id, ca_pem }, `${path}: id`);
+  return relay;
+}
+
+/** The node's signing key, which its id must match if the id was derived from a key. */
+export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt.id"): KeyObject {
+  const caKey = new X509Certificate(ca_pem).publicKey;
+  const key = public_key ? parsePublicKey(public_key, "volt.public_key") : caKey;
+  if (isDerivedDid(id) && !(mayClaimDid(key, id) && mayClaimDid(caKey, id))) {
+    throw invalid(field, "does not belong to the key in ca_pem and public_key; get the node's volt.json again");
+  }
+  return key;
+}
+
+/** The official clients' `relay` block has no id, but a voltmesh relay's follows from its key. */
+export function relayIdOf(relay: RelayContact): string {
+  return relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey);
+}
+
+export function privateKeyOf({ credential, p }: ClientConfig): KeyObject {
+  if (!credential?.key) throw invalid("credential.key", "is missing; join the node first");
+  try {
+    const key = createPrivateKey({ key: credential.key, passphrase: p ?? "" });
+    if (key.asymmetricKeyType === "ed25519") return key;
+  } catch {}
+  const encrypted = credential.key.includes("ENCRYPTED");
+  throw invalid(
+    "credential.key",
+    encrypted ? 'is encrypted, and "p" is not its passphrase' : "must be an Ed25519 private key in PEM",
+  );
+}
+
+function isCertificate(pem: string): boolean {
+  try {
+    return new X509Certificate(pem).raw.length > 0;
+  } catch {
+    return false;
+  }
+}

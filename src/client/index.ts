@@ -1,0 +1,15 @@
+export { Code, VoltError } from "../errors.js";
+export * from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+export * from "../gen/tdx/volt_api/volt/v1/status_pb.js";
+export * from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+export * from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+export * from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+export * from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+export { Kind } from "../kinds.js";
+export { VoltClient } from "./client.js";
+export type { ClientConfig, RelayContact, VoltContact } from "./config.js";
+export type { DocumentSync, SyncOptions } from "./documents.js";
+export type { Digest } from "./files.js";
+export { type Joined, type JoinOptions, join } from "./join.js";
+export type { CallOptions, ServiceClient, Stream } from "./service.js";
+export type { Publisher, Subscription } from "./wires.js";

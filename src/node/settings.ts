@@ -1,0 +1,33 @@
+import type { Logger } from "pino";
+import type { RelayContact } from "../client/config.js";
+import type { Limits } from "../limits.js";
+import type { RelayMode } from "../relay/hub/hub.js";
+
+/** How to run a node. Only `name` is remembered for the next start. */
+export interface NodeSettings {
+  /** The data folder. The first start creates the node in it. */
+  readonly dataDir: string;
+  /** Where `ca.pem`, `owner.crt` and `owner.key` go. Default: `certs` in the data folder. */
+  readonly certsDir?: string | undefined;
+  /** The address to listen on. Default: 127.0.0.1. */
+  readonly host?: string | undefined;
+  /** The "host" or "host:port" that others dial, if it is not the one listened on. */
+  readonly advertise?: string | undefined;
+  /** Default: 0, a free port. */
+  readonly port?: number | undefined;
+  /** Default: 0, a free port. */
+  readonly httpPort?: number | undefined;
+  /** Default: the last one given, or at first the machine's host name. */
+  readonly name?: string | undefined;
+  /** Whoever shows this code is approved as a guest. */
+  readonly challengeCode?: string | undefined;
+  /** Whether the node is a relay, and for whom. Default: "off". */
+  readonly relay?: RelayMode | undefined;
+  /** The relays to attach to. */
+  readonly via?: readonly RelayContact[] | undefined;
+  readonly limits?: Partial<Limits> | undefined;
+  /** Default: no log. */
+  readonly log?: Logger | undefined;
+  /** The clock, in milliseconds since 1970. */
+  readonly now?: (() => number) | undefined;
+}

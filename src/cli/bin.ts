@@ -16,6 +16,9 @@ process.stdout.on("error", (error) => {
   process.exit(systemCode(error) === "EPIPE" ? 0 : 1);
 });
 
+// grpc-js would repeat on stderr what our own errors say.
+process.env.GRPC_VERBOSITY ??= "NONE";
+
 const program = new Command("voltmesh")
   .description("Run a Volt node, or use one. Name a resource by its path from your home, by @alias or by id.")
   .version(version)

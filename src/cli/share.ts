@@ -33,11 +33,9 @@ export function addShareCommand(program: Command): void {
         const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
         const actions = actionsOf(options);
         const subject = { case: "identityDid", value: did } as const;
-        await client
-          .service(VoltAPI)
-          .saveAccess({
-            accessList: actions.map((access) => ({ resourceId, subject, access, decision, recursive: true })),
-          });
+        await client.service(VoltAPI).saveAccess({
+          accessList: actions.map((access) => ({ resourceId, subject, access, decision, recursive: true })),
+        });
         if (json)
           return emitJson({
             resource_id: resourceId,

@@ -5,6 +5,7 @@ import type { Logger } from "pino";
 import { Code, messageOf, systemCode, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { makeDirectory } from "./disk.js";
+import { SharedSnapshot } from "./shared-snapshot.js";
 import { jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
 
@@ -33,7 +34,7 @@ export class Store implements Reader {
   readonly #waiting: Writer[] = [];
   #draining: Promise<void> | undefined;
   /** The data before the batch in flight, so that readers see it together with the cache and the effects. */
-  #beforeCommit: ReturnType<Database["snapshot"]> | undefined;
+  #beforeCommit: SharedSnapshot | undefined;
   /** LevelDB appends after a half-written record, and would lose those writes at its next start. */
   #mustReopen = false;
   #closed = false;
@@ -72,7 +73,7 @@ export class Store implements Reader {
     const cached = table.cached ? this.#cache.get(diskKey) : undefined;
     if (cached !== undefined) return cached === absent ? undefined : (cached as V);
     this.#requireOpen();
-    const snapshot = this.#beforeCommit;
+    const snapshot = this.#beforeCommit?.snapshot;
     const bytes = snapshot ? this.db.getSync(diskKey, { snapshot }) : this.db.getSync(diskKey);
     const value = bytes && table.decode(bytes);
     if (table.cached) this.#remember(diskKey, value, bytes);
@@ -82,24 +83,24 @@ export class Store implements Reader {
   async *scan<V>(table: Table<V>, { prefix, after, limit }: Range): AsyncIterable<[string, V]> {
     this.#requireOpen();
     const first = Buffer.from(table.prefix + prefix);
+    const shared = this.#beforeCommit?.hold();
     const iterator = this.db.iterator<Buffer, Buffer>({
       keyEncoding: "buffer",
       ...(after?.startsWith(prefix) ? { gt: Buffer.from(table.prefix + after) } : { gte: first }),
       // No UTF-8 text has this byte.
       lt: Buffer.concat([first, Buffer.of(0xff)]),
       limit: limit ?? Number.POSITIVE_INFINITY,
-      ...(this.#beforeCommit && { snapshot: this.#beforeCommit }),
+      ...(shared && { snapshot: shared.snapshot }),
     });
     try {
-      for (
-        let batch = await iterator.nextv(scanBatchSize);
-        batch.length > 0;
-        batch = await iterator.nextv(scanBatchSize)
-      ) {
+      for (;;) {
+        const batch = await iterator.nextv(scanBatchSize);
+        if (batch.length === 0) return;
         for (const [key, bytes] of batch) yield [key.toString("utf8", table.prefix.length), table.decode(bytes)];
       }
     } finally {
       await iterator.close();
+      shared?.release();
     }
   }
 
@@ -174,7 +175,7 @@ export class Store implements Reader {
         if (table.cached) toCache.push([diskKey, value, bytes]);
       }
     }
-    const snapshot = this.db.snapshot();
+    const snapshot = new SharedSnapshot(this.db.snapshot(), this.log);
     this.#beforeCommit = snapshot;
     try {
       await batch.write({ sync: true });
@@ -184,8 +185,7 @@ export class Store implements Reader {
       throw error;
     } finally {
       this.#beforeCommit = undefined;
-      // Not awaited: it waits for the scans that use it.
-      snapshot.close().catch((error: unknown) => this.log.warn({ err: error }, "a snapshot did not close"));
+      snapshot.release();
     }
   }
 

@@ -1,0 +1,79 @@
+import { randomBytes } from "node:crypto";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import * as Y from "yjs";
+import { contentOf, create, createFile, createSynapse, MiB, refused } from "../support/calls.js";
+import { clientFor, tempDir } from "../support/nodes.js";
+import { need, needProgram } from "../support/outside.js";
+import { launch, serve } from "../support/processes.js";
+
+test("each kind of acknowledgement waits for its sync", async (context) => {
+  const strace = needProgram(context, "strace");
+  const [dataDir, tracePath] = [tempDir(), join(tempDir(), "trace")];
+  // Each sync is held back, so an answer that does not wait for it comes before its line is in the trace.
+  const tracing = ["-D", "-f", "-y", "--seccomp-bpf", "-o", tracePath, "-e", "trace=fsync,fdatasync,/^rename"];
+  const wrapper = [strace, ...tracing, "-e", "inject=fsync,fdatasync:delay_enter=40ms", "-e", "status=successful"];
+  const client = clientFor((await serve(dataDir, [], { wrapper })).owner);
+
+  async function stepsOf(work) {
+    const before = readFileSync(tracePath, "utf8").length;
+    await work();
+    const kinds = {
+      rename: /rename/,
+      log: /store\/\d+\.log>/,
+      content: /content\/tmp\/.+>/,
+      folder: /content\/[0-9a-f]{2}>/,
+    };
+    const lines = readFileSync(tracePath, "utf8").slice(before).split("\n");
+    return lines.flatMap((line) => Object.keys(kinds).find((kind) => kinds[kind].test(line)) ?? []);
+  }
+
+  const [file, synapse, doc] = [await create(client, "file"), await createSynapse(client), new Y.Doc()];
+  expect(await stepsOf(() => create(client, "resource"))).toEqual(["log"]);
+  const upload = await stepsOf(() => client.files.upload(file, Buffer.from("content")));
+  expect([upload.slice(0, 2).sort(), upload.slice(2)]).toEqual([
+    ["content", "log"],
+    ["rename", "folder", "log"],
+  ]);
+  const sync = await client.documents.sync(synapse, doc);
+  const edit = () => {
+    doc.getText().insert(0, "edit");
+    return sync.close();
+  };
+  expect(await stepsOf(edit)).toEqual(["log"]);
+});
+
+test("a full disk is RESOURCE_EXHAUSTED, reads go on, and writes recover with nothing lost", async (context) => {
+  const unshare = needProgram(context, "unshare");
+  const disk = tempDir();
+  // A small disk in a mount namespace of its own, which ends with this process.
+  const holder = launch(unshare, [
+    "--map-root-user",
+    "--mount",
+    "sh",
+    "-c",
+    'mount -t tmpfs -o size=32m disk "$0"; echo "mounted: $?"; cat',
+    disk,
+  ]);
+  const mounted = await Promise.race([holder.until("stdout", /mounted: \d|unshare/), holder.exited]);
+  need(context, mounted === "mounted: 0\n", "the right to mount a tmpfs in a new namespace");
+  const root = `/proc/${holder.child.pid}/root${disk}`;
+  const dataDir = join(root, "node");
+
+  const node = await serve(dataDir);
+  const client = clientFor(node.owner);
+  const file = await createFile(client, "file", "old");
+  await refused(client.files.upload(file, randomBytes(40 * MiB)), "ResourceExhausted", "disk is full");
+  expect(() => writeFileSync(join(root, "filler"), Buffer.alloc(40 * MiB))).toThrow("ENOSPC");
+  const large = { description: "x".repeat(100_000) };
+  for (const name of ["refused", "refused too"])
+    await refused(create(client, name, large), "ResourceExhausted", "disk is full");
+  expect(String(await contentOf(client, file))).toBe("old");
+
+  rmSync(join(root, "filler"));
+  await create(client, "later", large);
+  await node.stop("SIGKILL");
+  const restarted = clientFor((await serve(dataDir)).owner);
+  expect((await restarted.resources.children(restarted.identityId)).map(({ name }) => name)).toEqual(["file", "later"]);
+});

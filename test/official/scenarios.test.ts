@@ -1,0 +1,183 @@
+// The official client against real node processes: one table, run directly and through a relay.
+import { createHash, randomBytes } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import * as awarenessProtocol from "y-protocols/awareness";
+import { MiB } from "../support/calls.js";
+import { code, tempDir, through, ways } from "../support/nodes.js";
+import { download, ended, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
+import { needTrace } from "../support/outside.js";
+import { serve } from "../support/processes.js";
+
+const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
+
+async function stage(way) {
+  const [relayDir, dataDir] = [tempDir(), tempDir()];
+  const relay = way === "relayed" && (await serve(relayDir, ["--relay-open"]));
+  const start = () => serve(dataDir, ["--challenge", code, ...(relay ? ["--via", join(relayDir, "volt.json")] : [])]);
+  let node = await start();
+  const volt = () => (relay ? through(relay.volt, node.volt) : node.volt);
+  return {
+    dataDir,
+    owner: () => officialClient({ ...node.owner, volt: volt() }),
+    guest: (options, shown = code) =>
+      officialClient(
+        { client_name: "guest", credential: { challenge_code: hashedCode(shown) }, volt: volt() },
+        options,
+      ),
+    again: (client) => officialClient({ ...client.config, volt: volt() }),
+    async crash() {
+      await node.stop("SIGKILL");
+      node = await start();
+    },
+  };
+}
+
+const save = async (client, method, resource) => (await client[method]({ create: true, resource })).resource.id;
+const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
+
+function type(text, { patches }) {
+  text.doc.transact(() => {
+    for (const [position, deleted, inserted] of patches) {
+      text.delete(position, deleted);
+      text.insert(position, inserted);
+    }
+  });
+}
+
+describe.each(ways)("the official client, %s", (way) => {
+  test("joins with a code in each form of Authenticate, and waits without it", async () => {
+    const { guest, again } = await stage(way);
+    for (const options of [{}, { ownDID: true }]) {
+      const client = await guest(options);
+      const did = client.credential.identityId;
+      const home = { id: did, name: "guest", owner: did };
+      expect((await client.GetResource({ resource_id: did })).resource).toMatchObject(home);
+
+      // With no certificate but a DID, it authenticates by `did`.
+      const { cert: _, challenge_code: __, ...credential } = client.config.credential;
+      const returned = await again({ config: { ...client.config, credential } });
+      expect(returned.credential.sessionId).toBe(client.credential.sessionId);
+    }
+    const keyOnly = await guest({ noDID: true });
+    expect(keyOnly.credential.identityId).toBe("");
+    expect((await keyOnly.GetResources({ name: ["*"] })).resource).toEqual([]);
+    await expect(guest({}, "a wrong code")).rejects.toThrow("authentication failed");
+  });
+
+  test("gets a 20 MiB file back identical", async () => {
+    const client = await (await stage(way)).guest();
+    const [id, content] = [await newFile(client), randomBytes(20 * MiB)];
+    await upload(client, id, content);
+    expect((await download(client, id)).equals(content)).toBe(true);
+    const { resource } = await client.GetResource({ resource_id: id });
+    expect(resource).toMatchObject({ size: String(20 * MiB), content_hash: sha256(content) });
+
+    await client.SetFileContent({ resource_id: id, content: Buffer.from("small") });
+    expect(Buffer.from((await client.GetFileContent({ resource_id: id })).content, "base64").toString()).toBe("small");
+  });
+
+  test("sees an upload that fails after its last block as an error", async () => {
+    const { guest, dataDir } = await stage(way);
+    const client = await guest();
+    const [id, old, next] = [await newFile(client), Buffer.from("old"), Buffer.from("next")];
+    await upload(client, id, old);
+    // The content's folder depends on its hash, so this fails only once all of it has arrived.
+    writeFileSync(join(dataDir, "content", sha256(next).slice(0, 2)), "");
+    await expect(upload(client, id, next)).rejects.toThrow("failed to complete the call");
+    expect(await download(client, id)).toEqual(old);
+  });
+
+  test("receives 10,000 wire messages in order", async () => {
+    const { guest, owner } = await stage(way);
+    const [publisher, subscriber] = [await guest(), await owner()];
+    const wireId = await save(publisher, "SaveWire", { name: "readings" });
+    const heard = [];
+    const subscription = subscriber.SubscribeWire({ wire_id: wireId });
+    subscription.on("data", ({ chunk }) => heard.push(Buffer.from(chunk, "base64").toString()));
+    const stopped = ended(subscription);
+    const publish = (texts) =>
+      sendAll(
+        publisher.PublishWire({ wire_id: wireId }),
+        texts.map((text) => ({ chunk: Buffer.from(text) })),
+      );
+    // This client is not told when its subscription is in place.
+    while (heard.length === 0) await publish(["marker"]);
+
+    const readings = Array.from({ length: 10_000 }, (_, index) => `reading ${index}`);
+    await publish(readings);
+    subscription.write({ stop: true });
+    await stopped;
+    expect(heard.filter((text) => text !== "marker")).toEqual(readings);
+  });
+
+  test("sees a real editing session reach its final text on another client", async (context) => {
+    const { txns, endContent } = needTrace(context, "sveltecomponent");
+    const { guest, owner } = await stage(way);
+    const author = await guest();
+    const synapseId = await save(author, "SaveSynapse", { name: "code" });
+    // With no flush delay each transaction is a message of its own.
+    const writer = await openDocument(author, synapseId, "App.svelte", { outboundFlushMs: 0 });
+    const reader = await openDocument(await owner(), synapseId, "App.svelte");
+    for (const transaction of txns) type(writer.text, transaction);
+    await writer.leave();
+    await expect.poll(() => reader.text.toString() === endContent).toBe(true);
+    await reader.leave();
+  });
+
+  test("shares presence with providers that have it, and spares those that do not", async () => {
+    const client = await (await stage(way)).guest();
+    const id = await save(client, "SaveSyncDatabase", { name: "board" });
+    const plain = await openDocument(client, id, "doc");
+    const first = await openDocument(client, id, "doc", { awarenessProtocol });
+    const second = await openDocument(client, id, "doc", { awarenessProtocol });
+    first.provider.awareness.setLocalState({ cursor: 3 });
+    const seen = () => second.provider.awareness.getStates().get(first.doc.clientID);
+    await expect.poll(seen).toEqual({ cursor: 3 });
+    await first.leave();
+    await expect.poll(seen).toBeUndefined();
+    await Promise.all([plain.leave(), second.leave()]);
+  });
+
+  test("finds all that was acknowledged after kill -9", async () => {
+    const { guest, owner, again, crash } = await stage(way);
+    const [client, boss] = [await guest(), await owner()];
+    const [fileId, content] = [await newFile(boss), randomBytes(3 * MiB)];
+    await upload(boss, fileId, content);
+    const rule = { resource_id: fileId, identity_did: client.credential.identityId, access: "volt:resource-read" };
+    await boss.SaveAccess({ access: { ...rule, decision: "POLICY_DECISION_PERMIT" } });
+    const wireId = await save(client, "SaveWire", { name: "readings", alias: ["readings"] });
+    const synapseId = await save(client, "SaveSynapse", { name: "notes" });
+    const before = await openDocument(client, synapseId, "doc");
+    before.text.insert(0, "kept");
+    await before.leave();
+
+    // The kill lands among writes in flight.
+    const acknowledged = [];
+    const writers = Array.from({ length: 8 }, async () => {
+      for (;;) acknowledged.push(await newFile(client));
+    });
+    const stopped = Promise.allSettled(writers);
+    await expect.poll(() => acknowledged.length).toBeGreaterThan(40);
+    await crash();
+    await stopped;
+
+    const back = await again(client);
+    expect((await download(back, fileId)).equals(content)).toBe(true);
+    expect((await back.GetResource({ resource_id: "@readings" })).resource.id).toBe(wireId);
+    const found = (await back.GetResources({ kind: ["volt:file"] })).resource.map(({ id }) => id);
+    expect(found).toEqual(expect.arrayContaining(acknowledged));
+    const after = await openDocument(back, synapseId, "doc");
+    expect(after.text.toString()).toBe("kept");
+    await after.leave();
+  });
+
+  test("gets a coded error that names the field", async () => {
+    const client = await (await stage(way)).guest();
+    const missing = { code: 5, message: 'resource_id: there is no resource "@nothing"' };
+    await expect(client.GetResource({ resource_id: "@nothing" })).rejects.toMatchObject(missing);
+    await expect(client.GetParameters({})).rejects.toThrow("volt:get-parameters");
+    await expect(client.SaveDatabase({})).rejects.toThrow(/no method|UNIMPLEMENTED/);
+  });
+});

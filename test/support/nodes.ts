@@ -1,0 +1,54 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join as joinPath } from "node:path";
+import { pino } from "pino";
+import { expect, onTestFinished } from "vitest";
+import { join, VoltClient } from "../../src/client/index.js";
+import { startNode } from "../../src/node/index.js";
+
+export const ways = ["direct", "relayed"];
+export const code = "open sesame";
+
+export function tempDir() {
+  const dir = mkdtempSync(joinPath(tmpdir(), "voltmesh-test-"));
+  onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
+  return dir;
+}
+
+/** A node in this process. An error in its log fails the test, unless the test takes it out of `logs`. */
+export async function newNode(settings = {}) {
+  const logs = [];
+  const dataDir = settings.dataDir ?? tempDir();
+  const log = pino({}, { write: (line) => logs.push(JSON.parse(line)) });
+  const node = await startNode({ challengeCode: code, log, ...settings, dataDir });
+  onTestFinished(async () => {
+    await node.close();
+    expect(logs.filter(({ level }) => level >= pino.levels.values.error)).toEqual([]);
+  });
+  return Object.assign(node, { logs, dataDir });
+}
+
+export function clientFor(config) {
+  const client = new VoltClient(config);
+  onTestFinished(() => client.close());
+  return Object.assign(client, { config });
+}
+
+export async function guestOf(volt, name = "guest") {
+  return clientFor((await join({ client_name: name, volt }, { code })).config);
+}
+
+/** The contact of a node that can be reached only through the relay. */
+export function through(relayVolt, volt) {
+  const { address, ca_pem, http_address, challenge_code } = relayVolt;
+  return { ...volt, address: "", relay: { address, ca_pem, http_address, challenge_code } };
+}
+
+/** A node, its owner, and a way to add guests, all reached in the given way. */
+export async function reach(way, settings = {}) {
+  const relay = way === "relayed" ? await newNode({ relay: "open" }) : undefined;
+  const node = await newNode({ ...settings, via: relay && [relay.volt] });
+  await node.attached();
+  const volt = relay ? through(relay.volt, node.volt) : node.volt;
+  return { node, relay, volt, owner: clientFor({ ...node.owner, volt }), guest: (name) => guestOf(volt, name) };
+}

@@ -1,0 +1,60 @@
+import { createHash } from "node:crypto";
+import { once } from "node:events";
+import * as grpc from "@grpc/grpc-js";
+import { SyncProvider, VoltClient } from "@tdxvolt/volt-client-grpc";
+import { onTestFinished } from "vitest";
+import * as Y from "yjs";
+
+export const hashedCode = (code) => createHash("sha256").update(code).digest("base64url");
+
+export async function officialClient(config, options = {}) {
+  const client = new VoltClient(grpc);
+  onTestFinished(() => client.close());
+  await client.initialise(structuredClone(config), { noResolve: true, waitForAuth: false, ...options });
+  return client;
+}
+
+/** Resolves at the call's end, and rejects on its first error. The official client can report one twice. */
+export function ended(call) {
+  return new Promise((resolve, reject) => call.on("end", resolve).on("error", reject));
+}
+
+/** Writes messages once the node has answered the first, and half-closes. */
+export async function sendAll(call, messages) {
+  const end = ended(call);
+  await Promise.race([once(call, "data"), end]);
+  for (const message of messages) call.write(message);
+  call.end();
+  await end;
+}
+
+export function upload(client, resourceId, content) {
+  const blocks = [];
+  for (let at = 0; at < content.length; at += 1 << 20) blocks.push({ block: content.subarray(at, at + (1 << 20)) });
+  return sendAll(client.UploadFile({ start: { resource_id: resourceId } }), blocks);
+}
+
+export async function download(client, resourceId) {
+  const blocks = [];
+  const call = client.DownloadFile({ resource_id: resourceId });
+  call.on("data", ({ block }) => block && blocks.push(Buffer.from(block, "base64")));
+  await ended(call);
+  return Buffer.concat(blocks);
+}
+
+/** A synced document. `leave` resolves when the node has ended the stream, and so has every edit on disk. */
+export async function openDocument(client, synapseId, guid, options = {}) {
+  const doc = new Y.Doc({ guid });
+  const provider = new SyncProvider(Y, client, synapseId, doc, options);
+  const errors = [];
+  provider.on("error", (error) => errors.push(error));
+  provider.startSync();
+  await once(provider, "synced");
+  async function leave() {
+    const destroyed = new Promise((resolve) => doc.once("destroy", resolve));
+    provider.stopSync();
+    await destroyed;
+    if (errors.length > 0) throw errors[0];
+  }
+  return { doc, text: doc.getText("text"), provider, errors, leave };
+}

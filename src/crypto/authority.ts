@@ -1,8 +1,8 @@
 import "reflect-metadata";
-import { generateKeyPairSync, type KeyObject, randomBytes, webcrypto } from "node:crypto";
+import { type KeyObject, randomBytes, webcrypto } from "node:crypto";
 import { isIP } from "node:net";
 import * as x509 from "@peculiar/x509";
-import { privateKeyPem, publicKeyDer } from "./keys.js";
+import { generateTlsKey, privateKeyPem, publicKeyDer } from "./keys.js";
 
 const ed25519 = { name: "Ed25519" };
 /** No certificate starts later than this, so a node or a client whose clock is behind still connects. */
@@ -47,12 +47,9 @@ export class Authority {
     return new Authority(certPem, nodeId, signingKey, keyIdentifier);
   }
 
-  /**
-   * A certificate for the gRPC port, on a fresh P-256 key: Python, Java and browsers refuse Ed25519 there.
-   * It names the node's DID, so that a client can know the node at any address.
-   */
+  /** A certificate for the gRPC port, on a fresh key. It names the node's DID, so clients know it at any address. */
   async issueServer(hosts: readonly string[]): Promise<ServerCertificate> {
-    const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+    const privateKey = generateTlsKey();
     const names: x509.JsonGeneralName[] = [...hosts.map(generalName), { type: "url", value: this.nodeId }];
     const extensions = leafExtensions(x509.ExtendedKeyUsage.serverAuth, names);
     return {

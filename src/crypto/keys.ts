@@ -6,6 +6,11 @@ export function generateSigningKey(): KeyObject {
   return generateKeyPairSync("ed25519").privateKey;
 }
 
+/** For TLS, where current Python, Java and browsers do not take Ed25519. */
+export function generateTlsKey(): KeyObject {
+  return generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey;
+}
+
 /** Reads an Ed25519 public key that someone sent in `field`. */
 export function parsePublicKey(pem: string, field: string): KeyObject {
   // createPublicKey would also take a certificate, or a private key sent by mistake.

@@ -30,7 +30,8 @@ export class Authenticator {
 
   identify(credentials: Credentials): Caller {
     const { token, address } = credentials;
-    const session = token === undefined ? this.#byCertificate(credentials) : this.#byToken(token, credentials);
+    const session =
+      token === undefined ? this.#session(certificateOf(credentials).sessionId) : this.#byToken(token, credentials);
     requireLive(session);
     const { id: sessionId, identityId } = session;
     return {
@@ -77,14 +78,6 @@ export class Authenticator {
         throw refusedToken("is not signed by its session's key");
       this.#verified.set(text, claims);
     }
-    return session;
-  }
-
-  #byCertificate(credentials: Credentials): SessionRecord {
-    const certificate = certificateOf(credentials);
-    const session = this.#session(certificate.sessionId);
-    if (session.publicKeyPem !== certificate.publicKeyPem)
-      throw unidentified("the client certificate is not for its session's key");
     return session;
   }
 

@@ -15,7 +15,7 @@ import { apiVersion } from "../version.js";
 import { hostsFor } from "./addresses.js";
 import { buildCore } from "./core.js";
 import { addFeatures } from "./features.js";
-import { admitOwner, lastOwnerKey, ownerCredential, ownerName } from "./owner.js";
+import { admitOwner, lastOwnerKey, ownerCredentials, ownerName } from "./owner.js";
 import { publishFiles } from "./published-files.js";
 import { nodeRoutes, type Parameters } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
@@ -94,12 +94,9 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   ports.http = await teardown.add(new HttpServer(pages)).listen(hosts.listen, settings.httpPort ?? 0);
 
   const volt = contact();
-  const owner = {
-    client_name: ownerName,
-    credential: await ownerCredential(core, ownerSession),
-    volt: contactAt(hosts.local),
-  };
-  await publishFiles(dataDir, certsDir, { volt, owner });
+  const { credential, tls } = await ownerCredentials(core, ownerSession);
+  const owner = { client_name: ownerName, credential, volt: contactAt(hosts.local) };
+  await publishFiles(dataDir, certsDir, { volt, owner, tls });
   return {
     volt,
     owner,

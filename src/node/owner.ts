@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { type ClientConfig, privateKeyOf, readConfig } from "../client/config.js";
-import { generateSigningKey, privateKeyPem, publicKeyOf } from "../crypto/keys.js";
+import { generateSigningKey, generateTlsKey, privateKeyPem, publicKeyOf } from "../crypto/keys.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Core } from "./core.js";
 
@@ -34,22 +34,29 @@ export async function admitOwner(
   return { key, sessionId: session.id };
 }
 
-/** The owner's credential, with a fresh certificate. */
-export async function ownerCredential(
+/** What the owner signs in with. */
+export interface OwnerCredentials {
+  /** For Volt clients, which sign tokens with the key too. */
+  readonly credential: NonNullable<ClientConfig["credential"]>;
+  /** For any gRPC client: the same session, on a key that every TLS library can use. */
+  readonly tls: Record<"keyPem" | "certPem", string>;
+}
+
+export async function ownerCredentials(
   { authority, identities, limits, now }: Core,
   { key, sessionId }: OwnerSession,
-): Promise<NonNullable<ClientConfig["credential"]> & Record<"key" | "cert", string>> {
-  const cert = await authority.issueClient({
-    sessionId,
-    publicKey: key,
-    host: "",
-    expiresMs: now() + limits.certificateLifeMs,
-  });
+): Promise<OwnerCredentials> {
+  const certify = (publicKey: KeyObject): Promise<string> =>
+    authority.issueClient({ sessionId, publicKey, host: "", expiresMs: now() + limits.certificateLifeMs });
+  const tlsKey = generateTlsKey();
   return {
-    key: privateKeyPem(key),
-    cert,
-    ca: authority.certPem,
-    session_id: sessionId,
-    identity_did: identities.ownerId,
+    credential: {
+      key: privateKeyPem(key),
+      cert: await certify(key),
+      ca: authority.certPem,
+      session_id: sessionId,
+      identity_did: identities.ownerId,
+    },
+    tls: { keyPem: privateKeyPem(tlsKey), certPem: await certify(tlsKey) },
   };
 }

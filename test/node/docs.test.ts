@@ -1,0 +1,63 @@
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, test } from "vitest";
+import { defaultLimits } from "../../src/limits.js";
+import { newNode, tempDir } from "../support/nodes.js";
+import { entry, run } from "../support/processes.js";
+
+const read = (path) => readFileSync(path, "utf8");
+const blocks = (path, language) =>
+  [...read(path).matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, "gs"))].map(([, text]) => text);
+
+async function runScript(script) {
+  const { dataDir } = await newNode();
+  const input = script.replace('"data/owner.json"', JSON.stringify(join(dataDir, "owner.json")));
+  const { status, stdout, stderr } = await run(process.execPath, ["--input-type=module"], { input });
+  expect(status, stderr).toBe(0);
+  return stdout;
+}
+
+test("the README's commands work", async () => {
+  const { dataDir } = await newNode({ dataDir: join(tempDir(), "data") });
+  const script = blocks("README.md", "sh")[1].replaceAll("npx voltmesh", '"$NODE" "$ENTRY"');
+  const { status, stdout, stderr } = await run("sh", ["-ec", script], {
+    env: { NODE: process.execPath, ENTRY: entry, VOLTMESH_DATA: dataDir },
+  });
+  expect(status, stderr).toBe(0);
+  expect(stdout).toContain(read("README.md"));
+});
+
+test("the library's example works", async () => {
+  expect(await runScript(blocks("docs/library.md", "js")[0])).toBe("hello\n21.5\n");
+});
+
+test("the official client's example works", async () => {
+  expect(await runScript(blocks("docs/other-clients.md", "js")[0])).toContain("db_driver: 'leveldb'");
+});
+
+test("each limit is in the manual, with its value", () => {
+  const units = {
+    "": 1,
+    bytes: 1,
+    KiB: 2 ** 10,
+    MiB: 2 ** 20,
+    ms: 1,
+    s: 1000,
+    min: 60_000,
+    h: 3_600_000,
+    days: 86_400_000,
+  };
+  const rows = [...read("docs/limits.md").matchAll(/^\| `(\w+)` \| ([\d,]+) ?(\w*) \|/gm)];
+  expect(
+    Object.fromEntries(rows.map(([, name, number, unit]) => [name, number.replaceAll(",", "") * units[unit]])),
+  ).toEqual(defaultLimits);
+});
+
+test("each link between pages leads to a file", () => {
+  const pages = ["README.md", ...readdirSync("docs").map((name) => join("docs", name))];
+  const targets = pages.flatMap((page) =>
+    [...read(page).matchAll(/\]\((?!https:)([^)#]+)/g)].map(([, link]) => join(dirname(page), link)),
+  );
+  expect(targets.length).toBeGreaterThan(pages.length);
+  expect(targets.filter((target) => !existsSync(target))).toEqual([]);
+});

@@ -1,11 +1,12 @@
+import { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity, type PeerCertificate } from "node:tls";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Client, connectivityState, credentials, Metadata, type StatusObject, status } from "@grpc/grpc-js";
 import { splitAddress } from "../address.js";
-import { isDerivedDid } from "../crypto/did.js";
+import { isDerivedDid, mayClaimDid } from "../crypto/did.js";
 import { tokenMetadataKey } from "../crypto/token.js";
-import { Code, peerError, VoltError } from "../errors.js";
+import { Code, invalid, peerError, VoltError } from "../errors.js";
 import { envelopeBytes, type Limits } from "../limits.js";
 import { methodPath } from "../rpc/route.js";
 import { GrpcStream } from "./grpc-stream.js";
@@ -21,13 +22,16 @@ const unchanged = (bytes: Buffer): Buffer => bytes;
 /** The TLS connection to one node. It opens on the first call, and again after it breaks. */
 export class Channel {
   readonly #streams = new Set<GrpcStream>();
+  readonly #trustedPem: string;
   #client: Client | undefined;
   #closed = false;
 
   constructor(
     readonly endpoint: Endpoint,
     private readonly limits: Limits,
-  ) {}
+  ) {
+    this.#trustedPem = trustedPem(endpoint);
+  }
 
   open(method: DescMethod, token: string | undefined): GrpcStream {
     if (this.#closed) throw closed();
@@ -72,9 +76,9 @@ export class Channel {
     if (this.#client && this.#client.getChannel().getConnectivityState(false) !== connectivityState.TRANSIENT_FAILURE)
       return this.#client;
     this.#client?.close();
-    const { id, address, caPem } = this.endpoint;
+    const { id, address } = this.endpoint;
     const host = splitAddress(address)?.host ?? "";
-    const tls = credentials.createSsl(Buffer.from(caPem), null, null, {
+    const tls = credentials.createSsl(Buffer.from(this.#trustedPem), null, null, {
       checkServerIdentity: (_, shown) => checkNode(id, host, shown),
     });
     this.#client = new Client(`dns:///${address}`, tls, {
@@ -108,6 +112,14 @@ export class Channel {
       return new VoltError(Code.Unavailable, `the connection to ${address} was lost`);
     return peerError(code, details);
   }
+}
+
+/** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */
+function trustedPem({ id, address, caPem }: Endpoint): string {
+  if (!isDerivedDid(id)) return caPem;
+  const certificate = new X509Certificate(caPem);
+  if (mayClaimDid(certificate.publicKey, id)) return certificate.toString();
+  throw invalid(`the id given for ${address}`, "does not belong to the key in its ca_pem");
 }
 
 function isReady(client: Client): boolean {

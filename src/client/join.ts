@@ -1,4 +1,5 @@
-import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../crypto/keys.js";
+import { challengeAnswer } from "../crypto/challenge.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem } from "../crypto/keys.js";
 import { Code, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -30,7 +31,7 @@ export async function join(given: ClientConfig, { code, signal }: JoinOptions = 
       {
         clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) },
         clientName: config.client_name,
-        challenge: challenge && signText(key, challenge),
+        challenge: challenge && challengeAnswer(challenge, key),
       },
       { signal },
     );

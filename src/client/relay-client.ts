@@ -1,5 +1,6 @@
 import type { KeyObject } from "node:crypto";
-import { publicKeyPem, signText } from "../crypto/keys.js";
+import { challengeAnswer } from "../crypto/challenge.js";
+import { publicKeyPem } from "../crypto/keys.js";
 import { Code, hasCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -57,7 +58,7 @@ export class RelayClient {
       {
         clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) },
         clientName: name,
-        challenge: code && signText(key, code),
+        challenge: code && challengeAnswer(code, key),
       },
       { signal: AbortSignal.timeout(limits.handshakeMs) },
     );

@@ -1,4 +1,4 @@
-import { Code, hasCode, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, VoltError } from "../errors.js";
 import { defaultLimits } from "../limits.js";
 import { openTunnel } from "../tunnel/caller.js";
 import { Channel } from "./channel.js";
@@ -25,6 +25,8 @@ export function transportFor(config: ClientConfig): Transport {
     return { open: async (method) => channel.open(method, tokens.bearer()), close: () => channel.close() };
   }
 
+  // Tokens for such a relay would be good on the node.
+  if (volt.relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
   const { address } = volt.relay;
   const relay = new RelayClient(volt.relay, {
     key,

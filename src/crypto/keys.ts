@@ -1,4 +1,5 @@
 import { createHash, createPublicKey, generateKeyPairSync, type KeyObject, sign, verify } from "node:crypto";
+import { Point } from "@noble/ed25519";
 import bs58 from "bs58";
 import { invalid } from "../errors.js";
 
@@ -17,10 +18,19 @@ export function parsePublicKey(pem: string, field: string): KeyObject {
   if (pem.trimStart().startsWith("-----BEGIN PUBLIC KEY-----")) {
     try {
       const key = createPublicKey(pem.trim());
-      if (key.asymmetricKeyType === "ed25519") return key;
+      if (isSoundKey(key)) return key;
     } catch {}
   }
   throw invalid(field, "must be an Ed25519 public key in PEM (SPKI)");
+}
+
+/** Whether it is an Ed25519 key whose signatures mean something. For a point of small order, one fits every message. */
+export function isSoundKey(key: KeyObject): boolean {
+  try {
+    return key.asymmetricKeyType === "ed25519" && !Point.fromBytes(rawPublicKey(key)).isSmallOrder();
+  } catch {
+    return false;
+  }
 }
 
 export function publicKeyOf(key: KeyObject): KeyObject {

@@ -1,5 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import { type Authority, isHostName } from "../crypto/authority.js";
+import { answersChallenge } from "../crypto/challenge.js";
 import { invalid, unsupported } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -11,7 +12,6 @@ import type { Store } from "../store/store.js";
 import type { Admissions } from "./admissions.js";
 import { applicantOf } from "./applicant.js";
 import type { Authenticator } from "./authenticator.js";
-import { answersChallenge } from "./challenge.js";
 import type { Identities } from "./identities.js";
 
 interface Parts {

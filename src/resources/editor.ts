@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { type JsonObject, toJson } from "@bufbuild/protobuf";
 import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
 import type { SaveResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -87,6 +88,14 @@ export class ResourceEditor {
       throw new VoltError(Code.Aborted, `resource.version ${versions}; read it again and repeat the change`);
     }
     const fields = this.#fields(resource, before, request.purgeAttributes, additions);
+    const renamed = !isDeepStrictEqual([fields.name, fields.aliases], [before.name, before.aliases]);
+    // Shares are addressed by these, so a right to write in someone's home must not reach them.
+    if (renamed && hasKind(before.kinds, Kind.identity) && !caller.isOwner && caller.identityId !== before.id) {
+      throw new VoltError(
+        Code.PermissionDenied,
+        "only an identity itself, or the node's owner, may change its name and aliases",
+      );
+    }
     return this.tree.update(tx, before, { ...fields, owner: this.#owner(tx, caller, resource, before.owner) });
   }
 

@@ -22,21 +22,16 @@ const frameOverheadBytes = 256;
 const grantBytes = 128 * 1024;
 
 export function requestCost(frame: RequestFrame | InvokeRequest): number {
-  const routing = (frame.targetDid ?? []).reduce(
-    (sum, did) => sum + did.length + 1,
-    frame.targetServiceId?.length ?? 0,
-  );
-  return (
-    frameOverheadBytes +
-    routing +
-    (frame.token?.length ?? 0) +
-    (frame.iv?.length ?? 0) +
-    (frame.requestPayload?.value?.length ?? 0)
-  );
+  return costOf([frame.token, frame.targetDid?.join(), frame.targetServiceId, frame.iv, frame.requestPayload?.value]);
 }
 
-export function responseCost({ iv, responsePayload: payload }: ResponseFrame | InvokeResponse): number {
-  return frameOverheadBytes + (iv?.length ?? 0) + (payload?.case === "status" ? 0 : (payload?.value?.length ?? 0));
+export function responseCost({ iv, keyExchange, responsePayload: payload }: ResponseFrame | InvokeResponse): number {
+  const content = payload?.case === "status" ? [payload.value.message, payload.value.description] : [payload?.value];
+  return costOf([iv, keyExchange?.nonce, keyExchange?.encryptionKey, keyExchange?.signature, ...content]);
+}
+
+function costOf(fields: readonly (string | Uint8Array | undefined)[]): number {
+  return fields.reduce((sum, field) => sum + (field?.length ?? 0), frameOverheadBytes);
 }
 
 /** A lane's use of the Connect stream that it shares with the others. */

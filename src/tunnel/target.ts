@@ -29,47 +29,50 @@ export interface TunnelTarget {
 
 /** Answers one Volt tunnel: agrees a key, then runs the call inside. Never rejects. */
 export async function serveTunnel(lane: TargetLane, target: TunnelTarget): Promise<void> {
+  const { dispatcher, limits } = target;
+  let shown: Credentials | undefined;
+  // A known caller may take its time. A stranger must not keep one of the few tunnels.
+  const timer = setTimeout(() => {
+    if (!shown || !dispatcher.knows(shown))
+      lane.fail(overLimit("a tunnel with no live session was open too long", limits, "handshakeMs"));
+  }, limits.handshakeMs);
   try {
-    const { credentials, cipher, frame } = await handshake(lane, target);
-    const exchange = new TunnelExchange(lane, cipher, credentials, frame);
-    await target.dispatcher.serve(exchange.path, exchange);
+    const exchange = await handshake(lane, target, (credentials) => {
+      shown = credentials;
+    });
+    await dispatcher.serve(exchange.path, exchange);
   } catch (error) {
     const { code, message } = toVoltError(error);
     lane.post({ responsePayload: { case: "status", value: { code, message } }, serverEnd: true });
+  } finally {
+    clearTimeout(timer);
   }
 }
 
 async function handshake(
   lane: TargetLane,
-  { nodeId, signingKey, dispatcher, limits, now }: TunnelTarget,
-): Promise<{ credentials: Credentials; cipher: TunnelCipher; frame: InvokeRequest }> {
+  { nodeId, signingKey, now }: TunnelTarget,
+  onToken: (credentials: Credentials) => void,
+): Promise<TunnelExchange> {
   const tunnelKey = generateTunnelKey();
   let credentials: Credentials | undefined;
-  // The official client names the method only with its first message, which a known caller may send late.
-  const timer = setTimeout(() => {
-    if (!credentials || !dispatcher.knows(credentials))
-      lane.fail(overLimit("the tunnel was never used", limits, "handshakeMs"));
-  }, limits.handshakeMs);
-  try {
-    for (let frame = await lane.read(); frame; frame = await lane.read()) {
-      if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId)
-        throw unsupported("a further hop in target_did", "hosted services");
-      if (frame.token) {
-        // Each early write of the official client sends a new token with a new key. The last one counts.
-        if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
-        credentials = { token: frame.token, certificate: undefined, tunnelled: true, address: "", presentedMs: now() };
-      }
-      if (credentials?.token && frame.requestPayload.case)
-        return { credentials, cipher: cipherFor(tunnelKey, credentials.token), frame };
-      if (frame.clientEnd) break;
+  for (let frame = await lane.read(); frame; frame = await lane.read()) {
+    if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId)
+      throw unsupported("a further hop in target_did", "hosted services");
+    if (frame.token) {
+      // Each early write of the official client sends a new token with a new key. The last one counts.
+      if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
+      credentials = { token: frame.token, certificate: undefined, tunnelled: true, address: "", presentedMs: now() };
+      onToken(credentials);
     }
-    throw invalid(
-      "the tunnel",
-      "was closed before its key exchange was done, so nothing arrived; wait for the first response",
-    );
-  } finally {
-    clearTimeout(timer);
+    if (credentials?.token && frame.requestPayload.case)
+      return new TunnelExchange(lane, cipherFor(tunnelKey, credentials.token), credentials, frame);
+    if (frame.clientEnd) break;
   }
+  throw invalid(
+    "the tunnel",
+    "was closed before its key exchange was done, so nothing arrived; wait for the first response",
+  );
 }
 
 /** The key comes from the very token that will identify the caller, so neither can be swapped alone. */

@@ -169,3 +169,15 @@ test("a deleted resource's shares do not come back with its id", async () => {
   await create(owner, "second", { id: "reused" });
   await refused(bob.service(VoltAPI).getResource({ resourceId: "reused" }), "PermissionDenied");
 });
+
+test("a right to write in a home does not reach the identity's name or aliases", async () => {
+  const { guest } = await reach("direct");
+  const [bob, other] = [await guest("bob"), await guest("other")];
+  const save = (client, fields) =>
+    client.service(VoltAPI).saveResource({ resource: { id: bob.identityId, ...fields } });
+  await save(bob, { alias: ["bob"] });
+  await share(bob, bob.identityId, other, "write");
+  for (const fields of [{ alias: ["freed"] }, { name: "nobody" }])
+    await refused(save(other, fields), "PermissionDenied", "name and aliases");
+  await save(other, { description: "allowed" });
+});

@@ -73,3 +73,16 @@ test("an encrypted key opens with its passphrase", async () => {
   expect(() => new VoltClient(config)).toThrow("is encrypted");
   expect((await clientFor({ ...config, p: "p" }).resources.get("")).name).toBe("owner");
 });
+
+test("a second authority in ca_pem is not trusted, and a relay cannot take the node's id", async () => {
+  const [node, other] = [await newNode(), await newNode()];
+  const volt = { ...node.volt, address: other.volt.address, ca_pem: node.volt.ca_pem + other.volt.ca_pem };
+  await refused(
+    clientFor({ ...node.owner, volt }).resources.get(""),
+    "Unavailable",
+    /verify the first certificate|self-signed/,
+  );
+  expect(() => new VoltClient({ ...node.owner, volt: { ...node.volt, relay: volt } })).toThrow("must be another node");
+  const relay = { ...other.volt, ca_pem: node.volt.ca_pem };
+  expect(() => new VoltClient({ ...node.owner, volt: { ...node.volt, relay } })).toThrow("does not belong to the key");
+});

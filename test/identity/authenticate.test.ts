@@ -1,8 +1,9 @@
-import { randomUUID } from "node:crypto";
+import { createPublicKey, randomUUID } from "node:crypto";
 import { expect, test } from "vitest";
 import { join, PolicyDecision, VoltAPI } from "../../src/client/index.js";
+import { challengeAnswer } from "../../src/crypto/challenge.js";
 import { deriveDid } from "../../src/crypto/did.js";
-import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../../src/crypto/keys.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem, signText, verifyText } from "../../src/crypto/keys.js";
 import { signToken } from "../../src/crypto/token.js";
 import { refused } from "../support/calls.js";
 import { clientFor, code, newNode } from "../support/nodes.js";
@@ -120,4 +121,36 @@ test("guessing the code is slowed", async () => {
   const { volt } = await newNode({ limits: { maxWrongCodesPerMinute: 3 }, now: () => frozenMs });
   for (const guess of ["a", "b", "c"]) expect((await join({ volt }, { code: guess })).approved).toBe(false);
   await refused(join({ volt }, { code }), "ResourceExhausted", "maxWrongCodesPerMinute");
+});
+
+test("a key for which one signature fits every message is refused", async () => {
+  const { volt } = await newNode();
+  const neutral = `01${"00".repeat(31)}`;
+  const signature = Buffer.from(neutral.padEnd(128, "0"), "hex").toString("base64url");
+  const token = signToken(generateSigningKey(), { aud: volt.id }, Date.now()).replace(/[^.]+$/, signature);
+  for (const point of [
+    neutral,
+    "00".repeat(32),
+    `ec${"ff".repeat(30)}7f`,
+    `ee${"ff".repeat(30)}7f`,
+    `01${"00".repeat(30)}80`,
+  ]) {
+    const key = createPublicKey({
+      format: "jwk",
+      key: { kty: "OKP", crv: "Ed25519", x: Buffer.from(point, "hex").toString("base64url") },
+    });
+    const request = { clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) }, challenge: signature };
+    await refused(
+      rawClient(volt, { token }).service(VoltAPI).authenticate(request),
+      "InvalidArgument",
+      "did_public_key",
+    );
+  }
+});
+
+test("a client never signs a code as it is, and can answer with an official configuration's hash of it", async () => {
+  const [key, tokenText] = [generateSigningKey(), "header.claims"];
+  expect(verifyText(key, tokenText, challengeAnswer(tokenText, key))).toBe(false);
+  const { volt } = await newNode();
+  expect((await join({ volt, credential: { challenge_code: hashedCode(code) } })).approved).toBe(true);
 });

@@ -1,12 +1,13 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
 import { VoltAPI } from "../../src/client/index.js";
-import { publicKeyDer } from "../../src/crypto/keys.js";
+import { generateSigningKey, privateKeyPem, publicKeyDer } from "../../src/crypto/keys.js";
+import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { RemoteRequestSchema, RemoteResponseSchema } from "../../src/gen/tdx/volt_api/volt/v1/remote_pb.js";
 import { decode, encode } from "../../src/rpc/codec.js";
 import { generateTunnelKey, TunnelCipher } from "../../src/tunnel/cipher.js";
-import { createWire, refused } from "../support/calls.js";
-import { clientFor, newNode, reach, through } from "../support/nodes.js";
+import { all, createWire, drain, MiB, refused } from "../support/calls.js";
+import { clientFor, guestOf, newNode, reach, through } from "../support/nodes.js";
 import { rawClient, tokenFor } from "../support/raw.js";
 
 /** A tunnel whose frames the test writes itself. Each of `keys` sends a token, and the last makes the cipher. */
@@ -91,6 +92,11 @@ test("a stranger's idle tunnel is closed, and so is one that names no target", a
   await node.attached();
   const { stream } = await handshake({ relay, node }, { claims: { sub: "stranger" } });
   await refused(stream.read(), "ResourceExhausted", "handshakeMs");
+  const stranger = clientFor({
+    volt: through(relay.volt, node.volt),
+    credential: { key: privateKeyPem(generateSigningKey()) },
+  });
+  await refused(all(stranger.service(Health).watch({})), "ResourceExhausted", "handshakeMs");
   await refused((await rawClient(relay.volt).service(VoltAPI).invoke()).read(), "ResourceExhausted", "handshakeMs");
 });
 
@@ -105,4 +111,49 @@ test.for(["relay", "target"])("the %s limits tunnels, and one that ends makes ro
   await refused(owner.wires.publisher(wire), "ResourceExhausted", "maxTunnelsPerTarget");
   await first.close();
   await owner.wires.publisher(wire);
+});
+
+/** A target whose Connect stream the test drives itself, and a way to call it. */
+async function ownTarget() {
+  const relay = await newNode({ relay: "open" });
+  const guest = await guestOf(relay.volt);
+  const link = await guest.service(VoltAPI).connect();
+  link.post({ payload: { case: "hello", value: { relayId: guest.identityId } } });
+  await link.read();
+  const api = rawClient(relay.volt).service(VoltAPI);
+  async function call(token = "t") {
+    const stream = await api.invoke();
+    stream.post({ token, targetDid: [guest.identityId] });
+    return stream;
+  }
+  return { relay, link, call };
+}
+
+test.for([
+  ["payloads", { responsePayload: { case: "payload", value: Buffer.alloc(MiB) } }],
+  ["key exchanges", { keyExchange: { nonce: Buffer.alloc(MiB) } }],
+])("a target that floods a stalled caller with %s loses that tunnel alone", async ([, frame]) => {
+  const { link, call } = await ownTarget();
+  const stream = await call();
+  const { invokeId } = (await link.read()).payload.value;
+  for (let count = 0; count < 40; count++)
+    link.post({ payload: { case: "invokeResponse", value: { invokeId, ...frame } } });
+  link.post({ payload: { case: "ping", value: {} } });
+  expect((await link.read()).payload.case).toBe("ping");
+  await refused(drain(stream), "ResourceExhausted", "maxTunnelBacklogBytes");
+});
+
+test("calls that open and cancel do not pile up for a target that does not read", async () => {
+  const { relay, link, call } = await ownTarget();
+  await refused((await call("t".repeat(MiB))).read(), "ResourceExhausted", "maxAnonymousRequestBytes");
+  const streams = [];
+  for (let count = 0; count < 120; count++) {
+    streams.push(await call("t".repeat(MiB / 5)));
+    await streams.at(-1).ready();
+  }
+  await expect.poll(() => relay.openCalls).toBe(121);
+  for (const stream of streams) stream.cancel();
+  await expect.poll(() => relay.openCalls).toBe(1);
+  link.end();
+  expect((await drain(link)).length).toBeLessThan(60);
 });

@@ -2,6 +2,7 @@ import { type KeyObject, X509Certificate } from "node:crypto";
 import type { Logger } from "pino";
 import type { Connection, ConnectionUser } from "../../connections/routes.js";
 import { deriveDid } from "../../crypto/did.js";
+import { isSoundKey } from "../../crypto/keys.js";
 import { Code, quote, VoltError } from "../../errors.js";
 import type { Authenticator } from "../../identity/authenticator.js";
 import type { Limits } from "../../limits.js";
@@ -72,7 +73,7 @@ export class Hub {
 
 function keysIn(certificatePem: string): KeyObject[] {
   try {
-    return [new X509Certificate(certificatePem).publicKey].filter((key) => key.asymmetricKeyType === "ed25519");
+    return [new X509Certificate(certificatePem).publicKey].filter(isSoundKey);
   } catch {
     return [];
   }

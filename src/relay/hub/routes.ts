@@ -1,9 +1,10 @@
 import { Code, invalid, toVoltError, VoltError } from "../../errors.js";
 import { type InvokeRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { envelopeBytes, type Limits, overLimit } from "../../limits.js";
-import { onAbort } from "../../rpc/abort.js";
+import { onAbort, untilAborted } from "../../rpc/abort.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import { bidiStream, type Route } from "../../rpc/route.js";
+import { requestCost } from "../../tunnel/lane.js";
 import type { Hub } from "./hub.js";
 import type { CallerLane } from "./target-link.js";
 
@@ -26,9 +27,13 @@ export function hubRoutes(hub: Hub, nextInvokeId: () => bigint, limits: Limits):
       const first = await call.read().finally(() => clearTimeout(timer));
       const targetId = first?.targetDid[first.hopIndex];
       if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
+      if (requestCost(first) > limits.maxAnonymousRequestBytes)
+        throw overLimit("the first message is too large", limits, "maxAnonymousRequestBytes");
       const target = hub.target(targetId);
       if (!target) throw new VoltError(Code.Unavailable, notAttached);
 
+      // Otherwise calls that open and cancel would pile their first frames up for a target that does not read.
+      await untilAborted(call.signal, target.ready());
       const invokeId = nextInvokeId();
       const lane = target.open(invokeId);
       onAbort(call.signal, () => lane.fail(call.signal.reason));

@@ -7,6 +7,8 @@ import { Lane, type RequestFrame, requestCost, responseCost } from "../../tunnel
 
 export type CallerLane = Lane<InvokeResponse, RequestFrame>;
 
+const lost = new VoltError(Code.Unavailable, "the relay lost its connection to the node; try again");
+
 /** The relay's end of one target's Connect stream, and the tunnels on it. */
 export class TargetLink {
   readonly #lanes = new Map<bigint, CallerLane>();
@@ -16,13 +18,18 @@ export class TargetLink {
     private readonly limits: Limits,
   ) {
     onAbort(connection.call.signal, () => {
-      const lost = new VoltError(Code.Unavailable, "the relay lost its connection to the node; try again");
       for (const lane of this.#lanes.values()) lane.fail(lost);
       this.#lanes.clear();
     });
   }
 
+  /** Resolves when the target has room for more frames. */
+  ready(): Promise<void> {
+    return this.connection.call.ready().catch(() => Promise.reject(lost));
+  }
+
   open(invokeId: bigint): CallerLane {
+    if (this.connection.call.signal.aborted) throw lost;
     if (this.#lanes.size >= this.limits.maxTunnelsPerTarget) {
       throw overLimit("the node has too many calls through this relay", this.limits, "maxTunnelsPerTarget");
     }
@@ -30,7 +37,7 @@ export class TargetLink {
     const lane = new Lane<InvokeResponse, RequestFrame>(
       {
         post: (frame) => this.#post(invokeId, frame),
-        ready: () => call.ready(),
+        ready: () => this.ready(),
         congested: () => call.congested,
         grant: hello.tunnelControl ? (credit) => this.#post(invokeId, { credit }) : undefined,
         costIn: responseCost,

@@ -1,5 +1,13 @@
 import { type KeyObject, timingSafeEqual } from "node:crypto";
-import { sha256, verifyText } from "../crypto/keys.js";
+import { sha256, signText, verifyText } from "./keys.js";
+
+/**
+ * Shows that the key's holder knows the code, or the hash of it that official configurations keep.
+ * A code comes from someone else, and could be a token's text, so only what looks like a hash is ever signed.
+ */
+export function challengeAnswer(code: string, key: KeyObject): string {
+  return signText(key, /^[\w-]{43}$/.test(code) ? code : sha256(code).toString("base64url"));
+}
 
 /** Whether `answer` shows that the holder of `key` knows the code, in any of the forms that clients use. */
 export function answersChallenge(answer: string, code: string, key: KeyObject): boolean {

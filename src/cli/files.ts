@@ -1,10 +1,10 @@
 import { basename } from "node:path";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, hasCode, invalid, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { Kind } from "../kinds.js";
+import { hasKind, Kind } from "../kinds.js";
 import { untilAborted } from "../rpc/abort.js";
 import { localTarget, readLocal, writeLocal } from "./local-files.js";
 import { emit, emitJson, emitResource, tell } from "./output.js";
@@ -24,7 +24,7 @@ export function addFileCommands(program: Command): void {
         if (name.includes("/") || ["", ".", ".."].includes(name))
           throw invalid("the name", 'must not be empty, "." or "..", or contain "/"');
         const folderId = await client.resources.folderId(folder ?? "");
-        const content = file === "-" ? process.stdin : await readLocal(file);
+        const content = await readLocal(file);
         await emitResource(await put(client, folderId, name, content), json);
       }),
     );
@@ -36,7 +36,10 @@ export function addFileCommands(program: Command): void {
     .argument("[local]", "a local file or folder, or - for stdout (default: this folder)")
     .action((path: string, local: string | undefined, _options, command: Command) =>
       withClient(command, async (client, json) => {
-        const { id, name } = await client.resources.get(path);
+        const { id, name, kind, contentHash } = await client.resources.get(path);
+        if (hasKind(kind, Kind.file) && !contentHash) {
+          throw new VoltError(Code.FailedPrecondition, `${quote(path)} has no content: no upload to it has finished`);
+        }
         if (local === "-") {
           for await (const block of client.files.download(id)) await emit(block);
           return;
@@ -96,7 +99,7 @@ async function findOrCreate(
 /** Turns the first Ctrl-C into an error, so that what is half done is cleared away. */
 function interruption(): AbortSignal {
   const controller = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"])
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"])
     process.once(signal, () => controller.abort(new VoltError(Code.Cancelled, "interrupted")));
   return controller.signal;
 }

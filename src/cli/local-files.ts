@@ -1,4 +1,4 @@
-import { createWriteStream, type Stats } from "node:fs";
+import { createWriteStream, fstatSync, type Stats } from "node:fs";
 import { open, realpath, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
@@ -9,8 +9,13 @@ import { replaceFile } from "../store/disk.js";
 const readBytes = 256 * 1024;
 const maxLocalNameBytes = 255;
 
-/** Opens a file now, so that a missing one is noticed before anything is made on the node. */
+/** Opens a file, or stdin for "-", now, so that a missing one is noticed before anything is made on the node. */
 export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>> {
+  if (path === "-") {
+    // Node would read a folder as empty.
+    if (fstatSync(0).isDirectory()) throw invalid("stdin", "is a folder; put takes one file");
+    return process.stdin;
+  }
   const handle = await open(path, "r").catch(explain("read", path));
   if (!(await handle.stat()).isDirectory()) return handle.createReadStream({ highWaterMark: readBytes });
   await handle.close();

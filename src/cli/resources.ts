@@ -6,6 +6,7 @@ import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import { emit, emitJson, emitResource, printable, resourceJson } from "./output.js";
 import { creationAt, splitPath } from "./place.js";
+import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 
 /** The most telling first. */
@@ -33,7 +34,14 @@ export function addResourceCommands(program: Command): void {
     .option("--alias <name>", "let @name stand for it")
     .action((path: string, { parents, alias }: { parents?: boolean; alias?: string }, command: Command) =>
       withClient(command, async (client, json) => {
-        await emitResource(await (parents ? ensureFolder : makeFolder)(client, path, alias), json);
+        await emitResource(
+          await (parents
+            ? ensureFolder(client, path, alias)
+            : makeFolder(client, path, alias).catch(
+                reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`),
+              )),
+          json,
+        );
       }),
     );
 
@@ -49,7 +57,10 @@ export function addResourceCommands(program: Command): void {
           // An unset shell variable must not cost someone their home and their sessions.
           if (resourceId === client.identityId)
             throw invalid(quote(path), "is your home folder, which rm does not delete");
-          await client.service(VoltAPI).deleteResource({ resourceId, recursive });
+          await client
+            .service(VoltAPI)
+            .deleteResource({ resourceId, recursive })
+            .catch(reword(Code.FailedPrecondition, `${quote(path)} is not empty; -r deletes all that it holds`));
           if (json) await emitJson({ deleted: resourceId });
         }
       }),
@@ -70,10 +81,10 @@ async function sharedWith(client: VoltClient): Promise<Resource[]> {
 }
 
 function table(resources: readonly Resource[]): string {
-  const rows = resources.map(({ id, kind, size, name, alias }) => ({
+  const rows = resources.map(({ id, kind, size, contentHash, name, alias }) => ({
     id: printable(id),
     kind: shownKinds.find((shown) => hasKind(kind, shown))?.replace("volt:", "") ?? "other",
-    size: size > 0n || hasKind(kind, Kind.file) ? String(size) : "-",
+    size: contentHash ? String(size) : "-",
     name: printable([name, ...alias.map((text) => `@${text}`)].join("  ")),
   }));
   const width = (column: "id" | "kind" | "size"): number =>

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, VoltError } from "../errors.js";
+import { Code, hasCode, VoltError } from "../errors.js";
 
 export const defaultDataDir = "data";
 export const defaultConfigPath = "volt.config.json";
@@ -22,6 +22,9 @@ export async function withClient(
   const client = await VoltClient.fromFile(config ?? findConfig());
   try {
     await work(client, json);
+  } catch (error) {
+    if (!hasCode(error, Code.Unauthenticated) || !error.message.endsWith("session invalid")) throw error;
+    throw new VoltError(error.code, "the node no longer has your session; `voltmesh auth` asks for a new one");
   } finally {
     client.close();
   }

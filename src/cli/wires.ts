@@ -1,6 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { type Command, InvalidArgumentError } from "commander";
 import type { Publisher } from "../client/wires.js";
+import { Code, quote } from "../errors.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { Kind } from "../kinds.js";
@@ -8,6 +9,7 @@ import { defaultLimits, overLimit } from "../limits.js";
 import { asBuffer } from "../rpc/codec.js";
 import { emit, emitJson, emitResource, printable, tell } from "./output.js";
 import { creationAt } from "./place.js";
+import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 
 const [lineFeed, carriageReturn] = [0x0a, 0x0d];
@@ -34,7 +36,7 @@ export function addWireCommands(program: Command): void {
     .argument("[message...]", "one message each (default: each line of stdin)")
     .action((path: string, messages: string[], _options, command: Command) =>
       withClient(command, async (client, json) => {
-        const publisher = await client.wires.publisher(await client.resources.idOf(path));
+        const publisher = await client.wires.publisher(await client.resources.idOf(path)).catch(notAWire(path));
         // Without this, a broken call would go unnoticed until the next line.
         if (messages.length === 0) publisher.closed.catch((error: Error) => process.stdin.destroy(error));
         const published = await publishAll(publisher, messages.length > 0 ? messages : linesOf(process.stdin));
@@ -49,7 +51,7 @@ export function addWireCommands(program: Command): void {
     .option("-n, --count <n>", "stop after this many", parseCount)
     .action((path: string, { count }: { count?: number }, command: Command) =>
       withClient(command, async (client, json) => {
-        const subscription = await client.wires.subscribe(await client.resources.idOf(path));
+        const subscription = await client.wires.subscribe(await client.resources.idOf(path)).catch(notAWire(path));
         tell(`Subscribed to ${path}`);
         let seen = 0;
         for await (const message of subscription) {
@@ -58,6 +60,10 @@ export function addWireCommands(program: Command): void {
         }
       }),
     );
+}
+
+function notAWire(path: string): (error: unknown) => never {
+  return reword(Code.FailedPrecondition, `${quote(path)} is not a wire; \`voltmesh wire create\` makes one`);
 }
 
 async function publishAll(

@@ -104,7 +104,7 @@ export class Channel {
     )?.[1];
     if (cause && /certificate/i.test(cause))
       return new VoltError(Code.Unavailable, `what answers at ${address} is not ${id}: ${cause}`);
-    if (cause) return new VoltError(Code.Unavailable, `cannot reach ${address}: ${cause}; is the node running?`);
+    if (cause) return new VoltError(Code.Unavailable, `cannot reach ${address}: ${cause}; is it running?`);
     const cut = /^(Connection dropped|Call cancelled|Received RST_STREAM|read ECONNRESET|write EPIPE|Write error)/.test(
       details,
     );

@@ -59,7 +59,10 @@ export function parseConfig(value: unknown, source = "the configuration"): Clien
 }
 
 export async function readConfig(path: string): Promise<ClientConfig> {
-  return parseConfig(await readJsonFile(path), path);
+  const content = await readJsonFile(path);
+  if (voltSchema.safeParse(content).success)
+    throw invalid(path, "is a node's contact, not a client configuration; join with it first");
+  return parseConfig(content, path);
 }
 
 /** Reads a node's `volt.json`, or a client configuration for that node, and any challenge code in it. */

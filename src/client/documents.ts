@@ -1,5 +1,5 @@
 import type * as Yjs from "yjs";
-import { Code, VoltError } from "../errors.js";
+import { Code, invalid, VoltError } from "../errors.js";
 import {
   type SyncAPI,
   type SyncDocumentRequestSchema,
@@ -33,6 +33,9 @@ export class Documents {
   async sync(synapseId: string, doc: Yjs.Doc, { readOnly = false, signal }: SyncOptions = {}): Promise<DocumentSync> {
     // Loaded late, since most programs never sync a document.
     const Y = await import("yjs");
+    // Another copy's document would take every update, and then read as empty.
+    if (!(doc instanceof Y.Doc))
+      throw invalid("doc", "comes from another copy of yjs than voltmesh's; install so that both share one");
     const stream = await this.api.syncDocument({ signal });
     const joiner = new ChunkJoiner();
     const apply = ({ update }: SyncDocumentResponse): boolean => {

@@ -69,7 +69,7 @@ export class RelayClient {
         : 'add its code to the relay\'s file, as "challenge_code"';
       throw new VoltError(
         Code.PermissionDenied,
-        `the relay at ${address} serves only those whom it has approved; ${advice}`,
+        `${address} is not a relay, or serves only those whom it has approved; ${advice}`,
       );
     }
   }

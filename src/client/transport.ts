@@ -45,7 +45,9 @@ export function transportFor(config: ClientConfig): Transport {
         return openTunnel(invoke, target, method).finally(() => clearTimeout(timer));
       })
       .catch((error: unknown) => {
-        if (!hasCode(error, Code.Unavailable) || !error.message.endsWith("invocation: not found")) throw error;
+        if (!hasCode(error, Code.Unavailable)) throw error;
+        if (!error.message.endsWith("invocation: not found"))
+          throw new VoltError(error.code, `the relay: ${error.message}`);
         throw new VoltError(
           Code.Unavailable,
           `${volt.id} is not attached to the relay at ${address}; is it running, with --via?`,

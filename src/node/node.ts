@@ -3,6 +3,7 @@ import { pino } from "pino";
 import { joinAddress } from "../address.js";
 import type { ClientConfig, VoltContact } from "../client/config.js";
 import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
+import { invalid, quote, systemCode } from "../errors.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { defaultLimits } from "../limits.js";
 import { Uplink } from "../relay/uplink/uplink.js";
@@ -54,7 +55,9 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
 
-  await makeDirectory(dataDir);
+  await makeDirectory(dataDir).catch((error: unknown) => {
+    throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
+  });
   const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log));
   const self = await loadSelf(dataDir, store, settings.name);
   const core = buildCore(store, self, { limits, log, now });

@@ -101,7 +101,11 @@ test("mistakes get one clear line, and change nothing", async () => {
   const { node, owner: client } = await reach("direct");
   const owner = ownerOf(node);
   await createFile(client, "file", "x");
-  await Promise.all([create(client, "twin"), create(client, "twin")]);
+  await Promise.all([
+    create(client, "twin"),
+    create(client, "twin"),
+    create(client, "unfilled", { kind: ["volt:file"] }),
+  ]);
   writeFileSync(join(owner.cwd, "local"), "x");
   await Promise.all(
     [
@@ -113,7 +117,9 @@ test("mistakes get one clear line, and change nothing", async () => {
       [["get", "twin"], "use an id"],
       [["get", "/"], "not a file"],
       [["mkdir", "file"], "is taken"],
-      [["mkdir", "a/b"], 'there is no "a/"'],
+      [["mkdir", "a/b"], 'there is no "a/"; -p'],
+      [["get", "unfilled"], "has no content"],
+      [["wire", "sub", "file"], "voltmesh wire create"],
       [["rm", "-r", ""], "your home folder"],
       [["rm", "f*"], "there is no"],
       [["share", "file", "nobody"], "no identity named"],
@@ -124,6 +130,7 @@ test("mistakes get one clear line, and change nothing", async () => {
     "file",
     "twin",
     "twin",
+    "unfilled",
   ]);
   expect(readdirSync(owner.cwd)).toEqual(["local"]);
 });

@@ -29,7 +29,8 @@ test("a bad file's error names the field, and never quotes the file", async () =
   const { message } = await refused(readConfig(saved(`{"key": SECRET}`)), "InvalidArgument", "not valid JSON");
   expect(message).not.toContain("SECRET");
   for (const [config, text] of [
-    [volt, "volt: is missing"],
+    [volt, "is a node's contact"],
+    [{}, "volt: is missing"],
     [{ ...owner, volt: { ...volt, ca_pem: "x" } }, "volt.ca_pem: must be a certificate"],
     [{ ...owner, volt: { ...volt, address: "https://a/b" } }, 'volt.address: must be "host:port"'],
     [{ ...owner, volt: { ...volt, address: undefined } }, "volt.address: is missing"],

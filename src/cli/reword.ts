@@ -1,0 +1,8 @@
+import { type Code, hasCode, VoltError } from "../errors.js";
+
+/** For `catch`: the node words its errors for programs, and this puts one of them in the command's terms. */
+export function reword(code: Code, message: string): (error: unknown) => never {
+  return (error) => {
+    throw hasCode(error, code) ? new VoltError(code, message) : error;
+  };
+}

@@ -2,12 +2,19 @@
 export const Kind = {
   root: "volt:volt",
   identity: "volt:identity",
+  group: "volt:group",
+  systemFolder: "volt:system-folder",
+  service: "volt:service",
+  credential: "volt:verifiable-credential",
   folder: "volt:folder",
   file: "volt:file",
   wire: "volt:wire",
   synapse: "volt:synapse",
   syncDatabase: "volt:sync-database",
 } as const;
+
+/** The types of an identity's aliases that mean something to a node. */
+export const AliasType = { key: "volt:public-key", group: "volt:group", email: "volt:email" } as const;
 
 /** A kind or an action with the older "tdx:" prefix made "volt:". */
 export function canonicalTerm(term: string): string {

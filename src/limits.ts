@@ -34,8 +34,41 @@ export const defaultLimits = {
   maxPendingSessions: 256,
   /** How long a session may wait for approval. */
   pendingSessionLifeMs: dayMs,
+  /** Sessions of one identity, or of one key with no DID. Each device needs one. */
+  maxSessionsPerIdentity: 256,
+  /** Keys, groups and other names of one identity, which are read on each access check. */
+  maxIdentityAliases: 64,
+  /** Connect streams of one identity. Each is asked about every event. */
+  maxConnectionsPerIdentity: 256,
+  /** The life of an invitation or a one-time token. */
+  maxCodeLifeMs: 30 * dayMs,
+  /** Unused invitations and one-time tokens of one session. Enough to prepare a fleet. */
+  maxCodesPerSession: 1024,
+  /** One DID document: dozens of keys fit. */
+  maxDidDocumentBytes: 16 * KiB,
+  /** One credential, which is kept with each session that presents it. */
+  maxCredentialBytes: 16 * KiB,
+  /** Credentials presented at once. Strangers may, and each costs a signature check for every key of its issuer. */
+  maxSessionCredentials: 16,
   /** Wrong challenge codes from one address, which makes guessing slow. */
   maxWrongCodesPerMinute: 30,
+
+  /** One identity's requests for access that wait. */
+  maxPendingRequests: 64,
+  /** How long such a request may wait. */
+  pendingRequestLifeMs: 7 * dayMs,
+  /** Rules for one subject on one resource, which each access check reads. All credential lookups count as one subject. */
+  maxRulesPerSubject: 64,
+  /** One custom policy. Each access check evaluates it. */
+  maxPolicyBytes: 64 * KiB,
+  /** How often open calls are checked for what time alone has ended. Changes are acted on at once. */
+  recheckMs: 10 * secondMs,
+  /** Entries of each event in the audit log. The oldest make way. */
+  maxAuditEntries: 100_000,
+  /** Refusals of one caller that get an entry. Each is a write that a stranger can cause. */
+  maxAuditedRefusalsPerMinute: 60,
+  /** How far a Connect stream may fall behind its events. */
+  maxEventBacklogBytes: 16 * MiB,
 
   /** A name, alias, kind, id or attribute name. Longer than any file system allows. */
   maxNameBytes: KiB,
@@ -47,6 +80,12 @@ export const defaultLimits = {
   maxAncestors: 256,
   /** Values in one search. */
   maxSearchTerms: 1024,
+  /** A list of resources in one answer, by their size on disk. */
+  maxListBytes: 32 * MiB,
+  /** Changes in one batch, and rules in one save. Other writers wait meanwhile. */
+  maxBatchChanges: 1000,
+  /** Resources in one recursive copy. Other writers wait meanwhile. */
+  maxCopyResources: 10_000,
   /** Decoded records kept in memory, counted by their size on disk. */
   recordCacheBytes: 16 * MiB,
 

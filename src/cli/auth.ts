@@ -1,57 +1,119 @@
 import { existsSync } from "node:fs";
 import { hostname } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
-import { Code, VoltError } from "../errors.js";
-import { replaceFile } from "../store/disk.js";
+import type { ClientConfig, VoltContact } from "../client/config.js";
+import { Code, invalid, systemCode, VoltError } from "../errors.js";
+import { each } from "./arguments.js";
 import { emit, emitJson, printable, tell } from "./output.js";
-import { type CommonOptions, defaultConfigPath } from "./session.js";
+import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
 
 interface AuthOptions extends CommonOptions {
   readonly challenge?: string;
   readonly name?: string;
   readonly via?: string;
+  readonly credential?: string[];
+  readonly wait?: boolean;
 }
+
+/** Where a node is, and what gets a caller in. */
+interface Way {
+  readonly volt: VoltContact;
+  readonly code?: string | undefined;
+  readonly exchangeToken?: string;
+}
+
+const pollMs = 2000;
 
 export function addAuthCommand(program: Command): void {
   program
     .command("auth")
     .description("join a node, and save the key and the session in the client configuration")
-    .argument("<volt.json>", "the node's contact file")
+    .argument("[node]", "an invitation, or the node's volt.json (default: the configuration's node, to ask again)")
     .addOption(new Option("--challenge <code>", "the node's challenge code").env("VOLTMESH_CHALLENGE"))
-    .option("--name <text>", "your name on the node, and your home folder's (default: this machine's host name)")
+    .option("--name <text>", "your name on the node when you first join (default: this machine's host name)")
     .option("--via <file>", "reach the node through the relay with this volt.json")
-    .action((file: string, _options, command: Command) => auth(file, command.optsWithGlobals<AuthOptions>()));
+    .option("--credential <file>", "present this verifiable credential, now and from now on; repeatable", each)
+    .option("--wait", "wait until the node's owner has decided")
+    .action((node: string | undefined, _options, command: Command) =>
+      auth(node, command.optsWithGlobals<AuthOptions>()),
+    );
 }
 
-async function auth(
-  file: string,
-  { config: path = defaultConfigPath, challenge, name, via, json }: AuthOptions,
-): Promise<void> {
-  const [{ readConfig, readContact, readRelayContact }, { join }] = await Promise.all([
+async function auth(node: string | undefined, options: AuthOptions): Promise<void> {
+  const { config: path = defaultConfigPath, name, via, wait } = options;
+  const [{ readConfig, readRelayContact }, { join }] = await Promise.all([
     import("../client/config.js"),
     import("../client/join.js"),
   ]);
-  const contact = await readContact(file);
   const existing = existsSync(path) ? await readConfig(path) : undefined;
-  if (existing && existing.volt.id !== contact.volt.id) {
+  const way = await wayTo(node, existing);
+  if (existing && existing.volt.id !== way.volt.id) {
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
   }
-  const volt = via ? { ...contact.volt, relay: await readRelayContact(via) } : contact.volt;
-  const code = challenge || contact.code;
-  const { config, approved } = await join(
-    { ...existing, client_name: name ?? existing?.client_name ?? hostname(), volt },
-    { code },
-  );
-  await replaceFile(path, `${JSON.stringify(config, null, 2)}\n`, 0o600);
-  if (!approved) {
-    const why = code ? "the node did not take that challenge code" : "the node has not approved you";
-    throw new VoltError(
-      Code.PermissionDenied,
-      `${why}, so your session is pending; ask its owner for the code, and run this again with --challenge`,
-    );
+  const volt = via ? { ...way.volt, relay: await readRelayContact(via) } : way.volt;
+  const code = options.challenge || way.code;
+  const credential = {
+    ...existing?.credential,
+    ...(options.credential && { vc: await readCredentials(options.credential, existing) }),
+  };
+  const fresh = { ...existing, client_name: name ?? existing?.client_name ?? hostname(), credential, volt };
+  // The key is saved first: if it could not be, a one-time code would be spent on a key that is lost.
+  const config = credential.key ? fresh : await withNewKey(path, fresh);
+
+  let joined = await join(config, { code, exchangeToken: way.exchangeToken });
+  await saveConfig({ path, config: joined.config });
+  const sessionId = joined.config.credential?.session_id;
+  if (!joined.approved) {
+    const pending = `${code ? "that challenge code did not approve you, so " : ""}your session ${sessionId} waits for the node's owner`;
+    if (!wait)
+      throw new VoltError(Code.PermissionDenied, `${pending}; once it is approved, run \`voltmesh auth\` again`);
+    tell(`Waiting: ${pending}.`);
+    // Without the code: asking with a wrong one counts as guessing.
+    while (!joined.approved) joined = await sleep(pollMs).then(() => join(joined.config));
+    await saveConfig({ path, config: joined.config });
   }
-  const { identity_did = "", session_id } = config.credential ?? {};
-  if (json) return emitJson({ identity_did, session_id, config: path });
+  const { identity_did = "", session_id } = joined.config.credential ?? {};
+  if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
   await emit(`${printable(identity_did)}\n`);
+}
+
+async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
+  const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
+    import("../client/config.js"),
+    import("../client/invitation.js"),
+  ]);
+  if (node === undefined) {
+    if (!existing) throw invalid("an invitation or the node's volt.json", "is required the first time");
+    return { volt: existing.volt };
+  }
+  if (!isInvitation(node)) return readContact(node);
+  const { volt, code } = await openInvitation(node);
+  return { volt, exchangeToken: code };
+}
+
+async function withNewKey(path: string, config: ClientConfig): Promise<ClientConfig> {
+  const { generateSigningKey, privateKeyPem } = await import("../crypto/keys.js");
+  const keyed = { ...config, credential: { ...config.credential, key: privateKeyPem(generateSigningKey()) } };
+  await saveConfig({ path, config: keyed }).catch((error: unknown) => {
+    throw new VoltError(Code.FailedPrecondition, `cannot write ${path}: ${systemCode(error)}`);
+  });
+  return keyed;
+}
+
+/** Those that the configuration has, and these, as the JSON that official clients keep too. */
+async function readCredentials(
+  files: readonly string[],
+  existing: ClientConfig | undefined,
+): Promise<Record<string, unknown>[]> {
+  const { readJsonFile, readTextFile } = await import("../client/json-file.js");
+  const all = new Map((existing?.credential?.vc ?? []).map((vc) => [JSON.stringify(vc), vc]));
+  for (const file of files) {
+    const text = (await readTextFile(file)).trim();
+    const vc = /^[\w.-]+$/.test(text) ? { proof: { type: "JwtProof2020", jwt: text } } : await readJsonFile(file);
+    if (typeof vc !== "object" || vc === null || !("proof" in vc)) throw invalid(file, "is not a signed credential");
+    all.set(JSON.stringify(vc), vc);
+  }
+  return [...all.values()];
 }

@@ -3,11 +3,18 @@ import { Command } from "commander";
 import { messageOf, systemCode } from "../errors.js";
 import { version } from "../version.js";
 import { addAuthCommand } from "./auth.js";
+import { addCredentialCommands } from "./credentials.js";
 import { addFileCommands } from "./files.js";
+import { addGuestCommands } from "./guests.js";
+import { addIdentityCommands } from "./identities.js";
+import { addNodeCommands } from "./node.js";
 import { tell } from "./output.js";
+import { addPlacementCommands } from "./placement.js";
+import { addPolicyCommands } from "./policy.js";
 import { addResourceCommands } from "./resources.js";
 import { addServeCommand } from "./serve.js";
-import { addShareCommand } from "./share.js";
+import { addShareCommands } from "./share.js";
+import { addWatchCommands } from "./watch.js";
 import { addWireCommands } from "./wires.js";
 
 // A reader such as `head` has had enough.
@@ -26,15 +33,16 @@ const program = new Command("voltmesh")
   .option("--json", "print results as JSON, one value a line")
   .configureHelp({ showGlobalOptions: true });
 
-for (const add of [
-  addServeCommand,
-  addAuthCommand,
-  addResourceCommands,
-  addFileCommands,
-  addShareCommand,
-  addWireCommands,
-])
-  add(program);
+const sections = {
+  "The node:": [addServeCommand, addNodeCommands],
+  "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
+  "Resources:": [addResourceCommands, addPlacementCommands, addFileCommands, addWireCommands, addWatchCommands],
+  "Access:": [addShareCommands, addPolicyCommands],
+};
+for (const [heading, adders] of Object.entries(sections)) {
+  program.commandsGroup(heading);
+  for (const add of adders) add(program);
+}
 
 try {
   await program.parseAsync();

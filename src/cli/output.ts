@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { toJson } from "@bufbuild/protobuf";
+import { type DescMessage, type MessageShape, toJson } from "@bufbuild/protobuf";
 import { type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 
 /** Control characters, and those that reorder or break a line. */
@@ -24,13 +24,51 @@ export function tell(line: string): void {
   process.stderr.write(`${printable(line)}\n`);
 }
 
-export function resourceJson(resource: Resource): unknown {
-  return toJson(ResourceSchema, resource, { useProtoFieldName: true, alwaysEmitImplicit: true });
+export function jsonOf<D extends DescMessage>(schema: D, message: MessageShape<D>): unknown {
+  return toJson(schema, message, { useProtoFieldName: true, alwaysEmitImplicit: true });
+}
+
+/** JSON that the node sent as text: indented for a person, or on one line. */
+export function emitJsonText(text: string, oneLine: boolean): Promise<void> {
+  const value: unknown = JSON.parse(text);
+  return oneLine ? emitJson(value) : emit(`${JSON.stringify(value, null, 2).split("\n").map(printable).join("\n")}\n`);
+}
+
+/** Rows in aligned columns. */
+export function table(rows: readonly (readonly string[])[]): string {
+  const cells = rows.map((row) => row.map(printable));
+  const widths = (cells[0] ?? []).map((_, column) =>
+    cells.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0),
+  );
+  return cells
+    .map(
+      (row) =>
+        `${row
+          .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+          .join("  ")
+          .trimEnd()}\n`,
+    )
+    .join("");
+}
+
+/** What a command that lists things prints: a table, or with --json an array. */
+export function emitList<D extends DescMessage>(
+  schema: D,
+  items: readonly MessageShape<D>[],
+  json: boolean,
+  rowOf: (item: MessageShape<D>) => string[],
+): Promise<void> {
+  return json ? emitJson(items.map((item) => jsonOf(schema, item))) : emit(table(items.map(rowOf)));
+}
+
+export function timeText(ms: bigint): string {
+  const date = new Date(Number(ms));
+  return Number.isNaN(date.getTime()) ? "never" : date.toISOString().replace(/\.\d+/, "");
 }
 
 /** What a command that made or changed a resource prints: its id, or with --json all of it. */
 export function emitResource(resource: Resource, json: boolean): Promise<void> {
-  return json ? emitJson(resourceJson(resource)) : emit(`${printable(resource.id)}\n`);
+  return json ? emitJson(jsonOf(ResourceSchema, resource)) : emit(`${printable(resource.id)}\n`);
 }
 
 /** A word that a POSIX shell reads back as it is. */

@@ -2,15 +2,26 @@ import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
-import { emit, emitJson, emitResource, printable, resourceJson } from "./output.js";
+import { emitJson, emitList, emitResource } from "./output.js";
 import { creationAt, splitPath } from "./place.js";
+import { parentIn } from "./placement.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 
 /** The most telling first. */
-const shownKinds = [Kind.identity, Kind.synapse, Kind.syncDatabase, Kind.wire, Kind.folder, Kind.file];
+const shownKinds = [
+  Kind.group,
+  Kind.identity,
+  Kind.service,
+  Kind.credential,
+  Kind.synapse,
+  Kind.syncDatabase,
+  Kind.wire,
+  Kind.folder,
+  Kind.file,
+];
 
 export function addResourceCommands(program: Command): void {
   program
@@ -22,7 +33,7 @@ export function addResourceCommands(program: Command): void {
       withClient(command, async (client, json) => {
         if (shared && path !== undefined) throw invalid("--shared", "takes no path");
         const found = shared ? await sharedWith(client) : await listing(client, path ?? "");
-        await (json ? emitJson(found.map(resourceJson)) : emit(table(found)));
+        await emitList(ResourceSchema, found, json, resourceRow);
       }),
     );
 
@@ -47,7 +58,7 @@ export function addResourceCommands(program: Command): void {
 
   program
     .command("rm")
-    .description("delete resources")
+    .description("delete resources; one that is linked elsewhere and named by its path only leaves that folder")
     .argument("<path...>")
     .option("-r, --recursive", "also delete all that is inside")
     .action((paths: string[], { recursive }: { recursive?: boolean }, command: Command) =>
@@ -59,7 +70,7 @@ export function addResourceCommands(program: Command): void {
             throw invalid(quote(path), "is your home folder, which rm does not delete");
           await client
             .service(VoltAPI)
-            .deleteResource({ resourceId, recursive })
+            .deleteResource({ resourceId, recursive, parentId: await parentIn(client, path, resourceId) })
             .catch(reword(Code.FailedPrecondition, `${quote(path)} is not empty; -r deletes all that it holds`));
           if (json) await emitJson({ deleted: resourceId });
         }
@@ -80,22 +91,9 @@ async function sharedWith(client: VoltClient): Promise<Resource[]> {
   return resource.filter(({ owner }) => owner !== client.identityId);
 }
 
-function table(resources: readonly Resource[]): string {
-  const rows = resources.map(({ id, kind, size, contentHash, name, alias }) => ({
-    id: printable(id),
-    kind: shownKinds.find((shown) => hasKind(kind, shown))?.replace("volt:", "") ?? "other",
-    size: contentHash ? String(size) : "-",
-    name: printable([name, ...alias.map((text) => `@${text}`)].join("  ")),
-  }));
-  const width = (column: "id" | "kind" | "size"): number =>
-    rows.reduce((most, row) => Math.max(most, row[column].length), 0);
-  const [idWidth, kindWidth, sizeWidth] = [width("id"), width("kind"), width("size")];
-  return rows
-    .map(
-      (row) =>
-        `${row.id.padEnd(idWidth)}  ${row.kind.padEnd(kindWidth)}  ${row.size.padStart(sizeWidth)}  ${row.name}\n`,
-    )
-    .join("");
+function resourceRow({ id, kind, size, contentHash, name, alias }: Resource): string[] {
+  const shown = shownKinds.find((each) => hasKind(kind, each))?.replace(/^volt:(verifiable-)?/, "") ?? "other";
+  return [id, shown, contentHash ? String(size) : "-", [name, ...alias.map((text) => `@${text}`)].join("  ")];
 }
 
 async function makeFolder(client: VoltClient, path: string, alias?: string): Promise<Resource> {

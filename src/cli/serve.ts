@@ -2,7 +2,9 @@ import { delimiter, join, resolve } from "node:path";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { invalid } from "../errors.js";
 import type { VoltNode } from "../node/node.js";
+import { each } from "./arguments.js";
 import { emit, emitJson, printable, shellWord, tell } from "./output.js";
+import { askSecrets, readSecretFile } from "./secrets.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
 
 const defaultPort = 50051;
@@ -20,6 +22,7 @@ interface ServeOptions extends CommonOptions {
   readonly relayOpen?: boolean;
   readonly via?: string[];
   readonly certs?: string;
+  readonly passphraseFile?: string;
 }
 
 export function addServeCommand(program: Command): void {
@@ -40,13 +43,12 @@ export function addServeCommand(program: Command): void {
     .addOption(setting("--challenge <code>", "approve whoever shows this code, as a guest"))
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
-    .option(
-      "--via <file>",
-      "attach to the relay with this volt.json; repeatable (env: VOLTMESH_VIA)",
-      (file, files: string[] = []) => [...files, file],
-    )
+    .option("--via <file>", "attach to the relay with this volt.json; repeatable (env: VOLTMESH_VIA)", each)
     .addOption(
       setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
+    )
+    .addOption(
+      setting("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
     )
     .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
 }
@@ -72,15 +74,22 @@ async function serve(options: ServeOptions): Promise<void> {
     httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
     name: options.name,
     challengeCode: options.challenge,
-    relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : "off",
+    relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
     via: await Promise.all(viaFiles.map(readRelayContact)),
+    passphrase: options.passphraseFile
+      ? await readSecretFile(options.passphraseFile)
+      : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
     log: stderrLog(json),
   });
   const { id, address, http_address } = node.volt;
   await (json ? emitJson({ id, address, http_address }) : emit(greeting(node, options.data)));
-  await stopRequested;
+  await Promise.race([stopRequested, node.closed]);
   if (!json) tell("Stopping.");
   await node.close();
+}
+
+async function askPassphrase(): Promise<string> {
+  return (await askSecrets(["The node's passphrase: "]))[0] ?? "";
 }
 
 function greeting({ volt, owner, certsDir }: VoltNode, dataDir: string): string {

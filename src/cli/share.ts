@@ -1,52 +1,124 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, quote, VoltError } from "../errors.js";
+import { Code, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { Kind } from "../kinds.js";
+import { type Access, AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Action } from "../policy/actions.js";
-import { emitJson, tell } from "./output.js";
+import { each } from "./arguments.js";
+import { emitJson, emitList, tell } from "./output.js";
+import { isId, referenceTo, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
 
-interface ShareOptions {
+export interface ShareOptions {
   readonly write?: boolean;
   readonly action?: string[];
   readonly deny?: boolean;
+  readonly extra?: string;
+  readonly credential?: string;
 }
 
-export function addShareCommand(program: Command): void {
+export function addShareCommands(program: Command): void {
   program
     .command("share")
     .description("let someone read a resource and all that is inside it")
     .argument("<path>")
-    .argument("<who>", "a DID, or the name of an identity that you can see")
+    .argument("[who]", whoHelp)
     .option("--write", "also let them change it and add to it")
-    .option(
-      "--action <action>",
-      "this right alone, such as publish or delete; repeatable",
-      (action, all: string[] = []) => [...all, action],
-    )
+    .option("--action <action>", "this right alone, such as publish or delete; repeatable", each)
     .option("--deny", "take every right away; with --write, all but reading; with --action, that one")
-    .action((path: string, who: string, options: ShareOptions, command: Command) =>
+    .option("--extra <text>", 'only for these "attribute|value" pairs; for api-call, the privilege')
+    .option("--credential <jsonpath>", "in place of WHO: whoever holds a credential that matches")
+    .action((path: string, who: string | undefined, options: ShareOptions, command: Command) =>
       withClient(command, async (client, json) => {
-        const [resourceId, did] = [await client.resources.idOf(path), await didOf(client, who)];
-        const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
-        const actions = actionsOf(options);
-        const subject = { case: "identityDid", value: did } as const;
-        await client.service(VoltAPI).saveAccess({
-          accessList: actions.map((access) => ({ resourceId, subject, access, decision, recursive: true })),
-        });
+        if (!who === !options.credential) throw invalid("WHO or --credential", "is required, and not both");
+        const rules = await rulesOf(client, path, options);
+        const subject = who
+          ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
+          : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
+        await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
+        const [actions, resourceId] = [rules.map(({ access }) => access), rules[0]?.resourceId];
+        const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
         if (json)
-          return emitJson({
-            resource_id: resourceId,
-            identity_did: did,
-            actions,
-            decision: options.deny ? "deny" : "permit",
-          });
-        const words = actions.map((action) => action.replace("volt:resource-", "")).join(", ");
-        tell(`${options.deny ? "Denied" : "Allowed"} ${did}: ${words}. They can name it as ${resourceId}`);
+          return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
+        const words = `${subject.value}: ${actions.map(shortAction).join(", ")}`;
+        tell(
+          options.deny
+            ? `Denied ${words}.`
+            : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
+        );
       }),
     );
+
+  program
+    .command("rules")
+    .description("list the rules about you and your resources")
+    .argument("[path]", "only those on this resource")
+    .option("--who <who>", "only those for this identity or group")
+    .action((path: string | undefined, { who }: { who?: string }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const filter = {
+          resourceId: path === undefined ? "" : await client.resources.idOf(path),
+          identityDid: who && (await referenceTo(client, who)),
+        };
+        await emitList(AccessSchema, (await client.service(VoltAPI).getAccess(filter)).access, json, ruleRow);
+      }),
+    );
+
+  program
+    .command("unshare")
+    .description("delete someone's rules on a resource, permits and denies alike; or one rule, by its id")
+    .argument("<path-or-rule>")
+    .argument("[who]", whoHelp)
+    .action((path: string, who: string | undefined, _options, command: Command) =>
+      withClient(command, async (client, json) => {
+        const api = client.service(VoltAPI);
+        if (!who && !isId(path)) throw invalid("WHO", "is required, unless you give a rule's id from `voltmesh rules`");
+        const filter = who && {
+          resourceId: await client.resources.idOf(path),
+          identityDid: await referenceTo(client, who),
+        };
+        const ids = filter ? (await api.getAccess(filter)).access.map(({ id }) => id) : [path];
+        if (ids.length === 0)
+          throw new VoltError(
+            Code.NotFound,
+            `${quote(path)} has no rule for ${who}; \`voltmesh can\` shows where a right comes from`,
+          );
+        for (const id of ids) await api.deleteAccess({ id });
+        if (json) await emitJson({ deleted: ids });
+      }),
+    );
+}
+
+/** The rules that the options stand for, without their subject. */
+export async function rulesOf(
+  client: VoltClient,
+  path: string,
+  options: ShareOptions,
+): Promise<(MessageInitShape<typeof AccessSchema> & { access: string })[]> {
+  const resourceId = await client.resources.idOf(path);
+  const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
+  return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra: options.extra }));
+}
+
+export function shortAction(action: string): string {
+  return action.replace(/^volt:(resource-)?/, "");
+}
+
+export function ruleRow({
+  id,
+  decision,
+  access,
+  extra,
+  subject,
+  identityName,
+  resourceId,
+  resourceName,
+  recursive,
+}: Access): string[] {
+  const whom = identityName ? `${identityName} (${subject.value})` : (subject.value ?? "");
+  const what = `${resourceName || resourceId}${recursive ? " and below" : ""}`;
+  return [id, PolicyDecision[decision].toLowerCase(), shortAction(access) + (extra && ` ${extra}`), what, whom];
 }
 
 function actionsOf({ write, action, deny }: ShareOptions): string[] {
@@ -54,22 +126,4 @@ function actionsOf({ write, action, deny }: ShareOptions): string[] {
   if (action) return write ? [...action, ...changing] : action;
   if (deny) return write ? changing : [Action.read, ...changing];
   return write ? [Action.read, ...changing] : [Action.read];
-}
-
-/** Guests choose their own names, so a name counts only while one identity has it. */
-async function didOf(client: VoltClient, who: string): Promise<string> {
-  if (/^(did:|@)/.test(who)) return who;
-  const { resource } = await client.service(VoltAPI).getResources({ kind: [Kind.identity], name: [who] });
-  const dids = resource.filter(({ name }) => name.normalize() === who.normalize()).map(({ id }) => id);
-  if (dids.length > 1)
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `several identities are named ${quote(who)}; use a DID: ${dids.join(", ")}`,
-    );
-  if (!dids[0])
-    throw new VoltError(
-      Code.NotFound,
-      `you can see no identity named ${quote(who)}; use the DID that \`voltmesh auth\` printed for them`,
-    );
-  return dids[0];
 }

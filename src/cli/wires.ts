@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import { type Command, InvalidArgumentError } from "commander";
+import type { Command } from "commander";
 import type { Publisher } from "../client/wires.js";
 import { Code, quote } from "../errors.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -7,6 +7,7 @@ import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { Kind } from "../kinds.js";
 import { defaultLimits, overLimit } from "../limits.js";
 import { asBuffer } from "../rpc/codec.js";
+import { parseCount } from "./arguments.js";
 import { emit, emitJson, emitResource, printable, tell } from "./output.js";
 import { creationAt } from "./place.js";
 import { reword } from "./reword.js";
@@ -99,9 +100,4 @@ function emitMessage(message: Buffer, json: boolean): Promise<void> {
   return emit(
     process.stdout.isTTY ? `${printable(message.toString())}\n` : Buffer.concat([message, Buffer.of(lineFeed)]),
   );
-}
-
-function parseCount(text: string): number {
-  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("A count is a whole number from 1 up.");
-  return Number(text);
 }

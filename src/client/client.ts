@@ -5,9 +5,10 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { type ClientConfig, parseConfig, readConfig } from "./config.js";
 import { Documents } from "./documents.js";
+import { connect, type EventStream, type Hello } from "./events.js";
 import { Files } from "./files.js";
 import { Resources } from "./resources.js";
-import { type ServiceClient, serviceClient } from "./service.js";
+import { type CallOptions, type ServiceClient, serviceClient } from "./service.js";
 import { type Transport, transportFor } from "./transport.js";
 import { Wires } from "./wires.js";
 
@@ -41,6 +42,11 @@ export class VoltClient {
   /** The methods of any service, typed from its descriptor. */
   service<S extends DescService>(service: S): ServiceClient<S> {
     return serviceClient(service, this.#transport.open);
+  }
+
+  /** Opens a Connect stream, and resolves once the node has acknowledged it. The identity is online while it lasts. */
+  connect(hello: Hello, options?: CallOptions): Promise<EventStream> {
+    return connect(this.service(VoltAPI), hello, options);
   }
 
   /** Cancels the open calls, and lets the process exit. */

@@ -42,6 +42,8 @@ const configSchema = z.looseObject({
       session_id: z.string().optional(),
       identity_did: z.string().optional(),
       challenge_code: z.string().optional(),
+      /** Verifiable credentials, which are presented on joining. */
+      vc: z.array(z.looseObject({})).optional(),
     })
     .optional(),
   volt: voltSchema,

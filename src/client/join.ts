@@ -1,15 +1,19 @@
+import type { KeyObject } from "node:crypto";
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import { challengeAnswer } from "../crypto/challenge.js";
-import { generateSigningKey, privateKeyPem, publicKeyPem } from "../crypto/keys.js";
-import { Code, VoltError } from "../errors.js";
-import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../crypto/keys.js";
+import { Code, hasCode, invalid, VoltError } from "../errors.js";
+import { type AuthenticateRequestSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ClientConfig, parseConfig, privateKeyOf } from "./config.js";
 import { type CallOptions, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
 
 export interface JoinOptions extends CallOptions {
-  /** The node's challenge code. Only a signature of it is sent. */
+  /** The node's challenge code. Only a signature of its hash is sent. */
   readonly code?: string | undefined;
+  /** An invitation's code, or a one-time token. */
+  readonly exchangeToken?: string | undefined;
 }
 
 export interface Joined {
@@ -19,38 +23,50 @@ export interface Joined {
   readonly approved: boolean;
 }
 
-/** Asks a node for a session, with the configuration's key or a new one. */
-export async function join(given: ClientConfig, { code, signal }: JoinOptions = {}): Promise<Joined> {
+/** Asks a node for a session, or for a fresh certificate on one. It presents the credentials in `credential.vc`. */
+export async function join(given: ClientConfig, { code, exchangeToken, signal }: JoinOptions = {}): Promise<Joined> {
   const config = parseConfig(given);
   const credential = { ...config.credential, key: config.credential?.key || privateKeyPem(generateSigningKey()) };
   const key = privateKeyOf({ ...config, credential });
   const challenge = code ?? credential.challenge_code;
+  const request = {
+    clientName: config.client_name,
+    challenge: challenge && challengeAnswer(challenge, key),
+    exchangeToken,
+    verifiablePresentation: presentationOf(credential.vc ?? [], key),
+  };
   const transport = transportFor({ ...config, credential: { key: credential.key } });
+  const api = serviceClient(VoltAPI, transport.open);
+  const byKey = (): ReturnType<typeof api.authenticate> =>
+    api.authenticate({ ...request, clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) } }, { signal });
   try {
-    const { decision, sessionId, identityDid, cert, chain } = await serviceClient(VoltAPI, transport.open).authenticate(
-      {
-        clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) },
-        clientName: config.client_name,
-        challenge: challenge && challengeAnswer(challenge, key),
-      },
-      { signal },
-    );
+    const did = credential.identity_did;
+    // A node forgets a DID that it never approved.
+    const { decision, sessionId, identityDid, cert, chain } = await (did
+      ? api
+          .authenticate({ ...request, clientIdentifier: { case: "did", value: did } }, { signal })
+          .catch((error: unknown) => (hasCode(error, Code.NotFound) ? byKey() : Promise.reject(error)))
+      : byKey());
     if (decision === PolicyDecision.DENY)
       throw new VoltError(Code.PermissionDenied, "the node turned the request down");
+    const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };
     return {
-      config: {
-        ...config,
-        credential: {
-          ...credential,
-          session_id: sessionId,
-          identity_did: identityDid,
-          cert: cert || undefined,
-          ca: chain,
-        },
-      },
+      config: { ...config, credential: { ...credential, ...session } },
       approved: decision === PolicyDecision.PERMIT,
     };
   } finally {
     transport.close();
   }
+}
+
+function presentationOf(
+  credentials: readonly object[],
+  key: KeyObject,
+): MessageInitShape<typeof AuthenticateRequestSchema>["verifiablePresentation"] {
+  if (credentials.length === 0) return [];
+  // A credential comes from someone else. Signed as it is, one with keys in it would be a new DID document of ours.
+  if (credentials.some((each) => "verificationMethod" in each))
+    throw invalid("credential.vc", "holds a DID document, not a credential");
+  const credential = credentials.map((each) => JSON.stringify(each));
+  return [{ credential, signature: signText(key, credential.join("")) }];
 }

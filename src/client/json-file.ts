@@ -2,8 +2,8 @@ import { readFile } from "node:fs/promises";
 import type { z } from "zod";
 import { Code, messageOf, systemCode, VoltError } from "../errors.js";
 
-/** Reads a JSON file that a person may have saved from any editor. */
-export async function readJsonFile(path: string): Promise<unknown> {
+/** Reads a file that a person may have saved from any editor. */
+export async function readTextFile(path: string): Promise<string> {
   let bytes: Buffer;
   try {
     bytes = await readFile(path);
@@ -11,12 +11,15 @@ export async function readJsonFile(path: string): Promise<unknown> {
     if (systemCode(error) === "ENOENT") throw new VoltError(Code.NotFound, `${path} does not exist`);
     throw new VoltError(Code.FailedPrecondition, `cannot read ${path}: ${messageOf(error)}`);
   }
-  let text: string;
   try {
-    text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
+    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch {
     throw new VoltError(Code.InvalidArgument, `${path} is neither UTF-8 nor UTF-16; save it as UTF-8`);
   }
+}
+
+export async function readJsonFile(path: string): Promise<unknown> {
+  const text = await readTextFile(path);
   try {
     return JSON.parse(text);
   } catch (error) {
@@ -35,7 +38,7 @@ export function parseWith<S extends z.ZodType>(schema: S, value: unknown, source
   throw new VoltError(Code.InvalidArgument, `${source}: ${issue?.path.join(".") || "the content"}: ${issue?.message}`);
 }
 
-/** JSON begins with an ASCII character, so its first two bytes show UTF-16, with or without a byte-order mark. */
+/** These files begin with an ASCII character, so the first two bytes show UTF-16, with or without a byte-order mark. */
 function encodingOf([first, second]: Buffer): string {
   if (first === 0xff || second === 0) return "utf-16le";
   return first === 0xfe || first === 0 ? "utf-16be" : "utf-8";

@@ -1,6 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { challengeAnswer } from "../crypto/challenge.js";
-import { publicKeyPem } from "../crypto/keys.js";
+import { deriveDid } from "../crypto/did.js";
+import { didDocument } from "../crypto/did-document.js";
+import { signText } from "../crypto/keys.js";
 import { Code, hasCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -54,9 +56,12 @@ export class RelayClient {
   async #enrol(): Promise<void> {
     const { key, name, limits } = this.user;
     const { address, challenge_code: code } = this.relay;
+    // By document: a node's key is public, and a guest of the relay could have listed it as its own.
+    const document = didDocument(deriveDid(key), [key]);
     const { decision, sessionId } = await this.#api.authenticate(
       {
-        clientIdentifier: { case: "didPublicKey", value: publicKeyPem(key) },
+        clientIdentifier: { case: "didDocument", value: document },
+        didDocumentSignature: signText(key, document),
         clientName: name,
         challenge: code && challengeAnswer(code, key),
       },

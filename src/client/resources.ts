@@ -4,6 +4,8 @@ import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import type { ServiceClient } from "./service.js";
 
+const pageSize = 1000;
+
 /**
  * Finds resources by reference: a path from the caller's home ("notes/a.txt"), a path from the node's root
  * ("/alice/notes"), or an id or "@alias" that a path may follow.
@@ -50,7 +52,14 @@ export class Resources {
 
   /** The children that the caller may read, by name. */
   async children(parentId: string): Promise<Resource[]> {
-    return (await this.api.getResourceDescendants({ resourceId: parentId, depth: 1 })).descendant;
+    const children: Resource[] = [];
+    let pageToken = "";
+    do {
+      const page = await this.api.getResourceDescendants({ resourceId: parentId, depth: 1, pageSize, pageToken });
+      children.push(...page.descendant);
+      pageToken = page.nextPageToken;
+    } while (pageToken);
+    return children;
   }
 
   /** The child with this name, if there is one. Several are an error. */

@@ -1,8 +1,9 @@
 import "reflect-metadata";
-import { type KeyObject, randomBytes, webcrypto } from "node:crypto";
+import { type KeyObject, randomBytes, webcrypto, X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import * as x509 from "@peculiar/x509";
-import { generateTlsKey, privateKeyPem, publicKeyDer } from "./keys.js";
+import type { PeerCertificate } from "../rpc/exchange.js";
+import { generateTlsKey, privateKeyPem, publicKeyDer, publicKeyPem } from "./keys.js";
 
 const ed25519 = { name: "Ed25519" };
 /** No certificate starts later than this, so a node or a client whose clock is behind still connects. */
@@ -20,6 +21,8 @@ export interface ClientCertificateRequest {
   readonly publicKey: KeyObject;
   readonly host: string;
   readonly expiresMs: number;
+  /** Also good for a server at `host`. */
+  readonly mayServe?: boolean;
 }
 
 /** A node's certificate authority, whose key is the node's own. */
@@ -51,17 +54,33 @@ export class Authority {
   async issueServer(hosts: readonly string[]): Promise<ServerCertificate> {
     const privateKey = generateTlsKey();
     const names: x509.JsonGeneralName[] = [...hosts.map(generalName), { type: "url", value: this.nodeId }];
-    const extensions = leafExtensions(x509.ExtendedKeyUsage.serverAuth, names);
+    const extensions = leafExtensions([x509.ExtendedKeyUsage.serverAuth], names);
     return {
       certPem: await this.#issue("voltmesh node", privateKey, endOfTime, extensions),
       keyPem: privateKeyPem(privateKey),
     };
   }
 
-  /** Good for client authentication only, so that no `host` lets its holder pose as the node. */
-  issueClient({ sessionId, publicKey, host, expiresMs }: ClientCertificateRequest): Promise<string> {
-    const extensions = leafExtensions(x509.ExtendedKeyUsage.clientAuth, host ? [generalName(host)] : []);
+  /** Unless `mayServe`, good for client authentication only, so that no `host` lets its holder pose as the node. */
+  issueClient({ sessionId, publicKey, host, expiresMs, mayServe }: ClientCertificateRequest): Promise<string> {
+    const { clientAuth, serverAuth } = x509.ExtendedKeyUsage;
+    const extensions = leafExtensions(
+      mayServe ? [clientAuth, serverAuth] : [clientAuth],
+      host ? [generalName(host)] : [],
+    );
     return this.#issue(sessionId, publicKey, new Date(expiresMs), extensions);
+  }
+
+  /** A client certificate that this authority issued, or the reason why the text is not one. */
+  read(pem: string): PeerCertificate | string {
+    try {
+      const certificate = new X509Certificate(pem);
+      return certificate.verify(new X509Certificate(this.certPem).publicKey)
+        ? peerCertificateOf(certificate)
+        : "another authority issued it";
+    } catch {
+      return "it is not a certificate in PEM";
+    }
   }
 
   async #issue(commonName: string, key: KeyObject, notAfter: Date, extensions: x509.Extension[]): Promise<string> {
@@ -82,6 +101,15 @@ export class Authority {
   }
 }
 
+/** What a client certificate from `issueClient` says. */
+export function peerCertificateOf({ subject, publicKey, validTo }: X509Certificate): PeerCertificate {
+  return {
+    sessionId: subject.replace(/^CN=/, ""),
+    publicKeyPem: publicKeyPem(publicKey),
+    expiresMs: Date.parse(validTo),
+  };
+}
+
 /** Whether the text is an IP address or a DNS name with no wildcard. */
 export function isHostName(text: string): boolean {
   if (isIP(text)) return !text.includes("%");
@@ -92,11 +120,11 @@ function generalName(host: string): x509.JsonGeneralName {
   return { type: isIP(host) ? "ip" : "dns", value: host };
 }
 
-function leafExtensions(usage: x509.ExtendedKeyUsage, names: x509.JsonGeneralName[]): x509.Extension[] {
+function leafExtensions(usages: x509.ExtendedKeyUsage[], names: x509.JsonGeneralName[]): x509.Extension[] {
   return [
     new x509.BasicConstraintsExtension(false, undefined, true),
     new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
-    new x509.ExtendedKeyUsageExtension([usage]),
+    new x509.ExtendedKeyUsageExtension(usages),
     ...(names.length > 0 ? [new x509.SubjectAlternativeNameExtension(names)] : []),
   ];
 }

@@ -36,10 +36,10 @@ export function signToken(privateKey: KeyObject, claims: Claims, nowMs: number):
   return `${signed}.${signText(privateKey, signed)}`;
 }
 
-export function parseToken(text: string): Token {
-  const parts = text.length <= maxTokenChars ? text.split(".") : [];
+export function parseToken(text: string, maxChars = maxTokenChars): Token {
+  const parts = text.length <= maxChars ? text.split(".") : [];
   const [header = "", body = "", signature = ""] = parts;
-  if (parts.length !== 3) throw refusedToken(`is not a JWT of at most ${maxTokenChars} characters`);
+  if (parts.length !== 3) throw refusedToken(`is not a JWT of at most ${maxChars} characters`);
   if (!headerSchema.safeParse(decodePart(header)).success) throw refusedToken("must be signed with EdDSA");
   const claims = claimsSchema.safeParse(decodePart(body));
   if (!claims.success) throw refusedToken("has malformed claims");

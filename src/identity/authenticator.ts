@@ -7,7 +7,7 @@ import type { Limits } from "../limits.js";
 import type { Credentials, PeerCertificate } from "../rpc/exchange.js";
 import type { Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import type { SessionRecord, Sessions } from "./sessions.js";
+import { principalOf, type SessionRecord, type Sessions } from "./sessions.js";
 import { checkClaims } from "./token-rules.js";
 
 const maxRemembered = 4096;
@@ -28,23 +28,35 @@ export class Authenticator {
 
   constructor(private readonly parts: Parts) {}
 
-  identify(credentials: Credentials): Caller {
-    const { token, address } = credentials;
+  /** `audience` is another than the node only where the node checks a token for the host of a service. */
+  identify(credentials: Credentials, audience = this.parts.nodeId): Caller {
+    const { token } = credentials;
     const session =
-      token === undefined ? this.#session(certificateOf(credentials).sessionId) : this.#byToken(token, credentials);
-    requireLive(session);
+      token === undefined
+        ? this.#session(certificateOf(credentials).sessionId)
+        : this.#byToken(token, credentials, audience);
+    this.#requireLive(session);
+    return this.callerOf(session, credentials);
+  }
+
+  /** A session as policy sees it: by default, from where it joined. */
+  callerOf(
+    session: SessionRecord,
+    { address, relayed }: Pick<Caller, "address" | "relayed"> = { address: session.address, relayed: false },
+  ): Caller {
     const { id: sessionId, identityId } = session;
     return {
       sessionId,
       identityId,
-      principal: identityId || sessionId,
+      principal: principalOf(session),
       isOwner: identityId === this.parts.ownerId,
       address,
+      relayed,
     };
   }
 
   requireLive(caller: Caller): void {
-    requireLive(this.#session(caller.sessionId));
+    this.#requireLive(this.#session(caller.sessionId));
   }
 
   /** For callers with no session yet: which of these keys did they prove that they hold? */
@@ -65,11 +77,11 @@ export class Authenticator {
     return proven;
   }
 
-  #byToken(text: string, credentials: Credentials): SessionRecord {
+  #byToken(text: string, credentials: Credentials, audience: string): SessionRecord {
     const remembered = this.#verified.get(text);
     const token = remembered ? undefined : parseToken(text);
     const claims = remembered ?? token?.claims ?? {};
-    checkClaims(claims, credentials, this.parts.nodeId, this.parts.limits);
+    checkClaims(claims, credentials, audience, this.parts.limits);
     if (!claims.sub) throw refusedToken("has no sub claim; call Authenticate, and use its session_id");
     // A session's key never changes, so a signature that was good stays good.
     const session = this.#session(claims.sub);
@@ -83,9 +95,14 @@ export class Authenticator {
 
   #session(id: string): SessionRecord {
     const session = this.parts.sessions.get(this.parts.store, id);
-    // The official client starts afresh on an error that ends with these two words.
-    if (!session) throw unidentified("this node has no such session, so authenticate again: session invalid");
+    if (!session) throw invalidSession("this node has no such session, so authenticate again");
     return session;
+  }
+
+  #requireLive(session: SessionRecord): void {
+    const standing = this.parts.sessions.standing(this.parts.store, session);
+    if (standing === "pending") throw unidentified("the session is waiting for approval");
+    if (standing !== "live") throw invalidSession(`the session is ${standing}`);
   }
 }
 
@@ -99,8 +116,9 @@ function certificateOf({ certificate, presentedMs }: Credentials): PeerCertifica
   return certificate;
 }
 
-function requireLive(session: SessionRecord): void {
-  if (session.status !== "live") throw unidentified("the session is waiting for approval");
+/** The official client starts afresh on an error that ends with these two words. */
+function invalidSession(why: string): VoltError {
+  return unidentified(`${why}: session invalid`);
 }
 
 function unidentified(message: string): VoltError {

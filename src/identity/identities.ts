@@ -1,84 +1,165 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
-import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
+import { fingerprintOf } from "../crypto/keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
+import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
-import type { Change, Tree } from "../resources/tree.js";
-import { jsonTable, type Reader } from "../store/table.js";
+import { type Limits, overLimit } from "../limits.js";
+import type { ResourceRecord } from "../resources/record.js";
+import { type Change, difference, type Tree } from "../resources/tree.js";
+import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
+import { type Alias, isGroup, isKey, keyAlias } from "./aliases.js";
 import type { Sessions } from "./sessions.js";
 
 /** A DID and the keys that speak for it. It outlives its home folder, so that nobody else can take the DID. */
 interface IdentityRecord {
-  readonly id: string;
-  readonly publicKeyPems: readonly string[];
-  /** Whether it was ever approved. */
-  readonly joined: boolean;
+  readonly aliases: readonly Alias[];
+  readonly lastAliasId: number;
+  /** False while it has done no more than ask to join. */
+  readonly kept: boolean;
 }
 
 const identities = jsonTable<IdentityRecord>("identities", { cached: true });
 /** From a key's fingerprint to the first DID that showed it. */
 const identitiesByKey = jsonTable<string>("identities-by-key");
+/** Keyed by group and member. */
+const members = jsonTable<0>("group-members");
 
-/** The DIDs that the node has seen, their keys and their home folders. */
+const stranger: IdentityRecord = { aliases: [], lastAliasId: 0, kept: false };
+
+/** The DIDs that the node has seen: their keys, their groups and their home folders. */
 export class Identities {
+  readonly #keyHooks: ((tx: Transaction, did: string) => void)[] = [];
+
   constructor(
     private readonly tree: Tree,
     private readonly sessions: Sessions,
     /** The DID of the node's owner. */
     readonly ownerId: string,
+    private readonly limits: Limits,
+    /** Runs after each commit that may have taken access away. */
+    private readonly changed: () => void,
   ) {
     tree.onChange((tx, change) => this.#follow(tx, change));
   }
 
-  keysOf(reader: Reader, did: string): KeyObject[] {
-    return (reader.get(identities, did)?.publicKeyPems ?? []).map((pem) => createPublicKey(pem));
+  onKeysChange(hook: (tx: Transaction, did: string) => void): void {
+    this.#keyHooks.push(hook);
   }
 
-  didOf(reader: Reader, key: KeyObject): string | undefined {
-    return reader.get(identitiesByKey, fingerprintOf(key));
+  /** The resource of an identity or a group, by DID or "@alias". */
+  find(reader: Reader, reference: string): ResourceRecord | undefined {
+    const resource = this.tree.find(reader, reference);
+    return resource && hasKind(resource.kinds, Kind.identity) ? resource : undefined;
+  }
+
+  /** Whether the DID is taken, if only by a request to join. */
+  knows(reader: Reader, did: string): boolean {
+    return reader.get(identities, did) !== undefined;
+  }
+
+  aliasesOf(reader: Reader, did: string): readonly Alias[] {
+    return reader.get(identities, did)?.aliases ?? [];
+  }
+
+  /** The keys that speak for a DID now. */
+  keysOf(reader: Reader, did: string): KeyObject[] {
+    const usable = (alias: Alias): boolean => isKey(alias) && alias.authenticate !== PolicyDecision.DENY;
+    return this.aliasesOf(reader, did)
+      .filter(usable)
+      .map(({ publicKeyPem }) => createPublicKey(publicKeyPem));
+  }
+
+  aliasOfKey(reader: Reader, did: string, fingerprint: string): Alias | undefined {
+    return this.aliasesOf(reader, did).find((alias) => isKey(alias) && alias.text === fingerprint);
+  }
+
+  didOf(reader: Reader, fingerprint: string): string | undefined {
+    return reader.get(identitiesByKey, fingerprint);
+  }
+
+  /** The groups that it is in, directly or through others. */
+  groupsOf(reader: Reader, did: string): string[] {
+    const found = new Set([did]);
+    for (const id of found) for (const alias of this.aliasesOf(reader, id)) if (isGroup(alias)) found.add(alias.text);
+    return [...found].slice(1);
   }
 
   /** Ties a new DID to its key, or checks that a known one is tied to this key. */
-  pin(tx: Transaction, did: string, key: KeyObject): void {
-    const known = tx.get(identities, did);
-    if (!known) this.addKey(tx, did, key);
-    else if (!known.publicKeyPems.includes(publicKeyPem(key))) {
+  async pin(tx: Transaction, did: string, key: KeyObject): Promise<void> {
+    if (!this.knows(tx, did)) await this.setAliases(tx, did, [keyAlias(key, did)]);
+    else if (!this.aliasOfKey(tx, did, fingerprintOf(key)))
       throw new VoltError(Code.PermissionDenied, `${quote(did)} belongs to another key`);
+  }
+
+  /** Replaces the aliases. The sessions of a key end when it is removed or denied. */
+  async setAliases(tx: Transaction, did: string, given: readonly Alias[]): Promise<void> {
+    if (given.length > this.limits.maxIdentityAliases)
+      throw overLimit("the identity has too many aliases", this.limits, "maxIdentityAliases");
+    const before = tx.get(identities, did) ?? stranger;
+    let { lastAliasId } = before;
+    const aliases = given.map((alias) => ({ ...alias, id: alias.id || ++lastAliasId }));
+    tx.put(identities, did, { ...before, aliases, lastAliasId });
+    const changesOf = (test: (alias: Alias) => boolean): Record<"added" | "removed", string[]> => {
+      const textsIn = (list: readonly Alias[]): string[] => list.filter(test).map(({ text }) => text);
+      return difference(textsIn(before.aliases), textsIn(aliases));
+    };
+
+    const groups = changesOf(isGroup);
+    for (const group of groups.removed) tx.delete(members, keyOf(group, did));
+    for (const group of groups.added) tx.put(members, keyOf(group, did), 0);
+
+    const keys = changesOf(isKey);
+    for (const fingerprint of keys.removed)
+      if (this.didOf(tx, fingerprint) === did) tx.delete(identitiesByKey, fingerprint);
+    for (const fingerprint of keys.added) if (!this.didOf(tx, fingerprint)) tx.put(identitiesByKey, fingerprint, did);
+
+    const usable = changesOf((alias) => isKey(alias) && alias.authenticate !== PolicyDecision.DENY);
+    for (const fingerprint of usable.removed) {
+      for (const session of await this.sessions.of(tx, did, fingerprint))
+        if (session.status !== "revoked") this.sessions.delete(tx, session);
     }
+    if (usable.added.length + usable.removed.length > 0) for (const hook of this.#keyHooks) hook(tx, did);
+    if (before.kept) tx.afterCommit(this.changed);
   }
 
-  addKey(tx: Transaction, did: string, key: KeyObject): void {
-    const known = tx.get(identities, did) ?? { id: did, publicKeyPems: [], joined: false };
-    tx.put(identities, did, { ...known, publicKeyPems: [...new Set([...known.publicKeyPems, publicKeyPem(key)])] });
-    if (!this.didOf(tx, key)) tx.put(identitiesByKey, fingerprintOf(key), did);
+  /** From now on the DID is never forgotten. */
+  keep(tx: Transaction, did: string): void {
+    const record = tx.get(identities, did) ?? stranger;
+    if (!record.kept) tx.put(identities, did, { ...record, kept: true });
   }
 
-  /** Gives an approved identity its home folder, unless it has one. */
-  async welcome(tx: Transaction, did: string, name: string): Promise<void> {
-    const known = tx.get(identities, did);
-    if (known && !known.joined) tx.put(identities, did, { ...known, joined: true });
-    if (this.tree.get(tx, did)) return;
-    await this.tree.create(tx, {
-      id: did,
-      name,
-      kinds: [Kind.identity, Kind.folder],
-      owner: did,
-      parents: [this.tree.rootId],
-    });
+  /** Gives an identity its resource and home folder, unless it has one. Groups belong to the node's owner. */
+  async welcome(tx: Transaction, did: string, name: string, asGroup = false): Promise<ResourceRecord> {
+    this.keep(tx, did);
+    const kinds = [Kind.identity, Kind.folder, ...(asGroup ? [Kind.group] : [])];
+    const owner = asGroup ? this.ownerId : did;
+    return this.tree.get(tx, did) ?? this.tree.create(tx, { id: did, name, kinds, owner, parents: [this.tree.rootId] });
   }
 
   /** Forgets a DID that was never approved and no longer waits. */
   async forgetStranger(tx: Transaction, did: string): Promise<void> {
-    const known = tx.get(identities, did);
-    if (!known || known.joined || (await this.sessions.ofIdentity(tx, did)).length > 0) return;
-    for (const key of this.keysOf(tx, did))
-      if (this.didOf(tx, key) === did) tx.delete(identitiesByKey, fingerprintOf(key));
+    if (tx.get(identities, did)?.kept !== false || (await this.sessions.of(tx, did)).length > 0) return;
+    await this.setAliases(tx, did, []);
     tx.delete(identities, did);
   }
 
   async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
     if (!before || after || !hasKind(before.kinds, Kind.identity)) return;
-    if (before.id === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
-    for (const session of await this.sessions.ofIdentity(tx, before.id)) this.sessions.delete(tx, session);
+    const did = before.id;
+    if (did === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
+    for (const session of await this.sessions.of(tx, did)) this.sessions.delete(tx, session);
+    // Only the tie to its keys stays: coming back is joining anew.
+    const withoutApproval = (key: Alias): Alias =>
+      key.authenticate === PolicyDecision.PERMIT ? { ...key, authenticate: PolicyDecision.UNKNOWN } : key;
+    await this.setAliases(tx, did, this.aliasesOf(tx, did).filter(isKey).map(withoutApproval));
+    for await (const [key] of tx.scan(members, { prefix: keyOf(did, "") })) {
+      const member = lastPart(key);
+      await this.setAliases(
+        tx,
+        member,
+        this.aliasesOf(tx, member).filter((alias) => !isGroup(alias) || alias.text !== did),
+      );
+    }
   }
 }

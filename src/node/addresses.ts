@@ -1,3 +1,4 @@
+import { isIPv6, SocketAddress } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import { splitAddress } from "../address.js";
 import { isHostName } from "../crypto/authority.js";
@@ -12,6 +13,8 @@ export interface Hosts {
   readonly advertised: { readonly host: string; readonly port: number | undefined };
   /** What the server certificate covers. */
   readonly all: readonly string[];
+  /** Whether a host is among them, however it is spelt. */
+  covers(host: string): boolean;
 }
 
 export function hostsFor(host: string, advertise: string | undefined): Hosts {
@@ -25,10 +28,10 @@ export function hostsFor(host: string, advertise: string | undefined): Hosts {
   const advertised = advertise === undefined ? { host: local, port: undefined } : splitAddress(advertise);
   if (!advertised || !isHostName(advertised.host)) throw invalid("--advertise", 'must be "host" or "host:port"');
   const names = ["localhost", "127.0.0.1", "::1", local, advertised.host, ...interfaces.map(({ address }) => address)];
-  return {
-    listen,
-    local,
-    advertised,
-    all: [...new Set(everywhere ? [...names, hostname()] : names)].filter(isHostName),
-  };
+  const all = [...new Set(everywhere ? [...names, hostname()] : names)].filter(isHostName);
+  return { listen, local, advertised, all, covers: (name) => all.map(spelling).includes(spelling(name)) };
+}
+
+function spelling(host: string): string {
+  return isIPv6(host) ? new SocketAddress({ address: host, family: "ipv6" }).address : host.toLowerCase();
 }

@@ -1,20 +1,34 @@
 import type { Logger } from "pino";
+import { Audit } from "../audit/audit.js";
+import { Connections } from "../connections/connections.js";
+import { CredentialVerifier } from "../credentials/verifier.js";
 import type { Authority } from "../crypto/authority.js";
+import { DerivedKeys } from "../crypto/derived-keys.js";
+import { DidLog } from "../dids/log.js";
+import { DidRegistry } from "../dids/registry.js";
 import { Admissions } from "../identity/admissions.js";
 import { Authenticator } from "../identity/authenticator.js";
 import { Identities } from "../identity/identities.js";
+import { OneTimeCodes } from "../identity/one-time-codes.js";
 import { Sessions } from "../identity/sessions.js";
 import type { Limits } from "../limits.js";
+import { Parameters, type ParameterValues } from "../parameters/parameters.js";
+import { CredentialLookups } from "../policy/credential-lookup.js";
+import { CustomPolicy } from "../policy/custom-policy.js";
 import { Policy } from "../policy/policy.js";
 import { Rules } from "../policy/rules.js";
+import { Shares } from "../policy/shares.js";
 import { ResourceEditor } from "../resources/editor.js";
+import { Pager } from "../resources/pages.js";
 import { Tree } from "../resources/tree.js";
-import { Dispatcher, type Gate } from "../rpc/dispatcher.js";
+import { Dispatcher } from "../rpc/dispatcher.js";
 import { OpenCalls } from "../rpc/open-calls.js";
 import type { Store } from "../store/store.js";
+import { gateOf } from "./gate.js";
 import type { Self } from "./self.js";
 
 export interface Surroundings {
+  readonly store: Store;
   readonly limits: Limits;
   readonly log: Logger;
   readonly now: () => number;
@@ -22,48 +36,72 @@ export interface Surroundings {
 
 /** The tree, who is there, what they may do, and the call path. Each feature takes the parts that it needs. */
 export interface Core extends Surroundings {
-  readonly store: Store;
   readonly tree: Tree;
   readonly editor: ResourceEditor;
-  readonly rules: Rules;
-  readonly policy: Policy;
+  readonly pager: Pager;
   readonly sessions: Sessions;
   readonly identities: Identities;
   readonly admissions: Admissions;
+  readonly codes: OneTimeCodes;
   readonly authenticator: Authenticator;
   readonly authority: Authority;
+  readonly derivedKeys: DerivedKeys;
+  readonly didLog: DidLog;
+  readonly registry: DidRegistry;
+  readonly verifier: CredentialVerifier;
+  readonly rules: Rules;
+  readonly customPolicy: CustomPolicy;
+  readonly policy: Policy;
+  readonly shares: Shares;
+  readonly parameters: Parameters;
+  readonly audit: Audit;
+  readonly connections: Connections;
   readonly openCalls: OpenCalls;
   readonly dispatcher: Dispatcher;
+  /** Looks again at every open call's access. */
+  readonly changed: () => void;
 }
 
-export function buildCore(store: Store, self: Self, { limits, log, now }: Surroundings): Core {
+/** Each step sees what the steps before it made. */
+export function buildCore(surroundings: Surroundings, self: Self, flags: Partial<ParameterValues>): Core {
+  const { store, limits, log, now } = surroundings;
+  const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
-  const tree = new Tree(self.id, limits, now);
-  const rules = new Rules(openCalls.recheck);
-  const policy = new Policy(tree, rules, openCalls.recheck);
-  const sessions = new Sessions(openCalls.recheck);
-  const identities = new Identities(tree, sessions, self.ownerId);
-  const authenticator = new Authenticator({ store, sessions, nodeId: self.id, ownerId: self.ownerId, limits });
-  const gate: Gate = {
-    identify: (credentials) => authenticator.identify(credentials),
-    requireLive: (caller) => authenticator.requireLive(caller),
-    requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege),
+  const changed = openCalls.recheck;
+  const [tree, sessions, derivedKeys] = [
+    new Tree(nodeId, limits, now),
+    new Sessions(changed, now),
+    new DerivedKeys(keyFile.key),
+  ];
+  const records = {
+    ...surroundings,
+    ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },
+    identities: new Identities(tree, sessions, ownerId, limits, changed),
+    codes: new OneTimeCodes(limits, now),
+    didLog: new DidLog(now),
+    rules: new Rules(changed),
+    lookups: new CredentialLookups(),
+    customPolicy: new CustomPolicy(store, limits, log, changed),
+    parameters: new Parameters(store, flags, changed),
+    audit: new Audit(store, limits, log, now),
+    connections: new Connections(limits, now),
+    pager: new Pager(derivedKeys.secret("page tokens"), limits),
+  };
+  const proofs = {
+    ...records,
+    authenticator: new Authenticator(records),
+    registry: new DidRegistry({ ...records, nodeKey: keyFile.key, assertionKey: derivedKeys.assertion }),
+    verifier: new CredentialVerifier(records),
+  };
+  const judged = { ...proofs, policy: new Policy(proofs) };
+  const edited = {
+    ...judged,
+    shares: new Shares(judged),
+    editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
   };
   return {
-    limits,
-    log,
-    now,
-    store,
-    tree,
-    rules,
-    policy,
-    sessions,
-    identities,
-    authenticator,
-    openCalls,
-    authority: self.authority,
-    editor: new ResourceEditor(tree, policy, limits),
-    admissions: new Admissions(sessions, identities, limits, now),
-    dispatcher: new Dispatcher(gate, openCalls, limits, log),
+    ...edited,
+    admissions: new Admissions(edited),
+    dispatcher: new Dispatcher(gateOf(edited), openCalls, limits, log),
   };
 }

@@ -1,39 +1,70 @@
 import { join } from "node:path";
-import { connectionRoutes } from "../connections/routes.js";
+import { auditRoutes } from "../audit/routes.js";
+import { connectRoute } from "../connections/connect-route.js";
+import { invokeIds } from "../connections/invoke-ids.js";
+import { invokeRoute } from "../connections/invoke-route.js";
+import { credentialRoutes } from "../credentials/routes.js";
+import { didRoutes } from "../dids/routes.js";
+import { Events } from "../events/events.js";
 import { ContentStore } from "../files/content-store.js";
 import { fileRoutes } from "../files/routes.js";
-import { identityRoutes } from "../identity/routes.js";
-import { accessRoutes } from "../policy/routes.js";
+import { identityRoutes } from "../identity/identity-routes.js";
+import { joinRoutes, type Whereabouts } from "../identity/join-routes.js";
+import { sessionRoutes } from "../identity/session-routes.js";
+import { signingRoutes } from "../identity/signing-routes.js";
+import { questionRoutes } from "../policy/question-routes.js";
+import { ruleRoutes } from "../policy/rule-routes.js";
 import { Hub } from "../relay/hub/hub.js";
-import { invokeIds } from "../relay/hub/invoke-ids.js";
-import { hubRoutes } from "../relay/hub/routes.js";
 import { listRoutes } from "../resources/list-routes.js";
 import { resourceRoutes } from "../resources/routes.js";
 import { healthRoutes } from "../rpc/health.js";
 import { reflectionRoutes } from "../rpc/reflection.js";
+import { Hosting } from "../services/hosting.js";
+import { ServiceRouter } from "../services/router.js";
+import { serviceRoutes } from "../services/routes.js";
 import { Rooms } from "../synapses/rooms.js";
 import { synapseRoutes } from "../synapses/routes.js";
 import { wireRoutes } from "../wires/routes.js";
 import type { Core } from "./core.js";
-import type { NodeSettings } from "./settings.js";
 import type { Teardown } from "./teardown.js";
 
 /** Opens each feature, and gives the dispatcher its methods. */
-export async function addFeatures(core: Core, settings: NodeSettings, teardown: Teardown): Promise<void> {
-  const { store, tree, dispatcher, authenticator, limits, log, now } = core;
-  const contents = teardown.add(await ContentStore.open(join(settings.dataDir, "content"), store, tree, log));
+export async function addFeatures(
+  core: Core,
+  dataDir: string,
+  whereabouts: Whereabouts,
+  teardown: Teardown,
+): Promise<void> {
+  const { store, tree, dispatcher, limits, log } = core;
+  const contents = teardown.add(await ContentStore.open(join(dataDir, "content"), store, tree, log));
   const rooms = teardown.add(new Rooms(store, tree, limits));
-  const hub = new Hub(settings.relay ?? "off", authenticator, limits, log);
+  const hub = new Hub(core);
+  const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
+  const hosting = new Hosting({
+    ...core,
+    caPem: core.authority.certPem,
+    nodeAddress: () => whereabouts.address(),
+    onError,
+  });
+  new Events(core);
   dispatcher.add([
-    ...identityRoutes(core, settings.challengeCode),
+    ...joinRoutes(core, whereabouts),
+    ...sessionRoutes(core),
+    ...identityRoutes(core),
+    ...signingRoutes(core),
+    ...didRoutes(core),
+    ...credentialRoutes(core),
     ...resourceRoutes(core),
     ...listRoutes(core),
-    ...accessRoutes(core),
+    ...ruleRoutes(core),
+    ...questionRoutes(core),
+    ...auditRoutes(core.audit),
     ...fileRoutes(core, contents, limits),
     ...wireRoutes(core, limits),
     ...synapseRoutes(core, rooms, limits),
-    ...connectionRoutes({ users: [hub.attach], relayIsOpen: hub.isOpen, limits, now }),
-    ...hubRoutes(hub, await invokeIds(store), limits),
+    ...serviceRoutes(core, hosting),
+    connectRoute(core, hub.welcomes),
+    invokeRoute([new ServiceRouter(core, hosting), hub], await invokeIds(store), limits),
     ...healthRoutes(() => dispatcher.routes),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);

@@ -1,24 +1,21 @@
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { pino } from "pino";
-import { joinAddress } from "../address.js";
-import type { ClientConfig, VoltContact } from "../client/config.js";
-import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
+import type { ClientConfig } from "../client/config.js";
 import { invalid, quote, systemCode } from "../errors.js";
-import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { defaultLimits } from "../limits.js";
+import type { ParameterValues } from "../parameters/parameters.js";
 import { Uplink } from "../relay/uplink/uplink.js";
 import { checkName } from "../resources/names.js";
 import { makeDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
 import { GrpcServer } from "../transports/grpc/server.js";
 import { HttpServer } from "../transports/http/server.js";
-import { apiVersion } from "../version.js";
 import { hostsFor } from "./addresses.js";
 import { buildCore } from "./core.js";
 import { addFeatures } from "./features.js";
-import { admitOwner, lastOwnerKey, ownerCredentials, ownerName } from "./owner.js";
-import { publishFiles } from "./published-files.js";
-import { nodeRoutes, type Parameters } from "./routes.js";
+import { admitOwner, lastOwnerKey } from "./owner.js";
+import { type NodeContact, Presence } from "./presence.js";
+import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
 import type { NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
@@ -26,12 +23,14 @@ import { Teardown } from "./teardown.js";
 /** A running node. */
 export interface VoltNode {
   /** The content of `volt.json`. */
-  readonly volt: VoltContact & Record<"address" | "http_address" | "display_name", string>;
+  readonly volt: NodeContact;
   /** The content of `owner.json`. */
   readonly owner: ClientConfig;
   readonly certsDir: string;
   /** How many calls are in progress. */
   readonly openCalls: number;
+  /** Resolves when the node has stopped, by `close` or by a call to Shutdown. */
+  readonly closed: Promise<void>;
   /** Resolves when the node is attached to each of its relays. */
   attached(): Promise<void>;
   /** Ends the open calls, finishes the writes, and frees the ports and the folder. */
@@ -59,54 +58,62 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
   });
   const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log));
-  const self = await loadSelf(dataDir, store, settings.name);
-  const core = buildCore(store, self, { limits, log, now });
-  const { dispatcher } = core;
-  await addFeatures(core, settings, teardown);
+  const self = await loadSelf(settings, store);
+  const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
+  const { dispatcher, parameters } = core;
+  const presence = teardown.add(new Presence(core, self, hosts, { dataDir, certsDir }));
+  await addFeatures(core, dataDir, presence, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
   const ownerSession = await store.write(async (tx) => {
-    await saveSelf(tx, core.tree, self);
+    await saveSelf(tx, core.tree, self, settings.name);
+    core.registry.introduceNode(tx);
     return admitOwner(tx, core, self.firstOwnerKey, lastKey);
   });
 
   const certificate = await self.authority.issueServer(hosts.all);
-  const keys = { ca_pem: self.caPem, public_key: publicKeyPem(self.key), fingerprint: fingerprintOf(self.key) };
-  const ports = { grpc: 0, http: 0 };
-  const contactAt = (host: string, port = ports.grpc): VoltNode["volt"] => ({
-    id: self.id,
-    display_name: self.name,
-    address: joinAddress(host, port),
-    http_address: `http://${joinAddress(host, ports.http)}`,
-    ...keys,
-  });
-  const contact = (): VoltNode["volt"] => contactAt(hosts.advertised.host, hosts.advertised.port);
-  const startedMs = now();
-  dispatcher.add(nodeRoutes(() => parametersOf(settings, contact(), ports, certificate.certPem, startedMs)));
-
+  const stop = (): void =>
+    void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
+  dispatcher.add(nodeRoutes(core, { settings, presence, keyFile: self.keyFile, certPem: certificate.certPem, stop }));
+  const grpc = teardown.add(new GrpcServer(dispatcher, limits, now));
+  presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
+  const target = {
+    nodeId: self.id,
+    name: presence.contact().display_name,
+    caPem: self.caPem,
+    signingKey: self.keyFile.key,
+    dispatcher,
+    limits,
+    now,
+  };
+  const uplinks = (settings.via ?? []).map((relay) => teardown.add(new Uplink(relay, target, log)));
+  // Closed before the transports, so that they can still tell callers why their calls ended.
+  teardown.add(dispatcher);
   const pages = new Map<string, () => unknown>([
-    ["/discover", contact],
+    ["/discover", () => (parameters.current.discoverable ? presence.contact() : undefined)],
     ["/healthz", () => ({ status: "serving" })],
   ]);
-  ports.grpc = await teardown
-    .add(new GrpcServer(dispatcher, limits, now))
-    .listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
-  const target = { nodeId: self.id, name: self.name, caPem: self.caPem, signingKey: self.key, dispatcher, limits, now };
-  const uplinks = (settings.via ?? []).map((relay) => teardown.add(new Uplink(relay, target, log)));
-  // Before the transports, so that they can still tell callers why their calls ended.
-  teardown.add(dispatcher);
-  ports.http = await teardown.add(new HttpServer(pages)).listen(hosts.listen, settings.httpPort ?? 0);
+  presence.ports.http = await teardown.add(new HttpServer(pages)).listen(hosts.listen, settings.httpPort ?? 0);
+  await presence.start(ownerSession);
 
-  const volt = contact();
-  const { credential, tls } = await ownerCredentials(core, ownerSession);
-  const owner = { client_name: ownerName, credential, volt: contactAt(hosts.local) };
-  await publishFiles(dataDir, certsDir, { volt, owner, tls });
+  // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
+  const timer = setInterval(() => {
+    core.changed();
+    presence.refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));
+  }, limits.recheckMs);
+  teardown.add({ close: () => clearInterval(timer) });
+
   return {
-    volt,
-    owner,
-    certsDir,
+    get volt() {
+      return presence.published.volt;
+    },
+    get owner() {
+      return presence.published.owner;
+    },
     get openCalls() {
       return core.openCalls.size;
     },
+    certsDir,
+    closed: teardown.closed,
     async attached() {
       await Promise.all(uplinks.map((uplink) => uplink.attached()));
     },
@@ -114,32 +121,9 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   };
 }
 
-function parametersOf(
-  { dataDir, relay = "off", challengeCode, advertise }: NodeSettings,
-  volt: VoltNode["volt"],
-  ports: Record<"grpc" | "http", number>,
-  certPem: string,
-  startedMs: number,
-): Parameters {
+function flagsIn({ challengeCode, relay }: NodeSettings): Partial<ParameterValues> {
   return {
-    id: volt.id,
-    name: volt.display_name,
-    address: volt.address,
-    fixedHost: advertise,
-    grpcPort: ports.grpc,
-    httpPort: ports.http,
-    enableHttpServer: true,
-    location: resolve(dataDir),
-    dbDriver: "leveldb",
-    keyStrategy: "file",
-    keyId: volt.fingerprint,
-    caPem: volt.ca_pem,
-    certPem,
-    hasRelay: relay !== "off",
-    relayOpen: relay === "open",
-    approveOnChallenge: Boolean(challengeCode),
-    catchAllAuthDecision: PolicyDecision.PROMPT,
-    version: apiVersion,
-    startTime: BigInt(startedMs),
+    ...(challengeCode && { authenticateChallenge: challengeCode, approveOnChallenge: true }),
+    ...(relay && { hasRelay: relay !== "off", relayOpen: relay === "open" }),
   };
 }

@@ -1,6 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { type ClientConfig, privateKeyOf, readConfig } from "../client/config.js";
-import { generateSigningKey, generateTlsKey, privateKeyPem, publicKeyOf } from "../crypto/keys.js";
+import { fingerprintOf, generateSigningKey, generateTlsKey, privateKeyPem } from "../crypto/keys.js";
+import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { keyAlias } from "../identity/aliases.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Core } from "./core.js";
 
@@ -18,19 +20,24 @@ export function lastOwnerKey(path: string): Promise<KeyObject | undefined> {
     .catch(() => undefined);
 }
 
-/** The owner's session. Whoever holds the data folder is the owner, so a lost key is replaced; it stays valid too. */
+/** The owner's session. Whoever holds the data folder is the owner, so a lost or revoked key is replaced. */
 export async function admitOwner(
   tx: Transaction,
   core: Core,
   first: KeyObject | undefined,
   last: KeyObject | undefined,
 ): Promise<OwnerSession> {
-  const { identities, admissions } = core;
+  const { identities, admissions, sessions } = core;
   const did = identities.ownerId;
-  const known = last && identities.keysOf(tx, did).some((key) => key.equals(publicKeyOf(last)));
+  const lastSession = last && sessions.find(tx, { identityId: did, fingerprint: fingerprintOf(last), sessionName: "" });
+  const known = last && lastSession && sessions.standing(tx, lastSession) === "live";
   const key = known ? last : (first ?? generateSigningKey());
-  if (!known) identities.addKey(tx, did, key);
-  const session = await admissions.apply(tx, { did, key, clientName: ownerName, sessionName: "", address: "" }, true);
+  if (!known) {
+    // The oldest keys make way, or a folder that loses the file at each start would one day not start.
+    const kept = identities.aliasesOf(tx, did).slice(1 - core.limits.maxIdentityAliases);
+    await identities.setAliases(tx, did, [...kept, keyAlias(key, did, PolicyDecision.PERMIT)]);
+  }
+  const session = await admissions.admit(tx, { did, key, clientName: ownerName, sessionName: "", address: "" });
   return { key, sessionId: session.id };
 }
 
@@ -40,14 +47,16 @@ export interface OwnerCredentials {
   readonly credential: NonNullable<ClientConfig["credential"]>;
   /** For any gRPC client: the same session, on a key that every TLS library can use. */
   readonly tls: Record<"keyPem" | "certPem", string>;
+  readonly expiresMs: number;
 }
 
 export async function ownerCredentials(
   { authority, identities, limits, now }: Core,
   { key, sessionId }: OwnerSession,
 ): Promise<OwnerCredentials> {
+  const expiresMs = now() + limits.certificateLifeMs;
   const certify = (publicKey: KeyObject): Promise<string> =>
-    authority.issueClient({ sessionId, publicKey, host: "", expiresMs: now() + limits.certificateLifeMs });
+    authority.issueClient({ sessionId, publicKey, host: "", expiresMs });
   const tlsKey = generateTlsKey();
   return {
     credential: {
@@ -57,6 +66,7 @@ export async function ownerCredentials(
       session_id: sessionId,
       identity_did: identities.ownerId,
     },
+    expiresMs,
     tls: { keyPem: privateKeyPem(tlsKey), certPem: await certify(tlsKey) },
   };
 }

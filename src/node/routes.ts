@@ -1,17 +1,114 @@
-import type { MessageInitShape } from "@bufbuild/protobuf";
-import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { type Route, unary } from "../rpc/route.js";
+import { resolve } from "node:path";
+import { create } from "@bufbuild/protobuf";
+import { Code, invalid, VoltError } from "../errors.js";
+import { type SaveParametersRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { type Caller, type Route, unary } from "../rpc/route.js";
 import { apiVersion } from "../version.js";
+import type { Core } from "./core.js";
+import type { KeyFile } from "./key-file.js";
+import { changesIn, checkChanges } from "./parameter-changes.js";
+import type { Presence } from "./presence.js";
+import type { NodeSettings } from "./settings.js";
 
-export type Parameters = MessageInitShape<typeof VoltParametersSchema>;
+interface Parts {
+  readonly settings: NodeSettings;
+  readonly presence: Presence;
+  readonly keyFile: KeyFile;
+  readonly certPem: string;
+  readonly stop: () => void;
+}
 
-/** What the node tells about itself. */
-export function nodeRoutes(parameters: () => Parameters): Route[] {
+/** What the node tells about itself, and what its owner can change. */
+export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, stop }: Parts): Route[] {
+  const { store, tree, parameters, dispatcher, audit, limits } = core;
+  const startTime = BigInt(core.now());
+
+  function current(): VoltParameters {
+    const volt = presence.contact();
+    return create(VoltParametersSchema, {
+      ...parameters.current,
+      authenticateChallenge: "",
+      id: volt.id,
+      name: volt.display_name,
+      description: tree.get(store, volt.id)?.description,
+      address: volt.address,
+      fixedHost: settings.advertise,
+      grpcPort: presence.ports.grpc,
+      httpPort: presence.ports.http,
+      enableHttpServer: true,
+      location: resolve(settings.dataDir),
+      dbDriver: "leveldb",
+      keyStrategy: keyFile.hasPassphrase ? "passphrase" : "file",
+      keyId: volt.fingerprint,
+      caPem: volt.ca_pem,
+      certPem,
+      version: apiVersion,
+      startTime,
+    });
+  }
+
+  async function changePassphrase(
+    { keyPassphrase, newKeyPassphrase }: SaveParametersRequest,
+    strategy: string | undefined,
+    caller: Caller,
+  ): Promise<void> {
+    if (!newKeyPassphrase && !strategy) return;
+    if (!caller.isOwner)
+      throw new VoltError(Code.PermissionDenied, "only the node's owner may change the key's passphrase");
+    if (strategy && (strategy === "passphrase") !== Boolean(newKeyPassphrase)) {
+      throw invalid(
+        "new_key_passphrase",
+        'is required for the key_strategy "passphrase", and must be empty for "file"',
+      );
+    }
+    await keyFile.changePassphrase(keyPassphrase, newKeyPassphrase);
+    await audit.note(
+      "privileged",
+      caller,
+      newKeyPassphrase ? "set the key's passphrase" : "removed the key's passphrase",
+    );
+  }
+
   return [
     unary(VoltAPI.method.checkCompatibility, { access: "anyone" }, () => ({ version: apiVersion })),
+
     unary(VoltAPI.method.getParameters, { access: { privilege: "volt:get-parameters" } }, () => ({
-      parameters: parameters(),
+      parameters: current(),
     })),
+
+    unary(
+      VoltAPI.method.saveParameters,
+      { access: { privilege: "volt:save-parameters" } },
+      async (request, { caller }) => {
+        const changes = changesIn(request.parameters ?? create(VoltParametersSchema), request.updateMask, current());
+        checkChanges(
+          changes,
+          parameters.current,
+          dispatcher.routes.map(({ method }) => method),
+          limits,
+        );
+        const { name, description, keyStrategy, ...values } = changes;
+        await changePassphrase(request, keyStrategy, caller);
+        await store.write(async (tx) => {
+          const root = tree.resolve(tx, tree.rootId, "the root");
+          if (name !== undefined || description !== undefined)
+            await tree.update(tx, root, { name: name ?? root.name, description: description ?? root.description });
+          parameters.save(tx, values);
+          const names = VoltParametersSchema.fields
+            .filter(({ localName }) => localName in changes)
+            .map((field) => field.name);
+          if (names.length > 0) audit.record(tx, "privileged", caller, `changed the parameters ${names.join(", ")}`);
+        });
+        await presence.refresh();
+        return { parameters: current() };
+      },
+    ),
+
+    unary(VoltAPI.method.shutdown, { access: { privilege: "volt:shutdown" } }, () => {
+      // After the answer has been posted.
+      setImmediate(stop);
+      return {};
+    }),
   ];
 }

@@ -1,7 +1,6 @@
 import type { Logger } from "pino";
 import type { RelayContact } from "../client/config.js";
 import type { Limits } from "../limits.js";
-import type { RelayMode } from "../relay/hub/hub.js";
 
 /** How to run a node. Only `name` is remembered for the next start. */
 export interface NodeSettings {
@@ -21,10 +20,12 @@ export interface NodeSettings {
   readonly name?: string | undefined;
   /** Whoever shows this code is approved as a guest. */
   readonly challengeCode?: string | undefined;
-  /** Whether the node is a relay, and for whom. Default: "off". */
-  readonly relay?: RelayMode | undefined;
+  /** Whether the node is a relay, and for whom. Default: as the saved parameters say, at first "off". */
+  readonly relay?: "off" | "closed" | "open" | undefined;
   /** The relays to attach to. */
   readonly via?: readonly RelayContact[] | undefined;
+  /** Opens the node's key, and protects one that has no passphrase yet. A function is asked only if the key has one. */
+  readonly passphrase?: string | (() => Promise<string>) | undefined;
   readonly limits?: Partial<Limits> | undefined;
   /** Default: no log. */
   readonly log?: Logger | undefined;

@@ -5,7 +5,11 @@ interface Closable {
 /** Closes a node's parts in the reverse of the order in which they were added. */
 export class Teardown {
   readonly #parts: Closable[] = [];
-  #closing: Promise<void> | undefined;
+  #begin = (): void => {};
+  /** Settles when every part has closed. */
+  readonly closed = new Promise<void>((resolve) => {
+    this.#begin = resolve;
+  }).then(() => this.#closeAll());
 
   add<T extends Closable>(part: T): T {
     this.#parts.unshift(part);
@@ -14,8 +18,8 @@ export class Teardown {
 
   /** Runs once, however often it is called. */
   close(): Promise<void> {
-    this.#closing ??= this.#closeAll();
-    return this.#closing;
+    this.#begin();
+    return this.closed;
   }
 
   async #closeAll(): Promise<void> {

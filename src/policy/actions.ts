@@ -12,11 +12,12 @@ export const Action = {
   databaseWrite: "volt:database-write",
   apiCall: "volt:api-call",
   sign: "volt:sign",
+  authenticate: "volt:authenticate",
 } as const;
 
 export type Action = (typeof Action)[keyof typeof Action];
 
-type Reach = Partial<Record<Action, readonly Action[]>>;
+type Reach = Partial<Record<string, readonly string[]>>;
 
 /** What else a permit allows. */
 const permitReach: Reach = {
@@ -32,18 +33,33 @@ const denyReach: Reach = {
   [Action.databaseRead]: [Action.databaseWrite],
 };
 
-export function ruleCovers(rule: { action: Action; permit: boolean }, action: Action): boolean {
-  return rule.action === action || ((rule.permit ? permitReach : denyReach)[rule.action]?.includes(action) ?? false);
+/** The writes whose answers show the data, and the read that each amounts to. */
+export const readsShownBy: Partial<Record<string, Action>> = {
+  [Action.write]: Action.read,
+  [Action.databaseWrite]: Action.databaseRead,
+};
+
+export function ruleCovers(rule: { action: string; decision: string }, action: string): boolean {
+  return (
+    rule.action === action ||
+    ((rule.decision === "deny" ? denyReach : permitReach)[rule.action]?.includes(action) ?? false)
+  );
 }
 
-/** Takes "volt:resource-read", "tdx:resource-read", "read" or "VOLT_ACCESS_READ". */
-export function parseAction(text: string, field: string): Action {
-  const word = canonicalTerm(text)
+/** Takes "volt:resource-read", "tdx:resource-read", "read" or "VOLT_ACCESS_READ"; or a service's own, such as "camera:pan". */
+export function parseAction(text: string, field: string): string {
+  const term = canonicalTerm(text);
+  if (/^(?!volt:)[\w.-]{1,64}:[\w.-]{1,64}$/i.test(term)) return term;
+  const word = term
     .replace(/^VOLT_ACCESS_/, "")
     .toLowerCase()
     .replaceAll("_", "-");
   const all = Object.values(Action);
   const action = all.find((name) => [word, `volt:${word}`, `volt:resource-${word}`].includes(name));
-  if (!action) throw invalid(field, `is ${quote(text)}, but must be one of ${all.join(", ")}`);
+  if (!action)
+    throw invalid(
+      field,
+      `is ${quote(text)}, but must be one of ${all.join(", ")}, or a service's own, such as camera:pan`,
+    );
   return action;
 }

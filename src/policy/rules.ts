@@ -1,20 +1,30 @@
 import { jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import type { Action } from "./actions.js";
 
 /** An Access rule as it is stored. */
 export interface Rule {
   readonly id: string;
   readonly resourceId: string;
-  /** A principal. */
+  /** A principal, a group, or `credentialHolders`. */
   readonly subject: string;
-  readonly action: Action;
+  /** For `credentialHolders`, which ones. Otherwise empty. */
+  readonly lookup: string;
+  readonly action: string;
   readonly extra: string;
-  readonly permit: boolean;
+  /** "prompt" is a request that waits, and decides nothing. */
+  readonly decision: "permit" | "deny" | "prompt";
   readonly recursive: boolean;
+  /** Who decided it. */
+  readonly issuerId: string;
   readonly requestedMs: number;
   readonly decidedMs: number;
+  readonly requestCount: number;
 }
+
+/** The subject of the rules that go by `credential_lookup`. */
+export const credentialHolders = "credentials";
+
+type Target = Pick<Rule, "resourceId" | "subject" | "lookup" | "action" | "extra">;
 
 /** By resource and subject, so that a check is one look-up for each ancestor, however many shares it has. */
 const rules = jsonTable<readonly Rule[]>("rules", { cached: true });
@@ -22,10 +32,12 @@ const rules = jsonTable<readonly Rule[]>("rules", { cached: true });
 const rulesById = jsonTable<string>("rules-by-id");
 /** From subject and resource to the key in `rules`. */
 const rulesBySubject = jsonTable<string>("rules-by-subject");
+/** From subject and id to the id, for the requests that wait. */
+const requests = jsonTable<string>("rules-requested");
 
 /** The stored rules. */
 export class Rules {
-  /** `changed` runs after each commit that touches a rule. */
+  /** `changed` runs after each commit that touches a decided rule. */
   constructor(private readonly changed: () => void) {}
 
   on(reader: Reader, resourceId: string, subject: string): readonly Rule[] {
@@ -37,26 +49,36 @@ export class Rules {
     return key === undefined ? undefined : reader.get(rules, key)?.find((rule) => rule.id === id);
   }
 
-  async *ofResource(reader: Reader, resourceId: string): AsyncIterable<Rule> {
-    for await (const [, found] of reader.scan(rules, { prefix: keyOf(resourceId, "") })) yield* found;
+  /** The rules on one resource, or all. */
+  async *ofResource(reader: Reader, resourceId: string | undefined): AsyncIterable<Rule> {
+    for await (const [, found] of reader.scan(rules, { prefix: resourceId === undefined ? "" : keyOf(resourceId, "") }))
+      yield* found;
   }
 
   async *ofSubject(reader: Reader, subject: string): AsyncIterable<Rule> {
-    for await (const [, key] of reader.scan(rulesBySubject, { prefix: keyOf(subject, "") })) {
+    for await (const [, key] of reader.scan(rulesBySubject, { prefix: keyOf(subject, "") }))
       yield* reader.get(rules, key) ?? [];
+  }
+
+  /** The requests that wait: one subject's, or all. */
+  async *requested(reader: Reader, subject?: string): AsyncIterable<Rule> {
+    for await (const [, id] of reader.scan(requests, { prefix: subject === undefined ? "" : keyOf(subject, "") })) {
+      const rule = this.get(reader, id);
+      if (rule) yield rule;
     }
   }
 
-  /** Stores a rule, in place of any with its id, or with its resource, subject, action and extra. */
+  /** Stores a rule, in place of any with its id or its target. */
   put(tx: Transaction, rule: Rule): void {
     for (const old of [this.get(tx, rule.id), this.twinOf(tx, rule)]) if (old) this.delete(tx, old);
     this.#write(tx, rule, [...this.on(tx, rule.resourceId, rule.subject), rule]);
     tx.put(rulesById, rule.id, keyOf(rule.resourceId, rule.subject));
+    if (rule.decision === "prompt") tx.put(requests, keyOf(rule.subject, rule.id), rule.id);
   }
 
-  twinOf(reader: Reader, rule: Pick<Rule, "resourceId" | "subject" | "action" | "extra">): Rule | undefined {
-    return this.on(reader, rule.resourceId, rule.subject).find(
-      (old) => old.action === rule.action && old.extra === rule.extra,
+  twinOf(reader: Reader, { resourceId, subject, lookup, action, extra }: Target): Rule | undefined {
+    return this.on(reader, resourceId, subject).find(
+      (old) => old.action === action && old.extra === extra && old.lookup === lookup,
     );
   }
 
@@ -67,9 +89,10 @@ export class Rules {
       this.on(tx, rule.resourceId, rule.subject).filter(({ id }) => id !== rule.id),
     );
     tx.delete(rulesById, rule.id);
+    if (rule.decision === "prompt") tx.delete(requests, keyOf(rule.subject, rule.id));
   }
 
-  #write(tx: Transaction, { resourceId, subject }: Rule, list: readonly Rule[]): void {
+  #write(tx: Transaction, { resourceId, subject, decision }: Rule, list: readonly Rule[]): void {
     const key = keyOf(resourceId, subject);
     if (list.length > 0) {
       tx.put(rules, key, list);
@@ -78,6 +101,6 @@ export class Rules {
       tx.delete(rules, key);
       tx.delete(rulesBySubject, keyOf(subject, resourceId));
     }
-    tx.afterCommit(this.changed);
+    if (decision !== "prompt") tx.afterCommit(this.changed);
   }
 }

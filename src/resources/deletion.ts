@@ -1,20 +1,26 @@
+import type { Audit } from "../audit/audit.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { DeleteResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import { Action } from "../policy/actions.js";
-import type { Policy } from "../policy/policy.js";
+import { type AncestryParts, requireNoGain } from "../policy/ancestry.js";
 import type { Caller } from "../rpc/route.js";
 import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
 import type { Tree } from "./tree.js";
 
+export interface DeletionParts extends AncestryParts {
+  readonly audit: Audit;
+}
+
 /** Deletes a resource, or takes it out of one parent, on a caller's behalf. */
 export async function deleteResource(
   tx: Transaction,
-  { tree, policy }: { tree: Tree; policy: Policy },
+  parts: DeletionParts,
   caller: Caller,
   request: DeleteResourceRequest,
 ): Promise<void> {
+  const { tree, policy, audit } = parts;
   const target = policy.require(tx, caller, Action.delete, request.resourceId, "resource_id");
   if (target.id === tree.rootId) throw invalid("resource_id", "names the root, which cannot be deleted");
 
@@ -22,7 +28,9 @@ export async function deleteResource(
     const parent = tree.resolve(tx, request.parentId, "parent_id");
     if (!target.parents.includes(parent.id)) throw invalid("parent_id", "is not a parent of the resource");
     if (target.parents.length > 1) {
-      await tree.update(tx, target, { parents: target.parents.filter((id) => id !== parent.id) });
+      const parents = target.parents.filter((id) => id !== parent.id);
+      await requireNoGain(tx, parts, caller, target, parents);
+      await tree.update(tx, target, { parents });
       return;
     }
   }
@@ -36,14 +44,17 @@ export async function deleteResource(
   const { doomed, survivors } = await fallout(tx, tree, target);
   // Every check comes before the first change, which would take away the rules that the checks read.
   for (const record of doomed.values()) {
-    if (hasKind(record.kinds, Kind.identity)) policy.requirePrivilege(tx, caller, "volt:delete-identity");
+    if (hasKind(record.kinds, Kind.identity)) {
+      policy.requirePrivilege(tx, caller, "volt:delete-identity");
+      audit.record(tx, "grant", caller, `deleted the identity ${record.id}`);
+    }
     if (!policy.permits(tx, caller, Action.delete, record)) {
       throw new VoltError(Code.PermissionDenied, `${quote(target.name)} holds a resource that you may not delete`);
     }
   }
-  for (const record of survivors.values()) {
-    await tree.update(tx, record, { parents: record.parents.filter((id) => !doomed.has(id)) });
-  }
+  const parentsLeft = (record: ResourceRecord): string[] => record.parents.filter((id) => !doomed.has(id));
+  for (const record of survivors.values()) await requireNoGain(tx, parts, caller, record, parentsLeft(record));
+  for (const record of survivors.values()) await tree.update(tx, record, { parents: parentsLeft(record) });
   for (const record of [...doomed.values()].reverse()) await tree.remove(tx, record);
 }
 

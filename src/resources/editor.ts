@@ -1,19 +1,21 @@
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { type JsonObject, toJson } from "@bufbuild/protobuf";
 import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
 import type { SaveResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { type Resource, ServiceDescriptionSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { canonicalTerm, hasKind, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
+import type { Parameters } from "../parameters/parameters.js";
 import { Action } from "../policy/actions.js";
 import type { Policy } from "../policy/policy.js";
 import type { Caller } from "../rpc/route.js";
 import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
+import { ensureAnonymousFolder } from "./anonymous.js";
 import { mergeAttributes, withFlag } from "./attributes.js";
 import { checkName, comparable } from "./names.js";
 import type { ResourceRecord } from "./record.js";
+import { serviceRecord } from "./service-description.js";
 import type { Tree } from "./tree.js";
 
 /** What SaveResource and its typed cousins, such as SaveWire, have in common. */
@@ -31,25 +33,44 @@ export interface Additions {
 type Fields = Pick<ResourceRecord, "name" | "description" | "kinds" | "aliases" | "attributes" | "service">;
 
 /** Only the node gives these, and they never leave. */
-const reservedKinds = [Kind.root, Kind.identity];
+const reservedKinds = [Kind.root, Kind.identity, Kind.group];
 
 /** Creates and changes resources on a caller's behalf. */
 export class ResourceEditor {
   constructor(
     private readonly tree: Tree,
     private readonly policy: Policy,
+    private readonly parameters: Parameters,
     private readonly limits: Limits,
   ) {}
 
   save(tx: Transaction, caller: Caller, request: SaveRequest, additions: Additions = {}): Promise<ResourceRecord> {
     const { resource } = request;
     if (!resource) throw invalid("resource", "is required");
-    if (resource.store) throw unsupported("resource.store", "resources backed by a disk path");
-    if (resource.child.length > 0)
-      throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
-    return request.create
-      ? this.#create(tx, caller, resource, request, additions)
-      : this.#update(tx, caller, resource, request, additions);
+    if (request.create) return this.#create(tx, caller, resource, request, additions);
+    if (!resource.id) throw invalid("resource.id", "is required, unless create is set");
+    const before = this.policy.require(tx, caller, Action.write, resource.id, "resource.id");
+    const fields = this.#fields(caller, before.id, resource, before, request.purgeAttributes, additions);
+    const renamed = !isDeepStrictEqual([fields.name, fields.aliases], [before.name, before.aliases]);
+    // Shares are addressed by these, so a right to write in someone's home must not reach them.
+    if (renamed && hasKind(before.kinds, Kind.identity) && !caller.isOwner && caller.identityId !== before.id) {
+      throw new VoltError(
+        Code.PermissionDenied,
+        "only an identity itself, or the node's owner, may change its name and aliases",
+      );
+    }
+    return this.#update(tx, caller, before, resource, fields);
+  }
+
+  /** Changes a resource for a caller whose right to do so was checked in another way. */
+  amend(tx: Transaction, caller: Caller, before: ResourceRecord, resource: Resource): Promise<ResourceRecord> {
+    return this.#update(
+      tx,
+      caller,
+      before,
+      resource,
+      this.#fields(caller, before.id, resource, before, false, { kinds: before.kinds }),
+    );
   }
 
   async #create(
@@ -59,63 +80,54 @@ export class ResourceEditor {
     request: SaveRequest,
     additions: Additions,
   ): Promise<ResourceRecord> {
-    const parent = this.policy.require(
-      tx,
-      caller,
-      Action.create,
-      request.createInParentId || homeOf(caller),
-      "create_in_parent_id",
-    );
-    const fields = this.#fields(resource, undefined, true, additions);
+    const parentId = request.createInParentId || (await this.#homeOf(tx, caller));
+    const parent = this.policy.require(tx, caller, Action.create, parentId, "create_in_parent_id");
+    const id = this.#newId(resource.id);
+    const fields = this.#fields(caller, id, resource, undefined, true, additions);
     if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0) {
       throw new VoltError(Code.AlreadyExists, `resource.name ${quote(fields.name)} is taken in that folder`);
     }
     const owner = this.#owner(tx, caller, resource, caller.principal);
-    return this.tree.create(tx, { ...fields, id: this.#newId(resource.id), owner, parents: [parent.id] });
+    return this.tree.create(tx, { ...fields, id, owner, parents: [parent.id] });
   }
 
   #update(
     tx: Transaction,
     caller: Caller,
+    before: ResourceRecord,
     resource: Resource,
-    request: SaveRequest,
-    additions: Additions,
+    fields: Fields,
   ): Promise<ResourceRecord> {
-    if (!resource.id) throw invalid("resource.id", "is required, unless create is set");
-    const before = this.policy.require(tx, caller, Action.write, resource.id, "resource.id");
     if (resource.version !== 0n && resource.version !== BigInt(before.version)) {
       const versions = `is ${resource.version}, but the resource is now at ${before.version}`;
       throw new VoltError(Code.Aborted, `resource.version ${versions}; read it again and repeat the change`);
     }
-    const fields = this.#fields(resource, before, request.purgeAttributes, additions);
-    const renamed = !isDeepStrictEqual([fields.name, fields.aliases], [before.name, before.aliases]);
-    // Shares are addressed by these, so a right to write in someone's home must not reach them.
-    if (renamed && hasKind(before.kinds, Kind.identity) && !caller.isOwner && caller.identityId !== before.id) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        "only an identity itself, or the node's owner, may change its name and aliases",
-      );
-    }
     return this.tree.update(tx, before, { ...fields, owner: this.#owner(tx, caller, resource, before.owner) });
   }
 
-  #fields(resource: Resource, before: ResourceRecord | undefined, purge: boolean, additions: Additions): Fields {
+  #fields(
+    caller: Caller,
+    id: string,
+    resource: Resource,
+    before: ResourceRecord | undefined,
+    purge: boolean,
+    additions: Additions,
+  ): Fields {
+    if (resource.store) throw unsupported("resource.store", "resources backed by a disk path");
+    if (resource.child.length > 0)
+      throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
     // Proto3 cannot tell "leave it" from "clear it". Only a request with the whole resource clears.
     const whole = resource.name !== "" && (resource.kind.length > 0 || resource.version !== 0n);
     const kept = whole ? undefined : before;
     const attributes = mergeAttributes(purge ? [] : (before?.attributes ?? []), resource.attribute, this.limits);
-    const service =
-      resource.serviceDescription && (toJson(ServiceDescriptionSchema, resource.serviceDescription) as JsonObject);
+    const { serviceDescription: service } = resource;
     return {
       name: checkName("resource.name", resource.name || (before?.name ?? ""), this.limits),
       description: resource.description || (kept?.description ?? ""),
       kinds: this.#kinds(resource.kind.length > 0 ? resource.kind : (kept?.kinds ?? []), before, additions),
       aliases: resource.alias.length > 0 ? this.#aliases(resource.alias) : (kept?.aliases ?? []),
       attributes: (additions.flags ?? []).reduce(withFlag, attributes),
-      // Reads leave the .proto files out unless asked, so a resource that is saved back may lack them.
-      service: service
-        ? { ...(before?.service?.protoFile && { protoFile: before.service.protoFile }), ...service }
-        : before?.service,
+      service: service ? serviceRecord(service, before?.service, id, caller) : before?.service,
     };
   }
 
@@ -158,12 +170,13 @@ export class ResourceEditor {
       throw invalid("resource.owner", "must be an identity on this node");
     return owner.id;
   }
-}
 
-function homeOf(caller: Caller): string {
-  if (caller.identityId) return caller.identityId;
-  const advice = "set create_in_parent_id, or authenticate with did_public_key";
-  throw new VoltError(Code.PermissionDenied, `a session with no DID has no home folder; ${advice}`);
+  async #homeOf(tx: Transaction, caller: Caller): Promise<string> {
+    if (caller.identityId) return caller.identityId;
+    if (this.parameters.current.enableAnonymousCreate) return ensureAnonymousFolder(tx, this.tree);
+    const advice = "set create_in_parent_id, authenticate with did_public_key, or have enable_anonymous_create set";
+    throw new VoltError(Code.PermissionDenied, `a session with no DID has no home folder; ${advice}`);
+  }
 }
 
 /** The first of each group of items that are the same under `form`. */

@@ -1,13 +1,20 @@
-import { type GetResourceDescendantsRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { toJsonString } from "@bufbuild/protobuf";
+import {
+  type GetResourceDescendantsRequest,
+  GetResourceDescendantsRequestSchema,
+  GetResourcesRequestSchema,
+  VoltAPI,
+} from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import type { Policy } from "../policy/policy.js";
 import { type Call, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { descendants } from "./descendants.js";
+import { descendants, type WalkPosition } from "./descendants.js";
 import { comparable } from "./names.js";
+import type { Pager } from "./pages.js";
 import type { ResourceRecord } from "./record.js";
-import { type Found, search, searchTerms } from "./search.js";
+import { type Found, type SearchPosition, search, searchTerms } from "./search.js";
 import { exactTerm, modifiedTerm, parentTerm, patternTerm, type Term } from "./terms.js";
 import type { Tree } from "./tree.js";
 
@@ -15,58 +22,101 @@ interface Parts {
   readonly store: Store;
   readonly tree: Tree;
   readonly policy: Policy;
+  readonly pager: Pager;
   readonly limits: Limits;
 }
 
+const unpaged = { pageSize: 0, pageToken: "" };
+
 /** The calls that return many resources. Each holds only what the caller may read. */
-export function listRoutes({ store, tree, policy, limits }: Parts): Route[] {
-  async function gather(
-    found: AsyncIterable<Found<unknown>>,
-    call: Call,
-    keep: (record: ResourceRecord) => boolean,
-    limit: number,
-  ): Promise<ResourceRecord[]> {
-    const records: ResourceRecord[] = [];
-    for await (const { record } of found) {
-      call.signal.throwIfAborted();
-      if (keep(record) && policy.permits(store, call.caller, Action.read, record) && records.push(record) === limit)
-        break;
-    }
-    return records;
+export function listRoutes({ store, tree, policy, pager, limits }: Parts): Route[] {
+  const idOf = (reference: string): string => tree.find(store, reference)?.id ?? "";
+  const termsIn = (terms: (Term | false | "")[]): Term[] => terms.filter((term) => typeof term === "object");
+  const depthOf = ({ depth }: { depth: number }): number => (depth > 0 ? depth : Number.POSITIVE_INFINITY);
+
+  function readableBy({ caller, signal }: Call): (record: ResourceRecord) => boolean {
+    return (record) => {
+      signal.throwIfAborted();
+      return policy.permits(store, caller, Action.read, record);
+    };
   }
 
-  function descendantFilters(request: GetResourceDescendantsRequest): Term[] {
-    const idOf = (reference: string): string => tree.find(store, reference)?.id ?? "";
-    return [
+  /** Below the root, if the request wants that too, what meets its filters. */
+  async function* walk(
+    request: GetResourceDescendantsRequest,
+    root: ResourceRecord,
+    from: WalkPosition | undefined,
+  ): AsyncIterable<Found<WalkPosition>> {
+    if (request.includeResourceId && !from) yield { record: root, position: [] };
+    const maxDepth = depthOf(request);
+    const filters = termsIn([
       request.descendantId && exactTerm("id", [idOf(request.descendantId)]),
       request.parentId && parentTerm([idOf(request.parentId)]),
       request.name && patternTerm("name", [request.name]),
       request.descendantKind.length > 0 && patternTerm("kind", request.descendantKind),
       request.modifiedSince > 0n && modifiedTerm(request.modifiedSince),
-    ].filter((term) => typeof term === "object");
+    ]);
+    // One id or one parent is found through its own index entries, however large the tree is.
+    const [pinpoint] = request.descendantId || request.parentId ? filters : [];
+    const found = pinpoint
+      ? below(root, maxDepth, search(store, tree, [pinpoint], from?.[0] === undefined ? undefined : [0, 0, from[0]]))
+      : descendants(store, tree, { rootId: root.id, maxDepth, namePattern: comparable(request.name || "*") }, from);
+    for await (const each of found) if (filters.every((term) => term.matches(each.record))) yield each;
+  }
+
+  async function* below(
+    root: ResourceRecord,
+    maxDepth: number,
+    found: AsyncIterable<Found<SearchPosition>>,
+  ): AsyncIterable<Found<WalkPosition>> {
+    for await (const { record, position } of found) {
+      const depth = tree.ancestors(store, record).get(root.id);
+      if (depth !== undefined && depth <= maxDepth) yield { record, position: [position[2]] };
+    }
   }
 
   return [
     unary(VoltAPI.method.getResources, { access: "session" }, async (request, call) => {
-      const found = search(store, tree, searchTerms(store, tree, request, limits));
-      const records = await gather(found, call, () => true, request.limit);
-      return { resource: records.map((record) => tree.message(record, request.includeProtobuf)) };
+      const terms = searchTerms(store, tree, request, limits);
+      const scope =
+        request.pageSize || request.pageToken
+          ? toJsonString(GetResourcesRequestSchema, { ...request, ...unpaged })
+          : "";
+      const list = (from: SearchPosition | undefined): AsyncIterable<Found<SearchPosition>> =>
+        search(store, tree, terms, from);
+      const { records, nextPageToken } = await pager.page(
+        { ...request, scope: `search ${scope}` },
+        list,
+        readableBy(call),
+      );
+      return { resource: records.map((record) => tree.message(record, request.includeProtobuf)), nextPageToken };
     }),
 
     unary(VoltAPI.method.getResourceDescendants, { access: "session" }, async (request, call) => {
       const root = tree.resolve(store, request.resourceId, "resource_id");
       // Anyone may look under the node's root, and finds there only what is theirs to read.
       if (root.id !== tree.rootId) policy.require(store, call.caller, Action.read, request.resourceId, "resource_id");
-      const filters = descendantFilters(request);
-      const maxDepth = request.depth > 0 ? request.depth : Number.POSITIVE_INFINITY;
-      const found = descendants(store, tree, {
-        rootId: root.id,
-        maxDepth,
-        namePattern: comparable(request.name || "*"),
-      });
-      const records = await gather(found, call, (record) => filters.every((term) => term.matches(record)), 0);
-      if (request.includeResourceId && policy.permits(store, call.caller, Action.read, root)) records.unshift(root);
-      return { descendant: records.map((record) => tree.message(record, request.includeProtobuf)) };
+      const scope = `walk ${toJsonString(GetResourceDescendantsRequestSchema, { ...request, ...unpaged })}`;
+      const list = (from: WalkPosition | undefined): AsyncIterable<Found<WalkPosition>> => walk(request, root, from);
+      const { records, nextPageToken } = await pager.page({ ...request, scope, limit: 0 }, list, readableBy(call));
+      return { descendant: records.map((record) => tree.message(record, request.includeProtobuf)), nextPageToken };
+    }),
+
+    unary(VoltAPI.method.getResourceAncestors, { access: "session" }, (request, call) => {
+      const start = policy.require(store, call.caller, Action.read, request.resourceId, "resource_id");
+      const filters = termsIn([
+        request.ancestorId && exactTerm("id", [idOf(request.ancestorId)]),
+        request.ancestorKind && patternTerm("kind", [request.ancestorKind]),
+      ]);
+      const records = [...tree.ancestors(store, start)]
+        .flatMap(([id, distance]) => (distance <= depthOf(request) && tree.get(store, id)) || [])
+        .filter((record) => filters.every((term) => term.matches(record)))
+        .filter(readableBy(call));
+      return {
+        ancestor: [...(request.includeResourceId ? [start] : []), ...records].map((record) =>
+          tree.message(record, request.includeProtobuf),
+        ),
+      };
     }),
   ];
 }

@@ -18,6 +18,7 @@ export const fieldValues = {
   alias: (record) => record.aliases.map(comparable),
   owner: (record) => [record.owner],
   serviceApi: (record) => (record.service?.serviceApi as string[] | undefined) ?? [],
+  host: (record) => (record.service ? [String(record.service.hostClientId)] : []),
   modified: (record) => [sortable(record.modifiedMs)],
 } satisfies Record<string, (record: ResourceRecord) => readonly string[]>;
 

@@ -15,6 +15,8 @@ const childCounts = jsonTable<number>("child-counts");
 export interface Change {
   readonly before: ResourceRecord | undefined;
   readonly after: ResourceRecord | undefined;
+  /** For a creation by copying, the original. */
+  readonly source?: ResourceRecord | undefined;
 }
 
 /** Runs inside the change's transaction, to keep its own records in step, or to refuse it by throwing. */
@@ -25,6 +27,8 @@ export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner"
 /** The stored resources and their indexes. It keeps aliases unique, and knows nothing of who may do what. */
 export class Tree {
   readonly #hooks: ChangeHook[] = [];
+  readonly #decorators: ((record: ResourceRecord, message: ResourceInit) => void)[] = [];
+  readonly #touchListeners: ((record: ResourceRecord) => void)[] = [];
 
   constructor(
     /** The node's DID. */
@@ -35,6 +39,20 @@ export class Tree {
 
   onChange(hook: ChangeHook): void {
     this.#hooks.push(hook);
+  }
+
+  /** Lets a feature add to each resource's message what is not stored, such as being online. */
+  onMessage(decorator: (record: ResourceRecord, message: ResourceInit) => void): void {
+    this.#decorators.push(decorator);
+  }
+
+  onTouch(listener: (record: ResourceRecord) => void): void {
+    this.#touchListeners.push(listener);
+  }
+
+  /** Says that a resource's message has changed, though its record has not. */
+  touch(record: ResourceRecord): void {
+    for (const listener of this.#touchListeners) listener(record);
   }
 
   get(reader: Reader, id: string): ResourceRecord | undefined {
@@ -84,18 +102,23 @@ export class Tree {
   }
 
   message(record: ResourceRecord, includeProtobuf = false): ResourceInit {
-    return resourceMessage(record, this.rootId, includeProtobuf);
+    const message = resourceMessage(record, this.rootId, includeProtobuf);
+    for (const decorate of this.#decorators) decorate(record, message);
+    return message;
   }
 
-  async create(tx: Transaction, fields: NewResource): Promise<ResourceRecord> {
+  checkDepth(reader: Reader, record: ResourceRecord): void {
+    if (this.ancestors(reader, record).size <= this.limits.maxAncestors) return;
+    throw overLimit("a resource would be too deep in the tree", this.limits, "maxAncestors");
+  }
+
+  async create(tx: Transaction, fields: NewResource, source?: ResourceRecord): Promise<ResourceRecord> {
     if (this.get(tx, fields.id)) throw new VoltError(Code.AlreadyExists, `resource.id ${quote(fields.id)} is taken`);
     const nowMs = this.now();
     const blank = { description: "", aliases: [], attributes: [] };
     const after = { ...blank, ...fields, version: 1, createdMs: nowMs, modifiedMs: nowMs };
-    if (this.ancestors(tx, after).size > this.limits.maxAncestors) {
-      throw overLimit("the resource would be too deep in the tree", this.limits, "maxAncestors");
-    }
-    await this.#apply(tx, after.id, { before: undefined, after });
+    this.checkDepth(tx, after);
+    await this.#apply(tx, after.id, { before: undefined, after, source });
     return after;
   }
 

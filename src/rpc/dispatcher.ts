@@ -1,4 +1,4 @@
-import type { DescField } from "@bufbuild/protobuf";
+import type { DescField, DescMethod } from "@bufbuild/protobuf";
 import type { Logger } from "pino";
 import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
@@ -8,11 +8,17 @@ import type { OpenCalls } from "./open-calls.js";
 import { type Access, type Caller, methodPath, type Route } from "./route.js";
 import { TypedCall } from "./typed-call.js";
 
-/** Judges callers. Each method throws a VoltError to refuse. */
+/** Judges callers. It refuses by throwing a VoltError. */
 export interface Gate {
   identify(credentials: Credentials): Caller;
   requireLive(caller: Caller): void;
   requirePrivilege(caller: Caller, privilege: string): void;
+  /** Counts a call against its method's rate. */
+  count(method: DescMethod, caller: Caller | undefined, credentials: Credentials): void;
+  /** Hears of a call that a privilege let in. The call waits for this. */
+  privileged(method: DescMethod, caller: Caller): Promise<void>;
+  /** Hears of a call that ended for lack of a session or a right. */
+  refused(method: DescMethod, caller: Caller | undefined, credentials: Credentials, error: VoltError): void;
 }
 
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
@@ -65,11 +71,16 @@ export class Dispatcher {
     this.openCalls.add(call);
     try {
       this.#admit(route.access, call);
+      this.gate.count(route.method, call.caller, call.credentials);
+      if (call.caller && typeof route.access === "object" && "privilege" in route.access)
+        await this.gate.privileged(route.method, call.caller);
       await run(route, route.status, call);
       exchange.end();
     } catch (thrown) {
       const error = toVoltError(thrown);
       if (error.cause) this.log.error({ err: error.cause, method: path }, "a call failed");
+      if (error.code === Code.Unauthenticated || error.code === Code.PermissionDenied)
+        this.gate.refused(route.method, call.caller, call.credentials, error);
       const inResponse = route.status && error.code !== Code.Unauthenticated;
       if (inResponse)
         call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
@@ -94,9 +105,9 @@ export class Dispatcher {
       caller = this.gate.identify(call.credentials);
     } catch (error) {
       const welcome = typeof access === "object" && "sessionUnless" in access ? access.sessionUnless : undefined;
-      if (!hasCode(error, Code.Unauthenticated) || !welcome?.()) throw error;
+      if (!hasCode(error, Code.Unauthenticated) || !welcome?.(call.credentials)) throw error;
       call.hold(() => {
-        if (!welcome()) throw error;
+        if (!welcome(call.credentials)) throw error;
       });
       return;
     }

@@ -43,6 +43,8 @@ export interface Credentials {
   readonly certificate: PeerCertificate | string | undefined;
   /** The token opened a Volt tunnel, so the caller holds the key that the token names. */
   readonly tunnelled: boolean;
+  /** The call came through a relay. */
+  readonly relayed: boolean;
   /** The caller's IP address. Empty through a relay, which could claim any. */
   readonly address: string;
   /** When the token arrived, which in a tunnel can be long before the method is named. */

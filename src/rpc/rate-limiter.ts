@@ -4,9 +4,10 @@ const minuteMs = 60_000;
 /** Bounds memory. Forgetting a key only gives it a full allowance again. */
 const maxKeys = 10_000;
 
-/** An allowance for each key that refills evenly over a minute. */
+/** An allowance for each key in any 60 seconds. */
 export class RateLimiter {
-  readonly #spent = new LRUCache<string, { count: number; atMs: number }>({ max: maxKeys });
+  /** What was spent in each second. It counts until the whole of that second is a minute old. */
+  readonly #spent = new LRUCache<string, { second: number; count: number }[]>({ max: maxKeys });
 
   constructor(
     readonly perMinute: number,
@@ -14,17 +15,26 @@ export class RateLimiter {
   ) {}
 
   allows(key: string): boolean {
-    return this.#count(key) + 1 <= this.perMinute;
+    return this.#recent(key).reduce((sum, { count }) => sum + count, 0) < this.perMinute;
   }
 
   spend(key: string): void {
-    this.#spent.set(key, { count: this.#count(key) + 1, atMs: this.now() });
+    const [recent, second] = [this.#recent(key), Math.floor(this.now() / 1000)];
+    const last = recent.at(-1);
+    if (last?.second === second) last.count++;
+    else recent.push({ second, count: 1 });
+    this.#spent.set(key, recent);
   }
 
-  #count(key: string): number {
-    const spent = this.#spent.get(key);
-    if (!spent) return 0;
-    const elapsedMs = Math.abs(this.now() - spent.atMs);
-    return Math.max(0, spent.count - (elapsedMs / minuteMs) * this.perMinute);
+  /** Spends, if that is allowed. */
+  take(key: string): boolean {
+    const allowed = this.allows(key);
+    if (allowed) this.spend(key);
+    return allowed;
+  }
+
+  #recent(key: string): { second: number; count: number }[] {
+    // Either way round, so that a clock that was set back blocks nobody for long.
+    return (this.#spent.get(key) ?? []).filter(({ second }) => Math.abs(this.now() - second * 1000) < minuteMs + 1000);
   }
 }

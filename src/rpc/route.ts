@@ -18,7 +18,9 @@ export interface Caller {
   /** What rules and ownership know the caller by: the DID, or else the session id. */
   readonly principal: string;
   readonly isOwner: boolean;
+  /** Empty through a relay. */
   readonly address: string;
+  readonly relayed: boolean;
 }
 
 /** What a caller needs before a handler runs. Rights on single resources are the handler's to check. */
@@ -27,8 +29,8 @@ export type Access =
   | "session"
   /** A session that holds `volt:api-call` for this privilege. */
   | { readonly privilege: string }
-  /** A session, unless the function says that strangers are welcome now. */
-  | { readonly sessionUnless: () => boolean };
+  /** A session, unless the function says that this stranger is welcome now. */
+  | { readonly sessionUnless: (credentials: Credentials) => boolean };
 
 type CallerUnder<A extends Access> = A extends "anyone" | { sessionUnless: unknown } ? Caller | undefined : Caller;
 

@@ -19,6 +19,11 @@ export async function deleteDocuments(tx: Transaction, synapseId: string): Promi
   for await (const [key] of tx.scan(updates, { prefix: keyOf(synapseId, "") })) tx.delete(updates, key);
 }
 
+export async function copyDocuments(tx: Transaction, fromId: string, toId: string): Promise<void> {
+  for await (const [key, update] of tx.scan(updates, { prefix: keyOf(fromId, "") }))
+    tx.put(updates, toId + key.slice(fromId.length), update);
+}
+
 /** One document on disk. One owner calls it, a call at a time. */
 export class DocumentLog {
   #first = 0;

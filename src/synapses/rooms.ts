@@ -5,7 +5,7 @@ import type { Change, Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
 import { keyOf } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { DocumentLog, deleteDocuments } from "./document-log.js";
+import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
 import { Room } from "./room.js";
 
 interface Entry {
@@ -62,7 +62,8 @@ export class Rooms {
     this.#entries.delete(key);
   }
 
-  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+  async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
+    if (source && after && holdsDocuments(source.kinds)) await copyDocuments(tx, source.id, after.id);
     if (!before || !holdsDocuments(before.kinds)) return;
     if (after) {
       if (holdsDocuments(after.kinds)) return;

@@ -52,7 +52,13 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
       if (first?.case !== "syncStart") throw invalid("sync_start", "must be the first message");
       const { databaseId, documentId, stateVector, readOnlyFallback } = first.value;
       const field = "sync_start.database_id";
-      const mayWrite = policy.permits(store, call.caller, Action.databaseWrite, tree.resolve(store, databaseId, field));
+      const mayWrite = policy.permits(
+        store,
+        call.caller,
+        Action.databaseWrite,
+        tree.resolve(store, databaseId, field),
+        { documentId },
+      );
       const readOnly = first.value.readOnly || (readOnlyFallback && !mayWrite);
       const synapse = policy.hold(
         store,
@@ -60,6 +66,7 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
         readOnly ? Action.databaseRead : Action.databaseWrite,
         databaseId,
         field,
+        { documentId },
       );
       if (!holdsDocuments(synapse.kinds)) {
         throw new VoltError(

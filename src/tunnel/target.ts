@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { parseToken, refusedToken } from "../crypto/token.js";
-import { Code, invalid, toVoltError, unsupported, VoltError } from "../errors.js";
+import { Code, invalid, toVoltError, VoltError } from "../errors.js";
 import {
   type MethodInvoke,
   type MethodPayload,
@@ -9,15 +9,15 @@ import {
   type RemoteResponse,
   RemoteResponseSchema,
 } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
-import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { asBuffer, decode, encode } from "../rpc/codec.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
 import type { Credentials, Encoding, Exchange } from "../rpc/exchange.js";
+import { methodPath } from "../rpc/route.js";
 import { brokenTunnel, generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
-import type { Lane, ResponseFrame } from "./lane.js";
-
-export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
+import { LaneExchange, type TargetLane } from "./lane-exchange.js";
+import { OnwardExchange } from "./onward.js";
 
 export interface TunnelTarget {
   readonly nodeId: string;
@@ -37,7 +37,15 @@ export async function serveTunnel(lane: TargetLane, target: TunnelTarget): Promi
       lane.fail(overLimit("a tunnel with no live session was open too long", limits, "handshakeMs"));
   }, limits.handshakeMs);
   try {
-    const exchange = await handshake(lane, target, (credentials) => {
+    const first = await lane.read();
+    if (first?.targetDid.length && first.targetDid.at(-1) !== target.nodeId) {
+      // Invoke checks the caller, as it does a direct one.
+      clearTimeout(timer);
+      const onward = { ...first, hopIndex: first.targetDid.indexOf(target.nodeId) + 1 };
+      const credentials = { ...credentialsOf(first.token, target), tunnelled: false };
+      return await dispatcher.serve(methodPath(VoltAPI.method.invoke), new OnwardExchange(lane, credentials, onward));
+    }
+    const exchange = await handshake(lane, first, target, (credentials) => {
       shown = credentials;
     });
     await dispatcher.serve(exchange.path, exchange);
@@ -51,18 +59,17 @@ export async function serveTunnel(lane: TargetLane, target: TunnelTarget): Promi
 
 async function handshake(
   lane: TargetLane,
-  { nodeId, signingKey, now }: TunnelTarget,
+  first: InvokeRequest | undefined,
+  target: TunnelTarget,
   onToken: (credentials: Credentials) => void,
 ): Promise<TunnelExchange> {
   const tunnelKey = generateTunnelKey();
   let credentials: Credentials | undefined;
-  for (let frame = await lane.read(); frame; frame = await lane.read()) {
-    if (frame.targetDid.length > 0 && frame.targetDid.at(-1) !== nodeId)
-      throw unsupported("a further hop in target_did", "hosted services");
+  for (let frame = first; frame; frame = await lane.read()) {
     if (frame.token) {
       // Each early write of the official client sends a new token with a new key. The last one counts.
-      if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
-      credentials = { token: frame.token, certificate: undefined, tunnelled: true, address: "", presentedMs: now() };
+      if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, target.signingKey) });
+      credentials = credentialsOf(frame.token, target);
       onToken(credentials);
     }
     if (credentials?.token && frame.requestPayload.case)
@@ -75,6 +82,10 @@ async function handshake(
   );
 }
 
+function credentialsOf(token: string, { now }: TunnelTarget): Credentials {
+  return { token, certificate: undefined, tunnelled: true, relayed: true, address: "", presentedMs: now() };
+}
+
 /** The key comes from the very token that will identify the caller, so neither can be swapped alone. */
 function cipherFor(tunnelKey: KeyObject, token: string): TunnelCipher {
   const { k = "" } = parseToken(token).claims;
@@ -85,7 +96,7 @@ function cipherFor(tunnelKey: KeyObject, token: string): TunnelCipher {
   }
 }
 
-class TunnelExchange implements Exchange {
+class TunnelExchange extends LaneExchange implements Exchange {
   readonly path: string;
   readonly encoding: Encoding;
   #first: Uint8Array | undefined;
@@ -93,28 +104,17 @@ class TunnelExchange implements Exchange {
   #ended = false;
 
   constructor(
-    private readonly lane: TargetLane,
+    lane: TargetLane,
     private readonly cipher: TunnelCipher,
     readonly credentials: Credentials,
     opening: InvokeRequest,
   ) {
+    super(lane);
     this.encoding = opening.requestPayload.case === "jsonPayload" ? "json" : "binary";
     const inner = this.#open(opening);
     if (inner?.case !== "methodInvoke") throw brokenTunnel();
     this.path = inner.value.methodName;
     this.#first = bytesOf(inner.value.invokeRequest);
-  }
-
-  get signal(): AbortSignal {
-    return this.lane.signal;
-  }
-
-  get congested(): boolean {
-    return this.lane.congested;
-  }
-
-  abort(reason: VoltError): void {
-    this.lane.fail(reason);
   }
 
   async read(): Promise<Uint8Array | undefined> {
@@ -139,10 +139,6 @@ class TunnelExchange implements Exchange {
         ? ({ case: "jsonPayload", value: asBuffer(message).toString() } as const)
         : ({ case: "payload", value: message } as const);
     this.#seal({ case: "methodPayload", value: { methodPayload } }, false);
-  }
-
-  ready(): Promise<void> {
-    return this.lane.ready();
   }
 
   end(error?: VoltError): void {

@@ -1,14 +1,14 @@
 // Walks every method that the node says it has, so a new one is covered without being listed here.
-import { createFileRegistry, fromBinary } from "@bufbuild/protobuf";
-import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
+
 import { describe, expect, test } from "vitest";
-import { Code, join, VoltAPI } from "../../src/client/index.js";
+import { Code, join, SessionStatus, VoltAPI } from "../../src/client/index.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { Dispatcher } from "../../src/rpc/dispatcher.js";
 import { unary } from "../../src/rpc/route.js";
 import { drain } from "../support/calls.js";
 import { clientFor, newNode, reach, ways } from "../support/nodes.js";
 import { rawClient } from "../support/raw.js";
+import { reflector } from "../support/reflection.js";
 
 const forAnyone = [
   "Authenticate",
@@ -21,17 +21,9 @@ const forAnyone = [
 
 async function servicesOf(volt) {
   const stream = await rawClient(volt).service(ServerReflection).serverReflectionInfo();
-  async function ask(question, value) {
-    stream.post({ messageRequest: { case: question, value } });
-    return (await stream.read()).messageResponse.value;
-  }
+  const reflection = reflector(stream);
   const services = [];
-  for (const { name } of (await ask("listServices", "")).service) {
-    const files = (await ask("fileContainingSymbol", name)).fileDescriptorProto.map((bytes) =>
-      fromBinary(FileDescriptorProtoSchema, bytes),
-    );
-    services.push(createFileRegistry(files[0], (path) => files.find((file) => file.name === path)).getService(name));
-  }
+  for (const name of await reflection.services()) services.push((await reflection.describe(name)).getService(name));
   stream.cancel();
   return services;
 }
@@ -40,6 +32,7 @@ async function callEmpty(api, { localName, methodKind }) {
   if (methodKind === "unary") return api[localName]({});
   if (methodKind === "server_streaming") {
     for await (const response of api[localName]({})) return response;
+    return undefined;
   }
   const stream = await api[localName]();
   stream.post({});
@@ -48,10 +41,10 @@ async function callEmpty(api, { localName, methodKind }) {
 }
 
 /** The methods that do not turn this caller away as unidentified. */
-async function openTo(client, volt) {
+async function openTo(client, volt, spared = []) {
   const open = [];
   for (const service of await servicesOf(volt)) {
-    for (const method of service.methods) {
+    for (const method of service.methods.filter(({ name }) => !spared.includes(name))) {
       const outcome = await callEmpty(client.service(service), method).catch((error) => error);
       expect(outcome?.code, `${method.name} is declared, so it must exist`).not.toBe(Code.Unimplemented);
       if (outcome?.code !== Code.Unauthenticated) open.push(method.name);
@@ -61,15 +54,20 @@ async function openTo(client, volt) {
 }
 
 describe.each(ways)("%s", (way) => {
-  test("a pending, a deleted and an unknown session reach only the public methods", async () => {
+  test("a pending, a deleted, a revoked and an unknown session reach only the public methods", async () => {
     const { node, volt, owner, guest } = await reach(way, { relay: "closed" });
     const pending = clientFor((await join({ volt })).config);
     const deleted = await guest();
     await owner.service(VoltAPI).deleteResource({ resourceId: deleted.identityId });
+    const revoked = await guest();
+    await owner
+      .service(VoltAPI)
+      .saveSession({ session: { id: revoked.config.credential.session_id, status: SessionStatus.REVOKED } });
     const unknown = clientFor({ volt, credential: { key: deleted.config.credential.key } });
-    for (const client of [pending, deleted, unknown]) expect(await openTo(client, node.volt)).toEqual(forAnyone);
+    for (const client of [pending, deleted, revoked, unknown])
+      expect(await openTo(client, node.volt)).toEqual(forAnyone);
     const everyMethod = (await servicesOf(node.volt)).flatMap(({ methods }) => methods.map(({ name }) => name));
-    expect(await openTo(owner, node.volt)).toEqual(everyMethod.sort());
+    expect([...(await openTo(owner, node.volt, ["Shutdown"])), "Shutdown"].sort()).toEqual(everyMethod.sort());
   });
 });
 

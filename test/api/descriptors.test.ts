@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { mkdirSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { createFileRegistry, fromBinary } from "@bufbuild/protobuf";
 import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
@@ -38,19 +38,48 @@ function shapeOf(type) {
 
 const methodShape = (method) => method && [method.methodKind, method.input.typeName, method.output.typeName];
 
-test("each message, enum and method is the official client's, apart from fields from 1000 up", () => {
+/** In the published reference, and not in the client. */
+const referenceOnly = {
+  methods: ["CreateVerifiableCredentialSession", "GetIdentityToken"],
+  fields: {
+    CanAccessResourceResponse: "3 issuer_id",
+    GetAccessRequest: "3 issuer_id",
+    RequestAccessResponse: "4 issuer_id",
+  },
+};
+
+test("each message, enum and method is the official client's, apart from the reference's and fields from 1000 up", () => {
   const official = officialApi();
   const ours = [...compile("proto")].filter(({ typeName }) => typeName.startsWith("tdx."));
-  expect(ours.length).toBeGreaterThan(90);
+  expect(ours.length).toBeGreaterThan(150);
   const additions = [];
   for (const type of ours) {
     const theirs = official.get(type.typeName);
     if (!theirs) additions.push(type.name);
-    else if (type.kind !== "service") expect(shapeOf(type), type.typeName).toEqual(shapeOf(theirs));
-    else {
-      for (const method of type.methods)
+    else if (type.kind !== "service") {
+      const shared = shapeOf(type).filter((field) => !field.startsWith(`${referenceOnly.fields[type.name]} `));
+      expect(shared, type.typeName).toEqual(shapeOf(theirs));
+    } else {
+      for (const method of type.methods.filter(({ name }) => !referenceOnly.methods.includes(name))) {
         expect(methodShape(method), method.name).toEqual(methodShape(theirs.method[method.localName]));
+      }
     }
   }
-  expect(additions).toEqual(["ContentDigest"]);
+  const theirMessages = referenceOnly.methods.flatMap((name) => [`${name}Request`, `${name}Response`]);
+  expect(additions.sort()).toEqual(["ContentDigest", ...theirMessages]);
+});
+
+test("the compatibility table has each method of the official client, and calls only those missing that are", () => {
+  const methodsOf = (registry) => [...registry].flatMap((type) => (type.kind === "service" ? type.methods : []));
+  const served = new Set(methodsOf(compile("proto")).map(({ parent, name }) => `${parent.name}.${name}`));
+  const listed = {};
+  for (const section of readFileSync("docs/compatibility.md", "utf8").split(/^## /m)) {
+    for (const [, names, state] of section.matchAll(/^\| (`.*?) \| (\w+) \|/gm)) {
+      for (const [, name] of names.matchAll(/`(\w+)`/g))
+        listed[`${section.split("\n")[0]}.${name}`] = state !== "Missing";
+    }
+  }
+  const names = methodsOf(officialApi()).map(({ parent, name }) => `${parent.name}.${name}`);
+  const all = [...names, ...referenceOnly.methods.map((name) => `VoltAPI.${name}`)];
+  expect(listed).toEqual(Object.fromEntries(all.map((name) => [name, served.has(name)])));
 });

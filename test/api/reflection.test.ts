@@ -1,35 +1,23 @@
-import { createFileRegistry, fromBinary } from "@bufbuild/protobuf";
-import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import { describe, expect, test } from "vitest";
 import { Health, HealthCheckResponse_ServingStatus as Serving } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
 import { refused } from "../support/calls.js";
 import { reach, ways } from "../support/nodes.js";
+import { reflector } from "../support/reflection.js";
 
 describe.each(ways)("%s", (way) => {
   test.for([ServerReflection, AlphaReflection])("$typeName describes every service and type", async (service) => {
-    const stream = await (await reach(way)).owner.service(service).serverReflectionInfo();
-    async function ask(question, value) {
-      stream.post({ messageRequest: { case: question, value } });
-      return (await stream.read()).messageResponse.value;
-    }
-    async function describeSymbol(symbol) {
-      const { fileDescriptorProto } = await ask("fileContainingSymbol", symbol);
-      const files = new Map(
-        fileDescriptorProto
-          .map((bytes) => fromBinary(FileDescriptorProtoSchema, bytes))
-          .map((file) => [file.name, file]),
-      );
-      // This throws unless each import came with the answer.
-      return createFileRegistry([...files.values()][0], (name) => files.get(name));
-    }
-    const names = (await ask("listServices", "")).service.map(({ name }) => name);
-    expect(names).toHaveLength(7);
-    for (const name of names) {
-      for (const { typeName } of await describeSymbol(name))
-        expect((await describeSymbol(typeName)).get(typeName)).toBeDefined();
-    }
+    const {
+      ask,
+      services,
+      describe: describeSymbol,
+    } = reflector(await (await reach(way)).owner.service(service).serverReflectionInfo());
+    const names = await services();
+    expect(names).toHaveLength(10);
+    const types = new Set();
+    for (const name of names) for (const { typeName } of await describeSymbol(name)) types.add(typeName);
+    for (const typeName of types) expect((await describeSymbol(typeName)).get(typeName)).toBeDefined();
     expect(await ask("fileContainingSymbol", "no.such.Thing")).toMatchObject({ errorCode: 5 });
   });
 

@@ -3,33 +3,9 @@ import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "n
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { contentOf, create, createFile, MiB } from "../support/calls.js";
-import { code, newNode, reach, tempDir, ways } from "../support/nodes.js";
-import { cli, launchCli, readJson } from "../support/processes.js";
-
-/** A person in a folder of their own. `ok` gives a command's stdout, and `fails` checks its one line of error. */
-function person(env) {
-  const cwd = tempDir();
-  return {
-    cwd,
-    launch: (...args) => launchCli(args, { cwd, env }),
-    async ok(args, input) {
-      const { status, stdout, stderr } = await cli(args, { cwd, env, input });
-      expect(status, stderr).toBe(0);
-      return stdout.trimEnd();
-    },
-    async fails(args, text) {
-      const { status, stdout, stderr } = await cli(args, { cwd, env });
-      expect({ status, stdout, lines: stderr.trimEnd().split("\n") }).toEqual({
-        status: 1,
-        stdout: "",
-        lines: [expect.stringContaining(text)],
-      });
-    },
-  };
-}
-
-const ownerOf = (node) => person({ VOLTMESH_DATA: node.dataDir });
-const contact = (node) => join(node.dataDir, "volt.json");
+import { code, newNode, reach, ways } from "../support/nodes.js";
+import { contact, ownerOf, person } from "../support/people.js";
+import { readJson } from "../support/processes.js";
 
 describe.each(ways)("%s", (way) => {
   async function stage() {
@@ -88,7 +64,7 @@ describe.each(ways)("%s", (way) => {
 test("auth keeps its key while it is pending, and never overwrites another node's configuration", async () => {
   const [node, other, guest] = [await newNode(), await newNode(), person()];
   await guest.fails(["ls"], "voltmesh auth");
-  await guest.fails(["auth", contact(node), "--challenge", "wrong"], "did not take that challenge code");
+  await guest.fails(["auth", contact(node), "--challenge", "wrong"], "that challenge code did not approve you");
   await guest.fails(["ls"], "waiting for approval");
   const before = readJson(guest.cwd, "volt.config.json").credential;
   expect(await guest.ok(["auth", contact(node), "--challenge", code])).toBe(before.identity_did);

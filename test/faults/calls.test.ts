@@ -5,7 +5,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import * as Y from "yjs";
-import { FileAPI, SyncAPI, VoltAPI, WireAPI } from "../../src/client/index.js";
+import { AdminAPI, FileAPI, SsiAPI, SyncAPI, TreeAPI, VoltAPI, WireAPI } from "../../src/client/index.js";
 import { transportFor } from "../../src/client/transport.js";
 import {
   all,
@@ -97,7 +97,9 @@ describe.each(ways)("%s", (way) => {
     const { owner, guest } = await reach(way);
     const file = await createFile(owner, "file", "untouched");
     const transport = transportFor((await guest()).config);
-    const methods = [VoltAPI, FileAPI, WireAPI, SyncAPI].flatMap((service) => service.methods);
+    const methods = [VoltAPI, SsiAPI, TreeAPI, AdminAPI, FileAPI, WireAPI, SyncAPI].flatMap(
+      (service) => service.methods,
+    );
     // Short fields with small numbers, so that most messages parse and reach their handlers.
     const field = (inner) =>
       fc
@@ -118,7 +120,7 @@ describe.each(ways)("%s", (way) => {
         // An internal error would also be in the node's log, which fails the test.
         await drain(stream).catch(({ code }) => expect([2, 13, 14]).not.toContain(code));
       }),
-      { numRuns: 300 },
+      { numRuns: 500 },
     );
     transport.close();
     expect(String(await contentOf(owner, file))).toBe("untouched");

@@ -5,7 +5,7 @@ import { createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { join, VoltAPI } from "../../src/client/index.js";
 import { signToken } from "../../src/crypto/token.js";
-import { all, createWire, refused } from "../support/calls.js";
+import { all, createWire, drain, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, guestOf, newNode, reach, tempDir, through } from "../support/nodes.js";
 import { officialClient } from "../support/official.js";
@@ -121,7 +121,7 @@ test("a relay drops a target that falls silent", async () => {
   const relay = await newNode({ relay: "open", limits: { pingTimeoutMs: 100 } });
   const guest = await guestOf(relay.volt);
   const stream = await attachAs(guest.service(VoltAPI), { relayId: guest.identityId });
-  await refused(stream.read(), "Unavailable", "silent for too long");
+  await refused(drain(stream), "Unavailable", "silent for too long");
 });
 
 test("a node gives up on a relay that accepts and never answers, and dials again", async () => {

@@ -1,5 +1,14 @@
 import { expect } from "vitest";
-import { Code, Kind, PolicyDecision, SyncAPI, VoltAPI, WireAPI } from "../../src/client/index.js";
+import {
+  Code,
+  Kind,
+  PolicyDecision,
+  SessionStatus,
+  SyncAPI,
+  VoltAPI,
+  VoltParametersSchema,
+  WireAPI,
+} from "../../src/client/index.js";
 
 export const MiB = 1024 * 1024;
 
@@ -28,6 +37,38 @@ export function share(client, resourceId, other, access, { deny = false, recursi
   const subject = { case: "identityDid", value: other.identityId };
   const decision = deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
   return client.service(VoltAPI).saveAccess({ access: { resourceId, subject, access, decision, recursive, extra } });
+}
+
+export function setParameters(client, parameters) {
+  const fields = VoltParametersSchema.fields.filter(({ localName }) => localName in parameters);
+  return client.service(VoltAPI).saveParameters({ parameters, updateMask: fields.map(({ name }) => name) });
+}
+
+export function setSession(client, other, status, fields = {}) {
+  const id = (other.config ?? other).credential.session_id;
+  return client.service(VoltAPI).saveSession({ session: { id, status: SessionStatus[status], ...fields } });
+}
+
+export async function createGroup(client, name) {
+  const request = { create: true, identity: { resource: { name, kind: [Kind.group] } } };
+  return { identityId: (await client.service(VoltAPI).saveIdentity(request)).identity.resource.id };
+}
+
+export function setMember(client, group, member, isIn = true) {
+  const aliases = [{ aliasType: "volt:group", alias: group.identityId }];
+  const identity = { resource: { id: member.identityId }, alias: isIn ? aliases : [] };
+  return client.service(VoltAPI).saveIdentity({ identity, deleteAlias: isIn ? [] : aliases });
+}
+
+/** Whether the client can read the resource, found out by reading it. */
+export function canRead(client, resourceId) {
+  return client
+    .service(VoltAPI)
+    .getResource({ resourceId })
+    .then(
+      () => true,
+      (error) => (error.code === Code.PermissionDenied ? false : Promise.reject(error)),
+    );
 }
 
 export async function all(items) {

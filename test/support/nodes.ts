@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join as joinPath } from "node:path";
 import { pino } from "pino";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
 import { join, VoltClient } from "../../src/client/index.js";
 import { startNode } from "../../src/node/index.js";
 
@@ -51,4 +51,16 @@ export async function reach(way, settings = {}) {
   await node.attached();
   const volt = relay ? through(relay.volt, node.volt) : node.volt;
   return { node, relay, volt, owner: clientFor({ ...node.owner, volt }), guest: (name) => guestOf(volt, name) };
+}
+
+/** A clock that a test can move ahead, for the node and for the clients in this process alike. */
+export function movableClock(startMs = Date.now()) {
+  const realNow = Date.now;
+  let aheadMs = startMs - realNow();
+  const now = () => realNow() + aheadMs;
+  const spy = vi.spyOn(Date, "now").mockImplementation(now);
+  onTestFinished(() => spy.mockRestore());
+  return (ms) => {
+    aheadMs += ms;
+  };
 }

@@ -58,3 +58,15 @@ export async function openDocument(client, synapseId, guid, options = {}) {
   }
   return { doc, text: doc.getText("text"), provider, errors, leave };
 }
+
+/** Opens the client's Connect stream, and returns the list that its events go to. */
+export async function connect(client, hello = {}) {
+  const events = [];
+  client.config.autoReconnect = false;
+  client.on("evt", (event) => events.push(event));
+  onTestFinished(() => client.disconnect());
+  const connected = once(client, "connected");
+  await client.connect({ hello });
+  await connected;
+  return events;
+}

@@ -7,7 +7,8 @@ import type {
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { overLimit } from "../../limits.js";
 import { Lane, type ResponseFrame, requestCost, responseCost } from "../../tunnel/lane.js";
-import { serveTunnel, type TargetLane, type TunnelTarget } from "../../tunnel/target.js";
+import type { TargetLane } from "../../tunnel/lane-exchange.js";
+import { serveTunnel, type TunnelTarget } from "../../tunnel/target.js";
 
 export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectResponseSchema>;
 

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { RelayContact } from "../../client/config.js";
 import { RelayClient } from "../../client/relay-client.js";
-import { Code, hasCode, messageOf, VoltError } from "../../errors.js";
+import { Code, hasCode, messageOf, peerError, VoltError } from "../../errors.js";
 import type { ConnectAcknowledge } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { onAbort } from "../../rpc/abort.js";
 import { messagesOf } from "../../rpc/exchange.js";
@@ -105,7 +105,10 @@ export class Uplink {
       for await (const { payload } of messagesOf(stream)) {
         watchdog.refresh();
         if (payload.case === "invokeRequest") tunnels.receive(payload.value);
-        if (payload.case === "goodbye") return;
+        if (payload.case !== "goodbye") continue;
+        const { status } = payload.value;
+        if (status?.code) throw peerError(status.code, status.message);
+        return;
       }
     } finally {
       clearInterval(pinger);

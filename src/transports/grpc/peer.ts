@@ -1,7 +1,7 @@
 import { X509Certificate } from "node:crypto";
 import type { Http2Session } from "node:http2";
 import type { TLSSocket } from "node:tls";
-import { publicKeyPem } from "../../crypto/keys.js";
+import { peerCertificateOf } from "../../crypto/authority.js";
 import type { Credentials } from "../../rpc/exchange.js";
 
 /** What is known of one client connection. Parsing its certificate for each call would be slow. */
@@ -35,6 +35,5 @@ function certificateOf(socket: TLSSocket): Credentials["certificate"] {
   const shown = socket.getPeerCertificate();
   if (!shown?.raw) return undefined;
   if (!socket.authorized) return String(socket.authorizationError);
-  const { publicKey, validTo } = new X509Certificate(shown.raw);
-  return { sessionId: String(shown.subject.CN), publicKeyPem: publicKeyPem(publicKey), expiresMs: Date.parse(validTo) };
+  return peerCertificateOf(new X509Certificate(shown.raw));
 }

@@ -40,7 +40,8 @@ export class GrpcServer {
       this.#server.register(methodPath(method), () => {}, unchanged, unchanged, "bidi");
     const { streamWindowBytes, maxCallsPerConnection } = this.limits;
     const credentials = new TlsCredentials(
-      { ca: caPem, cert: certificate.certPem, key: certificate.keyPem, minVersion: "TLSv1.3" },
+      // The chain ends with the authority, which a guest who has only its fingerprint needs.
+      { ca: caPem, cert: certificate.certPem + caPem, key: certificate.keyPem, minVersion: "TLSv1.3" },
       { settings: { initialWindowSize: streamWindowBytes, maxConcurrentStreams: maxCallsPerConnection } },
     );
     const address = joinAddress(host, port);
@@ -74,6 +75,7 @@ export class GrpcServer {
           token,
           certificate: peer.certificate,
           tunnelled: false,
+          relayed: false,
           address: peer.address,
           presentedMs: this.now(),
         };

@@ -8,13 +8,14 @@ import { cannotListen } from "../listen-error.js";
 export class HttpServer {
   readonly #server: Server;
 
+  /** A page that gives undefined is not there. */
   constructor(pages: ReadonlyMap<string, () => unknown>) {
     this.#server = createServer((request, response) => {
-      const page = pages.get(request.url?.split("?")[0] ?? "");
+      const page = pages.get(request.url?.split("?")[0] ?? "")?.();
       const [status, body] = !page
-        ? [404, { error: `this port serves only ${[...pages.keys()].join(" and ")}; calls go to the gRPC port` }]
+        ? [404, { error: "there is no such page; calls go to the gRPC port" }]
         : request.method === "GET" || request.method === "HEAD"
-          ? [200, page()]
+          ? [200, page]
           : [405, { error: "use GET" }];
       response.writeHead(status, {
         "content-type": "application/json",

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/ssi.proto.
  */
 export const file_tdx_volt_api_volt_v1_ssi: GenFile = /*@__PURE__*/
-  fileDesc("Ch50ZHgvdm9sdF9hcGkvdm9sdC92MS9zc2kucHJvdG8SFHRkeC52b2x0X2FwaS52b2x0LnYxIroCChFESURSZWdpc3RyeVVwZGF0ZRIKCgJpZBgBIAEoBBILCgNkaWQYAiABKAkSEQoJb3BlcmF0aW9uGAMgASgJEhAKCGRvY3VtZW50GAQgASgJEgwKBGhhc2gYBSABKAkSGAoQdXBkYXRlX3NpZ25hdHVyZRgGIAEoCRIRCgl0aW1lc3RhbXAYByABKAQSTgoMdmVjdG9yX2Nsb2NrGAggAygLMjgudGR4LnZvbHRfYXBpLnZvbHQudjEuRElEUmVnaXN0cnlVcGRhdGUuVmVjdG9yQ2xvY2tFbnRyeRITCgtvcmlnaW5fdm9sdBgJIAEoCRITCgtkZXNjcmlwdGlvbhgKIAEoCRoyChBWZWN0b3JDbG9ja0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoBDoCOAEiWAoWVmVyaWZpYWJsZVByZXNlbnRhdGlvbhIXCg9jcmVkZW50aWFsX2pzb24YASABKAkSEQoJc2lnbmF0dXJlGAIgASgJEhIKCmNyZWRlbnRpYWwYAyADKAliBnByb3RvMw");
+  fileDesc("Ch50ZHgvdm9sdF9hcGkvdm9sdC92MS9zc2kucHJvdG8SFHRkeC52b2x0X2FwaS52b2x0LnYxIroCChFESURSZWdpc3RyeVVwZGF0ZRIKCgJpZBgBIAEoBBILCgNkaWQYAiABKAkSEQoJb3BlcmF0aW9uGAMgASgJEhAKCGRvY3VtZW50GAQgASgJEgwKBGhhc2gYBSABKAkSGAoQdXBkYXRlX3NpZ25hdHVyZRgGIAEoCRIRCgl0aW1lc3RhbXAYByABKAQSTgoMdmVjdG9yX2Nsb2NrGAggAygLMjgudGR4LnZvbHRfYXBpLnZvbHQudjEuRElEUmVnaXN0cnlVcGRhdGUuVmVjdG9yQ2xvY2tFbnRyeRITCgtvcmlnaW5fdm9sdBgJIAEoCRITCgtkZXNjcmlwdGlvbhgKIAEoCRoyChBWZWN0b3JDbG9ja0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoBDoCOAEiWAoWVmVyaWZpYWJsZVByZXNlbnRhdGlvbhIXCg9jcmVkZW50aWFsX2pzb24YASABKAkSEQoJc2lnbmF0dXJlGAIgASgJEhIKCmNyZWRlbnRpYWwYAyADKAkiiQEKFFZlcmlmaWFibGVDcmVkZW50aWFsEgoKAmlkGAEgASgJEg4KBnN0YXR1cxgCIAEoCRIMCgR0eXBlGAMgAygJEhEKCWlzc3Vlcl9pZBgEIAEoCRIUCgxzdWJqZWN0X2pzb24YBSABKAkSDAoEanNvbhgGIAEoCRIQCgdwcm9ibGVtGOgHIAEoCWIGcHJvdG8z");
 
 /**
  * One step in the history of a DID document.
@@ -31,7 +31,7 @@ export type DIDRegistryUpdate = Message<"tdx.volt_api.volt.v1.DIDRegistryUpdate"
   did: string;
 
   /**
-   * "create", "update" or "delete".
+   * "add", "update" or "delete".
    *
    * @generated from field: string operation = 3;
    */
@@ -126,4 +126,65 @@ export type VerifiablePresentation = Message<"tdx.volt_api.volt.v1.VerifiablePre
  */
 export const VerifiablePresentationSchema: GenMessage<VerifiablePresentation> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_ssi, 1);
+
+/**
+ * A W3C credential, taken apart.
+ *
+ * @generated from message tdx.volt_api.volt.v1.VerifiableCredential
+ */
+export type VerifiableCredential = Message<"tdx.volt_api.volt.v1.VerifiableCredential"> & {
+  /**
+   * Its resource's id. From ParseCredential, the id inside it.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * "verified", "revoked", or "pending" if it is unsigned, expired or cannot be checked.
+   *
+   * @generated from field: string status = 2;
+   */
+  status: string;
+
+  /**
+   * @generated from field: repeated string type = 3;
+   */
+  type: string[];
+
+  /**
+   * A DID.
+   *
+   * @generated from field: string issuer_id = 4;
+   */
+  issuerId: string;
+
+  /**
+   * Its `credentialSubject`.
+   *
+   * @generated from field: string subject_json = 5;
+   */
+  subjectJson: string;
+
+  /**
+   * All of it.
+   *
+   * @generated from field: string json = 6;
+   */
+  json: string;
+
+  /**
+   * Extension, from ParseCredential: why it is not verified.
+   *
+   * @generated from field: string problem = 1000;
+   */
+  problem: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.VerifiableCredential.
+ * Use `create(VerifiableCredentialSchema)` to create a new message.
+ */
+export const VerifiableCredentialSchema: GenMessage<VerifiableCredential> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_ssi, 2);
 

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/volt.proto.
  */
 export const file_tdx_volt_api_volt_v1_volt: GenFile = /*@__PURE__*/
-  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS92b2x0LnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSJOCgdWZXJzaW9uEhUKDXZlcnNpb25fbWFqb3IYASABKA0SFQoNdmVyc2lvbl9taW5vchgCIAEoDRIVCg12ZXJzaW9uX3BhdGNoGAMgASgNIu8ECghSZXNvdXJjZRIKCgJpZBgBIAEoCRITCgtkZXNjcmlwdGlvbhgCIAEoCRIMCgRuYW1lGAQgASgJEjMKCnNoYXJlX21vZGUYBSABKA4yHy50ZHgudm9sdF9hcGkudm9sdC52MS5TaGFyZU1vZGUSDwoHdm9sdF9pZBgHIAEoCRJFChNzZXJ2aWNlX2Rlc2NyaXB0aW9uGAggASgLMigudGR4LnZvbHRfYXBpLnZvbHQudjEuU2VydmljZURlc2NyaXB0aW9uEjoKCWF0dHJpYnV0ZRgJIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlEjcKEHBsYXRmb3JtX3ZlcnNpb24YCiABKAsyHS50ZHgudm9sdF9hcGkudm9sdC52MS5WZXJzaW9uEg8KB3ZlcnNpb24YCyABKAQSDQoFb3duZXIYZSABKAkSDwoHY3JlYXRlZBhpIAEoBBIQCghtb2RpZmllZBhqIAEoBBI0CgZzdGF0dXMYbCABKA4yJC50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZVN0YXR1cxIMCgRraW5kGG4gAygJEjkKDW9ubGluZV9zdGF0dXMYbyABKA4yIi50ZHgudm9sdF9hcGkudm9sdC52MS5PbmxpbmVTdGF0dXMSDAoEc2l6ZRhxIAEoBBINCgVzdG9yZRhyIAEoCRINCgVhbGlhcxhzIAMoCRIUCgxjb250ZW50X2hhc2gYdCABKAkSLgoFY2hpbGQYyAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiuwEKEVJlc291cmNlQXR0cmlidXRlEgoKAmlkGAEgASgNEhQKDGF0dHJpYnV0ZV9pZBgCIAEoCRITCgtyZXNvdXJjZV9pZBgDIAEoCRI6CglkYXRhX3R5cGUYBCABKA4yJy50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVEYXRhVHlwZRIzCgV2YWx1ZRgFIAMoCzIkLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZVZhbHVlInIKDkF0dHJpYnV0ZVZhbHVlEhAKBnN0cmluZxgBIAEoCUgAEhEKB2ludGVnZXIYAiABKANIABIOCgRyZWFsGAMgASgBSAASEQoHYm9vbGVhbhgEIAEoCEgAEg8KBWJ5dGVzGAUgASgMSABCBwoFdmFsdWUizgMKElNlcnZpY2VEZXNjcmlwdGlvbhI4Cglob3N0X3R5cGUYASABKA4yJS50ZHgudm9sdF9hcGkudm9sdC52MS5TZXJ2aWNlSG9zdFR5cGUSFgoOaG9zdF9jbGllbnRfaWQYAiABKAkSFwoPaG9zdF9zZXJ2aWNlX2lkGAMgASgJEhQKDGhvc3RfYWRkcmVzcxgEIAEoCRITCgtob3N0X2NhX3BlbRgFIAEoCRIXCg9ob3N0X3B1YmxpY19rZXkYBiABKAkSGgoSaG9zdF9jb25uZWN0aW9uX2lkGAggASgJEhcKD2hvc3Rfc2Vzc2lvbl9pZBgJIAEoCRI5CgxkaXNjb3ZlcmFibGUYCiABKA4yIy50ZHgudm9sdF9hcGkudm9sdC52MS5EaXNjb3ZlcnlNb2RlEhYKDnBpbmdfdGltZXN0YW1wGAsgASgDEjMKCnByb3RvX2ZpbGUYDCADKAsyHy50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm90b0ZpbGUSEwoLc2VydmljZV9hcGkYDSADKAkSNwoGbWV0aG9kGGQgAygLMicudGR4LnZvbHRfYXBpLnZvbHQudjEuTWV0aG9kRGVzY3JpcHRpb24iRgoJUHJvdG9GaWxlEhEKCWZpbGVfcGF0aBgBIAEoCRIQCghwcm90b2J1ZhgCIAEoCRIUCgxzZXJ2aWNlX25hbWUYAyADKAkiVQoRTWV0aG9kRGVzY3JpcHRpb24SDAoEcGF0aBgBIAEoCRIYChBjbGllbnRfc3RyZWFtaW5nGAIgASgIEhgKEHNlcnZlcl9zdHJlYW1pbmcYAyABKAgiiwMKBkFjY2VzcxIKCgJpZBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIVCg1yZXNvdXJjZV9uYW1lGAMgASgJEhYKDnJlc291cmNlX293bmVyGAQgASgJEhUKDXJlc291cmNlX2tpbmQYBSADKAkSFgoMaWRlbnRpdHlfZGlkGAYgASgJSAASGwoRY3JlZGVudGlhbF9sb29rdXAYByABKAlIABIVCg1pZGVudGl0eV9uYW1lGAggASgJEhUKDWlkZW50aXR5X2tpbmQYCSADKAkSDgoGYWNjZXNzGAogASgJEg0KBWV4dHJhGAsgASgJEjYKCGRlY2lzaW9uGAwgASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEQoJcmVjdXJzaXZlGA0gASgIEhQKDHJlcXVlc3RfdGltZRgOIAEoAxIVCg1kZWNpc2lvbl90aW1lGA8gASgDEhUKDXJlcXVlc3RfY291bnQYECABKA1CCQoHc3ViamVjdCKEAgoHU2Vzc2lvbhIKCgJpZBgBIAEoCRIUCgxpZGVudGl0eV9kaWQYAiABKAkSFQoNaWRlbnRpdHlfbmFtZRgDIAEoCRIKCgJpcBgEIAEoCRIPCgdjcmVhdGVkGAUgASgEEhAKCG1vZGlmaWVkGAYgASgEEg8KB2V4cGlyZXMYByABKAQSOwoKY3JlZGVudGlhbBgIIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlNlc3Npb25DcmVkZW50aWFsEg4KBm9yaWdpbhgJIAEoCRIzCgZzdGF0dXMYCiABKA4yIy50ZHgudm9sdF9hcGkudm9sdC52MS5TZXNzaW9uU3RhdHVzIsQCChFTZXNzaW9uQ3JlZGVudGlhbBIKCgJpZBgBIAEoDRISCgpzZXNzaW9uX2lkGAIgASgJEhcKD2NyZWRlbnRpYWxfdHlwZRgEIAEoCRITCgtkZXNjcmlwdGlvbhgFIAEoCRINCgV2Y19pZBgGIAEoCRIPCgd2Y19qc29uGAcgASgJEhUKDXZjX3N1YmplY3RfaWQYCCABKAkSFAoMdmNfaXNzdWVyX2lkGAkgASgJEg8KB3ZjX3R5cGUYCiABKAkSEQoJY2hhbGxlbmdlGAsgASgJEhcKD2tleV9maW5nZXJwcmludBgMIAEoCRISCgpwdWJsaWNfa2V5GA0gASgJEhMKC3ByaXZhdGVfa2V5GA4gASgJEg0KBWV4dHJhGA8gASgJEg8KB2V4dHJhXzIYECABKAkSDgoGc3RhdHVzGBEgASgJIk0KEEdycGNScGNSYXRlTGltaXQSGAoQbWV0aG9kX2Z1bGxfbmFtZRgBIAEoCRIfChdtYXhfcmVxdWVzdHNfcGVyX21pbnV0ZRgCIAEoDSKDDAoOVm9sdFBhcmFtZXRlcnMSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRITCgtkZXNjcmlwdGlvbhgDIAEoCRIRCglkYl9kcml2ZXIYBCABKAkSEAoIbG9jYXRpb24YBSABKAkSFAoMa2V5X3N0cmF0ZWd5GAYgASgJEg4KBmtleV9pZBgHIAEoCRIOCgZjYV9wZW0YCCABKAkSEAoIY2VydF9wZW0YCSABKAkSEgoKZml4ZWRfaG9zdBgKIAEoCRIRCglncnBjX3BvcnQYCyABKAUSEQoJaHR0cF9wb3J0GAwgASgFEhUKDWh0dHBfa2V5X3BhdGgYDSABKAkSFgoOaHR0cF9jZXJ0X3BhdGgYDiABKAkSFAoMaHR0cF9jYV9wYXRoGA8gASgJEhQKDGRpc2NvdmVyYWJsZRgQIAEoCBIeChZhdXRoZW50aWNhdGVfY2hhbGxlbmdlGBIgASgJEiYKHnJlcXVpcmVfYXV0aGVudGljYXRlX2NoYWxsZW5nZRgTIAEoCBIUCgxjb25maXJtX3N0b3AYFCABKAgSEgoKYXV0b19zdGFydBgVIAEoCBIYChBlbmFibGVfbWVzc2FnaW5nGBYgASgIEhEKCWhhc19yZWxheRgXIAEoCBISCgpyZWxheV9vcGVuGBggASgIEhoKEmVuYWJsZV9odHRwX3NlcnZlchgZIAEoCBIaChJodHRwX3NlcnZlcl9zZWN1cmUYGiABKAgSHgoWZW5hYmxlX2h0dHBfZm9yd2FyZGluZxgbIAEoCBIXCg9lbmFibGVfaHR0cF9hcGkYHCABKAgSHAoUZW5hYmxlX3dlYnNvY2tldF9hcGkYHSABKAgSDwoHYWRkcmVzcxgeIAEoCRIaChJlbmNyeXB0X2ZpbGVfc3RvcmUYHyABKAgSFQoNY29ubmVjdGlvbl9pZBggIAEoCRIUCgxyZWxheV9jYV9wZW0YISABKAkSHQoVaHR0cF9hZGRyZXNzX292ZXJyaWRlGCIgASgJEg0KBWFsaWFzGCMgASgJEi4KB3ZlcnNpb24YJCABKAsyHS50ZHgudm9sdF9hcGkudm9sdC52MS5WZXJzaW9uEhwKFGFwcHJvdmVfb25fY2hhbGxlbmdlGCUgASgIEhYKDmFwcHJvdmVfb25fZGlkGCYgASgIEhsKE2VuYWJsZV9kaWRfcmVnaXN0cnkYJyABKAgSFAoMZGlkX3JlZ2lzdHJ5GCggAygJEhwKFGVuYWJsZV9vdXRib3VuZF9zbXRwGCkgASgIEhoKEm91dGJvdW5kX3NtdHBfaG9zdBgqIAEoCRIaChJvdXRib3VuZF9zbXRwX3BvcnQYKyABKA0SGgoSb3V0Ym91bmRfc210cF91c2VyGCwgASgJEh4KFm91dGJvdW5kX3NtdHBfcGFzc3dvcmQYLSABKAkSHwoXZW5hYmxlX2Fub255bW91c19jcmVhdGUYLiABKAgSRQoXY2F0Y2hfYWxsX2F1dGhfZGVjaXNpb24YLyABKA4yJC50ZHgudm9sdF9hcGkudm9sdC52MS5Qb2xpY3lEZWNpc2lvbhIbChNlbmFibGVfcG9saWN5X2NhY2hlGDAgASgIEhcKD2VuYWJsZV90ZXJtaW5hbBgxIAEoCBISCgpzdGFydF90aW1lGDIgASgEEh8KF2VuYWJsZV9hZ2VudF9ldmVudF9wb29sGDMgASgIEhMKC293bmVyX2VtYWlsGDQgAygJEhkKEWlkZW50aXR5X3Byb3ZpZGVyGDUgAygJEicKH2VuYWJsZV9vd25lcl9maWxlX3N5c3RlbV9hY2Nlc3MYNiABKAgSHQoVZ3JwY19ldmVudF9xdWV1ZV9zaXplGDcgASgNEh4KFmdycGNfbnVtX2V2ZW50X3RocmVhZHMYOCABKA0SQwoTZ3JwY19ycGNfcmF0ZV9saW1pdBg5IAMoCzImLnRkeC52b2x0X2FwaS52b2x0LnYxLkdycGNScGNSYXRlTGltaXQSGwoTZ3JwY191bmFyeV9kZWFkbGluZRg6IAEoDSqnAQoNRGlzY292ZXJ5TW9kZRIaChZESVNDT1ZFUllfTU9ERV9VTktOT1dOEAASGgoWRElTQ09WRVJZX01PREVfVFJVU1RFRBABEhkKFURJU0NPVkVSWV9NT0RFX1BVQkxJQxACEiEKHURJU0NPVkVSWV9NT0RFX1RSVVNURURfR0xPQkFMEAMSIAocRElTQ09WRVJZX01PREVfUFVCTElDX0dMT0JBTBAEKl4KDE9ubGluZVN0YXR1cxIZChVPTkxJTkVfU1RBVFVTX1VOS05PV04QABIYChRPTkxJTkVfU1RBVFVTX09OTElORRABEhkKFU9OTElORV9TVEFUVVNfT0ZGTElORRACKoMBCg5SZXNvdXJjZVN0YXR1cxIbChdSRVNPVVJDRV9TVEFUVVNfVU5LTk9XThAAEhgKFFJFU09VUkNFX1NUQVRVU19MSVZFEAESHAoYUkVTT1VSQ0VfU1RBVFVTX0lOQUNUSVZFEAISHAoXUkVTT1VSQ0VfU1RBVFVTX0RFTEVURUQQ5wcqVwoJU2hhcmVNb2RlEhYKElNIQVJFX01PREVfVU5LTk9XThAAEhYKElNIQVJFX01PREVfVFJVU1RFRBABEhoKFlNIQVJFX01PREVfUFVCTElDX1JFQUQQAiqDAgoOUG9saWN5RGVjaXNpb24SGwoXUE9MSUNZX0RFQ0lTSU9OX1VOS05PV04QABIaChZQT0xJQ1lfREVDSVNJT05fUFJPTVBUEAESGgoWUE9MSUNZX0RFQ0lTSU9OX1BFUk1JVBACEhgKFFBPTElDWV9ERUNJU0lPTl9ERU5ZEAMSIQodUE9MSUNZX0RFQ0lTSU9OX0lOREVURVJNSU5BVEUQBBIiCh5QT0xJQ1lfREVDSVNJT05fTk9UX0FQUExJQ0FCTEUQBRIeChpQT0xJQ1lfREVDSVNJT05fQVBQTElDQUJMRRAGEhsKF1BPTElDWV9ERUNJU0lPTl9QRU5ESU5HEAcqlwIKEUF0dHJpYnV0ZURhdGFUeXBlEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfVU5LTk9XThAAEh4KGkFUVFJJQlVURV9EQVRBX1RZUEVfU1RSSU5HEAESHwobQVRUUklCVVRFX0RBVEFfVFlQRV9JTlRFR0VSEAISHAoYQVRUUklCVVRFX0RBVEFfVFlQRV9SRUFMEAMSHwobQVRUUklCVVRFX0RBVEFfVFlQRV9CT09MRUFOEAQSHQoZQVRUUklCVVRFX0RBVEFfVFlQRV9CWVRFUxAFEiAKHEFUVFJJQlVURV9EQVRBX1RZUEVfSURFTlRJVFkQZBIgChxBVFRSSUJVVEVfREFUQV9UWVBFX1JFU09VUkNFEGUqjAEKD1NlcnZpY2VIb3N0VHlwZRIdChlTRVJWSUNFX0hPU1RfVFlQRV9VTktOT1dOEAASHQoZU0VSVklDRV9IT1NUX1RZUEVfQlVJTFRJThABEhwKGFNFUlZJQ0VfSE9TVF9UWVBFX1NFUlZFUhACEh0KGVNFUlZJQ0VfSE9TVF9UWVBFX1JFTEFZRUQQAyq1AQoNU2Vzc2lvblN0YXR1cxIaChZTRVNTSU9OX1NUQVRVU19VTktOT1dOEAASGgoWU0VTU0lPTl9TVEFUVVNfUEVORElORxABEhcKE1NFU1NJT05fU1RBVFVTX0xJVkUQAhIaChZTRVNTSU9OX1NUQVRVU19FWFBJUkVEEAMSGgoWU0VTU0lPTl9TVEFUVVNfUkVWT0tFRBAEEhsKF1NFU1NJT05fU1RBVFVTX1JFSkVDVEVEEAViBnByb3RvMw");
+  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS92b2x0LnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSJOCgdWZXJzaW9uEhUKDXZlcnNpb25fbWFqb3IYASABKA0SFQoNdmVyc2lvbl9taW5vchgCIAEoDRIVCg12ZXJzaW9uX3BhdGNoGAMgASgNIu8ECghSZXNvdXJjZRIKCgJpZBgBIAEoCRITCgtkZXNjcmlwdGlvbhgCIAEoCRIMCgRuYW1lGAQgASgJEjMKCnNoYXJlX21vZGUYBSABKA4yHy50ZHgudm9sdF9hcGkudm9sdC52MS5TaGFyZU1vZGUSDwoHdm9sdF9pZBgHIAEoCRJFChNzZXJ2aWNlX2Rlc2NyaXB0aW9uGAggASgLMigudGR4LnZvbHRfYXBpLnZvbHQudjEuU2VydmljZURlc2NyaXB0aW9uEjoKCWF0dHJpYnV0ZRgJIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlEjcKEHBsYXRmb3JtX3ZlcnNpb24YCiABKAsyHS50ZHgudm9sdF9hcGkudm9sdC52MS5WZXJzaW9uEg8KB3ZlcnNpb24YCyABKAQSDQoFb3duZXIYZSABKAkSDwoHY3JlYXRlZBhpIAEoBBIQCghtb2RpZmllZBhqIAEoBBI0CgZzdGF0dXMYbCABKA4yJC50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZVN0YXR1cxIMCgRraW5kGG4gAygJEjkKDW9ubGluZV9zdGF0dXMYbyABKA4yIi50ZHgudm9sdF9hcGkudm9sdC52MS5PbmxpbmVTdGF0dXMSDAoEc2l6ZRhxIAEoBBINCgVzdG9yZRhyIAEoCRINCgVhbGlhcxhzIAMoCRIUCgxjb250ZW50X2hhc2gYdCABKAkSLgoFY2hpbGQYyAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiuwEKEVJlc291cmNlQXR0cmlidXRlEgoKAmlkGAEgASgNEhQKDGF0dHJpYnV0ZV9pZBgCIAEoCRITCgtyZXNvdXJjZV9pZBgDIAEoCRI6CglkYXRhX3R5cGUYBCABKA4yJy50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVEYXRhVHlwZRIzCgV2YWx1ZRgFIAMoCzIkLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZVZhbHVlInIKDkF0dHJpYnV0ZVZhbHVlEhAKBnN0cmluZxgBIAEoCUgAEhEKB2ludGVnZXIYAiABKANIABIOCgRyZWFsGAMgASgBSAASEQoHYm9vbGVhbhgEIAEoCEgAEg8KBWJ5dGVzGAUgASgMSABCBwoFdmFsdWUizgMKElNlcnZpY2VEZXNjcmlwdGlvbhI4Cglob3N0X3R5cGUYASABKA4yJS50ZHgudm9sdF9hcGkudm9sdC52MS5TZXJ2aWNlSG9zdFR5cGUSFgoOaG9zdF9jbGllbnRfaWQYAiABKAkSFwoPaG9zdF9zZXJ2aWNlX2lkGAMgASgJEhQKDGhvc3RfYWRkcmVzcxgEIAEoCRITCgtob3N0X2NhX3BlbRgFIAEoCRIXCg9ob3N0X3B1YmxpY19rZXkYBiABKAkSGgoSaG9zdF9jb25uZWN0aW9uX2lkGAggASgJEhcKD2hvc3Rfc2Vzc2lvbl9pZBgJIAEoCRI5CgxkaXNjb3ZlcmFibGUYCiABKA4yIy50ZHgudm9sdF9hcGkudm9sdC52MS5EaXNjb3ZlcnlNb2RlEhYKDnBpbmdfdGltZXN0YW1wGAsgASgDEjMKCnByb3RvX2ZpbGUYDCADKAsyHy50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm90b0ZpbGUSEwoLc2VydmljZV9hcGkYDSADKAkSNwoGbWV0aG9kGGQgAygLMicudGR4LnZvbHRfYXBpLnZvbHQudjEuTWV0aG9kRGVzY3JpcHRpb24iRgoJUHJvdG9GaWxlEhEKCWZpbGVfcGF0aBgBIAEoCRIQCghwcm90b2J1ZhgCIAEoCRIUCgxzZXJ2aWNlX25hbWUYAyADKAkiVQoRTWV0aG9kRGVzY3JpcHRpb24SDAoEcGF0aBgBIAEoCRIYChBjbGllbnRfc3RyZWFtaW5nGAIgASgIEhgKEHNlcnZlcl9zdHJlYW1pbmcYAyABKAgiywMKBkFjY2VzcxIKCgJpZBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIVCg1yZXNvdXJjZV9uYW1lGAMgASgJEhYKDnJlc291cmNlX293bmVyGAQgASgJEhUKDXJlc291cmNlX2tpbmQYBSADKAkSFgoMaWRlbnRpdHlfZGlkGAYgASgJSAASGwoRY3JlZGVudGlhbF9sb29rdXAYByABKAlIABIVCg1pZGVudGl0eV9uYW1lGAggASgJEhUKDWlkZW50aXR5X2tpbmQYCSADKAkSDgoGYWNjZXNzGAogASgJEg0KBWV4dHJhGAsgASgJEjYKCGRlY2lzaW9uGAwgASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEQoJcmVjdXJzaXZlGA0gASgIEhQKDHJlcXVlc3RfdGltZRgOIAEoAxIVCg1kZWNpc2lvbl90aW1lGA8gASgDEhUKDXJlcXVlc3RfY291bnQYECABKA0SEgoJaXNzdWVyX2lkGOgHIAEoCRIUCgtpc3N1ZXJfbmFtZRjpByABKAkSFAoLaXNzdWVyX2tpbmQY6gcgAygJQgkKB3N1YmplY3QihAIKB1Nlc3Npb24SCgoCaWQYASABKAkSFAoMaWRlbnRpdHlfZGlkGAIgASgJEhUKDWlkZW50aXR5X25hbWUYAyABKAkSCgoCaXAYBCABKAkSDwoHY3JlYXRlZBgFIAEoBBIQCghtb2RpZmllZBgGIAEoBBIPCgdleHBpcmVzGAcgASgEEjsKCmNyZWRlbnRpYWwYCCADKAsyJy50ZHgudm9sdF9hcGkudm9sdC52MS5TZXNzaW9uQ3JlZGVudGlhbBIOCgZvcmlnaW4YCSABKAkSMwoGc3RhdHVzGAogASgOMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuU2Vzc2lvblN0YXR1cyLEAgoRU2Vzc2lvbkNyZWRlbnRpYWwSCgoCaWQYASABKA0SEgoKc2Vzc2lvbl9pZBgCIAEoCRIXCg9jcmVkZW50aWFsX3R5cGUYBCABKAkSEwoLZGVzY3JpcHRpb24YBSABKAkSDQoFdmNfaWQYBiABKAkSDwoHdmNfanNvbhgHIAEoCRIVCg12Y19zdWJqZWN0X2lkGAggASgJEhQKDHZjX2lzc3Vlcl9pZBgJIAEoCRIPCgd2Y190eXBlGAogASgJEhEKCWNoYWxsZW5nZRgLIAEoCRIXCg9rZXlfZmluZ2VycHJpbnQYDCABKAkSEgoKcHVibGljX2tleRgNIAEoCRITCgtwcml2YXRlX2tleRgOIAEoCRINCgVleHRyYRgPIAEoCRIPCgdleHRyYV8yGBAgASgJEg4KBnN0YXR1cxgRIAEoCSJNChBHcnBjUnBjUmF0ZUxpbWl0EhgKEG1ldGhvZF9mdWxsX25hbWUYASABKAkSHwoXbWF4X3JlcXVlc3RzX3Blcl9taW51dGUYAiABKA0igwwKDlZvbHRQYXJhbWV0ZXJzEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLZGVzY3JpcHRpb24YAyABKAkSEQoJZGJfZHJpdmVyGAQgASgJEhAKCGxvY2F0aW9uGAUgASgJEhQKDGtleV9zdHJhdGVneRgGIAEoCRIOCgZrZXlfaWQYByABKAkSDgoGY2FfcGVtGAggASgJEhAKCGNlcnRfcGVtGAkgASgJEhIKCmZpeGVkX2hvc3QYCiABKAkSEQoJZ3JwY19wb3J0GAsgASgFEhEKCWh0dHBfcG9ydBgMIAEoBRIVCg1odHRwX2tleV9wYXRoGA0gASgJEhYKDmh0dHBfY2VydF9wYXRoGA4gASgJEhQKDGh0dHBfY2FfcGF0aBgPIAEoCRIUCgxkaXNjb3ZlcmFibGUYECABKAgSHgoWYXV0aGVudGljYXRlX2NoYWxsZW5nZRgSIAEoCRImCh5yZXF1aXJlX2F1dGhlbnRpY2F0ZV9jaGFsbGVuZ2UYEyABKAgSFAoMY29uZmlybV9zdG9wGBQgASgIEhIKCmF1dG9fc3RhcnQYFSABKAgSGAoQZW5hYmxlX21lc3NhZ2luZxgWIAEoCBIRCgloYXNfcmVsYXkYFyABKAgSEgoKcmVsYXlfb3BlbhgYIAEoCBIaChJlbmFibGVfaHR0cF9zZXJ2ZXIYGSABKAgSGgoSaHR0cF9zZXJ2ZXJfc2VjdXJlGBogASgIEh4KFmVuYWJsZV9odHRwX2ZvcndhcmRpbmcYGyABKAgSFwoPZW5hYmxlX2h0dHBfYXBpGBwgASgIEhwKFGVuYWJsZV93ZWJzb2NrZXRfYXBpGB0gASgIEg8KB2FkZHJlc3MYHiABKAkSGgoSZW5jcnlwdF9maWxlX3N0b3JlGB8gASgIEhUKDWNvbm5lY3Rpb25faWQYICABKAkSFAoMcmVsYXlfY2FfcGVtGCEgASgJEh0KFWh0dHBfYWRkcmVzc19vdmVycmlkZRgiIAEoCRINCgVhbGlhcxgjIAEoCRIuCgd2ZXJzaW9uGCQgASgLMh0udGR4LnZvbHRfYXBpLnZvbHQudjEuVmVyc2lvbhIcChRhcHByb3ZlX29uX2NoYWxsZW5nZRglIAEoCBIWCg5hcHByb3ZlX29uX2RpZBgmIAEoCBIbChNlbmFibGVfZGlkX3JlZ2lzdHJ5GCcgASgIEhQKDGRpZF9yZWdpc3RyeRgoIAMoCRIcChRlbmFibGVfb3V0Ym91bmRfc210cBgpIAEoCBIaChJvdXRib3VuZF9zbXRwX2hvc3QYKiABKAkSGgoSb3V0Ym91bmRfc210cF9wb3J0GCsgASgNEhoKEm91dGJvdW5kX3NtdHBfdXNlchgsIAEoCRIeChZvdXRib3VuZF9zbXRwX3Bhc3N3b3JkGC0gASgJEh8KF2VuYWJsZV9hbm9ueW1vdXNfY3JlYXRlGC4gASgIEkUKF2NhdGNoX2FsbF9hdXRoX2RlY2lzaW9uGC8gASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SGwoTZW5hYmxlX3BvbGljeV9jYWNoZRgwIAEoCBIXCg9lbmFibGVfdGVybWluYWwYMSABKAgSEgoKc3RhcnRfdGltZRgyIAEoBBIfChdlbmFibGVfYWdlbnRfZXZlbnRfcG9vbBgzIAEoCBITCgtvd25lcl9lbWFpbBg0IAMoCRIZChFpZGVudGl0eV9wcm92aWRlchg1IAMoCRInCh9lbmFibGVfb3duZXJfZmlsZV9zeXN0ZW1fYWNjZXNzGDYgASgIEh0KFWdycGNfZXZlbnRfcXVldWVfc2l6ZRg3IAEoDRIeChZncnBjX251bV9ldmVudF90aHJlYWRzGDggASgNEkMKE2dycGNfcnBjX3JhdGVfbGltaXQYOSADKAsyJi50ZHgudm9sdF9hcGkudm9sdC52MS5HcnBjUnBjUmF0ZUxpbWl0EhsKE2dycGNfdW5hcnlfZGVhZGxpbmUYOiABKA0icAoISWRlbnRpdHkSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIyCgVhbGlhcxgCIAMoCzIjLnRkeC52b2x0X2FwaS52b2x0LnYxLklkZW50aXR5QWxpYXMi4QEKDUlkZW50aXR5QWxpYXMSCgoCaWQYASABKA0SFAoMaWRlbnRpdHlfZGlkGAIgASgJEg0KBWFsaWFzGAMgASgJEhIKCnB1YmxpY19rZXkYBCABKAkSEwoLcHJpdmF0ZV9rZXkYBSABKAkSEgoKYWxpYXNfdHlwZRgGIAEoCRIRCglpc3N1ZXJfaWQYByABKAkSOgoMYXV0aGVudGljYXRlGAggASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEwoLZGVzY3JpcHRpb24YCSABKAkqpwEKDURpc2NvdmVyeU1vZGUSGgoWRElTQ09WRVJZX01PREVfVU5LTk9XThAAEhoKFkRJU0NPVkVSWV9NT0RFX1RSVVNURUQQARIZChVESVNDT1ZFUllfTU9ERV9QVUJMSUMQAhIhCh1ESVNDT1ZFUllfTU9ERV9UUlVTVEVEX0dMT0JBTBADEiAKHERJU0NPVkVSWV9NT0RFX1BVQkxJQ19HTE9CQUwQBCpeCgxPbmxpbmVTdGF0dXMSGQoVT05MSU5FX1NUQVRVU19VTktOT1dOEAASGAoUT05MSU5FX1NUQVRVU19PTkxJTkUQARIZChVPTkxJTkVfU1RBVFVTX09GRkxJTkUQAiqDAQoOUmVzb3VyY2VTdGF0dXMSGwoXUkVTT1VSQ0VfU1RBVFVTX1VOS05PV04QABIYChRSRVNPVVJDRV9TVEFUVVNfTElWRRABEhwKGFJFU09VUkNFX1NUQVRVU19JTkFDVElWRRACEhwKF1JFU09VUkNFX1NUQVRVU19ERUxFVEVEEOcHKlcKCVNoYXJlTW9kZRIWChJTSEFSRV9NT0RFX1VOS05PV04QABIWChJTSEFSRV9NT0RFX1RSVVNURUQQARIaChZTSEFSRV9NT0RFX1BVQkxJQ19SRUFEEAIqgwIKDlBvbGljeURlY2lzaW9uEhsKF1BPTElDWV9ERUNJU0lPTl9VTktOT1dOEAASGgoWUE9MSUNZX0RFQ0lTSU9OX1BST01QVBABEhoKFlBPTElDWV9ERUNJU0lPTl9QRVJNSVQQAhIYChRQT0xJQ1lfREVDSVNJT05fREVOWRADEiEKHVBPTElDWV9ERUNJU0lPTl9JTkRFVEVSTUlOQVRFEAQSIgoeUE9MSUNZX0RFQ0lTSU9OX05PVF9BUFBMSUNBQkxFEAUSHgoaUE9MSUNZX0RFQ0lTSU9OX0FQUExJQ0FCTEUQBhIbChdQT0xJQ1lfREVDSVNJT05fUEVORElORxAHKpcCChFBdHRyaWJ1dGVEYXRhVHlwZRIfChtBVFRSSUJVVEVfREFUQV9UWVBFX1VOS05PV04QABIeChpBVFRSSUJVVEVfREFUQV9UWVBFX1NUUklORxABEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfSU5URUdFUhACEhwKGEFUVFJJQlVURV9EQVRBX1RZUEVfUkVBTBADEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfQk9PTEVBThAEEh0KGUFUVFJJQlVURV9EQVRBX1RZUEVfQllURVMQBRIgChxBVFRSSUJVVEVfREFUQV9UWVBFX0lERU5USVRZEGQSIAocQVRUUklCVVRFX0RBVEFfVFlQRV9SRVNPVVJDRRBlKowBCg9TZXJ2aWNlSG9zdFR5cGUSHQoZU0VSVklDRV9IT1NUX1RZUEVfVU5LTk9XThAAEh0KGVNFUlZJQ0VfSE9TVF9UWVBFX0JVSUxUSU4QARIcChhTRVJWSUNFX0hPU1RfVFlQRV9TRVJWRVIQAhIdChlTRVJWSUNFX0hPU1RfVFlQRV9SRUxBWUVEEAMqtQEKDVNlc3Npb25TdGF0dXMSGgoWU0VTU0lPTl9TVEFUVVNfVU5LTk9XThAAEhoKFlNFU1NJT05fU1RBVFVTX1BFTkRJTkcQARIXChNTRVNTSU9OX1NUQVRVU19MSVZFEAISGgoWU0VTU0lPTl9TVEFUVVNfRVhQSVJFRBADEhoKFlNFU1NJT05fU1RBVFVTX1JFVk9LRUQQBBIbChdTRVNTSU9OX1NUQVRVU19SRUpFQ1RFRBAFYgZwcm90bzM");
 
 /**
  * A three-part version number.
@@ -512,7 +512,7 @@ export type Access = Message<"tdx.volt_api.volt.v1.Access"> & {
     case: "identityDid";
   } | {
     /**
-     * Applies it to holders of a matching credential.
+     * A JSON array of JSONPaths, which one credential of a session must all match.
      *
      * @generated from field: string credential_lookup = 7;
      */
@@ -542,14 +542,14 @@ export type Access = Message<"tdx.volt_api.volt.v1.Access"> & {
   access: string;
 
   /**
-   * For "volt:api-call", the privilege, such as "volt:get-parameters".
+   * For "volt:api-call" the privilege, or empty for all. Otherwise "attribute|value" pairs.
    *
    * @generated from field: string extra = 11;
    */
   extra: string;
 
   /**
-   * PERMIT or DENY. A deny beats a permit.
+   * PERMIT or DENY, or PROMPT for a request that waits. A deny beats a permit.
    *
    * @generated from field: tdx.volt_api.volt.v1.PolicyDecision decision = 12;
    */
@@ -582,6 +582,27 @@ export type Access = Message<"tdx.volt_api.volt.v1.Access"> & {
    * @generated from field: uint32 request_count = 16;
    */
   requestCount: number;
+
+  /**
+   * Who made or decided it. Read-only.
+   *
+   * @generated from field: string issuer_id = 1000;
+   */
+  issuerId: string;
+
+  /**
+   * Read-only.
+   *
+   * @generated from field: string issuer_name = 1001;
+   */
+  issuerName: string;
+
+  /**
+   * Read-only.
+   *
+   * @generated from field: repeated string issuer_kind = 1002;
+   */
+  issuerKind: string[];
 };
 
 /**
@@ -822,13 +843,13 @@ export const GrpcRpcRateLimitSchema: GenMessage<GrpcRpcRateLimit> = /*@__PURE__*
   messageDesc(file_tdx_volt_api_volt_v1_volt, 10);
 
 /**
- * A node's settings. Fields marked "Unused" belong to features that voltmesh does not have.
+ * A node's settings. SaveParameters refuses a change to a field that is "Read-only" or "Unused".
  *
  * @generated from message tdx.volt_api.volt.v1.VoltParameters
  */
 export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   /**
-   * The node's DID.
+   * The node's DID. Read-only.
    *
    * @generated from field: string id = 1;
    */
@@ -849,60 +870,64 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   description: string;
 
   /**
-   * Always "leveldb".
+   * Always "leveldb". Read-only.
    *
    * @generated from field: string db_driver = 4;
    */
   dbDriver: string;
 
   /**
-   * The data folder.
+   * The data folder. Read-only.
    *
    * @generated from field: string location = 5;
    */
   location: string;
 
   /**
-   * How the node's key is kept.
+   * "file", or "passphrase" while the key has one.
    *
    * @generated from field: string key_strategy = 6;
    */
   keyStrategy: string;
 
   /**
-   * The fingerprint of the node's key.
+   * The fingerprint of the node's key. Read-only.
    *
    * @generated from field: string key_id = 7;
    */
   keyId: string;
 
   /**
-   * The node's certificate authority.
+   * The node's certificate authority. Read-only.
    *
    * @generated from field: string ca_pem = 8;
    */
   caPem: string;
 
   /**
-   * The gRPC port's certificate.
+   * The gRPC port's certificate. Read-only.
    *
    * @generated from field: string cert_pem = 9;
    */
   certPem: string;
 
   /**
-   * The host that clients are told to dial.
+   * The host that clients are told to dial. Read-only.
    *
    * @generated from field: string fixed_host = 10;
    */
   fixedHost: string;
 
   /**
+   * Read-only.
+   *
    * @generated from field: int32 grpc_port = 11;
    */
   grpcPort: number;
 
   /**
+   * Read-only.
+   *
    * @generated from field: int32 http_port = 12;
    */
   httpPort: number;
@@ -929,7 +954,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   httpCaPath: string;
 
   /**
-   * Unused.
+   * The HTTP port serves /discover.
    *
    * @generated from field: bool discoverable = 16;
    */
@@ -985,7 +1010,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   relayOpen: boolean;
 
   /**
-   * The HTTP port is open.
+   * The HTTP port is open. Read-only.
    *
    * @generated from field: bool enable_http_server = 25;
    */
@@ -1020,7 +1045,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   enableWebsocketApi: boolean;
 
   /**
-   * "host:port" of the gRPC port.
+   * "host:port" of the gRPC port. Read-only.
    *
    * @generated from field: string address = 30;
    */
@@ -1048,7 +1073,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   relayCaPem: string;
 
   /**
-   * Unused.
+   * The URL that clients are given for the HTTP port.
    *
    * @generated from field: string http_address_override = 34;
    */
@@ -1062,7 +1087,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   alias: string;
 
   /**
-   * The API version.
+   * The API version. Read-only.
    *
    * @generated from field: tdx.volt_api.volt.v1.Version version = 36;
    */
@@ -1083,7 +1108,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   approveOnDid: boolean;
 
   /**
-   * Callers may register DID documents.
+   * Every session may add to the DID registry, and list it.
    *
    * @generated from field: bool enable_did_registry = 39;
    */
@@ -1160,7 +1185,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   enableTerminal: boolean;
 
   /**
-   * When the process started, in milliseconds since 1970.
+   * When the process started, in milliseconds since 1970. Read-only.
    *
    * @generated from field: uint64 start_time = 50;
    */
@@ -1229,6 +1254,105 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
  */
 export const VoltParametersSchema: GenMessage<VoltParameters> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_volt, 11);
+
+/**
+ * A DID's resource, which is also its home folder, and its aliases.
+ *
+ * @generated from message tdx.volt_api.volt.v1.Identity
+ */
+export type Identity = Message<"tdx.volt_api.volt.v1.Identity"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Resource resource = 1;
+   */
+  resource?: Resource | undefined;
+
+  /**
+   * @generated from field: repeated tdx.volt_api.volt.v1.IdentityAlias alias = 2;
+   */
+  alias: IdentityAlias[];
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.Identity.
+ * Use `create(IdentitySchema)` to create a new message.
+ */
+export const IdentitySchema: GenMessage<Identity> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_volt, 12);
+
+/**
+ * A key of an identity, a group that it is in, or another name for it.
+ *
+ * @generated from message tdx.volt_api.volt.v1.IdentityAlias
+ */
+export type IdentityAlias = Message<"tdx.volt_api.volt.v1.IdentityAlias"> & {
+  /**
+   * Unique on the identity. Given by the node.
+   *
+   * @generated from field: uint32 id = 1;
+   */
+  id: number;
+
+  /**
+   * Read-only.
+   *
+   * @generated from field: string identity_did = 2;
+   */
+  identityDid: string;
+
+  /**
+   * A key's fingerprint, a group's DID, or any text.
+   *
+   * @generated from field: string alias = 3;
+   */
+  alias: string;
+
+  /**
+   * For a key: Ed25519, in PEM.
+   *
+   * @generated from field: string public_key = 4;
+   */
+  publicKey: string;
+
+  /**
+   * Never filled; refused on a save.
+   *
+   * @generated from field: string private_key = 5;
+   */
+  privateKey: string;
+
+  /**
+   * "volt:public-key", "volt:group", or any other, such as "volt:email".
+   *
+   * @generated from field: string alias_type = 6;
+   */
+  aliasType: string;
+
+  /**
+   * Who saved it. Read-only.
+   *
+   * @generated from field: string issuer_id = 7;
+   */
+  issuerId: string;
+
+  /**
+   * For a key: PERMIT approves its sessions, DENY ends and refuses them, PROMPT makes them wait.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.PolicyDecision authenticate = 8;
+   */
+  authenticate: PolicyDecision;
+
+  /**
+   * @generated from field: string description = 9;
+   */
+  description: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.IdentityAlias.
+ * Use `create(IdentityAliasSchema)` to create a new message.
+ */
+export const IdentityAliasSchema: GenMessage<IdentityAlias> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_volt, 13);
 
 /**
  * Who can find a service.

@@ -1,5 +1,5 @@
-import type { Store } from "../../store/store.js";
-import { jsonTable } from "../../store/table.js";
+import type { Store } from "../store/store.js";
+import { jsonTable } from "../store/table.js";
 
 const counters = jsonTable<number>("relay");
 /** Leaves each start of the relay 68 billion ids. */

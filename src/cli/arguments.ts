@@ -1,0 +1,37 @@
+import { InvalidArgumentError } from "commander";
+import { invalid } from "../errors.js";
+
+const unitSeconds: Partial<Record<string, number>> = { s: 1, m: 60, h: 3600, d: 86_400 };
+
+/** For a repeatable option. */
+export function each(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+export function parseCount(text: string): number {
+  if (!/^[1-9]\d{0,8}$/.test(text)) throw new InvalidArgumentError("A count is a whole number from 1 up.");
+  return Number(text);
+}
+
+/** "90s", "15m", "12h" or "7d", as seconds. */
+export function parseDuration(text: string): number {
+  const [, count, unit = ""] = /^([1-9]\d{0,3})([smhd])$/.exec(text) ?? [];
+  const seconds = unitSeconds[unit];
+  if (!seconds)
+    throw new InvalidArgumentError("A duration is a number of up to four digits and s, m, h or d, such as 12h.");
+  return Number(count) * seconds;
+}
+
+/** "2030-01-31T09:00", in this machine's time zone unless it names one, as milliseconds since 1970. */
+export function parseTime(text: string): number {
+  const ms = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d/.test(text) ? Date.parse(text) : Number.NaN;
+  if (!(ms > 0)) throw new InvalidArgumentError("A time is written like 2030-01-31T09:00.");
+  return ms;
+}
+
+export function splitPair(text: string): [name: string, value: string] {
+  const equals = text.indexOf("=");
+  // The text is not shown: it may be a secret without its name.
+  if (equals < 1) throw invalid("each setting or claim", "must be written name=value");
+  return [text.slice(0, equals), text.slice(equals + 1)];
+}

@@ -1,0 +1,145 @@
+import { fromJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
+import { type Command, Option } from "commander";
+import { invalid, quote } from "../errors.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { AdminAPI, ReadAuditResponseSchema } from "../gen/voltmesh/v1/admin_api_pb.js";
+import { defaultParameters } from "../parameters/parameters.js";
+import { collect } from "../store/table.js";
+import { parseCount, parseDuration, splitPair } from "./arguments.js";
+import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
+import { didOf } from "./people.js";
+import { askSecrets } from "./secrets.js";
+import { withClient } from "./session.js";
+
+interface AuditOptions {
+  readonly count: number;
+  readonly event?: string;
+  readonly who?: string;
+  readonly since?: number;
+}
+
+const shownSettings = [
+  "name",
+  "description",
+  "keyStrategy",
+  ...Object.keys(defaultParameters).filter((key) => key !== "authenticateChallenge"),
+];
+
+export function addNodeCommands(program: Command): void {
+  program
+    .command("settings")
+    .description("show the node's parameters, or change some; they last across restarts")
+    .argument("[name=value...]", "such as approve_on_did=true or grpc_rpc_rate_limit=/VoltAPI/GetResources:600")
+    .action((pairs: string[], _options, command: Command) =>
+      withClient(command, async (client, json) => {
+        const api = client.service(VoltAPI);
+        const changes = Object.fromEntries(
+          pairs.map(splitPair).map(([name, text]) => [name, settingValue(name, text)]),
+        );
+        const { parameters } = await (pairs.length > 0
+          ? api.saveParameters({
+              parameters: fromJson(VoltParametersSchema, changes),
+              updateMask: Object.keys(changes),
+            })
+          : api.getParameters({}));
+        await (json
+          ? emitJson(jsonOf(VoltParametersSchema, parameters as VoltParameters))
+          : emit(table(settingRows(parameters as VoltParameters))));
+      }),
+    );
+
+  program
+    .command("passphrase")
+    .description("set or change the passphrase of the node's key; it asks, or reads a line of stdin for each question")
+    .option("--remove", "store the key with no passphrase")
+    .action(({ remove }: { remove?: boolean }, command: Command) =>
+      withClient(command, async (client) => {
+        const api = client.service(VoltAPI);
+        const locked = (await api.getParameters({})).parameters?.keyStrategy === "passphrase";
+        const answers = await askSecrets([
+          ...(locked ? ["Present passphrase: "] : []),
+          ...(remove ? [] : ["New passphrase: ", "The same again: "]),
+        ]);
+        const [keyPassphrase, newKeyPassphrase, again] = locked ? answers : ["", ...answers];
+        if (!remove && (!newKeyPassphrase || newKeyPassphrase !== again))
+          throw invalid("the new passphrase", "must be typed the same twice, and not be empty");
+        await api.saveParameters({
+          keyPassphrase,
+          newKeyPassphrase,
+          parameters: { keyStrategy: remove ? "file" : "passphrase" },
+        });
+        tell(
+          remove
+            ? "The key has no passphrase."
+            : "The node will need this passphrase at each start. Without it, the node is lost.",
+        );
+      }),
+    );
+
+  program
+    .command("audit")
+    .description("print the latest joins, grants, refusals and privileged calls, oldest first")
+    .option("-n, --count <n>", "how many", parseCount, 50)
+    .addOption(new Option("--event <event>", "only these").choices(["join", "grant", "refusal", "privileged"]))
+    .option("--who <who>", "only what this identity or session did")
+    .option("--since <duration>", "only this far back, such as 2h", parseDuration)
+    .action(({ count, event, who, since }: AuditOptions, command: Command) =>
+      withClient(command, async (client, json) => {
+        const filter = {
+          limit: count,
+          event,
+          actor: who && (await didOf(client, who)),
+          since: BigInt(since ? Math.max(0, Date.now() - since * 1000) : 0),
+        };
+        const entries = (await collect(client.service(AdminAPI).readAudit(filter))).reverse();
+        await emitList(ReadAuditResponseSchema, entries, json, (entry) => [
+          timeText(entry.time),
+          entry.event,
+          entry.actor || "-",
+          entry.address || "-",
+          entry.detail,
+        ]);
+      }),
+    );
+
+  program
+    .command("shutdown")
+    .description("stop the node")
+    .action((_options, command: Command) =>
+      withClient(command, async (client) => void (await client.service(VoltAPI).shutdown({}))),
+    );
+}
+
+/** A parameter's value in protobuf's JSON. */
+function settingValue(name: string, text: string): JsonValue {
+  const field = VoltParametersSchema.fields.find((each) => each.name === name);
+  if (!field) throw invalid(quote(name), "is not a parameter; `voltmesh settings` lists them");
+  const oneOf = (...words: string[]): string => {
+    if (!words.includes(text.toLowerCase())) throw invalid(name, `must be ${words.join(" or ")}`);
+    return text.toLowerCase();
+  };
+  if (field.scalar === ScalarType.BOOL) return oneOf("true", "false") === "true";
+  if (field.enum) return `POLICY_DECISION_${oneOf("prompt", "permit", "deny").toUpperCase()}`;
+  if (field.fieldKind !== "list") return text;
+  const items = text.split(",").filter(Boolean);
+  if (!field.message) return items;
+  return items.map((item) => {
+    const [, method, count] = /^(.+):(\d{1,9})$/.exec(item.trim()) ?? [];
+    if (!method) throw invalid(name, "must be like /VoltAPI/GetResources:600, with commas between several");
+    return { method_full_name: method, max_requests_per_minute: Number(count) };
+  });
+}
+
+function settingRows(parameters: VoltParameters): string[][] {
+  const rates = parameters.grpcRpcRateLimit.map((rate) => `${rate.methodFullName}:${rate.maxRequestsPerMinute}`).join();
+  const values = {
+    ...(jsonOf(VoltParametersSchema, parameters) as Record<string, unknown>),
+    grpc_rpc_rate_limit: rates,
+  } as Record<string, unknown>;
+  const fields = VoltParametersSchema.fields.filter(({ localName }) => shownSettings.includes(localName));
+  return fields.map(({ name, enum: isEnum }) => [
+    name,
+    isEnum ? String(values[name]).replace("POLICY_DECISION_", "").toLowerCase() : String(values[name]),
+  ]);
+}

@@ -1,0 +1,165 @@
+import { createPublicKey, type KeyObject } from "node:crypto";
+import type { JsonObject } from "@bufbuild/protobuf";
+import bs58 from "bs58";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
+import { fingerprintOf, isSoundKey, publicKeyDer, publicKeyOf, sha256 } from "../crypto/keys.js";
+import type { DidLog } from "../dids/log.js";
+import { Code, invalid, quote, VoltError } from "../errors.js";
+import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { Identities } from "../identity/identities.js";
+import { type Limits, overLimit } from "../limits.js";
+import type { Store } from "../store/store.js";
+import { jsonTable, type Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { isObject, parseCredential } from "./formats.js";
+
+/** A credential whose proof was good, as a session stores it. */
+export interface HeldCredential {
+  /** The SHA-256 of what the issuer signed. It names the credential, however it is written out. */
+  readonly digest: string;
+  readonly content: JsonObject;
+  readonly issuer: string;
+  readonly types: readonly string[];
+  /** The fingerprint of the issuer's own key, if one signed. The credential counts while that key does. */
+  readonly signerKey?: string | undefined;
+  readonly expiresMs?: number | undefined;
+}
+
+/** A credential, and why it grants nothing if it does not. */
+export interface Checked extends HeldCredential {
+  readonly problem: string | undefined;
+}
+
+interface Parts {
+  readonly store: Store;
+  readonly identities: Identities;
+  readonly didLog: DidLog;
+  readonly derivedKeys: DerivedKeys;
+  readonly nodeId: string;
+  readonly limits: Limits;
+  readonly now: () => number;
+  /** Runs after each commit that may have taken access away. */
+  readonly changed: () => void;
+}
+
+const revoked = jsonTable<0>("revoked-credentials", { cached: true });
+
+/** Checks credentials against the keys that this node knows. It fetches nothing. */
+export class CredentialVerifier {
+  constructor(private readonly parts: Parts) {}
+
+  /** Throws only if the text is no credential at all. */
+  async check(text: string, field: string): Promise<Checked> {
+    const { store, limits } = this.parts;
+    if (Buffer.byteLength(text) > limits.maxCredentialBytes)
+      throw overLimit(`${field} is too large`, limits, "maxCredentialBytes");
+    const parsed = await parseCredential(text).catch(() => {
+      throw invalid(field, "must be a W3C credential with an issuer, as JSON or as a JWT");
+    });
+    const { content, issuer } = parsed;
+    const types = [content.type ?? []].flat().filter((type) => typeof type === "string");
+    const [startMs, expiresMs] = [
+      timeOf(content.validFrom ?? content.issuanceDate),
+      timeOf(content.validUntil ?? content.expirationDate),
+    ];
+    const credential = { digest: sha256(parsed.signedText).toString("hex"), content, issuer, types, expiresMs };
+    const withProblem = (problem: string): Checked => ({ ...credential, problem });
+
+    const signers = this.#signersFor(issuer);
+    if (signers.length === 0) return withProblem(`this node knows no key of its issuer, ${quote(issuer)}`);
+    let signer: (typeof signers)[number] | undefined;
+    for (const candidate of signers) signer ??= (await parsed.isSignedBy(candidate.key)) ? candidate : undefined;
+    if (!signer) return withProblem("it has no proof by a present key of its issuer");
+    if (Number.isNaN(startMs) || Number.isNaN(expiresMs)) return withProblem("it has a date that cannot be read");
+    if ((startMs ?? 0) > this.parts.now() + limits.maxClockSkewMs) return withProblem("it is not valid yet");
+    if (content.credentialStatus) return withProblem("it has a credentialStatus, which this node cannot look up");
+    const held = { ...credential, signerKey: signer.own ? fingerprintOf(signer.key) : undefined };
+    return { ...held, problem: this.lapse(store, held) };
+  }
+
+  /** Those of the credentials that are good and are about the holder. With `strict`, any other is an error. */
+  async heldBy(
+    texts: readonly string[],
+    did: string,
+    key: KeyObject,
+    { strict = false } = {},
+  ): Promise<HeldCredential[]> {
+    const { limits } = this.parts;
+    if (texts.length > limits.maxSessionCredentials)
+      throw overLimit("too many credentials were presented", limits, "maxSessionCredentials");
+    const held = new Map<string, HeldCredential>();
+    for (const text of texts) {
+      try {
+        const { problem, ...credential } = await this.check(text, "a presented credential");
+        const why = problem ?? (isAbout(credential.content, did, key) ? undefined : "its subject is not the caller");
+        if (why) throw new VoltError(Code.PermissionDenied, `a presented credential grants nothing: ${why}`);
+        held.set(credential.digest, credential);
+      } catch (error) {
+        // Official clients present all that they ever stored, and a stale one must not keep them out.
+        if (strict) throw error;
+      }
+    }
+    return [...held.values()];
+  }
+
+  /** Why a credential that was good no longer is. */
+  lapse(reader: Reader, { digest, issuer, signerKey, expiresMs }: HeldCredential): string | undefined {
+    const { identities, didLog, now } = this.parts;
+    if (this.isRevoked(reader, digest)) return "it was revoked";
+    if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
+    if (issuer.startsWith("did:key:")) return undefined;
+    const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
+    const keyGone = signerKey && (!alias || alias.authenticate === PolicyDecision.DENY);
+    return keyGone || !didLog.isActive(reader, issuer) ? "its issuer's key is no longer in the registry" : undefined;
+  }
+
+  isRevoked(reader: Reader, digest: string): boolean {
+    return reader.get(revoked, digest) !== undefined;
+  }
+
+  revoke(tx: Transaction, digest: string): void {
+    tx.put(revoked, digest, 0);
+    tx.afterCommit(this.parts.changed);
+  }
+
+  #signersFor(issuer: string): { key: KeyObject; own: boolean }[] {
+    const { store, identities, didLog, derivedKeys, nodeId } = this.parts;
+    if (issuer === nodeId) return [{ key: publicKeyOf(derivedKeys.assertion), own: false }];
+    const embedded = keyInDid(issuer);
+    if (embedded) return [{ key: embedded, own: false }];
+    if (!didLog.isActive(store, issuer)) return [];
+    // The node signs only for its own identities, and not for a DID that is merely in its registry.
+    const held = identities.find(store, issuer) ? [{ key: publicKeyOf(derivedKeys.heldFor(issuer)), own: false }] : [];
+    return [...held, ...identities.keysOf(store, issuer).map((key) => ({ key, own: true }))];
+  }
+}
+
+/** A presentation has no nonce, so a credential counts only for the DID or the key that it names. */
+function isAbout({ credentialSubject: subject }: JsonObject, did: string, key: KeyObject): boolean {
+  if (!isObject(subject)) return false;
+  const named = subject.publicKey ?? subject.publicKeyPem;
+  if (typeof named === "string")
+    return named.replace(/-----[A-Z ]+-----|\s/g, "") === publicKeyDer(key).toString("base64");
+  const { id } = subject;
+  return (
+    typeof id === "string" &&
+    id !== "" &&
+    (id === did || id === fingerprintOf(key) || keyInDid(id)?.equals(key) === true)
+  );
+}
+
+/** The Ed25519 key of a `did:key`: base58 of the multicodec prefix 0xed01 and the key. */
+function keyInDid(did: string): KeyObject | undefined {
+  const encoded = /^did:key:z(6Mk\w{44})$/.exec(did)?.[1];
+  const bytes = Buffer.from((encoded && bs58.decodeUnsafe(encoded)) || []);
+  if (bytes.length !== 34 || bytes.readUInt16BE() !== 0xed01) return undefined;
+  const key = createPublicKey({
+    format: "jwk",
+    key: { kty: "OKP", crv: "Ed25519", x: bytes.subarray(2).toString("base64url") },
+  });
+  return isSoundKey(key) ? key : undefined;
+}
+
+function timeOf(date: unknown): number | undefined {
+  return date === undefined ? undefined : typeof date === "string" ? Date.parse(date) : Number.NaN;
+}

@@ -1,0 +1,35 @@
+import { createPrivateKey, hkdfSync, type KeyObject } from "node:crypto";
+import { sha256 } from "./keys.js";
+
+/** What precedes the 32-byte seed in an Ed25519 key's PKCS#8 form (RFC 8410). */
+const pkcs8Prefix = Buffer.from("302e020100300506032b657004220420", "hex");
+
+/**
+ * The keys that sign what callers ask for. The node's own key never does: such a signature could pass for
+ * its token, its certificate or its key exchange. They follow from that key by HKDF, so none is stored.
+ */
+export class DerivedKeys {
+  /** Signs the node's statements: credentials, identity tokens, and the DID documents that it writes. */
+  readonly assertion: KeyObject;
+  readonly #seed: Buffer;
+
+  constructor(nodeKey: KeyObject) {
+    this.#seed = nodeKey.export({ type: "pkcs8", format: "der" }).subarray(pkcs8Prefix.length);
+    this.assertion = this.#derive("assertion");
+  }
+
+  /** The key that the node holds for an identity. It opens no session. */
+  heldFor(principal: string): KeyObject {
+    return this.#derive(`held for ${principal}`);
+  }
+
+  /** 32 bytes for one purpose. */
+  secret(purpose: string): Buffer {
+    return Buffer.from(hkdfSync("sha256", this.#seed, "voltmesh derived key", sha256(purpose), 32));
+  }
+
+  #derive(purpose: string): KeyObject {
+    const seed = this.secret(purpose);
+    return createPrivateKey({ key: Buffer.concat([pkcs8Prefix, seed]), format: "der", type: "pkcs8" });
+  }
+}

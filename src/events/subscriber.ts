@@ -1,0 +1,45 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { Connection } from "../connections/connections.js";
+import { toVoltError } from "../errors.js";
+import { ConnectEventSchema } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type Limits, overLimit } from "../limits.js";
+import { onAbort } from "../rpc/abort.js";
+import { encode } from "../rpc/codec.js";
+import { messagesOf } from "../rpc/exchange.js";
+import { Queue } from "../rpc/queue.js";
+import type { Caller } from "../rpc/route.js";
+
+export type Event = MessageInitShape<typeof ConnectEventSchema>;
+
+/** A connection that wants events. One that falls too far behind is ended, so it never misses one unawares. */
+export class Subscriber {
+  readonly #backlog = new Queue<Event>();
+
+  constructor(
+    readonly connection: Connection,
+    readonly caller: Caller,
+    private readonly limits: Limits,
+  ) {
+    const { call } = connection;
+    onAbort(call.signal, () => this.#backlog.fail(call.signal.reason));
+    this.#forward().catch((error: unknown) => call.abort(toVoltError(error)));
+  }
+
+  deliver(event: Event): void {
+    this.#backlog.push(event, encode(ConnectEventSchema, event).length);
+    if (this.#backlog.bytes <= this.limits.maxEventBacklogBytes) return;
+    this.connection.call.abort(
+      overLimit(
+        "the connection fell too far behind its events",
+        this.limits,
+        "maxEventBacklogBytes",
+        "connect and list again",
+      ),
+    );
+  }
+
+  async #forward(): Promise<void> {
+    for await (const value of messagesOf(this.#backlog))
+      await this.connection.call.send({ payload: { case: "evt", value } });
+  }
+}

@@ -1,0 +1,35 @@
+import type { Audit } from "../audit/audit.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Authenticator } from "../identity/authenticator.js";
+import { MethodRates } from "../parameters/method-rates.js";
+import type { Parameters } from "../parameters/parameters.js";
+import type { Policy } from "../policy/policy.js";
+import type { Gate } from "../rpc/dispatcher.js";
+import type { Store } from "../store/store.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly authenticator: Authenticator;
+  readonly policy: Policy;
+  readonly parameters: Parameters;
+  readonly audit: Audit;
+  readonly now: () => number;
+}
+
+/** What the dispatcher asks of the core about each call. */
+export function gateOf({ store, authenticator, policy, parameters, audit, now }: Parts): Gate {
+  const rates = new MethodRates(parameters, now);
+  return {
+    identify: (credentials) => authenticator.identify(credentials),
+    requireLive: (caller) => authenticator.requireLive(caller),
+    requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege),
+    count(method, caller, { address }) {
+      // Or the owner could not take a limit back.
+      if (!caller?.isOwner || method !== VoltAPI.method.saveParameters)
+        rates.admit(method, caller?.principal ?? address);
+    },
+    privileged: (method, caller) => audit.note("privileged", caller, method.name),
+    refused: (method, caller, { address }, { message }) =>
+      audit.refusal(caller ?? { principal: "", sessionId: "", address }, `${method.name}: ${message}`),
+  };
+}

@@ -1,0 +1,100 @@
+import { isDeepStrictEqual } from "node:util";
+import { type DescField, type DescMethod, isFieldSet } from "@bufbuild/protobuf";
+import { Code, invalid, quote, VoltError } from "../errors.js";
+import { PolicyDecision, type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { Limits } from "../limits.js";
+import { namesMethod } from "../parameters/method-rates.js";
+import { defaultParameters, type ParameterValues } from "../parameters/parameters.js";
+import { checkName } from "../resources/names.js";
+
+/** What a SaveParameters request would change. */
+export type ParameterChanges = Partial<ParameterValues & Pick<VoltParameters, "name" | "description" | "keyStrategy">>;
+
+const settable = [...Object.keys(defaultParameters), "name", "description", "keyStrategy"];
+/** These are new at each start, so a copy that is saved back may well be stale. */
+const passing = ["startTime", "certPem"];
+const flags: Partial<Record<string, string>> = {
+  fixed_host: "--advertise",
+  address: "--advertise",
+  grpc_port: "--port",
+  http_port: "--http-port",
+  location: "--data",
+};
+
+/** The fields that the request sets to something new. One that cannot be honoured is refused by name. */
+export function changesIn(given: VoltParameters, mask: readonly string[], current: VoltParameters): ParameterChanges {
+  const { fields } = VoltParametersSchema;
+  const unknown = mask.find((name) => !fields.some((field) => field.name === name));
+  if (unknown !== undefined) throw invalid("update_mask", `names ${quote(unknown)}, which is not a parameter`);
+  // Proto3 cannot tell "leave it" from "turn it off", so only a whole copy, which has the id, turns things off.
+  const meant = (field: DescField): boolean =>
+    mask.length > 0 ? mask.includes(field.name) : isFieldSet(given, field) || (given.id !== "" && isClearable(field));
+
+  const changes: Record<string, unknown> = {};
+  for (const field of fields.filter(meant)) {
+    const key = field.localName as keyof VoltParameters;
+    // The code is never shown, so it cannot be compared.
+    if (passing.includes(key) || (key !== "authenticateChallenge" && isDeepStrictEqual(given[key], current[key])))
+      continue;
+    if (!settable.includes(key)) {
+      const flag = flags[field.name];
+      throw new VoltError(
+        Code.Unimplemented,
+        `parameters.${field.name} cannot be changed${flag ? ` while the node runs; start it with ${flag}` : " on this node"}`,
+      );
+    }
+    changes[key] = given[key];
+  }
+  return changes;
+}
+
+/** Whether an empty value in a whole copy means "clear it". */
+function isClearable({ localName }: DescField): boolean {
+  return (
+    settable.includes(localName) &&
+    !["authenticateChallenge", "keyStrategy", "catchAllAuthDecision"].includes(localName)
+  );
+}
+
+/** Refuses changes that make no sense, by themselves or with the rest. */
+export function checkChanges(
+  changes: ParameterChanges,
+  current: ParameterValues,
+  methods: readonly DescMethod[],
+  limits: Limits,
+): void {
+  const next = { ...current, ...changes };
+  if (changes.name !== undefined) checkName("parameters.name", changes.name, limits);
+  if (changes.authenticateChallenge)
+    checkName("parameters.authenticate_challenge", changes.authenticateChallenge, limits);
+  if (![PolicyDecision.PROMPT, PolicyDecision.PERMIT, PolicyDecision.DENY].includes(next.catchAllAuthDecision)) {
+    throw invalid("parameters.catch_all_auth_decision", "must be PROMPT, PERMIT or DENY");
+  }
+  if (
+    next.requireAuthenticateChallenge &&
+    !next.authenticateChallenge &&
+    ("requireAuthenticateChallenge" in changes || "authenticateChallenge" in changes)
+  ) {
+    throw invalid("parameters.require_authenticate_challenge", "needs an authenticate_challenge");
+  }
+  if (changes.relayOpen && !next.hasRelay) throw invalid("parameters.relay_open", "needs has_relay");
+  if (
+    changes.httpAddressOverride &&
+    !(/^https?:\/\/\S+$/.test(changes.httpAddressOverride) && URL.canParse(changes.httpAddressOverride))
+  ) {
+    throw invalid("parameters.http_address_override", "must be an http or https URL");
+  }
+  if (changes.keyStrategy !== undefined && !["file", "passphrase"].includes(changes.keyStrategy))
+    throw invalid("parameters.key_strategy", 'must be "file" or "passphrase"');
+  const rates = changes.grpcRpcRateLimit ?? [];
+  if (rates.length > methods.length)
+    throw invalid("parameters.grpc_rpc_rate_limit", "has more entries than the node has methods");
+  for (const { methodFullName: name } of rates) {
+    if (!methods.some((method) => namesMethod(name, method))) {
+      throw invalid(
+        "parameters.grpc_rpc_rate_limit",
+        `names ${quote(name)}, which is not a method such as "/VoltAPI/GetResource"`,
+      );
+    }
+  }
+}

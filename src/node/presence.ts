@@ -1,0 +1,104 @@
+import { join } from "node:path";
+import { joinAddress } from "../address.js";
+import type { ClientConfig, VoltContact } from "../client/config.js";
+import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
+import type { Whereabouts } from "../identity/join-routes.js";
+import { makeDirectory, replaceFile } from "../store/disk.js";
+import type { Hosts } from "./addresses.js";
+import type { Core } from "./core.js";
+import { type OwnerCredentials, type OwnerSession, ownerCredentials, ownerName } from "./owner.js";
+import type { Self } from "./self.js";
+
+export type NodeContact = VoltContact & Record<"address" | "http_address" | "display_name", string>;
+
+const [secret, open] = [0o600, 0o644];
+
+/** How clients find the node and its owner signs in, and the files that say so. */
+export class Presence implements Whereabouts {
+  /** Known once the ports are open. */
+  readonly ports = { grpc: 0, http: 0 };
+  #credentials: OwnerCredentials | undefined;
+  #session: OwnerSession | undefined;
+  #writing: Promise<unknown> = Promise.resolve();
+  #published: { volt: NodeContact; owner: ClientConfig } | undefined;
+
+  constructor(
+    private readonly core: Core,
+    private readonly self: Self,
+    private readonly hosts: Hosts,
+    private readonly folders: Record<"dataDir" | "certsDir", string>,
+  ) {}
+
+  /** What the files hold. Ask only after `start`. */
+  get published(): { volt: NodeContact; owner: ClientConfig } {
+    return this.#published as { volt: NodeContact; owner: ClientConfig };
+  }
+
+  address(): string {
+    const { host, port = this.ports.grpc } = this.hosts.advertised;
+    return joinAddress(host, port);
+  }
+
+  goesBy(host: string): boolean {
+    return this.hosts.covers(host);
+  }
+
+  contact(host = this.hosts.advertised.host, address = this.address()): NodeContact {
+    const { store, tree, parameters } = this.core;
+    const { id, caPem, keyFile } = this.self;
+    return {
+      id,
+      display_name: tree.get(store, id)?.name ?? "",
+      address,
+      http_address: parameters.current.httpAddressOverride || `http://${joinAddress(host, this.ports.http)}`,
+      ca_pem: caPem,
+      public_key: publicKeyPem(keyFile.key),
+      fingerprint: fingerprintOf(keyFile.key),
+    };
+  }
+
+  start(session: OwnerSession): Promise<void> {
+    this.#session = session;
+    return this.refresh();
+  }
+
+  /** Writes the files again if the contact has changed, or half the life of the owner's certificates has passed. */
+  refresh(): Promise<void> {
+    const write = this.#writing.then(() => this.#session && this.#publish(this.#session));
+    this.#writing = write.catch(() => {});
+    return write;
+  }
+
+  async close(): Promise<void> {
+    this.#session = undefined;
+    await this.#writing;
+  }
+
+  async #publish(session: OwnerSession): Promise<void> {
+    const { core, hosts, folders } = this;
+    const volt = this.contact();
+    const kept =
+      this.#credentials && this.#credentials.expiresMs - core.now() > core.limits.certificateLifeMs / 2
+        ? this.#credentials
+        : undefined;
+    if (kept && JSON.stringify(volt) === JSON.stringify(this.#published?.volt)) return;
+    const credentials = kept ?? (await ownerCredentials(core, session));
+    const { credential, tls } = credentials;
+    const owner = {
+      client_name: ownerName,
+      credential,
+      volt: this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc)),
+    };
+    const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
+    await makeDirectory(folders.certsDir);
+    await Promise.all([
+      replaceFile(join(folders.dataDir, "owner.json"), json(owner), secret),
+      replaceFile(join(folders.certsDir, "ca.pem"), volt.ca_pem, open),
+      replaceFile(join(folders.certsDir, "owner.crt"), tls.certPem, open),
+      replaceFile(join(folders.certsDir, "owner.key"), tls.keyPem, secret),
+    ]);
+    // Last, so that a script that waits for it finds the others.
+    await replaceFile(join(folders.dataDir, "volt.json"), json(volt), open);
+    [this.#credentials, this.#published] = [credentials, { volt, owner }];
+  }
+}

@@ -1,0 +1,50 @@
+import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { jsonTable, type Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+
+/** The fields of VoltParameters that an owner can change while the node runs. */
+export const defaultParameters = {
+  authenticateChallenge: "",
+  requireAuthenticateChallenge: false,
+  approveOnChallenge: false,
+  approveOnDid: false,
+  catchAllAuthDecision: PolicyDecision.PROMPT,
+  enableAnonymousCreate: false,
+  enableDidRegistry: false,
+  hasRelay: false,
+  relayOpen: false,
+  discoverable: true,
+  httpAddressOverride: "",
+  grpcRpcRateLimit: [] as { methodFullName: string; maxRequestsPerMinute: number }[],
+};
+
+export type ParameterValues = Readonly<typeof defaultParameters>;
+
+/** Only what was changed, so that a later default reaches the rest. */
+const stored = jsonTable<Partial<ParameterValues>>("parameters");
+
+/** The settings in force: the defaults, then what was saved, then this start's flags, then what is saved from now on. */
+export class Parameters {
+  #current: ParameterValues;
+
+  constructor(
+    reader: Reader,
+    flags: Partial<ParameterValues>,
+    /** Runs after each change. */
+    private readonly changed: () => void,
+  ) {
+    this.#current = { ...defaultParameters, ...reader.get(stored, "saved"), ...flags };
+  }
+
+  get current(): ParameterValues {
+    return this.#current;
+  }
+
+  save(tx: Transaction, changes: Partial<ParameterValues>): void {
+    tx.put(stored, "saved", { ...tx.get(stored, "saved"), ...changes });
+    tx.afterCommit(() => {
+      this.#current = { ...this.#current, ...changes };
+      this.changed();
+    });
+  }
+}

@@ -1,0 +1,77 @@
+import { isIP } from "node:net";
+import { isObject } from "../credentials/formats.js";
+import type { HeldCredential } from "../credentials/verifier.js";
+import { canonicalTerm } from "../kinds.js";
+import type { ResourceRecord } from "../resources/record.js";
+import type { Caller } from "../rpc/route.js";
+import { Action } from "./actions.js";
+import type { CedarRequest } from "./cedar.js";
+import type { Detail } from "./extra.js";
+
+/** All that a custom policy may look at. */
+export interface Question extends Detail {
+  readonly caller: Caller;
+  readonly callerName: string;
+  readonly groups: readonly string[];
+  readonly credentials: readonly HeldCredential[];
+  readonly action: string;
+  readonly resource: ResourceRecord;
+  readonly ancestors: readonly string[];
+  readonly atMs: number;
+}
+
+const uid =
+  (type: string) =>
+  (id: string): { type: string; id: string } => ({ type, id });
+const [identity, resourceUid, actionUid] = [uid("Identity"), uid("Resource"), uid("Action")];
+const actionGroups = { subscribe: "read", "database-read": "read", publish: "write", "database-write": "write" };
+const actionEntities = Object.entries(actionGroups).map(([name, group]) => ({
+  uid: actionUid(name),
+  attrs: {},
+  parents: [actionUid(group)],
+}));
+
+export function cedarRequest(question: Question): CedarRequest {
+  const { caller, resource, action, credentials, documentId, privilege } = question;
+  const time = new Date(question.atMs);
+  const address = caller.address.replace(/%.*/, "");
+  const builtIn = (Object.values(Action) as string[]).includes(action);
+  const attrs = {
+    name: resource.name,
+    kinds: resource.kinds.map(canonicalTerm),
+    owner: { __entity: identity(resource.owner) },
+  };
+  return {
+    principal: identity(caller.principal),
+    action: actionUid(builtIn ? action.replace(/^volt:(resource-)?/, "") : "other"),
+    resource: resourceUid(resource.id),
+    context: {
+      now: { __extn: { fn: "datetime", arg: time.toISOString() } },
+      weekday: time.getDay() || 7,
+      hour: time.getHours(),
+      minute: time.getMinutes(),
+      relayed: caller.relayed,
+      action,
+      credentials: credentials.flatMap(({ issuer, types }) => types.map((type) => ({ issuer, type }))),
+      claims: credentials.flatMap(claimsOf),
+      ...(isIP(address) && { ip: { __extn: { fn: "ip", arg: address } } }),
+      ...(documentId !== undefined && { document: documentId }),
+      ...(privilege !== undefined && { privilege }),
+    },
+    entities: [
+      { uid: identity(caller.principal), attrs: { name: question.callerName }, parents: question.groups.map(identity) },
+      { uid: resourceUid(resource.id), attrs, parents: question.ancestors.map(resourceUid) },
+      ...actionEntities,
+    ],
+  };
+}
+
+/** The subject's plain fields, and the items of its lists. */
+function claimsOf({
+  issuer,
+  content: { credentialSubject: subject },
+}: HeldCredential): Record<"issuer" | "name" | "value", string>[] {
+  return Object.entries(isObject(subject) ? subject : {}).flatMap(([name, values]) =>
+    [values].flat().flatMap((value) => (typeof value === "object" ? [] : { issuer, name, value: String(value) })),
+  );
+}

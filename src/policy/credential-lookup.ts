@@ -1,0 +1,87 @@
+import { FunctionExpressionType, JSONPathEnvironment, type JSONPathQuery, type JSONValue } from "json-p3";
+import { LRUCache } from "lru-cache";
+import { RE2JS } from "re2js";
+import type { HeldCredential } from "../credentials/verifier.js";
+import { invalid, messageOf } from "../errors.js";
+
+const field = "access.credential_lookup";
+const maxLookupChars = 2048;
+const maxPatternChars = 256;
+/** Counted repeats multiply: a short pattern can compile into a huge program. */
+const maxPatternSteps = 2000;
+const quoted = /'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"/g;
+
+/** Matches rules' JSONPaths against credentials, in time that is bounded by their sizes. */
+export class CredentialLookups {
+  readonly #paths = new JSONPathEnvironment();
+  readonly #answers = new LRUCache<string, boolean>({ max: 4096 });
+
+  constructor() {
+    // The library's own use RegExp, which a pattern can stall.
+    const { ValueType, LogicalType } = FunctionExpressionType;
+    for (const [name, method] of [
+      ["match", "matches"],
+      ["search", "find"],
+    ] as const) {
+      const call = (text: unknown, pattern: unknown): boolean =>
+        typeof text === "string" && (compile(pattern)?.matcher(text)[method]() ?? false);
+      this.#paths.functionRegister.set(name, { argTypes: [ValueType, ValueType], returnType: LogicalType, call });
+    }
+  }
+
+  /** Refuses a lookup that is not one. */
+  check(lookup: string): string {
+    this.#queriesOf(lookup);
+    return lookup;
+  }
+
+  /** Anyone can issue themselves any credential, so its issuer must be a trusted one, or be named in the lookup. */
+  matches(lookup: string, credential: HeldCredential, trusted: readonly string[]): boolean {
+    if (!trusted.includes(credential.issuer) && !lookup.includes(credential.issuer)) return false;
+    const key = credential.digest + lookup;
+    const content = credential.content as JSONValue;
+    const answer =
+      this.#answers.get(key) ??
+      this.#queriesOf(lookup).every(({ query, onList }) => !query.query(onList ? [content] : content).empty());
+    this.#answers.set(key, answer);
+    return answer;
+  }
+
+  #queriesOf(lookup: string): { query: JSONPathQuery; onList: boolean }[] {
+    if (lookup.length > maxLookupChars) throw invalid(field, `must be at most ${maxLookupChars} characters`);
+    return pathsIn(lookup).map((path) => {
+      // These are the ways in which a path visits one value many times.
+      if (/\.\.|,|.\$/s.test(path.replace(quoted, "''").replace(/\b(match|search)\([^(),]*,\s*''/g, "("))) {
+        throw invalid(
+          field,
+          'must not use "..", a list of selectors, a second "$", or a pattern that is not in quotes',
+        );
+      }
+      try {
+        return { query: this.#paths.compile(path), onList: /^\$\[\s*[?*\d]/.test(path) };
+      } catch (error) {
+        throw invalid(field, `is not a JSONPath: ${messageOf(error).slice(0, 200)}`);
+      }
+    });
+  }
+}
+
+function pathsIn(lookup: string): string[] {
+  if (lookup.startsWith("$")) return [lookup];
+  try {
+    const paths: unknown = JSON.parse(lookup);
+    if (Array.isArray(paths) && paths.length > 0 && paths.every((path) => typeof path === "string")) return paths;
+  } catch {}
+  throw invalid(field, "must be a JSONPath, or a JSON array of them");
+}
+
+/** As RFC 9535 says, a bad pattern matches nothing. */
+function compile(pattern: unknown): RE2JS | undefined {
+  if (typeof pattern !== "string" || pattern.length > maxPatternChars) return undefined;
+  try {
+    const compiled = RE2JS.compile(pattern);
+    return compiled.programSize() <= maxPatternSteps ? compiled : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,83 @@
+import type { Logger } from "pino";
+import { invalid } from "../errors.js";
+import { type Limits, overLimit } from "../limits.js";
+import type { Store } from "../store/store.js";
+import { jsonTable, type Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { CedarPolicies, type CedarVerdict } from "./cedar.js";
+import { cedarRequest, type Question } from "./cedar-request.js";
+
+/** The official API has two custom policies, a first and a last. In Cedar order does not matter. */
+const slots = ["00000000-0000-0000-0000-000000000000", "00000000-0000-0000-0000-000000000001"] as const;
+
+const texts = jsonTable<string>("custom-policies", { cached: true });
+
+/** The owner's Cedar policies. The engine is loaded only once there is one. */
+export class CustomPolicy {
+  #compiled: CedarPolicies | undefined;
+
+  constructor(
+    private readonly store: Store,
+    private readonly limits: Limits,
+    private readonly log: Logger,
+    /** Runs after each commit that changes a policy. */
+    private readonly changed: () => void,
+  ) {}
+
+  get isSet(): boolean {
+    return slots.some((slot) => this.store.get(texts, slot) !== undefined);
+  }
+
+  /** By id. */
+  all(reader: Reader): Record<string, string> {
+    return Object.fromEntries(slots.map((slot) => [slot, reader.get(texts, slot)]).filter(([, text]) => text));
+  }
+
+  text(id: string): string {
+    return this.store.get(texts, slotOf(id)) ?? "";
+  }
+
+  /** Whether a policy may depend on what lies under this resource. */
+  mentions(reader: Reader, resourceId: string): boolean {
+    return Object.values(this.all(reader)).some((text) => text.includes(JSON.stringify(resourceId)));
+  }
+
+  /** Checks a policy, which takes too long for a transaction, and returns the step that stores it. */
+  prepare(id: string, text: string): (tx: Transaction) => void {
+    const slot = slotOf(id);
+    if (Buffer.byteLength(text) > this.limits.maxPolicyBytes)
+      throw overLimit("custom_policy is too large", this.limits, "maxPolicyBytes");
+    if (text.trim()) CedarPolicies.compile([{ label: "", text }]);
+    return (tx) => {
+      if (text.trim()) tx.put(texts, slot, text);
+      else tx.delete(texts, slot);
+      tx.afterCommit(() => {
+        this.#compiled = undefined;
+        this.changed();
+      });
+    };
+  }
+
+  /** If the engine fails, that forbids. */
+  decide(question: Question): CedarVerdict | undefined {
+    try {
+      const sources = Object.entries(this.all(this.store)).map(([slot, text]) => ({
+        label: slot === slots[0] ? "" : "the second policy, ",
+        text,
+      }));
+      this.#compiled ??= CedarPolicies.compile(sources);
+      return this.#compiled.decide(cedarRequest(question));
+    } catch (error) {
+      // A trap or an overflow leaves the engine's memory in ruins. A refused request does not.
+      if ((error as Error).name !== "Error") this.#compiled = undefined;
+      this.log.warn({ err: error }, "the custom policy could not be evaluated");
+      return { effect: "forbid", name: "the engine, which failed" };
+    }
+  }
+}
+
+function slotOf(id: string): string {
+  const slot = slots.find((known) => known === (id || slots[0]));
+  if (!slot) throw invalid("id", `must be empty, ${slots.join(" or ")}`);
+  return slot;
+}

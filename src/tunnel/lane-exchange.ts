@@ -1,0 +1,26 @@
+import type { VoltError } from "../errors.js";
+import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Lane, ResponseFrame } from "./lane.js";
+
+export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
+
+/** The part of an exchange that is simply its lane's: cancellation and back-pressure. */
+export class LaneExchange {
+  constructor(protected readonly lane: TargetLane) {}
+
+  get signal(): AbortSignal {
+    return this.lane.signal;
+  }
+
+  get congested(): boolean {
+    return this.lane.congested;
+  }
+
+  abort(reason: VoltError): void {
+    this.lane.fail(reason);
+  }
+
+  ready(): Promise<void> {
+    return this.lane.ready();
+  }
+}

@@ -1,0 +1,45 @@
+import type { VoltError } from "../errors.js";
+import {
+  type InvokeRequest,
+  InvokeRequestSchema,
+  InvokeResponseSchema,
+} from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { decode, encode } from "../rpc/codec.js";
+import type { Credentials, Exchange } from "../rpc/exchange.js";
+import { LaneExchange, type TargetLane } from "./lane-exchange.js";
+
+/** A tunnel that is for a service's host behind this node, as the Invoke call that a direct caller would have made. */
+export class OnwardExchange extends LaneExchange implements Exchange {
+  readonly encoding = "binary";
+  #first: InvokeRequest | undefined;
+  #ended = false;
+
+  constructor(
+    lane: TargetLane,
+    readonly credentials: Credentials,
+    first: InvokeRequest,
+  ) {
+    super(lane);
+    this.#first = first;
+  }
+
+  async read(): Promise<Uint8Array | undefined> {
+    const first = this.#first;
+    this.#first = undefined;
+    const frame = first ?? (await this.lane.read());
+    return frame && encode(InvokeRequestSchema, frame);
+  }
+
+  post(message: Uint8Array): void {
+    if (this.#ended) return;
+    const { keyExchange, iv, responsePayload, serverEnd } = decode(InvokeResponseSchema, message);
+    this.#ended = serverEnd || responsePayload.case === "status";
+    this.lane.post({ keyExchange, iv, responsePayload, serverEnd: this.#ended });
+  }
+
+  end(error?: VoltError): void {
+    const status = error && ({ case: "status", value: { code: error.code, message: error.message } } as const);
+    if (!this.#ended) this.lane.post({ responsePayload: status, serverEnd: true });
+    this.#ended = true;
+  }
+}

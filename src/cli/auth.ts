@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
 import type { ClientConfig, VoltContact } from "../client/config.js";
 import { Code, invalid, systemCode, VoltError } from "../errors.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
 import { emit, emitJson, printable, tell } from "./output.js";
 import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
@@ -73,10 +74,27 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
     while (!joined.approved) joined = await sleep(pollMs).then(() => join(joined.config));
     await saveConfig({ path, config: joined.config });
   }
+  await warnOfUselessCredentials(joined.config);
   const { identity_did = "", session_id } = joined.config.credential ?? {};
   if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
   await emit(`${printable(identity_did)}\n`);
+}
+
+/** The node lets a guest in without the credentials that fail, and says nothing of them. */
+async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
+  const { vc = [], session_id: id } = config.credential ?? {};
+  if (vc.length === 0) return;
+  const client = new (await import("../client/client.js")).VoltClient(config);
+  const { session } = await client
+    .service(VoltAPI)
+    .getSessions({ id })
+    .finally(() => client.close());
+  const useless = vc.length - (session[0]?.credential.filter(({ vcJson }) => vcJson).length ?? 0);
+  if (useless > 0)
+    tell(
+      `Of your credentials, ${useless} cannot count: not yours, or not good. \`voltmesh credential verify\` checks one.`,
+    );
 }
 
 async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
@@ -88,6 +106,7 @@ async function wayTo(node: string | undefined, existing: ClientConfig | undefine
     if (!existing) throw invalid("an invitation or the node's volt.json", "is required the first time");
     return { volt: existing.volt };
   }
+  if (/^eyJ[\w-]{60,}$/.test(node)) throw invalid("the invitation", 'must begin with "volt-invite:"; copy all of it');
   if (!isInvitation(node)) return readContact(node);
   const { volt, code } = await openInvitation(node);
   return { volt, exchangeToken: code };

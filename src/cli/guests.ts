@@ -183,7 +183,10 @@ async function answer(
   } else {
     const { access } = await api.getAccess({ decision: PolicyDecision.PROMPT });
     if (!access.some((rule) => rule.id === id))
-      throw new VoltError(Code.NotFound, `you can see no session or request with the id ${quote(id)}`);
+      throw new VoltError(
+        Code.NotFound,
+        `you can see no session or request with the id ${quote(id)}; \`voltmesh requests\` lists the ids`,
+      );
     if (lifeSeconds) throw new VoltError(Code.InvalidArgument, "--expires is only for a session");
     await api.setAccessRequestDecision({ id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY });
   }

@@ -2,13 +2,7 @@ import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
 import { invalid } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import {
-  type Identity,
-  IdentitySchema,
-  OnlineStatus,
-  type Resource,
-  SessionStatus,
-} from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { type Identity, IdentitySchema, OnlineStatus, type Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AliasType, hasKind, Kind } from "../kinds.js";
 import { emitJson, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
@@ -80,7 +74,7 @@ async function rotateKey(client: VoltClient, json: boolean, file: ConfigFile): P
   const { credential, p: passphrase } = file.config;
   const [oldKey, newKey] = [privateKeyOf(file.config), keys.generateSigningKey()];
   const resource = { id: client.identityId };
-  const { identity } = await client
+  await client
     .service(VoltAPI)
     .saveIdentity({ identity: { resource, alias: [{ publicKey: keys.publicKeyPem(newKey) }] } });
   const key = newKey
@@ -92,12 +86,9 @@ async function rotateKey(client: VoltClient, json: boolean, file: ConfigFile): P
 
   const renewed = new Client(config);
   try {
-    const api = renewed.service(VoltAPI);
-    // A device that joined with --self has a session, and no key among the identity's.
-    const listed = identity?.alias.some(({ alias }) => alias === keys.fingerprintOf(oldKey));
-    if (listed)
-      await api.saveIdentity({ identity: { resource }, deleteAlias: [{ publicKey: keys.publicKeyPem(oldKey) }] });
-    else await api.saveSession({ session: { id: credential?.session_id, status: SessionStatus.EXPIRED } });
+    await renewed
+      .service(VoltAPI)
+      .saveIdentity({ identity: { resource }, deleteAlias: [{ publicKey: keys.publicKeyPem(oldKey) }] });
   } finally {
     renewed.close();
   }

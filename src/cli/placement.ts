@@ -100,7 +100,7 @@ async function destination(
   const { folder, name } = existing ? { folder: to, name: sourceName } : splitPath(to);
   const folderId = await client.resources.folderId(folder).catch((error: unknown) => {
     throw existing && hasCode(error, Code.FailedPrecondition)
-      ? new VoltError(Code.AlreadyExists, `${quote(to)} exists; remove it first`)
+      ? new VoltError(Code.AlreadyExists, `${quote(to)} exists, and is not a folder`)
       : error;
   });
   await requireFree(client, folderId, name);

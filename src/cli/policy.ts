@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, VoltError } from "../errors.js";
+import { Code, invalid, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
@@ -79,7 +79,9 @@ export function addPolicyCommands(program: Command): void {
     .action((file: string, _options, command: Command) =>
       withClient(command, async (client) => {
         const { readTextFile } = await import("../client/json-file.js");
-        await client.service(VoltAPI).setPolicy({ customPolicy: await readTextFile(file) });
+        const customPolicy = await readTextFile(file);
+        if (!customPolicy.trim()) throw invalid(file, "is empty; `voltmesh policy clear` removes the policy");
+        await client.service(VoltAPI).setPolicy({ customPolicy });
       }),
     );
 

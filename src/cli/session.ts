@@ -35,13 +35,18 @@ export async function withClient(
   ]);
   const path = given ?? findConfig();
   const file = await renewed({ path, config: await readConfig(path) });
+  if (!file.config.credential?.session_id)
+    throw new VoltError(Code.FailedPrecondition, `${path} has not joined its node yet; run \`voltmesh auth\``);
   const client = new VoltClient(file.config);
   try {
     await work(client, json, file);
   } catch (error) {
     if (!hasCode(error, Code.Unauthenticated) || !error.message.endsWith("session invalid")) throw error;
     const why = /the session is \w+/.exec(error.message)?.[0] ?? "the node no longer has your session";
-    throw new VoltError(error.code, `${why}; \`voltmesh auth\` asks for a new one`);
+    const advice = /revoked|rejected/.test(why)
+      ? "only the node's owner can approve it again"
+      : "`voltmesh auth` asks for a new one";
+    throw new VoltError(error.code, `${why}; ${advice}`);
   } finally {
     client.close();
   }

@@ -5,6 +5,7 @@ import { Code, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Access, AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Action } from "../policy/actions.js";
+import { privileges } from "../policy/privileges.js";
 import { each } from "./arguments.js";
 import { emitJson, emitList, tell } from "./output.js";
 import { isId, referenceTo, whoHelp } from "./people.js";
@@ -27,7 +28,7 @@ export function addShareCommands(program: Command): void {
     .option("--write", "also let them change it and add to it")
     .option("--action <action>", "this right alone, such as publish or delete; repeatable", each)
     .option("--deny", "take every right away; with --write, all but reading; with --action, that one")
-    .option("--extra <text>", 'only for these "attribute|value" pairs; for api-call, the privilege')
+    .option("--extra <text>", 'only for these "attribute|value" pairs; for api-call, the privilege or "all"')
     .option("--credential <jsonpath>", "in place of WHO: whoever holds a credential that matches")
     .action((path: string, who: string | undefined, options: ShareOptions, command: Command) =>
       withClient(command, async (client, json) => {
@@ -41,7 +42,7 @@ export function addShareCommands(program: Command): void {
         const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
         if (json)
           return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
-        const words = `${subject.value}: ${actions.map(shortAction).join(", ")}`;
+        const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${options.extra ? ` (${options.extra})` : ""}`;
         tell(
           options.deny
             ? `Denied ${words}.`
@@ -97,8 +98,13 @@ export async function rulesOf(
   options: ShareOptions,
 ): Promise<(MessageInitShape<typeof AccessSchema> & { access: string })[]> {
   const resourceId = await client.resources.idOf(path);
+  // The API takes any text, for newer Volts' privileges, and none as all of them. Neither should happen by a slip.
+  const isPrivilege = options.action?.some((action) => /api[-_]call$/i.test(action));
+  if (isPrivilege && ![...privileges, "all"].includes(options.extra ?? ""))
+    throw invalid("--extra", `must be "all", or one of ${privileges.join(", ")}`);
+  const extra = isPrivilege && options.extra === "all" ? "" : options.extra;
   const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
-  return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra: options.extra }));
+  return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra }));
 }
 
 export function shortAction(action: string): string {
@@ -118,7 +124,13 @@ export function ruleRow({
 }: Access): string[] {
   const whom = identityName ? `${identityName} (${subject.value})` : (subject.value ?? "");
   const what = `${resourceName || resourceId}${recursive ? " and below" : ""}`;
-  return [id, PolicyDecision[decision].toLowerCase(), shortAction(access) + (extra && ` ${extra}`), what, whom];
+  return [
+    id,
+    PolicyDecision[decision].toLowerCase(),
+    `${shortAction(access)} ${extra || (access === Action.apiCall ? "(all privileges)" : "")}`.trimEnd(),
+    what,
+    whom,
+  ];
 }
 
 function actionsOf({ write, action, deny }: ShareOptions): string[] {

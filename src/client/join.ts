@@ -48,7 +48,10 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
           .catch((error: unknown) => (hasCode(error, Code.NotFound) ? byKey() : Promise.reject(error)))
       : byKey());
     if (decision === PolicyDecision.DENY)
-      throw new VoltError(Code.PermissionDenied, "the node turned the request down");
+      throw new VoltError(
+        Code.PermissionDenied,
+        "the node turned the request down; if you were revoked, its owner must approve your session again",
+      );
     const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };
     return {
       config: { ...config, credential: { ...credential, ...session } },

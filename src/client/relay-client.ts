@@ -56,7 +56,7 @@ export class RelayClient {
   async #enrol(): Promise<void> {
     const { key, name, limits } = this.user;
     const { address, challenge_code: code } = this.relay;
-    // By document: a node's key is public, and a guest of the relay could have listed it as its own.
+    // By document, which names the DID: a node must be known to its relay by its own.
     const document = didDocument(deriveDid(key), [key]);
     const { decision, sessionId } = await this.#api.authenticate(
       {

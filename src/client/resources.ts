@@ -75,7 +75,7 @@ export class Resources {
   /** A name in the home comes before an id, since anyone who creates a resource can choose its id. */
   async #start(name: string): Promise<string | undefined> {
     if (/^(@|did:)/.test(name)) return name;
-    const child = this.homeId ? await this.child(this.homeId, name) : undefined;
+    const child = this.homeId ? await this.child(this.homeId, name).catch(unlessForbidden) : undefined;
     if (child) return child.id;
     try {
       await this.#readable(name);
@@ -88,11 +88,11 @@ export class Resources {
 
   /** Undefined if it exists but the caller may not read it: other rights on it may still be there. */
   async #readable(resourceId: string): Promise<Resource | undefined> {
-    try {
-      return (await this.api.getResource({ resourceId })).resource;
-    } catch (error) {
-      if (hasCode(error, Code.PermissionDenied)) return undefined;
-      throw error;
-    }
+    return (await this.api.getResource({ resourceId }).catch(unlessForbidden))?.resource;
   }
+}
+
+function unlessForbidden(error: unknown): undefined {
+  if (!hasCode(error, Code.PermissionDenied)) throw error;
+  return undefined;
 }

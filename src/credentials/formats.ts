@@ -2,7 +2,6 @@
 import { type KeyObject, sign } from "node:crypto";
 import type { JsonObject } from "@bufbuild/protobuf";
 import stableStringify from "json-stable-stringify";
-import { verificationMethod } from "../crypto/did-document.js";
 import { signText, verifyText } from "../crypto/keys.js";
 
 /** A credential that has been read, but not checked. */
@@ -12,7 +11,7 @@ export interface Parsed {
   readonly issuer: string;
   /** What the issuer signed. */
   readonly signedText: string;
-  isSignedBy(key: KeyObject): Promise<boolean>;
+  isSignedBy(key: KeyObject): boolean;
 }
 
 const maxDepth = 32;
@@ -43,29 +42,26 @@ export async function parseCredential(text: string): Promise<Parsed> {
     content: { ...unsigned, issuer },
     issuer,
     signedText,
-    isSignedBy: async (key) => verifyText(key, signedText, signature ?? ""),
+    isSignedBy: (key) => verifyText(key, signedText, signature ?? ""),
   };
 }
 
 async function parseJwt(jwt: string): Promise<Parsed> {
-  const { normalizeCredential, verifyCredential } = await jwtLibrary();
-  const { iss: issuer } = shallow(JSON.parse(Buffer.from(jwt.split(".")[1] ?? "", "base64url").toString()));
-  if (typeof issuer !== "string") throw new Error("it has no issuer");
-  const { proof: _, ...content } = JSON.parse(JSON.stringify(normalizeCredential(jwt))) as JsonObject;
-  function isSignedBy(key: KeyObject): Promise<boolean> {
-    const didDocument = {
-      id: issuer as string,
-      verificationMethod: [verificationMethod(issuer as string, "key", key)],
-    };
-    const resolver = { resolve: async () => ({ didDocument, didDocumentMetadata: {}, didResolutionMetadata: {} }) };
-    // Dates are checked for both forms alike, on the node's clock.
-    const policies = { issuanceDate: false, expirationDate: false, aud: false, format: false };
-    return verifyCredential(jwt, resolver, { policies }).then(
-      () => true,
-      () => false,
-    );
-  }
-  return { content: { ...content, issuer }, issuer, signedText: jwt.slice(0, jwt.lastIndexOf(".")), isSignedBy };
+  const [header, payload] = jwt
+    .split(".", 2)
+    .map((part) => shallow(JSON.parse(Buffer.from(part, "base64url").toString())));
+  // The library would read a nested JWT in place of this one. And one with no `vc` may be the issuer's token.
+  if (!isJwt(jwt) || header?.cty || header?.crit || typeof payload?.iss !== "string" || !isObject(payload.vc))
+    throw new Error("it is not a credential");
+  const { proof: _, ...content } = JSON.parse(
+    JSON.stringify((await jwtLibrary()).normalizeCredential(jwt)),
+  ) as JsonObject;
+  const dot = jwt.lastIndexOf(".");
+  const [issuer, signedText] = [payload.iss, jwt.slice(0, dot)];
+  // Strangers can present credentials, and the library's own check takes twenty times as long.
+  const isSignedBy = (key: KeyObject): boolean =>
+    ["EdDSA", "Ed25519"].includes(String(header?.alg)) && verifyText(key, signedText, jwt.slice(dot + 1));
+  return { content: { ...content, issuer }, issuer, signedText, isSignedBy };
 }
 
 /** The credential as JSON with its proof. A JWT rides in `proof.jwt`, since official clients parse each credential as JSON. */

@@ -150,8 +150,7 @@ export function credentialRoutes(parts: Parts): Route[] {
     if (Buffer.byteLength(json) > limits.maxCredentialBytes)
       throw overLimit("the credential is too large", limits, "maxCredentialBytes");
     await store.write(async (tx) => {
-      if (tx.get(issued, id)?.json !== before?.json)
-        throw new VoltError(Code.Aborted, "the credential changed meanwhile; try again");
+      requireUnchanged(tx, id, before);
       const kept = { json, issuer, status } as const;
       tx.put(issued, id, kept);
       if (status === "verified") audit.record(tx, "grant", caller, `issued the credential ${id} as ${issuer}`);
@@ -168,10 +167,12 @@ export function credentialRoutes(parts: Parts): Route[] {
     { id, json: givenJson }: VerifiableCredential,
     caller: Caller,
   ): Promise<{ id: string; json: string }> {
-    const json = store.get(issued, id)?.json ?? (id || !givenJson ? storedJson(caller, id) : givenJson);
+    const own = store.get(issued, id);
+    const json = own?.json ?? (id || !givenJson ? storedJson(caller, id) : givenJson);
     const { digest, issuer } = await verifier.check(json, "verifiable_credential.json");
     requireIssuer(caller, issuer);
     await store.write(async (tx) => {
+      requireUnchanged(tx, id, own);
       const kept = { json, issuer, status: "revoked" } as const;
       verifier.revoke(tx, digest);
       if (tx.get(issued, id)) tx.put(issued, id, kept);
@@ -256,4 +257,11 @@ export function credentialRoutes(parts: Parts): Route[] {
       },
     ),
   ];
+}
+
+/** Signing and checking happen outside the transaction. */
+function requireUnchanged(tx: Transaction, id: string, before: Kept | undefined): void {
+  const now = tx.get(issued, id);
+  if (now?.json !== before?.json || now?.status !== before?.status)
+    throw new VoltError(Code.Aborted, "the credential changed meanwhile; try again");
 }

@@ -1,4 +1,5 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { JsonObject } from "@bufbuild/protobuf";
 import bs58 from "bs58";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
@@ -67,8 +68,7 @@ export class CredentialVerifier {
 
     const signers = this.#signersFor(issuer);
     if (signers.length === 0) return withProblem(`this node knows no key of its issuer, ${quote(issuer)}`);
-    let signer: (typeof signers)[number] | undefined;
-    for (const candidate of signers) signer ??= (await parsed.isSignedBy(candidate.key)) ? candidate : undefined;
+    const signer = signers.find(({ key }) => parsed.isSignedBy(key));
     if (!signer) return withProblem("it has no proof by a present key of its issuer");
     if (Number.isNaN(startMs) || Number.isNaN(expiresMs)) return withProblem("it has a date that cannot be read");
     if ((startMs ?? 0) > this.parts.now() + limits.maxClockSkewMs) return withProblem("it is not valid yet");
@@ -89,6 +89,8 @@ export class CredentialVerifier {
       throw overLimit("too many credentials were presented", limits, "maxSessionCredentials");
     const held = new Map<string, HeldCredential>();
     for (const text of texts) {
+      // Each may take a signature check for every key of its issuer.
+      await nextTurn();
       try {
         const { problem, ...credential } = await this.check(text, "a presented credential");
         const why = problem ?? (isAbout(credential.content, did, key) ? undefined : "its subject is not the caller");

@@ -6,6 +6,7 @@ import { Code, invalid, quote, VoltError } from "../errors.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { isKey, keyAlias } from "../identity/aliases.js";
 import type { Identities } from "../identity/identities.js";
+import type { Sessions } from "../identity/sessions.js";
 import type { Limits } from "../limits.js";
 import type { Transaction } from "../store/transaction.js";
 import { parseDocument, type SignedDocument } from "./document.js";
@@ -14,6 +15,7 @@ import type { DidLog, DidUpdate } from "./log.js";
 interface Parts {
   readonly didLog: DidLog;
   readonly identities: Identities;
+  readonly sessions: Sessions;
   readonly nodeId: string;
   readonly nodeKey: KeyObject;
   readonly assertionKey: KeyObject;
@@ -41,13 +43,14 @@ export class DidRegistry {
     signed: SignedDocument,
     { field, did: expected, description, origin }: Registration,
   ): Promise<DidUpdate> {
-    const { didLog, identities, nodeId, limits } = this.parts;
+    const { didLog, identities, sessions, nodeId, limits } = this.parts;
     const { did, keys } = parseDocument(signed.json, field, limits);
     if (expected && expected !== did) throw invalid(`${field}.id`, `must be ${expected}`);
     const aliases = identities.aliasesOf(tx, did);
     const isNew = !identities.knows(tx, did) && mayClaimDid(keys[0], did);
     const signers = did === nodeId ? [] : isNew ? [keys[0]] : identities.keysOf(tx, did);
-    if (!signers.some((key) => verifyText(key, signed.json, signed.signature))) {
+    const signer = signers.find((key) => verifyText(key, signed.json, signed.signature));
+    if (!signer) {
       throw new VoltError(Code.PermissionDenied, `${field} must be signed by a present key of ${quote(did)}`);
     }
     // A signature says nothing of time, so anyone could roll a DID back to a key that it has given up.
@@ -63,13 +66,17 @@ export class DidRegistry {
       description: description || (last?.description ?? ""),
     });
     const listed = new Map(keys.map((key) => [fingerprintOf(key), key]));
-    // The keys of an identity that has joined are vouched for by the one that signed.
-    const authenticate = identities.find(tx, did) && !isNew ? PolicyDecision.PERMIT : PolicyDecision.UNKNOWN;
+    // The new keys are approved only if the one that signed is, for good.
+    const vouched = (await sessions.of(tx, did, fingerprintOf(signer))).some((session) =>
+      sessions.isPermanent(tx, session),
+    );
+    const authenticate = vouched ? PolicyDecision.PERMIT : PolicyDecision.UNKNOWN;
     const kept = aliases.filter(
       (alias) => !isKey(alias) || listed.has(alias.text) || alias.authenticate === PolicyDecision.DENY,
     );
     const added = [...listed].filter(([fingerprint]) => !identities.aliasOfKey(tx, did, fingerprint));
     await identities.setAliases(tx, did, [...kept, ...added.map(([, key]) => keyAlias(key, did, authenticate))]);
+    if (isNew) await identities.pin(tx, did, signer);
     identities.keep(tx, did);
     return update;
   }

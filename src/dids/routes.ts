@@ -46,10 +46,15 @@ export function didRoutes(parts: Parts): Route[] {
 
   function resolve({ did, version, atTimestamp }: ResolveDIDRequest): DidUpdate | undefined {
     if (version && atTimestamp) throw invalid("version", "and at_timestamp cannot both be set");
-    let update = version ? didLog.version(store, did, version) : didLog.last(store, did);
-    while (update && atTimestamp && update.timeMs > atTimestamp)
-      update = didLog.version(store, did, update.version - 1);
-    return update;
+    if (!atTimestamp) return version ? didLog.version(store, did, version) : didLog.last(store, did);
+    // Halving, since a DID can have any number of versions.
+    let [low, high] = [0, didLog.last(store, did)?.version ?? 0];
+    while (low < high) {
+      const middle = Math.ceil((low + high) / 2);
+      if ((didLog.version(store, did, middle)?.timeMs ?? 0) <= atTimestamp) low = middle;
+      else high = middle - 1;
+    }
+    return didLog.version(store, did, low);
   }
 
   async function pageOf(

@@ -63,13 +63,18 @@ export class Admissions {
     if (given && given.fingerprint === draft.fingerprint && sessions.standing(tx, given) === "live") return given;
     const maker = code && !code.usedBy ? this.#liveSession(tx, code.makerId) : undefined;
     if (application.exchangeToken && !maker && standing !== "live") {
-      throw new VoltError(Code.PermissionDenied, "exchange_token is unknown, used or expired; ask for a new one");
+      throw new VoltError(
+        Code.PermissionDenied,
+        "the invitation or exchange_token is unknown, used or expired; ask for a new one",
+      );
     }
 
     if (maker && code?.grant.kind === "session") {
       const session = await this.delegate(tx, maker, {
         ...application,
         sessionName: application.sessionName || code.grant.context,
+        // They were checked for the DID that the request names, and this session is another's.
+        credentials: [],
       });
       codes.use(tx, code, session.id);
       return session;
@@ -86,7 +91,7 @@ export class Admissions {
       if (draft.identityId) await this.parts.identities.pin(tx, draft.identityId, application.key);
       if (decision === PolicyDecision.PERMIT) session = await this.approve(tx, draft, because);
       else if (standing !== "pending") session = await this.#hold(tx, draft);
-      else session = application.credentials ? sessions.put(tx, draft) : known;
+      else session = known;
     }
     if (session && maker && code) this.#redeem(tx, code, maker, session);
     return session;
@@ -119,14 +124,17 @@ export class Admissions {
     const { sessions, identities } = this.parts;
     const draft = this.#draft(tx, { ...application, did: parent.identityId, document: undefined });
     const denied = identities.aliasOfKey(tx, draft.identityId, draft.fingerprint)?.authenticate === PolicyDecision.DENY;
-    const sameKey = await sessions.of(tx, draft.identityId, draft.fingerprint);
     const live = this.#liveSession(tx, draft.id);
     if (live) return live;
-    if (denied || sameKey.some(({ status }) => status === "revoked"))
+    if (denied || (await sessions.isKeyRevoked(tx, draft.fingerprint)))
       throw new VoltError(Code.PermissionDenied, "this key was revoked");
     if (!sessions.get(tx, draft.id)) await this.#checkRoom(tx, draft);
     // The parent is live and this one is not, so it cannot be among the parent's own ancestors.
-    return this.approve(tx, { ...draft, parentId: parent.id }, `the session ${parent.id} vouched for it`);
+    return this.approve(
+      tx,
+      { ...draft, parent: { id: parent.id, decidedMs: parent.decidedMs } },
+      `the session ${parent.id} vouched for it`,
+    );
   }
 
   /** The session that the applicant has, or a new one, with what it shows now. */
@@ -148,7 +156,7 @@ export class Admissions {
       ...shown,
       clientName,
       status: "pending",
-      parentId: undefined,
+      parent: undefined,
       document: document ?? known?.document,
     };
   }
@@ -163,7 +171,8 @@ export class Admissions {
     const facts = {
       did,
       alias: identities.aliasOfKey(tx, did, fingerprint),
-      keyWasRevoked: ofKey.includes("revoked"),
+      keyWasRevoked: await sessions.isKeyRevoked(tx, fingerprint),
+      isWaiting: ofKey.includes("pending"),
       keyWasRejected: ofKey.includes("rejected"),
       identityWasRevoked: related.some(({ status }) => status === "revoked"),
       hasJoined: identities.find(tx, did) !== undefined,
@@ -192,7 +201,13 @@ export class Admissions {
       );
     }
     audit.record(tx, "join", actorOf(draft), `${quote(draft.clientName)} waits for approval`);
-    return sessions.put(tx, { ...draft, decidedMs: 0, expiresMs: now() + limits.pendingSessionLifeMs });
+    // A stranger stores little: it presents its credentials again when it asks again.
+    return sessions.put(tx, {
+      ...draft,
+      credentials: [],
+      decidedMs: 0,
+      expiresMs: now() + limits.pendingSessionLifeMs,
+    });
   }
 
   /** Expired sessions of the identity make way for a new one. */

@@ -20,6 +20,16 @@ interface Parts {
   readonly limits: Limits;
 }
 
+/** The refusal of a caller who did prove a session, so that the audit log can name it. */
+export class SessionNotLive extends VoltError {
+  constructor(
+    readonly session: SessionRecord,
+    message: string,
+  ) {
+    super(Code.Unauthenticated, message);
+  }
+}
+
 /** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
@@ -101,8 +111,13 @@ export class Authenticator {
 
   #requireLive(session: SessionRecord): void {
     const standing = this.parts.sessions.standing(this.parts.store, session);
-    if (standing === "pending") throw unidentified("the session is waiting for approval");
-    if (standing !== "live") throw invalidSession(`the session is ${standing}`);
+    if (standing === "live") return;
+    throw new SessionNotLive(
+      session,
+      standing === "pending"
+        ? "the session is waiting for approval"
+        : invalidSession(`the session is ${standing}`).message,
+    );
   }
 }
 

@@ -85,11 +85,12 @@ export class Identities {
     return [...found].slice(1);
   }
 
-  /** Ties a new DID to its key, or checks that a known one is tied to this key. */
+  /** For a key whose holder has named the DID: ties a new DID to it, or checks that a known one is tied to this key. */
   async pin(tx: Transaction, did: string, key: KeyObject): Promise<void> {
     if (!this.knows(tx, did)) await this.setAliases(tx, did, [keyAlias(key, did)]);
     else if (!this.aliasOfKey(tx, did, fingerprintOf(key)))
       throw new VoltError(Code.PermissionDenied, `${quote(did)} belongs to another key`);
+    if (!this.didOf(tx, fingerprintOf(key))) tx.put(identitiesByKey, fingerprintOf(key), did);
   }
 
   /** Replaces the aliases. The sessions of a key end when it is removed or denied. */
@@ -112,7 +113,9 @@ export class Identities {
     const keys = changesOf(isKey);
     for (const fingerprint of keys.removed)
       if (this.didOf(tx, fingerprint) === did) tx.delete(identitiesByKey, fingerprint);
-    for (const fingerprint of keys.added) if (!this.didOf(tx, fingerprint)) tx.put(identitiesByKey, fingerprint, did);
+    // Anyone can list any key as theirs. Until its holder agrees, the key must not lead a newcomer into that identity.
+    const trusted = aliases.filter((alias) => isKey(alias) && (alias.issuerId !== did || did === this.ownerId));
+    for (const { text } of trusted) if (!this.didOf(tx, text)) tx.put(identitiesByKey, text, did);
 
     const usable = changesOf((alias) => isKey(alias) && alias.authenticate !== PolicyDecision.DENY);
     for (const fingerprint of usable.removed) {
@@ -121,6 +124,19 @@ export class Identities {
     }
     if (usable.added.length + usable.removed.length > 0) for (const hook of this.#keyHooks) hook(tx, did);
     if (before.kept) tx.afterCommit(this.changed);
+  }
+
+  /** Takes back the approval of its keys: those that it gave itself, or all. They then join as any other key does. */
+  async withdrawApprovals(tx: Transaction, did: string, which: "own" | "all"): Promise<void> {
+    const withdrawn = (alias: Alias): boolean =>
+      alias.authenticate === PolicyDecision.PERMIT && (which === "all" || alias.issuerId === did);
+    const aliases = this.aliasesOf(tx, did);
+    if (aliases.some(withdrawn))
+      await this.setAliases(
+        tx,
+        did,
+        aliases.map((alias) => (withdrawn(alias) ? { ...alias, authenticate: PolicyDecision.UNKNOWN } : alias)),
+      );
   }
 
   /** From now on the DID is never forgotten. */
@@ -150,9 +166,8 @@ export class Identities {
     if (did === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
     for (const session of await this.sessions.of(tx, did)) this.sessions.delete(tx, session);
     // Only the tie to its keys stays: coming back is joining anew.
-    const withoutApproval = (key: Alias): Alias =>
-      key.authenticate === PolicyDecision.PERMIT ? { ...key, authenticate: PolicyDecision.UNKNOWN } : key;
-    await this.setAliases(tx, did, this.aliasesOf(tx, did).filter(isKey).map(withoutApproval));
+    await this.setAliases(tx, did, this.aliasesOf(tx, did).filter(isKey));
+    await this.withdrawApprovals(tx, did, "all");
     for await (const [key] of tx.scan(members, { prefix: keyOf(did, "") })) {
       const member = lastPart(key);
       await this.setAliases(

@@ -12,15 +12,17 @@ import type { Policy } from "../policy/policy.js";
 import type { ResourceEditor } from "../resources/editor.js";
 import { checkName } from "../resources/names.js";
 import type { ResourceRecord } from "../resources/record.js";
-import type { Tree } from "../resources/tree.js";
+import { difference, type Tree } from "../resources/tree.js";
 import type { Caller } from "../rpc/route.js";
 import type { Transaction } from "../store/transaction.js";
 import { type Alias, aliasMatcher, isGroup, isKey, parseAlias, plainAlias, sameAlias } from "./aliases.js";
 import type { Identities } from "./identities.js";
+import type { Sessions } from "./sessions.js";
 
 export interface IdentityEditorParts {
   readonly tree: Tree;
   readonly identities: Identities;
+  readonly sessions: Sessions;
   readonly registry: DidRegistry;
   readonly editor: ResourceEditor;
   readonly policy: Policy;
@@ -61,6 +63,7 @@ export class IdentityEditor {
     }
     const after = this.#merge(tx, resource, request, given, privileged);
     if (!privileged) requireOwnChange(before, after);
+    if (!privileged) this.#requireRightToKeys(tx, caller, identities.aliasesOf(tx, did), after);
     this.#checkKeys(resource, before, after, privileged);
     await identities.setAliases(tx, did, after);
     await registry.introduce(tx, did, undefined);
@@ -135,6 +138,17 @@ export class IdentityEditor {
     if (group.id === did || identities.groupsOf(tx, group.id).includes(did))
       throw invalid("identity.alias", "would put a group inside itself");
     return { ...alias, text: group.id };
+  }
+
+  /** A session that was vouched for, or that ends, must not give itself a way to stay. */
+  #requireRightToKeys(tx: Transaction, caller: Caller, before: readonly Alias[], after: readonly Alias[]): void {
+    const { added, removed } = difference(before.filter(isKey), after.filter(isKey));
+    const session = this.parts.sessions.get(tx, caller.sessionId);
+    if (added.length + removed.length === 0 || (session && this.parts.sessions.isPermanent(tx, session))) return;
+    throw new VoltError(
+      Code.PermissionDenied,
+      "only a session that has no end, and is on one of the identity's own keys, may change its keys",
+    );
   }
 
   #checkKeys(resource: ResourceRecord, before: readonly Alias[], after: readonly Alias[], privileged: boolean): void {

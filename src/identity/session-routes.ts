@@ -91,8 +91,10 @@ export function sessionRoutes(parts: Parts): Route[] {
       ...before,
       clientName: renamed ? checkName("session.identity_name", given.identityName, limits) : before.clientName,
     };
+    // Or a key that it had approved for itself would outlast the decision.
+    if (!own && (status !== "live" || expiresMs > 0)) await identities.withdrawApprovals(tx, before.identityId, "own");
     if (status === "live" && was !== "live")
-      return admissions.approve(tx, { ...session, parentId: undefined }, `${caller.principal} said so`, expiresMs);
+      return admissions.approve(tx, { ...session, parent: undefined }, `${caller.principal} said so`, expiresMs);
     if (status === was) return sessions.put(tx, was === "live" ? { ...session, expiresMs } : session);
     audit.record(tx, "grant", caller, `set the session ${before.id} of ${principalOf(before)} to ${status}`);
     // A stranger's rejection is forgotten in time. Turning down someone who was in is a revocation, which is not.

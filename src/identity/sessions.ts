@@ -24,8 +24,8 @@ export interface SessionRecord {
   /** When it lapses, or 0. For a pending or a rejected session, when it may be forgotten. */
   readonly expiresMs: number;
   readonly credentials: readonly HeldCredential[];
-  /** The session that vouched for this one, and whose end is its end. */
-  readonly parentId?: string | undefined;
+  /** The approval that vouched for this one. When that ends so does this, and approving the parent anew does not bring it back. */
+  readonly parent?: Pick<SessionRecord, "id" | "decidedMs"> | undefined;
   /** Kept until approval, when it goes into the registry. */
   readonly document?: SignedDocument | undefined;
 }
@@ -44,6 +44,9 @@ const sessions = jsonTable<SessionRecord>("sessions", { cached: true });
 const sessionsByKey = jsonTable<string>("sessions-by-key");
 /** From status and id to the id. */
 const sessionsByStatus = jsonTable<string>("sessions-by-status");
+
+/** Keyed by fingerprint and id, since one key can ask under several identities, or none. */
+const revokedKeys = jsonTable<0>("sessions-revoked");
 
 /** What rules and ownership know a session by. */
 export function principalOf({ id, identityId }: SessionRecord): string {
@@ -71,9 +74,20 @@ export class Sessions {
   /** Its status now, given its expiry and the sessions that it rests on. */
   standing(reader: Reader, session: SessionRecord): Standing {
     if (session.status !== "revoked" && session.expiresMs > 0 && session.expiresMs <= this.now()) return "expired";
-    if (session.status !== "live" || !session.parentId) return session.status;
-    const parent = this.get(reader, session.parentId);
-    return parent && this.standing(reader, parent) === "live" ? "live" : "expired";
+    if (session.status !== "live" || !session.parent) return session.status;
+    const parent = this.get(reader, session.parent.id);
+    return parent?.decidedMs === session.parent.decidedMs && this.standing(reader, parent) === "live"
+      ? "live"
+      : "expired";
+  }
+
+  /** Whether it is live in its own right and for good. Only such a session may change its identity's keys. */
+  isPermanent(reader: Reader, session: SessionRecord): boolean {
+    return !session.parent && session.expiresMs === 0 && this.standing(reader, session) === "live";
+  }
+
+  async isKeyRevoked(reader: Reader, fingerprint: string): Promise<boolean> {
+    return (await collect(reader.scan(revokedKeys, { prefix: keyOf(fingerprint, ""), limit: 1 }))).length > 0;
   }
 
   find(reader: Reader, key: SessionKey): SessionRecord | undefined {
@@ -102,6 +116,7 @@ export class Sessions {
     tx.put(sessions, session.id, session);
     tx.put(sessionsByKey, lookupKey(session), session.id);
     tx.put(sessionsByStatus, keyOf(session.status, session.id), session.id);
+    if (session.status === "revoked") tx.put(revokedKeys, keyOf(session.fingerprint, session.id), 0);
     for (const hook of this.#hooks) hook(tx, before, session);
     return session;
   }
@@ -115,6 +130,7 @@ export class Sessions {
   #unindex(tx: Transaction, session: SessionRecord): void {
     tx.delete(sessionsByKey, lookupKey(session));
     tx.delete(sessionsByStatus, keyOf(session.status, session.id));
+    if (session.status === "revoked") tx.delete(revokedKeys, keyOf(session.fingerprint, session.id));
     if (session.status === "live") tx.afterCommit(this.changed);
   }
 

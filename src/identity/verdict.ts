@@ -11,6 +11,8 @@ export interface Facts {
   readonly keyWasRejected: boolean;
   /** A session of the identity was revoked, on any key. */
   readonly identityWasRevoked: boolean;
+  /** It has been let ask, and is asking again. */
+  readonly isWaiting: boolean;
   readonly hasJoined: boolean;
   readonly invited: boolean;
   readonly knowsCode: boolean;
@@ -34,7 +36,11 @@ export function verdictOn(facts: Facts, parameters: ParameterValues): Verdict {
     [facts.keyWasRevoked || alias?.authenticate === DENY, DENY, "its key was revoked"],
     [facts.invited, PERMIT, "it has an invitation"],
     [facts.keyWasRejected, DENY, "it was turned down before"],
-    [parameters.requireAuthenticateChallenge && !knowsCode, DENY, "it lacks the challenge code"],
+    [
+      parameters.requireAuthenticateChallenge && !(knowsCode || keyPermitted || facts.isWaiting),
+      DENY,
+      "it lacks the challenge code",
+    ],
     // Or a spare key, added before the revocation, would undo it.
     [
       facts.identityWasRevoked && !(keyPermitted && alias.issuerId !== facts.did),

@@ -1,9 +1,10 @@
 import type { Audit } from "../audit/audit.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Authenticator } from "../identity/authenticator.js";
+import { type Authenticator, SessionNotLive } from "../identity/authenticator.js";
 import { MethodRates } from "../parameters/method-rates.js";
 import type { Parameters } from "../parameters/parameters.js";
 import type { Policy } from "../policy/policy.js";
+import type { Privilege } from "../policy/privileges.js";
 import type { Gate } from "../rpc/dispatcher.js";
 import type { Store } from "../store/store.js";
 
@@ -22,14 +23,20 @@ export function gateOf({ store, authenticator, policy, parameters, audit, now }:
   return {
     identify: (credentials) => authenticator.identify(credentials),
     requireLive: (caller) => authenticator.requireLive(caller),
-    requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege),
+    requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),
     count(method, caller, { address }) {
       // Or the owner could not take a limit back.
       if (!caller?.isOwner || method !== VoltAPI.method.saveParameters)
         rates.admit(method, caller?.principal ?? address);
     },
     privileged: (method, caller) => audit.note("privileged", caller, method.name),
-    refused: (method, caller, { address }, { message }) =>
-      audit.refusal(caller ?? { principal: "", sessionId: "", address }, `${method.name}: ${message}`),
+    refused(method, caller, credentials, error) {
+      const known =
+        caller ?? (error instanceof SessionNotLive ? authenticator.callerOf(error.session, credentials) : undefined);
+      audit.refusal(
+        known ?? { principal: "", sessionId: "", address: credentials.address },
+        `${method.name}: ${error.message}`,
+      );
+    },
   };
 }

@@ -35,9 +35,9 @@ export class CredentialLookups {
     return lookup;
   }
 
-  /** Anyone can issue themselves any credential, so its issuer must be a trusted one, or be named in the lookup. */
+  /** Anyone can issue themselves any credential, so its issuer must be a trusted one, or one that the lookup asks for. */
   matches(lookup: string, credential: HeldCredential, trusted: readonly string[]): boolean {
-    if (!trusted.includes(credential.issuer) && !lookup.includes(credential.issuer)) return false;
+    if (!trusted.includes(credential.issuer) && !issuersIn(lookup).includes(credential.issuer)) return false;
     const key = credential.digest + lookup;
     const content = credential.content as JSONValue;
     const answer =
@@ -64,6 +64,13 @@ export class CredentialLookups {
       }
     });
   }
+}
+
+function issuersIn(lookup: string): string[] {
+  const comparisons = pathsIn(lookup).flatMap((path) => [
+    ...path.matchAll(/@(?:\.issuer|\[['"]issuer['"]\])\s*==\s*['"]([^'"]+)['"]/g),
+  ]);
+  return comparisons.map(([, issuer]) => issuer ?? "");
 }
 
 function pathsIn(lookup: string): string[] {

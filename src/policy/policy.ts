@@ -16,6 +16,7 @@ import type { CedarVerdict } from "./cedar.js";
 import type { CredentialLookups } from "./credential-lookup.js";
 import type { CustomPolicy } from "./custom-policy.js";
 import { type Detail, extraMatches } from "./extra.js";
+import type { Privilege } from "./privileges.js";
 import { credentialHolders, type Rule, type Rules } from "./rules.js";
 
 /** An answer, and what gave it. */
@@ -99,12 +100,12 @@ export class Policy {
     return resource;
   }
 
-  hasPrivilege(reader: Reader, caller: Caller, privilege: string): boolean {
+  hasPrivilege(reader: Reader, caller: Caller, privilege: Privilege): boolean {
     const { tree } = this.parts;
     return this.permits(reader, caller, Action.apiCall, tree.resolve(reader, tree.rootId, "the root"), { privilege });
   }
 
-  requirePrivilege(reader: Reader, caller: Caller, privilege: string): void {
+  requirePrivilege(reader: Reader, caller: Caller, privilege: Privilege): void {
     if (this.hasPrivilege(reader, caller, privilege)) return;
     throw new VoltError(Code.PermissionDenied, `this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
   }

@@ -16,6 +16,7 @@ import { Action, parseAction } from "./actions.js";
 import type { CredentialLookups } from "./credential-lookup.js";
 import { checkExtra } from "./extra.js";
 import { type Policy, ruleInWords } from "./policy.js";
+import type { Privilege } from "./privileges.js";
 import { credentialHolders, type Rule, type Rules } from "./rules.js";
 
 interface Parts {
@@ -117,7 +118,7 @@ export class Shares {
     reader: Reader,
     caller: Caller,
     { resourceId, action }: Pick<Rule, "resourceId" | "action">,
-    privilege: string,
+    privilege: Privilege,
   ): void {
     const { tree, policy } = this.parts;
     if (caller.isOwner) return;

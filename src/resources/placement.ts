@@ -54,7 +54,7 @@ export class Placement {
     if (hasKind(record.kinds, Kind.root, Kind.identity) || record.id === anonymousFolderId(tree.rootId)) {
       throw invalid(
         "resource_id",
-        "names a root, an identity or a system folder, which stays where it is; SaveIdentity sets groups",
+        "names a root, an identity or a system folder, which cannot be moved, linked or copied; what is inside it can",
       );
     }
     return record;

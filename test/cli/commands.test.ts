@@ -98,6 +98,7 @@ test("mistakes get one clear line, and change nothing", async () => {
       [["wire", "sub", "file"], "voltmesh wire create"],
       [["rm", "-r", ""], "your home folder"],
       [["rm", "f*"], "there is no"],
+      [["share", "/", "owner", "--action", "api-call"], '--extra must be "all"'],
       [["share", "file", "nobody"], "no identity named"],
       [["ls", "-c", "absent.json"], "absent.json does not exist"],
     ].map(([args, text]) => owner.fails(args, text)),

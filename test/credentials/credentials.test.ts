@@ -230,3 +230,37 @@ test("issuing, signing later and importing keep to who may, and name what is wro
   for (const lookup of ["type", "[]", "$..a", "$[*,*][*,*]", "$[?@[?$.a]]", "$[?match(@.a, @.b)]", "$[?"])
     await refused(allow(lookup), "InvalidArgument", "credential_lookup");
 });
+
+test("neither a wrapped JWT, nor an identity token, nor being named in a lookup makes a credential", async () => {
+  const { owner, bob, issue, allow, opens } = await stage();
+  await allow(`$[?@.issuer == '${owner.nodeId}' || @.credentialSubject.id == '${bob.identityId}']`);
+  const { id, json } = await issue(bob.identityId, { jwt: true });
+  await owner.service(SsiAPI).saveCredential({ verifiableCredential: { id, status: "revoked" } });
+  const { jwt } = JSON.parse(json).proof;
+  const parts = [
+    { alg: "EdDSA", cty: "JWT" },
+    { iss: owner.nodeId, vc: {}, jwt },
+  ].map((part) => Buffer.from(JSON.stringify(part)).toString("base64url"));
+  const { token } = await bob.service(VoltAPI).getIdentityToken({});
+  for (const text of [[...parts, jwt.split(".")[2]].join("."), token])
+    expect(await opens({ proof: { jwt: text } })).toBe(false);
+  expect(await opens((await issue(bob.identityId, { client: bob, issuerId: bob.identityId })).json)).toBe(false);
+});
+
+test("a one-time token brings no credentials along", async () => {
+  const { bob, issue, volt, wire } = await stage();
+  const key = generateSigningKey();
+  const vc = [JSON.parse((await issue(deriveDid(key))).json)];
+  const { token } = await bob.service(VoltAPI).getOneTimeToken({});
+  const { config } = await join({ volt, credential: { key: privateKeyPem(key), vc } }, { exchangeToken: token });
+  expect(await canRead(clientFor(config), wire)).toBe(false);
+});
+
+test("a revocation that races with signing leaves no good credential behind it", async () => {
+  const { owner, bob, issue, opens } = await stage();
+  const { id } = await issue(bob.identityId, { status: "pending" });
+  const save = (status) => owner.service(SsiAPI).saveCredential({ verifiableCredential: { id, status } });
+  const [signed, revoked] = await Promise.allSettled([save("verified"), save("revoked")]);
+  if (revoked.status === "rejected") await save("revoked");
+  expect(signed.status === "fulfilled" && (await opens(signed.value.json))).toBe(false);
+});

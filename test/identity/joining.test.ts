@@ -167,7 +167,7 @@ test("a key rotates under one DID, and the old one is no use afterwards", async 
   await bob
     .service(VoltAPI)
     .saveIdentity({ ...purge, identity: { ...purge.identity, alias: [{ publicKey: publicKeyPem(next) }] } });
-  const renewed = clientFor((await join({ volt, credential: { key: privateKeyPem(next) } })).config);
+  const renewed = clientFor((await join(withKey(bob.config, next))).config);
   expect([renewed.identityId, await canRead(renewed, file)]).toEqual([bob.identityId, true]);
   await refused(canRead(bob, file), "Unauthenticated");
   await refused(
@@ -260,4 +260,50 @@ test("only a privilege gives a server's certificate, and never for one of the no
     false,
     false,
   ]);
+});
+
+test("a session that ends, or that was vouched for, cannot give itself a way to stay", async () => {
+  const moveClock = movableClock();
+  const { owner, guest, volt } = await reach("direct");
+  const [bob, spare] = [await guest(), generateSigningKey()];
+  await addKey(bob, bob.identityId, spare);
+  const { token } = await bob.service(VoltAPI).getOneTimeToken({});
+  const phone = clientFor((await join({ volt }, { exchangeToken: token })).config);
+  await refused(addKey(phone, bob.identityId, generateSigningKey()), "PermissionDenied", "may change its keys");
+
+  await setSession(owner, bob, "LIVE", { expires: BigInt(Date.now() + dayMs) });
+  await refused(addKey(bob, bob.identityId, spare, { authenticate: PolicyDecision.PERMIT }), "PermissionDenied");
+  moveClock(dayMs);
+  expect([await outcome(join(bob.config)), await outcome(join(withKey(bob.config, spare)))]).toEqual([
+    "waits",
+    "waits",
+  ]);
+  await setSession(owner, bob, "LIVE");
+  await refused(canRead(phone, bob.identityId), "Unauthenticated", "expired");
+});
+
+test("a revoked key is turned away in every form", async () => {
+  const { owner, guest, volt } = await reach("direct");
+  const bob = await guest();
+  await setParameters(owner, { catchAllAuthDecision: PolicyDecision.PERMIT });
+  await setSession(owner, bob, "REVOKED");
+  for (const options of [{ noDID: true }, { ownDID: true }]) {
+    await expect(
+      officialClient({ client_name: "x", volt, credential: { key: bob.config.credential.key } }, options),
+    ).rejects.toThrow("authentication failed");
+  }
+});
+
+test("listing someone's key does not lead them into one's identity", async () => {
+  const { guest, volt } = await reach("direct");
+  const [mallory, key] = [await guest(), generateSigningKey()];
+  await addKey(mallory, mallory.identityId, key);
+  const { config } = await join({ volt, credential: { key: privateKeyPem(key) } }, { code });
+  expect(config.credential.identity_did).not.toBe(mallory.identityId);
+});
+
+test("one who showed a required code may go on waiting without it", async () => {
+  const { owner, volt } = await reach("direct");
+  await setParameters(owner, { requireAuthenticateChallenge: true, approveOnChallenge: false });
+  expect(await outcome(join((await join({ volt }, { code })).config))).toBe("waits");
 });

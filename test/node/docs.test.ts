@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { defaultLimits } from "../../src/limits.js";
+import { privileges } from "../../src/policy/privileges.js";
 import { newNode, tempDir } from "../support/nodes.js";
 import { entry, run } from "../support/processes.js";
 
@@ -33,6 +34,14 @@ test("the library's example works", async () => {
 
 test("the official client's example works", async () => {
   expect(await runScript(blocks("docs/other-clients.md", "js")[0])).toContain("db_driver: 'leveldb'");
+});
+
+test("the example of a service works", async () => {
+  expect(await runScript(blocks("docs/services.md", "js")[0])).toBe("HELLO\n");
+});
+
+test("each privilege is in the manual", () => {
+  expect(privileges.filter((privilege) => !read("docs/access.md").includes(`\`${privilege}\``))).toEqual([]);
 });
 
 test("each limit is in the manual, with its value", () => {

@@ -139,6 +139,7 @@ test("the audit log has joins, grants, refusals and privileged calls, in order a
   await share(owner, file, bob, "read");
   await refused(auditOf(bob, {}), "PermissionDenied", "volt:read-audit");
   await setSession(owner, bob, "REVOKED");
+  await refused(parametersOf(bob), "Unauthenticated");
   await parametersOf(owner);
   await node.close();
 
@@ -153,12 +154,13 @@ test("the audit log has joins, grants, refusals and privileged calls, in order a
       /^grant owner saved rule .* permits volt:resource-read/,
       /^refusal bob ReadAudit/,
       /^grant owner set the session .* to revoked/,
+      /^refusal bob GetParameters: the session is revoked/,
       /^privileged owner GetParameters/,
       /^privileged owner ReadAudit/,
     ].map((pattern) => expect.stringMatching(pattern)),
   );
   expect(await auditOf(boss, { actor: bob.identityId, event: "refusal", limit: 1 })).toMatchObject([
-    { address: "127.0.0.1", detail: expect.stringContaining("ReadAudit") },
+    { address: "127.0.0.1", detail: expect.stringContaining("revoked") },
   ]);
 });
 

@@ -80,12 +80,16 @@ export const defaultLimits = {
   maxAncestors: 256,
   /** Values in one search. */
   maxSearchTerms: 1024,
+  /** Patterns with a "*" in one filter. Each is tried on each value of each candidate. */
+  maxSearchPatterns: 32,
   /** A list of resources in one answer, by their size on disk. */
   maxListBytes: 32 * MiB,
   /** Changes in one batch, and rules in one save. Other writers wait meanwhile. */
   maxBatchChanges: 1000,
-  /** Resources in one recursive copy. Other writers wait meanwhile. */
+  /** Resources copied by one call. Other writers wait meanwhile. */
   maxCopyResources: 10_000,
+  /** Metadata and documents in one copy or batch, all of which are in memory until the commit. */
+  maxCopyBytes: 64 * MiB,
   /** Decoded records kept in memory, counted by their size on disk. */
   recordCacheBytes: 16 * MiB,
 

@@ -10,7 +10,7 @@ export const auditEvents = ["join", "grant", "refusal", "privileged"] as const;
 export type AuditEvent = (typeof auditEvents)[number];
 
 /** Who did it. All is empty but the address for a stranger. */
-export type Actor = Pick<Caller, "principal" | "sessionId" | "address">;
+export type Actor = Pick<Caller, "principal" | "sessionId" | "address"> & { readonly isOwner?: boolean };
 
 export interface AuditEntry extends Actor {
   readonly sequence: number;
@@ -21,7 +21,7 @@ export interface AuditEntry extends Actor {
 
 /** Newest first, and each event in a ring of its own, so that a flood of one cannot push the others out. */
 const entries = jsonTable<AuditEntry>("audit");
-/** How many entries each event has had, and under "" all of them. */
+/** How many entries each ring has had, and under "" all of them. */
 const counts = jsonTable<number>("audit-counts", { cached: true });
 
 const maxDetailChars = 1000;
@@ -45,8 +45,9 @@ export class Audit {
   }
 
   /** In the transaction of the change, so that neither is there without the other. */
-  record(tx: Transaction, event: AuditEvent, { principal, sessionId, address }: Actor, detail: string): void {
-    const [sequence, count] = [increment(tx, ""), increment(tx, event)];
+  record(tx: Transaction, event: AuditEvent, { principal, sessionId, address, isOwner }: Actor, detail: string): void {
+    const ring = ringsOf(event)[isOwner ? 1 : 0];
+    const [sequence, count] = [increment(tx, ""), increment(tx, ring)];
     const entry = {
       sequence,
       timeMs: this.now(),
@@ -56,8 +57,8 @@ export class Audit {
       address,
       detail: detail.slice(0, maxDetailChars),
     };
-    tx.put(entries, keyFor(event, count), entry);
-    if (count > this.limits.maxAuditEntries) tx.delete(entries, keyFor(event, count - this.limits.maxAuditEntries));
+    tx.put(entries, keyFor(ring, count), entry);
+    if (count > this.limits.maxAuditEntries) tx.delete(entries, keyFor(ring, count - this.limits.maxAuditEntries));
   }
 
   /** For what changes nothing. Never rejects: on a full disk the owner must still be able to act. */
@@ -84,7 +85,9 @@ export class Audit {
   async *read(events: readonly AuditEvent[]): AsyncIterable<AuditEntry> {
     // Refusals are stored after their calls have ended, and a reader expects to find them.
     await this.store.write(() => {});
-    const rings = events.map((event) => this.store.scan(entries, { prefix: keyOf(event, "") })[Symbol.asyncIterator]());
+    const rings = events
+      .flatMap(ringsOf)
+      .map((ring) => this.store.scan(entries, { prefix: keyOf(ring, "") })[Symbol.asyncIterator]());
     const advance = async (ring: (typeof rings)[number] | undefined): Promise<AuditEntry | undefined> =>
       (await ring?.next())?.value?.[1];
     try {
@@ -103,12 +106,17 @@ export class Audit {
   }
 }
 
+/** Any guest can grant, on its own resources, so what the owner did is kept apart. */
+function ringsOf(event: AuditEvent): [others: string, owner: string] {
+  return [event, `${event} by the owner`];
+}
+
 function increment(tx: Transaction, key: string): number {
   const count = (tx.get(counts, key) ?? 0) + 1;
   tx.put(counts, key, count);
   return count;
 }
 
-function keyFor(event: AuditEvent, count: number): string {
-  return keyOf(event, sortable(Number.MAX_SAFE_INTEGER - count));
+function keyFor(ring: string, count: number): string {
+  return keyOf(ring, sortable(Number.MAX_SAFE_INTEGER - count));
 }

@@ -41,7 +41,7 @@ export function connectRoute({ connections, limits, now }: Parts, relayIsOpen: (
   };
   return bidiStream(VoltAPI.method.connect, options, async (call) => {
     const helloTimer = watchdog(call, limits.handshakeMs);
-    const first = (await call.read().finally(() => clearTimeout(helloTimer)))?.payload;
+    const first = (await call.read(limits.maxAnonymousRequestBytes).finally(() => clearTimeout(helloTimer)))?.payload;
     if (!call.caller && (first?.case !== "hello" || !first.value.relayId)) {
       throw new VoltError(Code.Unauthenticated, "without a live session, Connect can only attach to the relay");
     }

@@ -4,7 +4,6 @@ import { envelopeBytes, type Limits, overLimit } from "../limits.js";
 import { onAbort, untilAborted } from "../rpc/abort.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
-import { requestCost } from "../tunnel/lane.js";
 import type { CallerLane, TargetLink } from "./target-link.js";
 
 /** Where a tunnel goes. */
@@ -36,11 +35,9 @@ export function invokeRoute(routers: readonly InvokeRouter[], nextInvokeId: () =
       () => call.abort(overLimit("the call named no target", limits, "handshakeMs")),
       limits.handshakeMs,
     );
-    const first = await call.read().finally(() => clearTimeout(timer));
+    const first = await call.read(limits.maxAnonymousRequestBytes).finally(() => clearTimeout(timer));
     const targetId = first?.targetDid[first.hopIndex];
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
-    if (requestCost(first) > limits.maxAnonymousRequestBytes)
-      throw overLimit("the first message is too large", limits, "maxAnonymousRequestBytes");
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
     if (!destination) throw new VoltError(Code.Unavailable, notAttached);

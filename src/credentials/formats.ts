@@ -15,6 +15,8 @@ export interface Parsed {
 }
 
 const maxDepth = 32;
+/** Each lookup may visit them all. */
+const maxValues = 256;
 const detachedHeader = Buffer.from(JSON.stringify({ alg: "EdDSA", b64: false })).toString("base64url");
 
 /** Loaded late: it brings several elliptic-curve libraries with it. */
@@ -100,10 +102,12 @@ export function canonical(value: object): string {
 
 /** The value, if it is an object that every later step can walk. */
 export function shallow(value: unknown): JsonObject {
+  let values = 0;
   const fits = (item: unknown, depth: number): boolean =>
-    typeof item !== "object" ||
-    item === null ||
-    (depth < maxDepth && Object.values(item).every((inner) => fits(inner, depth + 1)));
-  if (!isObject(value) || !fits(value, 0)) throw new Error(`it is not a JSON object of at most ${maxDepth} levels`);
+    ++values <= maxValues &&
+    (typeof item !== "object" ||
+      item === null ||
+      (depth < maxDepth && Object.values(item).every((inner) => fits(inner, depth + 1))));
+  if (!isObject(value) || !fits(value, 0)) throw new Error("it is not a JSON object that is small enough");
   return value;
 }

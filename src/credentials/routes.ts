@@ -94,7 +94,7 @@ export function credentialRoutes(parts: Parts): Route[] {
     try {
       if (subjectJson || !credentialSubject) credentialSubject = shallow(JSON.parse(subjectJson));
     } catch {
-      throw invalid("verifiable_credential.subject_json", "must be a JSON object");
+      throw invalid("verifiable_credential.subject_json", "must be a JSON object of at most 256 values");
     }
     if (
       !isObject(credentialSubject) ||

@@ -55,7 +55,7 @@ export class CredentialVerifier {
     if (Buffer.byteLength(text) > limits.maxCredentialBytes)
       throw overLimit(`${field} is too large`, limits, "maxCredentialBytes");
     const parsed = await parseCredential(text).catch(() => {
-      throw invalid(field, "must be a W3C credential with an issuer, as JSON or as a JWT");
+      throw invalid(field, "must be a W3C credential with an issuer and at most 256 values, as JSON or as a JWT");
     });
     const { content, issuer } = parsed;
     const types = [content.type ?? []].flat().filter((type) => typeof type === "string");

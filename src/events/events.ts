@@ -90,10 +90,10 @@ export class Events {
     const earlierReaders = stored ? this.#readersOf(stored) : [];
     tx.afterCommit(() => {
       if (this.#subscribers.resources.size === 0) return;
-      // A later change in the same commit may have deleted it, or moved it out of sight.
+      // A later change in the same commit may have deleted it, or changed who may see what of it.
       const current = after && tree.get(store, id);
       const readers = current ? this.#readersOf(current) : [];
-      if (after) this.#tell(readers, before ? UPDATE : CREATE, after);
+      if (current) this.#tell(readers, before ? UPDATE : CREATE, current);
       // To whoever can no longer see it, it is gone.
       if (stored)
         this.#tell(

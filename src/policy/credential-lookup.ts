@@ -2,10 +2,10 @@ import { FunctionExpressionType, JSONPathEnvironment, type JSONPathQuery, type J
 import { LRUCache } from "lru-cache";
 import { RE2JS } from "re2js";
 import type { HeldCredential } from "../credentials/verifier.js";
-import { invalid, messageOf } from "../errors.js";
+import { Code, invalid, messageOf, VoltError } from "../errors.js";
 
 const field = "access.credential_lookup";
-const maxLookupChars = 2048;
+const maxLookupChars = 1024;
 const maxPatternChars = 256;
 /** Counted repeats multiply: a short pattern can compile into a huge program. */
 const maxPatternSteps = 2000;
@@ -16,6 +16,11 @@ export class CredentialLookups {
   readonly #paths = new JSONPathEnvironment();
   readonly #answers = new LRUCache<string, boolean>({ max: 4096 });
 
+  readonly #patterns = new LRUCache<string, { compiled: RE2JS | undefined }>({
+    max: 256,
+    memoMethod: (pattern) => ({ compiled: compile(pattern) }),
+  });
+
   constructor() {
     // The library's own use RegExp, which a pattern can stall.
     const { ValueType, LogicalType } = FunctionExpressionType;
@@ -24,14 +29,20 @@ export class CredentialLookups {
       ["search", "find"],
     ] as const) {
       const call = (text: unknown, pattern: unknown): boolean =>
-        typeof text === "string" && (compile(pattern)?.matcher(text)[method]() ?? false);
+        typeof text === "string" && (this.#patterns.memo(String(pattern)).compiled?.matcher(text)[method]() ?? false);
       this.#paths.functionRegister.set(name, { argTypes: [ValueType, ValueType], returnType: LogicalType, call });
     }
   }
 
-  /** Refuses a lookup that is not one. */
-  check(lookup: string): string {
+  /** Refuses a lookup that is not one. Even RE2 takes its time over many values, so patterns are not for every author. */
+  check(lookup: string, mayUsePatterns: boolean): string {
     this.#queriesOf(lookup);
+    if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quoted, "")))) {
+      throw new VoltError(
+        Code.PermissionDenied,
+        `${field}: match and search need the node's owner, or volt:api-call for volt:save-access`,
+      );
+    }
     return lookup;
   }
 
@@ -83,8 +94,8 @@ function pathsIn(lookup: string): string[] {
 }
 
 /** As RFC 9535 says, a bad pattern matches nothing. */
-function compile(pattern: unknown): RE2JS | undefined {
-  if (typeof pattern !== "string" || pattern.length > maxPatternChars) return undefined;
+function compile(pattern: string): RE2JS | undefined {
+  if (pattern.length > maxPatternChars) return undefined;
   try {
     const compiled = RE2JS.compile(pattern);
     return compiled.programSize() <= maxPatternSteps ? compiled : undefined;

@@ -116,27 +116,25 @@ export function questionRoutes({
       if (request.time > latestTimeMs) throw invalid("time", "must be in milliseconds since 1970");
       const resource = tree.resolve(store, request.resourceId, "resource_id");
       const person = request.subject ? await personNamed(request.subject) : caller;
-      if (
-        ![person.principal, resource.owner].includes(caller.principal) &&
-        !policy.hasPrivilege(store, caller, "volt:get-access")
-      ) {
+      const seesAll = person.principal === caller.principal || policy.hasPrivilege(store, caller, "volt:get-access");
+      if (!seesAll && resource.owner !== caller.principal) {
         throw new VoltError(
           Code.PermissionDenied,
           "asking about someone else needs to own the resource, or volt:api-call for volt:get-access",
         );
       }
       const detail = { ...detailOf(request.extra, action), atMs: Number(request.time) || undefined };
-      const decision = policy.decide(
-        store,
-        { ...person, address: request.address || person.address },
-        action,
-        resource,
-        detail,
-      );
+      // Without the session, or an owner could read someone's credentials by trying one lookup after another.
+      const judged = {
+        ...person,
+        address: request.address || person.address,
+        sessionId: seesAll ? person.sessionId : "",
+      };
+      const decision = policy.decide(store, judged, action, resource, detail);
       const session = sessions.get(store, person.sessionId);
       const standing = session && sessions.standing(store, session);
       if (standing && standing !== "live") return { permitted: false, reason: `the session is ${standing}` };
-      const caveat = session ? "" : "; but it has no live session";
+      const caveat = !session ? "; but it has no live session" : seesAll ? "" : "; any credentials were left out";
       return {
         permitted: decision.permitted,
         reason: describe(decision) + caveat,

@@ -77,11 +77,15 @@ export class Shares {
     const draft = this.draft(tx, caller, access);
     const replaced = access.id ? this.find(tx, access.id, "access.id") : undefined;
     if (replaced) this.requireControl(tx, caller, replaced, "volt:save-access");
-    const target = { ...draft, ...this.#subjectOf(tx, access) };
+    const target = { ...draft, ...this.#subjectOf(tx, caller, access) };
     if (target.action === Action.authenticate && !target.lookup)
       throw invalid("access.credential_lookup", `is required for ${target.action}`);
     const old = replaced ?? rules.twinOf(tx, target);
-    if (!old && rules.on(tx, target.resourceId, target.subject).length >= limits.maxRulesPerSubject) {
+    // Requests do not count, or a guest could fill the room for a deny with them.
+    const others = rules
+      .on(tx, target.resourceId, target.subject)
+      .filter(({ id, decision }) => id !== old?.id && decision !== "prompt");
+    if (others.length >= limits.maxRulesPerSubject) {
       throw overLimit("the resource has too many rules for this subject", limits, "maxRulesPerSubject");
     }
     const history = {
@@ -169,10 +173,16 @@ export class Shares {
     };
   }
 
-  #subjectOf(reader: Reader, { subject }: Access): Pick<Rule, "subject" | "lookup"> {
+  #subjectOf(reader: Reader, caller: Caller, { subject }: Access): Pick<Rule, "subject" | "lookup"> {
     if (!subject.value) throw invalid("access.identity_did", "or access.credential_lookup is required");
     if (subject.case === "credentialLookup")
-      return { subject: credentialHolders, lookup: this.parts.lookups.check(subject.value) };
+      return {
+        subject: credentialHolders,
+        lookup: this.parts.lookups.check(
+          subject.value,
+          this.parts.policy.hasPrivilege(reader, caller, "volt:save-access"),
+        ),
+      };
     return { subject: this.principalNamed(reader, subject.value, "access.identity_did"), lookup: "" };
   }
 }

@@ -127,7 +127,9 @@ export class ResourceEditor {
       kinds: this.#kinds(resource.kind.length > 0 ? resource.kind : (kept?.kinds ?? []), before, additions),
       aliases: resource.alias.length > 0 ? this.#aliases(resource.alias) : (kept?.aliases ?? []),
       attributes: (additions.flags ?? []).reduce(withFlag, attributes),
-      service: service ? serviceRecord(service, before?.service, id, caller) : before?.service,
+      service: service
+        ? serviceRecord(service, before?.service, { id, owner: before?.owner ?? caller.principal }, caller)
+        : kept?.service,
     };
   }
 

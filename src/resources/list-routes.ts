@@ -14,7 +14,7 @@ import { descendants, type WalkPosition } from "./descendants.js";
 import { comparable } from "./names.js";
 import type { Pager } from "./pages.js";
 import type { ResourceRecord } from "./record.js";
-import { type Found, type SearchPosition, search, searchTerms } from "./search.js";
+import { checkSearchValues, type Found, type SearchPosition, search, searchTerms } from "./search.js";
 import { exactTerm, modifiedTerm, parentTerm, patternTerm, type Term } from "./terms.js";
 import type { Tree } from "./tree.js";
 
@@ -93,6 +93,7 @@ export function listRoutes({ store, tree, policy, pager, limits }: Parts): Route
     }),
 
     unary(VoltAPI.method.getResourceDescendants, { access: "session" }, async (request, call) => {
+      checkSearchValues([request.descendantKind], limits);
       const root = tree.resolve(store, request.resourceId, "resource_id");
       // Anyone may look under the node's root, and finds there only what is theirs to read.
       if (root.id !== tree.rootId) policy.require(store, call.caller, Action.read, request.resourceId, "resource_id");

@@ -18,7 +18,7 @@ export function comparable(name: string): string {
 
 /** A test for a pattern in which "*" is any text and all else is itself. It never backtracks. */
 export function wildcardMatcher(pattern: string): (text: string) => boolean {
-  const [first = "", ...rest] = pattern.split("*");
+  const [first = "", ...rest] = pattern.split(/\*+/);
   const last = rest.pop();
   if (last === undefined) return (text) => text === first;
   return (text) => {

@@ -6,12 +6,13 @@ import {
   type MoveResourceRequest,
 } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { hasKind, Kind } from "../kinds.js";
-import { type Limits, overLimit } from "../limits.js";
+import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { type AncestryParts, requireNoGain } from "../policy/ancestry.js";
 import type { Caller } from "../rpc/route.js";
 import type { Transaction } from "../store/transaction.js";
 import { anonymousFolderId } from "./anonymous.js";
+import { spendOnCopy } from "./copy-budget.js";
 import type { ResourceRecord } from "./record.js";
 import { descriptionOf, serviceRecord } from "./service-description.js";
 
@@ -87,7 +88,7 @@ export class Placement {
     const ancestorsBefore = tree.ancestors(tx, record).size;
     const placed = await tree.update(tx, record, { parents });
     if (tree.ancestors(tx, placed).size > ancestorsBefore) {
-      for (const below of await this.#subtree(tx, placed, Number.POSITIVE_INFINITY)) tree.checkDepth(tx, below);
+      await this.#subtree(tx, placed, (below) => tree.checkDepth(tx, below));
     }
     return placed;
   }
@@ -100,9 +101,9 @@ export class Placement {
     recursive: boolean,
   ): Promise<ResourceRecord> {
     const { tree, policy, limits } = this.parts;
-    const sources = recursive ? await this.#subtree(tx, top, limits.maxCopyResources) : [top];
-    if (sources.length > limits.maxCopyResources)
-      throw overLimit("there is too much to copy at once", limits, "maxCopyResources", "copy it in parts");
+    const count = (record: ResourceRecord): void => spendOnCopy(tx, limits, 1, JSON.stringify(record).length);
+    const sources = recursive ? await this.#subtree(tx, top, count) : [top];
+    if (!recursive) count(top);
     for (const source of sources) {
       const needed = [
         Action.read,
@@ -127,7 +128,7 @@ export class Placement {
         hostServiceId: "",
         hostPublicKey: "",
       };
-      const service = unhosted && serviceRecord(unhosted, undefined, id, caller);
+      const service = unhosted && serviceRecord(unhosted, undefined, { id, owner: caller.principal }, caller);
       made.push(
         await tree.create(
           tx,
@@ -141,12 +142,20 @@ export class Placement {
     return made[0] as ResourceRecord;
   }
 
-  /** The resource and all below it, each once, breadth first. It stops soon after `max`. */
-  async #subtree(tx: Transaction, top: ResourceRecord, max: number): Promise<ResourceRecord[]> {
+  /** The resource and all below it, each once, breadth first. `visit` stops the walk by throwing. */
+  async #subtree(
+    tx: Transaction,
+    top: ResourceRecord,
+    visit: (record: ResourceRecord) => void,
+  ): Promise<ResourceRecord[]> {
     const found = new Map([[top.id, top]]);
+    visit(top);
     for (const id of found.keys()) {
-      if (found.size > max) break;
-      for await (const child of this.parts.tree.children(tx, id)) if (!found.has(child.id)) found.set(child.id, child);
+      for await (const child of this.parts.tree.children(tx, id)) {
+        if (found.has(child.id)) continue;
+        found.set(child.id, child);
+        visit(child);
+      }
     }
     return [...found.values()];
   }

@@ -19,6 +19,15 @@ import type { Tree } from "./tree.js";
 /** How many entries of each term are counted, to find the one that narrows a search most. */
 const probeSize = 256;
 
+/** Refuses filters whose matching could hold the node up. */
+export function checkSearchValues(filters: readonly (readonly string[])[], limits: Limits): void {
+  if (filters.flat().length > limits.maxSearchTerms)
+    throw overLimit("the search has too many values", limits, "maxSearchTerms");
+  if (filters.some((values) => values.filter((value) => value.includes("*")).length > limits.maxSearchPatterns)) {
+    throw overLimit("a filter has too many patterns", limits, "maxSearchPatterns");
+  }
+}
+
 /** The conditions of a GetResources request, all of which must hold. */
 export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesRequest, limits: Limits): Term[] {
   const idsOf = (references: string[]): string[] =>
@@ -34,9 +43,10 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
     [request.kind, (values) => patternTerm("kind", values)],
     [request.store, () => anyOf([])],
   ];
-  if (lists.reduce((sum, [values]) => sum + values.length, request.attribute.length) > limits.maxSearchTerms) {
-    throw overLimit("the search has too many values", limits, "maxSearchTerms");
-  }
+  const attributeValues = request.attribute.map(({ value }) =>
+    value?.value.case === "string" ? value.value.value : "",
+  );
+  checkSearchValues([...lists.map(([values]) => values), attributeValues], limits);
   const group = (terms: Term[], oneIsEnough: boolean): Term[] =>
     oneIsEnough && terms.length > 0 ? [anyOf(terms)] : terms;
   const fields = lists.filter(([values]) => values.length > 0).map(([values, toTerm]) => toTerm(values));
@@ -64,13 +74,18 @@ export async function* search(
 ): AsyncIterable<Found<SearchPosition>> {
   const driver = from?.[0] ?? (await narrowest(reader, terms));
   const { ranges } = terms[driver] ?? everything;
+  /** A resource can have thousands of entries, and is judged once. */
+  const places = new WeakMap<ResourceRecord, [range: number, key: string] | undefined>();
   for (const [index, range] of ranges.entries()) {
     if (from && index < from[1]) continue;
     const after = from?.[1] === index ? from[2] : range.after;
     for await (const [key] of reader.scan(resourceIndex, { prefix: range.prefix, after })) {
       const record = tree.get(reader, lastPart(key));
-      if (!record || !terms.every((term) => term.matches(record))) continue;
-      if (isFirstEntry(record, ranges, index, key)) yield { record, position: [driver, index, key] };
+      if (!record) continue;
+      if (!places.has(record))
+        places.set(record, terms.every((term) => term.matches(record)) ? firstEntry(record, ranges) : undefined);
+      const place = places.get(record);
+      if (place?.[0] === index && place[1] === key) yield { record, position: [driver, index, key] };
     }
   }
 }
@@ -90,10 +105,11 @@ async function narrowest(reader: Reader, terms: readonly Term[]): Promise<number
 }
 
 /** A resource can have many entries in the ranges. Counting only its first needs no memory between pages. */
-function isFirstEntry(record: ResourceRecord, ranges: readonly IndexRange[], index: number, key: string): boolean {
+function firstEntry(record: ResourceRecord, ranges: readonly IndexRange[]): [range: number, key: string] | undefined {
   const keys = [...indexKeys(record)];
-  const within = ({ prefix }: IndexRange): string[] => keys.filter((other) => other.startsWith(prefix));
-  return ranges
-    .slice(0, index + 1)
-    .every((range, at) => within(range).every((other) => at === index && compareKeys(other, key) >= 0));
+  for (const [index, { prefix }] of ranges.entries()) {
+    const [first] = keys.filter((key) => key.startsWith(prefix)).sort(compareKeys);
+    if (first !== undefined) return [index, first];
+  }
+  return undefined;
 }

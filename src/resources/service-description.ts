@@ -18,13 +18,21 @@ export function descriptionOf(service: JsonObject): ServiceDescription {
 export function serviceRecord(
   given: ServiceDescription,
   stored: JsonObject | undefined,
-  resourceId: string,
+  resource: { id: string; owner: string },
   caller: Caller,
 ): JsonObject {
   const before = stored && descriptionOf(stored);
   const hostClientId = given.hostClientId || before?.hostClientId || caller.principal;
   if (![caller.principal, before?.hostClientId].includes(hostClientId) && !caller.isOwner) {
     throw new VoltError(Code.PermissionDenied, `${field}.host_client_id must be your own DID`);
+  }
+  // Publishing a resource, or choosing who answers for it, is sharing it.
+  const republished = !before || before.hostClientId !== hostClientId || before.discoverable !== given.discoverable;
+  if (republished && resource.owner !== caller.principal && !caller.isOwner) {
+    throw new VoltError(
+      Code.PermissionDenied,
+      `only its owner may give a resource a ${field}, or change its host or its discovery mode`,
+    );
   }
   const hostType =
     given.hostType || before?.hostType || (given.hostAddress ? ServiceHostType.SERVER : ServiceHostType.RELAYED);
@@ -39,7 +47,7 @@ export function serviceRecord(
   return toJson(ServiceDescriptionSchema, {
     ...given,
     ...{ hostType, hostClientId, protoFile, hostConnectionId: "", hostSessionId: "", pingTimestamp: 0n },
-    hostServiceId: given.hostServiceId || resourceId,
+    hostServiceId: given.hostServiceId || resource.id,
     serviceApi: given.serviceApi.length > 0 ? given.serviceApi : protoFile.flatMap(({ serviceName }) => serviceName),
   }) as JsonObject;
 }

@@ -32,14 +32,20 @@ export function exactTerm(field: Field, values: readonly string[]): Term {
 
 export function patternTerm(field: Field, given: readonly string[]): Term {
   const patterns = given.map(field === "kind" ? canonicalTerm : comparable);
-  const matchers = patterns.map(wildcardMatcher);
+  const exact = new Set(patterns.filter((pattern) => !pattern.includes("*")));
+  const matchers = [
+    (text: string): boolean => exact.has(text),
+    ...patterns.filter((pattern) => !exact.has(pattern)).map(wildcardMatcher),
+  ];
   // An empty description is not in the index.
   const matchesBlank = field === "description" && matchers.some((matches) => matches(""));
   return {
     matches: (record) =>
       (matchesBlank && record.description === "") ||
       fieldValues[field](record).some((value) => matchers.some((matches) => matches(value))),
-    ranges: matchesBlank ? everything.ranges : patterns.map((pattern) => ({ prefix: patternPrefix(field, pattern) })),
+    ranges: matchesBlank
+      ? everything.ranges
+      : [...new Set(patterns.map((pattern) => patternPrefix(field, pattern)))].map((prefix) => ({ prefix })),
   };
 }
 

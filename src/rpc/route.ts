@@ -52,6 +52,8 @@ export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Ca
     Duplex<MessageShape<I>, MessageInitShape<O>> {
   /** Whether `ready` would wait. */
   readonly congested: boolean;
+  /** `maxBytes` lowers the limit for this one message. */
+  read(maxBytes?: number): Promise<MessageShape<I> | undefined>;
   /** Posts a message, then waits while the reader is slow. */
   send(message: MessageInitShape<O>): Promise<void>;
 }

@@ -38,11 +38,11 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     this.checks.push(check);
   }
 
-  async read(): Promise<Message | undefined> {
+  async read(maxBytes = this.maxRequestBytes): Promise<Message | undefined> {
     const bytes = await this.exchange.read();
     if (bytes === undefined) return undefined;
-    if (bytes.length > this.maxRequestBytes) {
-      const sizes = `${bytes.length} vs ${this.maxRequestBytes}`;
+    if (bytes.length > maxBytes) {
+      const sizes = `${bytes.length} vs ${maxBytes}`;
       throw new VoltError(Code.ResourceExhausted, `Received message larger than max (${sizes})`);
     }
     try {

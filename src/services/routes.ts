@@ -4,10 +4,12 @@ import { Code, invalid, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Kind } from "../kinds.js";
-import { type Limits, overLimit } from "../limits.js";
-import type { ResourceInit, ResourceRecord } from "../resources/record.js";
+import type { Limits } from "../limits.js";
+import type { Pager } from "../resources/pages.js";
+import type { ResourceRecord } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
-import { search } from "../resources/search.js";
+import { checkSearchValues, search } from "../resources/search.js";
+import { descriptionOf } from "../resources/service-description.js";
 import { patternTerm } from "../resources/terms.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import { collect } from "../store/table.js";
@@ -17,11 +19,15 @@ import { mayUse } from "./visibility.js";
 
 interface Parts extends ResourceParts {
   readonly connections: Connections;
+  readonly pager: Pager;
   readonly limits: Limits;
 }
 
 /** Registering and finding services. */
-export function serviceRoutes({ store, tree, policy, editor, connections, limits }: Parts, hosting: Hosting): Route[] {
+export function serviceRoutes(
+  { store, tree, policy, editor, connections, pager, limits }: Parts,
+  hosting: Hosting,
+): Route[] {
   /** With no id it is the caller's service of that name, so that a host that restarts does not make another. */
   async function save(tx: Transaction, caller: Caller, service: Resource): Promise<ResourceRecord> {
     const namesakes = service.id ? [] : await collect(tree.children(tx, caller.identityId, service.name));
@@ -30,7 +36,12 @@ export function serviceRoutes({ store, tree, policy, editor, connections, limits
       : namesakes.find((record) => record.service?.hostClientId === caller.principal);
     if (!service.serviceDescription && !existing?.service) throw invalid("service.service_description", "is required");
     // A host passes back what an earlier call returned, and nobody else changes its service meanwhile.
-    const resource = create(ResourceSchema, { ...service, id: existing?.id ?? service.id, version: 0n });
+    const resource = create(ResourceSchema, {
+      ...service,
+      id: existing?.id ?? service.id,
+      version: 0n,
+      serviceDescription: service.serviceDescription ?? (existing?.service && descriptionOf(existing.service)),
+    });
     const record = await editor.save(
       tx,
       caller,
@@ -80,15 +91,14 @@ export function serviceRoutes({ store, tree, policy, editor, connections, limits
       VoltAPI.method.discoverServices,
       { access: "session" },
       async ({ serviceApi, includeOffline, includeProtobuf }, { caller }) => {
-        if (serviceApi.length > limits.maxSearchTerms)
-          throw overLimit("service_api has too many values", limits, "maxSearchTerms");
+        checkSearchValues([serviceApi], limits);
         const term = serviceApi.length > 0 ? patternTerm("serviceApi", serviceApi) : patternTerm("host", ["*"]);
-        const resource: ResourceInit[] = [];
-        for await (const { record } of search(store, tree, [term])) {
-          if ((includeOffline || hosting.hostOf(record)) && mayUse(store, policy, caller, record))
-            resource.push(tree.message(record, includeProtobuf));
-        }
-        return { resource };
+        const { records } = await pager.page(
+          { pageSize: 0, pageToken: "", scope: "", limit: 0 },
+          () => search(store, tree, [term]),
+          (record) => (includeOffline || hosting.hostOf(record) !== undefined) && mayUse(store, policy, caller, record),
+        );
+        return { resource: records.map((record) => tree.message(record, includeProtobuf)) };
       },
     ),
   ];

@@ -1,9 +1,11 @@
 import * as Y from "yjs";
 import { Code, VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
 import { isFlagSet } from "../resources/attributes.js";
+import { spendOnCopy } from "../resources/copy-budget.js";
 import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import { bytesTable, keyOf, lastPart, sortable } from "../store/table.js";
+import { bytesTable, collect, keyOf, lastPart, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
 export const noCompactionAttribute = "volt:sync-database-no-snapshot";
@@ -19,9 +21,17 @@ export async function deleteDocuments(tx: Transaction, synapseId: string): Promi
   for await (const [key] of tx.scan(updates, { prefix: keyOf(synapseId, "") })) tx.delete(updates, key);
 }
 
-export async function copyDocuments(tx: Transaction, fromId: string, toId: string): Promise<void> {
-  for await (const [key, update] of tx.scan(updates, { prefix: keyOf(fromId, "") }))
-    tx.put(updates, toId + key.slice(fromId.length), update);
+export async function copyDocuments(tx: Transaction, fromId: string, toId: string, limits: Limits): Promise<void> {
+  // A few at a time, so that the limit is met before all of a large synapse is in memory.
+  for (let after: string | undefined; ; ) {
+    const batch = await collect(tx.scan(updates, { prefix: keyOf(fromId, ""), after, limit: 64 }));
+    if (batch.length === 0) return;
+    for (const [key, update] of batch) {
+      spendOnCopy(tx, limits, 0, update.length + recordCostBytes);
+      tx.put(updates, toId + key.slice(fromId.length), update);
+      after = key;
+    }
+  }
 }
 
 /** One document on disk. One owner calls it, a call at a time. */

@@ -63,7 +63,7 @@ export class Rooms {
   }
 
   async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
-    if (source && after && holdsDocuments(source.kinds)) await copyDocuments(tx, source.id, after.id);
+    if (source && after && holdsDocuments(source.kinds)) await copyDocuments(tx, source.id, after.id, this.limits);
     if (!before || !holdsDocuments(before.kinds)) return;
     if (after) {
       if (holdsDocuments(after.kinds)) return;

@@ -157,10 +157,14 @@ export class Model {
     if (nodes[id].owner === who)
       return must(this.children(id).length === 0 || on(this.rulesAbout(who), lost, "deny").length === 0);
     must(
-      on(rules, lost, "deny").length === 0 &&
+      on(rules, [...lost, ...gained], "deny").length === 0 &&
         gained.every((other) => [nodes[id].owner, this.names.boss].includes(nodes[other].owner)),
     );
-    const held = on(rules, [id, ...before], "permit");
+    const held = on(
+      rules,
+      nodes[id].parents.every((parent) => parents.includes(parent)) ? [id] : [id, ...before],
+      "permit",
+    );
     must(
       on(rules, gained, "permit").every((rule) =>
         held.some((old) => old.subject === rule.subject && reach.permit[old.action].includes(rule.action)),

@@ -246,3 +246,17 @@ test("a statement that cannot be evaluated forbids", async () => {
   await setPolicy(owner, "forbid(principal, action, resource) when { context.weekday + 9223372036854775807 < 0 };");
   expect((await explain(owner, bob, file)).reason).toMatch(/forbids it: line 1, which failed: .*overflow/);
 });
+
+test("requests leave room for a deny, and moving rules by id finds no way past the limit", async () => {
+  const { owner, bob, file } = await stage("direct", { limits: { maxRulesPerSubject: 2 } });
+  for (const access of ["a:b", "a:c"]) await bob.service(VoltAPI).requestAccess({ resourceId: file, access });
+  for (const action of ["read", "write"]) await share(owner, file, bob, action, { deny: true });
+  const other = await create(owner, "other");
+  await share(owner, other, bob, "delete");
+  const [rule] = (await owner.service(VoltAPI).getAccess({ resourceId: other })).access;
+  await refused(
+    owner.service(VoltAPI).saveAccess({ access: { ...rule, resourceId: file } }),
+    "ResourceExhausted",
+    "maxRulesPerSubject",
+  );
+});

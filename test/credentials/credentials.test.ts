@@ -4,7 +4,7 @@ import { signVerifiableCredential } from "@tdxvolt/volt-utility";
 import bs58 from "bs58";
 import { createVerifiableCredentialJwt, createVerifiablePresentationJwt, verifyCredential } from "did-jwt-vc";
 import { expect, test } from "vitest";
-import { join, PolicyDecision, SsiAPI, VoltAPI } from "../../src/client/index.js";
+import { AdminAPI, join, PolicyDecision, SsiAPI, VoltAPI } from "../../src/client/index.js";
 import { deriveDid } from "../../src/crypto/did.js";
 import { generateSigningKey, privateKeyPem, publicKeyPem, rawPublicKey } from "../../src/crypto/keys.js";
 import { all, canRead, create, createWire, refused } from "../support/calls.js";
@@ -263,4 +263,26 @@ test("a revocation that races with signing leaves no good credential behind it",
   const [signed, revoked] = await Promise.allSettled([save("verified"), save("revoked")]);
   if (revoked.status === "rejected") await save("revoked");
   expect(signed.status === "fulfilled" && (await opens(signed.value.json))).toBe(false);
+});
+
+test("a guest's lookups take no patterns, and do not reveal another's credentials", async () => {
+  const { bob, guest, issue, opens } = await stage();
+  await opens((await issue(bob.identityId)).json);
+  const nosy = await guest();
+  const rule = (value) => ({
+    resourceId: nosy.identityId,
+    subject: { case: "credentialLookup", value },
+    access: "read",
+    decision: PolicyDecision.PERMIT,
+  });
+  await refused(
+    nosy.service(VoltAPI).saveAccess({ access: rule(staffLookup) }),
+    "PermissionDenied",
+    "match and search",
+  );
+  await nosy.service(VoltAPI).saveAccess({ access: rule("$.credentialSubject.email") });
+  const { permitted } = await nosy
+    .service(AdminAPI)
+    .explainAccess({ subject: bob.identityId, resourceId: nosy.identityId, access: "read" });
+  expect([permitted, await canRead(bob, nosy.identityId)]).toEqual([false, true]);
 });

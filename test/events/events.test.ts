@@ -1,5 +1,12 @@
 import { describe, expect, test } from "vitest";
-import { ConnectAuthRequestType, ConnectResourceEvent, join, SessionStatus, VoltAPI } from "../../src/client/index.js";
+import {
+  ConnectAuthRequestType,
+  ConnectResourceEvent,
+  join,
+  SessionStatus,
+  TreeAPI,
+  VoltAPI,
+} from "../../src/client/index.js";
 import { all, create, drain, refused, setSession, share } from "../support/calls.js";
 import { clientFor, reach, ways } from "../support/nodes.js";
 
@@ -99,4 +106,14 @@ test("an identity's connections are limited, and a stranger on an open relay get
   await refused(owner.connect({}), "ResourceExhausted", "maxConnectionsPerIdentity");
   const stranger = clientFor((await join({ volt })).config);
   await refused(stranger.connect({ subscribeResourceEvents: true }), "Unauthenticated");
+});
+
+test("an event shows nothing that a batch wrote before the subscriber could read it", async () => {
+  const { owner, guest } = await reach("direct");
+  const [bob, id] = [await guest(), await create(owner, "private")];
+  const heard = await listen(bob, { resourceEventList: [ConnectResourceEvent.UPDATE] });
+  const rename = (name) => ({ change: { case: "save", value: { resource: { id, name } } } });
+  const move = { change: { case: "move", value: { resourceId: id, toResourceId: bob.identityId } } };
+  await owner.service(TreeAPI).applyChanges({ changes: [rename("secret"), rename("public"), move] });
+  expect(new Set(await heard())).toEqual(new Set(["UPDATE public"]));
 });

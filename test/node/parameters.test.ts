@@ -178,5 +178,6 @@ test("a flood of refusals is counted, and pushes no grant out of the audit log",
     "",
     "(after 7 that were not logged) ",
   ]);
-  expect(await auditOf(owner, { event: "grant" })).toHaveLength(1);
+  for (let count = 0; count < 5; count++) await share(bob, bob.identityId, owner, "read");
+  expect(await auditOf(owner, { event: "grant", actor: owner.identityId })).toHaveLength(1);
 });

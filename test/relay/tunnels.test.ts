@@ -145,7 +145,7 @@ test.for([
 
 test("calls that open and cancel do not pile up for a target that does not read", async () => {
   const { relay, link, call } = await ownTarget();
-  await refused((await call("t".repeat(MiB))).read(), "ResourceExhausted", "maxAnonymousRequestBytes");
+  await refused((await call("t".repeat(MiB))).read(), "ResourceExhausted", `vs ${MiB / 4}`);
   const streams = [];
   for (let count = 0; count < 120; count++) {
     streams.push(await call("t".repeat(MiB / 5)));

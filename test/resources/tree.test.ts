@@ -202,3 +202,23 @@ test("a batch makes all its changes or none", async () => {
   expect((await apply(changes)).resources.map(({ name }) => name)).toEqual(["a", "b", "b", "b", ""]);
   expect(await canRead(bob, "b")).toBe(true);
 });
+
+test("a batch cannot double what it copies without end", async () => {
+  const { owner } = await reach("direct", { limits: { maxCopyBytes: 100_000 } });
+  const id = await create(owner, "x", { description: "x".repeat(10_000) });
+  const changes = Array(14).fill({
+    change: { case: "copy", value: { resourceId: id, toResourceId: id, recursive: true } },
+  });
+  await refused(owner.service(TreeAPI).applyChanges({ changes }), "ResourceExhausted", /changes\[3\].*maxCopyBytes/);
+});
+
+test("a search finds a resource with very many kinds once, and its patterns are limited", async () => {
+  const { owner } = await reach("direct");
+  const kind = Array.from({ length: 4000 }, (_, index) => `k:${index}`);
+  await create(owner, "many", { kind });
+  const find = (patterns) => owner.service(VoltAPI).getResources({ kind: patterns });
+  expect(
+    (await find([...kind.slice(0, 990), ...Array(30).fill("k:*"), `${"*".repeat(200_000)}z`])).resource,
+  ).toHaveLength(1);
+  await refused(find(Array(33).fill("*")), "ResourceExhausted", "maxSearchPatterns");
+});

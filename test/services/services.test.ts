@@ -7,7 +7,7 @@ import { publicKeyDer } from "../../src/crypto/keys.js";
 import { RemoteResponseSchema } from "../../src/gen/tdx/volt_api/volt/v1/remote_pb.js";
 import { encode } from "../../src/rpc/codec.js";
 import { generateTunnelKey } from "../../src/tunnel/cipher.js";
-import { drain, refused, share } from "../support/calls.js";
+import { create, drain, refused, share } from "../support/calls.js";
 import { discoverEcho, echoApi, echoService, hostEcho } from "../support/echo-service.js";
 import { clientFor, code, reach, ways } from "../support/nodes.js";
 import { connect, ended, hashedCode, officialClient } from "../support/official.js";
@@ -201,4 +201,16 @@ test("nobody registers a service under another host, or takes one over without t
   await expect(
     caller.SetServiceStatus({ service: echoService({ host_type: "SERVICE_HOST_TYPE_BUILTIN" }) }),
   ).rejects.toThrow("host_type");
+});
+
+test("a right to write does not publish a resource, and its owner can take a description away", async () => {
+  const { owner, guest } = await reach("direct");
+  const [bob, id] = [await guest(), await create(owner, "private")];
+  await share(owner, id, bob, "write");
+  const save = (client, fields) => client.service(VoltAPI).saveResource({ resource: { id, ...fields } });
+  await refused(save(bob, { serviceDescription: { discoverable: 2 } }), "PermissionDenied", "only its owner");
+  const { resource } = await save(owner, { serviceDescription: { discoverable: 1 } });
+  await refused(save(bob, { serviceDescription: { discoverable: 2 } }), "PermissionDenied", "only its owner");
+  await save(bob, { description: "fine", serviceDescription: resource.serviceDescription });
+  expect((await save(owner, { name: "private", kind: ["plain"] })).resource.serviceDescription).toBeUndefined();
 });

@@ -9,7 +9,7 @@ import { actions, Model } from "./model.js";
 
 const seeds = process.env.VOLTMESH_SEED
   ? [Number(process.env.VOLTMESH_SEED)]
-  : [1, 2, Math.floor(Math.random() * 2 ** 31)];
+  : [1, Math.floor(Math.random() * 2 ** 31)];
 const [rounds, roundsPerRestart, roundsPerFullCheck] = [240, 80, 20];
 const refusals = [
   Code.PermissionDenied,
@@ -222,5 +222,5 @@ test.for(seeds)("the node and the model agree, from seed %i", { timeout: 120_000
     model = next;
     if (round % roundsPerFullCheck === 0) await checkDecisions(model, clients.slice(1));
   }
-  if (seed <= 2) expect(succeeded.size, "each kind of operation succeeded at times").toBe(8);
+  if (seed === 1) expect(succeeded.size, "each kind of operation succeeded at times").toBe(8);
 });

@@ -31,6 +31,9 @@ export class VoltError extends Error {
   }
 }
 
+/** Why a call ends when its caller goes, on any transport. */
+export const callerGone = new VoltError(Code.Cancelled, "the caller cancelled or was lost");
+
 /** An error that a peer reported, whose code may be anything. */
 export function peerError(code: number, message: string): VoltError {
   return new VoltError(code in Code ? code : Code.Unknown, message);

@@ -1,4 +1,4 @@
-import { Code, VoltError } from "../errors.js";
+import { Code, callerGone, VoltError } from "../errors.js";
 import { RemoteResponseSchema } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
 import type { InvokeResponse } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
@@ -16,7 +16,7 @@ const plainAbort: RequestFrame = {
   requestPayload: {
     case: "payload",
     value: encode(RemoteResponseSchema, {
-      payload: { case: "methodEnd", value: { error: "the caller cancelled or was lost", errorCode: Code.Cancelled } },
+      payload: { case: "methodEnd", value: { error: callerGone.message, errorCode: callerGone.code } },
     }),
   },
 };

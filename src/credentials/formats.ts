@@ -1,8 +1,10 @@
 // The two forms of a W3C credential: the official clients' JSON with an Ed25519Signature2018 proof, and a JWT.
+
 import { type KeyObject, sign } from "node:crypto";
 import type { JsonObject } from "@bufbuild/protobuf";
 import stableStringify from "json-stable-stringify";
 import { signText, verifyText } from "../crypto/keys.js";
+import { decodePart } from "../crypto/token.js";
 
 /** A credential that has been read, but not checked. */
 export interface Parsed {
@@ -49,9 +51,7 @@ export async function parseCredential(text: string): Promise<Parsed> {
 }
 
 async function parseJwt(jwt: string): Promise<Parsed> {
-  const [header, payload] = jwt
-    .split(".", 2)
-    .map((part) => shallow(JSON.parse(Buffer.from(part, "base64url").toString())));
+  const [header, payload] = jwt.split(".", 2).map((part) => shallow(decodePart(part)));
   // The library would read a nested JWT in place of this one. And one with no `vc` may be the issuer's token.
   if (!isJwt(jwt) || header?.cty || header?.crit || typeof payload?.iss !== "string" || !isObject(payload.vc))
     throw new Error("it is not a credential");

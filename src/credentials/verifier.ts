@@ -6,7 +6,7 @@ import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { fingerprintOf, isSoundKey, publicKeyDer, publicKeyOf, sha256 } from "../crypto/keys.js";
 import type { DidLog } from "../dids/log.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
-import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { isDenied } from "../identity/aliases.js";
 import type { Identities } from "../identity/identities.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { Store } from "../store/store.js";
@@ -111,7 +111,7 @@ export class CredentialVerifier {
     if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
     if (issuer.startsWith("did:key:")) return undefined;
     const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
-    const keyGone = signerKey && (!alias || alias.authenticate === PolicyDecision.DENY);
+    const keyGone = signerKey && (!alias || isDenied(alias));
     return keyGone || !didLog.isActive(reader, issuer) ? "its issuer's key is no longer in the registry" : undefined;
   }
 

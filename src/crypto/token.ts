@@ -54,7 +54,8 @@ function encodePart(value: object): string {
   return Buffer.from(JSON.stringify(value)).toString("base64url");
 }
 
-function decodePart(part: string): unknown {
+/** The JSON in one part of a JWT, or undefined. */
+export function decodePart(part: string): unknown {
   try {
     return JSON.parse(Buffer.from(part, "base64url").toString());
   } catch {

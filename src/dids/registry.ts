@@ -4,7 +4,7 @@ import { didDocument } from "../crypto/did-document.js";
 import { fingerprintOf, signText, verifyText } from "../crypto/keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { isKey, keyAlias } from "../identity/aliases.js";
+import { isDenied, isKey, keyAlias } from "../identity/aliases.js";
 import type { Identities } from "../identity/identities.js";
 import type { Sessions } from "../identity/sessions.js";
 import type { Limits } from "../limits.js";
@@ -71,9 +71,7 @@ export class DidRegistry {
       sessions.isPermanent(tx, session),
     );
     const authenticate = vouched ? PolicyDecision.PERMIT : PolicyDecision.UNKNOWN;
-    const kept = aliases.filter(
-      (alias) => !isKey(alias) || listed.has(alias.text) || alias.authenticate === PolicyDecision.DENY,
-    );
+    const kept = aliases.filter((alias) => !isKey(alias) || listed.has(alias.text) || isDenied(alias));
     const added = [...listed].filter(([fingerprint]) => !identities.aliasOfKey(tx, did, fingerprint));
     await identities.setAliases(tx, did, [...kept, ...added.map(([, key]) => keyAlias(key, did, authenticate))]);
     if (isNew) await identities.pin(tx, did, signer);

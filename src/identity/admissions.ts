@@ -12,6 +12,7 @@ import type { Parameters } from "../parameters/parameters.js";
 import type { Policy } from "../policy/policy.js";
 import type { Shares } from "../policy/shares.js";
 import type { Transaction } from "../store/transaction.js";
+import { isDenied } from "./aliases.js";
 import type { Authenticator } from "./authenticator.js";
 import type { Identities } from "./identities.js";
 import type { CodeRecord, OneTimeCodes } from "./one-time-codes.js";
@@ -60,7 +61,7 @@ export class Admissions {
     const standing = known && sessions.standing(tx, known);
     const code = application.exchangeToken ? codes.find(tx, application.exchangeToken) : undefined;
     const given = code?.usedBy && sessions.get(tx, code.usedBy);
-    if (given && given.fingerprint === draft.fingerprint && sessions.standing(tx, given) === "live") return given;
+    if (given && given.fingerprint === draft.fingerprint && sessions.isLive(tx, given)) return given;
     const maker = code && !code.usedBy ? this.#liveSession(tx, code.makerId) : undefined;
     if (application.exchangeToken && !maker && standing !== "live") {
       throw new VoltError(
@@ -123,7 +124,7 @@ export class Admissions {
   async delegate(tx: Transaction, parent: SessionRecord, application: Application): Promise<SessionRecord> {
     const { sessions, identities } = this.parts;
     const draft = this.#draft(tx, { ...application, did: parent.identityId, document: undefined });
-    const denied = identities.aliasOfKey(tx, draft.identityId, draft.fingerprint)?.authenticate === PolicyDecision.DENY;
+    const denied = isDenied(identities.aliasOfKey(tx, draft.identityId, draft.fingerprint));
     const live = this.#liveSession(tx, draft.id);
     if (live) return live;
     if (denied || (await sessions.isKeyRevoked(tx, draft.fingerprint)))
@@ -142,7 +143,7 @@ export class Admissions {
     const lookup = { identityId: did, fingerprint: fingerprintOf(key), sessionName };
     const known = this.parts.sessions.find(tx, lookup);
     const shown = { address, credentials: credentials ?? known?.credentials ?? [] };
-    if (known && this.parts.sessions.standing(tx, known) === "live") return { ...known, ...shown };
+    if (known && this.parts.sessions.isLive(tx, known)) return { ...known, ...shown };
     const fresh = {
       ...lookup,
       id: randomUUID(),
@@ -240,10 +241,10 @@ export class Admissions {
 
   #liveSession(tx: Transaction, id: string): SessionRecord | undefined {
     const session = this.parts.sessions.get(tx, id);
-    return session && this.parts.sessions.standing(tx, session) === "live" ? session : undefined;
+    return session && this.parts.sessions.isLive(tx, session) ? session : undefined;
   }
 }
 
-function actorOf({ id, identityId, address }: Draft): Actor {
-  return { principal: identityId || id, sessionId: id, address };
+function actorOf(session: Draft): Actor {
+  return { principal: principalOf(session), sessionId: session.id, address: session.address };
 }

@@ -8,7 +8,7 @@ import type { ResourceRecord } from "../resources/record.js";
 import { type Change, difference, type Tree } from "../resources/tree.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { type Alias, isGroup, isKey, keyAlias } from "./aliases.js";
+import { type Alias, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
 import type { Sessions } from "./sessions.js";
 
 /** A DID and the keys that speak for it. It outlives its home folder, so that nobody else can take the DID. */
@@ -64,9 +64,8 @@ export class Identities {
 
   /** The keys that speak for a DID now. */
   keysOf(reader: Reader, did: string): KeyObject[] {
-    const usable = (alias: Alias): boolean => isKey(alias) && alias.authenticate !== PolicyDecision.DENY;
     return this.aliasesOf(reader, did)
-      .filter(usable)
+      .filter(isUsableKey)
       .map(({ publicKeyPem }) => createPublicKey(publicKeyPem));
   }
 
@@ -117,7 +116,7 @@ export class Identities {
     const trusted = aliases.filter((alias) => isKey(alias) && (alias.issuerId !== did || did === this.ownerId));
     for (const { text } of trusted) if (!this.didOf(tx, text)) tx.put(identitiesByKey, text, did);
 
-    const usable = changesOf((alias) => isKey(alias) && alias.authenticate !== PolicyDecision.DENY);
+    const usable = changesOf(isUsableKey);
     for (const fingerprint of usable.removed) {
       for (const session of await this.sessions.of(tx, did, fingerprint))
         if (session.status !== "revoked") this.sessions.delete(tx, session);

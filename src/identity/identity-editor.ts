@@ -15,7 +15,17 @@ import type { ResourceRecord } from "../resources/record.js";
 import { difference, type Tree } from "../resources/tree.js";
 import type { Caller } from "../rpc/route.js";
 import type { Transaction } from "../store/transaction.js";
-import { type Alias, aliasMatcher, isGroup, isKey, parseAlias, plainAlias, sameAlias } from "./aliases.js";
+import {
+  type Alias,
+  aliasMatcher,
+  isDenied,
+  isGroup,
+  isKey,
+  isUsableKey,
+  parseAlias,
+  plainAlias,
+  sameAlias,
+} from "./aliases.js";
 import type { Identities } from "./identities.js";
 import type { Sessions } from "./sessions.js";
 
@@ -62,8 +72,10 @@ export class IdentityEditor {
       );
     }
     const after = this.#merge(tx, resource, request, given, privileged);
-    if (!privileged) requireOwnChange(before, after);
-    if (!privileged) this.#requireRightToKeys(tx, caller, identities.aliasesOf(tx, did), after);
+    if (!privileged) {
+      requireOwnChange(before, after);
+      this.#requireRightToKeys(tx, caller, identities.aliasesOf(tx, did), after);
+    }
     this.#checkKeys(resource, before, after, privileged);
     await identities.setAliases(tx, did, after);
     await registry.introduce(tx, did, undefined);
@@ -154,16 +166,15 @@ export class IdentityEditor {
   #checkKeys(resource: ResourceRecord, before: readonly Alias[], after: readonly Alias[], privileged: boolean): void {
     if (hasKind(resource.kinds, Kind.group) && after.some(isKey))
       throw invalid("identity.alias", "cannot be a key: a group has none");
-    const usable = (alias: Alias): boolean => isKey(alias) && alias.authenticate !== PolicyDecision.DENY;
     const mayLockOut = privileged && resource.id !== this.parts.identities.ownerId;
-    if (!mayLockOut && before.some(usable) && !after.some(usable))
+    if (!mayLockOut && before.some(isUsableKey) && !after.some(isUsableKey))
       throw invalid("identity.alias", "must keep a key, or you could never come back");
   }
 }
 
 /** What others decided about an identity, and it cannot change itself. */
 function isImposed(alias: Alias): boolean {
-  return isGroup(alias) || alias.authenticate === PolicyDecision.DENY || alias.authenticate === PolicyDecision.PROMPT;
+  return isGroup(alias) || isDenied(alias) || alias.authenticate === PolicyDecision.PROMPT;
 }
 
 function requireOwnChange(before: readonly Alias[], after: readonly Alias[]): void {

@@ -49,7 +49,7 @@ const sessionsByStatus = jsonTable<string>("sessions-by-status");
 const revokedKeys = jsonTable<0>("sessions-revoked");
 
 /** What rules and ownership know a session by. */
-export function principalOf({ id, identityId }: SessionRecord): string {
+export function principalOf({ id, identityId }: Pick<SessionRecord, "id" | "identityId">): string {
   return identityId || id;
 }
 
@@ -76,14 +76,16 @@ export class Sessions {
     if (session.status !== "revoked" && session.expiresMs > 0 && session.expiresMs <= this.now()) return "expired";
     if (session.status !== "live" || !session.parent) return session.status;
     const parent = this.get(reader, session.parent.id);
-    return parent?.decidedMs === session.parent.decidedMs && this.standing(reader, parent) === "live"
-      ? "live"
-      : "expired";
+    return parent?.decidedMs === session.parent.decidedMs && this.isLive(reader, parent) ? "live" : "expired";
+  }
+
+  isLive(reader: Reader, session: SessionRecord): boolean {
+    return this.standing(reader, session) === "live";
   }
 
   /** Whether it is live in its own right and for good. Only such a session may change its identity's keys. */
   isPermanent(reader: Reader, session: SessionRecord): boolean {
-    return !session.parent && session.expiresMs === 0 && this.standing(reader, session) === "live";
+    return !session.parent && session.expiresMs === 0 && this.isLive(reader, session);
   }
 
   async isKeyRevoked(reader: Reader, fingerprint: string): Promise<boolean> {

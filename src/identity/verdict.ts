@@ -1,6 +1,6 @@
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { ParameterValues } from "../parameters/parameters.js";
-import type { Alias } from "./aliases.js";
+import { type Alias, isDenied } from "./aliases.js";
 
 /** What is known of someone who asks for a session and has no live one. */
 export interface Facts {
@@ -33,7 +33,7 @@ export function verdictOn(facts: Facts, parameters: ParameterValues): Verdict {
   const { alias, knowsCode } = facts;
   const keyPermitted = alias?.authenticate === PERMIT;
   const steps: [holds: boolean, PolicyDecision, because: string][] = [
-    [facts.keyWasRevoked || alias?.authenticate === DENY, DENY, "its key was revoked"],
+    [facts.keyWasRevoked || isDenied(alias), DENY, "its key was revoked"],
     [facts.invited, PERMIT, "it has an invitation"],
     [facts.keyWasRejected, DENY, "it was turned down before"],
     [

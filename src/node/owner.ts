@@ -30,7 +30,7 @@ export async function admitOwner(
   const { identities, admissions, sessions } = core;
   const did = identities.ownerId;
   const lastSession = last && sessions.find(tx, { identityId: did, fingerprint: fingerprintOf(last), sessionName: "" });
-  const known = last && lastSession && sessions.standing(tx, lastSession) === "live";
+  const known = last && lastSession && sessions.isLive(tx, lastSession);
   const key = known ? last : (first ?? generateSigningKey());
   if (!known) {
     // The oldest keys make way, or a folder that loses the file at each start would one day not start.

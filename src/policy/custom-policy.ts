@@ -61,11 +61,12 @@ export class CustomPolicy {
   /** If the engine fails, that forbids. */
   decide(question: Question): CedarVerdict | undefined {
     try {
-      const sources = Object.entries(this.all(this.store)).map(([slot, text]) => ({
-        label: slot === slots[0] ? "" : "the second policy, ",
-        text,
-      }));
-      this.#compiled ??= CedarPolicies.compile(sources);
+      this.#compiled ??= CedarPolicies.compile(
+        Object.entries(this.all(this.store)).map(([slot, text]) => ({
+          label: slot === slots[0] ? "" : "the second policy, ",
+          text,
+        })),
+      );
       return this.#compiled.decide(cedarRequest(question));
     } catch (error) {
       // A trap or an overflow leaves the engine's memory in ruins. A refused request does not.

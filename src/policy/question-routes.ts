@@ -68,7 +68,7 @@ export function questionRoutes({
     const named = sessions.get(store, reference);
     if (named) return authenticator.callerOf(named);
     const did = shares.principalNamed(store, reference, "subject");
-    const live = (await sessions.of(store, did)).filter((session) => sessions.standing(store, session) === "live");
+    const live = (await sessions.of(store, did)).filter((session) => sessions.isLive(store, session));
     const newest = live.sort((a, b) => a.createdMs - b.createdMs).at(-1);
     if (newest) return authenticator.callerOf(newest);
     return {

@@ -1,5 +1,5 @@
 import type { Stream } from "../../client/service.js";
-import { Code, VoltError } from "../../errors.js";
+import { callerGone } from "../../errors.js";
 import type {
   ConnectRequestSchema,
   ConnectResponseSchema,
@@ -11,8 +11,6 @@ import type { TargetLane } from "../../tunnel/lane-exchange.js";
 import { serveTunnel, type TunnelTarget } from "../../tunnel/target.js";
 
 export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectResponseSchema>;
-
-const callerGone = new VoltError(Code.Cancelled, "the caller cancelled or was lost");
 
 /** The target's end of the tunnels on one Connect stream. */
 export class Tunnels {

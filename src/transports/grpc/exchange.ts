@@ -1,5 +1,5 @@
 import { type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
-import { Code, VoltError } from "../../errors.js";
+import { callerGone, type VoltError } from "../../errors.js";
 import { Budget } from "../../rpc/budget.js";
 import { asBuffer } from "../../rpc/codec.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
@@ -7,7 +7,6 @@ import { Queue } from "../../rpc/queue.js";
 import { http2StreamOf, limitMessageSize } from "./internals.js";
 import type { Peer } from "./peer.js";
 
-const cancelled = new VoltError(Code.Cancelled, "the caller cancelled or was lost");
 const messageOverheadBytes = 64;
 
 /** One gRPC call. It keeps many messages in flight, where grpc-js's own streams write one at a time. */
@@ -52,7 +51,7 @@ export class GrpcExchange implements Exchange {
 
   /** grpc-js calls this at the end of every call. */
   onCancel(): void {
-    if (!this.#ended) this.abort(cancelled);
+    if (!this.#ended) this.abort(callerGone);
   }
 
   abort(reason: VoltError): void {

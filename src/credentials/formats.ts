@@ -62,7 +62,7 @@ async function parseJwt(jwt: string): Promise<Parsed> {
   const [issuer, signedText] = [payload.iss, jwt.slice(0, dot)];
   // Strangers can present credentials, and the library's own check takes twenty times as long.
   const isSignedBy = (key: KeyObject): boolean =>
-    ["EdDSA", "Ed25519"].includes(String(header?.alg)) && verifyText(key, signedText, jwt.slice(dot + 1));
+    (header?.alg === "EdDSA" || header?.alg === "Ed25519") && verifyText(key, signedText, jwt.slice(dot + 1));
   return { content: { ...content, issuer }, issuer, signedText, isSignedBy };
 }
 

@@ -147,8 +147,8 @@ export function credentialRoutes(parts: Parts): Route[] {
       status === "pending"
         ? canonical(unsigned)
         : await signCredential(unsigned, key, `${issuer}#${keyName}`, request.jwt);
-    if (Buffer.byteLength(json) > limits.maxCredentialBytes)
-      throw overLimit("the credential is too large", limits, "maxCredentialBytes");
+    // One that is past the verifier's bounds could be neither presented nor revoked.
+    await verifier.check(json, "the credential");
     await store.write(async (tx) => {
       requireUnchanged(tx, id, before);
       const kept = { json, issuer, status } as const;

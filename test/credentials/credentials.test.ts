@@ -286,3 +286,17 @@ test("a guest's lookups take no patterns, and do not reveal another's credential
     .explainAccess({ subject: bob.identityId, resourceId: nosy.identityId, access: "read" });
   expect([permitted, await canRead(bob, nosy.identityId)]).toEqual([false, true]);
 });
+
+test("a JWT with an odd algorithm is refused, and the node issues nothing that it could not read back", async () => {
+  const { owner, bob, issue } = await stage();
+  const { jwt } = JSON.parse((await issue(bob.identityId, { jwt: true })).json).proof;
+  const header = Buffer.from(JSON.stringify({ alg: { toString: 1, valueOf: 1 } })).toString("base64url");
+  await refused(
+    owner.service(SsiAPI).importCredential({ json: jwt.replace(/^[^.]+/, header) }),
+    "InvalidArgument",
+    "no proof",
+  );
+  const subjectJson = JSON.stringify({ id: bob.identityId, list: Array(250).fill(1) });
+  for (const asJwt of [false, true])
+    await refused(issue("", { subjectJson, jwt: asJwt }), "InvalidArgument", "256 values");
+});

@@ -45,14 +45,9 @@ export function addResourceCommands(program: Command): void {
     .option("--alias <name>", "let @name stand for it")
     .action((path: string, { parents, alias }: { parents?: boolean; alias?: string }, command: Command) =>
       withClient(command, async (client, json) => {
-        await emitResource(
-          await (parents
-            ? ensureFolder(client, path, alias)
-            : makeFolder(client, path, alias).catch(
-                reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`),
-              )),
-          json,
-        );
+        const noParent = reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`);
+        const made = parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent);
+        await emitResource(await made, json);
       }),
     );
 

@@ -93,6 +93,7 @@ test("mistakes get one clear line, and change nothing", async () => {
       [["get", "twin"], "use an id"],
       [["get", "/"], "not a file"],
       [["mkdir", "file"], "is taken"],
+      [["mkdir", "@new"], "must end in a new name"],
       [["mkdir", "a/b"], 'there is no "a/"; -p'],
       [["get", "unfilled"], "has no content"],
       [["wire", "sub", "file"], "voltmesh wire create"],

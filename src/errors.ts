@@ -81,3 +81,9 @@ const maxQuotedChars = 120;
 export function quote(text: string): string {
   return JSON.stringify(text.length > maxQuotedChars ? `${text.slice(0, maxQuotedChars)}…` : text);
 }
+
+/** For `catch`: makes the lack of a right undefined, and passes any other error on. */
+export function unlessForbidden(error: unknown): undefined {
+  if (!hasCode(error, Code.PermissionDenied)) throw error;
+  return undefined;
+}

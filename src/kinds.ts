@@ -25,3 +25,7 @@ export function canonicalTerm(term: string): string {
 export function hasKind(kinds: readonly string[], ...wanted: string[]): boolean {
   return kinds.some((kind) => wanted.includes(canonicalTerm(kind)));
 }
+
+export function holdsDocuments(kinds: readonly string[]): boolean {
+  return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
+}

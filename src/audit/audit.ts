@@ -47,7 +47,7 @@ export class Audit {
   /** In the transaction of the change, so that neither is there without the other. */
   record(tx: Transaction, event: AuditEvent, { principal, sessionId, address, isOwner }: Actor, detail: string): void {
     const ring = ringsOf(event)[isOwner ? 1 : 0];
-    const [sequence, count] = [increment(tx, ""), increment(tx, ring)];
+    const [sequence, count] = [tx.increment(counts, ""), tx.increment(counts, ring)];
     const entry = {
       sequence,
       timeMs: this.now(),
@@ -109,12 +109,6 @@ export class Audit {
 /** Any guest can grant, on its own resources, so what the owner did is kept apart. */
 function ringsOf(event: AuditEvent): [others: string, owner: string] {
   return [event, `${event} by the owner`];
-}
-
-function increment(tx: Transaction, key: string): number {
-  const count = (tx.get(counts, key) ?? 0) + 1;
-  tx.put(counts, key, count);
-  return count;
 }
 
 function keyFor(ring: string, count: number): string {

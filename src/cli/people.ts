@@ -1,6 +1,7 @@
 import type { VoltClient } from "../client/client.js";
 import { Code, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { isAliasOrDid } from "../references.js";
 
 export const whoHelp = "a DID, an @alias, or the name of an identity or a group that you can see";
 
@@ -13,7 +14,7 @@ export function isId(text: string): boolean {
 
 /** What the API takes for WHO. Guests choose their own names, so a name counts only while one identity has it. */
 export async function referenceTo(client: VoltClient, who: string): Promise<string> {
-  if (/^(did:|@)/.test(who) || isId(who)) return who;
+  if (isAliasOrDid(who) || isId(who)) return who;
   const { identity } = await client.service(VoltAPI).getIdentities({ name: who });
   const dids = identity.flatMap(({ resource }) => (resource?.name.normalize() === who.normalize() ? resource.id : []));
   if (dids.length > 1)

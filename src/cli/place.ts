@@ -1,12 +1,13 @@
 import type { VoltClient } from "../client/client.js";
 import { invalid, quote } from "../errors.js";
+import { isAliasOrDid } from "../references.js";
 
 /** Splits the path of a resource that is yet to be made into its folder's reference and its own name. */
 export function splitPath(path: string): { folder: string; name: string } {
   const trimmed = path.replace(/\/+$/, "");
   const slash = trimmed.lastIndexOf("/");
   const name = trimmed.slice(slash + 1);
-  if (["", ".", ".."].includes(name) || (slash < 0 && /^(@|did:)/.test(name))) {
+  if (["", ".", ".."].includes(name) || (slash < 0 && isAliasOrDid(name))) {
     throw invalid(quote(path), 'must end in a new name; write "./@name" for a name that begins with "@"');
   }
   return { folder: trimmed.slice(0, slash + 1), name };

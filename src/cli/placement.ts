@@ -1,10 +1,11 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../errors.js";
 import { CopyResourceMode, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ChangeSchema, TreeAPI } from "../gen/voltmesh/v1/tree_api_pb.js";
+import { isAliasOrDid } from "../references.js";
 import { emitResource } from "./output.js";
 import { splitPath } from "./place.js";
 import { withClient } from "./session.js";
@@ -20,9 +21,7 @@ export function addPlacementCommands(program: Command): void {
         const source = await client.resources.get(path);
         const { folderId, name } = await destination(client, to, source.name);
         const fromResourceId = await parentIn(client, path, source.id);
-        const parents = (await client.service(VoltAPI).getResourceAncestors({ resourceId: source.id, depth: 1 }))
-          .ancestor;
-        const stays = fromResourceId ? fromResourceId === folderId : parents.some(({ id }) => id === folderId);
+        const stays = fromResourceId ? fromResourceId === folderId : await isIn(client, source.id, folderId);
         const changes: MessageInitShape<typeof ChangeSchema>[] = [];
         if (!stays)
           changes.push({
@@ -83,9 +82,13 @@ export function addPlacementCommands(program: Command): void {
 /** The folder through which a path reaches its resource, if it does so by name. */
 export async function parentIn(client: VoltClient, path: string, resourceId: string): Promise<string | undefined> {
   const trimmed = path.replace(/(\/\.?)+$/, "");
-  if (!trimmed.includes("/") && (/^(@|did:)/.test(trimmed) || [resourceId, "", "."].includes(trimmed)))
-    return undefined;
+  if (!trimmed.includes("/") && (isAliasOrDid(trimmed) || [resourceId, "", "."].includes(trimmed))) return undefined;
   return client.resources.idOf(splitPath(trimmed).folder);
+}
+
+async function isIn(client: VoltClient, resourceId: string, folderId: string): Promise<boolean> {
+  const { ancestor } = await client.service(VoltAPI).getResourceAncestors({ resourceId, depth: 1 });
+  return ancestor.some(({ id }) => id === folderId);
 }
 
 /** An existing folder keeps the name. Anything else is the new path, which must be free. */
@@ -109,9 +112,7 @@ async function destination(
 
 /** The API lets siblings share a name, but a path could then reach neither. */
 async function requireFree(client: VoltClient, folderId: string, name: string): Promise<void> {
-  const taken = await client.resources.child(folderId, name).catch((error: unknown) => {
-    if (!hasCode(error, Code.PermissionDenied)) throw error;
-  });
+  const taken = await client.resources.child(folderId, name).catch(unlessForbidden);
   if (taken) throw new VoltError(Code.AlreadyExists, `that folder already has a ${quote(name)}`);
 }
 

@@ -1,7 +1,8 @@
-import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../errors.js";
 import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
+import { isAliasOrDid } from "../references.js";
 import type { ServiceClient } from "./service.js";
 
 const pageSize = 1000;
@@ -74,7 +75,7 @@ export class Resources {
 
   /** A name in the home comes before an id, since anyone who creates a resource can choose its id. */
   async #start(name: string): Promise<string | undefined> {
-    if (/^(@|did:)/.test(name)) return name;
+    if (isAliasOrDid(name)) return name;
     const child = this.homeId ? await this.child(this.homeId, name).catch(unlessForbidden) : undefined;
     if (child) return child.id;
     try {
@@ -90,9 +91,4 @@ export class Resources {
   async #readable(resourceId: string): Promise<Resource | undefined> {
     return (await this.api.getResource({ resourceId }).catch(unlessForbidden))?.resource;
   }
-}
-
-function unlessForbidden(error: unknown): undefined {
-  if (!hasCode(error, Code.PermissionDenied)) throw error;
-  return undefined;
 }

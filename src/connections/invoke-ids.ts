@@ -7,11 +7,7 @@ const idBits = 36n;
 
 /** A source of tunnel ids that were never given before, even by an earlier process: official targets remember them. */
 export async function invokeIds(store: Store): Promise<() => bigint> {
-  const start = await store.write((tx) => {
-    const count = (tx.get(counters, "starts") ?? 0) + 1;
-    tx.put(counters, "starts", count);
-    return count;
-  });
+  const start = await store.write((tx) => tx.increment(counters, "starts"));
   let last = BigInt(start) << idBits;
   return () => ++last;
 }

@@ -68,14 +68,13 @@ export class DidLog {
 
   append(tx: Transaction, fields: Omit<DidUpdate, "id" | "version" | "timeMs">): DidUpdate {
     const last = this.last(tx, fields.did);
-    const id = (tx.get(counters, "updates") ?? 0) + 1;
+    const id = tx.increment(counters, "updates");
     const update = {
       ...fields,
       id,
       version: (last?.version ?? 0) + 1,
       timeMs: Math.max(this.now(), last?.timeMs ?? 0),
     };
-    tx.put(counters, "updates", id);
     tx.put(updates, sortable(id), update);
     tx.put(versions, keyOf(update.did, sortable(update.version)), id);
     tx.put(heads, update.did, { id, active: update.operation !== "delete" });
@@ -84,6 +83,11 @@ export class DidLog {
       for (const listener of this.#listeners) listener(update);
     });
     return update;
+  }
+
+  /** Leaves the DID with no document, and keeps its history. */
+  delete(tx: Transaction, last: DidUpdate): void {
+    this.append(tx, { ...last, operation: "delete", json: "", signature: "" });
   }
 
   async erase(tx: Transaction, did: string): Promise<void> {

@@ -103,7 +103,7 @@ export class DidRegistry {
     const last = didLog.isActive(tx, did) && didLog.last(tx, did);
     if (!last) return;
     const keys = identities.keysOf(tx, did);
-    if (keys.length === 0) return void didLog.append(tx, { ...last, operation: "delete", json: "", signature: "" });
+    if (keys.length === 0) return void didLog.delete(tx, last);
     const fingerprints = (list: readonly KeyObject[]): string => [...new Set(list.map(fingerprintOf))].sort().join();
     const listed = parseDocument(last.json, "the last document", {
       ...limits,

@@ -164,7 +164,7 @@ export function didRoutes(parts: Parts): Route[] {
           if (!last || (!force && last.operation === "delete"))
             throw new VoltError(Code.NotFound, `did: there is no document for ${quote(target.value)}`);
           if (force) await didLog.erase(tx, last.did);
-          else didLog.append(tx, { ...last, operation: "delete", json: "", signature: "" });
+          else didLog.delete(tx, last);
         });
         return {};
       },

@@ -44,8 +44,7 @@ export class Events {
     sessions.onChange((tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
     didLog.listen((update) => {
       const value = { update: updateMessage(update, tree.rootId) };
-      for (const subscriber of this.#subscribers.dids)
-        subscriber.deliver({ event: { case: "didRegistryUpdate", value } });
+      Subscriber.deliver([...this.#subscribers.dids], { event: { case: "didRegistryUpdate", value } });
     });
 
     // An identity is online while it has a connection.
@@ -120,10 +119,11 @@ export class Events {
   #tell(subscribers: readonly Subscriber[], event: ConnectResourceEvent, record: ResourceRecord): void {
     if (subscribers.length === 0) return;
     const value = { event, resource: this.parts.tree.message(record) };
-    for (const subscriber of subscribers) {
-      const only = subscriber.connection.hello.resourceEventList;
-      if (only.length === 0 || only.includes(event)) subscriber.deliver({ event: { case: "connectResource", value } });
-    }
+    const interested = subscribers.filter(({ connection }) => {
+      const only = connection.hello.resourceEventList;
+      return only.length === 0 || only.includes(event);
+    });
+    Subscriber.deliver(interested, { event: { case: "connectResource", value } });
   }
 
   #sessionChanged(before: SessionRecord | undefined, after: SessionRecord | undefined): void {
@@ -133,11 +133,10 @@ export class Events {
     const { NEW_SESSION, UPDATE_SESSION, DELETE_SESSION } = ConnectAuthRequestType;
     const requestType = !before ? NEW_SESSION : after ? UPDATE_SESSION : DELETE_SESSION;
     const value = { session: sessionMessage(store, this.parts, session), requestType, timestamp: BigInt(now()) };
-    for (const subscriber of this.#subscribers.sessions) {
-      const { caller } = subscriber;
-      if (caller.principal !== principalOf(session) && !policy.hasPrivilege(store, caller, "volt:get-sessions"))
-        continue;
-      subscriber.deliver({ event: { case: "connectAuthRequest", value } });
-    }
+    const entitled = [...this.#subscribers.sessions].filter(
+      ({ caller }) =>
+        caller.principal === principalOf(session) || policy.hasPrivilege(store, caller, "volt:get-sessions"),
+    );
+    Subscriber.deliver(entitled, { event: { case: "connectAuthRequest", value } });
   }
 }

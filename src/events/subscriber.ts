@@ -25,8 +25,15 @@ export class Subscriber {
     this.#forward().catch((error: unknown) => call.abort(toVoltError(error)));
   }
 
-  deliver(event: Event): void {
-    this.#backlog.push(event, encode(ConnectEventSchema, event).length);
+  /** Measures the event once, however many it is for. */
+  static deliver(subscribers: readonly Subscriber[], event: Event): void {
+    if (subscribers.length === 0) return;
+    const bytes = encode(ConnectEventSchema, event).length;
+    for (const subscriber of subscribers) subscriber.#queue(event, bytes);
+  }
+
+  #queue(event: Event, bytes: number): void {
+    this.#backlog.push(event, bytes);
     if (this.#backlog.bytes <= this.limits.maxEventBacklogBytes) return;
     this.connection.call.abort(
       overLimit(

@@ -122,7 +122,7 @@ export class ContentStore {
   #count(tx: Transaction, { before, after }: Change): void {
     const [lost, gained] = [before?.content?.hash, after?.content?.hash];
     if (gained) {
-      tx.put(referenceCounts, gained, (tx.get(referenceCounts, gained) ?? 0) + 1);
+      tx.increment(referenceCounts, gained);
       tx.delete(suspects, gained);
     }
     if (!lost) return;

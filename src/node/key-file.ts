@@ -3,6 +3,7 @@ import { deriveDid } from "../crypto/did.js";
 import { generateSigningKey, privateKeyPem } from "../crypto/keys.js";
 import { Code, VoltError } from "../errors.js";
 import { readIfPresent, replaceFile } from "../store/disk.js";
+import { Turns } from "../turns.js";
 
 /** OWASP's figures, which take 128 MiB. They are in the file, so that they can rise. */
 const cost = { N: 2 ** 17, r: 8, p: 1 };
@@ -13,7 +14,7 @@ const header = /^scrypt N=(\d+) r=(\d+) p=(\d+) salt=([0-9a-f]+)\r?\n/;
  * the 2,048 rounds of PBKDF2 that Node.js itself applies would not slow a guesser.
  */
 export class KeyFile {
-  #changing: Promise<unknown> = Promise.resolve();
+  readonly #changes = new Turns();
 
   private constructor(
     private readonly path: string,
@@ -51,14 +52,12 @@ export class KeyFile {
 
   /** An empty `next` removes the passphrase. */
   changePassphrase(present: string, next: string): Promise<void> {
-    const change = this.#changing.then(async () => {
+    return this.#changes.take(async () => {
       if (this.hasPassphrase && !(await read(this.text, present))) {
         throw new VoltError(Code.PermissionDenied, "key_passphrase is not the key's present passphrase");
       }
       await this.#write(next);
     });
-    this.#changing = change.catch(() => {});
-    return change;
   }
 
   async #write(passphrase: string): Promise<void> {

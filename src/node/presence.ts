@@ -4,6 +4,7 @@ import type { ClientConfig, VoltContact } from "../client/config.js";
 import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
 import type { Whereabouts } from "../identity/join-routes.js";
 import { makeDirectory, replaceFile } from "../store/disk.js";
+import { Turns } from "../turns.js";
 import type { Hosts } from "./addresses.js";
 import type { Core } from "./core.js";
 import { type OwnerCredentials, type OwnerSession, ownerCredentials, ownerName } from "./owner.js";
@@ -19,7 +20,7 @@ export class Presence implements Whereabouts {
   readonly ports = { grpc: 0, http: 0 };
   #credentials: OwnerCredentials | undefined;
   #session: OwnerSession | undefined;
-  #writing: Promise<unknown> = Promise.resolve();
+  readonly #writes = new Turns();
   #published: { volt: NodeContact; owner: ClientConfig } | undefined;
 
   constructor(
@@ -64,14 +65,12 @@ export class Presence implements Whereabouts {
 
   /** Writes the files again if the contact has changed, or half the life of the owner's certificates has passed. */
   refresh(): Promise<void> {
-    const write = this.#writing.then(() => this.#session && this.#publish(this.#session));
-    this.#writing = write.catch(() => {});
-    return write;
+    return this.#writes.take(() => this.#session && this.#publish(this.#session));
   }
 
   async close(): Promise<void> {
     this.#session = undefined;
-    await this.#writing;
+    await this.#writes.settled();
   }
 
   async #publish(session: OwnerSession): Promise<void> {

@@ -8,6 +8,7 @@ import type { Limits } from "../limits.js";
 import type { Parameters } from "../parameters/parameters.js";
 import { Action } from "../policy/actions.js";
 import type { Policy } from "../policy/policy.js";
+import { isAliasOrDid } from "../references.js";
 import type { Caller } from "../rpc/route.js";
 import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
@@ -155,7 +156,7 @@ export class ResourceEditor {
 
   #newId(given: string): string {
     if (!given) return randomUUID();
-    if (/^(@|did:)/.test(given))
+    if (isAliasOrDid(given))
       throw invalid("resource.id", 'must not begin with "@" or "did:"; leave it empty to get one');
     return checkName("resource.id", given, this.limits);
   }

@@ -5,7 +5,7 @@ import {
   type CopyResourceRequest,
   type MoveResourceRequest,
 } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { hasKind, Kind } from "../kinds.js";
+import { hasKind, holdsDocuments, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { type AncestryParts, requireNoGain } from "../policy/ancestry.js";
@@ -105,10 +105,7 @@ export class Placement {
     const sources = recursive ? await this.#subtree(tx, top, count) : [top];
     if (!recursive) count(top);
     for (const source of sources) {
-      const needed = [
-        Action.read,
-        ...(hasKind(source.kinds, Kind.synapse, Kind.syncDatabase) ? [Action.databaseRead] : []),
-      ];
+      const needed = [Action.read, ...(holdsDocuments(source.kinds) ? [Action.databaseRead] : [])];
       if (needed.every((action) => policy.permits(tx, caller, action, source))) continue;
       throw new VoltError(
         Code.PermissionDenied,

@@ -32,6 +32,13 @@ export class Transaction implements Reader {
     this.#change(table, key, undefined);
   }
 
+  /** Adds one to a counter, which starts at 0, and returns its new value. */
+  increment(table: Table<number>, key: string): number {
+    const count = (this.get(table, key) ?? 0) + 1;
+    this.put(table, key, count);
+    return count;
+  }
+
   /** Runs once the changes are on disk, before any writer is answered. The same function runs once a commit. */
   afterCommit(effect: () => void): void {
     this.effects.add(effect);

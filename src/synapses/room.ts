@@ -1,4 +1,5 @@
 import * as Y from "yjs";
+import { Turns } from "../turns.js";
 import type { DocumentLog } from "./document-log.js";
 import type { Editor } from "./editor.js";
 import { Presence } from "./presence.js";
@@ -20,13 +21,13 @@ export class Room {
   readonly #editors = new Set<Editor>();
   #doc: Y.Doc | undefined;
   #unsaved: Edit[] = [];
-  #turn: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
 
   constructor(private readonly log: DocumentLog) {}
 
   /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
   join(editor: Editor, stateVector: Uint8Array | undefined): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
-    return this.#inTurn(async () => {
+    return this.#turns.take(async () => {
       const doc = await this.#loaded();
       this.#editors.add(editor);
       return { diff: Y.encodeStateAsUpdateV2(doc, stateVector), stateVector: Y.encodeStateVector(doc) };
@@ -41,13 +42,13 @@ export class Room {
   /** Resolves when the update is on disk. Those that arrive during a save share the next. */
   save(editor: Editor, update: Uint8Array): Promise<void> {
     return new Promise((resolve, reject) => {
-      if (this.#unsaved.push({ editor, update, resolve, reject }) === 1) void this.#inTurn(() => this.#saveAll());
+      if (this.#unsaved.push({ editor, update, resolve, reject }) === 1) void this.#turns.take(() => this.#saveAll());
     });
   }
 
   /** Resolves when no join or save is left. */
-  async settled(): Promise<void> {
-    await this.#turn;
+  settled(): Promise<void> {
+    return this.#turns.settled();
   }
 
   async #saveAll(): Promise<void> {
@@ -91,11 +92,5 @@ export class Room {
   async #loaded(): Promise<Y.Doc> {
     this.#doc ??= await this.log.load();
     return this.#doc;
-  }
-
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(work);
-    this.#turn = result.catch(() => {});
-    return result;
   }
 }

@@ -1,5 +1,5 @@
 import { invalid } from "../errors.js";
-import { hasKind, Kind } from "../kinds.js";
+import { holdsDocuments, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import type { Change, Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
@@ -13,10 +13,6 @@ interface Entry {
   readonly synapseId: string;
   users: number;
   idleTimer?: NodeJS.Timeout;
-}
-
-export function holdsDocuments(kinds: readonly string[]): boolean {
-  return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
 }
 
 /** The documents in memory. Each is loaded once, and unloaded when it has been idle for a while. */

@@ -1,6 +1,6 @@
 import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
 import { type SaveSynapseRequest, SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import { Kind } from "../kinds.js";
+import { holdsDocuments, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { isFlagSet } from "../resources/attributes.js";
@@ -9,7 +9,7 @@ import type { ResourceInit } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
 import { bidiStream, type Call, type Route, unary } from "../rpc/route.js";
 import { noCompactionAttribute } from "./document-log.js";
-import { holdsDocuments, type Rooms } from "./rooms.js";
+import type { Rooms } from "./rooms.js";
 import { SyncStream } from "./sync-stream.js";
 import { checkStateVector } from "./updates.js";
 

@@ -5,7 +5,9 @@ import { join, resolve } from "node:path";
 import { expect, onTestFinished } from "vitest";
 
 export const entry = resolve(JSON.parse(readFileSync("package.json", "utf8")).bin.voltmesh);
-const cleanEnv = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith("VOLTMESH_")));
+// Node.js reads the extra certificates at each start, which takes most of it. No test needs them.
+const unwanted = /^(VOLTMESH_|NODE_EXTRA_CA_CERTS$)/;
+const cleanEnv = Object.fromEntries(Object.entries(process.env).filter(([name]) => !unwanted.test(name)));
 
 /** A process whose output is kept, and which ends with the test. */
 export function launch(program, args, { cwd, env } = {}) {

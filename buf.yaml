@@ -17,6 +17,13 @@ lint:
   ignore_only:
     ONEOF_LOWER_SNAKE_CASE:
       - proto/tdx/volt_api/volt/v1/remote.proto
+    # The Volt API gives AddRelay the messages of SaveResource.
+    RPC_REQUEST_RESPONSE_UNIQUE:
+      - proto/tdx/volt_api/volt/v1/volt_api.proto
+    RPC_REQUEST_STANDARD_NAME:
+      - proto/tdx/volt_api/volt/v1/volt_api.proto
+    RPC_RESPONSE_STANDARD_NAME:
+      - proto/tdx/volt_api/volt/v1/volt_api.proto
 breaking:
   use:
     - FILE

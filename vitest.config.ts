@@ -4,13 +4,15 @@ import { defineConfig } from "vitest/config";
 const patience = { testTimeout: 60_000, hookTimeout: 60_000, expect: { poll: { timeout: 20_000, interval: 20 } } };
 
 // Files share their worker's modules, which saves loading the node anew for each. Tests undo their own spies.
-const shared = { ...patience, isolate: false };
+// A proxy of the machine's would be asked for the relays on loopback.
+const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_proxy: "", NO_PROXY: "", no_proxy: "" } };
 
 export default defineConfig({
   test: {
     maxWorkers: "100%",
     projects: [
-      { test: { ...shared, name: "main", include: ["test/**/*.test.ts"], exclude: ["test/interop/**"] } },
+      { test: { ...shared, name: "main", include: ["test/**/*.test.ts"], exclude: ["test/{interop,long}/**"] } },
+      { test: { ...shared, name: "long", include: ["test/long/*.test.ts"], testTimeout: 400_000 } },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"] } },
     ],
   },

@@ -7,6 +7,9 @@ import { join, Kind, SyncAPI, VoltAPI, VoltClient, WireAPI } from "voltmesh";
 import { type NodeSettings, startNode, type VoltNode } from "voltmesh/node";
 import * as Y from "yjs";
 
+// The relay is on this machine, where a web proxy could not reach it.
+process.env.no_proxy = "*";
+
 const folder = await mkdtemp(joinPath(tmpdir(), "voltmesh-demo-"));
 const opened: { close(): unknown }[] = [];
 

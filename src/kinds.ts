@@ -5,6 +5,8 @@ export const Kind = {
   group: "volt:group",
   systemFolder: "volt:system-folder",
   service: "volt:service",
+  tcpService: "volt:tcp-service",
+  relay: "volt:volt-link",
   credential: "volt:verifiable-credential",
   folder: "volt:folder",
   file: "volt:file",

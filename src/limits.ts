@@ -19,7 +19,7 @@ export const defaultLimits = {
   streamWindowBytes: 4 * MiB,
   /** Calls at once on one connection. */
   maxCallsPerConnection: 4096,
-  /** Quiet time before an HTTP/2 ping, and the wait for its answer. Under common NAT time-outs. */
+  /** Time between HTTP/2 pings on a quiet connection, which closes after twice this in silence. Under common NAT time-outs. */
   keepaliveMs: 25 * secondMs,
   /** How long a stopping node waits for callers to take their last messages. */
   shutdownGraceMs: secondMs,
@@ -116,8 +116,23 @@ export const defaultLimits = {
   /** How long a document with no editors stays loaded. */
   documentIdleMs: 30 * secondMs,
 
+  /** Connections to exposed TCP services, each of which takes a socket, of one identity. */
+  maxForwardsPerIdentity: 256,
+
   /** Tunnels at once to one target. */
   maxTunnelsPerTarget: 4096,
+  /** Tunnels at once of one caller on a relay, unless `relay_quota` says otherwise. Less than a target takes. */
+  maxTunnelsPerCaller: 1024,
+  /** Nodes attached to one relay. */
+  maxAttachedNodes: 10_000,
+  /** Nodes that one attached relay says are behind it. */
+  maxNodesBehindRelay: 10_000,
+  /** Relays that one tunnel passes. */
+  maxRelayHops: 4,
+  /** Relays of one node, and addresses of one relay. */
+  maxUplinks: 16,
+  /** Entries in `relay_allow`, `relay_deny` or `relay_quota`. Each tunnel is checked against them. */
+  maxRelayRules: 1024,
   /** Unread frames of one tunnel, besides its largest. Only a peer that ignores credit gets there. */
   maxTunnelBacklogBytes: 8 * MiB,
   /** How long a stranger may hold a stream or a tunnel without saying what it wants. */
@@ -128,6 +143,16 @@ export const defaultLimits = {
   pingIntervalMs: 10 * secondMs,
   /** Silence after which a Connect stream counts as dead. */
   pingTimeoutMs: 30 * secondMs,
+  /** Unanswered pings in a row after which an uplink counts as down. */
+  probesToDown: 2,
+  /** Answered pings in a row after which it counts as up again. */
+  probesToUp: 3,
+  /** How long a changed uplink has to prove that it works. */
+  uplinkTrialMs: 20 * secondMs,
+  /** How long a client with several ways to a node waits on a silent one, or for a cheaper one. */
+  failoverMs: 1500,
+  /** Time between exchanges with a relay's registries. */
+  registrySyncMs: 30 * secondMs,
   /** The first wait before dialling a relay again. It doubles with each failure. */
   minRedialMs: 100,
   /** The longest such wait. */
@@ -135,6 +160,12 @@ export const defaultLimits = {
 };
 
 export type Limits = Readonly<typeof defaultLimits>;
+
+/** A connection may have this many streams' windows in flight. */
+export const windowsPerConnection = 4;
+
+/** What a queued message costs in memory, besides its bytes. */
+export const messageOverheadBytes = 64;
 
 /** Room for the fields and encryption around a message's content. */
 export const envelopeBytes = 64 * KiB;

@@ -35,3 +35,21 @@ export function splitPair(text: string): [name: string, value: string] {
   if (equals < 1) throw invalid("each setting or claim", "must be written name=value");
   return [text.slice(0, equals), text.slice(equals + 1)];
 }
+
+export function parsePort(text: string): number {
+  if (!/^\d+$/.test(text) || Number(text) > 65535)
+    throw new InvalidArgumentError("A port is a number from 0 to 65535.");
+  return Number(text);
+}
+
+export function parseWhole(text: string): number {
+  if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("It must be a whole number from 0 up.");
+  return Number(text);
+}
+
+/** "2048", "500K" or "1.5M", in powers of 1024. */
+export function parseBytes(text: string): number {
+  const [, count, unit = ""] = /^(\d{1,12}(?:\.\d+)?)(?:([KMG])(?:iB)?)?$/i.exec(text) ?? [];
+  if (!count) throw new InvalidArgumentError("A size is a number of bytes, or of K, M or G, such as 500K.");
+  return Math.round(Number(count) * 1024 ** " KMG".indexOf(unit.toUpperCase() || " "));
+}

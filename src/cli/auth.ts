@@ -8,11 +8,12 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
 import { emit, emitJson, printable, tell } from "./output.js";
 import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
+import { readRelayContacts, viaHelp } from "./via.js";
 
 interface AuthOptions extends CommonOptions {
   readonly challenge?: string;
   readonly name?: string;
-  readonly via?: string;
+  readonly via?: string[];
   readonly credential?: string[];
   readonly wait?: boolean;
 }
@@ -33,7 +34,7 @@ export function addAuthCommand(program: Command): void {
     .argument("[node]", "an invitation, or the node's volt.json (default: the configuration's node, to ask again)")
     .addOption(new Option("--challenge <code>", "the node's challenge code").env("VOLTMESH_CHALLENGE"))
     .option("--name <text>", "your name on the node when you first join (default: this machine's host name)")
-    .option("--via <file>", "reach the node through the relay with this volt.json")
+    .option("--via <relay>", `reach the node through this relay: ${viaHelp}; repeatable`, each)
     .option("--credential <file>", "present this verifiable credential, now and from now on; repeatable", each)
     .option("--wait", "wait until the node's owner has decided")
     .action((node: string | undefined, _options, command: Command) =>
@@ -43,7 +44,7 @@ export function addAuthCommand(program: Command): void {
 
 async function auth(node: string | undefined, options: AuthOptions): Promise<void> {
   const { config: path = defaultConfigPath, name, via, wait } = options;
-  const [{ readConfig, readRelayContact }, { join }] = await Promise.all([
+  const [{ readConfig, relaysOf, throughRelays }, { join }] = await Promise.all([
     import("../client/config.js"),
     import("../client/join.js"),
   ]);
@@ -52,7 +53,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   if (existing && existing.volt.id !== way.volt.id) {
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
   }
-  const volt = via ? { ...way.volt, relay: await readRelayContact(via) } : way.volt;
+  const volt = via ? throughRelays(way.volt, await readRelayContacts(via)) : way.volt;
   const code = options.challenge || way.code;
   const credential = {
     ...existing?.credential,
@@ -75,6 +76,9 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
     await saveConfig({ path, config: joined.config });
   }
   await warnOfUselessCredentials(joined.config);
+  for (const { address, exchange_token } of relaysOf(joined.config.volt))
+    if (exchange_token)
+      tell(`The relay at ${address} has not enrolled you. Run \`voltmesh auth\` again before its invitation expires.`);
   const { identity_did = "", session_id } = joined.config.credential ?? {};
   if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);

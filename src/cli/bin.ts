@@ -4,16 +4,22 @@ import { messageOf, systemCode } from "../errors.js";
 import { version } from "../version.js";
 import { addAuthCommand } from "./auth.js";
 import { addCredentialCommands } from "./credentials.js";
+import { addDoctorCommand } from "./doctor.js";
 import { addFileCommands } from "./files.js";
+import { addForwardCommands } from "./forward.js";
 import { addGuestCommands } from "./guests.js";
 import { addIdentityCommands } from "./identities.js";
+import { addMeshCommand } from "./mesh.js";
 import { addNodeCommands } from "./node.js";
 import { tell } from "./output.js";
 import { addPlacementCommands } from "./placement.js";
 import { addPolicyCommands } from "./policy.js";
+import { addProxyCommand } from "./proxy.js";
+import { addRelayCommands } from "./relays.js";
 import { addResourceCommands } from "./resources.js";
 import { addServeCommand } from "./serve.js";
 import { addShareCommands } from "./share.js";
+import { addStatusCommand } from "./status.js";
 import { addWatchCommands } from "./watch.js";
 import { addWireCommands } from "./wires.js";
 
@@ -37,6 +43,14 @@ const sections = {
   "The node:": [addServeCommand, addNodeCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
   "Resources:": [addResourceCommands, addPlacementCommands, addFileCommands, addWireCommands, addWatchCommands],
+  "Relays and tunnels:": [
+    addRelayCommands,
+    addStatusCommand,
+    addDoctorCommand,
+    addMeshCommand,
+    addProxyCommand,
+    addForwardCommands,
+  ],
   "Access:": [addShareCommands, addPolicyCommands],
 };
 for (const [heading, adders] of Object.entries(sections)) {

@@ -16,12 +16,13 @@ import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./outpu
 import { didOf, isId, whoHelp } from "./people.js";
 import { type ConfigFile, withClient } from "./session.js";
 import { rulesOf, shortAction } from "./share.js";
+import { readRelayContacts, viaHelp } from "./via.js";
 
 interface InviteOptions {
   readonly share?: string[];
   readonly write?: boolean;
   readonly expires?: number;
-  readonly via?: string;
+  readonly via?: string[];
   readonly self?: boolean;
 }
 
@@ -38,7 +39,7 @@ export function addGuestCommands(program: Command): void {
       "how long it lasts, such as 30m or 7d (default: 1d; with --self, 10m)",
       parseDuration,
     )
-    .option("--via <file>", "have the guest come through the relay with this volt.json")
+    .option("--via <relay>", `have the guest come through this relay: ${viaHelp}; repeatable`, each)
     .option("--self", "for another device of yours: it joins as you, until your session here ends")
     .action((options: InviteOptions, command: Command) =>
       withClient(command, (client, json, file) => invite(client, json, file, options)),
@@ -129,20 +130,20 @@ async function invite(
   { config }: ConfigFile,
   options: InviteOptions,
 ): Promise<void> {
-  const [{ formatInvitation }, { readRelayContact }] = await Promise.all([
+  const [{ formatInvitation }, { throughRelays }] = await Promise.all([
     import("../client/invitation.js"),
     import("../client/config.js"),
   ]);
   if (options.self ? options.share || options.write : options.write && !options.share) {
     throw new VoltError(Code.InvalidArgument, "--write needs --share, and neither goes with --self");
   }
-  const relay = options.via ? await readRelayContact(options.via) : config.volt.relay;
+  const volt = options.via ? throughRelays(config.volt, await readRelayContacts(options.via)) : config.volt;
   const { code, expires, address } = await (options.self
     ? selfInvitation(client, config.volt.address ?? "", options)
     : guestInvitation(client, options));
-  const invitation = formatInvitation({ volt: { ...config.volt, address, relay }, code });
+  const invitation = formatInvitation({ volt: { ...volt, address }, code });
   if (json) return emitJson({ invitation, expires: Number(expires) });
-  const dialled = relay?.address ?? address;
+  const dialled = volt.relay?.address ?? address;
   const reach = /^(127\.|localhost:|\[::1\])/.test(dialled)
     ? ` It names ${dialled}, so it works only on this machine.`
     : "";

@@ -23,7 +23,7 @@ const shownSettings = [
   "name",
   "description",
   "keyStrategy",
-  ...Object.keys(defaultParameters).filter((key) => key !== "authenticateChallenge"),
+  ...Object.keys(defaultParameters).filter((key) => !["authenticateChallenge", "relayQuota"].includes(key)),
 ];
 
 export function addNodeCommands(program: Command): void {
@@ -123,7 +123,8 @@ function settingValue(name: string, text: string): JsonValue {
   if (field.enum) return `POLICY_DECISION_${oneOf("prompt", "permit", "deny").toUpperCase()}`;
   if (field.fieldKind !== "list") return text;
   const items = text.split(",").filter(Boolean);
-  if (!field.message) return items;
+  if (!field.message) return items.map((item) => item.trim());
+  if (name === "relay_quota") throw invalid(name, "is set with `voltmesh relay limit`");
   return items.map((item) => {
     const [, method, count] = /^(.+):(\d{1,9})$/.exec(item.trim()) ?? [];
     if (!method) throw invalid(name, "must be like /VoltAPI/GetResources:600, with commas between several");

@@ -1,14 +1,18 @@
 import { delimiter, join, resolve } from "node:path";
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { type Command, Option } from "commander";
 import { invalid } from "../errors.js";
 import type { VoltNode } from "../node/node.js";
-import { each } from "./arguments.js";
+import { each, parsePort } from "./arguments.js";
 import { emit, emitJson, printable, shellWord, tell } from "./output.js";
 import { askSecrets, readSecretFile } from "./secrets.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
+import { stopSignal } from "./signals.js";
+import { readRelay, viaHelp } from "./via.js";
 
 const defaultPort = 50051;
 const defaultHttpPort = 8051;
+/** As in PATH, but an invitation has a colon of its own. */
+const viaSeparator = new RegExp(`(?<!volt-invite)${delimiter}`);
 
 interface ServeOptions extends CommonOptions {
   readonly data: string;
@@ -43,7 +47,7 @@ export function addServeCommand(program: Command): void {
     .addOption(setting("--challenge <code>", "approve whoever shows this code, as a guest"))
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
-    .option("--via <file>", "attach to the relay with this volt.json; repeatable (env: VOLTMESH_VIA)", each)
+    .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
     .addOption(
       setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
     )
@@ -54,16 +58,12 @@ export function addServeCommand(program: Command): void {
 }
 
 async function serve(options: ServeOptions): Promise<void> {
-  const [{ startNode }, { readRelayContact }, { stderrLog }] = await Promise.all([
-    import("../node/node.js"),
-    import("../client/config.js"),
-    import("./log.js"),
-  ]);
+  const [{ startNode }, { stderrLog }] = await Promise.all([import("../node/node.js"), import("./log.js")]);
   for (const flag of ["data", "challenge", "certs"] as const)
     if (options[flag] === "") throw invalid(`--${flag}`, "must not be empty");
   const json = options.json ?? switchedOn("VOLTMESH_JSON");
   const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
-  const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(delimiter).filter(Boolean);
+  const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
   const stopRequested = stopSignal();
   const node = await startNode({
     dataDir: options.data,
@@ -75,7 +75,7 @@ async function serve(options: ServeOptions): Promise<void> {
     name: options.name,
     challengeCode: options.challenge,
     relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
-    via: await Promise.all(viaFiles.map(readRelayContact)),
+    via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)
       : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
@@ -126,17 +126,4 @@ function switchedOn(variable: string): boolean {
   if (["1", "true", "yes", "on"].includes(value)) return true;
   if (["", "0", "false", "no", "off"].includes(value)) return false;
   throw invalid(variable, "must be true or false");
-}
-
-function parsePort(text: string): number {
-  if (!/^\d+$/.test(text) || Number(text) > 65535)
-    throw new InvalidArgumentError("A port is a number from 0 to 65535.");
-  return Number(text);
-}
-
-/** Later signals are ignored: npm passes on the Ctrl-C that the terminal has already delivered. */
-function stopSignal(): Promise<unknown> {
-  return new Promise((resolve) => {
-    for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, resolve);
-  });
 }

@@ -81,7 +81,7 @@ async function renewed(file: ConfigFile): Promise<ConfigFile> {
   }
 }
 
-function findConfig(): string {
+export function findConfig(): string {
   const candidates = [defaultConfigPath, join(process.env.VOLTMESH_DATA || defaultDataDir, "owner.json")];
   const found = candidates.find((path) => existsSync(path));
   if (found) return found;

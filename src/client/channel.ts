@@ -1,138 +1,129 @@
-import { X509Certificate } from "node:crypto";
-import { isIP } from "node:net";
-import { checkServerIdentity, type PeerCertificate } from "node:tls";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { DescMethod } from "@bufbuild/protobuf";
-import { Client, connectivityState, credentials, Metadata, type StatusObject, status } from "@grpc/grpc-js";
-import { splitAddress } from "../address.js";
-import { isDerivedDid, mayClaimDid } from "../crypto/did.js";
-import { tokenMetadataKey } from "../crypto/token.js";
-import { Code, invalid, peerError, VoltError } from "../errors.js";
-import { envelopeBytes, type Limits } from "../limits.js";
+import { Code, VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
+import { untilAborted } from "../rpc/abort.js";
 import { methodPath } from "../rpc/route.js";
-import { GrpcStream } from "./grpc-stream.js";
+import { Connection } from "./connection.js";
+import type { OnStep, Way } from "./dial.js";
+import type { GrpcCall } from "./grpc-call.js";
+import { race } from "./race.js";
+import { fetchAuthority, trustedPem } from "./trust.js";
 
+/** A node, and the ways to it. Its authority is known, or else that authority's fingerprint is. */
 export interface Endpoint {
   readonly id: string;
-  readonly address: string;
-  readonly caPem: string;
+  readonly ways: readonly Way[];
+  readonly caPem: string | undefined;
+  readonly fingerprint?: string | undefined;
 }
 
-const unchanged = (bytes: Buffer): Buffer => bytes;
+export interface ChannelOptions {
+  readonly limits: Limits;
+  readonly onStep?: OnStep | undefined;
+}
 
-/** The TLS connection to one node. It opens on the first call, and again after it breaks. */
+export const clientClosed = new VoltError(Code.Cancelled, "the client was closed");
+
+/** The connection to one node. It opens on the first call, again after it breaks, and anew if another way is better. */
 export class Channel {
-  readonly #streams = new Set<GrpcStream>();
-  readonly #trustedPem: string;
-  #client: Client | undefined;
-  #closed = false;
+  readonly #connections = new Set<Connection>();
+  readonly #closing = new AbortController();
+  #trustedPem: string | undefined;
+  #current: Connection | undefined;
+  #opening: Promise<Connection> | undefined;
+  #checking = false;
+  #calledMeanwhile = false;
 
   constructor(
-    readonly endpoint: Endpoint,
-    private readonly limits: Limits,
+    private readonly endpoint: Endpoint,
+    private readonly options: ChannelOptions,
   ) {
-    this.#trustedPem = trustedPem(endpoint);
+    const { id, caPem, ways } = endpoint;
+    this.#trustedPem = caPem && trustedPem(id, caPem, ways[0]?.name ?? "");
   }
 
-  open(method: DescMethod, token: string | undefined): GrpcStream {
-    if (this.#closed) throw closed();
-    const metadata = new Metadata();
-    if (token) metadata.set(tokenMetadataKey, token);
-    const client = this.#usableClient();
-    const call = client.makeBidiStreamRequest(methodPath(method), unchanged, unchanged, metadata);
-    const stream = new GrpcStream(call, (result) => this.#explain(result));
-    // grpc-js would wait for ever on a peer that accepts and then says nothing.
-    const timer = isReady(client)
-      ? undefined
-      : setTimeout(() => this.#giveUpOn(client, stream), this.limits.connectTimeoutMs);
-    this.#streams.add(stream);
-    call.on("status", () => {
-      clearTimeout(timer);
-      this.#streams.delete(stream);
-    });
-    return stream;
+  /** The way that is in use, or was last. */
+  get way(): Way | undefined {
+    return this.#current?.way;
+  }
+
+  /** A call keeps the process alive, unless it is in the `background`: it carries others, which do. */
+  async open(method: DescMethod, token: () => string, signal?: AbortSignal, background = false): Promise<GrpcCall> {
+    this.#closing.signal.throwIfAborted();
+    let connection = this.#current;
+    if (!connection?.usable) {
+      this.#opening ??= this.#reopen();
+      connection = await (signal ? untilAborted(signal, this.#opening) : this.#opening);
+      if (!connection.usable) throw connection.loss();
+    }
+    if (this.endpoint.ways.length > 1) void this.#watch();
+    return connection.call(methodPath(method), token(), !background);
   }
 
   /** Cancels the open calls. */
   close(): void {
-    this.#closed = true;
-    for (const stream of this.#streams) stream.cancel(closed());
-    this.#client?.close();
+    this.#closing.abort(clientClosed);
+    for (const connection of this.#connections) connection.cancel(clientClosed);
   }
 
-  #giveUpOn(client: Client, stream: GrpcStream): void {
-    if (isReady(client)) return;
-    stream.cancel(
-      new VoltError(
-        Code.Unavailable,
-        `cannot reach ${this.endpoint.address}: no answer in ${this.limits.connectTimeoutMs} ms`,
-      ),
-    );
-    client.close();
-    if (this.#client === client) this.#client = undefined;
+  async #reopen(): Promise<Connection> {
+    // The last way comes first, so that one that is dead does not cost its head start each time.
+    const ways = this.endpoint.ways.toSorted((a, b) => Number(b === this.way) - Number(a === this.way));
+    try {
+      const connection = await this.#connect(ways);
+      this.#replaceWith(connection);
+      return connection;
+    } finally {
+      this.#opening = undefined;
+    }
   }
 
-  /** After a failure grpc-js refuses calls for a while without trying, so a new call gets a new connection. */
-  #usableClient(): Client {
-    if (this.#client && this.#client.getChannel().getConnectivityState(false) !== connectivityState.TRANSIENT_FAILURE)
-      return this.#client;
-    this.#client?.close();
-    const { id, address } = this.endpoint;
-    const host = splitAddress(address)?.host ?? "";
-    const tls = credentials.createSsl(Buffer.from(this.#trustedPem), null, null, {
-      checkServerIdentity: (_, shown) => checkNode(id, host, shown),
-    });
-    this.#client = new Client(`dns:///${address}`, tls, {
-      // TLS forbids an IP address as the server name.
-      ...(isIP(host) && { "grpc.ssl_target_name_override": "volt.invalid" }),
-      "grpc.use_local_subchannel_pool": 1,
-      "grpc.enable_channelz": 0,
-      "grpc.enable_retries": 0,
-      "grpc.enable_http_proxy": 0,
-      "grpc.service_config_disable_resolution": 1,
-      "grpc.keepalive_time_ms": this.limits.keepaliveMs,
-      "grpc.keepalive_timeout_ms": this.limits.keepaliveMs,
-      "grpc.max_receive_message_length": this.limits.maxContentBytes + 2 * envelopeBytes,
-      "grpc-node.flow_control_window": this.limits.streamWindowBytes,
-    });
-    return this.#client;
+  #replaceWith(connection: Connection): void {
+    this.#current?.retire();
+    this.#current = connection;
   }
 
-  #explain({ code, details }: StatusObject): VoltError {
-    const { id, address } = this.endpoint;
-    const cause = /^No connection established\. Last error: (?:Error: )?(.*?)\.?(?: Resolution note.*)?$/s.exec(
-      details,
-    )?.[1];
-    if (cause && /certificate/i.test(cause))
-      return new VoltError(Code.Unavailable, `what answers at ${address} is not ${id}: ${cause}`);
-    if (cause) return new VoltError(Code.Unavailable, `cannot reach ${address}: ${cause}; is it running?`);
-    const cut = /^(Connection dropped|Call cancelled|Received RST_STREAM|read ECONNRESET|write EPIPE|Write error)/.test(
-      details,
-    );
-    if (cut && code !== status.RESOURCE_EXHAUSTED)
-      return new VoltError(Code.Unavailable, `the connection to ${address} was lost`);
-    return peerError(code, details);
+  #connect(ways: readonly Way[]): Promise<Connection> {
+    const { id, fingerprint = "" } = this.endpoint;
+    const { limits, onStep } = this.options;
+    const attempt = async (way: Way, signal: AbortSignal): Promise<Connection> => {
+      this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(way, fingerprint, signal, onStep)), way.name);
+      const connection = await Connection.open(way, { id, trustedPem: this.#trustedPem }, limits, signal, onStep);
+      this.#connections.add(connection);
+      connection.session.once("close", () => this.#connections.delete(connection));
+      return connection;
+    };
+    const discard = (connection: Connection): void => connection.retire();
+    return race({ ways, attempt, discard, patienceMs: limits.failoverMs, signal: this.#closing.signal });
   }
-}
 
-/** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */
-function trustedPem({ id, address, caPem }: Endpoint): string {
-  if (!isDerivedDid(id)) return caPem;
-  const certificate = new X509Certificate(caPem);
-  if (mayClaimDid(certificate.publicKey, id)) return certificate.toString();
-  throw invalid(`the id given for ${address}`, "does not belong to the key in its ca_pem");
-}
+  /** After each call, makes sure that the connection still answers. Many calls share one check. */
+  async #watch(): Promise<void> {
+    this.#calledMeanwhile = true;
+    if (this.#checking) return;
+    this.#checking = true;
+    while (this.#calledMeanwhile && this.#current) {
+      this.#calledMeanwhile = false;
+      await this.#check(this.#current);
+    }
+    this.#checking = false;
+  }
 
-function isReady(client: Client): boolean {
-  return client.getChannel().getConnectivityState(false) === connectivityState.READY;
-}
-
-/** A voltmesh node's certificate names its DID, so it is known at any address. Other Volts go by host name. */
-function checkNode(id: string, host: string, shown: PeerCertificate): Error | undefined {
-  if (shown.subjectaltname?.split(", ").includes(`URI:${id}`)) return undefined;
-  const namesAnother = isDerivedDid(id) && shown.subjectaltname?.includes("URI:did:volt:");
-  return namesAnother ? new Error("its certificate names another node") : checkServerIdentity(host, shown);
-}
-
-function closed(): VoltError {
-  return new VoltError(Code.Cancelled, "the client was closed");
+  /** A relay that loses power closes nothing. If another way answers while this one stays silent, the fault is not ours. */
+  async #check(connection: Connection): Promise<void> {
+    const { failoverMs } = this.options.limits;
+    const { silent, littleSent } = connection.listen();
+    await sleep(failoverMs / 3, undefined, { ref: false });
+    if (!silent()) return;
+    connection.session.ping(() => {});
+    await sleep((2 * failoverMs) / 3, undefined, { ref: false });
+    if (!silent()) return;
+    const other = await this.#connect(this.endpoint.ways.filter((way) => way !== connection.way)).catch(() => {});
+    if (!other || !silent()) return other?.retire();
+    this.#replaceWith(other);
+    // After an upload the answer may just be behind it, so those calls are left to the slower check for silence.
+    if (littleSent())
+      connection.destroy(new VoltError(Code.Unavailable, `${connection.way.name} stopped answering; try again`));
+  }
 }

@@ -1,12 +1,15 @@
+import type { Duplex } from "node:stream";
 import type { DescService } from "@bufbuild/protobuf";
 import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
 import { type ClientConfig, parseConfig, readConfig } from "./config.js";
 import { Documents } from "./documents.js";
 import { connect, type EventStream, type Hello } from "./events.js";
 import { Files } from "./files.js";
+import { forward } from "./forward.js";
 import { Resources } from "./resources.js";
 import { type CallOptions, type ServiceClient, serviceClient } from "./service.js";
 import { type Transport, transportFor } from "./transport.js";
@@ -47,6 +50,11 @@ export class VoltClient {
   /** Opens a Connect stream, and resolves once the node has acknowledged it. The identity is online while it lasts. */
   connect(hello: Hello, options?: CallOptions): Promise<EventStream> {
     return connect(this.service(VoltAPI), hello, options);
+  }
+
+  /** A connection to a TCP service that the node has exposed. It resolves once the node has reached the service. */
+  forward(resourceId: string, options?: CallOptions): Promise<Duplex> {
+    return forward(this.service(ForwardAPI), resourceId, options);
   }
 
   /** Cancels the open calls, and lets the process exit. */

@@ -15,6 +15,17 @@ const relaySchema = z.looseObject({
   id: z.string().optional(),
   /** A closed relay's code, needed until the relay has approved the key. */
   challenge_code: z.string().optional(),
+  /** The code of an invitation to a closed relay, likewise. */
+  exchange_token: z.string().optional(),
+  /** More addresses of the same relay. */
+  addresses: z.array(address).optional(),
+  /** For a node with several relays: the cheapest live one is used. Default: 0. */
+  cost: z
+    .number()
+    .int()
+    .min(0)
+    .max(2 ** 32 - 1)
+    .optional(),
 });
 
 const voltSchema = z
@@ -27,6 +38,8 @@ const voltSchema = z
     public_key: z.string().optional(),
     fingerprint: z.string().optional(),
     relay: relaySchema.optional(),
+    /** More relays that reach the node. Official clients use only `relay`. */
+    other_relays: z.array(relaySchema).optional(),
   })
   .refine((volt) => volt.address || volt.relay, { path: ["address"], message: "is missing, and so is relay" });
 
@@ -53,6 +66,12 @@ const configSchema = z.looseObject({
 export type VoltContact = z.output<typeof voltSchema>;
 /** How to reach a relay and know it. */
 export type RelayContact = z.output<typeof relaySchema>;
+/** A relay's contact, or what an invitation tells of it: the fingerprint of its authority, which is fetched when it is dialled. */
+export type RelayLead = Pick<RelayContact, "address" | "addresses" | "challenge_code" | "exchange_token" | "cost"> & {
+  readonly id: string;
+  readonly ca_pem?: string | undefined;
+  readonly fingerprint?: string | undefined;
+};
 /** A client's key and session, and its node. The official clients use the same form. */
 export type ClientConfig = z.output<typeof configSchema>;
 
@@ -92,8 +111,9 @@ export async function readContact(path: string): Promise<{ volt: VoltContact; co
 /** Reads a file that names a relay. */
 export async function readRelayContact(path: string): Promise<RelayContact> {
   const { volt, code } = await readContact(path);
-  const { id, address, http_address, ca_pem } = volt;
-  const relay = parseWith(relaySchema, { id, address, http_address, ca_pem, challenge_code: code }, path);
+  const { id, display_name, address, addresses, cost, http_address, ca_pem } = volt;
+  const fields = { id, display_name, address, addresses, cost, http_address, ca_pem, challenge_code: code };
+  const relay = parseWith(relaySchema, fields, path);
   nodeKeyOf({ id, ca_pem }, `${path}: id`);
   return relay;
 }
@@ -109,8 +129,22 @@ export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt
 }
 
 /** The official clients' `relay` block has no id, but a voltmesh relay's follows from its key. */
-export function relayIdOf(relay: RelayContact): string {
-  return relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey);
+export function leadOf(relay: RelayContact): RelayLead {
+  return { ...relay, id: relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey) };
+}
+
+/** The relays that every call to the node goes through; none, if it is called directly. */
+export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayLead[] {
+  return relay ? [relay, ...other_relays].map(leadOf) : [];
+}
+
+/** The node's contact, with these relays as the only ways to it. */
+export function throughRelays(volt: VoltContact, [relay, ...others]: readonly RelayContact[]): VoltContact {
+  return { ...volt, relay, other_relays: others.length > 0 ? others : undefined };
+}
+
+export function addressesOf({ address, addresses = [] }: Pick<RelayContact, "address" | "addresses">): string[] {
+  return [...new Set([address, ...addresses])];
 }
 
 export function privateKeyOf({ credential, p }: ClientConfig): KeyObject {

@@ -1,4 +1,5 @@
 export { Code, VoltError } from "../errors.js";
+export * from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/ssi_pb.js";
@@ -8,6 +9,8 @@ export * from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 export * from "../gen/voltmesh/v1/admin_api_pb.js";
+export * from "../gen/voltmesh/v1/forward_api_pb.js";
+export * from "../gen/voltmesh/v1/mesh_api_pb.js";
 export * from "../gen/voltmesh/v1/tree_api_pb.js";
 export { AliasType, Kind } from "../kinds.js";
 export { VoltClient } from "./client.js";

@@ -1,31 +1,41 @@
 import { X509Certificate } from "node:crypto";
-import { once } from "node:events";
-import { isIP } from "node:net";
-import { connect } from "node:tls";
 import { z } from "zod";
 import { splitAddress } from "../address.js";
-import { deriveDid } from "../crypto/did.js";
+import { deriveDid, didOfFingerprint } from "../crypto/did.js";
 import { fingerprintOf } from "../crypto/keys.js";
-import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { invalid } from "../errors.js";
 import { defaultLimits } from "../limits.js";
-import type { RelayContact, VoltContact } from "./config.js";
+import { addressesOf, leadOf, type RelayContact, type RelayLead, throughRelays, type VoltContact } from "./config.js";
+import { wayTo } from "./dial.js";
+import { race } from "./race.js";
+import { fetchAuthority } from "./trust.js";
 
 const prefix = "volt-invite:";
 
 const address = z.string().refine((text) => splitAddress(text)?.port !== undefined);
 /** Short names, since people paste this. */
-const invitationSchema = z.object({
+const dialledSchema = z.object({
   /** The address to dial: the node's, or its relay's. */
   a: address,
   /** The fingerprint of the authority there. */
-  f: z.string(),
+  f: z.string().refine((text) => didOfFingerprint(text) !== undefined),
+  /** More addresses of a relay. */
+  m: z.array(address).optional(),
+  /** A closed relay's challenge code. */
+  r: z.string().optional(),
+  /** The code of an invitation to a closed relay. */
+  x: z.string().optional(),
+});
+const invitationSchema = dialledSchema.extend({
   /** The one-time code. */
   c: z.string(),
   /** Behind a relay: the node's authority, in base64 DER, since it cannot be fetched. */
   n: z.string().optional(),
-  /** A closed relay's challenge code. */
-  r: z.string().optional(),
+  /** The node's other relays, each with its authority, since it may be down when the guest joins. */
+  o: z.array(dialledSchema.omit({ f: true }).extend({ n: z.string() })).optional(),
 });
+
+type Dialled = z.infer<typeof dialledSchema>;
 
 /** What an invitation's string holds. */
 export interface Invitation {
@@ -40,67 +50,89 @@ export function isInvitation(text: string): boolean {
 
 /** One word, with nothing in it that a shell or a chat program would change. */
 export function formatInvitation({ volt, code }: Invitation): string {
-  const dialled = volt.relay ?? volt;
-  const behind = volt.relay && {
-    n: new X509Certificate(volt.ca_pem).raw.toString("base64"),
-    r: volt.relay.challenge_code,
-  };
+  const { relay, other_relays: others = [] } = volt;
+  const derOf = (pem: string): string => new X509Certificate(pem).raw.toString("base64");
+  const shortOf = (each: RelayContact): Omit<Dialled, "f"> => ({
+    a: each.address,
+    m: each.addresses,
+    r: each.challenge_code,
+    x: each.exchange_token,
+  });
   const content = {
-    a: dialled.address,
-    f: fingerprintOf(new X509Certificate(dialled.ca_pem).publicKey),
+    ...(relay ? { ...shortOf(relay), n: derOf(volt.ca_pem) } : { a: volt.address }),
+    f: fingerprintOf(new X509Certificate((relay ?? volt).ca_pem).publicKey),
     c: code,
-    ...behind,
+    o: relay && others.length > 0 ? others.map((each) => ({ ...shortOf(each), n: derOf(each.ca_pem) })) : undefined,
   };
   return prefix + Buffer.from(JSON.stringify(content)).toString("base64url");
 }
 
 /** Reads an invitation, and fetches the authority that its fingerprint names. The code is not sent yet. */
 export async function openInvitation(text: string): Promise<Invitation> {
-  let content: z.infer<typeof invitationSchema>;
-  let behind: X509Certificate | undefined;
+  const { content, behind, others } = parse(text);
+  if (!behind) {
+    const authority = await authorityAt([content.a], content.f, "node");
+    return { volt: { ...identityOf(authority), address: content.a }, code: content.c };
+  }
+  const first = await contactOf(leadIn(content)).catch((error: unknown) =>
+    others.length > 0 ? undefined : Promise.reject(error),
+  );
+  const volt = throughRelays({ ...identityOf(behind), address: "" }, first ? [first, ...others] : others);
+  return { volt, code: content.c };
+}
+
+/** The relay that made an invitation, with the code that enrols on it. Nothing is dialled. */
+export function relayInvitedTo(text: string): RelayLead {
+  const { content, behind } = parse(text);
+  if (behind) throw invalid("a relay's invitation", "must name the relay itself; make it there, without --via");
+  return { ...leadIn(content), exchange_token: content.c };
+}
+
+/** Takes a relay's contact or an invitation to it. */
+export function leadFrom(relay: RelayContact | string): RelayLead {
+  return typeof relay === "string" ? relayInvitedTo(relay) : leadOf(relay);
+}
+
+/** A relay's whole contact. Its authority is fetched if the lead lacks it. */
+export async function contactOf({ fingerprint = "", ...lead }: RelayLead): Promise<RelayContact> {
+  return { ...lead, ca_pem: lead.ca_pem ?? String(await authorityAt(addressesOf(lead), fingerprint, "relay")) };
+}
+
+function parse(text: string): {
+  content: z.infer<typeof invitationSchema>;
+  behind: X509Certificate | undefined;
+  others: RelayContact[];
+} {
+  const certificateOf = (der: string): X509Certificate => new X509Certificate(Buffer.from(der, "base64"));
   try {
     // Mail programs break long lines.
-    content = invitationSchema.parse(
-      JSON.parse(Buffer.from(text.replace(/\s/g, "").slice(prefix.length), "base64url").toString()),
-    );
-    behind = content.n ? new X509Certificate(Buffer.from(content.n, "base64")) : undefined;
+    const json = Buffer.from(text.replace(/\s/g, "").slice(prefix.length), "base64url").toString();
+    const content = invitationSchema.parse(JSON.parse(json));
+    const others = (content.o ?? []).map((each) => ({ ...longOf(each), ...identityOf(certificateOf(each.n)) }));
+    return { content, behind: content.n ? certificateOf(content.n) : undefined, others };
   } catch {
     throw invalid("the invitation", "is cut short or damaged; copy all of it");
   }
-  const dialled = contactOf(await fetchAuthority(content.a, content.f), content.a);
-  const relay: RelayContact = { ...dialled, challenge_code: content.r };
-  return { volt: behind ? { ...contactOf(behind, ""), relay } : dialled, code: content.c };
 }
 
-function contactOf(authority: X509Certificate, at: string): Record<"id" | "address" | "ca_pem", string> {
-  return { id: deriveDid(authority.publicKey), address: at, ca_pem: authority.toString() };
+function longOf({ a, m, r, x }: Omit<Dialled, "f">): Omit<RelayLead, "id"> {
+  return { address: a, addresses: m, challenge_code: r, exchange_token: x };
 }
 
-/** This connection trusts nothing and carries nothing. The calls that follow check the node against what it finds. */
-async function fetchAuthority(at: string, fingerprint: string): Promise<X509Certificate> {
-  const { host = "", port } = splitAddress(at) ?? {};
-  const socket = connect({
-    host,
-    port,
-    rejectUnauthorized: false,
-    ALPNProtocols: ["h2"],
-    ...(!isIP(host) && { servername: host }),
+function leadIn(dialled: Dialled): RelayLead {
+  return { ...longOf(dialled), id: didOfFingerprint(dialled.f) as string, fingerprint: dialled.f };
+}
+
+function identityOf(authority: X509Certificate): Record<"id" | "ca_pem", string> {
+  return { id: deriveDid(authority.publicKey), ca_pem: authority.toString() };
+}
+
+async function authorityAt(addresses: string[], fingerprint: string, role: "relay" | "node"): Promise<X509Certificate> {
+  const { authority } = await race({
+    ways: addresses.map((each) => wayTo(each, role, defaultLimits.connectTimeoutMs)),
+    attempt: async (way, signal) => ({ authority: await fetchAuthority(way, fingerprint, signal), standby: false }),
+    discard: () => {},
+    patienceMs: 0,
   });
-  try {
-    await once(socket, "secureConnect", { signal: AbortSignal.timeout(defaultLimits.connectTimeoutMs) }).catch(
-      (error: unknown) => {
-        throw new VoltError(
-          Code.Unavailable,
-          `cannot reach ${at}: ${(error as Error).name === "AbortError" ? "no answer" : messageOf(error)}; is it running?`,
-        );
-      },
-    );
-    const { issuerCertificate } = socket.getPeerCertificate(true);
-    const authority = issuerCertificate && new X509Certificate(issuerCertificate.raw);
-    if (authority?.publicKey.asymmetricKeyType === "ed25519" && fingerprintOf(authority.publicKey) === fingerprint)
-      return authority;
-    throw new VoltError(Code.PermissionDenied, `what answers at ${at} is not the node that the invitation names`);
-  } finally {
-    socket.on("error", () => {}).destroy();
-  }
+  return authority;
 }

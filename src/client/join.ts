@@ -5,7 +5,17 @@ import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../cr
 import { Code, hasCode, invalid, VoltError } from "../errors.js";
 import { type AuthenticateRequestSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { type ClientConfig, parseConfig, privateKeyOf } from "./config.js";
+import { defaultLimits } from "../limits.js";
+import {
+  type ClientConfig,
+  leadOf,
+  parseConfig,
+  privateKeyOf,
+  type RelayContact,
+  throughRelays,
+  type VoltContact,
+} from "./config.js";
+import { RelayClient } from "./relay-client.js";
 import { type CallOptions, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
 
@@ -54,12 +64,32 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
       );
     const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };
     return {
-      config: { ...config, credential: { ...credential, ...session } },
+      config: { ...config, credential: { ...credential, ...session }, volt: await enrolled(config, key) },
       approved: decision === PolicyDecision.PERMIT,
     };
   } finally {
     transport.close();
   }
+}
+
+/** Uses each relay's invitation now, since one that is first needed when another relay fails may have expired by then. */
+async function enrolled({ volt, client_name: name = "" }: ClientConfig, key: KeyObject): Promise<VoltContact> {
+  async function enrol(relay: RelayContact): Promise<RelayContact> {
+    const { exchange_token, ...rest } = relay;
+    if (!exchange_token) return relay;
+    const client = new RelayClient(leadOf(relay), { key, name, limits: defaultLimits, now: Date.now });
+    return client
+      .enrol()
+      .then(
+        () => rest,
+        () => relay,
+      )
+      .finally(() => client.close());
+  }
+  const relays = volt.relay ? [volt.relay, ...(volt.other_relays ?? [])] : [];
+  return relays.some((relay) => relay.exchange_token)
+    ? throughRelays(volt, await Promise.all(relays.map(enrol)))
+    : volt;
 }
 
 function presentationOf(

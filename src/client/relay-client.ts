@@ -1,4 +1,5 @@
 import type { KeyObject } from "node:crypto";
+import type { DescService } from "@bufbuild/protobuf";
 import { challengeAnswer } from "../crypto/challenge.js";
 import { deriveDid } from "../crypto/did.js";
 import { didDocument } from "../crypto/did-document.js";
@@ -6,47 +7,65 @@ import { signText } from "../crypto/keys.js";
 import { Code, hasCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import type { Limits } from "../limits.js";
-import { Channel } from "./channel.js";
-import { type RelayContact, relayIdOf } from "./config.js";
+import { Channel, type ChannelOptions } from "./channel.js";
+import { addressesOf, type RelayLead } from "./config.js";
+import { wayTo } from "./dial.js";
 import { type ServiceClient, serviceClient } from "./service.js";
 import { Tokens } from "./tokens.js";
 
-export interface RelayUser {
+export interface RelayUser extends ChannelOptions {
   readonly key: KeyObject;
   readonly name: string;
-  readonly limits: Limits;
   readonly now: () => number;
 }
 
 /** A caller's or a target's connection to a relay. It gets a session there only if the relay asks for one. */
 export class RelayClient {
+  readonly api = this.service(VoltAPI);
   readonly #channel: Channel;
-  readonly #api: ServiceClient<typeof VoltAPI>;
   #tokens: Tokens;
   #enrolling: Promise<void> | undefined;
 
   constructor(
-    private readonly relay: RelayContact,
+    private readonly relay: RelayLead,
     private readonly user: RelayUser,
+    /** A session that this key got there earlier. */
+    public sessionId?: string,
   ) {
-    this.#channel = new Channel({ id: relayIdOf(relay), address: relay.address, caPem: relay.ca_pem }, user.limits);
-    this.#tokens = this.#tokensFor(undefined);
-    this.#api = serviceClient(VoltAPI, async (method) => this.#channel.open(method, this.#tokens.bearer()));
+    const ways = addressesOf(relay).map((address) => wayTo(address, "relay", user.limits.connectTimeoutMs));
+    this.#channel = new Channel({ id: relay.id, ways, caPem: relay.ca_pem, fingerprint: relay.fingerprint }, user);
+    this.#tokens = this.#newTokens();
+  }
+
+  /** The one that answered, or else the first. */
+  get address(): string {
+    return this.#channel.way?.name ?? this.relay.address;
+  }
+
+  /** Calls in the `background` do not keep the process alive. */
+  service<S extends DescService>(service: S, background = false): ServiceClient<S> {
+    return serviceClient(service, (method, signal) =>
+      this.#channel.open(method, () => this.#tokens.bearer(), signal, background),
+    );
   }
 
   /** Runs `attempt`. If the relay turns it away as a stranger, enrols and runs it once more. */
-  async use<T>(attempt: (api: ServiceClient<typeof VoltAPI>) => Promise<T>): Promise<T> {
+  async use<T>(attempt: () => Promise<T>): Promise<T> {
     try {
-      return await attempt(this.#api);
+      return await attempt();
     } catch (error) {
       if (!hasCode(error, Code.Unauthenticated)) throw error;
     }
+    await this.enrol();
+    return attempt();
+  }
+
+  /** Gets a live session, or says what is needed for one. */
+  enrol(): Promise<void> {
     this.#enrolling ??= this.#enrol().finally(() => {
       this.#enrolling = undefined;
     });
-    await this.#enrolling;
-    return attempt(this.#api);
+    return this.#enrolling;
   }
 
   close(): void {
@@ -55,31 +74,37 @@ export class RelayClient {
 
   async #enrol(): Promise<void> {
     const { key, name, limits } = this.user;
-    const { address, challenge_code: code } = this.relay;
+    const { challenge_code: code, exchange_token: exchangeToken } = this.relay;
     // By document, which names the DID: a node must be known to its relay by its own.
     const document = didDocument(deriveDid(key), [key]);
-    const { decision, sessionId } = await this.#api.authenticate(
+    const { decision, sessionId } = await this.api.authenticate(
       {
         clientIdentifier: { case: "didDocument", value: document },
         didDocumentSignature: signText(key, document),
         clientName: name,
         challenge: code && challengeAnswer(code, key),
+        exchangeToken,
       },
       { signal: AbortSignal.timeout(limits.handshakeMs) },
     );
-    if (decision === PolicyDecision.PERMIT) this.#tokens = this.#tokensFor(sessionId);
-    else {
-      const advice = code
+    if (decision !== PolicyDecision.PERMIT) {
+      const shown = code
         ? "it did not take the challenge code"
-        : 'add its code to the relay\'s file, as "challenge_code"';
+        : 'bring an invitation to it, or its code as "challenge_code"';
+      const advice =
+        decision === PolicyDecision.PROMPT
+          ? `${shown}, or have its owner run \`voltmesh approve ${sessionId.replace(/[^\w-]/g, "").slice(0, 64)}\``
+          : `${shown}; if this key was revoked, only its owner can approve it again`;
       throw new VoltError(
         Code.PermissionDenied,
-        `${address} is not a relay, or serves only those whom it has approved; ${advice}`,
+        `${this.address} is not a relay, or serves only those whom it has approved; ${advice}`,
       );
     }
+    this.sessionId = sessionId;
+    this.#tokens = this.#newTokens();
   }
 
-  #tokensFor(sessionId: string | undefined): Tokens {
-    return new Tokens(this.user.key, this.#channel.endpoint.id, sessionId, this.user.now);
+  #newTokens(): Tokens {
+    return new Tokens(this.user.key, this.relay.id, this.sessionId, this.user.now);
   }
 }

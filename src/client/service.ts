@@ -42,7 +42,11 @@ export function serviceClient<S extends DescService>(service: S, open: OpenCall)
 function functionFor(method: DescMethod, open: OpenCall): unknown {
   async function stream({ signal }: CallOptions = {}): Promise<AnyStream> {
     if (signal?.aborted) throw cancelledBy(signal);
-    return typed(method, await open(method, signal), signal);
+    try {
+      return typed(method, await open(method, signal), signal);
+    } catch (error) {
+      throw signal?.aborted ? cancelledBy(signal) : error;
+    }
   }
 
   async function* responses(request: Request, options?: CallOptions): AsyncIterable<unknown> {

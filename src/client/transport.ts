@@ -1,57 +1,83 @@
-import { Code, hasCode, invalid, VoltError } from "../errors.js";
-import { defaultLimits } from "../limits.js";
-import { openTunnel } from "../tunnel/caller.js";
+import type { DescMethod } from "@bufbuild/protobuf";
+import { signToken } from "../crypto/token.js";
+import { Code, invalid, VoltError } from "../errors.js";
+import { defaultLimits, type Limits } from "../limits.js";
+import type { Greeted, TunnelPeer } from "../tunnel/caller.js";
+import { VoltTunnel } from "../tunnel/volt-caller.js";
 import { Channel } from "./channel.js";
-import { type ClientConfig, nodeKeyOf, privateKeyOf } from "./config.js";
-import { RelayClient } from "./relay-client.js";
+import { type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
+import { type OnStep, type Way, wayTo } from "./dial.js";
+import { race } from "./race.js";
+import { NoTlsTunnels, RelayWay } from "./relay-way.js";
 import type { OpenCall } from "./service.js";
 import { Tokens } from "./tokens.js";
 
 /** The way to a node. */
 export interface Transport {
   readonly open: OpenCall;
+  /** The ways to the node's gRPC port, for bytes that are not ours. */
+  readonly ways: readonly Way[];
   close(): void;
 }
 
-/** Through the relay if the configuration names one, and otherwise direct. */
-export function transportFor(config: ClientConfig): Transport {
+/** Through the relays if the configuration names any, and otherwise direct. */
+export function transportFor(config: ClientConfig, limits: Limits = defaultLimits, onStep?: OnStep): Transport {
   const { volt, credential } = config;
   const key = privateKeyOf(config);
-  const publicKey = nodeKeyOf(volt);
+  const node = { id: volt.id, publicKey: nodeKeyOf(volt) };
   const tokens = new Tokens(key, volt.id, credential?.session_id || undefined, Date.now);
-
-  if (!volt.relay) {
-    const channel = new Channel({ id: volt.id, address: volt.address ?? "", caPem: volt.ca_pem }, defaultLimits);
-    return { open: async (method) => channel.open(method, tokens.bearer()), close: () => channel.close() };
-  }
-
-  // Tokens for such a relay would be good on the node.
-  if (volt.relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
-  const { address } = volt.relay;
-  const relay = new RelayClient(volt.relay, {
-    key,
-    name: config.client_name ?? "",
-    limits: defaultLimits,
-    now: Date.now,
+  const user = { key, name: config.client_name ?? "", limits, now: Date.now };
+  // It names no session, which the relay would see.
+  const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, Date.now()) };
+  const relays = relaysOf(volt).map((relay) => {
+    // Tokens for such a relay would be good on the node.
+    if (relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
+    return new RelayWay(relay, user, tlsTarget);
   });
-  const target = { id: volt.id, publicKey, token: (tunnelKey: string) => tokens.forTunnel(tunnelKey) };
-  const open: OpenCall = (method, signal) =>
-    relay
-      .use(async (api) => {
-        const invoke = await api.invoke({ signal });
-        const silent = (): void =>
-          invoke.cancel(new VoltError(Code.Unavailable, `the node did not answer through ${address}`));
-        const timer = setTimeout(silent, defaultLimits.handshakeMs);
-        return openTunnel(invoke, target, method).finally(() => clearTimeout(timer));
-      })
-      .catch((error: unknown) => {
-        if (!hasCode(error, Code.Unavailable)) throw error;
-        if (!error.message.endsWith("invocation: not found"))
-          throw new VoltError(error.code, `the relay: ${error.message}`);
-        throw new VoltError(
-          Code.Unavailable,
-          `${volt.id} is not attached to the relay at ${address}; is it running, with --via?`,
-        );
-      });
-  return { open, close: () => relay.close() };
+  const ways = relays.length > 0 ? relays : [wayTo(volt.address ?? "", "node", limits.connectTimeoutMs)];
+  const channel = new Channel({ id: volt.id, ways, caPem: volt.ca_pem }, { limits, onStep });
+  const older = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
+
+  const open: OpenCall = async (method, signal) => {
+    const call = older.inUse ? await older.open(method, signal) : undefined;
+    if (call) return call;
+    try {
+      return await channel.open(method, () => tokens.bearer(), signal);
+    } catch (error) {
+      if (!(error instanceof NoTlsTunnels)) throw error;
+    }
+    older.inUse = true;
+    return (await older.open(method, signal)) ?? Promise.reject(talkedDown);
+  };
+  function close(): void {
+    channel.close();
+    for (const relay of relays) relay.close();
+  }
+  return { open, ways, close };
+}
+
+const talkedDown = new VoltError(
+  Code.PermissionDenied,
+  "the node offers TLS tunnels, but the relay passed on an old answer that says otherwise; do not trust this relay",
+);
+
+/** A tunnel for each call, to a node that has no other kind. */
+class VoltTunnels {
+  inUse = false;
+
+  constructor(
+    private readonly relays: readonly RelayWay[],
+    private readonly target: TunnelPeer,
+    private readonly limits: Limits,
+  ) {}
+
+  /** Undefined, with nothing sent, if the node turns out to offer TLS. */
+  async open(method: DescMethod, signal: AbortSignal | undefined): Promise<VoltTunnel | undefined> {
+    const discard = ({ invoke }: Greeted): void => invoke.cancel();
+    const attempt = (relay: RelayWay, attemptSignal: AbortSignal): Promise<Greeted> =>
+      relay.greet(this.target, attemptSignal);
+    const greeted = await race({ ways: this.relays, attempt, discard, patienceMs: this.limits.failoverMs, signal });
+    this.inUse = !greeted.offersTls;
+    return this.inUse ? new VoltTunnel(greeted.invoke, greeted.cipher(), method) : void discard(greeted);
+  }
 }

@@ -1,7 +1,9 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, invalid, toVoltError, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { envelopeBytes, type Limits } from "../limits.js";
-import { messagesOf } from "../rpc/exchange.js";
+import { coalesced } from "../rpc/coalesced.js";
+import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route } from "../rpc/route.js";
 import type { ConnectCall, Connection, Connections } from "./connections.js";
 
@@ -14,7 +16,10 @@ interface Parts {
 const maxTimerMs = 2 ** 31 - 1;
 
 /** The Connect stream: hello, pings and goodbye. With `relayIsOpen`, targets that have no session may attach. */
-export function connectRoute({ connections, limits, now }: Parts, relayIsOpen: () => boolean): Route {
+export function connectRoute(
+  { connections, limits, now }: Parts,
+  relayIsOpen: (credentials: Credentials) => boolean,
+): Route {
   function watchdog(call: ConnectCall, timeoutMs: number): NodeJS.Timeout {
     return setTimeout(
       () => call.abort(new VoltError(Code.Unavailable, "the connection was silent for too long; send pings")),
@@ -24,14 +29,21 @@ export function connectRoute({ connections, limits, now }: Parts, relayIsOpen: (
 
   async function converse(connection: Connection, timer: NodeJS.Timeout): Promise<void> {
     const { call, link } = connection;
-    for await (const { payload } of messagesOf(call)) {
+    const answerPing = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
+      call.post({ payload: { case: "ping", value: {} } }),
+    );
+    for await (const request of messagesOf(call)) {
+      const { payload } = request;
       timer.refresh();
       connection.heardMs = now();
       if (payload.case === "goodbye") return;
       if (payload.case === "hello") throw invalid("hello", "must be sent only once");
-      if (payload.case === "invokeResponse") link.receive(payload.value);
-      // Data that is waiting to go out is as good a sign of life, and a peer that never reads cannot pile up answers.
-      if (payload.case === "ping" && !call.congested) call.post({ payload: { case: "ping", value: {} } });
+      if (payload.case === "ping") answerPing();
+      link.receive(request);
+      if (payload.case !== "route") continue;
+      connection.onRoute?.(payload.value);
+      // One can take milliseconds, and thousands arrive together.
+      await nextTurn();
     }
   }
 
@@ -46,7 +58,7 @@ export function connectRoute({ connections, limits, now }: Parts, relayIsOpen: (
       throw new VoltError(Code.Unauthenticated, "without a live session, Connect can only attach to the relay");
     }
     if (first?.case !== "hello") throw invalid("hello", "must be the first message");
-    const { pingInterval, tunnelControl } = first.value;
+    const { pingInterval, tunnelControl, mesh } = first.value;
     const connection = connections.open(first.value, call);
     // Three missed pings, at the client's own pace.
     const timeoutMs = Math.min(Math.max(limits.pingTimeoutMs, 3 * pingInterval), maxTimerMs);
@@ -55,6 +67,7 @@ export function connectRoute({ connections, limits, now }: Parts, relayIsOpen: (
       timestamp: BigInt(now()),
       pingInterval: timeoutMs,
       tunnelControl,
+      mesh,
     };
     call.post({ payload: { case: "acknowledge", value: acknowledge } });
 

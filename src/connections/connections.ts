@@ -3,6 +3,7 @@ import type {
   ConnectHello,
   ConnectRequestSchema,
   ConnectResponseSchema,
+  ConnectRoute,
 } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
@@ -18,7 +19,10 @@ export interface Connection {
   readonly call: ConnectCall;
   /** The tunnels that it serves, as a relay's target or as a service's host. */
   readonly link: TargetLink;
+  readonly openedMs: number;
   heardMs: number;
+  /** Hears what a target says of the nodes behind it. */
+  onRoute?: (route: ConnectRoute) => void;
 }
 
 /** The open Connect streams, and the parts of the node that act on them. */
@@ -52,7 +56,8 @@ export class Connections {
       id: randomUUID(),
       hello,
       call,
-      link: new TargetLink(call, hello.tunnelControl, this.limits),
+      link: new TargetLink(call, hello, this.limits),
+      openedMs: this.now(),
       heardMs: this.now(),
     };
     if (call.caller) this.#track(call.caller.principal, connection);

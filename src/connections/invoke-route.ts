@@ -1,16 +1,21 @@
 import { Code, invalid, toVoltError, VoltError } from "../errors.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { envelopeBytes, type Limits, overLimit } from "../limits.js";
-import { onAbort, untilAborted } from "../rpc/abort.js";
+import { onAbort, within } from "../rpc/abort.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
+import { type RequestFrame, requests, responses } from "../tunnel/frames.js";
 import type { CallerLane, TargetLink } from "./target-link.js";
 
 /** Where a tunnel goes. */
 export interface Destination {
   readonly link: TargetLink;
+  /** What to change in the first frame. */
+  readonly routing?: Pick<RequestFrame, "targetDid" | "enrolled">;
   /** Sees each of the caller's frames. False drops one, and an error ends the call. */
   admits?(frame: InvokeRequest): boolean;
+  /** Sees the size of each frame in either direction, which waits for the promise. */
+  meter?(bytes: number): Promise<void> | undefined;
 }
 
 /** A part of the node that has targets for tunnels. */
@@ -29,29 +34,29 @@ export function invokeRoute(routers: readonly InvokeRouter[], nextInvokeId: () =
   const options = {
     access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.welcomes(credentials)) },
     maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
+    isService: true,
   };
   return bidiStream(VoltAPI.method.invoke, options, async (call) => {
-    const timer = setTimeout(
-      () => call.abort(overLimit("the call named no target", limits, "handshakeMs")),
-      limits.handshakeMs,
-    );
-    const first = await call.read(limits.maxAnonymousRequestBytes).finally(() => clearTimeout(timer));
+    const giveUp = (): void => call.abort(overLimit("the call named no target", limits, "handshakeMs"));
+    const first = await within(limits.handshakeMs, giveUp, call.read(limits.maxAnonymousRequestBytes));
     const targetId = first?.targetDid[first.hopIndex];
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
     if (!destination) throw new VoltError(Code.Unavailable, notAttached);
 
-    const { link } = destination;
-    // Otherwise calls that open and cancel would pile their first frames up for a target that does not read.
-    await untilAborted(call.signal, link.ready());
+    const { link, meter } = destination;
     const invokeId = nextInvokeId();
     const lane = link.open(invokeId);
     onAbort(call.signal, () => lane.fail(call.signal.reason));
+    // Or a caller who does not read would keep the call, and its place in a quota, after the target has gone.
+    onAbort(lane.signal, () => call.abort(lane.signal.reason));
     forwardRequests(first, call, lane, destination).catch((error: unknown) => call.abort(toVoltError(error)));
     try {
-      for await (const { keyExchange, iv, responsePayload, serverEnd } of messagesOf(lane)) {
-        call.post({ invokeId, keyExchange, iv, responsePayload, serverEnd });
+      for await (const frame of messagesOf(lane)) {
+        const { keyExchange, iv, responsePayload, serverEnd, standby } = frame;
+        if (meter) await meter(responses.cost(frame));
+        call.post({ invokeId, keyExchange, iv, responsePayload, serverEnd, standby });
         if (serverEnd) return;
         await call.ready();
       }
@@ -65,14 +70,15 @@ async function forwardRequests(
   first: InvokeRequest,
   call: { read(): Promise<InvokeRequest | undefined> },
   lane: CallerLane,
-  { admits }: Destination,
+  { admits, meter, routing }: Destination,
 ): Promise<void> {
   for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {
     if (admits?.(frame) === false) continue;
+    if (meter) await meter(requests.cost(frame));
     // Field by field, so that a caller can set neither the id nor the extensions.
     const { token, iv, requestPayload, clientEnd, targetDid, hopIndex, targetServiceId } = frame;
-    const routing = frame === first && { targetDid, hopIndex: hopIndex + 1, targetServiceId };
-    lane.post({ token, iv, requestPayload, clientEnd, ...routing });
+    const way = frame === first && { targetDid, hopIndex: hopIndex + 1, targetServiceId, ...routing };
+    lane.post({ token, iv, requestPayload, clientEnd, ...way });
     if (clientEnd) return;
     await lane.ready();
   }

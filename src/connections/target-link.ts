@@ -1,10 +1,12 @@
 import { Code, callerGone, VoltError } from "../errors.js";
 import { RemoteResponseSchema } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
-import type { InvokeResponse } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { ConnectRequest, InvokeResponse } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
 import { encode } from "../rpc/codec.js";
-import { Lane, type RequestFrame, requestCost, responseCost } from "../tunnel/lane.js";
+import { type RequestFrame, type ResponseFrame, requests, responses } from "../tunnel/frames.js";
+import type { Lane } from "../tunnel/lane.js";
+import { type Agreed, Link, type Traffic } from "../tunnel/link.js";
 import type { ConnectCall } from "./connections.js";
 
 export type CallerLane = Lane<InvokeResponse, RequestFrame>;
@@ -23,71 +25,80 @@ const plainAbort: RequestFrame = {
 
 /** This node's end of the tunnels on one target's Connect stream. */
 export class TargetLink {
-  readonly #lanes = new Map<bigint, CallerLane>();
-  /** The tunnels in which an official target has a call going: it has had a payload, and no half-close. */
+  readonly #link: Link<ResponseFrame, InvokeResponse, RequestFrame>;
+  /** The tunnels in which the target has a call going: it has had a payload, and no half-close. */
   readonly #underWay = new Set<bigint>();
+  /** The tunnels of which the target has had a frame, and which it has not ended. */
+  readonly #known = new Set<bigint>();
 
   constructor(
     private readonly call: ConnectCall,
-    /** Whether the target knows `credit` and `abort`. */
-    private readonly controlled: boolean,
+    private readonly agreed: Agreed,
     private readonly limits: Limits,
   ) {
-    onAbort(call.signal, () => {
-      for (const lane of this.#lanes.values()) lane.fail(lost);
-      this.#lanes.clear();
-    });
+    this.#link = new Link(
+      {
+        incoming: responses,
+        outgoing: requests,
+        post: (frame, mark) => this.#post(frame, mark),
+        postReceipt: (value) => call.post({ payload: { case: "receipt", value } }),
+        ready: () => call.ready(),
+        congested: () => call.congested,
+      },
+      agreed,
+      limits,
+    );
+    onAbort(call.signal, () => this.#link.dropAll(lost));
   }
 
-  /** Resolves when the target has room for more frames. */
-  ready(): Promise<void> {
-    return this.call.ready().catch(() => Promise.reject(lost));
+  get tunnels(): number {
+    return this.#link.size;
+  }
+
+  get traffic(): Traffic {
+    return this.#link.traffic;
   }
 
   open(invokeId: bigint): CallerLane {
     if (this.call.signal.aborted) throw lost;
-    if (this.#lanes.size >= this.limits.maxTunnelsPerTarget) {
+    if (this.#link.size >= this.limits.maxTunnelsPerTarget) {
       throw overLimit("the target has too many calls through this node", this.limits, "maxTunnelsPerTarget");
     }
-    const lane = new Lane<InvokeResponse, RequestFrame>(
-      {
-        post: (frame) => {
-          if (frame.clientEnd) this.#underWay.delete(invokeId);
-          else if (frame.requestPayload?.case && this.#lanes.has(invokeId)) this.#underWay.add(invokeId);
-          this.#post(invokeId, frame);
-        },
-        ready: () => this.ready(),
-        congested: () => this.call.congested,
-        grant: this.controlled ? (credit) => this.#post(invokeId, { credit }) : undefined,
-        costIn: responseCost,
-        costOut: requestCost,
-      },
-      this.limits,
-    );
-    this.#lanes.set(invokeId, lane);
-    return lane;
+    return this.#link.open(invokeId);
   }
 
   /** Forgets a tunnel. If the target has not ended it, the target learns that the caller is gone, never as a clean end. */
   close(invokeId: bigint): void {
-    const underWay = this.#underWay.delete(invokeId);
-    if (!this.#lanes.delete(invokeId)) return;
-    if (this.controlled || underWay) this.#post(invokeId, this.controlled ? { abort: true } : plainAbort);
+    const farewell = this.agreed.tunnelControl ? { abort: true } : this.#underWay.has(invokeId) && plainAbort;
+    if (farewell && this.#known.has(invokeId)) this.#post({ ...farewell, invokeId });
+    this.#forget(invokeId);
   }
 
-  receive(frame: InvokeResponse): void {
-    const lane = this.#lanes.get(frame.invokeId);
-    if (frame.credit > 0) lane?.addCredit(frame.credit);
-    else if (lane) {
-      lane.receive(frame);
-      if (frame.serverEnd) this.#lanes.delete(frame.invokeId);
-    } else if (frame.keyExchange && this.controlled && !this.call.congested) {
-      // A token that crossed the end of its tunnel looked to the target like a new one.
-      this.#post(frame.invokeId, { abort: true });
+  /** Takes each message of the stream, and acts on those that are about tunnels. */
+  receive({ payload, mark }: ConnectRequest): void {
+    this.#link.receiveMark(mark);
+    if (payload.case === "receipt") this.#link.receiveReceipt(payload.value);
+    if (payload.case !== "invokeResponse") return;
+    const { invokeId, keyExchange } = payload.value;
+    // A token that crossed the end of its tunnel looked to the target like a new one.
+    if (keyExchange && !this.#link.has(invokeId) && this.agreed.tunnelControl && !this.call.congested)
+      this.call.post({ payload: { case: "invokeRequest", value: { invokeId, abort: true } } });
+    if (this.#link.receive(payload.value)?.serverEnd) this.#forget(invokeId);
+  }
+
+  #forget(invokeId: bigint): void {
+    this.#link.drop(invokeId);
+    this.#known.delete(invokeId);
+    this.#underWay.delete(invokeId);
+  }
+
+  #post(frame: RequestFrame, mark = 0): void {
+    const { invokeId = 0n } = frame;
+    if (this.#link.has(invokeId)) {
+      this.#known.add(invokeId);
+      if (frame.clientEnd) this.#underWay.delete(invokeId);
+      else if (frame.requestPayload?.case) this.#underWay.add(invokeId);
     }
-  }
-
-  #post(invokeId: bigint, frame: RequestFrame): void {
-    this.call.post({ payload: { case: "invokeRequest", value: { ...frame, invokeId } } });
+    this.call.post({ payload: { case: "invokeRequest", value: frame }, mark: BigInt(mark) });
   }
 }

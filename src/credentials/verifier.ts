@@ -4,15 +4,17 @@ import type { JsonObject } from "@bufbuild/protobuf";
 import bs58 from "bs58";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { fingerprintOf, isSoundKey, publicKeyDer, publicKeyOf, sha256 } from "../crypto/keys.js";
-import type { DidLog } from "../dids/log.js";
+import { assertionKeysIn } from "../dids/document.js";
+import type { DidLog, DidUpdate } from "../dids/log.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { isDenied } from "../identity/aliases.js";
 import type { Identities } from "../identity/identities.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { Store } from "../store/store.js";
-import { jsonTable, type Reader } from "../store/table.js";
+import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { isObject, parseCredential } from "./formats.js";
+import { addRevocation, isRevoked } from "./revocations.js";
 
 /** A credential whose proof was good, as a session stores it. */
 export interface HeldCredential {
@@ -23,12 +25,18 @@ export interface HeldCredential {
   readonly types: readonly string[];
   /** The fingerprint of the issuer's own key, if one signed. The credential counts while that key does. */
   readonly signerKey?: string | undefined;
+  /** If an assertion key signed: the entry in the DID log that lists it. The credential counts while that is the last. */
+  readonly listedIn?: number | undefined;
   readonly expiresMs?: number | undefined;
 }
 
 /** A credential, and why it grants nothing if it does not. */
 export interface Checked extends HeldCredential {
   readonly problem: string | undefined;
+}
+
+interface Signer extends Pick<HeldCredential, "signerKey" | "listedIn"> {
+  readonly key: KeyObject;
 }
 
 interface Parts {
@@ -42,8 +50,6 @@ interface Parts {
   /** Runs after each commit that may have taken access away. */
   readonly changed: () => void;
 }
-
-const revoked = jsonTable<0>("revoked-credentials", { cached: true });
 
 /** Checks credentials against the keys that this node knows. It fetches nothing. */
 export class CredentialVerifier {
@@ -73,7 +79,7 @@ export class CredentialVerifier {
     if (Number.isNaN(startMs) || Number.isNaN(expiresMs)) return withProblem("it has a date that cannot be read");
     if ((startMs ?? 0) > this.parts.now() + limits.maxClockSkewMs) return withProblem("it is not valid yet");
     if (content.credentialStatus) return withProblem("it has a credentialStatus, which this node cannot look up");
-    const held = { ...credential, signerKey: signer.own ? fingerprintOf(signer.key) : undefined };
+    const held = { ...credential, signerKey: signer.signerKey, listedIn: signer.listedIn };
     return { ...held, problem: this.lapse(store, held) };
   }
 
@@ -105,34 +111,42 @@ export class CredentialVerifier {
   }
 
   /** Why a credential that was good no longer is. */
-  lapse(reader: Reader, { digest, issuer, signerKey, expiresMs }: HeldCredential): string | undefined {
+  lapse(reader: Reader, { digest, issuer, signerKey, listedIn, expiresMs }: HeldCredential): string | undefined {
     const { identities, didLog, now } = this.parts;
     if (this.isRevoked(reader, digest)) return "it was revoked";
     if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
     if (issuer.startsWith("did:key:")) return undefined;
     const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
-    const keyGone = signerKey && (!alias || isDenied(alias));
+    const keyGone =
+      (signerKey && (!alias || isDenied(alias))) ||
+      (listedIn !== undefined && didLog.last(reader, issuer)?.id !== listedIn);
     return keyGone || !didLog.isActive(reader, issuer) ? "its issuer's key is no longer in the registry" : undefined;
   }
 
   isRevoked(reader: Reader, digest: string): boolean {
-    return reader.get(revoked, digest) !== undefined;
+    return isRevoked(reader, digest);
   }
 
   revoke(tx: Transaction, digest: string): void {
-    tx.put(revoked, digest, 0);
+    addRevocation(tx, digest);
     tx.afterCommit(this.parts.changed);
   }
 
-  #signersFor(issuer: string): { key: KeyObject; own: boolean }[] {
+  #signersFor(issuer: string): Signer[] {
     const { store, identities, didLog, derivedKeys, nodeId } = this.parts;
-    if (issuer === nodeId) return [{ key: publicKeyOf(derivedKeys.assertion), own: false }];
+    if (issuer === nodeId) return [{ key: publicKeyOf(derivedKeys.assertion) }];
     const embedded = keyInDid(issuer);
-    if (embedded) return [{ key: embedded, own: false }];
+    if (embedded) return [{ key: embedded }];
     if (!didLog.isActive(store, issuer)) return [];
     // The node signs only for its own identities, and not for a DID that is merely in its registry.
-    const held = identities.find(store, issuer) ? [{ key: publicKeyOf(derivedKeys.heldFor(issuer)), own: false }] : [];
-    return [...held, ...identities.keysOf(store, issuer).map((key) => ({ key, own: true }))];
+    const held = identities.find(store, issuer) ? [{ key: publicKeyOf(derivedKeys.heldFor(issuer)) }] : [];
+    const own = identities.keysOf(store, issuer).map((key) => ({ key, signerKey: fingerprintOf(key) }));
+    const { json, id: listedIn } = didLog.last(store, issuer) as DidUpdate;
+    // A key that this node knows as the DID's own counts only as that, and the others only while one of those does.
+    const asserting = assertionKeysIn(json)
+      .filter((key) => own.length > 0 && !identities.aliasOfKey(store, issuer, fingerprintOf(key)))
+      .map((key) => ({ key, signerKey: own[0]?.signerKey, listedIn }));
+    return [...held, ...own, ...asserting];
   }
 }
 

@@ -19,6 +19,8 @@ const claimsSchema = z.object({
   exp: z.number().optional(),
   /** The caller's X25519 key (SPKI, base64). A token that has one opens a tunnel and nothing else. */
   k: z.string().optional(),
+  /** The tunnel that it opens is to carry TLS, if the target can. */
+  tls: z.unknown().optional(),
 });
 
 export type Claims = z.infer<typeof claimsSchema>;

@@ -40,3 +40,16 @@ export function parseDocument(
   );
   return { did: document.id, keys: [keyOf(first.publicKeyPem), ...others] };
 }
+
+/** The keys that a registered document lists for signing statements. A node's is not one that speaks for it. */
+export function assertionKeysIn(json: string): KeyObject[] {
+  const { verificationMethod, assertionMethod } = documentSchema.loose().parse(JSON.parse(json));
+  return verificationMethod.flatMap(({ id, publicKeyPem }) => {
+    try {
+      const listed = Array.isArray(assertionMethod) && assertionMethod.includes(id);
+      return listed ? parsePublicKey(publicKeyPem ?? "", "publicKeyPem") : [];
+    } catch {
+      return [];
+    }
+  });
+}

@@ -3,18 +3,20 @@ import { auditRoutes } from "../audit/routes.js";
 import { connectRoute } from "../connections/connect-route.js";
 import { invokeIds } from "../connections/invoke-ids.js";
 import { invokeRoute } from "../connections/invoke-route.js";
+import { revocationRoute } from "../credentials/revocation-route.js";
 import { credentialRoutes } from "../credentials/routes.js";
 import { didRoutes } from "../dids/routes.js";
 import { Events } from "../events/events.js";
 import { ContentStore } from "../files/content-store.js";
 import { fileRoutes } from "../files/routes.js";
+import { forwardingRoutes } from "../forwarding/routes.js";
 import { identityRoutes } from "../identity/identity-routes.js";
 import { joinRoutes, type Whereabouts } from "../identity/join-routes.js";
 import { sessionRoutes } from "../identity/session-routes.js";
 import { signingRoutes } from "../identity/signing-routes.js";
 import { questionRoutes } from "../policy/question-routes.js";
 import { ruleRoutes } from "../policy/rule-routes.js";
-import { Hub } from "../relay/hub/hub.js";
+import type { Hub } from "../relay/hub/hub.js";
 import { listRoutes } from "../resources/list-routes.js";
 import { resourceRoutes } from "../resources/routes.js";
 import { healthRoutes } from "../rpc/health.js";
@@ -33,12 +35,12 @@ export async function addFeatures(
   core: Core,
   dataDir: string,
   whereabouts: Whereabouts,
+  hub: Hub,
   teardown: Teardown,
 ): Promise<void> {
   const { store, tree, dispatcher, limits, log } = core;
   const contents = teardown.add(await ContentStore.open(join(dataDir, "content"), store, tree, log));
   const rooms = teardown.add(new Rooms(store, tree, limits));
-  const hub = new Hub(core);
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
   const hosting = new Hosting({
     ...core,
@@ -54,6 +56,7 @@ export async function addFeatures(
     ...signingRoutes(core),
     ...didRoutes(core),
     ...credentialRoutes(core),
+    revocationRoute(core),
     ...resourceRoutes(core),
     ...listRoutes(core),
     ...ruleRoutes(core),
@@ -63,6 +66,7 @@ export async function addFeatures(
     ...wireRoutes(core, limits),
     ...synapseRoutes(core, rooms, limits),
     ...serviceRoutes(core, hosting),
+    ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
     invokeRoute([new ServiceRouter(core, hosting), hub], await invokeIds(store), limits),
     ...healthRoutes(() => dispatcher.routes),

@@ -1,4 +1,5 @@
 import type { Audit } from "../audit/audit.js";
+import { Code, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Authenticator, SessionNotLive } from "../identity/authenticator.js";
 import { MethodRates } from "../parameters/method-rates.js";
@@ -7,6 +8,7 @@ import type { Policy } from "../policy/policy.js";
 import type { Privilege } from "../policy/privileges.js";
 import type { Gate } from "../rpc/dispatcher.js";
 import type { Store } from "../store/store.js";
+import { noVoltTunnels } from "../tunnel/target.js";
 
 interface Parts {
   readonly store: Store;
@@ -22,6 +24,14 @@ export function gateOf({ store, authenticator, policy, parameters, audit, now }:
   const rates = new MethodRates(parameters, now);
   return {
     identify: (credentials) => authenticator.identify(credentials),
+    requireOffered(route, { tunnelled, servicesOnly }) {
+      if (tunnelled && parameters.current.disableVoltTunnels) throw noVoltTunnels;
+      if (servicesOnly && !route.isService)
+        throw new VoltError(
+          Code.PermissionDenied,
+          "through this relay the node offers only its services (disable_volt_api)",
+        );
+    },
     requireLive: (caller) => authenticator.requireLive(caller),
     requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),
     count(method, caller, { address }) {

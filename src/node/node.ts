@@ -1,10 +1,11 @@
 import { join } from "node:path";
 import { pino } from "pino";
 import type { ClientConfig } from "../client/config.js";
+import { leadFrom } from "../client/invitation.js";
 import { invalid, quote, systemCode } from "../errors.js";
 import { defaultLimits } from "../limits.js";
 import type { ParameterValues } from "../parameters/parameters.js";
-import { Uplink } from "../relay/uplink/uplink.js";
+import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
 import { makeDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
@@ -13,6 +14,7 @@ import { HttpServer } from "../transports/http/server.js";
 import { hostsFor } from "./addresses.js";
 import { buildCore } from "./core.js";
 import { addFeatures } from "./features.js";
+import { Mesh } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { type NodeContact, Presence } from "./presence.js";
 import { nodeRoutes } from "./routes.js";
@@ -53,6 +55,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const limits = { ...defaultLimits, ...settings.limits };
   const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
+  const via = (settings.via ?? []).map(leadFrom);
 
   await makeDirectory(dataDir).catch((error: unknown) => {
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
@@ -62,7 +65,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
   const { dispatcher, parameters } = core;
   const presence = teardown.add(new Presence(core, self, hosts, { dataDir, certsDir }));
-  await addFeatures(core, dataDir, presence, teardown);
+  const hub = new Hub(core);
+  await addFeatures(core, dataDir, presence, hub, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -73,19 +77,23 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const certificate = await self.authority.issueServer(hosts.all);
   const stop = (): void =>
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
-  dispatcher.add(nodeRoutes(core, { settings, presence, keyFile: self.keyFile, certPem: certificate.certPem, stop }));
-  const grpc = teardown.add(new GrpcServer(dispatcher, limits, now));
-  presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
-  const target = {
-    nodeId: self.id,
-    name: presence.contact().display_name,
-    caPem: self.caPem,
-    signingKey: self.keyFile.key,
-    dispatcher,
-    limits,
-    now,
+  const grpc = new GrpcServer(dispatcher, limits, now);
+  const mesh = new Mesh(core, { self, hub, grpc, presence });
+  // The uplinks close after the port, whose tunnels they carry.
+  const uplinks = teardown.add(mesh.uplinks);
+  teardown.add(grpc);
+  const refresh = (): Promise<void> => {
+    uplinks.reintroduce();
+    return presence.refresh();
   };
-  const uplinks = (settings.via ?? []).map((relay) => teardown.add(new Uplink(relay, target, log)));
+  const { keyFile } = self;
+  dispatcher.add([
+    ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
+    ...mesh.routes(),
+  ]);
+  const relays = await mesh.settingsWith(via);
+  presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
+  for (const relay of relays) uplinks.set(relay);
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
   const pages = new Map<string, () => unknown>([
@@ -98,7 +106,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {
     core.changed();
-    presence.refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));
+    refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));
   }, limits.recheckMs);
   teardown.add({ close: () => clearInterval(timer) });
 
@@ -115,7 +123,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     certsDir,
     closed: teardown.closed,
     async attached() {
-      await Promise.all(uplinks.map((uplink) => uplink.attached()));
+      await Promise.all(uplinks.all.filter(({ settings }) => settings.enabled).map((uplink) => uplink.attached()));
     },
     close: () => teardown.close(),
   };

@@ -1,16 +1,24 @@
 import { isDeepStrictEqual } from "node:util";
 import { type DescField, type DescMethod, isFieldSet } from "@bufbuild/protobuf";
+import { isVoltDid } from "../crypto/did.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
-import { PolicyDecision, type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import type { Limits } from "../limits.js";
+import {
+  PolicyDecision,
+  type RelayQuota,
+  type VoltParameters,
+  VoltParametersSchema,
+} from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { type Limits, overLimit } from "../limits.js";
+import { Networks } from "../networks.js";
 import { namesMethod } from "../parameters/method-rates.js";
-import { defaultParameters, type ParameterValues } from "../parameters/parameters.js";
+import { defaultParameters, type ParameterValues, type Quota } from "../parameters/parameters.js";
 import { checkName } from "../resources/names.js";
 
 /** What a SaveParameters request would change. */
 export type ParameterChanges = Partial<ParameterValues & Pick<VoltParameters, "name" | "description" | "keyStrategy">>;
 
 const settable = [...Object.keys(defaultParameters), "name", "description", "keyStrategy"];
+const firstExtension = 1000;
 /** These are new at each start, so a copy that is saved back may well be stale. */
 const passing = ["startTime", "certPem"];
 const flags: Partial<Record<string, string>> = {
@@ -43,15 +51,36 @@ export function changesIn(given: VoltParameters, mask: readonly string[], curren
         `parameters.${field.name} cannot be changed${flag ? ` while the node runs; start it with ${flag}` : " on this node"}`,
       );
     }
-    changes[key] = given[key];
+    changes[key] = key === "relayQuota" ? given.relayQuota.map(quotaOf) : given[key];
   }
   return changes;
 }
 
+function quotaOf({ identityDid, maxTunnels, maxBytesPerSecond }: RelayQuota): Quota {
+  if (maxBytesPerSecond > Number.MAX_SAFE_INTEGER || (maxBytesPerSecond > 0 && maxBytesPerSecond < 1024))
+    throw invalid("parameters.relay_quota.max_bytes_per_second", "must be 0, or from 1024 to 2^53");
+  return { identityDid, maxTunnels, maxBytesPerSecond: Number(maxBytesPerSecond) };
+}
+
+function checkRelayRules({ relayAllow = [], relayDeny = [], relayQuota = [] }: ParameterChanges, limits: Limits): void {
+  if (Math.max(relayAllow.length, relayDeny.length, relayQuota.length) > limits.maxRelayRules)
+    throw overLimit("the relay would have too many rules", limits, "maxRelayRules");
+  for (const [name, list] of Object.entries({ relay_allow: relayAllow, relay_deny: relayDeny })) {
+    const bad = list.find((text) => !new Networks().add(text));
+    if (bad !== undefined)
+      throw invalid(`parameters.${name}`, `must hold networks such as 10.0.0.0/8, not ${quote(bad)}`);
+  }
+  const dids = relayQuota.map(({ identityDid }) => identityDid);
+  if (new Set(dids).size < dids.length || dids.some((did) => did && !isVoltDid(did)))
+    throw invalid("parameters.relay_quota", "must have one entry for each DID, and at most one with none");
+}
+
 /** Whether an empty value in a whole copy means "clear it". */
-function isClearable({ localName }: DescField): boolean {
+function isClearable({ localName, number }: DescField): boolean {
   return (
     settable.includes(localName) &&
+    // A client that knows no extensions drops them from the copy that it saves back.
+    number < firstExtension &&
     !["authenticateChallenge", "keyStrategy", "catchAllAuthDecision"].includes(localName)
   );
 }
@@ -77,6 +106,7 @@ export function checkChanges(
   ) {
     throw invalid("parameters.require_authenticate_challenge", "needs an authenticate_challenge");
   }
+  checkRelayRules(changes, limits);
   if (changes.relayOpen && !next.hasRelay) throw invalid("parameters.relay_open", "needs has_relay");
   if (
     changes.httpAddressOverride &&

@@ -16,11 +16,13 @@ interface Parts {
   readonly presence: Presence;
   readonly keyFile: KeyFile;
   readonly certPem: string;
+  /** Passes a new name or contact on. */
+  readonly refresh: () => Promise<void>;
   readonly stop: () => void;
 }
 
 /** What the node tells about itself, and what its owner can change. */
-export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, stop }: Parts): Route[] {
+export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, refresh, stop }: Parts): Route[] {
   const { store, tree, parameters, dispatcher, audit, limits } = core;
   const startTime = BigInt(core.now());
 
@@ -28,6 +30,10 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, s
     const volt = presence.contact();
     return create(VoltParametersSchema, {
       ...parameters.current,
+      relayQuota: parameters.current.relayQuota.map((quota) => ({
+        ...quota,
+        maxBytesPerSecond: BigInt(quota.maxBytesPerSecond),
+      })),
       authenticateChallenge: "",
       id: volt.id,
       name: volt.display_name,
@@ -71,7 +77,10 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, s
   }
 
   return [
-    unary(VoltAPI.method.checkCompatibility, { access: "anyone" }, () => ({ version: apiVersion })),
+    unary(VoltAPI.method.checkCompatibility, { access: "anyone" }, () => {
+      const { hasRelay, relayOpen } = parameters.current;
+      return { version: apiVersion, time: BigInt(core.now()), hasRelay, relayOpen: hasRelay && relayOpen };
+    }),
 
     unary(VoltAPI.method.getParameters, { access: { privilege: "volt:get-parameters" } }, () => ({
       parameters: current(),
@@ -100,7 +109,7 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, s
             .map((field) => field.name);
           if (names.length > 0) audit.record(tx, "privileged", caller, `changed the parameters ${names.join(", ")}`);
         });
-        await presence.refresh();
+        await refresh();
         return { parameters: current() };
       },
     ),

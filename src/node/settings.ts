@@ -22,8 +22,8 @@ export interface NodeSettings {
   readonly challengeCode?: string | undefined;
   /** Whether the node is a relay, and for whom. Default: as the saved parameters say, at first "off". */
   readonly relay?: "off" | "closed" | "open" | undefined;
-  /** The relays to attach to. */
-  readonly via?: readonly RelayContact[] | undefined;
+  /** The relays to attach to, besides the saved ones: each a contact, or an invitation. */
+  readonly via?: readonly (RelayContact | string)[] | undefined;
   /** Opens the node's key, and protects one that has no passphrase yet. A function is asked only if the key has one. */
   readonly passphrase?: string | (() => Promise<string>) | undefined;
   readonly limits?: Partial<Limits> | undefined;

@@ -22,7 +22,16 @@ export class Teardown {
     return this.closed;
   }
 
+  /** A part that fails does not keep the rest open, the store least of all. */
   async #closeAll(): Promise<void> {
-    for (const part of this.#parts) await part.close();
+    const errors: unknown[] = [];
+    for (const part of this.#parts) {
+      try {
+        await part.close();
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 0) throw errors[0];
   }
 }

@@ -2,6 +2,13 @@ import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { jsonTable, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
+/** A RelayQuota, with figures that JSON can hold. */
+export interface Quota {
+  readonly identityDid: string;
+  readonly maxTunnels: number;
+  readonly maxBytesPerSecond: number;
+}
+
 /** The fields of VoltParameters that an owner can change while the node runs. */
 export const defaultParameters = {
   authenticateChallenge: "",
@@ -16,6 +23,10 @@ export const defaultParameters = {
   discoverable: true,
   httpAddressOverride: "",
   grpcRpcRateLimit: [] as { methodFullName: string; maxRequestsPerMinute: number }[],
+  disableVoltTunnels: false,
+  relayAllow: [] as string[],
+  relayDeny: [] as string[],
+  relayQuota: [] as Quota[],
 };
 
 export type ParameterValues = Readonly<typeof defaultParameters>;

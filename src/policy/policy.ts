@@ -5,8 +5,8 @@ import type { Identities } from "../identity/identities.js";
 import type { Sessions } from "../identity/sessions.js";
 import { hasKind, Kind } from "../kinds.js";
 import type { Parameters } from "../parameters/parameters.js";
-import { anonymousFolderId } from "../resources/anonymous.js";
 import type { ResourceRecord } from "../resources/record.js";
+import { systemFolderId } from "../resources/system-folders.js";
 import type { Change, Tree } from "../resources/tree.js";
 import type { Call, Caller } from "../rpc/route.js";
 import type { Reader } from "../store/table.js";
@@ -68,7 +68,8 @@ export class Policy {
     if (beyondPolicy.includes(action)) return { permitted: false, by: "default" };
     // What is in your home is yours to use, whoever put it there.
     if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
-    const anonymous = !caller.identityId && action === Action.create && resource.id === anonymousFolderId(tree.rootId);
+    const anonymous =
+      !caller.identityId && action === Action.create && resource.id === systemFolderId(tree.rootId, "anonymous");
     if (anonymous && parameters.current.enableAnonymousCreate) return { permitted: true, by: "anonymous" };
     return custom ? { permitted: true, by: "policy", name: custom.name } : { permitted: false, by: "default" };
   }

@@ -1,13 +1,16 @@
 /** What a `volt:api-call` rule can name. docs/access.md says what each allows. */
 export const privileges = [
+  "volt:add-relay",
   "volt:delete-access",
   "volt:delete-did",
   "volt:delete-identity",
   "volt:did-registry",
+  "volt:expose",
   "volt:get-access",
   "volt:get-parameters",
   "volt:get-policy",
   "volt:get-sessions",
+  "volt:get-status",
   "volt:host-server",
   "volt:invite",
   "volt:read-audit",

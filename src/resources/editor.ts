@@ -12,11 +12,11 @@ import { isAliasOrDid } from "../references.js";
 import type { Caller } from "../rpc/route.js";
 import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { ensureAnonymousFolder } from "./anonymous.js";
 import { mergeAttributes, withFlag } from "./attributes.js";
 import { checkName, comparable } from "./names.js";
 import type { ResourceRecord } from "./record.js";
 import { serviceRecord } from "./service-description.js";
+import { ensureSystemFolder } from "./system-folders.js";
 import type { Tree } from "./tree.js";
 
 /** What SaveResource and its typed cousins, such as SaveWire, have in common. */
@@ -176,7 +176,7 @@ export class ResourceEditor {
 
   async #homeOf(tx: Transaction, caller: Caller): Promise<string> {
     if (caller.identityId) return caller.identityId;
-    if (this.parameters.current.enableAnonymousCreate) return ensureAnonymousFolder(tx, this.tree);
+    if (this.parameters.current.enableAnonymousCreate) return (await ensureSystemFolder(tx, this.tree, "anonymous")).id;
     const advice = "set create_in_parent_id, authenticate with did_public_key, or have enable_anonymous_create set";
     throw new VoltError(Code.PermissionDenied, `a session with no DID has no home folder; ${advice}`);
   }

@@ -11,10 +11,10 @@ import { Action } from "../policy/actions.js";
 import { type AncestryParts, requireNoGain } from "../policy/ancestry.js";
 import type { Caller } from "../rpc/route.js";
 import type { Transaction } from "../store/transaction.js";
-import { anonymousFolderId } from "./anonymous.js";
 import { spendOnCopy } from "./copy-budget.js";
 import type { ResourceRecord } from "./record.js";
 import { descriptionOf, serviceRecord } from "./service-description.js";
+import { isSystemFolder } from "./system-folders.js";
 
 export interface PlacementParts extends AncestryParts {
   readonly limits: Limits;
@@ -52,7 +52,7 @@ export class Placement {
   #source(tx: Transaction, caller: Caller, action: Action, reference: string): ResourceRecord {
     const { policy, tree } = this.parts;
     const record = policy.require(tx, caller, action, reference, "resource_id");
-    if (hasKind(record.kinds, Kind.root, Kind.identity) || record.id === anonymousFolderId(tree.rootId)) {
+    if (hasKind(record.kinds, Kind.root, Kind.identity) || isSystemFolder(tree.rootId, record.id)) {
       throw invalid(
         "resource_id",
         "names a root, an identity or a system folder, which cannot be moved, linked or copied; what is inside it can",

@@ -12,3 +12,9 @@ export function untilAborted<T>(signal: AbortSignal, promise: Promise<T>): Promi
     promise.then(resolve, reject).finally(stopListening);
   });
 }
+
+/** Settles as `work` does. If that takes too long, `giveUp` runs, and must make it fail. */
+export function within<T>(timeoutMs: number, giveUp: () => void, work: Promise<T>): Promise<T> {
+  const timer = setTimeout(giveUp, timeoutMs);
+  return work.finally(() => clearTimeout(timer));
+}

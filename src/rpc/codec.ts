@@ -13,6 +13,8 @@ import { type Status, StatusSchema } from "../gen/tdx/volt_api/volt/v1/status_pb
 import type { Encoding } from "./exchange.js";
 
 const utf8 = new TextDecoder("utf-8", { fatal: true });
+/** About what an object of its own would cost. */
+const slackBytes = 256;
 
 export function encode<D extends DescMessage>(
   schema: D,
@@ -29,8 +31,20 @@ export function decode<D extends DescMessage>(
   bytes: Uint8Array,
   encoding: Encoding = "binary",
 ): MessageShape<D> {
-  if (encoding === "binary") return fromBinary(schema, bytes, { readUnknownFields: false });
+  if (encoding === "binary") return unpadded(fromBinary(schema, bytes, { readUnknownFields: false }));
   return fromJsonString(schema, utf8.decode(bytes), { ignoreUnknownFields: true });
+}
+
+/**
+ * A `bytes` field is a view of all that arrived with it. Queues count the field alone, so a peer could keep megabytes
+ * in memory behind each byte. This copies the fields that are much smaller than what they hold on to.
+ */
+function unpadded<T>(value: T): T {
+  if (typeof value !== "object" || value === null) return value;
+  if (value instanceof Uint8Array)
+    return value.buffer.byteLength > 2 * value.length + slackBytes ? (new Uint8Array(value) as T) : value;
+  for (const key in value) if (typeof value[key] === "object") value[key] = unpadded(value[key]);
+  return value;
 }
 
 /** The field in which a Volt response reports how the call went. Other services have none. */

@@ -11,6 +11,8 @@ import { TypedCall } from "./typed-call.js";
 /** Judges callers. It refuses by throwing a VoltError. */
 export interface Gate {
   identify(credentials: Credentials): Caller;
+  /** For a call that came through a relay: whether the node offers this route in that way. */
+  requireOffered(route: Route, credentials: Credentials): void;
   requireLive(caller: Caller): void;
   requirePrivilege(caller: Caller, privilege: string): void;
   /** Counts a call against its method's rate. */
@@ -70,6 +72,11 @@ export class Dispatcher {
     const call = new TypedCall(route.method, exchange, route.maxRequestBytes ?? usualBytes);
     this.openCalls.add(call);
     try {
+      if (call.credentials.relayed) {
+        const check = (): void => this.gate.requireOffered(route, call.credentials);
+        check();
+        call.hold(check);
+      }
       this.#admit(route.access, call);
       this.gate.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)

@@ -45,6 +45,15 @@ export interface Credentials {
   readonly tunnelled: boolean;
   /** The call came through a relay. */
   readonly relayed: boolean;
+  /** The relay that it came through is one on which the node offers only its services. */
+  readonly servicesOnly?: boolean;
+  /** The call is a tunnel that a relay passed on. */
+  readonly onward?: {
+    /** The owner lets that relay's callers use this node as a relay. */
+    readonly allowed: boolean;
+    /** Its caller has a session on the first relay. */
+    readonly enrolled: boolean;
+  };
   /** The caller's IP address. Empty through a relay, which could claim any. */
   readonly address: string;
   /** When the token arrived, which in a tunnel can be long before the method is named. */
@@ -67,4 +76,10 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   limitRequests?(maxBytes: number): void;
   /** Ends the call after all that was posted. */
   end(error?: VoltError): void;
+}
+
+/** What the gRPC port is told of a connection that comes through a TLS tunnel. */
+export interface TunnelledConnection extends Pick<Credentials, "servicesOnly"> {
+  /** Sees what each call shows. */
+  onCall(credentials: Credentials): void;
 }

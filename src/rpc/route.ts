@@ -62,6 +62,8 @@ interface RouteOptions<A extends Access> {
   readonly access: A;
   /** Overrides the usual limit on one request. */
   readonly maxRequestBytes?: number;
+  /** It leads to something behind the node, so it is offered where the node's own API is not. */
+  readonly isService?: boolean;
 }
 
 /** A method, the access that it needs, and its handler. */

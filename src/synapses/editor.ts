@@ -1,9 +1,7 @@
 import { SyncState } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import { type Limits, overLimit } from "../limits.js";
+import { type Limits, messageOverheadBytes, overLimit } from "../limits.js";
 import { Queue } from "../rpc/queue.js";
 import type { Call } from "../rpc/route.js";
-
-const messageOverheadBytes = 64;
 
 /** One stream on a document, and what it has yet to be sent. */
 export class Editor {

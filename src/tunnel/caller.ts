@@ -1,16 +1,14 @@
 import type { KeyObject } from "node:crypto";
-import type { DescMethod, MessageInitShape } from "@bufbuild/protobuf";
+import type { Duplex } from "node:stream";
 import { publicKeyDer } from "../crypto/keys.js";
-import { Code, peerError, VoltError } from "../errors.js";
-import { MethodType, RemoteRequestSchema, RemoteResponseSchema } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
+import { Code, VoltError } from "../errors.js";
 import type { InvokeResponse } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { decode, encode } from "../rpc/codec.js";
 import type { ClientStream } from "../rpc/exchange.js";
-import { methodPath } from "../rpc/route.js";
-import { brokenTunnel, generateTunnelKey, isOfferedBy, TunnelCipher } from "./cipher.js";
-import type { RequestFrame } from "./lane.js";
+import { socketOver } from "../rpc/stream-socket.js";
+import { generateTunnelKey, isOfferedBy, offersTls, TunnelCipher } from "./cipher.js";
+import type { RequestFrame } from "./frames.js";
 
-type InvokeStream = ClientStream<InvokeResponse, RequestFrame>;
+export type InvokeStream = ClientStream<InvokeResponse, RequestFrame>;
 
 export interface TunnelPeer {
   readonly id: string;
@@ -19,99 +17,49 @@ export interface TunnelPeer {
   token(tunnelKey: string): string;
 }
 
-const methodTypes = {
-  unary: MethodType.UNARY,
-  client_streaming: MethodType.CLIENT_STREAM,
-  server_streaming: MethodType.SERVER_STREAM,
-  bidi_streaming: MethodType.BIDI,
-} as const;
+/** A tunnel whose target has proved its key. */
+export interface Greeted {
+  readonly invoke: InvokeStream;
+  /** What the target signed, so a relay cannot change it. */
+  readonly offersTls: boolean;
+  /** The target would rather be reached through another relay. */
+  readonly standby: boolean;
+  /** For a Volt tunnel. */
+  cipher(): TunnelCipher;
+}
 
-/** Opens a Volt tunnel for one call on a fresh Invoke stream. Nothing is sent until the target has proved its key. */
-export async function openTunnel(
-  invoke: InvokeStream,
-  target: TunnelPeer,
-  method: DescMethod,
-): Promise<ClientStream<Uint8Array, Uint8Array>> {
+/** Opens a tunnel on a fresh Invoke stream. Nothing but the token is sent until the target has proved its key. */
+export async function greet(invoke: InvokeStream, target: TunnelPeer): Promise<Greeted> {
   try {
     const tunnelKey = generateTunnelKey();
     invoke.post({ token: target.token(publicKeyDer(tunnelKey).toString("base64")), targetDid: [target.id] });
-    const offer = (await invoke.read())?.keyExchange;
+    const { keyExchange: offer, standby = false } = (await invoke.read()) ?? {};
     if (!offer || !isOfferedBy(offer, target.publicKey)) {
       throw new VoltError(
         Code.PermissionDenied,
         `what answered through the relay does not hold the key of ${target.id}`,
       );
     }
-    return new TunnelStream(invoke, new TunnelCipher(tunnelKey, offer.encryptionKey), method);
+    const cipher = (): TunnelCipher => new TunnelCipher(tunnelKey, offer.encryptionKey);
+    return { invoke, offersTls: offersTls(offer), standby, cipher };
   } catch (error) {
     invoke.cancel();
     throw error;
   }
 }
 
-class TunnelStream implements ClientStream<Uint8Array, Uint8Array> {
-  #invoked = false;
-  #finished = false;
-
-  constructor(
-    private readonly invoke: InvokeStream,
-    private readonly cipher: TunnelCipher,
-    private readonly method: DescMethod,
-  ) {}
-
-  get congested(): boolean {
-    return this.invoke.congested;
-  }
-
-  async read(): Promise<Uint8Array | undefined> {
-    while (!this.#finished) {
-      const frame = await this.invoke.read();
-      // Only the encrypted end counts, so that a relay cannot pass off part of an answer as all of it.
-      if (!frame) throw new VoltError(Code.Unavailable, "the relay ended the call before the node did");
-      if (frame.responsePayload.case !== "payload") continue;
-      const { payload } = this.cipher.decrypt(frame.iv, frame.responsePayload.value, (bytes) =>
-        decode(RemoteRequestSchema, bytes),
-      );
-      if (payload.case === "methodPayload" && payload.value.methodPayload.case === "payload")
-        return payload.value.methodPayload.value;
-      if (payload.case === "ping") continue;
-      if (payload.case !== "methodEnd") throw brokenTunnel();
-      if (payload.value.error) throw peerError(payload.value.errorCode, payload.value.error);
-      this.#finished = true;
-    }
-    return undefined;
-  }
-
-  post(message: Uint8Array): void {
-    if (this.#invoked)
-      this.#seal({ case: "methodPayload", value: { methodPayload: { case: "payload", value: message } } });
-    else this.#name(message);
-  }
-
-  ready(): Promise<void> {
-    return this.invoke.ready();
-  }
-
-  end(): void {
-    if (!this.#invoked) this.#name(undefined);
-    this.invoke.post({ clientEnd: true });
-  }
-
-  cancel(reason?: VoltError): void {
-    this.invoke.cancel(reason);
-  }
-
-  #name(first: Uint8Array | undefined): void {
-    this.#invoked = true;
-    const invokeRequest = first && ({ case: "request", value: first } as const);
-    this.#seal({
-      case: "methodInvoke",
-      value: { methodName: methodPath(this.method), methodType: methodTypes[this.method.methodKind], invokeRequest },
-    });
-  }
-
-  #seal(payload: MessageInitShape<typeof RemoteResponseSchema>["payload"]): void {
-    const { iv, ciphertext } = this.cipher.encrypt(encode(RemoteResponseSchema, { payload }));
-    this.invoke.post({ iv, requestPayload: { case: "payload", value: ciphertext } });
-  }
+/** A TLS tunnel as a socket to the target's gRPC port. It emits "standby" when the target has a cheaper relay again. */
+export function socketThrough(invoke: InvokeStream, explain: (error: unknown) => VoltError): Duplex {
+  const socket = socketOver({
+    async read() {
+      const frame = await invoke.read().catch((error: unknown) => Promise.reject(explain(error)));
+      if (frame?.standby) socket.emit("standby");
+      return frame && (frame.responsePayload.case === "payload" ? frame.responsePayload.value : new Uint8Array());
+    },
+    post: (value) => invoke.post({ requestPayload: { case: "payload", value } }),
+    ready: () => invoke.ready(),
+    end: () => invoke.end(),
+    close: () => invoke.cancel(),
+  });
+  return socket;
 }

@@ -19,6 +19,11 @@ const algorithm = "aes-256-cbc";
 const hkdfSalt = "a06e10d13fa4445a";
 const hkdfInfo = "tdx-volt-encryption-key-derivation";
 const ivBytes = 16;
+/** What comes before an X25519 key in SPKI DER (RFC 8410). */
+const keyPrefix = Buffer.from("302a300506032b656e032100", "hex");
+
+/** Ends the nonce of a target that takes TLS tunnels. The nonce is signed, so a relay cannot hide the offer. */
+const tlsOffer = Buffer.from("voltmesh tls tunnel");
 
 type KeyExchange = Omit<InvokeRequestKeyExchange, "$typeName">;
 
@@ -33,12 +38,19 @@ export function generateTunnelKey(): KeyObject {
 
 /** The target's answer: its key for this tunnel, signed by its lasting key. */
 export function offerKey(tunnelKey: KeyObject, signingKey: KeyObject): KeyExchange {
-  const [encryptionKey, nonce] = [publicKeyDer(tunnelKey), randomBytes(16)];
+  const [encryptionKey, nonce] = [publicKeyDer(tunnelKey), Buffer.concat([randomBytes(16), tlsOffer])];
   return { encryptionKey, nonce, signature: sign(null, Buffer.concat([encryptionKey, nonce]), signingKey) };
 }
 
+/** The key's form is checked too, or anything else that the node has signed could pass for an offer. */
 export function isOfferedBy({ encryptionKey, nonce, signature }: KeyExchange, publicKey: KeyObject): boolean {
-  return verify(null, Buffer.concat([encryptionKey, nonce]), publicKey, signature);
+  const isKey =
+    encryptionKey.length === keyPrefix.length + 32 && keyPrefix.equals(encryptionKey.subarray(0, keyPrefix.length));
+  return isKey && verify(null, Buffer.concat([encryptionKey, nonce]), publicKey, signature);
+}
+
+export function offersTls({ nonce }: KeyExchange): boolean {
+  return tlsOffer.equals(nonce.subarray(-tlsOffer.length));
 }
 
 /** The encryption of one Volt tunnel, the same in both directions. */

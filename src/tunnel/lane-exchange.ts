@@ -1,6 +1,7 @@
 import type { VoltError } from "../errors.js";
 import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Lane, ResponseFrame } from "./lane.js";
+import type { ResponseFrame } from "./frames.js";
+import type { Lane } from "./lane.js";
 
 export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
 

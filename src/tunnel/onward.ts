@@ -6,9 +6,10 @@ import {
 } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { decode, encode } from "../rpc/codec.js";
 import type { Credentials, Exchange } from "../rpc/exchange.js";
+import { lastFrame } from "./frames.js";
 import { LaneExchange, type TargetLane } from "./lane-exchange.js";
 
-/** A tunnel that is for a service's host behind this node, as the Invoke call that a direct caller would have made. */
+/** A tunnel that is for a node or a service's host behind this one, as the Invoke call that a direct caller would have made. */
 export class OnwardExchange extends LaneExchange implements Exchange {
   readonly encoding = "binary";
   #first: InvokeRequest | undefined;
@@ -18,6 +19,8 @@ export class OnwardExchange extends LaneExchange implements Exchange {
     lane: TargetLane,
     readonly credentials: Credentials,
     first: InvokeRequest,
+    /** Whether to tell the caller that another relay is cheaper. */
+    private readonly standby: boolean,
   ) {
     super(lane);
     this.#first = first;
@@ -32,14 +35,14 @@ export class OnwardExchange extends LaneExchange implements Exchange {
 
   post(message: Uint8Array): void {
     if (this.#ended) return;
-    const { keyExchange, iv, responsePayload, serverEnd } = decode(InvokeResponseSchema, message);
+    const { keyExchange, iv, responsePayload, serverEnd, standby } = decode(InvokeResponseSchema, message);
     this.#ended = serverEnd || responsePayload.case === "status";
-    this.lane.post({ keyExchange, iv, responsePayload, serverEnd: this.#ended });
+    const ownStandby = this.standby && keyExchange !== undefined;
+    this.lane.post({ keyExchange, iv, responsePayload, serverEnd: this.#ended, standby: standby || ownStandby });
   }
 
   end(error?: VoltError): void {
-    const status = error && ({ case: "status", value: { code: error.code, message: error.message } } as const);
-    if (!this.#ended) this.lane.post({ responsePayload: status, serverEnd: true });
+    if (!this.#ended) this.lane.post(lastFrame(error));
     this.#ended = true;
   }
 }

@@ -1,9 +1,6 @@
 import type { VoltError } from "../errors.js";
-import { type Limits, overLimit } from "../limits.js";
+import { type Limits, messageOverheadBytes, overLimit } from "../limits.js";
 import { Queue } from "../rpc/queue.js";
-
-/** What a queued message costs besides its bytes, so that empty ones count too. */
-const messageOverheadBytes = 64;
 
 export type Backlog = Queue<Uint8Array>;
 

@@ -66,7 +66,8 @@ test("each message, enum and method is the official client's, apart from the ref
     }
   }
   const theirMessages = referenceOnly.methods.flatMap((name) => [`${name}Request`, `${name}Response`]);
-  expect(additions.sort()).toEqual(["ContentDigest", ...theirMessages]);
+  const extensions = ["ConnectReceipt", "ConnectRoute", "ContentDigest", "RelayQuota"];
+  expect(additions.sort()).toEqual([...extensions, ...theirMessages].sort());
 });
 
 test("the compatibility table has each method of the official client, and calls only those missing that are", () => {

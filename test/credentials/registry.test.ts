@@ -1,11 +1,12 @@
-import { createPrivateKey, createPublicKey, randomUUID } from "node:crypto";
+import { createPrivateKey, createPublicKey, randomUUID, sign } from "node:crypto";
+import { createVerifiableCredentialJwt } from "did-jwt-vc";
 import { expect, test } from "vitest";
-import { join, VoltAPI } from "../../src/client/index.js";
+import { join, PolicyDecision, VoltAPI } from "../../src/client/index.js";
 import { deriveDid } from "../../src/crypto/did.js";
 import { didDocument } from "../../src/crypto/did-document.js";
 import { generateSigningKey, privateKeyPem, publicKeyPem, signText, verifyText } from "../../src/crypto/keys.js";
-import { canRead, refused, setParameters } from "../support/calls.js";
-import { clientFor, code, movableClock, reach } from "../support/nodes.js";
+import { canRead, createWire, refused, setParameters } from "../support/calls.js";
+import { clientFor, code, guestOf, movableClock, reach } from "../support/nodes.js";
 import { connect, hashedCode, officialClient } from "../support/official.js";
 
 async function stage() {
@@ -107,4 +108,38 @@ test("the registry is searched, followed and pruned, and is closed to guests unt
     .poll(() => steps(events.map(({ did_registry_update }) => did_registry_update.update)))
     .toEqual(["add a", "add b", "add c", "delete a"]);
   expect(steps((await boss.unaryCall("GetDIDRegistryUpdates", { since_id: 3 })).update)).toEqual(["add a", "delete a"]);
+});
+
+test("a key that a document lists only for assertions signs credentials while it is listed, and never speaks for the DID", async () => {
+  const { owner, boss, register } = await stage();
+  const [key, assertion] = [generateSigningKey(), generateSigningKey()];
+  const did = deriveDid(key);
+  const publish = (document, create) =>
+    boss.unaryCall("RegisterDIDDocument", {
+      create,
+      did_update: { document },
+      update_signature: signText(key, document),
+    });
+  await publish(didDocument(did, [key], assertion), true);
+  const signer = async (data) => sign(null, Buffer.from(data), assertion).toString("base64url");
+  const vc = {
+    "@context": ["https://www.w3.org/2018/credentials/v1"],
+    type: ["VerifiableCredential"],
+    credentialSubject: { a: 1 },
+  };
+  const bob = await guestOf(owner.config.volt);
+  const jwt = await createVerifiableCredentialJwt({ sub: bob.identityId, vc }, { did, alg: "EdDSA", signer });
+  const wire = await createWire(owner);
+  const subject = { case: "credentialLookup", value: `$[?@.issuer == '${did}']` };
+  await owner
+    .service(VoltAPI)
+    .saveAccess({ access: { resourceId: wire, subject, access: "read", decision: PolicyDecision.PERMIT } });
+  await join({
+    ...bob.config,
+    credential: { ...bob.config.credential, vc: [{ proof: { type: "JwtProof2020", jwt } }] },
+  });
+  expect(await canRead(bob, wire)).toBe(true);
+  await expect(register(did, [assertion], assertion)).rejects.toThrow("must be signed by");
+  await publish(didDocument(did, [key], generateSigningKey()), false);
+  expect(await canRead(bob, wire)).toBe(false);
 });

@@ -52,6 +52,9 @@ test("every parameter either takes a new value or is refused by name", async () 
     catch_all_auth_decision: 3,
     http_address_override: "http://a.example",
     grpc_rpc_rate_limit: [{ methodFullName: "/VoltAPI/Shutdown", maxRequestsPerMinute: 1 }],
+    relay_allow: ["10.0.0.0/8"],
+    relay_deny: ["10.1.0.0/16"],
+    relay_quota: [{ maxTunnels: 5 }],
   };
   const honoured = [];
   // The code is never shown, and the other two are new at each start.

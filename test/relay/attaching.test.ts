@@ -1,31 +1,26 @@
 import { createPrivateKey } from "node:crypto";
-import { once } from "node:events";
 import { cpSync } from "node:fs";
-import { createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
 import { join, VoltAPI } from "../../src/client/index.js";
+import { serviceClient } from "../../src/client/service.js";
+import { transportFor } from "../../src/client/transport.js";
 import { signToken } from "../../src/crypto/token.js";
+import { defaultLimits } from "../../src/limits.js";
 import { all, createWire, drain, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, guestOf, newNode, reach, tempDir, through } from "../support/nodes.js";
 import { officialClient } from "../support/official.js";
 import { rawClient } from "../support/raw.js";
-
-const quickRedial = { minRedialMs: 10, maxRedialMs: 50 };
-const ownerThrough = (relayVolt, node) => clientFor({ ...node.owner, volt: through(relayVolt, node.volt) });
-const nameOf = (client) =>
-  client.resources.get("/").then(
-    ({ name }) => name,
-    ({ message }) => message,
-  );
-const logged = (node, text) => node.logs.filter((line) => JSON.stringify(line).includes(text)).length;
-
-async function attachAs(api, hello) {
-  const stream = await api.connect();
-  stream.post({ payload: { case: "hello", value: hello } });
-  await stream.read();
-  return stream;
-}
+import {
+  attachAs,
+  attachedNode,
+  logged,
+  nameOf,
+  ownerThrough,
+  quickRedial,
+  statusOf,
+  tcpServer,
+} from "../support/relays.js";
 
 test("a closed relay serves only nodes and callers that it has approved", async () => {
   const relay = await newNode({ relay: "closed" });
@@ -113,8 +108,54 @@ test("after a frozen link a node returns unaided, its callers get UNAVAILABLE, a
   await refused(all(subscription), "Unavailable");
   await expect.poll(() => nameOf(owner)).toBe("back");
   closeOldLink();
-  await expect.poll(() => relay.openCalls).toBe(1);
+  // The node's link, and the owner's tunnel.
+  await expect.poll(() => relay.openCalls).toBe(2);
   expect(await nameOf(owner)).toBe("back");
+});
+
+test("a node that reconnects is reachable at once, while the relay still holds its frozen link", async () => {
+  // No time-out of the relay's can fire, so only the new link can be what helps.
+  const relay = await newNode({ relay: "open", limits: { pingTimeoutMs: 1e9, keepaliveMs: 1e9 } });
+  const link = await forwarder(relay.volt.address);
+  const via = [{ ...relay.volt, address: link.address }];
+  const before = await attachedNode(via, { name: "back", limits: { shutdownGraceMs: 0 } });
+  const owner = ownerThrough(relay.volt, before);
+  expect(await nameOf(owner)).toBe("back");
+  const closeOldLink = link.freeze();
+  await before.close();
+  expect((await statusOf(relay)).nodes).toHaveLength(1);
+  const node = await attachedNode(via, { dataDir: before.dataDir });
+  expect(await nameOf(ownerThrough(relay.volt, node))).toBe("back");
+  closeOldLink();
+  await expect.poll(() => nameOf(owner)).toBe("back");
+  expect([logged(relay, "a node attached"), (await statusOf(relay)).nodes.length]).toEqual([2, 1]);
+});
+
+test("when a link drops bytes silently, both ends notice, and so does a caller on such a link", async () => {
+  const relay = await newNode({ relay: "open", limits: { pingTimeoutMs: 2000 } });
+  const link = await forwarder(relay.volt.address);
+  const limits = { pingIntervalMs: 100, pingTimeoutMs: 2000 };
+  const node = await attachedNode([{ ...relay.volt, address: link.address }], { name: "back", limits });
+  const owner = ownerThrough(relay.volt, node);
+  const subscription = await owner.wires.subscribe(await createWire(owner));
+  link.target = await tcpServer();
+  link.freeze();
+  await refused(all(subscription), "Unavailable");
+  await expect.poll(() => [logged(node, "stopped answering"), logged(relay, "a node detached")]).toEqual([1, 1]);
+  await refused(owner.resources.get("/"), "Unavailable", "is not attached");
+  link.target = relay.volt.address;
+  link.cut();
+  await expect.poll(() => nameOf(owner)).toBe("back");
+
+  const callersLink = await forwarder(relay.volt.address);
+  const volt = through({ ...relay.volt, address: callersLink.address }, node.volt);
+  const transport = transportFor({ ...node.owner, volt }, { ...defaultLimits, keepaliveMs: 1000 });
+  onTestFinished(() => transport.close());
+  const api = serviceClient(VoltAPI, transport.open);
+  await api.getParameters({});
+  callersLink.freeze();
+  await refused(api.getParameters({}), "Unavailable", "stopped answering");
+  await expect.poll(() => api.getParameters({}).then(Boolean, () => false)).toBe(true);
 });
 
 test("a relay drops a target that falls silent", async () => {
@@ -125,16 +166,8 @@ test("a relay drops a target that falls silent", async () => {
 });
 
 test("a node gives up on a relay that accepts and never answers, and dials again", async () => {
-  const mute = createServer((socket) =>
-    socket
-      .on("error", () => {})
-      .resume()
-      .unref(),
-  );
-  onTestFinished(() => mute.close());
-  await once(mute.listen(0, "127.0.0.1"), "listening");
   const relay = await newNode({ relay: "open" });
-  const link = await forwarder(`127.0.0.1:${mute.address().port}`);
+  const link = await forwarder(await tcpServer((socket) => socket.resume()));
   const node = await newNode({
     via: [{ ...relay.volt, address: link.address }],
     limits: { ...quickRedial, connectTimeoutMs: 1000 },

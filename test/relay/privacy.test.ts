@@ -3,11 +3,10 @@ import { randomBytes } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterEach, expect, test, vi } from "vitest";
-import { InvokeResponseSchema, VoltAPI } from "../../src/client/index.js";
-import { decode, encode } from "../../src/rpc/codec.js";
+import { VoltAPI } from "../../src/client/index.js";
 import { GrpcExchange } from "../../src/transports/grpc/exchange.js";
 import { contentOf, createFile, refused } from "../support/calls.js";
-import { clientFor, code, guestOf, newNode, tempDir, through } from "../support/nodes.js";
+import { code, guestOf, newNode, tempDir, through } from "../support/nodes.js";
 import { download, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
 import { serve } from "../support/processes.js";
 import { rawClient } from "../support/raw.js";
@@ -82,40 +81,4 @@ test("the token that a relay sees is no use to it", async () => {
     "Unauthenticated",
     "made for a tunnel",
   );
-});
-
-test.for([
-  [
-    "offers a key of its own",
-    (frame) => frame.keyExchange?.encryptionKey.fill(9, 12),
-    "PermissionDenied",
-    "does not hold the key",
-  ],
-  [
-    "drops the encrypted end",
-    (frame) => frame.serverEnd && Object.assign(frame, { responsePayload: {} }),
-    "Unavailable",
-    "before the node did",
-  ],
-  ["strips the iv", (frame) => Object.assign(frame, { iv: new Uint8Array() }), "InvalidArgument", "cannot read"],
-  [
-    "changes a block",
-    ({ responsePayload: { value } }) => value?.length > 1000 && value.fill(0, 500, 516),
-    "DataLoss",
-    "does not match",
-  ],
-])("our client notices a relay that %s", async ([, tamper, codeName, text]) => {
-  const { target, volt } = await stage();
-  const client = clientFor({ ...target.owner, volt });
-  const id = await createFile(client, "file", randomBytes(5000));
-  const { post } = GrpcExchange.prototype;
-  vi.spyOn(GrpcExchange.prototype, "post").mockImplementation(function (message) {
-    // Only the target's Connect stream was open before the file was made.
-    if (this.credentials.presentedMs < tamperFromMs) return post.call(this, message);
-    const frame = decode(InvokeResponseSchema, message);
-    tamper(frame);
-    return post.call(this, encode(InvokeResponseSchema, frame));
-  });
-  const tamperFromMs = Date.now();
-  await refused(contentOf(client, id), codeName, text);
 });

@@ -9,6 +9,7 @@ import { generateTunnelKey, TunnelCipher } from "../../src/tunnel/cipher.js";
 import { all, createWire, drain, MiB, refused } from "../support/calls.js";
 import { clientFor, guestOf, newNode, reach, through } from "../support/nodes.js";
 import { rawClient, tokenFor } from "../support/raw.js";
+import { ownerThrough } from "../support/relays.js";
 
 /** A tunnel whose frames the test writes itself. Each of `keys` sends a token, and the last makes the cipher. */
 async function handshake({ relay, node }, { claims = {}, keys = [generateTunnelKey()] } = {}) {
@@ -106,11 +107,12 @@ test.for(["relay", "target"])("the %s limits tunnels, and one that ends makes ro
   const node = await newNode({ via: [relay.volt], limits: limits("target") });
   await node.attached();
   const wire = await createWire(clientFor(node.owner));
-  const owner = clientFor({ ...node.owner, volt: through(relay.volt, node.volt) });
-  const [first] = [await owner.wires.publisher(wire), await owner.wires.publisher(wire)];
-  await refused(owner.wires.publisher(wire), "ResourceExhausted", "maxTunnelsPerTarget");
-  await first.close();
-  await owner.wires.publisher(wire);
+  const [first, second, third] = [1, 2, 3].map(() => ownerThrough(relay.volt, node));
+  // Many calls share one TLS tunnel.
+  for (const client of [first, first, first, second]) await client.wires.publisher(wire);
+  await refused(third.wires.publisher(wire), "ResourceExhausted", "maxTunnelsPerTarget");
+  first.close();
+  await expect.poll(() => third.wires.publisher(wire).then(Boolean, () => false)).toBe(true);
 });
 
 /** A target whose Connect stream the test drives itself, and a way to call it. */

@@ -1,11 +1,10 @@
 import { createPrivateKey } from "node:crypto";
 import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { onTestFinished } from "vitest";
-import { GrpcStream } from "../../src/client/grpc-stream.js";
 import { serviceClient } from "../../src/client/service.js";
 import { signToken } from "../../src/crypto/token.js";
-import { VoltError } from "../../src/errors.js";
 import { methodPath } from "../../src/rpc/route.js";
+import { grpcJsStream } from "./grpc-js-stream.js";
 
 /** A connection that shows exactly the certificate and the token it is given. */
 export function rawClient(volt, { token, cert, key } = {}) {
@@ -18,7 +17,7 @@ export function rawClient(volt, { token, cert, key } = {}) {
     const metadata = new Metadata();
     if (token !== undefined) metadata.set("volt-token", token);
     const call = client.makeBidiStreamRequest(path, unchanged, unchanged, metadata);
-    return new GrpcStream(call, ({ code, details }) => new VoltError(code, details));
+    return grpcJsStream(call);
   }
   const open = async (method) => openPath(methodPath(method));
   return { open, openPath, service: (service) => serviceClient(service, open) };

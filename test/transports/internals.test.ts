@@ -1,11 +1,12 @@
 // Each of these rests on a private part of grpc-js, and fails if an upgrade moves it.
 import { once } from "node:events";
 import { connect } from "node:http2";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { VoltAPI } from "../../src/client/index.js";
+import { Authenticator } from "../../src/identity/authenticator.js";
 import { defaultLimits } from "../../src/limits.js";
 import { refused } from "../support/calls.js";
-import { newNode } from "../support/nodes.js";
+import { clientFor, newNode, reach } from "../support/nodes.js";
 import { rawClient } from "../support/raw.js";
 
 async function http2To({ volt }, options) {
@@ -46,4 +47,17 @@ test("a stranger's oversize request is refused from its declared length alone", 
   const [headers] = await once(stream, "response");
   expect(headers["grpc-status"]).toBe("8");
   expect(decodeURIComponent(headers["grpc-message"])).toContain(String(defaultLimits.maxAnonymousRequestBytes));
+});
+
+test("a connection that comes through a TLS tunnel is told from a direct one", async () => {
+  const identify = vi.spyOn(Authenticator.prototype, "identify");
+  onTestFinished(() => identify.mockRestore());
+  const { node, owner } = await reach("relayed");
+  for (const [client, expected] of [
+    [owner, { relayed: true, address: "" }],
+    [clientFor(node.owner), { relayed: false, address: "127.0.0.1" }],
+  ]) {
+    await client.service(VoltAPI).getParameters({});
+    expect(identify.mock.lastCall[0]).toMatchObject(expected);
+  }
 });

@@ -1,83 +1,138 @@
-import { type KeyObject, X509Certificate } from "node:crypto";
 import type { Logger } from "pino";
 import type { Connection, Connections } from "../../connections/connections.js";
 import type { Destination, InvokeRouter } from "../../connections/invoke-route.js";
 import { deriveDid } from "../../crypto/did.js";
-import { isSoundKey } from "../../crypto/keys.js";
 import { Code, quote, VoltError } from "../../errors.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Authenticator } from "../../identity/authenticator.js";
+import { type Limits, overLimit } from "../../limits.js";
+import { Networks } from "../../networks.js";
 import type { Parameters } from "../../parameters/parameters.js";
 import { onAbort } from "../../rpc/abort.js";
+import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
+import { Directory, keyIn } from "./directory.js";
+import { Quotas } from "./quotas.js";
 
 interface Parts {
+  readonly nodeId: string;
   readonly connections: Connections;
   readonly authenticator: Authenticator;
   readonly parameters: Parameters;
+  readonly limits: Limits;
   readonly log: Logger;
 }
 
 const twin = "another connection is attached with this node's key; is a copy of the node running?";
 
-/** The targets that are attached to this relay. */
+/** Being a relay: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
-  readonly #targets = new Map<string, Connection>();
+  readonly directory: Directory;
+  readonly #quotas: Quotas;
+  /** By list, so that a new one is read once. */
+  readonly #networks = new WeakMap<readonly string[], Networks>();
 
   constructor(private readonly parts: Parts) {
+    this.directory = new Directory(parts.nodeId, parts.limits);
+    this.#quotas = new Quotas(parts.parameters, parts.limits);
     parts.connections.onOpen((connection) => this.#attach(connection));
   }
 
-  /** Whether the relay is open. */
-  readonly welcomes = (): boolean => this.parts.parameters.current.hasRelay && this.parts.parameters.current.relayOpen;
+  /** Whether the relay is open, or the relay in front of it has vouched for the caller. */
+  readonly welcomes = ({ onward }: Credentials): boolean => {
+    const { hasRelay, relayOpen } = this.parts.parameters.current;
+    return hasRelay && (relayOpen || onward?.enrolled === true);
+  };
 
-  route(targetId: string, _first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
+  route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
+    const { nodeId, limits } = this.parts;
     this.#hold(call);
-    if (call.credentials.relayed)
-      throw new VoltError(Code.Unimplemented, "this node does not relay what reaches it through another relay");
-    return this.#targets.get(targetId);
+    const path = this.directory.pathTo(targetId);
+    if (!path) return undefined;
+    const nextId = path.connection.hello.relayId;
+    const targetDid = nextId === targetId ? first.targetDid : first.targetDid.toSpliced(first.hopIndex, 0, nextId);
+    if (new Set(targetDid).size < targetDid.length || targetDid.indexOf(nodeId) >= first.hopIndex)
+      throw new VoltError(
+        Code.FailedPrecondition,
+        "the way to the target passes one node twice; the relays form a loop",
+      );
+    // The first relay is not in the list, and neither the target nor a service's host is a relay.
+    if (targetDid.length - (first.targetServiceId ? 1 : 0) > limits.maxRelayHops)
+      throw overLimit("the target is behind too many relays", limits, "maxRelayHops");
+    const enrolled = call.caller !== undefined || call.credentials.onward?.enrolled === true;
+    const routing = { targetDid, enrolled: enrolled && path.connection.hello.mesh };
+    return { link: path.connection.link, routing, meter: this.#quotas.open(call, targetId) };
   }
 
   /** The call lasts while this node is a relay for its caller. */
   #hold(call: Call<Caller | undefined>): void {
     const check = (): void => {
-      if (!call.caller && !this.welcomes())
+      if (!call.caller && !this.welcomes(call.credentials))
         throw new VoltError(Code.Unauthenticated, "this node relays only for those who have a session on it");
       if (!this.parts.parameters.current.hasRelay)
         throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
+      if (call.credentials.onward?.allowed === false)
+        throw new VoltError(Code.PermissionDenied, "a relay on the way passes on no callers from there (onward=false)");
+      this.#checkNetwork(call.credentials);
     };
     check();
     call.hold(check);
   }
 
+  /** A tunnel that a relay of the owner's choosing passed on was that relay's to check. */
+  #checkNetwork({ address, onward }: Credentials): void {
+    const { relayAllow, relayDeny } = this.parts.parameters.current;
+    if (onward || relayAllow.length + relayDeny.length === 0) return;
+    const isIn = (list: readonly string[]): boolean => {
+      const networks = this.#networks.get(list) ?? Networks.of(list);
+      this.#networks.set(list, networks);
+      return networks.has(address);
+    };
+    // With no address, nothing shows that the caller is not in a denied network.
+    const rule =
+      !address || isIn(relayDeny) ? "relay_deny" : relayAllow.length > 0 && !isIn(relayAllow) && "relay_allow";
+    if (rule)
+      throw new VoltError(
+        Code.PermissionDenied,
+        `this relay does not serve ${address || "a caller with no address"} (${rule})`,
+      );
+  }
+
   #attach(connection: Connection): void {
-    const { relayId: id, relayName, standby } = connection.hello;
+    const { limits, log } = this.parts;
+    const { relayId: id, relayName, standby, trial } = connection.hello;
     if (!id) return;
     this.#hold(connection.call);
     if (id !== this.#provenId(connection))
       throw new VoltError(Code.PermissionDenied, `hello.relay_id: ${quote(id)} is not your own DID`);
-    if (standby && this.#targets.has(id)) throw new VoltError(Code.AlreadyExists, twin);
+    const older = this.directory.linkOf(id);
+    if (standby && older) throw new VoltError(Code.AlreadyExists, twin);
+    if (!older && this.directory.links >= limits.maxAttachedNodes)
+      throw overLimit("the relay has too many nodes", limits, "maxAttachedNodes");
+    if (trial) return;
 
     // The newer connection wins: the older one is most likely a dead link that has not timed out yet.
-    this.#targets.get(id)?.call.abort(new VoltError(Code.Aborted, twin));
-    this.#targets.set(id, connection);
-    this.parts.log.info({ target: id, targetName: relayName.slice(0, 100) }, "a node attached");
+    older?.call.abort(new VoltError(Code.Aborted, twin));
+    this.directory.attach(connection);
+    let warned = false;
+    connection.onRoute = (route) => {
+      const cause = this.directory.learn(connection, route);
+      if (cause && !warned)
+        log.warn(
+          { relay: id, target: route.targetId.slice(0, 100), cause },
+          "a node behind an attached relay is left out",
+        );
+      warned ||= cause !== undefined;
+    };
+    log.info({ target: id, targetName: relayName.slice(0, 100) }, "a node attached");
     onAbort(connection.call.signal, () => {
-      if (this.#targets.get(id) === connection) this.#targets.delete(id);
-      this.parts.log.info({ target: id }, "a node detached");
+      this.directory.detach(connection);
+      log.info({ target: id }, "a node detached");
     });
   }
 
   #provenId({ call, hello }: Connection): string {
     if (call.caller) return call.caller.identityId;
-    return deriveDid(this.parts.authenticator.provenKey(call.credentials, keysIn(hello.relayCaPem)));
-  }
-}
-
-function keysIn(certificatePem: string): KeyObject[] {
-  try {
-    return [new X509Certificate(certificatePem).publicKey].filter(isSoundKey);
-  } catch {
-    return [];
+    return deriveDid(this.parts.authenticator.provenKey(call.credentials, [keyIn(hello.relayCaPem) ?? []].flat()));
   }
 }

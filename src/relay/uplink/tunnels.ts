@@ -2,65 +2,93 @@ import type { Stream } from "../../client/service.js";
 import { callerGone } from "../../errors.js";
 import type {
   ConnectRequestSchema,
+  ConnectResponse,
   ConnectResponseSchema,
   InvokeRequest,
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { overLimit } from "../../limits.js";
-import { Lane, type ResponseFrame, requestCost, responseCost } from "../../tunnel/lane.js";
+import { lastFrame, type RequestFrame, type ResponseFrame, requests, responses } from "../../tunnel/frames.js";
 import type { TargetLane } from "../../tunnel/lane-exchange.js";
-import { serveTunnel, type TunnelTarget } from "../../tunnel/target.js";
+import { type Agreed, Link, type Traffic } from "../../tunnel/link.js";
+import { serveTunnel } from "../../tunnel/serve.js";
+import type { TunnelTarget, Way } from "../../tunnel/target.js";
+import { asksForTls } from "../../tunnel/tls-target.js";
 
 export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectResponseSchema>;
 
 /** The target's end of the tunnels on one Connect stream. */
 export class Tunnels {
-  readonly #lanes = new Map<bigint, TargetLane>();
+  readonly #link: Link<RequestFrame, InvokeRequest, ResponseFrame>;
+  readonly #tlsLanes = new Set<TargetLane>();
 
   constructor(
     private readonly stream: ConnectStream,
     private readonly target: TunnelTarget,
-    /** Whether the relay knows `credit` and `abort`. */
-    private readonly controlled: boolean,
-  ) {}
+    private readonly way: Way,
+    private readonly agreed: Agreed,
+    traffic: Traffic,
+  ) {
+    this.#link = new Link(
+      {
+        incoming: requests,
+        outgoing: responses,
+        post: (frame, mark) => this.#post(frame, mark),
+        postReceipt: (value) => stream.post({ payload: { case: "receipt", value } }),
+        ready: () => stream.ready(),
+        congested: () => stream.congested,
+      },
+      agreed,
+      target.limits,
+      traffic,
+    );
+  }
 
-  receive(frame: InvokeRequest): void {
+  get size(): number {
+    return this.#link.size;
+  }
+
+  /** Takes each message of the stream, and acts on those that are about tunnels. */
+  receive({ payload, mark }: ConnectResponse): void {
+    this.#link.receiveMark(mark);
+    if (payload.case === "receipt") this.#link.receiveReceipt(payload.value);
+    if (payload.case !== "invokeRequest") return;
+    const frame = payload.value;
+    if (frame.abort) return void this.#link.drop(frame.invokeId, callerGone);
     // Frames can cross the end of their tunnel, so only a token opens one.
-    const lane = this.#lanes.get(frame.invokeId) ?? (frame.token ? this.#open(frame.invokeId) : undefined);
-    if (frame.abort) lane?.fail(callerGone);
-    else if (frame.credit > 0) lane?.addCredit(frame.credit);
-    else lane?.receive(frame);
+    if (frame.token && !this.#link.isInUse(frame.invokeId)) this.#open(frame);
+    this.#link.receive(frame);
+  }
+
+  /** Tells the callers that keep a tunnel open that a cheaper relay is back. */
+  announceStandby(): void {
+    if (this.agreed.mesh) for (const lane of this.#tlsLanes) lane.post({ standby: true });
+  }
+
+  /** Resolves when all that the tunnels have posted is on the stream. */
+  flushed(): Promise<void> {
+    return this.#link.flushed();
   }
 
   close(): void {
-    for (const lane of this.#lanes.values()) lane.fail(callerGone);
+    this.#link.dropAll(callerGone);
   }
 
-  #open(invokeId: bigint): TargetLane | undefined {
-    const { stream, target } = this;
-    const post = (frame: ResponseFrame): void =>
-      stream.post({ payload: { case: "invokeResponse", value: { ...frame, invokeId } } });
-    if (this.#lanes.size >= target.limits.maxTunnelsPerTarget) {
-      const { code, message } = overLimit(
-        "the node has too many calls through this relay",
-        target.limits,
-        "maxTunnelsPerTarget",
-      );
-      if (!stream.congested) post({ responsePayload: { case: "status", value: { code, message } }, serverEnd: true });
-      return undefined;
+  #open({ invokeId, token }: InvokeRequest): void {
+    const { target, way } = this;
+    if (this.#link.size >= target.limits.maxTunnelsPerTarget) {
+      const full = overLimit("the node has too many calls through this relay", target.limits, "maxTunnelsPerTarget");
+      if (!this.stream.congested) this.#post({ ...lastFrame(full), invokeId });
+      return;
     }
-    const lane = new Lane<InvokeRequest, ResponseFrame>(
-      {
-        post,
-        ready: () => stream.ready(),
-        congested: () => stream.congested,
-        grant: this.controlled ? (credit) => post({ credit }) : undefined,
-        costIn: requestCost,
-        costOut: responseCost,
-      },
-      target.limits,
-    );
-    this.#lanes.set(invokeId, lane);
-    void serveTunnel(lane, target).then(() => this.#lanes.delete(invokeId));
-    return lane;
+    const [lane, tls] = [this.#link.open(invokeId), asksForTls(token)];
+    if (tls) this.#tlsLanes.add(lane);
+    void serveTunnel(lane, tls, target, way).then(() => {
+      this.#tlsLanes.delete(lane);
+      this.#link.finish(invokeId, lane);
+    });
+  }
+
+  #post(frame: ResponseFrame, mark = 0): void {
+    this.stream.post({ payload: { case: "invokeResponse", value: frame }, mark: BigInt(mark) });
   }
 }

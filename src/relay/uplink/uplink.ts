@@ -1,41 +1,88 @@
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
-import type { RelayContact } from "../../client/config.js";
-import { RelayClient } from "../../client/relay-client.js";
-import { Code, hasCode, messageOf, peerError, VoltError } from "../../errors.js";
-import type { ConnectAcknowledge } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { RelayClient, type RelayUser } from "../../client/relay-client.js";
+import { Code, hasCode, messageOf } from "../../errors.js";
 import { onAbort } from "../../rpc/abort.js";
-import { messagesOf } from "../../rpc/exchange.js";
-import type { TunnelTarget } from "../../tunnel/target.js";
-import { type ConnectStream, Tunnels } from "./tunnels.js";
+import type { Traffic } from "../../tunnel/link.js";
+import { Attachment, sayHello } from "./attachment.js";
+import { Backoff } from "./backoff.js";
+import { Health } from "./health.js";
+import type { UplinkSettings, UplinkTarget } from "./settings.js";
 
-export interface UplinkTarget extends TunnelTarget {
-  readonly name: string;
-  readonly caPem: string;
+/** What an uplink has to do with the node's others, and with the rest of the node. */
+export interface UplinkOwner {
+  readonly target: UplinkTarget;
+  readonly log: Logger;
+  /** It has attached or detached, or has come up or gone down. */
+  changed(): void;
+  /** Runs beside each attachment, until the signal aborts. Never rejects. */
+  whileAttached(uplink: Uplink, relay: RelayClient, signal: AbortSignal): Promise<void>;
+}
+
+const maxCauseChars = 500;
+const detached = "not attached to the relay; will keep trying";
+
+export function relayUserOf(target: UplinkTarget): RelayUser {
+  return { key: target.signingKey, name: target.introduce().relayName, limits: target.limits, now: target.now };
 }
 
 /** Keeps this node attached to one relay, and never gives up. */
 export class Uplink {
+  readonly health: Health;
+  readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 };
+  /** Both are there while the node is attached. */
+  attachment: Attachment | undefined;
+  relay: RelayClient | undefined;
+  sinceMs: number;
+  lastError: { readonly cause: string; readonly timeMs: number } | undefined;
   readonly #stop = new AbortController();
-  readonly #events = new EventEmitter();
+  readonly #events = new EventEmitter().setMaxListeners(0);
   readonly #running: Promise<void>;
-  #stream: ConnectStream | undefined;
-  /** A copy of this node took its place. Taking it back would start an endless tug of war. */
   #standby = false;
+  #sessionId: string | undefined;
+  /** A copy of this node took its place. Taking it back would start an endless tug of war. */
+  #displaced = false;
   #lastComplaint = "";
 
   constructor(
-    private readonly relay: RelayContact,
-    private readonly target: UplinkTarget,
-    private readonly log: Logger,
+    /** What needs no new link may be changed. */
+    public settings: UplinkSettings,
+    private readonly owner: UplinkOwner,
+    /** The end of the uplink that this one replaces. */
+    after = Promise.resolve(),
   ) {
-    this.#running = this.#run();
+    this.health = new Health(owner.target.limits, () => owner.changed());
+    this.sinceMs = owner.target.now();
+    this.#running = settings.enabled ? after.then(() => this.#run()) : after;
+  }
+
+  get cost(): number {
+    return this.settings.relay.cost ?? 0;
+  }
+
+  /** Whether callers should prefer another uplink. */
+  get standby(): boolean {
+    return this.#standby;
+  }
+
+  set standby(standby: boolean) {
+    if (standby && !this.#standby) this.attachment?.tunnels.announceStandby();
+    this.#standby = standby;
   }
 
   /** Resolves when the node is attached, at once if it is now. */
   async attached(): Promise<void> {
-    if (!this.#stream) await once(this.#events, "attached", { signal: this.#stop.signal });
+    if (!this.attachment) await once(this.#events, "attached", { signal: this.#stop.signal });
+  }
+
+  /** Logs each cause once, however long it lasts. */
+  complain(message: string, error: unknown): void {
+    const cause = messageOf(error).slice(0, maxCauseChars);
+    if (this.#stop.signal.aborted) return;
+    this.lastError = { cause, timeMs: this.owner.target.now() };
+    if (cause !== this.#lastComplaint) this.owner.log.warn({ relay: this.settings.relay.address, cause }, message);
+    this.#lastComplaint = cause;
   }
 
   close(): Promise<void> {
@@ -45,86 +92,64 @@ export class Uplink {
 
   async #run(): Promise<void> {
     const { signal } = this.#stop;
-    const { minRedialMs, maxRedialMs } = this.target.limits;
-    for (let waitMs = minRedialMs; !signal.aborted; waitMs = Math.min(2 * waitMs, maxRedialMs)) {
-      const startedMs = performance.now();
-      const wasAttached = await this.#attempt();
-      // A relay that drops the node at once counts as down.
-      if (wasAttached && performance.now() - startedMs > waitMs) waitMs = minRedialMs;
-      // At random, so that a relay's nodes do not all come back together.
-      await sleep(waitMs * (0.25 + 0.75 * Math.random()), undefined, { signal }).catch(() => {});
-    }
+    const backoff = new Backoff(this.owner.target.limits);
+    while (!signal.aborted) await sleep(backoff.nextMs(await this.#attempt()), undefined, { signal }).catch(() => {});
   }
 
-  /** One connection, from dialling to its end. */
-  async #attempt(): Promise<boolean> {
-    const { signingKey: key, name, limits, now } = this.target;
-    const relay = new RelayClient(this.relay, { key, name, limits, now });
+  /** One connection, from dialling to its end. Returns how long the node was attached, in milliseconds. */
+  async #attempt(): Promise<number> {
+    const { settings } = this;
+    const { target } = this.owner;
+    const over = new AbortController();
+    let beside: Promise<void> | undefined;
+    let attachedMs = Number.POSITIVE_INFINITY;
+    try {
+      const relay = new RelayClient(settings.relay, relayUserOf(target), this.#sessionId);
+      this.#closeWith(relay, over.signal);
+      const accepted = await sayHello(relay, target, settings, { standby: this.#displaced });
+      const way = { servicesOnly: settings.disableVoltApi, onward: settings.onward, isStandby: () => this.#standby };
+      const attachment = new Attachment(accepted, target, this, way, this.traffic);
+      [attachedMs, this.#sessionId, this.#displaced, this.#lastComplaint] = [
+        performance.now(),
+        relay.sessionId,
+        false,
+        "",
+      ];
+      this.#setAttachment(attachment, relay);
+      this.owner.log.info({ relay: relay.address }, "attached to the relay");
+      this.#events.emit("attached");
+      beside = this.owner.whileAttached(this, relay, over.signal);
+      await attachment.serve(this.health);
+      this.complain(detached, "the relay said goodbye");
+    } catch (error) {
+      this.#displaced ||= hasCode(error, Code.Aborted);
+      this.complain(detached, error);
+    }
+    over.abort();
+    if (this.attachment) {
+      this.#setAttachment(undefined, undefined);
+      this.health.lost();
+    }
+    await beside;
+    return performance.now() - attachedMs;
+  }
+
+  /** The connection closes when the attempt is over, or soon after the uplink is stopped. */
+  #closeWith(relay: RelayClient, over: AbortSignal): void {
     let graceTimer: NodeJS.Timeout | undefined;
     const stopListening = onAbort(this.#stop.signal, () => {
-      this.#stream?.post({ payload: { case: "goodbye", value: { ended: true } } });
-      graceTimer = setTimeout(() => relay.close(), this.#stream ? limits.shutdownGraceMs : 0);
+      void this.attachment?.sayGoodbye();
+      graceTimer = setTimeout(() => relay.close(), this.attachment ? this.owner.target.limits.shutdownGraceMs : 0);
     });
-    try {
-      const { stream, acknowledge } = await relay.use(async (api) => this.#greet(await api.connect()));
-      await this.#serve(stream, acknowledge);
-      this.#complain("the relay said goodbye");
-    } catch (error) {
-      this.#standby ||= hasCode(error, Code.Aborted);
-      this.#complain(messageOf(error));
-    } finally {
+    onAbort(over, () => {
       stopListening();
       clearTimeout(graceTimer);
       relay.close();
-    }
-    const wasAttached = this.#stream !== undefined;
-    this.#stream = undefined;
-    return wasAttached;
+    });
   }
 
-  async #greet(stream: ConnectStream): Promise<{ stream: ConnectStream; acknowledge: ConnectAcknowledge }> {
-    const { nodeId, name, caPem, limits } = this.target;
-    const hello = { relayId: nodeId, relayName: name, relayCaPem: caPem, pingInterval: limits.pingIntervalMs };
-    stream.post({ payload: { case: "hello", value: { ...hello, tunnelControl: true, standby: this.#standby } } });
-    const timer = setTimeout(() => stream.cancel(silence()), limits.pingTimeoutMs);
-    const answer = await stream.read().finally(() => clearTimeout(timer));
-    if (answer?.payload.case !== "acknowledge")
-      throw new VoltError(Code.Unavailable, "the relay did not acknowledge the hello");
-    return { stream, acknowledge: answer.payload.value };
+  #setAttachment(attachment: Attachment | undefined, relay: RelayClient | undefined): void {
+    [this.attachment, this.relay, this.sinceMs] = [attachment, relay, this.owner.target.now()];
+    this.owner.changed();
   }
-
-  async #serve(stream: ConnectStream, { tunnelControl }: ConnectAcknowledge): Promise<void> {
-    const { pingIntervalMs, pingTimeoutMs } = this.target.limits;
-    const tunnels = new Tunnels(stream, this.target, tunnelControl);
-    const pinger = setInterval(() => stream.post({ payload: { case: "ping", value: {} } }), pingIntervalMs);
-    const watchdog = setTimeout(() => stream.cancel(silence()), pingTimeoutMs);
-    [this.#stream, this.#standby, this.#lastComplaint] = [stream, false, ""];
-    this.log.info({ relay: this.relay.address }, "attached to the relay");
-    this.#events.emit("attached");
-    try {
-      for await (const { payload } of messagesOf(stream)) {
-        watchdog.refresh();
-        if (payload.case === "invokeRequest") tunnels.receive(payload.value);
-        if (payload.case !== "goodbye") continue;
-        const { status } = payload.value;
-        if (status?.code) throw peerError(status.code, status.message);
-        return;
-      }
-    } finally {
-      clearInterval(pinger);
-      clearTimeout(watchdog);
-      tunnels.close();
-    }
-  }
-
-  /** Says each cause once, however long it lasts. */
-  #complain(cause: string): void {
-    if (this.#stop.signal.aborted || cause === this.#lastComplaint) return;
-    this.#lastComplaint = cause;
-    this.log.warn({ relay: this.relay.address, cause }, "not attached to the relay; will keep trying");
-  }
-}
-
-function silence(): VoltError {
-  return new VoltError(Code.Unavailable, "the relay stopped answering");
 }

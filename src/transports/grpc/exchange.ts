@@ -1,13 +1,12 @@
 import { type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
 import { callerGone, type VoltError } from "../../errors.js";
+import { messageOverheadBytes } from "../../limits.js";
 import { Budget } from "../../rpc/budget.js";
 import { asBuffer } from "../../rpc/codec.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
 import { Queue } from "../../rpc/queue.js";
 import { http2StreamOf, limitMessageSize } from "./internals.js";
 import type { Peer } from "./peer.js";
-
-const messageOverheadBytes = 64;
 
 /** One gRPC call. It keeps many messages in flight, where grpc-js's own streams write one at a time. */
 export class GrpcExchange implements Exchange {

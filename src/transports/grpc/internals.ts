@@ -1,8 +1,9 @@
-// Everything that reaches into grpc-js's private fields is here. test/transports/internals.test.ts
+// Everything that reaches into the private fields of grpc-js or Node.js is here. test/transports/internals.test.ts
 // fails when an upgrade moves one.
-import type { SecureServerOptions, ServerHttp2Stream } from "node:http2";
+import type { Http2SecureServer, SecureServerOptions, ServerHttp2Session, ServerHttp2Stream } from "node:http2";
+import type { Duplex } from "node:stream";
 import type { SecureContextOptions } from "node:tls";
-import { ServerCredentials, type ServerInterceptingCallInterface } from "@grpc/grpc-js";
+import { type Server, ServerCredentials, type ServerInterceptingCallInterface } from "@grpc/grpc-js";
 
 interface BaseCall {
   readonly stream: ServerHttp2Stream;
@@ -20,6 +21,16 @@ export function limitMessageSize(call: ServerInterceptingCallInterface, maxBytes
   const base = call as unknown as BaseCall;
   base.decoder.maxReadMessageLength = maxBytes;
   base.maxReceiveMessageSize = maxBytes;
+}
+
+/** The HTTP/2 servers behind a server's ports and connection injectors. */
+export function http2ServersOf(server: Server): Iterable<Http2SecureServer> {
+  return (server as unknown as { http2Servers: Map<Http2SecureServer, unknown> }).http2Servers.keys();
+}
+
+/** The stream that was injected, if the session runs over one. */
+export function injectedStreamOf({ socket }: ServerHttp2Session): Duplex | undefined {
+  return (socket as unknown as { _handle?: { _parentWrap?: { stream?: Duplex } } })._handle?._parentWrap?.stream;
 }
 
 /** `createSsl` can neither make a client certificate optional nor set HTTP/2 options. */

@@ -2,7 +2,7 @@ import { X509Certificate } from "node:crypto";
 import type { Http2Session } from "node:http2";
 import type { TLSSocket } from "node:tls";
 import { peerCertificateOf } from "../../crypto/authority.js";
-import type { Credentials } from "../../rpc/exchange.js";
+import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
 
 /** What is known of one client connection. Parsing its certificate for each call would be slow. */
 export class Peer {
@@ -11,7 +11,11 @@ export class Peer {
   #lastPing: Promise<void> = Promise.resolve();
   #nextPing: Promise<void> | undefined;
 
-  constructor(private readonly session: Http2Session) {
+  constructor(
+    private readonly session: Http2Session,
+    /** Missing for a connection to the port itself. */
+    readonly tunnel: TunnelledConnection | undefined,
+  ) {
     const socket = session.socket as TLSSocket;
     this.address = (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, "");
     this.certificate = certificateOf(socket);

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/volt.proto.
  */
 export const file_tdx_volt_api_volt_v1_volt: GenFile = /*@__PURE__*/
-  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS92b2x0LnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSJOCgdWZXJzaW9uEhUKDXZlcnNpb25fbWFqb3IYASABKA0SFQoNdmVyc2lvbl9taW5vchgCIAEoDRIVCg12ZXJzaW9uX3BhdGNoGAMgASgNIu8ECghSZXNvdXJjZRIKCgJpZBgBIAEoCRITCgtkZXNjcmlwdGlvbhgCIAEoCRIMCgRuYW1lGAQgASgJEjMKCnNoYXJlX21vZGUYBSABKA4yHy50ZHgudm9sdF9hcGkudm9sdC52MS5TaGFyZU1vZGUSDwoHdm9sdF9pZBgHIAEoCRJFChNzZXJ2aWNlX2Rlc2NyaXB0aW9uGAggASgLMigudGR4LnZvbHRfYXBpLnZvbHQudjEuU2VydmljZURlc2NyaXB0aW9uEjoKCWF0dHJpYnV0ZRgJIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlEjcKEHBsYXRmb3JtX3ZlcnNpb24YCiABKAsyHS50ZHgudm9sdF9hcGkudm9sdC52MS5WZXJzaW9uEg8KB3ZlcnNpb24YCyABKAQSDQoFb3duZXIYZSABKAkSDwoHY3JlYXRlZBhpIAEoBBIQCghtb2RpZmllZBhqIAEoBBI0CgZzdGF0dXMYbCABKA4yJC50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZVN0YXR1cxIMCgRraW5kGG4gAygJEjkKDW9ubGluZV9zdGF0dXMYbyABKA4yIi50ZHgudm9sdF9hcGkudm9sdC52MS5PbmxpbmVTdGF0dXMSDAoEc2l6ZRhxIAEoBBINCgVzdG9yZRhyIAEoCRINCgVhbGlhcxhzIAMoCRIUCgxjb250ZW50X2hhc2gYdCABKAkSLgoFY2hpbGQYyAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiuwEKEVJlc291cmNlQXR0cmlidXRlEgoKAmlkGAEgASgNEhQKDGF0dHJpYnV0ZV9pZBgCIAEoCRITCgtyZXNvdXJjZV9pZBgDIAEoCRI6CglkYXRhX3R5cGUYBCABKA4yJy50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVEYXRhVHlwZRIzCgV2YWx1ZRgFIAMoCzIkLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZVZhbHVlInIKDkF0dHJpYnV0ZVZhbHVlEhAKBnN0cmluZxgBIAEoCUgAEhEKB2ludGVnZXIYAiABKANIABIOCgRyZWFsGAMgASgBSAASEQoHYm9vbGVhbhgEIAEoCEgAEg8KBWJ5dGVzGAUgASgMSABCBwoFdmFsdWUizgMKElNlcnZpY2VEZXNjcmlwdGlvbhI4Cglob3N0X3R5cGUYASABKA4yJS50ZHgudm9sdF9hcGkudm9sdC52MS5TZXJ2aWNlSG9zdFR5cGUSFgoOaG9zdF9jbGllbnRfaWQYAiABKAkSFwoPaG9zdF9zZXJ2aWNlX2lkGAMgASgJEhQKDGhvc3RfYWRkcmVzcxgEIAEoCRITCgtob3N0X2NhX3BlbRgFIAEoCRIXCg9ob3N0X3B1YmxpY19rZXkYBiABKAkSGgoSaG9zdF9jb25uZWN0aW9uX2lkGAggASgJEhcKD2hvc3Rfc2Vzc2lvbl9pZBgJIAEoCRI5CgxkaXNjb3ZlcmFibGUYCiABKA4yIy50ZHgudm9sdF9hcGkudm9sdC52MS5EaXNjb3ZlcnlNb2RlEhYKDnBpbmdfdGltZXN0YW1wGAsgASgDEjMKCnByb3RvX2ZpbGUYDCADKAsyHy50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm90b0ZpbGUSEwoLc2VydmljZV9hcGkYDSADKAkSNwoGbWV0aG9kGGQgAygLMicudGR4LnZvbHRfYXBpLnZvbHQudjEuTWV0aG9kRGVzY3JpcHRpb24iRgoJUHJvdG9GaWxlEhEKCWZpbGVfcGF0aBgBIAEoCRIQCghwcm90b2J1ZhgCIAEoCRIUCgxzZXJ2aWNlX25hbWUYAyADKAkiVQoRTWV0aG9kRGVzY3JpcHRpb24SDAoEcGF0aBgBIAEoCRIYChBjbGllbnRfc3RyZWFtaW5nGAIgASgIEhgKEHNlcnZlcl9zdHJlYW1pbmcYAyABKAgiywMKBkFjY2VzcxIKCgJpZBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIVCg1yZXNvdXJjZV9uYW1lGAMgASgJEhYKDnJlc291cmNlX293bmVyGAQgASgJEhUKDXJlc291cmNlX2tpbmQYBSADKAkSFgoMaWRlbnRpdHlfZGlkGAYgASgJSAASGwoRY3JlZGVudGlhbF9sb29rdXAYByABKAlIABIVCg1pZGVudGl0eV9uYW1lGAggASgJEhUKDWlkZW50aXR5X2tpbmQYCSADKAkSDgoGYWNjZXNzGAogASgJEg0KBWV4dHJhGAsgASgJEjYKCGRlY2lzaW9uGAwgASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEQoJcmVjdXJzaXZlGA0gASgIEhQKDHJlcXVlc3RfdGltZRgOIAEoAxIVCg1kZWNpc2lvbl90aW1lGA8gASgDEhUKDXJlcXVlc3RfY291bnQYECABKA0SEgoJaXNzdWVyX2lkGOgHIAEoCRIUCgtpc3N1ZXJfbmFtZRjpByABKAkSFAoLaXNzdWVyX2tpbmQY6gcgAygJQgkKB3N1YmplY3QihAIKB1Nlc3Npb24SCgoCaWQYASABKAkSFAoMaWRlbnRpdHlfZGlkGAIgASgJEhUKDWlkZW50aXR5X25hbWUYAyABKAkSCgoCaXAYBCABKAkSDwoHY3JlYXRlZBgFIAEoBBIQCghtb2RpZmllZBgGIAEoBBIPCgdleHBpcmVzGAcgASgEEjsKCmNyZWRlbnRpYWwYCCADKAsyJy50ZHgudm9sdF9hcGkudm9sdC52MS5TZXNzaW9uQ3JlZGVudGlhbBIOCgZvcmlnaW4YCSABKAkSMwoGc3RhdHVzGAogASgOMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuU2Vzc2lvblN0YXR1cyLEAgoRU2Vzc2lvbkNyZWRlbnRpYWwSCgoCaWQYASABKA0SEgoKc2Vzc2lvbl9pZBgCIAEoCRIXCg9jcmVkZW50aWFsX3R5cGUYBCABKAkSEwoLZGVzY3JpcHRpb24YBSABKAkSDQoFdmNfaWQYBiABKAkSDwoHdmNfanNvbhgHIAEoCRIVCg12Y19zdWJqZWN0X2lkGAggASgJEhQKDHZjX2lzc3Vlcl9pZBgJIAEoCRIPCgd2Y190eXBlGAogASgJEhEKCWNoYWxsZW5nZRgLIAEoCRIXCg9rZXlfZmluZ2VycHJpbnQYDCABKAkSEgoKcHVibGljX2tleRgNIAEoCRITCgtwcml2YXRlX2tleRgOIAEoCRINCgVleHRyYRgPIAEoCRIPCgdleHRyYV8yGBAgASgJEg4KBnN0YXR1cxgRIAEoCSJNChBHcnBjUnBjUmF0ZUxpbWl0EhgKEG1ldGhvZF9mdWxsX25hbWUYASABKAkSHwoXbWF4X3JlcXVlc3RzX3Blcl9taW51dGUYAiABKA0igwwKDlZvbHRQYXJhbWV0ZXJzEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLZGVzY3JpcHRpb24YAyABKAkSEQoJZGJfZHJpdmVyGAQgASgJEhAKCGxvY2F0aW9uGAUgASgJEhQKDGtleV9zdHJhdGVneRgGIAEoCRIOCgZrZXlfaWQYByABKAkSDgoGY2FfcGVtGAggASgJEhAKCGNlcnRfcGVtGAkgASgJEhIKCmZpeGVkX2hvc3QYCiABKAkSEQoJZ3JwY19wb3J0GAsgASgFEhEKCWh0dHBfcG9ydBgMIAEoBRIVCg1odHRwX2tleV9wYXRoGA0gASgJEhYKDmh0dHBfY2VydF9wYXRoGA4gASgJEhQKDGh0dHBfY2FfcGF0aBgPIAEoCRIUCgxkaXNjb3ZlcmFibGUYECABKAgSHgoWYXV0aGVudGljYXRlX2NoYWxsZW5nZRgSIAEoCRImCh5yZXF1aXJlX2F1dGhlbnRpY2F0ZV9jaGFsbGVuZ2UYEyABKAgSFAoMY29uZmlybV9zdG9wGBQgASgIEhIKCmF1dG9fc3RhcnQYFSABKAgSGAoQZW5hYmxlX21lc3NhZ2luZxgWIAEoCBIRCgloYXNfcmVsYXkYFyABKAgSEgoKcmVsYXlfb3BlbhgYIAEoCBIaChJlbmFibGVfaHR0cF9zZXJ2ZXIYGSABKAgSGgoSaHR0cF9zZXJ2ZXJfc2VjdXJlGBogASgIEh4KFmVuYWJsZV9odHRwX2ZvcndhcmRpbmcYGyABKAgSFwoPZW5hYmxlX2h0dHBfYXBpGBwgASgIEhwKFGVuYWJsZV93ZWJzb2NrZXRfYXBpGB0gASgIEg8KB2FkZHJlc3MYHiABKAkSGgoSZW5jcnlwdF9maWxlX3N0b3JlGB8gASgIEhUKDWNvbm5lY3Rpb25faWQYICABKAkSFAoMcmVsYXlfY2FfcGVtGCEgASgJEh0KFWh0dHBfYWRkcmVzc19vdmVycmlkZRgiIAEoCRINCgVhbGlhcxgjIAEoCRIuCgd2ZXJzaW9uGCQgASgLMh0udGR4LnZvbHRfYXBpLnZvbHQudjEuVmVyc2lvbhIcChRhcHByb3ZlX29uX2NoYWxsZW5nZRglIAEoCBIWCg5hcHByb3ZlX29uX2RpZBgmIAEoCBIbChNlbmFibGVfZGlkX3JlZ2lzdHJ5GCcgASgIEhQKDGRpZF9yZWdpc3RyeRgoIAMoCRIcChRlbmFibGVfb3V0Ym91bmRfc210cBgpIAEoCBIaChJvdXRib3VuZF9zbXRwX2hvc3QYKiABKAkSGgoSb3V0Ym91bmRfc210cF9wb3J0GCsgASgNEhoKEm91dGJvdW5kX3NtdHBfdXNlchgsIAEoCRIeChZvdXRib3VuZF9zbXRwX3Bhc3N3b3JkGC0gASgJEh8KF2VuYWJsZV9hbm9ueW1vdXNfY3JlYXRlGC4gASgIEkUKF2NhdGNoX2FsbF9hdXRoX2RlY2lzaW9uGC8gASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SGwoTZW5hYmxlX3BvbGljeV9jYWNoZRgwIAEoCBIXCg9lbmFibGVfdGVybWluYWwYMSABKAgSEgoKc3RhcnRfdGltZRgyIAEoBBIfChdlbmFibGVfYWdlbnRfZXZlbnRfcG9vbBgzIAEoCBITCgtvd25lcl9lbWFpbBg0IAMoCRIZChFpZGVudGl0eV9wcm92aWRlchg1IAMoCRInCh9lbmFibGVfb3duZXJfZmlsZV9zeXN0ZW1fYWNjZXNzGDYgASgIEh0KFWdycGNfZXZlbnRfcXVldWVfc2l6ZRg3IAEoDRIeChZncnBjX251bV9ldmVudF90aHJlYWRzGDggASgNEkMKE2dycGNfcnBjX3JhdGVfbGltaXQYOSADKAsyJi50ZHgudm9sdF9hcGkudm9sdC52MS5HcnBjUnBjUmF0ZUxpbWl0EhsKE2dycGNfdW5hcnlfZGVhZGxpbmUYOiABKA0icAoISWRlbnRpdHkSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIyCgVhbGlhcxgCIAMoCzIjLnRkeC52b2x0X2FwaS52b2x0LnYxLklkZW50aXR5QWxpYXMi4QEKDUlkZW50aXR5QWxpYXMSCgoCaWQYASABKA0SFAoMaWRlbnRpdHlfZGlkGAIgASgJEg0KBWFsaWFzGAMgASgJEhIKCnB1YmxpY19rZXkYBCABKAkSEwoLcHJpdmF0ZV9rZXkYBSABKAkSEgoKYWxpYXNfdHlwZRgGIAEoCRIRCglpc3N1ZXJfaWQYByABKAkSOgoMYXV0aGVudGljYXRlGAggASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEwoLZGVzY3JpcHRpb24YCSABKAkqpwEKDURpc2NvdmVyeU1vZGUSGgoWRElTQ09WRVJZX01PREVfVU5LTk9XThAAEhoKFkRJU0NPVkVSWV9NT0RFX1RSVVNURUQQARIZChVESVNDT1ZFUllfTU9ERV9QVUJMSUMQAhIhCh1ESVNDT1ZFUllfTU9ERV9UUlVTVEVEX0dMT0JBTBADEiAKHERJU0NPVkVSWV9NT0RFX1BVQkxJQ19HTE9CQUwQBCpeCgxPbmxpbmVTdGF0dXMSGQoVT05MSU5FX1NUQVRVU19VTktOT1dOEAASGAoUT05MSU5FX1NUQVRVU19PTkxJTkUQARIZChVPTkxJTkVfU1RBVFVTX09GRkxJTkUQAiqDAQoOUmVzb3VyY2VTdGF0dXMSGwoXUkVTT1VSQ0VfU1RBVFVTX1VOS05PV04QABIYChRSRVNPVVJDRV9TVEFUVVNfTElWRRABEhwKGFJFU09VUkNFX1NUQVRVU19JTkFDVElWRRACEhwKF1JFU09VUkNFX1NUQVRVU19ERUxFVEVEEOcHKlcKCVNoYXJlTW9kZRIWChJTSEFSRV9NT0RFX1VOS05PV04QABIWChJTSEFSRV9NT0RFX1RSVVNURUQQARIaChZTSEFSRV9NT0RFX1BVQkxJQ19SRUFEEAIqgwIKDlBvbGljeURlY2lzaW9uEhsKF1BPTElDWV9ERUNJU0lPTl9VTktOT1dOEAASGgoWUE9MSUNZX0RFQ0lTSU9OX1BST01QVBABEhoKFlBPTElDWV9ERUNJU0lPTl9QRVJNSVQQAhIYChRQT0xJQ1lfREVDSVNJT05fREVOWRADEiEKHVBPTElDWV9ERUNJU0lPTl9JTkRFVEVSTUlOQVRFEAQSIgoeUE9MSUNZX0RFQ0lTSU9OX05PVF9BUFBMSUNBQkxFEAUSHgoaUE9MSUNZX0RFQ0lTSU9OX0FQUExJQ0FCTEUQBhIbChdQT0xJQ1lfREVDSVNJT05fUEVORElORxAHKpcCChFBdHRyaWJ1dGVEYXRhVHlwZRIfChtBVFRSSUJVVEVfREFUQV9UWVBFX1VOS05PV04QABIeChpBVFRSSUJVVEVfREFUQV9UWVBFX1NUUklORxABEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfSU5URUdFUhACEhwKGEFUVFJJQlVURV9EQVRBX1RZUEVfUkVBTBADEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfQk9PTEVBThAEEh0KGUFUVFJJQlVURV9EQVRBX1RZUEVfQllURVMQBRIgChxBVFRSSUJVVEVfREFUQV9UWVBFX0lERU5USVRZEGQSIAocQVRUUklCVVRFX0RBVEFfVFlQRV9SRVNPVVJDRRBlKowBCg9TZXJ2aWNlSG9zdFR5cGUSHQoZU0VSVklDRV9IT1NUX1RZUEVfVU5LTk9XThAAEh0KGVNFUlZJQ0VfSE9TVF9UWVBFX0JVSUxUSU4QARIcChhTRVJWSUNFX0hPU1RfVFlQRV9TRVJWRVIQAhIdChlTRVJWSUNFX0hPU1RfVFlQRV9SRUxBWUVEEAMqtQEKDVNlc3Npb25TdGF0dXMSGgoWU0VTU0lPTl9TVEFUVVNfVU5LTk9XThAAEhoKFlNFU1NJT05fU1RBVFVTX1BFTkRJTkcQARIXChNTRVNTSU9OX1NUQVRVU19MSVZFEAISGgoWU0VTU0lPTl9TVEFUVVNfRVhQSVJFRBADEhoKFlNFU1NJT05fU1RBVFVTX1JFVk9LRUQQBBIbChdTRVNTSU9OX1NUQVRVU19SRUpFQ1RFRBAFYgZwcm90bzM");
+  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS92b2x0LnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSJOCgdWZXJzaW9uEhUKDXZlcnNpb25fbWFqb3IYASABKA0SFQoNdmVyc2lvbl9taW5vchgCIAEoDRIVCg12ZXJzaW9uX3BhdGNoGAMgASgNIu8ECghSZXNvdXJjZRIKCgJpZBgBIAEoCRITCgtkZXNjcmlwdGlvbhgCIAEoCRIMCgRuYW1lGAQgASgJEjMKCnNoYXJlX21vZGUYBSABKA4yHy50ZHgudm9sdF9hcGkudm9sdC52MS5TaGFyZU1vZGUSDwoHdm9sdF9pZBgHIAEoCRJFChNzZXJ2aWNlX2Rlc2NyaXB0aW9uGAggASgLMigudGR4LnZvbHRfYXBpLnZvbHQudjEuU2VydmljZURlc2NyaXB0aW9uEjoKCWF0dHJpYnV0ZRgJIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlEjcKEHBsYXRmb3JtX3ZlcnNpb24YCiABKAsyHS50ZHgudm9sdF9hcGkudm9sdC52MS5WZXJzaW9uEg8KB3ZlcnNpb24YCyABKAQSDQoFb3duZXIYZSABKAkSDwoHY3JlYXRlZBhpIAEoBBIQCghtb2RpZmllZBhqIAEoBBI0CgZzdGF0dXMYbCABKA4yJC50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZVN0YXR1cxIMCgRraW5kGG4gAygJEjkKDW9ubGluZV9zdGF0dXMYbyABKA4yIi50ZHgudm9sdF9hcGkudm9sdC52MS5PbmxpbmVTdGF0dXMSDAoEc2l6ZRhxIAEoBBINCgVzdG9yZRhyIAEoCRINCgVhbGlhcxhzIAMoCRIUCgxjb250ZW50X2hhc2gYdCABKAkSLgoFY2hpbGQYyAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiuwEKEVJlc291cmNlQXR0cmlidXRlEgoKAmlkGAEgASgNEhQKDGF0dHJpYnV0ZV9pZBgCIAEoCRITCgtyZXNvdXJjZV9pZBgDIAEoCRI6CglkYXRhX3R5cGUYBCABKA4yJy50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVEYXRhVHlwZRIzCgV2YWx1ZRgFIAMoCzIkLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZVZhbHVlInIKDkF0dHJpYnV0ZVZhbHVlEhAKBnN0cmluZxgBIAEoCUgAEhEKB2ludGVnZXIYAiABKANIABIOCgRyZWFsGAMgASgBSAASEQoHYm9vbGVhbhgEIAEoCEgAEg8KBWJ5dGVzGAUgASgMSABCBwoFdmFsdWUizgMKElNlcnZpY2VEZXNjcmlwdGlvbhI4Cglob3N0X3R5cGUYASABKA4yJS50ZHgudm9sdF9hcGkudm9sdC52MS5TZXJ2aWNlSG9zdFR5cGUSFgoOaG9zdF9jbGllbnRfaWQYAiABKAkSFwoPaG9zdF9zZXJ2aWNlX2lkGAMgASgJEhQKDGhvc3RfYWRkcmVzcxgEIAEoCRITCgtob3N0X2NhX3BlbRgFIAEoCRIXCg9ob3N0X3B1YmxpY19rZXkYBiABKAkSGgoSaG9zdF9jb25uZWN0aW9uX2lkGAggASgJEhcKD2hvc3Rfc2Vzc2lvbl9pZBgJIAEoCRI5CgxkaXNjb3ZlcmFibGUYCiABKA4yIy50ZHgudm9sdF9hcGkudm9sdC52MS5EaXNjb3ZlcnlNb2RlEhYKDnBpbmdfdGltZXN0YW1wGAsgASgDEjMKCnByb3RvX2ZpbGUYDCADKAsyHy50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm90b0ZpbGUSEwoLc2VydmljZV9hcGkYDSADKAkSNwoGbWV0aG9kGGQgAygLMicudGR4LnZvbHRfYXBpLnZvbHQudjEuTWV0aG9kRGVzY3JpcHRpb24iRgoJUHJvdG9GaWxlEhEKCWZpbGVfcGF0aBgBIAEoCRIQCghwcm90b2J1ZhgCIAEoCRIUCgxzZXJ2aWNlX25hbWUYAyADKAkiVQoRTWV0aG9kRGVzY3JpcHRpb24SDAoEcGF0aBgBIAEoCRIYChBjbGllbnRfc3RyZWFtaW5nGAIgASgIEhgKEHNlcnZlcl9zdHJlYW1pbmcYAyABKAgiywMKBkFjY2VzcxIKCgJpZBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIVCg1yZXNvdXJjZV9uYW1lGAMgASgJEhYKDnJlc291cmNlX293bmVyGAQgASgJEhUKDXJlc291cmNlX2tpbmQYBSADKAkSFgoMaWRlbnRpdHlfZGlkGAYgASgJSAASGwoRY3JlZGVudGlhbF9sb29rdXAYByABKAlIABIVCg1pZGVudGl0eV9uYW1lGAggASgJEhUKDWlkZW50aXR5X2tpbmQYCSADKAkSDgoGYWNjZXNzGAogASgJEg0KBWV4dHJhGAsgASgJEjYKCGRlY2lzaW9uGAwgASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SEQoJcmVjdXJzaXZlGA0gASgIEhQKDHJlcXVlc3RfdGltZRgOIAEoAxIVCg1kZWNpc2lvbl90aW1lGA8gASgDEhUKDXJlcXVlc3RfY291bnQYECABKA0SEgoJaXNzdWVyX2lkGOgHIAEoCRIUCgtpc3N1ZXJfbmFtZRjpByABKAkSFAoLaXNzdWVyX2tpbmQY6gcgAygJQgkKB3N1YmplY3QihAIKB1Nlc3Npb24SCgoCaWQYASABKAkSFAoMaWRlbnRpdHlfZGlkGAIgASgJEhUKDWlkZW50aXR5X25hbWUYAyABKAkSCgoCaXAYBCABKAkSDwoHY3JlYXRlZBgFIAEoBBIQCghtb2RpZmllZBgGIAEoBBIPCgdleHBpcmVzGAcgASgEEjsKCmNyZWRlbnRpYWwYCCADKAsyJy50ZHgudm9sdF9hcGkudm9sdC52MS5TZXNzaW9uQ3JlZGVudGlhbBIOCgZvcmlnaW4YCSABKAkSMwoGc3RhdHVzGAogASgOMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuU2Vzc2lvblN0YXR1cyLEAgoRU2Vzc2lvbkNyZWRlbnRpYWwSCgoCaWQYASABKA0SEgoKc2Vzc2lvbl9pZBgCIAEoCRIXCg9jcmVkZW50aWFsX3R5cGUYBCABKAkSEwoLZGVzY3JpcHRpb24YBSABKAkSDQoFdmNfaWQYBiABKAkSDwoHdmNfanNvbhgHIAEoCRIVCg12Y19zdWJqZWN0X2lkGAggASgJEhQKDHZjX2lzc3Vlcl9pZBgJIAEoCRIPCgd2Y190eXBlGAogASgJEhEKCWNoYWxsZW5nZRgLIAEoCRIXCg9rZXlfZmluZ2VycHJpbnQYDCABKAkSEgoKcHVibGljX2tleRgNIAEoCRITCgtwcml2YXRlX2tleRgOIAEoCRINCgVleHRyYRgPIAEoCRIPCgdleHRyYV8yGBAgASgJEg4KBnN0YXR1cxgRIAEoCSJNChBHcnBjUnBjUmF0ZUxpbWl0EhgKEG1ldGhvZF9mdWxsX25hbWUYASABKAkSHwoXbWF4X3JlcXVlc3RzX3Blcl9taW51dGUYAiABKA0ihQ0KDlZvbHRQYXJhbWV0ZXJzEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLZGVzY3JpcHRpb24YAyABKAkSEQoJZGJfZHJpdmVyGAQgASgJEhAKCGxvY2F0aW9uGAUgASgJEhQKDGtleV9zdHJhdGVneRgGIAEoCRIOCgZrZXlfaWQYByABKAkSDgoGY2FfcGVtGAggASgJEhAKCGNlcnRfcGVtGAkgASgJEhIKCmZpeGVkX2hvc3QYCiABKAkSEQoJZ3JwY19wb3J0GAsgASgFEhEKCWh0dHBfcG9ydBgMIAEoBRIVCg1odHRwX2tleV9wYXRoGA0gASgJEhYKDmh0dHBfY2VydF9wYXRoGA4gASgJEhQKDGh0dHBfY2FfcGF0aBgPIAEoCRIUCgxkaXNjb3ZlcmFibGUYECABKAgSHgoWYXV0aGVudGljYXRlX2NoYWxsZW5nZRgSIAEoCRImCh5yZXF1aXJlX2F1dGhlbnRpY2F0ZV9jaGFsbGVuZ2UYEyABKAgSFAoMY29uZmlybV9zdG9wGBQgASgIEhIKCmF1dG9fc3RhcnQYFSABKAgSGAoQZW5hYmxlX21lc3NhZ2luZxgWIAEoCBIRCgloYXNfcmVsYXkYFyABKAgSEgoKcmVsYXlfb3BlbhgYIAEoCBIaChJlbmFibGVfaHR0cF9zZXJ2ZXIYGSABKAgSGgoSaHR0cF9zZXJ2ZXJfc2VjdXJlGBogASgIEh4KFmVuYWJsZV9odHRwX2ZvcndhcmRpbmcYGyABKAgSFwoPZW5hYmxlX2h0dHBfYXBpGBwgASgIEhwKFGVuYWJsZV93ZWJzb2NrZXRfYXBpGB0gASgIEg8KB2FkZHJlc3MYHiABKAkSGgoSZW5jcnlwdF9maWxlX3N0b3JlGB8gASgIEhUKDWNvbm5lY3Rpb25faWQYICABKAkSFAoMcmVsYXlfY2FfcGVtGCEgASgJEh0KFWh0dHBfYWRkcmVzc19vdmVycmlkZRgiIAEoCRINCgVhbGlhcxgjIAEoCRIuCgd2ZXJzaW9uGCQgASgLMh0udGR4LnZvbHRfYXBpLnZvbHQudjEuVmVyc2lvbhIcChRhcHByb3ZlX29uX2NoYWxsZW5nZRglIAEoCBIWCg5hcHByb3ZlX29uX2RpZBgmIAEoCBIbChNlbmFibGVfZGlkX3JlZ2lzdHJ5GCcgASgIEhQKDGRpZF9yZWdpc3RyeRgoIAMoCRIcChRlbmFibGVfb3V0Ym91bmRfc210cBgpIAEoCBIaChJvdXRib3VuZF9zbXRwX2hvc3QYKiABKAkSGgoSb3V0Ym91bmRfc210cF9wb3J0GCsgASgNEhoKEm91dGJvdW5kX3NtdHBfdXNlchgsIAEoCRIeChZvdXRib3VuZF9zbXRwX3Bhc3N3b3JkGC0gASgJEh8KF2VuYWJsZV9hbm9ueW1vdXNfY3JlYXRlGC4gASgIEkUKF2NhdGNoX2FsbF9hdXRoX2RlY2lzaW9uGC8gASgOMiQudGR4LnZvbHRfYXBpLnZvbHQudjEuUG9saWN5RGVjaXNpb24SGwoTZW5hYmxlX3BvbGljeV9jYWNoZRgwIAEoCBIXCg9lbmFibGVfdGVybWluYWwYMSABKAgSEgoKc3RhcnRfdGltZRgyIAEoBBIfChdlbmFibGVfYWdlbnRfZXZlbnRfcG9vbBgzIAEoCBITCgtvd25lcl9lbWFpbBg0IAMoCRIZChFpZGVudGl0eV9wcm92aWRlchg1IAMoCRInCh9lbmFibGVfb3duZXJfZmlsZV9zeXN0ZW1fYWNjZXNzGDYgASgIEh0KFWdycGNfZXZlbnRfcXVldWVfc2l6ZRg3IAEoDRIeChZncnBjX251bV9ldmVudF90aHJlYWRzGDggASgNEkMKE2dycGNfcnBjX3JhdGVfbGltaXQYOSADKAsyJi50ZHgudm9sdF9hcGkudm9sdC52MS5HcnBjUnBjUmF0ZUxpbWl0EhsKE2dycGNfdW5hcnlfZGVhZGxpbmUYOiABKA0SHQoUZGlzYWJsZV92b2x0X3R1bm5lbHMY6AcgASgIEhQKC3JlbGF5X2FsbG93GOkHIAMoCRITCgpyZWxheV9kZW55GOoHIAMoCRI2CgtyZWxheV9xdW90YRjrByADKAsyIC50ZHgudm9sdF9hcGkudm9sdC52MS5SZWxheVF1b3RhInAKCElkZW50aXR5EjAKCHJlc291cmNlGAEgASgLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2USMgoFYWxpYXMYAiADKAsyIy50ZHgudm9sdF9hcGkudm9sdC52MS5JZGVudGl0eUFsaWFzIuEBCg1JZGVudGl0eUFsaWFzEgoKAmlkGAEgASgNEhQKDGlkZW50aXR5X2RpZBgCIAEoCRINCgVhbGlhcxgDIAEoCRISCgpwdWJsaWNfa2V5GAQgASgJEhMKC3ByaXZhdGVfa2V5GAUgASgJEhIKCmFsaWFzX3R5cGUYBiABKAkSEQoJaXNzdWVyX2lkGAcgASgJEjoKDGF1dGhlbnRpY2F0ZRgIIAEoDjIkLnRkeC52b2x0X2FwaS52b2x0LnYxLlBvbGljeURlY2lzaW9uEhMKC2Rlc2NyaXB0aW9uGAkgASgJIlUKClJlbGF5UXVvdGESFAoMaWRlbnRpdHlfZGlkGAEgASgJEhMKC21heF90dW5uZWxzGAIgASgNEhwKFG1heF9ieXRlc19wZXJfc2Vjb25kGAMgASgEIv4CCgxWb2x0RW5kcG9pbnQSCgoCaWQYASABKAkSFAoMZGlzcGxheV9uYW1lGAMgASgJEhUKDWxvY2FsX2FkZHJlc3MYBCABKAkSFAoMaHR0cF9hZGRyZXNzGAUgASgJEhUKDXJlbGF5X2FkZHJlc3MYBiABKAkSFAoMcmVsYXlfY2FfcGVtGAcgASgJEg4KBmNhX3BlbRgIIAEoCRISCgpwdWJsaWNfa2V5GAkgASgJEhMKC2ZpbmdlcnByaW50GAogASgJEjkKDW9ubGluZV9zdGF0dXMYCyABKA4yIi50ZHgudm9sdF9hcGkudm9sdC52MS5PbmxpbmVTdGF0dXMSEQoJaGFzX3JlbGF5GAwgASgIEjIKC2FwaV92ZXJzaW9uGA0gASgLMh0udGR4LnZvbHRfYXBpLnZvbHQudjEuVmVyc2lvbhITCgtkZXNjcmlwdGlvbhgOIAEoCRIUCgxkaWRfcmVnaXN0cnkYDyADKAkSDAoDdmlhGOgHIAMoCSLrAgoPUHJveHlDb25uZWN0aW9uEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDwoHYWRkcmVzcxgDIAEoCRIOCgZjYV9wZW0YBCABKAkSDwoHZW5hYmxlZBgFIAEoCBIRCgljb25uZWN0ZWQYBiABKAgSGQoRZW5hYmxlX2h0dHBfcHJveHkYCCABKAgSGAoQZGlzYWJsZV92b2x0X2FwaRgJIAEoCBIRCgljaGFsbGVuZ2UYCiABKAkSEQoJdGFyZ2V0X2lkGAsgASgJEhkKEXN5bmNfZGlkX3JlZ2lzdHJ5GAwgASgIEhwKFGRpZF9yZWdpc3RyeV9zeW5jX2lkGA0gASgEEhgKEHN5bmNfdmNfcmVnaXN0cnkYDiABKAgSIgoadmNfcmVnaXN0cnlfc3luY190aW1lc3RhbXAYDyABKAQSEgoKc2Vzc2lvbl9pZBgQIAEoCRITCgtjZXJ0aWZpY2F0ZRgRIAEoCSqnAQoNRGlzY292ZXJ5TW9kZRIaChZESVNDT1ZFUllfTU9ERV9VTktOT1dOEAASGgoWRElTQ09WRVJZX01PREVfVFJVU1RFRBABEhkKFURJU0NPVkVSWV9NT0RFX1BVQkxJQxACEiEKHURJU0NPVkVSWV9NT0RFX1RSVVNURURfR0xPQkFMEAMSIAocRElTQ09WRVJZX01PREVfUFVCTElDX0dMT0JBTBAEKl4KDE9ubGluZVN0YXR1cxIZChVPTkxJTkVfU1RBVFVTX1VOS05PV04QABIYChRPTkxJTkVfU1RBVFVTX09OTElORRABEhkKFU9OTElORV9TVEFUVVNfT0ZGTElORRACKoMBCg5SZXNvdXJjZVN0YXR1cxIbChdSRVNPVVJDRV9TVEFUVVNfVU5LTk9XThAAEhgKFFJFU09VUkNFX1NUQVRVU19MSVZFEAESHAoYUkVTT1VSQ0VfU1RBVFVTX0lOQUNUSVZFEAISHAoXUkVTT1VSQ0VfU1RBVFVTX0RFTEVURUQQ5wcqVwoJU2hhcmVNb2RlEhYKElNIQVJFX01PREVfVU5LTk9XThAAEhYKElNIQVJFX01PREVfVFJVU1RFRBABEhoKFlNIQVJFX01PREVfUFVCTElDX1JFQUQQAiqDAgoOUG9saWN5RGVjaXNpb24SGwoXUE9MSUNZX0RFQ0lTSU9OX1VOS05PV04QABIaChZQT0xJQ1lfREVDSVNJT05fUFJPTVBUEAESGgoWUE9MSUNZX0RFQ0lTSU9OX1BFUk1JVBACEhgKFFBPTElDWV9ERUNJU0lPTl9ERU5ZEAMSIQodUE9MSUNZX0RFQ0lTSU9OX0lOREVURVJNSU5BVEUQBBIiCh5QT0xJQ1lfREVDSVNJT05fTk9UX0FQUExJQ0FCTEUQBRIeChpQT0xJQ1lfREVDSVNJT05fQVBQTElDQUJMRRAGEhsKF1BPTElDWV9ERUNJU0lPTl9QRU5ESU5HEAcqlwIKEUF0dHJpYnV0ZURhdGFUeXBlEh8KG0FUVFJJQlVURV9EQVRBX1RZUEVfVU5LTk9XThAAEh4KGkFUVFJJQlVURV9EQVRBX1RZUEVfU1RSSU5HEAESHwobQVRUUklCVVRFX0RBVEFfVFlQRV9JTlRFR0VSEAISHAoYQVRUUklCVVRFX0RBVEFfVFlQRV9SRUFMEAMSHwobQVRUUklCVVRFX0RBVEFfVFlQRV9CT09MRUFOEAQSHQoZQVRUUklCVVRFX0RBVEFfVFlQRV9CWVRFUxAFEiAKHEFUVFJJQlVURV9EQVRBX1RZUEVfSURFTlRJVFkQZBIgChxBVFRSSUJVVEVfREFUQV9UWVBFX1JFU09VUkNFEGUqjAEKD1NlcnZpY2VIb3N0VHlwZRIdChlTRVJWSUNFX0hPU1RfVFlQRV9VTktOT1dOEAASHQoZU0VSVklDRV9IT1NUX1RZUEVfQlVJTFRJThABEhwKGFNFUlZJQ0VfSE9TVF9UWVBFX1NFUlZFUhACEh0KGVNFUlZJQ0VfSE9TVF9UWVBFX1JFTEFZRUQQAyq1AQoNU2Vzc2lvblN0YXR1cxIaChZTRVNTSU9OX1NUQVRVU19VTktOT1dOEAASGgoWU0VTU0lPTl9TVEFUVVNfUEVORElORxABEhcKE1NFU1NJT05fU1RBVFVTX0xJVkUQAhIaChZTRVNTSU9OX1NUQVRVU19FWFBJUkVEEAMSGgoWU0VTU0lPTl9TVEFUVVNfUkVWT0tFRBAEEhsKF1NFU1NJT05fU1RBVFVTX1JFSkVDVEVEEAViBnByb3RvMw");
 
 /**
  * A three-part version number.
@@ -954,7 +954,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   httpCaPath: string;
 
   /**
-   * The HTTP port serves /discover.
+   * The HTTP port serves /discover, and relays may list the node.
    *
    * @generated from field: bool discoverable = 16;
    */
@@ -1246,6 +1246,34 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
    * @generated from field: uint32 grpc_unary_deadline = 58;
    */
   grpcUnaryDeadline: number;
+
+  /**
+   * Extension: through relays, the node takes only TLS tunnels.
+   *
+   * @generated from field: bool disable_volt_tunnels = 1000;
+   */
+  disableVoltTunnels: boolean;
+
+  /**
+   * Extension: if any, the only networks (CIDR) that may use this relay.
+   *
+   * @generated from field: repeated string relay_allow = 1001;
+   */
+  relayAllow: string[];
+
+  /**
+   * Extension: networks that may not. A deny beats an allow.
+   *
+   * @generated from field: repeated string relay_deny = 1002;
+   */
+  relayDeny: string[];
+
+  /**
+   * Extension: what each identity may use of this relay.
+   *
+   * @generated from field: repeated tdx.volt_api.volt.v1.RelayQuota relay_quota = 1003;
+   */
+  relayQuota: RelayQuota[];
 };
 
 /**
@@ -1353,6 +1381,278 @@ export type IdentityAlias = Message<"tdx.volt_api.volt.v1.IdentityAlias"> & {
  */
 export const IdentityAliasSchema: GenMessage<IdentityAlias> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_volt, 13);
+
+/**
+ * Extension: what one identity may use of a relay.
+ *
+ * @generated from message tdx.volt_api.volt.v1.RelayQuota
+ */
+export type RelayQuota = Message<"tdx.volt_api.volt.v1.RelayQuota"> & {
+  /**
+   * Empty for each caller that has no entry of its own.
+   *
+   * @generated from field: string identity_did = 1;
+   */
+  identityDid: string;
+
+  /**
+   * At once; 0 for the default.
+   *
+   * @generated from field: uint32 max_tunnels = 2;
+   */
+  maxTunnels: number;
+
+  /**
+   * Both ways together; 0 for the default.
+   *
+   * @generated from field: uint64 max_bytes_per_second = 3;
+   */
+  maxBytesPerSecond: bigint;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.RelayQuota.
+ * Use `create(RelayQuotaSchema)` to create a new message.
+ */
+export const RelayQuotaSchema: GenMessage<RelayQuota> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_volt, 14);
+
+/**
+ * A node that a relay can reach. Only `id` and the keys are proved; the rest is the node's own word.
+ *
+ * @generated from message tdx.volt_api.volt.v1.VoltEndpoint
+ */
+export type VoltEndpoint = Message<"tdx.volt_api.volt.v1.VoltEndpoint"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string display_name = 3;
+   */
+  displayName: string;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: string local_address = 4;
+   */
+  localAddress: string;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: string http_address = 5;
+   */
+  httpAddress: string;
+
+  /**
+   * "host:port" of the relay that lists it.
+   *
+   * @generated from field: string relay_address = 6;
+   */
+  relayAddress: string;
+
+  /**
+   * That relay's authority.
+   *
+   * @generated from field: string relay_ca_pem = 7;
+   */
+  relayCaPem: string;
+
+  /**
+   * The node's authority, if its id is derived from that key.
+   *
+   * @generated from field: string ca_pem = 8;
+   */
+  caPem: string;
+
+  /**
+   * Likewise, in PEM.
+   *
+   * @generated from field: string public_key = 9;
+   */
+  publicKey: string;
+
+  /**
+   * Likewise.
+   *
+   * @generated from field: string fingerprint = 10;
+   */
+  fingerprint: string;
+
+  /**
+   * Always ONLINE.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.OnlineStatus online_status = 11;
+   */
+  onlineStatus: OnlineStatus;
+
+  /**
+   * It is a relay itself.
+   *
+   * @generated from field: bool has_relay = 12;
+   */
+  hasRelay: boolean;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.Version api_version = 13;
+   */
+  apiVersion?: Version | undefined;
+
+  /**
+   * @generated from field: string description = 14;
+   */
+  description: string;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: repeated string did_registry = 15;
+   */
+  didRegistry: string[];
+
+  /**
+   * Extension: the relays between the one that lists it and the node, nearest first.
+   *
+   * @generated from field: repeated string via = 1000;
+   */
+  via: string[];
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.VoltEndpoint.
+ * Use `create(VoltEndpointSchema)` to create a new message.
+ */
+export const VoltEndpointSchema: GenMessage<VoltEndpoint> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_volt, 15);
+
+/**
+ * A node's use of one relay.
+ *
+ * @generated from message tdx.volt_api.volt.v1.ProxyConnection
+ */
+export type ProxyConnection = Message<"tdx.volt_api.volt.v1.ProxyConnection"> & {
+  /**
+   * Its resource. Empty for a relay that a flag gave.
+   *
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * The "host:port" in use, or else the first.
+   *
+   * @generated from field: string address = 3;
+   */
+  address: string;
+
+  /**
+   * The relay's authority. Empty if only an invitation's fingerprint is known.
+   *
+   * @generated from field: string ca_pem = 4;
+   */
+  caPem: string;
+
+  /**
+   * The node dials it.
+   *
+   * @generated from field: bool enabled = 5;
+   */
+  enabled: boolean;
+
+  /**
+   * The node is attached to it.
+   *
+   * @generated from field: bool connected = 6;
+   */
+  connected: boolean;
+
+  /**
+   * Always false.
+   *
+   * @generated from field: bool enable_http_proxy = 8;
+   */
+  enableHttpProxy: boolean;
+
+  /**
+   * Through this relay, callers reach only services.
+   *
+   * @generated from field: bool disable_volt_api = 9;
+   */
+  disableVoltApi: boolean;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: string challenge = 10;
+   */
+  challenge: string;
+
+  /**
+   * The relay's DID.
+   *
+   * @generated from field: string target_id = 11;
+   */
+  targetId: string;
+
+  /**
+   * Node and relay exchange DID documents.
+   *
+   * @generated from field: bool sync_did_registry = 12;
+   */
+  syncDidRegistry: boolean;
+
+  /**
+   * The last entry of the relay's log that the node has read.
+   *
+   * @generated from field: uint64 did_registry_sync_id = 13;
+   */
+  didRegistrySyncId: bigint;
+
+  /**
+   * The node follows the relay's revocations of credentials.
+   *
+   * @generated from field: bool sync_vc_registry = 14;
+   */
+  syncVcRegistry: boolean;
+
+  /**
+   * When it last took one, in milliseconds since 1970.
+   *
+   * @generated from field: uint64 vc_registry_sync_timestamp = 15;
+   */
+  vcRegistrySyncTimestamp: bigint;
+
+  /**
+   * The node's session on the relay, if it needed one.
+   *
+   * @generated from field: string session_id = 16;
+   */
+  sessionId: string;
+
+  /**
+   * Never filled.
+   *
+   * @generated from field: string certificate = 17;
+   */
+  certificate: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.ProxyConnection.
+ * Use `create(ProxyConnectionSchema)` to create a new message.
+ */
+export const ProxyConnectionSchema: GenMessage<ProxyConnection> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_volt, 16);
 
 /**
  * Who can find a service.

@@ -1,0 +1,111 @@
+// The processes, links and clients of a benchmark, all on loopback, and all ended by `close`.
+import { type ChildProcess, execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type ClientConfig, MeshAPI, type RelayContact, VoltClient } from "voltmesh";
+import { Link } from "./link.js";
+
+export interface Process {
+  readonly child: ChildProcess;
+  readonly owner: ClientConfig;
+  readonly address: string;
+  readonly args: readonly string[];
+  readonly dataDir: string;
+}
+
+export class Stage {
+  readonly #folder = mkdtempSync(join(tmpdir(), "voltmesh-bench-"));
+  readonly #closers: (() => unknown)[] = [];
+  #names = 0;
+
+  /** `voltmesh serve` in a process of its own, once it is attached to each of its relays. */
+  serve(flags: readonly string[], relays: readonly RelayContact[] = []): Promise<Process> {
+    const dataDir = this.#newPath();
+    const via = relays.flatMap((relay) => {
+      const path = this.#newPath();
+      writeFileSync(path, JSON.stringify(relay));
+      return ["--via", path];
+    });
+    return this.#start(dataDir, [
+      "dist/cli/bin.js",
+      "serve",
+      "--data",
+      dataDir,
+      "--port",
+      "0",
+      "--json",
+      ...flags,
+      ...via,
+    ]);
+  }
+
+  async restart({ child, dataDir, args }: Process): Promise<Process> {
+    child.kill();
+    await once(child, "exit");
+    return this.#start(dataDir, args);
+  }
+
+  async #start(dataDir: string, args: readonly string[]): Promise<Process> {
+    const child = spawn(process.execPath, args, { stdio: ["ignore", "pipe", "ignore"] });
+    const exited = once(child, "exit");
+    this.#closers.push(() => child.kill("SIGKILL") && exited);
+    await once(child.stdout, "data", { signal: AbortSignal.timeout(30_000) });
+    const owner = JSON.parse(readFileSync(join(dataDir, "owner.json"), "utf8")) as ClientConfig;
+    const api = this.client(owner).service(MeshAPI);
+    const signal = AbortSignal.timeout(30_000);
+    while ((await api.getStatus({}, { signal })).uplinks.some(({ connection }) => !connection?.connected))
+      await sleep(50);
+    return { child, owner, args, dataDir, address: owner.volt.address ?? "" };
+  }
+
+  /** The address of a link to `address`. */
+  async behind(address: string, roundTripMs: number): Promise<string> {
+    const link = await Link.open(address, { roundTripMs });
+    this.#closers.push(() => link.close());
+    return link.address;
+  }
+
+  /** A relay's contact, at the far end of a link. */
+  async contactOf({ owner, address }: Process, roundTripMs: number, cost = 0): Promise<RelayContact> {
+    return { id: owner.volt.id, ca_pem: owner.volt.ca_pem, address: await this.behind(address, roundTripMs), cost };
+  }
+
+  client(config: ClientConfig, changes: Partial<ClientConfig["volt"]> = {}): VoltClient {
+    const client = new VoltClient({ ...config, volt: { ...config.volt, ...changes } });
+    this.#closers.push(() => client.close());
+    return client;
+  }
+
+  async close(): Promise<void> {
+    for (const close of this.#closers.reverse()) await close();
+    rmSync(this.#folder, { recursive: true, force: true });
+  }
+
+  #newPath(): string {
+    return join(this.#folder, String(this.#names++));
+  }
+}
+
+export async function onStage<T>(work: (stage: Stage) => Promise<T>): Promise<T> {
+  const stage = new Stage();
+  return work(stage).finally(() => stage.close());
+}
+
+export function residentMiB({ child }: Process): number {
+  return Number(execFileSync("ps", ["-o", "rss=", "-p", String(child.pid)])) / 1024;
+}
+
+export async function timedMs(work: () => Promise<unknown>): Promise<number> {
+  const startMs = performance.now();
+  await work();
+  return performance.now() - startMs;
+}
+
+export async function median(runs: number, measure: () => Promise<number>): Promise<number> {
+  const values: number[] = [];
+  for (let run = 0; run < runs; run++) values.push(await measure());
+  return values.sort((a, b) => a - b)[runs >> 1] as number;
+}

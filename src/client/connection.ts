@@ -1,0 +1,119 @@
+import { type ClientHttp2Session, connect } from "node:http2";
+import { Code, VoltError } from "../errors.js";
+import { type Limits, windowsPerConnection } from "../limits.js";
+import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
+import type { OnStep, Way } from "./dial.js";
+import { type CallCarrier, GrpcCall } from "./grpc-call.js";
+import { ReadAhead } from "./read-ahead.js";
+import { secure } from "./trust.js";
+
+/** nghttp2 takes a thousand resets in a burst for an attack, and ends the connection with all its calls. */
+const maxResets = 500;
+/** Less than any link that works would have carried by the time that its silence is noticed. */
+const littleBytes = 16 * 1024;
+
+export interface Peer {
+  readonly id: string;
+  readonly trustedPem: string;
+}
+
+/**
+ * One HTTP/2 connection to a node, over any socket. It is not grpc-js's client, which can only dial TCP itself, and so
+ * cannot run in a tunnel.
+ */
+export class Connection implements CallCarrier {
+  /** Each call, and whether it keeps the process alive. */
+  readonly #calls = new Map<GrpcCall, boolean>();
+  readonly #timer: NodeJS.Timeout;
+  #holdingCalls = 0;
+  #resets = 0;
+  #retired = false;
+  #failure: VoltError | undefined;
+
+  private constructor(
+    readonly session: ClientHttp2Session,
+    private readonly socket: ReadAhead,
+    readonly way: Way,
+    readonly standby: boolean,
+    readonly limits: Limits,
+  ) {
+    session.on("error", () => {}).once("close", () => socket.destroy());
+    socket.once("close", () => this.destroy(this.loss()));
+    const silent = (): void => this.destroy(new VoltError(Code.Unavailable, `${way.name} stopped answering`));
+    this.#timer = watchLiveness(session, socket, limits.keepaliveMs, silent);
+  }
+
+  static async open(way: Way, peer: Peer, limits: Limits, signal: AbortSignal, onStep?: OnStep): Promise<Connection> {
+    const pipe = await way.dial(signal, onStep);
+    const windowBytes = windowsPerConnection * limits.streamWindowBytes;
+    const socket = new ReadAhead(pipe.socket, 2 * windowBytes);
+    onStep?.("TLS", way.name);
+    const tls = await secure(socket, way, peer.id, peer.trustedPem, signal);
+    const session = connect(`https://${way.host ? way.name : "volt.invalid"}`, {
+      createConnection: () => tls,
+      settings: { initialWindowSize: limits.streamWindowBytes, enablePush: false },
+      maxSessionMemory: Number.MAX_SAFE_INTEGER,
+      maxOutstandingPings,
+    });
+    // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
+    session.once("connect", () => session.destroyed || session.setLocalWindowSize(windowBytes));
+    const connection = new Connection(session, socket, way, pipe.standby ?? false, limits);
+    pipe.socket.once("standby", () => connection.retire());
+    return connection;
+  }
+
+  /** Whether it takes new calls. */
+  get usable(): boolean {
+    return !this.#retired && !this.session.closed && !this.session.destroyed && !this.socket.destroyed;
+  }
+
+  /** `holds`: the call keeps the process alive. */
+  call(path: string, token: string | undefined, holds: boolean): GrpcCall {
+    const call = new GrpcCall(this, path, token);
+    this.#calls.set(call, holds);
+    if (holds && this.#holdingCalls++ === 0) this.#timer.ref();
+    return call;
+  }
+
+  onClose(call: GrpcCall, wasReset: boolean): void {
+    if (this.#calls.get(call) && --this.#holdingCalls === 0) this.#timer.unref();
+    this.#calls.delete(call);
+    if (wasReset) this.#resets++;
+    if (this.#retired || this.#resets >= maxResets) this.retire();
+  }
+
+  loss(): VoltError {
+    const cause = this.socket.errored;
+    if (cause instanceof VoltError) this.#failure ??= cause;
+    return this.#failure ?? new VoltError(Code.Unavailable, `the connection to ${this.way.name} was lost`);
+  }
+
+  /** Returns a way to ask whether nothing has arrived from now on, though little was sent that it could be behind. */
+  listen(): { silent(): boolean; littleSent(): boolean } {
+    const { socket } = this;
+    const { bytesRead, bytesWritten } = socket;
+    return {
+      silent: () => this.usable && socket.bytesRead === bytesRead,
+      littleSent: () => socket.bytesWritten - bytesWritten < littleBytes,
+    };
+  }
+
+  /** Takes no new calls, and closes after the open ones. */
+  retire(): void {
+    this.#retired = true;
+    if (this.#calls.size === 0) this.destroy(this.loss());
+  }
+
+  /** Ends the open calls with this error. */
+  destroy(reason: VoltError): void {
+    this.#failure ??= reason;
+    this.session.destroy();
+    this.socket.destroy();
+  }
+
+  /** As `destroy`, and what the calls have received and not read is dropped. */
+  cancel(reason: VoltError): void {
+    for (const call of this.#calls.keys()) call.cancel(reason);
+    this.destroy(reason);
+  }
+}

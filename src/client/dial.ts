@@ -1,0 +1,81 @@
+import { once } from "node:events";
+import { connect, isIP } from "node:net";
+import { hostname, networkInterfaces } from "node:os";
+import type { Duplex } from "node:stream";
+import { joinAddress, splitAddress } from "../address.js";
+import { Code, messageOf, VoltError } from "../errors.js";
+import { Networks } from "../networks.js";
+import { proxyFor, tunnelThrough } from "./web-proxy.js";
+
+/** The steps of opening a connection, in order. */
+export type DialStep = "name" | "TCP" | "proxy" | "TLS";
+
+/** Hears each step begin, and what it is tried on. */
+export type OnStep = (step: DialStep, subject: string) => void;
+
+/** Bytes to a node's gRPC port, before TLS. */
+export interface Pipe {
+  readonly socket: Duplex;
+  /** The node would rather be reached another way. */
+  readonly standby?: boolean;
+}
+
+/** One way to a node. */
+export interface Way {
+  /** For messages: an address, or the relay that it leads through. */
+  readonly name: string;
+  /** The host that a certificate with no DID must name. Empty through a relay. */
+  readonly host: string;
+  /** How long opening a connection may take. */
+  readonly timeoutMs: number;
+  dial(signal: AbortSignal, onStep?: OnStep): Promise<Pipe>;
+}
+
+/** Node.js's own 250 ms would give up on each address of a name but the last, on a link with a long round trip. */
+const addressAttemptMs = 3000;
+const privateNetworks = [
+  "127.0.0.0/8",
+  "10.0.0.0/8",
+  "172.16.0.0/12",
+  "192.168.0.0/16",
+  "169.254.0.0/16",
+  "100.64.0.0/10",
+];
+
+/** The way to an address. A relay is dialled as `HTTPS_PROXY` says, and so is any other node that is not near by. */
+export function wayTo(address: string, role: "relay" | "node", timeoutMs: number): Way {
+  const { host = "", port = 443 } = splitAddress(address) ?? {};
+  async function dial(signal: AbortSignal, onStep: OnStep = () => {}): Promise<Pipe> {
+    const proxy = role === "node" && isNear(host) ? undefined : proxyFor(host, port);
+    const first = proxy ?? { host, port };
+    const firstAddress = joinAddress(first.host, first.port);
+    const socket = connect({ ...first, noDelay: true, autoSelectFamilyAttemptTimeout: addressAttemptMs });
+    socket.on("error", () => {}).unref();
+    if (isIP(first.host)) onStep("TCP", firstAddress);
+    else onStep("name", first.host);
+    socket.once("lookup", (error) => error || onStep("TCP", firstAddress));
+    try {
+      await once(socket, "connect", { signal });
+      if (!proxy) return { socket };
+      onStep("proxy", firstAddress);
+      return { socket: await tunnelThrough(socket, proxy, joinAddress(host, port), signal) };
+    } catch (error) {
+      socket.destroy();
+      signal.throwIfAborted();
+      const through = proxy && !(error instanceof VoltError) ? ` through the proxy at ${firstAddress}` : "";
+      const hint = proxy || (error as { syscall?: string }).syscall === "getaddrinfo" ? "" : "; is it running?";
+      throw new VoltError(Code.Unavailable, `cannot reach ${address}${through}: ${causeOf(error)}${hint}`);
+    }
+  }
+  return { name: address, host, timeoutMs, dial };
+}
+
+function isNear(host: string): boolean {
+  if (!isIP(host)) return !host.includes(".") || /\.(local|localhost)$/i.test(host) || host === hostname();
+  const own = Object.values(networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []);
+  return Networks.of([...privateNetworks, "::1", "fc00::/7", "fe80::/10", ...own]).has(host);
+}
+
+function causeOf(error: unknown): string {
+  return error instanceof AggregateError ? error.errors.map(messageOf).join(", ") : messageOf(error);
+}

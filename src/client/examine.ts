@@ -1,0 +1,146 @@
+import { Code, hasCode, messageOf } from "../errors.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { defaultLimits } from "../limits.js";
+import { addressesOf, type ClientConfig, privateKeyOf, type RelayLead, relaysOf } from "./config.js";
+import type { DialStep, OnStep } from "./dial.js";
+import { RelayClient, type RelayUser } from "./relay-client.js";
+import { type ServiceClient, serviceClient } from "./service.js";
+import { transportFor } from "./transport.js";
+
+type Step = DialStep | "clock" | "enrolment" | "node" | "session";
+type Api = ServiceClient<typeof VoltAPI>;
+
+export interface Finding {
+  readonly step: string;
+  readonly ok: boolean;
+  readonly detail: string;
+  readonly advice: string;
+}
+
+/** The steps to one address, up to the first that fails. */
+export interface Examination {
+  readonly name: string;
+  readonly address: string;
+  readonly findings: Finding[];
+}
+
+/** Shows that the relay serves this user, or throws. */
+export type Admission = (relay: RelayClient) => Promise<unknown>;
+
+/** A token lasts a minute, and is used for a third of that. */
+const maxClockOffsetMs = 40_000;
+
+const advice: Record<Step, string> = {
+  name: "Check the spelling and this machine's DNS, or use an IP address.",
+  TCP: "Check that it runs, that it listens on that address (--host 0.0.0.0), and that firewalls allow the port. If this network reaches out only through a proxy, set HTTPS_PROXY.",
+  proxy: "Check HTTPS_PROXY, and that the proxy allows this port: many allow only 443. NO_PROXY exempts a host.",
+  TLS: "Something else answers there, or the network inspects TLS. Check the port, get the volt.json again, or have the address exempted from inspection.",
+  clock: "Set the clock that is wrong, for example with NTP. Until then its tokens are refused.",
+  enrolment: "The relay's owner can run `voltmesh invite` there, or `voltmesh requests` and `voltmesh approve`.",
+  node: "Run `voltmesh doctor` on the node's own machine, which shows why it does not attach.",
+  session: "Run `voltmesh auth`, and have the node's owner approve you.",
+};
+
+/** Keeps the steps that have begun. The last one is where a failure lies. */
+class Findings {
+  readonly #steps = new Map<Step, string>();
+
+  readonly begin = (step: Step, detail = ""): void => {
+    // A second connection begins again.
+    if (this.#steps.has(step) && step !== [...this.#steps.keys()].at(-1)) this.#steps.clear();
+    this.#steps.set(step, detail);
+  };
+
+  async of(work: () => Promise<void>): Promise<Finding[]> {
+    const failure = await work().catch(messageOf);
+    // Only the proxy's variable is read before the first step.
+    const steps = this.#steps.size > 0 ? [...this.#steps] : [["proxy", ""] as const];
+    return steps.map(([step, detail], index) =>
+      failure !== undefined && index === steps.length - 1
+        ? { step, ok: false, detail: failure, advice: advice[step] }
+        : { step, ok: true, detail, advice: "" },
+    );
+  }
+
+  /** Says hello, and compares clocks. */
+  async meet(api: Api, now: () => number): ReturnType<Api["checkCompatibility"]> {
+    const ask = (): ReturnType<Api["checkCompatibility"]> =>
+      api.checkCompatibility({}, { signal: AbortSignal.timeout(2 * defaultLimits.handshakeMs) });
+    await ask();
+    this.begin("clock");
+    const sentMs = now();
+    const answer = await ask();
+    const [ownMs, theirMs] = [(sentMs + now()) / 2, Number(answer.time)];
+    const times = (): string => `${new Date(ownMs).toISOString()} here, and ${new Date(theirMs).toISOString()} there`;
+    if (theirMs && Math.abs(theirMs - ownMs) > maxClockOffsetMs) throw new Error(`it is ${times()}`);
+    const offset = theirMs ? `${(Math.abs(theirMs - ownMs) / 1000).toFixed(1)} s apart` : "it does not tell its time";
+    this.begin("clock", `${offset}; round trip ${now() - sentMs} ms`);
+    return answer;
+  }
+}
+
+/** Dials each address of a relay. Without `admission`, nothing is asked of the relay, so no invitation is spent. */
+export function examineRelay(
+  name: string,
+  relay: RelayLead,
+  user: RelayUser,
+  admission?: Admission,
+): Promise<Examination[]> {
+  async function examine(address: string): Promise<Examination> {
+    const findings = new Findings();
+    const client = new RelayClient({ ...relay, address, addresses: [] }, { ...user, onStep: findings.begin });
+    const steps = async (): Promise<void> => {
+      const { time, hasRelay, relayOpen } = await findings.meet(client.api, user.now);
+      findings.begin("enrolment");
+      if (time && !hasRelay) throw new Error("it is not a relay; start it with --relay");
+      await admission?.(client);
+      const closed = admission ? "approved" : "not tried: it serves only those whom it has invited or approved";
+      findings.begin("enrolment", relayOpen ? "not needed: the relay is open" : closed);
+    };
+    return { name, address, findings: await findings.of(steps).finally(() => client.close()) };
+  }
+  return Promise.all(addressesOf(relay).map(examine));
+}
+
+/** Follows each way from a client to its node. */
+export async function examineClient(config: ClientConfig): Promise<Examination[]> {
+  const { volt } = config;
+  const name = volt.display_name ?? volt.id;
+  const user = { key: privateKeyOf(config), name: config.client_name ?? "", limits: defaultLimits, now: Date.now };
+  if (!volt.relay) return [{ name, address: volt.address ?? "", findings: await examineNode(config) }];
+  const contacts = [volt.relay, ...(volt.other_relays ?? [])];
+  const ways = relaysOf(volt).map(async (relay, index) => {
+    const toRelay = await examineRelay("the relay", relay, user, admitsCallers);
+    if (!toRelay.some(passed)) return toRelay;
+    const findings = await examineNode({ ...config, volt: { ...volt, relay: contacts[index], other_relays: [] } });
+    return [...toRelay, { name, address: `through ${relay.address}`, findings }];
+  });
+  return (await Promise.all(ways)).flat();
+}
+
+export const passed = ({ findings }: Examination): boolean => findings.every(({ ok }) => ok);
+
+async function examineNode(config: ClientConfig): Promise<Finding[]> {
+  const findings = new Findings();
+  const onStep: OnStep = config.volt.relay ? () => {} : findings.begin;
+  const transport = transportFor(config, defaultLimits, onStep);
+  const api = serviceClient(VoltAPI, transport.open);
+  if (config.volt.relay) findings.begin("node", "attached, and holds its key");
+  const steps = async (): Promise<void> => {
+    await findings.meet(api, Date.now);
+    findings.begin("session", "live");
+    await api.getSessions({ id: config.credential?.session_id ?? "" });
+  };
+  return findings.of(steps).finally(() => transport.close());
+}
+
+/** Only a caller who was let in is told that a target is not there. */
+const admitsCallers: Admission = (relay) =>
+  relay.use(async () => {
+    const invoke = await relay.api.invoke({ signal: AbortSignal.timeout(defaultLimits.handshakeMs) });
+    invoke.post({ token: "none", targetDid: ["none"] });
+    await invoke.read().catch((error: unknown) => {
+      if (!hasCode(error, Code.Unavailable) || !error.message.endsWith("not found")) throw error;
+    });
+    invoke.cancel();
+  });

@@ -1,0 +1,136 @@
+import { type ClientHttp2Session, type ClientHttp2Stream, constants, type IncomingHttpHeaders } from "node:http2";
+import { tokenMetadataKey } from "../crypto/token.js";
+import { Code, peerError, VoltError } from "../errors.js";
+import { envelopeBytes, type Limits, messageOverheadBytes } from "../limits.js";
+import { Budget } from "../rpc/budget.js";
+import type { ClientStream } from "../rpc/exchange.js";
+import { Queue } from "../rpc/queue.js";
+import { framed, MessageReader } from "./grpc-frames.js";
+
+const maxUnreadBytes = 1024 * 1024;
+const callEnded = new VoltError(Code.Cancelled, "the call has ended");
+
+/** What a call needs of its connection. */
+export interface CallCarrier {
+  readonly session: ClientHttp2Session;
+  readonly limits: Limits;
+  /** Why a call that ended with no status did. */
+  loss(): VoltError;
+  onClose(call: GrpcCall, wasReset: boolean): void;
+}
+
+/** One gRPC call on an HTTP/2 stream, as encoded messages with back-pressure both ways. */
+export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
+  readonly #stream: ClientHttp2Stream;
+  /** Unlike `close`, this resets the stream without first half-closing it, which would make half an upload look whole. */
+  readonly #reset = new AbortController();
+  readonly #inbox = new Queue<Uint8Array>();
+  readonly #unsent: Budget;
+  readonly #reader: MessageReader;
+  /** Set once the node has sent its status. */
+  #outcome: { readonly error: VoltError | undefined } | undefined;
+  #writable = true;
+
+  constructor(
+    private readonly carrier: CallCarrier,
+    path: string,
+    token: string | undefined,
+  ) {
+    const { session, limits } = carrier;
+    this.#unsent = new Budget(limits.maxUnsentBytes);
+    this.#reader = new MessageReader(limits.maxContentBytes + 2 * envelopeBytes, (message) =>
+      this.#inbox.push(message, message.length + messageOverheadBytes),
+    );
+    const headers = { ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers" };
+    this.#stream = session
+      .request({ ...headers, ...(token && { [tokenMetadataKey]: token }) }, { signal: this.#reset.signal })
+      .on("response", (response) => this.#onResponse(response))
+      .on("trailers", (trailers: IncomingHttpHeaders) => this.#onStatus(statusIn(trailers)))
+      .on("data", (chunk: Buffer) => this.#onData(chunk))
+      .on("end", () => this.#finish())
+      .on("error", () => {})
+      .on("close", () => {
+        this.#finish();
+        carrier.onClose(this, this.#reset.signal.aborted);
+      });
+  }
+
+  get congested(): boolean {
+    return this.#unsent.exhausted;
+  }
+
+  read(): Promise<Uint8Array | undefined> {
+    const message = this.#inbox.read();
+    if (this.#inbox.bytes <= maxUnreadBytes) this.#stream.resume();
+    return message;
+  }
+
+  post(message: Uint8Array): void {
+    if (!this.#writable) return;
+    const bytes = message.length + messageOverheadBytes;
+    this.#unsent.take(bytes);
+    this.#stream.write(framed(message), () => this.#unsent.release(bytes));
+  }
+
+  ready(): Promise<void> {
+    return this.#unsent.ready();
+  }
+
+  end(): void {
+    if (this.#writable) this.#stream.end();
+    this.#writable = false;
+  }
+
+  cancel(reason = callEnded): void {
+    if (this.#inbox.closed) return;
+    this.#writable = false;
+    this.#unsent.fail(reason);
+    this.#inbox.fail(reason);
+    this.#reset.abort();
+  }
+
+  #onResponse(headers: IncomingHttpHeaders & { ":status"?: number | undefined }): void {
+    if ("grpc-status" in headers) this.#onStatus(statusIn(headers));
+    else if (headers[":status"] !== constants.HTTP_STATUS_OK)
+      this.cancel(new VoltError(Code.Unavailable, `what answered is not a gRPC server: HTTP ${headers[":status"]}`));
+  }
+
+  #onData(chunk: Buffer): void {
+    const problem = this.#inbox.closed ? undefined : this.#reader.add(chunk);
+    if (problem) this.cancel(problem);
+    else if (this.#inbox.bytes > maxUnreadBytes && !this.#outcome) this.#stream.pause();
+  }
+
+  #onStatus(error: VoltError | undefined): void {
+    this.#outcome = { error };
+    this.#writable = false;
+    this.#unsent.fail(error ?? callEnded);
+    // What is left is at most a window, and would be lost if the connection closed first.
+    this.#stream.resume();
+  }
+
+  #finish(): void {
+    if (this.#inbox.closed) return;
+    const cutShort = this.#reader.isInMessage
+      ? new VoltError(Code.Internal, "the answer ended inside a message")
+      : undefined;
+    const error = this.#outcome ? (this.#outcome.error ?? cutShort) : this.carrier.loss();
+    this.#writable = false;
+    this.#unsent.fail(error ?? callEnded);
+    this.#inbox.close(error);
+    if (this.#stream.closed) return;
+    // The node reads no more, so what is still unsent would keep the stream open for ever.
+    if (this.#outcome && this.#stream.writableLength === 0) this.#stream.end();
+    else this.#reset.abort();
+  }
+}
+
+function statusIn(headers: IncomingHttpHeaders): VoltError | undefined {
+  const [code, text] = [String(headers["grpc-status"]), String(headers["grpc-message"] ?? "")];
+  if (code === "0") return undefined;
+  try {
+    return peerError(Number(code), decodeURIComponent(text));
+  } catch {
+    return peerError(Number(code), text);
+  }
+}

@@ -1,0 +1,85 @@
+import { Code, VoltError } from "../errors.js";
+import { onAbort } from "../rpc/abort.js";
+import type { Way } from "./dial.js";
+
+/** The head start of each way over the next, as in RFC 8305. */
+const staggerMs = 250;
+
+export interface Race<T, W> {
+  readonly ways: readonly W[];
+  attempt(way: W, signal: AbortSignal): Promise<T>;
+  /** Closes what an attempt made, if it is not taken. */
+  discard(made: T): void;
+  /** How long to wait for something better than a standby. */
+  readonly patienceMs: number;
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** Tries ways in order, without waiting for a slow one to fail. The first that works wins, unless it is a standby. */
+export function race<T extends { readonly standby?: boolean }, W extends Pick<Way, "name" | "timeoutMs">>({
+  ways,
+  attempt,
+  discard,
+  patienceMs,
+  signal,
+}: Race<T, W>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const waiting = [...ways];
+    const running = new Set<AbortController>();
+    const errors = new Map<W, unknown>();
+    let [stagger, patience]: (NodeJS.Timeout | undefined)[] = [];
+    let fallback: T | undefined;
+    let over = false;
+    let stopListening: (() => void) | undefined;
+
+    function finish(winner: T | undefined, error?: unknown): void {
+      over = true;
+      for (const timer of [stagger, patience]) clearTimeout(timer);
+      for (const controller of running) controller.abort(error);
+      stopListening?.();
+      if (fallback && fallback !== winner) discard(fallback);
+      if (winner) resolve(winner);
+      else reject(error);
+    }
+
+    function take(made: T): void {
+      if (over || (made.standby && fallback)) discard(made);
+      else if (!made.standby) finish(made);
+      else [fallback, patience] = [made, setTimeout(() => finish(made), patienceMs)];
+    }
+
+    function next(): void {
+      if (over) return;
+      const way = waiting.shift();
+      if (way) void run(way);
+      else if (running.size === 0) finish(fallback, joined(ways.flatMap((each) => errors.get(each) ?? [])));
+    }
+
+    async function run(way: W): Promise<void> {
+      const controller = new AbortController();
+      const silent = (): void =>
+        controller.abort(new VoltError(Code.Unavailable, `cannot reach ${way.name}: no answer in ${way.timeoutMs} ms`));
+      const deadline = setTimeout(silent, way.timeoutMs);
+      clearTimeout(stagger);
+      if (waiting.length > 0) stagger = setTimeout(next, staggerMs);
+      running.add(controller);
+      const made = await attempt(way, controller.signal).catch((error: unknown) => void errors.set(way, error));
+      clearTimeout(deadline);
+      running.delete(controller);
+      if (made) take(made);
+      next();
+    }
+
+    stopListening = signal && onAbort(signal, () => finish(undefined, signal.reason));
+    next();
+  });
+}
+
+/** Every cause, under the code of the first that says more than "unavailable". */
+function joined(errors: readonly unknown[]): unknown {
+  const coded = errors.filter((error) => error instanceof VoltError);
+  if (errors.length === 1 || coded.length < errors.length)
+    return errors.find((error) => !(error instanceof VoltError)) ?? errors[0];
+  const code = coded.find((error) => error.code !== Code.Unavailable)?.code ?? Code.Unavailable;
+  return new VoltError(code, [...new Set(coded.map(({ message }) => message))].join(" Also: "));
+}

@@ -1,0 +1,75 @@
+import { X509Certificate } from "node:crypto";
+import { once } from "node:events";
+import { isIP } from "node:net";
+import type { Duplex } from "node:stream";
+import { type ConnectionOptions, checkServerIdentity, connect, type PeerCertificate, type TLSSocket } from "node:tls";
+import { isDerivedDid, mayClaimDid } from "../crypto/did.js";
+import { fingerprintOf } from "../crypto/keys.js";
+import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import type { OnStep, Way } from "./dial.js";
+
+/** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */
+export function trustedPem(id: string, caPem: string, where: string): string {
+  if (!isDerivedDid(id)) return caPem;
+  const certificate = new X509Certificate(caPem);
+  if (mayClaimDid(certificate.publicKey, id)) return certificate.toString();
+  throw invalid(`the id given for ${where}`, "does not belong to the key in its ca_pem");
+}
+
+/** Runs TLS over a socket, and checks that the node with this id and authority is at its other end. */
+export function secure(socket: Duplex, way: Way, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
+  const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, way.host, shown) };
+  return handshake(socket, way, options, signal, id);
+}
+
+/** This connection trusts nothing and carries nothing. The calls that follow check the node against what it finds. */
+export async function fetchAuthority(
+  way: Way,
+  fingerprint: string,
+  signal: AbortSignal,
+  onStep?: OnStep,
+): Promise<X509Certificate> {
+  const { socket } = await way.dial(signal, onStep);
+  onStep?.("TLS", way.name);
+  try {
+    const tls = await handshake(socket, way, { rejectUnauthorized: false }, signal, "a node");
+    const { issuerCertificate } = tls.getPeerCertificate(true);
+    const authority = issuerCertificate && new X509Certificate(issuerCertificate.raw);
+    if (authority?.publicKey.asymmetricKeyType === "ed25519" && fingerprintOf(authority.publicKey) === fingerprint)
+      return authority;
+    throw new VoltError(Code.PermissionDenied, `what answers at ${way.name} is not the node that the invitation names`);
+  } finally {
+    socket.destroy();
+  }
+}
+
+async function handshake(
+  socket: Duplex,
+  { name, host }: Way,
+  options: ConnectionOptions,
+  signal: AbortSignal,
+  expected: string,
+): Promise<TLSSocket> {
+  // TLS forbids an IP address as the server name.
+  const tls = connect({ socket, ALPNProtocols: ["h2"], ...(host && !isIP(host) && { servername: host }), ...options });
+  tls.on("error", () => {});
+  try {
+    await once(tls, "secureConnect", { signal });
+    return tls;
+  } catch (error) {
+    socket.destroy();
+    signal.throwIfAborted();
+    if (error instanceof VoltError) throw error;
+    const cause = (error as { reason?: string }).reason ?? messageOf(error);
+    if (tls.authorizationError)
+      throw new VoltError(Code.Unavailable, `what answers at ${name} is not ${expected}: ${cause}`);
+    throw new VoltError(Code.Unavailable, `cannot reach ${name}: TLS failed: ${cause}`);
+  }
+}
+
+/** A voltmesh node's certificate names its DID, so it is known at any address. Other Volts go by host name. */
+function checkNode(id: string, host: string, shown: PeerCertificate): Error | undefined {
+  if (shown.subjectaltname?.split(", ").includes(`URI:${id}`)) return undefined;
+  const namesAnother = !host || (isDerivedDid(id) && shown.subjectaltname?.includes("URI:did:volt:"));
+  return namesAnother ? new Error("its certificate names another node") : checkServerIdentity(host, shown);
+}

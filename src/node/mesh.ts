@@ -1,0 +1,98 @@
+import { addressesOf, type RelayLead } from "../client/config.js";
+import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
+import type { Hub } from "../relay/hub/hub.js";
+import { Listing } from "../relay/hub/listing.js";
+import { RegistrySync } from "../relay/uplink/registry-sync.js";
+import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js";
+import { SavedRelays } from "../relay/uplink/saved-relays.js";
+import { type UplinkSettings, type UplinkTarget, usualSettings } from "../relay/uplink/settings.js";
+import { Uplinks } from "../relay/uplink/uplinks.js";
+import { type Route, unary } from "../rpc/route.js";
+import type { GrpcServer } from "../transports/grpc/server.js";
+import type { Core } from "./core.js";
+import type { Presence } from "./presence.js";
+import type { Self } from "./self.js";
+
+interface Parts {
+  readonly self: Self;
+  readonly hub: Hub;
+  readonly grpc: GrpcServer;
+  readonly presence: Presence;
+}
+
+/** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
+export class Mesh {
+  readonly uplinks: Uplinks;
+  readonly #target: UplinkTarget;
+  readonly #saved: SavedRelays;
+  readonly #sync: RegistrySync;
+  readonly #listing: Listing;
+
+  constructor(
+    private readonly core: Core,
+    { self, hub, grpc, presence }: Parts,
+  ) {
+    const { store, tree, parameters, dispatcher, limits, log, now } = core;
+    this.#target = {
+      ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
+      takesVoltTunnels: () => !parameters.current.disableVoltTunnels,
+      acceptTls: (socket, connection) => grpc.accept(socket, connection),
+      introduce() {
+        const { name = "", description = "" } = tree.get(store, self.id) ?? {};
+        const { discoverable: relayDiscoverable, hasRelay } = parameters.current;
+        const texts = { relayName: name, relayDescription: description.slice(0, 200) };
+        return { relayId: self.id, relayCaPem: self.caPem, relayDiscoverable, hasRelay, ...texts };
+      },
+    };
+    this.#sync = new RegistrySync(core);
+    this.uplinks = new Uplinks({ target: this.#target, log, whileAttached: (...given) => this.#sync.run(...given) });
+    this.#saved = new SavedRelays(core, this.uplinks);
+    this.#listing = new Listing({
+      directory: hub.directory,
+      parameters,
+      caPem: self.caPem,
+      address: () => presence.address(),
+    });
+  }
+
+  /** The saved relays, and those that the flags give, whose addresses and codes win. */
+  async settingsWith(via: readonly RelayLead[]): Promise<UplinkSettings[]> {
+    const all = new Map((await this.#saved.all()).map((settings) => [settings.relay.id, settings]));
+    for (const lead of via) {
+      const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === lead.id).flatMap(addressesOf));
+      const given = Object.fromEntries(Object.entries(lead).filter(([, value]) => value !== undefined));
+      const before: UplinkSettings = all.get(lead.id) ?? usualSettings(lead, nameOf(lead));
+      all.set(lead.id, { ...before, enabled: true, relay: { ...before.relay, ...given, address, addresses } });
+    }
+    return [...all.values()];
+  }
+
+  routes(): Route[] {
+    const options = { access: { privilege: "volt:get-status" } };
+    return [
+      ...this.#saved.routes(),
+      this.#listing.route(),
+
+      unary(MeshAPI.method.getStatus, options, async ({ includePeers }) => {
+        const { relayId: id, relayName: name, hasRelay } = this.#target.introduce();
+        const uplinks = this.uplinks.all.map(async (uplink) => ({
+          ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
+          peers: includePeers ? await peersOn(uplink) : [],
+        }));
+        const relayOpen = hasRelay && this.core.parameters.current.relayOpen;
+        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), nodes: this.#listing.attached() };
+      }),
+
+      unary(MeshAPI.method.examineUplinks, options, async () => {
+        const enabled = this.uplinks.all.filter(({ settings }) => settings.enabled);
+        return {
+          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.#target)))).flat(),
+        };
+      }),
+    ];
+  }
+}
+
+function nameOf(lead: RelayLead & { display_name?: unknown }): string {
+  return typeof lead.display_name === "string" && lead.display_name ? lead.display_name : lead.address;
+}

@@ -1,0 +1,104 @@
+import { isIPv6, SocketAddress } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LRUCache } from "lru-cache";
+import { Code, VoltError } from "../../errors.js";
+import { type Limits, overLimit } from "../../limits.js";
+import type { Parameters, Quota } from "../../parameters/parameters.js";
+import { untilAborted } from "../../rpc/abort.js";
+import type { Call, Caller } from "../../rpc/route.js";
+import { Tally } from "../../rpc/tally.js";
+
+/** What an identity that has been quiet may send at once, in time at its rate. */
+const burstMs = 250;
+/** A large frame is paid for in slices, so that the identity's other tunnels get their turns meanwhile. */
+const sliceBytes = 64 * 1024;
+/** Bounds memory. Forgetting a payer only lets it off what it owes. */
+const maxPayers = 10_000;
+
+/** One party to a tunnel. */
+interface Party {
+  readonly key: string;
+  readonly isCaller: boolean;
+  quota(): Quota | undefined;
+}
+
+/** Holds each identity to its share of the relay's tunnels and bandwidth. */
+export class Quotas {
+  readonly #tunnels = new Tally();
+  /** Up to when each party's bytes are paid for. It outlasts the tunnels, so that reopening one gains nothing. */
+  readonly #paidUntilMs = new LRUCache<string, number>({ max: maxPayers });
+  readonly #byIdentity = new WeakMap<object, Map<string, Quota>>();
+
+  constructor(
+    private readonly parameters: Parameters,
+    private readonly limits: Limits,
+  ) {}
+
+  /** Counts a tunnel until its call ends, or refuses it. Returns the meter for its frames. */
+  open(call: Call<Caller | undefined>, targetId: string): (bytes: number) => Promise<void> | undefined {
+    const callerKey = call.caller?.principal ?? networkOf(call.credentials.address);
+    const target = { key: targetId, isCaller: false, quota: () => this.#quotaOf(targetId) };
+    const caller = { key: callerKey, isCaller: true, quota: () => this.#callersQuota(callerKey) };
+    // A tunnel that a relay passed on was counted by the first relay, which alone knows whose it is.
+    const parties = call.credentials.onward ? [target] : callerKey === targetId ? [caller] : [caller, target];
+    for (const party of parties) this.#checkRoom(party);
+    for (const party of parties) this.#tunnels.hold(tallyKey(party), call.signal);
+    return (bytes) =>
+      parties.some((party) => party.quota()?.maxBytesPerSecond) ? this.#pay(parties, bytes, call.signal) : undefined;
+  }
+
+  #checkRoom(party: Party): void {
+    const { isCaller, quota } = party;
+    const [open, allowed] = [this.#tunnels.of(tallyKey(party)), quota()?.maxTunnels];
+    const what = isCaller ? "you have too many tunnels on this relay" : "the target has too many tunnels on this relay";
+    if (allowed && open >= allowed)
+      throw new VoltError(Code.ResourceExhausted, `${what}: relay_quota allows ${allowed}`);
+    if (!allowed && isCaller && open >= this.limits.maxTunnelsPerCaller)
+      throw overLimit(what, this.limits, "maxTunnelsPerCaller");
+  }
+
+  async #pay(parties: readonly Party[], bytes: number, signal: AbortSignal): Promise<void> {
+    for (let left = bytes; left > 0; left -= sliceBytes) {
+      for (const { key, quota } of parties) {
+        const [rate, nowMs] = [quota()?.maxBytesPerSecond, performance.now()];
+        if (!rate) continue;
+        const fromMs = Math.max(this.#paidUntilMs.get(key) ?? 0, nowMs - burstMs);
+        const untilMs = fromMs + (1000 * Math.min(left, sliceBytes)) / rate;
+        this.#paidUntilMs.set(key, untilMs);
+        if (untilMs > nowMs) await untilAborted(signal, sleep(untilMs - nowMs, undefined, { signal }));
+      }
+    }
+  }
+
+  /** Each figure that a caller's own entry leaves at 0 comes from the entry for everyone. */
+  #callersQuota(key: string): Quota | undefined {
+    const [own, usual] = [this.#quotaOf(key), this.#quotaOf("")];
+    if (!own || !usual) return own ?? usual;
+    return {
+      ...own,
+      maxTunnels: own.maxTunnels || usual.maxTunnels,
+      maxBytesPerSecond: own.maxBytesPerSecond || usual.maxBytesPerSecond,
+    };
+  }
+
+  #quotaOf(identityDid: string): Quota | undefined {
+    const { relayQuota } = this.parameters.current;
+    const index = this.#byIdentity.get(relayQuota) ?? new Map(relayQuota.map((quota) => [quota.identityDid, quota]));
+    this.#byIdentity.set(relayQuota, index);
+    return index.get(identityDid);
+  }
+}
+
+/** Apart, or callers could use up the tunnels that a node has for calls of its own. */
+const tallyKey = ({ key, isCaller }: Party): string => `${isCaller ? "from" : "to"} ${key}`;
+
+/** A stranger goes by its address. One IPv6 customer has a whole /64, so that counts as one. */
+function networkOf(address: string): string {
+  if (!isIPv6(address)) return address || "relayed";
+  const [head = "", tail = ""] = new SocketAddress({
+    address: address.replace(/%.*/, ""),
+    family: "ipv6",
+  }).address.split("::");
+  const [front, back] = [head, tail].map((part) => part.split(":").filter(Boolean)) as [string[], string[]];
+  return [...front, ...Array<string>(8 - front.length - back.length).fill("0"), ...back].slice(0, 4).join(":");
+}

@@ -1,0 +1,37 @@
+import type { Http2Session } from "node:http2";
+
+/** On a slow link, pings wait behind data for minutes. */
+export const maxOutstandingPings = 1000;
+/** More than a dead link's buffers go on taking, tick after tick. */
+const progressBytes = 64 * 1024;
+const silentTicksToDeath = 3;
+
+interface Counters {
+  readonly bytesRead: number;
+  readonly bytesWritten: number;
+}
+
+/**
+ * Calls `onDead` when nothing has moved on a connection for up to twice `keepaliveMs`. gRPC's own keepalive waits for
+ * the answer to one ping, and so cuts a slow link on which that ping is behind data. Here any byte counts, and each
+ * side pings whenever it has nothing else to say. Returns its timer, which does not keep the process alive.
+ */
+export function watchLiveness(
+  session: Http2Session,
+  socket: Counters,
+  keepaliveMs: number,
+  onDead: () => void,
+): NodeJS.Timeout {
+  let [read, written, silentTicks] = [0, 0, 0];
+  const timer = setInterval(() => {
+    if (session.destroyed) return;
+    const [heard, saidBytes] = [socket.bytesRead > read, socket.bytesWritten - written];
+    [read, written] = [socket.bytesRead, socket.bytesWritten];
+    // Node.js does not read while a write is blocked, so writes that get through count too.
+    silentTicks = heard || saidBytes >= progressBytes ? 0 : silentTicks + 1;
+    if (silentTicks >= silentTicksToDeath) onDead();
+    else if (!heard || saidBytes === 0) session.ping(() => {});
+  }, keepaliveMs / 2).unref();
+  session.once("close", () => clearInterval(timer));
+  return timer;
+}

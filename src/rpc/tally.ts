@@ -1,0 +1,16 @@
+import { onAbort } from "./abort.js";
+
+/** Counts what each key holds at once. */
+export class Tally {
+  readonly #counts = new Map<string, number>();
+
+  of(key: string): number {
+    return this.#counts.get(key) ?? 0;
+  }
+
+  /** Counts one more until the signal aborts. */
+  hold(key: string, signal: AbortSignal): void {
+    this.#counts.set(key, this.of(key) + 1);
+    onAbort(signal, () => (this.of(key) > 1 ? this.#counts.set(key, this.of(key) - 1) : this.#counts.delete(key)));
+  }
+}

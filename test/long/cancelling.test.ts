@@ -1,0 +1,179 @@
+import { createHook } from "node:async_hooks";
+import { randomBytes } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { existsSync, readdirSync, readlinkSync } from "node:fs";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
+import { ClassicLevel } from "classic-level";
+import { describe, expect, onTestFinished, test } from "vitest";
+import * as Y from "yjs";
+import { AdminAPI, FileAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
+import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
+import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
+import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
+import { OpenCalls } from "../../src/rpc/open-calls.js";
+import { all, createFile, createSynapse, createWire, drain, MiB } from "../support/calls.js";
+import { clientFor } from "../support/nodes.js";
+import { need } from "../support/outside.js";
+import { reflector } from "../support/reflection.js";
+import { attachedNode, everyWay, reachBy, tcpServer } from "../support/relays.js";
+
+setFlagsFromString("--expose-gc");
+const collectGarbage = runInNewContext("gc");
+
+/** Sees each call of a method. A spy would keep the arguments alive. */
+function observe(object, name, see) {
+  const original = object[name];
+  object[name] = function (...args) {
+    see(...args);
+    return original.apply(this, args);
+  };
+  onTestFinished(() => {
+    object[name] = original;
+  });
+}
+
+/** Counts what calls could leave behind. A subscriber, an editor or a listener that stayed would keep its call alive. */
+function census(directory) {
+  const [timers, iterators, calls] = [new Set(), new Set(), []];
+  const hook = createHook({
+    init: (id, type) => type === "Timeout" && timers.add(id),
+    destroy: (id) => timers.delete(id),
+  }).enable();
+  onTestFinished(() => hook.disable());
+  observe(ClassicLevel.prototype, "attachResource", (resource) => iterators.add(resource));
+  observe(ClassicLevel.prototype, "detachResource", (resource) => iterators.delete(resource));
+  observe(OpenCalls.prototype, "add", (call) => calls.push(new WeakRef(call)));
+  const isOurs = (fd) => {
+    try {
+      return readlinkSync(`/proc/self/fd/${fd}`).startsWith(directory);
+    } catch {
+      return false;
+    }
+  };
+  return async () => {
+    await nextTurn();
+    collectGarbage();
+    const files = readdirSync("/proc/self/fd").filter(isOurs).length;
+    return {
+      timers: timers.size,
+      iterators: iterators.size,
+      files,
+      served: calls.length,
+      kept: calls.filter((call) => call.deref()).length,
+    };
+  };
+}
+
+async function streamingMethodsOf(client) {
+  const stream = await client.service(ServerReflection).serverReflectionInfo();
+  const [reflection, names] = [reflector(stream), []];
+  for (const name of await reflection.services()) {
+    const { methods } = (await reflection.describe(name)).getService(name);
+    names.push(...methods.filter(({ methodKind }) => methodKind !== "unary").map((method) => method.name));
+  }
+  stream.cancel();
+  return names.sort();
+}
+
+async function converse(opening, message) {
+  const stream = await opening;
+  stream.post(message);
+  await drain(stream);
+}
+
+describe.each(everyWay)("%s", (way) => {
+  test("each streaming method, cancelled 2,000 times at random moments, leaves nothing behind", async (context) => {
+    need(context, existsSync("/proc/self/fd"), "/proc");
+    const { owner, node, relay } = await reachBy(way, { relay: "open", limits: { documentIdleMs: 0 } });
+    const [near, behind, sockets] = [clientFor(node.owner), await attachedNode([node.volt]), new Set()];
+    const [file, scratch] = [
+      await createFile(near, "file", randomBytes(MiB / 2)),
+      await createFile(near, "scratch", ""),
+    ];
+    const [wire, synapse] = [await createWire(near), await createSynapse(near)];
+    const address = await tcpServer((socket) =>
+      sockets.add(socket.once("close", () => sockets.delete(socket)).resume()),
+    );
+    const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
+    const list = { messageRequest: { case: "listServices", value: "" } };
+    const calls = [
+      ["Connect", (options) => owner.connect({ subscribeResourceEvents: true }, options).then(all)],
+      ["DownloadFile", (options) => all(owner.files.download(file, options))],
+      ["Forward", (options) => owner.forward(service.id, options).then(all)],
+      [
+        "Invoke",
+        (options) => converse(owner.service(VoltAPI).invoke(options), { token: "t", targetDid: [behind.volt.id] }),
+      ],
+      ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
+      ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],
+      ["ReadAudit", (options) => all(owner.service(AdminAPI).readAudit({}, options))],
+      [
+        "ServerReflectionInfo",
+        (options) => converse(owner.service(ServerReflection).serverReflectionInfo(options), list),
+      ],
+      [
+        "ServerReflectionInfo",
+        (options) => converse(owner.service(AlphaReflection).serverReflectionInfo(options), list),
+      ],
+      ["SubscribeWire", (options) => owner.wires.subscribe(wire, options).then(all)],
+      [
+        "SyncDocument",
+        (options) => owner.documents.sync(synapse, new Y.Doc({ guid: "doc" }), options).then(({ closed }) => closed),
+      ],
+      ["UploadFile", (options) => owner.files.upload(scratch, Buffer.from("content"), options)],
+      ["Watch", (options) => all(owner.service(Health).watch({}, options))],
+    ];
+    expect(calls.map(([name]) => name)).toEqual(await streamingMethodsOf(owner));
+
+    const count = census(`${node.dataDir}/content`);
+    async function openAndCancel(call) {
+      const controller = new AbortController();
+      const end = call({ signal: controller.signal }).catch(({ message }) =>
+        expect(message).toBe("the call was cancelled"),
+      );
+      for (let turns = Math.random() * 16; turns >= 1; turns--) await nextTurn();
+      controller.abort();
+      await end;
+    }
+    for (let round = 0; round < 1000; round++) {
+      await Promise.all([...calls, ...calls].map(([, call]) => openAndCancel(call)));
+      // Or the node would fall behind, and all would be cancelled before it had seen them.
+      await owner.service(VoltAPI).checkCompatibility({});
+    }
+
+    // A relay keeps the node's link, and a TLS tunnel. The node keeps the link of the one behind it.
+    await expect
+      .poll(() => [node.openCalls, relay?.openCalls, sockets.size])
+      .toEqual([1, relay && (way === "relayed" ? 2 : 1), 0]);
+    await expect.poll(count).toMatchObject({ iterators: 0, files: 0 });
+    // A connection, a tunnel and the poll have timers of their own, and V8 keeps an object or two.
+    await expect.poll(async () => (await count()).timers).toBeLessThan(10);
+    await expect.poll(async () => (await count()).kept).toBeLessThan(10);
+    expect((await count()).served).toBeGreaterThan(10_000);
+    expect(
+      readdirSync(`${node.dataDir}/content`, { recursive: true, withFileTypes: true }).filter((entry) =>
+        entry.isFile(),
+      ),
+    ).toHaveLength(2);
+  });
+
+  test("50 parallel 3 MiB reads on one connection, half cancelled, all end as they should, round after round", async () => {
+    const { owner } = await reachBy(way);
+    const content = randomBytes(3 * MiB);
+    const resourceId = await createFile(owner, "file", content);
+    for (let round = 0; round < 6; round++) {
+      const controller = new AbortController();
+      setMaxListeners(0, controller.signal);
+      const read = (options) => owner.service(FileAPI).getFileContent({ resourceId }, options);
+      const doomed = Promise.allSettled(Array.from({ length: 25 }, () => read({ signal: controller.signal })));
+      const kept = Array.from({ length: 25 }, () => read());
+      await Promise.race(kept);
+      controller.abort();
+      for (const response of await Promise.all(kept)) expect(content.equals(response.content)).toBe(true);
+      for (const { reason } of await doomed)
+        expect(reason?.message ?? "the call was cancelled").toBe("the call was cancelled");
+    }
+  });
+});

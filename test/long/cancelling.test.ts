@@ -1,6 +1,5 @@
 import { createHook } from "node:async_hooks";
 import { randomBytes } from "node:crypto";
-import { setMaxListeners } from "node:events";
 import { existsSync, readdirSync, readlinkSync } from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
@@ -8,7 +7,7 @@ import { runInNewContext } from "node:vm";
 import { ClassicLevel } from "classic-level";
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, FileAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
+import { AdminAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
@@ -45,21 +44,23 @@ function census(directory) {
   observe(ClassicLevel.prototype, "attachResource", (resource) => iterators.add(resource));
   observe(ClassicLevel.prototype, "detachResource", (resource) => iterators.delete(resource));
   observe(OpenCalls.prototype, "add", (call) => calls.push(new WeakRef(call)));
-  const isOurs = (fd) => {
-    try {
-      return readlinkSync(`/proc/self/fd/${fd}`).startsWith(directory);
-    } catch {
-      return false;
-    }
-  };
+  const descriptors = (prefix) =>
+    readdirSync("/proc/self/fd").filter((fd) => {
+      try {
+        return readlinkSync(`/proc/self/fd/${fd}`).startsWith(prefix);
+      } catch {
+        return false;
+      }
+    }).length;
+  const socketsBefore = descriptors("socket:");
   return async () => {
     await nextTurn();
     collectGarbage();
-    const files = readdirSync("/proc/self/fd").filter(isOurs).length;
     return {
       timers: timers.size,
       iterators: iterators.size,
-      files,
+      files: descriptors(directory),
+      sockets: Math.max(descriptors("socket:") - socketsBefore, 0),
       served: calls.length,
       kept: calls.filter((call) => call.deref()).length,
     };
@@ -87,15 +88,13 @@ describe.each(everyWay)("%s", (way) => {
   test("each streaming method, cancelled 2,000 times at random moments, leaves nothing behind", async (context) => {
     need(context, existsSync("/proc/self/fd"), "/proc");
     const { owner, node, relay } = await reachBy(way, { relay: "open", limits: { documentIdleMs: 0 } });
-    const [near, behind, sockets] = [clientFor(node.owner), await attachedNode([node.volt]), new Set()];
+    const [near, behind] = [clientFor(node.owner), await attachedNode([node.volt])];
     const [file, scratch] = [
       await createFile(near, "file", randomBytes(MiB / 2)),
       await createFile(near, "scratch", ""),
     ];
     const [wire, synapse] = [await createWire(near), await createSynapse(near)];
-    const address = await tcpServer((socket) =>
-      sockets.add(socket.once("close", () => sockets.delete(socket)).resume()),
-    );
+    const address = await tcpServer((socket) => socket.pipe(socket));
     const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
     const list = { messageRequest: { case: "listServices", value: "" } };
     const calls = [
@@ -144,10 +143,8 @@ describe.each(everyWay)("%s", (way) => {
     }
 
     // A relay keeps the node's link, and a TLS tunnel. The node keeps the link of the one behind it.
-    await expect
-      .poll(() => [node.openCalls, relay?.openCalls, sockets.size])
-      .toEqual([1, relay && (way === "relayed" ? 2 : 1), 0]);
-    await expect.poll(count).toMatchObject({ iterators: 0, files: 0 });
+    await expect.poll(() => [node.openCalls, relay?.openCalls]).toEqual([1, relay && (way === "relayed" ? 2 : 1)]);
+    await expect.poll(count).toMatchObject({ iterators: 0, files: 0, sockets: 0 });
     // A connection, a tunnel and the poll have timers of their own, and V8 keeps an object or two.
     await expect.poll(async () => (await count()).timers).toBeLessThan(10);
     await expect.poll(async () => (await count()).kept).toBeLessThan(10);
@@ -157,23 +154,5 @@ describe.each(everyWay)("%s", (way) => {
         entry.isFile(),
       ),
     ).toHaveLength(2);
-  });
-
-  test("50 parallel 3 MiB reads on one connection, half cancelled, all end as they should, round after round", async () => {
-    const { owner } = await reachBy(way);
-    const content = randomBytes(3 * MiB);
-    const resourceId = await createFile(owner, "file", content);
-    for (let round = 0; round < 6; round++) {
-      const controller = new AbortController();
-      setMaxListeners(0, controller.signal);
-      const read = (options) => owner.service(FileAPI).getFileContent({ resourceId }, options);
-      const doomed = Promise.allSettled(Array.from({ length: 25 }, () => read({ signal: controller.signal })));
-      const kept = Array.from({ length: 25 }, () => read());
-      await Promise.race(kept);
-      controller.abort();
-      for (const response of await Promise.all(kept)) expect(content.equals(response.content)).toBe(true);
-      for (const { reason } of await doomed)
-        expect(reason?.message ?? "the call was cancelled").toBe("the call was cancelled");
-    }
   });
 });

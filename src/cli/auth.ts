@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
 import type { ClientConfig, VoltContact } from "../client/config.js";
-import { Code, invalid, systemCode, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, systemCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
 import { emit, emitJson, printable, tell } from "./output.js";
@@ -63,7 +63,11 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   // The key is saved first: if it could not be, a one-time code would be spent on a key that is lost.
   const config = credential.key ? fresh : await withNewKey(path, fresh);
 
-  let joined = await join(config, { code, exchangeToken: way.exchangeToken });
+  let joined = await join(config, { code, exchangeToken: way.exchangeToken }).catch((error: unknown) => {
+    if (!way.exchangeToken || !hasCode(error, Code.PermissionDenied) || !error.message.startsWith("the relay: "))
+      throw error;
+    throw new VoltError(error.code, `${error.message}; then run this command again, with the same invitation`);
+  });
   await saveConfig({ path, config: joined.config });
   const sessionId = joined.config.credential?.session_id;
   if (!joined.approved) {
@@ -79,10 +83,19 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   for (const { address, exchange_token } of relaysOf(joined.config.volt))
     if (exchange_token)
       tell(`The relay at ${address} has not enrolled you. Run \`voltmesh auth\` again before its invitation expires.`);
+  if (joined.config.volt.other_relays?.length) await warnOfUselessRelays(joined.config);
   const { identity_did = "", session_id } = joined.config.credential ?? {};
   if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
   await emit(`${printable(identity_did)}\n`);
+}
+
+/** Joining used one relay. A spare that would turn the caller away must not be found out only when it is needed. */
+async function warnOfUselessRelays(config: ClientConfig): Promise<void> {
+  for (const { address, findings } of await (await import("../client/examine.js")).examineClient(config)) {
+    const failure = findings.find(({ ok }) => !ok);
+    if (failure) tell(`One of your relays does not work yet (${address}): ${failure.detail}`);
+  }
 }
 
 /** The node lets a guest in without the credentials that fail, and says nothing of them. */

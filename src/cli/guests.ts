@@ -138,6 +138,8 @@ async function invite(
     throw new VoltError(Code.InvalidArgument, "--write needs --share, and neither goes with --self");
   }
   const volt = options.via ? throughRelays(config.volt, await readRelayContacts(options.via)) : config.volt;
+  if (volt.relay?.id === volt.id || volt.other_relays?.some(({ id }) => id === volt.id))
+    throw new VoltError(Code.InvalidArgument, "--via must be another node than this one");
   const { code, expires, address } = await (options.self
     ? selfInvitation(client, config.volt.address ?? "", options)
     : guestInvitation(client, options));

@@ -41,7 +41,7 @@ async function meshOf(client: VoltClient, { volt }: ClientConfig): Promise<Graph
   const self = client.nodeId;
   graph.add({
     id: self,
-    name: status?.name ?? volt.display_name ?? "",
+    name: status?.name ?? volt.display_name ?? self,
     kind: hasRelay ? "relay" : "node",
     note: "this node",
   });

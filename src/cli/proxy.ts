@@ -3,7 +3,7 @@ import type { Duplex } from "node:stream";
 import type { Command } from "commander";
 import type { ClientConfig } from "../client/config.js";
 import type { Pipe } from "../client/dial.js";
-import { Code, invalid, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, VoltError } from "../errors.js";
 import { defaultLimits } from "../limits.js";
 import { makeDirectory, replaceFile } from "../store/disk.js";
 import { each, parsePort } from "./arguments.js";
@@ -39,7 +39,7 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
   const config = await configFor(node, options);
   const flags =
     options.certs === undefined
-      ? "-cacert ca.pem -cert YOUR.crt -key YOUR.key"
+      ? "-cacert NODE-CA.pem -cert YOUR.crt -key YOUR.key"
       : await writeCerts(options.certs, config);
   const transport = transportFor(config);
   const open = async (signal?: AbortSignal): Promise<Duplex> => {
@@ -54,7 +54,7 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
   };
   try {
     // So that a mistake shows now, and not as another program's "connection reset".
-    (await open()).destroy();
+    (await open().catch(node === undefined || options.config ? undefined : explainPassingKey)).destroy();
     await serveLocalPort(options.port, open, async (address) => {
       if (options.json) return emitJson({ address });
       tell(`This port leads to ${config.volt.display_name ?? config.volt.id}. Ctrl-C stops it. For example:`);
@@ -64,6 +64,12 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
   } finally {
     transport.close();
   }
+}
+
+function explainPassingKey(error: unknown): never {
+  if (!hasCode(error, Code.PermissionDenied) || !error.message.includes("voltmesh approve")) throw error;
+  const advice = "give -c a configuration whose key it has enrolled, or --via an invitation to it";
+  throw new VoltError(error.code, `the relay is closed, and this command has a new key at each start; ${advice}`);
 }
 
 /** The proxy needs no session on the node, only a key to show to a closed relay. */

@@ -14,6 +14,7 @@ import { MeshAPI, type Uplink, UplinkSchema } from "../gen/voltmesh/v1/mesh_api_
 import { each, parseBytes, parseWhole } from "./arguments.js";
 import { bytesText, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
+import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 import { stateText } from "./status.js";
 import { readRelay, viaHelp } from "./via.js";
@@ -94,7 +95,9 @@ async function add(client: VoltClient, json: boolean, given: string, options: Ad
   const known = existsSync(given) ? undefined : await uplinkNamed(client, given);
   const { name, values } = known
     ? { name: undefined, values: { "target-id": known.connection?.targetId } }
-    : await valuesOf(given);
+    : await valuesOf(given).catch(
+        reword(Code.NotFound, `${quote(given)} is neither a file nor a relay that \`voltmesh relay ls\` lists`),
+      );
   const all: Values = {
     ...values,
     ...Object.fromEntries(
@@ -161,7 +164,8 @@ function relayRow(uplink: Uplink): string[] {
 
 async function limit(client: VoltClient, identityDid: string, tunnels?: number, rate?: number): Promise<RelayQuota[]> {
   const api = client.service(VoltAPI);
-  const quotas = (await api.getParameters({})).parameters?.relayQuota ?? [];
+  const { relayQuota: quotas = [], hasRelay } = (await api.getParameters({})).parameters ?? {};
+  if (!hasRelay) tell("This node is not a relay, so these limits do not apply yet.");
   if (tunnels === undefined && rate === undefined) return quotas;
   const before = quotas.find((quota) => quota.identityDid === identityDid);
   const after = create(RelayQuotaSchema, {
@@ -181,7 +185,7 @@ async function limit(client: VoltClient, identityDid: string, tunnels?: number, 
 function quotaRow({ identityDid, maxTunnels, maxBytesPerSecond }: RelayQuota): string[] {
   return [
     identityDid || "each caller",
-    maxTunnels ? `${maxTunnels} tunnels` : "-",
+    maxTunnels ? `${maxTunnels} ${maxTunnels === 1 ? "tunnel" : "tunnels"}` : "-",
     maxBytesPerSecond ? `${bytesText(maxBytesPerSecond)}/s` : "-",
   ];
 }

@@ -30,8 +30,8 @@ function statusText({ id, name, hasRelay, relayOpen, uplinks, nodes }: GetStatus
   const errors = uplinks
     .filter(({ lastError }) => lastError)
     .map(
-      ({ connection, lastError, lastErrorTime }) =>
-        `${printable(`${connection?.name}: last error at ${timeText(lastErrorTime)}: ${lastError}`)}\n`,
+      ({ connection, lastError, lastErrorTime, since }) =>
+        `${printable(`${connection?.name}: ${connection?.connected && lastErrorTime <= since ? "attached since an" : "last"} error at ${timeText(lastErrorTime)}: ${lastError}`)}\n`,
     );
   const uplinkHead = ["RELAY", "STATE", "SINCE", "COST", "ROUND TRIP", "TUNNELS", "SENT", "RECEIVED", "ADDRESS"];
   const nodeHead = ["NODE", "ID", "FROM", "SINCE", "TUNNELS", "SENT", "RECEIVED"];

@@ -112,6 +112,7 @@ export async function readContact(path: string): Promise<{ volt: VoltContact; co
 export async function readRelayContact(path: string): Promise<RelayContact> {
   const { volt, code } = await readContact(path);
   const { id, display_name, address, addresses, cost, http_address, ca_pem } = volt;
+  if (!address) throw invalid(path, "has no address to dial; give the relay's own volt.json");
   const fields = { id, display_name, address, addresses, cost, http_address, ca_pem, challenge_code: code };
   const relay = parseWith(relaySchema, fields, path);
   nodeKeyOf({ id, ca_pem }, `${path}: id`);

@@ -77,5 +77,6 @@ function isNear(host: string): boolean {
 }
 
 function causeOf(error: unknown): string {
+  if (/wrong version number/.test(messageOf(error))) return "it does not speak TLS; write http:// in HTTPS_PROXY";
   return error instanceof AggregateError ? error.errors.map(messageOf).join(", ") : messageOf(error);
 }

@@ -41,6 +41,18 @@ const advice: Record<Step, string> = {
   session: "Run `voltmesh auth`, and have the node's owner approve you.",
 };
 
+/** Causes for which the step's usual advice would mislead. */
+const adviceByCause: [cause: RegExp, advice: string][] = [
+  [/through the proxy at .*connect E/, "Check that the proxy runs, and that HTTPS_PROXY has its address."],
+  [/relay_(allow|deny)/, "The relay's owner can change that with `voltmesh settings`."],
+  [/is not a relay/, "Check that this is the relay's volt.json, and not a node's."],
+  [/only its services/, "The node's owner has set disable_volt_api on this relay. `voltmesh forward` still works."],
+];
+
+function adviceOn(step: Step, failure: string): string {
+  return adviceByCause.find(([cause]) => cause.test(failure))?.[1] ?? advice[step];
+}
+
 /** Keeps the steps that have begun. The last one is where a failure lies. */
 class Findings {
   readonly #steps = new Map<Step, string>();
@@ -57,7 +69,7 @@ class Findings {
     const steps = this.#steps.size > 0 ? [...this.#steps] : [["proxy", ""] as const];
     return steps.map(([step, detail], index) =>
       failure !== undefined && index === steps.length - 1
-        ? { step, ok: false, detail: failure, advice: advice[step] }
+        ? { step, ok: false, detail: failure, advice: adviceOn(step, failure) }
         : { step, ok: true, detail, advice: "" },
     );
   }

@@ -9,7 +9,8 @@ export async function readTextFile(path: string): Promise<string> {
     bytes = await readFile(path);
   } catch (error) {
     if (systemCode(error) === "ENOENT") throw new VoltError(Code.NotFound, `${path} does not exist`);
-    throw new VoltError(Code.FailedPrecondition, `cannot read ${path}: ${messageOf(error)}`);
+    const cause = systemCode(error) === "EISDIR" ? "it is a folder" : messageOf(error);
+    throw new VoltError(Code.FailedPrecondition, `cannot read ${path}: ${cause}`);
   }
   try {
     return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);

@@ -81,5 +81,8 @@ function joined(errors: readonly unknown[]): unknown {
   if (errors.length === 1 || coded.length < errors.length)
     return errors.find((error) => !(error instanceof VoltError)) ?? errors[0];
   const code = coded.find((error) => error.code !== Code.Unavailable)?.code ?? Code.Unavailable;
-  return new VoltError(code, [...new Set(coded.map(({ message }) => message))].join(" Also: "));
+  return new VoltError(
+    code,
+    [...new Set(coded.map(({ message }) => message))].join(". Also: ").replaceAll("?. ", "? "),
+  );
 }

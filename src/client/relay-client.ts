@@ -4,7 +4,7 @@ import { challengeAnswer } from "../crypto/challenge.js";
 import { deriveDid } from "../crypto/did.js";
 import { didDocument } from "../crypto/did-document.js";
 import { signText } from "../crypto/keys.js";
-import { Code, hasCode, VoltError } from "../errors.js";
+import { Code, hasCode, messageOf, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Channel, type ChannelOptions } from "./channel.js";
@@ -74,31 +74,39 @@ export class RelayClient {
 
   async #enrol(): Promise<void> {
     const { key, name, limits } = this.user;
-    const { challenge_code: code, exchange_token: exchangeToken } = this.relay;
+    const { challenge_code: code, exchange_token: invitation } = this.relay;
+    const options = { signal: AbortSignal.timeout(limits.handshakeMs) };
+    // A node from before `time` does not say whether it is a relay.
+    const { time, hasRelay } = await this.api.checkCompatibility({}, options);
+    if (time && !hasRelay)
+      throw new VoltError(Code.FailedPrecondition, `${this.address} is not a relay; start it with --relay`);
     // By document, which names the DID: a node must be known to its relay by its own.
     const document = didDocument(deriveDid(key), [key]);
-    const { decision, sessionId } = await this.api.authenticate(
-      {
-        clientIdentifier: { case: "didDocument", value: document },
-        didDocumentSignature: signText(key, document),
-        clientName: name,
-        challenge: code && challengeAnswer(code, key),
-        exchangeToken,
-      },
-      { signal: AbortSignal.timeout(limits.handshakeMs) },
-    );
+    const request = {
+      clientIdentifier: { case: "didDocument", value: document } as const,
+      didDocumentSignature: signText(key, document),
+      clientName: name,
+      challenge: code && challengeAnswer(code, key),
+    };
+    const { decision, sessionId } = await this.api
+      .authenticate({ ...request, exchangeToken: invitation }, options)
+      // A spent invitation would hide the real cause, such as a revocation.
+      .catch((error: unknown) =>
+        invitation && messageOf(error).includes("used or expired")
+          ? this.api.authenticate(request, options)
+          : Promise.reject(error),
+      );
     if (decision !== PolicyDecision.PERMIT) {
-      const shown = code
-        ? "it did not take the challenge code"
-        : 'bring an invitation to it, or its code as "challenge_code"';
+      const remedy = invitation
+        ? "the invitation is unknown, used or expired, so bring a new one"
+        : code
+          ? "it did not take the challenge code"
+          : 'bring an invitation to it, or its code as "challenge_code"';
       const advice =
         decision === PolicyDecision.PROMPT
-          ? `${shown}, or have its owner run \`voltmesh approve ${sessionId.replace(/[^\w-]/g, "").slice(0, 64)}\``
-          : `${shown}; if this key was revoked, only its owner can approve it again`;
-      throw new VoltError(
-        Code.PermissionDenied,
-        `${this.address} is not a relay, or serves only those whom it has approved; ${advice}`,
-      );
+          ? `${remedy}, or have its owner run \`voltmesh approve ${sessionId.replace(/[^\w-]/g, "").slice(0, 64)}\``
+          : `it turned this key down. If the key was revoked, only its owner can approve it again; otherwise ${remedy}`;
+      throw new VoltError(Code.PermissionDenied, `${this.address} serves only those whom it has approved; ${advice}`);
     }
     this.sessionId = sessionId;
     this.#tokens = this.#newTokens();

@@ -4,10 +4,11 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { examineRelay } from "../../src/client/examine.js";
+import { SessionStatus, VoltAPI } from "../../src/client/index.js";
 import { generateSigningKey } from "../../src/crypto/keys.js";
 import { defaultLimits } from "../../src/limits.js";
 import { all } from "../support/calls.js";
-import { newNode } from "../support/nodes.js";
+import { clientFor, code, newNode } from "../support/nodes.js";
 import { contact, ownerOf, person } from "../support/people.js";
 import { attachedNode, closedPort, quickRedial, tcpServer } from "../support/relays.js";
 
@@ -86,4 +87,38 @@ test("the doctor names the first step that fails", async () => {
   ]);
   expect(stdout).toMatch(/ok +TCP.*\n +FAIL +proxy +.*refused the user name and password/);
   expect(stdout + stderr).not.toContain("hunter2");
+});
+
+test("auth says what a closed relay still needs: for the first, and for a spare", async () => {
+  const [hub, spare] = [await newNode({ relay: "closed" }), await newNode({ relay: "closed" })];
+  const [node, bob] = [
+    await attachedNode([hub, spare].map(({ volt }) => ({ ...volt, challenge_code: code }))),
+    person(),
+  ];
+  const invitation = await ownerOf(node).ok(["invite", "--via", contact(hub), "--via", contact(spare)]);
+  await bob.fails(["auth", invitation], "again, with the same invitation");
+  const [{ id }] = (await clientFor(hub.owner).service(VoltAPI).getSessions({})).session.filter(
+    ({ status }) => status === SessionStatus.PENDING,
+  );
+  await ownerOf(hub).ok(["approve", id]);
+  const { status, stderr } = await bob.run(["auth", invitation]);
+  expect([status, stderr]).toEqual([0, expect.stringMatching(`does not work yet .${spare.volt.address}.*approve`)]);
+  await person().fails(["proxy", contact(node), "--via", contact(hub)], "a new key at each start");
+});
+
+test("a node learns the real cause: that it dialled no relay, or was revoked after it used its invitation", async () => {
+  const [plain, relay, node] = [
+    await newNode(),
+    await newNode({ relay: "closed" }),
+    await newNode({ limits: quickRedial }),
+  ];
+  const [operator, owner] = [ownerOf(relay), ownerOf(node)];
+  await owner.ok(["relay", "add", await operator.ok(["invite"])]);
+  await node.attached();
+  await owner.ok(["relay", "add", contact(plain)]);
+  await operator.ok(["revoke", node.volt.id]);
+  const causes = () => node.logs.map(({ cause }) => cause).join("\n");
+  await expect.poll(causes).toContain(`${plain.volt.address} is not a relay`);
+  await expect.poll(causes).toContain("If the key was revoked");
+  expect((await clientFor(plain.owner).service(VoltAPI).getSessions({})).session).toHaveLength(1);
 });

@@ -70,7 +70,7 @@ export class Hub implements InvokeRouter {
       if (!call.caller && !this.welcomes(call.credentials))
         throw new VoltError(Code.Unauthenticated, "this node relays only for those who have a session on it");
       if (!this.parts.parameters.current.hasRelay)
-        throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
+        throw new VoltError(Code.FailedPrecondition, "the node that was dialled is not a relay; start it with --relay");
       if (call.credentials.onward?.allowed === false)
         throw new VoltError(Code.PermissionDenied, "a relay on the way passes on no callers from there (onward=false)");
       this.#checkNetwork(call.credentials);

@@ -116,9 +116,9 @@ function needsNewLink(before: UplinkSettings, after: UplinkSettings): boolean {
 }
 
 export function cutsOff(why: string): VoltError {
-  const advice = "fix that, or force the change";
+  const advice = "fix that, or use --force";
   return new VoltError(
     Code.FailedPrecondition,
-    `the change was rolled back, since it would cut the node off: ${why}; ${advice}`,
+    `the change was rolled back, since it would cut the node off (${why}); ${advice}`,
   );
 }

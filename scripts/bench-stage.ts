@@ -4,6 +4,7 @@ import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type ClientConfig, MeshAPI, type RelayContact, VoltClient } from "voltmesh";
 import { Link } from "./link.js";
@@ -23,9 +24,9 @@ export class Stage {
 
   /** `voltmesh serve` in a process of its own, once it is attached to each of its relays. */
   serve(flags: readonly string[], relays: readonly RelayContact[] = []): Promise<Process> {
-    const dataDir = this.#newPath();
+    const dataDir = this.newPath();
     const via = relays.flatMap((relay) => {
-      const path = this.#newPath();
+      const path = this.newPath();
       writeFileSync(path, JSON.stringify(relay));
       return ["--via", path];
     });
@@ -48,11 +49,17 @@ export class Stage {
     return this.#start(dataDir, args);
   }
 
-  async #start(dataDir: string, args: readonly string[]): Promise<Process> {
-    const child = spawn(process.execPath, args, { stdio: ["ignore", "pipe", "ignore"] });
+  /** Another program, which ends with the stage. */
+  launch(program: string, args: readonly string[]): ChildProcess {
+    const child = spawn(program, args, { stdio: ["ignore", "pipe", "ignore"] });
     const exited = once(child, "exit");
     this.#closers.push(() => child.kill("SIGKILL") && exited);
-    await once(child.stdout, "data", { signal: AbortSignal.timeout(30_000) });
+    return child;
+  }
+
+  async #start(dataDir: string, args: readonly string[]): Promise<Process> {
+    const child = this.launch(process.execPath, args);
+    await once(child.stdout as Readable, "data", { signal: AbortSignal.timeout(30_000) });
     const owner = JSON.parse(readFileSync(join(dataDir, "owner.json"), "utf8")) as ClientConfig;
     const api = this.client(owner).service(MeshAPI);
     const signal = AbortSignal.timeout(30_000);
@@ -84,7 +91,7 @@ export class Stage {
     rmSync(this.#folder, { recursive: true, force: true });
   }
 
-  #newPath(): string {
+  newPath(): string {
     return join(this.#folder, String(this.#names++));
   }
 }

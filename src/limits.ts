@@ -95,6 +95,26 @@ export const defaultLimits = {
 
   /** A block of a download. The official client takes at most 4 MiB in a message. */
   downloadBlockBytes: 256 * KiB,
+  /** A `file_path`, or what a symbolic link says. Linux's own figure. */
+  maxPathBytes: 4 * KiB,
+  /** How long a broken upload is kept to be resumed. */
+  partialUploadLifeMs: dayMs,
+  /** Broken uploads that are kept for one identity. Several times what `put -r` has in flight. */
+  maxPartialUploads: 64,
+  /** Other people's files with some content that are tried, to find one that an uploader may read. */
+  maxHoldersTried: 256,
+  /** How long what is appended without `eager_flush` waits to be synced and seen. */
+  appendFlushMs: 100,
+  /** How much of that there may be before the node stops reading the upload. */
+  maxUnsavedAppendBytes: 8 * MiB,
+  /** Time between looks at a file on disk that is being followed. */
+  followPollMs: 250,
+  /** How long a mirror gathers changes on disk before it acts on them. */
+  mirrorDelayMs: 100,
+  /** Time between a mirror's full scans, which find what the system does not report, as on a network drive. */
+  mirrorRescanMs: 300 * secondMs,
+  /** Entries in `file_quota`. Each change of a file is checked against them. */
+  maxFileQuotas: 1024,
 
   /** One wire message: what the official client can still receive through a tunnel. */
   maxWireMessageBytes: 4 * MiB - 4 * KiB,

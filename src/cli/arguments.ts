@@ -49,7 +49,7 @@ export function parseWhole(text: string): number {
 
 /** "2048", "500K" or "1.5M", in powers of 1024. */
 export function parseBytes(text: string): number {
-  const [, count, unit = ""] = /^(\d{1,12}(?:\.\d+)?)(?:([KMG])(?:iB)?)?$/i.exec(text) ?? [];
-  if (!count) throw new InvalidArgumentError("A size is a number of bytes, or of K, M or G, such as 500K.");
-  return Math.round(Number(count) * 1024 ** " KMG".indexOf(unit.toUpperCase() || " "));
+  const [, count, unit = ""] = /^(\d{1,12}(?:\.\d+)?)(?:([KMGT])(?:iB)?)?$/i.exec(text) ?? [];
+  if (!count) throw new InvalidArgumentError("A size is a number of bytes, or of K, M, G or T, such as 500K.");
+  return Math.round(Number(count) * 1024 ** " KMGT".indexOf(unit.toUpperCase() || " "));
 }

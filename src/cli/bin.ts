@@ -5,8 +5,8 @@ import { version } from "../version.js";
 import { addAuthCommand } from "./auth.js";
 import { addCredentialCommands } from "./credentials.js";
 import { addDoctorCommand } from "./doctor.js";
-import { addFileCommands } from "./files.js";
 import { addForwardCommands } from "./forward.js";
+import { addGetCommands } from "./get.js";
 import { addGuestCommands } from "./guests.js";
 import { addIdentityCommands } from "./identities.js";
 import { addMeshCommand } from "./mesh.js";
@@ -15,11 +15,14 @@ import { tell } from "./output.js";
 import { addPlacementCommands } from "./placement.js";
 import { addPolicyCommands } from "./policy.js";
 import { addProxyCommand } from "./proxy.js";
+import { addPutCommand } from "./put.js";
 import { addRelayCommands } from "./relays.js";
 import { addResourceCommands } from "./resources.js";
 import { addServeCommand } from "./serve.js";
 import { addShareCommands } from "./share.js";
 import { addStatusCommand } from "./status.js";
+import { addStorageCommands } from "./storage.js";
+import { addSyncCommand } from "./sync.js";
 import { addWatchCommands } from "./watch.js";
 import { addWireCommands } from "./wires.js";
 
@@ -42,7 +45,8 @@ const program = new Command("voltmesh")
 const sections = {
   "The node:": [addServeCommand, addNodeCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
-  "Resources:": [addResourceCommands, addPlacementCommands, addFileCommands, addWireCommands, addWatchCommands],
+  "Resources:": [addResourceCommands, addPlacementCommands, addWireCommands, addWatchCommands],
+  "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
   "Relays and tunnels:": [
     addRelayCommands,
     addStatusCommand,

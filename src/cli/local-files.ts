@@ -5,9 +5,9 @@ import { pipeline } from "node:stream/promises";
 import { getSystemErrorMap } from "node:util";
 import { Code, invalid, quote, systemCode, VoltError } from "../errors.js";
 import { replaceFile } from "../store/disk.js";
+import { brokenNameRule } from "../store/file-names.js";
 
 const readBytes = 256 * 1024;
-const maxLocalNameBytes = 255;
 
 /** Opens a file, or stdin for "-", now, so that a missing one is noticed before anything is made on the node. */
 export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>> {
@@ -19,7 +19,7 @@ export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>
   const handle = await open(path, "r").catch(explain("read", path));
   if (!(await handle.stat()).isDirectory()) return handle.createReadStream({ highWaterMark: readBytes });
   await handle.close();
-  throw invalid(path, "is a folder; put takes one file");
+  throw invalid(path, "is a folder; put takes one file, and put -r a folder");
 }
 
 /** Replaces a file only once all of the new content is there. A device or a pipe is written directly. */
@@ -46,22 +46,19 @@ export async function localTarget(local: string, name: string, typedByUser: bool
   return path;
 }
 
-function brokenRule(name: string): string | undefined {
-  if (name === "." || name === "..") return "stands for a folder";
-  if (/[/\\\p{Cc}]/u.test(name)) return "has a slash or a control character";
-  if (Buffer.byteLength(name) > maxLocalNameBytes) return `is longer than ${maxLocalNameBytes} bytes`;
-  const reserved = /[<>:"|?*]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i;
-  return process.platform === "win32" && reserved.test(name) ? "is not allowed on Windows" : undefined;
+/** Why a name that someone else chose is not given to a local file, if it is not. */
+export function brokenRule(name: string): string | undefined {
+  return /[/\\\p{Cc}]/u.test(name) ? "has a slash or a control character" : brokenNameRule(name);
 }
 
-function statIfPresent(path: string): Promise<Stats | undefined> {
+export function statIfPresent(path: string): Promise<Stats | undefined> {
   return stat(path).catch((error: unknown) =>
     systemCode(error) === "ENOENT" ? undefined : explain("write", path)(error),
   );
 }
 
 /** Node's own message would name a temporary file. */
-function explain(verb: string, path: string): (error: unknown) => never {
+export function explain(verb: string, path: string): (error: unknown) => never {
   return (error) => {
     const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
     throw words ? new VoltError(Code.FailedPrecondition, `cannot ${verb} ${path}: ${words}`) : error;

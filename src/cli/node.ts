@@ -23,7 +23,9 @@ const shownSettings = [
   "name",
   "description",
   "keyStrategy",
-  ...Object.keys(defaultParameters).filter((key) => !["authenticateChallenge", "relayQuota"].includes(key)),
+  ...Object.keys(defaultParameters).filter(
+    (key) => !["authenticateChallenge", "relayQuota", "fileQuota"].includes(key),
+  ),
 ];
 
 export function addNodeCommands(program: Command): void {
@@ -125,6 +127,7 @@ function settingValue(name: string, text: string): JsonValue {
   const items = text.split(",").filter(Boolean);
   if (!field.message) return items.map((item) => item.trim());
   if (name === "relay_quota") throw invalid(name, "is set with `voltmesh relay limit`");
+  if (name === "file_quota") throw invalid(name, "is set with `voltmesh quota`");
   return items.map((item) => {
     const [, method, count] = /^(.+):(\d{1,9})$/.exec(item.trim()) ?? [];
     if (!method) throw invalid(name, "must be like /VoltAPI/GetResources:600, with commas between several");

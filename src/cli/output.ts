@@ -77,7 +77,7 @@ export function shellWord(text: string): string {
 }
 
 /** "812 B", "1.5 KiB", "20.0 MiB". */
-export function bytesText(bytes: bigint): string {
+export function bytesText(bytes: bigint | number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, Number(bytes))) / 10));
   return power === 0 ? `${bytes} B` : `${(Number(bytes) / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB`;
 }

@@ -6,6 +6,7 @@ import { CopyResourceMode, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ChangeSchema, TreeAPI } from "../gen/voltmesh/v1/tree_api_pb.js";
 import { isAliasOrDid } from "../references.js";
+import { copyOnDisk } from "./on-disk.js";
 import { emitResource } from "./output.js";
 import { splitPath } from "./place.js";
 import { withClient } from "./session.js";
@@ -18,6 +19,7 @@ export function addPlacementCommands(program: Command): void {
     .argument("<to>", "a folder, or a new path")
     .action((path: string, to: string, _options, command: Command) =>
       withClient(command, async (client, json) => {
+        if (await copyOnDisk(client, path, to, { moves: true, recursive: true, json })) return;
         const source = await client.resources.get(path);
         const { folderId, name } = await destination(client, to, source.name);
         const fromResourceId = await parentIn(client, path, source.id);
@@ -42,6 +44,7 @@ export function addPlacementCommands(program: Command): void {
     .option("-r, --recursive", "also copy all that is inside")
     .action((path: string, to: string, { recursive }: { recursive?: boolean }, command: Command) =>
       withClient(command, async (client, json) => {
+        if (await copyOnDisk(client, path, to, { moves: false, recursive: recursive ?? false, json })) return;
         const api = client.service(VoltAPI);
         const source = await client.resources.get(path);
         if (

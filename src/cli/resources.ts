@@ -4,6 +4,7 @@ import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
+import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
 import { creationAt, splitPath } from "./place.js";
 import { parentIn } from "./placement.js";
@@ -20,6 +21,7 @@ const shownKinds = [
   Kind.syncDatabase,
   Kind.wire,
   Kind.folder,
+  Kind.symbolicLink,
   Kind.file,
 ];
 
@@ -32,6 +34,7 @@ export function addResourceCommands(program: Command): void {
     .action((path: string | undefined, { shared }: { shared?: boolean }, command: Command) =>
       withClient(command, async (client, json) => {
         if (shared && path !== undefined) throw invalid("--shared", "takes no path");
+        if (path && (await listLinked(client, path, json))) return;
         const found = shared ? await sharedWith(client) : await listing(client, path ?? "");
         await emitList(ResourceSchema, found, json, resourceRow);
       }),
@@ -45,6 +48,7 @@ export function addResourceCommands(program: Command): void {
     .option("--alias <name>", "let @name stand for it")
     .action((path: string, { parents, alias }: { parents?: boolean; alias?: string }, command: Command) =>
       withClient(command, async (client, json) => {
+        if (alias === undefined && (await makeOnDisk(client, path, parents ?? false, json))) return;
         const noParent = reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`);
         const made = parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent);
         await emitResource(await made, json);
@@ -59,6 +63,10 @@ export function addResourceCommands(program: Command): void {
     .action((paths: string[], { recursive }: { recursive?: boolean }, command: Command) =>
       withClient(command, async (client, json) => {
         for (const path of paths) {
+          if (await removeOnDisk(client, path, recursive ?? false)) {
+            if (json) await emitJson({ deleted: path });
+            continue;
+          }
           const resourceId = await client.resources.idOf(path);
           // An unset shell variable must not cost someone their home and their sessions.
           if (resourceId === client.identityId)
@@ -86,9 +94,10 @@ async function sharedWith(client: VoltClient): Promise<Resource[]> {
   return resource.filter(({ owner }) => owner !== client.identityId);
 }
 
-function resourceRow({ id, kind, size, contentHash, name, alias }: Resource): string[] {
-  const shown = shownKinds.find((each) => hasKind(kind, each))?.replace(/^volt:(verifiable-)?/, "") ?? "other";
-  return [id, shown, contentHash ? String(size) : "-", [name, ...alias.map((text) => `@${text}`)].join("  ")];
+function resourceRow({ id, kind, size, contentHash, name, alias, store }: Resource): string[] {
+  const shown = shownKinds.find((each) => hasKind(kind, each))?.replace(/^volt:(verifiable-|file-)?/, "") ?? "other";
+  const names = [name, ...alias.map((text) => `@${text}`), ...(store ? [`-> ${store}`] : [])];
+  return [id, shown, contentHash || size > 0n ? String(size) : "-", names.join("  ")];
 }
 
 async function makeFolder(client: VoltClient, path: string, alias?: string): Promise<Resource> {

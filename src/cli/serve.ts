@@ -79,6 +79,7 @@ async function serve(options: ServeOptions): Promise<void> {
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)
       : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
+    privatePaths: options.passphraseFile ? [options.passphraseFile] : [],
     log: stderrLog(json),
   });
   const { id, address, http_address } = node.volt;

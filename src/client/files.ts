@@ -1,6 +1,14 @@
 import { createHash } from "node:crypto";
-import { Code, VoltError } from "../errors.js";
-import type { ContentDigest, FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, hasCode, VoltError } from "../errors.js";
+import type {
+  FileAPI,
+  UploadFileRequestSchema,
+  UploadFileResponse,
+  UploadFileStartSchema,
+} from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
+import { Patience, persist, type RetryOptions } from "./patience.js";
 import { Sender } from "./sender.js";
 import type { CallOptions, ServiceClient } from "./service.js";
 
@@ -12,50 +20,179 @@ export interface Digest {
   readonly sha256: string;
 }
 
+/** A file, by its own resource, or by a folder's and a path below that. */
+export interface FileAddress {
+  readonly resourceId: string;
+  readonly filePath?: string | undefined;
+}
+
+type Target = string | FileAddress;
+type Blocks = Uint8Array | AsyncIterable<Uint8Array>;
+type Upload = Sender<MessageInitShape<typeof UploadFileRequestSchema>, UploadFileResponse>;
+
+/** Content that can be read again from any byte, such as a local file. */
+export interface Source extends Digest {
+  read(offset: number): Blocks;
+}
+
+export interface SendOptions extends RetryOptions {
+  /** The file's permission bits. */
+  readonly mode?: number | undefined;
+  readonly modifiedMs?: number | undefined;
+  /** `position` is how far into the file it is; `sentBytes` of that have just been sent. */
+  readonly onProgress?: ((position: number, sentBytes: number) => void) | undefined;
+}
+
+export interface AppendOptions extends CallOptions {
+  /** Empties the file first. */
+  readonly truncate?: boolean | undefined;
+}
+
+export interface DownloadOptions extends RetryOptions {
+  readonly offset?: number | undefined;
+  /** The most bytes to fetch, from 1 up. */
+  readonly length?: number | undefined;
+  /** Fails with ABORTED unless the content that had this `File.tag` is still how the file begins. */
+  readonly ifTag?: string | undefined;
+  /** Goes on with whatever is appended, until it is cancelled or the file is replaced. */
+  readonly follow?: boolean | undefined;
+  /** Without `ifTag`, hears which version of the file it gets, before the first block. */
+  readonly onFile?: ((file: File) => void) | undefined;
+}
+
 /** Streams file content, checked from end to end. */
 export class Files {
   constructor(private readonly api: ServiceClient<typeof FileAPI>) {}
 
-  /** Replaces a resource's content. It resolves once all is on the node's disk; if it fails midway, the old content stays. */
-  async upload(
-    resourceId: string,
-    content: Uint8Array | AsyncIterable<Uint8Array>,
-    options?: CallOptions,
-  ): Promise<Digest> {
-    const sender = await Sender.start(await this.api.uploadFile(options), {
-      payload: { case: "start", value: { resourceId, digestFollows: true } },
-    });
+  /** Replaces a file's content. It resolves once all is on the node's disk; if it fails midway, the old content stays. */
+  async upload(target: Target, content: Blocks, options?: CallOptions): Promise<Digest> {
     const hash = createHash("sha256");
     let size = 0;
-    try {
-      for await (const piece of content instanceof Uint8Array ? [content] : content) {
-        hash.update(piece);
-        size += piece.length;
-        for (let offset = 0; offset < piece.length; offset += blockBytes) {
-          await sender.send({ payload: { case: "block", value: piece.subarray(offset, offset + blockBytes) } });
-        }
-      }
+    return this.#upload(target, { digestFollows: true }, options, async (sender) => {
+      await sendAll(sender, content, (block) => {
+        hash.update(block);
+        size += block.length;
+      });
       const sha256 = hash.digest("hex");
       await sender.send({ payload: { case: "digest", value: { size: BigInt(size), sha256 } } });
       await sender.finish();
       return { size, sha256 };
-    } finally {
-      sender.cancel();
+    });
+  }
+
+  /**
+   * As `upload`, but sends only what the node lacks: nothing if the caller can read such content there, and only the
+   * rest after a break, in this call or an earlier one. A node from before this ability describes no file.
+   */
+  async send(target: Target, source: Source, options: SendOptions = {}): Promise<File | undefined> {
+    const { mode, modifiedMs, onProgress } = options;
+    const expected = { size: BigInt(source.size), sha256: source.sha256 };
+    const modified = modifiedMs === undefined ? undefined : BigInt(Math.floor(modifiedMs));
+    const start = { expected, resumable: true, digestFollows: true, mode, modified };
+    let [offset, furthest] = [0, 0];
+    const attempt = (patience: Patience): Promise<File | undefined> =>
+      this.#upload(target, start, options, async (sender) => {
+        offset = Number(sender.latest.offset);
+        let position = offset;
+        onProgress?.(position, 0);
+        if (!sender.latest.status) {
+          await sendAll(sender, source.read(offset), ({ length }) => {
+            position += length;
+            if (position > furthest) patience.progressed();
+            furthest = Math.max(furthest, position);
+            onProgress?.(position, length);
+          });
+          await sender.send({ payload: { case: "digest", value: expected } });
+        }
+        await sender.finish();
+        return sender.latest.file;
+      });
+    return persist(options, attempt).catch((error: unknown) => {
+      // What the node had kept may have been damaged, as by a loss of power. It has dropped that now.
+      if (hasCode(error, Code.DataLoss) && offset > 0) return persist(options, attempt);
+      throw error;
+    });
+  }
+
+  /** Adds to the end of a file, where readers see it grow. If it fails midway, what had arrived stays. */
+  append(target: Target, content: Blocks, options: AppendOptions = {}): Promise<File> {
+    return this.#upload(target, { streamingMode: true, truncate: options.truncate }, options, async (sender) => {
+      await sendAll(sender, content, () => {});
+      await sender.finish();
+      return sender.latest.file as File;
+    });
+  }
+
+  /**
+   * A file's content in blocks, which after a break go on from where they stopped. It throws instead of ending if they
+   * do not add up to what the node holds, and rather than join parts of two versions.
+   */
+  async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
+    const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;
+    const [patience, hash] = [new Patience(options), createHash("sha256")];
+    let [position, tag] = [offset, options.ifTag];
+    while (position < offset + length) {
+      const left = Number.isFinite(length) ? BigInt(offset + length - position) : 0n;
+      const request = {
+        ...addressOf(target),
+        offset: BigInt(position),
+        length: left,
+        ifTag: tag,
+        follow,
+        describe: true,
+      };
+      let described = position === 0 && left === 0n && !follow && !tag;
+      try {
+        for await (const { payload, digest, file } of this.api.downloadFile(request, options)) {
+          patience.progressed();
+          if (file) {
+            if (!tag) options.onFile?.(file);
+            [described, tag] = [true, file.tag];
+          }
+          if (!described) throw new VoltError(Code.Unimplemented, "this node sends only whole files; upgrade it");
+          if (digest && offset === 0 && (left === 0n || position === Number(digest.size))) {
+            if (digest.sha256 !== hash.digest("hex"))
+              throw new VoltError(Code.DataLoss, "the download does not match the node's hash of it; try again");
+          }
+          if (payload.case !== "block") continue;
+          hash.update(payload.value);
+          position += payload.value.length;
+          yield payload.value;
+        }
+        return;
+      } catch (error) {
+        if (position > offset && !tag) throw error;
+        await patience.after(error);
+      }
     }
   }
 
-  /** A resource's content in blocks. If they do not add up to what the node holds, it throws instead of ending. */
-  async *download(resourceId: string, options?: CallOptions): AsyncIterable<Uint8Array> {
-    const hash = createHash("sha256");
-    let expected: ContentDigest | undefined;
-    for await (const { payload, digest } of this.api.downloadFile({ resourceId }, options)) {
-      expected = digest ?? expected;
-      if (payload.case !== "block") continue;
-      hash.update(payload.value);
-      yield payload.value;
-    }
-    if (expected && expected.sha256 !== hash.digest("hex")) {
-      throw new VoltError(Code.DataLoss, "the download does not match the node's hash of it; try again");
+  async #upload<T>(
+    target: Target,
+    fields: MessageInitShape<typeof UploadFileStartSchema>,
+    options: CallOptions | undefined,
+    work: (sender: Upload) => Promise<T>,
+  ): Promise<T> {
+    const value = { ...fields, ...addressOf(target) };
+    const sender: Upload = await Sender.start(await this.api.uploadFile(options), {
+      payload: { case: "start", value },
+    });
+    return work(sender).finally(() => sender.cancel());
+  }
+}
+
+function addressOf(target: Target): FileAddress {
+  return typeof target === "string"
+    ? { resourceId: target }
+    : { resourceId: target.resourceId, filePath: target.filePath };
+}
+
+async function sendAll(sender: Upload, content: Blocks, onSent: (block: Uint8Array) => void): Promise<void> {
+  for await (const piece of content instanceof Uint8Array ? [content] : content) {
+    for (let offset = 0; offset < piece.length; offset += blockBytes) {
+      const block = piece.subarray(offset, offset + blockBytes);
+      onSent(block);
+      await sender.send({ payload: { case: "block", value: block } });
     }
   }
 }

@@ -3,6 +3,7 @@ import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import { isAliasOrDid } from "../references.js";
+import type { FileAddress } from "./files.js";
 import type { ServiceClient } from "./service.js";
 
 const pageSize = 1000;
@@ -24,9 +25,7 @@ export class Resources {
 
   /** What to put in a request's id field. A lone id or alias comes back as it is, so this needs no right to read it. */
   async idOf(reference: string): Promise<string> {
-    const names = reference.split("/").filter((name) => name !== "" && name !== ".");
-    if (names.includes(".."))
-      throw invalid(quote(reference), 'must not contain "..": a resource can have several parents');
+    const names = namesIn(reference);
     let id = reference.startsWith("/") ? this.rootId : this.homeId;
     for (const [index, name] of names.entries()) {
       const leads = index === 0 && reference.startsWith(name);
@@ -34,12 +33,19 @@ export class Resources {
       if (!next) throw new VoltError(Code.NotFound, `there is no ${quote(reference)}, or it is not shared with you`);
       id = next;
     }
-    if (!id)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        "this session has no home folder; name the resource by id or @alias",
-      );
-    return id;
+    return id || homeless();
+  }
+
+  /** Where a reference starts, and the path from there, as file calls take them. It may be new, or in a linked folder. */
+  async locate(reference: string): Promise<Required<FileAddress>> {
+    const names = namesIn(reference);
+    const [first, ...rest] = names;
+    if (first && reference.startsWith(first) && (await this.#start(first)) === first)
+      return { resourceId: first, filePath: rest.join("/") };
+    return {
+      resourceId: reference.startsWith("/") ? this.rootId : this.homeId || homeless(),
+      filePath: names.join("/"),
+    };
   }
 
   /** As `idOf`, for a place to put things. The Volt API would let even a file have children. */
@@ -91,4 +97,15 @@ export class Resources {
   async #readable(resourceId: string): Promise<Resource | undefined> {
     return (await this.api.getResource({ resourceId }).catch(unlessForbidden))?.resource;
   }
+}
+
+function namesIn(reference: string): string[] {
+  const names = reference.split("/").filter((name) => name !== "" && name !== ".");
+  if (names.includes(".."))
+    throw invalid(quote(reference), 'must not contain "..": a resource can have several parents');
+  return names;
+}
+
+function homeless(): never {
+  throw new VoltError(Code.FailedPrecondition, "this session has no home folder; name the resource by id or @alias");
 }

@@ -1,13 +1,16 @@
 import { Code, VoltError } from "../errors.js";
 import type { ClientStream } from "../rpc/exchange.js";
 
-/** The writing end of a call whose responses matter only for their errors. */
-export class Sender<Out> {
+/** The writing end of a call whose responses matter only for their errors, and for what the latest says. */
+export class Sender<Out, In = unknown> {
   /** Settles when the node ends the call. */
   readonly ended: Promise<void>;
   #failure: unknown;
 
-  private constructor(private readonly stream: ClientStream<unknown, Out>) {
+  private constructor(
+    private readonly stream: ClientStream<In, Out>,
+    public latest: In,
+  ) {
     this.ended = this.#drain();
     this.ended.catch((error: unknown) => {
       this.#failure = error;
@@ -15,10 +18,11 @@ export class Sender<Out> {
   }
 
   /** Sends the first message, and waits until the node has accepted it. */
-  static async start<Out>(stream: ClientStream<unknown, Out>, first: NoInfer<Out>): Promise<Sender<Out>> {
+  static async start<Out, In>(stream: ClientStream<In, Out>, first: NoInfer<Out>): Promise<Sender<Out, In>> {
     stream.post(first);
-    if (!(await stream.read())) throw endedEarly();
-    return new Sender(stream);
+    const answer = await stream.read();
+    if (!answer) throw endedEarly();
+    return new Sender(stream, answer);
   }
 
   /** Waits while the node is slow. */
@@ -45,7 +49,7 @@ export class Sender<Out> {
   }
 
   async #drain(): Promise<void> {
-    while (await this.stream.read());
+    for (let answer = await this.stream.read(); answer; answer = await this.stream.read()) this.latest = answer;
   }
 }
 

@@ -109,7 +109,7 @@ function typed(
   };
 }
 
-function cancelledBy({ reason }: AbortSignal): VoltError {
+export function cancelledBy({ reason }: AbortSignal): VoltError {
   if (reason instanceof VoltError) return reason;
   const timedOut = (reason as Error | undefined)?.name === "TimeoutError";
   return timedOut

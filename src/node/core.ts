@@ -37,6 +37,7 @@ export interface Surroundings {
 /** The tree, who is there, what they may do, and the call path. Each feature takes the parts that it needs. */
 export interface Core extends Surroundings {
   readonly nodeId: string;
+  readonly ownerId: string;
   readonly tree: Tree;
   readonly editor: ResourceEditor;
   readonly pager: Pager;

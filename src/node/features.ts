@@ -1,4 +1,3 @@
-import { join } from "node:path";
 import { auditRoutes } from "../audit/routes.js";
 import { connectRoute } from "../connections/connect-route.js";
 import { invokeIds } from "../connections/invoke-ids.js";
@@ -7,8 +6,6 @@ import { revocationRoute } from "../credentials/revocation-route.js";
 import { credentialRoutes } from "../credentials/routes.js";
 import { didRoutes } from "../dids/routes.js";
 import { Events } from "../events/events.js";
-import { ContentStore } from "../files/content-store.js";
-import { fileRoutes } from "../files/routes.js";
 import { forwardingRoutes } from "../forwarding/routes.js";
 import { identityRoutes } from "../identity/identity-routes.js";
 import { joinRoutes, type Whereabouts } from "../identity/join-routes.js";
@@ -28,18 +25,19 @@ import { Rooms } from "../synapses/rooms.js";
 import { synapseRoutes } from "../synapses/routes.js";
 import { wireRoutes } from "../wires/routes.js";
 import type { Core } from "./core.js";
+import { type Folders, openFiles } from "./files.js";
 import type { Teardown } from "./teardown.js";
 
 /** Opens each feature, and gives the dispatcher its methods. */
 export async function addFeatures(
   core: Core,
-  dataDir: string,
+  folders: Folders,
   whereabouts: Whereabouts,
   hub: Hub,
   teardown: Teardown,
 ): Promise<void> {
   const { store, tree, dispatcher, limits, log } = core;
-  const contents = teardown.add(await ContentStore.open(join(dataDir, "content"), store, tree, log));
+  const fileRoutes = await openFiles(core, folders, teardown);
   const rooms = teardown.add(new Rooms(store, tree, limits));
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
   const hosting = new Hosting({
@@ -62,7 +60,7 @@ export async function addFeatures(
     ...ruleRoutes(core),
     ...questionRoutes(core),
     ...auditRoutes(core.audit),
-    ...fileRoutes(core, contents, limits),
+    ...fileRoutes,
     ...wireRoutes(core, limits),
     ...synapseRoutes(core, rooms, limits),
     ...serviceRoutes(core, hosting),

@@ -3,6 +3,7 @@ import { pino } from "pino";
 import type { ClientConfig } from "../client/config.js";
 import { leadFrom } from "../client/invitation.js";
 import { invalid, quote, systemCode } from "../errors.js";
+import { indexAllContent } from "../files/content/records.js";
 import { defaultLimits } from "../limits.js";
 import type { ParameterValues } from "../parameters/parameters.js";
 import { Hub } from "../relay/hub/hub.js";
@@ -21,6 +22,9 @@ import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
 import type { NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
+
+/** One for each format of the store after the first. None may ever be removed or moved. */
+const migrations = [indexAllContent];
 
 /** A running node. */
 export interface VoltNode {
@@ -60,13 +64,13 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   await makeDirectory(dataDir).catch((error: unknown) => {
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
   });
-  const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log));
+  const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log, migrations));
   const self = await loadSelf(settings, store);
   const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
   const { dispatcher, parameters } = core;
   const presence = teardown.add(new Presence(core, self, hosts, { dataDir, certsDir }));
   const hub = new Hub(core);
-  await addFeatures(core, dataDir, presence, hub, teardown);
+  await addFeatures(core, { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] }, presence, hub, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);

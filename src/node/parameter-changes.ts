@@ -3,6 +3,7 @@ import { type DescField, type DescMethod, isFieldSet } from "@bufbuild/protobuf"
 import { isVoltDid } from "../crypto/did.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import {
+  type FileQuota,
   PolicyDecision,
   type RelayQuota,
   type VoltParameters,
@@ -11,7 +12,7 @@ import {
 import { type Limits, overLimit } from "../limits.js";
 import { Networks } from "../networks.js";
 import { namesMethod } from "../parameters/method-rates.js";
-import { defaultParameters, type ParameterValues, type Quota } from "../parameters/parameters.js";
+import { defaultParameters, type ParameterValues, type Quota, type StorageQuota } from "../parameters/parameters.js";
 import { checkName } from "../resources/names.js";
 
 /** What a SaveParameters request would change. */
@@ -51,7 +52,8 @@ export function changesIn(given: VoltParameters, mask: readonly string[], curren
         `parameters.${field.name} cannot be changed${flag ? ` while the node runs; start it with ${flag}` : " on this node"}`,
       );
     }
-    changes[key] = key === "relayQuota" ? given.relayQuota.map(quotaOf) : given[key];
+    if (key === "relayQuota") changes[key] = given.relayQuota.map(quotaOf);
+    else changes[key] = key === "fileQuota" ? given.fileQuota.map(storageQuotaOf) : given[key];
   }
   return changes;
 }
@@ -62,6 +64,18 @@ function quotaOf({ identityDid, maxTunnels, maxBytesPerSecond }: RelayQuota): Qu
   return { identityDid, maxTunnels, maxBytesPerSecond: Number(maxBytesPerSecond) };
 }
 
+function storageQuotaOf({ identityDid, maxBytes }: FileQuota): StorageQuota {
+  if (maxBytes === undefined) return { identityDid };
+  if (maxBytes > Number.MAX_SAFE_INTEGER) throw invalid("parameters.file_quota.max_bytes", "must be under 2^53");
+  return { identityDid, maxBytes: Number(maxBytes) };
+}
+
+function checkOneEach(name: string, quotas: readonly { identityDid: string }[]): void {
+  const dids = quotas.map(({ identityDid }) => identityDid);
+  if (new Set(dids).size < dids.length || dids.some((did) => did && !isVoltDid(did)))
+    throw invalid(`parameters.${name}`, "must have one entry for each DID, and at most one with none");
+}
+
 function checkRelayRules({ relayAllow = [], relayDeny = [], relayQuota = [] }: ParameterChanges, limits: Limits): void {
   if (Math.max(relayAllow.length, relayDeny.length, relayQuota.length) > limits.maxRelayRules)
     throw overLimit("the relay would have too many rules", limits, "maxRelayRules");
@@ -70,9 +84,7 @@ function checkRelayRules({ relayAllow = [], relayDeny = [], relayQuota = [] }: P
     if (bad !== undefined)
       throw invalid(`parameters.${name}`, `must hold networks such as 10.0.0.0/8, not ${quote(bad)}`);
   }
-  const dids = relayQuota.map(({ identityDid }) => identityDid);
-  if (new Set(dids).size < dids.length || dids.some((did) => did && !isVoltDid(did)))
-    throw invalid("parameters.relay_quota", "must have one entry for each DID, and at most one with none");
+  checkOneEach("relay_quota", relayQuota);
 }
 
 /** Whether an empty value in a whole copy means "clear it". */
@@ -107,6 +119,9 @@ export function checkChanges(
     throw invalid("parameters.require_authenticate_challenge", "needs an authenticate_challenge");
   }
   checkRelayRules(changes, limits);
+  if (next.fileQuota.length > limits.maxFileQuotas)
+    throw overLimit("there would be too many quotas", limits, "maxFileQuotas");
+  checkOneEach("file_quota", next.fileQuota);
   if (changes.relayOpen && !next.hasRelay) throw invalid("parameters.relay_open", "needs has_relay");
   if (
     changes.httpAddressOverride &&

@@ -34,6 +34,10 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
         ...quota,
         maxBytesPerSecond: BigInt(quota.maxBytesPerSecond),
       })),
+      fileQuota: parameters.current.fileQuota.map(({ identityDid, maxBytes }) => ({
+        identityDid,
+        maxBytes: maxBytes === undefined ? undefined : BigInt(maxBytes),
+      })),
       authenticateChallenge: "",
       id: volt.id,
       name: volt.display_name,

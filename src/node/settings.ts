@@ -26,6 +26,8 @@ export interface NodeSettings {
   readonly via?: readonly (RelayContact | string)[] | undefined;
   /** Opens the node's key, and protects one that has no passphrase yet. A function is asked only if the key has one. */
   readonly passphrase?: string | (() => Promise<string>) | undefined;
+  /** Files and folders that no linked folder may show, besides the node's own. */
+  readonly privatePaths?: readonly string[] | undefined;
   readonly limits?: Partial<Limits> | undefined;
   /** Default: no log. */
   readonly log?: Logger | undefined;

@@ -9,6 +9,12 @@ export interface Quota {
   readonly maxBytesPerSecond: number;
 }
 
+/** A FileQuota, likewise. */
+export interface StorageQuota {
+  readonly identityDid: string;
+  readonly maxBytes?: number | undefined;
+}
+
 /** The fields of VoltParameters that an owner can change while the node runs. */
 export const defaultParameters = {
   authenticateChallenge: "",
@@ -27,15 +33,20 @@ export const defaultParameters = {
   relayAllow: [] as string[],
   relayDeny: [] as string[],
   relayQuota: [] as Quota[],
+  encryptFileStore: false,
+  fileQuota: [] as StorageQuota[],
 };
 
 export type ParameterValues = Readonly<typeof defaultParameters>;
+
+type SaveHook = (tx: Transaction, changes: Partial<ParameterValues>) => void;
 
 /** Only what was changed, so that a later default reaches the rest. */
 const stored = jsonTable<Partial<ParameterValues>>("parameters");
 
 /** The settings in force: the defaults, then what was saved, then this start's flags, then what is saved from now on. */
 export class Parameters {
+  readonly #hooks: SaveHook[] = [];
   #current: ParameterValues;
 
   constructor(
@@ -51,11 +62,17 @@ export class Parameters {
     return this.#current;
   }
 
+  /** The hook runs inside the transaction of each save. */
+  onSave(hook: SaveHook): void {
+    this.#hooks.push(hook);
+  }
+
   save(tx: Transaction, changes: Partial<ParameterValues>): void {
     tx.put(stored, "saved", { ...tx.get(stored, "saved"), ...changes });
     tx.afterCommit(() => {
       this.#current = { ...this.#current, ...changes };
       this.changed();
     });
+    for (const hook of this.#hooks) hook(tx, changes);
   }
 }

@@ -23,6 +23,13 @@ export async function deleteResource(
   const { tree, policy, audit } = parts;
   const target = policy.require(tx, caller, Action.delete, request.resourceId, "resource_id");
   if (target.id === tree.rootId) throw invalid("resource_id", "names the root, which cannot be deleted");
+  if (target.mirrored) {
+    const advice = "delete it there, or with FolderAPI.DeleteEntry";
+    throw new VoltError(
+      Code.FailedPrecondition,
+      `${quote(target.name)} mirrors an entry on the node's disk; ${advice}`,
+    );
+  }
 
   if (request.parentId) {
     const parent = tree.resolve(tx, request.parentId, "parent_id");
@@ -34,7 +41,8 @@ export async function deleteResource(
       return;
     }
   }
-  if (!request.recursive && tree.hasChildren(tx, target.id)) {
+  // Deleting a mirror loses nothing that is not on disk.
+  if (!request.recursive && !target.disk && tree.hasChildren(tx, target.id)) {
     throw new VoltError(
       Code.FailedPrecondition,
       `${quote(target.name)} is not empty; set recursive to delete all that it holds`,

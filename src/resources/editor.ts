@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
+import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { SaveResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { canonicalTerm, hasKind, Kind } from "../kinds.js";
@@ -29,6 +29,8 @@ export interface Additions {
   readonly kinds?: readonly string[];
   /** Boolean attributes to set. */
   readonly flags?: readonly string[];
+  /** Fields that no request has. */
+  readonly record?: Pick<ResourceRecord, "content" | "stat" | "disk">;
 }
 
 type Fields = Pick<ResourceRecord, "name" | "description" | "kinds" | "aliases" | "attributes" | "service">;
@@ -114,7 +116,11 @@ export class ResourceEditor {
     purge: boolean,
     additions: Additions,
   ): Fields {
-    if (resource.store) throw unsupported("resource.store", "resources backed by a disk path");
+    // A resource that was read may be saved back as it is.
+    if (resource.store && resource.store !== before?.disk?.path) {
+      const methods = "SaveSymbolicLink and SaveMirroredLink";
+      throw new VoltError(Code.PermissionDenied, `resource.store can be set only by ${methods}`);
+    }
     if (resource.child.length > 0)
       throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
     // Proto3 cannot tell "leave it" from "clear it". Only a request with the whole resource clears.
@@ -131,6 +137,7 @@ export class ResourceEditor {
       service: service
         ? serviceRecord(service, before?.service, { id, owner: before?.owner ?? caller.principal }, caller)
         : kept?.service,
+      ...additions.record,
     };
   }
 

@@ -116,7 +116,7 @@ export class Placement {
     const newIds = new Map(sources.map(({ id }) => [id, randomUUID() as string]));
     const made: ResourceRecord[] = [];
     for (const source of sources) {
-      const { name, description, kinds, attributes, content } = source;
+      const { name, description, kinds, attributes, content, stat } = source;
       const id = newIds.get(source.id) as string;
       const parents = source === top ? [to.id] : source.parents.flatMap((parent) => newIds.get(parent) ?? []);
       const unhosted = source.service && {
@@ -129,7 +129,7 @@ export class Placement {
       made.push(
         await tree.create(
           tx,
-          { id, name, description, kinds, attributes, content, service, parents, owner: caller.principal },
+          { id, name, description, kinds, attributes, content, stat, service, parents, owner: caller.principal },
           source,
         ),
       );

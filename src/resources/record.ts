@@ -19,6 +19,11 @@ export interface ResourceRecord {
   /** A ServiceDescription in protobuf's JSON form. */
   readonly service?: JsonObject | undefined;
   readonly content?: Content | undefined;
+  readonly stat?: FileStat | undefined;
+  /** Set on a linked or mirrored folder. No save or copy carries it over. */
+  readonly disk?: { readonly path: string; readonly mirrored: boolean } | undefined;
+  /** Set on each entry below a mirrored folder. */
+  readonly mirrored?: { readonly isFolder: boolean; readonly size: number; readonly tag: string } | undefined;
   readonly owner: string;
   /** Empty only for the root. */
   readonly parents: readonly string[];
@@ -28,9 +33,20 @@ export interface ResourceRecord {
 }
 
 export interface Content {
-  /** SHA-256, in hex. */
+  /** SHA-256, in hex. Empty while it is being appended to. */
   readonly hash: string;
   readonly size: number;
+  /** The append file that it is the beginning of. Other content is in a file named by its hash. */
+  readonly file?: string | undefined;
+  /** Stays the same for as long as the content only grows. */
+  readonly run?: string | undefined;
+}
+
+/** What a file system knows of an entry, besides its name and content. */
+export interface FileStat {
+  readonly mode?: number | undefined;
+  readonly modifiedMs?: number | undefined;
+  readonly linkTarget?: string | undefined;
 }
 
 export type ResourceInit = MessageInitShape<typeof ResourceSchema>;
@@ -46,7 +62,8 @@ export function resourceMessage(record: ResourceRecord, nodeId: string, includeP
     alias: [...record.aliases],
     attribute: record.attributes.map((attribute, index) => attributeMessage(attribute, index, record.id)),
     serviceDescription: service,
-    size: BigInt(record.content?.size ?? 0),
+    size: BigInt((record.content ?? record.mirrored)?.size ?? 0),
+    store: record.disk?.path ?? "",
     contentHash: record.content?.hash ?? "",
     owner: record.owner,
     version: BigInt(record.version),

@@ -19,6 +19,7 @@ export const fieldValues = {
   owner: (record) => [record.owner],
   serviceApi: (record) => (record.service?.serviceApi as string[] | undefined) ?? [],
   host: (record) => (record.service ? [String(record.service.hostClientId)] : []),
+  store: (record) => (record.disk ? [comparable(record.disk.path)] : []),
   modified: (record) => [sortable(record.modifiedMs)],
 } satisfies Record<string, (record: ResourceRecord) => readonly string[]>;
 

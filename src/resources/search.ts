@@ -41,7 +41,7 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
     [request.serviceApi, (values) => patternTerm("serviceApi", values)],
     [request.owner, (values) => exactTerm("owner", [...values, ...idsOf(values)])],
     [request.kind, (values) => patternTerm("kind", values)],
-    [request.store, () => anyOf([])],
+    [request.store, (values) => patternTerm("store", values)],
   ];
   const attributeValues = request.attribute.map(({ value }) =>
     value?.value.case === "string" ? value.value.value : "",

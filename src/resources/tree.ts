@@ -59,6 +59,11 @@ export class Tree {
     return reader.get(resources, id);
   }
 
+  /** Every resource. Only a migration may want that. */
+  static async *all(reader: Reader): AsyncIterable<ResourceRecord> {
+    for await (const [, record] of reader.scan(resources, { prefix: "" })) yield record;
+  }
+
   /** Takes an id or "@alias". */
   find(reader: Reader, reference: string): ResourceRecord | undefined {
     if (reference.length > this.limits.maxNameBytes + 1) return undefined;

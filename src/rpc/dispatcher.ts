@@ -69,7 +69,7 @@ export class Dispatcher {
 
     const { maxAnonymousRequestBytes, maxRequestBytes } = this.limits;
     const usualBytes = route.access === "anyone" ? maxAnonymousRequestBytes : maxRequestBytes;
-    const call = new TypedCall(route.method, exchange, route.maxRequestBytes ?? usualBytes);
+    const call = new TypedCall(route.method, exchange, route.maxRequestBytes ?? usualBytes, route.sizeAdvice);
     this.openCalls.add(call);
     try {
       if (call.credentials.relayed) {

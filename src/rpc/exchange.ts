@@ -73,7 +73,7 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   /** Fails pending reads and waits. What is posted before `end` still goes out, if the caller is there. */
   abort(reason: VoltError): void;
   /** Refuses larger requests before they are buffered, where the transport can. */
-  limitRequests?(maxBytes: number): void;
+  limitRequests?(maxBytes: number, advice: string): void;
   /** Ends the call after all that was posted. */
   end(error?: VoltError): void;
 }

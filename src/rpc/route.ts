@@ -62,6 +62,8 @@ interface RouteOptions<A extends Access> {
   readonly access: A;
   /** Overrides the usual limit on one request. */
   readonly maxRequestBytes?: number;
+  /** Ends the refusal of a request that is too large. */
+  readonly sizeAdvice?: string;
   /** It leads to something behind the node, so it is offered where the node's own API is not. */
   readonly isService?: boolean;
 }

@@ -14,8 +14,9 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     private readonly method: DescMethod,
     private readonly exchange: Exchange,
     private readonly maxRequestBytes: number,
+    private readonly sizeAdvice = "",
   ) {
-    exchange.limitRequests?.(maxRequestBytes);
+    exchange.limitRequests?.(maxRequestBytes, sizeAdvice);
   }
 
   get credentials(): Credentials {
@@ -42,8 +43,8 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     const bytes = await this.exchange.read();
     if (bytes === undefined) return undefined;
     if (bytes.length > maxBytes) {
-      const sizes = `${bytes.length} vs ${maxBytes}`;
-      throw new VoltError(Code.ResourceExhausted, `Received message larger than max (${sizes})`);
+      const problem = `Received message larger than max (${bytes.length} vs ${maxBytes})`;
+      throw new VoltError(Code.ResourceExhausted, this.sizeAdvice ? `${problem}; ${this.sizeAdvice}` : problem);
     }
     try {
       return decode(this.method.input, bytes, this.exchange.encoding);

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { mkdir, open, readFile, rename, rm } from "node:fs/promises";
+import { type FileHandle, mkdir, open, readFile, rename, rm } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { systemCode } from "../errors.js";
 
@@ -55,4 +55,14 @@ export async function readIfPresent(path: string): Promise<string | undefined> {
     if (systemCode(error) === "ENOENT") return undefined;
     throw error;
   }
+}
+
+/** Sets whichever is given of an open file's permission bits and time. */
+export async function setStat(
+  handle: FileHandle,
+  { mode, modifiedMs }: { readonly mode?: number | undefined; readonly modifiedMs?: number | undefined },
+): Promise<void> {
+  if (mode !== undefined) await handle.chmod(mode);
+  // The time passes through a float and is cut to microseconds, which could make it the millisecond before.
+  if (modifiedMs !== undefined) await handle.utimes(new Date(), (modifiedMs + 0.002) / 1000);
 }

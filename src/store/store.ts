@@ -9,8 +9,12 @@ import { SharedSnapshot } from "./shared-snapshot.js";
 import { jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
 
-/** Raise this, with a migration in `open`, whenever an older voltmesh would misread what is stored. */
-const formatVersion = 1;
+/**
+ * Takes a store from one format to the next, in one step. A new format is needed whenever an older voltmesh would
+ * misread what is stored. `old` shows the data as it was.
+ */
+export type Migration = (tx: Transaction, old: Reader) => Promise<void>;
+
 const meta = jsonTable<number>("meta");
 
 /** Keeps one commit, and so the wait of its first writer, short. */
@@ -47,7 +51,13 @@ export class Store implements Reader {
     this.#cache = new LRUCache({ maxSize: limits.recordCacheBytes });
   }
 
-  static async open(directory: string, limits: Limits, log: Logger): Promise<Store> {
+  /** The format is 1, and one more for each migration. */
+  static async open(
+    directory: string,
+    limits: Limits,
+    log: Logger,
+    migrations: readonly Migration[] = [],
+  ): Promise<Store> {
     await makeDirectory(directory);
     const db: Database = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer" });
     try {
@@ -60,7 +70,7 @@ export class Store implements Reader {
     }
     const store = new Store(db, limits, log);
     try {
-      await store.write((tx) => stampFormat(tx, directory));
+      await upgrade(store, directory, migrations);
     } catch (error) {
       await store.close();
       throw error;
@@ -209,11 +219,17 @@ export class Store implements Reader {
   }
 }
 
-function stampFormat(tx: Transaction, directory: string): void {
-  const stored = tx.get(meta, "format");
-  if (stored === undefined) tx.put(meta, "format", formatVersion);
-  else if (stored !== formatVersion) {
-    const versions = `has format ${stored}, and this voltmesh reads format ${formatVersion}`;
+async function upgrade(store: Store, directory: string, migrations: readonly Migration[]): Promise<void> {
+  const [stored, latest] = [store.get(meta, "format"), migrations.length + 1];
+  if (stored === undefined) return store.write((tx) => tx.put(meta, "format", latest));
+  if (stored > latest) {
+    const versions = `has format ${stored}, and this voltmesh reads format ${latest}`;
     throw new VoltError(Code.FailedPrecondition, `${directory} ${versions}; upgrade voltmesh`);
+  }
+  for (const migrate of migrations.slice(stored - 1)) {
+    await store.write(async (tx) => {
+      await migrate(tx, store);
+      tx.increment(meta, "format");
+    });
   }
 }

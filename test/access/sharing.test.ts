@@ -158,7 +158,7 @@ test("a guest cannot raise itself by what it saves", async () => {
   );
   await refused(create(bob, "gift", { owner: owner.identityId }), "PermissionDenied", "resource.owner");
   await refused(create(bob, "top", { parent: bob.nodeId }), "PermissionDenied");
-  await refused(create(bob, "disk", { store: "/etc" }), "Unimplemented", "resource.store");
+  await refused(create(bob, "disk", { store: "/etc" }), "PermissionDenied", "resource.store");
 });
 
 test("a deleted resource's shares do not come back with its id", async () => {

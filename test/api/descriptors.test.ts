@@ -66,7 +66,7 @@ test("each message, enum and method is the official client's, apart from the ref
     }
   }
   const theirMessages = referenceOnly.methods.flatMap((name) => [`${name}Request`, `${name}Response`]);
-  const extensions = ["ConnectReceipt", "ConnectRoute", "ContentDigest", "RelayQuota"];
+  const extensions = ["ConnectReceipt", "ConnectRoute", "ContentDigest", "FileQuota", "RelayQuota"];
   expect(additions.sort()).toEqual([...extensions, ...theirMessages].sort());
 });
 

@@ -98,16 +98,6 @@ describe.each(ways)("%s", (way) => {
     }
     expect(Buffer.concat(blocks).equals(content)).toBe(true);
   });
-
-  test("what this node cannot do is refused by name", async () => {
-    const { owner } = await reach(way);
-    const [resourceId, files] = [await createFile(owner, "file", ""), owner.service(FileAPI)];
-    await refused(files.getFileContent({ resourceId, filePath: "a" }), "Unimplemented", "file_path");
-    await refused(owner.files.upload(owner.identityId, Buffer.of(1)), "FailedPrecondition", "not a file");
-    const stream = await files.uploadFile();
-    stream.post({ payload: { case: "start", value: { resourceId, streamingMode: true } } });
-    await refused(stream.read(), "Unimplemented", "streaming_mode");
-  });
 });
 
 test("kill -9 during an upload leaves the old content, and nothing temporary", async () => {

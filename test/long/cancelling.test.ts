@@ -7,7 +7,7 @@ import { runInNewContext } from "node:vm";
 import { ClassicLevel } from "classic-level";
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
+import { AdminAPI, FolderAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
@@ -104,6 +104,10 @@ describe.each(everyWay)("%s", (way) => {
       [
         "Invoke",
         (options) => converse(owner.service(VoltAPI).invoke(options), { token: "t", targetDid: [behind.volt.id] }),
+      ],
+      [
+        "ListEntries",
+        (options) => all(owner.service(FolderAPI).listEntries({ resourceId: owner.identityId }, options)),
       ],
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
       ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],

@@ -4,9 +4,9 @@ import type { Logger } from "pino";
 import { RelayClient, type RelayUser } from "../../client/relay-client.js";
 import { Code, hasCode, messageOf } from "../../errors.js";
 import { onAbort } from "../../rpc/abort.js";
+import { Backoff } from "../../rpc/backoff.js";
 import type { Traffic } from "../../tunnel/link.js";
 import { Attachment, sayHello } from "./attachment.js";
-import { Backoff } from "./backoff.js";
 import { Health } from "./health.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 

@@ -59,8 +59,8 @@ export class GrpcExchange implements Exchange {
     this.#abort.abort(reason);
   }
 
-  limitRequests(maxBytes: number): void {
-    limitMessageSize(this.call, maxBytes);
+  limitRequests(maxBytes: number, advice: string): void {
+    limitMessageSize(this.call, maxBytes, advice);
   }
 
   read(): Promise<Uint8Array | undefined> {

@@ -11,16 +11,23 @@ interface BaseCall {
   maxReceiveMessageSize: number;
 }
 
+const tooLarge = /^Received message [^;]*larger[^;]*$/;
+
 /** The HTTP/2 stream under the first interceptor's call. */
 export function http2StreamOf(call: ServerInterceptingCallInterface): ServerHttp2Stream {
   return (call as unknown as BaseCall).stream;
 }
 
 /** grpc-js has one limit for the whole server. This sets it for one call, before anything is read. */
-export function limitMessageSize(call: ServerInterceptingCallInterface, maxBytes: number): void {
+export function limitMessageSize(call: ServerInterceptingCallInterface, maxBytes: number, advice: string): void {
   const base = call as unknown as BaseCall;
   base.decoder.maxReadMessageLength = maxBytes;
   base.maxReceiveMessageSize = maxBytes;
+  if (!advice) return;
+  // grpc-js sends this refusal itself.
+  const send = call.sendStatus.bind(call);
+  call.sendStatus = (status) =>
+    send(tooLarge.test(status.details) ? { ...status, details: `${status.details}; ${advice}` } : status);
 }
 
 /** The HTTP/2 servers behind a server's ports and connection injectors. */

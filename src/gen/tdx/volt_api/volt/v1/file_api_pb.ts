@@ -4,6 +4,8 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
+import type { File } from "./file_pb.js";
+import { file_tdx_volt_api_volt_v1_file } from "./file_pb.js";
 import type { Status } from "./status_pb.js";
 import { file_tdx_volt_api_volt_v1_status } from "./status_pb.js";
 import type { Message } from "@bufbuild/protobuf";
@@ -12,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/file_api.proto.
  */
 export const file_tdx_volt_api_volt_v1_file_api: GenFile = /*@__PURE__*/
-  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiLQoNQ29udGVudERpZ2VzdBIMCgRzaXplGAEgASgEEg4KBnNoYTI1NhgCIAEoCSI9ChNEb3dubG9hZEZpbGVSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEhEKCWZpbGVfcGF0aBgCIAEoCSKYAQoURG93bmxvYWRGaWxlUmVzcG9uc2USDwoFYmxvY2sYASABKAxIABIuCgZzdGF0dXMYAiABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXNIABI0CgZkaWdlc3QY6AcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdEIJCgdwYXlsb2FkIj8KFUdldEZpbGVDb250ZW50UmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkiVwoWR2V0RmlsZUNvbnRlbnRSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSDwoHY29udGVudBgCIAEoDCJkChVTZXRGaWxlQ29udGVudFJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEhIKCnN0b3JlX25hbWUYAyABKAkSDwoHY29udGVudBgEIAEoDCJGChZTZXRGaWxlQ29udGVudFJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cyKSAQoPVXBsb2FkRmlsZVN0YXJ0EhMKC3Jlc291cmNlX2lkGAEgASgJEhIKCnN0b3JlX25hbWUYAiABKAkSFgoOc3RyZWFtaW5nX21vZGUYAyABKAgSEAoIdHJ1bmNhdGUYBCABKAgSEwoLZWFnZXJfZmx1c2gYBSABKAgSFwoOZGlnZXN0X2ZvbGxvd3MY6AcgASgIIp8BChFVcGxvYWRGaWxlUmVxdWVzdBI2CgVzdGFydBgBIAEoCzIlLnRkeC52b2x0X2FwaS52b2x0LnYxLlVwbG9hZEZpbGVTdGFydEgAEg8KBWJsb2NrGAIgASgMSAASNgoGZGlnZXN0GOgHIAEoCzIjLnRkeC52b2x0X2FwaS52b2x0LnYxLkNvbnRlbnREaWdlc3RIAEIJCgdwYXlsb2FkImEKElVwbG9hZEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSEAoIYmFja19vZmYYAiABKAgSCwoDYWNrGAMgASgNMrEDCgdGaWxlQVBJEmcKDERvd25sb2FkRmlsZRIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkRvd25sb2FkRmlsZVJlcXVlc3QaKi50ZHgudm9sdF9hcGkudm9sdC52MS5Eb3dubG9hZEZpbGVSZXNwb25zZTABEmsKDkdldEZpbGVDb250ZW50EisudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RmlsZUNvbnRlbnRSZXF1ZXN0GiwudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RmlsZUNvbnRlbnRSZXNwb25zZRJrCg5TZXRGaWxlQ29udGVudBIrLnRkeC52b2x0X2FwaS52b2x0LnYxLlNldEZpbGVDb250ZW50UmVxdWVzdBosLnRkeC52b2x0X2FwaS52b2x0LnYxLlNldEZpbGVDb250ZW50UmVzcG9uc2USYwoKVXBsb2FkRmlsZRInLnRkeC52b2x0X2FwaS52b2x0LnYxLlVwbG9hZEZpbGVSZXF1ZXN0GigudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVJlc3BvbnNlKAEwAWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_status]);
+  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiLQoNQ29udGVudERpZ2VzdBIMCgRzaXplGAEgASgEEg4KBnNoYTI1NhgCIAEoCSKjAQoTRG93bmxvYWRGaWxlUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSDwoGb2Zmc2V0GOgHIAEoBBIPCgZsZW5ndGgY6QcgASgEEg8KBmlmX3RhZxjqByABKAkSDwoGZm9sbG93GOsHIAEoCBIRCghkZXNjcmliZRjsByABKAgSDQoEaGFzaBjtByABKAgiwwEKFERvd25sb2FkRmlsZVJlc3BvbnNlEg8KBWJsb2NrGAEgASgMSAASLgoGc3RhdHVzGAIgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASNAoGZGlnZXN0GOgHIAEoCzIjLnRkeC52b2x0X2FwaS52b2x0LnYxLkNvbnRlbnREaWdlc3QSKQoEZmlsZRjpByABKAsyGi50ZHgudm9sdF9hcGkudm9sdC52MS5GaWxlQgkKB3BheWxvYWQiRwoOR2V0RmlsZVJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEg0KBGhhc2gY6AcgASgIImkKD0dldEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSKAoEZmlsZRgCIAEoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUimwEKGUdldEZpbGVEZXNjZW5kYW50c1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEhEKCWV4dGVuc2lvbhgDIAEoCRIUCgxmb2xkZXJzX29ubHkYBCABKAgSFQoNZGVzY2VuZGFudF9pZBgFIAEoCRIWCg5pbmNsdWRlX2hpZGRlbhgGIAEoCCJ6ChpHZXRGaWxlRGVzY2VuZGFudHNSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSLgoKZGVzY2VuZGFudBgCIAMoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUiPwoVR2V0RmlsZUNvbnRlbnRSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEhEKCWZpbGVfcGF0aBgCIAEoCSJXChZHZXRGaWxlQ29udGVudFJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIPCgdjb250ZW50GAIgASgMImQKFVNldEZpbGVDb250ZW50UmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEgoKc3RvcmVfbmFtZRgDIAEoCRIPCgdjb250ZW50GAQgASgMIkYKFlNldEZpbGVDb250ZW50UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzIrQCCg9VcGxvYWRGaWxlU3RhcnQSEwoLcmVzb3VyY2VfaWQYASABKAkSEgoKc3RvcmVfbmFtZRgCIAEoCRIWCg5zdHJlYW1pbmdfbW9kZRgDIAEoCBIQCgh0cnVuY2F0ZRgEIAEoCBITCgtlYWdlcl9mbHVzaBgFIAEoCBIXCg5kaWdlc3RfZm9sbG93cxjoByABKAgSNgoIZXhwZWN0ZWQY6QcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdBISCglyZXN1bWFibGUY6gcgASgIEhIKCWZpbGVfcGF0aBjrByABKAkSEgoEbW9kZRjsByABKA1IAIgBARIWCghtb2RpZmllZBjtByABKARIAYgBAUIHCgVfbW9kZUILCglfbW9kaWZpZWQinwEKEVVwbG9hZEZpbGVSZXF1ZXN0EjYKBXN0YXJ0GAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVN0YXJ0SAASDwoFYmxvY2sYAiABKAxIABI2CgZkaWdlc3QY6AcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdEgAQgkKB3BheWxvYWQinQEKElVwbG9hZEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSEAoIYmFja19vZmYYAiABKAgSCwoDYWNrGAMgASgNEg8KBm9mZnNldBjoByABKAQSKQoEZmlsZRjpByABKAsyGi50ZHgudm9sdF9hcGkudm9sdC52MS5GaWxlMoIFCgdGaWxlQVBJEmcKDERvd25sb2FkRmlsZRIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkRvd25sb2FkRmlsZVJlcXVlc3QaKi50ZHgudm9sdF9hcGkudm9sdC52MS5Eb3dubG9hZEZpbGVSZXNwb25zZTABElYKB0dldEZpbGUSJC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlUmVxdWVzdBolLnRkeC52b2x0X2FwaS52b2x0LnYxLkdldEZpbGVSZXNwb25zZRJ3ChJHZXRGaWxlRGVzY2VuZGFudHMSLy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlRGVzY2VuZGFudHNSZXF1ZXN0GjAudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RmlsZURlc2NlbmRhbnRzUmVzcG9uc2USawoOR2V0RmlsZUNvbnRlbnQSKy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlcXVlc3QaLC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlc3BvbnNlEmsKDlNldEZpbGVDb250ZW50EisudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXF1ZXN0GiwudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXNwb25zZRJjCgpVcGxvYWRGaWxlEicudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVJlcXVlc3QaKC50ZHgudm9sdF9hcGkudm9sdC52MS5VcGxvYWRGaWxlUmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_file, file_tdx_volt_api_volt_v1_status]);
 
 /**
  * Extension: what a transfer should add up to.
@@ -56,11 +58,53 @@ export type DownloadFileRequest = Message<"tdx.volt_api.volt.v1.DownloadFileRequ
   resourceId: string;
 
   /**
-   * For linked folders; refused.
+   * If the resource is a folder, the file below it.
    *
    * @generated from field: string file_path = 2;
    */
   filePath: string;
+
+  /**
+   * Extension: the first byte to send. Past the end is OUT_OF_RANGE.
+   *
+   * @generated from field: uint64 offset = 1000;
+   */
+  offset: bigint;
+
+  /**
+   * Extension: the most bytes to send; 0 for all.
+   *
+   * @generated from field: uint64 length = 1001;
+   */
+  length: bigint;
+
+  /**
+   * Extension: ABORTED unless the content that had this `File.tag` is still how the file begins.
+   *
+   * @generated from field: string if_tag = 1002;
+   */
+  ifTag: string;
+
+  /**
+   * Extension: goes on sending what is appended. ABORTED if the file is replaced or cut short.
+   *
+   * @generated from field: bool follow = 1003;
+   */
+  follow: boolean;
+
+  /**
+   * Extension: sends `file` before the first block, and again when its tag changes.
+   *
+   * @generated from field: bool describe = 1004;
+   */
+  describe: boolean;
+
+  /**
+   * Extension: fills in that file's `sha256`, even if all of it must be read for that.
+   *
+   * @generated from field: bool hash = 1005;
+   */
+  hash: boolean;
 };
 
 /**
@@ -94,11 +138,18 @@ export type DownloadFileResponse = Message<"tdx.volt_api.volt.v1.DownloadFileRes
   } | { case: undefined; value?: undefined };
 
   /**
-   * Extension: comes with an OK status.
+   * Extension: of the whole file. Comes with an OK status, if it is known.
    *
    * @generated from field: tdx.volt_api.volt.v1.ContentDigest digest = 1000;
    */
   digest?: ContentDigest | undefined;
+
+  /**
+   * Extension: with no payload, if `describe` was set.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.File file = 1001;
+   */
+  file?: File | undefined;
 };
 
 /**
@@ -107,6 +158,143 @@ export type DownloadFileResponse = Message<"tdx.volt_api.volt.v1.DownloadFileRes
  */
 export const DownloadFileResponseSchema: GenMessage<DownloadFileResponse> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_file_api, 2);
+
+/**
+ * Names the file or folder to describe.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetFileRequest
+ */
+export type GetFileRequest = Message<"tdx.volt_api.volt.v1.GetFileRequest"> & {
+  /**
+   * An id or "@alias".
+   *
+   * @generated from field: string resource_id = 1;
+   */
+  resourceId: string;
+
+  /**
+   * If the resource is a folder, a file or folder below it.
+   *
+   * @generated from field: string file_path = 2;
+   */
+  filePath: string;
+
+  /**
+   * Extension: fills in `sha256`, even if all of the file must be read for that.
+   *
+   * @generated from field: bool hash = 1000;
+   */
+  hash: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetFileRequest.
+ * Use `create(GetFileRequestSchema)` to create a new message.
+ */
+export const GetFileRequestSchema: GenMessage<GetFileRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 3);
+
+/**
+ * Its description.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetFileResponse
+ */
+export type GetFileResponse = Message<"tdx.volt_api.volt.v1.GetFileResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.File file = 2;
+   */
+  file?: File | undefined;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetFileResponse.
+ * Use `create(GetFileResponseSchema)` to create a new message.
+ */
+export const GetFileResponseSchema: GenMessage<GetFileResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 4);
+
+/**
+ * Names the folder to list, and what to keep of it.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetFileDescendantsRequest
+ */
+export type GetFileDescendantsRequest = Message<"tdx.volt_api.volt.v1.GetFileDescendantsRequest"> & {
+  /**
+   * An id or "@alias".
+   *
+   * @generated from field: string resource_id = 1;
+   */
+  resourceId: string;
+
+  /**
+   * A folder below that resource.
+   *
+   * @generated from field: string file_path = 2;
+   */
+  filePath: string;
+
+  /**
+   * Only files with this one: "json", ".json" or "volt:ext:json".
+   *
+   * @generated from field: string extension = 3;
+   */
+  extension: string;
+
+  /**
+   * @generated from field: bool folders_only = 4;
+   */
+  foldersOnly: boolean;
+
+  /**
+   * Only this resource, if it lies below.
+   *
+   * @generated from field: string descendant_id = 5;
+   */
+  descendantId: string;
+
+  /**
+   * Also names that begin with ".", and what such folders hold.
+   *
+   * @generated from field: bool include_hidden = 6;
+   */
+  includeHidden: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetFileDescendantsRequest.
+ * Use `create(GetFileDescendantsRequestSchema)` to create a new message.
+ */
+export const GetFileDescendantsRequestSchema: GenMessage<GetFileDescendantsRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 5);
+
+/**
+ * The listing.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetFileDescendantsResponse
+ */
+export type GetFileDescendantsResponse = Message<"tdx.volt_api.volt.v1.GetFileDescendantsResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: repeated tdx.volt_api.volt.v1.File descendant = 2;
+   */
+  descendant: File[];
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetFileDescendantsResponse.
+ * Use `create(GetFileDescendantsResponseSchema)` to create a new message.
+ */
+export const GetFileDescendantsResponseSchema: GenMessage<GetFileDescendantsResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 6);
 
 /**
  * Names the file to read.
@@ -122,7 +310,7 @@ export type GetFileContentRequest = Message<"tdx.volt_api.volt.v1.GetFileContent
   resourceId: string;
 
   /**
-   * For linked folders; refused.
+   * If the resource is a folder, the file below it.
    *
    * @generated from field: string file_path = 2;
    */
@@ -134,7 +322,7 @@ export type GetFileContentRequest = Message<"tdx.volt_api.volt.v1.GetFileContent
  * Use `create(GetFileContentRequestSchema)` to create a new message.
  */
 export const GetFileContentRequestSchema: GenMessage<GetFileContentRequest> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 3);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 7);
 
 /**
  * The whole content.
@@ -158,7 +346,7 @@ export type GetFileContentResponse = Message<"tdx.volt_api.volt.v1.GetFileConten
  * Use `create(GetFileContentResponseSchema)` to create a new message.
  */
 export const GetFileContentResponseSchema: GenMessage<GetFileContentResponse> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 4);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 8);
 
 /**
  * A file and its new content.
@@ -174,7 +362,7 @@ export type SetFileContentRequest = Message<"tdx.volt_api.volt.v1.SetFileContent
   resourceId: string;
 
   /**
-   * For linked folders; refused.
+   * If the resource is a folder, the file below it.
    *
    * @generated from field: string file_path = 2;
    */
@@ -198,7 +386,7 @@ export type SetFileContentRequest = Message<"tdx.volt_api.volt.v1.SetFileContent
  * Use `create(SetFileContentRequestSchema)` to create a new message.
  */
 export const SetFileContentRequestSchema: GenMessage<SetFileContentRequest> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 5);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 9);
 
 /**
  * Sent once the content is on disk.
@@ -217,7 +405,7 @@ export type SetFileContentResponse = Message<"tdx.volt_api.volt.v1.SetFileConten
  * Use `create(SetFileContentResponseSchema)` to create a new message.
  */
 export const SetFileContentResponseSchema: GenMessage<SetFileContentResponse> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 6);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 10);
 
 /**
  * Opens an upload.
@@ -240,21 +428,21 @@ export type UploadFileStart = Message<"tdx.volt_api.volt.v1.UploadFileStart"> & 
   storeName: string;
 
   /**
-   * Writing in place; refused.
+   * Appends to the file, where readers see it grow.
    *
    * @generated from field: bool streaming_mode = 3;
    */
   streamingMode: boolean;
 
   /**
-   * Only matters with `streaming_mode`.
+   * In `streaming_mode`, empties the file first.
    *
    * @generated from field: bool truncate = 4;
    */
   truncate: boolean;
 
   /**
-   * Only matters with `streaming_mode`.
+   * In `streaming_mode`, each block is on disk before its `ack`.
    *
    * @generated from field: bool eager_flush = 5;
    */
@@ -266,6 +454,41 @@ export type UploadFileStart = Message<"tdx.volt_api.volt.v1.UploadFileStart"> & 
    * @generated from field: bool digest_follows = 1000;
    */
   digestFollows: boolean;
+
+  /**
+   * Extension: the upload counts only if this is what it adds up to.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.ContentDigest expected = 1001;
+   */
+  expected?: ContentDigest | undefined;
+
+  /**
+   * Extension: needs `expected`. What arrives is kept, for the same caller, file and digest.
+   *
+   * @generated from field: bool resumable = 1002;
+   */
+  resumable: boolean;
+
+  /**
+   * Extension: if the resource is a folder, the file below it.
+   *
+   * @generated from field: string file_path = 1003;
+   */
+  filePath: string;
+
+  /**
+   * Extension: the file's permission bits. Without it they stay.
+   *
+   * @generated from field: optional uint32 mode = 1004;
+   */
+  mode?: number | undefined;
+
+  /**
+   * Extension: the file's time, in milliseconds since 1970.
+   *
+   * @generated from field: optional uint64 modified = 1005;
+   */
+  modified?: bigint | undefined;
 };
 
 /**
@@ -273,7 +496,7 @@ export type UploadFileStart = Message<"tdx.volt_api.volt.v1.UploadFileStart"> & 
  * Use `create(UploadFileStartSchema)` to create a new message.
  */
 export const UploadFileStartSchema: GenMessage<UploadFileStart> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 7);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 11);
 
 /**
  * One step of an upload.
@@ -312,7 +535,7 @@ export type UploadFileRequest = Message<"tdx.volt_api.volt.v1.UploadFileRequest"
  * Use `create(UploadFileRequestSchema)` to create a new message.
  */
 export const UploadFileRequestSchema: GenMessage<UploadFileRequest> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 8);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 12);
 
 /**
  * Progress, or with `status` the outcome.
@@ -333,11 +556,25 @@ export type UploadFileResponse = Message<"tdx.volt_api.volt.v1.UploadFileRespons
   backOff: boolean;
 
   /**
-   * Blocks received so far, not yet on disk. Skipped while the client is not reading.
+   * Blocks received so far, maybe not yet on disk. Skipped while the client is not reading.
    *
    * @generated from field: uint32 ack = 3;
    */
   ack: number;
+
+  /**
+   * Extension: first, the bytes to skip if `resumable`. In `streaming_mode`, the size on disk.
+   *
+   * @generated from field: uint64 offset = 1000;
+   */
+  offset: bigint;
+
+  /**
+   * Extension: comes with an OK status.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.File file = 1001;
+   */
+  file?: File | undefined;
 };
 
 /**
@@ -345,10 +582,13 @@ export type UploadFileResponse = Message<"tdx.volt_api.volt.v1.UploadFileRespons
  * Use `create(UploadFileResponseSchema)` to create a new message.
  */
 export const UploadFileResponseSchema: GenMessage<UploadFileResponse> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_volt_v1_file_api, 9);
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 13);
 
 /**
- * Reads and replaces the content of file resources. Make the resource first, with SaveResource.
+ * Reads and writes the content of files.
+ *
+ * A request names a file by its own resource, or by a folder's resource and a `file_path` below it. That path is
+ * relative, has "/" between names and no "..". A write by path makes the file, and the folders above it.
  *
  * @generated from service tdx.volt_api.volt.v1.FileAPI
  */
@@ -362,6 +602,26 @@ export const FileAPI: GenService<{
     methodKind: "server_streaming";
     input: typeof DownloadFileRequestSchema;
     output: typeof DownloadFileResponseSchema;
+  },
+  /**
+   * Describes one file or folder.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.FileAPI.GetFile
+   */
+  getFile: {
+    methodKind: "unary";
+    input: typeof GetFileRequestSchema;
+    output: typeof GetFileResponseSchema;
+  },
+  /**
+   * Describes all that the caller may read below a folder, each folder before what it holds.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.FileAPI.GetFileDescendants
+   */
+  getFileDescendants: {
+    methodKind: "unary";
+    input: typeof GetFileDescendantsRequestSchema;
+    output: typeof GetFileDescendantsResponseSchema;
   },
   /**
    * Returns up to 64 MiB of content in one message.
@@ -386,6 +646,11 @@ export const FileAPI: GenService<{
   /**
    * The client sends `start`, then blocks, then half-closes. The node answers `start` and blocks with `ack`.
    * It replaces the content in one step, and ends the stream cleanly only once that is on disk.
+   *
+   * In `streaming_mode` it appends instead, and what has arrived stays however the call ends.
+   *
+   * Extension: with `resumable`, the client waits for the first answer, and sends the content from its `offset`.
+   * If the node has all of it already, that answer has `status` too, and is the last.
    *
    * @generated from rpc tdx.volt_api.volt.v1.FileAPI.UploadFile
    */

@@ -1,0 +1,82 @@
+import type { Command } from "commander";
+import type { VoltClient } from "../client/client.js";
+import { Code, hasCode, invalid, messageOf, VoltError } from "../errors.js";
+import { emit, emitJson, printable, tell } from "./output.js";
+import { addressOf, takesPaths } from "./remote-path.js";
+import { withClient } from "./session.js";
+import { LocalSide } from "./transfer/local-side.js";
+import { RemoteSide } from "./transfer/remote-side.js";
+import { interruption, type RetryFlag, report, requireComplete, retryOption, withSetting } from "./transfer/setting.js";
+import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";
+import { SourceWatch } from "./transfer/watch.js";
+
+interface SyncOptions extends RetryFlag {
+  readonly pull?: boolean;
+  readonly delete?: boolean;
+  readonly dryRun?: boolean;
+  readonly watch?: boolean;
+  readonly checksum?: boolean;
+  readonly verbose?: boolean;
+}
+
+export function addSyncCommand(program: Command): void {
+  program
+    .command("sync")
+    .description("make a folder on the node hold what a local one does, or with --pull the other way round")
+    .argument("<from>", "a local folder; with --pull, one on the node")
+    .argument("<to>", "a folder on the node; with --pull, a local one. It is made if it is missing")
+    .option("--pull", "copy from the node")
+    .option("--delete", "delete what <from> does not have")
+    .option("-n, --dry-run", "print what would change, and change nothing")
+    .option("--watch", "go on as <from> changes, until Ctrl-C")
+    .option("--checksum", "compare content even where size and time agree")
+    .option("-v, --verbose", "print each change")
+    .addOption(retryOption())
+    .action((from: string, to: string, options: SyncOptions, command: Command) =>
+      withClient(command, (client, json) => sync(client, from, to, options, json)),
+    );
+}
+
+async function sync(client: VoltClient, from: string, to: string, options: SyncOptions, json: boolean): Promise<void> {
+  const { pull, dryRun, checksum } = options;
+  // An unset shell variable must not cost someone all that is in their home.
+  if (!from || !to)
+    throw invalid("each folder", 'must be named; "." is your home, or the local folder that you are in');
+  if (dryRun && options.watch) throw invalid("--dry-run", "cannot go with --watch");
+  const [localPath, remotePath] = pull ? [to, from] : [from, to];
+  if (!(await takesPaths(client))) throw new VoltError(Code.Unimplemented, "this node cannot sync folders; upgrade it");
+  const address = await addressOf(client, remotePath, !pull);
+  const signal = interruption();
+  const watch = options.watch ? new SourceWatch() : undefined;
+  const print = (action: Action, path: string): Promise<void> =>
+    json ? emitJson({ action, path }) : emit(`${action.padEnd(7)}${printable(path || ".")}\n`);
+
+  const pass = (isFirst: boolean): Promise<Outcome> =>
+    withSetting({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (setting) => {
+      const local = new LocalSide(localPath, signal, pull ? undefined : watch?.onFolder);
+      const remote = new RemoteSide(client, address, remotePath, setting);
+      const onChange = dryRun || options.verbose ? print : undefined;
+      const choices = { ...setting, deletes: options.delete, dryRun, checksum, onChange };
+      const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
+      await transfer.run();
+      const { copied, deleted } = transfer.outcome;
+      if (isFirst || copied + deleted > 0) await report(transfer.outcome, setting, json, { dry_run: dryRun });
+      return transfer.outcome;
+    });
+
+  if (!watch) return requireComplete(await pass(true));
+  try {
+    for (let isFirst = true; !signal.aborted; isFirst = false) {
+      const startMs = performance.now();
+      const outcome = await pass(isFirst).catch((error: unknown) => {
+        if (signal.aborted) return undefined;
+        if (isFirst || hasCode(error, Code.Unauthenticated) || hasCode(error, Code.Unavailable)) throw error;
+        return void tell(`voltmesh: ${messageOf(error)}`);
+      });
+      if (isFirst && outcome) tell("Watching for changes. Ctrl-C stops it.");
+      await watch.next(signal, outcome?.copied === 0 ? performance.now() - startMs : 0, outcome?.failed !== 0);
+    }
+  } finally {
+    watch.close();
+  }
+}

@@ -1,0 +1,70 @@
+// What the commands that move content share: their flags, how they are interrupted, and how they report.
+import { setMaxListeners } from "node:events";
+import { Option } from "commander";
+import type { RetryOptions } from "../../client/patience.js";
+import { Code, VoltError } from "../../errors.js";
+import { parseDuration } from "../arguments.js";
+import { bytesText, emitJson, tell } from "../output.js";
+import { Progress } from "./progress.js";
+import type { Outcome } from "./transfer.js";
+
+export interface RetryFlag {
+  /** In seconds. */
+  readonly retry?: number;
+}
+
+export interface Setting extends RetryOptions {
+  readonly signal: AbortSignal;
+  readonly progress: Progress;
+}
+
+const defaultRetrySeconds = 300;
+
+export function retryOption(): Option {
+  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser((text) =>
+    text === "0" ? 0 : parseDuration(text),
+  );
+}
+
+const interrupted = new AbortController();
+const interrupt = (): void => interrupted.abort(new VoltError(Code.Cancelled, "interrupted"));
+
+/** Turns the first Ctrl-C into an error, so that what is half done is cleared away or kept in good order. */
+export function interruption(): AbortSignal {
+  setMaxListeners(0, interrupted.signal);
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.off(signal, interrupt).once(signal, interrupt);
+  return interrupted.signal;
+}
+
+/** Runs work that shows its progress. */
+export async function withSetting<T>(
+  { retry = defaultRetrySeconds }: RetryFlag,
+  work: (setting: Setting) => Promise<T>,
+): Promise<T> {
+  const [signal, progress] = [interruption(), new Progress()];
+  return work({ signal, progress, retryMs: 1000 * retry, onRetry: progress.onRetry }).finally(() => progress.close());
+}
+
+/** Says how a transfer went. */
+export async function report(
+  outcome: Outcome,
+  { progress }: Setting,
+  json: boolean,
+  more: { readonly dry_run?: boolean; readonly id?: string; readonly path?: string } = {},
+): Promise<void> {
+  const { copied, unchanged, deleted } = outcome;
+  progress.close();
+  if (json) return emitJson({ ...more, ...outcome, content_bytes: progress.movedBytes });
+  const counts = [`${copied} ${copied === 1 ? "file" : "files"}`, `${unchanged} unchanged`];
+  if (deleted > 0) counts.push(`${deleted} ${more.dry_run ? "to delete" : "deleted"}`);
+  tell(
+    more.dry_run
+      ? `Would copy ${counts.join(", ")}.`
+      : `Copied ${counts.join(", ")}; ${bytesText(progress.movedBytes)} of content moved.`,
+  );
+}
+
+export function requireComplete({ failed }: Outcome): void {
+  if (failed > 0)
+    throw new VoltError(Code.Aborted, `${failed} ${failed === 1 ? "entry" : "entries"} failed, as told above`);
+}

@@ -1,0 +1,48 @@
+// What the store knows about file content, and how that follows the tree.
+import type { Content, ResourceRecord } from "../../resources/record.js";
+import { type Change, Tree } from "../../resources/tree.js";
+import type { Migration } from "../../store/store.js";
+import { jsonTable, keyOf } from "../../store/table.js";
+import type { Transaction } from "../../store/transaction.js";
+import type { Tail } from "./stored-file.js";
+
+/** How many resources have their content in each file. */
+export const referenceCounts = jsonTable<number>("content-references");
+/** Files that may have no resource. The sweep looks only at these, never at the whole folder. */
+export const suspects = jsonTable<0>("content-suspects");
+/** By hash, owner and resource id. Content that is being appended to is under the empty hash. */
+export const holders = jsonTable<Content>("content-holders");
+/** The bytes of content that each identity owns. */
+export const usage = jsonTable<number>("content-usage", { cached: true });
+/** How much of each append file counts. Only an encrypted one has a tail. */
+export const appendFiles = jsonTable<{ readonly size: number; readonly tail?: Tail | undefined }>("append-files");
+/** Has "all" while every file is encrypted. */
+export const encryptedMark = jsonTable<true>("content-encrypted", { cached: true });
+
+export function fileNameOf({ file, hash }: Content): string {
+  return file ?? hash;
+}
+
+/** Keeps `holders` and `usage` in step with a change. */
+export function indexContent(tx: Transaction, { before, after }: Change): void {
+  if (before?.content === after?.content && before?.owner === after?.owner) return;
+  const holderKey = ({ id, owner }: ResourceRecord, { hash }: Content): string => keyOf(hash, owner, id);
+  const charge = (owner: string, bytes: number): void => {
+    const total = (tx.get(usage, owner) ?? 0) + bytes;
+    if (total > 0) tx.put(usage, owner, total);
+    else tx.delete(usage, owner);
+  };
+  if (before?.content) {
+    tx.delete(holders, holderKey(before, before.content));
+    charge(before.owner, -before.content.size);
+  }
+  if (after?.content) {
+    tx.put(holders, holderKey(after, after.content), after.content);
+    charge(after.owner, after.content.size);
+  }
+}
+
+/** Format 1 had neither of those tables. */
+export const indexAllContent: Migration = async (tx, old) => {
+  for await (const record of Tree.all(old)) indexContent(tx, { before: undefined, after: record });
+};

@@ -1,0 +1,75 @@
+import { isAbsolute, resolve } from "node:path";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { Audit } from "../../audit/audit.js";
+import { invalid, quote } from "../../errors.js";
+import {
+  type SaveResourceRequest,
+  type SaveResourceResponseSchema,
+  VoltAPI,
+} from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { Kind } from "../../kinds.js";
+import { Action } from "../../policy/actions.js";
+import type { ResourceParts } from "../../resources/routes.js";
+import { untilAborted } from "../../rpc/abort.js";
+import { type Call, type Route, unary } from "../../rpc/route.js";
+import { type Disks, diskError } from "./disks.js";
+import type { Mirrors } from "./mirrors.js";
+
+interface Parts extends ResourceParts {
+  readonly disks: Disks;
+  readonly mirrors: Mirrors;
+  readonly audit: Audit;
+  /** Runs after each commit that may have taken access away. */
+  readonly changed: () => void;
+}
+
+/** The only two calls that tie a resource to a path on the node's disk. */
+export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit, changed }: Parts): Route[] {
+  async function checked(path: string): Promise<string> {
+    if (!isAbsolute(path) || path.includes("\0"))
+      throw invalid("resource.store", "must be the absolute path of a folder on the node's machine");
+    await (await disks.openRoot(resolve(path)).catch(diskError(path))).close();
+    return resolve(path);
+  }
+
+  async function save(
+    request: SaveResourceRequest,
+    { caller, signal }: Call,
+    mirrored: boolean,
+  ): Promise<MessageInitShape<typeof SaveResourceResponseSchema>> {
+    const { resource, create } = request;
+    if (!resource) throw invalid("resource", "is required");
+    const given = resource.store || create ? await checked(resource.store) : undefined;
+    const saved = await store.write(async (tx) => {
+      const before = create ? undefined : policy.require(tx, caller, Action.write, resource.id, "resource.id");
+      // Or a path could be hung on a folder that is already shared.
+      if (before && before.disk?.mirrored !== mirrored)
+        throw invalid("resource.id", "must name a resource that this method made, unless create is set");
+      const path = given ?? before?.disk?.path ?? "";
+      const additions = {
+        kinds: [Kind.folder, mirrored ? Kind.mirroredFolder : Kind.linkedFolder],
+        record: { disk: { path, mirrored } },
+      };
+      const record = await editor.save(tx, caller, { ...request, resource: { ...resource, store: "" } }, additions);
+      tx.afterCommit(changed);
+      audit.record(
+        tx,
+        "privileged",
+        caller,
+        `${mirrored ? "mirrored" : "linked"} ${quote(path)} as ${quote(record.id)}`,
+      );
+      return record;
+    });
+    await untilAborted(signal, mirrors.refresh(saved.id, saved.id).catch(diskError(saved.disk?.path ?? "")));
+    return { resource: tree.message(saved, true) };
+  }
+
+  return [
+    unary(VoltAPI.method.saveSymbolicLink, { access: { privilege: "volt:save-symbolic-link" } }, (request, call) =>
+      save(request, call, false),
+    ),
+    unary(VoltAPI.method.saveMirroredLink, { access: { privilege: "volt:save-mirrored-link" } }, (request, call) =>
+      save(request, call, true),
+    ),
+  ];
+}

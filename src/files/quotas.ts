@@ -1,0 +1,50 @@
+import { Code, VoltError } from "../errors.js";
+import type { Parameters } from "../parameters/parameters.js";
+import type { Change, Tree } from "../resources/tree.js";
+import type { Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { usage } from "./content/records.js";
+
+interface Parts {
+  readonly tree: Tree;
+  readonly parameters: Parameters;
+  readonly ownerId: string;
+}
+
+/** How much content each identity may own. Make it after the content files, whose counts it reads. */
+export class Quotas {
+  constructor(private readonly parts: Parts) {
+    parts.tree.onChange((tx, change) => this.#check(tx, change));
+  }
+
+  maxBytesOf(principal: string): number | undefined {
+    const { fileQuota } = this.parts.parameters.current;
+    const entryOf = (did: string): (typeof fileQuota)[number] | undefined =>
+      fileQuota.find(({ identityDid }) => identityDid === did);
+    return (entryOf(principal) ?? (principal === this.parts.ownerId ? undefined : entryOf("")))?.maxBytes;
+  }
+
+  usedBytesOf(reader: Reader, principal: string): number {
+    return reader.get(usage, principal) ?? 0;
+  }
+
+  /** Whether the identity would be within its quota with this much more. Using less is always allowed. */
+  allows(reader: Reader, principal: string, moreBytes: number): boolean {
+    const maxBytes = this.maxBytesOf(principal);
+    return maxBytes === undefined || moreBytes <= 0 || this.usedBytesOf(reader, principal) + moreBytes <= maxBytes;
+  }
+
+  refusal(principal: string): VoltError {
+    const limit = `file_quota is ${this.maxBytesOf(principal)} bytes`;
+    const advice = "delete some files, or ask the node's owner for more";
+    return new VoltError(Code.ResourceExhausted, `the file's owner would have too much: ${limit}; ${advice}`);
+  }
+
+  /** In the tree itself, so that copies and appends meet it too. */
+  #check(tx: Transaction, { before, after }: Change): void {
+    if (!after?.content) return;
+    const had = before?.owner === after.owner ? (before.content?.size ?? 0) : 0;
+    const maxBytes = after.content.size > had ? this.maxBytesOf(after.owner) : undefined;
+    if (maxBytes !== undefined && this.usedBytesOf(tx, after.owner) > maxBytes) throw this.refusal(after.owner);
+  }
+}

@@ -1,0 +1,56 @@
+import { join, resolve } from "node:path";
+import { Appends } from "../files/content/appends.js";
+import { ContentFiles } from "../files/content/content-files.js";
+import { ContentStore } from "../files/content/content-store.js";
+import { Encryption } from "../files/content/encryption.js";
+import { Reservations } from "../files/content/reservations.js";
+import { Uploads } from "../files/content/uploads.js";
+import { Disks } from "../files/disk/disks.js";
+import { linkRoutes } from "../files/disk/link-routes.js";
+import { Mirrors } from "../files/disk/mirrors.js";
+import { folderRoutes } from "../files/folder-routes.js";
+import { Quotas } from "../files/quotas.js";
+import { readRoutes } from "../files/read-routes.js";
+import { Seats } from "../files/seats.js";
+import { Changes } from "../files/stored-reading.js";
+import { writeRoutes } from "../files/write-routes.js";
+import type { Route } from "../rpc/route.js";
+import type { Core } from "./core.js";
+import type { Teardown } from "./teardown.js";
+
+/** Where a node keeps things. */
+export interface Folders {
+  readonly dataDir: string;
+  readonly certsDir: string;
+  /** Other files with its secrets. */
+  readonly privatePaths: readonly string[];
+}
+
+/** Opens the file store and the folders on disk, and gives their methods. */
+export async function openFiles(core: Core, folders: Folders, teardown: Teardown): Promise<Route[]> {
+  const { store, tree, derivedKeys, log } = core;
+  const { dataDir, certsDir, privatePaths } = folders;
+  const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
+  const quotas = new Quotas(core);
+  // The entries are named too, since a hard link or a mount can show one elsewhere.
+  const inside = ["node.key", "owner.json", "store", "content"].map((name) => join(dataDir, name));
+  const stored = {
+    ...core,
+    quotas,
+    contents: new ContentStore(core, files, derivedKeys.secret("file store")),
+    reservations: new Reservations(store, quotas),
+    disks: new Disks(
+      [dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths].map((path) => resolve(path)),
+    ),
+  };
+  const parts = {
+    ...stored,
+    uploads: teardown.add(await Uploads.open(stored)),
+    appends: teardown.add(new Appends(stored)),
+    mirrors: teardown.add(await Mirrors.open(stored)),
+    changes: new Changes(store, tree),
+    diskAppenders: new Seats(),
+  };
+  teardown.add(new Encryption(parts));
+  return [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts), ...linkRoutes(parts)];
+}

@@ -97,6 +97,10 @@ export const defaultLimits = {
   downloadBlockBytes: 256 * KiB,
   /** A `file_path`, or what a symbolic link says. Linux's own figure. */
   maxPathBytes: 4 * KiB,
+  /** Names in a path below a folder on disk. Each is an open file while the path is followed. */
+  maxDiskDepth: 100,
+  /** File calls of one identity that run at once. Each holds a file or two open. */
+  maxFileCallsPerIdentity: 1024,
   /** How long a broken upload is kept to be resumed. */
   partialUploadLifeMs: dayMs,
   /** Broken uploads that are kept for one identity. Several times what `put -r` has in flight. */

@@ -1,6 +1,7 @@
 // The commands on resources, for paths that lead into a linked or mirrored folder. Each says whether it was meant.
 import { create } from "@bufbuild/protobuf";
 import type { VoltClient } from "../client/client.js";
+import type { FileAddress } from "../client/files.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { type File, FileSchema } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
@@ -10,7 +11,7 @@ import { splitPath } from "./place.js";
 import { addressOf, onDisk } from "./remote-path.js";
 import { RemoteSide } from "./transfer/remote-side.js";
 import { requireComplete, withSetting } from "./transfer/setting.js";
-import { below, type Item } from "./transfer/side.js";
+import { below, type Item, parentOf } from "./transfer/side.js";
 import { Transfer } from "./transfer/transfer.js";
 
 /** A mirror's entries are resources, and are listed as such. */
@@ -80,6 +81,8 @@ export async function copyOnDisk(
   await withSetting({}, async (setting) => {
     const from = new RemoteSide(client, source?.address ?? (await client.resources.locate(path)), path, setting);
     const original = await from.describe();
+    if (moves && source && (await isLink(client, source.address)))
+      throw invalid(quote(path), "is a symbolic link, which cannot be made anew on the node's disk");
     if (original.isDirectory && !recursive) throw invalid(quote(path), "is a folder; -r copies all that it holds");
     const sideAt = async (place: string): Promise<RemoteSide> =>
       new RemoteSide(client, await addressOf(client, place, true), place, setting);
@@ -102,6 +105,15 @@ export async function copyOnDisk(
     await emitEntry(await target.describe(), target.nameOf(""), json);
   });
   return true;
+}
+
+/** Describing an entry follows a link, and only its folder's listing does not. */
+async function isLink(client: VoltClient, { resourceId, filePath = "" }: FileAddress): Promise<boolean> {
+  if (!filePath) return false;
+  const siblings = await collect(
+    client.service(FolderAPI).listEntries({ resourceId, filePath: parentOf(filePath), depth: 1 }),
+  );
+  return siblings.some(({ entries }) => entries.some((entry) => entry.filePath === filePath && entry.linkTarget));
 }
 
 async function requireUnchanged(side: RemoteSide, { kind, path, tag, size }: Item): Promise<void> {

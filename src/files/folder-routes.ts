@@ -8,10 +8,8 @@ import type { Reservations } from "./content/reservations.js";
 import { type FileInit, fileMessage, statIn } from "./describe.js";
 import { namesIn } from "./paths.js";
 import { findPlace, type PlaceParts } from "./places.js";
-import type { Quotas } from "./quotas.js";
 
 interface Parts extends PlaceParts {
-  readonly quotas: Quotas;
   readonly reservations: Reservations;
 }
 

@@ -17,6 +17,7 @@ export interface Entry extends FileStat {
   readonly diskPath?: string | undefined;
   /** Neither a file, a folder nor a link; or a folder that a listing does not enter. */
   readonly isSpecial?: boolean | undefined;
+  readonly hasOtherParents?: boolean | undefined;
 }
 
 export interface ListOptions {
@@ -25,6 +26,8 @@ export interface ListOptions {
   readonly skips?: ((name: string) => boolean) | undefined;
   /** Goes into the mirrored folders that it meets. */
   readonly entersMirrors?: boolean;
+  /** Tells a mirror's folders that could not be read. */
+  readonly isUnread?: (resourceId: string) => boolean;
 }
 
 /** An open file. */

@@ -1,6 +1,7 @@
 import { join } from "node:path";
-import { Code, VoltError } from "../errors.js";
+import { Code, quote, VoltError } from "../errors.js";
 import { Action } from "../policy/actions.js";
+import { untilAborted } from "../rpc/abort.js";
 import type { Call } from "../rpc/route.js";
 import { type DiskParts, DiskPlace } from "./disk/disk-place.js";
 import type { Mirrors } from "./disk/mirrors.js";
@@ -37,7 +38,14 @@ export async function findPlace(
   const isLinked = record.disk?.mirrored === false;
   const isNew = rest.length > 0 && !isLinked;
   if (isNew && action !== Action.write) throw noSuchPath(names);
-  policy.hold(store, call, isNew ? Action.create : action, record === base ? resourceId : record.id, "resource_id");
+  const needed = isNew ? Action.create : action;
+  // The usual refusal would give away the id of what the caller may not see.
+  if (record !== base && !policy.permits(store, call.caller, needed, record))
+    throw new VoltError(
+      Code.PermissionDenied,
+      `file_path: you lack ${needed} for ${quote(path)}; ask its owner to share it`,
+    );
+  policy.hold(store, call, needed, record === base ? resourceId : record.id, "resource_id");
 
   const mirror = mirrorOf(store, tree, record);
   const root = mirror?.root ?? record;
@@ -81,7 +89,14 @@ class MirrorPlace extends DiskPlace {
       written,
     });
     this.#describe = describe;
-    this.#list = (options) => entriesBelow(parts, call, describe(), options);
+    // A folder that could not be read must not pass for an empty one.
+    this.#list = async function* (options) {
+      if (!describe().isFolder) throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
+      const inStep = await untilAborted(call.signal, parts.mirrors.catchUp(root.id, record.id));
+      if (!inStep.has(record.id))
+        throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} cannot be read on the node's disk`);
+      yield* entriesBelow(parts, call, describe(), { ...options, isUnread: (id) => !inStep.has(id) });
+    };
   }
 
   override async describe(): Promise<Entry> {

@@ -1,11 +1,14 @@
 import { Code, VoltError } from "../errors.js";
 import type { Parameters } from "../parameters/parameters.js";
+import type { Content } from "../resources/record.js";
 import type { Change, Tree } from "../resources/tree.js";
+import type { Store } from "../store/store.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { usage } from "./content/records.js";
+import { fileNameOf, referenceCounts, usage } from "./content/records.js";
 
 interface Parts {
+  readonly store: Store;
   readonly tree: Tree;
   readonly parameters: Parameters;
   readonly ownerId: string;
@@ -13,6 +16,9 @@ interface Parts {
 
 /** How much content each identity may own. Make it after the content files, whose counts it reads. */
 export class Quotas {
+  /** What each identity is downloading. */
+  readonly #reading = new Map<string, Set<{ readonly content: Content }>>();
+
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#check(tx, change));
   }
@@ -24,8 +30,20 @@ export class Quotas {
     return (entryOf(principal) ?? (principal === this.parts.ownerId ? undefined : entryOf("")))?.maxBytes;
   }
 
+  /** Content that has lost its last resource stays on disk while it is read, and counts against its reader. */
   usedBytesOf(reader: Reader, principal: string): number {
-    return reader.get(usage, principal) ?? 0;
+    const read = [...(this.#reading.get(principal) ?? [])].map(
+      ({ content }) => [fileNameOf(content), content.size] as const,
+    );
+    const keptOpen = [...new Map(read)].filter(([name]) => this.parts.store.get(referenceCounts, name) === undefined);
+    return keptOpen.reduce((sum, [, size]) => sum + size, reader.get(usage, principal) ?? 0);
+  }
+
+  /** Notes a download, until the function that is returned is called. */
+  reads(principal: string, content: Content): () => void {
+    const [all, reading] = [this.#reading.get(principal) ?? new Set<{ content: Content }>(), { content }];
+    this.#reading.set(principal, all.add(reading));
+    return () => void (all.delete(reading) && all.size === 0 && this.#reading.delete(principal));
   }
 
   /** Whether the identity would be within its quota with this much more. Using less is always allowed. */

@@ -2,10 +2,18 @@ import { sha256 } from "../crypto/keys.js";
 import type { Content, ResourceRecord } from "../resources/record.js";
 import type { Tree } from "../resources/tree.js";
 import { untilAborted } from "../rpc/abort.js";
+import type { Call } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
 import type { ContentStore } from "./content/content-store.js";
 import type { Reading } from "./place.js";
+import type { Quotas } from "./quotas.js";
 import { entryOf } from "./tree-entries.js";
+
+export interface ReadingParts {
+  readonly contents: ContentStore;
+  readonly changes: Changes;
+  readonly quotas: Quotas;
+}
 
 const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };
 
@@ -43,13 +51,14 @@ export class Changes {
 
 /** Call it in the turn in which the record was read. The reading keeps that content, whatever happens to the resource. */
 export async function openStored(
-  { contents, changes }: { readonly contents: ContentStore; readonly changes: Changes },
+  { contents, changes, quotas }: ReadingParts,
   record: ResourceRecord,
   path: string,
-  signal: AbortSignal,
+  { caller, signal }: Call,
 ): Promise<Reading> {
   const content = record.content ?? noContent;
   const file = record.content && (await contents.open(content));
+  const done = file && quotas.reads(caller.principal, content);
   return {
     entry: entryOf(record, path),
     // A run begins with the hash of the content that it was first appended to.
@@ -59,6 +68,6 @@ export async function openStored(
     },
     sha256: async () => content.hash || undefined,
     changed: () => changes.since(record, signal),
-    close: async () => file?.handle.close(),
+    close: async () => file?.handle.close().finally(done),
   };
 }

@@ -20,8 +20,8 @@ export interface Walked {
   readonly rest: readonly string[];
 }
 
-export function isFolder({ content, kinds, disk, mirrored }: ResourceRecord): boolean {
-  return mirrored?.isFolder ?? (disk !== undefined || (!content && hasKind(kinds, Kind.folder)));
+export function isFolder({ content, kinds, disk, mirrored, stat }: ResourceRecord): boolean {
+  return mirrored?.isFolder ?? (disk !== undefined || (!content && !stat?.linkTarget && hasKind(kinds, Kind.folder)));
 }
 
 /** The mirrored folder that a resource is in, or is, and the way down from there. */
@@ -43,7 +43,8 @@ export function storedEntry(
   path: string,
 ): Entry {
   const entry = entryOf(record, path);
-  const isBlank = !record.content && !entry.isSpecial && !hasKind(record.kinds, Kind.file, Kind.symbolicLink);
+  const isBlank =
+    !record.content && !entry.linkTarget && !entry.isSpecial && !hasKind(record.kinds, Kind.file, Kind.symbolicLink);
   return isBlank && tree.hasChildren(store, record.id) ? { ...entry, isFolder: true } : entry;
 }
 
@@ -59,6 +60,7 @@ export function entryOf(record: ResourceRecord, path: string, diskPath = record.
     resourceId: record.id,
     isFolder: isFolder(record),
     isSpecial: isOther && !content && !mirrored && !isFolder(record),
+    hasOtherParents: record.parents.length > 1,
     size: (content ?? mirrored)?.size ?? 0,
     modifiedMs: stat?.modifiedMs ?? record.modifiedMs,
     tag: content?.run ?? content?.hash ?? mirrored?.tag ?? "",
@@ -116,7 +118,7 @@ export async function* entriesBelow(
   { store, tree, policy }: Pick<ResourceParts, "store" | "tree" | "policy">,
   { caller, signal }: Call,
   top: Entry,
-  { maxDepth, skips, entersMirrors }: ListOptions,
+  { maxDepth, skips, entersMirrors, isUnread }: ListOptions,
 ): AsyncIterable<Entry> {
   const entered = new Set<string>();
   async function* below(folder: Entry, depth: number): AsyncIterable<Entry> {
@@ -127,7 +129,10 @@ export async function* entriesBelow(
       const entry = record.mirrored
         ? entryOf(record, path, join(folder.diskPath ?? "", record.name))
         : storedEntry({ store, tree }, record, path);
-      const isClosed = entered.has(record.id) || (record.disk && !(record.disk.mirrored && entersMirrors));
+      const isClosed =
+        entered.has(record.id) ||
+        (entry.isFolder && isUnread?.(record.id)) ||
+        (record.disk && !(record.disk.mirrored && entersMirrors));
       yield isClosed ? { ...entry, isSpecial: true } : entry;
       if (isClosed || !entry.isFolder || depth >= maxDepth) continue;
       if (record.parents.length > 1) entered.add(record.id);

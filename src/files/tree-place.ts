@@ -12,7 +12,6 @@ import type { Call } from "../rpc/route.js";
 import { keyOf, lastPart } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Appends } from "./content/appends.js";
-import type { ContentStore } from "./content/content-store.js";
 import { holders } from "./content/records.js";
 import type { Uploads } from "./content/uploads.js";
 import { withExtensionKind } from "./describe.js";
@@ -27,14 +26,12 @@ import type {
   Upload,
   UploadPlan,
 } from "./place.js";
-import { type Changes, openStored } from "./stored-reading.js";
+import { openStored, type ReadingParts } from "./stored-reading.js";
 import { entriesBelow, entryOf, isFolder, noSuchPath, storedEntry, type Walked, walk } from "./tree-entries.js";
 
-export interface TreeParts extends ResourceParts, DeletionParts {
-  readonly contents: ContentStore;
+export interface TreeParts extends ResourceParts, DeletionParts, ReadingParts {
   readonly uploads: Uploads;
   readonly appends: Appends;
-  readonly changes: Changes;
   readonly limits: Limits;
 }
 
@@ -66,7 +63,7 @@ export class TreePlace implements Place {
   }
 
   open(): Promise<Reading> {
-    return openStored(this.parts, requireFile(this.#current()), this.path, this.call.signal);
+    return openStored(this.parts, requireFile(this.#current()), this.path, this.call);
   }
 
   async adopt(wanted: Content, details: Details): Promise<Entry | undefined> {
@@ -115,11 +112,14 @@ export class TreePlace implements Place {
     const { call } = this;
     const record = this.#replaced() ?? (await store.write((tx) => this.#write(tx, (old) => fileFields(old, details))));
     this.#at = { record, parentId: undefined, rest: [] };
-    return appends.open(record.id, truncate, {
+    const appender = await appends.open(record.id, truncate, {
       signal: call.signal,
       evict: () => call.abort(new VoltError(Code.Aborted, "another call has begun to append")),
       amend: (tx) => fileFields(policy.require(tx, call.caller, Action.write, record.id, "resource_id"), details),
     });
+    // Or an idle writer would keep its file plain for as long as it stayed.
+    call.hold(appender.requireForm);
+    return appender;
   }
 
   async save({ folder, linkTarget, ...given }: EntryChange): Promise<Entry> {

@@ -1,4 +1,5 @@
-import { join, resolve } from "node:path";
+import { join } from "node:path";
+import { Allowance } from "../files/allowance.js";
 import { Appends } from "../files/content/appends.js";
 import { ContentFiles } from "../files/content/content-files.js";
 import { ContentStore } from "../files/content/content-store.js";
@@ -8,6 +9,7 @@ import { Uploads } from "../files/content/uploads.js";
 import { Disks } from "../files/disk/disks.js";
 import { linkRoutes } from "../files/disk/link-routes.js";
 import { Mirrors } from "../files/disk/mirrors.js";
+import { PrivateData } from "../files/disk/private-data.js";
 import { folderRoutes } from "../files/folder-routes.js";
 import { Quotas } from "../files/quotas.js";
 import { readRoutes } from "../files/read-routes.js";
@@ -40,7 +42,8 @@ export async function openFiles(core: Core, folders: Folders, teardown: Teardown
     contents: new ContentStore(core, files, derivedKeys.secret("file store")),
     reservations: new Reservations(store, quotas),
     disks: new Disks(
-      [dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths].map((path) => resolve(path)),
+      new PrivateData([dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths]),
+      core.limits,
     ),
   };
   const parts = {
@@ -52,5 +55,7 @@ export async function openFiles(core: Core, folders: Folders, teardown: Teardown
     diskAppenders: new Seats(),
   };
   teardown.add(new Encryption(parts));
-  return [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts), ...linkRoutes(parts)];
+  const allowance = new Allowance(core.limits.maxFileCallsPerIdentity);
+  const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
+  return [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)];
 }

@@ -25,7 +25,8 @@ export class FolderWatchers {
     const earlier = this.#watchers.get(key);
     try {
       const watcher = watch(path, (_event, name) => {
-        if (!isTemporaryName(name ?? "")) this.onChange(key, name ?? undefined);
+        // An event on the folder itself comes under the last name of its path.
+        if (!isTemporaryName(name ?? "")) this.onChange(key, !name || name === "." ? undefined : name);
       });
       this.#watchers.set(
         key,

@@ -4,13 +4,14 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import * as Y from "yjs";
 import { contentOf, create, createFile, createSynapse, MiB, refused } from "../support/calls.js";
+import { contentFiles, link, startUpload, write } from "../support/files.js";
 import { clientFor, tempDir } from "../support/nodes.js";
 import { need, needProgram } from "../support/outside.js";
 import { launch, serve } from "../support/processes.js";
 
 test("each kind of acknowledgement waits for its sync", async (context) => {
   const strace = needProgram(context, "strace");
-  const [dataDir, tracePath] = [tempDir(), join(tempDir(), "trace")];
+  const [dataDir, disk, tracePath] = [tempDir(), tempDir(), join(tempDir(), "trace")];
   // Each sync is held back, so an answer that does not wait for it comes before its line is in the trace.
   const tracing = ["-D", "-f", "-y", "--seccomp-bpf", "-o", tracePath, "-e", "trace=fsync,fdatasync,/^rename"];
   const wrapper = [strace, ...tracing, "-e", "inject=fsync,fdatasync:delay_enter=40ms", "-e", "status=successful"];
@@ -24,6 +25,9 @@ test("each kind of acknowledgement waits for its sync", async (context) => {
       log: /store\/\d+\.log>/,
       content: /content\/tmp\/.+>/,
       folder: /content\/[0-9a-f]{2}>/,
+      appended: /content\/[0-9a-f]{2}\/\w+>/,
+      part: /\.part>/,
+      linked: new RegExp(`${disk}>`),
     };
     const lines = readFileSync(tracePath, "utf8").slice(before).split("\n");
     return lines.flatMap((line) => Object.keys(kinds).find((kind) => kinds[kind].test(line)) ?? []);
@@ -36,6 +40,12 @@ test("each kind of acknowledgement waits for its sync", async (context) => {
     ["content", "log"],
     ["rename", "folder", "log"],
   ]);
+  const { send } = await startUpload(client, { resourceId: file, streamingMode: true, eagerFlush: true });
+  // The content that it was copied from is swept first.
+  await expect.poll(() => contentFiles(dataDir)).toHaveLength(1);
+  const linked = await link(client, disk);
+  expect(await stepsOf(() => send("more"))).toEqual(["appended", "log"]);
+  expect(await stepsOf(() => write(client, linked, "a", "text"))).toEqual(["log", "part", "rename", "linked", "log"]);
   const sync = await client.documents.sync(synapse, doc);
   const edit = () => {
     doc.getText().insert(0, "edit");

@@ -1,26 +1,37 @@
-import { createHash, randomBytes } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { FileAPI, Kind, VoltAPI } from "../../src/client/index.js";
+import { Code, FileAPI, Kind, VoltAPI, VoltError } from "../../src/client/index.js";
 import { contentOf, create, createFile, drain, MiB, refused } from "../support/calls.js";
-import { forwarder } from "../support/forwarder.js";
-import { clientFor, reach, tempDir, ways } from "../support/nodes.js";
+import { contentFiles, folderWith, link, overLink, read, sha256, startUpload } from "../support/files.js";
+import { clientFor, newNode, reach, tempDir, through, ways } from "../support/nodes.js";
+import { contact } from "../support/people.js";
 import { serve } from "../support/processes.js";
+import { everyWay, reachBy } from "../support/relays.js";
 
-const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
-const stored = (dataDir) =>
-  readdirSync(join(dataDir, "content"), { recursive: true, withFileTypes: true })
-    .filter((entry) => entry.isFile())
-    .map(({ name }) => name);
+const stored = (dataDir) => contentFiles(dataDir).map((path) => basename(path));
 
 /** A plain upload, with no digest to guard it, that the node has received half of. */
-async function halfUpload(client, resourceId, options) {
-  const stream = await client.service(FileAPI).uploadFile(options);
-  stream.post({ payload: { case: "start", value: { resourceId } } });
-  stream.post({ payload: { case: "block", value: randomBytes(MiB / 2) } });
-  while ((await stream.read()).ack < 1);
+async function halfUpload(client, target, options) {
+  const { stream, send } = await startUpload(client, target, options);
+  await send(randomBytes(MiB / 2));
   return stream;
+}
+
+/** A stored file and one on disk, and a check that both are as they were. */
+async function oldFiles(client) {
+  const disk = folderWith({ file: "old" });
+  const targets = [
+    { resourceId: await createFile(client, "file", "old") },
+    { resourceId: await link(client, disk), filePath: "file" },
+  ];
+  async function expectUntouched(reader, dataDir) {
+    for (const { resourceId, filePath } of targets) expect(await read(reader, resourceId, filePath)).toBe("old");
+    await expect.poll(() => [stored(dataDir), readdirSync(disk)]).toEqual([[sha256("old")], ["file"]]);
+    expect((await reader.resources.children(reader.identityId)).map(({ name }) => name)).toEqual(["disk", "file"]);
+  }
+  return { disk, targets: [...targets, { resourceId: client.identityId, filePath: "new/file" }], expectUntouched };
 }
 
 describe.each(ways)("%s", (way) => {
@@ -51,20 +62,32 @@ describe.each(ways)("%s", (way) => {
     await refused(files.getFileContent({ resourceId }), "ResourceExhausted", "DownloadFile");
   });
 
-  test("an upload that is cancelled or cut halfway leaves the old content, and nothing temporary", async () => {
+  test("an upload that is cancelled, timed out or cut halfway leaves the old content, and nothing temporary", async () => {
     const { owner, node, volt } = await reach(way);
-    const id = await createFile(owner, "file", "old");
-    const link = await forwarder((volt.relay ?? volt).address);
-    const linked = volt.relay
-      ? { ...volt, relay: { ...volt.relay, address: link.address } }
-      : { ...volt, address: link.address };
-    const client = clientFor({ ...node.owner, volt: linked });
-    for (let round = 0; round < 20; round++) (await halfUpload(client, id)).cancel();
-    await halfUpload(client, id);
-    link.cut();
+    const { targets, expectUntouched } = await oldFiles(owner);
+    const far = await overLink(volt);
+    const [client, deadline] = [clientFor({ ...node.owner, volt: far.volt }), new AbortController()];
+    for (const target of targets) {
+      for (let round = 0; round < 10; round++) (await halfUpload(client, target)).cancel();
+      await halfUpload(client, target, { signal: deadline.signal });
+      await halfUpload(client, target);
+    }
+    deadline.abort(new VoltError(Code.DeadlineExceeded, "too late"));
+    await expect.poll(() => node.openCalls).toBe(targets.length);
+    far.link.cut();
     await expect.poll(() => node.openCalls).toBe(0);
-    expect(String(await contentOf(owner, id))).toBe("old");
-    expect(stored(node.dataDir)).toEqual([sha256("old")]);
+    await expectUntouched(owner, node.dataDir);
+  });
+
+  test("kill -9 during an upload leaves the old content, and nothing temporary", async () => {
+    const [dataDir, relay] = [tempDir(), way === "relayed" && (await newNode({ relay: "open" }))];
+    const first = await serve(dataDir, relay ? ["--via", contact(relay)] : []);
+    const client = clientFor(relay ? { ...first.owner, volt: through(relay.volt, first.volt) } : first.owner);
+    const { disk, targets, expectUntouched } = await oldFiles(client);
+    for (const target of targets) await halfUpload(client, target);
+    await first.stop("SIGKILL");
+    expect([stored(dataDir).length, readdirSync(disk).length]).toEqual([3, 2]);
+    await expectUntouched(clientFor((await serve(dataDir)).owner), dataDir);
   });
 
   test("an upload whose source fails, or whose digest is wrong or missing, changes nothing", async () => {
@@ -100,15 +123,10 @@ describe.each(ways)("%s", (way) => {
   });
 });
 
-test("kill -9 during an upload leaves the old content, and nothing temporary", async () => {
-  const dataDir = tempDir();
-  const first = await serve(dataDir);
-  const id = await createFile(clientFor(first.owner), "file", "old");
-  await halfUpload(clientFor(first.owner), id);
-  await first.stop("SIGKILL");
-  expect(stored(dataDir)).toHaveLength(2);
-  expect(String(await contentOf(clientFor((await serve(dataDir)).owner), id))).toBe("old");
-  expect(stored(dataDir)).toEqual([sha256("old")]);
+test.for(everyWay)("%s, content far past 64 MiB is refused with the streaming call's name too", async (way) => {
+  const { owner } = await reachBy(way);
+  const request = { resourceId: await createFile(owner, "big", ""), content: Buffer.alloc(66 * MiB) };
+  await refused(owner.service(FileAPI).setFileContent(request), "ResourceExhausted", "UploadFile");
 });
 
 test("equal content is stored once, and goes with its last resource", async () => {

@@ -1,16 +1,15 @@
 // The official client against real node processes: one table, run directly and through a relay.
-import { createHash, randomBytes } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
 import { MiB } from "../support/calls.js";
+import { folderWith, sha256 } from "../support/files.js";
 import { code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
 import { needTrace } from "../support/outside.js";
 import { serve } from "../support/processes.js";
-
-const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
 
 async function stage(way) {
   const [relayDir, dataDir] = [tempDir(), tempDir()];
@@ -76,6 +75,23 @@ describe.each(ways)("the official client, %s", (way) => {
 
     await client.SetFileContent({ resource_id: id, content: Buffer.from("small") });
     expect(Buffer.from((await client.GetFileContent({ resource_id: id })).content, "base64").toString()).toBe("small");
+  });
+
+  test("links and mirrors a folder, lists and writes it by path, and appends to a file", async () => {
+    const client = await (await stage(way)).owner();
+    const store = folderWith({ "sub/a.json": "{}" });
+    for (const method of ["SaveSymbolicLink", "SaveMirroredLink"]) {
+      const resource_id = await save(client, method, { name: method, store });
+      await client.SetFileContent({ resource_id, file_path: "sub/a.json", content: Buffer.from("[1]") });
+      const file = { file_path: "sub/a.json", size: "3", media_type: "application/json" };
+      expect((await client.GetFileDescendants({ resource_id, extension: "json" })).descendant).toMatchObject([file]);
+    }
+    const resource_id = await newFile(client);
+    for (const line of ["one,", "two"])
+      await sendAll(client.UploadFile({ start: { resource_id, streaming_mode: true } }), [
+        { block: Buffer.from(line) },
+      ]);
+    expect(String(await download(client, resource_id))).toBe("one,two");
   });
 
   test("sees an upload that fails after its last block as an error", async () => {

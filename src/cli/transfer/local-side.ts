@@ -51,7 +51,9 @@ export class LocalSide implements Side {
     return items;
   }
 
-  refusal({ path }: Item): string | undefined {
+  refusal({ path, kind }: Item): string | undefined {
+    // The top is followed, so the next pass would work wherever the node had pointed it.
+    if (path === "" && kind === "link") return "is a symbolic link, which is fetched only with its folder";
     const rule = path && brokenRule(lastNameOf(path));
     return rule ? `has a name that ${rule}` : undefined;
   }

@@ -66,6 +66,13 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
     if (path !== "" && leftAlone.has(parentOf(path))) leftAlone.add(path);
     if (leftAlone.has(path)) keep(path);
   }
+  // Such a folder only leaves its parent, so it stays whole if it stays at all.
+  const staysWhole = new Set<string>();
+  for (const { path, hasOtherParents } of olds) {
+    if (path === "" || matched.has(path)) continue;
+    if ((hasOtherParents && kept.has(path)) || staysWhole.has(parentOf(path))) staysWhole.add(path);
+  }
+  for (const path of staysWhole) keep(path);
   const wanted = new Set(plan.pairs.flatMap(({ item, old }) => (old ? [] : folded(item.path))));
   const inTheWay = new Set<string>();
   for (const old of olds.filter(({ path }) => !matched.has(path) && !kept.has(path))) {

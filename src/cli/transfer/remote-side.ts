@@ -4,6 +4,7 @@ import { persist, type RetryOptions } from "../../client/patience.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../../errors.js";
 import { FileAPI } from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FolderAPI } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { below, type Item, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
 
@@ -118,7 +119,11 @@ export class RemoteSide implements Side {
   async remove({ path }: Item): Promise<void> {
     this.#ids.delete(path);
     const address = this.#addressOf(path);
-    await persist(this.options, () => this.client.service(FolderAPI).deleteEntry(address, this.options)).catch(
+    const remove = (): Promise<unknown> =>
+      address.filePath
+        ? this.client.service(FolderAPI).deleteEntry(address, this.options)
+        : this.client.service(VoltAPI).deleteResource({ resourceId: address.resourceId }, this.options);
+    await persist(this.options, remove).catch(
       // The answer to the first try may have been lost.
       (error: unknown) => hasCode(error, Code.NotFound) || Promise.reject(error),
     );
@@ -166,7 +171,8 @@ export function itemOf(path: string, file: File): Item {
   const mode = file.mode === undefined ? undefined : file.mode & 0o777;
   if (isDirectory && isSpecial)
     return problemAt(path, "is a folder that is linked, mirrored, unreadable or met twice; name it by itself");
-  if (isSpecial || isDirectory) return { path, kind: isDirectory ? "folder" : "other", size: 0, mode };
+  if (isSpecial || isDirectory)
+    return { path, kind: isDirectory ? "folder" : "other", size: 0, mode, hasOtherParents: file.hasOtherParents };
   if (linkTarget) return { path, kind: "link", size: 0, linkTarget };
   const [size, modifiedMs] = [Number(file.size), Number(file.modified)];
   return { path, kind: "file", size, modifiedMs, mode, tag, sha256: file.sha256 || undefined };

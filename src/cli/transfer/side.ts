@@ -13,6 +13,8 @@ export interface Item {
   readonly sha256?: string | undefined;
   /** Names this version of a file on the node. */
   readonly tag?: string | undefined;
+  /** A folder that is in another one too. Removing it takes it out of this one, and must leave what it holds. */
+  readonly hasOtherParents?: boolean | undefined;
   /** Why it can be neither copied nor replaced. Its kind is "other". */
   readonly problem?: string | undefined;
 }
@@ -47,7 +49,7 @@ export interface Side {
   make(item: Item, replaces: boolean): Promise<void>;
   /** Gives what is there the item's mode and time. */
   touch(item: Item): Promise<void>;
-  /** A folder must be empty. */
+  /** A folder must be empty, unless it has other parents. */
   remove(item: Item): Promise<void>;
 }
 

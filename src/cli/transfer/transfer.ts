@@ -64,15 +64,22 @@ export class Transfer {
     await this.#each(files, (pair) => this.#copyFile(pair));
     // After all that is written by path, so that nothing can be written through one.
     await this.#each(ofKind("link"), (pair) => this.#makeLink(pair));
-    await this.removeAll(deleteAfter);
+    // What failed may be the new name of what would go.
+    if (this.outcome.failed === refused.length) await this.removeAll(deleteAfter);
+    else if (deleteAfter.length > 0) options.progress.tell("Nothing more is deleted, since not all could be copied.");
     for (const level of byDepth(ofKind("folder")).reverse()) await this.#each(level, (pair) => this.#closeFolder(pair));
     return sources;
   }
 
   /** Removes these items of the destination, the deepest first. `check` may refuse one by throwing. */
   async removeAll(items: readonly Item[], check?: (item: Item) => Promise<void>): Promise<void> {
-    const blocked = new Set<string>();
-    for (const level of byDepth(items.map((item) => ({ item, old: item }))).reverse()) {
+    const [blocked, elsewhereToo] = [new Set<string>(), new Set<string>()];
+    const own = items.filter(({ path, hasOtherParents }) => {
+      const isBelowOne = path !== "" && elsewhereToo.has(parentOf(path));
+      if (isBelowOne || hasOtherParents) elsewhereToo.add(path);
+      return !isBelowOne;
+    });
+    for (const level of byDepth(own.map((item) => ({ item, old: item }))).reverse()) {
       await this.#each(level, async ({ item }) => {
         if (blocked.has(item.path)) return void blocked.add(parentOf(item.path));
         try {

@@ -32,6 +32,11 @@ export interface Author {
   amend(tx: Transaction, record: ResourceRecord): Partial<ResourceRecord>;
 }
 
+interface StoredAppender extends Appender {
+  /** Throws once encryption is on, if the file is plain. */
+  requireForm(): void;
+}
+
 const newName = (): string => randomBytes(32).toString("hex");
 
 /**
@@ -53,7 +58,7 @@ export class Appends {
     this.#settling.start();
   }
 
-  async open(resourceId: string, truncate: boolean, author: Author): Promise<Appender> {
+  async open(resourceId: string, truncate: boolean, author: Author): Promise<StoredAppender> {
     const { store, tree } = this.parts;
     const leave = await this.#seats.take(resourceId, author.evict);
     return this.#open(resourceId, truncate, author, () => {
@@ -75,7 +80,7 @@ export class Appends {
   }
 
   /** `leave` runs when the appender closes, or if it does not open. */
-  async #open(resourceId: string, truncate: boolean, author: Author, leave: () => void): Promise<Appender> {
+  async #open(resourceId: string, truncate: boolean, author: Author, leave: () => void): Promise<StoredAppender> {
     const { store, tree, contents } = this.parts;
     // After a failed commit, only this shows how much of the file counts.
     await store
@@ -123,6 +128,7 @@ export class Appends {
         return writer.size;
       },
       write: (block) => writer.write(block),
+      requireForm: () => contents.requireForm(file),
       save,
       close,
     };

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { constants, open, rm } from "node:fs/promises";
+import { constants, open, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "pino";
 import { sha256 } from "../../crypto/keys.js";
@@ -77,7 +77,11 @@ export class Uploads {
   static async open(parts: Parts): Promise<Uploads> {
     await makeDirectory(join(parts.contents.files.directory, "partial"));
     const uploads = new Uploads(parts);
-    for await (const [key, partial] of parts.store.scan(partials, { prefix: "" })) uploads.#partials.set(key, partial);
+    for await (const [key, partial] of parts.store.scan(partials, { prefix: "" })) {
+      // After a crash the record has not kept up with the file.
+      const file = partial.disk ? undefined : await stat(join(uploads.#directory, partial.name)).catch(() => undefined);
+      uploads.#partials.set(key, { ...partial, size: file?.size ?? 0 });
+    }
     uploads.#expiry.start();
     return uploads;
   }
@@ -117,6 +121,7 @@ export class Uploads {
       } finally {
         reservation?.release();
         leave();
+        if (keep) this.#expiry.start();
       }
     };
 
@@ -178,16 +183,11 @@ export class Uploads {
 
   /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
   async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
-    const { store, contents, limits, now } = this.parts;
+    const { store, contents, now } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);
     if (earlier?.hash === wanted.hash && earlier.encrypted === encrypted) return earlier;
     await this.#discard(key);
-    if (wanted.hash) {
-      const waiting = this.#idle(({ principal }) => principal === wanted.principal);
-      const surplus = waiting.sort(([, a], [, b]) => b.touchedMs - a.touchedMs).slice(limits.maxPartialUploads - 1);
-      await this.#discardIdle((partial) => surplus.some(([, each]) => each === partial));
-    }
     const partial = { ...wanted, name: `.voltmesh-${randomUUID()}.part`, size: 0, encrypted, touchedMs: now() };
     await store.write((tx) => tx.put(partials, key, partial));
     this.#partials.set(key, partial);
@@ -229,7 +229,15 @@ export class Uploads {
 
   #expire(): Promise<void> {
     const { limits, now } = this.parts;
-    return this.#discardIdle(({ hash, touchedMs }) => !hash || now() - touchedMs >= limits.partialUploadLifeMs);
+    const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
+    for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
+      const { principal, hash, touchedMs } = partial;
+      const count = (counts.get(principal) ?? 0) + 1;
+      if (!hash || count > limits.maxPartialUploads || now() - touchedMs >= limits.partialUploadLifeMs)
+        surplus.add(partial);
+      else counts.set(principal, count);
+    }
+    return this.#discardIdle((partial) => surplus.has(partial));
   }
 
   async #discardIdle(test: (partial: Partial) => boolean): Promise<void> {

@@ -1,4 +1,4 @@
-import type { BigIntStats } from "node:fs";
+import { type BigIntStats, lstatSync, renameSync } from "node:fs";
 import { constants, type FileHandle, rename, rmdir, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
@@ -63,7 +63,7 @@ export class DiskPlace implements Place {
     try {
       if (!this.#existing(reached).isDirectory())
         throw new VoltError(Code.FailedPrecondition, `${quote(this.path)} is not a folder`);
-      yield* this.#below(reached.folder, this.path, options);
+      yield* this.#below(reached.folder, this.path, options, this.parts.limits.maxDiskDepth - reached.names.length);
     } catch (error) {
       this.#explain(error);
     } finally {
@@ -210,9 +210,13 @@ export class DiskPlace implements Place {
 
   async #at<T>(work: (reached: Reached) => Promise<T>, names?: readonly string[]): Promise<T> {
     const reached = await this.#reach(names);
-    return work(reached)
-      .catch(this.#explain)
-      .finally(() => reached.folder.close());
+    try {
+      return await work(reached);
+    } catch (error) {
+      return this.#explain(error);
+    } finally {
+      await reached.folder.close();
+    }
   }
 
   /** Makes the folders that are missing above the place. */
@@ -243,7 +247,10 @@ export class DiskPlace implements Place {
       await file.handle.sync();
       this.call.signal.throwIfAborted();
       await this.#inLastFolder(now, async (folder, name) => {
-        await rename(path, folder.at(name));
+        if (this.#mayReplace) await rename(path, folder.at(name));
+        // In one turn, or two callers could both find the name free.
+        else if (lstatSync(folder.at(name), { throwIfNoEntry: false })) throw taken(this.path);
+        else renameSync(path, folder.at(name));
         await folder.handle.sync();
       });
       return file.handle.stat({ bigint: true });
@@ -281,18 +288,18 @@ export class DiskPlace implements Place {
     return diskEntry(basename(diskPath), this.path, diskPath, stats);
   }
 
-  async *#below(folder: Folder, path: string, { maxDepth, skips }: ListOptions): AsyncIterable<Entry> {
+  async *#below(folder: Folder, path: string, { maxDepth, skips }: ListOptions, room: number): AsyncIterable<Entry> {
     for await (const [name, stats] of folder.entries()) {
       this.call.signal.throwIfAborted();
       if (skips?.(name)) continue;
       const entry = diskEntry(name, joinPath(path, name), join(folder.path, name), stats);
       const enters = entry.isFolder && maxDepth > 1;
-      const inner = enters ? await folder.enter(name).catch(() => undefined) : undefined;
+      const inner = enters && room > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
       try {
         // A folder that cannot be read must not pass for an empty one.
         const isSpecial = entry.isSpecial || (enters && !inner);
         yield { ...entry, isSpecial, linkTarget: await linkTargetOf(folder, name, stats) };
-        if (inner) yield* this.#below(inner, entry.path, { maxDepth: maxDepth - 1, skips });
+        if (inner) yield* this.#below(inner, entry.path, { maxDepth: maxDepth - 1, skips }, room - 1);
       } finally {
         await inner?.close();
       }

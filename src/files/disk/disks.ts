@@ -1,9 +1,11 @@
-import { type BigIntStats, statSync } from "node:fs";
+import type { BigIntStats } from "node:fs";
 import { readlink, realpath, rm } from "node:fs/promises";
 import { dirname, isAbsolute, relative, sep } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { Code, quote, systemCode, VoltError } from "../../errors.js";
-import { Folder, isSameEntry, privateData } from "./folder.js";
+import { type Limits, overLimit } from "../../limits.js";
+import { Folder, privateData } from "./folder.js";
+import { type PrivateData, statOf } from "./private-data.js";
 
 /** A place below a linked or mirrored folder. */
 export interface DiskAddress {
@@ -30,16 +32,13 @@ const leadsOut = new VoltError(Code.PermissionDenied, "file_path leads out of th
 
 /** The only way to the node's disk. Nothing that it opens is outside the linked folder, or is the node's own. */
 export class Disks {
-  readonly #processes = statOf("/proc/self")?.dev;
-
-  /** `privatePaths` are the files and folders that hold the node's secrets. */
-  constructor(private readonly privatePaths: readonly string[]) {}
+  constructor(
+    private readonly own: PrivateData,
+    private readonly limits: Limits,
+  ) {}
 
   async openRoot(path: string): Promise<Folder> {
-    // By identity and not by name, which a link, a mount or another spelling would get around.
-    const secrets = this.privatePaths.flatMap((each) => statOf(each) ?? []);
-    const isPrivate = (stats: BigIntStats): boolean =>
-      stats.dev === this.#processes || secrets.some((secret) => isSameEntry(secret, stats));
+    const isPrivate = this.own.asOfNow();
     const root = await Folder.open(path, isPrivate);
     try {
       for (let above = await realpath(root.at()); above !== dirname(above); above = dirname(above)) {
@@ -64,6 +63,8 @@ export class Disks {
     try {
       for (let links = 0; ; ) {
         const [folder, name] = [open.at(-1) as Folder, rest[0]];
+        if (names.length + rest.length > this.limits.maxDiskDepth)
+          throw overLimit("file_path is too deep", this.limits, "maxDiskDepth");
         const stats = name === undefined || name === ".." ? undefined : await folder.stat(name);
         if (name === "..") await leave();
         else if (name !== undefined && stats?.isDirectory()) {
@@ -122,12 +123,4 @@ async function belowRoot(root: Folder, target: string): Promise<string> {
   const inside = ways.find((way) => way.split(sep)[0] !== ".." && !isAbsolute(way));
   if (inside === undefined) throw leadsOut;
   return inside;
-}
-
-function statOf(path: string): BigIntStats | undefined {
-  try {
-    return statSync(path, { bigint: true, throwIfNoEntry: false });
-  } catch {
-    return undefined;
-  }
 }

@@ -70,7 +70,7 @@ export class Folder {
   async *entries(only?: readonly string[]): AsyncIterable<[name: string, stats: BigIntStats]> {
     // The API's names are UTF-8, so any other could not be asked for.
     const all = only ?? (await readdir(this.at(), "buffer")).filter((name) => isUtf8(name)).map(String);
-    const names = all.filter((name) => !isTemporaryName(name)).sort();
+    const names = all.filter((name) => name !== "." && name !== ".." && !isTemporaryName(name)).sort();
     for (let from = 0; from < names.length; from += statBatchSize) {
       const batch = names.slice(from, from + statBatchSize);
       const found = await Promise.allSettled(batch.map((name) => this.stat(name)));

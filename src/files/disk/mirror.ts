@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { messageOf, toVoltError } from "../../errors.js";
 import { Kind } from "../../kinds.js";
-import type { Limits } from "../../limits.js";
+import { type Limits, overLimit } from "../../limits.js";
 import type { ResourceRecord } from "../../resources/record.js";
 import type { Tree } from "../../resources/tree.js";
 import { FolderWatchers } from "../../store/folder-watchers.js";
@@ -43,6 +43,8 @@ export class Mirror {
   #delayTimer: NodeJS.Timeout | undefined;
   /** What has been logged since the last full scan. */
   readonly #warned = new Set<string>();
+  /** The folders whose last full reading worked. */
+  readonly #read = new Set<string>();
   #closed = false;
 
   constructor(
@@ -65,8 +67,7 @@ export class Mirror {
   note(folderId: string, name?: string): void {
     const names = this.#noted.has(folderId) ? this.#noted.get(folderId) : new Set<string>();
     this.#noted.set(folderId, name === undefined || (names?.size ?? 0) >= maxNamesNoted ? undefined : names?.add(name));
-    if (!this.#closed)
-      this.#delayTimer ??= setTimeout(() => void this.#refreshNoted(), this.parts.limits.mirrorDelayMs);
+    this.#schedule();
   }
 
   /** Looks at these names in a folder, or at all, and at everything below them. */
@@ -76,14 +77,30 @@ export class Mirror {
       const record = this.#closed ? undefined : tree.get(store, folderId);
       const mirror = record && mirrorOf(store, tree, record);
       if (mirror?.root.id !== this.rootId) return;
-      const { folder, rest } = await disks.reach({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
-      // If it has gone, its parent hears of that.
-      await (rest.length > 0 ? Promise.resolve() : this.#scan(folderId, folder, names)).finally(() => folder.close());
+      try {
+        const { folder, rest } = await disks.reach({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
+        // If it has gone, its parent hears of that.
+        await (rest.length > 0 ? Promise.resolve() : this.#scan(folderId, folder, mirror.names.length, names)).finally(
+          () => folder.close(),
+        );
+      } catch (error) {
+        this.#read.delete(folderId);
+        throw error;
+      }
     });
+  }
+
+  /** Acts on all that was noted, and then tells which folders' resources can be trusted to be all that they hold. */
+  async catchUp(folderId: string): Promise<ReadonlySet<string>> {
+    if (!this.#read.has(folderId)) this.note(folderId);
+    await this.#refreshNoted();
+    await this.#turns.settled();
+    return this.#read;
   }
 
   forget(folderId: string): void {
     this.#watchers.unwatch(folderId);
+    this.#read.delete(folderId);
   }
 
   async close(): Promise<void> {
@@ -94,21 +111,26 @@ export class Mirror {
     this.#watchers.close();
   }
 
+  /** One pass at a time: what is noted meanwhile waits for the next. */
+  #schedule(): void {
+    if (this.#closed || this.#noted.size === 0) return;
+    this.#delayTimer ??= setTimeout(async () => {
+      await this.#refreshNoted();
+      this.#delayTimer = undefined;
+      this.#schedule();
+    }, this.parts.limits.mirrorDelayMs);
+  }
+
   async #refreshNoted(): Promise<void> {
     const noted = [...this.#noted];
     this.#noted.clear();
-    for (const [folderId, names] of noted) {
-      await this.refresh(folderId, names && [...names]).catch((error: unknown) =>
-        this.#warn(error, "a mirrored folder cannot be read, so its resources stay as they are"),
-      );
-    }
-    this.#delayTimer = undefined;
-    const [next] = this.#noted;
-    if (next) this.note(next[0], next[1]?.values().next().value);
+    const warn = (error: unknown): void =>
+      this.#warn(error, "a mirrored folder cannot be read, so its resources stay as they are");
+    await Promise.all(noted.map(([folderId, names]) => this.refresh(folderId, names && [...names]).catch(warn)));
   }
 
-  async #scan(folderId: string, folder: Folder, only: readonly string[] | undefined): Promise<void> {
-    const { store, tree } = this.parts;
+  async #scan(folderId: string, folder: Folder, depth: number, only: readonly string[] | undefined): Promise<void> {
+    const { store, tree, limits } = this.parts;
     if (this.#closed) return;
     if (!only) this.#watchers.watch(folderId, folder.at());
     const seen = new Map<string, Seen>();
@@ -138,11 +160,15 @@ export class Mirror {
       });
     }
 
+    if (!only) this.#read.add(folderId);
+
     for (const record of [...known.values()].filter(isFolder)) {
       try {
+        if (depth + 1 >= limits.maxDiskDepth) throw overLimit("it is too deep", limits, "maxDiskDepth");
         const inner = await folder.enter(record.name);
-        await this.#scan(record.id, inner, undefined).finally(() => inner.close());
+        await this.#scan(record.id, inner, depth + 1, undefined).finally(() => inner.close());
       } catch (error) {
+        this.#read.delete(record.id);
         this.#warn(error, "a folder in a mirror cannot be read, so its resources stay as they are");
       }
     }

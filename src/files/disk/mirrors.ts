@@ -32,6 +32,11 @@ export class Mirrors {
     await this.#running.get(rootId)?.refresh(folderId, name === undefined ? undefined : [name]);
   }
 
+  /** The folders of a mirror that are known to be in step, once it has acted on all that it has heard of. */
+  async catchUp(rootId: string, folderId: string): Promise<ReadonlySet<string>> {
+    return (await this.#running.get(rootId)?.catchUp(folderId)) ?? new Set();
+  }
+
   async close(): Promise<void> {
     for (const id of this.#running.keys()) this.#stop(id);
     await Promise.all(this.#stopping);

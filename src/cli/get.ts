@@ -9,7 +9,7 @@ import { parseBytes } from "./arguments.js";
 import { localTarget, statIfPresent, writeLocal } from "./local-files.js";
 import { emit, emitJson, tell } from "./output.js";
 import { addressOf } from "./remote-path.js";
-import { withClient } from "./session.js";
+import { pathsInUse, withClient } from "./session.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { itemOf, RemoteSide } from "./transfer/remote-side.js";
 import { type RetryFlag, report, requireComplete, retryOption, type Setting, withSetting } from "./transfer/setting.js";
@@ -17,6 +17,7 @@ import { Transfer, withFile } from "./transfer/transfer.js";
 
 interface GetOptions extends RetryFlag {
   readonly recursive?: boolean;
+  readonly inUse?: readonly string[];
 }
 
 interface CatOptions extends RetryFlag {
@@ -43,7 +44,9 @@ export function addGetCommands(program: Command): void {
     .option("-r, --recursive", "fetch a folder with all that it holds, and their modes and times")
     .addOption(retryOption())
     .action((path: string, local: string | undefined, options: GetOptions, command: Command) =>
-      withClient(command, (client, json) => get(client, path, local ?? ".", options, json)),
+      withClient(command, (client, json, file) =>
+        get(client, path, local ?? ".", { ...options, inUse: pathsInUse(file) }, json),
+      ),
     );
 
   program
@@ -80,7 +83,10 @@ async function get(client: VoltClient, path: string, local: string, options: Get
   const target = await localTarget(local, name, path.replace(/\/+$/, "").split("/").at(-1) === name);
 
   await withSetting(options, async (setting) => {
-    const [remote, here] = [new RemoteSide(client, address, path, setting), new LocalSide(target, setting.signal)];
+    const [remote, here] = [
+      new RemoteSide(client, address, path, setting),
+      new LocalSide(target, setting.signal, options),
+    ];
     if (recursive) {
       const transfer = new Transfer(remote, here, { ...setting, checksum: true });
       await transfer.run();

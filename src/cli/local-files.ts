@@ -47,7 +47,7 @@ export async function localTarget(local: string, name: string, typedByUser: bool
 }
 
 /** Why a name that someone else chose is not given to a local file, if it is not. */
-export function brokenRule(name: string): string | undefined {
+function brokenRule(name: string): string | undefined {
   return /[/\\\p{Cc}]/u.test(name) ? "has a slash or a control character" : brokenNameRule(name);
 }
 

@@ -2,7 +2,7 @@
 import { create } from "@bufbuild/protobuf";
 import type { VoltClient } from "../client/client.js";
 import type { FileAddress } from "../client/files.js";
-import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../errors.js";
 import { type File, FileSchema } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
 import { collect } from "../store/table.js";
@@ -46,17 +46,19 @@ export async function makeOnDisk(client: VoltClient, path: string, parents: bool
 }
 
 export async function removeOnDisk(client: VoltClient, path: string, recursive: boolean): Promise<boolean> {
+  const address = await client.resources
+    .locate(path)
+    .catch((error: unknown) => (hasCode(error, Code.InvalidArgument) ? Promise.reject(error) : undefined));
   // By its folder, so that a symbolic link is removed and not what it leads to.
   const trimmed = path.replace(/(\/\.?)+$/, "");
   const parent = trimmed.includes("/") ? await onDisk(client, splitPath(trimmed).folder) : undefined;
-  if (!parent) return false;
-  const address = await client.resources.locate(trimmed);
+  if (!parent || !address) return false;
   try {
     await client.service(FolderAPI).deleteEntry(address);
   } catch (error) {
     if (!hasCode(error, Code.FailedPrecondition) || !error.message.includes("not empty")) throw error;
     if (!recursive) throw new VoltError(error.code, `${quote(path)} is not empty; -r deletes all that it holds`);
-    await withSetting({}, async (setting) => {
+    await withSetting({ resumes: false }, async (setting) => {
       const side = new RemoteSide(client, address, path, setting);
       const transfer = new Transfer(side, side, setting);
       await transfer.removeAll(await side.list());
@@ -78,7 +80,7 @@ export async function copyOnDisk(
   if (moves && source?.isTop) return false;
   if (!source && !into && !beside) return false;
 
-  await withSetting({}, async (setting) => {
+  await withSetting({ resumes: false }, async (setting) => {
     const from = new RemoteSide(client, source?.address ?? (await client.resources.locate(path)), path, setting);
     const original = await from.describe();
     if (moves && source && (await isLink(client, source.address)))
@@ -98,8 +100,13 @@ export async function copyOnDisk(
     requireComplete(copying.outcome);
     if (moves) {
       const deleting = new Transfer(from, from, setting);
-      await deleting.removeAll(items, (item) => requireUnchanged(from, item));
-      requireComplete(deleting.outcome);
+      try {
+        await deleting.removeAll(items, (item) => requireUnchanged(from, item));
+        requireComplete(deleting.outcome);
+      } catch (error) {
+        const state = `all was copied to ${quote(target.nameOf(""))}, but not all of ${quote(path)} could be deleted`;
+        throw new VoltError(Code.Aborted, `${state}: ${messageOf(error)}`);
+      }
     }
     setting.progress.close();
     await emitEntry(await target.describe(), target.nameOf(""), json);

@@ -6,3 +6,8 @@ export function reword(code: Code, message: string): (error: unknown) => never {
     throw hasCode(error, code) ? new VoltError(code, message) : error;
   };
 }
+
+/** The node begins some messages with the request's field, which means nothing to a person at a terminal. */
+export function withoutField(message: string): string {
+  return message.replace(/^(resource_id|file_path): /, "");
+}

@@ -1,6 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
-import { basename, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
@@ -79,6 +79,12 @@ async function renewed(file: ConfigFile): Promise<ConfigFile> {
   } catch {
     return file;
   }
+}
+
+/** The files that a download must leave alone: the command's own key, and the folder of a node on this machine. */
+export function pathsInUse(file: ConfigFile): string[] {
+  const folders = [process.env.VOLTMESH_DATA || defaultDataDir, dirname(file.path)];
+  return [file.path, ...folders.filter((folder) => existsSync(join(folder, "node.key")))];
 }
 
 export function findConfig(): string {

@@ -9,6 +9,7 @@ import { privileges } from "../policy/privileges.js";
 import { each } from "./arguments.js";
 import { emitJson, emitList, tell } from "./output.js";
 import { isId, referenceTo, whoHelp } from "./people.js";
+import { onDisk } from "./remote-path.js";
 import { withClient } from "./session.js";
 
 export interface ShareOptions {
@@ -97,7 +98,13 @@ export async function rulesOf(
   path: string,
   options: ShareOptions,
 ): Promise<(MessageInitShape<typeof AccessSchema> & { access: string })[]> {
-  const resourceId = await client.resources.idOf(path);
+  const resourceId = await client.resources.idOf(path).catch(async (error: unknown) => {
+    if (!(await onDisk(client, path))) throw error;
+    throw invalid(
+      quote(path),
+      "is inside a linked folder, which is shared as a whole; link it by itself, or use a mirror",
+    );
+  });
   // The API takes any text, for newer Volts' privileges, and none as all of them. Neither should happen by a slip.
   const isPrivilege = options.action?.some((action) => /api[-_]call$/i.test(action));
   if (isPrivilege && ![...privileges, "all"].includes(options.extra ?? ""))

@@ -1,9 +1,11 @@
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
 import { Code, hasCode, invalid, messageOf, VoltError } from "../errors.js";
+import { wildcardMatcher } from "../resources/names.js";
+import { each } from "./arguments.js";
 import { emit, emitJson, printable, tell } from "./output.js";
-import { addressOf, takesPaths } from "./remote-path.js";
-import { withClient } from "./session.js";
+import { takesPaths } from "./remote-path.js";
+import { pathsInUse, withClient } from "./session.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
 import { interruption, type RetryFlag, report, requireComplete, retryOption, withSetting } from "./transfer/setting.js";
@@ -17,6 +19,8 @@ interface SyncOptions extends RetryFlag {
   readonly watch?: boolean;
   readonly checksum?: boolean;
   readonly verbose?: boolean;
+  readonly exclude?: readonly string[];
+  readonly inUse?: readonly string[];
 }
 
 export function addSyncCommand(program: Command): void {
@@ -29,11 +33,14 @@ export function addSyncCommand(program: Command): void {
     .option("--delete", "delete what <from> does not have")
     .option("-n, --dry-run", "print what would change, and change nothing")
     .option("--watch", "go on as <from> changes, until Ctrl-C")
+    .option("--exclude <name>", 'leave alone whatever has this name, in which "*" is any text; repeatable', each)
     .option("--checksum", "compare content even where size and time agree")
     .option("-v, --verbose", "print each change")
     .addOption(retryOption())
     .action((from: string, to: string, options: SyncOptions, command: Command) =>
-      withClient(command, (client, json) => sync(client, from, to, options, json)),
+      withClient(command, (client, json, file) =>
+        sync(client, from, to, { ...options, inUse: pathsInUse(file) }, json),
+      ),
     );
 }
 
@@ -45,7 +52,14 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
   if (dryRun && options.watch) throw invalid("--dry-run", "cannot go with --watch");
   const [localPath, remotePath] = pull ? [to, from] : [from, to];
   if (!(await takesPaths(client))) throw new VoltError(Code.Unimplemented, "this node cannot sync folders; upgrade it");
-  const address = await addressOf(client, remotePath, !pull);
+  // By name, so that a watch finds a folder that has been replaced.
+  const address = await client.resources.locate(remotePath);
+  if (!pull && options.delete && address.resourceId === client.nodeId && !address.filePath)
+    throw invalid("--delete", "would empty everyone's home; name a folder below /");
+  if (options.exclude?.some((pattern) => pattern.includes("/")))
+    throw invalid("--exclude", 'takes a name, with no "/"');
+  const patterns = (options.exclude ?? []).map(wildcardMatcher);
+  const excludes = (name: string): boolean => patterns.some((matches) => matches(name));
   const signal = interruption();
   const watch = options.watch ? new SourceWatch() : undefined;
   const print = (action: Action, path: string): Promise<void> =>
@@ -53,10 +67,13 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
 
   const pass = (isFirst: boolean): Promise<Outcome> =>
     withSetting({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (setting) => {
-      const local = new LocalSide(localPath, signal, pull ? undefined : watch?.onFolder);
+      const local = new LocalSide(localPath, signal, {
+        excludes,
+        ...(pull ? { inUse: options.inUse } : { onFolder: watch?.onFolder }),
+      });
       const remote = new RemoteSide(client, address, remotePath, setting);
       const onChange = dryRun || options.verbose ? print : undefined;
-      const choices = { ...setting, deletes: options.delete, dryRun, checksum, onChange };
+      const choices = { ...setting, deletes: options.delete, dryRun, checksum, excludes, onChange };
       const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
       await transfer.run();
       const { copied, deleted } = transfer.outcome;
@@ -65,16 +82,24 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
     });
 
   if (!watch) return requireComplete(await pass(true));
+  let complaint = "";
   try {
     for (let isFirst = true; !signal.aborted; isFirst = false) {
       const startMs = performance.now();
       const outcome = await pass(isFirst).catch((error: unknown) => {
         if (signal.aborted) return undefined;
         if (isFirst || hasCode(error, Code.Unauthenticated) || hasCode(error, Code.Unavailable)) throw error;
-        return void tell(`voltmesh: ${messageOf(error)}`);
+        if (messageOf(error) !== complaint) tell(`voltmesh: ${messageOf(error)}`);
+        complaint = messageOf(error);
       });
+      if (outcome) complaint = "";
       if (isFirst && outcome) tell("Watching for changes. Ctrl-C stops it.");
-      await watch.next(signal, outcome?.copied === 0 ? performance.now() - startMs : 0, outcome?.failed !== 0);
+      await watch.next(
+        signal,
+        outcome?.copied === 0 ? performance.now() - startMs : 0,
+        Boolean(outcome?.failed),
+        !outcome,
+      );
     }
   } finally {
     watch.close();

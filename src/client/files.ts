@@ -117,9 +117,17 @@ export class Files {
   /** Adds to the end of a file, where readers see it grow. If it fails midway, what had arrived stays. */
   append(target: Target, content: Blocks, options: AppendOptions = {}): Promise<File> {
     return this.#upload(target, { streamingMode: true, truncate: options.truncate }, options, async (sender) => {
-      await sendAll(sender, content, () => {});
-      await sender.finish();
-      return sender.latest.file as File;
+      try {
+        await sendAll(sender, content, () => {});
+        await sender.finish();
+        return sender.latest.file as File;
+      } catch (error) {
+        if (!(error instanceof VoltError)) throw error;
+        throw new VoltError(
+          error.code,
+          `${error.message}; the file had reached at least ${sender.latest.offset} bytes`,
+        );
+      }
     });
   }
 

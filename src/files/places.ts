@@ -56,7 +56,7 @@ export async function findPlace(
   });
   const place = mirror
     ? new MirrorPlace(parts, call, walked, mirror, path)
-    : new DiskPlace(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path);
+    : new DiskPlace(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path, root);
   return { baseId: base.id, place };
 }
 
@@ -84,7 +84,7 @@ class MirrorPlace extends DiskPlace {
       current = found.record;
       return describe();
     }
-    super(parts, call, { root: diskPath, names, followsLinks: false }, path, {
+    super(parts, call, { root: diskPath, names, followsLinks: false }, path, root, {
       mayReplace: rest.length === 0,
       written,
     });

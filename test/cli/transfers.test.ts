@@ -53,20 +53,28 @@ describe.each(ways)("%s", (way) => {
     renameSync(join(tree, "a/b"), join(tree, "renamed"));
     rmSync(join(tree, "old"));
     folderWith({ "old/now a folder": "four" }, tree);
+    writeFileSync(join(tree, "locked/run"), "#!/");
     utimesSync(join(tree, "a/empty"), 1, 1.001);
     const plan = await me.ok(["sync", "tree", "tree", "--delete", "--dry-run"]);
     expect(plan.split("\n").sort()).toEqual([
-      ...["copy   old/now a folder", "copy   renamed/big", "delete a/b", "delete a/b/big", "delete old"],
+      ...[
+        "copy   locked/run",
+        "copy   old/now a folder",
+        "copy   renamed/big",
+        "delete a/b",
+        "delete a/b/big",
+        "delete old",
+      ],
       ...["mkdir  old", "mkdir  renamed", "touch  a/empty"],
     ]);
-    expect(await counts("sync", "tree", "tree", "--delete")).toMatchObject({ copied: 2, deleted: 3, content_bytes: 4 });
+    expect(await counts("sync", "tree", "tree", "--delete")).toMatchObject({ copied: 3, deleted: 3, content_bytes: 7 });
     await me.ok(["sync", "--pull", "tree", "back", "--delete"]);
     expect(snapshot(here("back"))).toEqual(snapshot(tree));
   });
 
   test("each name comes back exactly, or is refused with its rule, and nothing is overwritten or escapes", async () => {
     const { me, client, here } = await stage(way);
-    const names = ["e\u0301", "\u00e9", "A.txt", "a.txt", "CON", "a:b", "a.", " ", "*", "@x", "-n"];
+    const names = ["e\u0301", "\u00e9", "A.txt", "a.txt", "CON", "a:b", "a.", " ", "*", "@x", "-n", "a\nb", "a\\b"];
     const tree = folderWith(Object.fromEntries(names.map((name) => [name, name])), here("names"));
     writeFileSync(Buffer.concat([Buffer.from(`${tree}/`), Buffer.of(0xff)]), "");
     const up = await me.run(["put", "-r", "names"]);
@@ -78,18 +86,11 @@ describe.each(ways)("%s", (way) => {
     await me.fails(["put", "names/\u00e9", "names"], "NFC");
 
     const folder = await client.resources.idOf("names");
-    for (const name of ["..", "../escaped", "x".repeat(300), "twin", "twin", "a\nb"])
+    for (const name of ["..", "../escaped", "x".repeat(300), "twin", "twin"])
       await createFile(client, name, "bad", folder);
     await createFile(client, "escaped", "bad", await create(client, ".", { parent: folder, kind: ["volt:folder"] }));
     const down = await me.run(["get", "-r", "names", "back"]);
-    for (const rule of [
-      "stands for a folder",
-      "slash",
-      "longer than 255",
-      "several resources",
-      "control character",
-      "6 entries failed",
-    ])
+    for (const rule of ["stands for a folder", "slash", "longer than 255", "several resources", "5 entries failed"])
       expect(down.stderr).toContain(rule);
     const arrived = Object.fromEntries(
       readdirSync(here("back")).map((name) => [name, readFileSync(here("back", name), "utf8")]),
@@ -193,6 +194,28 @@ test("no command reaches past a link at its top, or into a folder that is elsewh
   expect([existsSync(here("target")), existsSync(join(disk, "v1/file"))]).toEqual([false, true]);
 });
 
+test("a pull leaves alone what is excluded and the key in use, and names what the node cannot", async () => {
+  const { me, client, here } = await stage();
+  const disk = folderWith({ file: "", ".git/theirs": "", "a.tmp": "" });
+  writeFileSync(Buffer.concat([Buffer.from(`${disk}/`), Buffer.of(0xff)]), "");
+  await link(client, disk);
+  folderWith({ ".git/mine": "", extra: "" }, me.cwd);
+  const { status, stderr } = await me.run([
+    "sync",
+    "--pull",
+    "disk",
+    ".",
+    "--delete",
+    "--exclude",
+    ".git",
+    "--exclude",
+    "*.tmp",
+  ]);
+  expect([status, stderr]).toEqual([1, expect.stringContaining("not UTF-8")]);
+  expect(Object.keys(snapshot(here())).sort()).toEqual([".git", ".git/mine", "file", "volt.config.json"]);
+  await me.fails(["sync", ".", "/", "--delete"], "everyone's home");
+});
+
 test("--checksum finds a change that size and time hide", async () => {
   const { me, client, counts, here } = await stage();
   const disk = tempDir();
@@ -221,6 +244,11 @@ test("sync --watch follows changes in both directions, until Ctrl-C", async () =
   far.cut();
   rmSync(here("a/first"));
   appendFileSync(here("a/new/deep/file"), "3");
+  await inStep();
+  renameSync(here("a"), here("earlier"));
+  await push.until("stderr", /there is no "a"/);
+  await me.ok(["rm", "-r", "shared"]);
+  folderWith({ "a/replaced": "4" }, me.cwd);
   await inStep();
   expect([(await push.stop("SIGINT")).status, (await pull.stop("SIGINT")).status]).toEqual([0, 0]);
 });
@@ -269,7 +297,11 @@ test("a folder on disk is linked, listed, copied, moved, followed and unlinked l
     await read(client, home, "d/x/y/sub/a.txt"),
     existsSync(join(disk, "sub")),
   ]).toEqual(["0123456789!", "0123456789!", false]);
-  await me.ok(["rm", "-r", "m", "d/x/y", "d"]);
+  await me.fails(["share", "d/x", "owner"], "shared as a whole");
+  const before = snapshot(disk);
+  await Promise.all([me.ok(["mv", "d", "stored"]), me.ok(["mv", "m", "renamed"])]);
+  expect(snapshot(disk)).toEqual(before);
+  await me.ok(["rm", "-r", "renamed", "stored/d/x/y", "stored/d"]);
   expect(Object.keys(snapshot(disk))).toEqual(["x"]);
 });
 

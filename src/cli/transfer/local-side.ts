@@ -1,60 +1,39 @@
-import { isUtf8 } from "node:buffer";
 import { createHash, randomUUID } from "node:crypto";
-import type { Stats } from "node:fs";
-import {
-  chmod,
-  constants,
-  lstat,
-  mkdir,
-  open,
-  readdir,
-  readlink,
-  realpath,
-  rename,
-  rmdir,
-  stat,
-  symlink,
-  unlink,
-} from "node:fs/promises";
+import { chmod, constants, mkdir, open, realpath, rename, rmdir, symlink, unlink } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { Code, invalid, messageOf, systemCode, VoltError } from "../../errors.js";
+import { Code, invalid, systemCode, VoltError } from "../../errors.js";
 import { setStat } from "../../store/disk.js";
-import { isTemporaryName } from "../../store/file-names.js";
-import { brokenRule, explain } from "../local-files.js";
+import { brokenNameRule } from "../../store/file-names.js";
+import { explain } from "../local-files.js";
 import { Downloads, nameTaken } from "./downloads.js";
-import { below, type Item, lastNameOf, type OnProgress, type OpenFile, problemAt, type Side } from "./side.js";
+import { type ListingOptions, listLocal, localItem } from "./local-listing.js";
+import { type Item, lastNameOf, type OnProgress, type OpenFile, type Side } from "./side.js";
 
 const readBytes = 256 * 1024;
 const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = constants;
 
-/** A local folder or file. It follows no symbolic link, unless that is the top. */
+/** A local folder or file. */
 export class LocalSide implements Side {
   readonly #downloads = new Downloads();
 
   constructor(
     private readonly top: string,
     private readonly signal: AbortSignal,
-    /** Hears of each folder, just before it is read. */
-    private readonly onFolder: (path: string) => void = () => {},
+    private readonly listing: ListingOptions = {},
   ) {}
 
   nameOf(path: string): string {
     return path ? join(this.top, path) : this.top;
   }
 
-  async list(): Promise<Item[]> {
-    const stats = await stat(this.top).catch((error: unknown) =>
-      systemCode(error) === "ENOENT" ? undefined : explain("read", this.top)(error),
-    );
-    const items: Item[] = [];
-    if (stats) await this.#add(items, "", stats);
-    return items;
+  list(): Promise<Item[]> {
+    return listLocal(this.top, this.signal, this.listing);
   }
 
   refusal({ path, kind }: Item): string | undefined {
     // The top is followed, so the next pass would work wherever the node had pointed it.
     if (path === "" && kind === "link") return "is a symbolic link, which is fetched only with its folder";
-    const rule = path && brokenRule(lastNameOf(path));
+    const rule = path && brokenNameRule(lastNameOf(path));
     return rule ? `has a name that ${rule}` : undefined;
   }
 
@@ -67,7 +46,7 @@ export class LocalSide implements Side {
     const { signal } = this;
     const name = this.nameOf(path);
     const handle = await open(name, O_RDONLY | O_NONBLOCK | (path ? O_NOFOLLOW : 0)).catch(explain("read", name));
-    const item = itemOf(path, await handle.stat());
+    const item = localItem(path, await handle.stat());
     if (item.kind !== "file") {
       await handle.close();
       throw invalid(name, "is no longer a file");
@@ -123,45 +102,6 @@ export class LocalSide implements Side {
     if (kind === "folder") await this.#downloads.clear(name);
     await (kind === "folder" ? rmdir : unlink)(name).catch(explain("delete", name));
   }
-
-  async #add(items: Item[], path: string, stats: Stats): Promise<void> {
-    this.signal.throwIfAborted();
-    const [item, name] = [itemOf(path, stats), this.nameOf(path)];
-    let entries: { raw: Buffer; stats: Stats | undefined }[];
-    try {
-      if (item.kind === "link") {
-        const target = await readlink(name, "buffer");
-        return void items.push(isUtf8(target) ? { ...item, linkTarget: String(target) } : problemAt(path, notUtf8));
-      }
-      if (item.kind !== "folder") return void items.push(item);
-      this.onFolder(name);
-      const names = (await readdir(name, "buffer")).filter((raw) => !isTemporaryName(String(raw))).sort(Buffer.compare);
-      entries = await Promise.all(
-        names.map(async (raw) => ({ raw, stats: await statIfThere(join(name, String(raw))) })),
-      );
-    } catch (error) {
-      return void items.push(problemAt(path, `cannot be read: ${messageOf(error).replace(/^\w+: |,.*/gs, "")}`));
-    }
-    items.push(item);
-    for (const { raw, stats } of entries) {
-      if (!isUtf8(raw)) items.push(problemAt(below(path, String(raw)), notUtf8));
-      else if (stats) await this.#add(items, below(path, String(raw)), stats);
-    }
-  }
-}
-
-const notUtf8 = "is named in bytes that are not UTF-8";
-
-function statIfThere(path: string): Promise<Stats | undefined> {
-  return lstat(path).catch((error: unknown) => (systemCode(error) === "ENOENT" ? undefined : Promise.reject(error)));
-}
-
-function itemOf(path: string, stats: Stats): Item {
-  if (stats.isSymbolicLink()) return { path, kind: "link", size: 0 };
-  // Windows only pretends to have these bits.
-  const mode = process.platform === "win32" ? undefined : stats.mode & 0o777;
-  if (!stats.isFile()) return { path, kind: stats.isDirectory() ? "folder" : "other", size: 0, mode };
-  return { path, kind: "file", size: stats.size, mode, modifiedMs: Math.max(0, Math.floor(stats.mtimeMs)) };
 }
 
 async function hashOf(blocks: AsyncIterable<Uint8Array>): Promise<string> {

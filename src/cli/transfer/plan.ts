@@ -1,4 +1,4 @@
-import { type Item, parentOf, type Side } from "./side.js";
+import { type Item, lastNameOf, parentOf, type Side } from "./side.js";
 
 /** An item of the source, and what stands in its place at the destination. */
 export interface Pair {
@@ -43,7 +43,7 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
     if (isBelowRefused || why || item.kind === "other") {
       leftAlone.add(path);
       if (why) plan.refused.push({ path, why });
-      else if (!isBelowRefused) plan.skipped.push(item);
+      else if (!isBelowRefused && !item.isExcluded) plan.skipped.push(item);
       continue;
     }
     keys.add(to.keyOf(path));
@@ -80,4 +80,16 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
     (inTheWay.has(old.path) ? plan.clearFirst : plan.deleteAfter).push(old);
   }
   return plan;
+}
+
+/** Turns each item with an excluded name into one that is left alone, and drops all below it. */
+export function excluding(items: readonly Item[], excludes: (name: string) => boolean): Item[] {
+  const out = new Set<string>();
+  return items.flatMap((item) => {
+    const { path } = item;
+    const isBelow = path !== "" && out.has(parentOf(path));
+    if (!isBelow && (path === "" || !excludes(lastNameOf(path)))) return item;
+    out.add(path);
+    return isBelow ? [] : { path, kind: "other", size: 0, isExcluded: true };
+  });
 }

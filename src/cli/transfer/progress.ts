@@ -25,6 +25,11 @@ export class Progress {
     this.#timer ??= setInterval(() => this.#draw(), redrawMs).unref();
   }
 
+  /** Whether a part of files with known sizes has been moved. */
+  get isMidway(): boolean {
+    return this.movedBytes > 0 && this.#total.bytes > 0;
+  }
+
   /** Follows one file. */
   meter(size: number): { readonly onProgress: OnProgress; end(): void } {
     let counted = 0;

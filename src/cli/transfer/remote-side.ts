@@ -6,7 +6,7 @@ import { FileAPI } from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FolderAPI } from "../../gen/voltmesh/v1/folder_api_pb.js";
-import { below, type Item, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
+import { below, type Item, notUtf8, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
 
 /** A folder or a file on the node. Each call outlasts a broken link. */
 export class RemoteSide implements Side {
@@ -73,9 +73,9 @@ export class RemoteSide implements Side {
       );
     const address = this.#addressOf(path);
     const hashed = async (): Promise<string> => {
-      const file = await this.describe(path, true);
-      if (file.tag !== tag && !afresh) throw new VoltError(Code.Aborted, "it changed while it was being read");
-      return file.tag === tag && file.size === BigInt(size) ? file.sha256 : "";
+      const file = afresh ? undefined : await this.describe(path, true);
+      if (file && file.tag !== tag) throw new VoltError(Code.Aborted, "it changed while it was being read");
+      return file?.size === BigInt(size) ? file.sha256 : "";
     };
     const onFile = (file: File): void => {
       item = itemOf(path, file);
@@ -98,7 +98,7 @@ export class RemoteSide implements Side {
   async write(file: OpenFile, _replaces: boolean, onProgress: OnProgress): Promise<void> {
     const { path, size, mode, modifiedMs } = file.item;
     const [address, sha256] = [this.#addressOf(path), await file.sha256()];
-    if (!sha256) return void (await this.client.files.upload(address, file.read(0), this.options));
+    if (!sha256) return this.client.files.upload(address, file.read(0), this.options).then(() => this.touch(file.item));
     const options = { ...this.options, mode, modifiedMs, onProgress };
     await this.client.files.send(address, { size, sha256, read: file.read }, options);
   }
@@ -171,6 +171,7 @@ export function itemOf(path: string, file: File): Item {
   const mode = file.mode === undefined ? undefined : file.mode & 0o777;
   if (isDirectory && isSpecial)
     return problemAt(path, "is a folder that is linked, mirrored, unreadable or met twice; name it by itself");
+  if (isSpecial && file.fileName.includes("\ufffd")) return problemAt(path, notUtf8);
   if (isSpecial || isDirectory)
     return { path, kind: isDirectory ? "folder" : "other", size: 0, mode, hasOtherParents: file.hasOtherParents };
   if (linkTarget) return { path, kind: "link", size: 0, linkTarget };

@@ -5,6 +5,7 @@ import type { RetryOptions } from "../../client/patience.js";
 import { Code, VoltError } from "../../errors.js";
 import { parseDuration } from "../arguments.js";
 import { bytesText, emitJson, tell } from "../output.js";
+import { withoutField } from "../reword.js";
 import { Progress } from "./progress.js";
 import type { Outcome } from "./transfer.js";
 
@@ -38,11 +39,22 @@ export function interruption(): AbortSignal {
 
 /** Runs work that shows its progress. */
 export async function withSetting<T>(
-  { retry = defaultRetrySeconds }: RetryFlag,
+  { retry = defaultRetrySeconds, resumes = true }: RetryFlag & { readonly resumes?: boolean },
   work: (setting: Setting) => Promise<T>,
 ): Promise<T> {
   const [signal, progress] = [interruption(), new Progress()];
-  return work({ signal, progress, retryMs: 1000 * retry, onRetry: progress.onRetry }).finally(() => progress.close());
+  try {
+    return await work({ signal, progress, retryMs: 1000 * retry, onRetry: progress.onRetry });
+  } catch (error) {
+    if (!(error instanceof VoltError)) throw error;
+    const mayGoOn = resumes && progress.isMidway && (signal.aborted || error.code === Code.Unavailable);
+    throw new VoltError(
+      error.code,
+      withoutField(error.message) + (mayGoOn ? "; the same command goes on from here" : ""),
+    );
+  } finally {
+    progress.close();
+  }
 }
 
 /** Says how a transfer went. */

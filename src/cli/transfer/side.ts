@@ -15,6 +15,8 @@ export interface Item {
   readonly tag?: string | undefined;
   /** A folder that is in another one too. Removing it takes it out of this one, and must leave what it holds. */
   readonly hasOtherParents?: boolean | undefined;
+  /** It is left out at the person's wish. Its kind is "other". */
+  readonly isExcluded?: boolean | undefined;
   /** Why it can be neither copied nor replaced. Its kind is "other". */
   readonly problem?: string | undefined;
 }
@@ -52,6 +54,8 @@ export interface Side {
   /** A folder must be empty, unless it has other parents. */
   remove(item: Item): Promise<void>;
 }
+
+export const notUtf8 = "is named in bytes that are not UTF-8";
 
 export function parentOf(path: string): string {
   return path.slice(0, Math.max(0, path.lastIndexOf("/")));

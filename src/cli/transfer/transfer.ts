@@ -1,12 +1,15 @@
 import pLimit from "p-limit";
 import { Code, hasCode, messageOf, quote, VoltError } from "../../errors.js";
-import { type Pair, planFor } from "./plan.js";
+import { withoutField } from "../reword.js";
+import { excluding, type Pair, planFor } from "./plan.js";
 import type { Progress } from "./progress.js";
 import { type Item, type OpenFile, parentOf, type Side } from "./side.js";
 
 export interface TransferOptions {
   /** Deletes what the source lacks. */
   readonly deletes?: boolean | undefined;
+  /** Tells the names that are left alone on both sides. */
+  readonly excludes?: ((name: string) => boolean) | undefined;
   readonly dryRun?: boolean | undefined;
   /** Compares content even where size and time agree. */
   readonly checksum?: boolean | undefined;
@@ -50,7 +53,9 @@ export class Transfer {
   /** Returns the source's listing. */
   async run(): Promise<Item[]> {
     const { from, to, options } = this;
-    const [sources, olds] = await Promise.all([from.list(), to.list()]);
+    const listed = async (side: Side): Promise<Item[]> =>
+      excluding(await side.list(), options.excludes ?? (() => false));
+    const [sources, olds] = await Promise.all([listed(from), listed(to)]);
     if (sources.length === 0) throw new VoltError(Code.NotFound, `there is no ${quote(from.nameOf(""))}`);
     const { clearFirst, pairs, deleteAfter, refused, skipped } = planFor(sources, olds, to, options.deletes ?? false);
     for (const { path, why } of refused) this.#fail(path, `${quote(from.nameOf(path))} ${why}`);
@@ -59,6 +64,8 @@ export class Transfer {
     const files = ofKind("file").filter((pair) => !this.#passesQuickCheck(pair));
     options.progress.expect(files.map(({ item }) => item.size));
 
+    const changing = [...pairs.filter(({ item, old }) => !old || item.linkTarget !== old.linkTarget), ...files];
+    const relock = await this.#unlock(olds, [...changing.map(({ item }) => item), ...clearFirst, ...deleteAfter]);
     await this.removeAll(clearFirst);
     for (const level of byDepth(ofKind("folder"))) await this.#each(level, (pair) => this.#makeFolder(pair));
     await this.#each(files, (pair) => this.#copyFile(pair));
@@ -67,6 +74,7 @@ export class Transfer {
     // What failed may be the new name of what would go.
     if (this.outcome.failed === refused.length) await this.removeAll(deleteAfter);
     else if (deleteAfter.length > 0) options.progress.tell("Nothing more is deleted, since not all could be copied.");
+    await relock();
     for (const level of byDepth(ofKind("folder")).reverse()) await this.#each(level, (pair) => this.#closeFolder(pair));
     return sources;
   }
@@ -92,6 +100,19 @@ export class Transfer {
         }
       });
     }
+  }
+
+  /** Lets their owner write to the read-only folders that hold these items. If that fails, the writes will say so. */
+  async #unlock(olds: readonly Item[], items: readonly Item[]): Promise<() => Promise<void>> {
+    const parents = new Set(items.map(({ path }) => parentOf(path)));
+    const isLocked = ({ kind, path, mode = 0o200 }: Item): boolean =>
+      kind === "folder" && !(mode & 0o200) && parents.has(path);
+    const locked = this.options.dryRun ? [] : olds.filter(isLocked);
+    const setModes = async (bits: number): Promise<void> => {
+      for (const item of locked) await this.to.touch({ ...item, mode: (item.mode ?? 0) | bits }).catch(() => {});
+    };
+    await setModes(0o200);
+    return () => setModes(0);
   }
 
   #passesQuickCheck({ item, old }: Pair): boolean {
@@ -155,7 +176,7 @@ export class Transfer {
       await work(pair).catch((error: unknown) => {
         const isFatal = [Code.Unavailable, Code.Unauthenticated, Code.Cancelled].some((code) => hasCode(error, code));
         if (isFatal || this.options.signal.aborted || path === "") this.#fatal ??= error;
-        else this.#fail(path, `${quote(this.to.nameOf(path))}: ${messageOf(error)}`);
+        else this.#fail(path, `${quote(this.to.nameOf(path))}: ${withoutField(messageOf(error))}`);
       });
     };
     await Promise.all(

@@ -24,10 +24,10 @@ export class SourceWatch {
     this.#watchers.watch(path, path);
   };
 
-  /** Waits for the next pass. `listingMs` is how long the last took to find what to do. */
-  async next(signal: AbortSignal, listingMs: number, failed: boolean): Promise<void> {
+  /** Waits for the next pass. In the last, which took `listingMs`, some files may have `failed`, or the whole pass. */
+  async next(signal: AbortSignal, listingMs: number, failed: boolean, isLost: boolean): Promise<void> {
     for (const path of this.#watchers.keys) if (!this.#seen.has(path)) this.#watchers.unwatch(path);
-    const polls = this.#blind || this.#seen.size === 0;
+    const polls = isLost || this.#blind || this.#seen.size === 0;
     this.#seen = new Set();
     // A large tree on a slow link must leave that link mostly free.
     const waitMs = failed ? afterFailureMs : polls ? Math.max(minPollMs, 5 * listingMs) : rescanMs;

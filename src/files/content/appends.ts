@@ -2,7 +2,7 @@ import { createHash, type Hash, randomBytes } from "node:crypto";
 import { dirname } from "node:path";
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
-import { Code, VoltError } from "../../errors.js";
+import { Code, hasCode, VoltError } from "../../errors.js";
 import type { Content, ResourceRecord } from "../../resources/record.js";
 import type { Tree } from "../../resources/tree.js";
 import { syncDirectory } from "../../store/disk.js";
@@ -67,12 +67,20 @@ export class Appends {
     });
   }
 
-  /** Appends nothing, which leaves the resource with a hash, and with a file of its own in the present form. */
+  /**
+   * Appends nothing, which leaves the resource with a hash, and with a file of its own in the present form.
+   * It gives way to any writer, whose own work does as much.
+   */
   async settle(resourceId: string, signal: AbortSignal): Promise<void> {
+    if (this.#seats.isTaken(resourceId)) return;
     const leave = await this.#seats.take(resourceId);
     if (!this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return leave();
-    const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, leave);
-    await appender.save(true).finally(appender.close);
+    try {
+      const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, leave);
+      await appender.save(true).finally(appender.close);
+    } catch (error) {
+      if (![Code.Aborted, Code.NotFound, Code.Unavailable].some((code) => hasCode(error, code))) throw error;
+    }
   }
 
   close(): Promise<void> {
@@ -186,8 +194,9 @@ export class Appends {
   async #settleAll(signal: AbortSignal): Promise<void> {
     const { store, tree, log } = this.parts;
     for (const [key] of await collect(store.scan(holders, { prefix: keyOf("", "") }))) {
+      signal.throwIfAborted();
       const resourceId = lastPart(key);
-      if (this.#seats.isTaken(resourceId) || tree.get(store, resourceId)?.content?.hash !== "") continue;
+      if (tree.get(store, resourceId)?.content?.hash !== "") continue;
       await this.settle(resourceId, signal).catch((error: unknown) => {
         signal.throwIfAborted();
         log.warn({ err: error, resourceId }, "an appended file could not be hashed");

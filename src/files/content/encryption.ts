@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { Parameters } from "../../parameters/parameters.js";
 import type { Content } from "../../resources/record.js";
@@ -18,7 +19,7 @@ interface Parts {
   readonly log: Logger;
 }
 
-const retryMs = 5 * 60_000;
+const [busyMs, retryMs] = [1000, 5 * 60_000];
 /** A small file spends its time waiting for syncs. */
 const filesAtOnce = 4;
 
@@ -68,7 +69,9 @@ export class Encryption {
     signal.throwIfAborted();
     await contents.files.sweep.settled();
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
-    if (failures > 0 || appended.some(([, { tail }]) => !tail)) return;
+    if (failures > 0) return;
+    // One was being written to or copied just then.
+    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#chore.start);
     await store.write((tx) => {
       if (switches !== this.#switches || !contents.encrypts) return;
       tx.put(encryptedMark, "all", true);

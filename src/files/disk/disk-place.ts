@@ -3,16 +3,17 @@ import { constants, type FileHandle, rename, rmdir, unlink } from "node:fs/promi
 import { basename, join } from "node:path";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
-import type { FileStat } from "../../resources/record.js";
+import type { FileStat, ResourceRecord } from "../../resources/record.js";
 import type { Call } from "../../rpc/route.js";
 import { setStat } from "../../store/disk.js";
 import { brokenNameRule } from "../../store/file-names.js";
 import type { Staged } from "../content/content-store.js";
 import type { Uploads } from "../content/uploads.js";
-import { joinPath } from "../paths.js";
 import type { Appender, Entry, EntryChange, ListOptions, Place, Reading, Upload, UploadPlan } from "../place.js";
 import type { Seats } from "../seats.js";
-import { DiskReading, diskEntry, linkTargetOf } from "./disk-reading.js";
+import { diskAppender } from "./disk-appender.js";
+import { diskEntry, entriesOnDisk } from "./disk-listing.js";
+import { DiskReading } from "./disk-reading.js";
 import { type DiskAddress, type Disks, diskError, type Reached } from "./disks.js";
 import { type Folder, isSameEntry, notAFile } from "./folder.js";
 
@@ -45,13 +46,15 @@ export class DiskPlace implements Place {
     private readonly address: DiskAddress,
     /** As the request gave it. */
     private readonly path: string,
+    /** The linked or mirrored folder's resource. */
+    private readonly top: Pick<ResourceRecord, "id" | "name">,
     private readonly mirroring?: Mirroring,
   ) {
     for (const name of address.names) {
       const rule = brokenNameRule(name);
       if (rule) throw invalid(`the name ${quote(name)}`, rule);
     }
-    this.#explain = diskError(path);
+    this.#explain = diskError(path || top.name);
   }
 
   describe(): Promise<Entry> {
@@ -63,7 +66,8 @@ export class DiskPlace implements Place {
     try {
       if (!this.#existing(reached).isDirectory())
         throw new VoltError(Code.FailedPrecondition, `${quote(this.path)} is not a folder`);
-      yield* this.#below(reached.folder, this.path, options, this.parts.limits.maxDiskDepth - reached.names.length);
+      const room = this.parts.limits.maxDiskDepth - reached.names.length;
+      yield* entriesOnDisk(reached.folder, this.path, options, room, this.call.signal);
     } catch (error) {
       this.#explain(error);
     } finally {
@@ -127,40 +131,15 @@ export class DiskPlace implements Place {
     });
     const evict = (): void => this.call.abort(new VoltError(Code.Aborted, "another call has begun to append"));
     const leave = await this.parts.diskAppenders.take(`${stats.dev}:${stats.ino}`, evict);
-    const close = (): Promise<void> => handle.close().finally(leave);
-    let size: number;
-    try {
-      if (truncate) await handle.truncate();
-      size = (await handle.stat()).size;
-    } catch (error) {
-      await close();
-      throw error;
-    }
     const requireInPlace = (): Promise<void> =>
-      this.#at(async (now) =>
-        now.rest.length === 1 && isSameEntry(now.stats, stats) ? undefined : Promise.reject(moved),
-      );
-    let unchecked = false;
-    return {
-      get size() {
-        return size;
-      },
-      async write(block) {
-        // Once for each run of blocks, or a file that was moved out of the folder would be written there.
-        if (unchecked) await requireInPlace();
-        unchecked = false;
-        await handle.appendFile(block);
-        size += block.length;
-      },
-      save: async (last) => {
-        await requireInPlace();
-        unchecked = true;
-        if (last) await setStat(handle, details).catch(this.#explain);
-        await handle.sync();
-        await this.mirroring?.written();
-      },
-      close,
+      this.#at(async (now) => {
+        if (now.rest.length !== 1 || !isSameEntry(now.stats, stats)) throw moved;
+      });
+    const saved = async (last: boolean): Promise<void> => {
+      if (last) await setStat(handle, details).catch(this.#explain);
+      await this.mirroring?.written();
     };
+    return diskAppender(handle, truncate, { requireInPlace, saved, leave });
   }
 
   async save(change: EntryChange): Promise<Entry> {
@@ -285,25 +264,8 @@ export class DiskPlace implements Place {
 
   #entry(stats: BigIntStats): Entry {
     const diskPath = join(this.address.root, ...this.address.names);
-    return diskEntry(basename(diskPath), this.path, diskPath, stats);
-  }
-
-  async *#below(folder: Folder, path: string, { maxDepth, skips }: ListOptions, room: number): AsyncIterable<Entry> {
-    for await (const [name, stats] of folder.entries()) {
-      this.call.signal.throwIfAborted();
-      if (skips?.(name)) continue;
-      const entry = diskEntry(name, joinPath(path, name), join(folder.path, name), stats);
-      const enters = entry.isFolder && maxDepth > 1;
-      const inner = enters && room > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
-      try {
-        // A folder that cannot be read must not pass for an empty one.
-        const isSpecial = entry.isSpecial || (enters && !inner);
-        yield { ...entry, isSpecial, linkTarget: await linkTargetOf(folder, name, stats) };
-        if (inner) yield* this.#below(inner, entry.path, { maxDepth: maxDepth - 1, skips }, room - 1);
-      } finally {
-        await inner?.close();
-      }
-    }
+    const entry = diskEntry(basename(diskPath), this.path, diskPath, stats);
+    return this.address.names.length > 0 ? entry : { ...entry, name: this.top.name, resourceId: this.top.id };
   }
 }
 

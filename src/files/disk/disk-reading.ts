@@ -1,38 +1,12 @@
 import { createHash } from "node:crypto";
 import type { BigIntStats } from "node:fs";
-import { type FileHandle, readlink } from "node:fs/promises";
+import type { FileHandle } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, quote, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 import { StoredFile } from "../content/stored-file.js";
 import type { Entry, Reading } from "../place.js";
-import type { Folder } from "./folder.js";
-
-/** The file itself, and then the state that it is in. */
-function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
-  const text = (...numbers: bigint[]): string => numbers.map((number) => number.toString(36)).join("-");
-  return `${text(ino, birthtimeNs)}:${text(size, mtimeNs, ctimeNs)}`;
-}
-
-export function diskEntry(name: string, path: string, diskPath: string, stats: BigIntStats): Entry {
-  const isFile = stats.isFile();
-  return {
-    name,
-    path,
-    diskPath,
-    isFolder: stats.isDirectory(),
-    isSpecial: !isFile && !stats.isDirectory() && !stats.isSymbolicLink(),
-    size: isFile ? Number(stats.size) : 0,
-    tag: isFile ? tagOf(stats) : "",
-    mode: stats.isSymbolicLink() ? undefined : Number(stats.mode) & 0o777,
-    modifiedMs: Math.max(0, Number(stats.mtimeMs)),
-  };
-}
-
-/** Undefined for anything but a symbolic link, and for one that has just gone. */
-export async function linkTargetOf(folder: Folder, name: string, stats: BigIntStats): Promise<string | undefined> {
-  return stats.isSymbolicLink() ? readlink(folder.at(name)).catch(() => undefined) : undefined;
-}
+import { tagOf } from "./disk-listing.js";
 
 /** An open file on disk, which other programs may change at any moment. */
 export class DiskReading implements Reading {

@@ -114,7 +114,7 @@ export function diskError(path: string): (error: unknown) => never {
     );
     const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
     if (!code && !isRefusal) throw error;
-    throw new VoltError(code ?? Code.FailedPrecondition, `${quote(path || ".")} on the node's disk: ${words}`);
+    throw new VoltError(code ?? Code.FailedPrecondition, `${quote(path)} on the node's disk: ${words}`);
   };
 }
 

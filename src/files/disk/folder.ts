@@ -67,9 +67,14 @@ export class Folder {
   }
 
   /** The entries that callers may see, by name; or of those only the ones that are named. */
-  async *entries(only?: readonly string[]): AsyncIterable<[name: string, stats: BigIntStats]> {
+  async *entries(
+    only?: readonly string[],
+    onUnnamable?: (name: string) => void,
+  ): AsyncIterable<[name: string, stats: BigIntStats]> {
+    const raw = only ? [] : await readdir(this.at(), "buffer");
     // The API's names are UTF-8, so any other could not be asked for.
-    const all = only ?? (await readdir(this.at(), "buffer")).filter((name) => isUtf8(name)).map(String);
+    for (const name of raw.filter((each) => !isUtf8(each))) onUnnamable?.(String(name));
+    const all = only ?? raw.filter((name) => isUtf8(name)).map(String);
     const names = all.filter((name) => name !== "." && name !== ".." && !isTemporaryName(name)).sort();
     for (let from = 0; from < names.length; from += statBatchSize) {
       const batch = names.slice(from, from + statBatchSize);

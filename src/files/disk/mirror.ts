@@ -14,7 +14,7 @@ import type { Transaction } from "../../store/transaction.js";
 import { Turns } from "../../turns.js";
 import { withExtensionKind } from "../describe.js";
 import { isFolder, mirrorOf } from "../tree-entries.js";
-import { diskEntry, linkTargetOf } from "./disk-reading.js";
+import { diskEntry, linkTargetOf } from "./disk-listing.js";
 import type { Disks } from "./disks.js";
 import type { Folder } from "./folder.js";
 

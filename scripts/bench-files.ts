@@ -2,12 +2,12 @@
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { appendFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { appendFileSync, mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
-import { onStage, type Process, type Stage, timedMs } from "./bench-stage.js";
+import { memoryMiB, onStage, type Stage, timedMs } from "./bench-stage.js";
 
 interface Result {
   readonly work: string;
@@ -28,15 +28,6 @@ const run = (program: string, ...args: string[]): Promise<unknown> =>
   promisify(execFile)(program, args, { env, timeout: 10 * 60_000 });
 
 process.env.no_proxy = "*";
-
-/** The kernel's own high-water mark, which no sampling can miss. */
-function peakMiB({ child }: Process): number {
-  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))?.[1]) / 1024;
-}
-
-function residentMiB({ child }: Process): number {
-  return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))?.[1]) / 1024;
-}
 
 async function requireSame(source: string, copy: string): Promise<void> {
   await run("diff", "--recursive", "--no-dereference", "--brief", source, copy);
@@ -72,12 +63,13 @@ async function voltmesh(stage: Stage, source: string, way: string, peer: Times, 
   const cli = (...args: string[]): Promise<unknown> => run(process.execPath, "dist/cli/bin.js", "-c", config, ...args);
   mkdirSync(disk);
   await (way === "linked" ? cli("link", "to", disk) : cli("settings", `encrypt_file_store=${way === "encrypted"}`));
-  const before = residentMiB(node);
+  const before = memoryMiB(node, "VmRSS");
 
   async function measure(step: keyof Times, ...args: string[]): Promise<void> {
     const ms = await timedMs(() => cli("sync", ...args));
     const work = `${isLarge ? "2 GiB" : "node_modules"}, ${way}, ${step}`;
-    const growthMiB = peakMiB(node) - before;
+    // The kernel's own high-water mark, which no sampling can miss.
+    const growthMiB = memoryMiB(node, "VmHWM") - before;
     const met = !isLarge || growthMiB < maxGrowthMiB;
     results.push({ work, seconds: ms / 1000, ratio: peer[step] / ms, growthMiB, met });
     const figures = `${(ms / 1000).toFixed(1).padStart(6)} s  ${(peer[step] / ms).toFixed(2)}× rsync`;

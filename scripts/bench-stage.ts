@@ -105,6 +105,12 @@ export function residentMiB({ child }: Process): number {
   return Number(execFileSync("ps", ["-o", "rss=", "-p", String(child.pid)])) / 1024;
 }
 
+/** One of Linux's figures for a process. */
+export function memoryMiB({ child }: Process, figure: "VmRSS" | "VmHWM" | "RssAnon"): number {
+  const line = readFileSync(`/proc/${child.pid}/status`, "utf8").split(`${figure}:`)[1];
+  return Number.parseInt(line ?? "", 10) / 1024;
+}
+
 export async function timedMs(work: () => Promise<unknown>): Promise<number> {
   const startMs = performance.now();
   await work();

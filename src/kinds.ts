@@ -34,3 +34,13 @@ export function hasKind(kinds: readonly string[], ...wanted: string[]): boolean 
 export function holdsDocuments(kinds: readonly string[]): boolean {
   return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
 }
+
+/** The attributes that are a wire's settings. */
+export const WireAttribute = {
+  persist: "volt:wire-persist",
+  maxAgeSeconds: "volt:wire-max-age",
+  maxBytes: "volt:wire-max-bytes",
+  maxMessages: "volt:wire-max-messages",
+  format: "volt:wire-format",
+  schema: "volt:wire-schema",
+} as const;

@@ -128,6 +128,40 @@ export const defaultLimits = {
   wireStallMs: 10 * secondMs,
   /** How far one subscriber may fall behind the fastest. */
   maxWireBacklogBytes: 16 * MiB,
+  /** Messages in one batch. Each is an object in memory, however short it is. */
+  maxBatchMessages: 16_384,
+  /** A producer's messages that are not on disk yet, before the node stops reading its stream. */
+  maxUnsavedWireBytes: 2 * MiB,
+  /** The latest messages of a wire with listeners that stay in memory. */
+  recentWireBytes: MiB,
+  /** Time between looks for messages that have grown too old. A reader never waits for one. */
+  wireAgeCheckMs: 60 * secondMs,
+  /** Named producers of one identity on one wire. Each is kept for as long as the wire is. */
+  maxProducersPerIdentity: 1024,
+  /** How long the count of a temporary producer that has broken off is kept. */
+  temporaryProducerLifeMs: dayMs,
+  /** Named consumers of one identity on one wire. */
+  maxConsumersPerIdentity: 256,
+  /** Messages that one named consumer has been given and has not acknowledged. They are saved with each acknowledgement. */
+  maxUnacknowledged: 10_000,
+  /** How long a call of a shared consumer may hold a message, unless it says otherwise. */
+  sharedAckWaitMs: 30 * secondMs,
+  /** Forwards of one wire. Each has a connection. */
+  maxForwardsPerWire: 16,
+  /** Wires that one message is forwarded from. */
+  maxForwardHops: 16,
+  /** Keys that a forward tells apart in its queue. */
+  maxForwardKeys: 100_000,
+  /** Wires in one query, each with a page in memory. */
+  maxQueryWires: 512,
+  /** The latest messages that a query can ask for. */
+  maxQueryLast: 10_000,
+  /** Entries in `trusted_operators`. */
+  maxTrustedOperators: 256,
+  /** One JSON Schema. */
+  maxSchemaBytes: 64 * KiB,
+  /** One step of checking against a caller's schema or pattern, during which the node does nothing else. */
+  maxCheckMs: 2 * secondMs,
 
   /** One Yjs update, its chunks joined. */
   maxDocumentUpdateBytes: 64 * MiB,

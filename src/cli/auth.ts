@@ -114,7 +114,7 @@ async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
     );
 }
 
-async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
+export async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
   const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
     import("../client/config.js"),
     import("../client/invitation.js"),

@@ -24,7 +24,8 @@ import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
 import { addSyncCommand } from "./sync.js";
 import { addWatchCommands } from "./watch.js";
-import { addWireCommands } from "./wires.js";
+import { addWireCommands } from "./wires/commands.js";
+import { addQueryCommand } from "./wires/query.js";
 
 // A reader such as `head` has had enough.
 process.stdout.on("error", (error) => {
@@ -45,7 +46,8 @@ const program = new Command("voltmesh")
 const sections = {
   "The node:": [addServeCommand, addNodeCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
-  "Resources:": [addResourceCommands, addPlacementCommands, addWireCommands, addWatchCommands],
+  "Resources:": [addResourceCommands, addPlacementCommands, addWatchCommands],
+  "Wires:": [addWireCommands, addQueryCommand],
   "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
   "Relays and tunnels:": [
     addRelayCommands,

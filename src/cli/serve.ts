@@ -25,6 +25,7 @@ interface ServeOptions extends CommonOptions {
   readonly relay?: boolean;
   readonly relayOpen?: boolean;
   readonly via?: string[];
+  readonly trust?: string[];
   readonly certs?: string;
   readonly passphraseFile?: string;
 }
@@ -48,6 +49,7 @@ export function addServeCommand(program: Command): void {
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
     .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
+    .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
     .addOption(
       setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
     )
@@ -75,6 +77,7 @@ async function serve(options: ServeOptions): Promise<void> {
     name: options.name,
     challengeCode: options.challenge,
     relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
+    trust: options.trust ?? process.env.VOLTMESH_TRUST?.split(/[\s,]+/).filter(Boolean),
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)

@@ -5,6 +5,7 @@ import { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
+import { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { type ClientConfig, parseConfig, readConfig } from "./config.js";
 import { Documents } from "./documents.js";
 import { connect, type EventStream, type Hello } from "./events.js";
@@ -33,7 +34,7 @@ export class VoltClient {
     this.identityId = config.credential?.identity_did ?? "";
     this.resources = new Resources(this.service(VoltAPI), this.nodeId, this.identityId);
     this.files = new Files(this.service(FileAPI));
-    this.wires = new Wires(this.service(WireAPI));
+    this.wires = new Wires(this.service(WireAPI), this.service(MessageAPI));
     this.documents = new Documents(this.service(SyncAPI));
   }
 

@@ -1,5 +1,8 @@
 import type { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import type { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
+import { Consumer, type ConsumerOptions } from "./consumer.js";
+import { Producer, type ProducerOptions, type WireTarget } from "./producer.js";
 import { Sender } from "./sender.js";
 import type { CallOptions, ServiceClient } from "./service.js";
 
@@ -20,7 +23,20 @@ export interface Subscription extends AsyncIterable<Uint8Array> {
 
 /** Publishes and subscribes. */
 export class Wires {
-  constructor(private readonly api: ServiceClient<typeof WireAPI>) {}
+  constructor(
+    private readonly api: ServiceClient<typeof WireAPI>,
+    private readonly messages: ServiceClient<typeof MessageAPI>,
+  ) {}
+
+  /** Resolves once the wire is open. Unlike `publisher`, it sends batches, and tells what is on disk. */
+  producer(wire: WireTarget, options: ProducerOptions = {}): Promise<Producer> {
+    return Producer.open(this.messages, wire, options);
+  }
+
+  /** Resolves once its place is fixed. Unlike `subscribe`, it can start anywhere, and can have a name. */
+  consumer(wire: WireTarget, options: ConsumerOptions = {}): Promise<Consumer> {
+    return Consumer.open(this.messages, wire, options);
+  }
 
   /** Resolves once the node has checked the right to publish. */
   async publisher(wireId: string, options?: CallOptions): Promise<Publisher> {

@@ -5,7 +5,7 @@ import type { Change, Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { fileNameOf, referenceCounts, usage } from "./content/records.js";
+import { addUsage, fileNameOf, referenceCounts, usage } from "./content/records.js";
 
 interface Parts {
   readonly store: Store;
@@ -52,10 +52,16 @@ export class Quotas {
     return maxBytes === undefined || moreBytes <= 0 || this.usedBytesOf(reader, principal) + moreBytes <= maxBytes;
   }
 
+  /** Counts bytes that are not a file's, such as a wire's. More than the quota allows is refused. */
+  readonly charge = (tx: Transaction, principal: string, bytes: number): void => {
+    if (!this.allows(tx, principal, bytes)) throw this.refusal(principal);
+    addUsage(tx, principal, bytes);
+  };
+
   refusal(principal: string): VoltError {
     const limit = `file_quota is ${this.maxBytesOf(principal)} bytes`;
     const advice = "delete some files, or ask the node's owner for more";
-    return new VoltError(Code.ResourceExhausted, `the file's owner would have too much: ${limit}; ${advice}`);
+    return new VoltError(Code.ResourceExhausted, `its owner would have too much: ${limit}; ${advice}`);
   }
 
   /** In the tree itself, so that copies and appends meet it too. */

@@ -51,6 +51,7 @@ export function verdictOn(facts: Facts, parameters: ParameterValues): Verdict {
     [alias?.authenticate === PROMPT, PROMPT, "its key is marked to wait"],
     [knowsCode && parameters.approveOnChallenge, PERMIT, "it has the challenge code"],
     [facts.hasJoined && parameters.approveOnDid, PERMIT, "its DID is known"],
+    [parameters.trustedOperators.includes(facts.did), PERMIT, "it is a trusted operator"],
     [facts.credentialAdmits, PERMIT, "it has a credential that a rule approves"],
   ];
   const [, decision, because] = steps.find(([holds]) => holds) ?? [

@@ -1,3 +1,4 @@
+import type { KeyObject } from "node:crypto";
 import { auditRoutes } from "../audit/routes.js";
 import { connectRoute } from "../connections/connect-route.js";
 import { invokeIds } from "../connections/invoke-ids.js";
@@ -23,21 +24,23 @@ import { ServiceRouter } from "../services/router.js";
 import { serviceRoutes } from "../services/routes.js";
 import { Rooms } from "../synapses/rooms.js";
 import { synapseRoutes } from "../synapses/routes.js";
-import { wireRoutes } from "../wires/routes.js";
 import type { Core } from "./core.js";
 import { type Folders, openFiles } from "./files.js";
 import type { Teardown } from "./teardown.js";
+import { openWires } from "./wires.js";
 
-/** Opens each feature, and gives the dispatcher its methods. */
+/** Opens each feature, and gives the dispatcher its methods. Returns a way to start those that call out. */
 export async function addFeatures(
   core: Core,
   folders: Folders,
+  nodeKey: KeyObject,
   whereabouts: Whereabouts,
   hub: Hub,
   teardown: Teardown,
-): Promise<void> {
+): Promise<() => Promise<void>> {
   const { store, tree, dispatcher, limits, log } = core;
-  const fileRoutes = await openFiles(core, folders, teardown);
+  const files = await openFiles(core, folders, teardown);
+  const wires = openWires(core, nodeKey, files.quotas.charge, teardown);
   const rooms = teardown.add(new Rooms(store, tree, limits));
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
   const hosting = new Hosting({
@@ -60,8 +63,8 @@ export async function addFeatures(
     ...ruleRoutes(core),
     ...questionRoutes(core),
     ...auditRoutes(core.audit),
-    ...fileRoutes,
-    ...wireRoutes(core, limits),
+    ...files.routes,
+    ...wires.routes,
     ...synapseRoutes(core, rooms, limits),
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
@@ -70,4 +73,5 @@ export async function addFeatures(
     ...healthRoutes(() => dispatcher.routes),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);
+  return wires.start;
 }

@@ -13,10 +13,10 @@ import { PrivateData } from "../files/disk/private-data.js";
 import { folderRoutes } from "../files/folder-routes.js";
 import { Quotas } from "../files/quotas.js";
 import { readRoutes } from "../files/read-routes.js";
-import { Seats } from "../files/seats.js";
 import { Changes } from "../files/stored-reading.js";
 import { writeRoutes } from "../files/write-routes.js";
 import type { Route } from "../rpc/route.js";
+import { Seats } from "../seats.js";
 import type { Core } from "./core.js";
 import type { Teardown } from "./teardown.js";
 
@@ -29,7 +29,11 @@ export interface Folders {
 }
 
 /** Opens the file store and the folders on disk, and gives their methods. */
-export async function openFiles(core: Core, folders: Folders, teardown: Teardown): Promise<Route[]> {
+export async function openFiles(
+  core: Core,
+  folders: Folders,
+  teardown: Teardown,
+): Promise<{ routes: Route[]; quotas: Quotas }> {
   const { store, tree, derivedKeys, log } = core;
   const { dataDir, certsDir, privatePaths } = folders;
   const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
@@ -57,5 +61,5 @@ export async function openFiles(core: Core, folders: Folders, teardown: Teardown
   teardown.add(new Encryption(parts));
   const allowance = new Allowance(core.limits.maxFileCallsPerIdentity);
   const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
-  return [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)];
+  return { quotas, routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)] };
 }

@@ -17,6 +17,7 @@ import { buildCore } from "./core.js";
 import { addFeatures } from "./features.js";
 import { Mesh } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
+import { checkOperators } from "./parameter-changes.js";
 import { type NodeContact, Presence } from "./presence.js";
 import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
@@ -59,6 +60,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const limits = { ...defaultLimits, ...settings.limits };
   const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
+  checkOperators("--trust", settings.trust ?? [], limits);
   const via = (settings.via ?? []).map(leadFrom);
 
   await makeDirectory(dataDir).catch((error: unknown) => {
@@ -70,7 +72,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const { dispatcher, parameters } = core;
   const presence = teardown.add(new Presence(core, self, hosts, { dataDir, certsDir }));
   const hub = new Hub(core);
-  await addFeatures(core, { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] }, presence, hub, teardown);
+  const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
+  const startFeatures = await addFeatures(core, folders, self.keyFile.key, presence, hub, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -106,6 +109,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   ]);
   presence.ports.http = await teardown.add(new HttpServer(pages)).listen(hosts.listen, settings.httpPort ?? 0);
   await presence.start(ownerSession);
+  await startFeatures();
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {
@@ -133,9 +137,10 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   };
 }
 
-function flagsIn({ challengeCode, relay }: NodeSettings): Partial<ParameterValues> {
+function flagsIn({ challengeCode, relay, trust }: NodeSettings): Partial<ParameterValues> {
   return {
     ...(challengeCode && { authenticateChallenge: challengeCode, approveOnChallenge: true }),
+    ...(trust?.length && { trustedOperators: [...trust] }),
     ...(relay && { hasRelay: relay !== "off", relayOpen: relay === "open" }),
   };
 }

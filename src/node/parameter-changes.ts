@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { type DescField, type DescMethod, isFieldSet } from "@bufbuild/protobuf";
-import { isVoltDid } from "../crypto/did.js";
+import { isDerivedDid, isVoltDid } from "../crypto/did.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import {
   type FileQuota,
@@ -70,6 +70,14 @@ function storageQuotaOf({ identityDid, maxBytes }: FileQuota): StorageQuota {
   return { identityDid, maxBytes: Number(maxBytes) };
 }
 
+/** Any other kind of DID belongs to whoever claims it first. */
+export function checkOperators(field: string, dids: readonly string[], limits: Limits): void {
+  if (dids.length > limits.maxTrustedOperators)
+    throw overLimit("there are too many operators", limits, "maxTrustedOperators");
+  const bad = dids.find((did) => !isDerivedDid(did));
+  if (bad !== undefined) throw invalid(field, `must be a DID that voltmesh has derived from a key, not ${quote(bad)}`);
+}
+
 function checkOneEach(name: string, quotas: readonly { identityDid: string }[]): void {
   const dids = quotas.map(({ identityDid }) => identityDid);
   if (new Set(dids).size < dids.length || dids.some((did) => did && !isVoltDid(did)))
@@ -121,6 +129,7 @@ export function checkChanges(
   checkRelayRules(changes, limits);
   if (next.fileQuota.length > limits.maxFileQuotas)
     throw overLimit("there would be too many quotas", limits, "maxFileQuotas");
+  checkOperators("parameters.trusted_operators", next.trustedOperators, limits);
   checkOneEach("file_quota", next.fileQuota);
   if (changes.relayOpen && !next.hasRelay) throw invalid("parameters.relay_open", "needs has_relay");
   if (

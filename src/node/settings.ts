@@ -20,6 +20,8 @@ export interface NodeSettings {
   readonly name?: string | undefined;
   /** Whoever shows this code is approved as a guest. */
   readonly challengeCode?: string | undefined;
+  /** The DIDs of operators, who are let in and may subscribe to every wire. */
+  readonly trust?: readonly string[] | undefined;
   /** Whether the node is a relay, and for whom. Default: as the saved parameters say, at first "off". */
   readonly relay?: "off" | "closed" | "open" | undefined;
   /** The relays to attach to, besides the saved ones: each a contact, or an invitation. */

@@ -33,6 +33,7 @@ export const defaultParameters = {
   relayAllow: [] as string[],
   relayDeny: [] as string[],
   relayQuota: [] as Quota[],
+  trustedOperators: [] as string[],
   encryptFileStore: false,
   fileQuota: [] as StorageQuota[],
 };

@@ -21,7 +21,7 @@ import { credentialHolders, type Rule, type Rules } from "./rules.js";
 
 /** An answer, and what gave it. */
 export type Decision = { readonly permitted: boolean } & (
-  | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "default" }
+  | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "operator" | "default" }
   | { readonly by: "rule"; readonly rule: Rule }
   | { readonly by: "policy"; readonly name: string }
 );
@@ -68,6 +68,8 @@ export class Policy {
     if (beyondPolicy.includes(action)) return { permitted: false, by: "default" };
     // What is in your home is yours to use, whoever put it there.
     if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
+    if (action === Action.subscribe && parameters.current.trustedOperators.includes(caller.identityId))
+      return { permitted: true, by: "operator" };
     const anonymous =
       !caller.identityId && action === Action.create && resource.id === systemFolderId(tree.rootId, "anonymous");
     if (anonymous && parameters.current.enableAnonymousCreate) return { permitted: true, by: "anonymous" };
@@ -204,6 +206,7 @@ export function describe(decision: Decision): string {
     "resource owner": "a resource's owner may do anything to it",
     home: "it is in their home folder",
     anonymous: "enable_anonymous_create is set",
+    operator: "they are in trusted_operators",
     default: "no rule or policy permits it",
   }[decision.by];
 }

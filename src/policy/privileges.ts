@@ -6,6 +6,7 @@ export const privileges = [
   "volt:delete-identity",
   "volt:did-registry",
   "volt:expose",
+  "volt:forward-wire",
   "volt:get-access",
   "volt:get-parameters",
   "volt:get-policy",

@@ -8,6 +8,7 @@ import { contentFiles, link, startUpload, write } from "../support/files.js";
 import { clientFor, tempDir } from "../support/nodes.js";
 import { need, needProgram } from "../support/outside.js";
 import { launch, serve } from "../support/processes.js";
+import { openConsumer, storedWire } from "../support/wires.js";
 
 test("each kind of acknowledgement waits for its sync", async (context) => {
   const strace = needProgram(context, "strace");
@@ -46,6 +47,13 @@ test("each kind of acknowledgement waits for its sync", async (context) => {
   const linked = await link(client, disk);
   expect(await stepsOf(() => send("more"))).toEqual(["appended", "log"]);
   expect(await stepsOf(() => write(client, linked, "a", "text"))).toEqual(["log", "part", "rename", "linked", "log"]);
+  const wire = await storedWire(client);
+  const [producer, publisher] = [await client.wires.producer(wire), await client.wires.publisher(wire)];
+  expect(await stepsOf(() => producer.send("a").then(() => producer.flush()))).toEqual(["log"]);
+  expect(await stepsOf(() => publisher.publish("b").then(publisher.close))).toEqual(["log"]);
+  const consumer = await openConsumer(client, wire, { name: "reader" });
+  await consumer.take(2);
+  expect(await stepsOf(() => consumer.ack(1))).toEqual(["log"]);
   const sync = await client.documents.sync(synapse, doc);
   const edit = () => {
     doc.getText().insert(0, "edit");

@@ -7,7 +7,7 @@ import { runInNewContext } from "node:vm";
 import { ClassicLevel } from "classic-level";
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, FolderAPI, ForwardAPI, MeshAPI, VoltAPI } from "../../src/client/index.js";
+import { AdminAPI, FolderAPI, ForwardAPI, MeshAPI, MessageAPI, VoltAPI } from "../../src/client/index.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
@@ -17,6 +17,7 @@ import { clientFor } from "../support/nodes.js";
 import { need } from "../support/outside.js";
 import { reflector } from "../support/reflection.js";
 import { attachedNode, everyWay, reachBy, tcpServer } from "../support/relays.js";
+import { storedWire } from "../support/wires.js";
 
 setFlagsFromString("--expose-gc");
 const collectGarbage = runInNewContext("gc");
@@ -94,11 +95,19 @@ describe.each(everyWay)("%s", (way) => {
       await createFile(near, "scratch", ""),
     ];
     const [wire, synapse] = [await createWire(near), await createSynapse(near)];
+    const stored = await storedWire(near);
     const address = await tcpServer((socket) => socket.pipe(socket));
     const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
     const list = { messageRequest: { case: "listServices", value: "" } };
     const calls = [
       ["Connect", (options) => owner.connect({ subscribeResourceEvents: true }, options).then(all)],
+      [
+        "Consume",
+        (options) =>
+          owner.wires
+            .consumer(stored, { ...options, follow: true, name: Math.random() < 0.5 ? "" : "named", mode: "shared" })
+            .then(all),
+      ],
       ["DownloadFile", (options) => all(owner.files.download(file, options))],
       ["Forward", (options) => owner.forward(service.id, options).then(all)],
       [
@@ -110,7 +119,9 @@ describe.each(everyWay)("%s", (way) => {
         (options) => all(owner.service(FolderAPI).listEntries({ resourceId: owner.identityId }, options)),
       ],
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
+      ["Produce", (options) => owner.wires.producer(stored, { ...options, retryMs: 1 }).then(({ closed }) => closed)],
       ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],
+      ["QueryWires", (options) => all(owner.service(MessageAPI).queryWires({ follow: true }, options))],
       ["ReadAudit", (options) => all(owner.service(AdminAPI).readAudit({}, options))],
       [
         "ServerReflectionInfo",

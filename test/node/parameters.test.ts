@@ -55,6 +55,8 @@ test("every parameter either takes a new value or is refused by name", async () 
     relay_allow: ["10.0.0.0/8"],
     relay_deny: ["10.1.0.0/16"],
     relay_quota: [{ maxTunnels: 5 }],
+    file_quota: [{ maxBytes: 5n }],
+    trusted_operators: [owner.identityId],
   };
   const honoured = [];
   // The code is never shown, and the other two are new at each start.

@@ -6,10 +6,11 @@ import { describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
 import { MiB } from "../support/calls.js";
 import { folderWith, sha256 } from "../support/files.js";
-import { code, tempDir, through, ways } from "../support/nodes.js";
+import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
 import { needTrace } from "../support/outside.js";
-import { serve } from "../support/processes.js";
+import { readJson, serve } from "../support/processes.js";
+import { messagesOf, textOf } from "../support/wires.js";
 
 async function stage(way) {
   const [relayDir, dataDir] = [tempDir(), tempDir()];
@@ -103,6 +104,19 @@ describe.each(ways)("the official client, %s", (way) => {
     writeFileSync(join(dataDir, "content", sha256(next).slice(0, 2)), "");
     await expect(upload(client, id, next)).rejects.toThrow("failed to complete the call");
     expect(await download(client, id)).toEqual(old);
+  });
+
+  test("makes a persistent wire, whose messages are on disk when its stream has ended", async () => {
+    const { owner, crash, dataDir } = await stage(way);
+    const client = await owner();
+    const { resource } = await client.SaveWire({ create: true, persist: true, resource: { name: "kept" } });
+    const chunks = ["a", "passing", "b"].map((text) => ({
+      chunk: Buffer.from(text),
+      do_not_persist: text === "passing",
+    }));
+    await sendAll(client.PublishWire({ wire_id: resource.id }), chunks);
+    await crash();
+    expect((await messagesOf(clientFor(readJson(dataDir, "owner.json")), resource.id)).map(textOf)).toEqual(["a", "b"]);
   });
 
   test("receives 10,000 wire messages in order", async () => {

@@ -2,6 +2,7 @@ import { describe, expect, test } from "vitest";
 import { VoltAPI, WireAPI } from "../../src/client/index.js";
 import { all, createWire, drain, MiB, refused } from "../support/calls.js";
 import { clientFor, reach, ways } from "../support/nodes.js";
+import { produce, storedWire, upTo } from "../support/wires.js";
 
 async function publishNumbered(client, wire, count, bytes) {
   const publisher = await client.wires.publisher(wire);
@@ -17,8 +18,6 @@ async function numbers(subscription, into = []) {
   for await (const message of subscription) into.push(Buffer.from(message).readUInt32BE());
   return into;
 }
-
-const upTo = (count) => Array.from({ length: count }, (_, index) => index);
 
 describe.each(ways)("%s", (way) => {
   test("every subscriber hears all publishers in one order, from subscribing until stop", async () => {
@@ -48,19 +47,29 @@ describe.each(ways)("%s", (way) => {
     expect((await all(subscription)).map((chunk) => Buffer.from(chunk).toString())).toEqual(["a", "", "b"]);
   });
 
-  test("a subscriber that never reads gets an error and no gap, while another gets everything", async () => {
-    const { owner, node, volt } = await reach(way);
-    const wire = await createWire(owner);
-    const stalled = await clientFor({ ...node.owner, volt }).wires.subscribe(wire);
-    const healthy = await owner.wires.subscribe(wire);
-    const heard = numbers(healthy);
-    await publishNumbered(owner, wire, 200, MiB / 4);
-    healthy.stop();
-    expect(await heard).toEqual(upTo(200));
-    const some = [];
-    await refused(numbers(stalled, some), "ResourceExhausted", "maxWireBacklogBytes");
-    expect(some).toEqual(upTo(some.length));
-  });
+  test.for(["live", "persistent"])(
+    "of five subscribers to a %s wire, one that never reads holds nobody up, and sees no gap",
+    async (kind) => {
+      const { owner, node, volt } = await reach(way);
+      const wire = await (kind === "live" ? createWire(owner) : storedWire(owner));
+      const stalled = await clientFor({ ...node.owner, volt }).wires.subscribe(wire);
+      const healthy = await Promise.all(upTo(4).map(() => owner.wires.subscribe(wire)));
+      const heard = Promise.all(healthy.map((subscription) => numbers(subscription)));
+      await publishNumbered(owner, wire, 128, MiB / 4);
+      for (const subscription of healthy) subscription.stop();
+      expect(await heard).toEqual(Array(4).fill(upTo(128)));
+      const some = [];
+      const late = numbers(stalled, some);
+      if (kind === "live") {
+        await refused(late, "ResourceExhausted", "maxWireBacklogBytes");
+        return expect(some).toEqual(upTo(some.length));
+      }
+      await expect.poll(() => some.length).toBe(128);
+      await publishNumbered(owner, wire, 2, 4);
+      stalled.stop();
+      expect(await late).toEqual([...upTo(128), 0, 1]);
+    },
+  );
 
   test("a lone subscriber that stops reading holds the publisher up only for a while", async () => {
     const { owner } = await reach(way, { limits: { wireStallMs: 100 } });
@@ -76,13 +85,34 @@ describe.each(ways)("%s", (way) => {
     await refused(owner.wires.subscribe(owner.identityId), "FailedPrecondition", "not a wire");
     await refused(owner.wires.publisher(""), "InvalidArgument", "wire_id is required");
     await refused(publishNumbered(owner, wire, 1, 11), "ResourceExhausted", "maxWireMessageBytes");
-    await refused(
-      owner.service(WireAPI).saveWire({ resource: { id: wire }, persist: true }),
-      "Unimplemented",
-      "persist",
-    );
     const subscription = await owner.wires.subscribe(wire);
     await owner.service(VoltAPI).deleteResource({ resourceId: wire });
     await refused(all(subscription), "NotFound");
   });
+});
+
+test.for([
+  ["retention", { maxMessages: 8 }, false],
+  ["do_not_persist", {}, true],
+])("a subscriber that falls behind is told of what %s has taken from it", async ([cause, settings, doNotPersist]) => {
+  const { owner } = await reach("direct", { limits: { maxWireBacklogBytes: MiB } });
+  const wireId = await storedWire(owner, settings);
+  const stalled = await owner.wires.subscribe(wireId);
+  await publishNumbered(owner, wireId, 64, MiB / 4);
+  const stream = await owner.service(WireAPI).publishWire();
+  stream.post({ wireId, chunk: Buffer.alloc(4), doNotPersist });
+  stream.end();
+  await drain(stream);
+  const some = [];
+  await refused(numbers(stalled, some), "DataLoss", cause);
+  expect(some).toEqual(upTo(doNotPersist ? 64 : some.length));
+});
+
+test("a burst of batches from many producers is paced, and cuts no reader off", async () => {
+  const { owner } = await reach("direct", { limits: { maxWireBacklogBytes: 2 * MiB } });
+  const wire = await createWire(owner);
+  const consumer = await owner.wires.consumer(wire, { limit: 1600, prefetch: 4 });
+  const burst = Promise.all(upTo(16).map(() => produce(owner, wire, Array(100).fill("x".repeat(8000)))));
+  expect(await all(consumer)).toHaveLength(1600);
+  await burst;
 });

@@ -19,7 +19,7 @@ export interface Setting extends RetryOptions {
   readonly progress: Progress;
 }
 
-const defaultRetrySeconds = 300;
+export const defaultRetrySeconds = 300;
 
 export function retryOption(): Option {
   return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser((text) =>

@@ -2,13 +2,13 @@ import { randomUUID } from "node:crypto";
 import { rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Logger } from "pino";
+import { Chore } from "../../chore.js";
 import { systemCode } from "../../errors.js";
 import type { Change, Tree } from "../../resources/tree.js";
 import { makeDirectory, syncDirectory } from "../../store/disk.js";
 import type { Store } from "../../store/store.js";
 import { collect } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
-import { Chore } from "../chore.js";
 import { appendFiles, fileNameOf, indexContent, referenceCounts, suspects } from "./records.js";
 
 const sweepBatchSize = 64;

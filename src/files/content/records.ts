@@ -23,22 +23,23 @@ export function fileNameOf({ file, hash }: Content): string {
   return file ?? hash;
 }
 
+export function addUsage(tx: Transaction, owner: string, bytes: number): void {
+  const total = (tx.get(usage, owner) ?? 0) + bytes;
+  if (total > 0) tx.put(usage, owner, total);
+  else tx.delete(usage, owner);
+}
+
 /** Keeps `holders` and `usage` in step with a change. */
 export function indexContent(tx: Transaction, { before, after }: Change): void {
   if (before?.content === after?.content && before?.owner === after?.owner) return;
   const holderKey = ({ id, owner }: ResourceRecord, { hash }: Content): string => keyOf(hash, owner, id);
-  const charge = (owner: string, bytes: number): void => {
-    const total = (tx.get(usage, owner) ?? 0) + bytes;
-    if (total > 0) tx.put(usage, owner, total);
-    else tx.delete(usage, owner);
-  };
   if (before?.content) {
     tx.delete(holders, holderKey(before, before.content));
-    charge(before.owner, -before.content.size);
+    addUsage(tx, before.owner, -before.content.size);
   }
   if (after?.content) {
     tx.put(holders, holderKey(after, after.content), after.content);
-    charge(after.owner, after.content.size);
+    addUsage(tx, after.owner, after.content.size);
   }
 }
 

@@ -19,7 +19,7 @@ export class PrivateData {
     const secrets: BigIntStats[] = [];
     for (const [path, real] of this.#paths) {
       const stats = statOf(path);
-      if (stats && !real) this.#paths.set(path, realpathSync(path));
+      if (stats && !real) this.#paths.set(path, realPathOf(path));
       if (stats?.isDirectory() && !real) this.#folders.push(stats);
       secrets.push(...[stats, statOf(path, lstatSync), statOf(real ?? path)].filter((each) => each !== undefined));
     }
@@ -33,5 +33,14 @@ export function statOf(path: string, look: typeof statSync = statSync): BigIntSt
     return look(path, { bigint: true, throwIfNoEntry: false });
   } catch {
     return undefined;
+  }
+}
+
+/** A path into another mount namespace has no real one. */
+function realPathOf(path: string): string {
+  try {
+    return realpathSync(path);
+  } catch {
+    return path;
   }
 }

@@ -43,14 +43,14 @@ export type SaveWireRequest = Message<"tdx.volt_api.volt.v1.SaveWireRequest"> & 
   purgeAttributes: boolean;
 
   /**
-   * Keeping messages; refused.
+   * Sets the attribute "volt:wire-persist". False leaves it as it is.
    *
    * @generated from field: bool persist = 5;
    */
   persist: boolean;
 
   /**
-   * Only matters with `persist`.
+   * Has no effect: messages are not kept in SQL.
    *
    * @generated from field: string persist_table = 6;
    */
@@ -116,7 +116,7 @@ export type PublishWireRequest = Message<"tdx.volt_api.volt.v1.PublishWireReques
   chunk: Uint8Array;
 
   /**
-   * No message is kept, whatever this says.
+   * Only SubscribeWire gets this chunk, and it has no sequence number.
    *
    * @generated from field: bool do_not_persist = 3;
    */
@@ -222,13 +222,15 @@ export const SubscribeWireResponseSchema: GenMessage<SubscribeWireResponse> = /*
 
 /**
  * Wires: named streams that pass each message, in order, to everyone who is subscribed at that moment.
+ * A persistent one also stores them, for voltmesh.v1.MessageAPI.
  *
  * @generated from service tdx.volt_api.volt.v1.WireAPI
  */
 export const WireAPI: GenService<{
   /**
    * The first message names the wire. With no chunk it only tests the right to publish, and is answered.
-   * After the half-close, the stream ends once every chunk has been queued for the subscribers.
+   * After the half-close, the stream ends once every chunk has been queued for the subscribers, and if the wire is
+   * persistent is on disk.
    *
    * @generated from rpc tdx.volt_api.volt.v1.WireAPI.PublishWire
    */
@@ -249,7 +251,7 @@ export const WireAPI: GenService<{
   },
   /**
    * The first message names the wire. Chunks follow until the client sends `stop` or cancels.
-   * A half-close does not stop them. A subscriber that falls too far behind gets an error.
+   * A half-close does not stop them. A subscriber that falls too far behind catches up from disk, or else gets an error.
    *
    * @generated from rpc tdx.volt_api.volt.v1.WireAPI.SubscribeWire
    */

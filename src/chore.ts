@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { Code, VoltError } from "../errors.js";
+import { Code, VoltError } from "./errors.js";
 
 /** Background work that runs once at a time. Asked for while it runs, it runs once more. A failure is logged. */
 export class Chore {

@@ -1,22 +1,24 @@
 import type { VoltError } from "../errors.js";
-import { type Limits, messageOverheadBytes, overLimit } from "../limits.js";
+import { type Limits, overLimit } from "../limits.js";
 import { Queue } from "../rpc/queue.js";
+import { costOf, type Run } from "./log/run.js";
 
-export type Backlog = Queue<Uint8Array>;
+export type Backlog = Queue<Run>;
 
 /**
  * The live subscribers of one wire. Publishers go at the pace of the fastest, so a burst loses nothing and a
- * slow subscriber holds nobody up. One that falls too far behind gets an error, never a gap.
+ * slow subscriber holds nobody up. One that falls too far behind is dropped, and never sees a gap.
  */
-export class Wire {
+export class Live {
   readonly #backlogs = new Map<Backlog, (error: VoltError) => void>();
   #paced: { readonly done: Promise<void>; release(): void } | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
 
   constructor(private readonly limits: Limits) {}
 
-  get subscribers(): number {
-    return this.#backlogs.size;
+  /** If there is one, whoever publishes what is not stored must wait for it first. */
+  get pace(): Promise<void> | undefined {
+    return this.#paced?.done;
   }
 
   /** `drop` is called if the subscriber is cut off. */
@@ -32,27 +34,28 @@ export class Wire {
     if (this.#backlogs.size === 0) this.#paced?.release();
   }
 
-  /** Tells the wire that a subscriber has taken a message. */
+  /** Tells the wire that a subscriber has taken something. */
   progressed(backlog: Backlog): void {
+    if (!this.#backlogs.has(backlog)) return;
     if (backlog.bytes < this.limits.wirePaceBytes) this.#paced?.release();
     else this.#stallTimer?.refresh();
   }
 
-  /** Queues the chunk for everyone. If it returns a promise, the publisher must wait for that. */
-  publish(chunk: Uint8Array): Promise<void> | undefined {
+  publish(run: Run): void {
+    if (this.#backlogs.size === 0) return;
+    const bytes = costOf(run.items);
     let anyKeepsUp = false;
     for (const backlog of this.#backlogs.keys()) {
-      backlog.push(chunk, chunk.length + messageOverheadBytes);
+      backlog.push(run, bytes);
       anyKeepsUp ||= backlog.bytes < this.limits.wirePaceBytes;
       if (backlog.bytes > this.limits.maxWireBacklogBytes) {
         this.#drop(backlog, overLimit("the subscriber fell too far behind", this.limits, "maxWireBacklogBytes"));
       }
     }
-    return anyKeepsUp || this.#backlogs.size === 0 ? undefined : this.#pace();
+    if (!anyKeepsUp && this.#backlogs.size > 0) this.#paced ??= this.#startPace();
   }
 
-  #pace(): Promise<void> {
-    if (this.#paced) return this.#paced.done;
+  #startPace(): { done: Promise<void>; release(): void } {
     let resolve = (): void => {};
     const done = new Promise<void>((settle) => {
       resolve = settle;
@@ -67,8 +70,7 @@ export class Wire {
       this.#paced = this.#stallTimer = undefined;
       resolve();
     };
-    this.#paced = { done, release };
-    return done;
+    return { done, release };
   }
 
   #drop(backlog: Backlog, error: VoltError): void {

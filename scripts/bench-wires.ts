@@ -1,0 +1,97 @@
+// Whether a long wire costs more to start reading than a short one. docs/benchmarks.md has the method.
+import { randomBytes, randomInt } from "node:crypto";
+import { type Place, type VoltClient, WireAPI, type WireMessage } from "voltmesh";
+import { median, memoryMiB, onStage, type Process, type Stage, timedMs } from "./bench-stage.js";
+
+type Figures = Record<"bySequenceMs" | "byTimeMs" | "privateMiB" | "residentMiB", number>;
+
+interface Subject {
+  readonly messages: number;
+  readonly node: Process;
+  readonly client: VoltClient;
+  readonly perSecond: number;
+}
+
+const sizes = [100_000, 1_000_000, 10_000_000];
+const [payloadBytes, rounds, readsPerRound, maxRatio] = [128, 9, 41, 1.5];
+
+process.env.no_proxy = "*";
+setTimeout(() => {
+  throw new Error("the benchmark took more than 15 minutes");
+}, 15 * 60_000).unref();
+
+/** A node with so many messages, started afresh. Each begins with its number, and the rest does not compress. */
+async function filled(stage: Stage, messages: number): Promise<Subject> {
+  const first = await stage.serve([]);
+  const client = stage.client(first.owner);
+  await client.service(WireAPI).saveWire({ create: true, persist: true, resource: { name: "wire", alias: ["wire"] } });
+  const [producer, noise] = [await client.wires.producer("@wire"), randomBytes(1 << 20)];
+  const ms = await timedMs(async () => {
+    for (let number = 1; number <= messages; number++) {
+      const at = (number * payloadBytes) % noise.length;
+      noise.writeUInt32BE(number, at);
+      await producer.send(noise.subarray(at, at + payloadBytes));
+    }
+    await producer.close();
+  });
+  const node = await stage.restart(first);
+  return { messages, node, client: stage.client(node.owner), perSecond: (1000 * messages) / ms };
+}
+
+async function firstFrom({ client }: Subject, from: Place): Promise<WireMessage> {
+  for await (const message of await client.wires.consumer("@wire", { from, limit: 1 })) {
+    if (BigInt(Buffer.from(message.payload).readUInt32BE()) === message.sequence) return message;
+  }
+  throw new Error("a message is missing, or is not the one that was sent");
+}
+
+async function round(subject: Subject): Promise<[bySequenceMs: number, byTimeMs: number]> {
+  const bySequence = async (): Promise<void> => {
+    const sequence = randomInt(1, subject.messages + 1);
+    if ((await firstFrom(subject, sequence)).sequence !== BigInt(sequence))
+      throw new Error("it began at another number");
+  };
+  const [first, last] = [await firstFrom(subject, "start"), await firstFrom(subject, subject.messages)];
+  const byTime = async (): Promise<void> => {
+    const timeMs = randomInt(Number(first.time), Number(last.time) + 1);
+    if ((await firstFrom(subject, new Date(timeMs))).time < timeMs) throw new Error("it began too early");
+  };
+  return [await median(readsPerRound, () => timedMs(bySequence)), await median(readsPerRound, () => timedMs(byTime))];
+}
+
+const results = await onStage(async (stage) => {
+  const subjects: Subject[] = [];
+  for (const size of sizes) subjects.push(await filled(stage, size));
+  // In turns, so that whatever else the machine does falls on all alike.
+  const times = subjects.map((): [number, number][] => []);
+  for (let turn = 0; turn < rounds; turn++)
+    for (const [index, subject] of subjects.entries()) times[index]?.push(await round(subject));
+  return subjects.map(({ messages, node, perSecond }, index) => {
+    const middle = (which: 0 | 1): number =>
+      (times[index] ?? []).map((pair) => pair[which]).sort((a, b) => a - b)[rounds >> 1] as number;
+    const figures: Figures = {
+      bySequenceMs: middle(0),
+      byTimeMs: middle(1),
+      privateMiB: memoryMiB(node, "RssAnon"),
+      residentMiB: memoryMiB(node, "VmRSS"),
+    };
+    return { messages, perSecond, figures };
+  });
+});
+
+const base = results[0]?.figures as Figures;
+let met = true;
+for (const { messages, perSecond, figures } of results) {
+  const names = Object.keys(figures) as (keyof Figures)[];
+  const cells = names.map(
+    (name) => `${name} ${figures[name].toFixed(2)} (${(figures[name] / base[name]).toFixed(2)}×)`,
+  );
+  // The rest of what is resident is the kernel's cache of LevelDB's files, which it takes back at need.
+  const isFlat = names.every((name) => name === "residentMiB" || figures[name] <= maxRatio * base[name]);
+  console.error(
+    `${String(messages).padStart(9)} messages, stored at ${perSecond.toFixed(0)}/s: ${cells.join(", ")}${isFlat ? "" : "  MISSED"}`,
+  );
+  met &&= isFlat;
+}
+if (process.argv.includes("--json")) console.log(JSON.stringify(results));
+process.exitCode = met ? 0 : 1;

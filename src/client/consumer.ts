@@ -1,0 +1,217 @@
+import { randomUUID } from "node:crypto";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, VoltError } from "../errors.js";
+import {
+  ConsumerMode,
+  type MessageAPI,
+  type WireGap,
+  type WireMessage,
+  type WirePlaceSchema,
+} from "../gen/voltmesh/v1/message_api_pb.js";
+import { ConsumeCall } from "./consume-call.js";
+import { Patience, type RetryOptions } from "./patience.js";
+import { type WireTarget, wireAddressOf } from "./producer.js";
+import type { ServiceClient } from "./service.js";
+
+/** A sequence number, a time, or a message that was read earlier. */
+export type Place = "start" | "end" | number | Date | { readonly after: Pick<WireMessage, "sequence" | "time"> };
+
+export interface ConsumerOptions extends RetryOptions {
+  /** Default: the start, or a live wire's end. A known name goes on from its own place instead. */
+  readonly from?: Place | undefined;
+  /** Waits for new messages, instead of ending after those that the wire holds now. */
+  readonly follow?: boolean | undefined;
+  /** Ends after so many. */
+  readonly limit?: number | undefined;
+  /** How many messages may wait here, ahead of the loop. Default: 256, or 16 if shared. */
+  readonly prefetch?: number | undefined;
+  /** The node keeps this name's place, and delivers each message until it is acknowledged. */
+  readonly name?: string | undefined;
+  readonly mode?: "exclusive" | "standby" | "shared" | undefined;
+  readonly ackWaitMs?: number | undefined;
+  readonly maxDeliveries?: number | undefined;
+  readonly deadLetterWire?: string | undefined;
+  /** Hears of messages that will never come. Without it, those that retention has removed are DATA_LOSS. */
+  readonly onGap?: ((gap: WireGap) => void) | undefined;
+}
+
+type PlaceInit = MessageInitShape<typeof WirePlaceSchema>;
+
+const modes = { exclusive: ConsumerMode.EXCLUSIVE, standby: ConsumerMode.STANDBY, shared: ConsumerMode.SHARED };
+
+export function placeOf(place: Place | undefined): PlaceInit | undefined {
+  if (place === undefined) return undefined;
+  if (typeof place === "string") return { place: { case: place === "end" ? "end" : "beginning", value: true } };
+  if (typeof place === "number") return { place: { case: "sequence", value: BigInt(place) } };
+  if (place instanceof Date) return { place: { case: "time", value: BigInt(Math.max(0, place.getTime())) } };
+  return { place: { case: "after", value: { sequence: place.after.sequence, time: place.after.time } } };
+}
+
+/** A wire's messages, pulled as the loop takes them. Leaving the loop closes it, once its acknowledgements are saved. */
+export class Consumer implements AsyncIterable<WireMessage> {
+  /** How many more the wire had for it, at the last word from the node. */
+  remaining = 0;
+  readonly #instance = randomUUID();
+  readonly #patience: Patience;
+  #wire: WireTarget;
+  #start: PlaceInit | undefined;
+  #persistent = false;
+  #left: number;
+  #call: ConsumeCall | undefined;
+  #connecting: Promise<ConsumeCall> | undefined;
+  /** Acknowledged here, and not known to be saved. */
+  readonly #unsaved = new Set<bigint>();
+
+  private constructor(
+    private readonly api: ServiceClient<typeof MessageAPI>,
+    wire: WireTarget,
+    private readonly options: ConsumerOptions,
+  ) {
+    [this.#wire, this.#start, this.#patience] = [wire, placeOf(options.from), new Patience(options)];
+    this.#left = options.limit ?? Number.POSITIVE_INFINITY;
+  }
+
+  static async open(
+    api: ServiceClient<typeof MessageAPI>,
+    wire: WireTarget,
+    options: ConsumerOptions,
+  ): Promise<Consumer> {
+    const consumer = new Consumer(api, wire, options);
+    await consumer.#connect();
+    return consumer;
+  }
+
+  /** The message is done. It is saved soon, and at the latest by `flush` or by leaving the loop. */
+  ack({ sequence }: Pick<WireMessage, "sequence">): void {
+    if (!this.options.name) return;
+    this.#unsaved.add(sequence);
+    this.#call?.ack(sequence);
+  }
+
+  /** Asks for the message again. */
+  nack({ sequence }: Pick<WireMessage, "sequence">): void {
+    this.#call?.nack(sequence);
+  }
+
+  /** Resolves when the acknowledgements so far are on the node's disk. */
+  async flush(): Promise<void> {
+    while (this.#unsaved.size > 0) {
+      const call = await this.#connected();
+      await call.saved().catch((error: unknown) => this.#lose(call, error));
+      if (call === this.#call) return;
+    }
+  }
+
+  /** Ends the loop at its next turn, or now if it is waiting. */
+  stop(): void {
+    this.#left = 0;
+    this.#call?.stopWaiting();
+  }
+
+  /** Flushes, and hands back what it has not acknowledged. */
+  async close(): Promise<void> {
+    this.stop();
+    try {
+      await this.flush();
+      if (this.options.name) await this.#call?.stop();
+    } finally {
+      this.#call?.cancel();
+    }
+  }
+
+  async *[Symbol.asyncIterator](): AsyncIterator<WireMessage> {
+    const { follow, onGap } = this.options;
+    let failed = false;
+    try {
+      while (this.#left > 0) {
+        const call = await this.#connected();
+        if (this.#left <= 0) return;
+        const response = await call.next().catch((error: unknown) => this.#lose(call, error));
+        if (call !== this.#call) continue;
+        if (!response || (response.caughtUp && !follow)) return;
+        const { messages, gap, remaining } = response;
+        if (gap && !gap.givenUp) this.#start = placeOf(Number(gap.firstSequence + gap.count));
+        if (gap && onGap) onGap(gap);
+        else if (gap && !gap.givenUp)
+          throw new VoltError(
+            Code.DataLoss,
+            `retention has removed ${gap.count} messages, from ${gap.firstSequence} on`,
+          );
+        for (const [index, message] of messages.entries()) {
+          if (call !== this.#call || this.#left <= 0) break;
+          this.remaining = Number(remaining) + messages.length - index - 1;
+          this.#start = placeOf({ after: message });
+          // The node may have lost its place in a crash, and the acknowledgement that was repeated then came too early.
+          if (call.repeated.delete(message.sequence)) this.ack(message);
+          else {
+            this.#left--;
+            yield message;
+          }
+          call.taken(Math.min(this.#prefetch, this.#left));
+        }
+      }
+    } catch (error) {
+      failed = true;
+      throw error;
+    } finally {
+      if (failed) this.#call?.cancel();
+      else await this.close();
+    }
+  }
+
+  get #prefetch(): number {
+    return this.options.prefetch ?? (this.options.mode === "shared" ? 16 : 256);
+  }
+
+  async #connect(): Promise<ConsumeCall> {
+    const { name, mode, follow, ackWaitMs, maxDeliveries, deadLetterWire } = this.options;
+    const named = name && {
+      name,
+      mode: mode && modes[mode],
+      ackWaitMs,
+      maxDeliveries,
+      deadLetterWire,
+      instance: this.#instance,
+    };
+    const credit = Math.min(this.#prefetch, this.#left);
+    const stream = await this.api.consume(this.options);
+    const repeated = new Set(this.#unsaved);
+    stream.post({
+      open: { wire: wireAddressOf(this.#wire), start: this.#start, follow, credit, ...named },
+      ack: [...repeated],
+    });
+    const first = await stream.read();
+    if (!first?.opened) throw new VoltError(Code.Internal, "the node did not open the consumer");
+    const { wireId, persistent, sequence } = first.opened;
+    [this.#wire, this.#persistent, this.remaining] = [wireId, persistent, Number(first.remaining)];
+    if (this.#start?.place?.case !== "after") this.#start = placeOf(Number(sequence));
+    this.#patience.progressed();
+    this.#call = new ConsumeCall(stream, credit, repeated, this.#unsaved);
+    // Made while it was opening.
+    for (const sequence of this.#unsaved) if (!repeated.has(sequence)) this.#call.ack(sequence);
+    return this.#call;
+  }
+
+  /** The loop and `flush` may both want it. */
+  async #connected(): Promise<ConsumeCall> {
+    const reconnect = (): Promise<ConsumeCall> =>
+      this.#connect().catch((error: unknown) => this.#mayRetry(error).then(reconnect));
+    if (this.#call) return this.#call;
+    this.#connecting ??= reconnect().finally(() => {
+      this.#connecting = undefined;
+    });
+    return this.#connecting;
+  }
+
+  /** On a live wire, going on would hide a gap. */
+  async #mayRetry(error: unknown): Promise<void> {
+    if (!this.#persistent || (this.#left <= 0 && this.#unsaved.size === 0)) throw error;
+    await this.#patience.after(error);
+  }
+
+  async #lose(call: ConsumeCall, error: unknown): Promise<undefined> {
+    await this.#mayRetry(error);
+    if (this.#call === call) this.#call = undefined;
+    return undefined;
+  }
+}

@@ -1,0 +1,203 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import pLimit, { type LimitFunction } from "p-limit";
+import { Code, hasCode, messageOf, VoltError } from "../errors.js";
+import {
+  MessageAPI,
+  type QueriedWire,
+  type QueryWiresRequestSchema,
+  type QueryWiresResponse,
+  type WireMessage,
+} from "../gen/voltmesh/v1/message_api_pb.js";
+import { onAbort, untilAborted, within } from "../rpc/abort.js";
+import { Wakeup } from "../wakeup.js";
+import { VoltClient } from "./client.js";
+import type { ClientConfig, VoltContact } from "./config.js";
+import { join } from "./join.js";
+import { type CallOptions, cancelledBy } from "./service.js";
+
+export interface FleetQueryOptions extends CallOptions {
+  /** Gives all nodes' stored matches in the order of their times. A query for the `last` always does. */
+  readonly sort?: boolean | undefined;
+  /** How long a node may be silent before it is given up. Default: 10 s. */
+  readonly timeoutMs?: number | undefined;
+}
+
+/** Each node gives "wires", any "match", and "done", unless it ends early with "failed". Only a query that follows has more. */
+export type FleetEvent = { readonly node: VoltContact } & (
+  | { readonly kind: "wires"; readonly wires: readonly QueriedWire[] }
+  | { readonly kind: "match"; readonly wire: QueriedWire; readonly message: WireMessage }
+  | { readonly kind: "done"; readonly count: number }
+  | { readonly kind: "missed"; readonly count: number }
+  | { readonly kind: "failed"; readonly error: VoltError }
+);
+
+type Query = MessageInitShape<typeof QueryWiresRequestSchema>;
+
+/** Each opening is two TLS handshakes through a relay, and a node's time runs from its turn. */
+const maxOpeningAtOnce = 16;
+
+/**
+ * Asks each node, end to end, under the configuration's key and credentials. It joins those that do not know that key,
+ * which they must trust beforehand to answer. A node that fails or falls silent is named, and the rest go on.
+ */
+export async function* queryFleet(
+  config: ClientConfig,
+  nodes: readonly VoltContact[],
+  query: Query,
+  { sort, timeoutMs = 10_000, signal }: FleetQueryOptions = {},
+): AsyncIterable<FleetEvent> {
+  const over = new AbortController();
+  const stopListening = signal && onAbort(signal, () => over.abort(cancelledBy(signal)));
+  const [wakeup, turns] = [new Wakeup(over.signal), pLimit(maxOpeningAtOnce)];
+  const sources = nodes.map((node) => new Source(config, node, query, { timeoutMs, turns, ring: wakeup.ring }));
+  const latest: FleetEvent[] = [];
+  const last = query.last ?? 0;
+  const inOrder = sort || last > 0;
+  try {
+    // Until each node has caught up. In order, a match waits until every node has shown its next.
+    for (let open = sources; open.length > 0; open = open.filter(({ isCurrent }) => !isCurrent)) {
+      over.signal.throwIfAborted();
+      const next = inOrder ? earliest(open) : open.find(({ head }) => head);
+      const event = next?.take();
+      if (!event) await wakeup.next();
+      else if (!last || event.kind !== "match") yield event;
+      else if (latest.push(event) > 2 * last) latest.splice(0, last);
+    }
+    yield* latest.slice(-last);
+    for (
+      let open = sources.filter(({ hasEnded }) => !hasEnded);
+      open.length > 0;
+      open = open.filter(({ hasEnded }) => !hasEnded)
+    ) {
+      const ready = open.filter(({ head }) => head);
+      for (const source of ready) yield source.take();
+      if (ready.length === 0) await wakeup.next();
+    }
+  } finally {
+    stopListening?.();
+    for (const source of sources) source.close();
+  }
+}
+
+function earliest(sources: readonly Source[]): Source | undefined {
+  let [best, bestTime, anyWaits]: [Source | undefined, bigint | undefined, boolean] = [undefined, undefined, false];
+  for (const source of sources) {
+    const { head } = source;
+    if (!head) anyWaits = true;
+    else if (head.kind !== "match") return source;
+    else if (bestTime === undefined || head.message.time < bestTime) [best, bestTime] = [source, head.message.time];
+  }
+  return anyWaits ? undefined : best;
+}
+
+interface Pacing {
+  readonly timeoutMs: number;
+  readonly turns: LimitFunction;
+  ring(): void;
+}
+
+/** One node's events. It reads the next answer only when those of the last have been taken. */
+class Source {
+  /** Its "done" or "failed" has been taken. */
+  isCurrent = false;
+  hasEnded = false;
+  readonly #over = new AbortController();
+  readonly #drained = new Wakeup(this.#over.signal);
+  /** The next one last. */
+  #events: FleetEvent[] = [];
+
+  constructor(
+    private readonly config: ClientConfig,
+    private readonly node: VoltContact,
+    private readonly query: Query,
+    private readonly pacing: Pacing,
+  ) {
+    this.#run().catch((thrown: unknown) => {
+      const why = hasCode(thrown, Code.Unimplemented) ? "it is too old to be queried" : messageOf(thrown);
+      const error = new VoltError(thrown instanceof VoltError ? thrown.code : Code.Unknown, why);
+      this.#events.unshift({ node, kind: "failed", error });
+      this.close();
+      pacing.ring();
+    });
+  }
+
+  get head(): FleetEvent | undefined {
+    return this.#events.at(-1);
+  }
+
+  take(): FleetEvent {
+    const event = this.#events.pop() as FleetEvent;
+    this.isCurrent ||= event.kind === "done" || event.kind === "failed";
+    this.hasEnded ||=
+      event.kind === "failed" || (event.kind === "done" && (!this.query.follow || Boolean(this.query.dryRun)));
+    if (this.#events.length === 0) this.#drained.ring();
+    return event;
+  }
+
+  close(): void {
+    this.#over.abort(new VoltError(Code.Cancelled, "the query has ended"));
+  }
+
+  async #run(): Promise<void> {
+    const { node, query } = this;
+    const { responses, first } = await this.pacing.turns(() => this.#inTime(this.#open()));
+    const { wires } = first;
+    await this.#give([{ node, kind: "wires", wires }]);
+    for (let caughtUp = false; !caughtUp || (query.follow && !query.dryRun); ) {
+      const response: QueryWiresResponse = await (caughtUp ? nextOf(responses) : this.#inTime(nextOf(responses)));
+      const events = response.matches.flatMap(({ wire: index, message }): FleetEvent | [] => {
+        const wire = wires[index];
+        return wire && message ? { node, kind: "match", wire, message } : [];
+      });
+      if (response.missed > 0n) events.push({ node, kind: "missed", count: Number(response.missed) });
+      if (response.caughtUp && !caughtUp) events.push({ node, kind: "done", count: Number(response.count) });
+      caughtUp ||= response.caughtUp;
+      await this.#give(events);
+    }
+    this.close();
+  }
+
+  async #open(): Promise<{ responses: AsyncIterator<QueryWiresResponse>; first: QueryWiresResponse }> {
+    const { config, node } = this;
+    const { signal } = this.#over;
+    if (!node.ca_pem) throw new VoltError(Code.FailedPrecondition, "it has not shown the key that its DID comes from");
+    const { key, vc, identity_did } = config.credential ?? {};
+    const stranger = {
+      client_name: config.client_name,
+      p: config.p,
+      credential: { key, vc, identity_did },
+      volt: node,
+    };
+    const joined =
+      node.id === config.volt.id
+        ? { config: { ...config, volt: node }, approved: true }
+        : await join(stranger, { signal });
+    if (!joined.approved) {
+      const did = joined.config.credential?.identity_did;
+      throw new VoltError(Code.PermissionDenied, `it has not let you in; its owner can start it with --trust ${did}`);
+    }
+    const client = new VoltClient(joined.config);
+    onAbort(signal, () => client.close());
+    const responses = client.service(MessageAPI).queryWires(this.query, { signal })[Symbol.asyncIterator]();
+    return { responses, first: await nextOf(responses) };
+  }
+
+  #inTime<T>(work: Promise<T>): Promise<T> {
+    const { timeoutMs } = this.pacing;
+    const giveUp = (): void =>
+      this.#over.abort(new VoltError(Code.DeadlineExceeded, `it did not answer in ${timeoutMs / 1000} s`));
+    return within(timeoutMs, giveUp, untilAborted(this.#over.signal, work));
+  }
+
+  async #give(events: FleetEvent[]): Promise<void> {
+    this.#events = events.reverse();
+    this.pacing.ring();
+    while (this.#events.length > 0) await this.#drained.next();
+  }
+}
+
+async function nextOf(responses: AsyncIterator<QueryWiresResponse>): Promise<QueryWiresResponse> {
+  const { done, value } = await responses.next();
+  if (done) throw new VoltError(Code.Unavailable, "it ended the query early");
+  return value;
+}

@@ -1,0 +1,186 @@
+import { randomUUID } from "node:crypto";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, VoltError } from "../errors.js";
+import type {
+  MessageAPI,
+  NewMessageSchema,
+  ProduceRequestSchema,
+  ProduceResponse,
+  ProduceResponseSchema,
+  WireAddressSchema,
+} from "../gen/voltmesh/v1/message_api_pb.js";
+import { messageOverheadBytes } from "../limits.js";
+import { Budget } from "../rpc/budget.js";
+import { messagesOf } from "../rpc/exchange.js";
+import { Patience, type RetryOptions } from "./patience.js";
+import type { ServiceClient, Stream } from "./service.js";
+
+/** An id or "@alias", or a name in a folder and what to do if it is missing. */
+export type WireTarget = string | MessageInitShape<typeof WireAddressSchema>;
+
+export interface ProducerOptions extends RetryOptions {
+  /** The node counts this name's messages for as long as the wire lasts, and shows the name with each. */
+  readonly name?: string | undefined;
+}
+
+export interface MessageOptions {
+  readonly key?: string | undefined;
+  /** When it was made, if that was not now. */
+  readonly producedMs?: number | undefined;
+}
+
+type ProduceStream = Stream<typeof ProduceRequestSchema, typeof ProduceResponseSchema>;
+
+interface Batch {
+  readonly producerSequence: number;
+  readonly messages: MessageInitShape<typeof NewMessageSchema>[];
+  bytes: number;
+}
+
+const [batchBytes, maxUnacknowledgedBytes] = [128 * 1024, 4 * 1024 * 1024];
+
+export function wireAddressOf(wire: WireTarget): MessageInitShape<typeof WireAddressSchema> {
+  return typeof wire === "string" ? { wireId: wire } : wire;
+}
+
+/** Sends messages in batches. On a persistent wire it can repeat them after a break, and none is stored twice. */
+export class Producer {
+  /** How many messages the node has acknowledged under this name, in earlier runs too. */
+  acknowledged = 0;
+  /** The wire's sequence number of the last of those that this producer saw stored. */
+  lastSequence = 0;
+  /** Settles when it ends: after `close`, or with the error that broke it. */
+  readonly closed: Promise<void>;
+  readonly #budget = new Budget(maxUnacknowledgedBytes);
+  /** Those that are not acknowledged. The first `#posted` are on the present call. */
+  readonly #batches: Batch[] = [];
+  readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
+  #stream: ProduceStream | undefined;
+  #posted = 0;
+  #gathering: Batch | undefined;
+  #count = 0;
+  #closing = false;
+  #failure: unknown;
+
+  private constructor(
+    private readonly reopen: () => Promise<[ProduceStream, ProduceResponse]>,
+    private readonly options: ProducerOptions,
+    [stream, opened]: [ProduceStream, ProduceResponse],
+  ) {
+    this.#count = this.acknowledged = Number(opened.producerSequence);
+    this.closed = this.#run(stream, opened.persistent);
+    this.closed.catch((error: unknown) => {
+      this.#failure = error;
+      this.#budget.fail(error);
+      for (const { reject } of this.#flushes.splice(0)) reject(error);
+    });
+  }
+
+  static async open(
+    api: ServiceClient<typeof MessageAPI>,
+    target: WireTarget,
+    options: ProducerOptions,
+  ): Promise<Producer> {
+    const naming = options.name
+      ? { name: options.name }
+      : options.retryMs
+        ? { name: randomUUID(), temporary: true }
+        : {};
+    let [wire, requirePersistent] = [wireAddressOf(target), false];
+    async function open(): Promise<[ProduceStream, ProduceResponse]> {
+      const stream = await api.produce(options);
+      stream.post({ open: { wire, requirePersistent, ...naming } });
+      const opened = await stream.read();
+      if (!opened) throw endedEarly();
+      [wire, requirePersistent] = [{ wireId: opened.wireId }, opened.persistent];
+      return [stream, opened];
+    }
+    return new Producer(open, options, await open());
+  }
+
+  /** Queues a message, and waits while too many are unacknowledged. Text is sent as UTF-8. */
+  send(message: Uint8Array | string, { key = "", producedMs = 0 }: MessageOptions = {}): Promise<void> {
+    if (this.#closing) return Promise.reject(new VoltError(Code.FailedPrecondition, "the producer is closed"));
+    // A copy, since it may have to be sent again after its buffer has been reused.
+    const payload = Buffer.from(message as Uint8Array);
+    const bytes = payload.length + key.length + messageOverheadBytes;
+    if ((this.#gathering?.bytes ?? 0) + bytes > batchBytes) this.#post();
+    if (!this.#gathering) {
+      this.#gathering = { producerSequence: this.#count + 1, messages: [], bytes: 0 };
+      setImmediate(() => this.#post());
+    }
+    this.#gathering.messages.push({ payload, key, produced: BigInt(Math.floor(producedMs)) });
+    this.#gathering.bytes += bytes;
+    this.#count++;
+    this.#budget.take(bytes);
+    return this.#budget.ready();
+  }
+
+  /** Resolves when all that was sent so far is on the node's disk, or on a live wire is queued. */
+  flush(): Promise<void> {
+    this.#post();
+    if (this.acknowledged >= this.#count) return Promise.resolve();
+    if (this.#failure) return Promise.reject(this.#failure);
+    return new Promise((resolve, reject) => this.#flushes.push({ count: this.#count, resolve, reject }));
+  }
+
+  /** Flushes, and ends the call. */
+  close(): Promise<void> {
+    this.#closing = true;
+    this.#post();
+    return this.closed;
+  }
+
+  #post(): void {
+    if (this.#gathering) this.#batches.push(this.#gathering);
+    this.#gathering = undefined;
+    for (; this.#stream && this.#posted < this.#batches.length; this.#posted++) {
+      const { producerSequence, messages } = this.#batches[this.#posted] as Batch;
+      this.#stream.post({ producerSequence: BigInt(producerSequence), messages });
+    }
+    // The half-close makes the node forget a temporary count, so nothing may be left to repeat.
+    if (this.#closing && this.#batches.length === 0) this.#stream?.end();
+  }
+
+  async #run(first: ProduceStream, persistent: boolean): Promise<void> {
+    const patience = new Patience(this.options);
+    for (let stream: ProduceStream | undefined = first; ; stream = undefined) {
+      try {
+        stream ??= (await this.reopen())[0];
+        [this.#stream, this.#posted] = [stream, 0];
+        this.#post();
+        if (this.#batches.length === 0) patience.progressed();
+        for await (const answer of messagesOf(stream)) {
+          patience.progressed();
+          this.#onAnswer(answer);
+        }
+        throw endedEarly();
+      } catch (error) {
+        this.#stream = undefined;
+        if (this.#closing && this.#batches.length === 0) return;
+        if (!persistent) throw error;
+        await patience.after(error);
+      }
+    }
+  }
+
+  #onAnswer({ producerSequence, lastSequence }: ProduceResponse): void {
+    this.acknowledged = Math.max(this.acknowledged, Number(producerSequence));
+    this.lastSequence = Number(lastSequence) || this.lastSequence;
+    for (
+      let batch = this.#batches[0];
+      batch && batch.producerSequence + batch.messages.length - 1 <= this.acknowledged;
+      batch = this.#batches[0]
+    ) {
+      this.#batches.shift();
+      this.#posted--;
+      this.#budget.release(batch.bytes);
+    }
+    while ((this.#flushes[0]?.count ?? Number.POSITIVE_INFINITY) <= this.acknowledged) this.#flushes.shift()?.resolve();
+    if (this.#closing) this.#post();
+  }
+}
+
+function endedEarly(): VoltError {
+  return new VoltError(Code.Aborted, "the node ended the call before all was acknowledged");
+}

@@ -1,0 +1,247 @@
+import { Code, toVoltError, VoltError } from "../../errors.js";
+import {
+  type ConsumeRequestSchema,
+  type ConsumeResponseSchema,
+  ConsumerMode,
+} from "../../gen/voltmesh/v1/message_api_pb.js";
+import type { Limits } from "../../limits.js";
+import type { StreamCall } from "../../rpc/route.js";
+import type { Transaction } from "../../store/transaction.js";
+import { Wakeup } from "../../wakeup.js";
+import { Cursor, type Page } from "../log/cursor.js";
+import type { LogRef } from "../log/logs.js";
+import { endOf, messageAt, type Run, type WireMessageInit } from "../log/run.js";
+import type { WireParts } from "../parts.js";
+import { deadLetterLog } from "./dead-letters.js";
+import { type ConsumerRecord, type ConsumerSettings, consumerRecords } from "./records.js";
+import { Unacknowledged } from "./unacknowledged.js";
+
+export type ConsumeCall = StreamCall<typeof ConsumeRequestSchema, typeof ConsumeResponseSchema>;
+
+/** One call of a named consumer. */
+export interface Member {
+  readonly call: ConsumeCall;
+  readonly instance: string;
+  /** The wire's end when it opened. Unless it follows, it gets nothing new from there on. */
+  readonly openedAt: number;
+  readonly follows: boolean;
+  /** Wakes the consumer once the call has room for more. */
+  readonly wakeWhenReady: () => void;
+  credit: number;
+  /** "opening" until it has been answered, and then "behind" until it has been told that it has caught up. */
+  state: "opening" | "behind" | "caught up";
+}
+
+export function ackWaitOf({ ackWaitMs, mode }: ConsumerSettings, limits: Limits): number {
+  return ackWaitMs ?? (mode === ConsumerMode.SHARED ? limits.sharedAckWaitMs : 0);
+}
+
+/** A named consumer while it has calls. It hands each message to one of them, until one has acknowledged it. */
+export class Consumer {
+  /** In the order in which they came. */
+  readonly members: Member[] = [];
+  settings: ConsumerSettings;
+  readonly #open: Unacknowledged<Member>;
+  readonly #cursor: Cursor;
+  readonly #closing = new AbortController();
+  readonly #wakeup = new Wakeup(this.#closing.signal);
+  /** As `ConsumerRecord.next`. The cursor is ahead of it while a page is on its way into `#open`. */
+  #next: number;
+  #givenUp: number;
+  #turn = 0;
+  #timer: NodeJS.Timeout | undefined;
+  #queuedSave: Promise<void> | undefined;
+  /** Another record has taken the place of its own. */
+  #superseded = false;
+
+  constructor(
+    private readonly parts: WireParts,
+    private readonly log: LogRef,
+    private readonly key: string,
+    private readonly name: string,
+    { next, unacknowledged, givenUp, ...settings }: ConsumerRecord,
+    private readonly onClose: () => void,
+  ) {
+    [this.settings, this.#next, this.#givenUp] = [settings, next, givenUp];
+    this.#open = new Unacknowledged(unacknowledged);
+    this.#cursor = new Cursor(parts, log, next);
+    parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.ring);
+    this.#run().catch((error: unknown) => this.close(toVoltError(error)));
+  }
+
+  get record(): ConsumerRecord {
+    return { ...this.settings, next: this.#next, unacknowledged: this.#open.stretches(), givenUp: this.#givenUp };
+  }
+
+  get remaining(): number {
+    return this.#cursor.end - this.#next + this.#open.dueCount;
+  }
+
+  readonly wake = (): void => this.#wakeup.ring();
+
+  /** Resolves when that is on disk. A message that went to another call meanwhile is done all the same. */
+  acknowledge(sequences: readonly bigint[]): Promise<void> {
+    for (const sequence of sequences) this.#open.settle(Number(sequence));
+    this.wake();
+    return this.#save();
+  }
+
+  refuse(member: Member, sequences: readonly bigint[]): void {
+    for (const sequence of sequences) this.#open.takeBack(Number(sequence), member);
+    this.wake();
+  }
+
+  /** Unless the call `stopped` in good order, what it holds counts as a failed delivery. */
+  leave(member: Member, stopped: boolean): Promise<void> {
+    const index = this.members.indexOf(member);
+    if (index < 0) return Promise.resolve();
+    this.members.splice(index, 1);
+    this.#open.takeAllFrom(member, !stopped);
+    this.wake();
+    return this.#save();
+  }
+
+  /** With `superseded`, it writes nothing more. */
+  close(reason: VoltError, superseded = false): void {
+    this.#superseded ||= superseded;
+    if (this.#closing.signal.aborted) return;
+    this.#closing.abort(reason);
+    clearTimeout(this.#timer);
+    this.onClose();
+    for (const { call } of this.members.splice(0)) call.abort(reason);
+  }
+
+  put(tx: Transaction): void {
+    if (this.#superseded) throw this.#closing.signal.reason;
+    this.parts.logs.stateOf(tx, this.log);
+    tx.put(consumerRecords, this.key, this.record);
+  }
+
+  #save(): Promise<void> {
+    if (this.#closing.signal.aborted) return Promise.reject(this.#closing.signal.reason);
+    this.#queuedSave ??= this.parts.store
+      .write((tx) => {
+        this.#queuedSave = undefined;
+        this.put(tx);
+        // Only here, so that whoever opens or moves it next comes after this save.
+        if (this.members.length === 0) this.close(new VoltError(Code.Cancelled, "the consumer has no calls"));
+      })
+      .catch((error: unknown) => {
+        this.close(toVoltError(error), true);
+        throw error;
+      });
+    return this.#queuedSave;
+  }
+
+  async #run(): Promise<void> {
+    for (;;) {
+      await this.#wakeup.next();
+      for (let served = true; served; ) {
+        this.#expire();
+        served = false;
+        const active = this.members.slice(0, this.settings.mode === ConsumerMode.SHARED ? undefined : 1);
+        const first = this.#turn % Math.max(1, active.length);
+        for (const member of [...active.slice(first), ...active.slice(0, first)]) {
+          if (!(await this.#serve(member, active.length))) continue;
+          [served, this.#turn] = [true, active.indexOf(member) + 1];
+        }
+      }
+    }
+  }
+
+  /** Returns whether there was anything to do for this call. */
+  async #serve(member: Member, sharers: number): Promise<boolean> {
+    const { call, credit, follows, openedAt } = member;
+    this.#closing.signal.throwIfAborted();
+    if (member.state === "opening" || !this.members.includes(member)) return false;
+    const due = this.#open.firstDue();
+    if (member.state === "behind" && !due && this.#next >= openedAt) {
+      member.state = "caught up";
+      call.post({ caughtUp: true });
+    }
+    if (credit <= 0) return false;
+    if (call.congested) {
+      member.wakeWhenReady();
+      return false;
+    }
+    const share = Math.min(credit, Math.ceil(this.remaining / sharers));
+    if (due) {
+      const [from, to] = due;
+      await this.#deliver(member, from, await new Cursor(this.parts, this.log, from).next(share, to));
+      return true;
+    }
+    const [from, until] = [this.#next, follows ? this.#cursor.end : openedAt];
+    const room = this.parts.limits.maxUnacknowledged - this.#open.size;
+    if (from >= until || room <= 0) return false;
+    const page = await this.#cursor.next(Math.min(share, room), until);
+    for (let sequence = from + page.missed; sequence < this.#cursor.position; sequence++) this.#open.add(sequence);
+    this.#next = this.#cursor.position;
+    await this.#deliver(member, from, page);
+    return true;
+  }
+
+  async #deliver(member: Member, from: number, { missed, runs }: Page): Promise<void> {
+    const { maxDeliveries } = this.settings;
+    if (missed > 0) {
+      for (let due = this.#open.firstDue(); due && due[0] < from + missed; due = this.#open.firstDue())
+        for (let sequence = due[0]; sequence < Math.min(due[1], from + missed); sequence++) this.#open.settle(sequence);
+      for (const { call } of this.members) call.post({ gap: { firstSequence: BigInt(from), count: BigInt(missed) } });
+    }
+    if (!this.members.includes(member)) return;
+    const [messages, spent]: [WireMessageInit[], [Run, number][]] = [[], []];
+    for (const run of runs) {
+      for (let sequence = run.first; sequence < endOf(run); sequence++) {
+        const before = this.#open.deliveriesIfDue(sequence);
+        if (before === undefined) continue;
+        if (maxDeliveries > 0 && before >= maxDeliveries) spent.push([run, sequence]);
+        else {
+          const deliveries = this.#open.hand(sequence, member, performance.now());
+          messages.push({ ...messageAt(run, sequence - run.first), deliveries });
+        }
+      }
+    }
+    member.credit -= messages.length;
+    if (messages.length > 0) member.call.post({ messages, remaining: BigInt(this.remaining - spent.length) });
+    if (spent.length > 0) await this.#giveUp(member, spent);
+  }
+
+  /** The messages leave the consumer and enter the dead-letter wire in one step. */
+  async #giveUp({ call }: Member, spent: readonly [Run, number][]): Promise<void> {
+    const { store, logs } = this.parts;
+    const gone = await store
+      .write((tx) => {
+        const still = this.#closing.signal.aborted
+          ? []
+          : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
+        if (still.length === 0) return still;
+        const target = deadLetterLog(tx, this.parts, call.caller, this.settings.deadLetterWireId, this.log.wireId);
+        const items = still.flatMap(([run, sourceSequence]) => {
+          const item = run.items[sourceSequence - run.first];
+          return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];
+        });
+        if (target)
+          logs.append(tx, target, { producer: call.caller.principal, producerName: this.name, via: [] }, items);
+        for (const [, sequence] of still) this.#open.settle(sequence);
+        this.#givenUp += still.length;
+        this.put(tx);
+        return still;
+      })
+      .catch((error: unknown) => {
+        // What is in memory may be ahead of the disk, and must not be saved.
+        this.close(toVoltError(error), true);
+        throw error;
+      });
+    for (const [, sequence] of gone) call.post({ gap: { firstSequence: BigInt(sequence), count: 1n, givenUp: true } });
+  }
+
+  /** Takes back what has been held too long, and wakes when the next will have been. */
+  #expire(): void {
+    const waitMs = ackWaitOf(this.settings, this.parts.limits);
+    clearTimeout(this.#timer);
+    if (waitMs === 0 || this.#closing.signal.aborted) return;
+    this.#open.takeAllUpTo(performance.now() - waitMs);
+    const { oldestMs } = this.#open;
+    if (oldestMs !== undefined)
+      this.#timer = setTimeout(this.wake, Math.min(2 ** 30, oldestMs + waitMs - performance.now()));
+  }
+}

@@ -1,0 +1,25 @@
+import { Code, VoltError } from "../../errors.js";
+import { Action } from "../../policy/actions.js";
+import type { Caller } from "../../rpc/route.js";
+import type { Reader } from "../../store/table.js";
+import type { LogRef } from "../log/logs.js";
+import type { WireParts } from "../parts.js";
+import { settingsOf } from "../settings.js";
+
+/** The log that takes what a consumer gives up, if it has one. The caller must be able to publish anything there. */
+export function deadLetterLog(
+  reader: Reader,
+  { policy, logs }: WireParts,
+  caller: Caller,
+  reference: string,
+  sourceId: string,
+): LogRef | undefined {
+  if (!reference) return undefined;
+  const wire = policy.require(reader, caller, Action.publish, reference, "dead_letter_wire");
+  const { persistent, isJson } = settingsOf(wire);
+  if (persistent && !isJson && wire.id !== sourceId) return logs.find(reader, wire.id);
+  throw new VoltError(
+    Code.FailedPrecondition,
+    "dead_letter_wire must be another persistent wire, with no format or schema",
+  );
+}

@@ -1,0 +1,20 @@
+import type { Logger } from "pino";
+import type { JsonSchemas } from "../json-schemas.js";
+import type { Limits } from "../limits.js";
+import type { ResourceParts } from "../resources/routes.js";
+import type { Feeds } from "./feeds.js";
+import type { Logs } from "./log/logs.js";
+import type { Retention } from "./log/retention.js";
+import type { Opener } from "./opening.js";
+
+/** What the calls on wires share. */
+export interface WireParts extends ResourceParts {
+  readonly opener: Opener;
+  readonly feeds: Feeds;
+  readonly logs: Logs;
+  readonly retention: Retention;
+  readonly schemas: JsonSchemas;
+  readonly limits: Limits;
+  readonly log: Logger;
+  readonly now: () => number;
+}

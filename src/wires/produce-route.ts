@@ -1,0 +1,141 @@
+import { Code, invalid, VoltError } from "../errors.js";
+import { MessageAPI, type NewMessage, type ProduceRequest } from "../gen/voltmesh/v1/message_api_pb.js";
+import { envelopeBytes, type Limits, overLimit } from "../limits.js";
+import { Action } from "../policy/actions.js";
+import { checkName } from "../resources/names.js";
+import { coalesced } from "../rpc/coalesced.js";
+import { bidiStream, type Route } from "../rpc/route.js";
+import { Seats } from "../seats.js";
+import { keyOf } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { Intake } from "./intake.js";
+import type { LogRef } from "./log/logs.js";
+import { type ProducerRecord, producers } from "./log/records.js";
+import { type Item, maxStoredNumber, type Origin } from "./log/run.js";
+import type { WireParts } from "./parts.js";
+import { settingsOf } from "./settings.js";
+
+const takenOver = new VoltError(Code.Aborted, "a later call has opened this producer");
+const logId = /^[\da-f-]{36}$/;
+
+/** Batches that are acknowledged, and can be repeated. */
+export function produceRoute(parts: WireParts): Route {
+  const { store, tree, opener, logs, limits, now } = parts;
+  /** A count has one call at a time, so that call can keep it in memory. */
+  const seats = new Seats();
+
+  /** In a transaction, so that it comes after all that an earlier call has written. */
+  async function load(tx: Transaction, log: LogRef, principal: string, name: string): Promise<ProducerRecord> {
+    const known = tx.get(producers, keyOf(log.logId, principal, name));
+    if (known) return known;
+    let count = 0;
+    for await (const [key, { expiresMs = Number.POSITIVE_INFINITY }] of tx.scan(producers, {
+      prefix: keyOf(log.logId, principal, ""),
+    })) {
+      if (expiresMs <= now() && !seats.isTaken(key)) tx.delete(producers, key);
+      else count++;
+    }
+    if (count >= limits.maxProducersPerIdentity)
+      throw overLimit(
+        "you have too many producers on this wire",
+        limits,
+        "maxProducersPerIdentity",
+        "use a name again",
+      );
+    return { sequence: 0, mark: "" };
+  }
+
+  const options = {
+    access: "session",
+    maxRequestBytes: limits.maxWireMessageBytes + limits.maxRequestBytes / 4 + envelopeBytes,
+  } as const;
+  return bidiStream(MessageAPI.method.produce, options, async (call) => {
+    let request = await call.read();
+    if (!request?.open) throw invalid("open", "is required in the first request");
+    const { wire: address, name, temporary, requirePersistent } = request.open;
+    if (name) checkName("open.name", name, limits);
+    const { id: wireId } = await opener.open(call, Action.publish, address);
+    const isPersistent = (): boolean => settingsOf(tree.resolve(store, wireId, "wire_id")).persistent;
+    const [persistent, { principal }] = [isPersistent(), call.caller];
+    if (requirePersistent && !persistent)
+      throw new VoltError(Code.FailedPrecondition, "the wire is not persistent, so it would not keep the messages");
+    const requireAsOpened = (): void => {
+      if (persistent && !isPersistent()) throw new VoltError(Code.Aborted, "the wire is no longer persistent");
+    };
+    call.hold(requireAsOpened);
+    const log = persistent ? logs.find(store, wireId) : undefined;
+    const key = log && name ? keyOf(log.logId, principal, name) : undefined;
+    const leave = key ? await seats.take(key, () => call.abort(takenOver)) : undefined;
+    const intake = new Intake(parts, call, wireId);
+    try {
+      let count = log && key ? await store.write((tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
+      let answer = { batches: 0n, producerSequence: BigInt(count.sequence), mark: count.mark, lastSequence: 0n };
+      call.post({ ...answer, wireId, persistent });
+      const acknowledge = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
+        call.post(answer),
+      );
+      let origin: Origin = { producer: principal, producerName: temporary ? "" : name, via: [] };
+      let batches = 0n;
+
+      for (let isFirst = true; request; [request, isFirst] = [await call.read(), false]) {
+        if (request.open && !isFirst) throw invalid("open", "belongs in the first request only");
+        if (request.messages.length === 0) continue;
+        const fresh = unseen(request, count.sequence, limits);
+        const firstNumber = count.sequence + 1;
+        const expiresMs = temporary ? now() + limits.temporaryProducerLifeMs : undefined;
+        if (fresh.length > 0) count = { sequence: count.sequence + fresh.length, mark: request.mark, expiresMs };
+        if (request.via.join() !== origin.via.join()) origin = { ...origin, via: request.via };
+        const [after, number] = [count, ++batches];
+        requireAsOpened();
+        const batch = {
+          origin,
+          items: log && request.via.includes(log.logId) ? [] : fresh.map((message) => itemOf(message, limits)),
+          withIt: key ? (tx: Transaction): void => tx.put(producers, key, after) : undefined,
+          done(lastSequence: number): void {
+            answer = {
+              batches: number,
+              producerSequence: BigInt(after.sequence),
+              mark: after.mark,
+              lastSequence: BigInt(lastSequence),
+            };
+            acknowledge();
+          },
+        };
+        await intake.add(batch, firstNumber);
+      }
+      await intake.finish();
+      if (call.congested) call.post(answer);
+      if (key && temporary) await store.write((tx) => tx.delete(producers, key));
+    } finally {
+      await intake.finish().finally(leave);
+    }
+  });
+}
+
+/** The messages of a batch that its producer has not sent before. */
+function unseen(
+  { messages, producerSequence, mark, via }: ProduceRequest,
+  counted: number,
+  limits: Limits,
+): NewMessage[] {
+  if (messages.length > limits.maxBatchMessages)
+    throw overLimit("the batch has too many messages", limits, "maxBatchMessages");
+  if (mark) checkName("mark", mark, limits);
+  if (via.length > limits.maxForwardHops)
+    throw overLimit("the batch has been forwarded too often", limits, "maxForwardHops");
+  if (!via.every((each) => logId.test(each))) throw invalid("via", "must hold only the ids of logs");
+  if (producerSequence <= counted + 1)
+    return producerSequence > 0n ? messages.slice(counted + 1 - Number(producerSequence)) : messages;
+  const why = "a batch was left out, or the wire has been made anew or restored from a backup";
+  throw new VoltError(
+    Code.FailedPrecondition,
+    `producer_sequence is ${producerSequence}, but the next is ${counted + 1}: ${why}`,
+  );
+}
+
+function itemOf({ payload, key, produced, sourceSequence }: NewMessage, limits: Limits): Item {
+  if (key) checkName("messages.key", key, limits);
+  if (produced > maxStoredNumber || sourceSequence > maxStoredNumber)
+    throw invalid("messages.produced and source_sequence", "must be under 2^48");
+  return { payload, key, producedMs: Number(produced), sourceSequence: Number(sourceSequence) };
+}

@@ -79,7 +79,7 @@ test("a fleet answers an operator whom it trusts by DID or by credential, and na
   const advance = movableClock();
   const relay = await newNode({ relay: "closed", now: Date.now });
   const [operator, contact] = [await guestOf(relay.volt, "operator"), { ...relay.volt, challenge_code: code }];
-  const settings = { a: { trust: [operator.identityId] }, b: {}, c: {} };
+  const settings = { a: { trust: [operator.identityId] }, b: { limits: { registrySyncMs: 50 } }, c: {} };
   const owners = {};
   for (const [name, more] of Object.entries(settings)) {
     owners[name] = clientFor((await attachedNode([contact], { name, now: Date.now, ...more })).owner);

@@ -20,7 +20,7 @@ setTimeout(() => {
   throw new Error("the benchmark took more than 15 minutes");
 }, 15 * 60_000).unref();
 
-/** A node with so many messages, started afresh. Each begins with its number, and the rest does not compress. */
+/** A node with so many messages. Each begins with its number, and the rest does not compress. */
 async function filled(stage: Stage, messages: number): Promise<Subject> {
   const first = await stage.serve([]);
   const client = stage.client(first.owner);
@@ -34,8 +34,7 @@ async function filled(stage: Stage, messages: number): Promise<Subject> {
     }
     await producer.close();
   });
-  const node = await stage.restart(first);
-  return { messages, node, client: stage.client(node.owner), perSecond: (1000 * messages) / ms };
+  return { messages, node: first, client, perSecond: (1000 * messages) / ms };
 }
 
 async function firstFrom({ client }: Subject, from: Place): Promise<WireMessage> {
@@ -62,6 +61,11 @@ async function round(subject: Subject): Promise<[bySequenceMs: number, byTimeMs:
 const results = await onStage(async (stage) => {
   const subjects: Subject[] = [];
   for (const size of sizes) subjects.push(await filled(stage, size));
+  // Afresh and together, since a process that has been idle for longer has given more memory back.
+  for (const [index, subject] of subjects.entries()) {
+    const node = await stage.restart(subject.node);
+    subjects[index] = { ...subject, node, client: stage.client(node.owner) };
+  }
   // In turns, so that whatever else the machine does falls on all alike.
   const times = subjects.map((): [number, number][] => []);
   for (let turn = 0; turn < rounds; turn++)
@@ -86,8 +90,7 @@ for (const { messages, perSecond, figures } of results) {
   const cells = names.map(
     (name) => `${name} ${figures[name].toFixed(2)} (${(figures[name] / base[name]).toFixed(2)}×)`,
   );
-  // The rest of what is resident is the kernel's cache of LevelDB's files, which it takes back at need.
-  const isFlat = names.every((name) => name === "residentMiB" || figures[name] <= maxRatio * base[name]);
+  const isFlat = names.every((name) => figures[name] <= maxRatio * base[name]);
   console.error(
     `${String(messages).padStart(9)} messages, stored at ${perSecond.toFixed(0)}/s: ${cells.join(", ")}${isFlat ? "" : "  MISSED"}`,
   );

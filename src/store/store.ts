@@ -21,6 +21,8 @@ const meta = jsonTable<number>("meta");
 const maxWritersPerCommit = 512;
 /** Reopening writes LevelDB's log out as a table. With less room it would fail, and reads with it. */
 const reopenHeadroomBytes = 8 * 1024 * 1024;
+/** LevelDB maps each open table into memory, so this bounds what a large store keeps resident. It allows no fewer. */
+const maxOpenFiles = 74;
 const scanBatchSize = 256;
 const absent = Symbol("absent");
 
@@ -59,7 +61,7 @@ export class Store implements Reader {
     migrations: readonly Migration[] = [],
   ): Promise<Store> {
     await makeDirectory(directory);
-    const db: Database = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer" });
+    const db: Database = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
     try {
       await db.open();
     } catch (error) {

@@ -136,7 +136,7 @@ export class Forwarder {
   async #open(signal: AbortSignal): Promise<{ stream: ProduceStream; mark: string }> {
     const { id, targetId: wireId, targetName: name } = this.record;
     const stream = await this.peers.produce(this.record, signal);
-    const wire = { wireId, name, onMissing: name ? OnMissing.CREATE : OnMissing.UNSPECIFIED };
+    const wire = { wireId, name, onMissing: name ? OnMissing.CREATE : OnMissing.UNKNOWN };
     stream.post({ open: { wire, name: `forward ${id}`, requirePersistent: true } });
     return { stream, mark: (await stream.read())?.mark ?? "" };
   }

@@ -13,6 +13,15 @@ const spanPart =
 const calendar =
   /^(?:(\d{4})-(\d\d?)-(\d\d?))?(?:(?:^|[t ]+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$/;
 
+/** Elsewhere "6M" is half a year, and taken as minutes it would let retention remove nearly everything. */
+function lowered(text: string): string {
+  if (/\d\s*M(?![a-z])/.test(text) && !/\d\s*M[IS]/.test(text))
+    throw new InvalidArgumentError(
+      '"M" could be minutes or months. Write m for minutes, and months as days, like 180d.',
+    );
+  return text.trim().toLowerCase();
+}
+
 /** Undefined unless it is like "90m", "1h30m" or "2 days". */
 function spanMs(text: string): number | undefined {
   const parts = [...text.matchAll(spanPart)];
@@ -24,14 +33,14 @@ function spanMs(text: string): number | undefined {
 
 /** A length of time, in milliseconds. */
 export function parseSpan(text: string): number {
-  const ms = spanMs(text.trim().toLowerCase());
+  const ms = spanMs(lowered(text));
   if (!ms) throw new InvalidArgumentError("A length of time is written like 30s, 90m, 1h30m, 7d or 2w.");
   return ms;
 }
 
 /** A moment as people type it, in this machine's time zone unless it names one. A length of time means that long ago. */
 export function parseMoment(given: string, now = new Date()): Date {
-  const text = given.trim().toLowerCase();
+  const text = lowered(given);
   const agoMs = text === "now" ? 0 : spanMs(text.replace(/^-|\s+ago$/g, ""));
   if (agoMs !== undefined) return new Date(now.getTime() - agoMs);
   const daysAgo = ["today", "yesterday"].indexOf(text);

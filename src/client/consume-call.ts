@@ -25,7 +25,7 @@ export class ConsumeCall {
     /** What the node may send, or has sent and the loop has not taken. */
     private outstanding: number,
     /** The acknowledgements that went with the opening. */
-    readonly repeated: Set<bigint>,
+    repeated: Set<bigint>,
     /** It loses each acknowledgement that the node confirms. */
     private readonly unsaved: Set<bigint>,
   ) {

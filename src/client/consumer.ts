@@ -55,6 +55,8 @@ export class Consumer implements AsyncIterable<WireMessage> {
   readonly #patience: Patience;
   #wire: WireTarget;
   #start: PlaceInit | undefined;
+  /** The furthest that the loop has had. If the wire still has it, the numbers up to there mean what they did. */
+  #furthest: Pick<WireMessage, "sequence" | "time"> | undefined;
   #persistent = false;
   #left: number;
   #call: ConsumeCall | undefined;
@@ -120,7 +122,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
   }
 
   async *[Symbol.asyncIterator](): AsyncIterator<WireMessage> {
-    const { follow, onGap } = this.options;
+    const { follow } = this.options;
     let failed = false;
     try {
       while (this.#left > 0) {
@@ -130,23 +132,14 @@ export class Consumer implements AsyncIterable<WireMessage> {
         if (call !== this.#call) continue;
         if (!response || (response.caughtUp && !follow)) return;
         const { messages, gap, remaining } = response;
-        if (gap && !gap.givenUp) this.#start = placeOf(Number(gap.firstSequence + gap.count));
-        if (gap && onGap) onGap(gap);
-        else if (gap && !gap.givenUp)
-          throw new VoltError(
-            Code.DataLoss,
-            `retention has removed ${gap.count} messages, from ${gap.firstSequence} on`,
-          );
+        if (gap) await this.#pass(gap);
         for (const [index, message] of messages.entries()) {
           if (call !== this.#call || this.#left <= 0) break;
           this.remaining = Number(remaining) + messages.length - index - 1;
           this.#start = placeOf({ after: message });
-          // The node may have lost its place in a crash, and the acknowledgement that was repeated then came too early.
-          if (call.repeated.delete(message.sequence)) this.ack(message);
-          else {
-            this.#left--;
-            yield message;
-          }
+          if (message.sequence > (this.#furthest?.sequence ?? 0n)) this.#furthest = message;
+          this.#left--;
+          yield message;
           call.taken(Math.min(this.#prefetch, this.#left));
         }
       }
@@ -157,6 +150,17 @@ export class Consumer implements AsyncIterable<WireMessage> {
       if (failed) this.#call?.cancel();
       else await this.close();
     }
+  }
+
+  async #pass(gap: WireGap): Promise<void> {
+    const { onGap } = this.options;
+    onGap?.(gap);
+    if (gap.givenUp) return;
+    this.#start = placeOf(Number(gap.firstSequence + gap.count));
+    this.ack({ sequence: gap.firstSequence });
+    if (onGap) return;
+    await this.flush();
+    throw new VoltError(Code.DataLoss, `retention has removed ${gap.count} messages, from ${gap.firstSequence} on`);
   }
 
   get #prefetch(): number {
@@ -176,8 +180,9 @@ export class Consumer implements AsyncIterable<WireMessage> {
     const credit = Math.min(this.#prefetch, this.#left);
     const stream = await this.api.consume(this.options);
     const repeated = new Set(this.#unsaved);
+    const start = name && this.#furthest ? placeOf({ after: this.#furthest }) : this.#start;
     stream.post({
-      open: { wire: wireAddressOf(this.#wire), start: this.#start, follow, credit, ...named },
+      open: { wire: wireAddressOf(this.#wire), start, follow, credit, ...named },
       ack: [...repeated],
     });
     const first = await stream.read();

@@ -55,6 +55,8 @@ export class Producer {
   /** Those that are not acknowledged. The first `#posted` are on the present call. */
   readonly #batches: Batch[] = [];
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
+  /** Stored with the count, which shows after a break whether another run has used the name. */
+  readonly #mark = randomUUID();
   #stream: ProduceStream | undefined;
   #posted = 0;
   #gathering: Batch | undefined;
@@ -136,7 +138,7 @@ export class Producer {
     this.#gathering = undefined;
     for (; this.#stream && this.#posted < this.#batches.length; this.#posted++) {
       const { producerSequence, messages } = this.#batches[this.#posted] as Batch;
-      this.#stream.post({ producerSequence: BigInt(producerSequence), messages });
+      this.#stream.post({ producerSequence: BigInt(producerSequence), messages, mark: this.#mark });
     }
     // The half-close makes the node forget a temporary count, so nothing may be left to repeat.
     if (this.#closing && this.#batches.length === 0) this.#stream?.end();
@@ -146,7 +148,7 @@ export class Producer {
     const patience = new Patience(this.options);
     for (let stream: ProduceStream | undefined = first; ; stream = undefined) {
       try {
-        stream ??= (await this.reopen())[0];
+        stream ??= await this.#resume();
         [this.#stream, this.#posted] = [stream, 0];
         this.#post();
         if (this.#batches.length === 0) patience.progressed();
@@ -162,6 +164,13 @@ export class Producer {
         await patience.after(error);
       }
     }
+  }
+
+  async #resume(): Promise<ProduceStream> {
+    const [stream, { producerSequence, mark }] = await this.reopen();
+    if (mark === this.#mark || producerSequence <= this.acknowledged) return stream;
+    stream.cancel();
+    throw new VoltError(Code.Aborted, "another producer has used this name meanwhile, so the rest was not sent");
   }
 
   #onAnswer({ producerSequence, lastSequence }: ProduceResponse): void {

@@ -15,6 +15,7 @@ import type { Limits } from "../limits.js";
 import { Parameters, type ParameterValues } from "../parameters/parameters.js";
 import { CredentialLookups } from "../policy/credential-lookup.js";
 import { CustomPolicy } from "../policy/custom-policy.js";
+import { Mandates } from "../policy/mandates.js";
 import { Policy } from "../policy/policy.js";
 import { Rules } from "../policy/rules.js";
 import { Shares } from "../policy/shares.js";
@@ -54,6 +55,7 @@ export interface Core extends Surroundings {
   readonly rules: Rules;
   readonly customPolicy: CustomPolicy;
   readonly policy: Policy;
+  readonly mandates: Mandates;
   readonly shares: Shares;
   readonly parameters: Parameters;
   readonly audit: Audit;
@@ -98,6 +100,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
   const judged = { ...proofs, policy: new Policy(proofs) };
   const edited = {
     ...judged,
+    mandates: new Mandates(judged),
     shares: new Shares(judged),
     editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
   };

@@ -68,7 +68,11 @@ export class Policy {
     if (beyondPolicy.includes(action)) return { permitted: false, by: "default" };
     // What is in your home is yours to use, whoever put it there.
     if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
-    if (action === Action.subscribe && parameters.current.trustedOperators.includes(caller.identityId))
+    if (
+      action === Action.subscribe &&
+      hasKind(resource.kinds, Kind.wire) &&
+      parameters.current.trustedOperators.includes(caller.identityId)
+    )
       return { permitted: true, by: "operator" };
     const anonymous =
       !caller.identityId && action === Action.create && resource.id === systemFolderId(tree.rootId, "anonymous");

@@ -9,6 +9,7 @@ export interface OpenCall {
 /** The calls in progress, so that they end when their access does, or the node stops. */
 export class OpenCalls {
   readonly #calls = new Set<OpenCall>();
+  readonly #watched = new Set<OpenCall>();
   #onIdle: (() => void) | undefined;
 
   get size(): number {
@@ -24,9 +25,15 @@ export class OpenCalls {
     if (this.#calls.size === 0) this.#onIdle?.();
   }
 
+  /** Checks work that is no call, until the function that is returned is called. */
+  watch(work: OpenCall): () => void {
+    this.#watched.add(work);
+    return () => this.#watched.delete(work);
+  }
+
   /** A bound function, so that a commit with many changes can run it once. */
   readonly recheck = (): void => {
-    for (const call of this.#calls) {
+    for (const call of [...this.#calls, ...this.#watched]) {
       try {
         for (const check of call.checks) check();
       } catch (error) {

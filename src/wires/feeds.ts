@@ -1,3 +1,5 @@
+import { setMaxListeners } from "node:events";
+import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
 import { Live } from "./live.js";
@@ -8,12 +10,15 @@ export class Feed {
   readonly live: Live;
   /** Each hears of every run, stored or not. */
   readonly listeners = new Set<(run: Run) => void>();
+  /** Aborts when the wire is deleted. */
+  readonly gone = new AbortController();
   /** The latest stored runs, with no gap, which spare readers who keep up a look at the disk. */
   readonly #recent: { readonly run: Run; readonly cost: number }[] = [];
   #recentBytes = 0;
 
   constructor(private readonly limits: Limits) {
     this.live = new Live(limits);
+    setMaxListeners(0, this.gone.signal);
   }
 
   publish(run: Run): void {
@@ -65,6 +70,7 @@ export class Feeds {
 
   /** For a wire that has gone. Its id can be used again, and must not bring its runs back. */
   forget(wireId: string): void {
+    this.#feeds.get(wireId)?.gone.abort(new VoltError(Code.NotFound, "the wire has been deleted"));
     this.#feeds.delete(wireId);
   }
 }

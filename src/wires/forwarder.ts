@@ -7,16 +7,18 @@ import {
   type ProduceRequestSchema,
   type ProduceResponse,
 } from "../gen/voltmesh/v1/message_api_pb.js";
+import { Action } from "../policy/actions.js";
 import { within } from "../rpc/abort.js";
 import { Backoff } from "../rpc/backoff.js";
 import type { ClientStream } from "../rpc/exchange.js";
+import type { Caller } from "../rpc/route.js";
 import { jsonTable, keyOf } from "../store/table.js";
 import { Wakeup } from "../wakeup.js";
 import { Cursor } from "./log/cursor.js";
 import type { LogRef } from "./log/logs.js";
 import { endOf, type Item, type Run } from "./log/run.js";
 import type { WireParts } from "./parts.js";
-import { fieldOf } from "./query/filter.js";
+import { fieldOf, jsonText } from "./query/filter.js";
 import { parseJson } from "./settings.js";
 
 /** The other node, and what gets this one in. */
@@ -38,6 +40,7 @@ export interface Peers {
 
 export interface ForwardRecord extends LogRef, PeerContact {
   readonly id: string;
+  readonly maker: Caller;
   readonly nodeId: string;
   readonly targetId: string;
   readonly targetName: string;
@@ -105,8 +108,13 @@ export class Forwarder {
 
   /** One call, until it breaks. */
   async #forward(attempt: AbortController): Promise<void> {
-    const { feeds, retention, limits } = this.parts;
-    const { wireId, latestOnly } = this.record;
+    const { store, policy, mandates, feeds, retention, limits } = this.parts;
+    const { wireId, maker, latestOnly } = this.record;
+    const mayForward = (): void => {
+      policy.requirePrivilege(store, maker, "volt:forward-wire");
+      policy.require(store, maker, Action.subscribe, wireId, "the wire");
+    };
+    mandates.hold(maker, "the forward", mayForward, attempt);
     const { signal } = attempt;
     const giveUp = (): void => attempt.abort(new VoltError(Code.Unavailable, "the other node did not answer"));
     const { stream, mark } = await within(2 * limits.handshakeMs, giveUp, this.#open(signal));
@@ -126,8 +134,15 @@ export class Forwarder {
       while (cursor.position < until) {
         signal.throwIfAborted();
         const { missed, runs } = await cursor.next(limits.maxBatchMessages, until);
-        if (missed > 0) this.#lose(missed, runs[0]?.first ?? cursor.position);
-        for (const batch of this.#batchesOf(runs, latest)) stream.post(batch);
+        if (missed > 0) this.#lose(missed, runs[0]?.first ?? cursor.position, "retention removed them first");
+        const isSpent = ({ via }: Run): boolean => via.length >= limits.maxForwardHops;
+        for (const run of runs.filter(isSpent))
+          this.#lose(run.items.length, endOf(run), "they have reached maxForwardHops");
+        for (const batch of this.#batchesOf(
+          runs.filter((run) => !isSpent(run)),
+          latest,
+        ))
+          stream.post(batch);
         await stream.ready();
       }
     }
@@ -184,7 +199,7 @@ export class Forwarder {
 
   #keyOf({ key, payload }: Item): string {
     const { keyField } = this.record;
-    const text = keyField ? (JSON.stringify(fieldOf(parseJson(payload), keyField)) ?? "") : key;
+    const text = keyField ? (jsonText(fieldOf(parseJson(payload), keyField)) ?? "") : key;
     return text.length <= this.parts.limits.maxNameBytes ? text : "";
   }
 
@@ -207,11 +222,11 @@ export class Forwarder {
     }
   }
 
-  #lose(count: number, until: number): void {
+  #lose(count: number, until: number, cause: string): void {
     const { wireId, lost, lostUntil } = this.record;
     const fresh = Math.min(count, until - lostUntil);
     if (fresh <= 0) return;
-    this.parts.log.warn({ wireId, count: fresh }, "retention removed messages before they could be forwarded");
+    this.parts.log.warn({ wireId, count: fresh, cause }, "messages could not be forwarded");
     this.#note({ lost: lost + fresh, lostUntil: until });
   }
 

@@ -72,10 +72,11 @@ export class Forwards {
         for (const [field, text] of Object.entries(texts)) if (text) checkName(field, text, limits);
         const nodeId = this.peers.idOf(voltJson);
         if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
+        const maker = call.caller;
         const start = await logs.sequenceOf(log, request.start);
         const record: ForwardRecord = {
           ...{ ...log, id: randomUUID(), nodeId, voltJson, exchangeToken, challengeCode, targetId, targetName },
-          ...{ latestOnly, keyField, start, acknowledged: start, lost: 0, lostUntil: 0 },
+          ...{ maker, latestOnly, keyField, start, acknowledged: start, lost: 0, lostUntil: 0 },
         };
         return store.write(async (tx) => {
           logs.stateOf(tx, log);
@@ -88,7 +89,9 @@ export class Forwards {
           );
           if (!same && others.length >= limits.maxForwardsPerWire)
             throw overLimit("the wire has too many forwards", limits, "maxForwardsPerWire");
-          const saved = same ? { ...same, voltJson, exchangeToken, challengeCode, latestOnly, keyField } : record;
+          const saved = same
+            ? { ...same, maker, voltJson, exchangeToken, challengeCode, latestOnly, keyField }
+            : record;
           tx.put(forwardRecords, keyOf(log.logId, saved.id), saved);
           tx.afterCommit(() => this.#run(saved));
           audit.record(tx, "privileged", call.caller, `forwarded the wire ${quote(wire.id)} to ${quote(nodeId)}`);

@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
 import type { JsonSchemas } from "../json-schemas.js";
 import type { Limits } from "../limits.js";
+import type { Mandates } from "../policy/mandates.js";
 import type { ResourceParts } from "../resources/routes.js";
 import type { Feeds } from "./feeds.js";
 import type { Logs } from "./log/logs.js";
@@ -9,6 +10,7 @@ import type { Opener } from "./opening.js";
 
 /** What the calls on wires share. */
 export interface WireParts extends ResourceParts {
+  readonly mandates: Mandates;
   readonly opener: Opener;
   readonly feeds: Feeds;
   readonly logs: Logs;

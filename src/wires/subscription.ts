@@ -31,7 +31,10 @@ export class Subscription {
     const log = parts.logs.find(parts.store, wireId);
     this.#next = log ? parts.logs.stateOf(parts.store, log).next : 1;
     this.#backlog = this.#attach();
+    const { signal: gone } = this.#feed.gone;
+    const stopListening = onAbort(gone, () => call.abort(gone.reason));
     onAbort(call.signal, () => {
+      stopListening();
       this.#feed.live.unsubscribe(this.#backlog);
       this.#backlog.fail(call.signal.reason);
     });

@@ -1,10 +1,21 @@
+import { cpSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { ConsumerMode, MessageAPI, VoltAPI } from "../../src/client/index.js";
 import { createWire, drain, refused, share } from "../support/calls.js";
 import { overLink } from "../support/files.js";
 import { clientFor, reach, tempDir, ways } from "../support/nodes.js";
 import { serve } from "../support/processes.js";
-import { infoOf, messagesOf, openConsumer, produce, storedWire, takeAs, textOf, upTo } from "../support/wires.js";
+import {
+  infoOf,
+  messagesOf,
+  openConsumer,
+  produce,
+  setWire,
+  storedWire,
+  takeAs,
+  textOf,
+  upTo,
+} from "../support/wires.js";
 
 const { STANDBY, SHARED } = ConsumerMode;
 const brief = (messages) => messages.map(({ sequence, deliveries }) => `${sequence}×${deliveries}`).join(" ");
@@ -141,4 +152,69 @@ test("a consumer that does not acknowledge is given only so many", async () => {
   expect([seen.messages, seen.remaining]).toEqual([[], 3n]);
   await ack(2);
   expect(brief(await take(1))).toBe("3×1");
+});
+
+/** A node process that comes back on its port, from its own folder or another. */
+async function restartable() {
+  const dataDir = tempDir();
+  let node = await serve(dataDir);
+  const port = node.line.address.split(":").at(-1);
+  const restart = async (from = dataDir, meanwhile = () => {}) => {
+    await node.stop("SIGKILL");
+    meanwhile();
+    node = await serve(from, ["--port", port]);
+  };
+  return { dataDir, restart, client: () => clientFor(node.owner) };
+}
+
+test("an acknowledgement of what was delivered before a crash counts, and one from before a restore does not", async () => {
+  const [{ dataDir, restart, client }, backup] = [await restartable(), tempDir()];
+  const wire = await storedWire(client());
+  await produce(client(), wire, [1, 2, 3]);
+  const options = { name: "c", retryMs: 60_000 };
+  const first = await client().wires.consumer(wire, { ...options, limit: 1 });
+  for await (const message of first) {
+    await restart(dataDir, () => cpSync(dataDir, backup, { recursive: true }));
+    first.ack(message);
+  }
+  expect(await takeAs(client(), wire, "c")).toEqual([2, 3]);
+
+  await produce(client(), wire, [4]);
+  const second = await client().wires.consumer(wire, { ...options, follow: true });
+  const read = async () => {
+    for await (const message of second) {
+      await restart(backup);
+      await produce(client(), wire, [40, 50]);
+      second.ack(message);
+    }
+  };
+  await refused(read(), "OutOfRange", "restored");
+  expect(await takeAs(client(), wire, "c")).toEqual([1, 2, 3, 40, 50]);
+});
+
+test("a name is told of a gap until it has acknowledged that", async () => {
+  const { open, owner, wire } = await stage(0);
+  await takeAs(owner, wire, "c");
+  await setWire(owner, wire, { maxMessages: 3 });
+  await produce(owner, wire, upTo(10, 1));
+  const unread = await open({});
+  await unread.take(3);
+  unread.stream.post({ stop: true });
+  await drain(unread.stream);
+  await refused(takeAs(owner, wire, "c"), "DataLoss", "7 messages, from 1 on");
+  expect(await takeAs(owner, wire, "c")).toEqual([8, 9, 10]);
+});
+
+test("dead letters do not go where a reader sent them who may no longer read", async () => {
+  const { open, owner, guest, wire } = await stage(0);
+  const bob = await guest();
+  await share(owner, wire, bob, "subscribe");
+  await takeAs(bob, wire, "c", { maxDeliveries: 1, deadLetterWire: await storedWire(bob) });
+  const reading = await open({});
+  await share(owner, wire, bob, "subscribe", { deny: true });
+  await produce(owner, wire, [1]);
+  await reading.take(1);
+  reading.stream.post({ nack: [1n] });
+  await refused(drain(reading.stream), "PermissionDenied", "dead_letter_wire");
+  expect(await takeAs(owner, wire, "c", { deadLetterWire: "", maxDeliveries: 0 })).toEqual([1]);
 });

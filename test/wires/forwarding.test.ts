@@ -1,9 +1,10 @@
+import { randomUUID } from "node:crypto";
 import { cpSync } from "node:fs";
 import { expect, test } from "vitest";
 import { MessageAPI, VoltAPI } from "../../src/client/index.js";
-import { createWire, refused, share } from "../support/calls.js";
+import { createWire, drain, refused, share } from "../support/calls.js";
 import { overLink } from "../support/files.js";
-import { clientFor, code, newNode, reach, tempDir, ways } from "../support/nodes.js";
+import { clientFor, code, guestOf, newNode, reach, tempDir, ways } from "../support/nodes.js";
 import { closedPort, quickRedial } from "../support/relays.js";
 import { infoOf, messagesOf, numbersOf, produce, setWire, storedWire, textOf, upTo } from "../support/wires.js";
 
@@ -160,4 +161,36 @@ test("forwarding is privileged, needs a persistent wire at both ends, and says w
   await cause().toContain("volt:resource-publish");
   await share(receiver.owner, live, { identityId: node.volt.id }, "publish");
   await cause().toContain("not persistent");
+});
+
+test("a message that has come too far, or whose key is too deep, does not hold up the rest", async () => {
+  const { receiver, sender, volt, wire, copy } = await stage();
+  const stream = await sender.service(MessageAPI).produce();
+  const via = upTo(16).map(() => randomUUID());
+  stream.post({ open: { wire: { wireId: wire } }, messages: [{ payload: Buffer.from("far") }], via });
+  stream.end();
+  await drain(stream);
+  const texts = [`{"id":${"[".repeat(50_000)}${"]".repeat(50_000)}}`, "last"];
+  await produce(sender, wire, texts);
+  await forward(sender, wire, volt, { latestOnly: true, keyField: "id" });
+  await sent(sender, wire);
+  expect((await messagesOf(receiver.owner, copy)).map(textOf)).toEqual(texts);
+  expect((await stateOf(sender, wire)).lost).toBe(1n);
+});
+
+test("a forward stops with its maker's right, and goes on when another makes it again", async () => {
+  const { receiver, node, sender, volt, wire, copy } = await stage();
+  const bob = await guestOf(node.volt);
+  await share(sender, wire, bob, "subscribe");
+  await share(sender, node.volt.id, bob, "volt:api-call", { extra: "volt:forward-wire" });
+  await forward(bob, wire, volt);
+  await sent(sender, wire);
+  await share(sender, wire, bob, "subscribe", { deny: true });
+  await produce(sender, wire, [1]);
+  const stopped = { connected: false, queued: 1n, lastError: expect.stringContaining("may no longer") };
+  await expect.poll(() => stateOf(sender, wire)).toMatchObject(stopped);
+  expect(await numbersOf(receiver.owner, copy)).toEqual([]);
+  await forward(sender, wire, volt);
+  await sent(sender, wire);
+  expect(await numbersOf(receiver.owner, copy)).toEqual([1]);
 });

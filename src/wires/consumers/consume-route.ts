@@ -7,7 +7,7 @@ import { bidiStream, type Route } from "../../rpc/route.js";
 import { Wakeup } from "../../wakeup.js";
 import { Cursor } from "../log/cursor.js";
 import type { LogRef } from "../log/logs.js";
-import { messagesIn } from "../log/run.js";
+import { countInOneAnswer, messagesIn } from "../log/run.js";
 import type { WireParts } from "../parts.js";
 import { settingsOf } from "../settings.js";
 import { Subscription } from "../subscription.js";
@@ -88,7 +88,7 @@ async function readLive(parts: WireParts, call: ConsumeCall, first: FirstRequest
     for (const messages = messagesIn([run]); messages.length > 0 && !credit.stopped; ) {
       if (credit.left <= 0) await credit.wakeup.next();
       else {
-        const some = messages.splice(0, credit.left);
+        const some = messages.splice(0, Math.min(credit.left, countInOneAnswer(messages)));
         credit.left -= some.length;
         await call.send({ messages: some });
       }
@@ -141,6 +141,7 @@ async function readNamed(
     openedAt: logs.stateOf(store, log).next,
     follows: open.follow,
     wakeWhenReady: coalesced(flow, () => joined?.wake()),
+    toldOf: new WeakSet(),
     credit: open.credit ?? Number.POSITIVE_INFINITY,
     state: "opening",
   };

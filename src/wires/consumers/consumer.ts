@@ -4,7 +4,7 @@ import {
   type ConsumeResponseSchema,
   ConsumerMode,
 } from "../../gen/voltmesh/v1/message_api_pb.js";
-import type { Limits } from "../../limits.js";
+import { type Limits, overLimit } from "../../limits.js";
 import type { StreamCall } from "../../rpc/route.js";
 import type { Transaction } from "../../store/transaction.js";
 import { Wakeup } from "../../wakeup.js";
@@ -13,7 +13,7 @@ import type { LogRef } from "../log/logs.js";
 import { endOf, messageAt, type Run, type WireMessageInit } from "../log/run.js";
 import type { WireParts } from "../parts.js";
 import { deadLetterLog } from "./dead-letters.js";
-import { type ConsumerRecord, type ConsumerSettings, consumerRecords } from "./records.js";
+import { type ConsumerRecord, type ConsumerSettings, consumerRecords, type Gap } from "./records.js";
 import { Unacknowledged } from "./unacknowledged.js";
 
 export type ConsumeCall = StreamCall<typeof ConsumeRequestSchema, typeof ConsumeResponseSchema>;
@@ -27,10 +27,14 @@ export interface Member {
   readonly follows: boolean;
   /** Wakes the consumer once the call has room for more. */
   readonly wakeWhenReady: () => void;
+  readonly toldOf: WeakSet<Gap>;
   credit: number;
   /** "opening" until it has been answered, and then "behind" until it has been told that it has caught up. */
   state: "opening" | "behind" | "caught up";
 }
+
+/** A reader that never acknowledges a gap still hears of the latest. */
+const maxGaps = 64;
 
 export function ackWaitOf({ ackWaitMs, mode }: ConsumerSettings, limits: Limits): number {
   return ackWaitMs ?? (mode === ConsumerMode.SHARED ? limits.sharedAckWaitMs : 0);
@@ -47,6 +51,8 @@ export class Consumer {
   readonly #wakeup = new Wakeup(this.#closing.signal);
   /** As `ConsumerRecord.next`. The cursor is ahead of it while a page is on its way into `#open`. */
   #next: number;
+  readonly #early: Set<number>;
+  #gaps: readonly Gap[];
   #givenUp: number;
   #turn = 0;
   #timer: NodeJS.Timeout | undefined;
@@ -59,10 +65,11 @@ export class Consumer {
     private readonly log: LogRef,
     private readonly key: string,
     private readonly name: string,
-    { next, unacknowledged, givenUp, ...settings }: ConsumerRecord,
+    { next, unacknowledged, early, gaps = [], givenUp, ...settings }: ConsumerRecord,
     private readonly onClose: () => void,
   ) {
     [this.settings, this.#next, this.#givenUp] = [settings, next, givenUp];
+    [this.#early, this.#gaps] = [new Set(early), gaps];
     this.#open = new Unacknowledged(unacknowledged);
     this.#cursor = new Cursor(parts, log, next);
     parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.ring);
@@ -70,18 +77,26 @@ export class Consumer {
   }
 
   get record(): ConsumerRecord {
-    return { ...this.settings, next: this.#next, unacknowledged: this.#open.stretches(), givenUp: this.#givenUp };
+    const place = { next: this.#next, unacknowledged: this.#open.stretches(), early: [...this.#early] };
+    return { ...this.settings, ...place, gaps: this.#gaps, givenUp: this.#givenUp };
   }
 
   get remaining(): number {
-    return this.#cursor.end - this.#next + this.#open.dueCount;
+    return this.#cursor.end - this.#next - this.#early.size + this.#open.dueCount;
   }
 
   readonly wake = (): void => this.#wakeup.ring();
 
   /** Resolves when that is on disk. A message that went to another call meanwhile is done all the same. */
   acknowledge(sequences: readonly bigint[]): Promise<void> {
-    for (const sequence of sequences) this.#open.settle(Number(sequence));
+    const [{ limits }, { end }] = [this.parts, this.#cursor];
+    for (const sequence of sequences.map(Number)) {
+      if (this.#gaps.length > 0) this.#gaps = this.#gaps.filter(([first]) => first !== sequence);
+      if (sequence < this.#next || sequence >= end) this.#open.settle(sequence);
+      else if (this.#early.size < limits.maxUnacknowledged) this.#early.add(sequence);
+      else
+        throw overLimit("too many messages are acknowledged before they were delivered", limits, "maxUnacknowledged");
+    }
     this.wake();
     return this.#save();
   }
@@ -154,6 +169,7 @@ export class Consumer {
     const { call, credit, follows, openedAt } = member;
     this.#closing.signal.throwIfAborted();
     if (member.state === "opening" || !this.members.includes(member)) return false;
+    this.#tellOfGaps(member);
     const due = this.#open.firstDue();
     if (member.state === "behind" && !due && this.#next >= openedAt) {
       member.state = "caught up";
@@ -164,7 +180,7 @@ export class Consumer {
       member.wakeWhenReady();
       return false;
     }
-    const share = Math.min(credit, Math.ceil(this.remaining / sharers));
+    const share = Math.min(credit, Math.max(1, Math.ceil(this.remaining / sharers)));
     if (due) {
       const [from, to] = due;
       await this.#deliver(member, from, await new Cursor(this.parts, this.log, from).next(share, to));
@@ -174,8 +190,10 @@ export class Consumer {
     const room = this.parts.limits.maxUnacknowledged - this.#open.size;
     if (from >= until || room <= 0) return false;
     const page = await this.#cursor.next(Math.min(share, room), until);
-    for (let sequence = from + page.missed; sequence < this.#cursor.position; sequence++) this.#open.add(sequence);
+    for (let sequence = from + page.missed; sequence < this.#cursor.position; sequence++)
+      if (!this.#early.has(sequence)) this.#open.add(sequence);
     this.#next = this.#cursor.position;
+    for (const sequence of this.#early) if (sequence < this.#next) this.#early.delete(sequence);
     await this.#deliver(member, from, page);
     return true;
   }
@@ -185,9 +203,10 @@ export class Consumer {
     if (missed > 0) {
       for (let due = this.#open.firstDue(); due && due[0] < from + missed; due = this.#open.firstDue())
         for (let sequence = due[0]; sequence < Math.min(due[1], from + missed); sequence++) this.#open.settle(sequence);
-      for (const { call } of this.members) call.post({ gap: { firstSequence: BigInt(from), count: BigInt(missed) } });
+      this.#gaps = [...this.#gaps, [from, missed] as const].slice(-maxGaps);
     }
     if (!this.members.includes(member)) return;
+    this.#tellOfGaps(member);
     const [messages, spent]: [WireMessageInit[], [Run, number][]] = [[], []];
     for (const run of runs) {
       for (let sequence = run.first; sequence < endOf(run); sequence++) {
@@ -205,6 +224,13 @@ export class Consumer {
     if (spent.length > 0) await this.#giveUp(member, spent);
   }
 
+  #tellOfGaps({ call, toldOf }: Member): void {
+    for (const gap of this.#gaps) {
+      if (!toldOf.has(gap)) call.post({ gap: { firstSequence: BigInt(gap[0]), count: BigInt(gap[1]) } });
+      toldOf.add(gap);
+    }
+  }
+
   /** The messages leave the consumer and enter the dead-letter wire in one step. */
   async #giveUp({ call }: Member, spent: readonly [Run, number][]): Promise<void> {
     const { store, logs } = this.parts;
@@ -214,7 +240,7 @@ export class Consumer {
           ? []
           : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
         if (still.length === 0) return still;
-        const target = deadLetterLog(tx, this.parts, call.caller, this.settings.deadLetterWireId, this.log.wireId);
+        const target = deadLetterLog(tx, this.parts, call.caller, this.settings, this.log.wireId);
         const items = still.flatMap(([run, sourceSequence]) => {
           const item = run.items[sourceSequence - run.first];
           return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];

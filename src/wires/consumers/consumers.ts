@@ -31,7 +31,9 @@ export class Consumers {
     const { caller } = member.call;
     const name = checkName("open.name", opening.name, limits);
     const key = keyOf(log.logId, name);
-    const next = store.get(consumerRecords, key) ? undefined : await start();
+    // A known name has its own place. But if the wire lacks what the caller has seen, its numbers mean other messages.
+    const isNeeded = !store.get(consumerRecords, key) || opening.start?.place.case === "after";
+    const next = isNeeded ? await start() : undefined;
     await store.write(async (tx) => {
       const known = this.#open.get(key)?.record ?? tx.get(consumerRecords, key);
       if (!known) await this.#checkRoom(tx, log, caller);
@@ -69,7 +71,7 @@ export class Consumers {
       this.#open
         .get(key)
         ?.close(new VoltError(Code.Aborted, `the consumer has been ${next ? "rewound" : "deleted"}`), true);
-      if (next) return tx.put(consumerRecords, key, { ...record, next, unacknowledged: [] });
+      if (next) return tx.put(consumerRecords, key, { ...record, next, unacknowledged: [], early: [], gaps: [] });
       tx.delete(consumerRecords, key);
       tx.delete(consumersByOwner, keyOf(log.logId, record.owner, name));
     });
@@ -124,13 +126,17 @@ export class Consumers {
     opening: ConsumerOpening,
   ): ConsumerSettings {
     if (!(opening.mode in ConsumerMode)) throw invalid("open.mode", "must be EXCLUSIVE, STANDBY or SHARED");
-    const deadLetters = opening.deadLetterWire ?? before.deadLetterWireId;
+    const deadLetters =
+      opening.deadLetterWire === undefined
+        ? before
+        : { deadLetterWireId: opening.deadLetterWire, deadLetterChooser: caller };
     return {
       owner: before.owner,
       mode: opening.mode || before.mode,
       ackWaitMs: opening.ackWaitMs ?? before.ackWaitMs,
       maxDeliveries: opening.maxDeliveries ?? before.maxDeliveries,
       deadLetterWireId: deadLetterLog(tx, this.parts, caller, deadLetters, log.wireId)?.wireId ?? "",
+      deadLetterChooser: deadLetters.deadLetterChooser,
     };
   }
 }

@@ -5,16 +5,24 @@ import type { Reader } from "../../store/table.js";
 import type { LogRef } from "../log/logs.js";
 import type { WireParts } from "../parts.js";
 import { settingsOf } from "../settings.js";
+import type { ConsumerSettings } from "./records.js";
 
 /** The log that takes what a consumer gives up, if it has one. The caller must be able to publish anything there. */
 export function deadLetterLog(
   reader: Reader,
-  { policy, logs }: WireParts,
+  { policy, logs, mandates }: WireParts,
   caller: Caller,
-  reference: string,
+  {
+    deadLetterWireId: reference,
+    deadLetterChooser: chooser,
+  }: Pick<ConsumerSettings, "deadLetterWireId" | "deadLetterChooser">,
   sourceId: string,
 ): LogRef | undefined {
   if (!reference) return undefined;
+  if (chooser)
+    mandates.require(chooser, "dead_letter_wire", () =>
+      policy.require(reader, chooser, Action.subscribe, sourceId, "wire_id"),
+    );
   const wire = policy.require(reader, caller, Action.publish, reference, "dead_letter_wire");
   const { persistent, isJson } = settingsOf(wire);
   if (persistent && !isJson && wire.id !== sourceId) return logs.find(reader, wire.id);

@@ -1,4 +1,5 @@
 import type { ConsumerMode } from "../../gen/voltmesh/v1/message_api_pb.js";
+import type { Caller } from "../../rpc/route.js";
 import { jsonTable } from "../../store/table.js";
 
 export interface ConsumerSettings {
@@ -8,15 +9,24 @@ export interface ConsumerSettings {
   readonly ackWaitMs?: number | undefined;
   readonly maxDeliveries: number;
   readonly deadLetterWireId: string;
+  /** Who chose that wire. */
+  readonly deadLetterChooser?: Caller | undefined;
 }
 
 /** Neighbouring sequence numbers that were delivered equally often. */
 export type Stretch = [first: number, count: number, deliveries: number];
 
+/** Messages that retention removed before they were acknowledged. */
+export type Gap = readonly [first: number, count: number];
+
 export interface ConsumerRecord extends ConsumerSettings {
   /** All below it is acknowledged, unless it is in `unacknowledged`. */
   readonly next: number;
   readonly unacknowledged: readonly Stretch[];
+  /** Acknowledged, from `next` on: a crash can set `next` back behind what was delivered. */
+  readonly early?: readonly number[] | undefined;
+  /** Each call is told of these, until one acknowledges them. */
+  readonly gaps?: readonly Gap[] | undefined;
   readonly givenUp: number;
 }
 

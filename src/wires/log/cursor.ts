@@ -1,6 +1,6 @@
 import type { Store } from "../../store/store.js";
 import type { LogRef, Logs } from "./logs.js";
-import { endOf, type Run, within } from "./run.js";
+import { countInOneAnswer, endOf, type Run, within } from "./run.js";
 
 /** Messages with no gap, and how many that retention has removed just before them. */
 export interface Page {
@@ -33,7 +33,10 @@ export class Cursor {
     const from = this.position;
     if (this.#ahead.length === 0 && from < until) this.#ahead = await logs.read(this.log, from, pageCost);
     const start = Math.max(from, Math.min(until, this.#ahead[0]?.first ?? logs.stateOf(store, this.log).first));
-    const stop = Math.min(until, start + maxCount);
+    const stop = Math.min(
+      until,
+      start + Math.min(maxCount, countInOneAnswer(this.#ahead.flatMap(({ items }) => items))),
+    );
     const taken = this.#ahead.filter((run) => run.first < stop).map((run) => within(run, start, stop));
     this.position = taken.length > 0 ? endOf(taken.at(-1) as Run) : start;
     this.#ahead = this.#ahead.filter((run) => endOf(run) > this.position).map((run) => within(run, this.position));

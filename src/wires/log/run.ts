@@ -28,6 +28,8 @@ export interface Run extends Origin {
 
 export type WireMessageInit = MessageInitShape<typeof WireMessageSchema>;
 
+/** Leaves room for the names that each message carries in an answer. */
+const answerCost = 192 * 1024;
 const [hasKey, hasProduced, hasSource] = [1, 2, 4];
 /** Enough for milliseconds until the year 10889. */
 const numberBytes = 6;
@@ -43,6 +45,16 @@ export function bytesOf(items: readonly Item[]): number {
 /** What queues count. */
 export function costOf(items: readonly Item[]): number {
   return bytesOf(items) + items.length * messageOverheadBytes;
+}
+
+/** How many of these go in one answer. A large one goes alone, since stock clients take no more than 4 MiB. */
+export function countInOneAnswer(messages: readonly { payload?: Uint8Array; key?: string }[]): number {
+  let cost = 0;
+  const overflowing = messages.findIndex(({ payload, key }) => {
+    cost += (payload?.length ?? 0) + 3 * (key?.length ?? 0) + messageOverheadBytes;
+    return cost > answerCost;
+  });
+  return overflowing < 0 ? messages.length : Math.max(1, overflowing);
 }
 
 export function endOf({ first, items }: Run): number {

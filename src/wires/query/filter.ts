@@ -48,9 +48,14 @@ export async function filterOf(request: QueryWiresRequest, limits: Limits): Prom
 
 /** Undefined for a value that is nested too deeply, or a result that could not be sent. */
 function project(value: unknown, fields: readonly string[], limits: Limits): Uint8Array | undefined {
+  const text = jsonText(Object.fromEntries(fields.map((field) => [field, fieldOf(value, field)])));
+  return text && text.length <= limits.maxWireMessageBytes ? Buffer.from(text) : undefined;
+}
+
+/** Undefined for a value that is nested too deeply to write. */
+export function jsonText(value: unknown): string | undefined {
   try {
-    const text = JSON.stringify(Object.fromEntries(fields.map((field) => [field, fieldOf(value, field)])));
-    return text.length <= limits.maxWireMessageBytes ? Buffer.from(text) : undefined;
+    return JSON.stringify(value);
   } catch {
     return undefined;
   }

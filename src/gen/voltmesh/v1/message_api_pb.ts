@@ -338,7 +338,7 @@ export type WirePlace = Message<"voltmesh.v1.WirePlace"> & {
     case: "sequence";
   } | {
     /**
-     * The first message from then on.
+     * The first message from then on. A time that has not come yet is the end.
      *
      * @generated from field: uint64 time = 4;
      */
@@ -398,7 +398,7 @@ export type ConsumerOpening = Message<"voltmesh.v1.ConsumerOpening"> & {
   wire?: WireAddress | undefined;
 
   /**
-   * A known name goes on from its own place instead.
+   * A known name goes on from its own place instead, though `after` is still checked.
    *
    * @generated from field: voltmesh.v1.WirePlace start = 2;
    */
@@ -485,7 +485,7 @@ export type ConsumeRequest = Message<"voltmesh.v1.ConsumeRequest"> & {
   credit: number;
 
   /**
-   * These are done.
+   * These are done. A gap is repeated to each call until its first number is here.
    *
    * @generated from field: repeated uint64 ack = 3;
    */

@@ -11,9 +11,11 @@ export default defineConfig({
   test: {
     maxWorkers: "100%",
     projects: [
-      { test: { ...shared, name: "main", include: ["test/**/*.test.ts"], exclude: ["test/{interop,long}/**"] } },
+      {
+        test: { ...shared, name: "main", include: ["test/**/*.test.ts"], exclude: ["test/{interop,long,official}/**"] },
+      },
       { test: { ...shared, name: "long", include: ["test/long/*.test.ts"], testTimeout: 400_000 } },
-      { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"] } },
+      { test: { ...shared, name: "interop", include: ["test/{interop,official}/*.test.ts"] } },
     ],
   },
 });

@@ -15,6 +15,7 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { listLocal } from "../../src/cli/transfer/local-listing.js";
 import { LocalSide } from "../../src/cli/transfer/local-side.js";
 import { FolderAPI } from "../../src/client/index.js";
 import { brokenNameRule } from "../../src/store/file-names.js";
@@ -328,4 +329,11 @@ test("on a terminal a bar shows the rate and the time left, and is gone at the e
     .exited;
   expect(stdout).toMatch(/\r\[#+-+\] +\d+% +[\d.]+ MiB of 12\.0 MiB +[\d.]+ .iB\/s +\d+:\d\d left/);
   expect(stdout.split("\r\u001b[K").at(-1)).toMatch(/^[\da-f-]{36}\r\n$/);
+});
+
+test("a time just before a millisecond ends is not rounded into the next", async () => {
+  const file = join(tempDir(), "file");
+  execFileSync("touch", ["-d", "2030-01-01T00:00:00.807999990Z", file]);
+  const [{ modifiedMs }] = await listLocal(file, new AbortController().signal, {});
+  expect(new Date(modifiedMs).toISOString()).toBe("2030-01-01T00:00:00.807Z");
 });

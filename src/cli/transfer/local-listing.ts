@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer";
-import type { Stats } from "node:fs";
+import type { BigIntStats } from "node:fs";
 import { lstat, readdir, readlink, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { messageOf, systemCode } from "../../errors.js";
@@ -16,17 +16,20 @@ export interface ListingOptions {
   readonly inUse?: readonly string[] | undefined;
 }
 
+/** As a double, a time just before a millisecond ends is rounded into the next. */
+export const exact = { bigint: true } as const;
+
 /** The top and all below it. It follows no symbolic link, unless that is the top. */
 export async function listLocal(top: string, signal: AbortSignal, options: ListingOptions): Promise<Item[]> {
   const items: Item[] = [];
-  const inUse = await Promise.all((options.inUse ?? []).map((path) => stat(path).catch(() => undefined)));
+  const inUse = await Promise.all((options.inUse ?? []).map((path) => stat(path, exact).catch(() => undefined)));
 
-  async function add(path: string, stats: Stats): Promise<void> {
+  async function add(path: string, stats: BigIntStats): Promise<void> {
     signal.throwIfAborted();
     const [item, name] = [localItem(path, stats), path ? join(top, path) : top];
     if (inUse.some((each) => each?.dev === stats.dev && each.ino === stats.ino))
       return void items.push(problemAt(path, "voltmesh itself is using"));
-    let entries: { raw: Buffer; stats: Stats | undefined }[];
+    let entries: { raw: Buffer; stats: BigIntStats | undefined }[];
     try {
       if (item.kind === "link") {
         const target = await readlink(name, "buffer");
@@ -36,7 +39,7 @@ export async function listLocal(top: string, signal: AbortSignal, options: Listi
       options.onFolder?.(name);
       const names = (await readdir(name, "buffer")).filter((raw) => !isTemporaryName(String(raw))).sort(Buffer.compare);
       entries = await Promise.all(
-        names.map(async (raw) => ({ raw, stats: await ifThere(lstat(join(name, String(raw)))) })),
+        names.map(async (raw) => ({ raw, stats: await ifThere(lstat(join(name, String(raw)), exact)) })),
       );
     } catch (error) {
       return void items.push(problemAt(path, `cannot be read: ${messageOf(error).replace(/^\w+: |,.*/gs, "")}`));
@@ -49,19 +52,19 @@ export async function listLocal(top: string, signal: AbortSignal, options: Listi
     }
   }
 
-  const stats = await ifThere(stat(top)).catch(explain("read", top));
+  const stats = await ifThere(stat(top, exact)).catch(explain("read", top));
   if (stats) await add("", stats);
   return items;
 }
 
-function ifThere(looking: Promise<Stats>): Promise<Stats | undefined> {
+function ifThere(looking: Promise<BigIntStats>): Promise<BigIntStats | undefined> {
   return looking.catch((error: unknown) => (systemCode(error) === "ENOENT" ? undefined : Promise.reject(error)));
 }
 
-export function localItem(path: string, stats: Stats): Item {
+export function localItem(path: string, stats: BigIntStats): Item {
   if (stats.isSymbolicLink()) return { path, kind: "link", size: 0 };
   // Windows only pretends to have these bits.
-  const mode = process.platform === "win32" ? undefined : stats.mode & 0o777;
+  const mode = process.platform === "win32" ? undefined : Number(stats.mode) & 0o777;
   if (!stats.isFile()) return { path, kind: stats.isDirectory() ? "folder" : "other", size: 0, mode };
-  return { path, kind: "file", size: stats.size, mode, modifiedMs: Math.max(0, Math.floor(stats.mtimeMs)) };
+  return { path, kind: "file", size: Number(stats.size), mode, modifiedMs: Math.max(0, Number(stats.mtimeMs)) };
 }

@@ -6,7 +6,7 @@ import { setStat } from "../../store/disk.js";
 import { brokenNameRule } from "../../store/file-names.js";
 import { explain } from "../local-files.js";
 import { Downloads, nameTaken } from "./downloads.js";
-import { type ListingOptions, listLocal, localItem } from "./local-listing.js";
+import { exact, type ListingOptions, listLocal, localItem } from "./local-listing.js";
 import { type Item, lastNameOf, type OnProgress, type OpenFile, type Side } from "./side.js";
 
 const readBytes = 256 * 1024;
@@ -46,7 +46,7 @@ export class LocalSide implements Side {
     const { signal } = this;
     const name = this.nameOf(path);
     const handle = await open(name, O_RDONLY | O_NONBLOCK | (path ? O_NOFOLLOW : 0)).catch(explain("read", name));
-    const item = localItem(path, await handle.stat());
+    const item = localItem(path, await handle.stat(exact));
     if (item.kind !== "file") {
       await handle.close();
       throw invalid(name, "is no longer a file");

@@ -16,6 +16,7 @@ export const Kind = {
   wire: "volt:wire",
   synapse: "volt:synapse",
   syncDatabase: "volt:sync-database",
+  synapseConnection: "volt:synapse-link",
 } as const;
 
 /** The types of an identity's aliases that mean something to a node. */
@@ -43,4 +44,12 @@ export const WireAttribute = {
   maxMessages: "volt:wire-max-messages",
   format: "volt:wire-format",
   schema: "volt:wire-schema",
+} as const;
+
+/** The attributes that tell how a synapse connection is doing. The node sets them, and stores none. */
+export const ConnectionAttribute = {
+  state: "volt:connection-state",
+  lastError: "volt:connection-error",
+  remoteNodeId: "volt:remote-volt-identity",
+  remoteSynapseId: "volt:remote-synapse-id",
 } as const;

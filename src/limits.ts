@@ -171,8 +171,30 @@ export const defaultLimits = {
   maxUnsavedDocumentBytes: MiB,
   /** How far an editor may fall behind the others. */
   maxDocumentBacklogBytes: 64 * MiB,
-  /** How long a document with no editors stays loaded. */
+  /** How long a document that nobody uses stays loaded. */
   documentIdleMs: 30 * secondMs,
+  /** A document above this size on disk is worked on in the second thread, where it holds up no small one. */
+  smallDocumentBytes: 512 * KiB,
+  /** Objects and arrays inside each other, in a document that is read or written as JSON. */
+  maxDocumentDepth: 128,
+  /** The JSON of one answer, or of what one edit changed for one watched path. */
+  maxDocumentJsonBytes: 64 * MiB,
+  /** One document's metadata, with its schemas. */
+  maxDocumentMetadataBytes: 256 * KiB,
+  /** One JSONPath. */
+  maxJsonPathBytes: 4 * KiB,
+  /** Different paths that are watched in one document. Each edit is held against them all. */
+  maxWatchedPaths: 1024,
+  /** Versions in one answer. */
+  maxVersionsListed: 1000,
+  /** Synapse connections of one node. Each has a socket. */
+  maxSynapseConnections: 1024,
+  /** Edits that wait for a slow connection. Past this they are dropped, and sent later as a difference. */
+  maxReplicationBacklogBytes: 8 * MiB,
+  /** What one document lacks of another node's. It is held in memory whole. */
+  maxReplicatedUpdateBytes: 256 * MiB,
+  /** Documents and blobs that a connection has been offered, and has not got yet. */
+  maxReplicationWants: 1_000_000,
 
   /** Connections to exposed TCP services, each of which takes a socket, of one identity. */
   maxForwardsPerIdentity: 256,

@@ -5,6 +5,7 @@ import { version } from "../version.js";
 import { addAuthCommand } from "./auth.js";
 import { addCredentialCommands } from "./credentials.js";
 import { addDoctorCommand } from "./doctor.js";
+import { addDocumentCommands } from "./documents/commands.js";
 import { addForwardCommands } from "./forward.js";
 import { addGetCommands } from "./get.js";
 import { addGuestCommands } from "./guests.js";
@@ -48,6 +49,7 @@ const sections = {
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
   "Resources:": [addResourceCommands, addPlacementCommands, addWatchCommands],
   "Wires:": [addWireCommands, addQueryCommand],
+  "Documents:": [addDocumentCommands],
   "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
   "Relays and tunnels:": [
     addRelayCommands,

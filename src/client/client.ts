@@ -4,6 +4,7 @@ import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
 import { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { type ClientConfig, parseConfig, readConfig } from "./config.js";
@@ -35,7 +36,7 @@ export class VoltClient {
     this.resources = new Resources(this.service(VoltAPI), this.nodeId, this.identityId);
     this.files = new Files(this.service(FileAPI));
     this.wires = new Wires(this.service(WireAPI), this.service(MessageAPI));
-    this.documents = new Documents(this.service(SyncAPI));
+    this.documents = new Documents(this.service(SyncAPI), this.service(DocumentAPI));
   }
 
   /** From a file such as a node's `owner.json`, or the one that `voltmesh auth` writes. */
@@ -60,6 +61,7 @@ export class VoltClient {
 
   /** Cancels the open calls, and lets the process exit. */
   close(): void {
+    this.documents.close();
     this.#transport.close();
   }
 }

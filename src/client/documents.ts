@@ -1,93 +1,142 @@
+import { createHash } from "node:crypto";
+import { setMaxListeners } from "node:events";
 import type * as Yjs from "yjs";
-import { Code, invalid, VoltError } from "../errors.js";
-import {
-  type SyncAPI,
-  type SyncDocumentRequestSchema,
-  type SyncDocumentResponse,
-  type SyncDocumentResponseSchema,
-  SyncState,
-} from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import { ChunkJoiner, chunksOf } from "../rpc/chunks.js";
-import type { CallOptions, ServiceClient, Stream } from "./service.js";
+import { SynapsePathUpdateType, type SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
+import type { Json } from "../json/values.js";
+import { chunksOf } from "../rpc/chunks.js";
+import { messagesOf } from "../rpc/exchange.js";
+import type { DocumentSync, SyncOptions } from "./document-call.js";
+import type { DocumentProvider, ProviderOptions } from "./provider.js";
+import type { CallOptions, ServiceClient } from "./service.js";
 
-export interface SyncOptions extends CallOptions {
-  /** Follow the document, and send no edits. */
-  readonly readOnly?: boolean;
+/** What happened at one place that a watched path matches. */
+export interface PathChange {
+  readonly type: "add" | "update" | "delete";
+  readonly watchPath: string;
+  readonly path: string;
+  /** Missing for a deletion. */
+  readonly value?: Json;
+  /** Missing for an addition. */
+  readonly previous?: Json;
 }
 
-/** A Yjs document that is being kept in step with a node. */
-export interface DocumentSync {
-  /** Stops syncing, and resolves when every edit so far is on the node's disk. */
-  close(): Promise<void>;
-  /** Settles when syncing stops: after `close`, or with the error that broke it. Sync again to catch up. */
-  readonly closed: Promise<void>;
+export interface WatchOptions extends CallOptions {
+  /** Leave out what matches at the start, which otherwise comes first, as additions. */
+  readonly changesOnly?: boolean | undefined;
 }
 
-type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
-
-/** Keeps Yjs documents in step with a node. */
+/** The documents and blobs of a node's synapses. Yjs is loaded only by the functions that take a Y.Doc. */
 export class Documents {
-  constructor(private readonly api: ServiceClient<typeof SyncAPI>) {}
+  readonly #closing = new AbortController();
 
-  /** Resolves when `doc` has all that the synapse holds under its guid, and the node all that `doc` had. */
-  async sync(synapseId: string, doc: Yjs.Doc, { readOnly = false, signal }: SyncOptions = {}): Promise<DocumentSync> {
-    // Loaded late, since most programs never sync a document.
-    const Y = await import("yjs");
-    // Another copy's document would take every update, and then read as empty.
-    if (!(doc instanceof Y.Doc))
-      throw invalid("doc", "comes from another copy of yjs than voltmesh's; install so that both share one");
-    const stream = await this.api.syncDocument({ signal });
-    const joiner = new ChunkJoiner();
-    const apply = ({ update }: SyncDocumentResponse): boolean => {
-      const whole = update && joiner.add(update);
-      if (whole) Y.applyUpdateV2(doc, whole, stream);
-      return whole !== undefined;
-    };
-    const forward = (update: Uint8Array, origin: unknown): void => {
-      if (origin !== stream && !readOnly) send(stream, SyncState.UPDATE, update);
-    };
-    const stop = (): void => {
-      doc.off("updateV2", forward);
-      stream.cancel();
-    };
+  constructor(
+    private readonly api: ServiceClient<typeof SyncAPI>,
+    private readonly extras: ServiceClient<typeof DocumentAPI>,
+  ) {
+    // Each provider listens.
+    setMaxListeners(0, this.#closing.signal);
+  }
 
-    try {
-      const start = { databaseId: synapseId, documentId: doc.guid, stateVector: Y.encodeStateVector(doc), readOnly };
-      stream.post({ payload: { case: "syncStart", value: start } });
-      let response = await next(stream);
-      while (!apply(response)) response = await next(stream);
-      send(stream, SyncState.DONE, Y.encodeStateAsUpdateV2(doc, Uint8Array.from(response.stateVector)));
-      doc.on("updateV2", forward);
-      await next(stream);
-    } catch (error) {
-      stop();
-      throw error;
-    }
-
-    async function follow(): Promise<void> {
-      for (let response = await stream.read(); response; response = await stream.read()) {
-        if (response.syncState === SyncState.UPDATE) apply(response);
-      }
-    }
-    const closed = follow().finally(stop);
-    closed.catch(() => {});
+  /** One call. Resolves when `doc` has all that the synapse holds under its guid, and the node all that `doc` had. */
+  async sync(synapseId: string, doc: Yjs.Doc, options: SyncOptions = {}): Promise<DocumentSync> {
+    const { DocumentCall, requireOurYjs } = await import("./document-call.js");
+    requireOurYjs(doc);
+    const call = new DocumentCall(this.api, synapseId, doc, options);
+    await call.synced;
     return {
-      closed,
+      closed: call.closed,
       close() {
-        doc.off("updateV2", forward);
-        stream.end();
-        return closed;
+        call.end();
+        return call.closed;
       },
     };
   }
-}
 
-function send(stream: SyncStream, syncState: SyncState, update: Uint8Array): void {
-  for (const value of chunksOf(update)) stream.post({ payload: { case: "update", value }, syncState });
-}
+  /** Keeps `doc` in step through any break. It resolves without waiting for the node. */
+  async provide(synapseId: string, doc: Yjs.Doc, options: ProviderOptions = {}): Promise<DocumentProvider> {
+    const { DocumentProvider } = await import("./provider.js");
+    const apis = { sync: this.api, documents: this.extras, closing: this.#closing.signal };
+    return new DocumentProvider(apis, synapseId, doc, options);
+  }
 
-async function next(stream: SyncStream): Promise<SyncDocumentResponse> {
-  const response = await stream.read();
-  if (!response) throw new VoltError(Code.Aborted, "the node ended the call before the document was in step");
-  return response;
+  /** The values that a JSONPath matches. */
+  async query(synapseId: string, documentId: string, path: string, options?: CallOptions): Promise<Json[]> {
+    const { matches } = await this.extras.readPath({ synapseId, documentId, path }, options);
+    return matches.map(({ json }) => JSON.parse(json) as Json);
+  }
+
+  /** The first of those. */
+  async get(synapseId: string, documentId: string, path = "$", options?: CallOptions): Promise<Json | undefined> {
+    return (await this.query(synapseId, documentId, path, options))[0];
+  }
+
+  /** Resolves once it is on disk, to whether anything changed. */
+  async set(synapseId: string, documentId: string, path: string, value: Json, options?: CallOptions): Promise<boolean> {
+    const json = JSON.stringify(value);
+    return (await this.api.writeSynapsePath({ synapseId, documentId, path, json }, options)).changed;
+  }
+
+  /** Removes all that a path matches, and tells whether that was anything. */
+  async delete(synapseId: string, documentId: string, path: string, options?: CallOptions): Promise<boolean> {
+    return (await this.api.writeSynapsePath({ synapseId, documentId, path, delete: true }, options)).changed;
+  }
+
+  /** Resolves once the watch is in place. Leaving the loop ends it. */
+  async watch(
+    synapseId: string,
+    documentId: string,
+    paths: readonly string[],
+    { changesOnly = false, signal }: WatchOptions = {},
+  ): Promise<AsyncIterable<PathChange>> {
+    const stream = await this.api.watchSynapsePath({ signal });
+    const start = { synapseId, documentId, path: [...paths], changesOnly, confirm: true };
+    stream.post({ payload: { case: "start", value: start } });
+    const first = await stream.read();
+    return (async function* () {
+      try {
+        for (let response = first; response; response = await stream.read()) {
+          if (response.result.case !== "update") continue;
+          const { updateType, watchPath, eventPath, value, previousValue } = response.result.value;
+          yield {
+            ...{
+              type: SynapsePathUpdateType[updateType].toLowerCase() as PathChange["type"],
+              watchPath,
+              path: eventPath,
+            },
+            ...(value && { value: JSON.parse(value) as Json }),
+            ...(previousValue && { previous: JSON.parse(previousValue) as Json }),
+          };
+        }
+      } finally {
+        stream.cancel();
+      }
+    })();
+  }
+
+  /** Resolves to the blob's hash once it is on disk. One that is there already is not sent. */
+  async putBlob(synapseId: string, bytes: Uint8Array, options?: CallOptions): Promise<string> {
+    const hash = createHash("sha256").update(bytes).digest("base64url");
+    const stream = await this.api.putSynapseBlob(options);
+    stream.post({ payload: { case: "start", value: { synapseId, hash, size: BigInt(bytes.length) } } });
+    const exists = (await stream.read())?.exists;
+    for (const { chunk } of exists ? [] : chunksOf(bytes)) {
+      stream.post({ payload: { case: "block", value: chunk } });
+      // Reading tells why it broke.
+      await stream.ready().catch(() => {});
+    }
+    stream.end();
+    for await (const _ of messagesOf(stream));
+    return hash;
+  }
+
+  async *getBlob(synapseId: string, hash: string, options?: CallOptions): AsyncIterable<Uint8Array> {
+    for await (const { payload } of this.api.getSynapseBlob({ synapseId, hash }, options))
+      if (payload.case === "block") yield payload.value;
+  }
+
+  /** Closes every provider at once, without saving. The client's own `close` does this. */
+  close(): void {
+    this.#closing.abort();
+  }
 }

@@ -12,10 +12,14 @@ export async function readTextFile(path: string): Promise<string> {
     const cause = systemCode(error) === "EISDIR" ? "it is a folder" : messageOf(error);
     throw new VoltError(Code.FailedPrecondition, `cannot read ${path}: ${cause}`);
   }
+  return decodeText(bytes, path);
+}
+
+export function decodeText(bytes: Buffer, source: string): string {
   try {
     return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
   } catch {
-    throw new VoltError(Code.InvalidArgument, `${path} is neither UTF-8 nor UTF-16; save it as UTF-8`);
+    throw new VoltError(Code.InvalidArgument, `${source} is neither UTF-8 nor UTF-16; save it as UTF-8`);
   }
 }
 

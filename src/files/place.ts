@@ -57,12 +57,12 @@ export interface UploadPlan extends Details {
 }
 
 /** New content on its way to replacing a file's. */
-export interface Upload {
+export interface Upload<Result = Entry> {
   /** What it holds. A resumed one starts above 0. */
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
   /** `verify` refuses the content by throwing. */
-  commit(verify: (content: Content) => void): Promise<Entry>;
+  commit(verify: (content: Content) => void): Promise<Result>;
   close(): Promise<void>;
 }
 

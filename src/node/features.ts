@@ -22,10 +22,10 @@ import { reflectionRoutes } from "../rpc/reflection.js";
 import { Hosting } from "../services/hosting.js";
 import { ServiceRouter } from "../services/router.js";
 import { serviceRoutes } from "../services/routes.js";
-import { Rooms } from "../synapses/rooms.js";
-import { synapseRoutes } from "../synapses/routes.js";
 import type { Core } from "./core.js";
 import { type Folders, openFiles } from "./files.js";
+import { Peers } from "./peers.js";
+import { openSynapses } from "./synapses.js";
 import type { Teardown } from "./teardown.js";
 import { openWires } from "./wires.js";
 
@@ -38,10 +38,11 @@ export async function addFeatures(
   hub: Hub,
   teardown: Teardown,
 ): Promise<() => Promise<void>> {
-  const { store, tree, dispatcher, limits, log } = core;
+  const { store, dispatcher, limits, log } = core;
   const files = await openFiles(core, folders, teardown);
-  const wires = openWires(core, nodeKey, files.quotas.charge, teardown);
-  const rooms = teardown.add(new Rooms(store, tree, limits));
+  const [peers, { charge }] = [new Peers(core, nodeKey), files.quotas];
+  const wires = openWires(core, peers, charge, teardown);
+  const synapses = openSynapses(core, peers, { files: files.attachments, charge }, teardown);
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
   const hosting = new Hosting({
     ...core,
@@ -65,7 +66,7 @@ export async function addFeatures(
     ...auditRoutes(core.audit),
     ...files.routes,
     ...wires.routes,
-    ...synapseRoutes(core, rooms, limits),
+    ...synapses.routes,
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
@@ -73,5 +74,8 @@ export async function addFeatures(
     ...healthRoutes(() => dispatcher.routes),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);
-  return wires.start;
+  return async () => {
+    await wires.start();
+    await synapses.start();
+  };
 }

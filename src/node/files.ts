@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { Allowance } from "../files/allowance.js";
 import { Appends } from "../files/content/appends.js";
+import { Attachments } from "../files/content/attachments.js";
 import { ContentFiles } from "../files/content/content-files.js";
 import { ContentStore } from "../files/content/content-store.js";
 import { Encryption } from "../files/content/encryption.js";
@@ -33,7 +34,7 @@ export async function openFiles(
   core: Core,
   folders: Folders,
   teardown: Teardown,
-): Promise<{ routes: Route[]; quotas: Quotas }> {
+): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments }> {
   const { store, tree, derivedKeys, log } = core;
   const { dataDir, certsDir, privatePaths } = folders;
   const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
@@ -61,5 +62,9 @@ export async function openFiles(
   teardown.add(new Encryption(parts));
   const allowance = new Allowance(core.limits.maxFileCallsPerIdentity);
   const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
-  return { quotas, routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)] };
+  return {
+    quotas,
+    attachments: new Attachments(parts),
+    routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)],
+  };
 }

@@ -10,6 +10,7 @@ import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
 import { makeDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
+import { catalogAllDocuments } from "../synapses/records.js";
 import { GrpcServer } from "../transports/grpc/server.js";
 import { HttpServer } from "../transports/http/server.js";
 import { hostsFor } from "./addresses.js";
@@ -25,7 +26,7 @@ import type { NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
 
 /** One for each format of the store after the first. None may ever be removed or moved. */
-const migrations = [indexAllContent];
+const migrations = [indexAllContent, catalogAllDocuments];
 
 /** A running node. */
 export interface VoltNode {

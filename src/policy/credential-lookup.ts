@@ -1,43 +1,22 @@
-import { FunctionExpressionType, JSONPathEnvironment, type JSONPathQuery, type JSONValue } from "json-p3";
+import type { JSONPathQuery, JSONValue } from "json-p3";
 import { LRUCache } from "lru-cache";
-import { RE2JS } from "re2js";
 import type { HeldCredential } from "../credentials/verifier.js";
 import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { linearPaths, quotedTexts } from "../json/paths.js";
 
 const field = "access.credential_lookup";
 const maxLookupChars = 1024;
 const maxPatternChars = 256;
-/** Counted repeats multiply: a short pattern can compile into a huge program. */
-const maxPatternSteps = 2000;
-const quoted = /'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"/g;
 
 /** Matches rules' JSONPaths against credentials, in time that is bounded by their sizes. */
 export class CredentialLookups {
-  readonly #paths = new JSONPathEnvironment();
+  readonly #paths = linearPaths((pattern) => (pattern.length > maxPatternChars ? undefined : pattern));
   readonly #answers = new LRUCache<string, boolean>({ max: 4096 });
-
-  readonly #patterns = new LRUCache<string, { compiled: RE2JS | undefined }>({
-    max: 256,
-    memoMethod: (pattern) => ({ compiled: compile(pattern) }),
-  });
-
-  constructor() {
-    // The library's own use RegExp, which a pattern can stall.
-    const { ValueType, LogicalType } = FunctionExpressionType;
-    for (const [name, method] of [
-      ["match", "matches"],
-      ["search", "find"],
-    ] as const) {
-      const call = (text: unknown, pattern: unknown): boolean =>
-        typeof text === "string" && (this.#patterns.memo(String(pattern)).compiled?.matcher(text)[method]() ?? false);
-      this.#paths.functionRegister.set(name, { argTypes: [ValueType, ValueType], returnType: LogicalType, call });
-    }
-  }
 
   /** Refuses a lookup that is not one. Even RE2 takes its time over many values, so patterns are not for every author. */
   check(lookup: string, mayUsePatterns: boolean): string {
     this.#queriesOf(lookup);
-    if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quoted, "")))) {
+    if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quotedTexts, "")))) {
       throw new VoltError(
         Code.PermissionDenied,
         `${field}: match and search need the node's owner, or volt:api-call for volt:save-access`,
@@ -62,7 +41,7 @@ export class CredentialLookups {
     if (lookup.length > maxLookupChars) throw invalid(field, `must be at most ${maxLookupChars} characters`);
     return pathsIn(lookup).map((path) => {
       // These are the ways in which a path visits one value many times.
-      if (/\.\.|,|.\$/s.test(path.replace(quoted, "''").replace(/\b(match|search)\([^(),]*,\s*''/g, "("))) {
+      if (/\.\.|,|.\$/s.test(path.replace(quotedTexts, "''").replace(/\b(match|search)\([^(),]*,\s*''/g, "("))) {
         throw invalid(
           field,
           'must not use "..", a list of selectors, a second "$", or a pattern that is not in quotes',
@@ -91,15 +70,4 @@ function pathsIn(lookup: string): string[] {
     if (Array.isArray(paths) && paths.length > 0 && paths.every((path) => typeof path === "string")) return paths;
   } catch {}
   throw invalid(field, "must be a JSONPath, or a JSON array of them");
-}
-
-/** As RFC 9535 says, a bad pattern matches nothing. */
-function compile(pattern: string): RE2JS | undefined {
-  if (pattern.length > maxPatternChars) return undefined;
-  try {
-    const compiled = RE2JS.compile(pattern);
-    return compiled.programSize() <= maxPatternSteps ? compiled : undefined;
-  } catch {
-    return undefined;
-  }
 }

@@ -58,3 +58,13 @@ export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
   for await (const item of items) all.push(item);
   return all;
 }
+
+/** Reads a few records at a time, so that neither is a large range all in memory, nor does an iterator stay open. */
+export async function* scanInBatches<V>(reader: Reader, table: Table<V>, prefix: string): AsyncIterable<[string, V]> {
+  for (let after: string | undefined; ; ) {
+    const batch: [string, V][] = await collect(reader.scan(table, { prefix, after, limit: 64 }));
+    if (batch.length === 0) return;
+    yield* batch;
+    after = batch.at(-1)?.[0];
+  }
+}

@@ -1,35 +1,31 @@
-import * as Y from "yjs";
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { isFlagSet } from "../resources/attributes.js";
 import { spendOnCopy } from "../resources/copy-budget.js";
 import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import { bytesTable, collect, keyOf, lastPart, sortable } from "../store/table.js";
+import { collect, keyOf, lastPart, scanInBatches, sortable, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
+import { catalog, type DocumentRecord, updates } from "./records.js";
 
 export const noCompactionAttribute = "volt:sync-database-no-snapshot";
-
-/** V2 updates by synapse, document and sequence number. After a compaction the first is a snapshot. */
-const updates = bytesTable("document-updates");
 
 /** What loading a record costs besides its bytes, in bytes of snapshot that take as long. */
 const recordCostBytes = 256;
 const minCompactionBytes = 256 * 1024;
+const tables: Table<unknown>[] = [catalog, updates];
 
 export async function deleteDocuments(tx: Transaction, synapseId: string): Promise<void> {
-  for await (const [key] of tx.scan(updates, { prefix: keyOf(synapseId, "") })) tx.delete(updates, key);
+  for (const table of tables) {
+    for await (const [key] of tx.scan(table, { prefix: keyOf(synapseId, "") })) tx.delete(table, key);
+  }
 }
 
 export async function copyDocuments(tx: Transaction, fromId: string, toId: string, limits: Limits): Promise<void> {
-  // A few at a time, so that the limit is met before all of a large synapse is in memory.
-  for (let after: string | undefined; ; ) {
-    const batch = await collect(tx.scan(updates, { prefix: keyOf(fromId, ""), after, limit: 64 }));
-    if (batch.length === 0) return;
-    for (const [key, update] of batch) {
-      spendOnCopy(tx, limits, 0, update.length + recordCostBytes);
-      tx.put(updates, toId + key.slice(fromId.length), update);
-      after = key;
+  for (const table of tables) {
+    for await (const [key, value] of scanInBatches(tx, table, keyOf(fromId, ""))) {
+      spendOnCopy(tx, limits, 0, table.encode(value).length + recordCostBytes);
+      tx.put(table, toId + key.slice(fromId.length), value);
     }
   }
 }
@@ -40,52 +36,84 @@ export class DocumentLog {
   #next = 0;
   #snapshotBytes = 0;
   #tailBytes = 0;
+  readonly #key: string;
 
   constructor(
-    private readonly store: Store,
-    private readonly tree: Tree,
-    private readonly synapseId: string,
-    private readonly documentId: string,
+    private readonly parts: { readonly store: Store; readonly tree: Tree },
+    readonly synapseId: string,
+    readonly documentId: string,
     private readonly isCurrent: () => boolean,
-  ) {}
-
-  async load(): Promise<Y.Doc> {
-    const doc = new Y.Doc();
-    this.#first = this.#next = this.#snapshotBytes = this.#tailBytes = 0;
-    for await (const [key, update] of this.store.scan(updates, {
-      prefix: keyOf(this.synapseId, this.documentId, ""),
-    })) {
-      const sequence = Number(lastPart(key));
-      if (this.#next === 0) [this.#first, this.#snapshotBytes] = [sequence, update.length];
-      else this.#tailBytes += update.length + recordCostBytes;
-      this.#next = sequence + 1;
-      Y.applyUpdateV2(doc, update);
-    }
-    return doc;
+  ) {
+    this.#key = keyOf(synapseId, documentId);
   }
 
-  /** Makes updates durable. `doc` already has them, and replaces the log once that outweighs its snapshot. */
-  async append(added: readonly Uint8Array[], doc: Y.Doc): Promise<void> {
-    const tailBytes = added.reduce((sum, update) => sum + update.length + recordCostBytes, this.#tailBytes);
-    const snapshot = await this.store.write((tx) => {
-      const synapse = this.tree.get(tx, this.synapseId);
-      if (!synapse || !this.isCurrent()) throw new VoltError(Code.NotFound, "the synapse was deleted");
-      const due = tailBytes > Math.max(minCompactionBytes, this.#snapshotBytes);
-      if (!due || isFlagSet(synapse.attributes, noCompactionAttribute)) {
-        for (const [index, update] of added.entries()) tx.put(updates, this.#key(this.#next + index), update);
-        return undefined;
-      }
-      const whole = Y.encodeStateAsUpdateV2(doc);
-      for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#key(sequence));
-      tx.put(updates, this.#key(this.#next), whole);
-      return whole;
+  get record(): DocumentRecord {
+    return this.parts.store.get(catalog, this.#key) ?? {};
+  }
+
+  /** What loading it would cost. It is known once it has been loaded. */
+  get bytes(): number {
+    return this.#snapshotBytes + this.#tailBytes;
+  }
+
+  /** The log outweighs its snapshot, and may be replaced by one. */
+  get isDueForCompaction(): boolean {
+    if (this.#tailBytes <= Math.max(minCompactionBytes, this.#snapshotBytes)) return false;
+    const { store, tree } = this.parts;
+    return !isFlagSet(tree.get(store, this.synapseId)?.attributes ?? [], noCompactionAttribute);
+  }
+
+  async load(): Promise<Uint8Array[]> {
+    const records = await collect(this.parts.store.scan(updates, { prefix: keyOf(this.#key, "") }));
+    const sequenceAt = (index: number): number => Number(lastPart(records.at(index)?.[0] ?? "-1"));
+    [this.#first, this.#next] = [Math.max(0, sequenceAt(0)), sequenceAt(-1) + 1];
+    this.#snapshotBytes = this.#tailBytes = 0;
+    const all = records.map(([, update]) => update);
+    this.#count(all);
+    return all;
+  }
+
+  async append(added: readonly Uint8Array[]): Promise<void> {
+    await this.write((tx) => {
+      for (const [index, update] of added.entries()) tx.put(updates, this.#keyAt(this.#next + index), update);
+      const { metadata, hasContent, hash } = tx.get(catalog, this.#key) ?? {};
+      if (hash || !hasContent) tx.put(catalog, this.#key, { metadata, hasContent: true });
     });
-    if (snapshot) [this.#first, this.#snapshotBytes] = [this.#next, snapshot.length];
-    this.#tailBytes = snapshot ? 0 : tailBytes;
-    this.#next += snapshot ? 1 : added.length;
+    this.#next += added.length;
+    this.#count(added);
   }
 
-  #key(sequence: number): string {
-    return keyOf(this.synapseId, this.documentId, sortable(sequence));
+  /** `snapshot` must hold all that the log does. */
+  async compact(snapshot: Uint8Array): Promise<void> {
+    await this.write((tx) => {
+      for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#keyAt(sequence));
+      tx.put(updates, this.#keyAt(this.#next), snapshot);
+    });
+    [this.#first, this.#snapshotBytes, this.#tailBytes] = [this.#next++, snapshot.length, 0];
+  }
+
+  amend(changes: DocumentRecord): Promise<void> {
+    return this.write((tx) => tx.put(catalog, this.#key, { ...tx.get(catalog, this.#key), ...changes }));
+  }
+
+  /** A write that is refused if the synapse has gone, even if its id has been taken again. */
+  write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    return this.parts.store.write((tx) => {
+      if (!this.parts.tree.get(tx, this.synapseId) || !this.isCurrent())
+        throw new VoltError(Code.NotFound, "the synapse was deleted");
+      return change(tx);
+    });
+  }
+
+  /** The first record counts as the snapshot, so a document that arrives whole is not written twice. */
+  #count(added: readonly Uint8Array[]): void {
+    for (const { length } of added) {
+      if (this.#snapshotBytes === 0) this.#snapshotBytes = length;
+      else this.#tailBytes += length + recordCostBytes;
+    }
+  }
+
+  #keyAt(sequence: number): string {
+    return keyOf(this.#key, sortable(sequence));
   }
 }

@@ -1,17 +1,20 @@
 import { SyncState } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { type Limits, messageOverheadBytes, overLimit } from "../limits.js";
+import { onAbort } from "../rpc/abort.js";
 import { Queue } from "../rpc/queue.js";
 import type { Call } from "../rpc/route.js";
 
 /** One stream on a document, and what it has yet to be sent. */
 export class Editor {
   /** Nothing is taken from here until the handshake is over: the client would drop it. */
-  readonly backlog = new Queue<{ state: SyncState; update: Uint8Array }>();
+  readonly backlog = new Queue<{ state: SyncState; update: Uint8Array } | "saved">();
 
   constructor(
     readonly call: Call,
     private readonly limits: Limits,
-  ) {}
+  ) {
+    onAbort(call.signal, () => this.backlog.fail(call.signal.reason));
+  }
 
   deliver(update: Uint8Array, state = SyncState.UPDATE): void {
     if (this.backlog.bytes > this.limits.maxDocumentBacklogBytes) {

@@ -1,96 +1,227 @@
-import * as Y from "yjs";
+import type { Logger } from "pino";
+import { Code, VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
 import { Turns } from "../turns.js";
 import type { DocumentLog } from "./document-log.js";
 import type { Editor } from "./editor.js";
+import { errorOf } from "./engine/failures.js";
+import type { Edit, Events } from "./engine/messages.js";
+import type { RemoteReplica, Threads } from "./engine/threads.js";
+import type { Feed } from "./feed.js";
+import { isBlob } from "./metadata.js";
 import { Presence } from "./presence.js";
-import { applyUpdate, badUpdate } from "./updates.js";
+import type { Metadata } from "./records.js";
+import { type Watcher, Watchers } from "./watchers.js";
 
-interface Edit {
-  readonly editor: Editor;
-  readonly update: Uint8Array;
-  resolve(): void;
+export interface RoomParts {
+  readonly threads: Threads;
+  readonly feed: Feed;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+interface Unsaved {
+  readonly edit: Edit;
+  /** It is not sent its own edit. */
+  readonly origin: unknown;
+  resolve(changed: boolean): void;
   reject(error: unknown): void;
 }
 
+/** All of a document, as a peer with nothing lacks it. */
+export const noState = new Uint8Array();
+
 /**
- * One loaded document and its editors. Joins and saves take turns, and between turns the document in memory
- * is exactly what is on disk, so nobody ever sees an edit that could be lost.
+ * One document and those who use it. All that reads or changes it takes turns, and between turns the replica is exactly
+ * what is on disk, so nobody ever sees an edit that could be lost.
  */
 export class Room {
-  readonly presence = new Presence();
   readonly #editors = new Set<Editor>();
-  #doc: Y.Doc | undefined;
-  #unsaved: Edit[] = [];
+  readonly #watchers: Watchers;
   readonly #turns = new Turns();
+  #presence: Presence | undefined;
+  #replica: RemoteReplica | undefined;
+  #isLarge = false;
+  #unsaved: Unsaved[] = [];
 
-  constructor(private readonly log: DocumentLog) {}
+  constructor(
+    private readonly parts: RoomParts,
+    readonly log: DocumentLog,
+  ) {
+    this.#watchers = new Watchers(parts.limits);
+  }
+
+  get presence(): Presence {
+    this.#presence ??= new Presence();
+    return this.#presence;
+  }
+
+  /** Runs `work` with no edit in between. It must not change the replica. */
+  inspect<T>(work: (replica: RemoteReplica) => Promise<T>): Promise<T> {
+    return this.#turns.take(async () => work(await this.#loaded()));
+  }
 
   /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
-  join(editor: Editor, stateVector: Uint8Array | undefined): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
-    return this.#turns.take(async () => {
-      const doc = await this.#loaded();
+  join(editor: Editor, stateVector: Uint8Array): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
+    return this.inspect(async (replica) => {
+      const diff = await replica.ask("difference", stateVector);
       this.#editors.add(editor);
-      return { diff: Y.encodeStateAsUpdateV2(doc, stateVector), stateVector: Y.encodeStateVector(doc) };
+      return { diff, stateVector: await replica.ask("stateVector") };
     });
   }
 
   leave(editor: Editor): void {
     this.#editors.delete(editor);
-    this.presence.leave(editor);
+    this.#presence?.leave(editor);
   }
 
-  /** Resolves when the update is on disk. Those that arrive during a save share the next. */
-  save(editor: Editor, update: Uint8Array): Promise<void> {
-    return new Promise((resolve, reject) => {
-      if (this.#unsaved.push({ editor, update, resolve, reject }) === 1) void this.#turns.take(() => this.#saveAll());
+  /** Gives the watcher what its paths match now, if it wants that, an empty list to confirm, and then every change. */
+  watch(watcher: Watcher, wantsPresent: boolean, confirm: boolean): Promise<void> {
+    return this.inspect(async (replica) => {
+      this.#watchers.requireRoom(watcher);
+      const present = await replica.ask("present", watcher.paths, wantsPresent);
+      this.#watchers.add(watcher);
+      watcher.deliver(present);
+      if (confirm) watcher.backlog.push([], 0);
     });
   }
 
-  /** Resolves when no join or save is left. */
+  unwatch(watcher: Watcher): void {
+    this.#watchers.delete(watcher);
+  }
+
+  /** Resolves when the edit is on disk, to whether it changed anything. Those that arrive during a save share the next. */
+  save(edit: Edit, origin?: unknown): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      if (this.#unsaved.push({ edit, origin, resolve, reject }) === 1) void this.#turns.take(() => this.#saveAll());
+    });
+  }
+
+  /** `choose` gives the new metadata, or none to keep the old. With `check`, the content must fit it. */
+  declare(
+    choose: (old: Metadata | undefined) => Metadata | undefined,
+    check: boolean,
+    origin?: unknown,
+  ): Promise<void> {
+    return this.#turns.take(async () => {
+      const metadata = choose(this.log.record.metadata);
+      if (!metadata) return;
+      const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
+      // Writes have fixed the kinds of its roots, so it is loaded anew.
+      this.#unload();
+      await this.log.amend({ metadata });
+      this.#watchers.deliver(events);
+      this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, origin });
+    });
+  }
+
+  /** Empty for a document with no content. */
+  hash(): Promise<string> {
+    return this.#turns.take(async () => {
+      const { hasContent, hash: known } = this.log.record;
+      if (known || !hasContent) return known ?? "";
+      const hash = await (await this.#loaded()).ask("hash");
+      // It only saves work, so a full disk must not stop a read.
+      await this.log.amend({ hash }).catch(() => {});
+      return hash;
+    });
+  }
+
+  /** Resolves when nothing is left to do. */
   settled(): Promise<void> {
     return this.#turns.settled();
   }
 
+  close(): void {
+    this.#presence?.close();
+    void this.#turns.take(() => this.#unload());
+  }
+
   async #saveAll(): Promise<void> {
-    const edits = this.#unsaved;
+    let waiting = this.#unsaved;
     this.#unsaved = [];
     try {
-      const news = await this.#apply(edits);
-      if (news.length > 0)
-        await this.log.append(
-          news.map(({ update }) => update),
-          await this.#loaded(),
-        );
-      for (const { editor: author, update } of news) {
-        for (const editor of this.#editors) if (editor !== author) editor.deliver(update);
-      }
-      for (const edit of edits) edit.resolve();
+      if (isBlob(this.log.record.metadata)) waiting = waiting.filter(refuseInBlob);
+      while (waiting.length > 0) waiting = await this.#saveSome(waiting);
     } catch (error) {
-      this.#doc = undefined;
-      for (const edit of edits) edit.reject(error);
+      this.#unload();
+      for (const { reject } of waiting) reject(error);
+      return;
     }
+    await this.#compact().catch((error: unknown) =>
+      this.parts.log.warn({ err: error }, "a document was not compacted"),
+    );
   }
 
-  /** Returns the edits that changed the document. */
-  async #apply(edits: readonly Edit[]): Promise<Edit[]> {
-    const doc = await this.#loaded();
-    const news: Edit[] = [];
-    for (const [index, edit] of edits.entries()) {
-      try {
-        if (applyUpdate(doc, edit.update)) news.push(edit);
-      } catch {
-        // Yjs cannot undo half an update, so start again from disk, without it and without what builds on it.
-        this.#doc = undefined;
-        const refused = (other: Edit, at: number): boolean => at >= index && other.editor === edit.editor;
-        for (const other of edits.filter(refused)) other.reject(badUpdate());
-        return this.#apply(edits.filter((other, at) => !refused(other, at)));
-      }
+  /** Returns those that are left. */
+  async #saveSome(waiting: readonly Unsaved[]): Promise<Unsaved[]> {
+    const edits = waiting.map(({ edit }) => edit);
+    const replica = await this.#loaded(edits.reduce((sum, edit) => sum + sizeOf(edit), 0));
+    const { effects, refusal, spoiled } = await replica.ask("apply", edits, this.#watchers.paths);
+    if (spoiled) this.#unload();
+    const updates = effects.flatMap(({ update }) => update ?? []);
+    if (updates.length > 0) await this.log.append(updates);
+    for (const [index, { update, events }] of effects.entries()) {
+      const { origin, resolve } = waiting[index] as Unsaved;
+      if (update) this.#passOn(update, events, origin);
+      resolve(update !== undefined);
     }
-    return news;
+    const left = waiting.slice(effects.length);
+    if (!refusal) return left;
+    // A stream's later edits build on the refused one.
+    const { origin } = left[0] as Unsaved;
+    const isRefused = (each: Unsaved, index: number): boolean => index === 0 || (!!origin && each.origin === origin);
+    for (const { reject } of left.filter(isRefused)) reject(errorOf(refusal));
+    return left.filter((each, index) => !isRefused(each, index));
   }
 
-  async #loaded(): Promise<Y.Doc> {
-    this.#doc ??= await this.log.load();
-    return this.#doc;
+  #passOn(update: Uint8Array, events: Events, origin: unknown): void {
+    for (const editor of this.#editors) if (editor !== origin) editor.deliver(update);
+    this.#watchers.deliver(events);
+    this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, update, origin });
   }
+
+  async #compact(): Promise<void> {
+    if (this.#replica && this.log.isDueForCompaction)
+      await this.log.compact(await this.#replica.ask("difference", noState));
+  }
+
+  /** A document moves to the thread for large ones when it is about to become one, and stays while it is in use. */
+  async #loaded(comingBytes = 0): Promise<RemoteReplica> {
+    const outgrows = (): boolean => this.log.bytes + comingBytes > this.parts.limits.smallDocumentBytes;
+    if (this.#replica && !this.#replica.lost && (this.#isLarge || !outgrows())) return this.#replica;
+    this.#unload();
+    const updates = await this.log.load();
+    this.#isLarge = outgrows();
+    const replica = this.parts.threads.open(this.#isLarge);
+    try {
+      await replica.ask("load", updates, this.log.record.metadata?.roots ?? []);
+    } catch (error) {
+      replica.drop();
+      throw error;
+    }
+    this.#replica = replica;
+    return replica;
+  }
+
+  #unload(): void {
+    this.#replica?.drop();
+    this.#replica = undefined;
+  }
+}
+
+function sizeOf(edit: Edit): number {
+  return "update" in edit
+    ? edit.update.length
+    : "json" in edit
+      ? edit.json.length
+      : "state" in edit
+        ? edit.state.length
+        : 0;
+}
+
+function refuseInBlob({ edit, reject }: Unsaved): boolean {
+  if (edit.kind === "merge") return true;
+  reject(new VoltError(Code.FailedPrecondition, "the document stands for a blob, and has no roots to edit"));
+  return false;
 }

@@ -1,16 +1,14 @@
 import { invalid } from "../errors.js";
 import { holdsDocuments, Kind } from "../kinds.js";
-import type { Limits } from "../limits.js";
 import type { Change, Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
 import { keyOf } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
-import { Room } from "./room.js";
+import { Room, type RoomParts } from "./room.js";
 
 interface Entry {
   readonly room: Room;
-  readonly synapseId: string;
   users: number;
   idleTimer?: NodeJS.Timeout;
 }
@@ -19,47 +17,46 @@ interface Entry {
 export class Rooms {
   readonly #entries = new Map<string, Entry>();
 
-  constructor(
-    private readonly store: Store,
-    private readonly tree: Tree,
-    private readonly limits: Limits,
-  ) {
-    tree.onChange((tx, change) => this.#follow(tx, change));
+  constructor(private readonly parts: RoomParts & { readonly store: Store; readonly tree: Tree }) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
   }
 
   /** Keeps the room loaded until `work` is done, and so is every save that it began. */
-  async use(synapseId: string, documentId: string, work: (room: Room) => Promise<void>): Promise<void> {
+  async use<T>(synapseId: string, documentId: string, work: (room: Room) => Promise<T>): Promise<T> {
     const key = keyOf(synapseId, documentId);
     const isCurrent = (): boolean => this.#entries.get(key) === entry;
     const entry: Entry = this.#entries.get(key) ?? {
-      room: new Room(new DocumentLog(this.store, this.tree, synapseId, documentId, isCurrent)),
-      synapseId,
+      room: new Room(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
       users: 0,
     };
     this.#entries.set(key, entry);
     clearTimeout(entry.idleTimer);
     entry.users++;
     try {
-      await work(entry.room);
+      return await work(entry.room);
     } finally {
-      await entry.room.settled();
-      if (--entry.users === 0 && isCurrent())
-        entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.limits.documentIdleMs);
+      void entry.room.settled().then(() => {
+        if (--entry.users > 0) return;
+        if (!isCurrent()) entry.room.close();
+        else entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.parts.limits.documentIdleMs);
+      });
     }
   }
 
-  close(): void {
+  async close(): Promise<void> {
+    await Promise.all([...this.#entries.values()].map(({ room }) => room.settled()));
     for (const [key, entry] of this.#entries) this.#unload(key, entry);
   }
 
   #unload(key: string, entry: Entry): void {
     clearTimeout(entry.idleTimer);
-    entry.room.presence.close();
+    entry.room.close();
     this.#entries.delete(key);
   }
 
   async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
-    if (source && after && holdsDocuments(source.kinds)) await copyDocuments(tx, source.id, after.id, this.limits);
+    if (source && after && holdsDocuments(source.kinds))
+      await copyDocuments(tx, source.id, after.id, this.parts.limits);
     if (!before || !holdsDocuments(before.kinds)) return;
     if (after) {
       if (holdsDocuments(after.kinds)) return;
@@ -67,7 +64,7 @@ export class Rooms {
     }
     await deleteDocuments(tx, before.id);
     tx.afterCommit(() => {
-      for (const [key, entry] of this.#entries) if (entry.synapseId === before.id) this.#unload(key, entry);
+      for (const [key, entry] of this.#entries) if (entry.room.log.synapseId === before.id) this.#unload(key, entry);
     });
   }
 }

@@ -1,17 +1,13 @@
-import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
+import { invalid, unsupported } from "../errors.js";
 import { type SaveSynapseRequest, SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { holdsDocuments, Kind } from "../kinds.js";
-import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { isFlagSet } from "../resources/attributes.js";
-import { checkName } from "../resources/names.js";
 import type { ResourceInit } from "../resources/record.js";
-import type { ResourceParts } from "../resources/routes.js";
 import { bidiStream, type Call, type Route, unary } from "../rpc/route.js";
 import { noCompactionAttribute } from "./document-log.js";
-import type { Rooms } from "./rooms.js";
+import { openSynapse, type SynapseParts } from "./parts.js";
 import { SyncStream } from "./sync-stream.js";
-import { checkStateVector } from "./updates.js";
 
 /** Options that this node cannot honour, which clients ask for by a field or by an attribute. */
 const refusedOptions = [
@@ -20,8 +16,9 @@ const refusedOptions = [
   { key: "writeAudit", field: "write_audit", attribute: "volt:db-write-audit", feature: "audit of documents" },
 ] as const;
 
-/** Synapses and their documents. */
-export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, rooms: Rooms, limits: Limits): Route[] {
+/** Making synapses, and syncing their documents with Yjs clients. */
+export function synapseRoutes(parts: SynapseParts): Route[] {
+  const { store, tree, policy, editor, rooms, limits } = parts;
   tree.onChange((_tx, { after }) => {
     if (!after || !holdsDocuments(after.kinds)) return;
     for (const { attribute, feature } of refusedOptions)
@@ -29,7 +26,7 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
   });
 
   async function save(
-    request: Omit<SaveSynapseRequest, "$typeName">,
+    request: Omit<SaveSynapseRequest, "$typeName" | "uniqueName">,
     { caller }: Call,
     kinds: string[],
   ): Promise<{ resource: ResourceInit }> {
@@ -50,33 +47,14 @@ export function synapseRoutes({ store, tree, policy, editor }: ResourceParts, ro
     bidiStream(SyncAPI.method.syncDocument, { access: "session" }, async (call) => {
       const first = (await call.read())?.payload;
       if (first?.case !== "syncStart") throw invalid("sync_start", "must be the first message");
-      const { databaseId, documentId, stateVector, readOnlyFallback } = first.value;
-      const field = "sync_start.database_id";
-      const mayWrite = policy.permits(
-        store,
-        call.caller,
-        Action.databaseWrite,
-        tree.resolve(store, databaseId, field),
-        { documentId },
-      );
+      const { databaseId, documentId, stateVector, readOnlyFallback, acknowledge } = first.value;
+      const named = tree.resolve(store, databaseId, "sync_start.database_id");
+      const mayWrite = policy.permits(store, call.caller, Action.databaseWrite, named, { documentId });
       const readOnly = first.value.readOnly || (readOnlyFallback && !mayWrite);
-      const synapse = policy.hold(
-        store,
-        call,
-        readOnly ? Action.databaseRead : Action.databaseWrite,
-        databaseId,
-        field,
-        { documentId },
+      const { id } = openSynapse(parts, call, readOnly ? Action.databaseRead : Action.databaseWrite, first.value);
+      await rooms.use(id, documentId, (room) =>
+        new SyncStream(call, room, { readOnly, acknowledge }, limits).run(stateVector),
       );
-      if (!holdsDocuments(synapse.kinds)) {
-        throw new VoltError(
-          Code.FailedPrecondition,
-          `${field}: ${quote(databaseId)} is not a synapse; make one with SaveSynapse`,
-        );
-      }
-      checkName("sync_start.document_id", documentId, limits);
-      const vector = checkStateVector(stateVector);
-      await rooms.use(synapse.id, documentId, (room) => new SyncStream(call, room, readOnly, limits).run(vector));
     }),
   ];
 }

@@ -6,14 +6,13 @@ import {
   SyncState,
 } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
-import { onAbort } from "../rpc/abort.js";
 import { Budget } from "../rpc/budget.js";
 import { ChunkJoiner, chunksOf } from "../rpc/chunks.js";
 import { messagesOf } from "../rpc/exchange.js";
 import type { StreamCall } from "../rpc/route.js";
 import { Editor } from "./editor.js";
+import { SchemaError } from "./engine/failures.js";
 import type { Room } from "./room.js";
-import { checkUpdate } from "./updates.js";
 
 type SyncCall = StreamCall<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
 
@@ -29,24 +28,25 @@ export class SyncStream {
   #lastSave: Promise<void> = Promise.resolve();
   /** Set once the handshake is over. */
   #forwarding: Promise<void> | undefined;
+  #savedCount = 0n;
+  #receiptIsQueued = false;
 
   constructor(
     private readonly call: SyncCall,
     private readonly room: Room,
-    private readonly readOnly: boolean,
+    private readonly options: { readonly readOnly: boolean; readonly acknowledge: boolean },
     private readonly limits: Limits,
   ) {
     this.#editor = new Editor(call, limits);
     this.#unsaved = new Budget(limits.maxUnsavedDocumentBytes);
-    onAbort(call.signal, () => this.#editor.backlog.fail(call.signal.reason));
   }
 
-  async run(clientVector: Uint8Array | undefined): Promise<void> {
+  async run(clientVector: Uint8Array): Promise<void> {
     try {
       const { diff, stateVector } = await this.room.join(this.#editor, clientVector);
       for (const update of chunksOf(diff)) {
         const vector = update.complete && { stateVector };
-        await this.call.send({ syncState: SyncState.SYNCING, update, isReadOnly: this.readOnly, ...vector });
+        await this.call.send({ syncState: SyncState.SYNCING, update, isReadOnly: this.options.readOnly, ...vector });
       }
       for await (const request of messagesOf(this.call)) await this.#receive(request);
       if (this.#updates.bytes > 0) throw invalid("update", "was cut off before its last chunk");
@@ -73,29 +73,42 @@ export class SyncStream {
     if (!update) return;
     if (aware) return this.room.presence.apply(this.#editor, update);
 
-    if (!this.readOnly) await this.#save(update);
+    if (!this.options.readOnly) await this.#save(update);
     if (this.#forwarding) return;
     await this.#lastSave;
-    await this.call.send({ syncState: SyncState.DONE });
+    await this.call.send({ syncState: SyncState.DONE, ...(this.options.acknowledge && { saved: this.#savedCount }) });
     this.#forwarding = this.#forward().catch(this.#abort);
   }
 
   #save(update: Uint8Array): Promise<void> {
-    checkUpdate(update);
     const bytes = update.length + updateOverheadBytes;
     this.#unsaved.take(bytes);
     this.#lastSave = this.room
-      .save(this.#editor, update)
-      .catch(this.#abort)
+      .save({ kind: "update", update }, this.#editor)
+      .then(() => this.#saved(), this.#abort)
       .finally(() => this.#unsaved.release(bytes));
     return this.#unsaved.ready();
   }
 
   async #forward(): Promise<void> {
-    for await (const { state, update: whole } of messagesOf(this.#editor.backlog)) {
-      for (const update of chunksOf(whole)) await this.call.send({ syncState: state, update });
+    for await (const next of messagesOf(this.#editor.backlog)) {
+      if (next === "saved") {
+        this.#receiptIsQueued = false;
+        await this.call.send({ syncState: SyncState.UPDATE, saved: this.#savedCount });
+      } else for (const update of chunksOf(next.update)) await this.call.send({ syncState: next.state, update });
     }
   }
 
-  readonly #abort = (error: unknown): void => this.call.abort(toVoltError(error));
+  #saved(): void {
+    this.#savedCount++;
+    if (!this.options.acknowledge || !this.#forwarding || this.#receiptIsQueued) return;
+    this.#receiptIsQueued = true;
+    this.#editor.backlog.push("saved", 0);
+  }
+
+  readonly #abort = (error: unknown): void => {
+    if (error instanceof SchemaError && this.options.acknowledge && !this.call.signal.aborted)
+      this.call.post({ refusedPath: error.path });
+    this.call.abort(toVoltError(error));
+  };
 }

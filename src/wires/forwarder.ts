@@ -1,6 +1,5 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, messageOf, VoltError } from "../errors.js";
+import { Code, VoltError } from "../errors.js";
 import {
   type NewMessageSchema,
   OnMissing,
@@ -8,9 +7,8 @@ import {
   type ProduceResponse,
 } from "../gen/voltmesh/v1/message_api_pb.js";
 import { Action } from "../policy/actions.js";
-import { within } from "../rpc/abort.js";
-import { Backoff } from "../rpc/backoff.js";
 import type { ClientStream } from "../rpc/exchange.js";
+import { type PeerContact, Redialler } from "../rpc/redialler.js";
 import type { Caller } from "../rpc/route.js";
 import { jsonTable, keyOf } from "../store/table.js";
 import { Wakeup } from "../wakeup.js";
@@ -21,17 +19,10 @@ import type { WireParts } from "./parts.js";
 import { fieldOf, jsonText } from "./query/filter.js";
 import { parseJson } from "./settings.js";
 
-/** The other node, and what gets this one in. */
-export interface PeerContact {
-  readonly voltJson: string;
-  readonly exchangeToken: string;
-  readonly challengeCode: string;
-}
-
 type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
 
 /** Calls other nodes as this one. */
-export interface Peers {
+export interface Receivers {
   /** The DID in a contact. It refuses one that could not be dialled. */
   idOf(voltJson: string): string;
   /** Joins the node, and opens a Produce call. All of it closes with the signal. */
@@ -58,52 +49,42 @@ export interface ForwardRecord extends LogRef, PeerContact {
 /** By log and id. Apart from the resource, so that no save or copy can make the node dial anything. */
 export const forwardRecords = jsonTable<ForwardRecord>("wire-forwards");
 
-const maxErrorChars = 500;
-
 /**
  * Keeps sending one wire's messages to a wire on another node. With each batch that node stores a mark, the number and
  * time of the last message, and each new call starts after it. So no crash on either side doubles or drops a message.
  */
 export class Forwarder {
   connected = false;
-  lastError = "";
-  readonly #stop = new AbortController();
-  readonly #running: Promise<void>;
+  readonly #redialler: Redialler;
   #saving = false;
 
   constructor(
     private readonly parts: WireParts,
-    private readonly peers: Peers,
+    private readonly peers: Receivers,
     public record: ForwardRecord,
   ) {
-    this.#running = this.#run();
+    let before = record.acknowledged;
+    this.#redialler = new Redialler(parts.limits, {
+      attempt: (attempt) => {
+        before = this.record.acknowledged;
+        return this.#forward(attempt);
+      },
+      afterAttempt: (lastedMs) => {
+        const heldMs = this.connected ? lastedMs : 0;
+        this.connected = false;
+        return this.record.acknowledged === before ? heldMs : Number.POSITIVE_INFINITY;
+      },
+      onNewError: (cause) =>
+        parts.log.warn({ wireId: record.wireId, cause }, "a wire is not being forwarded; will keep trying"),
+    });
+  }
+
+  get lastError(): string {
+    return this.#redialler.lastError;
   }
 
   close(): Promise<void> {
-    this.#stop.abort(new VoltError(Code.Cancelled, "the forward has stopped"));
-    return this.#running;
-  }
-
-  async #run(): Promise<void> {
-    const { signal } = this.#stop;
-    const backoff = new Backoff(this.parts.limits);
-    while (!signal.aborted) {
-      const [attempt, before] = [new AbortController(), this.record.acknowledged];
-      const end = (): void => attempt.abort(signal.reason);
-      signal.addEventListener("abort", end);
-      const startMs = performance.now();
-      await this.#forward(attempt).catch((error: unknown) => signal.aborted || this.#complain(error));
-      const worked =
-        this.record.acknowledged !== before
-          ? Number.POSITIVE_INFINITY
-          : this.connected
-            ? performance.now() - startMs
-            : 0;
-      this.connected = false;
-      signal.removeEventListener("abort", end);
-      attempt.abort();
-      await sleep(backoff.nextMs(worked), undefined, { signal }).catch(() => {});
-    }
+    return this.#redialler.close();
   }
 
   /** One call, until it breaks. */
@@ -116,13 +97,12 @@ export class Forwarder {
     };
     mandates.hold(maker, "the forward", mayForward, attempt);
     const { signal } = attempt;
-    const giveUp = (): void => attempt.abort(new VoltError(Code.Unavailable, "the other node did not answer"));
-    const { stream, mark } = await within(2 * limits.handshakeMs, giveUp, this.#open(signal));
+    const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
     await retention.trim(wireId, signal);
     const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
     this.connected = true;
     this.#note({ acknowledged: cursor.position });
-    if (cursor.position >= cursor.end) this.lastError = "";
+    if (cursor.position >= cursor.end) this.#redialler.lastError = "";
     this.#readAnswers(stream).catch((error: unknown) => attempt.abort(error));
 
     const wakeup = new Wakeup(signal);
@@ -159,7 +139,7 @@ export class Forwarder {
   async #readAnswers(stream: ProduceStream): Promise<never> {
     for (let answer = await stream.read(); answer; answer = await stream.read()) {
       const { sequence } = parseMark(answer.mark);
-      this.lastError = "";
+      this.#redialler.lastError = "";
       if (sequence > 0) this.#note({ acknowledged: sequence + 1 });
     }
     throw new VoltError(Code.Unavailable, "the other node ended the call");
@@ -228,13 +208,6 @@ export class Forwarder {
     if (fresh <= 0) return;
     this.parts.log.warn({ wireId, count: fresh, cause }, "messages could not be forwarded");
     this.#note({ lost: lost + fresh, lostUntil: until });
-  }
-
-  #complain(error: unknown): void {
-    const cause = messageOf(error).slice(0, maxErrorChars);
-    if (cause !== this.lastError)
-      this.parts.log.warn({ wireId: this.record.wireId, cause }, "a wire is not being forwarded; will keep trying");
-    this.lastError = cause;
   }
 
   /** None of this is needed to forward rightly, so nothing waits for it. */

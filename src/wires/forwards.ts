@@ -10,7 +10,7 @@ import type { Change } from "../resources/tree.js";
 import { type Route, unary } from "../rpc/route.js";
 import { collect, keyOf } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { Forwarder, type ForwardRecord, forwardRecords, type Peers } from "./forwarder.js";
+import { Forwarder, type ForwardRecord, forwardRecords, type Receivers } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
@@ -24,7 +24,7 @@ export class Forwards {
 
   constructor(
     private readonly parts: WireParts & { readonly audit: Audit },
-    private readonly peers: Peers,
+    private readonly peers: Receivers,
   ) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
   }

@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { JsonSchemas } from "../json-schemas.js";
+import type { JsonSchemas } from "../json/schemas.js";
 import type { Limits } from "../limits.js";
 import type { Mandates } from "../policy/mandates.js";
 import type { ResourceParts } from "../resources/routes.js";

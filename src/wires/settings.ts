@@ -2,7 +2,7 @@
 import { isUtf8 } from "node:buffer";
 import { bounded } from "../bounded.js";
 import { invalid } from "../errors.js";
-import type { JsonSchemas } from "../json-schemas.js";
+import type { JsonSchemas } from "../json/schemas.js";
 import { hasKind, Kind, WireAttribute } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import type { ResourceRecord } from "../resources/record.js";

@@ -40,11 +40,13 @@ const methodShape = (method) => method && [method.methodKind, method.input.typeN
 
 /** In the published reference, and not in the client. */
 const referenceOnly = {
-  methods: ["CreateVerifiableCredentialSession", "GetIdentityToken"],
+  methods: ["VoltAPI.CreateVerifiableCredentialSession", "VoltAPI.GetIdentityToken", "SyncAPI.GetDocumentJSON"],
   fields: {
     CanAccessResourceResponse: "3 issuer_id",
     GetAccessRequest: "3 issuer_id",
     RequestAccessResponse: "4 issuer_id",
+    SetSynapseDocumentMetadataRequest: "1 database_id",
+    WatchSynapsePathStart: "1 database_id",
   },
 };
 
@@ -60,12 +62,14 @@ test("each message, enum and method is the official client's, apart from the ref
       const shared = shapeOf(type).filter((field) => !field.startsWith(`${referenceOnly.fields[type.name]} `));
       expect(shared, type.typeName).toEqual(shapeOf(theirs));
     } else {
-      for (const method of type.methods.filter(({ name }) => !referenceOnly.methods.includes(name))) {
+      for (const method of type.methods.filter(({ name }) => !referenceOnly.methods.includes(`${type.name}.${name}`))) {
         expect(methodShape(method), method.name).toEqual(methodShape(theirs.method[method.localName]));
       }
     }
   }
-  const theirMessages = referenceOnly.methods.flatMap((name) => [`${name}Request`, `${name}Response`]);
+  const theirMessages = referenceOnly.methods
+    .map((name) => name.split(".")[1])
+    .flatMap((name) => [`${name}Request`, `${name}Response`]);
   const extensions = ["ConnectReceipt", "ConnectRoute", "ContentDigest", "FileQuota", "RelayQuota"];
   expect(additions.sort()).toEqual([...extensions, ...theirMessages].sort());
 });
@@ -81,6 +85,6 @@ test("the compatibility table has each method of the official client, and calls 
     }
   }
   const names = methodsOf(officialApi()).map(({ parent, name }) => `${parent.name}.${name}`);
-  const all = [...names, ...referenceOnly.methods.map((name) => `VoltAPI.${name}`)];
+  const all = [...names, ...referenceOnly.methods];
   expect(listed).toEqual(Object.fromEntries(all.map((name) => [name, served.has(name)])));
 });

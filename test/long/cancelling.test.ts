@@ -7,7 +7,16 @@ import { runInNewContext } from "node:vm";
 import { ClassicLevel } from "classic-level";
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, FolderAPI, ForwardAPI, MeshAPI, MessageAPI, VoltAPI } from "../../src/client/index.js";
+import {
+  AdminAPI,
+  DocumentAPI,
+  FolderAPI,
+  ForwardAPI,
+  MeshAPI,
+  MessageAPI,
+  SyncAPI,
+  VoltAPI,
+} from "../../src/client/index.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
@@ -96,6 +105,8 @@ describe.each(everyWay)("%s", (way) => {
     ];
     const [wire, synapse] = [await createWire(near), await createSynapse(near)];
     const stored = await storedWire(near);
+    const [blob, empty] = [await near.documents.putBlob(synapse, Buffer.from("blob")), await createSynapse(near)];
+    const start = (value) => ({ payload: { case: "start", value: { synapseId: synapse, ...value } } });
     const address = await tcpServer((socket) => socket.pipe(socket));
     const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
     const list = { messageRequest: { case: "listServices", value: "" } };
@@ -110,10 +121,12 @@ describe.each(everyWay)("%s", (way) => {
       ],
       ["DownloadFile", (options) => all(owner.files.download(file, options))],
       ["Forward", (options) => owner.forward(service.id, options).then(all)],
+      ["GetSynapseBlob", (options) => all(owner.documents.getBlob(synapse, blob, options))],
       [
         "Invoke",
         (options) => converse(owner.service(VoltAPI).invoke(options), { token: "t", targetDid: [behind.volt.id] }),
       ],
+      ["ListDocuments", (options) => all(owner.service(DocumentAPI).listDocuments({ synapseId: synapse }, options))],
       [
         "ListEntries",
         (options) => all(owner.service(FolderAPI).listEntries({ resourceId: owner.identityId }, options)),
@@ -121,8 +134,14 @@ describe.each(everyWay)("%s", (way) => {
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
       ["Produce", (options) => owner.wires.producer(stored, { ...options, retryMs: 1 }).then(({ closed }) => closed)],
       ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],
+      [
+        "PutSynapseBlob",
+        (options) =>
+          converse(owner.service(SyncAPI).putSynapseBlob(options), start({ hash: "A".repeat(43), size: 1n })),
+      ],
       ["QueryWires", (options) => all(owner.service(MessageAPI).queryWires({ follow: true }, options))],
       ["ReadAudit", (options) => all(owner.service(AdminAPI).readAudit({}, options))],
+      ["Replicate", (options) => converse(owner.service(DocumentAPI).replicate(options), { synapseId: empty })],
       [
         "ServerReflectionInfo",
         (options) => converse(owner.service(ServerReflection).serverReflectionInfo(options), list),
@@ -138,6 +157,12 @@ describe.each(everyWay)("%s", (way) => {
       ],
       ["UploadFile", (options) => owner.files.upload(scratch, Buffer.from("content"), options)],
       ["Watch", (options) => all(owner.service(Health).watch({}, options))],
+      [
+        "WatchSynapseDocumentState",
+        (options) =>
+          converse(owner.service(SyncAPI).watchSynapseDocumentState(options), start({ documentId: ["doc"] })),
+      ],
+      ["WatchSynapsePath", (options) => owner.documents.watch(synapse, "doc", ["$"], options).then(all)],
     ];
     expect(calls.map(([name]) => name)).toEqual(await streamingMethodsOf(owner));
 
@@ -168,6 +193,6 @@ describe.each(everyWay)("%s", (way) => {
       readdirSync(`${node.dataDir}/content`, { recursive: true, withFileTypes: true }).filter((entry) =>
         entry.isFile(),
       ),
-    ).toHaveLength(2);
+    ).toHaveLength(3);
   });
 });

@@ -18,9 +18,12 @@ export function needProgram(context, name) {
   return path;
 }
 
-/** A recording of real typing, from Joseph Gentle's editing-traces (CC BY 4.0). */
-export function needTrace(context, name) {
-  const path = `../shared/data/editing-traces/${name}.json.gz`;
+/** A JSON file of the public test data, which may be gzipped. */
+export function needData(context, name) {
+  const path = `../shared/data/${name}`;
   need(context, existsSync(path), path);
-  return JSON.parse(gunzipSync(readFileSync(path)).toString());
+  return JSON.parse(name.endsWith(".gz") ? gunzipSync(readFileSync(path)) : readFileSync(path));
 }
+
+/** A recording of real typing, from Joseph Gentle's editing-traces (CC BY 4.0). */
+export const needTrace = (context, name) => needData(context, `editing-traces/${name}.json.gz`);

@@ -1,21 +1,17 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Command, Option } from "commander";
+import type { Command } from "commander";
 import type { VoltClient } from "../../client/client.js";
 import type { Place } from "../../client/consumer.js";
 import { invalid } from "../../errors.js";
 import { MessageAPI } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { isAliasOrDid } from "../../references.js";
-import { each } from "../arguments.js";
-import { wayTo } from "../auth.js";
 import { emit, emitJson, printable, tell } from "../output.js";
+import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
 import { isId } from "../people.js";
 import { withClient } from "../session.js";
-import { readRelayContacts, viaHelp } from "../via.js";
 import { notAWire, parsePlace, placeHelp } from "./shared.js";
 
-interface ForwardOptions {
-  readonly via?: string[];
-  readonly challenge?: string;
+interface ForwardOptions extends PeerFlags {
   readonly from?: Place;
   readonly latest?: boolean;
   readonly latestBy?: string;
@@ -26,8 +22,7 @@ interface ForwardOptions {
 const [firstTryMs, pollMs] = [3000, 100];
 
 export function addForwardCommand(wire: Command): void {
-  wire
-    .command("forward")
+  addPeerOptions(wire.command("forward"))
     .description("keep sending a persistent wire's messages to another node, and print the forward's id")
     .argument("<wire>")
     .argument("[node]", "an invitation to that node, or its volt.json")
@@ -35,8 +30,6 @@ export function addForwardCommand(wire: Command): void {
       "[target]",
       "a wire there by @alias or id, or a name in this node's home or in @folder/ (default: the wire's name)",
     )
-    .option("--via <relay>", `reach it through this relay: ${viaHelp}; repeatable`, each)
-    .addOption(new Option("--challenge <code>", "its challenge code"))
     .option("--from <place>", `${placeHelp} (default: start)`, parsePlace)
     .option("--latest", "of the messages that have queued up, send only the last with each key")
     .option("--latest-by <field>", "likewise, with this JSON field as the key")
@@ -65,17 +58,10 @@ async function create(
   target: string | undefined,
   options: ForwardOptions,
 ): Promise<string> {
-  const [{ throughRelays }, { placeOf }] = await Promise.all([
-    import("../../client/config.js"),
-    import("../../client/consumer.js"),
-  ]);
-  const way = await wayTo(node, undefined);
-  const volt = options.via ? throughRelays(way.volt, await readRelayContacts(options.via)) : way.volt;
+  const { placeOf } = await import("../../client/consumer.js");
   const { id } = await client.service(MessageAPI).createWireForward({
     wireId,
-    voltJson: JSON.stringify(volt),
-    exchangeToken: way.exchangeToken,
-    challengeCode: options.challenge ?? way.code,
+    ...(await peerContactOf(node, options)),
     ...(target === undefined ? { targetName: (await client.resources.get(wireId)).name } : targetOf(target)),
     start: placeOf(options.from),
     latestOnly: options.latest || Boolean(options.latestBy),

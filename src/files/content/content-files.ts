@@ -4,12 +4,12 @@ import { dirname, join } from "node:path";
 import type { Logger } from "pino";
 import { Chore } from "../../chore.js";
 import { systemCode } from "../../errors.js";
-import type { Change, Tree } from "../../resources/tree.js";
+import type { Tree } from "../../resources/tree.js";
 import { makeDirectory, syncDirectory } from "../../store/disk.js";
 import type { Store } from "../../store/store.js";
 import { collect } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
-import { appendFiles, fileNameOf, indexContent, referenceCounts, suspects } from "./records.js";
+import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, suspects } from "./records.js";
 
 const sweepBatchSize = 64;
 
@@ -33,7 +33,7 @@ export class ContentFiles {
     await rm(join(directory, "tmp"), { recursive: true, force: true });
     await makeDirectory(join(directory, "tmp"));
     const files = new ContentFiles(directory, store, log);
-    tree.onChange((tx, change) => files.#count(tx, change));
+    tree.onChange((tx, change) => files.count(tx, change));
     files.sweep.start();
     return files;
   }
@@ -78,7 +78,7 @@ export class ContentFiles {
     this.#durableFolders.add(path);
   }
 
-  #count(tx: Transaction, change: Change): void {
+  count(tx: Transaction, change: HolderChange): void {
     indexContent(tx, change);
     const [lost, gained] = [change.before?.content, change.after?.content].map((each) => each && fileNameOf(each));
     if (gained) {

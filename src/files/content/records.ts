@@ -1,6 +1,6 @@
 // What the store knows about file content, and how that follows the tree.
 import type { Content, ResourceRecord } from "../../resources/record.js";
-import { type Change, Tree } from "../../resources/tree.js";
+import { Tree } from "../../resources/tree.js";
 import type { Migration } from "../../store/store.js";
 import { jsonTable, keyOf } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
@@ -29,10 +29,18 @@ export function addUsage(tx: Transaction, owner: string, bytes: number): void {
   else tx.delete(usage, owner);
 }
 
+type Holder = Pick<ResourceRecord, "id" | "owner" | "content">;
+
+/** A resource's change, or an attachment's. */
+export interface HolderChange {
+  readonly before: Holder | undefined;
+  readonly after: Holder | undefined;
+}
+
 /** Keeps `holders` and `usage` in step with a change. */
-export function indexContent(tx: Transaction, { before, after }: Change): void {
+export function indexContent(tx: Transaction, { before, after }: HolderChange): void {
   if (before?.content === after?.content && before?.owner === after?.owner) return;
-  const holderKey = ({ id, owner }: ResourceRecord, { hash }: Content): string => keyOf(hash, owner, id);
+  const holderKey = ({ id, owner }: Holder, { hash }: Content): string => keyOf(hash, owner, id);
   if (before?.content) {
     tx.delete(holders, holderKey(before, before.content));
     addUsage(tx, before.owner, -before.content.size);

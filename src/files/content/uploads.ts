@@ -45,15 +45,17 @@ interface Partial {
 }
 
 /** Where an upload is going. */
-export interface Destination {
+export interface Destination<Result = Entry> {
   /** Tells it from the caller's other uploads, now and after a restart. */
   readonly id: string;
   /** Not in a folder on disk. */
   readonly charge?: Charge;
   /** A folder on disk, where the bytes wait on the file system that they will stay on. */
   readonly disk?: { readonly address: DiskAddress; pathOf(name: string): string };
-  commit(staged: Staged, content: Content): Promise<Entry>;
+  commit(staged: Staged, content: Content): Promise<Result>;
 }
+
+export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
 const partials = jsonTable<Partial>("partial-uploads");
 /** Sending less again is quicker than keeping a record of it. */
@@ -91,7 +93,7 @@ export class Uploads {
     return this.#idle((partial) => partial.payer === payer).reduce((sum, [, { size }]) => sum + size, 0);
   }
 
-  async begin(call: Call, destination: Destination, plan: UploadPlan): Promise<Upload> {
+  async begin<Result>(call: Uploader, destination: Destination<Result>, plan: UploadPlan): Promise<Upload<Result>> {
     const { contents, reservations } = this.parts;
     const { charge, disk } = destination;
     const hash = (plan.size ?? 0) > minResumableBytes ? (plan.resumableHash ?? "") : "";

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/sync_api.proto.
  */
 export const file_tdx_volt_api_volt_v1_sync_api: GenFile = /*@__PURE__*/
-  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9zeW5jX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEi4AEKElNhdmVTeW5hcHNlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSEQoJZW5jcnlwdGVkGAUgASgIEhIKCnJlYWRfYXVkaXQYBiABKAgSEwoLd3JpdGVfYXVkaXQYByABKAgSFQoNbm9fY29tcGFjdGlvbhgIIAEoCCJ1ChNTYXZlU3luYXBzZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIvkBChdTYXZlU3luY0RhdGFiYXNlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSEQoJZW5jcnlwdGVkGAUgASgIEhIKCnJlYWRfYXVkaXQYBiABKAgSEwoLd3JpdGVfYXVkaXQYByABKAgSFQoNbm9fY29tcGFjdGlvbhgIIAEoCBISCgpiYXRjaF9zaXplGAkgASgNInoKGFNhdmVTeW5jRGF0YWJhc2VSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSMAoIcmVzb3VyY2UYAiABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZSKCAQoRU3luY0RvY3VtZW50U3RhcnQSEwoLZGF0YWJhc2VfaWQYASABKAkSEwoLZG9jdW1lbnRfaWQYAiABKAkSFAoMc3RhdGVfdmVjdG9yGAMgASgMEhEKCXJlYWRfb25seRgEIAEoCBIaChJyZWFkX29ubHlfZmFsbGJhY2sYBSABKAgiNQoSU3luY0RvY3VtZW50VXBkYXRlEg0KBWNodW5rGAEgASgMEhAKCGNvbXBsZXRlGAIgASgIItABChNTeW5jRG9jdW1lbnRSZXF1ZXN0Ej0KCnN5bmNfc3RhcnQYASABKAsyJy50ZHgudm9sdF9hcGkudm9sdC52MS5TeW5jRG9jdW1lbnRTdGFydEgAEjoKBnVwZGF0ZRgCIAEoCzIoLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFVwZGF0ZUgAEjMKCnN5bmNfc3RhdGUYAyABKA4yHy50ZHgudm9sdF9hcGkudm9sdC52MS5TeW5jU3RhdGVCCQoHcGF5bG9hZCLfAQoUU3luY0RvY3VtZW50UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEhQKDHN0YXRlX3ZlY3RvchgCIAEoDBI4CgZ1cGRhdGUYAyABKAsyKC50ZHgudm9sdF9hcGkudm9sdC52MS5TeW5jRG9jdW1lbnRVcGRhdGUSMwoKc3luY19zdGF0ZRgEIAEoDjIfLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNTdGF0ZRIUCgxpc19yZWFkX29ubHkYBSABKAgqgQEKCVN5bmNTdGF0ZRIWChJTWU5DX1NUQVRFX1VOS05PV04QABIWChJTWU5DX1NUQVRFX1NZTkNJTkcQARITCg9TWU5DX1NUQVRFX0RPTkUQAhIVChFTWU5DX1NUQVRFX1VQREFURRADEhgKFFNZTkNfU1RBVEVfQVdBUkVORVNTEAQyywIKB1N5bmNBUEkSYgoLU2F2ZVN5bmFwc2USKC50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlU3luYXBzZVJlcXVlc3QaKS50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlU3luYXBzZVJlc3BvbnNlEnEKEFNhdmVTeW5jRGF0YWJhc2USLS50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlU3luY0RhdGFiYXNlUmVxdWVzdBouLnRkeC52b2x0X2FwaS52b2x0LnYxLlNhdmVTeW5jRGF0YWJhc2VSZXNwb25zZRJpCgxTeW5jRG9jdW1lbnQSKS50ZHgudm9sdF9hcGkudm9sdC52MS5TeW5jRG9jdW1lbnRSZXF1ZXN0GioudGR4LnZvbHRfYXBpLnZvbHQudjEuU3luY0RvY3VtZW50UmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9zeW5jX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEi9gEKElNhdmVTeW5hcHNlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSEQoJZW5jcnlwdGVkGAUgASgIEhIKCnJlYWRfYXVkaXQYBiABKAgSEwoLd3JpdGVfYXVkaXQYByABKAgSFQoNbm9fY29tcGFjdGlvbhgIIAEoCBIUCgt1bmlxdWVfbmFtZRjoByABKAgidQoTU2F2ZVN5bmFwc2VSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSMAoIcmVzb3VyY2UYAiABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZSL5AQoXU2F2ZVN5bmNEYXRhYmFzZVJlcXVlc3QSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIOCgZjcmVhdGUYAiABKAgSGwoTY3JlYXRlX2luX3BhcmVudF9pZBgDIAEoCRIYChBwdXJnZV9hdHRyaWJ1dGVzGAQgASgIEhEKCWVuY3J5cHRlZBgFIAEoCBISCgpyZWFkX2F1ZGl0GAYgASgIEhMKC3dyaXRlX2F1ZGl0GAcgASgIEhUKDW5vX2NvbXBhY3Rpb24YCCABKAgSEgoKYmF0Y2hfc2l6ZRgJIAEoDSJ6ChhTYXZlU3luY0RhdGFiYXNlUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEjAKCHJlc291cmNlGAIgASgLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UimAEKEVN5bmNEb2N1bWVudFN0YXJ0EhMKC2RhdGFiYXNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJEhQKDHN0YXRlX3ZlY3RvchgDIAEoDBIRCglyZWFkX29ubHkYBCABKAgSGgoScmVhZF9vbmx5X2ZhbGxiYWNrGAUgASgIEhQKC2Fja25vd2xlZGdlGOgHIAEoCCI1ChJTeW5jRG9jdW1lbnRVcGRhdGUSDQoFY2h1bmsYASABKAwSEAoIY29tcGxldGUYAiABKAgi0AEKE1N5bmNEb2N1bWVudFJlcXVlc3QSPQoKc3luY19zdGFydBgBIAEoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFN0YXJ0SAASOgoGdXBkYXRlGAIgASgLMigudGR4LnZvbHRfYXBpLnZvbHQudjEuU3luY0RvY3VtZW50VXBkYXRlSAASMwoKc3luY19zdGF0ZRgDIAEoDjIfLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNTdGF0ZUIJCgdwYXlsb2FkIoYCChRTeW5jRG9jdW1lbnRSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSFAoMc3RhdGVfdmVjdG9yGAIgASgMEjgKBnVwZGF0ZRgDIAEoCzIoLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFVwZGF0ZRIzCgpzeW5jX3N0YXRlGAQgASgOMh8udGR4LnZvbHRfYXBpLnZvbHQudjEuU3luY1N0YXRlEhQKDGlzX3JlYWRfb25seRgFIAEoCBIOCgVzYXZlZBjoByABKAQSFQoMcmVmdXNlZF9wYXRoGOkHIAEoCSJCChZHZXREb2N1bWVudEpTT05SZXF1ZXN0EhMKC2RhdGFiYXNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJIlQKF0dldERvY3VtZW50SlNPTlJlc3BvbnNlEisKBWVycm9yGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEgwKBGpzb24YAiABKAkihAEKF1dyaXRlU3luYXBzZVBhdGhSZXF1ZXN0EhMKC2RhdGFiYXNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJEgwKBHBhdGgYAyABKAkSDAoEanNvbhgEIAEoCRISCgpzeW5hcHNlX2lkGAUgASgJEg8KBmRlbGV0ZRjoByABKAgiWgoYV3JpdGVTeW5hcHNlUGF0aFJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIQCgdjaGFuZ2VkGOgHIAEoCCKMAQoVV2F0Y2hTeW5hcHNlUGF0aFN0YXJ0EhMKC2RhdGFiYXNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJEgwKBHBhdGgYAyADKAkSEgoKc3luYXBzZV9pZBgEIAEoCRIVCgxjaGFuZ2VzX29ubHkY6AcgASgIEhAKB2NvbmZpcm0Y6QcgASgIInIKF1dhdGNoU3luYXBzZVBhdGhSZXF1ZXN0EjwKBXN0YXJ0GAEgASgLMisudGR4LnZvbHRfYXBpLnZvbHQudjEuV2F0Y2hTeW5hcHNlUGF0aFN0YXJ0SAASDgoEc3RvcBgCIAEoCEgAQgkKB3BheWxvYWQixwEKFldhdGNoU3luYXBzZVBhdGhVcGRhdGUSEgoKd2F0Y2hfcGF0aBgBIAEoCRISCgpldmVudF9wYXRoGAIgASgJEkAKC3VwZGF0ZV90eXBlGAMgASgOMisudGR4LnZvbHRfYXBpLnZvbHQudjEuU3luYXBzZVBhdGhVcGRhdGVUeXBlEg0KBXZhbHVlGAQgASgJEhYKDnByZXZpb3VzX3ZhbHVlGAUgASgJEg0KBWluZGV4GAYgASgNEg0KBXRvdGFsGAcgASgNIpQBChhXYXRjaFN5bmFwc2VQYXRoUmVzcG9uc2USLgoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASPgoGdXBkYXRlGAIgASgLMiwudGR4LnZvbHRfYXBpLnZvbHQudjEuV2F0Y2hTeW5hcHNlUGF0aFVwZGF0ZUgAQggKBnJlc3VsdCJKChdTeW5hcHNlRG9jdW1lbnRNZXRhZGF0YRIMCgRuYW1lGAEgASgJEgwKBHR5cGUYAiABKAkSEwoLanNvbl9zY2hlbWEYAyABKAki2QEKIVNldFN5bmFwc2VEb2N1bWVudE1ldGFkYXRhUmVxdWVzdBITCgtkYXRhYmFzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAEoCRI/CghtZXRhZGF0YRgDIAMoCzItLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmFwc2VEb2N1bWVudE1ldGFkYXRhEgwKBGpzb24YBCABKAkSEgoKc3luYXBzZV9pZBgFIAEoCRIUCgxwdWJsaXNoX2hhc2gYBiABKAgSEQoJYmxvYl9oYXNoGAcgASgJIlIKIlNldFN5bmFwc2VEb2N1bWVudE1ldGFkYXRhUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzImQKJERlbGV0ZVN5bmFwc2VEb2N1bWVudE1ldGFkYXRhUmVxdWVzdBITCgtkYXRhYmFzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAEoCRISCgpzeW5hcHNlX2lkGAMgASgJIlUKJURlbGV0ZVN5bmFwc2VEb2N1bWVudE1ldGFkYXRhUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzIkkKHkdldFN5bmFwc2VEb2N1bWVudFN0YXRlUmVxdWVzdBISCgpzeW5hcHNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJIqwBCh9HZXRTeW5hcHNlRG9jdW1lbnRTdGF0ZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxI5CgVzdGF0ZRgCIAEoDjIqLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmFwc2VEb2N1bWVudFN0YXRlEgwKBGhhc2gYAyABKAkSEgoKbG9jYWxfaGFzaBgEIAEoCSJJCh5XYXRjaFN5bmFwc2VEb2N1bWVudFN0YXRlU3RhcnQSEgoKc3luYXBzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAMoCSKEAQogV2F0Y2hTeW5hcHNlRG9jdW1lbnRTdGF0ZVJlcXVlc3QSRQoFc3RhcnQYASABKAsyNC50ZHgudm9sdF9hcGkudm9sdC52MS5XYXRjaFN5bmFwc2VEb2N1bWVudFN0YXRlU3RhcnRIABIOCgRzdG9wGAIgASgISABCCQoHcGF5bG9hZCKTAQofV2F0Y2hTeW5hcHNlRG9jdW1lbnRTdGF0ZVVwZGF0ZRITCgtkb2N1bWVudF9pZBgBIAEoCRI5CgVzdGF0ZRgCIAEoDjIqLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmFwc2VEb2N1bWVudFN0YXRlEgwKBGhhc2gYAyABKAkSEgoKbG9jYWxfaGFzaBgEIAEoCSKmAQohV2F0Y2hTeW5hcHNlRG9jdW1lbnRTdGF0ZVJlc3BvbnNlEi4KBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1c0gAEkcKBnVwZGF0ZRgCIAEoCzI1LnRkeC52b2x0X2FwaS52b2x0LnYxLldhdGNoU3luYXBzZURvY3VtZW50U3RhdGVVcGRhdGVIAEIICgZyZXN1bHQiewoaU3luY0RvY3VtZW50VmVyc2lvblN1bW1hcnkSEgoKdmVyc2lvbl9pZBgBIAEoCRIRCgl0aW1lc3RhbXAYAiABKAQSEAoIaWRlbnRpdHkYAyABKAkSDQoFbGFiZWwYBCABKAkSFQoNZG9jdW1lbnRfaGFzaBgFIAEoCSJbCiBDcmVhdGVTeW5jRG9jdW1lbnRWZXJzaW9uUmVxdWVzdBITCgtkYXRhYmFzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAEoCRINCgVsYWJlbBgDIAEoCSJlCiFDcmVhdGVTeW5jRG9jdW1lbnRWZXJzaW9uUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEhIKCnZlcnNpb25faWQYAiABKAkiagofTGlzdFN5bmNEb2N1bWVudFZlcnNpb25zUmVxdWVzdBITCgtkYXRhYmFzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAEoCRINCgVsaW1pdBgDIAEoDRIOCgZvZmZzZXQYBCABKA0ilAEKIExpc3RTeW5jRG9jdW1lbnRWZXJzaW9uc1Jlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxJCCgh2ZXJzaW9ucxgCIAMoCzIwLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFZlcnNpb25TdW1tYXJ5Il0KHUdldFN5bmNEb2N1bWVudFZlcnNpb25SZXF1ZXN0EhMKC2RhdGFiYXNlX2lkGAEgASgJEhMKC2RvY3VtZW50X2lkGAIgASgJEhIKCnZlcnNpb25faWQYAyABKAkipAEKHkdldFN5bmNEb2N1bWVudFZlcnNpb25SZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSPgoEaW5mbxgCIAEoCzIwLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFZlcnNpb25TdW1tYXJ5EhQKDHN0YXRlX3VwZGF0ZRgDIAEoDCJvCiBSZXZlcnRTeW5jRG9jdW1lbnRWZXJzaW9uUmVxdWVzdBITCgtkYXRhYmFzZV9pZBgBIAEoCRITCgtkb2N1bWVudF9pZBgCIAEoCRISCgp2ZXJzaW9uX2lkGAMgASgJEg0KBWxhYmVsGAQgASgJImUKIVJldmVydFN5bmNEb2N1bWVudFZlcnNpb25SZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSEgoKdmVyc2lvbl9pZBgCIAEoCSI5ChVIYXNTeW5hcHNlQmxvYlJlcXVlc3QSEgoKc3luYXBzZV9pZBgBIAEoCRIMCgRoYXNoGAIgASgJIlYKFkhhc1N5bmFwc2VCbG9iUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEg4KBmV4aXN0cxgCIAEoCCJFChNQdXRTeW5hcHNlQmxvYlN0YXJ0EhIKCnN5bmFwc2VfaWQYASABKAkSDAoEaGFzaBgCIAEoCRIMCgRzaXplGAMgASgEIm8KFVB1dFN5bmFwc2VCbG9iUmVxdWVzdBI6CgVzdGFydBgBIAEoCzIpLnRkeC52b2x0X2FwaS52b2x0LnYxLlB1dFN5bmFwc2VCbG9iU3RhcnRIABIPCgVibG9jaxgCIAEoDEgAQgkKB3BheWxvYWQiYwoWUHV0U3luYXBzZUJsb2JSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSCwoDYWNrGAIgASgNEg4KBmV4aXN0cxgDIAEoCCI5ChVHZXRTeW5hcHNlQmxvYlJlcXVlc3QSEgoKc3luYXBzZV9pZBgBIAEoCRIMCgRoYXNoGAIgASgJImQKFkdldFN5bmFwc2VCbG9iUmVzcG9uc2USDwoFYmxvY2sYASABKAxIABIuCgZzdGF0dXMYAiABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXNIAEIJCgdwYXlsb2FkIoAECh5DcmVhdGVTeW5hcHNlQ29ubmVjdGlvblJlcXVlc3QSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIOCgZjcmVhdGUYAiABKAgSGwoTY3JlYXRlX2luX3BhcmVudF9pZBgDIAEoCRIYChBwdXJnZV9hdHRyaWJ1dGVzGAQgASgIEhgKEGxvY2FsX3N5bmFwc2VfaWQYBSABKAkSGQoRcmVtb3RlX3N5bmFwc2VfaWQYBiABKAkSHAoUcmVtb3RlX3ZvbHRfaWRlbnRpdHkYByABKAkSGwoTcmVtb3RlX3ZvbHRfYWRkcmVzcxgIIAEoCRIgChhyZW1vdGVfdm9sdF9odHRwX2FkZHJlc3MYCSABKAkSFgoOcmVtb3RlX3ZvbHRfY2EYCiABKAkSFwoPcmVtb3RlX2lkZW50aXR5GAsgASgJEhUKDXJlbGF5X2FkZHJlc3MYDCABKAkSEAoIcmVsYXlfY2EYDSABKAkSFwoPcmVsYXlfY2hhbGxlbmdlGA4gASgJEhoKEnJlbGF5X2h0dHBfYWRkcmVzcxgPIAEoCRISCgl2b2x0X2pzb24Y6AcgASgJEhcKDmV4Y2hhbmdlX3Rva2VuGOkHIAEoCRIXCg5jaGFsbGVuZ2VfY29kZRjqByABKAkigQEKH0NyZWF0ZVN5bmFwc2VDb25uZWN0aW9uUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEjAKCHJlc291cmNlGAIgASgLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiPwoeRGVsZXRlU3luYXBzZUNvbm5lY3Rpb25SZXF1ZXN0Eh0KFXN5bmFwc2VfY29ubmVjdGlvbl9pZBgBIAEoCSJPCh9EZWxldGVTeW5hcHNlQ29ubmVjdGlvblJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cyqBAQoJU3luY1N0YXRlEhYKElNZTkNfU1RBVEVfVU5LTk9XThAAEhYKElNZTkNfU1RBVEVfU1lOQ0lORxABEhMKD1NZTkNfU1RBVEVfRE9ORRACEhUKEVNZTkNfU1RBVEVfVVBEQVRFEAMSGAoUU1lOQ19TVEFURV9BV0FSRU5FU1MQBCqpAQoVU3luYXBzZVBhdGhVcGRhdGVUeXBlEiQKIFNZTkFQU0VfUEFUSF9VUERBVEVfVFlQRV9VTktOT1dOEAASIAocU1lOQVBTRV9QQVRIX1VQREFURV9UWVBFX0FERBABEiMKH1NZTkFQU0VfUEFUSF9VUERBVEVfVFlQRV9VUERBVEUQAhIjCh9TWU5BUFNFX1BBVEhfVVBEQVRFX1RZUEVfREVMRVRFEAMq6wEKFFN5bmFwc2VEb2N1bWVudFN0YXRlEiIKHlNZTkFQU0VfRE9DVU1FTlRfU1RBVEVfVU5LTk9XThAAEiEKHVNZTkFQU0VfRE9DVU1FTlRfU1RBVEVfQUJTRU5UEAESIAocU1lOQVBTRV9ET0NVTUVOVF9TVEFURV9EUkFGVBACEiQKIFNZTkFQU0VfRE9DVU1FTlRfU1RBVEVfQU5OT1VOQ0VEEAMSIAocU1lOQVBTRV9ET0NVTUVOVF9TVEFURV9SRUFEWRAEEiIKHlNZTkFQU0VfRE9DVU1FTlRfU1RBVEVfREVMRVRFRBAFMv0SCgdTeW5jQVBJEmIKC1NhdmVTeW5hcHNlEigudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVN5bmFwc2VSZXF1ZXN0GikudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVN5bmFwc2VSZXNwb25zZRJxChBTYXZlU3luY0RhdGFiYXNlEi0udGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVN5bmNEYXRhYmFzZVJlcXVlc3QaLi50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlU3luY0RhdGFiYXNlUmVzcG9uc2USaQoMU3luY0RvY3VtZW50EikudGR4LnZvbHRfYXBpLnZvbHQudjEuU3luY0RvY3VtZW50UmVxdWVzdBoqLnRkeC52b2x0X2FwaS52b2x0LnYxLlN5bmNEb2N1bWVudFJlc3BvbnNlKAEwARJuCg9HZXREb2N1bWVudEpTT04SLC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXREb2N1bWVudEpTT05SZXF1ZXN0Gi0udGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RG9jdW1lbnRKU09OUmVzcG9uc2UScQoQV3JpdGVTeW5hcHNlUGF0aBItLnRkeC52b2x0X2FwaS52b2x0LnYxLldyaXRlU3luYXBzZVBhdGhSZXF1ZXN0Gi4udGR4LnZvbHRfYXBpLnZvbHQudjEuV3JpdGVTeW5hcHNlUGF0aFJlc3BvbnNlEnUKEFdhdGNoU3luYXBzZVBhdGgSLS50ZHgudm9sdF9hcGkudm9sdC52MS5XYXRjaFN5bmFwc2VQYXRoUmVxdWVzdBouLnRkeC52b2x0X2FwaS52b2x0LnYxLldhdGNoU3luYXBzZVBhdGhSZXNwb25zZSgBMAESjwEKGlNldFN5bmFwc2VEb2N1bWVudE1ldGFkYXRhEjcudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0U3luYXBzZURvY3VtZW50TWV0YWRhdGFSZXF1ZXN0GjgudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0U3luYXBzZURvY3VtZW50TWV0YWRhdGFSZXNwb25zZRKYAQodRGVsZXRlU3luYXBzZURvY3VtZW50TWV0YWRhdGESOi50ZHgudm9sdF9hcGkudm9sdC52MS5EZWxldGVTeW5hcHNlRG9jdW1lbnRNZXRhZGF0YVJlcXVlc3QaOy50ZHgudm9sdF9hcGkudm9sdC52MS5EZWxldGVTeW5hcHNlRG9jdW1lbnRNZXRhZGF0YVJlc3BvbnNlEoYBChdHZXRTeW5hcHNlRG9jdW1lbnRTdGF0ZRI0LnRkeC52b2x0X2FwaS52b2x0LnYxLkdldFN5bmFwc2VEb2N1bWVudFN0YXRlUmVxdWVzdBo1LnRkeC52b2x0X2FwaS52b2x0LnYxLkdldFN5bmFwc2VEb2N1bWVudFN0YXRlUmVzcG9uc2USkAEKGVdhdGNoU3luYXBzZURvY3VtZW50U3RhdGUSNi50ZHgudm9sdF9hcGkudm9sdC52MS5XYXRjaFN5bmFwc2VEb2N1bWVudFN0YXRlUmVxdWVzdBo3LnRkeC52b2x0X2FwaS52b2x0LnYxLldhdGNoU3luYXBzZURvY3VtZW50U3RhdGVSZXNwb25zZSgBMAESjAEKGUNyZWF0ZVN5bmNEb2N1bWVudFZlcnNpb24SNi50ZHgudm9sdF9hcGkudm9sdC52MS5DcmVhdGVTeW5jRG9jdW1lbnRWZXJzaW9uUmVxdWVzdBo3LnRkeC52b2x0X2FwaS52b2x0LnYxLkNyZWF0ZVN5bmNEb2N1bWVudFZlcnNpb25SZXNwb25zZRKJAQoYTGlzdFN5bmNEb2N1bWVudFZlcnNpb25zEjUudGR4LnZvbHRfYXBpLnZvbHQudjEuTGlzdFN5bmNEb2N1bWVudFZlcnNpb25zUmVxdWVzdBo2LnRkeC52b2x0X2FwaS52b2x0LnYxLkxpc3RTeW5jRG9jdW1lbnRWZXJzaW9uc1Jlc3BvbnNlEoMBChZHZXRTeW5jRG9jdW1lbnRWZXJzaW9uEjMudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0U3luY0RvY3VtZW50VmVyc2lvblJlcXVlc3QaNC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRTeW5jRG9jdW1lbnRWZXJzaW9uUmVzcG9uc2USjAEKGVJldmVydFN5bmNEb2N1bWVudFZlcnNpb24SNi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXZlcnRTeW5jRG9jdW1lbnRWZXJzaW9uUmVxdWVzdBo3LnRkeC52b2x0X2FwaS52b2x0LnYxLlJldmVydFN5bmNEb2N1bWVudFZlcnNpb25SZXNwb25zZRJrCg5IYXNTeW5hcHNlQmxvYhIrLnRkeC52b2x0X2FwaS52b2x0LnYxLkhhc1N5bmFwc2VCbG9iUmVxdWVzdBosLnRkeC52b2x0X2FwaS52b2x0LnYxLkhhc1N5bmFwc2VCbG9iUmVzcG9uc2USbwoOUHV0U3luYXBzZUJsb2ISKy50ZHgudm9sdF9hcGkudm9sdC52MS5QdXRTeW5hcHNlQmxvYlJlcXVlc3QaLC50ZHgudm9sdF9hcGkudm9sdC52MS5QdXRTeW5hcHNlQmxvYlJlc3BvbnNlKAEwARJtCg5HZXRTeW5hcHNlQmxvYhIrLnRkeC52b2x0X2FwaS52b2x0LnYxLkdldFN5bmFwc2VCbG9iUmVxdWVzdBosLnRkeC52b2x0X2FwaS52b2x0LnYxLkdldFN5bmFwc2VCbG9iUmVzcG9uc2UwARKGAQoXQ3JlYXRlU3luYXBzZUNvbm5lY3Rpb24SNC50ZHgudm9sdF9hcGkudm9sdC52MS5DcmVhdGVTeW5hcHNlQ29ubmVjdGlvblJlcXVlc3QaNS50ZHgudm9sdF9hcGkudm9sdC52MS5DcmVhdGVTeW5hcHNlQ29ubmVjdGlvblJlc3BvbnNlEoYBChdEZWxldGVTeW5hcHNlQ29ubmVjdGlvbhI0LnRkeC52b2x0X2FwaS52b2x0LnYxLkRlbGV0ZVN5bmFwc2VDb25uZWN0aW9uUmVxdWVzdBo1LnRkeC52b2x0X2FwaS52b2x0LnYxLkRlbGV0ZVN5bmFwc2VDb25uZWN0aW9uUmVzcG9uc2ViBnByb3RvMw", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * The first four fields are those of SaveResourceRequest.
@@ -69,6 +69,13 @@ export type SaveSynapseRequest = Message<"tdx.volt_api.volt.v1.SaveSynapseReques
    * @generated from field: bool no_compaction = 8;
    */
   noCompaction: boolean;
+
+  /**
+   * As in SaveResourceRequest.
+   *
+   * @generated from field: bool unique_name = 1000;
+   */
+  uniqueName: boolean;
 };
 
 /**
@@ -227,6 +234,13 @@ export type SyncDocumentStart = Message<"tdx.volt_api.volt.v1.SyncDocumentStart"
    * @generated from field: bool read_only_fallback = 5;
    */
   readOnlyFallback: boolean;
+
+  /**
+   * Asks for `saved` and `refused_path`.
+   *
+   * @generated from field: bool acknowledge = 1000;
+   */
+  acknowledge: boolean;
 };
 
 /**
@@ -336,6 +350,20 @@ export type SyncDocumentResponse = Message<"tdx.volt_api.volt.v1.SyncDocumentRes
    * @generated from field: bool is_read_only = 5;
    */
   isReadOnly: boolean;
+
+  /**
+   * So many of this call's updates are on disk. The one in DONE is the first.
+   *
+   * @generated from field: uint64 saved = 1000;
+   */
+  saved: bigint;
+
+  /**
+   * Where an update broke a schema. The failure follows.
+   *
+   * @generated from field: string refused_path = 1001;
+   */
+  refusedPath: string;
 };
 
 /**
@@ -344,6 +372,1323 @@ export type SyncDocumentResponse = Message<"tdx.volt_api.volt.v1.SyncDocumentRes
  */
 export const SyncDocumentResponseSchema: GenMessage<SyncDocumentResponse> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_sync_api, 7);
+
+/**
+ * Names a document.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetDocumentJSONRequest
+ */
+export type GetDocumentJSONRequest = Message<"tdx.volt_api.volt.v1.GetDocumentJSONRequest"> & {
+  /**
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetDocumentJSONRequest.
+ * Use `create(GetDocumentJSONRequestSchema)` to create a new message.
+ */
+export const GetDocumentJSONRequestSchema: GenMessage<GetDocumentJSONRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 8);
+
+/**
+ * A document that nobody has edited is "{}".
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetDocumentJSONResponse
+ */
+export type GetDocumentJSONResponse = Message<"tdx.volt_api.volt.v1.GetDocumentJSONResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status error = 1;
+   */
+  error?: Status | undefined;
+
+  /**
+   * @generated from field: string json = 2;
+   */
+  json: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetDocumentJSONResponse.
+ * Use `create(GetDocumentJSONResponseSchema)` to create a new message.
+ */
+export const GetDocumentJSONResponseSchema: GenMessage<GetDocumentJSONResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 9);
+
+/**
+ * Missing objects and arrays on the way are made.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WriteSynapsePathRequest
+ */
+export type WriteSynapsePathRequest = Message<"tdx.volt_api.volt.v1.WriteSynapsePathRequest"> & {
+  /**
+   * The older name of `synapse_id`.
+   *
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * A JSONPath of names and indexes. The index after an array's last appends.
+   *
+   * @generated from field: string path = 3;
+   */
+  path: string;
+
+  /**
+   * @generated from field: string json = 4;
+   */
+  json: string;
+
+  /**
+   * @generated from field: string synapse_id = 5;
+   */
+  synapseId: string;
+
+  /**
+   * Removes all that `path` matches instead. Any JSONPath will do.
+   *
+   * @generated from field: bool delete = 1000;
+   */
+  delete: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WriteSynapsePathRequest.
+ * Use `create(WriteSynapsePathRequestSchema)` to create a new message.
+ */
+export const WriteSynapsePathRequestSchema: GenMessage<WriteSynapsePathRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 10);
+
+/**
+ * The outcome of a write.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WriteSynapsePathResponse
+ */
+export type WriteSynapsePathResponse = Message<"tdx.volt_api.volt.v1.WriteSynapsePathResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * False if the document was already so.
+   *
+   * @generated from field: bool changed = 1000;
+   */
+  changed: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WriteSynapsePathResponse.
+ * Use `create(WriteSynapsePathResponseSchema)` to create a new message.
+ */
+export const WriteSynapsePathResponseSchema: GenMessage<WriteSynapsePathResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 11);
+
+/**
+ * What to watch.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapsePathStart
+ */
+export type WatchSynapsePathStart = Message<"tdx.volt_api.volt.v1.WatchSynapsePathStart"> & {
+  /**
+   * The older name of `synapse_id`.
+   *
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * RFC 9535 JSONPaths.
+   *
+   * @generated from field: repeated string path = 3;
+   */
+  path: string[];
+
+  /**
+   * @generated from field: string synapse_id = 4;
+   */
+  synapseId: string;
+
+  /**
+   * Leaves out what matches at the start.
+   *
+   * @generated from field: bool changes_only = 1000;
+   */
+  changesOnly: boolean;
+
+  /**
+   * Asks for an empty response once the watch is in place, after those first matches.
+   *
+   * @generated from field: bool confirm = 1001;
+   */
+  confirm: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapsePathStart.
+ * Use `create(WatchSynapsePathStartSchema)` to create a new message.
+ */
+export const WatchSynapsePathStartSchema: GenMessage<WatchSynapsePathStart> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 12);
+
+/**
+ * From the client.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapsePathRequest
+ */
+export type WatchSynapsePathRequest = Message<"tdx.volt_api.volt.v1.WatchSynapsePathRequest"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.WatchSynapsePathRequest.payload
+   */
+  payload: {
+    /**
+     * @generated from field: tdx.volt_api.volt.v1.WatchSynapsePathStart start = 1;
+     */
+    value: WatchSynapsePathStart;
+    case: "start";
+  } | {
+    /**
+     * @generated from field: bool stop = 2;
+     */
+    value: boolean;
+    case: "stop";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapsePathRequest.
+ * Use `create(WatchSynapsePathRequestSchema)` to create a new message.
+ */
+export const WatchSynapsePathRequestSchema: GenMessage<WatchSynapsePathRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 13);
+
+/**
+ * One match that an edit changed.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapsePathUpdate
+ */
+export type WatchSynapsePathUpdate = Message<"tdx.volt_api.volt.v1.WatchSynapsePathUpdate"> & {
+  /**
+   * As the client wrote it.
+   *
+   * @generated from field: string watch_path = 1;
+   */
+  watchPath: string;
+
+  /**
+   * The place, such as $.ships["Sea Wolf"].crew[0].
+   *
+   * @generated from field: string event_path = 2;
+   */
+  eventPath: string;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.SynapsePathUpdateType update_type = 3;
+   */
+  updateType: SynapsePathUpdateType;
+
+  /**
+   * JSON. Empty for a deletion.
+   *
+   * @generated from field: string value = 4;
+   */
+  value: string;
+
+  /**
+   * JSON. Empty for an addition.
+   *
+   * @generated from field: string previous_value = 5;
+   */
+  previousValue: string;
+
+  /**
+   * From 0, among the updates that one edit caused.
+   *
+   * @generated from field: uint32 index = 6;
+   */
+  index: number;
+
+  /**
+   * How many those are.
+   *
+   * @generated from field: uint32 total = 7;
+   */
+  total: number;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapsePathUpdate.
+ * Use `create(WatchSynapsePathUpdateSchema)` to create a new message.
+ */
+export const WatchSynapsePathUpdateSchema: GenMessage<WatchSynapsePathUpdate> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 14);
+
+/**
+ * From the node.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapsePathResponse
+ */
+export type WatchSynapsePathResponse = Message<"tdx.volt_api.volt.v1.WatchSynapsePathResponse"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.WatchSynapsePathResponse.result
+   */
+  result: {
+    /**
+     * Only on failure.
+     *
+     * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+     */
+    value: Status;
+    case: "status";
+  } | {
+    /**
+     * @generated from field: tdx.volt_api.volt.v1.WatchSynapsePathUpdate update = 2;
+     */
+    value: WatchSynapsePathUpdate;
+    case: "update";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapsePathResponse.
+ * Use `create(WatchSynapsePathResponseSchema)` to create a new message.
+ */
+export const WatchSynapsePathResponseSchema: GenMessage<WatchSynapsePathResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 15);
+
+/**
+ * One root of a document.
+ *
+ * @generated from message tdx.volt_api.volt.v1.SynapseDocumentMetadata
+ */
+export type SynapseDocumentMetadata = Message<"tdx.volt_api.volt.v1.SynapseDocumentMetadata"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * "map", "array" or "text". Or "blob", for a document that has only this root and stands for a blob.
+   *
+   * @generated from field: string type = 2;
+   */
+  type: string;
+
+  /**
+   * Draft 2020-12, or 7 if it says so. Empty for none.
+   *
+   * @generated from field: string json_schema = 3;
+   */
+  jsonSchema: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.SynapseDocumentMetadata.
+ * Use `create(SynapseDocumentMetadataSchema)` to create a new message.
+ */
+export const SynapseDocumentMetadataSchema: GenMessage<SynapseDocumentMetadata> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 16);
+
+/**
+ * All of a document's metadata.
+ *
+ * @generated from message tdx.volt_api.volt.v1.SetSynapseDocumentMetadataRequest
+ */
+export type SetSynapseDocumentMetadataRequest = Message<"tdx.volt_api.volt.v1.SetSynapseDocumentMetadataRequest"> & {
+  /**
+   * The older name of `synapse_id`.
+   *
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: repeated tdx.volt_api.volt.v1.SynapseDocumentMetadata metadata = 3;
+   */
+  metadata: SynapseDocumentMetadata[];
+
+  /**
+   * The application's own.
+   *
+   * @generated from field: string json = 4;
+   */
+  json: string;
+
+  /**
+   * @generated from field: string synapse_id = 5;
+   */
+  synapseId: string;
+
+  /**
+   * The document is READY even while it is empty.
+   *
+   * @generated from field: bool publish_hash = 6;
+   */
+  publishHash: boolean;
+
+  /**
+   * The stored blob that a "blob" document stands for.
+   *
+   * @generated from field: string blob_hash = 7;
+   */
+  blobHash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.SetSynapseDocumentMetadataRequest.
+ * Use `create(SetSynapseDocumentMetadataRequestSchema)` to create a new message.
+ */
+export const SetSynapseDocumentMetadataRequestSchema: GenMessage<SetSynapseDocumentMetadataRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 17);
+
+/**
+ * The outcome.
+ *
+ * @generated from message tdx.volt_api.volt.v1.SetSynapseDocumentMetadataResponse
+ */
+export type SetSynapseDocumentMetadataResponse = Message<"tdx.volt_api.volt.v1.SetSynapseDocumentMetadataResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.SetSynapseDocumentMetadataResponse.
+ * Use `create(SetSynapseDocumentMetadataResponseSchema)` to create a new message.
+ */
+export const SetSynapseDocumentMetadataResponseSchema: GenMessage<SetSynapseDocumentMetadataResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 18);
+
+/**
+ * Names a document.
+ *
+ * @generated from message tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataRequest
+ */
+export type DeleteSynapseDocumentMetadataRequest = Message<"tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataRequest"> & {
+  /**
+   * The older name of `synapse_id`.
+   *
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: string synapse_id = 3;
+   */
+  synapseId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataRequest.
+ * Use `create(DeleteSynapseDocumentMetadataRequestSchema)` to create a new message.
+ */
+export const DeleteSynapseDocumentMetadataRequestSchema: GenMessage<DeleteSynapseDocumentMetadataRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 19);
+
+/**
+ * The outcome.
+ *
+ * @generated from message tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataResponse
+ */
+export type DeleteSynapseDocumentMetadataResponse = Message<"tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.DeleteSynapseDocumentMetadataResponse.
+ * Use `create(DeleteSynapseDocumentMetadataResponseSchema)` to create a new message.
+ */
+export const DeleteSynapseDocumentMetadataResponseSchema: GenMessage<DeleteSynapseDocumentMetadataResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 20);
+
+/**
+ * Names a document.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSynapseDocumentStateRequest
+ */
+export type GetSynapseDocumentStateRequest = Message<"tdx.volt_api.volt.v1.GetSynapseDocumentStateRequest"> & {
+  /**
+   * @generated from field: string synapse_id = 1;
+   */
+  synapseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSynapseDocumentStateRequest.
+ * Use `create(GetSynapseDocumentStateRequestSchema)` to create a new message.
+ */
+export const GetSynapseDocumentStateRequestSchema: GenMessage<GetSynapseDocumentStateRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 21);
+
+/**
+ * Replicas that have the same edits have the same hash.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSynapseDocumentStateResponse
+ */
+export type GetSynapseDocumentStateResponse = Message<"tdx.volt_api.volt.v1.GetSynapseDocumentStateResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.SynapseDocumentState state = 2;
+   */
+  state: SynapseDocumentState;
+
+  /**
+   * Of the content that is announced or ready.
+   *
+   * @generated from field: string hash = 3;
+   */
+  hash: string;
+
+  /**
+   * Of the content on this node. Empty if there is none.
+   *
+   * @generated from field: string local_hash = 4;
+   */
+  localHash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSynapseDocumentStateResponse.
+ * Use `create(GetSynapseDocumentStateResponseSchema)` to create a new message.
+ */
+export const GetSynapseDocumentStateResponseSchema: GenMessage<GetSynapseDocumentStateResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 22);
+
+/**
+ * What to watch.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapseDocumentStateStart
+ */
+export type WatchSynapseDocumentStateStart = Message<"tdx.volt_api.volt.v1.WatchSynapseDocumentStateStart"> & {
+  /**
+   * @generated from field: string synapse_id = 1;
+   */
+  synapseId: string;
+
+  /**
+   * Empty for all that the caller may read, now and later.
+   *
+   * @generated from field: repeated string document_id = 2;
+   */
+  documentId: string[];
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapseDocumentStateStart.
+ * Use `create(WatchSynapseDocumentStateStartSchema)` to create a new message.
+ */
+export const WatchSynapseDocumentStateStartSchema: GenMessage<WatchSynapseDocumentStateStart> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 23);
+
+/**
+ * From the client.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapseDocumentStateRequest
+ */
+export type WatchSynapseDocumentStateRequest = Message<"tdx.volt_api.volt.v1.WatchSynapseDocumentStateRequest"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.WatchSynapseDocumentStateRequest.payload
+   */
+  payload: {
+    /**
+     * @generated from field: tdx.volt_api.volt.v1.WatchSynapseDocumentStateStart start = 1;
+     */
+    value: WatchSynapseDocumentStateStart;
+    case: "start";
+  } | {
+    /**
+     * @generated from field: bool stop = 2;
+     */
+    value: boolean;
+    case: "stop";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapseDocumentStateRequest.
+ * Use `create(WatchSynapseDocumentStateRequestSchema)` to create a new message.
+ */
+export const WatchSynapseDocumentStateRequestSchema: GenMessage<WatchSynapseDocumentStateRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 24);
+
+/**
+ * As GetSynapseDocumentStateResponse, for one of the watched documents.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapseDocumentStateUpdate
+ */
+export type WatchSynapseDocumentStateUpdate = Message<"tdx.volt_api.volt.v1.WatchSynapseDocumentStateUpdate"> & {
+  /**
+   * @generated from field: string document_id = 1;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.SynapseDocumentState state = 2;
+   */
+  state: SynapseDocumentState;
+
+  /**
+   * @generated from field: string hash = 3;
+   */
+  hash: string;
+
+  /**
+   * @generated from field: string local_hash = 4;
+   */
+  localHash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapseDocumentStateUpdate.
+ * Use `create(WatchSynapseDocumentStateUpdateSchema)` to create a new message.
+ */
+export const WatchSynapseDocumentStateUpdateSchema: GenMessage<WatchSynapseDocumentStateUpdate> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 25);
+
+/**
+ * From the node.
+ *
+ * @generated from message tdx.volt_api.volt.v1.WatchSynapseDocumentStateResponse
+ */
+export type WatchSynapseDocumentStateResponse = Message<"tdx.volt_api.volt.v1.WatchSynapseDocumentStateResponse"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.WatchSynapseDocumentStateResponse.result
+   */
+  result: {
+    /**
+     * Only on failure.
+     *
+     * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+     */
+    value: Status;
+    case: "status";
+  } | {
+    /**
+     * @generated from field: tdx.volt_api.volt.v1.WatchSynapseDocumentStateUpdate update = 2;
+     */
+    value: WatchSynapseDocumentStateUpdate;
+    case: "update";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.WatchSynapseDocumentStateResponse.
+ * Use `create(WatchSynapseDocumentStateResponseSchema)` to create a new message.
+ */
+export const WatchSynapseDocumentStateResponseSchema: GenMessage<WatchSynapseDocumentStateResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 26);
+
+/**
+ * A version, without its content.
+ *
+ * @generated from message tdx.volt_api.volt.v1.SyncDocumentVersionSummary
+ */
+export type SyncDocumentVersionSummary = Message<"tdx.volt_api.volt.v1.SyncDocumentVersionSummary"> & {
+  /**
+   * @generated from field: string version_id = 1;
+   */
+  versionId: string;
+
+  /**
+   * In milliseconds since 1970.
+   *
+   * @generated from field: uint64 timestamp = 2;
+   */
+  timestamp: bigint;
+
+  /**
+   * Who asked for it.
+   *
+   * @generated from field: string identity = 3;
+   */
+  identity: string;
+
+  /**
+   * @generated from field: string label = 4;
+   */
+  label: string;
+
+  /**
+   * @generated from field: string document_hash = 5;
+   */
+  documentHash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.SyncDocumentVersionSummary.
+ * Use `create(SyncDocumentVersionSummarySchema)` to create a new message.
+ */
+export const SyncDocumentVersionSummarySchema: GenMessage<SyncDocumentVersionSummary> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 27);
+
+/**
+ * Names a document.
+ *
+ * @generated from message tdx.volt_api.volt.v1.CreateSyncDocumentVersionRequest
+ */
+export type CreateSyncDocumentVersionRequest = Message<"tdx.volt_api.volt.v1.CreateSyncDocumentVersionRequest"> & {
+  /**
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: string label = 3;
+   */
+  label: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.CreateSyncDocumentVersionRequest.
+ * Use `create(CreateSyncDocumentVersionRequestSchema)` to create a new message.
+ */
+export const CreateSyncDocumentVersionRequestSchema: GenMessage<CreateSyncDocumentVersionRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 28);
+
+/**
+ * The new version.
+ *
+ * @generated from message tdx.volt_api.volt.v1.CreateSyncDocumentVersionResponse
+ */
+export type CreateSyncDocumentVersionResponse = Message<"tdx.volt_api.volt.v1.CreateSyncDocumentVersionResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: string version_id = 2;
+   */
+  versionId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.CreateSyncDocumentVersionResponse.
+ * Use `create(CreateSyncDocumentVersionResponseSchema)` to create a new message.
+ */
+export const CreateSyncDocumentVersionResponseSchema: GenMessage<CreateSyncDocumentVersionResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 29);
+
+/**
+ * Names a document, and a page of its versions.
+ *
+ * @generated from message tdx.volt_api.volt.v1.ListSyncDocumentVersionsRequest
+ */
+export type ListSyncDocumentVersionsRequest = Message<"tdx.volt_api.volt.v1.ListSyncDocumentVersionsRequest"> & {
+  /**
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * Default: 50.
+   *
+   * @generated from field: uint32 limit = 3;
+   */
+  limit: number;
+
+  /**
+   * @generated from field: uint32 offset = 4;
+   */
+  offset: number;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.ListSyncDocumentVersionsRequest.
+ * Use `create(ListSyncDocumentVersionsRequestSchema)` to create a new message.
+ */
+export const ListSyncDocumentVersionsRequestSchema: GenMessage<ListSyncDocumentVersionsRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 30);
+
+/**
+ * That page.
+ *
+ * @generated from message tdx.volt_api.volt.v1.ListSyncDocumentVersionsResponse
+ */
+export type ListSyncDocumentVersionsResponse = Message<"tdx.volt_api.volt.v1.ListSyncDocumentVersionsResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: repeated tdx.volt_api.volt.v1.SyncDocumentVersionSummary versions = 2;
+   */
+  versions: SyncDocumentVersionSummary[];
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.ListSyncDocumentVersionsResponse.
+ * Use `create(ListSyncDocumentVersionsResponseSchema)` to create a new message.
+ */
+export const ListSyncDocumentVersionsResponseSchema: GenMessage<ListSyncDocumentVersionsResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 31);
+
+/**
+ * Names a version.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSyncDocumentVersionRequest
+ */
+export type GetSyncDocumentVersionRequest = Message<"tdx.volt_api.volt.v1.GetSyncDocumentVersionRequest"> & {
+  /**
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: string version_id = 3;
+   */
+  versionId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSyncDocumentVersionRequest.
+ * Use `create(GetSyncDocumentVersionRequestSchema)` to create a new message.
+ */
+export const GetSyncDocumentVersionRequestSchema: GenMessage<GetSyncDocumentVersionRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 32);
+
+/**
+ * A version.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSyncDocumentVersionResponse
+ */
+export type GetSyncDocumentVersionResponse = Message<"tdx.volt_api.volt.v1.GetSyncDocumentVersionResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.SyncDocumentVersionSummary info = 2;
+   */
+  info?: SyncDocumentVersionSummary | undefined;
+
+  /**
+   * A V2 update that makes an empty Yjs document into it.
+   *
+   * @generated from field: bytes state_update = 3;
+   */
+  stateUpdate: Uint8Array;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSyncDocumentVersionResponse.
+ * Use `create(GetSyncDocumentVersionResponseSchema)` to create a new message.
+ */
+export const GetSyncDocumentVersionResponseSchema: GenMessage<GetSyncDocumentVersionResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 33);
+
+/**
+ * Names a version.
+ *
+ * @generated from message tdx.volt_api.volt.v1.RevertSyncDocumentVersionRequest
+ */
+export type RevertSyncDocumentVersionRequest = Message<"tdx.volt_api.volt.v1.RevertSyncDocumentVersionRequest"> & {
+  /**
+   * @generated from field: string database_id = 1;
+   */
+  databaseId: string;
+
+  /**
+   * @generated from field: string document_id = 2;
+   */
+  documentId: string;
+
+  /**
+   * @generated from field: string version_id = 3;
+   */
+  versionId: string;
+
+  /**
+   * For the version of the result.
+   *
+   * @generated from field: string label = 4;
+   */
+  label: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.RevertSyncDocumentVersionRequest.
+ * Use `create(RevertSyncDocumentVersionRequestSchema)` to create a new message.
+ */
+export const RevertSyncDocumentVersionRequestSchema: GenMessage<RevertSyncDocumentVersionRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 34);
+
+/**
+ * The version of the result.
+ *
+ * @generated from message tdx.volt_api.volt.v1.RevertSyncDocumentVersionResponse
+ */
+export type RevertSyncDocumentVersionResponse = Message<"tdx.volt_api.volt.v1.RevertSyncDocumentVersionResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: string version_id = 2;
+   */
+  versionId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.RevertSyncDocumentVersionResponse.
+ * Use `create(RevertSyncDocumentVersionResponseSchema)` to create a new message.
+ */
+export const RevertSyncDocumentVersionResponseSchema: GenMessage<RevertSyncDocumentVersionResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 35);
+
+/**
+ * Names a blob.
+ *
+ * @generated from message tdx.volt_api.volt.v1.HasSynapseBlobRequest
+ */
+export type HasSynapseBlobRequest = Message<"tdx.volt_api.volt.v1.HasSynapseBlobRequest"> & {
+  /**
+   * @generated from field: string synapse_id = 1;
+   */
+  synapseId: string;
+
+  /**
+   * SHA-256, in base64url with no padding.
+   *
+   * @generated from field: string hash = 2;
+   */
+  hash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.HasSynapseBlobRequest.
+ * Use `create(HasSynapseBlobRequestSchema)` to create a new message.
+ */
+export const HasSynapseBlobRequestSchema: GenMessage<HasSynapseBlobRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 36);
+
+/**
+ * Every synapse has the empty blob.
+ *
+ * @generated from message tdx.volt_api.volt.v1.HasSynapseBlobResponse
+ */
+export type HasSynapseBlobResponse = Message<"tdx.volt_api.volt.v1.HasSynapseBlobResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: bool exists = 2;
+   */
+  exists: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.HasSynapseBlobResponse.
+ * Use `create(HasSynapseBlobResponseSchema)` to create a new message.
+ */
+export const HasSynapseBlobResponseSchema: GenMessage<HasSynapseBlobResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 37);
+
+/**
+ * What is about to be sent. Other bytes are refused.
+ *
+ * @generated from message tdx.volt_api.volt.v1.PutSynapseBlobStart
+ */
+export type PutSynapseBlobStart = Message<"tdx.volt_api.volt.v1.PutSynapseBlobStart"> & {
+  /**
+   * @generated from field: string synapse_id = 1;
+   */
+  synapseId: string;
+
+  /**
+   * SHA-256, in base64url with no padding.
+   *
+   * @generated from field: string hash = 2;
+   */
+  hash: string;
+
+  /**
+   * @generated from field: uint64 size = 3;
+   */
+  size: bigint;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.PutSynapseBlobStart.
+ * Use `create(PutSynapseBlobStartSchema)` to create a new message.
+ */
+export const PutSynapseBlobStartSchema: GenMessage<PutSynapseBlobStart> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 38);
+
+/**
+ * From the client.
+ *
+ * @generated from message tdx.volt_api.volt.v1.PutSynapseBlobRequest
+ */
+export type PutSynapseBlobRequest = Message<"tdx.volt_api.volt.v1.PutSynapseBlobRequest"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.PutSynapseBlobRequest.payload
+   */
+  payload: {
+    /**
+     * @generated from field: tdx.volt_api.volt.v1.PutSynapseBlobStart start = 1;
+     */
+    value: PutSynapseBlobStart;
+    case: "start";
+  } | {
+    /**
+     * @generated from field: bytes block = 2;
+     */
+    value: Uint8Array;
+    case: "block";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.PutSynapseBlobRequest.
+ * Use `create(PutSynapseBlobRequestSchema)` to create a new message.
+ */
+export const PutSynapseBlobRequestSchema: GenMessage<PutSynapseBlobRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 39);
+
+/**
+ * From the node.
+ *
+ * @generated from message tdx.volt_api.volt.v1.PutSynapseBlobResponse
+ */
+export type PutSynapseBlobResponse = Message<"tdx.volt_api.volt.v1.PutSynapseBlobResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * How many blocks the stored blob came in.
+   *
+   * @generated from field: uint32 ack = 2;
+   */
+  ack: number;
+
+  /**
+   * It was there already. Any blocks are discarded.
+   *
+   * @generated from field: bool exists = 3;
+   */
+  exists: boolean;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.PutSynapseBlobResponse.
+ * Use `create(PutSynapseBlobResponseSchema)` to create a new message.
+ */
+export const PutSynapseBlobResponseSchema: GenMessage<PutSynapseBlobResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 40);
+
+/**
+ * Names a blob.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSynapseBlobRequest
+ */
+export type GetSynapseBlobRequest = Message<"tdx.volt_api.volt.v1.GetSynapseBlobRequest"> & {
+  /**
+   * @generated from field: string synapse_id = 1;
+   */
+  synapseId: string;
+
+  /**
+   * SHA-256, in base64url with no padding.
+   *
+   * @generated from field: string hash = 2;
+   */
+  hash: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSynapseBlobRequest.
+ * Use `create(GetSynapseBlobRequestSchema)` to create a new message.
+ */
+export const GetSynapseBlobRequestSchema: GenMessage<GetSynapseBlobRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 41);
+
+/**
+ * From the node.
+ *
+ * @generated from message tdx.volt_api.volt.v1.GetSynapseBlobResponse
+ */
+export type GetSynapseBlobResponse = Message<"tdx.volt_api.volt.v1.GetSynapseBlobResponse"> & {
+  /**
+   * @generated from oneof tdx.volt_api.volt.v1.GetSynapseBlobResponse.payload
+   */
+  payload: {
+    /**
+     * @generated from field: bytes block = 1;
+     */
+    value: Uint8Array;
+    case: "block";
+  } | {
+    /**
+     * Only on failure.
+     *
+     * @generated from field: tdx.volt_api.volt.v1.Status status = 2;
+     */
+    value: Status;
+    case: "status";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.GetSynapseBlobResponse.
+ * Use `create(GetSynapseBlobResponseSchema)` to create a new message.
+ */
+export const GetSynapseBlobResponseSchema: GenMessage<GetSynapseBlobResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 42);
+
+/**
+ * The first four fields are those of SaveResourceRequest, and all are optional. Asking again for the same two synapses
+ * renews their connection.
+ *
+ * @generated from message tdx.volt_api.volt.v1.CreateSynapseConnectionRequest
+ */
+export type CreateSynapseConnectionRequest = Message<"tdx.volt_api.volt.v1.CreateSynapseConnectionRequest"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Resource resource = 1;
+   */
+  resource?: Resource | undefined;
+
+  /**
+   * @generated from field: bool create = 2;
+   */
+  create: boolean;
+
+  /**
+   * A parent besides the synapse and the system's connection folder.
+   *
+   * @generated from field: string create_in_parent_id = 3;
+   */
+  createInParentId: string;
+
+  /**
+   * @generated from field: bool purge_attributes = 4;
+   */
+  purgeAttributes: boolean;
+
+  /**
+   * @generated from field: string local_synapse_id = 5;
+   */
+  localSynapseId: string;
+
+  /**
+   * An id or "@alias" on the other node.
+   *
+   * @generated from field: string remote_synapse_id = 6;
+   */
+  remoteSynapseId: string;
+
+  /**
+   * That node's DID.
+   *
+   * @generated from field: string remote_volt_identity = 7;
+   */
+  remoteVoltIdentity: string;
+
+  /**
+   * "host:port". Not needed with a relay.
+   *
+   * @generated from field: string remote_volt_address = 8;
+   */
+  remoteVoltAddress: string;
+
+  /**
+   * Where its address and authority are looked up, if they are not given.
+   *
+   * @generated from field: string remote_volt_http_address = 9;
+   */
+  remoteVoltHttpAddress: string;
+
+  /**
+   * In PEM.
+   *
+   * @generated from field: string remote_volt_ca = 10;
+   */
+  remoteVoltCa: string;
+
+  /**
+   * Refused, unless it is this node's DID.
+   *
+   * @generated from field: string remote_identity = 11;
+   */
+  remoteIdentity: string;
+
+  /**
+   * @generated from field: string relay_address = 12;
+   */
+  relayAddress: string;
+
+  /**
+   * @generated from field: string relay_ca = 13;
+   */
+  relayCa: string;
+
+  /**
+   * A closed relay's code.
+   *
+   * @generated from field: string relay_challenge = 14;
+   */
+  relayChallenge: string;
+
+  /**
+   * Where the relay's address and authority are looked up.
+   *
+   * @generated from field: string relay_http_address = 15;
+   */
+  relayHttpAddress: string;
+
+  /**
+   * The other node's volt.json, in place of fields 7 to 15.
+   *
+   * @generated from field: string volt_json = 1000;
+   */
+  voltJson: string;
+
+  /**
+   * The code of an invitation to it.
+   *
+   * @generated from field: string exchange_token = 1001;
+   */
+  exchangeToken: string;
+
+  /**
+   * Its challenge code.
+   *
+   * @generated from field: string challenge_code = 1002;
+   */
+  challengeCode: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.CreateSynapseConnectionRequest.
+ * Use `create(CreateSynapseConnectionRequestSchema)` to create a new message.
+ */
+export const CreateSynapseConnectionRequestSchema: GenMessage<CreateSynapseConnectionRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 43);
+
+/**
+ * The connection is tried in the background. Its resource's attributes tell how that goes.
+ *
+ * @generated from message tdx.volt_api.volt.v1.CreateSynapseConnectionResponse
+ */
+export type CreateSynapseConnectionResponse = Message<"tdx.volt_api.volt.v1.CreateSynapseConnectionResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Resource resource = 2;
+   */
+  resource?: Resource | undefined;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.CreateSynapseConnectionResponse.
+ * Use `create(CreateSynapseConnectionResponseSchema)` to create a new message.
+ */
+export const CreateSynapseConnectionResponseSchema: GenMessage<CreateSynapseConnectionResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 44);
+
+/**
+ * Names a connection's resource.
+ *
+ * @generated from message tdx.volt_api.volt.v1.DeleteSynapseConnectionRequest
+ */
+export type DeleteSynapseConnectionRequest = Message<"tdx.volt_api.volt.v1.DeleteSynapseConnectionRequest"> & {
+  /**
+   * @generated from field: string synapse_connection_id = 1;
+   */
+  synapseConnectionId: string;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.DeleteSynapseConnectionRequest.
+ * Use `create(DeleteSynapseConnectionRequestSchema)` to create a new message.
+ */
+export const DeleteSynapseConnectionRequestSchema: GenMessage<DeleteSynapseConnectionRequest> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 45);
+
+/**
+ * The outcome.
+ *
+ * @generated from message tdx.volt_api.volt.v1.DeleteSynapseConnectionResponse
+ */
+export type DeleteSynapseConnectionResponse = Message<"tdx.volt_api.volt.v1.DeleteSynapseConnectionResponse"> & {
+  /**
+   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
+   */
+  status?: Status | undefined;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.DeleteSynapseConnectionResponse.
+ * Use `create(DeleteSynapseConnectionResponseSchema)` to create a new message.
+ */
+export const DeleteSynapseConnectionResponseSchema: GenMessage<DeleteSynapseConnectionResponse> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_sync_api, 46);
 
 /**
  * Which step of SyncDocument a message belongs to.
@@ -384,6 +1729,94 @@ export enum SyncState {
  */
 export const SyncStateSchema: GenEnum<SyncState> = /*@__PURE__*/
   enumDesc(file_tdx_volt_api_volt_v1_sync_api, 0);
+
+/**
+ * What happened at one place.
+ *
+ * @generated from enum tdx.volt_api.volt.v1.SynapsePathUpdateType
+ */
+export enum SynapsePathUpdateType {
+  /**
+   * @generated from enum value: SYNAPSE_PATH_UPDATE_TYPE_UNKNOWN = 0;
+   */
+  UNKNOWN = 0,
+
+  /**
+   * It has begun to match.
+   *
+   * @generated from enum value: SYNAPSE_PATH_UPDATE_TYPE_ADD = 1;
+   */
+  ADD = 1,
+
+  /**
+   * @generated from enum value: SYNAPSE_PATH_UPDATE_TYPE_UPDATE = 2;
+   */
+  UPDATE = 2,
+
+  /**
+   * It is gone, or matches no longer.
+   *
+   * @generated from enum value: SYNAPSE_PATH_UPDATE_TYPE_DELETE = 3;
+   */
+  DELETE = 3,
+}
+
+/**
+ * Describes the enum tdx.volt_api.volt.v1.SynapsePathUpdateType.
+ */
+export const SynapsePathUpdateTypeSchema: GenEnum<SynapsePathUpdateType> = /*@__PURE__*/
+  enumDesc(file_tdx_volt_api_volt_v1_sync_api, 1);
+
+/**
+ * Metadata can reach a node before the content that it describes.
+ *
+ * @generated from enum tdx.volt_api.volt.v1.SynapseDocumentState
+ */
+export enum SynapseDocumentState {
+  /**
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_UNKNOWN = 0;
+   */
+  UNKNOWN = 0,
+
+  /**
+   * It has never had metadata, though it may have content.
+   *
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_ABSENT = 1;
+   */
+  ABSENT = 1,
+
+  /**
+   * Declared, and no content is known.
+   *
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_DRAFT = 2;
+   */
+  DRAFT = 2,
+
+  /**
+   * Another node has content, which is not here yet.
+   *
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_ANNOUNCED = 3;
+   */
+  ANNOUNCED = 3,
+
+  /**
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_READY = 4;
+   */
+  READY = 4,
+
+  /**
+   * Its metadata was deleted.
+   *
+   * @generated from enum value: SYNAPSE_DOCUMENT_STATE_DELETED = 5;
+   */
+  DELETED = 5,
+}
+
+/**
+ * Describes the enum tdx.volt_api.volt.v1.SynapseDocumentState.
+ */
+export const SynapseDocumentStateSchema: GenEnum<SynapseDocumentState> = /*@__PURE__*/
+  enumDesc(file_tdx_volt_api_volt_v1_sync_api, 2);
 
 /**
  * Shared Yjs documents. A synapse is a resource that holds any number of them.
@@ -428,6 +1861,170 @@ export const SyncAPI: GenService<{
     methodKind: "bidi_streaming";
     input: typeof SyncDocumentRequestSchema;
     output: typeof SyncDocumentResponseSchema;
+  },
+  /**
+   * A whole document, as an object with a member for each root.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.GetDocumentJSON
+   */
+  getDocumentJSON: {
+    methodKind: "unary";
+    input: typeof GetDocumentJSONRequestSchema;
+    output: typeof GetDocumentJSONResponseSchema;
+  },
+  /**
+   * Makes one place in a document equal to a value, by changing only what differs. It answers once that is on disk.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.WriteSynapsePath
+   */
+  writeSynapsePath: {
+    methodKind: "unary";
+    input: typeof WriteSynapsePathRequestSchema;
+    output: typeof WriteSynapsePathResponseSchema;
+  },
+  /**
+   * The client sends `start`. The node sends what the paths match now, as additions, and then each change.
+   * The call ends on `stop`. A half-close ends nothing.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.WatchSynapsePath
+   */
+  watchSynapsePath: {
+    methodKind: "bidi_streaming";
+    input: typeof WatchSynapsePathRequestSchema;
+    output: typeof WatchSynapsePathResponseSchema;
+  },
+  /**
+   * Declares a document's roots and their schemas, in place of what was declared before.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.SetSynapseDocumentMetadata
+   */
+  setSynapseDocumentMetadata: {
+    methodKind: "unary";
+    input: typeof SetSynapseDocumentMetadataRequestSchema;
+    output: typeof SetSynapseDocumentMetadataResponseSchema;
+  },
+  /**
+   * Takes that back. The document's content stays.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.DeleteSynapseDocumentMetadata
+   */
+  deleteSynapseDocumentMetadata: {
+    methodKind: "unary";
+    input: typeof DeleteSynapseDocumentMetadataRequestSchema;
+    output: typeof DeleteSynapseDocumentMetadataResponseSchema;
+  },
+  /**
+   * Tells whether this node has a declared document's content.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.GetSynapseDocumentState
+   */
+  getSynapseDocumentState: {
+    methodKind: "unary";
+    input: typeof GetSynapseDocumentStateRequestSchema;
+    output: typeof GetSynapseDocumentStateResponseSchema;
+  },
+  /**
+   * The client sends `start`. The node sends each document's state, and again when it or its hash has changed.
+   * The call ends on `stop`. A half-close ends nothing.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.WatchSynapseDocumentState
+   */
+  watchSynapseDocumentState: {
+    methodKind: "bidi_streaming";
+    input: typeof WatchSynapseDocumentStateRequestSchema;
+    output: typeof WatchSynapseDocumentStateResponseSchema;
+  },
+  /**
+   * Keeps a copy of the document as it is now.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.CreateSyncDocumentVersion
+   */
+  createSyncDocumentVersion: {
+    methodKind: "unary";
+    input: typeof CreateSyncDocumentVersionRequestSchema;
+    output: typeof CreateSyncDocumentVersionResponseSchema;
+  },
+  /**
+   * Lists those copies, newest first.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.ListSyncDocumentVersions
+   */
+  listSyncDocumentVersions: {
+    methodKind: "unary";
+    input: typeof ListSyncDocumentVersionsRequestSchema;
+    output: typeof ListSyncDocumentVersionsResponseSchema;
+  },
+  /**
+   * Gives one of them.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.GetSyncDocumentVersion
+   */
+  getSyncDocumentVersion: {
+    methodKind: "unary";
+    input: typeof GetSyncDocumentVersionRequestSchema;
+    output: typeof GetSyncDocumentVersionResponseSchema;
+  },
+  /**
+   * Brings a version's content back, as a new edit that every replica follows, and keeps a version of the result.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.RevertSyncDocumentVersion
+   */
+  revertSyncDocumentVersion: {
+    methodKind: "unary";
+    input: typeof RevertSyncDocumentVersionRequestSchema;
+    output: typeof RevertSyncDocumentVersionResponseSchema;
+  },
+  /**
+   * Tells whether the synapse holds a blob.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.HasSynapseBlob
+   */
+  hasSynapseBlob: {
+    methodKind: "unary";
+    input: typeof HasSynapseBlobRequestSchema;
+    output: typeof HasSynapseBlobResponseSchema;
+  },
+  /**
+   * The client sends `start`, and is told whether the blob `exists`. If not, it sends blocks, and gets `ack` once all
+   * of them are checked and on disk. The call ends after the half-close.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.PutSynapseBlob
+   */
+  putSynapseBlob: {
+    methodKind: "bidi_streaming";
+    input: typeof PutSynapseBlobRequestSchema;
+    output: typeof PutSynapseBlobResponseSchema;
+  },
+  /**
+   * Sends a blob in blocks.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.GetSynapseBlob
+   */
+  getSynapseBlob: {
+    methodKind: "server_streaming";
+    input: typeof GetSynapseBlobRequestSchema;
+    output: typeof GetSynapseBlobResponseSchema;
+  },
+  /**
+   * Makes this node keep a synapse in step with one on another node, which it joins under its own DID.
+   * Needs the privilege "volt:create-synapse-connection".
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.CreateSynapseConnection
+   */
+  createSynapseConnection: {
+    methodKind: "unary";
+    input: typeof CreateSynapseConnectionRequestSchema;
+    output: typeof CreateSynapseConnectionResponseSchema;
+  },
+  /**
+   * Ends that. Each side keeps what it has.
+   *
+   * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.DeleteSynapseConnection
+   */
+  deleteSynapseConnection: {
+    methodKind: "unary";
+    input: typeof DeleteSynapseConnectionRequestSchema;
+    output: typeof DeleteSynapseConnectionResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_tdx_volt_api_volt_v1_sync_api, 0);

@@ -1,5 +1,5 @@
 import * as Y from "yjs";
-import { invalid, type VoltError } from "../errors.js";
+import { invalid, type VoltError } from "../../errors.js";
 
 /**
  * Run-length coding lets a few bytes claim billions of items. Real updates have far fewer than this:
@@ -34,31 +34,30 @@ export function checkUpdate(update: Uint8Array): void {
   if (update[0] !== 0 || reader?.pos !== update.length) throw badUpdate();
 }
 
-/** Applies an update, and tells whether it brought anything that the document must keep. */
-export function applyUpdate(doc: Y.Doc, update: Uint8Array): boolean {
-  let changed = false;
-  const observe = ({ deleteSet, beforeState, afterState }: Y.Transaction): void => {
-    changed ||=
-      deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
-  };
-  doc.on("afterTransaction", observe);
-  try {
-    Y.applyUpdateV2(doc, update);
-  } finally {
-    doc.off("afterTransaction", observe);
-  }
-  // An update that came before one it depends on waits inside the document, and changes nothing yet.
-  return changed || doc.store.pendingStructs !== null || doc.store.pendingDs !== null;
+/** What waits inside a document for updates that it depends on. */
+export function waitingIn({ store }: Y.Doc): (Uint8Array | undefined)[] {
+  return [store.pendingStructs?.update, store.pendingDs ?? undefined];
 }
 
-/** A client's state vector, where no bytes at all stand for an empty document. */
+/** A peer's state vector, where no bytes at all stand for an empty document. */
 export function checkStateVector(bytes: Uint8Array): Uint8Array | undefined {
   if (bytes.length === 0) return undefined;
   const copy = Uint8Array.from(bytes);
   try {
     Y.decodeStateVector(copy);
   } catch {
-    throw invalid("sync_start.state_vector", "is not a Yjs state vector");
+    throw invalid("state_vector", "is not a Yjs state vector");
   }
   return copy;
+}
+
+/**
+ * The update that takes `doc` back to an earlier state of itself. The document has forgotten what was deleted since,
+ * so `old`, which must collect no garbage, catches up and then undoes that. Unlike JSON, that keeps formatting, XML and bytes.
+ */
+export function updateBackTo(doc: Y.Doc, old: Y.Doc): Uint8Array {
+  const undoing = new Y.UndoManager(old, { ignoreRemoteMapChanges: true, trackedOrigins: new Set([doc]) });
+  Y.applyUpdateV2(old, Y.encodeStateAsUpdateV2(doc, Y.encodeStateVector(old)), doc);
+  undoing.undo();
+  return Y.encodeStateAsUpdateV2(old, Y.encodeStateVector(doc));
 }

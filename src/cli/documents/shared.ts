@@ -1,0 +1,29 @@
+// How the commands on documents name a synapse, a document and a place in it.
+import type { Command } from "commander";
+import type { VoltClient } from "../../client/client.js";
+import { Code, hasCode, quote, VoltError } from "../../errors.js";
+import { withClient } from "../session.js";
+
+export const pathHelp = "a JSONPath, such as '$.rooms.hall.lamps[0]'; the leading '$.' can be left out";
+
+export function documentCommand(doc: Command, name: string): Command {
+  return doc.command(name).argument("<synapse>").argument("<document>", "any name; a Yjs client knows it as the guid");
+}
+
+/** Runs a command's work on the synapse at a path. */
+export function withSynapse(
+  command: Command,
+  path: string,
+  work: (client: VoltClient, synapseId: string, json: boolean) => Promise<void>,
+): Promise<void> {
+  return withClient(command, async (client, json) => {
+    await work(client, await client.resources.idOf(path), json).catch((error: unknown) => {
+      if (!hasCode(error, Code.FailedPrecondition) || !error.message.includes("is not a synapse;")) throw error;
+      throw new VoltError(error.code, `${quote(path)} is not a synapse; \`voltmesh doc create\` makes one`);
+    });
+  });
+}
+
+export function jsonPathOf(text: string): string {
+  return text.startsWith("$") ? text : /^[.[]/.test(text) ? `$${text}` : `$.${text}`;
+}

@@ -1,0 +1,182 @@
+import type { Awareness } from "y-protocols/awareness";
+import * as awarenessProtocol from "y-protocols/awareness";
+import * as Y from "yjs";
+import { Code, invalid, VoltError } from "../errors.js";
+import {
+  type SyncAPI,
+  type SyncDocumentRequestSchema,
+  type SyncDocumentResponse,
+  type SyncDocumentResponseSchema,
+  SyncState,
+} from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { ChunkJoiner, chunksOf } from "../rpc/chunks.js";
+import type { CallOptions, ServiceClient, Stream } from "./service.js";
+
+export interface SyncOptions extends CallOptions {
+  /** Follow the document, and send no edits. */
+  readonly readOnly?: boolean;
+  /** Do that, rather than fail, without the right to write. */
+  readonly readOnlyFallback?: boolean;
+  /** Shares its local state, and fills it with the other editors'. */
+  readonly awareness?: Awareness | undefined;
+}
+
+/** A Yjs document that is being kept in step with a node. */
+export interface DocumentSync {
+  /** Stops syncing, and resolves when every edit so far is on the node's disk. */
+  close(): Promise<void>;
+  /** Settles when syncing stops: after `close`, or with the error that broke it. Sync again to catch up. */
+  readonly closed: Promise<void>;
+}
+
+type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
+type AwarenessChanges = Record<"added" | "updated" | "removed", number[]>;
+
+/** Another copy's document would take every update, and then read as empty. */
+export function requireOurYjs(doc: Y.Doc): void {
+  if (!(doc instanceof Y.Doc))
+    throw invalid("doc", "comes from another copy of yjs than voltmesh's; install so that both share one");
+}
+
+/** One SyncDocument call. */
+export class DocumentCall {
+  /** Resolves when each side has all that the other had, and the node has it on disk. */
+  readonly synced: Promise<void>;
+  readonly closed: Promise<void>;
+  readOnly: boolean;
+  /** Where an edit broke a schema, once the call has failed for that. */
+  refusedPath = "";
+  /** Whether the node tells when updates are on disk. One of the first release does not. */
+  getsReceipts = false;
+  #stream: SyncStream | undefined;
+  readonly #joiners = { update: new ChunkJoiner(), awareness: new ChunkJoiner() };
+  /** For each update that is not on disk yet, the `mark` from when it was sent. */
+  #marks: number[] = [];
+  #savedCount = 0;
+  /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
+  #heldFrom: Uint8Array | undefined;
+
+  constructor(
+    api: ServiceClient<typeof SyncAPI>,
+    synapseId: string,
+    private readonly doc: Y.Doc,
+    private readonly options: SyncOptions,
+    /** `mark` names the edits so far, and `onSaved` hears it once they are on disk. */
+    private readonly receipts = { mark: (): number => 0, onSaved(_mark: number): void {} },
+    /** What the node's edits carry as their transaction's origin. */
+    private readonly origin: object = {},
+  ) {
+    this.readOnly = options.readOnly ?? false;
+    this.synced = this.#shakeHands(api, synapseId);
+    this.closed = this.synced.then(() => this.#follow()).finally(() => this.#stop());
+    this.closed.catch(() => {});
+  }
+
+  /** The call ends once all that was edited so far is on disk. */
+  end(): void {
+    this.doc.off("updateV2", this.#onUpdate);
+    this.#sendHeld();
+    this.#stream?.end();
+  }
+
+  async #shakeHands(api: ServiceClient<typeof SyncAPI>, databaseId: string): Promise<void> {
+    const { doc, readOnly } = this;
+    const { signal, readOnlyFallback, awareness } = this.options;
+    this.#stream = await api.syncDocument({ signal });
+    const start = { databaseId, documentId: doc.guid, stateVector: Y.encodeStateVector(doc) };
+    this.#stream.post({
+      payload: { case: "syncStart", value: { ...start, readOnly, readOnlyFallback, acknowledge: true } },
+    });
+    let response = await this.#next();
+    while (!response.update?.complete) response = await this.#next();
+    this.readOnly ||= response.isReadOnly;
+    this.#sendEdits(
+      SyncState.DONE,
+      Y.encodeStateAsUpdateV2(this.readOnly ? new Y.Doc() : doc, Uint8Array.from(response.stateVector)),
+    );
+    if (!this.readOnly) doc.on("updateV2", this.#onUpdate);
+    while (response.syncState !== SyncState.DONE) response = await this.#next();
+    this.getsReceipts = response.saved > 0n;
+    if (!this.getsReceipts) this.#count(1);
+    if (!awareness) return;
+    awareness.on("update", this.#onAwareness);
+    // The others have marked the state's last clock as gone, so it needs a new one.
+    awareness.setLocalState(awareness.getLocalState());
+  }
+
+  async #follow(): Promise<void> {
+    while (await this.#read());
+    this.#count(this.#savedCount + this.#marks.length);
+  }
+
+  async #next(): Promise<SyncDocumentResponse> {
+    const response = await this.#read();
+    if (!response) throw new VoltError(Code.Aborted, "the node ended the call before the document was in step");
+    return response;
+  }
+
+  async #read(): Promise<SyncDocumentResponse | undefined> {
+    const response = await this.#stream?.read();
+    if (!response) return undefined;
+    const { update: piece, syncState, saved, refusedPath } = response;
+    const { awareness } = this.options;
+    const isAwareness = syncState === SyncState.AWARENESS;
+    const update = piece && this.#joiners[isAwareness ? "awareness" : "update"].add(piece);
+    if (update && !isAwareness) Y.applyUpdateV2(this.doc, update, this.origin);
+    else if (update && awareness) awarenessProtocol.applyAwarenessUpdate(awareness, update, this.origin);
+    this.refusedPath ||= refusedPath;
+    this.#count(Number(saved));
+    return response;
+  }
+
+  #count(saved: number): void {
+    const mark = this.#marks.splice(0, saved - this.#savedCount).at(-1);
+    this.#savedCount = Math.max(saved, this.#savedCount);
+    if (mark !== undefined && !this.readOnly) this.receipts.onSaved(mark);
+  }
+
+  readonly #onUpdate = (update: Uint8Array, origin: unknown, _doc: Y.Doc, { beforeState }: Y.Transaction): void => {
+    if (origin === this.origin || this.#heldFrom) return;
+    if (this.#stream?.congested) {
+      this.#heldFrom = Y.encodeStateVector(beforeState);
+      this.#stream.ready().then(
+        () => this.#sendHeld(),
+        () => {},
+      );
+    } else this.#sendEdits(SyncState.UPDATE, update);
+  };
+
+  #sendHeld(): void {
+    const from = this.#heldFrom;
+    this.#heldFrom = undefined;
+    if (from) this.#sendEdits(SyncState.UPDATE, Y.encodeStateAsUpdateV2(this.doc, from));
+  }
+
+  #sendEdits(syncState: SyncState, update: Uint8Array): void {
+    this.#marks.push(this.receipts.mark());
+    this.#post(syncState, update);
+  }
+
+  readonly #onAwareness = ({ added, updated, removed }: AwarenessChanges): void => {
+    const awareness = this.options.awareness as Awareness;
+    // Only its own. It would otherwise tell everyone that those it cannot hear have gone.
+    if ([...added, ...updated, ...removed].includes(awareness.clientID))
+      this.#post(SyncState.AWARENESS, awarenessProtocol.encodeAwarenessUpdate(awareness, [awareness.clientID]));
+  };
+
+  #post(syncState: SyncState, update: Uint8Array): void {
+    for (const value of chunksOf(update)) this.#stream?.post({ payload: { case: "update", value }, syncState });
+  }
+
+  #stop(): void {
+    const { awareness } = this.options;
+    this.doc.off("updateV2", this.#onUpdate);
+    this.#stream?.cancel();
+    if (!awareness) return;
+    awareness.off("update", this.#onAwareness);
+    const others = [...awareness.getStates().keys()].filter((id) => id !== awareness.clientID);
+    awarenessProtocol.removeAwarenessStates(awareness, others, this.origin);
+    // Or their states, which have the same clocks next time, would be taken for old news.
+    for (const id of others) awareness.meta.delete(id);
+  }
+}

@@ -1,0 +1,246 @@
+import type * as Y from "yjs";
+import { Code, VoltError } from "../errors.js";
+import type { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
+import { onAbort } from "../rpc/abort.js";
+import { Backoff } from "../rpc/backoff.js";
+import { DocumentCall, requireOurYjs, type SyncOptions } from "./document-call.js";
+import { cancelledBy, type ServiceClient } from "./service.js";
+
+/**
+ * "offline" tries again by itself. "refused" means that the node will not take an edit; it tries again after the next
+ * edit, and twice a minute. "closed" is for good.
+ */
+export type ProviderStatus = "connecting" | "synced" | "offline" | "refused" | "closed";
+
+export interface ProviderOptions extends SyncOptions {
+  /** Whether each subdocument gets a provider once it is loaded. Default: true. */
+  readonly subdocuments?: boolean;
+  readonly onStatus?: ((status: ProviderStatus, error: VoltError | undefined) => void) | undefined;
+}
+
+interface Apis {
+  readonly sync: ServiceClient<typeof SyncAPI>;
+  readonly documents: ServiceClient<typeof DocumentAPI>;
+  /** Aborted when the client closes. */
+  readonly closing: AbortSignal;
+}
+
+type SubdocumentChanges = Record<"loaded" | "removed", Set<Y.Doc>>;
+
+/** Each refusal makes the node load the document anew. */
+const refusedRetryMs = 30_000;
+/** Trying again cannot help with these. */
+const finalCodes = [
+  Code.PermissionDenied,
+  Code.Unauthenticated,
+  Code.NotFound,
+  Code.FailedPrecondition,
+  Code.Unimplemented,
+];
+
+/** Keeps a Yjs document in step with a node, through any break. Edits wait in the document meanwhile. */
+export class DocumentProvider {
+  status: ProviderStatus = "connecting";
+  /** Why it is offline, refused or closed. */
+  error: VoltError | undefined;
+  /** While it is refused for a schema, the place that breaks it. */
+  refusedPath = "";
+  /** The node discards its edits. It is known once it has synced. */
+  readOnly: boolean;
+  readonly #stop = new AbortController();
+  readonly #children = new Map<Y.Doc, DocumentProvider>();
+  readonly #waiters = new Set<() => void>();
+  readonly #running: Promise<void>;
+  #call: DocumentCall | undefined;
+  /** What the document holds at the start counts as one edit. */
+  #edits = 1;
+  #savedEdits = 0;
+  #refusedEdits = 0;
+  #isClosing = false;
+  #wake = (): void => {};
+
+  constructor(
+    private readonly apis: Apis,
+    private readonly synapseId: string,
+    readonly doc: Y.Doc,
+    private readonly options: ProviderOptions,
+  ) {
+    requireOurYjs(doc);
+    this.readOnly = options.readOnly ?? false;
+    doc.on("updateV2", this.#onUpdate);
+    doc.on("subdocs", this.#onSubdocuments);
+    doc.on("destroy", this.#destroy);
+    for (const signal of [apis.closing, options.signal]) {
+      if (signal)
+        onAbort(
+          this.#stop.signal,
+          onAbort(signal, () => this.#stop.abort(cancelledBy(signal))),
+        );
+    }
+    this.#onSubdocuments({ loaded: new Set([...doc.subdocs].filter((each) => each.shouldLoad)), removed: new Set() });
+    this.#running = this.#run();
+  }
+
+  /** Whether there are edits, in subdocuments too, that are not known to be on the node's disk. */
+  get hasUnsaved(): boolean {
+    const isOwn = !this.readOnly && this.#savedEdits < this.#edits;
+    return isOwn || [...this.#children.values()].some((child) => child.hasUnsaved);
+  }
+
+  /** Resolves when it is in step with the node. It waits through breaks, and rejects if it is refused or closed. */
+  synced(): Promise<void> {
+    return this.#until(() => this.status === "synced");
+  }
+
+  /** Resolves when every edit so far is on the node's disk. It waits and rejects as `synced` does. */
+  async saved(): Promise<void> {
+    const edits = this.#edits;
+    const own = this.#until(() => {
+      if (this.#savedEdits >= edits) return true;
+      if (this.status !== "synced") return false;
+      if (this.readOnly && edits > 1)
+        throw new VoltError(Code.PermissionDenied, "the document is read-only, so its edits are not saved");
+      // A clean end says the same as a receipt.
+      if (!this.readOnly && !this.#call?.getsReceipts) this.#call?.end();
+      return this.readOnly;
+    });
+    await Promise.all([own, ...[...this.#children.values()].map((child) => child.saved())]);
+  }
+
+  /** Gives up the edits that a schema refuses, by setting each place that breaks it to the node's value. Others are saved. */
+  async discardRefused(): Promise<void> {
+    const { takeOver } = await import("./take-over.js");
+    for (;;) {
+      try {
+        return await this.saved();
+      } catch (error) {
+        if (this.status !== "refused" || !this.refusedPath) throw error;
+      }
+      const address = { synapseId: this.synapseId, documentId: this.doc.guid };
+      if (!(await takeOver(this.apis.documents, address, this.doc, this.refusedPath))) throw this.error;
+    }
+  }
+
+  /** Stops. If the node is there, it first waits until all edits are on its disk; `hasUnsaved` tells whether they are. */
+  async close(): Promise<void> {
+    const children = [...this.#children.values()].map((child) => child.close());
+    await this.#until(() => this.status !== "connecting").catch(() => {});
+    const call = this.status === "synced" ? this.#call : undefined;
+    this.#isClosing = true;
+    call?.end();
+    await call?.closed.catch(() => {});
+    this.#destroy();
+    await Promise.all([this.#running, ...children]);
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#stop;
+    const backoff = new Backoff({ minRedialMs: 200, maxRedialMs: 5000 });
+    while (!signal.aborted) {
+      const startMs = performance.now();
+      const error = await this.#sync().catch((thrown: unknown) =>
+        thrown instanceof VoltError ? thrown : new VoltError(Code.Internal, String(thrown), { cause: thrown }),
+      );
+      const waitMs = backoff.nextMs(this.status === "synced" ? performance.now() - startMs : 0);
+      if (error && (finalCodes.includes(error.code) || error.cause)) this.#stop.abort(error);
+      if (signal.aborted || this.#isClosing) break;
+      // What was edited since may have put it right.
+      const isRefused = isRefusal(error) && this.#refusedEdits === this.#edits;
+      this.refusedPath = isRefused ? (this.#call?.refusedPath ?? "") : "";
+      this.#become(isRefused ? "refused" : error && !isRefusal(error) ? "offline" : "connecting", error);
+      await this.#sleep(this.status === "refused" ? refusedRetryMs : error ? waitMs : 0);
+    }
+    this.#destroy();
+    if (!this.#isClosing) for (const child of this.#children.values()) child.#stop.abort(signal.reason);
+    this.doc.off("updateV2", this.#onUpdate);
+    this.doc.off("subdocs", this.#onSubdocuments);
+    this.doc.off("destroy", this.#destroy);
+    this.#become("closed", signal.reason);
+  }
+
+  async #sync(): Promise<undefined> {
+    const mark = (): number => this.#edits;
+    const onSaved = (edits: number): void => {
+      this.#savedEdits = edits;
+      this.#review();
+    };
+    const options = { ...this.options, signal: this.#stop.signal };
+    const call = new DocumentCall(this.apis.sync, this.synapseId, this.doc, options, { mark, onSaved }, this);
+    [this.#call, this.#refusedEdits] = [call, this.#edits];
+    await call.synced;
+    this.readOnly = call.readOnly;
+    this.#become("synced", undefined);
+    await call.closed;
+    return undefined;
+  }
+
+  #sleep(ms: number): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => this.#wake(), ms);
+      const stopListening = onAbort(this.#stop.signal, () => queueMicrotask(() => this.#wake()));
+      this.#wake = () => {
+        clearTimeout(timer);
+        stopListening();
+        resolve();
+      };
+    });
+  }
+
+  #become(status: ProviderStatus, error: VoltError | undefined): void {
+    const [was, isNews] = [this.status, status !== this.status || error?.message !== this.error?.message];
+    [this.status, this.error] = [status, error];
+    if (status !== "refused") this.refusedPath = "";
+    // Yjs's own whenSynced and whenLoaded follow this.
+    if ((was === "synced") !== (status === "synced")) this.doc.emit("sync", [status === "synced", this.doc]);
+    if (isNews) this.options.onStatus?.(status, error);
+    this.#review();
+  }
+
+  #until(isDone: () => boolean): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const check = (): void => {
+        try {
+          if (isDone()) resolve();
+          else if (this.status === "closed" || this.status === "refused") reject(this.error);
+          else return void this.#waiters.add(check);
+        } catch (error) {
+          reject(error);
+        }
+        this.#waiters.delete(check);
+      };
+      check();
+    });
+  }
+
+  #review(): void {
+    for (const check of this.#waiters) check();
+  }
+
+  readonly #onUpdate = (_update: Uint8Array, origin: unknown): void => {
+    if (origin === this) return;
+    this.#edits++;
+    if (this.status !== "refused") return;
+    this.#become("connecting", undefined);
+    this.#wake();
+  };
+
+  readonly #onSubdocuments = ({ loaded, removed }: SubdocumentChanges): void => {
+    if (this.options.subdocuments === false) return;
+    for (const doc of removed) {
+      void this.#children.get(doc)?.close();
+      this.#children.delete(doc);
+    }
+    const { readOnly = false, readOnlyFallback = false } = this.options;
+    for (const doc of loaded) {
+      if (this.#children.has(doc) || removed.has(doc)) continue;
+      this.#children.set(doc, new DocumentProvider(this.apis, this.synapseId, doc, { readOnly, readOnlyFallback }));
+    }
+  };
+
+  readonly #destroy = (): void => this.#stop.abort(new VoltError(Code.Cancelled, "the provider was closed"));
+}
+
+function isRefusal(error: VoltError | undefined): boolean {
+  return error?.code === Code.InvalidArgument || (error?.message.includes("maxDocumentUpdateBytes") ?? false);
+}

@@ -1,0 +1,30 @@
+import type * as Y from "yjs";
+import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
+import { JsonPaths } from "../json/paths.js";
+import { type Json, pathOf } from "../json/values.js";
+import { defaultLimits } from "../limits.js";
+import { planWrite } from "../shared-types/writing.js";
+import type { ServiceClient } from "./service.js";
+
+/** Edits a document so that at one place it has the node's value, or where that changes nothing, further up. Tells whether it did. */
+export async function takeOver(
+  api: ServiceClient<typeof DocumentAPI>,
+  address: { readonly synapseId: string; readonly documentId: string },
+  doc: Y.Doc,
+  path: string,
+): Promise<boolean> {
+  const place = new JsonPaths(defaultLimits).locate(path);
+  // A new element moves those behind it, so only the whole array can be compared.
+  const firstIndex = place.findIndex((key) => typeof key === "number");
+  for (let length = firstIndex < 0 ? place.length : firstIndex; length > 0; length--) {
+    const location = place.slice(0, length);
+    const [match] = (await api.readPath({ ...address, path: pathOf(location) })).matches;
+    const writes = planWrite(doc, new Map(), location, match && (JSON.parse(match.json) as Json), defaultLimits);
+    const changed = doc.transact((transaction) => {
+      for (const write of writes) write.make();
+      return transaction.changed.size > 0;
+    });
+    if (changed) return true;
+  }
+  return false;
+}

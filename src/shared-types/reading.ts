@@ -1,0 +1,102 @@
+// Yjs's shared types as JSON. A root that arrived in an update has no class, so this goes by what a type holds.
+import * as Y from "yjs";
+import { type Json, type JsonObject, setMember, tooDeep } from "../json/values.js";
+import type { Limits } from "../limits.js";
+import { rootNotes } from "./root-notes.js";
+
+// biome-ignore lint/suspicious/noExplicitAny: Yjs gives its types no common event.
+export type SharedType = Y.AbstractType<any>;
+export type TypeKind = "map" | "array" | "text";
+
+/** The kinds that the metadata gives to roots. */
+export type DeclaredRoots = ReadonlyMap<string, TypeKind>;
+
+/** Undefined for XML, which is shown as its text and replaced whole. */
+export function kindOf(value: unknown): TypeKind | undefined {
+  if (value instanceof Y.Map) return "map";
+  if (value instanceof Y.Array) return "array";
+  return value instanceof Y.Text && !(value instanceof Y.XmlText) ? "text" : undefined;
+}
+
+/** What a map has under a name. It is told apart from a member that is undefined. */
+export function memberItem(type: SharedType | undefined, name: string): Y.Item | undefined {
+  const item = type?._map.get(name);
+  return item && !item.deleted ? item : undefined;
+}
+
+export function valueIn(item: Y.Item | undefined): unknown {
+  return item?.content.getContent().at(-1);
+}
+
+export function* liveItems(type: SharedType): Iterable<Y.Item> {
+  for (let item = type._start; item; item = item.right) if (!item.deleted && item.countable) yield item;
+}
+
+export function hasContent(type: SharedType | undefined): boolean {
+  if (!type) return false;
+  if (type._length > 0) return true;
+  for (const item of type._map.values()) if (!item.deleted) return true;
+  return false;
+}
+
+/** How a root is shown. Undefined if it is left out. */
+export function rootKind(doc: Y.Doc, name: string, declared: DeclaredRoots): TypeKind | undefined {
+  if (name === rootNotes) return undefined;
+  const [type, note] = [doc.share.get(name), valueIn(memberItem(doc.share.get(rootNotes), name))];
+  if (declared.has(name)) return declared.get(name);
+  if (type && type._length > 0) {
+    const [first] = liveItems(type);
+    return first?.content instanceof Y.ContentString || first?.content instanceof Y.ContentEmbed ? "text" : "array";
+  }
+  if (note === "map" || note === "array" || note === "text") return hasContent(type) ? "map" : note;
+  return type?._map.size && (note === undefined || hasContent(type)) ? "map" : undefined;
+}
+
+export function rootNames(doc: Y.Doc, declared: DeclaredRoots): Set<string> {
+  return new Set([...declared.keys(), ...doc.share.keys(), ...(doc.share.get(rootNotes)?._map.keys() ?? [])]);
+}
+
+export function rootJson(doc: Y.Doc, name: string, declared: DeclaredRoots, limits: Limits): Json | undefined {
+  const kind = rootKind(doc, name, declared);
+  return kind && typeJson(doc.share.get(name) ?? new Y.AbstractType(), kind, 1, limits);
+}
+
+export function documentJson(doc: Y.Doc, declared: DeclaredRoots, limits: Limits): JsonObject {
+  const json: JsonObject = {};
+  for (const name of rootNames(doc, declared)) {
+    const value = rootJson(doc, name, declared, limits);
+    if (value !== undefined) setMember(json, name, value);
+  }
+  return json;
+}
+
+/** A copy of anything that a shared type can hold, which lies `depth` deep. */
+export function jsonOf(value: unknown, depth: number, limits: Limits): Json {
+  if (depth > limits.maxDocumentDepth) throw tooDeep(limits);
+  if (typeof value === "string" || typeof value === "boolean") return value;
+  if (typeof value === "number" || typeof value === "bigint")
+    return Number.isFinite(Number(value)) ? Number(value) : null;
+  if (typeof value !== "object" || value === null) return null;
+  if (value instanceof Y.AbstractType) {
+    const kind = kindOf(value);
+    return kind ? typeJson(value, kind, depth, limits) : String(value);
+  }
+  if (Array.isArray(value)) return value.map((item) => jsonOf(item, depth + 1, limits));
+  if (value instanceof Uint8Array) return Buffer.from(value).toString("base64");
+  if (value instanceof Y.Doc) return { guid: value.guid };
+  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, jsonOf(item, depth + 1, limits)]));
+}
+
+export function typeJson(type: SharedType, kind: TypeKind, depth: number, limits: Limits): Json {
+  if (kind === "map") {
+    const json: JsonObject = {};
+    for (const [name, item] of type._map) {
+      if (!item.deleted) setMember(json, name, jsonOf(valueIn(item), depth + 1, limits));
+    }
+    return json;
+  }
+  const items = [...liveItems(type)];
+  if (kind === "text")
+    return items.map(({ content }) => (content instanceof Y.ContentString ? content.str : "")).join("");
+  return items.flatMap(({ content }) => content.getContent().map((item) => jsonOf(item, depth + 1, limits)));
+}

@@ -1,0 +1,150 @@
+// Writes a JSON value at a place in a Yjs document.
+import * as Y from "yjs";
+import { Code, invalid, quote, VoltError } from "../errors.js";
+import { childOf, isObject, type Json, type Key, type Location, pathOf, setMember } from "../json/values.js";
+import type { Limits } from "../limits.js";
+import { assign, assignChild, childIn, kindOfJson } from "./assigning.js";
+import {
+  type DeclaredRoots,
+  hasContent,
+  jsonOf,
+  kindOf,
+  rootJson,
+  rootKind,
+  rootNames,
+  type SharedType,
+  type TypeKind,
+} from "./reading.js";
+import { rootNotes } from "./root-notes.js";
+
+/** A write that has been checked, and not made yet. */
+export interface Write {
+  /** The place that gets a new value: the one asked for, or the first on the way that is no shared map or array. */
+  readonly location: Location;
+  readonly value: Json | undefined;
+  /** Call it in a transaction. */
+  make(): void;
+}
+
+const classes = { map: Y.Map, array: Y.Array, text: Y.Text };
+const nouns = { map: "an object", array: "an array", text: "a text" };
+
+/** With `value` undefined it is a deletion. Whatever is refused, is refused here. */
+export function planWrite(
+  doc: Y.Doc,
+  declared: DeclaredRoots,
+  location: Location,
+  value: Json | undefined,
+  limits: Limits,
+): Write[] {
+  const [name] = location;
+  if (name === undefined) {
+    if (value !== undefined && !isObject(value)) throw invalid("a whole document", "must be an object of roots");
+    const present = [...rootNames(doc, declared)].filter((each) => rootKind(doc, each, declared));
+    const names = new Set([...present, ...Object.keys(value ?? {})]);
+    return [...names].map((each) => planRoot(doc, declared, each, childOf(value, each), limits));
+  }
+  if (typeof name === "number") throw invalid("path", "must begin with the name of a root, as in $.list[0]");
+  const kind = rootKind(doc, name, declared);
+  if (location.length === 1 || !kind || kind === "text") {
+    const current = location.length === 1 ? undefined : rootJson(doc, name, declared, limits);
+    return [planRoot(doc, declared, name, withValue(current, location, 1, value), limits)];
+  }
+
+  let parent = rootOf(doc, name, kind);
+  const reached: Key[] = [name];
+  for (;;) {
+    const key = keyInto(parent instanceof Y.Array ? parent.length : undefined, location, reached.length);
+    const child = childIn(parent, key);
+    const isLast = reached.push(key) === location.length;
+    if (!isLast && (child?.value instanceof Y.Map || child?.value instanceof Y.Array)) {
+      parent = child.value;
+      continue;
+    }
+    const current = isLast || !child ? undefined : jsonOf(child.value, reached.length, limits);
+    const next = withValue(current, location, reached.length, value);
+    const make = (): void => {
+      assignChild(parent, key, next, limits);
+      noteRoot(doc, declared, name, kind);
+    };
+    return [{ location: reached, value: next, make }];
+  }
+}
+
+function planRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, value: Json | undefined, limits: Limits): Write {
+  if (name === rootNotes) throw invalid("path", `must not name ${quote(rootNotes)}, which the node keeps`);
+  const [present, wanted] = [rootKind(doc, name, declared), kindOfJson(value)];
+  if (value !== undefined && !wanted)
+    throw invalid(
+      pathOf([name]),
+      `is a root, which must be an object, an array or a text; use ${pathOf(["data", name])}`,
+    );
+  const kind = wanted ?? present;
+  if (kind) requireKind(name, present, kind);
+  if (kind) requireKind(name, kindOf(doc.share.get(name)), kind);
+  const content = value ?? (kind && { map: {}, array: [], text: "" }[kind]);
+  const make = (): void => {
+    if (!kind) return;
+    assign(rootOf(doc, name, kind), content as Json, limits);
+    noteRoot(doc, declared, name, wanted);
+  };
+  return { location: [name], value: declared.has(name) ? content : value, make };
+}
+
+function rootOf(doc: Y.Doc, name: string, kind: TypeKind): SharedType {
+  requireKind(name, kindOf(doc.share.get(name)), kind);
+  return doc.get(name, classes[kind]);
+}
+
+function requireKind(name: string, kind: TypeKind | undefined, other: TypeKind): void {
+  if (!kind || kind === other) return;
+  const rule = "a root keeps its kind, so use another name";
+  throw new VoltError(Code.FailedPrecondition, `${pathOf([name])} is ${nouns[kind]}, not ${nouns[other]}; ${rule}`);
+}
+
+/** Sees to it that a root with no content is shown as this kind, or not at all. */
+export function noteRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, kind: TypeKind | undefined): void {
+  if (declared.has(name) || rootKind(doc, name, declared) === kind || hasContent(doc.share.get(name))) return;
+  doc.getMap(rootNotes).set(name, kind ?? "none");
+}
+
+/** The key at one step of a location, for an array of this length or else for an object. */
+function keyInto(length: number | undefined, location: Location, step: number): Key {
+  const [key, where] = [location[step] as Key, pathOf(location.slice(0, step))];
+  if ((length === undefined) !== (typeof key === "string")) {
+    const problem = length === undefined ? "an object, which has no indexes" : "an array, which has no names";
+    throw new VoltError(Code.FailedPrecondition, `${where} is ${problem}`);
+  }
+  if (typeof key === "string" || length === undefined) return key;
+  if (key >= -length && key <= length) return key < 0 ? length + key : key;
+  throw new VoltError(
+    Code.OutOfRange,
+    `${where} has no index ${key}: its length is ${length}, and [${length}] appends`,
+  );
+}
+
+/** A copy of `current`, which lies at the first `step` keys, with the value at the rest of them. */
+function withValue(
+  current: Json | undefined,
+  location: Location,
+  step: number,
+  value: Json | undefined,
+): Json | undefined {
+  if (step === location.length) return value;
+  if (value === undefined && current === undefined) return undefined;
+  const container = current ?? (typeof location[step] === "string" ? {} : []);
+  if (typeof container !== "object") {
+    const where = pathOf(location.slice(0, step));
+    throw new VoltError(
+      Code.FailedPrecondition,
+      `${where} is a ${typeof container}, so nothing can be written inside it`,
+    );
+  }
+  const key = keyInto(Array.isArray(container) ? container.length : undefined, location, step);
+  const inner = withValue(childOf(container, key), location, step + 1, value);
+  if (Array.isArray(container)) return container.toSpliced(key as number, 1, ...(inner === undefined ? [] : [inner]));
+  const copy = { ...container };
+  if (inner === undefined) delete copy[key];
+  else setMember(copy, key as string, inner);
+  return copy;
+}

@@ -6,14 +6,16 @@ import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
 import { collect, keyOf, lastPart, scanInBatches, sortable, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { catalog, type DocumentRecord, updates } from "./records.js";
+import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
 
 export const noCompactionAttribute = "volt:sync-database-no-snapshot";
 
 /** What loading a record costs besides its bytes, in bytes of snapshot that take as long. */
 const recordCostBytes = 256;
 const minCompactionBytes = 256 * 1024;
-const tables: Table<unknown>[] = [catalog, updates];
+/** A larger update is written in pieces, a commit each, since every other writer waits for a commit. */
+const pieceBytes = 1024 * 1024;
+const tables: Table<unknown>[] = [catalog, updates, pieces];
 
 export async function deleteDocuments(tx: Transaction, synapseId: string): Promise<void> {
   for (const table of tables) {
@@ -36,6 +38,10 @@ export class DocumentLog {
   #next = 0;
   #snapshotBytes = 0;
   #tailBytes = 0;
+  /** The keys of its pieces. */
+  #pieces: string[] = [];
+  /** Those of an update that a crash or a full disk kept from being finished. */
+  #strays: string[] = [];
   readonly #key: string;
 
   constructor(
@@ -68,28 +74,34 @@ export class DocumentLog {
     const sequenceAt = (index: number): number => Number(lastPart(records.at(index)?.[0] ?? "-1"));
     [this.#first, this.#next] = [Math.max(0, sequenceAt(0)), sequenceAt(-1) + 1];
     this.#snapshotBytes = this.#tailBytes = 0;
-    const all = records.map(([, update]) => update);
+    const parts = await collect(this.parts.store.scan(pieces, { prefix: keyOf(this.#key, "") }));
+    const isStray = (key: string): boolean => key > this.#keyAt(this.#next);
+    const keys = parts.map(([key]) => key);
+    [this.#pieces, this.#strays] = [keys.filter((key) => !isStray(key)), keys.filter(isStray)];
+    const joined = (key: string): Uint8Array =>
+      Buffer.concat(parts.filter(([each]) => each.startsWith(key)).map(([, piece]) => piece));
+    const all = records.map(([key, update]) => (update.length > 0 ? update : joined(key)));
     this.#count(all);
     return all;
   }
 
   async append(added: readonly Uint8Array[]): Promise<void> {
-    await this.write((tx) => {
-      for (const [index, update] of added.entries()) tx.put(updates, this.#keyAt(this.#next + index), update);
+    await this.#put(added, (tx) => {
       const { metadata, hasContent, hash } = tx.get(catalog, this.#key) ?? {};
       if (hash || !hasContent) tx.put(catalog, this.#key, { metadata, hasContent: true });
     });
-    this.#next += added.length;
     this.#count(added);
   }
 
   /** `snapshot` must hold all that the log does. */
   async compact(snapshot: Uint8Array): Promise<void> {
-    await this.write((tx) => {
+    const old = this.#pieces;
+    await this.#put([snapshot], (tx) => {
       for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#keyAt(sequence));
-      tx.put(updates, this.#keyAt(this.#next), snapshot);
+      for (const key of old) tx.delete(pieces, key);
     });
-    [this.#first, this.#snapshotBytes, this.#tailBytes] = [this.#next++, snapshot.length, 0];
+    [this.#first, this.#snapshotBytes, this.#tailBytes] = [this.#next - 1, snapshot.length, 0];
+    this.#pieces = this.#pieces.slice(old.length);
   }
 
   amend(changes: DocumentRecord): Promise<void> {
@@ -103,6 +115,37 @@ export class DocumentLog {
         throw new VoltError(Code.NotFound, "the synapse was deleted");
       return change(tx);
     });
+  }
+
+  /** Adds records, which count only with the last commit. `finish` runs in that one. */
+  async #put(added: readonly Uint8Array[], finish: (tx: Transaction) => void): Promise<void> {
+    const write = (change: (tx: Transaction) => void): Promise<void> =>
+      this.write((tx) => {
+        // A commit whose sync failed can be on disk all the same, and may have been a snapshot.
+        if (tx.get(updates, this.#keyAt(this.#next)))
+          throw new VoltError(Code.Unavailable, "the document is being loaded anew after a failed write; try again");
+        change(tx);
+      });
+    if (this.#strays.length > 0) {
+      await write((tx) => {
+        for (const key of this.#strays) tx.delete(pieces, key);
+      });
+      this.#strays = [];
+    }
+    for (const [index, update] of added.entries()) {
+      for (let offset = 0; update.length > pieceBytes && offset < update.length; offset += pieceBytes) {
+        const key = keyOf(this.#keyAt(this.#next + index), sortable(offset));
+        this.#strays.push(key);
+        await write((tx) => tx.put(pieces, key, update.subarray(offset, offset + pieceBytes)));
+      }
+    }
+    await write((tx) => {
+      for (const [index, update] of added.entries())
+        tx.put(updates, this.#keyAt(this.#next + index), update.length > pieceBytes ? new Uint8Array() : update);
+      finish(tx);
+    });
+    this.#next += added.length;
+    if (this.#strays.length > 0) [this.#pieces, this.#strays] = [[...this.#pieces, ...this.#strays], []];
   }
 
   /** The first record counts as the snapshot, so a document that arrives whole is not written twice. */

@@ -40,8 +40,10 @@ export interface VersionRecord {
 
 /** By document. */
 export const catalog = jsonTable<DocumentRecord>("documents", { cached: true });
-/** V2 updates by document and sequence number. After a compaction the first is a snapshot. */
+/** V2 updates by document and sequence number. After a compaction the first is a snapshot. An empty one is in `pieces`. */
 export const updates = bytesTable("document-updates");
+/** By document, sequence number and offset. */
+export const pieces = bytesTable("document-pieces");
 /** By document and id. */
 export const versions = jsonTable<VersionRecord>("document-versions");
 export const versionStates = bytesTable("document-version-states");

@@ -159,10 +159,14 @@ export class Room {
     const replica = await this.#loaded(edits.reduce((sum, edit) => sum + sizeOf(edit), 0));
     const { effects, refusal, spoiled } = await replica.ask("apply", edits, this.#watchers.paths);
     if (spoiled) this.#unload();
-    const updates = effects.flatMap(({ update }) => update ?? []);
+    const made = effects.map(({ changed, update }, index) => {
+      const edit = edits[index] as Edit;
+      return changed && "update" in edit ? edit.update : update;
+    });
+    const updates = made.filter((update) => update !== undefined);
     if (updates.length > 0) await this.log.append(updates);
-    for (const [index, { update, events }] of effects.entries()) {
-      const { origin, resolve } = waiting[index] as Unsaved;
+    for (const [index, { events }] of effects.entries()) {
+      const [{ origin, resolve }, update] = [waiting[index] as Unsaved, made[index]];
       if (update) this.#passOn(update, events, origin);
       resolve(update !== undefined);
     }

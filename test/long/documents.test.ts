@@ -2,7 +2,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import { expect, test } from "vitest";
 import * as Y from "yjs";
 import { SyncAPI } from "../../src/client/index.js";
-import { connectSites, documentOn, editAtRandom, picker, replay } from "../support/documents.js";
+import { connectSites, documentOn, editAtRandom, picker, replay, type } from "../support/documents.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, tempDir } from "../support/nodes.js";
 import { needTrace } from "../support/outside.js";
@@ -10,7 +10,7 @@ import { serve } from "../support/processes.js";
 import { tcpServer } from "../support/relays.js";
 
 const patient = { timeout: 200_000, interval: 200 };
-const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 2 ** 31));
+const seed = Number(process.env.VOLTMESH_SEED ?? Math.floor(Math.random() * 2 ** 31));
 
 /** A node in a process of its own, behind a link for its clients and one for its peer, which outlast it. */
 async function processSite() {
@@ -48,15 +48,6 @@ async function ring(size) {
   return sites;
 }
 
-function type(text, patches) {
-  text.doc.transact(() => {
-    for (const [position, deleted, inserted] of patches) {
-      text.delete(position, deleted);
-      text.insert(position, inserted);
-    }
-  });
-}
-
 async function expectEverywhere(sites, providers, endContent) {
   const texts = async () => [
     ...providers.map(({ doc }) => doc.getText("text").toString()),
@@ -79,7 +70,7 @@ test.for(["sveltecomponent", "automerge-paper"])(
     const providers = await Promise.all(sites.map(({ doc }) => doc.provide()));
     await providers[0].synced();
     for (const [index, { patches }] of txns.entries()) {
-      type(providers[0].doc.getText("text"), patches);
+      type(providers[0].doc.getText("text"), { patches });
       if (index % 100 === 0) await nextTurn();
     }
     await providers[0].saved();
@@ -103,7 +94,7 @@ test("two typists on two nodes reach the concurrent trace's text on every replic
     }
     for (const parent of unseen.sort((a, b) => a - b)) Y.applyUpdateV2(views[agent], updates[parent]);
     views[agent].once("updateV2", (update) => updates.push(update));
-    type(views[agent].getText("text"), patches);
+    type(views[agent].getText("text"), { patches });
     seen[agent].add(index);
   }
   expect(updates).toHaveLength(txns.length);
@@ -135,7 +126,7 @@ test("two typists on two nodes reach the concurrent trace's text on every replic
   await expectEverywhere(sites, providers, endContent);
 });
 
-test(`three nodes in a ring converge through partitions and crashes, and a watcher's events add up (SEED=${seed})`, async () => {
+test(`three nodes in a ring converge through partitions and crashes, and a watcher's events add up (seed ${seed})`, async () => {
   const [pick, sites] = [picker(seed), await ring(3)];
   await sites[0].doc.declare({ map: "map", list: "array", text: "text", byPath: "map" });
   // The first node is never stopped, so one watch sees everything. The others' watchers start again after a crash.

@@ -18,14 +18,23 @@ async function runScript(script) {
   return stdout;
 }
 
-test("the README's commands work", async () => {
+async function runCommands(commands) {
   const { dataDir } = await newNode({ dataDir: join(tempDir(), "data") });
-  const script = blocks("README.md", "sh")[1].replaceAll("npx voltmesh", '"$NODE" "$ENTRY"');
+  const script = commands.replaceAll("npx voltmesh", '"$NODE" "$ENTRY"');
   const { status, stdout, stderr } = await run("sh", ["-ec", script], {
     env: { NODE: process.execPath, ENTRY: entry, VOLTMESH_DATA: dataDir },
   });
   expect(status, stderr).toBe(0);
-  expect(stdout).toContain(read("README.md"));
+  return stdout;
+}
+
+test("the README's commands work", async () => {
+  expect(await runCommands(blocks("README.md", "sh")[1])).toContain(read("README.md"));
+});
+
+test("the examples of documents work", async () => {
+  expect(await runCommands(blocks("docs/documents.md", "sh")[0])).toContain('"door"\n"stairs"\nstate  undeclared\n');
+  expect(await runScript(blocks("docs/yjs.md", "js")[0])).toBe("hello\n");
 });
 
 test("the library's example works", async () => {

@@ -1,10 +1,12 @@
 // The official client against real node processes: one table, run directly and through a relay.
-import { randomBytes } from "node:crypto";
+import { createHash, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
-import { MiB } from "../support/calls.js";
+import { VoltAPI } from "../../src/client/index.js";
+import { MiB, setSession, share } from "../support/calls.js";
+import { newSite, type } from "../support/documents.js";
 import { folderWith, sha256 } from "../support/files.js";
 import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
@@ -36,15 +38,6 @@ async function stage(way) {
 
 const save = async (client, method, resource) => (await client[method]({ create: true, resource })).resource.id;
 const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
-
-function type(text, { patches }) {
-  text.doc.transact(() => {
-    for (const [position, deleted, inserted] of patches) {
-      text.delete(position, deleted);
-      text.insert(position, inserted);
-    }
-  });
-}
 
 describe.each(ways)("the official client, %s", (way) => {
   test("joins with a code in each form of Authenticate, and waits without it", async () => {
@@ -154,6 +147,80 @@ describe.each(ways)("the official client, %s", (way) => {
     await writer.leave();
     await expect.poll(() => reader.text.toString() === endContent).toBe(true);
     await reader.leave();
+  });
+
+  test("writes, watches and versions a document by path, under a schema, beside its own provider", async () => {
+    const client = await (await stage(way)).guest();
+    const synapse_id = await save(client, "SaveSynapse", { name: "fleet" });
+    const [address, older] = [
+      { synapse_id, document_id: "doc" },
+      { database_id: synapse_id, document_id: "doc" },
+    ];
+    const json_schema = JSON.stringify({ additionalProperties: { properties: { lat: { type: "number" } } } });
+    await client.SetSynapseDocumentMetadata({ ...address, metadata: [{ name: "ships", type: "map", json_schema }] });
+    await client.WriteSynapsePath({ ...address, path: "$.ships['Sea Wolf']", json: '{"lat": 1}' });
+    const { version_id } = await client.CreateSyncDocumentVersion({ ...older, label: "start" });
+    const [watch, seen] = [client.WatchSynapsePath({ start: { ...address, path: ["$.ships[*].lat"] } }), []];
+    watch.on("data", ({ update }) =>
+      seen.push([update.update_type.split("_").at(-1), update.event_path, update.value]),
+    );
+    await expect.poll(() => seen.length).toBe(1);
+
+    const editor = await openDocument(client, synapse_id, "doc");
+    editor.doc.getMap("ships").get("Sea Wolf").set("lat", 2);
+    await editor.leave();
+    await expect(client.WriteSynapsePath({ ...older, path: "$.ships.x.lat", json: "null" })).rejects.toThrow(
+      "must be number",
+    );
+    await client.RevertSyncDocumentVersion({ ...older, version_id });
+    const path = '$.ships["Sea Wolf"].lat';
+    await expect
+      .poll(() => seen)
+      .toEqual([
+        ["ADD", path, "1"],
+        ["UPDATE", path, "2"],
+        ["UPDATE", path, "1"],
+      ]);
+    watch.write({ stop: true });
+    watch.end();
+    await ended(watch);
+    expect((await client.ListSyncDocumentVersions(older)).versions).toHaveLength(2);
+    expect((await client.GetSyncDocumentVersion({ ...older, version_id })).info.label).toBe("start");
+    expect((await client.GetSynapseDocumentState(address)).state).toBe("SYNAPSE_DOCUMENT_STATE_READY");
+    await client.DeleteSynapseDocumentMetadata(address);
+  });
+
+  test("puts a blob, finds it and gets it", async () => {
+    const client = await (await stage(way)).guest();
+    const [synapse_id, block] = [await save(client, "SaveSynapse", { name: "pictures" }), randomBytes(MiB)];
+    const blob = { synapse_id, hash: createHash("sha256").update(block).update(block).digest("base64url") };
+    expect((await client.HasSynapseBlob(blob)).exists).toBe(false);
+    await sendAll(client.PutSynapseBlob({ start: { ...blob, size: 2 * MiB } }), [{ block }, { block }]);
+    expect((await client.HasSynapseBlob(blob)).exists).toBe(true);
+    const [call, blocks] = [client.GetSynapseBlob(blob), []];
+    call.on("data", (response) => blocks.push(Buffer.from(response.block, "base64")));
+    await ended(call);
+    expect(Buffer.concat(blocks).equals(Buffer.concat([block, block]))).toBe(true);
+  });
+
+  test("connects a synapse to one on another node, and disconnects it", async () => {
+    const [client, remote] = [await (await stage(way)).owner(), await newSite()];
+    const local_synapse_id = await save(client, "SaveSynapse", { name: "local" });
+    const { id, address, ca_pem } = remote.node.volt;
+    const { resource } = await client.CreateSynapseConnection({
+      ...{ create: true, resource: { name: "link" }, local_synapse_id, remote_synapse_id: "@shared" },
+      ...{ remote_volt_identity: id, remote_volt_address: address, remote_volt_ca: ca_pem },
+    });
+    const [api, peer] = [remote.owner.service(VoltAPI), { identityId: client.config.volt.id }];
+    const waiting = async () =>
+      (await api.getSessions({})).session.find(({ identityDid }) => identityDid === peer.identityId);
+    await expect.poll(waiting).toBeDefined();
+    await setSession(remote.owner, { credential: { session_id: (await waiting()).id } }, "LIVE");
+    await share(remote.owner, "@shared", peer, "write");
+    await client.WriteSynapsePath({ synapse_id: local_synapse_id, document_id: "doc", path: "$.m.a", json: "1" });
+    await expect.poll(remote.doc.json).toEqual({ m: { a: 1 } });
+    await client.DeleteSynapseConnection({ synapse_connection_id: resource.id });
+    await expect.poll(() => remote.node.openCalls).toBe(0);
   });
 
   test("shares presence with providers that have it, and spares those that do not", async () => {

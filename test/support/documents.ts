@@ -134,3 +134,13 @@ export function picker(seed) {
     return Math.floor((state / 2 ** 32) * below);
   };
 }
+
+/** Makes one transaction of an editing trace. */
+export function type(text, { patches }) {
+  text.doc.transact(() => {
+    for (const [position, deleted, inserted] of patches) {
+      text.delete(position, deleted);
+      text.insert(position, inserted);
+    }
+  });
+}

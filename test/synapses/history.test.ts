@@ -5,6 +5,7 @@ import { ClassicLevel } from "classic-level";
 import { describe, expect, test } from "vitest";
 import * as Y from "yjs";
 import { CopyResourceMode, DocumentAPI, SynapseDocumentState, VoltAPI } from "../../src/client/index.js";
+import { keyOf, sortable } from "../../src/store/table.js";
 import { all, create, createFile, createSynapse, drain, MiB, refused, setParameters } from "../support/calls.js";
 import { documentOn, newDocument } from "../support/documents.js";
 import { contentFiles } from "../support/files.js";
@@ -155,6 +156,28 @@ test("blobs and versions count against the quota, blobs are encrypted and copied
   await owner.service(VoltAPI).deleteResource({ resourceId: copy.synapseId });
   await expect.poll(() => contentFiles(node.dataDir)).toEqual([]);
   await createFile(bob, "all of the quota", randomBytes(25_000));
+});
+
+test("pieces of a large update that a crash left behind are not part of the next one, and are removed", async () => {
+  const { doc, node } = await newDocument();
+  await doc.set("$.m.small", 1);
+  await node.close();
+  const inStore = async (work) => {
+    const db = new ClassicLevel(join(node.dataDir, "store"));
+    return work(db).finally(() => db.close());
+  };
+  const stray = `!document-pieces!${keyOf(doc.synapseId, "doc", sortable(1), sortable(5 * MiB))}`;
+  await inStore((db) => db.put(stray, "stray"));
+  for (const char of "abc") {
+    const again = await newNode({ dataDir: node.dataDir });
+    await documentOn(clientFor(again.owner), doc.synapseId).set("$.m.large", char.repeat(1.5 * MiB));
+    await again.close();
+  }
+  // The last compaction left a snapshot of two pieces, and one update of two may follow it.
+  const keys = await inStore((db) => db.keys({ gt: "!document-pieces!", lt: '!document-pieces"' }).all());
+  expect([keys.includes(stray), keys.length <= 4]).toEqual([false, true]);
+  const last = documentOn(clientFor((await newNode({ dataDir: node.dataDir })).owner), doc.synapseId);
+  expect(await last.json()).toEqual({ m: { small: 1, large: "c".repeat(1.5 * MiB) } });
 });
 
 test("a store of format 2 opens whole, with its documents listed", async () => {

@@ -64,7 +64,7 @@ test("after any edits, in any order, each watched path's events add up to what i
       "$.*[0,0,'k2']",
     ],
   ];
-  for (let seed = 1; seed <= Number(process.env.SEEDS ?? 10); seed++) {
+  for (let seed = 1; seed <= 10; seed++) {
     const [pick, replica, docs] = [picker(seed), await replicaOf(), [new Y.Doc(), new Y.Doc()]];
     const [truth, unsent] = [new Y.Doc(), []];
     const matchesIn = (path) =>
@@ -122,7 +122,7 @@ test("a write leaves exactly its value, here and in a Yjs client, and writing it
 });
 
 test("a revert gives the version's content, whatever happened since", async () => {
-  for (let seed = 1; seed <= Number(process.env.SEEDS ?? 30); seed++) {
+  for (let seed = 1; seed <= 30; seed++) {
     const [pick, doc, replica, versions] = [picker(seed), new Y.Doc(), await replicaOf(), []];
     doc.on("updateV2", (update, origin) => origin === "node" || make(replica, { kind: "update", update }));
     for (let round = 0; round < 6; round++) {
@@ -234,7 +234,7 @@ test("an update that the replica has, even one that still waits, is no news", as
   doc.on("updateV2", (update) => updates.push(update));
   for (const char of "abc") doc.getText("text").insert(0, char);
   doc.getText("text").delete(0, 1);
-  const isNews = (index) => make(replica, { kind: "merge", update: updates[index] }).update !== undefined;
+  const isNews = (index) => make(replica, { kind: "merge", update: updates[index] }).changed;
   expect([0, 0, 2, 2, 3, 3, 2, 0, 1, 1, 2, 3].map(isNews).map(Number).join("")).toBe("101010001000");
   expect(jsonIn(replica).text).toBe("ba");
 });

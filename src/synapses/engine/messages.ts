@@ -39,7 +39,8 @@ export interface PathEvent {
 export type Events = Map<string, PathEvent[] | Failure>;
 
 export interface Effect {
-  /** What to store and pass on. Missing if the edit changed nothing. */
+  readonly changed: boolean;
+  /** What to store and pass on, unless the edit was an update itself. */
   readonly update?: Uint8Array | undefined;
   readonly events: Events;
 }

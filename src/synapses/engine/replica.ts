@@ -194,7 +194,7 @@ export class Replica {
       throw new VoltError(Code.Aborted, `${problem}; sync again`);
     }
     const isNews = changed || !isDeepStrictEqual(waitingIn(this.#doc), waitingBefore);
-    return { update: isNews ? update : undefined, events };
+    return { changed: isNews, events };
   }
 
   /** Makes an edit of the node's own. */
@@ -205,14 +205,13 @@ export class Replica {
     };
     this.#doc.on("updateV2", keep);
     try {
-      const { events } = this.#transact(work, checks, watched);
-      return { update, events };
+      return { ...this.#transact(work, checks, watched), update };
     } finally {
       this.#doc.off("updateV2", keep);
     }
   }
 
-  #transact(work: () => void, checks: boolean, watched: readonly string[]): { changed: boolean; events: Events } {
+  #transact(work: () => void, checks: boolean, watched: readonly string[]): Effect {
     let [changed, changes, failure]: [boolean, Changes | undefined, unknown] = [false, undefined, undefined];
     try {
       if (checks || watched.length > 0) this.#mirrored();

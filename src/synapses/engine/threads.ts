@@ -6,6 +6,9 @@ import { errorOf } from "./failures.js";
 import type { Failure } from "./messages.js";
 import type { Replica } from "./replica.js";
 
+/** The built file is found by the name that package.json gives it, from the sources and from a bundle alike. */
+const require = createRequire(import.meta.url);
+
 type Method = keyof Replica;
 
 /** `id` is a replica's, which has one request open at a time. */
@@ -41,7 +44,7 @@ class Thread {
   constructor(limits: Limits) {
     // The node's own flags, such as --input-type, may not suit a file. Yjs prints warnings, and stdout is not ours.
     const options = { workerData: limits, execArgv: [], stdout: true };
-    this.#worker = new Worker(createRequire(import.meta.url).resolve("#document-worker"), options);
+    this.#worker = new Worker(require.resolve("#document-worker"), options);
     this.#worker.stdout.resume();
     this.#worker.on("message", ({ id, result, failure }: Answer) => {
       const asker = this.#waiting.get(id);

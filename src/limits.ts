@@ -165,6 +165,14 @@ export const defaultLimits = {
 
   /** One Yjs update, its chunks joined. */
   maxDocumentUpdateBytes: 64 * MiB,
+  /** Items in a client's update beyond 4 for each byte. Only deleted ones take no room, and each costs memory. */
+  maxUpdateItems: 1_000_000,
+  /** The same, from another node, which sends a document's whole past at once. */
+  maxMergeItems: 8_000_000,
+  /** Clients whose presence one stream speaks for. */
+  maxAwarenessClients: 256,
+  /** Subdocuments that one provider syncs. Each is a call. */
+  maxSubdocuments: 1024,
   /** One awareness update. Presence is a name and a cursor. */
   maxAwarenessBytes: MiB,
   /** An editor's updates that are not on disk yet, before the node stops reading its stream. */

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import type * as Yjs from "yjs";
+import { invalid } from "../errors.js";
 import { SynapsePathUpdateType, type SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import type { Json } from "../json/values.js";
@@ -73,7 +74,7 @@ export class Documents {
 
   /** Resolves once it is on disk, to whether anything changed. */
   async set(synapseId: string, documentId: string, path: string, value: Json, options?: CallOptions): Promise<boolean> {
-    const json = JSON.stringify(value);
+    const json = JSON.stringify(value, onlyJson);
     return (await this.api.writeSynapsePath({ synapseId, documentId, path, json }, options)).changed;
   }
 
@@ -139,4 +140,11 @@ export class Documents {
   close(): void {
     this.#closing.abort();
   }
+}
+
+/** JSON.stringify would store something else for these, and not say so. */
+function onlyJson(_key: string, value: unknown): unknown {
+  const isLost = ArrayBuffer.isView(value) || value instanceof Map || value instanceof Set;
+  if (!isLost && (typeof value !== "number" || Number.isFinite(value))) return value;
+  throw invalid("value", `holds ${isLost ? `a ${value.constructor.name}` : value}, which JSON cannot`);
 }

@@ -2,6 +2,7 @@ import type * as Y from "yjs";
 import { Code, VoltError } from "../errors.js";
 import type { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
+import { defaultLimits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
 import { Backoff } from "../rpc/backoff.js";
 import { DocumentCall, requireOurYjs, type SyncOptions } from "./document-call.js";
@@ -65,6 +66,8 @@ export class DocumentProvider {
     private readonly synapseId: string,
     readonly doc: Y.Doc,
     private readonly options: ProviderOptions,
+    /** The guids of the documents that it lies in, and all the providers under the topmost. */
+    private readonly family = { above: [] as readonly string[], members: new Set<DocumentProvider>() },
   ) {
     requireOurYjs(doc);
     this.readOnly = options.readOnly ?? false;
@@ -153,6 +156,7 @@ export class DocumentProvider {
     }
     this.#destroy();
     if (!this.#isClosing) for (const child of this.#children.values()) child.#stop.abort(signal.reason);
+    this.family.members.delete(this);
     this.doc.off("updateV2", this.#onUpdate);
     this.doc.off("subdocs", this.#onSubdocuments);
     this.doc.off("destroy", this.#destroy);
@@ -232,9 +236,23 @@ export class DocumentProvider {
       this.#children.delete(doc);
     }
     const { readOnly = false, readOnlyFallback = false } = this.options;
+    const family = { ...this.family, above: [...this.family.above, this.doc.guid] };
     for (const doc of loaded) {
-      if (this.#children.has(doc) || removed.has(doc)) continue;
-      this.#children.set(doc, new DocumentProvider(this.apis, this.synapseId, doc, { readOnly, readOnlyFallback }));
+      // A document that holds itself would be loaded without end.
+      if (this.#children.has(doc) || removed.has(doc) || family.above.includes(doc.guid)) continue;
+      const isFull = family.members.size >= defaultLimits.maxSubdocuments;
+      const signal = isFull
+        ? AbortSignal.abort(overLimit("too many subdocuments are loaded", defaultLimits, "maxSubdocuments"))
+        : undefined;
+      const child = new DocumentProvider(
+        this.apis,
+        this.synapseId,
+        doc,
+        { readOnly, readOnlyFallback, signal },
+        family,
+      );
+      this.#children.set(doc, child);
+      if (!isFull) family.members.add(child);
     }
   };
 
@@ -242,5 +260,8 @@ export class DocumentProvider {
 }
 
 function isRefusal(error: VoltError | undefined): boolean {
-  return error?.code === Code.InvalidArgument || (error?.message.includes("maxDocumentUpdateBytes") ?? false);
+  return (
+    error?.code === Code.InvalidArgument ||
+    /maxDocumentUpdateBytes|maxDocumentDepth|maxCheckMs/.test(error?.message ?? "")
+  );
 }

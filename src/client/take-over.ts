@@ -3,6 +3,7 @@ import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import { JsonPaths } from "../json/paths.js";
 import { type Json, pathOf } from "../json/values.js";
 import { defaultLimits } from "../limits.js";
+import { kindOf } from "../shared-types/reading.js";
 import { planWrite } from "../shared-types/writing.js";
 import type { ServiceClient } from "./service.js";
 
@@ -14,12 +15,16 @@ export async function takeOver(
   path: string,
 ): Promise<boolean> {
   const place = new JsonPaths(defaultLimits).locate(path);
+  // The program holds its roots, so they must keep their classes.
+  const kinds = new Map(
+    [...doc.share].flatMap(([name, root]) => [kindOf(root) ?? []].flat().map((kind) => [name, kind] as const)),
+  );
   // A new element moves those behind it, so only the whole array can be compared.
   const firstIndex = place.findIndex((key) => typeof key === "number");
   for (let length = firstIndex < 0 ? place.length : firstIndex; length > 0; length--) {
     const location = place.slice(0, length);
     const [match] = (await api.readPath({ ...address, path: pathOf(location) })).matches;
-    const writes = planWrite(doc, new Map(), location, match && (JSON.parse(match.json) as Json), defaultLimits);
+    const writes = planWrite(doc, kinds, location, match && (JSON.parse(match.json) as Json), defaultLimits);
     const changed = doc.transact((transaction) => {
       for (const write of writes) write.make();
       return transaction.changed.size > 0;

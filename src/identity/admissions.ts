@@ -66,7 +66,7 @@ export class Admissions {
     if (application.exchangeToken && !maker && standing !== "live") {
       throw new VoltError(
         Code.PermissionDenied,
-        "the invitation or exchange_token is unknown, used or expired; ask for a new one",
+        "the invitation or exchange_token is unknown, used or expired; ask for a new one, or if you were revoked, for approval",
       );
     }
 

@@ -97,7 +97,8 @@ export class Policy {
     const { permitted, by } = this.decide(reader, caller, action, resource, detail);
     if (permitted) return resource;
     const advice = by === "policy" ? "the node's policy forbids it" : "ask its owner to share it";
-    throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${quote(reference)}; ${advice}`);
+    const what = `${quote(reference)}${detail?.documentId ? ` for the document ${quote(detail.documentId)}` : ""}`;
+    throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${what}; ${advice}`);
   }
 
   /** As `require`, and the call ends if the right or the resource goes. */

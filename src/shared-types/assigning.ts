@@ -8,6 +8,7 @@ import { jsonOf, kindOf, liveItems, type SharedType, type TypeKind, typeJson } f
 
 /** Finding the shortest difference costs the square of its length. A longer one is treated as one change. */
 const maxEditLength = 1000;
+const maxShift = 16;
 const words = /[\p{L}\p{N}\p{M}]{1,64}|./gsu;
 
 /** So many tokens are kept, then so many replaced by these. */
@@ -49,18 +50,22 @@ export function assignChild(parent: SharedType, key: Key, value: Json | undefine
     else if (old) (parent as Y.Array<unknown>).delete(key as number);
   } else if (kind && kind === kindOfJson(value)) assign(old?.value as SharedType, value, limits);
   else if (!old || kind || !showsAs(old.value, value, limits)) {
-    // An app that stored a plain object reads it as one. Yjs would lose that one name from it.
-    const staysPlain = isPlain(old?.value) && !JSON.stringify(value).includes('"__proto__"');
-    const stored = staysPlain ? plainLike(old?.value, value, limits) : shared(value);
+    const stored = storedFor(old?.value, value, limits);
     if (parent instanceof Y.Map) parent.set(key as string, stored);
-    else replaceElement(parent as Y.Array<unknown>, key as number, stored);
+    else splice(parent as Y.Array<unknown>, key as number, old ? 1 : 0, [stored]);
   }
 }
 
-function replaceElement(array: Y.Array<unknown>, index: number, stored: unknown): void {
-  // Inserted first, so that it stays before whatever someone else puts after the old one.
-  array.insert(index, [stored]);
-  if (index + 1 < array.length) array.delete(index + 1);
+function splice(array: Y.Array<unknown>, index: number, removed: number, added: unknown[]): void {
+  // Inserted first, so that they stay before whatever someone else puts after the old ones.
+  if (added.length > 0) array.insert(index, added);
+  if (removed > 0) array.delete(index + added.length, removed);
+}
+
+/** An app that stored a plain object reads it as one, so it stays plain. Yjs cannot keep these two names in one. */
+function storedFor(old: unknown, value: Json, limits: Limits): unknown {
+  const staysPlain = isPlain(old) && !/"(__proto__|constructor)":/.test(JSON.stringify(value));
+  return staysPlain ? plainLike(old, value, limits) : shared(value);
 }
 
 /** One that is too deep to show differs, so that a write can replace it. */
@@ -73,7 +78,7 @@ function showsAs(old: unknown, value: Json, limits: Limits): boolean {
 }
 
 function isPlain(value: unknown): value is Record<Key, unknown> {
-  return Array.isArray(value) || (isObject(value) && value.constructor === Object);
+  return Array.isArray(value) || (isObject(value) && Object.getPrototypeOf(value) === Object.prototype);
 }
 
 /** The value, with the old parts that JSON shows the same, such as bytes. */
@@ -96,16 +101,42 @@ function shared(value: Json): unknown {
 }
 
 function assignArray(array: Y.Array<unknown>, value: Json[], limits: Limits): void {
+  const [olds, before] = [array.toArray(), typeJson(array, "array", 0, limits) as Json[]];
   const tokensOf = (items: Json[]): string[] => items.map((item) => stableStringify(item) as string);
-  let index = 0;
-  for (const step of stepsBetween(tokensOf(typeJson(array, "array", 0, limits) as Json[]), tokensOf(value))) {
-    index += step.kept.length;
-    const [end, paired] = [index + step.added.length, Math.min(step.removed.length, step.added.length)];
-    for (const last = index + paired; index < last; index++) assignChild(array, index, value[index], limits);
-    array.delete(index, step.removed.length - paired);
-    if (index < end) array.insert(index, value.slice(index, end).map(shared));
-    index = end;
+  let [from, to] = [0, 0];
+  // In one piece: Yjs keeps plain values in runs, and copies a run each time that it is split.
+  const replaceUpTo = (fromEnd: number, toEnd: number): void => {
+    const added = value
+      .slice(to, toEnd)
+      .map((item, n) => storedFor(from + n < fromEnd ? olds[from + n] : null, item, limits));
+    splice(array, to, fromEnd - from, added);
+    [from, to] = [fromEnd, toEnd];
+  };
+  for (const { kept, removed, added } of stepsBetween(tokensOf(before), tokensOf(value))) {
+    [from, to] = [from + kept.length, to + kept.length];
+    const [fromEnd, toEnd] = [from + removed.length, to + added.length];
+    for (let index = to; index < toEnd; index++) {
+      // Where as many come as go, each is the same element changed. Otherwise only a likeness can tell.
+      const isShifted = fromEnd - from !== toEnd - to;
+      const old = isShifted ? mostAlike(value[index], before, from, fromEnd) : from + index - to;
+      if (!kindOf(olds[old]) || kindOf(olds[old]) !== kindOfJson(value[index])) continue;
+      replaceUpTo(old, index);
+      assign(olds[old] as SharedType, value[index] as Json, limits);
+      [from, to] = [from + 1, to + 1];
+    }
+    replaceUpTo(fromEnd, toEnd);
   }
+}
+
+/** Of the next few items, the index of the one that has most in common with the value; or -1. */
+function mostAlike(value: Json | undefined, items: readonly Json[], start: number, end: number): number {
+  if (typeof value !== "object" || value === null) return -1;
+  const children = Array.isArray(value) ? [...value.entries()] : Object.entries(value);
+  const scores = items
+    .slice(start, Math.min(end, start + maxShift))
+    .map((item) => children.filter(([key, child]) => sameJson(child, childOf(item, key))).length);
+  const best = Math.max(0, ...scores);
+  return best > 0 ? start + scores.indexOf(best) : -1;
 }
 
 function assignText(text: Y.Text, value: string, limits: Limits): void {

@@ -80,26 +80,39 @@ function planRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, value: Json
       `is a root, which must be an object, an array or a text; use ${pathOf(["data", name])}`,
     );
   const kind = wanted ?? present;
-  if (kind) requireKind(name, present, kind);
-  if (kind) requireKind(name, kindOf(doc.share.get(name)), kind);
+  if (present && wanted && present !== wanted) {
+    const problem = `${pathOf([name])} is ${nouns[present]}, not ${nouns[wanted]}`;
+    throw new VoltError(Code.FailedPrecondition, `${problem}; a root keeps its kind, so use another name`);
+  }
   const content = value ?? (kind && { map: {}, array: [], text: "" }[kind]);
   const make = (): void => {
     if (!kind) return;
-    assign(rootOf(doc, name, kind), content as Json, limits);
+    const root = rootOf(doc, name, kind);
+    // Two nodes can have made it as two kinds, and the hidden one must not come to light.
+    if (value === undefined)
+      doc.transact((transaction) => {
+        for (const item of root._map.values()) item.delete(transaction);
+        for (let item = root._start; item; item = item.right) item.delete(transaction);
+      });
+    else assign(root, value, limits);
     noteRoot(doc, declared, name, wanted);
   };
   return { location: [name], value: declared.has(name) ? content : value, make };
 }
 
 function rootOf(doc: Y.Doc, name: string, kind: TypeKind): SharedType {
-  requireKind(name, kindOf(doc.share.get(name)), kind);
+  const root = doc.share.get(name);
+  // A merge can change a root's kind. Yjs gives a class only to a root that has none.
+  if (root && (kindOf(root) ?? kind) !== kind)
+    doc.share.set(
+      name,
+      Object.assign(new Y.AbstractType() as SharedType, {
+        _map: root._map,
+        _start: root._start,
+        _length: root._length,
+      }),
+    );
   return doc.get(name, classes[kind]);
-}
-
-function requireKind(name: string, kind: TypeKind | undefined, other: TypeKind): void {
-  if (!kind || kind === other) return;
-  const rule = "a root keeps its kind, so use another name";
-  throw new VoltError(Code.FailedPrecondition, `${pathOf([name])} is ${nouns[kind]}, not ${nouns[other]}; ${rule}`);
 }
 
 /** Sees to it that a root with no content is shown as this kind, or not at all. */

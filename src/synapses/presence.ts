@@ -8,6 +8,7 @@ import {
 import { Doc } from "yjs";
 import { invalid } from "../errors.js";
 import { SyncState } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { type Limits, overLimit } from "../limits.js";
 import type { Editor } from "./editor.js";
 
 type Changes = Record<"added" | "updated" | "removed", number[]>;
@@ -18,7 +19,7 @@ export class Presence {
   /** The editors that have sent awareness, with the clients they speak for. The others would raise an error on it. */
   readonly #clients = new Map<Editor, Set<number>>();
 
-  constructor() {
+  constructor(private readonly limits: Limits) {
     this.#awareness.setLocalState(null);
     this.#awareness.on("update", ({ added, updated, removed }: Changes, origin: unknown) => {
       const own = this.#clients.get(origin as Editor);
@@ -43,6 +44,12 @@ export class Presence {
       if (present.length > 0) editor.deliver(encodeAwarenessUpdate(this.#awareness, present), SyncState.AWARENESS);
     }
     applyAwarenessUpdate(this.#awareness, update, editor);
+    const [{ meta, states }, { maxAwarenessClients }] = [this.#awareness, this.limits];
+    // The clocks of those who have gone would be kept for ever.
+    if (meta.size > states.size + maxAwarenessClients)
+      for (const id of meta.keys()) if (!states.has(id)) meta.delete(id);
+    if ((this.#clients.get(editor)?.size ?? 0) > maxAwarenessClients)
+      throw overLimit("the stream speaks for too many clients", this.limits, "maxAwarenessClients");
   }
 
   leave(editor: Editor): void {

@@ -52,7 +52,7 @@ export class Room {
   }
 
   get presence(): Presence {
-    this.#presence ??= new Presence();
+    this.#presence ??= new Presence(this.parts.limits);
     return this.#presence;
   }
 
@@ -107,7 +107,7 @@ export class Room {
       const metadata = choose(this.log.record.metadata);
       if (!metadata) return;
       const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
-      // Writes have fixed the kinds of its roots, so it is loaded anew.
+      // It is ahead of the disk now.
       this.#unload();
       await this.log.amend({ metadata });
       this.#watchers.deliver(events);
@@ -165,9 +165,11 @@ export class Room {
     });
     const updates = made.filter((update) => update !== undefined);
     if (updates.length > 0) await this.log.append(updates);
-    for (const [index, { events }] of effects.entries()) {
+    for (const [index, { events, released }] of effects.entries()) {
       const [{ origin, resolve }, update] = [waiting[index] as Unsaved, made[index]];
       if (update) this.#passOn(update, events, origin);
+      // Its sender may lack those, and no hash has told of them.
+      if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
       resolve(update !== undefined);
     }
     const left = waiting.slice(effects.length);

@@ -20,6 +20,7 @@ test("a document is written, read, watched, given a schema and taken back to a v
     join(owner.cwd, "schema.json"),
     '\ufeff{"additionalProperties": {"properties": {"lux": {"maximum": 100}}}}',
   );
+  await owner.fails(doc("schema", "rooms.hall", "schema.json"), "a schema is for a whole root");
   await owner.ok(doc("schema", "rooms", "schema.json"));
   await owner.fails(doc("set", "rooms.hall.lux", "101"), "$.rooms.hall.lux must be <= 100 (maximum)");
   await owner.fails(doc("set", "rooms.hall.note", "plain words"), "add --text");

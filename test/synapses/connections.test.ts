@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
+import * as Y from "yjs";
 import { CopyResourceMode, DocumentAPI, Kind, SynapseDocumentState, SyncAPI, VoltAPI } from "../../src/client/index.js";
 import { all, create, createSynapse, drain, MiB, refused, setParameters, share } from "../support/calls.js";
 import { connectionOf, connectSites, documentOn, newSite } from "../support/documents.js";
@@ -271,4 +272,27 @@ test("a connection that could not work is refused by name", async () => {
     "FailedPrecondition",
     "discoverable",
   );
+});
+
+test("an update that waited on one node for another node's reaches that node too", async () => {
+  const [a, b] = await twoSites();
+  await connectSites(a, b);
+  const [y, updates] = [new Y.Doc(), []];
+  y.on("updateV2", (update) => updates.push(update));
+  y.getText("text").insert(0, "one");
+  y.getText("text").insert(3, " two");
+  const give = async ({ owner }, ...given) => {
+    const doc = new Y.Doc({ guid: "doc" });
+    for (const update of given) Y.applyUpdateV2(doc, update);
+    await (await owner.documents.sync("@shared", doc)).close();
+  };
+  await a.doc.set("$.m.a", 1);
+  await expect.poll(b.doc.json).toEqual({ m: { a: 1 } });
+  // After a restart the hashes agree, so no edits flow from a to b.
+  await b.stop();
+  await give(a, updates[1]);
+  await b.resume();
+  await expect.poll(() => b.node.openCalls).toBe(1);
+  await give(b, updates[0]);
+  await expect.poll(() => b.doc.get("$.text")).toBe("one two");
 });

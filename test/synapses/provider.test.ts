@@ -1,8 +1,8 @@
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Awareness } from "y-protocols/awareness";
 import * as Y from "yjs";
-import { SyncAPI } from "../../src/client/index.js";
-import { createSynapse, MiB, refused, share } from "../support/calls.js";
+import { SyncAPI, SyncState } from "../../src/client/index.js";
+import { createSynapse, drain, MiB, refused, share } from "../support/calls.js";
 import { documentOn, newDocument, newSite } from "../support/documents.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, ways } from "../support/nodes.js";
@@ -133,4 +133,21 @@ test("a document grows past the size for small ones under a watcher and an edito
     await provider.close();
     expect((await doc.get("$.list")).map(Number)).toEqual(seen.map((_, n) => n));
   }
+});
+
+test("a document that holds itself is not loaded without end, and one stream speaks for only so many", async () => {
+  const { doc, node } = await newDocument("direct", { limits: { maxAwarenessClients: 2 } });
+  const provider = await doc.provide();
+  provider.doc.getMap("m").set("self", new Y.Doc({ guid: "doc", autoLoad: true }));
+  await provider.saved();
+  expect(node.openCalls).toBe(1);
+
+  const stream = await doc.api.syncDocument();
+  stream.post({ payload: { case: "syncStart", value: doc.older } });
+  for (let id = 1; id <= 3; id++) {
+    const chunk = Uint8Array.of(1, id, 1, 2, ...Buffer.from("{}"));
+    stream.post({ payload: { case: "update", value: { chunk, complete: true } }, syncState: SyncState.AWARENESS });
+  }
+  await refused(drain(stream), "ResourceExhausted", "maxAwarenessClients");
+  await refused(doc.set("$.m.bytes", { in: Uint8Array.of(1) }), "InvalidArgument", "a Uint8Array");
 });

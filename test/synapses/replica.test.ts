@@ -222,6 +222,9 @@ test("writes and reverts keep what JSON cannot show: plain objects, bytes, forma
   expect(doc.getMap("map").get("plain")).toEqual({ bytes: Uint8Array.of(1, 2), n: 2 });
   expect(doc.getText("text").toDelta()).toEqual([delta[0], delta[1], { insert: " start" }]);
 
+  follow(write("$.map.plain.constructor", "Ferrari"));
+  expect(jsonIn(replica).map.plain.constructor).toBe("Ferrari");
+
   follow({ kind: "delete", path: "$" });
   follow({ kind: "revert", state });
   expect(doc.getMap("map").get("plain")).toEqual({ bytes: Uint8Array.of(1, 2), n: 1 });
@@ -237,4 +240,94 @@ test("an update that the replica has, even one that still waits, is no news", as
   const isNews = (index) => make(replica, { kind: "merge", update: updates[index] }).changed;
   expect([0, 0, 2, 2, 3, 3, 2, 0, 1, 1, 2, 3].map(isNews).map(Number).join("")).toBe("101010001000");
   expect(jsonIn(replica).text).toBe("ba");
+});
+
+test("an element that changes while its neighbour goes is found by likeness, and keeps another's edit", async () => {
+  const { update } = make(
+    await replicaOf(),
+    write("$.list", [
+      { t: "milk", done: false },
+      { t: "eggs", done: false },
+    ]),
+  );
+  const apart = [
+    write("$.list", [{ t: "eggs", done: true }]),
+    write("$.list[0].note", "skimmed"),
+    write("$.list[1].qty", 12),
+  ];
+  const edits = await Promise.all(apart.map(async (edit) => make(await replicaOf([update]), edit).update));
+  expect(jsonIn(await replicaOf([update, ...edits])).list).toEqual([{ t: "eggs", done: true, qty: 12 }]);
+});
+
+test("a long array of plain values is rewritten in one piece", async () => {
+  const [replica, numbers] = [await replicaOf(), Array.from({ length: 50_000 }, (_, n) => n)];
+  make(replica, write("$.list", numbers));
+  const { update } = make(
+    replica,
+    write(
+      "$.list",
+      numbers.map((n) => n + 0.5),
+    ),
+  );
+  expect([Y.decodeUpdateV2(update).structs.length, jsonIn(replica).list.at(-1)]).toEqual([1, 49_999.5]);
+});
+
+test("a long past of a few bytes is taken, and a name that is repeated for nothing is not", async () => {
+  const doc = new Y.Doc();
+  doc.transact(() => {
+    for (let n = 0; n < 300_000; n++) doc.getMap("map").set("xy"[n % 2], n);
+  });
+  const update = Y.encodeStateAsUpdateV2(doc);
+  const replica = new Replica({ ...tools, limits: { ...limits, maxUpdateItems: 1000 } });
+  await replica.load([], roots);
+  expect(replica.apply([{ kind: "update", update }], []).refusal.message).toContain("maxUpdateItems is 1000");
+  make(replica, { kind: "merge", update });
+  expect(jsonIn(replica).map).toEqual({ x: 299_998, y: 299_999 });
+
+  const xml = new Y.Doc();
+  xml.getXmlFragment("xml").insert(
+    0,
+    Array.from({ length: 500 }, () => new Y.XmlElement("n".repeat(10_000))),
+  );
+  const caching = new Y.UpdateEncoderV2();
+  caching.writeKey = (key) => {
+    Y.UpdateEncoderV2.prototype.writeKey.call(caching, key);
+    caching.keyMap.set(key, 0);
+  };
+  const small = Y.encodeStateAsUpdateV2(xml, undefined, caching);
+  expect([small.length < 20_000, replica.apply([{ kind: "merge", update: small }], []).refusal?.message]).toEqual([
+    true,
+    expect.stringContaining("V2 encoding"),
+  ]);
+});
+
+test("a document that was nested very deep and taken apart step by step loads again", async () => {
+  const [doc, updates, maps] = [new Y.Doc(), [], []];
+  doc.on("updateV2", (update) => updates.push(update));
+  doc.transact(() => {
+    for (let depth = 0; depth < 20_000; depth++) maps.push((maps.at(-1) ?? doc.getMap("map")).set("a", new Y.Map()));
+  });
+  for (let depth = 19_500; depth >= 0; depth -= 500) maps[depth].delete("a");
+  expect(jsonIn(await replicaOf(updates)).map).toEqual({ a: {} });
+});
+
+test("a root that two made as two kinds can be written as what it shows, and is deleted whole", async () => {
+  const [one, other] = [await replicaOf([], []), await replicaOf([], [])];
+  make(one, write("$.x", { a: 1 }));
+  make(one, { kind: "merge", update: make(other, write("$.x", [1])).update });
+  make(one, write("$.x[1]", 2), ["$"]);
+  expect(jsonIn(one)).toEqual({ x: [1, 2] });
+  make(one, { kind: "delete", path: "$.x" });
+  expect(jsonIn(one)).toEqual({});
+});
+
+test("when watched paths cost too much together, the greedy ones fail and the modest one goes on", async () => {
+  const replica = new Replica({ ...tools, limits: { ...limits, maxDocumentJsonBytes: 100_000 } });
+  await replica.load([], roots);
+  const greedy = Array.from({ length: 20 }, (_, n) => `$['text','z${n}']`);
+  const { events } = make(replica, write("$", { text: "x".repeat(50_000), list: [1] }), ["$.list[0]", ...greedy]);
+  expect([...events.values()]).toMatchObject([
+    [{ value: "1" }],
+    ...greedy.map(() => ({ message: expect.stringContaining("together") })),
+  ]);
 });

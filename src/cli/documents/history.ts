@@ -6,7 +6,7 @@ import {
 } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { emit, emitJson, emitList, printable, tell, timeText } from "../output.js";
-import { documentCommand, withSynapse } from "./shared.js";
+import { documentCommand, requireDocument, withSynapse } from "./shared.js";
 
 interface HistoryFlags {
   readonly save?: string | true;
@@ -58,6 +58,7 @@ export function addHistoryCommand(doc: Command): void {
           all.push(...versions);
           more = versions.length > 0;
         }
+        if (all.length === 0) await requireDocument(client, databaseId, documentId);
         await emitList(SyncDocumentVersionSummarySchema, all, json, ({ versionId, timestamp, identity, label }) => [
           versionId,
           timeText(timestamp),

@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
 import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
-import { childOf, type Json } from "../../json/values.js";
+import { childOf, type Json, pathOf } from "../../json/values.js";
 import { emitJsonText } from "../output.js";
 import { documentCommand, withSynapse } from "./shared.js";
 
@@ -66,6 +66,15 @@ export function addSchemaCommand(doc: Command): void {
             return;
           }
           if (name === undefined) return void (await api.deleteSynapseDocumentMetadata(address));
+          if (
+            !old &&
+            /[.[$]/.test(name) &&
+            (await client.documents.get(synapseId, documentId, pathOf([name]))) === undefined
+          )
+            throw invalid(
+              quote(name),
+              "is a path, but a schema is for a whole root; give its first name, and nest the schema",
+            );
           const schema = file
             ? ((await (await import("../../client/json-file.js")).readJsonFile(file)) as Json)
             : undefined;

@@ -2,6 +2,7 @@
 import type { Command } from "commander";
 import type { VoltClient } from "../../client/client.js";
 import { Code, hasCode, quote, VoltError } from "../../errors.js";
+import { SynapseDocumentState, SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { withClient } from "../session.js";
 
 export const pathHelp = "a JSONPath, such as '$.rooms.hall.lamps[0]'; the leading '$.' can be left out";
@@ -22,6 +23,13 @@ export function withSynapse(
       throw new VoltError(error.code, `${quote(path)} is not a synapse; \`voltmesh doc create\` makes one`);
     });
   });
+}
+
+/** To the node, a document that nobody has written is an empty one. To a person it is a typing mistake. */
+export async function requireDocument(client: VoltClient, synapseId: string, documentId: string): Promise<void> {
+  const { state, localHash } = await client.service(SyncAPI).getSynapseDocumentState({ synapseId, documentId });
+  if (state === SynapseDocumentState.ABSENT && !localHash)
+    throw new VoltError(Code.NotFound, `there is no document ${quote(documentId)}; \`voltmesh doc ls\` lists them`);
 }
 
 export function jsonPathOf(text: string): string {

@@ -2,10 +2,10 @@ import { buffer } from "node:stream/consumers";
 import { type Command, Option } from "commander";
 import type { PathChange } from "../../client/documents.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../../errors.js";
-import { SynapseDocumentState, SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { emit, emitJson, emitJsonText, printable, tell } from "../output.js";
-import { documentCommand, jsonPathOf, pathHelp, withSynapse } from "./shared.js";
+import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
 
 interface SetFlags {
   readonly file?: string;
@@ -27,14 +27,7 @@ export function addValueCommands(doc: Command): void {
             .service(DocumentAPI)
             .readPath({ synapseId, documentId, path, versionId: flags.at });
           if (matches.length === 0 || (path === "$" && matches[0]?.json === "{}")) {
-            const { state, localHash } = await client
-              .service(SyncAPI)
-              .getSynapseDocumentState({ synapseId, documentId });
-            if (state === SynapseDocumentState.ABSENT && !localHash)
-              throw new VoltError(
-                Code.NotFound,
-                `there is no document ${quote(documentId)}; \`voltmesh doc ls\` lists them`,
-              );
+            await requireDocument(client, synapseId, documentId);
             if (matches.length === 0) throw new VoltError(Code.NotFound, `nothing matches ${quote(path)}`);
           }
           for (const match of matches) {

@@ -126,7 +126,9 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
       `the result is not whole: ${totals.failed} gave none, and ${totals.answered} did`,
     );
   if (nodes.length === 0) tell("The relay lists no node.");
-  else if (totals.wires === 0) tell("No node has such a wire that stores messages and that you may read.");
+  // A right that has lapsed must not pass for a search with no match.
+  else if (totals.wires === 0)
+    throw new VoltError(Code.NotFound, "no node has such a wire that stores messages and that you may read");
 }
 
 function print(

@@ -40,6 +40,8 @@ export type Events = Map<string, PathEvent[] | Failure>;
 
 export interface Effect {
   readonly changed: boolean;
+  /** It may have let in updates that were waiting for it. */
+  readonly released?: boolean;
   /** What to store and pass on, unless the edit was an update itself. */
   readonly update?: Uint8Array | undefined;
   readonly events: Events;

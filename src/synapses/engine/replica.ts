@@ -13,8 +13,9 @@ import { noteRoot, planWrite, type Write } from "../../shared-types/writing.js";
 import { Declaration } from "./declaration.js";
 import { failureOf, SchemaError } from "./failures.js";
 import type { Edit, Effect, Events, Outcome, Query, Root } from "./messages.js";
-import { bytesOf, eventsBetween, Mirror, requireRoom } from "./mirror.js";
+import { Mirror, requireRoom } from "./mirror.js";
 import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
+import { bytesOf, eventsAround, type Matches } from "./watching.js";
 
 /** What all the replicas of a thread share. */
 export interface Tools {
@@ -46,9 +47,8 @@ export class Replica {
   /** It is the first thing that a replica is asked. */
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
     this.#declaration = await Declaration.of(roots, this.tools.schemas, this.tools.limits);
-    this.#doc.transact(() => {
-      for (const update of updates) Y.applyUpdateV2(this.#doc, update);
-    });
+    // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
+    for (const update of updates) Y.applyUpdateV2(this.#doc, update);
   }
 
   /** With `check`, refuses roots that the content does not fit. */
@@ -56,16 +56,10 @@ export class Replica {
     const { schemas, limits } = this.tools;
     const next = await Declaration.of(roots, schemas, limits);
     if (check) this.#requireFit(next);
-    const matchesOf = (path: string): ReturnType<Mirror["matches"]> => {
-      try {
-        return this.#mirrored().matches(path);
-      } catch (error) {
-        return failureOf(error);
-      }
-    };
-    const before = watched.map(matchesOf);
-    [this.#declaration, this.#mirror] = [next, undefined];
-    return eventsBetween(watched, before, matchesOf);
+    const look = (path: string, allowed: Limits): Matches => this.#mirrored().matches(path, allowed);
+    return eventsAround(watched, limits, look, () => {
+      [this.#declaration, this.#mirror] = [next, undefined];
+    });
   }
 
   /** Stops at the first edit that is refused, or once there is much to tell the watchers. */
@@ -94,12 +88,17 @@ export class Replica {
   present(watched: readonly string[], wanted: boolean): Events {
     for (const path of watched) this.tools.paths.compile(path, "start.path");
     const events: Events = new Map();
+    if (!wanted) return events;
+    const { limits } = this.tools;
+    this.#mirrored();
+    const deadlineMs = performance.now() + limits.maxCheckMs;
     let bytes = 0;
-    for (const path of wanted ? watched : []) {
+    for (const path of watched) {
+      if (performance.now() > deadlineMs) throw overLimit("the paths take too long", limits, "maxCheckMs");
       const added = this.read({ path, at: "" }).map(([place, value]) => ({ path: place, value, previous: "" }));
       events.set(path, added);
       bytes += bytesOf(added);
-      requireRoom(bytes, this.tools.limits);
+      requireRoom(bytes, limits);
     }
     return events;
   }
@@ -136,6 +135,7 @@ export class Replica {
     switch (edit.kind) {
       case "update":
       case "merge":
+        checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems");
         return this.#merge(edit.update, checks, watched);
       case "write": {
         const location = paths.locate(edit.path);
@@ -175,7 +175,6 @@ export class Replica {
   }
 
   #merge(update: Uint8Array, checks: boolean, watched: readonly string[]): Effect {
-    checkUpdate(update);
     const waitingBefore = waitingIn(this.#doc);
     const work = (): void => {
       try {
@@ -194,7 +193,7 @@ export class Replica {
       throw new VoltError(Code.Aborted, `${problem}; sync again`);
     }
     const isNews = changed || !isDeepStrictEqual(waitingIn(this.#doc), waitingBefore);
-    return { changed: isNews, events };
+    return { changed: isNews, released: changed && waitingBefore.some(Boolean), events };
   }
 
   /** Makes an edit of the node's own. */

@@ -1,19 +1,17 @@
 import * as Y from "yjs";
 import { invalid, type VoltError } from "../../errors.js";
+import type { Limits } from "../../limits.js";
 
-/**
- * Run-length coding lets a few bytes claim billions of items. Real updates have far fewer than this:
- * only deleted items take no room.
- */
-const maxItems = (bytes: number): number => 250_000 + 4 * bytes;
-
-export function badUpdate(): VoltError {
-  return invalid("update", "is not a whole Yjs update in the V2 encoding");
+export function badUpdate(more = ""): VoltError {
+  return invalid("update", `is not a whole Yjs update in the V2 encoding${more}`);
 }
 
-/** Reads an update to its end without applying it, since Yjs applies the first part of a broken one. */
-export function checkUpdate(update: Uint8Array): void {
-  let items = 0;
+/**
+ * Reads an update to its end without applying it, since Yjs applies the first part of a broken one. In its encoding a few
+ * bytes can stand for billions of deleted items, or repeat a long name for nothing, so both are counted.
+ */
+export function checkUpdate(update: Uint8Array, limits: Limits, limit: "maxUpdateItems" | "maxMergeItems"): void {
+  const left = { items: limits[limit] + 4 * update.length, nameChars: 2 ** 20 + 16 * update.length };
   let reader: { pos: number } | undefined;
   class CountingDecoder extends Y.UpdateDecoderV2 {
     constructor(decoder: ConstructorParameters<typeof Y.UpdateDecoderV2>[0]) {
@@ -22,14 +20,21 @@ export function checkUpdate(update: Uint8Array): void {
     }
 
     override readInfo(): number {
-      if (++items > maxItems(update.length)) throw badUpdate();
+      if (--left.items < 0) throw badUpdate();
       return super.readInfo();
+    }
+
+    override readKey(): string {
+      const key = super.readKey();
+      left.nameChars -= key.length;
+      if (left.nameChars < 0) throw badUpdate();
+      return key;
     }
   }
   try {
     Y.decodeUpdateV2(update, CountingDecoder);
   } catch {
-    throw badUpdate();
+    throw badUpdate(left.items < 0 ? `, or has too many deleted items: ${limit} is ${limits[limit]}` : "");
   }
   if (update[0] !== 0 || reader?.pos !== update.length) throw badUpdate();
 }

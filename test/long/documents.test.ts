@@ -81,7 +81,8 @@ test.for(["sveltecomponent", "automerge-paper"])(
 test("two typists on two nodes reach the concurrent trace's text on every replica, and after a crash", async (context) => {
   const { txns, endContent } = needTrace(context, "friendsforever");
   // A transaction's positions are in what its typist had seen. So each types into a copy that has just that.
-  const views = [new Y.Doc(), new Y.Doc()];
+  // Yjs orders inserts at one place by client id, and the recorded text has the first typist's first.
+  const views = [1, 2].map((clientID) => Object.assign(new Y.Doc(), { clientID }));
   const [seen, updates] = [views.map(() => new Set()), []];
   for (const [index, { agent, parents, patches }] of txns.entries()) {
     const unseen = [];

@@ -1,14 +1,55 @@
-// Joins the command line's hundreds of modules into a few files, since loading them is most of a short command's time.
-// The library's entries stay as tsc wrote them.
-import { chmodSync, rmSync } from "node:fs";
+// Makes what tsc cannot: the command line in a few files, since loading hundreds is most of a short command's time;
+// the client for browsers; and the console. The library's other entries stay as tsc wrote them.
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { build } from "rolldown";
 
-rmSync("dist/cli", { recursive: true, force: true });
-await build({
-  input: "src/cli/bin.ts",
-  platform: "node",
-  // These find files of their own at run time.
-  external: ["classic-level", "@grpc/grpc-js", "pino"],
-  output: { dir: "dist/cli", chunkFileNames: "chunks/[name]-[hash].js", sourcemap: true, strictExecutionOrder: true },
-});
+const forBrowsers = {
+  platform: "browser",
+  plugins: [
+    { name: "platform", resolveId: (id) => (id === "./platform.js" ? resolve("src/browser/platform.ts") : null) },
+  ],
+};
+
+for (const folder of ["dist/cli", "dist/console", "dist/browser/chunks"])
+  rmSync(folder, { recursive: true, force: true });
+const [cli, , page] = await Promise.all([
+  build({
+    input: "src/cli/bin.ts",
+    platform: "node",
+    // These find files of their own at run time.
+    external: ["classic-level", "@grpc/grpc-js", "pino", "prom-client", "ws", "jsonc-parser"],
+    output: { dir: "dist/cli", chunkFileNames: "chunks/[name]-[hash].js", sourcemap: true, strictExecutionOrder: true },
+  }),
+  build({
+    ...forBrowsers,
+    input: "src/browser/index.ts",
+    // An application's own bundler finds the packages, so that it shares one copy of Yjs with the client.
+    external: (id, importer) => Boolean(importer) && /^[@a-z](?!:)/.test(id),
+    output: { dir: "dist/browser", chunkFileNames: "chunks/[name]-[hash].js" },
+  }),
+  build({
+    ...forBrowsers,
+    input: "src/console/main.tsx",
+    tsconfig: "src/browser/tsconfig.json",
+    // The console edits by path, and never loads these.
+    external: [/\/(provider|document-call)\.js$/],
+    output: { file: "dist/console/console.js", minify: true, codeSplitting: false },
+  }),
+]);
 chmodSync("dist/cli/bin.js", 0o755);
+for (const name of ["index.html", "console.css", "icon.svg"])
+  cpSync(join("src/console", name), join("dist/console", name));
+
+// The bundles hold copies of other people's packages, whose licences must go with them.
+const modules = [cli, page].flatMap(({ output }) => output.flatMap((chunk) => chunk.moduleIds ?? []));
+const packages = new Set(modules.flatMap((id) => /^.*node_modules[\\/](@[^\\/]+[\\/])?[^\\/]+/.exec(id)?.[0] ?? []));
+const notices = [...packages].map((folder) => {
+  const { name, version, license } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
+  const files = readdirSync(folder).filter((file) => /^(licen[cs]e|notice|copying)/i.test(file));
+  return [
+    `## ${name} ${version} (${license})`,
+    ...files.map((file) => readFileSync(join(folder, file), "utf8").trim()),
+  ].join("\n\n");
+});
+writeFileSync("dist/NOTICES.md", `# Packages that are bundled here\n\n${notices.sort().join("\n\n")}\n`);

@@ -8,7 +8,10 @@ const current = modifiedMs("node_modules/.package-lock.json") >= modifiedMs("pac
 if (!current || !modifiedMs("node_modules/typescript")) {
   try {
     // To stderr, which leaves stdout to the command that follows.
-    execSync("npm ci --include=dev --no-audit --no-fund --loglevel=error", { stdio: ["ignore", 2, 2] });
+    execSync("npm ci --include=dev --no-audit --no-fund --loglevel=error", {
+      stdio: ["ignore", 2, 2],
+      env: { ...process.env, VOLTMESH_BUILD_FOLLOWS: "1" },
+    });
   } catch {
     process.exit(1);
   }

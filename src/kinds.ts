@@ -7,6 +7,9 @@ export const Kind = {
   service: "volt:service",
   tcpService: "volt:tcp-service",
   relay: "volt:volt-link",
+  httpForwarder: "volt:http-forwarder",
+  httpFileServer: "volt:http-file-server",
+  publishedFolder: "volt:published-folder",
   credential: "volt:verifiable-credential",
   folder: "volt:folder",
   linkedFolder: "volt:symbolic-link",
@@ -53,3 +56,6 @@ export const ConnectionAttribute = {
   remoteNodeId: "volt:remote-volt-identity",
   remoteSynapseId: "volt:remote-synapse-id",
 } as const;
+
+/** On a publication, where visitors find it. */
+export const siteUrlAttribute = "volt:published-url";

@@ -207,6 +207,15 @@ export const defaultLimits = {
   /** Connections to exposed TCP services, each of which takes a socket, of one identity. */
   maxForwardsPerIdentity: 256,
 
+  /** Entries in `http_origins`. Each request from a page is held against them. */
+  maxHttpOrigins: 256,
+  /** Files and folders in one zip, whose list is in memory. */
+  maxZipEntries: 100_000,
+  /** Forwarders, file servers and publications of one node. */
+  maxSites: 1024,
+  /** Requests at once to the sites of one node. Anyone can make them, so they get only a part of its tunnels. */
+  maxSiteRequests: 512,
+
   /** Tunnels at once to one target. */
   maxTunnelsPerTarget: 4096,
   /** Tunnels at once of one caller on a relay, unless `relay_quota` says otherwise. Less than a target takes. */

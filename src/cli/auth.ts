@@ -5,8 +5,9 @@ import { type Command, Option } from "commander";
 import type { ClientConfig, VoltContact } from "../client/config.js";
 import { Code, hasCode, invalid, systemCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { printable } from "../text.js";
 import { each } from "./arguments.js";
-import { emit, emitJson, printable, tell } from "./output.js";
+import { emit, emitJson, tell } from "./output.js";
 import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 

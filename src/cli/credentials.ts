@@ -2,8 +2,9 @@ import type { Command } from "commander";
 import { Code, VoltError } from "../errors.js";
 import { SsiAPI } from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { VerifiableCredentialSchema } from "../gen/tdx/volt_api/volt/v1/ssi_pb.js";
+import { printable } from "../text.js";
 import { parseDuration, splitPair } from "./arguments.js";
-import { emit, emitJson, emitJsonText, jsonOf, printable, tell } from "./output.js";
+import { emit, emitJson, emitJsonText, jsonOf, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
 

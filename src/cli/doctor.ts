@@ -3,7 +3,8 @@ import type { Examination } from "../client/examine.js";
 import { Code, unlessForbidden, VoltError } from "../errors.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import { defaultLimits } from "../limits.js";
-import { emit, emitJson, printable, table } from "./output.js";
+import { printable } from "../text.js";
+import { emit, emitJson, table } from "./output.js";
 import { type CommonOptions, findConfig, withClient } from "./session.js";
 import { readRelay, viaHelp } from "./via.js";
 

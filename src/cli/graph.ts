@@ -1,4 +1,4 @@
-import { printable } from "./output.js";
+import { printable } from "../text.js";
 
 interface Vertex {
   readonly id: string;

@@ -11,11 +11,12 @@ import {
   SessionStatus,
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
+import { shortAction } from "../text.js";
 import { each, parseDuration } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf, isId, whoHelp } from "./people.js";
 import { type ConfigFile, withClient } from "./session.js";
-import { rulesOf, shortAction } from "./share.js";
+import { rulesOf } from "./share.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 interface InviteOptions {

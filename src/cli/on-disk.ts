@@ -1,4 +1,5 @@
 // The commands on resources, for paths that lead into a linked or mirrored folder. Each says whether it was meant.
+
 import { create } from "@bufbuild/protobuf";
 import type { VoltClient } from "../client/client.js";
 import type { FileAddress } from "../client/files.js";
@@ -6,7 +7,8 @@ import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../errors.j
 import { type File, FileSchema } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
 import { collect } from "../store/table.js";
-import { emit, emitJson, emitList, jsonOf, printable } from "./output.js";
+import { printable } from "../text.js";
+import { emit, emitJson, emitList, jsonOf } from "./output.js";
 import { splitPath } from "./place.js";
 import { addressOf, onDisk } from "./remote-path.js";
 import { RemoteSide } from "./transfer/remote-side.js";

@@ -1,14 +1,7 @@
 import { once } from "node:events";
 import { type DescMessage, type MessageShape, toJson } from "@bufbuild/protobuf";
 import { type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-
-/** Control characters, and those that reorder or break a line. */
-const unsafe = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
-
-/** Someone else's text, which cannot move the cursor or start a line. The escapes are JSON's, so JSON stays valid. */
-export function printable(text: string): string {
-  return text.replace(unsafe, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
-}
+import { printable } from "../text.js";
 
 /** Writes data to stdout, and waits while its reader is slow. */
 export async function emit(data: string | Uint8Array): Promise<void> {
@@ -74,10 +67,4 @@ export function emitResource(resource: Resource, json: boolean): Promise<void> {
 /** A word that a POSIX shell reads back as it is. */
 export function shellWord(text: string): string {
   return /^[\w./:=-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
-}
-
-/** "812 B", "1.5 KiB", "20.0 MiB". */
-export function bytesText(bytes: bigint | number): string {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, Number(bytes))) / 10));
-  return power === 0 ? `${bytes} B` : `${(Number(bytes) / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB`;
 }

@@ -11,8 +11,9 @@ import {
   type ResourceAttributeSchema,
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { MeshAPI, type Uplink, UplinkSchema } from "../gen/voltmesh/v1/mesh_api_pb.js";
+import { bytesText } from "../text.js";
 import { each, parseBytes, parseWhole } from "./arguments.js";
-import { bytesText, emitList, emitResource, tell } from "./output.js";
+import { emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
@@ -30,7 +31,15 @@ interface AddOptions {
 
 type Values = Record<string, string | number | boolean | readonly string[] | undefined>;
 
-const switches = ["enabled", "discoverable", "onward", "disable_volt_api", "sync_did_registry", "sync_vc_registry"];
+const switches = [
+  "enabled",
+  "discoverable",
+  "onward",
+  "disable_volt_api",
+  "enable_http_proxy",
+  "sync_did_registry",
+  "sync_vc_registry",
+];
 const forceHelp = "even if that cuts the node off";
 
 export function addRelayCommands(program: Command): void {

@@ -2,8 +2,9 @@ import { delimiter, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { invalid } from "../errors.js";
 import type { VoltNode } from "../node/node.js";
+import { printable } from "../text.js";
 import { each, parsePort } from "./arguments.js";
-import { emit, emitJson, printable, shellWord, tell } from "./output.js";
+import { emit, emitJson, shellWord, tell } from "./output.js";
 import { askSecrets, readSecretFile } from "./secrets.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
 import { stopSignal } from "./signals.js";
@@ -19,6 +20,10 @@ interface ServeOptions extends CommonOptions {
   readonly host: string;
   readonly port: number;
   readonly httpPort?: number;
+  readonly httpCert?: string;
+  readonly httpKey?: string;
+  readonly httpBehindProxy?: boolean;
+  readonly httpOrigin?: string[];
   readonly advertise?: string;
   readonly name?: string;
   readonly challenge?: string;
@@ -42,6 +47,14 @@ export function addServeCommand(program: Command): void {
         "--http-port <n>",
         `the HTTP port (default: ${defaultHttpPort} beside port ${defaultPort}, else a free one)`,
       ).argParser(parsePort),
+    )
+    .addOption(setting("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
+    .addOption(setting("--http-key <file>", "that certificate's key"))
+    .option("--http-behind-proxy", "a proxy ends TLS for the HTTP port (env: VOLTMESH_HTTP_BEHIND_PROXY)")
+    .option(
+      "--http-origin <origin>",
+      "let that site's pages call the node; repeatable (env: VOLTMESH_HTTP_ORIGIN)",
+      each,
     )
     .addOption(setting("--advertise <host[:port]>", "the address that others dial, if not --host"))
     .addOption(setting("--name <text>", "the node's name, which it remembers"))
@@ -74,15 +87,18 @@ async function serve(options: ServeOptions): Promise<void> {
     advertise: options.advertise,
     port: options.port,
     httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
+    httpTls: await tlsIn(options),
+    httpBehindProxy: options.httpBehindProxy ?? switchedOn("VOLTMESH_HTTP_BEHIND_PROXY"),
+    httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
     name: options.name,
     challengeCode: options.challenge,
     relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
-    trust: options.trust ?? process.env.VOLTMESH_TRUST?.split(/[\s,]+/).filter(Boolean),
+    trust: options.trust ?? listIn("VOLTMESH_TRUST"),
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)
       : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
-    privatePaths: options.passphraseFile ? [options.passphraseFile] : [],
+    privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
     log: stderrLog(json),
   });
   const { id, address, http_address } = node.volt;
@@ -90,6 +106,17 @@ async function serve(options: ServeOptions): Promise<void> {
   await Promise.race([stopRequested, node.closed]);
   if (!json) tell("Stopping.");
   await node.close();
+}
+
+async function tlsIn({ httpCert, httpKey }: ServeOptions): Promise<{ cert: string; key: string } | undefined> {
+  if (!httpCert && !httpKey) return undefined;
+  if (!httpCert || !httpKey) throw invalid("--http-cert and --http-key", "go together");
+  const { readTextFile } = await import("../client/json-file.js");
+  return { cert: await readTextFile(httpCert), key: await readTextFile(httpKey) };
+}
+
+function listIn(variable: string): string[] | undefined {
+  return process.env[variable]?.split(/[\s,]+/).filter(Boolean);
 }
 
 async function askPassphrase(): Promise<string> {
@@ -111,6 +138,7 @@ function greeting({ volt, owner, certsDir }: VoltNode, dataDir: string): string 
     `  contact  ${join(dataDir, "volt.json")} (public: others join with it)`,
     `  owner    ${join(dataDir, "owner.json")} (secret)`,
     "",
+    `Open it in a browser with \`voltmesh console${dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`}\`.`,
     "Call it as its owner:",
     `  ${grpcurl.join(" ")}`,
     "",

@@ -6,6 +6,7 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Access, AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Action } from "../policy/actions.js";
 import { privileges } from "../policy/privileges.js";
+import { shortAction } from "../text.js";
 import { each } from "./arguments.js";
 import { emitJson, emitList, tell } from "./output.js";
 import { isId, referenceTo, whoHelp } from "./people.js";
@@ -112,10 +113,6 @@ export async function rulesOf(
   const extra = isPrivilege && options.extra === "all" ? "" : options.extra;
   const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
   return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra }));
-}
-
-export function shortAction(action: string): string {
-  return action.replace(/^volt:(resource-)?/, "");
 }
 
 export function ruleRow({

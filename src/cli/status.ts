@@ -7,7 +7,8 @@ import {
   type Uplink,
   UplinkState,
 } from "../gen/voltmesh/v1/mesh_api_pb.js";
-import { bytesText, emit, emitJson, jsonOf, printable, table, timeText } from "./output.js";
+import { bytesText, printable } from "../text.js";
+import { emit, emitJson, jsonOf, table, timeText } from "./output.js";
 import { withClient } from "./session.js";
 
 export function addStatusCommand(program: Command): void {

@@ -6,6 +6,7 @@ import type {
 } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { Queue } from "../rpc/queue.js";
+import { soon } from "./platform.js";
 import type { Stream } from "./service.js";
 
 /** One open Consume call. It reads all the time, so that confirmations get past messages that wait; credit bounds those. */
@@ -18,7 +19,7 @@ export class ConsumeCall {
   #failure: unknown;
   #confirmed = 0n;
   #next = { credit: 0, ack: [] as bigint[], nack: [] as bigint[] };
-  #timer: NodeJS.Immediate | undefined;
+  #callOff: (() => void) | undefined;
 
   constructor(
     private readonly stream: Stream<typeof ConsumeRequestSchema, typeof ConsumeResponseSchema>,
@@ -55,12 +56,12 @@ export class ConsumeCall {
 
   ack(sequence: bigint): void {
     this.#next.ack.push(sequence);
-    this.#timer ??= setImmediate(() => this.#post());
+    this.#callOff ??= soon(() => this.#post());
   }
 
   nack(sequence: bigint): void {
     this.#next.nack.push(sequence);
-    this.#timer ??= setImmediate(() => this.#post());
+    this.#callOff ??= soon(() => this.#post());
   }
 
   /** Resolves when the node has confirmed the acknowledgements so far. */
@@ -84,8 +85,8 @@ export class ConsumeCall {
 
   #post(): void {
     const request = this.#next;
-    clearImmediate(this.#timer);
-    [this.#next, this.#timer] = [{ credit: 0, ack: [], nack: [] }, undefined];
+    this.#callOff?.();
+    [this.#next, this.#callOff] = [{ credit: 0, ack: [], nack: [] }, undefined];
     if (request.ack.length > 0) this.#unconfirmed.push(request.ack);
     if (request.credit + request.ack.length + request.nack.length > 0) this.stream.post(request);
   }

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, VoltError } from "../errors.js";
 import {
@@ -10,6 +9,7 @@ import {
 } from "../gen/voltmesh/v1/message_api_pb.js";
 import { ConsumeCall } from "./consume-call.js";
 import { Patience, type RetryOptions } from "./patience.js";
+import { randomName } from "./platform.js";
 import { type WireTarget, wireAddressOf } from "./producer.js";
 import type { ServiceClient } from "./service.js";
 
@@ -51,7 +51,7 @@ export function placeOf(place: Place | undefined): PlaceInit | undefined {
 export class Consumer implements AsyncIterable<WireMessage> {
   /** How many more the wire had for it, at the last word from the node. */
   remaining = 0;
-  readonly #instance = randomUUID();
+  readonly #instance = randomName();
   readonly #patience: Patience;
   #wire: WireTarget;
   #start: PlaceInit | undefined;

@@ -1,5 +1,3 @@
-import { createHash } from "node:crypto";
-import { setMaxListeners } from "node:events";
 import type * as Yjs from "yjs";
 import { invalid } from "../errors.js";
 import { SynapsePathUpdateType, type SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
@@ -8,6 +6,7 @@ import type { Json } from "../json/values.js";
 import { chunksOf } from "../rpc/chunks.js";
 import { messagesOf } from "../rpc/exchange.js";
 import type { DocumentSync, SyncOptions } from "./document-call.js";
+import { expectManyListeners, newSha256 } from "./platform.js";
 import type { DocumentProvider, ProviderOptions } from "./provider.js";
 import type { CallOptions, ServiceClient } from "./service.js";
 
@@ -36,7 +35,7 @@ export class Documents {
     private readonly extras: ServiceClient<typeof DocumentAPI>,
   ) {
     // Each provider listens.
-    setMaxListeners(0, this.#closing.signal);
+    expectManyListeners(this.#closing.signal);
   }
 
   /** One call. Resolves when `doc` has all that the synapse holds under its guid, and the node all that `doc` had. */
@@ -117,7 +116,7 @@ export class Documents {
 
   /** Resolves to the blob's hash once it is on disk. One that is there already is not sent. */
   async putBlob(synapseId: string, bytes: Uint8Array, options?: CallOptions): Promise<string> {
-    const hash = createHash("sha256").update(bytes).digest("base64url");
+    const hash = newSha256().update(bytes).digest("base64url");
     const stream = await this.api.putSynapseBlob(options);
     stream.post({ payload: { case: "start", value: { synapseId, hash, size: BigInt(bytes.length) } } });
     const exists = (await stream.read())?.exists;

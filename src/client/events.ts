@@ -3,6 +3,7 @@ import { Code, peerError, VoltError } from "../errors.js";
 import type { ConnectEvent, ConnectHelloSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { defaultLimits } from "../limits.js";
 import { messagesOf } from "../rpc/exchange.js";
+import { every } from "./platform.js";
 import type { CallOptions, ServiceClient } from "./service.js";
 
 export type Hello = MessageInitShape<typeof ConnectHelloSchema>;
@@ -24,10 +25,10 @@ export async function connect(
   stream.post({ payload: { case: "hello", value: { ...hello, pingInterval: pingIntervalMs } } });
   const first = (await stream.read())?.payload;
   if (first?.case !== "acknowledge") throw new VoltError(Code.Unavailable, "the node did not acknowledge the hello");
-  const pinger = setInterval(() => {
+  const stopPinging = every(pingIntervalMs, () => {
     stream.post({ payload: { case: "ping", value: {} } });
-    stream.ready().catch(() => clearInterval(pinger));
-  }, pingIntervalMs).unref();
+    stream.ready().catch(() => stopPinging());
+  });
   return {
     connectionId: first.value.connectionId,
     close: () => stream.post({ payload: { case: "goodbye", value: { ended: true } } }),
@@ -39,7 +40,7 @@ export async function connect(
           if (status?.code) throw peerError(status.code, status.message);
         }
       } finally {
-        clearInterval(pinger);
+        stopPinging();
         stream.cancel();
       }
     },

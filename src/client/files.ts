@@ -1,4 +1,3 @@
-import { createHash } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, hasCode, VoltError } from "../errors.js";
 import type {
@@ -9,6 +8,7 @@ import type {
 } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { Patience, persist, type RetryOptions } from "./patience.js";
+import { newSha256 } from "./platform.js";
 import { Sender } from "./sender.js";
 import type { CallOptions, ServiceClient } from "./service.js";
 
@@ -66,7 +66,7 @@ export class Files {
 
   /** Replaces a file's content. It resolves once all is on the node's disk; if it fails midway, the old content stays. */
   async upload(target: Target, content: Blocks, options?: CallOptions): Promise<Digest> {
-    const hash = createHash("sha256");
+    const hash = newSha256();
     let size = 0;
     return this.#upload(target, { digestFollows: true }, options, async (sender) => {
       await sendAll(sender, content, (block) => {
@@ -137,7 +137,7 @@ export class Files {
    */
   async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
     const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;
-    const [patience, hash] = [new Patience(options), createHash("sha256")];
+    const [patience, hash] = [new Patience(options), newSha256()];
     let [position, tag] = [offset, options.ifTag];
     while (position < offset + length) {
       const left = Number.isFinite(length) ? BigInt(offset + length - position) : 0n;

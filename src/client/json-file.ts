@@ -27,11 +27,10 @@ export async function readJsonFile(path: string): Promise<unknown> {
   const text = await readTextFile(path);
   try {
     return JSON.parse(text);
-  } catch (error) {
+  } catch {
     // The parser's own message can quote the file, which may hold a private key.
-    const position = /at position (\d+)/.exec(messageOf(error))?.[1];
-    const line = position && ` (line ${text.slice(0, Number(position)).split("\n").length})`;
-    throw new VoltError(Code.InvalidArgument, `${path} is not valid JSON${line ?? ""}`);
+    const { lineOfMistake } = await import("../json/syntax.js");
+    throw new VoltError(Code.InvalidArgument, `${path} is not valid JSON (line ${lineOfMistake(text)})`);
   }
 }
 

@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { Code, hasCode, type VoltError } from "../errors.js";
+import { pause } from "../rpc/abort.js";
 import { Backoff } from "../rpc/backoff.js";
 import { type CallOptions, cancelledBy } from "./service.js";
 
@@ -29,7 +29,7 @@ export class Patience {
     this.#stuckSinceMs ??= performance.now();
     if (!hasCode(error, Code.Unavailable) || performance.now() - this.#stuckSinceMs >= retryMs) throw error;
     onRetry?.(error);
-    await sleep(this.#backoff.nextMs(isFirst ? Number.POSITIVE_INFINITY : 0), undefined, { signal }).catch(() => {
+    await pause(this.#backoff.nextMs(isFirst ? Number.POSITIVE_INFINITY : 0), signal).catch(() => {
       throw cancelledBy(signal as AbortSignal);
     });
   }

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, VoltError } from "../errors.js";
 import type {
@@ -13,6 +12,7 @@ import { messageOverheadBytes } from "../limits.js";
 import { Budget } from "../rpc/budget.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { Patience, type RetryOptions } from "./patience.js";
+import { bytesOf, randomName, soon } from "./platform.js";
 import type { ServiceClient, Stream } from "./service.js";
 
 /** An id or "@alias", or a name in a folder and what to do if it is missing. */
@@ -56,7 +56,7 @@ export class Producer {
   readonly #batches: Batch[] = [];
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
   /** Stored with the count, which shows after a break whether another run has used the name. */
-  readonly #mark = randomUUID();
+  readonly #mark = randomName();
   #stream: ProduceStream | undefined;
   #posted = 0;
   #gathering: Batch | undefined;
@@ -86,7 +86,7 @@ export class Producer {
     const naming = options.name
       ? { name: options.name }
       : options.retryMs
-        ? { name: randomUUID(), temporary: true }
+        ? { name: randomName(), temporary: true }
         : {};
     let [wire, requirePersistent] = [wireAddressOf(target), false];
     async function open(): Promise<[ProduceStream, ProduceResponse]> {
@@ -104,12 +104,12 @@ export class Producer {
   send(message: Uint8Array | string, { key = "", producedMs = 0 }: MessageOptions = {}): Promise<void> {
     if (this.#closing) return Promise.reject(new VoltError(Code.FailedPrecondition, "the producer is closed"));
     // A copy, since it may have to be sent again after its buffer has been reused.
-    const payload = Buffer.from(message as Uint8Array);
+    const payload = bytesOf(message);
     const bytes = payload.length + key.length + messageOverheadBytes;
     if ((this.#gathering?.bytes ?? 0) + bytes > batchBytes) this.#post();
     if (!this.#gathering) {
       this.#gathering = { producerSequence: this.#count + 1, messages: [], bytes: 0 };
-      setImmediate(() => this.#post());
+      soon(() => this.#post());
     }
     this.#gathering.messages.push({ payload, key, produced: BigInt(Math.floor(producedMs)) });
     this.#gathering.bytes += bytes;

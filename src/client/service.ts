@@ -43,7 +43,7 @@ function functionFor(method: DescMethod, open: OpenCall): unknown {
   async function stream({ signal }: CallOptions = {}): Promise<AnyStream> {
     if (signal?.aborted) throw cancelledBy(signal);
     try {
-      return typed(method, await open(method, signal), signal);
+      return streamOf(method, await open(method, signal), signal);
     } catch (error) {
       throw signal?.aborted ? cancelledBy(signal) : error;
     }
@@ -70,7 +70,8 @@ function functionFor(method: DescMethod, open: OpenCall): unknown {
   return method.methodKind === "unary" ? unary : method.methodKind === "server_streaming" ? responses : stream;
 }
 
-function typed(
+/** A call of encoded messages, as one of the method's own. */
+export function streamOf(
   method: DescMethod,
   raw: ClientStream<Uint8Array, Uint8Array>,
   signal: AbortSignal | undefined,

@@ -2,6 +2,7 @@ import type { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import type { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { Consumer, type ConsumerOptions } from "./consumer.js";
+import { bytesOf } from "./platform.js";
 import { Producer, type ProducerOptions, type WireTarget } from "./producer.js";
 import { Sender } from "./sender.js";
 import type { CallOptions, ServiceClient } from "./service.js";
@@ -42,7 +43,7 @@ export class Wires {
   async publisher(wireId: string, options?: CallOptions): Promise<Publisher> {
     const sender = await Sender.start(await this.api.publishWire(options), { wireId });
     return {
-      publish: (message) => sender.send({ chunk: typeof message === "string" ? Buffer.from(message) : message }),
+      publish: (message) => sender.send({ chunk: typeof message === "string" ? bytesOf(message) : message }),
       close: () => sender.finish(),
       closed: sender.ended,
     };

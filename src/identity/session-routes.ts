@@ -83,9 +83,9 @@ export function sessionRoutes(parts: Parts): Route[] {
     if (expiresMs > Number.MAX_SAFE_INTEGER) throw invalid("session.expires", "must be in milliseconds since 1970");
     const prolonged = before.expiresMs > 0 && (expiresMs === 0 || expiresMs > before.expiresMs);
     if (was !== "live" || (status === "live" && prolonged)) policy.requirePrivilege(tx, caller, "volt:save-session");
-    if (caller.isOwner && before.id === caller.sessionId && (status !== "live" || expiresMs > 0)) {
+    // One that another session has made is not the owner's last way in.
+    if (caller.isOwner && before.id === caller.sessionId && !before.parent && (status !== "live" || expiresMs > 0))
       throw invalid("session.id", "is the owner's session that makes this call; end it from another");
-    }
 
     const session = {
       ...before,

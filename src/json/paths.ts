@@ -17,6 +17,7 @@ export const quotedTexts = /'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"/g;
  */
 export function linearPaths(toRe2: (pattern: string) => string | undefined, maxDepth?: number): JSONPathEnvironment {
   const paths = new JSONPathEnvironment(maxDepth ? { maxRecursionDepth: maxDepth } : {});
+  takeEscapedControls(paths);
   const patterns = new LRUCache<string, { compiled: RE2JS | undefined }>({
     max: 256,
     memoMethod: (pattern) => ({ compiled: compilePattern(toRe2(pattern)) }),
@@ -33,6 +34,19 @@ export function linearPaths(toRe2: (pattern: string) => string | undefined, maxD
     paths.functionRegister.set(name, { argTypes: [ValueType, ValueType], returnType: LogicalType, call });
   }
   return paths;
+}
+
+/** The library refuses \u0000 to \u001f. The RFC allows them, and they are the only way to write some names. */
+function takeEscapedControls(paths: JSONPathEnvironment): void {
+  const { parser } = paths as unknown as { parser: { unescapeString(text: string, token: unknown): string } };
+  const check = parser.unescapeString.bind(parser);
+  parser.unescapeString = (text, token) => {
+    check(
+      text.replace(/\\(?:(u00[01][0-9a-fA-F])|.)/g, (whole, control) => (control ? "_" : whole)),
+      token,
+    );
+    return JSON.parse(`"${text}"`) as string;
+  };
 }
 
 function compilePattern(pattern: string | undefined): RE2JS | undefined {
@@ -62,7 +76,7 @@ export class JsonPaths {
   compile(path: string, field = "path"): JSONPathQuery {
     const known = this.#compiled.get(path);
     if (known) return known;
-    if (Buffer.byteLength(path) > this.limits.maxJsonPathBytes)
+    if (new TextEncoder().encode(path).length > this.limits.maxJsonPathBytes)
       throw overLimit(`${field} is too long`, this.limits, "maxJsonPathBytes");
     try {
       if (!path.startsWith("$")) throw new Error('it must begin with "$"');

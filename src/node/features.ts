@@ -1,4 +1,5 @@
 import type { KeyObject } from "node:crypto";
+import { homedir } from "node:os";
 import { auditRoutes } from "../audit/routes.js";
 import { connectRoute } from "../connections/connect-route.js";
 import { invokeIds } from "../connections/invoke-ids.js";
@@ -7,6 +8,7 @@ import { revocationRoute } from "../credentials/revocation-route.js";
 import { credentialRoutes } from "../credentials/routes.js";
 import { didRoutes } from "../dids/routes.js";
 import { Events } from "../events/events.js";
+import { checkFolder } from "../files/disk/link-routes.js";
 import { forwardingRoutes } from "../forwarding/routes.js";
 import { identityRoutes } from "../identity/identity-routes.js";
 import { joinRoutes, type Whereabouts } from "../identity/join-routes.js";
@@ -29,7 +31,7 @@ import { openSynapses } from "./synapses.js";
 import type { Teardown } from "./teardown.js";
 import { openWires } from "./wires.js";
 
-/** Opens each feature, and gives the dispatcher its methods. Returns a way to start those that call out. */
+/** Opens each feature, and gives the dispatcher its methods. `start` begins those that call out. */
 export async function addFeatures(
   core: Core,
   folders: Folders,
@@ -37,7 +39,11 @@ export async function addFeatures(
   whereabouts: Whereabouts,
   hub: Hub,
   teardown: Teardown,
-): Promise<() => Promise<void>> {
+): Promise<{
+  start(): Promise<void>;
+  nextInvokeId(): bigint;
+  checkFolder(path: string, field: string): Promise<string>;
+}> {
   const { store, dispatcher, limits, log } = core;
   const files = await openFiles(core, folders, teardown);
   const [peers, { charge }] = [new Peers(core, nodeKey), files.quotas];
@@ -51,6 +57,7 @@ export async function addFeatures(
     onError,
   });
   new Events(core);
+  const nextInvokeId = await invokeIds(store);
   dispatcher.add([
     ...joinRoutes(core, whereabouts),
     ...sessionRoutes(core),
@@ -70,12 +77,16 @@ export async function addFeatures(
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
-    invokeRoute([new ServiceRouter(core, hosting), hub], await invokeIds(store), limits),
+    invokeRoute([new ServiceRouter(core, hosting), hub], nextInvokeId, limits),
     ...healthRoutes(() => dispatcher.routes),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);
-  return async () => {
-    await wires.start();
-    await synapses.start();
+  return {
+    nextInvokeId,
+    checkFolder: (path, field) => checkFolder(files.disks, path.replace(/^~(?=\/|$)/, homedir), field),
+    async start() {
+      await wires.start();
+      await synapses.start();
+    },
   };
 }

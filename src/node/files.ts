@@ -34,7 +34,7 @@ export async function openFiles(
   core: Core,
   folders: Folders,
   teardown: Teardown,
-): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments }> {
+): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments; disks: Disks }> {
   const { store, tree, derivedKeys, log } = core;
   const { dataDir, certsDir, privatePaths } = folders;
   const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
@@ -64,6 +64,7 @@ export async function openFiles(
   const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
   return {
     quotas,
+    disks: parts.disks,
     attachments: new Attachments(parts),
     routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)],
   };

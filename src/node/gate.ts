@@ -1,6 +1,8 @@
+import { LRUCache } from "lru-cache";
 import type { Audit } from "../audit/audit.js";
 import { Code, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import { type Authenticator, SessionNotLive } from "../identity/authenticator.js";
 import { MethodRates } from "../parameters/method-rates.js";
 import type { Parameters } from "../parameters/parameters.js";
@@ -19,9 +21,12 @@ interface Parts {
   readonly now: () => number;
 }
 
+const pollNoteMs = 60 * 60 * 1000;
+
 /** What the dispatcher asks of the core about each call. */
 export function gateOf({ store, authenticator, policy, parameters, audit, now }: Parts): Gate {
   const rates = new MethodRates(parameters, now);
+  const pollsNoted = new LRUCache<string, number>({ max: 1024 });
   return {
     identify: (credentials) => authenticator.identify(credentials),
     requireOffered(route, { tunnelled, servicesOnly }) {
@@ -39,7 +44,13 @@ export function gateOf({ store, authenticator, policy, parameters, audit, now }:
       if (!caller?.isOwner || method !== VoltAPI.method.saveParameters)
         rates.admit(method, caller?.principal ?? address);
     },
-    privileged: (method, caller) => audit.note("privileged", caller, method.name),
+    async privileged(method, caller) {
+      // Consoles and monitors ask for this all day, and would push all else out of the log.
+      const isPoll = method === MeshAPI.method.getStatus;
+      if (isPoll && now() < (pollsNoted.get(caller.sessionId) ?? 0) + pollNoteMs) return;
+      await audit.note("privileged", caller, method.name);
+      if (isPoll) pollsNoted.set(caller.sessionId, now());
+    },
     refused(method, caller, credentials, error) {
       const known =
         caller ?? (error instanceof SessionNotLive ? authenticator.callerOf(error.session, credentials) : undefined);

@@ -23,7 +23,9 @@ interface Parts {
 /** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
 export class Mesh {
   readonly uplinks: Uplinks;
-  readonly #target: UplinkTarget;
+  readonly target: UplinkTarget;
+  /** Set before any uplink is. */
+  dialSite!: UplinkTarget["dialSite"];
   readonly #saved: SavedRelays;
   readonly #sync: RegistrySync;
   readonly #listing: Listing;
@@ -33,10 +35,11 @@ export class Mesh {
     { self, hub, grpc, presence }: Parts,
   ) {
     const { store, tree, parameters, dispatcher, limits, log, now } = core;
-    this.#target = {
+    this.target = {
       ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
       takesVoltTunnels: () => !parameters.current.disableVoltTunnels,
       acceptTls: (socket, connection) => grpc.accept(socket, connection),
+      dialSite: (...given) => this.dialSite(...given),
       introduce() {
         const { name = "", description = "" } = tree.get(store, self.id) ?? {};
         const { discoverable: relayDiscoverable, hasRelay } = parameters.current;
@@ -45,7 +48,7 @@ export class Mesh {
       },
     };
     this.#sync = new RegistrySync(core);
-    this.uplinks = new Uplinks({ target: this.#target, log, whileAttached: (...given) => this.#sync.run(...given) });
+    this.uplinks = new Uplinks({ target: this.target, log, whileAttached: (...given) => this.#sync.run(...given) });
     this.#saved = new SavedRelays(core, this.uplinks);
     this.#listing = new Listing({
       directory: hub.directory,
@@ -74,7 +77,7 @@ export class Mesh {
       this.#listing.route(),
 
       unary(MeshAPI.method.getStatus, options, async ({ includePeers }) => {
-        const { relayId: id, relayName: name, hasRelay } = this.#target.introduce();
+        const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
         const uplinks = this.uplinks.all.map(async (uplink) => ({
           ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
           peers: includePeers ? await peersOn(uplink) : [],
@@ -86,7 +89,7 @@ export class Mesh {
       unary(MeshAPI.method.examineUplinks, options, async () => {
         const enabled = this.uplinks.all.filter(({ settings }) => settings.enabled);
         return {
-          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.#target)))).flat(),
+          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.target)))).flat(),
         };
       }),
     ];

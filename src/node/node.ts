@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { pino } from "pino";
+import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
 import { leadFrom } from "../client/invitation.js";
 import { invalid, quote, systemCode } from "../errors.js";
@@ -12,18 +13,18 @@ import { makeDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
 import { catalogAllDocuments } from "../synapses/records.js";
 import { GrpcServer } from "../transports/grpc/server.js";
-import { HttpServer } from "../transports/http/server.js";
 import { hostsFor } from "./addresses.js";
 import { buildCore } from "./core.js";
 import { addFeatures } from "./features.js";
 import { Mesh } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
-import { checkOperators } from "./parameter-changes.js";
+import { checkOperators, checkOrigins } from "./parameter-changes.js";
 import { type NodeContact, Presence } from "./presence.js";
 import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
 import type { NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
+import { openWeb } from "./web.js";
 
 /** One for each format of the store after the first. None may ever be removed or moved. */
 const migrations = [indexAllContent, catalogAllDocuments];
@@ -39,6 +40,8 @@ export interface VoltNode {
   readonly openCalls: number;
   /** Resolves when the node has stopped, by `close` or by a call to Shutdown. */
   readonly closed: Promise<void>;
+  /** A client as its owner, which closes with the node. */
+  client(): VoltClient;
   /** Resolves when the node is attached to each of its relays. */
   attached(): Promise<void>;
   /** Ends the open calls, finishes the writes, and frees the ports and the folder. */
@@ -62,6 +65,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
   checkOperators("--trust", settings.trust ?? [], limits);
+  checkOrigins("--http-origin", settings.httpOrigins ?? [], limits);
   const via = (settings.via ?? []).map(leadFrom);
 
   await makeDirectory(dataDir).catch((error: unknown) => {
@@ -70,11 +74,13 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log, migrations));
   const self = await loadSelf(settings, store);
   const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
-  const { dispatcher, parameters } = core;
-  const presence = teardown.add(new Presence(core, self, hosts, { dataDir, certsDir }));
+  const { dispatcher } = core;
+  const presence = teardown.add(
+    new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
+  );
   const hub = new Hub(core);
   const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
-  const startFeatures = await addFeatures(core, folders, self.keyFile.key, presence, hub, teardown);
+  const features = await addFeatures(core, folders, self.keyFile.key, presence, hub, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -95,22 +101,25 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     return presence.refresh();
   };
   const { keyFile } = self;
+  const web = await openWeb(
+    core,
+    { ...features, settings, presence, hub, mesh, ownerSessionId: ownerSession.sessionId },
+    teardown,
+  );
+  const http = teardown.add(web.server);
   dispatcher.add([
     ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
     ...mesh.routes(),
+    ...web.routes,
   ]);
   const relays = await mesh.settingsWith(via);
   presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
   for (const relay of relays) uplinks.set(relay);
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
-  const pages = new Map<string, () => unknown>([
-    ["/discover", () => (parameters.current.discoverable ? presence.contact() : undefined)],
-    ["/healthz", () => ({ status: "serving" })],
-  ]);
-  presence.ports.http = await teardown.add(new HttpServer(pages)).listen(hosts.listen, settings.httpPort ?? 0);
+  presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
   await presence.start(ownerSession);
-  await startFeatures();
+  await features.start();
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {
@@ -131,6 +140,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     },
     certsDir,
     closed: teardown.closed,
+    client: () => teardown.add(new VoltClient(presence.published.owner)),
     async attached() {
       await Promise.all(uplinks.all.filter(({ settings }) => settings.enabled).map((uplink) => uplink.attached()));
     },
@@ -138,10 +148,11 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   };
 }
 
-function flagsIn({ challengeCode, relay, trust }: NodeSettings): Partial<ParameterValues> {
+function flagsIn({ challengeCode, relay, trust, httpOrigins }: NodeSettings): Partial<ParameterValues> {
   return {
     ...(challengeCode && { authenticateChallenge: challengeCode, approveOnChallenge: true }),
     ...(trust?.length && { trustedOperators: [...trust] }),
+    ...(httpOrigins?.length && { httpOrigins: [...httpOrigins] }),
     ...(relay && { hasRelay: relay !== "off", relayOpen: relay === "open" }),
   };
 }

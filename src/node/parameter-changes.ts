@@ -28,6 +28,9 @@ const flags: Partial<Record<string, string>> = {
   grpc_port: "--port",
   http_port: "--http-port",
   location: "--data",
+  http_server_secure: "--http-cert and --http-key",
+  http_cert_path: "--http-cert",
+  http_key_path: "--http-key",
 };
 
 /** The fields that the request sets to something new. One that cannot be honoured is refused by name. */
@@ -76,6 +79,13 @@ export function checkOperators(field: string, dids: readonly string[], limits: L
     throw overLimit("there are too many operators", limits, "maxTrustedOperators");
   const bad = dids.find((did) => !isDerivedDid(did));
   if (bad !== undefined) throw invalid(field, `must be a DID that voltmesh has derived from a key, not ${quote(bad)}`);
+}
+
+export function checkOrigins(field: string, origins: readonly string[], limits: Limits): void {
+  if (origins.length > limits.maxHttpOrigins) throw overLimit("there are too many origins", limits, "maxHttpOrigins");
+  const bad = origins.find((each) => each !== "*" && !(URL.canParse(each) && new URL(each).origin === each));
+  if (bad !== undefined)
+    throw invalid(field, `must be "*", or like "https://app.example" with no path, not ${quote(bad)}`);
 }
 
 function checkOneEach(name: string, quotas: readonly { identityDid: string }[]): void {
@@ -130,6 +140,7 @@ export function checkChanges(
   if (next.fileQuota.length > limits.maxFileQuotas)
     throw overLimit("there would be too many quotas", limits, "maxFileQuotas");
   checkOperators("parameters.trusted_operators", next.trustedOperators, limits);
+  checkOrigins("parameters.http_origins", next.httpOrigins, limits);
   checkOneEach("file_quota", next.fileQuota);
   if (changes.relayOpen && !next.hasRelay) throw invalid("parameters.relay_open", "needs has_relay");
   if (

@@ -28,6 +28,7 @@ export class Presence implements Whereabouts {
     private readonly self: Self,
     private readonly hosts: Hosts,
     private readonly folders: Record<"dataDir" | "certsDir", string>,
+    private readonly httpScheme: "http" | "https",
   ) {}
 
   /** What the files hold. Ask only after `start`. */
@@ -40,18 +41,24 @@ export class Presence implements Whereabouts {
     return joinAddress(host, port);
   }
 
+  httpAddress(host = this.hosts.advertised.host): string {
+    return (
+      this.core.parameters.current.httpAddressOverride || `${this.httpScheme}://${joinAddress(host, this.ports.http)}`
+    );
+  }
+
   goesBy(host: string): boolean {
     return this.hosts.covers(host);
   }
 
   contact(host = this.hosts.advertised.host, address = this.address()): NodeContact {
-    const { store, tree, parameters } = this.core;
+    const { store, tree } = this.core;
     const { id, caPem, keyFile } = this.self;
     return {
       id,
       display_name: tree.get(store, id)?.name ?? "",
       address,
-      http_address: parameters.current.httpAddressOverride || `http://${joinAddress(host, this.ports.http)}`,
+      http_address: this.httpAddress(host),
       ca_pem: caPem,
       public_key: publicKeyPem(keyFile.key),
       fingerprint: fingerprintOf(keyFile.key),

@@ -47,6 +47,7 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
       grpcPort: presence.ports.grpc,
       httpPort: presence.ports.http,
       enableHttpServer: true,
+      httpServerSecure: settings.httpTls !== undefined,
       location: resolve(settings.dataDir),
       dbDriver: "leveldb",
       keyStrategy: keyFile.hasPassphrase ? "passphrase" : "file",

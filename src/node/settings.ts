@@ -16,6 +16,12 @@ export interface NodeSettings {
   readonly port?: number | undefined;
   /** Default: 0, a free port. */
   readonly httpPort?: number | undefined;
+  /** A certificate chain and its key, in PEM, which make the HTTP port HTTPS. */
+  readonly httpTls?: { readonly cert: string; readonly key: string } | undefined;
+  /** Every request to the HTTP port comes through a proxy that ends TLS, and that sets X-Forwarded-For. */
+  readonly httpBehindProxy?: boolean | undefined;
+  /** Other sites whose pages may call the HTTP port, such as "https://app.example", or "*". */
+  readonly httpOrigins?: readonly string[] | undefined;
   /** Default: the last one given, or at first the machine's host name. */
   readonly name?: string | undefined;
   /** Whoever shows this code is approved as a guest. */

@@ -28,6 +28,8 @@ export const defaultParameters = {
   relayOpen: false,
   discoverable: true,
   httpAddressOverride: "",
+  httpOrigins: [] as string[],
+  enableHttpForwarding: false,
   grpcRpcRateLimit: [] as { methodFullName: string; maxRequestsPerMinute: number }[],
   disableVoltTunnels: false,
   relayAllow: [] as string[],

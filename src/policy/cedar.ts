@@ -1,6 +1,7 @@
 import { createRequire } from "node:module";
 import type * as CedarModule from "@cedar-policy/cedar-wasm/nodejs";
 import { invalid, VoltError } from "../errors.js";
+import { lineOfMistake } from "../json/syntax.js";
 
 type Cedar = typeof CedarModule;
 
@@ -98,9 +99,8 @@ function jsonPoliciesIn(text: string): [name: string, policy: unknown][] {
   let json: { staticPolicies?: object; templates?: object; effect?: unknown };
   try {
     json = JSON.parse(text);
-  } catch (error) {
-    const position = /position (\d+)/.exec(String(error))?.[1];
-    throw invalid("custom_policy", `is not valid JSON${position ? `, at ${lineAt(text, Number(position))}` : ""}`);
+  } catch {
+    throw invalid("custom_policy", `is not valid JSON, at line ${lineOfMistake(text)}`);
   }
   if (Object.keys(json.templates ?? {}).length > 0) throw invalid("custom_policy", "must not have templates");
   const policies = Array.isArray(json) ? json : json.effect ? [json] : json.staticPolicies;

@@ -18,3 +18,12 @@ export function within<T>(timeoutMs: number, giveUp: () => void, work: Promise<T
   const timer = setTimeout(giveUp, timeoutMs);
   return work.finally(() => clearTimeout(timer));
 }
+
+/** Waits, unless the signal aborts first. Unlike Node.js's own, it works in a browser. */
+export function pause(ms: number, signal: AbortSignal = new AbortController().signal): Promise<void> {
+  let timer: ReturnType<typeof setTimeout>;
+  const over = new Promise<void>((resolve) => {
+    timer = setTimeout(resolve, ms);
+  });
+  return untilAborted(signal, over).finally(() => clearTimeout(timer));
+}

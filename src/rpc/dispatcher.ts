@@ -30,6 +30,8 @@ const stopping = new VoltError(Code.Unavailable, "the node is stopping; try agai
 export class Dispatcher {
   readonly #routes = new Map<string, Route & { status: DescField | undefined }>();
   #closed = false;
+  /** Hears of each call that has ended, with its error's code if it failed. */
+  onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
 
   constructor(
     private readonly gate: Gate,
@@ -71,6 +73,8 @@ export class Dispatcher {
     const usualBytes = route.access === "anyone" ? maxAnonymousRequestBytes : maxRequestBytes;
     const call = new TypedCall(route.method, exchange, route.maxRequestBytes ?? usualBytes, route.sizeAdvice);
     this.openCalls.add(call);
+    const startMs = performance.now();
+    let failure: Code | undefined;
     try {
       if (call.credentials.relayed) {
         const check = (): void => this.gate.requireOffered(route, call.credentials);
@@ -85,6 +89,7 @@ export class Dispatcher {
       exchange.end();
     } catch (thrown) {
       const error = toVoltError(thrown);
+      failure = error.code;
       if (error.cause) this.log.error({ err: error.cause, method: path }, "a call failed");
       if (error.code === Code.Unauthenticated || error.code === Code.PermissionDenied)
         this.gate.refused(route.method, call.caller, call.credentials, error);
@@ -96,6 +101,7 @@ export class Dispatcher {
     } finally {
       if (route.method.methodKind !== "unary") exchange.abort(callEnded);
       this.openCalls.delete(call);
+      this.onServed?.(route.method, failure, performance.now() - startMs);
     }
   }
 

@@ -8,7 +8,7 @@ import type { Tree } from "../resources/tree.js";
 import type { Credentials } from "../rpc/exchange.js";
 import type { Call, Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { brokenTunnel } from "../tunnel/cipher.js";
+import { brokenTunnel } from "../tunnel/sealing.js";
 import { type Hosting, isRelayed } from "./hosting.js";
 import { mayUse } from "./visibility.js";
 

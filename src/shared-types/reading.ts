@@ -1,4 +1,5 @@
 // Yjs's shared types as JSON. A root that arrived in an update has no class, so this goes by what a type holds.
+import { base64Encode } from "@bufbuild/protobuf/wire";
 import * as Y from "yjs";
 import { type Json, type JsonObject, setMember, tooDeep } from "../json/values.js";
 import type { Limits } from "../limits.js";
@@ -82,7 +83,7 @@ export function jsonOf(value: unknown, depth: number, limits: Limits): Json {
     return kind ? typeJson(value, kind, depth, limits) : String(value);
   }
   if (Array.isArray(value)) return value.map((item) => jsonOf(item, depth + 1, limits));
-  if (value instanceof Uint8Array) return Buffer.from(value).toString("base64");
+  if (value instanceof Uint8Array) return base64Encode(value);
   if (value instanceof Y.Doc) return { guid: value.guid };
   return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, jsonOf(item, depth + 1, limits)]));
 }

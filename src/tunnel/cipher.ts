@@ -11,14 +11,10 @@ import {
   verify,
 } from "node:crypto";
 import { publicKeyDer } from "../crypto/keys.js";
-import { Code, VoltError } from "../errors.js";
 import type { InvokeRequestKeyExchange } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { brokenTunnel, type Cipher, hkdfInfo, hkdfSalt, ivBytes } from "./sealing.js";
 
-// The official clients fix all of these.
 const algorithm = "aes-256-cbc";
-const hkdfSalt = "a06e10d13fa4445a";
-const hkdfInfo = "tdx-volt-encryption-key-derivation";
-const ivBytes = 16;
 /** What comes before an X25519 key in SPKI DER (RFC 8410). */
 const keyPrefix = Buffer.from("302a300506032b656e032100", "hex");
 
@@ -26,11 +22,6 @@ const keyPrefix = Buffer.from("302a300506032b656e032100", "hex");
 const tlsOffer = Buffer.from("voltmesh tls tunnel");
 
 type KeyExchange = Omit<InvokeRequestKeyExchange, "$typeName">;
-
-/** CBC has no integrity check. Telling bad padding from a bad message would let a relay decrypt by trial. */
-export function brokenTunnel(): VoltError {
-  return new VoltError(Code.InvalidArgument, "the tunnel received a frame that it cannot read");
-}
 
 export function generateTunnelKey(): KeyObject {
   return generateKeyPairSync("x25519").privateKey;
@@ -53,8 +44,7 @@ export function offersTls({ nonce }: KeyExchange): boolean {
   return tlsOffer.equals(nonce.subarray(-tlsOffer.length));
 }
 
-/** The encryption of one Volt tunnel, the same in both directions. */
-export class TunnelCipher {
+export class TunnelCipher implements Cipher {
   readonly #key: Buffer;
 
   constructor(privateKey: KeyObject, peerKeyDer: Uint8Array) {
@@ -68,7 +58,6 @@ export class TunnelCipher {
     return { iv, ciphertext: Buffer.concat([cipher.update(plaintext), cipher.final()]) };
   }
 
-  /** Decrypts and parses, with one and the same error for every failure of either. */
   decrypt<T>(iv: Uint8Array, ciphertext: Uint8Array, parse: (plaintext: Buffer) => T): T {
     try {
       const decipher = createDecipheriv(algorithm, this.#key, iv);

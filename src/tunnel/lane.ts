@@ -45,6 +45,11 @@ export class Lane<In, Out> implements Duplex<In, Out> {
     return this.#credit.exhausted || this.#unsent.exhausted;
   }
 
+  /** What has arrived and has not been read. */
+  get backlogBytes(): number {
+    return this.#inbox.bytes;
+  }
+
   receive(frame: In): void {
     const cost = this.link.costIn(frame);
     this.#largestFrameBytes = Math.max(this.#largestFrameBytes, cost);
@@ -78,6 +83,11 @@ export class Lane<In, Out> implements Duplex<In, Out> {
   ready(): Promise<void> {
     if (!this.#unsent.exhausted) return this.#credit.ready();
     return this.#unsent.ready().then(() => this.#credit.ready());
+  }
+
+  /** Fails the waits, and leaves what has arrived to be read. */
+  stopSending(reason: VoltError): void {
+    this.#credit.fail(reason);
   }
 
   /** Fails pending reads and waits, and drops what was not read. */

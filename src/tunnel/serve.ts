@@ -1,16 +1,19 @@
-import { toVoltError } from "../errors.js";
+import { Code, toVoltError, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { within } from "../rpc/abort.js";
+import { onAbort, within } from "../rpc/abort.js";
 import type { Credentials } from "../rpc/exchange.js";
 import { methodPath } from "../rpc/route.js";
+import { splice } from "../rpc/stream-socket.js";
 import { lastFrame } from "./frames.js";
 import type { TargetLane } from "./lane-exchange.js";
 import { OnwardExchange } from "./onward.js";
 import { noVoltTunnels, strangerStayed, type TunnelTarget, type Way } from "./target.js";
-import { serveTlsTunnel } from "./tls-target.js";
+import { serveTlsTunnel, socketOn } from "./tls-target.js";
 import { serveVoltTunnel } from "./volt-target.js";
 
-/** Answers one tunnel of either kind, or passes it on. `tls` is what its first token asks for. Never rejects. */
+const siteBroke = new VoltError(Code.Unavailable, "the connection to the site's server broke");
+
+/** Answers one tunnel of either kind or for a site, or passes it on. `tls` is what its first token asks for. Never rejects. */
 export async function serveTunnel(lane: TargetLane, tls: boolean, target: TunnelTarget, way: Way): Promise<void> {
   const { nodeId, dispatcher, limits, now } = target;
   const credentialsOf = (token: string): Credentials => ({
@@ -24,6 +27,14 @@ export async function serveTunnel(lane: TargetLane, tls: boolean, target: Tunnel
   });
   try {
     const first = await within(limits.handshakeMs, () => lane.fail(strangerStayed(limits)), lane.read());
+    if (first?.httpAddress) {
+      const server = await target.dialSite(way.relayId, way.takesHttp(), first.httpAddress);
+      const socket = socketOn(lane);
+      onAbort(lane.signal, () => socket.destroy(lane.signal.reason));
+      await splice(socket, server);
+      // An answer with no length ends where its connection does.
+      return lane.post(lastFrame(server.readableEnded ? undefined : siteBroke));
+    }
     const path = first?.targetDid ?? [];
     const hopIndex = path.indexOf(nodeId) + 1;
     const goesOn = first !== undefined && path.length > 0 && path.at(-1) !== nodeId;

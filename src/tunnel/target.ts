@@ -15,10 +15,15 @@ export interface TunnelTarget {
   takesVoltTunnels(): boolean;
   /** Serves a connection as the gRPC port would. */
   acceptTls(socket: Duplex, connection: TunnelledConnection): void;
+  /** A connection to a web server, if that relay may have one. */
+  dialSite(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex>;
 }
 
 /** The uplink that a tunnel came by. */
 export interface Way {
+  readonly relayId: string;
+  /** Whether the relay may reach all of the node's sites, and not only what was published through it. */
+  takesHttp(): boolean;
   readonly servicesOnly: boolean;
   /** Whether the node is a relay for its callers. */
   readonly onward: boolean;

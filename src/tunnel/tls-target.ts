@@ -40,7 +40,7 @@ export async function serveTlsTunnel(lane: TargetLane, target: TunnelTarget, way
   lane.post(lastFrame(lane.signal.reason));
 }
 
-function socketOn(lane: TargetLane): Duplex {
+export function socketOn(lane: TargetLane): Duplex {
   let halfClosed = false;
   const socket = socketOver({
     async read() {

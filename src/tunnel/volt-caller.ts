@@ -5,7 +5,7 @@ import { decode, encode } from "../rpc/codec.js";
 import type { ClientStream } from "../rpc/exchange.js";
 import { methodPath } from "../rpc/route.js";
 import type { InvokeStream } from "./caller.js";
-import { brokenTunnel, type TunnelCipher } from "./cipher.js";
+import { brokenTunnel, type Cipher } from "./sealing.js";
 
 const methodTypes = {
   unary: MethodType.UNARY,
@@ -21,8 +21,9 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
 
   constructor(
     private readonly invoke: InvokeStream,
-    private readonly cipher: TunnelCipher,
+    private readonly cipher: Cipher,
     private readonly method: DescMethod,
+    private readonly onFinished?: () => void,
   ) {}
 
   get congested(): boolean {
@@ -44,6 +45,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
       if (payload.case !== "methodEnd") throw brokenTunnel();
       if (payload.value.error) throw peerError(payload.value.errorCode, payload.value.error);
       this.#finished = true;
+      this.onFinished?.();
     }
     return undefined;
   }

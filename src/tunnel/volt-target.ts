@@ -12,8 +12,9 @@ import {
 import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { asBuffer, decode, encode } from "../rpc/codec.js";
 import type { Credentials, Encoding, Exchange } from "../rpc/exchange.js";
-import { brokenTunnel, generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
+import { generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
 import { LaneExchange, type TargetLane } from "./lane-exchange.js";
+import { brokenTunnel } from "./sealing.js";
 import { strangerStayed, type TunnelTarget } from "./target.js";
 
 /** Answers one Volt tunnel: agrees a key, then runs the call inside. */

@@ -72,7 +72,12 @@ test("each limit is in the manual, with its value", () => {
 });
 
 test("each link between pages leads to a file", () => {
-  const pages = ["README.md", ...readdirSync("docs").map((name) => join("docs", name))];
+  const pages = [
+    "README.md",
+    ...readdirSync("docs")
+      .filter((name) => name.endsWith(".md"))
+      .map((name) => join("docs", name)),
+  ];
   const targets = pages.flatMap((page) =>
     [...read(page).matchAll(/\]\((?!https:)([^)#]+)/g)].map(([, link]) => join(dirname(page), link)),
   );

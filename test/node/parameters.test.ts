@@ -52,6 +52,7 @@ test("every parameter either takes a new value or is refused by name", async () 
     catch_all_auth_decision: 3,
     http_address_override: "http://a.example",
     grpc_rpc_rate_limit: [{ methodFullName: "/VoltAPI/Shutdown", maxRequestsPerMinute: 1 }],
+    http_origins: ["https://a.example"],
     relay_allow: ["10.0.0.0/8"],
     relay_deny: ["10.1.0.0/16"],
     relay_quota: [{ maxTunnels: 5 }],

@@ -1,4 +1,4 @@
-// The official client against real node processes: one table, run directly and through a relay.
+// The official clients and curl against real node processes: one table, run directly and through a relay.
 import { createHash, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -9,12 +9,13 @@ import { MiB, setSession, share } from "../support/calls.js";
 import { newSite, type } from "../support/documents.js";
 import { folderWith, sha256 } from "../support/files.js";
 import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
-import { download, ended, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";
+import { download, ended, hashedCode, openDocument, sendAll, upload } from "../support/official.js";
 import { needTrace } from "../support/outside.js";
 import { readJson, serve } from "../support/processes.js";
+import { clients } from "../support/web-clients.js";
 import { messagesOf, textOf } from "../support/wires.js";
 
-async function stage(way) {
+async function stageFor(connect, way) {
   const [relayDir, dataDir] = [tempDir(), tempDir()];
   const relay = way === "relayed" && (await serve(relayDir, ["--relay-open"]));
   const start = () => serve(dataDir, ["--challenge", code, ...(relay ? ["--via", join(relayDir, "volt.json")] : [])]);
@@ -22,13 +23,10 @@ async function stage(way) {
   const volt = () => (relay ? through(relay.volt, node.volt) : node.volt);
   return {
     dataDir,
-    owner: () => officialClient({ ...node.owner, volt: volt() }),
+    owner: () => connect({ ...node.owner, volt: volt() }),
     guest: (options, shown = code) =>
-      officialClient(
-        { client_name: "guest", credential: { challenge_code: hashedCode(shown) }, volt: volt() },
-        options,
-      ),
-    again: (client) => officialClient({ ...client.config, volt: volt() }),
+      connect({ client_name: "guest", credential: { challenge_code: hashedCode(shown) }, volt: volt() }, options),
+    again: (client) => connect({ ...client.config, volt: volt() }),
     async crash() {
       await node.stop("SIGKILL");
       node = await start();
@@ -39,9 +37,14 @@ async function stage(way) {
 const save = async (client, method, resource) => (await client[method]({ create: true, resource })).resource.id;
 const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
 
-describe.each(ways)("the official client, %s", (way) => {
+const fewerWays = { curl: ["direct"], "the official web client's WebAssembly build": ["relayed"] };
+const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? ways).map((way) => [name, way]));
+
+describe.each(table)("%s, %s", (name, way) => {
+  const stage = () => stageFor(clients[name], way);
+
   test("joins with a code in each form of Authenticate, and waits without it", async () => {
-    const { guest, again } = await stage(way);
+    const { guest, again } = await stage();
     for (const options of [{}, { ownDID: true }]) {
       const client = await guest(options);
       const did = client.credential.identityId;
@@ -60,7 +63,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("gets a 20 MiB file back identical", async () => {
-    const client = await (await stage(way)).guest();
+    const client = await (await stage()).guest();
     const [id, content] = [await newFile(client), randomBytes(20 * MiB)];
     await upload(client, id, content);
     expect((await download(client, id)).equals(content)).toBe(true);
@@ -72,7 +75,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("links and mirrors a folder, lists and writes it by path, and appends to a file", async () => {
-    const client = await (await stage(way)).owner();
+    const client = await (await stage()).owner();
     const store = folderWith({ "sub/a.json": "{}" });
     for (const method of ["SaveSymbolicLink", "SaveMirroredLink"]) {
       const resource_id = await save(client, method, { name: method, store });
@@ -89,7 +92,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("sees an upload that fails after its last block as an error", async () => {
-    const { guest, dataDir } = await stage(way);
+    const { guest, dataDir } = await stage();
     const client = await guest();
     const [id, old, next] = [await newFile(client), Buffer.from("old"), Buffer.from("next")];
     await upload(client, id, old);
@@ -100,7 +103,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("makes a persistent wire, whose messages are on disk when its stream has ended", async () => {
-    const { owner, crash, dataDir } = await stage(way);
+    const { owner, crash, dataDir } = await stage();
     const client = await owner();
     const { resource } = await client.SaveWire({ create: true, persist: true, resource: { name: "kept" } });
     const chunks = ["a", "passing", "b"].map((text) => ({
@@ -113,7 +116,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("receives 10,000 wire messages in order", async () => {
-    const { guest, owner } = await stage(way);
+    const { guest, owner } = await stage();
     const [publisher, subscriber] = [await guest(), await owner()];
     const wireId = await save(publisher, "SaveWire", { name: "readings" });
     const heard = [];
@@ -137,7 +140,7 @@ describe.each(ways)("the official client, %s", (way) => {
 
   test("sees a real editing session reach its final text on another client", async (context) => {
     const { txns, endContent } = needTrace(context, "sveltecomponent");
-    const { guest, owner } = await stage(way);
+    const { guest, owner } = await stage();
     const author = await guest();
     const synapseId = await save(author, "SaveSynapse", { name: "code" });
     // With no flush delay each transaction is a message of its own.
@@ -150,7 +153,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("writes, watches and versions a document by path, under a schema, beside its own provider", async () => {
-    const client = await (await stage(way)).guest();
+    const client = await (await stage()).guest();
     const synapse_id = await save(client, "SaveSynapse", { name: "fleet" });
     const [address, older] = [
       { synapse_id, document_id: "doc" },
@@ -191,7 +194,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("puts a blob, finds it and gets it", async () => {
-    const client = await (await stage(way)).guest();
+    const client = await (await stage()).guest();
     const [synapse_id, block] = [await save(client, "SaveSynapse", { name: "pictures" }), randomBytes(MiB)];
     const blob = { synapse_id, hash: createHash("sha256").update(block).update(block).digest("base64url") };
     expect((await client.HasSynapseBlob(blob)).exists).toBe(false);
@@ -204,7 +207,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("connects a synapse to one on another node, and disconnects it", async () => {
-    const [client, remote] = [await (await stage(way)).owner(), await newSite()];
+    const [client, remote] = [await (await stage()).owner(), await newSite()];
     const local_synapse_id = await save(client, "SaveSynapse", { name: "local" });
     const { id, address, ca_pem } = remote.node.volt;
     const { resource } = await client.CreateSynapseConnection({
@@ -224,7 +227,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("shares presence with providers that have it, and spares those that do not", async () => {
-    const client = await (await stage(way)).guest();
+    const client = await (await stage()).guest();
     const id = await save(client, "SaveSyncDatabase", { name: "board" });
     const plain = await openDocument(client, id, "doc");
     const first = await openDocument(client, id, "doc", { awarenessProtocol });
@@ -238,7 +241,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("finds all that was acknowledged after kill -9", async () => {
-    const { guest, owner, again, crash } = await stage(way);
+    const { guest, owner, again, crash } = await stage();
     const [client, boss] = [await guest(), await owner()];
     const [fileId, content] = [await newFile(boss), randomBytes(3 * MiB)];
     await upload(boss, fileId, content);
@@ -271,7 +274,7 @@ describe.each(ways)("the official client, %s", (way) => {
   });
 
   test("gets a coded error that names the field", async () => {
-    const client = await (await stage(way)).guest();
+    const client = await (await stage()).guest();
     const missing = { code: 5, message: 'resource_id: there is no resource "@nothing"' };
     await expect(client.GetResource({ resource_id: "@nothing" })).rejects.toMatchObject(missing);
     await expect(client.GetParameters({})).rejects.toThrow("volt:get-parameters");

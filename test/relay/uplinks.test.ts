@@ -79,7 +79,7 @@ describe("saved relays", () => {
       [{ invitation: "volt-invite:abc" }, "cut short"],
     ])
       await refused(addRelay(owner, other, values), "InvalidArgument", text);
-    await refused(addRelay(owner, other, { "enable-http-proxy": true }), "Unimplemented", "enable-http-proxy");
+    await refused(addRelay(owner, other, { "enable-http-proxy": "yes" }), "InvalidArgument", "enable-http-proxy");
     await refused(remove(owner, { volt: other }), "NotFound");
     const guest = await guestOf(node.volt);
     await refused(addRelay(guest, other), "PermissionDenied", "volt:add-relay");

@@ -45,7 +45,9 @@ export async function download(client, resourceId) {
 /** A synced document. `leave` resolves when the node has ended the stream, and so has every edit on disk. */
 export async function openDocument(client, synapseId, guid, options = {}) {
   const doc = new Y.Doc({ guid });
-  const provider = new SyncProvider(Y, client, synapseId, doc, options);
+  const provider =
+    client.provide?.(Y, synapseId, doc, options) ??
+    new SyncProvider(Y, client.streams ?? client, synapseId, doc, options);
   const errors = [];
   provider.on("error", (error) => errors.push(error));
   provider.startSync();

@@ -129,6 +129,13 @@ test("writes make the way to their place, append, count from the end, and last t
   expect(await again.json()).toEqual(expected);
 });
 
+test("a name with control characters is reached by their escapes, and never by the characters themselves", async () => {
+  const { doc } = await newDocument();
+  await doc.set("$.m['\\u001b\\u0000\\\\u0001']", 1);
+  expect(await doc.json()).toEqual({ m: { "\u001b\u0000\\u0001": 1 } });
+  await expect(doc.set("$.m['\u001b']", 1)).rejects.toThrow("is not a JSONPath");
+});
+
 test("a bad write is refused by its cause, and changes nothing", async () => {
   const { doc } = await newDocument();
   await doc.set("$", { m: { n: 1, list: [1] }, t: "text" });

@@ -6,7 +6,8 @@ import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ConnectionAttribute, hasKind, Kind } from "../../kinds.js";
 import { isAliasOrDid } from "../../references.js";
-import { emit, emitJson, printable, table, tell } from "../output.js";
+import { printable } from "../../text.js";
+import { emit, emitJson, table, tell } from "../output.js";
 import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
 import { withSynapse } from "./shared.js";
 

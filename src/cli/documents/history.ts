@@ -5,7 +5,8 @@ import {
   SyncDocumentVersionSummarySchema,
 } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
-import { emit, emitJson, emitList, printable, tell, timeText } from "../output.js";
+import { printable } from "../../text.js";
+import { emit, emitJson, emitList, tell, timeText } from "../output.js";
 import { documentCommand, requireDocument, withSynapse } from "./shared.js";
 
 interface HistoryFlags {

@@ -4,7 +4,8 @@ import type { PathChange } from "../../client/documents.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../../errors.js";
 import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
-import { emit, emitJson, emitJsonText, printable, tell } from "../output.js";
+import { printable } from "../../text.js";
+import { emit, emitJson, emitJsonText, tell } from "../output.js";
 import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
 
 interface SetFlags {

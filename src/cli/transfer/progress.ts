@@ -1,4 +1,5 @@
-import { bytesText, tell } from "../output.js";
+import { bytesText } from "../../text.js";
+import { tell } from "../output.js";
 import type { OnProgress } from "./side.js";
 
 const redrawMs = 200;

@@ -1,10 +1,12 @@
 // What the commands that move content share: their flags, how they are interrupted, and how they report.
+
 import { setMaxListeners } from "node:events";
 import { Option } from "commander";
 import type { RetryOptions } from "../../client/patience.js";
 import { Code, VoltError } from "../../errors.js";
+import { bytesText } from "../../text.js";
 import { parseDuration } from "../arguments.js";
-import { bytesText, emitJson, tell } from "../output.js";
+import { emitJson, tell } from "../output.js";
 import { withoutField } from "../reword.js";
 import { Progress } from "./progress.js";
 import type { Outcome } from "./transfer.js";

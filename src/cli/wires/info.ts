@@ -9,7 +9,8 @@ import {
   MessageAPI,
   type WireForwardInfo,
 } from "../../gen/voltmesh/v1/message_api_pb.js";
-import { bytesText, emit, emitJson, jsonOf, printable, table } from "../output.js";
+import { bytesText, printable } from "../../text.js";
+import { emit, emitJson, jsonOf, table } from "../output.js";
 import { withClient } from "../session.js";
 import { isoTime, notAWire } from "./shared.js";
 

@@ -8,8 +8,9 @@ import { QueryWiresRequestSchema } from "../../gen/voltmesh/v1/message_api_pb.js
 import { defaultLimits } from "../../limits.js";
 import { wildcardMatcher } from "../../resources/names.js";
 import { asBuffer } from "../../rpc/codec.js";
+import { printable } from "../../text.js";
 import { each, parseCount } from "../arguments.js";
-import { emit, emitJson, printable, tell } from "../output.js";
+import { emit, emitJson, tell } from "../output.js";
 import { withClient } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
 import { interruption } from "../transfer/setting.js";

@@ -1,4 +1,5 @@
 // How the commands on wires name one, name a place in one, and print a message.
+
 import { isUtf8 } from "node:buffer";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { VoltClient } from "../../client/client.js";
@@ -9,7 +10,8 @@ import { Code, hasCode, quote, VoltError } from "../../errors.js";
 import { OnMissing, type WireMessage } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { isAliasOrDid } from "../../references.js";
 import { asBuffer } from "../../rpc/codec.js";
-import { printable, tell } from "../output.js";
+import { printable } from "../../text.js";
+import { tell } from "../output.js";
 import { splitPath } from "../place.js";
 import { parseMoment } from "../times.js";
 import { defaultRetrySeconds, type RetryFlag } from "../transfer/setting.js";

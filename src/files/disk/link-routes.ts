@@ -23,15 +23,16 @@ interface Parts extends ResourceParts {
   readonly changed: () => void;
 }
 
-/** The only two calls that tie a resource to a path on the node's disk. */
-export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit, changed }: Parts): Route[] {
-  async function checked(path: string): Promise<string> {
-    if (!isAbsolute(path) || path.includes("\0"))
-      throw invalid("resource.store", "must be the absolute path of a folder on the node's machine");
-    await (await disks.openRoot(resolve(path)).catch(diskError(path))).close();
-    return resolve(path);
-  }
+/** Refuses a path that a resource may not be tied to. */
+export async function checkFolder(disks: Disks, path: string, field: string): Promise<string> {
+  if (!isAbsolute(path) || path.includes("\0"))
+    throw invalid(field, "must be the absolute path of a folder on the node's machine");
+  await (await disks.openRoot(resolve(path)).catch(diskError(path))).close();
+  return resolve(path);
+}
 
+/** The two calls that tie a resource to a path on the node's disk, and do nothing else. */
+export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit, changed }: Parts): Route[] {
   async function save(
     request: SaveResourceRequest,
     { caller, signal }: Call,
@@ -39,7 +40,7 @@ export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit,
   ): Promise<MessageInitShape<typeof SaveResourceResponseSchema>> {
     const { resource, create } = request;
     if (!resource) throw invalid("resource", "is required");
-    const given = resource.store || create ? await checked(resource.store) : undefined;
+    const given = resource.store || create ? await checkFolder(disks, resource.store, "resource.store") : undefined;
     const saved = await store.write(async (tx) => {
       const before = create ? undefined : policy.require(tx, caller, Action.write, resource.id, "resource.id");
       // Or a path could be hung on a folder that is already shared.

@@ -3,7 +3,7 @@ import { splitAddress } from "../../address.js";
 import { addressesOf, nodeKeyOf, type RelayLead } from "../../client/config.js";
 import { relayInvitedTo } from "../../client/invitation.js";
 import { deriveDid, isVoltDid } from "../../crypto/did.js";
-import { invalid, quote, unsupported } from "../../errors.js";
+import { invalid, quote } from "../../errors.js";
 import { AttributeDataType } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Limits, overLimit } from "../../limits.js";
 import type { AttributeRecord } from "../../resources/attributes.js";
@@ -17,10 +17,11 @@ const switches = {
   discoverable: "discoverable",
   onward: "onward",
   "disable-volt-api": "disableVoltApi",
+  "enable-http-proxy": "enableHttpProxy",
   "sync-did-registry": "syncDidRegistry",
   "sync-vc-registry": "syncVcRegistry",
 } as const;
-const others = ["address", "ca-pem", "target-id", "challenge", "invitation", "cost", "force", "enable-http-proxy"];
+const others = ["address", "ca-pem", "target-id", "challenge", "invitation", "cost", "force"];
 
 /** The attributes of an AddRelay request, by what follows the prefix. */
 export class RelayAttributes {
@@ -39,7 +40,6 @@ export class RelayAttributes {
         );
       this.#values.set(key, values);
     }
-    if (this.#flag("enable-http-proxy")) throw unsupported(fieldOf("enable-http-proxy"), "HTTP forwarding");
   }
 
   get force(): boolean {
@@ -83,7 +83,7 @@ export class RelayAttributes {
       cost: this.#cost() ?? known.cost,
     };
     const settings = { ...(before ?? usualSettings(relay)), relay };
-    for (const [key, field] of Object.entries(switches)) settings[field] = this.#flag(key) ?? settings[field];
+    for (const [key, field] of Object.entries(switches)) settings[field] = this.#flag(key) ?? settings[field] ?? false;
     return settings;
   }
 
@@ -128,7 +128,7 @@ export function attributesOf(settings: UplinkSettings): AttributeRecord[] {
     ...Object.entries(switches).map(([key, field]): [string, AttributeDataType, unknown[]] => [
       key,
       BOOLEAN,
-      [settings[field]],
+      [settings[field] ?? false],
     ]),
   ];
   return rows.map(([key, type, values]) => ({ name: relayAttributePrefix + key, type, values: values.map(String) }));

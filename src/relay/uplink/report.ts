@@ -18,6 +18,7 @@ export function uplinkMessage(uplink: Uplink, place: SyncPlace): MessageInitShap
     connection: {
       ...{ id: resourceId, name, enabled, disableVoltApi, syncDidRegistry, syncVcRegistry },
       address: client?.address ?? relay.address,
+      enableHttpProxy: settings.enableHttpProxy,
       caPem: relay.ca_pem,
       connected: attachment !== undefined,
       targetId: relay.id,

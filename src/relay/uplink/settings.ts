@@ -13,6 +13,8 @@ export interface UplinkSettings {
   /** Whether its callers may go on to the nodes that this one is a relay for. */
   readonly onward: boolean;
   readonly disableVoltApi: boolean;
+  /** Missing in what an earlier release stored. */
+  readonly enableHttpProxy?: boolean | undefined;
   readonly syncDidRegistry: boolean;
   readonly syncVcRegistry: boolean;
 }

@@ -107,7 +107,11 @@ export class Uplink {
       const relay = new RelayClient(settings.relay, relayUserOf(target), this.#sessionId);
       this.#closeWith(relay, over.signal);
       const accepted = await sayHello(relay, target, settings, { standby: this.#displaced });
-      const way = { servicesOnly: settings.disableVoltApi, onward: settings.onward, isStandby: () => this.#standby };
+      const way = {
+        ...{ relayId: settings.relay.id, servicesOnly: settings.disableVoltApi, onward: settings.onward },
+        isStandby: () => this.#standby,
+        takesHttp: () => this.settings.enableHttpProxy ?? false,
+      };
       const attachment = new Attachment(accepted, target, this, way, this.traffic);
       [attachedMs, this.#sessionId, this.#displaced, this.#lastComplaint] = [
         performance.now(),

@@ -1,28 +1,78 @@
 import { once } from "node:events";
-import { createServer, type Server } from "node:http";
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { createServer as createSecureServer } from "node:https";
 import type { AddressInfo } from "node:net";
+import type { Duplex } from "node:stream";
+import type { Logger } from "pino";
+import type { WebSocketServer } from "ws";
 import { joinAddress } from "../../address.js";
+import { Code, callerGone, invalid, messageOf, toVoltError, VoltError } from "../../errors.js";
+import type { Limits } from "../../limits.js";
+import { isLoopback } from "../../networks.js";
+import type { TunnelTarget } from "../../tunnel/target.js";
 import { cannotListen } from "../listen-error.js";
+import { refuseUpgrade, sendError } from "./answers.js";
+import { type DoorRules, Visitor } from "./door.js";
 
-/** The HTTP port. It serves only what is public: each page is JSON, and takes no credentials. */
+/** One request, as a page gets it. */
+export interface Visit {
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly visitor: Visitor;
+  /** The path's names after the one that chose the page, decoded. */
+  readonly names: readonly string[];
+  readonly query: URLSearchParams;
+  /** Aborted when the response has ended, or its connection has. */
+  readonly signal: AbortSignal;
+}
+
+export interface Page {
+  /** It shows only what anyone may know, so any name and any site may ask for it. */
+  readonly isPublic?: boolean;
+  serve(visit: Visit): Promise<void>;
+}
+
+/** Other people's sites, which the port passes requests on to. */
+export interface Guest {
+  serve(response: ServerResponse): void;
+  upgrade(socket: Duplex, head: Buffer): void;
+}
+
+export interface HttpParts {
+  readonly rules: DoorRules;
+  /** By the first name of the path. */
+  pageAt(name: string): Page | undefined;
+  guestFor(request: IncomingMessage, visitor: Visitor): Guest | undefined;
+  readonly target: TunnelTarget;
+  readonly tls: { readonly cert: string; readonly key: string } | undefined;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+const noSuchPage = new VoltError(Code.NotFound, "there is no such page");
+
+/** The HTTP port. It checks where a request is from and for, and hands it to a page, a site or the WebSocket. */
 export class HttpServer {
   readonly #server: Server;
+  /** Node.js forgets a connection that has switched protocols. */
+  readonly #upgraded = new Set<Duplex>();
+  #sockets: WebSocketServer | undefined;
+  #isOnLoopback = true;
 
-  /** A page that gives undefined is not there. */
-  constructor(pages: ReadonlyMap<string, () => unknown>) {
-    this.#server = createServer((request, response) => {
-      const page = pages.get(request.url?.split("?")[0] ?? "")?.();
-      const [status, body] = !page
-        ? [404, { error: "there is no such page; calls go to the gRPC port" }]
-        : request.method === "GET" || request.method === "HEAD"
-          ? [200, page]
-          : [405, { error: "use GET" }];
-      response.writeHead(status, {
-        "content-type": "application/json",
-        "x-content-type-options": "nosniff",
-        allow: "GET, HEAD",
-      });
-      response.end(JSON.stringify(body));
+  constructor(private readonly parts: HttpParts) {
+    // An upload takes as long as it takes.
+    const options = { requestTimeout: 0, headersTimeout: parts.limits.handshakeMs, keepAlive: true };
+    try {
+      this.#server = parts.tls ? createSecureServer({ ...options, ...parts.tls }) : createServer(options);
+    } catch (error) {
+      throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
+    }
+    this.#server.on("request", (request, response) => {
+      this.#serve(request, response).catch((error: unknown) => sendError(response, this.#coded(error)));
+    });
+    this.#server.on("upgrade", (request, socket, head) => {
+      this.#upgraded.add(socket.on("error", () => {}).once("close", () => this.#upgraded.delete(socket)));
+      this.#upgrade(request, socket, head).catch((error: unknown) => refuseUpgrade(socket, this.#coded(error)));
     });
   }
 
@@ -33,13 +83,85 @@ export class HttpServer {
     } catch (error) {
       throw cannotListen(joinAddress(host, port), "--http-port", error as Error);
     }
-    return (this.#server.address() as AddressInfo).port;
+    const bound = this.#server.address() as AddressInfo;
+    this.#isOnLoopback = isLoopback(bound.address);
+    return bound.port;
   }
 
-  close(): Promise<void> {
-    return new Promise((resolve) => {
-      this.#server.close(() => resolve());
+  /** Gives callers a moment to take their last messages, then cuts them off. */
+  async close(): Promise<void> {
+    for (const socket of this.#sockets?.clients ?? []) socket.close(1001, "the node is stopping");
+    const cut = (): void => {
       this.#server.closeAllConnections();
-    });
+      for (const socket of this.#upgraded) socket.destroy();
+    };
+    const timer = setTimeout(cut, this.parts.limits.shutdownGraceMs / 4);
+    await new Promise((resolve) => this.#server.close(resolve));
+    clearTimeout(timer);
   }
+
+  async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const visitor = new Visitor(request, this.parts.rules);
+    const guest = this.parts.guestFor(request, visitor);
+    if (guest) return guest.serve(response);
+    response.setHeader("x-content-type-options", "nosniff").setHeader("vary", "Origin");
+    const {
+      names: [first = "", ...names],
+      query,
+    } = partsOf(request.url ?? "");
+    const page = this.parts.pageAt(first);
+    // A port on loopback has no names but its own. One that is open to a network may have many.
+    if (!page?.isPublic || this.#isOnLoopback) visitor.requireOwnHost();
+    if (!page) throw noSuchPage;
+    if (!page.isPublic) visitor.requireAllowedOrigin();
+    if (request.headers.origin && visitor.hasAllowedOrigin && allowOrigin(request, response)) return;
+    const over = new AbortController();
+    response.once("close", () => over.abort(callerGone));
+    await page.serve({ request, response, visitor, names, query, signal: over.signal });
+  }
+
+  async #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
+    const { rules, target, limits } = this.parts;
+    const visitor = new Visitor(request, rules);
+    const guest = this.parts.guestFor(request, visitor);
+    if (guest) return guest.upgrade(socket, head);
+    visitor.requireOwnHost();
+    visitor.requireAllowedOrigin();
+    // The official client's WebAssembly build leaves the path out.
+    if (!/^\/+(api)?(\?|$)/.test(request.url ?? "")) throw new VoltError(Code.NotFound, "the WebSocket is at /api");
+    const [{ WebSocketServer }, { TunnelSocket }] = await Promise.all([import("ws"), import("./socket.js")]);
+    this.#sockets ??= new WebSocketServer({ noServer: true, maxPayload: limits.maxAnonymousRequestBytes });
+    this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target));
+  }
+
+  #coded(thrown: unknown): VoltError {
+    const error = toVoltError(thrown);
+    if (error.cause) this.parts.log.error({ err: error.cause }, "an HTTP request failed");
+    return error;
+  }
+}
+
+/** It does not resolve dots, as a URL would: "%2e%2e" must stay a name, which a page then refuses. */
+export function partsOf(url: string): { names: string[]; query: URLSearchParams } {
+  const [path = "", ...query] = url.split("?");
+  try {
+    return { names: path.split("/").slice(1).map(decodeURIComponent), query: new URLSearchParams(query.join("?")) };
+  } catch {
+    throw invalid("the path", "has a broken % escape");
+  }
+}
+
+/** Lets the page read the answer. Returns true if the request asked only for that, and has been answered. */
+function allowOrigin({ method, headers }: IncomingMessage, response: ServerResponse): boolean {
+  response
+    .setHeader("access-control-allow-origin", headers.origin ?? "")
+    .setHeader("access-control-expose-headers", "*");
+  if (method !== "OPTIONS") return false;
+  response.writeHead(204, {
+    "access-control-allow-methods": "GET, HEAD, POST, PUT",
+    "access-control-allow-headers": headers["access-control-request-headers"] ?? "",
+    "access-control-max-age": "600",
+  });
+  response.end();
+  return true;
 }

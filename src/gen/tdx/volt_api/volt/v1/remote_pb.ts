@@ -275,7 +275,7 @@ export const RemotePingSchema: GenMessage<RemotePing> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_remote, 5);
 
 /**
- * Part of a forwarded HTTP request. voltmesh does not forward HTTP.
+ * Part of a forwarded HTTP request. voltmesh forwards HTTP in tunnels instead, which have flow control.
  *
  * @generated from message tdx.volt_api.volt.v1.HttpRequest
  */

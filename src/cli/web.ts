@@ -1,0 +1,126 @@
+import { spawn } from "node:child_process";
+import { mkdtemp, writeFile } from "node:fs/promises";
+import { networkInterfaces, tmpdir } from "node:os";
+import { join } from "node:path";
+import type { Command } from "commander";
+import type { ClientConfig } from "../client/config.js";
+import { Code, invalid, VoltError } from "../errors.js";
+import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
+import { defaultLimits } from "../limits.js";
+import { isLoopback } from "../networks.js";
+import { printable } from "../text.js";
+import { parseDuration } from "./arguments.js";
+import { emit, emitJson, tell, timeText } from "./output.js";
+import { addressOf } from "./remote-path.js";
+import { withClient } from "./session.js";
+
+const consoleLinkSeconds = 300;
+const openers: Partial<Record<string, string[]>> = {
+  darwin: ["open"],
+  win32: ["rundll32", "url.dll,FileProtocolHandler"],
+};
+
+/** The commands that lead to the node's HTTP port. */
+export function addWebCommands(program: Command): void {
+  program
+    .command("console")
+    .description("open the node's console in a browser, with a link that signs in once as you")
+    .option("--no-open", "only print the link")
+    .option("--url <url>", "the node's HTTP port as your browser reaches it, such as through `ssh -L`")
+    .action((flags: { open: boolean; url?: string }, command: Command) =>
+      withClient(command, async (client, json, { config }) => {
+        const [{ nodeKeyOf }, { publicKeyDer }] = await Promise.all([
+          import("../client/config.js"),
+          import("../crypto/keys.js"),
+        ]);
+        const base = consoleBase(config, flags.url);
+        const { token: code } = await client
+          .service(VoltAPI)
+          .getOneTimeToken({ ttl: consoleLinkSeconds, context: `console ${new Date().toISOString()}` });
+        // After the "#", so that it is in no request and no log.
+        const fields = new URLSearchParams({
+          code,
+          node: config.volt.id,
+          key: publicKeyDer(nodeKeyOf(config.volt)).toString("base64"),
+        });
+        const url = `${base}/console/#${fields}`;
+        if (json) return emitJson({ url });
+        tell(`Whoever opens this first, within ${consoleLinkSeconds / 60} minutes, is signed in as you.`);
+        await emit(`${url}\n`);
+        if (flags.open && process.stdout.isTTY) await openInBrowser(url);
+      }),
+    );
+
+  program
+    .command("url")
+    .description("print a link with which anyone can download a file, or a folder as a zip")
+    .argument("<path>")
+    .option("--expires <duration>", "how long it lasts, such as 30m or 7d (default: 1d)", parseDuration)
+    .action((path: string, { expires: ttlSeconds }: { expires?: number }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const { url, expires } = await client
+          .service(WebAPI)
+          .createLink({ ...(await addressOf(client, path)), ttlSeconds });
+        if (json) return emitJson({ url, expires: Number(expires) });
+        const reach = url.startsWith("https:")
+          ? ""
+          : " The node has no HTTPS, so it works only on the node's own machine.";
+        tell(`It works until ${timeText(expires)}, for whoever has it.${reach}`);
+        await emit(`${printable(url)}\n`);
+      }),
+    );
+
+  program
+    .command("token")
+    .description("print a token that is you on this node, for curl or another HTTP client")
+    .option("--expires <duration>", "how long it lasts, up to 1d (default: 10m)", parseDuration)
+    .action(({ expires = 600 }: { expires?: number }, command: Command) =>
+      withClient(command, async (_client, json, { config }) => {
+        if (1000 * expires > defaultLimits.maxTokenLifeMs) throw invalid("--expires", "must be at most 1d");
+        const [{ privateKeyOf }, { signToken }] = await Promise.all([
+          import("../client/config.js"),
+          import("../crypto/token.js"),
+        ]);
+        const exp = Math.floor(Date.now() / 1000) + expires;
+        const token = signToken(
+          privateKeyOf(config),
+          { aud: config.volt.id, sub: config.credential?.session_id, exp },
+          Date.now(),
+        );
+        await (json ? emitJson({ token, expires: 1000 * exp }) : emit(`${token}\n`));
+      }),
+    );
+}
+
+function consoleBase({ volt }: ClientConfig, given: string | undefined): string {
+  const address = given ?? volt.http_address ?? "";
+  const url = /^https?:\/\//.test(address) && URL.canParse(address) ? new URL(address) : undefined;
+  if (!url && given !== undefined) throw invalid("--url", "must be like https://node.example:8051");
+  const isNear = url && (url.hostname === "localhost" || isLoopback(url.hostname.replace(/^\[|\]$/g, "")));
+  // The node's own address, on its own machine.
+  if (url && !isNear && url.protocol === "http:" && isOurs(url.hostname)) url.hostname = "127.0.0.1";
+  else if (!url || (url.protocol !== "https:" && (!isNear || (volt.relay && !given)))) {
+    const advice =
+      "give the node HTTPS, or bring its HTTP port here with `ssh -L` or `voltmesh forward`, and pass --url";
+    throw new VoltError(Code.FailedPrecondition, `your browser has no safe way to the node's HTTP port; ${advice}`);
+  }
+  return url.href.replace(/\/$/, "");
+}
+
+function isOurs(host: string): boolean {
+  return Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === host));
+}
+
+/** By way of a private file, since other users of the machine can read a program's arguments. */
+async function openInBrowser(url: string): Promise<void> {
+  const page = join(await mkdtemp(join(tmpdir(), "voltmesh-")), "console.html");
+  await writeFile(
+    page,
+    `<!doctype html><meta http-equiv="refresh" content="0; url=${url.replace(/[&"]/g, (char) => `&#${char.charCodeAt(0)};`)}">\n`,
+  );
+  const [opener = "xdg-open", ...args] = openers[process.platform] ?? [];
+  spawn(opener, [...args, page], { stdio: "ignore", detached: true })
+    .on("error", () => {})
+    .unref();
+}

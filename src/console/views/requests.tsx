@@ -1,0 +1,75 @@
+import type { VNode } from "preact";
+import { PolicyDecision, SessionStatus, VoltAPI, type VoltClient } from "../../browser/index.js";
+import { shortAction } from "../../text.js";
+import { type Loaded, useAction } from "../hooks.js";
+import { Button, Head, Problem, Table, Text, When } from "../parts.js";
+
+interface Request {
+  readonly id: string;
+  readonly name: string;
+  readonly did: string;
+  readonly wish: string;
+  readonly ms: bigint;
+  answer(yes: boolean): Promise<unknown>;
+}
+
+export async function loadRequests(client: VoltClient, signal: AbortSignal): Promise<Request[]> {
+  const api = client.service(VoltAPI);
+  const [{ session }, { access }] = await Promise.all([
+    api.getSessions({ status: SessionStatus.PENDING }, { signal }),
+    api.getAccess({ decision: PolicyDecision.PROMPT }, { signal }),
+  ]);
+  return [
+    ...session.map(({ id, identityName: name, identityDid: did, ip, created: ms }) => ({
+      ...{ id, name, did, ms, wish: `Join, from ${ip || "a relay"}` },
+      answer: (yes: boolean) =>
+        api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED } }),
+    })),
+    ...access.map((rule) => ({
+      ...{ id: rule.id, name: rule.identityName, did: rule.subject.value ?? "", ms: rule.requestTime },
+      wish: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
+      answer: (yes: boolean) =>
+        api.setAccessRequestDecision({ id: rule.id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY }),
+    })),
+  ];
+}
+
+export function RequestsView({ requests }: { readonly requests: Loaded<Request[]> }): VNode {
+  const { run, busy, problem } = useAction();
+  const answer = (request: Request, yes: boolean): Promise<void> =>
+    run(() => request.answer(yes).then(requests.reload));
+  return (
+    <>
+      <Head title="Requests" />
+      <Problem of={problem || requests.problem} />
+      <div class="card">
+        <Table
+          items={requests.value}
+          empty="Nobody is waiting."
+          keyOf={({ id }) => id}
+          columns={{
+            Who: ({ name, did }) => (
+              <>
+                <Text of={name} />
+                <div class="mono quiet">{did}</div>
+              </>
+            ),
+            Wants: ({ wish }) => <Text of={wish} />,
+            "Asked.": ({ ms }) => <When ms={ms} />,
+          }}
+          actions={(request) => (
+            <>
+              <Button main disabled={busy} label={`Approve ${request.name}`} onClick={() => answer(request, true)}>
+                Approve
+              </Button>
+              <Button disabled={busy} label={`Deny ${request.name}`} onClick={() => answer(request, false)}>
+                Deny
+              </Button>
+            </>
+          )}
+        />
+      </div>
+      {!!requests.value?.length && <p class="quiet">Anyone can choose any name. The DID is what tells who it is.</p>}
+    </>
+  );
+}

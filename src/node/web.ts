@@ -1,0 +1,117 @@
+import { isIP } from "node:net";
+import type { RelayClient } from "../client/relay-client.js";
+import { siteTunnel } from "../connections/site-tunnel.js";
+import { Code, hasCode, toVoltError, VoltError } from "../errors.js";
+import type { Hub } from "../relay/hub/hub.js";
+import type { Route } from "../rpc/route.js";
+import { Forwarders } from "../sites/forwarders.js";
+import { Origins } from "../sites/origins.js";
+import type { Publisher, SiteParts } from "../sites/parts.js";
+import { SiteRecords } from "../sites/records.js";
+import { siteRoutes } from "../sites/routes.js";
+import { refuseUpgrade, sendError } from "../transports/http/answers.js";
+import { type HttpParts, HttpServer } from "../transports/http/server.js";
+import { asSession, Inside } from "../web/inside.js";
+import { Links } from "../web/links.js";
+import { pagesOf } from "../web/pages.js";
+import type { Core } from "./core.js";
+import type { Mesh } from "./mesh.js";
+import type { Presence } from "./presence.js";
+import type { NodeSettings } from "./settings.js";
+import type { Teardown } from "./teardown.js";
+
+interface Parts extends Pick<SiteParts, "checkFolder"> {
+  readonly settings: NodeSettings;
+  readonly presence: Presence;
+  readonly hub: Hub;
+  readonly mesh: Mesh;
+  readonly nextInvokeId: () => bigint;
+  readonly ownerSessionId: string;
+}
+
+/** The HTTP port with its pages, and the sites that the node shows or publishes. */
+export async function openWeb(
+  core: Core,
+  given: Parts,
+  teardown: Teardown,
+): Promise<{ routes: Route[]; server: HttpServer }> {
+  const { store, tree, parameters, limits, log, now } = core;
+  const { settings, presence, hub, mesh, nextInvokeId, ownerSessionId, checkFolder } = given;
+  const asOwner = (): Inside => new Inside(core, asSession(ownerSessionId, { address: "", presentedMs: now() }));
+  const web = { ...core, asOwner, contact: () => presence.contact() };
+  const httpAddress = (): string => presence.httpAddress();
+  const isOwnHost = (host: string): boolean =>
+    isIP(host) !== 0 || presence.goesBy(host) || new URL(httpAddress()).hostname === host;
+
+  const sites: SiteParts = {
+    ...{ ...core, httpAddress, isOwnHost, checkFolder, records: await SiteRecords.open(store, tree) },
+    tunnelTo(targetId, address) {
+      const link = hub.directory.linkOf(targetId)?.link;
+      if (!link) throw new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
+      return siteTunnel(link, nextInvokeId(), address);
+    },
+    relays: () =>
+      new Map(
+        mesh.uplinks.all.flatMap(
+          ({
+            relay,
+            settings: {
+              relay: { id },
+            },
+          }) => (relay ? [[id, publisherOn(relay, core)] as const] : []),
+        ),
+      ),
+  };
+  const origins = teardown.add(
+    new Origins(sites, (site, request, response) => {
+      void import("../web/static-site.js").then(({ serveSite }) => serveSite(asOwner(), site, request, response));
+    }),
+  );
+  await origins.start();
+  mesh.dialSite = (relayId, mayReachAll, address) => origins.dialFor(relayId, mayReachAll, address);
+  const [forwarders, links] = [new Forwarders(sites, origins), new Links(web)];
+
+  const guestFor: HttpParts["guestFor"] = (request, visitor) => {
+    const passage = forwarders.passageFor(request, visitor, visitor.namesTheNode ? "" : visitor.host || "?");
+    return (
+      passage && {
+        serve: (response) =>
+          void passage.serve(response).catch((error: unknown) => sendError(response, toVoltError(error), 502)),
+        upgrade: (socket, head) =>
+          void passage.upgrade(socket, head).catch((error: unknown) => refuseUpgrade(socket, toVoltError(error), 502)),
+      }
+    );
+  };
+  const rules = {
+    behindProxy: settings.httpBehindProxy ?? false,
+    isOwnHost,
+    origins: () => parameters.current.httpOrigins,
+    now,
+  };
+  const pageAt = pagesOf(web, links, () => core.openCalls.size);
+  return {
+    routes: [links.route(), ...siteRoutes(sites, origins, forwarders)],
+    server: new HttpServer({ rules, pageAt, guestFor, target: mesh.target, tls: settings.httpTls, limits, log }),
+  };
+}
+
+function publisherOn(relay: RelayClient, { nodeId, limits }: Core): Publisher {
+  const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(limits.handshakeMs) });
+  const explain = (error: unknown): never => {
+    const { code, message } = toVoltError(error);
+    const grant = `voltmesh share / ${nodeId} --action api-call --extra volt:save-http-forwarder`;
+    const lacksPrivilege = hasCode(error, Code.PermissionDenied) && message.includes("volt:save-http-forwarder");
+    throw new VoltError(
+      code,
+      lacksPrivilege ? `the relay's owner must first run \`${grant}\`` : `the relay says: ${message}`,
+    );
+  };
+  return {
+    async saveForwarder(request) {
+      const { resource, url } = await relay.use(() => relay.api.saveHttpForwarder(request, options())).catch(explain);
+      return { id: resource?.id ?? "", url };
+    },
+    deleteForwarder: async (resourceId) =>
+      void (await relay.use(() => relay.api.deleteResource({ resourceId }, options())).catch(explain)),
+  };
+}

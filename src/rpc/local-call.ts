@@ -1,0 +1,73 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import { callerGone, type VoltError } from "../errors.js";
+import { type Limits, messageOverheadBytes } from "../limits.js";
+import { Budget } from "./budget.js";
+import type { Dispatcher } from "./dispatcher.js";
+import type { ClientStream, Credentials, Duplex } from "./exchange.js";
+import { Queue } from "./queue.js";
+import { methodPath } from "./route.js";
+
+/** One direction of a call in memory. */
+class Pipe {
+  readonly queue = new Queue<Uint8Array>();
+  readonly room: Budget;
+
+  constructor(limits: Limits) {
+    this.room = new Budget(limits.maxUnsentBytes);
+  }
+
+  post(message: Uint8Array): void {
+    this.room.take(message.length + messageOverheadBytes);
+    this.queue.push(message, 0);
+  }
+
+  async read(): Promise<Uint8Array | undefined> {
+    const message = await this.queue.read();
+    if (message) this.room.release(message.length + messageOverheadBytes);
+    return message;
+  }
+
+  fail(reason: VoltError): void {
+    this.queue.fail(reason);
+    this.room.fail(reason);
+  }
+}
+
+function endOf(incoming: Pipe, outgoing: Pipe): Duplex<Uint8Array, Uint8Array> & { readonly congested: boolean } {
+  return {
+    read: () => incoming.read(),
+    post: (message) => outgoing.post(message),
+    ready: () => outgoing.room.ready(),
+    get congested() {
+      return outgoing.room.exhausted;
+    },
+  };
+}
+
+/** A call from inside the node, on the same path and under the same checks as one from outside. */
+export function callLocally(
+  dispatcher: Dispatcher,
+  method: DescMethod,
+  credentials: Credentials,
+  limits: Limits,
+): ClientStream<Uint8Array, Uint8Array> {
+  const [requests, responses, stop] = [new Pipe(limits), new Pipe(limits), new AbortController()];
+  const abort = (reason: VoltError): void => {
+    requests.fail(reason);
+    responses.room.fail(reason);
+    stop.abort(reason);
+  };
+  const end = (error?: VoltError): void => {
+    responses.queue.close(error);
+    requests.room.fail(error ?? callerGone);
+  };
+  const exchange = { credentials, encoding: "binary", signal: stop.signal, abort, end } as const;
+  void dispatcher.serve(methodPath(method), Object.assign(endOf(requests, responses), exchange));
+  return Object.assign(endOf(responses, requests), {
+    end: () => requests.queue.close(),
+    cancel(reason = callerGone): void {
+      responses.queue.fail(reason);
+      abort(callerGone);
+    },
+  });
+}

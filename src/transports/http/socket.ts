@@ -1,0 +1,161 @@
+import { create } from "@bufbuild/protobuf";
+import type { WebSocket } from "ws";
+import { Code, callerGone, toVoltError, VoltError } from "../../errors.js";
+import { type InvokeRequest, InvokeRequestSchema, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { envelopeBytes, overLimit } from "../../limits.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import { methodPath } from "../../rpc/route.js";
+import { lastFrame, type ResponseFrame, requests, responses } from "../../tunnel/frames.js";
+import { Lane } from "../../tunnel/lane.js";
+import type { TargetLane } from "../../tunnel/lane-exchange.js";
+import { OnwardExchange } from "../../tunnel/onward.js";
+import { decodeFrame, encodeFrame, type SocketFrame } from "../../tunnel/socket-frames.js";
+import { noVoltTunnels, type TunnelTarget } from "../../tunnel/target.js";
+import { serveVoltTunnel } from "../../tunnel/volt-target.js";
+import type { Visitor } from "./door.js";
+
+interface Tunnel {
+  readonly lane: TargetLane;
+  /** Its caller is our own client. */
+  readonly mesh: boolean;
+}
+
+/** With more than this unread in a tunnel that knows no credit, the whole socket waits. */
+const pauseBytes = 1024 * 1024;
+const resumePollMs = 5;
+
+/** One WebSocket, which carries a Volt tunnel for each call: to this node, or through it. */
+export class TunnelSocket {
+  readonly #tunnels = new Map<bigint, Tunnel>();
+  #heard = true;
+
+  constructor(
+    private readonly socket: WebSocket,
+    private readonly visitor: Visitor,
+    private readonly target: TunnelTarget,
+  ) {
+    const keepalive = setInterval(() => this.#probe(), target.limits.keepaliveMs);
+    socket.on("error", () => {});
+    socket.on("pong", () => {
+      this.#heard = true;
+    });
+    socket.on("message", (data: Buffer) => {
+      this.#heard = true;
+      try {
+        this.#receive(decodeFrame(data, "caller"));
+      } catch {
+        socket.close(1002, "that is no frame of the Volt web protocol");
+      }
+    });
+    socket.on("close", () => {
+      clearInterval(keepalive);
+      for (const { lane } of this.#tunnels.values()) lane.fail(callerGone);
+    });
+  }
+
+  #probe(): void {
+    if (!this.#heard && !this.socket.isPaused) this.socket.terminate();
+    this.#heard = false;
+    this.socket.ping();
+  }
+
+  #receive({ id, notes, token, iv, payload }: SocketFrame): void {
+    if (notes.ping) this.#answer({ id, notes: { ping: true } });
+    if (token && !this.#tunnels.has(id)) this.#open(id, token, notes);
+    const { lane, mesh } = this.#tunnels.get(id) ?? {};
+    if (!lane || token) return;
+    if (notes.abort) lane.fail(callerGone);
+    if (Number.isSafeInteger(notes.credit)) lane.addCredit(notes.credit as number);
+    if (!payload?.length && !notes.client_end) return;
+    const requestPayload = payload?.length
+      ? ({ case: mesh ? "payload" : "jsonPayload", value: payload } as const)
+      : undefined;
+    lane.receive(create(InvokeRequestSchema, { iv, requestPayload, clientEnd: notes.client_end === true }));
+    if (!mesh && lane.backlogBytes > pauseBytes) this.#waitFor(lane);
+  }
+
+  #waitFor(lane: TargetLane): void {
+    if (this.socket.isPaused) return;
+    this.socket.pause();
+    const timer = setInterval(() => {
+      if (lane.backlogBytes > pauseBytes) return;
+      clearInterval(timer);
+      this.socket.resume();
+    }, resumePollMs);
+  }
+
+  #open(id: bigint, token: string, notes: SocketFrame["notes"]): void {
+    const { limits } = this.target;
+    if (this.#tunnels.size >= limits.maxCallsPerConnection) {
+      const { code, message } = overLimit("the socket has too many calls", limits, "maxCallsPerConnection");
+      this.#answer({ id, notes: { error: message, code } });
+      return;
+    }
+    const [mesh, targetDid] = [notes.mesh === true, (notes.d ?? []).map(String)];
+    const link = {
+      post: (frame: ResponseFrame, onSent: () => void) => this.#send(id, frame, onSent),
+      grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
+      ...{ costIn: requests.cost, costOut: responses.cost },
+    };
+    const lane: TargetLane = new Lane<InvokeRequest, ResponseFrame>(link, limits);
+    this.#tunnels.set(id, { lane, mesh });
+    const first = create(InvokeRequestSchema, { token, targetDid, targetServiceId: String(notes.s ?? "") });
+    void this.#serve(lane, first)
+      .catch((error: unknown) => lane.post(lastFrame(toVoltError(error))))
+      .finally(() => {
+        this.#tunnels.delete(id);
+        lane.fail(callerGone);
+      });
+  }
+
+  async #serve(lane: TargetLane, first: InvokeRequest): Promise<void> {
+    const { target, visitor } = this;
+    const { nodeId, dispatcher, now } = target;
+    const credentialsOf = (token: string): Credentials => ({
+      ...{ token, certificate: undefined, tunnelled: true, relayed: false },
+      ...{ address: visitor.address, presentedMs: now() },
+    });
+    const hopIndex = first.targetDid[0] === nodeId ? 1 : 0;
+    const goesOn = hopIndex < first.targetDid.length;
+    if (goesOn || dispatcher.knows(credentialsOf(first.token))) this.#takeLargeFrames();
+    if (goesOn) {
+      const exchange = new OnwardExchange(
+        lane,
+        { ...credentialsOf(first.token), tunnelled: false },
+        { ...first, hopIndex },
+        false,
+      );
+      return dispatcher.serve(methodPath(VoltAPI.method.invoke), exchange);
+    }
+    // Inside TLS, or on this machine, nobody can tamper with the tunnel.
+    if (!visitor.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
+    await serveVoltTunnel(lane, first, target, credentialsOf);
+  }
+
+  /** `ws` fixes its limit when the socket opens, which is before anyone is known. */
+  #takeLargeFrames(): void {
+    const { _receiver: receiver } = this.socket as unknown as { _receiver: { _maxPayload: number } };
+    receiver._maxPayload = Math.ceil((this.target.limits.maxContentBytes * 4) / 3) + envelopeBytes;
+  }
+
+  #send(
+    id: bigint,
+    { keyExchange: offer, iv, responsePayload: content, serverEnd }: ResponseFrame,
+    onSent: () => void,
+  ): void {
+    const { message: error, code } = (content?.case === "status" ? content.value : undefined) ?? {};
+    const payload = content?.case === "status" ? undefined : content?.value;
+    const notes =
+      offer || payload
+        ? { server_end: serverEnd || undefined }
+        : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
+    this.socket.send(encodeFrame({ id, notes, offer, iv, payload }), onSent);
+  }
+
+  /** For what needs no tunnel. A peer that asks and does not read gets nothing. */
+  #answer(frame: SocketFrame): void {
+    if (this.socket.bufferedAmount < this.target.limits.maxUnsentBytes) this.socket.send(encodeFrame(frame));
+  }
+}
+
+const lost = new VoltError(Code.Unavailable, "the tunnel ended before its call did");

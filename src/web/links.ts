@@ -1,0 +1,56 @@
+import { createHmac, timingSafeEqual } from "node:crypto";
+import type { FileAddress } from "../client/files.js";
+import { Code, invalid, VoltError } from "../errors.js";
+import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
+import { type Route, unary } from "../rpc/route.js";
+import { describeFile } from "./downloads.js";
+import { asSession, Inside } from "./inside.js";
+import type { WebParts } from "./parts.js";
+
+/** What a link says. It is not stored anywhere. */
+type Grant = [sessionId: string, resourceId: string, filePath: string, expiresMs: number];
+
+const defaultLifeSeconds = 24 * 60 * 60;
+
+/** Links that let whoever has them read one file or folder, with the rights that their maker has at that moment. */
+export class Links {
+  readonly #secret: Buffer;
+
+  constructor(private readonly parts: WebParts) {
+    this.#secret = parts.derivedKeys.secret("links");
+  }
+
+  route(): Route {
+    const { audit, limits, now, contact } = this.parts;
+    return unary(WebAPI.method.createLink, { access: "session" }, async (request, { caller, credentials, signal }) => {
+      const lifeMs = 1000 * (request.ttlSeconds || defaultLifeSeconds);
+      if (lifeMs > limits.maxCodeLifeMs)
+        throw invalid("ttl_seconds", `must be at most ${limits.maxCodeLifeMs / 1000} (maxCodeLifeMs)`);
+      const file = await describeFile(
+        new Inside(this.parts, asSession(caller.sessionId, credentials)),
+        request,
+        signal,
+      );
+      const grant: Grant = [caller.sessionId, file.ownerResourceId, file.filePath, now() + lifeMs];
+      const text = Buffer.from(JSON.stringify(grant)).toString("base64url");
+      const path = `/link/${text}.${this.#sign(text)}`;
+      await audit.note("grant", caller, `made a link to ${JSON.stringify(file.fileName.slice(0, 120))}`);
+      return { url: contact().http_address.replace(/\/+$/, "") + path, path, expires: BigInt(grant[3]) };
+    });
+  }
+
+  open(code: string): { sessionId: string; address: Required<FileAddress> } {
+    const [, text = "", signature = ""] = /^([^.]*)\.(.*)$/.exec(code) ?? [];
+    const [given, wanted] = [Buffer.from(signature), Buffer.from(this.#sign(text))];
+    if (given.length !== wanted.length || !timingSafeEqual(given, wanted))
+      throw new VoltError(Code.PermissionDenied, "the link is not one of this node's, or is not whole");
+    const [sessionId, resourceId, filePath, expiresMs] = JSON.parse(Buffer.from(text, "base64url").toString()) as Grant;
+    if (expiresMs <= this.parts.now())
+      throw new VoltError(Code.PermissionDenied, "the link has expired; ask for a new one");
+    return { sessionId, address: { resourceId, filePath } };
+  }
+
+  #sign(text: string): string {
+    return createHmac("sha256", this.#secret).update(text).digest("base64url");
+  }
+}

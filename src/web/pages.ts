@@ -1,0 +1,68 @@
+import { Code, VoltError } from "../errors.js";
+import { RelayAPI } from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
+import { SsiAPI } from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
+import { allows, sendBody, sendJson } from "../transports/http/answers.js";
+import type { Page, Visit } from "../transports/http/server.js";
+import type { ConnectProtocol } from "./connect.js";
+import { serveConsole } from "./console-page.js";
+import { Inside } from "./inside.js";
+import type { Links } from "./links.js";
+import { metricsPage } from "./metrics.js";
+import type { WebParts } from "./parts.js";
+
+/** The page for the first name of a path. What few nodes use is loaded when it is first asked for. */
+export function pagesOf(parts: WebParts, links: Links, openCalls: () => number): (name: string) => Page | undefined {
+  const { nodeId, parameters, contact, asOwner } = parts;
+  const reading = (serve: Page["serve"]): Page => ({
+    isPublic: true,
+    serve: async (visit) => (allows(visit.response, "GET", "HEAD") ? serve(visit) : undefined),
+  });
+  /** As the owner if the page is open to all, and otherwise as whoever asks. */
+  const insideFor = ({ visitor }: Visit, isOpen: boolean): Inside =>
+    isOpen ? asOwner() : new Inside(parts, visitor.credentials());
+
+  async function discover({ response }: Visit): Promise<void> {
+    if (!parameters.current.discoverable) throw new VoltError(Code.NotFound, "there is no such page");
+    await sendJson(response, contact());
+  }
+
+  async function relay(visit: Visit): Promise<void> {
+    const { hasRelay, relayOpen } = parameters.current;
+    if (!hasRelay) throw new VoltError(Code.NotFound, "this node is not a relay");
+    const { endpoint } = await insideFor(visit, relayOpen).service(RelayAPI).getVoltEndpoint({});
+    const { id, address, http_address, ca_pem } = contact();
+    const clients = endpoint.map((node) => ({
+      ...{ id: node.id, display_name: node.displayName, description: node.description },
+      ...{ ca_pem: node.caPem, public_key: node.publicKey, fingerprint: node.fingerprint },
+      relay: { id, address, http_address, ca_pem },
+    }));
+    await sendJson(visit.response, { clients });
+  }
+
+  async function didDocument(visit: Visit): Promise<void> {
+    const [did, { discoverable, enableDidRegistry }] = [visit.names.join("/"), parameters.current];
+    const isOpen = did === nodeId ? discoverable : enableDidRegistry;
+    const { didDocument: json } = await insideFor(visit, isOpen).service(SsiAPI).resolveDID({ did });
+    await sendBody(visit.response, 200, Buffer.from(json), { "content-type": "application/json" });
+  }
+
+  let connect: ConnectProtocol | undefined;
+  const methods: Page = {
+    async serve(visit) {
+      const { ConnectProtocol } = await import("./connect.js");
+      connect ??= new ConnectProtocol(parts);
+      await connect.serve(visit);
+    },
+  };
+  const pages = new Map<string, Page>([
+    ["discover", reading(discover)],
+    ["healthz", reading(({ response }) => sendJson(response, { status: "serving" }))],
+    ["relay", reading(relay)],
+    ["did", reading(didDocument)],
+    ["metrics", metricsPage(parts, openCalls)],
+    ["console", { serve: serveConsole }],
+    ["files", { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) }],
+    ["link", { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) }],
+  ]);
+  return (name) => pages.get(name) ?? (/^(tdx|voltmesh|grpc)\./.test(name) ? methods : undefined);
+}

@@ -1,0 +1,21 @@
+import type { Audit } from "../audit/audit.js";
+import type { VoltContact } from "../client/config.js";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
+import type { Limits } from "../limits.js";
+import type { Parameters } from "../parameters/parameters.js";
+import type { Dispatcher } from "../rpc/dispatcher.js";
+import type { Inside } from "./inside.js";
+
+/** What the pages of the HTTP port work with. */
+export interface WebParts {
+  readonly nodeId: string;
+  readonly dispatcher: Dispatcher;
+  readonly parameters: Parameters;
+  readonly derivedKeys: DerivedKeys;
+  readonly audit: Audit;
+  readonly limits: Limits;
+  readonly now: () => number;
+  readonly contact: () => VoltContact & { readonly http_address: string };
+  /** The API as the node's owner, for what the owner has made public. */
+  readonly asOwner: () => Inside;
+}

@@ -1,0 +1,88 @@
+import { createHash, type KeyObject, sign } from "node:crypto";
+import { Readable } from "node:stream";
+import { ZipFile } from "yazl";
+import type { FileAddress } from "../client/files.js";
+import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
+import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
+import { type Limits, overLimit } from "../limits.js";
+import { onAbort } from "../rpc/abort.js";
+import { blocksOf, isPlainFile } from "./downloads.js";
+import type { Inside } from "./inside.js";
+
+const [listName, signatureName] = ["SHA256SUMS", "SHA256SUMS.sig"];
+
+/**
+ * All that the caller may read in a folder, as a zip that is made while it is sent. Beside the folder are the hashes of
+ * what was sent, and the node's signature of that list.
+ */
+export async function zipOf(
+  inside: Inside,
+  address: FileAddress,
+  folderName: string,
+  { key, limits }: { readonly key: KeyObject; readonly limits: Limits },
+  signal: AbortSignal,
+): Promise<Readable> {
+  const entries: File[] = [];
+  for await (const page of inside.service(FolderAPI).listEntries(address, { signal })) {
+    if (entries.push(...page.entries) > limits.maxZipEntries)
+      throw overLimit("the folder is too large for a zip", limits, "maxZipEntries", "use `voltmesh get -r`");
+  }
+  const [zip, lines, taken] = [
+    new ZipFile(),
+    [] as string[],
+    new Set([listName, signatureName].map((name) => name.toLowerCase())),
+  ];
+  const output = zip.outputStream as Readable;
+  const fail = (error: Error): void => void output.destroy(error);
+  zip.on("error", fail);
+  output.on("error", () => {});
+  const top = unique(safeName(folderName), taken);
+  const prefixLength = address.filePath ? address.filePath.length + 1 : 0;
+  zip.addEmptyDirectory(top);
+
+  for (const entry of entries) {
+    const path = [top, ...entry.filePath.slice(prefixLength).split("/").map(safeName)].join("/");
+    const mtime = new Date(Number(entry.modified));
+    if (entry.isDirectory) zip.addEmptyDirectory(path, { mtime });
+    if (!isPlainFile(entry)) continue;
+    const [name, hash] = [unique(path, taken), createHash("sha256")];
+    // An id tells apart two files of one name.
+    const source = entry.resourceId ? { resourceId: entry.resourceId } : { ...address, filePath: entry.filePath };
+    async function* content(): AsyncIterable<Uint8Array> {
+      for await (const block of blocksOf(inside, source, entry, signal)) {
+        hash.update(block);
+        yield block;
+      }
+      lines.push(`${hash.digest("hex")}  ${name}\n`);
+    }
+    const options = { mtime, mode: 0o100000 | (entry.mode ?? 0o644), size: Number(entry.size), compress: false };
+    zip.addReadStreamLazy(name, options, (give) => {
+      const stream = Readable.from(content(), { objectMode: false }).on("error", fail);
+      stream.once(
+        "close",
+        onAbort(signal, () => stream.destroy()),
+      );
+      give(null, stream);
+    });
+  }
+  // Each line has two spaces, so no list can pass for a token or a credential, which the same key signs.
+  const list = (): Buffer => Buffer.from(lines.join(""));
+  zip.addReadStreamLazy(listName, (give) => give(null, Readable.from([list()])));
+  zip.addReadStreamLazy(signatureName, (give) => give(null, Readable.from([sign(null, list(), key)])));
+  zip.end();
+  return output;
+}
+
+/** A name that no program which unpacks the zip can take for a way out of its folder. */
+function safeName(name: string): string {
+  const plain = name.replace(/[\p{Cc}/\\:]/gu, "_");
+  return /^\.{0,2}$/.test(plain) ? `_${plain}` : plain;
+}
+
+/** Many file systems ignore case. */
+function unique(path: string, taken: Set<string>): string {
+  let free = path;
+  for (let copy = 2; taken.has(free.normalize().toLowerCase()); copy++) free = `${path} (${copy})`;
+  taken.add(free.normalize().toLowerCase());
+  return free;
+}

@@ -1,7 +1,7 @@
 import { isIP } from "node:net";
 import type { RelayClient } from "../client/relay-client.js";
 import { siteTunnel } from "../connections/site-tunnel.js";
-import { Code, hasCode, toVoltError, VoltError } from "../errors.js";
+import { Code, callerGone, hasCode, toVoltError, VoltError } from "../errors.js";
 import type { Hub } from "../relay/hub/hub.js";
 import type { Route } from "../rpc/route.js";
 import { Forwarders } from "../sites/forwarders.js";
@@ -45,10 +45,15 @@ export async function openWeb(
 
   const sites: SiteParts = {
     ...{ ...core, httpAddress, isOwnHost, checkFolder, records: await SiteRecords.open(store, tree) },
-    tunnelTo(targetId, address) {
-      const link = hub.directory.linkOf(targetId)?.link;
-      if (!link) throw new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
-      return siteTunnel(link, nextInvokeId(), address);
+    tunnelTo(targetId, address, visitorAddress) {
+      const over = new AbortController();
+      const { link, meter } = hub.routeVisitor(targetId, visitorAddress, over.signal);
+      try {
+        return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => over.abort(callerGone));
+      } catch (error) {
+        over.abort(callerGone);
+        throw error;
+      }
     },
     relays: () =>
       new Map(

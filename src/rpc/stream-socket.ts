@@ -74,6 +74,11 @@ export function splice(one: NodeDuplex, other: NodeDuplex): Promise<Error | unde
 /** With a reset where there is TCP, so that the peer does not take what it has for all there is. */
 function cut(socket: NodeDuplex & { resetAndDestroy?(): unknown }): void {
   if (socket.destroyed) return;
-  if (socket.resetAndDestroy && !socket.writableEnded) socket.resetAndDestroy();
-  else socket.destroy();
+  try {
+    if (socket.resetAndDestroy && !socket.writableEnded) socket.resetAndDestroy();
+    else socket.destroy();
+  } catch {
+    // A TLS socket and a pipe have the method, and refuse it.
+    socket.destroy();
+  }
 }

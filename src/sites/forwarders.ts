@@ -42,7 +42,7 @@ export class Forwarders {
     this.#byDomain ??= this.#index();
     const [asked = ""] = request.url?.split("?") ?? [];
     const forwarder = this.#byDomain.get(domain)?.find(({ path }) => asked === path || asked.startsWith(`${path}/`));
-    return forwarder && new Passage(request, asker, forwarder, () => this.#dial(forwarder));
+    return forwarder && new Passage(request, asker, forwarder, () => this.#dial(forwarder, asker));
   }
 
   save(
@@ -68,9 +68,7 @@ export class Forwarders {
         if (request.create) requireRoom(this.parts);
         else if (records.get(saved.id)?.kind !== "forwarder")
           throw invalid("resource.id", "must name a forwarder, unless create is set");
-        const rival = records
-          .of("forwarder")
-          .find(({ id, domain, path }) => id !== saved.id && domain === forwarder.domain && path === forwarder.path);
+        const rival = records.of("forwarder").find((other) => other.id !== saved.id && clash(forwarder, other, caller));
         if (rival) throw new VoltError(Code.AlreadyExists, `${url} is taken, by the forwarder ${rival.id}`);
         records.save(tx, { ...forwarder, id: saved.id });
         audit.record(
@@ -140,7 +138,7 @@ export class Forwarders {
   }
 
   /** Anyone can visit, so visitors get only a part of a node's tunnels. */
-  async #dial(forwarder: Forwarder & Site): Promise<Duplex> {
+  async #dial(forwarder: Forwarder & Site, asker: Asker): Promise<Duplex> {
     const [{ targetId, address }, { limits }] = [forwarder, this.parts];
     const count = (step: number): void =>
       void this.#openByTarget.set(targetId, (this.#openByTarget.get(targetId) ?? 0) + step);
@@ -149,7 +147,7 @@ export class Forwarders {
     count(1);
     try {
       const connection = targetId
-        ? this.parts.tunnelTo(targetId, address)
+        ? this.parts.tunnelTo(targetId, address, asker.address)
         : await this.origins.dial(forwarder, address);
       return connection.once("close", () => count(-1));
     } catch (error) {
@@ -157,4 +155,11 @@ export class Forwarders {
       throw error;
     }
   }
+}
+
+/** Whoever serves a part of a site can act for all of it, so only the owner may share one out among nodes. */
+function clash(one: Forwarder, other: Forwarder, { isOwner }: Caller): boolean {
+  if (one.domain !== other.domain) return false;
+  if (one.targetId === other.targetId || isOwner) return one.path === other.path;
+  return one.domain !== "" || `${one.path}/`.startsWith(`${other.path}/`) || other.path.startsWith(`${one.path}/`);
 }

@@ -1,12 +1,13 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
 import { type AddressInfo, connect, type Socket } from "node:net";
-import type { Logger } from "pino";
 import { joinAddress, splitAddress } from "../address.js";
 import { Code, messageOf, systemCode, VoltError } from "../errors.js";
-import type { Limits } from "../limits.js";
+import { isLoopback } from "../networks.js";
 import { within } from "../rpc/abort.js";
-import { hostOfPublication, type Showing, type Site, type SiteRecords } from "./records.js";
+import { oneAtATime } from "../rpc/pipelining.js";
+import type { SiteParts } from "./parts.js";
+import { hostOfPublication, type Showing, type Site } from "./records.js";
 
 export type ServeFolder = (
   site: Showing & { readonly id: string },
@@ -21,7 +22,7 @@ export class Origins {
   readonly #dialled = new Map<Socket, string>();
 
   constructor(
-    private readonly parts: { readonly records: SiteRecords; readonly limits: Limits; readonly log: Logger },
+    private readonly parts: Pick<SiteParts, "records" | "limits" | "log" | "isOwnHost">,
     private readonly serveFolder: ServeFolder,
   ) {
     parts.records.onChange((before, after) => {
@@ -45,11 +46,15 @@ export class Origins {
     const isServed = site.kind === "server" ? site.enabled : site.kind === "publication" && !site.address;
     this.stop(site.id);
     if (!isServed) return 0;
-    const server = createServer({ headersTimeout: this.parts.limits.handshakeMs }, (request, response) => {
-      const current = this.parts.records.get(site.id);
-      if (current && current.kind !== "forwarder") this.serveFolder(current, request, response);
-      else response.destroy();
-    });
+    const server = createServer(
+      { headersTimeout: this.parts.limits.handshakeMs },
+      oneAtATime((request, response) => {
+        const current = this.parts.records.get(site.id);
+        if (!current || current.kind === "forwarder") response.destroy();
+        else if (this.#isMeantFor(server, request)) this.serveFolder(current, request, response);
+        else response.writeHead(403).end("this server is for its own machine, and does not go by that name\n");
+      }),
+    );
     this.#servers.set(site.id, server);
     await once(server.listen(port, host), "listening").catch((error: unknown) => {
       this.#servers.delete(site.id);
@@ -86,6 +91,15 @@ export class Origins {
   close(): void {
     for (const id of this.#servers.keys()) this.stop(id);
     for (const socket of this.#dialled.keys()) socket.destroy();
+  }
+
+  /** A stranger's DNS can point any name at loopback, and a page could then read the folder. */
+  #isMeantFor(server: Server, { headers, socket }: IncomingMessage): boolean {
+    if (!isLoopback((server.address() as AddressInfo | null)?.address ?? "")) return true;
+    if (this.parts.isOwnHost(splitAddress(headers.host ?? "")?.host.toLowerCase() ?? "")) return true;
+    return [...this.#dialled.keys()].some(
+      ({ localPort, remotePort }) => localPort === socket.remotePort && remotePort === socket.localPort,
+    );
   }
 
   #publishedAt(address: string, relayId: string): Site | undefined {

@@ -6,7 +6,7 @@ import {
   type ServerResponse,
 } from "node:http";
 import { type Duplex, pipeline } from "node:stream";
-import { Code, VoltError } from "../errors.js";
+import { Code, invalid, VoltError } from "../errors.js";
 import { splice } from "../rpc/stream-socket.js";
 import type { Forwarder } from "./records.js";
 
@@ -27,14 +27,15 @@ const hopHeaders = [
   "transfer-encoding",
   "upgrade",
 ];
-/** With these a site on a path of the node's own name could act for all of that name. */
-const wholeOriginHeaders = [
-  "set-cookie",
-  "service-worker-allowed",
-  "clear-site-data",
-  "strict-transport-security",
-  "alt-svc",
-];
+/** All that a site on a path of the node's own name may answer with. Many others, such as NEL, act for all of that name. */
+const pathSiteHeaders =
+  /^(accept-ranges|age|allow|cache-control|date|etag|expires|last-modified|link|location|referrer-policy|retry-after|server|vary|(access-control|connect|content|grpc|sec-websocket|x)-.*)$/;
+/** Orders to a proxy in front of the node, which is not the site's to command. */
+const proxyOrders = /^x-(accel-(?!buffering)|sendfile|lighttpd)/;
+/** On the node's own name these are meant for the node, or for a proxy in front of it. */
+const credentialHeaders = /^(authorization|cookie|volt-token)$/;
+/** ".." in each way that some server reads as one. */
+const parentSegment = /([/\\]|%2f|%5c)(\.|%2e){2}($|[/\\;#]|%2f|%5c)/i;
 /** Without allow-same-origin, a page has an origin of its own, and cannot reach the console's. */
 const sandbox = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads";
 
@@ -85,7 +86,13 @@ export class Passage {
   async #ask(extra: IncomingHttpHeaders, asking: ServerResponse | Duplex): Promise<ClientRequest> {
     const { request, asker, forwarder } = this;
     const { path: prefix, address, forwardHost, keepPath } = forwarder;
-    const { host, forwarded: _, ...given } = endToEnd(request.headers);
+    if (keepPath && parentSegment.test(request.url?.split("?")[0] ?? ""))
+      throw invalid("the path", 'must have no ".."');
+    const {
+      host,
+      forwarded: _,
+      ...given
+    } = endToEnd(request.headers, (name) => !forwarder.domain && credentialHeaders.test(name));
     const headers = {
       ...{ ...given, ...extra, host: forwardHost ? host : address },
       ...{ "x-forwarded-for": asker.address, "x-forwarded-host": host, "x-forwarded-prefix": prefix },
@@ -99,9 +106,12 @@ export class Passage {
   }
 
   #headersOf(answer: IncomingMessage): IncomingHttpHeaders {
-    const headers = endToEnd(answer.headers);
-    if (this.forwarder.domain) return headers;
-    for (const name of wholeOriginHeaders) delete headers[name];
+    const { domain } = this.forwarder;
+    const headers = endToEnd(
+      answer.headers,
+      (name) => proxyOrders.test(name) || (!domain && !pathSiteHeaders.test(name)),
+    );
+    if (domain) return headers;
     // A browser enforces each of several policies.
     const policies = [headers["content-security-policy"] ?? [], sandbox].flat();
     return {
@@ -112,14 +122,16 @@ export class Passage {
   }
 }
 
-function endToEnd(headers: IncomingHttpHeaders): IncomingHttpHeaders {
+function endToEnd(headers: IncomingHttpHeaders, isWithheld: (name: string) => boolean): IncomingHttpHeaders {
   // A body's length must stay, whatever the sender says, or the body would be read as another request.
   const named = (headers.connection ?? "")
     .toLowerCase()
     .split(/\s*,\s*/)
     .filter((name) => !["content-length", "host"].includes(name));
   return Object.fromEntries(
-    Object.entries(headers).filter(([name]) => !hopHeaders.includes(name) && !named.includes(name)),
+    Object.entries(headers).filter(
+      ([name]) => !hopHeaders.includes(name) && !named.includes(name) && !isWithheld(name),
+    ),
   );
 }
 

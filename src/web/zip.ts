@@ -1,5 +1,6 @@
 import { createHash, type KeyObject, sign } from "node:crypto";
 import { Readable } from "node:stream";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { ZipFile } from "yazl";
 import type { FileAddress } from "../client/files.js";
 import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -27,25 +28,26 @@ export async function zipOf(
     if (entries.push(...page.entries) > limits.maxZipEntries)
       throw overLimit("the folder is too large for a zip", limits, "maxZipEntries", "use `voltmesh get -r`");
   }
-  const [zip, lines, taken] = [
-    new ZipFile(),
-    [] as string[],
-    new Set([listName, signatureName].map((name) => name.toLowerCase())),
-  ];
+  const [zip, lines, unique] = [new ZipFile(), [] as string[], namer()];
+  for (const name of [listName, signatureName]) unique(name);
   const output = zip.outputStream as Readable;
   const fail = (error: Error): void => void output.destroy(error);
   zip.on("error", fail);
   output.on("error", () => {});
-  const top = unique(safeName(folderName), taken);
+  const top = unique(safeName(folderName));
   const prefixLength = address.filePath ? address.filePath.length + 1 : 0;
   zip.addEmptyDirectory(top);
 
-  for (const entry of entries) {
+  // yazl recurses once for each folder that waits behind a file, and looks through all entries for each that is added.
+  entries.sort((a, b) => Number(b.isDirectory) - Number(a.isDirectory));
+  for (const [index, entry] of entries.entries()) {
+    if (index % 100 === 99) await nextTurn(undefined, { signal }).catch(() => Promise.reject(signal.reason));
     const path = [top, ...entry.filePath.slice(prefixLength).split("/").map(safeName)].join("/");
     const mtime = new Date(Number(entry.modified));
-    if (entry.isDirectory) zip.addEmptyDirectory(path, { mtime });
+    // Folders of one name merge.
+    if (entry.isDirectory && unique(path) === path) zip.addEmptyDirectory(path, { mtime });
     if (!isPlainFile(entry)) continue;
-    const [name, hash] = [unique(path, taken), createHash("sha256")];
+    const [name, hash] = [unique(path), createHash("sha256")];
     // An id tells apart two files of one name.
     const source = entry.resourceId ? { resourceId: entry.resourceId } : { ...address, filePath: entry.filePath };
     async function* content(): AsyncIterable<Uint8Array> {
@@ -79,10 +81,14 @@ function safeName(name: string): string {
   return /^\.{0,2}$/.test(plain) ? `_${plain}` : plain;
 }
 
-/** Many file systems ignore case. */
-function unique(path: string, taken: Set<string>): string {
-  let free = path;
-  for (let copy = 2; taken.has(free.normalize().toLowerCase()); copy++) free = `${path} (${copy})`;
-  taken.add(free.normalize().toLowerCase());
-  return free;
+/** Gives a path, numbered if it has been given before. Many file systems ignore case. */
+function namer(): (path: string) => string {
+  const copies = new Map<string, number>();
+  const keyOf = (path: string): string => path.normalize().toLowerCase();
+  return (path) => {
+    let [free, copy] = [path, copies.get(keyOf(path)) ?? 1];
+    while (copies.has(keyOf(free))) free = `${path} (${++copy})`;
+    copies.set(keyOf(free), 1).set(keyOf(path), copy);
+    return free;
+  };
 }

@@ -7,7 +7,7 @@ import { join as joinNode } from "../../src/client/index.js";
 import { createFile, MiB } from "../support/calls.js";
 import { folderWith, link } from "../support/files.js";
 import { hostileNames } from "../support/http.js";
-import { clientFor, newNode } from "../support/nodes.js";
+import { clientFor, newNode, tempDir } from "../support/nodes.js";
 import { needProgram } from "../support/outside.js";
 import { ownerOf, person } from "../support/people.js";
 import { entry, run } from "../support/processes.js";
@@ -55,6 +55,16 @@ test("bash completes commands, flags and choices", async (context) => {
   expect((await run(needProgram(context, "bash"), ["-c", script], { env })).stdout).toBe(
     "unshare\nread rewind\n--http-behind-proxy\nbash zsh fish\n\n",
   );
+});
+
+test("zsh and fish complete too", async (context) => {
+  // These two stand in for zsh's line editor.
+  const zsh = `voltmesh() { $NODE $ENTRY "$@" }; compdef() { }; compadd() { echo \${(P)2} }; eval "$(voltmesh completion zsh)"
+    words=(voltmesh wire re); CURRENT=3; _voltmesh`;
+  const fish = `function voltmesh; $NODE $ENTRY $argv; end; voltmesh completion fish | source; complete -C "voltmesh wire re"`;
+  const options = { env: { ...env, HOME: tempDir() }, cwd: tempDir() };
+  expect((await run(needProgram(context, "zsh"), ["-fc", zsh], options)).stdout).toBe("read rewind\n");
+  expect((await run(needProgram(context, "fish"), ["-Nc", fish], options)).stdout).toBe("read\nrewind\n");
 });
 
 test("a closed pipe ends a command quietly", async (context) => {

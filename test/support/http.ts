@@ -1,10 +1,16 @@
 import { createPrivateKey } from "node:crypto";
 import { once } from "node:events";
+import { readFileSync } from "node:fs";
 import { createServer, request as plainRequest } from "node:http";
 import { request as secureRequest } from "node:https";
+import { connect } from "node:net";
+import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
 import { signToken } from "../../src/crypto/token.js";
+import { tempDir } from "./nodes.js";
+import { needProgram } from "./outside.js";
+import { run } from "./processes.js";
 
 /** Names that would do harm as markup, in a header or on a terminal. */
 export const hostileNames = [
@@ -47,4 +53,21 @@ export async function webServer(handle) {
   await once(server.listen(0, "127.0.0.1"), "listening");
   const { port } = server.address();
   return Object.assign(server, { port, hostAndPort: `127.0.0.1:${port}`, url: `http://127.0.0.1:${port}` });
+}
+
+/** A connection on which all the requests have been sent at once. */
+export function pipelined(base, paths) {
+  const { hostname, port, host } = new URL(base);
+  const socket = connect(port, hostname).on("error", () => {});
+  onTestFinished(() => void socket.destroy());
+  socket.write(paths.map((path) => `GET ${path} HTTP/1.1\r\nHost: ${host}\r\n\r\n`).join(""));
+  return socket;
+}
+
+/** Self-signed, for 127.0.0.1. */
+export async function certificate(context) {
+  const cwd = tempDir();
+  const making = "req -x509 -newkey ed25519 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1";
+  await run(needProgram(context, "openssl"), `${making} -keyout key -out cert`.split(" "), { cwd });
+  return { cert: readFileSync(join(cwd, "cert"), "utf8"), key: readFileSync(join(cwd, "key"), "utf8") };
 }

@@ -1,6 +1,6 @@
 import { createPublicKey, randomBytes, verify } from "node:crypto";
 import { once } from "node:events";
-import { readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse as parseDisposition } from "content-disposition";
 import { expect, test } from "vitest";
@@ -168,4 +168,13 @@ test("a folder with too much in it is refused before any of the zip is sent", as
   const { owner, get } = await stage({ limits: { maxZipEntries: 2 } });
   const id = await link(owner, folderWith({ a: "", b: "", c: "" }));
   expect((await get(`${id}?zip`)).json.message).toContain("maxZipEntries");
+});
+
+test("a zip takes thousands of empty folders behind a file", async () => {
+  const { owner, get } = await stage();
+  const path = folderWith({ a: "a" });
+  for (let count = 0; count < 9000; count++) mkdirSync(join(path, `b${count}`));
+  const { bytes } = await get(`${await link(owner, path)}?zip`);
+  // The count of entries, in the last record.
+  expect(bytes.readUInt16LE(bytes.length - 12)).toBe(9004);
 });

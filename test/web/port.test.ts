@@ -1,6 +1,3 @@
-import { once } from "node:events";
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { brotliDecompressSync, gunzipSync } from "node:zlib";
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport, createGrpcWebTransport } from "@connectrpc/connect-node";
@@ -10,10 +7,8 @@ import { FileAPI, VoltAPI } from "../../src/client/index.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { startNode } from "../../src/node/index.js";
 import { all, createFile, MiB, refused, setParameters, setSession } from "../support/calls.js";
-import { ask, tokenOf } from "../support/http.js";
+import { ask, certificate, tokenOf } from "../support/http.js";
 import { clientFor, guestOf, newNode, reach, tempDir } from "../support/nodes.js";
-import { needProgram } from "../support/outside.js";
-import { run } from "../support/processes.js";
 
 const getResource = `/${VoltAPI.typeName}/GetResource`;
 const json = { "content-type": "application/json" };
@@ -142,10 +137,7 @@ test("a network rule sees the address that the proxy added, and not one that the
 });
 
 test("with a certificate the port is HTTPS", async (context) => {
-  const cwd = tempDir();
-  const making = "req -x509 -newkey ed25519 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1";
-  await run(needProgram(context, "openssl"), `${making} -keyout key -out cert`.split(" "), { cwd });
-  const [cert, key] = ["cert", "key"].map((name) => readFileSync(join(cwd, name), "utf8"));
+  const { cert, key } = await certificate(context);
   const { base, call } = await stage({ httpTls: { cert, key } });
   expect(base).toMatch(/^https:/);
   expect((await call({ ca: cert, headers: fromAfar })).status).toBe(200);
@@ -193,15 +185,8 @@ test("the metrics count calls and links, for this machine and for whoever may se
   expect((await ask(node.volt.http_address, "/metrics", { as: await guest() })).status).toBe(403);
 });
 
-test("the WebSocket closes on what is no frame, or too large for a stranger", async () => {
-  const { base } = await stage();
-  for (const [message, code] of [
-    ["hello", 1002],
-    [Buffer.alloc(MiB), 1009],
-  ]) {
-    const socket = new WebSocket(`${base.replace("http", "ws")}/api`);
-    await once(socket, "open");
-    socket.send(message);
-    expect((await once(socket, "close"))[0]).toBe(code);
-  }
+test("a request that offers HTTP/2 is served without it", async () => {
+  const { call, owner } = await stage();
+  const { json } = await call({ headers: { connection: "Upgrade, HTTP2-Settings", upgrade: "h2c" } });
+  expect(json.resource.id).toBe(owner.identityId);
 });

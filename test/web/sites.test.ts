@@ -7,7 +7,7 @@ import { WebSocket, WebSocketServer } from "ws";
 import { MeshAPI, VoltAPI } from "../../src/client/index.js";
 import { MiB, refused, setParameters, share } from "../support/calls.js";
 import { folderWith, sha256 } from "../support/files.js";
-import { ask, hostileNames, startRequest, webServer } from "../support/http.js";
+import { ask, certificate, hostileNames, pipelined, startRequest, webServer } from "../support/http.js";
 import { clientFor, guestOf, newNode } from "../support/nodes.js";
 import { addRelay, attachedNode, closedPort, invitationTo, statesOf } from "../support/relays.js";
 
@@ -17,8 +17,8 @@ const mayPublish = (relayOwner, node) =>
   });
 
 /** A node behind a relay that lets it publish. */
-async function stage(limits) {
-  const relay = await newNode({ relay: "closed", limits });
+async function stage(settings) {
+  const relay = await newNode({ relay: "closed", ...settings });
   const [node, relayOwner] = [await attachedNode([await invitationTo(relay)]), clientFor(relay.owner)];
   await setParameters(relayOwner, { enableHttpForwarding: true });
   await mayPublish(relayOwner, node);
@@ -68,16 +68,20 @@ test("a site shows nothing hidden and nothing outside its folder, and its index 
 
 test("a site on the relay's own name cannot act for that name", async () => {
   const { api, visit } = await stage();
-  const { hostAndPort: address } = await webServer((_, response) =>
-    response.writeHead(200, { "set-cookie": "a=b", "service-worker-allowed": "/" }).end(),
+  const wide = { "set-cookie": "a=b", "service-worker-allowed": "/", nel: "{}", "www-authenticate": "Basic" };
+  const { hostAndPort: address } = await webServer(({ headers }, response) =>
+    response.writeHead(200, { ...wide, "x-accel-redirect": "/", "x-count": 1 }).end(JSON.stringify(headers)),
   );
   await api.publishFolder({ address, pathPrefix: "/app" });
   await api.publishFolder({ address, domain: "app.example" });
   const [shared, own] = [(await visit("/app/")).headers, (await visit("/", "app.example")).headers];
   expect(shared["content-security-policy"]).toMatch(/^sandbox (?!.*allow-same-origin)/);
-  expect([shared["set-cookie"], shared["service-worker-allowed"], own["set-cookie"]]).toEqual([
-    ...[undefined, undefined, ["a=b"]],
-  ]);
+  const among = (headers, wanted) => Object.keys(wanted).filter((name) => name in headers);
+  const all = { ...wide, "x-accel-redirect": "", "x-count": "" };
+  expect([among(shared, all), among(own, all)]).toEqual([["x-count"], [...Object.keys(wide), "x-count"]]);
+  const headers = { cookie: "a=b", authorization: "Bearer a", "volt-token": "a" };
+  expect(among((await visit("/app/", "", { headers })).json, headers)).toEqual([]);
+  expect((await visit("/", "app.example", { headers })).json).toMatchObject(headers);
   for (const pathPrefix of ["/console", "/files/x", "/api", "/a/../console"])
     await refused(api.publishFolder({ address, pathPrefix }), "InvalidArgument", "path");
   await refused(api.publishFolder({ address, domain: "localhost" }), "InvalidArgument", "domain");
@@ -115,18 +119,24 @@ test("a visitor who does not read holds the server back, and no other visitor", 
   expect(sent).toBeLessThan(48);
 });
 
-test("a WebSocket reaches the site's server", async () => {
-  const { api, base } = await stage();
-  const server = await webServer();
-  new WebSocketServer({ server }).on("connection", (socket) => socket.on("message", (data) => socket.send(`${data}!`)));
-  const { resource } = await api.publishFolder({ address: server.hostAndPort, pathPrefix: "/chat" });
-  const socket = new WebSocket(`${base.replace("http", "ws")}/chat/room`);
-  onTestFinished(() => socket.terminate());
-  await once(socket, "open");
-  socket.send("hello");
-  expect(String((await once(socket, "message"))[0])).toBe("hello!");
-  await Promise.all([once(socket, "close"), api.unpublishFolder({ resourceId: resource.id })]);
-});
+test.for(["HTTP", "HTTPS"])(
+  "over %s, a WebSocket reaches the site's server until it is unpublished",
+  async (scheme, context) => {
+    const httpTls = scheme === "HTTPS" ? await certificate(context) : undefined;
+    const { api, base } = await stage({ httpTls });
+    const server = await webServer();
+    new WebSocketServer({ server }).on("connection", (socket) =>
+      socket.on("message", (data) => socket.send(`${data}!`)),
+    );
+    const { resource } = await api.publishFolder({ address: server.hostAndPort, pathPrefix: "/chat" });
+    const socket = new WebSocket(`${base.replace("http", "ws")}/chat/room`, { ca: httpTls?.cert });
+    onTestFinished(() => socket.terminate());
+    await once(socket, "open");
+    socket.send("hello");
+    expect(String((await once(socket, "message"))[0])).toBe("hello!");
+    await Promise.all([once(socket, "close"), api.unpublishFolder({ resourceId: resource.id })]);
+  },
+);
 
 test("it takes the consent of both owners", async () => {
   const relay = await newNode({ relay: "open" });
@@ -172,6 +182,8 @@ test("a file server has a port of its own, which a relay reaches only with enabl
     headers: { "cache-control": "public, max-age=60" },
   });
 
+  expect((await ask(own, "/", { headers: { host: "other.example" } })).status).toBe(403);
+
   await setParameters(relayOwner, { enableHttpForwarding: true });
   const forwarder = { create: true, resource: {}, path: "/app", host: "127.0.0.1", port, targetIdentity: node.volt.id };
   await relayOwner.service(VoltAPI).saveHttpForwarder(forwarder);
@@ -201,7 +213,7 @@ test("a site is back after both ends restart, and says so while one is away", as
 });
 
 test("visitors get only a part of a node's tunnels", async () => {
-  const { api, base, visit } = await stage({ maxSiteRequests: 2 });
+  const { api, base, visit } = await stage({ limits: { maxSiteRequests: 2 } });
   const server = await webServer((_, response) => response.flushHeaders());
   await api.publishFolder({ address: server.hostAndPort, pathPrefix: "/s" });
   const open = [1, 2].map(() => startRequest(base, "/s/").end());
@@ -209,4 +221,50 @@ test("visitors get only a part of a node's tunnels", async () => {
   expect((await visit("/s/")).json.message).toContain("maxSiteRequests");
   open[0].destroy();
   await expect.poll(async () => (await once(startRequest(base, "/s/").end(), "response"))[0].statusCode).toBe(200);
+});
+
+test("a node cannot take a part of another's site", async () => {
+  const { relay, relayOwner, api } = await stage();
+  const [path, other] = [folderWith({}), await attachedNode([await invitationTo(relay)])];
+  await mayPublish(relayOwner, other);
+  const rival = clientFor(other.owner).service(VoltAPI);
+  for (const place of [{ domain: "a.example" }, { domain: "a.example", pathPrefix: "/more" }, { pathPrefix: "/a/b" }])
+    await api.publishFolder({ path, ...place });
+  for (const place of [{ domain: "a.example", pathPrefix: "/js" }, { pathPrefix: "/a" }, { pathPrefix: "/a/b/c" }])
+    await refused(rival.publishFolder({ path, ...place }), "AlreadyExists", "is taken");
+  await rival.publishFolder({ path, pathPrefix: "/a/bc" });
+});
+
+test("a server that gets its prefix gets no way out of it", async () => {
+  const { relayOwner, visit } = await stage();
+  const { port } = await webServer(({ url }, response) => response.end(url));
+  const forwarder = { create: true, resource: {}, path: "/pub", keepPath: true, host: "127.0.0.1", port };
+  await relayOwner.service(VoltAPI).saveHttpForwarder(forwarder);
+  expect((await visit("/pub/a..b?../")).text).toBe("/pub/a..b?../");
+  for (const way of ["..", "../a", "%2E%2e/a", "..%2fa", "a\\..\\b", "..;/a"])
+    expect((await visit(`/pub/${way}`)).text, way).toContain("must have no");
+});
+
+test("visitors come under the relay's networks and quotas", async () => {
+  const { relayOwner, node, api, base, visit } = await stage();
+  const server = await webServer((_, response) => response.flushHeaders());
+  await api.publishFolder({ address: server.hostAndPort, pathPrefix: "/s" });
+  await setParameters(relayOwner, { relayQuota: [{ identityDid: node.volt.id, maxTunnels: 1 }] });
+  await once(startRequest(base, "/s/").end(), "response");
+  expect((await visit("/s/")).json.message).toContain("relay_quota allows 1");
+  await setParameters(relayOwner, { relayAllow: ["192.0.2.0/24"] });
+  expect((await visit("/s/")).json.message).toContain("(relay_allow)");
+});
+
+test("pipelined requests are answered in turn, and leave nothing open when their visitor goes", async () => {
+  const { node, api, base } = await stage();
+  await api.publishFolder({ path: folderWith({ a: "one", b: "two", large: randomBytes(24 * MiB) }), pathPrefix: "/s" });
+  let answers = "";
+  pipelined(base, ["/s/a", "/s/b"]).on("data", (data) => (answers += data));
+  await expect.poll(() => answers).toMatch(/one.*two$/s);
+  const socket = pipelined(base, Array(4).fill("/s/large"));
+  await once(socket, "readable");
+  socket.destroy();
+  await expect.poll(() => node.openCalls).toBe(0);
+  await once(pipelined(base, Array(40).fill("/s/large")).resume(), "close");
 });

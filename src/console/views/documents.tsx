@@ -70,7 +70,10 @@ function SynapseView({ id }: { readonly id: string }): VNode {
             Schemas: ({ metadata }) => (
               <span class="quiet">
                 <Text
-                  of={metadata?.roots.flatMap(({ name, jsonSchema }) => (jsonSchema ? name : [])).join(", ") || "none"}
+                  of={
+                    metadata?.roots.flatMap(({ name, jsonSchema }) => (jsonSchema ? name : [])).join(", ") ||
+                    "no schema"
+                  }
                 />
               </span>
             ),

@@ -152,7 +152,7 @@ export function MeshView(): VNode {
                   <>
                     <Text of={each.name} />
                     {each.problem && (
-                      <div class="bad">
+                      <div class="bad small">
                         <Text of={each.problem} />
                       </div>
                     )}

@@ -19,13 +19,22 @@ export function SessionsView(): VNode {
       sessions.reload();
     });
   const { LIVE, PENDING, REVOKED } = SessionStatus;
+  const [showsEnded, setShowsEnded] = useState(false);
+  const current = sessions.value?.filter(({ status }) => status === LIVE || status === PENDING);
+  const ended = (sessions.value?.length ?? 0) - (current?.length ?? 0);
   return (
     <>
-      <Head title="Sessions" />
+      <Head title="Sessions">
+        {ended > 0 && (
+          <Button onClick={() => setShowsEnded(!showsEnded)}>
+            {showsEnded ? "Hide" : "Show"} {ended} ended
+          </Button>
+        )}
+      </Head>
       <Problem of={(doomed ? "" : problem) || sessions.problem} />
       <div class="card">
         <Table
-          items={sessions.value}
+          items={showsEnded ? sessions.value : current}
           empty="There are no sessions."
           keyOf={({ id }) => id}
           columns={{

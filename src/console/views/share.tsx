@@ -81,7 +81,9 @@ export function ShareDialog({ entry, onClose }: { readonly entry: Entry; onClose
       {["file", "folder"].includes(entry.kind) && (
         <>
           <div class="row">
-            <span class="grow quiet">A link lets anyone download it for a day, unless you sign out first.</span>
+            <span class="grow quiet">
+              A link lets anyone download it until this tab's session ends, which is within 12 hours.
+            </span>
             <Button onClick={makeLink}>Make a link</Button>
           </div>
           {url && <input class="mono" aria-label="Link" readOnly value={url} ref={(input) => input?.select()} />}

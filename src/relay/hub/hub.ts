@@ -12,7 +12,7 @@ import { onAbort } from "../../rpc/abort.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { Directory, keyIn } from "./directory.js";
-import { Quotas } from "./quotas.js";
+import { type Payer, Quotas } from "./quotas.js";
 
 interface Parts {
   readonly nodeId: string;
@@ -64,6 +64,14 @@ export class Hub implements InvokeRouter {
     return { link: path.connection.link, routing, meter: this.#quotas.open(call, targetId) };
   }
 
+  /** A visitor of an attached node's site comes under the same rules as a stranger who calls it. */
+  routeVisitor(targetId: string, address: string, signal: AbortSignal): Pick<Destination, "link" | "meter"> {
+    this.#checkNetwork({ address });
+    const link = this.directory.linkOf(targetId)?.link;
+    if (!link) throw new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
+    return { link, meter: this.#quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
+  }
+
   /** The call lasts while this node is a relay for its caller. */
   #hold(call: Call<Caller | undefined>): void {
     const check = (): void => {
@@ -80,7 +88,7 @@ export class Hub implements InvokeRouter {
   }
 
   /** A tunnel that a relay of the owner's choosing passed on was that relay's to check. */
-  #checkNetwork({ address, onward }: Credentials): void {
+  #checkNetwork({ address, onward }: Payer["credentials"]): void {
     const { relayAllow, relayDeny } = this.parts.parameters.current;
     if (onward || relayAllow.length + relayDeny.length === 0) return;
     const isIn = (list: readonly string[]): boolean => {

@@ -5,7 +5,8 @@ import { Code, VoltError } from "../../errors.js";
 import { type Limits, overLimit } from "../../limits.js";
 import type { Parameters, Quota } from "../../parameters/parameters.js";
 import { untilAborted } from "../../rpc/abort.js";
-import type { Call, Caller } from "../../rpc/route.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import type { Caller } from "../../rpc/route.js";
 import { Tally } from "../../rpc/tally.js";
 
 /** What an identity that has been quiet may send at once, in time at its rate. */
@@ -14,6 +15,13 @@ const burstMs = 250;
 const sliceBytes = 64 * 1024;
 /** Bounds memory. Forgetting a payer only lets it off what it owes. */
 const maxPayers = 10_000;
+
+/** Who opens a tunnel, for as long as its signal lasts. */
+export interface Payer {
+  readonly caller: Caller | undefined;
+  readonly credentials: Pick<Credentials, "address" | "onward">;
+  readonly signal: AbortSignal;
+}
 
 /** One party to a tunnel. */
 interface Party {
@@ -35,7 +43,7 @@ export class Quotas {
   ) {}
 
   /** Counts a tunnel until its call ends, or refuses it. Returns the meter for its frames. */
-  open(call: Call<Caller | undefined>, targetId: string): (bytes: number) => Promise<void> | undefined {
+  open(call: Payer, targetId: string): (bytes: number) => Promise<void> | undefined {
     const callerKey = call.caller?.principal ?? networkOf(call.credentials.address);
     const target = { key: targetId, isCaller: false, quota: () => this.#quotaOf(targetId) };
     const caller = { key: callerKey, isCaller: true, quota: () => this.#callersQuota(callerKey) };

@@ -9,6 +9,7 @@ import { joinAddress } from "../../address.js";
 import { Code, callerGone, invalid, messageOf, toVoltError, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 import { isLoopback } from "../../networks.js";
+import { oneAtATime } from "../../rpc/pipelining.js";
 import type { TunnelTarget } from "../../tunnel/target.js";
 import { cannotListen } from "../listen-error.js";
 import { refuseUpgrade, sendError } from "./answers.js";
@@ -67,10 +68,14 @@ export class HttpServer {
     } catch (error) {
       throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
     }
-    this.#server.on("request", (request, response) => {
-      this.#serve(request, response).catch((error: unknown) => sendError(response, this.#coded(error)));
-    });
+    this.#server.on(
+      "request",
+      oneAtATime((request, response) => {
+        this.#serve(request, response).catch((error: unknown) => sendError(response, this.#coded(error)));
+      }),
+    );
     this.#server.on("upgrade", (request, socket, head) => {
+      if (request.headers.upgrade === "h2c") return this.#declineUpgrade(request, socket, head);
       this.#upgraded.add(socket.on("error", () => {}).once("close", () => this.#upgraded.delete(socket)));
       this.#upgrade(request, socket, head).catch((error: unknown) => refuseUpgrade(socket, this.#coded(error)));
     });
@@ -132,6 +137,16 @@ export class HttpServer {
     const [{ WebSocketServer }, { TunnelSocket }] = await Promise.all([import("ws"), import("./socket.js")]);
     this.#sockets ??= new WebSocketServer({ noServer: true, maxPayload: limits.maxAnonymousRequestBytes });
     this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target));
+  }
+
+  /** Some clients offer HTTP/2 with each request. Node.js has let go of the connection, so it gets it anew. */
+  #declineUpgrade({ method, url, headersDistinct }: IncomingMessage, socket: Duplex, rest: Buffer): void {
+    const { upgrade: _, ...headers } = headersDistinct;
+    const lines = Object.entries(headers).flatMap(([name, values = []]) =>
+      values.map((each) => `${name}: ${each}\r\n`),
+    );
+    socket.unshift(Buffer.concat([Buffer.from(`${method} ${url} HTTP/1.1\r\n${lines.join("")}\r\n`, "latin1"), rest]));
+    this.#server.emit(this.parts.tls ? "secureConnection" : "connection", socket);
   }
 
   #coded(thrown: unknown): VoltError {

@@ -28,6 +28,8 @@ const resumePollMs = 5;
 export class TunnelSocket {
   readonly #tunnels = new Map<bigint, Tunnel>();
   #heard = true;
+  /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
+  #lingering = 0;
 
   constructor(
     private readonly socket: WebSocket,
@@ -86,21 +88,26 @@ export class TunnelSocket {
 
   #open(id: bigint, token: string, notes: SocketFrame["notes"]): void {
     const { limits } = this.target;
-    if (this.#tunnels.size >= limits.maxCallsPerConnection) {
+    if (this.#tunnels.size + this.#lingering >= limits.maxCallsPerConnection) {
       const { code, message } = overLimit("the socket has too many calls", limits, "maxCallsPerConnection");
       this.#answer({ id, notes: { error: message, code } });
       return;
     }
     const [mesh, targetDid] = [notes.mesh === true, (notes.d ?? []).map(String)];
+    const hopIndex = targetDid[0] === this.target.nodeId ? 1 : 0;
+    const goesOn = hopIndex < targetDid.length;
     const link = {
-      post: (frame: ResponseFrame, onSent: () => void) => this.#send(id, frame, onSent),
+      post: (frame: ResponseFrame, onSent: () => void) => {
+        if (goesOn && frame.keyExchange) this.#takeLargeFrames();
+        this.#send(id, frame, onSent);
+      },
       grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
       ...{ costIn: requests.cost, costOut: responses.cost },
     };
     const lane: TargetLane = new Lane<InvokeRequest, ResponseFrame>(link, limits);
     this.#tunnels.set(id, { lane, mesh });
-    const first = create(InvokeRequestSchema, { token, targetDid, targetServiceId: String(notes.s ?? "") });
-    void this.#serve(lane, first)
+    const first = create(InvokeRequestSchema, { token, targetDid, hopIndex, targetServiceId: String(notes.s ?? "") });
+    void this.#serve(lane, first, goesOn)
       .catch((error: unknown) => lane.post(lastFrame(toVoltError(error))))
       .finally(() => {
         this.#tunnels.delete(id);
@@ -108,25 +115,23 @@ export class TunnelSocket {
       });
   }
 
-  async #serve(lane: TargetLane, first: InvokeRequest): Promise<void> {
+  async #serve(lane: TargetLane, first: InvokeRequest, goesOn: boolean): Promise<void> {
     const { target, visitor } = this;
-    const { nodeId, dispatcher, now } = target;
+    const { dispatcher, now } = target;
     const credentialsOf = (token: string): Credentials => ({
       ...{ token, certificate: undefined, tunnelled: true, relayed: false },
       ...{ address: visitor.address, presentedMs: now() },
     });
-    const hopIndex = first.targetDid[0] === nodeId ? 1 : 0;
-    const goesOn = hopIndex < first.targetDid.length;
-    if (goesOn || dispatcher.knows(credentialsOf(first.token))) this.#takeLargeFrames();
     if (goesOn) {
-      const exchange = new OnwardExchange(
-        lane,
-        { ...credentialsOf(first.token), tunnelled: false },
-        { ...first, hopIndex },
-        false,
-      );
-      return dispatcher.serve(methodPath(VoltAPI.method.invoke), exchange);
+      // No key exchange here shows that the token is the caller's own, so over plain HTTP it is only passed on.
+      const credentials = {
+        ...credentialsOf(first.token),
+        tunnelled: false,
+        ...(!visitor.isSecure && { token: undefined }),
+      };
+      return dispatcher.serve(methodPath(VoltAPI.method.invoke), new OnwardExchange(lane, credentials, first, false));
     }
+    if (dispatcher.knows(credentialsOf(first.token))) this.#takeLargeFrames();
     // Inside TLS, or on this machine, nobody can tamper with the tunnel.
     if (!visitor.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
     await serveVoltTunnel(lane, first, target, credentialsOf);
@@ -149,7 +154,12 @@ export class TunnelSocket {
       offer || payload
         ? { server_end: serverEnd || undefined }
         : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
-    this.socket.send(encodeFrame({ id, notes, offer, iv, payload }), onSent);
+    const ends = serverEnd || notes.error ? 1 : 0;
+    this.#lingering += ends;
+    this.socket.send(encodeFrame({ id, notes, offer, iv, payload }), () => {
+      this.#lingering -= ends;
+      onSent();
+    });
   }
 
   /** For what needs no tunnel. A peer that asks and does not read gets nothing. */

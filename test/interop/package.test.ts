@@ -74,7 +74,8 @@ test.for(Object.keys(sources))(
     const id = await voltmesh("put", "a.bin");
     await voltmesh("doc", "create", "home");
     await voltmesh("doc", "set", "home", "state", "m.a", "1");
-    await voltmesh("auth", await voltmesh("invite", "--share", "a.bin"), "--name", "guest", "-c", "guest.json");
+    const invitation = await voltmesh("invite", "--share", "a.bin", "--via", "relay/volt.json");
+    await voltmesh("auth", invitation, "--name", "guest", "-c", "guest.json");
     const guest = readJson(cwd, "guest.json");
     expect(guest.volt.relay.address).toBe(readJson(cwd, "relay/volt.json").address);
     writeFileSync(join(cwd, "guest.json"), JSON.stringify({ ...guest, volt: { ...guest.volt, address: "" } }));

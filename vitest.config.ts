@@ -12,9 +12,14 @@ export default defineConfig({
     maxWorkers: "100%",
     projects: [
       {
-        test: { ...shared, name: "main", include: ["test/**/*.test.ts"], exclude: ["test/{interop,long,official}/**"] },
+        test: {
+          ...shared,
+          name: "main",
+          include: ["test/**/*.test.ts"],
+          exclude: ["test/{cli,interop,long,official}/**"],
+        },
       },
-      { test: { ...shared, name: "long", include: ["test/long/*.test.ts"], testTimeout: 400_000 } },
+      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts"], testTimeout: 400_000 } },
       { test: { ...shared, name: "interop", include: ["test/{interop,official}/*.test.ts"] } },
     ],
   },

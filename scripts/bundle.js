@@ -11,14 +11,16 @@ const forBrowsers = {
   ],
 };
 
+const seldomUsed = ["@simplewebauthn/server", "openid-client", "jose", "otpauth"];
+
 for (const folder of ["dist/cli", "dist/console", "dist/browser/chunks"])
   rmSync(folder, { recursive: true, force: true });
 const [cli, , page] = await Promise.all([
   build({
     input: "src/cli/bin.ts",
     platform: "node",
-    // These find files of their own at run time.
-    external: ["classic-level", "@grpc/grpc-js", "pino", "prom-client", "ws", "jsonc-parser"],
+    // The first ones find files of their own at run time.
+    external: ["classic-level", "@grpc/grpc-js", "pino", "prom-client", "ws", "jsonc-parser", ...seldomUsed],
     output: { dir: "dist/cli", chunkFileNames: "chunks/[name]-[hash].js", sourcemap: true, strictExecutionOrder: true },
   }),
   build({

@@ -19,6 +19,8 @@ export const Kind = {
   wire: "volt:wire",
   synapse: "volt:synapse",
   syncDatabase: "volt:sync-database",
+  secret: "volt:secret",
+  transitKey: "volt:transit-key",
   synapseConnection: "volt:synapse-link",
 } as const;
 

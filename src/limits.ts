@@ -207,6 +207,43 @@ export const defaultLimits = {
   /** Connections to exposed TCP services, each of which takes a socket, of one identity. */
   maxForwardsPerIdentity: 256,
 
+  /** Sessions of one identity that have a lease. All of a role's workloads are one identity. */
+  maxLeasesPerIdentity: 1024,
+  /** How long refreshing can keep a session, and a secret id's life. */
+  maxLeaseMs: 365 * dayMs,
+  /** Scopes, networks, groups or rules in one list of a token, a role or an issuer; and passkeys of one user. */
+  maxLoginTerms: 64,
+  /** Narrowed tokens that have each made the next. Every call is held against them all. */
+  maxNarrowings: 8,
+  /** Unused secret ids of one role. */
+  maxSecretIds: 10_000,
+  /** Failed logins of people from one address. */
+  maxLoginFailuresPerMinute: 30,
+  /** Wrong passwords or codes for one name, before each further try must wait twice as long as the last. */
+  freeLoginFailures: 5,
+  /** The longest such wait: about a hundred guesses a day. */
+  maxLoginWaitMs: 15 * 60 * secondMs,
+  /** Passwords that wait to be checked. Each takes a quarter of a second. */
+  maxWaitingPasswords: 32,
+  /** The time to finish a login that has begun; and after one, to change how one logs in. */
+  loginTicketMs: 10 * 60 * secondMs,
+  /** How long an issuer's keys and addresses are remembered, and so how long a withdrawn key still works. */
+  issuerCacheMs: 10 * 60 * secondMs,
+  /** The least time between two requests for a cluster's keys, which anyone can cause with an unknown key id. */
+  issuerRetryMs: 10 * secondMs,
+  /** One version of a secret. A chain of certificates fits. */
+  maxSecretBytes: 128 * KiB,
+  /** Versions that a secret keeps. */
+  maxSecretVersions: 16,
+  /** What a transit key encrypts at once. Its ciphertext still fits a request. */
+  maxTransitBytes: 2 * MiB,
+  /** Versions of a transit key, none of which is ever dropped. Daily rotation for eleven years. */
+  maxKeyVersions: 4096,
+  /** Distributions of one node. */
+  maxDistributions: 1024,
+  /** How often a distribution looks at the other node with no change here, to mend copies that were lost there. */
+  distributionCheckMs: 10 * 60 * secondMs,
+
   /** Entries in `http_origins`. Each request from a page is held against them. */
   maxHttpOrigins: 256,
   /** Files and folders in one zip, whose list is in memory. */

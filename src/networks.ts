@@ -1,4 +1,5 @@
-import { BlockList, isIP } from "node:net";
+import { BlockList, isIP, isIPv6, SocketAddress } from "node:net";
+import { invalid, quote } from "./errors.js";
 
 /** A set of IP networks. */
 export class Networks {
@@ -30,4 +31,26 @@ function familyOf(address: string): "ipv4" | "ipv6" {
 
 export function isLoopback(address: string): boolean {
   return address === "::1" || /^127\.\d+\.\d+\.\d+$/.test(address);
+}
+
+/** A stranger goes by its address. One IPv6 customer has a whole /64, so that counts as one. */
+export function networkOf(address: string): string {
+  if (!isIPv6(address)) return address || "relayed";
+  const [head = "", tail = ""] = new SocketAddress({
+    address: address.replace(/%.*/, ""),
+    family: "ipv6",
+  }).address.split("::");
+  const [front, back] = [head, tail].map((part) => part.split(":").filter(Boolean)) as [string[], string[]];
+  return [...front, ...Array<string>(8 - front.length - back.length).fill("0"), ...back].slice(0, 4).join(":");
+}
+
+export function checkNetworks(field: string, texts: readonly string[]): string[] {
+  const bad = texts.find((text) => !new Networks().add(text));
+  if (bad !== undefined) throw invalid(field, `must be like 10.0.0.0/8, or an address, not ${quote(bad)}`);
+  return [...texts];
+}
+
+/** Without the prefix that a socket for both families gives an IPv4 address. */
+export function plainAddress(address: string): string {
+  return address.replace(/^::ffff:(?=\d+\.)/, "");
 }

@@ -1,15 +1,22 @@
 import { BaseClient } from "../client/base.js";
-import { type CallOptions, serviceClient } from "../client/service.js";
-import { Code, messageOf, VoltError } from "../errors.js";
+import { LeaseKeeper, type LoginProof } from "../client/lease.js";
+import { type CallOptions, type ServiceClient, serviceClient } from "../client/service.js";
+import { Code, invalid, messageOf, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { hashOf, keyIn, newKey, pemOf, publicKeyOf, signText } from "./keys.js";
 import { type ClientConfig, type TransportOptions, transportFor, type VoltContact } from "./transport.js";
 
 /** A session on one node, reached directly or through a relay. It connects on its first call, and again after a break. */
 export class VoltClient extends BaseClient {
   constructor(config: ClientConfig, options: TransportOptions = {}) {
-    super(transportFor(config, options), config.volt.id, config.credential?.identity_did ?? "");
+    const transport = transportFor(config, options);
+    super(
+      config.login ? new LeaseKeeper(transport, undefined) : transport,
+      config.volt.id,
+      config.credential?.identity_did ?? "",
+    );
   }
 }
 
@@ -43,8 +50,34 @@ export async function join(
   return { config: { ...given, credential }, approved: decision === PolicyDecision.PERMIT };
 }
 
+/** Logs in, on a new key. `proof` may begin a login first. */
+export async function login(
+  given: ClientConfig,
+  options: CallOptions &
+    TransportOptions & { proof(api: ServiceClient<typeof LoginAPI>): LoginProof | Promise<LoginProof> },
+): Promise<ClientConfig> {
+  const key = newKey();
+  return withLoginApi(given.volt, { ...options, key }, async (api) => {
+    const request = { proof: await options.proof(api), publicKey: pemOf("public", publicKeyOf(key)) };
+    const { lease } = await api.login(request, options);
+    const credential = { key: pemOf("private", key), session_id: lease?.sessionId, identity_did: lease?.identityDid };
+    return { ...given, login: {}, credential };
+  });
+}
+
+/** For the methods that come before a login, such as the one that sends the page to an OpenID provider. */
+export async function withLoginApi<T>(
+  volt: VoltContact,
+  { key = newKey(), ...options }: TransportOptions & { readonly key?: Uint8Array },
+  work: (api: ServiceClient<typeof LoginAPI>) => Promise<T>,
+): Promise<T> {
+  const transport = transportFor({ volt, credential: { key: pemOf("private", key) } }, options);
+  return work(serviceClient(LoginAPI, transport.open)).finally(transport.close);
+}
+
 /** A node's contact, from its HTTP port. It is as trustworthy as the way there. */
 export async function discover(httpAddress: string, { signal }: CallOptions = {}): Promise<VoltContact> {
+  if (!/^https?:\/\//.test(httpAddress)) throw invalid("the node's address", 'must begin with "https://" or "http://"');
   try {
     const response = await fetch(`${httpAddress.replace(/\/+$/, "")}/discover`, { signal: signal ?? null });
     if (!response.ok) throw new Error(`its answer was ${response.status}`);

@@ -1,3 +1,3 @@
 export * from "../client/exports.js";
-export { discover, type JoinOptions, join, VoltClient } from "./client.js";
+export { discover, type JoinOptions, join, login, VoltClient, withLoginApi } from "./client.js";
 export type { ClientConfig, TransportOptions, VoltContact } from "./transport.js";

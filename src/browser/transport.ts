@@ -1,3 +1,4 @@
+import type { SessionTransport } from "../client/lease.js";
 import type { OpenCall } from "../client/service.js";
 import { Code, invalid, VoltError } from "../errors.js";
 import { onAbort, untilAborted } from "../rpc/abort.js";
@@ -23,6 +24,8 @@ export interface ClientConfig {
         readonly identity_did?: string | undefined;
       }
     | undefined;
+  /** Present if the session has a lease, which the client then refreshes. */
+  readonly login?: object | undefined;
   readonly volt: VoltContact;
 }
 
@@ -35,10 +38,7 @@ export interface TransportOptions {
 const tokenReuseMs = 20_000;
 
 /** A Volt tunnel for each call, on a WebSocket that is opened when it is needed, and again after a break. */
-export function transportFor(
-  { volt, credential }: ClientConfig,
-  options: TransportOptions,
-): { open: OpenCall; close(): void } {
+export function transportFor({ volt, credential }: ClientConfig, options: TransportOptions): SessionTransport {
   const address = volt.relay ? volt.relay.http_address : volt.http_address;
   if (!address || !/^https?:\/\//.test(address))
     throw invalid(volt.relay ? "volt.relay.http_address" : "volt.http_address", "must be an HTTP URL");
@@ -50,7 +50,7 @@ export function transportFor(
     throw invalid("volt.id", "does not belong to the key in public_key; get the node's volt.json again");
   let socket: Socket | undefined;
   let latest: { readonly key: TunnelKey; readonly madeMs: number } | undefined;
-  let isClosed = false;
+  let [isClosed, sessionId] = [false, credential?.session_id];
 
   const open: OpenCall = async (method, signal = new AbortController().signal) => {
     if (isClosed) throw closed;
@@ -59,7 +59,7 @@ export function transportFor(
     await untilAborted(signal, current.opened);
     if (!latest || Math.abs(Date.now() - latest.madeMs) > tokenReuseMs)
       latest = {
-        key: new TunnelKey(key, { aud: volt.id, sub: credential?.session_id || undefined }),
+        key: new TunnelKey(key, { aud: volt.id, sub: sessionId || undefined }),
         madeMs: Date.now(),
       };
     const [invoke, tunnelKey] = [current.open(), latest.key];
@@ -82,7 +82,10 @@ export function transportFor(
     isClosed = true;
     socket?.close(closed);
   }
-  return { open, close };
+  function useSession(id: string): void {
+    [sessionId, latest] = [id, undefined];
+  }
+  return { open, useSession, close };
 }
 
 const closed = new VoltError(Code.Cancelled, "the client was closed");

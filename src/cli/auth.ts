@@ -50,6 +50,11 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
     import("../client/join.js"),
   ]);
   const existing = existsSync(path) ? await readConfig(path) : undefined;
+  if (existing?.login)
+    throw new VoltError(
+      Code.AlreadyExists,
+      `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
+    );
   const way = await wayTo(node, existing);
   if (existing && existing.volt.id !== way.volt.id) {
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);

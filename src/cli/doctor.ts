@@ -5,7 +5,7 @@ import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import { defaultLimits } from "../limits.js";
 import { printable } from "../text.js";
 import { emit, emitJson, table } from "./output.js";
-import { type CommonOptions, findConfig, withClient } from "./session.js";
+import { type CommonOptions, findConfig, openConfig, withClient } from "./session.js";
 import { readRelay, viaHelp } from "./via.js";
 
 /** An examination, and whose machine it was made from. */
@@ -32,11 +32,10 @@ export function addDoctorCommand(program: Command): void {
 }
 
 async function examineAll(command: Command): Promise<Report[]> {
-  const [{ examineClient, passed }, { readConfig }] = await Promise.all([
-    import("../client/examine.js"),
-    import("../client/config.js"),
-  ]);
-  const own = await examineClient(await readConfig(command.optsWithGlobals<CommonOptions>().config ?? findConfig()));
+  const { examineClient, passed } = await import("../client/examine.js");
+  const own = await examineClient(
+    (await openConfig(command.optsWithGlobals<CommonOptions>().config ?? findConfig())).config,
+  );
   const reports: Report[] = own.map((each) => ({ ...each, from: "here" }));
   if (!own.some((each) => passed(each) && each.findings.at(-1)?.step === "session")) return reports;
   await withClient(command, async (client) => {

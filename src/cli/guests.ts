@@ -11,6 +11,7 @@ import {
   SessionStatus,
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
+import { AccountAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { shortAction } from "../text.js";
 import { each, parseDuration } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
@@ -116,11 +117,42 @@ export function addGuestCommands(program: Command): void {
     .action((who: string, _options, command: Command) =>
       withClient(command, async (client, json) => {
         const api = client.service(VoltAPI);
-        const { session } = await api.getSessions(isId(who) ? { id: who } : { identityDid: await didOf(client, who) });
-        if (session.length === 0) throw new VoltError(Code.NotFound, `you can see no session for ${quote(who)}`);
+        const identityDid = isId(who) ? undefined : await didOf(client, who);
+        // First, or they could log in again meanwhile. An older node has no logins.
+        const isBarred =
+          identityDid !== undefined &&
+          identityDid !== client.identityId &&
+          (await client
+            .service(AccountAPI)
+            .barLogins({ identityDid, barred: true })
+            .then(
+              () => true,
+              (error: VoltError) =>
+                [Code.Unimplemented, Code.PermissionDenied, Code.NotFound].includes(error.code)
+                  ? false
+                  : Promise.reject(error),
+            ));
+        const { session } = await api.getSessions(identityDid ? { identityDid } : { id: who });
+        if (session.length === 0 && !isBarred)
+          throw new VoltError(Code.NotFound, `you can see no session for ${quote(who)}`);
         for (const { id } of session) await api.saveSession({ session: { id, status: SessionStatus.REVOKED } });
         if (json) await emitJson({ revoked: session.map(({ id }) => id) });
-        else tell(`Revoked ${session.map(({ id }) => id).join(", ")}`);
+        else
+          tell(
+            session.length > 0
+              ? `Revoked ${session.map(({ id }) => id).join(", ")}`
+              : "They have no session, and can no longer log in.",
+          );
+      }),
+    );
+
+  program
+    .command("reinstate")
+    .description("let someone whom you have revoked log in again")
+    .argument("<who>", whoHelp)
+    .action((who: string, _options, command: Command) =>
+      withClient(command, async (client) => {
+        await client.service(AccountAPI).barLogins({ identityDid: await didOf(client, who), barred: false });
       }),
     );
 }
@@ -198,7 +230,7 @@ async function answer(
   else tell(`${yes ? "Approved" : "Denied"} ${session ? `the session of ${session.identityName}` : "the request"}.`);
 }
 
-function sessionRow({ id, status, created, expires, ip, identityDid, identityName }: Session): string[] {
+function sessionRow({ id, status, created, expires, ip, identityDid, identityName, origin }: Session): string[] {
   const until = expires && status === SessionStatus.LIVE ? ` until ${timeText(expires)}` : "";
   return [
     id,
@@ -206,6 +238,6 @@ function sessionRow({ id, status, created, expires, ip, identityDid, identityNam
     timeText(created),
     ip || "-",
     identityDid || "-",
-    identityName,
+    identityName + (origin && ` (${origin})`),
   ];
 }

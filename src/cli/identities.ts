@@ -71,7 +71,7 @@ async function rotateKey(client: VoltClient, json: boolean, file: ConfigFile): P
   ]);
   if (isOwnersFile(file))
     throw invalid(file.path, "is written by the node: delete it, restart the node, and revoke the old session");
-  const { credential, p: passphrase } = file.config;
+  const { credential, p: passphrase = file.passphrase } = file.config;
   const [oldKey, newKey] = [privateKeyOf(file.config), keys.generateSigningKey()];
   const resource = { id: client.identityId };
   await client
@@ -80,9 +80,9 @@ async function rotateKey(client: VoltClient, json: boolean, file: ConfigFile): P
   const key = newKey
     .export({ type: "pkcs8", format: "pem", ...(passphrase && { cipher: "aes-256-cbc", passphrase }) })
     .toString();
-  const { config, approved } = await join({ ...file.config, credential: { ...credential, key } });
+  const { config, approved } = await join({ ...file.config, p: passphrase, credential: { ...credential, key } });
   if (!approved) throw invalid("the new key", "was not approved, so the old one stays; ask the node's owner");
-  await saveConfig({ ...file, config });
+  await saveConfig({ ...file, config: { ...config, p: file.config.p } });
 
   const renewed = new Client(config);
   try {

@@ -1,5 +1,6 @@
 import { fromJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
 import { type Command, Option } from "commander";
+import type { VoltClient } from "../client/client.js";
 import { invalid, quote } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -9,7 +10,7 @@ import { collect } from "../store/table.js";
 import { parseCount, parseDuration, splitPair } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf } from "./people.js";
-import { askSecrets } from "./secrets.js";
+import { askSecrets } from "./prompts.js";
 import { withClient } from "./session.js";
 
 interface AuditOptions {
@@ -55,35 +56,15 @@ export function addNodeCommands(program: Command): void {
     .command("passphrase")
     .description("set or change the passphrase of the node's key; it asks, or reads a line of stdin for each question")
     .option("--remove", "store the key with no passphrase")
-    .action(({ remove }: { remove?: boolean }, command: Command) =>
-      withClient(command, async (client) => {
-        const api = client.service(VoltAPI);
-        const locked = (await api.getParameters({})).parameters?.keyStrategy === "passphrase";
-        const answers = await askSecrets([
-          ...(locked ? ["Present passphrase: "] : []),
-          ...(remove ? [] : ["New passphrase: ", "The same again: "]),
-        ]);
-        const [keyPassphrase, newKeyPassphrase, again] = locked ? answers : ["", ...answers];
-        if (!remove && (!newKeyPassphrase || newKeyPassphrase !== again))
-          throw invalid("the new passphrase", "must be typed the same twice, and not be empty");
-        await api.saveParameters({
-          keyPassphrase,
-          newKeyPassphrase,
-          parameters: { keyStrategy: remove ? "file" : "passphrase" },
-        });
-        tell(
-          remove
-            ? "The key has no passphrase."
-            : "The node will need this passphrase at each start. Without it, the node is lost.",
-        );
-      }),
-    );
+    .action(({ remove = false }: { remove?: boolean }, command: Command) => changePassphrase(command, remove));
 
   program
     .command("audit")
-    .description("print the latest joins, grants, refusals and privileged calls, oldest first")
+    .description("print the latest joins, grants, refusals, privileged calls and uses of secrets, oldest first")
     .option("-n, --count <n>", "how many", parseCount, 50)
-    .addOption(new Option("--event <event>", "only these").choices(["join", "grant", "refusal", "privileged"]))
+    .addOption(
+      new Option("--event <event>", "only these").choices(["join", "grant", "refusal", "privileged", "secret"]),
+    )
     .option("--who <who>", "only what this identity or session did")
     .option("--since <duration>", "only this far back, such as 2h", parseDuration)
     .action(({ count, event, who, since }: AuditOptions, command: Command) =>
@@ -111,6 +92,35 @@ export function addNodeCommands(program: Command): void {
     .action((_options, command: Command) =>
       withClient(command, async (client) => void (await client.service(VoltAPI).shutdown({}))),
     );
+}
+
+function changePassphrase(command: Command, remove: boolean): Promise<void> {
+  const news = remove ? [] : ["New passphrase: ", "The same again: "];
+  let asked: Promise<string[]> | undefined;
+  // All at once, and only once: the owner's configuration may need the present one before the node does.
+  const askAll = (): Promise<string[]> => {
+    asked ??= askSecrets(["Present passphrase: ", ...news]);
+    return asked;
+  };
+  async function change(client: VoltClient): Promise<void> {
+    const api = client.service(VoltAPI);
+    const locked = (await api.getParameters({})).parameters?.keyStrategy === "passphrase";
+    const [keyPassphrase, newKeyPassphrase, again] =
+      locked || asked ? await askAll() : ["", ...(await askSecrets(news))];
+    if (!remove && (!newKeyPassphrase || newKeyPassphrase !== again))
+      throw invalid("the new passphrase", "must be typed the same twice, and not be empty");
+    await api.saveParameters({
+      keyPassphrase,
+      newKeyPassphrase,
+      parameters: { keyStrategy: remove ? "file" : "passphrase" },
+    });
+    tell(
+      remove
+        ? "The key has no passphrase."
+        : "The node will need this passphrase at each start, and so will its owner's commands. Without it, the node is lost.",
+    );
+  }
+  return withClient(command, change, async () => (await askAll())[0]);
 }
 
 /** A parameter's value in protobuf's JSON. */

@@ -10,6 +10,11 @@ import { addForwardCommands } from "./forward.js";
 import { addGetCommands } from "./get.js";
 import { addGuestCommands } from "./guests.js";
 import { addIdentityCommands } from "./identities.js";
+import { addIssuerCommands } from "./logins/issuers.js";
+import { addLoginCommands } from "./logins/login.js";
+import { addRoleCommands } from "./logins/roles.js";
+import { addTokenCommands } from "./logins/token.js";
+import { addUserCommands } from "./logins/users.js";
 import { addMeshCommand } from "./mesh.js";
 import { addNodeCommands } from "./node.js";
 import { addPlacementCommands } from "./placement.js";
@@ -19,6 +24,9 @@ import { addPublishCommands } from "./publish.js";
 import { addPutCommand } from "./put.js";
 import { addRelayCommands } from "./relays.js";
 import { addResourceCommands } from "./resources.js";
+import { addRunCommand } from "./secrets/run.js";
+import { addSecretCommands } from "./secrets/secret.js";
+import { addTransitCommands } from "./secrets/transit.js";
 import { addServeCommand } from "./serve.js";
 import { addShareCommands } from "./share.js";
 import { addStatusCommand } from "./status.js";
@@ -32,6 +40,8 @@ import { addQueryCommand } from "./wires/query.js";
 const sections = {
   "The node:": [addServeCommand, addNodeCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
+  "Logins:": [addLoginCommands, addTokenCommands, addUserCommands, addRoleCommands, addIssuerCommands],
+  "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],
   "Resources:": [addResourceCommands, addPlacementCommands, addWatchCommands],
   "Wires:": [addWireCommands, addQueryCommand],
   "Documents:": [addDocumentCommands],

@@ -9,7 +9,7 @@ import { makeDirectory, replaceFile } from "../store/disk.js";
 import { each, parsePort } from "./arguments.js";
 import { serveLocalPort } from "./local-port.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
-import { type CommonOptions, findConfig } from "./session.js";
+import { type CommonOptions, findConfig, openConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 interface ProxyOptions extends CommonOptions {
@@ -74,11 +74,11 @@ function explainPassingKey(error: unknown): never {
 
 /** The proxy needs no session on the node, only a key to show to a closed relay. */
 async function configFor(node: string | undefined, { config: path, via }: ProxyOptions): Promise<ClientConfig> {
-  const [{ readConfig, readContact, throughRelays }, { generateSigningKey, privateKeyPem }] = await Promise.all([
+  const [{ readContact, throughRelays }, { generateSigningKey, privateKeyPem }] = await Promise.all([
     import("../client/config.js"),
     import("../crypto/keys.js"),
   ]);
-  const own = node === undefined || path !== undefined ? await readConfig(path ?? findConfig()) : undefined;
+  const own = node === undefined || path !== undefined ? (await openConfig(path ?? findConfig())).config : undefined;
   const volt = node === undefined ? (own as ClientConfig).volt : (await readContact(node)).volt;
   const credential = own?.volt.id === volt.id ? own.credential : { key: own?.credential?.key };
   return {

@@ -20,6 +20,8 @@ const shownKinds = [
   Kind.synapse,
   Kind.syncDatabase,
   Kind.wire,
+  Kind.secret,
+  Kind.transitKey,
   Kind.folder,
   Kind.symbolicLink,
   Kind.file,

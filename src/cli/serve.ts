@@ -5,7 +5,7 @@ import type { VoltNode } from "../node/node.js";
 import { printable } from "../text.js";
 import { each, parsePort } from "./arguments.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
-import { askSecrets, readSecretFile } from "./secrets.js";
+import { askSecrets, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
 import { stopSignal } from "./signals.js";
 import { readRelay, viaHelp } from "./via.js";
@@ -23,6 +23,7 @@ interface ServeOptions extends CommonOptions {
   readonly httpCert?: string;
   readonly httpKey?: string;
   readonly httpBehindProxy?: boolean;
+  readonly httpProxyFrom?: string[];
   readonly httpOrigin?: string[];
   readonly advertise?: string;
   readonly name?: string;
@@ -50,7 +51,15 @@ export function addServeCommand(program: Command): void {
     )
     .addOption(setting("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
     .addOption(setting("--http-key <file>", "that certificate's key"))
-    .option("--http-behind-proxy", "a proxy ends TLS for the HTTP port (env: VOLTMESH_HTTP_BEHIND_PROXY)")
+    .option(
+      "--http-behind-proxy",
+      "a proxy on this machine ends TLS for the HTTP port (env: VOLTMESH_HTTP_BEHIND_PROXY)",
+    )
+    .option(
+      "--http-proxy-from <network>",
+      "such a proxy is there instead; repeatable (env: VOLTMESH_HTTP_PROXY_FROM)",
+      each,
+    )
     .option(
       "--http-origin <origin>",
       "let that site's pages call the node; repeatable (env: VOLTMESH_HTTP_ORIGIN)",
@@ -79,6 +88,7 @@ async function serve(options: ServeOptions): Promise<void> {
   const json = options.json ?? switchedOn("VOLTMESH_JSON");
   const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
   const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
+  const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
   const stopRequested = stopSignal();
   const node = await startNode({
     dataDir: options.data,
@@ -88,7 +98,7 @@ async function serve(options: ServeOptions): Promise<void> {
     port: options.port,
     httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
     httpTls: await tlsIn(options),
-    httpBehindProxy: options.httpBehindProxy ?? switchedOn("VOLTMESH_HTTP_BEHIND_PROXY"),
+    httpBehindProxy: proxies?.length ? proxies : (options.httpBehindProxy ?? switchedOn("VOLTMESH_HTTP_BEHIND_PROXY")),
     httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
     name: options.name,
     challengeCode: options.challenge,
@@ -123,10 +133,15 @@ async function askPassphrase(): Promise<string> {
   return (await askSecrets(["The node's passphrase: "]))[0] ?? "";
 }
 
-function greeting({ volt, owner, certsDir }: VoltNode, dataDir: string): string {
+function greeting({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string): string {
   const file = (name: string): string => shellWord(resolve(certsDir, name));
+  const config = dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`;
   const grpcurl = [
-    `grpcurl -cacert ${file("ca.pem")} -cert ${file("owner.crt")} -key ${file("owner.key")}`,
+    `grpcurl -cacert ${file("ca.pem")}`,
+    // It cannot read an encrypted key.
+    isSealed
+      ? `-H "volt-token: $(voltmesh token create${config})"`
+      : `-cert ${file("owner.crt")} -key ${file("owner.key")}`,
     `-d '${JSON.stringify({ resource_id: volt.id })}'`,
     `${shellWord(owner.volt.address ?? "")} tdx.volt_api.volt.v1.VoltAPI/GetResource`,
   ];
@@ -138,7 +153,7 @@ function greeting({ volt, owner, certsDir }: VoltNode, dataDir: string): string 
     `  contact  ${join(dataDir, "volt.json")} (public: others join with it)`,
     `  owner    ${join(dataDir, "owner.json")} (secret)`,
     "",
-    `Open it in a browser with \`voltmesh console${dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`}\`.`,
+    `Open it in a browser with \`voltmesh console${config}\`.`,
     "Call it as its owner:",
     `  ${grpcurl.join(" ")}`,
     "",

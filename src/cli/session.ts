@@ -21,35 +21,58 @@ export interface CommonOptions {
 export interface ConfigFile {
   readonly path: string;
   readonly config: ClientConfig;
+  /** The one that its key was decrypted with. */
+  readonly passphrase?: string | undefined;
 }
 
 /** Runs a command's work with a client, and closes it. */
 export async function withClient(
   command: Command,
   work: (client: VoltClient, json: boolean, file: ConfigFile) => Promise<void>,
+  askPassphrase?: () => Promise<string | undefined>,
 ): Promise<void> {
   const { config: given, json = false } = command.optsWithGlobals<CommonOptions>();
-  const [{ VoltClient }, { readConfig }] = await Promise.all([
-    import("../client/client.js"),
-    import("../client/config.js"),
-  ]);
+  const { VoltClient } = await import("../client/client.js");
   const path = given ?? findConfig();
-  const file = await renewed({ path, config: await readConfig(path) });
+  const file = await openConfig(path, renewed, askPassphrase);
   if (!file.config.credential?.session_id)
     throw new VoltError(Code.FailedPrecondition, `${path} has not joined its node yet; run \`voltmesh auth\``);
-  const client = new VoltClient(file.config);
+  const client = new VoltClient(file.config, {
+    // If it cannot be saved, the next command logs in again too.
+    onLogin: (config) => saveConfig({ path, config }).catch(() => {}),
+  });
   try {
     await work(client, json, file);
   } catch (error) {
     if (!hasCode(error, Code.Unauthenticated) || !error.message.endsWith("session invalid")) throw error;
     const why = /the session is \w+/.exec(error.message)?.[0] ?? "the node no longer has your session";
-    const advice = /revoked|rejected/.test(why)
-      ? "only the node's owner can approve it again"
-      : "`voltmesh auth` asks for a new one";
-    throw new VoltError(error.code, `${why}; ${advice}`);
+    throw new VoltError(error.code, `${why}; ${wayBack(file, /revoked|rejected/.test(why))}`);
   } finally {
     client.close();
   }
+}
+
+function wayBack(file: ConfigFile, isRevoked: boolean): string {
+  if (isOwnersFile(file)) return "restart the node, which then gives its owner a new key";
+  if (file.config.login) return "`voltmesh login` asks for a new one";
+  return isRevoked ? "only the node's owner can approve it again" : "`voltmesh auth` asks for a new one";
+}
+
+/** Reads a configuration, and decrypts its key if need be. Only one that is not encrypted goes through `prepare`. */
+export async function openConfig(
+  path: string,
+  prepare = async (file: ConfigFile): Promise<ConfigFile> => file,
+  askPassphrase?: () => Promise<string | undefined>,
+): Promise<ConfigFile> {
+  const { isLocked, readConfig, unlocked } = await import("../client/config.js");
+  const config = await readConfig(path);
+  if (!isLocked(config)) return prepare({ path, config });
+  const { askSecrets, readSecretFile } = await import("./prompts.js");
+  const { VOLTMESH_PASSPHRASE: given, VOLTMESH_PASSPHRASE_FILE: file } = process.env;
+  const ask = async (): Promise<string | undefined> =>
+    process.stdin.isTTY ? (await askSecrets([`The passphrase of ${path}: `]))[0] : undefined;
+  const passphrase = file ? await readSecretFile(file) : given || (await (askPassphrase ?? ask)());
+  return { path, config: unlocked(config, passphrase, path), passphrase };
 }
 
 export function saveConfig({ path, config }: ConfigFile): Promise<void> {

@@ -1,7 +1,4 @@
-import { spawn } from "node:child_process";
-import { mkdtemp, writeFile } from "node:fs/promises";
-import { networkInterfaces, tmpdir } from "node:os";
-import { join } from "node:path";
+import { networkInterfaces } from "node:os";
 import type { Command } from "commander";
 import type { ClientConfig } from "../client/config.js";
 import { Code, invalid, VoltError } from "../errors.js";
@@ -11,15 +8,12 @@ import { defaultLimits } from "../limits.js";
 import { isLoopback } from "../networks.js";
 import { printable } from "../text.js";
 import { parseDuration } from "./arguments.js";
+import { openInBrowser } from "./browser.js";
 import { emit, emitJson, tell, timeText } from "./output.js";
 import { addressOf } from "./remote-path.js";
 import { withClient } from "./session.js";
 
 const consoleLinkSeconds = 300;
-const openers: Partial<Record<string, string[]>> = {
-  darwin: ["open"],
-  win32: ["rundll32", "url.dll,FileProtocolHandler"],
-};
 
 /** The commands that lead to the node's HTTP port. */
 export function addWebCommands(program: Command): void {
@@ -34,7 +28,11 @@ export function addWebCommands(program: Command): void {
           import("../client/config.js"),
           import("../crypto/keys.js"),
         ]);
-        const base = consoleBase(config, flags.url);
+        const base = consoleBase(
+          config,
+          flags.url,
+          flags.url ?? config.volt.http_address ?? (await client.service(WebAPI).getHttpAddress({})).url,
+        );
         const { token: code } = await client
           .service(VoltAPI)
           .getOneTimeToken({ ttl: consoleLinkSeconds, context: `console ${new Date().toISOString()}` });
@@ -59,6 +57,7 @@ export function addWebCommands(program: Command): void {
     .option("--expires <duration>", "how long it lasts, such as 30m or 7d (default: 1d)", parseDuration)
     .action((path: string, { expires: ttlSeconds }: { expires?: number }, command: Command) =>
       withClient(command, async (client, json) => {
+        if (1000 * (ttlSeconds ?? 0) > defaultLimits.maxCodeLifeMs) throw invalid("--expires", "must be at most 30d");
         const { url, expires } = await client
           .service(WebAPI)
           .createLink({ ...(await addressOf(client, path)), ttlSeconds });
@@ -70,31 +69,9 @@ export function addWebCommands(program: Command): void {
         await emit(`${printable(url)}\n`);
       }),
     );
-
-  program
-    .command("token")
-    .description("print a token that is you on this node, for curl or another HTTP client")
-    .option("--expires <duration>", "how long it lasts, up to 1d (default: 10m)", parseDuration)
-    .action(({ expires = 600 }: { expires?: number }, command: Command) =>
-      withClient(command, async (_client, json, { config }) => {
-        if (1000 * expires > defaultLimits.maxTokenLifeMs) throw invalid("--expires", "must be at most 1d");
-        const [{ privateKeyOf }, { signToken }] = await Promise.all([
-          import("../client/config.js"),
-          import("../crypto/token.js"),
-        ]);
-        const exp = Math.floor(Date.now() / 1000) + expires;
-        const token = signToken(
-          privateKeyOf(config),
-          { aud: config.volt.id, sub: config.credential?.session_id, exp },
-          Date.now(),
-        );
-        await (json ? emitJson({ token, expires: 1000 * exp }) : emit(`${token}\n`));
-      }),
-    );
 }
 
-function consoleBase({ volt }: ClientConfig, given: string | undefined): string {
-  const address = given ?? volt.http_address ?? "";
+function consoleBase({ volt }: ClientConfig, given: string | undefined, address: string): string {
   const url = /^https?:\/\//.test(address) && URL.canParse(address) ? new URL(address) : undefined;
   if (!url && given !== undefined) throw invalid("--url", "must be like https://node.example:8051");
   const isNear = url && (url.hostname === "localhost" || isLoopback(url.hostname.replace(/^\[|\]$/g, "")));
@@ -110,17 +87,4 @@ function consoleBase({ volt }: ClientConfig, given: string | undefined): string 
 
 function isOurs(host: string): boolean {
   return Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === host));
-}
-
-/** By way of a private file, since other users of the machine can read a program's arguments. */
-async function openInBrowser(url: string): Promise<void> {
-  const page = join(await mkdtemp(join(tmpdir(), "voltmesh-")), "console.html");
-  await writeFile(
-    page,
-    `<!doctype html><meta http-equiv="refresh" content="0; url=${url.replace(/[&"]/g, (char) => `&#${char.charCodeAt(0)};`)}">\n`,
-  );
-  const [opener = "xdg-open", ...args] = openers[process.platform] ?? [];
-  spawn(opener, [...args, page], { stdio: "ignore", detached: true })
-    .on("error", () => {})
-    .unref();
 }

@@ -5,10 +5,12 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
+import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { Documents } from "./documents.js";
 import { connect, type EventStream, type Hello } from "./events.js";
 import { Files } from "./files.js";
 import { Resources } from "./resources.js";
+import { Secrets } from "./secrets.js";
 import { type CallOptions, type OpenCall, type ServiceClient, serviceClient } from "./service.js";
 import { Wires } from "./wires.js";
 
@@ -18,6 +20,7 @@ export class BaseClient {
   readonly files: Files;
   readonly wires: Wires;
   readonly documents: Documents;
+  readonly secrets: Secrets;
   readonly #transport: { readonly open: OpenCall; close(): void };
 
   constructor(
@@ -30,6 +33,7 @@ export class BaseClient {
     this.resources = new Resources(this.service(VoltAPI), nodeId, identityId);
     this.files = new Files(this.service(FileAPI));
     this.wires = new Wires(this.service(WireAPI), this.service(MessageAPI));
+    this.secrets = new Secrets(this.service(SecretAPI), this.resources);
     this.documents = new Documents(this.service(SyncAPI), this.service(DocumentAPI));
   }
 

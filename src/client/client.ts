@@ -1,21 +1,35 @@
 import type { Duplex } from "node:stream";
 import { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
 import { BaseClient } from "./base.js";
-import { type ClientConfig, parseConfig, readConfig } from "./config.js";
+import { type ClientConfig, parseConfig, readConfig, unlocked } from "./config.js";
 import { forward } from "./forward.js";
+import { LeaseKeeper } from "./lease.js";
+import { reloginOf } from "./login.js";
 import type { CallOptions } from "./service.js";
 import { transportFor } from "./transport.js";
 
+export interface ClientOptions {
+  /** Hears that the client has logged in again, so that the configuration can be saved. */
+  onLogin?(config: ClientConfig): void | Promise<void>;
+}
+
 /** A session on one node, reached directly or through a relay. It connects on its first call. */
 export class VoltClient extends BaseClient {
-  constructor(given: ClientConfig) {
+  constructor(given: ClientConfig, { onLogin }: ClientOptions = {}) {
     const config = parseConfig(given);
-    super(transportFor(config), config.volt.id, config.credential?.identity_did ?? "");
+    const [transport, relogin] = [transportFor(config), reloginOf(config)];
+    const onSession = (session_id: string): void | Promise<void> =>
+      onLogin?.({ ...config, credential: { ...config.credential, session_id } });
+    super(
+      config.login ? new LeaseKeeper(transport, relogin && { ...relogin, onSession }) : transport,
+      config.volt.id,
+      config.credential?.identity_did ?? "",
+    );
   }
 
   /** From a file such as a node's `owner.json`, or the one that `voltmesh auth` writes. */
-  static async fromFile(path: string): Promise<VoltClient> {
-    return new VoltClient(await readConfig(path));
+  static async fromFile(path: string, { passphrase = process.env.VOLTMESH_PASSPHRASE } = {}): Promise<VoltClient> {
+    return new VoltClient(unlocked(await readConfig(path), passphrase, path));
   }
 
   /** A connection to a TCP service that the node has exposed. It resolves once the node has reached the service. */

@@ -2,8 +2,8 @@ import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { z } from "zod";
 import { splitAddress } from "../address.js";
 import { deriveDid, isDerivedDid, mayClaimDid } from "../crypto/did.js";
-import { parsePublicKey } from "../crypto/keys.js";
-import { invalid } from "../errors.js";
+import { parsePublicKey, privateKeyPem } from "../crypto/keys.js";
+import { Code, invalid, VoltError } from "../errors.js";
 import { parseWith, readJsonFile } from "./json-file.js";
 
 const address = z.string().refine((text) => splitAddress(text) !== undefined, 'must be "host:port"');
@@ -55,9 +55,27 @@ const configSchema = z.looseObject({
       session_id: z.string().optional(),
       identity_did: z.string().optional(),
       challenge_code: z.string().optional(),
+      /** A session token, which is sent in place of one that the key has signed. */
+      token: z
+        .string()
+        .regex(/^[!-~]+$/, "must be one word")
+        .optional(),
       /** Verifiable credentials, which are presented on joining. */
       vc: z.array(z.looseObject({})).optional(),
     })
+    .optional(),
+  /** Present if the session has a lease, which the client then refreshes. With a proof in it, the client also logs in again. */
+  login: z
+    .looseObject({
+      role: z.string(),
+      secret_id: z.string(),
+      secret_id_file: z.string(),
+      /** A Kubernetes service account's token. */
+      token_file: z.string(),
+      username: z.string(),
+      password: z.string(),
+    })
+    .partial()
     .optional(),
   volt: voltSchema,
 });
@@ -159,6 +177,22 @@ export function privateKeyOf({ credential, p }: ClientConfig): KeyObject {
     "credential.key",
     encrypted ? 'is encrypted, and "p" is not its passphrase' : "must be an Ed25519 private key in PEM",
   );
+}
+
+export function isLocked({ credential, p }: ClientConfig): boolean {
+  return !p && (credential?.key?.includes("ENCRYPTED") ?? false);
+}
+
+/** The configuration with its key decrypted, if it was not. Never save that. */
+export function unlocked(config: ClientConfig, passphrase: string | undefined, source: string): ClientConfig {
+  if (!isLocked(config)) return config;
+  if (!passphrase) throw invalid(source, "has an encrypted key; give its passphrase in VOLTMESH_PASSPHRASE");
+  try {
+    const key = privateKeyPem(privateKeyOf({ ...config, p: passphrase.normalize() }));
+    return { ...config, credential: { ...config.credential, key } };
+  } catch {
+    throw new VoltError(Code.PermissionDenied, `that is not the passphrase of ${source}`);
+  }
 }
 
 function isCertificate(pem: string): boolean {

@@ -27,12 +27,12 @@ export interface FileAddress {
 }
 
 type Target = string | FileAddress;
-type Blocks = Uint8Array | AsyncIterable<Uint8Array>;
+type Blocks = Uint8Array | string | AsyncIterable<Uint8Array | string>;
 type Upload = Sender<MessageInitShape<typeof UploadFileRequestSchema>, UploadFileResponse>;
 
 /** Content that can be read again from any byte, such as a local file. */
 export interface Source extends Digest {
-  read(offset: number): Blocks;
+  read(offset: number): Uint8Array | AsyncIterable<Uint8Array>;
 }
 
 export interface SendOptions extends RetryOptions {
@@ -196,7 +196,8 @@ function addressOf(target: Target): FileAddress {
 }
 
 async function sendAll(sender: Upload, content: Blocks, onSent: (block: Uint8Array) => void): Promise<void> {
-  for await (const piece of content instanceof Uint8Array ? [content] : content) {
+  for await (const given of content instanceof Uint8Array || typeof content === "string" ? [content] : content) {
+    const piece = typeof given === "string" ? new TextEncoder().encode(given) : given;
     for (let offset = 0; offset < piece.length; offset += blockBytes) {
       const block = piece.subarray(offset, offset + blockBytes);
       onSent(block);

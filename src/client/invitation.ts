@@ -81,6 +81,10 @@ export async function openInvitation(text: string): Promise<Invitation> {
   return { volt, code: content.c };
 }
 
+export function codeOf(text: string): string {
+  return parse(text).content.c;
+}
+
 /** The relay that made an invitation, with the code that enrols on it. Nothing is dialled. */
 export function relayInvitedTo(text: string): RelayLead {
   const { content, behind } = parse(text);

@@ -15,6 +15,7 @@ import {
   throughRelays,
   type VoltContact,
 } from "./config.js";
+import { codeOf, isInvitation } from "./invitation.js";
 import { RelayClient } from "./relay-client.js";
 import { type CallOptions, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
@@ -22,7 +23,7 @@ import { transportFor } from "./transport.js";
 export interface JoinOptions extends CallOptions {
   /** The node's challenge code. Only a signature of its hash is sent. */
   readonly code?: string | undefined;
-  /** An invitation's code, or a one-time token. */
+  /** An invitation, its code, or a one-time token. */
   readonly exchangeToken?: string | undefined;
 }
 
@@ -42,7 +43,7 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
   const request = {
     clientName: config.client_name,
     challenge: challenge && challengeAnswer(challenge, key),
-    exchangeToken,
+    exchangeToken: exchangeToken && isInvitation(exchangeToken) ? codeOf(exchangeToken) : exchangeToken,
     verifiablePresentation: presentationOf(credential.vc ?? [], key),
   };
   const transport = transportFor({ ...config, credential: { key: credential.key } });

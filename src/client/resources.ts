@@ -52,7 +52,7 @@ export class Resources {
   async folderId(reference: string): Promise<string> {
     const id = await this.idOf(reference);
     const resource = await this.#readable(id);
-    if (resource && hasKind(resource.kind, Kind.file, Kind.wire))
+    if (resource && hasKind(resource.kind, Kind.file, Kind.wire, Kind.secret, Kind.transitKey))
       throw new VoltError(Code.FailedPrecondition, `${quote(reference)} is not a folder`);
     return id;
   }

@@ -7,17 +7,16 @@ import { VoltTunnel } from "../tunnel/volt-caller.js";
 import { Channel } from "./channel.js";
 import { type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
 import { type OnStep, type Way, wayTo } from "./dial.js";
+import type { SessionTransport } from "./lease.js";
 import { race } from "./race.js";
 import { NoTlsTunnels, RelayWay } from "./relay-way.js";
 import type { OpenCall } from "./service.js";
 import { Tokens } from "./tokens.js";
 
 /** The way to a node. */
-export interface Transport {
-  readonly open: OpenCall;
+export interface Transport extends SessionTransport {
   /** The ways to the node's gRPC port, for bytes that are not ours. */
   readonly ways: readonly Way[];
-  close(): void;
 }
 
 /** Through the relays if the configuration names any, and otherwise direct. */
@@ -25,7 +24,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   const { volt, credential } = config;
   const key = privateKeyOf(config);
   const node = { id: volt.id, publicKey: nodeKeyOf(volt) };
-  const tokens = new Tokens(key, volt.id, credential?.session_id || undefined, Date.now);
+  let tokens = new Tokens(key, volt.id, credential?.session_id || undefined, Date.now);
   const user = { key, name: config.client_name ?? "", limits, now: Date.now };
   // It names no session, which the relay would see.
   const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, Date.now()) };
@@ -42,7 +41,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     const call = older.inUse ? await older.open(method, signal) : undefined;
     if (call) return call;
     try {
-      return await channel.open(method, () => tokens.bearer(), signal);
+      return await channel.open(method, () => credential?.token ?? tokens.bearer(), signal);
     } catch (error) {
       if (!(error instanceof NoTlsTunnels)) throw error;
     }
@@ -53,7 +52,10 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     channel.close();
     for (const relay of relays) relay.close();
   }
-  return { open, ways, close };
+  function useSession(id: string): void {
+    tokens = new Tokens(key, volt.id, id, Date.now);
+  }
+  return { open, ways, useSession, close };
 }
 
 const talkedDown = new VoltError(

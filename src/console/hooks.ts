@@ -1,6 +1,6 @@
 import { createContext } from "preact";
 import { useCallback, useContext, useEffect, useRef, useState } from "preact/hooks";
-import { Code, type VoltClient } from "../browser/index.js";
+import { Code, PolicyDecision, VoltAPI, type VoltClient } from "../browser/index.js";
 import { hasCode, messageOf } from "../errors.js";
 import { pause } from "../rpc/abort.js";
 
@@ -10,7 +10,7 @@ export interface Session {
   /** Goes up when the node tells of a change to resources or sessions. */
   readonly changes: number;
   /** The session is over. */
-  end(problem?: string): void;
+  end(why: string): void;
 }
 
 export const SessionContext = createContext(undefined as unknown as Session);
@@ -30,7 +30,7 @@ export function useStream(
     const run = (): Promise<void> =>
       work(stop.signal, () => setProblem("")).catch(async (error: unknown) => {
         if (stop.signal.aborted) return;
-        if (hasCode(error, Code.Unauthenticated)) return end();
+        if (hasCode(error, Code.Unauthenticated)) return end("Your session has expired, or has been revoked.");
         setProblem(messageOf(error));
         if (hasCode(error, Code.Unavailable)) await pause(retryMs, stop.signal).then(run, () => {});
       });
@@ -67,6 +67,14 @@ export function useLoaded<T>(
     [...inputs, round],
   );
   return { value, problem, reload: useCallback(() => setRound((last) => last + 1), []) };
+}
+
+/** Whether the session has a right, so that a view does not offer what the node would refuse. False until that is known. */
+export function useRight(resourceId: string, access: string, extra = ""): boolean {
+  const api = useSession().client.service(VoltAPI);
+  const ask = async (signal: AbortSignal): Promise<boolean> =>
+    (await api.canAccessResource({ resourceId, access, extra }, { signal })).decision === PolicyDecision.PERMIT;
+  return useLoaded(ask, [resourceId]).value ?? false;
 }
 
 /** Runs what a person has asked for, and keeps its error to be shown. */

@@ -1,19 +1,28 @@
 import { render, type VNode } from "preact";
 import { useEffect, useMemo, useState } from "preact/hooks";
-import { ConnectResourceEvent, SessionStatus, VoltAPI, VoltClient } from "../browser/index.js";
-import { messageOf } from "../errors.js";
-import { gathered, SessionContext, useLoaded, useSession, useStream } from "./hooks.js";
+import { AccountAPI, type ClientConfig, Code, ConnectResourceEvent, LoginAPI, VoltClient } from "../browser/index.js";
+import { hasCode, messageOf } from "../errors.js";
+import { gathered, SessionContext, useLoaded, useRight, useSession, useStream } from "./hooks.js";
 import { Button, hashOf, Problem, Text } from "./parts.js";
 import { forget, signIn } from "./session.js";
+import { AccountView } from "./views/account.js";
 import { AuditView } from "./views/audit.js";
 import { DocumentsView } from "./views/documents.js";
 import { FilesView } from "./views/files.js";
 import { MeshView } from "./views/mesh.js";
 import { loadRequests, RequestsView } from "./views/requests.js";
 import { SessionsView } from "./views/sessions.js";
+import { SignInView } from "./views/sign-in.js";
 import { WireView } from "./views/wire.js";
 
-const tabs = { files: "Files", requests: "Requests", mesh: "Mesh", sessions: "Sessions", audit: "Audit log" };
+const tabs = {
+  files: "Files",
+  requests: "Requests",
+  mesh: "Mesh",
+  sessions: "Sessions",
+  audit: "Audit log",
+  account: "Account",
+};
 /** Changes that come together make the views load once. */
 const gatherMs = 250;
 
@@ -26,7 +35,7 @@ function placeNow(): string[] {
 }
 
 function Shell({ onChange }: { onChange(): void }): VNode {
-  const { client, sessionId, changes, end } = useSession();
+  const { client, changes, end } = useSession();
   const [place, setPlace] = useState(placeNow);
   const [view = "", id = "", ...rest] = place;
   useEffect(() => {
@@ -56,6 +65,22 @@ function Shell({ onChange }: { onChange(): void }): VNode {
         ),
       [],
     ).value || "voltmesh";
+  const noUser = (error: unknown): undefined | Promise<never> =>
+    hasCode(error, Code.NotFound) ? undefined : Promise.reject(error);
+  const user = useLoaded(
+    () =>
+      client
+        .service(AccountAPI)
+        .getUser({})
+        .then((found) => found.user, noUser),
+    [],
+  );
+  const shown: Record<string, unknown> = {
+    ...{ files: true, requests: true, sessions: true, account: user.value },
+    mesh: useRight(client.nodeId, "api-call", "volt:get-status"),
+    audit: useRight(client.nodeId, "api-call", "volt:read-audit"),
+  };
+  const waiting = requests.value?.filter(({ did, isForRight }) => !isForRight || did !== client.identityId).length;
   const current = view in tabs ? view : "files";
   useEffect(() => {
     document.title = `${tabs[current as keyof typeof tabs]} · ${name}`;
@@ -66,15 +91,16 @@ function Shell({ onChange }: { onChange(): void }): VNode {
     mesh: <MeshView />,
     sessions: <SessionsView />,
     audit: <AuditView />,
+    account: <AccountView user={user} />,
     wire: <WireView id={id} />,
     synapse: <DocumentsView id={id} documentId={rest[0]} />,
   };
   const signOut = (): Promise<void> =>
     client
-      .service(VoltAPI)
-      .saveSession({ session: { id: sessionId, status: SessionStatus.REVOKED } })
+      .service(LoginAPI)
+      .logout({})
       .then(
-        () => end(),
+        () => end(""),
         (error: unknown) =>
           end(`This tab has forgotten its key, but the node has not ended the session: ${messageOf(error)}`),
       );
@@ -86,12 +112,14 @@ function Shell({ onChange }: { onChange(): void }): VNode {
           <Text of={name} />
         </div>
         <nav aria-label="Views">
-          {Object.entries(tabs).map(([key, label]) => (
-            <a key={key} class="tab" href={hashOf(key)} aria-current={key === current ? "page" : undefined}>
-              {label}
-              {key === "requests" && !!requests.value?.length && <span class="count">{requests.value.length}</span>}
-            </a>
-          ))}
+          {Object.entries(tabs)
+            .filter(([key]) => shown[key])
+            .map(([key, label]) => (
+              <a key={key} class="tab" href={hashOf(key)} aria-current={key === current ? "page" : undefined}>
+                {label}
+                {key === "requests" && !!waiting && <span class="count">{waiting}</span>}
+              </a>
+            ))}
         </nav>
         <Button onClick={signOut}>Sign out</Button>
       </header>
@@ -103,44 +131,31 @@ function Shell({ onChange }: { onChange(): void }): VNode {
   );
 }
 
-function SignedOut({ problem = "" }: { readonly problem?: string }): VNode {
-  return (
-    <main class="gate">
-      <div class="card stack">
-        <h1>You are not signed in</h1>
-        <Problem of={problem} />
-        <p>
-          Run <code>voltmesh console</code> in a terminal, and open the link that it prints. Each link works once.
-        </p>
-      </div>
-    </main>
-  );
-}
-
-function App({ client, sessionId }: { readonly client: VoltClient; readonly sessionId: string }): VNode {
-  const [[changes, setChanges], [ending, setEnding]] = [useState(0), useState<string>()];
+function App({ config, onEnd }: { readonly config: ClientConfig; onEnd(why: string): void }): VNode {
+  const [[changes, setChanges], client] = [useState(0), useMemo(() => new VoltClient(config), [config])];
   const onChange = useMemo(() => gathered(gatherMs, () => setChanges((count) => count + 1)), []);
-  function end(problem = ""): void {
+  function end(why: string): void {
     forget();
     client.close();
-    setEnding(problem);
+    onEnd(why);
   }
-  if (ending !== undefined) return <SignedOut problem={ending} />;
   return (
-    <SessionContext.Provider value={{ client, sessionId, changes, end }}>
+    <SessionContext.Provider value={{ client, sessionId: config.credential?.session_id ?? "", changes, end }}>
       <Shell onChange={onChange} />
     </SessionContext.Provider>
   );
 }
 
-const page = await signIn().then(
-  (config) =>
-    config ? <App client={new VoltClient(config)} sessionId={config.credential?.session_id ?? ""} /> : <SignedOut />,
-  (error: unknown) => (
-    <SignedOut
-      problem={/used or expired/.test(messageOf(error)) ? "That link has been used, or has expired." : messageOf(error)}
-    />
-  ),
+/** `first` is a session, or why there is none. */
+function Page({ first }: { readonly first: ClientConfig | string }): VNode {
+  const [state, setState] = useState(first);
+  if (typeof state === "string") return <SignInView why={state} onSignedIn={setState} />;
+  // Signing out also ends the page's streams, which is no news.
+  return <App config={state} onEnd={(why) => setState((last) => (typeof last === "string" && why ? last : why))} />;
+}
+
+const first = await signIn().catch((error: unknown) =>
+  /exchange_token/.test(messageOf(error)) ? "That link has been used, or has expired." : messageOf(error),
 );
-render(page, document.getElementById("app") as HTMLElement);
+render(<Page first={first ?? ""} />, document.getElementById("app") as HTMLElement);
 addEventListener("hashchange", () => location.hash.startsWith("#code=") && location.reload());

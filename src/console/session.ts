@@ -1,23 +1,70 @@
 // Signing in. The key is made in the page, and is kept for this tab alone.
-import { type ClientConfig, join, VoltAPI, VoltClient } from "../browser/index.js";
+import {
+  type ClientConfig,
+  discover,
+  join,
+  type LoginAPI,
+  type LoginProof,
+  login,
+  type ServiceClient,
+  VoltAPI,
+  VoltClient,
+  withLoginApi,
+} from "../browser/index.js";
 import { Code, hasCode } from "../errors.js";
 
-const storageKey = "voltmesh console";
+const [storageKey, ticketKey] = ["voltmesh console", "voltmesh ticket"];
 /** A closed tab cannot sign out. */
 const sessionLifeMs = 12 * 3600_000;
 
 /** The HTTP port, which a proxy may have put under a path. */
 export const nodeAddress = new URL("..", location.href).href.replace(/\/$/, "");
 
-/** From the one-time link if the page was opened with one, and otherwise from earlier in this tab. */
+/** From a one-time link or a provider's answer if the page was opened with one, and otherwise from earlier in this tab. */
 export async function signIn(): Promise<ClientConfig | undefined> {
-  const link = new URLSearchParams(location.hash.slice(1));
+  const [link, answer, ticket] = [
+    new URLSearchParams(location.hash.slice(1)),
+    location.href,
+    sessionStorage.getItem(ticketKey),
+  ];
   const [code, id, key] = ["code", "node", "key"].map((name) => link.get(name));
-  if (!code || !id || !key)
-    return (JSON.parse(sessionStorage.getItem(storageKey) ?? "null") as ClientConfig | null) ?? undefined;
-  history.replaceState(null, "", "#/files");
+  const isAnswer = ticket && new URLSearchParams(location.search).has("state");
+  if (!isAnswer && !(code && id && key)) return JSON.parse(sessionStorage.getItem(storageKey) ?? "null") ?? undefined;
+  history.replaceState(null, "", `${location.pathname}#/files`);
+  sessionStorage.removeItem(ticketKey);
+  return isAnswer
+    ? logIn(() => ({ case: "oidc", value: { ticket, answer } }))
+    : byLink(code ?? "", id ?? "", key ?? "");
+}
+
+export async function logIn(
+  proof: (api: ServiceClient<typeof LoginAPI>) => LoginProof | Promise<LoginProof>,
+): Promise<ClientConfig> {
+  return remembered(await login({ volt: await discover(nodeAddress) }, { proof }));
+}
+
+/** The names of the node's OpenID providers. */
+export async function providers(): Promise<string[]> {
+  return (await withLoginApi(await discover(nodeAddress), {}, (api) => api.getLoginOptions({}))).oidcProviders;
+}
+
+/** Leaves the page, which the provider opens again. */
+export async function goTo(provider: string): Promise<void> {
+  const redirectUri = `${nodeAddress}/console/`;
+  const { url, ticket } = await withLoginApi(await discover(nodeAddress), {}, (api) =>
+    api.beginOidcLogin({ provider, redirectUri }),
+  );
+  sessionStorage.setItem(ticketKey, ticket);
+  location.assign(url);
+}
+
+export function forget(): void {
+  sessionStorage.removeItem(storageKey);
+}
+
+async function byLink(exchangeToken: string, id: string, key: string): Promise<ClientConfig> {
   const volt = { id, public_key: key, http_address: nodeAddress };
-  const { config } = await join({ client_name: "console", volt }, { exchangeToken: code });
+  const { config } = await join({ client_name: "console", volt }, { exchangeToken });
   const client = new VoltClient(config);
   await client
     .service(VoltAPI)
@@ -25,10 +72,10 @@ export async function signIn(): Promise<ClientConfig | undefined> {
     // It ends sooner anyway, with the session that made the link.
     .catch((error: unknown) => hasCode(error, Code.PermissionDenied) || Promise.reject(error))
     .finally(() => client.close());
-  sessionStorage.setItem(storageKey, JSON.stringify(config));
-  return config;
+  return remembered(config);
 }
 
-export function forget(): void {
-  sessionStorage.removeItem(storageKey);
+function remembered(config: ClientConfig): ClientConfig {
+  sessionStorage.setItem(storageKey, JSON.stringify(config));
+  return config;
 }

@@ -29,7 +29,11 @@ export class DerivedKeys {
   }
 
   #derive(purpose: string): KeyObject {
-    const seed = this.secret(purpose);
-    return createPrivateKey({ key: Buffer.concat([pkcs8Prefix, seed]), format: "der", type: "pkcs8" });
+    return signingKeyFrom(this.secret(purpose));
   }
+}
+
+/** The Ed25519 key of 32 random bytes. */
+export function signingKeyFrom(seed: Uint8Array): KeyObject {
+  return createPrivateKey({ key: Buffer.concat([pkcs8Prefix, seed]), format: "der", type: "pkcs8" });
 }

@@ -51,7 +51,8 @@ export function storedEntry(
 export function entryOf(record: ResourceRecord, path: string, diskPath = record.disk?.path): Entry {
   const { content, mirrored, kinds, stat } = record;
   const isOther =
-    holdsDocuments(kinds) || hasKind(kinds, Kind.wire, Kind.service, Kind.tcpService, Kind.relay, Kind.credential);
+    holdsDocuments(kinds) ||
+    hasKind(kinds, Kind.wire, Kind.service, Kind.tcpService, Kind.relay, Kind.credential, Kind.secret, Kind.transitKey);
   return {
     ...stat,
     name: record.name,
@@ -90,7 +91,11 @@ export async function walk(
       if (index === 0) policy.require(reader, caller, Action.read, record.id, "resource_id");
       throw noSuchPath(names);
     }
-    if (record.content || record.stat?.linkTarget || (hasKind(record.kinds, Kind.file, Kind.wire) && !isFolder(record)))
+    if (
+      record.content ||
+      record.stat?.linkTarget ||
+      (hasKind(record.kinds, Kind.file, Kind.wire, Kind.secret, Kind.transitKey) && !isFolder(record))
+    )
       throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
     const all = await collect(tree.children(reader, record.id, name));
     const exact = all.filter((child) => child.name === name);

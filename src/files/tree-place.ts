@@ -205,7 +205,9 @@ export class TreePlace implements Place {
 }
 
 function requireFile(record: ResourceRecord): ResourceRecord {
-  const isOther = hasKind(record.kinds, Kind.folder, Kind.wire, Kind.syncDatabase) || record.stat?.linkTarget;
+  const isOther =
+    hasKind(record.kinds, Kind.folder, Kind.wire, Kind.syncDatabase, Kind.secret, Kind.transitKey) ||
+    record.stat?.linkTarget;
   if (record.content || !isOther) return record;
   throw new VoltError(
     Code.FailedPrecondition,

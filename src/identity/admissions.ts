@@ -133,7 +133,7 @@ export class Admissions {
     // The parent is live and this one is not, so it cannot be among the parent's own ancestors.
     return this.approve(
       tx,
-      { ...draft, parent: { id: parent.id, decidedMs: parent.decidedMs } },
+      { ...draft, bounds: parent.bounds, parent: { id: parent.id, decidedMs: parent.decidedMs } },
       `the session ${parent.id} vouched for it`,
     );
   }
@@ -175,7 +175,7 @@ export class Admissions {
       keyWasRevoked: await sessions.isKeyRevoked(tx, fingerprint),
       isWaiting: ofKey.includes("pending"),
       keyWasRejected: ofKey.includes("rejected"),
-      identityWasRevoked: related.some(({ status }) => status === "revoked"),
+      identityWasRevoked: related.some(({ status, lease }) => status === "revoked" && !lease),
       hasJoined: identities.find(tx, did) !== undefined,
       credentialAdmits: policy.admits(tx, draft.credentials),
     };
@@ -214,7 +214,7 @@ export class Admissions {
   /** Expired sessions of the identity make way for a new one. */
   async #checkRoom(tx: Transaction, { identityId, fingerprint }: Draft): Promise<void> {
     const { sessions, limits } = this.parts;
-    const all = await sessions.of(tx, identityId, identityId ? undefined : fingerprint);
+    const all = (await sessions.of(tx, identityId, identityId ? undefined : fingerprint)).filter(({ lease }) => !lease);
     if (all.length < limits.maxSessionsPerIdentity) return;
     const expired = all.filter((session) => sessions.standing(tx, session) === "expired");
     if (expired.length === 0)

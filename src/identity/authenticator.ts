@@ -1,9 +1,11 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import { LRUCache } from "lru-cache";
+import { hashOfBearer, sessionTokenPrefix } from "../crypto/bearer.js";
 import { publicKeyPem } from "../crypto/keys.js";
 import { type Claims, parseToken, refusedToken, tokenMetadataKey } from "../crypto/token.js";
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
+import { Networks } from "../networks.js";
 import type { Credentials, PeerCertificate } from "../rpc/exchange.js";
 import type { Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
@@ -46,6 +48,7 @@ export class Authenticator {
         ? this.#session(certificateOf(credentials).sessionId)
         : this.#byToken(token, credentials, audience);
     this.#requireLive(session);
+    requireNetworks(session.bounds?.networks ?? [], credentials);
     return this.callerOf(session, credentials);
   }
 
@@ -54,12 +57,14 @@ export class Authenticator {
     session: SessionRecord,
     { address, relayed }: Pick<Caller, "address" | "relayed"> = { address: session.address, relayed: false },
   ): Caller {
-    const { id: sessionId, identityId } = session;
+    const { id: sessionId, identityId, bounds } = session;
+    const scopes = bounds?.scopes.length ? bounds.scopes : undefined;
     return {
       sessionId,
       identityId,
       principal: principalOf(session),
-      isOwner: identityId === this.parts.ownerId,
+      isOwner: identityId === this.parts.ownerId && !scopes,
+      scopes,
       address,
       relayed,
     };
@@ -88,6 +93,12 @@ export class Authenticator {
   }
 
   #byToken(text: string, credentials: Credentials, audience: string): SessionRecord {
+    if (text.startsWith(sessionTokenPrefix)) {
+      const isForUs = audience === this.parts.nodeId;
+      const session = isForUs && this.parts.sessions.withToken(this.parts.store, hashOfBearer(text));
+      if (!session) throw invalidSession("this node has no such token, or it has ended");
+      return session;
+    }
     const remembered = this.#verified.get(text);
     const token = remembered ? undefined : parseToken(text);
     const claims = remembered ?? token?.claims ?? {};
@@ -119,6 +130,17 @@ export class Authenticator {
         : invalidSession(`the session is ${standing}`).message,
     );
   }
+}
+
+/** Through a relay a caller has no address, so it is in no network. */
+export function requireNetworks(
+  lists: readonly (readonly string[])[],
+  { address }: Pick<Credentials, "address">,
+): void {
+  if (lists.every((list) => Networks.of(list).has(address))) return;
+  throw unidentified(
+    `this works only from certain networks, and not ${address ? `from ${address}` : "through a relay or a proxy that hides the caller"}`,
+  );
 }
 
 function certificateOf({ certificate, presentedMs }: Credentials): PeerCertificate {

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { JsonValue } from "@bufbuild/protobuf";
-import { sha256 } from "../crypto/keys.js";
+import { hashOfBearer as hashOf } from "../crypto/bearer.js";
 import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { collect, jsonTable, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
@@ -78,8 +78,4 @@ export class OneTimeCodes {
       tx.delete(codesByMaker, keyOf(record.makerId, record.hash));
     }
   }
-}
-
-function hashOf(code: string): string {
-  return sha256(code).toString("hex");
 }

@@ -52,6 +52,11 @@ export function sessionRoutes(parts: Parts): Route[] {
     );
   }
 
+  function rootOf(tx: Transaction, id: string): string {
+    const parent = sessions.get(tx, id)?.parent;
+    return parent ? rootOf(tx, parent.id) : id;
+  }
+
   async function save(tx: Transaction, caller: Caller, given: Session): Promise<SessionRecord> {
     if (!given.id) throw invalid("session.id", "is required; Authenticate makes new sessions");
     const before = sessions.get(tx, given.id);
@@ -83,16 +88,32 @@ export function sessionRoutes(parts: Parts): Route[] {
     if (expiresMs > Number.MAX_SAFE_INTEGER) throw invalid("session.expires", "must be in milliseconds since 1970");
     const prolonged = before.expiresMs > 0 && (expiresMs === 0 || expiresMs > before.expiresMs);
     if (was !== "live" || (status === "live" && prolonged)) policy.requirePrivilege(tx, caller, "volt:save-session");
-    // One that another session has made is not the owner's last way in.
-    if (caller.isOwner && before.id === caller.sessionId && !before.parent && (status !== "live" || expiresMs > 0))
-      throw invalid("session.id", "is the owner's session that makes this call; end it from another");
+    // One that another session has made, or a login, is not the owner's last way in.
+    if (
+      caller.isOwner &&
+      before.id === rootOf(tx, caller.sessionId) &&
+      !before.lease &&
+      (status !== "live" || expiresMs > 0)
+    )
+      throw invalid(
+        "session.id",
+        "is the owner's session that makes this call, or that the caller's rests on; end it from another",
+      );
 
     const session = {
       ...before,
+      // Or a refresh would undo it.
+      lease: before.lease && newExpiry && expiresMs > 0 ? { ...before.lease, endMs: expiresMs } : before.lease,
       clientName: renamed ? checkName("session.identity_name", given.identityName, limits) : before.clientName,
     };
     // Or a key that it had approved for itself would outlast the decision.
-    if (!own && (status !== "live" || expiresMs > 0)) await identities.withdrawApprovals(tx, before.identityId, "own");
+    if (!own && !before.lease && (status !== "live" || expiresMs > 0))
+      await identities.withdrawApprovals(tx, before.identityId, "own");
+    if (status === "live" && was !== "live" && before.lease)
+      throw invalid(
+        "session.status",
+        "cannot bring back a session from a login or a token; its holder must get a new one",
+      );
     if (status === "live" && was !== "live")
       return admissions.approve(tx, { ...session, parent: undefined }, `${caller.principal} said so`, expiresMs);
     if (status === was) return sessions.put(tx, was === "live" ? { ...session, expiresMs } : session);

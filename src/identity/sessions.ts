@@ -1,9 +1,28 @@
 import type { HeldCredential } from "../credentials/verifier.js";
 import type { SignedDocument } from "../dids/document.js";
+import type { Scope } from "../rpc/route.js";
 import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
 export type Standing = "pending" | "live" | "expired" | "revoked" | "rejected";
+
+/** What a session that comes from a login or a token lives by. */
+export interface Lease {
+  /** Where it came from, such as "user bob". */
+  readonly source: string;
+  /** What a refresh gives. */
+  readonly ttlMs: number;
+  /** No refresh goes past this. */
+  readonly endMs: number;
+  /** Of its token, if it has one. */
+  readonly tokenHash?: string | undefined;
+}
+
+/** What narrows a session, and each one that it makes. Every list must be met, each by any of its entries. */
+export interface Bounds {
+  readonly networks: readonly (readonly string[])[];
+  readonly scopes: readonly (readonly Scope[])[];
+}
 
 /** One key's standing with the node, as it is stored. */
 export interface SessionRecord {
@@ -26,6 +45,8 @@ export interface SessionRecord {
   readonly credentials: readonly HeldCredential[];
   /** The approval that vouched for this one. When that ends so does this, and approving the parent anew does not bring it back. */
   readonly parent?: Pick<SessionRecord, "id" | "decidedMs"> | undefined;
+  readonly lease?: Lease | undefined;
+  readonly bounds?: Bounds | undefined;
   /** Kept until approval, when it goes into the registry. */
   readonly document?: SignedDocument | undefined;
 }
@@ -47,6 +68,9 @@ const sessionsByStatus = jsonTable<string>("sessions-by-status");
 
 /** Keyed by fingerprint and id, since one key can ask under several identities, or none. */
 const revokedKeys = jsonTable<0>("sessions-revoked");
+
+/** From a token's hash to the id. */
+const sessionsByToken = jsonTable<string>("sessions-by-token", { cached: true });
 
 /** What rules and ownership know a session by. */
 export function principalOf({ id, identityId }: Pick<SessionRecord, "id" | "identityId">): string {
@@ -97,6 +121,10 @@ export class Sessions {
     return id === undefined ? undefined : this.get(reader, id);
   }
 
+  withToken(reader: Reader, tokenHash: string): SessionRecord | undefined {
+    return this.get(reader, reader.get(sessionsByToken, tokenHash) ?? "");
+  }
+
   /** The sessions of an identity, or with `fingerprint` of one of its keys. Those with no DID are under "". */
   async of(reader: Reader, identityId: string, fingerprint?: string): Promise<SessionRecord[]> {
     const prefix = fingerprint === undefined ? keyOf(identityId, "") : keyOf(identityId, fingerprint, "");
@@ -118,6 +146,7 @@ export class Sessions {
     tx.put(sessions, session.id, session);
     tx.put(sessionsByKey, lookupKey(session), session.id);
     tx.put(sessionsByStatus, keyOf(session.status, session.id), session.id);
+    if (session.lease?.tokenHash) tx.put(sessionsByToken, session.lease.tokenHash, session.id);
     if (session.status === "revoked") tx.put(revokedKeys, keyOf(session.fingerprint, session.id), 0);
     for (const hook of this.#hooks) hook(tx, before, session);
     return session;
@@ -132,6 +161,7 @@ export class Sessions {
   #unindex(tx: Transaction, session: SessionRecord): void {
     tx.delete(sessionsByKey, lookupKey(session));
     tx.delete(sessionsByStatus, keyOf(session.status, session.id));
+    if (session.lease?.tokenHash) tx.delete(sessionsByToken, session.lease.tokenHash);
     if (session.status === "revoked") tx.delete(revokedKeys, keyOf(session.fingerprint, session.id));
     if (session.status === "live") tx.afterCommit(this.changed);
   }

@@ -9,6 +9,7 @@ import { DidRegistry } from "../dids/registry.js";
 import { Admissions } from "../identity/admissions.js";
 import { Authenticator } from "../identity/authenticator.js";
 import { Identities } from "../identity/identities.js";
+import { Leases } from "../identity/leases.js";
 import { OneTimeCodes } from "../identity/one-time-codes.js";
 import { Sessions } from "../identity/sessions.js";
 import type { Limits } from "../limits.js";
@@ -45,6 +46,7 @@ export interface Core extends Surroundings {
   readonly sessions: Sessions;
   readonly identities: Identities;
   readonly admissions: Admissions;
+  readonly leases: Leases;
   readonly codes: OneTimeCodes;
   readonly authenticator: Authenticator;
   readonly authority: Authority;
@@ -104,9 +106,11 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     shares: new Shares(judged),
     editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
   };
+  const admissions = new Admissions(edited);
   return {
     ...edited,
-    admissions: new Admissions(edited),
+    admissions,
+    leases: new Leases({ ...edited, admissions }),
     dispatcher: new Dispatcher(gateOf(edited), openCalls, limits, log),
   };
 }

@@ -27,6 +27,7 @@ import { serviceRoutes } from "../services/routes.js";
 import type { Core } from "./core.js";
 import { type Folders, openFiles } from "./files.js";
 import { Peers } from "./peers.js";
+import { openSecrets } from "./secrets.js";
 import { openSynapses } from "./synapses.js";
 import type { Teardown } from "./teardown.js";
 import { openWires } from "./wires.js";
@@ -49,6 +50,7 @@ export async function addFeatures(
   const [peers, { charge }] = [new Peers(core, nodeKey), files.quotas];
   const wires = openWires(core, peers, charge, teardown);
   const synapses = openSynapses(core, peers, { files: files.attachments, charge }, teardown);
+  const secrets = openSecrets(core, peers, teardown);
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
   const hosting = new Hosting({
     ...core,
@@ -74,6 +76,7 @@ export async function addFeatures(
     ...files.routes,
     ...wires.routes,
     ...synapses.routes,
+    ...secrets.routes,
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
@@ -87,6 +90,7 @@ export async function addFeatures(
     async start() {
       await wires.start();
       await synapses.start();
+      await secrets.start();
     },
   };
 }

@@ -1,5 +1,6 @@
 import { createPrivateKey, type KeyObject, randomBytes, scrypt } from "node:crypto";
 import { deriveDid } from "../crypto/did.js";
+import { pemEncrypter } from "../crypto/encrypted-pem.js";
 import { generateSigningKey, privateKeyPem } from "../crypto/keys.js";
 import { Code, VoltError } from "../errors.js";
 import { readIfPresent, replaceFile } from "../store/disk.js";
@@ -15,6 +16,8 @@ const header = /^scrypt N=(\d+) r=(\d+) p=(\d+) salt=([0-9a-f]+)\r?\n/;
  */
 export class KeyFile {
   readonly #changes = new Turns();
+  #passphrase = "";
+  #encrypter: Promise<(key: KeyObject) => string> | undefined;
 
   private constructor(
     private readonly path: string,
@@ -42,12 +45,25 @@ export class KeyFile {
     if (!key && locked) throw new VoltError(Code.PermissionDenied, `that is not the passphrase of ${path}`);
     if (!key || (knownId && deriveDid(key) !== knownId)) throw lost("is not this node's key");
     const file = new KeyFile(path, key, text ?? "");
+    file.#passphrase = given;
     if (text === undefined || (given && !locked)) await file.#write(given);
     return file;
   }
 
   get hasPassphrase(): boolean {
     return header.test(this.text);
+  }
+
+  /** For the owner's files, which are under the same passphrase. Empty if there is none. */
+  get passphrase(): string {
+    return this.#passphrase;
+  }
+
+  /** Another key, as it may be written beside this one. */
+  async pemOf(key: KeyObject): Promise<string> {
+    if (!this.#passphrase) return privateKeyPem(key);
+    this.#encrypter ??= pemEncrypter(this.#passphrase);
+    return (await this.#encrypter)(key);
   }
 
   /** An empty `next` removes the passphrase. */
@@ -74,7 +90,7 @@ export class KeyFile {
         });
     }
     await replaceFile(this.path, text, 0o600);
-    this.text = text;
+    [this.text, this.#passphrase, this.#encrypter] = [text, passphrase, undefined];
   }
 }
 

@@ -6,6 +6,8 @@ import { leadFrom } from "../client/invitation.js";
 import { invalid, quote, systemCode } from "../errors.js";
 import { indexAllContent } from "../files/content/records.js";
 import { defaultLimits } from "../limits.js";
+import { loginRoutes } from "../logins/routes.js";
+import { checkNetworks } from "../networks.js";
 import type { ParameterValues } from "../parameters/parameters.js";
 import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
@@ -22,7 +24,7 @@ import { checkOperators, checkOrigins } from "./parameter-changes.js";
 import { type NodeContact, Presence } from "./presence.js";
 import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf } from "./self.js";
-import type { NodeSettings } from "./settings.js";
+import { checkSettings, type NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
 import { openWeb } from "./web.js";
 
@@ -33,9 +35,11 @@ const migrations = [indexAllContent, catalogAllDocuments];
 export interface VoltNode {
   /** The content of `volt.json`. */
   readonly volt: NodeContact;
-  /** The content of `owner.json`. */
+  /** The content of `owner.json`, with the key not encrypted. */
   readonly owner: ClientConfig;
   readonly certsDir: string;
+  /** Whether its key has a passphrase, which then also encrypts the keys in the owner's files. */
+  readonly isSealed: boolean;
   /** How many calls are in progress. */
   readonly openCalls: number;
   /** Resolves when the node has stopped, by `close` or by a call to Shutdown. */
@@ -50,6 +54,7 @@ export interface VoltNode {
 
 /** Starts a node, and resolves once it takes calls. It does not wait for relays. */
 export async function startNode(settings: NodeSettings): Promise<VoltNode> {
+  checkSettings(settings);
   const teardown = new Teardown();
   try {
     return await start(settings, teardown);
@@ -66,6 +71,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
   checkOperators("--trust", settings.trust ?? [], limits);
   checkOrigins("--http-origin", settings.httpOrigins ?? [], limits);
+  if (Array.isArray(settings.httpBehindProxy)) checkNetworks("--http-proxy-from", settings.httpBehindProxy);
   const via = (settings.via ?? []).map(leadFrom);
 
   await makeDirectory(dataDir).catch((error: unknown) => {
@@ -81,7 +87,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const hub = new Hub(core);
   const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
   const features = await addFeatures(core, folders, self.keyFile.key, presence, hub, teardown);
-  const lastKey = await lastOwnerKey(join(dataDir, "owner.json"));
+  const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
     core.registry.introduceNode(tx);
@@ -111,6 +117,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
     ...mesh.routes(),
     ...web.routes,
+    ...loginRoutes(core, (origin) => presence.isOwnOrigin(origin)),
   ]);
   const relays = await mesh.settingsWith(via);
   presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
@@ -137,6 +144,9 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     },
     get openCalls() {
       return core.openCalls.size;
+    },
+    get isSealed() {
+      return keyFile.hasPassphrase;
     },
     certsDir,
     closed: teardown.closed,

@@ -14,9 +14,9 @@ export interface OwnerSession {
 }
 
 /** The key in the owner's file from the last start, if that is still there and readable. */
-export function lastOwnerKey(path: string): Promise<KeyObject | undefined> {
+export function lastOwnerKey(path: string, passphrase: string): Promise<KeyObject | undefined> {
   return readConfig(path)
-    .then(privateKeyOf)
+    .then((config) => privateKeyOf({ ...config, p: passphrase.normalize() }))
     .catch(() => undefined);
 }
 
@@ -46,7 +46,7 @@ export interface OwnerCredentials {
   /** For Volt clients, which sign tokens with the key too. */
   readonly credential: NonNullable<ClientConfig["credential"]>;
   /** For any gRPC client: the same session, on a key that every TLS library can use. */
-  readonly tls: Record<"keyPem" | "certPem", string>;
+  readonly tls: { readonly key: KeyObject; readonly certPem: string };
   readonly expiresMs: number;
 }
 
@@ -67,6 +67,6 @@ export async function ownerCredentials(
       identity_did: identities.ownerId,
     },
     expiresMs,
-    tls: { keyPem: privateKeyPem(tlsKey), certPem: await certify(tlsKey) },
+    tls: { key: tlsKey, certPem: await certify(tlsKey) },
   };
 }

@@ -19,6 +19,8 @@ export class Presence implements Whereabouts {
   /** Known once the ports are open. */
   readonly ports = { grpc: 0, http: 0 };
   #credentials: OwnerCredentials | undefined;
+  /** The one that the files were written under. */
+  #passphrase = "";
   #session: OwnerSession | undefined;
   readonly #writes = new Turns();
   #published: { volt: NodeContact; owner: ClientConfig } | undefined;
@@ -51,6 +53,13 @@ export class Presence implements Whereabouts {
     return this.hosts.covers(host);
   }
 
+  /** Whether a page at this origin comes from the HTTP port. */
+  isOwnOrigin({ origin, hostname }: URL): boolean {
+    const isOnPort =
+      this.goesBy(hostname) && origin === new URL(`${this.httpScheme}://${hostname}:${this.ports.http}`).origin;
+    return isOnPort || origin === new URL(this.httpAddress()).origin;
+  }
+
   contact(host = this.hosts.advertised.host, address = this.address()): NodeContact {
     const { store, tree } = this.core;
     const { id, caPem, keyFile } = this.self;
@@ -70,7 +79,7 @@ export class Presence implements Whereabouts {
     return this.refresh();
   }
 
-  /** Writes the files again if the contact has changed, or half the life of the owner's certificates has passed. */
+  /** Writes the files again if the contact or the passphrase has changed, or half the life of the owner's certificates has passed. */
   refresh(): Promise<void> {
     return this.#writes.take(() => this.#session && this.#publish(this.#session));
   }
@@ -82,12 +91,14 @@ export class Presence implements Whereabouts {
 
   async #publish(session: OwnerSession): Promise<void> {
     const { core, hosts, folders } = this;
-    const volt = this.contact();
+    const [volt, { keyFile }] = [this.contact(), this.self];
+    const { passphrase } = keyFile;
     const kept =
       this.#credentials && this.#credentials.expiresMs - core.now() > core.limits.certificateLifeMs / 2
         ? this.#credentials
         : undefined;
-    if (kept && JSON.stringify(volt) === JSON.stringify(this.#published?.volt)) return;
+    if (kept && passphrase === this.#passphrase && JSON.stringify(volt) === JSON.stringify(this.#published?.volt))
+      return;
     const credentials = kept ?? (await ownerCredentials(core, session));
     const { credential, tls } = credentials;
     const owner = {
@@ -96,15 +107,16 @@ export class Presence implements Whereabouts {
       volt: this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc)),
     };
     const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
+    const [key, tlsKey] = [await keyFile.pemOf(session.key), await keyFile.pemOf(tls.key)];
     await makeDirectory(folders.certsDir);
     await Promise.all([
-      replaceFile(join(folders.dataDir, "owner.json"), json(owner), secret),
+      replaceFile(join(folders.dataDir, "owner.json"), json({ ...owner, credential: { ...credential, key } }), secret),
       replaceFile(join(folders.certsDir, "ca.pem"), volt.ca_pem, open),
       replaceFile(join(folders.certsDir, "owner.crt"), tls.certPem, open),
-      replaceFile(join(folders.certsDir, "owner.key"), tls.keyPem, secret),
+      replaceFile(join(folders.certsDir, "owner.key"), tlsKey, secret),
     ]);
     // Last, so that a script that waits for it finds the others.
     await replaceFile(join(folders.dataDir, "volt.json"), json(volt), open);
-    [this.#credentials, this.#published] = [credentials, { volt, owner }];
+    [this.#credentials, this.#published, this.#passphrase] = [credentials, { volt, owner }, passphrase];
   }
 }

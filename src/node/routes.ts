@@ -74,6 +74,7 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
       );
     }
     await keyFile.changePassphrase(keyPassphrase, newKeyPassphrase);
+    await presence.refresh();
     await audit.note(
       "privileged",
       caller,

@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import type { RelayContact } from "../client/config.js";
+import { invalid } from "../errors.js";
 import type { Limits } from "../limits.js";
 
 /** How to run a node. Only `name` is remembered for the next start. */
@@ -18,8 +19,8 @@ export interface NodeSettings {
   readonly httpPort?: number | undefined;
   /** A certificate chain and its key, in PEM, which make the HTTP port HTTPS. */
   readonly httpTls?: { readonly cert: string; readonly key: string } | undefined;
-  /** Every request to the HTTP port comes through a proxy that ends TLS, and that sets X-Forwarded-For. */
-  readonly httpBehindProxy?: boolean | undefined;
+  /** A proxy ends TLS for the HTTP port, and sets X-Forwarded-For: one on this machine, or one in these networks. */
+  readonly httpBehindProxy?: boolean | readonly string[] | undefined;
   /** Other sites whose pages may call the HTTP port, such as "https://app.example", or "*". */
   readonly httpOrigins?: readonly string[] | undefined;
   /** Default: the last one given, or at first the machine's host name. */
@@ -41,4 +42,27 @@ export interface NodeSettings {
   readonly log?: Logger | undefined;
   /** The clock, in milliseconds since 1970. */
   readonly now?: (() => number) | undefined;
+}
+
+const known: Record<keyof NodeSettings, 0> = {
+  ...{ dataDir: 0, certsDir: 0, host: 0, advertise: 0, port: 0, name: 0, challengeCode: 0, trust: 0, relay: 0, via: 0 },
+  ...{
+    httpPort: 0,
+    httpTls: 0,
+    httpBehindProxy: 0,
+    httpOrigins: 0,
+    passphrase: 0,
+    privatePaths: 0,
+    limits: 0,
+    log: 0,
+    now: 0,
+  },
+};
+
+/** For programs with no type checker. A misspelt `httpTls` would leave the port plain. */
+export function checkSettings(settings: NodeSettings): void {
+  if (typeof settings.dataDir !== "string") throw invalid("dataDir", "is required");
+  const unknown = Object.keys(settings).filter((name) => !(name in known));
+  if (unknown.length > 0)
+    process.emitWarning(`startNode has no such settings, and ignores them: ${unknown.join(", ")}`);
 }

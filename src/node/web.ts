@@ -2,8 +2,10 @@ import { isIP } from "node:net";
 import type { RelayClient } from "../client/relay-client.js";
 import { siteTunnel } from "../connections/site-tunnel.js";
 import { Code, callerGone, hasCode, toVoltError, VoltError } from "../errors.js";
+import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
+import { Networks } from "../networks.js";
 import type { Hub } from "../relay/hub/hub.js";
-import type { Route } from "../rpc/route.js";
+import { type Route, unary } from "../rpc/route.js";
 import { Forwarders } from "../sites/forwarders.js";
 import { Origins } from "../sites/origins.js";
 import type { Publisher, SiteParts } from "../sites/parts.js";
@@ -88,14 +90,18 @@ export async function openWeb(
     );
   };
   const rules = {
-    behindProxy: settings.httpBehindProxy ?? false,
+    proxies: Networks.of(settings.httpBehindProxy === true ? ["127.0.0.0/8", "::1"] : settings.httpBehindProxy || []),
     isOwnHost,
     origins: () => parameters.current.httpOrigins,
     now,
   };
   const pageAt = pagesOf(web, links, () => core.openCalls.size);
   return {
-    routes: [links.route(), ...siteRoutes(sites, origins, forwarders)],
+    routes: [
+      links.route(),
+      unary(WebAPI.method.getHttpAddress, { access: "session" }, () => ({ url: httpAddress() })),
+      ...siteRoutes(sites, origins, forwarders),
+    ],
     server: new HttpServer({ rules, pageAt, guestFor, target: mesh.target, tls: settings.httpTls, limits, log }),
   };
 }

@@ -10,6 +10,9 @@ export const Action = {
   publish: "volt:resource-publish",
   databaseRead: "volt:database-read",
   databaseWrite: "volt:database-write",
+  encrypt: "volt:encrypt",
+  decrypt: "volt:decrypt",
+  keySign: "volt:key-sign",
   apiCall: "volt:api-call",
   sign: "volt:sign",
   authenticate: "volt:authenticate",
@@ -19,17 +22,20 @@ export type Action = (typeof Action)[keyof typeof Action];
 
 type Reach = Partial<Record<string, readonly string[]>>;
 
+const reads = [Action.subscribe, Action.databaseRead, Action.encrypt, Action.decrypt];
+const writes = [Action.publish, Action.databaseWrite, Action.keySign];
+
 /** What else a permit allows. */
 const permitReach: Reach = {
-  [Action.read]: [Action.subscribe, Action.databaseRead],
-  [Action.write]: [Action.read, Action.subscribe, Action.databaseRead, Action.publish, Action.databaseWrite],
+  [Action.read]: reads,
+  [Action.write]: [Action.read, ...reads, ...writes],
   [Action.databaseWrite]: [Action.databaseRead],
 };
 
 /** What else a deny stops. Denying writes leaves reading; denying reads stops the writes that would show the data. */
 const denyReach: Reach = {
-  [Action.read]: [Action.subscribe, Action.databaseRead, Action.write, Action.databaseWrite],
-  [Action.write]: [Action.publish, Action.databaseWrite],
+  [Action.read]: [...reads, Action.write, Action.databaseWrite, Action.keySign],
+  [Action.write]: writes,
   [Action.databaseRead]: [Action.databaseWrite],
 };
 

@@ -42,6 +42,7 @@ export async function requireNoGain(
 
   if (removed.some((id) => customPolicy.mentions(tx, id)))
     throw refuse("the node's policy names a folder that it would leave");
+  if (caller.scopes) throw refuse("a narrowed token could gain by that");
   if (record.owner === caller.principal) {
     // What is below may be other people's, and a deny above is all that keeps it from the caller.
     const escapes =

@@ -24,7 +24,10 @@ const uid =
   (type: string) =>
   (id: string): { type: string; id: string } => ({ type, id });
 const [identity, resourceUid, actionUid] = [uid("Identity"), uid("Resource"), uid("Action")];
-const actionGroups = { subscribe: "read", "database-read": "read", publish: "write", "database-write": "write" };
+const actionGroups = {
+  ...{ subscribe: "read", "database-read": "read", encrypt: "read", decrypt: "read" },
+  ...{ publish: "write", "database-write": "write", "key-sign": "write" },
+};
 const actionEntities = Object.entries(actionGroups).map(([name, group]) => ({
   uid: actionUid(name),
   attrs: {},

@@ -28,8 +28,8 @@ const schema = `
   };
   action read, write, create, delete, sign, "api-call", other
     appliesTo { principal: Identity, resource: Resource, context: Context };
-  action subscribe, "database-read" in [read] appliesTo { principal: Identity, resource: Resource, context: Context };
-  action publish, "database-write" in [write] appliesTo { principal: Identity, resource: Resource, context: Context };
+  action subscribe, "database-read", encrypt, decrypt in [read] appliesTo { principal: Identity, resource: Resource, context: Context };
+  action publish, "database-write", "key-sign" in [write] appliesTo { principal: Identity, resource: Resource, context: Context };
 `;
 
 /** Custom policies, checked and ready to answer. Each has an engine of its own, since a crash ruins one. */

@@ -18,10 +18,11 @@ import type { CustomPolicy } from "./custom-policy.js";
 import { type Detail, extraMatches } from "./extra.js";
 import type { Privilege } from "./privileges.js";
 import { credentialHolders, type Rule, type Rules } from "./rules.js";
+import { isInScope } from "./scopes.js";
 
 /** An answer, and what gave it. */
 export type Decision = { readonly permitted: boolean } & (
-  | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "operator" | "default" }
+  | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "operator" | "scope" | "default" }
   | { readonly by: "rule"; readonly rule: Rule }
   | { readonly by: "policy"; readonly name: string }
 );
@@ -41,7 +42,7 @@ interface Parts {
 }
 
 /** Only a rule gives these, so that a broad `permit` does not hand out the node. */
-const beyondPolicy: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
+export const beyondPolicy: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
 
 /** Decides who may do what. Nothing is allowed unless something here allows it. */
 export class Policy {
@@ -50,8 +51,10 @@ export class Policy {
   }
 
   decide(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail: Detail = {}): Decision {
-    const { tree, parameters } = this.parts;
-    if (caller.isOwner) return { permitted: true, by: "node owner" };
+    const { tree, parameters, identities } = this.parts;
+    if (caller.scopes?.some((scopes) => !isInScope(reader, tree, scopes, action, resource)))
+      return { permitted: false, by: "scope" };
+    if (caller.isOwner || caller.identityId === identities.ownerId) return { permitted: true, by: "node owner" };
     const custom = this.#customVerdict(reader, caller, action, resource, detail);
     if (custom?.effect === "forbid") return { permitted: false, by: "policy", name: custom.name };
     if (resource.owner === caller.principal) return { permitted: true, by: "resource owner" };
@@ -96,7 +99,12 @@ export class Policy {
     const resource = this.parts.tree.resolve(reader, reference, field);
     const { permitted, by } = this.decide(reader, caller, action, resource, detail);
     if (permitted) return resource;
-    const advice = by === "policy" ? "the node's policy forbids it" : "ask its owner to share it";
+    const advice =
+      by === "policy"
+        ? "the node's policy forbids it"
+        : by === "scope"
+          ? "your token was not made for that"
+          : "ask its owner to share it";
     const what = `${quote(reference)}${detail?.documentId ? ` for the document ${quote(detail.documentId)}` : ""}`;
     throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${what}; ${advice}`);
   }
@@ -212,6 +220,7 @@ export function describe(decision: Decision): string {
     home: "it is in their home folder",
     anonymous: "enable_anonymous_create is set",
     operator: "they are in trusted_operators",
+    scope: "the session's token was not made for that",
     default: "no rule or policy permits it",
   }[decision.by];
 }

@@ -1,11 +1,13 @@
 /** What a `volt:api-call` rule can name. docs/access.md says what each allows. */
 export const privileges = [
   "volt:add-relay",
+  "volt:create-secret-id",
   "volt:create-synapse-connection",
   "volt:delete-access",
   "volt:delete-did",
   "volt:delete-identity",
   "volt:did-registry",
+  "volt:distribute-secret",
   "volt:expose",
   "volt:forward-wire",
   "volt:get-access",
@@ -21,6 +23,7 @@ export const privileges = [
   "volt:save-http-file-server",
   "volt:save-http-forwarder",
   "volt:save-identity",
+  "volt:save-login",
   "volt:save-mirrored-link",
   "volt:save-parameters",
   "volt:save-session",

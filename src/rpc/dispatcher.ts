@@ -15,6 +15,8 @@ export interface Gate {
   requireOffered(route: Route, credentials: Credentials): void;
   requireLive(caller: Caller): void;
   requirePrivilege(caller: Caller, privilege: string): void;
+  /** Refuses a narrowed session the methods that rest on who the caller is, and not on a right. */
+  requireInScope(caller: Caller, method: DescMethod): void;
   /** Counts a call against its method's rate. */
   count(method: DescMethod, caller: Caller | undefined, credentials: Credentials): void;
   /** Hears of a call that a privilege let in. The call waits for this. */
@@ -82,6 +84,7 @@ export class Dispatcher {
         call.hold(check);
       }
       this.#admit(route.access, call);
+      if (call.caller) this.gate.requireInScope(call.caller, route.method);
       this.gate.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
         await this.gate.privileged(route.method, call.caller);

@@ -33,6 +33,12 @@ export class RateLimiter {
     return allowed;
   }
 
+  /** Gives the latest spending back. */
+  refund(key: string): void {
+    const last = this.#spent.get(key)?.findLast(({ count }) => count > 0);
+    if (last) last.count--;
+  }
+
   #recent(key: string): { second: number; count: number }[] {
     // Either way round, so that a clock that was set back blocks nobody for long.
     return (this.#spent.get(key) ?? []).filter(({ second }) => Math.abs(this.now() - second * 1000) < minuteMs + 1000);

@@ -10,6 +10,12 @@ import type {
 import type { VoltError } from "../errors.js";
 import type { Credentials, Duplex } from "./exchange.js";
 
+/** One action on a resource, and on all below it. */
+export interface Scope {
+  readonly resourceId: string;
+  readonly action: string;
+}
+
 /** Whoever is behind a live session. */
 export interface Caller {
   readonly sessionId: string;
@@ -17,7 +23,10 @@ export interface Caller {
   readonly identityId: string;
   /** What rules and ownership know the caller by: the DID, or else the session id. */
   readonly principal: string;
+  /** False for the owner's own session too, if that has scopes. */
   readonly isOwner: boolean;
+  /** Set for a narrowed session, which may do only what each of these lists has. */
+  readonly scopes?: readonly (readonly Scope[])[] | undefined;
   /** Empty through a relay. */
   readonly address: string;
   readonly relayed: boolean;

@@ -53,7 +53,11 @@ export class Publications {
       const twin = records
         .of("publication")
         .find((each) => each !== old && each.relayId === relayId && each.domain === domain && each.path === path);
-      if (twin) throw new VoltError(Code.AlreadyExists, `that address is taken, by the publication ${twin.id}`);
+      if (twin)
+        throw new VoltError(
+          Code.AlreadyExists,
+          `that address is taken, by this node's publication ${twin.id}; unpublish it first`,
+        );
 
       const [id, publisher] = [old?.id ?? randomUUID(), this.#publisher(relayId, caller)];
       const forwarding = { domain, path, host: hostOfPublication(id), port: 80, forwardHost: true };

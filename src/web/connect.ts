@@ -15,6 +15,7 @@ import {
 } from "@connectrpc/connect-node";
 import { streamOf } from "../client/service.js";
 import { Code, quote, toVoltError, VoltError } from "../errors.js";
+import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import type { Limits } from "../limits.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
 import { messagesOf } from "../rpc/exchange.js";
@@ -38,6 +39,7 @@ export class ConnectProtocol {
     const path = request.url?.split("?")[0] ?? "";
     const route = this.#routes.get(path);
     if (!route) throw new VoltError(Code.Unimplemented, `this node has no method ${quote(path)}`);
+    if (route.method.parent === LoginAPI) visitor.requireSecure("logging in");
     const credentials = visitor.credentials();
     // The library reads a whole message before the dispatcher sees the caller.
     const isKnown = dispatcher.knows(credentials);

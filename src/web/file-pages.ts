@@ -1,7 +1,7 @@
 import type { OutgoingHttpHeaders } from "node:http";
 import { create as disposition } from "content-disposition";
 import { type FileAddress, Files } from "../client/files.js";
-import { Code, hasCode, invalid, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, unsupported, VoltError } from "../errors.js";
 import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
 import { allows, sendJson, writeAll } from "../transports/http/answers.js";
@@ -33,9 +33,18 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
 export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
   const { request, response, visitor, query, signal } = visit;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
-  const [resourceId = "", ...names] = visit.names;
-  const [inside, address] = [new Inside(parts, visitor.credentials()), { resourceId, filePath: pathOf(names) }];
+  const [[resourceId = "", ...names], credentials] = [visit.names, visitor.credentials()];
+  if (!credentials.token)
+    throw new VoltError(
+      Code.Unauthenticated,
+      'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
+    );
+  const [inside, address] = [new Inside(parts, credentials), { resourceId, filePath: pathOf(names) }];
   if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
+  const condition = ["if-match", "if-none-match", "if-unmodified-since", "content-range"].find(
+    (name) => request.headers[name],
+  );
+  if (condition) throw unsupported(`${condition} on a PUT`, "conditional or partial upload over HTTP");
   // Or an error of the node's would close the connection before it is told.
   const body = request.iterator({ destroyOnReturn: false });
   const digest = await new Files(inside.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {

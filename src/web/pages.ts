@@ -60,6 +60,7 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     ["relay", reading(relay)],
     ["did", reading(didDocument)],
     ["metrics", metricsPage(parts, openCalls)],
+    ["", { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() }],
     ["console", { serve: serveConsole }],
     ["files", { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) }],
     ["link", { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) }],

@@ -130,10 +130,12 @@ test("settings, a passphrase and shutdown reach a node's process", async () => {
     owner.fails(["passphrase"], "the same twice", "a\nb\n"),
   ]);
   await owner.ok(["passphrase"], "secret\nsecret\n");
-  await owner.ok(["shutdown"]);
+  await owner.fails(["shutdown"], "has an encrypted key");
+  await owner.ok(["passphrase"], "secret\nanother\nanother\n");
+  await person({ VOLTMESH_DATA: dataDir, VOLTMESH_PASSPHRASE: "another" }).ok(["shutdown"]);
   expect((await server.exited).status).toBe(0);
 
   await owner.fails(["serve", "--port", "0"], "has a passphrase");
-  writeFileSync(join(dataDir, "passphrase"), "secret\r\n");
+  writeFileSync(join(dataDir, "passphrase"), "another\r\n");
   expect((await serve(dataDir, ["--passphrase-file", join(dataDir, "passphrase")])).volt.id).toBe(server.volt.id);
 });

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { folderWith } from "../support/files.js";
 import { ask } from "../support/http.js";
 import { newNode } from "../support/nodes.js";
-import { ownerOf } from "../support/people.js";
+import { ownerOf, person } from "../support/people.js";
 import { attachedNode, invitationTo } from "../support/relays.js";
 
 test("url and token let an HTTP client fetch a file", async () => {
@@ -12,9 +12,18 @@ test("url and token let an HTTP client fetch a file", async () => {
   const owner = ownerOf(node);
   const id = await owner.ok(["put", "-", "--name", "a.txt"], "hello");
   expect(await (await fetch(await owner.ok(["url", "a.txt", "--expires", "5m"]))).text()).toBe("hello");
-  const headers = { authorization: `Bearer ${await owner.ok(["token", "--expires", "1h"])}` };
+  const headers = { authorization: `Bearer ${await owner.ok(["token", "create", "--read", "a.txt"])}` };
   expect((await ask(node.volt.http_address, `/files/${id}`, { headers })).text).toBe("hello");
-  await owner.fails(["token", "--expires", "2d"], "at most 1d");
+  const put = await ask(node.volt.http_address, `/files/${id}`, {
+    method: "PUT",
+    body: "x",
+    headers: { ...headers, "if-match": '"x"' },
+  });
+  expect(put.json.message).toContain("if-match on a PUT is not supported");
+
+  const guest = person();
+  await guest.ok(["auth", await owner.ok(["invite"])]);
+  expect(await guest.ok(["console"])).toContain(`${node.volt.http_address}/console/#code=`);
 
   const far = { ...node.owner, volt: { ...node.volt, http_address: "http://192.0.2.1:8051" } };
   writeFileSync(join(owner.cwd, "far.json"), JSON.stringify(far));

@@ -95,7 +95,10 @@ async function converse(opening, message) {
 }
 
 describe.each(everyWay)("%s", (way) => {
-  test("each streaming method, cancelled 2,000 times at random moments, leaves nothing behind", async (context) => {
+  // Through a tunnel the whole count takes a third of CI's time.
+  const times = way === "direct" || process.env.VOLTMESH_THOROUGH ? 2000 : 400;
+
+  test(`each streaming method, cancelled ${times} times at random moments, leaves nothing behind`, async (context) => {
     need(context, existsSync("/proc/self/fd"), "/proc");
     const { owner, node, relay } = await reachBy(way, { relay: "open", limits: { documentIdleMs: 0 } });
     const [near, behind] = [clientFor(node.owner), await attachedNode([node.volt])];
@@ -104,6 +107,7 @@ describe.each(everyWay)("%s", (way) => {
       await createFile(near, "scratch", ""),
     ];
     const [wire, synapse] = [await createWire(near), await createSynapse(near)];
+    await near.secrets.put("secret", "value");
     const stored = await storedWire(near);
     const [blob, empty] = [await near.documents.putBlob(synapse, Buffer.from("blob")), await createSynapse(near)];
     const start = (value) => ({ payload: { case: "start", value: { synapseId: synapse, ...value } } });
@@ -132,6 +136,7 @@ describe.each(everyWay)("%s", (way) => {
         (options) => all(owner.service(FolderAPI).listEntries({ resourceId: owner.identityId }, options)),
       ],
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
+      ["ListSecrets", (options) => owner.secrets.list(owner.identityId, options)],
       ["Produce", (options) => owner.wires.producer(stored, { ...options, retryMs: 1 }).then(({ closed }) => closed)],
       ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],
       [
@@ -176,7 +181,7 @@ describe.each(everyWay)("%s", (way) => {
       controller.abort();
       await end;
     }
-    for (let round = 0; round < 1000; round++) {
+    for (let round = 0; round < times / 2; round++) {
       await Promise.all([...calls, ...calls].map(([, call]) => openAndCancel(call)));
       // Or the node would fall behind, and all would be cancelled before it had seen them.
       await owner.service(VoltAPI).checkCompatibility({});
@@ -188,7 +193,7 @@ describe.each(everyWay)("%s", (way) => {
     // A connection, a tunnel and the poll have timers of their own, and V8 keeps an object or two.
     await expect.poll(async () => (await count()).timers).toBeLessThan(10);
     await expect.poll(async () => (await count()).kept).toBeLessThan(10);
-    expect((await count()).served).toBeGreaterThan(10_000);
+    expect((await count()).served).toBeGreaterThan(5 * times);
     expect(
       readdirSync(`${node.dataDir}/content`, { recursive: true, withFileTypes: true }).filter((entry) =>
         entry.isFile(),

@@ -37,6 +37,14 @@ test("the examples of documents work", async () => {
   expect(await runScript(blocks("docs/yjs.md", "js")[0])).toBe("hello\n");
 });
 
+test("the examples of secrets and transit keys work", async () => {
+  const [secrets, transit] = await Promise.all(
+    ["secrets", "transit"].map((page) => runCommands(blocks(`docs/${page}.md`, "sh")[0])),
+  );
+  expect(secrets).toMatch(/shop\/db-password\ns3cret\n.*put version 1.*read version 1/s);
+  expect(transit).toMatch(/\n2\ncard 4242$/);
+});
+
 test("the library's example works", async () => {
   expect(await runScript(blocks("docs/library.md", "js")[0])).toBe("hello\n21.5\n");
 });

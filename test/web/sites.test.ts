@@ -91,13 +91,14 @@ test("bodies stream both ways, and a visitor who leaves frees the server", async
   const { api, base } = await stage();
   const server = await webServer((request, response) => request.pipe(response));
   await api.publishFolder({ address: server.hostAndPort, pathPrefix: "/echo" });
+  // From this machine, that header makes the visitor one whom an unknown proxy hides.
   const headers = { "x-forwarded-for": "192.0.2.1" };
   const [request, arrived] = [startRequest(base, "/echo/a?b", { method: "POST", headers }), once(server, "request")];
   request.write("one");
   const [[response], [seen]] = await Promise.all([once(request, "response"), arrived]);
   expect(seen).toMatchObject({
     url: "/a?b",
-    headers: { "x-forwarded-for": "127.0.0.1", "x-forwarded-prefix": "/echo" },
+    headers: { "x-forwarded-for": "", "x-forwarded-prefix": "/echo" },
   });
   expect(String(await once(response, "data"))).toBe("one");
   request.write("two");

@@ -4,7 +4,7 @@ import { AdminAPI, type ReadAuditResponse, VoltAPI } from "../../browser/index.j
 import { useLoaded, useSession } from "../hooks.js";
 import { Badge, Button, Head, Problem, ShortId, Table, Text, type Tone, When } from "../parts.js";
 
-const tones: Record<string, Tone> = { join: "good", grant: "good", privileged: "warn", refusal: "bad" };
+const tones: Record<string, Tone> = { join: "good", grant: "good", privileged: "warn", secret: "warn", refusal: "bad" };
 const pageSize = 100;
 
 export function AuditView(): VNode {

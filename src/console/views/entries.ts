@@ -5,7 +5,7 @@ import { hashOf } from "../parts.js";
 
 export interface Entry {
   readonly name: string;
-  readonly kind: "folder" | "file" | "wire" | "synapse" | "person" | "other";
+  readonly kind: "folder" | "file" | "wire" | "synapse" | "secret" | "key" | "person" | "other";
   readonly address: FileAddress;
   /** Where it opens. A file has nowhere. */
   readonly hash: string | undefined;
@@ -16,6 +16,8 @@ export interface Entry {
 function kindOf({ kind, contentHash }: Resource): Entry["kind"] {
   if (holdsDocuments(kind)) return "synapse";
   if (hasKind(kind, Kind.wire)) return "wire";
+  if (hasKind(kind, Kind.secret)) return "secret";
+  if (hasKind(kind, Kind.transitKey)) return "key";
   if (hasKind(kind, Kind.identity, Kind.group)) return "person";
   if (hasKind(kind, Kind.folder, Kind.root)) return "folder";
   return hasKind(kind, Kind.file) || contentHash ? "file" : "other";
@@ -23,7 +25,9 @@ function kindOf({ kind, contentHash }: Resource): Entry["kind"] {
 
 export function entryOf(resource: Resource): Entry {
   const [{ id, name, size, modified }, kind] = [resource, kindOf(resource)];
-  const hash = kind === "file" ? undefined : hashOf(kind === "wire" || kind === "synapse" ? kind : "files", id);
+  const hash = ["file", "secret", "key"].includes(kind)
+    ? undefined
+    : hashOf(kind === "wire" || kind === "synapse" ? kind : "files", id);
   return { name, kind, address: { resourceId: id }, hash, size, modified };
 }
 

@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { FolderAPI, WebAPI } from "../../browser/index.js";
 import { bytesText } from "../../text.js";
-import { useAction, useLoaded, useSession } from "../hooks.js";
+import { useAction, useLoaded, useRight, useSession } from "../hooks.js";
 import { Button, Dialog, Head, hashOf, Problem, Table, Text, When } from "../parts.js";
 import { nodeAddress } from "../session.js";
 import { deleteEntry, type Entry, entriesIn, sharedEntries } from "./entries.js";
@@ -20,6 +20,8 @@ const icons: Record<Entry["kind"], string> = {
   wire: "M2 10h3l2.5-6 4.5 12 2.5-6h3.5",
   synapse: "M7 3.5c-3 0 0 6.5-3.5 6.5 3.5 0 .5 6.5 3.5 6.5M13 3.5c3 0 0 6.5 3.5 6.5-3.5 0-.5 6.5-3.5 6.5",
   person: "M10 9.5a3 3 0 100-6 3 3 0 000 6zM4 17c0-6 12-6 12 0",
+  secret: "M4.5 9h11v8h-11zM7 9V6a3 3 0 016 0v3",
+  key: "M6 13a3 3 0 100-6 3 3 0 000 6zM9 10h8.5v3M14 10v2.5",
   other: "M10 3l6 3.5v7l-6 3.5-6-3.5v-7z",
 };
 const [pageSize, blockBytes] = [200, 1024 * 1024];
@@ -38,6 +40,7 @@ export function FilesView({ id: given, names }: { readonly id: string; readonly 
     useState(false),
     useState(pageSize),
   ];
+  const mayAdd = [useRight(id, "create"), useRight(id, "write")].includes(true);
   const addressOf = (name: string): { resourceId: string; filePath: string } => ({
     resourceId: id,
     filePath: [...names, name].join("/"),
@@ -125,10 +128,14 @@ export function FilesView({ id: given, names }: { readonly id: string; readonly 
     <>
       <Head title={<Trail view="files" id={id} names={names} />}>
         {id === client.identityId && <a href={hashOf("files", client.nodeId)}>Whole node</a>}
-        <Button onClick={() => ask({ about: "folder" })}>New folder</Button>
-        <Button main onClick={() => chooser.current?.click()}>
-          Upload
-        </Button>
+        {mayAdd && (
+          <>
+            <Button onClick={() => ask({ about: "folder" })}>New folder</Button>
+            <Button main onClick={() => chooser.current?.click()}>
+              Upload
+            </Button>
+          </>
+        )}
         <input
           ref={chooser}
           type="file"
@@ -161,7 +168,7 @@ export function FilesView({ id: given, names }: { readonly id: string; readonly 
             offer([...(event.dataTransfer?.files ?? [])]);
           }}
         >
-          {tableOf(listing.value?.slice(0, shown), true)}
+          {tableOf(listing.value?.slice(0, shown), mayAdd)}
         </section>
       )}
       {hidden > 0 && (

@@ -1,7 +1,7 @@
 import type { VNode } from "preact";
 import { PolicyDecision, SessionStatus, VoltAPI, type VoltClient } from "../../browser/index.js";
 import { shortAction } from "../../text.js";
-import { type Loaded, useAction } from "../hooks.js";
+import { type Loaded, useAction, useSession } from "../hooks.js";
 import { Button, Head, Problem, Table, Text, When } from "../parts.js";
 
 interface Request {
@@ -10,6 +10,7 @@ interface Request {
   readonly did: string;
   readonly wish: string;
   readonly ms: bigint;
+  readonly isForRight?: boolean;
   answer(yes: boolean): Promise<unknown>;
 }
 
@@ -26,7 +27,13 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
         api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED } }),
     })),
     ...access.map((rule) => ({
-      ...{ id: rule.id, name: rule.identityName, did: rule.subject.value ?? "", ms: rule.requestTime },
+      ...{
+        id: rule.id,
+        name: rule.identityName,
+        did: rule.subject.value ?? "",
+        ms: rule.requestTime,
+        isForRight: true,
+      },
       wish: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
       answer: (yes: boolean) =>
         api.setAccessRequestDecision({ id: rule.id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY }),
@@ -35,7 +42,7 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
 }
 
 export function RequestsView({ requests }: { readonly requests: Loaded<Request[]> }): VNode {
-  const { run, busy, problem } = useAction();
+  const [{ run, busy, problem }, { client }] = [useAction(), useSession()];
   const answer = (request: Request, yes: boolean): Promise<void> =>
     run(() => request.answer(yes).then(requests.reload));
   return (
@@ -57,16 +64,20 @@ export function RequestsView({ requests }: { readonly requests: Loaded<Request[]
             Wants: ({ wish }) => <Text of={wish} />,
             "Asked.": ({ ms }) => <When ms={ms} />,
           }}
-          actions={(request) => (
-            <>
-              <Button main disabled={busy} label={`Approve ${request.name}`} onClick={() => answer(request, true)}>
-                Approve
-              </Button>
-              <Button disabled={busy} label={`Deny ${request.name}`} onClick={() => answer(request, false)}>
-                Deny
-              </Button>
-            </>
-          )}
+          actions={(request) =>
+            request.did === client.identityId && request.isForRight ? (
+              <span class="quiet">waiting</span>
+            ) : (
+              <>
+                <Button main disabled={busy} label={`Approve ${request.name}`} onClick={() => answer(request, true)}>
+                  Approve
+                </Button>
+                <Button disabled={busy} label={`Deny ${request.name}`} onClick={() => answer(request, false)}>
+                  Deny
+                </Button>
+              </>
+            )
+          }
         />
       </div>
       {!!requests.value?.length && <p class="quiet">Anyone can choose any name. The DID is what tells who it is.</p>}

@@ -38,10 +38,15 @@ export function SessionsView(): VNode {
           empty="There are no sessions."
           keyOf={({ id }) => id}
           columns={{
-            Name: ({ id, identityName }) => (
+            Name: ({ id, identityName, origin }) => (
               <>
                 <Text of={identityName} />
                 {id === sessionId && <span class="quiet"> (this tab)</span>}
+                {origin && (
+                  <div class="quiet small">
+                    <Text of={origin} />
+                  </div>
+                )}
               </>
             ),
             "State.": ({ status }) => (

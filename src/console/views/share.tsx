@@ -82,7 +82,7 @@ export function ShareDialog({ entry, onClose }: { readonly entry: Entry; onClose
         <>
           <div class="row">
             <span class="grow quiet">
-              A link lets anyone download it until this tab's session ends, which is within 12 hours.
+              A link lets anyone download it for a day, or until this tab's session ends if that is sooner.
             </span>
             <Button onClick={makeLink}>Make a link</Button>
           </div>

@@ -1,8 +1,8 @@
-import { isIPv6, SocketAddress } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
 import { Code, VoltError } from "../../errors.js";
 import { type Limits, overLimit } from "../../limits.js";
+import { networkOf } from "../../networks.js";
 import type { Parameters, Quota } from "../../parameters/parameters.js";
 import { untilAborted } from "../../rpc/abort.js";
 import type { Credentials } from "../../rpc/exchange.js";
@@ -99,14 +99,3 @@ export class Quotas {
 
 /** Apart, or callers could use up the tunnels that a node has for calls of its own. */
 const tallyKey = ({ key, isCaller }: Party): string => `${isCaller ? "from" : "to"} ${key}`;
-
-/** A stranger goes by its address. One IPv6 customer has a whole /64, so that counts as one. */
-function networkOf(address: string): string {
-  if (!isIPv6(address)) return address || "relayed";
-  const [head = "", tail = ""] = new SocketAddress({
-    address: address.replace(/%.*/, ""),
-    family: "ipv6",
-  }).address.split("::");
-  const [front, back] = [head, tail].map((part) => part.split(":").filter(Boolean)) as [string[], string[]];
-  return [...front, ...Array<string>(8 - front.length - back.length).fill("0"), ...back].slice(0, 4).join(":");
-}

@@ -2,6 +2,7 @@ import { X509Certificate } from "node:crypto";
 import type { Http2Session } from "node:http2";
 import type { TLSSocket } from "node:tls";
 import { peerCertificateOf } from "../../crypto/authority.js";
+import { plainAddress } from "../../networks.js";
 import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
 
 /** What is known of one client connection. Parsing its certificate for each call would be slow. */
@@ -17,7 +18,7 @@ export class Peer {
     readonly tunnel: TunnelledConnection | undefined,
   ) {
     const socket = session.socket as TLSSocket;
-    this.address = (socket.remoteAddress ?? "").replace(/^::ffff:(?=\d+\.)/, "");
+    this.address = plainAddress(socket.remoteAddress ?? "");
     this.certificate = certificateOf(socket);
   }
 

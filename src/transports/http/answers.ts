@@ -3,7 +3,7 @@ import { type IncomingMessage, type OutgoingHttpHeaders, type ServerResponse, ST
 import type { Duplex } from "node:stream";
 import { promisify } from "node:util";
 import { brotliCompress, constants, gzip } from "node:zlib";
-import { Code, type VoltError } from "../../errors.js";
+import { Code, VoltError } from "../../errors.js";
 
 const statuses: Partial<Record<Code, number>> = {
   [Code.InvalidArgument]: 400,
@@ -78,7 +78,7 @@ export function refuseUpgrade(socket: Duplex, error: VoltError, status = statuse
 export function allows(response: ServerResponse, ...methods: string[]): boolean {
   if (methods.includes(response.req.method ?? "")) return true;
   response.setHeader("allow", methods.join(", "));
-  void sendJson(response, { error: `use ${methods[0]}` }, 405);
+  void sendJson(response, errorJson(new VoltError(Code.Unimplemented, `use ${methods.join(" or ")}`)), 405);
   return false;
 }
 

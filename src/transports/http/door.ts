@@ -4,13 +4,13 @@ import type { TLSSocket } from "node:tls";
 import { splitAddress } from "../../address.js";
 import { tokenMetadataKey } from "../../crypto/token.js";
 import { Code, quote, VoltError } from "../../errors.js";
-import { isLoopback } from "../../networks.js";
+import { isLoopback, type Networks, plainAddress } from "../../networks.js";
 import type { Credentials } from "../../rpc/exchange.js";
 
 /** What the owner has said about the HTTP port. */
 export interface DoorRules {
-  /** Every request comes through a proxy, which ends TLS and adds the caller to X-Forwarded-For. */
-  readonly behindProxy: boolean;
+  /** Where a proxy is that ends TLS, and adds the caller to X-Forwarded-For. */
+  readonly proxies: Networks;
   isOwnHost(host: string): boolean;
   /** Other sites whose pages may call the node. "*" is all. */
   origins(): readonly string[];
@@ -19,6 +19,7 @@ export interface DoorRules {
 
 /** Who has sent a request, and how. */
 export class Visitor {
+  /** Empty if a proxy hides it. */
   readonly address: string;
   /** The Host header's name, in lower case and with no port. */
   readonly host: string;
@@ -36,14 +37,17 @@ export class Visitor {
         .split(",")
         .at(-1)
         ?.trim() ?? "";
-    const peer = rules.behindProxy && isIP(forwarded) ? forwarded : (socket.remoteAddress ?? "");
-    this.address = peer.replace(/^::ffff:(?=\d+\.)/, "");
+    const peer = plainAddress(socket.remoteAddress ?? "");
+    const isProxy = rules.proxies.has(peer);
+    // A proxy's own address must not pass for its caller's, and a header from anyone else says nothing.
+    const isHidden = isProxy || (isLoopback(peer) && Boolean(forwarded || headers.forwarded));
+    this.address = isProxy && isIP(forwarded) ? plainAddress(forwarded) : isHidden ? "" : peer;
     this.host =
       splitAddress(headers.host ?? "")
         ?.host.toLowerCase()
         .replace(/\.$/, "") ?? "";
-    this.isLocal = isLoopback(this.address) && !forwarded && !headers.forwarded && !rules.behindProxy;
-    this.usesTls = rules.behindProxy || (socket as TLSSocket).encrypted === true;
+    this.isLocal = isLoopback(peer) && !isHidden;
+    this.usesTls = isProxy || (socket as TLSSocket).encrypted === true;
   }
 
   /** Nobody on the way can read or change what is sent. */

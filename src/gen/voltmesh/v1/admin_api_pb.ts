@@ -187,7 +187,7 @@ export type ReadAuditRequest = Message<"voltmesh.v1.ReadAuditRequest"> & {
   since: bigint;
 
   /**
-   * "join", "grant", "refusal" or "privileged".
+   * "join", "grant", "refusal", "privileged" or "secret".
    *
    * @generated from field: string event = 3;
    */

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/web_api.proto.
  */
 export const file_voltmesh_v1_web_api: GenFile = /*@__PURE__*/
-  fileDesc("Chl2b2x0bWVzaC92MS93ZWJfYXBpLnByb3RvEgt2b2x0bWVzaC52MSJQChFDcmVhdGVMaW5rUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEwoLdHRsX3NlY29uZHMYAyABKA0iQAoSQ3JlYXRlTGlua1Jlc3BvbnNlEgsKA3VybBgBIAEoCRIMCgRwYXRoGAIgASgJEg8KB2V4cGlyZXMYAyABKAQyVwoGV2ViQVBJEk0KCkNyZWF0ZUxpbmsSHi52b2x0bWVzaC52MS5DcmVhdGVMaW5rUmVxdWVzdBofLnZvbHRtZXNoLnYxLkNyZWF0ZUxpbmtSZXNwb25zZWIGcHJvdG8z");
+  fileDesc("Chl2b2x0bWVzaC92MS93ZWJfYXBpLnByb3RvEgt2b2x0bWVzaC52MSJQChFDcmVhdGVMaW5rUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEwoLdHRsX3NlY29uZHMYAyABKA0iQAoSQ3JlYXRlTGlua1Jlc3BvbnNlEgsKA3VybBgBIAEoCRIMCgRwYXRoGAIgASgJEg8KB2V4cGlyZXMYAyABKAQiFwoVR2V0SHR0cEFkZHJlc3NSZXF1ZXN0IiUKFkdldEh0dHBBZGRyZXNzUmVzcG9uc2USCwoDdXJsGAEgASgJMrIBCgZXZWJBUEkSTQoKQ3JlYXRlTGluaxIeLnZvbHRtZXNoLnYxLkNyZWF0ZUxpbmtSZXF1ZXN0Gh8udm9sdG1lc2gudjEuQ3JlYXRlTGlua1Jlc3BvbnNlElkKDkdldEh0dHBBZGRyZXNzEiIudm9sdG1lc2gudjEuR2V0SHR0cEFkZHJlc3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuR2V0SHR0cEFkZHJlc3NSZXNwb25zZWIGcHJvdG8z");
 
 /**
  * Names a file or a folder, as GetFile does.
@@ -77,6 +77,40 @@ export const CreateLinkResponseSchema: GenMessage<CreateLinkResponse> = /*@__PUR
   messageDesc(file_voltmesh_v1_web_api, 1);
 
 /**
+ * Empty.
+ *
+ * @generated from message voltmesh.v1.GetHttpAddressRequest
+ */
+export type GetHttpAddressRequest = Message<"voltmesh.v1.GetHttpAddressRequest"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.GetHttpAddressRequest.
+ * Use `create(GetHttpAddressRequestSchema)` to create a new message.
+ */
+export const GetHttpAddressRequestSchema: GenMessage<GetHttpAddressRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 2);
+
+/**
+ * As `http_address` in volt.json.
+ *
+ * @generated from message voltmesh.v1.GetHttpAddressResponse
+ */
+export type GetHttpAddressResponse = Message<"voltmesh.v1.GetHttpAddressResponse"> & {
+  /**
+   * @generated from field: string url = 1;
+   */
+  url: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.GetHttpAddressResponse.
+ * Use `create(GetHttpAddressResponseSchema)` to create a new message.
+ */
+export const GetHttpAddressResponseSchema: GenMessage<GetHttpAddressResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 3);
+
+/**
  * What voltmesh adds for its HTTP port. It needs a live session, and reports failure in the gRPC status.
  *
  * @generated from service voltmesh.v1.WebAPI
@@ -92,6 +126,16 @@ export const WebAPI: GenService<{
     methodKind: "unary";
     input: typeof CreateLinkRequestSchema;
     output: typeof CreateLinkResponseSchema;
+  },
+  /**
+   * Tells where the HTTP port is, which an invitation does not.
+   *
+   * @generated from rpc voltmesh.v1.WebAPI.GetHttpAddress
+   */
+  getHttpAddress: {
+    methodKind: "unary";
+    input: typeof GetHttpAddressRequestSchema;
+    output: typeof GetHttpAddressResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_web_api, 0);

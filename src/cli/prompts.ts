@@ -1,6 +1,7 @@
 import { createInterface } from "node:readline";
 import { Writable } from "node:stream";
 import { Code, invalid, VoltError } from "../errors.js";
+import { bytesText } from "../text.js";
 
 /** The first line of a file. */
 export async function readSecretFile(path: string): Promise<string> {
@@ -33,4 +34,26 @@ export async function askSecrets(prompts: readonly string[]): Promise<string[]> 
   } finally {
     reader.close();
   }
+}
+
+/** Asks twice on a terminal, and otherwise takes one line. */
+export async function askNewPassword(): Promise<string> {
+  const [password = "", again = password] = await askSecrets([
+    "New password: ",
+    ...(process.stdin.isTTY ? ["The same again: "] : []),
+  ]);
+  if (password !== again) throw invalid("the password", "must be typed the same twice");
+  return password;
+}
+
+/** All of stdin, which must fit. */
+export async function readStdin(maxBytes: number): Promise<Buffer> {
+  const pieces: Buffer[] = [];
+  let bytes = 0;
+  for await (const piece of process.stdin as AsyncIterable<Buffer>) {
+    bytes += piece.length;
+    if (bytes > maxBytes) throw invalid("the input", `must be at most ${bytesText(maxBytes)}`);
+    pieces.push(piece);
+  }
+  return Buffer.concat(pieces);
 }

@@ -1,0 +1,118 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, hasCode, VoltError } from "../errors.js";
+import { type Lease, LoginAPI, type LoginRequestSchema } from "../gen/voltmesh/v1/login_api_pb.js";
+import { untilAborted } from "../rpc/abort.js";
+import { type OpenCall, serviceClient } from "./service.js";
+
+export type LoginProof = NonNullable<MessageInitShape<typeof LoginRequestSchema>["proof"]>;
+
+/** A way to a node, on a session that can be changed. */
+export interface SessionTransport {
+  readonly open: OpenCall;
+  useSession(id: string): void;
+  close(): void;
+}
+
+/** How to log in again with nobody there. */
+export interface Relogin {
+  request(): Promise<MessageInitShape<typeof LoginRequestSchema>>;
+  /** Hears of the new session. */
+  onSession?(id: string): void | Promise<void>;
+}
+
+const [minWaitMs, retryMs, lastMinuteMs, patienceMs] = [250, 5000, 60_000, 30_000];
+const maxWaitMs = 60 * 60 * 1000;
+
+/** A revoked session was ended on purpose, so the client does not come back by itself. */
+const hasLapsed = (error: unknown): error is VoltError =>
+  hasCode(error, Code.Unauthenticated) &&
+  error.message.endsWith("session invalid") &&
+  !error.message.includes("revoked");
+
+/** Refreshes a session at half its remaining life, and logs in again when that can no longer keep it. */
+export class LeaseKeeper {
+  #isClosed = false;
+  #dueMs = 0;
+  #renewal: Promise<void> | undefined;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(
+    private readonly transport: SessionTransport,
+    private readonly relogin: Relogin | undefined,
+  ) {}
+
+  readonly open: OpenCall = async (method, signal) => {
+    // A timer does not run while the machine sleeps.
+    if (Date.now() >= this.#dueMs) await (signal ? untilAborted(signal, this.#renew()) : this.#renew());
+    const call = await this.transport.open(method, signal);
+    const read = (): Promise<Uint8Array | undefined> =>
+      call.read().catch((error: unknown) => {
+        if (!this.relogin || !hasLapsed(error)) throw error;
+        this.#dueMs = 0;
+        // As a broken link, so that whatever outlasts one of those goes on.
+        throw new VoltError(Code.Unavailable, "the session has ended; the next call logs in again");
+      });
+    return {
+      ...{ read, post: (message: Uint8Array) => call.post(message), ready: () => call.ready() },
+      ...{ end: () => call.end(), cancel: (reason?: VoltError) => call.cancel(reason) },
+      get congested() {
+        return call.congested;
+      },
+    };
+  };
+
+  close(): void {
+    this.#isClosed = true;
+    clearTimeout(this.#timer);
+    this.transport.close();
+  }
+
+  #renew(): Promise<void> {
+    this.#renewal ??= this.#lease()
+      .then(
+        ({ expires, expiresInMs }) => this.#again(expires ? Number(expiresInMs) / 2 : maxWaitMs),
+        (error: unknown) => {
+          if (!hasCode(error, Code.Unauthenticated)) this.#again(retryMs);
+          this.#dueMs = 0;
+          throw error;
+        },
+      )
+      .finally(() => {
+        this.#renewal = undefined;
+      });
+    return this.#renewal;
+  }
+
+  async #lease(): Promise<Lease> {
+    const api = serviceClient(LoginAPI, this.transport.open);
+    const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(patienceMs) });
+    const { relogin } = this;
+    const present = await api.refreshSession({}, options()).then(
+      ({ lease }) => lease,
+      (error: unknown) => (relogin && hasLapsed(error) ? undefined : Promise.reject(error)),
+    );
+    const isEnding =
+      !present || (present.expires > 0n && present.expiresInMs < Math.min(250 * present.ttlSeconds, lastMinuteMs));
+    if (!relogin || !isEnding) return present as Lease;
+    try {
+      const lease = (await api.login(await relogin.request(), options())).lease as Lease;
+      this.transport.useSession(lease.sessionId);
+      await relogin.onSession?.(lease.sessionId);
+      return lease;
+    } catch (error) {
+      if (present) return present;
+      if (!hasCode(error, Code.Unauthenticated)) throw error;
+      throw new VoltError(error.code, `the session has ended, and logging in again failed: ${error.message}`);
+    }
+  }
+
+  #again(afterMs: number): void {
+    const waitMs = Math.min(Math.max(afterMs, minWaitMs), maxWaitMs);
+    this.#dueMs = Date.now() + waitMs;
+    clearTimeout(this.#timer);
+    if (this.#isClosed) return;
+    this.#timer = setTimeout(() => this.#renew().catch(() => {}), waitMs);
+    // It must not keep a program from exiting. A browser's timer is only a number.
+    (this.#timer as { unref?(): void }).unref?.();
+  }
+}

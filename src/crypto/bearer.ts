@@ -1,0 +1,15 @@
+import { randomBytes } from "node:crypto";
+import { sha256 } from "./keys.js";
+
+/** What a session token begins with, so that a person or a scanner can tell what it is. */
+export const sessionTokenPrefix = "vmt_";
+
+/** A secret that counts for whoever shows it. It is too long to guess, so its plain hash is safe to store. */
+export function newBearerSecret(prefix: string): { text: string; hash: string } {
+  const text = prefix + randomBytes(32).toString("base64url");
+  return { text, hash: hashOfBearer(text) };
+}
+
+export function hashOfBearer(text: string): string {
+  return sha256(text).toString("hex");
+}

@@ -1,0 +1,22 @@
+import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+
+const [nonceBytes, tagBytes] = [12, 16];
+
+/** AES-256-GCM, as nonce, ciphertext and tag. It opens only with the same `context`, so it cannot be put in another's place. */
+export function seal(key: Uint8Array, plaintext: Uint8Array | string, context: Uint8Array | string): Buffer {
+  const nonce = randomBytes(nonceBytes);
+  const cipher = createCipheriv("aes-256-gcm", key, nonce).setAAD(Buffer.from(context));
+  return Buffer.concat([nonce, cipher.update(plaintext), cipher.final(), cipher.getAuthTag()]);
+}
+
+/** Undefined if it has been changed, or was sealed with another key or context. */
+export function unseal(key: Uint8Array, sealed: Uint8Array, context: Uint8Array | string): Buffer | undefined {
+  if (sealed.length < nonceBytes + tagBytes) return undefined;
+  const decipher = createDecipheriv("aes-256-gcm", key, sealed.subarray(0, nonceBytes));
+  decipher.setAAD(Buffer.from(context)).setAuthTag(sealed.subarray(-tagBytes));
+  try {
+    return Buffer.concat([decipher.update(sealed.subarray(nonceBytes, -tagBytes)), decipher.final()]);
+  } catch {
+    return undefined;
+  }
+}

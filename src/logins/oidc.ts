@@ -1,0 +1,161 @@
+import type { Configuration, ServerMetadata } from "openid-client";
+import { sha256 } from "../crypto/keys.js";
+import { Code, invalid, messageOf, quote, VoltError } from "../errors.js";
+import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../gen/voltmesh/v1/login_api_pb.js";
+import { wildcardMatcher } from "../resources/names.js";
+import { jsonTable } from "../store/table.js";
+import { fetcher, isSafeUrl, unreachable } from "./fetching.js";
+import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
+import { newIdentity, setGroups } from "./members.js";
+import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
+import { Tickets } from "./tickets.js";
+
+type Claims = Record<string, unknown> & { readonly sub: string };
+type Provider = IssuerRecord & { readonly oidc: OidcSettings };
+
+interface Begun {
+  readonly name: string;
+  readonly edition: string;
+  readonly redirectUri: string;
+  readonly checks: Record<"pkceCodeVerifier" | "expectedState" | "expectedNonce", string>;
+}
+
+/** From the hash of an issuer's URL and a subject to the DID. Names and addresses change hands, so they link nothing. */
+const subjects = jsonTable<string>("oidc-subjects");
+
+const library = (): Promise<typeof import("openid-client")> => import("openid-client");
+
+/** The authorization code flow, with PKCE. The node is the provider's client; the caller only carries the browser's address. */
+export class Oidc {
+  readonly #tickets: Tickets<Begun>;
+
+  constructor(
+    private readonly parts: LoginParts,
+    private readonly issuers: Issuers,
+  ) {
+    this.#tickets = new Tickets(parts);
+  }
+
+  async providers(): Promise<Provider[]> {
+    return (await this.issuers.list(this.parts.store)).filter(
+      (issuer): issuer is Provider => issuer.oidc !== undefined,
+    );
+  }
+
+  async begin({ provider: wanted, redirectUri }: BeginOidcLoginRequest): Promise<{ url: string; ticket: string }> {
+    const all = await this.providers();
+    const [provider, second] = all.filter(({ name }) => [name, ""].includes(wanted.normalize().toLowerCase()));
+    if (!provider || second)
+      throw new VoltError(
+        Code.NotFound,
+        all.length > 0
+          ? `name one of the node's OpenID providers: ${all.map(({ name }) => name).join(", ")}`
+          : "the node has no OpenID provider",
+      );
+    const back = URL.canParse(redirectUri) && redirectUri.length <= 2048 ? new URL(redirectUri) : undefined;
+    if (!back || !isSafeUrl(back) || back.search || back.hash)
+      throw invalid("redirect_uri", "must be HTTPS, or HTTP on loopback, with no query");
+    const [client, config] = await Promise.all([library(), this.#configOf(provider)]);
+    const checks = {
+      pkceCodeVerifier: client.randomPKCECodeVerifier(),
+      expectedState: client.randomState(),
+      expectedNonce: client.randomNonce(),
+    };
+    const url = client.buildAuthorizationUrl(config, {
+      ...{
+        redirect_uri: back.href,
+        scope: provider.oidc.scopes.join(" "),
+        state: checks.expectedState,
+        nonce: checks.expectedNonce,
+      },
+      ...{
+        code_challenge: await client.calculatePKCECodeChallenge(checks.pkceCodeVerifier),
+        code_challenge_method: "S256",
+      },
+    });
+    // A browser will be sent there.
+    if (!isSafeUrl(url)) throw unreachable(provider.url, "its sign-in page is not HTTPS");
+    const { name, edition } = provider;
+    return { url: url.href, ticket: this.#tickets.issue({ name, edition, redirectUri: back.href, checks }) };
+  }
+
+  prove({ ticket, answer }: LoginRequest_Answer): Promise<Proven> {
+    const { parts, issuers } = this;
+    const changed = refusedLogin("the provider's settings have changed; begin again");
+    return this.#tickets.redeem(ticket, async (begun) => {
+      const provider = issuers.get(parts.store, begun.name) as Provider | undefined;
+      if (provider?.edition !== begun.edition) throw changed;
+      const claims = await this.#claimsFor(provider, begun, answer);
+      const [{ rules }, name] = [provider.oidc, nameIn(claims)];
+      const met = rules.filter((rule) => meets(claims, rule));
+      if (met.length === 0)
+        throw new VoltError(Code.PermissionDenied, `no rule of the node lets ${quote(name)} in from ${provider.name}`);
+      const subject = sha256(JSON.stringify([provider.url, claims.sub])).toString("hex");
+      return async (tx) => {
+        if (issuers.get(tx, begun.name)?.edition !== begun.edition) throw changed;
+        const did =
+          parts.identities.find(tx, tx.get(subjects, subject) ?? "")?.id ?? (await newIdentity(parts, tx, name));
+        tx.put(subjects, subject, did);
+        const groupsIn = (list: OidcSettings["rules"]): string[] => list.flatMap(({ group }) => group || []);
+        await setGroups(parts, tx, did, groupsIn(met), groupsIn(rules));
+        const because = `${provider.name} vouched for it, as ${quote(claims.sub)}`;
+        // The node never asks the provider again, so one who has left must not stay for long.
+        return {
+          did,
+          name,
+          source: sourceOfIssuer(provider.name),
+          because,
+          ttlMs: personsLease.ttlMs,
+          maxMs: personsLease.ttlMs,
+        };
+      };
+    });
+  }
+
+  async #claimsFor(provider: Provider, { redirectUri, checks }: Begun, answer: string): Promise<Claims> {
+    if (!URL.canParse(answer)) throw invalid("oidc.answer", "must be the URL that the provider sent the browser to");
+    const [client, config] = await Promise.all([library(), this.#configOf(provider)]);
+    try {
+      const tokens = await client.authorizationCodeGrant(config, new URL(new URL(answer).search, redirectUri), checks);
+      const claims = tokens.claims() as Claims;
+      const more = config.serverMetadata().userinfo_endpoint
+        ? await client.fetchUserInfo(config, tokens.access_token, claims.sub)
+        : {};
+      // An address and its proof must come from the same place.
+      const { email, email_verified } = ("email_verified" in claims ? claims : { ...claims, ...more }) as Claims;
+      return { ...more, ...claims, email: email_verified === true ? email : undefined };
+    } catch (thrown) {
+      const { cause, error } = thrown as { cause?: unknown; error?: unknown };
+      if (cause instanceof VoltError) throw cause;
+      if (thrown instanceof VoltError) throw thrown;
+      const why = typeof error === "string" ? error : messageOf(cause instanceof Error ? cause : thrown);
+      throw refusedLogin(`${provider.name} did not vouch for you: ${quote(why)}`);
+    }
+  }
+
+  async #configOf(provider: Provider): Promise<Configuration> {
+    const [client, { clientId, clientSecret }] = [await library(), provider.oidc];
+    const server = (await this.issuers.published(provider)) as unknown as ServerMetadata;
+    const takesPost = server.token_endpoint_auth_methods_supported?.includes("client_secret_post");
+    const method = !clientSecret ? client.None : takesPost ? client.ClientSecretPost : client.ClientSecretBasic;
+    const config = new client.Configuration(server, clientId, undefined, method(clientSecret));
+    config[client.customFetch] = fetcher(provider.caPem, this.parts.limits);
+    // That fetch has its own rule, which allows loopback.
+    client.allowInsecureRequests(config);
+    client.enableNonRepudiationChecks(config);
+    return config;
+  }
+}
+
+function meets(claims: Claims, { claim, pattern }: OidcSettings["rules"][number]): boolean {
+  const fold = (text: string): string =>
+    claim === "email" ? text.replace(/[A-Z]/g, (letter) => letter.toLowerCase()) : text;
+  const matches = wildcardMatcher(fold(pattern));
+  const values = Object.hasOwn(claims, claim) ? [claims[claim]].flat() : [];
+  return values.some((value) => ["string", "number", "boolean"].includes(typeof value) && matches(fold(String(value))));
+}
+
+function nameIn({ email, preferred_username, sub }: Claims): string {
+  const name = [email, preferred_username, sub].find((each) => typeof each === "string" && each !== "") as string;
+  return name.replace(/\p{Cc}/gu, "_").slice(0, 200);
+}

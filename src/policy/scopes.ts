@@ -1,0 +1,29 @@
+import { canonicalTerm, Kind } from "../kinds.js";
+import type { ResourceRecord } from "../resources/record.js";
+import type { Tree } from "../resources/tree.js";
+import type { Scope } from "../rpc/route.js";
+import type { Reader } from "../store/table.js";
+import { Action, ruleCovers } from "./actions.js";
+
+const plainKinds: readonly string[] = [Kind.folder, Kind.identity, Kind.root];
+
+/** Whether a narrowed session may so much as ask for this. The folders on the way to a scope can be listed, so that paths work. */
+export function isInScope(
+  reader: Reader,
+  tree: Tree,
+  scopes: readonly Scope[],
+  action: string,
+  resource: ResourceRecord,
+): boolean {
+  const above = tree.ancestors(reader, resource);
+  const isOnlyFolder =
+    resource.kinds.length > 0 &&
+    resource.kinds.every((kind) => plainKinds.includes(canonicalTerm(kind))) &&
+    !(resource.content || resource.disk || resource.service);
+  return scopes.some((scope) => {
+    if (scope.resourceId === resource.id || above.has(scope.resourceId))
+      return ruleCovers({ ...scope, decision: "permit" }, action);
+    const scoped = action === Action.read && isOnlyFolder ? tree.get(reader, scope.resourceId) : undefined;
+    return scoped !== undefined && tree.ancestors(reader, scoped).has(resource.id);
+  });
+}

@@ -1,0 +1,133 @@
+import { randomUUID } from "node:crypto";
+import { Code, invalid, quote, VoltError } from "../errors.js";
+import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
+import { hasKind, Kind } from "../kinds.js";
+import { overLimit } from "../limits.js";
+import { Action } from "../policy/actions.js";
+import { checkName } from "../resources/names.js";
+import type { Change } from "../resources/tree.js";
+import { type Route, unary } from "../rpc/route.js";
+import { sealedTable } from "../store/sealed-table.js";
+import { collect, type Table } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { type DistributionRecord, Distributor, type Receivers } from "./distributor.js";
+import type { SecretParts } from "./parts.js";
+import type { Vault } from "./vault.js";
+
+const privileged = { access: { privilege: "volt:distribute-secret" } };
+
+/** The node's distributions: their records, and a Distributor for each. */
+export class Distributions {
+  readonly #records: Table<DistributionRecord>;
+  readonly #running = new Map<string, Distributor>();
+  readonly #stopping = new Set<Promise<void>>();
+
+  constructor(
+    private readonly parts: SecretParts,
+    private readonly vault: Vault,
+    private readonly peers: Receivers,
+  ) {
+    this.#records = sealedTable("distributions", parts.derivedKeys.secret("distributions"));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Call it once the node can name itself. */
+  async start(): Promise<void> {
+    for await (const [id, record] of this.parts.store.scan(this.#records, { prefix: "" })) this.#replace(id, record);
+  }
+
+  routes(): Route[] {
+    const { store, tree, policy, audit, limits } = this.parts;
+    return [
+      unary(SecretAPI.method.createDistribution, privileged, (request, { caller }) =>
+        store.write(async (tx) => {
+          const { voltJson, exchangeToken, challengeCode, targetId } = request;
+          const {
+            id: resourceId,
+            name,
+            kinds,
+          } = policy.require(tx, caller, Action.read, request.resourceId, "resource_id");
+          if (!hasKind(kinds, Kind.secret, Kind.folder))
+            throw invalid("resource_id", "must name a secret, or a folder");
+          if (/^\.\.?$|\//.test(name)) throw invalid("the resource's name", 'must not be "." or "..", or have a "/"');
+          for (const text of [exchangeToken, challengeCode, targetId])
+            if (text) checkName("a code or an id", text, limits);
+          const nodeId = this.peers.idOf(voltJson);
+          if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
+          const others = (await collect(tx.scan(this.#records, { prefix: "" }))).map(([, each]) => each);
+          const there = others.filter((each) => each.nodeId === nodeId && each.targetId === targetId);
+          const same = there.find((each) => each.resourceId === resourceId) ?? there.find((each) => each.name === name);
+          if (same && same.resourceId !== resourceId && !same.withdrawn)
+            throw new VoltError(Code.AlreadyExists, `the distribution ${same.id} already puts a ${quote(name)} there`);
+          if (!same && others.length >= limits.maxDistributions)
+            throw overLimit("the node has too many distributions", limits, "maxDistributions");
+          const { id = randomUUID() } = same ?? {};
+          const contact = { nodeId, voltJson, exchangeToken, challengeCode, targetId };
+          this.#set(tx, id, { id, name: same?.name ?? name, maker: caller, resourceId, ...contact, withdrawn: false });
+          audit.record(tx, "secret", caller, `began to distribute ${quote(name)} (${resourceId}) to ${quote(nodeId)}`);
+          return { id };
+        }),
+      ),
+
+      unary(SecretAPI.method.listDistributions, privileged, () => ({
+        distributions: [...this.#running.values()].map(({ record, current, lastError }) => {
+          const { id, resourceId, name, nodeId, targetId, withdrawn } = record;
+          return { id, resourceId, name, nodeId, targetId, withdrawn, current, lastError };
+        }),
+      })),
+
+      unary(SecretAPI.method.deleteDistribution, privileged, ({ id, keepCopies }, { caller }) =>
+        store.write((tx) => {
+          const record = tx.get(this.#records, id);
+          if (!record) throw new VoltError(Code.NotFound, `there is no distribution ${quote(id)}`);
+          this.#set(tx, id, keepCopies ? undefined : { ...record, withdrawn: true });
+          audit.record(
+            tx,
+            "secret",
+            caller,
+            `ended the distribution ${id}${keepCopies ? ", and left its copies" : ""}`,
+          );
+          return {};
+        }),
+      ),
+    ];
+  }
+
+  async close(): Promise<void> {
+    for (const id of this.#running.keys()) this.#replace(id, undefined);
+    await Promise.all(this.#stopping);
+  }
+
+  #set(tx: Transaction, id: string, record: DistributionRecord | undefined): void {
+    if (record) tx.put(this.#records, id, record);
+    else tx.delete(this.#records, id);
+    tx.afterCommit(() => this.#replace(id, record));
+  }
+
+  #replace(id: string, record: DistributionRecord | undefined): void {
+    const stopped = this.#running.get(id)?.close();
+    if (stopped) {
+      this.#stopping.add(stopped);
+      void stopped.then(() => this.#stopping.delete(stopped));
+    }
+    const forget = (): Promise<void> =>
+      this.parts.store.write((tx) => {
+        if (tx.get(this.#records, id)?.withdrawn) this.#set(tx, id, undefined);
+      });
+    if (record) this.#running.set(id, new Distributor(this.parts, this.vault, this.peers, record, forget));
+    else this.#running.delete(id);
+  }
+
+  #follow(tx: Transaction, { before, after }: Change): void {
+    const touched = [before ?? [], after ?? []].flat();
+    if (this.#running.size === 0 || !touched.some(({ kinds }) => hasKind(kinds, Kind.secret, Kind.folder))) return;
+    const lineage = new Set(touched.flatMap((record) => [record.id, ...this.parts.tree.ancestors(tx, record).keys()]));
+    for (const { record, noteChange } of this.#running.values()) {
+      if (!lineage.has(record.resourceId)) continue;
+      // An id can be used again, by anyone.
+      const stored = !after && before?.id === record.resourceId && tx.get(this.#records, record.id);
+      if (stored) this.#set(tx, record.id, { ...stored, withdrawn: true });
+      else tx.afterCommit(noteChange);
+    }
+  }
+}

@@ -213,8 +213,8 @@ export const defaultLimits = {
   maxLeaseMs: 365 * dayMs,
   /** Scopes, networks, groups or rules in one list of a token, a role or an issuer; and passkeys of one user. */
   maxLoginTerms: 64,
-  /** Narrowed tokens that have each made the next. Every call is held against them all. */
-  maxNarrowings: 8,
+  /** Tokens that have each made the next. Every call is held against them all. */
+  maxTokenDepth: 8,
   /** Unused secret ids of one role. */
   maxSecretIds: 10_000,
   /** Failed logins of people from one address. */

@@ -10,7 +10,11 @@ export const auditEvents = ["join", "grant", "refusal", "privileged", "secret"] 
 export type AuditEvent = (typeof auditEvents)[number];
 
 /** Who did it. All is empty but the address for a stranger. */
-export type Actor = Pick<Caller, "principal" | "sessionId" | "address"> & { readonly isOwner?: boolean };
+export type Actor = Pick<Caller, "principal" | "sessionId" | "address"> & {
+  readonly isOwner?: boolean;
+  /** It was done to something of the actor's own. */
+  readonly isOwnAffair?: boolean;
+};
 
 export interface AuditEntry extends Actor {
   readonly sequence: number;
@@ -45,8 +49,13 @@ export class Audit {
   }
 
   /** In the transaction of the change, so that neither is there without the other. */
-  record(tx: Transaction, event: AuditEvent, { principal, sessionId, address, isOwner }: Actor, detail: string): void {
-    const ring = ringsOf(event)[isOwner ? 1 : 0];
+  record(
+    tx: Transaction,
+    event: AuditEvent,
+    { principal, sessionId, address, isOwner, isOwnAffair }: Actor,
+    detail: string,
+  ): void {
+    const ring = ringsOf(event)[isOwner ? 1 : isOwnAffair ? 2 : 0];
     const [sequence, count] = [tx.increment(counts, ""), tx.increment(counts, ring)];
     const entry = {
       sequence,
@@ -106,9 +115,9 @@ export class Audit {
   }
 }
 
-/** Any guest can grant, on its own resources, so what the owner did is kept apart. */
-function ringsOf(event: AuditEvent): [others: string, owner: string] {
-  return [event, `${event} by the owner`];
+/** Any guest can grant, on its own resources, so what the owner did is kept apart. So is what guests do with their own secrets. */
+function ringsOf(event: AuditEvent): [others: string, owner: string, ownAffairs: string] {
+  return [event, `${event} by the owner`, `${event} of one's own`];
 }
 
 function keyFor(ring: string, count: number): string {

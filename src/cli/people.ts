@@ -25,7 +25,7 @@ export async function referenceTo(client: VoltClient, who: string): Promise<stri
   if (!dids[0])
     throw new VoltError(
       Code.NotFound,
-      `you can see no identity named ${quote(who)}; once they have been approved, use the DID that \`voltmesh auth\` printed for them`,
+      `you can see no identity named ${quote(who)}; once they have been approved, use the DID that \`voltmesh auth\` printed for them. \`voltmesh group create\` makes a group`,
     );
   return dids[0];
 }

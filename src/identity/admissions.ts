@@ -176,6 +176,7 @@ export class Admissions {
       isWaiting: ofKey.includes("pending"),
       keyWasRejected: ofKey.includes("rejected"),
       identityWasRevoked: related.some(({ status, lease }) => status === "revoked" && !lease),
+      isBarred: identities.isBarred(tx, did),
       hasJoined: identities.find(tx, did) !== undefined,
       credentialAdmits: policy.admits(tx, draft.credentials),
     };

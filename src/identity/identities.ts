@@ -25,6 +25,9 @@ const identitiesByKey = jsonTable<string>("identities-by-key");
 /** Keyed by group and member. */
 const members = jsonTable<0>("group-members");
 
+/** The identities that have been revoked as a whole: no login and no new key gets them in. */
+const barred = jsonTable<0>("identities-barred");
+
 const stranger: IdentityRecord = { aliases: [], lastAliasId: 0, kept: false };
 
 /** The DIDs that the node has seen: their keys, their groups and their home folders. */
@@ -138,6 +141,15 @@ export class Identities {
       );
   }
 
+  isBarred(reader: Reader, did: string): boolean {
+    return reader.get(barred, did) !== undefined;
+  }
+
+  bar(tx: Transaction, did: string, isBarred: boolean): void {
+    if (isBarred) tx.put(barred, did, 0);
+    else tx.delete(barred, did);
+  }
+
   /** From now on the DID is never forgotten. */
   keep(tx: Transaction, did: string): void {
     const record = tx.get(identities, did) ?? stranger;
@@ -164,6 +176,7 @@ export class Identities {
     const did = before.id;
     if (did === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
     for (const session of await this.sessions.of(tx, did)) this.sessions.delete(tx, session);
+    this.bar(tx, did, false);
     // Only the tie to its keys stays: coming back is joining anew.
     await this.setAliases(tx, did, this.aliasesOf(tx, did).filter(isKey));
     await this.withdrawApprovals(tx, did, "all");

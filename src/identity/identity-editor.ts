@@ -72,10 +72,10 @@ export class IdentityEditor {
       );
     }
     const after = this.#merge(tx, resource, request, given, privileged);
-    if (!privileged) {
-      requireOwnChange(before, after);
+    if (!privileged) requireOwnChange(before, after);
+    const { lease, bounds } = this.parts.sessions.get(tx, caller.sessionId) ?? {};
+    if (!privileged || (did === caller.identityId && (lease || bounds)))
       this.#requireRightToKeys(tx, caller, identities.aliasesOf(tx, did), after);
-    }
     this.#checkKeys(resource, before, after, privileged);
     await identities.setAliases(tx, did, after);
     await registry.introduce(tx, did, undefined);

@@ -39,14 +39,14 @@ export class Leases {
     { did, name, source, because, ttlMs, maxMs, networks = [], scopes = [], parent }: Terms,
     holder: { readonly key: KeyObject | undefined; readonly address: string },
   ): Promise<{ session: SessionRecord; token: string | undefined }> {
-    const { admissions, limits, now } = this.parts;
+    const { sessions, admissions, limits, now } = this.parts;
     const bounds = {
       networks: [...(parent?.bounds?.networks ?? []), ...networks].filter(({ length }) => length > 0),
       scopes: [...(parent?.bounds?.scopes ?? []), scopes].filter(({ length }) => length > 0),
     };
-    if (Math.max(bounds.networks.length, bounds.scopes.length) > limits.maxNarrowings)
-      throw overLimit("the session has been narrowed too often", limits, "maxNarrowings");
-    await this.#makeRoom(tx, did);
+    if (sessions.lineOf(tx, parent?.id).length > limits.maxTokenDepth)
+      throw overLimit("too many sessions have each made the next", limits, "maxTokenDepth");
+    await this.#makeRoom(tx, did, parent);
     // Each session has a key. That of one with a token is thrown away.
     const [id, key] = [randomUUID(), holder.key ?? generateSigningKey()];
     const token = holder.key ? undefined : newBearerSecret(sessionTokenPrefix);
@@ -79,9 +79,13 @@ export class Leases {
   }
 
   /** One that has ended can never come back, so it is forgotten. A revoked one is shown as such while it could have lasted. */
-  async #makeRoom(tx: Transaction, did: string): Promise<void> {
+  async #makeRoom(tx: Transaction, did: string, parent: SessionRecord | undefined): Promise<void> {
     const { sessions, limits, now } = this.parts;
-    const leased = (await sessions.of(tx, did)).filter(({ lease }) => lease);
+    // Logins, tokens, and tokens that narrowed ones have made are counted apart, so that none can lock out those above it.
+    const rankUnder = (maker: SessionRecord | undefined): number => (maker ? (maker.bounds?.scopes.length ? 2 : 1) : 0);
+    const isRival = (session: SessionRecord): boolean =>
+      rankUnder(session.parent && sessions.get(tx, session.parent.id)) === rankUnder(parent);
+    const leased = (await sessions.of(tx, did)).filter((session) => session.lease && isRival(session));
     const isFull = leased.length >= limits.maxLeasesPerIdentity;
     const isOver = (session: SessionRecord): boolean =>
       session.status === "revoked" ? isFull || (session.lease?.endMs ?? 0) <= now() : !sessions.isLive(tx, session);

@@ -52,11 +52,6 @@ export function sessionRoutes(parts: Parts): Route[] {
     );
   }
 
-  function rootOf(tx: Transaction, id: string): string {
-    const parent = sessions.get(tx, id)?.parent;
-    return parent ? rootOf(tx, parent.id) : id;
-  }
-
   async function save(tx: Transaction, caller: Caller, given: Session): Promise<SessionRecord> {
     if (!given.id) throw invalid("session.id", "is required; Authenticate makes new sessions");
     const before = sessions.get(tx, given.id);
@@ -87,11 +82,13 @@ export function sessionRoutes(parts: Parts): Route[] {
     const expiresMs = newExpiry ? Number(given.expires) : was === "live" ? before.expiresMs : 0;
     if (expiresMs > Number.MAX_SAFE_INTEGER) throw invalid("session.expires", "must be in milliseconds since 1970");
     const prolonged = before.expiresMs > 0 && (expiresMs === 0 || expiresMs > before.expiresMs);
+    if (before.lease && newExpiry && (expiresMs === 0 || expiresMs > before.lease.endMs))
+      throw invalid("session.expires", "cannot be after the maximum of the session's lease");
     if (was !== "live" || (status === "live" && prolonged)) policy.requirePrivilege(tx, caller, "volt:save-session");
     // One that another session has made, or a login, is not the owner's last way in.
     if (
       caller.isOwner &&
-      before.id === rootOf(tx, caller.sessionId) &&
+      before.id === sessions.lineOf(tx, caller.sessionId).at(-1)?.id &&
       !before.lease &&
       (status !== "live" || expiresMs > 0)
     )
@@ -103,7 +100,7 @@ export function sessionRoutes(parts: Parts): Route[] {
     const session = {
       ...before,
       // Or a refresh would undo it.
-      lease: before.lease && newExpiry && expiresMs > 0 ? { ...before.lease, endMs: expiresMs } : before.lease,
+      lease: before.lease && newExpiry ? { ...before.lease, endMs: expiresMs } : before.lease,
       clientName: renamed ? checkName("session.identity_name", given.identityName, limits) : before.clientName,
     };
     // Or a key that it had approved for itself would outlast the decision.
@@ -114,8 +111,10 @@ export function sessionRoutes(parts: Parts): Route[] {
         "session.status",
         "cannot bring back a session from a login or a token; its holder must get a new one",
       );
-    if (status === "live" && was !== "live")
+    if (status === "live" && was !== "live") {
+      identities.bar(tx, before.identityId, false);
       return admissions.approve(tx, { ...session, parent: undefined }, `${caller.principal} said so`, expiresMs);
+    }
     if (status === was) return sessions.put(tx, was === "live" ? { ...session, expiresMs } : session);
     audit.record(tx, "grant", caller, `set the session ${before.id} of ${principalOf(before)} to ${status}`);
     // A stranger's rejection is forgotten in time. Turning down someone who was in is a revocation, which is not.

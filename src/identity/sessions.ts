@@ -107,6 +107,12 @@ export class Sessions {
     return this.standing(reader, session) === "live";
   }
 
+  /** The session, the one that it rests on, and so on. */
+  lineOf(reader: Reader, id: string | undefined): SessionRecord[] {
+    const session = id === undefined ? undefined : this.get(reader, id);
+    return session ? [session, ...this.lineOf(reader, session.parent?.id)] : [];
+  }
+
   /** Whether it is live in its own right and for good. Only such a session may change its identity's keys. */
   isPermanent(reader: Reader, session: SessionRecord): boolean {
     return !session.parent && session.expiresMs === 0 && this.isLive(reader, session);

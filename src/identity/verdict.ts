@@ -11,6 +11,7 @@ export interface Facts {
   readonly keyWasRejected: boolean;
   /** A session of the identity was revoked, on any key. */
   readonly identityWasRevoked: boolean;
+  readonly isBarred: boolean;
   /** It has been let ask, and is asking again. */
   readonly isWaiting: boolean;
   readonly hasJoined: boolean;
@@ -41,6 +42,7 @@ export function verdictOn(facts: Facts, parameters: ParameterValues): Verdict {
       DENY,
       "it lacks the challenge code",
     ],
+    [facts.isBarred, PROMPT, "the identity has been revoked"],
     // Or a spare key, added before the revocation, would undo it.
     [
       facts.identityWasRevoked && !(keyPermitted && alias.issuerId !== facts.did),

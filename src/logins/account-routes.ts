@@ -2,14 +2,10 @@ import { Code, invalid, quote, VoltError } from "../errors.js";
 import { AccountAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import { type Route, unary } from "../rpc/route.js";
-import { jsonTable } from "../store/table.js";
 import { type Issuers, issuerMessage } from "./issuers.js";
 import { type LoginParts, loginName } from "./parts.js";
 import type { Roles } from "./roles.js";
 import { type Users, userMessage } from "./users.js";
-
-/** The identities that may not log in. */
-export const barred = jsonTable<0>("logins-barred");
 
 const privileged = { access: { privilege: "volt:save-login" } };
 
@@ -25,7 +21,6 @@ export function accountRoutes(
     const [role, user] = [roles.find(tx, before.id), users.of(tx, before.id)];
     if (role) await roles.delete(tx, role);
     if (user) await users.delete(tx, user);
-    tx.delete(barred, before.id);
   });
 
   return [
@@ -69,6 +64,13 @@ export function accountRoutes(
       store.write(async (tx) => {
         if (!kind) throw invalid("role, user or issuer", "is required");
         const name = loginName(kind, value);
+        if (kind === "user" && users.get(tx, name)?.did === identities.ownerId && !caller.isOwner)
+          throw new VoltError(Code.PermissionDenied, "only the node's owner may change how it logs in");
+        const did = kind === "issuer" ? "" : (kind === "role" ? roles.require(tx, name) : users.require(tx, name)).did;
+        const identity = identities.find(tx, did);
+        // Or a new one of that name could not be told from it.
+        if (identity?.name === name && identities.keysOf(tx, did).length === 0)
+          await tree.update(tx, identity, { name: `${name} (removed)` });
         if (kind === "role") await roles.delete(tx, roles.require(tx, name));
         else if (kind === "user") await users.delete(tx, users.require(tx, name));
         else {
@@ -88,8 +90,7 @@ export function accountRoutes(
           throw new VoltError(Code.NotFound, `identity_did: there is no identity ${quote(request.identityDid)}`);
         if (did === identities.ownerId && !caller.isOwner)
           throw new VoltError(Code.PermissionDenied, "only the node's owner may bar itself");
-        if (request.barred) tx.put(barred, did, 0);
-        else tx.delete(barred, did);
+        identities.bar(tx, did, request.barred);
         audit.record(tx, "grant", caller, `${request.barred ? "barred" : "allowed"} logins as ${did}`);
         return {};
       }),

@@ -36,7 +36,8 @@ export function fetcher(caPem: string, limits: Limits): Fetch {
         headers: answered,
       });
     } catch (error) {
-      throw unreachable(address, systemCode(error) ?? messageOf(error));
+      const why = systemCode(error) ?? messageOf(error);
+      throw unreachable(address, /SELF_SIGNED|UNABLE_TO/.test(why) ? `${why}; give its authority with --ca` : why);
     }
   };
 }

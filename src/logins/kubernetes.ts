@@ -1,9 +1,9 @@
 // Kubernetes's projected service-account tokens. They are checked offline, so one stays good after its pod has gone.
-import { createLocalJWKSet, decodeProtectedHeader, type JSONWebKeySet, jwtVerify } from "jose";
+import { createLocalJWKSet, decodeProtectedHeader, errors, type JSONWebKeySet, jwtVerify } from "jose";
 import { messageOf, quote, VoltError } from "../errors.js";
 import { wildcardMatcher } from "../resources/names.js";
 import type { IssuerRecord, Issuers } from "./issuers.js";
-import { refusedLogin } from "./parts.js";
+import { refusedLogin, wrongRole } from "./parts.js";
 import type { KubernetesBinding } from "./roles.js";
 
 /** All that the API server can sign with. */
@@ -18,6 +18,7 @@ export async function accountIn(
   issuers: Issuers,
   nowMs: number,
 ): Promise<{ account: string; expiresMs: number }> {
+  let isSigned = false;
   try {
     const { kid } = decodeProtectedHeader(token);
     const keys = await issuers.published(cluster, (set) =>
@@ -27,6 +28,7 @@ export async function accountIn(
       ...{ issuer: cluster.url, audience, algorithms, requiredClaims: ["exp", "sub"] },
       ...{ currentDate: new Date(nowMs), clockTolerance: clockToleranceSeconds },
     });
+    isSigned = true;
     const [, namespace = "", name = ""] = /^system:serviceaccount:([^:]+):([^:]+)$/.exec(payload.sub ?? "") ?? [];
     const said = payload["kubernetes.io"] as { namespace?: unknown; serviceaccount?: { name?: unknown } } | undefined;
     if (!name || said?.namespace !== namespace || said.serviceaccount?.name !== name)
@@ -39,8 +41,15 @@ export async function accountIn(
       throw new Error(`the role is not for ${quote(account)}`);
     return { account, expiresMs };
   } catch (error) {
-    throw error instanceof VoltError
-      ? error
-      : refusedLogin(`the Kubernetes token is refused: ${messageOf(error).slice(0, 200)}`);
+    if (error instanceof VoltError) throw error;
+    // Only one whom the cluster has vouched for learns more, such as that the role exists.
+    isSigned ||= error instanceof errors.JWTClaimValidationFailed || error instanceof errors.JWTExpired;
+    const faults: Record<string, string> = {
+      aud: `its audience is not ${quote(audience)}`,
+      iss: `its issuer is not ${quote(cluster.url)}`,
+      exp: "it has expired, or has no expiry",
+    };
+    const why = faults[(error as { claim?: string }).claim ?? ""] ?? messageOf(error).slice(0, 200);
+    throw refusedLogin(isSigned ? `the Kubernetes token is refused: ${why}` : wrongRole);
   }
 }

@@ -20,8 +20,8 @@ interface Begun {
   readonly checks: Record<"pkceCodeVerifier" | "expectedState" | "expectedNonce", string>;
 }
 
-/** From the hash of an issuer's URL and a subject to the DID. Names and addresses change hands, so they link nothing. */
-const subjects = jsonTable<string>("oidc-subjects");
+/** From the hash of an issuer's URL and a subject to its DID, and the groups that it was last put in. Addresses change hands, so they link nothing. */
+const subjects = jsonTable<{ did: string; groups: string[] }>("oidc-subjects");
 
 const library = (): Promise<typeof import("openid-client")> => import("openid-client");
 
@@ -93,11 +93,11 @@ export class Oidc {
       const subject = sha256(JSON.stringify([provider.url, claims.sub])).toString("hex");
       return async (tx) => {
         if (issuers.get(tx, begun.name)?.edition !== begun.edition) throw changed;
-        const did =
-          parts.identities.find(tx, tx.get(subjects, subject) ?? "")?.id ?? (await newIdentity(parts, tx, name));
-        tx.put(subjects, subject, did);
+        const last = tx.get(subjects, subject);
+        const did = parts.identities.find(tx, last?.did ?? "")?.id ?? (await newIdentity(parts, tx, name));
         const groupsIn = (list: OidcSettings["rules"]): string[] => list.flatMap(({ group }) => group || []);
-        await setGroups(parts, tx, did, groupsIn(met), groupsIn(rules));
+        await setGroups(parts, tx, did, groupsIn(met), [...groupsIn(rules), ...(last?.groups ?? [])]);
+        tx.put(subjects, subject, { did, groups: groupsIn(met) });
         const because = `${provider.name} vouched for it, as ${quote(claims.sub)}`;
         // The node never asks the provider again, so one who has left must not stay for long.
         return {

@@ -34,6 +34,8 @@ export const hourMs = 60 * 60 * 1000;
 /** A person stays in for a working day's break, and logs in anew each week. */
 export const personsLease = { ttlMs: 12 * hourMs, maxMs: 7 * 24 * hourMs };
 
+export const wrongRole = "the role or its proof is unknown, used or expired";
+
 export function refusedLogin(why: string): VoltError {
   return new VoltError(Code.Unauthenticated, why);
 }

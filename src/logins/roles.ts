@@ -13,7 +13,16 @@ import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Issuers } from "./issuers.js";
 import { groupIds, groupsOf, newIdentity, setGroups } from "./members.js";
-import { checkCount, hourMs, type LoginParts, lifetimes, loginName, type Proven, refusedLogin } from "./parts.js";
+import {
+  checkCount,
+  hourMs,
+  type LoginParts,
+  lifetimes,
+  loginName,
+  type Proven,
+  refusedLogin,
+  wrongRole,
+} from "./parts.js";
 
 export interface KubernetesBinding {
   readonly cluster: string;
@@ -39,7 +48,6 @@ const roleNames = jsonTable<string>("role-names");
 const secretIds = jsonTable<{ expiresMs: number; uses: number; networks: readonly string[] }>("secret-ids");
 
 const secretIdSeconds = 30 * 60;
-const wrong = "the role or its proof is unknown, used or expired";
 
 const sourceOf = ({ name }: RoleRecord): string => `role ${name}`;
 
@@ -116,7 +124,7 @@ export class Roles {
   }
 
   async prove({ role: reference, proof }: LoginRequest_Role, credentials: Credentials): Promise<Proven> {
-    const { store, now } = this.parts;
+    const { store, audit, now } = this.parts;
     const role = this.find(store, reference);
     const cluster = role?.kubernetes && this.issuers.get(store, role.kubernetes.cluster);
     function termsFor(tx: Transaction, because: string, more: readonly string[] = []): Terms {
@@ -138,7 +146,14 @@ export class Roles {
       proof.case === "secretId" && role && !role.kubernetes ? keyOf(role.id, hashOfBearer(proof.value.trim())) : "";
     return (tx) => {
       const secret = tx.get(secretIds, key);
-      if (!secret || secret.expiresMs <= now()) throw refusedLogin(wrong);
+      if (!secret || secret.expiresMs <= now()) {
+        // The caller is told less. An unknown name is left out, since it may be a secret in the wrong field.
+        const why = role
+          ? `${secret ? "an expired" : "an unknown or used"} proof for the role ${quote(role.name)}`
+          : "there is no such role";
+        audit.refusal({ principal: "", sessionId: "", address: credentials.address }, `Login: ${why}`);
+        throw refusedLogin(wrongRole);
+      }
       if (secret.uses > 1) tx.put(secretIds, key, { ...secret, uses: secret.uses - 1 });
       else tx.delete(secretIds, key);
       return termsFor(tx, "it gave a secret id", secret.networks);

@@ -3,7 +3,7 @@ import { Code, invalid, VoltError } from "../errors.js";
 import { LoginAPI, type LoginRequest } from "../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../rpc/exchange.js";
 import { type Route, unary } from "../rpc/route.js";
-import { accountRoutes, barred } from "./account-routes.js";
+import { accountRoutes } from "./account-routes.js";
 import { Issuers } from "./issuers.js";
 import { leaseMessage, leaseRoutes } from "./lease-routes.js";
 import { Oidc } from "./oidc.js";
@@ -47,7 +47,7 @@ export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boo
       const proven = await prove(request, username ?? "", credentials);
       const { session, token } = await store.write(async (tx) => {
         const terms = await proven(tx);
-        if (tx.get(barred, terms.did) !== undefined)
+        if (parts.identities.isBarred(tx, terms.did))
           throw new VoltError(
             Code.PermissionDenied,
             "this identity has been revoked; the node's owner can run `voltmesh reinstate`",

@@ -56,7 +56,8 @@ export function gateOf({ store, authenticator, policy, parameters, audit, now }:
     requireLive: (caller) => authenticator.requireLive(caller),
     requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),
     requireInScope({ scopes }, { name, parent }) {
-      if (!scopes || scopedServices.includes(parent.name) || scopedMethods.test(name)) return;
+      const isScoped = (scopedServices.includes(parent.name) && !name.endsWith("Consumer")) || scopedMethods.test(name);
+      if (!scopes || isScoped) return;
       throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${name}`);
     },
     count(method, caller, { address }) {

@@ -1,4 +1,4 @@
-import { canonicalTerm, Kind } from "../kinds.js";
+import { canonicalTerm, hasKind, Kind } from "../kinds.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { Tree } from "../resources/tree.js";
 import type { Scope } from "../rpc/route.js";
@@ -20,9 +20,15 @@ export function isInScope(
     resource.kinds.length > 0 &&
     resource.kinds.every((kind) => plainKinds.includes(canonicalTerm(kind))) &&
     !(resource.content || resource.disk || resource.service);
+  // Reading one shows only its name and its public key. Each use is an action of its own.
+  const namesKey =
+    action === Action.read &&
+    hasKind(resource.kinds, Kind.transitKey) &&
+    resource.kinds.length === 1 &&
+    !resource.content;
   return scopes.some((scope) => {
     if (scope.resourceId === resource.id || above.has(scope.resourceId))
-      return ruleCovers({ ...scope, decision: "permit" }, action);
+      return namesKey || ruleCovers({ ...scope, decision: "permit" }, action);
     const scoped = action === Action.read && isOnlyFolder ? tree.get(reader, scope.resourceId) : undefined;
     return scoped !== undefined && tree.ancestors(reader, scoped).has(resource.id);
   });

@@ -126,6 +126,7 @@ export class Shares {
   ): void {
     const { tree, policy } = this.parts;
     if (caller.isOwner) return;
+    if (caller.scopes) throw new VoltError(Code.PermissionDenied, "a narrowed token cannot share, or change rules");
     if (nodeActions.includes(action))
       throw new VoltError(Code.PermissionDenied, `only the node's owner may grant or take ${action}`);
     const resource = tree.resolve(reader, resourceId, "the rule's resource");

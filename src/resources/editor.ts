@@ -56,7 +56,12 @@ export class ResourceEditor {
     const fields = this.#fields(caller, before.id, resource, before, request.purgeAttributes, additions);
     const renamed = !isDeepStrictEqual([fields.name, fields.aliases], [before.name, before.aliases]);
     // Shares are addressed by these, so a right to write in someone's home must not reach them.
-    if (renamed && hasKind(before.kinds, Kind.identity) && !caller.isOwner && caller.identityId !== before.id) {
+    if (
+      renamed &&
+      hasKind(before.kinds, Kind.identity) &&
+      !caller.isOwner &&
+      (caller.identityId !== before.id || caller.scopes)
+    ) {
       throw new VoltError(
         Code.PermissionDenied,
         "only an identity itself, or the node's owner, may change its name and aliases",

@@ -28,7 +28,7 @@ export function serviceRecord(
   }
   // Publishing a resource, or choosing who answers for it, is sharing it.
   const republished = !before || before.hostClientId !== hostClientId || before.discoverable !== given.discoverable;
-  if (republished && resource.owner !== caller.principal && !caller.isOwner) {
+  if (republished && (resource.owner !== caller.principal || caller.scopes) && !caller.isOwner) {
     throw new VoltError(
       Code.PermissionDenied,
       `only its owner may give a resource a ${field}, or change its host or its discovery mode`,

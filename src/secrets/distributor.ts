@@ -1,4 +1,4 @@
-import { Code, quote, VoltError } from "../errors.js";
+import { Code, hasCode, quote, VoltError } from "../errors.js";
 import type { Secret } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { Kind } from "../kinds.js";
 import { Action } from "../policy/actions.js";
@@ -92,7 +92,10 @@ export class Distributor {
     const wakeup = new Wakeup(attempt.signal);
     for (this.#wakeup = wakeup; ; ) {
       const changes = this.#changes;
-      await this.#compare(receiver, ask);
+      // With no folder there, no copy is left to delete.
+      await this.#compare(receiver, ask).catch(
+        (error: unknown) => (record.withdrawn && hasCode(error, Code.NotFound)) || Promise.reject(error),
+      );
       if (record.withdrawn) await this.onWithdrawn();
       [this.current, this.#redialler.lastError] = [changes === this.#changes, ""];
       await within(limits.distributionCheckMs, wakeup.ring, wakeup.next());
@@ -120,14 +123,16 @@ export class Distributor {
         else if (!found && copy.origin.startsWith(`${id} `)) stale.push(copy);
       }
     });
-    for (const copy of stale) await ask(() => receiver.delete(copy.resourceId));
-    for (const [path, found] of wanted) {
-      const latest = await this.#read(found);
-      // One that is refused must not hold the others up.
-      await ask(async () => latest && receiver.put(path, latest.value, latest.origin)).catch((error: VoltError) => {
+    // One that is refused must not hold the others up.
+    const change = (path: string, work: () => Promise<unknown>): Promise<unknown> =>
+      ask(work).catch((error: VoltError) => {
         if (error.code === Code.Unavailable || error.code === Code.Cancelled) throw error;
         problem ??= `${quote(path)} was refused: ${error.message}`;
       });
+    for (const copy of stale) await change(copy.path, () => receiver.delete(copy.resourceId));
+    for (const [path, found] of wanted) {
+      const latest = await this.#read(found);
+      if (latest) await change(path, () => receiver.put(path, latest.value, latest.origin));
     }
     if (problem) throw new VoltError(Code.FailedPrecondition, problem);
   }

@@ -1,11 +1,13 @@
 import type { Logger } from "pino";
-import type { Audit } from "../audit/audit.js";
+import type { Actor, Audit } from "../audit/audit.js";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
 import type { Limits } from "../limits.js";
 import type { Mandates } from "../policy/mandates.js";
 import type { Policy } from "../policy/policy.js";
 import type { ResourceEditor } from "../resources/editor.js";
+import type { ResourceRecord } from "../resources/record.js";
 import type { Tree } from "../resources/tree.js";
+import type { Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
 
 export interface SecretParts {
@@ -19,4 +21,8 @@ export interface SecretParts {
   readonly limits: Limits;
   readonly log: Logger;
   readonly now: () => number;
+}
+
+export function actorOn({ owner }: ResourceRecord, caller: Caller): Actor {
+  return { ...caller, isOwnAffair: owner === caller.principal };
 }

@@ -6,7 +6,7 @@ import { overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { checkName } from "../resources/names.js";
 import { type Route, serverStream, unary } from "../rpc/route.js";
-import type { SecretParts } from "./parts.js";
+import { actorOn, type SecretParts } from "./parts.js";
 import { reach, secretsIn } from "./paths.js";
 import type { Head, Vault } from "./vault.js";
 
@@ -21,13 +21,24 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
       return store.write(async (tx) => {
         const { record, isNew } = await reach(parts, tx, caller, request, Kind.secret);
         if (!isNew) policy.require(tx, caller, Action.write, record.id, "path");
-        const present = isNew ? 0 : vault.require(tx, record, Kind.secret).version;
+        const { version: present = 0, origin: last = "" } = isNew ? {} : vault.require(tx, record, Kind.secret);
         if (ifVersion !== undefined && ifVersion !== present)
-          throw new VoltError(Code.Aborted, `if_version is ${ifVersion}, but the secret is at version ${present}`);
-        const head = vault.add(tx, record.id, Kind.secret, value, { origin, kept: limits.maxSecretVersions });
+          throw new VoltError(
+            Code.Aborted,
+            `if_version is ${ifVersion}, but ${isNew ? "there is no such secret" : `the secret is at version ${present}`}`,
+          );
+        const head = vault.add(tx, record.id, Kind.secret, value, {
+          origin: origin || last.replace(/ .*/s, " changed"),
+          kept: limits.maxSecretVersions,
+        });
         // So that those who watch the resource hear of it.
         if (!isNew) await tree.update(tx, record, {});
-        audit.record(tx, "secret", caller, `put version ${head.version} of ${quote(record.name)} (${record.id})`);
+        audit.record(
+          tx,
+          "secret",
+          actorOn(record, caller),
+          `put version ${head.version} of ${quote(record.name)} (${record.id})`,
+        );
         return { secret: secretMessage(record.id, request.path, head) };
       });
     }),
@@ -43,7 +54,12 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
             Code.NotFound,
             `the secret has the versions ${head.oldest} to ${head.version}, and not ${version}`,
           );
-        audit.record(tx, "secret", caller, `read version ${version} of ${quote(record.name)} (${record.id})`);
+        audit.record(
+          tx,
+          "secret",
+          actorOn(record, caller),
+          `read version ${version} of ${quote(record.name)} (${record.id})`,
+        );
         return { version, value: vault.read(tx, record.id, head, version) };
       }),
     ),

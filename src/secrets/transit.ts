@@ -12,7 +12,7 @@ import type { ResourceRecord } from "../resources/record.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import type { SecretParts } from "./parts.js";
+import { actorOn, type SecretParts } from "./parts.js";
 import { reach } from "./paths.js";
 import type { Head, Vault } from "./vault.js";
 
@@ -94,7 +94,7 @@ export function transitRoutes(parts: SecretParts, vault: Vault): Route[] {
     record: ResourceRecord,
     what: string,
   ): Promise<{ key: MessageInitShape<typeof KeySchema> }> {
-    audit.record(tx, "secret", caller, `${what} the transit key ${quote(record.name)} (${record.id})`);
+    audit.record(tx, "secret", actorOn(record, caller), `${what} the transit key ${quote(record.name)} (${record.id})`);
     return { key: keyOf(tx, await tree.update(tx, record, {})).message() };
   }
 

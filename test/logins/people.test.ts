@@ -138,6 +138,12 @@ describe("OIDC", () => {
     for (provider.signedIn of ["eve", "out"]) await refused(finish(await begin()), "PermissionDenied", "no rule");
     provider.signedIn = undefined;
     await refused(finish(await begin()), "Unauthenticated", "access_denied");
+    [provider.signedIn, people.ann.groups] = ["ann", ["ops"]];
+    await finish(await begin());
+    expect(await canRead(ann, file)).toBe(true);
+    await provider.saveOn(owner, [{ claim: "sub", pattern: "*" }]);
+    await finish(await begin());
+    expect(await canRead(ann, file)).toBe(false);
     await refused(provider.saveOn(owner, []), "InvalidArgument", "who may log in");
     await owner.service(AccountAPI).deleteLogin({ name: { case: "issuer", value: "work" } });
     await refused(ann.resources.get(""), "Unauthenticated");

@@ -152,14 +152,14 @@ describe("Kubernetes", () => {
     const bad = [
       [cluster.tokenFor("other", "web-1"), "not for"],
       [cluster.tokenFor("shop", "admin"), "not for"],
-      [cluster.tokenFor("shop", "web-1", { aud: ["https://kubernetes.default.svc"] }), '"aud"'],
-      [cluster.tokenFor("shop", "web-1", { iss: "https://other.example" }), '"iss"'],
-      [cluster.tokenFor("shop", "web-1", { exp: undefined }), '"exp"'],
+      [cluster.tokenFor("shop", "web-1", { aud: ["https://kubernetes.default.svc"] }), "audience"],
+      [cluster.tokenFor("shop", "web-1", { iss: "https://other.example" }), "issuer"],
+      [cluster.tokenFor("shop", "web-1", { exp: undefined }), "no expiry"],
       [cluster.tokenFor("shop", "web-1", { exp: Math.floor(Date.now() / 1000) - 1 }), "expired"],
       [cluster.tokenFor("shop", "web-1", { "kubernetes.io": undefined }), "service account"],
-      [`${head}.${body}.${(await cluster.tokenFor("shop", "admin")).split(".")[2]}`, "signature"],
-      [`${unsigned}.${body}.`, '"alg"'],
-      ["junk", "refused"],
+      [`${head}.${body}.${(await cluster.tokenFor("shop", "admin")).split(".")[2]}`, "unknown, used"],
+      [`${unsigned}.${body}.`, "unknown, used"],
+      ["junk", "unknown, used"],
     ];
     for (const [token, why] of bad) await refused(tryToken(token), "Unauthenticated", why);
     await refused(role.secretId(), "FailedPrecondition", "no secret ids");
@@ -174,14 +174,14 @@ describe("Kubernetes", () => {
     await cluster.addKey("ES256");
     const asked = cluster.requests;
     for (let tries = 0; tries < 5; tries++)
-      await refused(tryToken(cluster.tokenFor("shop", "web-1")), "Unauthenticated", "key");
+      await refused(tryToken(cluster.tokenFor("shop", "web-1")), "Unauthenticated", "unknown");
     expect(cluster.requests).toBe(asked);
     pass(11_000);
     await tryToken(cluster.tokenFor("shop", "web-1"));
     await tryToken(old);
     cluster.keys.shift();
     pass(11 * minutes);
-    await refused(tryToken(old), "Unauthenticated", "key");
+    await refused(tryToken(old), "Unauthenticated", "unknown");
   });
 
   test("our client logs in again with the pod's new token, unless it was revoked", async (context) => {

@@ -6,9 +6,13 @@ import {
   Kind,
   LoginAPI,
   login,
+  PolicyDecision,
   SecretAPI,
+  TransitAPI,
+  TreeAPI,
   VoltAPI,
 } from "../../src/client/index.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem } from "../../src/crypto/keys.js";
 import { all, canRead, create, createFile, createWire, refused, setSession } from "../support/calls.js";
 import { bySecretId, loggedIn, newRole, strangerTo, withToken } from "../support/logins.js";
 import { clientFor, movableClock, reach, ways } from "../support/nodes.js";
@@ -78,6 +82,11 @@ describe.each(ways)("%s", (way) => {
       () => api.deleteResource({ resourceId: writable, recursive: true }),
       () => api.copyResource({ resourceId: file, toResourceId: writable, mode: CopyResourceMode.LINK }),
       () => api.saveAccess({ access }),
+      () =>
+        narrow.service(TreeAPI).applyChanges({
+          changes: [{ change: { case: "share", value: { ...access, decision: PolicyDecision.PERMIT } } }],
+        }),
+      () => api.saveResource({ resource: { id: writable, serviceDescription: { hostAddress: "192.0.2.1:1" } } }),
       () => api.getOneTimeToken({}),
       () => api.getParameters({}),
       () => api.saveIdentity({ identity: { resource: { id: owner.identityId } } }),
@@ -86,6 +95,25 @@ describe.each(ways)("%s", (way) => {
       () => narrow.service(AccountAPI).getUser({}),
     ];
     for (const attempt of ways) await refused(attempt(), "PermissionDenied");
+    const inHome = withToken(
+      volt,
+      await tokenOf(owner, { scopes: [{ resourceId: owner.identityId, action: "write" }] }),
+    );
+    await refused(
+      inHome.service(VoltAPI).saveResource({ resource: { id: owner.identityId, name: "x" } }),
+      "PermissionDenied",
+      "name and aliases",
+    );
+    const { resourceId } = (await owner.service(TransitAPI).createKey({ path: "keys/a" })).key;
+    const writer = withToken(volt, await tokenOf(owner, { scopes: [{ resourceId, action: "encrypt" }] }));
+    const { ciphertext } = await writer
+      .service(TransitAPI)
+      .encrypt({ resourceId: await writer.resources.idOf("keys/a") });
+    await refused(
+      writer.service(TransitAPI).decrypt({ resourceId, ciphertext }),
+      "PermissionDenied",
+      "not made for that",
+    );
     for (const wider of [[], [{ resourceId: top, action: "write" }]]) {
       const child = withToken(volt, await tokenOf(narrow, { scopes: wider }));
       expect([await canRead(child, file), await canRead(child, hidden)]).toEqual([true, false]);
@@ -150,8 +178,34 @@ test("a login's key cannot renew an ended session, and ended ones make way for n
   expect((await owner.service(VoltAPI).getSessions({ identityDid: role.identityId })).session).toEqual([]);
 });
 
-test("the owner cannot end the session that its token rests on", async () => {
+test("the owner's token cannot end the session that it rests on, or make itself last", async () => {
   const { owner, volt } = await reach("direct");
-  await refused(setSession(withToken(volt, await tokenOf(owner)), owner, "REVOKED"), "InvalidArgument", "rests on");
+  const token = withToken(volt, await tokenOf(owner));
+  await refused(setSession(token, owner, "REVOKED"), "InvalidArgument", "rests on");
+  await refused(setSession(token, token, "LIVE", { expires: 0n, created: 1n }), "InvalidArgument", "maximum");
+  const identity = { resource: { id: owner.identityId }, alias: [{ publicKey: publicKeyPem(generateSigningKey()) }] };
+  await refused(token.service(VoltAPI).saveIdentity({ identity }), "PermissionDenied", "has no end");
   await refused(owner.service(LoginAPI).logout({}), "FailedPrecondition", "approved key");
+});
+
+test("a narrowed token's own tokens are bounded, and lock nobody else out", async () => {
+  const { owner, volt } = await reach("direct", { limits: { maxLeasesPerIdentity: 2, maxTokenDepth: 2 } });
+  const narrow = withToken(volt, await tokenOf(owner, { scopes: [{ resourceId: owner.identityId, action: "read" }] }));
+  await refused(tokenOf(withToken(volt, await tokenOf(narrow))), "ResourceExhausted", "maxTokenDepth");
+  await tokenOf(narrow);
+  await refused(tokenOf(narrow), "ResourceExhausted", "maxLeasesPerIdentity");
+  await tokenOf(owner);
+});
+
+test("an identity that is barred does not get in by a key that was approved beforehand", async () => {
+  const [{ owner, volt }, key] = [await reach("direct"), generateSigningKey()];
+  const { identityDid } = await newRole(owner);
+  const alias = [{ publicKey: publicKeyPem(key), authenticate: PolicyDecision.PERMIT }];
+  await owner.service(VoltAPI).saveIdentity({ identity: { resource: { id: identityDid }, alias } });
+  const approved = [];
+  for (const barred of [true, false]) {
+    await owner.service(AccountAPI).barLogins({ identityDid, barred });
+    approved.push((await join({ volt, credential: { key: privateKeyPem(key) } })).approved);
+  }
+  expect(approved).toEqual([false, true]);
 });

@@ -1,7 +1,7 @@
 import { createPublicKey, randomBytes, verify } from "node:crypto";
 import { describe, expect, test } from "vitest";
 import { AdminAPI, Kind, SecretAPI, TransitAPI, VoltAPI } from "../../src/client/index.js";
-import { all, contentOf, createFile, refused, setSession, share } from "../support/calls.js";
+import { all, contentOf, create, createFile, refused, setSession, share } from "../support/calls.js";
 import { clientFor, code, newNode, reach, ways } from "../support/nodes.js";
 
 const textOf = async (client, path, options) => String(Buffer.from(await client.secrets.get(path, options)));
@@ -121,6 +121,17 @@ test("no other method gives a value, overwrites one, or brings a deleted one bac
   await refused(owner.secrets.get(resourceId), "FailedPrecondition", "is not a secret");
 });
 
+test("using its own secrets does not push a guest's other reads out of the audit log", async () => {
+  const { owner, guest } = await reach("direct", { limits: { maxAuditEntries: 3 } });
+  const [bob, { resourceId }] = [await guest(), await owner.secrets.put("theirs", "x")];
+  await share(owner, resourceId, bob, "read");
+  await bob.secrets.get(resourceId);
+  for (let count = 0; count < 5; count++) await bob.secrets.put("own", "x");
+  expect(
+    (await all(owner.service(AdminAPI).readAudit({ event: "secret", actor: bob.identityId }))).at(-1).detail,
+  ).toContain("theirs");
+});
+
 test("puts that arrive together make one secret, and one folder", async () => {
   const { owner } = await reach("direct");
   await Promise.all(Array.from({ length: 10 }, (_, index) => owner.secrets.put("new/s", `${index}`)));
@@ -159,6 +170,7 @@ describe("distribution", () => {
     await source.owner.service(VoltAPI).deleteResource({ resourceId: await source.owner.resources.idOf("shop/db") });
     await expect.poll(copies).toEqual({ "hq/shop/tls/key": "new", "hq/shop/own": "the edge's" });
     await expect.poll(stateOf).toMatchObject([{ current: true, lastError: "" }]);
+    await edge.owner.secrets.put("/hq/shop/tls/key", "changed there");
     await api.deleteDistribution({ id });
     await expect.poll(stateOf).toEqual([]);
     expect(await copies()).toEqual({ "hq/shop/own": "the edge's" });
@@ -183,6 +195,17 @@ describe("distribution", () => {
       { "hq/shop/db": "two", "hq/shop/same": "same" },
       [2, 1],
     ]);
+  });
+
+  test("a copy that cannot be deleted holds up no other", async () => {
+    const { source, edge, request, stateOf, copies, api } = await stage();
+    await api.createDistribution(request);
+    await expect.poll(stateOf).toMatchObject([{ current: true }]);
+    await create(edge.owner, "child", { parent: await edge.owner.resources.idOf("/hq/shop/db") });
+    await source.owner.service(VoltAPI).deleteResource({ resourceId: await source.owner.resources.idOf("shop/db") });
+    await source.owner.secrets.put("shop/new", "new");
+    await expect.poll(copies).toEqual({ "hq/shop/db": "one", "hq/shop/new": "new" });
+    await expect.poll(stateOf).toMatchObject([{ lastError: expect.stringContaining('"shop/db" was refused') }]);
   });
 
   test("it sends only what its maker may read, and only while the maker may", async () => {

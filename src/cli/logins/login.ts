@@ -48,7 +48,7 @@ export function addLoginCommands(program: Command): void {
       way("--secret-id-file <file>", "read it from this file, now and whenever the session ends", "kubernetes"),
     )
     .option("--kubernetes [file]", "or with a service account's token, likewise (default: the pod's)")
-    .option("--token", "with a token from `voltmesh token create` (env: VOLTMESH_TOKEN)")
+    .option("--token", "with a token from `voltmesh token create`, on stdin (env: VOLTMESH_TOKEN)")
     .option("--via <relay>", `reach the node through this relay: ${viaHelp}; repeatable`, each)
     .action((node: string | undefined, _options, command: Command) =>
       logIn(node, command.optsWithGlobals<LoginFlags>()),
@@ -56,10 +56,12 @@ export function addLoginCommands(program: Command): void {
 
   program
     .command("logout")
-    .description("end the session that `login` gave, and the tokens that it has made")
+    .description("end the session that `login` gave, and the tokens that it has made, and delete its configuration")
     .action((_options, command: Command) =>
       withClient(command, async (client, _json, { path, config }) => {
         await client.service(LoginAPI).logout({});
+        // It would hide the configuration that commands use next. But a closed relay knows its key.
+        if (!config.volt.relay) return rm(path);
         await saveConfig({
           path,
           config: { ...config, login: {}, credential: { ...config.credential, token: undefined } },
@@ -119,14 +121,17 @@ async function byFlags(
     return {
       ...(await login({
         ...start,
-        login: { role, secret_id: await ask("Secret id: ", process.env.VOLTMESH_SECRET_ID) },
+        login: { role, secret_id: await ask("Secret id (or VOLTMESH_SECRET_ID): ", process.env.VOLTMESH_SECRET_ID) },
       })),
       login: {},
     };
   if (token)
     return login({
       ...start,
-      credential: { ...start.credential, token: (await ask("Token: ", process.env.VOLTMESH_TOKEN)).trim() },
+      credential: {
+        ...start.credential,
+        token: (await ask("Token (or VOLTMESH_TOKEN): ", process.env.VOLTMESH_TOKEN)).trim(),
+      },
     });
   if (oidc) {
     const { oidcProof } = await import("./callback.js");

@@ -36,7 +36,7 @@ export function addDistributeCommand(secret: Command): void {
           await api.deleteDistribution({ id: flags.stop, keepCopies: flags.keep });
           const problem = await firstTry(client, flags.stop);
           return problem
-            ? tell(`Its copies are still there: ${problem}. The node keeps trying; --keep gives up.`)
+            ? tell(`The node keeps trying to delete its copies, and --keep gives up: ${problem}`)
             : undefined;
         }
         if (path === undefined && Object.keys(flags).length === 0)
@@ -46,8 +46,8 @@ export function addDistributeCommand(secret: Command): void {
             each.nodeId,
             stateOf(each),
           ]);
-        if (!path || !node || flags.stop !== undefined || flags.keep)
-          throw invalid("a path and a node, or --stop,", "is required, and not both");
+        if (flags.stop !== undefined || flags.keep) throw invalid("--stop", "takes no path, and --keep needs it");
+        if (!path || !node) throw invalid("a path and a node", "are required");
         const resourceId = await client.resources.idOf(path);
         const { id } = await api.createDistribution({
           resourceId,
@@ -55,7 +55,7 @@ export function addDistributeCommand(secret: Command): void {
           ...(await peerContactOf(node, flags)),
         });
         const problem = await firstTry(client, id);
-        if (problem) tell(`Saved, but it does not work yet: ${problem}. The node keeps trying.`);
+        if (problem) tell(`Saved. The node keeps trying, but it does not work yet: ${problem}`);
         await (json ? emitJson({ id, current: !problem }) : emit(`${printable(id)}\n`));
       }),
     );

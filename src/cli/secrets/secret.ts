@@ -27,10 +27,14 @@ export function addSecretCommands(program: Command): void {
     .command("put")
     .description("store stdin as a secret's new version, and print its id; it makes missing folders")
     .argument("<path>")
+    .allowExcessArguments()
     .option("--if-version <n>", "only if that is the latest; 0 for a secret that must be new", parseWhole)
     .option("--empty", "accept a value of no bytes")
     .action((path: string, { ifVersion, empty }: { ifVersion?: number; empty?: boolean }, command: Command) =>
       withClient(command, async (client, json) => {
+        if (command.args.length > 1)
+          throw invalid("the value", "must come on stdin, since other users can see arguments");
+        if (path.endsWith("/")) throw invalid(quote(path), "must end in the secret's name");
         const value = process.stdin.isTTY
           ? Buffer.from((await askSecrets(["Value: "]))[0] ?? "")
           : await readStdin(defaultLimits.maxSecretBytes);

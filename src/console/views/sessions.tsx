@@ -77,7 +77,7 @@ export function SessionsView(): VNode {
         <Dialog
           title={
             <>
-              Revoke <Text of={doomed.identityName} />?
+              Revoke this session of <Text of={doomed.identityName} />?
             </>
           }
           submit="Revoke"
@@ -86,6 +86,9 @@ export function SessionsView(): VNode {
           onClose={() => setDoomed(undefined)}
         >
           <p>Its calls end at once, and so do the sessions and links that it has made. Its files stay.</p>
+          <p class="quiet">
+            Someone who has a login can log in again, until you run <code>voltmesh revoke</code> with their name.
+          </p>
         </Dialog>
       )}
     </>

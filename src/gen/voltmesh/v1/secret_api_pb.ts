@@ -99,7 +99,7 @@ export type PutSecretRequest = Message<"voltmesh.v1.PutSecretRequest"> & {
   ifVersion?: number | undefined;
 
   /**
-   * Any short text that is not secret. A distribution marks its copies with it.
+   * Any short text that is not secret. A distribution marks its copies with it. Default: the first word of the last one, and "changed".
    *
    * @generated from field: string origin = 5;
    */

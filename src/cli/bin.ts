@@ -12,9 +12,6 @@ process.stdout.on("error", (error) => {
 // Nothing can be told of this one.
 process.stderr.on("error", () => {});
 
-// grpc-js would repeat on stderr what our own errors say.
-process.env.GRPC_VERBOSITY ??= "NONE";
-
 try {
   await makeProgram().parseAsync();
 } catch (error) {

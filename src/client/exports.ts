@@ -31,5 +31,6 @@ export type { LoginProof } from "./lease.js";
 export type { RetryOptions } from "./patience.js";
 export type { MessageOptions, Producer, ProducerOptions, WireTarget } from "./producer.js";
 export type { DocumentProvider, ProviderOptions, ProviderStatus } from "./provider.js";
+export type { Publisher } from "./publisher.js";
 export type { CallOptions, ServiceClient, Stream } from "./service.js";
-export type { Publisher, Subscription } from "./wires.js";
+export type { Subscription } from "./wires.js";

@@ -2,10 +2,9 @@ import { type ClientHttp2Session, type ClientHttp2Stream, constants, type Incomi
 import { tokenMetadataKey } from "../crypto/token.js";
 import { Code, peerError, VoltError } from "../errors.js";
 import { envelopeBytes, type Limits, messageOverheadBytes } from "../limits.js";
-import { Budget } from "../rpc/budget.js";
 import type { ClientStream } from "../rpc/exchange.js";
+import { MessageReader, MessageWriter } from "../rpc/grpc-frames.js";
 import { Queue } from "../rpc/queue.js";
-import { framed, MessageReader } from "./grpc-frames.js";
 
 const maxUnreadBytes = 1024 * 1024;
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
@@ -25,7 +24,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   /** Unlike `close`, this resets the stream without first half-closing it, which would make half an upload look whole. */
   readonly #reset = new AbortController();
   readonly #inbox = new Queue<Uint8Array>();
-  readonly #unsent: Budget;
+  readonly #writer: MessageWriter;
   readonly #reader: MessageReader;
   /** Set once the node has sent its status. */
   #outcome: { readonly error: VoltError | undefined } | undefined;
@@ -37,10 +36,11 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     token: string | undefined,
   ) {
     const { session, limits } = carrier;
-    this.#unsent = new Budget(limits.maxUnsentBytes);
-    this.#reader = new MessageReader(limits.maxContentBytes + 2 * envelopeBytes, (message) =>
-      this.#inbox.push(message, message.length + messageOverheadBytes),
-    );
+    this.#writer = new MessageWriter(() => (this.#writable ? this.#stream : undefined), limits.maxUnsentBytes);
+    this.#reader = new MessageReader(limits.maxContentBytes + 2 * envelopeBytes, (message, isCompressed) => {
+      if (isCompressed) this.cancel(new VoltError(Code.Internal, "the answer is compressed, which was not asked for"));
+      else this.#inbox.push(message, message.length + messageOverheadBytes);
+    });
     const headers = { ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers" };
     this.#stream = session
       .request({ ...headers, ...(token && { [tokenMetadataKey]: token }) }, { signal: this.#reset.signal })
@@ -56,7 +56,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   }
 
   get congested(): boolean {
-    return this.#unsent.exhausted;
+    return this.#writer.unsent.exhausted;
   }
 
   read(): Promise<Uint8Array | undefined> {
@@ -66,25 +66,22 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   }
 
   post(message: Uint8Array): void {
-    if (!this.#writable) return;
-    const bytes = message.length + messageOverheadBytes;
-    this.#unsent.take(bytes);
-    this.#stream.write(framed(message), () => this.#unsent.release(bytes));
+    if (this.#writable) this.#writer.post(message);
   }
 
   ready(): Promise<void> {
-    return this.#unsent.ready();
+    return this.#writer.unsent.ready();
   }
 
   end(): void {
-    if (this.#writable) this.#stream.end();
+    this.#writer.flush(true);
     this.#writable = false;
   }
 
   cancel(reason = callEnded): void {
     if (this.#inbox.closed) return;
     this.#writable = false;
-    this.#unsent.fail(reason);
+    this.#writer.unsent.fail(reason);
     this.#inbox.fail(reason);
     this.#reset.abort();
   }
@@ -104,7 +101,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   #onStatus(error: VoltError | undefined): void {
     this.#outcome = { error };
     this.#writable = false;
-    this.#unsent.fail(error ?? callEnded);
+    this.#writer.unsent.fail(error ?? callEnded);
     // What is left is at most a window, and would be lost if the connection closed first.
     this.#stream.resume();
   }
@@ -116,7 +113,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
       : undefined;
     const error = this.#outcome ? (this.#outcome.error ?? cutShort) : this.carrier.loss();
     this.#writable = false;
-    this.#unsent.fail(error ?? callEnded);
+    this.#writer.unsent.fail(error ?? callEnded);
     this.#inbox.close(error);
     if (this.#stream.closed) return;
     // The node reads no more, so what is still unsent would keep the stream open for ever.

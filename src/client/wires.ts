@@ -2,19 +2,10 @@ import type { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import type { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { Consumer, type ConsumerOptions } from "./consumer.js";
-import { bytesOf } from "./platform.js";
 import { Producer, type ProducerOptions, type WireTarget } from "./producer.js";
+import { type Publisher, publisherOn } from "./publisher.js";
 import { Sender } from "./sender.js";
 import type { CallOptions, ServiceClient } from "./service.js";
-
-export interface Publisher {
-  /** Queues a message, and waits while the wire is slow. Text is sent as UTF-8. */
-  publish(message: Uint8Array | string): Promise<void>;
-  /** Resolves when the node has taken every message. */
-  close(): Promise<void>;
-  /** Settles when the call ends: after `close`, or with the error that broke it. */
-  readonly closed: Promise<void>;
-}
 
 /** A wire's messages from the moment of subscribing, in order. Leaving the loop unsubscribes. */
 export interface Subscription extends AsyncIterable<Uint8Array> {
@@ -41,18 +32,13 @@ export class Wires {
 
   /** Resolves once the node has checked the right to publish. */
   async publisher(wireId: string, options?: CallOptions): Promise<Publisher> {
-    const sender = await Sender.start(await this.api.publishWire(options), { wireId });
-    return {
-      publish: (message) => sender.send({ chunk: typeof message === "string" ? bytesOf(message) : message }),
-      close: () => sender.finish(),
-      closed: sender.ended,
-    };
+    return publisherOn(await Sender.start(await this.api.publishWire(options), { wireId }));
   }
 
   /** Resolves once the subscription is in place. */
   async subscribe(wireId: string, options?: CallOptions): Promise<Subscription> {
     const stream = await this.api.subscribeWire(options);
-    stream.post({ payload: { case: "wireId", value: wireId }, confirm: true });
+    stream.post({ payload: { case: "wireId", value: wireId }, confirm: true, takesChunks: true });
     // A Volt that does not know `confirm` answers first with a message.
     const first = await stream.read();
     return {
@@ -60,7 +46,10 @@ export class Wires {
       async *[Symbol.asyncIterator]() {
         try {
           if (first?.payload.case === "chunk") yield first.payload.value;
-          for await (const { payload } of messagesOf(stream)) if (payload.case === "chunk") yield payload.value;
+          for await (const { payload, chunks } of messagesOf(stream)) {
+            if (payload.case === "chunk") yield payload.value;
+            for (const chunk of chunks) yield chunk;
+          }
         } finally {
           stream.cancel();
         }

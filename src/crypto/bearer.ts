@@ -1,5 +1,4 @@
-import { randomBytes } from "node:crypto";
-import { sha256 } from "./keys.js";
+import { hash, randomBytes } from "node:crypto";
 
 /** What a session token begins with, so that a person or a scanner can tell what it is. */
 export const sessionTokenPrefix = "vmt_";
@@ -11,5 +10,5 @@ export function newBearerSecret(prefix: string): { text: string; hash: string } 
 }
 
 export function hashOfBearer(text: string): string {
-  return sha256(text).toString("hex");
+  return hash("sha256", text);
 }

@@ -1,7 +1,8 @@
 import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbuild/protobuf";
-import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { invalid, messageOf, type VoltError } from "../errors.js";
 import { decode, encode } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
+import { tooLarge } from "./grpc-frames.js";
 import type { OpenCall } from "./open-calls.js";
 import type { Caller, StreamCall } from "./route.js";
 
@@ -42,10 +43,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   async read(maxBytes = this.maxRequestBytes): Promise<Message | undefined> {
     const bytes = await this.exchange.read();
     if (bytes === undefined) return undefined;
-    if (bytes.length > maxBytes) {
-      const problem = `Received message larger than max (${bytes.length} vs ${maxBytes})`;
-      throw new VoltError(Code.ResourceExhausted, this.sizeAdvice ? `${problem}; ${this.sizeAdvice}` : problem);
-    }
+    if (bytes.length > maxBytes) throw tooLarge(bytes.length, maxBytes, this.sizeAdvice);
     try {
       return decode(this.method.input, bytes, this.exchange.encoding);
     } catch (error) {

@@ -1,45 +1,58 @@
-import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import { Counter, Gauge, Registry } from "prom-client";
 import { Code } from "../errors.js";
 import { type GetStatusResponse, MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import { allows, sendBody } from "../transports/http/answers.js";
-import type { Page } from "../transports/http/server.js";
+import type { Visit } from "../transports/http/server.js";
+import { bucketSeconds, type CallCounts } from "./call-counts.js";
 import { Inside } from "./inside.js";
 import type { WebParts } from "./parts.js";
 
 type Sample = [value: number | bigint, labels?: Record<string, string>];
 
 /** /metrics, in Prometheus's format: for this machine, and for whoever may see the node's status. */
-export function metricsPage(parts: WebParts, openCalls: () => number): Page {
-  const lasting = new Registry();
-  const registers = [lasting];
-  const calls = new Counter({
+export async function serveMetrics(
+  parts: WebParts,
+  calls: CallCounts,
+  openCalls: number,
+  { response, visitor, signal }: Visit,
+): Promise<void> {
+  if (!allows(response, "GET", "HEAD")) return;
+  const credentials = visitor.credentials();
+  const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new Inside(parts, credentials);
+  const registry = present(await inside.service(MeshAPI).getStatus({}, { signal }), openCalls);
+  addCalls(registry, calls);
+  await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
+}
+
+function addCalls(registry: Registry, calls: CallCounts): void {
+  const ended = new Counter({
     name: "voltmesh_calls_total",
     help: "Calls that have ended.",
     labelNames: ["method", "code"],
-    registers,
+    registers: [registry],
   });
-  const seconds = new Histogram({
-    ...{ name: "voltmesh_call_seconds", help: "How long unary calls took.", labelNames: ["method"], registers },
-    buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
-  });
-  parts.dispatcher.onServed = ({ name, parent, methodKind }, code, ms) => {
+  const times = {
+    name: "voltmesh_call_seconds",
+    help: "How long unary calls took.",
+    type: "histogram",
+    values: [] as object[],
+  };
+  for (const [{ name, parent, methodKind }, { byCode, byBucket, seconds }] of calls) {
     const method = `${parent.name}.${name}`;
-    calls.inc({ method, code: code ? Code[code] : "OK" });
-    if (methodKind === "unary") seconds.observe({ method }, ms / 1000);
-  };
-
-  return {
-    async serve({ response, visitor, signal }) {
-      if (!allows(response, "GET", "HEAD")) return;
-      const credentials = visitor.credentials();
-      const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new Inside(parts, credentials);
-      const registry = Registry.merge([
-        lasting,
-        present(await inside.service(MeshAPI).getStatus({}, { signal }), openCalls()),
-      ]);
-      await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
-    },
-  };
+    for (const [code, count] of byCode.entries())
+      if (count) ended.inc({ method, code: code ? Code[code] : "OK" }, count);
+    if (methodKind !== "unary") continue;
+    const add = (part: string, value: number, more = {}): number =>
+      times.values.push({ metricName: `${times.name}_${part}`, labels: { method, ...more }, value });
+    let total = 0;
+    for (const [index, most] of bucketSeconds.entries()) {
+      total += byBucket[index] ?? 0;
+      add("bucket", total, { le: Number.isFinite(most) ? most : "+Inf" });
+    }
+    add("sum", seconds);
+    add("count", total);
+  }
+  registry.registerMetric({ ...times, get: () => times } as never);
 }
 
 function present({ uplinks, nodes }: GetStatusResponse, openCalls: number): Registry {

@@ -3,11 +3,11 @@ import { RelayAPI } from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { SsiAPI } from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { allows, sendBody, sendJson } from "../transports/http/answers.js";
 import type { Page, Visit } from "../transports/http/server.js";
+import { CallCounts } from "./call-counts.js";
 import type { ConnectProtocol } from "./connect.js";
 import { serveConsole } from "./console-page.js";
 import { Inside } from "./inside.js";
 import type { Links } from "./links.js";
-import { metricsPage } from "./metrics.js";
 import type { WebParts } from "./parts.js";
 
 /** The page for the first name of a path. What few nodes use is loaded when it is first asked for. */
@@ -46,6 +46,8 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     await sendBody(visit.response, 200, Buffer.from(json), { "content-type": "application/json" });
   }
 
+  const calls = new CallCounts();
+  parts.dispatcher.onServed = calls.note;
   let connect: ConnectProtocol | undefined;
   const methods: Page = {
     async serve(visit) {
@@ -59,7 +61,10 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     ["healthz", reading(({ response }) => sendJson(response, { status: "serving" }))],
     ["relay", reading(relay)],
     ["did", reading(didDocument)],
-    ["metrics", metricsPage(parts, openCalls)],
+    [
+      "metrics",
+      { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },
+    ],
     ["", { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() }],
     ["console", { serve: serveConsole }],
     ["files", { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) }],

@@ -1,17 +1,19 @@
 import { invalid, toVoltError } from "../errors.js";
 import { type SubscribeWireRequest, WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { Kind, WireAttribute } from "../kinds.js";
+import { overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route, unary } from "../rpc/route.js";
 import { Intake } from "./intake.js";
+import { countInOneAnswer, type Item } from "./log/run.js";
 import type { WireParts } from "./parts.js";
-import { checkSettings } from "./settings.js";
+import { checkSettings, settingsOf } from "./settings.js";
 import { Subscription } from "./subscription.js";
 
 /** The Volt API's own calls on wires. */
 export function wireRoutes(parts: WireParts): Route[] {
-  const { store, tree, editor, opener, schemas } = parts;
+  const { store, tree, editor, opener, schemas, limits } = parts;
 
   tree.onChange((_tx, { before, after }) => after && checkSettings(before, after, schemas));
 
@@ -26,8 +28,8 @@ export function wireRoutes(parts: WireParts): Route[] {
       if (!request) throw invalid("wire_id", "is required in the first message");
       const reference = request.wireId;
       const { id } = opener.byId(call, Action.publish, reference);
-      if (request.chunk.length === 0) {
-        call.post({ status: {} });
+      if (request.chunk.length === 0 && request.chunks.length === 0) {
+        call.post({ status: {}, takesChunks: true });
         request = await call.read();
       }
       const [intake, origin] = [
@@ -36,13 +38,24 @@ export function wireRoutes(parts: WireParts): Route[] {
       ];
       try {
         for (let number = 1; request; request = await call.read()) {
-          const { wireId, chunk: payload, doNotPersist: passing } = request;
+          const { wireId, chunk, chunks, doNotPersist: passing } = request;
           if (wireId && wireId !== reference && wireId !== id)
             throw invalid("wire_id", "cannot change; open a stream for each wire");
-          await intake.add(
-            { origin, passing, items: [{ payload, key: "", producedMs: 0, sourceSequence: 0 }] },
-            number++,
-          );
+          if (chunks.length > limits.maxBatchMessages)
+            throw overLimit("chunks has too many messages", limits, "maxBatchMessages");
+          if (chunks.length > 0 && chunk.length > 0) throw invalid("chunks", "cannot go with chunk");
+          const all = (chunks.length > 0 ? chunks : [chunk]).map((payload) => ({
+            payload,
+            key: "",
+            producedMs: 0,
+            sourceSequence: 0,
+          }));
+          // A message that is refused must not take those before it with it.
+          const isChecked = all.length > 1 && settingsOf(tree.resolve(store, id, "wire_id")).isJson;
+          for (const items of isChecked ? all.map((item) => [item]) : [all]) {
+            await intake.add({ origin, passing, items }, number);
+            number += items.length;
+          }
         }
       } finally {
         await intake.finish();
@@ -58,8 +71,15 @@ export function wireRoutes(parts: WireParts): Route[] {
         (stopped) => stopped && subscription.stop(),
         (error: unknown) => call.abort(toVoltError(error)),
       );
-      for await (const { items } of subscription.runs())
-        for (const { payload } of items) await call.send({ payload: { case: "chunk", value: payload } });
+      for await (const { items } of subscription.runs()) {
+        for (let next = 0; next < items.length; ) {
+          const count = first.takesChunks ? countInOneAnswer(items.slice(next)) : 1;
+          if (count > 1) call.post({ chunks: items.slice(next, next + count).map(({ payload }) => payload) });
+          else call.post({ payload: { case: "chunk", value: (items[next] as Item).payload } });
+          next += count;
+          if (call.congested || call.signal.aborted) await call.ready();
+        }
+      }
     }),
   ];
 }

@@ -12,8 +12,12 @@ import { reflector } from "../support/reflection.js";
 
 const forAnyone = [
   "Authenticate",
+  "BeginOidcLogin",
+  "BeginPasskeyLogin",
   "Check",
   "CheckCompatibility",
+  "GetLoginOptions",
+  "Login",
   "ServerReflectionInfo",
   "ServerReflectionInfo",
   "Watch",

@@ -59,10 +59,7 @@ test.for(Object.keys(sources))(
     writeFileSync(join(cwd, "package.json"), "{}");
     await ok(cwd, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", source);
     const { devDependencies } = readJson("package.json");
-    // grpc-js depends on the types of Node.js.
-    expect(Object.keys(devDependencies).filter((name) => existsSync(join(cwd, "node_modules", name)))).toEqual([
-      "@types/node",
-    ]);
+    expect(Object.keys(devDependencies).filter((name) => existsSync(join(cwd, "node_modules", name)))).toEqual([]);
 
     const bin = resolve(cwd, "node_modules/.bin/voltmesh");
     const voltmesh = (...args) => ok(cwd, bin, ...args);

@@ -179,6 +179,7 @@ test("the metrics count calls and links, for this machine and for whoever may se
   const { text, headers } = await ask(node.volt.http_address, "/metrics");
   expect(headers["content-type"]).toContain("text/plain; version=0.0.4");
   expect(text).toContain('voltmesh_calls_total{method="VoltAPI.GetResource",code="NotFound"} 1\n');
+  expect(text).toContain('voltmesh_call_seconds_bucket{method="VoltAPI.GetResource",le="+Inf"} 2\n');
   expect(text).toContain(`voltmesh_uplink_up{relay="${relay.volt.id}"} 1\n`);
   expect((await ask(relay.volt.http_address, "/metrics")).text).toContain("voltmesh_attached_nodes 1\n");
   expect((await ask(node.volt.http_address, "/metrics", { headers: fromAfar })).status).toBe(401);

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/wire_api.proto.
  */
 export const file_tdx_volt_api_volt_v1_wire_api: GenFile = /*@__PURE__*/
-  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS93aXJlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiyAEKD1NhdmVXaXJlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSDwoHcGVyc2lzdBgFIAEoCBIVCg1wZXJzaXN0X3RhYmxlGAYgASgJEhQKC3VuaXF1ZV9uYW1lGOgHIAEoCCJyChBTYXZlV2lyZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIkwKElB1Ymxpc2hXaXJlUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEg0KBWNodW5rGAIgASgMEhYKDmRvX25vdF9wZXJzaXN0GAMgASgIIkMKE1B1Ymxpc2hXaXJlUmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzIlYKFFN1YnNjcmliZVdpcmVSZXF1ZXN0EhEKB3dpcmVfaWQYASABKAlIABIOCgRzdG9wGAIgASgISAASEAoHY29uZmlybRjoByABKAhCCQoHcGF5bG9hZCJjChVTdWJzY3JpYmVXaXJlUmVzcG9uc2USLgoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASDwoFY2h1bmsYAiABKAxIAEIJCgdwYXlsb2FkMroCCgdXaXJlQVBJEmYKC1B1Ymxpc2hXaXJlEigudGR4LnZvbHRfYXBpLnZvbHQudjEuUHVibGlzaFdpcmVSZXF1ZXN0GikudGR4LnZvbHRfYXBpLnZvbHQudjEuUHVibGlzaFdpcmVSZXNwb25zZSgBMAESWQoIU2F2ZVdpcmUSJS50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlV2lyZVJlcXVlc3QaJi50ZHgudm9sdF9hcGkudm9sdC52MS5TYXZlV2lyZVJlc3BvbnNlEmwKDVN1YnNjcmliZVdpcmUSKi50ZHgudm9sdF9hcGkudm9sdC52MS5TdWJzY3JpYmVXaXJlUmVxdWVzdBorLnRkeC52b2x0X2FwaS52b2x0LnYxLlN1YnNjcmliZVdpcmVSZXNwb25zZSgBMAFiBnByb3RvMw", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS93aXJlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiyAEKD1NhdmVXaXJlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSDwoHcGVyc2lzdBgFIAEoCBIVCg1wZXJzaXN0X3RhYmxlGAYgASgJEhQKC3VuaXF1ZV9uYW1lGOgHIAEoCCJyChBTYXZlV2lyZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIl0KElB1Ymxpc2hXaXJlUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEg0KBWNodW5rGAIgASgMEhYKDmRvX25vdF9wZXJzaXN0GAMgASgIEg8KBmNodW5rcxjoByADKAwiWgoTUHVibGlzaFdpcmVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSFQoMdGFrZXNfY2h1bmtzGOgHIAEoCCJtChRTdWJzY3JpYmVXaXJlUmVxdWVzdBIRCgd3aXJlX2lkGAEgASgJSAASDgoEc3RvcBgCIAEoCEgAEhAKB2NvbmZpcm0Y6AcgASgIEhUKDHRha2VzX2NodW5rcxjpByABKAhCCQoHcGF5bG9hZCJ0ChVTdWJzY3JpYmVXaXJlUmVzcG9uc2USLgoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASDwoFY2h1bmsYAiABKAxIABIPCgZjaHVua3MY6AcgAygMQgkKB3BheWxvYWQyugIKB1dpcmVBUEkSZgoLUHVibGlzaFdpcmUSKC50ZHgudm9sdF9hcGkudm9sdC52MS5QdWJsaXNoV2lyZVJlcXVlc3QaKS50ZHgudm9sdF9hcGkudm9sdC52MS5QdWJsaXNoV2lyZVJlc3BvbnNlKAEwARJZCghTYXZlV2lyZRIlLnRkeC52b2x0X2FwaS52b2x0LnYxLlNhdmVXaXJlUmVxdWVzdBomLnRkeC52b2x0X2FwaS52b2x0LnYxLlNhdmVXaXJlUmVzcG9uc2USbAoNU3Vic2NyaWJlV2lyZRIqLnRkeC52b2x0X2FwaS52b2x0LnYxLlN1YnNjcmliZVdpcmVSZXF1ZXN0GisudGR4LnZvbHRfYXBpLnZvbHQudjEuU3Vic2NyaWJlV2lyZVJlc3BvbnNlKAEwAWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * The first four fields are those of SaveResourceRequest.
@@ -121,6 +121,13 @@ export type PublishWireRequest = Message<"tdx.volt_api.volt.v1.PublishWireReques
    * @generated from field: bool do_not_persist = 3;
    */
   doNotPersist: boolean;
+
+  /**
+   * Extension: several messages, in place of `chunk`. Only after `takes_chunks`.
+   *
+   * @generated from field: repeated bytes chunks = 1000;
+   */
+  chunks: Uint8Array[];
 };
 
 /**
@@ -140,6 +147,13 @@ export type PublishWireResponse = Message<"tdx.volt_api.volt.v1.PublishWireRespo
    * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
    */
   status?: Status | undefined;
+
+  /**
+   * Extension: the node knows `chunks`.
+   *
+   * @generated from field: bool takes_chunks = 1000;
+   */
+  takesChunks: boolean;
 };
 
 /**
@@ -180,6 +194,13 @@ export type SubscribeWireRequest = Message<"tdx.volt_api.volt.v1.SubscribeWireRe
    * @generated from field: bool confirm = 1000;
    */
   confirm: boolean;
+
+  /**
+   * Extension: with `wire_id`, lets the node send `chunks`.
+   *
+   * @generated from field: bool takes_chunks = 1001;
+   */
+  takesChunks: boolean;
 };
 
 /**
@@ -211,6 +232,13 @@ export type SubscribeWireResponse = Message<"tdx.volt_api.volt.v1.SubscribeWireR
     value: Uint8Array;
     case: "chunk";
   } | { case: undefined; value?: undefined };
+
+  /**
+   * Extension: several messages, in place of `chunk`.
+   *
+   * @generated from field: repeated bytes chunks = 1000;
+   */
+  chunks: Uint8Array[];
 };
 
 /**

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { type AddressInfo, connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Kind, VoltAPI, type VoltClient } from "voltmesh";
-import { median, onStage, type Process, residentMiB, type Stage, timedMs } from "./bench-stage.js";
+import { median, onStage, type Process, residentMiB, type Stage, timedMs } from "./stage.js";
 
 interface Result {
   readonly work: string;

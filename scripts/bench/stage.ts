@@ -15,6 +15,8 @@ export interface Process {
   readonly address: string;
   readonly args: readonly string[];
   readonly dataDir: string;
+  /** How long it took until it said that it takes calls. */
+  readonly startedMs: number;
 }
 
 export class Stage {
@@ -43,10 +45,14 @@ export class Stage {
     ]);
   }
 
-  async restart({ child, dataDir, args }: Process): Promise<Process> {
+  async restart({ child, dataDir, args }: Process, flags: readonly string[] = []): Promise<Process> {
     child.kill();
     await once(child, "exit");
-    return this.#start(dataDir, args);
+    return this.#start(dataDir, [...args, ...flags]);
+  }
+
+  onClose(close: () => unknown): void {
+    this.#closers.push(close);
   }
 
   /** Another program, which ends with the stage. */
@@ -58,14 +64,15 @@ export class Stage {
   }
 
   async #start(dataDir: string, args: readonly string[]): Promise<Process> {
-    const child = this.launch(process.execPath, args);
+    const [startMs, child] = [performance.now(), this.launch(process.execPath, args)];
     await once(child.stdout as Readable, "data", { signal: AbortSignal.timeout(30_000) });
+    const startedMs = performance.now() - startMs;
     const owner = JSON.parse(readFileSync(join(dataDir, "owner.json"), "utf8")) as ClientConfig;
     const api = this.client(owner).service(MeshAPI);
     const signal = AbortSignal.timeout(30_000);
     while ((await api.getStatus({}, { signal })).uplinks.some(({ connection }) => !connection?.connected))
       await sleep(50);
-    return { child, owner, args, dataDir, address: owner.volt.address ?? "" };
+    return { child, owner, args, dataDir, startedMs, address: owner.volt.address ?? "" };
   }
 
   /** The address of a link to `address`. */
@@ -106,7 +113,7 @@ export function residentMiB({ child }: Process): number {
 }
 
 /** One of Linux's figures for a process. */
-export function memoryMiB({ child }: Process, figure: "VmRSS" | "VmHWM" | "RssAnon"): number {
+export function memoryMiB({ child }: Pick<Process, "child">, figure: "VmRSS" | "VmHWM" | "RssAnon"): number {
   const line = readFileSync(`/proc/${child.pid}/status`, "utf8").split(`${figure}:`)[1];
   return Number.parseInt(line ?? "", 10) / 1024;
 }

@@ -1,7 +1,7 @@
 // Whether a long wire costs more to start reading than a short one. docs/benchmarks.md has the method.
 import { randomBytes, randomInt } from "node:crypto";
 import { type Place, type VoltClient, WireAPI, type WireMessage } from "voltmesh";
-import { median, memoryMiB, onStage, type Process, type Stage, timedMs } from "./bench-stage.js";
+import { median, memoryMiB, onStage, type Process, type Stage, timedMs } from "./stage.js";
 
 type Figures = Record<"bySequenceMs" | "byTimeMs" | "privateMiB" | "residentMiB", number>;
 

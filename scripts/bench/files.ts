@@ -7,7 +7,7 @@ import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
-import { memoryMiB, onStage, type Stage, timedMs } from "./bench-stage.js";
+import { memoryMiB, onStage, type Stage, timedMs } from "./stage.js";
 
 interface Result {
   readonly work: string;

@@ -2,7 +2,7 @@
 import { randomInt } from "node:crypto";
 import { type PathChange, SyncAPI, SyncState, VoltAPI, type VoltClient } from "voltmesh";
 import * as Y from "yjs";
-import { median, onStage, type Process, type Stage, timedMs } from "./bench-stage.js";
+import { median, onStage, type Process, type Stage, timedMs } from "./stage.js";
 
 interface Subject {
   readonly label: string;

@@ -1,0 +1,143 @@
+// Unary calls, 64 at once on one connection. They come from h2load, so that the client takes little of the machine.
+import { randomUUID } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { create, type DescMethod, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+import { join, Kind, LoginAPI, TreeAPI, VoltAPI, type VoltClient } from "voltmesh";
+import type { Stage } from "../stage.js";
+import { bareServer, etcdServer, output } from "./peers.js";
+import { check, type Workload } from "./workload.js";
+
+const batchSize = 100;
+const description = "d".repeat(128);
+
+interface Load {
+  readonly url: string;
+  readonly body: Uint8Array;
+  readonly count: number;
+  readonly token?: string;
+  readonly width?: number;
+}
+
+async function h2load(
+  stage: Stage,
+  { url, body, count, token = "none", width = 64 }: Load,
+): Promise<{ rate: number; bytesEach: number }> {
+  const [file, frame] = [stage.newPath(), Buffer.concat([Buffer.alloc(5), body])];
+  frame.writeUInt32BE(body.length, 1);
+  writeFileSync(file, frame);
+  const headers = ["content-type: application/grpc", "te: trailers", `volt-token: ${token}`].flatMap((each) => [
+    "-H",
+    each,
+  ]);
+  const report = await output("h2load", "-n", `${count}`, "-c", "1", "-m", `${width}`, "-d", file, ...headers, url);
+  const figure = (pattern: RegExp): number => Number(pattern.exec(report)?.[1]);
+  check(figure(/(\d+) succeeded/) === count, report);
+  return { rate: figure(/([\d.]+) req\/s/), bytesEach: figure(/\((\d+)\) data/) / count - 5 };
+}
+
+/** A guest's way to call a node, so that each call is judged by the rules. */
+async function guestOn(stage: Stage): Promise<{
+  client: VoltClient;
+  loadOf<M extends DescMethod>(method: M, request: MessageInitShape<M["input"]>): Omit<Load, "count">;
+}> {
+  const { owner, address } = await stage.serve(["--challenge", "bench"]);
+  const client = stage.client((await join({ client_name: "guest", volt: owner.volt }, { code: "bench" })).config);
+  const { token } = await client.service(LoginAPI).createToken({});
+  return {
+    client,
+    loadOf: ({ parent, name, input }, request) => ({
+      url: `https://${address}/${parent.typeName}/${name}`,
+      token,
+      body: toBinary(input, create(input, request)),
+    }),
+  };
+}
+
+async function newFolder(client: VoltClient): Promise<string> {
+  return (
+    (await client.service(VoltAPI).saveResource({ create: true, resource: { name: "folder", kind: [Kind.folder] } }))
+      .resource?.id ?? ""
+  );
+}
+
+export const reads: Workload = {
+  peer: "Bare grpc-js echo",
+  rows: { rate: { work: "`GetResource`, authenticated", unit: "/s", must: 0.7 } },
+  async ours(stage, size) {
+    const [{ client, loadOf }, method] = [await guestOn(stage), VoltAPI.method.getResource];
+    const request = { resourceId: await newFolder(client) };
+    const { length } = toBinary(method.output, await client.service(VoltAPI).getResource(request));
+    return async () => {
+      const { rate, bytesEach } = await h2load(stage, { ...loadOf(method, request), count: size(40_000) });
+      check(bytesEach === length, "the answers' size");
+      return { rate };
+    };
+  },
+  async theirs(stage, size) {
+    const load = {
+      url: `https://${(await bareServer(stage)).address}/bare/Echo`,
+      body: Buffer.from(`\n$${randomUUID()}`),
+    };
+    return async () => {
+      const { rate, bytesEach } = await h2load(stage, { ...load, count: size(40_000) });
+      check(bytesEach === load.body.length, "the answers' size");
+      return { rate };
+    };
+  },
+};
+
+/** A protobuf message of which each field is bytes. */
+function fieldsOf(...fields: [number, Uint8Array][]): Uint8Array {
+  const writer = new BinaryWriter();
+  for (const [number, bytes] of fields) writer.tag(number, WireType.LengthDelimited).bytes(bytes);
+  return writer.finish();
+}
+
+export const writes: Workload = {
+  peer: "etcd",
+  rows: {
+    single: { work: "Synced resource writes, one per call", unit: "/s", must: 0.35 },
+    batched: { work: `The same, ${batchSize} per call`, unit: "/s", must: 1 },
+  },
+  async ours(stage, size) {
+    const { client, loadOf } = await guestOn(stage);
+    async function rateOf(each: number, count: number): Promise<number> {
+      const save = { create: true, createInParentId: await newFolder(client), resource: { name: "item", description } };
+      const changes = Array(each).fill({ change: { case: "save", value: save } });
+      const load =
+        each === 1
+          ? loadOf(VoltAPI.method.saveResource, save)
+          : { ...loadOf(TreeAPI.method.applyChanges, { changes }), width: 8 };
+      const { rate } = await h2load(stage, { ...load, count });
+      check(
+        (await client.resources.children(save.createInParentId)).length === each * count,
+        "the number of resources",
+      );
+      return each * rate;
+    }
+    return async () => ({ single: await rateOf(1, size(12_000)), batched: await rateOf(batchSize, size(200)) });
+  },
+  async theirs(stage, size) {
+    const base = await etcdServer(stage);
+    const put = (index: number): Uint8Array =>
+      fieldsOf([1, Buffer.from(`item ${index}`)], [2, Buffer.from(description)]);
+    const transaction = fieldsOf(
+      ...Array.from({ length: batchSize }, (_, index): [number, Uint8Array] => [2, fieldsOf([2, put(index)])]),
+    );
+    async function revision(): Promise<number> {
+      const answer = await fetch(`${base}/v3/kv/range`, { method: "POST", body: '{"key": "AA=="}' });
+      return Number(((await answer.json()) as { header: { revision: string } }).header.revision);
+    }
+    async function rateOf(method: string, body: Uint8Array, count: number, width: number): Promise<number> {
+      const before = await revision();
+      const { rate } = await h2load(stage, { url: `${base}/etcdserverpb.KV/${method}`, body, count, width });
+      check((await revision()) === before + count, "the revision");
+      return rate;
+    }
+    return async () => ({
+      single: await rateOf("Put", put(0), size(12_000), 64),
+      batched: batchSize * (await rateOf("Txn", transaction, size(200), 8)),
+    });
+  },
+};

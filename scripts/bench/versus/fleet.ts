@@ -1,0 +1,71 @@
+// A relay with 2,000 nodes. Each is a real uplink, with its own key and connection, but has no store and no ports.
+import { setTimeout as sleep } from "node:timers/promises";
+import { pino } from "pino";
+import { MeshAPI, type RelayContact } from "voltmesh";
+import { Authority } from "#built/crypto/authority.js";
+import { deriveDid } from "#built/crypto/did.js";
+import { generateSigningKey } from "#built/crypto/keys.js";
+import { defaultLimits } from "#built/limits.js";
+import { type UplinkTarget, usualSettings } from "#built/relay/uplink/settings.js";
+import { Uplink } from "#built/relay/uplink/uplink.js";
+import { memoryMiB, type Process, timedMs } from "../stage.js";
+import { check, inFlight, type Workload } from "./workload.js";
+
+const log = pino({ enabled: false });
+
+async function uplinkTo(relay: RelayContact & { id: string }): Promise<Uplink> {
+  const signingKey = generateSigningKey();
+  const nodeId = deriveDid(signingKey);
+  const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
+  const target = {
+    ...{ nodeId, signingKey, limits: defaultLimits, now: Date.now },
+    introduce: () => ({
+      relayId: nodeId,
+      relayCaPem,
+      relayName: "node",
+      relayDescription: "",
+      relayDiscoverable: true,
+      hasRelay: false,
+    }),
+    behind: { ids: () => [], hopsTo: () => undefined, watch: () => () => {} },
+  } satisfies Partial<UplinkTarget>;
+  return new Uplink(usualSettings(relay), {
+    target: target as unknown as UplinkTarget,
+    log,
+    changed() {},
+    async whileAttached() {},
+  });
+}
+
+export const fleet: Workload = {
+  peer: "",
+  rows: {
+    memory: { work: "A relay's memory for each of 2,000 nodes", unit: "KiB", must: 200, ceiling: true, absolute: true },
+    back: { work: "All 2,000 are back after its restart", unit: "s", must: 60, ceiling: true, absolute: true },
+  },
+  async ours(stage, size) {
+    let relay = await stage.serve(["--relay-open"]);
+    const [count, { id, ca_pem }, { address }] = [size(2000), relay.owner.volt, relay];
+    const uplinks: Uplink[] = [];
+    stage.onClose(() => Promise.all(uplinks.map((uplink) => uplink.close())));
+    const emptyMiB = memoryMiB(relay, "VmRSS");
+    await inFlight(16, count, async () => {
+      const uplink = await uplinkTo({ id, ca_pem, address });
+      uplinks.push(uplink);
+      await uplink.attached();
+    });
+    const attachedTo = async ({ owner }: Process): Promise<number> =>
+      (await stage.client(owner).service(MeshAPI).getStatus({})).nodes.length;
+    return async () => {
+      const backMs = await timedMs(async () => {
+        relay = await stage.restart(relay, ["--port", address.split(":")[1] ?? ""]);
+        while (uplinks.some(({ attachment }) => !attachment)) await sleep(100);
+      });
+      // Long enough for each node to have pinged.
+      await sleep(size(10_000));
+      const memory = (1024 * (memoryMiB(relay, "VmRSS") - emptyMiB)) / count;
+      check((await attachedTo(relay)) === count, "the number of attached nodes");
+      return { memory, back: backMs / 1000 };
+    };
+  },
+};

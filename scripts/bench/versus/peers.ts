@@ -1,0 +1,134 @@
+// The other programs, each on loopback.
+import { execFile } from "node:child_process";
+import { once } from "node:events";
+import { mkdirSync, readFileSync } from "node:fs";
+import { type AddressInfo, connect, createServer } from "node:net";
+import { userInfo } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+import { promisify } from "node:util";
+import type { Stage } from "../stage.js";
+
+export async function output(program: string, ...args: string[]): Promise<string> {
+  return (await promisify(execFile)(program, args, { timeout: 300_000 })).stdout;
+}
+
+async function freePort(): Promise<number> {
+  const server = createServer();
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const { port } = server.address() as AddressInfo;
+  await once(server.close(), "close");
+  return port;
+}
+
+/** Starts a program that is to listen on the port that it is given, and returns that port once it does. */
+async function listening(stage: Stage, program: string, argsFor: (port: number) => string[]): Promise<number> {
+  const port = await freePort();
+  const child = stage.launch(program, argsFor(port));
+  await once(child, "spawn").catch(() =>
+    Promise.reject(new Error(`${program} is needed; docs/performance.md lists the peers`)),
+  );
+  for (let tries = 0; tries < 600 && child.exitCode === null; tries++) {
+    const socket = connect(port, "127.0.0.1");
+    const isUp = await once(socket, "connect").then(
+      () => true,
+      () => false,
+    );
+    socket.destroy();
+    if (isUp) return port;
+    await sleep(50);
+  }
+  throw new Error(`${program} does not listen`);
+}
+
+/** On P-256, as the node's is. */
+async function certificate(stage: Stage): Promise<Record<"cert" | "key" | "ca", string>> {
+  const [cert, key] = [stage.newPath(), stage.newPath()];
+  const making = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost";
+  await output(
+    "openssl",
+    ...making.split(" "),
+    "-addext",
+    "subjectAltName=DNS:localhost,IP:127.0.0.1",
+    "-out",
+    cert,
+    "-keyout",
+    key,
+  );
+  return { cert, key, ca: readFileSync(cert, "utf8") };
+}
+
+export async function natsServer(stage: Stage): Promise<{ servers: string; tls: { ca: string } }> {
+  const { cert, key, ca } = await certificate(stage);
+  const flags = [
+    "--addr",
+    "127.0.0.1",
+    "--tls",
+    "--tlscert",
+    cert,
+    "--tlskey",
+    key,
+    "--jetstream",
+    "--store_dir",
+    stage.newPath(),
+  ];
+  return {
+    servers: `localhost:${await listening(stage, "nats-server", (port) => [...flags, "--port", `${port}`])}`,
+    tls: { ca },
+  };
+}
+
+export async function etcdServer(stage: Stage): Promise<string> {
+  const peers = `http://127.0.0.1:${await freePort()}`;
+  const port = await listening(stage, "etcd", (port) => [
+    ...["--data-dir", stage.newPath(), "--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers],
+    ...["--initial-cluster", `default=${peers}`, "--quota-backend-bytes", `${8 * 2 ** 30}`],
+    ...["--listen-client-urls", `http://127.0.0.1:${port}`, "--advertise-client-urls", `http://127.0.0.1:${port}`],
+  ]);
+  return `http://127.0.0.1:${port}`;
+}
+
+function script(stage: Stage, name: string, ...args: string[]): Promise<number> {
+  return listening(stage, process.execPath, (port) => [
+    fileURLToPath(new URL(name, import.meta.url)),
+    `${port}`,
+    ...args,
+  ]);
+}
+
+export async function bareServer(stage: Stage): Promise<{ address: string; ca: string }> {
+  const { cert, key, ca } = await certificate(stage);
+  return { address: `127.0.0.1:${await script(stage, "bare-server.js", cert, key)}`, ca };
+}
+
+export async function hocuspocusServer(stage: Stage): Promise<string> {
+  return `ws://127.0.0.1:${await script(stage, "hocuspocus-server.js")}`;
+}
+
+/** An address that `ssh -R` carries to another, by way of an sshd. */
+export async function reverseTunnel(stage: Stage, address: string): Promise<string> {
+  const folder = stage.newPath();
+  const path = (name: string): string => join(folder, name);
+  mkdirSync(folder);
+  for (const name of ["host", "user"]) await output("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", path(name));
+  // As root, sshd wants this empty folder, which its service would have made.
+  if (process.getuid?.() === 0) mkdirSync("/run/sshd", { recursive: true });
+  const settings = (...each: string[]): string[] => each.map((one) => `-o${one}`);
+  const sshd = await listening(stage, "/usr/sbin/sshd", (port) => [
+    ...["-D", "-f", "/dev/null", ...settings(`ListenAddress=127.0.0.1:${port}`, "PidFile=none", "StrictModes=no")],
+    ...settings(`HostKey=${path("host")}`, `AuthorizedKeysFile=${path("user.pub")}`, "PasswordAuthentication=no"),
+  ]);
+  const port = await listening(stage, "ssh", (port) => [
+    ...["-F", "/dev/null", "-N", "-p", `${sshd}`, "-i", path("user"), "-R", `127.0.0.1:${port}:${address}`],
+    // Its fastest cipher where the processor has AES.
+    ...settings(
+      "Ciphers=aes128-gcm@openssh.com",
+      "BatchMode=yes",
+      "IdentitiesOnly=yes",
+      "StrictHostKeyChecking=accept-new",
+    ),
+    ...[...settings(`UserKnownHostsFile=${path("known")}`), `${userInfo().username}@127.0.0.1`],
+  ]);
+  return `127.0.0.1:${port}`;
+}

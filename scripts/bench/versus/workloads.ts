@@ -1,0 +1,16 @@
+import type { Workload } from "./workload.js";
+
+/** Each is loaded only by the processes that run it. */
+export const workloads: Record<string, () => Promise<Workload>> = {
+  live: async () => (await import("./wires.js")).live,
+  fanOut: async () => (await import("./fan-out.js")).fanOut,
+  stored: async () => (await import("./wires.js")).stored,
+  reads: async () => (await import("./calls.js")).reads,
+  writes: async () => (await import("./calls.js")).writes,
+  file: async () => (await import("./transfers.js")).file,
+  relayed: async () => (await import("./transfers.js")).relayed,
+  editing: async () => (await import("./editing.js")).editing,
+  growth: async () => (await import("./scale.js")).growth,
+  footprint: async () => (await import("./scale.js")).footprint,
+  fleet: async () => (await import("./fleet.js")).fleet,
+};

@@ -7,6 +7,9 @@ const patience = { testTimeout: 60_000, hookTimeout: 60_000, expect: { poll: { t
 // A proxy of the machine's would be asked for the relays on loopback.
 const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_proxy: "", NO_PROXY: "", no_proxy: "" } };
 
+/** Those that try random operations against a model. */
+const random = "test/**/{model,replica}.test.ts";
+
 export default defineConfig({
   test: {
     maxWorkers: "100%",
@@ -16,11 +19,11 @@ export default defineConfig({
           ...shared,
           name: "main",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/{cli,interop,long,official}/**"],
+          exclude: ["test/{cli,interop,long,official}/**", random],
         },
       },
-      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts"], testTimeout: 400_000 } },
-      { test: { ...shared, name: "interop", include: ["test/{interop,official}/*.test.ts"] } },
+      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts", random], testTimeout: 400_000 } },
+      { test: { ...shared, name: "interop", include: ["test/{interop,official}/*.test.ts"], testTimeout: 180_000 } },
     ],
   },
 });

@@ -10,6 +10,7 @@ import {
   SyncState,
 } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { ChunkJoiner, chunksOf } from "../rpc/chunks.js";
+import { OwnEdits } from "./own-edits.js";
 import type { CallOptions, ServiceClient, Stream } from "./service.js";
 
 export interface SyncOptions extends CallOptions {
@@ -32,6 +33,9 @@ export interface DocumentSync {
 type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
 type AwarenessChanges = Record<"added" | "updated" | "removed", number[]>;
 
+/** With so many on their way, further edits wait for a receipt, and then go as one. Typing does not get there. */
+const maxUnsavedUpdates = 3;
+
 /** Another copy's document would take every update, and then read as empty. */
 export function requireOurYjs(doc: Y.Doc): void {
   if (!(doc instanceof Y.Doc))
@@ -49,6 +53,7 @@ export class DocumentCall {
   /** Whether the node tells when updates are on disk. One of the first release does not. */
   getsReceipts = false;
   #stream: SyncStream | undefined;
+  #edits: OwnEdits | undefined;
   readonly #joiners = { update: new ChunkJoiner(), awareness: new ChunkJoiner() };
   /** For each update that is not on disk yet, the `mark` from when it was sent. */
   #marks: number[] = [];
@@ -74,7 +79,8 @@ export class DocumentCall {
 
   /** The call ends once all that was edited so far is on disk. */
   end(): void {
-    this.doc.off("updateV2", this.#onUpdate);
+    this.#edits?.stop();
+    this.#edits?.flush();
     this.#sendHeld();
     this.#stream?.end();
   }
@@ -94,7 +100,7 @@ export class DocumentCall {
       SyncState.DONE,
       Y.encodeStateAsUpdateV2(this.readOnly ? new Y.Doc() : doc, Uint8Array.from(response.stateVector)),
     );
-    if (!this.readOnly) doc.on("updateV2", this.#onUpdate);
+    if (!this.readOnly) this.#followEdits();
     while (response.syncState !== SyncState.DONE) response = await this.#next();
     this.getsReceipts = response.saved > 0n;
     if (!this.getsReceipts) this.#count(1);
@@ -126,6 +132,7 @@ export class DocumentCall {
     else if (update && awareness) awarenessProtocol.applyAwarenessUpdate(awareness, update, this.origin);
     this.refusedPath ||= refusedPath;
     this.#count(Number(saved));
+    if (this.#marks.length < maxUnsavedUpdates) this.#edits?.flush();
     return response;
   }
 
@@ -135,16 +142,22 @@ export class DocumentCall {
     if (mark !== undefined && !this.readOnly) this.receipts.onSaved(mark);
   }
 
-  readonly #onUpdate = (update: Uint8Array, origin: unknown, _doc: Y.Doc, { beforeState }: Y.Transaction): void => {
-    if (origin === this.origin || this.#heldFrom) return;
-    if (this.#stream?.congested) {
-      this.#heldFrom = Y.encodeStateVector(beforeState);
-      this.#stream.ready().then(
-        () => this.#sendHeld(),
-        () => {},
-      );
-    } else this.#sendEdits(SyncState.UPDATE, update);
-  };
+  #followEdits(): void {
+    this.#edits = new OwnEdits(this.doc, {
+      origin: this.origin,
+      mark: this.receipts.mark,
+      isBusy: () => this.getsReceipts && this.#marks.length >= maxUnsavedUpdates,
+      send: (update, mark, before) => {
+        if (this.#heldFrom) return;
+        if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, update, mark);
+        this.#heldFrom = Y.encodeStateVector(before);
+        this.#stream.ready().then(
+          () => this.#sendHeld(),
+          () => {},
+        );
+      },
+    });
+  }
 
   #sendHeld(): void {
     const from = this.#heldFrom;
@@ -152,8 +165,8 @@ export class DocumentCall {
     if (from) this.#sendEdits(SyncState.UPDATE, Y.encodeStateAsUpdateV2(this.doc, from));
   }
 
-  #sendEdits(syncState: SyncState, update: Uint8Array): void {
-    this.#marks.push(this.receipts.mark());
+  #sendEdits(syncState: SyncState, update: Uint8Array, mark = this.receipts.mark()): void {
+    this.#marks.push(mark);
     this.#post(syncState, update);
   }
 
@@ -170,7 +183,7 @@ export class DocumentCall {
 
   #stop(): void {
     const { awareness } = this.options;
-    this.doc.off("updateV2", this.#onUpdate);
+    this.#edits?.stop();
     this.#stream?.cancel();
     if (!awareness) return;
     awareness.off("update", this.#onAwareness);

@@ -7,6 +7,7 @@ import type {
   UploadFileStartSchema,
 } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
+import { blockSizer } from "../rpc/block-size.js";
 import { Patience, persist, type RetryOptions } from "./patience.js";
 import { newSha256 } from "./platform.js";
 import { Sender } from "./sender.js";
@@ -196,10 +197,14 @@ function addressOf(target: Target): FileAddress {
 }
 
 async function sendAll(sender: Upload, content: Blocks, onSent: (block: Uint8Array) => void): Promise<void> {
+  const sizeAfter = blockSizer(blockBytes);
+  let sentBytes = 0;
   for await (const given of content instanceof Uint8Array || typeof content === "string" ? [content] : content) {
     const piece = typeof given === "string" ? new TextEncoder().encode(given) : given;
-    for (let offset = 0; offset < piece.length; offset += blockBytes) {
-      const block = piece.subarray(offset, offset + blockBytes);
+    for (let offset = 0; offset < piece.length; ) {
+      const block = piece.subarray(offset, offset + sizeAfter(sentBytes));
+      offset += block.length;
+      sentBytes += block.length;
       onSent(block);
       await sender.send({ payload: { case: "block", value: block } });
     }

@@ -6,6 +6,7 @@ import { defaultLimits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
 import { Backoff } from "../rpc/backoff.js";
 import { DocumentCall, requireOurYjs, type SyncOptions } from "./document-call.js";
+import { isEdit } from "./own-edits.js";
 import { cancelledBy, type ServiceClient } from "./service.js";
 
 /**
@@ -71,7 +72,7 @@ export class DocumentProvider {
   ) {
     requireOurYjs(doc);
     this.readOnly = options.readOnly ?? false;
-    doc.on("updateV2", this.#onUpdate);
+    doc.on("afterTransaction", this.#onTransaction);
     doc.on("subdocs", this.#onSubdocuments);
     doc.on("destroy", this.#destroy);
     for (const signal of [apis.closing, options.signal]) {
@@ -157,7 +158,7 @@ export class DocumentProvider {
     this.#destroy();
     if (!this.#isClosing) for (const child of this.#children.values()) child.#stop.abort(signal.reason);
     this.family.members.delete(this);
-    this.doc.off("updateV2", this.#onUpdate);
+    this.doc.off("afterTransaction", this.#onTransaction);
     this.doc.off("subdocs", this.#onSubdocuments);
     this.doc.off("destroy", this.#destroy);
     this.#become("closed", signal.reason);
@@ -221,8 +222,8 @@ export class DocumentProvider {
     for (const check of this.#waiters) check();
   }
 
-  readonly #onUpdate = (_update: Uint8Array, origin: unknown): void => {
-    if (origin === this) return;
+  readonly #onTransaction = (transaction: Y.Transaction): void => {
+    if (transaction.origin === this || !isEdit(transaction)) return;
     this.#edits++;
     if (this.status !== "refused") return;
     this.#become("connecting", undefined);

@@ -23,6 +23,8 @@ export const fieldValues = {
   modified: (record) => [sortable(record.modifiedMs)],
 } satisfies Record<string, (record: ResourceRecord) => readonly string[]>;
 
+const fieldEntries = Object.entries(fieldValues);
+
 export type Field = keyof typeof fieldValues;
 
 /** A parent's children, by name. */
@@ -49,9 +51,9 @@ export function patternPrefix(scope: string, pattern: string): string {
 export function indexKeys(record: ResourceRecord): Set<string> {
   const keys = new Set<string>();
   const add = (scope: string, values: readonly string[]): void => {
-    for (const value of values) keys.add(exactPrefix(scope, value) + record.id);
+    for (const value of values) keys.add(`${scope}\0${indexed(value)}\0${record.id}`);
   };
-  for (const [field, valuesOf] of Object.entries(fieldValues)) add(field, valuesOf(record));
+  for (const [field, valuesOf] of fieldEntries) add(field, valuesOf(record));
   for (const parentId of record.parents) add(childScope(parentId), fieldValues.name(record));
   for (const { name, values } of record.attributes) add(attributeScope(name), values.length > 0 ? values : [""]);
   return keys;
@@ -63,5 +65,5 @@ function indexed(value: string): string {
     value.length > maxIndexedChars
       ? [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("")
       : value;
-  return cut.replaceAll("\0", "\x01");
+  return cut.includes("\0") ? cut.replaceAll("\0", "\x01") : cut;
 }

@@ -161,7 +161,11 @@ export class Tree {
     for (const key of indexChanges.removed) tx.delete(resourceIndex, key);
     for (const key of indexChanges.added) tx.put(resourceIndex, key, 0);
 
-    for (const hook of this.#hooks) await hook(tx, change);
+    for (const hook of this.#hooks) {
+      // Most have nothing to wait for.
+      const running = hook(tx, change);
+      if (running) await running;
+    }
   }
 
   #checkSize(record: ResourceRecord): void {
@@ -177,7 +181,8 @@ export class Tree {
 }
 
 export function difference<T>(before: Iterable<T> = [], after: Iterable<T> = []): { added: T[]; removed: T[] } {
-  const [was, is] = [new Set(before), new Set(after)];
+  const [was, is] = [before, after].map((items) => (items instanceof Set ? items : new Set(items))) as [Set<T>, Set<T>];
+  if (was.size === 0) return { added: [...is], removed: [] };
   return { added: [...is].filter((item) => !was.has(item)), removed: [...was].filter((item) => !is.has(item)) };
 }
 

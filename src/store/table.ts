@@ -22,11 +22,14 @@ export interface Reader {
   scan<V>(table: Table<V>, range: Range): AsyncIterable<[key: string, value: V]>;
 }
 
+/** The value of each entry in an index. */
+const zero = Buffer.from("0");
+
 export function jsonTable<V>(name: string, { cached = false } = {}): Table<V> {
   return {
     prefix: `!${name}!`,
     cached,
-    encode: (value) => Buffer.from(JSON.stringify(value)),
+    encode: (value) => (value === 0 ? zero : Buffer.from(JSON.stringify(value))),
     decode: (bytes) => JSON.parse(bytes.toString()) as V,
   };
 }

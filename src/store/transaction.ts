@@ -47,13 +47,16 @@ export class Transaction implements Reader {
   /** Takes over a finished transaction that was laid over this one. */
   absorb(finished: Transaction): void {
     for (const [table, changed] of finished.changes) {
-      for (const [key, value] of changed) this.#change(table, key, value);
+      const own = this.changes.get(table);
+      if (own) for (const [key, value] of changed) own.set(key, value);
+      else this.changes.set(table, changed);
     }
     for (const effect of finished.effects) this.effects.add(effect);
   }
 
   #change(table: Table<unknown>, key: string, value: unknown): void {
-    const changed = this.changes.get(table) ?? new Map<string, unknown>();
-    this.changes.set(table, changed.set(key, value));
+    const changed = this.changes.get(table);
+    if (changed) changed.set(key, value);
+    else this.changes.set(table, new Map([[key, value]]));
   }
 }

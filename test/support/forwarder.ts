@@ -1,5 +1,5 @@
 import { onTestFinished } from "vitest";
-import { Link } from "../../scripts/link.js";
+import { Link } from "../../scripts/bench/link.js";
 
 /** A link to a loopback address, which closes with the test. */
 export async function forwarder(address, options) {

@@ -1,6 +1,7 @@
-// Each of these rests on a private part of grpc-js, and fails if an upgrade moves it.
+// The gRPC port, as bare HTTP/2 sees it.
 import { once } from "node:events";
 import { connect } from "node:http2";
+import { deflateSync, gzipSync } from "node:zlib";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { VoltAPI } from "../../src/client/index.js";
 import { Authenticator } from "../../src/identity/authenticator.js";
@@ -13,12 +14,13 @@ async function http2To({ volt }, options) {
   const session = connect(`https://${volt.address}`, { ca: volt.ca_pem, ...options });
   onTestFinished(() => session.destroy());
   const [settings] = await once(session, "remoteSettings");
-  const request = (method) =>
+  const request = (method, headers) =>
     session.request({
       ":method": "POST",
       ":path": `/tdx.volt_api.volt.v1.VoltAPI/${method}`,
       "content-type": "application/grpc",
       te: "trailers",
+      ...headers,
     });
   return { session, settings, request };
 }
@@ -60,4 +62,52 @@ test("a connection that comes through a TLS tunnel is told from a direct one", a
     await client.service(VoltAPI).getParameters({});
     expect(identify.mock.lastCall[0]).toMatchObject(expected);
   }
+});
+
+/** The status of a call that sends these bytes, and how many it got back. */
+async function outcomeOf(stream, ...pieces) {
+  let [status, bytes] = [undefined, 0];
+  const note = (headers) => {
+    status = headers["grpc-status"] ?? headers[":status"];
+  };
+  stream.on("response", note).on("trailers", note);
+  for (const piece of pieces) await new Promise((resolve) => stream.write(piece, resolve));
+  for await (const { length } of stream.end()) bytes += length;
+  return [Number(status), bytes > 0];
+}
+
+function frameOf(message, isCompressed = 0) {
+  const frame = Buffer.concat([Buffer.of(isCompressed, 0, 0, 0, 0), message]);
+  frame.writeUInt32BE(message.length, 1);
+  return frame;
+}
+
+test("a request may be compressed, or come byte by byte, and one that is broken fails alone", async () => {
+  const { request } = await http2To(await newNode());
+  const [empty, bomb] = [Buffer.alloc(0), gzipSync(Buffer.alloc(defaultLimits.maxAnonymousRequestBytes + 1))];
+  const cases = [
+    [{ "grpc-encoding": "gzip" }, [frameOf(gzipSync(empty), 1)], [0, true]],
+    [{ "grpc-encoding": "deflate" }, [frameOf(deflateSync(empty), 1)], [0, true]],
+    [{ "grpc-encoding": "gzip" }, [frameOf(bomb, 1)], [8, false]],
+    [{ "grpc-encoding": "gzip" }, [frameOf(Buffer.from("junk"), 1)], [13, false]],
+    [{ "grpc-encoding": "zstd" }, [frameOf(empty, 1)], [12, false]],
+    [{}, [frameOf(Buffer.alloc(9)).subarray(0, 8)], [13, false]],
+    [{ "grpc-timeout": "soon" }, [], [13, false]],
+    [{ "content-type": "text/plain" }, [], [415, false]],
+    [{ "grpc-timeout": "99999999H" }, [...frameOf(Buffer.of(0x78, 1))].map((byte) => Buffer.of(byte)), [0, true]],
+  ];
+  for (const [headers, pieces, outcome] of cases)
+    expect(await outcomeOf(request("CheckCompatibility", headers), ...pieces), JSON.stringify(headers)).toEqual(
+      outcome,
+    );
+});
+
+test("the node ends a call at its deadline, though the caller does nothing", async () => {
+  const node = await newNode();
+  const [headers] = await once(
+    (await http2To(node)).request("CheckCompatibility", { "grpc-timeout": "20m" }),
+    "response",
+  );
+  expect(headers["grpc-status"]).toBe("4");
+  await expect.poll(() => node.openCalls).toBe(0);
 });

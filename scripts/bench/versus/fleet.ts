@@ -39,6 +39,7 @@ async function uplinkTo(relay: RelayContact & { id: string }): Promise<Uplink> {
 
 export const fleet: Workload = {
   peer: "",
+  maxRounds: 3,
   rows: {
     memory: { work: "A relay's memory for each of 2,000 nodes", unit: "KiB", must: 200, ceiling: true, absolute: true },
     back: { work: "All 2,000 are back after its restart", unit: "s", must: 60, ceiling: true, absolute: true },

@@ -52,7 +52,7 @@ function spreadOf(values: readonly number[]): Spread {
 }
 
 async function run(name: string): Promise<Result[]> {
-  const { peer, rows, theirs } = await (workloads[name] as (typeof workloads)[string])();
+  const { peer, rows, theirs, maxRounds } = await (workloads[name] as (typeof workloads)[string])();
   const sides: { driver: ChildProcess; exited: Promise<unknown>; figures: Figures[] }[] = [];
   try {
     for (const side of theirs ? ["ours", "theirs"] : ["ours"]) {
@@ -64,7 +64,7 @@ async function run(name: string): Promise<Result[]> {
       await answerOf(driver);
     }
     // The first round only warms up. The sides take turns at going first.
-    for (let round = flags.tiny ? 1 : 0; round <= rounds; round++) {
+    for (let round = flags.tiny || maxRounds ? 1 : 0; round <= Math.min(rounds, maxRounds ?? rounds); round++) {
       for (const { driver, figures } of round % 2 ? sides : sides.toReversed()) {
         if (!flags.tiny) await sleep(500);
         driver.send("round");

@@ -20,6 +20,8 @@ export interface Workload {
   readonly peer: string;
   /** By the names of a round's figures. */
   readonly rows: Record<string, Row>;
+  /** For one whose rounds take minutes. It gets no round to warm up. */
+  readonly maxRounds?: number;
   readonly ours: Contender;
   readonly theirs?: Contender;
 }

@@ -5,6 +5,7 @@ import { Code, systemCode, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 import type { Parameters } from "../../parameters/parameters.js";
 import type { Content } from "../../resources/record.js";
+import { blockSizer } from "../../rpc/block-size.js";
 import { Seats } from "../../seats.js";
 import { syncDirectory } from "../../store/disk.js";
 import type { Store } from "../../store/store.js";
@@ -98,12 +99,23 @@ export class ContentStore {
   /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
   async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
     const hash = content.hash && start === 0 && end === content.size ? createHash("sha256") : undefined;
-    for (let position = start; position < end; ) {
-      const length = Math.min(this.parts.limits.downloadBlockBytes, end - position);
-      const block = await file.read(position, length);
-      if (block.length < length) fail(content, "is damaged");
+    const sizeAfter = blockSizer(this.parts.limits.downloadBlockBytes);
+    function readFrom(position: number): Promise<Buffer> | undefined {
+      const length = Math.min(sizeAfter(position - start), end - position);
+      if (length <= 0) return undefined;
+      const reading = file
+        .read(position, length)
+        .then((block) => (block.length < length ? fail(content, "is damaged") : block));
+      // The caller may have gone before it is awaited.
+      reading.catch(() => {});
+      return reading;
+    }
+    for (let [position, next] = [start, readFrom(start)]; next; ) {
+      const block = await next;
+      position += block.length;
+      // The disk works while this one is hashed and sent.
+      next = readFrom(position);
       hash?.update(block);
-      position += length;
       if (position === end && hash && hash.digest("hex") !== content.hash) fail(content, "does not match its hash");
       yield block;
     }

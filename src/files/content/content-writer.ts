@@ -14,6 +14,8 @@ export interface Beginning {
   readonly rest: Uint8Array;
 }
 
+const syncAheadBytes = 16 * 2 ** 20;
+
 /** Writes and hashes a stream of blocks. The next block arrives while the last is being written. */
 export class ContentWriter {
   size: number;
@@ -21,6 +23,8 @@ export class ContentWriter {
   #gathered: Uint8Array[];
   #position: number;
   #writing: Promise<void> = Promise.resolve();
+  #syncing: Promise<void> = Promise.resolve();
+  #unsyncedBytes = 0;
 
   constructor(
     readonly file: StoredFile,
@@ -64,6 +68,7 @@ export class ContentWriter {
   async flush(): Promise<Tail | undefined> {
     await this.#startWriting(this.file.unitBytes);
     await this.#writing;
+    await this.#syncing;
     return this.file.tailOf(this.#position, Buffer.concat(this.#gathered));
   }
 
@@ -71,6 +76,7 @@ export class ContentWriter {
   async finish(): Promise<Content> {
     await this.#startWriting(1);
     await this.#writing;
+    await this.#syncing;
     return { hash: this.#hash.digest("hex"), size: this.size };
   }
 
@@ -83,5 +89,10 @@ export class ContentWriter {
     // A failure is seen at the next await; until then it must not count as unhandled.
     this.#writing.catch(() => {});
     this.#position += whole;
+    this.#unsyncedBytes += whole;
+    if (this.#unsyncedBytes < syncAheadBytes) return;
+    // So that the last sync has little left to do. Linux reports a failure only once, so this one's must be kept.
+    [this.#unsyncedBytes, this.#syncing] = [0, this.#syncing.then(() => this.file.handle.datasync())];
+    this.#syncing.catch(() => {});
   }
 }

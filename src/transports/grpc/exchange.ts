@@ -43,10 +43,9 @@ export class GrpcExchange implements Exchange {
     readonly credentials: Credentials,
     limits: Limits,
   ) {
-    this.#reader = new MessageReader(limits.maxRequestBytes, (message, isCompressed) => {
-      this.#isAwaited = false;
-      this.#inbox.push(isCompressed ? { compressed: message } : message, message.length + messageOverheadBytes);
-    });
+    this.#reader = new MessageReader(limits.maxRequestBytes, (message, isCompressed) =>
+      this.onMessage(message, isCompressed),
+    );
     this.#writer = new MessageWriter(() => this.#responding(), limits.maxUnsentBytes);
     stream.on("error", ignore).on("close", () => {
       clearTimeout(this.#deadline);
@@ -64,6 +63,11 @@ export class GrpcExchange implements Exchange {
 
   get congested(): boolean {
     return this.#writer.unsent.exhausted;
+  }
+
+  onMessage(message: Buffer, isCompressed: boolean): void {
+    this.#isAwaited = false;
+    this.#inbox.push(isCompressed ? { compressed: message } : message, message.length + messageOverheadBytes);
   }
 
   abort(reason: VoltError): void {

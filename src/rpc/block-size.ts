@@ -1,0 +1,13 @@
+const [provenBytes, quickBytesPerMs] = [8 * 2 ** 20, 16 * 1024];
+
+/**
+ * Gives the size for a transfer's next block, from how much it has moved. Large blocks cost less for each byte, but on a
+ * slow link a break loses more, and progress shows in jumps. So they grow only once more than a window has gone quickly.
+ */
+export function blockSizer(usualBytes: number): (movedBytes: number) => number {
+  const startMs = performance.now();
+  return (movedBytes) =>
+    movedBytes > provenBytes && movedBytes > quickBytesPerMs * (performance.now() - startMs)
+      ? 4 * usualBytes
+      : usualBytes;
+}

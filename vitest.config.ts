@@ -12,7 +12,8 @@ const random = "test/**/{model,replica}.test.ts";
 
 export default defineConfig({
   test: {
-    maxWorkers: "100%",
+    // Tests also wait for the disk.
+    maxWorkers: "150%",
     projects: [
       {
         test: {

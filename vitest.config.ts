@@ -1,4 +1,5 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
 
 // These only stop a test that hangs. No test measures time.
 const patience = { testTimeout: 60_000, hookTimeout: 60_000, expect: { poll: { timeout: 20_000, interval: 20 } } };
@@ -10,10 +11,19 @@ const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_prox
 /** Those that try random operations against a model. */
 const random = "test/**/{model,replica}.test.ts";
 
+/** The slow link mostly waits, for minutes. Started last, it would do so with the machine idle. */
+class SlowLinkFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const waits = ({ moduleId }: TestSpecification): number => Number(moduleId.endsWith("/slow-link.test.ts"));
+    return (await super.sort(files)).sort((a, b) => waits(b) - waits(a));
+  }
+}
+
 export default defineConfig({
   test: {
     // Tests also wait for the disk.
     maxWorkers: "150%",
+    sequence: { sequencer: SlowLinkFirst },
     projects: [
       {
         test: {

@@ -23,7 +23,7 @@ import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflecti
 import { OpenCalls } from "../../src/rpc/open-calls.js";
 import { all, createFile, createSynapse, createWire, drain, MiB } from "../support/calls.js";
 import { clientFor } from "../support/nodes.js";
-import { need } from "../support/outside.js";
+import { need, thorough } from "../support/outside.js";
 import { reflector } from "../support/reflection.js";
 import { attachedNode, everyWay, reachBy, tcpServer } from "../support/relays.js";
 import { storedWire } from "../support/wires.js";
@@ -95,8 +95,7 @@ async function converse(opening, message) {
 }
 
 describe.each(everyWay)("%s", (way) => {
-  // Through a tunnel the whole count takes a third of CI's time.
-  const times = way === "direct" || process.env.VOLTMESH_THOROUGH ? 2000 : 400;
+  const times = thorough ? 2000 : 200;
 
   test(`each streaming method, cancelled ${times} times at random moments, leaves nothing behind`, async (context) => {
     need(context, existsSync("/proc/self/fd"), "/proc");

@@ -10,7 +10,7 @@ import { newSite, type } from "../support/documents.js";
 import { folderWith, sha256 } from "../support/files.js";
 import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, openDocument, sendAll, upload } from "../support/official.js";
-import { needTrace } from "../support/outside.js";
+import { needTrace, thorough } from "../support/outside.js";
 import { readJson, serve } from "../support/processes.js";
 import { clients } from "../support/web-clients.js";
 import { messagesOf, textOf } from "../support/wires.js";
@@ -37,7 +37,7 @@ async function stageFor(connect, way) {
 const save = async (client, method, resource) => (await client[method]({ create: true, resource })).resource.id;
 const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
 
-const fewerWays = { curl: ["direct"], "the official web client's WebAssembly build": ["relayed"] };
+const fewerWays = { curl: ["direct"], "the official web client's WebAssembly build": thorough ? ["relayed"] : [] };
 const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? ways).map((way) => [name, way]));
 
 describe.each(table)("%s, %s", (name, way) => {

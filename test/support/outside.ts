@@ -27,3 +27,6 @@ export function needData(context, name) {
 
 /** A recording of real typing, from Joseph Gentle's editing-traces (CC BY 4.0). */
 export const needTrace = (context, name) => needData(context, `editing-traces/${name}.json.gz`);
+
+/** Whether to run the repeats that do not fit in CI's time. */
+export const thorough = Boolean(process.env.VOLTMESH_THOROUGH);

@@ -5,7 +5,7 @@ import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
 import { MiB } from "../support/calls.js";
 import { tempDir } from "../support/nodes.js";
-import { needProgram, thorough } from "../support/outside.js";
+import { needProgram } from "../support/outside.js";
 import { launch, readJson, run } from "../support/processes.js";
 
 // npm needs the machine's own way to its registry, and none of the settings of the npm that runs the tests.
@@ -37,7 +37,7 @@ async function repository(git) {
 
 const sources = {
   "npm pack": async (copy) => join(copy, (await ok(copy, "npm", "pack")).split("\n").at(-1)),
-  ...(thorough && { "a git URL": (copy) => `git+file://${copy}` }),
+  "a git URL": (copy) => `git+file://${copy}`,
 };
 
 const program = `

@@ -1,4 +1,4 @@
-import { Code, VoltError } from "./errors.js";
+import { Code, invalid, VoltError } from "./errors.js";
 
 const KiB = 1024;
 const MiB = 1024 * KiB;
@@ -23,6 +23,19 @@ export const defaultLimits = {
   keepaliveMs: 25 * secondMs,
   /** How long a stopping node waits for callers to take their last messages. */
   shutdownGraceMs: secondMs,
+  /** How long `serve` may take to stop before it exits anyway. Under the 5 s that it promises. */
+  maxShutdownMs: 4 * secondMs,
+  /** Connections to each port. Twice the nodes that a relay holds. */
+  maxConnections: 20_000,
+  /** Calls at once of one guest: four full connections. */
+  maxCallsPerIdentity: 16_384,
+
+  /** Connections and TLS tunnels on which nobody has shown a session yet. */
+  maxStrangerConnections: 1024,
+  /** Calls and HTTP requests of strangers at once. Each can hold a request and an answer in memory. */
+  maxStrangerCalls: 256,
+  /** Calls to Authenticate from one address that are not approved. A hundred devices that wait ask this often. */
+  maxJoinRequestsPerMinute: 6000,
 
   /** How far ahead a token's `exp` may lie. The web client can keep one token for hours. */
   maxTokenLifeMs: dayMs,
@@ -92,6 +105,12 @@ export const defaultLimits = {
   maxCopyBytes: 64 * MiB,
   /** Decoded records kept in memory, counted by their size on disk. */
   recordCacheBytes: 16 * MiB,
+  /** One guest's resources without their content, at 1 KiB each and their own size. Over a million files. */
+  maxMetadataBytesPerIdentity: 2048 * MiB,
+  /** The newest part of the store, whose checksums a start waits for. The rest follows at once. */
+  startCheckBytes: 32 * MiB,
+  /** Time between checks of all the store's checksums. */
+  scrubMs: dayMs,
 
   /** A block of a download. The official client takes at most 4 MiB in a message. */
   downloadBlockBytes: 256 * KiB,
@@ -163,6 +182,8 @@ export const defaultLimits = {
   /** One step of checking against a caller's schema or pattern, during which the node does nothing else. */
   maxCheckMs: 2 * secondMs,
 
+  /** One document on disk, with the edits since its last snapshot. It is loaded whole. */
+  maxDocumentBytes: 512 * MiB,
   /** One Yjs update, its chunks joined. */
   maxDocumentUpdateBytes: 64 * MiB,
   /** Items in a client's update beyond 4 for each byte. Only deleted ones take no room, and each costs memory. */
@@ -294,6 +315,23 @@ export const defaultLimits = {
 };
 
 export type Limits = Readonly<typeof defaultLimits>;
+
+/** A timer set for longer would fire at once. */
+const maxTimerMs = 2 ** 31 - 1;
+/** Those in milliseconds that are compared with the clock, and set no timer. */
+const spans = /(Life|Lease|Skew|Cache|Ticket|LoginWait)Ms$/;
+
+/** The defaults, with some changed. */
+export function limitsWith(changes: Partial<Limits> = {}): Limits {
+  const limits: Record<string, number> = { ...defaultLimits };
+  for (const [name, value] of Object.entries(changes)) {
+    if (!Object.hasOwn(defaultLimits, name)) process.emitWarning(`there is no limit ${name}, so it is ignored`);
+    else if (value === undefined) continue;
+    else if (!(value >= 0)) throw invalid(`the limit ${name}`, "must be a number from 0 up");
+    else limits[name] = name.endsWith("Ms") && !spans.test(name) ? Math.min(value, maxTimerMs) : value;
+  }
+  return limits as Limits;
+}
 
 /** A connection may have this many streams' windows in flight. */
 export const windowsPerConnection = 4;

@@ -30,7 +30,8 @@ export class Link {
   private constructor(
     /** Where new connections go. */
     public target: string,
-    private readonly options: LinkOptions,
+    /** A change holds for the present connections too. */
+    public options: LinkOptions,
   ) {}
 
   static async open(target: string, options: LinkOptions = {}): Promise<Link> {
@@ -73,9 +74,9 @@ export class Link {
   }
 
   #carry(from: Socket, to: Socket, direction: number): void {
-    const { roundTripMs = 0, bytesPerSecond } = this.options;
     let [heldBytes, last] = [0, Promise.resolve()];
     const later = (bytes: number, deliver: () => void): void => {
+      const { roundTripMs = 0, bytesPerSecond } = this.options;
       const startMs = Math.max(performance.now(), this.#busyUntilMs[direction] ?? 0);
       const sentMs = startMs + (bytesPerSecond ? (1000 * bytes) / bytesPerSecond : 0);
       this.#busyUntilMs[direction] = sentMs;
@@ -87,7 +88,7 @@ export class Link {
     };
     this.#sockets.add(from.setNoDelay());
     from.on("data", (chunk: Buffer) => {
-      const step = bytesPerSecond ? packetBytes : chunk.length;
+      const step = this.options.bytesPerSecond ? packetBytes : chunk.length;
       heldBytes += chunk.length;
       if (heldBytes > bufferBytes) from.pause();
       for (let offset = 0; offset < chunk.length; offset += step) {

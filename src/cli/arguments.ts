@@ -1,5 +1,6 @@
 import { InvalidArgumentError } from "commander";
-import { invalid } from "../errors.js";
+import { invalid, messageOf, quote } from "../errors.js";
+import { defaultLimits, type Limits } from "../limits.js";
 
 const unitSeconds: Partial<Record<string, number>> = { s: 1, m: 60, h: 3600, d: 86_400 };
 
@@ -52,4 +53,31 @@ export function parseBytes(text: string): number {
   const [, count, unit = ""] = /^(\d{1,12}(?:\.\d+)?)(?:([KMGT])(?:iB)?)?$/i.exec(text) ?? [];
   if (!count) throw new InvalidArgumentError("A size is a number of bytes, or of K, M, G or T, such as 500K.");
   return Math.round(Number(count) * 1024 ** " KMGT".indexOf(unit.toUpperCase() || " "));
+}
+
+/** "maxRequestBytes=16M", "handshakeMs=10s" or "maxUplinks=32". */
+export function parseLimit(text: string): [name: keyof Limits, value: number] {
+  const [given, value] = text.includes("=") ? splitPair(text) : [text, ""];
+  const name = (Object.keys(defaultLimits) as (keyof Limits)[]).find(
+    (each) => each.toLowerCase() === given.toLowerCase(),
+  );
+  if (!name) throw invalid("--limit", `takes NAME=VALUE, and docs/limits.md has no limit ${quote(given)}`);
+  try {
+    const isPlain = /^\d{1,15}$/.test(value);
+    const number = isPlain
+      ? Number(value)
+      : name.includes("Bytes")
+        ? parseBytes(value)
+        : name.endsWith("Ms")
+          ? parseMs(value)
+          : parseCount(value);
+    if (number === 0) throw new InvalidArgumentError('It must be 1 or more: no value stands for "no limit".');
+    return [name, number];
+  } catch (error) {
+    throw invalid(`--limit ${name}`, `cannot be ${quote(value)}. ${messageOf(error)}`);
+  }
+}
+
+function parseMs(text: string): number {
+  return /^\d{1,9}ms$/.test(text) ? Number.parseInt(text, 10) : 1000 * parseDuration(text);
 }

@@ -3,6 +3,7 @@ import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
 import type { ClientConfig, VoltContact } from "../client/config.js";
+import type { Joined } from "../client/join.js";
 import { Code, hasCode, invalid, systemCode, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { printable } from "../text.js";
@@ -82,7 +83,9 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
       throw new VoltError(Code.PermissionDenied, `${pending}; once it is approved, run \`voltmesh auth\` again`);
     tell(`Waiting: ${pending}.`);
     // Without the code: asking with a wrong one counts as guessing.
-    while (!joined.approved) joined = await sleep(pollMs).then(() => join(joined.config));
+    const unlessBusy = (error: unknown): Joined | Promise<never> =>
+      hasCode(error, Code.ResourceExhausted) ? joined : Promise.reject(error);
+    while (!joined.approved) joined = await sleep(pollMs).then(() => join(joined.config).catch(unlessBusy));
     await saveConfig({ path, config: joined.config });
   }
   await warnOfUselessCredentials(joined.config);

@@ -32,13 +32,14 @@ import { addShareCommands } from "./share.js";
 import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
 import { addSyncCommand } from "./sync.js";
+import { addUpkeepCommands } from "./upkeep.js";
 import { addWatchCommands } from "./watch.js";
 import { addWebCommands } from "./web.js";
 import { addWireCommands } from "./wires/commands.js";
 import { addQueryCommand } from "./wires/query.js";
 
 const sections = {
-  "The node:": [addServeCommand, addNodeCommands],
+  "The node:": [addServeCommand, addNodeCommands, addUpkeepCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
   "Logins:": [addLoginCommands, addTokenCommands, addUserCommands, addRoleCommands, addIssuerCommands],
   "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],

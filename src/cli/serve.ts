@@ -1,9 +1,10 @@
 import { delimiter, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { invalid } from "../errors.js";
+import { limitsWith } from "../limits.js";
 import type { VoltNode } from "../node/node.js";
 import { printable } from "../text.js";
-import { each, parsePort } from "./arguments.js";
+import { each, parseLimit, parsePort } from "./arguments.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { askSecrets, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
@@ -32,6 +33,7 @@ interface ServeOptions extends CommonOptions {
   readonly relayOpen?: boolean;
   readonly via?: string[];
   readonly trust?: string[];
+  readonly limit?: string[];
   readonly certs?: string;
   readonly passphraseFile?: string;
 }
@@ -72,6 +74,7 @@ export function addServeCommand(program: Command): void {
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
     .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
     .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
+    .option("--limit <name=value>", "change a limit of docs/limits.md; repeatable (env: VOLTMESH_LIMIT)", each)
     .addOption(
       setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
     )
@@ -89,7 +92,8 @@ async function serve(options: ServeOptions): Promise<void> {
   const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
   const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
   const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
-  const stopRequested = stopSignal();
+  const limits = limitsWith(Object.fromEntries((options.limit ?? listIn("VOLTMESH_LIMIT") ?? []).map(parseLimit)));
+  const stopRequested = stopSignal().then(() => exitAfter(limits.maxShutdownMs));
   const node = await startNode({
     dataDir: options.data,
     certsDir: options.certs,
@@ -109,6 +113,7 @@ async function serve(options: ServeOptions): Promise<void> {
       ? await readSecretFile(options.passphraseFile)
       : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
     privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
+    limits,
     log: stderrLog(json),
   });
   const { id, address, http_address } = node.volt;
@@ -116,6 +121,14 @@ async function serve(options: ServeOptions): Promise<void> {
   await Promise.race([stopRequested, node.closed]);
   if (!json) tell("Stopping.");
   await node.close();
+}
+
+/** All that was acknowledged is on disk, so nothing is lost by not waiting. Exiting would wait for a hung disk. */
+function exitAfter(ms: number): void {
+  setTimeout(() => {
+    tell(`voltmesh: the node has not stopped after ${ms} ms (maxShutdownMs), and is cut off`);
+    process.kill(process.pid, "SIGKILL");
+  }, ms).unref();
 }
 
 async function tlsIn({ httpCert, httpKey }: ServeOptions): Promise<{ cert: string; key: string } | undefined> {

@@ -50,6 +50,7 @@ export function connectRoute(
   const options = {
     access: { sessionUnless: relayIsOpen },
     maxRequestBytes: limits.maxContentBytes + 2 * envelopeBytes,
+    sizeLimit: "maxContentBytes" as const,
   };
   return bidiStream(VoltAPI.method.connect, options, async (call) => {
     const helloTimer = watchdog(call, limits.handshakeMs);

@@ -34,6 +34,7 @@ export function invokeRoute(routers: readonly InvokeRouter[], nextInvokeId: () =
   const options = {
     access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.welcomes(credentials)) },
     maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
+    sizeLimit: "maxContentBytes" as const,
     sizeAdvice: "send large content in blocks, with UploadFile",
     isService: true,
   };

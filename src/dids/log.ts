@@ -1,6 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { sha256 } from "../crypto/keys.js";
 import type { DIDRegistryUpdateSchema } from "../gen/tdx/volt_api/volt/v1/ssi_pb.js";
+import type { Inspection } from "../store/inspection.js";
 import { jsonTable, keyOf, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { SignedDocument } from "./document.js";
@@ -76,8 +77,7 @@ export class DidLog {
       timeMs: Math.max(this.now(), last?.timeMs ?? 0),
     };
     tx.put(updates, sortable(id), update);
-    tx.put(versions, keyOf(update.did, sortable(update.version)), id);
-    tx.put(heads, update.did, { id, active: update.operation !== "delete" });
+    index(tx, update);
     tx.put(seen, hashOf(update.json), 0);
     tx.afterCommit(() => {
       for (const listener of this.#listeners) listener(update);
@@ -117,6 +117,16 @@ export function updateMessage(update: DidUpdate, nodeId: string): MessageInitSha
     vectorClock: { [nodeId]: BigInt(update.version) },
     originVolt: update.origin,
   };
+}
+
+export async function checkDids(inspection: Inspection): Promise<void> {
+  inspection.derives(versions, heads);
+  for await (const [, update] of inspection.records(updates)) index(inspection.expected, update);
+}
+
+function index(tx: Transaction, { id, did, version, operation }: DidUpdate): void {
+  tx.put(versions, keyOf(did, sortable(version)), id);
+  tx.put(heads, did, { id, active: operation !== "delete" });
 }
 
 function hashOf(json: string): string {

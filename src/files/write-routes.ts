@@ -21,7 +21,11 @@ type UploadCall = StreamCall<typeof UploadFileRequestSchema, typeof UploadFileRe
 /** Replacing the content of files, and appending to it. */
 export function writeRoutes(parts: PlaceParts): Route[] {
   const { limits } = parts;
-  const large = { access: "session", maxRequestBytes: limits.maxContentBytes + envelopeBytes } as const;
+  const large = {
+    access: "session",
+    maxRequestBytes: limits.maxContentBytes + envelopeBytes,
+    sizeLimit: "maxContentBytes",
+  } as const;
 
   return [
     unary(FileAPI.method.setFileContent, { ...large, sizeAdvice: "use UploadFile" }, async (request, call) => {

@@ -6,6 +6,7 @@ import { hasKind, Kind } from "../kinds.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { ResourceRecord } from "../resources/record.js";
 import { type Change, difference, type Tree } from "../resources/tree.js";
+import type { Inspection } from "../store/inspection.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type Alias, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
@@ -188,5 +189,18 @@ export class Identities {
         this.aliasesOf(tx, member).filter((alias) => !isGroup(alias) || alias.text !== did),
       );
     }
+  }
+}
+
+export async function checkIdentities(inspection: Inspection): Promise<void> {
+  inspection.derives(members);
+  for await (const [did, { aliases }] of inspection.records(identities))
+    for (const { text } of aliases.filter(isGroup)) inspection.expected.put(members, keyOf(text, did), 0);
+  // Which DID showed a key first is kept nowhere else.
+  for await (const [fingerprint, did] of inspection.records(identitiesByKey)) {
+    if (inspection.get(identities, did)?.aliases.some((alias) => isKey(alias) && alias.text === fingerprint)) continue;
+    inspection.fault(`a key leads to ${quote(did)}, which does not have it`, (tx) =>
+      tx.delete(identitiesByKey, fingerprint),
+    );
   }
 }

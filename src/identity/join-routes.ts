@@ -10,6 +10,7 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
+import { networkOf } from "../networks.js";
 import type { Parameters } from "../parameters/parameters.js";
 import type { Policy } from "../policy/policy.js";
 import type { Shares } from "../policy/shares.js";
@@ -69,13 +70,15 @@ export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
   } = parts;
   const wrongCodes = new RateLimiter(limits.maxWrongCodesPerMinute, now);
 
-  function knowsCode(answer: string, key: KeyObject, address: string): boolean {
+  const requests = new RateLimiter(limits.maxJoinRequestsPerMinute, now);
+
+  function knowsCode(answer: string, key: KeyObject, network: string): boolean {
     const code = parameters.current.authenticateChallenge;
     if (!answer || !code) return false;
-    if (!wrongCodes.allows(address))
+    if (!wrongCodes.allows(network))
       throw overLimit("too many wrong challenge codes", limits, "maxWrongCodesPerMinute", "wait a minute");
     if (answersChallenge(answer, code, key)) return true;
-    wrongCodes.spend(address);
+    wrongCodes.spend(network);
     return false;
   }
 
@@ -89,6 +92,14 @@ export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
 
   return [
     unary(VoltAPI.method.authenticate, { access: "anyone" }, async (request, { credentials: shown }) => {
+      const network = networkOf(shown.address);
+      if (!requests.take(network))
+        throw overLimit(
+          "your address has asked to join too often",
+          limits,
+          "maxJoinRequestsPerMinute",
+          "wait a minute",
+        );
       const { did, keys, document } = await applicantOf(request, parts);
       const key = authenticator.provenKey(shown, keys);
       const { host, sessionName, exchangeToken, verifiablePresentation: presented } = request;
@@ -101,10 +112,11 @@ export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
       const texts = presented.flatMap((presentation) => textsIn(presentation, key, "verifiable_presentation"));
       const credentials = presented.length > 0 ? await verifier.heldBy(texts, did, key) : undefined;
       const application = { did, key, clientName, sessionName, address, exchangeToken, document, credentials };
-      const withCode = { ...application, knowsCode: knowsCode(request.challenge, key, address) };
+      const withCode = { ...application, knowsCode: knowsCode(request.challenge, key, network) };
       const session = await store.write((tx) => admissions.apply(tx, withCode));
       if (!session) return { decision: PolicyDecision.DENY, chain: authority.certPem };
       const live = session.status === "live";
+      if (live) requests.refund(network);
       const certificate = { sessionId: session.id, publicKey: key, host, expiresMs: now() + limits.certificateLifeMs };
       return {
         decision: live ? PolicyDecision.PERMIT : PolicyDecision.PROMPT,

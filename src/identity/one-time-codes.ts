@@ -3,6 +3,7 @@ import type { JsonValue } from "@bufbuild/protobuf";
 import { hashOfBearer as hashOf } from "../crypto/bearer.js";
 import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import type { Inspection } from "../store/inspection.js";
 import { collect, jsonTable, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
@@ -53,8 +54,7 @@ export class OneTimeCodes {
     const code = randomBytes(24).toString("base64url");
     const record = { hash: hashOf(code), makerId, grant, expiresMs: this.now() + lifeSeconds * 1000 };
     tx.put(codes, record.hash, record);
-    tx.put(codesByExpiry, keyOf(sortable(record.expiresMs), record.hash), 0);
-    tx.put(codesByMaker, keyOf(makerId, record.hash), 0);
+    index(tx, record);
     return { code, expiresMs: record.expiresMs };
   }
 
@@ -78,4 +78,14 @@ export class OneTimeCodes {
       tx.delete(codesByMaker, keyOf(record.makerId, record.hash));
     }
   }
+}
+
+export async function checkCodes(inspection: Inspection): Promise<void> {
+  inspection.derives(codesByExpiry, codesByMaker);
+  for await (const [, record] of inspection.records(codes)) index(inspection.expected, record);
+}
+
+function index(tx: Transaction, { hash, expiresMs, makerId, usedBy }: CodeRecord): void {
+  tx.put(codesByExpiry, keyOf(sortable(expiresMs), hash), 0);
+  if (!usedBy) tx.put(codesByMaker, keyOf(makerId, hash), 0);
 }

@@ -1,6 +1,7 @@
 import type { HeldCredential } from "../credentials/verifier.js";
 import type { SignedDocument } from "../dids/document.js";
 import type { Scope } from "../rpc/route.js";
+import type { Inspection } from "../store/inspection.js";
 import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
@@ -150,10 +151,7 @@ export class Sessions {
     const session = { ...fields, modifiedMs: this.now() };
     if (before) this.#unindex(tx, before);
     tx.put(sessions, session.id, session);
-    tx.put(sessionsByKey, lookupKey(session), session.id);
-    tx.put(sessionsByStatus, keyOf(session.status, session.id), session.id);
-    if (session.lease?.tokenHash) tx.put(sessionsByToken, session.lease.tokenHash, session.id);
-    if (session.status === "revoked") tx.put(revokedKeys, keyOf(session.fingerprint, session.id), 0);
+    index(tx, session);
     for (const hook of this.#hooks) hook(tx, before, session);
     return session;
   }
@@ -175,6 +173,18 @@ export class Sessions {
   #load(reader: Reader, entries: readonly [string, string][]): SessionRecord[] {
     return entries.flatMap(([, id]) => this.get(reader, id) ?? []);
   }
+}
+
+export async function checkSessions(inspection: Inspection): Promise<void> {
+  inspection.derives(sessionsByKey, sessionsByStatus, sessionsByToken, revokedKeys);
+  for await (const [, session] of inspection.records(sessions)) index(inspection.expected, session);
+}
+
+function index(tx: Transaction, session: SessionRecord): void {
+  tx.put(sessionsByKey, lookupKey(session), session.id);
+  tx.put(sessionsByStatus, keyOf(session.status, session.id), session.id);
+  if (session.lease?.tokenHash) tx.put(sessionsByToken, session.lease.tokenHash, session.id);
+  if (session.status === "revoked") tx.put(revokedKeys, keyOf(session.fingerprint, session.id), 0);
 }
 
 function lookupKey({ identityId, fingerprint, sessionName }: SessionKey): string {

@@ -1,5 +1,6 @@
 import { randomUUID, X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { Issuer, IssuerSchema } from "../gen/voltmesh/v1/login_api_pb.js";
 import { checkName } from "../resources/names.js";
@@ -47,7 +48,7 @@ export class Issuers {
   >();
 
   constructor(private readonly parts: LoginParts) {
-    this.#issuers = sealedTable("issuers", parts.derivedKeys.secret("logins"));
+    this.#issuers = issuersTable(parts.derivedKeys);
   }
 
   get(reader: Reader, name: string): IssuerRecord | undefined {
@@ -152,4 +153,8 @@ export function issuerMessage({
   if (!oidc) return { name, url, caPem, kind: { case: "cluster", value: { jwksUrl: cluster?.jwksUrl } } };
   const { clientId, scopes, rules } = oidc;
   return { name, url, caPem, kind: { case: "oidc", value: { clientId, scopes: [...scopes], rules: [...rules] } } };
+}
+
+export function issuersTable(keys: DerivedKeys): Table<IssuerRecord> {
+  return sealedTable("issuers", keys.secret("logins"));
 }

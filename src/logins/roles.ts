@@ -9,6 +9,7 @@ import { overLimit } from "../limits.js";
 import { checkNetworks } from "../networks.js";
 import { checkName } from "../resources/names.js";
 import type { Credentials } from "../rpc/exchange.js";
+import type { Inspection } from "../store/inspection.js";
 import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Issuers } from "./issuers.js";
@@ -190,4 +191,10 @@ export class Roles {
     }) as [string[], string[]];
     return { cluster, audience: checkName("role.kubernetes.audience", given.audience, limits), namespaces, accounts };
   }
+}
+
+export async function checkRoles(inspection: Inspection): Promise<void> {
+  inspection.derives(roleNames);
+  for await (const [name, { id, did }] of inspection.records(roles))
+    for (const key of [id, did]) inspection.expected.put(roleNames, key, name);
 }

@@ -1,7 +1,9 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, quote, VoltError } from "../errors.js";
 import type { LoginRequest_Password, UserSchema } from "../gen/voltmesh/v1/login_api_pb.js";
 import type { Terms } from "../identity/leases.js";
+import type { Inspection } from "../store/inspection.js";
 import { sealedTable } from "../store/sealed-table.js";
 import { collect, jsonTable, type Reader, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
@@ -27,6 +29,7 @@ export interface UserRecord {
   readonly passkeys: readonly Passkey[];
 }
 
+const usersTable = (keys: DerivedKeys): Table<UserRecord> => sealedTable("users", keys.secret("logins"));
 const namesByIdentity = jsonTable<string>("users-by-identity");
 
 const wrong = "the name, the password or the code is wrong";
@@ -40,7 +43,7 @@ export class Users {
 
   constructor(private readonly parts: LoginParts) {
     this.passwords = new Passwords(parts.limits);
-    this.#users = sealedTable("users", parts.derivedKeys.secret("logins"));
+    this.#users = usersTable(parts.derivedKeys);
   }
 
   get(reader: Reader, name: string): UserRecord | undefined {
@@ -101,4 +104,10 @@ export function userMessage({ name, did, password, totp, passkeys }: UserRecord)
     ...{ username: name, identityDid: did, hasPassword: Boolean(password), hasTotp: Boolean(totp) },
     passkeys: passkeys.map(({ id, name, createdMs }) => ({ id, name, created: BigInt(createdMs) })),
   };
+}
+
+export async function checkUsers(inspection: Inspection, keys: DerivedKeys): Promise<void> {
+  inspection.derives(namesByIdentity);
+  for await (const [name, { did }] of inspection.records(usersTable(keys)))
+    inspection.expected.put(namesByIdentity, did, name);
 }

@@ -21,6 +21,7 @@ import { Policy } from "../policy/policy.js";
 import { Rules } from "../policy/rules.js";
 import { Shares } from "../policy/shares.js";
 import { ResourceEditor } from "../resources/editor.js";
+import { metadataQuota } from "../resources/metadata-quota.js";
 import { Pager } from "../resources/pages.js";
 import { Tree } from "../resources/tree.js";
 import { Dispatcher } from "../rpc/dispatcher.js";
@@ -79,6 +80,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     new Sessions(changed, now),
     new DerivedKeys(keyFile.key),
   ];
+  tree.onChange(metadataQuota(ownerId, limits));
   const records = {
     ...surroundings,
     ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },

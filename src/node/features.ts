@@ -8,6 +8,7 @@ import { revocationRoute } from "../credentials/revocation-route.js";
 import { credentialRoutes } from "../credentials/routes.js";
 import { didRoutes } from "../dids/routes.js";
 import { Events } from "../events/events.js";
+import type { ContentFiles } from "../files/content/content-files.js";
 import { checkFolder } from "../files/disk/link-routes.js";
 import { forwardingRoutes } from "../forwarding/routes.js";
 import { identityRoutes } from "../identity/identity-routes.js";
@@ -43,6 +44,7 @@ export async function addFeatures(
 ): Promise<{
   start(): Promise<void>;
   nextInvokeId(): bigint;
+  contentFiles: ContentFiles;
   checkFolder(path: string, field: string): Promise<string>;
 }> {
   const { store, dispatcher, limits, log } = core;
@@ -86,6 +88,7 @@ export async function addFeatures(
   ]);
   return {
     nextInvokeId,
+    contentFiles: files.contentFiles,
     checkFolder: (path, field) => checkFolder(files.disks, path.replace(/^~(?=\/|$)/, homedir), field),
     async start() {
       await wires.start();

@@ -34,7 +34,7 @@ export async function openFiles(
   core: Core,
   folders: Folders,
   teardown: Teardown,
-): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments; disks: Disks }> {
+): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments; disks: Disks; contentFiles: ContentFiles }> {
   const { store, tree, derivedKeys, log } = core;
   const { dataDir, certsDir, privatePaths } = folders;
   const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
@@ -65,6 +65,7 @@ export async function openFiles(
   return {
     quotas,
     disks: parts.disks,
+    contentFiles: files,
     attachments: new Attachments(parts),
     routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)],
   };

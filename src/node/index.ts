@@ -1,3 +1,5 @@
 export { defaultLimits, type Limits } from "../limits.js";
+export { restoreFolder } from "./backup/restore.js";
+export { type CheckOptions, type CheckReport, checkFolder } from "./check.js";
 export { startNode, type VoltNode } from "./node.js";
 export type { NodeSettings } from "./settings.js";

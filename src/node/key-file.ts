@@ -22,7 +22,8 @@ export class KeyFile {
   private constructor(
     private readonly path: string,
     readonly key: KeyObject,
-    private text: string,
+    /** As it is on disk. */
+    public text: string,
   ) {}
 
   /** Makes a key if the node has none yet. A passphrase for a key that has none protects it from now on. */

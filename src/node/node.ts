@@ -4,19 +4,19 @@ import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
 import { leadFrom } from "../client/invitation.js";
 import { invalid, quote, systemCode } from "../errors.js";
-import { indexAllContent } from "../files/content/records.js";
-import { defaultLimits } from "../limits.js";
+import { limitsWith } from "../limits.js";
 import { loginRoutes } from "../logins/routes.js";
 import { checkNetworks } from "../networks.js";
 import type { ParameterValues } from "../parameters/parameters.js";
 import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
 import { makeDirectory } from "../store/disk.js";
-import { Store } from "../store/store.js";
-import { catalogAllDocuments } from "../synapses/records.js";
+import { Scrubber } from "../store/scrubber.js";
 import { GrpcServer } from "../transports/grpc/server.js";
 import { hostsFor } from "./addresses.js";
+import { backupRoute } from "./backup/route.js";
 import { buildCore } from "./core.js";
+import { openStore } from "./data-folder.js";
 import { addFeatures } from "./features.js";
 import { Mesh } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
@@ -27,9 +27,6 @@ import { loadSelf, saveSelf } from "./self.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
 import { openWeb } from "./web.js";
-
-/** One for each format of the store after the first. None may ever be removed or moved. */
-const migrations = [indexAllContent, catalogAllDocuments];
 
 /** A running node. */
 export interface VoltNode {
@@ -42,7 +39,7 @@ export interface VoltNode {
   readonly isSealed: boolean;
   /** How many calls are in progress. */
   readonly openCalls: number;
-  /** Resolves when the node has stopped, by `close` or by a call to Shutdown. */
+  /** Resolves when the node has stopped, by `close` or by a call to Shutdown. Rejects if damage to its store stopped it. */
   readonly closed: Promise<void>;
   /** A client as its owner, which closes with the node. */
   client(): VoltClient;
@@ -66,7 +63,7 @@ export async function startNode(settings: NodeSettings): Promise<VoltNode> {
 
 async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNode> {
   const { dataDir, certsDir = join(dataDir, "certs"), log = pino({ enabled: false }), now = Date.now } = settings;
-  const limits = { ...defaultLimits, ...settings.limits };
+  const limits = limitsWith(settings.limits);
   const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
   if (settings.name !== undefined) checkName("--name", settings.name, limits);
   checkOperators("--trust", settings.trust ?? [], limits);
@@ -77,7 +74,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   await makeDirectory(dataDir).catch((error: unknown) => {
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
   });
-  const store = teardown.add(await Store.open(join(dataDir, "store"), limits, log, migrations));
+  const store = teardown.add(await openStore(dataDir, limits, log));
   const self = await loadSelf(settings, store);
   const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
   const { dispatcher } = core;
@@ -97,6 +94,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const certificate = await self.authority.issueServer(hosts.all);
   const stop = (): void =>
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
+  const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
   const grpc = new GrpcServer(dispatcher, limits, now);
   const mesh = new Mesh(core, { self, hub, grpc, presence });
   // The uplinks close after the port, whose tunnels they carry.
@@ -115,6 +113,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const http = teardown.add(web.server);
   dispatcher.add([
     ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
+    backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
     ...mesh.routes(),
     ...web.routes,
     ...loginRoutes(core, (origin) => presence.isOwnOrigin(origin)),

@@ -27,7 +27,7 @@ export interface Self extends SelfRecord {
   readonly firstOwnerKey: KeyObject | undefined;
 }
 
-const nodeTable = jsonTable<SelfRecord>("node");
+export const nodeTable = jsonTable<SelfRecord>("node");
 
 /** Reads the node's identity, or makes one. A folder that lost a part of it never gets a new one. */
 export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Reader): Promise<Self> {

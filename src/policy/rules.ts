@@ -1,3 +1,6 @@
+import { quote } from "../errors.js";
+import type { TreeCheck } from "../resources/check.js";
+import type { Inspection } from "../store/inspection.js";
 import { jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
@@ -72,8 +75,7 @@ export class Rules {
   put(tx: Transaction, rule: Rule): void {
     for (const old of [this.get(tx, rule.id), this.twinOf(tx, rule)]) if (old) this.delete(tx, old);
     this.#write(tx, rule, [...this.on(tx, rule.resourceId, rule.subject), rule]);
-    tx.put(rulesById, rule.id, keyOf(rule.resourceId, rule.subject));
-    if (rule.decision === "prompt") tx.put(requests, keyOf(rule.subject, rule.id), rule.id);
+    index(tx, rule);
   }
 
   twinOf(reader: Reader, { resourceId, subject, lookup, action, extra }: Target): Rule | undefined {
@@ -94,13 +96,28 @@ export class Rules {
 
   #write(tx: Transaction, { resourceId, subject, decision }: Rule, list: readonly Rule[]): void {
     const key = keyOf(resourceId, subject);
-    if (list.length > 0) {
-      tx.put(rules, key, list);
-      tx.put(rulesBySubject, keyOf(subject, resourceId), key);
-    } else {
+    if (list.length > 0) tx.put(rules, key, list);
+    else {
       tx.delete(rules, key);
       tx.delete(rulesBySubject, keyOf(subject, resourceId));
     }
     if (decision !== "prompt") tx.afterCommit(this.changed);
   }
+}
+
+export async function checkRules(inspection: Inspection, tree: TreeCheck): Promise<void> {
+  inspection.derives(rulesById, rulesBySubject, requests);
+  for await (const [key, list] of inspection.records(rules)) {
+    for (const rule of list) index(inspection.expected, rule);
+    const resourceId = list[0]?.resourceId ?? "";
+    // They would hold for whatever next took that id.
+    if (!tree.get(resourceId))
+      inspection.fault(`there are rules for ${quote(resourceId)}, which is gone`, (tx) => tx.delete(rules, key));
+  }
+}
+
+function index(tx: Transaction, { id, resourceId, subject, decision }: Rule): void {
+  tx.put(rulesById, id, keyOf(resourceId, subject));
+  tx.put(rulesBySubject, keyOf(subject, resourceId), keyOf(resourceId, subject));
+  if (decision === "prompt") tx.put(requests, keyOf(subject, id), id);
 }

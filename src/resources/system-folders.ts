@@ -3,8 +3,8 @@ import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
 import type { Tree } from "./tree.js";
 
-/** Folders under the root that the node makes: for sessions with no DID, for its relays, and for synapse connections. */
-const names = ["anonymous", "relays", "connection"] as const;
+/** Folders under the root that the node makes: for sessions with no DID, its relays, synapse connections, and what a repair finds. */
+const names = ["anonymous", "relays", "connection", "lost+found"] as const;
 type Name = (typeof names)[number];
 
 /** No caller can choose an id that begins with "did:". */

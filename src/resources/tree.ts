@@ -6,10 +6,10 @@ import { comparable } from "./names.js";
 import { type ResourceInit, type ResourceRecord, resourceMessage } from "./record.js";
 import { childScope, exactPrefix, fieldValues, indexKeys, resourceIndex } from "./resource-index.js";
 
-const resources = jsonTable<ResourceRecord>("resources", { cached: true });
-const aliases = jsonTable<string>("aliases", { cached: true });
+export const resources = jsonTable<ResourceRecord>("resources", { cached: true });
+export const aliases = jsonTable<string>("aliases", { cached: true });
 /** Spares a walk one index scan for each leaf. */
-const childCounts = jsonTable<number>("child-counts");
+export const childCounts = jsonTable<number>("child-counts");
 
 /** `before` is missing for a creation, and `after` for a deletion. */
 export interface Change {

@@ -1,11 +1,13 @@
 import type { DescField, DescMethod } from "@bufbuild/protobuf";
 import type { Logger } from "pino";
 import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../errors.js";
-import type { Limits } from "../limits.js";
+import { type Limits, overLimit } from "../limits.js";
 import { statusField, statusResponse } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
+import { Lobby } from "./lobby.js";
 import type { OpenCalls } from "./open-calls.js";
 import { type Access, type Caller, methodPath, type Route } from "./route.js";
+import { Tally } from "./tally.js";
 import { TypedCall } from "./typed-call.js";
 
 /** Judges callers. It refuses by throwing a VoltError. */
@@ -30,7 +32,10 @@ const stopping = new VoltError(Code.Unavailable, "the node is stopping; try agai
 
 /** The one call path: every transport hands its calls to `serve`. */
 export class Dispatcher {
-  readonly #routes = new Map<string, Route & { status: DescField | undefined }>();
+  readonly #routes = new Map<string, Route & { status: DescField | undefined; sizeLimit: keyof Limits }>();
+  /** Where the transports seat those whom `welcomes` does not. */
+  readonly strangers: { readonly connections: Lobby; readonly calls: Lobby };
+  readonly #callsOfGuests = new Tally();
   #closed = false;
   /** Hears of each call that has ended, with its error's code if it failed. */
   onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
@@ -40,7 +45,12 @@ export class Dispatcher {
     private readonly openCalls: OpenCalls,
     private readonly limits: Limits,
     private readonly log: Logger,
-  ) {}
+  ) {
+    this.strangers = {
+      connections: new Lobby("maxStrangerConnections", limits, log),
+      calls: new Lobby("maxStrangerCalls", limits, log),
+    };
+  }
 
   get routes(): Route[] {
     return [...this.#routes.values()];
@@ -51,7 +61,9 @@ export class Dispatcher {
       const path = methodPath(route.method);
       if (!route.access) throw new Error(`${path} declares no access`);
       if (this.#routes.has(path)) throw new Error(`${path} has two handlers`);
-      this.#routes.set(path, { ...route, status: statusField(route.method.output) });
+      const { sizeLimit = route.access === "anyone" ? "maxAnonymousRequestBytes" : "maxRequestBytes" } = route;
+      const sizeAdvice = `the limit is ${sizeLimit}${route.sizeAdvice ? `; ${route.sizeAdvice}` : ""}`;
+      this.#routes.set(path, { ...route, sizeLimit, sizeAdvice, status: statusField(route.method.output) });
     }
   }
 
@@ -65,18 +77,23 @@ export class Dispatcher {
     }
   }
 
+  /** Whether a call is a live session's, or one that an open relay takes from anyone, under its own quotas. */
+  welcomes(path: string, credentials: Credentials): boolean {
+    return this.knows(credentials) || (welcomeOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
+  }
+
   /** Runs one call to its end. Never rejects. */
   async serve(path: string, exchange: Exchange): Promise<void> {
     const route = this.#routes.get(path);
     if (!route) return exchange.end(new VoltError(Code.Unimplemented, `this node has no method ${quote(path)}`));
     if (this.#closed) return exchange.end(stopping);
 
-    const { maxAnonymousRequestBytes, maxRequestBytes } = this.limits;
-    const usualBytes = route.access === "anyone" ? maxAnonymousRequestBytes : maxRequestBytes;
-    const call = new TypedCall(route.method, exchange, route.maxRequestBytes ?? usualBytes, route.sizeAdvice);
+    const { maxRequestBytes = this.limits[route.sizeLimit], sizeAdvice } = route;
+    const call = new TypedCall(route.method, exchange, maxRequestBytes, sizeAdvice);
     this.openCalls.add(call);
     const startMs = performance.now();
     let failure: Code | undefined;
+    let uncount: (() => void) | undefined;
     try {
       if (call.credentials.relayed) {
         const check = (): void => this.gate.requireOffered(route, call.credentials);
@@ -84,6 +101,7 @@ export class Dispatcher {
         call.hold(check);
       }
       this.#admit(route.access, call);
+      if (call.caller && !call.caller.isOwner) uncount = this.#countCallOf(call.caller);
       if (call.caller) this.gate.requireInScope(call.caller, route.method);
       this.gate.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
@@ -103,6 +121,7 @@ export class Dispatcher {
       exchange.end(inResponse && route.method.methodKind !== "bidi_streaming" ? undefined : error);
     } finally {
       if (route.method.methodKind !== "unary") exchange.abort(callEnded);
+      uncount?.();
       this.openCalls.delete(call);
       this.onServed?.(route.method, failure, performance.now() - startMs);
     }
@@ -114,13 +133,18 @@ export class Dispatcher {
     return this.openCalls.abortAll(stopping);
   }
 
+  #countCallOf({ principal }: Caller): () => void {
+    if (this.#callsOfGuests.of(principal) < this.limits.maxCallsPerIdentity) return this.#callsOfGuests.add(principal);
+    throw overLimit("you have too many calls open", this.limits, "maxCallsPerIdentity");
+  }
+
   #admit(access: Access, call: TypedCall): void {
     if (access === "anyone") return;
     let caller: Caller;
     try {
       caller = this.gate.identify(call.credentials);
     } catch (error) {
-      const welcome = typeof access === "object" && "sessionUnless" in access ? access.sessionUnless : undefined;
+      const welcome = welcomeOf(access);
       if (!hasCode(error, Code.Unauthenticated) || !welcome?.(call.credentials)) throw error;
       call.hold(() => {
         if (!welcome(call.credentials)) throw error;
@@ -135,6 +159,10 @@ export class Dispatcher {
       call.hold(check);
     }
   }
+}
+
+function welcomeOf(access: Access | undefined): ((credentials: Credentials) => boolean) | undefined {
+  return typeof access === "object" && "sessionUnless" in access ? access.sessionUnless : undefined;
 }
 
 async function run(route: Route, status: DescField | undefined, call: TypedCall): Promise<void> {

@@ -82,4 +82,6 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
 export interface TunnelledConnection extends Pick<Credentials, "servicesOnly"> {
   /** Sees what each call shows. */
   onCall(credentials: Credentials): void;
+  /** Its caller is no stranger any more. */
+  onWelcome(): void;
 }

@@ -8,6 +8,7 @@ import type {
   MessageShape,
 } from "@bufbuild/protobuf";
 import type { VoltError } from "../errors.js";
+import type { Limits } from "../limits.js";
 import type { Credentials, Duplex } from "./exchange.js";
 
 /** One action on a resource, and on all below it. */
@@ -61,7 +62,7 @@ export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Ca
     Duplex<MessageShape<I>, MessageInitShape<O>> {
   /** Whether `ready` would wait. */
   readonly congested: boolean;
-  /** `maxBytes` lowers the limit for this one message. */
+  /** `maxBytes` lowers the limit to maxAnonymousRequestBytes, for this one message. */
   read(maxBytes?: number): Promise<MessageShape<I> | undefined>;
   /** Posts a message, then waits while the reader is slow. */
   send(message: MessageInitShape<O>): Promise<void>;
@@ -69,8 +70,9 @@ export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Ca
 
 interface RouteOptions<A extends Access> {
   readonly access: A;
-  /** Overrides the usual limit on one request. */
+  /** Overrides the usual limit on one request, by way of the limit that `sizeLimit` names. */
   readonly maxRequestBytes?: number;
+  readonly sizeLimit?: keyof Limits;
   /** Ends the refusal of a request that is too large. */
   readonly sizeAdvice?: string;
   /** It leads to something behind the node, so it is offered where the node's own API is not. */

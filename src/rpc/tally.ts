@@ -10,7 +10,12 @@ export class Tally {
 
   /** Counts one more until the signal aborts. */
   hold(key: string, signal: AbortSignal): void {
+    onAbort(signal, this.add(key));
+  }
+
+  /** Counts one, until the function that is returned is called. */
+  add(key: string): () => void {
     this.#counts.set(key, this.of(key) + 1);
-    onAbort(signal, () => (this.of(key) > 1 ? this.#counts.set(key, this.of(key) - 1) : this.#counts.delete(key)));
+    return () => void (this.of(key) > 1 ? this.#counts.set(key, this.of(key) - 1) : this.#counts.delete(key));
   }
 }

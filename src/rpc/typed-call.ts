@@ -43,7 +43,12 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   async read(maxBytes = this.maxRequestBytes): Promise<Message | undefined> {
     const bytes = await this.exchange.read();
     if (bytes === undefined) return undefined;
-    if (bytes.length > maxBytes) throw tooLarge(bytes.length, maxBytes, this.sizeAdvice);
+    if (bytes.length > maxBytes)
+      throw tooLarge(
+        bytes.length,
+        maxBytes,
+        maxBytes < this.maxRequestBytes ? "the limit is maxAnonymousRequestBytes" : this.sizeAdvice,
+      );
     try {
       return decode(this.method.input, bytes, this.exchange.encoding);
     } catch (error) {

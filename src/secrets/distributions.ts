@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { hasKind, Kind } from "../kinds.js";
@@ -27,7 +28,7 @@ export class Distributions {
     private readonly vault: Vault,
     private readonly peers: Receivers,
   ) {
-    this.#records = sealedTable("distributions", parts.derivedKeys.secret("distributions"));
+    this.#records = distributionsTable(parts.derivedKeys);
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
   }
 
@@ -130,4 +131,8 @@ export class Distributions {
       else tx.afterCommit(noteChange);
     }
   }
+}
+
+export function distributionsTable(keys: DerivedKeys): Table<DistributionRecord> {
+  return sealedTable("distributions", keys.secret("distributions"));
 }

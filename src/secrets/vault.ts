@@ -1,9 +1,12 @@
 import { randomBytes } from "node:crypto";
+import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { seal, unseal } from "../crypto/sealed.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { hasKind, Kind } from "../kinds.js";
+import type { TreeCheck } from "../resources/check.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { Change } from "../resources/tree.js";
+import type { Inspection } from "../store/inspection.js";
 import { bytesTable, jsonTable, keyOf, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { SecretParts } from "./parts.js";
@@ -105,9 +108,26 @@ export class Vault {
     if (after && !hasKind(after.kinds, head.kind)) throw invalid("resource.kind", `must keep ${head.kind}`);
     if (after) return;
     tx.delete(heads, original.id);
-    for (let version = head.kind === Kind.secret ? head.oldest : 1; version <= head.version; version++)
+    for (let version = firstKept(head); version <= head.version; version++)
       tx.delete(values, placeOf(original.id, version));
   }
+}
+
+export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: DerivedKeys): Promise<void> {
+  inspection.exempts(values);
+  for await (const [id, head] of inspection.records(heads)) {
+    tree.require(id, [head.kind], "its versions are");
+    const key = unseal(keys.secret("secrets"), Buffer.from(head.wrappedKey, "base64"), id);
+    for (let version = firstKept(head); version <= head.version; version++) {
+      const sealed = inspection.get(values, placeOf(id, version));
+      if (!key || !sealed || !unseal(key, sealed, placeOf(id, version)))
+        inspection.fault(`version ${version} of the ${nouns[head.kind]} ${tree.pathOf(id)} is lost`);
+    }
+  }
+}
+
+function firstKept({ kind, oldest }: Head): number {
+  return kind === Kind.secret ? oldest : 1;
 }
 
 function placeOf(id: string, version: number): string {

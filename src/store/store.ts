@@ -1,10 +1,8 @@
-import { statfs } from "node:fs/promises";
-import { ClassicLevel } from "classic-level";
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
-import { Code, messageOf, systemCode, VoltError } from "../errors.js";
+import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
-import { makeDirectory } from "./disk.js";
+import { Database, requireFormat } from "./database.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import { jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
@@ -15,18 +13,12 @@ import { Transaction } from "./transaction.js";
  */
 export type Migration = (tx: Transaction, old: Reader) => Promise<void>;
 
-const meta = jsonTable<number>("meta");
+export const meta = jsonTable<number>("meta");
 
 /** Keeps one commit, and so the wait of its first writer, short. */
 const maxWritersPerCommit = 512;
-/** Reopening writes LevelDB's log out as a table. With less room it would fail, and reads with it. */
-const reopenHeadroomBytes = 8 * 1024 * 1024;
-/** LevelDB maps each open table into memory, so this bounds what a large store keeps resident. It allows no fewer. */
-const maxOpenFiles = 74;
 const scanBatchSize = 256;
 const absent = Symbol("absent");
-
-type Database = ClassicLevel<string, Buffer>;
 
 interface Writer {
   change(tx: Transaction): unknown;
@@ -41,12 +33,11 @@ export class Store implements Reader {
   #draining: Promise<void> | undefined;
   /** The data before the batch in flight, so that readers see it together with the cache and the effects. */
   #beforeCommit: SharedSnapshot | undefined;
-  /** LevelDB appends after a half-written record, and would lose those writes at its next start. */
   #mustReopen = false;
   #closed = false;
 
   private constructor(
-    private readonly db: Database,
+    readonly database: Database,
     limits: Limits,
     private readonly log: Logger,
   ) {
@@ -60,19 +51,11 @@ export class Store implements Reader {
     log: Logger,
     migrations: readonly Migration[] = [],
   ): Promise<Store> {
-    await makeDirectory(directory);
-    const db: Database = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
-    try {
-      await db.open();
-    } catch (error) {
-      const cause = (error as Error).cause ?? error;
-      throw systemCode(cause) === "LEVEL_LOCKED"
-        ? new VoltError(Code.FailedPrecondition, `another node is using ${directory}; stop it, or use another folder`)
-        : new VoltError(Code.DataLoss, `cannot open ${directory}: ${messageOf(cause)}`);
-    }
-    const store = new Store(db, limits, log);
+    const database = await Database.open(directory, migrations.length + 1, limits.startCheckBytes);
+    const store = new Store(database, limits, log);
     try {
       await upgrade(store, directory, migrations);
+      database.witness.note({ format: migrations.length + 1 });
     } catch (error) {
       await store.close();
       throw error;
@@ -86,7 +69,7 @@ export class Store implements Reader {
     if (cached !== undefined) return cached === absent ? undefined : (cached as V);
     this.#requireOpen();
     const snapshot = this.#beforeCommit?.snapshot;
-    const bytes = snapshot ? this.db.getSync(diskKey, { snapshot }) : this.db.getSync(diskKey);
+    const bytes = snapshot ? this.database.level.getSync(diskKey, { snapshot }) : this.database.level.getSync(diskKey);
     const value = bytes && table.decode(bytes);
     if (table.cached) this.#remember(diskKey, value, bytes);
     return value;
@@ -96,7 +79,7 @@ export class Store implements Reader {
     this.#requireOpen();
     const first = Buffer.from(table.prefix + prefix);
     const shared = this.#beforeCommit?.hold();
-    const iterator = this.db.iterator<Buffer, Buffer>({
+    const iterator = this.database.level.iterator<Buffer, Buffer>({
       keyEncoding: "buffer",
       ...(after?.startsWith(prefix) ? { gt: Buffer.from(table.prefix + after) } : { gte: first }),
       // No UTF-8 text has this byte.
@@ -130,9 +113,10 @@ export class Store implements Reader {
 
   /** Finishes the writes that were asked for, then closes. */
   async close(): Promise<void> {
+    if (this.#closed) return;
     this.#closed = true;
     await this.#draining;
-    await this.db.close();
+    await this.database.close();
   }
 
   async #drain(): Promise<void> {
@@ -150,7 +134,8 @@ export class Store implements Reader {
   }
 
   async #commitTogether(writers: readonly Writer[]): Promise<void> {
-    if (this.#mustReopen) await this.#reopen();
+    if (this.#mustReopen) await this.database.reopen(() => this.#cache.clear());
+    this.#mustReopen = false;
     const group = new Transaction(this);
     // A refusal waits for the commit too: it may rest on an earlier writer's change.
     const answers: (() => void)[] = [];
@@ -176,7 +161,7 @@ export class Store implements Reader {
   }
 
   async #persist(group: Transaction): Promise<void> {
-    const batch = this.db.batch();
+    const batch = this.database.level.batch();
     const toCache: [string, unknown, Buffer | undefined][] = [];
     for (const [table, changed] of group.changes) {
       for (const [key, value] of changed) {
@@ -187,10 +172,10 @@ export class Store implements Reader {
         if (table.cached) toCache.push([diskKey, value, bytes]);
       }
     }
-    const snapshot = new SharedSnapshot(this.db.snapshot(), this.log);
+    const snapshot = new SharedSnapshot(this.database.level.snapshot(), this.log);
     this.#beforeCommit = snapshot;
     try {
-      await batch.write({ sync: true });
+      await this.database.commit(batch);
       for (const entry of toCache) this.#remember(...entry);
     } catch (error) {
       this.#mustReopen = true;
@@ -201,22 +186,13 @@ export class Store implements Reader {
     }
   }
 
-  async #reopen(): Promise<void> {
-    const { bavail, bsize } = await statfs(this.db.location);
-    if (bavail * bsize < reopenHeadroomBytes) throw new Error("no space left on device");
-    await this.db.close();
-    this.#cache.clear();
-    await this.db.open();
-    this.#mustReopen = false;
-  }
-
   #remember(diskKey: string, value: unknown, bytes: Buffer | undefined): void {
     const entryOverheadBytes = 100;
     this.#cache.set(diskKey, value ?? absent, { size: diskKey.length + (bytes?.length ?? 0) + entryOverheadBytes });
   }
 
   #requireOpen(): void {
-    if (this.db.status !== "open")
+    if (this.database.level.status !== "open")
       throw new VoltError(Code.Unavailable, "the node's store is closed; try again shortly");
   }
 }
@@ -224,10 +200,7 @@ export class Store implements Reader {
 async function upgrade(store: Store, directory: string, migrations: readonly Migration[]): Promise<void> {
   const [stored, latest] = [store.get(meta, "format"), migrations.length + 1];
   if (stored === undefined) return store.write((tx) => tx.put(meta, "format", latest));
-  if (stored > latest) {
-    const versions = `has format ${stored}, and this voltmesh reads format ${latest}`;
-    throw new VoltError(Code.FailedPrecondition, `${directory} ${versions}; upgrade voltmesh`);
-  }
+  requireFormat(directory, stored, latest);
   for (const migrate of migrations.slice(stored - 1)) {
     await store.write(async (tx) => {
       await migrate(tx, store);

@@ -38,6 +38,14 @@ export function bytesTable(name: string): Table<Uint8Array> {
   return { prefix: `!${name}!`, cached: false, encode: (value) => Buffer.from(value), decode: (bytes) => bytes };
 }
 
+/** Every record of every table, as it is on disk. */
+export const everything: Table<Buffer> = {
+  prefix: "",
+  cached: false,
+  encode: (bytes) => bytes,
+  decode: (bytes) => bytes,
+};
+
 /** Joins the parts of a key. End with "" for the prefix of all keys under the other parts. */
 export function keyOf(...parts: string[]): string {
   return parts.join("\0");

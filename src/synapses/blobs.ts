@@ -123,6 +123,6 @@ export class Blobs {
 }
 
 /** No resource can have this id. */
-function holderOf(synapseId: string): string {
+export function holderOf(synapseId: string): string {
   return `did:blobs:${synapseId}`;
 }

@@ -1,5 +1,5 @@
 import { Code, VoltError } from "../errors.js";
-import type { Limits } from "../limits.js";
+import { type Limits, overLimit } from "../limits.js";
 import { isFlagSet } from "../resources/attributes.js";
 import { spendOnCopy } from "../resources/copy-budget.js";
 import type { Tree } from "../resources/tree.js";
@@ -45,7 +45,7 @@ export class DocumentLog {
   readonly #key: string;
 
   constructor(
-    private readonly parts: { readonly store: Store; readonly tree: Tree },
+    private readonly parts: { readonly store: Store; readonly tree: Tree; readonly limits: Limits },
     readonly synapseId: string,
     readonly documentId: string,
     private readonly isCurrent: () => boolean,
@@ -86,6 +86,9 @@ export class DocumentLog {
   }
 
   async append(added: readonly Uint8Array[]): Promise<void> {
+    const { limits } = this.parts;
+    if (added.reduce((sum, { length }) => sum + length, this.bytes) > limits.maxDocumentBytes)
+      throw overLimit("the document would be too large", limits, "maxDocumentBytes", "go on in a new one");
     await this.#put(added, (tx) => {
       const { metadata, hasContent, hash } = tx.get(catalog, this.#key) ?? {};
       if (hash || !hasContent) tx.put(catalog, this.#key, { metadata, hasContent: true });

@@ -1,5 +1,5 @@
 import type { VoltError } from "../errors.js";
-import { type Limits, overLimit } from "../limits.js";
+import { envelopeBytes, type Limits, overLimit } from "../limits.js";
 import { Budget } from "../rpc/budget.js";
 import type { Duplex } from "../rpc/exchange.js";
 import { Queue } from "../rpc/queue.js";
@@ -27,6 +27,8 @@ export class Lane<In, Out> implements Duplex<In, Out> {
   readonly #credit = new Budget(initialCreditBytes);
   readonly #unsent: Budget;
   readonly #abort = new AbortController();
+  /** Its peer has shown no session, and may leave no more unread than two of its requests. */
+  isStrangers = false;
   #ungrantedBytes = 0;
   #largestFrameBytes = 0;
 
@@ -54,6 +56,8 @@ export class Lane<In, Out> implements Duplex<In, Out> {
     const cost = this.link.costIn(frame);
     this.#largestFrameBytes = Math.max(this.#largestFrameBytes, cost);
     this.#inbox.push(frame, cost);
+    if (this.isStrangers && this.#inbox.bytes > 2 * this.limits.maxAnonymousRequestBytes + envelopeBytes)
+      this.fail(overLimit("a tunnel with no live session has sent too much", this.limits, "maxAnonymousRequestBytes"));
     if (this.#inbox.bytes - this.#largestFrameBytes > this.limits.maxTunnelBacklogBytes) {
       this.fail(overLimit("the tunnel's reader is too far behind", this.limits, "maxTunnelBacklogBytes"));
     }

@@ -34,7 +34,11 @@ export async function serveTlsTunnel(lane: TargetLane, target: TunnelTarget, way
   const socket = socketOn(lane);
   const closed = new Promise((resolve) => socket.once("close", resolve));
   onAbort(lane.signal, () => socket.destroy(lane.signal.reason));
-  target.acceptTls(socket, { servicesOnly: way.servicesOnly, onCall });
+  lane.isStrangers = true;
+  const onWelcome = (): void => {
+    lane.isStrangers = false;
+  };
+  target.acceptTls(socket, { servicesOnly: way.servicesOnly, onCall, onWelcome });
   await closed;
   clearInterval(timer);
   lane.post(lastFrame(lane.signal.reason));

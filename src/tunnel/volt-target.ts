@@ -30,14 +30,19 @@ export async function serveVoltTunnel(
   const timer = setTimeout(() => {
     if (!shown || !dispatcher.knows(shown)) lane.fail(strangerStayed(limits));
   }, limits.handshakeMs);
+  let leave = (): void => {};
   try {
     const exchange = await handshake(lane, first, signingKey, (token) => {
       shown = credentialsOf(token);
+      lane.isStrangers = !dispatcher.knows(shown);
+      leave();
+      if (lane.isStrangers) leave = dispatcher.strangers.calls.enter(shown.address, (reason) => lane.fail(reason));
       return shown;
     });
     await dispatcher.serve(exchange.path, exchange);
   } finally {
     clearTimeout(timer);
+    leave();
   }
 }
 

@@ -48,6 +48,7 @@ export function produceRoute(parts: WireParts): Route {
   const options = {
     access: "session",
     maxRequestBytes: limits.maxWireMessageBytes + limits.maxRequestBytes / 4 + envelopeBytes,
+    sizeLimit: "maxWireMessageBytes" as const,
   } as const;
   return bidiStream(MessageAPI.method.produce, options, async (call) => {
     let request = await call.read();

@@ -3,6 +3,7 @@
 import { describe, expect, test } from "vitest";
 import { Code, join, SessionStatus, VoltAPI } from "../../src/client/index.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
+import { defaultLimits } from "../../src/limits.js";
 import { Dispatcher } from "../../src/rpc/dispatcher.js";
 import { unary } from "../../src/rpc/route.js";
 import { drain } from "../support/calls.js";
@@ -87,5 +88,5 @@ test.for([
 
 test("a method that declares no access cannot be registered", () => {
   const route = unary(VoltAPI.method.getResource, {}, () => ({}));
-  expect(() => new Dispatcher().add([route])).toThrow("declares no access");
+  expect(() => new Dispatcher(undefined, undefined, defaultLimits).add([route])).toThrow("declares no access");
 });

@@ -13,10 +13,14 @@ import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCoun
 
 const sweepBatchSize = 64;
 
+export function contentPath(directory: string, name: string): string {
+  return join(directory, name.slice(0, 2), name);
+}
+
 /** The folder of content files. It counts the resources of each, and removes one that has none. */
 export class ContentFiles {
   readonly sweep: Chore;
-  /** Files that are being put in place or opened, which the sweep must leave alone. */
+  /** Files that are being put in place or opened, which the sweep must leave alone. "" stands for all. */
   readonly #pins = new Map<string, number>();
   /** Subfolders whose own entries are known to be on disk. */
   readonly #durableFolders = new Set<string>();
@@ -39,7 +43,7 @@ export class ContentFiles {
   }
 
   pathOf(name: string): string {
-    return join(this.directory, name.slice(0, 2), name);
+    return contentPath(this.directory, name);
   }
 
   /** What is left here is removed at the next start. */
@@ -55,6 +59,15 @@ export class ContentFiles {
       if (left > 0) this.#pins.set(name, left);
       else this.#pins.delete(name);
       if (left === 0 && this.store.get(suspects, name) !== undefined) this.sweep.start();
+    };
+  }
+
+  /** Keeps the sweep from every file, likewise. */
+  pinAll(): () => void {
+    const unpin = this.pin("");
+    return () => {
+      unpin();
+      this.sweep.start();
     };
   }
 
@@ -114,7 +127,7 @@ export class ContentFiles {
   }
 
   async #discardIfUnused(tx: Transaction, name: string, discarded: string[]): Promise<void> {
-    if (this.#pins.has(name)) return;
+    if (this.#pins.has(name) || this.#pins.has("")) return;
     // This commit may still fail, so a reference counts until its removal is on disk.
     const [stored, pending] = [this.store.get(referenceCounts, name), tx.get(referenceCounts, name)];
     if (stored !== pending) return tx.afterCommit(this.sweep.start);

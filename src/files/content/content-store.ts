@@ -9,6 +9,7 @@ import { blockSizer } from "../../rpc/block-size.js";
 import { Seats } from "../../seats.js";
 import { syncDirectory } from "../../store/disk.js";
 import type { Store } from "../../store/store.js";
+import type { Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { ContentFiles } from "./content-files.js";
 import { ContentWriter } from "./content-writer.js";
@@ -78,22 +79,9 @@ export class ContentStore {
   /** Call it in the turn in which the record was read, before a sweep can run. */
   async open(content: Content, flags: "r" | "r+" = "r"): Promise<StoredFile> {
     const name = fileNameOf(content);
-    const unpin = this.files.pin(name);
-    let handle: FileHandle | undefined;
-    try {
-      const mustBeEncrypted = this.parts.store.get(encryptedMark, "all");
-      const tail = content.file ? this.parts.store.get(appendFiles, name)?.tail : undefined;
-      handle = await open(this.files.pathOf(name), flags);
-      // Encryption makes a file longer, so its length tells which it is.
-      const looksPlain = content.file ? !tail : (await handle.stat()).size === content.size;
-      if (looksPlain && !mustBeEncrypted) return new StoredFile(handle);
-      return (await StoredFile.unlock(handle, this.key, name, tail)) ?? fail(content, "is damaged");
-    } catch (error) {
-      await handle?.close();
-      return systemCode(error) === "ENOENT" ? fail(content, "is missing") : Promise.reject(error);
-    } finally {
-      unpin();
-    }
+    return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags).finally(
+      this.files.pin(name),
+    );
   }
 
   /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
@@ -154,6 +142,30 @@ export class ContentStore {
         await rm(path, { force: true });
       }
     });
+  }
+}
+
+/** Opens the file of some content, plain or encrypted. */
+export async function openContent(
+  reader: Pick<Reader, "get">,
+  path: string,
+  key: Buffer,
+  content: Content,
+  flags: "r" | "r+",
+): Promise<StoredFile> {
+  const name = fileNameOf(content);
+  let handle: FileHandle | undefined;
+  try {
+    const mustBeEncrypted = reader.get(encryptedMark, "all");
+    const tail = content.file ? reader.get(appendFiles, name)?.tail : undefined;
+    handle = await open(path, flags);
+    // Encryption makes a file longer, so its length tells which it is.
+    const looksPlain = content.file ? !tail : (await handle.stat()).size === content.size;
+    if (looksPlain && !mustBeEncrypted) return new StoredFile(handle);
+    return (await StoredFile.unlock(handle, key, name, tail)) ?? fail(content, "is damaged");
+  } catch (error) {
+    await handle?.close();
+    return systemCode(error) === "ENOENT" ? fail(content, "is missing") : Promise.reject(error);
   }
 }
 

@@ -138,7 +138,7 @@ export class GrpcExchange implements Exchange {
   #onData(chunk: Buffer): void {
     if (this.#trailers || this.#inbox.closed) return;
     const problem = this.#reader.add(chunk);
-    if (problem) this.#refuse(problem);
+    if (problem) this.refuse(problem);
     else if (this.#inbox.bytes > maxUnreadBytes) this.stream.pause();
   }
 
@@ -149,7 +149,7 @@ export class GrpcExchange implements Exchange {
   async #confirmEnd(): Promise<void> {
     await this.peer.roundTrip();
     if (this.stream.closed || this.stream.destroyed) this.abort(callerGone);
-    else if (this.#reader.isInMessage) this.#refuse(new VoltError(Code.Internal, "the request ended inside a message"));
+    else if (this.#reader.isInMessage) this.refuse(new VoltError(Code.Internal, "the request ended inside a message"));
     else this.#inbox.close();
   }
 
@@ -157,12 +157,10 @@ export class GrpcExchange implements Exchange {
     const [name, { maxMessageBytes, advice }] = [String(this.headers["grpc-encoding"]), this.#reader];
     const inflater = inflaters.get(name);
     if (!inflater)
-      throw this.#refuse(
-        new VoltError(Code.Unimplemented, `grpc-encoding must be gzip or deflate, not ${quote(name)}`),
-      );
+      throw this.refuse(new VoltError(Code.Unimplemented, `grpc-encoding must be gzip or deflate, not ${quote(name)}`));
     return inflater(compressed, { maxOutputLength: maxMessageBytes }).catch((error: unknown) => {
       const isBomb = systemCode(error) === "ERR_BUFFER_TOO_LARGE";
-      throw this.#refuse(
+      throw this.refuse(
         isBomb
           ? tooLarge(maxMessageBytes + 1, maxMessageBytes, advice)
           : new VoltError(Code.Internal, `the request is not in ${name}`),
@@ -173,13 +171,13 @@ export class GrpcExchange implements Exchange {
   #setDeadline(timeout: string): void {
     const [, count, unit = ""] = /^(\d{1,8})\s*([HMSmun])$/.exec(timeout) ?? [];
     const ms = Number(count) * (timeoutUnitsMs[unit] ?? 0);
-    if (!count) this.#refuse(new VoltError(Code.Internal, `grpc-timeout is ${quote(timeout)}, which is no time`));
+    if (!count) this.refuse(new VoltError(Code.Internal, `grpc-timeout is ${quote(timeout)}, which is no time`));
     else if (ms <= maxTimerMs)
-      this.#deadline = setTimeout(() => this.#refuse(new VoltError(Code.DeadlineExceeded, "Deadline exceeded")), ms);
+      this.#deadline = setTimeout(() => this.refuse(new VoltError(Code.DeadlineExceeded, "Deadline exceeded")), ms);
   }
 
   /** Ends the call in gRPC's own status. To its handler, the caller has gone. */
-  #refuse(error: VoltError): VoltError {
+  refuse(error: VoltError): VoltError {
     this.end(error);
     this.abort(callerGone);
     return callerGone;

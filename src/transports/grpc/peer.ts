@@ -4,11 +4,14 @@ import type { TLSSocket } from "node:tls";
 import { peerCertificateOf } from "../../crypto/authority.js";
 import { plainAddress } from "../../networks.js";
 import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
+import type { Stranger } from "./stranger.js";
 
 /** What is known of one client connection. Parsing its certificate for each call would be slow. */
 export class Peer {
   readonly address: string;
   readonly certificate: Credentials["certificate"];
+  /** Set until a call on it is welcome. */
+  stranger: Stranger | undefined;
   #lastPing: Promise<void> = Promise.resolve();
   #nextPing: Promise<void> | undefined;
 
@@ -20,6 +23,12 @@ export class Peer {
     const socket = session.socket as TLSSocket;
     this.address = plainAddress(socket.remoteAddress ?? "");
     this.certificate = certificateOf(socket);
+  }
+
+  welcome(): void {
+    this.stranger?.welcome();
+    this.stranger = undefined;
+    this.tunnel?.onWelcome();
   }
 
   /** Resolves once all that the client had sent by now has arrived. Callers that wait together share a ping. */

@@ -11,14 +11,16 @@ import type { Duplex } from "node:stream";
 import { joinAddress } from "../../address.js";
 import type { ServerCertificate } from "../../crypto/authority.js";
 import { tokenMetadataKey } from "../../crypto/token.js";
-import { type Limits, windowsPerConnection } from "../../limits.js";
+import type { Limits } from "../../limits.js";
 import { within } from "../../rpc/abort.js";
 import type { Dispatcher } from "../../rpc/dispatcher.js";
-import type { TunnelledConnection } from "../../rpc/exchange.js";
+import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
 import { maxOutstandingPings, watchLiveness } from "../../rpc/liveness.js";
+import { Arrivals } from "../arrivals.js";
 import { cannotListen } from "../listen-error.js";
 import { GrpcExchange } from "./exchange.js";
 import { Peer } from "./peer.js";
+import { Stranger } from "./stranger.js";
 
 /** A fleet comes back all at once. */
 const maxWaitingConnections = 4096;
@@ -30,6 +32,7 @@ export class GrpcServer {
   /** From before their handshakes, which a stranger may never finish. */
   readonly #sockets = new Set<Duplex>();
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
+  readonly #arrivals: Arrivals;
   #port: Http2SecureServer | undefined;
   /** It listens nowhere, and is given the connections that come through TLS tunnels. */
   #tunnelled: Http2SecureServer | undefined;
@@ -38,11 +41,13 @@ export class GrpcServer {
     private readonly dispatcher: Dispatcher,
     private readonly limits: Limits,
     private readonly now: () => number,
-  ) {}
+  ) {
+    this.#arrivals = new Arrivals(dispatcher.strangers.connections);
+  }
 
   /** Returns the port. Call it once the dispatcher has all its routes. */
   async listen(host: string, port: number, { certPem, keyPem }: ServerCertificate, caPem: string): Promise<number> {
-    const { streamWindowBytes, maxCallsPerConnection } = this.limits;
+    const { handshakeMs, maxCallsPerConnection, maxConnections } = this.limits;
     const serverFor = (isTunnelled: boolean): Http2SecureServer =>
       createSecureServer({
         // The chain ends with the authority, which a guest who has only its fingerprint needs.
@@ -54,7 +59,8 @@ export class GrpcServer {
           requestCert: true,
           rejectUnauthorized: false,
         },
-        settings: { initialWindowSize: streamWindowBytes, maxConcurrentStreams: maxCallsPerConnection },
+        handshakeTimeout: handshakeMs,
+        settings: { maxConcurrentStreams: maxCallsPerConnection },
         // Each call has limits of its own. Past this one Node.js would refuse new calls.
         ...{
           maxSessionMemory: Number.MAX_SAFE_INTEGER,
@@ -62,12 +68,16 @@ export class GrpcServer {
           maxOutstandingPings,
         },
       })
-        .on("connection", (socket: Duplex) =>
-          this.#sockets.add(socket.once("close", () => this.#sockets.delete(socket))),
-        )
+        .on("connection", (socket: Duplex) => {
+          this.#sockets.add(socket.once("close", () => this.#sockets.delete(socket)));
+          this.#arrivals.add(socket);
+        })
+        // Node.js only reports a handshake that has timed out.
+        .on("tlsClientError", (_error, socket) => socket.destroy())
         .on("secureConnection", (socket: Duplex) => socket.on("error", ignore))
-        .on("session", (session) => this.#welcome(session, isTunnelled));
+        .on("session", (session) => this.#open(session, isTunnelled));
     [this.#port, this.#tunnelled] = [serverFor(false), serverFor(true)];
+    this.#port.maxConnections = maxConnections;
     await once(this.#port.listen({ port, host, backlog: maxWaitingConnections }), "listening").catch((error: Error) => {
       throw cannotListen(joinAddress(host, port), "--port", error);
     });
@@ -96,15 +106,16 @@ export class GrpcServer {
     await stopped;
   }
 
-  #welcome(session: ServerHttp2Session, isTunnelled: boolean): void {
-    const tunnel = isTunnelled ? this.#tunnels.get(streamUnder(session)) : undefined;
+  #open(session: ServerHttp2Session, isTunnelled: boolean): void {
+    const socket = isTunnelled ? streamUnder(session) : session.socket;
+    const [tunnel, arrival] = [this.#tunnels.get(socket), socket && this.#arrivals.of(socket)];
     // Its calls would pass for direct ones.
-    if ((isTunnelled && !tunnel) || !this.#tunnelled) return void session.destroy();
+    if ((isTunnelled && !tunnel) || !arrival || !this.#tunnelled) return void session.destroy();
     this.#sessions.add(session.once("close", () => this.#sessions.delete(session)));
-    // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
-    session.setLocalWindowSize(windowsPerConnection * this.limits.streamWindowBytes);
     watchLiveness(session, session.socket, this.limits.keepaliveMs, () => session.destroy());
     const peer = new Peer(session, tunnel);
+    peer.stranger = new Stranger(session, arrival, this.limits);
+    if (peer.certificate && this.dispatcher.knows(this.#credentialsOf(peer, undefined))) peer.welcome();
     session.on("stream", (stream, headers) => this.#serve(stream, headers, peer));
   }
 
@@ -113,9 +124,20 @@ export class GrpcServer {
       stream.on("error", ignore);
       return void (stream.destroyed || stream.closed || stream.respond({ ":status": 415 }, { endStream: true }));
     }
-    const { tunnel, certificate, address } = peer;
-    const credentials = {
-      token: headers[tokenMetadataKey]?.toString(),
+    const [path, credentials] = [
+      headers[":path"] ?? "",
+      this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString()),
+    ];
+    const exchange = new GrpcExchange(stream, headers, peer, credentials, this.limits);
+    peer.tunnel?.onCall(credentials);
+    if (peer.stranger && this.dispatcher.welcomes(path, credentials)) peer.welcome();
+    peer.stranger?.seat(stream, exchange, this.dispatcher.strangers.calls);
+    void this.dispatcher.serve(path, exchange);
+  }
+
+  #credentialsOf({ tunnel, certificate, address }: Peer, token: string | undefined): Credentials {
+    return {
+      token,
       certificate,
       tunnelled: false,
       relayed: tunnel !== undefined,
@@ -123,11 +145,6 @@ export class GrpcServer {
       address,
       presentedMs: this.now(),
     };
-    tunnel?.onCall(credentials);
-    void this.dispatcher.serve(
-      headers[":path"] ?? "",
-      new GrpcExchange(stream, headers, peer, credentials, this.limits),
-    );
   }
 }
 

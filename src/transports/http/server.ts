@@ -11,6 +11,7 @@ import type { Limits } from "../../limits.js";
 import { isLoopback } from "../../networks.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
 import type { TunnelTarget } from "../../tunnel/target.js";
+import { Arrivals } from "../arrivals.js";
 import { cannotListen } from "../listen-error.js";
 import { refuseUpgrade, sendError } from "./answers.js";
 import { type DoorRules, Visitor } from "./door.js";
@@ -57,17 +58,25 @@ export class HttpServer {
   readonly #server: Server;
   /** Node.js forgets a connection that has switched protocols. */
   readonly #upgraded = new Set<Duplex>();
+  readonly #arrivals: Arrivals;
   #sockets: WebSocketServer | undefined;
   #isOnLoopback = true;
 
   constructor(private readonly parts: HttpParts) {
+    const { handshakeMs, maxConnections } = parts.limits;
     // An upload takes as long as it takes.
-    const options = { requestTimeout: 0, headersTimeout: parts.limits.handshakeMs, keepAlive: true };
+    const options = {
+      ...{ requestTimeout: 0, headersTimeout: handshakeMs, handshakeTimeout: handshakeMs, keepAlive: true },
+      connectionsCheckingInterval: Math.ceil(handshakeMs / 4),
+    };
     try {
       this.#server = parts.tls ? createSecureServer({ ...options, ...parts.tls }) : createServer(options);
     } catch (error) {
       throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
     }
+    this.#arrivals = new Arrivals(parts.target.dispatcher.strangers.connections);
+    this.#server.maxConnections = maxConnections;
+    this.#server.on("connection", (socket) => this.#arrivals.add(socket));
     this.#server.on(
       "request",
       oneAtATime((request, response) => {
@@ -108,6 +117,7 @@ export class HttpServer {
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const visitor = new Visitor(request, this.parts.rules);
     const guest = this.parts.guestFor(request, visitor);
+    this.#seat(response, visitor, guest !== undefined);
     if (guest) return guest.serve(response);
     response.setHeader("x-content-type-options", "nosniff").setHeader("vary", "Origin");
     const {
@@ -125,10 +135,24 @@ export class HttpServer {
     await page.serve({ request, response, visitor, names, query, signal: over.signal });
   }
 
+  /** A site's visitors have a limit of their own. */
+  #seat(response: ServerResponse, visitor: Visitor, isForSite: boolean): void {
+    const { dispatcher } = this.parts.target;
+    const { socket } = response.req;
+    const isWelcome = isForSite || (visitor.isSecure && dispatcher.knows(visitor.credentials()));
+    if (isWelcome) return void this.#arrivals.of(socket)?.leave();
+    const leave = dispatcher.strangers.calls.enter(visitor.address, (reason) => {
+      void sendError(response, reason).finally(() => setImmediate(() => socket.destroy()));
+    });
+    response.once("close", leave);
+  }
+
   async #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
     const { rules, target, limits } = this.parts;
     const visitor = new Visitor(request, rules);
     const guest = this.parts.guestFor(request, visitor);
+    const arrival = this.#arrivals.of(socket);
+    if (guest) arrival?.leave();
     if (guest) return guest.upgrade(socket, head);
     visitor.requireOwnHost();
     visitor.requireAllowedOrigin();
@@ -136,7 +160,7 @@ export class HttpServer {
     if (!/^\/+(api)?(\?|$)/.test(request.url ?? "")) throw new VoltError(Code.NotFound, "the WebSocket is at /api");
     const [{ WebSocketServer }, { TunnelSocket }] = await Promise.all([import("ws"), import("./socket.js")]);
     this.#sockets ??= new WebSocketServer({ noServer: true, maxPayload: limits.maxAnonymousRequestBytes });
-    this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target));
+    this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target, arrival));
   }
 
   /** Some clients offer HTTP/2 with each request. Node.js has let go of the connection, so it gets it anew. */

@@ -12,6 +12,7 @@ import { OnwardExchange } from "../../tunnel/onward.js";
 import { decodeFrame, encodeFrame, type SocketFrame } from "../../tunnel/socket-frames.js";
 import { noVoltTunnels, type TunnelTarget } from "../../tunnel/target.js";
 import { serveVoltTunnel } from "../../tunnel/volt-target.js";
+import type { Arrival } from "../arrivals.js";
 import type { Visitor } from "./door.js";
 
 interface Tunnel {
@@ -23,11 +24,13 @@ interface Tunnel {
 /** With more than this unread in a tunnel that knows no credit, the whole socket waits. */
 const pauseBytes = 1024 * 1024;
 const resumePollMs = 5;
+const tryAgainLater = 1013;
 
 /** One WebSocket, which carries a Volt tunnel for each call: to this node, or through it. */
 export class TunnelSocket {
   readonly #tunnels = new Map<bigint, Tunnel>();
   #heard = true;
+  #isStrangers = true;
   /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
   #lingering = 0;
 
@@ -35,7 +38,13 @@ export class TunnelSocket {
     private readonly socket: WebSocket,
     private readonly visitor: Visitor,
     private readonly target: TunnelTarget,
+    private readonly arrival: Arrival | undefined,
   ) {
+    if (arrival)
+      arrival.evict = ({ message }) => {
+        socket.close(tryAgainLater, message.slice(0, 120));
+        socket.terminate();
+      };
     const keepalive = setInterval(() => this.#probe(), target.limits.keepaliveMs);
     socket.on("error", () => {});
     socket.on("pong", () => {
@@ -129,12 +138,22 @@ export class TunnelSocket {
         tunnelled: false,
         ...(!visitor.isSecure && { token: undefined }),
       };
-      return dispatcher.serve(methodPath(VoltAPI.method.invoke), new OnwardExchange(lane, credentials, first, false));
+      const path = methodPath(VoltAPI.method.invoke);
+      if (dispatcher.welcomes(path, credentials)) this.#welcome();
+      return dispatcher.serve(path, new OnwardExchange(lane, credentials, first, false));
     }
-    if (dispatcher.knows(credentialsOf(first.token))) this.#takeLargeFrames();
+    if (dispatcher.knows(credentialsOf(first.token))) {
+      this.#welcome();
+      this.#takeLargeFrames();
+    }
     // Inside TLS, or on this machine, nobody can tamper with the tunnel.
     if (!visitor.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
     await serveVoltTunnel(lane, first, target, credentialsOf);
+  }
+
+  #welcome(): void {
+    this.#isStrangers = false;
+    this.arrival?.leave();
   }
 
   /** `ws` fixes its limit when the socket opens, which is before anyone is known. */
@@ -154,6 +173,9 @@ export class TunnelSocket {
       offer || payload
         ? { server_end: serverEnd || undefined }
         : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
+    // A stranger's answers would outlast their seats here.
+    if (this.#isStrangers && this.socket.bufferedAmount > 2 * this.target.limits.maxUnsentBytes)
+      this.socket.terminate();
     const ends = serverEnd || notes.error ? 1 : 0;
     this.#lingering += ends;
     this.socket.send(encodeFrame({ id, notes, offer, iv, payload }), () => {

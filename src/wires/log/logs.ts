@@ -167,6 +167,6 @@ export class Logs {
   }
 }
 
-function spaceOf({ bytes, first, next }: LogState): number {
+export function spaceOf({ bytes, first, next }: LogState): number {
   return bytes + (next - first) * messageOverheadBytes;
 }

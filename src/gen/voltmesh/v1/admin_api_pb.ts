@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/admin_api.proto.
  */
 export const file_voltmesh_v1_admin_api: GenFile = /*@__PURE__*/
-  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJKChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkiegoURXhwbGFpbkFjY2Vzc1JlcXVlc3QSDwoHc3ViamVjdBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIOCgZhY2Nlc3MYAyABKAkSDQoFZXh0cmEYBCABKAkSDAoEdGltZRgFIAEoBBIPCgdhZGRyZXNzGAYgASgJIksKFUV4cGxhaW5BY2Nlc3NSZXNwb25zZRIRCglwZXJtaXR0ZWQYASABKAgSDgoGcmVhc29uGAIgASgJEg8KB3J1bGVfaWQYAyABKAkiTgoQUmVhZEF1ZGl0UmVxdWVzdBINCgVsaW1pdBgBIAEoDRINCgVzaW5jZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCSKGAQoRUmVhZEF1ZGl0UmVzcG9uc2USEAoIc2VxdWVuY2UYASABKAQSDAoEdGltZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCRISCgpzZXNzaW9uX2lkGAUgASgJEg8KB2FkZHJlc3MYBiABKAkSDgoGZGV0YWlsGAcgASgJMpECCghBZG1pbkFQSRJfChBDcmVhdGVJbnZpdGF0aW9uEiQudm9sdG1lc2gudjEuQ3JlYXRlSW52aXRhdGlvblJlcXVlc3QaJS52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USVgoNRXhwbGFpbkFjY2VzcxIhLnZvbHRtZXNoLnYxLkV4cGxhaW5BY2Nlc3NSZXF1ZXN0GiIudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1Jlc3BvbnNlEkwKCVJlYWRBdWRpdBIdLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlcXVlc3QaHi52b2x0bWVzaC52MS5SZWFkQXVkaXRSZXNwb25zZTABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJKChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkiegoURXhwbGFpbkFjY2Vzc1JlcXVlc3QSDwoHc3ViamVjdBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIOCgZhY2Nlc3MYAyABKAkSDQoFZXh0cmEYBCABKAkSDAoEdGltZRgFIAEoBBIPCgdhZGRyZXNzGAYgASgJIksKFUV4cGxhaW5BY2Nlc3NSZXNwb25zZRIRCglwZXJtaXR0ZWQYASABKAgSDgoGcmVhc29uGAIgASgJEg8KB3J1bGVfaWQYAyABKAkiTgoQUmVhZEF1ZGl0UmVxdWVzdBINCgVsaW1pdBgBIAEoDRINCgVzaW5jZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCSKGAQoRUmVhZEF1ZGl0UmVzcG9uc2USEAoIc2VxdWVuY2UYASABKAQSDAoEdGltZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCRISCgpzZXNzaW9uX2lkGAUgASgJEg8KB2FkZHJlc3MYBiABKAkSDgoGZGV0YWlsGAcgASgJIg8KDUJhY2tVcFJlcXVlc3QiHwoOQmFja1VwUmVzcG9uc2USDQoFYmxvY2sYASABKAwy1gIKCEFkbWluQVBJEl8KEENyZWF0ZUludml0YXRpb24SJC52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVxdWVzdBolLnZvbHRtZXNoLnYxLkNyZWF0ZUludml0YXRpb25SZXNwb25zZRJWCg1FeHBsYWluQWNjZXNzEiEudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1JlcXVlc3QaIi52b2x0bWVzaC52MS5FeHBsYWluQWNjZXNzUmVzcG9uc2USTAoJUmVhZEF1ZGl0Eh0udm9sdG1lc2gudjEuUmVhZEF1ZGl0UmVxdWVzdBoeLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlc3BvbnNlMAESQwoGQmFja1VwEhoudm9sdG1lc2gudjEuQmFja1VwUmVxdWVzdBobLnZvbHRtZXNoLnYxLkJhY2tVcFJlc3BvbnNlMAFiBnByb3RvMw", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * What the guest gets.
@@ -266,6 +266,42 @@ export const ReadAuditResponseSchema: GenMessage<ReadAuditResponse> = /*@__PURE_
   messageDesc(file_voltmesh_v1_admin_api, 5);
 
 /**
+ * Asks for all of the node.
+ *
+ * @generated from message voltmesh.v1.BackUpRequest
+ */
+export type BackUpRequest = Message<"voltmesh.v1.BackUpRequest"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.BackUpRequest.
+ * Use `create(BackUpRequestSchema)` to create a new message.
+ */
+export const BackUpRequestSchema: GenMessage<BackUpRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 6);
+
+/**
+ * The next part of the backup.
+ *
+ * @generated from message voltmesh.v1.BackUpResponse
+ */
+export type BackUpResponse = Message<"voltmesh.v1.BackUpResponse"> & {
+  /**
+   * Joined, these are the file that `voltmesh restore` reads.
+   *
+   * @generated from field: bytes block = 1;
+   */
+  block: Uint8Array;
+};
+
+/**
+ * Describes the message voltmesh.v1.BackUpResponse.
+ * Use `create(BackUpResponseSchema)` to create a new message.
+ */
+export const BackUpResponseSchema: GenMessage<BackUpResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 7);
+
+/**
  * What voltmesh adds for owners. Each method needs a live session, and reports failure in the gRPC status.
  *
  * @generated from service voltmesh.v1.AdminAPI
@@ -300,6 +336,17 @@ export const AdminAPI: GenService<{
     methodKind: "server_streaming";
     input: typeof ReadAuditRequestSchema;
     output: typeof ReadAuditResponseSchema;
+  },
+  /**
+   * Sends a backup of the node as it is at one moment, and ends. It holds the node's key, so it is for the owner
+   * alone, and is not sent through a Volt tunnel.
+   *
+   * @generated from rpc voltmesh.v1.AdminAPI.BackUp
+   */
+  backUp: {
+    methodKind: "server_streaming";
+    input: typeof BackUpRequestSchema;
+    output: typeof BackUpResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_admin_api, 0);

@@ -1,0 +1,160 @@
+// A relay and a node as processes, on a small disk, behind links that can fail. All of it is on loopback.
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { appendFileSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { createInterface } from "node:readline";
+import type { Readable } from "node:stream";
+import { type ClientConfig, join as joinNode, VoltClient, type VoltContact } from "voltmesh";
+import { Link } from "../bench/link.js";
+import { memoryMiB } from "../bench/stage.js";
+
+export const cli = resolve("dist/cli/bin.js");
+const built = (name: string): string => resolve(".tools/scripts/soak", name);
+const challenge = "the soak's guest";
+
+/** One `voltmesh serve`, across its restarts. */
+export class Server {
+  child!: ChildProcess;
+  /** Those that lead to it. */
+  readonly links: Link[] = [];
+  address = "";
+  #exited: Promise<unknown[]> = Promise.resolve([]);
+  #isStopping = false;
+
+  constructor(
+    readonly dataDir: string,
+    private readonly clockFile: string,
+    private readonly command: readonly string[],
+    private readonly onTrouble: (text: string) => void,
+  ) {
+    writeFileSync(clockFile, "0");
+  }
+
+  get owner(): ClientConfig {
+    return JSON.parse(readFileSync(join(this.dataDir, "owner.json"), "utf8")) as ClientConfig;
+  }
+
+  async start(): Promise<void> {
+    const args = ["--import", built("preload.js"), ...this.command, "--data", this.dataDir, "--port", "0", "--json"];
+    const child = spawn(process.execPath, args, {
+      env: { SOAK_CLOCK: this.clockFile },
+      stdio: ["ignore", "pipe", "pipe"],
+    });
+    let lastLine = "";
+    createInterface(child.stderr).on("line", (line) => {
+      lastLine = line;
+      if (/"level":(50|60|"error")/.test(line) && !/no space left/i.test(line)) this.onTrouble(`it logged ${line}`);
+    });
+    [this.child, this.#exited, this.#isStopping] = [child, once(child, "close"), false];
+    void this.#exited.then(() => this.#isStopping || this.onTrouble(`it ended by itself: ${lastLine}`));
+    const [line] = await Promise.race([once(child.stdout, "data"), this.#exited]);
+    if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${lastLine}`);
+    this.address = (JSON.parse(String(line)) as { address: string }).address;
+    for (const link of this.links) link.target = this.address;
+  }
+
+  /** Resolves to its exit code. */
+  async stop(signal: NodeJS.Signals): Promise<unknown> {
+    this.#isStopping = true;
+    this.child?.kill(signal);
+    return (await this.#exited)[0];
+  }
+
+  async link(): Promise<Link> {
+    this.links.push(await Link.open(this.address));
+    return this.links.at(-1) as Link;
+  }
+
+  setClock(offsetMs: number): void {
+    writeFileSync(this.clockFile, String(offsetMs));
+    this.child.kill("SIGUSR2");
+  }
+
+  /** Without the store's files, which the system maps in and out as it likes. */
+  usage(): { memoryMiB: number; openFiles: number } {
+    return { memoryMiB: memoryMiB(this, "RssAnon"), openFiles: readdirSync(`/proc/${this.child.pid}/fd`).length };
+  }
+}
+
+/** A tmpfs in a mount namespace of its own, which ends with the process that holds it. */
+async function smallDisk(at: string, sizeMiB: number): Promise<{ root: string; holder: ChildProcess }> {
+  mkdirSync(at);
+  const script = `mount -t tmpfs -o size=${sizeMiB}m disk "$0" && echo mounted && cat`;
+  const holder = spawn("unshare", ["--map-root-user", "--mount", "sh", "-c", script, at], {
+    stdio: ["pipe", "pipe", "ignore"],
+  });
+  const [said] = await Promise.race([once(holder.stdout as Readable, "data"), once(holder, "close")]);
+  if (!Buffer.isBuffer(said))
+    throw new Error("the soak needs `unshare`, and the right to mount a tmpfs in a new namespace");
+  return { root: `/proc/${holder.pid}/root${at}`, holder };
+}
+
+export class Cluster {
+  readonly folder = mkdtempSync(join(tmpdir(), "voltmesh-soak-"));
+  /** Crashes, errors in a log, and stops that were not clean. */
+  readonly troubles: string[] = [];
+  relay!: Server;
+  node!: Server;
+  /** Each direct, and through the relay. */
+  owners: VoltClient[] = [];
+  guests: VoltClient[] = [];
+  guest!: ClientConfig;
+  #disk = "";
+  readonly #closers: (() => unknown)[] = [];
+
+  async open(diskMiB: number, plant: string | undefined): Promise<void> {
+    const { root, holder } = await smallDisk(join(this.folder, "disk"), diskMiB);
+    this.#disk = root;
+    this.#closers.push(() => holder.stdin?.end());
+    this.relay = await this.serve(join(this.folder, "relay"), [cli, "serve", "--relay-open"]);
+    const [{ id, ca_pem }, viaFile] = [this.relay.owner.volt, join(this.folder, "via.json")];
+    writeFileSync(viaFile, JSON.stringify({ id, ca_pem, address: (await this.relay.link()).address }));
+    const program = plant ? [built("planted.js"), plant] : [cli];
+    this.node = await this.serve(join(root, "node"), [...program, "serve", "--via", viaFile, "--challenge", challenge]);
+
+    const { owner } = this.node;
+    const ways: VoltContact[] = [
+      { ...owner.volt, address: (await this.node.link()).address },
+      { ...owner.volt, address: "", relay: { ca_pem, address: (await this.relay.link()).address } },
+    ];
+    this.guest = (await joinNode({ client_name: "guest", volt: owner.volt }, { code: challenge })).config;
+    this.owners = ways.map((volt) => this.client({ ...owner, volt }));
+    this.guests = ways.map((volt) => this.client({ ...this.guest, volt }));
+  }
+
+  async serve(dataDir: string, command: readonly string[]): Promise<Server> {
+    const name = dataDir.split("/").at(-1);
+    const server = new Server(dataDir, join(this.folder, `${name}.clock`), command, (text) =>
+      this.troubles.push(`${name}: ${text}`),
+    );
+    this.#closers.push(async () => {
+      await server.stop("SIGKILL");
+      for (const link of server.links) link.close();
+    });
+    await server.start();
+    return server;
+  }
+
+  client(config: ClientConfig): VoltClient {
+    const client = new VoltClient(config);
+    this.#closers.push(() => client.close());
+    return client;
+  }
+
+  /** Returns the way to free it again. */
+  fillDisk(): () => void {
+    const [path, piece] = [join(this.#disk, "filler"), Buffer.alloc(4 * 2 ** 20)];
+    try {
+      for (;;) appendFileSync(path, piece);
+    } catch {
+      return () => rmSync(path, { force: true });
+    }
+  }
+
+  async close(): Promise<void> {
+    for (const close of this.#closers.splice(0).reverse()) await close();
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,41 @@
+// A node with a fault planted in it, which the checks must find: `planted.js PLANT serve --data DIR --via FILE`.
+import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { startNode } from "voltmesh/node";
+import { Database } from "#built/store/database.js";
+import { Store } from "#built/store/store.js";
+import { Transaction } from "#built/store/transaction.js";
+
+const plants: Record<string, () => void> = {
+  "acknowledges before the commit"() {
+    const [{ write }, { commit }] = [Store.prototype, Database.prototype];
+    Store.prototype.write = function <T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+      return new Promise((resolve, reject) => write.call(this, async (tx) => resolve(await change(tx))).catch(reject));
+    };
+    Database.prototype.commit = async function (batch) {
+      await sleep(30);
+      return commit.call(this, batch);
+    };
+  },
+
+  "leaves records out of its commits"() {
+    const { put } = Transaction.prototype;
+    const counts = new Map<string, number>();
+    Transaction.prototype.put = function (table, key, value) {
+      const isUpdate =
+        table.prefix === "!document-updates!" ||
+        (/^!(resources|rules|wire-logs)!/.test(table.prefix) && this.get(table, key));
+      const count = counts.set(table.prefix, (counts.get(table.prefix) ?? 0) + 1).get(table.prefix) ?? 0;
+      if (!isUpdate || Math.random() < 0.6 || count < 3) put.call(this, table, key, value);
+    };
+  },
+};
+
+const flag = (name: string): string => process.argv[process.argv.indexOf(name) + 1] ?? "";
+const { volt } = await startNode({
+  dataDir: flag("--data"),
+  challengeCode: flag("--challenge"),
+  via: [JSON.parse(readFileSync(flag("--via"), "utf8"))],
+});
+plants[process.argv[2] ?? ""]?.();
+console.log(JSON.stringify({ address: volt.address }));

@@ -1,0 +1,143 @@
+import { createReadStream } from "node:fs";
+import { stat } from "node:fs/promises";
+import { type Command, Option } from "commander";
+import { Code, hasCode, invalid, quote, systemCode, VoltError } from "../errors.js";
+import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
+import type { Contents } from "../node/backup/archive.js";
+import type { CheckReport } from "../node/check.js";
+import { replaceFile } from "../store/disk.js";
+import { bytesText, printable } from "../text.js";
+import { emit, emitJson, shellWord, tell, timeText } from "./output.js";
+import { askSecrets, readSecretFile } from "./prompts.js";
+import { type CommonOptions, defaultDataDir, withClient } from "./session.js";
+import { stopSignal } from "./signals.js";
+
+interface FolderOptions extends CommonOptions {
+  readonly data: string;
+  readonly repair?: boolean;
+  readonly passphraseFile?: string;
+}
+
+/** With --json all are listed. */
+const maxShownFaults = 50;
+
+export function addUpkeepCommands(program: Command): void {
+  const dataOption = (description: string): Option =>
+    new Option("--data <dir>", description).default(process.env.VOLTMESH_DATA || defaultDataDir);
+  program
+    .command("backup")
+    .description("save all of a running node, as it is at one moment, in one file; it holds the node's key")
+    .argument("<file>", "- for stdout")
+    .action((path: string, _options, command: Command) => backUp(path, command));
+  program
+    .command("restore")
+    .description("make a node's folder from a backup")
+    .argument("<file>", "- for stdin")
+    .addOption(dataOption("the folder, which must be new or empty"))
+    .action((path: string, _options, command: Command) => restore(path, command.optsWithGlobals<FolderOptions>()));
+  program
+    .command("check")
+    .description("read all of a stopped node's folder, and verify its indexes, references and hashes")
+    .addOption(dataOption("the node's folder"))
+    .option("--repair", "mend what can be mended")
+    .option("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE")
+    .action((_options, command: Command) => check(command.optsWithGlobals<FolderOptions>()));
+}
+
+function backUp(path: string, command: Command): Promise<void> {
+  if (path === "-" && process.stdout.isTTY)
+    throw invalid("a backup", "is not for a terminal; name a file, or use a pipe");
+  return withClient(command, async (client, json) => {
+    const { Contents, readArchive } = await import("../node/backup/archive.js");
+    const [contents, stopping] = [new Contents(), new AbortController()];
+    void stopSignal().then(() => stopping.abort(new VoltError(Code.Cancelled, "the backup was stopped")));
+    /** The blocks, which end with an error unless they make a whole archive. */
+    async function* checked(): AsyncIterable<Uint8Array> {
+      const arrived: Uint8Array[] = [];
+      async function* blocks(): AsyncIterable<Uint8Array> {
+        for await (const { block } of client.service(AdminAPI).backUp({}, { signal: stopping.signal })) {
+          arrived.push(block);
+          yield block;
+        }
+      }
+      for await (const entry of readArchive(blocks())) {
+        contents.add(entry);
+        if (arrived.length > 0) yield* arrived.splice(0);
+      }
+      yield* arrived;
+    }
+    if (path === "-") for await (const block of checked()) await emit(block);
+    else await save(path, checked());
+    await report(contents, json && path !== "-", "Saved");
+  });
+}
+
+/** An earlier backup there stays until this one is whole. Nothing else is replaced. */
+async function save(path: string, blocks: AsyncIterable<Uint8Array>): Promise<void> {
+  const { isArchive } = await import("../node/backup/archive.js");
+  const present = await stat(path).catch(() => undefined);
+  if (present && !(present.isFile() && (present.size === 0 || (await isArchive(path)))))
+    throw new VoltError(Code.AlreadyExists, `${quote(path)} is there already, and is not a backup; name a new file`);
+  await replaceFile(path, blocks, 0o600).catch((error: unknown) => {
+    throw systemCode(error) ? invalid(quote(path), `cannot be written (${systemCode(error)})`) : error;
+  });
+}
+
+async function restore(path: string, { data, json = false }: FolderOptions): Promise<void> {
+  const { restoreFolder } = await import("../node/backup/restore.js");
+  const found = path === "-" || (await stat(path).catch(() => undefined))?.isDirectory() === false;
+  if (!found) throw new VoltError(Code.NotFound, `there is no file ${quote(path)}`);
+  const contents = await restoreFolder(data, path === "-" ? process.stdin : createReadStream(path));
+  await report(contents, json, "Restored");
+  if (!json)
+    tell(`Start it with \`voltmesh serve --data ${shellWord(data)}\`, and never beside the node that it came from.`);
+}
+
+async function report({ about, records, contentBytes, missing }: Contents, json: boolean, done: string): Promise<void> {
+  const time = timeText(BigInt(about?.timeMs ?? 0));
+  if (json) await emitJson({ id: about?.id, time, records, content_bytes: contentBytes, missing });
+  else tell(`${done} ${about?.id} as of ${time}: ${records} records, and ${bytesText(contentBytes)} of content.`);
+  if (missing.length > 0)
+    throw new VoltError(
+      Code.DataLoss,
+      `the node had lost ${missing.length} of its content files; \`voltmesh check\` names them`,
+    );
+}
+
+async function check({ data, repair, passphraseFile, json }: FolderOptions): Promise<void> {
+  const { checkFolder } = await import("../node/check.js");
+  const file = passphraseFile || process.env.VOLTMESH_PASSPHRASE_FILE;
+  const passphrase = async (): Promise<string> =>
+    file
+      ? readSecretFile(file)
+      : process.env.VOLTMESH_PASSPHRASE ||
+        (process.stdin.isTTY ? ((await askSecrets(["The node's passphrase: "]))[0] ?? "") : "");
+  const result = await checkFolder(data, { repair, passphrase }).catch((error: unknown) => {
+    if (!hasCode(error, Code.FailedPrecondition) || !error.message.startsWith("another node")) throw error;
+    throw new VoltError(
+      error.code,
+      `a node is using ${data}; stop it, or check a backup that you have restored elsewhere`,
+    );
+  });
+  const { records, contentBytes, repaired, faults } = result;
+  await (json ? emitJson({ records, content_bytes: contentBytes, repaired, faults }) : emit(findings(result)));
+  if (faults.length === 0) return;
+  const repairable = faults.filter((fault) => fault.repairable).length;
+  const advice =
+    repairable > 0 && !repair ? `--repair can mend ${repairable}` : "what is lost can come only from a backup";
+  throw new VoltError(
+    Code.DataLoss,
+    `${faults.length} ${faults.length === 1 ? "fault" : "faults"} in ${data}; ${advice}`,
+  );
+}
+
+function findings({ records, contentBytes, repaired, faults }: CheckReport): string {
+  const some = (label: string, texts: readonly string[]): string[] => [
+    ...texts.slice(0, maxShownFaults).map((text) => `${label}: ${printable(text)}\n`),
+    texts.length > maxShownFaults ? `${label}: and ${texts.length - maxShownFaults} more, which --json lists\n` : "",
+  ];
+  // Losses first, which a thousand index entries would hide.
+  const texts = faults.toSorted((a, b) => Number(a.repairable) - Number(b.repairable)).map(({ text }) => text);
+  const summary = `Checked ${records} records and ${bytesText(contentBytes)} of content${faults.length > 0 ? "" : ": all is sound"}.\n`;
+  return [...some("repaired", repaired), ...some("fault", texts), summary].join("");
+}

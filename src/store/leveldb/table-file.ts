@@ -1,0 +1,55 @@
+// LevelDB's tables: blocks that each have a checksum, found through an index and a list of filters.
+import { createRequire } from "node:module";
+import { checksumOf, type Entry, Fields } from "./bytes.js";
+
+const snappy = createRequire(import.meta.url)("snappyjs") as { uncompress(bytes: Buffer): Buffer };
+
+const footerBytes = 48;
+const magic = 0xdb4775248b80fb57n;
+
+export function isSoundTable(file: Buffer): boolean {
+  const lists = listsOf(file);
+  return lists.every((list) => list && [...pairsIn(list)].every(([, place]) => blockAt(file, new Fields(place))));
+}
+
+/** The writes in each block that is sound. */
+export function* entriesIn(file: Buffer): Iterable<Entry> {
+  const [, index] = listsOf(file);
+  for (const [, place] of index ? pairsIn(index) : []) {
+    const block = blockAt(file, new Fields(place));
+    for (const [key, value] of block ? pairsIn(block) : []) {
+      const tag = key.readBigUInt64LE(key.length - 8);
+      yield { key: key.subarray(0, -8), sequence: Number(tag >> 8n), value: tag & 1n ? value : undefined };
+    }
+  }
+}
+
+function listsOf(file: Buffer): [filters: Buffer | undefined, index: Buffer | undefined] {
+  if (file.length < footerBytes || file.readBigUInt64LE(file.length - 8) !== magic) return [undefined, undefined];
+  const footer = new Fields(file.subarray(-footerBytes));
+  try {
+    return [blockAt(file, footer), blockAt(file, footer)];
+  } catch {
+    // The footer alone has no checksum.
+    return [undefined, undefined];
+  }
+}
+
+/** With its last byte, which says whether it is compressed. */
+function blockAt(file: Buffer, place: Fields): Buffer | undefined {
+  const start = place.number();
+  const end = start + place.number() + 1;
+  if (!(end + 4 <= file.length)) return undefined;
+  const block = file.subarray(start, end);
+  return file.readUInt32LE(end) === checksumOf(block) ? block : undefined;
+}
+
+function* pairsIn(stored: Buffer): Iterable<[key: Buffer, value: Buffer]> {
+  const block = stored.at(-1) === 1 ? snappy.uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1);
+  const fields = new Fields(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
+  for (let key = Buffer.of(); fields.hasMore; ) {
+    const [sharedBytes, ownBytes, valueBytes] = [fields.number(), fields.number(), fields.number()];
+    key = Buffer.concat([key.subarray(0, sharedBytes), fields.take(ownBytes)]);
+    yield [key, fields.take(valueBytes)];
+  }
+}

@@ -1,0 +1,46 @@
+import { mkdtemp, rm, stat, symlink } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { ClassicLevel } from "classic-level";
+import { Code, systemCode, VoltError } from "../errors.js";
+
+/** A second try in one process would make the system drop the first one's lock. */
+const claimed = new Set<string>();
+
+export function inUse(directory: string): VoltError {
+  return new VoltError(Code.FailedPrecondition, `another node is using ${directory}; stop it, or use another folder`);
+}
+
+export function isLockError(error: unknown): boolean {
+  return systemCode((error as Error).cause) === "LEVEL_LOCKED";
+}
+
+/** Refuses a store that is open, and changes nothing in it. Call the result when it has been closed again. */
+export async function claim(directory: string, mayBeOpen: boolean): Promise<() => void> {
+  const { dev, ino } = await stat(directory, { bigint: true });
+  const id = `${dev} ${ino}`;
+  if (claimed.has(id)) throw inUse(directory);
+  claimed.add(id);
+  const release = (): void => void claimed.delete(id);
+  if (!mayBeOpen || !(await isLocked(directory))) return release;
+  release();
+  throw inUse(directory);
+}
+
+/** LevelDB rotates its own log before it asks for its lock. So an empty store elsewhere asks, through a link. */
+async function isLocked(directory: string): Promise<boolean> {
+  let probe: string | undefined;
+  try {
+    await stat(join(directory, "LOCK"));
+    probe = await mkdtemp(join(tmpdir(), "voltmesh-"));
+    await symlink(resolve(directory, "LOCK"), join(probe, "LOCK"));
+    // With nothing to open it fails either way, and writes nothing.
+    await new ClassicLevel(probe, { createIfMissing: false }).open();
+    return false;
+  } catch (error) {
+    // Where it cannot be asked like this, opening the store will.
+    return isLockError(error);
+  } finally {
+    if (probe) await rm(probe, { recursive: true, force: true });
+  }
+}

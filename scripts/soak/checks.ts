@@ -61,7 +61,9 @@ function* oneValueAtATime(writes: readonly Write[], reads: readonly Read[]): Ite
     else [zone.fromMs, zone.untilMs] = [Math.min(zone.fromMs, endMs), Math.max(zone.untilMs, startMs)];
   }
   // A zone clashes with one that begins before its latest start and lasts beyond its earliest end.
-  const sorted = [...zones.values()].filter(({ fromMs }) => Number.isFinite(fromMs)).sort((a, b) => a.fromMs - b.fromMs);
+  const sorted = [...zones.values()]
+    .filter(({ fromMs }) => Number.isFinite(fromMs))
+    .sort((a, b) => a.fromMs - b.fromMs);
   const stretches = sorted.filter(({ fromMs, untilMs }) => fromMs < untilMs);
   let first = 0;
   for (const zone of sorted) {

@@ -42,15 +42,17 @@ export class Server {
       env: { SOAK_CLOCK: this.clockFile },
       stdio: ["ignore", "pipe", "pipe"],
     });
-    let lastLine = "";
+    let lastLines: string[] = [];
     createInterface(child.stderr).on("line", (line) => {
-      lastLine = line;
+      lastLines = [...lastLines.slice(-24), line];
       if (/"level":(50|60|"error")/.test(line) && !/no space left/i.test(line)) this.onTrouble(`it logged ${line}`);
     });
     [this.child, this.#exited, this.#isStopping] = [child, once(child, "close"), false];
-    void this.#exited.then(() => this.#isStopping || this.onTrouble(`it ended by itself: ${lastLine}`));
+    void this.#exited.then(
+      (how) => this.#isStopping || this.onTrouble(`it ended by itself (${how.join(" ")}):\n${lastLines.join("\n")}`),
+    );
     const [line] = await Promise.race([once(child.stdout, "data"), this.#exited]);
-    if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${lastLine}`);
+    if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${lastLines.at(-1)}`);
     this.address = (JSON.parse(String(line)) as { address: string }).address;
     for (const link of this.links) link.target = this.address;
   }

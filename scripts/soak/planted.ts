@@ -18,15 +18,14 @@ const plants: Record<string, () => void> = {
     };
   },
 
-  "leaves records out of its commits"() {
+  "forgets changes"() {
     const { put } = Transaction.prototype;
-    const counts = new Map<string, number>();
     Transaction.prototype.put = function (table, key, value) {
-      const isUpdate =
-        table.prefix === "!document-updates!" ||
-        (/^!(resources|rules|wire-logs)!/.test(table.prefix) && this.get(table, key));
-      const count = counts.set(table.prefix, (counts.get(table.prefix) ?? 0) + 1).get(table.prefix) ?? 0;
-      if (!isUpdate || Math.random() < 0.6 || count < 3) put.call(this, table, key, value);
+      const isChange = /^!(resources|wire-logs)!/.test(table.prefix) && this.get(table, key);
+      if ((isChange || table.prefix === "!document-updates!") && Math.random() < 0.3) return;
+      const unrevoked =
+        table.prefix === "!rules!" && JSON.parse(JSON.stringify(value).replaceAll('"deny"', '"permit"'));
+      put.call(this, table, key, unrevoked || value);
     };
   },
 };

@@ -35,6 +35,7 @@ export interface SoakReport {
 }
 
 const recoveryMs = 60_000;
+const plantedBatches = 60;
 
 /** Runs clients against a cluster under faults, then reads all back, from the node and from its backup, and judges that. */
 export async function soak({ seed, killingMs, steadyMs, plant }: SoakOptions): Promise<SoakReport> {
@@ -62,7 +63,10 @@ export async function soak({ seed, killingMs, steadyMs, plant }: SoakOptions): P
     const [dice, linkDice] = [new Dice(`${seed} processes`), new Dice(`${seed} links`)];
     const both = (some: Faults, ms: number, after?: () => unknown): Promise<unknown> =>
       Promise.all([inflict(some, dice, ms, after), inflict(linkFaults, linkDice, ms)]);
-    await (plant ? sleep(killingMs) : both({ ...deaths, ...ailments }, killingMs));
+    // By work and not by time, so that a slow machine gives a planted fault as many chances to show.
+    await (plant
+      ? patiently(async () => history.pairs.length >= plantedBatches)
+      : both({ ...deaths, ...ailments }, killingMs));
     if (steadyMs > 0) await both(ailments, steadyMs, () => usage.push({ node: node.usage(), relay: relay.usage() }));
     await patiently(async () => clients.backup !== undefined);
     await node.stop("SIGKILL");
@@ -85,6 +89,8 @@ export async function soak({ seed, killingMs, steadyMs, plant }: SoakOptions): P
       usage,
       violations,
     };
+  } catch (cause) {
+    throw new Error(["the soak could not go on", ...cluster.troubles].join("\n"), { cause });
   } finally {
     await Promise.all([clients.stop(), cluster.close()]);
   }

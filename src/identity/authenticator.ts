@@ -6,6 +6,7 @@ import { type Claims, parseToken, refusedToken, tokenMetadataKey } from "../cryp
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { Networks } from "../networks.js";
+import { atMost } from "../recent.js";
 import type { Credentials, PeerCertificate } from "../rpc/exchange.js";
 import type { Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
@@ -35,8 +36,11 @@ export class SessionNotLive extends VoltError {
 /** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
-  readonly #verified = new LRUCache<string, Claims>({ max: maxRemembered });
-  readonly #keys = new LRUCache<string, KeyObject>({ max: maxRemembered, memoMethod: (pem) => createPublicKey(pem) });
+  readonly #verified = new LRUCache<string, Claims>(atMost(maxRemembered));
+  readonly #keys = new LRUCache<string, KeyObject>({
+    ...atMost(maxRemembered),
+    memoMethod: (pem) => createPublicKey(pem),
+  });
 
   constructor(private readonly parts: Parts) {}
 

@@ -3,6 +3,7 @@ import { sha256 } from "../crypto/keys.js";
 import { Code, VoltError } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { networkOf } from "../networks.js";
+import { atMost } from "../recent.js";
 import { RateLimiter } from "../rpc/rate-limiter.js";
 
 /** Bounds memory. At the rate for one address, pushing a name out takes two days. */
@@ -12,10 +13,7 @@ const forgetMs = 24 * 60 * 60 * 1000;
 /** Slows guessing, by address and by name. It never looks at whether a name exists. */
 export class Throttle {
   readonly #byAddress: RateLimiter;
-  readonly #byName = new LRUCache<string, { failures: number; atMs: number }>({
-    maxSize: maxNames,
-    sizeCalculation: () => 1,
-  });
+  readonly #byName = new LRUCache<string, { failures: number; atMs: number }>(atMost(maxNames));
 
   constructor(
     private readonly limits: Limits,

@@ -126,6 +126,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
   await presence.start(ownerSession);
   await features.start();
+  scrubber.start();
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {

@@ -1,6 +1,7 @@
 import { quote } from "../errors.js";
 import { Kind } from "../kinds.js";
 import type { Inspection } from "../store/inspection.js";
+import type { AttributeRecord } from "./attributes.js";
 import { countMetadata, metadataUsage } from "./metadata-quota.js";
 import type { ResourceRecord } from "./record.js";
 import { fieldValues, indexKeys, resourceIndex } from "./resource-index.js";
@@ -30,13 +31,18 @@ export class TreeCheck {
   }
 
   /** The resource that something belongs to. If that is gone, a repair makes it anew in lost+found. */
-  require(id: string, kinds: readonly string[], what: string): ResourceRecord | undefined {
+  require(
+    id: string,
+    kinds: readonly string[],
+    what: string,
+    attributes: AttributeRecord[] = [],
+  ): ResourceRecord | undefined {
     const [found, { tree }] = [this.get(id), this];
     if (found || this.#missed.has(id)) return found;
     this.#missed.add(id);
     this.inspection.fault(`the resource ${quote(id)} is gone, and ${what} still there`, async (tx) => {
       const parents = id === tree.rootId ? [] : [(await ensureSystemFolder(tx, tree, "lost+found")).id];
-      await tree.create(tx, { id, name: id, kinds, owner: this.ownerId, parents });
+      await tree.create(tx, { id, name: id, kinds, attributes, owner: this.ownerId, parents });
     });
     return undefined;
   }

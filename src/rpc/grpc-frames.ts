@@ -87,6 +87,11 @@ export class MessageReader {
     return this.#bytes > 0;
   }
 
+  /** Lets go of a message that will never be finished. */
+  discard(): void {
+    this.#chunks = [];
+  }
+
   /** Returns why the stream cannot be read, if it cannot. */
   add(chunk: Buffer): VoltError | undefined {
     this.#chunks.push(chunk);

@@ -1,4 +1,4 @@
-import { Code, quote, VoltError } from "../errors.js";
+import { Code, hasCode, quote, VoltError } from "../errors.js";
 import { Health, HealthCheckResponse_ServingStatus as Serving } from "../gen/grpc/health/v1/health_pb.js";
 import { untilAborted } from "./abort.js";
 import { type Route, serverStream, unary } from "./route.js";
@@ -19,7 +19,7 @@ export function healthRoutes(allRoutes: () => readonly Route[]): Route[] {
       try {
         await untilAborted(call.signal, new Promise(() => {}));
       } finally {
-        call.post({ status: Serving.NOT_SERVING });
+        if (hasCode(call.signal.reason, Code.Unavailable)) call.post({ status: Serving.NOT_SERVING });
       }
     }),
   ];

@@ -19,7 +19,11 @@ export class Scrubber {
   ) {
     this.#chore = new Chore((signal) => this.scrub(signal), log, "the store could not be checked");
     this.#timer = setInterval(this.#chore.start, limits.scrubMs);
-    if (!database.wasSurveyed) this.#chore.start();
+  }
+
+  /** Call it once the node can be stopped. */
+  start(): void {
+    if (!this.database.wasSurveyed) this.#chore.start();
   }
 
   async scrub(signal: AbortSignal): Promise<void> {

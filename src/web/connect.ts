@@ -13,17 +13,17 @@ import {
   universalRequestFromNodeRequest,
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
-import { streamOf } from "../client/service.js";
+import { type OpenCall, streamOf } from "../client/service.js";
 import { Code, quote, toVoltError, VoltError } from "../errors.js";
 import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
-import type { Limits } from "../limits.js";
+import { type Limits, overLimit } from "../limits.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { methodPath, type Route } from "../rpc/route.js";
 import type { Visit } from "../transports/http/server.js";
 import { Inside } from "./inside.js";
 
-const insideKey = createContextKey<Inside | undefined>(undefined);
+const openKey = createContextKey<OpenCall | undefined>(undefined);
 
 /** The Connect and gRPC-Web protocols. The library does their framing, and each call then goes to the dispatcher. */
 export class ConnectProtocol {
@@ -48,10 +48,22 @@ export class ConnectProtocol {
     const maxBytes = isKnown
       ? Math.ceil(((route.maxRequestBytes ?? limits.maxRequestBytes) * 4) / 3)
       : limits.maxAnonymousRequestBytes;
-    const values = createContextValues().set(insideKey, new Inside(this.parts, credentials));
+    const inside = new Inside(this.parts, credentials);
+    let isDispatched = false;
+    const values = createContextValues().set(openKey, (method) => {
+      isDispatched = true;
+      return inside.open(method);
+    });
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
     // Or the library would refuse two-way streams, which work here for a client that can use them.
     const answer = await this.#handlerOf(route.method, maxBytes)({ ...universal, httpVersion: "2.0" });
+    // The library's own refusal of a large message does not say which limit to raise.
+    if (answer.status === 429 && !isDispatched)
+      throw overLimit(
+        "the request is too large",
+        limits,
+        isKnown ? (route.sizeLimit ?? "maxRequestBytes") : "maxAnonymousRequestBytes",
+      );
     await universalResponseToNodeResponse(answer, response).catch(() => response.destroy());
   }
 
@@ -84,8 +96,8 @@ async function* call(
   requests: Iterable<Message> | AsyncIterable<Message>,
   context: HandlerContext,
 ): AsyncIterable<Message> {
-  const inside = context.values.get(insideKey) as Inside;
-  const stream = streamOf(method, await inside.open(method), context.signal);
+  const open = context.values.get(openKey) as OpenCall;
+  const stream = streamOf(method, await open(method), context.signal);
   async function send(): Promise<void> {
     for await (const request of requests) {
       stream.post(request);

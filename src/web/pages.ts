@@ -10,6 +10,9 @@ import { Inside } from "./inside.js";
 import type { Links } from "./links.js";
 import type { WebParts } from "./parts.js";
 
+/** The first name of each page's path. The methods and the WebSocket are apart. */
+export const pageNames = ["", "console", "did", "discover", "files", "healthz", "link", "metrics", "relay"] as const;
+
 /** The page for the first name of a path. What few nodes use is loaded when it is first asked for. */
 export function pagesOf(parts: WebParts, links: Links, openCalls: () => number): (name: string) => Page | undefined {
   const { nodeId, parameters, contact, asOwner } = parts;
@@ -56,19 +59,17 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
       await connect.serve(visit);
     },
   };
-  const pages = new Map<string, Page>([
-    ["discover", reading(discover)],
-    ["healthz", reading(({ response }) => sendJson(response, { status: "serving" }))],
-    ["relay", reading(relay)],
-    ["did", reading(didDocument)],
-    [
-      "metrics",
-      { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },
-    ],
-    ["", { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() }],
-    ["console", { serve: serveConsole }],
-    ["files", { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) }],
-    ["link", { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) }],
-  ]);
+  const byName: Record<(typeof pageNames)[number], Page> = {
+    discover: reading(discover),
+    healthz: reading(({ response }) => sendJson(response, { status: "serving" })),
+    relay: reading(relay),
+    did: reading(didDocument),
+    metrics: { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },
+    "": { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() },
+    console: { serve: serveConsole },
+    files: { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) },
+    link: { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) },
+  };
+  const pages = new Map(Object.entries(byName));
   return (name) => pages.get(name) ?? (/^(tdx|voltmesh|grpc)\./.test(name) ? methods : undefined);
 }

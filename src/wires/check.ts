@@ -1,4 +1,5 @@
-import { Kind } from "../kinds.js";
+import { Kind, WireAttribute } from "../kinds.js";
+import { withFlag } from "../resources/attributes.js";
 import type { TreeCheck } from "../resources/check.js";
 import type { Inspection } from "../store/inspection.js";
 import { keyOf, lastPart } from "../store/table.js";
@@ -13,7 +14,7 @@ export async function checkWires(inspection: Inspection, tree: TreeCheck, charge
   inspection.derives(runTimes, ageingWires, consumersByOwner);
   inspection.exempts(runs);
   for await (const [wireId, state] of inspection.records(logStates)) {
-    const wire = tree.require(wireId, [Kind.wire], "its messages are");
+    const wire = tree.require(wireId, [Kind.wire], "its messages are", withFlag([], WireAttribute.persist));
     if (wire) charge(inspection.expected, wire.owner, spaceOf(state));
     if (wire && Number.isFinite(settingsOf(wire).maxAgeMs)) inspection.expected.put(ageingWires, wireId, 0);
     await checkLog(inspection, wireId, tree.pathOf(wireId), state);

@@ -4,6 +4,7 @@ import { Code, VoltError } from "../../errors.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { networkOf } from "../../networks.js";
 import type { Parameters, Quota } from "../../parameters/parameters.js";
+import { atMost } from "../../recent.js";
 import { untilAborted } from "../../rpc/abort.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Caller } from "../../rpc/route.js";
@@ -34,7 +35,7 @@ interface Party {
 export class Quotas {
   readonly #tunnels = new Tally();
   /** Up to when each party's bytes are paid for. It outlasts the tunnels, so that reopening one gains nothing. */
-  readonly #paidUntilMs = new LRUCache<string, number>({ max: maxPayers });
+  readonly #paidUntilMs = new LRUCache<string, number>(atMost(maxPayers));
   readonly #byIdentity = new WeakMap<object, Map<string, Quota>>();
 
   constructor(

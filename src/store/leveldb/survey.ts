@@ -72,7 +72,7 @@ async function lastSequenceIn(directory: string, logs: readonly string[], { last
       const [first, last] = spanOf(commit);
       if (torn) throw damage(directory, `${torn} does not match its checksums`);
       if (first > (sequence ?? lastSequence) + 1) throw damage(directory, `writes from before ${name} are missing`);
-      sequence = last;
+      sequence = Math.max(sequence ?? 0, last);
     }
   }
   return Math.max(sequence ?? 0, lastSequence);

@@ -73,6 +73,7 @@ export class GrpcExchange implements Exchange {
   abort(reason: VoltError): void {
     this.#reason ??= reason;
     this.#inbox.fail(reason);
+    this.#reader.discard();
     this.#writer.unsent.fail(reason);
     this.#abort?.abort(reason);
   }

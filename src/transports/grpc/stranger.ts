@@ -24,8 +24,9 @@ export class Stranger {
   /** The seat is the stream's and not the call's: a peer that does not read keeps the answer in memory. */
   seat(stream: ServerHttp2Stream, exchange: GrpcExchange, calls: Lobby): void {
     const leave = calls.enter(exchange.credentials.address, (reason) => {
+      // Behind an answer, the reason takes a moment to leave.
+      setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();
       exchange.refuse(reason);
-      setImmediate(() => stream.destroy());
     });
     this.#openStreams++;
     stream.once("close", () => {

@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Code, VoltError } from "../../errors.js";
 import type { WireMessageSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { messageOverheadBytes } from "../../limits.js";
 
@@ -110,10 +111,19 @@ export function encodeRun({ first, timeMs, producer, producerName, via, items }:
 }
 
 export function decodeRun(bytes: Buffer): Run {
+  try {
+    return readRun(bytes);
+  } catch {
+    throw new VoltError(Code.DataLoss, "stored messages of the wire cannot be read; `voltmesh check` tells which");
+  }
+}
+
+function readRun(bytes: Buffer): Run {
   let at = 0;
   const readSized = (): Buffer => {
     const start = at + 4;
     at = start + bytes.readUInt32LE(at);
+    if (at > bytes.length) throw new RangeError("a field is cut short");
     return bytes.subarray(start, at);
   };
   const readNumber = (): number => {

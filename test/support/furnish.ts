@@ -1,0 +1,45 @@
+import { SecretAPI, SsiAPI, SyncAPI, TransitAPI, VoltAPI } from "../../src/client/index.js";
+import { create, createFile, createSynapse } from "./calls.js";
+import { openConsumer, produce, storedWire } from "./wires.js";
+
+/** In every name and value that `furnish` stores, so that any answer can be searched for it. */
+export const marker = "classified";
+const bytes = Buffer.from(marker);
+
+/** A folder with one of each thing that a guest can make too. */
+export async function furnish(client) {
+  const [api, sync, transit] = [VoltAPI, SyncAPI, TransitAPI].map((service) => client.service(service));
+  const folder = await create(client, `${marker} folder`, { kind: ["volt:folder"] });
+  const inner = await create(client, `${marker} inner`, { parent: folder, kind: ["volt:folder"] });
+  const file = await createFile(client, `${marker}.txt`, marker, folder);
+
+  const wire = await storedWire(client, {}, { name: `${marker} wire` });
+  await api.moveResource({ resourceId: wire, fromResourceId: client.identityId, toResourceId: folder });
+  await produce(client, wire, [marker, "second"]);
+  const consumer = await openConsumer(client, wire, { name: "reader" });
+  await consumer.take(2);
+  await consumer.ack(1);
+  consumer.stream.cancel();
+
+  const synapse = await createSynapse(client, folder);
+  await client.documents.set(synapse, "doc", "$.state.text", marker);
+  const document = { databaseId: synapse, documentId: "doc" };
+  await sync.setSynapseDocumentMetadata({ ...document, metadata: [{ name: "state", type: "map" }] });
+  const { versionId } = await sync.createSyncDocumentVersion({ ...document, label: marker });
+  const blob = await client.documents.putBlob(synapse, bytes);
+
+  const secret = (
+    await client.service(SecretAPI).putSecret({ resourceId: folder, path: `${marker}-secret`, value: bytes })
+  ).secret.resourceId;
+  const key = (await transit.createKey({ resourceId: folder, path: `${marker}-key` })).key.resourceId;
+  const { ciphertext } = await transit.encrypt({ resourceId: key, plaintext: bytes });
+  const { signature } = await transit.sign({ resourceId: key, message: bytes });
+  const verifiableCredential = {
+    issuerId: client.config.client_name === "owner" ? "" : client.identityId,
+    type: ["Staff"],
+    subjectJson: JSON.stringify({ role: marker }),
+  };
+  const issued = await client.service(SsiAPI).saveCredential({ verifiableCredential, createInParentId: folder });
+  const credential = issued.id;
+  return { folder, inner, file, wire, synapse, versionId, blob, secret, key, ciphertext, signature, credential };
+}

@@ -1,0 +1,35 @@
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { gunzipSync } from "node:zlib";
+import { signingKeyFrom } from "../../src/crypto/derived-keys.js";
+import { privateKeyPem, sha256 } from "../../src/crypto/keys.js";
+import { tempDir } from "./nodes.js";
+
+export const fixturePath = (format) => `test/upgrades/format-${format}.json.gz`;
+
+export const fixtureFormats = readdirSync("test/upgrades")
+  .flatMap((name) => /^format-(\d+)/.exec(name)?.[1] ?? [])
+  .map(Number)
+  .sort((a, b) => a - b);
+
+/** The keys of the fixtures follow from public words, so none is kept, and none guards anything. */
+export const fixtureKey = (who) => privateKeyPem(signingKeyFrom(sha256(`the fixture's ${who}`)));
+
+export function folderWithNodeKey() {
+  const dataDir = tempDir();
+  writeFileSync(join(dataDir, "node.key"), fixtureKey("node"), { mode: 0o600 });
+  return dataDir;
+}
+
+/** A data folder as an earlier version left it, and what that version answered. */
+export function unpackFixture(format = fixtureFormats.at(-1)) {
+  const [{ files, ...rest }, dataDir] = [
+    JSON.parse(gunzipSync(readFileSync(fixturePath(format)))),
+    folderWithNodeKey(),
+  ];
+  for (const [path, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(dataDir, path)), { recursive: true });
+    writeFileSync(join(dataDir, path), Buffer.from(content, "base64"));
+  }
+  return { ...rest, dataDir };
+}

@@ -1,0 +1,71 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { fromJson, toJson } from "@bufbuild/protobuf";
+import { pino } from "pino";
+import { expect, test } from "vitest";
+import { defaultLimits } from "../../src/limits.js";
+import { migrations } from "../../src/node/data-folder.js";
+import { checkFolder, startNode } from "../../src/node/index.js";
+import { Store } from "../../src/store/store.js";
+import { create, refused } from "../support/calls.js";
+import { copyOf, fingerprint, recordsIn } from "../support/folders.js";
+import { callWith, methodTable } from "../support/methods.js";
+import { clientFor, movableClock, newNode } from "../support/nodes.js";
+import { fixtureFormats, fixtureKey, unpackFixture } from "../support/upgrades.js";
+
+/** What tells of the moment and not of what is stored. */
+const passing = /^(onlineStatus|platformVersion|pingTimestamp|sentBytes)$/;
+const lasting = (value) => JSON.parse(JSON.stringify(value, (key, each) => (passing.test(key) ? undefined : each)));
+
+test.for(fixtureFormats)(
+  "a folder of format %i opens whole, and answers as the version that wrote it did",
+  async (format) => {
+    const [routes, { dataDir, timeMs, id, guest, questions }] = [await methodTable(), unpackFixture(format)];
+    movableClock(timeMs);
+    expect((await checkFolder(copyOf(dataDir))).faults).toEqual([]);
+    const node = await newNode({ dataDir });
+    const clients = {
+      owner: clientFor(node.owner),
+      guest: clientFor({ volt: node.volt, credential: { ...guest, key: fixtureKey("guest") } }),
+    };
+    expect(node.volt.id).toBe(id);
+    expect(questions.length).toBeGreaterThan(10);
+    for (const { name, who, request, count = 100, answers } of questions) {
+      const { method } = routes.find((route) => route.method.name === name);
+      const given = await callWith(clients[who], method, [fromJson(method.input, request)], { count });
+      expect(lasting(given.map((answer) => toJson(method.output, answer))), name).toMatchObject(lasting(answers));
+    }
+    await create(clients.guest, "new");
+    await node.close();
+    expect((await checkFolder(dataDir)).faults).toEqual([]);
+  },
+);
+
+test("the present format has a fixture, with records of every table", async () => {
+  expect(fixtureFormats.at(-1), "run `npm run release:fixture`").toBe(migrations.length + 1);
+  const sources = readdirSync("src", { recursive: true }).filter(
+    (path) => path.endsWith(".ts") && !path.startsWith("gen"),
+  );
+  const tables = sources.flatMap((path) =>
+    [
+      ...readFileSync(join("src", path), "utf8").matchAll(
+        /(?:(?:json|bytes|sealed)Table(?:<[^(]*>)?\(\s*"|prefix: "!)([\w-]+)/g,
+      ),
+    ].map(([, name]) => name),
+  );
+  const present = new Set([...(await recordsIn(unpackFixture().dataDir)).keys()].map((key) => key.split("!")[1]));
+  expect(tables.length).toBeGreaterThan(60);
+  // The first two are emptied within moments, and the last is a repair's scratch.
+  expect(tables.filter((name) => !present.has(name)).sort()).toEqual(["content-suspects", "newest", "wire-trash"]);
+});
+
+test("a folder of a later format is refused untouched", async () => {
+  const { dataDir } = unpackFixture();
+  await (
+    await Store.open(join(dataDir, "store"), defaultLimits, pino({ enabled: false }), [...migrations, async () => {}])
+  ).close();
+  const before = fingerprint(dataDir);
+  await refused(startNode({ dataDir }), "FailedPrecondition", `has format ${migrations.length + 2}`);
+  await refused(checkFolder(dataDir, { repair: true }), "FailedPrecondition", "upgrade voltmesh");
+  expect(fingerprint(dataDir)).toEqual(before);
+});

@@ -1,0 +1,5 @@
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: { include: ["test/upgrades/record-fixture.ts"], testTimeout: 60_000, expect: { poll: { timeout: 20_000 } } },
+});

@@ -8,8 +8,11 @@ const patience = { testTimeout: 60_000, hookTimeout: 60_000, expect: { poll: { t
 // A proxy of the machine's would be asked for the relays on loopback.
 const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_proxy: "", NO_PROXY: "", no_proxy: "" } };
 
-/** Those that try random operations against a model. */
-const random = "test/**/{model,replica}.test.ts";
+/** Those that try random operations against a model, and those that take a quarter of a minute or more. */
+const slow = [
+  "test/**/{model,replica}.test.ts",
+  "test/{access/matrix,api/reflection,faults/{check,strangers},files/resuming,relay/flow,synapses/connections}.test.ts",
+];
 
 /** The slow link mostly waits, for minutes. Started last, it would do so with the machine idle. */
 class SlowLinkFirst extends BaseSequencer {
@@ -30,10 +33,10 @@ export default defineConfig({
           ...shared,
           name: "main",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/{cli,interop,long,official}/**", random],
+          exclude: ["test/{cli,interop,long,official}/**", ...slow],
         },
       },
-      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts", random], testTimeout: 400_000 } },
+      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts", ...slow], testTimeout: 400_000 } },
       { test: { ...shared, name: "interop", include: ["test/{interop,official}/*.test.ts"], testTimeout: 180_000 } },
     ],
   },

@@ -1,3 +1,4 @@
+import { checks } from "../../scripts/soak/checks.js";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
@@ -91,4 +92,13 @@ test("each link between pages leads to a file", () => {
   );
   expect(targets.length).toBeGreaterThan(pages.length);
   expect(targets.filter((target) => !existsSync(target))).toEqual([]);
+});
+
+test("each guarantee names a test or a check that exists, and each check has its guarantee", () => {
+  const page = read("docs/guarantees.md");
+  const cited = [...page.matchAll(/`([\w/-]+)`: "([^"]+)"/g)];
+  expect(cited.length).toBeGreaterThan(20);
+  expect(cited.filter(([, file, name]) => !read(`test/${file}.test.ts`).includes(name)).map(([text]) => text)).toEqual([]);
+  const judged = ["run", "main"].flatMap((name) => [...read(`scripts/soak/${name}.ts`).matchAll(/violations\.(\w+) =/g)].map(([, check]) => check));
+  expect(new Set(page.match(/(?<=`)[a-z]+[A-Z]\w+(?=`)/g))).toEqual(new Set([...Object.keys(checks), ...judged]));
 });

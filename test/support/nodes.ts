@@ -1,10 +1,11 @@
+import { thorough } from "./outside.js";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join as joinPath } from "node:path";
 import { pino } from "pino";
 import { expect, onTestFinished, vi } from "vitest";
 import { join, VoltClient } from "../../src/client/index.js";
-import { startNode } from "../../src/node/index.js";
+import { checkFolder, startNode } from "../../src/node/index.js";
 
 export const ways = ["direct", "relayed"];
 export const code = "open sesame";
@@ -24,6 +25,7 @@ export async function newNode(settings = {}) {
   onTestFinished(async () => {
     await node.close();
     expect(logs.filter(({ level }) => level >= pino.levels.values.error)).toEqual([]);
+    if (thorough && !settings.dataDir && !node.isSealed) expect((await checkFolder(dataDir)).faults).toEqual([]);
   });
   return Object.assign(node, { logs, dataDir });
 }

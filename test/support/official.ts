@@ -7,10 +7,16 @@ import * as Y from "yjs";
 
 export const hashedCode = (code) => createHash("sha256").update(code).digest("base64url");
 
+/** From Node.js 25 on, grpc-js cannot dial an IP address over TLS. */
+function byName(config) {
+  const text = JSON.stringify(config);
+  return JSON.parse(Number.parseInt(process.versions.node, 10) < 25 ? text : text.replaceAll('"address":"127.0.0.1:', '"address":"localhost:'));
+}
+
 export async function officialClient(config, options = {}) {
   const client = new VoltClient(grpc);
   onTestFinished(() => client.close());
-  await client.initialise(structuredClone(config), { noResolve: true, waitForAuth: false, ...options });
+  await client.initialise(byName(config), { noResolve: true, waitForAuth: false, ...options });
   return client;
 }
 

@@ -4,8 +4,8 @@ import { Code, CopyResourceMode, VoltAPI } from "../../src/client/index.js";
 import { contentOf, createFile, setParameters } from "../support/calls.js";
 import { bytesToSend, contentFiles, sha256, usageOf } from "../support/files.js";
 import { reach } from "../support/nodes.js";
+import { seed } from "../support/seeds.js";
 
-const seed = Number(process.env.VOLTMESH_SEED ?? Math.floor(Math.random() * 2 ** 31));
 // Few contents, so that files share them, with sizes around a segment's.
 const contents = [0, 1, 65_535, 65_537, 300_000].map((size) => Buffer.alloc(size, `${size} `));
 const step = fc.tuple(

@@ -8,9 +8,9 @@ import { clientFor, code, tempDir } from "../support/nodes.js";
 import { needTrace } from "../support/outside.js";
 import { serve } from "../support/processes.js";
 import { tcpServer } from "../support/relays.js";
+import { seed } from "../support/seeds.js";
 
 const patient = { timeout: 200_000, interval: 200 };
-const seed = Number(process.env.VOLTMESH_SEED ?? Math.floor(Math.random() * 2 ** 31));
 
 /** A node in a process of its own, behind a link for its clients and one for its peer, which outlast it. */
 async function processSite() {

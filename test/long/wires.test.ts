@@ -6,9 +6,8 @@ import { MessageAPI } from "../../src/client/index.js";
 import { clientFor, code, tempDir, through } from "../support/nodes.js";
 import { person } from "../support/people.js";
 import { serve } from "../support/processes.js";
+import { seed } from "../support/seeds.js";
 import { infoOf, messagesOf, produce, storedWire, textOf, upTo } from "../support/wires.js";
-
-const seed = Number(process.env.VOLTMESH_SEED ?? Math.floor(Math.random() * 2 ** 31));
 
 /** A node that can be killed, and comes back on its port without waiting for a relay. */
 async function mortal(flags, env) {

@@ -1,7 +1,7 @@
-import { checks } from "../../scripts/soak/checks.js";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
+import { checks } from "../../scripts/soak/checks.js";
 import { defaultLimits } from "../../src/limits.js";
 import { privileges } from "../../src/policy/privileges.js";
 import { newNode, tempDir } from "../support/nodes.js";
@@ -12,7 +12,7 @@ const blocks = (path, language) =>
   [...read(path).matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, "gs"))].map(([, text]) => text);
 
 async function runScript(script) {
-  const { dataDir } = await newNode();
+  const { dataDir } = await newNode({ host: "localhost" });
   const input = script.replace('"data/owner.json"', JSON.stringify(join(dataDir, "owner.json")));
   const { status, stdout, stderr } = await run(process.execPath, ["--input-type=module"], { input });
   expect(status, stderr).toBe(0);
@@ -98,7 +98,11 @@ test("each guarantee names a test or a check that exists, and each check has its
   const page = read("docs/guarantees.md");
   const cited = [...page.matchAll(/`([\w/-]+)`: "([^"]+)"/g)];
   expect(cited.length).toBeGreaterThan(20);
-  expect(cited.filter(([, file, name]) => !read(`test/${file}.test.ts`).includes(name)).map(([text]) => text)).toEqual([]);
-  const judged = ["run", "main"].flatMap((name) => [...read(`scripts/soak/${name}.ts`).matchAll(/violations\.(\w+) =/g)].map(([, check]) => check));
+  expect(cited.filter(([, file, name]) => !read(`test/${file}.test.ts`).includes(name)).map(([text]) => text)).toEqual(
+    [],
+  );
+  const judged = ["run", "main"].flatMap((name) =>
+    [...read(`scripts/soak/${name}.ts`).matchAll(/violations\.(\w+) =/g)].map(([, check]) => check),
+  );
   expect(new Set(page.match(/(?<=`)[a-z]+[A-Z]\w+(?=`)/g))).toEqual(new Set([...Object.keys(checks), ...judged]));
 });

@@ -11,14 +11,15 @@ import { folderWith, sha256 } from "../support/files.js";
 import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, openDocument, sendAll, upload } from "../support/official.js";
 import { needTrace, thorough } from "../support/outside.js";
-import { readJson, serve } from "../support/processes.js";
+import { readJson, serve, sharedAcrossTests } from "../support/processes.js";
 import { clients } from "../support/web-clients.js";
 import { messagesOf, textOf } from "../support/wires.js";
 
-async function stageFor(connect, way) {
-  const [relayDir, dataDir] = [tempDir(), tempDir()];
-  const relay = way === "relayed" && (await serve(relayDir, ["--relay-open"]));
-  const start = () => serve(dataDir, ["--challenge", code, ...(relay ? ["--via", join(relayDir, "volt.json")] : [])]);
+async function stageFor(connect, way, onEnd) {
+  const [relayDir, dataDir] = [tempDir(onEnd), tempDir(onEnd)];
+  const relay = way === "relayed" && (await serve(relayDir, ["--relay-open"], { onEnd }));
+  const start = () =>
+    serve(dataDir, ["--challenge", code, ...(relay ? ["--via", join(relayDir, "volt.json")] : [])], { onEnd });
   let node = await start();
   const volt = () => (relay ? through(relay.volt, node.volt) : node.volt);
   return {
@@ -41,7 +42,7 @@ const fewerWays = { curl: ["direct"], "the official web client's WebAssembly bui
 const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? ways).map((way) => [name, way]));
 
 describe.each(table)("%s, %s", (name, way) => {
-  const stage = () => stageFor(clients[name], way);
+  const stage = sharedAcrossTests((onEnd) => stageFor(clients[name], way, onEnd));
 
   test("joins with a code in each form of Authenticate, and waits without it", async () => {
     const { guest, again } = await stage();
@@ -92,7 +93,7 @@ describe.each(table)("%s, %s", (name, way) => {
   });
 
   test("sees an upload that fails after its last block as an error", async () => {
-    const { guest, dataDir } = await stage();
+    const { guest, dataDir } = await stageFor(clients[name], way);
     const client = await guest();
     const [id, old, next] = [await newFile(client), Buffer.from("old"), Buffer.from("next")];
     await upload(client, id, old);

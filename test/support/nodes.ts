@@ -1,4 +1,3 @@
-import { thorough } from "./outside.js";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join as joinPath } from "node:path";
@@ -6,13 +5,15 @@ import { pino } from "pino";
 import { expect, onTestFinished, vi } from "vitest";
 import { join, VoltClient } from "../../src/client/index.js";
 import { checkFolder, startNode } from "../../src/node/index.js";
+import { thorough } from "./outside.js";
 
 export const ways = ["direct", "relayed"];
 export const code = "open sesame";
 
-export function tempDir() {
+/** `onEnd` takes the clean-up, for what is shared by several tests. */
+export function tempDir(onEnd = onTestFinished) {
   const dir = mkdtempSync(joinPath(tmpdir(), "voltmesh-test-"));
-  onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
+  onEnd(() => rmSync(dir, { recursive: true, force: true }));
   return dir;
 }
 

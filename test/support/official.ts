@@ -10,7 +10,11 @@ export const hashedCode = (code) => createHash("sha256").update(code).digest("ba
 /** From Node.js 25 on, grpc-js cannot dial an IP address over TLS. */
 function byName(config) {
   const text = JSON.stringify(config);
-  return JSON.parse(Number.parseInt(process.versions.node, 10) < 25 ? text : text.replaceAll('"address":"127.0.0.1:', '"address":"localhost:'));
+  return JSON.parse(
+    Number.parseInt(process.versions.node, 10) < 25
+      ? text
+      : text.replaceAll('"address":"127.0.0.1:', '"address":"localhost:'),
+  );
 }
 
 export async function officialClient(config, options = {}) {

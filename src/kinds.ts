@@ -47,6 +47,7 @@ export const WireAttribute = {
   maxAgeSeconds: "volt:wire-max-age",
   maxBytes: "volt:wire-max-bytes",
   maxMessages: "volt:wire-max-messages",
+  replicas: "volt:wire-replicas",
   format: "volt:wire-format",
   schema: "volt:wire-schema",
 } as const;

@@ -312,6 +312,25 @@ export const defaultLimits = {
   minRedialMs: 100,
   /** The longest such wait. */
   maxRedialMs: 10 * secondMs,
+
+  /** How long a pool's write or read waits for JetStream. Its servers take up to 9 s to elect a leader. */
+  poolWaitMs: 20 * secondMs,
+  /** How long a member waits for one answer, from NATS or another member. */
+  poolAnswerMs: 3 * secondMs,
+  /** Time between a member's pings to the others. */
+  poolPingMs: secondMs,
+  /** Silence after which a member, a crossing or a NATS server counts as dead. */
+  poolSilenceMs: 6 * secondMs,
+  /** Time between looks for changes whose news was lost. Well under the second that a revocation may take. */
+  poolPollMs: 400,
+  /** How long a member stays on the roll without renewing its entry. Longer than an election. */
+  poolMemberLifeMs: 15 * secondMs,
+  /** How long a route stays in the store without being renewed. It is void as soon as its member has gone. */
+  poolRouteLifeMs: 600 * secondMs,
+  /** Entries in the pool's journal between two checkpoints, at least. */
+  poolCheckpointEntries: 4096,
+  /** Persistent wires of one guest on a pool. Each is a stream, which costs NATS a consensus group. */
+  maxPoolWiresPerIdentity: 16,
 };
 
 export type Limits = Readonly<typeof defaultLimits>;

@@ -19,6 +19,7 @@ import { addMeshCommand } from "./mesh.js";
 import { addNodeCommands } from "./node.js";
 import { addPlacementCommands } from "./placement.js";
 import { addPolicyCommands } from "./policy.js";
+import { addPoolCommands } from "./pool.js";
 import { addProxyCommand } from "./proxy.js";
 import { addPublishCommands } from "./publish.js";
 import { addPutCommand } from "./put.js";
@@ -49,6 +50,7 @@ const sections = {
   "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
   "Relays and tunnels:": [
     addRelayCommands,
+    addPoolCommands,
     addStatusCommand,
     addDoctorCommand,
     addMeshCommand,

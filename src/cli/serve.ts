@@ -6,6 +6,7 @@ import type { VoltNode } from "../node/node.js";
 import { printable } from "../text.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
+import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
 import { askSecrets, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
 import { stopSignal } from "./signals.js";
@@ -16,7 +17,7 @@ const defaultHttpPort = 8051;
 /** As in PATH, but an invitation has a colon of its own. */
 const viaSeparator = new RegExp(`(?<!volt-invite)${delimiter}`);
 
-interface ServeOptions extends CommonOptions {
+interface ServeOptions extends CommonOptions, PoolFlags {
   readonly data: string;
   readonly host: string;
   readonly port: number;
@@ -39,7 +40,7 @@ interface ServeOptions extends CommonOptions {
 }
 
 export function addServeCommand(program: Command): void {
-  program
+  const serveCommand = program
     .command("serve")
     .description("run a node; the first start creates it")
     .addOption(setting("--data <dir>", "the node's folder").default(defaultDataDir))
@@ -82,6 +83,7 @@ export function addServeCommand(program: Command): void {
       setting("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
     )
     .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
+  for (const [flags, description] of poolOptions) serveCommand.addOption(setting(flags, description));
 }
 
 async function serve(options: ServeOptions): Promise<void> {
@@ -107,6 +109,7 @@ async function serve(options: ServeOptions): Promise<void> {
     name: options.name,
     challengeCode: options.challenge,
     relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
+    pool: await poolIn(options),
     trust: options.trust ?? listIn("VOLTMESH_TRUST"),
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile

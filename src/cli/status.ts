@@ -27,7 +27,8 @@ export function stateText({ state }: Uplink): string {
   return (UplinkState[state] ?? "unknown").toLowerCase().replace("_", " ");
 }
 
-function statusText({ id, name, hasRelay, relayOpen, uplinks, nodes }: GetStatusResponse): string {
+function statusText(status: GetStatusResponse): string {
+  const { id, name, hasRelay, relayOpen, uplinks, nodes, members } = status;
   const errors = uplinks
     .filter(({ lastError }) => lastError)
     .map(
@@ -35,15 +36,34 @@ function statusText({ id, name, hasRelay, relayOpen, uplinks, nodes }: GetStatus
         `${printable(`${connection?.name}: ${connection?.connected && lastErrorTime <= since ? "attached since an" : "last"} error at ${timeText(lastErrorTime)}: ${lastError}`)}\n`,
     );
   const uplinkHead = ["RELAY", "STATE", "SINCE", "COST", "ROUND TRIP", "TUNNELS", "SENT", "RECEIVED", "ADDRESS"];
-  const nodeHead = ["NODE", "ID", "FROM", "SINCE", "TUNNELS", "SENT", "RECEIVED"];
+  const nodeHead = [
+    "NODE",
+    "ID",
+    "FROM",
+    "SINCE",
+    "TUNNELS",
+    "SENT",
+    "RECEIVED",
+    ...(members.length > 0 ? ["MEMBER"] : []),
+  ];
   const count = `${nodes.length} ${nodes.length === 1 ? "node" : "nodes"}`;
   const sections = [
     `${printable(`${name} (${id})`)}\n`,
     uplinks.length > 0 ? table([uplinkHead, ...uplinks.map(uplinkRow)]) + errors.join("") : "It uses no relay.\n",
+    members.length > 0 && poolText(status),
     hasRelay &&
       `It is ${relayOpen ? "an open" : "a closed"} relay, and reaches ${count}.\n${nodes.length > 0 ? table([nodeHead, ...nodes.map(nodeRow)]) : ""}`,
   ];
   return sections.filter(Boolean).join("\n");
+}
+
+function poolText({ members, nodes, poolError }: GetStatusResponse): string {
+  const rows = members.map(({ address, draining }, index) => [
+    index === 0 ? `${address} (this one)` : address,
+    draining ? "draining" : "serving",
+    String(nodes.filter(({ member }) => member === address).length),
+  ]);
+  return table([["MEMBER", "STATE", "NODES"], ...rows]) + (poolError && `${printable(poolError)}\n`);
 }
 
 function uplinkRow(uplink: Uplink): string[] {
@@ -55,7 +75,7 @@ function uplinkRow(uplink: Uplink): string[] {
   ];
 }
 
-function nodeRow({ endpoint, address, since, tunnels, sentBytes, receivedBytes }: AttachedNode): string[] {
+function nodeRow({ endpoint, address, since, tunnels, sentBytes, receivedBytes, member }: AttachedNode): string[] {
   const { id = "", displayName = "", via = [] } = endpoint ?? {};
   if (via.length > 0) return [displayName, id, `behind ${via.at(-1)}`];
   return [
@@ -66,5 +86,6 @@ function nodeRow({ endpoint, address, since, tunnels, sentBytes, receivedBytes }
     String(tunnels),
     bytesText(sentBytes),
     bytesText(receivedBytes),
+    ...(member ? [member] : []),
   ];
 }

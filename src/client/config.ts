@@ -33,6 +33,8 @@ const voltSchema = z
     id: z.string().min(1, "must not be empty"),
     display_name: z.string().optional(),
     address: z.union([z.literal(""), address], { error: 'must be "host:port"' }).optional(),
+    /** More addresses of the same node, such as a pool's other members. Official clients use only `address`. */
+    addresses: z.array(address).optional(),
     http_address: z.string().optional(),
     ca_pem: certificate,
     public_key: z.string().optional(),

@@ -5,7 +5,7 @@ import { defaultLimits, type Limits } from "../limits.js";
 import type { Greeted, TunnelPeer } from "../tunnel/caller.js";
 import { VoltTunnel } from "../tunnel/volt-caller.js";
 import { Channel } from "./channel.js";
-import { type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
+import { addressesOf, type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
 import { type OnStep, type Way, wayTo } from "./dial.js";
 import type { SessionTransport } from "./lease.js";
 import { race } from "./race.js";
@@ -33,7 +33,9 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     if (relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
     return new RelayWay(relay, user, tlsTarget);
   });
-  const ways = relays.length > 0 ? relays : [wayTo(volt.address ?? "", "node", limits.connectTimeoutMs)];
+  const direct = (): Way[] =>
+    addressesOf({ ...volt, address: volt.address ?? "" }).map((each) => wayTo(each, "node", limits.connectTimeoutMs));
+  const ways = relays.length > 0 ? relays : direct();
   const channel = new Channel({ id: volt.id, ways, caPem: volt.ca_pem }, { limits, onStep });
   const older = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
 

@@ -3,7 +3,7 @@ import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_ap
 import { envelopeBytes, type Limits, overLimit } from "../limits.js";
 import { onAbort, within } from "../rpc/abort.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
-import { bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
+import { type AnyCall, bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
 import { type RequestFrame, requests, responses } from "../tunnel/frames.js";
 import type { CallerLane, TargetLink } from "./target-link.js";
 
@@ -26,11 +26,22 @@ export interface InvokeRouter {
   route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined;
 }
 
+/** In a pool, the other members. */
+export interface Elsewhere {
+  /** Carries the call to its end. False if none of them has the target. */
+  carry(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
+}
+
 /** The official web client looks for exactly this text. */
 const notAttached = "failure forwarding invocation: not found";
 
 /** Passes callers' tunnels, unread, to the first router's target that fits. */
-export function invokeRoute(routers: readonly InvokeRouter[], nextInvokeId: () => bigint, limits: Limits): Route {
+export function invokeRoute(
+  routers: readonly InvokeRouter[],
+  nextInvokeId: () => bigint,
+  limits: Limits,
+  elsewhere: Elsewhere | undefined,
+): Route {
   const options = {
     access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.welcomes(credentials)) },
     maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
@@ -45,6 +56,7 @@ export function invokeRoute(routers: readonly InvokeRouter[], nextInvokeId: () =
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
+    if (!destination && (await elsewhere?.carry(targetId, first, call as AnyCall))) return;
     if (!destination) throw new VoltError(Code.Unavailable, notAttached);
 
     const { link, meter } = destination;

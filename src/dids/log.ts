@@ -2,6 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { sha256 } from "../crypto/keys.js";
 import type { DIDRegistryUpdateSchema } from "../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import type { Inspection } from "../store/inspection.js";
+import type { Store } from "../store/store.js";
 import { jsonTable, keyOf, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { SignedDocument } from "./document.js";
@@ -32,7 +33,12 @@ const counters = jsonTable<number>("did-counters");
 export class DidLog {
   readonly #listeners: ((update: DidUpdate) => void)[] = [];
 
-  constructor(private readonly now: () => number) {}
+  constructor(
+    store: Store,
+    private readonly now: () => number,
+  ) {
+    store.follow(updates, (tx, _before, update) => update && this.#announce(tx, update));
+  }
 
   /** Hears each update once it is on disk. */
   listen(listener: (update: DidUpdate) => void): void {
@@ -79,10 +85,14 @@ export class DidLog {
     tx.put(updates, sortable(id), update);
     index(tx, update);
     tx.put(seen, hashOf(update.json), 0);
+    this.#announce(tx, update);
+    return update;
+  }
+
+  #announce(tx: Pick<Transaction, "afterCommit">, update: DidUpdate): void {
     tx.afterCommit(() => {
       for (const listener of this.#listeners) listener(update);
     });
-    return update;
   }
 
   /** Leaves the DID with no document, and keeps its history. */

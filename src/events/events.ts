@@ -6,12 +6,12 @@ import { ConnectAuthRequestType, ConnectResourceEvent } from "../gen/tdx/volt_ap
 import { OnlineStatus } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Identities } from "../identity/identities.js";
 import { sessionMessage } from "../identity/session-message.js";
-import { principalOf, type SessionRecord, type Sessions } from "../identity/sessions.js";
+import { principalOf, type SessionRecord, type Sessions, sessions as sessionRecords } from "../identity/sessions.js";
 import { hasKind, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import type { ResourceRecord } from "../resources/record.js";
-import { type Change, difference, type Tree } from "../resources/tree.js";
+import { type Change, difference, resources as resourceRecords, type Tree } from "../resources/tree.js";
 import { onAbort } from "../rpc/abort.js";
 import type { Transaction } from "../store/transaction.js";
 import { Subscriber } from "./subscriber.js";
@@ -42,6 +42,8 @@ export class Events {
     tree.onChange((tx, change) => this.#resourceChanged(tx, change));
     tree.onTouch((record) => this.#tell(this.#readersOf(record), UPDATE, record));
     sessions.onChange((tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
+    store.follow(resourceRecords, (tx, before, after) => this.#resourceChanged(tx, { before, after }));
+    store.follow(sessionRecords, (tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
     didLog.listen((update) => {
       const value = { update: updateMessage(update, tree.rootId) };
       Subscriber.deliver([...this.#subscribers.dids], { event: { case: "didRegistryUpdate", value } });
@@ -80,7 +82,7 @@ export class Events {
     }
   }
 
-  #resourceChanged(tx: Transaction, { before, after }: Change): void {
+  #resourceChanged(tx: Pick<Transaction, "afterCommit">, { before, after }: Change): void {
     const { store, tree } = this.parts;
     const id = (after ?? before)?.id ?? "";
     const parents = difference(before?.parents, after?.parents);

@@ -61,7 +61,7 @@ export type SessionHook = (
 
 type SessionKey = Pick<SessionRecord, "identityId" | "fingerprint" | "sessionName">;
 
-const sessions = jsonTable<SessionRecord>("sessions", { cached: true });
+export const sessions = jsonTable<SessionRecord>("sessions", { cached: true });
 /** From identity, key and session name to the id. */
 const sessionsByKey = jsonTable<string>("sessions-by-key");
 /** From status and id to the id. */

@@ -28,7 +28,7 @@ import { checkSynapses } from "../synapses/check.js";
 import { checkWires } from "../wires/check.js";
 import { migrations, openStore } from "./data-folder.js";
 import { KeyFile } from "./key-file.js";
-import { nodeTable } from "./self.js";
+import { nodeTable, requireNoMember } from "./self.js";
 
 export interface CheckOptions {
   /** Mend what can be mended. */
@@ -64,6 +64,7 @@ export async function checkFolder(
     return openStore(dataDir, limits, log);
   });
   try {
+    requireNoMember(store, dataDir, "it is only a copy, and an empty folder takes its place");
     const self = store.get(nodeTable, "self");
     if (!self)
       throw new VoltError(Code.DataLoss, `${dataDir} has lost the node's own record; restore it from a backup`);

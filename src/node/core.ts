@@ -86,7 +86,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },
     identities: new Identities(tree, sessions, ownerId, limits, changed),
     codes: new OneTimeCodes(limits, now),
-    didLog: new DidLog(now),
+    didLog: new DidLog(store, now),
     rules: new Rules(changed),
     lookups: new CredentialLookups(),
     customPolicy: new CustomPolicy(store, limits, log, changed),

@@ -28,6 +28,7 @@ import { serviceRoutes } from "../services/routes.js";
 import type { Core } from "./core.js";
 import { type Folders, openFiles } from "./files.js";
 import { Peers } from "./peers.js";
+import type { Membership } from "./pool.js";
 import { openSecrets } from "./secrets.js";
 import { openSynapses } from "./synapses.js";
 import type { Teardown } from "./teardown.js";
@@ -39,7 +40,7 @@ export async function addFeatures(
   folders: Folders,
   nodeKey: KeyObject,
   whereabouts: Whereabouts,
-  hub: Hub,
+  { hub, membership }: { readonly hub: Hub; readonly membership: Membership | undefined },
   teardown: Teardown,
 ): Promise<{
   start(): Promise<void>;
@@ -50,7 +51,7 @@ export async function addFeatures(
   const { store, dispatcher, limits, log } = core;
   const files = await openFiles(core, folders, teardown);
   const [peers, { charge }] = [new Peers(core, nodeKey), files.quotas];
-  const wires = openWires(core, peers, charge, teardown);
+  const wires = openWires(core, peers, charge, membership, teardown);
   const synapses = openSynapses(core, peers, { files: files.attachments, charge }, teardown);
   const secrets = openSecrets(core, peers, teardown);
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
@@ -82,7 +83,7 @@ export async function addFeatures(
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
-    invokeRoute([new ServiceRouter(core, hosting), hub], nextInvokeId, limits),
+    invokeRoute([new ServiceRouter(core, hosting), hub], nextInvokeId, limits, membership?.others),
     ...healthRoutes(() => dispatcher.routes),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);

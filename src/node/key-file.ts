@@ -20,11 +20,16 @@ export class KeyFile {
   #encrypter: Promise<(key: KeyObject) => string> | undefined;
 
   private constructor(
-    private readonly path: string,
+    /** Missing for a pool's key, which is not the member's to write. */
+    private readonly path: string | undefined,
     readonly key: KeyObject,
     /** As it is on disk. */
     public text: string,
   ) {}
+
+  static ofPool(key: KeyObject): KeyFile {
+    return new KeyFile(undefined, key, "");
+  }
 
   /** Makes a key if the node has none yet. A passphrase for a key that has none protects it from now on. */
   static async open(
@@ -78,6 +83,7 @@ export class KeyFile {
   }
 
   async #write(passphrase: string): Promise<void> {
+    if (!this.path) throw new VoltError(Code.FailedPrecondition, "a pool's key takes no passphrase");
     let text = privateKeyPem(this.key);
     if (passphrase) {
       const line = `scrypt N=${cost.N} r=${cost.r} p=${cost.p} salt=${randomBytes(16).toString("hex")}\n`;

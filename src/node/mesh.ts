@@ -1,4 +1,5 @@
 import { addressesOf, type RelayLead } from "../client/config.js";
+import { Code, VoltError } from "../errors.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { Listing } from "../relay/hub/listing.js";
@@ -10,6 +11,7 @@ import { Uplinks } from "../relay/uplink/uplinks.js";
 import { type Route, unary } from "../rpc/route.js";
 import type { GrpcServer } from "../transports/grpc/server.js";
 import type { Core } from "./core.js";
+import type { Membership } from "./pool.js";
 import type { Presence } from "./presence.js";
 import type { Self } from "./self.js";
 
@@ -18,7 +20,10 @@ interface Parts {
   readonly hub: Hub;
   readonly grpc: GrpcServer;
   readonly presence: Presence;
+  readonly membership: Membership | undefined;
 }
+
+const usualGraceMs = 10_000;
 
 /** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
 export class Mesh {
@@ -29,11 +34,13 @@ export class Mesh {
   readonly #saved: SavedRelays;
   readonly #sync: RegistrySync;
   readonly #listing: Listing;
+  readonly #membership: Membership | undefined;
 
   constructor(
     private readonly core: Core,
-    { self, hub, grpc, presence }: Parts,
+    { self, hub, grpc, presence, membership }: Parts,
   ) {
+    this.#membership = membership;
     const { store, tree, parameters, dispatcher, limits, log, now } = core;
     this.target = {
       ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
@@ -48,13 +55,19 @@ export class Mesh {
       },
     };
     this.#sync = new RegistrySync(core);
-    this.uplinks = new Uplinks({ target: this.target, log, whileAttached: (...given) => this.#sync.run(...given) });
+    this.uplinks = new Uplinks({
+      target: this.target,
+      log,
+      store,
+      whileAttached: (...given) => this.#sync.run(...given),
+    });
     this.#saved = new SavedRelays(core, this.uplinks);
     this.#listing = new Listing({
       directory: hub.directory,
       parameters,
       caPem: self.caPem,
       address: () => presence.address(),
+      elsewhere: membership && ((targetId) => membership.others.sightings(targetId)),
     });
   }
 
@@ -78,12 +91,20 @@ export class Mesh {
 
       unary(MeshAPI.method.getStatus, options, async ({ includePeers }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
+        const attached = await this.#listing.attached();
         const uplinks = this.uplinks.all.map(async (uplink) => ({
           ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
           peers: includePeers ? await peersOn(uplink) : [],
         }));
         const relayOpen = hasRelay && this.core.parameters.current.relayOpen;
-        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), nodes: this.#listing.attached() };
+        const pool = this.#membership?.pool.members;
+        const members = pool ? [pool.self, ...pool.others].map(({ address, draining }) => ({ address, draining })) : [];
+        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), members, ...attached };
+      }),
+
+      unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {
+        if (!this.#membership) throw new VoltError(Code.FailedPrecondition, "this node is not a member of a pool");
+        return { nodes: await this.#membership.moving.drain(graceMs ?? usualGraceMs) };
       }),
 
       unary(MeshAPI.method.examineUplinks, options, async () => {

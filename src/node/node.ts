@@ -23,7 +23,7 @@ import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
 import { type NodeContact, Presence } from "./presence.js";
 import { nodeRoutes } from "./routes.js";
-import { loadSelf, saveSelf } from "./self.js";
+import { loadSelf, saveSelf, selfOfPool } from "./self.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
 import { Teardown } from "./teardown.js";
 import { openWeb } from "./web.js";
@@ -75,20 +75,24 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
   });
   const store = teardown.add(await openStore(dataDir, limits, log));
-  const self = await loadSelf(settings, store);
-  const core = buildCore({ store, limits, log, now }, self, flagsIn(settings));
+  const surroundings = { store, limits, log, now };
+  const membership =
+    settings.pool && (await (await import("./pool.js")).Membership.open(settings.pool, surroundings, teardown));
+  const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
+  const core = buildCore(surroundings, self, flagsIn(settings));
   const { dispatcher } = core;
   const presence = teardown.add(
     new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
   );
   const hub = new Hub(core);
+  await membership?.joinHub(core, hub);
   const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
-  const features = await addFeatures(core, folders, self.keyFile.key, presence, hub, teardown);
+  const features = await addFeatures(core, folders, self.keyFile.key, presence, { hub, membership }, teardown);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
     core.registry.introduceNode(tx);
-    return admitOwner(tx, core, self.firstOwnerKey, lastKey);
+    return admitOwner(tx, core, self.firstOwnerKey, lastKey ?? membership?.key.ownerKey);
   });
 
   const certificate = await self.authority.issueServer(hosts.all);
@@ -96,7 +100,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
   const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
   const grpc = new GrpcServer(dispatcher, limits, now);
-  const mesh = new Mesh(core, { self, hub, grpc, presence });
+  const mesh = new Mesh(core, { self, hub, grpc, presence, membership });
   // The uplinks close after the port, whose tunnels they carry.
   const uplinks = teardown.add(mesh.uplinks);
   teardown.add(grpc);
@@ -107,7 +111,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const { keyFile } = self;
   const web = await openWeb(
     core,
-    { ...features, settings, presence, hub, mesh, ownerSessionId: ownerSession.sessionId },
+    { ...features, settings, presence, hub, mesh, membership, ownerSessionId: ownerSession.sessionId },
     teardown,
   );
   const http = teardown.add(web.server);
@@ -124,6 +128,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
   presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
+  await membership?.start(core, presence, web.dialSite);
   await presence.start(ownerSession);
   await features.start();
   scrubber.start();

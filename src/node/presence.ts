@@ -18,6 +18,8 @@ const [secret, open] = [0o600, 0o644];
 export class Presence implements Whereabouts {
   /** Known once the ports are open. */
   readonly ports = { grpc: 0, http: 0 };
+  /** In a pool, the addresses of the other members. */
+  otherAddresses: () => string[] = () => [];
   #credentials: OwnerCredentials | undefined;
   /** The one that the files were written under. */
   #passphrase = "";
@@ -63,10 +65,12 @@ export class Presence implements Whereabouts {
   contact(host = this.hosts.advertised.host, address = this.address()): NodeContact {
     const { store, tree } = this.core;
     const { id, caPem, keyFile } = this.self;
+    const addresses = this.otherAddresses();
     return {
       id,
       display_name: tree.get(store, id)?.name ?? "",
       address,
+      ...(addresses.length > 0 && { addresses }),
       http_address: this.httpAddress(host),
       ca_pem: caPem,
       public_key: publicKeyPem(keyFile.key),
@@ -101,11 +105,9 @@ export class Presence implements Whereabouts {
       return;
     const credentials = kept ?? (await ownerCredentials(core, session));
     const { credential, tls } = credentials;
-    const owner = {
-      client_name: ownerName,
-      credential,
-      volt: this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc)),
-    };
+    // The owner of a member means that member.
+    const { addresses: _, ...here } = this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc));
+    const owner = { client_name: ownerName, credential, volt: here };
     const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
     const [key, tlsKey] = [await keyFile.pemOf(session.key), await keyFile.pemOf(tls.key)];
     await makeDirectory(folders.certsDir);

@@ -6,11 +6,13 @@ import { deriveDid } from "../crypto/did.js";
 import { generateSigningKey } from "../crypto/keys.js";
 import { Code, VoltError } from "../errors.js";
 import { Kind } from "../kinds.js";
+import { positions } from "../pool/position.js";
 import type { Tree } from "../resources/tree.js";
 import { readIfPresent } from "../store/disk.js";
 import { jsonTable, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { KeyFile } from "./key-file.js";
+import type { PoolKey } from "./pool-key.js";
 import type { NodeSettings } from "./settings.js";
 
 interface SelfRecord {
@@ -32,6 +34,7 @@ export const nodeTable = jsonTable<SelfRecord>("node");
 /** Reads the node's identity, or makes one. A folder that lost a part of it never gets a new one. */
 export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Reader): Promise<Self> {
   const record = reader.get(nodeTable, "self");
+  requireNoMember(reader, dataDir, "start it with --pool and --pool-key");
   if (!record && (await readIfPresent(join(dataDir, "volt.json"))) !== undefined) {
     throw new VoltError(
       Code.DataLoss,
@@ -44,6 +47,18 @@ export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Re
   const firstOwnerKey = record ? undefined : generateSigningKey();
   const ownerId = record?.ownerId ?? deriveDid(firstOwnerKey as KeyObject);
   return { id, keyFile, authority, ownerId, firstOwnerKey, caPem: authority.certPem };
+}
+
+/** A member is who its pool is. */
+export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: Reader): Promise<Self> {
+  const firstOwnerKey = reader.get(nodeTable, "self") ? undefined : ownerKey;
+  const [keyFile, authority] = [KeyFile.ofPool(key), await Authority.open(id, key, caPem)];
+  return { id, keyFile, authority, ownerId: deriveDid(ownerKey), firstOwnerKey, caPem };
+}
+
+export function requireNoMember(reader: Reader, dataDir: string, advice: string): void {
+  if (reader.get(positions, ""))
+    throw new VoltError(Code.FailedPrecondition, `${dataDir} belongs to a member of a pool; ${advice}`);
 }
 
 /** Stores the identity, and the root resource that stands for it. */

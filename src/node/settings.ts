@@ -2,6 +2,7 @@ import type { Logger } from "pino";
 import type { RelayContact } from "../client/config.js";
 import { invalid } from "../errors.js";
 import type { Limits } from "../limits.js";
+import type { PoolSettings } from "../pool/settings.js";
 
 /** How to run a node. Only `name` is remembered for the next start. */
 export interface NodeSettings {
@@ -33,6 +34,8 @@ export interface NodeSettings {
   readonly relay?: "off" | "closed" | "open" | undefined;
   /** The relays to attach to, besides the saved ones: each a contact, or an invitation. */
   readonly via?: readonly (RelayContact | string)[] | undefined;
+  /** Makes the node a member of a relay pool. It then has the pool's identity, and no `via` or `passphrase`. */
+  readonly pool?: PoolSettings | undefined;
   /** Opens the node's key, and protects one that has no passphrase yet. A function is asked only if the key has one. */
   readonly passphrase?: string | (() => Promise<string>) | undefined;
   /** Files and folders that no linked folder may show, besides the node's own. */
@@ -51,6 +54,7 @@ const known: Record<keyof NodeSettings, 0> = {
     httpTls: 0,
     httpBehindProxy: 0,
     httpOrigins: 0,
+    pool: 0,
     passphrase: 0,
     privatePaths: 0,
     limits: 0,
@@ -62,6 +66,10 @@ const known: Record<keyof NodeSettings, 0> = {
 /** For programs with no type checker. A misspelt `httpTls` would leave the port plain. */
 export function checkSettings(settings: NodeSettings): void {
   if (typeof settings.dataDir !== "string") throw invalid("dataDir", "is required");
+  if (settings.pool && settings.via?.length)
+    throw invalid("--via", "cannot go with --pool: a pool attaches to no relay");
+  if (settings.pool && typeof settings.passphrase === "string")
+    throw invalid("a passphrase", "cannot go with --pool: a pool's key takes none");
   const unknown = Object.keys(settings).filter((name) => !(name in known));
   if (unknown.length > 0)
     process.emitWarning(`startNode has no such settings, and ignores them: ${unknown.join(", ")}`);

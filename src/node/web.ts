@@ -1,10 +1,12 @@
 import { isIP } from "node:net";
+import type { Duplex } from "node:stream";
 import type { RelayClient } from "../client/relay-client.js";
 import { siteTunnel } from "../connections/site-tunnel.js";
 import { Code, callerGone, hasCode, toVoltError, VoltError } from "../errors.js";
 import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
 import { Networks } from "../networks.js";
 import type { Hub } from "../relay/hub/hub.js";
+import type { SiteVisit } from "../relay/hub/pool-hub.js";
 import { type Route, unary } from "../rpc/route.js";
 import { Forwarders } from "../sites/forwarders.js";
 import { Origins } from "../sites/origins.js";
@@ -18,6 +20,7 @@ import { Links } from "../web/links.js";
 import { pagesOf } from "../web/pages.js";
 import type { Core } from "./core.js";
 import type { Mesh } from "./mesh.js";
+import type { Membership } from "./pool.js";
 import type { Presence } from "./presence.js";
 import type { NodeSettings } from "./settings.js";
 import type { Teardown } from "./teardown.js";
@@ -27,6 +30,7 @@ interface Parts extends Pick<SiteParts, "checkFolder"> {
   readonly presence: Presence;
   readonly hub: Hub;
   readonly mesh: Mesh;
+  readonly membership: Membership | undefined;
   readonly nextInvokeId: () => bigint;
   readonly ownerSessionId: string;
 }
@@ -36,26 +40,32 @@ export async function openWeb(
   core: Core,
   given: Parts,
   teardown: Teardown,
-): Promise<{ routes: Route[]; server: HttpServer }> {
+): Promise<{ routes: Route[]; server: HttpServer; dialSite(visit: SiteVisit): Duplex }> {
   const { store, tree, parameters, limits, log, now } = core;
-  const { settings, presence, hub, mesh, nextInvokeId, ownerSessionId, checkFolder } = given;
+  const { settings, presence, hub, mesh, membership, nextInvokeId, ownerSessionId, checkFolder } = given;
   const asOwner = (): Inside => new Inside(core, asSession(ownerSessionId, { address: "", presentedMs: now() }));
-  const web = { ...core, asOwner, contact: () => presence.contact() };
+  const isDraining = (): boolean => membership?.pool.members.self.draining ?? false;
+  const web = { ...core, asOwner, isDraining, contact: () => presence.contact() };
   const httpAddress = (): string => presence.httpAddress();
   const isOwnHost = (host: string): boolean =>
     isIP(host) !== 0 || presence.goesBy(host) || new URL(httpAddress()).hostname === host;
 
+  function dialSite({ targetId, address, visitorAddress }: SiteVisit): Duplex {
+    const over = new AbortController();
+    const { link, meter } = hub.routeVisitor(targetId, visitorAddress, over.signal);
+    try {
+      return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => over.abort(callerGone));
+    } catch (error) {
+      over.abort(callerGone);
+      throw error;
+    }
+  }
+
   const sites: SiteParts = {
     ...{ ...core, httpAddress, isOwnHost, checkFolder, records: await SiteRecords.open(store, tree) },
     tunnelTo(targetId, address, visitorAddress) {
-      const over = new AbortController();
-      const { link, meter } = hub.routeVisitor(targetId, visitorAddress, over.signal);
-      try {
-        return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => over.abort(callerGone));
-      } catch (error) {
-        over.abort(callerGone);
-        throw error;
-      }
+      const visit = { targetId, address, visitorAddress };
+      return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
     },
     relays: () =>
       new Map(
@@ -97,6 +107,7 @@ export async function openWeb(
   };
   const pageAt = pagesOf(web, links, () => core.openCalls.size);
   return {
+    dialSite,
     routes: [
       links.route(),
       unary(WebAPI.method.getHttpAddress, { access: "session" }, () => ({ url: httpAddress() })),

@@ -17,6 +17,7 @@ import { queryRoute } from "../wires/query/query-route.js";
 import { wireRoutes } from "../wires/routes.js";
 import type { Core } from "./core.js";
 import type { Peers } from "./peers.js";
+import type { Membership } from "./pool.js";
 import type { Teardown } from "./teardown.js";
 
 /** Opens the wires, and gives their methods. Forwarding begins with `start`. */
@@ -24,10 +25,12 @@ export function openWires(
   core: Core,
   peers: Peers,
   charge: Charge,
+  membership: Membership | undefined,
   teardown: Teardown,
 ): { readonly routes: Route[]; start(): Promise<void> } {
   const feeds = new Feeds(core.limits);
-  const stored = { ...core, feeds, logs: new Logs({ ...core, feeds, charge }) };
+  const logs = membership?.logs({ ...core, feeds, charge }) ?? new Logs({ ...core, feeds, charge });
+  const stored = { ...core, feeds, logs };
   const tables = [runs, runTimes, producers, consumerRecords, consumersByOwner, forwardRecords];
   const parts = {
     ...stored,
@@ -40,9 +43,16 @@ export function openWires(
     produce: async (contact, signal) => (await peers.join(contact, signal)).service(MessageAPI).produce({ signal }),
   };
   const [consumers, forwards] = [new Consumers(parts), teardown.add(new Forwards(parts, receivers))];
-  const routes = [produceRoute(parts), consumeRoute(parts, consumers), queryRoute(parts), ...forwards.routes()];
+  const onOneWire = [
+    ...[...wireRoutes(parts), produceRoute(parts), consumeRoute(parts, consumers)],
+    ...[...forwards.routes(), ...infoRoutes(parts, consumers, forwards)],
+  ];
   return {
-    routes: [...wireRoutes(parts), ...routes, ...infoRoutes(parts, consumers, forwards)],
-    start: () => forwards.start(),
+    routes: [...(membership?.atHome(parts, onOneWire) ?? onOneWire), queryRoute(parts)],
+    start() {
+      membership?.pool.members.onChange(forwards.review.start);
+      forwards.review.start();
+      return forwards.review.settled();
+    },
   };
 }

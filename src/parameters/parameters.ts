@@ -1,5 +1,7 @@
+import { isDeepStrictEqual } from "node:util";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { jsonTable, type Reader } from "../store/table.js";
+import type { Store } from "../store/store.js";
+import { jsonTable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
 /** A RelayQuota, with figures that JSON can hold. */
@@ -53,12 +55,16 @@ export class Parameters {
   #current: ParameterValues;
 
   constructor(
-    reader: Reader,
+    store: Store,
     flags: Partial<ParameterValues>,
     /** Runs after each change. */
     private readonly changed: () => void,
   ) {
-    this.#current = { ...defaultParameters, ...reader.get(stored, "saved"), ...flags };
+    this.#current = { ...defaultParameters, ...store.get(stored, "saved"), ...flags };
+    store.follow(stored, (tx, before = {}, after = {}) => {
+      const changes = Object.entries(after).filter(([name, value]) => !isDeepStrictEqual(value, before[name as never]));
+      tx.afterCommit(() => this.#apply(Object.fromEntries(changes)));
+    });
   }
 
   get current(): ParameterValues {
@@ -72,10 +78,12 @@ export class Parameters {
 
   save(tx: Transaction, changes: Partial<ParameterValues>): void {
     tx.put(stored, "saved", { ...tx.get(stored, "saved"), ...changes });
-    tx.afterCommit(() => {
-      this.#current = { ...this.#current, ...changes };
-      this.changed();
-    });
+    tx.afterCommit(() => this.#apply(changes));
     for (const hook of this.#hooks) hook(tx, changes);
+  }
+
+  #apply(changes: Partial<ParameterValues>): void {
+    this.#current = { ...this.#current, ...changes };
+    this.changed();
   }
 }

@@ -22,7 +22,14 @@ export class CustomPolicy {
     private readonly log: Logger,
     /** Runs after each commit that changes a policy. */
     private readonly changed: () => void,
-  ) {}
+  ) {
+    store.follow(texts, (tx) => tx.afterCommit(this.#renew));
+  }
+
+  readonly #renew = (): void => {
+    this.#compiled = undefined;
+    this.changed();
+  };
 
   get isSet(): boolean {
     return slots.some((slot) => this.store.get(texts, slot) !== undefined);
@@ -51,10 +58,7 @@ export class CustomPolicy {
     return (tx) => {
       if (text.trim()) tx.put(texts, slot, text);
       else tx.delete(texts, slot);
-      tx.afterCommit(() => {
-        this.#compiled = undefined;
-        this.changed();
-      });
+      tx.afterCommit(this.#renew);
     };
   }
 

@@ -112,6 +112,8 @@ export class Dispatcher {
       const error = toVoltError(thrown);
       failure = error.code;
       if (error.cause) this.log.error({ err: error.cause, method: path }, "a call failed");
+      // The member that was dialled logs the refusal, and gives it its form.
+      if (call.credentials.crossed) return exchange.end(error);
       if (error.code === Code.Unauthenticated || error.code === Code.PermissionDenied)
         this.gate.refused(route.method, call.caller, call.credentials, error);
       const inResponse = route.status && error.code !== Code.Unauthenticated;

@@ -54,6 +54,8 @@ export interface Credentials {
     /** Its caller has a session on the first relay. */
     readonly enrolled: boolean;
   };
+  /** Another member of the pool was dialled, and has handed the call on. */
+  readonly crossed?: boolean;
   /** The caller's IP address. Empty through a relay, which could claim any. */
   readonly address: string;
   /** When the token arrived, which in a tunnel can be long before the method is named. */

@@ -64,9 +64,14 @@ export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Ca
   readonly congested: boolean;
   /** `maxBytes` lowers the limit to maxAnonymousRequestBytes, for this one message. */
   read(maxBytes?: number): Promise<MessageShape<I> | undefined>;
+  /** Puts one message back, for the next `read`. */
+  unread(message: MessageShape<I>): void;
   /** Posts a message, then waits while the reader is slow. */
   send(message: MessageInitShape<O>): Promise<void>;
 }
+
+/** A call of any method. */
+export type AnyCall = StreamCall<DescMessage, DescMessage, Caller | undefined>;
 
 interface RouteOptions<A extends Access> {
   readonly access: A;
@@ -82,7 +87,7 @@ interface RouteOptions<A extends Access> {
 /** A method, the access that it needs, and its handler. */
 export interface Route extends RouteOptions<Access> {
   readonly method: DescMethod;
-  run(call: StreamCall<DescMessage, DescMessage, Caller | undefined>, request: unknown): unknown;
+  run(call: AnyCall, request: unknown): unknown;
 }
 
 export function methodPath(method: DescMethod): string {

@@ -10,6 +10,7 @@ import type { Caller, StreamCall } from "./route.js";
 export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | undefined>, OpenCall {
   readonly checks: (() => void)[] = [];
   caller: Caller | undefined;
+  #unread: Message | undefined;
 
   constructor(
     private readonly method: DescMethod,
@@ -40,7 +41,14 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     this.checks.push(check);
   }
 
+  unread(message: Message): void {
+    this.#unread = message;
+  }
+
   async read(maxBytes = this.maxRequestBytes): Promise<Message | undefined> {
+    const unread = this.#unread;
+    this.#unread = undefined;
+    if (unread) return unread;
     const bytes = await this.exchange.read();
     if (bytes === undefined) return undefined;
     if (bytes.length > maxBytes)

@@ -147,7 +147,7 @@ export class Forwarders {
     count(1);
     try {
       const connection = targetId
-        ? this.parts.tunnelTo(targetId, address, asker.address)
+        ? await this.parts.tunnelTo(targetId, address, asker.address)
         : await this.origins.dial(forwarder, address);
       return connection.once("close", () => count(-1));
     } catch (error) {

@@ -27,7 +27,7 @@ export interface SiteParts extends ResourceParts {
   /** Refuses a path that is no folder which may be shown, and otherwise gives it as it is stored. */
   checkFolder(path: string, field: string): Promise<string>;
   /** A connection that an attached node makes to an address, if it will. */
-  tunnelTo(targetId: string, address: string, visitorAddress: string): Duplex;
+  tunnelTo(targetId: string, address: string, visitorAddress: string): Duplex | Promise<Duplex>;
   /** The relays that the node is attached to now, by DID. */
   relays(): Map<string, Publisher>;
 }

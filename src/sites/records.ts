@@ -61,6 +61,9 @@ export class SiteRecords {
     tree.onChange((tx, { before, after }) => {
       if (before && !after && tx.get(table, before.id)) records.#change(tx, before.id, undefined);
     });
+    store.follow(table, (tx, before, after) =>
+      tx.afterCommit(() => records.#apply((after ?? before)?.id ?? "", after)),
+    );
     return records;
   }
 
@@ -88,12 +91,14 @@ export class SiteRecords {
   #change(tx: Transaction, id: string, site: Site | undefined): void {
     if (site) tx.put(table, id, site);
     else tx.delete(table, id);
-    tx.afterCommit(() => {
-      const before = this.#all.get(id);
-      if (site) this.#all.set(id, site);
-      else this.#all.delete(id);
-      for (const listener of this.#listeners) listener(before, site);
-    });
+    tx.afterCommit(() => this.#apply(id, site));
+  }
+
+  #apply(id: string, site: Site | undefined): void {
+    const before = this.#all.get(id);
+    if (site) this.#all.set(id, site);
+    else this.#all.delete(id);
+    for (const listener of this.#listeners) listener(before, site);
   }
 }
 

@@ -2,10 +2,13 @@ import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
+import { Turns } from "../turns.js";
 import { Database, requireFormat } from "./database.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
-import { jsonTable, type Range, type Reader, type Table } from "./table.js";
+import type { Follower, RawChange, Sharing } from "./sharing.js";
+import { everything, jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
+import { runWriters, type Writer } from "./writers.js";
 
 /**
  * Takes a store from one format to the next, in one step. A new format is needed whenever an older voltmesh would
@@ -18,16 +21,15 @@ export const meta = jsonTable<number>("meta");
 /** Keeps one commit, and so the wait of its first writer, short. */
 const maxWritersPerCommit = 512;
 const scanBatchSize = 256;
+const stopping = new VoltError(Code.Unavailable, "the node is stopping");
 const absent = Symbol("absent");
-
-interface Writer {
-  change(tx: Transaction): unknown;
-  resolve(result: unknown): void;
-  reject(error: unknown): void;
-}
 
 /** One LevelDB. Transactions run one at a time, and those that arrive together share one synced batch. */
 export class Store implements Reader {
+  /** Set in a member of a pool. */
+  sharing: Sharing | undefined;
+  readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
+  readonly #commits = new Turns();
   readonly #cache: LRUCache<string, NonNullable<unknown>>;
   readonly #waiting: Writer[] = [];
   #draining: Promise<void> | undefined;
@@ -102,12 +104,37 @@ export class Store implements Reader {
   /**
    * Runs `change` with no other writer in between, and resolves when its changes are on disk.
    * If it throws, nothing changes. It holds up all writers, so it must not wait for a peer or another write.
+   * In a pool it may be run again, so what it changes outside the transaction must bear that.
    */
   write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
-    if (this.#closed) return Promise.reject(new VoltError(Code.Unavailable, "the node is stopping"));
+    if (this.#closed) return Promise.reject(stopping);
     return new Promise<T>((resolve, reject) => {
       this.#waiting.push({ change, resolve, reject });
       this.#draining ??= this.#drain();
+    });
+  }
+
+  /** For what is kept in memory of a table, or told of it. Only a member of a pool hears anything. */
+  follow<V>(table: Table<V>, follower: Follower<V>): void {
+    this.#followers.push([table, follower as Follower<unknown>]);
+  }
+
+  /** Commits another member's changes, with whatever `begin` adds, unless that returns false. */
+  absorb(changes: readonly RawChange[], begin: (tx: Transaction) => boolean): Promise<void> {
+    return this.#commits.take(async () => {
+      if (this.#closed) throw stopping;
+      await this.#reopenIfDue();
+      const [tx, own] = [new Transaction(this), new Transaction(this)];
+      if (!begin(own)) return;
+      for (const [key, bytes] of changes) {
+        if (bytes) tx.put(everything, key, bytes);
+        else tx.delete(everything, key);
+        for (const [table, follower] of this.#followers)
+          if (key.startsWith(table.prefix))
+            follower(tx, this.get(table, key.slice(table.prefix.length)), bytes && table.decode(bytes));
+      }
+      tx.absorb(own);
+      await this.#commit(tx);
     });
   }
 
@@ -116,6 +143,7 @@ export class Store implements Reader {
     if (this.#closed) return;
     this.#closed = true;
     await this.#draining;
+    await this.#commits.settled();
     await this.database.close();
   }
 
@@ -125,7 +153,8 @@ export class Store implements Reader {
     while (this.#waiting.length > 0) {
       const writers = this.#waiting.splice(0, maxWritersPerCommit);
       try {
-        await this.#commitTogether(writers);
+        const attempt = (): Promise<boolean> => this.#commits.take(() => this.#commitTogether(writers));
+        await (this.sharing ? this.sharing.contend(attempt) : attempt());
       } catch (error) {
         for (const writer of writers) writer.reject(error);
       }
@@ -133,22 +162,23 @@ export class Store implements Reader {
     this.#draining = undefined;
   }
 
-  async #commitTogether(writers: readonly Writer[]): Promise<void> {
+  /** False if the writers must be run again. */
+  async #commitTogether(writers: readonly Writer[]): Promise<boolean> {
+    const { sharing } = this;
+    await this.#reopenIfDue();
+    const { group, onlyReads, answer } = await runWriters(writers, this, (tx) => sharing?.check(tx));
+    if (sharing && !(await sharing.agree(group, onlyReads))) return false;
+    await this.#commit(group);
+    answer();
+    return true;
+  }
+
+  async #reopenIfDue(): Promise<void> {
     if (this.#mustReopen) await this.database.reopen(() => this.#cache.clear());
     this.#mustReopen = false;
-    const group = new Transaction(this);
-    // A refusal waits for the commit too: it may rest on an earlier writer's change.
-    const answers: (() => void)[] = [];
-    for (const writer of writers) {
-      const tx = new Transaction(group);
-      try {
-        const result = await writer.change(tx);
-        group.absorb(tx);
-        answers.push(() => writer.resolve(result));
-      } catch (error) {
-        answers.push(() => writer.reject(error));
-      }
-    }
+  }
+
+  async #commit(group: Transaction): Promise<void> {
     if (group.changes.size > 0) await this.#persist(group);
     for (const effect of group.effects) {
       try {
@@ -157,7 +187,6 @@ export class Store implements Reader {
         this.log.error({ err: error }, "a step after a commit failed");
       }
     }
-    for (const answer of answers) answer();
   }
 
   async #persist(group: Transaction): Promise<void> {
@@ -177,6 +206,7 @@ export class Store implements Reader {
     try {
       await this.database.commit(batch);
       for (const entry of toCache) this.#remember(...entry);
+      for (const diskKey of group.changes.get(everything)?.keys() ?? []) this.#cache.delete(diskKey);
     } catch (error) {
       this.#mustReopen = true;
       throw error;

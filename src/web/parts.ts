@@ -16,6 +16,8 @@ export interface WebParts {
   readonly limits: Limits;
   readonly now: () => number;
   readonly contact: () => VoltContact & { readonly http_address: string };
+  /** Whether this is a member of a pool that sends its nodes away. */
+  readonly isDraining: () => boolean;
   /** The API as the node's owner, for what the owner has made public. */
   readonly asOwner: () => Inside;
 }

@@ -38,7 +38,8 @@ export class Feed {
   }
 
   #remember(run: Run): void {
-    const cost = costOf(run.items);
+    const [cost, last] = [costOf(run.items), this.#recent.at(-1)];
+    if (last && endOf(last.run) !== run.first) [this.#recent.length, this.#recentBytes] = [0, 0];
     this.#recent.push({ run, cost });
     this.#recentBytes += cost;
     while (this.#recentBytes > this.limits.recentWireBytes) this.#recentBytes -= this.#recent.shift()?.cost ?? 0;

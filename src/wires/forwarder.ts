@@ -89,7 +89,7 @@ export class Forwarder {
 
   /** One call, until it breaks. */
   async #forward(attempt: AbortController): Promise<void> {
-    const { store, policy, mandates, feeds, retention, limits } = this.parts;
+    const { store, policy, mandates, feeds, logs, retention, limits } = this.parts;
     const { wireId, maker, latestOnly } = this.record;
     const mayForward = (): void => {
       policy.requirePrivilege(store, maker, "volt:forward-wire");
@@ -98,6 +98,7 @@ export class Forwarder {
     mandates.hold(maker, "the forward", mayForward, attempt);
     const { signal } = attempt;
     const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
+    await logs.hold(wireId, signal);
     await retention.trim(wireId, signal);
     const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
     this.connected = true;

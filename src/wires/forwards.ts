@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Audit } from "../audit/audit.js";
+import { Chore } from "../chore.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../gen/voltmesh/v1/message_api_pb.js";
 import { overLimit } from "../limits.js";
@@ -20,6 +21,8 @@ const privileged = { access: { privilege: "volt:forward-wire" } };
 export class Forwards {
   /** By the wire's id, and then by their own. */
   readonly #running = new Map<string, Map<string, Forwarder>>();
+  /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
+  readonly review: Chore;
   readonly #stopping = new Set<Promise<void>>();
 
   constructor(
@@ -27,13 +30,8 @@ export class Forwards {
     private readonly peers: Receivers,
   ) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
-  }
-
-  /** Call it once the node can name itself. */
-  async start(): Promise<void> {
-    const { store, logs } = this.parts;
-    for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
-      if (logs.find(store, record.wireId)?.logId === record.logId) this.#run(record);
+    this.review = new Chore((signal) => this.#review(signal), parts.log, "the forwards could not be started");
+    parts.store.follow(forwardRecords, (tx, before, after) => (before && after) || tx.afterCommit(this.review.start));
   }
 
   describe(wireId: string): MessageInitShape<typeof WireForwardInfoSchema>[] {
@@ -114,8 +112,19 @@ export class Forwards {
   }
 
   async close(): Promise<void> {
+    await this.review.close();
     for (const [wireId, forwarders] of this.#running) for (const id of forwarders.keys()) this.#stop(wireId, id);
     await Promise.all(this.#stopping);
+  }
+
+  async #review(signal: AbortSignal): Promise<void> {
+    const { store, logs } = this.parts;
+    const isDue = ({ wireId, logId, id }: ForwardRecord): boolean =>
+      logs.find(store, wireId)?.logId === logId && logs.tends(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
+    for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
+      if (!signal.aborted && isDue(record) && !this.#running.get(record.wireId)?.has(record.id)) this.#run(record);
+    for (const forwarders of this.#running.values())
+      for (const { record } of forwarders.values()) if (!isDue(record)) this.#stop(record.wireId, record.id);
   }
 
   #run(record: ForwardRecord): void {
@@ -133,14 +142,20 @@ export class Forwards {
     void stopped.then(() => this.#stopping.delete(stopped));
   }
 
-  #follow(tx: Transaction, { before, after }: Change): void {
-    const forwarders = before && this.#running.get(before.id);
-    if (!before || !forwarders) return;
-    if (after && !settingsOf(after).persistent)
-      throw new VoltError(Code.FailedPrecondition, "the wire must stay persistent while it is forwarded");
-    if (after) return;
+  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
+    if (before && after && settingsOf(before).persistent && !settingsOf(after).persistent)
+      return this.#requireNone(tx, after.id);
+    const forwarders = before && !after && this.#running.get(before.id);
+    if (!forwarders) return undefined;
     tx.afterCommit(() => {
       for (const id of forwarders.keys()) this.#stop(before.id, id);
     });
+    return undefined;
+  }
+
+  async #requireNone(tx: Transaction, wireId: string): Promise<void> {
+    const prefix = keyOf(this.parts.logs.find(tx, wireId)?.logId ?? "", "");
+    if ((await collect(tx.scan(forwardRecords, { prefix, limit: 1 }))).length > 0)
+      throw new VoltError(Code.FailedPrecondition, "the wire must stay persistent while it is forwarded");
   }
 }

@@ -78,7 +78,7 @@ export class Intake {
         this.#waiting = [];
         if (batches.some(({ passing }) => passing))
           for (let pace = this.#pace(); pace; pace = this.#pace()) await untilAborted(this.call.signal, pace);
-        const lasts = await this.parts.store.write((tx) => this.#commit(tx, batches));
+        const lasts = await this.parts.logs.write(this.#log as LogRef, (tx) => this.#commit(tx, batches));
         for (const [index, { items, done }] of batches.entries()) {
           this.#unsaved.release(costOf(items) + messageOverheadBytes);
           this.#lastSequence = lasts[index] ?? 0;

@@ -7,6 +7,7 @@ import { Action } from "../policy/actions.js";
 import { comparable } from "../resources/names.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
+import { resources } from "../resources/tree.js";
 import type { Call } from "../rpc/route.js";
 import { collect, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
@@ -19,12 +20,14 @@ export class Opener {
   readonly #waiting = new Set<(wire: ResourceRecord) => void>();
 
   constructor(private readonly parts: ResourceParts) {
-    parts.tree.onChange((tx, { after }) => {
+    const announce = (tx: Pick<Transaction, "afterCommit">, after: ResourceRecord | undefined): void => {
       if (!after || !isWire(after)) return;
       tx.afterCommit(() => {
         for (const listener of this.#waiting) listener(after);
       });
-    });
+    };
+    parts.tree.onChange((tx, { after }) => announce(tx, after));
+    parts.store.follow(resources, (tx, _before, after) => announce(tx, after));
   }
 
   byId(call: Call, action: Action, reference: string): ResourceRecord {

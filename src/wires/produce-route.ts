@@ -16,6 +16,7 @@ import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
 const takenOver = new VoltError(Code.Aborted, "a later call has opened this producer");
+const outrun = new VoltError(Code.Unavailable, "another call has written as this producer; open it again");
 const logId = /^[\da-f-]{36}$/;
 
 /** Batches that are acknowledged, and can be repeated. */
@@ -69,7 +70,8 @@ export function produceRoute(parts: WireParts): Route {
     const leave = key ? await seats.take(key, () => call.abort(takenOver)) : undefined;
     const intake = new Intake(parts, call, wireId);
     try {
-      let count = log && key ? await store.write((tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
+      let count =
+        log && key ? await logs.write(log, (tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
       let answer = { batches: 0n, producerSequence: BigInt(count.sequence), mark: count.mark, lastSequence: 0n };
       call.post({ ...answer, wireId, persistent });
       const acknowledge = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
@@ -77,6 +79,11 @@ export function produceRoute(parts: WireParts): Route {
       );
       let origin: Origin = { producer: principal, producerName: temporary ? "" : name, via: [] };
       let batches = 0n;
+      const save = (tx: Transaction, key: string, after: ProducerRecord): void => {
+        // On a pool, an earlier call's last write can land late, by way of another member.
+        if ((tx.get(producers, key)?.sequence ?? 0) !== Number(answer.producerSequence)) throw outrun;
+        tx.put(producers, key, after);
+      };
 
       for (let isFirst = true; request; [request, isFirst] = [await call.read(), false]) {
         if (request.open && !isFirst) throw invalid("open", "belongs in the first request only");
@@ -91,7 +98,7 @@ export function produceRoute(parts: WireParts): Route {
         const batch = {
           origin,
           items: log && request.via.includes(log.logId) ? [] : fresh.map((message) => itemOf(message, limits)),
-          withIt: key ? (tx: Transaction): void => tx.put(producers, key, after) : undefined,
+          withIt: key ? (tx: Transaction): void => save(tx, key, after) : undefined,
           done(lastSequence: number): void {
             answer = {
               batches: number,
@@ -106,7 +113,7 @@ export function produceRoute(parts: WireParts): Route {
       }
       await intake.finish();
       if (call.congested) call.post(answer);
-      if (key && temporary) await store.write((tx) => tx.delete(producers, key));
+      if (log && key && temporary) await logs.write(log, (tx) => tx.delete(producers, key));
     } finally {
       await intake.finish().finally(leave);
     }

@@ -15,7 +15,7 @@ import { Subscription } from "./subscription.js";
 export function wireRoutes(parts: WireParts): Route[] {
   const { store, tree, editor, opener, schemas, limits } = parts;
 
-  tree.onChange((_tx, { before, after }) => after && checkSettings(before, after, schemas));
+  tree.onChange((_tx, { before, after }) => after && checkSettings(before, after, schemas, parts.logs.canReplicate));
 
   return [
     unary(WireAPI.method.saveWire, { access: "session" }, async (request, { caller }) => {

@@ -5,6 +5,7 @@ import { invalid } from "../errors.js";
 import type { JsonSchemas } from "../json/schemas.js";
 import { hasKind, Kind, WireAttribute } from "../kinds.js";
 import type { Limits } from "../limits.js";
+import { maxReplicas } from "../pool/settings.js";
 import type { ResourceRecord } from "../resources/record.js";
 import { asBuffer } from "../rpc/codec.js";
 
@@ -14,6 +15,8 @@ export interface WireSettings {
   readonly maxAgeMs: number;
   readonly maxBytes: number;
   readonly maxMessages: number;
+  /** On a pool, how many NATS servers keep it. */
+  readonly replicas: number | undefined;
   readonly isJson: boolean;
   readonly schema: string;
 }
@@ -38,6 +41,7 @@ export function settingsOf(record: ResourceRecord): WireSettings {
     maxAgeMs: 1000 * limit(WireAttribute.maxAgeSeconds),
     maxBytes: limit(WireAttribute.maxBytes),
     maxMessages: limit(WireAttribute.maxMessages),
+    replicas: limit(WireAttribute.replicas) <= maxReplicas ? limit(WireAttribute.replicas) : undefined,
     isJson: textOf(record, WireAttribute.format) === "json" || textOf(record, WireAttribute.schema) !== "",
     schema: textOf(record, WireAttribute.schema),
   };
@@ -50,6 +54,7 @@ export async function checkSettings(
   before: ResourceRecord | undefined,
   after: ResourceRecord,
   schemas: JsonSchemas,
+  canReplicate: boolean,
 ): Promise<void> {
   const changed = (name: string): string => (textOf(after, name) === textOf(before, name) ? "" : textOf(after, name));
   if (!["", "true", "false"].includes(changed(WireAttribute.persist)))
@@ -57,6 +62,11 @@ export async function checkSettings(
   for (const name of retention) {
     if (!/^\d{0,15}$/.test(changed(name))) throw invalid(name, "must be a whole number, or 0 for no limit");
   }
+  const replicas = changed(WireAttribute.replicas);
+  if (!/^\d?$/.test(replicas) || Number(replicas) > maxReplicas)
+    throw invalid(WireAttribute.replicas, `must be from 1 to ${maxReplicas}, or 0 for the pool's own number`);
+  if (Number(replicas) > 1 && !canReplicate)
+    throw invalid(WireAttribute.replicas, "can be over 1 only on a pool whose NATS is a cluster");
   if (!["", "json", "bytes"].includes(changed(WireAttribute.format)))
     throw invalid(WireAttribute.format, 'must be "json" or "bytes"');
   if (changed(WireAttribute.schema)) await schemas.compile(changed(WireAttribute.schema), WireAttribute.schema);

@@ -79,6 +79,7 @@ export class Subscription {
   }
 
   #heard(run: Run): void {
+    if (run.first > this.#next) this.call.abort(lost(`retention has removed ${run.first - this.#next} messages`));
     if (run.first > 0) this.#next = endOf(run);
     const behind = this.#behind;
     if (!behind || behind.lacks || this.#stopped) return;

@@ -5,6 +5,7 @@ import { pino } from "pino";
 import { expect, onTestFinished, vi } from "vitest";
 import { join, VoltClient } from "../../src/client/index.js";
 import { checkFolder, startNode } from "../../src/node/index.js";
+import { pooled, poolOn } from "./nats.js";
 import { thorough } from "./outside.js";
 
 export const ways = ["direct", "relayed"];
@@ -26,9 +27,10 @@ export async function newNode(settings = {}) {
   onTestFinished(async () => {
     await node.close();
     expect(logs.filter(({ level }) => level >= pino.levels.values.error)).toEqual([]);
-    if (thorough && !settings.dataDir && !node.isSealed) expect((await checkFolder(dataDir)).faults).toEqual([]);
+    if (thorough && !settings.dataDir && !settings.pool && !node.isSealed)
+      expect((await checkFolder(dataDir)).faults).toEqual([]);
   });
-  return Object.assign(node, { logs, dataDir });
+  return Object.assign(node, { logs, dataDir, pool: settings.pool });
 }
 
 export function clientFor(config) {
@@ -49,11 +51,21 @@ export function through(relayVolt, volt) {
 
 /** A node, its owner, and a way to add guests, all reached in the given way. */
 export async function reach(way, settings = {}) {
+  if (pooled.nats) return reachPool(way, settings);
   const relay = way === "relayed" ? await newNode({ relay: "open" }) : undefined;
   const node = await newNode({ ...settings, via: relay && [relay.volt] });
   await node.attached();
   const volt = relay ? through(relay.volt, node.volt) : node.volt;
   return { node, relay, volt, owner: clientFor({ ...node.owner, volt }), guest: (name) => guestOf(volt, name) };
+}
+
+/** A pool attaches to no relay. There "relayed" has three members, so that most calls are passed on to a wire's home. */
+async function reachPool(way, settings) {
+  const member = await poolOn(pooled.nats);
+  const node = await newNode({ ...settings, pool: member(0) });
+  for (const index of way === "relayed" ? [1, 2] : []) await newNode({ ...settings, pool: member(index) });
+  const { addresses: _, ...volt } = node.volt;
+  return { node, volt, owner: clientFor({ ...node.owner, volt }), guest: (name) => guestOf(volt, name) };
 }
 
 /** A clock that a test can move ahead, for the node and for the clients in this process alike. */

@@ -26,6 +26,7 @@ interface SettingFlags {
   readonly maxAge?: number;
   readonly maxBytes?: number;
   readonly maxMessages?: number;
+  readonly replicas?: number;
   readonly format?: string;
   readonly schema?: string;
   readonly attribute?: string[];
@@ -44,6 +45,7 @@ export function addWireCommands(program: Command): void {
       withClient(command, async (client, json) => {
         if (!flags.persist && (flags.maxAge || flags.maxBytes || flags.maxMessages))
           throw invalid("--persist", "is required with a limit on what is kept");
+        if (!flags.persist && flags.replicas) throw invalid("--persist", "is required with --replicas");
         const [creation, attribute] = [
           await creationAt(client, path, Kind.wire, flags.alias),
           await attributesOf(flags),
@@ -114,13 +116,14 @@ function addSettingOptions(command: Command): Command {
     )
     .option("--max-bytes <size>", "keep this much, such as 500M; 0 for all", parseBytes)
     .option("--max-messages <n>", "keep so many; 0 for all", parseWhole)
+    .option("--replicas <n>", "on a pool, how many NATS servers keep them", parseWhole)
     .option("--format <format>", '"json" to take only that, or "bytes"')
     .option("--schema <file>", 'take only JSON that meets this JSON Schema; "" for none')
     .option("--attribute <name=value>", "a label that `voltmesh query` can choose by; repeatable", each);
 }
 
 async function attributesOf(flags: SettingFlags): Promise<AttributeInit[]> {
-  const { persist, maxAge, maxBytes, maxMessages, format, schema, attribute = [] } = flags;
+  const { persist, maxAge, maxBytes, maxMessages, replicas, format, schema, attribute = [] } = flags;
   const { readJsonFile } = await import("../../client/json-file.js");
   const values: [string, string | number | boolean | undefined][] = [
     ...attribute.map(splitPair),
@@ -128,6 +131,7 @@ async function attributesOf(flags: SettingFlags): Promise<AttributeInit[]> {
     [WireAttribute.maxAgeSeconds, maxAge && Math.ceil(maxAge / 1000)],
     [WireAttribute.maxBytes, maxBytes],
     [WireAttribute.maxMessages, maxMessages],
+    [WireAttribute.replicas, replicas],
     [WireAttribute.format, format],
     [WireAttribute.schema, schema && JSON.stringify(await readJsonFile(schema))],
   ];

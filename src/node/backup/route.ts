@@ -35,6 +35,11 @@ export function backupRoute({ store, audit, nodeId, now, log }: Core, { keyFile,
   return serverStream(AdminAPI.method.backUp, { access: "session" }, async (_request, call) => {
     // It holds the node's key, so no privilege can stand for being the owner.
     if (!call.caller.isOwner) throw new VoltError(Code.PermissionDenied, "only the node's owner may back it up");
+    if (store.sharing)
+      throw new VoltError(
+        Code.FailedPrecondition,
+        "a pool's data is in JetStream; back that up, and the pool's key file",
+      );
     if (call.credentials.tunnelled)
       throw new VoltError(Code.FailedPrecondition, "a backup is not sent through a Volt tunnel; use `voltmesh backup`");
     // A full disk is a reason for a backup, and must not prevent one.

@@ -23,18 +23,19 @@ interface Parts {
   readonly log: Logger;
 }
 
-const twin = "another connection is attached with this node's key; is a copy of the node running?";
+export const siteIsAway = new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
+export const twin = "another connection is attached with this node's key; is a copy of the node running?";
 
 /** Being a relay: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
   readonly directory: Directory;
-  readonly #quotas: Quotas;
+  readonly quotas: Quotas;
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
 
   constructor(private readonly parts: Parts) {
     this.directory = new Directory(parts.nodeId, parts.limits);
-    this.#quotas = new Quotas(parts.parameters, parts.limits);
+    this.quotas = new Quotas(parts.parameters, parts.limits);
     parts.connections.onOpen((connection) => this.#attach(connection));
   }
 
@@ -61,15 +62,15 @@ export class Hub implements InvokeRouter {
       throw overLimit("the target is behind too many relays", limits, "maxRelayHops");
     const enrolled = call.caller !== undefined || call.credentials.onward?.enrolled === true;
     const routing = { targetDid, enrolled: enrolled && path.connection.hello.mesh };
-    return { link: path.connection.link, routing, meter: this.#quotas.open(call, targetId) };
+    return { link: path.connection.link, routing, meter: this.quotas.open(call, targetId) };
   }
 
   /** A visitor of an attached node's site comes under the same rules as a stranger who calls it. */
   routeVisitor(targetId: string, address: string, signal: AbortSignal): Pick<Destination, "link" | "meter"> {
     this.#checkNetwork({ address });
     const link = this.directory.linkOf(targetId)?.link;
-    if (!link) throw new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
-    return { link, meter: this.#quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
+    if (!link) throw siteIsAway;
+    return { link, meter: this.quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
   }
 
   /** The call lasts while this node is a relay for its caller. */

@@ -1,76 +1,109 @@
 import { X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { LRUCache } from "lru-cache";
 import { fingerprintOf, publicKeyPem } from "../../crypto/keys.js";
-import { Code, VoltError } from "../../errors.js";
+import { Code, toVoltError, VoltError } from "../../errors.js";
 import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { OnlineStatus, type VoltEndpointSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { AttachedNodeSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Parameters } from "../../parameters/parameters.js";
+import { atMost } from "../../recent.js";
 import { type Route, unary } from "../../rpc/route.js";
+import type { Traffic } from "../../tunnel/link.js";
 import type { Introduction } from "../../tunnel/reachable.js";
-import { type Directory, keyOf, type Path } from "./directory.js";
+import { type Directory, keyOf } from "./directory.js";
 
 type Endpoint = MessageInitShape<typeof VoltEndpointSchema>;
 type Keys = Pick<Endpoint, "caPem" | "publicKey" | "fingerprint">;
+
+/** A node as one relay sees it, in a form that JSON can carry to another member of its pool. */
+export interface Sighting {
+  readonly hops: readonly Introduction[];
+  readonly member: string;
+  /** For a node that is attached itself. */
+  readonly link: (Traffic & { address: string; sinceMs: number; tunnels: number }) | undefined;
+}
 
 interface Parts {
   readonly directory: Directory;
   readonly parameters: Parameters;
   readonly caPem: string;
   readonly address: () => string;
+  /** In a pool, what the other members see: of all nodes, or of one. */
+  readonly elsewhere: ((targetId: string | undefined) => Promise<Sighting[]>) | undefined;
+}
+
+export function sightingsIn(directory: Directory, targetId: string | undefined, member: string): Sighting[] {
+  return [...(targetId ? [targetId] : directory.ids())].flatMap((id) => {
+    const { hops, connection } = directory.pathTo(id) ?? {};
+    if (!hops || !connection) return [];
+    const { call, link, openedMs: sinceMs } = connection;
+    const own = { ...link.traffic, address: call.credentials.address, sinceMs, tunnels: link.tunnels };
+    return { hops, member, link: hops.length === 1 ? own : undefined };
+  });
 }
 
 /** What a relay tells of its nodes. */
 export class Listing {
-  /** Reading a certificate and checking its key takes a millisecond, and a relay has thousands. */
-  readonly #keys = new WeakMap<Introduction, Keys>();
+  /** By id and certificate. Reading one and checking its key takes a millisecond, and a relay has thousands. */
+  readonly #keys = new LRUCache<string, Keys>(atMost(20_000));
 
   constructor(private readonly parts: Parts) {}
 
   /** For the relay's owner: every node, listed or not. */
-  attached(): MessageInitShape<typeof AttachedNodeSchema>[] {
-    return this.#paths().map((path) => {
-      const { call, link, openedMs } = path.connection;
-      const { sentBytes, receivedBytes } = link.traffic;
-      const own = path.hops.length === 1 && {
-        address: call.credentials.address,
-        since: BigInt(openedMs),
-        tunnels: link.tunnels,
-        sentBytes: BigInt(sentBytes),
-        receivedBytes: BigInt(receivedBytes),
-      };
-      return { endpoint: this.#endpoint(path), discoverable: isListed(path), ...own };
+  async attached(): Promise<{ nodes: MessageInitShape<typeof AttachedNodeSchema>[]; poolError: string }> {
+    let poolError = "";
+    const others = await this.parts.elsewhere?.(undefined).catch((error: unknown) => {
+      poolError = toVoltError(error).message;
+      return [];
     });
+    const nodes = this.#with(others, undefined).map((node) => {
+      const { link, member } = node;
+      const own = link && {
+        address: link.address,
+        since: BigInt(link.sinceMs),
+        tunnels: link.tunnels,
+        sentBytes: BigInt(link.sentBytes),
+        receivedBytes: BigInt(link.receivedBytes),
+      };
+      return { endpoint: this.#endpoint(node), discoverable: isListed(node), member, ...own };
+    });
+    return { nodes, poolError };
   }
 
   route(): Route {
-    return unary(RelayAPI.method.getVoltEndpoint, { access: "session" }, ({ filter }) => {
-      const { parameters, caPem, address } = this.parts;
+    return unary(RelayAPI.method.getVoltEndpoint, { access: "session" }, async ({ filter }) => {
+      const { parameters, caPem, address, elsewhere } = this.parts;
       if (!parameters.current.hasRelay)
         throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
-      const found = this.#paths(filter.case === "voltId" && filter.value ? [filter.value] : undefined).filter(
-        (path) =>
-          isListed(path) && (filter.case !== "ownerId" || !filter.value || path.hops[0]?.relayId === filter.value),
+      const targetId = (filter.case === "voltId" && filter.value) || undefined;
+      const found = this.#with(await elsewhere?.(targetId), targetId).filter(
+        (node) =>
+          isListed(node) && (filter.case !== "ownerId" || !filter.value || node.hops[0]?.relayId === filter.value),
       );
       const relay = { relayAddress: address(), relayCaPem: caPem };
       return {
-        endpoint: found.map((path) => ({ ...this.#endpoint(path), ...this.#keysOf(targetOf(path)), ...relay })),
+        endpoint: found.map((node) => ({ ...this.#endpoint(node), ...this.#keysOf(targetOf(node)), ...relay })),
       };
     });
   }
 
-  #paths(ids = [...this.parts.directory.ids()].sort()): Path[] {
-    return ids.flatMap((id) => this.parts.directory.pathTo(id) ?? []);
+  /** Each node once, by its shortest and then its newest way, in the order of their ids. */
+  #with(others: readonly Sighting[] | undefined, targetId: string | undefined): Sighting[] {
+    const all = [...sightingsIn(this.parts.directory, targetId, others ? this.parts.address() : ""), ...(others ?? [])];
+    all.sort((a, b) => b.hops.length - a.hops.length || (a.link?.sinceMs ?? 0) - (b.link?.sinceMs ?? 0));
+    const best = new Map(all.map((node) => [targetOf(node).relayId, node]));
+    return [...best.keys()].sort().map((id) => best.get(id) as Sighting);
   }
 
-  #endpoint(path: Path): Endpoint {
-    const { relayId: id, relayName: displayName, relayDescription: description, hasRelay } = targetOf(path);
-    const via = path.hops.slice(0, -1).map(({ relayId }) => relayId);
+  #endpoint(node: Sighting): Endpoint {
+    const { relayId: id, relayName: displayName, relayDescription: description, hasRelay } = targetOf(node);
+    const via = node.hops.slice(0, -1).map(({ relayId }) => relayId);
     return { id, displayName, description, hasRelay, via, onlineStatus: OnlineStatus.ONLINE };
   }
 
   #keysOf(node: Introduction): Keys {
-    const known = this.#keys.get(node);
+    const known = this.#keys.get(`${node.relayId} ${node.relayCaPem}`);
     if (known) return known;
     const key = keyOf(node);
     const keys = key
@@ -80,14 +113,14 @@ export class Listing {
           fingerprint: fingerprintOf(key),
         }
       : {};
-    this.#keys.set(node, keys);
+    this.#keys.set(`${node.relayId} ${node.relayCaPem}`, keys);
     return keys;
   }
 }
 
-const targetOf = ({ hops }: Path): Introduction => hops.at(-1) as Introduction;
+const targetOf = ({ hops }: Sighting): Introduction => hops.at(-1) as Introduction;
 
 /** A relay that hides itself hides those behind it too, whose entries would name it. */
-function isListed({ hops }: Path): boolean {
+function isListed({ hops }: Sighting): boolean {
   return hops.every(({ relayDiscoverable }) => relayDiscoverable);
 }

@@ -10,6 +10,7 @@ import { type Introduction, proveAttachment } from "../../tunnel/reachable.js";
 import type { Way } from "../../tunnel/target.js";
 import { Announcer } from "./announcer.js";
 import type { Health } from "./health.js";
+import type { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 import { type ConnectStream, Tunnels } from "./tunnels.js";
 
@@ -76,7 +77,7 @@ export class Attachment {
   constructor(
     private readonly accepted: Accepted,
     private readonly target: UplinkTarget,
-    private readonly uplink: { readonly settings: UplinkSettings },
+    private readonly uplink: { readonly settings: UplinkSettings; readonly members: KnownMembers },
     way: Way,
     traffic: Traffic,
   ) {
@@ -105,6 +106,7 @@ export class Attachment {
         this.#heard = true;
         this.tunnels.receive(response);
         if (payload.case === "ping") this.#timePing();
+        if (payload.case === "pool") this.uplink.members.learn(payload.value.addresses);
         if (payload.case !== "goodbye") continue;
         if (payload.value.status?.code) throw peerError(payload.value.status.code, payload.value.status.message);
         return;

@@ -5,15 +5,18 @@ import { RelayClient, type RelayUser } from "../../client/relay-client.js";
 import { Code, hasCode, messageOf } from "../../errors.js";
 import { onAbort } from "../../rpc/abort.js";
 import { Backoff } from "../../rpc/backoff.js";
+import type { Store } from "../../store/store.js";
 import type { Traffic } from "../../tunnel/link.js";
 import { Attachment, sayHello } from "./attachment.js";
 import { Health } from "./health.js";
+import { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 
 /** What an uplink has to do with the node's others, and with the rest of the node. */
 export interface UplinkOwner {
   readonly target: UplinkTarget;
   readonly log: Logger;
+  readonly store: Store;
   /** It has attached or detached, or has come up or gone down. */
   changed(): void;
   /** Runs beside each attachment, until the signal aborts. Never rejects. */
@@ -30,6 +33,7 @@ export function relayUserOf(target: UplinkTarget): RelayUser {
 /** Keeps this node attached to one relay, and never gives up. */
 export class Uplink {
   readonly health: Health;
+  readonly members: KnownMembers;
   readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 };
   /** Both are there while the node is attached. */
   attachment: Attachment | undefined;
@@ -53,6 +57,7 @@ export class Uplink {
     after = Promise.resolve(),
   ) {
     this.health = new Health(owner.target.limits, () => owner.changed());
+    this.members = new KnownMembers(owner.store, settings.relay.id, owner.target.limits.maxUplinks);
     this.sinceMs = owner.target.now();
     this.#running = settings.enabled ? after.then(() => this.#run()) : after;
   }
@@ -104,7 +109,7 @@ export class Uplink {
     let beside: Promise<void> | undefined;
     let attachedMs = Number.POSITIVE_INFINITY;
     try {
-      const relay = new RelayClient(settings.relay, relayUserOf(target), this.#sessionId);
+      const relay = new RelayClient(this.members.leadTo(settings.relay), relayUserOf(target), this.#sessionId);
       this.#closeWith(relay, over.signal);
       const accepted = await sayHello(relay, target, settings, { standby: this.#displaced });
       const way = {

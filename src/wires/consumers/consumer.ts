@@ -6,13 +6,14 @@ import {
 } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Limits, overLimit } from "../../limits.js";
 import type { StreamCall } from "../../rpc/route.js";
+import type { Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import { Wakeup } from "../../wakeup.js";
 import { Cursor, type Page } from "../log/cursor.js";
-import type { LogRef } from "../log/logs.js";
+import { type LogRef, requireLog } from "../log/logs.js";
 import { endOf, messageAt, type Run, type WireMessageInit } from "../log/run.js";
 import type { WireParts } from "../parts.js";
-import { deadLetterLog } from "./dead-letters.js";
+import { deadLetterLog, deadLetters } from "./dead-letters.js";
 import { type ConsumerRecord, type ConsumerSettings, consumerRecords, type Gap } from "./records.js";
 import { Unacknowledged } from "./unacknowledged.js";
 
@@ -128,7 +129,7 @@ export class Consumer {
 
   put(tx: Transaction): void {
     if (this.#superseded) throw this.#closing.signal.reason;
-    this.parts.logs.stateOf(tx, this.log);
+    requireLog(tx, this.log);
     tx.put(consumerRecords, this.key, this.record);
   }
 
@@ -231,32 +232,41 @@ export class Consumer {
     }
   }
 
-  /** The messages leave the consumer and enter the dead-letter wire in one step. */
+  /** The messages leave the consumer and enter the dead-letter wire in one step. On a pool they enter it first. */
   async #giveUp({ call }: Member, spent: readonly [Run, number][]): Promise<void> {
     const { store, logs } = this.parts;
-    const gone = await store
-      .write((tx) => {
-        const still = this.#closing.signal.aborted
-          ? []
-          : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
-        if (still.length === 0) return still;
-        const target = deadLetterLog(tx, this.parts, call.caller, this.settings, this.log.wireId);
-        const items = still.flatMap(([run, sourceSequence]) => {
-          const item = run.items[sourceSequence - run.first];
-          return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];
-        });
-        if (target)
-          logs.append(tx, target, { producer: call.caller.principal, producerName: this.name, via: [] }, items);
-        for (const [, sequence] of still) this.#open.settle(sequence);
-        this.#givenUp += still.length;
-        this.put(tx);
-        return still;
-      })
-      .catch((error: unknown) => {
-        // What is in memory may be ahead of the disk, and must not be saved.
-        this.close(toVoltError(error), true);
-        throw error;
-      });
+    const stillDue = (): [Run, number][] =>
+      this.#closing.signal.aborted ? [] : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
+    const targetIn = (reader: Reader): LogRef | undefined =>
+      deadLetterLog(reader, this.parts, call.caller, this.settings, this.log.wireId);
+    const origin = { producer: call.caller.principal, producerName: this.name, via: [] };
+    const settle = (still: readonly [Run, number][]): void => {
+      for (const [, sequence] of still) this.#open.settle(sequence);
+      this.#givenUp += still.length;
+    };
+    const inOneStep = (tx: Transaction): [Run, number][] => {
+      const still = stillDue();
+      if (still.length === 0) return still;
+      const target = targetIn(tx);
+      if (target) logs.append(tx, target, origin, deadLetters(still));
+      settle(still);
+      this.put(tx);
+      return still;
+    };
+    const inTwoSteps = async (): Promise<[Run, number][]> => {
+      const still = stillDue();
+      if (still.length === 0) return still;
+      const target = targetIn(store);
+      if (target) await logs.write(target, (tx) => logs.append(tx, target, origin, deadLetters(still)));
+      settle(still);
+      await this.#save();
+      return still;
+    };
+    const gone = await (logs.areApart ? inTwoSteps() : store.write(inOneStep)).catch((error: unknown) => {
+      // What is in memory may be ahead of the disk, and must not be saved.
+      this.close(toVoltError(error), true);
+      throw error;
+    });
     for (const [, sequence] of gone) call.post({ gap: { firstSequence: BigInt(sequence), count: 1n, givenUp: true } });
   }
 

@@ -34,6 +34,7 @@ export class Consumers {
     // A known name has its own place. But if the wire lacks what the caller has seen, its numbers mean other messages.
     const isNeeded = !store.get(consumerRecords, key) || opening.start?.place.case === "after";
     const next = isNeeded ? await start() : undefined;
+    let hasJoined = false;
     await store.write(async (tx) => {
       const known = this.#open.get(key)?.record ?? tx.get(consumerRecords, key);
       if (!known) await this.#checkRoom(tx, log, caller);
@@ -44,18 +45,21 @@ export class Consumers {
       const settings = this.#settingsAfter(tx, caller, log, record, opening);
       const sameOne = ({ call, instance }: Member): boolean =>
         instance !== "" && instance === member.instance && call.caller.principal === caller.principal;
-      const present = this.#open.get(key)?.members ?? [];
+      const present = this.#open.get(key)?.members.filter((each) => each !== member) ?? [];
       if (!present.every(sameOne)) requireRoomBeside(name, record.mode, settings.mode);
 
       const consumer =
         this.#open.get(key) ?? new Consumer(this.parts, log, key, name, record, () => this.#open.delete(key));
       this.#open.set(key, consumer);
       consumer.settings = settings;
-      const earlier = consumer.members.find(sameOne);
-      // In the earlier call's place, so that a standby does not take over from one that has merely reconnected.
-      consumer.members.splice(earlier ? consumer.members.indexOf(earlier) : consumer.members.length, 0, member);
-      earlier?.call.abort(new VoltError(Code.Aborted, "a later call of this instance has taken over"));
-      onJoin(consumer);
+      if (!hasJoined) {
+        const earlier = consumer.members.find(sameOne);
+        // In the earlier call's place, so that a standby does not take over from one that has merely reconnected.
+        consumer.members.splice(earlier ? consumer.members.indexOf(earlier) : consumer.members.length, 0, member);
+        earlier?.call.abort(new VoltError(Code.Aborted, "a later call of this instance has taken over"));
+        onJoin(consumer);
+        hasJoined = true;
+      }
       consumer.put(tx);
       tx.put(consumersByOwner, keyOf(log.logId, record.owner, name), 0);
     });

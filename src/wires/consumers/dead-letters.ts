@@ -3,6 +3,7 @@ import { Action } from "../../policy/actions.js";
 import type { Caller } from "../../rpc/route.js";
 import type { Reader } from "../../store/table.js";
 import type { LogRef } from "../log/logs.js";
+import type { Item, Run } from "../log/run.js";
 import type { WireParts } from "../parts.js";
 import { settingsOf } from "../settings.js";
 import type { ConsumerSettings } from "./records.js";
@@ -30,4 +31,12 @@ export function deadLetterLog(
     Code.FailedPrecondition,
     "dead_letter_wire must be another persistent wire, with no format or schema",
   );
+}
+
+/** Messages, each given by its run and its sequence number, as the dead-letter wire takes them. */
+export function deadLetters(spent: readonly [Run, number][]): Item[] {
+  return spent.flatMap(([run, sourceSequence]) => {
+    const item = run.items[sourceSequence - run.first];
+    return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];
+  });
 }

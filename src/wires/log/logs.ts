@@ -14,7 +14,7 @@ import { bytesOf, costOf, endOf, type Item, type Origin, type Run, within } from
 /** Counts stored bytes against their owner's quota. It refuses more by throwing. */
 export type Charge = (tx: Transaction, principal: string, bytes: number) => void;
 
-interface Parts {
+export interface LogParts {
   readonly store: Store;
   readonly tree: Tree;
   readonly feeds: Feeds;
@@ -31,13 +31,54 @@ export interface LogRef {
 /** Whatever the reader starts at, it decodes a whole run. */
 const runCost = 64 * 1024;
 
-/** The stored messages of persistent wires. */
+/** The stored messages of persistent wires, in the node's own store. */
 export class Logs {
+  /** Whether messages are kept elsewhere than the store, so that no transaction can hold both. */
+  readonly areApart: boolean = false;
+  readonly canReplicate: boolean = false;
   /** Hears of a wire that may now hold more than it should, and with no id of a log to be removed. */
   onChange: (wireId?: string) => void = () => {};
 
-  constructor(private readonly parts: Parts) {
+  constructor(protected readonly parts: LogParts) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Whether it is for this node to trim and forward the wire. */
+  tends(_wireId: string): boolean {
+    return true;
+  }
+
+  /** Whether `stateOf` can answer. */
+  isAtHand(_log: LogRef): boolean {
+    return true;
+  }
+
+  /** Keeps the wire's log at hand until the signal aborts. */
+  async hold(_wireId: string, _signal: AbortSignal): Promise<void> {}
+
+  /** As `Store.write`, for a change to one log and its producers' counts. */
+  write<T>(_log: LogRef, change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    return this.parts.store.write(change);
+  }
+
+  /** Removes what a deleted wire has outside the store. */
+  async destroy(_logId: string): Promise<void> {}
+
+  /** The runs from the one that holds a sequence number, or from the first that is kept. */
+  async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Run> {
+    const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(start - 1)) };
+    for await (const [, run] of this.parts.store.scan(runs, range)) yield run;
+  }
+
+  /** The sequence number of the first run from this time on. */
+  protected async firstFrom({ logId }: LogRef, timeMs: number): Promise<number | undefined> {
+    const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(timeMs)), limit: 1 };
+    for await (const [key] of this.parts.store.scan(runTimes, range)) return Number(lastPart(key));
+    return undefined;
+  }
+
+  protected charge(tx: Transaction, owner: string, before: LogState, after: LogState): void {
+    this.parts.charge(tx, owner, spaceOf(after) - spaceOf(before));
   }
 
   /** Undefined for a wire that has never been persistent. */
@@ -46,10 +87,8 @@ export class Logs {
     return state && { wireId, logId: state.logId };
   }
 
-  stateOf(reader: Reader, { wireId, logId }: LogRef): LogState {
-    const state = reader.get(logStates, wireId);
-    if (state?.logId !== logId) throw new VoltError(Code.NotFound, "the wire has been deleted");
-    return state;
+  stateOf(reader: Reader, log: LogRef): LogState {
+    return requireLog(reader, log);
   }
 
   /** Stores messages, and passes them on once they are on disk. Returns the last one's sequence number. */
@@ -81,8 +120,7 @@ export class Logs {
   }
 
   update(tx: Transaction, log: LogRef, state: LogState): void {
-    const { tree, charge } = this.parts;
-    charge(tx, tree.resolve(tx, log.wireId, "wire_id").owner, spaceOf(state) - spaceOf(this.stateOf(tx, log)));
+    this.charge(tx, this.parts.tree.resolve(tx, log.wireId, "wire_id").owner, this.stateOf(tx, log), state);
     tx.put(logStates, log.wireId, state);
   }
 
@@ -101,8 +139,7 @@ export class Logs {
     };
     for (const run of feeds.get(log.wireId)?.recentFrom(start) ?? []) if (isFullWith(run)) break;
     if (found.length > 0) return found;
-    const range = { prefix: keyOf(log.logId, ""), after: keyOf(log.logId, sortable(start - 1)) };
-    for await (const [, run] of store.scan(runs, range)) {
+    for await (const run of this.runsFrom(log, start)) {
       if (found.length > 0 && run.first !== endOf(found.at(-1) as Run)) break;
       if (isFullWith(run)) break;
     }
@@ -118,9 +155,7 @@ export class Logs {
     const { first, next, firstMs, lastMs } = this.stateOf(store, log);
     if (timeMs <= firstMs) return first;
     if (timeMs > lastMs) return next;
-    const range = { prefix: keyOf(log.logId, ""), after: keyOf(log.logId, sortable(timeMs)), limit: 1 };
-    for await (const [key] of store.scan(runTimes, range)) return Math.max(first, Number(lastPart(key)));
-    return next;
+    return Math.max(first, (await this.firstFrom(log, timeMs)) ?? next);
   }
 
   /** The sequence number to read from. It may lie before the first that is kept, which the reader is then told. */
@@ -165,6 +200,13 @@ export class Logs {
     }
     tx.afterCommit(() => this.onChange(after?.id));
   }
+}
+
+/** The store's record of a log. On a pool that names the log, and counts nothing. */
+export function requireLog(reader: Reader, { wireId, logId }: LogRef): LogState {
+  const state = reader.get(logStates, wireId);
+  if (state?.logId !== logId) throw new VoltError(Code.NotFound, "the wire has been deleted");
+  return state;
 }
 
 export function spaceOf({ bytes, first, next }: LogState): number {

@@ -5,7 +5,7 @@ import type { Limits } from "../../limits.js";
 import type { Tree } from "../../resources/tree.js";
 import { Seats } from "../../seats.js";
 import type { Store } from "../../store/store.js";
-import { keyOf, sortable, type Table } from "../../store/table.js";
+import { keyOf, type Table } from "../../store/table.js";
 import { settingsOf } from "../settings.js";
 import type { LogRef, Logs } from "./logs.js";
 import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";
@@ -41,11 +41,12 @@ export class Retention {
     this.#clearing = new Chore((signal) => this.#clear(signal), parts.log, "a deleted wire could not be removed");
     parts.logs.onChange = (wireId) => {
       if (wireId === undefined) this.#clearing.start();
-      else if (this.#excess(wireId) && this.#due.add(wireId)) this.#trimming.start();
+      else if (this.#mayHaveExcess(wireId) && this.#due.add(wireId)) this.#trimming.start();
     };
     this.#timer = setInterval(() => {
       this.#looksAtAges = true;
       this.#trimming.start();
+      this.#clearing.start();
     }, parts.limits.wireAgeCheckMs);
     this.#trimming.start();
     this.#clearing.start();
@@ -71,11 +72,18 @@ export class Retention {
     await Promise.all([this.#trimming.close(), this.#clearing.close()]);
   }
 
+  #mayHaveExcess(wireId: string): boolean {
+    const { store, logs } = this.parts;
+    const log = logs.find(store, wireId);
+    if (!log) return false;
+    return (!logs.isAtHand(log) || this.#excess(wireId) !== undefined) && logs.tends(wireId);
+  }
+
   /** The wire's log, if it holds more than it should. */
   #excess(wireId: string): LogRef | undefined {
     const { store, tree, logs, now } = this.parts;
     const [wire, log] = [tree.get(store, wireId), logs.find(store, wireId)];
-    if (!wire || !log) return undefined;
+    if (!wire || !log || !logs.isAtHand(log)) return undefined;
     const [{ maxAgeMs, maxBytes, maxMessages }, { first, next, bytes, firstMs }] = [
       settingsOf(wire),
       logs.stateOf(store, log),
@@ -92,8 +100,7 @@ export class Retention {
     const state = logs.stateOf(store, log);
     const [oldestMs, spent]: [number, [run: string, time: string][]] = [now() - maxAgeMs, []];
     let [first, freedBytes, firstMs] = [state.first, 0, state.lastMs];
-    const range = { prefix: keyOf(log.logId, ""), after: keyOf(log.logId, sortable(first - 1)) };
-    for await (const [, run] of store.scan(runs, range)) {
+    for await (const run of logs.runsFrom(log, first)) {
       const isSurplus = (): boolean =>
         first < Math.min(endOf(run), state.next) &&
         (run.timeMs < oldestMs || state.next - first > maxMessages || state.bytes - freedBytes > maxBytes);
@@ -105,8 +112,10 @@ export class Retention {
       spent.push([runKey(log.logId, run), timeKey(log.logId, run)]);
     }
     if (first === state.first && firstMs === state.firstMs) return Number.POSITIVE_INFINITY;
-    await store.write((tx) => {
+    await logs.write(log, (tx) => {
       const present = logs.stateOf(tx, log);
+      // Another member of a pool has been first.
+      if (present.first !== state.first) return;
       for (const [run, time] of spent) {
         tx.delete(runs, run);
         tx.delete(runTimes, time);
@@ -121,17 +130,27 @@ export class Retention {
     if (this.#looksAtAges) {
       this.#looksAtAges = false;
       for await (const [wireId] of this.parts.store.scan(ageingWires, { prefix: "" }))
-        if (this.#excess(wireId)) this.#due.add(wireId);
+        if (this.#mayHaveExcess(wireId)) this.#due.add(wireId);
     }
     for (const wireId of this.#due) {
       this.#due.delete(wireId);
-      if (!signal.aborted) await this.trim(wireId, signal);
+      const over = new AbortController();
+      try {
+        await this.parts.logs.hold(wireId, over.signal);
+        if (!signal.aborted) await this.trim(wireId, signal);
+      } catch (error) {
+        if (!signal.aborted && !hasCode(error, Code.NotFound))
+          this.parts.log.warn({ err: error, wireId }, "old messages could not be removed");
+      } finally {
+        over.abort();
+      }
     }
   }
 
   async #clear(signal: AbortSignal): Promise<void> {
     const { store } = this.parts;
     for await (const [logId] of store.scan(deadLogs, { prefix: "" })) {
+      await this.parts.logs.destroy(logId);
       for (const table of this.tables) {
         for (let [after, more]: [string | undefined, boolean] = [undefined, true]; more; ) {
           signal.throwIfAborted();

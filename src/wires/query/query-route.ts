@@ -53,6 +53,7 @@ export function queryRoute(parts: WireParts): Route {
     const scans: Scan[] = [];
     for (const { id } of wires) {
       const log = logs.find(store, id) ?? { wireId: id, logId: "" };
+      await logs.hold(id, call.signal);
       await retention.trim(id, call.signal);
       const from = await logs.sequenceAt(log, Number(since));
       const to = until ? await logs.sequenceAt(log, Number(until)) : logs.stateOf(store, log).next;

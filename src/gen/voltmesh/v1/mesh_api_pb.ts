@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/mesh_api.proto.
  */
 export const file_voltmesh_v1_mesh_api: GenFile = /*@__PURE__*/
-  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiKQoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIIqQBChFHZXRTdGF0dXNSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCWhhc19yZWxheRgDIAEoCBISCgpyZWxheV9vcGVuGAQgASgIEiQKB3VwbGlua3MYBSADKAsyEy52b2x0bWVzaC52MS5VcGxpbmsSKAoFbm9kZXMYBiADKAsyGS52b2x0bWVzaC52MS5BdHRhY2hlZE5vZGUi9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCK3AQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBCIXChVFeGFtaW5lVXBsaW5rc1JlcXVlc3QiSAoWRXhhbWluZVVwbGlua3NSZXNwb25zZRIuCgxleGFtaW5hdGlvbnMYASADKAsyGC52b2x0bWVzaC52MS5FeGFtaW5hdGlvbiJUCgtFeGFtaW5hdGlvbhIMCgRuYW1lGAEgASgJEg8KB2FkZHJlc3MYAiABKAkSJgoIZmluZGluZ3MYAyADKAsyFC52b2x0bWVzaC52MS5GaW5kaW5nIkMKB0ZpbmRpbmcSDAoEc3RlcBgBIAEoCRIKCgJvaxgCIAEoCBIOCgZkZXRhaWwYAyABKAkSDgoGYWR2aWNlGAQgASgJIjUKElJlbW92ZVJlbGF5UmVxdWVzdBIQCghyZWxheV9pZBgBIAEoCRINCgVmb3JjZRgCIAEoCCIVChNSZW1vdmVSZWxheVJlc3BvbnNlIicKFkxpc3RSZXZvY2F0aW9uc1JlcXVlc3QSDQoFYWZ0ZXIYASABKAQiPAoXTGlzdFJldm9jYXRpb25zUmVzcG9uc2USDwoHZGlnZXN0cxgBIAMoCRIQCghzZXF1ZW5jZRgCIAEoBCqoAQoLVXBsaW5rU3RhdGUSGAoUVVBMSU5LX1NUQVRFX1VOS05PV04QABIXChNVUExJTktfU1RBVEVfSU5fVVNFEAESGAoUVVBMSU5LX1NUQVRFX1NUQU5EQlkQAhIaChZVUExJTktfU1RBVEVfUFJPQkFUSU9OEAMSFQoRVVBMSU5LX1NUQVRFX0RPV04QBBIZChVVUExJTktfU1RBVEVfRElTQUJMRUQQBTLiAgoHTWVzaEFQSRJKCglHZXRTdGF0dXMSHS52b2x0bWVzaC52MS5HZXRTdGF0dXNSZXF1ZXN0Gh4udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVzcG9uc2USWQoORXhhbWluZVVwbGlua3MSIi52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1JlcXVlc3QaIy52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1Jlc3BvbnNlElAKC1JlbW92ZVJlbGF5Eh8udm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXF1ZXN0GiAudm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXNwb25zZRJeCg9MaXN0UmV2b2NhdGlvbnMSIy52b2x0bWVzaC52MS5MaXN0UmV2b2NhdGlvbnNSZXF1ZXN0GiQudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVzcG9uc2UwAWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiKQoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIIuIBChFHZXRTdGF0dXNSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCWhhc19yZWxheRgDIAEoCBISCgpyZWxheV9vcGVuGAQgASgIEiQKB3VwbGlua3MYBSADKAsyEy52b2x0bWVzaC52MS5VcGxpbmsSKAoFbm9kZXMYBiADKAsyGS52b2x0bWVzaC52MS5BdHRhY2hlZE5vZGUSKAoHbWVtYmVycxgHIAMoCzIXLnZvbHRtZXNoLnYxLlBvb2xNZW1iZXISEgoKcG9vbF9lcnJvchgIIAEoCSIvCgpQb29sTWVtYmVyEg8KB2FkZHJlc3MYASABKAkSEAoIZHJhaW5pbmcYAiABKAgiOAoSRHJhaW5NZW1iZXJSZXF1ZXN0EhUKCGdyYWNlX21zGAEgASgNSACIAQFCCwoJX2dyYWNlX21zIiQKE0RyYWluTWVtYmVyUmVzcG9uc2USDQoFbm9kZXMYASABKA0i9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCLHAQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBBIOCgZtZW1iZXIYCCABKAkiFwoVRXhhbWluZVVwbGlua3NSZXF1ZXN0IkgKFkV4YW1pbmVVcGxpbmtzUmVzcG9uc2USLgoMZXhhbWluYXRpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRXhhbWluYXRpb24iVAoLRXhhbWluYXRpb24SDAoEbmFtZRgBIAEoCRIPCgdhZGRyZXNzGAIgASgJEiYKCGZpbmRpbmdzGAMgAygLMhQudm9sdG1lc2gudjEuRmluZGluZyJDCgdGaW5kaW5nEgwKBHN0ZXAYASABKAkSCgoCb2sYAiABKAgSDgoGZGV0YWlsGAMgASgJEg4KBmFkdmljZRgEIAEoCSI1ChJSZW1vdmVSZWxheVJlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSDQoFZm9yY2UYAiABKAgiFQoTUmVtb3ZlUmVsYXlSZXNwb25zZSInChZMaXN0UmV2b2NhdGlvbnNSZXF1ZXN0Eg0KBWFmdGVyGAEgASgEIjwKF0xpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlEg8KB2RpZ2VzdHMYASADKAkSEAoIc2VxdWVuY2UYAiABKAQqqAEKC1VwbGlua1N0YXRlEhgKFFVQTElOS19TVEFURV9VTktOT1dOEAASFwoTVVBMSU5LX1NUQVRFX0lOX1VTRRABEhgKFFVQTElOS19TVEFURV9TVEFOREJZEAISGgoWVVBMSU5LX1NUQVRFX1BST0JBVElPThADEhUKEVVQTElOS19TVEFURV9ET1dOEAQSGQoVVVBMSU5LX1NUQVRFX0RJU0FCTEVEEAUytAMKB01lc2hBUEkSSgoJR2V0U3RhdHVzEh0udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVxdWVzdBoeLnZvbHRtZXNoLnYxLkdldFN0YXR1c1Jlc3BvbnNlElkKDkV4YW1pbmVVcGxpbmtzEiIudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXNwb25zZRJQCgtSZW1vdmVSZWxheRIfLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVzcG9uc2USXgoPTGlzdFJldm9jYXRpb25zEiMudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVxdWVzdBokLnZvbHRtZXNoLnYxLkxpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlMAESUAoLRHJhaW5NZW1iZXISHy52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlcXVlc3QaIC52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlc3BvbnNlYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * What to include.
@@ -74,6 +74,20 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
    * @generated from field: repeated voltmesh.v1.AttachedNode nodes = 6;
    */
   nodes: AttachedNode[];
+
+  /**
+   * In a pool, this member and then the others who answer it.
+   *
+   * @generated from field: repeated voltmesh.v1.PoolMember members = 7;
+   */
+  members: PoolMember[];
+
+  /**
+   * Why `nodes` has only this member's own.
+   *
+   * @generated from field: string pool_error = 8;
+   */
+  poolError: string;
 };
 
 /**
@@ -82,6 +96,72 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
  */
 export const GetStatusResponseSchema: GenMessage<GetStatusResponse> = /*@__PURE__*/
   messageDesc(file_voltmesh_v1_mesh_api, 1);
+
+/**
+ * A relay in a pool.
+ *
+ * @generated from message voltmesh.v1.PoolMember
+ */
+export type PoolMember = Message<"voltmesh.v1.PoolMember"> & {
+  /**
+   * @generated from field: string address = 1;
+   */
+  address: string;
+
+  /**
+   * @generated from field: bool draining = 2;
+   */
+  draining: boolean;
+};
+
+/**
+ * Describes the message voltmesh.v1.PoolMember.
+ * Use `create(PoolMemberSchema)` to create a new message.
+ */
+export const PoolMemberSchema: GenMessage<PoolMember> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 2);
+
+/**
+ * How to drain.
+ *
+ * @generated from message voltmesh.v1.DrainMemberRequest
+ */
+export type DrainMemberRequest = Message<"voltmesh.v1.DrainMemberRequest"> & {
+  /**
+   * How long a node that has tunnels open may stay. Default: 10 s.
+   *
+   * @generated from field: optional uint32 grace_ms = 1;
+   */
+  graceMs?: number | undefined;
+};
+
+/**
+ * Describes the message voltmesh.v1.DrainMemberRequest.
+ * Use `create(DrainMemberRequestSchema)` to create a new message.
+ */
+export const DrainMemberRequestSchema: GenMessage<DrainMemberRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 3);
+
+/**
+ * What was drained.
+ *
+ * @generated from message voltmesh.v1.DrainMemberResponse
+ */
+export type DrainMemberResponse = Message<"voltmesh.v1.DrainMemberResponse"> & {
+  /**
+   * How many were attached.
+   *
+   * @generated from field: uint32 nodes = 1;
+   */
+  nodes: number;
+};
+
+/**
+ * Describes the message voltmesh.v1.DrainMemberResponse.
+ * Use `create(DrainMemberResponseSchema)` to create a new message.
+ */
+export const DrainMemberResponseSchema: GenMessage<DrainMemberResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 4);
 
 /**
  * One of the node's relays.
@@ -181,7 +261,7 @@ export type Uplink = Message<"voltmesh.v1.Uplink"> & {
  * Use `create(UplinkSchema)` to create a new message.
  */
 export const UplinkSchema: GenMessage<Uplink> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 2);
+  messageDesc(file_voltmesh_v1_mesh_api, 5);
 
 /**
  * A node that this relay can reach.
@@ -231,6 +311,13 @@ export type AttachedNode = Message<"voltmesh.v1.AttachedNode"> & {
    * @generated from field: uint64 received_bytes = 7;
    */
   receivedBytes: bigint;
+
+  /**
+   * In a pool, the address of the member that holds it.
+   *
+   * @generated from field: string member = 8;
+   */
+  member: string;
 };
 
 /**
@@ -238,7 +325,7 @@ export type AttachedNode = Message<"voltmesh.v1.AttachedNode"> & {
  * Use `create(AttachedNodeSchema)` to create a new message.
  */
 export const AttachedNodeSchema: GenMessage<AttachedNode> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 3);
+  messageDesc(file_voltmesh_v1_mesh_api, 6);
 
 /**
  * Nothing.
@@ -253,7 +340,7 @@ export type ExamineUplinksRequest = Message<"voltmesh.v1.ExamineUplinksRequest">
  * Use `create(ExamineUplinksRequestSchema)` to create a new message.
  */
 export const ExamineUplinksRequestSchema: GenMessage<ExamineUplinksRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 4);
+  messageDesc(file_voltmesh_v1_mesh_api, 7);
 
 /**
  * One for each address of each enabled relay.
@@ -272,7 +359,7 @@ export type ExamineUplinksResponse = Message<"voltmesh.v1.ExamineUplinksResponse
  * Use `create(ExamineUplinksResponseSchema)` to create a new message.
  */
 export const ExamineUplinksResponseSchema: GenMessage<ExamineUplinksResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 5);
+  messageDesc(file_voltmesh_v1_mesh_api, 8);
 
 /**
  * The steps to one address, up to the first that fails.
@@ -303,7 +390,7 @@ export type Examination = Message<"voltmesh.v1.Examination"> & {
  * Use `create(ExaminationSchema)` to create a new message.
  */
 export const ExaminationSchema: GenMessage<Examination> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 6);
+  messageDesc(file_voltmesh_v1_mesh_api, 9);
 
 /**
  * How one step went.
@@ -343,7 +430,7 @@ export type Finding = Message<"voltmesh.v1.Finding"> & {
  * Use `create(FindingSchema)` to create a new message.
  */
 export const FindingSchema: GenMessage<Finding> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 7);
+  messageDesc(file_voltmesh_v1_mesh_api, 10);
 
 /**
  * Which relay.
@@ -371,7 +458,7 @@ export type RemoveRelayRequest = Message<"voltmesh.v1.RemoveRelayRequest"> & {
  * Use `create(RemoveRelayRequestSchema)` to create a new message.
  */
 export const RemoveRelayRequestSchema: GenMessage<RemoveRelayRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 8);
+  messageDesc(file_voltmesh_v1_mesh_api, 11);
 
 /**
  * Sent once the change is on disk.
@@ -386,7 +473,7 @@ export type RemoveRelayResponse = Message<"voltmesh.v1.RemoveRelayResponse"> & {
  * Use `create(RemoveRelayResponseSchema)` to create a new message.
  */
 export const RemoveRelayResponseSchema: GenMessage<RemoveRelayResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 9);
+  messageDesc(file_voltmesh_v1_mesh_api, 12);
 
 /**
  * Where to read from.
@@ -407,7 +494,7 @@ export type ListRevocationsRequest = Message<"voltmesh.v1.ListRevocationsRequest
  * Use `create(ListRevocationsRequestSchema)` to create a new message.
  */
 export const ListRevocationsRequestSchema: GenMessage<ListRevocationsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 10);
+  messageDesc(file_voltmesh_v1_mesh_api, 13);
 
 /**
  * A batch.
@@ -435,7 +522,7 @@ export type ListRevocationsResponse = Message<"voltmesh.v1.ListRevocationsRespon
  * Use `create(ListRevocationsResponseSchema)` to create a new message.
  */
 export const ListRevocationsResponseSchema: GenMessage<ListRevocationsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 11);
+  messageDesc(file_voltmesh_v1_mesh_api, 14);
 
 /**
  * What an uplink is doing.
@@ -533,6 +620,16 @@ export const MeshAPI: GenService<{
     methodKind: "server_streaming";
     input: typeof ListRevocationsRequestSchema;
     output: typeof ListRevocationsResponseSchema;
+  },
+  /**
+   * Has a pool's member send its nodes and wires to the others, and answers when they have gone. Needs the privilege "volt:shutdown".
+   *
+   * @generated from rpc voltmesh.v1.MeshAPI.DrainMember
+   */
+  drainMember: {
+    methodKind: "unary";
+    input: typeof DrainMemberRequestSchema;
+    output: typeof DrainMemberResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_mesh_api, 0);

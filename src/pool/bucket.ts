@@ -1,0 +1,57 @@
+import { type KV, Kvm } from "@nats-io/kv";
+import { type Engine, isConflict } from "./engine.js";
+
+/** What a key holds, if anything, and the revision that a change to it must name. */
+export interface Slot<V> {
+  readonly value: V | undefined;
+  readonly revision: number;
+}
+
+/** A bucket of JetStream's key-value store, whose values lapse unless they are written again. By default nothing here waits out an election. */
+export class Bucket<V> {
+  private constructor(
+    private readonly engine: Engine,
+    private readonly name: string,
+    private readonly kv: KV,
+  ) {}
+
+  static async open<V>(engine: Engine, purpose: string, lifeMs: number): Promise<Bucket<V>> {
+    const name = `voltmesh-${engine.bus.poolName}-${purpose}`;
+    const options = { history: 1, ttl: lifeMs, replicas: engine.usualReplicas };
+    const kv = await engine.patiently(() => new Kvm(engine.client).create(name, options));
+    await engine.resize(`KV_${name}`, engine.replicas);
+    return new Bucket(engine, name, kv);
+  }
+
+  /** Any replica may answer, so it can be a little behind. */
+  async get(key: string): Promise<Slot<V>> {
+    const entry = await this.engine.patiently(() => this.kv.get(key), 0);
+    const sealed = entry?.operation === "PUT" ? entry.value : undefined;
+    return { value: sealed && this.engine.bus.envelopes.openJson<V>(sealed, key), revision: entry?.revision ?? 0 };
+  }
+
+  /** Those of deleted values too. */
+  async keys(waitMs = 0): Promise<string[]> {
+    const { streams } = this.engine.manager;
+    const { state } = await this.engine.patiently(
+      () => streams.info(`KV_${this.name}`, { subjects_filter: ">" }),
+      waitMs,
+    );
+    return Object.keys(state.subjects ?? {}).map((subject) => subject.slice(subject.lastIndexOf(".") + 1));
+  }
+
+  /** With no value it deletes. With a revision, it returns false if the key has another by now. */
+  set(key: string, value: V | undefined, revision?: number, waitMs = 0): Promise<boolean> {
+    const options = revision === undefined ? {} : { previousSeq: revision };
+    return this.engine.patiently(async () => {
+      try {
+        if (value === undefined) await this.kv.delete(key, options);
+        else await this.kv.put(key, this.engine.bus.envelopes.sealJson(value, key), options);
+        return true;
+      } catch (error) {
+        if (isConflict(error)) return false;
+        throw error;
+      }
+    }, waitMs);
+  }
+}

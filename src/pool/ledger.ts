@@ -1,0 +1,122 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Code, VoltError } from "../errors.js";
+import { overLimit } from "../limits.js";
+import { randomId } from "./bus.js";
+import { joinFields, splitFields } from "./fields.js";
+import type { Stored, Stream } from "./stream.js";
+
+/** An entry's place. The id shows if JetStream has lost the entry and given its number to another. */
+export interface Place {
+  readonly sequence: number;
+  readonly id: string;
+}
+
+export const beginning: Place = { sequence: 0, id: "" };
+
+export interface Entry<H> {
+  readonly place: Place;
+  /** The entry before it. All of its own pieces come after that. */
+  readonly base: Place;
+  readonly head: H;
+  /** Undefined if it has been purged meanwhile. */
+  body(): Promise<Buffer | undefined>;
+}
+
+interface Cover<H> {
+  readonly format: number;
+  readonly id: string;
+  readonly base: Place;
+  readonly head: H;
+  /** Where the body is, if it did not fit. */
+  readonly pieces?: readonly number[] | undefined;
+}
+
+/** Rises whenever an older member would misread an entry, or the records in it. */
+const format = 1;
+
+/** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
+export class Ledger<H> {
+  constructor(
+    readonly stream: Stream,
+    private readonly topic: string,
+  ) {}
+
+  last(waitMs?: number): Promise<Entry<H> | undefined> {
+    return this.stream.read(this.topic, undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
+  }
+
+  /** The first that is kept from a sequence number on. */
+  from(sequence: number, waitMs?: number): Promise<Entry<H> | undefined> {
+    return this.stream.read(this.topic, sequence, waitMs).then((stored) => stored && this.#entryIn(stored));
+  }
+
+  /** The first for which `holds` is true, as it must be for all after that. */
+  async search(holds: (head: H) => boolean, upTo: number): Promise<Entry<H> | undefined> {
+    let found: Entry<H> | undefined;
+    for (let [low, high] = [1, upTo], middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
+      const entry = await this.from(middle);
+      if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
+      // Its base is the one before it, if that is still there.
+      else [found, high] = [entry ?? found, Math.min(middle - 1, entry?.base.sequence ?? middle)];
+    }
+    return found;
+  }
+
+  /** Undefined if another entry came first. If it throws, the entry may or may not be there. */
+  async append(base: Place, head: H, body: Uint8Array): Promise<Place | undefined> {
+    const [{ stream, topic }, { engine }, id] = [this, this.stream, randomId()];
+    const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
+    const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
+    let tries = 0;
+    const sequence = await engine.patiently(async () => {
+      const isRepeat = tries++ > 0;
+      const appended = await stream.appendOnce(topic, content, base.sequence);
+      if (appended || !isRepeat) return appended;
+      // What came first may be this very entry, whose answer was lost.
+      const next = await this.from(base.sequence + 1);
+      if (!next) throw new Error("a write is neither stored nor refused");
+      if (next.base.id !== base.id) throw new VoltError(Code.Unavailable, "the write may or may not have been stored");
+      return next.place.id === id ? next.place.sequence : undefined;
+    });
+    if (sequence === undefined) return undefined;
+    engine.bus.send(this.#news);
+    return { sequence, id };
+  }
+
+  /** Hears that another member may have appended. News can be lost, so it also hears so now and then. Returns a way to stop. */
+  watch(listener: () => void): () => void {
+    const { bus } = this.stream.engine;
+    const [stopListening, timer] = [bus.listen(this.#news, listener), setInterval(listener, bus.limits.poolPollMs)];
+    return () => {
+      stopListening();
+      clearInterval(timer);
+    };
+  }
+
+  /** Runs `attempt` until it is not beaten by another member's write, with `catchUp` in between. */
+  async contend(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
+    const { limits } = this.stream.engine.bus;
+    for (let [losses, untilMs] = [0, performance.now() + limits.poolWaitMs]; !(await attempt()); losses++) {
+      if (performance.now() > untilMs)
+        throw new VoltError(
+          Code.Unavailable,
+          overLimit("other members' writes kept coming first", limits, "poolWaitMs").message,
+        );
+      if (losses > 1) await sleep(Math.random() * Math.min(losses, 50));
+      await catchUp();
+    }
+  }
+
+  get #news(): string {
+    return `news.${this.stream.id}.${this.topic}`;
+  }
+
+  #entryIn({ sequence, content }: Stored): Entry<H> {
+    const [cover, inline] = splitFields(content);
+    const { format: written, id, base, head, pieces } = JSON.parse(String(cover)) as Cover<H>;
+    if (written > format)
+      throw new VoltError(Code.FailedPrecondition, `the pool's records have format ${written}; upgrade this member`);
+    const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
+    return { place: { sequence, id }, base, head, body };
+  }
+}

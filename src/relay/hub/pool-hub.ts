@@ -1,0 +1,109 @@
+import { once } from "node:events";
+import type { Duplex } from "node:stream";
+import type { Message } from "@bufbuild/protobuf";
+import { Code, callerGone, toVoltError, VoltError } from "../../errors.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Crossing } from "../../pool/crossings.js";
+import type { Pipe } from "../../pool/pipe.js";
+import type { Pool } from "../../pool/pool.js";
+import { onAbort, within } from "../../rpc/abort.js";
+import type { Dispatcher } from "../../rpc/dispatcher.js";
+import { messagesOf } from "../../rpc/exchange.js";
+import type { AnyCall } from "../../rpc/route.js";
+import { socketOver } from "../../rpc/stream-socket.js";
+import { type Hub, siteIsAway } from "./hub.js";
+import { type Sighting, sightingsIn } from "./listing.js";
+import type { PoolRoutes } from "./pool-routes.js";
+
+/** Who asks for a site, and where its node is to dial. */
+export interface SiteVisit {
+  readonly targetId: string;
+  readonly address: string;
+  readonly visitorAddress: string;
+}
+
+const notHere = new VoltError(Code.NotFound, "that member does not hold the node");
+const slow = new VoltError(Code.Unavailable, "a member of the pool did not list its nodes in time; try again");
+
+/** The nodes that a pool's other members hold: tunnels to them, their sites, and the list of them. */
+export class PoolHub {
+  constructor(
+    private readonly pool: Pool,
+    private readonly routes: PoolRoutes,
+    private readonly hub: Hub,
+  ) {}
+
+  /** Serves the other members. */
+  open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
+    const [{ pipes, crossings, members }, { directory }] = [this.pool, this.hub];
+    pipes.accept<Crossing & { targetId: string }>("tunnel", (crossing) => {
+      if (!directory.pathTo(crossing.targetId)) throw notHere;
+      return crossings.accept(crossing, dispatcher);
+    });
+    pipes.accept<SiteVisit>("site", (visit) => {
+      if (!directory.linkOf(visit.targetId)) throw notHere;
+      return (pipe) => void serveSite(pipe, () => dialSite(visit));
+    });
+    pipes.accept<{ targetId?: string }>("nodes", ({ targetId }) => (pipe) => {
+      pipe.post(Buffer.from(JSON.stringify(sightingsIn(directory, targetId, members.self.address))));
+      pipe.end();
+    });
+  }
+
+  /** Carries an Invoke call to its end. False if no member holds the target. */
+  async carry(targetId: string, first: Message, call: AnyCall): Promise<boolean> {
+    const [{ crossings }, { invoke }] = [this.pool, VoltAPI.method];
+    if (call.credentials.crossed) return false;
+    // The member that holds the node meters the bytes.
+    this.hub.quotas.open(call, targetId);
+    const pipe = await this.routes.reach(targetId, "tunnel", crossings.describe(invoke, call));
+    if (pipe) await crossings.carry(pipe, invoke, call, first);
+    return pipe !== undefined;
+  }
+
+  async dialSite(visit: SiteVisit): Promise<Duplex> {
+    const pipe = await this.routes.reach(visit.targetId, "site", visit);
+    if (!pipe) throw siteIsAway;
+    return socketOver({
+      read: () => pipe.read(),
+      post: (bytes) => pipe.post(bytes),
+      ready: () => pipe.ready(),
+      end: () => pipe.end(),
+      close: () => pipe.close(),
+    });
+  }
+
+  /** Of all nodes, or of one. */
+  async sightings(targetId: string | undefined): Promise<Sighting[]> {
+    const { bus, members, pipes } = this.pool;
+    bus.requireConnected();
+    const lists = members.others.map(async ({ id }): Promise<Sighting[]> => {
+      const pipe = await pipes.open(id, "nodes", { targetId: targetId?.slice(0, bus.limits.maxNameBytes) });
+      if (!pipe) return [];
+      const list = await within(bus.limits.poolWaitMs, () => pipe.close(slow), pipe.read()).finally(() => pipe.close());
+      return JSON.parse(Buffer.from(list ?? "[]").toString()) as Sighting[];
+    });
+    return (await Promise.all(lists)).flat();
+  }
+}
+
+/** The pipe stays until the visitor's member has read all and lets go. */
+async function serveSite(pipe: Pipe, dial: () => Duplex): Promise<void> {
+  const passRequest = async (site: Duplex): Promise<void> => {
+    for await (const bytes of messagesOf(pipe))
+      if (!site.write(bytes)) await once(site, "drain", { signal: pipe.signal });
+    site.end();
+  };
+  try {
+    const site = dial();
+    onAbort(pipe.signal, () => site.destroy(callerGone));
+    passRequest(site).catch(() => {});
+    for await (const bytes of site.iterator({ destroyOnReturn: false })) {
+      pipe.post(bytes);
+      await pipe.ready();
+    }
+    pipe.end();
+  } catch (error) {
+    pipe.end(toVoltError(error));
+  }
+}

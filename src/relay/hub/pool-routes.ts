@@ -1,0 +1,149 @@
+import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { LRUCache } from "lru-cache";
+import pLimit from "p-limit";
+import { Code, hasCode, messageOf, VoltError } from "../../errors.js";
+import type { Bucket } from "../../pool/bucket.js";
+import type { Pipe } from "../../pool/pipe.js";
+import type { Pool } from "../../pool/pool.js";
+import { atMost } from "../../recent.js";
+import { provenMs } from "../../tunnel/reachable.js";
+import type { Directory, Path } from "./directory.js";
+import { twin } from "./hub.js";
+
+/** Which member holds a node, and how good its way there is. */
+export interface Claim {
+  readonly memberId: string;
+  readonly hops: number;
+  /** When the node attached, by its own clock if it says: a stale member's clock and messages prove nothing. */
+  readonly sinceMs: number;
+}
+
+const claimsAtOnce = 32;
+const maxRemembered = 100_000;
+
+/** Which member holds which node. Each writes its own claims, and only on top of the revision that it has judged. */
+export class PoolRoutes {
+  readonly #holders = new LRUCache<string, string>(atMost(maxRemembered));
+  /** When each of this member's claims was written, the oldest first. */
+  readonly #claimed = new Map<string, number>();
+  /** To be looked at with the next tick. */
+  readonly #due = new Set<string>();
+  readonly #busy = new Set<string>();
+  readonly #limit = pLimit(claimsAtOnce);
+  readonly #timer: NodeJS.Timeout;
+  readonly #stopWatching: () => void;
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly bucket: Bucket<Claim>,
+    private readonly directory: Directory,
+  ) {
+    const { bus } = pool;
+    this.#stopWatching = directory.watch((targetId) => this.#review(targetId));
+    this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
+    bus.answer<string>("holds", (targetId) => directory.pathTo(targetId) !== undefined);
+    bus.answer<string>("displaced", (targetId) => this.#review(targetId));
+  }
+
+  /** A pipe to the member that holds a node, if any does. That member refuses with NOT_FOUND if it does not. */
+  async reach(targetId: string, kind: string, purpose: object): Promise<Pipe | undefined> {
+    const { bus, members, pipes } = this.pool;
+    const open = async (memberId: string | undefined): Promise<Pipe | undefined> => {
+      if (!memberId || !members.isLive(memberId)) return undefined;
+      const pipe = await pipes
+        .open(memberId, kind, { ...purpose, targetId })
+        .catch((error: unknown) => (hasCode(error, Code.NotFound) ? undefined : Promise.reject(error)));
+      if (pipe) this.#holders.set(targetId, memberId);
+      return pipe;
+    };
+    bus.requireConnected();
+    if (targetId.length > bus.limits.maxNameBytes) return undefined;
+    return (
+      (await open(this.#holders.get(targetId))) ??
+      (await open(await this.#claimant(targetId))) ??
+      (await open(await this.#askAll(targetId)))
+    );
+  }
+
+  /** Its claims stay behind, and are void since it has left. */
+  close(): void {
+    clearInterval(this.#timer);
+    this.#stopWatching();
+    this.#limit.clearQueue();
+  }
+
+  /** A slow store is not waited for, since the members can be asked. */
+  async #claimant(targetId: string): Promise<string | undefined> {
+    const late = sleep(this.pool.bus.limits.poolPollMs, undefined, { ref: false });
+    return (await Promise.race([this.bucket.get(keyOf(targetId)).catch(() => undefined), late]))?.value?.memberId;
+  }
+
+  /** For a node whose claim is not stored yet, as while JetStream elects a leader. */
+  #askAll(targetId: string): Promise<string | undefined> {
+    const { bus, members } = this.pool;
+    const asked = members.others.map(async ({ id }) =>
+      (await bus.ask(id, "holds", targetId)) ? id : Promise.reject(),
+    );
+    return Promise.any(asked).catch(() => undefined);
+  }
+
+  #tick(): void {
+    const { limits, isConnected } = this.pool.bus;
+    for (const [targetId, writtenMs] of this.#claimed) {
+      if (performance.now() - writtenMs < limits.poolRouteLifeMs / 2) break;
+      this.#due.add(targetId);
+    }
+    if (isConnected) for (const targetId of [...this.#due]) this.#review(targetId);
+  }
+
+  #review(targetId: string): void {
+    if (this.#busy.has(targetId)) return void this.#due.add(targetId);
+    this.#due.delete(targetId);
+    this.#busy.add(targetId);
+    void this.#limit(async () => {
+      const isSettled = await this.#settle(targetId).catch((error: unknown) =>
+        this.pool.bus.log.debug(
+          { target: targetId, cause: messageOf(error) },
+          "a route was not stored; will try again",
+        ),
+      );
+      this.#busy.delete(targetId);
+      if (!isSettled) this.#due.add(targetId);
+    });
+  }
+
+  /** Makes the store agree with the directory, or this member with the store. False if it must look again. */
+  async #settle(targetId: string): Promise<boolean> {
+    const [{ bus }, key] = [this.pool, keyOf(targetId)];
+    const { value: stored, revision } = await this.bucket.get(key);
+    const [path, rival] = [this.directory.pathTo(targetId), stored?.memberId === bus.memberId ? undefined : stored];
+    this.#claimed.delete(targetId);
+    if (!path) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
+    const own = { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
+    const isModest = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
+    if (rival && (isModest || isBetter(rival, own))) {
+      const holds = await bus.ask<boolean>(rival.memberId, "holds", targetId).catch(() => undefined);
+      if (holds && own.hops === 1) path.connection.call.abort(new VoltError(Code.Aborted, twin));
+      // One who does not answer keeps its claim until it has lapsed from the roll.
+      if (holds ?? (await this.pool.members.isOnRoll(rival.memberId))) return false;
+    }
+    if (!(await this.bucket.set(key, own, revision))) return false;
+    this.#claimed.set(targetId, performance.now());
+    if (rival) bus.ask(rival.memberId, "displaced", targetId).catch(() => {});
+    return true;
+  }
+}
+
+/** A DID has characters that a key may not. */
+export function keyOf(targetId: string): string {
+  return createHash("sha256").update(targetId).digest("base64url");
+}
+
+function sinceMsOf({ hops, connection }: Path): number {
+  return provenMs(hops.at(-1)?.attachmentProof) || connection.openedMs;
+}
+
+function isBetter(one: Claim, other: Claim): boolean {
+  return (other.hops - one.hops || one.sinceMs - other.sinceMs) > 0;
+}

@@ -1,0 +1,50 @@
+import { splitAddress } from "../../address.js";
+import { addressesOf, type RelayLead } from "../../client/config.js";
+import type { Store } from "../../store/store.js";
+import { jsonTable } from "../../store/table.js";
+import type { Transaction } from "../../store/transaction.js";
+
+/** By the relay's id. Stored, since the member that a node was told of may be gone by its next start. */
+const table = jsonTable<readonly string[]>("uplink-members");
+
+const maxAddressChars = 300;
+
+/** The addresses that a relay which is a pool has told of. */
+export class KnownMembers {
+  #addresses: readonly string[];
+  #areFresh = false;
+  #isSaving = false;
+
+  constructor(
+    private readonly store: Store,
+    private readonly relayId: string,
+    private readonly maxCount: number,
+  ) {
+    this.#addresses = store.get(table, relayId) ?? [];
+  }
+
+  /** The relay, with all its addresses. Those just told of come first: they leave out a member that is being drained. */
+  leadTo(relay: RelayLead): RelayLead {
+    const [given, told] = [addressesOf(relay), this.#addresses];
+    const [address = "", ...addresses] = new Set(this.#areFresh ? [...told, ...given] : [...given, ...told]);
+    return { ...relay, address, addresses };
+  }
+
+  /** A failure to store them only costs this knowledge at the next start. */
+  learn(told: readonly string[]): void {
+    const addresses = told
+      .slice(0, this.maxCount)
+      .filter((text) => text.length <= maxAddressChars && splitAddress(text));
+    const isNews = addresses.toSorted().join() !== this.#addresses.toSorted().join();
+    [this.#addresses, this.#areFresh] = [addresses, true];
+    if (!isNews || this.#isSaving) return;
+    this.#isSaving = true;
+    const save = (tx: Transaction): void => {
+      this.#isSaving = false;
+      tx.put(table, this.relayId, this.#addresses);
+    };
+    this.store.write(save).catch(() => {
+      this.#isSaving = false;
+    });
+  }
+}

@@ -1,0 +1,19 @@
+import { onTestFinished } from "vitest";
+import { NatsCluster } from "../../scripts/bench/nats-cluster.js";
+import { createPoolKey } from "../../src/node/index.js";
+import { needProgram } from "./outside.js";
+
+export function natsFor(context, size, { config, onEnd = onTestFinished } = {}) {
+  const [program, cluster] = [needProgram(context, "nats-server"), new NatsCluster()];
+  onEnd(() => cluster.close());
+  return cluster.start(program, size, config);
+}
+
+/** A new pool. Gives the `pool` setting of each of its members, which are spread over the servers. */
+export async function poolOn({ servers }) {
+  const key = await createPoolKey();
+  return (index = 0) => ({ key, servers: [servers[index % servers.length].url] });
+}
+
+/** While `nats` is set, `reach` gives a member of a pool in place of a single node. */
+export const pooled = { nats: undefined };

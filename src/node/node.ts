@@ -104,7 +104,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   // The uplinks close after the port, whose tunnels they carry.
   const uplinks = teardown.add(mesh.uplinks);
   teardown.add(grpc);
-  const refresh = (): Promise<void> => {
+  const refresh = async (): Promise<void> => {
     uplinks.reintroduce();
     return presence.refresh();
   };

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import type { Logger } from "pino";
 import type {
   ConnectHello,
   ConnectRequestSchema,
@@ -33,6 +34,7 @@ export class Connections {
 
   constructor(
     private readonly limits: Limits,
+    private readonly log: Logger,
     private readonly now: () => number,
   ) {}
 
@@ -79,7 +81,14 @@ export class Connections {
     });
   }
 
+  /** Never throws: in an abort listener, that would end the process. */
   #announce(principal: string): void {
-    for (const listener of this.#presenceListeners) listener(principal);
+    for (const listener of this.#presenceListeners) {
+      try {
+        listener(principal);
+      } catch (error) {
+        this.log.warn({ err: error, principal }, "a change of presence was not announced");
+      }
+    }
   }
 }

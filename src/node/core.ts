@@ -92,7 +92,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     customPolicy: new CustomPolicy(store, limits, log, changed),
     parameters: new Parameters(store, flags, changed),
     audit: new Audit(store, limits, log, now),
-    connections: new Connections(limits, now),
+    connections: new Connections(limits, log, now),
     pager: new Pager(derivedKeys.secret("page tokens"), limits),
   };
   const proofs = {

@@ -46,12 +46,16 @@ export class Connections {
   }
 
   #run(record: ConnectionRecord): void {
-    const { store, tree } = this.parts;
+    const { store, tree, log } = this.parts;
     this.#stop(record.id);
     if (this.#closed) return;
     const connection: Connection = new Connection(this.parts, this.dial, record, () => {
-      const resource = this.#running.get(record.id) === connection && tree.get(store, record.id);
-      if (resource) tree.touch(resource);
+      try {
+        const resource = this.#running.get(record.id) === connection && tree.get(store, record.id);
+        if (resource) tree.touch(resource);
+      } catch (error) {
+        log.warn({ err: error, connectionId: record.id }, "a change of a synapse connection was not announced");
+      }
     });
     this.#running.set(record.id, connection);
   }

@@ -20,6 +20,16 @@ export class Chore {
     this.#running ??= this.#run();
   };
 
+  /** For clean-up, which must not throw. If `isNeeded` does, as it may while the store is closed, the work is tried. */
+  startIf(isNeeded: () => boolean): void {
+    try {
+      if (!isNeeded()) return;
+    } catch {
+      // If the cause lasts, the work logs it.
+    }
+    this.start();
+  }
+
   /** Resolves when it is neither running nor due. */
   async settled(): Promise<void> {
     await this.#running;

@@ -63,7 +63,7 @@ export class Appends {
     const leave = await this.#seats.take(resourceId, author.evict);
     return this.#open(resourceId, truncate, author, () => {
       leave();
-      if (tree.get(store, resourceId)?.content?.hash === "") this.#settling.start();
+      this.#settling.startIf(() => tree.get(store, resourceId)?.content?.hash === "");
     });
   }
 
@@ -72,9 +72,8 @@ export class Appends {
    * It gives way to any writer, whose own work does as much.
    */
   async settle(resourceId: string, signal: AbortSignal): Promise<void> {
-    if (this.#seats.isTaken(resourceId)) return;
+    if (this.#seats.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
     const leave = await this.#seats.take(resourceId);
-    if (!this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return leave();
     try {
       const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, leave);
       await appender.save(true).finally(appender.close);

@@ -58,7 +58,7 @@ export class ContentFiles {
       const left = (this.#pins.get(name) ?? 1) - 1;
       if (left > 0) this.#pins.set(name, left);
       else this.#pins.delete(name);
-      if (left === 0 && this.store.get(suspects, name) !== undefined) this.sweep.start();
+      if (left === 0) this.sweep.startIf(() => this.store.get(suspects, name) !== undefined);
     };
   }
 

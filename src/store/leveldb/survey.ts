@@ -45,11 +45,17 @@ export async function scrub(directory: string, signal: AbortSignal): Promise<voi
 }
 
 async function manifestOf(directory: string): Promise<Manifest> {
-  const name = /^MANIFEST-\d+(?=\n$)/.exec(String(await read(directory, "CURRENT")))?.[0];
+  const name = await manifestName(directory);
   const file = name && (await read(directory, name));
+  // Each opening of the store replaces it.
+  if (!file && name !== (await manifestName(directory))) return manifestOf(directory);
   const manifest = file && manifestIn(file);
   if (!manifest) throw damage(directory, `${name ?? "CURRENT"} cannot be read`);
   return manifest;
+}
+
+async function manifestName(directory: string): Promise<string | undefined> {
+  return /^MANIFEST-\d+(?=\n$)/.exec(String(await read(directory, "CURRENT")))?.[0];
 }
 
 async function checkTable(directory: string, number: number, bytes: number): Promise<void> {

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { statfs } from "node:fs/promises";
 import { type ChainedBatch, ClassicLevel } from "classic-level";
-import { Code, hasCode, messageOf, VoltError } from "../errors.js";
+import { Code, hasCode, messageOf, systemCode, VoltError } from "../errors.js";
 import { makeDirectory, syncDirectory } from "./disk.js";
 import { damage, scrub, survey } from "./leveldb/survey.js";
 import { claim, inUse, isLockError } from "./lock.js";
@@ -20,6 +20,12 @@ export function requireFormat(directory: string, stored: number, latest: number)
   if (stored <= latest) return;
   const versions = `has format ${stored}, and this voltmesh reads format ${latest}`;
   throw new VoltError(Code.FailedPrecondition, `${directory} ${versions}; upgrade voltmesh`);
+}
+
+/** Closing LevelDB, which a reopening does too, ends the scans that are under way. */
+export function failScan(error: unknown): never {
+  if (!/^LEVEL_\w+_NOT_OPEN$/.test(systemCode(error) ?? "")) throw error;
+  throw new VoltError(Code.Unavailable, "the node's store was closed during the read; try again shortly");
 }
 
 /** A LevelDB that is opened only if it is sound, and whose commits survive a loss of power. */

@@ -3,7 +3,7 @@ import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { Turns } from "../turns.js";
-import { Database, requireFormat } from "./database.js";
+import { Database, failScan, requireFormat } from "./database.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import type { Follower, RawChange, Sharing } from "./sharing.js";
 import { everything, jsonTable, type Range, type Reader, type Table } from "./table.js";
@@ -91,7 +91,7 @@ export class Store implements Reader {
     });
     try {
       for (;;) {
-        const batch = await iterator.nextv(scanBatchSize);
+        const batch = await iterator.nextv(scanBatchSize).catch(failScan);
         if (batch.length === 0) return;
         for (const [key, bytes] of batch) yield [key.toString("utf8", table.prefix.length), table.decode(bytes)];
       }

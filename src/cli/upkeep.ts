@@ -67,20 +67,29 @@ function backUp(path: string, command: Command): Promise<void> {
       yield* arrived;
     }
     if (path === "-") for await (const block of checked()) await emit(block);
-    else await save(path, checked());
-    await report(contents, json && path !== "-", "Saved");
+    else await save(path, checked(), contents);
+    const where = path === "-" ? "" : `, so this backup is in ${quote(incompletePath(path))}`;
+    await report(contents, json && path !== "-", "Saved", where);
   });
 }
 
-/** An earlier backup there stays until this one is whole. Nothing else is replaced. */
-async function save(path: string, blocks: AsyncIterable<Uint8Array>): Promise<void> {
+const incompletePath = (path: string): string => `${path}.incomplete`;
+
+/** An earlier backup there stays unless this one is whole, and lacks no content. */
+async function save(path: string, blocks: AsyncIterable<Uint8Array>, contents: Contents): Promise<void> {
+  const finalPath = (): Promise<string> => replaceable(contents.missing.length > 0 ? incompletePath(path) : path);
+  await replaceFile(await replaceable(path), blocks, 0o600, finalPath).catch((error: unknown) => {
+    throw systemCode(error) ? invalid(quote(path), `cannot be written (${systemCode(error)})`) : error;
+  });
+}
+
+/** Returns the path, unless it holds something other than a backup. */
+async function replaceable(path: string): Promise<string> {
   const { isArchive } = await import("../node/backup/archive.js");
   const present = await stat(path).catch(() => undefined);
   if (present && !(present.isFile() && (present.size === 0 || (await isArchive(path)))))
     throw new VoltError(Code.AlreadyExists, `${quote(path)} is there already, and is not a backup; name a new file`);
-  await replaceFile(path, blocks, 0o600).catch((error: unknown) => {
-    throw systemCode(error) ? invalid(quote(path), `cannot be written (${systemCode(error)})`) : error;
-  });
+  return path;
 }
 
 async function restore(path: string, { data, json = false }: FolderOptions): Promise<void> {
@@ -93,14 +102,15 @@ async function restore(path: string, { data, json = false }: FolderOptions): Pro
     tell(`Start it with \`voltmesh serve --data ${shellWord(data)}\`, and never beside the node that it came from.`);
 }
 
-async function report({ about, records, contentBytes, missing }: Contents, json: boolean, done: string): Promise<void> {
+async function report(contents: Contents, json: boolean, done: string, where = ""): Promise<void> {
+  const { about, records, contentBytes, missing } = contents;
   const time = timeText(BigInt(about?.timeMs ?? 0));
   if (json) await emitJson({ id: about?.id, time, records, content_bytes: contentBytes, missing });
   else tell(`${done} ${about?.id} as of ${time}: ${records} records, and ${bytesText(contentBytes)} of content.`);
   if (missing.length > 0)
     throw new VoltError(
       Code.DataLoss,
-      `the node had lost ${missing.length} of its content files; \`voltmesh check\` names them`,
+      `the node had lost ${missing.length} of its content files${where}; \`voltmesh check\` names them`,
     );
 }
 

@@ -24,11 +24,15 @@ export async function makeDirectory(path: string): Promise<void> {
   }
 }
 
-/** Replaces a file in one durable step: a reader or a crash finds the old content or the new. */
+/**
+ * Replaces a file in one durable step: a reader or a crash finds the old content or the new.
+ * Once the content is written, `finalPath` may name another file of that folder instead.
+ */
 export async function replaceFile(
   path: string,
   content: string | AsyncIterable<Uint8Array>,
   mode: number,
+  finalPath = async (): Promise<string> => path,
 ): Promise<void> {
   const temporary = resolve(dirname(path), `.voltmesh-${randomUUID()}.tmp`);
   const handle = await open(temporary, "wx", mode);
@@ -40,7 +44,7 @@ export async function replaceFile(
     } finally {
       await handle.close();
     }
-    await rename(temporary, path);
+    await rename(temporary, await finalPath());
   } catch (error) {
     await rm(temporary, { force: true });
     throw error;

@@ -130,13 +130,18 @@ test("the commands back up, restore and check, and replace nothing that is not t
   expect(await ok(["check", "--data", "new"])).toMatch(/^Checked \d+ records and 10 B of content: all is sound.$/);
 
   for (const path of contentFiles(node.dataDir)) rmSync(path);
-  writeFileSync(join(cwd, "a.backup"), "");
+  const complete = readFileSync(join(cwd, "a.backup"));
+  writeFileSync(join(cwd, "b.incomplete"), "notes");
+  await fails(["backup", "b"], "is not a backup");
+  writeFileSync(join(cwd, "a.backup.incomplete"), "");
   expect(await run(["backup", "a.backup"])).toMatchObject({
     status: 1,
-    stderr: expect.stringContaining("had lost 1 of its content files"),
+    stderr: expect.stringContaining('had lost 1 of its content files, so this backup is in "a.backup.incomplete"'),
   });
+  expect(readFileSync(join(cwd, "a.backup")).equals(complete)).toBe(true);
+  expect(readdirSync(cwd).sort()).toEqual(["a.backup", "a.backup.incomplete", "b.incomplete", "new"]);
   const dataDir = tempDir();
-  await restore(dataDir, readFileSync(join(cwd, "a.backup")));
+  await restore(dataDir, readFileSync(join(cwd, "a.backup.incomplete")));
   expect(await run(["check", "--data", dataDir])).toMatchObject({
     status: 1,
     stdout: expect.stringContaining('classified.txt" ('),

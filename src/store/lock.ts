@@ -3,6 +3,7 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { ClassicLevel } from "classic-level";
 import { Code, systemCode, VoltError } from "../errors.js";
+import { makeDirectory } from "./disk.js";
 
 /** A second try in one process would make the system drop the first one's lock. */
 const claimed = new Set<string>();
@@ -25,6 +26,31 @@ export async function claim(directory: string, mayBeOpen: boolean): Promise<() =
   if (!mayBeOpen || !(await isLocked(directory))) return release;
   release();
   throw inUse(directory);
+}
+
+/** Runs `work` under a lock that ends with its process: that of an empty LevelDB, which is in `directory` meanwhile. */
+export async function withLock<T>(directory: string, busy: VoltError, work: () => Promise<T>): Promise<T> {
+  await makeDirectory(directory);
+  const release = await claim(directory, false).catch(() => Promise.reject(busy));
+  const level = new ClassicLevel(directory);
+  try {
+    await level
+      .open()
+      .catch(async (error: unknown) => {
+        if (isLockError(error)) throw error;
+        // A crash may have torn it.
+        await ClassicLevel.destroy(directory);
+        await level.open();
+      })
+      .catch((error: unknown) => Promise.reject(isLockError(error) ? busy : error));
+    return await work().finally(async () => {
+      await level.close();
+      // Unlike `rm`, this leaves it to whoever has taken it since. One that stays behind locks nothing.
+      await ClassicLevel.destroy(directory).catch(() => {});
+    });
+  } finally {
+    release();
+  }
 }
 
 /** LevelDB rotates its own log before it asks for its lock. So an empty store elsewhere asks, through a link. */

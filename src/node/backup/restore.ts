@@ -6,19 +6,35 @@ import { contentPath } from "../../files/content/content-files.js";
 import { defaultLimits } from "../../limits.js";
 import { requireFormat } from "../../store/database.js";
 import { makeDirectory, replaceFile, syncDirectory } from "../../store/disk.js";
+import { withLock } from "../../store/lock.js";
 import { Bulk } from "../../store/scratch.js";
 import { Store } from "../../store/store.js";
 import { everything } from "../../store/table.js";
 import { migrations, restoreMarker } from "../data-folder.js";
 import { type ArchiveEntry, badBackup, Contents, readArchive } from "./archive.js";
 
+const lockName = "restore.lock";
+
 /** Makes a data folder from a backup. If that fails the folder is left empty, and if it is cut off no node starts on it. */
 export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<Contents> {
   await makeDirectory(dataDir);
-  // The root of a new file system has that one.
-  const present = (await readdir(dataDir)).filter((name) => name !== "lost+found");
+  // Also before the lock, which must not be put in a folder that is someone else's.
+  await requireVacant(dataDir);
+  const busy = new VoltError(Code.FailedPrecondition, `another restore into ${quote(dataDir)} is running`);
+  return withLock(join(dataDir, lockName), busy, async () => {
+    await requireVacant(dataDir);
+    return fill(dataDir, backup);
+  });
+}
+
+async function requireVacant(dataDir: string): Promise<void> {
+  // The root of a new file system has the first.
+  const present = (await readdir(dataDir)).filter((name) => name !== "lost+found" && name !== lockName);
   if (present.length > 0 && !present.includes(restoreMarker))
     throw new VoltError(Code.FailedPrecondition, `${quote(dataDir)} is not empty; restore into a new folder`);
+}
+
+async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<Contents> {
   const marker = join(dataDir, restoreMarker);
   const openStore = (): Promise<Store> =>
     Store.open(join(dataDir, "store"), defaultLimits, pino({ enabled: false }), migrations);
@@ -26,18 +42,26 @@ export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8
     for (const name of ["node.key", "content", "store"])
       await rm(join(dataDir, name), { recursive: true, force: true });
   }
-  await replaceFile(marker, "", 0o600);
-  await clear();
-  try {
-    const store = await openStore();
-    return await unpack(dataDir, readArchive(backup), store).finally(() => store.close());
-  } catch (error) {
-    await clear();
-    throw error;
-  } finally {
+  async function unmark(): Promise<void> {
+    await syncDirectory(dataDir);
     await rm(marker);
     await syncDirectory(dataDir);
   }
+  await replaceFile(marker, "", 0o600);
+  await clear();
+  let contents: Contents;
+  try {
+    const store = await openStore();
+    contents = await unpack(dataDir, readArchive(backup), store).finally(() => store.close());
+  } catch (error) {
+    // What cannot be cleared stays marked.
+    await clear()
+      .then(unmark)
+      .catch(() => {});
+    throw error;
+  }
+  await unmark();
+  return contents;
 }
 
 async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, store: Store): Promise<Contents> {

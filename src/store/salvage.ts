@@ -1,5 +1,6 @@
-import { readFile } from "node:fs/promises";
+import { open, readFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { systemCode } from "../errors.js";
 import type { Entry } from "./leveldb/bytes.js";
 import { recordsIn, writesIn } from "./leveldb/log-file.js";
 import { filesIn } from "./leveldb/survey.js";
@@ -11,6 +12,7 @@ import { everything, type Table } from "./table.js";
 /** By key: a sequence number, whether it was a put, and the value. */
 const newest: Table<Buffer> = { ...everything, prefix: "!newest!" };
 const headBytes = 9;
+const pageBytes = 4096;
 
 /**
  * Copies the newest sound version of each record of a damaged store into an empty one, and returns how many there are.
@@ -40,8 +42,29 @@ export function salvage(directory: string, into: Store): Promise<number> {
 }
 
 async function* soundEntries(directory: string): AsyncIterable<Iterable<Entry>> {
-  const read = (name: string): Promise<Buffer> => readFile(join(directory, name)).catch(() => Buffer.of());
+  const read = (name: string): Promise<Buffer> => readSurviving(join(directory, name));
   for (const name of await filesIn(directory, "ldb")) yield entriesIn(await read(name));
   for (const name of await filesIn(directory, "log"))
     for (const commit of recordsIn(await read(name))) if (commit) yield writesIn(commit);
+}
+
+/** Has zeros for what the disk has lost. Any other error is thrown, since the file may well be sound. */
+async function readSurviving(path: string): Promise<Buffer> {
+  return (await readFile(path).catch(unlessLost)) ?? (await readByPage(path).catch(unlessLost)) ?? Buffer.of();
+}
+
+async function readByPage(path: string): Promise<Buffer> {
+  const handle = await open(path);
+  try {
+    const file = Buffer.alloc((await handle.stat()).size);
+    for (let at = 0; at < file.length; at += pageBytes)
+      await handle.read(file, at, Math.min(pageBytes, file.length - at), at).catch(unlessLost);
+    return file;
+  } finally {
+    await handle.close();
+  }
+}
+
+function unlessLost(error: unknown): undefined {
+  if (systemCode(error) !== "EIO") throw error;
 }

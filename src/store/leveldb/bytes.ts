@@ -9,9 +9,19 @@ export interface Entry {
 
 /** CRC-32C, rotated and offset as LevelDB stores it. */
 export function checksumOf(bytes: Uint8Array): number {
-  const crc = crc32c.buf(bytes) >>> 0;
-  return (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0;
+  return masked(crc32c.buf(bytes));
 }
+
+/** Gives the checksum of all the bytes that it has been given so far. */
+export function runningChecksum(): (more: Uint8Array) => number {
+  let crc = 0;
+  return (more) => {
+    crc = crc32c.buf(more, crc);
+    return masked(crc);
+  };
+}
+
+const masked = (crc: number): number => (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0;
 
 /** Reads LevelDB's numbers and strings. Past the end it throws a RangeError. */
 export class Fields {

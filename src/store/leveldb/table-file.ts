@@ -1,11 +1,13 @@
 // LevelDB's tables: blocks that each have a checksum, found through an index and a list of filters.
 import { createRequire } from "node:module";
-import { checksumOf, type Entry, Fields } from "./bytes.js";
+import { checksumOf, type Entry, Fields, runningChecksum } from "./bytes.js";
 
 const snappy = createRequire(import.meta.url)("snappyjs") as { uncompress(bytes: Buffer): Buffer };
 
 const footerBytes = 48;
 const magic = 0xdb4775248b80fb57n;
+/** How the block of filters ends, which follows the last block of writes. */
+const filtersEnd = Buffer.of(11, 0);
 
 export function isSoundTable(file: Buffer): boolean {
   const lists = listsOf(file);
@@ -15,12 +17,28 @@ export function isSoundTable(file: Buffer): boolean {
 /** The writes in each block that is sound. */
 export function* entriesIn(file: Buffer): Iterable<Entry> {
   const [, index] = listsOf(file);
-  for (const [, place] of index ? pairsIn(index) : []) {
-    const block = blockAt(file, new Fields(place));
+  const blocks = index ? [...pairsIn(index)].map(([, place]) => blockAt(file, new Fields(place))) : leadingBlocks(file);
+  for (const block of blocks) {
     for (const [key, value] of block ? pairsIn(block) : []) {
       const tag = key.readBigUInt64LE(key.length - 8);
       yield { key: key.subarray(0, -8), sequence: Number(tag >> 8n), value: tag & 1n ? value : undefined };
     }
+  }
+}
+
+/** The blocks of writes before the first damage. With no index, each ends where its checksum is found. */
+function* leadingBlocks(file: Buffer): Iterable<Buffer> {
+  let [start, summed, checksumWith] = [0, 0, runningChecksum()];
+  for (let end = 1; end + 4 <= file.length; end++) {
+    if (file.readUInt8(end - 1) > 1) continue;
+    const checksum = checksumWith(file.subarray(summed, end));
+    summed = end;
+    if (checksum !== file.readUInt32LE(end)) continue;
+    const block = file.subarray(start, end);
+    if (block.subarray(-filtersEnd.length).equals(filtersEnd)) return;
+    yield block;
+    end += 4;
+    [start, summed, checksumWith] = [end, end, runningChecksum()];
   }
 }
 

@@ -26,7 +26,7 @@ import { withScratch } from "../store/scratch.js";
 import { Store } from "../store/store.js";
 import { checkSynapses } from "../synapses/check.js";
 import { checkWires } from "../wires/check.js";
-import { migrations, openStore } from "./data-folder.js";
+import { finishRepair, migrations, openStore } from "./data-folder.js";
 import { KeyFile } from "./key-file.js";
 import { nodeTable, requireNoMember } from "./self.js";
 
@@ -55,6 +55,7 @@ export async function checkFolder(
   dataDir: string,
   { repair = false, passphrase }: CheckOptions = {},
 ): Promise<CheckReport> {
+  await finishRepair(dataDir);
   if (!existsSync(join(dataDir, "store")))
     throw new VoltError(Code.NotFound, `${quote(dataDir)} is not a node's data folder`);
   const repaired: string[] = [];

@@ -1,10 +1,12 @@
 import { existsSync } from "node:fs";
+import { readdir, rename } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 import { indexAllContent } from "../files/content/records.js";
 import type { Limits } from "../limits.js";
 import { countAllMetadata } from "../resources/metadata-quota.js";
+import { syncDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
 import { catalogAllDocuments } from "../synapses/records.js";
 
@@ -14,6 +16,15 @@ export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadat
 /** It is in a data folder for as long as a restore has not finished. */
 export const restoreMarker = "RESTORING";
 
+/** A repair sets the damaged store aside once the new one is whole, and may be cut off before that has its name. */
+export async function finishRepair(dataDir: string): Promise<void> {
+  const [directory, fresh] = [join(dataDir, "store"), join(dataDir, "store.new")];
+  if (existsSync(directory) || !existsSync(fresh)) return;
+  if (!(await readdir(dataDir)).some((name) => name.startsWith("store.damaged-"))) return;
+  await rename(fresh, directory);
+  await syncDirectory(dataDir);
+}
+
 /** Opens a data folder's store, in the present format. */
 export async function openStore(dataDir: string, limits: Limits, log: Logger): Promise<Store> {
   if (existsSync(join(dataDir, restoreMarker)))
@@ -21,5 +32,6 @@ export async function openStore(dataDir: string, limits: Limits, log: Logger): P
       Code.FailedPrecondition,
       `the restore into ${dataDir} has not finished; run \`voltmesh restore\` again`,
     );
+  await finishRepair(dataDir);
   return Store.open(join(dataDir, "store"), limits, log, migrations);
 }

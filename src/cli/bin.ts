@@ -3,10 +3,10 @@ import { messageOf, systemCode } from "../errors.js";
 import { tell } from "./output.js";
 import { makeProgram } from "./program.js";
 
-// A reader such as `head` has had enough.
+// A reader such as `head` has had enough. That is no failure, unless the command has made it one.
 process.stdout.on("error", (error) => {
   if (systemCode(error) !== "EPIPE") tell(`voltmesh: cannot write the output: ${error.message}`);
-  process.exit(systemCode(error) === "EPIPE" ? 0 : 1);
+  process.exit(systemCode(error) === "EPIPE" ? (process.exitCode ?? 0) : 1);
 });
 
 // Nothing can be told of this one.

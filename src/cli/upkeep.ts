@@ -66,11 +66,20 @@ function backUp(path: string, command: Command): Promise<void> {
       }
       yield* arrived;
     }
-    if (path === "-") for await (const block of checked()) await emit(block);
+    if (path === "-") await pipe(checked());
     else await save(path, checked(), contents);
     const where = path === "-" ? "" : `, so this backup is in ${quote(incompletePath(path))}`;
     await report(contents, json && path !== "-", "Saved", where);
   });
+}
+
+async function pipe(blocks: AsyncIterable<Uint8Array>): Promise<void> {
+  // Before the listener that ends the process.
+  process.stdout.prependListener("error", (error) => {
+    if (systemCode(error) === "EPIPE") tell("voltmesh: the backup is cut short, since its reader closed the pipe");
+    process.exitCode = 1;
+  });
+  for await (const block of blocks) await emit(block);
 }
 
 const incompletePath = (path: string): string => `${path}.incomplete`;

@@ -147,3 +147,9 @@ test("the commands back up, restore and check, and replace nothing that is not t
     stdout: expect.stringContaining('classified.txt" ('),
   });
 });
+
+test("a backup to a pipe that its reader has closed fails", async () => {
+  const { child, exited } = ownerOf(await newNode()).launch("backup", "-");
+  child.stdout.destroy();
+  expect(await exited).toMatchObject({ status: 1, stderr: expect.stringContaining("the backup is cut short") });
+});

@@ -30,7 +30,8 @@ export interface FleetOptions extends CallOptions {
 export async function fleetOf(config: ClientConfig, options: FleetOptions = {}): Promise<VoltContact[]> {
   const { volt } = config;
   const own = volt.relay ? [volt.relay, ...(volt.other_relays ?? [])] : undefined;
-  const relays = options.relays ?? own ?? [{ id: volt.id, address: volt.address ?? "", ca_pem: volt.ca_pem }];
+  const relays = options.relays ??
+    own ?? [{ id: volt.id, address: volt.address ?? "", addresses: volt.addresses, ca_pem: volt.ca_pem }];
   const lists = await Promise.allSettled(relays.map((relay) => listedBy(relay, config, options)));
   const [first] = lists;
   if (first?.status === "fulfilled" && !first.value && !options.relays && !own) return [volt];

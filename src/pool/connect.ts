@@ -1,9 +1,11 @@
+import { checkServerIdentity, type PeerCertificate } from "node:tls";
 import {
   type ConnectionOptions,
   connect,
   credsAuthenticator,
   type NatsConnection,
   nkeyAuthenticator,
+  type TlsOptions,
 } from "@nats-io/transport-node";
 import { Code, invalid, messageOf, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
@@ -16,13 +18,19 @@ export async function connectTo(settings: PoolSettings, limits: Limits): Promise
   const servers = urls.map(({ hostname, port }) => `${hostname}:${port || 4222}`);
   const tls = Object.fromEntries(Object.entries(settings.tls ?? {}).filter(([, pem]) => pem));
   const needsTls = Object.keys(tls).length > 0 || urls.some(({ protocol }) => protocol === "tls:");
+  const login = loginWith(urls, settings.credentials);
+  // The client checks a server that it has dialled by its IP address against "localhost".
+  const checkName = (host: string, certificate: PeerCertificate): Error | undefined =>
+    urls.some(({ hostname }) => !checkServerIdentity(hostname.replace(/^\[|]$/g, ""), certificate))
+      ? undefined
+      : checkServerIdentity(host, certificate);
   try {
     return await connect({
       ...{ servers, name: "voltmesh", noEcho: true, noAsyncTraces: true, timeout: limits.poolAnswerMs },
       ...{ maxReconnectAttempts: -1, reconnectTimeWait: 250, ignoreAuthErrorAbort: true },
       ...{ pingInterval: limits.poolSilenceMs / 3, maxPingOut: 2 },
-      ...(needsTls && { tls }),
-      ...loginWith(urls, settings.credentials),
+      ...(needsTls && { tls: { ...tls, checkServerIdentity: checkName } as TlsOptions }),
+      ...login,
     });
   } catch (error) {
     throw new VoltError(Code.Unavailable, `cannot connect to NATS at ${servers.join(", ")}: ${messageOf(error)}`);

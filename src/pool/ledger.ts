@@ -33,6 +33,8 @@ interface Cover<H> {
 
 /** Rises whenever an older member would misread an entry, or the records in it. */
 const format = 1;
+const triesAtOnce = 4;
+const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
@@ -67,16 +69,21 @@ export class Ledger<H> {
     const [{ stream, topic }, { engine }, id] = [this, this.stream, randomId()];
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
     const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
-    let tries = 0;
+    let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
     const sequence = await engine.patiently(async () => {
-      const isRepeat = tries++ > 0;
-      const appended = await stream.appendOnce(topic, content, base.sequence);
-      if (appended || !isRepeat) return appended;
-      // What came first may be this very entry, whose answer was lost.
-      const next = await this.from(base.sequence + 1);
-      if (!next) throw new Error("a write is neither stored nor refused");
-      if (next.base.id !== base.id) throw new VoltError(Code.Unavailable, "the write may or may not have been stored");
-      return next.place.id === id ? next.place.sequence : undefined;
+      const isInDoubt = attempts++ > 0;
+      for (let tries = 0; tries < triesAtOnce; tries++) {
+        const appended = await stream.appendOnce(topic, content, base.sequence, last);
+        if (appended) return appended;
+        const next = await this.from(base.sequence + 1);
+        // What came first may be this very entry, whose answer was lost.
+        if (next?.place.id === id) return next.place.sequence;
+        if (next && isInDoubt && next.base.id !== base.id) throw unknown;
+        if (next) return undefined;
+        // Only pieces have come, or another topic's entry.
+        last = await stream.lastSequence();
+      }
+      throw new Error("a write is neither stored nor beaten");
     });
     if (sequence === undefined) return undefined;
     engine.bus.send(this.#news);

@@ -40,10 +40,17 @@ export class Stream {
     if (seq > 1) await this.engine.patiently(() => this.engine.manager.streams.purge(this.#name, { seq }), 0);
   }
 
-  /** One try. Undefined if the topic's last message is not `after`. */
-  async appendOnce(topic: string, content: Uint8Array, after: number): Promise<number | undefined> {
+  async lastSequence(): Promise<number> {
+    return (await this.engine.patiently(() => this.engine.manager.streams.info(this.#name))).state.last_seq;
+  }
+
+  /**
+   * One try. Undefined unless the topic's last message is `after`, and the stream's is `last`.
+   * The first should do, but a cluster of NATS 2.9 checks that only against writes which it has finished.
+   */
+  async appendOnce(topic: string, content: Uint8Array, after: number, last: number): Promise<number | undefined> {
     const [{ client, bus }, subject] = [this.engine, this.#subject(topic)];
-    const options = { expect: { lastSubjectSequence: after } };
+    const options = { expect: { lastSubjectSequence: after, lastSequence: last } };
     try {
       return (await client.publish(subject, bus.envelopes.seal(content, subject), options)).seq;
     } catch (error) {

@@ -1,25 +1,35 @@
-// The official clients and curl against real node processes: one table, run directly and through a relay.
+// The official clients and curl against real node processes: one table, run directly, through a relay and across a pool.
 import { createHash, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { describe, expect, test } from "vitest";
+import { beforeEach, describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
 import { VoltAPI } from "../../src/client/index.js";
 import { MiB, setSession, share } from "../support/calls.js";
 import { newSite, type } from "../support/documents.js";
 import { folderWith, sha256 } from "../support/files.js";
+import { natsFor } from "../support/nats.js";
 import { clientFor, code, tempDir, through, ways } from "../support/nodes.js";
 import { download, ended, hashedCode, openDocument, sendAll, upload } from "../support/official.js";
 import { needTrace, thorough } from "../support/outside.js";
+import { memberProcesses, only } from "../support/pools.js";
 import { readJson, serve, sharedAcrossTests } from "../support/processes.js";
 import { clients } from "../support/web-clients.js";
 import { messagesOf, textOf } from "../support/wires.js";
 
-async function stageFor(connect, way, onEnd) {
-  const [relayDir, dataDir] = [tempDir(onEnd), tempDir(onEnd)];
-  const relay = way === "relayed" && (await serve(relayDir, ["--relay-open"], { onEnd }));
-  const start = () =>
-    serve(dataDir, ["--challenge", code, ...(relay ? ["--via", join(relayDir, "volt.json")] : [])], { onEnd });
+const pooled = "across a pool's members";
+
+/** The relay as callers dial it, and as the node does. */
+async function relaysFor(way, context, onEnd) {
+  if (way === pooled) return memberProcesses(await natsFor(context, 3, { onEnd }), ["--relay-open"], onEnd);
+  const relay = way === "relayed" && (await serve(tempDir(onEnd), ["--relay-open"], { onEnd }));
+  return [relay, relay];
+}
+
+async function stageFor(connect, [relay, nodesRelay], onEnd) {
+  const [dataDir, viaFile] = [tempDir(onEnd), join(tempDir(onEnd), "relay.json")];
+  if (relay) writeFileSync(viaFile, JSON.stringify(only(nodesRelay)));
+  const start = () => serve(dataDir, ["--challenge", code, ...(relay ? ["--via", viaFile] : [])], { onEnd });
   let node = await start();
   const volt = () => (relay ? through(relay.volt, node.volt) : node.volt);
   return {
@@ -39,10 +49,12 @@ const save = async (client, method, resource) => (await client[method]({ create:
 const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
 
 const fewerWays = { curl: ["direct"], "the official web client's WebAssembly build": thorough ? ["relayed"] : [] };
-const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? ways).map((way) => [name, way]));
+const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? [...ways, pooled]).map((way) => [name, way]));
 
 describe.each(table)("%s, %s", (name, way) => {
-  const stage = sharedAcrossTests((onEnd) => stageFor(clients[name], way, onEnd));
+  const relays = sharedAcrossTests((onEnd, context) => relaysFor(way, context, onEnd));
+  const stage = sharedAcrossTests(async (onEnd) => stageFor(clients[name], await relays(), onEnd));
+  beforeEach(async (context) => void (await relays(context)));
 
   test("joins with a code in each form of Authenticate, and waits without it", async () => {
     const { guest, again } = await stage();
@@ -93,7 +105,7 @@ describe.each(table)("%s, %s", (name, way) => {
   });
 
   test("sees an upload that fails after its last block as an error", async () => {
-    const { guest, dataDir } = await stageFor(clients[name], way);
+    const { guest, dataDir } = await stageFor(clients[name], await relays());
     const client = await guest();
     const [id, old, next] = [await newFile(client), Buffer.from("old"), Buffer.from("next")];
     await upload(client, id, old);

@@ -1,3 +1,6 @@
+import { createHash } from "node:crypto";
+import { jetstreamManager } from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
 import { onTestFinished } from "vitest";
 import { NatsCluster } from "../../scripts/bench/nats-cluster.js";
 import { createPoolKey } from "../../src/node/index.js";
@@ -17,3 +20,21 @@ export async function poolOn({ servers }) {
 
 /** While `nats` is set, `reach` gives a member of a pool in place of a single node. */
 export const pooled = { nats: undefined };
+
+/** What the pool's subjects and streams go by. */
+export const poolNameOf = ({ id }) => createHash("sha256").update(id).digest("hex").slice(0, 12);
+
+/** NATS as its operator sees it. */
+export async function operatorOf(url) {
+  const nats = await connect({ servers: url });
+  onTestFinished(() => nats.close());
+  return { nats, manager: await jetstreamManager(nats) };
+}
+
+export async function wireStreamsOf({ pool, volt }) {
+  const { manager } = await operatorOf(pool.servers[0]);
+  return manager.streams
+    .list(`voltmesh.${poolNameOf(volt)}.stream.*.entry`)
+    .next()
+    .then((all) => all.filter(({ config }) => config.name.includes("-wire-")));
+}

@@ -5,6 +5,7 @@ import { describe, expect, test } from "vitest";
 import { MessageAPI, OnMissing, VoltAPI, WireAPI } from "../../src/client/index.js";
 import { all, createWire, drain, refused, setParameters, share } from "../support/calls.js";
 import { overLink, usageOf } from "../support/files.js";
+import { wireStreamsOf } from "../support/nats.js";
 import { clientFor, movableClock, newNode, reach, tempDir, ways } from "../support/nodes.js";
 import {
   attributesOf,
@@ -127,7 +128,7 @@ test("a repeated batch is stored once, after a restart too, and a gap is refused
   await sendBatches(bob, open, [batch(1, "bob's")]);
   await node.close();
 
-  const again = clientFor((await newNode({ dataDir: node.dataDir })).owner);
+  const again = clientFor((await newNode({ dataDir: node.dataDir, pool: node.pool })).owner);
   expect((await sendBatches(again, open, [batch(3, "c", "d"), batch(0, "e")]))[0].producerSequence).toBe(3n);
   await refused(sendBatches(again, open, [batch(7, "g")]), "FailedPrecondition", "the next is 6");
   expect((await messagesOf(again, wireId)).map(textOf)).toEqual(["a", "b", "c", "bob's", "d", "e"]);
@@ -204,17 +205,19 @@ test.for([
     firstSequence: BigInt(kept[0] + 1),
     bytes: BigInt(4 * kept.length),
   });
-  expect((await usageOf(owner)).usedBytes).toBe(BigInt(68 * kept.length));
+  if (!node.pool) expect((await usageOf(owner)).usedBytes).toBe(BigInt(68 * kept.length));
+  else await expect.poll(async () => (await wireStreamsOf(node))[0].state.first_seq).toBeGreaterThan(1);
   await refused(numbersOf(owner, wire, { from: 1 }), "DataLoss", `removed ${kept[0]} messages`);
   await openConsumer(owner, wire, { name: "reader" });
   await produce(owner, wire, [1], { name: "writer" });
   await owner.service(VoltAPI).deleteResource({ resourceId: wire });
   expect((await usageOf(owner)).usedBytes).toBe(0n);
+  if (node.pool) await expect.poll(() => wireStreamsOf(node)).toEqual([]);
   await node.close();
 
   await expect
     .poll(async () => {
-      await (await newNode({ dataDir: node.dataDir })).close();
+      await (await newNode({ dataDir: node.dataDir, pool: node.pool })).close();
       const db = new ClassicLevel(join(node.dataDir, "store"));
       return db
         .keys({ gt: "!wire-", lt: "!wire." })

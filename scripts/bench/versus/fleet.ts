@@ -1,41 +1,10 @@
-// A relay with 2,000 nodes. Each is a real uplink, with its own key and connection, but has no store and no ports.
+// A relay with 2,000 nodes.
 import { setTimeout as sleep } from "node:timers/promises";
-import { pino } from "pino";
-import { MeshAPI, type RelayContact } from "voltmesh";
-import { Authority } from "#built/crypto/authority.js";
-import { deriveDid } from "#built/crypto/did.js";
-import { generateSigningKey } from "#built/crypto/keys.js";
-import { defaultLimits } from "#built/limits.js";
-import { type UplinkTarget, usualSettings } from "#built/relay/uplink/settings.js";
-import { Uplink } from "#built/relay/uplink/uplink.js";
+import { MeshAPI } from "voltmesh";
+import type { Uplink } from "#built/relay/uplink/uplink.js";
+import { uplinkTo } from "../bare-uplink.js";
 import { memoryMiB, type Process, timedMs } from "../stage.js";
 import { check, inFlight, type Workload } from "./workload.js";
-
-const log = pino({ enabled: false });
-
-async function uplinkTo(relay: RelayContact & { id: string }): Promise<Uplink> {
-  const signingKey = generateSigningKey();
-  const nodeId = deriveDid(signingKey);
-  const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
-  const target = {
-    ...{ nodeId, signingKey, limits: defaultLimits, now: Date.now },
-    introduce: () => ({
-      relayId: nodeId,
-      relayCaPem,
-      relayName: "node",
-      relayDescription: "",
-      relayDiscoverable: true,
-      hasRelay: false,
-    }),
-    behind: { ids: () => [], hopsTo: () => undefined, watch: () => () => {} },
-  } satisfies Partial<UplinkTarget>;
-  return new Uplink(usualSettings(relay), {
-    target: target as unknown as UplinkTarget,
-    log,
-    changed() {},
-    async whileAttached() {},
-  });
-}
 
 export const fleet: Workload = {
   peer: "",

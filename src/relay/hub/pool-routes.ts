@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { LRUCache } from "lru-cache";
 import pLimit from "p-limit";
 import { Code, hasCode, messageOf, VoltError } from "../../errors.js";
@@ -89,12 +90,11 @@ export class PoolRoutes {
   }
 
   #tick(): void {
-    const { limits, isConnected } = this.pool.bus;
     for (const [targetId, writtenMs] of this.#claimed) {
-      if (performance.now() - writtenMs < limits.poolRouteLifeMs / 2) break;
+      if (!this.#isOld(writtenMs)) break;
       this.#due.add(targetId);
     }
-    if (isConnected) for (const targetId of [...this.#due]) this.#review(targetId);
+    if (this.pool.bus.isConnected) for (const targetId of [...this.#due]) this.#review(targetId);
   }
 
   #review(targetId: string): void {
@@ -118,9 +118,10 @@ export class PoolRoutes {
     const [{ bus }, key] = [this.pool, keyOf(targetId)];
     const { value: stored, revision } = await this.bucket.get(key);
     const [path, rival] = [this.directory.pathTo(targetId), stored?.memberId === bus.memberId ? undefined : stored];
+    const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
+    if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;
     this.#claimed.delete(targetId);
-    if (!path) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
-    const own = { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
+    if (!own) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
     const isModest = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
     if (rival && (isModest || isBetter(rival, own))) {
       const holds = await bus.ask<boolean>(rival.memberId, "holds", targetId).catch(() => undefined);
@@ -131,7 +132,12 @@ export class PoolRoutes {
     if (!(await this.bucket.set(key, own, revision))) return false;
     this.#claimed.set(targetId, performance.now());
     if (rival) bus.ask(rival.memberId, "displaced", targetId).catch(() => {});
-    return true;
+    // A cluster of NATS 2.9 can take two writes on one revision. The better claim then finds that it must write again.
+    return false;
+  }
+
+  #isOld(writtenMs = Number.NEGATIVE_INFINITY): boolean {
+    return performance.now() - writtenMs >= this.pool.bus.limits.poolRouteLifeMs / 2;
   }
 }
 

@@ -16,7 +16,7 @@ export class KnownMembers {
   #isSaving = false;
 
   constructor(
-    private readonly store: Store,
+    private readonly store: Pick<Store, "get" | "write">,
     private readonly relayId: string,
     private readonly maxCount: number,
   ) {

@@ -16,7 +16,7 @@ import type { UplinkSettings, UplinkTarget } from "./settings.js";
 export interface UplinkOwner {
   readonly target: UplinkTarget;
   readonly log: Logger;
-  readonly store: Store;
+  readonly store: Pick<Store, "get" | "write">;
   /** It has attached or detached, or has come up or gone down. */
   changed(): void;
   /** Runs beside each attachment, until the signal aborts. Never rejects. */

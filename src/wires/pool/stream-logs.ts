@@ -56,7 +56,10 @@ export class StreamLogs extends Logs {
     super(parts);
     this.canReplicate = pool.engine.isCluster;
     this.#runs = new LRUCache({ maxSize: 8 * parts.limits.maxWireMessageBytes + 1 });
-    parts.tree.onChange((tx, change) => this.#count(tx, change));
+    parts.tree.onChange((tx, change) => {
+      this.#resize(tx, change);
+      return this.#count(tx, change);
+    });
     parts.store.follow(resources, (tx, before, after) => {
       if (after && isWire(after)) tx.afterCommit(() => this.onChange(after.id));
       else if (before && isWire(before)) tx.afterCommit(() => parts.feeds.forget(before.id));
@@ -208,6 +211,13 @@ export class StreamLogs extends Logs {
       this.#opened.delete(logId);
       void log.close();
     }
+  }
+
+  /** If this fails, each call on the wire tries again, and says why it cannot. */
+  #resize(tx: Transaction, { before, after }: Change): void {
+    const log =
+      before && after && settingsOf(before).replicas !== settingsOf(after).replicas && this.find(tx, after.id);
+    if (log) tx.afterCommit(() => void this.#open(log).catch(() => {}));
   }
 
   async #count(tx: Transaction, { before, after }: Change): Promise<void> {

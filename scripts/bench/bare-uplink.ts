@@ -1,0 +1,36 @@
+import { pino } from "pino";
+import type { RelayContact } from "voltmesh";
+import { Authority } from "#built/crypto/authority.js";
+import { deriveDid } from "#built/crypto/did.js";
+import { generateSigningKey } from "#built/crypto/keys.js";
+import { defaultLimits } from "#built/limits.js";
+import { type UplinkTarget, usualSettings } from "#built/relay/uplink/settings.js";
+import { Uplink } from "#built/relay/uplink/uplink.js";
+
+const log = pino({ enabled: false });
+
+/** A real uplink, with its own key and connection, of a node that has no store and no ports. */
+export async function uplinkTo(relay: RelayContact & { id: string }): Promise<Uplink> {
+  const signingKey = generateSigningKey();
+  const nodeId = deriveDid(signingKey);
+  const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
+  const target = {
+    ...{ nodeId, signingKey, limits: defaultLimits, now: Date.now },
+    introduce: () => ({
+      relayId: nodeId,
+      relayCaPem,
+      relayName: "node",
+      relayDescription: "",
+      relayDiscoverable: true,
+      hasRelay: false,
+    }),
+    behind: { ids: () => [], hopsTo: () => undefined, watch: () => () => {} },
+  } satisfies Partial<UplinkTarget>;
+  return new Uplink(usualSettings(relay), {
+    target: target as unknown as UplinkTarget,
+    log,
+    store: { get: () => undefined, write: () => Promise.reject(new Error("it has no store")) },
+    changed() {},
+    async whileAttached() {},
+  });
+}

@@ -47,8 +47,8 @@ export class NatsCluster {
   readonly servers: NatsServer[] = [];
   readonly #folder = mkdtempSync(join(tmpdir(), "voltmesh-nats-"));
 
-  /** One server stands alone. `config` is added to each one's own. */
-  async start(program: string, size: number, config = ""): Promise<this> {
+  /** One server stands alone. `config` is added to each one's own, and `jetstream` to that block. */
+  async start(program: string, size: number, config = "", jetstream = ""): Promise<this> {
     const ports = await freePorts(2 * size);
     const routes = ports.slice(size).map((port) => `nats://127.0.0.1:${port}`);
     for (const [index, port] of ports.slice(0, size).entries()) {
@@ -56,7 +56,7 @@ export class NatsCluster {
       const lines = [
         `server_name: ${name}`,
         `listen: 127.0.0.1:${port}`,
-        `jetstream { store_dir: ${JSON.stringify(join(this.#folder, name))} }`,
+        `jetstream { store_dir: ${JSON.stringify(join(this.#folder, name))}\n${jetstream} }`,
         size > 1 ? `cluster { name: pool, listen: 127.0.0.1:${ports[size + index]}, routes: [${routes}] }` : "",
         config,
       ];

@@ -30,8 +30,16 @@ export function decodeChanges(body: Buffer): RawChange[] {
 export class Checkpoints {
   readonly #ledger: Ledger<Checkpoint["head"]>;
 
-  constructor(private readonly stream: Stream) {
-    this.#ledger = new Ledger(stream, "checkpoint");
+  /** In a stream of their own, where no entry of the journal can come between. */
+  constructor(
+    private readonly stream: Stream,
+    private readonly journal: Stream,
+  ) {
+    this.#ledger = new Ledger(stream);
+  }
+
+  open(): Promise<void> {
+    return this.stream.ensure(this.stream.engine.replicas);
   }
 
   last(): Promise<Checkpoint | undefined> {
@@ -45,7 +53,7 @@ export class Checkpoints {
       this.stream.engine.bus.limits.poolCheckpointEntries,
       (last?.head.parts ?? 0) * entriesPerPart,
     );
-    if (at.sequence - (last?.place.sequence ?? 0) < entries) return;
+    if (at.sequence - (last?.head.at.sequence ?? 0) < entries) return;
     const parts: number[][] = [];
     let [part, bytes]: [RawChange[], number] = [[], 0];
     const store = async (): Promise<void> => {
@@ -59,8 +67,11 @@ export class Checkpoints {
     }
     await store();
     const [head, body] = [{ at, label, parts: parts.length }, Buffer.from(JSON.stringify(parts))];
-    if (await this.#ledger.append(last?.place ?? beginning, head, body))
-      await this.stream.purgeBefore(last?.head.at.sequence ?? 0);
+    if (!(await this.#ledger.append(last?.place ?? beginning, head, body)) || !last) return;
+    await Promise.all([
+      this.journal.purgeBefore(last.head.at.sequence),
+      this.stream.purgeBefore(last.base.sequence + 1),
+    ]);
   }
 
   /** What turns a member's records, which must come in the order of their keys, into the checkpoint's. */

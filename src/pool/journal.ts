@@ -8,7 +8,7 @@ import { Turns } from "../turns.js";
 import { Checkpoints, decodeChanges, encodeChanges } from "./checkpoints.js";
 import { beginning, Ledger, type Place } from "./ledger.js";
 import { positions } from "./position.js";
-import type { Stream } from "./stream.js";
+import { Stream } from "./stream.js";
 
 /** Which records are the pool's. Each takes a key as it is on disk, or a table's prefix. */
 export interface Division {
@@ -46,7 +46,8 @@ export class Journal implements Sharing {
     private readonly division: Division,
   ) {
     const { log } = stream.engine.bus;
-    [this.#ledger, this.#checkpoints] = [new Ledger(stream, "entry"), new Checkpoints(stream)];
+    this.#ledger = new Ledger(stream);
+    this.#checkpoints = new Checkpoints(new Stream(stream.engine, "checkpoints"), stream);
     this.#following = new Chore(() => this.#follow(), log, "the pool's records could not be followed");
     this.#checkpointing = new Chore(
       () => this.#checkpoints.writeIfDue(this.place, () => this.#sharedRecords()),
@@ -62,7 +63,7 @@ export class Journal implements Sharing {
 
   /** Resolves when the store has all that the pool has. */
   async open(): Promise<void> {
-    await this.stream.ensure(this.stream.engine.replicas);
+    await Promise.all([this.stream.ensure(this.stream.engine.replicas), this.#checkpoints.open()]);
     // Marks the folder as a member's, before it has any of the pool's records.
     await this.#absorb(this.place, [], this.place);
     if (((await this.#ledger.last())?.place.sequence ?? 0) < this.place.sequence) throw lost;

@@ -38,18 +38,15 @@ const unknown = new VoltError(Code.Unavailable, "the pool may or may not have st
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
-  constructor(
-    readonly stream: Stream,
-    private readonly topic: string,
-  ) {}
+  constructor(readonly stream: Stream) {}
 
   last(waitMs?: number): Promise<Entry<H> | undefined> {
-    return this.stream.read(this.topic, undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
+    return this.stream.read(undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
   }
 
   /** The first that is kept from a sequence number on. */
   from(sequence: number, waitMs?: number): Promise<Entry<H> | undefined> {
-    return this.stream.read(this.topic, sequence, waitMs).then((stored) => stored && this.#entryIn(stored));
+    return this.stream.read(sequence, waitMs).then((stored) => stored && this.#entryIn(stored));
   }
 
   /** The first for which `holds` is true, as it must be for all after that. */
@@ -66,21 +63,21 @@ export class Ledger<H> {
 
   /** Undefined if another entry came first. If it throws, the entry may or may not be there. */
   async append(base: Place, head: H, body: Uint8Array): Promise<Place | undefined> {
-    const [{ stream, topic }, { engine }, id] = [this, this.stream, randomId()];
+    const [{ stream }, { engine }, id] = [this, this.stream, randomId()];
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
     const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
     let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
     const sequence = await engine.patiently(async () => {
       const isInDoubt = attempts++ > 0;
       for (let tries = 0; tries < triesAtOnce; tries++) {
-        const appended = await stream.appendOnce(topic, content, base.sequence, last);
+        const appended = await stream.appendOnce(content, base.sequence, last);
         if (appended) return appended;
         const next = await this.from(base.sequence + 1);
         // What came first may be this very entry, whose answer was lost.
         if (next?.place.id === id) return next.place.sequence;
         if (next && isInDoubt && next.base.id !== base.id) throw unknown;
         if (next) return undefined;
-        // Only pieces have come, or another topic's entry.
+        // Only pieces have come.
         last = await stream.lastSequence();
       }
       throw new Error("a write is neither stored nor beaten");
@@ -115,7 +112,7 @@ export class Ledger<H> {
   }
 
   get #news(): string {
-    return `news.${this.stream.id}.${this.topic}`;
+    return `news.${this.stream.id}`;
   }
 
   #entryIn({ sequence, content }: Stored): Entry<H> {

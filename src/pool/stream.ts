@@ -9,7 +9,7 @@ export interface Stored {
 
 const piecesAtOnce = 8;
 
-/** A JetStream stream of the pool's. Its messages are sealed, and sorted by topic. */
+/** A JetStream stream of the pool's. Its messages are sealed. Each is an entry, or a piece of what is too large for one. */
 export class Stream {
   readonly #name: string;
 
@@ -45,11 +45,11 @@ export class Stream {
   }
 
   /**
-   * One try. Undefined unless the topic's last message is `after`, and the stream's is `last`.
+   * One try. Undefined unless the last entry is `after`, and the last message of all is `last`.
    * The first should do, but a cluster of NATS 2.9 checks that only against writes which it has finished.
    */
-  async appendOnce(topic: string, content: Uint8Array, after: number, last: number): Promise<number | undefined> {
-    const [{ client, bus }, subject] = [this.engine, this.#subject(topic)];
+  async appendOnce(content: Uint8Array, after: number, last: number): Promise<number | undefined> {
+    const [{ client, bus }, subject] = [this.engine, this.#subject("entry")];
     const options = { expect: { lastSubjectSequence: after, lastSequence: last } };
     try {
       return (await client.publish(subject, bus.envelopes.seal(content, subject), options)).seq;
@@ -59,9 +59,9 @@ export class Stream {
     }
   }
 
-  /** The topic's first message from a sequence number on, or with none its last. */
-  async read(topic: string, from: number | undefined, waitMs?: number): Promise<Stored | undefined> {
-    const subject = this.#subject(topic);
+  /** The first entry from a sequence number on, or with none the last. */
+  async read(from: number | undefined, waitMs?: number): Promise<Stored | undefined> {
+    const subject = this.#subject("entry");
     const query = from === undefined ? { last_by_subj: subject } : { seq: from, next_by_subj: subject };
     return this.#get(query, subject, waitMs);
   }
@@ -91,8 +91,8 @@ export class Stream {
     return message ? { sequence: message.seq, content: engine.bus.envelopes.open(message.data, context) } : undefined;
   }
 
-  #subject(topic: string): string {
-    return this.engine.bus.subject(`stream.${this.id}.${topic}`);
+  #subject(kind: "entry" | "piece" | "*"): string {
+    return this.engine.bus.subject(`stream.${this.id}.${kind}`);
   }
 }
 

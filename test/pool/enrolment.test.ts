@@ -4,6 +4,7 @@ import { AdminAPI, join, VoltAPI } from "../../src/client/index.js";
 import { checkFolder } from "../../src/node/index.js";
 import { division } from "../../src/node/pool-tables.js";
 import {
+  all,
   canRead,
   create,
   createFile,
@@ -107,10 +108,10 @@ test("writes that race on three members leave all with the same records, one tha
   const { state } = await manager.streams.info(`voltmesh-${poolNameOf(behind.volt)}-journal`);
   expect(state.first_seq).toBeGreaterThan(50);
 
-  const all = [...members, await members.another({ dataDir: behind.dataDir }), await members.another()];
-  const last = await create(all[0].api, "last");
-  for (const { api } of all) await expect.poll(() => canRead(api, last)).toBe(true);
-  const [first, ...others] = await Promise.all(all.map(sharedRecordsOf));
+  const everyone = [...members, await members.another({ dataDir: behind.dataDir }), await members.another()];
+  const last = await create(everyone[0].api, "last");
+  for (const { api } of everyone) await expect.poll(() => canRead(api, last)).toBe(true);
+  const [first, ...others] = await Promise.all(everyone.map(sharedRecordsOf));
   expect(first.length).toBeGreaterThan(500);
   for (const records of others) expect(records).toEqual(first);
 });
@@ -150,7 +151,7 @@ test("a pool says what it does not keep, and a folder is never taken for another
   const edit = async () => member.api.documents.set(await createSynapse(member.api), "notes", "$.root.a", 1);
   await refused(edit(), "FailedPrecondition", "a relay pool keeps no documents");
   await refused(addRelay(member.api, single.volt), "FailedPrecondition", "attaches to no other relay");
-  await refused(drain(await member.api.service(AdminAPI).backUp({})), "FailedPrecondition", "JetStream");
+  await refused(all(member.api.service(AdminAPI).backUp({})), "FailedPrecondition", "JetStream");
   await Promise.all([member.close(), single.close()]);
 
   const [{ dataDir, pool }, other] = [member, await poolOn(nats)];

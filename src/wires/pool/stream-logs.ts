@@ -169,7 +169,7 @@ export class StreamLogs extends Logs {
 
   #use(log: LogRef): Opened {
     const opened = this.#opened.get(log.logId) ?? {
-      log: new StreamLog(this.parts, log, new Ledger<Head>(this.#streamOf(log.logId), "entry")),
+      log: new StreamLog(this.parts, log, new Ledger<Head>(this.#streamOf(log.logId))),
       ...{ ensured: undefined, usedMs: 0, recent: [] },
     };
     opened.usedMs = performance.now();

@@ -89,9 +89,9 @@ export class Mesh {
       ...this.#saved.routes(),
       this.#listing.route(),
 
-      unary(MeshAPI.method.getStatus, options, async ({ includePeers }) => {
+      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
-        const attached = await this.#listing.attached();
+        const attached = await this.#listing.attached(thisMemberOnly);
         const uplinks = this.uplinks.all.map(async (uplink) => ({
           ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
           peers: includePeers ? await peersOn(uplink) : [],

@@ -51,7 +51,7 @@ export class Checkpoints {
     const [last, label] = [await this.last(), randomId()];
     const entries = Math.max(
       this.stream.engine.bus.limits.poolCheckpointEntries,
-      (last?.head.parts ?? 0) * entriesPerPart,
+      ((last?.head.parts ?? 1) - 1) * entriesPerPart,
     );
     if (at.sequence - (last?.head.at.sequence ?? 0) < entries) return;
     const parts: number[][] = [];

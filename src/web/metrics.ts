@@ -19,7 +19,7 @@ export async function serveMetrics(
   if (!allows(response, "GET", "HEAD")) return;
   const credentials = visitor.credentials();
   const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new Inside(parts, credentials);
-  const registry = present(await inside.service(MeshAPI).getStatus({}, { signal }), openCalls);
+  const registry = present(await inside.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
   addCalls(registry, calls);
   await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
 }

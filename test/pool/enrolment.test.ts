@@ -129,6 +129,9 @@ test("a member that was cut off for longer than the journal is kept catches up w
   link.cut();
   await setSession(api, bob, "REVOKED");
   for (const number of upTo(40)) await create(api, String(number));
+  const { manager } = await operatorOf(nats.servers[0].url);
+  const { state } = await manager.streams.info(`voltmesh-${poolNameOf(far.volt)}-journal`);
+  expect(state.first_seq).toBeGreaterThan(20);
   expect(await canRead(bob, bob.identityId)).toBe(true);
   await refused(create(bob, "new"), "Unavailable", "has lost NATS");
   link.target = target;

@@ -51,9 +51,12 @@ export class Listing {
   constructor(private readonly parts: Parts) {}
 
   /** For the relay's owner: every node, listed or not. */
-  async attached(): Promise<{ nodes: MessageInitShape<typeof AttachedNodeSchema>[]; poolError: string }> {
+  async attached(
+    thisMemberOnly: boolean,
+  ): Promise<{ nodes: MessageInitShape<typeof AttachedNodeSchema>[]; poolError: string }> {
     let poolError = "";
-    const others = await this.parts.elsewhere?.(undefined).catch((error: unknown) => {
+    const elsewhere = thisMemberOnly ? undefined : this.parts.elsewhere;
+    const others = await elsewhere?.(undefined).catch((error: unknown) => {
       poolError = toVoltError(error).message;
       return [];
     });
@@ -90,7 +93,10 @@ export class Listing {
 
   /** Each node once, by its shortest and then its newest way, in the order of their ids. */
   #with(others: readonly Sighting[] | undefined, targetId: string | undefined): Sighting[] {
-    const all = [...sightingsIn(this.parts.directory, targetId, others ? this.parts.address() : ""), ...(others ?? [])];
+    const all = [
+      ...sightingsIn(this.parts.directory, targetId, this.parts.elsewhere ? this.parts.address() : ""),
+      ...(others ?? []),
+    ];
     all.sort((a, b) => b.hops.length - a.hops.length || (a.link?.sinceMs ?? 0) - (b.link?.sinceMs ?? 0));
     const best = new Map(all.map((node) => [targetOf(node).relayId, node]));
     return [...best.keys()].sort().map((id) => best.get(id) as Sighting);

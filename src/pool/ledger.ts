@@ -32,7 +32,7 @@ interface Cover<H> {
 }
 
 /** Rises whenever an older member would misread an entry, or the records in it. */
-const format = 1;
+export const format = 1;
 const triesAtOnce = 4;
 const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
 

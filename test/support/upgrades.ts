@@ -1,7 +1,9 @@
+import { createPrivateKey } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import { signingKeyFrom } from "../../src/crypto/derived-keys.js";
+import { deriveDid } from "../../src/crypto/did.js";
 import { privateKeyPem, sha256 } from "../../src/crypto/keys.js";
 import { tempDir } from "./nodes.js";
 
@@ -32,4 +34,26 @@ export function unpackFixture(format = fixtureFormats.at(-1)) {
     writeFileSync(join(dataDir, path), Buffer.from(content, "base64"));
   }
   return { ...rest, dataDir };
+}
+
+export const poolFixturePath = (format) => `test/upgrades/pool-${format}.json.gz`;
+
+/** The key file of the fixtures' pool. Only its authority's certificate has to be kept. */
+export function fixturePoolKey(caPem) {
+  const [key, owner_key] = [fixtureKey("pool"), fixtureKey("pool's owner")];
+  return JSON.stringify({ id: deriveDid(createPrivateKey(key)), key, ca_pem: caPem, owner_key });
+}
+
+/** Of every table in the source. */
+export function tableNames() {
+  const sources = readdirSync("src", { recursive: true }).filter(
+    (path) => path.endsWith(".ts") && !path.startsWith("gen"),
+  );
+  return sources.flatMap((path) =>
+    [
+      ...readFileSync(join("src", path), "utf8").matchAll(
+        /(?:(?:json|bytes|sealed)Table(?:<[^(]*>)?\(\s*"|prefix: "!)([\w-]+)/g,
+      ),
+    ].map(([, name]) => name),
+  );
 }

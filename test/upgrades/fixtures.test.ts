@@ -1,4 +1,3 @@
-import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fromJson, toJson } from "@bufbuild/protobuf";
 import { pino } from "pino";
@@ -11,7 +10,7 @@ import { create, refused } from "../support/calls.js";
 import { copyOf, fingerprint, recordsIn } from "../support/folders.js";
 import { callWith, methodTable } from "../support/methods.js";
 import { clientFor, movableClock, newNode } from "../support/nodes.js";
-import { fixtureFormats, fixtureKey, unpackFixture } from "../support/upgrades.js";
+import { fixtureFormats, fixtureKey, tableNames, unpackFixture } from "../support/upgrades.js";
 
 /** What tells of the moment and not of what is stored. */
 const passing = /^(onlineStatus|platformVersion|pingTimestamp|sentBytes)$/;
@@ -43,20 +42,17 @@ test.for(fixtureFormats)(
 
 test("the present format has a fixture, with records of every table", async () => {
   expect(fixtureFormats.at(-1), "run `npm run release:fixture`").toBe(migrations.length + 1);
-  const sources = readdirSync("src", { recursive: true }).filter(
-    (path) => path.endsWith(".ts") && !path.startsWith("gen"),
-  );
-  const tables = sources.flatMap((path) =>
-    [
-      ...readFileSync(join("src", path), "utf8").matchAll(
-        /(?:(?:json|bytes|sealed)Table(?:<[^(]*>)?\(\s*"|prefix: "!)([\w-]+)/g,
-      ),
-    ].map(([, name]) => name),
-  );
+  const tables = tableNames();
   const present = new Set([...(await recordsIn(unpackFixture().dataDir)).keys()].map((key) => key.split("!")[1]));
   expect(tables.length).toBeGreaterThan(60);
-  // The first two are emptied within moments, and the last is a repair's scratch.
-  expect(tables.filter((name) => !present.has(name)).sort()).toEqual(["content-suspects", "newest", "wire-trash"]);
+  // Two are emptied within moments, "newest" is a repair's scratch, and two are only in a pool, which has its own fixture.
+  expect(tables.filter((name) => !present.has(name)).sort()).toEqual([
+    "content-suspects",
+    "newest",
+    "pool",
+    "wire-streams",
+    "wire-trash",
+  ]);
 });
 
 test("a folder of a later format is refused untouched", async () => {

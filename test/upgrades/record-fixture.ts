@@ -24,7 +24,9 @@ import { copyOf } from "../support/folders.js";
 import { furnish } from "../support/furnish.js";
 import { newProvider, newRole, strangerTo } from "../support/logins.js";
 import { callWith, methodTable } from "../support/methods.js";
-import { clientFor, code, guestOf, newNode } from "../support/nodes.js";
+import { natsFor } from "../support/nats.js";
+import { clientFor, code, guestOf } from "../support/nodes.js";
+import { membersOn } from "../support/pools.js";
 import { entry, launch, readJson } from "../support/processes.js";
 import { addRelay, closedPort } from "../support/relays.js";
 import { fixtureKey, fixturePath, folderWithNodeKey } from "../support/upgrades.js";
@@ -77,7 +79,7 @@ async function fillBasics({ owner, bob, node }, ask) {
   return { folder, synapse };
 }
 
-async function fillRest({ owner, node }, ask, { folder, synapse }) {
+async function fillRest({ owner, node }, ask, { folder, synapse }, context) {
   await setParameters(owner, { encryptFileStore: true, fileQuota: [{ maxBytes: 1n << 30n }] });
   const things = await furnish(owner);
   await setWire(owner, things.wire, { maxAgeSeconds: 3e9 });
@@ -98,7 +100,7 @@ async function fillRest({ owner, node }, ask, { folder, synapse }) {
   await owner.service(VoltAPI).saveHttpFileServer({ create: true, resource: { name: "site" }, path: folderWith({}) });
   await owner.service(ForwardAPI).expose({ resource: { name: "ssh" }, address: "127.0.0.1:1" });
 
-  const relay = await newNode({ relay: "closed" });
+  const [relay] = await membersOn(await natsFor(context, 1), 1, { relay: "closed" });
   await setParameters(clientFor(relay.owner), { enableDidRegistry: true });
   await addRelay(owner, relay.volt, { challenge: code, "sync-did-registry": true });
   await expect.poll(() => owner.service(SsiAPI).resolveDID({ did: relay.volt.id })).toBeTruthy();
@@ -138,7 +140,7 @@ async function fillRest({ owner, node }, ask, { folder, synapse }) {
     ask(name, request, "owner");
 }
 
-test("a fixture is recorded", async () => {
+test("a fixture is recorded", async (context) => {
   const [dataDir, questions, routes] = [folderWithNodeKey(), [], await methodTable()];
   // An earlier release's command line, built elsewhere, can be named instead.
   const program = process.env.VOLTMESH_RELEASE ?? entry;
@@ -167,7 +169,7 @@ test("a fixture is recorded", async () => {
   const ask = (name, request, who = "guest") =>
     questions.push({ name, request, who, count: name === "Consume" ? 2 : 100 });
   const basics = await fillBasics({ ...first, bob: clientFor(config) }, ask);
-  if (!process.env.VOLTMESH_RELEASE) await fillRest(first, ask, basics);
+  if (!process.env.VOLTMESH_RELEASE) await fillRest(first, ask, basics, context);
   await first.stop("SIGTERM");
   // A start turns the log into a table, and writes a new log.
   await (await start(dataDir)).stop("SIGTERM");
@@ -190,7 +192,7 @@ test("a fixture is recorded", async () => {
 
   const level = new ClassicLevel(join(dataDir, "store"));
   const path = fixturePath(await level.get("!meta!format").finally(() => level.close()));
-  expect(existsSync(path), `${path} is there already, and must never change`).toBe(false);
+  context.skip(existsSync(path), `${path} is there already, and must never change`);
   const { session_id, identity_did } = config.credential;
   writeFileSync(
     path,

@@ -17,6 +17,7 @@ export class NatsServer {
     private readonly configPath: string,
     readonly port: number,
     readonly name: string,
+    readonly storeDir: string,
   ) {}
 
   get url(): string {
@@ -61,7 +62,7 @@ export class NatsCluster {
         config,
       ];
       writeFileSync(path, lines.join("\n"));
-      this.servers.push(new NatsServer(program, path, port, name));
+      this.servers.push(new NatsServer(program, path, port, name, join(this.#folder, name)));
     }
     await Promise.all(this.servers.map((server) => server.start()));
     return this;

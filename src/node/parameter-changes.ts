@@ -33,8 +33,16 @@ const flags: Partial<Record<string, string>> = {
   http_key_path: "--http-key",
 };
 
-/** The fields that the request sets to something new. One that cannot be honoured is refused by name. */
-export function changesIn(given: VoltParameters, mask: readonly string[], current: VoltParameters): ParameterChanges {
+/**
+ * The fields that the request sets to something new. One that cannot be honoured is refused by name. In a pool, those
+ * in the mask count as new, since another member's flag may say otherwise.
+ */
+export function changesIn(
+  given: VoltParameters,
+  mask: readonly string[],
+  current: VoltParameters,
+  isPooled: boolean,
+): ParameterChanges {
   const { fields } = VoltParametersSchema;
   const unknown = mask.find((name) => !fields.some((field) => field.name === name));
   if (unknown !== undefined) throw invalid("update_mask", `names ${quote(unknown)}, which is not a parameter`);
@@ -46,8 +54,8 @@ export function changesIn(given: VoltParameters, mask: readonly string[], curren
   for (const field of fields.filter(meant)) {
     const key = field.localName as keyof VoltParameters;
     // The code is never shown, so it cannot be compared.
-    if (passing.includes(key) || (key !== "authenticateChallenge" && isDeepStrictEqual(given[key], current[key])))
-      continue;
+    const isNew = key === "authenticateChallenge" || (isPooled && mask.length > 0 && key in defaultParameters);
+    if (passing.includes(key) || (!isNew && isDeepStrictEqual(given[key], current[key]))) continue;
     if (!settable.includes(key)) {
       const flag = flags[field.name];
       throw new VoltError(

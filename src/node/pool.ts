@@ -57,7 +57,7 @@ export class Membership {
     const { pool } = this;
     pool.journal.onChanges = (changes) => changes.every(([key]) => isBookkeeping(key)) || changed();
     const claims = await Bucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
-    this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub.directory)), hub);
+    this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub)), hub);
     this.moving = new Moving(pool.members, connections, limits);
   }
 
@@ -86,6 +86,7 @@ export class Membership {
     members.onChange(() => {
       presence.refresh().catch((error: unknown) => log.warn({ err: error }, "volt.json could not be renewed"));
     });
+    await this.pool.journal.start();
     await members.join(presence.address());
   }
 }

@@ -96,7 +96,12 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
       VoltAPI.method.saveParameters,
       { access: { privilege: "volt:save-parameters" } },
       async (request, { caller }) => {
-        const changes = changesIn(request.parameters ?? create(VoltParametersSchema), request.updateMask, current());
+        const changes = changesIn(
+          request.parameters ?? create(VoltParametersSchema),
+          request.updateMask,
+          current(),
+          settings.pool !== undefined,
+        );
         checkChanges(
           changes,
           parameters.current,

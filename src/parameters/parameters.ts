@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from "node:util";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Store } from "../store/store.js";
 import { jsonTable } from "../store/table.js";
@@ -46,8 +45,13 @@ export type ParameterValues = Readonly<typeof defaultParameters>;
 
 type SaveHook = (tx: Transaction, changes: Partial<ParameterValues>) => void;
 
+type Saved = Partial<ParameterValues> & {
+  /** In a pool, how often each was saved. Saving a value again must still overrule another member's flag. */
+  readonly saves?: Readonly<Record<string, number>>;
+};
+
 /** Only what was changed, so that a later default reaches the rest. */
-const stored = jsonTable<Partial<ParameterValues>>("parameters");
+const stored = jsonTable<Saved>("parameters");
 
 /** The settings in force: the defaults, then what was saved, then this start's flags, then what is saved from now on. */
 export class Parameters {
@@ -55,14 +59,15 @@ export class Parameters {
   #current: ParameterValues;
 
   constructor(
-    store: Store,
+    private readonly store: Store,
     flags: Partial<ParameterValues>,
     /** Runs after each change. */
     private readonly changed: () => void,
   ) {
-    this.#current = { ...defaultParameters, ...store.get(stored, "saved"), ...flags };
+    const { saves: _, ...saved } = store.get(stored, "saved") ?? {};
+    this.#current = { ...defaultParameters, ...saved, ...flags };
     store.follow(stored, (tx, before = {}, after = {}) => {
-      const changes = Object.entries(after).filter(([name, value]) => !isDeepStrictEqual(value, before[name as never]));
+      const changes = Object.entries(after).filter(([name]) => after.saves?.[name] !== before.saves?.[name]);
       tx.afterCommit(() => this.#apply(Object.fromEntries(changes)));
     });
   }
@@ -77,7 +82,10 @@ export class Parameters {
   }
 
   save(tx: Transaction, changes: Partial<ParameterValues>): void {
-    tx.put(stored, "saved", { ...tx.get(stored, "saved"), ...changes });
+    const before = tx.get(stored, "saved");
+    const counts = Object.keys(changes).map((name) => [name, (before?.saves?.[name] ?? 0) + 1]);
+    const saves = this.store.sharing && { ...before?.saves, ...Object.fromEntries(counts) };
+    tx.put(stored, "saved", { ...before, ...changes, saves });
     tx.afterCommit(() => this.#apply(changes));
     for (const hook of this.#hooks) hook(tx, changes);
   }

@@ -25,6 +25,8 @@ export class Bus {
   /** New at each start, so nothing that an earlier process claimed is this one's. */
   readonly memberId = randomId();
   isConnected = true;
+  /** Counts the connections to NATS. */
+  connection = 1;
   readonly #listeners: (() => void)[] = [];
 
   constructor(
@@ -115,6 +117,7 @@ export class Bus {
       if (status.type !== "disconnect" && status.type !== "reconnect") continue;
       if (this.nats.isClosed() || this.isConnected === (status.type === "reconnect")) continue;
       this.isConnected = !this.isConnected;
+      this.connection += Number(this.isConnected);
       if (this.isConnected) this.log.info({ server: status.server }, "connected to NATS again");
       else this.log.warn({ server: status.server }, "the connection to NATS was lost; will keep trying");
       for (const listener of this.#listeners) listener();

@@ -35,7 +35,7 @@ export class Checkpoints {
     private readonly stream: Stream,
     private readonly journal: Stream,
   ) {
-    this.#ledger = new Ledger(stream);
+    this.#ledger = new Ledger(stream, new VoltError(Code.DataLoss, "JetStream has lost the last checkpoint"));
   }
 
   open(): Promise<void> {

@@ -1,5 +1,5 @@
 import type { DescMessage, DescMethod, Message } from "@bufbuild/protobuf";
-import { callerGone, toVoltError } from "../errors.js";
+import { Code, callerGone, toVoltError } from "../errors.js";
 import { onAbort } from "../rpc/abort.js";
 import { decode, encode } from "../rpc/codec.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
@@ -49,10 +49,18 @@ export class Crossings {
     }
   }
 
-  /** What serves a crossing, once this member is ready to. */
-  async accept({ path, credentials, sequence }: Crossing, dispatcher: Dispatcher): Promise<(pipe: Pipe) => void> {
+  /**
+   * What serves a crossing, once this member is ready to. If the call is broken off, the other member `hears` of it in turn,
+   * after all that was sent, or at once, so that a caller who does not read keeps nothing.
+   */
+  async accept(
+    { path, credentials, sequence }: Crossing,
+    dispatcher: Dispatcher,
+    hears: "in turn" | "at once",
+  ): Promise<(pipe: Pipe) => void> {
     if (this.journal.place.sequence < sequence) await this.journal.catchUp();
-    return (pipe) => void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }));
+    return (pipe) =>
+      void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }, hears === "at once"));
   }
 }
 
@@ -64,7 +72,7 @@ async function forward(call: AnyCall, pipe: Pipe, schema: DescMessage): Promise<
   pipe.end();
 }
 
-function exchangeOver(pipe: Pipe, credentials: Credentials): Exchange {
+function exchangeOver(pipe: Pipe, credentials: Credentials, cutsOff: boolean): Exchange {
   return {
     credentials,
     encoding: "binary",
@@ -75,7 +83,7 @@ function exchangeOver(pipe: Pipe, credentials: Credentials): Exchange {
     read: () => pipe.read(),
     post: (message) => pipe.post(message),
     ready: () => pipe.ready(),
-    abort: (reason) => pipe.abort(reason),
+    abort: (reason) => (cutsOff && reason.code !== Code.Cancelled ? pipe.close(reason) : pipe.abort(reason)),
     end: (error) => pipe.end(error),
   };
 }

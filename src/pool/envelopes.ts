@@ -18,10 +18,10 @@ export class Envelopes {
     return Buffer.concat([salt, seal(this.keyFor(salt), content, context)]);
   }
 
-  open(sealed: Uint8Array, context: string): Buffer {
+  open(sealed: Uint8Array, context: string, name = "a message from NATS"): Buffer {
     const content = unseal(this.keyFor(sealed.subarray(0, saltBytes)), sealed.subarray(saltBytes), context);
     if (content) return content;
-    throw new VoltError(Code.DataLoss, "NATS gave a message that no member of this pool wrote");
+    throw new VoltError(Code.DataLoss, `${name} was not written by a member of this pool`);
   }
 
   sealJson(value: unknown, context: string): Buffer {

@@ -46,7 +46,7 @@ export class Journal implements Sharing {
     private readonly division: Division,
   ) {
     const { log } = stream.engine.bus;
-    this.#ledger = new Ledger(stream);
+    this.#ledger = new Ledger(stream, lost);
     this.#checkpoints = new Checkpoints(new Stream(stream.engine, "checkpoints"), stream);
     this.#following = new Chore(() => this.#follow(), log, "the pool's records could not be followed");
     this.#checkpointing = new Chore(
@@ -66,11 +66,15 @@ export class Journal implements Sharing {
     await Promise.all([this.stream.ensure(this.stream.engine.replicas), this.#checkpoints.open()]);
     // Marks the folder as a member's, before it has any of the pool's records.
     await this.#absorb(this.place, [], this.place);
-    if (((await this.#ledger.last())?.place.sequence ?? 0) < this.place.sequence) throw lost;
     if (this.place.sequence === 0) await this.#loadCheckpoint();
     await this.catchUp();
     this.store.sharing = this;
+  }
+
+  /** Keeps up by itself from now on. Call it when all who follow the store are listening. */
+  start(): Promise<void> {
     this.#stopWatching = this.#ledger.watch(this.#following.start);
+    return this.catchUp();
   }
 
   /** Resolves when the store has all that was written before now. Callers who come together share one look. */
@@ -132,7 +136,7 @@ export class Journal implements Sharing {
   async #read(): Promise<void> {
     for (;;) {
       const { place } = this;
-      const entry = await this.#ledger.from(place.sequence + 1);
+      const entry = await this.#ledger.after(place);
       if (!entry) return;
       const body = entry.base.id === place.id ? await entry.body() : undefined;
       if (body) await this.#absorb(place, decodeChanges(body), entry.place);

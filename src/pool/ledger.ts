@@ -34,11 +34,27 @@ interface Cover<H> {
 /** Rises whenever an older member would misread an entry, or the records in it. */
 export const format = 1;
 const triesAtOnce = 4;
+/** Half of the shortest. */
+const electionMs = 2000;
 const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
-  constructor(readonly stream: Stream) {}
+  /** When JetStream last answered in a way that fits what this member has, and on which connection. */
+  #agreed = { timeMs: Number.NEGATIVE_INFINITY, connection: 0 };
+
+  /** `lost` is thrown if JetStream no longer has the entry that this member has come to. */
+  constructor(
+    readonly stream: Stream,
+    private readonly lost: VoltError,
+  ) {}
+
+  /** The next entry that is kept. */
+  async after(place: Place, waitMs?: number): Promise<Entry<H> | undefined> {
+    const entry = await this.from(place.sequence + 1, waitMs);
+    if (!entry) await this.#requireKept(place, waitMs);
+    return entry;
+  }
 
   last(waitMs?: number): Promise<Entry<H> | undefined> {
     return this.stream.read(undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
@@ -69,6 +85,7 @@ export class Ledger<H> {
     let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
     const sequence = await engine.patiently(async () => {
       const isInDoubt = attempts++ > 0;
+      await this.#requireKept(base);
       for (let tries = 0; tries < triesAtOnce; tries++) {
         const appended = await stream.appendOnce(content, base.sequence, last);
         if (appended) return appended;
@@ -109,6 +126,19 @@ export class Ledger<H> {
       if (losses > 1) await sleep(Math.random() * Math.min(losses, 50));
       await catchUp();
     }
+  }
+
+  /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
+  async #requireKept({ sequence, id }: Place, waitMs?: number): Promise<void> {
+    const { connection, limits } = this.stream.engine.bus;
+    const isFresh = connection === this.#agreed.connection && performance.now() - this.#agreed.timeMs < electionMs;
+    for (const untilMs = performance.now() + limits.poolAnswerMs; !isFresh && sequence > 0; await sleep(100)) {
+      const there = (await this.from(sequence, waitMs))?.place;
+      if (there && (there.id === id || there.sequence > sequence)) break;
+      // A new leader can be a moment behind.
+      if (there || performance.now() > untilMs) throw this.lost;
+    }
+    this.#agreed = { timeMs: performance.now(), connection };
   }
 
   get #news(): string {

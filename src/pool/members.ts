@@ -19,6 +19,8 @@ interface Greeting {
 /** Who is in the pool. The roll is a bucket in which each member renews its entry. Pings tell of a death sooner than its lapse. */
 export class Members {
   self: Member;
+  /** False until the others have been greeted, at the start and after each loss of NATS. */
+  areKnown = false;
   /** The others who answer, each with how many pings in a row it has missed. */
   readonly #live = new Map<string, { member: Member; missed: number }>();
   readonly #listeners: (() => void)[] = [];
@@ -35,8 +37,10 @@ export class Members {
     const renew = async (): Promise<void> => (bus.isConnected ? this.#renew() : undefined);
     this.#renewing = new Chore(renew, bus.log, "this member's entry on the pool's roll was not renewed");
     bus.onConnection(() => {
-      if (bus.isConnected) void this.#greetAll();
-      else for (const id of this.#live.keys()) this.lose(id);
+      this.areKnown = false;
+      this.#live.clear();
+      this.#announce();
+      if (bus.isConnected && this.#timers.length > 0) void this.#greetAll();
     });
   }
 
@@ -127,7 +131,11 @@ export class Members {
   async #greetAll(): Promise<void> {
     const ids = new Set([...this.#enrolled, ...this.#live.keys()]);
     ids.delete(this.self.id);
+    const { connection } = this.bus;
     await Promise.all([...ids].map((id) => this.greet(id)));
+    if (this.areKnown || !this.bus.isConnected || connection !== this.bus.connection) return;
+    this.areKnown = true;
+    this.#announce();
   }
 
   #hear(member: Member): void {

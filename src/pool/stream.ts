@@ -88,7 +88,16 @@ export class Stream {
   async #get(query: MsgRequest, context: string, waitMs?: number): Promise<Stored | undefined> {
     const { engine } = this;
     const message = await engine.patiently(() => engine.manager.streams.getMessage(this.#name, query), waitMs);
-    return message ? { sequence: message.seq, content: engine.bus.envelopes.open(message.data, context) } : undefined;
+    return message
+      ? {
+          sequence: message.seq,
+          content: engine.bus.envelopes.open(
+            message.data,
+            context,
+            `message ${message.seq} of the stream ${this.#name}`,
+          ),
+        }
+      : undefined;
   }
 
   #subject(kind: "entry" | "piece" | "*"): string {

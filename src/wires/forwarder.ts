@@ -97,8 +97,8 @@ export class Forwarder {
     };
     mandates.hold(maker, "the forward", mayForward, attempt);
     const { signal } = attempt;
-    const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
     await logs.hold(wireId, signal);
+    const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
     await retention.trim(wireId, signal);
     const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
     this.connected = true;

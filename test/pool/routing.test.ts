@@ -274,3 +274,44 @@ test("while NATS is down, tunnels within a member go on and the rest fail clearl
   await expect.poll(() => nameOf(far)).toBe("n");
   await produce(a.api, stored, [1], { retryMs: 20_000 });
 });
+
+test("a relay that a node is behind does not get its callers while the node is attached to another member itself", async (context) => {
+  const [a, b] = await membersOn(await cluster(context), 2);
+  const former = await attachedNode([only(a)], { relay: "open" });
+  const node = await attachedNode([former.volt, only(b)], { name: "n" });
+  const carried = async () => (await statusOf(former)).nodes[0].sentBytes;
+  async function passesTheFormer() {
+    const [before, client] = [await carried(), ownerThrough(only(a), node)];
+    expect(await nameOf(client)).toBe("n");
+    client.close();
+    return (await carried()) > before + 500n;
+  }
+  await expect
+    .poll(async () => (await a.api.service(MeshAPI).getStatus({ thisMemberOnly: true })).nodes.length)
+    .toBe(2);
+  await expect.poll(passesTheFormer).toBe(false);
+  await node.close();
+  await attachedNode([former.volt], { dataDir: node.dataDir });
+  await expect.poll(passesTheFormer).toBe(true);
+});
+
+test("when a node goes, a caller on another member who does not read loses its place in the node's quota", async (context) => {
+  withoutTlsTunnels();
+  const [a, b] = await membersOn(await cluster(context), 2);
+  const [toMember, toCaller] = [await forwarder(b.volt.address), await forwarder(a.volt.address)];
+  const node = await attachedNode([{ ...only(b), address: toMember.address }], { name: "n" });
+  const id = await createFile(node.client(), "file", randomBytes(32 * MiB));
+  await setParameters(a.api, { relayQuota: [{ identityDid: node.volt.id, maxTunnels: 1 }] });
+  let [crossed, stalled] = [0, undefined];
+  watchFrames(({ length }) => {
+    crossed += length;
+    if (crossed > MiB) stalled ??= toCaller.stall();
+    return true;
+  });
+  contentOf(ownerThrough({ ...only(a), address: toCaller.address }, node), id).catch(() => {});
+  await expect.poll(() => stalled).toBeDefined();
+  const other = ownerThrough(only(a), node);
+  for (const _ of upTo(50)) expect(await nameOf(other)).toContain("too many tunnels");
+  toMember.cut();
+  await expect.poll(() => nameOf(other)).toBe("n");
+});

@@ -5,10 +5,11 @@ import { Members } from "../../src/pool/members.js";
 import { Stream } from "../../src/pool/stream.js";
 import { createWire, MiB, refused, setParameters, share } from "../support/calls.js";
 import { sha256 } from "../support/files.js";
+import { forwarder } from "../support/forwarder.js";
 import { natsFor, wireStreamsOf } from "../support/nats.js";
 import { code, guestOf, newNode } from "../support/nodes.js";
 import { membersOn, only, sharedCluster } from "../support/pools.js";
-import { quickRedial } from "../support/relays.js";
+import { closedPort, quickRedial } from "../support/relays.js";
 import {
   infoOf,
   messagesOf,
@@ -29,6 +30,16 @@ function spy(object, name, replace) {
   const mock = vi.spyOn(object, name).mockImplementation(replacement);
   onTestFinished(() => mock.mockRestore());
 }
+
+const everyMemberIsHome = () =>
+  spy(
+    Members.prototype,
+    "homeOf",
+    () =>
+      function () {
+        return this.self.id;
+      },
+  );
 
 test("a wire's stream has the replicas that it asks for, and a single node or server says that it has none", async (context) => {
   const [member] = await membersOn(await cluster(context), 1);
@@ -71,14 +82,7 @@ test("callers on three members meet on one wire: live, in a shared consumer, and
 });
 
 test("when every member takes itself for the home, and answers are lost, each message is still stored once", async (context) => {
-  spy(
-    Members.prototype,
-    "homeOf",
-    () =>
-      function () {
-        return this.self.id;
-      },
-  );
+  everyMemberIsHome();
   let appends = 0;
   spy(
     Stream.prototype,
@@ -160,4 +164,36 @@ test("a guest's wires are bounded in number, and each by the quota", async (cont
   expect((await messagesOf(bob, first)).map(textOf)).toHaveLength(1);
   await bob.service(VoltAPI).deleteResource({ resourceId: first });
   await storedWire(bob);
+});
+
+test("a late save by a wire's former home undoes no rewind and no deletion of a consumer", async (context) => {
+  everyMemberIsHome();
+  const [former, home] = await membersOn(await cluster(context), 2);
+  const [wireId, api] = [await storedWire(home.api), home.api.service(MessageAPI)];
+  await produce(home.api, wireId, upTo(3));
+  for (const change of [api.rewindConsumer, api.deleteConsumer]) {
+    const late = await openConsumer(former.api, wireId, { name: "c" });
+    await late.take(3);
+    await late.ack(1);
+    await change({ wireId, name: "c" });
+    await refused(late.ack(2), "Unavailable", "another member");
+  }
+  expect((await infoOf(home.api, wireId)).consumers).toEqual([]);
+});
+
+test("a member that has lost NATS runs none of the others' forwards", async (context) => {
+  const nats = await natsFor(context, 1);
+  const [members, archive] = [await membersOn(nats, 1, { limits: quickRedial }), await newNode()];
+  const link = await forwarder(`127.0.0.1:${nats.servers[0].port}`);
+  const far = await members.another({ pool: { ...members.pool(), servers: [`nats://${link.address}`] } });
+  await far.api.service(MeshAPI).drainMember({});
+  const [{ api }, toArchive] = [members[0], await forwarder(archive.volt.address)];
+  const [wireId, voltJson] = [await storedWire(api), JSON.stringify({ ...archive.volt, address: toArchive.address })];
+  await api.service(MessageAPI).createWireForward({ wireId, voltJson, challengeCode: code, targetName: "copy" });
+  await expect.poll(async () => (await infoOf(far.api, wireId)).forwards[0].connected).toBe(true);
+  const { connections } = toArchive;
+  link.target = await closedPort();
+  link.cut();
+  await expect.poll(() => link.connections).toBeGreaterThan(4);
+  expect(toArchive.connections).toBe(connections);
 });

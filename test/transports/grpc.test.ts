@@ -7,6 +7,7 @@ import { VoltAPI } from "../../src/client/index.js";
 import { Authenticator } from "../../src/identity/authenticator.js";
 import { defaultLimits } from "../../src/limits.js";
 import { refused } from "../support/calls.js";
+import { tokenOf } from "../support/http.js";
 import { clientFor, newNode, reach } from "../support/nodes.js";
 import { rawClient } from "../support/raw.js";
 
@@ -32,11 +33,13 @@ test("a client certificate is optional, and is read when it is there", async () 
   await rawClient(node.volt, node.owner.credential).service(VoltAPI).getParameters({});
 });
 
-test("the flow-control windows are wide, and only TLS 1.3 is spoken", async () => {
+test("the flow-control windows are wide once a session has called, and only TLS 1.3 is spoken", async () => {
   const node = await newNode();
   const { session, settings, request } = await http2To(node);
-  expect(settings.initialWindowSize).toBe(defaultLimits.streamWindowBytes);
-  await once(request("CheckCompatibility").end(Buffer.alloc(5)).resume(), "trailers");
+  expect(settings.initialWindowSize).toBe(65_535);
+  const call = request("CheckCompatibility", { "volt-token": tokenOf(clientFor(node.owner)) });
+  await once(call.end(Buffer.alloc(5)).resume(), "trailers");
+  expect(session.remoteSettings.initialWindowSize).toBe(defaultLimits.streamWindowBytes);
   expect(session.state.remoteWindowSize).toBeGreaterThan(defaultLimits.streamWindowBytes);
   await expect(http2To(node, { maxVersion: "TLSv1.2" })).rejects.toThrow();
 });

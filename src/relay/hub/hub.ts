@@ -30,6 +30,8 @@ export const twin = "another connection is attached with this node's key; is a c
 export class Hub implements InvokeRouter {
   readonly directory: Directory;
   readonly quotas: Quotas;
+  /** In a pool, the targets to which another member has a better way than this one's. */
+  readonly outranked = new Set<string>();
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
 
@@ -45,11 +47,15 @@ export class Hub implements InvokeRouter {
     return hasRelay && (relayOpen || onward?.enrolled === true);
   };
 
+  reaches(targetId: string): boolean {
+    return this.directory.pathTo(targetId) !== undefined && !this.outranked.has(targetId);
+  }
+
   route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
     const { nodeId, limits } = this.parts;
     this.#hold(call);
     const path = this.directory.pathTo(targetId);
-    if (!path) return undefined;
+    if (!path || this.outranked.has(targetId)) return undefined;
     const nextId = path.connection.hello.relayId;
     const targetDid = nextId === targetId ? first.targetDid : first.targetDid.toSpliced(first.hopIndex, 0, nextId);
     if (new Set(targetDid).size < targetDid.length || targetDid.indexOf(nodeId) >= first.hopIndex)

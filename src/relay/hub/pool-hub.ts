@@ -37,8 +37,8 @@ export class PoolHub {
   open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
     const [{ pipes, crossings, members }, { directory }] = [this.pool, this.hub];
     pipes.accept<Crossing & { targetId: string }>("tunnel", (crossing) => {
-      if (!directory.pathTo(crossing.targetId)) throw notHere;
-      return crossings.accept(crossing, dispatcher);
+      if (!this.hub.reaches(crossing.targetId)) throw notHere;
+      return crossings.accept(crossing, dispatcher, "at once");
     });
     pipes.accept<SiteVisit>("site", (visit) => {
       if (!directory.linkOf(visit.targetId)) throw notHere;

@@ -9,8 +9,8 @@ import type { Pipe } from "../../pool/pipe.js";
 import type { Pool } from "../../pool/pool.js";
 import { atMost } from "../../recent.js";
 import { provenMs } from "../../tunnel/reachable.js";
-import type { Directory, Path } from "./directory.js";
-import { twin } from "./hub.js";
+import type { Path } from "./directory.js";
+import { type Hub, twin } from "./hub.js";
 
 /** Which member holds a node, and how good its way there is. */
 export interface Claim {
@@ -38,12 +38,15 @@ export class PoolRoutes {
   constructor(
     private readonly pool: Pool,
     private readonly bucket: Bucket<Claim>,
-    private readonly directory: Directory,
+    private readonly hub: Hub,
   ) {
     const { bus } = pool;
-    this.#stopWatching = directory.watch((targetId) => this.#review(targetId));
+    this.#stopWatching = hub.directory.watch((targetId) => {
+      if (hub.directory.linkOf(targetId)) hub.outranked.delete(targetId);
+      this.#review(targetId);
+    });
     this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
-    bus.answer<string>("holds", (targetId) => directory.pathTo(targetId) !== undefined);
+    bus.answer<string>("holds", (targetId) => hub.reaches(targetId));
     bus.answer<string>("displaced", (targetId) => this.#review(targetId));
   }
 
@@ -117,15 +120,18 @@ export class PoolRoutes {
   async #settle(targetId: string): Promise<boolean> {
     const [{ bus }, key] = [this.pool, keyOf(targetId)];
     const { value: stored, revision } = await this.bucket.get(key);
-    const [path, rival] = [this.directory.pathTo(targetId), stored?.memberId === bus.memberId ? undefined : stored];
+    const [path, rival] = [this.hub.directory.pathTo(targetId), stored?.memberId === bus.memberId ? undefined : stored];
     const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
     if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;
     this.#claimed.delete(targetId);
+    if (!own || !rival || !isBetter(rival, own)) this.hub.outranked.delete(targetId);
     if (!own) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
     const isModest = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
     if (rival && (isModest || isBetter(rival, own))) {
       const holds = await bus.ask<boolean>(rival.memberId, "holds", targetId).catch(() => undefined);
       if (holds && own.hops === 1) path.connection.call.abort(new VoltError(Code.Aborted, twin));
+      // Or a node's former relay could draw away the callers who dial this member.
+      this.hub.outranked[holds && own.hops > 1 ? "add" : "delete"](targetId);
       // One who does not answer keeps its claim until it has lapsed from the roll.
       if (holds ?? (await this.pool.members.isOnRoll(rival.memberId))) return false;
     }

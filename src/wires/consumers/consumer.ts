@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { Code, toVoltError, VoltError } from "../../errors.js";
 import {
   type ConsumeRequestSchema,
@@ -48,6 +49,7 @@ export class Consumer {
   settings: ConsumerSettings;
   readonly #open: Unacknowledged<Member>;
   readonly #cursor: Cursor;
+  readonly #id = randomUUID();
   readonly #closing = new AbortController();
   readonly #wakeup = new Wakeup(this.#closing.signal);
   /** As `ConsumerRecord.next`. The cursor is ahead of it while a page is on its way into `#open`. */
@@ -66,7 +68,9 @@ export class Consumer {
     private readonly log: LogRef,
     private readonly key: string,
     private readonly name: string,
-    { next, unacknowledged, early, gaps = [], givenUp, ...settings }: ConsumerRecord,
+    { next, unacknowledged, early, gaps = [], givenUp, writer: _, ...settings }: ConsumerRecord,
+    /** The stored record that it goes on from. */
+    private base: Pick<ConsumerRecord, "writer"> | undefined,
     private readonly onClose: () => void,
   ) {
     [this.settings, this.#next, this.#givenUp] = [settings, next, givenUp];
@@ -130,7 +134,13 @@ export class Consumer {
   put(tx: Transaction): void {
     if (this.#superseded) throw this.#closing.signal.reason;
     requireLog(tx, this.log);
-    tx.put(consumerRecords, this.key, this.record);
+    const [stored, writer] = [tx.get(consumerRecords, this.key), this.#id];
+    if (stored?.writer !== writer && (!stored !== !this.base || stored?.writer !== this.base?.writer))
+      throw new VoltError(Code.Unavailable, "the consumer was changed by way of another member of the pool; try again");
+    tx.put(consumerRecords, this.key, { ...this.record, writer });
+    tx.afterCommit(() => {
+      this.base = { writer };
+    });
   }
 
   #save(): Promise<void> {

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
 import { type ConsumerInfoSchema, ConsumerMode, type ConsumerOpening } from "../../gen/voltmesh/v1/message_api_pb.js";
@@ -27,7 +28,7 @@ export class Consumers {
     member: Member,
     onJoin: (consumer: Consumer) => void,
   ): Promise<void> {
-    const { store, limits } = this.parts;
+    const { store, logs, limits } = this.parts;
     const { caller } = member.call;
     const name = checkName("open.name", opening.name, limits);
     const key = keyOf(log.logId, name);
@@ -42,6 +43,11 @@ export class Consumers {
       if (!known && next === undefined) throw new VoltError(Code.Aborted, "the consumer has just been deleted");
       const record = this.#open.get(key)?.record ?? known ?? newRecord(caller, next ?? 0);
       this.requireOwn(tx, caller, log, name, record);
+      if (record.next > logs.stateOf(store, log).next)
+        throw new VoltError(
+          Code.OutOfRange,
+          `the consumer ${quote(name)} is ahead of the wire, which has lost messages; rewind it`,
+        );
       const settings = this.#settingsAfter(tx, caller, log, record, opening);
       const sameOne = ({ call, instance }: Member): boolean =>
         instance !== "" && instance === member.instance && call.caller.principal === caller.principal;
@@ -49,7 +55,7 @@ export class Consumers {
       if (!present.every(sameOne)) requireRoomBeside(name, record.mode, settings.mode);
 
       const consumer =
-        this.#open.get(key) ?? new Consumer(this.parts, log, key, name, record, () => this.#open.delete(key));
+        this.#open.get(key) ?? new Consumer(this.parts, log, key, name, record, known, () => this.#open.delete(key));
       this.#open.set(key, consumer);
       consumer.settings = settings;
       if (!hasJoined) {
@@ -75,7 +81,15 @@ export class Consumers {
       this.#open
         .get(key)
         ?.close(new VoltError(Code.Aborted, `the consumer has been ${next ? "rewound" : "deleted"}`), true);
-      if (next) return tx.put(consumerRecords, key, { ...record, next, unacknowledged: [], early: [], gaps: [] });
+      if (next)
+        return tx.put(consumerRecords, key, {
+          ...record,
+          next,
+          unacknowledged: [],
+          early: [],
+          gaps: [],
+          writer: randomUUID(),
+        });
       tx.delete(consumerRecords, key);
       tx.delete(consumersByOwner, keyOf(log.logId, record.owner, name));
     });

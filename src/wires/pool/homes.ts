@@ -26,8 +26,7 @@ export class Homes {
     private readonly pool: Pool,
   ) {
     pool.members.onChange(parts.changed);
-    pool.bus.onConnection(parts.changed);
-    pool.pipes.accept<Crossing>("wire", (crossing) => pool.crossings.accept(crossing, parts.dispatcher));
+    pool.pipes.accept<Crossing>("wire", (crossing) => pool.crossings.accept(crossing, parts.dispatcher, "in turn"));
   }
 
   /** The route, served at the home of the wire that it names. */

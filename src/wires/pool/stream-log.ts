@@ -10,6 +10,11 @@ import { type LogState, logStates, type ProducerRecord, producers, runs } from "
 import { endOf, type Run } from "../log/run.js";
 import { type Body, decodeBody, encodeBody, type Head } from "./entries.js";
 
+export const messagesLost = new VoltError(
+  Code.DataLoss,
+  "JetStream has lost messages of the wire that it had acknowledged",
+);
+
 /** Whoever opens the log reads back this many entries, at most, to know the producers' counts. More if those are many. */
 const entriesPerCounts = 64;
 /** So many counts are written anew with each trim, so that nothing older than the trim need stay. */
@@ -132,7 +137,7 @@ export class StreamLog implements Reader {
   async #read(): Promise<void> {
     while (!this.#isLoaded) await this.#load();
     for (;;) {
-      const entry = await this.ledger.from(this.place.sequence + 1);
+      const entry = await this.ledger.after(this.place);
       if (!entry) return;
       const bytes = entry.base.id === this.place.id ? await entry.body() : undefined;
       if (!bytes) await this.#load();
@@ -147,8 +152,7 @@ export class StreamLog implements Reader {
   /** Starts from the last entry with all counts. It changes nothing if that is purged meanwhile. */
   async #load(): Promise<void> {
     const last = await this.ledger.last();
-    if (last && last.head.state.next < this.state.next)
-      throw new VoltError(Code.DataLoss, "JetStream has lost messages of the wire that it had acknowledged");
+    if (last && last.head.state.next < this.state.next) throw messagesLost;
     const [counts, unheard]: [Map<string, ProducerRecord>, Run[]] = [new Map(), []];
     for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
       const entry = await this.ledger.from(after + 1);
@@ -176,7 +180,7 @@ export class StreamLog implements Reader {
   /** Also gives back the room of what retention has removed. */
   async #keepUp(): Promise<void> {
     if (!this.#isLoaded) return;
-    if (await this.ledger.from(this.place.sequence + 1, 0)) await this.catchUp();
+    if (await this.ledger.after(this.place, 0)) await this.catchUp();
     const { state, countsAfter } = this.#head;
     if (state.first <= this.#purgedBelow) return;
     const oldest = await this.ledger.search((head) => head.state.next > state.first, this.place.sequence);

@@ -14,7 +14,7 @@ import type { LogState } from "../log/records.js";
 import { endOf, type Run } from "../log/run.js";
 import { isWire, settingsOf } from "../settings.js";
 import { decodeBody, type Head } from "./entries.js";
-import { StreamLog } from "./stream-log.js";
+import { messagesLost, StreamLog } from "./stream-log.js";
 
 interface Parts extends LogParts {
   readonly ownerId: string;
@@ -67,7 +67,8 @@ export class StreamLogs extends Logs {
   }
 
   override tends(wireId: string): boolean {
-    return this.pool.members.homeOf(wireId) === this.pool.bus.memberId;
+    const { members } = this.pool;
+    return members.areKnown && members.homeOf(wireId) === members.self.id;
   }
 
   override isAtHand({ logId }: LogRef): boolean {
@@ -169,7 +170,7 @@ export class StreamLogs extends Logs {
 
   #use(log: LogRef): Opened {
     const opened = this.#opened.get(log.logId) ?? {
-      log: new StreamLog(this.parts, log, new Ledger<Head>(this.#streamOf(log.logId))),
+      log: new StreamLog(this.parts, log, new Ledger<Head>(this.#streamOf(log.logId), messagesLost)),
       ...{ ensured: undefined, usedMs: 0, recent: [] },
     };
     opened.usedMs = performance.now();

@@ -5,8 +5,9 @@ import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
 import { MiB } from "../support/calls.js";
 import { tempDir } from "../support/nodes.js";
-import { needProgram } from "../support/outside.js";
+import { needProgram, thorough } from "../support/outside.js";
 import { launch, readJson, run } from "../support/processes.js";
+import { closedPort } from "../support/relays.js";
 
 // npm needs the machine's own way to its registry, and none of the settings of the npm that runs the tests.
 const env = {
@@ -51,7 +52,8 @@ console.log(id === node.volt.id, node.client() instanceof VoltClient, (await fet
 console.log(readFileSync(new URL(import.meta.resolve("voltmesh/proto/voltmesh/v1/web_api.proto")), "utf8").slice(0, 6));
 await node.close();`;
 
-test.for(Object.keys(sources))(
+// To install from a git URL, npm packs too.
+test.for(thorough ? Object.keys(sources) : ["a git URL"])(
   "from %s, it moves a file through a relay",
   { timeout: 300_000 },
   async (way, context) => {
@@ -78,6 +80,9 @@ test.for(Object.keys(sources))(
     writeFileSync(join(cwd, "guest.json"), JSON.stringify({ ...guest, volt: { ...guest.volt, address: "" } }));
     await voltmesh("get", id, "b.bin", "-c", "guest.json");
     expect(readFileSync(join(cwd, "b.bin")).equals(content)).toBe(true);
+    await voltmesh("pool", "init", "pool.key");
+    const member = ["serve", "--data", "member", "--relay", "--pool-key", "pool.key", "--pool"];
+    expect((await run(bin, [...member, `nats://${await closedPort()}`], { cwd })).stderr).toMatch(/NATS.*refused/);
     expect(await ok(cwd, process.execPath, "--input-type=module", "--eval", program)).toBe("true true true\nsyntax");
   },
 );

@@ -224,6 +224,15 @@ describe(`seed ${seed}`, () => {
     );
   });
 
+  test.each(['[1,2,"a","b"]', '[1,2,"a",3,[]]', '[1.5,2,"a","b",[]]', '[1,1e999,"a","b",[]]', '"abcde"'])(
+    "a stored run with the head %s is refused",
+    (head) => {
+      const stored = Buffer.from(`\0\0\0\0${head}`);
+      stored.writeUInt32LE(head.length);
+      expect(() => decodeRun(stored)).toThrow("cannot be read");
+    },
+  );
+
   test("a sealed record opens only as it was", () => {
     const secret = Buffer.alloc(32, 1);
     const sealed = seal(secret, "value", "table");

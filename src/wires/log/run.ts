@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { z } from "zod";
 import { Code, VoltError } from "../../errors.js";
 import type { WireMessageSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { messageOverheadBytes } from "../../limits.js";
@@ -35,6 +36,10 @@ const [hasKey, hasProduced, hasSource] = [1, 2, 4];
 /** Enough for milliseconds until the year 10889. */
 const numberBytes = 6;
 export const maxStoredNumber = 2 ** (8 * numberBytes) - 1;
+
+// JSON can spell -0.
+const wholeNumber = z.int().min(0).transform(Math.abs);
+const headSchema = z.tuple([wholeNumber, wholeNumber, z.string(), z.string(), z.array(z.string())]);
 
 /** What retention counts. */
 export function bytesOf(items: readonly Item[]): number {
@@ -130,13 +135,7 @@ function readRun(bytes: Buffer): Run {
     at += numberBytes;
     return bytes.readUIntLE(at - numberBytes, numberBytes);
   };
-  const [first, timeMs, producer, producerName, via] = JSON.parse(String(readSized())) as [
-    number,
-    number,
-    string,
-    string,
-    string[],
-  ];
+  const [first, timeMs, producer, producerName, via] = headSchema.parse(JSON.parse(String(readSized())));
   const items: Item[] = [];
   while (at < bytes.length) {
     const flags = bytes[at++] as number;

@@ -19,6 +19,8 @@ export interface SoakOptions {
   readonly steadyMs: number;
   /** A fault of planted.ts. Such a run has no other. */
   readonly plant?: string;
+  /** Such a run goes on until these have found something, or for a minute. */
+  readonly awaited?: readonly (keyof typeof checks)[];
 }
 
 export type Usage = Record<"node" | "relay", ReturnType<Server["usage"]>>;
@@ -38,7 +40,7 @@ const recoveryMs = 60_000;
 const plantedBatches = 60;
 
 /** Runs clients against a cluster under faults, then reads all back, from the node and from its backup, and judges that. */
-export async function soak({ seed, killingMs, steadyMs, plant }: SoakOptions): Promise<SoakReport> {
+export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: SoakOptions): Promise<SoakReport> {
   const [cluster, history] = [new Cluster(), new History()];
   const clients = new Clients(cluster, history, join(cluster.folder, "backup"));
   const [faults, usage]: [Record<string, number>, Usage[]] = [{}, []];
@@ -64,8 +66,9 @@ export async function soak({ seed, killingMs, steadyMs, plant }: SoakOptions): P
     const both = (some: Faults, ms: number, after?: () => unknown): Promise<unknown> =>
       Promise.all([inflict(some, dice, ms, after), inflict(linkFaults, linkDice, ms)]);
     // By work and not by time, so that a slow machine gives a planted fault as many chances to show.
+    const hasShown = (name: keyof typeof checks): boolean => checks[name](history).length > 0;
     await (plant
-      ? patiently(async () => history.pairs.length >= plantedBatches)
+      ? patiently(async () => history.pairs.length >= plantedBatches && awaited.every(hasShown))
       : both({ ...deaths, ...ailments }, killingMs));
     if (steadyMs > 0) await both(ailments, steadyMs, () => usage.push({ node: node.usage(), relay: relay.usage() }));
     await patiently(async () => clients.backup !== undefined);

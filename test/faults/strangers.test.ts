@@ -1,5 +1,7 @@
 // What callers who are not known can make a node hold.
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
+import { readFileSync } from "node:fs";
 import { connect as connectHttp2 } from "node:http2";
 import { connect } from "node:net";
 import { connect as connectTls } from "node:tls";
@@ -184,9 +186,11 @@ test("serve takes limits as people write them, and refuses what is none", async 
 });
 
 test("under a memory cap, a node outlasts floods, bombs and deep nesting, and serves its owner meanwhile", async (context) => {
-  // The kernel refuses the process more than this. Unchecked, each flood below would ask for a gigabyte or more.
-  const wrapper = [needProgram(context, "prlimit"), `--data=${640 * MiB}`];
-  const node = await serve(tempDir(), ["--challenge", code], { wrapper });
+  const [prlimit, node] = [needProgram(context, "prlimit"), await serve(tempDir(), ["--challenge", code])];
+  // The kernel refuses it 512 MiB more than it has at the start, which depends on the version of Node.js.
+  // Unchecked, each flood below would ask for a gigabyte or more.
+  const [, startKiB] = /VmData:\s+(\d+)/.exec(readFileSync(`/proc/${node.child.pid}/status`, "utf8"));
+  execFileSync(prlimit, [`--pid=${node.child.pid}`, `--data=${1024 * startKiB + 512 * MiB}`]);
   const [{ volt }, owner] = [node, clientFor(node.owner)];
   const file = await createFile(owner, "file", "content");
 

@@ -114,6 +114,8 @@ describe.each(everyWay)("%s", (way) => {
     const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
     const list = { messageRequest: { case: "listServices", value: "" } };
     const calls = [
+      // A Volt tunnel does not carry it.
+      ["BackUp", (options) => all((way === "by Volt tunnel" ? near : owner).service(AdminAPI).backUp({}, options))],
       ["Connect", (options) => owner.connect({ subscribeResourceEvents: true }, options).then(all)],
       [
         "Consume",

@@ -5,7 +5,7 @@ import { SyncAPI } from "../../src/client/index.js";
 import { connectSites, documentOn, editAtRandom, picker, replay, type } from "../support/documents.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, tempDir } from "../support/nodes.js";
-import { needTrace } from "../support/outside.js";
+import { needTrace, thorough } from "../support/outside.js";
 import { serve } from "../support/processes.js";
 import { tcpServer } from "../support/relays.js";
 import { seed } from "../support/seeds.js";
@@ -62,7 +62,7 @@ async function expectEverywhere(sites, providers, endContent) {
   expect(await everywhere()).toEqual(expected);
 }
 
-test.for(["sveltecomponent", "automerge-paper"])(
+test.for(["sveltecomponent", ...(thorough ? ["automerge-paper"] : [])])(
   "the trace %s reaches its text on every replica, and after a crash",
   async (name, context) => {
     const { txns, endContent } = needTrace(context, name);

@@ -5,6 +5,7 @@ import { Backoff } from "../../src/rpc/backoff.js";
 import { create, MiB, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, guestOf, newNode, reach } from "../support/nodes.js";
+import { thorough } from "../support/outside.js";
 import { attachAs, nameOf, ownerThrough, statusOf } from "../support/relays.js";
 
 const attachedTo = async (relay) => (await statusOf(relay)).nodes.length;
@@ -71,15 +72,17 @@ test("after 500 cycles of attaching and dropping at a limit of 5 nodes, the coun
   await expect.poll(() => relay.openCalls).toBe(0);
 });
 
-test("a caller who stops reading 1 GiB holds nobody up, is sent only so much, and later gets it whole", async () => {
+const largeMiB = thorough ? 1024 : 96;
+
+test(`a caller who stops reading ${largeMiB} MiB holds nobody up, is sent only so much, and later gets it whole`, async () => {
   const { relay, node, owner: reader } = await reach("relayed", { name: "home" });
   const near = clientFor(node.owner);
   const [id, block] = [await create(near, "large"), randomBytes(MiB)];
-  async function* gibibyte() {
-    for (let index = 0; index < 1024; index++)
+  async function* content() {
+    for (let index = 0; index < largeMiB; index++)
       yield Buffer.concat([Buffer.from(`${index}`.padEnd(8)), block.subarray(8)]);
   }
-  const { sha256 } = await near.files.upload(id, gibibyte());
+  const { sha256 } = await near.files.upload(id, content());
   const blocks = reader.files.download(id)[Symbol.asyncIterator]();
   const hash = createHash("sha256").update((await blocks.next()).value);
 

@@ -3,6 +3,7 @@ import { setMaxListeners } from "node:events";
 import { describe, expect, test } from "vitest";
 import { FileAPI } from "../../src/client/index.js";
 import { createFile, MiB } from "../support/calls.js";
+import { thorough } from "../support/outside.js";
 import { everyWay, reachBy } from "../support/relays.js";
 
 describe.each(everyWay)("%s", (way) => {
@@ -10,7 +11,7 @@ describe.each(everyWay)("%s", (way) => {
     const { owner } = await reachBy(way);
     const content = randomBytes(3 * MiB);
     const resourceId = await createFile(owner, "file", content);
-    for (let round = 0; round < 5; round++) {
+    for (let round = 0; round < (thorough ? 5 : 2); round++) {
       const controller = new AbortController();
       setMaxListeners(0, controller.signal);
       const read = (options) => owner.service(FileAPI).getFileContent({ resourceId }, options);

@@ -25,14 +25,14 @@ test("a node that acknowledges before its commit is caught", async (context) => 
 });
 
 test("a node that forgets changes is caught by each check that it breaks", async (context) => {
-  const broken = [
+  const awaited = [
     "resourcesKeepWrites",
     "filesAreWholeAndCurrent",
     "revokedStaysRevoked",
     "wiresHaveEachMessageOnce",
-    "editsStay",
+    "batchesAreAtomic",
   ];
-  expect(failed(await run(context, { plant: "forgets changes" }))).toEqual(
-    expect.arrayContaining([...broken, "batchesAreAtomic", "folderPassesCheck", "backupIsWhole"]),
+  expect(failed(await run(context, { plant: "forgets changes", awaited }))).toEqual(
+    expect.arrayContaining([...awaited, "editsStay", "folderPassesCheck", "backupIsWhole"]),
   );
 });

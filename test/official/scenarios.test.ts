@@ -48,7 +48,11 @@ async function stageFor(connect, [relay, nodesRelay], onEnd) {
 const save = async (client, method, resource) => (await client[method]({ create: true, resource })).resource.id;
 const newFile = (client, name = "file.bin") => save(client, "SaveResource", { name, kind: ["volt:file"] });
 
-const fewerWays = { curl: ["direct"], "the official web client's WebAssembly build": thorough ? ["relayed"] : [] };
+const fewerWays = {
+  curl: ["direct"],
+  "the official web client": thorough ? undefined : ways,
+  "the official web client's WebAssembly build": thorough ? ["relayed"] : [],
+};
 const table = Object.keys(clients).flatMap((name) => (fewerWays[name] ?? [...ways, pooled]).map((way) => [name, way]));
 
 describe.each(table)("%s, %s", (name, way) => {

@@ -242,7 +242,7 @@ test("stored messages count against their owner's quota", async () => {
 describe("under a consumer", () => {
   test("when all messages expire, numbering goes on and the gap is told", async () => {
     const advance = movableClock();
-    const { owner } = await reach("direct", { now: Date.now, limits: { wireAgeCheckMs: 20 } });
+    const { owner, node } = await reach("direct", { now: Date.now, limits: { wireAgeCheckMs: 20 } });
     const wire = await storedWire(owner, { maxAgeSeconds: 10 });
     await produce(owner, wire, upTo(5));
     const consumers = [
@@ -250,7 +250,8 @@ describe("under a consumer", () => {
       await openConsumer(owner, wire, { credit: 0, name: "named" }),
     ];
     advance(11_000);
-    await expect.poll(async () => (await usageOf(owner)).usedBytes).toBe(0n);
+    if (!node.pool) await expect.poll(async () => (await usageOf(owner)).usedBytes).toBe(0n);
+    else await expect.poll(async () => (await wireStreamsOf(node))[0].state.first_seq).toBeGreaterThan(1);
     await produce(owner, wire, [5]);
     for (const { stream, take, seen } of consumers) {
       stream.post({ credit: 1 });

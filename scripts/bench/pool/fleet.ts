@@ -24,22 +24,27 @@ async function streamOf({ nats }: Pool, suffix: string): Promise<{ bytes: number
   return { bytes: found?.state.bytes ?? 0, leader: found?.cluster?.leader };
 }
 
-export async function costs(stage: Stage): Promise<void> {
-  const pool = await startPool(stage, ["--relay", "--challenge", code]);
-  const [{ members }, count, uplinks]: [Pool, number, Uplink[]] = [pool, 3000, []];
-  const memory = (): number => members.reduce((sum, member) => sum + memoryMiB(member, "RssAnon"), 0);
+/** How many a second enrol and attach, spread over the relays. They stay until the stage closes. */
+function enrol(stage: Stage, relays: readonly Process[], count: number): Promise<number> {
+  const uplinks: Uplink[] = [];
   stage.onClose(() => Promise.all(uplinks.map((uplink) => uplink.close())));
-  const emptyMiB = memory();
   const attach = async (index: number): Promise<void> => {
-    const uplink = await uplinkTo({ ...contactOf(members[index % 3] as Process), challenge_code: code });
+    const uplink = await uplinkTo({ ...contactOf(relays[index % relays.length] as Process), challenge_code: code });
     uplinks.push(uplink);
     await uplink.attached();
   };
-  report(
-    "Nodes that enrol and attach, over three members",
-    await perSecond(count, () => inFlight(48, count, attach)),
-    "/s",
-  );
+  return perSecond(count, () => inFlight(48, count, attach));
+}
+
+export async function costs(stage: Stage): Promise<void> {
+  const [flags, count] = [["--relay", "--challenge", code], 3000];
+  const alone = await onStage(async (own) => enrol(own, [await own.serve(flags)], count));
+  const pool = await startPool(stage, flags);
+  const { members } = pool;
+  const memory = (): number => members.reduce((sum, member) => sum + memoryMiB(member, "RssAnon"), 0);
+  const emptyMiB = memory();
+  const rate = await enrol(stage, members, count);
+  report("Nodes that enrol and attach, over three members", rate, "/s", { ratio: rate / alone });
   await sleep(10_000);
   const [idle, idleSeconds] = [cpuSeconds(members), 20];
   await sleep(1000 * idleSeconds);

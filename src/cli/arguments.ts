@@ -79,5 +79,7 @@ export function parseLimit(text: string): [name: keyof Limits, value: number] {
 }
 
 function parseMs(text: string): number {
+  if (!/^\d+(ms|[smhd])$/.test(text))
+    throw new InvalidArgumentError("A time is a number and ms, s, m, h or d, such as 5m.");
   return /^\d{1,9}ms$/.test(text) ? Number.parseInt(text, 10) : 1000 * parseDuration(text);
 }

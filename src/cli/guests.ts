@@ -173,10 +173,15 @@ async function invite(
   const volt = options.via ? throughRelays(config.volt, await readRelayContacts(options.via)) : config.volt;
   if (volt.relay?.id === volt.id || volt.other_relays?.some(({ id }) => id === volt.id))
     throw new VoltError(Code.InvalidArgument, "--via must be another node than this one");
-  const { code, expires, address } = await (options.self
+  const {
+    code,
+    expires,
+    address,
+    addresses = volt.addresses,
+  } = await (options.self
     ? selfInvitation(client, config.volt.address ?? "", options)
     : guestInvitation(client, options));
-  const invitation = formatInvitation({ volt: { ...volt, address }, code });
+  const invitation = formatInvitation({ volt: { ...volt, address, addresses }, code });
   if (json) return emitJson({ invitation, expires: Number(expires) });
   const dialled = volt.relay?.address ?? address;
   const reach = /^(127\.|localhost:|\[::1\])/.test(dialled)
@@ -186,7 +191,7 @@ async function invite(
   await emit(`${invitation}\n`);
 }
 
-type Made = { code: string; expires: bigint; address: string };
+type Made = { code: string; expires: bigint; address: string; addresses?: string[] };
 
 async function guestInvitation(client: VoltClient, { share = [], write, expires }: InviteOptions): Promise<Made> {
   const shares = (await Promise.all(share.map((path) => rulesOf(client, path, { write })))).flat();

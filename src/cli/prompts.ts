@@ -46,13 +46,19 @@ export async function askNewPassword(): Promise<string> {
   return password;
 }
 
-/** All of stdin, which must fit. */
-export async function readStdin(maxBytes: number): Promise<Buffer> {
+/** Only stops endless input. The node has the real limits, which its owner may have changed. */
+const maxInputBytes = 64 * 1024 * 1024;
+
+export function requireInputFits(what: string, bytes: number): void {
+  if (bytes > maxInputBytes) throw invalid(what, `is over ${bytesText(maxInputBytes)}, the most that a command reads`);
+}
+
+export async function readStdin(): Promise<Buffer> {
   const pieces: Buffer[] = [];
   let bytes = 0;
   for await (const piece of process.stdin as AsyncIterable<Buffer>) {
     bytes += piece.length;
-    if (bytes > maxBytes) throw invalid("the input", `must be at most ${bytesText(maxBytes)}`);
+    requireInputFits("the input", bytes);
     pieces.push(piece);
   }
   return Buffer.concat(pieces);

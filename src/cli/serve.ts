@@ -92,6 +92,10 @@ async function serve(options: ServeOptions): Promise<void> {
     if (options[flag] === "") throw invalid(`--${flag}`, "must not be empty");
   const json = options.json ?? switchedOn("VOLTMESH_JSON");
   const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
+  const relay = open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined;
+  const pool = await poolIn(options);
+  // The other members would send it nodes, which it would refuse.
+  if (pool && !relay) throw invalid("--pool", "needs --relay or --relay-open, the same on every member");
   const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
   const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
   const limits = limitsWith(Object.fromEntries((options.limit ?? listIn("VOLTMESH_LIMIT") ?? []).map(parseLimit)));
@@ -108,8 +112,8 @@ async function serve(options: ServeOptions): Promise<void> {
     httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
     name: options.name,
     challengeCode: options.challenge,
-    relay: open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined,
-    pool: await poolIn(options),
+    relay,
+    pool,
     trust: options.trust ?? listIn("VOLTMESH_TRUST"),
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
@@ -118,6 +122,10 @@ async function serve(options: ServeOptions): Promise<void> {
     privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
     limits,
     log: stderrLog(json),
+  }).catch((error: unknown) => {
+    // The NATS client keeps its socket to a port that never greeted it.
+    if (pool) setTimeout(() => process.exit(1), limits.shutdownGraceMs).unref();
+    throw error;
   });
   const { id, address, http_address } = node.volt;
   await (json ? emitJson({ id, address, http_address }) : emit(greeting(node, options.data)));

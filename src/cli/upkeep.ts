@@ -103,8 +103,11 @@ async function replaceable(path: string): Promise<string> {
 
 async function restore(path: string, { data, json = false }: FolderOptions): Promise<void> {
   const { restoreFolder } = await import("../node/backup/restore.js");
-  const found = path === "-" || (await stat(path).catch(() => undefined))?.isDirectory() === false;
-  if (!found) throw new VoltError(Code.NotFound, `there is no file ${quote(path)}`);
+  if (path !== "-") {
+    const found = await stat(path).catch(() => undefined);
+    if (!found) throw new VoltError(Code.NotFound, `there is no file ${quote(path)}`);
+    if (found.isDirectory()) throw invalid(quote(path), "is a folder; give a file that `voltmesh backup` has made");
+  }
   const contents = await restoreFolder(data, path === "-" ? process.stdin : createReadStream(path));
   await report(contents, json, "Restored");
   if (!json)
@@ -143,7 +146,9 @@ async function check({ data, repair, passphraseFile, json }: FolderOptions): Pro
   if (faults.length === 0) return;
   const repairable = faults.filter((fault) => fault.repairable).length;
   const advice =
-    repairable > 0 && !repair ? `--repair can mend ${repairable}` : "what is lost can come only from a backup";
+    repairable > 0 && !repair
+      ? `--repair can mend or set aside ${repairable}`
+      : "what is lost can come only from a backup";
   throw new VoltError(
     Code.DataLoss,
     `${faults.length} ${faults.length === 1 ? "fault" : "faults"} in ${data}; ${advice}`,

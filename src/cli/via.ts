@@ -9,6 +9,7 @@ export async function readRelay(given: string): Promise<RelayContact | string> {
     import("../client/invitation.js"),
     import("../client/json-file.js"),
   ]);
+  if (given === "") throw new Error(`--via is empty; give the relay: ${viaHelp}`);
   // Taken for a file's name, it would be printed, code and all.
   if (/^eyJ[\w-]{60,}$/.test(given)) throw new Error('the invitation must begin with "volt-invite:"; copy all of it');
   const text = isInvitation(given) ? given : await readTextFile(given);

@@ -4,7 +4,6 @@ import type { ClientConfig } from "../client/config.js";
 import { Code, invalid, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
-import { defaultLimits } from "../limits.js";
 import { isLoopback } from "../networks.js";
 import { printable } from "../text.js";
 import { parseDuration } from "./arguments.js";
@@ -57,7 +56,6 @@ export function addWebCommands(program: Command): void {
     .option("--expires <duration>", "how long it lasts, such as 30m or 7d (default: 1d)", parseDuration)
     .action((path: string, { expires: ttlSeconds }: { expires?: number }, command: Command) =>
       withClient(command, async (client, json) => {
-        if (1000 * (ttlSeconds ?? 0) > defaultLimits.maxCodeLifeMs) throw invalid("--expires", "must be at most 30d");
         const { url, expires } = await client
           .service(WebAPI)
           .createLink({ ...(await addressOf(client, path)), ttlSeconds });

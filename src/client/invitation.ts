@@ -19,7 +19,7 @@ const dialledSchema = z.object({
   a: address,
   /** The fingerprint of the authority there. */
   f: z.string().refine((text) => didOfFingerprint(text) !== undefined),
-  /** More addresses of a relay. */
+  /** More addresses of the same. */
   m: z.array(address).optional(),
   /** A closed relay's challenge code. */
   r: z.string().optional(),
@@ -59,7 +59,9 @@ export function formatInvitation({ volt, code }: Invitation): string {
     x: each.exchange_token,
   });
   const content = {
-    ...(relay ? { ...shortOf(relay), n: derOf(volt.ca_pem) } : { a: volt.address }),
+    ...(relay
+      ? { ...shortOf(relay), n: derOf(volt.ca_pem) }
+      : { a: volt.address, m: volt.addresses?.length ? volt.addresses : undefined }),
     f: fingerprintOf(new X509Certificate((relay ?? volt).ca_pem).publicKey),
     c: code,
     o: relay && others.length > 0 ? others.map((each) => ({ ...shortOf(each), n: derOf(each.ca_pem) })) : undefined,
@@ -71,8 +73,9 @@ export function formatInvitation({ volt, code }: Invitation): string {
 export async function openInvitation(text: string): Promise<Invitation> {
   const { content, behind, others } = parse(text);
   if (!behind) {
-    const authority = await authorityAt([content.a], content.f, "node");
-    return { volt: { ...identityOf(authority), address: content.a }, code: content.c };
+    const where = { address: content.a, ...(content.m && { addresses: content.m }) };
+    const authority = await authorityAt(addressesOf(where), content.f, "node");
+    return { volt: { ...identityOf(authority), ...where }, code: content.c };
   }
   const first = await contactOf(leadIn(content)).catch((error: unknown) =>
     others.length > 0 ? undefined : Promise.reject(error),

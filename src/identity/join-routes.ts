@@ -45,6 +45,8 @@ interface Parts {
 /** How clients find the node. */
 export interface Whereabouts {
   address(): string;
+  /** In a pool, those of the other members. */
+  otherAddresses(): string[];
   /** Whether clients may take this host for the node. */
   goesBy(host: string): boolean;
 }
@@ -156,7 +158,7 @@ export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
           { kind: "invitation", shares: checked },
           lifeSeconds,
         );
-        return { code, expires: BigInt(expiresMs), address: node.address() };
+        return { code, expires: BigInt(expiresMs), address: node.address(), addresses: node.otherAddresses() };
       }),
     ),
   ];

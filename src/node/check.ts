@@ -57,7 +57,10 @@ export async function checkFolder(
 ): Promise<CheckReport> {
   await finishRepair(dataDir);
   if (!existsSync(join(dataDir, "store")))
-    throw new VoltError(Code.NotFound, `${quote(dataDir)} is not a node's data folder`);
+    throw new VoltError(
+      Code.NotFound,
+      `${quote(dataDir)} is not a node's data folder; to check a backup, restore it first`,
+    );
   const repaired: string[] = [];
   const store = await openStore(dataDir, limits, log).catch(async (error: unknown) => {
     if (!repair || !hasCode(error, Code.DataLoss)) throw error;

@@ -2,11 +2,11 @@ import { existsSync } from "node:fs";
 import { readdir, rename } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "pino";
-import { Code, VoltError } from "../errors.js";
+import { Code, invalid, quote, systemCode, VoltError } from "../errors.js";
 import { indexAllContent } from "../files/content/records.js";
 import type { Limits } from "../limits.js";
 import { countAllMetadata } from "../resources/metadata-quota.js";
-import { syncDirectory } from "../store/disk.js";
+import { makeDirectory, syncDirectory } from "../store/disk.js";
 import { Store } from "../store/store.js";
 import { catalogAllDocuments } from "../synapses/records.js";
 
@@ -34,4 +34,10 @@ export async function openStore(dataDir: string, limits: Limits, log: Logger): P
     );
   await finishRepair(dataDir);
   return Store.open(join(dataDir, "store"), limits, log, migrations);
+}
+
+export async function makeDataFolder(dataDir: string): Promise<void> {
+  await makeDirectory(dataDir).catch((error: unknown) => {
+    throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
+  });
 }

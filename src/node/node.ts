@@ -3,20 +3,18 @@ import { pino } from "pino";
 import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
 import { leadFrom } from "../client/invitation.js";
-import { invalid, quote, systemCode } from "../errors.js";
 import { limitsWith } from "../limits.js";
 import { loginRoutes } from "../logins/routes.js";
 import { checkNetworks } from "../networks.js";
 import type { ParameterValues } from "../parameters/parameters.js";
 import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
-import { makeDirectory } from "../store/disk.js";
 import { Scrubber } from "../store/scrubber.js";
 import { GrpcServer } from "../transports/grpc/server.js";
 import { hostsFor } from "./addresses.js";
 import { backupRoute } from "./backup/route.js";
 import { buildCore } from "./core.js";
-import { openStore } from "./data-folder.js";
+import { makeDataFolder, openStore } from "./data-folder.js";
 import { addFeatures } from "./features.js";
 import { Mesh } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
@@ -71,9 +69,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   if (Array.isArray(settings.httpBehindProxy)) checkNetworks("--http-proxy-from", settings.httpBehindProxy);
   const via = (settings.via ?? []).map(leadFrom);
 
-  await makeDirectory(dataDir).catch((error: unknown) => {
-    throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
-  });
+  await makeDataFolder(dataDir);
   const store = teardown.add(await openStore(dataDir, limits, log));
   const surroundings = { store, limits, log, now };
   const membership =

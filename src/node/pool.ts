@@ -88,5 +88,7 @@ export class Membership {
     });
     await this.pool.journal.start();
     await members.join(presence.address());
+    // With the wrong key file it would be alone, in a pool of its own.
+    log.info({ pool: this.key.id, otherMembers: members.others.length }, "joined the pool");
   }
 }

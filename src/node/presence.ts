@@ -18,7 +18,6 @@ const [secret, open] = [0o600, 0o644];
 export class Presence implements Whereabouts {
   /** Known once the ports are open. */
   readonly ports = { grpc: 0, http: 0 };
-  /** In a pool, the addresses of the other members. */
   otherAddresses: () => string[] = () => [];
   #credentials: OwnerCredentials | undefined;
   /** The one that the files were written under. */

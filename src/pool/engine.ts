@@ -73,11 +73,7 @@ export class Engine {
         (isLate || this.bus.nats.isClosed() || performance.now() - connectedMs > reconnectMs)
       )
         throw natsDown;
-      if (isLate)
-        throw new VoltError(
-          Code.Unavailable,
-          `the pool's JetStream does not answer (${messageOf(cause)}); most of its servers must be up`,
-        );
+      if (isLate) throw unavailable(cause);
     }
   }
 
@@ -95,6 +91,15 @@ export class Engine {
 function isFinal(error: unknown): error is JetStreamApiError {
   if (!(error instanceof JetStreamApiError) || error.code === noServersCode) return false;
   return fullCodes.includes(error.code) || error.status === 400 || error.status === 403;
+}
+
+function unavailable(cause: unknown): VoltError {
+  return new VoltError(
+    Code.Unavailable,
+    hasApiCode(cause, noServersCode)
+      ? "too few NATS servers are up and have room for so many replicas; add some, or lower `wire set --replicas` or --pool-replicas"
+      : `the pool's JetStream does not answer (${messageOf(cause)}); most of its servers must be up`,
+  );
 }
 
 function refusal({ code, message }: JetStreamApiError): VoltError {

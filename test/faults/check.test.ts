@@ -146,7 +146,9 @@ test.for([false, true])(
     expect(await checkFolder(dataDir, { passphrase })).toMatchObject({ faults: [], contentBytes: content.length });
 
     flipBit(pathOf(dataDir, content), 100_000);
-    expect(await faultsOf(dataDir, { passphrase })).toEqual([`the content of "/owner/a.txt" (${file}) is damaged`]);
+    expect(await faultsOf(dataDir, { passphrase })).toEqual([
+      `the content of "/owner/a.txt" (${file}) is damaged; a repair only moves it to lost+found`,
+    ]);
     expect(await faultsOf(dataDir, { passphrase, repair: true })).toEqual([
       expect.stringContaining("is lost; upload it again"),
     ]);

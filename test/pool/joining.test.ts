@@ -8,8 +8,10 @@ import { certificate } from "../support/http.js";
 import { natsFor, poolOn } from "../support/nats.js";
 import { newNode, tempDir } from "../support/nodes.js";
 import { ownerOf, person } from "../support/people.js";
+import { membersOn } from "../support/pools.js";
 import { entry, launch, serve } from "../support/processes.js";
-import { closedPort } from "../support/relays.js";
+import { attachedNode, closedPort, statusOf, tcpServer } from "../support/relays.js";
+import { infoOf, produce, storedWire } from "../support/wires.js";
 
 test("from the command line: make a pool, start two members, attach a node, use a wire, and drain", async (context) => {
   const [{ servers }, operator] = [await natsFor(context, 1), person()];
@@ -17,6 +19,9 @@ test("from the command line: make a pool, start two members, attach a node, use 
   expect(statSync(keyFile).mode & 0o777).toBe(0o600);
   await operator.fails(["pool", "init", "pool.key"], "is there already");
   await operator.fails(["serve", "--relay", "--pool", servers[0].url], "--pool and --pool-key");
+  await operator.fails(["serve", "--pool", servers[0].url, "--pool-key", keyFile], "needs --relay");
+  const silent = ["--pool", `nats://${await tcpServer(() => {})}`, "--limit", "poolAnswerMs=100"];
+  await operator.fails(["serve", "--relay", "--pool-key", keyFile, ...silent], "cannot connect to NATS");
   const [a, b, flags] = [
     { dataDir: tempDir() },
     { dataDir: tempDir() },
@@ -37,6 +42,23 @@ test("from the command line: make a pool, start two members, attach a node, use 
   await expect.poll(() => ownerOf(b).ok(["status"])).toMatch(/\(this one\) +serving +1\n/);
   await servers[0].kill();
   expect((await second.stop("SIGTERM")).status).toBe(0);
+});
+
+test("those who were invited, to the pool or through it, go on when the member that invited them has gone", async (context) => {
+  const [a, b] = await membersOn(await natsFor(context, 1), 2, { relay: "closed" });
+  const [owner, guest, late] = [ownerOf(a), person(), person()];
+  const node = await attachedNode([await owner.ok(["invite"])], { name: "pi" });
+  const wire = await storedWire(node.client());
+  await ownerOf(node).ok(["wire", "forward", wire, await owner.ok(["invite"])]);
+  await guest.ok(["auth", await ownerOf(node).ok(["invite", "--via", await owner.ok(["invite"])])]);
+  const unused = await owner.ok(["invite"]);
+  await a.close();
+
+  await late.ok(["auth", unused]);
+  await expect.poll(async () => (await statusOf(b)).nodes).toHaveLength(1);
+  await guest.ok(["ls"]);
+  await produce(node.client(), wire, ["after"]);
+  await expect.poll(async () => (await infoOf(node.client(), wire)).forwards).toMatchObject([{ queued: 0n }]);
 });
 
 test("a member logs in to NATS with a password, a token or a seed, and no refusal repeats one", async (context) => {
@@ -105,6 +127,7 @@ test("a single node does not load the NATS client, and a member does", async () 
     tempDir(),
     "--port",
     "0",
+    "--relay",
     "--pool",
     `nats://${await closedPort()}`,
     "--pool-key",

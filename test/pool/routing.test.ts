@@ -268,6 +268,7 @@ test("while NATS is down, tunnels within a member go on and the rest fail clearl
   await refused(invitationTo(a), "Unavailable", "has lost NATS");
   await refused(produce(a.api, stored, [1]), "Unavailable", "has lost NATS");
   await refused(a.api.service(RelayAPI).getVoltEndpoint({}), "Unavailable", "has lost NATS");
+  await refused(a.api.service(MeshAPI).drainMember({}), "Unavailable", "has lost NATS");
   expect(await statusOf(b)).toMatchObject({ poolError: expect.stringContaining("has lost NATS"), nodes: [{}] });
 
   await nats.servers[0].start();

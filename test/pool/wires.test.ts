@@ -61,6 +61,17 @@ test("a wire's stream has the replicas that it asks for, and a single node or se
     );
 });
 
+test("a wire with more replicas than there are servers says so, and works once it has fewer", async (context) => {
+  const members = await membersOn(await cluster(context), 1);
+  await members[0].close();
+  const { api } = await members.another({ limits: { poolWaitMs: 3000 } });
+  const wire = await storedWire(api, { replicas: 5 });
+  await expect.poll(() => produce(api, wire, [1]).catch(({ message }) => message)).toContain("too few NATS servers");
+  await setWire(api, wire, { replicas: 3 });
+  await produce(api, wire, [1], { retryMs: 60_000 });
+  expect(await numbersOf(api, wire)).toEqual([1]);
+});
+
 test("callers on three members meet on one wire: live, in a shared consumer, and with messages over NATS's size", async (context) => {
   const [a, b, c] = await membersOn(await cluster(context), 3);
   const live = await createWire(a.api);

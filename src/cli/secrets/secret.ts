@@ -4,7 +4,6 @@ import { Code, invalid, quote, VoltError } from "../../errors.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { SecretAPI, SecretSchema } from "../../gen/voltmesh/v1/secret_api_pb.js";
 import { hasKind, Kind } from "../../kinds.js";
-import { defaultLimits } from "../../limits.js";
 import { printable } from "../../text.js";
 import { parseCount, parseWhole } from "../arguments.js";
 import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
@@ -35,9 +34,7 @@ export function addSecretCommands(program: Command): void {
         if (command.args.length > 1)
           throw invalid("the value", "must come on stdin, since other users can see arguments");
         if (path.endsWith("/")) throw invalid(quote(path), "must end in the secret's name");
-        const value = process.stdin.isTTY
-          ? Buffer.from((await askSecrets(["Value: "]))[0] ?? "")
-          : await readStdin(defaultLimits.maxSecretBytes);
+        const value = process.stdin.isTTY ? Buffer.from((await askSecrets(["Value: "]))[0] ?? "") : await readStdin();
         // Most likely the command before the pipe has failed.
         if (value.length === 0 && !empty) throw invalid("the value", "is empty; --empty stores that");
         const saved = await client.secrets.put(path, value, { ifVersion });

@@ -2,7 +2,6 @@ import type { Command } from "commander";
 import type { ServiceClient } from "../../client/service.js";
 import { Code, VoltError } from "../../errors.js";
 import { type Key, KeySchema, TransitAPI } from "../../gen/voltmesh/v1/secret_api_pb.js";
-import { defaultLimits } from "../../limits.js";
 import { printable } from "../../text.js";
 import { parseCount } from "../arguments.js";
 import { emit, emitJson, jsonOf } from "../output.js";
@@ -19,11 +18,9 @@ interface Use {
   readonly json: boolean;
 }
 
-const bytesIn = (): Promise<Buffer> => readStdin(defaultLimits.maxTransitBytes);
-
 async function textIn(): Promise<string> {
   const { decodeText } = await import("../../client/json-file.js");
-  return decodeText(await readStdin(defaultLimits.maxRequestBytes), "the ciphertext");
+  return decodeText(await readStdin(), "the ciphertext");
 }
 
 const emitField = (json: boolean, name: string, text: string): Promise<void> =>
@@ -83,7 +80,7 @@ export function addTransitCommands(program: Command): void {
       emitField(
         json,
         "ciphertext",
-        (await api.encrypt({ resourceId, context, plaintext: await bytesIn() })).ciphertext,
+        (await api.encrypt({ resourceId, context, plaintext: await readStdin() })).ciphertext,
       ),
     ),
     using("decrypt", "print what the ciphertext on stdin holds", async ({ api, json, resourceId, context }) => {
@@ -105,14 +102,14 @@ export function addTransitCommands(program: Command): void {
     command.option("--context <text>", "what the data belongs to; decrypting needs the same");
 
   using("sign", "print the signature of stdin", async ({ api, json, resourceId }) =>
-    emitField(json, "signature", (await api.sign({ resourceId, message: await bytesIn() })).signature),
+    emitField(json, "signature", (await api.sign({ resourceId, message: await readStdin() })).signature),
   );
 
   using(
     "verify",
     "check a signature of stdin; it exits with 1 for a wrong one",
     async ({ api, resourceId, argument: signature }) => {
-      if (!(await api.verify({ resourceId, signature, message: await bytesIn() })).valid)
+      if (!(await api.verify({ resourceId, signature, message: await readStdin() })).valid)
         throw new VoltError(Code.InvalidArgument, "that is not the key's signature of the input");
     },
   ).argument("<signature>");

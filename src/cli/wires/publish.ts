@@ -4,8 +4,8 @@ import type { Producer, WireTarget } from "../../client/producer.js";
 import { Sender } from "../../client/sender.js";
 import { Code, hasCode, invalid, VoltError } from "../../errors.js";
 import { WireAPI } from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
-import { defaultLimits, overLimit } from "../../limits.js";
 import { emitJson } from "../output.js";
+import { requireInputFits } from "../prompts.js";
 import { withClient } from "../session.js";
 import { type RetryFlag, retryOption } from "../transfer/setting.js";
 import { addMissingOptions, type MissingFlags, notAWire, patiently, wireAt } from "./shared.js";
@@ -107,15 +107,16 @@ async function publish(
 
 /** Lines as bytes, without their LF or CRLF, so that text in any encoding passes unchanged. */
 async function* linesOf(input: AsyncIterable<Buffer>): AsyncIterable<Uint8Array> {
-  let rest: Buffer = Buffer.alloc(0);
-  for await (const piece of input) {
-    rest = Buffer.concat([rest, piece]);
+  let [begun, begunBytes]: [Buffer[], number] = [[], 0];
+  for await (let rest of input) {
     for (let end = rest.indexOf(lineFeed); end >= 0; end = rest.indexOf(lineFeed)) {
-      yield rest.subarray(0, rest[end - 1] === carriageReturn ? end - 1 : end);
-      rest = rest.subarray(end + 1);
+      const line = begunBytes > 0 ? Buffer.concat([...begun, rest.subarray(0, end)]) : rest.subarray(0, end);
+      yield line.at(-1) === carriageReturn ? line.subarray(0, -1) : line;
+      [rest, begun, begunBytes] = [rest.subarray(end + 1), [], 0];
     }
-    if (rest.length > defaultLimits.maxWireMessageBytes)
-      throw overLimit("a line is too long", defaultLimits, "maxWireMessageBytes");
+    begun.push(rest);
+    begunBytes += rest.length;
+    requireInputFits("a line", begunBytes);
   }
-  if (rest.length > 0) yield rest;
+  if (begunBytes > 0) yield Buffer.concat(begun);
 }

@@ -124,7 +124,7 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
   if (totals.failed > 0)
     throw new VoltError(
       Code.Unavailable,
-      `the result is not whole: ${totals.failed} gave none, and ${totals.answered} did`,
+      `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,
     );
   if (nodes.length === 0) tell("The relay lists no node.");
   // A right that has lapsed must not pass for a search with no match.

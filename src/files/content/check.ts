@@ -45,7 +45,7 @@ export class ContentCheck {
       // The beginning of an append file may still be right, and be another resource's.
       if (verdict === "damaged" && content.file) inspection.fault(`${what} is damaged; upload it again, or delete it`);
       else if (verdict === "damaged")
-        inspection.fault(`${what} is damaged`, () =>
+        inspection.fault(`${what} is damaged; a repair only moves it to lost+found`, () =>
           this.#setAside(name).then(() => this.#verdicts.set(known, "missing")),
         );
     }

@@ -10,14 +10,14 @@ import { withLock } from "../../store/lock.js";
 import { Bulk } from "../../store/scratch.js";
 import { Store } from "../../store/store.js";
 import { everything } from "../../store/table.js";
-import { migrations, restoreMarker } from "../data-folder.js";
+import { makeDataFolder, migrations, restoreMarker } from "../data-folder.js";
 import { type ArchiveEntry, badBackup, Contents, readArchive } from "./archive.js";
 
 const lockName = "restore.lock";
 
 /** Makes a data folder from a backup. If that fails the folder is left empty, and if it is cut off no node starts on it. */
 export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<Contents> {
-  await makeDirectory(dataDir);
+  await makeDataFolder(dataDir);
   // Also before the lock, which must not be put in a folder that is someone else's.
   await requireVacant(dataDir);
   const busy = new VoltError(Code.FailedPrecondition, `another restore into ${quote(dataDir)} is running`);

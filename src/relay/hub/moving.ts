@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Connection, Connections } from "../../connections/connections.js";
 import { Code, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
+import { natsDown } from "../../pool/bus.js";
 import type { Members } from "../../pool/members.js";
 import { onAbort } from "../../rpc/abort.js";
 
@@ -38,6 +39,7 @@ export class Moving {
 
   /** Resolves to how many nodes there were, once all have gone. One with tunnels may stay for `graceMs`. */
   async drain(graceMs: number): Promise<number> {
+    if (!this.members.areKnown) throw natsDown;
     if (this.members.others.every((member) => member.draining))
       throw new VoltError(Code.FailedPrecondition, "no other member could take this one's nodes; start one first");
     const [count, untilMs] = [this.#attached.size, performance.now() + graceMs];

@@ -10,7 +10,7 @@ import { generateTunnelKey } from "../../src/tunnel/cipher.js";
 import { create, drain, refused, share } from "../support/calls.js";
 import { discoverEcho, echoApi, echoService, hostEcho } from "../support/echo-service.js";
 import { clientFor, code, reach, ways } from "../support/nodes.js";
-import { connect, ended, hashedCode, officialClient } from "../support/official.js";
+import { connect, ended, hashedCode, letGrpcDial, officialClient } from "../support/official.js";
 import { rawClient, tokenFor } from "../support/raw.js";
 
 async function stage(way) {
@@ -109,6 +109,7 @@ test("a host with a gRPC server of its own is found and called, and asks the nod
   await share(owner, owner.nodeId, clientFor(first.config), "api-call", { extra: "volt:host-server" });
   // Another loopback address, since no guest's certificate may name the node's own.
   const host = await join(node.volt, { key: first.config.credential.key, bindIp: "127.0.0.2" });
+  letGrpcDial("127.0.0.2");
   const description = { ...echoService().service_description, service_api: [echoApi] };
   const methods = protoUtils.getServiceDescriptors({ service_description: description });
   const server = new grpc.Server();

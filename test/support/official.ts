@@ -1,20 +1,31 @@
 import { createHash } from "node:crypto";
 import { once } from "node:events";
+import tls from "node:tls";
 import * as grpc from "@grpc/grpc-js";
 import { SyncProvider, VoltClient } from "@tdxvolt/volt-client-grpc";
-import { onTestFinished } from "vitest";
+import { onTestFinished, vi } from "vitest";
 import * as Y from "yjs";
 
 export const hashedCode = (code) => createHash("sha256").update(code).digest("base64url");
 
-/** From Node.js 25 on, grpc-js cannot dial an IP address over TLS. */
+/** From Node.js 25 on, grpc-js cannot dial an IP address over TLS: it sends that as the server's name, which is refused. */
+const dialsAddresses = Number.parseInt(process.versions.node, 10) < 25;
+
 function byName(config) {
   const text = JSON.stringify(config);
-  return JSON.parse(
-    Number.parseInt(process.versions.node, 10) < 25
-      ? text
-      : text.replaceAll('"address":"127.0.0.1:', '"address":"localhost:'),
-  );
+  return JSON.parse(dialsAddresses ? text : text.replaceAll('"address":"127.0.0.1:', '"address":"localhost:'));
+}
+
+/** For an address that has no name. The certificate is still checked against it. */
+export function letGrpcDial(ip) {
+  if (dialsAddresses) return;
+  const { connect } = tls;
+  const spy = vi
+    .spyOn(tls, "connect")
+    .mockImplementation((options, ...rest) =>
+      connect(options.servername === ip ? { ...options, servername: undefined, host: ip } : options, ...rest),
+    );
+  onTestFinished(() => spy.mockRestore());
 }
 
 export async function officialClient(config, options = {}) {

@@ -53,6 +53,9 @@ export interface HttpParts {
 
 const noSuchPage = new VoltError(Code.NotFound, "there is no such page");
 
+/** Some clients do with each request. They are served without it. */
+const offersHttp2 = (request: IncomingMessage): boolean => request.headers.upgrade === "h2c";
+
 /** The HTTP port. It checks where a request is from and for, and hands it to a page, a site or the WebSocket. */
 export class HttpServer {
   readonly #server: Server;
@@ -68,6 +71,7 @@ export class HttpServer {
     const options = {
       ...{ requestTimeout: 0, headersTimeout: handshakeMs, handshakeTimeout: handshakeMs, keepAlive: true },
       connectionsCheckingInterval: Math.ceil(handshakeMs / 4),
+      shouldUpgradeCallback: (request: IncomingMessage) => !offersHttp2(request),
     };
     try {
       this.#server = parts.tls ? createSecureServer({ ...options, ...parts.tls }) : createServer(options);
@@ -84,7 +88,7 @@ export class HttpServer {
       }),
     );
     this.#server.on("upgrade", (request, socket, head) => {
-      if (request.headers.upgrade === "h2c") return this.#declineUpgrade(request, socket, head);
+      if (offersHttp2(request)) return this.#declineUpgrade(request, socket, head);
       this.#upgraded.add(socket.on("error", () => {}).once("close", () => this.#upgraded.delete(socket)));
       this.#upgrade(request, socket, head).catch((error: unknown) => refuseUpgrade(socket, this.#coded(error)));
     });
@@ -163,7 +167,7 @@ export class HttpServer {
     this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target, arrival));
   }
 
-  /** Some clients offer HTTP/2 with each request. Node.js has let go of the connection, so it gets it anew. */
+  /** For a Node.js without `shouldUpgradeCallback`. It has let go of the connection, so it gets it anew. */
   #declineUpgrade({ method, url, headersDistinct }: IncomingMessage, socket: Duplex, rest: Buffer): void {
     const { upgrade: _, ...headers } = headersDistinct;
     const lines = Object.entries(headers).flatMap(([name, values = []]) =>

@@ -336,7 +336,7 @@ export const defaultLimits = {
 export type Limits = Readonly<typeof defaultLimits>;
 
 /** A timer set for longer would fire at once. */
-const maxTimerMs = 2 ** 31 - 1;
+export const maxTimerMs = 2 ** 31 - 1;
 /** Those in milliseconds that are compared with the clock, and set no timer. */
 const spans = /(Life|Lease|Skew|Cache|Ticket|LoginWait)Ms$/;
 

@@ -25,7 +25,9 @@ export function parseDuration(text: string): number {
 
 /** "2030-01-31T09:00", in this machine's time zone unless it names one, as milliseconds since 1970. */
 export function parseTime(text: string): number {
-  const ms = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d/.test(text) ? Date.parse(text) : Number.NaN;
+  const [, date = "", day] = /^(\d{4}-\d\d-(\d\d))[T ]\d\d:\d\d/.exec(text) ?? [];
+  // Date.parse would take 30 February as a day in March.
+  const ms = new Date(date).getUTCDate() === Number(day) ? Date.parse(text) : Number.NaN;
   if (!(ms > 0)) throw new InvalidArgumentError("A time is written like 2030-01-31T09:00.");
   return ms;
 }
@@ -52,7 +54,9 @@ export function parseWhole(text: string): number {
 export function parseBytes(text: string): number {
   const [, count, unit = ""] = /^(\d{1,12}(?:\.\d+)?)(?:([KMGT])(?:iB)?)?$/i.exec(text) ?? [];
   if (!count) throw new InvalidArgumentError("A size is a number of bytes, or of K, M, G or T, such as 500K.");
-  return Math.round(Number(count) * 1024 ** " KMGT".indexOf(unit.toUpperCase() || " "));
+  const bytes = Math.round(Number(count) * 1024 ** " KMGT".indexOf(unit.toUpperCase() || " "));
+  if (!Number.isSafeInteger(bytes)) throw new InvalidArgumentError("A size must be under 8192T.");
+  return bytes;
 }
 
 /** "maxRequestBytes=16M", "handshakeMs=10s" or "maxUplinks=32". */

@@ -8,6 +8,8 @@ const unitMs: Partial<Record<string, number>> = {
   d: 86_400_000,
   w: 604_800_000,
 };
+/** Well within what a Date can be moved by. */
+const maxSpanMs = 1000 * 365.25 * 86_400_000;
 const spanPart =
   /(\d{1,9}(?:\.\d+)?)\s*(ms|s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?|w(?:eeks?)?)(?![a-z])\s*/gy;
 const calendar =
@@ -26,9 +28,11 @@ function lowered(text: string): string {
 function spanMs(text: string): number | undefined {
   const parts = [...text.matchAll(spanPart)];
   if (parts.length === 0 || parts.map(([whole]) => whole).join("") !== text) return undefined;
-  return Math.round(
+  const ms = Math.round(
     parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (unitMs[unit] ?? unitMs[unit.charAt(0)] ?? 0), 0),
   );
+  if (ms > maxSpanMs) throw new InvalidArgumentError("A length of time is at most 1,000 years.");
+  return ms;
 }
 
 /** A length of time, in milliseconds. */

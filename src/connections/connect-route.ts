@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, invalid, toVoltError, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { envelopeBytes, type Limits } from "../limits.js";
+import { envelopeBytes, type Limits, maxTimerMs } from "../limits.js";
 import { coalesced } from "../rpc/coalesced.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route } from "../rpc/route.js";
@@ -12,8 +12,6 @@ interface Parts {
   readonly limits: Limits;
   readonly now: () => number;
 }
-
-const maxTimerMs = 2 ** 31 - 1;
 
 /** The Connect stream: hello, pings and goodbye. With `relayIsOpen`, targets that have no session may attach. */
 export function connectRoute(

@@ -1,3 +1,5 @@
+import { maxTimerMs } from "../limits.js";
+
 /** Runs `listener` when the signal aborts, or at once if it already has. Returns a way to stop listening. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   if (signal.aborted) listener();
@@ -15,7 +17,7 @@ export function untilAborted<T>(signal: AbortSignal, promise: Promise<T>): Promi
 
 /** Settles as `work` does. If that takes too long, `giveUp` runs, and must make it fail. */
 export function within<T>(timeoutMs: number, giveUp: () => void, work: Promise<T>): Promise<T> {
-  const timer = setTimeout(giveUp, timeoutMs);
+  const timer = setTimeout(giveUp, Math.min(timeoutMs, maxTimerMs));
   return work.finally(() => clearTimeout(timer));
 }
 

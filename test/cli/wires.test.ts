@@ -99,7 +99,7 @@ test("a device's wire is forwarded through a relay, and an operator searches the
   expect(
     await Promise.all([
       query("t*", "--where", "c>30", "--sort", "--since", "1h"),
-      query("--count"),
+      query("--count", "--timeout", "30d"),
       query("--node", "dev*", "--last", "1"),
       query("--dry-run", "--node", store.volt.id),
     ]),

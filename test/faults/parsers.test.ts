@@ -143,6 +143,8 @@ describe(`seed ${seed}`, () => {
       "1.5 days",
       "99999999999999d",
       "1.5MiB",
+      "8191T",
+      "52000w",
       "8080",
       "2026-12-01",
       "2030-01-31T09:00+02:00",
@@ -163,6 +165,14 @@ describe(`seed ${seed}`, () => {
       (date) => +parseMoment(date.toISOString()) === +date,
     );
   });
+
+  test.each([
+    ["999999999d", parseSpan, "at most 1,000 years"],
+    ["999999999d ago", parseMoment, "at most 1,000 years"],
+    ["999999999999T", parseBytes, "under 8192T"],
+    ["8192T", parseBytes, "under 8192T"],
+    ["2030-02-30T09:00", parseTime, "A time is written like"],
+  ])("%s is refused", (text, parse, cause) => expect(() => parse(text)).toThrow(cause));
 
   test("addresses, networks and a rule's extra", () => {
     holds(fc.oneof(fc.ipV4(), fc.ipV6(), fc.domain()), fc.integer({ min: 1, max: 65_535 }), (host, port) => {

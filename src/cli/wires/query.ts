@@ -5,7 +5,7 @@ import type { ClientConfig, RelayContact, VoltContact } from "../../client/confi
 import type { FleetEvent } from "../../client/fleet-query.js";
 import { Code, invalid, messageOf, VoltError } from "../../errors.js";
 import { QueryWiresRequestSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
-import { defaultLimits } from "../../limits.js";
+import { defaultLimits, maxTimerMs } from "../../limits.js";
 import { wildcardMatcher } from "../../resources/names.js";
 import { asBuffer } from "../../rpc/codec.js";
 import { printable } from "../../text.js";
@@ -173,7 +173,7 @@ async function nodesFor(
   const failedRelays: [RelayContact, unknown][] = [];
   const options = {
     relays,
-    signal: AbortSignal.timeout(timeout),
+    signal: AbortSignal.timeout(Math.min(timeout, maxTimerMs)),
     onFailure: (...failure: [RelayContact, unknown]) => failedRelays.push(failure),
   };
   const listed = wanted?.every((given) => isFile(given) || isOwn(given)) ? [] : await fleetOf(config, options);

@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders, OutgoingHttpHeaders, ServerHttp2Stream } from
 import { promisify } from "node:util";
 import { gunzip, inflate } from "node:zlib";
 import { Code, callerGone, quote, systemCode, VoltError } from "../../errors.js";
-import { type Limits, messageOverheadBytes } from "../../limits.js";
+import { type Limits, maxTimerMs, messageOverheadBytes } from "../../limits.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
 import { MessageReader, MessageWriter, tooLarge } from "../../rpc/grpc-frames.js";
 import { Queue } from "../../rpc/queue.js";
@@ -15,7 +15,6 @@ const inflaters = new Map([
   ["deflate", promisify(inflate)],
 ]);
 const timeoutUnitsMs: Record<string, number> = { H: 3_600_000, M: 60_000, S: 1000, m: 1, u: 1e-3, n: 1e-6 };
-const maxTimerMs = 2 ** 31 - 1;
 /** With more than this unread, the rest waits in the stream's window. */
 const maxUnreadBytes = 64 * 1024;
 const ignore = (): void => {};

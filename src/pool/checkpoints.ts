@@ -46,6 +46,12 @@ export class Checkpoints {
     return this.#ledger.last();
   }
 
+  /** The one before, if it is still kept. */
+  async before({ base }: Checkpoint): Promise<Checkpoint | undefined> {
+    const found = base.sequence > 0 ? await this.#ledger.from(base.sequence) : undefined;
+    return found?.place.id === base.id ? found : undefined;
+  }
+
   /** Writes one if the last is old enough. The journal is kept from the one before, for members that are a little behind. */
   async writeIfDue(at: Place, records: () => Records): Promise<void> {
     const [last, label] = [await this.last(), randomId()];

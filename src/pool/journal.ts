@@ -5,7 +5,7 @@ import type { Store } from "../store/store.js";
 import { everything } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { Turns } from "../turns.js";
-import { Checkpoints, decodeChanges, encodeChanges } from "./checkpoints.js";
+import { type Checkpoint, Checkpoints, decodeChanges, encodeChanges } from "./checkpoints.js";
 import { beginning, Ledger, type Place } from "./ledger.js";
 import { positions } from "./position.js";
 import { Stream } from "./stream.js";
@@ -146,7 +146,7 @@ export class Journal implements Sharing {
 
   /** False if there is none that is ahead. A member that serves takes it in one step, so that no call sees half of it. */
   async #loadCheckpoint(): Promise<boolean> {
-    const [{ place }, checkpoint] = [this, await this.#checkpoints.last()];
+    const [{ place }, checkpoint] = [this, await this.#lastCheckpoint()];
     if (!checkpoint || checkpoint.head.at.sequence <= place.sequence) return false;
     let changes: RawChange[] = [];
     for await (const change of this.#checkpoints.changesFrom(this.#sharedRecords(), checkpoint)) {
@@ -156,6 +156,14 @@ export class Journal implements Sharing {
     }
     await this.#absorb(place, changes, checkpoint.head.at);
     return true;
+  }
+
+  /** A loss of power can cut the journal and spare a checkpoint. With no journal at all, the pool must not begin anew. */
+  async #lastCheckpoint(): Promise<Checkpoint | undefined> {
+    let checkpoint = await this.#checkpoints.last();
+    while (checkpoint && (await this.#ledger.lacks(checkpoint.head.at)) && (await this.#ledger.last()))
+      checkpoint = await this.#checkpoints.before(checkpoint);
+    return checkpoint;
   }
 
   /** Does nothing if the store has moved on from `base`, by a write of its own. */

@@ -40,8 +40,10 @@ const unknown = new VoltError(Code.Unavailable, "the pool may or may not have st
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
-  /** When JetStream last answered in a way that fits what this member has, and on which connection. */
+  /** When JetStream was last seen to have what this member has, and on which connection. */
   #agreed = { timeMs: Number.NEGATIVE_INFINITY, connection: 0 };
+  /** Set until JetStream shows the missing entry again, so that a purge cannot hide the loss. */
+  #hasLost = false;
 
   /** `lost` is thrown if JetStream no longer has the entry that this member has come to. */
   constructor(
@@ -52,8 +54,15 @@ export class Ledger<H> {
   /** The next entry that is kept. */
   async after(place: Place, waitMs?: number): Promise<Entry<H> | undefined> {
     const entry = await this.from(place.sequence + 1, waitMs);
-    if (!entry) await this.#requireKept(place, waitMs);
+    if (entry && bypasses(entry, place)) this.#lose();
+    if (!entry || this.#hasLost) await this.#requireKept(place, waitMs);
     return entry;
+  }
+
+  /** Whether JetStream has lost an entry. One that was purged does not count. */
+  async lacks(place: Place): Promise<boolean> {
+    const there = await this.from(place.sequence);
+    return !there || bypasses(there, place);
   }
 
   last(waitMs?: number): Promise<Entry<H> | undefined> {
@@ -129,16 +138,22 @@ export class Ledger<H> {
   }
 
   /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
-  async #requireKept({ sequence, id }: Place, waitMs?: number): Promise<void> {
+  async #requireKept(place: Place, waitMs?: number): Promise<void> {
     const { connection, limits } = this.stream.engine.bus;
     const isFresh = connection === this.#agreed.connection && performance.now() - this.#agreed.timeMs < electionMs;
-    for (const untilMs = performance.now() + limits.poolAnswerMs; !isFresh && sequence > 0; await sleep(100)) {
-      const there = (await this.from(sequence, waitMs))?.place;
-      if (there && (there.id === id || there.sequence > sequence)) break;
+    if (place.sequence === 0 || (isFresh && !this.#hasLost)) return;
+    for (const untilMs = performance.now() + limits.poolAnswerMs; ; await sleep(100)) {
+      const there = await this.from(place.sequence, waitMs);
+      if (there && (there.place.id === place.id || !(this.#hasLost || bypasses(there, place)))) break;
       // A new leader can be a moment behind.
-      if (there || performance.now() > untilMs) throw this.lost;
+      if (there || performance.now() > untilMs) this.#lose();
     }
-    this.#agreed = { timeMs: performance.now(), connection };
+    [this.#agreed, this.#hasLost] = [{ timeMs: performance.now(), connection }, false];
+  }
+
+  #lose(): never {
+    this.#hasLost = true;
+    throw this.lost;
   }
 
   get #news(): string {
@@ -153,4 +168,9 @@ export class Ledger<H> {
     const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
     return { place: { sequence, id }, base, head, body };
   }
+}
+
+/** Whether an entry at or after a place shows that the chain does not go through it. After a purge, its base is later. */
+function bypasses({ place: own, base }: Entry<unknown>, { sequence, id }: Place): boolean {
+  return own.id !== id && base.id !== id && base.sequence <= sequence;
 }

@@ -1,14 +1,13 @@
 import { randomBytes } from "node:crypto";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MeshAPI, MessageAPI, VoltAPI } from "../../src/client/index.js";
-import { Members } from "../../src/pool/members.js";
 import { Stream } from "../../src/pool/stream.js";
 import { createWire, MiB, refused, setParameters, share } from "../support/calls.js";
 import { sha256 } from "../support/files.js";
 import { forwarder } from "../support/forwarder.js";
 import { natsFor, wireStreamsOf } from "../support/nats.js";
 import { code, guestOf, newNode } from "../support/nodes.js";
-import { membersOn, only, sharedCluster } from "../support/pools.js";
+import { everyMemberIsHome, membersOn, only, sharedCluster } from "../support/pools.js";
 import { closedPort, quickRedial } from "../support/relays.js";
 import {
   infoOf,
@@ -30,16 +29,6 @@ function spy(object, name, replace) {
   const mock = vi.spyOn(object, name).mockImplementation(replacement);
   onTestFinished(() => mock.mockRestore());
 }
-
-const everyMemberIsHome = () =>
-  spy(
-    Members.prototype,
-    "homeOf",
-    () =>
-      function () {
-        return this.self.id;
-      },
-  );
 
 test("a wire's stream has the replicas that it asks for, and a single node or server says that it has none", async (context) => {
   const [member] = await membersOn(await cluster(context), 1);

@@ -1,6 +1,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { onTestFinished, vi } from "vitest";
 import { createPoolKey } from "../../src/node/index.js";
+import { Members } from "../../src/pool/members.js";
 import { natsFor, poolOn } from "./nats.js";
 import { clientFor, newNode, tempDir } from "./nodes.js";
 import { serve, sharedAcrossTests } from "./processes.js";
@@ -32,4 +34,11 @@ export async function memberProcesses({ servers }, flags, onEnd) {
     return { ...(await serve(dataDir, [...flags, "--pool", url, "--pool-key", keyFile], { onEnd })), dataDir };
   };
   return Promise.all(servers.map(start));
+}
+
+export function everyMemberIsHome() {
+  const spy = vi.spyOn(Members.prototype, "homeOf").mockImplementation(function () {
+    return this.self.id;
+  });
+  onTestFinished(() => spy.mockRestore());
 }

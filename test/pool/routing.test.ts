@@ -5,6 +5,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { fleetOf, MeshAPI, queryFleet, RelayAPI, VoltAPI } from "../../src/client/index.js";
 import { DerivedKeys } from "../../src/crypto/derived-keys.js";
 import { readPoolKey } from "../../src/node/pool-key.js";
+import { Bucket } from "../../src/pool/bucket.js";
 import { Bus } from "../../src/pool/bus.js";
 import { Envelopes } from "../../src/pool/envelopes.js";
 import { keyOf } from "../../src/relay/hub/pool-routes.js";
@@ -16,6 +17,7 @@ import { natsFor, operatorOf, poolNameOf } from "../support/nats.js";
 import { newNode, tempDir } from "../support/nodes.js";
 import { membersOn, only, sharedCluster } from "../support/pools.js";
 import {
+  addRelay,
   attachedNode,
   closedPort,
   invitationTo,
@@ -276,24 +278,73 @@ test("while NATS is down, tunnels within a member go on and the rest fail clearl
   await produce(a.api, stored, [1], { retryMs: 20_000 });
 });
 
+/** Whether a call to the node named "n", by way of a member, goes through a relay behind it. */
+async function passes(relay, member, node) {
+  const carried = async () => (await statusOf(relay)).nodes[0].sentBytes;
+  const [before, client] = [await carried(), ownerThrough(only(member), node)];
+  expect(await nameOf(client)).toBe("n");
+  client.close();
+  return (await carried()) > before + 500n;
+}
+
+function watchClaimReads() {
+  const spy = vi.spyOn(Bucket.prototype, "get");
+  onTestFinished(() => spy.mockRestore());
+  return spy;
+}
+
+const heldBy = async ({ api }) => (await api.service(MeshAPI).getStatus({ thisMemberOnly: true })).nodes.length;
+
 test("a relay that a node is behind does not get its callers while the node is attached to another member itself", async (context) => {
   const [a, b] = await membersOn(await cluster(context), 2);
   const former = await attachedNode([only(a)], { relay: "open" });
   const node = await attachedNode([former.volt, only(b)], { name: "n" });
-  const carried = async () => (await statusOf(former)).nodes[0].sentBytes;
-  async function passesTheFormer() {
-    const [before, client] = [await carried(), ownerThrough(only(a), node)];
-    expect(await nameOf(client)).toBe("n");
-    client.close();
-    return (await carried()) > before + 500n;
-  }
-  await expect
-    .poll(async () => (await a.api.service(MeshAPI).getStatus({ thisMemberOnly: true })).nodes.length)
-    .toBe(2);
+  const passesTheFormer = () => passes(former, a, node);
+  await expect.poll(() => heldBy(a)).toBe(2);
   await expect.poll(passesTheFormer).toBe(false);
   await node.close();
   await attachedNode([former.volt], { dataDir: node.dataDir });
   await expect.poll(passesTheFormer).toBe(true);
+});
+
+test("a former relay gets no callers by withdrawing its way to a node and announcing it again", async (context) => {
+  const [a, b] = await membersOn(await cluster(context), 2);
+  const former = await attachedNode([only(a)], { relay: "open" });
+  const link = await forwarder(former.volt.address);
+  const node = await attachedNode([{ ...former.volt, address: link.address }, only(b)], { name: "n" });
+  await expect.poll(() => heldBy(a)).toBe(2);
+  await expect.poll(() => passes(former, a, node)).toBe(false);
+  const [reads, { target }] = [watchClaimReads(), link];
+  link.target = await closedPort();
+  link.cut();
+  await expect.poll(() => heldBy(a)).toBe(1);
+  await Promise.all(reads.mock.results.map(({ value }) => value));
+  // This stretches the moment before the member has judged the new way.
+  reads.mockRejectedValue(new Error("no answer yet"));
+  link.target = target;
+  await expect.poll(() => heldBy(a)).toBe(2);
+  expect(await passes(former, a, node)).toBe(false);
+});
+
+test("a former relay keeps no callers though its member was cut off from NATS when the node moved", async (context) => {
+  const reads = watchClaimReads();
+  const nats = await natsFor(context, 1);
+  const [members, link] = [await membersOn(nats, 1), await forwarder(`127.0.0.1:${nats.servers[0].port}`)];
+  const [[b], a] = [
+    members,
+    await members.another({ pool: { ...members.pool(), servers: [`nats://${link.address}`] } }),
+  ];
+  const [former, claimOf] = [await attachedNode([only(a)], { relay: "open" }), await claimsOf(b)];
+  const [node, { target }] = [await attachedNode([former.volt], { name: "n" }), link];
+  await expect.poll(() => claimOf(node)).toMatchObject({ hops: 2 });
+  // A claim is read once more after it is written, and then left alone.
+  await expect.poll(() => reads.mock.settledResults.some(({ value }) => value?.value?.hops === 2)).toBe(true);
+  link.target = await closedPort();
+  link.cut();
+  await addRelay(node.client(), only(b));
+  await expect.poll(() => claimOf(node)).toMatchObject({ hops: 1 });
+  link.target = target;
+  await expect.poll(() => passes(former, a, node)).toBe(false);
 });
 
 test("when a node goes, a caller on another member who does not read loses its place in the node's quota", async (context) => {

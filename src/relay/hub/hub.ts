@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
 import type { Connection, Connections } from "../../connections/connections.js";
 import type { Destination, InvokeRouter } from "../../connections/invoke-route.js";
@@ -8,6 +9,7 @@ import type { Authenticator } from "../../identity/authenticator.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { Networks } from "../../networks.js";
 import type { Parameters } from "../../parameters/parameters.js";
+import { atMost } from "../../recent.js";
 import { onAbort } from "../../rpc/abort.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
@@ -26,12 +28,15 @@ interface Parts {
 export const siteIsAway = new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
 export const twin = "another connection is attached with this node's key; is a copy of the node running?";
 
+/** How many of the nodes that other members hold are kept in mind. */
+export const maxRemembered = 100_000;
+
 /** Being a relay: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
   readonly directory: Directory;
   readonly quotas: Quotas;
   /** In a pool, the targets to which another member has a better way than this one's. */
-  readonly outranked = new Set<string>();
+  readonly outranked = new LRUCache<string, true>(atMost(maxRemembered));
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
 

@@ -10,7 +10,7 @@ import type { Pool } from "../../pool/pool.js";
 import { atMost } from "../../recent.js";
 import { provenMs } from "../../tunnel/reachable.js";
 import type { Path } from "./directory.js";
-import { type Hub, twin } from "./hub.js";
+import { type Hub, maxRemembered, twin } from "./hub.js";
 
 /** Which member holds a node, and how good its way there is. */
 export interface Claim {
@@ -21,7 +21,6 @@ export interface Claim {
 }
 
 const claimsAtOnce = 32;
-const maxRemembered = 100_000;
 
 /** Which member holds which node. Each writes its own claims, and only on top of the revision that it has judged. */
 export class PoolRoutes {
@@ -46,6 +45,11 @@ export class PoolRoutes {
       this.#review(targetId);
     });
     this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
+    bus.onConnection(() => {
+      // Without NATS this member's way is the only one. Nor does it hear that it has been displaced.
+      if (!bus.isConnected) hub.outranked.clear();
+      else for (const targetId of this.#claimed.keys()) if (!hub.directory.linkOf(targetId)) this.#due.add(targetId);
+    });
     bus.answer<string>("holds", (targetId) => hub.reaches(targetId));
     bus.answer<string>("displaced", (targetId) => this.#review(targetId));
   }
@@ -124,14 +128,16 @@ export class PoolRoutes {
     const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
     if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;
     this.#claimed.delete(targetId);
-    if (!own || !rival || !isBetter(rival, own)) this.hub.outranked.delete(targetId);
+    // The mark outlasts the way, or a relay could shed it by withdrawing the way and announcing it again.
+    if (!rival || (own && !isBetter(rival, own))) this.hub.outranked.delete(targetId);
     if (!own) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
     const isModest = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
     if (rival && (isModest || isBetter(rival, own))) {
       const holds = await bus.ask<boolean>(rival.memberId, "holds", targetId).catch(() => undefined);
       if (holds && own.hops === 1) path.connection.call.abort(new VoltError(Code.Aborted, twin));
       // Or a node's former relay could draw away the callers who dial this member.
-      this.hub.outranked[holds && own.hops > 1 ? "add" : "delete"](targetId);
+      if (holds && own.hops > 1) this.hub.outranked.set(targetId, true);
+      else this.hub.outranked.delete(targetId);
       // One who does not answer keeps its claim until it has lapsed from the roll.
       if (holds ?? (await this.pool.members.isOnRoll(rival.memberId))) return false;
     }

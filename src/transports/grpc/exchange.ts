@@ -148,6 +148,8 @@ export class GrpcExchange implements Exchange {
    */
   async #confirmEnd(): Promise<void> {
     await this.peer.roundTrip();
+    // A call that was aborted has stopped reading, perhaps inside a message, and must keep its own reason.
+    if (this.#reason) return;
     if (this.stream.closed || this.stream.destroyed) this.abort(callerGone);
     else if (this.#reader.isInMessage) this.refuse(new VoltError(Code.Internal, "the request ended inside a message"));
     else this.#inbox.close();

@@ -100,13 +100,13 @@ test("a pool that has checkpoints and no journal does not begin anew", async (co
 
 test("a wire whose lost messages have been replaced by as many others says so", async (context) => {
   const nats = await natsFor(context, 1);
-  const [[server], members] = [nats.servers, await membersOn(nats, 1)];
-  const [[other], link] = [members, await forwarder(`127.0.0.1:${server.port}`)];
+  const [[server], members] = [nats.servers, await membersOn(nats, 0)];
+  const link = await forwarder(`127.0.0.1:${server.port}`);
   const ahead = await members.another({ pool: { ...members.pool(), servers: [`nats://${link.address}`] } });
   everyMemberIsHome();
   const wireId = await storedWire(ahead.api);
   await produce(ahead.api, wireId, ["kept"]);
-  const [{ config }] = await wireStreamsOf(other);
+  const [{ config }] = await wireStreamsOf(ahead);
   const rollBack = await snapshot(server, config.name);
   await vi.waitFor(() => produce(ahead.api, wireId, ["lost"]), { timeout: 20_000 });
   // It keeps the wire at hand.
@@ -114,7 +114,9 @@ test("a wire whose lost messages have been replaced by as many others says so", 
   const { target } = link;
   link.target = await closedPort();
   await rollBack();
-  for (const text of ["one", "two"]) await vi.waitFor(() => produce(other.api, wireId, [text]), { timeout: 20_000 });
+  // One that was running could have seen the lost message too.
+  const other = await members.another();
+  for (const text of ["one", "two"]) await produce(other.api, wireId, [text]);
   link.target = target;
   await expect.poll(() => produce(ahead.api, wireId, ["on top"]).catch(String)).toContain("has lost messages");
 });

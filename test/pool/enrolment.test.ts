@@ -1,6 +1,5 @@
-import { cpSync, rmSync } from "node:fs";
 import { ClassicLevel } from "classic-level";
-import { expect, test, vi } from "vitest";
+import { expect, test } from "vitest";
 import { AdminAPI, join, VoltAPI } from "../../src/client/index.js";
 import { checkFolder } from "../../src/node/index.js";
 import { division } from "../../src/node/pool-tables.js";
@@ -16,12 +15,11 @@ import {
   setSession,
   share,
 } from "../support/calls.js";
-import { copyOf } from "../support/folders.js";
 import { forwarder } from "../support/forwarder.js";
 import { natsFor, operatorOf, poolNameOf, poolOn } from "../support/nats.js";
 import { clientFor, guestOf, newNode } from "../support/nodes.js";
 import { membersOn, only, sharedCluster } from "../support/pools.js";
-import { addRelay, attachedNode, closedPort, invitationTo, logged, nameOf, statusOf } from "../support/relays.js";
+import { addRelay, attachedNode, closedPort, invitationTo, nameOf, statusOf } from "../support/relays.js";
 import { upTo } from "../support/wires.js";
 
 const cluster = sharedCluster();
@@ -178,35 +176,4 @@ test("a setting overrules every member's flag, though it is saved already and on
     await setParameters(members[0].api, { relayOpen: false });
     await expect.poll(async () => (await statusOf(flagged)).relayOpen).toBe(false);
   }
-});
-
-test("a member whose last entry JetStream has lost, and given to another, says so and writes nothing", async (context) => {
-  const nats = await natsFor(context, 1);
-  const [[server], members] = [nats.servers, await membersOn(nats, 1)];
-  const [{ api }, link] = [members[0], await forwarder(`127.0.0.1:${server.port}`)];
-  const ahead = await members.another({ pool: { ...members.pool(), servers: [`nats://${link.address}`] } });
-  const journal = `voltmesh-${poolNameOf(ahead.volt)}-journal`;
-  const lastOf = async () => (await (await operatorOf(server.url)).manager.streams.info(journal)).state.last_seq;
-  await create(api, "kept");
-  await members[0].close();
-  await server.kill();
-  const earlier = copyOf(server.storeDir);
-  await server.start();
-  await vi.waitFor(() => create(ahead.api, "lost"), { timeout: 20_000 });
-  const [{ target }, last] = [link, await lastOf()];
-  link.target = await closedPort();
-  await server.kill();
-  rmSync(server.storeDir, { recursive: true });
-  cpSync(earlier, server.storeDir, { recursive: true });
-  await server.start();
-  const { nats: operator, manager } = await operatorOf(server.url);
-  const { subject, data } = await manager.streams.getMessage(journal, { seq: last - 1 });
-  expect((await operator.request(subject, data)).json().seq).toBe(last);
-
-  link.target = target;
-  await expect.poll(() => logged(ahead, "NATS lacks records")).toBe(1);
-  await refused(create(ahead.api, "on top"), "DataLoss", "NATS lacks records");
-  expect(await lastOf()).toBe(last);
-  await ahead.close();
-  ahead.logs.length = 0;
 });

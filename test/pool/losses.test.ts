@@ -47,6 +47,31 @@ test("a member that never lost its connection notices that its last entry has go
   await closeComplaining(member);
 });
 
+test("a member whose last entry JetStream has lost, and given to another, says so and writes nothing", async (context) => {
+  const nats = await natsFor(context, 1);
+  const [[server], members] = [nats.servers, await membersOn(nats, 1)];
+  const [{ api }, link] = [members[0], await forwarder(`127.0.0.1:${server.port}`)];
+  const ahead = await members.another({ pool: { ...members.pool(), servers: [`nats://${link.address}`] } });
+  const journal = streamOf(ahead, "journal");
+  const lastOf = async () => (await stateOf(server, journal)).last_seq;
+  await create(api, "kept");
+  await members[0].close();
+  const rollBack = await snapshot(server, journal);
+  await vi.waitFor(() => create(ahead.api, "lost"), { timeout: 20_000 });
+  const [{ target }, last] = [link, await lastOf()];
+  link.target = await closedPort();
+  await rollBack();
+  const { nats: operator, manager } = await operatorOf(server.url);
+  const { subject, data } = await manager.streams.getMessage(journal, { seq: last - 1 });
+  expect((await operator.request(subject, data)).json().seq).toBe(last);
+
+  link.target = target;
+  await expect.poll(() => logged(ahead, "NATS lacks records")).toBe(1);
+  await refused(create(ahead.api, "on top"), "DataLoss", "NATS lacks records");
+  expect(await lastOf()).toBe(last);
+  await closeComplaining(ahead);
+});
+
 test("a member that knows of a lost revocation does not give it up for another member's checkpoint", async (context) => {
   const nats = await natsFor(context, 1);
   const [[server], members] = [nats.servers, await membersOn(nats, 1)];

@@ -37,6 +37,48 @@ export function hasKind(kinds: readonly string[], ...wanted: string[]): boolean 
   return kinds.some((kind) => wanted.includes(canonicalTerm(kind)));
 }
 
+/** What a resource is to the calls on files. "other" has data or a job of its own: it takes no content, and no sync deletes it. */
+export type Role = "file" | "link" | "folder" | "other";
+
+/** What each kind is called in a listing, and what it is to the calls on files. The most telling come first. */
+const traits = [
+  { kind: Kind.group, label: "group", role: "other" },
+  { kind: Kind.identity, label: "identity", role: "other" },
+  { kind: Kind.service, label: "service", role: "other" },
+  { kind: Kind.credential, label: "credential", role: "other" },
+  { kind: Kind.synapse, label: "synapse", role: "other" },
+  { kind: Kind.syncDatabase, label: "sync-database", role: "other" },
+  { kind: Kind.wire, label: "wire", role: "other" },
+  { kind: Kind.secret, label: "secret", role: "other" },
+  { kind: Kind.transitKey, label: "transit-key", role: "other" },
+  { kind: Kind.folder, label: "folder", role: "folder" },
+  { kind: Kind.symbolicLink, label: "link", role: "link" },
+  { kind: Kind.file, label: "file", role: "file" },
+  { kind: Kind.tcpService, label: "tcp-service", role: "other" },
+  { kind: Kind.relay, label: "relay", role: "other" },
+  { kind: Kind.synapseConnection, label: "connection", role: "other" },
+  { kind: Kind.httpForwarder, label: "forwarder", role: "other" },
+  { kind: Kind.httpFileServer, label: "file-server", role: "other" },
+  { kind: Kind.publishedFolder, label: "publication", role: "other" },
+] as const satisfies readonly { kind: string; label: string; role: Role }[];
+
+export type KindLabel = (typeof traits)[number]["label"] | "other";
+
+/** The one word for a resource with these kinds. */
+export function labelOf(kinds: readonly string[]): KindLabel {
+  return traits.find(({ kind }) => hasKind(kinds, kind))?.label ?? "other";
+}
+
+/** Whether any of the kinds has one of these roles. A synapse, for one, is both a folder and "other". */
+export function hasRole(kinds: readonly string[], ...roles: Role[]): boolean {
+  return traits.some(({ kind, role }) => roles.includes(role) && hasKind(kinds, kind));
+}
+
+/** The Volt API lets any resource have children. By path, they go only into a folder, or into what has no known kind. */
+export function takesChildren(kinds: readonly string[]): boolean {
+  return hasRole(kinds, "folder") || !hasRole(kinds, "file", "link", "other");
+}
+
 export function holdsDocuments(kinds: readonly string[]): boolean {
   return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
 }

@@ -1,8 +1,7 @@
 import { InvalidArgumentError } from "commander";
 import { invalid, messageOf, quote } from "../errors.js";
 import { defaultLimits, type Limits } from "../limits.js";
-
-const unitSeconds: Partial<Record<string, number>> = { s: 1, m: 60, h: 3600, d: 86_400 };
+import { parseSpan } from "./times.js";
 
 /** For a repeatable option. */
 export function each(value: string, earlier: string[] = []): string[] {
@@ -12,24 +11,6 @@ export function each(value: string, earlier: string[] = []): string[] {
 export function parseCount(text: string): number {
   if (!/^[1-9]\d{0,8}$/.test(text)) throw new InvalidArgumentError("A count is a whole number from 1 up.");
   return Number(text);
-}
-
-/** "90s", "15m", "12h" or "7d", as seconds. */
-export function parseDuration(text: string): number {
-  const [, count, unit = ""] = /^([1-9]\d{0,3})([smhd])$/.exec(text) ?? [];
-  const seconds = unitSeconds[unit];
-  if (!seconds)
-    throw new InvalidArgumentError("A duration is a number of up to four digits and s, m, h or d, such as 12h.");
-  return Number(count) * seconds;
-}
-
-/** "2030-01-31T09:00", in this machine's time zone unless it names one, as milliseconds since 1970. */
-export function parseTime(text: string): number {
-  const [, date = "", day] = /^(\d{4}-\d\d-(\d\d))[T ]\d\d:\d\d/.exec(text) ?? [];
-  // Date.parse would take 30 February as a day in March.
-  const ms = new Date(date).getUTCDate() === Number(day) ? Date.parse(text) : Number.NaN;
-  if (!(ms > 0)) throw new InvalidArgumentError("A time is written like 2030-01-31T09:00.");
-  return ms;
 }
 
 export function splitPair(text: string): [name: string, value: string] {
@@ -73,17 +54,11 @@ export function parseLimit(text: string): [name: keyof Limits, value: number] {
       : name.includes("Bytes")
         ? parseBytes(value)
         : name.endsWith("Ms")
-          ? parseMs(value)
+          ? parseSpan(value)
           : parseCount(value);
     if (number === 0) throw new InvalidArgumentError('It must be 1 or more: no value stands for "no limit".');
     return [name, number];
   } catch (error) {
     throw invalid(`--limit ${name}`, `cannot be ${quote(value)}. ${messageOf(error)}`);
   }
-}
-
-function parseMs(text: string): number {
-  if (!/^\d+(ms|[smhd])$/.test(text))
-    throw new InvalidArgumentError("A time is a number and ms, s, m, h or d, such as 5m.");
-  return /^\d{1,9}ms$/.test(text) ? Number.parseInt(text, 10) : 1000 * parseDuration(text);
 }

@@ -3,10 +3,11 @@ import { Code, VoltError } from "../errors.js";
 import { SsiAPI } from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { VerifiableCredentialSchema } from "../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import { printable } from "../text.js";
-import { parseDuration, splitPair } from "./arguments.js";
+import { splitPair } from "./arguments.js";
 import { emit, emitJson, emitJsonText, jsonOf, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
+import { parseExpiry } from "./times.js";
 
 interface IssueOptions {
   readonly expires?: number;
@@ -25,7 +26,7 @@ export function addCredentialCommands(program: Command): void {
     .argument("<who>", whoHelp)
     .argument("<type>", "such as Employee")
     .argument("[name=value...]", "what it says about them")
-    .option("--expires <duration>", "how long it lasts, such as 90d", parseDuration)
+    .option("--expires <time>", "how long it lasts, such as 90d", parseExpiry)
     .option("--jwt", "sign it as a JWT")
     .option("--as-self", "make yourself the issuer, not the node")
     .action((who: string, type: string, claims: string[], { expires, jwt, asSelf }: IssueOptions, command: Command) =>

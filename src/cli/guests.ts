@@ -1,7 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, quote, VoltError } from "../errors.js";
+import { Code, hasCode, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import {
   AccessSchema,
@@ -10,14 +10,15 @@ import {
   SessionSchema,
   SessionStatus,
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
+import { AdminAPI, type Job, JobSchema } from "../gen/voltmesh/v1/admin_api_pb.js";
 import { AccountAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { shortAction } from "../text.js";
-import { each, parseDuration } from "./arguments.js";
+import { each } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf, isId, whoHelp } from "./people.js";
 import { type ConfigFile, withClient } from "./session.js";
 import { rulesOf } from "./share.js";
+import { parseExpiry } from "./times.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 interface InviteOptions {
@@ -36,11 +37,7 @@ export function addGuestCommands(program: Command): void {
     .description("print a string with which one guest can join: `voltmesh auth STRING`")
     .option("--share <path>", "let the guest read this; repeatable", each)
     .option("--write", "let the guest also change and add to what is shared")
-    .option(
-      "--expires <duration>",
-      "how long it lasts, such as 30m or 7d (default: 1d; with --self, 10m)",
-      parseDuration,
-    )
+    .option("--expires <time>", "how long it lasts, such as 30m or 7d (default: 1d; with --self, 10m)", parseExpiry)
     .option("--via <relay>", `have the guest come through this relay: ${viaHelp}; repeatable`, each)
     .option("--self", "for another device of yours: it joins as you, until your session here ends")
     .action((options: InviteOptions, command: Command) =>
@@ -84,7 +81,7 @@ export function addGuestCommands(program: Command): void {
     .command("approve")
     .description("let a session in, also one that was revoked; or grant a request for a right")
     .argument("<id>", "from `voltmesh requests` or `voltmesh sessions`")
-    .option("--expires <duration>", "end the session after this long", parseDuration)
+    .option("--expires <time>", "end the session after this long", parseExpiry)
     .action((id: string, { expires }: { expires?: number }, command: Command) =>
       withClient(command, (client, json) => answer(client, json, id, true, expires)),
     );
@@ -112,7 +109,7 @@ export function addGuestCommands(program: Command): void {
 
   program
     .command("revoke")
-    .description("end a session, or all of someone's, at once and until you approve them again; their files stay")
+    .description("end a session, or all of someone's and all that is sent to them, at once; their files stay")
     .argument("<who>", `a session's id; or ${whoHelp}`)
     .action((who: string, _options, command: Command) =>
       withClient(command, async (client, json) => {
@@ -136,25 +133,46 @@ export function addGuestCommands(program: Command): void {
         if (session.length === 0 && !isBarred)
           throw new VoltError(Code.NotFound, `you can see no session for ${quote(who)}`);
         for (const { id } of session) await api.saveSession({ session: { id, status: SessionStatus.REVOKED } });
-        if (json) await emitJson({ revoked: session.map(({ id }) => id) });
-        else
-          tell(
-            session.length > 0
-              ? `Revoked ${session.map(({ id }) => id).join(", ")}`
-              : "They have no session, and can no longer log in.",
-          );
+        const revoked = session.map(({ id }) => id);
+        const stopped = await stoppedJobs(client, [identityDid, ...session.map((each) => each.identityDid)], revoked);
+        if (json) return emitJson({ revoked, stopped: stopped.map((job) => jsonOf(JobSchema, job)) });
+        tell(revoked.length > 0 ? `Revoked ${revoked.join(", ")}` : "They have no session, and can no longer log in.");
+        for (const job of stopped) tell(jobLine(job));
       }),
     );
 
   program
     .command("reinstate")
-    .description("let someone whom you have revoked log in again")
+    .description("let someone whom you have revoked log in again, and be sent to")
     .argument("<who>", whoHelp)
     .action((who: string, _options, command: Command) =>
       withClient(command, async (client) => {
         await client.service(AccountAPI).barLogins({ identityDid: await didOf(client, who), barred: false });
       }),
     );
+}
+
+/** The jobs that send to one of these identities, or that one of these sessions set up, and that no longer run. */
+async function stoppedJobs(
+  client: VoltClient,
+  dids: readonly (string | undefined)[],
+  sessionIds: readonly string[],
+): Promise<Job[]> {
+  try {
+    const { jobs } = await client.service(AdminAPI).listJobs({});
+    return jobs.filter((job) => job.refusal && (dids.includes(job.nodeId) || sessionIds.includes(job.sessionId)));
+  } catch (error) {
+    // The node is an older one, or the caller has ended a session of its own.
+    if ([Code.Unimplemented, Code.PermissionDenied, Code.Unauthenticated].some((code) => hasCode(error, code)))
+      return [];
+    throw error;
+  }
+}
+
+function jobLine({ kind, resourceId, resourceName, nodeId }: Job): string {
+  if (kind === "relay uplink")
+    return `Stopped sending sites and registries to the relay ${nodeId}. It still carries calls, which it cannot read, until \`voltmesh relay rm\`.`;
+  return `Stopped the ${kind} of ${quote(resourceName || resourceId)} to ${nodeId}. What it has sent stays there.`;
 }
 
 async function invite(

@@ -7,11 +7,12 @@ import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/v
 import { AdminAPI, ReadAuditResponseSchema } from "../gen/voltmesh/v1/admin_api_pb.js";
 import { defaultParameters } from "../parameters/parameters.js";
 import { collect } from "../store/table.js";
-import { parseCount, parseDuration, splitPair } from "./arguments.js";
+import { parseCount, splitPair } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf } from "./people.js";
 import { askSecrets } from "./prompts.js";
 import { withClient } from "./session.js";
+import { parseTime } from "./times.js";
 
 interface AuditOptions {
   readonly count: number;
@@ -66,14 +67,14 @@ export function addNodeCommands(program: Command): void {
       new Option("--event <event>", "only these").choices(["join", "grant", "refusal", "privileged", "secret"]),
     )
     .option("--who <who>", "only what this identity or session did")
-    .option("--since <duration>", "only this far back, such as 2h", parseDuration)
+    .option("--since <time>", "only from then on, such as 2h or yesterday", parseTime)
     .action(({ count, event, who, since }: AuditOptions, command: Command) =>
       withClient(command, async (client, json) => {
         const filter = {
           limit: count,
           event,
           actor: who && (await didOf(client, who)),
-          since: BigInt(since ? Math.max(0, Date.now() - since * 1000) : 0),
+          since: BigInt(since ?? 0),
         };
         const entries = (await collect(client.service(AdminAPI).readAudit(filter))).reverse();
         await emitList(ReadAuditResponseSchema, entries, json, (entry) => [

@@ -22,9 +22,10 @@ export function jsonOf<D extends DescMessage>(schema: D, message: MessageShape<D
 }
 
 /** JSON that the node sent as text: indented for a person, or on one line. */
-export function emitJsonText(text: string, oneLine: boolean): Promise<void> {
-  const value: unknown = JSON.parse(text);
-  return oneLine ? emitJson(value) : emit(`${JSON.stringify(value, null, 2).split("\n").map(printable).join("\n")}\n`);
+export async function emitJsonText(text: string, oneLine: boolean): Promise<void> {
+  const { parseKeepingDigits, textAt } = await import("../json/numbers.js");
+  const shown = textAt(parseKeepingDigits(text), 0, { indent: oneLine ? undefined : "\n" });
+  await emit(`${shown.split("\n").map(printable).join("\n")}\n`);
 }
 
 /** Rows in aligned columns. */

@@ -4,10 +4,10 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
 import { printable } from "../text.js";
-import { parseTime } from "./arguments.js";
 import { emit, emitJson, tell } from "./output.js";
 import { referenceTo, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
+import { parseTime } from "./times.js";
 
 interface CanOptions {
   readonly extra?: string;

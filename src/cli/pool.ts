@@ -5,7 +5,7 @@ import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import type { PoolSettings } from "../pool/settings.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type CommonOptions, withClient } from "./session.js";
-import { parseSpan } from "./times.js";
+import { parseSpanOrZero } from "./times.js";
 
 export type PoolFlags = Partial<
   Record<"pool" | "poolKey" | "poolCreds" | "poolCa" | "poolCert" | "poolCertKey" | "poolReplicas", string>
@@ -58,9 +58,7 @@ export function addPoolCommands(program: Command): void {
   pool
     .command("drain")
     .description("send this member's nodes and wires to the others, so that it can be stopped")
-    .option("--grace <time>", "how long a node with open tunnels may stay (default: 10s)", (text) =>
-      text === "0" ? 0 : parseSpan(text),
-    )
+    .option("--grace <time>", "how long a node with open tunnels may stay (default: 10s)", parseSpanOrZero)
     .action(({ grace }: { grace?: number }, command: Command) =>
       withClient(command, async (client, json) => {
         const graceMs = grace && Math.min(Math.ceil(grace), 2 ** 32 - 1);

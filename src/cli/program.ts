@@ -33,6 +33,7 @@ import { addShareCommands } from "./share.js";
 import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
 import { addSyncCommand } from "./sync.js";
+import { addUnshareCommand } from "./unshare.js";
 import { addUpkeepCommands } from "./upkeep.js";
 import { addWatchCommands } from "./watch.js";
 import { addWebCommands } from "./web.js";
@@ -58,7 +59,7 @@ const sections = {
     addForwardCommands,
   ],
   "The web:": [addWebCommands, addPublishCommands],
-  "Access:": [addShareCommands, addPolicyCommands],
+  "Access:": [addShareCommands, addUnshareCommand, addPolicyCommands],
   "The shell:": [addCompletionCommand],
 };
 

@@ -45,7 +45,7 @@ export async function onDisk(client: VoltClient, path: string): Promise<OnDisk |
 export function takesPaths(client: VoltClient): Promise<boolean> {
   return client
     .service(FileAPI)
-    .getFile({ resourceId: client.nodeId })
+    .getFile({ resourceId: client.identityId || client.nodeId })
     .then(
       () => true,
       (error: unknown) =>

@@ -3,29 +3,13 @@ import type { VoltClient } from "../client/client.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { hasKind, Kind } from "../kinds.js";
+import { hasKind, Kind, labelOf } from "../kinds.js";
 import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
 import { creationAt, splitPath } from "./place.js";
 import { parentIn } from "./placement.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
-
-/** The most telling first. */
-const shownKinds = [
-  Kind.group,
-  Kind.identity,
-  Kind.service,
-  Kind.credential,
-  Kind.synapse,
-  Kind.syncDatabase,
-  Kind.wire,
-  Kind.secret,
-  Kind.transitKey,
-  Kind.folder,
-  Kind.symbolicLink,
-  Kind.file,
-];
 
 export function addResourceCommands(program: Command): void {
   program
@@ -97,9 +81,8 @@ async function sharedWith(client: VoltClient): Promise<Resource[]> {
 }
 
 function resourceRow({ id, kind, size, contentHash, name, alias, store }: Resource): string[] {
-  const shown = shownKinds.find((each) => hasKind(kind, each))?.replace(/^volt:(verifiable-|file-)?/, "") ?? "other";
   const names = [name, ...alias.map((text) => `@${text}`), ...(store ? [`-> ${store}`] : [])];
-  return [id, shown, contentHash || size > 0n ? String(size) : "-", names.join("  ")];
+  return [id, labelOf(kind), contentHash || size > 0n ? String(size) : "-", names.join("  ")];
 }
 
 async function makeFolder(client: VoltClient, path: string, alias?: string): Promise<Resource> {

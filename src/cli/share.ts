@@ -1,7 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Command } from "commander";
 import type { VoltClient } from "../client/client.js";
-import { Code, invalid, quote, VoltError } from "../errors.js";
+import { invalid, quote } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Access, AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Action } from "../policy/actions.js";
@@ -9,9 +9,10 @@ import { privileges } from "../policy/privileges.js";
 import { shortAction } from "../text.js";
 import { each } from "./arguments.js";
 import { emitJson, emitList, tell } from "./output.js";
-import { isId, referenceTo, whoHelp } from "./people.js";
+import { referenceTo, whoHelp } from "./people.js";
 import { onDisk } from "./remote-path.js";
 import { withClient } from "./session.js";
+import { ownedBy, tellOwned } from "./unshare.js";
 
 export interface ShareOptions {
   readonly write?: boolean;
@@ -50,6 +51,8 @@ export function addShareCommands(program: Command): void {
             ? `Denied ${words}.`
             : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
         );
+        // A deny does not bind an owner.
+        if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
       }),
     );
 
@@ -65,30 +68,6 @@ export function addShareCommands(program: Command): void {
           identityDid: who && (await referenceTo(client, who)),
         };
         await emitList(AccessSchema, (await client.service(VoltAPI).getAccess(filter)).access, json, ruleRow);
-      }),
-    );
-
-  program
-    .command("unshare")
-    .description("delete someone's rules on a resource, permits and denies alike; or one rule, by its id")
-    .argument("<path-or-rule>")
-    .argument("[who]", whoHelp)
-    .action((path: string, who: string | undefined, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const api = client.service(VoltAPI);
-        if (!who && !isId(path)) throw invalid("WHO", "is required, unless you give a rule's id from `voltmesh rules`");
-        const filter = who && {
-          resourceId: await client.resources.idOf(path),
-          identityDid: await referenceTo(client, who),
-        };
-        const ids = filter ? (await api.getAccess(filter)).access.map(({ id }) => id) : [path];
-        if (ids.length === 0)
-          throw new VoltError(
-            Code.NotFound,
-            `${quote(path)} has no rule for ${who}; \`voltmesh can\` shows where a right comes from`,
-          );
-        for (const id of ids) await api.deleteAccess({ id });
-        if (json) await emitJson({ deleted: ids });
       }),
     );
 }

@@ -6,11 +6,11 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
 import { isLoopback } from "../networks.js";
 import { printable } from "../text.js";
-import { parseDuration } from "./arguments.js";
 import { openInBrowser } from "./browser.js";
 import { emit, emitJson, tell, timeText } from "./output.js";
 import { addressOf } from "./remote-path.js";
 import { withClient } from "./session.js";
+import { parseExpiry } from "./times.js";
 
 const consoleLinkSeconds = 300;
 
@@ -53,7 +53,7 @@ export function addWebCommands(program: Command): void {
     .command("url")
     .description("print a link with which anyone can download a file, or a folder as a zip")
     .argument("<path>")
-    .option("--expires <duration>", "how long it lasts, such as 30m or 7d (default: 1d)", parseDuration)
+    .option("--expires <time>", "how long it lasts, such as 30m or 7d (default: 1d)", parseExpiry)
     .action((path: string, { expires: ttlSeconds }: { expires?: number }, command: Command) =>
       withClient(command, async (client, json) => {
         const { url, expires } = await client

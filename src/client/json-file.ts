@@ -16,21 +16,36 @@ export async function readTextFile(path: string): Promise<string> {
 }
 
 export function decodeText(bytes: Buffer, source: string): string {
+  const decoder = new TextDecoder(encodingOf(bytes, source, 1), { fatal: true });
   try {
-    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
+    return decoder.decode(bytes);
   } catch {
-    throw new VoltError(Code.InvalidArgument, `${source} is neither UTF-8 nor UTF-16; save it as UTF-8`);
+    throw notUnicode(source);
   }
 }
 
+function notUnicode(source: string): VoltError {
+  return new VoltError(Code.InvalidArgument, `${source} is neither UTF-8 nor UTF-16; save it as UTF-8`);
+}
+
 export async function readJsonFile(path: string): Promise<unknown> {
+  return parseJsonText(await readTextFile(path), path);
+}
+
+/** A JSON file on one line, with every digit of its numbers. */
+export async function readJsonFileAsText(path: string): Promise<string> {
   const text = await readTextFile(path);
+  await parseJsonText(text, path);
+  const { parseKeepingDigits, textAt } = await import("../json/numbers.js");
+  return textAt(parseKeepingDigits(text), 0);
+}
+
+export async function parseJsonText(text: string, source: string, advice = ""): Promise<unknown> {
   try {
     return JSON.parse(text);
   } catch {
-    // The parser's own message can quote the file, which may hold a private key.
-    const { lineOfMistake } = await import("../json/syntax.js");
-    throw new VoltError(Code.InvalidArgument, `${path} is not valid JSON (line ${lineOfMistake(text)})`);
+    const { describeMistake } = await import("../json/syntax.js");
+    throw new VoltError(Code.InvalidArgument, `${source} is not valid JSON (${describeMistake(text)})${advice}`);
   }
 }
 
@@ -42,8 +57,10 @@ export function parseWith<S extends z.ZodType>(schema: S, value: unknown, source
   throw new VoltError(Code.InvalidArgument, `${source}: ${issue?.path.join(".") || "the content"}: ${issue?.message}`);
 }
 
-/** These files begin with an ASCII character, so the first two bytes show UTF-16, with or without a byte-order mark. */
-function encodingOf([first, second]: Buffer): string {
-  if (first === 0xff || second === 0) return "utf-16le";
-  return first === 0xfe || first === 0 ? "utf-16be" : "utf-8";
+/** A byte-order mark shows UTF-16. Without one, so do the zeros of the first characters, if that many are ASCII. */
+export function encodingOf(bytes: Buffer, source: string, characters: number): "utf-8" | "utf-16le" | "utf-16be" {
+  if (/^(fffe0000|0000feff)/.test(bytes.toString("hex", 0, 4))) throw notUnicode(source);
+  const head = bytes.toString("hex", 0, 2 * characters);
+  if (/^fffe|^((0[9ad]|[2-7].)00)+$/.test(head)) return "utf-16le";
+  return /^feff|^(00(0[9ad]|[2-7].))+$/.test(head) ? "utf-16be" : "utf-8";
 }

@@ -49,6 +49,8 @@ export class Producer {
   acknowledged = 0;
   /** The wire's sequence number of the last of those that this producer saw stored. */
   lastSequence = 0;
+  /** The wire takes only JSON. An older node does not say. */
+  readonly jsonOnly: boolean;
   /** Settles when it ends: after `close`, or with the error that broke it. */
   readonly closed: Promise<void>;
   readonly #budget = new Budget(maxUnacknowledgedBytes);
@@ -70,6 +72,7 @@ export class Producer {
     [stream, opened]: [ProduceStream, ProduceResponse],
   ) {
     this.#count = this.acknowledged = Number(opened.producerSequence);
+    this.jsonOnly = opened.jsonOnly;
     this.closed = this.#run(stream, opened.persistent);
     this.closed.catch((error: unknown) => {
       this.#failure = error;

@@ -1,7 +1,7 @@
 import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../errors.js";
 import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { hasKind, Kind } from "../kinds.js";
+import { takesChildren } from "../kinds.js";
 import { isAliasOrDid } from "../references.js";
 import type { FileAddress } from "./files.js";
 import type { ServiceClient } from "./service.js";
@@ -52,7 +52,7 @@ export class Resources {
   async folderId(reference: string): Promise<string> {
     const id = await this.idOf(reference);
     const resource = await this.#readable(id);
-    if (resource && hasKind(resource.kind, Kind.file, Kind.wire, Kind.secret, Kind.transitKey))
+    if (resource && !takesChildren(resource.kind))
       throw new VoltError(Code.FailedPrecondition, `${quote(reference)} is not a folder`);
     return id;
   }

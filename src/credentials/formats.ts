@@ -5,12 +5,17 @@ import type { JsonObject } from "@bufbuild/protobuf";
 import stableStringify from "json-stable-stringify";
 import { signText, verifyText } from "../crypto/keys.js";
 import { decodePart } from "../crypto/token.js";
+import { parseKeepingDigits, withDigitsAsText } from "../json/numbers.js";
 
 /** A credential that has been read, but not checked. */
 export interface Parsed {
   /** Without its proof, and with `issuer` as a plain DID. For a JWT, only what the JWT says. */
   readonly content: JsonObject;
   readonly issuer: string;
+  /** Each object in which a limit can stand, as it was written. */
+  readonly statements: readonly JsonObject[];
+  /** Set if it says two different things. */
+  readonly contradiction?: string | undefined;
   /** What the issuer signed. */
   readonly signedText: string;
   isSignedBy(key: KeyObject): boolean;
@@ -36,8 +41,12 @@ export function isObject(value: unknown): value is JsonObject {
 export async function parseCredential(text: string): Promise<Parsed> {
   if (isJwt(text.trim())) return parseJwt(text.trim());
   const { proof, ...unsigned } = shallow(JSON.parse(text));
-  if (isObject(proof) && typeof proof.jwt === "string") return parseJwt(proof.jwt);
-  const issuer = isObject(unsigned.issuer) ? unsigned.issuer.id : unsigned.issuer;
+  const statements = [unsigned, proof].filter(isObject);
+  if (isObject(proof) && typeof proof.jwt === "string") {
+    const inner = await parseJwt(proof.jwt);
+    return { ...inner, statements: [...inner.statements, ...statements] };
+  }
+  const issuer = idOf(unsigned.issuer);
   if (typeof issuer !== "string") throw new Error("it has no issuer");
   const signedText = canonical(unsigned);
   const signature =
@@ -45,6 +54,7 @@ export async function parseCredential(text: string): Promise<Parsed> {
   return {
     content: { ...unsigned, issuer },
     issuer,
+    statements,
     signedText,
     isSignedBy: (key) => verifyText(key, signedText, signature ?? ""),
   };
@@ -58,12 +68,27 @@ async function parseJwt(jwt: string): Promise<Parsed> {
   const { proof: _, ...content } = JSON.parse(
     JSON.stringify((await jwtLibrary()).normalizeCredential(jwt)),
   ) as JsonObject;
+  const statements = [payload, payload.vc];
+  // As a double, a long number would pass for its neighbours in a rule or a policy.
+  const exact = withDigitsAsText(parseKeepingDigits(Buffer.from(jwt.split(".")[1] ?? "", "base64url").toString()), 0);
+  const subjects = [content, exact, (exact as JsonObject).vc].map((each) => (each as JsonObject).credentialSubject);
+  content.credentialSubject = Object.fromEntries(subjects.filter(isObject).flatMap(Object.entries));
   const dot = jwt.lastIndexOf(".");
   const [issuer, signedText] = [payload.iss, jwt.slice(0, dot)];
   // Strangers can present credentials, and the library's own check takes twenty times as long.
   const isSignedBy = (key: KeyObject): boolean =>
     (header?.alg === "EdDSA" || header?.alg === "Ed25519") && verifyText(key, signedText, jwt.slice(dot + 1));
-  return { content: { ...content, issuer }, issuer, signedText, isSignedBy };
+  const differ = (ids: unknown[]): boolean => new Set(ids.filter((id) => id !== undefined)).size > 1;
+  const contradiction = differ([issuer, ...statements.map((each) => idOf(each.issuer))])
+    ? "it names two issuers"
+    : differ([payload.sub, ...statements.map((each) => idOf(each.credentialSubject))])
+      ? "it names two subjects"
+      : undefined;
+  return { content: { ...content, issuer }, issuer, statements, contradiction, signedText, isSignedBy };
+}
+
+function idOf(party: unknown): unknown {
+  return isObject(party) ? party.id : party;
 }
 
 /** The credential as JSON with its proof. A JWT rides in `proof.jwt`, since official clients parse each credential as JSON. */

@@ -3,7 +3,8 @@ import { z } from "zod";
 import { verifyText } from "../crypto/keys.js";
 import { parseToken } from "../crypto/token.js";
 import { invalid } from "../errors.js";
-import { isJwt } from "./formats.js";
+import { isJwt, isObject } from "./formats.js";
+import { type Occasion, unmetLimit } from "./validity.js";
 
 interface Presentation {
   readonly credential: readonly string[];
@@ -36,12 +37,7 @@ export function textsIn(
 }
 
 /** The credentials of a presentation in any form. The caller's session has proved the key, so plain JSON needs no proof. */
-export function textsInPresentation(
-  text: string,
-  holderKey: KeyObject,
-  audience: string,
-  nowMs: number,
-): readonly string[] {
+export function textsInPresentation(text: string, holderKey: KeyObject, occasion: Occasion): readonly string[] {
   const jwt = isJwt(text.trim()) ? text.trim() : undefined;
   let value: unknown;
   try {
@@ -49,10 +45,11 @@ export function textsInPresentation(
   } catch {
     throw invalid("presentation", "must be JSON or a JWT");
   }
-  if (jwt) {
-    checkJwt(jwt, holderKey, audience, nowMs);
-    value = (value as { vp?: unknown }).vp;
-  }
+  if (jwt && !isSignedBy(jwt, holderKey)) throw invalid("presentation", "must be signed by the session's key");
+  const outer = isObject(value) ? value : {};
+  if (jwt) value = outer.vp;
+  const unmet = unmetLimit([outer, outer.vp, outer.proof].filter(isObject), occasion);
+  if (unmet) throw invalid("presentation", `must be meant for this node, and within its dates: ${unmet}`);
   const volt = voltSchema.safeParse(value);
   if (volt.success)
     return textsIn({ ...volt.data, credentialJson: volt.data.credential_json }, holderKey, "presentation");
@@ -65,15 +62,10 @@ export function textsInPresentation(
   }
 }
 
-function checkJwt(jwt: string, holderKey: KeyObject, audience: string, nowMs: number): void {
+function isSignedBy(jwt: string, holderKey: KeyObject): boolean {
   try {
-    const { claims, signedBy } = parseToken(jwt, jwt.length);
-    if (
-      signedBy(holderKey) &&
-      [claims.aud ?? audience].flat().includes(audience) &&
-      (claims.exp ?? Number.POSITIVE_INFINITY) * 1000 > nowMs
-    )
-      return;
-  } catch {}
-  throw invalid("presentation", "must be signed by the session's key, be meant for this node, and not have expired");
+    return parseToken(jwt, jwt.length).signedBy(holderKey);
+  } catch {
+    return false;
+  }
 }

@@ -9,6 +9,7 @@ import type { VerifiableCredential } from "../gen/tdx/volt_api/volt/v1/ssi_pb.js
 import { SaveResourceRequestSchema } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Identities } from "../identity/identities.js";
 import type { SessionRecord, Sessions } from "../identity/sessions.js";
+import { requireExactIntegers } from "../json/numbers.js";
 import { hasKind, Kind } from "../kinds.js";
 import { type Limits, overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
@@ -96,6 +97,7 @@ export function credentialRoutes(parts: Parts): Route[] {
     } catch {
       throw invalid("verifiable_credential.subject_json", "must be a JSON object of at most 256 values");
     }
+    requireExactIntegers(subjectJson, "verifiable_credential.subject_json");
     if (
       !isObject(credentialSubject) ||
       Object.keys(credentialSubject).length === 0 ||

@@ -15,6 +15,7 @@ import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { isObject, parseCredential } from "./formats.js";
 import { addRevocation, isRevoked } from "./revocations.js";
+import { expiryOf, unmetLimit } from "./validity.js";
 
 /** A credential whose proof was good, as a session stores it. */
 export interface HeldCredential {
@@ -57,18 +58,15 @@ export class CredentialVerifier {
 
   /** Throws only if the text is no credential at all. */
   async check(text: string, field: string): Promise<Checked> {
-    const { store, limits } = this.parts;
+    const { store, nodeId, limits, now } = this.parts;
     if (Buffer.byteLength(text) > limits.maxCredentialBytes)
       throw overLimit(`${field} is too large`, limits, "maxCredentialBytes");
     const parsed = await parseCredential(text).catch(() => {
       throw invalid(field, "must be a W3C credential with an issuer and at most 256 values, as JSON or as a JWT");
     });
-    const { content, issuer } = parsed;
+    const { content, issuer, statements } = parsed;
     const types = [content.type ?? []].flat().filter((type) => typeof type === "string");
-    const [startMs, expiresMs] = [
-      timeOf(content.validFrom ?? content.issuanceDate),
-      timeOf(content.validUntil ?? content.expirationDate),
-    ];
+    const expiresMs = expiryOf(statements);
     const credential = { digest: sha256(parsed.signedText).toString("hex"), content, issuer, types, expiresMs };
     const withProblem = (problem: string): Checked => ({ ...credential, problem });
 
@@ -76,11 +74,9 @@ export class CredentialVerifier {
     if (signers.length === 0) return withProblem(`this node knows no key of its issuer, ${quote(issuer)}`);
     const signer = signers.find(({ key }) => parsed.isSignedBy(key));
     if (!signer) return withProblem("it has no proof by a present key of its issuer");
-    if (Number.isNaN(startMs) || Number.isNaN(expiresMs)) return withProblem("it has a date that cannot be read");
-    if ((startMs ?? 0) > this.parts.now() + limits.maxClockSkewMs) return withProblem("it is not valid yet");
-    if (content.credentialStatus) return withProblem("it has a credentialStatus, which this node cannot look up");
+    const unmet = unmetLimit(statements, { audience: nodeId, nowMs: now(), maxClockSkewMs: limits.maxClockSkewMs });
     const held = { ...credential, signerKey: signer.signerKey, listedIn: signer.listedIn };
-    return { ...held, problem: this.lapse(store, held) };
+    return { ...held, problem: parsed.contradiction ?? unmet ?? this.lapse(store, held) };
   }
 
   /** Those of the credentials that are good and are about the holder. With `strict`, any other is an error. */
@@ -111,10 +107,15 @@ export class CredentialVerifier {
   }
 
   /** Why a credential that was good no longer is. */
-  lapse(reader: Reader, { digest, issuer, signerKey, listedIn, expiresMs }: HeldCredential): string | undefined {
+  lapse(
+    reader: Reader,
+    { digest, content, issuer, signerKey, listedIn, expiresMs }: HeldCredential,
+  ): string | undefined {
     const { identities, didLog, now } = this.parts;
     if (this.isRevoked(reader, digest)) return "it was revoked";
-    if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
+    // An earlier release stored credentials without having looked at every date in them.
+    const statedMs = expiryOf([content, content.vc].filter(isObject));
+    if ([expiresMs, statedMs].some((endMs) => endMs !== undefined && !(endMs > now()))) return "it has expired";
     if (issuer.startsWith("did:key:")) return undefined;
     const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
     const keyGone =
@@ -174,8 +175,4 @@ function keyInDid(did: string): KeyObject | undefined {
     key: { kty: "OKP", crv: "Ed25519", x: bytes.subarray(2).toString("base64url") },
   });
   return isSoundKey(key) ? key : undefined;
-}
-
-function timeOf(date: unknown): number | undefined {
-  return date === undefined ? undefined : typeof date === "string" ? Date.parse(date) : Number.NaN;
 }

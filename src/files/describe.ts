@@ -53,6 +53,7 @@ export function fileMessage(entry: Entry, baseId: string): FileInit {
     mode: entry.mode,
     linkTarget: entry.linkTarget,
     isSpecial: entry.isSpecial,
+    isProtected: entry.isProtected,
     hasOtherParents: entry.hasOtherParents,
   };
 }

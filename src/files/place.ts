@@ -17,6 +17,8 @@ export interface Entry extends FileStat {
   readonly diskPath?: string | undefined;
   /** Neither a file, a folder nor a link; or a folder that a listing does not enter. */
   readonly isSpecial?: boolean | undefined;
+  /** A folder that is also a synapse or the like, so that it is not empty for having no entries. */
+  readonly isProtected?: boolean | undefined;
   readonly hasOtherParents?: boolean | undefined;
 }
 

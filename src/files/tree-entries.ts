@@ -1,7 +1,8 @@
 // Resources, seen as files and folders.
+
 import { join } from "node:path";
 import { Code, quote, VoltError } from "../errors.js";
-import { hasKind, holdsDocuments, Kind } from "../kinds.js";
+import { hasRole, takesChildren } from "../kinds.js";
 import { Action } from "../policy/actions.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
@@ -21,7 +22,7 @@ export interface Walked {
 }
 
 export function isFolder({ content, kinds, disk, mirrored, stat }: ResourceRecord): boolean {
-  return mirrored?.isFolder ?? (disk !== undefined || (!content && !stat?.linkTarget && hasKind(kinds, Kind.folder)));
+  return mirrored?.isFolder ?? (disk !== undefined || (!content && !stat?.linkTarget && hasRole(kinds, "folder")));
 }
 
 /** The mirrored folder that a resource is in, or is, and the way down from there. */
@@ -43,16 +44,13 @@ export function storedEntry(
   path: string,
 ): Entry {
   const entry = entryOf(record, path);
-  const isBlank =
-    !record.content && !entry.linkTarget && !entry.isSpecial && !hasKind(record.kinds, Kind.file, Kind.symbolicLink);
+  const isBlank = !record.content && !entry.linkTarget && !entry.isSpecial && !hasRole(record.kinds, "file", "link");
   return isBlank && tree.hasChildren(store, record.id) ? { ...entry, isFolder: true } : entry;
 }
 
 export function entryOf(record: ResourceRecord, path: string, diskPath = record.disk?.path): Entry {
   const { content, mirrored, kinds, stat } = record;
-  const isOther =
-    holdsDocuments(kinds) ||
-    hasKind(kinds, Kind.wire, Kind.service, Kind.tcpService, Kind.relay, Kind.credential, Kind.secret, Kind.transitKey);
+  const isOther = hasRole(kinds, "other") && !content && !mirrored;
   return {
     ...stat,
     name: record.name,
@@ -60,7 +58,8 @@ export function entryOf(record: ResourceRecord, path: string, diskPath = record.
     diskPath,
     resourceId: record.id,
     isFolder: isFolder(record),
-    isSpecial: isOther && !content && !mirrored && !isFolder(record),
+    isSpecial: isOther && !isFolder(record),
+    isProtected: isOther && isFolder(record),
     hasOtherParents: record.parents.length > 1,
     size: (content ?? mirrored)?.size ?? 0,
     modifiedMs: stat?.modifiedMs ?? record.modifiedMs,
@@ -91,11 +90,9 @@ export async function walk(
       if (index === 0) policy.require(reader, caller, Action.read, record.id, "resource_id");
       throw noSuchPath(names);
     }
-    if (
-      record.content ||
-      record.stat?.linkTarget ||
-      (hasKind(record.kinds, Kind.file, Kind.wire, Kind.secret, Kind.transitKey) && !isFolder(record))
-    )
+    // What another call has put below a wire or a service can still be read.
+    const isEntered = takesChildren(record.kinds) || (!toWrite && tree.hasChildren(reader, record.id));
+    if (record.content || record.stat?.linkTarget || !(isEntered || isFolder(record)))
       throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
     const all = await collect(tree.children(reader, record.id, name));
     const exact = all.filter((child) => child.name === name);

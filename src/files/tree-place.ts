@@ -2,7 +2,7 @@ import { create } from "@bufbuild/protobuf";
 import { Code, hasCode, invalid, quote, VoltError } from "../errors.js";
 import { DeleteResourceRequestSchema } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { hasKind, Kind } from "../kinds.js";
+import { hasRole, Kind } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { type DeletionParts, deleteResource } from "../resources/deletion.js";
@@ -57,7 +57,7 @@ export class TreePlace implements Place {
 
   async *list(options: ListOptions): AsyncIterable<Entry> {
     const record = this.#current();
-    if (record.content || hasKind(record.kinds, Kind.file))
+    if (record.content || hasRole(record.kinds, "file"))
       throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
     yield* entriesBelow(this.parts, this.call, entryOf(record, this.path), options);
   }
@@ -144,7 +144,8 @@ export class TreePlace implements Place {
 
   async remove(): Promise<void> {
     const { record, parentId } = this.#at;
-    if (entryOf(record, "").isSpecial || record.disk || hasKind(record.kinds, Kind.identity))
+    const { isSpecial, isProtected } = entryOf(record, "");
+    if (isSpecial || isProtected || record.disk)
       throw invalid("file_path", "names what is not a file, a link or a plain folder; DeleteResource deletes that");
     const request = create(DeleteResourceRequestSchema, { resourceId: record.id, parentId });
     await this.parts.store.write((tx) => deleteResource(tx, this.parts, this.call.caller, request));
@@ -205,9 +206,7 @@ export class TreePlace implements Place {
 }
 
 function requireFile(record: ResourceRecord): ResourceRecord {
-  const isOther =
-    hasKind(record.kinds, Kind.folder, Kind.wire, Kind.syncDatabase, Kind.secret, Kind.transitKey) ||
-    record.stat?.linkTarget;
+  const isOther = hasRole(record.kinds, "folder", "other") || record.stat?.linkTarget;
   if (record.content || !isOther) return record;
   throw new VoltError(
     Code.FailedPrecondition,

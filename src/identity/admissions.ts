@@ -26,7 +26,8 @@ export interface Application {
   readonly clientName: string;
   readonly sessionName: string;
   readonly address: string;
-  readonly knowsCode?: boolean;
+  /** Asked only of someone who has no live session, since a wrong code counts as a guess. */
+  readonly knowsCode?: () => boolean;
   readonly exchangeToken?: string;
   readonly document?: SignedDocument | undefined;
   /** Missing if none were presented, which leaves those that the session holds. */
@@ -162,7 +163,7 @@ export class Admissions {
     };
   }
 
-  async #judge(tx: Transaction, { knowsCode = false }: Application, draft: Draft, invited: boolean): Promise<Verdict> {
+  async #judge(tx: Transaction, { knowsCode }: Application, draft: Draft, invited: boolean): Promise<Verdict> {
     const { sessions, identities, policy, parameters } = this.parts;
     const { identityId: did, fingerprint } = draft;
     const related = await sessions.of(tx, did, did ? undefined : fingerprint);
@@ -180,7 +181,7 @@ export class Admissions {
       hasJoined: identities.find(tx, did) !== undefined,
       credentialAdmits: policy.admits(tx, draft.credentials),
     };
-    return verdictOn({ ...facts, invited, knowsCode }, parameters.current);
+    return verdictOn({ ...facts, invited, knowsCode: knowsCode?.() ?? false }, parameters.current);
   }
 
   async #hold(tx: Transaction, draft: Draft): Promise<SessionRecord> {

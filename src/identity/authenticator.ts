@@ -33,6 +33,8 @@ export class SessionNotLive extends VoltError {
   }
 }
 
+export const noSessionYet = refusedToken("has no sub claim; call Authenticate, and use its session_id");
+
 /** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
@@ -107,7 +109,7 @@ export class Authenticator {
     const token = remembered ? undefined : parseToken(text);
     const claims = remembered ?? token?.claims ?? {};
     checkClaims(claims, credentials, audience, this.parts.limits);
-    if (!claims.sub) throw refusedToken("has no sub claim; call Authenticate, and use its session_id");
+    if (!claims.sub) throw noSessionYet;
     // A session's key never changes, so a signature that was good stays good.
     const session = this.#session(claims.sub);
     if (token) {

@@ -9,7 +9,7 @@ import { type Change, difference, type Tree } from "../resources/tree.js";
 import type { Inspection } from "../store/inspection.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { type Alias, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
+import { type Alias, isDenied, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
 import type { Sessions } from "./sessions.js";
 
 /** A DID and the keys that speak for it. It outlives its home folder, so that nobody else can take the DID. */
@@ -149,6 +149,15 @@ export class Identities {
   bar(tx: Transaction, did: string, isBarred: boolean): void {
     if (isBarred) tx.put(barred, did, 0);
     else tx.delete(barred, did);
+    if (isBarred) tx.afterCommit(this.changed);
+  }
+
+  /** Whether another node has been revoked: as a whole, by its key, or by the session with which it calls this one. */
+  isNodeRevoked(reader: Reader, did: string): boolean {
+    const isKeyRevoked = (alias: Alias): boolean =>
+      isDenied(alias) ||
+      this.sessions.find(reader, { identityId: did, fingerprint: alias.text, sessionName: "" })?.status === "revoked";
+    return this.isBarred(reader, did) || this.aliasesOf(reader, did).filter(isKey).some(isKeyRevoked);
   }
 
   /** From now on the DID is never forgotten. */

@@ -114,7 +114,9 @@ export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
       const texts = presented.flatMap((presentation) => textsIn(presentation, key, "verifiable_presentation"));
       const credentials = presented.length > 0 ? await verifier.heldBy(texts, did, key) : undefined;
       const application = { did, key, clientName, sessionName, address, exchangeToken, document, credentials };
-      const withCode = { ...application, knowsCode: knowsCode(request.challenge, key, network) };
+      // On a pool the transaction may run again, and one guess must count once.
+      let isRight: boolean | undefined;
+      const withCode = { ...application, knowsCode: () => (isRight ??= knowsCode(request.challenge, key, network)) };
       const session = await store.write((tx) => admissions.apply(tx, withCode));
       if (!session) return { decision: PolicyDecision.DENY, chain: authority.certPem };
       const live = session.status === "live";

@@ -8,6 +8,8 @@ import { type GetSessionsRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/vo
 import type { Session } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AliasType } from "../kinds.js";
 import type { Limits } from "../limits.js";
+import { jobRoute } from "../policy/job-route.js";
+import type { Mandates } from "../policy/mandates.js";
 import type { Policy } from "../policy/policy.js";
 import { checkName, wildcardMatcher } from "../resources/names.js";
 import type { Tree } from "../resources/tree.js";
@@ -27,6 +29,7 @@ interface Parts {
   readonly admissions: Admissions;
   readonly verifier: CredentialVerifier;
   readonly policy: Policy;
+  readonly mandates: Mandates;
   readonly audit: Audit;
   readonly limits: Limits;
   readonly now: () => number;
@@ -155,6 +158,8 @@ export function sessionRoutes(parts: Parts): Route[] {
       return { session };
     }),
 
+    jobRoute(parts),
+
     unary(VoltAPI.method.saveSession, { access: "session" }, async ({ session }, { caller }) => {
       if (!session) throw invalid("session", "is required");
       return { session: sessionMessage(store, parts, await store.write((tx) => save(tx, caller, session))) };
@@ -166,7 +171,11 @@ export function sessionRoutes(parts: Parts): Route[] {
       async ({ presentation }, { caller }) => {
         const parent = sessions.get(store, caller.sessionId) as SessionRecord;
         const key = createPublicKey(parent.publicKeyPem);
-        const texts = textsInPresentation(presentation, key, tree.rootId, now());
+        const texts = textsInPresentation(presentation, key, {
+          audience: tree.rootId,
+          nowMs: now(),
+          maxClockSkewMs: limits.maxClockSkewMs,
+        });
         const credentials = await verifier.heldBy(texts, caller.identityId, key, { strict: true });
         if (credentials.length === 0) throw invalid("presentation", "must hold a credential");
         const sessionName = `credentials ${sha256(credentials.map(({ digest }) => digest).join())

@@ -3,6 +3,7 @@ import { LRUCache } from "lru-cache";
 import { RE2JS } from "re2js";
 import { invalid, messageOf, quote } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import { requireExactIntegers } from "./numbers.js";
 import type { Key, Location } from "./values.js";
 
 /** Counted repeats multiply: a short pattern can compile into a huge program. */
@@ -78,6 +79,8 @@ export class JsonPaths {
     if (known) return known;
     if (new TextEncoder().encode(path).length > this.limits.maxJsonPathBytes)
       throw overLimit(`${field} is too long`, this.limits, "maxJsonPathBytes");
+    // A filter would match its neighbours too.
+    requireExactIntegers(path, field);
     try {
       if (!path.startsWith("$")) throw new Error('it must begin with "$"');
       const query = this.#paths.compile(path);

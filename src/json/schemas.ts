@@ -3,10 +3,12 @@ import { LRUCache } from "lru-cache";
 import { bounded } from "../bounded.js";
 import { invalid, messageOf, quote, VoltError } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import { compareExactly } from "./exact-keywords.js";
+import { parseKeepingDigits } from "./numbers.js";
 import type { Json } from "./values.js";
 
-/** Says where a value breaks which rule, if it does. Run it in `bounded`. */
-export type Validator = (value: unknown) => string | undefined;
+/** Says where a value from `parseKeepingDigits` breaks which rule, if it does. Run it in `bounded`. */
+export type Validator = (parsed: [unknown]) => string | undefined;
 
 /** The first rule that a value breaks. */
 export interface Breach {
@@ -20,7 +22,7 @@ export interface Breach {
 export interface Schema {
   readonly json: Json;
   /** `part` is a URI fragment that points into the schema, without its "#". */
-  check(value: unknown, part?: string): Breach | undefined;
+  check(value: unknown, part?: string, holder?: [unknown]): Breach | undefined;
   matches(pattern: string, text: string): boolean;
 }
 
@@ -32,8 +34,8 @@ export class JsonSchemas {
 
   async compile(text: string, field: string): Promise<Validator> {
     const schema = await this.load(text, field);
-    return (value) => {
-      const breach = schema.check(value);
+    return (parsed) => {
+      const breach = schema.check(parsed[0], "", parsed);
       return breach && `${breach.pointer ? quote(breach.pointer) : "it"} ${breach.message}`;
     };
   }
@@ -62,9 +64,10 @@ export class JsonSchemas {
       code: { regExp: Object.assign(regExp, { code: "re2js" }) },
     };
     try {
-      const json = JSON.parse(text) as { $schema?: string; $async?: boolean } | null;
+      const json = parseKeepingDigits(text)[0] as { $schema?: string; $async?: boolean } | null;
       if (json?.$async) throw new Error("$async is not supported");
       const ajv = String(json?.$schema).includes("draft-07") ? new Ajv(options) : new Ajv2020(options);
+      compareExactly(ajv);
       const whole = bounded("compiling the schema", this.limits, () => ajv.compile(json as object));
       const schema = { json, matches, check: checkerOf(ajv, whole) };
       this.#compiled.set(text, schema);
@@ -78,11 +81,18 @@ export class JsonSchemas {
 
 function checkerOf(ajv: Pick<Ajv, "getSchema">, whole: ValidateFunction): Schema["check"] {
   const parts = new Map([["", whole]]);
-  return (value, part = "") => {
+  return (value, part = "", holder = undefined) => {
     try {
       const validate = parts.get(part) ?? (ajv.getSchema(`${whole.schemaEnv.baseId}#${part}`) as ValidateFunction);
       parts.set(part, validate);
-      if (validate(value)) return undefined;
+      const place = {
+        instancePath: "",
+        parentData: holder ?? [value],
+        parentDataProperty: 0,
+        rootData: value as object,
+        dynamicAnchors: {},
+      };
+      if (validate(value, place)) return undefined;
       const { instancePath = "", keyword = "", message = "", params = {} } = validate.errors?.[0] ?? {};
       const property = (params as { additionalProperty?: string }).additionalProperty;
       return {

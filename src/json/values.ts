@@ -1,6 +1,8 @@
 // JSON values, and places in them.
-import { invalid, quote } from "../errors.js";
+
+import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import { requireExactIntegers } from "./numbers.js";
 
 export type Json = null | boolean | number | string | Json[] | JsonObject;
 export type JsonObject = { [name: string]: Json };
@@ -62,20 +64,6 @@ export function parseExactly(text: string, field: string, depth: number, limits:
     if (typeof each === "object" && each) for (const child of Object.values(each)) check(child, level + 1);
   };
   check(value, depth);
-  if (/\d{16}|\de\+?\d{3}/i.test(text)) {
-    for (const [number] of text
-      .replace(/\\./g, "")
-      .replace(/"[^"]*"/g, "")
-      .matchAll(/-?\d[\d.e+-]*/gi)) {
-      const isExact = Number.isFinite(Number(number)) && (/[.e]/i.test(number) || holdsInteger(number));
-      if (!isExact)
-        throw invalid(field, `has the number ${quote(number)}, which a double cannot hold; send it as text`);
-    }
-  }
+  requireExactIntegers(text, field);
   return value;
-}
-
-/** Either the double is that integer, or it is written just so when it is read back. */
-function holdsInteger(digits: string): boolean {
-  return String(Number(digits)) === digits || BigInt(digits) === BigInt(Number(digits));
 }

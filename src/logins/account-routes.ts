@@ -14,7 +14,7 @@ export function accountRoutes(
   parts: LoginParts,
   { roles, users, issuers }: { roles: Roles; users: Users; issuers: Issuers },
 ): Route[] {
-  const { store, tree, identities, audit } = parts;
+  const { store, tree, identities, mandates, audit } = parts;
 
   tree.onChange(async (tx, { before, after }) => {
     if (!before || after || !hasKind(before.kinds, Kind.identity)) return;
@@ -84,9 +84,11 @@ export function accountRoutes(
     ),
 
     unary(AccountAPI.method.barLogins, { access: { privilege: "volt:save-session" } }, (request, { caller }) =>
-      store.write((tx) => {
-        const did = identities.find(tx, request.identityDid)?.id;
-        if (!did)
+      store.write(async (tx) => {
+        const identity = identities.find(tx, request.identityDid);
+        const did = identity?.id ?? request.identityDid;
+        // A node that this one only sends to has never joined it.
+        if (!identity && !identities.isBarred(tx, did) && !(await mandates.sendsTo(tx, did)))
           throw new VoltError(Code.NotFound, `identity_did: there is no identity ${quote(request.identityDid)}`);
         if (did === identities.ownerId && !caller.isOwner)
           throw new VoltError(Code.PermissionDenied, "only the node's owner may bar itself");

@@ -7,6 +7,7 @@ import type { Leases, Terms } from "../identity/leases.js";
 import type { Sessions } from "../identity/sessions.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { Parameters } from "../parameters/parameters.js";
+import type { Mandates } from "../policy/mandates.js";
 import type { Policy } from "../policy/policy.js";
 import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
@@ -20,6 +21,7 @@ export interface LoginParts {
   readonly identities: Identities;
   readonly authenticator: Authenticator;
   readonly policy: Policy;
+  readonly mandates: Mandates;
   readonly parameters: Parameters;
   readonly derivedKeys: DerivedKeys;
   readonly audit: Audit;

@@ -3,7 +3,7 @@ import type { Audit } from "../audit/audit.js";
 import { Code, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
-import { type Authenticator, SessionNotLive } from "../identity/authenticator.js";
+import { type Authenticator, noSessionYet, SessionNotLive } from "../identity/authenticator.js";
 import { MethodRates } from "../parameters/method-rates.js";
 import type { Parameters } from "../parameters/parameters.js";
 import type { Policy } from "../policy/policy.js";
@@ -73,6 +73,8 @@ export function gateOf({ store, authenticator, policy, parameters, audit, now }:
       if (isPoll) pollsNoted.set(caller.sessionId, now());
     },
     refused(method, caller, credentials, error) {
+      // This is how a client learns that a relay is closed. It authenticates next, and that is logged if it fails.
+      if (error === noSessionYet && (method === VoltAPI.method.invoke || method === VoltAPI.method.connect)) return;
       const known =
         caller ?? (error instanceof SessionNotLive ? authenticator.callerOf(error.session, credentials) : undefined);
       audit.refusal(

@@ -1,6 +1,8 @@
+import type { Duplex } from "node:stream";
 import { addressesOf, type RelayLead } from "../client/config.js";
 import { Code, VoltError } from "../errors.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
+import type { Job } from "../policy/mandates.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { Listing } from "../relay/hub/listing.js";
 import { RegistrySync } from "../relay/uplink/registry-sync.js";
@@ -8,6 +10,7 @@ import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js
 import { SavedRelays } from "../relay/uplink/saved-relays.js";
 import { type UplinkSettings, type UplinkTarget, usualSettings } from "../relay/uplink/settings.js";
 import { Uplinks } from "../relay/uplink/uplinks.js";
+import { onAbort } from "../rpc/abort.js";
 import { type Route, unary } from "../rpc/route.js";
 import type { GrpcServer } from "../transports/grpc/server.js";
 import type { Core } from "./core.js";
@@ -46,7 +49,7 @@ export class Mesh {
       ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
       takesVoltTunnels: () => !parameters.current.disableVoltTunnels,
       acceptTls: (socket, connection) => grpc.accept(socket, connection),
-      dialSite: (...given) => this.dialSite(...given),
+      dialSite: (...given) => this.#dialSiteUnlessRevoked(...given),
       introduce() {
         const { name = "", description = "" } = tree.get(store, self.id) ?? {};
         const { discoverable: relayDiscoverable, hasRelay } = parameters.current;
@@ -61,6 +64,7 @@ export class Mesh {
       store,
       whileAttached: (...given) => this.#sync.run(...given),
     });
+    core.mandates.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
     this.#saved = new SavedRelays(core, this.uplinks);
     this.#listing = new Listing({
       directory: hub.directory,
@@ -114,6 +118,24 @@ export class Mesh {
         };
       }),
     ];
+  }
+
+  #jobOf(relayId: string): Job {
+    return { kind: "relay uplink", resourceId: this.uplinks.get(relayId)?.settings.resourceId ?? "", nodeId: relayId };
+  }
+
+  /** A relay can read a site. Its tunnels it cannot, so a revoked one keeps those, and the owner is not cut off. */
+  async #dialSiteUnlessRevoked(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex> {
+    const visit = new AbortController();
+    this.core.mandates.hold(this.#jobOf(relayId), visit);
+    try {
+      const socket = await this.dialSite(relayId, mayReachAll, address);
+      onAbort(visit.signal, () => socket.destroy());
+      return socket.once("close", () => visit.abort());
+    } catch (error) {
+      visit.abort();
+      throw error;
+    }
   }
 }
 

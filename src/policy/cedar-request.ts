@@ -5,19 +5,24 @@ import { canonicalTerm } from "../kinds.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { Caller } from "../rpc/route.js";
 import { Action } from "./actions.js";
-import type { CedarRequest } from "./cedar.js";
+import type { CedarRequest, EntityName } from "./cedar.js";
 import type { Detail } from "./extra.js";
 
 /** All that a custom policy may look at. */
 export interface Question extends Detail {
   readonly caller: Caller;
-  readonly callerName: string;
-  readonly groups: readonly string[];
   readonly credentials: readonly HeldCredential[];
   readonly action: string;
   readonly resource: ResourceRecord;
-  readonly ancestors: readonly string[];
   readonly atMs: number;
+  readonly directory: Directory;
+}
+
+/** Looks up the entities that a question or a policy names. */
+export interface Directory {
+  resource(id: string): ResourceRecord | undefined;
+  ancestorsOf(resource: ResourceRecord): Iterable<string>;
+  groupsOf(did: string): readonly string[];
 }
 
 const uid =
@@ -34,16 +39,11 @@ const actionEntities = Object.entries(actionGroups).map(([name, group]) => ({
   parents: [actionUid(group)],
 }));
 
-export function cedarRequest(question: Question): CedarRequest {
+export function cedarRequest(question: Question, named: readonly EntityName[]): CedarRequest {
   const { caller, resource, action, credentials, documentId, privilege } = question;
   const time = new Date(question.atMs);
   const address = caller.address.replace(/%.*/, "");
   const builtIn = (Object.values(Action) as string[]).includes(action);
-  const attrs = {
-    name: resource.name,
-    kinds: resource.kinds.map(canonicalTerm),
-    owner: { __entity: identity(resource.owner) },
-  };
   return {
     principal: identity(caller.principal),
     action: actionUid(builtIn ? action.replace(/^volt:(resource-)?/, "") : "other"),
@@ -61,12 +61,31 @@ export function cedarRequest(question: Question): CedarRequest {
       ...(documentId !== undefined && { document: documentId }),
       ...(privilege !== undefined && { privilege }),
     },
-    entities: [
-      { uid: identity(caller.principal), attrs: { name: question.callerName }, parents: question.groups.map(identity) },
-      { uid: resourceUid(resource.id), attrs, parents: question.ancestors.map(resourceUid) },
-      ...actionEntities,
-    ],
+    entities: [...entitiesFor(question, named), ...actionEntities],
   };
+}
+
+/** Every entity that a policy can reach. To Cedar one that is left out has no ancestors, which would be silently wrong. */
+function entitiesFor(
+  { caller, resource, directory }: Question,
+  named: readonly EntityName[],
+): CedarRequest["entities"] {
+  const idsOf = (wanted: string): string[] => named.filter(({ type }) => type === wanted).map(({ id }) => id);
+  const others = idsOf("Resource").filter((id) => id !== resource.id);
+  const resources = [resource, ...others.flatMap((id) => directory.resource(id) ?? [])];
+  const dids = new Set([caller.principal, ...resources.map(({ owner }) => owner), ...idsOf("Identity")]);
+  return [
+    ...[...dids].map((did) => ({
+      uid: identity(did),
+      attrs: { name: directory.resource(did)?.name ?? "" },
+      parents: directory.groupsOf(did).map(identity),
+    })),
+    ...resources.map((each) => ({
+      uid: resourceUid(each.id),
+      attrs: { name: each.name, kinds: each.kinds.map(canonicalTerm), owner: { __entity: identity(each.owner) } },
+      parents: [...directory.ancestorsOf(each)].map(resourceUid),
+    })),
+  ];
 }
 
 /** The subject's plain fields, and the items of its lists. */

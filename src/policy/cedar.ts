@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import type * as CedarModule from "@cedar-policy/cedar-wasm/nodejs";
-import { invalid, VoltError } from "../errors.js";
-import { lineOfMistake } from "../json/syntax.js";
+import { invalid, quote, VoltError } from "../errors.js";
+import { describeMistake } from "../json/syntax.js";
 
 type Cedar = typeof CedarModule;
 
@@ -14,6 +14,11 @@ export interface CedarVerdict {
   readonly effect: "permit" | "forbid";
   /** The statement's @id, or where it is. */
   readonly name: string;
+}
+
+export interface EntityName {
+  readonly type: string;
+  readonly id: string;
 }
 
 /** What policies may refer to. docs/policy.md explains each part. */
@@ -34,7 +39,24 @@ const schema = `
 
 /** Custom policies, checked and ready to answer. Each has an engine of its own, since a crash ruins one. */
 export class CedarPolicies {
-  private constructor(private readonly cedar: Cedar) {}
+  /** The entities that the statements name, each once. */
+  readonly named: readonly EntityName[];
+  /** The statements that forbid, and that look at `context.document`. */
+  readonly #documentForbids: Record<string, string> = {};
+
+  private constructor(
+    private readonly cedar: Cedar,
+    private readonly statements: Record<string, string>,
+  ) {
+    const named = new Map<string, EntityName>();
+    for (const [id, statement] of Object.entries(statements)) {
+      const { json } = requireSuccess(cedar.policyToJson(statement), statement);
+      for (const entity of entitiesIn(json)) named.set(`${entity.type} ${entity.id}`, entity);
+      if (json.effect === "forbid" && JSON.stringify(json.conditions).includes('"document"'))
+        this.#documentForbids[id] = statement;
+    }
+    this.named = [...named.values()];
+  }
 
   /** Refuses a policy with its line. Each label is put before the names of its source's statements. */
   static compile(sources: readonly { label: string; text: string }[]): CedarPolicies {
@@ -48,7 +70,7 @@ export class CedarPolicies {
         statements.map(([name, statement], index) => [`${index} ${name}`, statement]),
       );
       requireSuccess(cedar.preparsePolicySet("custom", { staticPolicies }), "");
-      return new CedarPolicies(cedar);
+      return new CedarPolicies(cedar, staticPolicies);
     } catch (error) {
       throw error instanceof VoltError ? error : invalid("custom_policy", "is nested too deeply for the policy engine");
     }
@@ -59,12 +81,55 @@ export class CedarPolicies {
     const answer = this.cedar.statefulIsAuthorized({ ...request, preparsedPolicySetId: "custom" });
     if (answer.type === "failure") throw new Error(answer.errors[0]?.message);
     const { decision, diagnostics } = answer.response;
-    const nameOf = (id: string): string => id.slice(id.indexOf(" ") + 1);
     const [failed] = diagnostics.errors;
     if (failed) return { effect: "forbid", name: `${nameOf(failed.policyId)}, which failed: ${failed.error.message}` };
     const [id] = diagnostics.reason.toSorted();
     return id === undefined ? undefined : { effect: decision === "allow" ? "permit" : "forbid", name: nameOf(id) };
   }
+
+  /** A statement that would forbid the request for some document. Cedar works out all that does not depend on which. */
+  forbidOfAnyDocument(request: CedarRequest): CedarVerdict | undefined {
+    if (Object.keys(this.#documentForbids).length === 0) return undefined;
+    const context = { ...request.context, document: { __extn: { fn: "unknown", arg: "document" } } };
+    const policies = { staticPolicies: this.#documentForbids };
+    const answer = this.cedar.isAuthorizedPartial({ ...request, context, policies });
+    if (answer.type === "failure") throw new Error(answer.errors[0]?.message);
+    const { satisfied, errored, nontrivialResiduals } = answer.response;
+    const [id] = [...satisfied, ...errored, ...nontrivialResiduals].toSorted();
+    return id === undefined ? undefined : { effect: "forbid", name: `${nameOf(id)}, for some of the documents` };
+  }
+
+  /** Refuses a statement that could never apply. It is for new policies: one that is stored must go on loading. */
+  requireUseful(): void {
+    const misnamed = this.named.find(({ type, id }) =>
+      type === "Identity" ? !/^(did:|[0-9a-f-]{36}$)/.test(id) : type === "Resource" && id.startsWith("@"),
+    );
+    if (misnamed) {
+      const advice = "write its id or DID, since a name or an alias matches nothing";
+      throw invalid("custom_policy", `names ${misnamed.type}::${quote(misnamed.id)}; ${advice}`);
+    }
+    const answer = this.cedar.validate({ schema, policies: { staticPolicies: this.statements } });
+    const impossible = requireSuccess(answer, "").validationWarnings.find(({ error }) =>
+      /impossible/.test(error.message),
+    );
+    if (impossible)
+      throw invalid(
+        "custom_policy",
+        `has a statement that can never apply, at ${nameOf(impossible.policyId)}; is a name misspelt?`,
+      );
+  }
+}
+
+function nameOf(id: string): string {
+  return id.slice(id.indexOf(" ") + 1);
+}
+
+/** In Cedar's JSON an entity is `{ type, id }`, in a scope and in a condition alike. */
+function* entitiesIn(json: unknown): Iterable<EntityName> {
+  if (typeof json !== "object" || json === null) return;
+  const { type, id } = json as Partial<Record<string, unknown>>;
+  if (typeof type === "string" && typeof id === "string") yield { type, id };
+  else for (const inner of Object.values(json)) yield* entitiesIn(inner);
 }
 
 function loadEngine(): Cedar {
@@ -100,7 +165,7 @@ function jsonPoliciesIn(text: string): [name: string, policy: unknown][] {
   try {
     json = JSON.parse(text);
   } catch {
-    throw invalid("custom_policy", `is not valid JSON, at line ${lineOfMistake(text)}`);
+    throw invalid("custom_policy", `is not valid JSON, at ${describeMistake(text)}`);
   }
   if (Object.keys(json.templates ?? {}).length > 0) throw invalid("custom_policy", "must not have templates");
   const policies = Array.isArray(json) ? json : json.effect ? [json] : json.staticPolicies;

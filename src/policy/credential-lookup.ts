@@ -2,6 +2,7 @@ import type { JSONPathQuery, JSONValue } from "json-p3";
 import { LRUCache } from "lru-cache";
 import type { HeldCredential } from "../credentials/verifier.js";
 import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { requireExactIntegers } from "../json/numbers.js";
 import { linearPaths, quotedTexts } from "../json/paths.js";
 
 const field = "access.credential_lookup";
@@ -16,6 +17,7 @@ export class CredentialLookups {
   /** Refuses a lookup that is not one. Even RE2 takes its time over many values, so patterns are not for every author. */
   check(lookup: string, mayUsePatterns: boolean): string {
     this.#queriesOf(lookup);
+    for (const path of pathsIn(lookup)) requireExactIntegers(path, field);
     if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quotedTexts, "")))) {
       throw new VoltError(
         Code.PermissionDenied,

@@ -4,11 +4,14 @@ import { type Limits, overLimit } from "../limits.js";
 import type { Store } from "../store/store.js";
 import { jsonTable, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
+import { Action } from "./actions.js";
 import { CedarPolicies, type CedarVerdict } from "./cedar.js";
 import { cedarRequest, type Question } from "./cedar-request.js";
 
 /** The official API has two custom policies, a first and a last. In Cedar order does not matter. */
 const slots = ["00000000-0000-0000-0000-000000000000", "00000000-0000-0000-0000-000000000001"] as const;
+
+const documentActions: readonly string[] = [Action.databaseRead, Action.databaseWrite];
 
 const texts = jsonTable<string>("custom-policies", { cached: true });
 
@@ -54,7 +57,7 @@ export class CustomPolicy {
     const slot = slotOf(id);
     if (Buffer.byteLength(text) > this.limits.maxPolicyBytes)
       throw overLimit("custom_policy is too large", this.limits, "maxPolicyBytes");
-    if (text.trim()) CedarPolicies.compile([{ label: "", text }]);
+    if (text.trim()) CedarPolicies.compile([{ label: "", text }]).requireUseful();
     return (tx) => {
       if (text.trim()) tx.put(texts, slot, text);
       else tx.delete(texts, slot);
@@ -71,7 +74,13 @@ export class CustomPolicy {
           text,
         })),
       );
-      return this.#compiled.decide(cedarRequest(question));
+      const request = cedarRequest(question, this.#compiled.named);
+      const verdict = this.#compiled.decide(request);
+      // A question about all of a synapse's documents, as for a copy, is about the forbidden ones too.
+      const isAboutAll = question.documentId === undefined && documentActions.includes(question.action);
+      return isAboutAll && verdict?.effect !== "forbid"
+        ? (this.#compiled.forbidOfAnyDocument(request) ?? verdict)
+        : verdict;
     } catch (error) {
       // A trap or an overflow leaves the engine's memory in ruins. A refused request does not.
       if ((error as Error).name !== "Error") this.#compiled = undefined;

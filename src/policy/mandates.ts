@@ -1,18 +1,67 @@
 import { Code, messageOf, VoltError } from "../errors.js";
 import type { Authenticator } from "../identity/authenticator.js";
+import type { Identities } from "../identity/identities.js";
+import type { Sessions } from "../identity/sessions.js";
+import { hasKind, Kind } from "../kinds.js";
+import type { Change, Tree } from "../resources/tree.js";
 import { onAbort } from "../rpc/abort.js";
 import type { OpenCalls } from "../rpc/open-calls.js";
 import type { Caller } from "../rpc/route.js";
+import type { Store } from "../store/store.js";
+import type { Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
 
-/** Work that goes on after its call, such as a forward, lasts only as long as its maker's session and rights. */
+/** Work that the node keeps doing towards another node. */
+export interface Job {
+  /** In words, such as "wire forward". */
+  readonly kind: string;
+  /** What it sends from. */
+  readonly resourceId: string;
+  /** Where it sends to. */
+  readonly nodeId: string;
+  /** Missing if it is the node's own. */
+  readonly maker?: Caller | undefined;
+}
+
+type JobSource = (reader: Reader) => AsyncIterable<Job> | Iterable<Job>;
+
+interface Parts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly sessions: Sessions;
+  readonly identities: Identities;
+  readonly authenticator: Authenticator;
+  readonly openCalls: OpenCalls;
+}
+
+/** Work that goes on after its call lasts only while its maker has a session and the rights, and its target is not revoked. */
 export class Mandates {
-  constructor(private readonly parts: { readonly authenticator: Authenticator; readonly openCalls: OpenCalls }) {}
+  readonly #sources: JobSource[] = [];
 
-  /** `check` throws if the maker lacks a right. The node's owner has them all, whichever session it used. */
-  require(maker: Caller, what: string, check: () => void): void {
-    if (maker.isOwner) return;
+  constructor(private readonly parts: Parts) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Each feature that dials out says what it has stored. */
+  addJobs(source: JobSource): void {
+    this.#sources.push(source);
+  }
+
+  async *jobs(reader: Reader): AsyncIterable<Job> {
+    for (const source of this.#sources) yield* source(reader);
+  }
+
+  async sendsTo(reader: Reader, nodeId: string): Promise<boolean> {
+    for await (const job of this.jobs(reader)) if (job.nodeId === nodeId) return true;
+    return false;
+  }
+
+  /** `check` throws if the maker lacks a right. The owner has them all, and its work outlasts any session that was not revoked. */
+  requireMaker(maker: Caller, what: string, check: () => void): void {
+    const { store, sessions, authenticator } = this.parts;
+    if (maker.isOwner && !sessions.lineOf(store, maker.sessionId).some(({ status }) => status === "revoked")) return;
     try {
-      this.parts.authenticator.requireLive(maker);
+      authenticator.requireLive(maker);
       check();
     } catch (error) {
       const why = messageOf(error).replace(/;.*/s, "");
@@ -23,10 +72,32 @@ export class Mandates {
     }
   }
 
+  requireTarget(nodeId: string): void {
+    if (!this.parts.identities.isNodeRevoked(this.parts.store, nodeId)) return;
+    throw new VoltError(
+      Code.FailedPrecondition,
+      `${nodeId} has been revoked here, and is sent nothing; \`voltmesh reinstate\` undoes that, and \`voltmesh approve\` for a session`,
+    );
+  }
+
+  /** Throws if the job's maker or target has been revoked, or if `check` does. */
+  require({ kind, maker, nodeId }: Job, check = (): void => {}): void {
+    this.requireTarget(nodeId);
+    if (maker) this.requireMaker(maker, `the ${kind}`, check);
+  }
+
   /** As `require`, and `work` is aborted when that no longer holds. */
-  hold(maker: Caller, what: string, check: () => void, work: AbortController): void {
-    const require = (): void => this.require(maker, what, check);
+  hold(job: Job, work: AbortController, check?: () => void): void {
+    const require = (): void => this.require(job, check);
     require();
     onAbort(work.signal, this.parts.openCalls.watch({ checks: [require], abort: (reason) => work.abort(reason) }));
+  }
+
+  /** Deleting an identity forgets its sessions, the revoked ones too, and that must not start its jobs again. */
+  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
+    if (!before || after || !hasKind(before.kinds, Kind.identity)) return undefined;
+    return this.sendsTo(tx, before.id).then((isTarget) => {
+      if (isTarget) this.parts.identities.bar(tx, before.id, true);
+    });
   }
 }

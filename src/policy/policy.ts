@@ -179,11 +179,13 @@ export class Policy {
       caller,
       action,
       resource,
-      callerName: tree.get(reader, caller.identityId)?.name ?? "",
-      groups: identities.groupsOf(reader, caller.identityId),
       credentials: this.#credentialsOf(reader, caller),
-      ancestors: [...tree.ancestors(reader, resource).keys()],
       atMs: detail.atMs ?? now(),
+      directory: {
+        resource: (id: string) => tree.get(reader, id),
+        ancestorsOf: (record: ResourceRecord) => tree.ancestors(reader, record).keys(),
+        groupsOf: (did: string) => identities.groupsOf(reader, did),
+      },
     };
     const read = readsShownBy[action];
     const onReading = read && customPolicy.decide({ ...question, action: read });

@@ -4,15 +4,16 @@ import { type Change, TreeAPI } from "../gen/voltmesh/v1/tree_api_pb.js";
 import { overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import type { Policy } from "../policy/policy.js";
-import type { Shares } from "../policy/shares.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
 import type { Transaction } from "../store/transaction.js";
 import { type DeletionParts, deleteResource } from "./deletion.js";
 import type { ResourceEditor } from "./editor.js";
 import { Placement, type PlacementParts } from "./placement.js";
+import { type ReclaimParts, reclaimRoute } from "./reclaim.js";
 import type { ResourceRecord } from "./record.js";
 import type { Tree } from "./tree.js";
+import { refuseUnsupportedOptions } from "./unsupported-options.js";
 
 /** The core that every feature on top of resources is handed. */
 export interface ResourceParts {
@@ -23,11 +24,10 @@ export interface ResourceParts {
 }
 
 /** The calls that read one resource, or change the tree. */
-export function resourceRoutes(
-  parts: ResourceParts & PlacementParts & DeletionParts & { readonly shares: Shares },
-): Route[] {
+export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionParts & ReclaimParts): Route[] {
   const { store, tree, policy, editor, shares, limits } = parts;
   const placement = new Placement(parts);
+  refuseUnsupportedOptions(tree);
 
   async function apply(
     tx: Transaction,
@@ -79,6 +79,8 @@ export function resourceRoutes(
       await store.write((tx) => placement.move(tx, caller, request));
       return {};
     }),
+
+    reclaimRoute(parts),
 
     unary(TreeAPI.method.applyChanges, { access: "session" }, async ({ changes }, { caller }) => {
       if (changes.length > limits.maxBatchChanges)

@@ -5,13 +5,15 @@ import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { hasKind, Kind } from "../kinds.js";
 import { overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
+import type { Job } from "../policy/mandates.js";
 import { checkName } from "../resources/names.js";
 import type { Change } from "../resources/tree.js";
 import { type Route, unary } from "../rpc/route.js";
 import { sealedTable } from "../store/sealed-table.js";
+import type { Reader } from "../store/table.js";
 import { collect, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { type DistributionRecord, Distributor, type Receivers } from "./distributor.js";
+import { type DistributionRecord, Distributor, jobOf, type Receivers } from "./distributor.js";
 import type { SecretParts } from "./parts.js";
 import type { Vault } from "./vault.js";
 
@@ -30,6 +32,7 @@ export class Distributions {
   ) {
     this.#records = distributionsTable(parts.derivedKeys);
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.mandates.addJobs((reader) => this.#jobs(reader));
   }
 
   /** Call it once the node can name itself. */
@@ -55,6 +58,7 @@ export class Distributions {
             if (text) checkName("a code or an id", text, limits);
           const nodeId = this.peers.idOf(voltJson);
           if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
+          this.parts.mandates.requireTarget(nodeId);
           const others = (await collect(tx.scan(this.#records, { prefix: "" }))).map(([, each]) => each);
           const there = others.filter((each) => each.nodeId === nodeId && each.targetId === targetId);
           const same = there.find((each) => each.resourceId === resourceId) ?? there.find((each) => each.name === name);
@@ -97,6 +101,11 @@ export class Distributions {
   async close(): Promise<void> {
     for (const id of this.#running.keys()) this.#replace(id, undefined);
     await Promise.all(this.#stopping);
+  }
+
+  async *#jobs(reader: Reader): AsyncIterable<Job> {
+    for await (const [, record] of reader.scan(this.#records, { prefix: "" }))
+      if (!record.withdrawn) yield jobOf(record);
   }
 
   #set(tx: Transaction, id: string, record: DistributionRecord | undefined): void {

@@ -2,6 +2,7 @@ import { Code, hasCode, quote, VoltError } from "../errors.js";
 import type { Secret } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { Kind } from "../kinds.js";
 import { Action } from "../policy/actions.js";
+import type { Job } from "../policy/mandates.js";
 import { within } from "../rpc/abort.js";
 import { type PeerContact, Redialler } from "../rpc/redialler.js";
 import type { Caller } from "../rpc/route.js";
@@ -35,6 +36,10 @@ export interface DistributionRecord extends PeerContact {
   readonly targetId: string;
   /** It has ended, and its copies are yet to be deleted. */
   readonly withdrawn: boolean;
+}
+
+export function jobOf({ resourceId, nodeId, maker }: DistributionRecord): Job {
+  return { kind: "secret distribution", resourceId, nodeId, maker };
 }
 
 /**
@@ -86,7 +91,8 @@ export class Distributor {
     const { store, policy, mandates, limits } = this.parts;
     const { record } = this;
     const check = (): void => policy.requirePrivilege(store, record.maker, "volt:distribute-secret");
-    if (!record.withdrawn) mandates.hold(record.maker, "the distribution", check, attempt);
+    // Asking for copies to be deleted gives nothing away, so even a revoked node is asked.
+    if (!record.withdrawn) mandates.hold(jobOf(record), attempt, check);
     const ask = <T>(work: () => Promise<T>): Promise<T> => this.#redialler.opening(attempt, work);
     const receiver = await ask(() => this.peers.open(record, record.targetId, attempt.signal));
     const wakeup = new Wakeup(attempt.signal);

@@ -1,29 +1,23 @@
 import { invalid, unsupported } from "../errors.js";
 import { type SaveSynapseRequest, SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import { holdsDocuments, Kind } from "../kinds.js";
+import { Kind } from "../kinds.js";
 import { Action } from "../policy/actions.js";
-import { isFlagSet } from "../resources/attributes.js";
 import type { ResourceInit } from "../resources/record.js";
 import { bidiStream, type Call, type Route, unary } from "../rpc/route.js";
 import { noCompactionAttribute } from "./document-log.js";
 import { openSynapse, type SynapseParts } from "./parts.js";
 import { SyncStream } from "./sync-stream.js";
 
-/** Options that this node cannot honour, which clients ask for by a field or by an attribute. */
+/** Options that this node cannot honour. */
 const refusedOptions = [
-  { key: "encrypted", field: "encrypted", attribute: "volt:db-encrypted", feature: "encryption at rest" },
-  { key: "readAudit", field: "read_audit", attribute: "volt:db-read-audit", feature: "audit of documents" },
-  { key: "writeAudit", field: "write_audit", attribute: "volt:db-write-audit", feature: "audit of documents" },
+  { key: "encrypted", field: "encrypted", feature: "encryption at rest" },
+  { key: "readAudit", field: "read_audit", feature: "audit of documents" },
+  { key: "writeAudit", field: "write_audit", feature: "audit of documents" },
 ] as const;
 
 /** Making synapses, and syncing their documents with Yjs clients. */
 export function synapseRoutes(parts: SynapseParts): Route[] {
   const { store, tree, policy, editor, rooms, limits } = parts;
-  tree.onChange((_tx, { after }) => {
-    if (!after || !holdsDocuments(after.kinds)) return;
-    for (const { attribute, feature } of refusedOptions)
-      if (isFlagSet(after.attributes, attribute)) throw unsupported(attribute, feature);
-  });
 
   async function save(
     request: Omit<SaveSynapseRequest, "$typeName" | "uniqueName">,

@@ -6,7 +6,9 @@ import {
   type ProduceRequestSchema,
   type ProduceResponse,
 } from "../gen/voltmesh/v1/message_api_pb.js";
+import { fieldsOf } from "../json/payloads.js";
 import { Action } from "../policy/actions.js";
+import type { Job } from "../policy/mandates.js";
 import type { ClientStream } from "../rpc/exchange.js";
 import { type PeerContact, Redialler } from "../rpc/redialler.js";
 import type { Caller } from "../rpc/route.js";
@@ -16,8 +18,6 @@ import { Cursor } from "./log/cursor.js";
 import type { LogRef } from "./log/logs.js";
 import { endOf, type Item, type Run } from "./log/run.js";
 import type { WireParts } from "./parts.js";
-import { fieldOf, jsonText } from "./query/filter.js";
-import { parseJson } from "./settings.js";
 
 type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
 
@@ -48,6 +48,10 @@ export interface ForwardRecord extends LogRef, PeerContact {
 
 /** By log and id. Apart from the resource, so that no save or copy can make the node dial anything. */
 export const forwardRecords = jsonTable<ForwardRecord>("wire-forwards");
+
+export function jobOf({ wireId, nodeId, maker }: ForwardRecord): Job {
+  return { kind: "wire forward", resourceId: wireId, nodeId, maker };
+}
 
 /**
  * Keeps sending one wire's messages to a wire on another node. With each batch that node stores a mark, the number and
@@ -95,7 +99,7 @@ export class Forwarder {
       policy.requirePrivilege(store, maker, "volt:forward-wire");
       policy.require(store, maker, Action.subscribe, wireId, "the wire");
     };
-    mandates.hold(maker, "the forward", mayForward, attempt);
+    mandates.hold(jobOf(this.record), attempt, mayForward);
     const { signal } = attempt;
     await logs.hold(wireId, signal);
     const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
@@ -180,7 +184,7 @@ export class Forwarder {
 
   #keyOf({ key, payload }: Item): string {
     const { keyField } = this.record;
-    const text = keyField ? (jsonText(fieldOf(parseJson(payload), keyField)) ?? "") : key;
+    const text = keyField ? (fieldsOf(payload)?.(keyField)?.json() ?? "") : key;
     return text.length <= this.parts.limits.maxNameBytes ? text : "";
   }
 

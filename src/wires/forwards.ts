@@ -11,7 +11,7 @@ import type { Change } from "../resources/tree.js";
 import { type Route, unary } from "../rpc/route.js";
 import { collect, keyOf } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
-import { Forwarder, type ForwardRecord, forwardRecords, type Receivers } from "./forwarder.js";
+import { Forwarder, type ForwardRecord, forwardRecords, jobOf, type Receivers } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
@@ -30,6 +30,10 @@ export class Forwards {
     private readonly peers: Receivers,
   ) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.mandates.addJobs(async function* (reader) {
+      for await (const [, record] of reader.scan(forwardRecords, { prefix: "" }))
+        if (parts.logs.find(reader, record.wireId)?.logId === record.logId) yield jobOf(record);
+    });
     this.review = new Chore((signal) => this.#review(signal), parts.log, "the forwards could not be started");
     parts.store.follow(forwardRecords, (tx, before, after) => (before && after) || tx.afterCommit(this.review.start));
   }
@@ -70,6 +74,7 @@ export class Forwards {
         for (const [field, text] of Object.entries(texts)) if (text) checkName(field, text, limits);
         const nodeId = this.peers.idOf(voltJson);
         if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
+        this.parts.mandates.requireTarget(nodeId);
         const maker = call.caller;
         const start = await logs.sequenceOf(log, request.start);
         const record: ForwardRecord = {

@@ -1,13 +1,14 @@
 // A wire's settings are attributes of its resource, so that any Volt client can read and change them.
-import { isUtf8 } from "node:buffer";
+
 import { bounded } from "../bounded.js";
 import { invalid } from "../errors.js";
+import { parseKeepingDigits } from "../json/numbers.js";
+import { parsePayload, whyNotJson } from "../json/payloads.js";
 import type { JsonSchemas } from "../json/schemas.js";
 import { hasKind, Kind, WireAttribute } from "../kinds.js";
 import type { Limits } from "../limits.js";
 import { maxReplicas } from "../pool/settings.js";
 import type { ResourceRecord } from "../resources/record.js";
-import { asBuffer } from "../rpc/codec.js";
 
 export interface WireSettings {
   readonly persistent: boolean;
@@ -72,15 +73,6 @@ export async function checkSettings(
   if (changed(WireAttribute.schema)) await schemas.compile(changed(WireAttribute.schema), WireAttribute.schema);
 }
 
-/** Undefined if the payload is not JSON. */
-export function parseJson(payload: Uint8Array): unknown {
-  try {
-    return isUtf8(payload) ? JSON.parse(asBuffer(payload).toString()) : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 /** Refuses the first payload that is not what a JSON wire takes. `firstNumber` is what the caller knows it by. */
 export async function checkPayloads(
   { schema }: WireSettings,
@@ -91,9 +83,10 @@ export async function checkPayloads(
   const validator = schema ? await schemas.compile(schema, WireAttribute.schema) : undefined;
   const check = (): void => {
     for (const [index, { payload }] of messages.entries()) {
-      const value = parseJson(payload);
-      if (value === undefined) throw invalid(`message ${firstNumber + index}`, "is not JSON, as this wire requires");
-      const problem = validator?.(value);
+      const parsed = parsePayload(payload, validator && parseKeepingDigits);
+      if (!parsed)
+        throw invalid(`message ${firstNumber + index}`, `is not JSON, as this wire requires: ${whyNotJson(payload)}`);
+      const problem = validator?.(parsed);
       if (problem) throw invalid(`message ${firstNumber + index}`, `breaks the wire's schema: ${problem}`);
     }
   };

@@ -129,6 +129,7 @@ export function needsOf(things, { owner, caller }) {
     DeleteAccess: ["owner", { id: rule }],
     SetAccessRequestDecision: ["owner", { id: request, decision: PolicyDecision.PERMIT }],
     ExplainAccess: ["owner", { subject: ownerDid, resourceId: file, access: "read" }],
+    Reclaim: ["owner", { resourceId: folder, identityDid: caller }],
     GetUsage: ["owner", { identityDid: ownerDid }],
     GetUser: ["owner", { username: "ann" }],
     ChangeUser: ["owner", { username: "ann", ...oneOf("change", "password", "another password") }],

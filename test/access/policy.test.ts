@@ -260,3 +260,82 @@ test("requests leave room for a deny, and moving rules by id finds no way past t
     "maxRulesPerSubject",
   );
 });
+
+async function ownedByStaff() {
+  const { owner, bob, guest } = await stage();
+  const staff = await createGroup(owner, "staff");
+  const team = await createGroup(owner, "team");
+  const alice = await guest("alice");
+  await setMember(owner, staff, team);
+  await setMember(owner, team, alice);
+  const folder = await create(alice, "folder", { kind: ["volt:folder"] });
+  const file = await create(alice, "file", { parent: folder });
+  await share(alice, file, bob, "read");
+  const ids = { STAFF: staff.identityId, TEAM: team.identityId, ALICE: alice.identityId, FOLDER: folder, FILE: file };
+  return { owner, alice, bob, team, file, withIds: (text) => text.replace(/[A-Z]{4,}/g, (name) => ids[name]) };
+}
+
+test("each entity that a policy can reach has its attributes and its ancestors", async () => {
+  const { owner, bob, file, withIds } = await ownedByStaff();
+  const outcomes = {};
+  const conditions = [
+    'resource.owner in Identity::"STAFF"',
+    'resource.owner.name == "alice"',
+    "resource.owner has name",
+    'Identity::"ALICE" in Identity::"STAFF"',
+    'Identity::"TEAM" in Identity::"STAFF"',
+    'Identity::"TEAM".name == "team"',
+    'Resource::"FILE" in Resource::"FOLDER"',
+    'Resource::"FOLDER" in Resource::"ALICE"',
+    'Resource::"FOLDER".owner in Identity::"TEAM"',
+    'Resource::"FOLDER".kinds.contains("volt:folder")',
+    '!(principal in Identity::"STAFF")',
+  ];
+  for (const condition of conditions) {
+    outcomes[condition] = [];
+    for (const keyword of ["when", "unless"]) {
+      await setPolicy(owner, withIds(`forbid (principal, action, resource) ${keyword} { ${condition} };`));
+      outcomes[condition].push(await canRead(bob, file));
+    }
+  }
+  expect(outcomes).toEqual(Object.fromEntries(conditions.map((condition) => [condition, [false, true]])));
+});
+
+test("a stream ends when its resource's owner joins a group that a policy names", async () => {
+  const { owner, alice, bob, team, withIds } = await ownedByStaff();
+  const wire = await createWire(alice);
+  await share(alice, wire, bob, "read");
+  await setMember(owner, team, alice, false);
+  await setPolicy(owner, withIds('forbid (principal, action, resource) when { resource.owner in Identity::"STAFF" };'));
+  const subscription = await bob.wires.subscribe(wire);
+  await setMember(owner, team, alice);
+  await refused(all(subscription), "PermissionDenied", "policy forbids");
+});
+
+test("a document that a policy forbids cannot be had by copying its synapse", async () => {
+  const { owner, bob, guest } = await stage();
+  const carol = await guest("carol");
+  const synapse = await createSynapse(owner);
+  for (const reader of [bob, carol]) await share(owner, synapse, reader, "read");
+  await setPolicy(
+    owner,
+    `forbid (principal == Identity::"${bob.identityId}", action, resource)
+     when { context has document && context.document like "private-*" };`,
+  );
+  const copy = (client) =>
+    client
+      .service(VoltAPI)
+      .copyResource({ resourceId: synapse, toResourceId: client.identityId, mode: 1, recursive: true });
+  await bob.documents.sync(synapse, new Y.Doc({ guid: "public" }), { readOnly: true });
+  await refused(copy(bob), "PermissionDenied");
+  await copy(carol);
+});
+
+test.for([
+  ['forbid (principal in Identity::"staff", action, resource);', 'Identity::"staff"'],
+  ['forbid (principal, action, resource in Resource::"@notes");', 'Resource::"@notes"'],
+  ["forbid (principal, action, resource) when { context has documnet };", "can never apply"],
+])("a policy that could never apply is refused: %s", async ([policy, words]) => {
+  const { owner } = await reach("direct");
+  await refused(setPolicy(owner, policy), "InvalidArgument", words);
+});

@@ -57,11 +57,11 @@ export function addSchemaCommand(doc: Command): void {
             );
 
           if (!file && !flags.type && !flags.delete) {
-            const shown = (old ? [old] : roots).map((root) => [
-              root.name,
-              { type: root.type, schema: JSON.parse(root.jsonSchema || "null") as Json },
-            ]);
-            await emitJsonText(JSON.stringify(Object.fromEntries(shown)), json);
+            const shown = (old ? [old] : roots).map(
+              ({ name, type, jsonSchema }) =>
+                `${JSON.stringify(name)}:{"type":${JSON.stringify(type)},"schema":${jsonSchema || "null"}}`,
+            );
+            await emitJsonText(`{${shown.join()}}`, json);
             if (violation) throw new VoltError(Code.FailedPrecondition, `the document breaks its schema: ${violation}`);
             return;
           }
@@ -75,10 +75,9 @@ export function addSchemaCommand(doc: Command): void {
               quote(name),
               "is a path, but a schema is for a whole root; give its first name, and nest the schema",
             );
-          const schema = file
-            ? ((await (await import("../../client/json-file.js")).readJsonFile(file)) as Json)
-            : undefined;
-          const jsonSchema = file ? JSON.stringify(schema) : (old?.jsonSchema ?? "");
+          const { readJsonFileAsText } = await import("../../client/json-file.js");
+          const jsonSchema = file ? await readJsonFileAsText(file) : (old?.jsonSchema ?? "");
+          const schema = file ? (JSON.parse(jsonSchema) as Json) : undefined;
           const type = flags.type ?? rootTypes[String(childOf(schema, "type"))] ?? old?.type ?? "map";
           await api.setSynapseDocumentMetadata({
             ...{ ...address, json: metadata?.json, publishHash: metadata?.published },

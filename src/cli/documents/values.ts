@@ -1,4 +1,3 @@
-import { buffer } from "node:stream/consumers";
 import { type Command, Option } from "commander";
 import type { PathChange } from "../../client/documents.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../../errors.js";
@@ -6,6 +5,7 @@ import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { printable } from "../../text.js";
 import { emit, emitJson, emitJsonText, tell } from "../output.js";
+import { readStdinText } from "../stdin.js";
 import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
 
 interface SetFlags {
@@ -63,10 +63,7 @@ export function addValueCommands(doc: Command): void {
             .writeSynapsePath({ synapseId, documentId, path, json: value, delete: flags.delete })
             .catch((error: unknown) => {
               if (!hasCode(error, Code.InvalidArgument) || !error.message.startsWith("json ")) throw error;
-              const problem = error.message.startsWith("json is not")
-                ? "is not JSON; for a text, add --text"
-                : error.message.slice(5);
-              throw invalid(flags.file ?? "the value", problem);
+              throw invalid(flags.file ?? "the value", error.message.slice(5));
             });
           if (json) await emitJson({ changed });
           else if (flags.delete && !changed) tell(`Nothing matches ${path}.`);
@@ -91,12 +88,13 @@ export function addValueCommands(doc: Command): void {
 }
 
 async function jsonFrom(given: string | undefined, { file, text }: SetFlags): Promise<string> {
-  const { decodeText, readTextFile } = await import("../../client/json-file.js");
+  const { parseJsonText, readTextFile } = await import("../../client/json-file.js");
   if (given === undefined && !file && process.stdin.isTTY) throw invalid("a value", "is required, or --file, or stdin");
-  const value = given ?? (file ? await readTextFile(file) : decodeText(await buffer(process.stdin), "stdin"));
+  const value = given ?? (file ? await readTextFile(file) : await readStdinText());
   if (text) return JSON.stringify(value);
   if (value.trim() === "")
     throw invalid(file ?? "the value", 'is empty; an empty text is "", and --delete removes a value');
+  await parseJsonText(value, file ?? "the value", /^\s*[[{"]/.test(value) ? "" : "; for a text, add --text");
   return value;
 }
 

@@ -2,10 +2,11 @@ import type { Command } from "commander";
 import { invalid } from "../../errors.js";
 import { AccountAPI, type Role, RoleSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { printable } from "../../text.js";
-import { each, parseCount, parseDuration } from "../arguments.js";
+import { each, parseCount } from "../arguments.js";
 import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
 import { withClient } from "../session.js";
+import { parseDuration, parseExpiry } from "../times.js";
 import { addRemoval } from "./removal.js";
 import { fromHelp } from "./token.js";
 
@@ -54,7 +55,7 @@ export function addRoleCommands(program: Command): void {
     .command("secret-id")
     .description("print a new secret id, with which a workload logs in")
     .argument("<role>")
-    .option("--expires <duration>", "how long it can be used (default: 30m)", parseDuration)
+    .option("--expires <time>", "how long it can be used, or until when (default: 30m)", parseExpiry)
     .option("--uses <n>", "how often (default: 1)", parseCount)
     .option("--from <network>", fromHelp, each)
     .action(

@@ -2,9 +2,10 @@ import type { Command } from "commander";
 import { invalid } from "../../errors.js";
 import { type Lease, LeaseSchema, LoginAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { printable } from "../../text.js";
-import { each, parseDuration } from "../arguments.js";
+import { each } from "../arguments.js";
 import { emit, emitJson, jsonOf, tell, timeText } from "../output.js";
 import { withClient } from "../session.js";
+import { parseExpiry } from "../times.js";
 
 interface TokenFlags {
   readonly name?: string;
@@ -27,8 +28,8 @@ export function addTokenCommands(program: Command): void {
     .command("create")
     .description("print a token that can do what you can, or less, and ends with your session")
     .option("--name <text>", "what `sessions` shows for it")
-    .option("--expires <duration>", "how long it lasts (default: 1h)", parseDuration)
-    .option("--max <duration>", "how long refreshing can keep it (default: no longer)", parseDuration)
+    .option("--expires <time>", "how long it lasts (default: 1h)", parseExpiry)
+    .option("--max <time>", "how long refreshing can keep it (default: no longer)", parseExpiry)
     .option("--read <path>", "it can only read this, and do what the next two allow; repeatable", each)
     .option("--write <path>", "it can read, change and create there; repeatable", each)
     .option("--allow <action=path>", "it has that one right there, such as encrypt=keys/a; repeatable", each)

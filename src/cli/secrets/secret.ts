@@ -7,8 +7,9 @@ import { hasKind, Kind } from "../../kinds.js";
 import { printable } from "../../text.js";
 import { parseCount, parseWhole } from "../arguments.js";
 import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
-import { askSecrets, readStdin } from "../prompts.js";
+import { askSecrets } from "../prompts.js";
 import { withClient } from "../session.js";
+import { readStdin } from "../stdin.js";
 import { addDistributeCommand } from "./distribute.js";
 
 /** As it is, unless a terminal would obey what is in it. */

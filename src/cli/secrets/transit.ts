@@ -5,8 +5,8 @@ import { type Key, KeySchema, TransitAPI } from "../../gen/voltmesh/v1/secret_ap
 import { printable } from "../../text.js";
 import { parseCount } from "../arguments.js";
 import { emit, emitJson, jsonOf } from "../output.js";
-import { readStdin } from "../prompts.js";
 import { withClient } from "../session.js";
+import { readStdin, readStdinText } from "../stdin.js";
 import { emitValue } from "./secret.js";
 
 interface Use {
@@ -19,8 +19,7 @@ interface Use {
 }
 
 async function textIn(): Promise<string> {
-  const { decodeText } = await import("../../client/json-file.js");
-  return decodeText(await readStdin(), "the ciphertext");
+  return (await readStdinText()).trim();
 }
 
 const emitField = (json: boolean, name: string, text: string): Promise<void> =>

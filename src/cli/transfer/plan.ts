@@ -29,7 +29,7 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
   const keep = (path: string): void => {
     for (let above = path; !kept.has(above); above = parentOf(above)) kept.add(above);
   };
-  for (const old of olds) if (old.kind === "other") keep(old.path);
+  for (const old of olds) if (old.kind === "other" || old.isProtected) keep(old.path);
 
   const [leftAlone, keys] = [new Set<string>(), new Set<string>()];
   const matched = new Set<string>();

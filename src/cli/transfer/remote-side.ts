@@ -173,7 +173,14 @@ export function itemOf(path: string, file: File): Item {
     return problemAt(path, "is a folder that is linked, mirrored, unreadable or met twice; name it by itself");
   if (isSpecial && file.fileName.includes("\ufffd")) return problemAt(path, notUtf8);
   if (isSpecial || isDirectory)
-    return { path, kind: isDirectory ? "folder" : "other", size: 0, mode, hasOtherParents: file.hasOtherParents };
+    return {
+      path,
+      kind: isDirectory ? "folder" : "other",
+      size: 0,
+      mode,
+      hasOtherParents: file.hasOtherParents,
+      isProtected: file.isProtected,
+    };
   if (linkTarget) return { path, kind: "link", size: 0, linkTarget };
   const [size, modifiedMs] = [Number(file.size), Number(file.modified)];
   return { path, kind: "file", size, modifiedMs, mode, tag, sha256: file.sha256 || undefined };

@@ -5,9 +5,9 @@ import { Option } from "commander";
 import type { RetryOptions } from "../../client/patience.js";
 import { Code, VoltError } from "../../errors.js";
 import { bytesText } from "../../text.js";
-import { parseDuration } from "../arguments.js";
 import { emitJson, tell } from "../output.js";
 import { withoutField } from "../reword.js";
+import { parseSpanOrZero } from "../times.js";
 import { Progress } from "./progress.js";
 import type { Outcome } from "./transfer.js";
 
@@ -24,8 +24,8 @@ export interface Setting extends RetryOptions {
 export const defaultRetrySeconds = 300;
 
 export function retryOption(): Option {
-  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser((text) =>
-    text === "0" ? 0 : parseDuration(text),
+  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser(
+    (text) => parseSpanOrZero(text) / 1000,
   );
 }
 

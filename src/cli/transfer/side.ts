@@ -15,6 +15,8 @@ export interface Item {
   readonly tag?: string | undefined;
   /** A folder that is in another one too. Removing it takes it out of this one, and must leave what it holds. */
   readonly hasOtherParents?: boolean | undefined;
+  /** A folder that is also a synapse or the like. It is never deleted. */
+  readonly isProtected?: boolean;
   /** It is left out at the person's wish. Its kind is "other". */
   readonly isExcluded?: boolean | undefined;
   /** Why it can be neither copied nor replaced. Its kind is "other". */

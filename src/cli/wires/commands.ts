@@ -14,7 +14,7 @@ import { each, parseBytes, parseWhole, splitPair } from "../arguments.js";
 import { emitJson, emitResource, tell } from "../output.js";
 import { creationAt } from "../place.js";
 import { withClient } from "../session.js";
-import { parseSpan } from "../times.js";
+import { parseSpanOrZero } from "../times.js";
 import { addForwardCommand } from "./forward.js";
 import { addInfoCommand } from "./info.js";
 import { addPublishCommand } from "./publish.js";
@@ -111,9 +111,7 @@ export function addWireCommands(program: Command): void {
 function addSettingOptions(command: Command): Command {
   return command
     .option("--persist", "store its messages")
-    .option("--max-age <time>", "keep them this long, such as 30d; 0 for ever", (text) =>
-      text === "0" ? 0 : parseSpan(text),
-    )
+    .option("--max-age <time>", "keep them this long, such as 30d; 0 for ever", parseSpanOrZero)
     .option("--max-bytes <size>", "keep this much, such as 500M; 0 for all", parseBytes)
     .option("--max-messages <n>", "keep so many; 0 for all", parseWhole)
     .option("--replicas <n>", "on a pool, how many NATS servers keep them", parseWhole)
@@ -124,7 +122,7 @@ function addSettingOptions(command: Command): Command {
 
 async function attributesOf(flags: SettingFlags): Promise<AttributeInit[]> {
   const { persist, maxAge, maxBytes, maxMessages, replicas, format, schema, attribute = [] } = flags;
-  const { readJsonFile } = await import("../../client/json-file.js");
+  const { readJsonFileAsText } = await import("../../client/json-file.js");
   const values: [string, string | number | boolean | undefined][] = [
     ...attribute.map(splitPair),
     [WireAttribute.persist, persist],
@@ -133,7 +131,7 @@ async function attributesOf(flags: SettingFlags): Promise<AttributeInit[]> {
     [WireAttribute.maxMessages, maxMessages],
     [WireAttribute.replicas, replicas],
     [WireAttribute.format, format],
-    [WireAttribute.schema, schema && JSON.stringify(await readJsonFile(schema))],
+    [WireAttribute.schema, schema && (await readJsonFileAsText(schema))],
   ];
   return values.flatMap(([attributeId, value]): AttributeInit | [] => {
     const { BOOLEAN, INTEGER, STRING } = AttributeDataType;

@@ -5,27 +5,25 @@ import { Sender } from "../../client/sender.js";
 import { Code, hasCode, invalid, VoltError } from "../../errors.js";
 import { WireAPI } from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { emitJson } from "../output.js";
-import { requireInputFits } from "../prompts.js";
 import { withClient } from "../session.js";
 import { type RetryFlag, retryOption } from "../transfer/setting.js";
+import type { Messages } from "./input.js";
 import { addMissingOptions, type MissingFlags, notAWire, patiently, wireAt } from "./shared.js";
 
 interface PublishOptions extends MissingFlags, RetryFlag {
   readonly key?: string;
   readonly producer?: string;
   readonly resume?: boolean;
+  readonly raw?: boolean;
   readonly persist: boolean;
 }
-
-type Messages = Iterable<string> | AsyncIterable<Uint8Array>;
-
-const [lineFeed, carriageReturn] = [0x0a, 0x0d];
 
 export function addPublishCommand(wire: Command): void {
   addMissingOptions(wire.command("pub"))
     .description("publish messages; on a persistent wire they are on disk when it ends")
     .argument("<wire>")
     .argument("[message...]", "one message each (default: each line of stdin)")
+    .option("--raw", "keep every byte of stdin but the line feeds: for lines that are not text")
     .option("--key <key>", "what they are about, for a forward with --latest")
     .option("--producer <name>", "a name that is shown with each, under which the node counts them")
     .option("--resume", "skip as many as that producer has published before, to finish a run that broke off")
@@ -45,12 +43,11 @@ export function addPublishCommand(wire: Command): void {
         const producer = options.persist
           ? await openProducer(client, target, options).catch(notAWire(path))
           : undefined;
-        const messages = given.length > 0 ? given : linesOf(process.stdin);
-        // Without this, a broken call would go unnoticed until the next line.
-        const onBreak = (error: Error): void => void (given.length === 0 && process.stdin.destroy(error));
+        const { Messages } = await import("./input.js");
+        const read = (isJson: boolean): Messages => new Messages(given, { isRaw: options.raw ?? false, isJson });
         const published = await (producer
-          ? produce(producer, messages, options, onBreak)
-          : publish(client, path, messages, !options.persist, onBreak));
+          ? produce(producer, read(producer.jsonOnly), options)
+          : publish(client, path, read, !options.persist));
         if (json) await emitJson({ published });
       }),
     );
@@ -64,15 +61,10 @@ function openProducer(client: VoltClient, target: WireTarget, options: PublishOp
     .catch((error: unknown) => (isPlain && hasCode(error, Code.Unimplemented) ? undefined : Promise.reject(error)));
 }
 
-async function produce(
-  producer: Producer,
-  messages: Messages,
-  { key, resume }: PublishOptions,
-  onBreak: (error: Error) => void,
-): Promise<number> {
+async function produce(producer: Producer, messages: Messages, { key, resume }: PublishOptions): Promise<number> {
   const before = producer.acknowledged;
   let skips = resume ? before : 0;
-  producer.closed.catch(onBreak);
+  producer.closed.catch(messages.abort);
   try {
     try {
       for await (const message of messages) if (skips-- <= 0) await producer.send(message, { key });
@@ -81,7 +73,8 @@ async function produce(
     }
   } catch (error) {
     if (!(error instanceof VoltError)) throw error;
-    throw new VoltError(error.code, `${error.message} (the node had acknowledged ${producer.acknowledged - before})`);
+    const cause = withPlace(error, messages, resume ? 0 : before);
+    throw new VoltError(error.code, `${cause} (the node had acknowledged ${producer.acknowledged - before})`);
   }
   return producer.acknowledged - before;
 }
@@ -89,34 +82,30 @@ async function produce(
 async function publish(
   client: VoltClient,
   path: string,
-  messages: Messages,
+  read: (isJson: boolean) => Messages,
   doNotPersist: boolean,
-  onBreak: (error: Error) => void,
 ): Promise<number> {
   const wireId = await client.resources.idOf(path);
   const sender = await Sender.start(await client.service(WireAPI).publishWire(), { wireId }).catch(notAWire(path));
-  sender.ended.catch(onBreak);
+  const messages = read(sender.latest.jsonOnly);
+  sender.ended.catch(messages.abort);
   let count = 0;
-  for await (const message of messages) {
-    await sender.send({ chunk: typeof message === "string" ? Buffer.from(message) : message, doNotPersist });
-    count++;
+  try {
+    try {
+      for await (const chunk of messages) {
+        await sender.send({ chunk, doNotPersist });
+        count++;
+      }
+    } finally {
+      await sender.finish();
+    }
+  } catch (error) {
+    throw error instanceof VoltError ? new VoltError(error.code, withPlace(error, messages, 0)) : error;
   }
-  await sender.finish();
   return count;
 }
 
-/** Lines as bytes, without their LF or CRLF, so that text in any encoding passes unchanged. */
-async function* linesOf(input: AsyncIterable<Buffer>): AsyncIterable<Uint8Array> {
-  let [begun, begunBytes]: [Buffer[], number] = [[], 0];
-  for await (let rest of input) {
-    for (let end = rest.indexOf(lineFeed); end >= 0; end = rest.indexOf(lineFeed)) {
-      const line = begunBytes > 0 ? Buffer.concat([...begun, rest.subarray(0, end)]) : rest.subarray(0, end);
-      yield line.at(-1) === carriageReturn ? line.subarray(0, -1) : line;
-      [rest, begun, begunBytes] = [rest.subarray(end + 1), [], 0];
-    }
-    begun.push(rest);
-    begunBytes += rest.length;
-    requireInputFits("a line", begunBytes);
-  }
-  if (begunBytes > 0) yield Buffer.concat(begun);
+/** The node numbers a producer's messages, and `earlier` of those came from other runs. People count lines. */
+function withPlace({ message }: VoltError, messages: Messages, earlier: number): string {
+  return message.replace(/^message (\d+)/, (_, number) => messages.placeOf(Number(number) - earlier));
 }

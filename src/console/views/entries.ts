@@ -1,6 +1,7 @@
 // What a folder holds, whether that is resources or the entries of a folder on the node's disk.
+
 import { type FileAddress, FolderAPI, Kind, type Resource, VoltAPI, type VoltClient } from "../../browser/index.js";
-import { hasKind, holdsDocuments } from "../../kinds.js";
+import { hasKind, type KindLabel, labelOf } from "../../kinds.js";
 import { hashOf } from "../parts.js";
 
 export interface Entry {
@@ -13,14 +14,21 @@ export interface Entry {
   readonly modified: bigint;
 }
 
+/** The kinds for which the console has a view or an icon. */
+const shownAs: Partial<Record<KindLabel, Entry["kind"]>> = {
+  synapse: "synapse",
+  "sync-database": "synapse",
+  wire: "wire",
+  secret: "secret",
+  "transit-key": "key",
+  identity: "person",
+  group: "person",
+  folder: "folder",
+  file: "file",
+};
+
 function kindOf({ kind, contentHash }: Resource): Entry["kind"] {
-  if (holdsDocuments(kind)) return "synapse";
-  if (hasKind(kind, Kind.wire)) return "wire";
-  if (hasKind(kind, Kind.secret)) return "secret";
-  if (hasKind(kind, Kind.transitKey)) return "key";
-  if (hasKind(kind, Kind.identity, Kind.group)) return "person";
-  if (hasKind(kind, Kind.folder, Kind.root)) return "folder";
-  return hasKind(kind, Kind.file) || contentHash ? "file" : "other";
+  return shownAs[labelOf(kind)] ?? (contentHash ? "file" : "other");
 }
 
 export function entryOf(resource: Resource): Entry {

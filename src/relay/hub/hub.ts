@@ -6,6 +6,7 @@ import { deriveDid } from "../../crypto/did.js";
 import { Code, quote, VoltError } from "../../errors.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Authenticator } from "../../identity/authenticator.js";
+import type { Identities } from "../../identity/identities.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { Networks } from "../../networks.js";
 import type { Parameters } from "../../parameters/parameters.js";
@@ -13,11 +14,14 @@ import { atMost } from "../../recent.js";
 import { onAbort } from "../../rpc/abort.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
+import type { Store } from "../../store/store.js";
 import { Directory, keyIn } from "./directory.js";
 import { type Payer, Quotas } from "./quotas.js";
 
 interface Parts {
   readonly nodeId: string;
+  readonly store: Store;
+  readonly identities: Identities;
   readonly connections: Connections;
   readonly authenticator: Authenticator;
   readonly parameters: Parameters;
@@ -125,6 +129,13 @@ export class Hub implements InvokeRouter {
     this.#hold(connection.call);
     if (id !== this.#provenId(connection))
       throw new VoltError(Code.PermissionDenied, `hello.relay_id: ${quote(id)} is not your own DID`);
+    // An open relay would take a revoked node back as a stranger.
+    const requireNotRevoked = (): void => {
+      if (this.parts.identities.isNodeRevoked(this.parts.store, id))
+        throw new VoltError(Code.PermissionDenied, "this node has been revoked on the relay; ask the relay's owner");
+    };
+    requireNotRevoked();
+    connection.call.hold(requireNotRevoked);
     const older = this.directory.linkOf(id);
     if (standby && older) throw new VoltError(Code.AlreadyExists, twin);
     if (!older && this.directory.links >= limits.maxAttachedNodes)

@@ -12,6 +12,7 @@ import type { DIDRegistryUpdate } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Identities } from "../../identity/identities.js";
 import type { Limits } from "../../limits.js";
+import type { Mandates } from "../../policy/mandates.js";
 import type { Store } from "../../store/store.js";
 import { jsonTable } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
@@ -24,6 +25,7 @@ interface Parts {
   readonly registry: DidRegistry;
   readonly identities: Identities;
   readonly verifier: CredentialVerifier;
+  readonly mandates: Mandates;
   readonly derivedKeys: DerivedKeys;
   readonly limits: Limits;
   readonly now: () => number;
@@ -59,10 +61,16 @@ export class RegistrySync {
   /** Runs until the signal aborts. Never rejects. */
   async run(uplink: Uplink, relay: RelayClient, signal: AbortSignal): Promise<void> {
     const relayId = uplink.settings.relay.id;
-    const attempt = (work: () => Promise<void>): Promise<void> =>
-      relay.use(work).catch((error: unknown) => {
+    const attempt = async (work: () => Promise<void>): Promise<void> => {
+      try {
+        this.parts.mandates.requireTarget(relayId);
+        // Even an open relay wants a session for this, and would log the attempt without one as a refusal.
+        if (!relay.sessionId) await relay.enrol();
+        await relay.use(work);
+      } catch (error) {
         if (!signal.aborted) uplink.complain("the relay's registry was not synced", `syncing: ${messageOf(error)}`);
-      });
+      }
+    };
     while (!signal.aborted) {
       if (uplink.settings.syncDidRegistry)
         await attempt(() => this.#pull(relayId, relay).then(() => this.#push(relayId, relay)));

@@ -1,6 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ReplicateRequestSchema, ReplicateResponse } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { Action } from "../../policy/actions.js";
+import type { Job } from "../../policy/mandates.js";
 import type { ClientStream } from "../../rpc/exchange.js";
 import { type PeerContact, Redialler } from "../../rpc/redialler.js";
 import type { Caller } from "../../rpc/route.js";
@@ -24,6 +25,10 @@ export interface ConnectionRecord extends PeerContact {
 
 /** By id. Apart from the resource, so that no save or copy can make the node dial anything. */
 export const connectionRecords = jsonTable<ConnectionRecord>("synapse-connections", { cached: true });
+
+export function jobOf({ synapseId, nodeId, maker }: ConnectionRecord): Job {
+  return { kind: "synapse connection", resourceId: synapseId, nodeId, maker };
+}
 
 /** Keeps one synapse in step with another node's. It stores no progress: each new call compares the two afresh. */
 export class Connection {
@@ -68,7 +73,7 @@ export class Connection {
       for (const action of [Action.write, Action.databaseWrite])
         policy.require(store, maker, action, synapseId, "the synapse");
     };
-    mandates.hold(maker, "the connection", mayConnect, attempt);
+    mandates.hold(jobOf(this.record), attempt, mayConnect);
     const { signal } = attempt;
     const stream = await this.#redialler.opening(attempt, async () => {
       const opened = await this.dial(this.record, signal);

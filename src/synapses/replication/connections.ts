@@ -7,7 +7,7 @@ import type { Change } from "../../resources/tree.js";
 import { collect } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { SynapseParts } from "../parts.js";
-import { Connection, type ConnectionRecord, connectionRecords, type Dial } from "./connection.js";
+import { Connection, type ConnectionRecord, connectionRecords, type Dial, jobOf } from "./connection.js";
 
 const shownNames: string[] = Object.values(ConnectionAttribute);
 
@@ -23,6 +23,9 @@ export class Connections {
   ) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
     parts.tree.onMessage((record, message) => this.#describe(record, message));
+    parts.mandates.addJobs(async function* (reader) {
+      for await (const [, record] of reader.scan(connectionRecords, { prefix: "" })) yield jobOf(record);
+    });
   }
 
   /** Call it once the node can name itself. */

@@ -45,6 +45,7 @@ export function replicationRoutes(parts: SynapseParts, connections: Connections,
           throw unsupported("remote_identity", "store of other identities' keys");
         const { nodeId, voltJson } = await locate(request, call.signal);
         if (nodeId === tree.rootId) throw invalid("the remote node", "must be another node than this one");
+        parts.mandates.requireTarget(nodeId);
 
         const { caller: maker } = call;
         const saved = await store.write(async (tx) => {

@@ -21,7 +21,7 @@ export function deadLetterLog(
 ): LogRef | undefined {
   if (!reference) return undefined;
   if (chooser)
-    mandates.require(chooser, "dead_letter_wire", () =>
+    mandates.requireMaker(chooser, "dead_letter_wire", () =>
       policy.require(reader, chooser, Action.subscribe, sourceId, "wire_id"),
     );
   const wire = policy.require(reader, caller, Action.publish, reference, "dead_letter_wire");

@@ -1,9 +1,10 @@
 import { invalid, messageOf, quote } from "../../errors.js";
 import type { QueryWiresRequest } from "../../gen/voltmesh/v1/message_api_pb.js";
+import { compareDecimals, decimalIn } from "../../json/numbers.js";
+import { type Fields, fieldsOf } from "../../json/payloads.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { checkName } from "../../resources/names.js";
 import { asBuffer } from "../../rpc/codec.js";
-import { parseJson } from "../settings.js";
 
 /** What to send of a payload, or undefined if it does not match. */
 export type Filter = (payload: Uint8Array) => Uint8Array | undefined;
@@ -16,16 +17,6 @@ const comparisons: Record<string, (order: number) => boolean> = {
   ">": (order) => order > 0,
   ">=": (order) => order >= 0,
 };
-
-/** A field such as "cpu.load" or "disks.0". A name that itself has those dots comes first. */
-export function fieldOf(value: unknown, path: string): unknown {
-  const own = (holder: unknown, name: string): unknown =>
-    typeof holder === "object" && holder !== null && Object.hasOwn(holder, name)
-      ? (holder as Record<string, unknown>)[name]
-      : undefined;
-  const direct = own(value, path);
-  return direct === undefined ? path.split(".").reduce(own, value) : direct;
-}
 
 /** Undefined if every message passes as it is. Run it in `bounded`. */
 export async function filterOf(request: QueryWiresRequest, limits: Limits): Promise<Filter | undefined> {
@@ -40,25 +31,23 @@ export async function filterOf(request: QueryWiresRequest, limits: Limits): Prom
   return (payload) => {
     if (finds && !finds(asBuffer(payload))) return undefined;
     if (!needsJson) return payload;
-    const value = parseJson(payload);
-    if (value === undefined || !conditions.every((holds) => holds(value))) return undefined;
-    return fields.length > 0 ? project(value, fields, limits) : payload;
+    const fieldAt = fieldsOf(payload);
+    if (!fieldAt || !conditions.every((holds) => holds(fieldAt))) return undefined;
+    return fields.length > 0 ? project(fieldAt, fields, limits) : payload;
   };
 }
 
 /** Undefined for a value that is nested too deeply, or a result that could not be sent. */
-function project(value: unknown, fields: readonly string[], limits: Limits): Uint8Array | undefined {
-  const text = jsonText(Object.fromEntries(fields.map((field) => [field, fieldOf(value, field)])));
-  return text && text.length <= limits.maxWireMessageBytes ? Buffer.from(text) : undefined;
-}
-
-/** Undefined for a value that is nested too deeply to write. */
-export function jsonText(value: unknown): string | undefined {
-  try {
-    return JSON.stringify(value);
-  } catch {
-    return undefined;
+function project(fieldAt: Fields, paths: readonly string[], limits: Limits): Uint8Array | undefined {
+  const members: string[] = [];
+  for (const path of new Set(paths)) {
+    const field = fieldAt(path);
+    const json = field?.json();
+    if (field && json === undefined) return undefined;
+    if (field) members.push(`${JSON.stringify(path)}:${json}`);
   }
+  const text = `{${members.join()}}`;
+  return text.length <= limits.maxWireMessageBytes ? Buffer.from(text) : undefined;
 }
 
 async function finderOf(pattern: string, ignoreCase: boolean): Promise<(payload: Buffer) => boolean> {
@@ -73,20 +62,20 @@ async function finderOf(pattern: string, ignoreCase: boolean): Promise<(payload:
 }
 
 /** Numbers are compared as numbers, and other plain values as text. A field that is missing meets no condition. */
-function conditionOf(text: string): (value: unknown) => boolean {
+function conditionOf(text: string): (fieldAt: Fields) => boolean {
   const [, path = "", operator = "", rest = ""] = /^([^=!<>]+)(!=|<=|>=|==?|<|>)(.*)$/s.exec(text) ?? [];
   const accepts = comparisons[operator.replace("==", "=")];
   if (!accepts) throw invalid(`where ${quote(text)}`, "must be like level=error or cpu.load>=0.9");
   const wanted = rest.trim().replace(/^"(.*)"$/s, "$1");
-  const number = wanted === "" ? Number.NaN : Number(wanted);
-  return (value) => {
-    const field = fieldOf(value, path.trim());
-    if (field === undefined || (typeof field === "object" && field !== null)) return false;
+  const number = decimalIn(wanted);
+  const ordersNumbers = /[<>]/.test(operator) && !Number.isNaN(number.value);
+  return (fieldAt) => {
+    const { value, digits } = fieldAt(path.trim()) ?? {};
+    if (value === undefined || (typeof value === "object" && value !== null)) return false;
     // NaN is neither more, less nor equal, so a word meets only "!=" against a number.
-    if (typeof field === "number") return accepts(field - number);
-    const text = String(field);
-    const ordersNumbers = /[<>]/.test(operator) && !Number.isNaN(number);
-    return accepts(ordersNumbers ? Number(text.trim() || Number.NaN) - number : compareText(text, wanted));
+    if (typeof value === "number") return accepts(compareDecimals({ value, digits }, number));
+    const text = String(value);
+    return accepts(ordersNumbers ? compareDecimals(decimalIn(text), number) : compareText(text, wanted));
   };
 }
 

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/admin_api.proto.
  */
 export const file_voltmesh_v1_admin_api: GenFile = /*@__PURE__*/
-  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJdChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkSEQoJYWRkcmVzc2VzGAQgAygJInoKFEV4cGxhaW5BY2Nlc3NSZXF1ZXN0Eg8KB3N1YmplY3QYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSDgoGYWNjZXNzGAMgASgJEg0KBWV4dHJhGAQgASgJEgwKBHRpbWUYBSABKAQSDwoHYWRkcmVzcxgGIAEoCSJLChVFeHBsYWluQWNjZXNzUmVzcG9uc2USEQoJcGVybWl0dGVkGAEgASgIEg4KBnJlYXNvbhgCIAEoCRIPCgdydWxlX2lkGAMgASgJIk4KEFJlYWRBdWRpdFJlcXVlc3QSDQoFbGltaXQYASABKA0SDQoFc2luY2UYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkihgEKEVJlYWRBdWRpdFJlc3BvbnNlEhAKCHNlcXVlbmNlGAEgASgEEgwKBHRpbWUYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkSEgoKc2Vzc2lvbl9pZBgFIAEoCRIPCgdhZGRyZXNzGAYgASgJEg4KBmRldGFpbBgHIAEoCSIPCg1CYWNrVXBSZXF1ZXN0Ih8KDkJhY2tVcFJlc3BvbnNlEg0KBWJsb2NrGAEgASgMMtYCCghBZG1pbkFQSRJfChBDcmVhdGVJbnZpdGF0aW9uEiQudm9sdG1lc2gudjEuQ3JlYXRlSW52aXRhdGlvblJlcXVlc3QaJS52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USVgoNRXhwbGFpbkFjY2VzcxIhLnZvbHRtZXNoLnYxLkV4cGxhaW5BY2Nlc3NSZXF1ZXN0GiIudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1Jlc3BvbnNlEkwKCVJlYWRBdWRpdBIdLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlcXVlc3QaHi52b2x0bWVzaC52MS5SZWFkQXVkaXRSZXNwb25zZTABEkMKBkJhY2tVcBIaLnZvbHRtZXNoLnYxLkJhY2tVcFJlcXVlc3QaGy52b2x0bWVzaC52MS5CYWNrVXBSZXNwb25zZTABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJdChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkSEQoJYWRkcmVzc2VzGAQgAygJInoKFEV4cGxhaW5BY2Nlc3NSZXF1ZXN0Eg8KB3N1YmplY3QYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSDgoGYWNjZXNzGAMgASgJEg0KBWV4dHJhGAQgASgJEgwKBHRpbWUYBSABKAQSDwoHYWRkcmVzcxgGIAEoCSJLChVFeHBsYWluQWNjZXNzUmVzcG9uc2USEQoJcGVybWl0dGVkGAEgASgIEg4KBnJlYXNvbhgCIAEoCRIPCgdydWxlX2lkGAMgASgJIhEKD0xpc3RKb2JzUmVxdWVzdCKEAQoDSm9iEgwKBGtpbmQYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSFQoNcmVzb3VyY2VfbmFtZRgDIAEoCRIPCgdub2RlX2lkGAQgASgJEg0KBW1ha2VyGAUgASgJEhIKCnNlc3Npb25faWQYBiABKAkSDwoHcmVmdXNhbBgHIAEoCSIyChBMaXN0Sm9ic1Jlc3BvbnNlEh4KBGpvYnMYASADKAsyEC52b2x0bWVzaC52MS5Kb2IiTgoQUmVhZEF1ZGl0UmVxdWVzdBINCgVsaW1pdBgBIAEoDRINCgVzaW5jZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCSKGAQoRUmVhZEF1ZGl0UmVzcG9uc2USEAoIc2VxdWVuY2UYASABKAQSDAoEdGltZRgCIAEoBBINCgVldmVudBgDIAEoCRINCgVhY3RvchgEIAEoCRISCgpzZXNzaW9uX2lkGAUgASgJEg8KB2FkZHJlc3MYBiABKAkSDgoGZGV0YWlsGAcgASgJIg8KDUJhY2tVcFJlcXVlc3QiHwoOQmFja1VwUmVzcG9uc2USDQoFYmxvY2sYASABKAwynwMKCEFkbWluQVBJEl8KEENyZWF0ZUludml0YXRpb24SJC52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVxdWVzdBolLnZvbHRtZXNoLnYxLkNyZWF0ZUludml0YXRpb25SZXNwb25zZRJWCg1FeHBsYWluQWNjZXNzEiEudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1JlcXVlc3QaIi52b2x0bWVzaC52MS5FeHBsYWluQWNjZXNzUmVzcG9uc2USRwoITGlzdEpvYnMSHC52b2x0bWVzaC52MS5MaXN0Sm9ic1JlcXVlc3QaHS52b2x0bWVzaC52MS5MaXN0Sm9ic1Jlc3BvbnNlEkwKCVJlYWRBdWRpdBIdLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlcXVlc3QaHi52b2x0bWVzaC52MS5SZWFkQXVkaXRSZXNwb25zZTABEkMKBkJhY2tVcBIaLnZvbHRtZXNoLnYxLkJhY2tVcFJlcXVlc3QaGy52b2x0bWVzaC52MS5CYWNrVXBSZXNwb25zZTABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * What the guest gets.
@@ -174,6 +174,103 @@ export const ExplainAccessResponseSchema: GenMessage<ExplainAccessResponse> = /*
   messageDesc(file_voltmesh_v1_admin_api, 3);
 
 /**
+ * Asks for all jobs.
+ *
+ * @generated from message voltmesh.v1.ListJobsRequest
+ */
+export type ListJobsRequest = Message<"voltmesh.v1.ListJobsRequest"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.ListJobsRequest.
+ * Use `create(ListJobsRequestSchema)` to create a new message.
+ */
+export const ListJobsRequestSchema: GenMessage<ListJobsRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 4);
+
+/**
+ * Work that the node keeps doing towards another node.
+ *
+ * @generated from message voltmesh.v1.Job
+ */
+export type Job = Message<"voltmesh.v1.Job"> & {
+  /**
+   * "secret distribution", "wire forward", "synapse connection" or "relay uplink".
+   *
+   * @generated from field: string kind = 1;
+   */
+  kind: string;
+
+  /**
+   * What it sends from.
+   *
+   * @generated from field: string resource_id = 2;
+   */
+  resourceId: string;
+
+  /**
+   * Empty unless the caller may read that.
+   *
+   * @generated from field: string resource_name = 3;
+   */
+  resourceName: string;
+
+  /**
+   * Where it sends to.
+   *
+   * @generated from field: string node_id = 4;
+   */
+  nodeId: string;
+
+  /**
+   * Who set it up. Empty for an uplink.
+   *
+   * @generated from field: string maker = 5;
+   */
+  maker: string;
+
+  /**
+   * The session that did.
+   *
+   * @generated from field: string session_id = 6;
+   */
+  sessionId: string;
+
+  /**
+   * Set while it is stopped because its target is revoked, or its maker's session has ended.
+   *
+   * @generated from field: string refusal = 7;
+   */
+  refusal: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.Job.
+ * Use `create(JobSchema)` to create a new message.
+ */
+export const JobSchema: GenMessage<Job> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 5);
+
+/**
+ * The jobs.
+ *
+ * @generated from message voltmesh.v1.ListJobsResponse
+ */
+export type ListJobsResponse = Message<"voltmesh.v1.ListJobsResponse"> & {
+  /**
+   * @generated from field: repeated voltmesh.v1.Job jobs = 1;
+   */
+  jobs: Job[];
+};
+
+/**
+ * Describes the message voltmesh.v1.ListJobsResponse.
+ * Use `create(ListJobsResponseSchema)` to create a new message.
+ */
+export const ListJobsResponseSchema: GenMessage<ListJobsResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 6);
+
+/**
  * Filters, all of which must hold.
  *
  * @generated from message voltmesh.v1.ReadAuditRequest
@@ -213,7 +310,7 @@ export type ReadAuditRequest = Message<"voltmesh.v1.ReadAuditRequest"> & {
  * Use `create(ReadAuditRequestSchema)` to create a new message.
  */
 export const ReadAuditRequestSchema: GenMessage<ReadAuditRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_admin_api, 4);
+  messageDesc(file_voltmesh_v1_admin_api, 7);
 
 /**
  * One entry.
@@ -270,7 +367,7 @@ export type ReadAuditResponse = Message<"voltmesh.v1.ReadAuditResponse"> & {
  * Use `create(ReadAuditResponseSchema)` to create a new message.
  */
 export const ReadAuditResponseSchema: GenMessage<ReadAuditResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_admin_api, 5);
+  messageDesc(file_voltmesh_v1_admin_api, 8);
 
 /**
  * Asks for all of the node.
@@ -285,7 +382,7 @@ export type BackUpRequest = Message<"voltmesh.v1.BackUpRequest"> & {
  * Use `create(BackUpRequestSchema)` to create a new message.
  */
 export const BackUpRequestSchema: GenMessage<BackUpRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_admin_api, 6);
+  messageDesc(file_voltmesh_v1_admin_api, 9);
 
 /**
  * The next part of the backup.
@@ -306,7 +403,7 @@ export type BackUpResponse = Message<"voltmesh.v1.BackUpResponse"> & {
  * Use `create(BackUpResponseSchema)` to create a new message.
  */
 export const BackUpResponseSchema: GenMessage<BackUpResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_admin_api, 7);
+  messageDesc(file_voltmesh_v1_admin_api, 10);
 
 /**
  * What voltmesh adds for owners. Each method needs a live session, and reports failure in the gRPC status.
@@ -333,6 +430,16 @@ export const AdminAPI: GenService<{
     methodKind: "unary";
     input: typeof ExplainAccessRequestSchema;
     output: typeof ExplainAccessResponseSchema;
+  },
+  /**
+   * Lists the work that the node keeps doing towards other nodes. Needs the privilege "volt:save-session".
+   *
+   * @generated from rpc voltmesh.v1.AdminAPI.ListJobs
+   */
+  listJobs: {
+    methodKind: "unary";
+    input: typeof ListJobsRequestSchema;
+    output: typeof ListJobsResponseSchema;
   },
   /**
    * Sends the audit log, newest first, and ends. Needs the privilege "volt:read-audit".

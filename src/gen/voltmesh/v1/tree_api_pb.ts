@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/tree_api.proto.
  */
 export const file_voltmesh_v1_tree_api: GenFile = /*@__PURE__*/
-  fileDesc("Chp2b2x0bWVzaC92MS90cmVlX2FwaS5wcm90bxILdm9sdG1lc2gudjEisQIKBkNoYW5nZRI5CgRzYXZlGAEgASgLMikudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVJlc291cmNlUmVxdWVzdEgAEj0KBmRlbGV0ZRgCIAEoCzIrLnRkeC52b2x0X2FwaS52b2x0LnYxLkRlbGV0ZVJlc291cmNlUmVxdWVzdEgAEjkKBG1vdmUYAyABKAsyKS50ZHgudm9sdF9hcGkudm9sdC52MS5Nb3ZlUmVzb3VyY2VSZXF1ZXN0SAASOQoEY29weRgEIAEoCzIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkNvcHlSZXNvdXJjZVJlcXVlc3RIABItCgVzaGFyZRgFIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2Vzc0gAQggKBmNoYW5nZSI7ChNBcHBseUNoYW5nZXNSZXF1ZXN0EiQKB2NoYW5nZXMYASADKAsyEy52b2x0bWVzaC52MS5DaGFuZ2UiSQoUQXBwbHlDaGFuZ2VzUmVzcG9uc2USMQoJcmVzb3VyY2VzGAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UyXgoHVHJlZUFQSRJTCgxBcHBseUNoYW5nZXMSIC52b2x0bWVzaC52MS5BcHBseUNoYW5nZXNSZXF1ZXN0GiEudm9sdG1lc2gudjEuQXBwbHlDaGFuZ2VzUmVzcG9uc2ViBnByb3RvMw", [file_tdx_volt_api_volt_v1_volt, file_tdx_volt_api_volt_v1_volt_api]);
+  fileDesc("Chp2b2x0bWVzaC92MS90cmVlX2FwaS5wcm90bxILdm9sdG1lc2gudjEisQIKBkNoYW5nZRI5CgRzYXZlGAEgASgLMikudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVJlc291cmNlUmVxdWVzdEgAEj0KBmRlbGV0ZRgCIAEoCzIrLnRkeC52b2x0X2FwaS52b2x0LnYxLkRlbGV0ZVJlc291cmNlUmVxdWVzdEgAEjkKBG1vdmUYAyABKAsyKS50ZHgudm9sdF9hcGkudm9sdC52MS5Nb3ZlUmVzb3VyY2VSZXF1ZXN0SAASOQoEY29weRgEIAEoCzIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkNvcHlSZXNvdXJjZVJlcXVlc3RIABItCgVzaGFyZRgFIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2Vzc0gAQggKBmNoYW5nZSI7ChNBcHBseUNoYW5nZXNSZXF1ZXN0EiQKB2NoYW5nZXMYASADKAsyEy52b2x0bWVzaC52MS5DaGFuZ2UiSQoUQXBwbHlDaGFuZ2VzUmVzcG9uc2USMQoJcmVzb3VyY2VzGAEgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiTAoOUmVjbGFpbVJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSFAoMaWRlbnRpdHlfZGlkGAIgASgJEg8KB2RyeV9ydW4YAyABKAgiUgoPUmVjbGFpbVJlc3BvbnNlEg0KBWNvdW50GAEgASgNEjAKCGV4YW1wbGVzGAIgAygLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UypAEKB1RyZWVBUEkSUwoMQXBwbHlDaGFuZ2VzEiAudm9sdG1lc2gudjEuQXBwbHlDaGFuZ2VzUmVxdWVzdBohLnZvbHRtZXNoLnYxLkFwcGx5Q2hhbmdlc1Jlc3BvbnNlEkQKB1JlY2xhaW0SGy52b2x0bWVzaC52MS5SZWNsYWltUmVxdWVzdBocLnZvbHRtZXNoLnYxLlJlY2xhaW1SZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt, file_tdx_volt_api_volt_v1_volt_api]);
 
 /**
  * One change, as its own method takes it.
@@ -106,6 +106,67 @@ export const ApplyChangesResponseSchema: GenMessage<ApplyChangesResponse> = /*@_
   messageDesc(file_voltmesh_v1_tree_api, 2);
 
 /**
+ * What to take over.
+ *
+ * @generated from message voltmesh.v1.ReclaimRequest
+ */
+export type ReclaimRequest = Message<"voltmesh.v1.ReclaimRequest"> & {
+  /**
+   * The folder: an id or "@alias".
+   *
+   * @generated from field: string resource_id = 1;
+   */
+  resourceId: string;
+
+  /**
+   * A DID or "@alias". A group stands for each of its members.
+   *
+   * @generated from field: string identity_did = 2;
+   */
+  identityDid: string;
+
+  /**
+   * Only tell what they own. The privilege "volt:delete-access" is enough for that.
+   *
+   * @generated from field: bool dry_run = 3;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message voltmesh.v1.ReclaimRequest.
+ * Use `create(ReclaimRequestSchema)` to create a new message.
+ */
+export const ReclaimRequestSchema: GenMessage<ReclaimRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_tree_api, 3);
+
+/**
+ * What they owned.
+ *
+ * @generated from message voltmesh.v1.ReclaimResponse
+ */
+export type ReclaimResponse = Message<"voltmesh.v1.ReclaimResponse"> & {
+  /**
+   * @generated from field: uint32 count = 1;
+   */
+  count: number;
+
+  /**
+   * Up to 20 that the caller may read.
+   *
+   * @generated from field: repeated tdx.volt_api.volt.v1.Resource examples = 2;
+   */
+  examples: Resource[];
+};
+
+/**
+ * Describes the message voltmesh.v1.ReclaimResponse.
+ * Use `create(ReclaimResponseSchema)` to create a new message.
+ */
+export const ReclaimResponseSchema: GenMessage<ReclaimResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_tree_api, 4);
+
+/**
  * What voltmesh adds to the tree. It needs a live session, and reports failure in the gRPC status.
  *
  * @generated from service voltmesh.v1.TreeAPI
@@ -120,6 +181,17 @@ export const TreeAPI: GenService<{
     methodKind: "unary";
     input: typeof ApplyChangesRequestSchema;
     output: typeof ApplyChangesResponseSchema;
+  },
+  /**
+   * Gives a folder's owner all that someone else owns below it. That also deletes the rules which they had set on those
+   * resources, and the links to them from outside the folder. It is for the owner of the folder or of the node.
+   *
+   * @generated from rpc voltmesh.v1.TreeAPI.Reclaim
+   */
+  reclaim: {
+    methodKind: "unary";
+    input: typeof ReclaimRequestSchema;
+    output: typeof ReclaimResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_tree_api, 0);

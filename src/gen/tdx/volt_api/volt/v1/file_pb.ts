@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/file.proto.
  */
 export const file_tdx_volt_api_volt_v1_file: GenFile = /*@__PURE__*/
-  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlLnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSLTAgoERmlsZRIRCglmaWxlX3BhdGgYASABKAkSFQoNYWJzb2x1dGVfcGF0aBgCIAEoCRIRCglmaWxlX25hbWUYAyABKAkSEQoJZXh0ZW5zaW9uGAQgASgJEgwKBHNpemUYBSABKAQSEgoKbWVkaWFfdHlwZRgGIAEoCRIUCgxpc19kaXJlY3RvcnkYByABKAgSEAoIbW9kaWZpZWQYCCABKAQSEwoLcmVzb3VyY2VfaWQYZCABKAkSGQoRb3duZXJfcmVzb3VyY2VfaWQYZSABKAkSDwoGc2hhMjU2GOgHIAEoCRIMCgN0YWcY6QcgASgJEhIKBG1vZGUY6gcgASgNSACIAQESFAoLbGlua190YXJnZXQY6wcgASgJEhMKCmlzX3NwZWNpYWwY7AcgASgIEhoKEWhhc19vdGhlcl9wYXJlbnRzGO0HIAEoCEIHCgVfbW9kZWIGcHJvdG8z");
+  fileDesc("Ch90ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlLnByb3RvEhR0ZHgudm9sdF9hcGkudm9sdC52MSLqAgoERmlsZRIRCglmaWxlX3BhdGgYASABKAkSFQoNYWJzb2x1dGVfcGF0aBgCIAEoCRIRCglmaWxlX25hbWUYAyABKAkSEQoJZXh0ZW5zaW9uGAQgASgJEgwKBHNpemUYBSABKAQSEgoKbWVkaWFfdHlwZRgGIAEoCRIUCgxpc19kaXJlY3RvcnkYByABKAgSEAoIbW9kaWZpZWQYCCABKAQSEwoLcmVzb3VyY2VfaWQYZCABKAkSGQoRb3duZXJfcmVzb3VyY2VfaWQYZSABKAkSDwoGc2hhMjU2GOgHIAEoCRIMCgN0YWcY6QcgASgJEhIKBG1vZGUY6gcgASgNSACIAQESFAoLbGlua190YXJnZXQY6wcgASgJEhMKCmlzX3NwZWNpYWwY7AcgASgIEhoKEWhhc19vdGhlcl9wYXJlbnRzGO0HIAEoCBIVCgxpc19wcm90ZWN0ZWQY7gcgASgIQgcKBV9tb2RlYgZwcm90bzM");
 
 /**
  * A file, a folder or a symbolic link: a resource, or an entry of a linked folder.
@@ -125,6 +125,13 @@ export type File = Message<"tdx.volt_api.volt.v1.File"> & {
    * @generated from field: bool has_other_parents = 1005;
    */
   hasOtherParents: boolean;
+
+  /**
+   * Extension: a folder that is also a synapse or the like, which DeleteEntry refuses.
+   *
+   * @generated from field: bool is_protected = 1006;
+   */
+  isProtected: boolean;
 };
 
 /**

@@ -1,13 +1,15 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
-import { type AddressInfo, connect, type Socket } from "node:net";
+import type { AddressInfo, Socket } from "node:net";
 import { joinAddress, splitAddress } from "../address.js";
 import { Code, messageOf, systemCode, VoltError } from "../errors.js";
 import { isLoopback } from "../networks.js";
 import { within } from "../rpc/abort.js";
+import { maxHeaderBytes } from "../rpc/header-limit.js";
 import { oneAtATime } from "../rpc/pipelining.js";
 import type { SiteParts } from "./parts.js";
 import { hostOfPublication, type Showing, type Site } from "./records.js";
+import { ServerSocket } from "./server-socket.js";
 
 export type ServeFolder = (
   site: Showing & { readonly id: string },
@@ -47,7 +49,8 @@ export class Origins {
     this.stop(site.id);
     if (!isServed) return 0;
     const server = createServer(
-      { headersTimeout: this.parts.limits.handshakeMs },
+      // With room for the headers that a relay adds.
+      { headersTimeout: this.parts.limits.handshakeMs, maxHeaderSize: 2 * maxHeaderBytes },
       oneAtATime((request, response) => {
         const current = this.parts.records.get(site.id);
         if (!current || current.kind === "forwarder") response.destroy();
@@ -113,7 +116,8 @@ export class Origins {
     const served = this.#servers.get(site.id)?.address() as AddressInfo | undefined;
     const address = site.kind !== "publication" ? named : site.address || `127.0.0.1:${served?.port}`;
     const { host = "", port = 0 } = splitAddress(address) ?? {};
-    const socket = connect({ host, port, allowHalfOpen: true, noDelay: true }).on("error", () => {});
+    const socket = new ServerSocket({ allowHalfOpen: true }).on("error", () => {});
+    socket.setNoDelay().connect({ host, port });
     this.#dialled.set(
       socket.once("close", () => this.#dialled.delete(socket)),
       site.id,

@@ -1,13 +1,17 @@
 import {
   request as ask,
   type ClientRequest,
-  type IncomingHttpHeaders,
   type IncomingMessage,
-  type ServerResponse,
+  type InformationEvent,
+  ServerResponse,
+  validateHeaderValue,
 } from "node:http";
-import { type Duplex, pipeline } from "node:stream";
-import { Code, invalid, VoltError } from "../errors.js";
+import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
+import { Code, invalid, systemCode, VoltError } from "../errors.js";
+import { maxHeaderBytes } from "../rpc/header-limit.js";
 import { splice } from "../rpc/stream-socket.js";
+import { answerFields, type Field, headOf, requestFields, sandboxFields, withLengthLast, without } from "./headers.js";
 import type { Forwarder } from "./records.js";
 
 /** What the proxy knows of who asks. */
@@ -16,28 +20,8 @@ export interface Asker {
   readonly usesTls: boolean;
 }
 
-/** They are about one connection, and not the message. */
-const hopHeaders = [
-  "connection",
-  "keep-alive",
-  "proxy-authenticate",
-  "proxy-authorization",
-  "te",
-  "trailer",
-  "transfer-encoding",
-  "upgrade",
-];
-/** All that a site on a path of the node's own name may answer with. Many others, such as NEL, act for all of that name. */
-const pathSiteHeaders =
-  /^(accept-ranges|age|allow|cache-control|date|etag|expires|last-modified|link|location|referrer-policy|retry-after|server|vary|(access-control|connect|content|grpc|sec-websocket|x)-.*)$/;
-/** Orders to a proxy in front of the node, which is not the site's to command. */
-const proxyOrders = /^x-(accel-(?!buffering)|sendfile|lighttpd)/;
-/** On the node's own name these are meant for the node, or for a proxy in front of it. */
-const credentialHeaders = /^(authorization|cookie|volt-token)$/;
 /** ".." in each way that some server reads as one. */
 const parentSegment = /([/\\]|%2f|%5c)(\.|%2e){2}($|[/\\;#]|%2f|%5c)/i;
-/** Without allow-same-origin, a page has an origin of its own, and cannot reach the console's. */
-const sandbox = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads";
 
 /** Passes one request to a site's server over a connection of its own, and streams both bodies. */
 export class Passage {
@@ -55,101 +39,170 @@ export class Passage {
       return void response
         .writeHead(308, { location: `${forwarder.path}/${request.url.slice(forwarder.path.length)}` })
         .end();
-    const isChunked = request.headers["transfer-encoding"] !== undefined;
-    const outgoing = await this.#ask(
-      { connection: "close", ...(isChunked && { "transfer-encoding": "chunked" }) },
-      response,
-    );
-    request.pipe(outgoing);
-    const answer = await answerTo(outgoing, "response");
-    response.writeHead(answer.statusCode ?? 502, this.#headersOf(answer)).flushHeaders();
-    // If either breaks, so does the other.
-    pipeline(answer, response, () => {});
+    const { "transfer-encoding": codings, te = "" } = request.headers;
+    const takesTrailers = /\btrailers\b/i.test(String(te));
+    const hopFields: Field[] = [["Connection", takesTrailers ? "close, TE" : "close"]];
+    if (takesTrailers) hopFields.push(["TE", "trailers"]);
+    if (codings) hopFields.push(["Transfer-Encoding", codings]);
+    const outgoing = await this.#ask(hopFields, response);
+    request.once("end", () => outgoing.addTrailers(requestFields(request.rawTrailers, forwarder))).pipe(outgoing);
+    // What is left of an upload is read and dropped, so that a visitor who sends all before it reads gets the answer.
+    outgoing.once("close", () => request.unpipe(outgoing).resume());
+    await this.#awaitAnswer(outgoing, response);
   }
 
   async upgrade(socket: Duplex, head: Buffer): Promise<void> {
-    const outgoing = await this.#ask({ connection: "upgrade", upgrade: this.request.headers.upgrade }, socket);
-    outgoing.end();
-    const answer = await answerTo(outgoing, "upgrade");
-    const headers = Object.entries({
-      ...this.#headersOf(answer),
-      connection: "upgrade",
-      upgrade: answer.headers.upgrade,
+    const hopFields: Field[] = [
+      ["Connection", "upgrade"],
+      ["Upgrade", this.request.headers.upgrade ?? ""],
+    ];
+    const outgoing = await this.#ask(hopFields, socket);
+    await this.#awaitAnswer(outgoing.end(), lastResponseOn(socket, this.request), (answer, serverHead) => {
+      const protocol = answer.headers.upgrade ?? "";
+      validateHeaderValue("upgrade", protocol);
+      const fields = [...this.#fieldsOf(answer.rawHeaders), ...sandboxFields(answer, this.forwarder)];
+      socket.write(headOf(statusLineOf(answer), [...fields, ["Connection", "upgrade"], ["Upgrade", protocol]]));
+      socket.unshift(head);
+      answer.socket.unshift(serverHead);
+      void splice(socket, answer.socket);
     });
-    const lines = headers.flatMap(([name, values]) => [values ?? []].flat().map((value) => `${name}: ${value}\r\n`));
-    socket.write(`HTTP/1.1 101 Switching Protocols\r\n${lines.join("")}\r\n`, "latin1");
-    socket.unshift(head);
-    void splice(socket, answer.socket);
   }
 
-  /** The connection ends when `asking` does. */
-  async #ask(extra: IncomingHttpHeaders, asking: ServerResponse | Duplex): Promise<ClientRequest> {
+  /** Sends the request's head. The connection ends when `asking` does. */
+  async #ask(hopFields: readonly Field[], asking: ServerResponse | Duplex): Promise<ClientRequest> {
     const { request, asker, forwarder } = this;
     const { path: prefix, address, forwardHost, keepPath } = forwarder;
     if (keepPath && parentSegment.test(request.url?.split("?")[0] ?? ""))
       throw invalid("the path", 'must have no ".."');
-    const {
-      host,
-      forwarded: _,
-      ...given
-    } = endToEnd(request.headers, (name) => !forwarder.domain && credentialHeaders.test(name));
-    const headers = {
-      ...{ ...given, ...extra, host: forwardHost ? host : address },
-      ...{ "x-forwarded-for": asker.address, "x-forwarded-host": host, "x-forwarded-prefix": prefix },
-      "x-forwarded-proto": asker.usesTls ? "https" : "http",
-    };
+    const { host = "", "transfer-encoding": codings } = request.headers;
+    const given = requestFields(request.rawHeaders, forwarder);
+    const fields: Field[] = [
+      ["Host", forwardHost ? host : address],
+      ...(codings ? given : without(given, "trailer")),
+      ...hopFields,
+      ["X-Forwarded-For", asker.address],
+      ["X-Forwarded-Host", host],
+      ["X-Forwarded-Prefix", prefix],
+      ["X-Forwarded-Proto", asker.usesTls ? "https" : "http"],
+    ];
     const connection = await this.dial();
     if (asking.destroyed) connection.destroy();
     asking.once("close", () => connection.destroy());
-    const path = keepPath ? request.url : request.url?.slice(prefix.length).replace(/^(?!\/)/, "/");
-    return ask({ method: request.method, path, headers, createConnection: () => connection });
+    const outgoing = ask({
+      method: request.method,
+      path: keepPath ? request.url : request.url?.slice(prefix.length).replace(/^(?!\/)/, "/"),
+      setHost: false,
+      maxHeaderSize: maxHeaderBytes,
+      // As lenient as a browser. The connection carries one answer, which is checked and framed anew.
+      insecureHTTPParser: true,
+      // Node.js flushes a head in the socket's default encoding.
+      createConnection: () => connection.setDefaultEncoding("latin1"),
+    }).on("error", () => {});
+    outgoing.maxHeadersCount = 0;
+    // A request without a body stays one.
+    outgoing.useChunkedEncodingByDefault = false;
+    for (const [name, value] of withLengthLast(fields)) outgoing.appendHeader(name, value);
+    outgoing.flushHeaders();
+    return outgoing;
   }
 
-  #headersOf(answer: IncomingMessage): IncomingHttpHeaders {
-    const { domain } = this.forwarder;
-    const headers = endToEnd(
-      answer.headers,
-      (name) => proxyOrders.test(name) || (!domain && !pathSiteHeaders.test(name)),
-    );
-    if (domain) return headers;
-    // A browser enforces each of several policies.
-    const policies = [headers["content-security-policy"] ?? [], sandbox].flat();
-    return {
-      ...headers,
-      "content-security-policy": policies.join(", "),
-      "access-control-allow-origin": headers["access-control-allow-origin"] ?? "*",
+  /** Resolves once the final answer's head is passed on. After that, a failure cuts the visitor off. */
+  #awaitAnswer(
+    outgoing: ClientRequest,
+    response: ServerResponse,
+    onUpgrade?: (answer: IncomingMessage, head: Buffer) => void,
+  ): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const fail = (error?: unknown): void => reject(badAnswer(error));
+      const attempt = (step: () => void): void => {
+        try {
+          if (!outgoing.destroyed) step();
+        } catch (error) {
+          fail(error);
+          outgoing.destroy();
+        }
+      };
+      outgoing.on("error", fail).on("close", fail);
+      outgoing.on("information", (interim) => attempt(() => this.#passInterim(interim, response)));
+      outgoing.on("response", (answer) => attempt(() => resolve(this.#passAnswer(answer, response))));
+      if (onUpgrade) outgoing.on("upgrade", (answer, _socket, head) => attempt(() => resolve(onUpgrade(answer, head))));
+    });
+  }
+
+  #passInterim(interim: InformationEvent, response: ServerResponse): void {
+    const { httpVersion, socket } = this.request;
+    // Nothing holds a server's interim answers back, so a visitor who does not read them gets no more.
+    if (httpVersion === "1.0" || socket.writableLength > maxHeaderBytes) return;
+    if (interim.statusCode === 100) response.writeContinue();
+    else socket.write(headOf(statusLineOf(interim), this.#fieldsOf(interim.rawHeaders)));
+  }
+
+  #passAnswer(answer: IncomingMessage, response: ServerResponse): void {
+    const { method, httpVersion, socket } = this.request;
+    const { statusCode = 0, statusMessage, headers } = answer;
+    statusLineOf(answer);
+    const codings = headers["transfer-encoding"];
+    const hasBody = method !== "HEAD" && statusCode !== 204 && statusCode !== 304;
+    const hasLength = codings === undefined && "content-length" in headers;
+    const isChunked = hasBody && !hasLength && httpVersion !== "1.0";
+    let fields = [...this.#fieldsOf(answer.rawHeaders), ...sandboxFields(answer, this.forwarder)];
+    if (!hasLength) fields = without(fields, "content-length");
+    if (isChunked) fields.push(["Transfer-Encoding", chunkedAfter(codings)]);
+    else fields = without(fields, "trailer");
+    response.writeHead(statusCode, statusMessage, withLengthLast(fields).flat());
+    // This sends the head at once. flushHeaders would encode it as UTF-8.
+    response.write(Buffer.alloc(0));
+
+    const cutOff = (): void => {
+      // Where only the connection's end marks the body's, a plain close would pass for that. TLS cannot be reset.
+      if (!isChunked && !hasLength && !("encrypted" in socket) && !socket.destroyed) socket.resetAndDestroy();
+      response.destroy();
     };
+    answer.on("error", cutOff).pipe(response, { end: false });
+    answer.once("end", () => {
+      try {
+        response.addTrailers(this.#fieldsOf(answer.rawTrailers));
+        response.end();
+      } catch {
+        cutOff();
+      }
+    });
+  }
+
+  #fieldsOf(raw: readonly string[]): Field[] {
+    const siteOrigin = `${this.asker.usesTls ? "https" : "http"}://${this.request.headers.host}`;
+    return answerFields(raw, this.forwarder, siteOrigin);
   }
 }
 
-function endToEnd(headers: IncomingHttpHeaders, isWithheld: (name: string) => boolean): IncomingHttpHeaders {
-  // A body's length must stay, whatever the sender says, or the body would be read as another request.
-  const named = (headers.connection ?? "")
-    .toLowerCase()
-    .split(/\s*,\s*/)
-    .filter((name) => !["content-length", "host"].includes(name));
-  return Object.fromEntries(
-    Object.entries(headers).filter(
-      ([name]) => !hopHeaders.includes(name) && !named.includes(name) && !isWithheld(name),
-    ),
-  );
+/** Node.js gives a request to switch protocols no response object, and the server may refuse to switch. */
+function lastResponseOn(socket: Duplex, request: IncomingMessage): ServerResponse {
+  const response = new ServerResponse(request);
+  response.shouldKeepAlive = false;
+  response.assignSocket(socket as Socket);
+  socket.on("drain", () => response.emit("drain"));
+  return response.once("finish", () => socket.end(() => socket.destroy()));
 }
 
-function answerTo(outgoing: ClientRequest, wanted: "response" | "upgrade"): Promise<IncomingMessage> {
-  return new Promise((resolve, reject) => {
-    const fail = (error?: unknown): void =>
-      reject(
-        error instanceof VoltError ? error : new VoltError(Code.Unavailable, "the site's server gave no proper answer"),
-      );
-    outgoing.on("error", fail).on("close", fail);
-    if (wanted === "response") outgoing.on("response", resolve);
-    else {
-      outgoing
-        .on("response", () => fail())
-        .on("upgrade", (answer, socket, head) => {
-          socket.unshift(head);
-          resolve(answer);
-        });
-    }
-  });
+/** Throws if it cannot be sent. */
+function statusLineOf({ statusCode = 0, statusMessage = "" }: IncomingMessage | InformationEvent): string {
+  if (statusCode < 100) throw new RangeError("no such status");
+  validateHeaderValue("status", statusMessage);
+  return `${statusCode} ${statusMessage}`;
+}
+
+/** Node.js takes off only the chunks, so any other transfer coding is still on the body. */
+function chunkedAfter(codings = ""): string {
+  const others = codings.match(/[\w-]+/g)?.filter((coding) => !/^(chunked|identity)$/i.test(coding)) ?? [];
+  return [...others, "chunked"].join(", ");
+}
+
+function badAnswer(error: unknown): VoltError {
+  if (error instanceof VoltError) return error;
+  return new VoltError(
+    Code.Unavailable,
+    systemCode(error) === "HPE_HEADER_OVERFLOW"
+      ? `the site's server answered with more than ${maxHeaderBytes / 1024} KiB of headers`
+      : "the site's server gave no proper answer",
+  );
 }

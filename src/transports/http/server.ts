@@ -9,12 +9,14 @@ import { joinAddress } from "../../address.js";
 import { Code, callerGone, invalid, messageOf, toVoltError, VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 import { isLoopback } from "../../networks.js";
+import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
 import type { TunnelTarget } from "../../tunnel/target.js";
 import { Arrivals } from "../arrivals.js";
 import { cannotListen } from "../listen-error.js";
 import { refuseUpgrade, sendError } from "./answers.js";
 import { type DoorRules, Visitor } from "./door.js";
+import { lingerAfterAnswer } from "./linger.js";
 
 /** One request, as a page gets it. */
 export interface Visit {
@@ -53,8 +55,10 @@ export interface HttpParts {
 
 const noSuchPage = new VoltError(Code.NotFound, "there is no such page");
 
-/** Some clients do with each request. They are served without it. */
-const offersHttp2 = (request: IncomingMessage): boolean => request.headers.upgrade === "h2c";
+/** Some clients offer HTTP/2 with each request. They are served without it, and so is an offer that has a body. */
+function declinesUpgrade({ headers }: IncomingMessage): boolean {
+  return headers.upgrade === "h2c" || "transfer-encoding" in headers || Number(headers["content-length"]) > 0;
+}
 
 /** The HTTP port. It checks where a request is from and for, and hands it to a page, a site or the WebSocket. */
 export class HttpServer {
@@ -71,7 +75,8 @@ export class HttpServer {
     const options = {
       ...{ requestTimeout: 0, headersTimeout: handshakeMs, handshakeTimeout: handshakeMs, keepAlive: true },
       connectionsCheckingInterval: Math.ceil(handshakeMs / 4),
-      shouldUpgradeCallback: (request: IncomingMessage) => !offersHttp2(request),
+      shouldUpgradeCallback: (request: IncomingMessage) => !declinesUpgrade(request),
+      maxHeaderSize: maxHeaderBytes,
     };
     try {
       this.#server = parts.tls ? createSecureServer({ ...options, ...parts.tls }) : createServer(options);
@@ -81,14 +86,15 @@ export class HttpServer {
     this.#arrivals = new Arrivals(parts.target.dispatcher.strangers.connections);
     this.#server.maxConnections = maxConnections;
     this.#server.on("connection", (socket) => this.#arrivals.add(socket));
-    this.#server.on(
-      "request",
-      oneAtATime((request, response) => {
-        this.#serve(request, response).catch((error: unknown) => sendError(response, this.#coded(error)));
-      }),
-    );
+    this.#server.maxHeadersCount = 0;
+    const listener = oneAtATime((request, response) => {
+      lingerAfterAnswer(request, handshakeMs);
+      this.#serve(request, response).catch((error: unknown) => sendError(response, this.#coded(error)));
+    });
+    // A site's server decides for itself whether it wants a body.
+    this.#server.on("request", listener).on("checkContinue", listener);
     this.#server.on("upgrade", (request, socket, head) => {
-      if (offersHttp2(request)) return this.#declineUpgrade(request, socket, head);
+      if (declinesUpgrade(request)) return this.#declineUpgrade(request, socket, head);
       this.#upgraded.add(socket.on("error", () => {}).once("close", () => this.#upgraded.delete(socket)));
       this.#upgrade(request, socket, head).catch((error: unknown) => refuseUpgrade(socket, this.#coded(error)));
     });
@@ -123,6 +129,7 @@ export class HttpServer {
     const guest = this.parts.guestFor(request, visitor);
     this.#seat(response, visitor, guest !== undefined);
     if (guest) return guest.serve(response);
+    if (request.headers.expect && request.httpVersion === "1.1") response.writeContinue();
     response.setHeader("x-content-type-options", "nosniff").setHeader("vary", "Origin");
     const {
       names: [first = "", ...names],
@@ -168,10 +175,9 @@ export class HttpServer {
   }
 
   /** For a Node.js without `shouldUpgradeCallback`. It has let go of the connection, so it gets it anew. */
-  #declineUpgrade({ method, url, headersDistinct }: IncomingMessage, socket: Duplex, rest: Buffer): void {
-    const { upgrade: _, ...headers } = headersDistinct;
-    const lines = Object.entries(headers).flatMap(([name, values = []]) =>
-      values.map((each) => `${name}: ${each}\r\n`),
+  #declineUpgrade({ method, url, rawHeaders }: IncomingMessage, socket: Duplex, rest: Buffer): void {
+    const lines = rawHeaders.map((name, index) =>
+      index % 2 === 0 && !/^upgrade$/i.test(name) ? `${name}: ${rawHeaders[index + 1]}\r\n` : "",
     );
     socket.unshift(Buffer.concat([Buffer.from(`${method} ${url} HTTP/1.1\r\n${lines.join("")}\r\n`, "latin1"), rest]));
     this.#server.emit(this.parts.tls ? "secureConnection" : "connection", socket);

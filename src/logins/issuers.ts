@@ -10,10 +10,13 @@ import type { Transaction } from "../store/transaction.js";
 import { discover, fetcher, fetchJson, isSafeUrl, unreachable } from "./fetching.js";
 import { groupIds } from "./members.js";
 import { checkCount, type LoginParts, loginName } from "./parts.js";
+import { type ClientAuthMethod, clientAuthMethods } from "./token-endpoint.js";
 
 export interface OidcSettings {
   readonly clientId: string;
   readonly clientSecret: string;
+  /** Without one, the node tries what the provider lists. */
+  readonly clientAuthMethod?: ClientAuthMethod | undefined;
   readonly scopes: readonly string[];
   readonly rules: readonly Record<"claim" | "pattern" | "group", string>[];
 }
@@ -124,6 +127,10 @@ export class Issuers {
       return { ...common, cluster: { jwksUrl, bearerToken } };
     }
     const { clientId, clientSecret, scopes } = kind.value;
+    const clientAuthMethod = (kind.value.clientAuthMethod || undefined) as ClientAuthMethod | undefined;
+    if (clientAuthMethod && !Object.hasOwn(clientAuthMethods, clientAuthMethod))
+      throw invalid("issuer.oidc.client_auth_method", `must be one of ${Object.keys(clientAuthMethods).join(", ")}`);
+    if (clientAuthMethod && !clientSecret) throw invalid("issuer.oidc.client_auth_method", "needs a client secret");
     // With a public provider, anyone can have an account.
     if (kind.value.rules.length === 0)
       throw invalid("issuer.oidc.rules", 'must say who may log in; "sub" with "*" is everyone');
@@ -137,7 +144,13 @@ export class Issuers {
     ];
     return {
       ...common,
-      oidc: { clientId: checkName("issuer.oidc.client_id", clientId, limits), clientSecret, scopes: wanted, rules },
+      oidc: {
+        clientId: checkName("issuer.oidc.client_id", clientId, limits),
+        clientSecret,
+        clientAuthMethod,
+        scopes: wanted,
+        rules,
+      },
     };
   }
 }
@@ -151,8 +164,13 @@ export function issuerMessage({
   cluster,
 }: IssuerRecord): MessageInitShape<typeof IssuerSchema> {
   if (!oidc) return { name, url, caPem, kind: { case: "cluster", value: { jwksUrl: cluster?.jwksUrl } } };
-  const { clientId, scopes, rules } = oidc;
-  return { name, url, caPem, kind: { case: "oidc", value: { clientId, scopes: [...scopes], rules: [...rules] } } };
+  const { clientId, clientAuthMethod, scopes, rules } = oidc;
+  return {
+    name,
+    url,
+    caPem,
+    kind: { case: "oidc", value: { clientId, clientAuthMethod, scopes: [...scopes], rules: [...rules] } },
+  };
 }
 
 export function issuersTable(keys: DerivedKeys): Table<IssuerRecord> {

@@ -1,6 +1,6 @@
 import type { Configuration, ServerMetadata } from "openid-client";
 import { sha256 } from "../crypto/keys.js";
-import { Code, invalid, messageOf, quote, VoltError } from "../errors.js";
+import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../gen/voltmesh/v1/login_api_pb.js";
 import { wildcardMatcher } from "../resources/names.js";
 import { jsonTable } from "../store/table.js";
@@ -9,6 +9,7 @@ import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } fr
 import { newIdentity, setGroups } from "./members.js";
 import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
 import { Tickets } from "./tickets.js";
+import { type ClientAuthMethod, clientAuthMethods, methodsToTry, refusalIn } from "./token-endpoint.js";
 
 type Claims = Record<string, unknown> & { readonly sub: string };
 type Provider = IssuerRecord & { readonly oidc: OidcSettings };
@@ -112,39 +113,76 @@ export class Oidc {
     });
   }
 
-  async #claimsFor(provider: Provider, { redirectUri, checks }: Begun, answer: string): Promise<Claims> {
+  async #claimsFor(provider: Provider, begun: Begun, answer: string): Promise<Claims> {
     if (!URL.canParse(answer)) throw invalid("oidc.answer", "must be the URL that the provider sent the browser to");
-    const [client, config] = await Promise.all([library(), this.#configOf(provider)]);
+    const { config, accessToken, claims } = await this.#redeemCode(provider, begun, answer);
+    if (!config.serverMetadata().userinfo_endpoint) return merged(claims, {});
     try {
-      const tokens = await client.authorizationCodeGrant(config, new URL(new URL(answer).search, redirectUri), checks);
-      const claims = tokens.claims() as Claims;
-      const more = config.serverMetadata().userinfo_endpoint
-        ? await client.fetchUserInfo(config, tokens.access_token, claims.sub)
-        : {};
-      // An address and its proof must come from the same place.
-      const { email, email_verified } = ("email_verified" in claims ? claims : { ...claims, ...more }) as Claims;
-      return { ...more, ...claims, email: email_verified === true ? email : undefined };
+      return merged(claims, await (await library()).fetchUserInfo(config, accessToken, claims.sub));
     } catch (thrown) {
-      const { cause, error } = thrown as { cause?: unknown; error?: unknown };
-      if (cause instanceof VoltError) throw cause;
-      if (thrown instanceof VoltError) throw thrown;
-      const why = typeof error === "string" ? error : messageOf(cause instanceof Error ? cause : thrown);
-      throw refusedLogin(`${provider.name} did not vouch for you: ${quote(why)}`);
+      if (settles(claims, provider.oidc.rules)) return merged(claims, {});
+      const { reason } = await refusalIn(thrown, provider.oidc.clientSecret);
+      throw refusedLogin(
+        `${provider.name}'s ID token lacks a claim that the rules need, and its UserInfo failed: ${reason}`,
+      );
     }
   }
 
-  async #configOf(provider: Provider): Promise<Configuration> {
-    const [client, { clientId, clientSecret }] = [await library(), provider.oidc];
+  async #redeemCode(
+    provider: Provider,
+    { redirectUri, checks }: Begun,
+    answer: string,
+  ): Promise<{ config: Configuration; accessToken: string; claims: Claims }> {
+    const { clientSecret, clientAuthMethod } = provider.oidc;
+    const client = await library();
+    const listed = (await this.issuers.published(provider)).token_endpoint_auth_methods_supported;
+    const reasons = new Set<string>();
+    for (const method of clientSecret ? methodsToTry(clientAuthMethod, listed) : [undefined]) {
+      const config = await this.#configOf(provider, method);
+      try {
+        const tokens = await client.authorizationCodeGrant(
+          config,
+          new URL(new URL(answer).search, redirectUri),
+          checks,
+        );
+        return { config, accessToken: tokens.access_token, claims: tokens.claims() as Claims };
+      } catch (thrown) {
+        const { cause } = thrown as { cause?: unknown };
+        if (cause instanceof VoltError) throw cause;
+        if (thrown instanceof VoltError) throw thrown;
+        const { reason, isOfClient } = await refusalIn(thrown, clientSecret);
+        reasons.add(isOfClient && method ? `${reason} (to ${method})` : reason);
+        if (!isOfClient) break;
+      }
+    }
+    throw refusedLogin(`${provider.name} did not vouch for you: ${[...reasons].join(", then ")}`);
+  }
+
+  async #configOf(provider: Provider, method?: ClientAuthMethod): Promise<Configuration> {
+    const { clientId, clientSecret } = provider.oidc;
+    const client = await library();
     const server = (await this.issuers.published(provider)) as unknown as ServerMetadata;
-    const takesPost = server.token_endpoint_auth_methods_supported?.includes("client_secret_post");
-    const method = !clientSecret ? client.None : takesPost ? client.ClientSecretPost : client.ClientSecretBasic;
-    const config = new client.Configuration(server, clientId, undefined, method(clientSecret));
+    const proof = method ? client[clientAuthMethods[method]](clientSecret) : client.None();
+    const config = new client.Configuration(server, clientId, undefined, proof);
     config[client.customFetch] = fetcher(provider.caPem, this.parts.limits);
     // That fetch has its own rule, which allows loopback.
     client.allowInsecureRequests(config);
     client.enableNonRepudiationChecks(config);
     return config;
   }
+}
+
+function merged(idToken: Claims, userInfo: object): Claims {
+  // An address and its proof must come from the same place.
+  const { email, email_verified } = ("email_verified" in idToken ? idToken : { ...idToken, ...userInfo }) as Claims;
+  return { ...userInfo, ...idToken, email: email_verified === true ? email : undefined };
+}
+
+/** Whether UserInfo could change neither the decision nor the groups. A policy may forbid a group something. */
+function settles(idToken: Claims, rules: OidcSettings["rules"]): boolean {
+  const open = rules.filter(({ claim }) => !Object.hasOwn(idToken, claim === "email" ? "email_verified" : claim));
+  const isIn = rules.some((rule) => meets(merged(idToken, {}), rule));
+  return open.length === 0 || (isIn && open.every(({ group }) => !group));
 }
 
 function meets(claims: Claims, { claim, pattern }: OidcSettings["rules"][number]): boolean {

@@ -92,20 +92,31 @@ export async function newCluster(context) {
   return cluster;
 }
 
-/** A real OpenID provider that demands PKCE. Whoever `signedIn` names is at its keyboard, and consents. */
-export async function newProvider(redirectUris, people) {
+/**
+ * A real OpenID provider that demands PKCE. Whoever `signedIn` names is at its keyboard, and consents.
+ * `client` and `settings` are oidc-provider's, and `middleware` runs around each of its endpoints.
+ */
+export async function newProvider(redirectUris, people, { client, settings, middleware } = {}) {
   const [server, clientSecret] = [await webServer(), randomUUID()];
   const signingKey = await exportJWK(generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey);
   const provider = new Provider(server.url, {
     clients: [
-      { client_id: "node", client_secret: clientSecret, redirect_uris: redirectUris, application_type: "native" },
+      {
+        client_id: "node",
+        client_secret: clientSecret,
+        redirect_uris: redirectUris,
+        application_type: "native",
+        ...client,
+      },
     ],
     claims: { email: ["email", "email_verified"], profile: ["groups"] },
     findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ sub, ...people[sub] }) }),
     ...{ jwks: { keys: [signingKey] }, cookies: { keys: [randomUUID()] }, pkce: { required: () => true } },
     features: { devInteractions: { enabled: false } },
     ttl: { Interaction: 600, Session: 600, Grant: 600, AccessToken: 600, IdToken: 600 },
+    ...settings,
   });
+  if (middleware) provider.use(middleware);
   const [serve, state] = [provider.callback(), { url: server.url, clientSecret, signedIn: Object.keys(people)[0] }];
   server.on("request", async (request, response) => {
     if (!request.url.startsWith("/interaction/")) return serve(request, response);
@@ -135,12 +146,12 @@ export async function newProvider(redirectUris, people) {
       }
       return url;
     },
-    saveOn: (owner, rules) =>
+    saveOn: (owner, rules, more) =>
       owner.service(AccountAPI).saveIssuer({
         issuer: {
           name: "work",
           url: server.url,
-          kind: { case: "oidc", value: { clientId: "node", clientSecret, rules } },
+          kind: { case: "oidc", value: { clientId: "node", clientSecret, rules, ...more } },
         },
       }),
   });

@@ -1,5 +1,5 @@
-import type { Command } from "commander";
-import { invalid } from "../../errors.js";
+import { type Command, Option } from "commander";
+import { Code, invalid, VoltError } from "../../errors.js";
 import { AccountAPI, IssuerSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
 import { emitList } from "../output.js";
@@ -10,6 +10,7 @@ import { addRemoval } from "./removal.js";
 interface OidcFlags {
   readonly clientId: string;
   readonly clientSecretFile?: string;
+  readonly clientAuth?: string;
   readonly allow: string[];
   readonly scope?: string[];
   readonly ca?: string;
@@ -34,6 +35,12 @@ export function addIssuerCommands(program: Command): void {
   saving("oidc", "an OpenID provider")
     .requiredOption("--client-id <id>", "the node's client there")
     .option("--client-secret-file <file>", "that client's secret, unless it is a public client")
+    .addOption(
+      new Option(
+        "--client-auth <method>",
+        "how that client is registered to prove its secret (default: post, then basic)",
+      ).choices(["client_secret_basic", "client_secret_post", "client_secret_jwt"]),
+    )
     .requiredOption(
       "--allow <claim=pattern[=group]>",
       "let in whoever has that claim, and put them in that group; repeatable",
@@ -51,12 +58,17 @@ export function addIssuerCommands(program: Command): void {
         const value = {
           clientId: flags.clientId,
           clientSecret: await textIn(flags.clientSecretFile),
+          clientAuthMethod: flags.clientAuth,
           scopes: flags.scope,
           rules,
         };
-        await client
-          .service(AccountAPI)
-          .saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "oidc", value } } });
+        const api = client.service(AccountAPI);
+        await api.saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "oidc", value } } });
+        if (!flags.clientAuth) return;
+        // An older node drops the field without a word.
+        const { issuers } = await api.listLogins({});
+        if (!issuers.some(({ kind }) => kind.case === "oidc" && kind.value.clientAuthMethod))
+          throw new VoltError(Code.Unimplemented, "the issuer is saved, but without --client-auth; upgrade the node");
       }),
     );
 

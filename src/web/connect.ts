@@ -14,13 +14,15 @@ import {
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import { type OpenCall, streamOf } from "../client/service.js";
-import { Code, quote, toVoltError, VoltError } from "../errors.js";
+import { Code, toVoltError, VoltError } from "../errors.js";
 import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
 import { messagesOf } from "../rpc/exchange.js";
 import { methodPath, type Route } from "../rpc/route.js";
+import { noSuchMethod } from "../transports/http/rpc-errors.js";
 import type { Visit } from "../transports/http/server.js";
+import { withText } from "./grpc-web-text.js";
 import { Inside } from "./inside.js";
 
 const openKey = createContextKey<OpenCall | undefined>(undefined);
@@ -38,7 +40,7 @@ export class ConnectProtocol {
     const { dispatcher, limits } = this.parts;
     const path = request.url?.split("?")[0] ?? "";
     const route = this.#routes.get(path);
-    if (!route) throw new VoltError(Code.Unimplemented, `this node has no method ${quote(path)}`);
+    if (!route) throw noSuchMethod(path);
     if (route.method.parent === LoginAPI) visitor.requireSecure("logging in");
     const credentials = visitor.credentials();
     // The library reads a whole message before the dispatcher sees the caller.
@@ -55,8 +57,10 @@ export class ConnectProtocol {
       return inside.open(method);
     });
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
+    // Or a refusal midway would close the connection before it is told.
+    const body = request.iterator({ destroyOnReturn: false });
     // Or the library would refuse two-way streams, which work here for a client that can use them.
-    const answer = await this.#handlerOf(route.method, maxBytes)({ ...universal, httpVersion: "2.0" });
+    const answer = await withText(this.#handlerOf(route.method, maxBytes))({ ...universal, httpVersion: "2.0", body });
     // The library's own refusal of a large message does not say which limit to raise.
     if (answer.status === 429 && !isDispatched)
       throw overLimit(

@@ -1,12 +1,12 @@
 // Sends a file, with ranges and validators.
 import { createHash } from "node:crypto";
-import type { OutgoingHttpHeaders } from "node:http";
-import parseRange from "range-parser";
+import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
+import parseRange, { type Range } from "range-parser";
 import { type FileAddress, Files } from "../client/files.js";
 import { Code, quote, VoltError } from "../errors.js";
 import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
-import { writeAll } from "../transports/http/answers.js";
+import { meetsConditions, writeAll } from "../transports/http/answers.js";
 import type { Visit } from "../transports/http/server.js";
 import type { Inside } from "./inside.js";
 
@@ -41,29 +41,44 @@ export async function sendFile(
   headers: OutgoingHttpHeaders,
 ): Promise<void> {
   if (!isPlainFile(file)) throw new VoltError(Code.FailedPrecondition, `${quote(file.fileName)} is not a file`);
-  const [size, asked] = [Number(file.size), request.headers];
-  const etag = `"${file.sha256 || createHash("sha256").update(file.tag).digest("base64url")}"`;
-  const lists = (header: string): boolean =>
-    header.split(",").some((each) => ["*", etag, `W/${etag}`].includes(each.trim()));
-  const modified = new Date(Number(file.modified)).toUTCString();
+  const size = Number(file.size);
+  // A file keeps its tag while it is appended to.
+  const etag = `"${file.sha256 || createHash("sha256").update(`${file.tag} ${size}`).digest("base64url")}"`;
+  // No later than the answer's own Date.
+  const modifiedMs = 1000 * Math.floor(Math.min(Number(file.modified), Date.now()) / 1000);
   const isText = /^text\/|^application\/(json|javascript)$/.test(file.mediaType);
-  const common = { ...headers, etag, "last-modified": modified, "accept-ranges": "bytes" };
-  if (asked["if-match"] && !lists(asked["if-match"])) return void response.writeHead(412, common).end();
-  if (asked["if-none-match"] && lists(asked["if-none-match"])) return void response.writeHead(304, common).end();
+  const common = { ...headers, etag, "last-modified": new Date(modifiedMs).toUTCString(), "accept-ranges": "bytes" };
+  if (!meetsConditions(response, common, { etag, modifiedMs })) return;
 
-  // A date cannot tell two versions of one second apart, so only the tag resumes.
-  const ranges =
-    asked.range?.startsWith("bytes=") && (asked["if-range"] ?? etag) === etag
-      ? parseRange(size, asked.range, { combine: true })
-      : undefined;
-  if (ranges === -1) return void response.writeHead(416, { ...common, "content-range": `bytes */${size}` }).end();
-  const range = Array.isArray(ranges) && ranges.length === 1 ? ranges[0] : undefined;
-  const [offset, length] = range ? [range.start, range.end - range.start + 1] : [0, size];
-  const blocks = request.method === "HEAD" ? [] : blocksOf(inside, address, file, signal, offset, length);
+  const range = rangeIn(request, size, etag);
+  if (range === "unsatisfiable")
+    return void response.writeHead(416, { etag, "content-range": `bytes */${size}` }).end();
+  const length = range ? range.end - range.start + 1 : size;
+  const blocks = request.method === "HEAD" ? [] : blocksOf(inside, address, file, signal, range?.start, length);
   await writeAll(response, blocks, range ? 206 : 200, {
     ...common,
     "content-type": isText ? `${file.mediaType}; charset=utf-8` : file.mediaType,
     "content-length": length,
     ...(range && { "content-range": `bytes ${range.start}-${range.end}/${size}` }),
   });
+}
+
+/** The one range to send, or undefined for the whole file. RFC 9110 lets a server answer several ranges with that. */
+function rangeIn(
+  { method, headers }: IncomingMessage,
+  size: number,
+  etag: string,
+): Range | "unsatisfiable" | undefined {
+  const list = /^bytes=(.*)/i.exec(headers.range ?? "")?.[1];
+  // A date cannot tell two versions of one second apart, so only the tag resumes.
+  if (method !== "GET" || !list || (headers["if-range"] ?? etag) !== etag) return undefined;
+  // The parser refuses empty items, and a suffix that is longer than the file. Both are allowed.
+  const items = list.split(",").flatMap((item) => item.trim() || []);
+  const isAll = (item: string): boolean => /^-\d+$/.test(item) && Number(item.slice(1)) > size;
+  if (size === 0 && items.some(isAll)) return undefined;
+  const ranges = parseRange(size, `bytes=${items.map((item) => (isAll(item) ? "0-" : item)).join()}`, {
+    combine: true,
+  });
+  if (ranges === -1) return "unsatisfiable";
+  return ranges !== -2 && ranges.length === 1 ? ranges[0] : undefined;
 }

@@ -4,7 +4,7 @@ import { type FileAddress, Files } from "../client/files.js";
 import { Code, hasCode, invalid, unsupported, VoltError } from "../errors.js";
 import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
-import { allows, sendJson, writeAll } from "../transports/http/answers.js";
+import { allows, meetsConditions, sendError, sendJson, writeAll } from "../transports/http/answers.js";
 import type { Visit } from "../transports/http/server.js";
 import { describeFile, sendFile } from "./downloads.js";
 import { asSession, Inside } from "./inside.js";
@@ -31,7 +31,7 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
 
 /** /files/RESOURCE/PATH, for a caller with a token. */
 export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
-  const { request, response, visitor, query, signal } = visit;
+  const { request, response, visitor, query } = visit;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
   const [[resourceId = "", ...names], credentials] = [visit.names, visitor.credentials()];
   if (!credentials.token)
@@ -41,10 +41,20 @@ export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
     );
   const [inside, address] = [new Inside(parts, credentials), { resourceId, filePath: pathOf(names) }];
   if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
-  const condition = ["if-match", "if-none-match", "if-unmodified-since", "content-range"].find(
-    (name) => request.headers[name],
-  );
-  if (condition) throw unsupported(`${condition} on a PUT`, "conditional or partial upload over HTTP");
+  return write(visit, inside, address);
+}
+
+async function write({ request, response, signal }: Visit, inside: Inside, address: FileAddress): Promise<void> {
+  const { headers } = request;
+  if (!/^(identity)?$/i.test(headers["content-encoding"] ?? "")) {
+    const refusal = invalid("Content-Encoding", "must be left out of a PUT: send the file as it is to be stored");
+    return sendError(response.setHeader("accept-encoding", "identity"), refusal, 415);
+  }
+  if (!/^(chunked)?$/i.test(headers["transfer-encoding"] ?? ""))
+    throw unsupported("that Transfer-Encoding", "transfer coding but chunked");
+  if ("content-range" in headers) throw invalid("Content-Range", "must be left out of a PUT: send the whole file");
+  const condition = ["if-match", "if-none-match", "if-unmodified-since"].find((name) => name in headers);
+  if (condition) throw unsupported(`${condition} on a PUT`, "conditional upload over HTTP");
   // Or an error of the node's would close the connection before it is told.
   const body = request.iterator({ destroyOnReturn: false });
   const digest = await new Files(inside.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {
@@ -86,12 +96,11 @@ async function read(
     return sendFile(visit, inside, address, file, headersFor(file.fileName, type));
   }
   if (asZip) {
+    const headers = { ...headersFor(`${file.fileName}.zip`, "attachment"), "content-type": "application/zip" };
+    if (!meetsConditions(response, headers)) return;
     const signing = { key: parts.derivedKeys.assertion, limits: parts.limits };
     const zip = request.method === "HEAD" ? [] : await zipOf(inside, address, file.fileName, signing, signal);
-    return writeAll(response, zip, 200, {
-      ...headersFor(`${file.fileName}.zip`, "attachment"),
-      "content-type": "application/zip",
-    });
+    return writeAll(response, zip, 200, headers);
   }
   const entries = [];
   for await (const page of inside.service(FolderAPI).listEntries({ ...address, depth: 1 }, { signal })) {

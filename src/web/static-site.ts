@@ -75,8 +75,11 @@ export function serveSite(
     if (!allows(response, "GET", "HEAD")) return;
     const { names } = partsOf(request.url ?? "");
     const [isFolder, last] = [(await find(names))?.isDirectory, names.at(-1)];
-    // Relative, since a relay may have taken a prefix off.
-    if (isFolder && last) return void response.writeHead(308, { location: `./${encodeURIComponent(last)}/` }).end();
+    if (isFolder && last) {
+      const query = /\?.*/.exec(request.url ?? "")?.[0] ?? "";
+      // Relative, since a relay may have taken a prefix off.
+      return void response.writeHead(308, { location: `./${encodeURIComponent(last)}/${query}` }).end();
+    }
     if (await sendIfThere(names)) return;
     if (isFolder && site.listsFolders) return list(names);
     if (!site.catchAll || !(await sendIfThere(site.catchAll.split("/")))) throw notFound;

@@ -4,6 +4,8 @@ import type { Duplex } from "node:stream";
 import { promisify } from "node:util";
 import { brotliCompress, constants, gzip } from "node:zlib";
 import { Code, VoltError } from "../../errors.js";
+import { failedCondition, type Validators } from "./conditions.js";
+import { errorJson, sendFramedError } from "./rpc-errors.js";
 
 const statuses: Partial<Record<Code, number>> = {
   [Code.InvalidArgument]: 400,
@@ -33,9 +35,10 @@ export async function sendBody(
   body: Buffer,
   headers: OutgoingHttpHeaders,
 ): Promise<void> {
+  response.appendHeader("vary", "Accept-Encoding");
+  if (status === 200 && !meetsConditions(response, headers)) return;
   const coding = body.length < minCompressedBytes ? undefined : codingFor(response.req);
   const sent = coding ? await codings[coding](body) : body;
-  response.appendHeader("vary", "Accept-Encoding");
   response.writeHead(status, {
     ...headers,
     "content-length": sent.length,
@@ -44,25 +47,29 @@ export async function sendBody(
   response.end(sent);
 }
 
+/** Answers a GET or a HEAD whose conditions are false, and tells whether they are true. `headers` are those of a 200. */
+export function meetsConditions(response: ServerResponse, headers: OutgoingHttpHeaders, current?: Validators): boolean {
+  const { req: request } = response;
+  const status = ["GET", "HEAD"].includes(request.method ?? "") ? failedCondition(request, current) : undefined;
+  if (!status) return true;
+  // With the content's Cache-Control, a cache would keep a 412 and give it to others.
+  response.writeHead(status, status === 304 ? headers : current?.etag ? { etag: current.etag } : {}).end();
+  return false;
+}
+
 export function sendJson(response: ServerResponse, value: unknown, status = 200): Promise<void> {
   return sendBody(response, status, Buffer.from(JSON.stringify(value)), { "content-type": "application/json" });
 }
 
-/** As the Connect protocol writes one, with the text in `error` too. */
-function errorJson({ code, message }: VoltError): object {
-  return { code: Code[code].replace(/\B[A-Z]/g, "_$&").toLowerCase(), message, error: message };
-}
-
-export function sendError(
-  response: ServerResponse,
-  error: VoltError,
-  status = statuses[error.code] ?? 500,
-): Promise<void> {
+/** Without a `status`, the error takes the form that the request's protocol has for it. */
+export async function sendError(response: ServerResponse, error: VoltError, status?: number): Promise<void> {
   // A body that is cut off must not pass for a whole one.
-  if (response.headersSent) return Promise.resolve(void response.destroy());
-  if (status === 401) response.setHeader("www-authenticate", "Bearer");
+  if (response.headersSent) return void response.destroy();
   if (!response.req.complete) response.setHeader("connection", "close");
-  return sendJson(response, errorJson(error), status);
+  if (status === undefined && sendFramedError(response, error)) return;
+  const sent = status ?? statuses[error.code] ?? 500;
+  if (sent === 401) response.setHeader("www-authenticate", "Bearer");
+  await sendJson(response, errorJson(error), sent);
 }
 
 /** For a request to switch protocols, which has no response object. */

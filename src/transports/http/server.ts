@@ -17,6 +17,7 @@ import { cannotListen } from "../listen-error.js";
 import { refuseUpgrade, sendError } from "./answers.js";
 import { type DoorRules, Visitor } from "./door.js";
 import { lingerAfterAnswer } from "./linger.js";
+import { isRpc, noSuchMethod } from "./rpc-errors.js";
 
 /** One request, as a page gets it. */
 export interface Visit {
@@ -138,7 +139,7 @@ export class HttpServer {
     const page = this.parts.pageAt(first);
     // A port on loopback has no names but its own. One that is open to a network may have many.
     if (!page?.isPublic || this.#isOnLoopback) visitor.requireOwnHost();
-    if (!page) throw noSuchPage;
+    if (!page) throw isRpc(request) ? noSuchMethod(request.url ?? "") : noSuchPage;
     if (!page.isPublic) visitor.requireAllowedOrigin();
     if (request.headers.origin && visitor.hasAllowedOrigin && allowOrigin(request, response)) return;
     const over = new AbortController();

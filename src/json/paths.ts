@@ -1,7 +1,7 @@
 import { FunctionExpressionType, JSONPathEnvironment, type JSONPathQuery, jsonpath } from "json-p3";
 import { LRUCache } from "lru-cache";
 import { RE2JS } from "re2js";
-import { invalid, messageOf, quote } from "../errors.js";
+import { invalid, messageOf, quote, VoltError } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { requireExactIntegers } from "./numbers.js";
 import type { Key, Location } from "./values.js";
@@ -79,14 +79,15 @@ export class JsonPaths {
     if (known) return known;
     if (new TextEncoder().encode(path).length > this.limits.maxJsonPathBytes)
       throw overLimit(`${field} is too long`, this.limits, "maxJsonPathBytes");
-    // A filter would match its neighbours too.
-    requireExactIntegers(path, field);
     try {
       if (!path.startsWith("$")) throw new Error('it must begin with "$"');
       const query = this.#paths.compile(path);
+      // A filter would match the number's neighbours too.
+      requireExactIntegers(path, field);
       this.#compiled.set(path, query);
       return query;
     } catch (error) {
+      if (error instanceof VoltError) throw error;
       throw invalid(field, `${quote(path)} is not a JSONPath: ${messageOf(error).slice(0, 200)}`);
     }
   }

@@ -35,6 +35,8 @@ export interface ResourceRecord {
 export interface Content {
   /** SHA-256, in hex. Empty while it is being appended to. */
   readonly hash: string;
+  /** While `hash` is empty, the SHA-256 of the bytes so far, as they arrived. An earlier version did not keep it. */
+  readonly runningHash?: string | undefined;
   readonly size: number;
   /** The append file that it is the beginning of. Other content is in a file named by its hash. */
   readonly file?: string | undefined;

@@ -41,7 +41,8 @@ const newName = (): string => randomBytes(32).toString("hex");
 
 /**
  * Content that grows. It lies in an append file, of which a committed length counts, so each reader and each copy
- * keeps a beginning that never changes. Its hash is filled in when the writer leaves.
+ * keeps a beginning that never changes. Each commit stores the hash so far, so that damage cannot be hashed anew.
+ * Callers see the hash once the writer has left.
  */
 export class Appends {
   readonly #seats = new Seats();
@@ -114,7 +115,9 @@ export class Appends {
     const save = async (last: boolean): Promise<void> => {
       const tail = await writer.flush();
       await file.handle.datasync();
-      const content = { hash: last ? writer.hash.digest("hex") : "", size: writer.size, file: name, run };
+      const hash = writer.hash.digest("hex");
+      const hashes = last ? { hash } : { hash: "", runningHash: hash };
+      const content: Content = { ...hashes, size: writer.size, file: name, run };
       await store.write(async (tx) => {
         const record = tree.resolve(tx, resourceId, "resource_id");
         if (!isSame(record.content, known))
@@ -160,7 +163,11 @@ export class Appends {
         signal.throwIfAborted();
         hash.update(block);
       }
-      const rest = Buffer.concat(await collect(contents.blocks(file, content, restStart)));
+      // From one byte earlier, so that a file that was cut short is noticed, and not padded with zeros below.
+      const readStart = Math.max(0, restStart - 1);
+      const rest = Buffer.concat(await collect(contents.blocks(file, content, readStart))).subarray(
+        restStart - readStart,
+      );
       await file.truncate(size);
       return new ContentWriter(file, { size, hash, rest });
     } catch (error) {

@@ -10,7 +10,7 @@ import { lastPart } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import { contentPath } from "./content-files.js";
 import { openContent } from "./content-store.js";
-import { fileNameOf, holders, indexContent, referenceCounts, suspects, usage } from "./records.js";
+import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, suspects, usage } from "./records.js";
 
 const blockBytes = 1024 * 1024;
 
@@ -37,7 +37,7 @@ export class ContentCheck {
     inspection.derives(holders, referenceCounts, usage);
     for await (const [key, content] of inspection.expectedIn(holders)) {
       const [name, id] = [fileNameOf(content), lastPart(key)];
-      const known = `${name} ${content.size} ${content.hash}`;
+      const known = `${name} ${content.size} ${expectedHashOf(content)}`;
       const verdict = this.#verdicts.get(known) ?? (await this.#judge(inspection, content));
       this.#verdicts.set(known, verdict);
       const what = `the content of ${tree.pathOf(id)}`;
@@ -78,7 +78,8 @@ export class ContentCheck {
       } finally {
         await file.handle.close();
       }
-      return !content.hash || hash.digest("hex") === content.hash ? "sound" : "damaged";
+      const expected = expectedHashOf(content);
+      return !expected || hash.digest("hex") === expected ? "sound" : "damaged";
     } catch (error) {
       if (hasCode(error, Code.DataLoss)) return error.message.includes("is missing") ? "missing" : "damaged";
       if (systemCode(error) === "EIO") return "damaged";

@@ -13,7 +13,7 @@ import type { Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { ContentFiles } from "./content-files.js";
 import { ContentWriter } from "./content-writer.js";
-import { appendFiles, encryptedMark, fileNameOf } from "./records.js";
+import { appendFiles, encryptedMark, expectedHashOf, fileNameOf } from "./records.js";
 import { StoredFile } from "./stored-file.js";
 
 interface Parts {
@@ -86,7 +86,8 @@ export class ContentStore {
 
   /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
   async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
-    const hash = content.hash && start === 0 && end === content.size ? createHash("sha256") : undefined;
+    const expected = expectedHashOf(content);
+    const hash = expected && start === 0 && end === content.size ? createHash("sha256") : undefined;
     const sizeAfter = blockSizer(this.parts.limits.downloadBlockBytes);
     function readFrom(position: number): Promise<Buffer> | undefined {
       const length = Math.min(sizeAfter(position - start), end - position);
@@ -104,7 +105,7 @@ export class ContentStore {
       // The disk works while this one is hashed and sent.
       next = readFrom(position);
       hash?.update(block);
-      if (position === end && hash && hash.digest("hex") !== content.hash) fail(content, "does not match its hash");
+      if (position === end && hash && hash.digest("hex") !== expected) fail(content, "does not match its hash");
       yield block;
     }
   }

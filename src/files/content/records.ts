@@ -23,6 +23,11 @@ export function fileNameOf({ file, hash }: Content): string {
   return file ?? hash;
 }
 
+/** What the stored bytes must hash to, if that is known. */
+export function expectedHashOf({ hash, runningHash }: Content): string | undefined {
+  return hash || runningHash;
+}
+
 export function addUsage(tx: Transaction, owner: string, bytes: number): void {
   const total = (tx.get(usage, owner) ?? 0) + bytes;
   if (total > 0) tx.put(usage, owner, total);

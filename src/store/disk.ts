@@ -1,18 +1,15 @@
 import { randomUUID } from "node:crypto";
-import { type FileHandle, mkdir, open, readFile, rename, rm } from "node:fs/promises";
+import { chmod, type FileHandle, mkdir, open, readFile, rename, rm, utimes } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { systemCode } from "../errors.js";
 
 /** Makes a folder's entries, such as a rename into it, survive a loss of power. */
-export async function syncDirectory(path: string): Promise<void> {
-  // Windows cannot open a folder, and journals its entries anyway.
+export async function syncDirectory(folder: string | FileHandle): Promise<void> {
+  // Windows syncs only what is open for writing, and journals a folder's entries anyway.
   if (process.platform === "win32") return;
-  const handle = await open(path, "r");
-  try {
-    await handle.sync();
-  } finally {
-    await handle.close();
-  }
+  if (typeof folder !== "string") return folder.sync();
+  const handle = await open(folder, "r");
+  await handle.sync().finally(() => handle.close());
 }
 
 /** Makes a private folder, and any missing above it, durably. */
@@ -61,11 +58,20 @@ export async function readIfPresent(path: string): Promise<string | undefined> {
   }
 }
 
+interface Stat {
+  readonly mode?: number | undefined;
+  readonly modifiedMs?: number | undefined;
+}
+
+/** As `setStat`, and durably, for a file or a folder that is open only for reading. */
+export async function saveStat(handle: FileHandle, path: string, stat: Stat): Promise<void> {
+  if (process.platform !== "win32") return setStat(handle, stat).then(() => handle.sync());
+  // Windows neither dates nor syncs an entry through such a handle.
+  return setStat({ chmod: (mode) => chmod(path, mode), utimes: (...times) => utimes(path, ...times) }, stat);
+}
+
 /** Sets whichever is given of an open file's permission bits and time. */
-export async function setStat(
-  handle: FileHandle,
-  { mode, modifiedMs }: { readonly mode?: number | undefined; readonly modifiedMs?: number | undefined },
-): Promise<void> {
+export async function setStat(handle: Pick<FileHandle, "chmod" | "utimes">, { mode, modifiedMs }: Stat): Promise<void> {
   if (mode !== undefined) await handle.chmod(mode);
   // The time passes through a float and is cut to microseconds, which could make it the millisecond before.
   if (modifiedMs !== undefined) await handle.utimes(new Date(), (modifiedMs + 0.002) / 1000);

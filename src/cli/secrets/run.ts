@@ -8,6 +8,7 @@ import type { Command } from "commander";
 import { Code, invalid, quote, systemCode, VoltError } from "../../errors.js";
 import { each } from "../arguments.js";
 import { withClient } from "../session.js";
+import { type Invocation, windowsCommand } from "./windows-command.js";
 
 interface Wanted {
   readonly name: string;
@@ -16,7 +17,7 @@ interface Wanted {
 }
 
 /** These would give the command all that this one can do, and not only its secrets. */
-const withheld = /^VOLTMESH_(PASSPHRASE(_FILE)?|TOKEN|SECRET_ID|CHALLENGE)$/;
+const withheld = /^VOLTMESH_(PASSPHRASE(_FILE)?|TOKEN|SECRET_ID|CHALLENGE)$/i;
 const passedOn = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 
 export function addRunCommand(program: Command): void {
@@ -76,7 +77,13 @@ async function runWith(
       } else if (isUtf8(value) && !value.includes(0)) env[name] = value.toString();
       else throw invalid(quote(path), "is not text, so no variable can hold it; use --secret-file");
     }
-    child = spawn(program, args, { env, stdio: "inherit" });
+    const command: Invocation =
+      process.platform === "win32" ? windowsCommand(program, args, process.env) : { program, args };
+    child = spawn(command.program, command.args, {
+      env,
+      stdio: "inherit",
+      windowsVerbatimArguments: command.isVerbatim,
+    });
     const [status, signal] = (await once(child, "exit")) as [number | null, NodeJS.Signals];
     return status ?? 128 + constants.signals[signal];
   } catch (error) {

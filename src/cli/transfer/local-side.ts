@@ -2,7 +2,7 @@ import { createHash, randomUUID } from "node:crypto";
 import { chmod, constants, mkdir, open, realpath, rename, rmdir, symlink, unlink } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { Code, invalid, systemCode, VoltError } from "../../errors.js";
-import { setStat } from "../../store/disk.js";
+import { saveStat } from "../../store/disk.js";
 import { brokenNameRule } from "../../store/file-names.js";
 import { explain } from "../local-files.js";
 import { Downloads, nameTaken } from "./downloads.js";
@@ -92,7 +92,7 @@ export class LocalSide implements Side {
     const handle = await open(name, O_RDONLY | O_NONBLOCK | (item.path ? O_NOFOLLOW : 0)).catch(
       explain("change", name),
     );
-    await setStat(handle, item)
+    await saveStat(handle, name, item)
       .catch(explain("change", name))
       .finally(() => handle.close());
   }

@@ -6,7 +6,7 @@ import type { Limits } from "../../limits.js";
 import type { FileStat, ResourceRecord } from "../../resources/record.js";
 import type { Call } from "../../rpc/route.js";
 import type { Seats } from "../../seats.js";
-import { setStat } from "../../store/disk.js";
+import { saveStat, setStat } from "../../store/disk.js";
 import { brokenNameRule } from "../../store/file-names.js";
 import type { Staged } from "../content/content-store.js";
 import type { Uploads } from "../content/uploads.js";
@@ -122,10 +122,12 @@ export class DiskPlace implements Place {
 
   async append(truncate: boolean, details: FileStat): Promise<Appender> {
     const { handle, stats } = await this.#at((reached) => {
-      const flags = O_WRONLY | O_APPEND | (this.#writable(reached) ? 0 : O_CREAT | (this.#mayReplace ? 0 : O_EXCL));
+      // Windows cannot truncate through a handle that is for appending.
+      const appending = truncate && process.platform === "win32" ? 0 : O_APPEND;
+      const flags = O_WRONLY | appending | (this.#writable(reached) ? 0 : O_CREAT | (this.#mayReplace ? 0 : O_EXCL));
       return this.#inLastFolder(reached, async (folder, name) => {
         const opened = await folder.openFile(name, flags);
-        await folder.handle.sync().catch((error: unknown) => opened.handle.close().then(() => Promise.reject(error)));
+        await folder.sync().catch((error: unknown) => opened.handle.close().then(() => Promise.reject(error)));
         return opened;
       });
     });
@@ -148,19 +150,18 @@ export class DiskPlace implements Place {
       throw new VoltError(Code.PermissionDenied, `no symbolic link is made in a folder on the node's disk: ${why}`);
     }
     const stats = await this.#at(async (reached) => {
-      const apply = async ({ handle }: { handle: FileHandle }): Promise<BigIntStats> => {
-        await setStat(handle, change);
-        await handle.sync();
+      const apply = async ({ handle }: { handle: FileHandle }, path: string): Promise<BigIntStats> => {
+        await saveStat(handle, path, change);
         return handle.stat({ bigint: true });
       };
       const exists = reached.rest.length === 0 || reached.stats !== undefined;
       if (exists && !this.#mayReplace) throw taken(this.path);
-      if (reached.rest.length === 0) return apply(reached.folder);
+      if (reached.rest.length === 0) return apply(reached.folder, reached.folder.at());
       if (change.folder && reached.stats) throw taken(this.path);
       if (!change.folder && !this.#existing(reached).isFile()) throw notAFile(this.path);
       return this.#inLastFolder(reached, async (folder, name) => {
         const opened = await (change.folder ? folder.make(name) : folder.openFile(name));
-        return apply(opened).finally(() => opened.handle.close());
+        return apply(opened, folder.at(name)).finally(() => opened.handle.close());
       });
     });
     return (await this.mirroring?.written()) ?? this.#entry(stats);
@@ -174,7 +175,7 @@ export class DiskPlace implements Place {
       if (!stats) throw this.#missing();
       if (stats.isDirectory()) await folder.clearUnfinished(name);
       await (stats.isDirectory() ? rmdir : unlink)(folder.at(name));
-      await folder.handle.sync();
+      await folder.sync();
     }, names);
     await this.mirroring?.written();
   }
@@ -230,7 +231,7 @@ export class DiskPlace implements Place {
         // In one turn, or two callers could both find the name free.
         else if (lstatSync(folder.at(name), { throwIfNoEntry: false })) throw taken(this.path);
         else renameSync(path, folder.at(name));
-        await folder.handle.sync();
+        await folder.sync();
       });
       return file.handle.stat({ bigint: true });
     });

@@ -3,6 +3,7 @@ import { type BigIntStats, existsSync } from "node:fs";
 import { constants, type FileHandle, lstat, mkdir, open, readdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
 import { Code, quote, systemCode, VoltError } from "../../errors.js";
+import { syncDirectory } from "../../store/disk.js";
 import { isTemporaryName } from "../../store/file-names.js";
 
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY } = constants;
@@ -45,7 +46,7 @@ export class Folder {
     await mkdir(this.at(name)).catch((error: unknown) => {
       if (systemCode(error) !== "EEXIST") throw error;
     });
-    await this.handle.sync();
+    await this.sync();
     return this.enter(name);
   }
 
@@ -95,6 +96,11 @@ export class Folder {
     } finally {
       await inner.close();
     }
+  }
+
+  /** Makes its entries survive a loss of power. */
+  sync(): Promise<void> {
+    return syncDirectory(this.handle);
   }
 
   close(): Promise<void> {

@@ -42,7 +42,7 @@ export class Audit {
     private readonly store: Store,
     private readonly limits: Limits,
     private readonly log: Logger,
-    private readonly now: () => number,
+    now: () => number,
   ) {
     this.#refusals = new RateLimiter(limits.maxAuditedRefusalsPerMinute, now);
     this.#allRefusals = new RateLimiter(crowdFactor * limits.maxAuditedRefusalsPerMinute, now);
@@ -59,7 +59,7 @@ export class Audit {
     const [sequence, count] = [tx.increment(counts, ""), tx.increment(counts, ring)];
     const entry = {
       sequence,
-      timeMs: this.now(),
+      timeMs: this.store.clock.now(),
       event,
       principal,
       sessionId,

@@ -3,6 +3,7 @@ import type { JsonValue } from "@bufbuild/protobuf";
 import { hashOfBearer as hashOf } from "../crypto/bearer.js";
 import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import type { Clock } from "../store/clock.js";
 import type { Inspection } from "../store/inspection.js";
 import { collect, jsonTable, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
@@ -18,6 +19,8 @@ export interface CodeRecord {
   /** The session that made it, which must still be live when it is used. */
   readonly makerId: string;
   readonly grant: Grant;
+  /** An earlier version did not keep it. */
+  readonly madeMs?: number;
   readonly expiresMs: number;
   /** The session that it gave. Remembered, so that a caller who lost the answer can ask again. */
   readonly usedBy?: string;
@@ -33,6 +36,9 @@ const sweepBatchSize = 64;
 
 /** One-time tokens and invitations. */
 export class OneTimeCodes {
+  /** The node puts its clock's judgement here, which also allows for steps of the system clock. */
+  hasEnded: Clock["hasEnded"] = (expiresMs) => expiresMs <= this.now();
+
   constructor(
     private readonly limits: Limits,
     private readonly now: () => number,
@@ -52,7 +58,8 @@ export class OneTimeCodes {
       throw overLimit("you have too many unused codes", this.limits, "maxCodesPerSession", "let some expire");
     }
     const code = randomBytes(24).toString("base64url");
-    const record = { hash: hashOf(code), makerId, grant, expiresMs: this.now() + lifeSeconds * 1000 };
+    const madeMs = this.now();
+    const record = { hash: hashOf(code), makerId, grant, madeMs, expiresMs: madeMs + lifeSeconds * 1000 };
     tx.put(codes, record.hash, record);
     index(tx, record);
     return { code, expiresMs: record.expiresMs };
@@ -61,7 +68,7 @@ export class OneTimeCodes {
   /** Undefined if it is unknown or has expired. */
   find(reader: Reader, code: string): CodeRecord | undefined {
     const record = reader.get(codes, hashOf(code));
-    return record && record.expiresMs > this.now() ? record : undefined;
+    return record && !this.hasEnded(record.expiresMs, record.madeMs) ? record : undefined;
   }
 
   use(tx: Transaction, record: CodeRecord, sessionId: string): void {

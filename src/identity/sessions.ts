@@ -1,6 +1,7 @@
 import type { HeldCredential } from "../credentials/verifier.js";
 import type { SignedDocument } from "../dids/document.js";
 import type { Scope } from "../rpc/route.js";
+import type { Clock } from "../store/clock.js";
 import type { Inspection } from "../store/inspection.js";
 import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
@@ -80,6 +81,8 @@ export function principalOf({ id, identityId }: Pick<SessionRecord, "id" | "iden
 
 /** The stored sessions. */
 export class Sessions {
+  /** The node puts its clock's judgement here, which also allows for steps of the system clock. */
+  hasEnded: Clock["hasEnded"] = (expiresMs) => expiresMs <= this.now();
   readonly #hooks: SessionHook[] = [];
 
   constructor(
@@ -98,7 +101,7 @@ export class Sessions {
 
   /** Its status now, given its expiry and the sessions that it rests on. */
   standing(reader: Reader, session: SessionRecord): Standing {
-    if (session.status !== "revoked" && session.expiresMs > 0 && session.expiresMs <= this.now()) return "expired";
+    if (session.status !== "revoked" && this.#hasLapsed(session)) return "expired";
     if (session.status !== "live" || !session.parent) return session.status;
     const parent = this.get(reader, session.parent.id);
     return parent?.decidedMs === session.parent.decidedMs && this.isLive(reader, parent) ? "live" : "expired";
@@ -160,6 +163,10 @@ export class Sessions {
     tx.delete(sessions, session.id);
     this.#unindex(tx, session);
     for (const hook of this.#hooks) hook(tx, session, undefined);
+  }
+
+  #hasLapsed({ expiresMs, modifiedMs }: SessionRecord): boolean {
+    return expiresMs > 0 && this.hasEnded(expiresMs, modifiedMs);
   }
 
   #unindex(tx: Transaction, session: SessionRecord): void {

@@ -46,7 +46,9 @@ const roles = jsonTable<RoleRecord>("roles");
 /** From a role's id, and from its identity's DID. */
 const roleNames = jsonTable<string>("role-names");
 /** Keyed by the role's id and the secret id's hash. One that is used up is deleted. */
-const secretIds = jsonTable<{ expiresMs: number; uses: number; networks: readonly string[] }>("secret-ids");
+const secretIds = jsonTable<{ madeMs?: number; expiresMs: number; uses: number; networks: readonly string[] }>(
+  "secret-ids",
+);
 
 const secretIdSeconds = 30 * 60;
 
@@ -117,6 +119,7 @@ export class Roles {
       throw overLimit("the role has too many unused secret ids", limits, "maxSecretIds");
     const { text, hash } = newBearerSecret("vms_");
     tx.put(secretIds, keyOf(role.id, hash), {
+      madeMs: now(),
       expiresMs,
       uses: request.uses || 1,
       networks: this.#networks(request.networks),
@@ -147,7 +150,7 @@ export class Roles {
       proof.case === "secretId" && role && !role.kubernetes ? keyOf(role.id, hashOfBearer(proof.value.trim())) : "";
     return (tx) => {
       const secret = tx.get(secretIds, key);
-      if (!secret || secret.expiresMs <= now()) {
+      if (!secret || store.clock.hasEnded(secret.expiresMs, secret.madeMs)) {
         // The caller is told less. An unknown name is left out, since it may be a secret in the wrong field.
         const why = role
           ? `${secret ? "an expired" : "an unknown or used"} proof for the role ${quote(role.name)}`

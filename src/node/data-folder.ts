@@ -26,14 +26,14 @@ export async function finishRepair(dataDir: string): Promise<void> {
 }
 
 /** Opens a data folder's store, in the present format. */
-export async function openStore(dataDir: string, limits: Limits, log: Logger): Promise<Store> {
+export async function openStore(dataDir: string, limits: Limits, log: Logger, now?: () => number): Promise<Store> {
   if (existsSync(join(dataDir, restoreMarker)))
     throw new VoltError(
       Code.FailedPrecondition,
       `the restore into ${dataDir} has not finished; run \`voltmesh restore\` again`,
     );
   await finishRepair(dataDir);
-  return Store.open(join(dataDir, "store"), limits, log, migrations);
+  return Store.open(join(dataDir, "store"), limits, log, migrations, now);
 }
 
 export async function makeDataFolder(dataDir: string): Promise<void> {

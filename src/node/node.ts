@@ -70,12 +70,17 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const via = (settings.via ?? []).map(leadFrom);
 
   await makeDataFolder(dataDir);
-  const store = teardown.add(await openStore(dataDir, limits, log));
+  const store = teardown.add(await openStore(dataDir, limits, log, now));
+  const { clock } = store;
+  store.keepClock();
   const surroundings = { store, limits, log, now };
   const membership =
     settings.pool && (await (await import("./pool.js")).Membership.open(settings.pool, surroundings, teardown));
   const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
-  const core = buildCore(surroundings, self, flagsIn(settings));
+  // The core ends access by the latest time that it may be. The edges keep the system clock, which peers compare theirs with.
+  const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
+  core.sessions.hasEnded = clock.hasEnded;
+  core.codes.hasEnded = clock.hasEnded;
   const { dispatcher } = core;
   const presence = teardown.add(
     new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
@@ -116,7 +121,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
     ...mesh.routes(),
     ...web.routes,
-    ...loginRoutes(core, (origin) => presence.isOwnOrigin(origin)),
+    ...loginRoutes({ ...core, now: clock.latest }, (origin) => presence.isOwnOrigin(origin)),
   ]);
   const relays = await mesh.settingsWith(via);
   presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
@@ -131,6 +136,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {
+    // So that an idle node notices a step, and saves the time.
+    clock.now();
     core.changed();
     refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));
   }, limits.recheckMs);

@@ -3,6 +3,7 @@ import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { Turns } from "../turns.js";
+import { Clock, type ClockState } from "./clock.js";
 import { Database, failScan, requireFormat } from "./database.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import type { Follower, RawChange, Sharing } from "./sharing.js";
@@ -17,6 +18,7 @@ import { runWriters, type Writer } from "./writers.js";
 export type Migration = (tx: Transaction, old: Reader) => Promise<void>;
 
 export const meta = jsonTable<number>("meta");
+const clockStates = jsonTable<ClockState>("meta");
 
 /** Keeps one commit, and so the wait of its first writer, short. */
 const maxWritersPerCommit = 512;
@@ -28,6 +30,8 @@ const absent = Symbol("absent");
 export class Store implements Reader {
   /** Set in a member of a pool. */
   sharing: Sharing | undefined;
+  /** For dating and ageing what is stored. */
+  readonly clock: Clock;
   readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
   readonly #commits = new Turns();
   readonly #cache: LRUCache<string, NonNullable<unknown>>;
@@ -42,8 +46,10 @@ export class Store implements Reader {
     readonly database: Database,
     limits: Limits,
     private readonly log: Logger,
+    systemClock: () => number,
   ) {
     this.#cache = new LRUCache({ maxSize: limits.recordCacheBytes });
+    this.clock = new Clock(systemClock, this.#savedClock());
   }
 
   /** The format is 1, and one more for each migration. */
@@ -52,9 +58,10 @@ export class Store implements Reader {
     limits: Limits,
     log: Logger,
     migrations: readonly Migration[] = [],
+    systemClock: () => number = Date.now,
   ): Promise<Store> {
     const database = await Database.open(directory, migrations.length + 1, limits.startCheckBytes);
-    const store = new Store(database, limits, log);
+    const store = new Store(database, limits, log, systemClock);
     try {
       await upgrade(store, directory, migrations);
       database.witness.note({ format: migrations.length + 1 });
@@ -63,6 +70,15 @@ export class Store implements Reader {
       throw error;
     }
     return store;
+  }
+
+  /** From now on the clock's state is saved. A running node calls it, and a check does not. */
+  keepClock(): void {
+    this.clock.onSaveDue = (state) =>
+      void this.write((tx) => tx.put(clockStates, "clock", state)).catch((error: unknown) => {
+        if (error !== stopping) this.log.warn({ err: error }, "the time could not be saved");
+      });
+    this.clock.now();
   }
 
   get<V>(table: Table<V>, key: string): V | undefined {
@@ -219,6 +235,15 @@ export class Store implements Reader {
   #remember(diskKey: string, value: unknown, bytes: Buffer | undefined): void {
     const entryOverheadBytes = 100;
     this.#cache.set(diskKey, value ?? absent, { size: diskKey.length + (bytes?.length ?? 0) + entryOverheadBytes });
+  }
+
+  /** A record that cannot be read must not keep a repair from opening the store. */
+  #savedClock(): ClockState | undefined {
+    try {
+      return this.get(clockStates, "clock");
+    } catch {
+      return undefined;
+    }
   }
 
   #requireOpen(): void {

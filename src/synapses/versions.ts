@@ -36,7 +36,7 @@ function summaryOf(version: VersionRecord): MessageInitShape<typeof SyncDocument
 
 /** A version is a whole copy of a document's state, so compaction does not touch it. */
 export function versionRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, rooms, charge, limits, now } = parts;
+  const { store, tree, rooms, charge, limits } = parts;
 
   function remove(tx: Transaction, documentKey: string, { id, rank, payer, bytes }: VersionRecord): void {
     for (const table of [versions, versionStates]) tx.delete<unknown>(table, keyOf(documentKey, id));
@@ -72,7 +72,7 @@ export function versionRoutes(parts: SynapseParts): Route[] {
         tx.put(versions, keyOf(key, id), {
           id,
           rank,
-          timeMs: now(),
+          timeMs: store.clock.now(),
           identity: caller.principal,
           label,
           hash,

@@ -3,12 +3,13 @@ import type { FileAddress } from "../client/files.js";
 import { Code, invalid, VoltError } from "../errors.js";
 import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
 import { type Route, unary } from "../rpc/route.js";
+import type { Store } from "../store/store.js";
 import { describeFile } from "./downloads.js";
 import { asSession, Inside } from "./inside.js";
 import type { WebParts } from "./parts.js";
 
 /** What a link says. It is not stored anywhere. */
-type Grant = [sessionId: string, resourceId: string, filePath: string, expiresMs: number];
+type Grant = [sessionId: string, resourceId: string, filePath: string, expiresMs: number, madeMs?: number];
 
 const defaultLifeSeconds = 24 * 60 * 60;
 
@@ -16,12 +17,12 @@ const defaultLifeSeconds = 24 * 60 * 60;
 export class Links {
   readonly #secret: Buffer;
 
-  constructor(private readonly parts: WebParts) {
+  constructor(private readonly parts: WebParts & { readonly store: Store }) {
     this.#secret = parts.derivedKeys.secret("links");
   }
 
   route(): Route {
-    const { audit, limits, now, contact } = this.parts;
+    const { audit, limits, store, contact } = this.parts;
     return unary(WebAPI.method.createLink, { access: "session" }, async (request, { caller, credentials, signal }) => {
       const lifeMs = 1000 * (request.ttlSeconds || defaultLifeSeconds);
       if (lifeMs > limits.maxCodeLifeMs)
@@ -31,7 +32,8 @@ export class Links {
         request,
         signal,
       );
-      const grant: Grant = [caller.sessionId, file.ownerResourceId, file.filePath, now() + lifeMs];
+      const madeMs = store.clock.latest();
+      const grant: Grant = [caller.sessionId, file.ownerResourceId, file.filePath, madeMs + lifeMs, madeMs];
       const text = Buffer.from(JSON.stringify(grant)).toString("base64url");
       const path = `/link/${text}.${this.#sign(text)}`;
       await audit.note("grant", caller, `made a link to ${JSON.stringify(file.fileName.slice(0, 120))}`);
@@ -44,8 +46,10 @@ export class Links {
     const [given, wanted] = [Buffer.from(signature), Buffer.from(this.#sign(text))];
     if (given.length !== wanted.length || !timingSafeEqual(given, wanted))
       throw new VoltError(Code.PermissionDenied, "the link is not one of this node's, or is not whole");
-    const [sessionId, resourceId, filePath, expiresMs] = JSON.parse(Buffer.from(text, "base64url").toString()) as Grant;
-    if (expiresMs <= this.parts.now())
+    const [sessionId, resourceId, filePath, expiresMs, madeMs] = JSON.parse(
+      Buffer.from(text, "base64url").toString(),
+    ) as Grant;
+    if (this.parts.store.clock.hasEnded(expiresMs, madeMs))
       throw new VoltError(Code.PermissionDenied, "the link has expired; ask for a new one");
     return { sessionId, address: { resourceId, filePath } };
   }

@@ -61,9 +61,9 @@ export class Intake {
   }
 
   async #pass({ origin, items, done }: Batch): Promise<void> {
-    const { feeds, now } = this.parts;
+    const { feeds, store } = this.parts;
     for (let pace = this.#pace(); pace; pace = this.#pace()) await untilAborted(this.call.signal, pace);
-    if (items.length > 0) feeds.get(this.wireId)?.publish({ ...origin, first: 0, timeMs: now(), items });
+    if (items.length > 0) feeds.get(this.wireId)?.publish({ ...origin, first: 0, timeMs: store.clock.now(), items });
     done?.(this.#lastSequence);
   }
 
@@ -96,12 +96,12 @@ export class Intake {
 
   /** Returns the last sequence number as of each batch. Neighbours from one origin share their runs. */
   #commit(tx: Transaction, batches: readonly Batch[]): number[] {
-    const { logs, feeds, now } = this.parts;
+    const { logs, feeds, store } = this.parts;
     const log = this.#log as LogRef;
     let [joined, last]: [Item[], number] = [[], this.#lastSequence];
     const lasts = batches.map(({ origin, items, passing }, index) => {
       if (passing) {
-        const run = { ...origin, first: 0, timeMs: now(), items };
+        const run = { ...origin, first: 0, timeMs: store.clock.now(), items };
         if (items.length > 0) tx.afterCommit(() => feeds.get(this.wireId)?.publish(run));
         return last;
       }

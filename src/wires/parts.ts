@@ -18,5 +18,4 @@ export interface WireParts extends ResourceParts {
   readonly schemas: JsonSchemas;
   readonly limits: Limits;
   readonly log: Logger;
-  readonly now: () => number;
 }

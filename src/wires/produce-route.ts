@@ -21,7 +21,7 @@ const logId = /^[\da-f-]{36}$/;
 
 /** Batches that are acknowledged, and can be repeated. */
 export function produceRoute(parts: WireParts): Route {
-  const { store, tree, opener, logs, limits, now } = parts;
+  const { store, tree, opener, logs, limits } = parts;
   /** A count has one call at a time, so that call can keep it in memory. */
   const seats = new Seats();
 
@@ -30,10 +30,11 @@ export function produceRoute(parts: WireParts): Route {
     const known = tx.get(producers, keyOf(log.logId, principal, name));
     if (known) return known;
     let count = 0;
+    const lifeMs = limits.temporaryProducerLifeMs;
     for await (const [key, { expiresMs = Number.POSITIVE_INFINITY }] of tx.scan(producers, {
       prefix: keyOf(log.logId, principal, ""),
     })) {
-      if (expiresMs <= now() && !seats.isTaken(key)) tx.delete(producers, key);
+      if (expiresMs - lifeMs <= store.clock.ago(lifeMs) && !seats.isTaken(key)) tx.delete(producers, key);
       else count++;
     }
     if (count >= limits.maxProducersPerIdentity)
@@ -90,7 +91,7 @@ export function produceRoute(parts: WireParts): Route {
         if (request.messages.length === 0) continue;
         const fresh = unseen(request, count.sequence, limits);
         const firstNumber = count.sequence + 1;
-        const expiresMs = temporary ? now() + limits.temporaryProducerLifeMs : undefined;
+        const expiresMs = temporary ? store.clock.now() + limits.temporaryProducerLifeMs : undefined;
         if (fresh.length > 0) count = { sequence: count.sequence + fresh.length, mark: request.mark, expiresMs };
         if (request.via.join() !== origin.via.join()) origin = { ...origin, via: request.via };
         const [after, number] = [count, ++batches];

@@ -74,8 +74,16 @@ export function movableClock(startMs = Date.now()) {
   let aheadMs = startMs - realNow();
   const now = () => realNow() + aheadMs;
   const spy = vi.spyOn(Date, "now").mockImplementation(now);
-  onTestFinished(() => spy.mockRestore());
+  // The monotonic clock moves too, or a node would take it for a step of the system clock.
+  const { uptime } = process;
+  let passedMs = 0;
+  const monotonic = vi.spyOn(process, "uptime").mockImplementation(() => uptime() + passedMs / 1000);
+  onTestFinished(() => {
+    spy.mockRestore();
+    monotonic.mockRestore();
+  });
   return (ms) => {
     aheadMs += ms;
+    passedMs += Math.max(0, ms);
   };
 }

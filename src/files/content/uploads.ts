@@ -26,7 +26,6 @@ interface Parts {
   readonly reservations: Reservations;
   readonly limits: Limits;
   readonly log: Logger;
-  readonly now: () => number;
 }
 
 /** The file of an upload that a restart must not forget: to go on with it, or to clear it from someone's folder. */
@@ -185,12 +184,18 @@ export class Uploads {
 
   /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
   async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
-    const { store, contents, now } = this.parts;
+    const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);
     if (earlier?.hash === wanted.hash && earlier.encrypted === encrypted) return earlier;
     await this.#discard(key);
-    const partial = { ...wanted, name: `.voltmesh-${randomUUID()}.part`, size: 0, encrypted, touchedMs: now() };
+    const partial = {
+      ...wanted,
+      name: `.voltmesh-${randomUUID()}.part`,
+      size: 0,
+      encrypted,
+      touchedMs: store.clock.now(),
+    };
     await store.write((tx) => tx.put(partials, key, partial));
     this.#partials.set(key, partial);
     return partial;
@@ -220,7 +225,7 @@ export class Uploads {
   async #touch(key: string, size: number | undefined): Promise<void> {
     const before = this.#partials.get(key);
     if (!before) return;
-    const partial = { ...before, size: size ?? before.size, touchedMs: this.parts.now() };
+    const partial = { ...before, size: size ?? before.size, touchedMs: this.parts.store.clock.now() };
     this.#partials.set(key, partial);
     await this.parts.store.write((tx) => tx.put(partials, key, partial));
   }
@@ -230,13 +235,13 @@ export class Uploads {
   }
 
   #expire(): Promise<void> {
-    const { limits, now } = this.parts;
+    const { store, limits } = this.parts;
+    const abandonedMs = store.clock.ago(limits.partialUploadLifeMs);
     const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;
       const count = (counts.get(principal) ?? 0) + 1;
-      if (!hash || count > limits.maxPartialUploads || now() - touchedMs >= limits.partialUploadLifeMs)
-        surplus.add(partial);
+      if (!hash || count > limits.maxPartialUploads || touchedMs <= abandonedMs) surplus.add(partial);
       else counts.set(principal, count);
     }
     return this.#discardIdle((partial) => surplus.has(partial));

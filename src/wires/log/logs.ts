@@ -19,7 +19,6 @@ export interface LogParts {
   readonly tree: Tree;
   readonly feeds: Feeds;
   readonly charge: Charge;
-  readonly now: () => number;
 }
 
 /** One life of a persistent wire. A wire that is made anew under its id has another log. */
@@ -93,10 +92,10 @@ export class Logs {
 
   /** Stores messages, and passes them on once they are on disk. Returns the last one's sequence number. */
   append(tx: Transaction, log: LogRef, origin: Origin, items: readonly Item[]): number {
-    const { feeds, now } = this.parts;
+    const { feeds, store } = this.parts;
     const before = this.stateOf(tx, log);
     // A place is found by its time, so a clock that is set back must not show.
-    const timeMs = Math.max(Math.floor(now()), before.lastMs);
+    const timeMs = Math.max(Math.floor(store.clock.now()), before.lastMs);
     const made: Run[] = [];
     for (let [start, end, cost] = [0, 0, 0]; end < items.length; ) {
       const { payload, key } = items[end++] as Item;

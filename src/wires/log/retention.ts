@@ -17,7 +17,6 @@ interface Parts {
   readonly logs: Logs;
   readonly limits: Limits;
   readonly log: Logger;
-  readonly now: () => number;
 }
 
 /** Keeps other writers from waiting long. */
@@ -81,24 +80,24 @@ export class Retention {
 
   /** The wire's log, if it holds more than it should. */
   #excess(wireId: string): LogRef | undefined {
-    const { store, tree, logs, now } = this.parts;
+    const { store, tree, logs } = this.parts;
     const [wire, log] = [tree.get(store, wireId), logs.find(store, wireId)];
     if (!wire || !log || !logs.isAtHand(log)) return undefined;
     const [{ maxAgeMs, maxBytes, maxMessages }, { first, next, bytes, firstMs }] = [
       settingsOf(wire),
       logs.stateOf(store, log),
     ];
-    return first < next && (next - first > maxMessages || bytes > maxBytes || firstMs < now() - maxAgeMs)
+    return first < next && (next - first > maxMessages || bytes > maxBytes || firstMs < store.clock.ago(maxAgeMs))
       ? log
       : undefined;
   }
 
   /** Returns the new first sequence number. A run's record goes with its last message. */
   async #trimSome(log: LogRef): Promise<number> {
-    const { store, tree, logs, now } = this.parts;
+    const { store, tree, logs } = this.parts;
     const { maxAgeMs, maxBytes, maxMessages } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
     const state = logs.stateOf(store, log);
-    const [oldestMs, spent]: [number, [run: string, time: string][]] = [now() - maxAgeMs, []];
+    const [oldestMs, spent]: [number, [run: string, time: string][]] = [store.clock.ago(maxAgeMs), []];
     let [first, freedBytes, firstMs] = [state.first, 0, state.lastMs];
     for await (const run of logs.runsFrom(log, first)) {
       const isSurplus = (): boolean =>

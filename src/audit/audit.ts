@@ -55,6 +55,7 @@ export class Audit {
     { principal, sessionId, address, isOwner, isOwnAffair }: Actor,
     detail: string,
   ): void {
+    if (isOwner && event !== "refusal") tx.mayUseReserve = true;
     const ring = ringsOf(event)[isOwner ? 1 : isOwnAffair ? 2 : 0];
     const [sequence, count] = [tx.increment(counts, ""), tx.increment(counts, ring)];
     const entry = {
@@ -77,9 +78,10 @@ export class Audit {
       .catch((error: unknown) => this.log.warn({ err: error, event }, "an audit entry was not stored"));
   }
 
-  /** Anyone can cause these, so past a rate they are only counted. */
+  /** Anyone can cause these, so past a rate, or on a full volume, they are only counted. */
   refusal(actor: Actor, detail: string): void {
-    if (!this.#refusals.take(actor.principal || actor.address) || !this.#allRefusals.take("")) this.#unlogged++;
+    const isWithinRate = this.#refusals.take(actor.principal || actor.address) && this.#allRefusals.take("");
+    if (!isWithinRate || this.store.database.reserve.isReached) this.#unlogged++;
     else {
       void this.note(
         "refusal",

@@ -153,6 +153,7 @@ export class Sessions {
     const before = this.get(tx, fields.id);
     const session = { ...fields, modifiedMs: this.now() };
     if (before) this.#unindex(tx, before);
+    if (session.status === "revoked" && before?.status !== "revoked") tx.mayUseReserve = true;
     tx.put(sessions, session.id, session);
     index(tx, session);
     for (const hook of this.#hooks) hook(tx, before, session);

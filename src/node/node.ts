@@ -96,6 +96,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     return admitOwner(tx, core, self.firstOwnerKey, lastKey ?? membership?.key.ownerKey);
   });
 
+  await store.keepReserve();
+
   const certificate = await self.authority.issueServer(hosts.all);
   const stop = (): void =>
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));

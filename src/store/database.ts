@@ -1,16 +1,18 @@
 import { statSync } from "node:fs";
-import { statfs } from "node:fs/promises";
+import { rm } from "node:fs/promises";
+import { join } from "node:path";
 import { type ChainedBatch, ClassicLevel } from "classic-level";
 import { Code, hasCode, messageOf, systemCode, VoltError } from "../errors.js";
 import { makeDirectory, syncDirectory } from "./disk.js";
-import { damage, scrub, survey } from "./leveldb/survey.js";
+import { damage, leftoversIn, scrub, survey } from "./leveldb/survey.js";
 import { claim, inUse, isLockError } from "./lock.js";
+import { diskFull, Reserve } from "./reserve.js";
 import { Witness } from "./witness.js";
 
 type Level = ClassicLevel<string, Buffer>;
 
-/** Reopening writes LevelDB's log out as a table. With less room it would fail, and reads with it. */
-const reopenHeadroomBytes = 8 * 1024 * 1024;
+/** What reopening needs besides room to write LevelDB's logs out as tables. If it failed, so would reads. */
+const reopenHeadroomBytes = 1024 * 1024;
 /** LevelDB maps each open table into memory, so this bounds what a large store keeps resident. It allows no fewer. */
 const maxOpenFiles = 74;
 /** A folder's time moves in steps of up to 10 ms, so a second change within one does not show. */
@@ -28,6 +30,20 @@ export function failScan(error: unknown): never {
   throw new VoltError(Code.Unavailable, "the node's store was closed during the read; try again shortly");
 }
 
+function liveTableBytes(level: Level | undefined): number | undefined {
+  if (level?.status !== "open") return undefined;
+  // A line for each table begins with its number and its size.
+  const sizes = level.getProperty("leveldb.sstables").matchAll(/^ \d+:(\d+)\[/gm);
+  return [...sizes].reduce((sum, [, bytes]) => sum + Number(bytes), 0);
+}
+
+/** For a closed store that was found sound. */
+async function makeRoom(directory: string, reserve: Reserve): Promise<void> {
+  if (reserve.measure().spareBytes >= 0) return;
+  for (const name of (await leftoversIn(directory)).strays) await rm(join(directory, name));
+  reserve.releaseBallast();
+}
+
 /** A LevelDB that is opened only if it is sound, and whose commits survive a loss of power. */
 export class Database {
   /** The folder's time when it was last synced, and until when that time proves nothing. */
@@ -36,6 +52,7 @@ export class Database {
   private constructor(
     readonly level: Level,
     readonly witness: Witness,
+    readonly reserve: Reserve,
     /** Whether all its tables were checked before it opened. */
     readonly wasSurveyed: boolean,
     private readonly release: () => void,
@@ -52,6 +69,8 @@ export class Database {
       const { sequence, isAll } = await survey(directory, told?.isSuspect ? Number.POSITIVE_INFINITY : surveyBytes);
       if (told && sequence < told.sequence)
         throw damage(directory, `the last ${told.sequence - sequence} records that it wrote are gone`);
+      const reserve = new Reserve(directory, () => liveTableBytes(level));
+      await makeRoom(directory, reserve);
       level = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
       await level.open().catch((error: Error) => {
         if (isLockError(error)) throw inUse(directory);
@@ -63,7 +82,7 @@ export class Database {
       // Or a loss of power could keep the witness, and not the manifest that now holds what it tells of.
       await syncDirectory(directory);
       const testimony = { format: told?.format ?? 0, sequence, inUse: true, isSuspect: false };
-      return new Database(level, await Witness.open(directory, testimony), isAll, release);
+      return new Database(level, await Witness.open(directory, testimony), reserve, isAll, release);
     } catch (error) {
       await level?.close();
       release();
@@ -88,11 +107,15 @@ export class Database {
   /** After a failed commit, LevelDB would append behind half a record, and lose those writes at its next start. */
   async reopen(onClosed: () => void): Promise<void> {
     const { location } = this.level;
-    const { bavail, bsize } = await statfs(location);
-    if (bavail * bsize < reopenHeadroomBytes) throw new Error("no space left on device");
+    if (this.reserve.measure().spareBytes < 0) {
+      this.reserve.releaseBallast();
+      const { logBytes, strayBytes } = await leftoversIn(location);
+      if (this.reserve.measure().freeBytes + strayBytes < logBytes + reopenHeadroomBytes) throw diskFull;
+    }
     await this.level.close();
     onClosed();
     const { sequence } = await survey(location, 0);
+    await makeRoom(location, this.reserve);
     await this.level.open();
     await syncDirectory(location);
     this.witness.note({ sequence });

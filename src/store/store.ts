@@ -1,12 +1,13 @@
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
-import { Code, VoltError } from "../errors.js";
+import { Code, hasCode, toVoltError, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { Turns } from "../turns.js";
 import { Clock, type ClockState } from "./clock.js";
 import { Database, failScan, requireFormat } from "./database.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import type { Follower, RawChange, Sharing } from "./sharing.js";
+import { SpaceGuard } from "./space-guard.js";
 import { everything, jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
 import { runWriters, type Writer } from "./writers.js";
@@ -22,6 +23,7 @@ const clockStates = jsonTable<ClockState>("meta");
 
 /** Keeps one commit, and so the wait of its first writer, short. */
 const maxWritersPerCommit = 512;
+const maxCommitAttempts = 4;
 const scanBatchSize = 256;
 const stopping = new VoltError(Code.Unavailable, "the node is stopping");
 const absent = Symbol("absent");
@@ -39,6 +41,7 @@ export class Store implements Reader {
   #draining: Promise<void> | undefined;
   /** The data before the batch in flight, so that readers see it together with the cache and the effects. */
   #beforeCommit: SharedSnapshot | undefined;
+  #spaceGuard: SpaceGuard | undefined;
   #mustReopen = false;
   #closed = false;
 
@@ -79,6 +82,14 @@ export class Store implements Reader {
         if (error !== stopping) this.log.warn({ err: error }, "the time could not be saved");
       });
     this.clock.now();
+  }
+
+  /** From now on transactions are kept out of the volume's reserve. A node calls it once its start has written its own. */
+  keepReserve(): Promise<void> {
+    const commit = (tx: Transaction): Promise<void> =>
+      this.#commits.take(() => this.#reopenIfDue().then(() => this.#persistWithRetries(tx)));
+    this.#spaceGuard = new SpaceGuard(this.database, this, commit, this.log);
+    return this.#spaceGuard.start();
   }
 
   get<V>(table: Table<V>, key: string): V | undefined {
@@ -158,6 +169,7 @@ export class Store implements Reader {
   async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
+    await this.#spaceGuard?.close();
     await this.#draining;
     await this.#commits.settled();
     await this.database.close();
@@ -182,7 +194,11 @@ export class Store implements Reader {
   async #commitTogether(writers: readonly Writer[]): Promise<boolean> {
     const { sharing } = this;
     await this.#reopenIfDue();
-    const { group, onlyReads, answer } = await runWriters(writers, this, (tx) => sharing?.check(tx));
+    const requireRoom = this.#spaceGuard?.beginCommit();
+    const { group, onlyReads, answer } = await runWriters(writers, this, (tx) => {
+      sharing?.check(tx);
+      requireRoom?.(tx);
+    });
     if (sharing && !(await sharing.agree(group, onlyReads))) return false;
     await this.#commit(group);
     answer();
@@ -195,13 +211,26 @@ export class Store implements Reader {
   }
 
   async #commit(group: Transaction): Promise<void> {
-    if (group.changes.size > 0) await this.#persist(group);
+    if (group.changes.size > 0) await this.#persistWithRetries(group);
+    this.#spaceGuard?.committed(group);
     for (const effect of group.effects) {
       try {
         effect();
       } catch (error) {
         this.log.error({ err: error }, "a step after a commit failed");
       }
+    }
+  }
+
+  /** A compaction that ran out of room fails every later commit, and holds that room, until LevelDB is opened anew. */
+  async #persistWithRetries(group: Transaction): Promise<void> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.#persist(group);
+      } catch (error) {
+        if (attempt === maxCommitAttempts || !hasCode(toVoltError(error), Code.ResourceExhausted)) throw error;
+      }
+      await this.#reopenIfDue();
     }
   }
 

@@ -4,6 +4,8 @@ export interface Table<V> {
   readonly prefix: string;
   /** Keep decoded values in memory. They are shared, so nobody may change one. */
   readonly cached: boolean;
+  /** It holds users' data of any amount, so not even a small write to it may use the volume's reserve. */
+  readonly isBulk?: boolean;
   encode(value: V): Buffer;
   decode(bytes: Buffer): V;
 }
@@ -35,7 +37,13 @@ export function jsonTable<V>(name: string, { cached = false } = {}): Table<V> {
 }
 
 export function bytesTable(name: string): Table<Uint8Array> {
-  return { prefix: `!${name}!`, cached: false, encode: (value) => Buffer.from(value), decode: (bytes) => bytes };
+  return {
+    prefix: `!${name}!`,
+    cached: false,
+    isBulk: true,
+    encode: (value) => Buffer.from(value),
+    decode: (bytes) => bytes,
+  };
 }
 
 /** Every record of every table, as it is on disk. */

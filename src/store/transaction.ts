@@ -4,6 +4,8 @@ import { collect, compareKeys, type Range, type Reader, type Table } from "./tab
 export class Transaction implements Reader {
   readonly changes = new Map<Table<unknown>, Map<string, unknown>>();
   readonly effects = new Set<() => void>();
+  /** Set it for what a full volume must not prevent, such as a revocation. */
+  mayUseReserve = false;
 
   constructor(private readonly below: Reader) {}
 

@@ -6,8 +6,9 @@ import * as Y from "yjs";
 import { contentOf, create, createFile, createSynapse, MiB, refused } from "../support/calls.js";
 import { contentFiles, link, startUpload, write } from "../support/files.js";
 import { clientFor, tempDir } from "../support/nodes.js";
-import { need, needProgram } from "../support/outside.js";
-import { launch, serve } from "../support/processes.js";
+import { needProgram } from "../support/outside.js";
+import { serve } from "../support/processes.js";
+import { smallVolume } from "../support/volumes.js";
 import { openConsumer, storedWire } from "../support/wires.js";
 
 test("each kind of acknowledgement waits for its sync", async (context) => {
@@ -63,20 +64,7 @@ test("each kind of acknowledgement waits for its sync", async (context) => {
 });
 
 test("a full disk is RESOURCE_EXHAUSTED, reads go on, and writes recover with nothing lost", async (context) => {
-  const unshare = needProgram(context, "unshare");
-  const disk = tempDir();
-  // A small disk in a mount namespace of its own, which ends with this process.
-  const holder = launch(unshare, [
-    "--map-root-user",
-    "--mount",
-    "sh",
-    "-c",
-    'mount -t tmpfs -o size=32m disk "$0"; echo "mounted: $?"; cat',
-    disk,
-  ]);
-  const mounted = await Promise.race([holder.until("stdout", /mounted: \d|unshare/), holder.exited]);
-  need(context, mounted === "mounted: 0\n", "the right to mount a tmpfs in a new namespace");
-  const root = `/proc/${holder.child.pid}/root${disk}`;
+  const { root } = await smallVolume(context, 32);
   const dataDir = join(root, "node");
 
   const node = await serve(dataDir);

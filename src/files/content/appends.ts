@@ -137,7 +137,10 @@ export class Appends {
       get size() {
         return writer.size;
       },
-      write: (block) => writer.write(block),
+      async write(block) {
+        contents.requireRoom(file, block.length);
+        await writer.write(block);
+      },
       requireForm: () => contents.requireForm(file),
       save,
       close,
@@ -183,6 +186,7 @@ export class Appends {
     try {
       await contents.files.prepare(name);
       writer = new ContentWriter(await contents.create(contents.files.pathOf(name), name));
+      contents.requireRoom(writer.file, content?.size ?? 0);
       await syncDirectory(dirname(contents.files.pathOf(name)));
       for await (const block of source ? contents.blocks(source, content) : []) {
         signal.throwIfAborted();

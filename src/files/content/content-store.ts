@@ -49,6 +49,11 @@ export class ContentStore {
       throw new VoltError(Code.Unavailable, "encrypt_file_store was turned on during the upload; send it again");
   }
 
+  /** Refuses to let a file grow into the volume's reserve. */
+  requireRoom({ handle }: Pick<StoredFile, "handle">, bytes: number): void {
+    this.parts.store.database.reserve.requireRoom(handle, bytes);
+  }
+
   /** A new file, encrypted if content now is. */
   async create(path: string, name: string): Promise<StoredFile> {
     return StoredFile.start(await open(path, "wx+", 0o600), this.encrypts ? this.key : undefined, name);
@@ -133,6 +138,7 @@ export class ContentStore {
       const path = this.files.temporaryPath();
       const writer = new ContentWriter(await StoredFile.start(await open(path, "wx", 0o600), this.key, hash));
       try {
+        this.requireRoom(writer.file, content.size);
         for await (const block of this.read(content, signal)) await writer.write(block);
         await writer.finish();
         await writer.file.handle.sync();

@@ -59,6 +59,8 @@ export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 const partials = jsonTable<Partial>("partial-uploads");
 /** Sending less again is quicker than keeping a record of it. */
 const minResumableBytes = 256 * 1024;
+/** With less to spare on the volume, no broken upload is kept. */
+const minSpareBytes = 1024 * 1024;
 const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken this upload over");
 
 /** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
@@ -106,6 +108,14 @@ export class Uploads {
       if (!charge || !reservation || reservation.grow(bytes, () => this.idleBytesOf(charge.payer))) return;
       await this.#discardIdle(({ payer }) => payer === charge.payer);
     };
+    const requireRoom = ({ file }: ContentWriter, bytes: number): void => {
+      try {
+        contents.requireRoom(file, bytes);
+      } catch (error) {
+        keep = false;
+        throw error;
+      }
+    };
     const close = async (): Promise<void> => {
       try {
         // What fills the disk, or has to be encrypted now, is not worth keeping.
@@ -134,6 +144,7 @@ export class Uploads {
         ? (disk?.pathOf(partial.name) ?? join(this.#directory, partial.name))
         : contents.files.temporaryPath();
       writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
+      requireRoom(writer, (plan.size ?? 0) - writer.size);
       if (!disk) call.hold(() => contents.requireForm((writer as ContentWriter).file));
     } catch (error) {
       await close();
@@ -152,6 +163,7 @@ export class Uploads {
           keep = false;
           throw new VoltError(Code.DataLoss, `more than the expected ${plan.size} bytes arrived; send them again`);
         }
+        requireRoom(opened, block.length);
         await opened.write(block);
       },
       async commit(verify) {
@@ -234,9 +246,11 @@ export class Uploads {
     return [...this.#partials].filter(([key, partial]) => !this.#seats.isTaken(key) && test(partial));
   }
 
-  #expire(): Promise<void> {
+  async #expire(): Promise<void> {
     const { store, limits } = this.parts;
-    const abandonedMs = store.clock.ago(limits.partialUploadLifeMs);
+    // Nobody can delete broken uploads, so they must not be what keeps the volume full.
+    const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
+    const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
     const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;

@@ -4,6 +4,8 @@ import type { Appender } from "../place.js";
 interface Surroundings {
   /** Throws unless the file is still at its path. */
   requireInPlace(): Promise<void>;
+  /** Throws if the file may not grow by this much. */
+  requireRoom(bytes: number): void;
   saved(last: boolean): Promise<void>;
   /** Runs once the file is closed. */
   leave(): void;
@@ -13,7 +15,7 @@ interface Surroundings {
 export async function diskAppender(
   handle: FileHandle,
   truncate: boolean,
-  { requireInPlace, saved, leave }: Surroundings,
+  { requireInPlace, requireRoom, saved, leave }: Surroundings,
 ): Promise<Appender> {
   const close = (): Promise<void> => handle.close().finally(leave);
   let [size, unchecked] = [0, false];
@@ -32,6 +34,7 @@ export async function diskAppender(
       // Once for each run of blocks, or a file that was moved out of the folder would be written there.
       if (unchecked) await requireInPlace();
       unchecked = false;
+      requireRoom(block.length);
       await handle.appendFile(block);
       size += block.length;
     },

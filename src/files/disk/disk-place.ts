@@ -8,7 +8,7 @@ import type { Call } from "../../rpc/route.js";
 import type { Seats } from "../../seats.js";
 import { saveStat, setStat } from "../../store/disk.js";
 import { brokenNameRule } from "../../store/file-names.js";
-import type { Staged } from "../content/content-store.js";
+import type { ContentStore, Staged } from "../content/content-store.js";
 import type { Uploads } from "../content/uploads.js";
 import type { Appender, Entry, EntryChange, ListOptions, Place, Reading, Upload, UploadPlan } from "../place.js";
 import { diskAppender } from "./disk-appender.js";
@@ -19,6 +19,7 @@ import { type Folder, isSameEntry, notAFile } from "./folder.js";
 
 export interface DiskParts {
   readonly disks: Disks;
+  readonly contents: ContentStore;
   readonly uploads: Uploads;
   /** One appender for each file. */
   readonly diskAppenders: Seats;
@@ -141,7 +142,8 @@ export class DiskPlace implements Place {
       if (last) await setStat(handle, details).catch(this.#explain);
       await this.mirroring?.written();
     };
-    return diskAppender(handle, truncate, { requireInPlace, saved, leave });
+    const requireRoom = (bytes: number): void => this.parts.contents.requireRoom({ handle }, bytes);
+    return diskAppender(handle, truncate, { requireInPlace, requireRoom, saved, leave });
   }
 
   async save(change: EntryChange): Promise<Entry> {

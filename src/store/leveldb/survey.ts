@@ -1,6 +1,6 @@
 // classic-level does not let LevelDB check its tables' checksums, and LevelDB skips what it cannot read of a log. Either
 // would lose acknowledged writes in silence, so the files are read here first.
-import { readdir, readFile } from "node:fs/promises";
+import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { Code, systemCode, VoltError } from "../../errors.js";
 import { type Manifest, manifestIn, recordsIn, spanOf } from "./log-file.js";
@@ -42,6 +42,24 @@ export async function scrub(directory: string, signal: AbortSignal): Promise<voi
     signal.throwIfAborted();
     await checkTable(directory, number, bytes);
   }
+}
+
+/**
+ * The logs that an opening will write out as tables, and the tables that the manifest does not name. A compaction that
+ * failed leaves those, and LevelDB deletes them only after it has needed their room.
+ */
+export async function leftoversIn(
+  directory: string,
+): Promise<{ logBytes: number; strayBytes: number; strays: string[] }> {
+  const [logs, tables] = await Promise.all([filesIn(directory, "log"), filesIn(directory, "ldb")]);
+  const named = tables.length > 0 ? (await manifestOf(directory)).tables : undefined;
+  const strays = tables.filter((name) => !named?.has(numberOf(name)));
+  async function bytesOf(names: readonly string[]): Promise<number> {
+    let bytes = 0;
+    for (const name of names) bytes += (await stat(join(directory, name)).catch(() => undefined))?.size ?? 0;
+    return bytes;
+  }
+  return { logBytes: await bytesOf(logs), strayBytes: await bytesOf(strays), strays };
 }
 
 async function manifestOf(directory: string): Promise<Manifest> {

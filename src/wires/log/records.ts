@@ -16,7 +16,13 @@ export interface LogState {
 /** By the wire's id, from when it first became persistent. */
 export const logStates = jsonTable<LogState>("wire-logs", { cached: true });
 /** By log and last sequence number, so that the first key from a number on is the run that holds it. */
-export const runs: Table<Run> = { prefix: "!wire-runs!", cached: false, encode: encodeRun, decode: decodeRun };
+export const runs: Table<Run> = {
+  prefix: "!wire-runs!",
+  cached: false,
+  isBulk: true,
+  encode: encodeRun,
+  decode: decodeRun,
+};
 /** By log, time and first sequence number: one entry for each run. */
 export const runTimes = jsonTable<0>("wire-times");
 /** The ids of wires with a limit on age. */

@@ -5,7 +5,7 @@ import type { Limits } from "../../limits.js";
 import type { Tree } from "../../resources/tree.js";
 import { Seats } from "../../seats.js";
 import type { Store } from "../../store/store.js";
-import { keyOf, type Table } from "../../store/table.js";
+import { collect, keyOf, type Table } from "../../store/table.js";
 import { settingsOf } from "../settings.js";
 import type { LogRef, Logs } from "./logs.js";
 import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";
@@ -148,7 +148,8 @@ export class Retention {
 
   async #clear(signal: AbortSignal): Promise<void> {
     const { store } = this.parts;
-    for await (const [logId] of store.scan(deadLogs, { prefix: "" })) {
+    // An open scan would keep LevelDB from freeing what is deleted meanwhile.
+    for (const [logId] of await collect(store.scan(deadLogs, { prefix: "" }))) {
       await this.parts.logs.destroy(logId);
       for (const table of this.tables) {
         for (let [after, more]: [string | undefined, boolean] = [undefined, true]; more; ) {

@@ -26,7 +26,6 @@ interface Parts {
   readonly reservations: Reservations;
   readonly limits: Limits;
   readonly log: Logger;
-  readonly now: () => number;
 }
 
 /** The file of an upload that a restart must not forget: to go on with it, or to clear it from someone's folder. */
@@ -60,6 +59,8 @@ export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 const partials = jsonTable<Partial>("partial-uploads");
 /** Sending less again is quicker than keeping a record of it. */
 const minResumableBytes = 256 * 1024;
+/** With less to spare on the volume, no broken upload is kept. */
+const minSpareBytes = 1024 * 1024;
 const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken this upload over");
 
 /** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
@@ -107,6 +108,14 @@ export class Uploads {
       if (!charge || !reservation || reservation.grow(bytes, () => this.idleBytesOf(charge.payer))) return;
       await this.#discardIdle(({ payer }) => payer === charge.payer);
     };
+    const requireRoom = ({ file }: ContentWriter, bytes: number): void => {
+      try {
+        contents.requireRoom(file, bytes);
+      } catch (error) {
+        keep = false;
+        throw error;
+      }
+    };
     const close = async (): Promise<void> => {
       try {
         // What fills the disk, or has to be encrypted now, is not worth keeping.
@@ -135,6 +144,7 @@ export class Uploads {
         ? (disk?.pathOf(partial.name) ?? join(this.#directory, partial.name))
         : contents.files.temporaryPath();
       writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
+      requireRoom(writer, (plan.size ?? 0) - writer.size);
       if (!disk) call.hold(() => contents.requireForm((writer as ContentWriter).file));
     } catch (error) {
       await close();
@@ -153,6 +163,7 @@ export class Uploads {
           keep = false;
           throw new VoltError(Code.DataLoss, `more than the expected ${plan.size} bytes arrived; send them again`);
         }
+        requireRoom(opened, block.length);
         await opened.write(block);
       },
       async commit(verify) {
@@ -185,12 +196,18 @@ export class Uploads {
 
   /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
   async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
-    const { store, contents, now } = this.parts;
+    const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);
     if (earlier?.hash === wanted.hash && earlier.encrypted === encrypted) return earlier;
     await this.#discard(key);
-    const partial = { ...wanted, name: `.voltmesh-${randomUUID()}.part`, size: 0, encrypted, touchedMs: now() };
+    const partial = {
+      ...wanted,
+      name: `.voltmesh-${randomUUID()}.part`,
+      size: 0,
+      encrypted,
+      touchedMs: store.clock.now(),
+    };
     await store.write((tx) => tx.put(partials, key, partial));
     this.#partials.set(key, partial);
     return partial;
@@ -220,7 +237,7 @@ export class Uploads {
   async #touch(key: string, size: number | undefined): Promise<void> {
     const before = this.#partials.get(key);
     if (!before) return;
-    const partial = { ...before, size: size ?? before.size, touchedMs: this.parts.now() };
+    const partial = { ...before, size: size ?? before.size, touchedMs: this.parts.store.clock.now() };
     this.#partials.set(key, partial);
     await this.parts.store.write((tx) => tx.put(partials, key, partial));
   }
@@ -229,14 +246,16 @@ export class Uploads {
     return [...this.#partials].filter(([key, partial]) => !this.#seats.isTaken(key) && test(partial));
   }
 
-  #expire(): Promise<void> {
-    const { limits, now } = this.parts;
+  async #expire(): Promise<void> {
+    const { store, limits } = this.parts;
+    // Nobody can delete broken uploads, so they must not be what keeps the volume full.
+    const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
+    const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
     const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;
       const count = (counts.get(principal) ?? 0) + 1;
-      if (!hash || count > limits.maxPartialUploads || now() - touchedMs >= limits.partialUploadLifeMs)
-        surplus.add(partial);
+      if (!hash || count > limits.maxPartialUploads || touchedMs <= abandonedMs) surplus.add(partial);
       else counts.set(principal, count);
     }
     return this.#discardIdle((partial) => surplus.has(partial));

@@ -36,12 +36,10 @@ const sweepBatchSize = 64;
 
 /** One-time tokens and invitations. */
 export class OneTimeCodes {
-  /** The node puts its clock's judgement here, which also allows for steps of the system clock. */
-  hasEnded: Clock["hasEnded"] = (expiresMs) => expiresMs <= this.now();
-
   constructor(
     private readonly limits: Limits,
     private readonly now: () => number,
+    private readonly hasEnded: Clock["hasEnded"],
   ) {}
 
   async make(

@@ -81,14 +81,13 @@ export function principalOf({ id, identityId }: Pick<SessionRecord, "id" | "iden
 
 /** The stored sessions. */
 export class Sessions {
-  /** The node puts its clock's judgement here, which also allows for steps of the system clock. */
-  hasEnded: Clock["hasEnded"] = (expiresMs) => expiresMs <= this.now();
   readonly #hooks: SessionHook[] = [];
 
   constructor(
     /** Runs after each commit that may have taken something from a live session. */
     private readonly changed: () => void,
     private readonly now: () => number,
+    private readonly hasEnded: Clock["hasEnded"],
   ) {}
 
   onChange(hook: SessionHook): void {

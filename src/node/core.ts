@@ -76,8 +76,8 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
   const openCalls = new OpenCalls();
   const changed = openCalls.recheck;
   const [tree, sessions, derivedKeys] = [
-    new Tree(nodeId, limits, now),
-    new Sessions(changed, now),
+    new Tree(nodeId, limits, store.clock.now),
+    new Sessions(changed, now, store.clock.hasEnded),
     new DerivedKeys(keyFile.key),
   ];
   tree.onChange(metadataQuota(ownerId, limits));
@@ -85,8 +85,8 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     ...surroundings,
     ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },
     identities: new Identities(tree, sessions, ownerId, limits, changed),
-    codes: new OneTimeCodes(limits, now),
-    didLog: new DidLog(store, now),
+    codes: new OneTimeCodes(limits, now, store.clock.hasEnded),
+    didLog: new DidLog(store, store.clock.now),
     rules: new Rules(changed),
     lookups: new CredentialLookups(),
     customPolicy: new CustomPolicy(store, limits, log, changed),

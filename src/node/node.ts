@@ -79,8 +79,6 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
   // The core ends access by the latest time that it may be. The edges keep the system clock, which peers compare theirs with.
   const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
-  core.sessions.hasEnded = clock.hasEnded;
-  core.codes.hasEnded = clock.hasEnded;
   const { dispatcher } = core;
   const presence = teardown.add(
     new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),

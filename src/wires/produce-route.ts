@@ -74,7 +74,7 @@ export function produceRoute(parts: WireParts): Route {
       let count =
         log && key ? await logs.write(log, (tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
       let answer = { batches: 0n, producerSequence: BigInt(count.sequence), mark: count.mark, lastSequence: 0n };
-      call.post({ ...answer, wireId, persistent });
+      call.post({ ...answer, wireId, persistent, jsonOnly: settingsOf(tree.resolve(store, wireId, "wire_id")).isJson });
       const acknowledge = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
         call.post(answer),
       );

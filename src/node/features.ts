@@ -20,7 +20,7 @@ import { ruleRoutes } from "../policy/rule-routes.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { listRoutes } from "../resources/list-routes.js";
 import { resourceRoutes } from "../resources/routes.js";
-import { healthRoutes } from "../rpc/health.js";
+import { healthRoutes, Readiness } from "../rpc/health.js";
 import { reflectionRoutes } from "../rpc/reflection.js";
 import { Hosting } from "../services/hosting.js";
 import { ServiceRouter } from "../services/router.js";
@@ -46,6 +46,7 @@ export async function addFeatures(
   start(): Promise<void>;
   nextInvokeId(): bigint;
   contentFiles: ContentFiles;
+  readiness: Readiness;
   checkFolder(path: string, field: string): Promise<string>;
 }> {
   const { store, dispatcher, limits, log } = core;
@@ -63,6 +64,9 @@ export async function addFeatures(
   });
   new Events(core);
   const nextInvokeId = await invokeIds(store);
+  const readiness = new Readiness(teardown.stopping);
+  const members = membership?.pool.members;
+  members?.onChange(() => members.self.draining && readiness.drain());
   dispatcher.add([
     ...joinRoutes(core, whereabouts),
     ...sessionRoutes(core),
@@ -84,11 +88,12 @@ export async function addFeatures(
     ...forwardingRoutes(core),
     connectRoute(core, hub.welcomes),
     invokeRoute([new ServiceRouter(core, hosting), hub], nextInvokeId, limits, membership?.others),
-    ...healthRoutes(() => dispatcher.routes),
+    ...healthRoutes(() => dispatcher.routes, readiness),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);
   return {
     nextInvokeId,
+    readiness,
     contentFiles: files.contentFiles,
     checkFolder: (path, field) => checkFolder(files.disks, path.replace(/^~(?=\/|$)/, homedir), field),
     async start() {

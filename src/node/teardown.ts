@@ -5,6 +5,9 @@ interface Closable {
 /** Closes a node's parts in the reverse of the order in which they were added. */
 export class Teardown {
   readonly #parts: Closable[] = [];
+  readonly #stop = new AbortController();
+  /** Aborts before the first part closes. */
+  readonly stopping: AbortSignal = this.#stop.signal;
   #begin = (): void => {};
   /** Settles when every part has closed. */
   readonly closed = new Promise<void>((resolve) => {
@@ -18,6 +21,7 @@ export class Teardown {
 
   /** Runs once, however often it is called. */
   close(): Promise<void> {
+    this.#stop.abort();
     this.#begin();
     return this.closed;
   }

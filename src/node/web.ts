@@ -7,6 +7,7 @@ import { WebAPI } from "../gen/voltmesh/v1/web_api_pb.js";
 import { Networks } from "../networks.js";
 import type { Hub } from "../relay/hub/hub.js";
 import type { SiteVisit } from "../relay/hub/pool-hub.js";
+import type { Readiness } from "../rpc/health.js";
 import { type Route, unary } from "../rpc/route.js";
 import { Forwarders } from "../sites/forwarders.js";
 import { Origins } from "../sites/origins.js";
@@ -30,6 +31,7 @@ interface Parts extends Pick<SiteParts, "checkFolder"> {
   readonly presence: Presence;
   readonly hub: Hub;
   readonly mesh: Mesh;
+  readonly readiness: Readiness;
   readonly membership: Membership | undefined;
   readonly nextInvokeId: () => bigint;
   readonly ownerSessionId: string;
@@ -44,8 +46,7 @@ export async function openWeb(
   const { store, tree, parameters, limits, log, now } = core;
   const { settings, presence, hub, mesh, membership, nextInvokeId, ownerSessionId, checkFolder } = given;
   const asOwner = (): Inside => new Inside(core, asSession(ownerSessionId, { address: "", presentedMs: now() }));
-  const isDraining = (): boolean => membership?.pool.members.self.draining ?? false;
-  const web = { ...core, asOwner, isDraining, contact: () => presence.contact() };
+  const web = { ...core, asOwner, readiness: given.readiness, contact: () => presence.contact() };
   const httpAddress = (): string => presence.httpAddress();
   const isOwnHost = (host: string): boolean =>
     isIP(host) !== 0 || presence.goesBy(host) || new URL(httpAddress()).hostname === host;

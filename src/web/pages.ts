@@ -61,11 +61,11 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
   };
   const byName: Record<(typeof pageNames)[number], Page> = {
     discover: reading(discover),
-    healthz: reading(({ response }) =>
-      parts.isDraining()
-        ? sendBody(response, 503, Buffer.from('{"status":"draining"}'), { "content-type": "application/json" })
-        : sendJson(response, { status: "serving" }),
-    ),
+    healthz: reading(({ response }) => {
+      const { status } = parts.readiness;
+      if (status === "serving") return sendJson(response, { status });
+      return sendBody(response, 503, Buffer.from(JSON.stringify({ status })), { "content-type": "application/json" });
+    }),
     relay: reading(relay),
     did: reading(didDocument),
     metrics: { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },

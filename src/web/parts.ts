@@ -4,6 +4,7 @@ import type { DerivedKeys } from "../crypto/derived-keys.js";
 import type { Limits } from "../limits.js";
 import type { Parameters } from "../parameters/parameters.js";
 import type { Dispatcher } from "../rpc/dispatcher.js";
+import type { Readiness } from "../rpc/health.js";
 import type { Inside } from "./inside.js";
 
 /** What the pages of the HTTP port work with. */
@@ -16,8 +17,7 @@ export interface WebParts {
   readonly limits: Limits;
   readonly now: () => number;
   readonly contact: () => VoltContact & { readonly http_address: string };
-  /** Whether this is a member of a pool that sends its nodes away. */
-  readonly isDraining: () => boolean;
+  readonly readiness: Readiness;
   /** The API as the node's owner, for what the owner has made public. */
   readonly asOwner: () => Inside;
 }

@@ -58,8 +58,11 @@ export class DocumentCall {
   /** For each update that is not on disk yet, the `mark` from when it was sent. */
   #marks: number[] = [];
   #savedCount = 0;
+  #hasEnded = false;
   /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
   #heldFrom: Uint8Array | undefined;
+  /** The last that the node was sent of what waits inside the document for a missing update. */
+  #sentWaiting: Uint8Array | undefined;
 
   constructor(
     api: ServiceClient<typeof SyncAPI>,
@@ -79,6 +82,7 @@ export class DocumentCall {
 
   /** The call ends once all that was edited so far is on disk. */
   end(): void {
+    this.#hasEnded = true;
     this.#edits?.stop();
     this.#edits?.flush();
     this.#sendHeld();
@@ -128,12 +132,36 @@ export class DocumentCall {
     const { awareness } = this.options;
     const isAwareness = syncState === SyncState.AWARENESS;
     const update = piece && this.#joiners[isAwareness ? "awareness" : "update"].add(piece);
-    if (update && !isAwareness) Y.applyUpdateV2(this.doc, update, this.origin);
+    if (update && !isAwareness) this.#apply(update);
     else if (update && awareness) awarenessProtocol.applyAwarenessUpdate(awareness, update, this.origin);
     this.refusedPath ||= refusedPath;
     this.#count(Number(saved));
     if (this.#marks.length < maxUnsavedUpdates) this.#edits?.flush();
     return response;
+  }
+
+  /** The node's update can let in others that waited in the document. They share its origin, and the node may lack them. */
+  #apply(update: Uint8Array): void {
+    const { doc } = this;
+    const waitingBytes = (): number =>
+      (doc.store.pendingStructs?.update.length ?? 0) + (doc.store.pendingDs?.length ?? 0);
+    const bytesBefore = waitingBytes();
+    const stateBefore = bytesBefore > 0 && this.#edits && Y.encodeStateVector(doc);
+    Y.applyUpdateV2(doc, update, this.origin);
+    if (!stateBefore || waitingBytes() === bytesBefore || this.#hasEnded) return;
+    this.#edits?.flush();
+    if (!this.#heldFrom) this.#sendEdits(SyncState.UPDATE, Y.encodeStateAsUpdateV2(doc, stateBefore));
+  }
+
+  /**
+   * Of an update that lacks an earlier one, Yjs makes the deletions and tells of those alone. With the part that waits,
+   * the node sees the gap, and does not delete a value whose replacement it cannot have.
+   */
+  #withWaiting(update: Uint8Array): Uint8Array {
+    const waiting = this.doc.store.pendingStructs?.update;
+    const isNew = waiting && waiting !== this.#sentWaiting;
+    this.#sentWaiting = waiting;
+    return isNew ? Y.mergeUpdatesV2([update, waiting]) : update;
   }
 
   #count(saved: number): void {
@@ -149,7 +177,7 @@ export class DocumentCall {
       isBusy: () => this.getsReceipts && this.#marks.length >= maxUnsavedUpdates,
       send: (update, mark, before) => {
         if (this.#heldFrom) return;
-        if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, update, mark);
+        if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, this.#withWaiting(update), mark);
         this.#heldFrom = Y.encodeStateVector(before);
         this.#stream.ready().then(
           () => this.#sendHeld(),

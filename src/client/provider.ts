@@ -150,9 +150,10 @@ export class DocumentProvider {
       if (error && (finalCodes.includes(error.code) || error.cause)) this.#stop.abort(error);
       if (signal.aborted || this.#isClosing) break;
       // What was edited since may have put it right.
-      const isRefused = isRefusal(error) && this.#refusedEdits === this.#edits;
+      const isRefusal = refuses(error, this.doc);
+      const isRefused = isRefusal && this.#refusedEdits === this.#edits;
       this.refusedPath = isRefused ? (this.#call?.refusedPath ?? "") : "";
-      this.#become(isRefused ? "refused" : error && !isRefusal(error) ? "offline" : "connecting", error);
+      this.#become(isRefused ? "refused" : error && !isRefusal ? "offline" : "connecting", error);
       await this.#sleep(this.status === "refused" ? refusedRetryMs : error ? waitMs : 0);
     }
     this.#destroy();
@@ -260,9 +261,12 @@ export class DocumentProvider {
   readonly #destroy = (): void => this.#stop.abort(new VoltError(Code.Cancelled, "the provider was closed"));
 }
 
-function isRefusal(error: VoltError | undefined): boolean {
+function refuses(error: VoltError | undefined, { store }: Y.Doc): boolean {
+  // A new handshake fills a gap, unless the document has that gap itself.
+  const hasGap = Boolean(store.pendingStructs ?? store.pendingDs);
   return (
     error?.code === Code.InvalidArgument ||
+    (hasGap && error?.code === Code.Aborted && error.message.includes("one that the node lacks")) ||
     /maxDocumentUpdateBytes|maxDocumentDepth|maxCheckMs/.test(error?.message ?? "")
   );
 }

@@ -5,10 +5,11 @@ import { Turns } from "../turns.js";
 import type { DocumentLog } from "./document-log.js";
 import type { Editor } from "./editor.js";
 import { errorOf } from "./engine/failures.js";
-import type { Edit, Events } from "./engine/messages.js";
+import type { Edit, Events, Missing } from "./engine/messages.js";
 import type { RemoteReplica, Threads } from "./engine/threads.js";
 import type { Feed } from "./feed.js";
 import { isBlob } from "./metadata.js";
+import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
 import { Presence } from "./presence.js";
 import type { Metadata } from "./records.js";
 import { type Watcher, Watchers } from "./watchers.js";
@@ -24,6 +25,10 @@ interface Unsaved {
   readonly edit: Edit;
   /** It is not sent its own edit. */
   readonly origin: unknown;
+  /** Hears what a stored update waits for inside the document. */
+  readonly onMissing: ((missing: Missing) => void) | undefined;
+  /** When it is refused, if it is still deferred. */
+  deadlineMs?: number;
   resolve(changed: boolean): void;
   reject(error: unknown): void;
 }
@@ -43,6 +48,9 @@ export class Room {
   #replica: RemoteReplica | undefined;
   #isLarge = false;
   #unsaved: Unsaved[] = [];
+  /** Updates that came before one which they depend on, each with the timer that refuses it. */
+  readonly #deferred = new Map<Unsaved, NodeJS.Timeout>();
+  #lastLoggedGap = "";
 
   constructor(
     private readonly parts: RoomParts,
@@ -91,10 +99,8 @@ export class Room {
   }
 
   /** Resolves when the edit is on disk, to whether it changed anything. Those that arrive during a save share the next. */
-  save(edit: Edit, origin?: unknown): Promise<boolean> {
-    return new Promise((resolve, reject) => {
-      if (this.#unsaved.push({ edit, origin, resolve, reject }) === 1) void this.#turns.take(() => this.#saveAll());
-    });
+  save(edit: Edit, origin?: unknown, onMissing?: (missing: Missing) => void): Promise<boolean> {
+    return new Promise((resolve, reject) => this.#enqueue({ edit, origin, onMissing, resolve, reject }));
   }
 
   /** `choose` gives the new metadata, or none to keep the old. With `check`, the content must fit it. */
@@ -137,6 +143,37 @@ export class Room {
     void this.#turns.take(() => this.#unload());
   }
 
+  #enqueue(unsaved: Unsaved): void {
+    if (this.#unsaved.push(unsaved) === 1) void this.#turns.take(() => this.#saveAll());
+  }
+
+  /** Another node can be asked for what is missing, so only an editor's update waits. */
+  #defer(unsaved: Unsaved, missing: Missing): void {
+    unsaved.deadlineMs ??= performance.now() + missingUpdateWaitMs;
+    const refuse = (): void => {
+      this.#deferred.delete(unsaved);
+      unsaved.reject(new MissingUpdateError(missing));
+    };
+    if (unsaved.edit.kind === "merge") refuse();
+    else this.#deferred.set(unsaved, setTimeout(refuse, Math.max(0, unsaved.deadlineMs - performance.now())));
+  }
+
+  #retryDeferred(): void {
+    for (const [unsaved, timer] of this.#deferred) {
+      clearTimeout(timer);
+      this.#enqueue(unsaved);
+    }
+    this.#deferred.clear();
+  }
+
+  #logGap(missing: Missing): void {
+    const lacks = describeMissing(missing);
+    const { synapseId, documentId } = this.log;
+    if (lacks !== this.#lastLoggedGap)
+      this.parts.log.warn({ synapseId, documentId, lacks }, "a stored edit does not show until an earlier one arrives");
+    this.#lastLoggedGap = lacks;
+  }
+
   async #saveAll(): Promise<void> {
     let waiting = this.#unsaved;
     this.#unsaved = [];
@@ -165,12 +202,24 @@ export class Room {
     });
     const updates = made.filter((update) => update !== undefined);
     if (updates.length > 0) await this.log.append(updates);
-    for (const [index, { events, released }] of effects.entries()) {
-      const [{ origin, resolve }, update] = [waiting[index] as Unsaved, made[index]];
-      if (update) this.#passOn(update, events, origin);
+    for (const [index, { events, released, missing, isDeferred }] of effects.entries()) {
+      const unsaved = waiting[index] as Unsaved;
+      const update = made[index];
+      if (missing && isDeferred) {
+        this.#defer(unsaved, missing);
+        continue;
+      }
+      if (missing) {
+        this.#logGap(missing);
+        unsaved.onMissing?.(missing);
+      }
+      if (update) {
+        this.#passOn(update, events, unsaved.origin);
+        this.#retryDeferred();
+      }
       // Its sender may lack those, and no hash has told of them.
       if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
-      resolve(update !== undefined);
+      unsaved.resolve(update !== undefined);
     }
     const left = waiting.slice(effects.length);
     if (!refusal) return left;

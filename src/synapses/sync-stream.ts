@@ -12,6 +12,8 @@ import { messagesOf } from "../rpc/exchange.js";
 import type { StreamCall } from "../rpc/route.js";
 import { Editor } from "./editor.js";
 import { SchemaError } from "./engine/failures.js";
+import type { Missing } from "./engine/messages.js";
+import { MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
 import type { Room } from "./room.js";
 
 type SyncCall = StreamCall<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
@@ -24,12 +26,15 @@ export class SyncStream {
   readonly #updates = new ChunkJoiner();
   readonly #awareness = new ChunkJoiner();
   readonly #unsaved: Budget;
-  /** Saves finish in order, so waiting for the last is waiting for all. A failure aborts the call. */
+  /** Settles once all saves so far have. A failure aborts the call. */
   #lastSave: Promise<void> = Promise.resolve();
   /** Set once the handshake is over. */
   #forwarding: Promise<void> | undefined;
   #savedCount = 0n;
   #receiptIsQueued = false;
+  /** The latest gap that one of its stored updates waits behind. */
+  #gap: Missing | undefined;
+  #gapTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly call: SyncCall,
@@ -53,6 +58,7 @@ export class SyncStream {
       await this.#lastSave;
       this.call.signal.throwIfAborted();
     } finally {
+      clearTimeout(this.#gapTimer);
       this.room.leave(this.#editor);
     }
   }
@@ -76,6 +82,7 @@ export class SyncStream {
     if (!this.options.readOnly) await this.#save(update);
     if (this.#forwarding) return;
     await this.#lastSave;
+    this.call.signal.throwIfAborted();
     await this.call.send({ syncState: SyncState.DONE, ...(this.options.acknowledge && { saved: this.#savedCount }) });
     this.#forwarding = this.#forward().catch(this.#abort);
   }
@@ -83,11 +90,30 @@ export class SyncStream {
   #save(update: Uint8Array): Promise<void> {
     const bytes = update.length + updateOverheadBytes;
     this.#unsaved.take(bytes);
-    this.#lastSave = this.room
-      .save({ kind: "update", update }, this.#editor)
-      .then(() => this.#saved(), this.#abort)
+    // A handshake brings all that the editor has, so another would fill no gap in it.
+    const onMissing = this.#forwarding && ((missing: Missing): void => this.#expect(missing));
+    const saving = this.room
+      .save({ kind: "update", update, mayDefer: true }, this.#editor, onMissing)
+      .catch(this.#abort)
       .finally(() => this.#unsaved.release(bytes));
+    // A deferred update is saved after later ones, and a receipt vouches for all before it.
+    this.#lastSave = Promise.all([this.#lastSave, saving]).then(() => this.#saved());
     return this.#unsaved.ready();
+  }
+
+  /** Ends the call unless the missing edit comes soon. The editor would otherwise go on, and nobody would see its edits. */
+  #expect(missing: Missing): void {
+    this.#gap = missing;
+    if (this.#gapTimer || this.call.signal.aborted) return;
+    const check = async (): Promise<void> => {
+      if (await this.room.inspect((replica) => replica.ask("lacks", missing))) throw new MissingUpdateError(missing);
+      this.#gapTimer = undefined;
+      if (this.#gap && this.#gap !== missing) this.#expect(this.#gap);
+    };
+    this.#gapTimer = setTimeout(
+      () => void (this.call.signal.aborted || check().catch(this.#abort)),
+      missingUpdateWaitMs,
+    );
   }
 
   async #forward(): Promise<void> {
@@ -100,6 +126,7 @@ export class SyncStream {
   }
 
   #saved(): void {
+    if (this.call.signal.aborted) return;
     this.#savedCount++;
     if (!this.options.acknowledge || !this.#forwarding || this.#receiptIsQueued) return;
     this.#receiptIsQueued = true;

@@ -10,10 +10,10 @@ export interface Root {
 }
 
 export type Edit =
-  /** From a Yjs client. */
-  | { readonly kind: "update"; readonly update: Uint8Array }
+  /** From a Yjs client. With `mayDefer`, it is left undone if it would delete something and keep back the replacement. */
+  | { readonly kind: "update"; readonly update: Uint8Array; readonly mayDefer?: boolean }
   /** From another node. No schema refuses it, so that the two converge. */
-  | { readonly kind: "merge"; readonly update: Uint8Array }
+  | { readonly kind: "merge"; readonly update: Uint8Array; readonly mayDefer?: boolean }
   | { readonly kind: "write"; readonly path: string; readonly json: string }
   | { readonly kind: "delete"; readonly path: string }
   | { readonly kind: "revert"; readonly state: Uint8Array };
@@ -38,8 +38,18 @@ export interface PathEvent {
 /** By watched path, what an edit changed there, or why that cannot be told. */
 export type Events = Map<string, PathEvent[] | Failure>;
 
+/** The first edit of a Yjs client's that a document lacks. */
+export interface Missing {
+  readonly client: number;
+  readonly clock: number;
+}
+
 export interface Effect {
   readonly changed: boolean;
+  /** What the update depends on. Unless it was deferred, it waits for that inside the document. */
+  readonly missing?: Missing | undefined;
+  /** Nothing of it was applied. */
+  readonly isDeferred?: boolean;
   /** It may have let in updates that were waiting for it. */
   readonly released?: boolean;
   /** What to store and pass on, unless the edit was an update itself. */

@@ -12,7 +12,8 @@ import { rootNotes } from "../../shared-types/root-notes.js";
 import { noteRoot, planWrite, type Write } from "../../shared-types/writing.js";
 import { Declaration } from "./declaration.js";
 import { failureOf, SchemaError } from "./failures.js";
-import type { Edit, Effect, Events, Outcome, Query, Root } from "./messages.js";
+import { findGap } from "./gaps.js";
+import type { Edit, Effect, Events, Missing, Outcome, Query, Root } from "./messages.js";
 import { Mirror, requireRoom } from "./mirror.js";
 import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
 import { bytesOf, eventsAround, type Matches } from "./watching.js";
@@ -122,6 +123,10 @@ export class Replica {
     return Y.encodeStateVector(this.#doc);
   }
 
+  lacks({ client, clock }: Missing): boolean {
+    return Y.getState(this.#doc.store, client) <= clock;
+  }
+
   /** It covers which edits were made and which were deleted, so it does not depend on their order. */
   hash(): string {
     return createHash("sha256")
@@ -134,9 +139,16 @@ export class Replica {
     const checks = schemas.size > 0 && edit.kind !== "merge";
     switch (edit.kind) {
       case "update":
-      case "merge":
-        checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems");
-        return this.#merge(edit.update, checks, watched);
+      case "merge": {
+        const gap = findGap(
+          doc,
+          checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems"),
+        );
+        // No schema can be checked against what waits inside the document.
+        if (gap && edit.mayDefer && (gap.wouldDelete || checks))
+          return { changed: false, missing: gap.missing, isDeferred: true, events: new Map() };
+        return { ...this.#merge(edit.update, checks, watched), missing: gap?.missing };
+      }
       case "write": {
         const location = paths.locate(edit.path);
         const writes = planWrite(

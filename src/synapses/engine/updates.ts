@@ -2,6 +2,8 @@ import * as Y from "yjs";
 import { invalid, type VoltError } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 
+export type Decoded = ReturnType<typeof Y.decodeUpdateV2>;
+
 export function badUpdate(more = ""): VoltError {
   return invalid("update", `is not a whole Yjs update in the V2 encoding${more}`);
 }
@@ -10,7 +12,7 @@ export function badUpdate(more = ""): VoltError {
  * Reads an update to its end without applying it, since Yjs applies the first part of a broken one. In its encoding a few
  * bytes can stand for billions of deleted items, or repeat a long name for nothing, so both are counted.
  */
-export function checkUpdate(update: Uint8Array, limits: Limits, limit: "maxUpdateItems" | "maxMergeItems"): void {
+export function checkUpdate(update: Uint8Array, limits: Limits, limit: "maxUpdateItems" | "maxMergeItems"): Decoded {
   const left = { items: limits[limit] + 4 * update.length, nameChars: 2 ** 20 + 16 * update.length };
   let reader: { pos: number } | undefined;
   class CountingDecoder extends Y.UpdateDecoderV2 {
@@ -31,12 +33,14 @@ export function checkUpdate(update: Uint8Array, limits: Limits, limit: "maxUpdat
       return key;
     }
   }
+  let decoded: Decoded;
   try {
-    Y.decodeUpdateV2(update, CountingDecoder);
+    decoded = Y.decodeUpdateV2(update, CountingDecoder);
   } catch {
     throw badUpdate(left.items < 0 ? `, or has too many deleted items: ${limit} is ${limits[limit]}` : "");
   }
   if (update[0] !== 0 || reader?.pos !== update.length) throw badUpdate();
+  return decoded;
 }
 
 /** What waits inside a document for updates that it depends on. */

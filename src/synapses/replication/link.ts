@@ -11,6 +11,7 @@ import { Budget } from "../../rpc/budget.js";
 import { ChunkJoiner } from "../../rpc/chunks.js";
 import { type Blobs, checkBlobHash, type Sender } from "../blobs.js";
 import { metadataIn, supersedes } from "../metadata.js";
+import { MissingUpdateError } from "../missing.js";
 import type { SynapseParts } from "../parts.js";
 import type { Room } from "../room.js";
 import { Outflow, type Step } from "./outflow.js";
@@ -95,7 +96,7 @@ export class Link {
     if (hash) checkBlobHash(hash, "head.hash");
     this.#work(documentId, JSON.stringify(metadata ?? "").length, async (room) => {
       const differs = hash !== "" && hash !== (await room.hash());
-      if (differs) this.#await(this.#awaited.documents, documentId, () => this.#outflow.want(documentId));
+      if (differs) this.#want(documentId);
       if (!metadata) return;
       // Before the metadata, so that the document never looks ready while it is empty.
       const announces = differs && !room.log.record.hasContent;
@@ -113,10 +114,18 @@ export class Link {
     const update = this.#joiner.add(piece);
     if (!update) return;
     this.#work(documentId, update.length, async (room) => {
-      await room.save({ kind: "merge", update }, this.#outflow);
+      // A difference is all that the other node has. It is taken even with a gap, so that the two converge.
+      const ask = (): void => void (isDifference || this.#want(documentId));
+      await room
+        .save({ kind: "merge", update, mayDefer: !isDifference }, this.#outflow, ask)
+        .catch((error: unknown) => (error instanceof MissingUpdateError ? ask() : Promise.reject(error)));
       if (isDifference) this.#awaited.documents.delete(documentId);
       this.#review();
     });
+  }
+
+  #want(documentId: string): void {
+    this.#await(this.#awaited.documents, documentId, () => this.#outflow.want(documentId));
   }
 
   #offer(hash: string): void {

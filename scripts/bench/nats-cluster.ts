@@ -14,7 +14,7 @@ export class NatsServer {
 
   constructor(
     private readonly program: string,
-    private readonly configPath: string,
+    readonly configPath: string,
     readonly port: number,
     readonly name: string,
     readonly storeDir: string,

@@ -24,6 +24,12 @@ const shared = new Set([
   ],
 ]);
 
+/** Revocations, the owner's settings and policies, and what a member writes in order to start. */
+const vital = new Set([
+  ...["sessions-revoked", "identities-barred", "revoked-credentials"],
+  ...["parameters", "custom-policies", "node", "relay"],
+]);
+
 /** Each member has its own. */
 const own = new Set(["meta", "pool", "audit", "audit-counts", "content-usage", "content-encrypted"]);
 
@@ -40,6 +46,7 @@ const nameIn = (key: string): string => key.slice(1, key.indexOf("!", 1));
 
 export const division: Division = {
   isShared: (key) => shared.has(nameIn(key)),
+  isVital: (key) => vital.has(nameIn(key)),
   requireKept(key) {
     const name = nameIn(key);
     if (shared.has(name) || own.has(name)) return;

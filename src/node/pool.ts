@@ -86,8 +86,7 @@ export class Membership {
     members.onChange(() => {
       presence.refresh().catch((error: unknown) => log.warn({ err: error }, "volt.json could not be renewed"));
     });
-    await this.pool.journal.start();
-    await members.join(presence.address());
+    await this.pool.join(presence.address());
     // With the wrong key file it would be alone, in a pool of its own.
     log.info({ pool: this.key.id, otherMembers: members.others.length }, "joined the pool");
   }

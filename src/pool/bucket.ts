@@ -1,5 +1,9 @@
 import { type KV, Kvm } from "@nats-io/kv";
-import { type Engine, isConflict } from "./engine.js";
+import type { Engine } from "./engine.js";
+import { isConflict } from "./refusals.js";
+import { Reservation } from "./reservation.js";
+
+const initialBytes = 32 * 1024;
 
 /** What a key holds, if anything, and the revision that a change to it must name. */
 export interface Slot<V> {
@@ -13,14 +17,17 @@ export class Bucket<V> {
     private readonly engine: Engine,
     private readonly name: string,
     private readonly kv: KV,
+    private readonly reservation: Reservation,
   ) {}
 
   static async open<V>(engine: Engine, purpose: string, lifeMs: number): Promise<Bucket<V>> {
     const name = `voltmesh-${engine.bus.poolName}-${purpose}`;
-    const options = { history: 1, ttl: lifeMs, replicas: engine.usualReplicas };
+    const reservation = new Reservation(engine, `KV_${name}`, { isRenewed: true });
+    const { max_bytes } = reservation.initial(initialBytes);
+    const options = { history: 1, ttl: lifeMs, replicas: engine.usualReplicas, max_bytes };
     const kv = await engine.patiently(() => new Kvm(engine.client).create(name, options));
-    await engine.resize(`KV_${name}`, engine.replicas);
-    return new Bucket(engine, name, kv);
+    await reservation.resize(engine.replicas);
+    return new Bucket(engine, name, kv, reservation);
   }
 
   /** Any replica may answer, so it can be a little behind. */
@@ -43,15 +50,22 @@ export class Bucket<V> {
   /** With no value it deletes. With a revision, it returns false if the key has another by now. */
   set(key: string, value: V | undefined, revision?: number, waitMs = 0): Promise<boolean> {
     const options = revision === undefined ? {} : { previousSeq: revision };
+    const sealed = value === undefined ? undefined : this.engine.bus.envelopes.sealJson(value, key);
+    const publish = (): Promise<unknown> => (sealed ? this.kv.put(key, sealed, options) : this.kv.delete(key, options));
     return this.engine.patiently(async () => {
       try {
-        if (value === undefined) await this.kv.delete(key, options);
-        else await this.kv.put(key, this.engine.bus.envelopes.sealJson(value, key), options);
+        await this.reservation.write(sealed?.length ?? 0, publish);
         return true;
       } catch (error) {
         if (isConflict(error)) return false;
         throw error;
       }
     }, waitMs);
+  }
+
+  /** Deletes a key with its revision. */
+  async purge(key: string): Promise<void> {
+    const filter = `$KV.${this.name}.${key}`;
+    await this.engine.patiently(() => this.engine.manager.streams.purge(`KV_${this.name}`, { filter }), 0);
   }
 }

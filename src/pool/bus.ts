@@ -1,9 +1,10 @@
 import { randomBytes } from "node:crypto";
-import { type NatsConnection, RequestError } from "@nats-io/transport-node";
+import { type NatsConnection, PermissionViolationError, RequestError } from "@nats-io/transport-node";
 import type { Logger } from "pino";
 import { Code, messageOf, toVoltError, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import type { Envelopes } from "./envelopes.js";
+import { forbidden } from "./refusals.js";
 
 export const natsDown = new VoltError(
   Code.Unavailable,
@@ -28,6 +29,8 @@ export class Bus {
   /** Counts the connections to NATS. */
   connection = 1;
   readonly #listeners: (() => void)[] = [];
+  /** The first refusal of a message or a subscription of the pool's. NATS tells only the connection of those. */
+  #refusal: VoltError | undefined;
 
   constructor(
     readonly nats: NatsConnection,
@@ -46,6 +49,14 @@ export class Bus {
 
   requireConnected(): void {
     if (!this.isConnected) throw natsDown;
+  }
+
+  /** Throws if NATS has refused any subscription so far, or refuses what members send each other. */
+  async requirePermitted(): Promise<void> {
+    for (const name of ["news.probe", `${this.memberId}.ping`, `${this.memberId}.pipe.probe`]) this.send(name);
+    await this.nats.flush().catch(() => {});
+    await new Promise(setImmediate);
+    if (this.#refusal) throw this.#refusal;
   }
 
   subject(name: string): string {
@@ -111,9 +122,20 @@ export class Bus {
     await this.nats.close();
   }
 
+  #hearError(error: Error): void {
+    this.log.warn({ cause: error.message }, "NATS reported an error");
+    if (error instanceof PermissionViolationError && error.subject.startsWith(this.subject("")))
+      this.#refusal ??= forbidden(error);
+    else if (/maximum subscriptions/i.test(error.message))
+      this.#refusal ??= new VoltError(
+        Code.ResourceExhausted,
+        `NATS refused: ${error.message}; raise max_subscriptions`,
+      );
+  }
+
   async #watch(): Promise<void> {
     for await (const status of this.nats.status()) {
-      if (status.type === "error") this.log.warn({ cause: status.error.message }, "NATS reported an error");
+      if (status.type === "error") this.#hearError(status.error);
       if (status.type !== "disconnect" && status.type !== "reconnect") continue;
       if (this.nats.isClosed() || this.isConnected === (status.type === "reconnect")) continue;
       this.isConnected = !this.isConnected;

@@ -1,34 +1,27 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import {
-  JetStreamApiCodes,
-  JetStreamApiError,
-  type JetStreamClient,
-  type JetStreamManager,
-  jetstream,
-  jetstreamManager,
-} from "@nats-io/jetstream";
-import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { type JetStreamClient, type JetStreamManager, jetstream, jetstreamManager } from "@nats-io/jetstream";
+import { Code, invalid, VoltError } from "../errors.js";
 import { type Bus, natsDown } from "./bus.js";
+import { ApiCode, noJetStream, refusalIn, unavailable } from "./refusals.js";
 
 /** How long a lost connection may take to come back by way of another server, before work fails. */
 const reconnectMs = 1000;
 const retryMs = 100;
-/** JetStream's own codes for a lack of room: in the account, on the server, and of servers for a stream. */
-const fullCodes = [10002, 10005, 10023, 10027, 10028, 10047, 10077];
-const noServersCode = 10005;
-/** Another write is on its way to the same subject. */
-const racingCode = 10164;
+const minPayloadBytes = 16 * 1024;
 
-export function hasApiCode(error: unknown, ...codes: number[]): boolean {
-  return error instanceof JetStreamApiError && codes.includes(error.code);
-}
-
-/** Whether a conditional write failed because another came first. */
-export const isConflict = (error: unknown): boolean =>
-  hasApiCode(error, JetStreamApiCodes.StreamWrongLastSequence, racingCode);
+/** Runs `work` while no other member does under that key. */
+export type WithLock = <T>(key: string, work: () => Promise<T>) => Promise<T>;
 
 /** JetStream, with the patience that an election among its servers needs. */
 export class Engine {
+  /** Whether streams are to have a max_bytes. Undefined until the other members are known. */
+  limitsStreams: boolean | undefined;
+  /** The locks are kept in the roll, so this is there once that is open. */
+  withLock!: WithLock;
+  isCluster = false;
+  /** While it is set, each cause of a wait is logged once. */
+  loggedWaits: Set<string> | undefined = new Set();
+
   private constructor(
     readonly bus: Bus,
     readonly client: JetStreamClient,
@@ -38,16 +31,21 @@ export class Engine {
   ) {}
 
   static async open(bus: Bus, replicas: number | undefined): Promise<Engine> {
-    if (!bus.nats.info?.jetstream)
+    const { info } = bus.nats;
+    if (!info?.jetstream)
       throw new VoltError(Code.FailedPrecondition, "the NATS server has no JetStream; start it with --jetstream");
+    if (info.max_payload < minPayloadBytes)
+      throw new VoltError(
+        Code.FailedPrecondition,
+        `NATS's max_payload is ${info.max_payload}; a pool needs ${minPayloadBytes} or more`,
+      );
     const options = { timeout: bus.limits.poolAnswerMs, checkAPI: false };
     const engine = new Engine(bus, jetstream(bus.nats, options), await jetstreamManager(bus.nats, options), replicas);
+    // Only this request gets an answer in an account without JetStream. Any other failure shows again later.
+    if ((await engine.manager.getAccountInfo().then(() => undefined, refusalIn)) === noJetStream) throw noJetStream;
+    engine.isCluster = Boolean(info.cluster) && !(await standsAlone(bus));
     if ((replicas ?? 1) > 1 && !engine.isCluster) throw invalid("--pool-replicas", "must be 1: NATS is not a cluster");
     return engine;
-  }
-
-  get isCluster(): boolean {
-    return Boolean(this.bus.nats.info?.cluster);
   }
 
   get usualReplicas(): number {
@@ -62,9 +60,10 @@ export class Engine {
         try {
           return await work();
         } catch (error) {
-          if (error instanceof VoltError) throw error;
-          if (isFinal(error)) throw refusal(error);
+          const refusal = error instanceof VoltError ? error : refusalIn(error);
+          if (refusal) throw refusal;
           [cause, connectedMs] = [error, performance.now()];
+          if (connectedMs - startMs > reconnectMs) this.#logWait(error);
         }
       }
       const isLate = performance.now() - startMs >= waitMs;
@@ -77,32 +76,20 @@ export class Engine {
     }
   }
 
-  /** Gives a stream another number of replicas. */
-  async resize(stream: string, replicas: number | undefined): Promise<void> {
-    if (replicas === undefined) return;
-    await this.patiently(async () => {
-      const { config } = await this.manager.streams.info(stream);
-      if (config.num_replicas !== replicas) await this.manager.streams.update(stream, { num_replicas: replicas });
-    });
+  #logWait(error: unknown): void {
+    const cause = unavailable(error).message;
+    if (!this.loggedWaits || this.loggedWaits.has(cause)) return;
+    this.loggedWaits.add(cause);
+    this.bus.log.warn({ cause }, "waiting for JetStream");
   }
 }
 
-/** A server that has just started or lost its leader says many things that pass. */
-function isFinal(error: unknown): error is JetStreamApiError {
-  if (!(error instanceof JetStreamApiError) || error.code === noServersCode) return false;
-  return fullCodes.includes(error.code) || error.status === 400 || error.status === 403;
-}
-
-function unavailable(cause: unknown): VoltError {
-  return new VoltError(
-    Code.Unavailable,
-    hasApiCode(cause, noServersCode)
-      ? "too few NATS servers are up and have room for so many replicas; add some, or lower `wire set --replicas` or --pool-replicas"
-      : `the pool's JetStream does not answer (${messageOf(cause)}); most of its servers must be up`,
-  );
-}
-
-function refusal({ code, message }: JetStreamApiError): VoltError {
-  const kind = fullCodes.includes(code) ? Code.ResourceExhausted : Code.FailedPrecondition;
-  return new VoltError(kind, `the pool's JetStream refused: ${message}`);
+/**
+ * A lone leaf node names a cluster too, and no request asks whether JetStream is clustered. So this asks for an election in
+ * a stream that does not exist: only a lone server answers that it is no cluster.
+ */
+async function standsAlone({ nats, poolName, limits }: Bus): Promise<boolean> {
+  const subject = `$JS.API.STREAM.LEADER.STEPDOWN.voltmesh-${poolName}-none`;
+  const reply = await nats.request(subject, undefined, { timeout: limits.poolAnswerMs }).catch(() => undefined);
+  return reply?.json<{ error?: { err_code: number } }>().error?.err_code === ApiCode.clusterRequired;
 }

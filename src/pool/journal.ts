@@ -15,6 +15,8 @@ export interface Division {
   isShared(key: string): boolean;
   /** Throws for what a member may not keep at all. */
   requireKept(key: string): void;
+  /** Whether a change there must be taken even when the pool is full. */
+  isVital(key: string): boolean;
 }
 
 const lost = new VoltError(
@@ -39,6 +41,8 @@ export class Journal implements Sharing {
   #nextLook: Promise<void> | undefined;
   #stopWatching: (() => void) | undefined;
   #complaint = "";
+  /** Why JetStream has no room for the writers in hand. They are then run again, and only those that take something away pass. */
+  #full: unknown;
 
   constructor(
     private readonly stream: Stream,
@@ -88,24 +92,34 @@ export class Journal implements Sharing {
 
   check(tx: Transaction): void {
     for (const { prefix } of tx.changes.keys()) this.division.requireKept(prefix);
+    if (this.#full && !this.#takesAway(tx)) throw this.#full;
   }
 
-  contend(attempt: () => Promise<boolean>): Promise<void> {
-    return this.#ledger.contend(attempt, () => this.catchUp());
+  async contend(attempt: () => Promise<boolean>): Promise<void> {
+    this.#full = undefined;
+    await this.#ledger.contend(attempt, () => this.catchUp());
+  }
+
+  /** Lets the pool's records claim room before a wire does. */
+  reserveAhead(bytes: number): Promise<void> {
+    return this.#checkpoints.reserveAhead(bytes);
   }
 
   async agree(group: Transaction, onlyReads: boolean): Promise<boolean> {
-    const changes = [...group.changes]
-      .filter(([{ prefix }]) => this.division.isShared(prefix))
-      .flatMap(([table, changed]) =>
-        [...changed].map(
-          ([key, value]): RawChange => [table.prefix + key, value === undefined ? value : table.encode(value)],
-        ),
-      );
+    const changes = this.#sharedChanges(group);
     if (changes.length === 0)
       // Without NATS, what the member knows is the best answer that there is.
       return !onlyReads || !(await this.#ledger.from(this.place.sequence + 1, 0).catch(() => undefined));
-    const place = await this.#ledger.append(this.place, null, encodeChanges(changes));
+    const body = encodeChanges(changes);
+    try {
+      const bytes = this.stream.sizeOf(body.length);
+      await this.#checkpoints.makeRoom(bytes, Boolean(this.#full), this.place, () => this.#sharedRecords());
+    } catch (error) {
+      if (this.#full || !hasCode(error, Code.ResourceExhausted)) throw error;
+      this.#full = error;
+      return false;
+    }
+    const place = await this.#ledger.append(this.place, null, body, true);
     if (!place) return false;
     group.put(positions, "", this.#positionAt(place));
     const stride = Math.ceil(this.stream.engine.bus.limits.poolCheckpointEntries / 8);
@@ -117,6 +131,25 @@ export class Journal implements Sharing {
   async close(): Promise<void> {
     this.#stopWatching?.();
     await Promise.all([this.#following.close(), this.#checkpointing.close(), this.#reading.settled()]);
+  }
+
+  #sharedChanges(tx: Transaction): RawChange[] {
+    return [...tx.changes]
+      .filter(([{ prefix }]) => this.division.isShared(prefix))
+      .flatMap(([table, changed]) =>
+        [...changed].map(
+          ([key, value]): RawChange => [table.prefix + key, value === undefined ? value : table.encode(value)],
+        ),
+      );
+  }
+
+  /** Whether it revokes something, or leaves the records no larger. */
+  #takesAway(tx: Transaction): boolean {
+    const changes = this.#sharedChanges(tx);
+    if (changes.some(([key, bytes]) => bytes && this.division.isVital(key))) return true;
+    const sizeOf = (key: string, bytes: Buffer | undefined): number => (bytes ? key.length + bytes.length : 0);
+    const growth = changes.map(([key, bytes]) => sizeOf(key, bytes) - sizeOf(key, this.store.get(everything, key)));
+    return growth.reduce((sum, bytes) => sum + bytes, 0) <= 0;
   }
 
   /** Logs each cause once, however long it lasts. The loss of NATS has a line of its own. */

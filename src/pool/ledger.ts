@@ -87,24 +87,29 @@ export class Ledger<H> {
   }
 
   /** Undefined if another entry came first. If it throws, the entry may or may not be there. */
-  async append(base: Place, head: H, body: Uint8Array): Promise<Place | undefined> {
+  async append(base: Place, head: H, body: Uint8Array, mayUseReserve: boolean): Promise<Place | undefined> {
     const [{ stream }, { engine }, id] = [this, this.stream, randomId()];
+    await stream.reservation.require(stream.sizeOf(body.length), mayUseReserve);
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
     const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
     let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
     const sequence = await engine.patiently(async () => {
       const isInDoubt = attempts++ > 0;
       await this.#requireKept(base);
+      let after: number | undefined = base.sequence;
       for (let tries = 0; tries < triesAtOnce; tries++) {
-        const appended = await stream.appendOnce(content, base.sequence, last);
+        const appended = await stream.appendOnce(content, after, last);
         if (appended) return appended;
         const next = await this.from(base.sequence + 1);
         // What came first may be this very entry, whose answer was lost.
         if (next?.place.id === id) return next.place.sequence;
         if (next && isInDoubt && next.base.id !== base.id) throw unknown;
         if (next) return undefined;
-        // Only pieces have come.
-        last = await stream.lastSequence();
+        // Only pieces have come, or a write that NATS 2.9 took back for an account's limit. After that it knows no last
+        // entry. None lies between the base and `last`, so while that stays the last message, it alone is condition enough.
+        const latest = await stream.lastSequence();
+        after = latest === last && latest > base.sequence ? undefined : base.sequence;
+        last = latest;
       }
       throw new Error("a write is neither stored nor beaten");
     });

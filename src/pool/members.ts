@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { Chore } from "../chore.js";
 import type { Bucket } from "./bucket.js";
 import { type Bus, memberGone } from "./bus.js";
+import { lockPrefix } from "./locks.js";
 
 export interface Member {
   readonly id: string;
@@ -9,6 +10,8 @@ export interface Member {
   readonly address: string;
   /** It sends its nodes elsewhere, and is home to no wire. */
   readonly draining: boolean;
+  /** Missing in a member of an earlier release, which cannot raise a stream's max_bytes. */
+  readonly setsMaxBytes?: boolean;
 }
 
 interface Greeting {
@@ -33,7 +36,7 @@ export class Members {
     private readonly bus: Bus,
     private readonly roll: Bucket<Member>,
   ) {
-    this.self = { id: bus.memberId, address: "", draining: false };
+    this.self = { id: bus.memberId, address: "", draining: false, setsMaxBytes: true };
     const renew = async (): Promise<void> => (bus.isConnected ? this.#renew() : undefined);
     this.#renewing = new Chore(renew, bus.log, "this member's entry on the pool's roll was not renewed");
     bus.onConnection(() => {
@@ -125,7 +128,7 @@ export class Members {
 
   async #renew(waitMs = 0): Promise<void> {
     await this.roll.set(this.self.id, this.self, undefined, waitMs);
-    this.#enrolled = new Set(await this.roll.keys(waitMs));
+    this.#enrolled = new Set((await this.roll.keys(waitMs)).filter((key) => !key.startsWith(lockPrefix)));
   }
 
   async #greetAll(): Promise<void> {

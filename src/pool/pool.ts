@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import type { Chore } from "../chore.js";
 import type { Limits } from "../limits.js";
 import { pause } from "../rpc/abort.js";
 import type { Store } from "../store/store.js";
@@ -9,10 +10,12 @@ import { Crossings } from "./crossings.js";
 import { Engine } from "./engine.js";
 import { Envelopes } from "./envelopes.js";
 import { type Division, Journal } from "./journal.js";
+import { locksIn } from "./locks.js";
 import { type Member, Members } from "./members.js";
 import { Pipes } from "./pipes.js";
 import type { PoolSettings } from "./settings.js";
 import { Stream } from "./stream.js";
+import { followStreamLimits } from "./stream-limits.js";
 
 interface Parts {
   readonly name: string;
@@ -28,6 +31,7 @@ export class Pool {
   readonly bus: Bus;
   readonly pipes: Pipes;
   readonly crossings: Crossings;
+  readonly #limitingStreams: Chore;
 
   private constructor(
     readonly engine: Engine,
@@ -37,6 +41,7 @@ export class Pool {
     this.bus = engine.bus;
     this.pipes = new Pipes(engine.bus, members);
     this.crossings = new Crossings(journal);
+    this.#limitingStreams = followStreamLimits(engine, members);
   }
 
   /** Resolves when the store has the pool's records. The others learn of the member only with `join`. */
@@ -45,6 +50,7 @@ export class Pool {
     try {
       const engine = await Engine.open(bus, settings.replicas);
       const roll = await Bucket.open<Member>(engine, "members", limits.poolMemberLifeMs);
+      engine.withLock = locksIn(roll, engine);
       const journal = new Journal(new Stream(engine, "journal"), store, division);
       await journal.open();
       return new Pool(engine, journal, new Members(bus, roll));
@@ -52,6 +58,15 @@ export class Pool {
       await bus.close();
       throw error;
     }
+  }
+
+  /** Resolves when the others know of this member, and the pool's streams are as they should be. */
+  async join(address: string): Promise<void> {
+    await this.journal.start();
+    await this.members.join(address);
+    await this.bus.requirePermitted();
+    await this.#limitingStreams.settled();
+    this.engine.loggedWaits = undefined;
   }
 
   /** Says goodbye, and from `shutdownGraceMs` on fails whatever still waits for NATS, so that no stop waits for an election. */
@@ -65,7 +80,8 @@ export class Pool {
 
   async close(): Promise<void> {
     this.pipes.close();
+    const limiting = this.#limitingStreams.close();
     await this.bus.close();
-    await this.journal.close();
+    await Promise.all([limiting, this.journal.close()]);
   }
 }

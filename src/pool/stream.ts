@@ -1,6 +1,8 @@
-import { JetStreamApiCodes, type MsgRequest, StorageType } from "@nats-io/jetstream";
+import { JetStreamApiCodes, type MsgRequest, type PubAck, StorageType } from "@nats-io/jetstream";
 import pLimit from "p-limit";
-import { type Engine, hasApiCode, isConflict } from "./engine.js";
+import type { Engine } from "./engine.js";
+import { hasApiCode, isConflict } from "./refusals.js";
+import { messageOverheadBytes, Reservation, type ReservationOptions } from "./reservation.js";
 
 export interface Stored {
   readonly sequence: number;
@@ -8,27 +10,40 @@ export interface Stored {
 }
 
 const piecesAtOnce = 8;
+const initialBytes = 96 * 1024;
 
 /** A JetStream stream of the pool's. Its messages are sealed. Each is an entry, or a piece of what is too large for one. */
 export class Stream {
+  readonly reservation: Reservation;
   readonly #name: string;
 
   constructor(
     readonly engine: Engine,
     readonly id: string,
+    options?: ReservationOptions,
   ) {
     this.#name = `voltmesh-${engine.bus.poolName}-${id}`;
+    this.reservation = new Reservation(engine, this.#name, options);
   }
 
   /** Makes it if it is missing. A number of replicas that is given is also applied to one that exists. */
   async ensure(replicas: number | undefined): Promise<void> {
-    const { engine } = this;
+    const { engine, reservation } = this;
     const config = { name: this.#name, subjects: [this.#subject("*")], storage: StorageType.File };
     await engine.patiently(async () => {
-      if (await engine.manager.streams.info(this.#name).catch(unlessMissing)) return;
-      await engine.manager.streams.add({ ...config, num_replicas: replicas ?? engine.usualReplicas });
+      const { streams } = engine.manager;
+      const num_replicas = replicas ?? engine.usualReplicas;
+      reservation.note(
+        (await streams.info(this.#name).catch(unlessMissing)) ??
+          (await streams.add({ ...config, ...reservation.initial(initialBytes), num_replicas })),
+      );
     });
-    await engine.resize(this.#name, replicas);
+    await reservation.resize(replicas);
+  }
+
+  /** The room that an entry takes, with its pieces. */
+  sizeOf(bodyBytes: number): number {
+    return bodyBytes + (2 + Math.floor(bodyBytes / this.engine.bus.pieceBytes)) * messageOverheadBytes;
   }
 
   async destroy(): Promise<void> {
@@ -45,14 +60,16 @@ export class Stream {
   }
 
   /**
-   * One try. Undefined unless the last entry is `after`, and the last message of all is `last`.
+   * One try. Undefined unless the last entry is `after`, if that is given, and the last message of all is `last`.
    * The first should do, but a cluster of NATS 2.9 checks that only against writes which it has finished.
    */
-  async appendOnce(content: Uint8Array, after: number, last: number): Promise<number | undefined> {
-    const [{ client, bus }, subject] = [this.engine, this.#subject("entry")];
-    const options = { expect: { lastSubjectSequence: after, lastSequence: last } };
+  async appendOnce(content: Uint8Array, after: number | undefined, last: number): Promise<number | undefined> {
+    const { client, bus } = this.engine;
+    const subject = this.#subject("entry");
+    const sealed = bus.envelopes.seal(content, subject);
+    const expect = { lastSequence: last, ...(after !== undefined && { lastSubjectSequence: after }) };
     try {
-      return (await client.publish(subject, bus.envelopes.seal(content, subject), options)).seq;
+      return (await this.reservation.write(sealed.length, () => client.publish(subject, sealed, { expect }))).seq;
     } catch (error) {
       if (isConflict(error)) return undefined;
       throw error;
@@ -63,7 +80,8 @@ export class Stream {
   async read(from: number | undefined, waitMs?: number): Promise<Stored | undefined> {
     const subject = this.#subject("entry");
     const query = from === undefined ? { last_by_subj: subject } : { seq: from, next_by_subj: subject };
-    return this.#get(query, subject, waitMs);
+    const stored = await this.#get(query, subject, waitMs);
+    return stored || from !== undefined ? stored : this.#searchLast(waitMs);
   }
 
   /** Stores content of any size, under a label that only this content has. Returns where its pieces are. */
@@ -73,7 +91,8 @@ export class Stream {
     const starts = Array.from({ length: Math.ceil(content.length / pieceBytes) }, (_, index) => index * pieceBytes);
     return pLimit(piecesAtOnce).map(starts, async (start, index) => {
       const sealed = bus.envelopes.seal(content.subarray(start, start + pieceBytes), `${label} ${index}`);
-      return (await this.engine.patiently(() => client.publish(this.#subject("piece"), sealed))).seq;
+      const publish = (): Promise<PubAck> => client.publish(this.#subject("piece"), sealed);
+      return (await this.engine.patiently(() => this.reservation.write(sealed.length, publish))).seq;
     });
   }
 
@@ -85,9 +104,23 @@ export class Stream {
       : undefined;
   }
 
+  /** After NATS 2.9 has refused a write for an account's limit, it finds no last message on that subject. */
+  async #searchLast(waitMs?: number): Promise<Stored | undefined> {
+    let found = await this.read(1, waitMs);
+    for (let high = found ? await this.lastSequence() : 0; found && found.sequence < high; ) {
+      const middle = Math.ceil((found.sequence + high) / 2);
+      const later = await this.read(middle, waitMs);
+      if (later) found = later;
+      else high = middle - 1;
+    }
+    return found;
+  }
+
   async #get(query: MsgRequest, context: string, waitMs?: number): Promise<Stored | undefined> {
     const { engine } = this;
     const message = await engine.patiently(() => engine.manager.streams.getMessage(this.#name, query), waitMs);
+    // It may be another member's, and new.
+    if (message) this.reservation.usedBytes += message.data.length + messageOverheadBytes;
     return message
       ? {
           sequence: message.seq,

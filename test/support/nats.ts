@@ -6,10 +6,10 @@ import { NatsCluster } from "../../scripts/bench/nats-cluster.js";
 import { createPoolKey } from "../../src/node/index.js";
 import { needProgram } from "./outside.js";
 
-export function natsFor(context, size, { config, onEnd = onTestFinished } = {}) {
+export function natsFor(context, size, { config, jetstream, onEnd = onTestFinished } = {}) {
   const [program, cluster] = [needProgram(context, "nats-server"), new NatsCluster()];
   onEnd(() => cluster.close());
-  return cluster.start(program, size, config);
+  return cluster.start(program, size, config, jetstream);
 }
 
 /** A new pool. Gives the `pool` setting of each of its members, which are spread over the servers. */
@@ -38,3 +38,7 @@ export async function wireStreamsOf({ pool, volt }) {
     .next()
     .then((all) => all.filter(({ config }) => config.name.includes("-wire-")));
 }
+
+/** NATS's configuration for one account, as which every client logs in. */
+export const accountWith = (settings, user = "") =>
+  `accounts { A { ${settings}\nusers: [{ user: a, password: a, ${user} }] } }\nno_auth_user: a`;

@@ -124,7 +124,8 @@ export class StreamLog implements Reader {
         counts: hasAll ? [...this.#counts, ...changed] : changed,
         runs: changesTo(runs).flatMap(([, run]) => run ?? []),
       };
-      const place = await this.ledger.append(this.place, head, encodeBody(body));
+      const trims = state.first > before.state.first;
+      const place = await this.ledger.append(this.place, head, encodeBody(body), trims);
       if (!place) return false;
       [this.place, this.#head] = [place, head];
       count(this.#counts, changed);

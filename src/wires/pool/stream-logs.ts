@@ -36,6 +36,8 @@ const streamsByOwner = jsonTable<0>("wire-streams");
 /** How long a log stays at hand after its last use. */
 const lingerMs = 5000;
 const recentEntries = 64;
+/** As a wire grows, the journal and its checkpoints first reserve a sixteenth as much each, up to this. */
+const maxAheadBytes = 64 * 1024 * 1024;
 
 /** The stored messages of a pool's wires. Each wire has a JetStream stream, which any member can read and append to. */
 export class StreamLogs extends Logs {
@@ -203,7 +205,9 @@ export class StreamLogs extends Logs {
   }
 
   #streamOf(logId: string): Stream {
-    return new Stream(this.pool.engine, `wire-${logId}`);
+    const beforeGrowth = (bytes: number): Promise<void> =>
+      this.pool.journal.reserveAhead(Math.min(bytes / 16, maxAheadBytes));
+    return new Stream(this.pool.engine, `wire-${logId}`, { beforeGrowth });
   }
 
   #closeIdle(): void {

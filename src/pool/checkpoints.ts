@@ -14,7 +14,6 @@ type Records = AsyncIterable<[key: string, bytes: Buffer]>;
 const partBytes = 256 * 1024;
 /** About as many entries as are the size of one part. A large pool then writes a checkpoint no more often than pays. */
 const entriesPerPart = 256;
-const lockName = "checkpoint";
 
 /** A record's bytes are never empty, so that stands for a deletion. */
 export function encodeChanges(changes: readonly RawChange[]): Buffer {
@@ -69,19 +68,17 @@ export class Checkpoints {
 
   /** Writes one if the last is old enough. The journal is kept from the one before, for members that are a little behind. */
   async writeIfDue(at: Place, records: () => Records): Promise<void> {
-    const { engine } = this.stream;
-    const isDue = (last: Checkpoint | undefined): boolean =>
-      at.sequence - (last?.head.at.sequence ?? 0) >=
-      Math.max(engine.bus.limits.poolCheckpointEntries, ((last?.head.parts ?? 1) - 1) * entriesPerPart);
-    if (!isDue(await this.last())) return;
-    await engine.withLock(lockName, async () => {
-      const last = await this.last();
-      if (!isDue(last) || !(await this.#write(at, records, last)) || !last) return;
-      await Promise.all([
-        this.journal.purgeBefore(last.head.at.sequence),
-        this.stream.purgeBefore(last.base.sequence + 1),
-      ]);
-    });
+    const last = await this.last();
+    const entries = Math.max(
+      this.stream.engine.bus.limits.poolCheckpointEntries,
+      ((last?.head.parts ?? 1) - 1) * entriesPerPart,
+    );
+    if (at.sequence - (last?.head.at.sequence ?? 0) < entries) return;
+    if (!(await this.#write(at, records, last)) || !last) return;
+    await Promise.all([
+      this.journal.purgeBefore(last.head.at.sequence),
+      this.stream.purgeBefore(last.base.sequence + 1),
+    ]);
   }
 
   /**
@@ -128,9 +125,9 @@ export class Checkpoints {
     }
   }
 
-  /** Leaves one checkpoint, and the journal's last entry. */
+  /** Leaves one checkpoint, and the journal's last entry. There may be room for only one member to do so. */
   #compact(at: Place, records: () => Records): Promise<void> {
-    return this.stream.engine.withLock(lockName, async () => {
+    return this.stream.engine.withLock("compaction", async () => {
       const last = await this.last();
       await this.stream.purgeBefore((last?.base.sequence ?? 0) + 1);
       if (at.sequence <= (last?.head.at.sequence ?? 0) || !(await this.#write(at, records, last))) return;

@@ -119,6 +119,21 @@ test("members that enlarge one stream at the same time lose none of it", async (
   expect((await wireStreamsOf(a))[0].state.first_seq).toBe(1);
 });
 
+test("streams grow while one NATS server of three is down", async (context) => {
+  const { nats, owner } = await stage(context, 3);
+  const wire = await storedWire(owner);
+  await produce(owner, wire, [0]);
+  await nats.servers[1].kill();
+  await produce(
+    owner,
+    wire,
+    upTo(5, 1).map((number) => padded(number, 200_000)),
+    { retryMs: 60_000 },
+  );
+  await create(owner, "large", { attribute: attributesOf({ note: padded(0, 50_000) }) });
+  expect(await numbersOf(owner, wire)).toEqual(upTo(6));
+});
+
 test("streams have no max_bytes while a member that cannot raise it is in the pool, and get it in place", async (context) => {
   const nats = await natsFor(context, 1);
   const members = await membersOn(nats, 1);

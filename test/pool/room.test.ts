@@ -163,18 +163,23 @@ test("after an account's limit has refused a write, each stream and bucket goes 
   const [wire, empty] = [await storedWire(owner), await storedWire(owner, {}, { name: "empty" })];
   await produce(owner, wire, [0]);
   await infoOf(owner, empty);
+  const trimmed = await storedWire(owner, { maxMessages: 1 }, { name: "trimmed" });
+  for (const number of upTo(4)) await produce(owner, trimmed, [number]);
+  expect(await numbersOf(owner, trimmed)).toEqual([3]);
+  await expect.poll(async () => (await wireStreamsOf(member)).some(({ state }) => state.first_seq > 1)).toBe(true);
   // Another program of the account takes all of its room.
   const { nats: operator, manager } = await operatorOf(server.url);
   await manager.streams.add({ name: "other", subjects: ["other"] });
   for (const bytes of [500_000, 10_000, 100, 1])
     while (!(await operator.request("other", Buffer.alloc(bytes))).json().error);
-  await refused(produce(owner, wire, ["refused".padEnd(1000)]), "ResourceExhausted", "JetStream");
-  await refused(produce(owner, empty, ["refused".padEnd(1000)]), "ResourceExhausted", "JetStream");
-  await refused(create(owner, "refused"), "ResourceExhausted", "JetStream");
+  for (const id of [wire, empty, trimmed])
+    await refused(produce(owner, id, [padded(9, 10_000)]), "ResourceExhausted", "JetStream");
+  const attribute = attributesOf({ note: padded(0, 10_000) });
+  await refused(create(owner, "refused", { attribute }), "ResourceExhausted", "JetStream");
   for (const { config } of await streamsOn(nats)) {
     if (!/-(checkpoints|members|routes)$/.test(config.name)) continue;
     const subject = config.subjects[0].replace(/[*>]$/, "entry");
-    expect((await operator.request(subject, Buffer.alloc(5000))).json().error.err_code).toBe(10002);
+    expect((await operator.request(subject, Buffer.alloc(10_000))).json().error.err_code).toBe(10002);
   }
 
   writeFileSync(server.configPath, readFileSync(server.configPath, "utf8").replace("max_file: 2M", "max_file: 20M"));
@@ -184,7 +189,8 @@ test("after an account's limit has refused a write, each stream and bucket goes 
   await member.close();
   const next = await members.another({ limits: { poolCheckpointEntries: 4 } });
   expect(await numbersOf(next.api, wire)).toEqual([0]);
-  for (const id of [wire, empty]) await produce(next.api, id, [1]);
+  expect(await numbersOf(next.api, trimmed)).toEqual([3]);
+  for (const id of [wire, empty, trimmed]) await produce(next.api, id, [1]);
   expect([await numbersOf(next.api, wire), await numbersOf(next.api, empty)]).toEqual([[0, 1], [1]]);
   const node = await attachedNode([next.volt]);
   await create(ownerThrough((await members.another()).volt, node), "through a route");

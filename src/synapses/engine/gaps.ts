@@ -12,13 +12,9 @@ export interface Gap {
 export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undefined {
   const waiting = store.pendingStructs ? Y.decodeUpdateV2(store.pendingStructs.update).structs.filter(hasContent) : [];
   const arriving = structs.filter(hasContent);
-  const reached = new Map<number, number>();
-  const reach = (client: number): number => reached.get(client) ?? Y.getState(store, client);
-  // Each client's structs are in the order of their clocks.
   const all = waiting.length > 0 ? [...waiting, ...arriving].sort((a, b) => a.id.clock - b.id.clock) : arriving;
-  for (const { id, length } of all)
-    if (id.clock <= reach(id.client)) reached.set(id.client, Math.max(reach(id.client), id.clock + length));
-  const isAbsent = (id: unknown): id is Y.ID => id instanceof Y.ID && id.clock >= reach(id.client);
+  const reach = reachWith(store, all);
+  const isAbsent = (id: Y.ID): boolean => id.clock >= reach(id.client);
   const gapBefore = ({ client }: Y.ID, wouldDelete: boolean): Gap => ({
     missing: { client, clock: reach(client) },
     wouldDelete,
@@ -26,9 +22,7 @@ export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undef
 
   const waitingRanges = rangesOf(waiting);
   for (const struct of arriving) {
-    const needs =
-      struct instanceof Y.Item ? [struct.id, struct.origin, struct.rightOrigin, struct.parent] : [struct.id];
-    const absent = needs.find(isAbsent);
+    const absent = [...dependenciesOf(struct), struct.id].find(isAbsent);
     if (absent && !(Y.isDeleted(waitingRanges, struct.id) && Y.isDeleted(waitingRanges, lastOf(struct))))
       return gapBefore(absent, deletesAnything(store, ds, reach));
   }
@@ -42,6 +36,43 @@ export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undef
   return undefined;
 }
 
+/** The clock that each client would come to, if Yjs took what it can of the structs. Each client's are in the order of their clocks. */
+function reachWith(store: Y.Doc["store"], structs: readonly Y.AbstractStruct[]): (client: number) => number {
+  const reached = new Map<number, number>();
+  const reach = (client: number): number => reached.get(client) ?? Y.getState(store, client);
+  const stacks = new Map<number, Y.AbstractStruct[]>();
+  for (const struct of [...structs].reverse()) append(stacks, struct.id.client, struct);
+  /** By client, those whose next struct waits for one of its own. */
+  const blockedBy = new Map<number, number[]>();
+  const due = [...stacks.keys()];
+  for (let client = due.pop(); client !== undefined; client = due.pop()) {
+    const stack = stacks.get(client) ?? [];
+    const before = reach(client);
+    for (let next = stack.at(-1); next && next.id.clock <= reach(client); next = stack.at(-1)) {
+      const absent = dependenciesOf(next).find((id) => id.clock >= reach(id.client));
+      if (absent) {
+        append(blockedBy, absent.client, client);
+        break;
+      }
+      reached.set(client, Math.max(reach(client), next.id.clock + next.length));
+      stack.pop();
+    }
+    if (reach(client) > before) for (const other of blockedBy.get(client)?.splice(0) ?? []) due.push(other);
+  }
+  return reach;
+}
+
+function append<T>(lists: Map<number, T[]>, client: number, item: T): void {
+  const list = lists.get(client);
+  if (list) list.push(item);
+  else lists.set(client, [item]);
+}
+
+const dependenciesOf = (struct: Y.AbstractStruct): Y.ID[] =>
+  struct instanceof Y.Item
+    ? [struct.origin, struct.rightOrigin, struct.parent as unknown].filter((id) => id instanceof Y.ID)
+    : [];
+
 const hasContent = (struct: Y.AbstractStruct): boolean => !(struct instanceof Y.Skip);
 
 const lastOf = ({ id, length }: Y.AbstractStruct): Y.ID => Y.createID(id.client, id.clock + length - 1);
@@ -49,11 +80,7 @@ const lastOf = ({ id, length }: Y.AbstractStruct): Y.ID => Y.createID(id.client,
 /** A delete set is Yjs's only set of ids, so `isDeleted` then tells whether an id is among the structs. */
 function rangesOf(structs: readonly Y.AbstractStruct[]): Decoded["ds"] {
   const set = Y.createDeleteSet();
-  for (const { id, length } of structs) {
-    const ranges = set.clients.get(id.client) ?? [];
-    ranges.push({ clock: id.clock, len: length });
-    set.clients.set(id.client, ranges);
-  }
+  for (const { id, length } of structs) append(set.clients, id.client, { clock: id.clock, len: length });
   return set;
 }
 

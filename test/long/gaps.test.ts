@@ -145,11 +145,18 @@ describe("our provider", () => {
   });
 });
 
+function docOf(replica) {
+  const doc = new Y.Doc();
+  Y.applyUpdateV2(doc, replica.difference(new Uint8Array()));
+  return doc;
+}
+
 test(`in any order, no update deletes before its content applies, and all apply in the end (seed ${seed})`, async () => {
   const property = fc.asyncProperty(fc.nat(), async (number) => {
     const pick = picker(number);
     const authors = [new Y.Doc(), new Y.Doc()];
     const left = [];
+    for (const [index, author] of authors.entries()) author.clientID = 2 - index;
     for (const author of authors) author.on("updateV2", (update, origin) => origin || left.push(update));
     for (let count = 0; count < 12; count++) {
       const author = authors[pick(2)];
@@ -159,21 +166,22 @@ test(`in any order, no update deletes before its content applies, and all apply 
     const inOrder = new Y.Doc();
     for (const update of left) Y.applyUpdateV2(inOrder, update);
     const replica = new Replica({ limits: defaultLimits });
-    const applied = new Y.Doc();
+    const stateOf = (client) => Y.decodeStateVector(replica.stateVector()).get(client) ?? 0;
+    const stored = [];
     while (left.length > 0) {
       const [update] = left.splice(pick(left.length), 1);
-      const before = Y.snapshot(applied).ds;
-      if (replica.apply([{ kind: "update", update, mayDefer: true }], []).effects[0].isDeferred) {
-        left.push(update);
-        continue;
-      }
-      Y.applyUpdateV2(applied, update);
-      const { structs } = Y.decodeUpdateV2(update);
-      const waits = structs.some(({ id }) => id.clock >= Y.getState(applied.store, id.client));
-      if (waits) expect(Y.snapshot(applied).ds).toEqual(before);
+      const before = Y.snapshot(docOf(replica)).ds;
+      const { isDeferred } = replica.apply([{ kind: "update", update, mayDefer: true }], []).effects[0];
+      (isDeferred ? left : stored).push(update);
+      const waits = Y.decodeUpdateV2(update).structs.some(({ id }) => id.clock >= stateOf(id.client));
+      if (waits) expect(Y.snapshot(docOf(replica)).ds).toEqual(before);
     }
-    expect(Y.decodeStateVector(replica.stateVector())).toEqual(Y.decodeStateVector(Y.encodeStateVector(inOrder)));
-    expect(Y.equalSnapshots(Y.snapshot(applied), Y.snapshot(inOrder))).toBe(true);
+    const loaded = new Replica({ limits: defaultLimits });
+    await loaded.load(stored, []);
+    for (const each of [replica, loaded]) {
+      expect(each.stateVector()).toEqual(Y.encodeStateVector(inOrder));
+      expect(Y.equalSnapshots(Y.snapshot(docOf(each)), Y.snapshot(inOrder))).toBe(true);
+    }
   });
-  await fc.assert(property, { seed, numRuns: 100 });
+  await fc.assert(property, { seed, numRuns: 100, examples: [[258711732], [1830275828]] });
 });

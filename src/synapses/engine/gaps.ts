@@ -36,6 +36,19 @@ export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undef
   return undefined;
 }
 
+/** As Yjs's own, which can go on keeping structs back when all that they need has come. */
+export function applyUpdate(doc: Y.Doc, update: Uint8Array): void {
+  const { store } = doc;
+  Y.applyUpdateV2(doc, update);
+  if (!store.pendingStructs) return;
+  const waiting = store.pendingStructs.update;
+  const structs = Y.decodeUpdateV2(waiting).structs.filter(hasContent);
+  const reach = reachWith(store, structs);
+  if (structs.every(({ id }) => reach(id.client) === Y.getState(store, id.client))) return;
+  store.pendingStructs = null;
+  Y.applyUpdateV2(doc, waiting);
+}
+
 /** The clock that each client would come to, if Yjs took what it can of the structs. Each client's are in the order of their clocks. */
 function reachWith(store: Y.Doc["store"], structs: readonly Y.AbstractStruct[]): (client: number) => number {
   const reached = new Map<number, number>();

@@ -12,7 +12,7 @@ import { rootNotes } from "../../shared-types/root-notes.js";
 import { noteRoot, planWrite, type Write } from "../../shared-types/writing.js";
 import { Declaration } from "./declaration.js";
 import { failureOf, SchemaError } from "./failures.js";
-import { findGap } from "./gaps.js";
+import { applyUpdate, findGap } from "./gaps.js";
 import type { Edit, Effect, Events, Missing, Outcome, Query, Root } from "./messages.js";
 import { Mirror, requireRoom } from "./mirror.js";
 import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
@@ -49,7 +49,7 @@ export class Replica {
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
     this.#declaration = await Declaration.of(roots, this.tools.schemas, this.tools.limits);
     // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
-    for (const update of updates) Y.applyUpdateV2(this.#doc, update);
+    for (const update of updates) applyUpdate(this.#doc, update);
   }
 
   /** With `check`, refuses roots that the content does not fit. */
@@ -190,7 +190,7 @@ export class Replica {
     const waitingBefore = waitingIn(this.#doc);
     const work = (): void => {
       try {
-        Y.applyUpdateV2(this.#doc, update);
+        applyUpdate(this.#doc, update);
       } catch {
         throw badUpdate();
       }

@@ -7,6 +7,7 @@ import type { Credentials, Exchange } from "./exchange.js";
 import { Lobby } from "./lobby.js";
 import type { OpenCalls } from "./open-calls.js";
 import { type Access, type Caller, methodPath, type Route } from "./route.js";
+import { type StreamSlot, StreamSlots } from "./stream-slots.js";
 import { Tally } from "./tally.js";
 import { TypedCall } from "./typed-call.js";
 
@@ -36,6 +37,7 @@ export class Dispatcher {
   /** Where the transports seat those whom `welcomes` does not. */
   readonly strangers: { readonly connections: Lobby; readonly calls: Lobby };
   readonly #callsOfGuests = new Tally();
+  readonly #streamSlots: StreamSlots;
   #closed = false;
   /** Hears of each call that has ended, with its error's code if it failed. */
   onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
@@ -46,6 +48,7 @@ export class Dispatcher {
     private readonly limits: Limits,
     private readonly log: Logger,
   ) {
+    this.#streamSlots = new StreamSlots(limits);
     this.strangers = {
       connections: new Lobby("maxStrangerConnections", limits, log),
       calls: new Lobby("maxStrangerCalls", limits, log),
@@ -54,6 +57,10 @@ export class Dispatcher {
 
   get routes(): Route[] {
     return [...this.#routes.values()];
+  }
+
+  methodAt(path: string): DescMethod | undefined {
+    return this.#routes.get(path)?.method;
   }
 
   add(routes: readonly Route[]): void {
@@ -94,6 +101,7 @@ export class Dispatcher {
     const startMs = performance.now();
     let failure: Code | undefined;
     let uncount: (() => void) | undefined;
+    let slot: StreamSlot | undefined;
     try {
       if (call.credentials.relayed) {
         const check = (): void => this.gate.requireOffered(route, call.credentials);
@@ -106,6 +114,9 @@ export class Dispatcher {
       this.gate.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
         await this.gate.privileged(route.method, call.caller);
+      if (route.method.methodKind !== "unary") slot = this.#streamSlots.take(call, exchange, call.caller?.sessionId);
+      if (route.isSubscription) call.onHalfClose = slot?.markHalfClosed;
+      if (slot?.ready) await slot.ready;
       await run(route, route.status, call);
       exchange.end();
     } catch (thrown) {
@@ -120,10 +131,14 @@ export class Dispatcher {
       if (inResponse)
         call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
       // The official client ignores responses once it has half-closed, so client streams report twice.
-      exchange.end(inResponse && route.method.methodKind !== "bidi_streaming" ? undefined : error);
+      // A subscription that makes way does not, since that would raise an error in a program that has left it.
+      const reportsTwice = route.method.methodKind === "bidi_streaming" && error !== this.#streamSlots.displaced;
+      exchange.end(inResponse && !reportsTwice ? undefined : error);
     } finally {
       if (route.method.methodKind !== "unary") exchange.abort(callEnded);
       uncount?.();
+      call.onHalfClose = undefined;
+      slot?.release();
       this.openCalls.delete(call);
       this.onServed?.(route.method, failure, performance.now() - startMs);
     }

@@ -68,6 +68,8 @@ export type Encoding = "binary" | "json";
 export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   readonly credentials: Credentials;
   readonly encoding: Encoding;
+  /** The same object for all calls on one HTTP/2 connection. */
+  readonly connection?: object;
   /** Aborted, with a VoltError, when the call is cancelled, lost or stopped by the node. */
   readonly signal: AbortSignal;
   /** Whether `ready` would wait. */

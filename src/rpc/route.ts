@@ -82,6 +82,8 @@ interface RouteOptions<A extends Access> {
   readonly sizeAdvice?: string;
   /** It leads to something behind the node, so it is offered where the node's own API is not. */
   readonly isService?: boolean;
+  /** It goes on after its caller's half-close, until the caller needs the room for another stream. */
+  readonly isSubscription?: boolean;
 }
 
 /** A method, the access that it needs, and its handler. */

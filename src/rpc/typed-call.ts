@@ -10,6 +10,8 @@ import type { Caller, StreamCall } from "./route.js";
 export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | undefined>, OpenCall {
   readonly checks: (() => void)[] = [];
   caller: Caller | undefined;
+  /** Hears when a read finds that the caller has half-closed. */
+  onHalfClose: (() => void) | undefined;
   #unread: Message | undefined;
 
   constructor(
@@ -50,7 +52,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     this.#unread = undefined;
     if (unread) return unread;
     const bytes = await this.exchange.read();
-    if (bytes === undefined) return undefined;
+    if (bytes === undefined) return void this.onHalfClose?.();
     if (bytes.length > maxBytes)
       throw tooLarge(
         bytes.length,

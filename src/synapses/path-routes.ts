@@ -40,7 +40,7 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       return { changed: await rooms.use(id, request.documentId, (room) => room.save(edit)) };
     }),
 
-    bidiStream(SyncAPI.method.watchSynapsePath, { access: "session" }, async (call) => {
+    bidiStream(SyncAPI.method.watchSynapsePath, { access: "session", isSubscription: true }, async (call) => {
       const first = (await call.read())?.payload;
       if (first?.case !== "start") throw invalid("start", "must be the first message");
       const { documentId, path, changesOnly, confirm } = first.value;

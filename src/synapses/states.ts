@@ -82,7 +82,7 @@ export function stateRoutes(parts: SynapseParts): Route[] {
       }
     }),
 
-    bidiStream(SyncAPI.method.watchSynapseDocumentState, { access: "session" }, async (call) => {
+    bidiStream(SyncAPI.method.watchSynapseDocumentState, { access: "session", isSubscription: true }, async (call) => {
       const first = (await call.read())?.payload;
       if (first?.case !== "start") throw invalid("start", "must be the first message");
       const [{ synapseId }, named] = [first.value, new Set(first.value.documentId)];

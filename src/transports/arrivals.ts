@@ -18,14 +18,15 @@ export class Arrivals {
 
   constructor(private readonly lobby: Lobby) {}
 
-  add(socket: Duplex): void {
+  /** With `onSeated`, the socket is not being read yet, and may wait for its seat. */
+  add(socket: Duplex, onSeated?: () => void): void {
     const key = keyOf(socket);
     if (this.#all.has(key)) return;
-    const arrival: Arrival = {
-      evict: () => socket.destroy(),
-      leave: this.lobby.enter(plainAddress((socket as Socket).remoteAddress ?? ""), (reason) => arrival.evict(reason)),
-    };
+    const address = plainAddress((socket as Socket).remoteAddress ?? "");
+    const arrival: Arrival = { evict: () => socket.destroy(), leave: () => {} };
+    const evict = (reason: VoltError): void => arrival.evict(reason);
     this.#all.set(key, arrival);
+    arrival.leave = onSeated ? this.lobby.queue(address, evict, onSeated) : this.lobby.enter(address, evict);
     socket.once("close", () => {
       this.#all.delete(key);
       arrival.leave();

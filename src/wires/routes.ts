@@ -62,7 +62,7 @@ export function wireRoutes(parts: WireParts): Route[] {
       }
     }),
 
-    bidiStream(WireAPI.method.subscribeWire, { access: "session" }, async (call) => {
+    bidiStream(WireAPI.method.subscribeWire, { access: "session", isSubscription: true }, async (call) => {
       const first = await call.read();
       if (first?.payload.case !== "wireId") throw invalid("wire_id", "is required in the first message");
       const subscription = new Subscription(parts, call, opener.byId(call, Action.subscribe, first.payload.value).id);

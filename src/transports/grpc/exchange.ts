@@ -60,6 +60,10 @@ export class GrpcExchange implements Exchange {
     return this.#abort.signal;
   }
 
+  get connection(): object {
+    return this.peer;
+  }
+
   get congested(): boolean {
     return this.#writer.unsent.exhausted;
   }

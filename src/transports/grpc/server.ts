@@ -6,7 +6,7 @@ import {
   type ServerHttp2Session,
   type ServerHttp2Stream,
 } from "node:http2";
-import type { AddressInfo } from "node:net";
+import { type AddressInfo, createServer, type Server } from "node:net";
 import type { Duplex } from "node:stream";
 import { joinAddress } from "../../address.js";
 import type { ServerCertificate } from "../../crypto/authority.js";
@@ -20,6 +20,7 @@ import { Arrivals } from "../arrivals.js";
 import { cannotListen } from "../listen-error.js";
 import { GrpcExchange } from "./exchange.js";
 import { Peer } from "./peer.js";
+import { ResetCounter } from "./resets.js";
 import { Stranger } from "./stranger.js";
 
 /** A fleet comes back all at once. */
@@ -33,7 +34,7 @@ export class GrpcServer {
   readonly #sockets = new Set<Duplex>();
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
   readonly #arrivals: Arrivals;
-  #port: Http2SecureServer | undefined;
+  #port: Server | undefined;
   /** It listens nowhere, and is given the connections that come through TLS tunnels. */
   #tunnelled: Http2SecureServer | undefined;
 
@@ -68,15 +69,13 @@ export class GrpcServer {
           maxOutstandingPings,
         },
       })
-        .on("connection", (socket: Duplex) => {
-          this.#sockets.add(socket.once("close", () => this.#sockets.delete(socket)));
-          this.#arrivals.add(socket);
-        })
         // Node.js only reports a handshake that has timed out.
         .on("tlsClientError", (_error, socket) => socket.destroy())
         .on("secureConnection", (socket: Duplex) => socket.on("error", ignore))
         .on("session", (session) => this.#open(session, isTunnelled));
-    [this.#port, this.#tunnelled] = [serverFor(false), serverFor(true)];
+    const direct = serverFor(false);
+    this.#tunnelled = serverFor(true);
+    this.#port = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => this.#arrive(socket, direct));
     this.#port.maxConnections = maxConnections;
     await once(this.#port.listen({ port, host, backlog: maxWaitingConnections }), "listening").catch((error: Error) => {
       throw cannotListen(joinAddress(host, port), "--port", error);
@@ -88,7 +87,7 @@ export class GrpcServer {
   accept(socket: Duplex, tunnel: TunnelledConnection): void {
     if (!this.#tunnelled) return void socket.destroy();
     this.#tunnels.set(socket, tunnel);
-    this.#tunnelled.emit("connection", socket);
+    this.#arrive(socket, this.#tunnelled);
   }
 
   /** Gives callers a moment to take their last messages, then cuts them off. */
@@ -106,6 +105,12 @@ export class GrpcServer {
     await stopped;
   }
 
+  /** TLS begins once the connection has a seat. Until then it is not read, and costs only its socket. */
+  #arrive(socket: Duplex, server: Http2SecureServer): void {
+    this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
+    this.#arrivals.add(socket, () => socket.destroyed || server.emit("connection", socket));
+  }
+
   #open(session: ServerHttp2Session, isTunnelled: boolean): void {
     const socket = isTunnelled ? streamUnder(session) : session.socket;
     const [tunnel, arrival] = [this.#tunnels.get(socket), socket && this.#arrivals.of(socket)];
@@ -116,7 +121,11 @@ export class GrpcServer {
     const peer = new Peer(session, tunnel);
     peer.stranger = new Stranger(session, arrival, this.limits);
     if (peer.certificate && this.dispatcher.knows(this.#credentialsOf(peer, undefined))) peer.welcome();
-    session.on("stream", (stream, headers) => this.#serve(stream, headers, peer));
+    const resets = new ResetCounter(session);
+    session.on("stream", (stream, headers) => {
+      resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);
+      this.#serve(stream, headers, peer);
+    });
   }
 
   #serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer): void {

@@ -20,7 +20,7 @@ type FirstRequest = ConsumeRequest & { readonly open: ConsumerOpening };
 export function consumeRoute(parts: WireParts, consumers: Consumers): Route {
   const { store, tree, opener, logs, retention } = parts;
 
-  return bidiStream(MessageAPI.method.consume, { access: "session" }, async (call) => {
+  return bidiStream(MessageAPI.method.consume, { access: "session", isSubscription: true }, async (call) => {
     const first = (await call.read()) as FirstRequest | undefined;
     if (!first?.open) throw invalid("open", "is required in the first request");
     const { id: wireId } = await opener.open(call, Action.subscribe, first.open.wire);

@@ -1,0 +1,147 @@
+import type { VoltError } from "../errors.js";
+import { type Limits, overLimit } from "../limits.js";
+import { untilAborted } from "./abort.js";
+import type { Exchange } from "./exchange.js";
+
+/** Of a connection's calls, one in so many is kept from streams, so that a further call still reaches the node. */
+const reservedShare = 64;
+
+/** What the slots need of a streaming call. */
+export interface Occupant {
+  readonly signal: AbortSignal;
+  abort(reason: VoltError): void;
+}
+
+interface Waiter {
+  admit(): void;
+  refuse(reason: VoltError): void;
+}
+
+/** One streaming call's part in the count. */
+export interface StreamSlot {
+  /** Set if the call has to wait. It rejects if no stream of the connection ends meanwhile. */
+  readonly ready?: Promise<void> | undefined;
+  /** The call is a subscription whose caller has half-closed it, and may have stopped listening. */
+  markHalfClosed(): void;
+  release(): void;
+}
+
+/**
+ * Keeps streams that a caller has abandoned from using up its calls. The official client unsubscribes by half-closing,
+ * while grpcurl half-closes and listens on. So a half-closed subscription lasts until its room is needed.
+ */
+export class StreamSlots {
+  /** The error with which a half-closed subscription makes way. */
+  readonly displaced: VoltError;
+  readonly #ofConnections = new WeakMap<object, ConnectionSlots>();
+  readonly #halfClosedOfSessions = new Map<string, Set<Occupant>>();
+
+  constructor(private readonly limits: Limits) {
+    const what = "this half-closed stream made way for newer ones";
+    this.displaced = overLimit(what, limits, "maxCallsPerConnection", "end a stream with `stop`, or leave it open");
+  }
+
+  take(call: Occupant, { connection, credentials }: Exchange, sessionId: string | undefined): StreamSlot | undefined {
+    if (connection) {
+      const slots = this.#ofConnections.get(connection) ?? new ConnectionSlots(this.limits, this.displaced);
+      this.#ofConnections.set(connection, slots);
+      return slots.take(call);
+    }
+    // The pool's member that was dialled counts a call that it hands on.
+    return credentials.tunnelled && !credentials.crossed && sessionId ? this.#inTunnel(call, sessionId) : undefined;
+  }
+
+  /** A relay or a WebSocket refuses a Volt tunnel before the node hears of it, so room is made long before. */
+  #inTunnel(call: Occupant, sessionId: string): StreamSlot {
+    const { maxTunnelsPerCaller, maxCallsPerConnection } = this.limits;
+    const sessions = this.#halfClosedOfSessions;
+    return {
+      markHalfClosed: () => {
+        const halfClosed = (sessions.get(sessionId) ?? new Set()).add(call);
+        sessions.set(sessionId, halfClosed);
+        const [oldest = call] = halfClosed;
+        if (halfClosed.size <= Math.min(maxTunnelsPerCaller, maxCallsPerConnection) / 2) return;
+        halfClosed.delete(oldest);
+        oldest.abort(this.displaced);
+      },
+      release() {
+        sessions.get(sessionId)?.delete(call);
+        if (sessions.get(sessionId)?.size === 0) sessions.delete(sessionId);
+      },
+    };
+  }
+}
+
+/** The streams of one HTTP/2 connection. A client whose connection is full sends no more calls, and is not told why. */
+class ConnectionSlots {
+  readonly #open = new Set<Occupant>();
+  readonly #halfClosed = new Set<Occupant>();
+  readonly #waiting = new Map<Occupant, Waiter>();
+  readonly #capacity: number;
+  #stallTimer: NodeJS.Timeout | undefined;
+  /** Set from a wait in which no stream ended, until one does. */
+  #refusal: VoltError | undefined;
+
+  constructor(
+    private readonly limits: Limits,
+    private readonly displaced: VoltError,
+  ) {
+    const { maxCallsPerConnection } = limits;
+    this.#capacity = Math.max(1, maxCallsPerConnection - Math.ceil(maxCallsPerConnection / reservedShare));
+  }
+
+  take(call: Occupant): StreamSlot {
+    if (this.#open.size >= this.#capacity) this.#displaceOldest();
+    const hasRoom = this.#open.size < this.#capacity;
+    if (hasRoom) this.#open.add(call);
+    return {
+      ready: hasRoom ? undefined : this.#wait(call),
+      markHalfClosed: () => {
+        if (this.#open.has(call)) this.#halfClosed.add(call);
+        if (this.#waiting.size > 0) this.#displaceOldest();
+      },
+      release: () => this.#release(call),
+    };
+  }
+
+  #wait(call: Occupant): Promise<void> {
+    if (this.#refusal) return Promise.reject(this.#refusal);
+    this.#stallTimer ??= setTimeout(() => this.#refuseWaiting(), this.limits.handshakeMs / 3).unref();
+    return untilAborted(call.signal, new Promise((admit, refuse) => this.#waiting.set(call, { admit, refuse })));
+  }
+
+  #refuseWaiting(): void {
+    const what = "this connection has too many streams open";
+    this.#refusal = overLimit(what, this.limits, "maxCallsPerConnection", "end those that are no longer needed");
+    for (const waiter of this.#waiting.values()) waiter.refuse(this.#refusal);
+  }
+
+  #displaceOldest(): void {
+    const [oldest] = this.#halfClosed;
+    if (!oldest) return;
+    this.#release(oldest);
+    oldest.abort(this.displaced);
+  }
+
+  #release(call: Occupant): void {
+    this.#waiting.delete(call);
+    this.#halfClosed.delete(call);
+    if (this.#open.delete(call)) {
+      this.#refusal = undefined;
+      this.#stallTimer?.refresh();
+      this.#admitNext();
+    }
+    if (this.#waiting.size > 0) return;
+    clearTimeout(this.#stallTimer);
+    this.#stallTimer = undefined;
+  }
+
+  #admitNext(): void {
+    const [next] = this.#waiting;
+    if (!next) return;
+    const [call, waiter] = next;
+    this.#waiting.delete(call);
+    this.#open.add(call);
+    waiter.admit();
+  }
+}

@@ -115,8 +115,7 @@ export class Channel {
     const { failoverMs } = this.options.limits;
     const { silent, littleSent } = connection.listen();
     await sleep(failoverMs / 3, undefined, { ref: false });
-    if (!silent()) return;
-    connection.session.ping(() => {});
+    if (!silent() || !connection.ping()) return;
     await sleep((2 * failoverMs) / 3, undefined, { ref: false });
     if (!silent()) return;
     const other = await this.#connect(this.endpoint.ways.filter((way) => way !== connection.way)).catch(() => {});

@@ -1,9 +1,10 @@
 import { type ClientHttp2Session, connect } from "node:http2";
-import { Code, VoltError } from "../errors.js";
+import { Code, quote, VoltError } from "../errors.js";
 import { type Limits, windowsPerConnection } from "../limits.js";
 import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
 import type { OnStep, Way } from "./dial.js";
 import { type CallCarrier, GrpcCall } from "./grpc-call.js";
+import { PingPolicy } from "./ping-policy.js";
 import { ReadAhead } from "./read-ahead.js";
 import { secure } from "./trust.js";
 
@@ -36,11 +37,15 @@ export class Connection implements CallCarrier {
     readonly way: Way,
     readonly standby: boolean,
     readonly limits: Limits,
+    private readonly pings: PingPolicy,
   ) {
     session.on("error", () => {}).once("close", () => socket.destroy());
     socket.once("close", () => this.destroy(this.loss()));
     const silent = (): void => this.destroy(new VoltError(Code.Unavailable, `${way.name} stopped answering`));
-    this.#timer = watchLiveness(session, socket, limits.keepaliveMs, silent);
+    this.#timer = watchLiveness(session, socket, limits.keepaliveMs, silent, () => this.#mayPing());
+    session.on("goaway", (code: number, _lastStreamId: number, reason?: Buffer) =>
+      this.#onGoaway(code, String(reason ?? "")),
+    );
   }
 
   static async open(way: Way, peer: Peer, limits: Limits, signal: AbortSignal, onStep?: OnStep): Promise<Connection> {
@@ -57,7 +62,8 @@ export class Connection implements CallCarrier {
     });
     // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
     session.once("connect", () => session.destroyed || session.setLocalWindowSize(windowBytes));
-    const connection = new Connection(session, socket, way, pipe.standby ?? false, limits);
+    const pings = new PingPolicy(`${peer.id} ${way.name}`);
+    const connection = new Connection(session, socket, way, pipe.standby ?? false, limits, pings);
     pipe.socket.once("standby", () => connection.retire());
     return connection;
   }
@@ -96,6 +102,24 @@ export class Connection implements CallCarrier {
       silent: () => this.usable && socket.bytesRead === bytesRead,
       littleSent: () => socket.bytesWritten - bytesWritten < littleBytes,
     };
+  }
+
+  /** False if the server would not take a ping now. */
+  ping(): boolean {
+    return this.#mayPing() && this.session.ping(() => {});
+  }
+
+  #mayPing(): boolean {
+    return this.pings.take(this.#calls.size > 0);
+  }
+
+  #onGoaway(code: number, reason: string): void {
+    if (!code || !reason) return;
+    const why =
+      reason === "too_many_pings"
+        ? `it takes fewer keepalive pings (too_many_pings), so this process now pings it at most every ${this.pings.slowDown() / 1000} s`
+        : quote(reason);
+    this.#failure ??= new VoltError(Code.Unavailable, `${this.way.name} closed the connection: ${why}`);
   }
 
   /** Takes no new calls, and closes after the open ones. */

@@ -15,22 +15,29 @@ interface Counters {
  * Calls `onDead` when nothing has moved on a connection for up to twice `keepaliveMs`. gRPC's own keepalive waits for
  * the answer to one ping, and so cuts a slow link on which that ping is behind data. Here any byte counts, and each
  * side pings whenever it has nothing else to say. Returns its timer, which does not keep the process alive.
+ * Silence counts only after a ping, which `mayPing` can put off.
  */
 export function watchLiveness(
   session: Http2Session,
   socket: Counters,
   keepaliveMs: number,
   onDead: () => void,
+  mayPing: () => boolean = () => true,
 ): NodeJS.Timeout {
   let [read, written, silentTicks] = [0, 0, 0];
+  /** Whether a ping has gone out since the last sign of life. */
+  let isAnswerDue = false;
   const timer = setInterval(() => {
     if (session.destroyed) return;
     const [heard, saidBytes] = [socket.bytesRead > read, socket.bytesWritten - written];
     [read, written] = [socket.bytesRead, socket.bytesWritten];
     // Node.js does not read while a write is blocked, so writes that get through count too.
-    silentTicks = heard || saidBytes >= progressBytes ? 0 : silentTicks + 1;
+    const isAlive = heard || saidBytes >= progressBytes;
+    const pings = (!heard || saidBytes === 0) && mayPing();
+    isAnswerDue = pings || (isAnswerDue && !isAlive);
+    silentTicks = isAlive || !isAnswerDue ? 0 : silentTicks + 1;
     if (silentTicks >= silentTicksToDeath) onDead();
-    else if (!heard || saidBytes === 0) session.ping(() => {});
+    else if (pings) session.ping(() => {});
   }, keepaliveMs / 2).unref();
   session.once("close", () => clearInterval(timer));
   return timer;

@@ -1,37 +1,21 @@
 // Makes a shared type equal to a JSON value by changing only what differs, so that others' edits to the rest survive.
-import { diffArrays } from "diff";
-import stableStringify from "json-stable-stringify";
+import { base64Decode, base64Encode } from "@bufbuild/protobuf/wire";
 import * as Y from "yjs";
-import { childOf, isObject, type Json, type JsonObject, type Key, sameJson } from "../json/values.js";
+import { Code, VoltError } from "../errors.js";
+import { isObject, type Json, type JsonObject, type Key, type Location, pathOf, sameJson } from "../json/values.js";
 import type { Limits } from "../limits.js";
-import { jsonOf, kindOf, liveItems, type SharedType, type TypeKind, typeJson } from "./reading.js";
+import { arrayOf, copyOf, hasHiddenParts, isPlain, isXml, partsOf } from "./copying.js";
+import { type Hunk, hunksBetween } from "./diffing.js";
+import { Moves } from "./moves.js";
+import { kindOf, liveItems, type SharedType, shownAs, type TypeKind, typeJson, valueIn } from "./reading.js";
+import { assignText } from "./text.js";
 
-/** Finding the shortest difference costs the square of its length. A longer one is treated as one change. */
-const maxEditLength = 1000;
-const maxShift = 16;
-const words = /[\p{L}\p{N}\p{M}]{1,64}|./gsu;
-
-/** So many tokens are kept, then so many replaced by these. */
-interface Step<T> {
-  readonly kept: readonly T[];
-  readonly removed: readonly T[];
-  readonly added: readonly T[];
-}
+/** Makes a value to be stored. It is called once all that the write removes is known. */
+type Builder = () => unknown;
 
 export function kindOfJson(value: Json | undefined): TypeKind | undefined {
   if (typeof value === "string") return "text";
   return Array.isArray(value) ? "array" : isObject(value) ? "map" : undefined;
-}
-
-/** `value` must be of the type's kind. */
-export function assign(type: SharedType, value: Json, limits: Limits): void {
-  if (type instanceof Y.Text) assignText(type, value as string, limits);
-  else if (type instanceof Y.Array) assignArray(type, value as Json[], limits);
-  else {
-    const [map, object] = [type as Y.Map<unknown>, value as JsonObject];
-    for (const name of [...map.keys()]) if (!Object.hasOwn(object, name)) map.delete(name);
-    for (const [name, member] of Object.entries(object)) assignChild(map, name, member, limits);
-  }
 }
 
 /** A member or an element, if there is one. Yjs can store undefined. */
@@ -41,153 +25,239 @@ export function childIn(parent: SharedType, key: Key): { readonly value: unknown
   return index < array.length ? { value: array.get(index) } : undefined;
 }
 
-/** Sets one member or element, or removes it. The index after the last appends. */
-export function assignChild(parent: SharedType, key: Key, value: Json | undefined, limits: Limits): void {
-  const old = childIn(parent, key);
-  const kind = kindOf(old?.value);
-  if (value === undefined) {
-    if (parent instanceof Y.Map) parent.delete(key as string);
-    else if (old) (parent as Y.Array<unknown>).delete(key as number);
-  } else if (kind && kind === kindOfJson(value)) assign(old?.value as SharedType, value, limits);
-  else if (!old || kind || !showsAs(old.value, value, limits)) {
-    const stored = storedFor(old?.value, value, limits);
-    if (parent instanceof Y.Map) parent.set(key as string, stored);
-    else splice(parent as Y.Array<unknown>, key as number, old ? 1 : 0, [stored]);
+/**
+ * One write, worked out before anything is changed. A value keeps the Yjs type that JSON does not show, also when it is
+ * moved. A write for which that cannot be done is refused.
+ */
+export class Assignment {
+  readonly #moves: Moves;
+  /** Each builds its new values, and returns the change to the document. */
+  readonly #steps: (() => () => void)[] = [];
+
+  constructor(private readonly limits: Limits) {
+    this.#moves = new Moves(limits);
   }
-}
 
-function splice(array: Y.Array<unknown>, index: number, removed: number, added: unknown[]): void {
-  // Inserted first, so that they stay before whatever someone else puts after the old ones.
-  if (added.length > 0) array.insert(index, added);
-  if (removed > 0) array.delete(index + added.length, removed);
-}
-
-/** An app that stored a plain object reads it as one, so it stays plain. Yjs cannot keep these two names in one. */
-function storedFor(old: unknown, value: Json, limits: Limits): unknown {
-  const staysPlain = isPlain(old) && !/"(__proto__|constructor)":/.test(JSON.stringify(value));
-  return staysPlain ? plainLike(old, value, limits) : shared(value);
-}
-
-/** One that is too deep to show differs, so that a write can replace it. */
-function showsAs(old: unknown, value: Json, limits: Limits): boolean {
-  try {
-    return sameJson(jsonOf(old, 0, limits), value);
-  } catch {
-    return false;
-  }
-}
-
-function isPlain(value: unknown): value is Record<Key, unknown> {
-  return Array.isArray(value) || (isObject(value) && Object.getPrototypeOf(value) === Object.prototype);
-}
-
-/** The value, with the old parts that JSON shows the same, such as bytes. */
-function plainLike(old: unknown, value: Json, limits: Limits): unknown {
-  if (old !== undefined && showsAs(old, value, limits)) return old;
-  const inner = (key: Key, item: Json): unknown =>
-    plainLike(childOf(isPlain(old) ? (old as Json) : null, key), item, limits);
-  if (Array.isArray(value)) return value.map((item, index) => inner(index, item));
-  if (!isObject(value)) return value;
-  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, inner(name, item)]));
-}
-
-function shared(value: Json): unknown {
-  if (isObject(value)) return new Y.Map(Object.entries(value).map(([name, member]) => [name, shared(member)]));
-  if (!Array.isArray(value)) return value;
-  const array = new Y.Array<unknown>();
-  // Yjs spreads what it is given into arguments.
-  for (let start = 0; start < value.length; start += 10_000) array.push(value.slice(start, start + 10_000).map(shared));
-  return array;
-}
-
-function assignArray(array: Y.Array<unknown>, value: Json[], limits: Limits): void {
-  const [olds, before] = [array.toArray(), typeJson(array, "array", 0, limits) as Json[]];
-  const tokensOf = (items: Json[]): string[] => items.map((item) => stableStringify(item) as string);
-  let [from, to] = [0, 0];
-  // In one piece: Yjs keeps plain values in runs, and copies a run each time that it is split.
-  const replaceUpTo = (fromEnd: number, toEnd: number): void => {
-    const added = value
-      .slice(to, toEnd)
-      .map((item, n) => storedFor(from + n < fromEnd ? olds[from + n] : null, item, limits));
-    splice(array, to, fromEnd - from, added);
-    [from, to] = [fromEnd, toEnd];
-  };
-  for (const { kept, removed, added } of stepsBetween(tokensOf(before), tokensOf(value))) {
-    [from, to] = [from + kept.length, to + kept.length];
-    const [fromEnd, toEnd] = [from + removed.length, to + added.length];
-    for (let index = to; index < toEnd; index++) {
-      // Where as many come as go, each is the same element changed. Otherwise only a likeness can tell.
-      const isShifted = fromEnd - from !== toEnd - to;
-      const old = isShifted ? mostAlike(value[index], before, from, fromEnd) : from + index - to;
-      if (!kindOf(olds[old]) || kindOf(olds[old]) !== kindOfJson(value[index])) continue;
-      replaceUpTo(old, index);
-      assign(olds[old] as SharedType, value[index] as Json, limits);
-      [from, to] = [from + 1, to + 1];
-    }
-    replaceUpTo(fromEnd, toEnd);
-  }
-}
-
-/** Of the next few items, the index of the one that has most in common with the value; or -1. */
-function mostAlike(value: Json | undefined, items: readonly Json[], start: number, end: number): number {
-  if (typeof value !== "object" || value === null) return -1;
-  const children = Array.isArray(value) ? [...value.entries()] : Object.entries(value);
-  const scores = items
-    .slice(start, Math.min(end, start + maxShift))
-    .map((item) => children.filter(([key, child]) => sameJson(child, childOf(item, key))).length);
-  const best = Math.max(0, ...scores);
-  return best > 0 ? start + scores.indexOf(best) : -1;
-}
-
-function assignText(text: Y.Text, value: string, limits: Limits): void {
-  // An embed has a position, and no characters. These are the offsets in the string at which one lies.
-  const embeds: number[] = [];
-  let offset = 0;
-  for (const { content, length } of liveItems(text)) {
-    if (content instanceof Y.ContentString) offset += length;
-    else embeds.push(offset);
-  }
-  const before = (typeJson(text, "text", 0, limits) as string).match(words) ?? [];
-  const edits: { start: number; end: number; added: string }[] = [];
-  offset = 0;
-  for (const step of stepsBetween<string>(before, value.match(words) ?? [])) {
-    const [removed, added] = [[...step.removed.join("")], [...step.added.join("")]];
-    const { head, tail } = commonEnds(removed, added);
-    const unitsIn = (chars: string[], from: number, to?: number): number => chars.slice(from, to).join("").length;
-    offset += step.kept.join("").length;
-    const [start, end] = [offset + unitsIn(removed, 0, head), offset + unitsIn(removed, 0, removed.length - tail)];
-    edits.push({ start, end, added: added.slice(head, added.length - tail).join("") });
-    offset += unitsIn(removed, 0);
-  }
-  for (const { start, end, added } of edits.reverse()) {
-    const position = start + embeds.filter((at) => at <= start).length;
-    text.delete(position, end - start + embeds.filter((at) => at > start && at < end).length);
-    text.insert(position, added);
-  }
-}
-
-function commonEnds<T>(before: readonly T[], after: readonly T[]): { head: number; tail: number } {
-  const most = Math.min(before.length, after.length);
-  let [head, tail] = [0, 0];
-  while (head < most && before[head] === after[head]) head++;
-  while (head + tail < most && before.at(-1 - tail) === after.at(-1 - tail)) tail++;
-  return { head, tail };
-}
-
-function stepsBetween<T>(before: readonly T[], after: readonly T[]): Step<T>[] {
-  const { head, tail } = commonEnds(before, after);
-  const [removed, added] = [before.slice(head, before.length - tail), after.slice(head, after.length - tail)];
-  const runs = removed.length > 0 && added.length > 0 ? diffArrays(removed, added, { maxEditLength }) : undefined;
-  if (!runs) return [{ kept: before.slice(0, head), removed, added }];
-  let step = { kept: before.slice(0, head), removed: [] as T[], added: [] as T[] };
-  const steps = [step];
-  for (const run of runs) {
-    if (run.added) step.added = run.value;
-    else if (run.removed) step.removed = run.value;
+  /** `value` must be of the type's kind. */
+  assign(type: SharedType, value: Json, at: Location): void {
+    if (type instanceof Y.Text) this.#steps.push(() => () => assignText(type, value as string));
+    else if (type instanceof Y.Array) this.#assignArray(type, value as Json[], at);
     else {
-      step = { kept: run.value, removed: [], added: [] };
-      steps.push(step);
+      const object = value as JsonObject;
+      for (const name of (type as Y.Map<unknown>).keys())
+        if (!Object.hasOwn(object, name)) this.assignChild(type, undefined, [...at, name]);
+      for (const [name, member] of Object.entries(object)) this.assignChild(type, member, [...at, name]);
     }
   }
-  return steps;
+
+  /** Sets the member or element that the last key names, or removes it. The index after the last appends. */
+  assignChild(parent: SharedType, value: Json | undefined, at: Location): void {
+    const key = at.at(-1) as Key;
+    const old = childIn(parent, key);
+    if (old && value !== undefined && this.#assignInPlace(old.value, value, at)) return;
+    if (value === undefined) this.#moves.noteRemoved(old?.value);
+    const added = value === undefined ? [] : [this.#successorOf(old?.value, value, at, false)];
+    if (parent instanceof Y.Array) this.#splice(parent, key as number, old ? 1 : 0, added, at.slice(0, -1));
+    else
+      this.#steps.push(() => {
+        const map = parent as Y.Map<unknown>;
+        const stored = added[0]?.();
+        return () => (value === undefined ? map.delete(key as string) : map.set(key as string, stored));
+      });
+  }
+
+  /** Hears of a root that the write empties by other means. */
+  noteEmptied(root: SharedType): void {
+    for (const part of partsOf(root)) this.#moves.noteRemoved(part);
+  }
+
+  /** Throws what is left to refuse. Call the result in a transaction. */
+  finish(): () => void {
+    const changes = this.#steps.map((step) => step());
+    return () => {
+      for (const change of changes) change();
+    };
+  }
+
+  /** False if the old value has to be replaced. */
+  #assignInPlace(old: unknown, value: Json, at: Location): boolean {
+    const kind = kindOf(old);
+    if (!kind) return sameJson(shownAs(old, this.limits), value);
+    if (kind === kindOfJson(value)) this.assign(old as SharedType, value, at);
+    return kind === kindOfJson(value);
+  }
+
+  #assignArray(array: Y.Array<unknown>, value: Json[], at: Location): void {
+    const olds = array.toArray();
+    const before = typeJson(array, "array", 0, this.limits) as Json[];
+    for (const hunk of hunksBetween(before, value, (index) => hasHiddenParts(olds[index]))) {
+      let { from, to } = hunk;
+      // In one piece: Yjs keeps plain values in runs, and copies a run each time that it is split.
+      const replaceUpTo = (fromEnd: number, toEnd: number): void => {
+        const added = this.#successorsOf(olds, value, { ...hunk, from, fromEnd, to, toEnd }, at, false);
+        this.#splice(array, to, fromEnd - from, added, at);
+      };
+      for (const [index, old] of hunk.pairs) {
+        if (!kindOf(olds[old]) || kindOf(olds[old]) !== kindOfJson(value[index])) continue;
+        replaceUpTo(old, index);
+        this.assign(olds[old] as SharedType, value[index] as Json, [...at, index]);
+        from = old + 1;
+        to = index + 1;
+      }
+      replaceUpTo(hunk.fromEnd, hunk.toEnd);
+    }
+  }
+
+  #splice(array: Y.Array<unknown>, index: number, removed: number, added: Builder[], at: Location): void {
+    if (removed + added.length === 0) return;
+    this.#steps.push(() => {
+      const items = added.map((build) => build());
+      if (!items.every(isXml) && isXmlRoot(array)) throw xmlRefusal(at);
+      return () => {
+        // Inserted first, so that they stay before whatever someone else puts after the old ones.
+        if (items.length > 0) array.insert(index, items);
+        if (removed > 0) array.delete(index + items.length, removed);
+      };
+    });
+  }
+
+  #successorsOf(olds: unknown[], value: Json[], hunk: Hunk, at: Location, isInPlain: boolean): Builder[] {
+    const { from, fromEnd, to, toEnd, pairs } = hunk;
+    const paired = new Set<number | undefined>();
+    const added = value.slice(to, toEnd).map((item, offset) => {
+      const old = pairs.get(to + offset);
+      const place = [...at, to + offset];
+      paired.add(old);
+      if (old !== undefined) return this.#successorOf(olds[old], item, place, isInPlain);
+      const replacesPlain = from + offset < fromEnd && isPlain(olds[from + offset]) && canBePlain(item);
+      return () => this.#added(item, place, isInPlain, replacesPlain);
+    });
+    for (let old = from; old < fromEnd; old++) if (!paired.has(old)) this.#moves.noteRemoved(olds[old]);
+    return added;
+  }
+
+  /** What is stored in the place of a value that cannot be changed in place. */
+  #successorOf(old: unknown, value: Json, at: Location, isInPlain: boolean): Builder {
+    if (old !== undefined && sameJson(shownAs(old, this.limits), value)) return () => old;
+    if (typeof value === "string" && isXml(old)) throw xmlRefusal(at);
+    if (typeof value === "string" && old instanceof Uint8Array) return () => bytesIn(value, at);
+    if (typeof value === "number" && typeof old === "bigint") return () => bigIntIn(value, at);
+    if (isObject(value) && old instanceof Y.Doc) throw refusal(at, "is a subdocument, whose content has its own id");
+    // An app that stored a plain object reads it as one, so it stays plain.
+    const staysPlain = isInPlain || (isPlain(old) && canBePlain(value));
+    if (Array.isArray(old) && Array.isArray(value)) return this.#plainArray(old, value, at, staysPlain);
+    if (isPlain(old) && !Array.isArray(old) && isObject(value)) return this.#plainObject(old, value, at, staysPlain);
+    this.#moves.noteRemoved(old);
+    return () => this.#added(value, at, isInPlain, staysPlain);
+  }
+
+  #plainArray(olds: unknown[], value: Json[], at: Location, staysPlain: boolean): Builder {
+    const before = (shownAs(olds, this.limits) ?? []) as Json[];
+    const items: Builder[] = [];
+    let next = 0;
+    const keepUpTo = (end: number): void => {
+      for (const old of olds.slice(next, end)) items.push(() => old);
+    };
+    for (const hunk of hunksBetween(before, value, (index) => hasHiddenParts(olds[index]))) {
+      keepUpTo(hunk.from);
+      for (const build of this.#successorsOf(olds, value, hunk, at, staysPlain)) items.push(build);
+      next = hunk.fromEnd;
+    }
+    keepUpTo(before.length);
+    return () =>
+      arrayFor(
+        items.map((build) => build()),
+        staysPlain,
+      );
+  }
+
+  #plainObject(old: Record<Key, unknown>, value: JsonObject, at: Location, staysPlain: boolean): Builder {
+    const olds = new Map(Object.entries(old));
+    for (const [name, member] of olds) if (!Object.hasOwn(value, name)) this.#moves.noteRemoved(member);
+    const members = Object.entries(value).map(
+      ([name, member]) => [name, this.#successorOf(olds.get(name), member, [...at, name], staysPlain)] as const,
+    );
+    return () =>
+      objectFor(
+        members.map(([name, build]) => [name, build()]),
+        staysPlain,
+      );
+  }
+
+  /** A value that has no predecessor in its place. It may have one elsewhere. */
+  #added(value: Json, at: Location, isInPlain: boolean, asPlain: boolean): unknown {
+    const moved = this.#moves.take(value, (old) => !isInPlain || !isType(old) || hasHiddenParts(old));
+    if (isInPlain && isType(moved)) throw refusal(at, "is inside a plain value, which cannot hold a Yjs type", "");
+    if (moved !== undefined) return this.#changedCopy(moved, value, at);
+    const plain = isInPlain || asPlain;
+    const inner = (key: Key, item: Json): unknown => this.#added(item, [...at, key], plain, plain);
+    if (Array.isArray(value))
+      return arrayFor(
+        value.map((item, index) => inner(index, item)),
+        plain,
+      );
+    if (!isObject(value)) return value;
+    return objectFor(
+      Object.entries(value).map(([name, member]) => [name, inner(name, member)]),
+      plain,
+    );
+  }
+
+  /** A Yjs type can be edited only inside a document, so the copy is made in one of its own. */
+  #changedCopy(old: unknown, value: Json, at: Location): unknown {
+    if (sameJson(shownAs(old, this.limits), value)) return copyOf(old);
+    const assignment = new Assignment(this.limits);
+    const scratch = new Y.Doc().getMap();
+    const copy = scratch.set("", copyOf(old));
+    if (!assignment.#assignInPlace(copy, value, at)) return assignment.#successorOf(old, value, at, false)();
+    assignment.finish()();
+    return copyOf(copy);
+  }
+}
+
+function isType(value: unknown): boolean {
+  return value instanceof Y.AbstractType || value instanceof Y.Doc;
+}
+
+/** Yjs does not store a root's class, so one that has nothing but XML is taken for a fragment. */
+function isXmlRoot(array: SharedType): boolean {
+  if (array._item || array._length === 0) return false;
+  for (const item of liveItems(array)) if (!isXml(valueIn(item))) return false;
+  return true;
+}
+
+/** Yjs cannot keep these two names in a plain object. */
+function canBePlain(value: Json): boolean {
+  return !/"(__proto__|constructor)":/.test(JSON.stringify(value));
+}
+
+function arrayFor(items: unknown[], plain: boolean): unknown {
+  return plain ? items : arrayOf(items);
+}
+
+function objectFor(members: [string, unknown][], plain: boolean): unknown {
+  return plain ? Object.fromEntries(members) : new Y.Map(members);
+}
+
+function bytesIn(text: string, at: Location): Uint8Array {
+  const bytes = /^[A-Za-z0-9+/]*={0,2}$/.test(text) && text.length % 4 === 0 ? base64Decode(text) : undefined;
+  if (bytes && base64Encode(bytes) === text) return bytes;
+  throw refusal(at, "holds bytes, which are written as padded base64");
+}
+
+function bigIntIn(number: number, at: Location): bigint {
+  if (Number.isInteger(number) && BigInt.asIntN(64, BigInt(number)) === BigInt(number)) return BigInt(number);
+  throw refusal(at, "is a BigInt, which must stay a 64-bit integer");
+}
+
+function xmlRefusal(at: Location): VoltError {
+  return refusal(at, "is XML, which JSON can move or delete, but only a Yjs client can edit");
+}
+
+function refusal(
+  at: Location,
+  problem: string,
+  advice = "; to put another kind of value there, delete it first",
+): VoltError {
+  return new VoltError(Code.FailedPrecondition, `${pathOf(at)} ${problem}${advice}`);
 }

@@ -9,10 +9,13 @@ import { rootNotes } from "./root-notes.js";
 export type SharedType = Y.AbstractType<any>;
 export type TypeKind = "map" | "array" | "text";
 
+/** A root's kind is looked up for each edit, which must not cost the length of an array. */
+const maxLeadingEmbeds = 16;
+
 /** The kinds that the metadata gives to roots. */
 export type DeclaredRoots = ReadonlyMap<string, TypeKind>;
 
-/** Undefined for XML, which is shown as its text and replaced whole. */
+/** Undefined for XML, which is shown as its text, and cannot be edited as that. */
 export function kindOf(value: unknown): TypeKind | undefined {
   if (value instanceof Y.Map) return "map";
   if (value instanceof Y.Array) return "array";
@@ -45,12 +48,19 @@ export function rootKind(doc: Y.Doc, name: string, declared: DeclaredRoots): Typ
   if (name === rootNotes) return undefined;
   const [type, note] = [doc.share.get(name), valueIn(memberItem(doc.share.get(rootNotes), name))];
   if (declared.has(name)) return declared.get(name);
-  if (type && type._length > 0) {
-    const [first] = liveItems(type);
-    return first?.content instanceof Y.ContentString || first?.content instanceof Y.ContentEmbed ? "text" : "array";
-  }
+  if (type && type._length > 0) return holdsText(type) ? "text" : "array";
   if (note === "map" || note === "array" || note === "text") return hasContent(type) ? "map" : note;
   return type?._map.size && (note === undefined || hasContent(type)) ? "map" : undefined;
+}
+
+/** A nested type can be an array's element or a text's embed, so the first item that is none decides. */
+function holdsText(type: SharedType): boolean {
+  let skipped = 0;
+  for (const { content } of liveItems(type)) {
+    if (!(content instanceof Y.ContentType) || ++skipped > maxLeadingEmbeds)
+      return content instanceof Y.ContentString || content instanceof Y.ContentEmbed;
+  }
+  return false;
 }
 
 export function rootNames(doc: Y.Doc, declared: DeclaredRoots): Set<string> {
@@ -86,6 +96,15 @@ export function jsonOf(value: unknown, depth: number, limits: Limits): Json {
   if (value instanceof Uint8Array) return base64Encode(value);
   if (value instanceof Y.Doc) return { guid: value.guid };
   return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, jsonOf(item, depth + 1, limits)]));
+}
+
+/** Undefined for a value that is too deep to show, which so differs from any other, and which a write can replace. */
+export function shownAs(value: unknown, limits: Limits): Json | undefined {
+  try {
+    return jsonOf(value, 0, limits);
+  } catch {
+    return undefined;
+  }
 }
 
 export function typeJson(type: SharedType, kind: TypeKind, depth: number, limits: Limits): Json {

@@ -3,7 +3,7 @@ import * as Y from "yjs";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { childOf, isObject, type Json, type Key, type Location, pathOf, setMember } from "../json/values.js";
 import type { Limits } from "../limits.js";
-import { assign, assignChild, childIn, kindOfJson } from "./assigning.js";
+import { Assignment, childIn, kindOfJson } from "./assigning.js";
 import {
   type DeclaredRoots,
   hasContent,
@@ -29,7 +29,7 @@ export interface Write {
 const classes = { map: Y.Map, array: Y.Array, text: Y.Text };
 const nouns = { map: "an object", array: "an array", text: "a text" };
 
-/** With `value` undefined it is a deletion. Whatever is refused, is refused here. */
+/** With `value` undefined it is a deletion. Whatever is refused, is refused here. Make all of the writes, or none. */
 export function planWrite(
   doc: Y.Doc,
   declared: DeclaredRoots,
@@ -37,18 +37,39 @@ export function planWrite(
   value: Json | undefined,
   limits: Limits,
 ): Write[] {
+  // One for all roots, since a value can move from one to another.
+  const assignment = new Assignment(limits);
+  const [first, ...others] = planPlaces(doc, declared, location, value, assignment, limits);
+  const assign = assignment.finish();
+  if (!first) return [];
+  const make = (): void => {
+    assign();
+    first.make();
+  };
+  return [{ ...first, make }, ...others];
+}
+
+/** Gives the assignment its work. Each write makes only what is to be done after that. */
+function planPlaces(
+  doc: Y.Doc,
+  declared: DeclaredRoots,
+  location: Location,
+  value: Json | undefined,
+  assignment: Assignment,
+  limits: Limits,
+): Write[] {
   const [name] = location;
   if (name === undefined) {
     if (value !== undefined && !isObject(value)) throw invalid("a whole document", "must be an object of roots");
     const present = [...rootNames(doc, declared)].filter((each) => rootKind(doc, each, declared));
     const names = new Set([...present, ...Object.keys(value ?? {})]);
-    return [...names].map((each) => planRoot(doc, declared, each, childOf(value, each), limits));
+    return [...names].map((each) => planRoot(doc, declared, each, childOf(value, each), assignment));
   }
   if (typeof name === "number") throw invalid("path", "must begin with the name of a root, as in $.list[0]");
   const kind = rootKind(doc, name, declared);
   if (location.length === 1 || !kind || kind === "text") {
     const current = location.length === 1 ? undefined : rootJson(doc, name, declared, limits);
-    return [planRoot(doc, declared, name, withValue(current, location, 1, value), limits)];
+    return [planRoot(doc, declared, name, withValue(current, location, 1, value), assignment)];
   }
 
   let parent = rootOf(doc, name, kind);
@@ -63,15 +84,18 @@ export function planWrite(
     }
     const current = isLast || !child ? undefined : jsonOf(child.value, reached.length, limits);
     const next = withValue(current, location, reached.length, value);
-    const make = (): void => {
-      assignChild(parent, key, next, limits);
-      noteRoot(doc, declared, name, kind);
-    };
-    return [{ location: reached, value: next, make }];
+    assignment.assignChild(parent, next, reached);
+    return [{ location: reached, value: next, make: () => noteRoot(doc, declared, name, kind) }];
   }
 }
 
-function planRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, value: Json | undefined, limits: Limits): Write {
+function planRoot(
+  doc: Y.Doc,
+  declared: DeclaredRoots,
+  name: string,
+  value: Json | undefined,
+  assignment: Assignment,
+): Write {
   if (name === rootNotes) throw invalid("path", `must not name ${quote(rootNotes)}, which the node keeps`);
   const [present, wanted] = [rootKind(doc, name, declared), kindOfJson(value)];
   if (value !== undefined && !wanted)
@@ -85,16 +109,17 @@ function planRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, value: Json
     throw new VoltError(Code.FailedPrecondition, `${problem}; a root keeps its kind, so use another name`);
   }
   const content = value ?? (kind && { map: {}, array: [], text: "" }[kind]);
+  const root = kind && rootOf(doc, name, kind);
+  if (root && value !== undefined) assignment.assign(root, value, [name]);
+  else if (root) assignment.noteEmptied(root);
   const make = (): void => {
-    if (!kind) return;
-    const root = rootOf(doc, name, kind);
+    if (!root) return;
     // Two nodes can have made it as two kinds, and the hidden one must not come to light.
     if (value === undefined)
       doc.transact((transaction) => {
         for (const item of root._map.values()) item.delete(transaction);
         for (let item = root._start; item; item = item.right) item.delete(transaction);
       });
-    else assign(root, value, limits);
     noteRoot(doc, declared, name, wanted);
   };
   return { location: [name], value: declared.has(name) ? content : value, make };

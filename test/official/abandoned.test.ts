@@ -10,7 +10,7 @@ import { rawClient, tokenFor } from "../support/raw.js";
 import { clients } from "../support/web-clients.js";
 import { upTo } from "../support/wires.js";
 
-const smallLimits = { maxCallsPerConnection: 8, maxTunnelsPerCaller: 8, maxTunnelsPerTarget: 8 };
+const smallLimits = { maxCallsPerConnection: 16, maxTunnelsPerCaller: 16, maxTunnelsPerTarget: 16 };
 
 async function scene(way, limits, connect = officialClient) {
   const place = await reach(way, { limits, httpPort: 0 });
@@ -99,7 +99,7 @@ describe.each([
   ["direct", "the official web client"],
   ["relayed", "the official web client"],
 ])("%s, %s", (way, name) => {
-  test("every streaming method can be half-closed more often than there is room for", async () => {
+  test("a half-close ends each other stream, and subscriptions make way", async () => {
     const place = await scene(way, smallLimits, clients[name]);
     const { node, owner, client, wire, synapse, subscribe, answers } = place;
     const file = await createFile(owner, "file", "content");
@@ -120,11 +120,14 @@ describe.each([
     const receives = await subscribe();
     const failures = [];
     for (const [method, request] of Object.entries(firstRequests)) {
-      for (const _ of upTo(9)) {
+      const isSubscription = /^(Subscribe|Watch)/.test(method);
+      for (const _ of upTo(isSubscription ? 17 : 1)) {
         const call = client[method](request).on("error", ({ message }) => failures.push(message));
+        const over = new Promise((resolve) => call.on("end", resolve).on("error", resolve));
         // Its key exchange is over by the time that a later call is answered.
         await answers();
         call.end();
+        if (!isSubscription) await over;
       }
     }
     await receives();
@@ -144,16 +147,16 @@ test("a half-closed stream that makes way is told why", async () => {
     stream.end();
     await stream.read();
   }
-  for (const _ of upTo(7)) await owner.wires.subscribe(wire);
+  for (const _ of upTo(15)) await owner.wires.subscribe(wire);
   for (const stream of [subscription, consumer]) await refused(stream.read(), "ResourceExhausted", "half-closed");
 });
 
 test("streams that are left open get a refusal when they fill the connection, and other calls go on", async () => {
   const { wire, client, errors, watched, answers } = await scene("direct", { ...smallLimits, handshakeMs: 1500 });
-  for (const _ of upTo(10)) watched(client.PublishWire({ wire_id: wire }));
+  for (const _ of upTo(20)) watched(client.PublishWire({ wire_id: wire }));
   await answers();
   await expect.poll(() => new Set(errors).size).toBeGreaterThan(0);
-  for (const message of errors) expect(message).toContain("maxCallsPerConnection is 8");
+  for (const message of errors) expect(message).toContain("maxCallsPerConnection is 16");
 });
 
 test("a burst of streams that end by themselves still waits its turn", async () => {

@@ -160,7 +160,9 @@ async function stoppedJobs(
 ): Promise<Job[]> {
   try {
     const { jobs } = await client.service(AdminAPI).listJobs({});
-    return jobs.filter((job) => job.refusal && (dids.includes(job.nodeId) || sessionIds.includes(job.sessionId)));
+    return jobs.filter(
+      (job) => job.refusal && (dids.includes(job.nodeId) || job.sessionIds.some((id) => sessionIds.includes(id))),
+    );
   } catch (error) {
     // The node is an older one, or the caller has ended a session of its own.
     if ([Code.Unimplemented, Code.PermissionDenied, Code.Unauthenticated].some((code) => hasCode(error, code)))

@@ -47,7 +47,7 @@ async function unshare(
   for (const id of ruleIds) await client.service(VoltAPI).deleteAccess({ id });
   // After the rules have gone, or the guest could make more meanwhile.
   const reclaimed = reclaim ? await tree.reclaim({ resourceId, identityDid }) : nothing;
-  const owned = identityDid && !reclaim ? await ownedBy(client, resourceId, identityDid) : nothing;
+  const owned = identityDid ? await ownedBy(client, resourceId, identityDid) : nothing;
   if (ruleIds.length + reclaimed.count + owned.count === 0)
     throw new VoltError(
       Code.NotFound,
@@ -56,7 +56,11 @@ async function unshare(
   const stillReads = identityDid && (await whyReadable(client, resourceId, identityDid));
   if (json) await emitJson({ deleted: ruleIds, reclaimed: reclaimed.count, still_owned: owned.count });
   if (reclaimed.count > 0 && !json) tell(`Took over ${listOf(reclaimed)}.`);
-  tellOwned(owned, who ? path : resourceId, who ?? identityDid ?? "");
+  if (reclaim && owned.count > 0)
+    tell(
+      `They still own ${listOf(owned)}. That lies outside the folder too, so only the node's owner can take it over.`,
+    );
+  else tellOwned(owned, who ? path : resourceId, who ?? identityDid ?? "");
   if (stillReads) tell(`They can still read it: ${stillReads}.`);
   if (!identityDid && resourceId)
     tell("What its holders made there stays theirs; `voltmesh unshare PATH WHO --reclaim` takes it over.");

@@ -15,6 +15,7 @@ import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { isObject, parseCredential } from "./formats.js";
 import { addRevocation, isRevoked } from "./revocations.js";
+import type { Occasion } from "./validity.js";
 import { expiryOf, unmetLimit } from "./validity.js";
 
 /** A credential whose proof was good, as a session stores it. */
@@ -58,7 +59,7 @@ export class CredentialVerifier {
 
   /** Throws only if the text is no credential at all. */
   async check(text: string, field: string): Promise<Checked> {
-    const { store, nodeId, limits, now } = this.parts;
+    const { store, limits } = this.parts;
     if (Buffer.byteLength(text) > limits.maxCredentialBytes)
       throw overLimit(`${field} is too large`, limits, "maxCredentialBytes");
     const parsed = await parseCredential(text).catch(() => {
@@ -74,7 +75,7 @@ export class CredentialVerifier {
     if (signers.length === 0) return withProblem(`this node knows no key of its issuer, ${quote(issuer)}`);
     const signer = signers.find(({ key }) => parsed.isSignedBy(key));
     if (!signer) return withProblem("it has no proof by a present key of its issuer");
-    const unmet = unmetLimit(statements, { audience: nodeId, nowMs: now(), maxClockSkewMs: limits.maxClockSkewMs });
+    const unmet = unmetLimit(statements, this.#occasion());
     const held = { ...credential, signerKey: signer.signerKey, listedIn: signer.listedIn };
     return { ...held, problem: parsed.contradiction ?? unmet ?? this.lapse(store, held) };
   }
@@ -113,9 +114,10 @@ export class CredentialVerifier {
   ): string | undefined {
     const { identities, didLog, now } = this.parts;
     if (this.isRevoked(reader, digest)) return "it was revoked";
-    // An earlier release stored credentials without having looked at every date in them.
-    const statedMs = expiryOf([content, content.vc].filter(isObject));
-    if ([expiresMs, statedMs].some((endMs) => endMs !== undefined && !(endMs > now()))) return "it has expired";
+    if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
+    // An earlier release stored credentials without having looked at every limit in them.
+    const unmet = unmetLimit([content, content.vc].filter(isObject), this.#occasion());
+    if (unmet) return unmet;
     if (issuer.startsWith("did:key:")) return undefined;
     const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
     const keyGone =
@@ -131,6 +133,11 @@ export class CredentialVerifier {
   revoke(tx: Transaction, digest: string): void {
     addRevocation(tx, digest);
     tx.afterCommit(this.parts.changed);
+  }
+
+  #occasion(): Occasion {
+    const { nodeId, now, limits } = this.parts;
+    return { audience: nodeId, nowMs: now(), maxClockSkewMs: limits.maxClockSkewMs };
   }
 
   #signersFor(issuer: string): Signer[] {

@@ -1,4 +1,5 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
+import { deriveDid, isDerivedDid } from "../crypto/did.js";
 import { fingerprintOf } from "../crypto/keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -26,7 +27,7 @@ const identitiesByKey = jsonTable<string>("identities-by-key");
 /** Keyed by group and member. */
 const members = jsonTable<0>("group-members");
 
-/** The identities that have been revoked as a whole: no login and no new key gets them in. */
+/** The identities that have been revoked as a whole, so that no login and no new key gets them in; and the owner's revoked sessions. */
 const barred = jsonTable<0>("identities-barred");
 
 const stranger: IdentityRecord = { aliases: [], lastAliasId: 0, kept: false };
@@ -157,7 +158,12 @@ export class Identities {
     const isKeyRevoked = (alias: Alias): boolean =>
       isDenied(alias) ||
       this.sessions.find(reader, { identityId: did, fingerprint: alias.text, sessionName: "" })?.status === "revoked";
-    return this.isBarred(reader, did) || this.aliasesOf(reader, did).filter(isKey).some(isKeyRevoked);
+    // A node always calls with the key that its DID is derived from, whatever others its identity has had.
+    const isNodesKey = (alias: Alias): boolean =>
+      !isDerivedDid(did) || deriveDid(createPublicKey(alias.publicKeyPem)) === did;
+    return (
+      this.isBarred(reader, did) || this.aliasesOf(reader, did).filter(isKey).filter(isKeyRevoked).some(isNodesKey)
+    );
   }
 
   /** From now on the DID is never forgotten. */

@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import type * as CedarModule from "@cedar-policy/cedar-wasm/nodejs";
-import { invalid, quote, VoltError } from "../errors.js";
+import { invalid, VoltError } from "../errors.js";
 import { describeMistake } from "../json/syntax.js";
 
 type Cedar = typeof CedarModule;
@@ -101,13 +101,6 @@ export class CedarPolicies {
 
   /** Refuses a statement that could never apply. It is for new policies: one that is stored must go on loading. */
   requireUseful(): void {
-    const misnamed = this.named.find(({ type, id }) =>
-      type === "Identity" ? !/^(did:|[0-9a-f-]{36}$)/.test(id) : type === "Resource" && id.startsWith("@"),
-    );
-    if (misnamed) {
-      const advice = "write its id or DID, since a name or an alias matches nothing";
-      throw invalid("custom_policy", `names ${misnamed.type}::${quote(misnamed.id)}; ${advice}`);
-    }
     const answer = this.cedar.validate({ schema, policies: { staticPolicies: this.statements } });
     const impossible = requireSuccess(answer, "").validationWarnings.find(({ error }) =>
       /impossible/.test(error.message),

@@ -1,10 +1,14 @@
 import type { Logger } from "pino";
-import { invalid } from "../errors.js";
+import { invalid, quote } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
+import { comparable } from "../resources/names.js";
+import { exactPrefix, resourceIndex } from "../resources/resource-index.js";
+import { resources } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import { jsonTable, type Reader } from "../store/table.js";
+import { collect, jsonTable, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { Action } from "./actions.js";
+import type { EntityName } from "./cedar.js";
 import { CedarPolicies, type CedarVerdict } from "./cedar.js";
 import { cedarRequest, type Question } from "./cedar-request.js";
 
@@ -53,16 +57,30 @@ export class CustomPolicy {
   }
 
   /** Checks a policy, which takes too long for a transaction, and returns the step that stores it. */
-  prepare(id: string, text: string): (tx: Transaction) => void {
+  async prepare(id: string, text: string): Promise<(tx: Transaction) => void> {
     const slot = slotOf(id);
     if (Buffer.byteLength(text) > this.limits.maxPolicyBytes)
       throw overLimit("custom_policy is too large", this.limits, "maxPolicyBytes");
-    if (text.trim()) CedarPolicies.compile([{ label: "", text }]).requireUseful();
+    const compiled = text.trim() ? CedarPolicies.compile([{ label: "", text }]) : undefined;
+    compiled?.requireUseful();
+    for (const entity of compiled?.named ?? []) {
+      if (!(await this.#isMisnamed(entity))) continue;
+      const advice = "write its id or DID, since a name, a path or an alias matches nothing";
+      throw invalid("custom_policy", `names ${entity.type}::${quote(entity.id)}; ${advice}`);
+    }
     return (tx) => {
       if (text.trim()) tx.put(texts, slot, text);
       else tx.delete(texts, slot);
       tx.afterCommit(this.#renew);
     };
+  }
+
+  /** A resource's id can be any text, and may be given later. So one that is missing counts only if it is like a name in use. */
+  async #isMisnamed({ type, id }: EntityName): Promise<boolean> {
+    if (type === "Identity") return !/^(did:|[0-9a-f-]{36}$)/.test(id);
+    if (type !== "Resource" || this.store.get(resources, id)) return false;
+    const prefix = exactPrefix("name", comparable(id.split("/").at(-1) ?? ""));
+    return id.startsWith("@") || (await collect(this.store.scan(resourceIndex, { prefix, limit: 1 }))).length > 0;
   }
 
   /** If the engine fails, that forbids. */

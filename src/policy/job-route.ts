@@ -36,7 +36,7 @@ export function jobRoute({ store, tree, policy, mandates }: Parts): Route {
       resourceName: resource && policy.permits(store, caller, Action.read, resource) ? resource.name : "",
       nodeId,
       maker: maker?.principal ?? "",
-      sessionId: maker?.sessionId ?? "",
+      sessionIds: maker ? [...(maker.sessionLine ?? [maker.sessionId])] : [],
       refusal: refusalOf(job),
     };
   }

@@ -11,6 +11,12 @@ import type { Store } from "../store/store.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
+/** Whoever set a job up, as it is stored. */
+export interface Maker extends Caller {
+  /** Its session, and those on which that rested. They may be forgotten long before the job ends. */
+  readonly sessionLine?: readonly string[];
+}
+
 /** Work that the node keeps doing towards another node. */
 export interface Job {
   /** In words, such as "wire forward". */
@@ -20,7 +26,7 @@ export interface Job {
   /** Where it sends to. */
   readonly nodeId: string;
   /** Missing if it is the node's own. */
-  readonly maker?: Caller | undefined;
+  readonly maker?: Maker | undefined;
 }
 
 type JobSource = (reader: Reader) => AsyncIterable<Job> | Iterable<Job>;
@@ -40,6 +46,17 @@ export class Mandates {
 
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    // A revoked session is swept away in time. The owner's jobs outlast their sessions, so that must be remembered.
+    parts.sessions.onChange((tx, before, after) => {
+      const isRevoked = after?.status === "revoked";
+      if (after?.identityId === parts.identities.ownerId && isRevoked !== (before?.status === "revoked"))
+        parts.identities.bar(tx, after.id, isRevoked);
+    });
+  }
+
+  makerOf(caller: Caller): Maker {
+    const { store, sessions } = this.parts;
+    return { ...caller, sessionLine: sessions.lineOf(store, caller.sessionId).map(({ id }) => id) };
   }
 
   /** Each feature that dials out says what it has stored. */
@@ -57,9 +74,11 @@ export class Mandates {
   }
 
   /** `check` throws if the maker lacks a right. The owner has them all, and its work outlasts any session that was not revoked. */
-  requireMaker(maker: Caller, what: string, check: () => void): void {
-    const { store, sessions, authenticator } = this.parts;
-    if (maker.isOwner && !sessions.lineOf(store, maker.sessionId).some(({ status }) => status === "revoked")) return;
+  requireMaker(maker: Maker, what: string, check: () => void): void {
+    const { store, sessions, identities, authenticator } = this.parts;
+    const isRevoked = (id: string): boolean =>
+      identities.isBarred(store, id) || sessions.get(store, id)?.status === "revoked";
+    if (maker.isOwner && !(maker.sessionLine ?? [maker.sessionId]).some(isRevoked)) return;
     try {
       authenticator.requireLive(maker);
       check();

@@ -193,7 +193,7 @@ export function ruleRoutes({
     }),
 
     unary(VoltAPI.method.setPolicy, { access: { privilege: "volt:set-policy" } }, async (request) => {
-      await store.write(customPolicy.prepare(request.id, request.customPolicy));
+      await store.write(await customPolicy.prepare(request.id, request.customPolicy));
       return {};
     }),
   ];

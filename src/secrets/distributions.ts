@@ -68,7 +68,14 @@ export class Distributions {
             throw overLimit("the node has too many distributions", limits, "maxDistributions");
           const { id = randomUUID() } = same ?? {};
           const contact = { nodeId, voltJson, exchangeToken, challengeCode, targetId };
-          this.#set(tx, id, { id, name: same?.name ?? name, maker: caller, resourceId, ...contact, withdrawn: false });
+          this.#set(tx, id, {
+            id,
+            name: same?.name ?? name,
+            maker: this.parts.mandates.makerOf(caller),
+            resourceId,
+            ...contact,
+            withdrawn: false,
+          });
           audit.record(tx, "secret", caller, `began to distribute ${quote(name)} (${resourceId}) to ${quote(nodeId)}`);
           return { id };
         }),

@@ -75,7 +75,7 @@ export class Forwards {
         const nodeId = this.peers.idOf(voltJson);
         if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
         this.parts.mandates.requireTarget(nodeId);
-        const maker = call.caller;
+        const maker = this.parts.mandates.makerOf(call.caller);
         const start = await logs.sequenceOf(log, request.start);
         const record: ForwardRecord = {
           ...{ ...log, id: randomUUID(), nodeId, voltJson, exchangeToken, challengeCode, targetId, targetName },

@@ -29,7 +29,7 @@ export function wireRoutes(parts: WireParts): Route[] {
       const reference = request.wireId;
       const { id } = opener.byId(call, Action.publish, reference);
       if (request.chunk.length === 0 && request.chunks.length === 0) {
-        call.post({ status: {}, takesChunks: true });
+        call.post({ status: {}, takesChunks: true, jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson });
         request = await call.read();
       }
       const [intake, origin] = [

@@ -333,9 +333,11 @@ test("a document that a policy forbids cannot be had by copying its synapse", as
 
 test.for([
   ['forbid (principal in Identity::"staff", action, resource);', 'Identity::"staff"'],
+  ['forbid (principal, action, resource in Resource::"notes");', 'Resource::"notes"'],
   ['forbid (principal, action, resource in Resource::"@notes");', 'Resource::"@notes"'],
   ["forbid (principal, action, resource) when { context has documnet };", "can never apply"],
 ])("a policy that could never apply is refused: %s", async ([policy, words]) => {
   const { owner } = await reach("direct");
+  await create(owner, "notes");
   await refused(setPolicy(owner, policy), "InvalidArgument", words);
 });

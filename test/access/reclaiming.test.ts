@@ -24,7 +24,7 @@ async function unshare(client, resourceId) {
 }
 
 test.for(ways)("%s, reclaiming ends each way that a guest has kept into a folder, and loses nothing", async (way) => {
-  const { guest } = await reach(way);
+  const { owner, guest } = await reach(way);
   const [alice, bob, friend] = await Promise.all(["alice", "bob", "friend"].map(guest));
   const folder = await create(alice, "shared", { kind: [Kind.folder] });
   for (const action of ["write", "create"]) await share(alice, folder, bob, action);
@@ -46,7 +46,11 @@ test.for(ways)("%s, reclaiming ends each way that a guest has kept into a folder
   expect([count, examples.map(({ name }) => name)]).toEqual([3, ["inner", "wire"]]);
   expect(await canRead(bob, file)).toBe(true);
 
-  expect((await reclaim(alice, folder, bob)).count).toBe(3);
+  // The file is in Bob's home too, so it is not Alice's to take.
+  expect((await reclaim(alice, folder, bob)).count).toBe(2);
+  expect([await canRead(bob, file), await canRead(alice, file)]).toEqual([true, false]);
+  expect((await reclaim(owner, owner.nodeId, bob)).count).toBe(1);
+  await share(owner, file, alice, "read");
   await refused(all(subscription), "PermissionDenied");
   for (const id of [inner, file, wire])
     expect([await canRead(bob, id), await canRead(friend, id)]).toEqual([false, false]);
@@ -62,7 +66,7 @@ test("a group stands for its members, and a guest cannot take what the node's ow
   const folder = await create(alice, "shared", { kind: [Kind.folder] });
   await share(alice, folder, staff, "create");
   const file = await create(bob, "file", { parent: folder });
-  await share(owner, file, alice, "read", { deny: true });
+  await share(owner, file, alice, "delete", { deny: true });
   await refused(reclaim(alice, folder, staff), "PermissionDenied", "you are denied");
   expect((await reclaim(owner, owner.nodeId, bob, true)).count).toBe(1);
   expect((await reclaim(owner, folder, staff)).count).toBe(1);

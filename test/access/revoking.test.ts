@@ -1,10 +1,11 @@
 // Revoking someone also ends the work that the node does for them, or towards them, in the background.
+
 import { createServer } from "node:http";
 import { expect, test } from "vitest";
-import { AccountAPI, AdminAPI, join, MessageAPI, SecretAPI, VoltAPI } from "../../src/client/index.js";
+import { AccountAPI, AdminAPI, join, LoginAPI, MessageAPI, SecretAPI, VoltAPI } from "../../src/client/index.js";
 import { all, refused, setParameters, setSession, share } from "../support/calls.js";
 import { connectionOf, connectSites, newSite } from "../support/documents.js";
-import { clientFor, code, guestOf, newNode, through } from "../support/nodes.js";
+import { clientFor, code, guestOf, movableClock, newNode, through } from "../support/nodes.js";
 import { addRelay, attachedNode, logged, quickRedial, statusOf, tcpServer } from "../support/relays.js";
 import { infoOf, numbersOf, produce, storedWire } from "../support/wires.js";
 
@@ -153,4 +154,28 @@ test("members go on using a relay whose code has changed, and leave no refusal i
   await guess();
   await refused(guess(), "ResourceExhausted", "too many wrong challenge codes");
   await clientFor(config).resources.get("");
+});
+
+test("what a token's child set up stops when the token is revoked, and stays stopped when both are forgotten", async () => {
+  const moveClock = movableClock();
+  const tokenFrom = async (client) => {
+    const { token, lease } = await client.service(LoginAPI).createToken({ ttlSeconds: 60 });
+    return clientFor({
+      volt: client.config.volt,
+      credential: { key: client.config.credential.key, token, session_id: lease.sessionId },
+    });
+  };
+  const made = {};
+  const { source, maker, expectStopped } = await stage(async ({ owner }) => {
+    made.token = await tokenFrom(owner);
+    return tokenFrom(made.token);
+  });
+  await maker.service(LoginAPI).logout({});
+  await setSession(source.owner, made.token, "REVOKED");
+  await expectStopped("may no longer");
+  moveClock(120_000);
+  await tokenFrom(source.owner);
+  await source.stop();
+  await source.resume();
+  await expectStopped("may no longer");
 });

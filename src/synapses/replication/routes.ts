@@ -47,7 +47,7 @@ export function replicationRoutes(parts: SynapseParts, connections: Connections,
         if (nodeId === tree.rootId) throw invalid("the remote node", "must be another node than this one");
         parts.mandates.requireTarget(nodeId);
 
-        const { caller: maker } = call;
+        const maker = parts.mandates.makerOf(call.caller);
         const saved = await store.write(async (tx) => {
           policy.require(tx, maker, Action.create, synapseId, "local_synapse_id");
           const all = await connections.all(tx);

@@ -58,7 +58,9 @@ const noSuchPage = new VoltError(Code.NotFound, "there is no such page");
 
 /** Some clients offer HTTP/2 with each request. They are served without it, and so is an offer that has a body. */
 function declinesUpgrade({ headers }: IncomingMessage): boolean {
-  return headers.upgrade === "h2c" || "transfer-encoding" in headers || Number(headers["content-length"]) > 0;
+  return (
+    /\bh2c\b/i.test(headers.upgrade ?? "") || "transfer-encoding" in headers || Number(headers["content-length"]) > 0
+  );
 }
 
 /** The HTTP port. It checks where a request is from and for, and hands it to a page, a site or the WebSocket. */

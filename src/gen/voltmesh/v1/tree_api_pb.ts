@@ -184,7 +184,8 @@ export const TreeAPI: GenService<{
   },
   /**
    * Gives a folder's owner all that someone else owns below it. That also deletes the rules which they had set on those
-   * resources, and the links to them from outside the folder. It is for the owner of the folder or of the node.
+   * resources. It is for the owner of the folder or of the node. Only the node's owner takes over what also lies outside
+   * the folder, and that removes it from there.
    *
    * @generated from rpc voltmesh.v1.TreeAPI.Reclaim
    */

@@ -1,15 +1,16 @@
 import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { type ChainedBatch, ClassicLevel } from "classic-level";
+import type { ChainedBatch } from "classic-level";
 import { Code, hasCode, messageOf, systemCode, VoltError } from "../errors.js";
 import { makeDirectory, syncDirectory } from "./disk.js";
+import { Level } from "./level.js";
 import { damage, leftoversIn, scrub, survey } from "./leveldb/survey.js";
 import { claim, inUse, isLockError } from "./lock.js";
 import { diskFull, Reserve } from "./reserve.js";
 import { Witness } from "./witness.js";
 
-type Level = ClassicLevel<string, Buffer>;
+type BinaryLevel = Level<string, Buffer>;
 
 /** What reopening needs besides room to write LevelDB's logs out as tables. If it failed, so would reads. */
 const reopenHeadroomBytes = 1024 * 1024;
@@ -30,7 +31,7 @@ export function failScan(error: unknown): never {
   throw new VoltError(Code.Unavailable, "the node's store was closed during the read; try again shortly");
 }
 
-function liveTableBytes(level: Level | undefined): number | undefined {
+function liveTableBytes(level: BinaryLevel | undefined): number | undefined {
   if (level?.status !== "open") return undefined;
   // A line for each table begins with its number and its size.
   const sizes = level.getProperty("leveldb.sstables").matchAll(/^ \d+:(\d+)\[/gm);
@@ -50,7 +51,7 @@ export class Database {
   #synced = { changedNs: -1n, doubtUntilMs: 0, isCertain: false };
 
   private constructor(
-    readonly level: Level,
+    readonly level: BinaryLevel,
     readonly witness: Witness,
     readonly reserve: Reserve,
     /** Whether all its tables were checked before it opened. */
@@ -63,7 +64,7 @@ export class Database {
     await makeDirectory(directory);
     const told = await Witness.read(directory);
     const release = await claim(directory, told?.inUse ?? true);
-    let level: Level | undefined;
+    let level: BinaryLevel | undefined;
     try {
       requireFormat(directory, told?.format ?? 0, latestFormat);
       const { sequence, isAll } = await survey(directory, told?.isSuspect ? Number.POSITIVE_INFINITY : surveyBytes);
@@ -71,7 +72,7 @@ export class Database {
         throw damage(directory, `the last ${told.sequence - sequence} records that it wrote are gone`);
       const reserve = new Reserve(directory, () => liveTableBytes(level));
       await makeRoom(directory, reserve);
-      level = new ClassicLevel(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
+      level = new Level(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
       await level.open().catch((error: Error) => {
         if (isLockError(error)) throw inUse(directory);
         const why = messageOf(error.cause ?? error);
@@ -90,7 +91,7 @@ export class Database {
     }
   }
 
-  async commit(batch: ChainedBatch<Level, string, Buffer>): Promise<void> {
+  async commit(batch: ChainedBatch<BinaryLevel, string, Buffer>): Promise<void> {
     const sequence = this.witness.sequence + batch.length;
     await batch.write({ sync: true });
     // LevelDB does not sync the folder's entry for a new log.

@@ -1,9 +1,9 @@
 import { mkdtemp, rm, stat, symlink } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import { ClassicLevel } from "classic-level";
 import { Code, systemCode, VoltError } from "../errors.js";
 import { makeDirectory } from "./disk.js";
+import { Level } from "./level.js";
 
 /** A second try in one process would make the system drop the first one's lock. */
 const claimed = new Set<string>();
@@ -32,21 +32,21 @@ export async function claim(directory: string, mayBeOpen: boolean): Promise<() =
 export async function withLock<T>(directory: string, busy: VoltError, work: () => Promise<T>): Promise<T> {
   await makeDirectory(directory);
   const release = await claim(directory, false).catch(() => Promise.reject(busy));
-  const level = new ClassicLevel(directory);
+  const level = new Level(directory);
   try {
     await level
       .open()
       .catch(async (error: unknown) => {
         if (isLockError(error)) throw error;
         // A crash may have torn it.
-        await ClassicLevel.destroy(directory);
+        await Level.destroy(directory);
         await level.open();
       })
       .catch((error: unknown) => Promise.reject(isLockError(error) ? busy : error));
     return await work().finally(async () => {
       await level.close();
       // Unlike `rm`, this leaves it to whoever has taken it since. One that stays behind locks nothing.
-      await ClassicLevel.destroy(directory).catch(() => {});
+      await Level.destroy(directory).catch(() => {});
     });
   } finally {
     release();
@@ -61,7 +61,7 @@ async function isLocked(directory: string): Promise<boolean> {
     probe = await mkdtemp(join(tmpdir(), "voltmesh-"));
     await symlink(resolve(directory, "LOCK"), join(probe, "LOCK"));
     // With nothing to open it fails either way, and writes nothing.
-    await new ClassicLevel(probe, { createIfMissing: false }).open();
+    await new Level(probe, { createIfMissing: false }).open();
     return false;
   } catch (error) {
     // Where it cannot be asked like this, opening the store will.

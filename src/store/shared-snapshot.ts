@@ -1,7 +1,7 @@
-import type { ClassicLevel } from "classic-level";
 import type { Logger } from "pino";
+import type { Level } from "./level.js";
 
-type Snapshot = ReturnType<ClassicLevel["snapshot"]>;
+type Snapshot = ReturnType<Level["snapshot"]>;
 
 /** A snapshot that stays open until its maker and every scan on it have let go. A closed one would fail those scans. */
 export class SharedSnapshot {

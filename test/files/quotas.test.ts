@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { join } from "node:path";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { expect, test } from "vitest";
 import { CopyResourceMode, FolderAPI, VoltAPI } from "../../src/client/index.js";
 import { all, contentOf, createFile, MiB, refused, setParameters, share } from "../support/calls.js";
@@ -54,7 +54,7 @@ test("a store of format 1 opens whole, with its content counted and found by has
   const ids = [await createFile(owner, "a", content), await createFile(owner, "b", content)];
   await node.close();
   // That format is this one, less the two tables.
-  const db = new ClassicLevel(join(node.dataDir, "store"));
+  const db = new Level(join(node.dataDir, "store"));
   for (const table of ["content-holders", "content-usage"]) await db.clear({ gt: `!${table}!`, lt: `!${table}"` });
   await db.put("!meta!format", "1");
   await db.close();

@@ -4,7 +4,7 @@ import { existsSync, readdirSync, readlinkSync } from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
 import {
@@ -51,8 +51,8 @@ function census(directory) {
     destroy: (id) => timers.delete(id),
   }).enable();
   onTestFinished(() => hook.disable());
-  observe(ClassicLevel.prototype, "attachResource", (resource) => iterators.add(resource));
-  observe(ClassicLevel.prototype, "detachResource", (resource) => iterators.delete(resource));
+  observe(Level.prototype, "attachResource", (resource) => iterators.add(resource));
+  observe(Level.prototype, "detachResource", (resource) => iterators.delete(resource));
   observe(OpenCalls.prototype, "add", (call) => calls.push(new WeakRef(call)));
   const descriptors = (prefix) =>
     readdirSync("/proc/self/fd").filter((fd) => {

@@ -1,4 +1,4 @@
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { expect, test } from "vitest";
 import { AdminAPI, join, VoltAPI } from "../../src/client/index.js";
 import { checkFolder } from "../../src/node/index.js";
@@ -27,7 +27,7 @@ const at = (member, { config }) => clientFor({ ...config, volt: only(member) });
 
 async function sharedRecordsOf(member) {
   await member.close();
-  const db = new ClassicLevel(`${member.dataDir}/store`);
+  const db = new Level(`${member.dataDir}/store`);
   return (
     await db
       .iterator()

@@ -2,7 +2,7 @@
 import { createPrivateKey, randomBytes } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { URI } from "otpauth";
 import { pino } from "pino";
 import { expect, test } from "vitest";
@@ -28,7 +28,7 @@ const random = () => randomBytes(18).toString("hex");
 async function contentsOf(dataDir) {
   const files = readdirSync(dataDir, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
   const contents = files.map((file) => readFileSync(join(file.parentPath, file.name)));
-  const db = new ClassicLevel(join(dataDir, "store"), { keyEncoding: "buffer", valueEncoding: "buffer" });
+  const db = new Level(join(dataDir, "store"), { keyEncoding: "buffer", valueEncoding: "buffer" });
   contents.push(...(await db.iterator().all()).flat());
   await db.close();
   return contents;

@@ -1,4 +1,4 @@
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { defaultLimits } from "../../src/limits.js";
@@ -17,7 +17,7 @@ async function open(directory = tempDir()) {
 
 test("writers that arrive together share one batch, each after the last, and one that throws changes nothing", async () => {
   const store = await open();
-  const batches = vi.spyOn(ClassicLevel.prototype, "batch");
+  const batches = vi.spyOn(Level.prototype, "batch");
   onTestFinished(() => batches.mockRestore());
   const outcomes = await Promise.allSettled(
     Array.from({ length: 100 }, (_, index) =>

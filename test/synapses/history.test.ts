@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { describe, expect, test } from "vitest";
 import * as Y from "yjs";
 import { CopyResourceMode, DocumentAPI, SynapseDocumentState, VoltAPI } from "../../src/client/index.js";
@@ -163,7 +163,7 @@ test("pieces of a large update that a crash left behind are not part of the next
   await doc.set("$.m.small", 1);
   await node.close();
   const inStore = async (work) => {
-    const db = new ClassicLevel(join(node.dataDir, "store"));
+    const db = new Level(join(node.dataDir, "store"));
     return work(db).finally(() => db.close());
   };
   const stray = `!document-pieces!${keyOf(doc.synapseId, "doc", sortable(1), sortable(5 * MiB))}`;
@@ -186,7 +186,7 @@ test("a store of format 2 opens whole, with its documents listed", async () => {
   const before = await owner.documents.get(doc.synapseId, "a");
   await node.close();
   // That format is this one, less the catalog.
-  const db = new ClassicLevel(join(node.dataDir, "store"));
+  const db = new Level(join(node.dataDir, "store"));
   await db.clear({ gt: "!documents!", lt: '!documents"' });
   await db.put("!meta!format", "2");
   await db.close();

@@ -3,7 +3,7 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { create as createMessage, toJson } from "@bufbuild/protobuf";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { expect, test } from "vitest";
 import * as Y from "yjs";
 import * as volt from "../../src/client/index.js";
@@ -190,7 +190,7 @@ test("a fixture is recorded", async (context) => {
     question.request = toJson(method.input, createMessage(method.input, question.request));
   }
 
-  const level = new ClassicLevel(join(dataDir, "store"));
+  const level = new Level(join(dataDir, "store"));
   const path = fixturePath(await level.get("!meta!format").finally(() => level.close()));
   context.skip(existsSync(path), `${path} is there already, and must never change`);
   const { session_id, identity_did } = config.credential;

@@ -1,6 +1,6 @@
 import { cpSync } from "node:fs";
 import { join } from "node:path";
-import { ClassicLevel } from "classic-level";
+import { Level } from "level";
 import { describe, expect, test } from "vitest";
 import { MessageAPI, OnMissing, VoltAPI, WireAPI } from "../../src/client/index.js";
 import { all, createWire, drain, refused, setParameters, share } from "../support/calls.js";
@@ -218,7 +218,7 @@ test.for([
   await expect
     .poll(async () => {
       await (await newNode({ dataDir: node.dataDir, pool: node.pool })).close();
-      const db = new ClassicLevel(join(node.dataDir, "store"));
+      const db = new Level(join(node.dataDir, "store"));
       return db
         .keys({ gt: "!wire-", lt: "!wire." })
         .all()

@@ -10,22 +10,17 @@ import {
   toJsonString,
 } from "@bufbuild/protobuf";
 import { type Status, StatusSchema } from "../gen/tdx/volt_api/volt/v1/status_pb.js";
-import { decodeQuickly, isPadded } from "./decoder.js";
-import { encodeQuickly } from "./encoder.js";
 import type { Encoding } from "./exchange.js";
 
 const utf8 = new TextDecoder("utf-8", { fatal: true });
-/** The quick ways need Node.js. They give up by throwing, and the library then has the answer, or the error. */
-const hasBuffers = typeof Buffer !== "undefined";
+/** About what an object of its own would cost. */
+const slackBytes = 256;
 
 export function encode<D extends DescMessage>(
   schema: D,
   init: MessageInitShape<D>,
   encoding: Encoding = "binary",
 ): Uint8Array {
-  try {
-    if (encoding === "binary" && hasBuffers) return encodeQuickly(schema, init);
-  } catch {}
   const message = create(schema, init);
   if (encoding === "binary") return toBinary(schema, message);
   return Buffer.from(toJsonString(schema, message, { useProtoFieldName: true, alwaysEmitImplicit: true }));
@@ -36,18 +31,27 @@ export function decode<D extends DescMessage>(
   bytes: Uint8Array,
   encoding: Encoding = "binary",
 ): MessageShape<D> {
-  try {
-    if (encoding === "binary" && hasBuffers) return decodeQuickly(schema, asBuffer(bytes)) as MessageShape<D>;
-  } catch {}
   if (encoding === "binary") return unpadded(fromBinary(schema, bytes, { readUnknownFields: false }));
   return fromJsonString(schema, utf8.decode(bytes), { ignoreUnknownFields: true });
 }
 
+/**
+ * A `bytes` field is a view of all that arrived with it. Queues count the field alone, so a peer could keep megabytes
+ * in memory behind each byte. This copies each field that is much smaller than what it holds on to.
+ */
 function unpadded<T>(value: T): T {
-  if (typeof value !== "object" || value === null) return value;
-  if (value instanceof Uint8Array) return isPadded(value.buffer, value.length) ? (new Uint8Array(value) as T) : value;
+  if (value instanceof Uint8Array) return isPadded(value, value.length) ? (new Uint8Array(value) as T) : value;
+  if (Array.isArray(value) && value[0] instanceof Uint8Array) {
+    // The items of a list stay together, so they are judged together.
+    const usedBytes = value.reduce((sum, { length }) => sum + length, 0);
+    if (!isPadded(value[0], usedBytes)) return value;
+  }
   for (const key in value) if (typeof value[key] === "object") value[key] = unpadded(value[key]);
   return value;
+}
+
+function isPadded({ buffer }: Uint8Array, usedBytes: number): boolean {
+  return buffer.byteLength > 2 * usedBytes + slackBytes;
 }
 
 /** The field in which a Volt response reports how the call went. Other services have none. */

@@ -71,25 +71,18 @@ export function tooLarge(bytes: number, maxBytes: number, advice = ""): VoltErro
 
 /** Cuts a call's bytes into gRPC messages. */
 export class MessageReader {
-  /** Ends the refusal of a message that is too large. */
-  advice = "";
   #chunks: Buffer[] = [];
   #bytes = 0;
   /** How many must be there before it is worth looking again. */
   #neededBytes = headerBytes;
 
   constructor(
-    public maxMessageBytes: number,
+    private readonly maxMessageBytes: number,
     private readonly onMessage: (message: Buffer, isCompressed: boolean) => void,
   ) {}
 
   get isInMessage(): boolean {
     return this.#bytes > 0;
-  }
-
-  /** Lets go of a message that will never be finished. */
-  discard(): void {
-    this.#chunks = [];
   }
 
   /** Returns why the stream cannot be read, if it cannot. */
@@ -101,7 +94,7 @@ export class MessageReader {
     let at = 0;
     for (this.#neededBytes = headerBytes; all.length - at >= headerBytes; this.#neededBytes = headerBytes) {
       const length = all.readUInt32BE(at + 1);
-      if (length > this.maxMessageBytes) return tooLarge(length, this.maxMessageBytes, this.advice);
+      if (length > this.maxMessageBytes) return tooLarge(length, this.maxMessageBytes);
       this.#neededBytes += length;
       if (all.length - at < this.#neededBytes) break;
       this.onMessage(all.subarray(at + headerBytes, at + this.#neededBytes), all[at] !== 0);

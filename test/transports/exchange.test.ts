@@ -1,31 +1,34 @@
 import { once } from "node:events";
-import { connect, createServer } from "node:http2";
+import { connect } from "node:http2";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { ServerCredentials } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
 import { Code, VoltError } from "../../src/errors.js";
 import { defaultLimits } from "../../src/limits.js";
 import { GrpcExchange } from "../../src/transports/grpc/exchange.js";
+import { GrpcJsServer } from "../../src/transports/grpc/grpc-js.js";
 import { Peer } from "../../src/transports/grpc/peer.js";
 
 test.for([
   ["keeps the reason for which the node had stopped reading it", true, Code.Unavailable],
   ["is otherwise refused", false, Code.Internal],
 ])("a request that ends inside a message %s", async ([, isStopped, code]) => {
-  const server = createServer().listen(0, "127.0.0.1");
+  const grpc = new GrpcJsServer(ServerCredentials.createInsecure());
+  const server = grpc.http2.listen(0, "127.0.0.1");
   await once(server, "listening");
   const session = connect(`http://127.0.0.1:${server.address().port}`);
   onTestFinished(() => {
     session.destroy();
     server.close();
   });
-  const request = session.request({ ":method": "POST", ":path": "/" });
+  const request = session.request({ ":method": "POST", ":path": "/", "content-type": "application/grpc" });
   const answer = once(request, "response");
   request.write(Buffer.of(0, 0, 0, 0, 9, 1));
   const [stream, headers] = await once(server, "stream");
   // Without TLS there is no certificate to read.
   stream.session.socket.getPeerCertificate = () => undefined;
   const peer = new Peer(stream.session, undefined);
-  const exchange = new GrpcExchange(stream, headers, peer, {}, defaultLimits);
+  const exchange = new GrpcExchange(grpc.open(stream, headers), stream, peer, {}, defaultLimits);
   const reading = exchange.read().catch(() => {});
   await once(stream, "data");
 

@@ -114,3 +114,16 @@ test("the node ends a call at its deadline, though the caller does nothing", asy
   expect(headers["grpc-status"]).toBe("4");
   await expect.poll(() => node.openCalls).toBe(0);
 });
+
+test("a header that grpc-js would refuse is printed nowhere, and an unknown method gets the node's own answer", async () => {
+  const printed = vi.spyOn(console, "error");
+  onTestFinished(() => printed.mockRestore());
+  const { request } = await http2To(await newNode());
+  expect(await outcomeOf(request("CheckCompatibility", { note: "s\u00e9cret" }), frameOf(Buffer.of()))).toEqual([
+    0,
+    true,
+  ]);
+  const [headers] = await once(request("Missing").end(), "response");
+  expect(decodeURIComponent(headers["grpc-message"])).toContain("this node has no method");
+  expect(printed).not.toHaveBeenCalled();
+});

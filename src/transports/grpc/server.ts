@@ -1,11 +1,5 @@
 import { once } from "node:events";
-import {
-  createSecureServer,
-  type Http2SecureServer,
-  type IncomingHttpHeaders,
-  type ServerHttp2Session,
-  type ServerHttp2Stream,
-} from "node:http2";
+import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from "node:http2";
 import { type AddressInfo, createServer, type Server } from "node:net";
 import type { Duplex } from "node:stream";
 import { joinAddress } from "../../address.js";
@@ -19,6 +13,7 @@ import { maxOutstandingPings, watchLiveness } from "../../rpc/liveness.js";
 import { Arrivals } from "../arrivals.js";
 import { cannotListen } from "../listen-error.js";
 import { GrpcExchange } from "./exchange.js";
+import { GrpcJsServer, type RawCall, streamUnder, TlsCredentials } from "./grpc-js.js";
 import { Peer } from "./peer.js";
 import { ResetCounter } from "./resets.js";
 import { Stranger } from "./stranger.js";
@@ -27,7 +22,7 @@ import { Stranger } from "./stranger.js";
 const maxWaitingConnections = 4096;
 const ignore = (): void => {};
 
-/** The gRPC port. Node.js does TLS and HTTP/2, and each call then goes to the dispatcher undecoded. */
+/** The gRPC port. grpc-js speaks the protocol, and each call then goes to the dispatcher undecoded. */
 export class GrpcServer {
   readonly #sessions = new Set<ServerHttp2Session>();
   /** From before their handshakes, which a stranger may never finish. */
@@ -35,8 +30,9 @@ export class GrpcServer {
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
   readonly #arrivals: Arrivals;
   #port: Server | undefined;
-  /** It listens nowhere, and is given the connections that come through TLS tunnels. */
-  #tunnelled: Http2SecureServer | undefined;
+  #direct: GrpcJsServer | undefined;
+  /** It is given the connections that come through TLS tunnels. Missing unless the port is open. */
+  #tunnelled: GrpcJsServer | undefined;
 
   constructor(
     private readonly dispatcher: Dispatcher,
@@ -49,32 +45,14 @@ export class GrpcServer {
   /** Returns the port. Call it once the dispatcher has all its routes. */
   async listen(host: string, port: number, { certPem, keyPem }: ServerCertificate, caPem: string): Promise<number> {
     const { handshakeMs, maxCallsPerConnection, maxConnections } = this.limits;
-    const serverFor = (isTunnelled: boolean): Http2SecureServer =>
-      createSecureServer({
-        // The chain ends with the authority, which a guest who has only its fingerprint needs.
-        ...{
-          ca: caPem,
-          cert: certPem + caPem,
-          key: keyPem,
-          minVersion: "TLSv1.3",
-          requestCert: true,
-          rejectUnauthorized: false,
-        },
-        handshakeTimeout: handshakeMs,
-        settings: { maxConcurrentStreams: maxCallsPerConnection },
-        // Each call has limits of its own. Past this one Node.js would refuse new calls.
-        ...{
-          maxSessionMemory: Number.MAX_SAFE_INTEGER,
-          maxSendHeaderBlockLength: Number.MAX_SAFE_INTEGER,
-          maxOutstandingPings,
-        },
-      })
-        // Node.js only reports a handshake that has timed out.
-        .on("tlsClientError", (_error, socket) => socket.destroy())
-        .on("secureConnection", (socket: Duplex) => socket.on("error", ignore))
-        .on("session", (session) => this.#open(session, isTunnelled));
-    const direct = serverFor(false);
-    this.#tunnelled = serverFor(true);
+    const credentials = new TlsCredentials(
+      // The chain ends with the authority, which a guest who has only its fingerprint needs.
+      { ca: caPem, cert: certPem + caPem, key: keyPem, minVersion: "TLSv1.3" },
+      { handshakeTimeout: handshakeMs, settings: { maxConcurrentStreams: maxCallsPerConnection }, maxOutstandingPings },
+    );
+    const direct = this.#newServer(credentials);
+    this.#direct = direct;
+    this.#tunnelled = this.#newServer(credentials);
     this.#port = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => this.#arrive(socket, direct));
     this.#port.maxConnections = maxConnections;
     await once(this.#port.listen({ port, host, backlog: maxWaitingConnections }), "listening").catch((error: Error) => {
@@ -92,6 +70,7 @@ export class GrpcServer {
 
   /** Gives callers a moment to take their last messages, then cuts them off. */
   async close(): Promise<void> {
+    const servers = [this.#direct, this.#tunnelled];
     this.#tunnelled = undefined;
     const stopped = new Promise((resolve) => (this.#port ? this.#port.close(resolve) : resolve(undefined)));
     const cut = (): void => {
@@ -102,18 +81,30 @@ export class GrpcServer {
     );
     await within(this.limits.shutdownGraceMs, cut, Promise.all(closing));
     cut();
+    for (const server of servers) server?.close();
     await stopped;
   }
 
-  /** TLS begins once the connection has a seat. Until then it is not read, and costs only its socket. */
-  #arrive(socket: Duplex, server: Http2SecureServer): void {
-    this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
-    this.#arrivals.add(socket, () => socket.destroyed || server.emit("connection", socket));
+  #newServer(credentials: TlsCredentials): GrpcJsServer {
+    const server = new GrpcJsServer(credentials);
+    server.http2
+      // Node.js only reports a handshake that has timed out.
+      .on("tlsClientError", (_error, socket) => socket.destroy())
+      .on("session", (session) => this.#open(session, server));
+    return server;
   }
 
-  #open(session: ServerHttp2Session, isTunnelled: boolean): void {
+  /** TLS begins once the connection has a seat. Until then it is not read, and costs only its socket. */
+  #arrive(socket: Duplex, server: GrpcJsServer): void {
+    this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
+    this.#arrivals.add(socket, () => socket.destroyed || server.inject(socket));
+  }
+
+  #open(session: ServerHttp2Session, server: GrpcJsServer): void {
+    const isTunnelled = server !== this.#direct;
     const socket = isTunnelled ? streamUnder(session) : session.socket;
-    const [tunnel, arrival] = [this.#tunnels.get(socket), socket && this.#arrivals.of(socket)];
+    const tunnel = socket && this.#tunnels.get(socket);
+    const arrival = socket && this.#arrivals.of(socket);
     // Its calls would pass for direct ones.
     if ((isTunnelled && !tunnel) || !arrival || !this.#tunnelled) return void session.destroy();
     this.#sessions.add(session.once("close", () => this.#sessions.delete(session)));
@@ -124,20 +115,15 @@ export class GrpcServer {
     const resets = new ResetCounter(session);
     session.on("stream", (stream, headers) => {
       resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);
-      this.#serve(stream, headers, peer);
+      const call = server.open(stream.on("error", ignore), headers);
+      if (call) this.#serve(call, stream, headers, peer);
     });
   }
 
-  #serve(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer): void {
-    if (!headers["content-type"]?.startsWith("application/grpc")) {
-      stream.on("error", ignore);
-      return void (stream.destroyed || stream.closed || stream.respond({ ":status": 415 }, { endStream: true }));
-    }
-    const [path, credentials] = [
-      headers[":path"] ?? "",
-      this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString()),
-    ];
-    const exchange = new GrpcExchange(stream, headers, peer, credentials, this.limits);
+  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer): void {
+    const path = headers[":path"] ?? "";
+    const credentials = this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString());
+    const exchange = new GrpcExchange(call, stream, peer, credentials, this.limits);
     peer.tunnel?.onCall(credentials);
     if (peer.stranger && this.dispatcher.welcomes(path, credentials)) peer.welcome();
     peer.stranger?.seat(stream, exchange, this.dispatcher.strangers.calls);
@@ -155,10 +141,4 @@ export class GrpcServer {
       presentedMs: this.now(),
     };
   }
-}
-
-/** The stream that a session's TLS runs over. Node.js keeps that private; test/transports/grpc.test.ts fails if it moves. */
-function streamUnder({ socket }: ServerHttp2Session): Duplex {
-  return (socket as unknown as { _handle?: { _parentWrap?: { stream?: Duplex } } })._handle?._parentWrap
-    ?.stream as Duplex;
 }

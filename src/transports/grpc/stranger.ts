@@ -1,8 +1,14 @@
 import { constants, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
+import type { VoltError } from "../../errors.js";
 import { type Limits, windowsPerConnection } from "../../limits.js";
+import type { Credentials } from "../../rpc/exchange.js";
 import type { Lobby } from "../../rpc/lobby.js";
 import type { Arrival } from "../arrivals.js";
-import type { GrpcExchange } from "./exchange.js";
+
+interface RefusableCall {
+  readonly credentials: Credentials;
+  refuse(reason: VoltError): void;
+}
 
 /** A connection on which nobody has shown a session yet. It keeps HTTP/2's small windows, and is closed when idle. */
 export class Stranger {
@@ -22,7 +28,7 @@ export class Stranger {
   }
 
   /** The seat is the stream's and not the call's: a peer that does not read keeps the answer in memory. */
-  seat(stream: ServerHttp2Stream, exchange: GrpcExchange, calls: Lobby): void {
+  seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: Lobby): void {
     const leave = calls.enter(exchange.credentials.address, (reason) => {
       // Behind an answer, the reason takes a moment to leave.
       setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();

@@ -87,3 +87,9 @@ export function unlessForbidden(error: unknown): undefined {
   if (!hasCode(error, Code.PermissionDenied)) throw error;
   return undefined;
 }
+
+/** In the words of grpc-js, so that every transport says the same. */
+export function tooLarge(bytes: number, maxBytes: number, advice = ""): VoltError {
+  const problem = `Received message larger than max (${bytes} vs ${maxBytes})`;
+  return new VoltError(Code.ResourceExhausted, advice ? `${problem}; ${advice}` : problem);
+}

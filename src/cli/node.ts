@@ -1,12 +1,12 @@
 import { fromJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
 import { type Command, Option } from "commander";
 import type { VoltClient } from "../client/client.js";
+import { collect } from "../collect.js";
 import { invalid, quote } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI, ReadAuditResponseSchema } from "../gen/voltmesh/v1/admin_api_pb.js";
-import { defaultParameters } from "../parameters/parameters.js";
-import { collect } from "../store/table.js";
+import { defaultParameters } from "../parameter-values.js";
 import { parseCount, splitPair } from "./arguments.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf } from "./people.js";

@@ -3,10 +3,10 @@
 import { create } from "@bufbuild/protobuf";
 import type { VoltClient } from "../client/client.js";
 import type { FileAddress } from "../client/files.js";
+import { collect } from "../collect.js";
 import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../errors.js";
 import { type File, FileSchema } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../gen/voltmesh/v1/folder_api_pb.js";
-import { collect } from "../store/table.js";
 import { printable } from "../text.js";
 import { emit, emitJson, emitList, jsonOf } from "./output.js";
 import { splitPath } from "./place.js";

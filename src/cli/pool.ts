@@ -2,7 +2,7 @@ import { open } from "node:fs/promises";
 import type { Command } from "commander";
 import { Code, invalid, quote, systemCode, VoltError } from "../errors.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
-import type { PoolSettings } from "../pool/settings.js";
+import type { PoolSettings } from "../node/index.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type CommonOptions, withClient } from "./session.js";
 import { parseSpanOrZero } from "./times.js";
@@ -47,7 +47,7 @@ export function addPoolCommands(program: Command): void {
     .description("make a pool's identity, and print its id")
     .argument("<keyfile>", "where to write it; every member needs this file, and it is secret")
     .action(async (path: string, _options, command: Command) => {
-      const text = await (await import("../node/pool-key.js")).createPoolKey();
+      const text = await (await import("../node/index.js")).createPoolKey();
       const { id } = JSON.parse(text) as { id: string };
       await writeNew(path, text);
       if (command.optsWithGlobals<CommonOptions>().json) return emitJson({ id });

@@ -2,7 +2,7 @@ import { delimiter, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { invalid } from "../errors.js";
 import { limitsWith } from "../limits.js";
-import type { VoltNode } from "../node/node.js";
+import type { VoltNode } from "../node/index.js";
 import { printable } from "../text.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
@@ -87,7 +87,7 @@ export function addServeCommand(program: Command): void {
 }
 
 async function serve(options: ServeOptions): Promise<void> {
-  const [{ startNode }, { stderrLog }] = await Promise.all([import("../node/node.js"), import("./log.js")]);
+  const [{ startNode }, { stderrLog }] = await Promise.all([import("../node/index.js"), import("./log.js")]);
   for (const flag of ["data", "challenge", "certs"] as const)
     if (options[flag] === "") throw invalid(`--${flag}`, "must not be empty");
   const json = options.json ?? switchedOn("VOLTMESH_JSON");

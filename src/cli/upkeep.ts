@@ -3,8 +3,7 @@ import { stat } from "node:fs/promises";
 import { type Command, Option } from "commander";
 import { Code, hasCode, invalid, quote, systemCode, VoltError } from "../errors.js";
 import { AdminAPI } from "../gen/voltmesh/v1/admin_api_pb.js";
-import type { Contents } from "../node/backup/archive.js";
-import type { CheckReport } from "../node/check.js";
+import type { BackupContents, CheckReport } from "../node/index.js";
 import { replaceFile } from "../store/disk.js";
 import { bytesText, printable } from "../text.js";
 import { emit, emitJson, shellWord, tell, timeText } from "./output.js";
@@ -48,8 +47,8 @@ function backUp(path: string, command: Command): Promise<void> {
   if (path === "-" && process.stdout.isTTY)
     throw invalid("a backup", "is not for a terminal; name a file, or use a pipe");
   return withClient(command, async (client, json) => {
-    const { Contents, readArchive } = await import("../node/backup/archive.js");
-    const [contents, stopping] = [new Contents(), new AbortController()];
+    const { BackupContents, readArchive } = await import("../node/index.js");
+    const [contents, stopping] = [new BackupContents(), new AbortController()];
     void stopSignal().then(() => stopping.abort(new VoltError(Code.Cancelled, "the backup was stopped")));
     /** The blocks, which end with an error unless they make a whole archive. */
     async function* checked(): AsyncIterable<Uint8Array> {
@@ -85,7 +84,7 @@ async function pipe(blocks: AsyncIterable<Uint8Array>): Promise<void> {
 const incompletePath = (path: string): string => `${path}.incomplete`;
 
 /** An earlier backup there stays unless this one is whole, and lacks no content. */
-async function save(path: string, blocks: AsyncIterable<Uint8Array>, contents: Contents): Promise<void> {
+async function save(path: string, blocks: AsyncIterable<Uint8Array>, contents: BackupContents): Promise<void> {
   const finalPath = (): Promise<string> => replaceable(contents.missing.length > 0 ? incompletePath(path) : path);
   await replaceFile(await replaceable(path), blocks, 0o600, finalPath).catch((error: unknown) => {
     throw systemCode(error) ? invalid(quote(path), `cannot be written (${systemCode(error)})`) : error;
@@ -94,7 +93,7 @@ async function save(path: string, blocks: AsyncIterable<Uint8Array>, contents: C
 
 /** Returns the path, unless it holds something other than a backup. */
 async function replaceable(path: string): Promise<string> {
-  const { isArchive } = await import("../node/backup/archive.js");
+  const { isArchive } = await import("../node/index.js");
   const present = await stat(path).catch(() => undefined);
   if (present && !(present.isFile() && (present.size === 0 || (await isArchive(path)))))
     throw new VoltError(Code.AlreadyExists, `${quote(path)} is there already, and is not a backup; name a new file`);
@@ -102,7 +101,7 @@ async function replaceable(path: string): Promise<string> {
 }
 
 async function restore(path: string, { data, json = false }: FolderOptions): Promise<void> {
-  const { restoreFolder } = await import("../node/backup/restore.js");
+  const { restoreFolder } = await import("../node/index.js");
   if (path !== "-") {
     const found = await stat(path).catch(() => undefined);
     if (!found) throw new VoltError(Code.NotFound, `there is no file ${quote(path)}`);
@@ -114,7 +113,7 @@ async function restore(path: string, { data, json = false }: FolderOptions): Pro
     tell(`Start it with \`voltmesh serve --data ${shellWord(data)}\`, and never beside the node that it came from.`);
 }
 
-async function report(contents: Contents, json: boolean, done: string, where = ""): Promise<void> {
+async function report(contents: BackupContents, json: boolean, done: string, where = ""): Promise<void> {
   const { about, records, contentBytes, missing } = contents;
   const time = timeText(BigInt(about?.timeMs ?? 0));
   if (json) await emitJson({ id: about?.id, time, records, content_bytes: contentBytes, missing });
@@ -127,7 +126,7 @@ async function report(contents: Contents, json: boolean, done: string, where = "
 }
 
 async function check({ data, repair, passphraseFile, json }: FolderOptions): Promise<void> {
-  const { checkFolder } = await import("../node/check.js");
+  const { checkFolder } = await import("../node/index.js");
   const file = passphraseFile || process.env.VOLTMESH_PASSPHRASE_FILE;
   const passphrase = async (): Promise<string> =>
     file

@@ -5,7 +5,8 @@ import { envelopeBytes, type Limits, maxTimerMs } from "../limits.js";
 import { coalesced } from "../rpc/coalesced.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route } from "../rpc/route.js";
-import type { ConnectCall, Connection, Connections } from "./connections.js";
+import type { Connection, Connections } from "./connections.js";
+import type { ConnectCall } from "./target-link.js";
 
 interface Parts {
   readonly connections: Connections;

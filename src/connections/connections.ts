@@ -1,17 +1,10 @@
 import { randomUUID } from "node:crypto";
 import type { Logger } from "pino";
-import type {
-  ConnectHello,
-  ConnectRequestSchema,
-  ConnectResponseSchema,
-  ConnectRoute,
-} from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { ConnectHello, ConnectRoute } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
-import type { Caller, StreamCall } from "../rpc/route.js";
+import type { ConnectCall } from "./target-link.js";
 import { TargetLink } from "./target-link.js";
-
-export type ConnectCall = StreamCall<typeof ConnectRequestSchema, typeof ConnectResponseSchema, Caller | undefined>;
 
 /** A Connect stream that has said hello. Its call's signal aborts when it ends. */
 export interface Connection {

@@ -1,13 +1,20 @@
 import { Code, callerGone, VoltError } from "../errors.js";
 import { RemoteResponseSchema } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
-import type { ConnectRequest, InvokeResponse } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type {
+  ConnectRequest,
+  ConnectRequestSchema,
+  ConnectResponseSchema,
+  InvokeResponse,
+} from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { onAbort } from "../rpc/abort.js";
 import { encode } from "../rpc/codec.js";
+import type { Caller, StreamCall } from "../rpc/route.js";
 import { type RequestFrame, type ResponseFrame, requests, responses } from "../tunnel/frames.js";
 import type { Lane } from "../tunnel/lane.js";
 import { type Agreed, Link, type Traffic } from "../tunnel/link.js";
-import type { ConnectCall } from "./connections.js";
+
+export type ConnectCall = StreamCall<typeof ConnectRequestSchema, typeof ConnectResponseSchema, Caller | undefined>;
 
 export type CallerLane = Lane<InvokeResponse, RequestFrame>;
 

@@ -14,23 +14,10 @@ import type { Store } from "../store/store.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { isObject, parseCredential } from "./formats.js";
+import type { HeldCredential } from "./held-credential.js";
 import { addRevocation, isRevoked } from "./revocations.js";
 import type { Occasion } from "./validity.js";
 import { expiryOf, unmetLimit } from "./validity.js";
-
-/** A credential whose proof was good, as a session stores it. */
-export interface HeldCredential {
-  /** The SHA-256 of what the issuer signed. It names the credential, however it is written out. */
-  readonly digest: string;
-  readonly content: JsonObject;
-  readonly issuer: string;
-  readonly types: readonly string[];
-  /** The fingerprint of the issuer's own key, if one signed. The credential counts while that key does. */
-  readonly signerKey?: string | undefined;
-  /** If an assertion key signed: the entry in the DID log that lists it. The credential counts while that is the last. */
-  readonly listedIn?: number | undefined;
-  readonly expiresMs?: number | undefined;
-}
 
 /** A credential, and why it grants nothing if it does not. */
 export interface Checked extends HeldCredential {

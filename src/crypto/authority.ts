@@ -2,7 +2,6 @@ import "reflect-metadata";
 import { type KeyObject, randomBytes, webcrypto, X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import * as x509 from "@peculiar/x509";
-import type { PeerCertificate } from "../rpc/exchange.js";
 import { generateTlsKey, privateKeyPem, publicKeyDer, publicKeyPem } from "./keys.js";
 
 const ed25519 = { name: "Ed25519" };
@@ -10,6 +9,13 @@ const ed25519 = { name: "Ed25519" };
 const beginningOfTime = new Date(0);
 /** RFC 5280's date for "no end". */
 const endOfTime = new Date("9999-12-31T23:59:59Z");
+
+/** A client certificate that the node's own authority signed. */
+export interface PeerCertificate {
+  readonly sessionId: string;
+  readonly publicKeyPem: string;
+  readonly expiresMs: number;
+}
 
 export interface ServerCertificate {
   readonly certPem: string;

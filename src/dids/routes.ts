@@ -1,4 +1,5 @@
 import type { Audit } from "../audit/audit.js";
+import { collect } from "../collect.js";
 import { isVoltDid } from "../crypto/did.js";
 import { Code, invalid, quote, unsupported, VoltError } from "../errors.js";
 import { type ResolveDIDRequest, SsiAPI } from "../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
@@ -9,7 +10,6 @@ import { checkName } from "../resources/names.js";
 import type { Tree } from "../resources/tree.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { collect } from "../store/table.js";
 import { parseDocument } from "./document.js";
 import { type DidLog, type DidUpdate, updateMessage } from "./log.js";
 import type { DidRegistry } from "./registry.js";

@@ -1,9 +1,9 @@
+import { collect } from "../collect.js";
 import { Code, quote, VoltError } from "../errors.js";
 import { type DownloadFileRequest, FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { overLimit } from "../limits.js";
 import { Action } from "../policy/actions.js";
 import { type Route, serverStream, unary } from "../rpc/route.js";
-import { collect } from "../store/table.js";
 import { type FileInit, fileMessage, parseExtension } from "./describe.js";
 import type { Place, Reading } from "./place.js";
 import { findPlace, type PlaceParts } from "./places.js";

@@ -1,6 +1,7 @@
 // Resources, seen as files and folders.
 
 import { join } from "node:path";
+import { collect } from "../collect.js";
 import { Code, quote, VoltError } from "../errors.js";
 import { hasRole, takesChildren } from "../kinds.js";
 import { Action } from "../policy/actions.js";
@@ -8,7 +9,7 @@ import type { ResourceRecord } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
 import type { Tree } from "../resources/tree.js";
 import type { Call, Caller } from "../rpc/route.js";
-import { collect, type Reader } from "../store/table.js";
+import type { Reader } from "../store/table.js";
 import { extensionIn } from "./describe.js";
 import { joinPath } from "./paths.js";
 import type { Entry, ListOptions } from "./place.js";

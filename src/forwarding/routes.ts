@@ -3,6 +3,7 @@ import { connect, type Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { splitAddress } from "../address.js";
 import type { Audit } from "../audit/audit.js";
+import { collect } from "../collect.js";
 import { Code, invalid, quote, systemCode, VoltError } from "../errors.js";
 import {
   ForwardAPI,
@@ -17,7 +18,7 @@ import { onAbort, within } from "../rpc/abort.js";
 import { bidiStream, type Route, type StreamCall, unary } from "../rpc/route.js";
 import { socketOver, splice } from "../rpc/stream-socket.js";
 import { Tally } from "../rpc/tally.js";
-import { collect, jsonTable } from "../store/table.js";
+import { jsonTable } from "../store/table.js";
 
 interface Parts extends ResourceParts {
   readonly audit: Audit;

@@ -1,7 +1,7 @@
 import { type KeyObject, randomUUID } from "node:crypto";
 import { fromJson } from "@bufbuild/protobuf";
 import type { Actor, Audit } from "../audit/audit.js";
-import type { HeldCredential } from "../credentials/verifier.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
 import { fingerprintOf, publicKeyPem } from "../crypto/keys.js";
 import type { SignedDocument } from "../dids/document.js";
 import type { DidRegistry } from "../dids/registry.js";

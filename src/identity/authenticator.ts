@@ -1,5 +1,6 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import { LRUCache } from "lru-cache";
+import type { PeerCertificate } from "../crypto/authority.js";
 import { hashOfBearer, sessionTokenPrefix } from "../crypto/bearer.js";
 import { publicKeyPem } from "../crypto/keys.js";
 import { type Claims, parseToken, refusedToken, tokenMetadataKey } from "../crypto/token.js";
@@ -7,7 +8,7 @@ import { Code, VoltError } from "../errors.js";
 import type { Limits } from "../limits.js";
 import { Networks } from "../networks.js";
 import { atMost } from "../recent.js";
-import type { Credentials, PeerCertificate } from "../rpc/exchange.js";
+import type { Credentials } from "../rpc/exchange.js";
 import type { Caller } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
 import { principalOf, type SessionRecord, type Sessions } from "./sessions.js";

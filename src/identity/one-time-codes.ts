@@ -1,11 +1,12 @@
 import { randomBytes } from "node:crypto";
 import type { JsonValue } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { hashOfBearer as hashOf } from "../crypto/bearer.js";
 import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import type { Clock } from "../store/clock.js";
 import type { Inspection } from "../store/inspection.js";
-import { collect, jsonTable, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
+import { jsonTable, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
 /** What a code is good for: a session of its maker's identity, or a guest's with some shares. */

@@ -1,9 +1,10 @@
-import type { HeldCredential } from "../credentials/verifier.js";
+import { collect } from "../collect.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
 import type { SignedDocument } from "../dids/document.js";
 import type { Scope } from "../rpc/route.js";
 import type { Clock } from "../store/clock.js";
 import type { Inspection } from "../store/inspection.js";
-import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
+import { jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
 export type Standing = "pending" | "live" | "expired" | "revoked" | "rejected";

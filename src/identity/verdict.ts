@@ -1,5 +1,5 @@
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import type { ParameterValues } from "../parameters/parameters.js";
+import type { ParameterValues } from "../parameter-values.js";
 import { type Alias, isDenied } from "./aliases.js";
 
 /** What is known of someone who asks for a session and has no live one. */

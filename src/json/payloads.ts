@@ -1,11 +1,9 @@
 // Messages as JSON.
+
 import { isUtf8 } from "node:buffer";
+import { asBuffer } from "../buffers.js";
 import { lostDigitsAt, parseKeepingDigits, textAt } from "./numbers.js";
 import { mistakeIn } from "./syntax.js";
-
-function textOf({ buffer, byteOffset, length }: Uint8Array): string {
-  return Buffer.from(buffer, byteOffset, length).toString();
-}
 
 /** Undefined if the payload is not JSON. */
 export function parsePayload(
@@ -13,7 +11,7 @@ export function parsePayload(
   parse = (text: string): [unknown] => [JSON.parse(text)],
 ): [unknown] | undefined {
   try {
-    return isUtf8(payload) ? parse(textOf(payload)) : undefined;
+    return isUtf8(payload) ? parse(asBuffer(payload).toString()) : undefined;
   } catch {
     return undefined;
   }
@@ -21,7 +19,7 @@ export function parsePayload(
 
 export function whyNotJson(payload: Uint8Array): string {
   if (!isUtf8(payload)) return "it is not UTF-8";
-  const { line, column, cause } = mistakeIn(textOf(payload));
+  const { line, column, cause } = mistakeIn(asBuffer(payload).toString());
   return `at ${line > 1 ? `its line ${line}, ` : ""}column ${column}, ${cause}`;
 }
 

@@ -1,11 +1,12 @@
 import { randomUUID, X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { Issuer, IssuerSchema } from "../gen/voltmesh/v1/login_api_pb.js";
 import { checkName } from "../resources/names.js";
 import { sealedTable } from "../store/sealed-table.js";
-import { collect, type Reader, type Table } from "../store/table.js";
+import type { Reader, Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { discover, fetcher, fetchJson, isSafeUrl, unreachable } from "./fetching.js";
 import { groupIds } from "./members.js";

@@ -4,7 +4,13 @@ import { messageOf, quote, VoltError } from "../errors.js";
 import { wildcardMatcher } from "../resources/names.js";
 import type { IssuerRecord, Issuers } from "./issuers.js";
 import { refusedLogin, wrongRole } from "./parts.js";
-import type { KubernetesBinding } from "./roles.js";
+
+export interface KubernetesBinding {
+  readonly cluster: string;
+  readonly audience: string;
+  readonly namespaces: readonly string[];
+  readonly accounts: readonly string[];
+}
 
 /** All that the API server can sign with. */
 const algorithms = ["RS256", "ES256", "ES384", "ES512"];

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { hashOfBearer, newBearerSecret } from "../crypto/bearer.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { CreateSecretIdRequest, LoginRequest_Role, Role, RoleSchema } from "../gen/voltmesh/v1/login_api_pb.js";
@@ -10,9 +11,10 @@ import { checkNetworks } from "../networks.js";
 import { checkName } from "../resources/names.js";
 import type { Credentials } from "../rpc/exchange.js";
 import type { Inspection } from "../store/inspection.js";
-import { collect, jsonTable, keyOf, type Reader } from "../store/table.js";
+import { jsonTable, keyOf, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { Issuers } from "./issuers.js";
+import type { KubernetesBinding } from "./kubernetes.js";
 import { groupIds, groupsOf, newIdentity, setGroups } from "./members.js";
 import {
   checkCount,
@@ -24,13 +26,6 @@ import {
   refusedLogin,
   wrongRole,
 } from "./parts.js";
-
-export interface KubernetesBinding {
-  readonly cluster: string;
-  readonly audience: string;
-  readonly namespaces: readonly string[];
-  readonly accounts: readonly string[];
-}
 
 export interface RoleRecord {
   readonly name: string;

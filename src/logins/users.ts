@@ -1,11 +1,12 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, quote, VoltError } from "../errors.js";
 import type { LoginRequest_Password, UserSchema } from "../gen/voltmesh/v1/login_api_pb.js";
 import type { Terms } from "../identity/leases.js";
 import type { Inspection } from "../store/inspection.js";
 import { sealedTable } from "../store/sealed-table.js";
-import { collect, jsonTable, type Reader, type Table } from "../store/table.js";
+import { jsonTable, type Reader, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
 import { type PasswordHash, Passwords } from "./passwords.js";

@@ -6,7 +6,7 @@ import { leadFrom } from "../client/invitation.js";
 import { limitsWith } from "../limits.js";
 import { loginRoutes } from "../logins/routes.js";
 import { checkNetworks } from "../networks.js";
-import type { ParameterValues } from "../parameters/parameters.js";
+import type { ParameterValues } from "../parameter-values.js";
 import { Hub } from "../relay/hub/hub.js";
 import { checkName } from "../resources/names.js";
 import { Scrubber } from "../store/scrubber.js";

@@ -11,8 +11,8 @@ import {
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Limits, overLimit } from "../limits.js";
 import { Networks } from "../networks.js";
+import { defaultParameters, type ParameterValues, type Quota, type StorageQuota } from "../parameter-values.js";
 import { namesMethod } from "../parameters/method-rates.js";
-import { defaultParameters, type ParameterValues, type Quota, type StorageQuota } from "../parameters/parameters.js";
 import { checkName } from "../resources/names.js";
 
 /** What a SaveParameters request would change. */

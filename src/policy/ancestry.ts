@@ -1,9 +1,9 @@
+import { collect } from "../collect.js";
 import { Code, quote, VoltError } from "../errors.js";
 import type { Identities } from "../identity/identities.js";
 import type { ResourceRecord } from "../resources/record.js";
 import { difference, type Tree } from "../resources/tree.js";
 import type { Caller } from "../rpc/route.js";
-import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { ruleCovers } from "./actions.js";
 import type { CustomPolicy } from "./custom-policy.js";

@@ -1,6 +1,6 @@
 import { isIP } from "node:net";
 import { isObject } from "../credentials/formats.js";
-import type { HeldCredential } from "../credentials/verifier.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
 import { canonicalTerm } from "../kinds.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { Caller } from "../rpc/route.js";

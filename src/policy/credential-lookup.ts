@@ -1,6 +1,6 @@
 import type { JSONPathQuery, JSONValue } from "json-p3";
 import { LRUCache } from "lru-cache";
-import type { HeldCredential } from "../credentials/verifier.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
 import { Code, invalid, messageOf, VoltError } from "../errors.js";
 import { requireExactIntegers } from "../json/numbers.js";
 import { linearPaths, quotedTexts } from "../json/paths.js";

@@ -1,11 +1,12 @@
 import type { Logger } from "pino";
+import { collect } from "../collect.js";
 import { invalid, quote } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { comparable } from "../resources/names.js";
 import { exactPrefix, resourceIndex } from "../resources/resource-index.js";
 import { resources } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import { collect, jsonTable, type Reader } from "../store/table.js";
+import { jsonTable, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { Action } from "./actions.js";
 import type { EntityName } from "./cedar.js";

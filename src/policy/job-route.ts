@@ -1,10 +1,10 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { messageOf } from "../errors.js";
 import { AdminAPI, type JobSchema } from "../gen/voltmesh/v1/admin_api_pb.js";
 import type { Tree } from "../resources/tree.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { collect } from "../store/table.js";
 import { Action } from "./actions.js";
 import type { Job, Mandates } from "./mandates.js";
 import type { Policy } from "./policy.js";

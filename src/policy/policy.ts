@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
-import type { CredentialVerifier, HeldCredential } from "../credentials/verifier.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
+import type { CredentialVerifier } from "../credentials/verifier.js";
 import { Code, quote, VoltError } from "../errors.js";
 import type { Identities } from "../identity/identities.js";
 import type { Sessions } from "../identity/sessions.js";

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { create, toJson } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { invalid } from "../errors.js";
 import { type GetAccessRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AccessSchema, PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -11,7 +12,6 @@ import { exactTerm } from "../resources/terms.js";
 import type { Tree } from "../resources/tree.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { Action, parseAction } from "./actions.js";
 import type { CustomPolicy } from "./custom-policy.js";

@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { asBuffer } from "../buffers.js";
 import { invalid, quote } from "../errors.js";
 import {
   AttributeDataType,
@@ -7,7 +8,6 @@ import {
   type ResourceAttributeSchema,
 } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Limits } from "../limits.js";
-import { asBuffer } from "../rpc/codec.js";
 import { checkName } from "./names.js";
 
 /** An attribute as it is stored. Values are text, which holds 64-bit integers, NaN and bytes exactly. */

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
+import { collect } from "../collect.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { SaveResourceRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -10,7 +11,6 @@ import { Action } from "../policy/actions.js";
 import type { Policy } from "../policy/policy.js";
 import { isAliasOrDid } from "../references.js";
 import type { Caller } from "../rpc/route.js";
-import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { mergeAttributes, withFlag } from "./attributes.js";
 import { checkName, comparable } from "./names.js";

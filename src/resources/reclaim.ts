@@ -1,4 +1,5 @@
 import type { Audit } from "../audit/audit.js";
+import { collect } from "../collect.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import type { ReclaimRequest } from "../gen/voltmesh/v1/tree_api_pb.js";
 import { TreeAPI } from "../gen/voltmesh/v1/tree_api_pb.js";
@@ -10,7 +11,7 @@ import type { Rules } from "../policy/rules.js";
 import type { Shares } from "../policy/shares.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { Store } from "../store/store.js";
-import { collect, type Reader } from "../store/table.js";
+import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
 import type { Tree } from "./tree.js";

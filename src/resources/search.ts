@@ -1,6 +1,7 @@
+import { collect } from "../collect.js";
 import type { GetResourcesRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Limits, overLimit } from "../limits.js";
-import { collect, compareKeys, lastPart, type Reader } from "../store/table.js";
+import { compareKeys, lastPart, type Reader } from "../store/table.js";
 import type { ResourceRecord } from "./record.js";
 import { indexKeys, resourceIndex } from "./resource-index.js";
 import {

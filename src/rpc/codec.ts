@@ -75,8 +75,3 @@ export function statusOf(field: DescField, response: object): Status | undefined
   const choice = value as { case?: string; value?: Status };
   return choice.case === field.localName ? choice.value : undefined;
 }
-
-/** The same bytes as a Buffer, without a copy. */
-export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-}

@@ -1,3 +1,4 @@
+import type { PeerCertificate } from "../crypto/authority.js";
 import type { VoltError } from "../errors.js";
 
 /** Messages in both directions, with back-pressure. */
@@ -27,13 +28,6 @@ export function messagesOf<T>(stream: Pick<Duplex<T, never>, "read">): AsyncIter
     return value === undefined ? { done: true, value } : { done: false, value };
   };
   return { [Symbol.asyncIterator]: () => ({ next }) };
-}
-
-/** A client certificate that the node's own authority signed. */
-export interface PeerCertificate {
-  readonly sessionId: string;
-  readonly publicKeyPem: string;
-  readonly expiresMs: number;
 }
 
 /** What a caller showed, before anyone has judged it. */

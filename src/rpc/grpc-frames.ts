@@ -1,6 +1,7 @@
 // How gRPC puts messages on an HTTP/2 stream.
+
 import type { Writable } from "node:stream";
-import { Code, VoltError } from "../errors.js";
+import { tooLarge, type VoltError } from "../errors.js";
 import { messageOverheadBytes } from "../limits.js";
 import { Budget } from "./budget.js";
 
@@ -63,11 +64,6 @@ export class MessageWriter {
 }
 
 const flush = (writer: MessageWriter): void => writer.flush();
-
-export function tooLarge(bytes: number, maxBytes: number, advice = ""): VoltError {
-  const problem = `Received message larger than max (${bytes} vs ${maxBytes})`;
-  return new VoltError(Code.ResourceExhausted, advice ? `${problem}; ${advice}` : problem);
-}
 
 /** Cuts a call's bytes into gRPC messages. */
 export class MessageReader {

@@ -1,5 +1,5 @@
 import { Duplex as NodeDuplex } from "node:stream";
-import { asBuffer } from "./codec.js";
+import { asBuffer } from "../buffers.js";
 import type { Duplex } from "./exchange.js";
 
 const messageBytes = 64 * 1024;

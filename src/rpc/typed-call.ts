@@ -1,8 +1,7 @@
 import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbuild/protobuf";
-import { invalid, messageOf, type VoltError } from "../errors.js";
+import { invalid, messageOf, tooLarge, type VoltError } from "../errors.js";
 import { decode, encode } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
-import { tooLarge } from "./grpc-frames.js";
 import type { OpenCall } from "./open-calls.js";
 import type { Caller, StreamCall } from "./route.js";
 

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { collect } from "../collect.js";
 import type { DerivedKeys } from "../crypto/derived-keys.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
@@ -10,8 +11,7 @@ import { checkName } from "../resources/names.js";
 import type { Change } from "../resources/tree.js";
 import { type Route, unary } from "../rpc/route.js";
 import { sealedTable } from "../store/sealed-table.js";
-import type { Reader } from "../store/table.js";
-import { collect, type Table } from "../store/table.js";
+import type { Reader, Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type DistributionRecord, Distributor, jobOf, type Receivers } from "./distributor.js";
 import type { SecretParts } from "./parts.js";

@@ -1,4 +1,5 @@
 import { create } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { hasKind, Kind } from "../kinds.js";
@@ -6,7 +7,7 @@ import { Action } from "../policy/actions.js";
 import { descendants } from "../resources/descendants.js";
 import type { ResourceRecord } from "../resources/record.js";
 import type { Caller } from "../rpc/route.js";
-import { collect, lastPart, type Reader } from "../store/table.js";
+import { lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { SecretParts } from "./parts.js";
 import type { Head, SealedKind, Vault } from "./vault.js";

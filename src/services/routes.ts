@@ -1,4 +1,5 @@
 import { create } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import type { Connection, Connections } from "../connections/connections.js";
 import { Code, invalid, VoltError } from "../errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -12,7 +13,6 @@ import { checkSearchValues, search } from "../resources/search.js";
 import { descriptionOf } from "../resources/service-description.js";
 import { patternTerm } from "../resources/terms.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
-import { collect } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type Hosting, isRelayed } from "./hosting.js";
 import { mayUse } from "./visibility.js";

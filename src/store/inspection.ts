@@ -1,7 +1,8 @@
+import { collect } from "../collect.js";
 import { quote } from "../errors.js";
 import { Bulk } from "./scratch.js";
 import type { Store } from "./store.js";
-import { collect, everything, type Table } from "./table.js";
+import { everything, type Table } from "./table.js";
 import type { Transaction } from "./transaction.js";
 
 type Mend = (tx: Transaction) => unknown;

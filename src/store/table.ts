@@ -1,3 +1,5 @@
+import { collect } from "../collect.js";
+
 /** A named part of the database, and how its values are written. */
 export interface Table<V> {
   /** Begins each key on disk, as a LevelDB sublevel's name does. */
@@ -70,12 +72,6 @@ export function sortable(value: number | bigint): string {
 
 export function compareKeys(a: string, b: string): number {
   return Buffer.compare(Buffer.from(a), Buffer.from(b));
-}
-
-export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
-  const all: T[] = [];
-  for await (const item of items) all.push(item);
-  return all;
 }
 
 /** Reads a few records at a time, so that neither is a large range all in memory, nor does an iterator stay open. */

@@ -1,4 +1,5 @@
-import { collect, compareKeys, type Range, type Reader, type Table } from "./table.js";
+import { collect } from "../collect.js";
+import { compareKeys, type Range, type Reader, type Table } from "./table.js";
 
 /** Changes that are not on disk yet, laid over another view. A deletion is a key with the value undefined. */
 export class Transaction implements Reader {

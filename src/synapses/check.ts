@@ -1,9 +1,10 @@
 import * as Y from "yjs";
+import { collect } from "../collect.js";
 import { quote } from "../errors.js";
 import { Kind } from "../kinds.js";
 import type { TreeCheck } from "../resources/check.js";
 import type { Inspection } from "../store/inspection.js";
-import { collect, keyOf, lastPart, sortable } from "../store/table.js";
+import { keyOf, lastPart, sortable } from "../store/table.js";
 import { type BlobFiles, holderOf } from "./blobs.js";
 import type { SynapseParts } from "./parts.js";
 import { blobs, catalog, pieces, updates, versionOrder, versionStates, versions } from "./records.js";

@@ -1,10 +1,11 @@
+import { collect } from "../collect.js";
 import { Code, VoltError } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { isFlagSet } from "../resources/attributes.js";
 import { spendOnCopy } from "../resources/copy-budget.js";
 import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import { collect, keyOf, lastPart, scanInBatches, sortable, type Table } from "../store/table.js";
+import { keyOf, lastPart, scanInBatches, sortable, type Table } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
 

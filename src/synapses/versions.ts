@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { Code, quote, VoltError } from "../errors.js";
 import { SyncAPI, type SyncDocumentVersionSummarySchema } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
@@ -7,7 +8,7 @@ import { holdsDocuments } from "../kinds.js";
 import { Action } from "../policy/actions.js";
 import { checkName } from "../resources/names.js";
 import { type Call, type Route, unary } from "../rpc/route.js";
-import { collect, keyOf, lastPart, type Reader, sortable } from "../store/table.js";
+import { keyOf, lastPart, type Reader, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { isBlob } from "./metadata.js";
 import { openSynapse, type SynapseParts } from "./parts.js";

@@ -1,5 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { asBuffer } from "../buffers.js";
 import { parseToken, refusedToken } from "../crypto/token.js";
 import { Code, invalid, toVoltError, VoltError } from "../errors.js";
 import {
@@ -10,7 +11,7 @@ import {
   RemoteResponseSchema,
 } from "../gen/tdx/volt_api/volt/v1/remote_pb.js";
 import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { asBuffer, decode, encode } from "../rpc/codec.js";
+import { decode, encode } from "../rpc/codec.js";
 import type { Credentials, Encoding, Exchange } from "../rpc/exchange.js";
 import { generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
 import { LaneExchange, type TargetLane } from "./lane-exchange.js";

@@ -1,4 +1,5 @@
 import { create } from "@bufbuild/protobuf";
+import { collect } from "../collect.js";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { ResourceSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { OnMissing, type WireAddress } from "../gen/voltmesh/v1/message_api_pb.js";
@@ -9,7 +10,7 @@ import type { ResourceRecord } from "../resources/record.js";
 import type { ResourceParts } from "../resources/routes.js";
 import { resources } from "../resources/tree.js";
 import type { Call } from "../rpc/route.js";
-import { collect, type Reader } from "../store/table.js";
+import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { Wakeup } from "../wakeup.js";
 import { isWire } from "./settings.js";

@@ -1,9 +1,10 @@
 import { Level } from "level";
 import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { collect } from "../../src/collect.js";
 import { defaultLimits } from "../../src/limits.js";
 import { Store } from "../../src/store/store.js";
-import { collect, jsonTable } from "../../src/store/table.js";
+import { jsonTable } from "../../src/store/table.js";
 import { refused } from "../support/calls.js";
 import { tempDir } from "../support/nodes.js";
 

@@ -1,13 +1,13 @@
 import { existsSync } from "node:fs";
 import { create } from "@bufbuild/protobuf";
 import { type Command, Option } from "commander";
+import { asBuffer } from "../../buffers.js";
 import type { ClientConfig, RelayContact, VoltContact } from "../../client/config.js";
 import type { FleetEvent } from "../../client/fleet-query.js";
 import { Code, invalid, messageOf, VoltError } from "../../errors.js";
 import { QueryWiresRequestSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { defaultLimits, maxTimerMs } from "../../limits.js";
 import { wildcardMatcher } from "../../resources/names.js";
-import { asBuffer } from "../../rpc/codec.js";
 import { printable } from "../../text.js";
 import { each, parseCount } from "../arguments.js";
 import { emit, emitJson, tell } from "../output.js";

@@ -2,6 +2,7 @@
 
 import { isUtf8 } from "node:buffer";
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { asBuffer } from "../../buffers.js";
 import type { VoltClient } from "../../client/client.js";
 import type { Place } from "../../client/consumer.js";
 import type { RetryOptions } from "../../client/patience.js";
@@ -9,7 +10,6 @@ import type { WireTarget } from "../../client/producer.js";
 import { Code, hasCode, quote, VoltError } from "../../errors.js";
 import { OnMissing, type WireMessage } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { isAliasOrDid } from "../../references.js";
-import { asBuffer } from "../../rpc/codec.js";
 import { printable } from "../../text.js";
 import { tell } from "../output.js";
 import { splitPath } from "../place.js";

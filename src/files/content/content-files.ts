@@ -3,11 +3,11 @@ import { rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Logger } from "pino";
 import { Chore } from "../../chore.js";
+import { collect } from "../../collect.js";
 import { systemCode } from "../../errors.js";
 import type { Tree } from "../../resources/tree.js";
 import { makeDirectory, syncDirectory } from "../../store/disk.js";
 import type { Store } from "../../store/store.js";
-import { collect } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, suspects } from "./records.js";
 

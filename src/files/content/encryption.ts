@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { Chore } from "../../chore.js";
+import { collect } from "../../collect.js";
 import type { Parameters } from "../../parameters/parameters.js";
 import type { Content } from "../../resources/record.js";
 import type { Store } from "../../store/store.js";
-import { collect, lastPart } from "../../store/table.js";
+import { lastPart } from "../../store/table.js";
 import type { Appends } from "./appends.js";
 import type { ContentStore } from "./content-store.js";
 import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts } from "./records.js";

@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import type { Audit } from "../../audit/audit.js";
+import { collect } from "../../collect.js";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
 import { type SaveResourceRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -13,7 +14,7 @@ import { ensureSystemFolder } from "../../resources/system-folders.js";
 import type { Change, Tree } from "../../resources/tree.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import type { Store } from "../../store/store.js";
-import { collect, jsonTable } from "../../store/table.js";
+import { jsonTable } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import { Turns } from "../../turns.js";
 import { attributesOf, RelayAttributes } from "./attributes.js";

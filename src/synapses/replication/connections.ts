@@ -1,10 +1,10 @@
+import { collect } from "../../collect.js";
 import { Code, quote, VoltError } from "../../errors.js";
 import { AttributeDataType, OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ConnectionAttribute, holdsDocuments } from "../../kinds.js";
 import { attributeMessage } from "../../resources/attributes.js";
 import type { ResourceInit, ResourceRecord } from "../../resources/record.js";
 import type { Change } from "../../resources/tree.js";
-import { collect } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { SynapseParts } from "../parts.js";
 import { Connection, type ConnectionRecord, connectionRecords, type Dial, jobOf } from "./connection.js";

@@ -1,9 +1,9 @@
 import type { ServerHttp2Stream } from "node:http2";
 import { type StatusObject, status } from "@grpc/grpc-js";
+import { asBuffer } from "../../buffers.js";
 import { Code, callerGone, VoltError } from "../../errors.js";
 import { type Limits, messageOverheadBytes } from "../../limits.js";
 import { Budget } from "../../rpc/budget.js";
-import { asBuffer } from "../../rpc/codec.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
 import { Queue } from "../../rpc/queue.js";
 import { isInsideMessage, limitMessageSize, type RawCall } from "./grpc-js.js";

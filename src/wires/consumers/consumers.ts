@@ -1,12 +1,13 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../../collect.js";
 import { Code, invalid, quote, VoltError } from "../../errors.js";
 import { type ConsumerInfoSchema, ConsumerMode, type ConsumerOpening } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { overLimit } from "../../limits.js";
 import { Action } from "../../policy/actions.js";
 import { checkName } from "../../resources/names.js";
 import type { Caller } from "../../rpc/route.js";
-import { collect, keyOf, lastPart, type Reader } from "../../store/table.js";
+import { keyOf, lastPart, type Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { LogRef } from "../log/logs.js";
 import type { WireParts } from "../parts.js";

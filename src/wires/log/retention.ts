@@ -1,11 +1,12 @@
 import type { Logger } from "pino";
 import { Chore } from "../../chore.js";
+import { collect } from "../../collect.js";
 import { Code, hasCode } from "../../errors.js";
 import type { Limits } from "../../limits.js";
 import type { Tree } from "../../resources/tree.js";
 import { Seats } from "../../seats.js";
 import type { Store } from "../../store/store.js";
-import { collect, keyOf, type Table } from "../../store/table.js";
+import { keyOf, type Table } from "../../store/table.js";
 import { settingsOf } from "../settings.js";
 import type { LogRef, Logs } from "./logs.js";
 import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";

@@ -1,4 +1,5 @@
 import { LRUCache } from "lru-cache";
+import { collect } from "../../collect.js";
 import { Code, VoltError } from "../../errors.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { Ledger } from "../../pool/ledger.js";
@@ -7,7 +8,7 @@ import { Stream } from "../../pool/stream.js";
 import { type Change, resources } from "../../resources/tree.js";
 import { onAbort, untilAborted } from "../../rpc/abort.js";
 import { Tally } from "../../rpc/tally.js";
-import { collect, jsonTable, keyOf, type Reader } from "../../store/table.js";
+import { jsonTable, keyOf, type Reader } from "../../store/table.js";
 import { Transaction } from "../../store/transaction.js";
 import { type LogParts, type LogRef, Logs, requireLog, spaceOf } from "../log/logs.js";
 import type { LogState } from "../log/records.js";

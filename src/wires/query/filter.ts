@@ -1,10 +1,10 @@
+import { asBuffer } from "../../buffers.js";
 import { invalid, messageOf, quote } from "../../errors.js";
 import type { QueryWiresRequest } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { compareDecimals, decimalIn } from "../../json/numbers.js";
 import { type Fields, fieldsOf } from "../../json/payloads.js";
 import { type Limits, overLimit } from "../../limits.js";
 import { checkName } from "../../resources/names.js";
-import { asBuffer } from "../../rpc/codec.js";
 
 /** What to send of a payload, or undefined if it does not match. */
 export type Filter = (payload: Uint8Array) => Uint8Array | undefined;

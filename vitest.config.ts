@@ -11,7 +11,7 @@ const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_prox
 /** Those that try random operations against a model, and those that take a quarter of a minute or more. */
 const slow = [
   "test/**/{model,replica}.test.ts",
-  "test/{access/matrix,api/reflection,faults/{check,strangers},files/resuming,relay/flow,synapses/connections}.test.ts",
+  "test/**/{matrix,reflection,check,strangers,resuming,flow,connections}.test.ts",
 ];
 
 /** The slow link mostly waits, for minutes. Started last, it would do so with the machine idle. */
@@ -33,16 +33,16 @@ export default defineConfig({
           ...shared,
           name: "main",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/{cli,interop,long,official,pool}/**", ...slow],
+          exclude: ["test/{apps,core/cluster,interop,long,official}/**", ...slow],
         },
       },
-      { test: { ...shared, name: "long", include: ["test/{cli,long}/*.test.ts", ...slow], testTimeout: 400_000 } },
-      { test: { ...shared, name: "pool", include: ["test/pool/*.test.ts"], testTimeout: 180_000 } },
+      { test: { ...shared, name: "long", include: ["test/{apps/cli,long}/*.test.ts", ...slow], testTimeout: 400_000 } },
+      { test: { ...shared, name: "pool", include: ["test/core/cluster/*.test.ts"], testTimeout: 180_000 } },
       {
         test: {
           ...shared,
           name: "pooled wires",
-          include: ["test/wires/*.test.ts"],
+          include: ["test/apis/wires/*.test.ts"],
           setupFiles: ["test/support/pooled.setup.ts"],
         },
       },

@@ -7,17 +7,20 @@ import { build } from "rolldown";
 const forBrowsers = {
   platform: "browser",
   plugins: [
-    { name: "platform", resolveId: (id) => (id === "./platform.js" ? resolve("src/browser/platform.ts") : null) },
+    {
+      name: "platform",
+      resolveId: (id) => (id === "./platform.js" ? resolve("src/client/browser/platform.ts") : null),
+    },
   ],
 };
 
 const seldomUsed = ["@simplewebauthn/server", "openid-client", "jose", "otpauth"];
 
-for (const folder of ["dist/cli", "dist/console", "dist/browser/chunks"])
+for (const folder of ["dist/apps", "dist/cli", "dist/console", "dist/client/browser/chunks"])
   rmSync(folder, { recursive: true, force: true });
 const [cli, , page] = await Promise.all([
   build({
-    input: "src/cli/bin.ts",
+    input: "src/apps/cli/bin.ts",
     platform: "node",
     // The first ones find files of their own at run time.
     external: ["level", "@grpc/grpc-js", "pino", "prom-client", "ws", "jsonc-parser", /^@nats-io\//, ...seldomUsed],
@@ -25,15 +28,15 @@ const [cli, , page] = await Promise.all([
   }),
   build({
     ...forBrowsers,
-    input: "src/browser/index.ts",
+    input: "src/client/browser/index.ts",
     // An application's own bundler finds the packages, so that it shares one copy of Yjs with the client.
     external: (id, importer) => Boolean(importer) && /^[@a-z](?!:)/.test(id),
-    output: { dir: "dist/browser", chunkFileNames: "chunks/[name]-[hash].js" },
+    output: { dir: "dist/client/browser", chunkFileNames: "chunks/[name]-[hash].js" },
   }),
   build({
     ...forBrowsers,
-    input: "src/console/main.tsx",
-    tsconfig: "src/browser/tsconfig.json",
+    input: "src/apps/console/main.tsx",
+    tsconfig: "src/client/browser/tsconfig.json",
     // The console edits by path, and never loads these.
     external: [/\/(provider|document-call)\.js$/],
     output: { file: "dist/console/console.js", minify: true, codeSplitting: false },
@@ -41,7 +44,7 @@ const [cli, , page] = await Promise.all([
 ]);
 chmodSync("dist/cli/bin.js", 0o755);
 for (const name of ["index.html", "console.css", "icon.svg"])
-  cpSync(join("src/console", name), join("dist/console", name));
+  cpSync(join("src/apps/console", name), join("dist/console", name));
 
 // The bundles hold copies of other people's packages, whose licences must go with them.
 const modules = [cli, page].flatMap(({ output }) => output.flatMap((chunk) => chunk.moduleIds ?? []));

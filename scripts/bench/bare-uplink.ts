@@ -1,9 +1,9 @@
 import { pino } from "pino";
 import type { RelayContact } from "voltmesh";
-import { Authority } from "#built/crypto/authority.js";
-import { deriveDid } from "#built/crypto/did.js";
-import { generateSigningKey } from "#built/crypto/keys.js";
-import { defaultLimits } from "#built/limits.js";
+import { Authority } from "#built/base/crypto/authority.js";
+import { deriveDid } from "#built/base/crypto/did.js";
+import { generateSigningKey } from "#built/base/crypto/keys.js";
+import { defaultLimits } from "#built/base/limits.js";
 import { type UplinkTarget, usualSettings } from "#built/relay/uplink/settings.js";
 import { Uplink } from "#built/relay/uplink/uplink.js";
 

@@ -2,9 +2,9 @@
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { startNode } from "voltmesh/node";
-import { Database } from "#built/store/database.js";
-import { Store } from "#built/store/store.js";
-import { Transaction } from "#built/store/transaction.js";
+import { Database } from "#built/core/store/database.js";
+import { Store } from "#built/core/store/store.js";
+import { Transaction } from "#built/core/store/transaction.js";
 
 const plants: Record<string, () => void> = {
   "acknowledges before the commit"() {

@@ -6,12 +6,12 @@ import { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
+import { type CallOptions, type OpenCall, type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { Documents } from "./documents.js";
 import { connect, type EventStream, type Hello } from "./events.js";
 import { Files } from "./files.js";
 import { Resources } from "./resources.js";
 import { Secrets } from "./secrets.js";
-import { type CallOptions, type OpenCall, type ServiceClient, serviceClient } from "./service.js";
 import { Wires } from "./wires.js";
 
 /** What the clients for Node.js and for browsers have in common: all but the way to the node. */

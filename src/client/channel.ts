@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DescMethod } from "@bufbuild/protobuf";
-import { Code, VoltError } from "../errors.js";
-import type { Limits } from "../limits.js";
-import { untilAborted } from "../rpc/abort.js";
+import { untilAborted } from "../base/async/abort.js";
+import { Code, VoltError } from "../base/errors.js";
+import type { Limits } from "../base/limits.js";
 import { methodPath } from "../rpc/route.js";
 import { Connection } from "./connection.js";
 import type { OnStep, Way } from "./dial.js";

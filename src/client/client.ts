@@ -1,11 +1,11 @@
 import type { Duplex } from "node:stream";
 import { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
+import type { CallOptions } from "../rpc/service-client.js";
 import { BaseClient } from "./base.js";
 import { type ClientConfig, parseConfig, readConfig, unlocked } from "./config.js";
 import { forward } from "./forward.js";
 import { LeaseKeeper } from "./lease.js";
 import { reloginOf } from "./login.js";
-import type { CallOptions } from "./service.js";
 import { transportFor } from "./transport.js";
 
 export interface ClientOptions {

@@ -1,9 +1,9 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { z } from "zod";
-import { splitAddress } from "../address.js";
-import { deriveDid, isDerivedDid, mayClaimDid } from "../crypto/did.js";
-import { parsePublicKey, privateKeyPem } from "../crypto/keys.js";
-import { Code, invalid, VoltError } from "../errors.js";
+import { splitAddress } from "../base/address.js";
+import { deriveDid, isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
+import { parsePublicKey, privateKeyPem } from "../base/crypto/keys.js";
+import { Code, invalid, VoltError } from "../base/errors.js";
 import { parseWith, readJsonFile } from "./json-file.js";
 
 const address = z.string().refine((text) => splitAddress(text) !== undefined, 'must be "host:port"');

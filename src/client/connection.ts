@@ -1,6 +1,6 @@
 import { type ClientHttp2Session, connect } from "node:http2";
-import { Code, quote, VoltError } from "../errors.js";
-import { type Limits, windowsPerConnection } from "../limits.js";
+import { Code, quote, VoltError } from "../base/errors.js";
+import { type Limits, windowsPerConnection } from "../base/limits.js";
 import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
 import type { OnStep, Way } from "./dial.js";
 import { type CallCarrier, GrpcCall } from "./grpc-call.js";

@@ -1,13 +1,13 @@
-import { Code, VoltError } from "../errors.js";
+import { Queue } from "../base/async/queue.js";
+import { Code, VoltError } from "../base/errors.js";
 import type {
   ConsumeRequestSchema,
   ConsumeResponse,
   ConsumeResponseSchema,
 } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
-import { Queue } from "../rpc/queue.js";
+import type { Stream } from "../rpc/service-client.js";
 import { soon } from "./platform.js";
-import type { Stream } from "./service.js";
 
 /** One open Consume call. It reads all the time, so that confirmations get past messages that wait; credit bounds those. */
 export class ConsumeCall {

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, VoltError } from "../errors.js";
+import { Code, VoltError } from "../base/errors.js";
 import {
   ConsumerMode,
   type MessageAPI,
@@ -7,11 +7,11 @@ import {
   type WireMessage,
   type WirePlaceSchema,
 } from "../gen/voltmesh/v1/message_api_pb.js";
+import type { ServiceClient } from "../rpc/service-client.js";
 import { ConsumeCall } from "./consume-call.js";
-import { Patience, type RetryOptions } from "./patience.js";
 import { randomName } from "./platform.js";
 import { type WireTarget, wireAddressOf } from "./producer.js";
-import type { ServiceClient } from "./service.js";
+import { Patience, type RetryOptions } from "./retry-policy.js";
 
 /** A sequence number, a time, or a message that was read earlier. */
 export type Place = "start" | "end" | number | Date | { readonly after: Pick<WireMessage, "sequence" | "time"> };

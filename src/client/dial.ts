@@ -2,9 +2,9 @@ import { once } from "node:events";
 import { connect, isIP } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import type { Duplex } from "node:stream";
-import { joinAddress, splitAddress } from "../address.js";
-import { Code, messageOf, VoltError } from "../errors.js";
-import { Networks } from "../networks.js";
+import { joinAddress, splitAddress } from "../base/address.js";
+import { Code, messageOf, VoltError } from "../base/errors.js";
+import { Networks } from "../base/networks.js";
 import { proxyFor, tunnelThrough } from "./web-proxy.js";
 
 /** The steps of opening a connection, in order. */

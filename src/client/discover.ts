@@ -1,5 +1,5 @@
-import { Code, invalid, messageOf, quote, VoltError } from "../errors.js";
-import { defaultLimits } from "../limits.js";
+import { Code, invalid, messageOf, quote, VoltError } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import { parseConfig, type VoltContact } from "./config.js";
 
 /** The contact that a node's HTTP port shows at /discover. Nothing vouches for it. */

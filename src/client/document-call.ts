@@ -1,7 +1,7 @@
 import type { Awareness } from "y-protocols/awareness";
 import * as awarenessProtocol from "y-protocols/awareness";
 import * as Y from "yjs";
-import { Code, invalid, VoltError } from "../errors.js";
+import { Code, invalid, VoltError } from "../base/errors.js";
 import {
   type SyncAPI,
   type SyncDocumentRequestSchema,
@@ -10,8 +10,8 @@ import {
   SyncState,
 } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { ChunkJoiner, chunksOf } from "../rpc/chunks.js";
+import type { CallOptions, ServiceClient, Stream } from "../rpc/service-client.js";
 import { OwnEdits } from "./own-edits.js";
-import type { CallOptions, ServiceClient, Stream } from "./service.js";
 
 export interface SyncOptions extends CallOptions {
   /** Follow the document, and send no edits. */

@@ -1,14 +1,14 @@
 import type * as Yjs from "yjs";
-import { invalid } from "../errors.js";
+import { invalid } from "../base/errors.js";
+import type { Json } from "../base/json/values.js";
 import { SynapsePathUpdateType, type SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
-import type { Json } from "../json/values.js";
 import { chunksOf } from "../rpc/chunks.js";
 import { messagesOf } from "../rpc/exchange.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import type { DocumentSync, SyncOptions } from "./document-call.js";
 import { expectManyListeners, newSha256 } from "./platform.js";
 import type { DocumentProvider, ProviderOptions } from "./provider.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 /** What happened at one place that a watched path matches. */
 export interface PathChange {

@@ -1,10 +1,10 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, peerError, VoltError } from "../errors.js";
+import { Code, peerError, VoltError } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import type { ConnectEvent, ConnectHelloSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { defaultLimits } from "../limits.js";
 import { messagesOf } from "../rpc/exchange.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { every } from "./platform.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 export type Hello = MessageInitShape<typeof ConnectHelloSchema>;
 

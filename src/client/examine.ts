@@ -1,10 +1,10 @@
-import { Code, hasCode, messageOf } from "../errors.js";
+import { Code, hasCode, messageOf } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { defaultLimits } from "../limits.js";
+import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { addressesOf, type ClientConfig, privateKeyOf, type RelayLead, relaysOf } from "./config.js";
 import type { DialStep, OnStep } from "./dial.js";
 import { RelayClient, type RelayUser } from "./relay-client.js";
-import { type ServiceClient, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
 
 type Step = DialStep | "clock" | "enrolment" | "node" | "session";

@@ -1,5 +1,7 @@
 // What the clients for Node.js and for browsers both export.
-export { Code, VoltError } from "../errors.js";
+export { Code, VoltError } from "../base/errors.js";
+export type { Json } from "../base/json/values.js";
+export { AliasType, ConnectionAttribute, Kind, WireAttribute } from "../base/kinds.js";
 export * from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -20,17 +22,15 @@ export * from "../gen/voltmesh/v1/message_api_pb.js";
 export * from "../gen/voltmesh/v1/secret_api_pb.js";
 export * from "../gen/voltmesh/v1/tree_api_pb.js";
 export * from "../gen/voltmesh/v1/web_api_pb.js";
-export type { Json } from "../json/values.js";
-export { AliasType, ConnectionAttribute, Kind, WireAttribute } from "../kinds.js";
+export type { CallOptions, ServiceClient, Stream } from "../rpc/service-client.js";
 export type { Consumer, ConsumerOptions, Place } from "./consumer.js";
 export type { DocumentSync, SyncOptions } from "./document-call.js";
 export type { PathChange, WatchOptions } from "./documents.js";
 export type { EventStream } from "./events.js";
 export type { AppendOptions, Digest, DownloadOptions, FileAddress, SendOptions, Source } from "./files.js";
 export type { LoginProof } from "./lease.js";
-export type { RetryOptions } from "./patience.js";
 export type { MessageOptions, Producer, ProducerOptions, WireTarget } from "./producer.js";
 export type { DocumentProvider, ProviderOptions, ProviderStatus } from "./provider.js";
 export type { Publisher } from "./publisher.js";
-export type { CallOptions, ServiceClient, Stream } from "./service.js";
+export type { RetryOptions } from "./retry-policy.js";
 export type { Subscription } from "./wires.js";

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, hasCode, VoltError } from "../errors.js";
+import { Code, hasCode, VoltError } from "../base/errors.js";
 import type {
   FileAPI,
   UploadFileRequestSchema,
@@ -8,10 +8,10 @@ import type {
 } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { blockSizer } from "../rpc/block-size.js";
-import { Patience, persist, type RetryOptions } from "./patience.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { newSha256 } from "./platform.js";
+import { Patience, persist, type RetryOptions } from "./retry-policy.js";
 import { Sender } from "./sender.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 const blockBytes = 256 * 1024;
 

@@ -1,6 +1,8 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import pLimit, { type LimitFunction } from "p-limit";
-import { Code, hasCode, messageOf, VoltError } from "../errors.js";
+import { onAbort, untilAborted, within } from "../base/async/abort.js";
+import { Wakeup } from "../base/async/notifier.js";
+import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
 import {
   MessageAPI,
   type QueriedWire,
@@ -8,12 +10,10 @@ import {
   type QueryWiresResponse,
   type WireMessage,
 } from "../gen/voltmesh/v1/message_api_pb.js";
-import { onAbort, untilAborted, within } from "../rpc/abort.js";
-import { Wakeup } from "../wakeup.js";
+import { type CallOptions, cancelledBy } from "../rpc/service-client.js";
 import { VoltClient } from "./client.js";
 import type { ClientConfig, VoltContact } from "./config.js";
 import { join } from "./join.js";
-import { type CallOptions, cancelledBy } from "./service.js";
 
 export interface FleetQueryOptions extends CallOptions {
   /** Gives all nodes' stored matches in the order of their times. A query for the `last` always does. */

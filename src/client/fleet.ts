@@ -1,9 +1,10 @@
-import { isDerivedDid } from "../crypto/did.js";
-import { Code, VoltError } from "../errors.js";
+import { isDerivedDid } from "../base/crypto/did.js";
+import { Code, VoltError } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import { RelayAPI } from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { VoltEndpoint } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { defaultLimits } from "../limits.js";
+import type { CallOptions } from "../rpc/service-client.js";
 import { VoltClient } from "./client.js";
 import {
   type ClientConfig,
@@ -14,7 +15,6 @@ import {
   type VoltContact,
 } from "./config.js";
 import { RelayClient } from "./relay-client.js";
-import type { CallOptions } from "./service.js";
 
 export interface FleetOptions extends CallOptions {
   /** Default: the configuration's relays, or else its node, if that is one. */

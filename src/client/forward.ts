@@ -1,8 +1,8 @@
 import type { Duplex } from "node:stream";
-import { Code, VoltError } from "../errors.js";
+import { Code, VoltError } from "../base/errors.js";
 import type { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { socketOver } from "../rpc/stream-socket.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 export async function forward(
   api: ServiceClient<typeof ForwardAPI>,

@@ -1,10 +1,10 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, constants, type IncomingHttpHeaders } from "node:http2";
-import { tokenMetadataKey } from "../crypto/token.js";
-import { Code, peerError, VoltError } from "../errors.js";
-import { envelopeBytes, type Limits, messageOverheadBytes } from "../limits.js";
+import { Queue } from "../base/async/queue.js";
+import { tokenMetadataKey } from "../base/crypto/token.js";
+import { Code, peerError, VoltError } from "../base/errors.js";
+import { envelopeBytes, type Limits, messageOverheadBytes } from "../base/limits.js";
 import type { ClientStream } from "../rpc/exchange.js";
-import { MessageReader, MessageWriter } from "../rpc/grpc-frames.js";
-import { Queue } from "../rpc/queue.js";
+import { MessageReader, MessageWriter } from "./grpc-frames.js";
 
 const maxUnreadBytes = 1024 * 1024;
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");

@@ -1,10 +1,10 @@
 import { X509Certificate } from "node:crypto";
 import { z } from "zod";
-import { splitAddress } from "../address.js";
-import { deriveDid, didOfFingerprint } from "../crypto/did.js";
-import { fingerprintOf } from "../crypto/keys.js";
-import { invalid } from "../errors.js";
-import { defaultLimits } from "../limits.js";
+import { splitAddress } from "../base/address.js";
+import { deriveDid, didOfFingerprint } from "../base/crypto/did.js";
+import { fingerprintOf } from "../base/crypto/keys.js";
+import { invalid } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import { addressesOf, leadOf, type RelayContact, type RelayLead, throughRelays, type VoltContact } from "./config.js";
 import { wayTo } from "./dial.js";
 import { race } from "./race.js";

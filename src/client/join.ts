@@ -1,11 +1,12 @@
 import type { KeyObject } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { challengeAnswer } from "../crypto/challenge.js";
-import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../crypto/keys.js";
-import { Code, hasCode, invalid, VoltError } from "../errors.js";
+import { challengeAnswer } from "../base/crypto/challenge.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../base/crypto/keys.js";
+import { Code, hasCode, invalid, VoltError } from "../base/errors.js";
+import { defaultLimits } from "../base/limits.js";
 import { type AuthenticateRequestSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { defaultLimits } from "../limits.js";
+import { type CallOptions, serviceClient } from "../rpc/service-client.js";
 import {
   type ClientConfig,
   leadOf,
@@ -17,7 +18,6 @@ import {
 } from "./config.js";
 import { codeOf, isInvitation } from "./invitation.js";
 import { RelayClient } from "./relay-client.js";
-import { type CallOptions, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
 
 export interface JoinOptions extends CallOptions {

@@ -1,6 +1,6 @@
 import { readFile } from "node:fs/promises";
 import type { z } from "zod";
-import { Code, messageOf, systemCode, VoltError } from "../errors.js";
+import { Code, messageOf, systemCode, VoltError } from "../base/errors.js";
 
 /** Reads a file that a person may have saved from any editor. */
 export async function readTextFile(path: string): Promise<string> {
@@ -36,7 +36,7 @@ export async function readJsonFile(path: string): Promise<unknown> {
 export async function readJsonFileAsText(path: string): Promise<string> {
   const text = await readTextFile(path);
   await parseJsonText(text, path);
-  const { parseKeepingDigits, textAt } = await import("../json/numbers.js");
+  const { parseKeepingDigits, textAt } = await import("../base/json/numbers.js");
   return textAt(parseKeepingDigits(text), 0);
 }
 
@@ -44,7 +44,7 @@ export async function parseJsonText(text: string, source: string, advice = ""): 
   try {
     return JSON.parse(text);
   } catch {
-    const { describeMistake } = await import("../json/syntax.js");
+    const { describeMistake } = await import("../base/json/syntax.js");
     throw new VoltError(Code.InvalidArgument, `${source} is not valid JSON (${describeMistake(text)})${advice}`);
   }
 }

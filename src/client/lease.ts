@@ -1,8 +1,8 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, hasCode, VoltError } from "../errors.js";
+import { untilAborted } from "../base/async/abort.js";
+import { Code, hasCode, VoltError } from "../base/errors.js";
 import { type Lease, LoginAPI, type LoginRequestSchema } from "../gen/voltmesh/v1/login_api_pb.js";
-import { untilAborted } from "../rpc/abort.js";
-import { type OpenCall, serviceClient } from "./service.js";
+import { type OpenCall, serviceClient } from "../rpc/service-client.js";
 
 export type LoginProof = NonNullable<MessageInitShape<typeof LoginRequestSchema>["proof"]>;
 

@@ -1,10 +1,10 @@
-import { generateSigningKey, privateKeyPem, publicKeyPem } from "../crypto/keys.js";
-import { invalid } from "../errors.js";
+import { generateSigningKey, privateKeyPem, publicKeyPem } from "../base/crypto/keys.js";
+import { invalid } from "../base/errors.js";
 import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
+import { type CallOptions, type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { type ClientConfig, parseConfig, privateKeyOf } from "./config.js";
 import { readTextFile } from "./json-file.js";
 import type { LoginProof, Relogin } from "./lease.js";
-import { type CallOptions, type ServiceClient, serviceClient } from "./service.js";
 import { transportFor } from "./transport.js";
 
 export interface LoginOptions extends CallOptions {

@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import { atMost } from "../recent.js";
+import { atMost } from "../base/lru-options.js";
 
 /** A stock gRPC server takes one ping in five minutes. The rest is for a ping that the network delays. */
 const stockPingGapMs = 330_000;

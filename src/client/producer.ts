@@ -1,5 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, VoltError } from "../errors.js";
+import { Budget } from "../base/async/byte-semaphore.js";
+import { Code, VoltError } from "../base/errors.js";
+import { messageOverheadBytes } from "../base/limits.js";
 import type {
   MessageAPI,
   NewMessageSchema,
@@ -8,12 +10,10 @@ import type {
   ProduceResponseSchema,
   WireAddressSchema,
 } from "../gen/voltmesh/v1/message_api_pb.js";
-import { messageOverheadBytes } from "../limits.js";
-import { Budget } from "../rpc/budget.js";
 import { messagesOf } from "../rpc/exchange.js";
-import { Patience, type RetryOptions } from "./patience.js";
+import type { ServiceClient, Stream } from "../rpc/service-client.js";
 import { bytesOf, randomName, soon } from "./platform.js";
-import type { ServiceClient, Stream } from "./service.js";
+import { Patience, type RetryOptions } from "./retry-policy.js";
 
 /** An id or "@alias", or a name in a folder and what to do if it is missing. */
 export type WireTarget = string | MessageInitShape<typeof WireAddressSchema>;

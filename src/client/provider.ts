@@ -1,13 +1,13 @@
 import type * as Y from "yjs";
-import { Code, VoltError } from "../errors.js";
+import { onAbort } from "../base/async/abort.js";
+import { Backoff } from "../base/async/backoff.js";
+import { Code, VoltError } from "../base/errors.js";
+import { defaultLimits, overLimit } from "../base/limits.js";
 import type { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
-import { defaultLimits, overLimit } from "../limits.js";
-import { onAbort } from "../rpc/abort.js";
-import { Backoff } from "../rpc/backoff.js";
+import { cancelledBy, type ServiceClient } from "../rpc/service-client.js";
 import { DocumentCall, requireOurYjs, type SyncOptions } from "./document-call.js";
 import { isEdit } from "./own-edits.js";
-import { cancelledBy, type ServiceClient } from "./service.js";
 
 /**
  * "offline" tries again by itself. "refused" means that the node will not take an edit; it tries again after the next

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { messageOverheadBytes } from "../base/limits.js";
 import type { PublishWireRequestSchema, PublishWireResponse } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
-import { messageOverheadBytes } from "../limits.js";
 import { bytesOf, soon } from "./platform.js";
 import type { Sender } from "./sender.js";
 

@@ -1,5 +1,5 @@
-import { Code, VoltError } from "../errors.js";
-import { onAbort } from "../rpc/abort.js";
+import { onAbort } from "../base/async/abort.js";
+import { Code, VoltError } from "../base/errors.js";
 import type { Way } from "./dial.js";
 
 /** The head start of each way over the next, as in RFC 8305. */

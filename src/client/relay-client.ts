@@ -1,16 +1,16 @@
 import type { KeyObject } from "node:crypto";
 import type { DescService } from "@bufbuild/protobuf";
-import { challengeAnswer } from "../crypto/challenge.js";
-import { deriveDid } from "../crypto/did.js";
-import { didDocument } from "../crypto/did-document.js";
-import { signText } from "../crypto/keys.js";
-import { Code, hasCode, messageOf, VoltError } from "../errors.js";
+import { challengeAnswer } from "../base/crypto/challenge.js";
+import { deriveDid } from "../base/crypto/did.js";
+import { didDocument } from "../base/crypto/did-document.js";
+import { signText } from "../base/crypto/keys.js";
+import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { Channel, type ChannelOptions } from "./channel.js";
 import { addressesOf, type RelayLead } from "./config.js";
 import { wayTo } from "./dial.js";
-import { type ServiceClient, serviceClient } from "./service.js";
 import { Tokens } from "./tokens.js";
 
 export interface RelayUser extends ChannelOptions {

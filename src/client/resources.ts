@@ -1,10 +1,10 @@
-import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../errors.js";
+import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../base/errors.js";
+import { takesChildren } from "../base/kinds.js";
+import { isAliasOrDid } from "../base/references.js";
 import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { takesChildren } from "../kinds.js";
-import { isAliasOrDid } from "../references.js";
+import type { ServiceClient } from "../rpc/service-client.js";
 import type { FileAddress } from "./files.js";
-import type { ServiceClient } from "./service.js";
 
 const pageSize = 1000;
 

@@ -1,6 +1,6 @@
 import type { Secret, SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import type { Resources } from "./resources.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 /** Secrets by path, alias or id. */
 export class Secrets {

@@ -1,4 +1,4 @@
-import { Code, VoltError } from "../errors.js";
+import { Code, VoltError } from "../base/errors.js";
 import type { ClientStream } from "../rpc/exchange.js";
 
 /** The writing end of a call whose responses matter only for their errors, and for what the latest says. */

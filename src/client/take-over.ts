@@ -1,11 +1,11 @@
 import type * as Y from "yjs";
+import { JsonPaths } from "../base/json/paths.js";
+import { type Json, pathOf } from "../base/json/values.js";
+import { defaultLimits } from "../base/limits.js";
+import { kindOf } from "../base/yjs/reading.js";
+import { planWrite } from "../base/yjs/writing.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
-import { JsonPaths } from "../json/paths.js";
-import { type Json, pathOf } from "../json/values.js";
-import { defaultLimits } from "../limits.js";
-import { kindOf } from "../shared-types/reading.js";
-import { planWrite } from "../shared-types/writing.js";
-import type { ServiceClient } from "./service.js";
+import type { ServiceClient } from "../rpc/service-client.js";
 
 /** Edits a document so that at one place it has the node's value, or where that changes nothing, further up. Tells whether it did. */
 export async function takeOver(

@@ -1,5 +1,5 @@
 import type { KeyObject } from "node:crypto";
-import { signToken } from "../crypto/token.js";
+import { signToken } from "../base/crypto/token.js";
 
 /** Short enough that a reused token is still good on a node whose clock is half a minute ahead. */
 const reuseMs = 20_000;

@@ -1,16 +1,16 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { signToken } from "../crypto/token.js";
-import { Code, invalid, VoltError } from "../errors.js";
-import { defaultLimits, type Limits } from "../limits.js";
-import type { Greeted, TunnelPeer } from "../tunnel/caller.js";
-import { VoltTunnel } from "../tunnel/volt-caller.js";
+import { signToken } from "../base/crypto/token.js";
+import { Code, invalid, VoltError } from "../base/errors.js";
+import { defaultLimits, type Limits } from "../base/limits.js";
+import type { OpenCall } from "../rpc/service-client.js";
+import type { Greeted, TunnelPeer } from "../rpc/tunnel/caller.js";
+import { VoltTunnel } from "../rpc/tunnel/volt-caller.js";
 import { Channel } from "./channel.js";
 import { addressesOf, type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
 import { type OnStep, type Way, wayTo } from "./dial.js";
 import type { SessionTransport } from "./lease.js";
 import { race } from "./race.js";
-import { NoTlsTunnels, RelayWay } from "./relay-way.js";
-import type { OpenCall } from "./service.js";
+import { NoTlsTunnels, RelayWay } from "./relay-dialer.js";
 import { Tokens } from "./tokens.js";
 
 /** The way to a node. */

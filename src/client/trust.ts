@@ -3,9 +3,9 @@ import { once } from "node:events";
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 import { type ConnectionOptions, checkServerIdentity, connect, type PeerCertificate, type TLSSocket } from "node:tls";
-import { isDerivedDid, mayClaimDid } from "../crypto/did.js";
-import { fingerprintOf } from "../crypto/keys.js";
-import { Code, invalid, messageOf, VoltError } from "../errors.js";
+import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
+import { fingerprintOf } from "../base/crypto/keys.js";
+import { Code, invalid, messageOf, VoltError } from "../base/errors.js";
 import type { OnStep, Way } from "./dial.js";
 
 /** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */

@@ -2,9 +2,9 @@ import { once } from "node:events";
 import { type IncomingMessage, request } from "node:http";
 import { isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
-import { joinAddress, splitAddress } from "../address.js";
-import { Code, invalid, VoltError } from "../errors.js";
-import { Networks } from "../networks.js";
+import { joinAddress, splitAddress } from "../base/address.js";
+import { Code, invalid, VoltError } from "../base/errors.js";
+import { Networks } from "../base/networks.js";
 
 /** An HTTP proxy that `HTTPS_PROXY` names. */
 export interface WebProxy {

@@ -1,11 +1,11 @@
 import type { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import type { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
+import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { Consumer, type ConsumerOptions } from "./consumer.js";
 import { Producer, type ProducerOptions, type WireTarget } from "./producer.js";
 import { type Publisher, publisherOn } from "./publisher.js";
 import { Sender } from "./sender.js";
-import type { CallOptions, ServiceClient } from "./service.js";
 
 /** A wire's messages from the moment of subscribing, in order. Leaving the loop unsubscribes. */
 export interface Subscription extends AsyncIterable<Uint8Array> {

@@ -1,14 +1,14 @@
 import type { DescField, DescMethod } from "@bufbuild/protobuf";
 import type { Logger } from "pino";
-import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../errors.js";
-import { type Limits, overLimit } from "../limits.js";
+import { Tally } from "../base/async/keyed-counter.js";
+import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../base/errors.js";
+import { type Limits, overLimit } from "../base/limits.js";
 import { statusField, statusResponse } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
-import { Lobby } from "./lobby.js";
 import type { OpenCalls } from "./open-calls.js";
+import { Lobby } from "./pre-auth-limiter.js";
 import { type Access, type Caller, methodPath, type Route } from "./route.js";
 import { type StreamSlot, StreamSlots } from "./stream-slots.js";
-import { Tally } from "./tally.js";
 import { TypedCall } from "./typed-call.js";
 
 /** Judges callers. It refuses by throwing a VoltError. */

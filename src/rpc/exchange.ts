@@ -1,5 +1,5 @@
-import type { PeerCertificate } from "../crypto/authority.js";
-import type { VoltError } from "../errors.js";
+import type { PeerCertificate } from "../base/crypto/authority.js";
+import type { VoltError } from "../base/errors.js";
 
 /** Messages in both directions, with back-pressure. */
 export interface Duplex<In, Out> {

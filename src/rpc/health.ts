@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
-import { Code, quote, VoltError } from "../errors.js";
+import { onAbort, untilAborted } from "../base/async/abort.js";
+import { Code, quote, VoltError } from "../base/errors.js";
 import { Health, HealthCheckResponse_ServingStatus as Serving } from "../gen/grpc/health/v1/health_pb.js";
-import { onAbort, untilAborted } from "./abort.js";
 import { type Route, serverStream, unary } from "./route.js";
 
 /** Whether a load balancer should send callers here. Once it should not, that lasts until a restart. */

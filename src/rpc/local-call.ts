@@ -1,10 +1,10 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { callerGone, type VoltError } from "../errors.js";
-import { type Limits, messageOverheadBytes } from "../limits.js";
-import { Budget } from "./budget.js";
+import { Budget } from "../base/async/byte-semaphore.js";
+import { Queue } from "../base/async/queue.js";
+import { callerGone, type VoltError } from "../base/errors.js";
+import { type Limits, messageOverheadBytes } from "../base/limits.js";
 import type { Dispatcher } from "./dispatcher.js";
 import type { ClientStream, Credentials, Duplex } from "./exchange.js";
-import { Queue } from "./queue.js";
 import { methodPath } from "./route.js";
 
 /** One direction of a call in memory. */

@@ -1,4 +1,4 @@
-import { toVoltError, type VoltError } from "../errors.js";
+import { toVoltError, type VoltError } from "../base/errors.js";
 
 export interface OpenCall {
   /** Each throws if the access that the call rests on is gone. */

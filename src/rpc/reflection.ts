@@ -1,7 +1,7 @@
 import type { DescFile, MessageInitShape } from "@bufbuild/protobuf";
 import { nestedTypes } from "@bufbuild/protobuf/reflect";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
-import { Code, quote } from "../errors.js";
+import { Code, quote } from "../base/errors.js";
 import {
   ServerReflection,
   type ServerReflectionRequest,

@@ -7,8 +7,8 @@ import type {
   MessageInitShape,
   MessageShape,
 } from "@bufbuild/protobuf";
-import type { VoltError } from "../errors.js";
-import type { Limits } from "../limits.js";
+import type { VoltError } from "../base/errors.js";
+import type { Limits } from "../base/limits.js";
 import type { Credentials, Duplex } from "./exchange.js";
 
 /** One action on a resource, and on all below it. */

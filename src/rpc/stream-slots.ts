@@ -1,6 +1,6 @@
-import type { VoltError } from "../errors.js";
-import { type Limits, overLimit } from "../limits.js";
-import { untilAborted } from "./abort.js";
+import { untilAborted } from "../base/async/abort.js";
+import type { VoltError } from "../base/errors.js";
+import { type Limits, overLimit } from "../base/limits.js";
 import type { Exchange } from "./exchange.js";
 
 /** Of a connection's calls, one in so many is kept from streams, so that a further call still reaches the node. */

@@ -1,5 +1,5 @@
 import { Duplex as NodeDuplex } from "node:stream";
-import { asBuffer } from "../buffers.js";
+import { asBuffer } from "../base/buffers.js";
 import type { Duplex } from "./exchange.js";
 
 const messageBytes = 64 * 1024;

@@ -1,5 +1,5 @@
 import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbuild/protobuf";
-import { invalid, messageOf, tooLarge, type VoltError } from "../errors.js";
+import { invalid, messageOf, tooLarge, type VoltError } from "../base/errors.js";
 import { decode, encode } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
 import type { OpenCall } from "./open-calls.js";

@@ -2,8 +2,8 @@
 import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { printable } from "../../src/base/text.js";
 import { join, Kind, SessionStatus, VoltAPI, WebAPI } from "../../src/client/index.js";
-import { printable } from "../../src/text.js";
 import { browserFor } from "../support/browser.js";
 import { canRead, contentOf, create, createFile, createSynapse, MiB, setParameters } from "../support/calls.js";
 import { folderWith, link } from "../support/files.js";

@@ -2,11 +2,11 @@
 import { existsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { Authority } from "../../src/base/crypto/authority.js";
+import { deriveDid } from "../../src/base/crypto/did.js";
+import { generateSigningKey, privateKeyPem } from "../../src/base/crypto/keys.js";
+import { defaultLimits } from "../../src/base/limits.js";
 import { MessageAPI } from "../../src/client/index.js";
-import { Authority } from "../../src/crypto/authority.js";
-import { deriveDid } from "../../src/crypto/did.js";
-import { generateSigningKey, privateKeyPem } from "../../src/crypto/keys.js";
-import { defaultLimits } from "../../src/limits.js";
 import { clientFor, newNode, tempDir } from "../support/nodes.js";
 import { need } from "../support/outside.js";
 import { launch, run } from "../support/processes.js";

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from "node:crypto";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { Backoff } from "../../src/base/async/backoff.js";
 import { VoltAPI } from "../../src/client/index.js";
-import { Backoff } from "../../src/rpc/backoff.js";
 import { create, MiB, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, guestOf, newNode, reach } from "../support/nodes.js";

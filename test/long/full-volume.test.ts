@@ -3,7 +3,7 @@ import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { Code, VoltAPI } from "../../src/client/index.js";
-import { checkFolder } from "../../src/node/index.js";
+import { checkFolder } from "../../src/server/index.js";
 import { contentOf, create, createFile, createSynapse, MiB, refused, setSession, share } from "../support/calls.js";
 import { folderWith, link, sha256, write } from "../support/files.js";
 import { clientFor, code, guestOf } from "../support/nodes.js";

@@ -2,9 +2,9 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import * as Y from "yjs";
+import { Replica } from "../../src/apis/sync/engine/replica.js";
+import { defaultLimits } from "../../src/base/limits.js";
 import { DocumentAPI, SyncState } from "../../src/client/index.js";
-import { defaultLimits } from "../../src/limits.js";
-import { Replica } from "../../src/synapses/engine/replica.js";
 import { drain, MiB, refused } from "../support/calls.js";
 import { editAtRandom, newDocument, newSite, picker } from "../support/documents.js";
 import { logged } from "../support/relays.js";

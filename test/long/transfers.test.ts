@@ -15,10 +15,10 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { listLocal } from "../../src/cli/transfer/local-listing.js";
-import { LocalSide } from "../../src/cli/transfer/local-side.js";
+import { listLocal } from "../../src/apps/cli/transfer/local-listing.js";
+import { LocalSide } from "../../src/apps/cli/transfer/local-side.js";
+import { brokenNameRule } from "../../src/base/fs/file-names.js";
 import { FolderAPI } from "../../src/client/index.js";
-import { brokenNameRule } from "../../src/store/file-names.js";
 import { create, createFile, createWire, MiB, refused } from "../support/calls.js";
 import { folderWith, link, overLink, pathsIn, read, sha256, snapshot, usageOf, write } from "../support/files.js";
 import { reach, tempDir, ways } from "../support/nodes.js";

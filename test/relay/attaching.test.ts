@@ -1,11 +1,11 @@
 import { createPrivateKey } from "node:crypto";
 import { cpSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
+import { signToken } from "../../src/base/crypto/token.js";
+import { defaultLimits } from "../../src/base/limits.js";
 import { join, VoltAPI } from "../../src/client/index.js";
-import { serviceClient } from "../../src/client/service.js";
 import { transportFor } from "../../src/client/transport.js";
-import { signToken } from "../../src/crypto/token.js";
-import { defaultLimits } from "../../src/limits.js";
+import { serviceClient } from "../../src/rpc/service-client.js";
 import { all, createWire, drain, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, guestOf, newNode, reach, tempDir, through } from "../support/nodes.js";

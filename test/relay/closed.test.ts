@@ -1,9 +1,9 @@
 // Who may use a relay, how much of it, and what it tells of its nodes.
 import { randomBytes } from "node:crypto";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { defaultLimits } from "../../src/base/limits.js";
 import { join, openInvitation, RelayAPI, SessionStatus, VoltAPI } from "../../src/client/index.js";
 import { contactOf, relayInvitedTo } from "../../src/client/invitation.js";
-import { defaultLimits } from "../../src/limits.js";
 import { Quotas } from "../../src/relay/hub/quotas.js";
 import { all, contentOf, createFile, createWire, MiB, refused, setParameters } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode, reach, through } from "../support/nodes.js";

@@ -6,7 +6,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { RelayAPI, VoltAPI } from "../../src/client/index.js";
 import { Directory } from "../../src/relay/hub/directory.js";
-import { proveAttachment } from "../../src/tunnel/reachable.js";
+import { proveAttachment } from "../../src/rpc/tunnel/reachable.js";
 import { all, contentOf, createFile, createWire, MiB, refused } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode } from "../support/nodes.js";
 import { download, officialClient } from "../support/official.js";

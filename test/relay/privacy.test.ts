@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterEach, expect, test, vi } from "vitest";
 import { VoltAPI } from "../../src/client/index.js";
-import { GrpcExchange } from "../../src/transports/grpc/exchange.js";
+import { GrpcExchange } from "../../src/server/grpc/exchange.js";
 import { contentOf, createFile, refused } from "../support/calls.js";
 import { code, guestOf, newNode, tempDir, through } from "../support/nodes.js";
 import { download, hashedCode, officialClient, openDocument, sendAll, upload } from "../support/official.js";

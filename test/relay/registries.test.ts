@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { expect, test } from "vitest";
+import { deriveDid } from "../../src/base/crypto/did.js";
+import { didDocument } from "../../src/base/crypto/did-document.js";
+import { generateSigningKey, signText } from "../../src/base/crypto/keys.js";
 import { SsiAPI } from "../../src/client/index.js";
-import { deriveDid } from "../../src/crypto/did.js";
-import { didDocument } from "../../src/crypto/did-document.js";
-import { generateSigningKey, signText } from "../../src/crypto/keys.js";
 import { setParameters } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode } from "../support/nodes.js";
 import { addRelay, logged, statusOf } from "../support/relays.js";

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { expect, test } from "vitest";
+import { generateSigningKey, privateKeyPem, publicKeyDer } from "../../src/base/crypto/keys.js";
 import { VoltAPI } from "../../src/client/index.js";
-import { generateSigningKey, privateKeyPem, publicKeyDer } from "../../src/crypto/keys.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { RemoteRequestSchema, RemoteResponseSchema } from "../../src/gen/tdx/volt_api/volt/v1/remote_pb.js";
 import { decode, encode } from "../../src/rpc/codec.js";
-import { generateTunnelKey, TunnelCipher } from "../../src/tunnel/cipher.js";
+import { generateTunnelKey, TunnelCipher } from "../../src/rpc/tunnel/cipher.js";
 import { all, createWire, drain, MiB, refused } from "../support/calls.js";
 import { clientFor, guestOf, newNode, reach, through } from "../support/nodes.js";
 import { rawClient, tokenFor } from "../support/raw.js";

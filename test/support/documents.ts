@@ -1,8 +1,8 @@
 import { expect, onTestFinished } from "vitest";
 import * as Y from "yjs";
+import { JsonPaths } from "../../src/base/json/paths.js";
+import { defaultLimits } from "../../src/base/limits.js";
 import { ConnectionAttribute, SyncAPI, VoltAPI } from "../../src/client/index.js";
-import { JsonPaths } from "../../src/json/paths.js";
-import { defaultLimits } from "../../src/limits.js";
 import { createSynapse, share } from "./calls.js";
 import { clientFor, code, newNode, reach } from "./nodes.js";
 

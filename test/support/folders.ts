@@ -1,10 +1,10 @@
 import { cpSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { pino } from "pino";
-import { collect } from "../../src/collect.js";
-import { defaultLimits } from "../../src/limits.js";
-import { openStore } from "../../src/node/data-folder.js";
-import { everything } from "../../src/store/table.js";
+import { collect } from "../../src/base/async/collect.js";
+import { defaultLimits } from "../../src/base/limits.js";
+import { everything } from "../../src/core/store/table.js";
+import { openStore } from "../../src/server/data-folder.js";
 import { sha256 } from "./files.js";
 import { tempDir } from "./nodes.js";
 

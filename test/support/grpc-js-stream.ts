@@ -1,5 +1,5 @@
-import { VoltError } from "../../src/errors.js";
-import { Queue } from "../../src/rpc/queue.js";
+import { Queue } from "../../src/base/async/queue.js";
+import { VoltError } from "../../src/base/errors.js";
 
 const maxUnreadBytes = 1024 * 1024;
 const callEnded = new VoltError(1, "the call has ended");

@@ -7,7 +7,7 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { onTestFinished } from "vitest";
-import { signToken } from "../../src/crypto/token.js";
+import { signToken } from "../../src/base/crypto/token.js";
 import { tempDir } from "./nodes.js";
 import { needProgram } from "./outside.js";
 import { run } from "./processes.js";

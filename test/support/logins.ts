@@ -4,10 +4,10 @@ import { createServer } from "node:https";
 import { exportJWK, SignJWT } from "jose";
 import Provider from "oidc-provider";
 import { onTestFinished } from "vitest";
+import { generateSigningKey, privateKeyPem } from "../../src/base/crypto/keys.js";
 import { AccountAPI, LoginAPI, login } from "../../src/client/index.js";
-import { serviceClient } from "../../src/client/service.js";
 import { transportFor } from "../../src/client/transport.js";
-import { generateSigningKey, privateKeyPem } from "../../src/crypto/keys.js";
+import { serviceClient } from "../../src/rpc/service-client.js";
 import { certificate, webServer } from "./http.js";
 import { clientFor } from "./nodes.js";
 

@@ -3,7 +3,7 @@ import { jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
 import { onTestFinished } from "vitest";
 import { NatsCluster } from "../../scripts/bench/nats-cluster.js";
-import { createPoolKey } from "../../src/node/index.js";
+import { createPoolKey } from "../../src/server/index.js";
 import { needProgram } from "./outside.js";
 
 export function natsFor(context, size, { config, jetstream, onEnd = onTestFinished } = {}) {

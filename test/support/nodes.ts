@@ -4,7 +4,7 @@ import { join as joinPath } from "node:path";
 import { pino } from "pino";
 import { expect, onTestFinished, vi } from "vitest";
 import { join, VoltClient } from "../../src/client/index.js";
-import { checkFolder, startNode } from "../../src/node/index.js";
+import { checkFolder, startNode } from "../../src/server/index.js";
 import { pooled, poolOn } from "./nats.js";
 import { thorough } from "./outside.js";
 

@@ -1,8 +1,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished, vi } from "vitest";
-import { createPoolKey } from "../../src/node/index.js";
-import { Members } from "../../src/pool/members.js";
+import { Members } from "../../src/core/cluster/members.js";
+import { createPoolKey } from "../../src/server/index.js";
 import { natsFor, poolOn } from "./nats.js";
 import { clientFor, newNode, tempDir } from "./nodes.js";
 import { serve, sharedAcrossTests } from "./processes.js";

@@ -1,9 +1,9 @@
 import { createPrivateKey } from "node:crypto";
 import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { onTestFinished } from "vitest";
-import { serviceClient } from "../../src/client/service.js";
-import { signToken } from "../../src/crypto/token.js";
+import { signToken } from "../../src/base/crypto/token.js";
 import { methodPath } from "../../src/rpc/route.js";
+import { serviceClient } from "../../src/rpc/service-client.js";
 import { grpcJsStream } from "./grpc-js-stream.js";
 
 /** A connection that shows exactly the certificate and the token it is given. */

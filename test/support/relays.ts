@@ -2,6 +2,7 @@ import { randomBytes, sign } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { onTestFinished, vi } from "vitest";
+import { publicKeyDer } from "../../src/base/crypto/keys.js";
 import {
   AdminAPI,
   formatInvitation,
@@ -11,10 +12,9 @@ import {
   UplinkState,
   VoltAPI,
 } from "../../src/client/index.js";
-import { publicKeyDer } from "../../src/crypto/keys.js";
 import { decode, encode } from "../../src/rpc/codec.js";
 import { Dispatcher } from "../../src/rpc/dispatcher.js";
-import * as cipher from "../../src/tunnel/cipher.js";
+import * as cipher from "../../src/rpc/tunnel/cipher.js";
 import { clientFor, newNode, reach, through, ways } from "./nodes.js";
 
 export const quickRedial = { minRedialMs: 10, maxRedialMs: 50 };

@@ -2,9 +2,9 @@ import { createPrivateKey } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { gunzipSync } from "node:zlib";
-import { signingKeyFrom } from "../../src/crypto/derived-keys.js";
-import { deriveDid } from "../../src/crypto/did.js";
-import { privateKeyPem, sha256 } from "../../src/crypto/keys.js";
+import { signingKeyFrom } from "../../src/base/crypto/derived-keys.js";
+import { deriveDid } from "../../src/base/crypto/did.js";
+import { privateKeyPem, sha256 } from "../../src/base/crypto/keys.js";
 import { tempDir } from "./nodes.js";
 
 export const fixturePath = (format) => `test/upgrades/format-${format}.json.gz`;

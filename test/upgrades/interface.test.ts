@@ -1,11 +1,11 @@
 // What programs can be written against, beside the proto files that `buf breaking` guards.
 import { readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { makeProgram } from "../../src/cli/program.js";
-import { defaultLimits } from "../../src/limits.js";
-import { privileges } from "../../src/policy/privileges.js";
+import { makeProgram } from "../../src/apps/cli/program.js";
+import { defaultLimits } from "../../src/base/limits.js";
+import { privileges } from "../../src/base/privileges.js";
 import { methodPath } from "../../src/rpc/route.js";
-import { pageNames } from "../../src/web/pages.js";
+import { pageNames } from "../../src/server/http/pages/pages.js";
 import { methodTable } from "../support/methods.js";
 import { clientFor, newNode } from "../support/nodes.js";
 import { readJson } from "../support/processes.js";

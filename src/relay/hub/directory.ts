@@ -1,11 +1,11 @@
 import { type KeyObject, X509Certificate } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import type { Connection } from "../../connections/connections.js";
-import { deriveDid } from "../../crypto/did.js";
-import { isSoundKey } from "../../crypto/keys.js";
+import { deriveDid } from "../../base/crypto/did.js";
+import { isSoundKey } from "../../base/crypto/keys.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import type { Connection } from "../../core/connections/connections.js";
 import type { ConnectRoute } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { type Limits, overLimit } from "../../limits.js";
-import { type Introduction, provenMs, provesAttachment, type Reachable } from "../../tunnel/reachable.js";
+import { type Introduction, provenMs, provesAttachment, type Reachable } from "../../rpc/tunnel/reachable.js";
 
 /** One way to a node. */
 export interface Path {

@@ -1,16 +1,16 @@
 import { X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { LRUCache } from "lru-cache";
-import { fingerprintOf, publicKeyPem } from "../../crypto/keys.js";
-import { Code, toVoltError, VoltError } from "../../errors.js";
+import { fingerprintOf, publicKeyPem } from "../../base/crypto/keys.js";
+import { Code, toVoltError, VoltError } from "../../base/errors.js";
+import { atMost } from "../../base/lru-options.js";
+import type { Parameters } from "../../core/parameters/parameters.js";
 import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { OnlineStatus, type VoltEndpointSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { AttachedNodeSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import type { Parameters } from "../../parameters/parameters.js";
-import { atMost } from "../../recent.js";
 import { type Route, unary } from "../../rpc/route.js";
-import type { Traffic } from "../../tunnel/link.js";
-import type { Introduction } from "../../tunnel/reachable.js";
+import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
+import type { Introduction } from "../../rpc/tunnel/reachable.js";
 import { type Directory, keyOf } from "./directory.js";
 
 type Endpoint = MessageInitShape<typeof VoltEndpointSchema>;

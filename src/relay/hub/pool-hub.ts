@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import type { Duplex } from "node:stream";
 import type { Message } from "@bufbuild/protobuf";
-import { Code, callerGone, toVoltError, VoltError } from "../../errors.js";
+import { onAbort, within } from "../../base/async/abort.js";
+import { Code, callerGone, toVoltError, VoltError } from "../../base/errors.js";
+import type { Crossing } from "../../core/cluster/call-forwarder.js";
+import type { Pipe } from "../../core/cluster/pipe.js";
+import type { Pool } from "../../core/cluster/pool.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Crossing } from "../../pool/crossings.js";
-import type { Pipe } from "../../pool/pipe.js";
-import type { Pool } from "../../pool/pool.js";
-import { onAbort, within } from "../../rpc/abort.js";
 import type { Dispatcher } from "../../rpc/dispatcher.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import type { AnyCall } from "../../rpc/route.js";

@@ -3,12 +3,12 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { LRUCache } from "lru-cache";
 import pLimit from "p-limit";
-import { Code, hasCode, messageOf, VoltError } from "../../errors.js";
-import type { Bucket } from "../../pool/bucket.js";
-import type { Pipe } from "../../pool/pipe.js";
-import type { Pool } from "../../pool/pool.js";
-import { atMost } from "../../recent.js";
-import { provenMs } from "../../tunnel/reachable.js";
+import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
+import { atMost } from "../../base/lru-options.js";
+import type { Bucket } from "../../core/cluster/bucket.js";
+import type { Pipe } from "../../core/cluster/pipe.js";
+import type { Pool } from "../../core/cluster/pool.js";
+import { provenMs } from "../../rpc/tunnel/reachable.js";
 import type { Path } from "./directory.js";
 import { type Hub, maxRemembered, twin } from "./hub.js";
 

@@ -1,15 +1,15 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
-import { Code, VoltError } from "../../errors.js";
-import { type Limits, overLimit } from "../../limits.js";
-import { networkOf } from "../../networks.js";
-import type { Quota } from "../../parameter-values.js";
-import type { Parameters } from "../../parameters/parameters.js";
-import { atMost } from "../../recent.js";
-import { untilAborted } from "../../rpc/abort.js";
+import { untilAborted } from "../../base/async/abort.js";
+import { Tally } from "../../base/async/keyed-counter.js";
+import { Code, VoltError } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import { atMost } from "../../base/lru-options.js";
+import { networkOf } from "../../base/networks.js";
+import type { Quota } from "../../base/parameter-values.js";
+import type { Parameters } from "../../core/parameters/parameters.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Caller } from "../../rpc/route.js";
-import { Tally } from "../../rpc/tally.js";
 
 /** What an identity that has been quiet may send at once, in time at its rate. */
 const burstMs = 250;

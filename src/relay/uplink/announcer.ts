@@ -1,4 +1,4 @@
-import type { Introduction, Reachable } from "../../tunnel/reachable.js";
+import type { Introduction, Reachable } from "../../rpc/tunnel/reachable.js";
 import type { ConnectStream } from "./tunnels.js";
 
 /** Tells a relay which nodes it can reach through this one. Changes that wait for a slow link are merged. */

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { within } from "../../base/async/abort.js";
+import { Code, hasCode, peerError, VoltError } from "../../base/errors.js";
 import type { RelayClient } from "../../client/relay-client.js";
-import { Code, hasCode, peerError, VoltError } from "../../errors.js";
 import type { ConnectAcknowledge, ConnectHelloSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { within } from "../../rpc/abort.js";
 import { messagesOf } from "../../rpc/exchange.js";
-import type { Traffic } from "../../tunnel/link.js";
-import { type Introduction, proveAttachment } from "../../tunnel/reachable.js";
-import type { Way } from "../../tunnel/target.js";
+import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
+import { type Introduction, proveAttachment } from "../../rpc/tunnel/reachable.js";
+import type { Way } from "../../rpc/tunnel/target.js";
 import { Announcer } from "./announcer.js";
 import type { Health } from "./health.js";
 import type { KnownMembers } from "./members.js";

@@ -1,13 +1,13 @@
 import { X509Certificate } from "node:crypto";
-import { splitAddress } from "../../address.js";
+import { splitAddress } from "../../base/address.js";
+import { deriveDid, isVoltDid } from "../../base/crypto/did.js";
+import { invalid, quote } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import { checkName } from "../../base/names.js";
 import { addressesOf, nodeKeyOf, type RelayLead } from "../../client/config.js";
 import { relayInvitedTo } from "../../client/invitation.js";
-import { deriveDid, isVoltDid } from "../../crypto/did.js";
-import { invalid, quote } from "../../errors.js";
+import type { AttributeRecord } from "../../core/resources/attributes.js";
 import { AttributeDataType } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { type Limits, overLimit } from "../../limits.js";
-import type { AttributeRecord } from "../../resources/attributes.js";
-import { checkName } from "../../resources/names.js";
 import { type UplinkSettings, usualSettings } from "./settings.js";
 
 const relayAttributePrefix = "volt:relay-";

@@ -1,4 +1,4 @@
-import type { Limits } from "../../limits.js";
+import type { Limits } from "../../base/limits.js";
 
 /** Whether an uplink counts as live. It takes several probes to change its mind, so that traffic does not flap. */
 export class Health {

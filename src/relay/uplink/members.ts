@@ -1,8 +1,8 @@
-import { splitAddress } from "../../address.js";
+import { splitAddress } from "../../base/address.js";
 import { addressesOf, type RelayLead } from "../../client/config.js";
-import type { Store } from "../../store/store.js";
-import { jsonTable } from "../../store/table.js";
-import type { Transaction } from "../../store/transaction.js";
+import type { Store } from "../../core/store/store.js";
+import { jsonTable } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
 
 /** By the relay's id. Stored, since the member that a node was told of may be gone by its next start. */
 const table = jsonTable<readonly string[]>("uplink-members");

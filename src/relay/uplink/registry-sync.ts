@@ -1,21 +1,21 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
+import { isDerivedDid, isVoltDid } from "../../base/crypto/did.js";
+import { publicKeyOf, verifyText } from "../../base/crypto/keys.js";
+import { Code, hasCode, messageOf } from "../../base/errors.js";
+import type { Limits } from "../../base/limits.js";
 import type { RelayClient } from "../../client/relay-client.js";
-import type { CredentialVerifier } from "../../credentials/verifier.js";
-import type { DerivedKeys } from "../../crypto/derived-keys.js";
-import { isDerivedDid, isVoltDid } from "../../crypto/did.js";
-import { publicKeyOf, verifyText } from "../../crypto/keys.js";
-import type { DidLog, DidUpdate } from "../../dids/log.js";
-import type { DidRegistry } from "../../dids/registry.js";
-import { Code, hasCode, messageOf } from "../../errors.js";
+import type { CredentialVerifier } from "../../core/auth/credentials/verifier.js";
+import type { DidLog, DidUpdate } from "../../core/auth/dids/log.js";
+import type { DidRegistry } from "../../core/auth/dids/registry.js";
+import type { Identities } from "../../core/auth/identity/identities.js";
+import type { Mandates } from "../../core/jobs/authorization.js";
+import type { Store } from "../../core/store/store.js";
+import { jsonTable } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
 import { SsiAPI } from "../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import type { DIDRegistryUpdate } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import type { Identities } from "../../identity/identities.js";
-import type { Limits } from "../../limits.js";
-import type { Mandates } from "../../policy/mandates.js";
-import type { Store } from "../../store/store.js";
-import { jsonTable } from "../../store/table.js";
-import type { Transaction } from "../../store/transaction.js";
 import type { Uplink } from "./uplink.js";
 
 interface Parts {

@@ -1,6 +1,6 @@
 import type { RelayLead } from "../../client/config.js";
-import type { Introduction, Reachable } from "../../tunnel/reachable.js";
-import type { TunnelTarget } from "../../tunnel/target.js";
+import type { Introduction, Reachable } from "../../rpc/tunnel/reachable.js";
+import type { TunnelTarget } from "../../rpc/tunnel/target.js";
 
 /** How a node uses one relay. It is stored as it is. */
 export interface UplinkSettings {

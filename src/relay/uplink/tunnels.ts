@@ -1,18 +1,18 @@
-import type { Stream } from "../../client/service.js";
-import { callerGone } from "../../errors.js";
+import { callerGone } from "../../base/errors.js";
+import { overLimit } from "../../base/limits.js";
 import type {
   ConnectRequestSchema,
   ConnectResponse,
   ConnectResponseSchema,
   InvokeRequest,
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { overLimit } from "../../limits.js";
-import { lastFrame, type RequestFrame, type ResponseFrame, requests, responses } from "../../tunnel/frames.js";
-import type { TargetLane } from "../../tunnel/lane-exchange.js";
-import { type Agreed, Link, type Traffic } from "../../tunnel/link.js";
-import { serveTunnel } from "../../tunnel/serve.js";
-import type { TunnelTarget, Way } from "../../tunnel/target.js";
-import { asksForTls } from "../../tunnel/tls-target.js";
+import type { Stream } from "../../rpc/service-client.js";
+import { lastFrame, type RequestFrame, type ResponseFrame, requests, responses } from "../../rpc/tunnel/frames.js";
+import { type Agreed, Link, type Traffic } from "../../rpc/tunnel/multiplexer.js";
+import type { TargetLane } from "../../rpc/tunnel/mux-exchange.js";
+import { serveTunnel } from "../../rpc/tunnel/serve.js";
+import type { TunnelTarget, Way } from "../../rpc/tunnel/target.js";
+import { asksForTls } from "../../rpc/tunnel/tls-target.js";
 
 export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectResponseSchema>;
 

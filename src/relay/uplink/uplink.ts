@@ -1,12 +1,12 @@
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
+import { onAbort } from "../../base/async/abort.js";
+import { Backoff } from "../../base/async/backoff.js";
+import { Code, hasCode, messageOf } from "../../base/errors.js";
 import { RelayClient, type RelayUser } from "../../client/relay-client.js";
-import { Code, hasCode, messageOf } from "../../errors.js";
-import { onAbort } from "../../rpc/abort.js";
-import { Backoff } from "../../rpc/backoff.js";
-import type { Store } from "../../store/store.js";
-import type { Traffic } from "../../tunnel/link.js";
+import type { Store } from "../../core/store/store.js";
+import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
 import { Attachment, sayHello } from "./attachment.js";
 import { Health } from "./health.js";
 import { KnownMembers } from "./members.js";

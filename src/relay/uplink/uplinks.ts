@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
+import { within } from "../../base/async/abort.js";
+import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
 import { addressesOf } from "../../client/config.js";
 import { RelayClient } from "../../client/relay-client.js";
-import { Code, hasCode, messageOf, VoltError } from "../../errors.js";
-import { within } from "../../rpc/abort.js";
 import { sayTrialHello } from "./attachment.js";
 import type { UplinkSettings } from "./settings.js";
 import { relayUserOf, Uplink, type UplinkOwner } from "./uplink.js";

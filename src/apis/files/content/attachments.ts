@@ -1,0 +1,52 @@
+import { randomUUID } from "node:crypto";
+import type { Quotas } from "../../../core/quotas.js";
+import type { Content } from "../../../core/resources/record.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import type { Upload } from "../location.js";
+import type { ContentStore } from "./content-store.js";
+import type { Uploader, Uploads } from "./uploads.js";
+
+interface Parts {
+  readonly contents: ContentStore;
+  readonly uploads: Uploads;
+  readonly quotas: Quotas;
+}
+
+/** Content that belongs to something else than a resource. It is stored, counted and encrypted as a file's is. */
+export class Attachments {
+  constructor(private readonly parts: Parts) {}
+
+  /** `attach` runs in the commit, and must `hold` the content, or it is swept. */
+  receive(
+    uploader: Uploader,
+    payer: string,
+    size: number,
+    attach: (tx: Transaction, content: Content) => void,
+  ): Promise<Upload<void>> {
+    const { contents, uploads } = this.parts;
+    return uploads.begin<void>(
+      uploader,
+      {
+        id: randomUUID(),
+        charge: { payer, target: undefined, freedBytes: () => 0 },
+        commit: (staged, content) => contents.save(staged, content, async (tx) => attach(tx, content)),
+      },
+      { size, resumableHash: undefined, storeName: "" },
+    );
+  }
+
+  read(content: Content, signal: AbortSignal): AsyncIterable<Buffer> {
+    return this.parts.contents.read(content, signal);
+  }
+
+  /** `id` must be no resource's. */
+  hold(tx: Transaction, id: string, owner: string, content: Content): void {
+    const { contents, quotas } = this.parts;
+    if (!quotas.allows(tx, owner, content.size)) throw quotas.refusal(owner);
+    contents.files.count(tx, { before: undefined, after: { id, owner, content } });
+  }
+
+  release(tx: Transaction, id: string, owner: string, content: Content): void {
+    this.parts.contents.files.count(tx, { before: { id, owner, content }, after: undefined });
+  }
+}

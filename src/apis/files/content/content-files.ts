@@ -1,0 +1,144 @@
+import { randomUUID } from "node:crypto";
+import { rename, rm } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import type { Logger } from "pino";
+import { Chore } from "../../../base/async/coalescing-task.js";
+import { collect } from "../../../base/async/collect.js";
+import { systemCode } from "../../../base/errors.js";
+import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
+import type { Tree } from "../../../core/resources/tree.js";
+import type { Store } from "../../../core/store/store.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, suspects } from "./records.js";
+
+const sweepBatchSize = 64;
+
+export function contentPath(directory: string, name: string): string {
+  return join(directory, name.slice(0, 2), name);
+}
+
+/** The folder of content files. It counts the resources of each, and removes one that has none. */
+export class ContentFiles {
+  readonly sweep: Chore;
+  /** Files that are being put in place or opened, which the sweep must leave alone. "" stands for all. */
+  readonly #pins = new Map<string, number>();
+  /** Subfolders whose own entries are known to be on disk. */
+  readonly #durableFolders = new Set<string>();
+
+  private constructor(
+    readonly directory: string,
+    private readonly store: Store,
+    log: Logger,
+  ) {
+    this.sweep = new Chore((signal) => this.#sweepSuspects(signal), log, "unused content could not be removed");
+  }
+
+  static async open(directory: string, store: Store, tree: Tree, log: Logger): Promise<ContentFiles> {
+    await rm(join(directory, "tmp"), { recursive: true, force: true });
+    await makeDirectory(join(directory, "tmp"));
+    const files = new ContentFiles(directory, store, log);
+    tree.onChange((tx, change) => files.count(tx, change));
+    files.sweep.start();
+    return files;
+  }
+
+  pathOf(name: string): string {
+    return contentPath(this.directory, name);
+  }
+
+  /** What is left here is removed at the next start. */
+  temporaryPath(): string {
+    return join(this.directory, "tmp", randomUUID());
+  }
+
+  /** Keeps the sweep from a file, until the function that is returned is called. */
+  pin(name: string): () => void {
+    this.#pins.set(name, (this.#pins.get(name) ?? 0) + 1);
+    return () => {
+      const left = (this.#pins.get(name) ?? 1) - 1;
+      if (left > 0) this.#pins.set(name, left);
+      else this.#pins.delete(name);
+      if (left === 0) this.sweep.startIf(() => this.store.get(suspects, name) !== undefined);
+    };
+  }
+
+  /** Keeps the sweep from every file, likewise. */
+  pinAll(): () => void {
+    const unpin = this.pin("");
+    return () => {
+      unpin();
+      this.sweep.start();
+    };
+  }
+
+  /** Readies the place of a pinned file. If no resource then takes the file, it is swept, after a crash too. */
+  async prepare(name: string): Promise<void> {
+    await Promise.all([
+      this.#makeFolder(dirname(this.pathOf(name))),
+      this.store.write((tx) => tx.put(suspects, name, 0)),
+    ]);
+  }
+
+  close(): Promise<void> {
+    return this.sweep.close();
+  }
+
+  async #makeFolder(path: string): Promise<void> {
+    if (this.#durableFolders.has(path)) return;
+    await makeDirectory(path);
+    // Another upload may have made this folder and not synced its entry yet.
+    await syncDirectory(this.directory);
+    this.#durableFolders.add(path);
+  }
+
+  count(tx: Transaction, change: HolderChange): void {
+    indexContent(tx, change);
+    const [lost, gained] = [change.before?.content, change.after?.content].map((each) => each && fileNameOf(each));
+    if (gained) {
+      tx.increment(referenceCounts, gained);
+      tx.delete(suspects, gained);
+    }
+    if (!lost) return;
+    const left = (tx.get(referenceCounts, lost) ?? 1) - 1;
+    if (left > 0) tx.put(referenceCounts, lost, left);
+    else {
+      tx.delete(referenceCounts, lost);
+      tx.put(suspects, lost, 0);
+      tx.afterCommit(this.sweep.start);
+    }
+  }
+
+  async #sweepSuspects(signal: AbortSignal): Promise<void> {
+    for (let after: string | undefined; !signal.aborted; ) {
+      const batch = await collect(this.store.scan(suspects, { prefix: "", after, limit: sweepBatchSize }));
+      if (batch.length === 0) return;
+      after = batch.at(-1)?.[0];
+      const discarded: string[] = [];
+      try {
+        // In a transaction, so that an upload of the same content comes wholly before or after.
+        await this.store.write(async (tx) => {
+          for (const [name] of batch) await this.#discardIfUnused(tx, name, discarded);
+        });
+      } finally {
+        // Unlinking a large file is slow, so it happens after the other writers have been let go.
+        for (const path of discarded) await rm(path, { force: true });
+      }
+    }
+  }
+
+  async #discardIfUnused(tx: Transaction, name: string, discarded: string[]): Promise<void> {
+    if (this.#pins.has(name) || this.#pins.has("")) return;
+    // This commit may still fail, so a reference counts until its removal is on disk.
+    const [stored, pending] = [this.store.get(referenceCounts, name), tx.get(referenceCounts, name)];
+    if (stored !== pending) return tx.afterCommit(this.sweep.start);
+    if (stored === undefined) {
+      const path = this.temporaryPath();
+      await rename(this.pathOf(name), path).catch((error: unknown) => {
+        if (systemCode(error) !== "ENOENT") throw error;
+      });
+      discarded.push(path);
+      tx.delete(appendFiles, name);
+    }
+    tx.delete(suspects, name);
+  }
+}

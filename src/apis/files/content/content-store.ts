@@ -1,0 +1,181 @@
+import { createHash } from "node:crypto";
+import { type FileHandle, open, rename, rm } from "node:fs/promises";
+import { dirname } from "node:path";
+import { Seats } from "../../../base/async/keyed-mutex.js";
+import { Code, systemCode, VoltError } from "../../../base/errors.js";
+import { syncDirectory } from "../../../base/fs/disk.js";
+import type { Limits } from "../../../base/limits.js";
+import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Content } from "../../../core/resources/record.js";
+import type { Store } from "../../../core/store/store.js";
+import type { Reader } from "../../../core/store/table.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import { blockSizer } from "../../../rpc/block-size.js";
+import type { ContentFiles } from "./content-files.js";
+import { ContentWriter } from "./content-writer.js";
+import { appendFiles, encryptedMark, expectedHashOf, fileNameOf } from "./records.js";
+import { StoredFile } from "./stored-file.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly parameters: Parameters;
+  readonly limits: Limits;
+}
+
+/** Content that is written, and not yet in its place. */
+export interface Staged {
+  readonly file: StoredFile;
+  readonly path: string;
+}
+
+/** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
+export class ContentStore {
+  /** Only one file at a time takes a name, so that a plain one cannot replace one that was just encrypted. */
+  readonly #renames = new Seats();
+
+  constructor(
+    private readonly parts: Parts,
+    readonly files: ContentFiles,
+    readonly key: Buffer,
+  ) {}
+
+  get encrypts(): boolean {
+    return this.parts.parameters.current.encryptFileStore;
+  }
+
+  /** Refuses a plain file once encryption is on. */
+  requireForm({ encrypted }: StoredFile): void {
+    if (this.encrypts && !encrypted)
+      throw new VoltError(Code.Unavailable, "encrypt_file_store was turned on during the upload; send it again");
+  }
+
+  /** Refuses to let a file grow into the volume's reserve. */
+  requireRoom({ handle }: Pick<StoredFile, "handle">, bytes: number): void {
+    this.parts.store.database.reserve.requireRoom(handle, bytes);
+  }
+
+  /** A new file, encrypted if content now is. */
+  async create(path: string, name: string): Promise<StoredFile> {
+    return StoredFile.start(await open(path, "wx+", 0o600), this.encrypts ? this.key : undefined, name);
+  }
+
+  /**
+   * Syncs and renames the content, and then runs `attach`, which must give it to a resource.
+   * If anything fails, the process too, no resource has changed and the bytes are swept.
+   */
+  async save<T>({ file, path }: Staged, { hash }: Content, attach: (tx: Transaction) => Promise<T>): Promise<T> {
+    const unpin = this.files.pin(hash);
+    try {
+      await Promise.all([file.label(hash).then(() => file.handle.sync()), this.files.prepare(hash)]);
+      await this.#renames.with(hash, async () => {
+        this.requireForm(file);
+        await rename(path, this.files.pathOf(hash));
+      });
+      await syncDirectory(dirname(this.files.pathOf(hash)));
+      return await this.parts.store.write((tx) => {
+        this.requireForm(file);
+        return attach(tx);
+      });
+    } finally {
+      unpin();
+    }
+  }
+
+  /** Call it in the turn in which the record was read, before a sweep can run. */
+  async open(content: Content, flags: "r" | "r+" = "r"): Promise<StoredFile> {
+    const name = fileNameOf(content);
+    return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags).finally(
+      this.files.pin(name),
+    );
+  }
+
+  /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
+  async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
+    const expected = expectedHashOf(content);
+    const hash = expected && start === 0 && end === content.size ? createHash("sha256") : undefined;
+    const sizeAfter = blockSizer(this.parts.limits.downloadBlockBytes);
+    function readFrom(position: number): Promise<Buffer> | undefined {
+      const length = Math.min(sizeAfter(position - start), end - position);
+      if (length <= 0) return undefined;
+      const reading = file
+        .read(position, length)
+        .then((block) => (block.length < length ? fail(content, "is damaged") : block));
+      // The caller may have gone before it is awaited.
+      reading.catch(() => {});
+      return reading;
+    }
+    for (let [position, next] = [start, readFrom(start)]; next; ) {
+      const block = await next;
+      position += block.length;
+      // The disk works while this one is hashed and sent.
+      next = readFrom(position);
+      hash?.update(block);
+      if (position === end && hash && hash.digest("hex") !== expected) fail(content, "does not match its hash");
+      yield block;
+    }
+  }
+
+  /** All of the content, from a file that is open only for this. */
+  async *read(content: Content, signal: AbortSignal): AsyncIterable<Buffer> {
+    const file = await this.open(content);
+    try {
+      for await (const block of this.blocks(file, content)) {
+        signal.throwIfAborted();
+        yield block;
+      }
+    } finally {
+      await file.handle.close();
+    }
+  }
+
+  /** Puts an encrypted copy in the place of a plain file. Whoever is reading that one reads on. */
+  async encrypt(content: Content, signal: AbortSignal): Promise<void> {
+    const { hash } = content;
+    await this.#renames.with(hash, async () => {
+      const plain = await this.open(content);
+      await plain.handle.close();
+      if (plain.encrypted) return;
+      const path = this.files.temporaryPath();
+      const writer = new ContentWriter(await StoredFile.start(await open(path, "wx", 0o600), this.key, hash));
+      try {
+        this.requireRoom(writer.file, content.size);
+        for await (const block of this.read(content, signal)) await writer.write(block);
+        await writer.finish();
+        await writer.file.handle.sync();
+        await rename(path, this.files.pathOf(hash));
+        await syncDirectory(dirname(this.files.pathOf(hash)));
+      } finally {
+        await writer.file.handle.close();
+        await rm(path, { force: true });
+      }
+    });
+  }
+}
+
+/** Opens the file of some content, plain or encrypted. */
+export async function openContent(
+  reader: Pick<Reader, "get">,
+  path: string,
+  key: Buffer,
+  content: Content,
+  flags: "r" | "r+",
+): Promise<StoredFile> {
+  const name = fileNameOf(content);
+  let handle: FileHandle | undefined;
+  try {
+    const mustBeEncrypted = reader.get(encryptedMark, "all");
+    const tail = content.file ? reader.get(appendFiles, name)?.tail : undefined;
+    handle = await open(path, flags);
+    // Encryption makes a file longer, so its length tells which it is.
+    const looksPlain = content.file ? !tail : (await handle.stat()).size === content.size;
+    if (looksPlain && !mustBeEncrypted) return new StoredFile(handle);
+    return (await StoredFile.unlock(handle, key, name, tail)) ?? fail(content, "is damaged");
+  } catch (error) {
+    await handle?.close();
+    return systemCode(error) === "ENOENT" ? fail(content, "is missing") : Promise.reject(error);
+  }
+}
+
+function fail(content: Content, how: string): never {
+  throw new VoltError(Code.DataLoss, `the stored content ${fileNameOf(content)} ${how}; upload the file again`);
+}

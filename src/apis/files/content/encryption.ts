@@ -1,0 +1,95 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import { Chore } from "../../../base/async/coalescing-task.js";
+import { collect } from "../../../base/async/collect.js";
+import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Content } from "../../../core/resources/record.js";
+import type { Store } from "../../../core/store/store.js";
+import { lastPart } from "../../../core/store/table.js";
+import type { Appends } from "./appends.js";
+import type { ContentStore } from "./content-store.js";
+import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts } from "./records.js";
+import type { Uploads } from "./uploads.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly parameters: Parameters;
+  readonly contents: ContentStore;
+  readonly appends: Appends;
+  readonly uploads: Uploads;
+  readonly log: Logger;
+}
+
+const [busyMs, retryMs] = [1000, 5 * 60_000];
+/** A small file spends its time waiting for syncs. */
+const filesAtOnce = 4;
+
+/** Once encrypt_file_store is on, encrypts the content that is already there, in the background. */
+export class Encryption {
+  readonly #chore: Chore;
+  readonly #timer: NodeJS.Timeout;
+  /** Counts the times that the parameter was set. A pass proves nothing if it was off meanwhile. */
+  #switches = 0;
+
+  constructor(private readonly parts: Parts) {
+    this.#chore = new Chore((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
+    parts.parameters.onSave((tx, { encryptFileStore }) => {
+      if (encryptFileStore === undefined) return;
+      this.#switches++;
+      tx.delete(encryptedMark, "all");
+      tx.afterCommit(this.#chore.start);
+    });
+    this.#timer = setInterval(this.#chore.start, retryMs);
+    this.#chore.start();
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.#timer);
+    return this.#chore.close();
+  }
+
+  async #pass(signal: AbortSignal): Promise<void> {
+    const { store, contents, uploads, log } = this.parts;
+    if (!contents.encrypts || store.get(encryptedMark, "all")) return;
+    const switches = this.#switches;
+    await uploads.discardPlain();
+    let failures = 0;
+    const remaining = store.scan(holders, { prefix: "" });
+    const work = async (): Promise<void> => {
+      for await (const [key, content] of remaining) {
+        if (signal.aborted || !contents.encrypts) return;
+        const resourceId = lastPart(key);
+        await this.#encrypt(resourceId, content, signal).catch((error: unknown) => {
+          failures++;
+          if (!signal.aborted) log.warn({ err: error, resourceId }, "a file could not be encrypted");
+        });
+      }
+    };
+    const ends = await Promise.allSettled(Array.from({ length: filesAtOnce }, work));
+    for (const end of ends) if (end.status === "rejected") throw end.reason;
+    signal.throwIfAborted();
+    await contents.files.sweep.settled();
+    const appended = await collect(store.scan(appendFiles, { prefix: "" }));
+    if (failures > 0) return;
+    // One was being written to or copied just then.
+    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#chore.start);
+    await store.write((tx) => {
+      if (switches !== this.#switches || !contents.encrypts) return;
+      tx.put(encryptedMark, "all", true);
+      tx.afterCommit(() => log.info("all stored content is encrypted"));
+    });
+  }
+
+  async #encrypt(resourceId: string, content: Content, signal: AbortSignal): Promise<void> {
+    const { store, contents, appends } = this.parts;
+    const name = fileNameOf(content);
+    if (!store.get(referenceCounts, name)) return;
+    const unpin = contents.files.pin(name);
+    try {
+      if (!content.file) await contents.encrypt(content, signal);
+      else if (!store.get(appendFiles, name)?.tail) await appends.settle(resourceId, signal);
+    } finally {
+      unpin();
+    }
+  }
+}

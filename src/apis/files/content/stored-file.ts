@@ -1,0 +1,113 @@
+import type { FileHandle } from "node:fs/promises";
+import { headerBytes, SegmentCipher, sealedSegmentBytes, segmentBytes } from "../../../base/crypto/segments.js";
+
+/** The last, short segment of an encrypted append file. Rewriting it in the file could tear what was acknowledged. */
+export interface Tail {
+  readonly index: number;
+  /** In base64. */
+  readonly sealed: string;
+}
+
+/** An open file, read and written by the positions of its content, whether or not that is encrypted. */
+export class StoredFile {
+  constructor(
+    readonly handle: FileHandle,
+    private readonly cipher?: SegmentCipher,
+    private readonly tail?: Tail,
+  ) {}
+
+  /** Takes over an empty file, and with a key encrypts it. */
+  static async start(handle: FileHandle, key: Buffer | undefined, name: string): Promise<StoredFile> {
+    const file = new StoredFile(handle, key && new SegmentCipher(key));
+    await file.label(name).catch(async (error: unknown) => {
+      await handle.close();
+      throw error;
+    });
+    return file;
+  }
+
+  /** Undefined unless the file was encrypted with this key, under this name. */
+  static async unlock(handle: FileHandle, key: Buffer, name: string, tail?: Tail): Promise<StoredFile | undefined> {
+    const cipher = SegmentCipher.fromHeader(key, await readAt(handle, 0, headerBytes), name);
+    return cipher && new StoredFile(handle, cipher, tail);
+  }
+
+  get encrypted(): boolean {
+    return this.cipher !== undefined;
+  }
+
+  /** Writes begin at multiples of this. */
+  get unitBytes(): number {
+    return this.cipher ? segmentBytes : 1;
+  }
+
+  /** Ties an encrypted file to its name. */
+  async label(name: string): Promise<void> {
+    if (this.cipher) await writeAt(this.handle, 0, [this.cipher.header(name)]);
+  }
+
+  /** Fewer bytes than were asked for mean that the file ends there, or is damaged from there. */
+  async read(position: number, length: number): Promise<Buffer> {
+    const { cipher, tail } = this;
+    if (!cipher) return readAt(this.handle, position, length);
+    const [first, end] = [Math.floor(position / segmentBytes), Math.ceil((position + length) / segmentBytes)];
+    const sealed = await readAt(this.handle, diskPosition(first), (end - first) * sealedSegmentBytes);
+    const pieces: Buffer[] = [];
+    for (let index = first; index < end; index++) {
+      const from = (index - first) * sealedSegmentBytes;
+      const piece = cipher.open(
+        index,
+        index === tail?.index ? Buffer.from(tail.sealed, "base64") : sealed.subarray(from, from + sealedSegmentBytes),
+      );
+      if (piece) pieces.push(piece);
+      if (piece?.length !== segmentBytes) break;
+    }
+    const skipped = position - first * segmentBytes;
+    return Buffer.concat(pieces).subarray(skipped, skipped + length);
+  }
+
+  write(position: number, bytes: Uint8Array): Promise<void> {
+    const { cipher } = this;
+    if (!cipher) return writeAt(this.handle, position, [bytes]);
+    const first = position / segmentBytes;
+    const pieces = Array.from({ length: Math.ceil(bytes.length / segmentBytes) }, (_, step) =>
+      cipher.seal(first + step, bytes.subarray(step * segmentBytes, (step + 1) * segmentBytes)),
+    );
+    return writeAt(this.handle, diskPosition(first), pieces.flat());
+  }
+
+  /** The bytes after the last whole unit, in the form in which they are kept elsewhere. */
+  tailOf(position: number, bytes: Uint8Array): Tail | undefined {
+    const index = position / segmentBytes;
+    return this.cipher && { index, sealed: Buffer.concat(this.cipher.seal(index, bytes)).toString("base64") };
+  }
+
+  /** Keeps the whole units of this much content. */
+  truncate(size: number): Promise<void> {
+    return this.handle.truncate(this.cipher ? diskPosition(Math.floor(size / segmentBytes)) : size);
+  }
+}
+
+function diskPosition(index: number): number {
+  return headerBytes + index * sealedSegmentBytes;
+}
+
+async function readAt(handle: FileHandle, position: number, length: number): Promise<Buffer> {
+  const buffer = Buffer.allocUnsafe(length);
+  let filled = 0;
+  while (filled < length) {
+    const { bytesRead } = await handle.read(buffer, filled, length - filled, position + filled);
+    if (bytesRead === 0) break;
+    filled += bytesRead;
+  }
+  return buffer.subarray(0, filled);
+}
+
+async function writeAt(handle: FileHandle, position: number, pieces: readonly Uint8Array[]): Promise<void> {
+  const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
+  if (length === 0) return;
+  const { bytesWritten } = await handle.writev([...pieces], position);
+  // A disk that fills up takes a part, and reports the error only for the rest.
+  if (bytesWritten < length)
+    await writeAt(handle, position + bytesWritten, [Buffer.concat(pieces).subarray(bytesWritten)]);
+}

@@ -1,0 +1,280 @@
+import { randomUUID } from "node:crypto";
+import { constants, open, rm, stat } from "node:fs/promises";
+import { join } from "node:path";
+import type { Logger } from "pino";
+import { Chore } from "../../../base/async/coalescing-task.js";
+import { Seats } from "../../../base/async/keyed-mutex.js";
+import { sha256 } from "../../../base/crypto/keys.js";
+import { Code, VoltError } from "../../../base/errors.js";
+import { makeDirectory } from "../../../base/fs/disk.js";
+import type { Limits } from "../../../base/limits.js";
+import type { Content } from "../../../core/resources/record.js";
+import type { Store } from "../../../core/store/store.js";
+import { jsonTable } from "../../../core/store/table.js";
+import type { Call } from "../../../rpc/route.js";
+import type { DiskAddress, Disks } from "../disk/disks.js";
+import type { Entry, Upload, UploadPlan } from "../location.js";
+import type { ContentStore, Staged } from "./content-store.js";
+import { ContentWriter } from "./content-writer.js";
+import type { Charge, Reservations } from "./reservations.js";
+import { StoredFile } from "./stored-file.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly contents: ContentStore;
+  readonly disks: Disks;
+  readonly reservations: Reservations;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+/** The file of an upload that a restart must not forget: to go on with it, or to clear it from someone's folder. */
+interface Partial {
+  readonly name: string;
+  readonly principal: string;
+  /** Whose quota it counts against. Empty in a folder on disk. */
+  readonly payer: string;
+  /** Empty if it cannot be resumed. */
+  readonly hash: string;
+  readonly size: number;
+  readonly encrypted: boolean;
+  readonly touchedMs: number;
+  /** Its folder, unless that is the node's own. */
+  readonly disk?: DiskAddress | undefined;
+}
+
+/** Where an upload is going. */
+export interface Destination<Result = Entry> {
+  /** Tells it from the caller's other uploads, now and after a restart. */
+  readonly id: string;
+  /** Not in a folder on disk. */
+  readonly charge?: Charge;
+  /** A folder on disk, where the bytes wait on the file system that they will stay on. */
+  readonly disk?: { readonly address: DiskAddress; pathOf(name: string): string };
+  commit(staged: Staged, content: Content): Promise<Result>;
+}
+
+export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
+
+const partials = jsonTable<Partial>("partial-uploads");
+/** Sending less again is quicker than keeping a record of it. */
+const minResumableBytes = 256 * 1024;
+/** With less to spare on the volume, no broken upload is kept. */
+const minSpareBytes = 1024 * 1024;
+const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken this upload over");
+
+/** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
+export class Uploads {
+  readonly #partials = new Map<string, Partial>();
+  readonly #seats = new Seats();
+  readonly #directory: string;
+  readonly #expiry: Chore;
+  readonly #timer: NodeJS.Timeout;
+
+  private constructor(private readonly parts: Parts) {
+    this.#directory = join(parts.contents.files.directory, "partial");
+    this.#expiry = new Chore(() => this.#expire(), parts.log, "abandoned uploads could not be removed");
+    this.#timer = setInterval(this.#expiry.start, parts.limits.recheckMs);
+  }
+
+  static async open(parts: Parts): Promise<Uploads> {
+    await makeDirectory(join(parts.contents.files.directory, "partial"));
+    const uploads = new Uploads(parts);
+    for await (const [key, partial] of parts.store.scan(partials, { prefix: "" })) {
+      // After a crash the record has not kept up with the file.
+      const file = partial.disk ? undefined : await stat(join(uploads.#directory, partial.name)).catch(() => undefined);
+      uploads.#partials.set(key, { ...partial, size: file?.size ?? 0 });
+    }
+    uploads.#expiry.start();
+    return uploads;
+  }
+
+  /** What is kept for an identity, and is not in use. */
+  idleBytesOf(payer: string): number {
+    return this.#idle((partial) => partial.payer === payer).reduce((sum, [, { size }]) => sum + size, 0);
+  }
+
+  async begin<Result>(call: Uploader, destination: Destination<Result>, plan: UploadPlan): Promise<Upload<Result>> {
+    const { contents, reservations } = this.parts;
+    const { charge, disk } = destination;
+    const hash = (plan.size ?? 0) > minResumableBytes ? (plan.resumableHash ?? "") : "";
+    const key = hash ? sha256(JSON.stringify([call.caller.principal, destination.id])).toString("hex") : randomUUID();
+    const leave = await this.#seats.take(key, () => call.abort(takenOver));
+    const reservation = charge && reservations.open(charge);
+    let [path, keep] = ["", Boolean(hash)];
+    let writer: ContentWriter | undefined;
+
+    const reserve = async (bytes: number): Promise<void> => {
+      if (!charge || !reservation || reservation.grow(bytes, () => this.idleBytesOf(charge.payer))) return;
+      await this.#discardIdle(({ payer }) => payer === charge.payer);
+    };
+    const requireRoom = ({ file }: ContentWriter, bytes: number): void => {
+      try {
+        contents.requireRoom(file, bytes);
+      } catch (error) {
+        keep = false;
+        throw error;
+      }
+    };
+    const close = async (): Promise<void> => {
+      try {
+        // What fills the disk, or has to be encrypted now, is not worth keeping.
+        keep &&= await (writer?.flush() ?? Promise.resolve()).then(
+          () => Boolean(disk) || writer?.file.encrypted !== false || !contents.encrypts,
+          () => false,
+        );
+        await writer?.file.handle.close();
+        if (keep) await this.#touch(key, writer?.size);
+        else {
+          if (path) await rm(path, { force: true });
+          await this.#forget(key);
+        }
+      } finally {
+        reservation?.release();
+        leave();
+        if (keep) this.#expiry.start();
+      }
+    };
+
+    try {
+      await reserve(plan.size ?? 0);
+      const owners = { principal: call.caller.principal, payer: charge?.payer ?? "" };
+      const partial = hash || disk ? await this.#claim(key, { ...owners, hash, disk: disk?.address }) : undefined;
+      path = partial
+        ? (disk?.pathOf(partial.name) ?? join(this.#directory, partial.name))
+        : contents.files.temporaryPath();
+      writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
+      requireRoom(writer, (plan.size ?? 0) - writer.size);
+      if (!disk) call.hold(() => contents.requireForm((writer as ContentWriter).file));
+    } catch (error) {
+      await close();
+      throw error;
+    }
+
+    const opened = writer;
+    return {
+      get size() {
+        return opened.size;
+      },
+      async write(block) {
+        const size = opened.size + block.length;
+        if (plan.size === undefined) await reserve(size);
+        else if (size > plan.size) {
+          keep = false;
+          throw new VoltError(Code.DataLoss, `more than the expected ${plan.size} bytes arrived; send them again`);
+        }
+        requireRoom(opened, block.length);
+        await opened.write(block);
+      },
+      async commit(verify) {
+        if (opened.size < (plan.size ?? 0))
+          throw new VoltError(Code.DataLoss, `the upload ended after ${opened.size} of ${plan.size} expected bytes`);
+        keep = false;
+        const content = await opened.finish();
+        verify(content);
+        // The commit counts the bytes, and they must not count twice meanwhile.
+        reservation?.release();
+        return destination.commit({ file: opened.file, path }, content);
+      },
+      close,
+    };
+  }
+
+  /** For when encryption is turned on. Uploads that are under way end by themselves, and this waits for that. */
+  async discardPlain(): Promise<void> {
+    const plain = [...this.#partials].filter(([, { encrypted, disk }]) => !encrypted && !disk);
+    for (const [key, { name }] of plain)
+      await this.#seats.with(key, async () =>
+        this.#partials.get(key)?.name === name ? this.#discard(key) : undefined,
+      );
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.#timer);
+    return this.#expiry.close();
+  }
+
+  /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
+  async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
+    const { store, contents } = this.parts;
+    const encrypted = contents.encrypts && !wanted.disk;
+    const earlier = this.#partials.get(key);
+    if (earlier?.hash === wanted.hash && earlier.encrypted === encrypted) return earlier;
+    await this.#discard(key);
+    const partial = {
+      ...wanted,
+      name: `.voltmesh-${randomUUID()}.part`,
+      size: 0,
+      encrypted,
+      touchedMs: store.clock.now(),
+    };
+    await store.write((tx) => tx.put(partials, key, partial));
+    this.#partials.set(key, partial);
+    return partial;
+  }
+
+  async #writerAt(
+    path: string,
+    partial: Partial | undefined,
+    size: number,
+    signal: AbortSignal,
+  ): Promise<ContentWriter> {
+    const { contents } = this.parts;
+    if (!partial) return new ContentWriter(await contents.create(path, ""));
+    const handle = await open(path, constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW, 0o600);
+    try {
+      const { encrypted, name } = partial;
+      const file = encrypted ? await StoredFile.unlock(handle, contents.key, name) : new StoredFile(handle);
+      if (file) return await ContentWriter.resume(file, size, signal);
+      await handle.truncate();
+      return new ContentWriter(await StoredFile.start(handle, contents.key, name));
+    } catch (error) {
+      await handle.close();
+      throw error;
+    }
+  }
+
+  async #touch(key: string, size: number | undefined): Promise<void> {
+    const before = this.#partials.get(key);
+    if (!before) return;
+    const partial = { ...before, size: size ?? before.size, touchedMs: this.parts.store.clock.now() };
+    this.#partials.set(key, partial);
+    await this.parts.store.write((tx) => tx.put(partials, key, partial));
+  }
+
+  #idle(test: (partial: Partial) => boolean): [key: string, partial: Partial][] {
+    return [...this.#partials].filter(([key, partial]) => !this.#seats.isTaken(key) && test(partial));
+  }
+
+  async #expire(): Promise<void> {
+    const { store, limits } = this.parts;
+    // Nobody can delete broken uploads, so they must not be what keeps the volume full.
+    const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
+    const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
+    const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
+    for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
+      const { principal, hash, touchedMs } = partial;
+      const count = (counts.get(principal) ?? 0) + 1;
+      if (!hash || count > limits.maxPartialUploads || touchedMs <= abandonedMs) surplus.add(partial);
+      else counts.set(principal, count);
+    }
+    return this.#discardIdle((partial) => surplus.has(partial));
+  }
+
+  async #discardIdle(test: (partial: Partial) => boolean): Promise<void> {
+    await Promise.all(this.#idle(test).map(([key]) => this.#seats.with(key, () => this.#discard(key))));
+  }
+
+  async #discard(key: string): Promise<void> {
+    const { name, disk } = this.#partials.get(key) ?? {};
+    if (!name) return;
+    await (disk ? this.parts.disks.discard(disk, name) : rm(join(this.#directory, name), { force: true }));
+    await this.#forget(key);
+  }
+
+  async #forget(key: string): Promise<void> {
+    if (!this.#partials.has(key)) return;
+    await this.parts.store.write((tx) => tx.delete(partials, key));
+    this.#partials.delete(key);
+  }
+}

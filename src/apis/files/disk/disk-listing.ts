@@ -1,0 +1,60 @@
+import type { BigIntStats } from "node:fs";
+import { readlink } from "node:fs/promises";
+import { join } from "node:path";
+import type { Entry, ListOptions } from "../location.js";
+import { joinPath } from "../paths.js";
+import type { Folder } from "./folder.js";
+
+/** The file itself, and then the state that it is in. */
+export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
+  const text = (...numbers: bigint[]): string => numbers.map((number) => number.toString(36)).join("-");
+  return `${text(ino, birthtimeNs)}:${text(size, mtimeNs, ctimeNs)}`;
+}
+
+export function diskEntry(name: string, path: string, diskPath: string, stats: BigIntStats): Entry {
+  const isFile = stats.isFile();
+  return {
+    name,
+    path,
+    diskPath,
+    isFolder: stats.isDirectory(),
+    isSpecial: !isFile && !stats.isDirectory() && !stats.isSymbolicLink(),
+    size: isFile ? Number(stats.size) : 0,
+    tag: isFile ? tagOf(stats) : "",
+    mode: stats.isSymbolicLink() ? undefined : Number(stats.mode) & 0o777,
+    modifiedMs: Math.max(0, Number(stats.mtimeMs)),
+  };
+}
+
+/** Undefined for anything but a symbolic link, and for one that has just gone. */
+export async function linkTargetOf(folder: Folder, name: string, stats: BigIntStats): Promise<string | undefined> {
+  return stats.isSymbolicLink() ? readlink(folder.at(name)).catch(() => undefined) : undefined;
+}
+
+/** All below an open folder, down to `room` names. */
+export async function* entriesOnDisk(
+  folder: Folder,
+  path: string,
+  { maxDepth, skips }: ListOptions,
+  room: number,
+  signal: AbortSignal,
+): AsyncIterable<Entry> {
+  const unnamable: string[] = [];
+  for await (const [name, stats] of folder.entries(undefined, (each) => unnamable.push(each))) {
+    signal.throwIfAborted();
+    if (skips?.(name)) continue;
+    const entry = diskEntry(name, joinPath(path, name), join(folder.path, name), stats);
+    const enters = entry.isFolder && maxDepth > 1;
+    const inner = enters && room > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
+    try {
+      // A folder that cannot be read must not pass for an empty one.
+      const isSpecial = entry.isSpecial || (enters && !inner);
+      yield { ...entry, isSpecial, linkTarget: await linkTargetOf(folder, name, stats) };
+      if (inner) yield* entriesOnDisk(inner, entry.path, { maxDepth: maxDepth - 1, skips }, room - 1, signal);
+    } finally {
+      await inner?.close();
+    }
+  }
+  for (const name of unnamable.filter((each) => !skips?.(each)))
+    yield { name, path: joinPath(path, name), isFolder: false, isSpecial: true, size: 0, modifiedMs: 0, tag: "" };
+}

@@ -1,0 +1,126 @@
+import type { BigIntStats } from "node:fs";
+import { readlink, realpath, rm } from "node:fs/promises";
+import { dirname, isAbsolute, relative, sep } from "node:path";
+import { getSystemErrorMap } from "node:util";
+import { Code, quote, systemCode, VoltError } from "../../../base/errors.js";
+import { type Limits, overLimit } from "../../../base/limits.js";
+import { Folder, privateData } from "./folder.js";
+import { type PrivateData, statOf } from "./private-data.js";
+
+/** A place below a linked or mirrored folder. */
+export interface DiskAddress {
+  readonly root: string;
+  readonly names: readonly string[];
+  /** Symbolic links that stay below the root are followed. In a mirror, that would get around an entry's rules. */
+  readonly followsLinks: boolean;
+}
+
+/** As far as an address leads through folders. The caller closes `folder`. */
+export interface Reached {
+  readonly folder: Folder;
+  /** The way to it, with no symbolic link. */
+  readonly names: readonly string[];
+  /** The names that are left. */
+  readonly rest: readonly string[];
+  /** Of the first of those, if it exists. */
+  readonly stats: BigIntStats | undefined;
+}
+
+/** Linux's own figure. */
+const maxLinksFollowed = 40;
+const leadsOut = new VoltError(Code.PermissionDenied, "file_path leads out of the folder, through a symbolic link");
+
+/** The only way to the node's disk. Nothing that it opens is outside the linked folder, or is the node's own. */
+export class Disks {
+  constructor(
+    private readonly own: PrivateData,
+    private readonly limits: Limits,
+  ) {}
+
+  async openRoot(path: string): Promise<Folder> {
+    const isPrivate = this.own.asOfNow();
+    const root = await Folder.open(path, isPrivate);
+    try {
+      for (let above = await realpath(root.at()); above !== dirname(above); above = dirname(above)) {
+        const stats = statOf(dirname(above));
+        if (stats && isPrivate(stats)) throw privateData;
+      }
+      return root;
+    } catch (error) {
+      await root.close();
+      throw error;
+    }
+  }
+
+  /** Goes one name at a time, so that an entry that becomes a symbolic link meanwhile is refused and not followed. */
+  async reach({ root, names: wanted, followsLinks }: DiskAddress): Promise<Reached> {
+    const open = [await this.openRoot(root)];
+    const [names, rest]: [string[], string[]] = [[], [...wanted]];
+    const leave = async (): Promise<void> => {
+      if (names.pop() === undefined) throw leadsOut;
+      await open.pop()?.close();
+    };
+    try {
+      for (let links = 0; ; ) {
+        const [folder, name] = [open.at(-1) as Folder, rest[0]];
+        if (names.length + rest.length > this.limits.maxDiskDepth)
+          throw overLimit("file_path is too deep", this.limits, "maxDiskDepth");
+        const stats = name === undefined || name === ".." ? undefined : await folder.stat(name);
+        if (name === "..") await leave();
+        else if (name !== undefined && stats?.isDirectory()) {
+          open.push(await folder.enter(name));
+          names.push(name);
+        } else if (stats?.isSymbolicLink() && followsLinks) {
+          if (++links > maxLinksFollowed)
+            throw new VoltError(Code.FailedPrecondition, "file_path leads into a loop of symbolic links");
+          const target = await readlink(folder.at(name));
+          while (isAbsolute(target) && names.length > 0) await leave();
+          const inside = isAbsolute(target) ? await belowRoot(open[0] as Folder, target) : target;
+          rest.splice(1, 0, ...inside.split(sep).filter((part) => part !== "" && part !== "."));
+        } else {
+          if (rest.includes("..")) throw leadsOut;
+          return { folder: open.pop() as Folder, names, rest, stats };
+        }
+        rest.shift();
+      }
+    } finally {
+      await Promise.all(open.map((folder) => folder.close()));
+    }
+  }
+
+  /** Removes an unfinished file, if its folder is still there. */
+  async discard(address: DiskAddress, name: string): Promise<void> {
+    const reached = await this.reach(address).catch(() => undefined);
+    try {
+      if (reached?.rest.length === 0) await rm(reached.folder.at(name), { force: true });
+    } finally {
+      await reached?.folder.close();
+    }
+  }
+}
+
+/** For `catch`: puts the system's error in the caller's terms. Node's own text has paths that mean nothing to them. */
+export function diskError(path: string): (error: unknown) => never {
+  return (error) => {
+    const code = {
+      ENOENT: Code.NotFound,
+      ELOOP: Code.PermissionDenied,
+      ENAMETOOLONG: Code.InvalidArgument,
+      EINVAL: Code.InvalidArgument,
+      EILSEQ: Code.InvalidArgument,
+    }[systemCode(error) ?? ""];
+    const isRefusal = /^E(ACCES|PERM|ROFS|NOTDIR|ISDIR|NOTEMPTY|EXIST|BUSY|TXTBSY|NXIO|XDEV)$/.test(
+      systemCode(error) ?? "",
+    );
+    const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
+    if (!code && !isRefusal) throw error;
+    throw new VoltError(code ?? Code.FailedPrecondition, `${quote(path)} on the node's disk: ${words}`);
+  };
+}
+
+async function belowRoot(root: Folder, target: string): Promise<string> {
+  const ways = [root.path, await realpath(root.at())].map((path) => relative(path, target));
+  const inside = ways.find((way) => way.split(sep)[0] !== ".." && !isAbsolute(way));
+  if (inside === undefined) throw leadsOut;
+  return inside;
+}

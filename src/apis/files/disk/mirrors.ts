@@ -1,0 +1,88 @@
+import { Code, quote, VoltError } from "../../../base/errors.js";
+import { type Change, difference } from "../../../core/resources/tree.js";
+import { jsonTable } from "../../../core/store/table.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import { Mirror, type MirrorParts } from "./mirror.js";
+
+/** The ids of the mirrored folders. */
+const mirrorRoots = jsonTable<0>("mirrors");
+
+/** Runs a Mirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
+export class Mirrors {
+  readonly #running = new Map<string, Mirror>();
+  readonly #stopping = new Set<Promise<void>>();
+  readonly #entitled = new WeakSet<Transaction>();
+
+  private constructor(private readonly parts: MirrorParts) {
+    parts.tree.onChange((tx, change) => {
+      if (!this.#entitled.has(tx)) this.#guard(tx, change);
+      this.#follow(tx, change);
+    });
+  }
+
+  /** It does not wait for what changed on disk while the node was down. */
+  static async open(parts: MirrorParts): Promise<Mirrors> {
+    const mirrors = new Mirrors(parts);
+    for await (const [id] of parts.store.scan(mirrorRoots, { prefix: "" })) mirrors.#start(id).note(id);
+    return mirrors;
+  }
+
+  /** Resolves when one name in a folder, or all of the folder, is in step. */
+  async refresh(rootId: string, folderId: string, name?: string): Promise<void> {
+    await this.#running.get(rootId)?.refresh(folderId, name === undefined ? undefined : [name]);
+  }
+
+  /** The folders of a mirror that are known to be in step, once it has acted on all that it has heard of. */
+  async catchUp(rootId: string, folderId: string): Promise<ReadonlySet<string>> {
+    return (await this.#running.get(rootId)?.catchUp(folderId)) ?? new Set();
+  }
+
+  async close(): Promise<void> {
+    for (const id of this.#running.keys()) this.#stop(id);
+    await Promise.all(this.#stopping);
+  }
+
+  #start(id: string): Mirror {
+    const mirror = new Mirror(this.parts, id, (tx) => this.#entitled.add(tx));
+    this.#running.set(id, mirror);
+    return mirror;
+  }
+
+  #stop(id: string): void {
+    const stopped = this.#running.get(id)?.close();
+    this.#running.delete(id);
+    if (!stopped) return;
+    this.#stopping.add(stopped);
+    void stopped.then(() => this.#stopping.delete(stopped));
+  }
+
+  #guard(tx: Transaction, { before, after, source }: Change): void {
+    const refuse = (name: string, why: string): VoltError =>
+      new VoltError(Code.FailedPrecondition, `${quote(name)} is on the node's disk, so ${why}`);
+    if (source?.disk || source?.mirrored) throw refuse(source.name, "CopyResource cannot copy it");
+    if (!after) return;
+    const parents = difference(before?.parents, after.parents);
+    if (before?.mirrored && (before.name !== after.name || parents.added.length + parents.removed.length > 0))
+      throw refuse(before.name, "only there can it be renamed, moved or linked");
+    for (const parent of parents.added.map((id) => this.parts.tree.get(tx, id))) {
+      if (parent?.disk || parent?.mirrored) throw refuse(parent.name, "it holds only files, written by file_path");
+    }
+  }
+
+  #follow(tx: Transaction, { before, after }: Change): void {
+    if (before?.mirrored?.isFolder && !after) {
+      tx.afterCommit(() => {
+        for (const mirror of this.#running.values()) mirror.forget(before.id);
+      });
+    }
+    const { id, disk } = after ?? before ?? {};
+    if (!id || !disk?.mirrored) return;
+    if (!after) {
+      tx.delete(mirrorRoots, id);
+      tx.afterCommit(() => this.#stop(id));
+    } else if (!before) {
+      tx.put(mirrorRoots, id, 0);
+      tx.afterCommit(() => this.#start(id));
+    } else if (before.owner !== after.owner) tx.afterCommit(() => this.#running.get(id)?.note(id));
+  }
+}

@@ -1,0 +1,109 @@
+import { join } from "node:path";
+import { Action } from "../../base/actions.js";
+import { untilAborted } from "../../base/async/abort.js";
+import { Code, quote, VoltError } from "../../base/errors.js";
+import type { Call } from "../../rpc/route.js";
+import { type DiskParts, DiskPlace } from "./disk/disk-location.js";
+import type { Mirrors } from "./disk/mirrors.js";
+import type { Entry, ListOptions, Place } from "./location.js";
+import { namesIn } from "./paths.js";
+import { entriesBelow, entryOf, mirrorOf, noSuchPath, type Walked, walk } from "./tree-entries.js";
+import { type TreeParts, TreePlace } from "./tree-location.js";
+
+export interface PlaceParts extends TreeParts, DiskParts {
+  readonly mirrors: Mirrors;
+}
+
+/** How a request names a file. */
+export interface Address {
+  readonly resourceId: string;
+  readonly filePath: string;
+}
+
+type FileAction = typeof Action.read | typeof Action.write | typeof Action.delete;
+
+/** Finds what a request names, and holds the call to the right that it needs there. `baseId` is its resource. */
+export async function findPlace(
+  parts: PlaceParts,
+  call: Call,
+  { resourceId, filePath }: Address,
+  action: FileAction,
+): Promise<{ place: Place; baseId: string }> {
+  const { store, tree, policy, limits } = parts;
+  const base = tree.resolve(store, resourceId, "resource_id");
+  const names = namesIn(filePath, limits);
+  const path = names.join("/");
+  const walked = await walk(store, parts, call.caller, base, names, action === Action.write);
+  const { record, rest } = walked;
+  const isLinked = record.disk?.mirrored === false;
+  const isNew = rest.length > 0 && !isLinked;
+  if (isNew && action !== Action.write) throw noSuchPath(names);
+  const needed = isNew ? Action.create : action;
+  // The usual refusal would give away the id of what the caller may not see.
+  if (record !== base && !policy.permits(store, call.caller, needed, record))
+    throw new VoltError(
+      Code.PermissionDenied,
+      `file_path: you lack ${needed} for ${quote(path)}; ask its owner to share it`,
+    );
+  policy.hold(store, call, needed, record === base ? resourceId : record.id, "resource_id");
+
+  const mirror = mirrorOf(store, tree, record);
+  const root = mirror?.root ?? record;
+  if (!root.disk) return { baseId: base.id, place: new TreePlace(parts, call, walked, path) };
+  call.hold(() => {
+    if (tree.get(store, root.id)?.disk?.path !== root.disk?.path)
+      throw new VoltError(Code.Aborted, "the folder has been linked to another path");
+  });
+  const place = mirror
+    ? new MirrorPlace(parts, call, walked, mirror, path)
+    : new DiskPlace(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path, root);
+  return { baseId: base.id, place };
+}
+
+/** In a mirror the content is on disk. What there is, and who may see it, is for the resources to say. */
+class MirrorPlace extends DiskPlace {
+  readonly #describe: () => Entry;
+  readonly #list: (options: ListOptions) => AsyncIterable<Entry>;
+
+  constructor(
+    parts: PlaceParts,
+    call: Call,
+    { record, rest }: Walked,
+    { root, diskPath, names: above }: NonNullable<ReturnType<typeof mirrorOf>>,
+    path: string,
+  ) {
+    const names = [...above, ...rest];
+    let current = record;
+    const describe = (): Entry => entryOf(current, path, join(diskPath, ...names));
+    async function written(): Promise<Entry | undefined> {
+      const [folderId = "", name] = rest.length > 0 ? [record.id, rest[0]] : [record.parents[0], record.name];
+      await (record === root && rest.length === 0 ? undefined : parts.mirrors.refresh(root.id, folderId, name));
+      const from = parts.tree.get(parts.store, record.id);
+      const found = from && (await walk(parts.store, parts, call.caller, from, rest, true));
+      if (found?.rest.length !== 0) return undefined;
+      current = found.record;
+      return describe();
+    }
+    super(parts, call, { root: diskPath, names, followsLinks: false }, path, root, {
+      mayReplace: rest.length === 0,
+      written,
+    });
+    this.#describe = describe;
+    // A folder that could not be read must not pass for an empty one.
+    this.#list = async function* (options) {
+      if (!describe().isFolder) throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
+      const inStep = await untilAborted(call.signal, parts.mirrors.catchUp(root.id, record.id));
+      if (!inStep.has(record.id))
+        throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} cannot be read on the node's disk`);
+      yield* entriesBelow(parts, call, describe(), { ...options, isUnread: (id) => !inStep.has(id) });
+    };
+  }
+
+  override async describe(): Promise<Entry> {
+    return this.#describe();
+  }
+
+  override list(options: ListOptions): AsyncIterable<Entry> {
+    return this.#list(options);
+  }
+}

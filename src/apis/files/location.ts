@@ -1,0 +1,96 @@
+// What a file call works on, whether that is stored by the node or lies in a folder on its disk.
+import type { Content, FileStat } from "../../core/resources/record.js";
+
+/** A file, a folder or a symbolic link. */
+export interface Entry extends FileStat {
+  readonly name: string;
+  /** From the resource that the request named. */
+  readonly path: string;
+  readonly isFolder: boolean;
+  readonly size: number;
+  readonly modifiedMs: number;
+  /** Names the content. Empty if there has never been any. */
+  readonly tag: string;
+  readonly sha256?: string | undefined;
+  readonly extension?: string | undefined;
+  readonly resourceId?: string | undefined;
+  readonly diskPath?: string | undefined;
+  /** Neither a file, a folder nor a link; or a folder that a listing does not enter. */
+  readonly isSpecial?: boolean | undefined;
+  /** A folder that is also a synapse or the like, so that it is not empty for having no entries. */
+  readonly isProtected?: boolean | undefined;
+  readonly hasOtherParents?: boolean | undefined;
+}
+
+export interface ListOptions {
+  readonly maxDepth: number;
+  /** Leaves out an entry, and all that it holds. */
+  readonly skips?: ((name: string) => boolean) | undefined;
+  /** Goes into the mirrored folders that it meets. */
+  readonly entersMirrors?: boolean;
+  /** Tells a mirror's folders that could not be read. */
+  readonly isUnread?: (resourceId: string) => boolean;
+}
+
+/** An open file. */
+export interface Reading {
+  readonly entry: Entry;
+  /** Whether the content that had this tag is still how the file begins. With `growing`, a file on disk is trusted to. */
+  continues(tag: string, growing: boolean): boolean;
+  /** It throws, at the latest in place of the last block, if they are not what the file held when it was opened. */
+  blocks(start: number, end: number): AsyncIterable<Buffer>;
+  /** Of the whole file. Unless `mayRead`, only if it is known. */
+  sha256(mayRead: boolean): Promise<string | undefined>;
+  /** Resolves when the file may have changed since it was opened. */
+  changed(): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** What a write says about the file, besides its bytes. */
+export interface Details extends Pick<FileStat, "mode" | "modifiedMs"> {
+  readonly storeName: string;
+}
+
+export interface UploadPlan extends Details {
+  /** Known before the first byte, or not at all. */
+  readonly size: number | undefined;
+  /** If set, what arrives is kept for another try at content with this hash. */
+  readonly resumableHash: string | undefined;
+}
+
+/** New content on its way to replacing a file's. */
+export interface Upload<Result = Entry> {
+  /** What it holds. A resumed one starts above 0. */
+  readonly size: number;
+  write(block: Uint8Array): Promise<void>;
+  /** `verify` refuses the content by throwing. */
+  commit(verify: (content: Content) => void): Promise<Result>;
+  close(): Promise<void>;
+}
+
+/** A file that is being appended to. One of its functions runs at a time. */
+export interface Appender {
+  readonly size: number;
+  write(block: Uint8Array): Promise<void>;
+  /** Puts what was written on disk, and before readers. */
+  save(last: boolean): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** What SaveEntry asks for. With a `linkTarget` it is a symbolic link, and with neither it must exist. */
+export interface EntryChange extends FileStat {
+  readonly folder: boolean;
+}
+
+/** Something that a call has named, and has the right to use as it said it would. It may not exist yet. */
+export interface Place {
+  describe(): Promise<Entry>;
+  list(options: ListOptions): AsyncIterable<Entry>;
+  open(): Promise<Reading>;
+  /** Gives the file this content with no upload, if the caller can read such content on the node. */
+  adopt(content: Content, details: Details): Promise<Entry | undefined>;
+  upload(plan: UploadPlan): Promise<Upload>;
+  append(truncate: boolean, details: Details): Promise<Appender>;
+  save(change: EntryChange): Promise<Entry>;
+  remove(): Promise<void>;
+}

@@ -1,0 +1,17 @@
+import { invalid } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+
+/** The names in a `file_path`. */
+export function namesIn(filePath: string, limits: Limits): string[] {
+  if (Buffer.byteLength(filePath) > limits.maxPathBytes)
+    throw overLimit("file_path is too long", limits, "maxPathBytes");
+  if (filePath.startsWith("/")) throw invalid("file_path", "must be relative to the folder, not absolute");
+  if (filePath.includes("\0")) throw invalid("file_path", "must not contain a NUL character");
+  const names = filePath.split("/").filter((name) => name !== "" && name !== ".");
+  if (names.includes("..")) throw invalid("file_path", 'must not contain ".."');
+  return names;
+}
+
+export function joinPath(path: string, name: string): string {
+  return path ? `${path}/${name}` : name;
+}

@@ -1,0 +1,73 @@
+import { untilAborted } from "../../base/async/abort.js";
+import { sha256 } from "../../base/crypto/keys.js";
+import type { Quotas } from "../../core/quotas.js";
+import type { Content, ResourceRecord } from "../../core/resources/record.js";
+import type { Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import type { Call } from "../../rpc/route.js";
+import type { ContentStore } from "./content/content-store.js";
+import type { Reading } from "./location.js";
+import { entryOf } from "./tree-entries.js";
+
+export interface ReadingParts {
+  readonly contents: ContentStore;
+  readonly changes: Changes;
+  readonly quotas: Quotas;
+}
+
+const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };
+
+/** Wakes those who follow a file. */
+export class Changes {
+  readonly #waiting = new Map<string, Set<() => void>>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly tree: Tree,
+  ) {
+    tree.onChange((tx, { before, after }) => {
+      if (!before || before.content === after?.content) return;
+      tx.afterCommit(() => {
+        for (const wake of this.#waiting.get(before.id) ?? []) wake();
+      });
+    });
+  }
+
+  /** Resolves once the resource may be other than this. */
+  async since({ id, version }: ResourceRecord, signal: AbortSignal): Promise<void> {
+    if (this.tree.get(this.store, id)?.version !== version) return;
+    const waiting = this.#waiting.get(id) ?? new Set();
+    let wake = (): void => {};
+    const woken = new Promise<void>((resolve) => {
+      wake = resolve;
+    });
+    this.#waiting.set(id, waiting.add(wake));
+    await untilAborted(signal, woken).finally(() => {
+      waiting.delete(wake);
+      if (waiting.size === 0) this.#waiting.delete(id);
+    });
+  }
+}
+
+/** Call it in the turn in which the record was read. The reading keeps that content, whatever happens to the resource. */
+export async function openStored(
+  { contents, changes, quotas }: ReadingParts,
+  record: ResourceRecord,
+  path: string,
+  { caller, signal }: Call,
+): Promise<Reading> {
+  const content = record.content ?? noContent;
+  const file = record.content && (await contents.open(content));
+  const done = file && quotas.reads(caller.principal, content);
+  return {
+    entry: entryOf(record, path),
+    // A run begins with the hash of the content that it was first appended to.
+    continues: (tag) => tag === content.hash || tag === content.run || content.run?.startsWith(`${tag}.`) === true,
+    async *blocks(start, end) {
+      if (file) yield* contents.blocks(file, content, start, end);
+    },
+    sha256: async () => content.hash || undefined,
+    changed: () => changes.since(record, signal),
+    close: async () => file?.handle.close().finally(done),
+  };
+}

@@ -1,0 +1,143 @@
+import { Action } from "../../base/actions.js";
+import { Turns } from "../../base/async/serial-queue.js";
+import { Code, invalid, toVoltError, VoltError } from "../../base/errors.js";
+import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
+import type { Content } from "../../core/resources/record.js";
+import {
+  type ContentDigest,
+  FileAPI,
+  type UploadFileRequestSchema,
+  type UploadFileResponseSchema,
+  type UploadFileStart,
+} from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { messagesOf } from "../../rpc/exchange.js";
+import { bidiStream, type Route, type StreamCall, unary } from "../../rpc/route.js";
+import { fileMessage, statIn } from "./describe.js";
+import { findPlace, type PlaceParts } from "./find-location.js";
+import type { Details, Entry, Place } from "./location.js";
+
+type UploadCall = StreamCall<typeof UploadFileRequestSchema, typeof UploadFileResponseSchema>;
+
+/** Replacing the content of files, and appending to it. */
+export function writeRoutes(parts: PlaceParts): Route[] {
+  const { limits } = parts;
+  const large = {
+    access: "session",
+    maxRequestBytes: limits.maxContentBytes + envelopeBytes,
+    sizeLimit: "maxContentBytes",
+  } as const;
+
+  return [
+    unary(FileAPI.method.setFileContent, { ...large, sizeAdvice: "use UploadFile" }, async (request, call) => {
+      const { content, storeName } = request;
+      const { place } = await findPlace(parts, call, request, Action.write);
+      if (content.length > limits.maxContentBytes)
+        throw overLimit("content is too large for one message", limits, "maxContentBytes", "use UploadFile");
+      const upload = await place.upload({ storeName, size: content.length, resumableHash: undefined });
+      try {
+        await upload.write(content);
+        await upload.commit(() => {});
+        return {};
+      } finally {
+        await upload.close();
+      }
+    }),
+
+    bidiStream(FileAPI.method.uploadFile, { ...large, sizeAdvice: "send smaller blocks" }, async (call) => {
+      const first = (await call.read())?.payload;
+      if (first?.case !== "start") throw invalid("start", "must be the first message of an upload");
+      const start = first.value;
+      const details = { storeName: start.storeName, ...statIn(start) };
+      const { place, baseId } = await findPlace(parts, call, start, Action.write);
+      const entry = await (start.streamingMode
+        ? append(call, start, place, details, limits)
+        : replace(call, start, place, details));
+      call.post({ status: {}, offset: BigInt(entry.size), file: fileMessage(entry, baseId) });
+    }),
+  ];
+}
+
+async function replace(call: UploadCall, start: UploadFileStart, place: Place, details: Details): Promise<Entry> {
+  const expected = start.expected && contentIn(start.expected);
+  if (start.resumable && !expected) throw invalid("start.expected", "is required if resumable is set");
+  const resumable = start.resumable ? expected : undefined;
+  const adopted = resumable && (await place.adopt(resumable, details));
+  if (adopted) return adopted;
+
+  const upload = await place.upload({ ...details, size: expected?.size, resumableHash: resumable?.hash });
+  try {
+    call.post({ ack: 0, offset: BigInt(upload.size) });
+    let digest: ContentDigest | undefined;
+    let ack = 0;
+    for await (const { payload } of messagesOf(call)) {
+      if (digest) throw invalid("digest", "must be the last message of an upload");
+      if (payload.case === "digest") digest = payload.value;
+      else if (payload.case !== "block") throw invalid("block", "is required in each message after start");
+      else {
+        await upload.write(payload.value);
+        ack = (ack + 1) >>> 0;
+        // A client that reads nothing until it has sent everything must not be made to wait.
+        if (!call.congested) call.post({ ack });
+      }
+    }
+    if (start.digestFollows && !digest)
+      throw new VoltError(Code.DataLoss, "the upload ended before its digest; send it again");
+    return await upload.commit(({ size, hash }) => {
+      if (digest && (digest.size !== BigInt(size) || digest.sha256 !== hash))
+        throw new VoltError(Code.DataLoss, `digest does not match the ${size} bytes that arrived; send them again`);
+      if (expected && expected.hash !== hash)
+        throw new VoltError(Code.DataLoss, `the ${size} bytes that arrived are not the expected ones; send them again`);
+    });
+  } finally {
+    await upload.close();
+  }
+}
+
+async function append(
+  call: UploadCall,
+  start: UploadFileStart,
+  place: Place,
+  details: Details,
+  limits: Limits,
+): Promise<Entry> {
+  if (start.expected || start.resumable || start.digestFollows)
+    throw invalid("streaming_mode", "keeps whatever arrives, so it cannot go with a digest or with resumable");
+  const appender = await place.append(start.truncate, details);
+  const turns = new Turns();
+  let [ack, savedSize] = [0, 0];
+  let timer: NodeJS.Timeout | undefined;
+  const acknowledge = (): void => void (call.congested || call.post({ ack, offset: BigInt(savedSize) }));
+  const save = (last = false): Promise<void> =>
+    turns.take(async () => {
+      clearTimeout(timer);
+      timer = undefined;
+      await appender.save(last);
+      savedSize = appender.size;
+    });
+  const saveOnTime = (): void => void save().then(acknowledge, (error: unknown) => call.abort(toVoltError(error)));
+  try {
+    await save();
+    acknowledge();
+    for await (const { payload } of messagesOf(call)) {
+      if (payload.case !== "block") throw invalid("block", "is required in each message after start");
+      await turns.take(() => appender.write(payload.value));
+      if (start.eagerFlush || appender.size - savedSize >= limits.maxUnsavedAppendBytes) await save();
+      else timer ??= setTimeout(saveOnTime, limits.appendFlushMs);
+      ack = (ack + 1) >>> 0;
+      acknowledge();
+    }
+    await save(true);
+    return await place.describe();
+  } catch (error) {
+    await save(true).catch(() => {});
+    throw error;
+  } finally {
+    await appender.close();
+  }
+}
+
+function contentIn({ size, sha256 }: ContentDigest): Content {
+  if (!/^[\da-f]{64}$/i.test(sha256)) throw invalid("start.expected.sha256", "must be 64 hex digits");
+  if (size > Number.MAX_SAFE_INTEGER) throw invalid("start.expected.size", "must be under 2^53");
+  return { hash: sha256.toLowerCase(), size: Number(size) };
+}

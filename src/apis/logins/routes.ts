@@ -1,0 +1,70 @@
+import { parsePublicKey } from "../../base/crypto/keys.js";
+import { Code, invalid, VoltError } from "../../base/errors.js";
+import { LoginAPI, type LoginRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import { type Route, unary } from "../../rpc/route.js";
+import { accountRoutes } from "./account-routes.js";
+import { Issuers } from "./issuers.js";
+import { leaseMessage, leaseRoutes } from "./lease-routes.js";
+import { Oidc } from "./oidc.js";
+import type { LoginParts, Proven } from "./parts.js";
+import { Passkeys } from "./passkeys.js";
+import { Roles } from "./roles.js";
+import { Throttle } from "./throttle.js";
+import { userRoutes } from "./user-routes.js";
+import { Users } from "./users.js";
+
+const anyone = { access: "anyone" } as const;
+
+/** Every way to log in. Each checks its proof, and then all end alike: in one transaction that spends it and opens a session. */
+export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boolean): Route[] {
+  const { store, leases, authenticator, limits, now } = parts;
+  const [users, issuers, throttle] = [new Users(parts), new Issuers(parts), new Throttle(limits, now)];
+  const [roles, oidc, passkeys] = [
+    new Roles(parts, issuers),
+    new Oidc(parts, issuers),
+    new Passkeys(parts, users, isOwnOrigin),
+  ];
+
+  function prove({ proof }: LoginRequest, username: string, credentials: Credentials): Promise<Proven> {
+    if (proof.case === "role") return roles.prove(proof.value, credentials);
+    if (proof.case === "password") return users.prove(username, proof.value);
+    if (proof.case === "oidc") return oidc.prove(proof.value);
+    if (proof.case === "passkey") return passkeys.prove(proof.value);
+    throw invalid("role, password, oidc or passkey", "is required");
+  }
+
+  return [
+    unary(LoginAPI.method.login, anyone, async (request, { credentials }) => {
+      const [{ proof, publicKey }, { address }] = [request, credentials];
+      const key = publicKey
+        ? authenticator.provenKey(credentials, [parsePublicKey(publicKey, "public_key")])
+        : undefined;
+      const username = proof.case === "password" ? proof.value.username.trim().normalize().toLowerCase() : undefined;
+      // Nobody can guess a secret id or a passkey's signature, and a throttle would let strangers lock their holders out.
+      const forgive =
+        proof.case === "password" || proof.case === "oidc" ? throttle.attempt(address, username) : undefined;
+      const proven = await prove(request, username ?? "", credentials);
+      const { session, token } = await store.write(async (tx) => {
+        const terms = await proven(tx);
+        if (parts.identities.isBarred(tx, terms.did))
+          throw new VoltError(
+            Code.PermissionDenied,
+            "this identity has been revoked; the node's owner can run `voltmesh reinstate`",
+          );
+        return leases.open(tx, terms, { key, address });
+      });
+      forgive?.();
+      return { lease: leaseMessage(session, now()), token };
+    }),
+
+    unary(LoginAPI.method.getLoginOptions, anyone, async () => ({
+      oidcProviders: (await oidc.providers()).map(({ name }) => name),
+    })),
+    unary(LoginAPI.method.beginOidcLogin, anyone, (request) => oidc.begin(request)),
+    unary(LoginAPI.method.beginPasskeyLogin, anyone, ({ origin }) => passkeys.beginLogin(origin)),
+    ...leaseRoutes(parts),
+    ...accountRoutes(parts, { roles, users, issuers }),
+    ...userRoutes(parts, users, passkeys),
+  ];
+}

@@ -1,0 +1,39 @@
+import { randomBytes, randomUUID } from "node:crypto";
+import { seal, unseal } from "../../base/crypto/sealed.js";
+import type { Limits } from "../../base/limits.js";
+import { refusedLogin } from "./parts.js";
+
+/**
+ * What the node must remember between the two halves of a login. The caller holds it, sealed, so that strangers who
+ * begin and never finish cost no memory. The key is new at each start, so no ticket that was spent outlives a restart.
+ */
+export class Tickets<T> {
+  readonly #key = randomBytes(32);
+  /** From id to expiry, oldest spending first. */
+  readonly #spent = new Map<string, number>();
+
+  constructor(private readonly parts: { readonly limits: Limits; readonly now: () => number }) {}
+
+  issue(content: T): string {
+    const expiresMs = this.parts.now() + this.parts.limits.loginTicketMs;
+    return seal(this.#key, JSON.stringify([randomUUID(), expiresMs, content]), "").toString("base64url");
+  }
+
+  /** The ticket is spent while `work` runs, and for good if that succeeds. */
+  async redeem<R>(ticket: string, work: (content: T) => Promise<R>): Promise<R> {
+    const nowMs = this.parts.now();
+    for (const [id, expiresMs] of this.#spent) {
+      if (expiresMs > nowMs) break;
+      this.#spent.delete(id);
+    }
+    const json = unseal(this.#key, Buffer.from(ticket, "base64url"), "");
+    const [id = "", expiresMs = 0, content] = JSON.parse(json?.toString() ?? "[]") as [string, number, T];
+    if (expiresMs <= nowMs || this.#spent.has(id))
+      throw refusedLogin("the ticket is unknown, used or expired; begin again");
+    this.#spent.set(id, expiresMs);
+    return work(content).catch((error: unknown) => {
+      this.#spent.delete(id);
+      throw error;
+    });
+  }
+}

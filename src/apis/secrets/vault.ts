@@ -1,0 +1,139 @@
+import { randomBytes } from "node:crypto";
+import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
+import { seal, unseal } from "../../base/crypto/sealed.js";
+import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { hasKind, Kind } from "../../base/kinds.js";
+import type { TreeCheck } from "../../core/resources/check.js";
+import type { ResourceRecord } from "../../core/resources/record.js";
+import type { Change } from "../../core/resources/tree.js";
+import type { Inspection } from "../../core/store/inspection.js";
+import { bytesTable, jsonTable, keyOf, type Reader, sortable } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
+import type { SecretParts } from "./parts.js";
+
+export type SealedKind = typeof Kind.secret | typeof Kind.transitKey;
+
+/** What is known of a secret or a transit key, without opening it. */
+export interface Head {
+  readonly kind: SealedKind;
+  /** Its own key, sealed by one that follows from the node's. In base64. */
+  readonly wrappedKey: string;
+  readonly version: number;
+  /** Of a secret, the oldest that is kept. Of a transit key, the oldest that works. */
+  readonly oldest: number;
+  readonly modifiedMs: number;
+  readonly origin: string;
+}
+
+/** Apart from the resources, so that no read, event or copy of one can carry a value. */
+const heads = jsonTable<Head>("sealed-heads", { cached: true });
+/** Keyed by resource and version. */
+const values = bytesTable("sealed-values");
+
+const nouns = { [Kind.secret]: "secret", [Kind.transitKey]: "transit key" };
+
+/** The versions of secrets and transit keys, encrypted. It knows nothing of who may have them. */
+export class Vault {
+  readonly #wrapping: Buffer;
+
+  constructor(private readonly parts: SecretParts) {
+    this.#wrapping = parts.derivedKeys.secret("secrets");
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  find(reader: Reader, id: string, kind: SealedKind): Head | undefined {
+    const head = reader.get(heads, id);
+    return head?.kind === kind ? head : undefined;
+  }
+
+  require(reader: Reader, { id, name }: ResourceRecord, kind: SealedKind): Head {
+    const head = this.find(reader, id, kind);
+    if (!head) throw new VoltError(Code.FailedPrecondition, `${quote(name)} is not a ${nouns[kind]}`);
+    return head;
+  }
+
+  read(reader: Reader, id: string, head: Head, version: number): Buffer {
+    const [key, sealed] = [this.#keyOf(id, head), reader.get(values, placeOf(id, version))];
+    return (sealed && unseal(key, sealed, placeOf(id, version))) ?? damaged();
+  }
+
+  /** Adds a version. With `kept`, those before so many are deleted. */
+  add(
+    tx: Transaction,
+    id: string,
+    kind: SealedKind,
+    value: Uint8Array,
+    { origin = "", kept = Number.POSITIVE_INFINITY } = {},
+  ): Head {
+    const before = tx.get(heads, id) ?? {
+      version: 0,
+      oldest: 1,
+      wrappedKey: seal(this.#wrapping, randomBytes(32), id).toString("base64"),
+    };
+    const version = before.version + 1;
+    const head = {
+      ...before,
+      kind,
+      version,
+      oldest: Math.max(before.oldest, version - kept + 1),
+      modifiedMs: this.parts.now(),
+      origin,
+    };
+    for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, placeOf(id, old));
+    tx.put(values, placeOf(id, version), seal(this.#keyOf(id, head), value, placeOf(id, version)));
+    tx.put(heads, id, head);
+    return head;
+  }
+
+  setOldest(tx: Transaction, id: string, head: Head, oldest: number): Head {
+    tx.put(heads, id, { ...head, oldest });
+    return { ...head, oldest };
+  }
+
+  #keyOf(id: string, { wrappedKey }: Head): Buffer {
+    return unseal(this.#wrapping, Buffer.from(wrappedKey, "base64"), id) ?? damaged();
+  }
+
+  #follow(tx: Transaction, { before, after, source }: Change): void {
+    const original = before ?? source;
+    const head =
+      original && hasKind(original.kinds, Kind.secret, Kind.transitKey) ? tx.get(heads, original.id) : undefined;
+    if (!original || !head) return;
+    // The copy would be the copier's to read, and the audit log would not show that.
+    if (source)
+      throw new VoltError(
+        Code.FailedPrecondition,
+        `${quote(source.name)} is a ${nouns[head.kind]}, which cannot be copied`,
+      );
+    if (after && !hasKind(after.kinds, head.kind)) throw invalid("resource.kind", `must keep ${head.kind}`);
+    if (after) return;
+    tx.delete(heads, original.id);
+    for (let version = firstKept(head); version <= head.version; version++)
+      tx.delete(values, placeOf(original.id, version));
+  }
+}
+
+export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: DerivedKeys): Promise<void> {
+  inspection.exempts(values);
+  for await (const [id, head] of inspection.records(heads)) {
+    tree.require(id, [head.kind], "its versions are");
+    const key = unseal(keys.secret("secrets"), Buffer.from(head.wrappedKey, "base64"), id);
+    for (let version = firstKept(head); version <= head.version; version++) {
+      const sealed = inspection.get(values, placeOf(id, version));
+      if (!key || !sealed || !unseal(key, sealed, placeOf(id, version)))
+        inspection.fault(`version ${version} of the ${nouns[head.kind]} ${tree.pathOf(id)} is lost`);
+    }
+  }
+}
+
+function firstKept({ kind, oldest }: Head): number {
+  return kind === Kind.secret ? oldest : 1;
+}
+
+function placeOf(id: string, version: number): string {
+  return keyOf(id, sortable(version));
+}
+
+function damaged(): never {
+  throw new VoltError(Code.DataLoss, "the stored value is damaged; restore the node from a backup");
+}

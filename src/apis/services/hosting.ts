@@ -1,0 +1,87 @@
+import { onAbort } from "../../base/async/abort.js";
+import type { Sessions } from "../../core/auth/identity/sessions.js";
+import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { ResourceInit, ResourceRecord } from "../../core/resources/record.js";
+import { search } from "../../core/resources/search.js";
+import { exactTerm } from "../../core/resources/terms.js";
+import type { Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly sessions: Sessions;
+  readonly connections: Connections;
+  readonly caPem: string;
+  readonly nodeAddress: () => string;
+  readonly onError: (error: unknown) => void;
+}
+
+export const isRelayed = ({ service }: ResourceRecord): boolean => service?.hostType === "SERVICE_HOST_TYPE_RELAYED";
+
+/** Which services are online, and on which connection. Nothing of it is stored: it ends with the connection. */
+export class Hosting {
+  /** What SetServiceStatus said on each connection, by service. */
+  readonly #said = new WeakMap<Connection, Map<string, boolean>>();
+
+  constructor(private readonly parts: Parts) {
+    parts.tree.onMessage((record, message) => this.#decorate(record, message));
+    parts.connections.onOpen((connection) => {
+      if (connection.hello.onlineServices) this.#announce(connection);
+      onAbort(connection.call.signal, () => this.#announce(connection));
+    });
+  }
+
+  hostOf(record: ResourceRecord): Connection | undefined {
+    if (!record.service) return undefined;
+    return this.parts.connections
+      .of(String(record.service.hostClientId))
+      .find((connection) => this.#serves(connection, record));
+  }
+
+  /** Puts a service on one connection of its host, or with none takes it offline. */
+  set(record: ResourceRecord, chosen: Connection | undefined): void {
+    const before = this.hostOf(record);
+    for (const connection of this.parts.connections.of(String(record.service?.hostClientId))) {
+      this.#said.set(connection, (this.#said.get(connection) ?? new Map()).set(record.id, connection === chosen));
+    }
+    if (before !== chosen) this.parts.tree.touch(record);
+  }
+
+  #serves(connection: Connection, record: ResourceRecord): boolean {
+    const { onlineServices, acceptInvocation } = connection.hello;
+    return (this.#said.get(connection)?.get(record.id) ?? onlineServices) && (acceptInvocation || !isRelayed(record));
+  }
+
+  /** Tells subscribers of the services that came or went with a connection. */
+  #announce(connection: Connection): void {
+    const { store, tree, onError } = this.parts;
+    const principal = connection.call.caller?.principal;
+    if (!principal || (!connection.hello.onlineServices && !this.#said.has(connection))) return;
+    const touchAll = async (): Promise<void> => {
+      for await (const { record } of search(store, tree, [exactTerm("host", [principal])]))
+        if (this.#serves(connection, record)) tree.touch(record);
+    };
+    touchAll().catch(onError);
+  }
+
+  #decorate(record: ResourceRecord, message: ResourceInit): void {
+    const description = message.serviceDescription;
+    if (!description) return;
+    const { store, sessions, caPem, nodeAddress } = this.parts;
+    const host = this.hostOf(record);
+    const session = host?.call.caller && sessions.get(store, host.call.caller.sessionId);
+    message.onlineStatus = host ? OnlineStatus.ONLINE : OnlineStatus.OFFLINE;
+    description.hostCaPem ||= caPem;
+    // The official client needs an address even for a service that it reaches through the node.
+    if (isRelayed(record)) description.hostAddress = nodeAddress();
+    if (!host || !session) return;
+    Object.assign(description, {
+      hostPublicKey: session.publicKeyPem,
+      hostConnectionId: host.id,
+      hostSessionId: session.id,
+      pingTimestamp: BigInt(host.heardMs),
+    });
+  }
+}

@@ -1,0 +1,73 @@
+import { parseToken } from "../../base/crypto/token.js";
+import { Code, quote, VoltError } from "../../base/errors.js";
+import type { Authenticator } from "../../core/auth/identity/authenticator.js";
+import type { Policy } from "../../core/auth/policy/policy.js";
+import type { Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import type { Call, Caller } from "../../rpc/route.js";
+import { brokenTunnel } from "../../rpc/tunnel/sealing.js";
+import { type Hosting, isRelayed } from "./hosting.js";
+import { mayUse } from "./visibility.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly policy: Policy;
+  readonly authenticator: Authenticator;
+  readonly now: () => number;
+}
+
+/** Routes tunnels to the clients that host services. A host checks nothing, so this checks the caller for it. */
+export class ServiceRouter implements InvokeRouter {
+  constructor(
+    private readonly parts: Parts,
+    private readonly hosting: Hosting,
+  ) {}
+
+  /** The official client's token on such a call is a live session's, but is made for the host. */
+  welcomes(credentials: Credentials): boolean {
+    try {
+      const { aud, k } = parseToken(credentials.token ?? "").claims;
+      if (!k || typeof aud !== "string" || aud === this.parts.tree.rootId) return false;
+      this.parts.authenticator.identify({ ...credentials, tunnelled: true }, aud);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  route(hostId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
+    const { store, tree, policy, authenticator, now } = this.parts;
+    if (!first.targetServiceId || first.hopIndex < first.targetDid.length - 1) return undefined;
+    const caller = authenticator.identify(
+      { ...call.credentials, token: first.token, tunnelled: true, presentedMs: now() },
+      hostId,
+    );
+    const named = quote(first.targetServiceId);
+    const check = (): Destination => {
+      authenticator.requireLive(caller);
+      const service = tree.get(store, first.targetServiceId);
+      if (!service || !isRelayed(service) || service.service?.hostClientId !== hostId) {
+        throw new VoltError(Code.NotFound, `target_service_id: that client hosts no service ${named}`);
+      }
+      if (!mayUse(store, policy, caller, service))
+        throw new VoltError(Code.PermissionDenied, `you may not call the service ${named}; ask its owner to share it`);
+      const host = this.hosting.hostOf(service);
+      if (!host) throw new VoltError(Code.Unavailable, `the service ${named} is offline`);
+      return host;
+    };
+    const { link } = check();
+    call.hold(check);
+    return { link, admits: (frame) => admits(frame, frame === first) };
+  }
+}
+
+function admits({ token, requestPayload, iv }: InvokeRequest, isFirst: boolean): boolean {
+  // An official host takes a payload with no iv as plain text, so whoever saw the token could call in its name.
+  if (requestPayload.case && iv.length !== 16) throw brokenTunnel();
+  // Only the first token was checked.
+  return isFirst || !token;
+}

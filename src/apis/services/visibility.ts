@@ -1,0 +1,14 @@
+import { Action } from "../../base/actions.js";
+import type { Policy } from "../../core/auth/policy/policy.js";
+import type { ResourceRecord } from "../../core/resources/record.js";
+import type { Reader } from "../../core/store/table.js";
+import type { Caller } from "../../rpc/route.js";
+
+/** Whether a service's discovery mode and the rules let this caller find it and call it. */
+export function mayUse(reader: Reader, policy: Policy, caller: Caller, record: ResourceRecord): boolean {
+  const mode = String(record.service?.discoverable ?? "");
+  if (caller.relayed && !mode.endsWith("_GLOBAL")) return false;
+  const { permitted, by } = policy.decide(reader, caller, Action.read, record);
+  // Being public stands in for a permit, and not for the lack of a deny.
+  return permitted || (by === "default" && mode.includes("_PUBLIC"));
+}

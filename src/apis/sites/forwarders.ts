@@ -1,0 +1,165 @@
+import type { IncomingMessage } from "node:http";
+import type { Duplex } from "node:stream";
+import { Action } from "../../base/actions.js";
+import { joinAddress, splitAddress } from "../../base/address.js";
+import { Turns } from "../../base/async/serial-queue.js";
+import { isHostName } from "../../base/crypto/authority.js";
+import { isVoltDid } from "../../base/crypto/did.js";
+import { Code, invalid, quote, unsupported, VoltError } from "../../base/errors.js";
+import { hasKind, Kind } from "../../base/kinds.js";
+import { overLimit } from "../../base/limits.js";
+import type { ResourceRecord } from "../../core/resources/record.js";
+import type { SaveHttpForwarderRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Caller } from "../../rpc/route.js";
+import type { Origins } from "./origins.js";
+import { requireRoom, type SiteParts } from "./parts.js";
+import { type Asker, Passage } from "./proxy.js";
+import type { Forwarder, Site } from "./records.js";
+
+/** The first names of the paths that the node's own port uses, and may come to use. */
+const ownPaths =
+  /^\/(api|console|did|discover|files|healthz|link|metrics|relay|\.well-known|(tdx|voltmesh|grpc)\.[^/]*)(\/|$)/;
+
+/** Which requests on the HTTP port are for a site, and the way there. */
+export class Forwarders {
+  /** A check against the others, and the save that rests on it, are one step. */
+  readonly #saves = new Turns();
+  readonly #openByTarget = new Map<string, number>();
+  #byDomain: Map<string, (Forwarder & Site)[]> | undefined;
+
+  constructor(
+    private readonly parts: SiteParts,
+    private readonly origins: Origins,
+  ) {
+    parts.records.onChange(() => {
+      this.#byDomain = undefined;
+    });
+  }
+
+  /** `domain` is empty for one of the node's own names. The longest path wins. */
+  passageFor(request: IncomingMessage, asker: Asker, domain: string): Passage | undefined {
+    if (!this.parts.parameters.current.enableHttpForwarding) return undefined;
+    this.#byDomain ??= this.#index();
+    const [asked = ""] = request.url?.split("?") ?? [];
+    const forwarder = this.#byDomain.get(domain)?.find(({ path }) => asked === path || asked.startsWith(`${path}/`));
+    return forwarder && new Passage(request, asker, forwarder, () => this.#dial(forwarder, asker));
+  }
+
+  save(
+    request: SaveHttpForwarderRequest,
+    caller: Caller,
+    isVetted = false,
+  ): Promise<{ record: ResourceRecord; url: string }> {
+    return this.#saves.take(async () => {
+      const { store, records, editor, audit, parameters } = this.parts;
+      if (!parameters.current.enableHttpForwarding)
+        throw new VoltError(
+          Code.FailedPrecondition,
+          "HTTP forwarding is off here; its owner can run `voltmesh settings enable_http_forwarding=true`",
+        );
+      const forwarder = this.#forwarderIn(request, caller, isVetted);
+      const url = this.#urlOf(forwarder);
+      const record = await store.write(async (tx) => {
+        const resource = request.resource && {
+          ...request.resource,
+          name: request.resource.name || (request.create ? url : ""),
+        };
+        const saved = await editor.save(tx, caller, { ...request, resource }, { kinds: [Kind.httpForwarder] });
+        if (request.create) requireRoom(this.parts);
+        else if (records.get(saved.id)?.kind !== "forwarder")
+          throw invalid("resource.id", "must name a forwarder, unless create is set");
+        const rival = records.of("forwarder").find((other) => other.id !== saved.id && clash(forwarder, other, caller));
+        if (rival) throw new VoltError(Code.AlreadyExists, `${url} is taken, by the forwarder ${rival.id}`);
+        records.save(tx, { ...forwarder, id: saved.id });
+        audit.record(
+          tx,
+          "privileged",
+          caller,
+          `forwarded ${quote(url)} to ${quote(forwarder.address)} on ${forwarder.targetId || "this node"}`,
+        );
+        return saved;
+      });
+      return { record, url };
+    });
+  }
+
+  #forwarderIn(request: SaveHttpForwarderRequest, caller: Caller, isVetted: boolean): Forwarder {
+    const { host, port, forwardHost, keepPath } = request;
+    const [domain, path] = [request.domain.toLowerCase().replace(/\.$/, ""), request.path.replace(/\/+$/, "")];
+    if (request.authEnabled) throw unsupported("auth_enabled", "sign-in for sites");
+    if (!domain && !path) throw invalid("domain or path", "is required");
+    if (domain && (!isHostName(domain) || this.parts.isOwnHost(domain)))
+      throw invalid(
+        "domain",
+        "must be a host name with no scheme or port, and not one of this node's own; use path for those",
+      );
+    if (path && (!/^(\/[\w~-][\w.~-]*)+$/.test(path) || path.length > 256))
+      throw invalid("path", 'must be like "/shop" or "/team/wiki", in letters, digits and "._~-"');
+    if (!domain && ownPaths.test(path)) throw invalid("path", `cannot be ${quote(path)}, which the node uses itself`);
+    const address = joinAddress(host, port);
+    if (!isHostName(host) || !splitAddress(address)?.port)
+      throw invalid("host and port", "must be where the site's server listens");
+    return {
+      kind: "forwarder",
+      domain,
+      path,
+      address,
+      targetId: this.#targetIn(request, caller, isVetted),
+      forwardHost,
+      keepPath,
+    };
+  }
+
+  #targetIn({ targetIdentity }: SaveHttpForwarderRequest, caller: Caller, isVetted: boolean): string {
+    const { store, tree, policy } = this.parts;
+    const target = targetIdentity || (caller.isOwner ? tree.rootId : caller.identityId);
+    if (target === tree.rootId) {
+      // Or each node that may publish here could also put this machine's own ports on the web.
+      if (!isVetted) policy.requirePrivilege(store, caller, "volt:expose");
+      return "";
+    }
+    if (target && (target === caller.identityId || (caller.isOwner && isVoltDid(target)))) return target;
+    const identity = policy.require(store, caller, Action.write, target, "target_identity");
+    if (!hasKind(identity.kinds, Kind.identity)) throw invalid("target_identity", "must be a node's DID");
+    return identity.id;
+  }
+
+  #urlOf({ domain, path }: Forwarder): string {
+    const url = new URL(`${path}/`, this.parts.httpAddress());
+    if (domain) url.hostname = domain;
+    return url.href;
+  }
+
+  #index(): Map<string, (Forwarder & Site)[]> {
+    const byDomain = new Map<string, (Forwarder & Site)[]>();
+    for (const forwarder of this.parts.records.of("forwarder").sort((a, b) => b.path.length - a.path.length))
+      byDomain.set(forwarder.domain, [...(byDomain.get(forwarder.domain) ?? []), forwarder]);
+    return byDomain;
+  }
+
+  /** Anyone can visit, so visitors get only a part of a node's tunnels. */
+  async #dial(forwarder: Forwarder & Site, asker: Asker): Promise<Duplex> {
+    const [{ targetId, address }, { limits }] = [forwarder, this.parts];
+    const count = (step: number): void =>
+      void this.#openByTarget.set(targetId, (this.#openByTarget.get(targetId) ?? 0) + step);
+    if ((this.#openByTarget.get(targetId) ?? 0) >= limits.maxSiteRequests)
+      throw overLimit("the site is busy", limits, "maxSiteRequests");
+    count(1);
+    try {
+      const connection = targetId
+        ? await this.parts.tunnelTo(targetId, address, asker.address)
+        : await this.origins.dial(forwarder, address);
+      return connection.once("close", () => count(-1));
+    } catch (error) {
+      count(-1);
+      throw error;
+    }
+  }
+}
+
+/** Whoever serves a part of a site can act for all of it, so only the owner may share one out among nodes. */
+function clash(one: Forwarder, other: Forwarder, { isOwner }: Caller): boolean {
+  if (one.domain !== other.domain) return false;
+  if (one.targetId === other.targetId || isOwner) return one.path === other.path;
+  return one.domain !== "" || `${one.path}/`.startsWith(`${other.path}/`) || other.path.startsWith(`${one.path}/`);
+}

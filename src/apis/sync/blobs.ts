@@ -1,0 +1,128 @@
+import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { holdsDocuments } from "../../base/kinds.js";
+import type { Limits } from "../../base/limits.js";
+import { spendOnCopy } from "../../core/resources/copy-budget.js";
+import type { Content } from "../../core/resources/record.js";
+import type { Change, Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import { keyOf, lastPart } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
+import type { Call } from "../../rpc/route.js";
+import type { Feed } from "./document-events.js";
+import { blobs } from "./records.js";
+
+/** Who is sending a blob. */
+export type Sender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
+
+/** A blob on its way in. Close it whatever happens. */
+export interface Arrival {
+  readonly size: number;
+  write(block: Uint8Array): Promise<void>;
+  commit(verify: (content: Content) => void): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** The file store, which brings checksums, encryption and quotas. */
+export interface BlobFiles {
+  receive(
+    sender: Sender,
+    payer: string,
+    size: number,
+    attach: (tx: Transaction, content: Content) => void,
+  ): Promise<Arrival>;
+  read(content: Content, signal: AbortSignal): AsyncIterable<Uint8Array>;
+  hold(tx: Transaction, holderId: string, payer: string, content: Content): void;
+  release(tx: Transaction, holderId: string, payer: string, content: Content): void;
+}
+
+interface Parts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly feed: Feed;
+  readonly limits: Limits;
+}
+
+/** The SHA-256 of no bytes. Every synapse has that blob, and none stores it. */
+const emptyHash = "47DEQpj8HBSa-_TImW-5JCeuQeRkm5NMpJWZG3hSuFU";
+const recordCostBytes = 512;
+
+export function checkBlobHash(hash: string, field: string): void {
+  if (hash.length !== 43 || Buffer.from(hash, "base64url").toString("base64url") !== hash)
+    throw invalid(field, "must be a SHA-256 in base64url with no padding, which is 43 characters");
+}
+
+/** Each synapse's blobs, by hash. They last as long as it does, and count against its owner's quota. */
+export class Blobs {
+  constructor(
+    private readonly parts: Parts,
+    private readonly files: BlobFiles,
+  ) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  has(synapseId: string, hash: string): boolean {
+    return hash === emptyHash || this.parts.store.get(blobs, keyOf(synapseId, hash)) !== undefined;
+  }
+
+  /** Its content, unless it is the empty one. */
+  require(synapseId: string, hash: string, field: string): Content | undefined {
+    checkBlobHash(hash, field);
+    if (!this.has(synapseId, hash))
+      throw new VoltError(Code.NotFound, `${field}: the synapse has no blob ${quote(hash)}`);
+    return this.parts.store.get(blobs, keyOf(synapseId, hash))?.content;
+  }
+
+  read(content: Content, signal: AbortSignal): AsyncIterable<Uint8Array> {
+    return this.files.read(content, signal);
+  }
+
+  /** `finish` stores it, if its bytes are as many as was said and have that hash. */
+  async receive(
+    sender: Sender,
+    synapseId: string,
+    hash: string,
+    size: bigint,
+  ): Promise<Omit<Arrival, "commit"> & { finish(): Promise<void> }> {
+    const { store, tree, feed } = this.parts;
+    if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "is more than any disk holds");
+    const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
+    const arrival = await this.files.receive(sender, owner, Number(size), (tx, content) => {
+      const synapse = tree.get(tx, synapseId);
+      if (synapse?.createdMs !== createdMs) throw new VoltError(Code.NotFound, "the synapse was deleted");
+      if (!tx.get(blobs, keyOf(synapseId, hash))) this.#add(tx, synapseId, hash, synapse.owner, content);
+      tx.afterCommit(() => feed.tell(synapseId, { blobHash: hash }));
+    });
+    const verify = (content: Content): void => {
+      if (Buffer.from(content.hash, "hex").toString("base64url") !== hash)
+        throw new VoltError(
+          Code.DataLoss,
+          "the bytes that arrived do not have the hash that was given; nothing was stored",
+        );
+    };
+    return Object.assign(arrival, { finish: () => arrival.commit(verify) });
+  }
+
+  #add(tx: Transaction, synapseId: string, hash: string, payer: string, content: Content): void {
+    tx.put(blobs, keyOf(synapseId, hash), { content, payer });
+    this.files.hold(tx, holderOf(synapseId), payer, content);
+  }
+
+  async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
+    const from = source ?? (after ? undefined : before);
+    if (!from || !holdsDocuments(from.kinds)) return;
+    for await (const [key, { content, payer }] of tx.scan(blobs, { prefix: keyOf(from.id, "") })) {
+      if (after) {
+        spendOnCopy(tx, this.parts.limits, 0, recordCostBytes);
+        this.#add(tx, after.id, lastPart(key), after.owner, content);
+      } else {
+        tx.delete(blobs, key);
+        this.files.release(tx, holderOf(from.id), payer, content);
+      }
+    }
+  }
+}
+
+/** No resource can have this id. */
+export function holderOf(synapseId: string): string {
+  return `did:blobs:${synapseId}`;
+}

@@ -1,0 +1,166 @@
+import { collect } from "../../base/async/collect.js";
+import { Code, VoltError } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import { isFlagSet } from "../../core/resources/attributes.js";
+import { spendOnCopy } from "../../core/resources/copy-budget.js";
+import type { Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import { keyOf, lastPart, scanInBatches, sortable, type Table } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
+import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
+
+export const noCompactionAttribute = "volt:sync-database-no-snapshot";
+
+/** What loading a record costs besides its bytes, in bytes of snapshot that take as long. */
+const recordCostBytes = 256;
+const minCompactionBytes = 256 * 1024;
+/** A larger update is written in pieces, a commit each, since every other writer waits for a commit. */
+const pieceBytes = 1024 * 1024;
+const tables: Table<unknown>[] = [catalog, updates, pieces];
+
+export async function deleteDocuments(tx: Transaction, synapseId: string): Promise<void> {
+  for (const table of tables) {
+    for await (const [key] of tx.scan(table, { prefix: keyOf(synapseId, "") })) tx.delete(table, key);
+  }
+}
+
+export async function copyDocuments(tx: Transaction, fromId: string, toId: string, limits: Limits): Promise<void> {
+  for (const table of tables) {
+    for await (const [key, value] of scanInBatches(tx, table, keyOf(fromId, ""))) {
+      spendOnCopy(tx, limits, 0, table.encode(value).length + recordCostBytes);
+      tx.put(table, toId + key.slice(fromId.length), value);
+    }
+  }
+}
+
+/** One document on disk. One owner calls it, a call at a time. */
+export class DocumentLog {
+  #first = 0;
+  #next = 0;
+  #snapshotBytes = 0;
+  #tailBytes = 0;
+  /** The keys of its pieces. */
+  #pieces: string[] = [];
+  /** Those of an update that a crash or a full disk kept from being finished. */
+  #strays: string[] = [];
+  readonly #key: string;
+
+  constructor(
+    private readonly parts: { readonly store: Store; readonly tree: Tree; readonly limits: Limits },
+    readonly synapseId: string,
+    readonly documentId: string,
+    private readonly isCurrent: () => boolean,
+  ) {
+    this.#key = keyOf(synapseId, documentId);
+  }
+
+  get record(): DocumentRecord {
+    return this.parts.store.get(catalog, this.#key) ?? {};
+  }
+
+  /** What loading it would cost. It is known once it has been loaded. */
+  get bytes(): number {
+    return this.#snapshotBytes + this.#tailBytes;
+  }
+
+  /** The log outweighs its snapshot, and may be replaced by one. */
+  get isDueForCompaction(): boolean {
+    if (this.#tailBytes <= Math.max(minCompactionBytes, this.#snapshotBytes)) return false;
+    const { store, tree } = this.parts;
+    return !isFlagSet(tree.get(store, this.synapseId)?.attributes ?? [], noCompactionAttribute);
+  }
+
+  async load(): Promise<Uint8Array[]> {
+    const records = await collect(this.parts.store.scan(updates, { prefix: keyOf(this.#key, "") }));
+    const sequenceAt = (index: number): number => Number(lastPart(records.at(index)?.[0] ?? "-1"));
+    [this.#first, this.#next] = [Math.max(0, sequenceAt(0)), sequenceAt(-1) + 1];
+    this.#snapshotBytes = this.#tailBytes = 0;
+    const parts = await collect(this.parts.store.scan(pieces, { prefix: keyOf(this.#key, "") }));
+    const isStray = (key: string): boolean => key > this.#keyAt(this.#next);
+    const keys = parts.map(([key]) => key);
+    [this.#pieces, this.#strays] = [keys.filter((key) => !isStray(key)), keys.filter(isStray)];
+    const joined = (key: string): Uint8Array =>
+      Buffer.concat(parts.filter(([each]) => each.startsWith(key)).map(([, piece]) => piece));
+    const all = records.map(([key, update]) => (update.length > 0 ? update : joined(key)));
+    this.#count(all);
+    return all;
+  }
+
+  async append(added: readonly Uint8Array[]): Promise<void> {
+    const { limits } = this.parts;
+    if (added.reduce((sum, { length }) => sum + length, this.bytes) > limits.maxDocumentBytes)
+      throw overLimit("the document would be too large", limits, "maxDocumentBytes", "go on in a new one");
+    await this.#put(added, (tx) => {
+      const { metadata, hasContent, hash } = tx.get(catalog, this.#key) ?? {};
+      if (hash || !hasContent) tx.put(catalog, this.#key, { metadata, hasContent: true });
+    });
+    this.#count(added);
+  }
+
+  /** `snapshot` must hold all that the log does. */
+  async compact(snapshot: Uint8Array): Promise<void> {
+    const old = this.#pieces;
+    await this.#put([snapshot], (tx) => {
+      for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#keyAt(sequence));
+      for (const key of old) tx.delete(pieces, key);
+    });
+    [this.#first, this.#snapshotBytes, this.#tailBytes] = [this.#next - 1, snapshot.length, 0];
+    this.#pieces = this.#pieces.slice(old.length);
+  }
+
+  amend(changes: DocumentRecord): Promise<void> {
+    return this.write((tx) => tx.put(catalog, this.#key, { ...tx.get(catalog, this.#key), ...changes }));
+  }
+
+  /** A write that is refused if the synapse has gone, even if its id has been taken again. */
+  write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    return this.parts.store.write((tx) => {
+      if (!this.parts.tree.get(tx, this.synapseId) || !this.isCurrent())
+        throw new VoltError(Code.NotFound, "the synapse was deleted");
+      return change(tx);
+    });
+  }
+
+  /** Adds records, which count only with the last commit. `finish` runs in that one. */
+  async #put(added: readonly Uint8Array[], finish: (tx: Transaction) => void): Promise<void> {
+    const write = (change: (tx: Transaction) => void): Promise<void> =>
+      this.write((tx) => {
+        // A commit whose sync failed can be on disk all the same, and may have been a snapshot.
+        if (tx.get(updates, this.#keyAt(this.#next)))
+          throw new VoltError(Code.Unavailable, "the document is being loaded anew after a failed write; try again");
+        change(tx);
+      });
+    if (this.#strays.length > 0) {
+      await write((tx) => {
+        for (const key of this.#strays) tx.delete(pieces, key);
+      });
+      this.#strays = [];
+    }
+    for (const [index, update] of added.entries()) {
+      for (let offset = 0; update.length > pieceBytes && offset < update.length; offset += pieceBytes) {
+        const key = keyOf(this.#keyAt(this.#next + index), sortable(offset));
+        this.#strays.push(key);
+        await write((tx) => tx.put(pieces, key, update.subarray(offset, offset + pieceBytes)));
+      }
+    }
+    await write((tx) => {
+      for (const [index, update] of added.entries())
+        tx.put(updates, this.#keyAt(this.#next + index), update.length > pieceBytes ? new Uint8Array() : update);
+      finish(tx);
+    });
+    this.#next += added.length;
+    if (this.#strays.length > 0) [this.#pieces, this.#strays] = [[...this.#pieces, ...this.#strays], []];
+  }
+
+  /** The first record counts as the snapshot, so a document that arrives whole is not written twice. */
+  #count(added: readonly Uint8Array[]): void {
+    for (const { length } of added) {
+      if (this.#snapshotBytes === 0) this.#snapshotBytes = length;
+      else this.#tailBytes += length + recordCostBytes;
+    }
+  }
+
+  #keyAt(sequence: number): string {
+    return keyOf(this.#key, sortable(sequence));
+  }
+}

@@ -1,0 +1,331 @@
+import { createHash } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
+import * as Y from "yjs";
+import { Code, quote, VoltError } from "../../../base/errors.js";
+import { type Changes, patchAt } from "../../../base/json/patches.js";
+import type { JsonPaths } from "../../../base/json/paths.js";
+import type { JsonSchemas } from "../../../base/json/schemas.js";
+import { type Location, parseExactly, pathOf } from "../../../base/json/values.js";
+import { type Limits, overLimit } from "../../../base/limits.js";
+import { hasContent, rootKind, rootNames } from "../../../base/yjs/reading.js";
+import { rootNotes } from "../../../base/yjs/root-notes.js";
+import { noteRoot, planWrite, type Write } from "../../../base/yjs/writing.js";
+import { Declaration } from "./declaration.js";
+import { failureOf, SchemaError } from "./failures.js";
+import { applyUpdate, findGap } from "./gaps.js";
+import { Mirror, requireRoom } from "./json-view.js";
+import type { Edit, Effect, Events, Missing, Outcome, Query, Root } from "./messages.js";
+import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
+import { bytesOf, eventsAround, type Matches } from "./watching.js";
+
+/** What all the replicas of a thread share. */
+export interface Tools {
+  readonly paths: JsonPaths;
+  readonly schemas: JsonSchemas;
+  readonly limits: Limits;
+}
+
+/** A mirror that so many edits in a row had no use for is dropped, since typing is cheaper without one. */
+const maxUnmirroredEdits = 64;
+
+/** One document in memory. It knows no store and no stream: its room decides what is kept. */
+export class Replica {
+  readonly #doc = new Y.Doc();
+  #declaration: Declaration;
+  #mirror: Mirror | undefined;
+  #editsSinceUse = 0;
+  /** The edit in hand has touched the document. */
+  #touched = false;
+
+  constructor(private readonly tools: Tools) {
+    this.#declaration = new Declaration(tools.limits);
+    // Yjs would tidy a text's formatting with an edit of its own, which is in no update. Editors do that.
+    this.#doc.on("afterTransaction", (transaction) => {
+      transaction._needFormattingCleanup = false;
+    });
+  }
+
+  /** It is the first thing that a replica is asked. */
+  async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
+    this.#declaration = await Declaration.of(roots, this.tools.schemas, this.tools.limits);
+    // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
+    for (const update of updates) applyUpdate(this.#doc, update);
+  }
+
+  /** With `check`, refuses roots that the content does not fit. */
+  async declare(roots: readonly Root[], check: boolean, watched: readonly string[]): Promise<Events> {
+    const { schemas, limits } = this.tools;
+    const next = await Declaration.of(roots, schemas, limits);
+    if (check) this.#requireFit(next);
+    const look = (path: string, allowed: Limits): Matches => this.#mirrored().matches(path, allowed);
+    return eventsAround(watched, limits, look, () => {
+      [this.#declaration, this.#mirror] = [next, undefined];
+    });
+  }
+
+  /** Stops at the first edit that is refused, or once there is much to tell the watchers. */
+  apply(edits: readonly Edit[], watched: readonly string[]): Outcome {
+    const effects: Effect[] = [];
+    let eventBytes = 0;
+    for (const edit of edits) {
+      this.#touched = false;
+      try {
+        const effect = this.#edit(edit, watched);
+        effects.push(effect);
+        for (const events of effect.events.values()) eventBytes += bytesOf(events);
+        if (eventBytes > this.tools.limits.maxUnsavedDocumentBytes) break;
+      } catch (error) {
+        return { effects, refusal: failureOf(error), spoiled: this.#touched };
+      }
+    }
+    return { effects };
+  }
+
+  read(query: Query): [path: string, json: string][] {
+    return this.#mirrored().read(query);
+  }
+
+  /** Refuses a path that is none. With `wanted`, gives what each matches, as additions. */
+  present(watched: readonly string[], wanted: boolean): Events {
+    for (const path of watched) this.tools.paths.compile(path, "start.path");
+    const events: Events = new Map();
+    if (!wanted) return events;
+    const { limits } = this.tools;
+    this.#mirrored();
+    const deadlineMs = performance.now() + limits.maxCheckMs;
+    let bytes = 0;
+    for (const path of watched) {
+      if (performance.now() > deadlineMs) throw overLimit("the paths take too long", limits, "maxCheckMs");
+      const added = this.read({ path, at: "" }).map(([place, value]) => ({ path: place, value, previous: "" }));
+      events.set(path, added);
+      bytes += bytesOf(added);
+      requireRoom(bytes, limits);
+    }
+    return events;
+  }
+
+  /** As `read`, in an earlier state. */
+  readIn(state: Uint8Array, query: Query): [path: string, json: string][] {
+    return this.#mirrorOf(docFrom(state), this.#declaration).read(query);
+  }
+
+  /** Where the content breaks which rule. Empty if nowhere. */
+  violation(): string {
+    return this.#breachOfAll(this.#declaration, "")?.message ?? "";
+  }
+
+  /** What a peer with this state vector lacks. */
+  difference(stateVector: Uint8Array): Uint8Array {
+    return Y.encodeStateAsUpdateV2(this.#doc, checkStateVector(stateVector));
+  }
+
+  stateVector(): Uint8Array {
+    return Y.encodeStateVector(this.#doc);
+  }
+
+  lacks({ client, clock }: Missing): boolean {
+    return Y.getState(this.#doc.store, client) <= clock;
+  }
+
+  /** It covers which edits were made and which were deleted, so it does not depend on their order. */
+  hash(): string {
+    return createHash("sha256")
+      .update(Y.encodeSnapshot(Y.snapshot(this.#doc)))
+      .digest("base64url");
+  }
+
+  #edit(edit: Edit, watched: readonly string[]): Effect {
+    const [doc, { paths, limits }, { kinds, schemas }] = [this.#doc, this.tools, this.#declaration];
+    const checks = schemas.size > 0 && edit.kind !== "merge";
+    switch (edit.kind) {
+      case "update":
+      case "merge": {
+        const gap = findGap(
+          doc,
+          checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems"),
+        );
+        // No schema can be checked against what waits inside the document.
+        if (gap && edit.mayDefer && (gap.wouldDelete || checks))
+          return { changed: false, missing: gap.missing, isDeferred: true, events: new Map() };
+        return { ...this.#merge(edit.update, checks, watched), missing: gap?.missing };
+      }
+      case "write": {
+        const location = paths.locate(edit.path);
+        const writes = planWrite(
+          doc,
+          kinds,
+          location,
+          parseExactly(edit.json, "json", location.length, limits),
+          limits,
+        );
+        if (checks) this.#tryOut(writes);
+        return this.#author(() => makeAll(writes), false, watched);
+      }
+      case "delete": {
+        const locations = lastFirst(this.#mirrored().locations(edit.path));
+        const deadlineMs = performance.now() + limits.maxCheckMs;
+        const remove = (location: Location): void => {
+          if (performance.now() > deadlineMs)
+            throw overLimit("there is too much to delete", limits, "maxCheckMs", "write what should remain instead");
+          makeAll(planWrite(doc, kinds, location, undefined, limits));
+        };
+        return this.#author(() => locations.forEach(remove), checks, watched);
+      }
+      case "revert": {
+        const old = docFrom(edit.state);
+        const kindsThen = new Map([...rootNames(doc, kinds)].map((name) => [name, rootKind(old, name, kinds)]));
+        const update = updateBackTo(doc, old);
+        // Yjs replaces a root when it is first given its class, and a transaction would lose track of it.
+        doc.getMap(rootNotes);
+        const revert = (): void => {
+          Y.applyUpdateV2(doc, update);
+          for (const [name, kind] of kindsThen) noteRoot(doc, kinds, name, kind);
+        };
+        return this.#author(revert, checks, watched);
+      }
+    }
+  }
+
+  #merge(update: Uint8Array, checks: boolean, watched: readonly string[]): Effect {
+    const waitingBefore = waitingIn(this.#doc);
+    const work = (): void => {
+      try {
+        applyUpdate(this.#doc, update);
+      } catch {
+        throw badUpdate();
+      }
+    };
+    const { changed, events } = this.#transact(work, checks, watched);
+    // An update that came before one it depends on waits inside the document, and changes nothing yet.
+    const waits = waitingIn(this.#doc).some(
+      (bytes, index) => bytes && bytes.length > (waitingBefore[index]?.length ?? 0),
+    );
+    if (waits && checks) {
+      const problem = "the update depends on one that the node lacks, so the schema cannot be checked";
+      throw new VoltError(Code.Aborted, `${problem}; sync again`);
+    }
+    const isNews = changed || !isDeepStrictEqual(waitingIn(this.#doc), waitingBefore);
+    return { changed: isNews, released: changed && waitingBefore.some(Boolean), events };
+  }
+
+  /** Makes an edit of the node's own. */
+  #author(work: () => void, checks: boolean, watched: readonly string[]): Effect {
+    let update: Uint8Array | undefined;
+    const keep = (made: Uint8Array): void => {
+      update = made;
+    };
+    this.#doc.on("updateV2", keep);
+    try {
+      return { ...this.#transact(work, checks, watched), update };
+    } finally {
+      this.#doc.off("updateV2", keep);
+    }
+  }
+
+  #transact(work: () => void, checks: boolean, watched: readonly string[]): Effect {
+    let [changed, changes, failure]: [boolean, Changes | undefined, unknown] = [false, undefined, undefined];
+    try {
+      if (checks || watched.length > 0) this.#mirrored();
+      else if (++this.#editsSinceUse > maxUnmirroredEdits) this.#mirror = undefined;
+    } catch (error) {
+      failure = error;
+    }
+    if (failure && checks) throw failure;
+    this.#doc.once("afterTransaction", (transaction) => {
+      const { deleteSet, beforeState, afterState } = transaction;
+      changed =
+        deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
+      try {
+        if (checks) this.#requireKinds(transaction);
+        changes = this.#mirror?.changesOf(transaction);
+      } catch (error) {
+        [failure, this.#mirror] = [error, undefined];
+      }
+    });
+    this.#touched = true;
+    this.#doc.transact(work);
+    if (failure && checks) throw failure;
+    if (failure) return { changed, events: new Map(watched.map((path) => [path, failureOf(failure)])) };
+    if (!this.#mirror || !changes) return { changed, events: new Map() };
+    const events = this.#mirror.apply(changes, watched);
+    const breach = checks && this.#declaration.breach(this.#mirror.json, changes);
+    if (breach) throw breach;
+    return { changed, events };
+  }
+
+  /** Refuses a write before it is made, which spares loading the document anew. */
+  #tryOut(writes: readonly Write[]): void {
+    const mirror = this.#mirrored();
+    for (const { location, value } of writes) {
+      const changes = patchAt(location, { value }) as Changes;
+      const breach = mirror.supposing(changes, () => this.#declaration.breach(mirror.json, changes));
+      if (breach) throw breach;
+    }
+  }
+
+  /** A map's list of elements, or a list's members, would be in no JSON and so under no schema. */
+  #requireKinds({ changed }: Y.Transaction): void {
+    for (const name of this.#declaration.schemas.keys()) {
+      const [type, kind] = [this.#doc.share.get(name), this.#declaration.kinds.get(name)];
+      const fits = (member: string | null): boolean => (member === null) !== (kind === "map");
+      if (type && ![...(changed.get(type) ?? [])].every(fits)) {
+        const path = pathOf([name]);
+        throw new SchemaError(
+          Code.InvalidArgument,
+          `the write breaks the schema: ${path} must be used as a ${kind} (type)`,
+          path,
+        );
+      }
+    }
+  }
+
+  #requireFit(next: Declaration): void {
+    for (const [name, kind] of next.kinds) {
+      const actual = hasContent(this.#doc.share.get(name)) && rootKind(this.#doc, name, new Map());
+      if (actual && actual !== kind)
+        throw new VoltError(
+          Code.FailedPrecondition,
+          `the root ${quote(name)} has content of type ${actual}, not ${kind}`,
+        );
+    }
+    const breach = this.#breachOfAll(next, "the document already breaks that schema");
+    if (breach) throw new VoltError(Code.FailedPrecondition, breach.message);
+  }
+
+  /** A root that is still empty is not held to its schema. */
+  #breachOfAll(declaration: Declaration, subject: string): SchemaError | undefined {
+    const names = [...declaration.schemas.keys()].filter((name) => hasContent(this.#doc.share.get(name)));
+    if (names.length === 0) return undefined;
+    const { json } = declaration === this.#declaration ? this.#mirrored() : this.#mirrorOf(this.#doc, declaration);
+    return declaration.breach(json, { children: new Map(names.map((name) => [name, { value: null }])) }, subject);
+  }
+
+  #mirrored(): Mirror {
+    this.#editsSinceUse = 0;
+    this.#mirror ??= this.#mirrorOf(this.#doc, this.#declaration);
+    return this.#mirror;
+  }
+
+  #mirrorOf(doc: Y.Doc, { kinds }: Declaration): Mirror {
+    return new Mirror(doc, kinds, this.tools.paths, this.tools.limits);
+  }
+}
+
+function docFrom(state: Uint8Array): Y.Doc {
+  const doc = new Y.Doc({ gc: false });
+  Y.applyUpdateV2(doc, state);
+  return doc;
+}
+
+function makeAll(writes: readonly Write[]): void {
+  for (const write of writes) write.make();
+}
+
+/** Each place once, in an order in which deleting one does not move the next. */
+function lastFirst(locations: readonly Location[]): Location[] {
+  return [...new Map(locations.map((location) => [pathOf(location), location])).values()].sort((a, b) => {
+    const step = a.findIndex((key, index) => key !== b[index]);
+    const [ours, theirs] = [a[step], b[step]];
+    return ours === undefined || theirs === undefined ? b.length - a.length : ours < theirs ? 1 : -1;
+  });
+}

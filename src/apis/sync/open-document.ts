@@ -1,0 +1,282 @@
+import type { Logger } from "pino";
+import { Turns } from "../../base/async/serial-queue.js";
+import { Code, VoltError } from "../../base/errors.js";
+import type { Limits } from "../../base/limits.js";
+import { Presence } from "./awareness.js";
+import type { Feed } from "./document-events.js";
+import type { DocumentLog } from "./document-log.js";
+import type { Editor } from "./editor.js";
+import { errorOf } from "./engine/failures.js";
+import type { Edit, Events, Missing } from "./engine/messages.js";
+import type { RemoteReplica, Threads } from "./engine/threads.js";
+import { isBlob } from "./metadata.js";
+import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
+import type { Metadata } from "./records.js";
+import { type Watcher, Watchers } from "./watchers.js";
+
+export interface RoomParts {
+  readonly threads: Threads;
+  readonly feed: Feed;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+interface Unsaved {
+  readonly edit: Edit;
+  /** It is not sent its own edit. */
+  readonly origin: unknown;
+  /** Hears what a stored update waits for inside the document. */
+  readonly onMissing: ((missing: Missing) => void) | undefined;
+  /** When it is refused, if it is still deferred. */
+  deadlineMs?: number;
+  resolve(changed: boolean): void;
+  reject(error: unknown): void;
+}
+
+/** All of a document, as a peer with nothing lacks it. */
+export const noState = new Uint8Array();
+
+/**
+ * One document and those who use it. All that reads or changes it takes turns, and between turns the replica is exactly
+ * what is on disk, so nobody ever sees an edit that could be lost.
+ */
+export class Room {
+  readonly #editors = new Set<Editor>();
+  readonly #watchers: Watchers;
+  readonly #turns = new Turns();
+  #presence: Presence | undefined;
+  #replica: RemoteReplica | undefined;
+  #isLarge = false;
+  #unsaved: Unsaved[] = [];
+  /** Updates that came before one which they depend on, each with the timer that refuses it. */
+  readonly #deferred = new Map<Unsaved, NodeJS.Timeout>();
+  #lastLoggedGap = "";
+
+  constructor(
+    private readonly parts: RoomParts,
+    readonly log: DocumentLog,
+  ) {
+    this.#watchers = new Watchers(parts.limits);
+  }
+
+  get presence(): Presence {
+    this.#presence ??= new Presence(this.parts.limits);
+    return this.#presence;
+  }
+
+  /** Runs `work` with no edit in between. It must not change the replica. */
+  inspect<T>(work: (replica: RemoteReplica) => Promise<T>): Promise<T> {
+    return this.#turns.take(async () => work(await this.#loaded()));
+  }
+
+  /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
+  join(editor: Editor, stateVector: Uint8Array): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
+    return this.inspect(async (replica) => {
+      const diff = await replica.ask("difference", stateVector);
+      this.#editors.add(editor);
+      return { diff, stateVector: await replica.ask("stateVector") };
+    });
+  }
+
+  leave(editor: Editor): void {
+    this.#editors.delete(editor);
+    this.#presence?.leave(editor);
+  }
+
+  /** Gives the watcher what its paths match now, if it wants that, an empty list to confirm, and then every change. */
+  watch(watcher: Watcher, wantsPresent: boolean, confirm: boolean): Promise<void> {
+    return this.inspect(async (replica) => {
+      this.#watchers.requireRoom(watcher);
+      const present = await replica.ask("present", watcher.paths, wantsPresent);
+      this.#watchers.add(watcher);
+      watcher.deliver(present);
+      if (confirm) watcher.backlog.push([], 0);
+    });
+  }
+
+  unwatch(watcher: Watcher): void {
+    this.#watchers.delete(watcher);
+  }
+
+  /** Resolves when the edit is on disk, to whether it changed anything. Those that arrive during a save share the next. */
+  save(edit: Edit, origin?: unknown, onMissing?: (missing: Missing) => void): Promise<boolean> {
+    return new Promise((resolve, reject) => this.#enqueue({ edit, origin, onMissing, resolve, reject }));
+  }
+
+  /** `choose` gives the new metadata, or none to keep the old. With `check`, the content must fit it. */
+  declare(
+    choose: (old: Metadata | undefined) => Metadata | undefined,
+    check: boolean,
+    origin?: unknown,
+  ): Promise<void> {
+    return this.#turns.take(async () => {
+      const metadata = choose(this.log.record.metadata);
+      if (!metadata) return;
+      const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
+      // It is ahead of the disk now.
+      this.#unload();
+      await this.log.amend({ metadata });
+      this.#watchers.deliver(events);
+      this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, origin });
+    });
+  }
+
+  /** Empty for a document with no content. */
+  hash(): Promise<string> {
+    return this.#turns.take(async () => {
+      const { hasContent, hash: known } = this.log.record;
+      if (known || !hasContent) return known ?? "";
+      const hash = await (await this.#loaded()).ask("hash");
+      // It only saves work, so a full disk must not stop a read.
+      await this.log.amend({ hash }).catch(() => {});
+      return hash;
+    });
+  }
+
+  /** Resolves when nothing is left to do. */
+  settled(): Promise<void> {
+    return this.#turns.settled();
+  }
+
+  close(): void {
+    this.#presence?.close();
+    void this.#turns.take(() => this.#unload());
+  }
+
+  #enqueue(unsaved: Unsaved): void {
+    if (this.#unsaved.push(unsaved) === 1) void this.#turns.take(() => this.#saveAll());
+  }
+
+  /** Another node can be asked for what is missing, so only an editor's update waits. */
+  #defer(unsaved: Unsaved, missing: Missing): void {
+    unsaved.deadlineMs ??= performance.now() + missingUpdateWaitMs;
+    const refuse = (): void => {
+      this.#deferred.delete(unsaved);
+      unsaved.reject(new MissingUpdateError(missing));
+    };
+    if (unsaved.edit.kind === "merge") refuse();
+    else this.#deferred.set(unsaved, setTimeout(refuse, Math.max(0, unsaved.deadlineMs - performance.now())));
+  }
+
+  #retryDeferred(): void {
+    for (const [unsaved, timer] of this.#deferred) {
+      clearTimeout(timer);
+      this.#enqueue(unsaved);
+    }
+    this.#deferred.clear();
+  }
+
+  #logGap(missing: Missing): void {
+    const lacks = describeMissing(missing);
+    const { synapseId, documentId } = this.log;
+    if (lacks !== this.#lastLoggedGap)
+      this.parts.log.warn({ synapseId, documentId, lacks }, "a stored edit does not show until an earlier one arrives");
+    this.#lastLoggedGap = lacks;
+  }
+
+  async #saveAll(): Promise<void> {
+    let waiting = this.#unsaved;
+    this.#unsaved = [];
+    try {
+      if (isBlob(this.log.record.metadata)) waiting = waiting.filter(refuseInBlob);
+      while (waiting.length > 0) waiting = await this.#saveSome(waiting);
+    } catch (error) {
+      this.#unload();
+      for (const { reject } of waiting) reject(error);
+      return;
+    }
+    await this.#compact().catch((error: unknown) =>
+      this.parts.log.warn({ err: error }, "a document was not compacted"),
+    );
+  }
+
+  /** Returns those that are left. */
+  async #saveSome(waiting: readonly Unsaved[]): Promise<Unsaved[]> {
+    const edits = waiting.map(({ edit }) => edit);
+    const replica = await this.#loaded(edits.reduce((sum, edit) => sum + sizeOf(edit), 0));
+    const { effects, refusal, spoiled } = await replica.ask("apply", edits, this.#watchers.paths);
+    if (spoiled) this.#unload();
+    const made = effects.map(({ changed, update }, index) => {
+      const edit = edits[index] as Edit;
+      return changed && "update" in edit ? edit.update : update;
+    });
+    const updates = made.filter((update) => update !== undefined);
+    if (updates.length > 0) await this.log.append(updates);
+    for (const [index, { events, released, missing, isDeferred }] of effects.entries()) {
+      const unsaved = waiting[index] as Unsaved;
+      const update = made[index];
+      if (missing && isDeferred) {
+        this.#defer(unsaved, missing);
+        continue;
+      }
+      if (missing) {
+        this.#logGap(missing);
+        unsaved.onMissing?.(missing);
+      }
+      if (update) {
+        this.#passOn(update, events, unsaved.origin);
+        this.#retryDeferred();
+      }
+      // Its sender may lack those, and no hash has told of them.
+      if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
+      unsaved.resolve(update !== undefined);
+    }
+    const left = waiting.slice(effects.length);
+    if (!refusal) return left;
+    // A stream's later edits build on the refused one.
+    const { origin } = left[0] as Unsaved;
+    const isRefused = (each: Unsaved, index: number): boolean => index === 0 || (!!origin && each.origin === origin);
+    for (const { reject } of left.filter(isRefused)) reject(errorOf(refusal));
+    return left.filter((each, index) => !isRefused(each, index));
+  }
+
+  #passOn(update: Uint8Array, events: Events, origin: unknown): void {
+    for (const editor of this.#editors) if (editor !== origin) editor.deliver(update);
+    this.#watchers.deliver(events);
+    this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, update, origin });
+  }
+
+  async #compact(): Promise<void> {
+    if (this.#replica && this.log.isDueForCompaction)
+      await this.log.compact(await this.#replica.ask("difference", noState));
+  }
+
+  /** A document moves to the thread for large ones when it is about to become one, and stays while it is in use. */
+  async #loaded(comingBytes = 0): Promise<RemoteReplica> {
+    const outgrows = (): boolean => this.log.bytes + comingBytes > this.parts.limits.smallDocumentBytes;
+    if (this.#replica && !this.#replica.lost && (this.#isLarge || !outgrows())) return this.#replica;
+    this.#unload();
+    const updates = await this.log.load();
+    this.#isLarge = outgrows();
+    const replica = this.parts.threads.open(this.#isLarge);
+    try {
+      await replica.ask("load", updates, this.log.record.metadata?.roots ?? []);
+    } catch (error) {
+      replica.drop();
+      throw error;
+    }
+    this.#replica = replica;
+    return replica;
+  }
+
+  #unload(): void {
+    this.#replica?.drop();
+    this.#replica = undefined;
+  }
+}
+
+function sizeOf(edit: Edit): number {
+  return "update" in edit
+    ? edit.update.length
+    : "json" in edit
+      ? edit.json.length
+      : "state" in edit
+        ? edit.state.length
+        : 0;
+}
+
+function refuseInBlob({ edit, reject }: Unsaved): boolean {
+  if (edit.kind === "merge") return true;
+  reject(new VoltError(Code.FailedPrecondition, "the document stands for a blob, and has no roots to edit"));
+  return false;
+}

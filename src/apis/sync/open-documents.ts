@@ -1,0 +1,70 @@
+import { invalid } from "../../base/errors.js";
+import { holdsDocuments, Kind } from "../../base/kinds.js";
+import type { Change, Tree } from "../../core/resources/tree.js";
+import type { Store } from "../../core/store/store.js";
+import { keyOf } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
+import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
+import { Room, type RoomParts } from "./open-document.js";
+
+interface Entry {
+  readonly room: Room;
+  users: number;
+  idleTimer?: NodeJS.Timeout;
+}
+
+/** The documents in memory. Each is loaded once, and unloaded when it has been idle for a while. */
+export class Rooms {
+  readonly #entries = new Map<string, Entry>();
+
+  constructor(private readonly parts: RoomParts & { readonly store: Store; readonly tree: Tree }) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Keeps the room loaded until `work` is done, and so is every save that it began. */
+  async use<T>(synapseId: string, documentId: string, work: (room: Room) => Promise<T>): Promise<T> {
+    const key = keyOf(synapseId, documentId);
+    const isCurrent = (): boolean => this.#entries.get(key) === entry;
+    const entry: Entry = this.#entries.get(key) ?? {
+      room: new Room(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
+      users: 0,
+    };
+    this.#entries.set(key, entry);
+    clearTimeout(entry.idleTimer);
+    entry.users++;
+    try {
+      return await work(entry.room);
+    } finally {
+      void entry.room.settled().then(() => {
+        if (--entry.users > 0) return;
+        if (!isCurrent()) entry.room.close();
+        else entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.parts.limits.documentIdleMs);
+      });
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#entries.values()].map(({ room }) => room.settled()));
+    for (const [key, entry] of this.#entries) this.#unload(key, entry);
+  }
+
+  #unload(key: string, entry: Entry): void {
+    clearTimeout(entry.idleTimer);
+    entry.room.close();
+    this.#entries.delete(key);
+  }
+
+  async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
+    if (source && after && holdsDocuments(source.kinds))
+      await copyDocuments(tx, source.id, after.id, this.parts.limits);
+    if (!before || !holdsDocuments(before.kinds)) return;
+    if (after) {
+      if (holdsDocuments(after.kinds)) return;
+      throw invalid("resource.kind", `must keep ${Kind.syncDatabase}; delete the resource to drop its documents`);
+    }
+    await deleteDocuments(tx, before.id);
+    tx.afterCommit(() => {
+      for (const [key, entry] of this.#entries) if (entry.room.log.synapseId === before.id) this.#unload(key, entry);
+    });
+  }
+}

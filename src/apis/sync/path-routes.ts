@@ -1,0 +1,66 @@
+import { Action } from "../../base/actions.js";
+import { Code, invalid, VoltError } from "../../base/errors.js";
+import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
+import { messagesOf } from "../../rpc/exchange.js";
+import { bidiStream, type Call, type Route, unary } from "../../rpc/route.js";
+import type { Query } from "./engine/messages.js";
+import { type DocumentAddress, finishOnStop, openSynapse, type SynapseParts } from "./parts.js";
+import { stateOfVersion } from "./versions.js";
+import { Watcher } from "./watchers.js";
+
+/** Documents as JSON, for programs that have no Yjs. */
+export function pathRoutes(parts: SynapseParts): Route[] {
+  const { store, rooms, limits } = parts;
+
+  function read(call: Call, address: DocumentAddress, query: Query, versionId = ""): Promise<[string, string][]> {
+    const { id } = openSynapse(parts, call, Action.databaseRead, address);
+    const state = versionId && stateOfVersion(store, id, address.documentId, versionId);
+    return rooms.use(id, address.documentId, (room) =>
+      room.inspect((replica) => (state ? replica.ask("readIn", state, query) : replica.ask("read", query))),
+    );
+  }
+
+  return [
+    unary(SyncAPI.method.getDocumentJSON, { access: "session" }, async (request, call) => ({
+      json: (await read(call, request, { path: "$", at: "" }))[0]?.[1],
+    })),
+
+    unary(DocumentAPI.method.readPath, { access: "session" }, async (request, call) => {
+      const matches = await read(call, request, { path: request.path, at: request.at }, request.versionId);
+      return { matches: matches.map(([path, json]) => ({ path, json })) };
+    }),
+
+    unary(SyncAPI.method.writeSynapsePath, { access: "session" }, async (request, call) => {
+      const { id } = openSynapse(parts, call, Action.databaseWrite, request);
+      const { path, json } = request;
+      if (request.delete === Boolean(json))
+        throw invalid("json", request.delete ? "must be empty with delete" : "is required, unless delete is set");
+      const edit = request.delete ? ({ kind: "delete", path } as const) : ({ kind: "write", path, json } as const);
+      return { changed: await rooms.use(id, request.documentId, (room) => room.save(edit)) };
+    }),
+
+    bidiStream(SyncAPI.method.watchSynapsePath, { access: "session", isSubscription: true }, async (call) => {
+      const first = (await call.read())?.payload;
+      if (first?.case !== "start") throw invalid("start", "must be the first message");
+      const { documentId, path, changesOnly, confirm } = first.value;
+      const { id } = openSynapse(parts, call, Action.databaseRead, first.value);
+      if (path.length === 0)
+        throw new VoltError(Code.InvalidArgument, 'start.path is required; "$" is all of a document');
+      const watcher = new Watcher(call, [...new Set(path)], limits);
+      await rooms.use(id, documentId, async (room) => {
+        try {
+          await room.watch(watcher, !changesOnly, confirm);
+          finishOnStop(call, () => watcher.backlog.close());
+          for await (const updates of messagesOf(watcher.backlog)) {
+            if (updates.length === 0) await call.send({});
+            for (const update of updates)
+              await call.send({ result: { case: "update", value: { ...update, total: updates.length } } });
+          }
+        } finally {
+          room.unwatch(watcher);
+        }
+      });
+    }),
+  ];
+}

@@ -1,0 +1,106 @@
+import { collect } from "../../../base/async/collect.js";
+import { Code, quote, VoltError } from "../../../base/errors.js";
+import { ConnectionAttribute, holdsDocuments } from "../../../base/kinds.js";
+import { attributeMessage } from "../../../core/resources/attributes.js";
+import type { ResourceInit, ResourceRecord } from "../../../core/resources/record.js";
+import type { Change } from "../../../core/resources/tree.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import { AttributeDataType, OnlineStatus } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { SynapseParts } from "../parts.js";
+import { Connection, type ConnectionRecord, connectionRecords, type Dial, jobOf } from "./connection.js";
+
+const shownNames: string[] = Object.values(ConnectionAttribute);
+
+/** The connections of all synapses: their records, which follow their resources, and a Connection for each. */
+export class Connections {
+  readonly #running = new Map<string, Connection>();
+  readonly #stopping = new Set<Promise<void>>();
+  #closed = false;
+
+  constructor(
+    private readonly parts: SynapseParts,
+    private readonly dial: Dial,
+  ) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onMessage((record, message) => this.#describe(record, message));
+    parts.mandates.addJobs(async function* (reader) {
+      for await (const [, record] of reader.scan(connectionRecords, { prefix: "" })) yield jobOf(record);
+    });
+  }
+
+  /** Call it once the node can name itself. */
+  async start(): Promise<void> {
+    for await (const [, record] of this.parts.store.scan(connectionRecords, { prefix: "" })) this.#run(record);
+  }
+
+  async all(tx: Transaction): Promise<ConnectionRecord[]> {
+    return (await collect(tx.scan(connectionRecords, { prefix: "" }))).map(([, record]) => record);
+  }
+
+  save(tx: Transaction, record: ConnectionRecord): void {
+    tx.put(connectionRecords, record.id, record);
+    tx.afterCommit(() => this.#run(record));
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const id of this.#running.keys()) this.#stop(id);
+    await Promise.all(this.#stopping);
+  }
+
+  #run(record: ConnectionRecord): void {
+    const { store, tree, log } = this.parts;
+    this.#stop(record.id);
+    if (this.#closed) return;
+    const connection: Connection = new Connection(this.parts, this.dial, record, () => {
+      try {
+        const resource = this.#running.get(record.id) === connection && tree.get(store, record.id);
+        if (resource) tree.touch(resource);
+      } catch (error) {
+        log.warn({ err: error, connectionId: record.id }, "a change of a synapse connection was not announced");
+      }
+    });
+    this.#running.set(record.id, connection);
+  }
+
+  #stop(id: string): void {
+    const stopped = this.#running.get(id)?.close();
+    this.#running.delete(id);
+    if (!stopped) return;
+    this.#stopping.add(stopped);
+    void stopped.then(() => this.#stopping.delete(stopped));
+  }
+
+  #describe({ id }: ResourceRecord, message: ResourceInit): void {
+    const connection = this.#running.get(id);
+    if (!connection) return;
+    const { state, lastError, record } = connection;
+    const values = { state, lastError, remoteNodeId: record.nodeId, remoteSynapseId: record.remoteSynapseId };
+    // A resource that was read and saved back has stale ones.
+    const stored = (message.attribute ?? []).filter(({ attributeId = "" }) => !shownNames.includes(attributeId));
+    const shown = Object.entries(ConnectionAttribute).map(([key, name], index) => {
+      const attribute = { name, type: AttributeDataType.STRING, values: [values[key as keyof typeof values]] };
+      return attributeMessage(attribute, (message.attribute?.length ?? 0) + index, id);
+    });
+    message.attribute = [...stored, ...shown];
+    message.onlineStatus = state === "connecting" ? OnlineStatus.OFFLINE : OnlineStatus.ONLINE;
+  }
+
+  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+    const { tree } = this.parts;
+    const inside = after?.parents.find((id) => !before?.parents.includes(id) && tx.get(connectionRecords, id));
+    if (inside)
+      throw new VoltError(Code.FailedPrecondition, `${quote(inside)} is a synapse connection, which holds nothing`);
+    if (!before || after) return;
+    if (tx.get(connectionRecords, before.id)) {
+      tx.delete(connectionRecords, before.id);
+      tx.afterCommit(() => this.#stop(before.id));
+    }
+    if (!holdsDocuments(before.kinds)) return;
+    // The connection folder would keep them alive.
+    for (const { id, synapseId } of await this.all(tx)) {
+      const resource = synapseId === before.id && tree.get(tx, id);
+      if (resource) await tree.remove(tx, resource);
+    }
+  }
+}

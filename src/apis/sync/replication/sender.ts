@@ -1,0 +1,206 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Wakeup } from "../../../base/async/notifier.js";
+import { messageOverheadBytes, overLimit } from "../../../base/limits.js";
+import { keyOf, lastPart, scanInBatches } from "../../../core/store/table.js";
+import type { ReplicationStepSchema } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import { chunksOf } from "../../../rpc/chunks.js";
+import type { News } from "../document-events.js";
+import { metadataMessage } from "../metadata.js";
+import type { SynapseParts } from "../parts.js";
+import { blobs, catalog } from "../records.js";
+
+export type Step = NonNullable<MessageInitShape<typeof ReplicationStepSchema>["step"]>;
+
+/** Documents that are looked at together, so that they share their waits for the disk. */
+const batchSize = 32;
+
+/**
+ * The sending half of a link. Nothing here waits on the receiving half, or two nodes could wait on each other. It keeps
+ * lists of what is owed, and only the edits of the moment as bytes.
+ */
+export class Outflow {
+  /** Documents of which the peer has been sent everything, and so gets each edit. */
+  readonly #flowing = new Set<string>();
+  readonly #heads = new Set<string>();
+  readonly #wants = new Set<string>();
+  /** The peer's state vectors, by document. */
+  readonly #differences = new Map<string, Uint8Array>();
+  readonly #blobOffers = new Set<string>();
+  readonly #blobWants = new Set<string>();
+  readonly #blobsOwed = new Set<string>();
+  readonly #wakeup: Wakeup;
+  #edits: { documentId: string; update: Uint8Array }[] = [];
+  #editBytes = 0;
+  #vectorBytes = 0;
+  #caughtUp = false;
+
+  constructor(
+    private readonly parts: SynapseParts,
+    private readonly synapseId: string,
+    private readonly send: (step: Step) => Promise<void>,
+    private readonly signal: AbortSignal,
+  ) {
+    this.#wakeup = new Wakeup(signal);
+    parts.feed.follow(synapseId, signal, (news) => this.#hear(news));
+  }
+
+  want(documentId: string): void {
+    this.#owe(this.#wants, documentId);
+  }
+
+  wantBlob(hash: string): void {
+    this.#owe(this.#blobWants, hash);
+  }
+
+  sendBlob(hash: string): void {
+    this.#owe(this.#blobsOwed, hash);
+  }
+
+  sendDifference(documentId: string, stateVector: Uint8Array): void {
+    const { store, limits } = this.parts;
+    if (!store.get(catalog, keyOf(this.synapseId, documentId))) return;
+    this.#vectorBytes += stateVector.length - (this.#differences.get(documentId)?.length ?? 0);
+    if (this.#vectorBytes > limits.maxDocumentBacklogBytes)
+      throw overLimit("the other node asks for more than it takes", limits, "maxDocumentBacklogBytes");
+    this.#differences.set(documentId, stateVector);
+    this.#wakeup.ring();
+  }
+
+  tellCaughtUp(): void {
+    this.#caughtUp = true;
+    this.#wakeup.ring();
+  }
+
+  /** Runs until the signal aborts. Each kind of work gets a turn in each round, so a large blob holds up no edit. */
+  async run(): Promise<never> {
+    const [listing, blocks] = [this.#listing(), this.#blocks()];
+    try {
+      for (;;) {
+        const sent = [
+          await this.#sendEdits(),
+          await this.#sendEach(this.#wants, (documentId) => this.#wantOf(documentId)),
+          await this.#sendDifference(),
+          await this.#sendEach(this.#heads, (documentId) => this.#headOf(documentId)),
+          await this.#sendEach(this.#blobOffers, async (value) => ({ case: "blobOffer", value })),
+          await this.#sendEach(this.#blobWants, async (value) => ({ case: "blobWant", value })),
+          (await listing.next()).value,
+          (await blocks.next()).value,
+        ];
+        if (this.#caughtUp) {
+          this.#caughtUp = false;
+          await this.send({ case: "caughtUp", value: true });
+        }
+        if (!sent.includes(true)) await this.#wakeup.next();
+        this.signal.throwIfAborted();
+      }
+    } finally {
+      await blocks.return();
+    }
+  }
+
+  #hear(news: News): void {
+    if ("blobHash" in news) this.#blobOffers.add(news.blobHash);
+    else if (news.origin === this) return;
+    else if (!news.update || !this.#flowing.has(news.documentId)) this.#heads.add(news.documentId);
+    else this.#queue(news.documentId, news.update);
+    this.#wakeup.ring();
+  }
+
+  #queue(documentId: string, update: Uint8Array): void {
+    this.#edits.push({ documentId, update });
+    this.#editBytes += update.length + messageOverheadBytes;
+    if (this.#editBytes <= this.parts.limits.maxReplicationBacklogBytes) return;
+    for (const edit of this.#edits) {
+      this.#flowing.delete(edit.documentId);
+      this.#heads.add(edit.documentId);
+    }
+    [this.#edits, this.#editBytes] = [[], 0];
+  }
+
+  #owe(list: Set<string>, item: string): void {
+    const { limits } = this.parts;
+    if (list.add(item).size > limits.maxReplicationWants)
+      throw overLimit("the other node asks for more than it takes", limits, "maxReplicationWants");
+    this.#wakeup.ring();
+  }
+
+  async #sendEdits(): Promise<boolean> {
+    const edits = this.#edits;
+    [this.#edits, this.#editBytes] = [[], 0];
+    for (const { documentId, update } of edits) await this.#sendUpdate(documentId, update, false);
+    return edits.length > 0;
+  }
+
+  async #sendUpdate(documentId: string, update: Uint8Array, isDifference: boolean): Promise<void> {
+    for (const piece of chunksOf(update))
+      await this.send({ case: "update", value: { documentId, ...piece, isDifference } });
+  }
+
+  async #sendDifference(): Promise<boolean> {
+    const [next] = this.#differences;
+    if (!next) return false;
+    const [documentId, stateVector] = next;
+    this.#differences.delete(documentId);
+    this.#vectorBytes -= stateVector.length;
+    const difference = await this.parts.rooms.use(this.synapseId, documentId, (room) =>
+      room.inspect((replica) => {
+        this.#flowing.add(documentId);
+        return replica.ask("difference", stateVector);
+      }),
+    );
+    await this.#sendUpdate(documentId, difference, true);
+    return true;
+  }
+
+  async #sendEach(owed: Set<string>, stepOf: (item: string) => Promise<Step>): Promise<boolean> {
+    const batch: string[] = [];
+    for (const item of owed) if (owed.delete(item) && batch.push(item) === batchSize) break;
+    for (const step of await Promise.all(batch.map(stepOf))) await this.send(step);
+    return batch.length > 0;
+  }
+
+  #headOf(documentId: string): Promise<Step> {
+    return this.parts.rooms.use(this.synapseId, documentId, async (room) => {
+      const hash = this.#flowing.has(documentId) ? "" : await room.hash();
+      return { case: "head", value: { documentId, hash, metadata: metadataMessage(room.log.record.metadata) } };
+    });
+  }
+
+  #wantOf(documentId: string): Promise<Step> {
+    return this.parts.rooms.use(this.synapseId, documentId, async (room) => {
+      const { hasContent } = room.log.record;
+      const stateVector = hasContent ? await room.inspect((replica) => replica.ask("stateVector")) : undefined;
+      return { case: "want", value: { documentId, stateVector } };
+    });
+  }
+
+  /** Tells of all that the synapse holds, a batch in each round. */
+  async *#listing(): AsyncGenerator<boolean, void> {
+    for (const [table, owed] of [
+      [catalog, this.#heads],
+      [blobs, this.#blobOffers],
+    ] as const) {
+      for await (const [key] of scanInBatches<unknown>(this.parts.store, table, keyOf(this.synapseId, ""))) {
+        if (owed.add(lastPart(key)).size >= batchSize) yield true;
+      }
+    }
+    // New heads come last in the list, so this many rounds send all that are in it now.
+    for (let left = Math.max(this.#heads.size, this.#blobOffers.size); left > 0; left -= batchSize) yield true;
+    await this.send({ case: "listed", value: true });
+  }
+
+  /** Sends a block in each round in which one is owed. */
+  async *#blocks(): AsyncGenerator<boolean, void> {
+    for (;;) {
+      for (const hash of this.#blobsOwed) {
+        const content = this.parts.blobs.require(this.synapseId, hash, "blob_want");
+        for await (const block of content ? this.parts.blobs.read(content, this.signal) : []) {
+          await this.send({ case: "blobBlock", value: { hash, size: BigInt(content?.size ?? 0), block } });
+          yield true;
+        }
+        this.#blobsOwed.delete(hash);
+      }
+      yield false;
+    }
+  }
+}

@@ -1,0 +1,129 @@
+// Which documents a synapse has, and whether their content is here.
+import { setTimeout as sleep } from "node:timers/promises";
+import { Action } from "../../base/actions.js";
+import { Wakeup } from "../../base/async/notifier.js";
+import { invalid } from "../../base/errors.js";
+import { overLimit } from "../../base/limits.js";
+import { keyOf, lastPart, scanInBatches } from "../../core/store/table.js";
+import { SynapseDocumentState, SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
+import { bidiStream, type Call, type Route, serverStream, unary } from "../../rpc/route.js";
+import type { Blobs } from "./blobs.js";
+import { isBlob, metadataMessage } from "./metadata.js";
+import { finishOnStop, openSynapse, requireSynapse, type SynapseParts } from "./parts.js";
+import { catalog, type DocumentRecord } from "./records.js";
+
+const { ABSENT, DRAFT, ANNOUNCED, READY, DELETED } = SynapseDocumentState;
+/** A hash costs the whole document, so the changes of this long are told as one. */
+const gatherMs = 100;
+/** For a document that is published while it is empty: the SHA-256 of an empty Yjs snapshot. */
+const emptyHash = "lqKW0iTyhcZ77pPDD4owkVfw2qNdxbh-QQt4YwoJz8c";
+
+export function stateOf(blobs: Blobs, synapseId: string, record: DocumentRecord): SynapseDocumentState {
+  const { metadata, hasContent, announced } = record;
+  if (!metadata || metadata.deleted) return metadata ? DELETED : ABSENT;
+  if (isBlob(metadata)) return !metadata.blobHash ? DRAFT : blobs.has(synapseId, metadata.blobHash) ? READY : ANNOUNCED;
+  return hasContent ? READY : announced ? ANNOUNCED : metadata.published ? READY : DRAFT;
+}
+
+export function stateRoutes(parts: SynapseParts): Route[] {
+  const { store, tree, policy, rooms, blobs, feed, limits } = parts;
+
+  function reportOn(
+    synapseId: string,
+    documentId: string,
+  ): Promise<{ state: SynapseDocumentState; hash: string; localHash: string }> {
+    return rooms.use(synapseId, documentId, async (room) => {
+      const { record } = room.log;
+      const state = stateOf(blobs, synapseId, record);
+      const held = record.hasContent ? await room.hash() : "";
+      const blobHash = record.metadata?.blobHash;
+      if (state === ANNOUNCED) return { state, hash: blobHash || (record.announced ?? ""), localHash: "" };
+      if (state !== READY) return { state, hash: "", localHash: held };
+      const hash = blobHash || held || emptyHash;
+      return { state, hash, localHash: hash };
+    });
+  }
+
+  /** For those who may read some documents only, it is a test of each. */
+  function openListing(call: Call, reference: string): { id: string; mayRead(documentId: string): boolean } {
+    const { id } = tree.resolve(store, reference, "synapse_id");
+    const mayRead = (documentId: string): boolean => {
+      const synapse = tree.get(store, id);
+      return !!synapse && policy.permits(store, call.caller, Action.databaseRead, synapse, { documentId });
+    };
+    const check = (): void => {
+      const synapse = tree.resolve(store, id, "synapse_id");
+      const lineage = [id, ...tree.ancestors(store, synapse).keys()];
+      const hasShare = policy
+        .rulesFor(store, call.caller, lineage)
+        .some(({ decision, extra }) => decision === "permit" && extra);
+      // No document has this id, so rules for single ones do not count.
+      if (!hasShare) policy.require(store, call.caller, Action.databaseRead, id, "synapse_id", { documentId: "" });
+      requireSynapse(synapse, reference, "synapse_id");
+    };
+    check();
+    call.hold(check);
+    return { id, mayRead };
+  }
+
+  return [
+    unary(SyncAPI.method.getSynapseDocumentState, { access: "session" }, (request, call) =>
+      reportOn(openSynapse(parts, call, Action.databaseRead, request).id, request.documentId),
+    ),
+
+    serverStream(DocumentAPI.method.listDocuments, { access: "session" }, async ({ synapseId }, call) => {
+      const { id, mayRead } = openListing(call, synapseId);
+      for await (const [key, record] of scanInBatches(store, catalog, keyOf(id, ""))) {
+        const documentId = lastPart(key);
+        if (!mayRead(documentId)) continue;
+        const [state, metadata] = [stateOf(blobs, id, record), metadataMessage(record.metadata)];
+        await call.send({ documentId, state, metadata, hasContent: record.hasContent });
+      }
+    }),
+
+    bidiStream(SyncAPI.method.watchSynapseDocumentState, { access: "session", isSubscription: true }, async (call) => {
+      const first = (await call.read())?.payload;
+      if (first?.case !== "start") throw invalid("start", "must be the first message");
+      const [{ synapseId }, named] = [first.value, new Set(first.value.documentId)];
+      if (named.size > limits.maxSearchTerms)
+        throw overLimit("start.document_id has too many", limits, "maxSearchTerms");
+      for (const documentId of named) openSynapse(parts, call, Action.databaseRead, { synapseId, documentId });
+      const { id, mayRead } =
+        named.size > 0
+          ? { id: tree.resolve(store, synapseId, "synapse_id").id, mayRead: () => true }
+          : openListing(call, synapseId);
+
+      const [due, told, awaitingBlobs] = [new Set(named), new Map<string, string>(), new Set<string>()];
+      const wakeup = new Wakeup(call.signal);
+      let stopped = false;
+      finishOnStop(call, () => {
+        stopped = true;
+        wakeup.ring();
+      });
+      feed.follow(id, call.signal, (news) => {
+        if ("blobHash" in news) for (const documentId of awaitingBlobs) due.add(documentId);
+        else if (named.size === 0 || named.has(news.documentId)) due.add(news.documentId);
+        wakeup.ring();
+      });
+      if (named.size === 0)
+        for await (const [key] of store.scan(catalog, { prefix: keyOf(id, "") })) due.add(lastPart(key));
+      for (;;) {
+        for (const documentId of [...due]) {
+          due.delete(documentId);
+          if (!mayRead(documentId)) continue;
+          // Before the look, since the blob may come during it.
+          awaitingBlobs.add(documentId);
+          const report = await reportOn(id, documentId);
+          if (report.state !== ANNOUNCED) awaitingBlobs.delete(documentId);
+          if (told.get(documentId) === JSON.stringify(report)) continue;
+          told.set(documentId, JSON.stringify(report));
+          await call.send({ result: { case: "update", value: { documentId, ...report } } });
+        }
+        if (stopped) return;
+        await sleep(gatherMs);
+        await wakeup.next();
+      }
+    }),
+  ];
+}

@@ -1,0 +1,45 @@
+import { Kind, WireAttribute } from "../../base/kinds.js";
+import { withFlag } from "../../core/resources/attributes.js";
+import type { TreeCheck } from "../../core/resources/check.js";
+import type { Inspection } from "../../core/store/inspection.js";
+import { keyOf, lastPart } from "../../core/store/table.js";
+import { consumerRecords, consumersByOwner } from "./consumers/records.js";
+import { type Charge, spaceOf } from "./log/logs.js";
+import { ageingWires, deadLogs, type LogState, logStates, runs, runTimes, timeKey } from "./log/records.js";
+import { bytesOf, endOf, within } from "./log/segment.js";
+import { settingsOf } from "./settings.js";
+
+/** Each persistent wire has every message from its first to its last, and its counts and indexes say so. */
+export async function checkWires(inspection: Inspection, tree: TreeCheck, charge: Charge): Promise<void> {
+  inspection.derives(runTimes, ageingWires, consumersByOwner);
+  inspection.exempts(runs);
+  for await (const [wireId, state] of inspection.records(logStates)) {
+    const wire = tree.require(wireId, [Kind.wire], "its messages are", withFlag([], WireAttribute.persist));
+    if (wire) charge(inspection.expected, wire.owner, spaceOf(state));
+    if (wire && Number.isFinite(settingsOf(wire).maxAgeMs)) inspection.expected.put(ageingWires, wireId, 0);
+    await checkLog(inspection, wireId, tree.pathOf(wireId), state);
+    for await (const [key, { owner }] of inspection.records(consumerRecords, keyOf(state.logId, "")))
+      inspection.expected.put(consumersByOwner, keyOf(state.logId, owner, lastPart(key)), 0);
+  }
+  // A deleted wire's records go table by table, so they need not agree.
+  for await (const [logId] of inspection.records(deadLogs))
+    for (const index of [runTimes, consumersByOwner])
+      for await (const [key] of inspection.records(index, keyOf(logId, ""))) inspection.expected.put(index, key, 0);
+}
+
+async function checkLog(inspection: Inspection, wireId: string, name: string, state: LogState): Promise<void> {
+  let [next, bytes, lastMs] = [state.first, 0, state.lastMs];
+  const requireUpTo = (sequence: number): void => {
+    if (sequence > next) inspection.fault(`messages ${next} to ${sequence - 1} of the wire ${name} are lost`);
+  };
+  for await (const [, run] of inspection.records(runs, keyOf(state.logId, ""))) {
+    inspection.expected.put(runTimes, timeKey(state.logId, run), 0);
+    requireUpTo(run.first);
+    bytes += bytesOf(within(run, state.first).items);
+    [next, lastMs] = [Math.max(next, endOf(run)), Math.max(lastMs, run.timeMs)];
+  }
+  requireUpTo(state.next);
+  if (bytes === state.bytes && next <= state.next) return;
+  const counted = { ...state, next: Math.max(next, state.next), bytes, lastMs };
+  inspection.fault(`the wire ${name} has miscounted its messages`, (tx) => tx.put(logStates, wireId, counted));
+}

@@ -1,0 +1,77 @@
+import { setMaxListeners } from "node:events";
+import { onAbort } from "../../base/async/abort.js";
+import { Code, VoltError } from "../../base/errors.js";
+import type { Limits } from "../../base/limits.js";
+import { Live } from "./live.js";
+import { costOf, endOf, type Run } from "./log/segment.js";
+
+/** What is in memory of a wire while anyone listens to it. */
+export class Feed {
+  readonly live: Live;
+  /** Each hears of every run, stored or not. */
+  readonly listeners = new Set<(run: Run) => void>();
+  /** Aborts when the wire is deleted. */
+  readonly gone = new AbortController();
+  /** The latest stored runs, with no gap, which spare readers who keep up a look at the disk. */
+  readonly #recent: { readonly run: Run; readonly cost: number }[] = [];
+  #recentBytes = 0;
+
+  constructor(private readonly limits: Limits) {
+    this.live = new Live(limits);
+    setMaxListeners(0, this.gone.signal);
+  }
+
+  publish(run: Run): void {
+    if (run.first > 0) this.#remember(run);
+    // First, since a subscriber that this run makes fall behind still gets it.
+    for (const listener of this.listeners) listener(run);
+    this.live.publish(run);
+  }
+
+  /** The runs from the one that holds this sequence number, if that is still here. */
+  *recentFrom(sequence: number): Iterable<Run> {
+    const start = this.#recent.findLastIndex(({ run }) => run.first <= sequence);
+    for (let index = start; index >= 0 && index < this.#recent.length; index++) {
+      const { run } = this.#recent[index] as { run: Run };
+      if (endOf(run) > sequence) yield run;
+    }
+  }
+
+  #remember(run: Run): void {
+    const [cost, last] = [costOf(run.items), this.#recent.at(-1)];
+    if (last && endOf(last.run) !== run.first) [this.#recent.length, this.#recentBytes] = [0, 0];
+    this.#recent.push({ run, cost });
+    this.#recentBytes += cost;
+    while (this.#recentBytes > this.limits.recentWireBytes) this.#recentBytes -= this.#recent.shift()?.cost ?? 0;
+  }
+}
+
+/** The feeds of the wires that have listeners. */
+export class Feeds {
+  readonly #feeds = new Map<string, Feed>();
+
+  constructor(private readonly limits: Limits) {}
+
+  get(wireId: string): Feed | undefined {
+    return this.#feeds.get(wireId);
+  }
+
+  /** Listens until the signal aborts. */
+  join(wireId: string, signal: AbortSignal, onRun: (run: Run) => void = () => {}): Feed {
+    const feed = this.#feeds.get(wireId) ?? new Feed(this.limits);
+    const listener = (run: Run): void => onRun(run);
+    this.#feeds.set(wireId, feed);
+    feed.listeners.add(listener);
+    onAbort(signal, () => {
+      feed.listeners.delete(listener);
+      if (feed.listeners.size === 0 && this.#feeds.get(wireId) === feed) this.#feeds.delete(wireId);
+    });
+    return feed;
+  }
+
+  /** For a wire that has gone. Its id can be used again, and must not bring its runs back. */
+  forget(wireId: string): void {
+    this.#feeds.get(wireId)?.gone.abort(new VoltError(Code.NotFound, "the wire has been deleted"));
+    this.#feeds.delete(wireId);
+  }
+}

@@ -1,0 +1,240 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Action } from "../../base/actions.js";
+import { Wakeup } from "../../base/async/notifier.js";
+import { Code, VoltError } from "../../base/errors.js";
+import { fieldsOf } from "../../base/json/payloads.js";
+import type { Job } from "../../core/jobs/authorization.js";
+import { type PeerContact, Redialler } from "../../core/jobs/supervisor.js";
+import { jsonTable, keyOf } from "../../core/store/table.js";
+import {
+  type NewMessageSchema,
+  OnMissing,
+  type ProduceRequestSchema,
+  type ProduceResponse,
+} from "../../gen/voltmesh/v1/message_api_pb.js";
+import type { ClientStream } from "../../rpc/exchange.js";
+import type { Caller } from "../../rpc/route.js";
+import { Cursor } from "./log/cursor.js";
+import type { LogRef } from "./log/logs.js";
+import { endOf, type Item, type Run } from "./log/segment.js";
+import type { WireParts } from "./parts.js";
+
+type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
+
+/** Calls other nodes as this one. */
+export interface Receivers {
+  /** The DID in a contact. It refuses one that could not be dialled. */
+  idOf(voltJson: string): string;
+  /** Joins the node, and opens a Produce call. All of it closes with the signal. */
+  produce(contact: PeerContact, signal: AbortSignal): Promise<ProduceStream>;
+}
+
+export interface ForwardRecord extends LogRef, PeerContact {
+  readonly id: string;
+  readonly maker: Caller;
+  readonly nodeId: string;
+  readonly targetId: string;
+  readonly targetName: string;
+  readonly latestOnly: boolean;
+  readonly keyField: string;
+  /** The sequence number that it began at. */
+  readonly start: number;
+  /** How far the other node was last known to be. Only that node's own word decides what is sent. */
+  readonly acknowledged: number;
+  readonly lost: number;
+  /** Up to here `lost` has been counted. */
+  readonly lostUntil: number;
+}
+
+/** By log and id. Apart from the resource, so that no save or copy can make the node dial anything. */
+export const forwardRecords = jsonTable<ForwardRecord>("wire-forwards");
+
+export function jobOf({ wireId, nodeId, maker }: ForwardRecord): Job {
+  return { kind: "wire forward", resourceId: wireId, nodeId, maker };
+}
+
+/**
+ * Keeps sending one wire's messages to a wire on another node. With each batch that node stores a mark, the number and
+ * time of the last message, and each new call starts after it. So no crash on either side doubles or drops a message.
+ */
+export class Forwarder {
+  connected = false;
+  readonly #redialler: Redialler;
+  #saving = false;
+
+  constructor(
+    private readonly parts: WireParts,
+    private readonly peers: Receivers,
+    public record: ForwardRecord,
+  ) {
+    let before = record.acknowledged;
+    this.#redialler = new Redialler(parts.limits, {
+      attempt: (attempt) => {
+        before = this.record.acknowledged;
+        return this.#forward(attempt);
+      },
+      afterAttempt: (lastedMs) => {
+        const heldMs = this.connected ? lastedMs : 0;
+        this.connected = false;
+        return this.record.acknowledged === before ? heldMs : Number.POSITIVE_INFINITY;
+      },
+      onNewError: (cause) =>
+        parts.log.warn({ wireId: record.wireId, cause }, "a wire is not being forwarded; will keep trying"),
+    });
+  }
+
+  get lastError(): string {
+    return this.#redialler.lastError;
+  }
+
+  close(): Promise<void> {
+    return this.#redialler.close();
+  }
+
+  /** One call, until it breaks. */
+  async #forward(attempt: AbortController): Promise<void> {
+    const { store, policy, mandates, feeds, logs, retention, limits } = this.parts;
+    const { wireId, maker, latestOnly } = this.record;
+    const mayForward = (): void => {
+      policy.requirePrivilege(store, maker, "volt:forward-wire");
+      policy.require(store, maker, Action.subscribe, wireId, "the wire");
+    };
+    mandates.hold(jobOf(this.record), attempt, mayForward);
+    const { signal } = attempt;
+    await logs.hold(wireId, signal);
+    const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
+    await retention.trim(wireId, signal);
+    const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
+    this.connected = true;
+    this.#note({ acknowledged: cursor.position });
+    if (cursor.position >= cursor.end) this.#redialler.lastError = "";
+    this.#readAnswers(stream).catch((error: unknown) => attempt.abort(error));
+
+    const wakeup = new Wakeup(signal);
+    feeds.join(wireId, signal, wakeup.ring);
+    for (;;) {
+      const until = cursor.end;
+      if (cursor.position >= until) await wakeup.next();
+      const latest = latestOnly ? await this.#latestUpTo(cursor.position, until, signal) : undefined;
+      while (cursor.position < until) {
+        signal.throwIfAborted();
+        const { missed, runs } = await cursor.next(limits.maxBatchMessages, until);
+        if (missed > 0) this.#lose(missed, runs[0]?.first ?? cursor.position, "retention removed them first");
+        const isSpent = ({ via }: Run): boolean => via.length >= limits.maxForwardHops;
+        for (const run of runs.filter(isSpent))
+          this.#lose(run.items.length, endOf(run), "they have reached maxForwardHops");
+        for (const batch of this.#batchesOf(
+          runs.filter((run) => !isSpent(run)),
+          latest,
+        ))
+          stream.post(batch);
+        await stream.ready();
+      }
+    }
+  }
+
+  async #open(signal: AbortSignal): Promise<{ stream: ProduceStream; mark: string }> {
+    const { id, targetId: wireId, targetName: name } = this.record;
+    const stream = await this.peers.produce(this.record, signal);
+    const wire = { wireId, name, onMissing: name ? OnMissing.CREATE : OnMissing.UNKNOWN };
+    stream.post({ open: { wire, name: `forward ${id}`, requirePersistent: true } });
+    return { stream, mark: (await stream.read())?.mark ?? "" };
+  }
+
+  async #readAnswers(stream: ProduceStream): Promise<never> {
+    for (let answer = await stream.read(); answer; answer = await stream.read()) {
+      const { sequence } = parseMark(answer.mark);
+      this.#redialler.lastError = "";
+      if (sequence > 0) this.#note({ acknowledged: sequence + 1 });
+    }
+    throw new VoltError(Code.Unavailable, "the other node ended the call");
+  }
+
+  /** Where to go on from. If this wire never had the marked message, it has been restored, and its numbers used again. */
+  async #placeAfter(mark: string): Promise<number> {
+    const { store, logs, log } = this.parts;
+    const { sequence, timeMs } = parseMark(mark);
+    if (sequence === 0) return this.record.start;
+    const { next, firstMs } = logs.stateOf(store, this.record);
+    const [run] = await logs.read(this.record, sequence, 1);
+    const isKnown = run?.first === sequence ? run.timeMs === timeMs : sequence < next && (!run || firstMs >= timeMs);
+    if (isKnown) return sequence + 1;
+    log.warn(
+      { wireId: this.record.wireId },
+      "the other node is ahead of this wire, which has been restored; forwarding goes on by time",
+    );
+    return Math.max(this.record.start, await logs.sequenceAt(this.record, timeMs + 1));
+  }
+
+  /** The last sequence number of each key. Past the limit on keys, every message with a further one is sent. */
+  async #latestUpTo(from: number, until: number, signal: AbortSignal): Promise<Map<string, number>> {
+    const latest = new Map<string, number>();
+    for (const cursor = new Cursor(this.parts, this.record, from); cursor.position < until; ) {
+      signal.throwIfAborted();
+      for (const { first, items } of (await cursor.next(Number.POSITIVE_INFINITY, until)).runs) {
+        for (const [index, item] of items.entries()) {
+          const key = this.#keyOf(item);
+          if (key && (latest.has(key) || latest.size < this.parts.limits.maxForwardKeys))
+            latest.set(key, first + index);
+        }
+      }
+    }
+    return latest;
+  }
+
+  #keyOf({ key, payload }: Item): string {
+    const { keyField } = this.record;
+    const text = keyField ? (fieldsOf(payload)?.(keyField)?.json() ?? "") : key;
+    return text.length <= this.parts.limits.maxNameBytes ? text : "";
+  }
+
+  /** One batch for each stretch of runs that came the same way. */
+  *#batchesOf(
+    runs: readonly Run[],
+    latest: Map<string, number> | undefined,
+  ): Iterable<MessageInitShape<typeof ProduceRequestSchema>> {
+    let messages: MessageInitShape<typeof NewMessageSchema>[] = [];
+    for (const [index, run] of runs.entries()) {
+      for (const [offset, item] of run.items.entries()) {
+        const sequence = run.first + offset;
+        if (latest && (latest.get(this.#keyOf(item)) ?? sequence) !== sequence) continue;
+        const { payload, key, producedMs } = item;
+        messages.push({ payload, key, produced: BigInt(producedMs || run.timeMs), sourceSequence: BigInt(sequence) });
+      }
+      if (messages.length === 0 || runs[index + 1]?.via.join() === run.via.join()) continue;
+      yield { messages, mark: `${endOf(run) - 1}@${run.timeMs}`, via: [...run.via, this.record.logId] };
+      messages = [];
+    }
+  }
+
+  #lose(count: number, until: number, cause: string): void {
+    const { wireId, lost, lostUntil } = this.record;
+    const fresh = Math.min(count, until - lostUntil);
+    if (fresh <= 0) return;
+    this.parts.log.warn({ wireId, count: fresh, cause }, "messages could not be forwarded");
+    this.#note({ lost: lost + fresh, lostUntil: until });
+  }
+
+  /** None of this is needed to forward rightly, so nothing waits for it. */
+  #note(changes: Partial<Pick<ForwardRecord, "acknowledged" | "lost" | "lostUntil">>): void {
+    this.record = { ...this.record, ...changes };
+    if (this.#saving) return;
+    this.#saving = true;
+    const key = keyOf(this.record.logId, this.record.id);
+    this.parts.store
+      .write((tx) => {
+        this.#saving = false;
+        const [stored, { acknowledged, lost, lostUntil }] = [tx.get(forwardRecords, key), this.record];
+        if (stored) tx.put(forwardRecords, key, { ...stored, acknowledged, lost, lostUntil });
+      })
+      .catch(() => {
+        this.#saving = false;
+      });
+  }
+}
+
+/** It is the other node's word, so it may be anything. */
+function parseMark(mark: string): { sequence: number; timeMs: number } {
+  const [, sequence = 0, timeMs = 0] = /^(\d{1,15})@(\d{1,15})$/.exec(mark) ?? [];
+  return { sequence: Number(sequence), timeMs: Number(timeMs) };
+}

@@ -1,0 +1,167 @@
+import { randomUUID } from "node:crypto";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Action } from "../../base/actions.js";
+import { Chore } from "../../base/async/coalescing-task.js";
+import { collect } from "../../base/async/collect.js";
+import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { overLimit } from "../../base/limits.js";
+import { checkName } from "../../base/names.js";
+import type { Audit } from "../../core/audit/audit.js";
+import type { Change } from "../../core/resources/tree.js";
+import { keyOf } from "../../core/store/table.js";
+import type { Transaction } from "../../core/store/transaction.js";
+import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
+import { type Route, unary } from "../../rpc/route.js";
+import { Forwarder, type ForwardRecord, forwardRecords, jobOf, type Receivers } from "./forwarder.js";
+import type { WireParts } from "./parts.js";
+import { settingsOf } from "./settings.js";
+
+const privileged = { access: { privilege: "volt:forward-wire" } };
+
+/** The forwards of all wires: their records, and a Forwarder for each. */
+export class Forwards {
+  /** By the wire's id, and then by their own. */
+  readonly #running = new Map<string, Map<string, Forwarder>>();
+  /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
+  readonly review: Chore;
+  readonly #stopping = new Set<Promise<void>>();
+
+  constructor(
+    private readonly parts: WireParts & { readonly audit: Audit },
+    private readonly peers: Receivers,
+  ) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.mandates.addJobs(async function* (reader) {
+      for await (const [, record] of reader.scan(forwardRecords, { prefix: "" }))
+        if (parts.logs.find(reader, record.wireId)?.logId === record.logId) yield jobOf(record);
+    });
+    this.review = new Chore((signal) => this.#review(signal), parts.log, "the forwards could not be started");
+    parts.store.follow(forwardRecords, (tx, before, after) => (before && after) || tx.afterCommit(this.review.start));
+  }
+
+  describe(wireId: string): MessageInitShape<typeof WireForwardInfoSchema>[] {
+    const { store, logs } = this.parts;
+    return [...(this.#running.get(wireId)?.values() ?? [])].map(({ record, connected, lastError }) => {
+      const { id, nodeId, targetId, targetName, latestOnly, acknowledged, lost, lostUntil } = record;
+      const { first, next } = logs.stateOf(store, record);
+      return {
+        ...{ id, nodeId, latestOnly, connected, lastError },
+        target: [targetId, targetName].filter(Boolean).join("/"),
+        queued: BigInt(Math.max(0, next - Math.max(first, acknowledged))),
+        // While the link is down, nobody has counted them yet.
+        lost: BigInt(lost + (connected ? 0 : Math.max(0, first - Math.max(acknowledged, lostUntil)))),
+      };
+    });
+  }
+
+  routes(): Route[] {
+    const { store, tree, opener, logs, audit, limits } = this.parts;
+    return [
+      unary(MessageAPI.method.createWireForward, privileged, async (request, call) => {
+        const { voltJson, exchangeToken, challengeCode, targetId, targetName, latestOnly, keyField } = request;
+        const wire = opener.byId(call, Action.subscribe, request.wireId);
+        const log = settingsOf(wire).persistent ? logs.find(store, wire.id) : undefined;
+        if (!log)
+          throw new VoltError(Code.FailedPrecondition, "the wire is not persistent, so it could not queue messages");
+        if (!targetId && !targetName) throw invalid("target_id or target_name", "is required");
+        if (keyField && !latestOnly) throw invalid("key_field", "needs latest_only");
+        const texts = {
+          target_id: targetId,
+          target_name: targetName,
+          key_field: keyField,
+          exchange_token: exchangeToken,
+          challenge_code: challengeCode,
+        };
+        for (const [field, text] of Object.entries(texts)) if (text) checkName(field, text, limits);
+        const nodeId = this.peers.idOf(voltJson);
+        if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
+        this.parts.mandates.requireTarget(nodeId);
+        const maker = this.parts.mandates.makerOf(call.caller);
+        const start = await logs.sequenceOf(log, request.start);
+        const record: ForwardRecord = {
+          ...{ ...log, id: randomUUID(), nodeId, voltJson, exchangeToken, challengeCode, targetId, targetName },
+          ...{ maker, latestOnly, keyField, start, acknowledged: start, lost: 0, lostUntil: 0 },
+        };
+        return store.write(async (tx) => {
+          logs.stateOf(tx, log);
+          const others = (await collect(tx.scan(forwardRecords, { prefix: keyOf(log.logId, "") }))).map(
+            ([, each]) => each,
+          );
+          // The same forward again renews the way there, and keeps its place. A second one would double every message.
+          const same = others.find(
+            (each) => [each.nodeId, each.targetId, each.targetName].join() === [nodeId, targetId, targetName].join(),
+          );
+          if (!same && others.length >= limits.maxForwardsPerWire)
+            throw overLimit("the wire has too many forwards", limits, "maxForwardsPerWire");
+          const saved = same
+            ? { ...same, maker, voltJson, exchangeToken, challengeCode, latestOnly, keyField }
+            : record;
+          tx.put(forwardRecords, keyOf(log.logId, saved.id), saved);
+          tx.afterCommit(() => this.#run(saved));
+          audit.record(tx, "privileged", call.caller, `forwarded the wire ${quote(wire.id)} to ${quote(nodeId)}`);
+          return { id: saved.id };
+        });
+      }),
+
+      unary(MessageAPI.method.deleteWireForward, privileged, async ({ wireId: reference, id }, call) => {
+        const { id: wireId } = opener.byId(call, Action.subscribe, reference);
+        await store.write((tx) => {
+          const key = keyOf(logs.find(tx, wireId)?.logId ?? "", id);
+          if (!tx.get(forwardRecords, key)) throw new VoltError(Code.NotFound, `the wire has no forward ${quote(id)}`);
+          tx.delete(forwardRecords, key);
+          tx.afterCommit(() => this.#stop(wireId, id));
+          audit.record(tx, "privileged", call.caller, `stopped the forward ${id} of the wire ${quote(wireId)}`);
+        });
+        return {};
+      }),
+    ];
+  }
+
+  async close(): Promise<void> {
+    await this.review.close();
+    for (const [wireId, forwarders] of this.#running) for (const id of forwarders.keys()) this.#stop(wireId, id);
+    await Promise.all(this.#stopping);
+  }
+
+  async #review(signal: AbortSignal): Promise<void> {
+    const { store, logs } = this.parts;
+    const isDue = ({ wireId, logId, id }: ForwardRecord): boolean =>
+      logs.find(store, wireId)?.logId === logId && logs.tends(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
+    for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
+      if (!signal.aborted && isDue(record) && !this.#running.get(record.wireId)?.has(record.id)) this.#run(record);
+    for (const forwarders of this.#running.values())
+      for (const { record } of forwarders.values()) if (!isDue(record)) this.#stop(record.wireId, record.id);
+  }
+
+  #run(record: ForwardRecord): void {
+    this.#stop(record.wireId, record.id);
+    const forwarders = this.#running.get(record.wireId) ?? new Map<string, Forwarder>();
+    this.#running.set(record.wireId, forwarders.set(record.id, new Forwarder(this.parts, this.peers, record)));
+  }
+
+  #stop(wireId: string, id: string): void {
+    const forwarders = this.#running.get(wireId);
+    const stopped = forwarders?.get(id)?.close();
+    if (forwarders?.delete(id) && forwarders.size === 0) this.#running.delete(wireId);
+    if (!stopped) return;
+    this.#stopping.add(stopped);
+    void stopped.then(() => this.#stopping.delete(stopped));
+  }
+
+  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
+    if (before && after && settingsOf(before).persistent && !settingsOf(after).persistent)
+      return this.#requireNone(tx, after.id);
+    const forwarders = before && !after && this.#running.get(before.id);
+    if (!forwarders) return undefined;
+    tx.afterCommit(() => {
+      for (const id of forwarders.keys()) this.#stop(before.id, id);
+    });
+    return undefined;
+  }
+
+  async #requireNone(tx: Transaction, wireId: string): Promise<void> {
+    const prefix = keyOf(this.parts.logs.find(tx, wireId)?.logId ?? "", "");
+    if ((await collect(tx.scan(forwardRecords, { prefix, limit: 1 }))).length > 0)
+      throw new VoltError(Code.FailedPrecondition, "the wire must stay persistent while it is forwarded");
+  }
+}

@@ -1,0 +1,45 @@
+import type { Store } from "../../../core/store/store.js";
+import type { LogRef, Logs } from "./logs.js";
+import { countInOneAnswer, endOf, type Run, within } from "./segment.js";
+
+/** Messages with no gap, and how many that retention has removed just before them. */
+export interface Page {
+  readonly missed: number;
+  readonly runs: readonly Run[];
+}
+
+/** Small enough for one answer, and for many readers at once. */
+const pageCost = 128 * 1024;
+
+/** A reader's place in a log. History and new messages come the same way, so none falls between or comes twice. */
+export class Cursor {
+  #ahead: Run[] = [];
+
+  constructor(
+    private readonly parts: { readonly store: Store; readonly logs: Logs },
+    readonly log: LogRef,
+    /** The next sequence number to read. */
+    public position: number,
+  ) {}
+
+  /** The sequence number that the log will give next. */
+  get end(): number {
+    return this.parts.logs.stateOf(this.parts.store, this.log).next;
+  }
+
+  /** Up to `maxCount` messages below `until`. It moves ahead unless it is at the end or at `until`. */
+  async next(maxCount: number, until: number): Promise<Page> {
+    const { store, logs } = this.parts;
+    const from = this.position;
+    if (this.#ahead.length === 0 && from < until) this.#ahead = await logs.read(this.log, from, pageCost);
+    const start = Math.max(from, Math.min(until, this.#ahead[0]?.first ?? logs.stateOf(store, this.log).first));
+    const stop = Math.min(
+      until,
+      start + Math.min(maxCount, countInOneAnswer(this.#ahead.flatMap(({ items }) => items))),
+    );
+    const taken = this.#ahead.filter((run) => run.first < stop).map((run) => within(run, start, stop));
+    this.position = taken.length > 0 ? endOf(taken.at(-1) as Run) : start;
+    this.#ahead = this.#ahead.filter((run) => endOf(run) > this.position).map((run) => within(run, this.position));
+    return { missed: start - from, runs: taken };
+  }
+}

@@ -1,0 +1,213 @@
+import { randomUUID } from "node:crypto";
+import { Code, invalid, VoltError } from "../../../base/errors.js";
+import { messageOverheadBytes } from "../../../base/limits.js";
+import type { Change, Tree } from "../../../core/resources/tree.js";
+import type { Store } from "../../../core/store/store.js";
+import { keyOf, lastPart, type Reader, sortable } from "../../../core/store/table.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import type { WirePlace } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import type { Feeds } from "../feeds.js";
+import { isWire, settingsOf } from "../settings.js";
+import { ageingWires, deadLogs, type LogState, logStates, runKey, runs, runTimes, timeKey } from "./records.js";
+import { bytesOf, costOf, endOf, type Item, type Origin, type Run, within } from "./segment.js";
+
+/** Counts stored bytes against their owner's quota. It refuses more by throwing. */
+export type Charge = (tx: Transaction, principal: string, bytes: number) => void;
+
+export interface LogParts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly feeds: Feeds;
+  readonly charge: Charge;
+}
+
+/** One life of a persistent wire. A wire that is made anew under its id has another log. */
+export interface LogRef {
+  readonly wireId: string;
+  readonly logId: string;
+}
+
+/** Whatever the reader starts at, it decodes a whole run. */
+const runCost = 64 * 1024;
+
+/** The stored messages of persistent wires, in the node's own store. */
+export class Logs {
+  /** Whether messages are kept elsewhere than the store, so that no transaction can hold both. */
+  readonly areApart: boolean = false;
+  readonly canReplicate: boolean = false;
+  /** Hears of a wire that may now hold more than it should, and with no id of a log to be removed. */
+  onChange: (wireId?: string) => void = () => {};
+
+  constructor(protected readonly parts: LogParts) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  /** Whether it is for this node to trim and forward the wire. */
+  tends(_wireId: string): boolean {
+    return true;
+  }
+
+  /** Whether `stateOf` can answer. */
+  isAtHand(_log: LogRef): boolean {
+    return true;
+  }
+
+  /** Keeps the wire's log at hand until the signal aborts. */
+  async hold(_wireId: string, _signal: AbortSignal): Promise<void> {}
+
+  /** As `Store.write`, for a change to one log and its producers' counts. */
+  write<T>(_log: LogRef, change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    return this.parts.store.write(change);
+  }
+
+  /** Removes what a deleted wire has outside the store. */
+  async destroy(_logId: string): Promise<void> {}
+
+  /** The runs from the one that holds a sequence number, or from the first that is kept. */
+  async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Run> {
+    const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(start - 1)) };
+    for await (const [, run] of this.parts.store.scan(runs, range)) yield run;
+  }
+
+  /** The sequence number of the first run from this time on. */
+  protected async firstFrom({ logId }: LogRef, timeMs: number): Promise<number | undefined> {
+    const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(timeMs)), limit: 1 };
+    for await (const [key] of this.parts.store.scan(runTimes, range)) return Number(lastPart(key));
+    return undefined;
+  }
+
+  protected charge(tx: Transaction, owner: string, before: LogState, after: LogState): void {
+    this.parts.charge(tx, owner, spaceOf(after) - spaceOf(before));
+  }
+
+  /** Undefined for a wire that has never been persistent. */
+  find(reader: Reader, wireId: string): LogRef | undefined {
+    const state = reader.get(logStates, wireId);
+    return state && { wireId, logId: state.logId };
+  }
+
+  stateOf(reader: Reader, log: LogRef): LogState {
+    return requireLog(reader, log);
+  }
+
+  /** Stores messages, and passes them on once they are on disk. Returns the last one's sequence number. */
+  append(tx: Transaction, log: LogRef, origin: Origin, items: readonly Item[]): number {
+    const { feeds, store } = this.parts;
+    const before = this.stateOf(tx, log);
+    // A place is found by its time, so a clock that is set back must not show.
+    const timeMs = Math.max(Math.floor(store.clock.now()), before.lastMs);
+    const made: Run[] = [];
+    for (let [start, end, cost] = [0, 0, 0]; end < items.length; ) {
+      const { payload, key } = items[end++] as Item;
+      cost += payload.length + key.length + messageOverheadBytes;
+      if (cost < runCost && end < items.length) continue;
+      made.push({ ...origin, first: before.next + start, timeMs, items: items.slice(start, end) });
+      [start, cost] = [end, 0];
+    }
+    for (const run of made) {
+      tx.put(runs, runKey(log.logId, run), run);
+      tx.put(runTimes, timeKey(log.logId, run), 0);
+    }
+    const [next, bytes] = [before.next + items.length, before.bytes + bytesOf(items)];
+    const firstMs = before.first < before.next ? before.firstMs : timeMs;
+    this.update(tx, log, { ...before, next, bytes, firstMs, lastMs: timeMs });
+    tx.afterCommit(() => {
+      for (const run of made) feeds.get(log.wireId)?.publish(run);
+      this.onChange(log.wireId);
+    });
+    return next - 1;
+  }
+
+  update(tx: Transaction, log: LogRef, state: LogState): void {
+    this.charge(tx, this.parts.tree.resolve(tx, log.wireId, "wire_id").owner, this.stateOf(tx, log), state);
+    tx.put(logStates, log.wireId, state);
+  }
+
+  /** Runs of about `maxCost` in all, from a sequence number on. They begin later if retention has been there. */
+  async read(log: LogRef, from: number, maxCost: number): Promise<Run[]> {
+    const { store, feeds } = this.parts;
+    const { first, next } = this.stateOf(store, log);
+    const start = Math.max(from, first);
+    if (start >= next) return [];
+    const found: Run[] = [];
+    let cost = 0;
+    const isFullWith = (run: Run): boolean => {
+      found.push(within(run, start));
+      cost += costOf(run.items);
+      return cost >= maxCost || endOf(run) >= next;
+    };
+    for (const run of feeds.get(log.wireId)?.recentFrom(start) ?? []) if (isFullWith(run)) break;
+    if (found.length > 0) return found;
+    for await (const run of this.runsFrom(log, start)) {
+      if (found.length > 0 && run.first !== endOf(found.at(-1) as Run)) break;
+      if (isFullWith(run)) break;
+    }
+    const kept = Math.max(start, this.stateOf(store, log).first);
+    if (kept < next && (found[0]?.first ?? next) > kept)
+      throw new VoltError(Code.DataLoss, `message ${kept} of the wire is missing from the node's store`);
+    return found;
+  }
+
+  /** The sequence number of the first message that is kept from this time on, or else the next. */
+  async sequenceAt(log: LogRef, timeMs: number): Promise<number> {
+    const { store } = this.parts;
+    const { first, next, firstMs, lastMs } = this.stateOf(store, log);
+    if (timeMs <= firstMs) return first;
+    if (timeMs > lastMs) return next;
+    return Math.max(first, (await this.firstFrom(log, timeMs)) ?? next);
+  }
+
+  /** The sequence number to read from. It may lie before the first that is kept, which the reader is then told. */
+  async sequenceOf(log: LogRef, start: WirePlace | undefined): Promise<number> {
+    const { first, next } = this.stateOf(this.parts.store, log);
+    const { case: kind, value } = start?.place ?? { case: undefined };
+    const reset = "it has been made anew or restored from a backup";
+    if (kind === "time") return this.sequenceAt(log, Number(value));
+    if (kind === "after") {
+      const sequence = Number(value.sequence);
+      const [run] = sequence >= first ? await this.read(log, sequence, 1) : [];
+      if (sequence < next && (run?.first !== sequence || run.timeMs === Number(value.time))) return sequence + 1;
+      throw new VoltError(Code.OutOfRange, `the wire has no message ${sequence} of that time: ${reset}`);
+    }
+    if (kind !== "sequence") return kind === "end" ? next : first;
+    if (value === 0n) throw invalid("start.sequence", "must be 1 or more");
+    if (value <= next) return Number(value);
+    throw new VoltError(Code.OutOfRange, `the wire's next message is ${next}, and not yet ${value}; perhaps ${reset}`);
+  }
+
+  #follow(tx: Transaction, { before, after }: Change): void {
+    const { feeds, charge } = this.parts;
+    const wireId = (after ?? before)?.id ?? "";
+    if (![before, after].some((record) => record && isWire(record))) return;
+    const state = tx.get(logStates, wireId);
+    if (state && before && before.owner !== after?.owner) {
+      charge(tx, before.owner, -spaceOf(state));
+      if (after) charge(tx, after.owner, spaceOf(state));
+    }
+    if (state && after && !isWire(after))
+      throw new VoltError(Code.FailedPrecondition, "resource.kind must keep volt:wire while the wire stores messages");
+    const { persistent = false, maxAgeMs = Number.POSITIVE_INFINITY } = after ? settingsOf(after) : {};
+    if (persistent && !state)
+      tx.put(logStates, wireId, { logId: randomUUID(), first: 1, next: 1, bytes: 0, firstMs: 0, lastMs: 0 });
+    if ((persistent || state) && Number.isFinite(maxAgeMs)) tx.put(ageingWires, wireId, 0);
+    else if (state) tx.delete(ageingWires, wireId);
+    if (!after) tx.afterCommit(() => feeds.forget(wireId));
+    if (!state) return;
+    if (!after) {
+      tx.delete(logStates, wireId);
+      tx.put(deadLogs, state.logId, 0);
+    }
+    tx.afterCommit(() => this.onChange(after?.id));
+  }
+}
+
+/** The store's record of a log. On a pool that names the log, and counts nothing. */
+export function requireLog(reader: Reader, { wireId, logId }: LogRef): LogState {
+  const state = reader.get(logStates, wireId);
+  if (state?.logId !== logId) throw new VoltError(Code.NotFound, "the wire has been deleted");
+  return state;
+}
+
+export function spaceOf({ bytes, first, next }: LogState): number {
+  return bytes + (next - first) * messageOverheadBytes;
+}

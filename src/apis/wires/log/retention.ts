@@ -1,0 +1,170 @@
+import type { Logger } from "pino";
+import { Chore } from "../../../base/async/coalescing-task.js";
+import { collect } from "../../../base/async/collect.js";
+import { Seats } from "../../../base/async/keyed-mutex.js";
+import { Code, hasCode } from "../../../base/errors.js";
+import type { Limits } from "../../../base/limits.js";
+import type { Tree } from "../../../core/resources/tree.js";
+import type { Store } from "../../../core/store/store.js";
+import { keyOf, type Table } from "../../../core/store/table.js";
+import { settingsOf } from "../settings.js";
+import type { LogRef, Logs } from "./logs.js";
+import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";
+import { bytesOf, endOf } from "./segment.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly tree: Tree;
+  readonly logs: Logs;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+/** Keeps other writers from waiting long. */
+const recordsPerCommit = 512;
+
+/** Removes the oldest messages of wires that hold too many, and all of those that were deleted. */
+export class Retention {
+  readonly #due = new Set<string>();
+  readonly #seats = new Seats();
+  readonly #trimming: Chore;
+  readonly #clearing: Chore;
+  readonly #timer: NodeJS.Timeout;
+  #looksAtAges = true;
+
+  /** `tables` are all whose keys begin with a log's id. */
+  constructor(
+    private readonly parts: Parts,
+    private readonly tables: readonly Table<unknown>[],
+  ) {
+    this.#trimming = new Chore((signal) => this.#trimDue(signal), parts.log, "old messages could not be removed");
+    this.#clearing = new Chore((signal) => this.#clear(signal), parts.log, "a deleted wire could not be removed");
+    parts.logs.onChange = (wireId) => {
+      if (wireId === undefined) this.#clearing.start();
+      else if (this.#mayHaveExcess(wireId) && this.#due.add(wireId)) this.#trimming.start();
+    };
+    this.#timer = setInterval(() => {
+      this.#looksAtAges = true;
+      this.#trimming.start();
+      this.#clearing.start();
+    }, parts.limits.wireAgeCheckMs);
+    this.#trimming.start();
+    this.#clearing.start();
+  }
+
+  /** Resolves when what the wire held is within its limits. A full disk must not stop a reader, so it may not be. */
+  async trim(wireId: string, signal: AbortSignal): Promise<void> {
+    if (!this.#excess(wireId)) return;
+    const end = this.parts.logs.stateOf(this.parts.store, this.#excess(wireId) as LogRef).next;
+    await this.#seats
+      .with(wireId, async () => {
+        for (let log = this.#excess(wireId); log && !signal.aborted; log = this.#excess(wireId))
+          if ((await this.#trimSome(log)) >= end) return;
+      })
+      .catch((error: unknown) => {
+        if (!hasCode(error, Code.NotFound))
+          this.parts.log.warn({ err: error, wireId }, "old messages could not be removed");
+      });
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#timer);
+    await Promise.all([this.#trimming.close(), this.#clearing.close()]);
+  }
+
+  #mayHaveExcess(wireId: string): boolean {
+    const { store, logs } = this.parts;
+    const log = logs.find(store, wireId);
+    if (!log) return false;
+    return (!logs.isAtHand(log) || this.#excess(wireId) !== undefined) && logs.tends(wireId);
+  }
+
+  /** The wire's log, if it holds more than it should. */
+  #excess(wireId: string): LogRef | undefined {
+    const { store, tree, logs } = this.parts;
+    const [wire, log] = [tree.get(store, wireId), logs.find(store, wireId)];
+    if (!wire || !log || !logs.isAtHand(log)) return undefined;
+    const [{ maxAgeMs, maxBytes, maxMessages }, { first, next, bytes, firstMs }] = [
+      settingsOf(wire),
+      logs.stateOf(store, log),
+    ];
+    return first < next && (next - first > maxMessages || bytes > maxBytes || firstMs < store.clock.ago(maxAgeMs))
+      ? log
+      : undefined;
+  }
+
+  /** Returns the new first sequence number. A run's record goes with its last message. */
+  async #trimSome(log: LogRef): Promise<number> {
+    const { store, tree, logs } = this.parts;
+    const { maxAgeMs, maxBytes, maxMessages } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
+    const state = logs.stateOf(store, log);
+    const [oldestMs, spent]: [number, [run: string, time: string][]] = [store.clock.ago(maxAgeMs), []];
+    let [first, freedBytes, firstMs] = [state.first, 0, state.lastMs];
+    for await (const run of logs.runsFrom(log, first)) {
+      const isSurplus = (): boolean =>
+        first < Math.min(endOf(run), state.next) &&
+        (run.timeMs < oldestMs || state.next - first > maxMessages || state.bytes - freedBytes > maxBytes);
+      firstMs = run.timeMs;
+      if (spent.length === recordsPerCommit) break;
+      for (first = Math.max(first, run.first); isSurplus(); first++)
+        freedBytes += bytesOf(run.items.slice(first - run.first, first - run.first + 1));
+      if (first < endOf(run)) break;
+      spent.push([runKey(log.logId, run), timeKey(log.logId, run)]);
+    }
+    if (first === state.first && firstMs === state.firstMs) return Number.POSITIVE_INFINITY;
+    await logs.write(log, (tx) => {
+      const present = logs.stateOf(tx, log);
+      // Another member of a pool has been first.
+      if (present.first !== state.first) return;
+      for (const [run, time] of spent) {
+        tx.delete(runs, run);
+        tx.delete(runTimes, time);
+      }
+      // If messages came meanwhile, the time may be too early. That costs one more look, which corrects it.
+      logs.update(tx, log, { ...present, first, firstMs, bytes: present.bytes - freedBytes });
+    });
+    return first;
+  }
+
+  async #trimDue(signal: AbortSignal): Promise<void> {
+    if (this.#looksAtAges) {
+      this.#looksAtAges = false;
+      for await (const [wireId] of this.parts.store.scan(ageingWires, { prefix: "" }))
+        if (this.#mayHaveExcess(wireId)) this.#due.add(wireId);
+    }
+    for (const wireId of this.#due) {
+      this.#due.delete(wireId);
+      const over = new AbortController();
+      try {
+        await this.parts.logs.hold(wireId, over.signal);
+        if (!signal.aborted) await this.trim(wireId, signal);
+      } catch (error) {
+        if (!signal.aborted && !hasCode(error, Code.NotFound))
+          this.parts.log.warn({ err: error, wireId }, "old messages could not be removed");
+      } finally {
+        over.abort();
+      }
+    }
+  }
+
+  async #clear(signal: AbortSignal): Promise<void> {
+    const { store } = this.parts;
+    // An open scan would keep LevelDB from freeing what is deleted meanwhile.
+    for (const [logId] of await collect(store.scan(deadLogs, { prefix: "" }))) {
+      await this.parts.logs.destroy(logId);
+      for (const table of this.tables) {
+        for (let [after, more]: [string | undefined, boolean] = [undefined, true]; more; ) {
+          signal.throwIfAborted();
+          const keys: string[] = [];
+          for await (const [key] of store.scan(table, { prefix: keyOf(logId, ""), after, limit: recordsPerCommit }))
+            keys.push(key);
+          await store.write((tx) => {
+            for (const key of keys) tx.delete(table, key);
+          });
+          [after, more] = [keys.at(-1), keys.length === recordsPerCommit];
+        }
+      }
+      await store.write((tx) => tx.delete(deadLogs, logId));
+    }
+  }
+}

@@ -1,0 +1,94 @@
+import type { DescMethod, Message } from "@bufbuild/protobuf";
+import { Action } from "../../../base/actions.js";
+import { untilAborted } from "../../../base/async/abort.js";
+import { Code, callerGone, VoltError } from "../../../base/errors.js";
+import type { Crossing } from "../../../core/cluster/call-forwarder.js";
+import type { Pool } from "../../../core/cluster/pool.js";
+import { type SubscribeWireRequest, WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { MessageAPI, type WireAddress } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import type { Dispatcher } from "../../../rpc/dispatcher.js";
+import type { AnyCall, Call, Route } from "../../../rpc/route.js";
+import type { WireParts } from "../parts.js";
+
+/** What the first request of a call can have that names its wire. */
+type First = Message & Partial<SubscribeWireRequest> & { wireId?: string; open?: { wire?: WireAddress } };
+
+const moved = new VoltError(Code.Unavailable, "the wire has moved to another member of the pool; try again");
+const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAPI.method.produce];
+
+/**
+ * On a pool, all calls on one wire are served by one member, its home. So its subscribers, consumers and producers meet as
+ * on a single node. No message depends on that: if two members take themselves for the home, the stream orders their writes.
+ */
+export class Homes {
+  constructor(
+    private readonly parts: WireParts & { readonly dispatcher: Dispatcher; readonly changed: () => void },
+    private readonly pool: Pool,
+  ) {
+    pool.members.onChange(parts.changed);
+    pool.pipes.accept<Crossing>("wire", (crossing) => pool.crossings.accept(crossing, parts.dispatcher, "in turn"));
+  }
+
+  /** The route, served at the home of the wire that it names. */
+  of(route: Route): Route {
+    const run = async (call: AnyCall, request: unknown): Promise<unknown> => {
+      const first = (request ?? (await call.read())) as First | undefined;
+      const wireId = first && (await this.#wireIn(first, route.method, call));
+      if (first && wireId) {
+        const carried = await this.#carry(wireId, route.method, call, first);
+        if (carried) return carried.answer;
+      }
+      if (first && !request) call.unread(first);
+      return wireId ? this.#serve(wireId, call, () => route.run(call, request)) : route.run(call, request);
+    };
+    return { ...route, run };
+  }
+
+  /** Undefined if it names none, which its handler is to say. */
+  async #wireIn({ wireId, payload, open }: First, method: DescMethod, call: AnyCall): Promise<string | undefined> {
+    const { opener } = this.parts;
+    const action = publishing.includes(method) ? Action.publish : Action.subscribe;
+    // It may have been made, or shared, a moment ago on another member.
+    await untilAborted(call.signal, this.pool.journal.catchUp());
+    if (open) return (await opener.open(call as Call, action, open.wire)).id;
+    const reference = payload?.case === "wireId" ? payload.value : wireId;
+    return reference ? opener.byId(call as Call, action, reference).id : undefined;
+  }
+
+  /** Undefined if this member is the home. */
+  async #carry(
+    wireId: string,
+    method: DescMethod,
+    call: AnyCall,
+    first: Message,
+  ): Promise<{ answer: unknown } | undefined> {
+    const { members, pipes, crossings, bus } = this.pool;
+    for (let home = members.homeOf(wireId); home !== bus.memberId; home = members.homeOf(wireId)) {
+      if (call.credentials.crossed) {
+        // The other member may know of a death before this one does.
+        await members.greet(home);
+        if (members.homeOf(wireId) === home) throw moved;
+        continue;
+      }
+      const pipe = await pipes.open(home, "wire", crossings.describe(method, call));
+      if (pipe) return { answer: await crossings.carry(pipe, method, call, first) };
+    }
+    return undefined;
+  }
+
+  async #serve(wireId: string, call: AnyCall, run: () => unknown): Promise<unknown> {
+    const [{ logs }, over] = [this.parts, new AbortController()];
+    const check = (): void => {
+      this.pool.bus.requireConnected();
+      if (!logs.tends(wireId)) throw moved;
+    };
+    check();
+    call.hold(check);
+    try {
+      await untilAborted(call.signal, logs.hold(wireId, over.signal));
+      return await run();
+    } finally {
+      over.abort(callerGone);
+    }
+  }
+}

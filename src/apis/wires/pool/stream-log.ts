@@ -1,0 +1,199 @@
+import { Chore } from "../../../base/async/coalescing-task.js";
+import { Turns } from "../../../base/async/serial-queue.js";
+import { Code, messageOf, VoltError } from "../../../base/errors.js";
+import type { Ledger, Place } from "../../../core/cluster/ledger.js";
+import { compareKeys, type Range, type Reader, type Table } from "../../../core/store/table.js";
+import type { Transaction } from "../../../core/store/transaction.js";
+import { runWriters, type Writer } from "../../../core/store/writers.js";
+import { type LogParts, type LogRef, requireLog } from "../log/logs.js";
+import { type LogState, logStates, type ProducerRecord, producers, runs } from "../log/records.js";
+import { endOf, type Run } from "../log/segment.js";
+import { type Body, decodeBody, encodeBody, type Head } from "./entries.js";
+
+export const messagesLost = new VoltError(
+  Code.DataLoss,
+  "JetStream has lost messages of the wire that it had acknowledged",
+);
+
+/** Whoever opens the log reads back this many entries, at most, to know the producers' counts. More if those are many. */
+const entriesPerCounts = 64;
+/** So many counts are written anew with each trim, so that nothing older than the trim need stay. */
+const fewCounts = 256;
+const maxWritersPerEntry = 64;
+
+/** One replicated wire, while a member has it at hand. As a reader it shows its own state and counts, and else the store. */
+export class StreamLog implements Reader {
+  place: Place = { sequence: 0, id: "" };
+  #head: Head;
+  #counts = new Map<string, ProducerRecord>();
+  readonly #turns = new Turns();
+  readonly #waiting: Writer[] = [];
+  readonly #upkeep: Chore;
+  readonly #stopWatching: () => void;
+  #nextLook: Promise<void> | undefined;
+  #isLoaded = false;
+  #purgedBelow = 1;
+
+  constructor(
+    private readonly parts: LogParts,
+    readonly log: LogRef,
+    readonly ledger: Ledger<Head>,
+  ) {
+    const { log: logger } = ledger.stream.engine.bus;
+    this.#head = { state: requireLog(parts.store, log), from: 1, countsAfter: 0, countsAge: 0 };
+    // Each call that needs the log says why it fails.
+    const keepUp = (): Promise<void> =>
+      this.#keepUp().catch((error: unknown) =>
+        logger.debug({ cause: messageOf(error) }, "a wire is behind its stream"),
+      );
+    this.#upkeep = new Chore(keepUp, logger, "");
+    this.#stopWatching = ledger.watch(this.#upkeep.start);
+  }
+
+  get isLoaded(): boolean {
+    return this.#isLoaded;
+  }
+
+  get state(): LogState {
+    return this.#head.state;
+  }
+
+  get<V>(table: Table<V>, key: string): V | undefined {
+    if (table === producers) return this.#counts.get(key) as V | undefined;
+    const stored = this.parts.store.get(table, key);
+    const isOwnState = table === logStates && (stored as LogState | undefined)?.logId === this.log.logId;
+    return isOwnState ? (this.state as V) : stored;
+  }
+
+  async *scan<V>(table: Table<V>, range: Range): AsyncIterable<[string, V]> {
+    if (table !== producers) return yield* this.parts.store.scan(table, range);
+    const { prefix, after = "", limit } = range;
+    const found = [...this.#counts].filter(([key]) => key.startsWith(prefix) && compareKeys(key, after) > 0);
+    yield* found.sort(([a], [b]) => compareKeys(a, b)).slice(0, limit) as [string, V][];
+  }
+
+  /** Resolves when it has all that was written before now. Callers who come together share one look. */
+  catchUp(): Promise<void> {
+    this.#nextLook ??= this.#turns.take(() => {
+      this.#nextLook = undefined;
+      return this.#read();
+    });
+    return this.#nextLook;
+  }
+
+  /** Resolves when JetStream has the change. Those that arrive together share an entry. */
+  write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      if (this.#waiting.push({ change, resolve, reject }) === 1) void this.#turns.take(() => this.#drain());
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#stopWatching();
+    await Promise.all([this.#upkeep.close(), this.#turns.settled()]);
+  }
+
+  async #drain(): Promise<void> {
+    await new Promise(setImmediate);
+    const writers = this.#waiting.splice(0, maxWritersPerEntry);
+    if (this.#waiting.length > 0) void this.#turns.take(() => this.#drain());
+    try {
+      await this.ledger.contend(
+        () => this.#commit(writers),
+        () => this.#read(),
+      );
+    } catch (error) {
+      for (const writer of writers) writer.reject(error);
+    }
+  }
+
+  /** False if another member's entry came first. */
+  async #commit(writers: readonly Writer[]): Promise<boolean> {
+    const { group, answer } = await runWriters(writers, this);
+    const changesTo = <V>(table: Table<V>): [string, V | undefined][] =>
+      [...(group.changes.get(table) ?? [])] as [string, V | undefined][];
+    if (group.changes.size > 0) {
+      const [before, state] = [this.#head, changesTo(logStates)[0]?.[1] ?? this.state];
+      const changed = changesTo(producers).map(([key, count]) => [key, count ?? null] as const);
+      const hasAll =
+        before.countsAge >= Math.max(entriesPerCounts, this.#counts.size / entriesPerCounts) ||
+        (state.first > before.state.first && (this.#counts.size <= fewCounts || state.first === state.next));
+      const age = hasAll ? { countsAfter: this.place.sequence, countsAge: 0 } : { countsAge: before.countsAge + 1 };
+      const head = { ...before, ...age, state, from: before.state.next };
+      const body = {
+        counts: hasAll ? [...this.#counts, ...changed] : changed,
+        runs: changesTo(runs).flatMap(([, run]) => run ?? []),
+      };
+      const trims = state.first > before.state.first;
+      const place = await this.ledger.append(this.place, head, encodeBody(body), trims);
+      if (!place) return false;
+      [this.place, this.#head] = [place, head];
+      count(this.#counts, changed);
+    }
+    for (const effect of group.effects) effect();
+    answer();
+    return true;
+  }
+
+  async #read(): Promise<void> {
+    while (!this.#isLoaded) await this.#load();
+    for (;;) {
+      const entry = await this.ledger.after(this.place);
+      if (!entry) return;
+      const bytes = entry.base.id === this.place.id ? await entry.body() : undefined;
+      if (!bytes) await this.#load();
+      else {
+        const body = decodeBody(bytes);
+        count(this.#counts, body.counts);
+        this.#advance(entry.place, entry.head, body.runs);
+      }
+    }
+  }
+
+  /** Starts from the last entry with all counts. It changes nothing if that is purged meanwhile. */
+  async #load(): Promise<void> {
+    const last = await this.ledger.last();
+    if (last && last.head.state.next < this.state.next) throw messagesLost;
+    const [counts, unheard]: [Map<string, ProducerRecord>, Run[]] = [new Map(), []];
+    for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
+      const entry = await this.ledger.from(after + 1);
+      const bytes = entry?.base.sequence === after ? await entry.body() : undefined;
+      if (!entry || !bytes) return this.#requireMovedOn(last.place);
+      const body = decodeBody(bytes);
+      count(counts, body.counts);
+      if (this.#isLoaded) unheard.push(...body.runs.filter((run) => endOf(run) > this.state.next));
+      after = entry.place.sequence;
+    }
+    [this.#counts, this.#isLoaded] = [counts, true];
+    if (last) this.#advance(last.place, last.head, unheard);
+  }
+
+  async #requireMovedOn({ id }: Place): Promise<void> {
+    if ((await this.ledger.last())?.place.id === id)
+      throw new VoltError(Code.DataLoss, "a part of the wire's stream is missing from JetStream");
+  }
+
+  #advance(place: Place, head: Head, runs: readonly Run[]): void {
+    [this.place, this.#head] = [place, head];
+    for (const run of runs) this.parts.feeds.get(this.log.wireId)?.publish(run);
+  }
+
+  /** Also gives back the room of what retention has removed. */
+  async #keepUp(): Promise<void> {
+    if (!this.#isLoaded) return;
+    if (await this.ledger.after(this.place, 0)) await this.catchUp();
+    const { state, countsAfter } = this.#head;
+    if (state.first <= this.#purgedBelow) return;
+    const oldest = await this.ledger.search((head) => head.state.next > state.first, this.place.sequence);
+    const needed = oldest?.base.sequence ?? this.place.sequence;
+    await this.ledger.stream.purgeBefore(Math.min(needed, countsAfter) + 1);
+    this.#purgedBelow = state.first;
+  }
+}
+
+function count(counts: Map<string, ProducerRecord>, changes: Body["counts"]): void {
+  for (const [key, record] of changes) {
+    if (record) counts.set(key, record);
+    else counts.delete(key);
+  }
+}

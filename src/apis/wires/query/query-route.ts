@@ -1,0 +1,164 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Action } from "../../../base/actions.js";
+import { Wakeup } from "../../../base/async/notifier.js";
+import { Code, hasCode, invalid } from "../../../base/errors.js";
+import { filterOf } from "../../../base/json/message-filter.js";
+import { Kind } from "../../../base/kinds.js";
+import { messageOverheadBytes, overLimit } from "../../../base/limits.js";
+import { wildcardMatcher } from "../../../base/names.js";
+import { valueText } from "../../../core/resources/attributes.js";
+import type { ResourceRecord } from "../../../core/resources/record.js";
+import { checkSearchValues, search } from "../../../core/resources/search.js";
+import { exactTerm, patternTerm } from "../../../core/resources/terms.js";
+import {
+  MessageAPI,
+  type QueryWiresRequest,
+  type QueryWiresRequestSchema,
+  type QueryWiresResponseSchema,
+  type WireMatchSchema,
+} from "../../../gen/voltmesh/v1/message_api_pb.js";
+import { type Route, type StreamCall, serverStream } from "../../../rpc/route.js";
+import type { WireParts } from "../parts.js";
+import { type Match, matchMessage, Scan } from "./scan.js";
+
+type QueryCall = StreamCall<typeof QueryWiresRequestSchema, typeof QueryWiresResponseSchema>;
+
+const signOfLifeMs = 400;
+const answerBytes = 128 * 1024;
+
+/** Searching stored messages where they are. */
+export function queryRoute(parts: WireParts): Route {
+  const { store, tree, policy, feeds, logs, retention, limits } = parts;
+
+  return serverStream(MessageAPI.method.queryWires, { access: "session" }, async (request, call) => {
+    const { since, until, count, last, follow, dryRun } = request;
+    if (follow && (count || until)) throw invalid("follow", "cannot go with count or until");
+    if (count && last) throw invalid("count", "cannot go with last");
+    if (last > limits.maxQueryLast) throw overLimit("last is too large", limits, "maxQueryLast");
+    const [filter, wires] = [await filterOf(request, limits), await wiresFor(parts, request, call)];
+    call.hold(() => {
+      for (const { id } of wires)
+        if (tree.get(store, id)) policy.require(store, call.caller, Action.subscribe, id, "a wire");
+    });
+    let spokeMs = performance.now();
+    async function pause(): Promise<void> {
+      await nextTurn();
+      call.signal.throwIfAborted();
+      if (performance.now() - spokeMs < signOfLifeMs || call.congested) return;
+      spokeMs = performance.now();
+      call.post({});
+    }
+
+    const scans: Scan[] = [];
+    for (const { id } of wires) {
+      const log = logs.find(store, id) ?? { wireId: id, logId: "" };
+      await logs.hold(id, call.signal);
+      await retention.trim(id, call.signal);
+      const from = await logs.sequenceAt(log, Number(since));
+      const to = until ? await logs.sequenceAt(log, Number(until)) : logs.stateOf(store, log).next;
+      scans.push(new Scan(parts, filter, pause, log, from, to));
+    }
+    call.post({ wires: wires.map(({ id, name }, index) => ({ id, name, messages: BigInt(scans[index]?.left ?? 0) })) });
+    if (dryRun) return call.post({ caughtUp: true });
+    if (last) await keepLast(scans, last);
+    let total = 0;
+    if (count) for (const scan of scans) total += await scan.count();
+    else total = await sendInOrder(call, scans);
+    call.post({ caughtUp: true, count: BigInt(total), missed: takeMissed(scans) });
+    if (!follow) return;
+
+    const wakeup = new Wakeup(call.signal);
+    for (const { id } of wires) feeds.join(id, call.signal, wakeup.ring);
+    for (;;) {
+      for (const scan of scans) {
+        const isThere = logs.find(store, scan.log.wireId)?.logId === scan.log.logId;
+        scan.until = isThere ? scan.cursor.end : 0;
+      }
+      await sendInOrder(call, scans).catch((error: unknown) =>
+        hasCode(error, Code.NotFound) ? wakeup.ring() : Promise.reject(error),
+      );
+      const missed = takeMissed(scans);
+      if (missed > 0n) call.post({ missed });
+      await wakeup.next();
+    }
+  });
+}
+
+/** The wires with stored messages that the request chooses and the caller may subscribe to, by name. */
+async function wiresFor(
+  { store, tree, policy, logs, limits }: WireParts,
+  { name, attribute }: QueryWiresRequest,
+  { caller, signal }: QueryCall,
+): Promise<ResourceRecord[]> {
+  const wanted = attribute.map(({ attributeId, value }) => ({
+    attributeId,
+    texts: value.map((each) => valueText(each.value)),
+  }));
+  checkSearchValues([name, wanted.map(() => ""), wanted.flatMap(({ texts }) => texts)], limits);
+  const tests = wanted.map(({ attributeId, texts }) => {
+    const matchers = texts.map(wildcardMatcher);
+    return ({ attributes }: ResourceRecord): boolean =>
+      attributes.some(
+        (each) =>
+          each.name === attributeId &&
+          (texts.length === 0 || each.values.some((text) => matchers.some((matches) => matches(text)))),
+      );
+  });
+  const terms = [exactTerm("kind", [Kind.wire]), ...(name.length > 0 ? [patternTerm("name", name)] : [])];
+  const wires: ResourceRecord[] = [];
+  for await (const { record } of search(store, tree, terms)) {
+    signal.throwIfAborted();
+    if (!logs.find(store, record.id) || !tests.every((holds) => holds(record))) continue;
+    if (policy.permits(store, caller, Action.subscribe, record) && wires.push(record) > limits.maxQueryWires)
+      throw overLimit("the query chooses too many wires", limits, "maxQueryWires", "name fewer");
+  }
+  return wires.sort((a, b) => (a.name < b.name ? -1 : Number(a.name > b.name)));
+}
+
+/** Moves each scan up to its first message among the latest `count` of all. */
+async function keepLast(scans: readonly Scan[], count: number): Promise<void> {
+  let latest: { readonly timeMs: number; readonly sequence: number; readonly scan: Scan }[] = [];
+  for (const scan of scans) {
+    const own = (await scan.last(count)).map(([timeMs, sequence]) => ({ timeMs, sequence, scan }));
+    latest = [...latest, ...own].sort((a, b) => a.timeMs - b.timeMs).slice(-count);
+  }
+  for (const scan of scans) scan.startAt(latest.find((each) => each.scan === scan)?.sequence ?? scan.until);
+}
+
+/** Merges the scans by time, until none has more. Returns how many matches it sent. */
+async function sendInOrder(call: QueryCall, scans: readonly Scan[]): Promise<number> {
+  let [matches, bytes, total]: [MessageInitShape<typeof WireMatchSchema>[], number, number] = [[], 0, 0];
+  const timeOf = (scan: Scan): number => scan.ahead.at(-1)?.run.timeMs ?? Number.POSITIVE_INFINITY;
+  const flush = async (): Promise<void> => {
+    const full = matches;
+    [matches, bytes] = [[], 0];
+    if (full.length > 0) await call.send({ matches: full });
+  };
+  try {
+    for (const scan of scans) await scan.fill();
+    for (;;) {
+      const wire = scans.reduce((best, scan, index) => (timeOf(scan) < timeOf(scans[best] as Scan) ? index : best), 0);
+      const scan = scans[wire];
+      if (!scan || scan.ahead.length === 0) return total;
+      for (const timeMs = timeOf(scan); timeOf(scan) === timeMs; total++) {
+        const match = scan.ahead.pop() as Match;
+        if (bytes + match.payload.length > answerBytes) await flush();
+        matches.push({ wire, message: matchMessage(match) });
+        bytes += match.payload.length + match.run.producerName.length + 2 * messageOverheadBytes;
+      }
+      if (scan.ahead.length > 0) continue;
+      // The next match may be far off.
+      await flush();
+      await scan.fill();
+    }
+  } finally {
+    await flush();
+  }
+}
+
+function takeMissed(scans: readonly Scan[]): bigint {
+  const missed = scans.reduce((sum, scan) => sum + scan.missed, 0);
+  for (const scan of scans) scan.missed = 0;
+  return BigInt(missed);
+}

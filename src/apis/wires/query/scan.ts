@@ -1,0 +1,96 @@
+import { bounded } from "../../../base/async/run-with-timeout.js";
+import type { Filter } from "../../../base/json/message-filter.js";
+import { Cursor } from "../log/cursor.js";
+import type { LogRef } from "../log/logs.js";
+import { messageAt, type Run, type WireMessageInit } from "../log/segment.js";
+import type { WireParts } from "../parts.js";
+
+export interface Match {
+  readonly run: Run;
+  readonly index: number;
+  readonly payload: Uint8Array;
+}
+
+export function matchMessage({ run, index, payload }: Match): WireMessageInit {
+  return { ...messageAt(run, index), payload };
+}
+
+/** One wire's matches, page by page. */
+export class Scan {
+  /** Found and not yet taken, the earliest last. */
+  readonly ahead: Match[] = [];
+  cursor: Cursor;
+  missed = 0;
+
+  constructor(
+    private readonly parts: WireParts,
+    private readonly filter: Filter | undefined,
+    /** Runs after each page. It keeps the call alive, and ends it by throwing. */
+    private readonly pause: () => Promise<void>,
+    readonly log: LogRef,
+    from: number,
+    public until: number,
+  ) {
+    this.cursor = new Cursor(parts, log, from);
+  }
+
+  get left(): number {
+    return Math.max(0, this.until - this.cursor.position);
+  }
+
+  /** Reads until there is a match ahead, or nothing is left. */
+  async fill(): Promise<void> {
+    while (this.ahead.length === 0 && this.left > 0)
+      this.ahead.push(...(await this.#page(this.cursor, this.until)).reverse());
+  }
+
+  async count(): Promise<number> {
+    let count = this.filter ? 0 : this.left;
+    while (this.filter && this.left > 0) count += (await this.#page(this.cursor, this.until)).length;
+    return count;
+  }
+
+  /** The times and sequence numbers of the last matches. It looks back in steps that grow, so it reads little more than it must. */
+  async last(count: number): Promise<[timeMs: number, sequence: number][]> {
+    let found: [number, number][] = [];
+    for (
+      let [to, step] = [this.until, count];
+      to > this.cursor.position && found.length < count;
+      [to, step] = [to - step, 2 * step]
+    ) {
+      let stretch: [number, number][] = [];
+      for (
+        const cursor = new Cursor(this.parts, this.log, Math.max(this.cursor.position, to - step));
+        cursor.position < to;
+      ) {
+        const matches = await this.#page(cursor, to, false);
+        stretch = [
+          ...stretch,
+          ...matches.map(({ run, index }): [number, number] => [run.timeMs, run.first + index]),
+        ].slice(-count);
+      }
+      found = [...stretch, ...found].slice(-count);
+    }
+    return found;
+  }
+
+  startAt(sequence: number): void {
+    this.cursor = new Cursor(this.parts, this.log, sequence);
+  }
+
+  async #page(cursor: Cursor, until: number, countsMissed = true): Promise<Match[]> {
+    const { filter } = this;
+    const { missed, runs } = await cursor.next(Number.POSITIVE_INFINITY, until);
+    if (countsMissed) this.missed += missed;
+    const find = (): Match[] =>
+      runs.flatMap((run) =>
+        run.items.flatMap((item, index) => {
+          const payload = filter ? filter(item.payload) : item.payload;
+          return payload ? { run, index, payload } : [];
+        }),
+      );
+    const matches = filter ? bounded("the query's filter", this.parts.limits, find) : find();
+    await this.pause();
+    return matches;
+  }
+}

@@ -1,0 +1,95 @@
+import { Action } from "../../base/actions.js";
+import { invalid, toVoltError } from "../../base/errors.js";
+import { Kind, WireAttribute } from "../../base/kinds.js";
+import { overLimit } from "../../base/limits.js";
+import { type SubscribeWireRequest, WireAPI } from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { messagesOf } from "../../rpc/exchange.js";
+import { bidiStream, type Route, unary } from "../../rpc/route.js";
+import { countInOneAnswer, type Item } from "./log/segment.js";
+import type { WireParts } from "./parts.js";
+import { checkSettings, settingsOf } from "./settings.js";
+import { Subscription } from "./subscription.js";
+import { Intake } from "./wire-writer.js";
+
+/** The Volt API's own calls on wires. */
+export function wireRoutes(parts: WireParts): Route[] {
+  const { store, tree, editor, opener, schemas, limits } = parts;
+
+  tree.onChange((_tx, { before, after }) => after && checkSettings(before, after, schemas, parts.logs.canReplicate));
+
+  return [
+    unary(WireAPI.method.saveWire, { access: "session" }, async (request, { caller }) => {
+      const additions = { kinds: [Kind.wire], flags: request.persist ? [WireAttribute.persist] : [] };
+      return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, additions))) };
+    }),
+
+    bidiStream(WireAPI.method.publishWire, { access: "session" }, async (call) => {
+      let request = await call.read();
+      if (!request) throw invalid("wire_id", "is required in the first message");
+      const reference = request.wireId;
+      const { id } = opener.byId(call, Action.publish, reference);
+      if (request.chunk.length === 0 && request.chunks.length === 0) {
+        call.post({ status: {}, takesChunks: true, jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson });
+        request = await call.read();
+      }
+      const [intake, origin] = [
+        new Intake(parts, call, id),
+        { producer: call.caller.principal, producerName: "", via: [] },
+      ];
+      try {
+        for (let number = 1; request; request = await call.read()) {
+          const { wireId, chunk, chunks, doNotPersist: passing } = request;
+          if (wireId && wireId !== reference && wireId !== id)
+            throw invalid("wire_id", "cannot change; open a stream for each wire");
+          if (chunks.length > limits.maxBatchMessages)
+            throw overLimit("chunks has too many messages", limits, "maxBatchMessages");
+          if (chunks.length > 0 && chunk.length > 0) throw invalid("chunks", "cannot go with chunk");
+          const all = (chunks.length > 0 ? chunks : [chunk]).map((payload) => ({
+            payload,
+            key: "",
+            producedMs: 0,
+            sourceSequence: 0,
+          }));
+          // A message that is refused must not take those before it with it.
+          const isChecked = all.length > 1 && settingsOf(tree.resolve(store, id, "wire_id")).isJson;
+          for (const items of isChecked ? all.map((item) => [item]) : [all]) {
+            await intake.add({ origin, passing, items }, number);
+            number += items.length;
+          }
+        }
+      } finally {
+        await intake.finish();
+      }
+    }),
+
+    bidiStream(WireAPI.method.subscribeWire, { access: "session", isSubscription: true }, async (call) => {
+      const first = await call.read();
+      if (first?.payload.case !== "wireId") throw invalid("wire_id", "is required in the first message");
+      const subscription = new Subscription(parts, call, opener.byId(call, Action.subscribe, first.payload.value).id);
+      if (first.confirm) call.post({ payload: { case: "status", value: {} } });
+      untilStop(messagesOf(call)).then(
+        (stopped) => stopped && subscription.stop(),
+        (error: unknown) => call.abort(toVoltError(error)),
+      );
+      for await (const { items } of subscription.runs()) {
+        for (let next = 0; next < items.length; ) {
+          const count = first.takesChunks ? countInOneAnswer(items.slice(next)) : 1;
+          if (count > 1) call.post({ chunks: items.slice(next, next + count).map(({ payload }) => payload) });
+          else call.post({ payload: { case: "chunk", value: (items[next] as Item).payload } });
+          next += count;
+          if (call.congested || call.signal.aborted) await call.ready();
+        }
+      }
+    }),
+  ];
+}
+
+/** False after a mere half-close: tools such as grpcurl do that at once, and expect to go on receiving. */
+async function untilStop(requests: AsyncIterable<SubscribeWireRequest>): Promise<boolean> {
+  for await (const { payload } of requests) {
+    if (payload.case === "wireId")
+      throw invalid("wire_id", "belongs in the first message only; open a stream for each wire");
+    if (payload.value) return true;
+  }
+  return false;
+}

@@ -1,0 +1,164 @@
+import { existsSync } from "node:fs";
+import { hostname } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Command, Option } from "commander";
+import { Code, hasCode, invalid, systemCode, VoltError } from "../../base/errors.js";
+import { printable } from "../../base/text.js";
+import type { ClientConfig, VoltContact } from "../../client/config.js";
+import type { Joined } from "../../client/join.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { each } from "./arguments.js";
+import { emit, emitJson, tell } from "./output.js";
+import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
+import { readRelayContacts, viaHelp } from "./via.js";
+
+interface AuthOptions extends CommonOptions {
+  readonly challenge?: string;
+  readonly name?: string;
+  readonly via?: string[];
+  readonly credential?: string[];
+  readonly wait?: boolean;
+}
+
+/** Where a node is, and what gets a caller in. */
+interface Way {
+  readonly volt: VoltContact;
+  readonly code?: string | undefined;
+  readonly exchangeToken?: string;
+}
+
+const pollMs = 2000;
+
+export function addAuthCommand(program: Command): void {
+  program
+    .command("auth")
+    .description("join a node, and save the key and the session in the client configuration")
+    .argument("[node]", "an invitation, or the node's volt.json (default: the configuration's node, to ask again)")
+    .addOption(new Option("--challenge <code>", "the node's challenge code").env("VOLTMESH_CHALLENGE"))
+    .option("--name <text>", "your name on the node when you first join (default: this machine's host name)")
+    .option("--via <relay>", `reach the node through this relay: ${viaHelp}; repeatable`, each)
+    .option("--credential <file>", "present this verifiable credential, now and from now on; repeatable", each)
+    .option("--wait", "wait until the node's owner has decided")
+    .action((node: string | undefined, _options, command: Command) =>
+      auth(node, command.optsWithGlobals<AuthOptions>()),
+    );
+}
+
+async function auth(node: string | undefined, options: AuthOptions): Promise<void> {
+  const { config: path = defaultConfigPath, name, via, wait } = options;
+  const [{ readConfig, relaysOf, throughRelays }, { join }] = await Promise.all([
+    import("../../client/config.js"),
+    import("../../client/join.js"),
+  ]);
+  const existing = existsSync(path) ? await readConfig(path) : undefined;
+  if (existing?.login)
+    throw new VoltError(
+      Code.AlreadyExists,
+      `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
+    );
+  const way = await wayTo(node, existing);
+  if (existing && existing.volt.id !== way.volt.id) {
+    throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
+  }
+  const volt = via ? throughRelays(way.volt, await readRelayContacts(via)) : way.volt;
+  const code = options.challenge || way.code;
+  const credential = {
+    ...existing?.credential,
+    ...(options.credential && { vc: await readCredentials(options.credential, existing) }),
+  };
+  const fresh = { ...existing, client_name: name ?? existing?.client_name ?? hostname(), credential, volt };
+  // The key is saved first: if it could not be, a one-time code would be spent on a key that is lost.
+  const config = credential.key ? fresh : await withNewKey(path, fresh);
+
+  let joined = await join(config, { code, exchangeToken: way.exchangeToken }).catch((error: unknown) => {
+    if (!way.exchangeToken || !hasCode(error, Code.PermissionDenied) || !error.message.startsWith("the relay: "))
+      throw error;
+    throw new VoltError(error.code, `${error.message}; then run this command again, with the same invitation`);
+  });
+  await saveConfig({ path, config: joined.config });
+  const sessionId = joined.config.credential?.session_id;
+  if (!joined.approved) {
+    const pending = `${code ? "that challenge code did not approve you, so " : ""}your session ${sessionId} waits for the node's owner`;
+    if (!wait)
+      throw new VoltError(Code.PermissionDenied, `${pending}; once it is approved, run \`voltmesh auth\` again`);
+    tell(`Waiting: ${pending}.`);
+    // Without the code: asking with a wrong one counts as guessing.
+    const unlessBusy = (error: unknown): Joined | Promise<never> =>
+      hasCode(error, Code.ResourceExhausted) ? joined : Promise.reject(error);
+    while (!joined.approved) joined = await sleep(pollMs).then(() => join(joined.config).catch(unlessBusy));
+    await saveConfig({ path, config: joined.config });
+  }
+  await warnOfUselessCredentials(joined.config);
+  for (const { address, exchange_token } of relaysOf(joined.config.volt))
+    if (exchange_token)
+      tell(`The relay at ${address} has not enrolled you. Run \`voltmesh auth\` again before its invitation expires.`);
+  if (joined.config.volt.other_relays?.length) await warnOfUselessRelays(joined.config);
+  const { identity_did = "", session_id } = joined.config.credential ?? {};
+  if (options.json) return emitJson({ identity_did, session_id, config: path });
+  tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
+  await emit(`${printable(identity_did)}\n`);
+}
+
+/** Joining used one relay. A spare that would turn the caller away must not be found out only when it is needed. */
+async function warnOfUselessRelays(config: ClientConfig): Promise<void> {
+  for (const { address, findings } of await (await import("../../client/examine.js")).examineClient(config)) {
+    const failure = findings.find(({ ok }) => !ok);
+    if (failure) tell(`One of your relays does not work yet (${address}): ${failure.detail}`);
+  }
+}
+
+/** The node lets a guest in without the credentials that fail, and says nothing of them. */
+async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
+  const { vc = [], session_id: id } = config.credential ?? {};
+  if (vc.length === 0) return;
+  const client = new (await import("../../client/client.js")).VoltClient(config);
+  const { session } = await client
+    .service(VoltAPI)
+    .getSessions({ id })
+    .finally(() => client.close());
+  const useless = vc.length - (session[0]?.credential.filter(({ vcJson }) => vcJson).length ?? 0);
+  if (useless > 0)
+    tell(
+      `Of your credentials, ${useless} cannot count: not yours, or not good. \`voltmesh credential verify\` checks one.`,
+    );
+}
+
+export async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
+  const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
+    import("../../client/config.js"),
+    import("../../client/invitation.js"),
+  ]);
+  if (node === undefined) {
+    if (!existing) throw invalid("an invitation or the node's volt.json", "is required the first time");
+    return { volt: existing.volt };
+  }
+  if (/^eyJ[\w-]{60,}$/.test(node)) throw invalid("the invitation", 'must begin with "volt-invite:"; copy all of it');
+  if (!isInvitation(node)) return readContact(node);
+  const { volt, code } = await openInvitation(node);
+  return { volt, exchangeToken: code };
+}
+
+async function withNewKey(path: string, config: ClientConfig): Promise<ClientConfig> {
+  const { generateSigningKey, privateKeyPem } = await import("../../base/crypto/keys.js");
+  const keyed = { ...config, credential: { ...config.credential, key: privateKeyPem(generateSigningKey()) } };
+  await saveConfig({ path, config: keyed }).catch((error: unknown) => {
+    throw new VoltError(Code.FailedPrecondition, `cannot write ${path}: ${systemCode(error)}`);
+  });
+  return keyed;
+}
+
+/** Those that the configuration has, and these, as the JSON that official clients keep too. */
+async function readCredentials(
+  files: readonly string[],
+  existing: ClientConfig | undefined,
+): Promise<Record<string, unknown>[]> {
+  const { readJsonFile, readTextFile } = await import("../../client/json-file.js");
+  const all = new Map((existing?.credential?.vc ?? []).map((vc) => [JSON.stringify(vc), vc]));
+  for (const file of files) {
+    const text = (await readTextFile(file)).trim();
+    const vc = /^[\w.-]+$/.test(text) ? { proof: { type: "JwtProof2020", jwt: text } } : await readJsonFile(file);
+    if (typeof vc !== "object" || vc === null || !("proof" in vc)) throw invalid(file, "is not a signed credential");
+    all.set(JSON.stringify(vc), vc);
+  }
+  return [...all.values()];
+}

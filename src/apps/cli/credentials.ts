@@ -1,0 +1,93 @@
+import type { Command } from "commander";
+import { Code, VoltError } from "../../base/errors.js";
+import { printable } from "../../base/text.js";
+import { SsiAPI } from "../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
+import { VerifiableCredentialSchema } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js";
+import { splitPair } from "./arguments.js";
+import { emit, emitJson, emitJsonText, jsonOf, tell } from "./output.js";
+import { didOf, whoHelp } from "./people.js";
+import { withClient } from "./session.js";
+import { parseExpiry } from "./times.js";
+
+interface IssueOptions {
+  readonly expires?: number;
+  readonly jwt?: boolean;
+  readonly asSelf?: boolean;
+}
+
+export function addCredentialCommands(program: Command): void {
+  const credential = program.command("credential").description("verifiable credentials");
+
+  credential
+    .command("issue")
+    .description(
+      "print a credential that the node signs; its holder presents it with `voltmesh auth --credential FILE`",
+    )
+    .argument("<who>", whoHelp)
+    .argument("<type>", "such as Employee")
+    .argument("[name=value...]", "what it says about them")
+    .option("--expires <time>", "how long it lasts, such as 90d", parseExpiry)
+    .option("--jwt", "sign it as a JWT")
+    .option("--as-self", "make yourself the issuer, not the node")
+    .action((who: string, type: string, claims: string[], { expires, jwt, asSelf }: IssueOptions, command: Command) =>
+      withClient(command, async (client, json) => {
+        const subject = { ...Object.fromEntries(claims.map(splitPair)), id: await didOf(client, who) };
+        const issued = await client.service(SsiAPI).saveCredential({
+          verifiableCredential: {
+            type: [type],
+            subjectJson: JSON.stringify(subject),
+            issuerId: asSelf ? client.identityId : "",
+          },
+          expires: expires ? BigInt(Date.now() + expires * 1000) : 0n,
+          jwt,
+        });
+        tell(`Issued ${issued.id}`);
+        await emitJsonText(issued.json, json);
+      }),
+    );
+
+  credential
+    .command("revoke")
+    .description("make a credential count for nothing on this node, at once")
+    .argument("<id>", "as `credential issue` gave it")
+    .action((id: string, _options, command: Command) =>
+      withClient(command, async (client) => {
+        await client
+          .service(SsiAPI)
+          .saveCredential({ verifiableCredential: { id: id.replace(/^urn:uuid:/, ""), status: "revoked" } });
+      }),
+    );
+
+  credential
+    .command("verify")
+    .description("have the node check a credential")
+    .argument("<file>")
+    .action((file: string, _options, command: Command) =>
+      withClient(command, async (client, json) => {
+        const { readTextFile } = await import("../../client/json-file.js");
+        const value = { credential: [await readTextFile(file)] };
+        const [parsed] = (
+          await client.service(SsiAPI).parseCredential({ credential: { case: "verifiablePresentation", value } })
+        ).verifiableCredential;
+        if (!parsed || parsed.problem)
+          throw new VoltError(Code.PermissionDenied, `the credential grants nothing: ${parsed?.problem}`);
+        await (json
+          ? emitJson(jsonOf(VerifiableCredentialSchema, parsed))
+          : emit(`${printable(`verified: ${parsed.issuerId} says ${parsed.subjectJson}`)}\n`));
+      }),
+    );
+
+  program
+    .command("did")
+    .description("print a DID document from the node's registry")
+    .argument("[who]", `${whoHelp} (default: the node)`)
+    .action((who: string | undefined, _options, command: Command) =>
+      withClient(command, async (client, json) => {
+        await emitJsonText(
+          (await client.service(SsiAPI).resolveDID({ did: who ? await didOf(client, who) : client.nodeId }))
+            .didDocument,
+          json,
+        );
+      }),
+    );
+}

@@ -1,0 +1,56 @@
+import type { Command } from "commander";
+import { Kind } from "../../../base/kinds.js";
+import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import {
+  DocumentAPI,
+  type ListDocumentsResponse,
+  ListDocumentsResponseSchema,
+} from "../../../gen/voltmesh/v1/document_api_pb.js";
+import { emitList, emitResource } from "../output.js";
+import { creationAt } from "../place.js";
+import { withClient } from "../session.js";
+import { addConnectCommand } from "./connect.js";
+import { addHistoryCommand } from "./history.js";
+import { addSchemaCommand } from "./schema.js";
+import { withSynapse } from "./shared.js";
+import { addValueCommands } from "./values.js";
+
+export function addDocumentCommands(program: Command): void {
+  const doc = program.command("doc").description("shared JSON documents, which live in a synapse");
+
+  doc
+    .command("create")
+    .description("make a synapse, and print its id; a document in it exists from its first write")
+    .argument("<path>")
+    .option("--alias <name>", "let @name stand for it")
+    .option("--no-compaction", "keep every update, instead of folding them into a snapshot")
+    .action((path: string, { alias, compaction }: { alias?: string; compaction: boolean }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const creation = await creationAt(client, path, Kind.synapse, alias);
+        const { resource } = await client.service(SyncAPI).saveSynapse({ ...creation, noCompaction: !compaction });
+        await emitResource(resource as Resource, json);
+      }),
+    );
+
+  doc
+    .command("ls")
+    .description("list a synapse's documents, with their states and declared roots")
+    .argument("<synapse>")
+    .action((path: string, _options, command: Command) =>
+      withSynapse(command, path, async (client, synapseId, json) => {
+        const all: ListDocumentsResponse[] = [];
+        for await (const each of client.service(DocumentAPI).listDocuments({ synapseId }))
+          if (each.hasContent || !each.metadata?.deleted) all.push(each);
+        await emitList(ListDocumentsResponseSchema, all, json, ({ documentId, state, metadata }) => [
+          documentId,
+          metadata && !metadata.deleted ? SynapseDocumentState[state].toLowerCase() : "undeclared",
+          (metadata?.roots ?? [])
+            .map(({ name, type, jsonSchema }) => `${name} (${type}${jsonSchema && ", schema"})`)
+            .join(", "),
+        ]);
+      }),
+    );
+
+  for (const add of [addValueCommands, addSchemaCommand, addHistoryCommand, addConnectCommand]) add(doc);
+}

@@ -1,0 +1,103 @@
+import { pipeline } from "node:stream/promises";
+import { type Command, Option } from "commander";
+import { Code, hasCode, invalid, quote } from "../../base/errors.js";
+import { hasKind, Kind } from "../../base/kinds.js";
+import type { VoltClient } from "../../client/client.js";
+import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { ExposedSchema, ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.js";
+import { parsePort } from "./arguments.js";
+import { serveLocalPort } from "./local-port.js";
+import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
+import { creationAt } from "./place.js";
+import { withClient } from "./session.js";
+
+export function addForwardCommands(program: Command): void {
+  program
+    .command("expose")
+    .description("make a resource of a TCP service that the node can reach, such as ssh; with no arguments, list them")
+    .argument("[path]", "its path; whoever may read it may connect")
+    .argument("[address]", '"host:port" as the node dials it, or a port on the node\'s own machine')
+    .option("--alias <name>", "a name that works from anywhere, as @name")
+    .action((path: string | undefined, address: string | undefined, { alias }: { alias?: string }, command: Command) =>
+      withClient(command, async (client, json) => {
+        if (path !== undefined) return emitResource(await expose(client, path, address, alias), json);
+        const { services } = await client.service(ForwardAPI).listExposed({});
+        await emitList(ExposedSchema, services, json, ({ resource, address: at }) => [
+          resource?.id ?? "",
+          at || "-",
+          resource?.name ?? "",
+        ]);
+      }),
+    );
+
+  program
+    .command("forward")
+    .description("open a loopback port that leads to an exposed service")
+    .argument("<service>", "its path, @alias or id, or its name in `voltmesh expose`")
+    .option("--port <n>", "the port; 0 takes a free one", parsePort, 0)
+    .addOption(
+      new Option("--stdio", "make one connection, on stdin and stdout, as ssh's ProxyCommand does").conflicts("port"),
+    )
+    .action((service: string, { port, stdio }: { port: number; stdio?: boolean }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const id = await client.resources.idOf(service).catch((error: unknown) => idByName(client, service, error));
+        if (stdio) return forwardStdio(client, id);
+        await requireExposed(client, id, service);
+        await serveLocalPort(
+          port,
+          (signal) => client.forward(id, { signal }),
+          async (address) => {
+            if (!json) tell(`This port leads to ${service}, for every program on this machine. Ctrl-C stops it.`);
+            await (json ? emitJson({ address }) : emit(`${address}\n`));
+          },
+        );
+      }),
+    );
+}
+
+async function expose(
+  client: VoltClient,
+  path: string,
+  given: string | undefined,
+  alias: string | undefined,
+): Promise<Resource> {
+  if (given === undefined) throw invalid("the address", "is required, such as 22 or db.internal:5432");
+  const address = /^\d+$/.test(given) ? `127.0.0.1:${given}` : given;
+  const existing = await client.resources.get(path).catch(() => undefined);
+  const request =
+    existing && hasKind(existing.kind, Kind.tcpService)
+      ? { resource: { id: existing.id, alias: alias === undefined ? [] : [alias.replace(/^@/, "")] } }
+      : await creationAt(client, path, Kind.tcpService, alias);
+  const { resource } = request;
+  const createInParentId = "createInParentId" in request ? request.createInParentId : "";
+  return (await client.service(ForwardAPI).expose({ resource, createInParentId, address })).resource as Resource;
+}
+
+/** A guest has no path to what is shared with it. */
+async function idByName(client: VoltClient, name: string, noSuchPath: unknown): Promise<string> {
+  if (!hasCode(noSuchPath, Code.NotFound)) throw noSuchPath;
+  const { services } = await client.service(ForwardAPI).listExposed({});
+  const ids = services.flatMap(({ resource }) => (resource?.name === name ? resource.id : []));
+  if (ids.length > 1) throw invalid(quote(name), `names several services; use an id: ${ids.join(", ")}`);
+  return ids[0] ?? Promise.reject(noSuchPath);
+}
+
+/** So that a mistake shows now. It makes no connection, which the service would log or count. */
+async function requireExposed(client: VoltClient, id: string, given: string): Promise<void> {
+  const resource = await client.resources.get(id).catch((error: Error) => {
+    if (!error.message.includes("disable_volt_api")) throw error;
+  });
+  if (resource && !hasKind(resource.kind, Kind.tcpService))
+    throw invalid(given, "is not a TCP service; `voltmesh expose` lists them");
+}
+
+/** It ends when the service has no more to say, even if stdin is still open. */
+async function forwardStdio(client: VoltClient, id: string): Promise<void> {
+  const socket = await client.forward(id);
+  process.stdin.pipe(socket);
+  try {
+    await pipeline(socket, process.stdout, { end: false });
+  } finally {
+    process.stdin.destroy();
+  }
+}

@@ -1,0 +1,85 @@
+import { open } from "node:fs/promises";
+import type { Command } from "commander";
+import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
+import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { PoolSettings } from "../../server/index.js";
+import { emit, emitJson, shellWord, tell } from "./output.js";
+import { type CommonOptions, withClient } from "./session.js";
+import { parseSpanOrZero } from "./times.js";
+
+export type PoolFlags = Partial<
+  Record<"pool" | "poolKey" | "poolCreds" | "poolCa" | "poolCert" | "poolCertKey" | "poolReplicas", string>
+>;
+
+/** Those of `serve`. */
+export const poolOptions = [
+  ["--pool <urls>", "join a relay pool on these NATS servers, such as nats://host:4222, with commas between"],
+  ["--pool-key <file>", "the pool's identity, from `voltmesh pool init`"],
+  ["--pool-creds <file>", "NATS credentials, or a user's seed"],
+  ["--pool-ca <file>", "the authority of the NATS servers' certificates, in PEM"],
+  ["--pool-cert <file>", "a client certificate for NATS, in PEM"],
+  ["--pool-cert-key <file>", "that certificate's key"],
+  ["--pool-replicas <n>", "how many NATS servers keep the pool's data (default: 3 in a cluster, else 1)"],
+] as const;
+
+export async function poolIn(flags: PoolFlags): Promise<PoolSettings | undefined> {
+  const { pool, poolKey, poolCreds, poolCa, poolCert, poolCertKey, poolReplicas } = flags;
+  if ([pool, poolKey, poolCreds, poolCa, poolCert, poolCertKey, poolReplicas].every((flag) => flag === undefined))
+    return undefined;
+  if (!pool || !poolKey) throw invalid("--pool and --pool-key", "are both needed to join a pool");
+  if (!poolCert !== !poolCertKey) throw invalid("--pool-cert and --pool-cert-key", "go together");
+  const { readTextFile } = await import("../../client/json-file.js");
+  const read = (path: string | undefined): Promise<string> | undefined => (path ? readTextFile(path) : undefined);
+  return {
+    servers: pool.split(/[\s,]+/).filter(Boolean),
+    key: await readTextFile(poolKey),
+    credentials: await read(poolCreds),
+    tls: { ca: await read(poolCa), cert: await read(poolCert), key: await read(poolCertKey) },
+    replicas: poolReplicas === undefined ? undefined : Number(poolReplicas),
+  };
+}
+
+export function addPoolCommands(program: Command): void {
+  const pool = program.command("pool").description("several relays that act as one, on NATS");
+
+  pool
+    .command("init")
+    .description("make a pool's identity, and print its id")
+    .argument("<keyfile>", "where to write it; every member needs this file, and it is secret")
+    .action(async (path: string, _options, command: Command) => {
+      const text = await (await import("../../server/index.js")).createPoolKey();
+      const { id } = JSON.parse(text) as { id: string };
+      await writeNew(path, text);
+      if (command.optsWithGlobals<CommonOptions>().json) return emitJson({ id });
+      await emit(`${id}\n`);
+      tell(`Start each member with: voltmesh serve --relay --pool nats://HOST:4222 --pool-key ${shellWord(path)}`);
+    });
+
+  pool
+    .command("drain")
+    .description("send this member's nodes and wires to the others, so that it can be stopped")
+    .option("--grace <time>", "how long a node with open tunnels may stay (default: 10s)", parseSpanOrZero)
+    .action(({ grace }: { grace?: number }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const graceMs = grace && Math.min(Math.ceil(grace), 2 ** 32 - 1);
+        const { nodes } = await client.service(MeshAPI).drainMember({ graceMs });
+        if (json) await emitJson({ nodes });
+        else
+          tell(`Sent off ${nodes} ${nodes === 1 ? "node" : "nodes"}. The member takes none until it is started again.`);
+      }),
+    );
+}
+
+/** A key file that is there may be a running pool's only copy. */
+async function writeNew(path: string, text: string): Promise<void> {
+  const file = await open(path, "wx", 0o600).catch((error: unknown) => {
+    if (systemCode(error) === "EEXIST") throw new VoltError(Code.AlreadyExists, `${quote(path)} is there already`);
+    throw invalid(quote(path), `cannot be written (${systemCode(error)})`);
+  });
+  try {
+    await file.writeFile(text);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}

@@ -1,0 +1,85 @@
+import { Command } from "commander";
+import { version } from "../../base/version.js";
+import { addAuthCommand } from "./auth.js";
+import { addCompletionCommand } from "./completion.js";
+import { addCredentialCommands } from "./credentials.js";
+import { addDoctorCommand } from "./doctor.js";
+import { addDocumentCommands } from "./documents/commands.js";
+import { addExamples } from "./examples.js";
+import { addForwardCommands } from "./forward.js";
+import { addGetCommands } from "./get.js";
+import { addGuestCommands } from "./guests.js";
+import { addIdentityCommands } from "./identities.js";
+import { addIssuerCommands } from "./logins/issuers.js";
+import { addLoginCommands } from "./logins/login.js";
+import { addRoleCommands } from "./logins/roles.js";
+import { addTokenCommands } from "./logins/token.js";
+import { addUserCommands } from "./logins/users.js";
+import { addMeshCommand } from "./mesh.js";
+import { addNodeCommands } from "./node.js";
+import { addPlacementCommands } from "./placement.js";
+import { addPolicyCommands } from "./policy.js";
+import { addPoolCommands } from "./pool.js";
+import { addProxyCommand } from "./proxy.js";
+import { addPublishCommands } from "./publish.js";
+import { addPutCommand } from "./put.js";
+import { addRelayCommands } from "./relays.js";
+import { addResourceCommands } from "./resources.js";
+import { addRunCommand } from "./secrets/run.js";
+import { addSecretCommands } from "./secrets/secret.js";
+import { addTransitCommands } from "./secrets/transit.js";
+import { addServeCommand } from "./serve.js";
+import { addShareCommands } from "./share.js";
+import { addStatusCommand } from "./status.js";
+import { addStorageCommands } from "./storage.js";
+import { addSyncCommand } from "./sync.js";
+import { addUnshareCommand } from "./unshare.js";
+import { addUpkeepCommands } from "./upkeep.js";
+import { addWatchCommands } from "./watch.js";
+import { addWebCommands } from "./web.js";
+import { addWireCommands } from "./wires/commands.js";
+import { addQueryCommand } from "./wires/query.js";
+
+const sections = {
+  "The node:": [addServeCommand, addNodeCommands, addUpkeepCommands],
+  "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
+  "Logins:": [addLoginCommands, addTokenCommands, addUserCommands, addRoleCommands, addIssuerCommands],
+  "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],
+  "Resources:": [addResourceCommands, addPlacementCommands, addWatchCommands],
+  "Wires:": [addWireCommands, addQueryCommand],
+  "Documents:": [addDocumentCommands],
+  "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
+  "Relays and tunnels:": [
+    addRelayCommands,
+    addPoolCommands,
+    addStatusCommand,
+    addDoctorCommand,
+    addMeshCommand,
+    addProxyCommand,
+    addForwardCommands,
+  ],
+  "The web:": [addWebCommands, addPublishCommands],
+  "Access:": [addShareCommands, addUnshareCommand, addPolicyCommands],
+  "The shell:": [addCompletionCommand],
+};
+
+/** Every command, with its help. */
+export function makeProgram(): Command {
+  const program = new Command("voltmesh")
+    .description("Run a Volt node, or use one. Name a resource by its path from your home, by @alias or by id.")
+    .version(version)
+    .option(
+      "-c, --config <file>",
+      "the client configuration (default: ./volt.config.json, then the local node's owner)",
+    )
+    .option("--json", "print results as JSON, one value a line")
+    .configureHelp({ showGlobalOptions: true });
+
+  for (const [heading, adders] of Object.entries(sections)) {
+    program.commandsGroup(heading);
+    for (const add of adders) add(program);
+  }
+
+  addExamples(program);
+  return program;
+}

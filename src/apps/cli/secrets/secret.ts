@@ -1,0 +1,106 @@
+import { isUtf8 } from "node:buffer";
+import type { Command } from "commander";
+import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { hasKind, Kind } from "../../../base/kinds.js";
+import { printable } from "../../../base/text.js";
+import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
+import { parseCount, parseWhole } from "../arguments.js";
+import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
+import { askSecrets } from "../prompts.js";
+import { withClient } from "../session.js";
+import { readStdin } from "../stdin.js";
+import { addDistributeCommand } from "./distribute.js";
+
+/** As it is, unless a terminal would obey what is in it. */
+export function emitValue(value: Uint8Array): Promise<void> {
+  if (!process.stdout.isTTY) return emit(value);
+  return emit(`${Buffer.from(value).toString().replace(/\n$/, "").split("\n").map(printable).join("\n")}\n`);
+}
+
+export function addSecretCommands(program: Command): void {
+  const secret = program
+    .command("secret")
+    .description("keep small values encrypted, with versions; each read is audited");
+
+  secret
+    .command("put")
+    .description("store stdin as a secret's new version, and print its id; it makes missing folders")
+    .argument("<path>")
+    .allowExcessArguments()
+    .option("--if-version <n>", "only if that is the latest; 0 for a secret that must be new", parseWhole)
+    .option("--empty", "accept a value of no bytes")
+    .action((path: string, { ifVersion, empty }: { ifVersion?: number; empty?: boolean }, command: Command) =>
+      withClient(command, async (client, json) => {
+        if (command.args.length > 1)
+          throw invalid("the value", "must come on stdin, since other users can see arguments");
+        if (path.endsWith("/")) throw invalid(quote(path), "must end in the secret's name");
+        const value = process.stdin.isTTY ? Buffer.from((await askSecrets(["Value: "]))[0] ?? "") : await readStdin();
+        // Most likely the command before the pipe has failed.
+        if (value.length === 0 && !empty) throw invalid("the value", "is empty; --empty stores that");
+        const saved = await client.secrets.put(path, value, { ifVersion });
+        if (json) return emitJson(jsonOf(SecretSchema, saved));
+        const isLine = /^[ -~]+\r?\n$/.test(value.toString("latin1"));
+        tell(`Stored version ${saved.version}.${isLine ? " It ends in a line break; `printf %s` sends none." : ""}`);
+        await emit(`${printable(saved.resourceId)}\n`);
+      }),
+    );
+
+  secret
+    .command("get")
+    .description("print a secret's value")
+    .argument("<path>")
+    .option("--at <version>", "an earlier version", parseCount)
+    .action((path: string, { at }: { at?: number }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const resourceId = await client.resources.idOf(path);
+        const { value, version } = await client.service(SecretAPI).getSecret({ resourceId, version: at });
+        const bytes = Buffer.from(value);
+        await (json
+          ? emitJson({
+              version,
+              ...(isUtf8(bytes) ? { text: bytes.toString() } : { base64: bytes.toString("base64") }),
+            })
+          : emitValue(value));
+      }),
+    );
+
+  secret
+    .command("ls")
+    .description("list the secrets in and below a folder, with their versions and no values")
+    .argument("[path]", "(default: your home)")
+    .action((path: string | undefined, _options, command: Command) =>
+      withClient(command, async (client, json) =>
+        emitList(
+          SecretSchema,
+          await client.secrets.list(path),
+          json,
+          ({ resourceId, oldestVersion, version, modified, path: below }) => [
+            ...[resourceId, oldestVersion === version ? `v${version}` : `v${oldestVersion}-${version}`],
+            ...[timeText(modified), below || (path ?? "")],
+          ],
+        ),
+      ),
+    );
+
+  secret
+    .command("rm")
+    .description("delete secrets, with all their versions")
+    .argument("<path...>")
+    .action((paths: string[], _options, command: Command) =>
+      withClient(command, async (client, json) => {
+        for (const path of paths) {
+          const { id: resourceId, kind } = await client.resources.get(path);
+          if (!hasKind(kind, Kind.secret))
+            throw new VoltError(
+              Code.FailedPrecondition,
+              `${quote(path)} is not a secret; \`voltmesh rm\` deletes anything`,
+            );
+          await client.service(VoltAPI).deleteResource({ resourceId });
+          if (json) await emitJson({ deleted: resourceId });
+        }
+      }),
+    );
+
+  addDistributeCommand(secret);
+}

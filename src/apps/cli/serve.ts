@@ -1,0 +1,200 @@
+import { delimiter, join, resolve } from "node:path";
+import { type Command, Option } from "commander";
+import { invalid } from "../../base/errors.js";
+import { limitsWith } from "../../base/limits.js";
+import { printable } from "../../base/text.js";
+import type { VoltNode } from "../../server/index.js";
+import { each, parseLimit, parsePort } from "./arguments.js";
+import { emit, emitJson, shellWord, tell } from "./output.js";
+import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
+import { askSecrets, readSecretFile } from "./prompts.js";
+import { type CommonOptions, defaultDataDir } from "./session.js";
+import { stopSignal } from "./signals.js";
+import { readRelay, viaHelp } from "./via.js";
+
+const defaultPort = 50051;
+const defaultHttpPort = 8051;
+/** As in PATH, but an invitation has a colon of its own. */
+const viaSeparator = new RegExp(`(?<!volt-invite)${delimiter}`);
+
+interface ServeOptions extends CommonOptions, PoolFlags {
+  readonly data: string;
+  readonly host: string;
+  readonly port: number;
+  readonly httpPort?: number;
+  readonly httpCert?: string;
+  readonly httpKey?: string;
+  readonly httpBehindProxy?: boolean;
+  readonly httpProxyFrom?: string[];
+  readonly httpOrigin?: string[];
+  readonly advertise?: string;
+  readonly name?: string;
+  readonly challenge?: string;
+  readonly relay?: boolean;
+  readonly relayOpen?: boolean;
+  readonly via?: string[];
+  readonly trust?: string[];
+  readonly limit?: string[];
+  readonly certs?: string;
+  readonly passphraseFile?: string;
+}
+
+export function addServeCommand(program: Command): void {
+  const serveCommand = program
+    .command("serve")
+    .description("run a node; the first start creates it")
+    .addOption(setting("--data <dir>", "the node's folder").default(defaultDataDir))
+    .addOption(setting("--host <host>", "the address to listen on; 0.0.0.0 for all").default("127.0.0.1"))
+    .addOption(setting("--port <n>", "the gRPC port; 0 takes a free one").default(defaultPort).argParser(parsePort))
+    .addOption(
+      setting(
+        "--http-port <n>",
+        `the HTTP port (default: ${defaultHttpPort} beside port ${defaultPort}, else a free one)`,
+      ).argParser(parsePort),
+    )
+    .addOption(setting("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
+    .addOption(setting("--http-key <file>", "that certificate's key"))
+    .option(
+      "--http-behind-proxy",
+      "a proxy on this machine ends TLS for the HTTP port (env: VOLTMESH_HTTP_BEHIND_PROXY)",
+    )
+    .option(
+      "--http-proxy-from <network>",
+      "such a proxy is there instead; repeatable (env: VOLTMESH_HTTP_PROXY_FROM)",
+      each,
+    )
+    .option(
+      "--http-origin <origin>",
+      "let that site's pages call the node; repeatable (env: VOLTMESH_HTTP_ORIGIN)",
+      each,
+    )
+    .addOption(setting("--advertise <host[:port]>", "the address that others dial, if not --host"))
+    .addOption(setting("--name <text>", "the node's name, which it remembers"))
+    .addOption(setting("--challenge <code>", "approve whoever shows this code, as a guest"))
+    .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
+    .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
+    .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
+    .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
+    .option("--limit <name=value>", "change a limit of docs/limits.md; repeatable (env: VOLTMESH_LIMIT)", each)
+    .addOption(
+      setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
+    )
+    .addOption(
+      setting("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
+    )
+    .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
+  for (const [flags, description] of poolOptions) serveCommand.addOption(setting(flags, description));
+}
+
+async function serve(options: ServeOptions): Promise<void> {
+  const [{ startNode }, { stderrLog }] = await Promise.all([import("../../server/index.js"), import("./log.js")]);
+  for (const flag of ["data", "challenge", "certs"] as const)
+    if (options[flag] === "") throw invalid(`--${flag}`, "must not be empty");
+  const json = options.json ?? switchedOn("VOLTMESH_JSON");
+  const open = options.relayOpen ?? switchedOn("VOLTMESH_RELAY_OPEN");
+  const relay = open ? "open" : (options.relay ?? switchedOn("VOLTMESH_RELAY")) ? "closed" : undefined;
+  const pool = await poolIn(options);
+  // The other members would send it nodes, which it would refuse.
+  if (pool && !relay) throw invalid("--pool", "needs --relay or --relay-open, the same on every member");
+  const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
+  const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
+  const limits = limitsWith(Object.fromEntries((options.limit ?? listIn("VOLTMESH_LIMIT") ?? []).map(parseLimit)));
+  const stopRequested = stopSignal().then(() => exitAfter(limits.maxShutdownMs));
+  const node = await startNode({
+    dataDir: options.data,
+    certsDir: options.certs,
+    host: options.host,
+    advertise: options.advertise,
+    port: options.port,
+    httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
+    httpTls: await tlsIn(options),
+    httpBehindProxy: proxies?.length ? proxies : (options.httpBehindProxy ?? switchedOn("VOLTMESH_HTTP_BEHIND_PROXY")),
+    httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
+    name: options.name,
+    challengeCode: options.challenge,
+    relay,
+    pool,
+    trust: options.trust ?? listIn("VOLTMESH_TRUST"),
+    via: await Promise.all(viaFiles.map(readRelay)),
+    passphrase: options.passphraseFile
+      ? await readSecretFile(options.passphraseFile)
+      : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
+    privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
+    limits,
+    log: stderrLog(json),
+  }).catch((error: unknown) => {
+    // The NATS client keeps its socket to a port that never greeted it.
+    if (pool) setTimeout(() => process.exit(1), limits.shutdownGraceMs).unref();
+    throw error;
+  });
+  const { id, address, http_address } = node.volt;
+  await (json ? emitJson({ id, address, http_address }) : emit(greeting(node, options.data)));
+  await Promise.race([stopRequested, node.closed]);
+  if (!json) tell("Stopping.");
+  await node.close();
+}
+
+/** All that was acknowledged is on disk, so nothing is lost by not waiting. Exiting would wait for a hung disk. */
+function exitAfter(ms: number): void {
+  setTimeout(() => {
+    tell(`voltmesh: the node has not stopped after ${ms} ms (maxShutdownMs), and is cut off`);
+    process.kill(process.pid, "SIGKILL");
+  }, ms).unref();
+}
+
+async function tlsIn({ httpCert, httpKey }: ServeOptions): Promise<{ cert: string; key: string } | undefined> {
+  if (!httpCert && !httpKey) return undefined;
+  if (!httpCert || !httpKey) throw invalid("--http-cert and --http-key", "go together");
+  const { readTextFile } = await import("../../client/json-file.js");
+  return { cert: await readTextFile(httpCert), key: await readTextFile(httpKey) };
+}
+
+function listIn(variable: string): string[] | undefined {
+  return process.env[variable]?.split(/[\s,]+/).filter(Boolean);
+}
+
+async function askPassphrase(): Promise<string> {
+  return (await askSecrets(["The node's passphrase: "]))[0] ?? "";
+}
+
+function greeting({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string): string {
+  const file = (name: string): string => shellWord(resolve(certsDir, name));
+  const config = dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`;
+  const grpcurl = [
+    `grpcurl -cacert ${file("ca.pem")}`,
+    // It cannot read an encrypted key.
+    isSealed
+      ? `-H "volt-token: $(voltmesh token create${config})"`
+      : `-cert ${file("owner.crt")} -key ${file("owner.key")}`,
+    `-d '${JSON.stringify({ resource_id: volt.id })}'`,
+    `${shellWord(owner.volt.address ?? "")} tdx.volt_api.volt.v1.VoltAPI/GetResource`,
+  ];
+  return [
+    `The node "${printable(volt.display_name)}" is running. Ctrl-C stops it.`,
+    `  id       ${volt.id}`,
+    `  gRPC     ${volt.address}`,
+    `  HTTP     ${volt.http_address}`,
+    `  contact  ${join(dataDir, "volt.json")} (public: others join with it)`,
+    `  owner    ${join(dataDir, "owner.json")} (secret)`,
+    "",
+    `Open it in a browser with \`voltmesh console${config}\`.`,
+    "Call it as its owner:",
+    `  ${grpcurl.join(" ")}`,
+    "",
+  ].join("\n");
+}
+
+/** A flag with a value, and its variable. An empty variable counts as not set. */
+function setting(flags: string, description: string): Option {
+  const option = new Option(flags, description);
+  const variable = `VOLTMESH_${option.name().toUpperCase().replaceAll("-", "_")}`;
+  return process.env[variable] === "" ? option : option.env(variable);
+}
+
+/** Commander would take any value as true, "false" too. */
+function switchedOn(variable: string): boolean {
+  const value = process.env[variable]?.trim().toLowerCase() ?? "";
+  if (["1", "true", "yes", "on"].includes(value)) return true;
+  if (["", "0", "false", "no", "off"].includes(value)) return false;
+  throw invalid(variable, "must be true or false");
+}

@@ -1,0 +1,124 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { Command } from "commander";
+import { Action } from "../../base/actions.js";
+import { invalid, quote } from "../../base/errors.js";
+import { privileges } from "../../base/privileges.js";
+import { shortAction } from "../../base/text.js";
+import type { VoltClient } from "../../client/client.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type Access, AccessSchema, PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { each } from "./arguments.js";
+import { emitJson, emitList, tell } from "./output.js";
+import { referenceTo, whoHelp } from "./people.js";
+import { onDisk } from "./remote-path.js";
+import { withClient } from "./session.js";
+import { ownedBy, tellOwned } from "./unshare.js";
+
+export interface ShareOptions {
+  readonly write?: boolean;
+  readonly action?: string[];
+  readonly deny?: boolean;
+  readonly extra?: string;
+  readonly credential?: string;
+}
+
+export function addShareCommands(program: Command): void {
+  program
+    .command("share")
+    .description("let someone read a resource and all that is inside it")
+    .argument("<path>")
+    .argument("[who]", whoHelp)
+    .option("--write", "also let them change it and add to it")
+    .option("--action <action>", "this right alone, such as publish or delete; repeatable", each)
+    .option("--deny", "take every right away; with --write, all but reading; with --action, that one")
+    .option("--extra <text>", 'only for these "attribute|value" pairs; for api-call, the privilege or "all"')
+    .option("--credential <jsonpath>", "in place of WHO: whoever holds a credential that matches")
+    .action((path: string, who: string | undefined, options: ShareOptions, command: Command) =>
+      withClient(command, async (client, json) => {
+        if (!who === !options.credential) throw invalid("WHO or --credential", "is required, and not both");
+        const rules = await rulesOf(client, path, options);
+        const subject = who
+          ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
+          : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
+        await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
+        const [actions, resourceId] = [rules.map(({ access }) => access), rules[0]?.resourceId];
+        const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
+        if (json)
+          return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
+        const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${options.extra ? ` (${options.extra})` : ""}`;
+        tell(
+          options.deny
+            ? `Denied ${words}.`
+            : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
+        );
+        // A deny does not bind an owner.
+        if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
+      }),
+    );
+
+  program
+    .command("rules")
+    .description("list the rules about you and your resources")
+    .argument("[path]", "only those on this resource")
+    .option("--who <who>", "only those for this identity or group")
+    .action((path: string | undefined, { who }: { who?: string }, command: Command) =>
+      withClient(command, async (client, json) => {
+        const filter = {
+          resourceId: path === undefined ? "" : await client.resources.idOf(path),
+          identityDid: who && (await referenceTo(client, who)),
+        };
+        await emitList(AccessSchema, (await client.service(VoltAPI).getAccess(filter)).access, json, ruleRow);
+      }),
+    );
+}
+
+/** The rules that the options stand for, without their subject. */
+export async function rulesOf(
+  client: VoltClient,
+  path: string,
+  options: ShareOptions,
+): Promise<(MessageInitShape<typeof AccessSchema> & { access: string })[]> {
+  const resourceId = await client.resources.idOf(path).catch(async (error: unknown) => {
+    if (!(await onDisk(client, path))) throw error;
+    throw invalid(
+      quote(path),
+      "is inside a linked folder, which is shared as a whole; link it by itself, or use a mirror",
+    );
+  });
+  // The API takes any text, for newer Volts' privileges, and none as all of them. Neither should happen by a slip.
+  const isPrivilege = options.action?.some((action) => /api[-_]call$/i.test(action));
+  if (isPrivilege && ![...privileges, "all"].includes(options.extra ?? ""))
+    throw invalid("--extra", `must be "all", or one of ${privileges.join(", ")}`);
+  const extra = isPrivilege && options.extra === "all" ? "" : options.extra;
+  const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
+  return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra }));
+}
+
+export function ruleRow({
+  id,
+  decision,
+  access,
+  extra,
+  subject,
+  identityName,
+  resourceId,
+  resourceName,
+  recursive,
+}: Access): string[] {
+  const whom = identityName ? `${identityName} (${subject.value})` : (subject.value ?? "");
+  const what = `${resourceName || resourceId}${recursive ? " and below" : ""}`;
+  return [
+    id,
+    PolicyDecision[decision].toLowerCase(),
+    `${shortAction(access)} ${extra || (access === Action.apiCall ? "(all privileges)" : "")}`.trimEnd(),
+    what,
+    whom,
+  ];
+}
+
+function actionsOf({ write, action, deny }: ShareOptions): string[] {
+  const changing = deny ? [Action.write, Action.create, Action.delete] : [Action.write, Action.create];
+  if (action) return write ? [...action, ...changing] : action;
+  if (deny) return write ? changing : [Action.read, ...changing];
+  return write ? [Action.read, ...changing] : [Action.read];
+}

@@ -1,0 +1,108 @@
+import type { Command } from "commander";
+import { Code, hasCode, invalid, messageOf, VoltError } from "../../base/errors.js";
+import { wildcardMatcher } from "../../base/names.js";
+import { printable } from "../../base/text.js";
+import type { VoltClient } from "../../client/client.js";
+import { each } from "./arguments.js";
+import { emit, emitJson, tell } from "./output.js";
+import { takesPaths } from "./remote-path.js";
+import { pathsInUse, withClient } from "./session.js";
+import { LocalSide } from "./transfer/local-side.js";
+import { RemoteSide } from "./transfer/remote-side.js";
+import { interruption, type RetryFlag, report, requireComplete, retryOption, withSetting } from "./transfer/setting.js";
+import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";
+import { SourceWatch } from "./transfer/watch.js";
+
+interface SyncOptions extends RetryFlag {
+  readonly pull?: boolean;
+  readonly delete?: boolean;
+  readonly dryRun?: boolean;
+  readonly watch?: boolean;
+  readonly checksum?: boolean;
+  readonly verbose?: boolean;
+  readonly exclude?: readonly string[];
+  readonly inUse?: readonly string[];
+}
+
+export function addSyncCommand(program: Command): void {
+  program
+    .command("sync")
+    .description("make a folder on the node hold what a local one does, or with --pull the other way round")
+    .argument("<from>", "a local folder; with --pull, one on the node")
+    .argument("<to>", "a folder on the node; with --pull, a local one. It is made if it is missing")
+    .option("--pull", "copy from the node")
+    .option("--delete", "delete what <from> does not have")
+    .option("-n, --dry-run", "print what would change, and change nothing")
+    .option("--watch", "go on as <from> changes, until Ctrl-C")
+    .option("--exclude <name>", 'leave alone whatever has this name, in which "*" is any text; repeatable', each)
+    .option("--checksum", "compare content even where size and time agree")
+    .option("-v, --verbose", "print each change")
+    .addOption(retryOption())
+    .action((from: string, to: string, options: SyncOptions, command: Command) =>
+      withClient(command, (client, json, file) =>
+        sync(client, from, to, { ...options, inUse: pathsInUse(file) }, json),
+      ),
+    );
+}
+
+async function sync(client: VoltClient, from: string, to: string, options: SyncOptions, json: boolean): Promise<void> {
+  const { pull, dryRun, checksum } = options;
+  // An unset shell variable must not cost someone all that is in their home.
+  if (!from || !to)
+    throw invalid("each folder", 'must be named; "." is your home, or the local folder that you are in');
+  if (dryRun && options.watch) throw invalid("--dry-run", "cannot go with --watch");
+  const [localPath, remotePath] = pull ? [to, from] : [from, to];
+  if (!(await takesPaths(client))) throw new VoltError(Code.Unimplemented, "this node cannot sync folders; upgrade it");
+  // By name, so that a watch finds a folder that has been replaced.
+  const address = await client.resources.locate(remotePath);
+  if (!pull && options.delete && address.resourceId === client.nodeId && !address.filePath)
+    throw invalid("--delete", "would empty everyone's home; name a folder below /");
+  if (options.exclude?.some((pattern) => pattern.includes("/")))
+    throw invalid("--exclude", 'takes a name, with no "/"');
+  const patterns = (options.exclude ?? []).map(wildcardMatcher);
+  const excludes = (name: string): boolean => patterns.some((matches) => matches(name));
+  const signal = interruption();
+  const watch = options.watch ? new SourceWatch() : undefined;
+  const print = (action: Action, path: string): Promise<void> =>
+    json ? emitJson({ action, path }) : emit(`${action.padEnd(7)}${printable(path || ".")}\n`);
+
+  const pass = (isFirst: boolean): Promise<Outcome> =>
+    withSetting({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (setting) => {
+      const local = new LocalSide(localPath, signal, {
+        excludes,
+        ...(pull ? { inUse: options.inUse } : { onFolder: watch?.onFolder }),
+      });
+      const remote = new RemoteSide(client, address, remotePath, setting);
+      const onChange = dryRun || options.verbose ? print : undefined;
+      const choices = { ...setting, deletes: options.delete, dryRun, checksum, excludes, onChange };
+      const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
+      await transfer.run();
+      const { copied, deleted } = transfer.outcome;
+      if (isFirst || copied + deleted > 0) await report(transfer.outcome, setting, json, { dry_run: dryRun });
+      return transfer.outcome;
+    });
+
+  if (!watch) return requireComplete(await pass(true));
+  let complaint = "";
+  try {
+    for (let isFirst = true; !signal.aborted; isFirst = false) {
+      const startMs = performance.now();
+      const outcome = await pass(isFirst).catch((error: unknown) => {
+        if (signal.aborted) return undefined;
+        if (isFirst || hasCode(error, Code.Unauthenticated) || hasCode(error, Code.Unavailable)) throw error;
+        if (messageOf(error) !== complaint) tell(`voltmesh: ${messageOf(error)}`);
+        complaint = messageOf(error);
+      });
+      if (outcome) complaint = "";
+      if (isFirst && outcome) tell("Watching for changes. Ctrl-C stops it.");
+      await watch.next(
+        signal,
+        outcome?.copied === 0 ? performance.now() - startMs : 0,
+        Boolean(outcome?.failed),
+        !outcome,
+      );
+    }
+  } finally {
+    watch.close();
+  }
+}

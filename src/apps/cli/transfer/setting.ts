@@ -1,0 +1,84 @@
+// What the commands that move content share: their flags, how they are interrupted, and how they report.
+
+import { setMaxListeners } from "node:events";
+import { Option } from "commander";
+import { Code, VoltError } from "../../../base/errors.js";
+import { bytesText } from "../../../base/text.js";
+import type { RetryOptions } from "../../../client/retry-policy.js";
+import { emitJson, tell } from "../output.js";
+import { withoutField } from "../reword.js";
+import { parseSpanOrZero } from "../times.js";
+import { Progress } from "./progress.js";
+import type { Outcome } from "./transfer.js";
+
+export interface RetryFlag {
+  /** In seconds. */
+  readonly retry?: number;
+}
+
+export interface Setting extends RetryOptions {
+  readonly signal: AbortSignal;
+  readonly progress: Progress;
+}
+
+export const defaultRetrySeconds = 300;
+
+export function retryOption(): Option {
+  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser(
+    (text) => parseSpanOrZero(text) / 1000,
+  );
+}
+
+const interrupted = new AbortController();
+const interrupt = (): void => interrupted.abort(new VoltError(Code.Cancelled, "interrupted"));
+
+/** Turns the first Ctrl-C into an error, so that what is half done is cleared away or kept in good order. */
+export function interruption(): AbortSignal {
+  setMaxListeners(0, interrupted.signal);
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.off(signal, interrupt).once(signal, interrupt);
+  return interrupted.signal;
+}
+
+/** Runs work that shows its progress. */
+export async function withSetting<T>(
+  { retry = defaultRetrySeconds, resumes = true }: RetryFlag & { readonly resumes?: boolean },
+  work: (setting: Setting) => Promise<T>,
+): Promise<T> {
+  const [signal, progress] = [interruption(), new Progress()];
+  try {
+    return await work({ signal, progress, retryMs: 1000 * retry, onRetry: progress.onRetry });
+  } catch (error) {
+    if (!(error instanceof VoltError)) throw error;
+    const mayGoOn = resumes && progress.isMidway && (signal.aborted || error.code === Code.Unavailable);
+    throw new VoltError(
+      error.code,
+      withoutField(error.message) + (mayGoOn ? "; the same command goes on from here" : ""),
+    );
+  } finally {
+    progress.close();
+  }
+}
+
+/** Says how a transfer went. */
+export async function report(
+  outcome: Outcome,
+  { progress }: Setting,
+  json: boolean,
+  more: { readonly dry_run?: boolean; readonly id?: string; readonly path?: string } = {},
+): Promise<void> {
+  const { copied, unchanged, deleted } = outcome;
+  progress.close();
+  if (json) return emitJson({ ...more, ...outcome, content_bytes: progress.movedBytes });
+  const counts = [`${copied} ${copied === 1 ? "file" : "files"}`, `${unchanged} unchanged`];
+  if (deleted > 0) counts.push(`${deleted} ${more.dry_run ? "to delete" : "deleted"}`);
+  tell(
+    more.dry_run
+      ? `Would copy ${counts.join(", ")}.`
+      : `Copied ${counts.join(", ")}; ${bytesText(progress.movedBytes)} of content moved.`,
+  );
+}
+
+export function requireComplete({ failed }: Outcome): void {
+  if (failed > 0)
+    throw new VoltError(Code.Aborted, `${failed} ${failed === 1 ? "entry" : "entries"} failed, as told above`);
+}

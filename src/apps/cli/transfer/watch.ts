@@ -1,0 +1,45 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { FolderWatchers } from "../../../base/fs/folder-watchers.js";
+import { tell } from "../output.js";
+
+/** Lets an editor finish saving. */
+const settleMs = 200;
+const [minPollMs, afterFailureMs, rescanMs] = [2000, 30_000, 300_000];
+
+/** Tells when a source may have changed: a local one by its folders' events, and any other by the time that has passed. */
+export class SourceWatch {
+  readonly #watchers = new FolderWatchers(
+    () => this.#changed.abort(),
+    () => {
+      if (!this.#blind) tell("The system has no more folder watches to give, so changes are looked for by the clock.");
+      this.#blind = true;
+    },
+  );
+  #changed = new AbortController();
+  #blind = false;
+  #seen = new Set<string>();
+
+  readonly onFolder = (path: string): void => {
+    this.#seen.add(path);
+    this.#watchers.watch(path, path);
+  };
+
+  /** Waits for the next pass. In the last, which took `listingMs`, some files may have `failed`, or the whole pass. */
+  async next(signal: AbortSignal, listingMs: number, failed: boolean, isLost: boolean): Promise<void> {
+    for (const path of this.#watchers.keys) if (!this.#seen.has(path)) this.#watchers.unwatch(path);
+    const polls = isLost || this.#blind || this.#seen.size === 0;
+    this.#seen = new Set();
+    // A large tree on a slow link must leave that link mostly free.
+    const waitMs = failed ? afterFailureMs : polls ? Math.max(minPollMs, 5 * listingMs) : rescanMs;
+    const stop = (): void => this.#changed.abort();
+    signal.addEventListener("abort", stop);
+    if (!signal.aborted) await sleep(waitMs, undefined, { signal: this.#changed.signal }).catch(() => {});
+    signal.removeEventListener("abort", stop);
+    await sleep(settleMs, undefined, { signal }).catch(() => {});
+    this.#changed = new AbortController();
+  }
+
+  close(): void {
+    this.#watchers.close();
+  }
+}

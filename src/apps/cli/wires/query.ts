@@ -1,0 +1,198 @@
+import { existsSync } from "node:fs";
+import { create } from "@bufbuild/protobuf";
+import { type Command, Option } from "commander";
+import { asBuffer } from "../../../base/buffers.js";
+import { Code, invalid, messageOf, VoltError } from "../../../base/errors.js";
+import { defaultLimits, maxTimerMs } from "../../../base/limits.js";
+import { wildcardMatcher } from "../../../base/names.js";
+import { printable } from "../../../base/text.js";
+import type { ClientConfig, RelayContact, VoltContact } from "../../../client/config.js";
+import type { FleetEvent } from "../../../client/fleet-query.js";
+import { QueryWiresRequestSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import { each, parseCount } from "../arguments.js";
+import { emit, emitJson, tell } from "../output.js";
+import { withClient } from "../session.js";
+import { parseMoment, parseSpan } from "../times.js";
+import { interruption } from "../transfer/setting.js";
+import { readRelayContacts, viaHelp } from "../via.js";
+import { isoTime, messageJson, payloadLine } from "./shared.js";
+
+interface QueryOptions {
+  readonly node?: string[];
+  readonly via?: string[];
+  readonly attribute?: string[];
+  readonly since?: Date;
+  readonly until?: Date;
+  readonly duration?: number;
+  readonly match?: string;
+  readonly ignoreCase?: boolean;
+  readonly where?: string[];
+  readonly fields?: string[];
+  readonly count?: boolean;
+  readonly last?: number;
+  readonly sort?: boolean;
+  readonly follow?: boolean;
+  readonly dryRun?: boolean;
+  readonly payloadOnly?: boolean;
+  readonly timeout: number;
+}
+
+/** Something that gave no answer: a node, a name that fits none, or a relay. */
+type Fail = (who: Pick<VoltContact, "id" | "display_name">, error: unknown) => Promise<void>;
+
+export function addQueryCommand(program: Command): void {
+  const moment = (text: string): Date => parseMoment(text);
+  program
+    .command("query")
+    .description("search the stored messages of every node on your relay, each where it lies")
+    .argument("[wire...]", 'names of wires, in which "*" is any text (default: all)')
+    .option(
+      "--node <node>",
+      'only this one: a name with any "*", a DID, a volt.json, or "." for your own; repeatable',
+      each,
+    )
+    .option("--via <relay>", `the nodes of this relay: ${viaHelp}; repeatable`, each)
+    .option("--attribute <name[=value]>", "only wires with this attribute; repeatable", each)
+    .option("--since <time>", "such as 90m, yesterday or 2026-12-01T09:30", moment)
+    .option("--until <time>", "likewise", moment)
+    .addOption(
+      new Option("--duration <time>", "for so long from --since, such as 10m").argParser(parseSpan).conflicts("until"),
+    )
+    .option("--match <pattern>", "only messages in which this regular expression (RE2) is found")
+    .option("-i, --ignore-case", "in that pattern")
+    .option("--where <condition>", "on a JSON field, such as level=error or 'cpu.load>0.9'; repeatable", each)
+    .option("--fields <a,b>", "print only these JSON fields", (text, earlier: string[] = []) => [
+      ...earlier,
+      ...text.split(",").map((field) => field.trim()),
+    ])
+    .addOption(new Option("--count", "print only how many match").conflicts(["last", "follow"]))
+    .option("--last <n>", "only the latest so many of all, in order", parseCount)
+    .option("--sort", "in the order of their times, across nodes")
+    .addOption(new Option("-f, --follow", "go on with new ones, until Ctrl-C").conflicts(["until", "duration"]))
+    .option("-n, --dry-run", "print only which wires would be read, and how many messages each has in that time")
+    .option("--payload-only", "leave out the time, the node and the wire")
+    .addOption(
+      new Option("--timeout <time>", "how long a node may be silent").argParser(parseSpan).default(10_000, "10s"),
+    )
+    .action((names: string[], options: QueryOptions, command: Command) =>
+      withClient(command, (_client, json, { config }) => query(config, names, options, json)),
+    );
+}
+
+async function query(config: ClientConfig, name: string[], options: QueryOptions, json: boolean): Promise<void> {
+  const { since, duration, count, last, follow, dryRun, sort, timeout: timeoutMs } = options;
+  if (duration && !since) throw invalid("--duration", "needs --since");
+  const until = duration && since ? new Date(since.getTime() + duration) : options.until;
+  if (since && until && until <= since) throw invalid("--until", "must be later than --since");
+  const { queryFleet } = await import("../../../client/fleet-query.js");
+  const attribute = (options.attribute ?? []).map((text) => {
+    const [attributeId, ...value] = text.split("=");
+    return {
+      attributeId,
+      value: value.length > 0 ? [{ value: { case: "string" as const, value: value.join("=") } }] : [],
+    };
+  });
+  const times = {
+    since: since && BigInt(Math.max(0, since.getTime())),
+    until: until && BigInt(Math.max(1, until.getTime())),
+  };
+  const { match: pattern, ignoreCase, where, fields } = options;
+  const request = { name, attribute, ...times, pattern, ignoreCase, where, fields, count, last, follow, dryRun };
+
+  // Every node would refuse it in the same words.
+  await (await import("../../../base/json/message-filter.js")).filterOf(
+    create(QueryWiresRequestSchema, request),
+    defaultLimits,
+  );
+
+  const totals = { answered: 0, failed: 0, wires: 0, count: 0 };
+  const fail: Fail = async ({ id, display_name: shown }, error) => {
+    totals.failed++;
+    if (json) await emitJson({ node: id, node_name: shown, error: messageOf(error) });
+    else tell(`No result from ${shown && id ? `${shown} (${id})` : shown || id}: ${messageOf(error)}`);
+  };
+  const nodes = await nodesFor(config, options, fail);
+  const signal = interruption();
+  try {
+    for await (const event of queryFleet(config, nodes, request, { sort, timeoutMs, signal })) {
+      if (event.kind === "failed") await fail(event.node, event.error);
+      else await print(event, options, json);
+      if (event.kind === "wires") totals.wires += event.wires.length;
+      if (event.kind === "done") [totals.answered, totals.count] = [totals.answered + 1, totals.count + event.count];
+    }
+  } catch (error) {
+    if (!follow || !signal.aborted) throw error;
+  }
+  if (count && !dryRun) await (json ? emitJson({ count: totals.count }) : emit(`${totals.count}\n`));
+  if (totals.failed > 0)
+    throw new VoltError(
+      Code.Unavailable,
+      `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,
+    );
+  if (nodes.length === 0) tell("The relay lists no node.");
+  // A right that has lapsed must not pass for a search with no match.
+  else if (totals.wires === 0)
+    throw new VoltError(Code.NotFound, "no node has such a wire that stores messages and that you may read");
+}
+
+function print(
+  event: Exclude<FleetEvent, { kind: "failed" }>,
+  { dryRun, payloadOnly }: QueryOptions,
+  json: boolean,
+): Promise<unknown> | undefined {
+  const { id: node, display_name: shown } = event.node;
+  const from = { node, node_name: shown };
+  if (event.kind === "missed")
+    tell(`Retention on ${shown || node} removed ${event.count} messages before they were read.`);
+  if (event.kind === "wires" && dryRun) {
+    const wires = event.wires.map(({ id, name, messages }) => ({ id, name, messages: Number(messages) }));
+    const rows = wires.length > 0 ? wires.map(({ name, messages }) => `${name}  ${messages}`) : ["(no wire)"];
+    return json
+      ? emitJson({ ...from, wires })
+      : emit(rows.map((row) => `${printable(`${shown || node}  ${row}`)}\n`).join(""));
+  }
+  if (event.kind !== "match") return undefined;
+  const { wire, message } = event;
+  if (json) return emitJson({ ...from, wire: wire.name, ...messageJson(message) });
+  if (payloadOnly) return emit(payloadLine(message.payload));
+  // Escaped even in a pipe, or one node's message could pass for a line from another.
+  return emit(
+    `${printable([isoTime(message.time), shown || node, wire.name, asBuffer(message.payload)].join("  "))}\n`,
+  );
+}
+
+async function nodesFor(
+  config: ClientConfig,
+  { node: wanted, via, timeout }: QueryOptions,
+  fail: Fail,
+): Promise<VoltContact[]> {
+  const [{ fleetOf }, { readContact, throughRelays }] = await Promise.all([
+    import("../../../client/fleet.js"),
+    import("../../../client/config.js"),
+  ]);
+  const relays = via && (await readRelayContacts(via));
+  const isFile = (given: string): boolean => given.endsWith(".json") && existsSync(given);
+  const isOwn = (given: string): boolean => given === "." || given === config.volt.id;
+  const failedRelays: [RelayContact, unknown][] = [];
+  const options = {
+    relays,
+    signal: AbortSignal.timeout(Math.min(timeout, maxTimerMs)),
+    onFailure: (...failure: [RelayContact, unknown]) => failedRelays.push(failure),
+  };
+  const listed = wanted?.every((given) => isFile(given) || isOwn(given)) ? [] : await fleetOf(config, options);
+  for (const [{ address }, error] of failedRelays)
+    await fail({ id: "", display_name: `the relay at ${address}` }, error);
+  if (!wanted) return listed;
+
+  const chosen = new Map<string, VoltContact>();
+  for (const given of wanted) {
+    const matches = wildcardMatcher(given);
+    const contact = isFile(given) ? (await readContact(given)).volt : isOwn(given) ? config.volt : undefined;
+    const found = contact
+      ? [relays && !isOwn(given) ? throughRelays(contact, relays) : contact]
+      : listed.filter(({ id, display_name = "" }) => id === given || matches(display_name));
+    if (found.length === 0) await fail({ id: "", display_name: given }, "the relay lists no such node");
+    for (const node of found) chosen.set(node.id, node);
+  }
+  return [...chosen.values()];
+}

@@ -1,0 +1,56 @@
+import { Fragment, type VNode } from "preact";
+import type { Resource, VoltClient } from "../../../client/browser/index.js";
+import { VoltAPI } from "../../../client/browser/index.js";
+import { useLoaded, useSession } from "../hooks.js";
+import { hashOf, Text } from "../parts.js";
+
+type Step = [label: string, hash: string];
+
+/** From the caller's home, or the root, down to a resource. It leaves out what the caller may not see. */
+async function stepsTo(client: VoltClient, id: string): Promise<Step[]> {
+  const { ancestor } = await client.service(VoltAPI).getResourceAncestors({ resourceId: id });
+  const line: Resource[] = [await client.resources.get(id), ...ancestor];
+  const home = line.findIndex((each) => each.id === client.identityId);
+  return line
+    .slice(0, home < 0 ? undefined : home + 1)
+    .reverse()
+    .map((each) => [
+      each.id === client.identityId ? "Home" : each.id === client.nodeId ? "Node" : each.name,
+      hashOf("files", each.id),
+    ]);
+}
+
+/** A heading that leads back up. `view` shows the resource itself, and `names` go on below it. */
+export function Trail({
+  view,
+  id,
+  names = [],
+}: {
+  readonly view: string;
+  readonly id: string;
+  readonly names?: readonly string[];
+}): VNode {
+  const { client } = useSession();
+  const above = useLoaded(() => stepsTo(client, id), [id]).value ?? [["…", ""]];
+  const steps: Step[] = [
+    ...above.slice(0, -1),
+    [above.at(-1)?.[0] ?? "", hashOf(view, id)],
+    ...names.map((name, index): Step => [name, hashOf(view, id, ...names.slice(0, index + 1))]),
+  ];
+  return (
+    <>
+      {steps.map(([label, hash], index) => (
+        <Fragment key={hash}>
+          {index > 0 && <span class="quiet"> / </span>}
+          {index < steps.length - 1 ? (
+            <a href={hash}>
+              <Text of={label} />
+            </a>
+          ) : (
+            <Text of={label} />
+          )}
+        </Fragment>
+      ))}
+    </>
+  );
+}

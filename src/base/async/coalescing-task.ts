@@ -1,0 +1,51 @@
+import type { Logger } from "pino";
+import { Code, VoltError } from "../errors.js";
+
+/** Background work that runs once at a time. Asked for while it runs, it runs once more. A failure is logged. */
+export class Chore {
+  readonly #closing = new AbortController();
+  #running: Promise<void> | undefined;
+  #due = false;
+
+  constructor(
+    private readonly work: (signal: AbortSignal) => Promise<void>,
+    private readonly log: Logger,
+    private readonly warning: string,
+  ) {}
+
+  /** A bound function, so that a commit with many changes can run it once. */
+  readonly start = (): void => {
+    if (this.#closing.signal.aborted) return;
+    this.#due = true;
+    this.#running ??= this.#run();
+  };
+
+  /** For clean-up, which must not throw. If `isNeeded` does, as it may while the store is closed, the work is tried. */
+  startIf(isNeeded: () => boolean): void {
+    try {
+      if (!isNeeded()) return;
+    } catch {
+      // If the cause lasts, the work logs it.
+    }
+    this.start();
+  }
+
+  /** Resolves when it is neither running nor due. */
+  async settled(): Promise<void> {
+    await this.#running;
+  }
+
+  close(): Promise<void> {
+    this.#closing.abort(new VoltError(Code.Unavailable, "the node is stopping; try again later"));
+    return this.settled();
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#closing;
+    while (this.#due && !signal.aborted) {
+      this.#due = false;
+      await this.work(signal).catch((error: unknown) => signal.aborted || this.log.warn({ err: error }, this.warning));
+    }
+    this.#running = undefined;
+  }
+}

@@ -1,0 +1,48 @@
+import { pause } from "../base/async/abort.js";
+import { Backoff } from "../base/async/backoff.js";
+import { Code, hasCode, type VoltError } from "../base/errors.js";
+import { type CallOptions, cancelledBy } from "../rpc/service-client.js";
+
+export interface RetryOptions extends CallOptions {
+  /** How long to go on trying while the node cannot be reached. Each step forward starts that time anew. Default: 0. */
+  readonly retryMs?: number | undefined;
+  /** Hears why it is about to try again. */
+  readonly onRetry?: ((error: VoltError) => void) | undefined;
+}
+
+/** Decides whether work that has failed is tried again, and waits until it should be. */
+export class Patience {
+  readonly #backoff = new Backoff({ minRedialMs: 200, maxRedialMs: 5000 });
+  #stuckSinceMs: number | undefined;
+
+  constructor(private readonly options: RetryOptions) {}
+
+  /** The work has come further than before. */
+  progressed(): void {
+    this.#stuckSinceMs = undefined;
+  }
+
+  /** Throws the error, unless it is worth another try. */
+  async after(error: unknown): Promise<void> {
+    const { retryMs = 0, onRetry, signal } = this.options;
+    const isFirst = this.#stuckSinceMs === undefined;
+    this.#stuckSinceMs ??= performance.now();
+    if (!hasCode(error, Code.Unavailable) || performance.now() - this.#stuckSinceMs >= retryMs) throw error;
+    onRetry?.(error);
+    await pause(this.#backoff.nextMs(isFirst ? Number.POSITIVE_INFINITY : 0), signal).catch(() => {
+      throw cancelledBy(signal as AbortSignal);
+    });
+  }
+}
+
+/** Runs work that does no harm if it is repeated. */
+export async function persist<T>(options: RetryOptions, work: (patience: Patience) => Promise<T>): Promise<T> {
+  const patience = new Patience(options);
+  for (;;) {
+    try {
+      return await work(patience);
+    } catch (error) {
+      await patience.after(error);
+    }
+  }
+}

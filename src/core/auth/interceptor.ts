@@ -1,0 +1,86 @@
+import { LRUCache } from "lru-cache";
+import { Code, VoltError } from "../../base/errors.js";
+import type { Privilege } from "../../base/privileges.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { Gate } from "../../rpc/dispatcher.js";
+import { noVoltTunnels } from "../../rpc/tunnel/target.js";
+import type { Audit } from "../audit/audit.js";
+import { MethodRates } from "../parameters/method-rates.js";
+import type { Parameters } from "../parameters/parameters.js";
+import type { Store } from "../store/store.js";
+import { type Authenticator, noSessionYet, SessionNotLive } from "./identity/authenticator.js";
+import type { Policy } from "./policy/policy.js";
+
+interface Parts {
+  readonly store: Store;
+  readonly authenticator: Authenticator;
+  readonly policy: Policy;
+  readonly parameters: Parameters;
+  readonly audit: Audit;
+  readonly now: () => number;
+}
+
+/** Each of these asks the policy about a resource for all that it does. */
+const scopedServices = [
+  "File",
+  "Folder",
+  "Tree",
+  "Wire",
+  "Message",
+  "Sync",
+  "Document",
+  "Secret",
+  "Transit",
+  "Web",
+  "Login",
+].map((name) => `${name}API`);
+const scopedMethods = /^((Get|Save|Delete|Copy)Resource\w*|Forward)$/;
+
+const pollNoteMs = 60 * 60 * 1000;
+
+/** What the dispatcher asks of the core about each call. */
+export function gateOf({ store, authenticator, policy, parameters, audit, now }: Parts): Gate {
+  const rates = new MethodRates(parameters, now);
+  const pollsNoted = new LRUCache<string, number>({ max: 1024 });
+  return {
+    identify: (credentials) => authenticator.identify(credentials),
+    requireOffered(route, { tunnelled, servicesOnly }) {
+      if (tunnelled && parameters.current.disableVoltTunnels) throw noVoltTunnels;
+      if (servicesOnly && !route.isService)
+        throw new VoltError(
+          Code.PermissionDenied,
+          "through this relay the node offers only its services (disable_volt_api)",
+        );
+    },
+    requireLive: (caller) => authenticator.requireLive(caller),
+    requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),
+    requireInScope({ scopes }, { name, parent }) {
+      const isScoped = (scopedServices.includes(parent.name) && !name.endsWith("Consumer")) || scopedMethods.test(name);
+      if (!scopes || isScoped) return;
+      throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${name}`);
+    },
+    count(method, caller, { address }) {
+      // Or the owner could not take a limit back.
+      if (!caller?.isOwner || method !== VoltAPI.method.saveParameters)
+        rates.admit(method, caller?.principal ?? address);
+    },
+    async privileged(method, caller) {
+      // Consoles and monitors ask for this all day, and would push all else out of the log.
+      const isPoll = method === MeshAPI.method.getStatus;
+      if (isPoll && now() < (pollsNoted.get(caller.sessionId) ?? 0) + pollNoteMs) return;
+      await audit.note("privileged", caller, method.name);
+      if (isPoll) pollsNoted.set(caller.sessionId, now());
+    },
+    refused(method, caller, credentials, error) {
+      // This is how a client learns that a relay is closed. It authenticates next, and that is logged if it fails.
+      if (error === noSessionYet && (method === VoltAPI.method.invoke || method === VoltAPI.method.connect)) return;
+      const known =
+        caller ?? (error instanceof SessionNotLive ? authenticator.callerOf(error.session, credentials) : undefined);
+      audit.refusal(
+        known ?? { principal: "", sessionId: "", address: credentials.address },
+        `${method.name}: ${error.message}`,
+      );
+    },
+  };
+}

@@ -1,0 +1,235 @@
+import { isDeepStrictEqual } from "node:util";
+import { Action, readsShownBy, ruleCovers } from "../../../base/actions.js";
+import { Code, quote, VoltError } from "../../../base/errors.js";
+import { hasKind, Kind } from "../../../base/kinds.js";
+import type { Privilege } from "../../../base/privileges.js";
+import type { Call, Caller } from "../../../rpc/route.js";
+import type { Parameters } from "../../parameters/parameters.js";
+import type { ResourceRecord } from "../../resources/record.js";
+import { systemFolderId } from "../../resources/system-folders.js";
+import type { Change, Tree } from "../../resources/tree.js";
+import type { Reader } from "../../store/table.js";
+import type { Transaction } from "../../store/transaction.js";
+import type { HeldCredential } from "../credentials/held-credential.js";
+import type { CredentialVerifier } from "../credentials/verifier.js";
+import type { Identities } from "../identity/identities.js";
+import type { Sessions } from "../identity/sessions.js";
+import type { CedarVerdict } from "./cedar.js";
+import type { CredentialLookups } from "./credential-lookup.js";
+import type { CustomPolicy } from "./custom-policy.js";
+import { type Detail, extraMatches } from "./extra.js";
+import { credentialHolders, type Rule, type Rules } from "./rules.js";
+import { isInScope } from "./scopes.js";
+
+/** An answer, and what gave it. */
+export type Decision = { readonly permitted: boolean } & (
+  | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "operator" | "scope" | "default" }
+  | { readonly by: "rule"; readonly rule: Rule }
+  | { readonly by: "policy"; readonly name: string }
+);
+
+interface Parts {
+  readonly tree: Tree;
+  readonly rules: Rules;
+  readonly customPolicy: CustomPolicy;
+  readonly lookups: CredentialLookups;
+  readonly identities: Identities;
+  readonly sessions: Sessions;
+  readonly verifier: CredentialVerifier;
+  readonly parameters: Parameters;
+  readonly now: () => number;
+  /** Runs after each commit that may have taken access away. */
+  readonly changed: () => void;
+}
+
+/** Only a rule gives these, so that a broad `permit` does not hand out the node. */
+export const beyondPolicy: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
+
+/** Decides who may do what. Nothing is allowed unless something here allows it. */
+export class Policy {
+  constructor(private readonly parts: Parts) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+  }
+
+  decide(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail: Detail = {}): Decision {
+    const { tree, parameters, identities } = this.parts;
+    if (caller.scopes?.some((scopes) => !isInScope(reader, tree, scopes, action, resource)))
+      return { permitted: false, by: "scope" };
+    if (caller.isOwner || caller.identityId === identities.ownerId) return { permitted: true, by: "node owner" };
+    const custom = this.#customVerdict(reader, caller, action, resource, detail);
+    if (custom?.effect === "forbid") return { permitted: false, by: "policy", name: custom.name };
+    if (resource.owner === caller.principal) return { permitted: true, by: "resource owner" };
+
+    const lineage = [resource.id, ...tree.ancestors(reader, resource).keys()];
+    let permit: Rule | undefined;
+    for (const rule of this.rulesFor(reader, caller, lineage)) {
+      if ((rule.resourceId !== resource.id && !rule.recursive) || !ruleCovers(rule, action)) continue;
+      if (!extraMatches(rule, action, resource, detail)) continue;
+      if (rule.decision === "deny") return { permitted: false, by: "rule", rule };
+      permit ??= rule;
+    }
+    if (permit) return { permitted: true, by: "rule", rule: permit };
+    if (beyondPolicy.includes(action)) return { permitted: false, by: "default" };
+    // What is in your home is yours to use, whoever put it there.
+    if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
+    if (
+      action === Action.subscribe &&
+      hasKind(resource.kinds, Kind.wire) &&
+      parameters.current.trustedOperators.includes(caller.identityId)
+    )
+      return { permitted: true, by: "operator" };
+    const anonymous =
+      !caller.identityId && action === Action.create && resource.id === systemFolderId(tree.rootId, "anonymous");
+    if (anonymous && parameters.current.enableAnonymousCreate) return { permitted: true, by: "anonymous" };
+    return custom ? { permitted: true, by: "policy", name: custom.name } : { permitted: false, by: "default" };
+  }
+
+  permits(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail?: Detail): boolean {
+    return this.decide(reader, caller, action, resource, detail).permitted;
+  }
+
+  /** The resource that a request's field names, if the caller may do this to it. */
+  require(
+    reader: Reader,
+    caller: Caller,
+    action: Action,
+    reference: string,
+    field: string,
+    detail?: Detail,
+  ): ResourceRecord {
+    const resource = this.parts.tree.resolve(reader, reference, field);
+    const { permitted, by } = this.decide(reader, caller, action, resource, detail);
+    if (permitted) return resource;
+    const advice =
+      by === "policy"
+        ? "the node's policy forbids it"
+        : by === "scope"
+          ? "your token was not made for that"
+          : "ask its owner to share it";
+    const what = `${quote(reference)}${detail?.documentId ? ` for the document ${quote(detail.documentId)}` : ""}`;
+    throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${what}; ${advice}`);
+  }
+
+  /** As `require`, and the call ends if the right or the resource goes. */
+  hold(reader: Reader, call: Call, action: Action, reference: string, field: string, detail?: Detail): ResourceRecord {
+    const resource = this.require(reader, call.caller, action, reference, field, detail);
+    call.hold(() => this.require(reader, call.caller, action, resource.id, field, detail));
+    return resource;
+  }
+
+  hasPrivilege(reader: Reader, caller: Caller, privilege: Privilege): boolean {
+    const { tree } = this.parts;
+    return this.permits(reader, caller, Action.apiCall, tree.resolve(reader, tree.rootId, "the root"), { privilege });
+  }
+
+  requirePrivilege(reader: Reader, caller: Caller, privilege: Privilege): void {
+    if (this.hasPrivilege(reader, caller, privilege)) return;
+    throw new VoltError(Code.PermissionDenied, `this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
+  }
+
+  /** Whether the rules let the holder of these credentials join. */
+  admits(reader: Reader, credentials: readonly HeldCredential[]): boolean {
+    const good = credentials.filter((credential) => !this.parts.verifier.lapse(reader, credential));
+    const found = this.#credentialRules(reader, good, this.parts.tree.rootId).filter(
+      ({ action }) => action === Action.authenticate,
+    );
+    return found.length > 0 && found.every(({ decision }) => decision === "permit");
+  }
+
+  /** The decided rules on these resources that are about the caller: by name, by group or by credential. */
+  rulesFor(reader: Reader, caller: Caller, resourceIds: readonly string[]): Rule[] {
+    const { rules, identities } = this.parts;
+    const subjects = [caller.principal, ...identities.groupsOf(reader, caller.identityId)];
+    const credentials = this.#credentialsOf(reader, caller);
+    return resourceIds
+      .flatMap((id) => [
+        ...subjects.flatMap((subject) => rules.on(reader, id, subject)),
+        ...this.#credentialRules(reader, credentials, id),
+      ])
+      .filter(({ decision }) => decision !== "prompt");
+  }
+
+  #credentialsOf(reader: Reader, { sessionId }: Caller): HeldCredential[] {
+    const { sessions, verifier } = this.parts;
+    return (sessions.get(reader, sessionId)?.credentials ?? []).filter(
+      (credential) => !verifier.lapse(reader, credential),
+    );
+  }
+
+  #credentialRules(reader: Reader, credentials: readonly HeldCredential[], resourceId: string): Rule[] {
+    if (credentials.length === 0) return [];
+    const { rules, lookups, tree } = this.parts;
+    return rules
+      .on(reader, resourceId, credentialHolders)
+      .filter(({ lookup, issuerId }) =>
+        credentials.some((credential) => lookups.matches(lookup, credential, [tree.rootId, issuerId])),
+      );
+  }
+
+  #customVerdict(
+    reader: Reader,
+    caller: Caller,
+    action: string,
+    resource: ResourceRecord,
+    detail: Detail,
+  ): CedarVerdict | undefined {
+    const { customPolicy, identities, tree, now } = this.parts;
+    if (!customPolicy.isSet) return undefined;
+    const question = {
+      ...detail,
+      caller,
+      action,
+      resource,
+      credentials: this.#credentialsOf(reader, caller),
+      atMs: detail.atMs ?? now(),
+      directory: {
+        resource: (id: string) => tree.get(reader, id),
+        ancestorsOf: (record: ResourceRecord) => tree.ancestors(reader, record).keys(),
+        groupsOf: (did: string) => identities.groupsOf(reader, did),
+      },
+    };
+    const read = readsShownBy[action];
+    const onReading = read && customPolicy.decide({ ...question, action: read });
+    return onReading?.effect === "forbid" ? onReading : customPolicy.decide(question);
+  }
+
+  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+    const { rules, changed } = this.parts;
+    if (!before) return;
+    const weighed = (record: ResourceRecord): unknown[] => [
+      record.owner,
+      record.parents,
+      record.attributes,
+      record.name,
+      record.kinds,
+    ];
+    if (!after || !isDeepStrictEqual(weighed(before), weighed(after))) tx.afterCommit(changed);
+    if (after) return;
+    // An id can be used again, and must not bring old shares back.
+    for await (const rule of rules.ofResource(tx, before.id)) rules.delete(tx, rule);
+    if (!hasKind(before.kinds, Kind.identity)) return;
+    for await (const rule of rules.ofSubject(tx, before.id)) rules.delete(tx, rule);
+  }
+}
+
+/** A decision in words. */
+export function describe(decision: Decision): string {
+  if (decision.by === "policy")
+    return `the custom policy ${decision.permitted ? "permits" : "forbids"} it: ${decision.name}`;
+  if (decision.by === "rule") return `rule ${decision.rule.id} ${ruleInWords(decision.rule)}`;
+  return {
+    "node owner": "the node's owner may do anything",
+    "resource owner": "a resource's owner may do anything to it",
+    home: "it is in their home folder",
+    anonymous: "enable_anonymous_create is set",
+    operator: "they are in trusted_operators",
+    scope: "the session's token was not made for that",
+    default: "no rule or policy permits it",
+  }[decision.by];
+}
+
+export function ruleInWords({ decision, action, extra, subject, lookup, resourceId, recursive }: Rule): string {
+  const verb = { permit: "permits", deny: "denies", prompt: "asks for" }[decision];
+  const whom = lookup ? `holders of ${quote(lookup)}` : subject;
+  return `${verb} ${action}${extra && ` (${quote(extra)})`} for ${whom} on ${quote(resourceId)}${recursive ? " and below" : ""}`;
+}

@@ -1,0 +1,89 @@
+import type { DescMessage, DescMethod, Message } from "@bufbuild/protobuf";
+import { onAbort } from "../../base/async/abort.js";
+import { Code, callerGone, toVoltError } from "../../base/errors.js";
+import { decode, encode } from "../../rpc/codec.js";
+import type { Dispatcher } from "../../rpc/dispatcher.js";
+import { type Credentials, type Exchange, messagesOf } from "../../rpc/exchange.js";
+import { type AnyCall, methodPath } from "../../rpc/route.js";
+import type { Journal } from "./journal.js";
+import type { Pipe } from "./pipe.js";
+
+/** A call that one member hands to another. */
+export interface Crossing {
+  readonly path: string;
+  readonly credentials: Credentials;
+  /** How far the first member has read the journal. The second must know whoever the first knows. */
+  readonly sequence: number;
+}
+
+/** Calls that are served by another member than the one that was dialled. That member judges the caller again. */
+export class Crossings {
+  constructor(private readonly journal: Journal) {}
+
+  describe(method: DescMethod, { credentials }: AnyCall): Crossing {
+    return { path: methodPath(method), credentials, sequence: this.journal.place.sequence };
+  }
+
+  /** Carries a call, whose first message has been read, to its end. Returns the answer of a unary one. */
+  async carry(pipe: Pipe, method: DescMethod, call: AnyCall, first: Message): Promise<Message | undefined> {
+    const stopListening = onAbort(call.signal, () => pipe.close());
+    pipe.post(encode(method.input, first));
+    if (method.methodKind === "bidi_streaming") {
+      // Or a caller who does not read would keep the call after the other member has gone.
+      onAbort(pipe.signal, () => pipe.signal.reason === callerGone || call.abort(pipe.signal.reason));
+      forward(call, pipe, method.input).catch(
+        (error: unknown) => pipe.signal.aborted || call.abort(toVoltError(error)),
+      );
+    }
+    try {
+      for await (const bytes of messagesOf(pipe)) {
+        if (method.methodKind === "unary") return decode(method.output, bytes);
+        await call.send(decode(method.output, bytes));
+      }
+      return undefined;
+    } catch (error) {
+      throw call.signal.aborted ? call.signal.reason : error;
+    } finally {
+      stopListening();
+      pipe.close();
+    }
+  }
+
+  /**
+   * What serves a crossing, once this member is ready to. If the call is broken off, the other member `hears` of it in turn,
+   * after all that was sent, or at once, so that a caller who does not read keeps nothing.
+   */
+  async accept(
+    { path, credentials, sequence }: Crossing,
+    dispatcher: Dispatcher,
+    hears: "in turn" | "at once",
+  ): Promise<(pipe: Pipe) => void> {
+    if (this.journal.place.sequence < sequence) await this.journal.catchUp();
+    return (pipe) =>
+      void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }, hears === "at once"));
+  }
+}
+
+async function forward(call: AnyCall, pipe: Pipe, schema: DescMessage): Promise<void> {
+  for await (const request of messagesOf(call)) {
+    pipe.post(encode(schema, request));
+    await pipe.ready();
+  }
+  pipe.end();
+}
+
+function exchangeOver(pipe: Pipe, credentials: Credentials, cutsOff: boolean): Exchange {
+  return {
+    credentials,
+    encoding: "binary",
+    signal: pipe.signal,
+    get congested() {
+      return pipe.congested;
+    },
+    read: () => pipe.read(),
+    post: (message) => pipe.post(message),
+    ready: () => pipe.ready(),
+    abort: (reason) => (cutsOff && reason.code !== Code.Cancelled ? pipe.close(reason) : pipe.abort(reason)),
+    end: (error) => pipe.end(error),
+  };
+}

@@ -1,0 +1,220 @@
+import { Chore } from "../../base/async/coalescing-task.js";
+import { Turns } from "../../base/async/serial-queue.js";
+import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
+import type { RawChange, Sharing } from "../store/sharing.js";
+import type { Store } from "../store/store.js";
+import { everything } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { type Checkpoint, Checkpoints, decodeChanges, encodeChanges } from "./checkpoints.js";
+import { beginning, Ledger, type Place } from "./ledger.js";
+import { positions } from "./position.js";
+import { Stream } from "./stream.js";
+
+/** Which records are the pool's. Each takes a key as it is on disk, or a table's prefix. */
+export interface Division {
+  isShared(key: string): boolean;
+  /** Throws for what a member may not keep at all. */
+  requireKept(key: string): void;
+  /** Whether a change there must be taken even when the pool is full. */
+  isVital(key: string): boolean;
+}
+
+const lost = new VoltError(
+  Code.DataLoss,
+  "NATS lacks records of the pool that this member has seen; restore JetStream from a backup, or to go on from what it has, empty each member's data folder",
+);
+/** Of a checkpoint, in one commit, while the member does not serve yet. */
+const changesPerCommit = 4096;
+
+/**
+ * The pool's records are a ledger of transactions, and each member's store is a copy of its outcome. A transaction counts
+ * once it is in the ledger. If another member's came first, it is run again on top of that.
+ */
+export class Journal implements Sharing {
+  /** Hears of other members' changes, once they are in the store. */
+  onChanges: (changes: readonly RawChange[]) => void = () => {};
+  readonly #ledger: Ledger<null>;
+  readonly #checkpoints: Checkpoints;
+  readonly #reading = new Turns();
+  readonly #following: Chore;
+  readonly #checkpointing: Chore;
+  #nextLook: Promise<void> | undefined;
+  #stopWatching: (() => void) | undefined;
+  #complaint = "";
+  /** Why JetStream has no room for the writers in hand. They are then run again, and only those that take something away pass. */
+  #full: unknown;
+
+  constructor(
+    private readonly stream: Stream,
+    private readonly store: Store,
+    private readonly division: Division,
+  ) {
+    const { log } = stream.engine.bus;
+    this.#ledger = new Ledger(stream, lost);
+    this.#checkpoints = new Checkpoints(new Stream(stream.engine, "checkpoints"), stream);
+    this.#following = new Chore(() => this.#follow(), log, "the pool's records could not be followed");
+    this.#checkpointing = new Chore(
+      () => this.#checkpoints.writeIfDue(this.place, () => this.#sharedRecords()),
+      log,
+      "a checkpoint of the pool's records could not be written",
+    );
+  }
+
+  /** The last entry that the store has. */
+  get place(): Place {
+    return this.store.get(positions, "")?.place ?? beginning;
+  }
+
+  /** Resolves when the store has all that the pool has. */
+  async open(): Promise<void> {
+    await Promise.all([this.stream.ensure(this.stream.engine.replicas), this.#checkpoints.open()]);
+    // Marks the folder as a member's, before it has any of the pool's records.
+    await this.#absorb(this.place, [], this.place);
+    if (this.place.sequence === 0) await this.#loadCheckpoint();
+    await this.catchUp();
+    this.store.sharing = this;
+  }
+
+  /** Keeps up by itself from now on. Call it when all who follow the store are listening. */
+  start(): Promise<void> {
+    this.#stopWatching = this.#ledger.watch(this.#following.start);
+    return this.catchUp();
+  }
+
+  /** Resolves when the store has all that was written before now. Callers who come together share one look. */
+  catchUp(): Promise<void> {
+    this.#nextLook ??= this.#reading.take(() => {
+      this.#nextLook = undefined;
+      return this.#read();
+    });
+    return this.#nextLook;
+  }
+
+  check(tx: Transaction): void {
+    for (const { prefix } of tx.changes.keys()) this.division.requireKept(prefix);
+    if (this.#full && !this.#takesAway(tx)) throw this.#full;
+  }
+
+  async contend(attempt: () => Promise<boolean>): Promise<void> {
+    this.#full = undefined;
+    await this.#ledger.contend(attempt, () => this.catchUp());
+  }
+
+  /** Lets the pool's records claim room before a wire does. */
+  reserveAhead(bytes: number): Promise<void> {
+    return this.#checkpoints.reserveAhead(bytes);
+  }
+
+  async agree(group: Transaction, onlyReads: boolean): Promise<boolean> {
+    const changes = this.#sharedChanges(group);
+    if (changes.length === 0)
+      // Without NATS, what the member knows is the best answer that there is.
+      return !onlyReads || !(await this.#ledger.from(this.place.sequence + 1, 0).catch(() => undefined));
+    const body = encodeChanges(changes);
+    try {
+      const bytes = this.stream.sizeOf(body.length);
+      await this.#checkpoints.makeRoom(bytes, Boolean(this.#full), this.place, () => this.#sharedRecords());
+    } catch (error) {
+      if (this.#full || !hasCode(error, Code.ResourceExhausted)) throw error;
+      this.#full = error;
+      return false;
+    }
+    const place = await this.#ledger.append(this.place, null, body, true);
+    if (!place) return false;
+    group.put(positions, "", this.#positionAt(place));
+    const stride = Math.ceil(this.stream.engine.bus.limits.poolCheckpointEntries / 8);
+    if (Math.floor(place.sequence / stride) > Math.floor(this.place.sequence / stride))
+      group.afterCommit(this.#checkpointing.start);
+    return true;
+  }
+
+  async close(): Promise<void> {
+    this.#stopWatching?.();
+    await Promise.all([this.#following.close(), this.#checkpointing.close(), this.#reading.settled()]);
+  }
+
+  #sharedChanges(tx: Transaction): RawChange[] {
+    return [...tx.changes]
+      .filter(([{ prefix }]) => this.division.isShared(prefix))
+      .flatMap(([table, changed]) =>
+        [...changed].map(
+          ([key, value]): RawChange => [table.prefix + key, value === undefined ? value : table.encode(value)],
+        ),
+      );
+  }
+
+  /** Whether it revokes something, or leaves the records no larger. */
+  #takesAway(tx: Transaction): boolean {
+    const changes = this.#sharedChanges(tx);
+    if (changes.some(([key, bytes]) => bytes && this.division.isVital(key))) return true;
+    const sizeOf = (key: string, bytes: Buffer | undefined): number => (bytes ? key.length + bytes.length : 0);
+    const growth = changes.map(([key, bytes]) => sizeOf(key, bytes) - sizeOf(key, this.store.get(everything, key)));
+    return growth.reduce((sum, bytes) => sum + bytes, 0) <= 0;
+  }
+
+  /** Logs each cause once, however long it lasts. The loss of NATS has a line of its own. */
+  async #follow(): Promise<void> {
+    const { bus } = this.stream.engine;
+    if (!bus.isConnected) return;
+    try {
+      await this.catchUp();
+      this.#complaint = "";
+    } catch (error) {
+      const [cause, level] = [messageOf(error), hasCode(error, Code.DataLoss) ? "error" : "warn"] as const;
+      if (cause !== this.#complaint && bus.isConnected) bus.log[level]({ cause }, "this member is behind the pool");
+      this.#complaint = cause;
+    }
+  }
+
+  async #read(): Promise<void> {
+    for (;;) {
+      const { place } = this;
+      const entry = await this.#ledger.after(place);
+      if (!entry) return;
+      const body = entry.base.id === place.id ? await entry.body() : undefined;
+      if (body) await this.#absorb(place, decodeChanges(body), entry.place);
+      else if (!(await this.#loadCheckpoint()) && this.place.id === place.id) throw lost;
+    }
+  }
+
+  /** False if there is none that is ahead. A member that serves takes it in one step, so that no call sees half of it. */
+  async #loadCheckpoint(): Promise<boolean> {
+    const [{ place }, checkpoint] = [this, await this.#lastCheckpoint()];
+    if (!checkpoint || checkpoint.head.at.sequence <= place.sequence) return false;
+    let changes: RawChange[] = [];
+    for await (const change of this.#checkpoints.changesFrom(this.#sharedRecords(), checkpoint)) {
+      if (changes.push(change) < changesPerCommit || this.#stopWatching) continue;
+      await this.#absorb(place, changes, place);
+      changes = [];
+    }
+    await this.#absorb(place, changes, checkpoint.head.at);
+    return true;
+  }
+
+  /** A loss of power can cut the journal and spare a checkpoint. With no journal at all, the pool must not begin anew. */
+  async #lastCheckpoint(): Promise<Checkpoint | undefined> {
+    let checkpoint = await this.#checkpoints.last();
+    while (checkpoint && (await this.#ledger.lacks(checkpoint.head.at)) && (await this.#ledger.last()))
+      checkpoint = await this.#checkpoints.before(checkpoint);
+    return checkpoint;
+  }
+
+  /** Does nothing if the store has moved on from `base`, by a write of its own. */
+  #absorb(base: Place, changes: readonly RawChange[], place: Place): Promise<void> {
+    return this.store.absorb(changes, (tx) => {
+      if (this.place.id !== base.id) return false;
+      tx.put(positions, "", this.#positionAt(place));
+      tx.afterCommit(() => this.onChanges(changes));
+      return true;
+    });
+  }
+
+  #positionAt(place: Place): { poolName: string; place: Place } {
+    return { poolName: this.stream.engine.bus.poolName, place };
+  }
+
+  async *#sharedRecords(): AsyncIterable<[string, Buffer]> {
+    for await (const record of this.store.scan(everything, { prefix: "" }))
+      if (this.division.isShared(record[0])) yield record;
+  }
+}

@@ -1,0 +1,181 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Code, VoltError } from "../../base/errors.js";
+import { overLimit } from "../../base/limits.js";
+import { randomId } from "./bus.js";
+import { joinFields, splitFields } from "./fields.js";
+import type { Stored, Stream } from "./stream.js";
+
+/** An entry's place. The id shows if JetStream has lost the entry and given its number to another. */
+export interface Place {
+  readonly sequence: number;
+  readonly id: string;
+}
+
+export const beginning: Place = { sequence: 0, id: "" };
+
+export interface Entry<H> {
+  readonly place: Place;
+  /** The entry before it. All of its own pieces come after that. */
+  readonly base: Place;
+  readonly head: H;
+  /** Undefined if it has been purged meanwhile. */
+  body(): Promise<Buffer | undefined>;
+}
+
+interface Cover<H> {
+  readonly format: number;
+  readonly id: string;
+  readonly base: Place;
+  readonly head: H;
+  /** Where the body is, if it did not fit. */
+  readonly pieces?: readonly number[] | undefined;
+}
+
+/** Rises whenever an older member would misread an entry, or the records in it. */
+export const format = 1;
+const triesAtOnce = 4;
+/** Half of the shortest. */
+const electionMs = 2000;
+const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
+
+/** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
+export class Ledger<H> {
+  /** When JetStream was last seen to have what this member has, and on which connection. */
+  #agreed = { timeMs: Number.NEGATIVE_INFINITY, connection: 0 };
+  /** Set until JetStream shows the missing entry again, so that a purge cannot hide the loss. */
+  #hasLost = false;
+
+  /** `lost` is thrown if JetStream no longer has the entry that this member has come to. */
+  constructor(
+    readonly stream: Stream,
+    private readonly lost: VoltError,
+  ) {}
+
+  /** The next entry that is kept. */
+  async after(place: Place, waitMs?: number): Promise<Entry<H> | undefined> {
+    const entry = await this.from(place.sequence + 1, waitMs);
+    if (entry && bypasses(entry, place)) this.#lose();
+    if (!entry || this.#hasLost) await this.#requireKept(place, waitMs);
+    return entry;
+  }
+
+  /** Whether JetStream has lost an entry. One that was purged does not count. */
+  async lacks(place: Place): Promise<boolean> {
+    const there = await this.from(place.sequence);
+    return !there || bypasses(there, place);
+  }
+
+  last(waitMs?: number): Promise<Entry<H> | undefined> {
+    return this.stream.read(undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
+  }
+
+  /** The first that is kept from a sequence number on. */
+  from(sequence: number, waitMs?: number): Promise<Entry<H> | undefined> {
+    return this.stream.read(sequence, waitMs).then((stored) => stored && this.#entryIn(stored));
+  }
+
+  /** The first for which `holds` is true, as it must be for all after that. */
+  async search(holds: (head: H) => boolean, upTo: number): Promise<Entry<H> | undefined> {
+    let found: Entry<H> | undefined;
+    for (let [low, high] = [1, upTo], middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
+      const entry = await this.from(middle);
+      if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
+      // Its base is the one before it, if that is still there.
+      else [found, high] = [entry ?? found, Math.min(middle - 1, entry?.base.sequence ?? middle)];
+    }
+    return found;
+  }
+
+  /** Undefined if another entry came first. If it throws, the entry may or may not be there. */
+  async append(base: Place, head: H, body: Uint8Array, mayUseReserve: boolean): Promise<Place | undefined> {
+    const [{ stream }, { engine }, id] = [this, this.stream, randomId()];
+    await stream.reservation.require(stream.sizeOf(body.length), mayUseReserve);
+    const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
+    const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
+    let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
+    const sequence = await engine.patiently(async () => {
+      const isInDoubt = attempts++ > 0;
+      await this.#requireKept(base);
+      let after: number | undefined = base.sequence;
+      for (let tries = 0; tries < triesAtOnce; tries++) {
+        const appended = await stream.appendOnce(content, after, last);
+        if (appended) return appended;
+        const next = await this.from(base.sequence + 1);
+        // What came first may be this very entry, whose answer was lost.
+        if (next?.place.id === id) return next.place.sequence;
+        if (next && isInDoubt && next.base.id !== base.id) throw unknown;
+        if (next) return undefined;
+        // Only pieces have come, or a write that NATS 2.9 took back for an account's limit. After that it knows no last
+        // entry. None lies between the base and `last`, so while that stays the last message, it alone is condition enough.
+        const latest = await stream.lastSequence();
+        after = latest === last && latest > base.sequence ? undefined : base.sequence;
+        last = latest;
+      }
+      throw new Error("a write is neither stored nor beaten");
+    });
+    if (sequence === undefined) return undefined;
+    engine.bus.send(this.#news);
+    return { sequence, id };
+  }
+
+  /** Hears that another member may have appended. News can be lost, so it also hears so now and then. Returns a way to stop. */
+  watch(listener: () => void): () => void {
+    const { bus } = this.stream.engine;
+    const [stopListening, timer] = [bus.listen(this.#news, listener), setInterval(listener, bus.limits.poolPollMs)];
+    return () => {
+      stopListening();
+      clearInterval(timer);
+    };
+  }
+
+  /** Runs `attempt` until it is not beaten by another member's write, with `catchUp` in between. */
+  async contend(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
+    const { limits } = this.stream.engine.bus;
+    for (let [losses, untilMs] = [0, performance.now() + limits.poolWaitMs]; !(await attempt()); losses++) {
+      if (performance.now() > untilMs)
+        throw new VoltError(
+          Code.Unavailable,
+          overLimit("other members' writes kept coming first", limits, "poolWaitMs").message,
+        );
+      if (losses > 1) await sleep(Math.random() * Math.min(losses, 50));
+      await catchUp();
+    }
+  }
+
+  /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
+  async #requireKept(place: Place, waitMs?: number): Promise<void> {
+    const { connection, limits } = this.stream.engine.bus;
+    const isFresh = connection === this.#agreed.connection && performance.now() - this.#agreed.timeMs < electionMs;
+    if (place.sequence === 0 || (isFresh && !this.#hasLost)) return;
+    for (const untilMs = performance.now() + limits.poolAnswerMs; ; await sleep(100)) {
+      const there = await this.from(place.sequence, waitMs);
+      if (there && (there.place.id === place.id || !(this.#hasLost || bypasses(there, place)))) break;
+      // A new leader can be a moment behind.
+      if (there || performance.now() > untilMs) this.#lose();
+    }
+    [this.#agreed, this.#hasLost] = [{ timeMs: performance.now(), connection }, false];
+  }
+
+  #lose(): never {
+    this.#hasLost = true;
+    throw this.lost;
+  }
+
+  get #news(): string {
+    return `news.${this.stream.id}`;
+  }
+
+  #entryIn({ sequence, content }: Stored): Entry<H> {
+    const [cover, inline] = splitFields(content);
+    const { format: written, id, base, head, pieces } = JSON.parse(String(cover)) as Cover<H>;
+    if (written > format)
+      throw new VoltError(Code.FailedPrecondition, `the pool's records have format ${written}; upgrade this member`);
+    const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
+    return { place: { sequence, id }, base, head, body };
+  }
+}
+
+/** Whether an entry at or after a place shows that the chain does not go through it. After a purge, its base is later. */
+function bypasses({ place: own, base }: Entry<unknown>, { sequence, id }: Place): boolean {
+  return own.id !== id && base.id !== id && base.sequence <= sequence;
+}

@@ -1,0 +1,156 @@
+import { createHash } from "node:crypto";
+import { Chore } from "../../base/async/coalescing-task.js";
+import type { Bucket } from "./bucket.js";
+import { type Bus, memberGone } from "./bus.js";
+import { lockPrefix } from "./locks.js";
+
+export interface Member {
+  readonly id: string;
+  /** Where nodes and callers dial it. */
+  readonly address: string;
+  /** It sends its nodes elsewhere, and is home to no wire. */
+  readonly draining: boolean;
+  /** Missing in a member of an earlier release, which cannot raise a stream's max_bytes. */
+  readonly setsMaxBytes?: boolean;
+}
+
+interface Greeting {
+  readonly member: Member;
+  readonly isLeaving?: boolean;
+}
+
+/** Who is in the pool. The roll is a bucket in which each member renews its entry. Pings tell of a death sooner than its lapse. */
+export class Members {
+  self: Member;
+  /** False until the others have been greeted, at the start and after each loss of NATS. */
+  areKnown = false;
+  /** The others who answer, each with how many pings in a row it has missed. */
+  readonly #live = new Map<string, { member: Member; missed: number }>();
+  readonly #listeners: (() => void)[] = [];
+  readonly #renewing: Chore;
+  #enrolled = new Set<string>();
+  #timers: NodeJS.Timeout[] = [];
+  #hasLeft = false;
+
+  constructor(
+    private readonly bus: Bus,
+    private readonly roll: Bucket<Member>,
+  ) {
+    this.self = { id: bus.memberId, address: "", draining: false, setsMaxBytes: true };
+    const renew = async (): Promise<void> => (bus.isConnected ? this.#renew() : undefined);
+    this.#renewing = new Chore(renew, bus.log, "this member's entry on the pool's roll was not renewed");
+    bus.onConnection(() => {
+      this.areKnown = false;
+      this.#live.clear();
+      this.#announce();
+      if (bus.isConnected && this.#timers.length > 0) void this.#greetAll();
+    });
+  }
+
+  get others(): Member[] {
+    return [...this.#live.values()].map(({ member }) => member);
+  }
+
+  /** Those who take nodes, in an order that all agree on. */
+  get serving(): Member[] {
+    return [this.self, ...this.others].filter(({ draining }) => !draining).sort((a, b) => (a.id < b.id ? -1 : 1));
+  }
+
+  isLive(id: string): boolean {
+    return this.#live.has(id);
+  }
+
+  /** Whether its entry has neither lapsed nor been withdrawn. */
+  async isOnRoll(id: string): Promise<boolean> {
+    return (await this.roll.get(id)).value !== undefined;
+  }
+
+  /** The member that serves a key. By rendezvous hashing, so that one who comes or goes moves only its own share. */
+  homeOf(key: string): string {
+    const weighed = this.serving.map(({ id }) => createHash("sha256").update(id).update(key).digest("hex") + id);
+    return weighed.sort()[0]?.slice(64) ?? this.self.id;
+  }
+
+  onChange(listener: () => void): void {
+    this.#listeners.push(listener);
+  }
+
+  /** Resolves when the others know of this member. */
+  async join(address: string): Promise<void> {
+    const { poolPingMs, poolMemberLifeMs } = this.bus.limits;
+    this.self = { ...this.self, address };
+    this.bus.answer<Greeting>("ping", ({ member, isLeaving }) => {
+      if (isLeaving) this.lose(member.id);
+      else this.#hear(member);
+      return { member: this.self, isLeaving: this.#hasLeft };
+    });
+    await this.#renew(this.bus.limits.poolWaitMs);
+    await this.#greetAll();
+    this.#timers = [
+      setInterval(() => void this.#greetAll(), poolPingMs),
+      setInterval(this.#renewing.start, poolMemberLifeMs / 6),
+    ];
+  }
+
+  async drain(): Promise<void> {
+    this.self = { ...this.self, draining: true };
+    this.#announce();
+    await this.#greetAll();
+  }
+
+  /** Finds out now whether a member is there. */
+  async greet(id: string): Promise<void> {
+    const { poolSilenceMs, poolAnswerMs, poolPingMs } = this.bus.limits;
+    try {
+      const { member, isLeaving } = await this.bus.ask<Greeting>(id, "ping", {
+        member: this.self,
+        isLeaving: this.#hasLeft,
+      });
+      if (isLeaving) this.lose(id);
+      else this.#hear(member);
+    } catch (error) {
+      const known = this.#live.get(id);
+      if (error === memberGone || (known && poolAnswerMs + known.missed++ * poolPingMs >= poolSilenceMs)) this.lose(id);
+    }
+  }
+
+  lose(id: string): void {
+    if (this.#live.delete(id)) this.#announce();
+  }
+
+  /** Says goodbye. The caller need not wait for it: the others would find out anyway. */
+  async leave(): Promise<void> {
+    for (const timer of this.#timers) clearInterval(timer);
+    this.#hasLeft = true;
+    const withdrawn = this.#renewing.close().then(() => this.roll.set(this.self.id, undefined));
+    await Promise.allSettled([this.#greetAll(), withdrawn]);
+  }
+
+  async #renew(waitMs = 0): Promise<void> {
+    await this.roll.set(this.self.id, this.self, undefined, waitMs);
+    this.#enrolled = new Set((await this.roll.keys(waitMs)).filter((key) => !key.startsWith(lockPrefix)));
+  }
+
+  async #greetAll(): Promise<void> {
+    const ids = new Set([...this.#enrolled, ...this.#live.keys()]);
+    ids.delete(this.self.id);
+    const { connection } = this.bus;
+    await Promise.all([...ids].map((id) => this.greet(id)));
+    if (this.areKnown || !this.bus.isConnected || connection !== this.bus.connection) return;
+    this.areKnown = true;
+    this.#announce();
+  }
+
+  #hear(member: Member): void {
+    const before = this.#live.get(member.id)?.member;
+    // A greeting from before a drain can arrive after it.
+    const latest = before?.draining ? before : member;
+    this.#enrolled.add(member.id);
+    this.#live.set(member.id, { member: latest, missed: 0 });
+    if (before?.draining !== latest.draining) this.#announce();
+  }
+
+  #announce(): void {
+    if (!this.#hasLeft) for (const listener of this.#listeners) listener();
+  }
+}

@@ -1,0 +1,209 @@
+import { Budget } from "../../base/async/byte-semaphore.js";
+import { Queue } from "../../base/async/queue.js";
+import { seal, unseal } from "../../base/crypto/sealed.js";
+import { Code, callerGone, VoltError } from "../../base/errors.js";
+import { type Limits, messageOverheadBytes } from "../../base/limits.js";
+import type { Duplex } from "../../rpc/exchange.js";
+
+/** What a part of a frame is. Each has this in one byte, then its length in four, then its bytes. */
+enum Part {
+  /** The start or the middle of a message. */
+  piece = 0,
+  /** A message, or the last of one. */
+  message = 1,
+  /** The sender has no more, perhaps because of an error. It waits its turn. */
+  end = 2,
+  credit = 3,
+  /** The sender has let go of the pipe. */
+  cut = 4,
+}
+
+type Piece = readonly [kind: Part, bytes: Uint8Array];
+
+/** What a pipe needs of the way between its ends. */
+export interface PipeLink {
+  readonly key: Buffer;
+  readonly isOpener: boolean;
+  readonly pieceBytes: number;
+  send(frame: Uint8Array): void;
+  onClose(): void;
+}
+
+const gap = new VoltError(Code.Unavailable, "NATS lost a message between two members of the pool; try again");
+/** Both ends must count alike, so this is part of the protocol and not a limit. */
+const windowBytes = 1024 * 1024;
+const headBytes = 5;
+
+const costOf = (bytes: Uint8Array): number => bytes.length + messageOverheadBytes;
+
+/**
+ * Messages in both directions between two members, over core NATS. Each frame is sealed with its number, so the one after
+ * a lost frame does not open, and the pipe fails there. The receiver gives credit only for what its reader has taken.
+ */
+export class Pipe implements Duplex<Uint8Array, Uint8Array> {
+  readonly #inbox = new Queue<Piece>();
+  readonly #unsent: Budget;
+  readonly #abort = new AbortController();
+  readonly #frames = { sent: 0, received: 0 };
+  #outbox: Piece[] = [];
+  #creditBytes = windowBytes;
+  #ungrantedBytes = 0;
+  #isFlushDue = false;
+  #hasEnded = false;
+  #isClosed = false;
+  /** Counts of ticks. */
+  readonly #idle = { sending: 0, receiving: 0 };
+
+  constructor(
+    private readonly link: PipeLink,
+    limits: Limits,
+  ) {
+    this.#unsent = new Budget(limits.maxUnsentBytes);
+  }
+
+  get signal(): AbortSignal {
+    return this.#abort.signal;
+  }
+
+  get congested(): boolean {
+    return this.#unsent.exhausted;
+  }
+
+  async read(): Promise<Uint8Array | undefined> {
+    const pieces: Uint8Array[] = [];
+    for (let piece = await this.#inbox.read(); piece; piece = await this.#inbox.read()) {
+      const [kind, bytes] = piece;
+      this.#ungrantedBytes += costOf(bytes);
+      if (this.#ungrantedBytes >= windowBytes / 4) this.#flushSoon();
+      pieces.push(bytes);
+      if (kind === Part.message) return pieces.length === 1 ? bytes : Buffer.concat(pieces);
+    }
+    return undefined;
+  }
+
+  post(message: Uint8Array): void {
+    if (this.#hasEnded) return;
+    const { pieceBytes } = this.link;
+    for (let start = 0; start === 0 || start < message.length; start += pieceBytes) {
+      const kind = start + pieceBytes < message.length ? Part.piece : Part.message;
+      this.#queue([kind, message.subarray(start, start + pieceBytes)]);
+    }
+  }
+
+  ready(): Promise<void> {
+    return this.#unsent.ready();
+  }
+
+  /** After all that was posted, the other end reads the end, or this error. */
+  end(error?: VoltError): void {
+    if (!this.#hasEnded) this.#queue([Part.end, encodeError(error)]);
+    this.#hasEnded = true;
+  }
+
+  /** Fails reads and waits. What was posted still goes out. */
+  abort(reason: VoltError): void {
+    this.#inbox.fail(reason);
+    this.#unsent.fail(reason);
+    this.#abort.abort(reason);
+  }
+
+  /** Lets go of the pipe at once, at both ends. */
+  close(reason = callerGone): void {
+    if (!this.#isClosed) this.#send([[Part.cut, encodeError(reason)]]);
+    this.#drop(reason);
+  }
+
+  /** False if the frame was not the next one. */
+  receive(frame: Uint8Array): boolean {
+    const content = unseal(this.link.key, frame, `${!this.link.isOpener} ${this.#frames.received++}`);
+    if (!content) this.close(gap);
+    this.#idle.receiving = 0;
+    for (let at = 0; content && at < content.length; ) {
+      const [kind, start] = [content[at] as Part, at + headBytes];
+      at = start + content.readUInt32LE(at + 1);
+      this.#take(kind, content.subarray(start, at));
+    }
+    return content !== undefined;
+  }
+
+  /** An empty frame shows that the sender lives, and that its last one was not lost. Returns for how many ticks none has come. */
+  tick(): number {
+    const isOpening = this.link.isOpener && this.#frames.sent === 0;
+    const maySpeak = this.link.isOpener || this.#frames.received > 0;
+    if (maySpeak && (this.#idle.sending++ > 0 || isOpening)) this.#send([]);
+    return this.#idle.receiving++;
+  }
+
+  #take(kind: Part, bytes: Buffer): void {
+    if (kind === Part.end) this.#inbox.close(decodeError(bytes));
+    else if (kind === Part.cut) this.#drop(decodeError(bytes) ?? callerGone);
+    else if (kind !== Part.credit) this.#inbox.push([kind, bytes], bytes.length);
+    else {
+      this.#creditBytes += bytes.readUInt32LE();
+      this.#flushSoon();
+    }
+  }
+
+  #drop(reason: VoltError): void {
+    if (this.#isClosed) return;
+    [this.#isClosed, this.#hasEnded, this.#outbox] = [true, true, []];
+    this.link.onClose();
+    this.abort(reason);
+  }
+
+  #queue(piece: Piece): void {
+    this.#outbox.push(piece);
+    this.#unsent.take(costOf(piece[1]));
+    this.#flushSoon();
+  }
+
+  /** Lets what is posted in this turn share a frame. */
+  #flushSoon(): void {
+    if (!this.#isFlushDue) process.nextTick(() => this.#flush());
+    this.#isFlushDue = true;
+  }
+
+  #flush(): void {
+    this.#isFlushDue = false;
+    if (this.#isClosed) return;
+    let [frame, frameBytes, count]: [Piece[], number, number] = [[], 0, 0];
+    if (this.#ungrantedBytes >= windowBytes / 4) {
+      const credit = Buffer.allocUnsafe(4);
+      credit.writeUInt32LE(this.#ungrantedBytes);
+      [frame, this.#ungrantedBytes] = [[[Part.credit, credit]], 0];
+    }
+    for (const piece of this.#outbox) {
+      if (this.#creditBytes <= 0 && piece[0] !== Part.end) break;
+      const cost = costOf(piece[1]);
+      if (frameBytes > 0 && frameBytes + cost > this.link.pieceBytes) {
+        this.#send(frame);
+        [frame, frameBytes] = [[], 0];
+      }
+      frame.push(piece);
+      [frameBytes, this.#creditBytes, count] = [frameBytes + cost, this.#creditBytes - cost, count + 1];
+      this.#unsent.release(cost);
+    }
+    this.#outbox = this.#outbox.slice(count);
+    if (frame.length > 0) this.#send(frame);
+  }
+
+  #send(pieces: readonly Piece[]): void {
+    const content = Buffer.allocUnsafe(pieces.reduce((sum, [, bytes]) => sum + headBytes + bytes.length, 0));
+    let at = 0;
+    for (const [kind, bytes] of pieces) {
+      content[at] = kind;
+      content.set(bytes, content.writeUInt32LE(bytes.length, at + 1));
+      at += headBytes + bytes.length;
+    }
+    this.#idle.sending = 0;
+    this.link.send(seal(this.link.key, content, `${this.link.isOpener} ${this.#frames.sent++}`));
+  }
+}
+
+function encodeError(error: VoltError | undefined): Buffer {
+  return Buffer.from(error ? JSON.stringify([error.code, error.message.slice(0, 2000)]) : "");
+}
+
+function decodeError(bytes: Buffer): VoltError | undefined {
+  return bytes.length > 0 ? new VoltError(...(JSON.parse(String(bytes)) as [Code, string])) : undefined;
+}

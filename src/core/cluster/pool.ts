@@ -1,0 +1,87 @@
+import type { Logger } from "pino";
+import { pause } from "../../base/async/abort.js";
+import type { Chore } from "../../base/async/coalescing-task.js";
+import type { Limits } from "../../base/limits.js";
+import type { Store } from "../store/store.js";
+import { Bucket } from "./bucket.js";
+import { Bus } from "./bus.js";
+import { Crossings } from "./call-forwarder.js";
+import { connectTo } from "./connect.js";
+import { Engine } from "./engine.js";
+import { Envelopes } from "./envelopes.js";
+import { type Division, Journal } from "./journal.js";
+import { locksIn } from "./locks.js";
+import { type Member, Members } from "./members.js";
+import { Pipes } from "./pipes.js";
+import type { PoolSettings } from "./settings.js";
+import { Stream } from "./stream.js";
+import { followStreamLimits } from "./stream-limits.js";
+
+interface Parts {
+  readonly name: string;
+  readonly secret: Uint8Array;
+  readonly store: Store;
+  readonly division: Division;
+  readonly limits: Limits;
+  readonly log: Logger;
+}
+
+/** One member's hold on its pool. It knows nothing of relays or wires. */
+export class Pool {
+  readonly bus: Bus;
+  readonly pipes: Pipes;
+  readonly crossings: Crossings;
+  readonly #limitingStreams: Chore;
+
+  private constructor(
+    readonly engine: Engine,
+    readonly journal: Journal,
+    readonly members: Members,
+  ) {
+    this.bus = engine.bus;
+    this.pipes = new Pipes(engine.bus, members);
+    this.crossings = new Crossings(journal);
+    this.#limitingStreams = followStreamLimits(engine, members);
+  }
+
+  /** Resolves when the store has the pool's records. The others learn of the member only with `join`. */
+  static async open(settings: PoolSettings, { name, secret, store, division, limits, log }: Parts): Promise<Pool> {
+    const bus = new Bus(await connectTo(settings, limits), name, new Envelopes(secret), limits, log);
+    try {
+      const engine = await Engine.open(bus, settings.replicas);
+      const roll = await Bucket.open<Member>(engine, "members", limits.poolMemberLifeMs);
+      engine.withLock = locksIn(roll, engine);
+      const journal = new Journal(new Stream(engine, "journal"), store, division);
+      await journal.open();
+      return new Pool(engine, journal, new Members(bus, roll));
+    } catch (error) {
+      await bus.close();
+      throw error;
+    }
+  }
+
+  /** Resolves when the others know of this member, and the pool's streams are as they should be. */
+  async join(address: string): Promise<void> {
+    await this.journal.start();
+    await this.members.join(address);
+    await this.bus.requirePermitted();
+    await this.#limitingStreams.settled();
+    this.engine.loggedWaits = undefined;
+  }
+
+  /** Says goodbye, and from `shutdownGraceMs` on fails whatever still waits for NATS, so that no stop waits for an election. */
+  async leave(): Promise<void> {
+    const { shutdownGraceMs } = this.bus.limits;
+    const over = new AbortController();
+    setTimeout(() => void this.bus.close(), shutdownGraceMs).unref();
+    await Promise.race([this.members.leave(), pause(shutdownGraceMs / 2, over.signal).catch(() => {})]);
+    over.abort();
+  }
+
+  async close(): Promise<void> {
+    this.pipes.close();
+    const limiting = this.#limitingStreams.close();
+    await this.bus.close();
+    await Promise.all([limiting, this.journal.close()]);
+  }
+}

@@ -1,0 +1,87 @@
+import { randomUUID } from "node:crypto";
+import type { Logger } from "pino";
+import { onAbort } from "../../base/async/abort.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import type { ConnectHello, ConnectRoute } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { ConnectCall } from "./target-link.js";
+import { TargetLink } from "./target-link.js";
+
+/** A Connect stream that has said hello. Its call's signal aborts when it ends. */
+export interface Connection {
+  readonly id: string;
+  readonly hello: ConnectHello;
+  readonly call: ConnectCall;
+  /** The tunnels that it serves, as a relay's target or as a service's host. */
+  readonly link: TargetLink;
+  readonly openedMs: number;
+  heardMs: number;
+  /** Hears what a target says of the nodes behind it. */
+  onRoute?: (route: ConnectRoute) => void;
+}
+
+/** The open Connect streams, and the parts of the node that act on them. */
+export class Connections {
+  readonly #byPrincipal = new Map<string, Set<Connection>>();
+  readonly #users: ((connection: Connection) => void)[] = [];
+  readonly #presenceListeners: ((principal: string) => void)[] = [];
+
+  constructor(
+    private readonly limits: Limits,
+    private readonly log: Logger,
+    private readonly now: () => number,
+  ) {}
+
+  /** `user` sees each new connection before it is acknowledged, and refuses it by throwing. */
+  onOpen(user: (connection: Connection) => void): void {
+    this.#users.push(user);
+  }
+
+  /** Hears of a principal's first connection, and of the end of its last. */
+  onPresence(listener: (principal: string) => void): void {
+    this.#presenceListeners.push(listener);
+  }
+
+  /** Newest first. */
+  of(principal: string): Connection[] {
+    return [...(this.#byPrincipal.get(principal) ?? [])].reverse();
+  }
+
+  open(hello: ConnectHello, call: ConnectCall): Connection {
+    const connection = {
+      id: randomUUID(),
+      hello,
+      call,
+      link: new TargetLink(call, hello, this.limits),
+      openedMs: this.now(),
+      heardMs: this.now(),
+    };
+    if (call.caller) this.#track(call.caller.principal, connection);
+    for (const user of this.#users) user(connection);
+    return connection;
+  }
+
+  #track(principal: string, connection: Connection): void {
+    const open = this.#byPrincipal.get(principal) ?? new Set();
+    if (open.size >= this.limits.maxConnectionsPerIdentity)
+      throw overLimit("you have too many Connect streams", this.limits, "maxConnectionsPerIdentity");
+    this.#byPrincipal.set(principal, open.add(connection));
+    if (open.size === 1) this.#announce(principal);
+    onAbort(connection.call.signal, () => {
+      open.delete(connection);
+      if (open.size > 0) return;
+      this.#byPrincipal.delete(principal);
+      this.#announce(principal);
+    });
+  }
+
+  /** Never throws: in an abort listener, that would end the process. */
+  #announce(principal: string): void {
+    for (const listener of this.#presenceListeners) {
+      try {
+        listener(principal);
+      } catch (error) {
+        this.log.warn({ err: error, principal }, "a change of presence was not announced");
+      }
+    }
+  }
+}

@@ -1,0 +1,119 @@
+import type { Logger } from "pino";
+import type { Authority } from "../base/crypto/authority.js";
+import { DerivedKeys } from "../base/crypto/derived-keys.js";
+import type { Limits } from "../base/limits.js";
+import type { ParameterValues } from "../base/parameter-values.js";
+import { Dispatcher } from "../rpc/dispatcher.js";
+import { OpenCalls } from "../rpc/open-calls.js";
+import type { Self } from "../server/self.js";
+import { Audit } from "./audit/audit.js";
+import { CredentialVerifier } from "./auth/credentials/verifier.js";
+import { DidLog } from "./auth/dids/log.js";
+import { DidRegistry } from "./auth/dids/registry.js";
+import { Admissions } from "./auth/identity/admissions.js";
+import { Authenticator } from "./auth/identity/authenticator.js";
+import { Identities } from "./auth/identity/identities.js";
+import { Leases } from "./auth/identity/leases.js";
+import { OneTimeCodes } from "./auth/identity/one-time-codes.js";
+import { Sessions } from "./auth/identity/sessions.js";
+import { gateOf } from "./auth/interceptor.js";
+import { CredentialLookups } from "./auth/policy/credential-lookup.js";
+import { CustomPolicy } from "./auth/policy/custom-policy.js";
+import { Policy } from "./auth/policy/policy.js";
+import { Rules } from "./auth/policy/rules.js";
+import { Shares } from "./auth/policy/shares.js";
+import { Connections } from "./connections/connections.js";
+import { Mandates } from "./jobs/authorization.js";
+import { Parameters } from "./parameters/parameters.js";
+import { ResourceEditor } from "./resources/editor.js";
+import { metadataQuota } from "./resources/metadata-quota.js";
+import { Pager } from "./resources/pages.js";
+import { Tree } from "./resources/tree.js";
+import type { Store } from "./store/store.js";
+
+export interface Surroundings {
+  readonly store: Store;
+  readonly limits: Limits;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+/** The tree, who is there, what they may do, and the call path. Each feature takes the parts that it needs. */
+export interface Core extends Surroundings {
+  readonly nodeId: string;
+  readonly ownerId: string;
+  readonly tree: Tree;
+  readonly editor: ResourceEditor;
+  readonly pager: Pager;
+  readonly sessions: Sessions;
+  readonly identities: Identities;
+  readonly admissions: Admissions;
+  readonly leases: Leases;
+  readonly codes: OneTimeCodes;
+  readonly authenticator: Authenticator;
+  readonly authority: Authority;
+  readonly derivedKeys: DerivedKeys;
+  readonly didLog: DidLog;
+  readonly registry: DidRegistry;
+  readonly verifier: CredentialVerifier;
+  readonly rules: Rules;
+  readonly customPolicy: CustomPolicy;
+  readonly policy: Policy;
+  readonly mandates: Mandates;
+  readonly shares: Shares;
+  readonly parameters: Parameters;
+  readonly audit: Audit;
+  readonly connections: Connections;
+  readonly openCalls: OpenCalls;
+  readonly dispatcher: Dispatcher;
+  /** Looks again at every open call's access. */
+  readonly changed: () => void;
+}
+
+/** Each step sees what the steps before it made. */
+export function buildCore(surroundings: Surroundings, self: Self, flags: Partial<ParameterValues>): Core {
+  const { store, limits, log, now } = surroundings;
+  const { id: nodeId, ownerId, authority, keyFile } = self;
+  const openCalls = new OpenCalls();
+  const changed = openCalls.recheck;
+  const [tree, sessions, derivedKeys] = [
+    new Tree(nodeId, limits, store.clock.now),
+    new Sessions(changed, now, store.clock.hasEnded),
+    new DerivedKeys(keyFile.key),
+  ];
+  tree.onChange(metadataQuota(ownerId, limits));
+  const records = {
+    ...surroundings,
+    ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },
+    identities: new Identities(tree, sessions, ownerId, limits, changed),
+    codes: new OneTimeCodes(limits, now, store.clock.hasEnded),
+    didLog: new DidLog(store, store.clock.now),
+    rules: new Rules(changed),
+    lookups: new CredentialLookups(),
+    customPolicy: new CustomPolicy(store, limits, log, changed),
+    parameters: new Parameters(store, flags, changed),
+    audit: new Audit(store, limits, log, now),
+    connections: new Connections(limits, log, now),
+    pager: new Pager(derivedKeys.secret("page tokens"), limits),
+  };
+  const proofs = {
+    ...records,
+    authenticator: new Authenticator(records),
+    registry: new DidRegistry({ ...records, nodeKey: keyFile.key, assertionKey: derivedKeys.assertion }),
+    verifier: new CredentialVerifier(records),
+  };
+  const judged = { ...proofs, policy: new Policy(proofs) };
+  const edited = {
+    ...judged,
+    mandates: new Mandates(judged),
+    shares: new Shares(judged),
+    editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
+  };
+  const admissions = new Admissions(edited);
+  return {
+    ...edited,
+    admissions,
+    leases: new Leases({ ...edited, admissions }),
+    dispatcher: new Dispatcher(gateOf(edited), openCalls, limits, log),
+  };
+}

@@ -1,0 +1,77 @@
+import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
+import { invalid } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import type { ResourceRecord } from "./record.js";
+import type { Found } from "./search.js";
+
+const [nonceBytes, tagBytes] = [12, 16];
+/** Small enough for the official client, which takes 4 MiB in a message. */
+const maxPageBytes = 3 * 1024 * 1024;
+
+export interface PageRequest {
+  /** 0 for everything in one answer. */
+  readonly pageSize: number;
+  readonly pageToken: string;
+  /** What is being listed. A token is good for that alone. */
+  readonly scope: string;
+  /** At most this many over all pages, or 0. */
+  readonly limit: number;
+}
+
+interface Cursor<P> {
+  readonly position: P;
+  readonly sent: number;
+}
+
+/** Cuts lists into pages. A position can name folders that the caller may not read, so tokens are encrypted. */
+export class Pager {
+  constructor(
+    private readonly key: Buffer,
+    private readonly limits: Limits,
+  ) {}
+
+  async page<P>(
+    { pageSize, pageToken, scope, limit }: PageRequest,
+    list: (from: P | undefined) => AsyncIterable<Found<P>>,
+    keep: (record: ResourceRecord) => boolean,
+  ): Promise<{ records: ResourceRecord[]; nextPageToken: string }> {
+    const from = pageToken ? this.#open<P>(pageToken, scope) : undefined;
+    const records: ResourceRecord[] = [];
+    let [last, sent, bytes] = [from?.position, from?.sent ?? 0, 0];
+    for await (const { record, position } of list(last)) {
+      if (!keep(record)) continue;
+      bytes += Buffer.byteLength(JSON.stringify(record));
+      // Looking one ahead spares the caller an empty last page.
+      const full = records.length === pageSize || (bytes > maxPageBytes && records.length > 0);
+      if (pageSize > 0 && full) return { records, nextPageToken: this.#seal({ position: last, sent }, scope) };
+      if (bytes > this.limits.maxListBytes)
+        throw overLimit("the list is too long for one answer", this.limits, "maxListBytes", "set page_size");
+      records.push(record);
+      last = position;
+      if (++sent === limit) break;
+    }
+    return { records, nextPageToken: "" };
+  }
+
+  #seal(cursor: Cursor<unknown>, scope: string): string {
+    const nonce = randomBytes(nonceBytes);
+    const cipher = createCipheriv("aes-256-gcm", this.key, nonce).setAAD(Buffer.from(scope));
+    const sealed = Buffer.concat([cipher.update(JSON.stringify(cursor)), cipher.final()]);
+    return Buffer.concat([nonce, cipher.getAuthTag(), sealed]).toString("base64url");
+  }
+
+  #open<P>(token: string, scope: string): Cursor<P> {
+    try {
+      const bytes = Buffer.from(token, "base64url");
+      const decipher = createDecipheriv("aes-256-gcm", this.key, bytes.subarray(0, nonceBytes), {
+        authTagLength: tagBytes,
+      });
+      decipher.setAAD(Buffer.from(scope)).setAuthTag(bytes.subarray(nonceBytes, nonceBytes + tagBytes));
+      return JSON.parse(
+        Buffer.concat([decipher.update(bytes.subarray(nonceBytes + tagBytes)), decipher.final()]).toString(),
+      );
+    } catch {
+      throw invalid("page_token", "must come from the last answer to the same request");
+    }
+  }
+}

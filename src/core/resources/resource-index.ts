@@ -1,0 +1,69 @@
+import { canonicalTerm } from "../../base/kinds.js";
+import { comparable } from "../../base/names.js";
+import { jsonTable, keyOf, sortable } from "../store/table.js";
+import type { ResourceRecord } from "./record.js";
+
+/** Every look-up but by id or alias. Each key is a scope, a value and a resource id. */
+export const resourceIndex = jsonTable<0>("resource-index");
+
+/** Longer values are cut, so what the index finds must still be checked against its record. */
+const maxIndexedChars = 96;
+
+/** The values of each searchable field, in the form in which they are compared. */
+export const fieldValues = {
+  id: (record) => [record.id],
+  name: (record) => [comparable(record.name)],
+  description: (record) => (record.description ? [comparable(record.description)] : []),
+  kind: (record) => record.kinds.map(canonicalTerm),
+  alias: (record) => record.aliases.map(comparable),
+  owner: (record) => [record.owner],
+  serviceApi: (record) => (record.service?.serviceApi as string[] | undefined) ?? [],
+  host: (record) => (record.service ? [String(record.service.hostClientId)] : []),
+  store: (record) => (record.disk ? [comparable(record.disk.path)] : []),
+  modified: (record) => [sortable(record.modifiedMs)],
+} satisfies Record<string, (record: ResourceRecord) => readonly string[]>;
+
+const fieldEntries = Object.entries(fieldValues);
+
+export type Field = keyof typeof fieldValues;
+
+/** A parent's children, by name. */
+export function childScope(parentId: string): string {
+  return keyOf("child", parentId);
+}
+
+/** The resources with one attribute, by value. */
+export function attributeScope(name: string): string {
+  return keyOf("attribute", name);
+}
+
+/** The prefix of the entries in a scope that have exactly this value. */
+export function exactPrefix(scope: string, value: string): string {
+  return keyOf(scope, indexed(value), "");
+}
+
+/** The prefix of the entries in a scope that may match a pattern. */
+export function patternPrefix(scope: string, pattern: string): string {
+  const star = pattern.indexOf("*");
+  return star < 0 ? exactPrefix(scope, pattern) : keyOf(scope, indexed(pattern.slice(0, star)));
+}
+
+export function indexKeys(record: ResourceRecord): Set<string> {
+  const keys = new Set<string>();
+  const add = (scope: string, values: readonly string[]): void => {
+    for (const value of values) keys.add(`${scope}\0${indexed(value)}\0${record.id}`);
+  };
+  for (const [field, valuesOf] of fieldEntries) add(field, valuesOf(record));
+  for (const parentId of record.parents) add(childScope(parentId), fieldValues.name(record));
+  for (const { name, values } of record.attributes) add(attributeScope(name), values.length > 0 ? values : [""]);
+  return keys;
+}
+
+function indexed(value: string): string {
+  // Cuts between characters, never inside a surrogate pair.
+  const cut =
+    value.length > maxIndexedChars
+      ? [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("")
+      : value;
+  return cut.includes("\0") ? cut.replaceAll("\0", "\x01") : cut;
+}

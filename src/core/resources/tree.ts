@@ -1,0 +1,193 @@
+import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { type Limits, overLimit } from "../../base/limits.js";
+import { comparable } from "../../base/names.js";
+import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
+import type { Transaction } from "../store/transaction.js";
+import { type ResourceInit, type ResourceRecord, resourceMessage } from "./record.js";
+import { childScope, exactPrefix, fieldValues, indexKeys, resourceIndex } from "./resource-index.js";
+
+export const resources = jsonTable<ResourceRecord>("resources", { cached: true });
+export const aliases = jsonTable<string>("aliases", { cached: true });
+/** Spares a walk one index scan for each leaf. */
+export const childCounts = jsonTable<number>("child-counts");
+
+/** `before` is missing for a creation, and `after` for a deletion. */
+export interface Change {
+  readonly before: ResourceRecord | undefined;
+  readonly after: ResourceRecord | undefined;
+  /** For a creation by copying, the original. */
+  readonly source?: ResourceRecord | undefined;
+}
+
+/** Runs inside the change's transaction, to keep its own records in step, or to refuse it by throwing. */
+export type ChangeHook = (tx: Transaction, change: Change) => void | Promise<void>;
+
+export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner" | "parents"> & Partial<ResourceRecord>;
+
+/** The stored resources and their indexes. It keeps aliases unique, and knows nothing of who may do what. */
+export class Tree {
+  readonly #hooks: ChangeHook[] = [];
+  readonly #decorators: ((record: ResourceRecord, message: ResourceInit) => void)[] = [];
+  readonly #touchListeners: ((record: ResourceRecord) => void)[] = [];
+
+  constructor(
+    /** The node's DID. */
+    readonly rootId: string,
+    private readonly limits: Limits,
+    private readonly now: () => number,
+  ) {}
+
+  onChange(hook: ChangeHook): void {
+    this.#hooks.push(hook);
+  }
+
+  /** Lets a feature add to each resource's message what is not stored, such as being online. */
+  onMessage(decorator: (record: ResourceRecord, message: ResourceInit) => void): void {
+    this.#decorators.push(decorator);
+  }
+
+  onTouch(listener: (record: ResourceRecord) => void): void {
+    this.#touchListeners.push(listener);
+  }
+
+  /** Says that a resource's message has changed, though its record has not. */
+  touch(record: ResourceRecord): void {
+    for (const listener of this.#touchListeners) listener(record);
+  }
+
+  get(reader: Reader, id: string): ResourceRecord | undefined {
+    return reader.get(resources, id);
+  }
+
+  /** Every resource. Only a migration may want that. */
+  static async *all(reader: Reader): AsyncIterable<ResourceRecord> {
+    for await (const [, record] of reader.scan(resources, { prefix: "" })) yield record;
+  }
+
+  /** Takes an id or "@alias". */
+  find(reader: Reader, reference: string): ResourceRecord | undefined {
+    if (reference.length > this.limits.maxNameBytes + 1) return undefined;
+    const id = reference.startsWith("@") ? reader.get(aliases, comparable(reference.slice(1))) : reference;
+    return id === undefined ? undefined : this.get(reader, id);
+  }
+
+  /** As `find`, with an error that names the request's field. */
+  resolve(reader: Reader, reference: string, field: string): ResourceRecord {
+    if (reference === "") throw invalid(field, "is required");
+    const record = this.find(reader, reference);
+    if (!record) throw new VoltError(Code.NotFound, `${field}: there is no resource ${quote(reference)}`);
+    return record;
+  }
+
+  /** Every ancestor once, nearest first, with its distance. */
+  ancestors(reader: Reader, record: ResourceRecord): Map<string, number> {
+    const distances = new Map(record.parents.map((id) => [id, 1]));
+    for (const [id, distance] of distances) {
+      for (const parentId of this.get(reader, id)?.parents ?? []) {
+        if (!distances.has(parentId)) distances.set(parentId, distance + 1);
+      }
+    }
+    return distances;
+  }
+
+  hasChildren(reader: Reader, id: string): boolean {
+    return reader.get(childCounts, id) !== undefined;
+  }
+
+  /** The children by name, or only those with one name. */
+  async *children(reader: Reader, parentId: string, name?: string): AsyncIterable<ResourceRecord> {
+    if (!this.hasChildren(reader, parentId)) return;
+    const scope = childScope(parentId);
+    const prefix = name === undefined ? keyOf(scope, "") : exactPrefix(scope, comparable(name));
+    for await (const [key] of reader.scan(resourceIndex, { prefix })) {
+      const child = this.get(reader, lastPart(key));
+      if (!child?.parents.includes(parentId)) continue;
+      if (name === undefined || comparable(child.name) === comparable(name)) yield child;
+    }
+  }
+
+  message(record: ResourceRecord, includeProtobuf = false): ResourceInit {
+    const message = resourceMessage(record, this.rootId, includeProtobuf);
+    for (const decorate of this.#decorators) decorate(record, message);
+    return message;
+  }
+
+  checkDepth(reader: Reader, record: ResourceRecord): void {
+    if (this.ancestors(reader, record).size <= this.limits.maxAncestors) return;
+    throw overLimit("a resource would be too deep in the tree", this.limits, "maxAncestors");
+  }
+
+  async create(tx: Transaction, fields: NewResource, source?: ResourceRecord): Promise<ResourceRecord> {
+    if (this.get(tx, fields.id)) throw new VoltError(Code.AlreadyExists, `resource.id ${quote(fields.id)} is taken`);
+    const nowMs = this.now();
+    const blank = { description: "", aliases: [], attributes: [] };
+    const after = { ...blank, ...fields, version: 1, createdMs: nowMs, modifiedMs: nowMs };
+    this.checkDepth(tx, after);
+    await this.#apply(tx, after.id, { before: undefined, after, source });
+    return after;
+  }
+
+  async update(tx: Transaction, before: ResourceRecord, changes: Partial<ResourceRecord>): Promise<ResourceRecord> {
+    const modifiedMs = Math.max(this.now(), before.modifiedMs);
+    const after = { ...before, ...changes, version: before.version + 1, modifiedMs };
+    await this.#apply(tx, after.id, { before, after });
+    return after;
+  }
+
+  /** Removes one resource. Its children must be dealt with in the same transaction. */
+  remove(tx: Transaction, before: ResourceRecord): Promise<void> {
+    return this.#apply(tx, before.id, { before, after: undefined });
+  }
+
+  async #apply(tx: Transaction, id: string, change: Change): Promise<void> {
+    const { before, after } = change;
+    if (after) {
+      this.#checkSize(after);
+      tx.put(resources, id, after);
+    } else tx.delete(resources, id);
+
+    const aliasChanges = difference(before && fieldValues.alias(before), after && fieldValues.alias(after));
+    for (const alias of aliasChanges.removed) tx.delete(aliases, alias);
+    for (const alias of aliasChanges.added) {
+      if (tx.get(aliases, alias)) throw new VoltError(Code.AlreadyExists, `resource.alias ${quote(alias)} is taken`);
+      tx.put(aliases, alias, id);
+    }
+
+    const parentChanges = difference(before?.parents, after?.parents);
+    for (const parentId of parentChanges.removed) countChild(tx, parentId, -1);
+    for (const parentId of parentChanges.added) countChild(tx, parentId, 1);
+
+    const indexChanges = difference(before && indexKeys(before), after && indexKeys(after));
+    for (const key of indexChanges.removed) tx.delete(resourceIndex, key);
+    for (const key of indexChanges.added) tx.put(resourceIndex, key, 0);
+
+    for (const hook of this.#hooks) {
+      // Most have nothing to wait for.
+      const running = hook(tx, change);
+      if (running) await running;
+    }
+  }
+
+  #checkSize(record: ResourceRecord): void {
+    const values = record.attributes.reduce((sum, attribute) => sum + Math.max(1, attribute.values.length), 0);
+    const terms = values + record.kinds.length + record.aliases.length + fieldValues.serviceApi(record).length;
+    if (terms > this.limits.maxResourceTerms) {
+      throw overLimit("resource has too many kinds, aliases and attribute values", this.limits, "maxResourceTerms");
+    }
+    if (resources.encode(record).length > this.limits.maxResourceBytes) {
+      throw overLimit("resource is too large", this.limits, "maxResourceBytes", "keep bulk data in a file");
+    }
+  }
+}
+
+export function difference<T>(before: Iterable<T> = [], after: Iterable<T> = []): { added: T[]; removed: T[] } {
+  const [was, is] = [before, after].map((items) => (items instanceof Set ? items : new Set(items))) as [Set<T>, Set<T>];
+  if (was.size === 0) return { added: [...is], removed: [] };
+  return { added: [...is].filter((item) => !was.has(item)), removed: [...was].filter((item) => !is.has(item)) };
+}
+
+function countChild(tx: Transaction, parentId: string, step: number): void {
+  const count = (tx.get(childCounts, parentId) ?? 0) + step;
+  if (count > 0) tx.put(childCounts, parentId, count);
+  else tx.delete(childCounts, parentId);
+}

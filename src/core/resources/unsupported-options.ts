@@ -1,0 +1,44 @@
+// The official utility package asks for options with attributes of a plain SaveResource. Storing one is not honouring it.
+import { Code, unsupported, VoltError } from "../../base/errors.js";
+import { canonicalTerm, hasKind } from "../../base/kinds.js";
+import type { AttributeRecord } from "./attributes.js";
+import type { ResourceRecord } from "./record.js";
+import type { Change, Tree } from "./tree.js";
+
+/** For each flag, what this node lacks. */
+const missingFeatures = new Map([
+  ["volt:db-encrypted", "encryption at rest for wires, documents or databases"],
+  ["volt:db-read-audit", "audit of reads"],
+  ["volt:db-write-audit", "audit of writes"],
+]);
+
+const proxyKind = "volt:http-proxy";
+
+function flagsOf(record: ResourceRecord | undefined): AttributeRecord[] {
+  return (record?.attributes ?? []).filter(
+    ({ name, values }) =>
+      missingFeatures.has(canonicalTerm(name)) && values.some((value) => !/^(false|0|)$/i.test(value)),
+  );
+}
+
+/** What an earlier release has stored can still be changed and copied. */
+function refuseNew({ before, after, source }: Change): void {
+  if (!after) return;
+  const earlier = before ?? source;
+  for (const { name } of flagsOf(after)) {
+    if (!flagsOf(earlier).some((flag) => flag.name === name))
+      throw unsupported(name, missingFeatures.get(canonicalTerm(name)) ?? "");
+  }
+  if (hasKind(after.kinds, proxyKind) && !hasKind(earlier?.kinds ?? [], proxyKind))
+    throw new VoltError(Code.Unimplemented, `the kind ${proxyKind} would forward nothing; call SaveHttpForwarder`);
+}
+
+export function refuseUnsupportedOptions(tree: Tree): void {
+  tree.onChange((_tx, change) => refuseNew(change));
+  // An earlier release stored these flags, and they must not read back as being in force.
+  tree.onMessage((record, message) => {
+    const names = flagsOf(record).map(({ name }) => name);
+    if (names.length > 0)
+      message.attribute = (message.attribute ?? []).filter(({ attributeId = "" }) => !names.includes(attributeId));
+  });
+}

@@ -1,0 +1,61 @@
+import { writeSync } from "node:fs";
+import { constants, type FileHandle, open } from "node:fs/promises";
+import { join } from "node:path";
+import { readIfPresent } from "../../base/fs/disk.js";
+import { checksumOf } from "./leveldb/bytes.js";
+
+/** What must be known of a store before LevelDB opens it, and so changes it. */
+export interface Testimony {
+  readonly format: number;
+  /** LevelDB's number of the last write that was synced. Without it, a log that was cut would pass for a torn one. */
+  readonly sequence: number;
+  /** A node has it open, or had when it crashed. */
+  readonly inUse: boolean;
+  /** Damage was seen, so a start must read all of it. */
+  readonly isSuspect: boolean;
+}
+
+const name = "WITNESS";
+const lineChars = 120;
+
+/** One line beside LevelDB's files. It is written after each sync and is not synced itself, so it can lag and never lead. */
+export class Witness {
+  private constructor(
+    private readonly handle: FileHandle,
+    private testimony: Testimony,
+  ) {}
+
+  /** Undefined if it is missing or torn. */
+  static async read(directory: string): Promise<Testimony | undefined> {
+    const [json = "", checksum] = ((await readIfPresent(join(directory, name))) ?? "").trim().split(" ");
+    return Number(checksum) === checksumOf(Buffer.from(json)) ? (JSON.parse(json) as Testimony) : undefined;
+  }
+
+  static async open(directory: string, testimony: Testimony): Promise<Witness> {
+    const witness = new Witness(
+      await open(join(directory, name), constants.O_WRONLY | constants.O_CREAT, 0o600),
+      testimony,
+    );
+    witness.note({});
+    return witness;
+  }
+
+  get sequence(): number {
+    return this.testimony.sequence;
+  }
+
+  note(changes: Partial<Testimony>): void {
+    this.testimony = { ...this.testimony, ...changes };
+    const json = JSON.stringify(this.testimony);
+    try {
+      writeSync(this.handle.fd, `${`${json} ${checksumOf(Buffer.from(json))}`.padEnd(lineChars)}\n`, 0);
+    } catch {
+      // The commit is on disk, and must not be reported as failed.
+    }
+  }
+
+  close(): Promise<void> {
+    this.note({ inUse: false });
+    return this.handle.close();
+  }
+}

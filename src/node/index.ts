@@ -1,8 +1,0 @@
-export { defaultLimits, type Limits } from "../limits.js";
-export type { PoolSettings } from "../pool/settings.js";
-export { Contents as BackupContents, isArchive, readArchive } from "./backup/archive.js";
-export { restoreFolder } from "./backup/restore.js";
-export { type CheckOptions, type CheckReport, checkFolder } from "./check.js";
-export { startNode, type VoltNode } from "./node.js";
-export { createPoolKey } from "./pool-key.js";
-export type { NodeSettings } from "./settings.js";

@@ -1,0 +1,64 @@
+import { randomInt } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { onAbort } from "../../base/async/abort.js";
+import { Code, VoltError } from "../../base/errors.js";
+import type { Limits } from "../../base/limits.js";
+import { natsDown } from "../../core/cluster/bus.js";
+import type { Members } from "../../core/cluster/members.js";
+import type { Connection, Connections } from "../../core/connections/connections.js";
+
+const draining = new VoltError(Code.Unavailable, "this member of the pool is being drained; attach to another");
+/** A drain sends off so many nodes in each step, so that the other members are not met by all at once. */
+const [nodesPerStep, stepMs] = [50, 100];
+
+/** Tells the attached nodes where else they can attach, and sends them there. */
+export class Moving {
+  readonly #attached = new Set<Connection>();
+
+  constructor(
+    private readonly members: Members,
+    connections: Connections,
+    private readonly limits: Limits,
+  ) {
+    connections.onOpen((connection) => {
+      if (!connection.hello.relayId || connection.hello.trial) return;
+      this.#attached.add(connection);
+      onAbort(connection.call.signal, () => this.#attached.delete(connection));
+      // After the acknowledgement.
+      queueMicrotask(() => {
+        this.#tell(connection);
+        if (members.self.draining && members.serving.length > 0) connection.call.abort(draining);
+      });
+    });
+    members.onChange(() => {
+      // A member that is cut off knows least.
+      if (members.others.length === 0) return;
+      for (const connection of this.#attached) this.#tell(connection);
+    });
+  }
+
+  /** Resolves to how many nodes there were, once all have gone. One with tunnels may stay for `graceMs`. */
+  async drain(graceMs: number): Promise<number> {
+    if (!this.members.areKnown) throw natsDown;
+    if (this.members.others.every((member) => member.draining))
+      throw new VoltError(Code.FailedPrecondition, "no other member could take this one's nodes; start one first");
+    const [count, untilMs] = [this.#attached.size, performance.now() + graceMs];
+    await this.members.drain();
+    for (const staying = new Set(this.#attached); staying.size > 0; await sleep(stepMs)) {
+      const free = [...staying].filter(({ link }) => link.tunnels === 0 || performance.now() >= untilMs);
+      for (const connection of free.slice(0, nodesPerStep)) {
+        connection.call.abort(draining);
+        staying.delete(connection);
+      }
+    }
+    return count;
+  }
+
+  #tell({ hello, call }: Connection): void {
+    const all = this.members.serving.map(({ address }) => address);
+    if (!hello.mesh || all.length === 0) return;
+    const start = randomInt(all.length);
+    const addresses = [...all.slice(start), ...all.slice(0, start)].slice(0, this.limits.maxUplinks);
+    call.post({ payload: { case: "pool", value: { addresses } } });
+  }
+}

@@ -1,0 +1,100 @@
+import { onAbort, within } from "../base/async/abort.js";
+import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
+import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
+import type { CallerLane, TargetLink } from "../core/connections/target-link.js";
+import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { type Credentials, messagesOf } from "../rpc/exchange.js";
+import { type AnyCall, bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
+import { type RequestFrame, requests, responses } from "../rpc/tunnel/frames.js";
+
+/** Where a tunnel goes. */
+export interface Destination {
+  readonly link: TargetLink;
+  /** What to change in the first frame. */
+  readonly routing?: Pick<RequestFrame, "targetDid" | "enrolled">;
+  /** Sees each of the caller's frames. False drops one, and an error ends the call. */
+  admits?(frame: InvokeRequest): boolean;
+  /** Sees the size of each frame in either direction, which waits for the promise. */
+  meter?(bytes: number): Promise<void> | undefined;
+}
+
+/** A part of the node that has targets for tunnels. */
+export interface InvokeRouter {
+  /** Whether a caller with these credentials, which are no session's on this node, may come as far as `route`. */
+  welcomes(credentials: Credentials): boolean;
+  /** Undefined if the target is not one of its own. It refuses by throwing. */
+  route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined;
+}
+
+/** In a pool, the other members. */
+export interface Elsewhere {
+  /** Carries the call to its end. False if none of them has the target. */
+  carry(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
+}
+
+/** The official web client looks for exactly this text. */
+const notAttached = "failure forwarding invocation: not found";
+
+/** Passes callers' tunnels, unread, to the first router's target that fits. */
+export function invokeRoute(
+  routers: readonly InvokeRouter[],
+  nextInvokeId: () => bigint,
+  limits: Limits,
+  elsewhere: Elsewhere | undefined,
+): Route {
+  const options = {
+    access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.welcomes(credentials)) },
+    maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
+    sizeLimit: "maxContentBytes" as const,
+    sizeAdvice: "send large content in blocks, with UploadFile",
+    isService: true,
+  };
+  return bidiStream(VoltAPI.method.invoke, options, async (call) => {
+    const giveUp = (): void => call.abort(overLimit("the call named no target", limits, "handshakeMs"));
+    const first = await within(limits.handshakeMs, giveUp, call.read(limits.maxAnonymousRequestBytes));
+    const targetId = first?.targetDid[first.hopIndex];
+    if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
+    let destination: Destination | undefined;
+    for (const router of routers) destination ??= router.route(targetId, first, call);
+    if (!destination && (await elsewhere?.carry(targetId, first, call as AnyCall))) return;
+    if (!destination) throw new VoltError(Code.Unavailable, notAttached);
+
+    const { link, meter } = destination;
+    const invokeId = nextInvokeId();
+    const lane = link.open(invokeId);
+    onAbort(call.signal, () => lane.fail(call.signal.reason));
+    // Or a caller who does not read would keep the call, and its place in a quota, after the target has gone.
+    onAbort(lane.signal, () => call.abort(lane.signal.reason));
+    forwardRequests(first, call, lane, destination).catch((error: unknown) => call.abort(toVoltError(error)));
+    try {
+      for await (const frame of messagesOf(lane)) {
+        const { keyExchange, iv, responsePayload, serverEnd, standby } = frame;
+        if (meter) await meter(responses.cost(frame));
+        call.post({ invokeId, keyExchange, iv, responsePayload, serverEnd, standby });
+        if (serverEnd) return;
+        await call.ready();
+      }
+    } finally {
+      link.close(invokeId);
+    }
+  });
+}
+
+async function forwardRequests(
+  first: InvokeRequest,
+  call: { read(): Promise<InvokeRequest | undefined> },
+  lane: CallerLane,
+  { admits, meter, routing }: Destination,
+): Promise<void> {
+  for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {
+    if (admits?.(frame) === false) continue;
+    if (meter) await meter(requests.cost(frame));
+    // Field by field, so that a caller can set neither the id nor the extensions.
+    const { token, iv, requestPayload, clientEnd, targetDid, hopIndex, targetServiceId } = frame;
+    const way = frame === first && { targetDid, hopIndex: hopIndex + 1, targetServiceId, ...routing };
+    lane.post({ token, iv, requestPayload, clientEnd, ...way });
+    if (clientEnd) return;
+    await lane.ready();
+  }
+  lane.post({ clientEnd: true });
+}

@@ -1,0 +1,38 @@
+import type { Duplex } from "node:stream";
+import { peerError } from "../base/errors.js";
+import type { TargetLink } from "../core/connections/target-link.js";
+import { socketOver } from "../rpc/stream-socket.js";
+import type { Destination } from "./invoke-route.js";
+
+/** A connection that an attached node makes to a web server, as a tunnel of plain bytes on its Connect stream. */
+export function siteTunnel(
+  link: TargetLink,
+  invokeId: bigint,
+  httpAddress: string,
+  meter: Destination["meter"],
+): Duplex {
+  const lane = link.open(invokeId);
+  // Only a frame with a token opens a tunnel.
+  lane.post({ token: "http", httpAddress });
+  let [ended, unpaid] = [false, 0];
+  return socketOver({
+    async read() {
+      const frame = ended ? undefined : await lane.read();
+      ended = frame?.serverEnd ?? true;
+      const content = frame?.responsePayload;
+      if (content?.case === "status") throw peerError(content.value.code, content.value.message.slice(0, 200));
+      await meter?.(content?.value?.length ?? 0);
+      return frame && (content?.value ?? new Uint8Array());
+    },
+    post(value) {
+      unpaid = value.length;
+      lane.post({ requestPayload: { case: "payload", value } });
+    },
+    async ready() {
+      await meter?.(unpaid);
+      await lane.ready();
+    },
+    end: () => lane.post({ clientEnd: true }),
+    close: () => link.close(invokeId),
+  });
+}

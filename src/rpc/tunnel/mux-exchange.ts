@@ -1,0 +1,27 @@
+import type { VoltError } from "../../base/errors.js";
+import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { ResponseFrame } from "./frames.js";
+import type { Lane } from "./mux-stream.js";
+
+export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
+
+/** The part of an exchange that is simply its lane's: cancellation and back-pressure. */
+export class LaneExchange {
+  constructor(protected readonly lane: TargetLane) {}
+
+  get signal(): AbortSignal {
+    return this.lane.signal;
+  }
+
+  get congested(): boolean {
+    return this.lane.congested;
+  }
+
+  abort(reason: VoltError): void {
+    this.lane.fail(reason);
+  }
+
+  ready(): Promise<void> {
+    return this.lane.ready();
+  }
+}

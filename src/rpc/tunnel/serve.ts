@@ -1,0 +1,55 @@
+import { onAbort, within } from "../../base/async/abort.js";
+import { Code, toVoltError, VoltError } from "../../base/errors.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Credentials } from "../exchange.js";
+import { methodPath } from "../route.js";
+import { splice } from "../stream-socket.js";
+import { lastFrame } from "./frames.js";
+import type { TargetLane } from "./mux-exchange.js";
+import { OnwardExchange } from "./onward.js";
+import { noVoltTunnels, strangerStayed, type TunnelTarget, type Way } from "./target.js";
+import { serveTlsTunnel, socketOn } from "./tls-target.js";
+import { serveVoltTunnel } from "./volt-target.js";
+
+const siteBroke = new VoltError(Code.Unavailable, "the connection to the site's server broke");
+
+/** Answers one tunnel of either kind or for a site, or passes it on. `tls` is what its first token asks for. Never rejects. */
+export async function serveTunnel(lane: TargetLane, tls: boolean, target: TunnelTarget, way: Way): Promise<void> {
+  const { nodeId, dispatcher, limits, now } = target;
+  const credentialsOf = (token: string): Credentials => ({
+    token,
+    certificate: undefined,
+    tunnelled: true,
+    relayed: true,
+    servicesOnly: way.servicesOnly,
+    address: "",
+    presentedMs: now(),
+  });
+  try {
+    const first = await within(limits.handshakeMs, () => lane.fail(strangerStayed(limits)), lane.read());
+    if (first?.httpAddress) {
+      const server = await target.dialSite(way.relayId, way.takesHttp(), first.httpAddress);
+      const socket = socketOn(lane);
+      onAbort(lane.signal, () => socket.destroy(lane.signal.reason));
+      await splice(socket, server);
+      // An answer with no length ends where its connection does.
+      return lane.post(lastFrame(server.readableEnded ? undefined : siteBroke));
+    }
+    const path = first?.targetDid ?? [];
+    const hopIndex = path.indexOf(nodeId) + 1;
+    const goesOn = first !== undefined && path.length > 0 && path.at(-1) !== nodeId;
+    // A tunnel to a service that this node's client hosts is a Volt tunnel too. One to another node is that node's affair.
+    const forOwnService = goesOn && first.targetServiceId !== "" && hopIndex >= path.length - 1;
+    if ((goesOn ? forOwnService : !tls) && !target.takesVoltTunnels()) throw noVoltTunnels;
+    if (!goesOn)
+      return await (tls ? serveTlsTunnel(lane, target, way) : serveVoltTunnel(lane, first, target, credentialsOf));
+
+    // Invoke checks the caller, as it does a direct one.
+    const onward = { allowed: way.onward, enrolled: first.enrolled };
+    const credentials = { ...credentialsOf(first.token), tunnelled: false, onward };
+    const exchange = new OnwardExchange(lane, credentials, { ...first, hopIndex }, tls && way.isStandby());
+    await dispatcher.serve(methodPath(VoltAPI.method.invoke), exchange);
+  } catch (error) {
+    lane.post(lastFrame(toVoltError(error)));
+  }
+}

@@ -1,0 +1,43 @@
+import { existsSync } from "node:fs";
+import { readdir, rename } from "node:fs/promises";
+import { join } from "node:path";
+import type { Logger } from "pino";
+import { indexAllContent } from "../apis/files/content/records.js";
+import { catalogAllDocuments } from "../apis/sync/records.js";
+import { Code, invalid, quote, systemCode, VoltError } from "../base/errors.js";
+import { makeDirectory, syncDirectory } from "../base/fs/disk.js";
+import type { Limits } from "../base/limits.js";
+import { countAllMetadata } from "../core/resources/metadata-quota.js";
+import { Store } from "../core/store/store.js";
+
+/** One for each format of the store after the first. None may ever be removed or moved. */
+export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadata];
+
+/** It is in a data folder for as long as a restore has not finished. */
+export const restoreMarker = "RESTORING";
+
+/** A repair sets the damaged store aside once the new one is whole, and may be cut off before that has its name. */
+export async function finishRepair(dataDir: string): Promise<void> {
+  const [directory, fresh] = [join(dataDir, "store"), join(dataDir, "store.new")];
+  if (existsSync(directory) || !existsSync(fresh)) return;
+  if (!(await readdir(dataDir)).some((name) => name.startsWith("store.damaged-"))) return;
+  await rename(fresh, directory);
+  await syncDirectory(dataDir);
+}
+
+/** Opens a data folder's store, in the present format. */
+export async function openStore(dataDir: string, limits: Limits, log: Logger, now?: () => number): Promise<Store> {
+  if (existsSync(join(dataDir, restoreMarker)))
+    throw new VoltError(
+      Code.FailedPrecondition,
+      `the restore into ${dataDir} has not finished; run \`voltmesh restore\` again`,
+    );
+  await finishRepair(dataDir);
+  return Store.open(join(dataDir, "store"), limits, log, migrations, now);
+}
+
+export async function makeDataFolder(dataDir: string): Promise<void> {
+  await makeDirectory(dataDir).catch((error: unknown) => {
+    throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);
+  });
+}

@@ -1,0 +1,122 @@
+import type { ServerHttp2Stream } from "node:http2";
+import { type StatusObject, status } from "@grpc/grpc-js";
+import { Budget } from "../../base/async/byte-semaphore.js";
+import { Queue } from "../../base/async/queue.js";
+import { asBuffer } from "../../base/buffers.js";
+import { Code, callerGone, VoltError } from "../../base/errors.js";
+import { type Limits, messageOverheadBytes } from "../../base/limits.js";
+import type { Credentials, Exchange } from "../../rpc/exchange.js";
+import type { Peer } from "./client-connection.js";
+import { isInsideMessage, limitMessageSize, type RawCall } from "./grpc-js.js";
+
+type Status = Pick<StatusObject, "code" | "details">;
+
+const ok: Status = { code: status.OK, details: "" };
+const uncork = (stream: ServerHttp2Stream): void => stream.uncork();
+
+/** One call of grpc-js, as the dispatcher takes it. */
+export class GrpcExchange implements Exchange {
+  readonly encoding = "binary";
+  readonly #inbox = new Queue<Uint8Array>();
+  readonly #unsent: Budget;
+  readonly #sendStatus: (status: Status) => void;
+  /** Made when it is asked for, which most unary calls never do. */
+  #abort: AbortController | undefined;
+  #reason: VoltError | undefined;
+  #sizeAdvice = "";
+  #hasEnded = false;
+
+  constructor(
+    private readonly call: RawCall,
+    private readonly stream: ServerHttp2Stream,
+    readonly connection: Peer,
+    readonly credentials: Credentials,
+    limits: Limits,
+  ) {
+    this.#unsent = new Budget(limits.maxUnsentBytes);
+    this.#sendStatus = call.sendStatus.bind(call);
+    // grpc-js ends a call itself at its deadline or on a bad message, and reports that only once the caller has read all.
+    call.sendStatus = ({ code, details }) => {
+      const advice = code === status.RESOURCE_EXHAUSTED && this.#sizeAdvice ? `; ${this.#sizeAdvice}` : "";
+      this.refuse(new VoltError(code as number, details + advice));
+    };
+    call.start({
+      onReceiveMetadata: () => {},
+      onReceiveMessage: (message: Buffer) => this.#inbox.push(message, message.length),
+      onReceiveHalfClose: () => void this.#confirmEnd(),
+      // It is called at the end of every call.
+      onCancel: () => this.#hasEnded || this.abort(callerGone),
+    });
+  }
+
+  get signal(): AbortSignal {
+    this.#abort ??= new AbortController();
+    if (this.#reason) this.#abort.abort(this.#reason);
+    return this.#abort.signal;
+  }
+
+  get congested(): boolean {
+    return this.#unsent.exhausted;
+  }
+
+  abort(reason: VoltError): void {
+    this.#reason ??= reason;
+    this.#inbox.fail(reason);
+    this.#unsent.fail(reason);
+    this.#abort?.abort(reason);
+  }
+
+  limitRequests(maxBytes: number, advice: string): void {
+    limitMessageSize(this.call, maxBytes);
+    this.#sizeAdvice = advice;
+  }
+
+  /** Nothing is taken from the stream until it is asked for, and so until the dispatcher has let the caller in. */
+  read(): Promise<Uint8Array | undefined> {
+    if (this.#inbox.empty && !this.#inbox.closed) this.call.startRead();
+    return this.#inbox.read();
+  }
+
+  /** It does not wait for the message before. All that is posted before the program next waits goes in one write. */
+  post(message: Uint8Array): void {
+    if (this.#hasEnded) return;
+    if (this.stream.writableCorked === 0) {
+      this.stream.cork();
+      process.nextTick(uncork, this.stream);
+    }
+    const bytes = message.length + messageOverheadBytes;
+    this.#unsent.take(bytes);
+    this.call.sendMessage(asBuffer(message), () => this.#unsent.release(bytes));
+  }
+
+  ready(): Promise<void> {
+    return this.#unsent.ready();
+  }
+
+  end(error?: VoltError): void {
+    if (this.#hasEnded) return;
+    this.#hasEnded = true;
+    // grpc-js would throw on half of a surrogate pair.
+    this.#sendStatus(error ? { code: error.code as number, details: Buffer.from(error.message).toString() } : ok);
+  }
+
+  /** Ends the call in gRPC's own status. To its handler, the caller has gone. */
+  refuse(error: VoltError): void {
+    this.end(error);
+    this.abort(callerGone);
+  }
+
+  /**
+   * A Node client's cancel() sends a half-close and then a reset, so half an upload would look whole.
+   * After a round trip, any reset that came with the half-close has arrived.
+   */
+  async #confirmEnd(): Promise<void> {
+    await this.connection.roundTrip();
+    // A call that was aborted has stopped reading, perhaps inside a message, and must keep its own reason.
+    if (this.#reason) return;
+    if (this.stream.closed || this.stream.destroyed) this.abort(callerGone);
+    else if (isInsideMessage(this.call))
+      this.refuse(new VoltError(Code.Internal, "the request ended inside a message"));
+    else this.#inbox.close();
+  }
+}

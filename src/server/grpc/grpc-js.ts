@@ -1,0 +1,107 @@
+// All that reaches into the private parts of grpc-js or Node.js. The tests of this folder fail if an upgrade moves one.
+import type {
+  Http2SecureServer,
+  IncomingHttpHeaders,
+  SecureServerOptions,
+  ServerHttp2Session,
+  ServerHttp2Stream,
+} from "node:http2";
+import type { Duplex } from "node:stream";
+import type { SecureContextOptions } from "node:tls";
+import { Server, ServerCredentials, ServerInterceptingCall, type ServerInterceptingCallInterface } from "@grpc/grpc-js";
+import { maxTimerMs } from "../../base/limits.js";
+
+/** A call of grpc-js below its stream classes, which write one message at a time and wait for a half-close. */
+export type RawCall = ServerInterceptingCallInterface;
+
+interface PrivateCall {
+  readonly decoder: { maxReadMessageLength: number; readonly readState: number };
+  maxReceiveMessageSize: number;
+}
+
+interface PrivateServer {
+  handlers: { get(path: string): object };
+  readonly http2Servers: Map<Http2SecureServer, unknown>;
+}
+
+const timeoutUnitsMs: Partial<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000 };
+const unchanged = (bytes: Buffer): Buffer => bytes;
+
+/** `createSsl` can neither make a client certificate optional nor set HTTP/2 options. */
+export class TlsCredentials extends ServerCredentials {
+  constructor(context: SecureContextOptions, options: SecureServerOptions) {
+    super({ ...options, requestCert: true, rejectUnauthorized: false }, context);
+  }
+
+  override _equals(other: ServerCredentials): boolean {
+    return other === this;
+  }
+}
+
+/** A grpc-js server that is given its connections, and hands over each call with its messages undecoded. */
+export class GrpcJsServer {
+  /** For the events of connections, which grpc-js does not report. */
+  readonly http2: Http2SecureServer;
+  readonly inject: (socket: Duplex) => void;
+  readonly #server: Server;
+  readonly #onStream: (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => void;
+  #opened: RawCall | undefined;
+
+  constructor(credentials: ServerCredentials) {
+    const takeOver = (_method: unknown, call: RawCall): ServerInterceptingCall => {
+      this.#opened = call;
+      // grpc-js starts the call that is returned, which does nothing.
+      return new ServerInterceptingCall(call, { start: () => {} });
+    };
+    this.#server = new Server({ "grpc.enable_channelz": 0, interceptors: [takeOver] });
+    this.inject = this.#server.createConnectionInjector(credentials).injectConnection;
+    const inner = this.#server as unknown as PrivateServer;
+    // The dispatcher knows the methods, and answers for an unknown one as it does on every transport.
+    inner.handlers = { get: (path) => ({ path, type: "bidi", serialize: unchanged, deserialize: unchanged }) };
+    [this.http2] = [...inner.http2Servers.keys()] as [Http2SecureServer];
+    [this.#onStream] = this.http2.listeners("stream") as [GrpcJsServer["open"]];
+    this.http2.removeAllListeners("stream");
+  }
+
+  /** Undefined if the stream has gone already, or is no gRPC call and has been refused. */
+  open(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): RawCall | undefined {
+    // grpc-js would throw when it refused such a stream.
+    if (stream.destroyed || stream.closed) return undefined;
+    this.#onStream(stream, headersFor(headers));
+    const call = this.#opened;
+    this.#opened = undefined;
+    return call;
+  }
+
+  close(): void {
+    this.#server.forceShutdown();
+  }
+}
+
+/** Only those that grpc-js acts on. It would print any other that is not ASCII to stderr, and that may be a token. */
+function headersFor(given: IncomingHttpHeaders): IncomingHttpHeaders {
+  const headers: IncomingHttpHeaders = { ":path": given[":path"] ?? "" };
+  for (const name of ["content-type", "grpc-encoding", "grpc-timeout"])
+    if (given[name] !== undefined) headers[name] = String(given[name]).replace(/[^ -~]/g, "?");
+  // grpc-js keeps a deadline in 32 bits, so a later one would pass at once.
+  const [, count, unit = ""] = /(\d{1,8})\s*([HMS])/.exec(String(headers["grpc-timeout"])) ?? [];
+  if (Number(count) * (timeoutUnitsMs[unit] ?? 0) > maxTimerMs) delete headers["grpc-timeout"];
+  return headers;
+}
+
+/** grpc-js has one limit for a whole server. This sets it for one call, before anything is read. */
+export function limitMessageSize(call: RawCall, maxBytes: number): void {
+  const inner = call as unknown as PrivateCall;
+  inner.decoder.maxReadMessageLength = maxBytes;
+  inner.maxReceiveMessageSize = maxBytes;
+}
+
+/** grpc-js takes a request that breaks off inside a message for a clean end. */
+export function isInsideMessage(call: RawCall): boolean {
+  return (call as unknown as PrivateCall).decoder.readState !== 0;
+}
+
+/** The stream that a session's TLS runs over, if it was given one. */
+export function streamUnder({ socket }: ServerHttp2Session): Duplex | undefined {
+  return (socket as unknown as { _handle?: { _parentWrap?: { stream?: Duplex } } })._handle?._parentWrap?.stream;
+}

@@ -1,0 +1,144 @@
+import { once } from "node:events";
+import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from "node:http2";
+import { type AddressInfo, createServer, type Server } from "node:net";
+import type { Duplex } from "node:stream";
+import { joinAddress } from "../../base/address.js";
+import { within } from "../../base/async/abort.js";
+import type { ServerCertificate } from "../../base/crypto/authority.js";
+import { tokenMetadataKey } from "../../base/crypto/token.js";
+import type { Limits } from "../../base/limits.js";
+import type { Dispatcher } from "../../rpc/dispatcher.js";
+import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
+import { maxOutstandingPings, watchLiveness } from "../../rpc/liveness.js";
+import { Arrivals } from "../incoming-connections.js";
+import { cannotListen } from "../listen-error.js";
+import { Peer } from "./client-connection.js";
+import { GrpcExchange } from "./exchange.js";
+import { GrpcJsServer, type RawCall, streamUnder, TlsCredentials } from "./grpc-js.js";
+import { ResetCounter } from "./resets.js";
+import { Stranger } from "./unauthenticated-connection.js";
+
+/** A fleet comes back all at once. */
+const maxWaitingConnections = 4096;
+const ignore = (): void => {};
+
+/** The gRPC port. grpc-js speaks the protocol, and each call then goes to the dispatcher undecoded. */
+export class GrpcServer {
+  readonly #sessions = new Set<ServerHttp2Session>();
+  /** From before their handshakes, which a stranger may never finish. */
+  readonly #sockets = new Set<Duplex>();
+  readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
+  readonly #arrivals: Arrivals;
+  #port: Server | undefined;
+  #direct: GrpcJsServer | undefined;
+  /** It is given the connections that come through TLS tunnels. Missing unless the port is open. */
+  #tunnelled: GrpcJsServer | undefined;
+
+  constructor(
+    private readonly dispatcher: Dispatcher,
+    private readonly limits: Limits,
+    private readonly now: () => number,
+  ) {
+    this.#arrivals = new Arrivals(dispatcher.strangers.connections);
+  }
+
+  /** Returns the port. Call it once the dispatcher has all its routes. */
+  async listen(host: string, port: number, { certPem, keyPem }: ServerCertificate, caPem: string): Promise<number> {
+    const { handshakeMs, maxCallsPerConnection, maxConnections } = this.limits;
+    const credentials = new TlsCredentials(
+      // The chain ends with the authority, which a guest who has only its fingerprint needs.
+      { ca: caPem, cert: certPem + caPem, key: keyPem, minVersion: "TLSv1.3" },
+      { handshakeTimeout: handshakeMs, settings: { maxConcurrentStreams: maxCallsPerConnection }, maxOutstandingPings },
+    );
+    const direct = this.#newServer(credentials);
+    this.#direct = direct;
+    this.#tunnelled = this.#newServer(credentials);
+    this.#port = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => this.#arrive(socket, direct));
+    this.#port.maxConnections = maxConnections;
+    await once(this.#port.listen({ port, host, backlog: maxWaitingConnections }), "listening").catch((error: Error) => {
+      throw cannotListen(joinAddress(host, port), "--port", error);
+    });
+    return (this.#port.on("error", ignore).address() as AddressInfo).port;
+  }
+
+  /** Serves a connection that came through a TLS tunnel. */
+  accept(socket: Duplex, tunnel: TunnelledConnection): void {
+    if (!this.#tunnelled) return void socket.destroy();
+    this.#tunnels.set(socket, tunnel);
+    this.#arrive(socket, this.#tunnelled);
+  }
+
+  /** Gives callers a moment to take their last messages, then cuts them off. */
+  async close(): Promise<void> {
+    const servers = [this.#direct, this.#tunnelled];
+    this.#tunnelled = undefined;
+    const stopped = new Promise((resolve) => (this.#port ? this.#port.close(resolve) : resolve(undefined)));
+    const cut = (): void => {
+      for (const each of [...this.#sessions, ...this.#sockets]) each.destroy();
+    };
+    const closing = [...this.#sessions].map(
+      (session) => new Promise((resolve) => session.once("close", resolve).close()),
+    );
+    await within(this.limits.shutdownGraceMs, cut, Promise.all(closing));
+    cut();
+    for (const server of servers) server?.close();
+    await stopped;
+  }
+
+  #newServer(credentials: TlsCredentials): GrpcJsServer {
+    const server = new GrpcJsServer(credentials);
+    server.http2
+      // Node.js only reports a handshake that has timed out.
+      .on("tlsClientError", (_error, socket) => socket.destroy())
+      .on("session", (session) => this.#open(session, server));
+    return server;
+  }
+
+  /** TLS begins once the connection has a seat. Until then it is not read, and costs only its socket. */
+  #arrive(socket: Duplex, server: GrpcJsServer): void {
+    this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
+    this.#arrivals.add(socket, () => socket.destroyed || server.inject(socket));
+  }
+
+  #open(session: ServerHttp2Session, server: GrpcJsServer): void {
+    const isTunnelled = server !== this.#direct;
+    const socket = isTunnelled ? streamUnder(session) : session.socket;
+    const tunnel = socket && this.#tunnels.get(socket);
+    const arrival = socket && this.#arrivals.of(socket);
+    // Its calls would pass for direct ones.
+    if ((isTunnelled && !tunnel) || !arrival || !this.#tunnelled) return void session.destroy();
+    this.#sessions.add(session.once("close", () => this.#sessions.delete(session)));
+    watchLiveness(session, session.socket, this.limits.keepaliveMs, () => session.destroy());
+    const peer = new Peer(session, tunnel);
+    peer.stranger = new Stranger(session, arrival, this.limits);
+    if (peer.certificate && this.dispatcher.knows(this.#credentialsOf(peer, undefined))) peer.welcome();
+    const resets = new ResetCounter(session);
+    session.on("stream", (stream, headers) => {
+      resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);
+      const call = server.open(stream.on("error", ignore), headers);
+      if (call) this.#serve(call, stream, headers, peer);
+    });
+  }
+
+  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer): void {
+    const path = headers[":path"] ?? "";
+    const credentials = this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString());
+    const exchange = new GrpcExchange(call, stream, peer, credentials, this.limits);
+    peer.tunnel?.onCall(credentials);
+    if (peer.stranger && this.dispatcher.welcomes(path, credentials)) peer.welcome();
+    peer.stranger?.seat(stream, exchange, this.dispatcher.strangers.calls);
+    void this.dispatcher.serve(path, exchange);
+  }
+
+  #credentialsOf({ tunnel, certificate, address }: Peer, token: string | undefined): Credentials {
+    return {
+      token,
+      certificate,
+      tunnelled: false,
+      relayed: tunnel !== undefined,
+      servicesOnly: tunnel?.servicesOnly ?? false,
+      address,
+      presentedMs: this.now(),
+    };
+  }
+}

@@ -1,0 +1,60 @@
+import { constants, type ServerHttp2Session, type ServerHttp2Stream } from "node:http2";
+import type { VoltError } from "../../base/errors.js";
+import { type Limits, windowsPerConnection } from "../../base/limits.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import type { Lobby } from "../../rpc/pre-auth-limiter.js";
+import type { Arrival } from "../incoming-connections.js";
+
+interface RefusableCall {
+  readonly credentials: Credentials;
+  refuse(reason: VoltError): void;
+}
+
+/** A connection on which nobody has shown a session yet. It keeps HTTP/2's small windows, and is closed when idle. */
+export class Stranger {
+  readonly #idleTimer: NodeJS.Timeout;
+  #openStreams = 0;
+
+  constructor(
+    private readonly session: ServerHttp2Session,
+    private readonly arrival: Arrival,
+    private readonly limits: Limits,
+  ) {
+    arrival.evict = ({ message }) => this.#dismiss(constants.NGHTTP2_ENHANCE_YOUR_CALM, message);
+    this.#idleTimer = setTimeout(() => {
+      if (this.#openStreams === 0) this.#dismiss(constants.NGHTTP2_NO_ERROR, "idle, with no session (handshakeMs)");
+    }, limits.handshakeMs).unref();
+    session.once("close", () => clearTimeout(this.#idleTimer));
+  }
+
+  /** The seat is the stream's and not the call's: a peer that does not read keeps the answer in memory. */
+  seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: Lobby): void {
+    const leave = calls.enter(exchange.credentials.address, (reason) => {
+      // Behind an answer, the reason takes a moment to leave.
+      setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();
+      exchange.refuse(reason);
+    });
+    this.#openStreams++;
+    stream.once("close", () => {
+      leave();
+      if (--this.#openStreams === 0) this.#idleTimer.refresh();
+    });
+  }
+
+  welcome(): void {
+    const { session, limits } = this;
+    this.arrival.leave();
+    // For good, so that the timer never finds it idle.
+    this.#openStreams = Number.POSITIVE_INFINITY;
+    if (session.destroyed) return;
+    session.settings({ initialWindowSize: limits.streamWindowBytes });
+    // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
+    session.setLocalWindowSize(windowsPerConnection * limits.streamWindowBytes);
+  }
+
+  #dismiss(code: number, why: string): void {
+    if (this.session.destroyed) return;
+    this.session.goaway(code, 0, Buffer.from(why));
+    setImmediate(() => this.session.destroy());
+  }
+}

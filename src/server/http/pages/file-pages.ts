@@ -1,0 +1,111 @@
+import type { OutgoingHttpHeaders } from "node:http";
+import { create as disposition } from "content-disposition";
+import { Code, hasCode, invalid, unsupported, VoltError } from "../../../base/errors.js";
+import { type FileAddress, Files } from "../../../client/files.js";
+import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
+import { allows, meetsConditions, sendError, sendJson, writeAll } from "../answers.js";
+import type { Visit } from "../server.js";
+import { describeFile, sendFile } from "./downloads.js";
+import { asSession, Inside } from "./in-process-client.js";
+import type { Links } from "./links.js";
+import type { WebParts } from "./parts.js";
+import { zipOf } from "./zip.js";
+
+/** A browser shows these without running anything. All else is a download. */
+const shownTypes = /^(image\/(?!svg)|audio\/|video\/|text\/plain$|application\/json$)/;
+
+/** Whatever a file holds, it gets no script and no origin, so it cannot reach the console's key. */
+function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHeaders {
+  return {
+    "content-security-policy":
+      "sandbox; default-src 'none'; img-src 'self'; media-src 'self'; style-src 'unsafe-inline'",
+    "content-disposition": disposition(name.replace(/[\p{Cc}\p{Bidi_Control}/\\]/gu, "_"), {
+      type,
+      fallback: name.replace(/[^ -~]|[/\\]/gu, "_"),
+    }),
+    "referrer-policy": "no-referrer",
+    "cache-control": "private, no-cache",
+  };
+}
+
+/** /files/RESOURCE/PATH, for a caller with a token. */
+export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
+  const { request, response, visitor, query } = visit;
+  if (!allows(response, "GET", "HEAD", "PUT")) return;
+  const [[resourceId = "", ...names], credentials] = [visit.names, visitor.credentials()];
+  if (!credentials.token)
+    throw new VoltError(
+      Code.Unauthenticated,
+      'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
+    );
+  const [inside, address] = [new Inside(parts, credentials), { resourceId, filePath: pathOf(names) }];
+  if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
+  return write(visit, inside, address);
+}
+
+async function write({ request, response, signal }: Visit, inside: Inside, address: FileAddress): Promise<void> {
+  const { headers } = request;
+  if (!/^(identity)?$/i.test(headers["content-encoding"] ?? "")) {
+    const refusal = invalid("Content-Encoding", "must be left out of a PUT: send the file as it is to be stored");
+    return sendError(response.setHeader("accept-encoding", "identity"), refusal, 415);
+  }
+  if (!/^(chunked)?$/i.test(headers["transfer-encoding"] ?? ""))
+    throw unsupported("that Transfer-Encoding", "transfer coding but chunked");
+  if ("content-range" in headers) throw invalid("Content-Range", "must be left out of a PUT: send the whole file");
+  const condition = ["if-match", "if-none-match", "if-unmodified-since"].find((name) => name in headers);
+  if (condition) throw unsupported(`${condition} on a PUT`, "conditional upload over HTTP");
+  // Or an error of the node's would close the connection before it is told.
+  const body = request.iterator({ destroyOnReturn: false });
+  const digest = await new Files(inside.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {
+    throw request.errored ? new VoltError(Code.Cancelled, "the upload was cut off") : error;
+  });
+  await sendJson(response, digest);
+}
+
+/** /link/CODE, for whoever has the link. It takes no path below a folder, where a symbolic link could lead out of that. */
+export async function serveLink(parts: WebParts, links: Links, visit: Visit): Promise<void> {
+  const { response, visitor } = visit;
+  if (!allows(response, "GET", "HEAD")) return;
+  visitor.requireSecure("a link");
+  const { sessionId, address } = links.open(visit.names.join("/"));
+  const inside = new Inside(parts, asSession(sessionId, { address: visitor.address, presentedMs: parts.now() }));
+  await read(parts, visit, inside, address, true).catch((error: unknown) => {
+    if (!hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.PermissionDenied)) throw error;
+    throw new VoltError(Code.PermissionDenied, "whoever made the link may no longer read this; ask for a new one");
+  });
+}
+
+function pathOf(names: readonly string[]): string {
+  if (names.some((name) => name === ".." || name.includes("/")))
+    throw invalid("the path", 'must have no ".." and no escaped "/"');
+  return names.filter(Boolean).join("/");
+}
+
+async function read(
+  parts: WebParts,
+  visit: Visit,
+  inside: Inside,
+  address: FileAddress,
+  asZip: boolean,
+): Promise<void> {
+  const { request, response, query, signal } = visit;
+  const file = await describeFile(inside, address, signal);
+  if (!file.isDirectory) {
+    const type = shownTypes.test(file.mediaType) && !query.has("download") ? "inline" : "attachment";
+    return sendFile(visit, inside, address, file, headersFor(file.fileName, type));
+  }
+  if (asZip) {
+    const headers = { ...headersFor(`${file.fileName}.zip`, "attachment"), "content-type": "application/zip" };
+    if (!meetsConditions(response, headers)) return;
+    const signing = { key: parts.derivedKeys.assertion, limits: parts.limits };
+    const zip = request.method === "HEAD" ? [] : await zipOf(inside, address, file.fileName, signing, signal);
+    return writeAll(response, zip, 200, headers);
+  }
+  const entries = [];
+  for await (const page of inside.service(FolderAPI).listEntries({ ...address, depth: 1 }, { signal })) {
+    for (const { fileName: name, isDirectory: folder, size, modified } of page.entries)
+      entries.push({ name, folder, size: Number(size), modified: Number(modified) });
+  }
+  await sendJson(response, { entries });
+}

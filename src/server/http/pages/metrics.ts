@@ -1,0 +1,87 @@
+import { Counter, Gauge, Registry } from "prom-client";
+import { Code } from "../../../base/errors.js";
+import { type GetStatusResponse, MeshAPI } from "../../../gen/voltmesh/v1/mesh_api_pb.js";
+import { allows, sendBody } from "../answers.js";
+import type { Visit } from "../server.js";
+import { bucketSeconds, type CallCounts } from "./call-counts.js";
+import { Inside } from "./in-process-client.js";
+import type { WebParts } from "./parts.js";
+
+type Sample = [value: number | bigint, labels?: Record<string, string>];
+
+/** /metrics, in Prometheus's format: for this machine, and for whoever may see the node's status. */
+export async function serveMetrics(
+  parts: WebParts,
+  calls: CallCounts,
+  openCalls: number,
+  { response, visitor, signal }: Visit,
+): Promise<void> {
+  if (!allows(response, "GET", "HEAD")) return;
+  const credentials = visitor.credentials();
+  const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new Inside(parts, credentials);
+  const registry = present(await inside.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
+  addCalls(registry, calls);
+  await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
+}
+
+function addCalls(registry: Registry, calls: CallCounts): void {
+  const ended = new Counter({
+    name: "voltmesh_calls_total",
+    help: "Calls that have ended.",
+    labelNames: ["method", "code"],
+    registers: [registry],
+  });
+  const times = {
+    name: "voltmesh_call_seconds",
+    help: "How long unary calls took.",
+    type: "histogram",
+    values: [] as object[],
+  };
+  for (const [{ name, parent, methodKind }, { byCode, byBucket, seconds }] of calls) {
+    const method = `${parent.name}.${name}`;
+    for (const [code, count] of byCode.entries())
+      if (count) ended.inc({ method, code: code ? Code[code] : "OK" }, count);
+    if (methodKind !== "unary") continue;
+    const add = (part: string, value: number, more = {}): number =>
+      times.values.push({ metricName: `${times.name}_${part}`, labels: { method, ...more }, value });
+    let total = 0;
+    for (const [index, most] of bucketSeconds.entries()) {
+      total += byBucket[index] ?? 0;
+      add("bucket", total, { le: Number.isFinite(most) ? most : "+Inf" });
+    }
+    add("sum", seconds);
+    add("count", total);
+  }
+  registry.registerMetric({ ...times, get: () => times } as never);
+}
+
+function present({ uplinks, nodes }: GetStatusResponse, openCalls: number): Registry {
+  const [registry, { user, system }] = [new Registry(), process.cpuUsage()];
+  const perUplink = (figure: (uplink: (typeof uplinks)[number]) => number | bigint): Sample[] =>
+    uplinks.map((uplink) => [figure(uplink), { relay: uplink.connection?.targetId ?? "" }]);
+  const figures: [name: string, help: string, samples: Sample[]][] = [
+    ["voltmesh_open_calls", "Calls in progress.", [[openCalls]]],
+    ["voltmesh_attached_nodes", "Nodes that this one relays for.", [[nodes.length]]],
+    [
+      "voltmesh_relayed_tunnels",
+      "Tunnels that are open to those.",
+      [[nodes.reduce((sum, node) => sum + node.tunnels, 0)]],
+    ],
+    [
+      "voltmesh_uplink_up",
+      "Whether the node is attached to a relay.",
+      perUplink(({ connection }) => Number(connection?.connected)),
+    ],
+    ["voltmesh_uplink_round_trip_seconds", "Of the last probe.", perUplink(({ roundTripMs }) => roundTripMs / 1000)],
+    ["voltmesh_uplink_sent_bytes_total", "Sent in tunnels.", perUplink(({ sentBytes }) => sentBytes)],
+    ["voltmesh_uplink_received_bytes_total", "Received in tunnels.", perUplink(({ receivedBytes }) => receivedBytes)],
+    ["process_resident_memory_bytes", "Resident memory.", [[process.memoryUsage.rss()]]],
+    ["process_cpu_seconds_total", "User and system time.", [[(user + system) / 1e6]]],
+  ];
+  for (const [name, help, samples] of figures) {
+    const options = { name, help, labelNames: ["relay"], registers: [registry] };
+    const metric = name.endsWith("_total") ? new Counter(options) : new Gauge(options);
+    for (const [value, labels = {}] of samples) metric.inc(labels, Number(value));
+  }
+  return registry;
+}

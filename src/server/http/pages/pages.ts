@@ -1,0 +1,79 @@
+import { Code, VoltError } from "../../../base/errors.js";
+import { RelayAPI } from "../../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
+import { SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
+import { allows, sendBody, sendJson } from "../answers.js";
+import type { Page, Visit } from "../server.js";
+import { CallCounts } from "./call-counts.js";
+import type { ConnectProtocol } from "./connect.js";
+import { serveConsole } from "./console-page.js";
+import { Inside } from "./in-process-client.js";
+import type { Links } from "./links.js";
+import type { WebParts } from "./parts.js";
+
+/** The first name of each page's path. The methods and the WebSocket are apart. */
+export const pageNames = ["", "console", "did", "discover", "files", "healthz", "link", "metrics", "relay"] as const;
+
+/** The page for the first name of a path. What few nodes use is loaded when it is first asked for. */
+export function pagesOf(parts: WebParts, links: Links, openCalls: () => number): (name: string) => Page | undefined {
+  const { nodeId, parameters, contact, asOwner } = parts;
+  const reading = (serve: Page["serve"]): Page => ({
+    isPublic: true,
+    serve: async (visit) => (allows(visit.response, "GET", "HEAD") ? serve(visit) : undefined),
+  });
+  /** As the owner if the page is open to all, and otherwise as whoever asks. */
+  const insideFor = ({ visitor }: Visit, isOpen: boolean): Inside =>
+    isOpen ? asOwner() : new Inside(parts, visitor.credentials());
+
+  async function discover({ response }: Visit): Promise<void> {
+    if (!parameters.current.discoverable) throw new VoltError(Code.NotFound, "there is no such page");
+    await sendJson(response, contact());
+  }
+
+  async function relay(visit: Visit): Promise<void> {
+    const { hasRelay, relayOpen } = parameters.current;
+    if (!hasRelay) throw new VoltError(Code.NotFound, "this node is not a relay");
+    const { endpoint } = await insideFor(visit, relayOpen).service(RelayAPI).getVoltEndpoint({});
+    const { id, address, http_address, ca_pem } = contact();
+    const clients = endpoint.map((node) => ({
+      ...{ id: node.id, display_name: node.displayName, description: node.description },
+      ...{ ca_pem: node.caPem, public_key: node.publicKey, fingerprint: node.fingerprint },
+      relay: { id, address, http_address, ca_pem },
+    }));
+    await sendJson(visit.response, { clients });
+  }
+
+  async function didDocument(visit: Visit): Promise<void> {
+    const [did, { discoverable, enableDidRegistry }] = [visit.names.join("/"), parameters.current];
+    const isOpen = did === nodeId ? discoverable : enableDidRegistry;
+    const { didDocument: json } = await insideFor(visit, isOpen).service(SsiAPI).resolveDID({ did });
+    await sendBody(visit.response, 200, Buffer.from(json), { "content-type": "application/json" });
+  }
+
+  const calls = new CallCounts();
+  parts.dispatcher.onServed = calls.note;
+  let connect: ConnectProtocol | undefined;
+  const methods: Page = {
+    async serve(visit) {
+      const { ConnectProtocol } = await import("./connect.js");
+      connect ??= new ConnectProtocol(parts);
+      await connect.serve(visit);
+    },
+  };
+  const byName: Record<(typeof pageNames)[number], Page> = {
+    discover: reading(discover),
+    healthz: reading(({ response }) => {
+      const { status } = parts.readiness;
+      if (status === "serving") return sendJson(response, { status });
+      return sendBody(response, 503, Buffer.from(JSON.stringify({ status })), { "content-type": "application/json" });
+    }),
+    relay: reading(relay),
+    did: reading(didDocument),
+    metrics: { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },
+    "": { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() },
+    console: { serve: serveConsole },
+    files: { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) },
+    link: { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) },
+  };
+  const pages = new Map(Object.entries(byName));
+  return (name) => pages.get(name) ?? (/^(tdx|voltmesh|grpc)\./.test(name) ? methods : undefined);
+}

@@ -1,0 +1,100 @@
+import type { IncomingMessage } from "node:http";
+import { isIP } from "node:net";
+import type { TLSSocket } from "node:tls";
+import { splitAddress } from "../../base/address.js";
+import { tokenMetadataKey } from "../../base/crypto/token.js";
+import { Code, quote, VoltError } from "../../base/errors.js";
+import { isLoopback, type Networks, plainAddress } from "../../base/networks.js";
+import type { Credentials } from "../../rpc/exchange.js";
+
+/** What the owner has said about the HTTP port. */
+export interface DoorRules {
+  /** Where a proxy is that ends TLS, and adds the caller to X-Forwarded-For. */
+  readonly proxies: Networks;
+  isOwnHost(host: string): boolean;
+  /** Other sites whose pages may call the node. "*" is all. */
+  origins(): readonly string[];
+  now(): number;
+}
+
+/** Who has sent a request, and how. */
+export class Visitor {
+  /** Empty if a proxy hides it. */
+  readonly address: string;
+  /** The Host header's name, in lower case and with no port. */
+  readonly host: string;
+  /** It is on this machine, and no proxy has passed it on. */
+  readonly isLocal: boolean;
+  readonly usesTls: boolean;
+
+  constructor(
+    private readonly request: IncomingMessage,
+    private readonly rules: DoorRules,
+  ) {
+    const { socket, headers } = request;
+    const forwarded =
+      String(headers["x-forwarded-for"] ?? "")
+        .split(",")
+        .at(-1)
+        ?.trim() ?? "";
+    const peer = plainAddress(socket.remoteAddress ?? "");
+    const isProxy = rules.proxies.has(peer);
+    // A proxy's own address must not pass for its caller's, and a header from anyone else says nothing.
+    const isHidden = isProxy || (isLoopback(peer) && Boolean(forwarded || headers.forwarded));
+    this.address = isProxy && isIP(forwarded) ? plainAddress(forwarded) : isHidden ? "" : peer;
+    this.host =
+      splitAddress(headers.host ?? "")
+        ?.host.toLowerCase()
+        .replace(/\.$/, "") ?? "";
+    this.isLocal = isLoopback(peer) && !isHidden;
+    this.usesTls = isProxy || (socket as TLSSocket).encrypted === true;
+  }
+
+  /** Nobody on the way can read or change what is sent. */
+  get isSecure(): boolean {
+    return this.usesTls || this.isLocal;
+  }
+
+  /** A stranger's DNS can point any name at this machine, and a browser would take the node for that stranger's site. */
+  get namesTheNode(): boolean {
+    return isIP(this.host) !== 0 || this.rules.isOwnHost(this.host);
+  }
+
+  /** Whether it comes from no page, from the node's own, or from a site that the owner has allowed. */
+  get hasAllowedOrigin(): boolean {
+    const { origin, host } = this.request.headers;
+    if (origin === undefined || this.rules.origins().some((each) => each === "*" || each === origin)) return true;
+    return origin.toLowerCase() === `${this.usesTls ? "https" : "http"}://${host}`.toLowerCase();
+  }
+
+  requireOwnHost(): void {
+    if (this.namesTheNode) return;
+    const advice = "its owner can start it with --advertise, or set http_address_override";
+    throw new VoltError(Code.PermissionDenied, `this node does not go by the name ${quote(this.host)}; ${advice}`);
+  }
+
+  requireAllowedOrigin(): void {
+    if (this.hasAllowedOrigin) return;
+    const origin = quote(this.request.headers.origin ?? "");
+    throw new VoltError(
+      Code.PermissionDenied,
+      `pages from ${origin} may not call this node; its owner can add that to http_origins`,
+    );
+  }
+
+  /** `what` is something that an eavesdropper could use. */
+  requireSecure(what: string): void {
+    if (this.isSecure) return;
+    const advice = "start the node with --http-cert and --http-key, or with --http-behind-proxy if a proxy ends TLS";
+    throw new VoltError(Code.PermissionDenied, `${what} is refused over plain HTTP from another machine; ${advice}`);
+  }
+
+  /** The token in `volt-token` or `Authorization`, if there is one. */
+  credentials(): Credentials {
+    const { headers } = this.request;
+    const token = headers[tokenMetadataKey]?.toString() ?? /^Bearer +(.+)/i.exec(headers.authorization ?? "")?.[1];
+    if (token !== undefined) this.requireSecure("a token");
+    const { address } = this;
+    return { token, certificate: undefined, tunnelled: false, relayed: false, address, presentedMs: this.rules.now() };
+  }
+}

@@ -1,0 +1,193 @@
+import { create } from "@bufbuild/protobuf";
+import type { WebSocket } from "ws";
+import { Code, callerGone, toVoltError, VoltError } from "../../base/errors.js";
+import { envelopeBytes, overLimit } from "../../base/limits.js";
+import { type InvokeRequest, InvokeRequestSchema, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { Credentials } from "../../rpc/exchange.js";
+import { methodPath } from "../../rpc/route.js";
+import { lastFrame, type ResponseFrame, requests, responses } from "../../rpc/tunnel/frames.js";
+import type { TargetLane } from "../../rpc/tunnel/mux-exchange.js";
+import { Lane } from "../../rpc/tunnel/mux-stream.js";
+import { OnwardExchange } from "../../rpc/tunnel/onward.js";
+import { decodeFrame, encodeFrame, type SocketFrame } from "../../rpc/tunnel/socket-frames.js";
+import { noVoltTunnels, type TunnelTarget } from "../../rpc/tunnel/target.js";
+import { serveVoltTunnel } from "../../rpc/tunnel/volt-target.js";
+import type { Arrival } from "../incoming-connections.js";
+import type { Visitor } from "./request-policy.js";
+
+interface Tunnel {
+  readonly lane: TargetLane;
+  /** Its caller is our own client. */
+  readonly mesh: boolean;
+}
+
+/** With more than this unread in a tunnel that knows no credit, the whole socket waits. */
+const pauseBytes = 1024 * 1024;
+const resumePollMs = 5;
+const tryAgainLater = 1013;
+
+/** One WebSocket, which carries a Volt tunnel for each call: to this node, or through it. */
+export class TunnelSocket {
+  readonly #tunnels = new Map<bigint, Tunnel>();
+  #heard = true;
+  #isStrangers = true;
+  /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
+  #lingering = 0;
+
+  constructor(
+    private readonly socket: WebSocket,
+    private readonly visitor: Visitor,
+    private readonly target: TunnelTarget,
+    private readonly arrival: Arrival | undefined,
+  ) {
+    if (arrival)
+      arrival.evict = ({ message }) => {
+        socket.close(tryAgainLater, message.slice(0, 120));
+        socket.terminate();
+      };
+    const keepalive = setInterval(() => this.#probe(), target.limits.keepaliveMs);
+    socket.on("error", () => {});
+    socket.on("pong", () => {
+      this.#heard = true;
+    });
+    socket.on("message", (data: Buffer) => {
+      this.#heard = true;
+      try {
+        this.#receive(decodeFrame(data, "caller"));
+      } catch {
+        socket.close(1002, "that is no frame of the Volt web protocol");
+      }
+    });
+    socket.on("close", () => {
+      clearInterval(keepalive);
+      for (const { lane } of this.#tunnels.values()) lane.fail(callerGone);
+    });
+  }
+
+  #probe(): void {
+    if (!this.#heard && !this.socket.isPaused) this.socket.terminate();
+    this.#heard = false;
+    this.socket.ping();
+  }
+
+  #receive({ id, notes, token, iv, payload }: SocketFrame): void {
+    if (notes.ping) this.#answer({ id, notes: { ping: true } });
+    if (token && !this.#tunnels.has(id)) this.#open(id, token, notes);
+    const { lane, mesh } = this.#tunnels.get(id) ?? {};
+    if (!lane || token) return;
+    if (notes.abort) lane.fail(callerGone);
+    if (Number.isSafeInteger(notes.credit)) lane.addCredit(notes.credit as number);
+    if (!payload?.length && !notes.client_end) return;
+    const requestPayload = payload?.length
+      ? ({ case: mesh ? "payload" : "jsonPayload", value: payload } as const)
+      : undefined;
+    lane.receive(create(InvokeRequestSchema, { iv, requestPayload, clientEnd: notes.client_end === true }));
+    if (!mesh && lane.backlogBytes > pauseBytes) this.#waitFor(lane);
+  }
+
+  #waitFor(lane: TargetLane): void {
+    if (this.socket.isPaused) return;
+    this.socket.pause();
+    const timer = setInterval(() => {
+      if (lane.backlogBytes > pauseBytes) return;
+      clearInterval(timer);
+      this.socket.resume();
+    }, resumePollMs);
+  }
+
+  #open(id: bigint, token: string, notes: SocketFrame["notes"]): void {
+    const { limits } = this.target;
+    if (this.#tunnels.size + this.#lingering >= limits.maxCallsPerConnection) {
+      const { code, message } = overLimit("the socket has too many calls", limits, "maxCallsPerConnection");
+      this.#answer({ id, notes: { error: message, code } });
+      return;
+    }
+    const [mesh, targetDid] = [notes.mesh === true, (notes.d ?? []).map(String)];
+    const hopIndex = targetDid[0] === this.target.nodeId ? 1 : 0;
+    const goesOn = hopIndex < targetDid.length;
+    const link = {
+      post: (frame: ResponseFrame, onSent: () => void) => {
+        if (goesOn && frame.keyExchange) this.#takeLargeFrames();
+        this.#send(id, frame, onSent);
+      },
+      grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
+      ...{ costIn: requests.cost, costOut: responses.cost },
+    };
+    const lane: TargetLane = new Lane<InvokeRequest, ResponseFrame>(link, limits);
+    this.#tunnels.set(id, { lane, mesh });
+    const first = create(InvokeRequestSchema, { token, targetDid, hopIndex, targetServiceId: String(notes.s ?? "") });
+    void this.#serve(lane, first, goesOn)
+      .catch((error: unknown) => lane.post(lastFrame(toVoltError(error))))
+      .finally(() => {
+        this.#tunnels.delete(id);
+        lane.fail(callerGone);
+      });
+  }
+
+  async #serve(lane: TargetLane, first: InvokeRequest, goesOn: boolean): Promise<void> {
+    const { target, visitor } = this;
+    const { dispatcher, now } = target;
+    const credentialsOf = (token: string): Credentials => ({
+      ...{ token, certificate: undefined, tunnelled: true, relayed: false },
+      ...{ address: visitor.address, presentedMs: now() },
+    });
+    if (goesOn) {
+      // No key exchange here shows that the token is the caller's own, so over plain HTTP it is only passed on.
+      const credentials = {
+        ...credentialsOf(first.token),
+        tunnelled: false,
+        ...(!visitor.isSecure && { token: undefined }),
+      };
+      const path = methodPath(VoltAPI.method.invoke);
+      if (dispatcher.welcomes(path, credentials)) this.#welcome();
+      return dispatcher.serve(path, new OnwardExchange(lane, credentials, first, false));
+    }
+    if (dispatcher.knows(credentialsOf(first.token))) {
+      this.#welcome();
+      this.#takeLargeFrames();
+    }
+    // Inside TLS, or on this machine, nobody can tamper with the tunnel.
+    if (!visitor.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
+    await serveVoltTunnel(lane, first, target, credentialsOf);
+  }
+
+  #welcome(): void {
+    this.#isStrangers = false;
+    this.arrival?.leave();
+  }
+
+  /** `ws` fixes its limit when the socket opens, which is before anyone is known. */
+  #takeLargeFrames(): void {
+    const { _receiver: receiver } = this.socket as unknown as { _receiver: { _maxPayload: number } };
+    receiver._maxPayload = Math.ceil((this.target.limits.maxContentBytes * 4) / 3) + envelopeBytes;
+  }
+
+  #send(
+    id: bigint,
+    { keyExchange: offer, iv, responsePayload: content, serverEnd }: ResponseFrame,
+    onSent: () => void,
+  ): void {
+    const { message: error, code } = (content?.case === "status" ? content.value : undefined) ?? {};
+    const payload = content?.case === "status" ? undefined : content?.value;
+    const notes =
+      offer || payload
+        ? { server_end: serverEnd || undefined }
+        : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
+    // A stranger's answers would outlast their seats here.
+    if (this.#isStrangers && this.socket.bufferedAmount > 2 * this.target.limits.maxUnsentBytes)
+      this.socket.terminate();
+    const ends = serverEnd || notes.error ? 1 : 0;
+    this.#lingering += ends;
+    this.socket.send(encodeFrame({ id, notes, offer, iv, payload }), () => {
+      this.#lingering -= ends;
+      onSent();
+    });
+  }
+
+  /** For what needs no tunnel. A peer that asks and does not read gets nothing. */
+  #answer(frame: SocketFrame): void {
+    if (this.socket.bufferedAmount < this.target.limits.maxUnsentBytes) this.socket.send(encodeFrame(frame));
+  }
+}
+
+const lost = new VoltError(Code.Unavailable, "the tunnel ended before its call did");

@@ -1,0 +1,45 @@
+import type { Socket } from "node:net";
+import type { Duplex } from "node:stream";
+import type { VoltError } from "../base/errors.js";
+import { plainAddress } from "../base/networks.js";
+import type { Lobby } from "../rpc/pre-auth-limiter.js";
+
+/** One connection, from before its handshake until someone on it is welcome. */
+export interface Arrival {
+  /** How to turn it away. A transport that can tell the peer why puts its own way here. */
+  evict(reason: VoltError): void;
+  /** Gives up its seat among the strangers. */
+  leave(): void;
+}
+
+/** Seats a port's new connections. TLS and HTTP/2 each wrap a socket in another, so one is known by its two ends. */
+export class Arrivals {
+  readonly #all = new Map<string | Duplex, Arrival>();
+
+  constructor(private readonly lobby: Lobby) {}
+
+  /** With `onSeated`, the socket is not being read yet, and may wait for its seat. */
+  add(socket: Duplex, onSeated?: () => void): void {
+    const key = keyOf(socket);
+    if (this.#all.has(key)) return;
+    const address = plainAddress((socket as Socket).remoteAddress ?? "");
+    const arrival: Arrival = { evict: () => socket.destroy(), leave: () => {} };
+    const evict = (reason: VoltError): void => arrival.evict(reason);
+    this.#all.set(key, arrival);
+    arrival.leave = onSeated ? this.lobby.queue(address, evict, onSeated) : this.lobby.enter(address, evict);
+    socket.once("close", () => {
+      this.#all.delete(key);
+      arrival.leave();
+    });
+  }
+
+  of(socket: Duplex): Arrival | undefined {
+    return this.#all.get(keyOf(socket));
+  }
+}
+
+/** A tunnel has no addresses. */
+function keyOf(socket: Duplex): string | Duplex {
+  const { remoteAddress, remotePort, localAddress } = socket as Socket;
+  return remotePort ? `${remoteAddress} ${remotePort} ${localAddress}` : socket;
+}

@@ -1,0 +1,144 @@
+import type { Duplex } from "node:stream";
+import { onAbort } from "../base/async/abort.js";
+import { Code, VoltError } from "../base/errors.js";
+import { addressesOf, type RelayLead } from "../client/config.js";
+import type { Core } from "../core/core.js";
+import type { Job } from "../core/jobs/authorization.js";
+import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
+import type { Hub } from "../relay/hub/hub.js";
+import { Listing } from "../relay/hub/listing.js";
+import { RegistrySync } from "../relay/uplink/registry-sync.js";
+import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js";
+import { SavedRelays } from "../relay/uplink/saved-relays.js";
+import { type UplinkSettings, type UplinkTarget, usualSettings } from "../relay/uplink/settings.js";
+import { Uplinks } from "../relay/uplink/uplinks.js";
+import { type Route, unary } from "../rpc/route.js";
+import type { Presence } from "./contact-publisher.js";
+import type { GrpcServer } from "./grpc/server.js";
+import type { Membership } from "./pool.js";
+import type { Self } from "./self.js";
+
+interface Parts {
+  readonly self: Self;
+  readonly hub: Hub;
+  readonly grpc: GrpcServer;
+  readonly presence: Presence;
+  readonly membership: Membership | undefined;
+}
+
+const usualGraceMs = 10_000;
+
+/** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
+export class Mesh {
+  readonly uplinks: Uplinks;
+  readonly target: UplinkTarget;
+  /** Set before any uplink is. */
+  dialSite!: UplinkTarget["dialSite"];
+  readonly #saved: SavedRelays;
+  readonly #sync: RegistrySync;
+  readonly #listing: Listing;
+  readonly #membership: Membership | undefined;
+
+  constructor(
+    private readonly core: Core,
+    { self, hub, grpc, presence, membership }: Parts,
+  ) {
+    this.#membership = membership;
+    const { store, tree, parameters, dispatcher, limits, log, now } = core;
+    this.target = {
+      ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
+      takesVoltTunnels: () => !parameters.current.disableVoltTunnels,
+      acceptTls: (socket, connection) => grpc.accept(socket, connection),
+      dialSite: (...given) => this.#dialSiteUnlessRevoked(...given),
+      introduce() {
+        const { name = "", description = "" } = tree.get(store, self.id) ?? {};
+        const { discoverable: relayDiscoverable, hasRelay } = parameters.current;
+        const texts = { relayName: name, relayDescription: description.slice(0, 200) };
+        return { relayId: self.id, relayCaPem: self.caPem, relayDiscoverable, hasRelay, ...texts };
+      },
+    };
+    this.#sync = new RegistrySync(core);
+    this.uplinks = new Uplinks({
+      target: this.target,
+      log,
+      store,
+      whileAttached: (...given) => this.#sync.run(...given),
+    });
+    core.mandates.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
+    this.#saved = new SavedRelays(core, this.uplinks);
+    this.#listing = new Listing({
+      directory: hub.directory,
+      parameters,
+      caPem: self.caPem,
+      address: () => presence.address(),
+      elsewhere: membership && ((targetId) => membership.others.sightings(targetId)),
+    });
+  }
+
+  /** The saved relays, and those that the flags give, whose addresses and codes win. */
+  async settingsWith(via: readonly RelayLead[]): Promise<UplinkSettings[]> {
+    const all = new Map((await this.#saved.all()).map((settings) => [settings.relay.id, settings]));
+    for (const lead of via) {
+      const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === lead.id).flatMap(addressesOf));
+      const given = Object.fromEntries(Object.entries(lead).filter(([, value]) => value !== undefined));
+      const before: UplinkSettings = all.get(lead.id) ?? usualSettings(lead, nameOf(lead));
+      all.set(lead.id, { ...before, enabled: true, relay: { ...before.relay, ...given, address, addresses } });
+    }
+    return [...all.values()];
+  }
+
+  routes(): Route[] {
+    const options = { access: { privilege: "volt:get-status" } };
+    return [
+      ...this.#saved.routes(),
+      this.#listing.route(),
+
+      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }) => {
+        const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
+        const attached = await this.#listing.attached(thisMemberOnly);
+        const uplinks = this.uplinks.all.map(async (uplink) => ({
+          ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
+          peers: includePeers ? await peersOn(uplink) : [],
+        }));
+        const relayOpen = hasRelay && this.core.parameters.current.relayOpen;
+        const pool = this.#membership?.pool.members;
+        const members = pool ? [pool.self, ...pool.others].map(({ address, draining }) => ({ address, draining })) : [];
+        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), members, ...attached };
+      }),
+
+      unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {
+        if (!this.#membership) throw new VoltError(Code.FailedPrecondition, "this node is not a member of a pool");
+        return { nodes: await this.#membership.moving.drain(graceMs ?? usualGraceMs) };
+      }),
+
+      unary(MeshAPI.method.examineUplinks, options, async () => {
+        const enabled = this.uplinks.all.filter(({ settings }) => settings.enabled);
+        return {
+          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.target)))).flat(),
+        };
+      }),
+    ];
+  }
+
+  #jobOf(relayId: string): Job {
+    return { kind: "relay uplink", resourceId: this.uplinks.get(relayId)?.settings.resourceId ?? "", nodeId: relayId };
+  }
+
+  /** A relay can read a site. Its tunnels it cannot, so a revoked one keeps those, and the owner is not cut off. */
+  async #dialSiteUnlessRevoked(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex> {
+    const visit = new AbortController();
+    this.core.mandates.hold(this.#jobOf(relayId), visit);
+    try {
+      const socket = await this.dialSite(relayId, mayReachAll, address);
+      onAbort(visit.signal, () => socket.destroy());
+      return socket.once("close", () => visit.abort());
+    } catch (error) {
+      visit.abort();
+      throw error;
+    }
+  }
+}
+
+function nameOf(lead: RelayLead & { display_name?: unknown }): string {
+  return typeof lead.display_name === "string" && lead.display_name ? lead.display_name : lead.address;
+}

@@ -1,0 +1,176 @@
+import { join } from "node:path";
+import { pino } from "pino";
+import { loginRoutes } from "../apis/logins/routes.js";
+import { Teardown } from "../base/async/teardown.js";
+import { limitsWith } from "../base/limits.js";
+import { checkName } from "../base/names.js";
+import { checkNetworks } from "../base/networks.js";
+import type { ParameterValues } from "../base/parameter-values.js";
+import { VoltClient } from "../client/client.js";
+import type { ClientConfig } from "../client/config.js";
+import { leadFrom } from "../client/invitation.js";
+import { buildCore } from "../core/core.js";
+import { Scrubber } from "../core/store/scrubber.js";
+import { Hub } from "../relay/hub/hub.js";
+import { hostsFor } from "./addresses.js";
+import { backupRoute } from "./backup/route.js";
+import { type NodeContact, Presence } from "./contact-publisher.js";
+import { makeDataFolder, openStore } from "./data-folder.js";
+import { addFeatures } from "./features.js";
+import { GrpcServer } from "./grpc/server.js";
+import { Mesh } from "./mesh.js";
+import { admitOwner, lastOwnerKey } from "./owner.js";
+import { checkOperators, checkOrigins } from "./parameter-changes.js";
+import { nodeRoutes } from "./routes.js";
+import { loadSelf, saveSelf, selfOfPool } from "./self.js";
+import { checkSettings, type NodeSettings } from "./settings.js";
+import { openWeb } from "./web.js";
+
+/** A running node. */
+export interface VoltNode {
+  /** The content of `volt.json`. */
+  readonly volt: NodeContact;
+  /** The content of `owner.json`, with the key not encrypted. */
+  readonly owner: ClientConfig;
+  readonly certsDir: string;
+  /** Whether its key has a passphrase, which then also encrypts the keys in the owner's files. */
+  readonly isSealed: boolean;
+  /** How many calls are in progress. */
+  readonly openCalls: number;
+  /** Resolves when the node has stopped, by `close` or by a call to Shutdown. Rejects if damage to its store stopped it. */
+  readonly closed: Promise<void>;
+  /** A client as its owner, which closes with the node. */
+  client(): VoltClient;
+  /** Resolves when the node is attached to each of its relays. */
+  attached(): Promise<void>;
+  /** Ends the open calls, finishes the writes, and frees the ports and the folder. */
+  close(): Promise<void>;
+}
+
+/** Starts a node, and resolves once it takes calls. It does not wait for relays. */
+export async function startNode(settings: NodeSettings): Promise<VoltNode> {
+  checkSettings(settings);
+  const teardown = new Teardown();
+  try {
+    return await start(settings, teardown);
+  } catch (error) {
+    await teardown.close();
+    throw error;
+  }
+}
+
+async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNode> {
+  const { dataDir, certsDir = join(dataDir, "certs"), log = pino({ enabled: false }), now = Date.now } = settings;
+  const limits = limitsWith(settings.limits);
+  const hosts = hostsFor(settings.host ?? "127.0.0.1", settings.advertise);
+  if (settings.name !== undefined) checkName("--name", settings.name, limits);
+  checkOperators("--trust", settings.trust ?? [], limits);
+  checkOrigins("--http-origin", settings.httpOrigins ?? [], limits);
+  if (Array.isArray(settings.httpBehindProxy)) checkNetworks("--http-proxy-from", settings.httpBehindProxy);
+  const via = (settings.via ?? []).map(leadFrom);
+
+  await makeDataFolder(dataDir);
+  const store = teardown.add(await openStore(dataDir, limits, log, now));
+  const { clock } = store;
+  store.keepClock();
+  const surroundings = { store, limits, log, now };
+  const membership =
+    settings.pool && (await (await import("./pool.js")).Membership.open(settings.pool, surroundings, teardown));
+  const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
+  // The core ends access by the latest time that it may be. The edges keep the system clock, which peers compare theirs with.
+  const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
+  const { dispatcher } = core;
+  const presence = teardown.add(
+    new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
+  );
+  const hub = new Hub(core);
+  await membership?.joinHub(core, hub);
+  const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
+  const features = await addFeatures(core, folders, self.keyFile.key, presence, { hub, membership }, teardown);
+  const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
+  const ownerSession = await store.write(async (tx) => {
+    await saveSelf(tx, core.tree, self, settings.name);
+    core.registry.introduceNode(tx);
+    return admitOwner(tx, core, self.firstOwnerKey, lastKey ?? membership?.key.ownerKey);
+  });
+
+  await store.keepReserve();
+
+  const certificate = await self.authority.issueServer(hosts.all);
+  const stop = (): void =>
+    void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
+  const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
+  const grpc = new GrpcServer(dispatcher, limits, now);
+  const mesh = new Mesh(core, { self, hub, grpc, presence, membership });
+  // The uplinks close after the port, whose tunnels they carry.
+  const uplinks = teardown.add(mesh.uplinks);
+  teardown.add(grpc);
+  const refresh = async (): Promise<void> => {
+    uplinks.reintroduce();
+    return presence.refresh();
+  };
+  const { keyFile } = self;
+  const web = await openWeb(
+    core,
+    { ...features, settings, presence, hub, mesh, membership, ownerSessionId: ownerSession.sessionId },
+    teardown,
+  );
+  const http = teardown.add(web.server);
+  dispatcher.add([
+    ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
+    backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
+    ...mesh.routes(),
+    ...web.routes,
+    ...loginRoutes({ ...core, now: clock.latest }, (origin) => presence.isOwnOrigin(origin)),
+  ]);
+  const relays = await mesh.settingsWith(via);
+  presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
+  for (const relay of relays) uplinks.set(relay);
+  // Closed before the transports, so that they can still tell callers why their calls ended.
+  teardown.add(dispatcher);
+  presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
+  await membership?.start(core, presence, web.dialSite);
+  await presence.start(ownerSession);
+  await features.start();
+  scrubber.start();
+
+  // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
+  const timer = setInterval(() => {
+    // So that an idle node notices a step, and saves the time.
+    clock.now();
+    core.changed();
+    refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));
+  }, limits.recheckMs);
+  teardown.add({ close: () => clearInterval(timer) });
+
+  return {
+    get volt() {
+      return presence.published.volt;
+    },
+    get owner() {
+      return presence.published.owner;
+    },
+    get openCalls() {
+      return core.openCalls.size;
+    },
+    get isSealed() {
+      return keyFile.hasPassphrase;
+    },
+    certsDir,
+    closed: teardown.closed,
+    client: () => teardown.add(new VoltClient(presence.published.owner)),
+    async attached() {
+      await Promise.all(uplinks.all.filter(({ settings }) => settings.enabled).map((uplink) => uplink.attached()));
+    },
+    close: () => teardown.close(),
+  };
+}
+
+function flagsIn({ challengeCode, relay, trust, httpOrigins }: NodeSettings): Partial<ParameterValues> {
+  return {
+    ...(challengeCode && { authenticateChallenge: challengeCode, approveOnChallenge: true }),
+    ...(trust?.length && { trustedOperators: [...trust] }),
+    ...(httpOrigins?.length && { httpOrigins: [...httpOrigins] }),
+    ...(relay && { hasRelay: relay !== "off", relayOpen: relay === "open" }),
+  };
+}

@@ -1,0 +1,70 @@
+import { Level } from "level";
+import { pino } from "pino";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { collect } from "../../../src/base/async/collect.js";
+import { defaultLimits } from "../../../src/base/limits.js";
+import { Store } from "../../../src/core/store/store.js";
+import { jsonTable } from "../../../src/core/store/table.js";
+import { refused } from "../../support/calls.js";
+import { tempDir } from "../../support/nodes.js";
+
+const table = jsonTable("things", { cached: true });
+
+async function open(directory = tempDir()) {
+  const store = await Store.open(directory, defaultLimits, pino({ enabled: false }));
+  onTestFinished(() => store.close());
+  return store;
+}
+
+test("writers that arrive together share one batch, each after the last, and one that throws changes nothing", async () => {
+  const store = await open();
+  const batches = vi.spyOn(Level.prototype, "batch");
+  onTestFinished(() => batches.mockRestore());
+  const outcomes = await Promise.allSettled(
+    Array.from({ length: 100 }, (_, index) =>
+      store.write((tx) => {
+        tx.put(table, "count", (tx.get(table, "count") ?? 0) + 1);
+        if (index % 10 === 0) throw new Error("refused");
+      }),
+    ),
+  );
+  expect(outcomes.filter(({ status }) => status === "rejected")).toHaveLength(10);
+  expect(store.get(table, "count")).toBe(90);
+  expect(batches).toHaveBeenCalledTimes(1);
+});
+
+test("a reader sees a change only once it is on disk, and a transaction sees its own", async () => {
+  const store = await open();
+  await store.write((tx) => ["a", "b"].map((key) => tx.put(table, key, "old")));
+  const everything = (reader) => collect(reader.scan(table, { prefix: "" }));
+  const after = [
+    ["b", "new"],
+    ["c", "new"],
+  ];
+  let effectRan = false;
+  const writing = store.write(async (tx) => {
+    tx.delete(table, "a");
+    for (const [key, value] of after) tx.put(table, key, value);
+    tx.afterCommit(() => (effectRan = true));
+    expect(await everything(tx)).toEqual(after);
+  });
+  while (!effectRan) {
+    expect([store.get(table, "b"), await everything(store)]).toEqual([
+      "old",
+      [
+        ["a", "old"],
+        ["b", "old"],
+      ],
+    ]);
+  }
+  await writing;
+  expect(await everything(store)).toEqual(after);
+});
+
+test("a store of a later format is refused", async () => {
+  const directory = tempDir();
+  const store = await open(directory);
+  await store.write((tx) => tx.put(jsonTable("meta"), "format", 999));
+  await store.close();
+  await refused(open(directory), "FailedPrecondition", "has format 999");
+});

@@ -1,0 +1,82 @@
+import { randomBytes } from "node:crypto";
+import { connect } from "node:net";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import * as Y from "yjs";
+import { AdminAPI, Code } from "../../../src/client/index.js";
+import { checkFolder } from "../../../src/server/index.js";
+import { all, contentOf, createFile, createSynapse, MiB } from "../../support/calls.js";
+import { startUpload } from "../../support/files.js";
+import { forwarder } from "../../support/forwarder.js";
+import { startRequest } from "../../support/http.js";
+import { clientFor, newNode, tempDir, through } from "../../support/nodes.js";
+import { needProgram } from "../../support/outside.js";
+import { launch, serve } from "../../support/processes.js";
+import { storedWire } from "../../support/wires.js";
+
+// A node that is not done after 4 s kills itself, so an exit code of 0 shows that it was in time.
+test("SIGTERM fails the open calls of every kind, stalled ones too, and the node exits cleanly", async () => {
+  const [relay, dataDir] = [await newNode({ relay: "open" }), tempDir()];
+  const node = await serve(dataDir, ["--via", join(relay.dataDir, "volt.json")]);
+  const [owner, link] = [clientFor(node.owner), await forwarder(node.volt.address)];
+  const [large, file] = [
+    await createFile(owner, "large", randomBytes(30 * MiB)),
+    await createFile(owner, "file", "old"),
+  ];
+  const [wire, synapse, ends] = [await storedWire(owner), await createSynapse(owner), []];
+  const note = (end) =>
+    ends.push(
+      end.then(
+        () => "OK",
+        ({ code }) => Code[code],
+      ),
+    );
+
+  for (const client of [owner, clientFor({ ...node.owner, volt: through(relay.volt, node.volt) })]) {
+    note(all(await client.wires.subscribe(wire)));
+    note(all(await client.wires.consumer(wire, { follow: true })));
+    note(all(await client.documents.watch(synapse, "doc", ["$.a"])));
+    note((await client.documents.sync(synapse, new Y.Doc({ guid: "doc" }))).closed);
+    const { stream, send } = await startUpload(client, { resourceId: file });
+    await send("half");
+    note(stream.read());
+  }
+  const frozen = clientFor({ ...node.owner, volt: { ...node.volt, address: link.address } });
+  for (const stream of [frozen.files.download(large), frozen.service(AdminAPI).backUp({})])
+    await stream[Symbol.asyncIterator]().next();
+  link.freeze();
+  await new Promise((resolve) =>
+    startRequest(node.volt.http_address, `/files/${large}`, { as: owner }).end().on("response", resolve),
+  );
+  for (const address of [node.volt.address, node.volt.http_address]) {
+    const socket = connect(Number(address.split(":").at(-1)), "127.0.0.1").on("error", () => {});
+    onTestFinished(() => void socket.destroy());
+  }
+
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
+  expect(await Promise.all(ends)).toEqual(Array(10).fill("Unavailable"));
+  expect((await checkFolder(dataDir)).faults).toEqual([]);
+  expect(String(await contentOf(clientFor((await newNode({ dataDir })).owner), file))).toBe("old");
+});
+
+test("a node whose disk hangs is cut off, says so, and has lost nothing", async (context) => {
+  const [strace, dataDir] = [needProgram(context, "strace"), tempDir()];
+  const node = await serve(dataDir, ["--limit", "maxShutdownMs=200ms"]);
+  const owner = clientFor(node.owner);
+  const file = await createFile(owner, "file", "acknowledged");
+  const hanging = launch(strace, [
+    "-f",
+    "-p",
+    String(node.child.pid),
+    "-e",
+    "trace=fdatasync",
+    "-e",
+    "inject=fdatasync:delay_enter=3s",
+  ]);
+  await hanging.until("stderr", /attached/);
+  const unanswered = createFile(owner, "late", "").catch(({ code }) => Code[code]);
+  await hanging.until("stderr", /fdatasync/);
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: null, stderr: expect.stringContaining("maxShutdownMs") });
+  expect(await unanswered).toBe("Unavailable");
+  expect(String(await contentOf(clientFor((await newNode({ dataDir })).owner), file))).toBe("acknowledged");
+});

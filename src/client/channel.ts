@@ -4,8 +4,8 @@ import { untilAborted } from "../base/async/abort.js";
 import { Code, VoltError } from "../base/errors.js";
 import type { Limits } from "../base/limits.js";
 import { methodPath } from "../rpc/route.js";
-import { Connection } from "./connection.js";
-import type { OnStep, Way } from "./dial.js";
+import { Http2Connection } from "./connection.js";
+import type { Dialer, OnStep } from "./dial.js";
 import type { GrpcCall } from "./grpc-call.js";
 import { race } from "./race.js";
 import { fetchAuthority, trustedPem } from "./trust.js";
@@ -13,7 +13,7 @@ import { fetchAuthority, trustedPem } from "./trust.js";
 /** A node, and the ways to it. Its authority is known, or else that authority's fingerprint is. */
 export interface Endpoint {
   readonly id: string;
-  readonly ways: readonly Way[];
+  readonly ways: readonly Dialer[];
   readonly caPem: string | undefined;
   readonly fingerprint?: string | undefined;
 }
@@ -27,11 +27,11 @@ export const clientClosed = new VoltError(Code.Cancelled, "the client was closed
 
 /** The connection to one node. It opens on the first call, again after it breaks, and anew if another way is better. */
 export class Channel {
-  readonly #connections = new Set<Connection>();
+  readonly #connections = new Set<Http2Connection>();
   readonly #closing = new AbortController();
   #trustedPem: string | undefined;
-  #current: Connection | undefined;
-  #opening: Promise<Connection> | undefined;
+  #current: Http2Connection | undefined;
+  #opening: Promise<Http2Connection> | undefined;
   #checking = false;
   #calledMeanwhile = false;
 
@@ -44,7 +44,7 @@ export class Channel {
   }
 
   /** The way that is in use, or was last. */
-  get way(): Way | undefined {
+  get way(): Dialer | undefined {
     return this.#current?.way;
   }
 
@@ -67,7 +67,7 @@ export class Channel {
     for (const connection of this.#connections) connection.cancel(clientClosed);
   }
 
-  async #reopen(): Promise<Connection> {
+  async #reopen(): Promise<Http2Connection> {
     // The last way comes first, so that one that is dead does not cost its head start each time.
     const ways = this.endpoint.ways.toSorted((a, b) => Number(b === this.way) - Number(a === this.way));
     try {
@@ -79,22 +79,22 @@ export class Channel {
     }
   }
 
-  #replaceWith(connection: Connection): void {
+  #replaceWith(connection: Http2Connection): void {
     this.#current?.retire();
     this.#current = connection;
   }
 
-  #connect(ways: readonly Way[]): Promise<Connection> {
+  #connect(ways: readonly Dialer[]): Promise<Http2Connection> {
     const { id, fingerprint = "" } = this.endpoint;
     const { limits, onStep } = this.options;
-    const attempt = async (way: Way, signal: AbortSignal): Promise<Connection> => {
+    const attempt = async (way: Dialer, signal: AbortSignal): Promise<Http2Connection> => {
       this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(way, fingerprint, signal, onStep)), way.name);
-      const connection = await Connection.open(way, { id, trustedPem: this.#trustedPem }, limits, signal, onStep);
+      const connection = await Http2Connection.open(way, { id, trustedPem: this.#trustedPem }, limits, signal, onStep);
       this.#connections.add(connection);
       connection.session.once("close", () => this.#connections.delete(connection));
       return connection;
     };
-    const discard = (connection: Connection): void => connection.retire();
+    const discard = (connection: Http2Connection): void => connection.retire();
     return race({ ways, attempt, discard, patienceMs: limits.failoverMs, signal: this.#closing.signal });
   }
 
@@ -111,7 +111,7 @@ export class Channel {
   }
 
   /** A relay that loses power closes nothing. If another way answers while this one stays silent, the fault is not ours. */
-  async #check(connection: Connection): Promise<void> {
+  async #check(connection: Http2Connection): Promise<void> {
     const { failoverMs } = this.options.limits;
     const { silent, littleSent } = connection.listen();
     await sleep(failoverMs / 3, undefined, { ref: false });

@@ -87,7 +87,10 @@ export type VoltContact = z.output<typeof voltSchema>;
 /** How to reach a relay and know it. */
 export type RelayContact = z.output<typeof relaySchema>;
 /** A relay's contact, or what an invitation tells of it: the fingerprint of its authority, which is fetched when it is dialled. */
-export type RelayLead = Pick<RelayContact, "address" | "addresses" | "challenge_code" | "exchange_token" | "cost"> & {
+export type RelayAddress = Pick<
+  RelayContact,
+  "address" | "addresses" | "challenge_code" | "exchange_token" | "cost"
+> & {
   readonly id: string;
   readonly ca_pem?: string | undefined;
   readonly fingerprint?: string | undefined;
@@ -150,12 +153,12 @@ export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt
 }
 
 /** The official clients' `relay` block has no id, but a voltmesh relay's follows from its key. */
-export function leadOf(relay: RelayContact): RelayLead {
+export function leadOf(relay: RelayContact): RelayAddress {
   return { ...relay, id: relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey) };
 }
 
 /** The relays that every call to the node goes through; none, if it is called directly. */
-export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayLead[] {
+export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayAddress[] {
   return relay ? [relay, ...other_relays].map(leadOf) : [];
 }
 

@@ -2,7 +2,7 @@ import { type ClientHttp2Session, connect } from "node:http2";
 import { Code, quote, VoltError } from "../base/errors.js";
 import { type Limits, windowsPerConnection } from "../base/limits.js";
 import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
-import type { OnStep, Way } from "./dial.js";
+import type { Dialer, OnStep } from "./dial.js";
 import { type CallCarrier, GrpcCall } from "./grpc-call.js";
 import { PingPolicy } from "./ping-policy.js";
 import { ReadAhead } from "./read-ahead.js";
@@ -13,7 +13,7 @@ const maxResets = 500;
 /** Less than any link that works would have carried by the time that its silence is noticed. */
 const littleBytes = 16 * 1024;
 
-export interface Peer {
+export interface RemoteServer {
   readonly id: string;
   readonly trustedPem: string;
 }
@@ -22,7 +22,7 @@ export interface Peer {
  * One HTTP/2 connection to a node, over any socket. It is not grpc-js's client, which can only dial TCP itself, and so
  * cannot run in a tunnel.
  */
-export class Connection implements CallCarrier {
+export class Http2Connection implements CallCarrier {
   /** Each call, and whether it keeps the process alive. */
   readonly #calls = new Map<GrpcCall, boolean>();
   readonly #timer: NodeJS.Timeout;
@@ -34,7 +34,7 @@ export class Connection implements CallCarrier {
   private constructor(
     readonly session: ClientHttp2Session,
     private readonly socket: ReadAhead,
-    readonly way: Way,
+    readonly way: Dialer,
     readonly standby: boolean,
     readonly limits: Limits,
     private readonly pings: PingPolicy,
@@ -48,7 +48,13 @@ export class Connection implements CallCarrier {
     );
   }
 
-  static async open(way: Way, peer: Peer, limits: Limits, signal: AbortSignal, onStep?: OnStep): Promise<Connection> {
+  static async open(
+    way: Dialer,
+    peer: RemoteServer,
+    limits: Limits,
+    signal: AbortSignal,
+    onStep?: OnStep,
+  ): Promise<Http2Connection> {
     const pipe = await way.dial(signal, onStep);
     const windowBytes = windowsPerConnection * limits.streamWindowBytes;
     const socket = new ReadAhead(pipe.socket, 2 * windowBytes);
@@ -63,7 +69,7 @@ export class Connection implements CallCarrier {
     // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
     session.once("connect", () => session.destroyed || session.setLocalWindowSize(windowBytes));
     const pings = new PingPolicy(`${peer.id} ${way.name}`);
-    const connection = new Connection(session, socket, way, pipe.standby ?? false, limits, pings);
+    const connection = new Http2Connection(session, socket, way, pipe.standby ?? false, limits, pings);
     pipe.socket.once("standby", () => connection.retire());
     return connection;
   }

@@ -11,14 +11,15 @@ import type { ServiceClient } from "../rpc/service-client.js";
 import { ConsumeCall } from "./consume-call.js";
 import { randomName } from "./platform.js";
 import { type WireTarget, wireAddressOf } from "./producer.js";
-import { Patience, type RetryOptions } from "./retry-policy.js";
+import { type RetryOptions, RetryPolicy } from "./retry-policy.js";
 
 /** A sequence number, a time, or a message that was read earlier. */
-export type Place = "start" | "end" | number | Date | { readonly after: Pick<WireMessage, "sequence" | "time"> };
+export type StartPosition =
+  "start" | "end" | number | Date | { readonly after: Pick<WireMessage, "sequence" | "time"> };
 
 export interface ConsumerOptions extends RetryOptions {
   /** Default: the start, or a live wire's end. A known name goes on from its own place instead. */
-  readonly from?: Place | undefined;
+  readonly from?: StartPosition | undefined;
   /** Waits for new messages, instead of ending after those that the wire holds now. */
   readonly follow?: boolean | undefined;
   /** Ends after so many. */
@@ -39,7 +40,7 @@ type PlaceInit = MessageInitShape<typeof WirePlaceSchema>;
 
 const modes = { exclusive: ConsumerMode.EXCLUSIVE, standby: ConsumerMode.STANDBY, shared: ConsumerMode.SHARED };
 
-export function placeOf(place: Place | undefined): PlaceInit | undefined {
+export function placeOf(place: StartPosition | undefined): PlaceInit | undefined {
   if (place === undefined) return undefined;
   if (typeof place === "string") return { place: { case: place === "end" ? "end" : "beginning", value: true } };
   if (typeof place === "number") return { place: { case: "sequence", value: BigInt(place) } };
@@ -52,7 +53,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
   /** How many more the wire had for it, at the last word from the node. */
   remaining = 0;
   readonly #instance = randomName();
-  readonly #patience: Patience;
+  readonly #patience: RetryPolicy;
   #wire: WireTarget;
   #start: PlaceInit | undefined;
   /** The furthest that the loop has had. If the wire still has it, the numbers up to there mean what they did. */
@@ -69,7 +70,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
     wire: WireTarget,
     private readonly options: ConsumerOptions,
   ) {
-    [this.#wire, this.#start, this.#patience] = [wire, placeOf(options.from), new Patience(options)];
+    [this.#wire, this.#start, this.#patience] = [wire, placeOf(options.from), new RetryPolicy(options)];
     this.#left = options.limit ?? Number.POSITIVE_INFINITY;
   }
 

@@ -14,21 +14,21 @@ export type DialStep = "name" | "TCP" | "proxy" | "TLS";
 export type OnStep = (step: DialStep, subject: string) => void;
 
 /** Bytes to a node's gRPC port, before TLS. */
-export interface Pipe {
+export interface DialledSocket {
   readonly socket: Duplex;
   /** The node would rather be reached another way. */
   readonly standby?: boolean;
 }
 
 /** One way to a node. */
-export interface Way {
+export interface Dialer {
   /** For messages: an address, or the relay that it leads through. */
   readonly name: string;
   /** The host that a certificate with no DID must name. Empty through a relay. */
   readonly host: string;
   /** How long opening a connection may take. */
   readonly timeoutMs: number;
-  dial(signal: AbortSignal, onStep?: OnStep): Promise<Pipe>;
+  dial(signal: AbortSignal, onStep?: OnStep): Promise<DialledSocket>;
 }
 
 /** Node.js's own 250 ms would give up on each address of a name but the last, on a link with a long round trip. */
@@ -43,9 +43,9 @@ const privateNetworks = [
 ];
 
 /** The way to an address. A relay is dialled as `HTTPS_PROXY` says, and so is any other node that is not near by. */
-export function wayTo(address: string, role: "relay" | "node", timeoutMs: number): Way {
+export function dialerFor(address: string, role: "relay" | "node", timeoutMs: number): Dialer {
   const { host = "", port = 443 } = splitAddress(address) ?? {};
-  async function dial(signal: AbortSignal, onStep: OnStep = () => {}): Promise<Pipe> {
+  async function dial(signal: AbortSignal, onStep: OnStep = () => {}): Promise<DialledSocket> {
     const proxy = role === "node" && isNear(host) ? undefined : proxyFor(host, port);
     const first = proxy ?? { host, port };
     const firstAddress = joinAddress(first.host, first.port);

@@ -2,7 +2,7 @@ import { Code, hasCode, messageOf } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
-import { addressesOf, type ClientConfig, privateKeyOf, type RelayLead, relaysOf } from "./config.js";
+import { addressesOf, type ClientConfig, privateKeyOf, type RelayAddress, relaysOf } from "./config.js";
 import type { DialStep, OnStep } from "./dial.js";
 import { RelayClient, type RelayUser } from "./relay-client.js";
 import { transportFor } from "./transport.js";
@@ -94,7 +94,7 @@ class Findings {
 /** Dials each address of a relay. Without `admission`, nothing is asked of the relay, so no invitation is spent. */
 export function examineRelay(
   name: string,
-  relay: RelayLead,
+  relay: RelayAddress,
   user: RelayUser,
   admission?: Admission,
 ): Promise<Examination[]> {

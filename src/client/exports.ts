@@ -23,7 +23,7 @@ export * from "../gen/voltmesh/v1/secret_api_pb.js";
 export * from "../gen/voltmesh/v1/tree_api_pb.js";
 export * from "../gen/voltmesh/v1/web_api_pb.js";
 export type { CallOptions, ServiceClient, Stream } from "../rpc/service-client.js";
-export type { Consumer, ConsumerOptions, Place } from "./consumer.js";
+export type { Consumer, ConsumerOptions, StartPosition, StartPosition as Place } from "./consumer.js";
 export type { DocumentSync, SyncOptions } from "./document-call.js";
 export type { PathChange, WatchOptions } from "./documents.js";
 export type { EventStream } from "./events.js";

@@ -10,7 +10,7 @@ import type { File } from "../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { blockSizer } from "../rpc/block-size.js";
 import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { newSha256 } from "./platform.js";
-import { Patience, persist, type RetryOptions } from "./retry-policy.js";
+import { type RetryOptions, RetryPolicy, withRetry } from "./retry-policy.js";
 import { Sender } from "./sender.js";
 
 const blockBytes = 256 * 1024;
@@ -91,7 +91,7 @@ export class Files {
     const modified = modifiedMs === undefined ? undefined : BigInt(Math.floor(modifiedMs));
     const start = { expected, resumable: true, digestFollows: true, mode, modified };
     let [offset, furthest] = [0, 0];
-    const attempt = (patience: Patience): Promise<File | undefined> =>
+    const attempt = (patience: RetryPolicy): Promise<File | undefined> =>
       this.#upload(target, start, options, async (sender) => {
         offset = Number(sender.latest.offset);
         let position = offset;
@@ -108,9 +108,9 @@ export class Files {
         await sender.finish();
         return sender.latest.file;
       });
-    return persist(options, attempt).catch((error: unknown) => {
+    return withRetry(options, attempt).catch((error: unknown) => {
       // What the node had kept may have been damaged, as by a loss of power. It has dropped that now.
-      if (hasCode(error, Code.DataLoss) && offset > 0) return persist(options, attempt);
+      if (hasCode(error, Code.DataLoss) && offset > 0) return withRetry(options, attempt);
       throw error;
     });
   }
@@ -138,7 +138,7 @@ export class Files {
    */
   async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
     const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;
-    const [patience, hash] = [new Patience(options), newSha256()];
+    const [patience, hash] = [new RetryPolicy(options), newSha256()];
     let [position, tag] = [offset, options.ifTag];
     while (position < offset + length) {
       const left = Number.isFinite(length) ? BigInt(offset + length - position) : 0n;

@@ -1,7 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import pLimit, { type LimitFunction } from "p-limit";
 import { onAbort, untilAborted, within } from "../base/async/abort.js";
-import { Wakeup } from "../base/async/notifier.js";
+import { Notifier } from "../base/async/notifier.js";
 import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
 import {
   MessageAPI,
@@ -48,8 +48,8 @@ export async function* queryFleet(
 ): AsyncIterable<FleetEvent> {
   const over = new AbortController();
   const stopListening = signal && onAbort(signal, () => over.abort(cancelledBy(signal)));
-  const [wakeup, turns] = [new Wakeup(over.signal), pLimit(maxOpeningAtOnce)];
-  const sources = nodes.map((node) => new Source(config, node, query, { timeoutMs, turns, ring: wakeup.ring }));
+  const [wakeup, turns] = [new Notifier(over.signal), pLimit(maxOpeningAtOnce)];
+  const sources = nodes.map((node) => new NodeQuery(config, node, query, { timeoutMs, turns, ring: wakeup.notify }));
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
   const inOrder = sort || last > 0;
@@ -79,8 +79,8 @@ export async function* queryFleet(
   }
 }
 
-function earliest(sources: readonly Source[]): Source | undefined {
-  let [best, bestTime, anyWaits]: [Source | undefined, bigint | undefined, boolean] = [undefined, undefined, false];
+function earliest(sources: readonly NodeQuery[]): NodeQuery | undefined {
+  let [best, bestTime, anyWaits]: [NodeQuery | undefined, bigint | undefined, boolean] = [undefined, undefined, false];
   for (const source of sources) {
     const { head } = source;
     if (!head) anyWaits = true;
@@ -97,12 +97,12 @@ interface Pacing {
 }
 
 /** One node's events. It reads the next answer only when those of the last have been taken. */
-class Source {
+class NodeQuery {
   /** Its "done" or "failed" has been taken. */
   isCurrent = false;
   hasEnded = false;
   readonly #over = new AbortController();
-  readonly #drained = new Wakeup(this.#over.signal);
+  readonly #drained = new Notifier(this.#over.signal);
   /** The next one last. */
   #events: FleetEvent[] = [];
 
@@ -130,7 +130,7 @@ class Source {
     this.isCurrent ||= event.kind === "done" || event.kind === "failed";
     this.hasEnded ||=
       event.kind === "failed" || (event.kind === "done" && (!this.query.follow || Boolean(this.query.dryRun)));
-    if (this.#events.length === 0) this.#drained.ring();
+    if (this.#events.length === 0) this.#drained.notify();
     return event;
   }
 

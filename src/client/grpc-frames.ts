@@ -1,7 +1,7 @@
 // How gRPC puts messages on an HTTP/2 stream.
 
 import type { Writable } from "node:stream";
-import { Budget } from "../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../base/async/byte-semaphore.js";
 import { tooLarge, type VoltError } from "../base/errors.js";
 import { messageOverheadBytes } from "../base/limits.js";
 
@@ -12,7 +12,7 @@ const maxCopiedBytes = 16 * 1024;
 
 /** Frames a call's messages. All that is posted before the program next waits goes in one write. */
 export class MessageWriter {
-  readonly unsent: Budget;
+  readonly unsent: ByteSemaphore;
   #gathered: Uint8Array[] = [];
 
   constructor(
@@ -20,7 +20,7 @@ export class MessageWriter {
     private readonly streamOf: () => Writable | undefined,
     maxUnsentBytes: number,
   ) {
-    this.unsent = new Budget(maxUnsentBytes);
+    this.unsent = new ByteSemaphore(maxUnsentBytes);
   }
 
   post(message: Uint8Array): void {

@@ -5,8 +5,15 @@ import { deriveDid, didOfFingerprint } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { invalid } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
-import { addressesOf, leadOf, type RelayContact, type RelayLead, throughRelays, type VoltContact } from "./config.js";
-import { wayTo } from "./dial.js";
+import {
+  addressesOf,
+  leadOf,
+  type RelayAddress,
+  type RelayContact,
+  throughRelays,
+  type VoltContact,
+} from "./config.js";
+import { dialerFor } from "./dial.js";
 import { race } from "./race.js";
 import { fetchAuthority } from "./trust.js";
 
@@ -89,19 +96,19 @@ export function codeOf(text: string): string {
 }
 
 /** The relay that made an invitation, with the code that enrols on it. Nothing is dialled. */
-export function relayInvitedTo(text: string): RelayLead {
+export function relayInvitedTo(text: string): RelayAddress {
   const { content, behind } = parse(text);
   if (behind) throw invalid("a relay's invitation", "must name the relay itself; make it there, without --via");
   return { ...leadIn(content), exchange_token: content.c };
 }
 
 /** Takes a relay's contact or an invitation to it. */
-export function leadFrom(relay: RelayContact | string): RelayLead {
+export function leadFrom(relay: RelayContact | string): RelayAddress {
   return typeof relay === "string" ? relayInvitedTo(relay) : leadOf(relay);
 }
 
 /** A relay's whole contact. Its authority is fetched if the lead lacks it. */
-export async function contactOf({ fingerprint = "", ...lead }: RelayLead): Promise<RelayContact> {
+export async function contactOf({ fingerprint = "", ...lead }: RelayAddress): Promise<RelayContact> {
   return { ...lead, ca_pem: lead.ca_pem ?? String(await authorityAt(addressesOf(lead), fingerprint, "relay")) };
 }
 
@@ -122,11 +129,11 @@ function parse(text: string): {
   }
 }
 
-function longOf({ a, m, r, x }: Omit<Dialled, "f">): Omit<RelayLead, "id"> {
+function longOf({ a, m, r, x }: Omit<Dialled, "f">): Omit<RelayAddress, "id"> {
   return { address: a, addresses: m, challenge_code: r, exchange_token: x };
 }
 
-function leadIn(dialled: Dialled): RelayLead {
+function leadIn(dialled: Dialled): RelayAddress {
   return { ...longOf(dialled), id: didOfFingerprint(dialled.f) as string, fingerprint: dialled.f };
 }
 
@@ -136,7 +143,7 @@ function identityOf(authority: X509Certificate): Record<"id" | "ca_pem", string>
 
 async function authorityAt(addresses: string[], fingerprint: string, role: "relay" | "node"): Promise<X509Certificate> {
   const { authority } = await race({
-    ways: addresses.map((each) => wayTo(each, role, defaultLimits.connectTimeoutMs)),
+    ways: addresses.map((each) => dialerFor(each, role, defaultLimits.connectTimeoutMs)),
     attempt: async (way, signal) => ({ authority: await fetchAuthority(way, fingerprint, signal), standby: false }),
     discard: () => {},
     patienceMs: 0,

@@ -1,12 +1,12 @@
 import { LRUCache } from "lru-cache";
-import { atMost } from "../base/lru-options.js";
+import { lruOptions } from "../base/lru-options.js";
 
 /** A stock gRPC server takes one ping in five minutes. The rest is for a ping that the network delays. */
 const stockPingGapMs = 330_000;
 const maxRememberedServers = 1024;
 
 /** For the whole process, since an uplink, a forward or a command makes a new client each time that it reconnects. */
-const pingGapsMs = new LRUCache<string, number>(atMost(maxRememberedServers));
+const pingGapsMs = new LRUCache<string, number>(lruOptions(maxRememberedServers));
 
 /** How often one connection may ping, after its server has ended an earlier one with `too_many_pings`. */
 export class PingPolicy {

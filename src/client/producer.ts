@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Budget } from "../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../base/async/byte-semaphore.js";
 import { Code, VoltError } from "../base/errors.js";
 import { messageOverheadBytes } from "../base/limits.js";
 import type {
@@ -13,7 +13,7 @@ import type {
 import { messagesOf } from "../rpc/exchange.js";
 import type { ServiceClient, Stream } from "../rpc/service-client.js";
 import { bytesOf, randomName, soon } from "./platform.js";
-import { Patience, type RetryOptions } from "./retry-policy.js";
+import { type RetryOptions, RetryPolicy } from "./retry-policy.js";
 
 /** An id or "@alias", or a name in a folder and what to do if it is missing. */
 export type WireTarget = string | MessageInitShape<typeof WireAddressSchema>;
@@ -53,7 +53,7 @@ export class Producer {
   readonly jsonOnly: boolean;
   /** Settles when it ends: after `close`, or with the error that broke it. */
   readonly closed: Promise<void>;
-  readonly #budget = new Budget(maxUnacknowledgedBytes);
+  readonly #budget = new ByteSemaphore(maxUnacknowledgedBytes);
   /** Those that are not acknowledged. The first `#posted` are on the present call. */
   readonly #batches: Batch[] = [];
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
@@ -148,7 +148,7 @@ export class Producer {
   }
 
   async #run(first: ProduceStream, persistent: boolean): Promise<void> {
-    const patience = new Patience(this.options);
+    const patience = new RetryPolicy(this.options);
     for (let stream: ProduceStream | undefined = first; ; stream = undefined) {
       try {
         stream ??= await this.#resume();

@@ -1,6 +1,6 @@
 import { onAbort } from "../base/async/abort.js";
 import { Code, VoltError } from "../base/errors.js";
-import type { Way } from "./dial.js";
+import type { Dialer } from "./dial.js";
 
 /** The head start of each way over the next, as in RFC 8305. */
 const staggerMs = 250;
@@ -16,7 +16,7 @@ export interface Race<T, W> {
 }
 
 /** Tries ways in order, without waiting for a slow one to fail. The first that works wins, unless it is a standby. */
-export function race<T extends { readonly standby?: boolean }, W extends Pick<Way, "name" | "timeoutMs">>({
+export function race<T extends { readonly standby?: boolean }, W extends Pick<Dialer, "name" | "timeoutMs">>({
   ways,
   attempt,
   discard,

@@ -9,8 +9,8 @@ import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { Channel, type ChannelOptions } from "./channel.js";
-import { addressesOf, type RelayLead } from "./config.js";
-import { wayTo } from "./dial.js";
+import { addressesOf, type RelayAddress } from "./config.js";
+import { dialerFor } from "./dial.js";
 import { Tokens } from "./tokens.js";
 
 export interface RelayUser extends ChannelOptions {
@@ -27,12 +27,12 @@ export class RelayClient {
   #enrolling: Promise<void> | undefined;
 
   constructor(
-    private readonly relay: RelayLead,
+    private readonly relay: RelayAddress,
     private readonly user: RelayUser,
     /** A session that this key got there earlier. */
     public sessionId?: string,
   ) {
-    const ways = addressesOf(relay).map((address) => wayTo(address, "relay", user.limits.connectTimeoutMs));
+    const ways = addressesOf(relay).map((address) => dialerFor(address, "relay", user.limits.connectTimeoutMs));
     this.#channel = new Channel({ id: relay.id, ways, caPem: relay.ca_pem, fingerprint: relay.fingerprint }, user);
     this.#tokens = this.#newTokens();
   }

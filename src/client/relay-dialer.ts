@@ -2,9 +2,9 @@ import { onAbort, untilAborted } from "../base/async/abort.js";
 import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ServiceClient } from "../rpc/service-client.js";
-import { type Greeted, greet, socketThrough, type TunnelPeer } from "../rpc/tunnel/caller.js";
-import type { RelayLead } from "./config.js";
-import type { Pipe, Way } from "./dial.js";
+import { type OpenedTunnel, openTunnel, socketThrough, type TunnelPeer } from "../rpc/tunnel/caller.js";
+import type { RelayAddress } from "./config.js";
+import type { Dialer, DialledSocket } from "./dial.js";
 import { RelayClient, type RelayUser } from "./relay-client.js";
 
 /** The target has signed that it has no TLS tunnels. */
@@ -14,7 +14,7 @@ export class NoTlsTunnels extends Error {}
 const relaysCodes = [Code.PermissionDenied, Code.ResourceExhausted, Code.FailedPrecondition, Code.Unauthenticated];
 
 /** The way to a node through one relay. */
-export class RelayWay implements Way {
+export class RelayDialer implements Dialer {
   readonly host = "";
   readonly name: string;
   readonly timeoutMs: number;
@@ -23,7 +23,7 @@ export class RelayWay implements Way {
   readonly #idleApi: ServiceClient<typeof VoltAPI>;
 
   constructor(
-    private readonly relay: RelayLead,
+    private readonly relay: RelayAddress,
     user: RelayUser,
     /** Its tokens ask for TLS. */
     private readonly target: TunnelPeer,
@@ -34,7 +34,7 @@ export class RelayWay implements Way {
     this.#idleApi = this.#client.service(VoltAPI, true);
   }
 
-  async dial(signal: AbortSignal): Promise<Pipe> {
+  async dial(signal: AbortSignal): Promise<DialledSocket> {
     const { invoke, offersTls, standby } = await this.greet(this.target, signal, this.#idleApi);
     if (offersTls) return { socket: socketThrough(invoke, (error) => this.#explainEnd(error)), standby };
     invoke.cancel();
@@ -42,11 +42,11 @@ export class RelayWay implements Way {
   }
 
   /** Opens a tunnel, as far as the node's proof of its key. The signal counts only until then. */
-  greet(target: TunnelPeer, signal: AbortSignal, api = this.#client.api): Promise<Greeted> {
-    const attempt = async (): Promise<Greeted> => {
+  greet(target: TunnelPeer, signal: AbortSignal, api = this.#client.api): Promise<OpenedTunnel> {
+    const attempt = async (): Promise<OpenedTunnel> => {
       const invoke = await api.invoke();
       const stopListening = onAbort(signal, () => invoke.cancel(signal.reason));
-      return greet(invoke, target).finally(stopListening);
+      return openTunnel(invoke, target).finally(stopListening);
     };
     return untilAborted(
       signal,

@@ -11,7 +11,7 @@ export interface RetryOptions extends CallOptions {
 }
 
 /** Decides whether work that has failed is tried again, and waits until it should be. */
-export class Patience {
+export class RetryPolicy {
   readonly #backoff = new Backoff({ minRedialMs: 200, maxRedialMs: 5000 });
   #stuckSinceMs: number | undefined;
 
@@ -36,8 +36,8 @@ export class Patience {
 }
 
 /** Runs work that does no harm if it is repeated. */
-export async function persist<T>(options: RetryOptions, work: (patience: Patience) => Promise<T>): Promise<T> {
-  const patience = new Patience(options);
+export async function withRetry<T>(options: RetryOptions, work: (patience: RetryPolicy) => Promise<T>): Promise<T> {
+  const patience = new RetryPolicy(options);
   for (;;) {
     try {
       return await work(patience);

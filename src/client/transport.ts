@@ -3,20 +3,20 @@ import { signToken } from "../base/crypto/token.js";
 import { Code, invalid, VoltError } from "../base/errors.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
 import type { OpenCall } from "../rpc/service-client.js";
-import type { Greeted, TunnelPeer } from "../rpc/tunnel/caller.js";
+import type { OpenedTunnel, TunnelPeer } from "../rpc/tunnel/caller.js";
 import { VoltTunnel } from "../rpc/tunnel/volt-caller.js";
 import { Channel } from "./channel.js";
 import { addressesOf, type ClientConfig, nodeKeyOf, privateKeyOf, relaysOf } from "./config.js";
-import { type OnStep, type Way, wayTo } from "./dial.js";
+import { type Dialer, dialerFor, type OnStep } from "./dial.js";
 import type { SessionTransport } from "./lease.js";
 import { race } from "./race.js";
-import { NoTlsTunnels, RelayWay } from "./relay-dialer.js";
+import { NoTlsTunnels, RelayDialer } from "./relay-dialer.js";
 import { Tokens } from "./tokens.js";
 
 /** The way to a node. */
 export interface Transport extends SessionTransport {
   /** The ways to the node's gRPC port, for bytes that are not ours. */
-  readonly ways: readonly Way[];
+  readonly ways: readonly Dialer[];
 }
 
 /** Through the relays if the configuration names any, and otherwise direct. */
@@ -31,10 +31,12 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   const relays = relaysOf(volt).map((relay) => {
     // Tokens for such a relay would be good on the node.
     if (relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
-    return new RelayWay(relay, user, tlsTarget);
+    return new RelayDialer(relay, user, tlsTarget);
   });
-  const direct = (): Way[] =>
-    addressesOf({ ...volt, address: volt.address ?? "" }).map((each) => wayTo(each, "node", limits.connectTimeoutMs));
+  const direct = (): Dialer[] =>
+    addressesOf({ ...volt, address: volt.address ?? "" }).map((each) =>
+      dialerFor(each, "node", limits.connectTimeoutMs),
+    );
   const ways = relays.length > 0 ? relays : direct();
   const channel = new Channel({ id: volt.id, ways, caPem: volt.ca_pem }, { limits, onStep });
   const older = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
@@ -70,15 +72,15 @@ class VoltTunnels {
   inUse = false;
 
   constructor(
-    private readonly relays: readonly RelayWay[],
+    private readonly relays: readonly RelayDialer[],
     private readonly target: TunnelPeer,
     private readonly limits: Limits,
   ) {}
 
   /** Undefined, with nothing sent, if the node turns out to offer TLS. */
   async open(method: DescMethod, signal: AbortSignal | undefined): Promise<VoltTunnel | undefined> {
-    const discard = ({ invoke }: Greeted): void => invoke.cancel();
-    const attempt = (relay: RelayWay, attemptSignal: AbortSignal): Promise<Greeted> =>
+    const discard = ({ invoke }: OpenedTunnel): void => invoke.cancel();
+    const attempt = (relay: RelayDialer, attemptSignal: AbortSignal): Promise<OpenedTunnel> =>
       relay.greet(this.target, attemptSignal);
     const greeted = await race({ ways: this.relays, attempt, discard, patienceMs: this.limits.failoverMs, signal });
     this.inUse = !greeted.offersTls;

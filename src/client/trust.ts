@@ -6,7 +6,7 @@ import { type ConnectionOptions, checkServerIdentity, connect, type PeerCertific
 import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { Code, invalid, messageOf, VoltError } from "../base/errors.js";
-import type { OnStep, Way } from "./dial.js";
+import type { Dialer, OnStep } from "./dial.js";
 
 /** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */
 export function trustedPem(id: string, caPem: string, where: string): string {
@@ -17,14 +17,14 @@ export function trustedPem(id: string, caPem: string, where: string): string {
 }
 
 /** Runs TLS over a socket, and checks that the node with this id and authority is at its other end. */
-export function secure(socket: Duplex, way: Way, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
+export function secure(socket: Duplex, way: Dialer, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
   const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, way.host, shown) };
   return handshake(socket, way, options, signal, id);
 }
 
 /** This connection trusts nothing and carries nothing. The calls that follow check the node against what it finds. */
 export async function fetchAuthority(
-  way: Way,
+  way: Dialer,
   fingerprint: string,
   signal: AbortSignal,
   onStep?: OnStep,
@@ -45,7 +45,7 @@ export async function fetchAuthority(
 
 async function handshake(
   socket: Duplex,
-  { name, host }: Way,
+  { name, host }: Dialer,
   options: ConnectionOptions,
   signal: AbortSignal,
   expected: string,

@@ -5,7 +5,7 @@ import type { Limits } from "../base/limits.js";
 import type { ParameterValues } from "../base/parameter-values.js";
 import { Dispatcher } from "../rpc/dispatcher.js";
 import { OpenCalls } from "../rpc/open-calls.js";
-import type { Self } from "../server/self.js";
+import type { NodeIdentity } from "../server/self.js";
 import { Audit } from "./audit/audit.js";
 import { CredentialVerifier } from "./auth/credentials/verifier.js";
 import { DidLog } from "./auth/dids/log.js";
@@ -16,14 +16,14 @@ import { Identities } from "./auth/identity/identities.js";
 import { Leases } from "./auth/identity/leases.js";
 import { OneTimeCodes } from "./auth/identity/one-time-codes.js";
 import { Sessions } from "./auth/identity/sessions.js";
-import { gateOf } from "./auth/interceptor.js";
+import { authInterceptor } from "./auth/interceptor.js";
 import { CredentialLookups } from "./auth/policy/credential-lookup.js";
 import { CustomPolicy } from "./auth/policy/custom-policy.js";
 import { Policy } from "./auth/policy/policy.js";
 import { Rules } from "./auth/policy/rules.js";
 import { Shares } from "./auth/policy/shares.js";
-import { Connections } from "./connections/connections.js";
-import { Mandates } from "./jobs/authorization.js";
+import { ConnectedClients } from "./connections/connections.js";
+import { BackgroundAuthorization } from "./jobs/authorization.js";
 import { Parameters } from "./parameters/parameters.js";
 import { ResourceEditor } from "./resources/editor.js";
 import { metadataQuota } from "./resources/metadata-quota.js";
@@ -31,7 +31,7 @@ import { Pager } from "./resources/pages.js";
 import { Tree } from "./resources/tree.js";
 import type { Store } from "./store/store.js";
 
-export interface Surroundings {
+export interface Environment {
   readonly store: Store;
   readonly limits: Limits;
   readonly log: Logger;
@@ -39,7 +39,7 @@ export interface Surroundings {
 }
 
 /** The tree, who is there, what they may do, and the call path. Each feature takes the parts that it needs. */
-export interface Core extends Surroundings {
+export interface Core extends Environment {
   readonly nodeId: string;
   readonly ownerId: string;
   readonly tree: Tree;
@@ -59,11 +59,11 @@ export interface Core extends Surroundings {
   readonly rules: Rules;
   readonly customPolicy: CustomPolicy;
   readonly policy: Policy;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly shares: Shares;
   readonly parameters: Parameters;
   readonly audit: Audit;
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly openCalls: OpenCalls;
   readonly dispatcher: Dispatcher;
   /** Looks again at every open call's access. */
@@ -71,7 +71,7 @@ export interface Core extends Surroundings {
 }
 
 /** Each step sees what the steps before it made. */
-export function buildCore(surroundings: Surroundings, self: Self, flags: Partial<ParameterValues>): Core {
+export function buildCore(surroundings: Environment, self: NodeIdentity, flags: Partial<ParameterValues>): Core {
   const { store, limits, log, now } = surroundings;
   const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
@@ -93,7 +93,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     customPolicy: new CustomPolicy(store, limits, log, changed),
     parameters: new Parameters(store, flags, changed),
     audit: new Audit(store, limits, log, now),
-    connections: new Connections(limits, log, now),
+    connections: new ConnectedClients(limits, log, now),
     pager: new Pager(derivedKeys.secret("page tokens"), limits),
   };
   const proofs = {
@@ -105,7 +105,7 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
   const judged = { ...proofs, policy: new Policy(proofs) };
   const edited = {
     ...judged,
-    mandates: new Mandates(judged),
+    mandates: new BackgroundAuthorization(judged),
     shares: new Shares(judged),
     editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
   };
@@ -114,6 +114,6 @@ export function buildCore(surroundings: Surroundings, self: Self, flags: Partial
     ...edited,
     admissions,
     leases: new Leases({ ...edited, admissions }),
-    dispatcher: new Dispatcher(gateOf(edited), openCalls, limits, log),
+    dispatcher: new Dispatcher(authInterceptor(edited), openCalls, limits, log),
   };
 }

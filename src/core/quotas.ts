@@ -15,7 +15,7 @@ interface Parts {
 }
 
 /** How much content each identity may own. Make it after the content files, whose counts it reads. */
-export class Quotas {
+export class StorageQuotas {
   /** What each identity is downloading. */
   readonly #reading = new Map<string, Set<{ readonly content: Content }>>();
 

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, maxTimerMs } from "../base/limits.js";
-import type { Connection, Connections } from "../core/connections/connections.js";
+import type { ConnectedClient, ConnectedClients } from "../core/connections/connections.js";
 import type { ConnectCall } from "../core/connections/target-link.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { coalesced } from "../rpc/coalesced.js";
@@ -9,7 +9,7 @@ import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route } from "../rpc/route.js";
 
 interface Parts {
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly limits: Limits;
   readonly now: () => number;
 }
@@ -26,7 +26,7 @@ export function connectRoute(
     );
   }
 
-  async function converse(connection: Connection, timer: NodeJS.Timeout): Promise<void> {
+  async function converse(connection: ConnectedClient, timer: NodeJS.Timeout): Promise<void> {
     const { call, link } = connection;
     const answerPing = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
       call.post({ payload: { case: "ping", value: {} } }),

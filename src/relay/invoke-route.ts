@@ -1,7 +1,7 @@
 import { onAbort, within } from "../base/async/abort.js";
 import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
-import type { CallerLane, TargetLink } from "../core/connections/target-link.js";
+import type { CallerStream, TargetMultiplexer } from "../core/connections/target-link.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { type AnyCall, bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
@@ -9,7 +9,7 @@ import { type RequestFrame, requests, responses } from "../rpc/tunnel/frames.js"
 
 /** Where a tunnel goes. */
 export interface Destination {
-  readonly link: TargetLink;
+  readonly link: TargetMultiplexer;
   /** What to change in the first frame. */
   readonly routing?: Pick<RequestFrame, "targetDid" | "enrolled">;
   /** Sees each of the caller's frames. False drops one, and an error ends the call. */
@@ -21,13 +21,13 @@ export interface Destination {
 /** A part of the node that has targets for tunnels. */
 export interface InvokeRouter {
   /** Whether a caller with these credentials, which are no session's on this node, may come as far as `route`. */
-  welcomes(credentials: Credentials): boolean;
+  admits(credentials: Credentials): boolean;
   /** Undefined if the target is not one of its own. It refuses by throwing. */
   route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined;
 }
 
 /** In a pool, the other members. */
-export interface Elsewhere {
+export interface PoolRouter {
   /** Carries the call to its end. False if none of them has the target. */
   carry(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
 }
@@ -40,10 +40,10 @@ export function invokeRoute(
   routers: readonly InvokeRouter[],
   nextInvokeId: () => bigint,
   limits: Limits,
-  elsewhere: Elsewhere | undefined,
+  elsewhere: PoolRouter | undefined,
 ): Route {
   const options = {
-    access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.welcomes(credentials)) },
+    access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.admits(credentials)) },
     maxRequestBytes: limits.maxContentBytes + 1.5 * envelopeBytes,
     sizeLimit: "maxContentBytes" as const,
     sizeAdvice: "send large content in blocks, with UploadFile",
@@ -83,7 +83,7 @@ export function invokeRoute(
 async function forwardRequests(
   first: InvokeRequest,
   call: { read(): Promise<InvokeRequest | undefined> },
-  lane: CallerLane,
+  lane: CallerStream,
   { admits, meter, routing }: Destination,
 ): Promise<void> {
   for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {

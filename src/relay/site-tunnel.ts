@@ -1,12 +1,12 @@
 import type { Duplex } from "node:stream";
 import { peerError } from "../base/errors.js";
-import type { TargetLink } from "../core/connections/target-link.js";
+import type { TargetMultiplexer } from "../core/connections/target-link.js";
 import { socketOver } from "../rpc/stream-socket.js";
 import type { Destination } from "./invoke-route.js";
 
 /** A connection that an attached node makes to a web server, as a tunnel of plain bytes on its Connect stream. */
 export function siteTunnel(
-  link: TargetLink,
+  link: TargetMultiplexer,
   invokeId: bigint,
   httpAddress: string,
   meter: Destination["meter"],

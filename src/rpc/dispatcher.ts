@@ -1,18 +1,18 @@
 import type { DescField, DescMethod } from "@bufbuild/protobuf";
 import type { Logger } from "pino";
-import { Tally } from "../base/async/keyed-counter.js";
+import { KeyedCounter } from "../base/async/keyed-counter.js";
 import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../base/errors.js";
 import { type Limits, overLimit } from "../base/limits.js";
 import { statusField, statusResponse } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
 import type { OpenCalls } from "./open-calls.js";
-import { Lobby } from "./pre-auth-limiter.js";
+import { PreAuthLimiter } from "./pre-auth-limiter.js";
 import { type Access, type Caller, methodPath, type Route } from "./route.js";
 import { type StreamSlot, StreamSlots } from "./stream-slots.js";
 import { TypedCall } from "./typed-call.js";
 
 /** Judges callers. It refuses by throwing a VoltError. */
-export interface Gate {
+export interface AuthInterceptor {
   identify(credentials: Credentials): Caller;
   /** For a call that came through a relay: whether the node offers this route in that way. */
   requireOffered(route: Route, credentials: Credentials): void;
@@ -35,23 +35,23 @@ const stopping = new VoltError(Code.Unavailable, "the node is stopping; try agai
 export class Dispatcher {
   readonly #routes = new Map<string, Route & { status: DescField | undefined; sizeLimit: keyof Limits }>();
   /** Where the transports seat those whom `welcomes` does not. */
-  readonly strangers: { readonly connections: Lobby; readonly calls: Lobby };
-  readonly #callsOfGuests = new Tally();
+  readonly preAuth: { readonly connections: PreAuthLimiter; readonly calls: PreAuthLimiter };
+  readonly #callsOfGuests = new KeyedCounter();
   readonly #streamSlots: StreamSlots;
   #closed = false;
   /** Hears of each call that has ended, with its error's code if it failed. */
   onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly interceptor: AuthInterceptor,
     private readonly openCalls: OpenCalls,
     private readonly limits: Limits,
     private readonly log: Logger,
   ) {
     this.#streamSlots = new StreamSlots(limits);
-    this.strangers = {
-      connections: new Lobby("maxStrangerConnections", limits, log),
-      calls: new Lobby("maxStrangerCalls", limits, log),
+    this.preAuth = {
+      connections: new PreAuthLimiter("maxStrangerConnections", limits, log),
+      calls: new PreAuthLimiter("maxStrangerCalls", limits, log),
     };
   }
 
@@ -77,7 +77,7 @@ export class Dispatcher {
   /** Whether the credentials belong to a live session. */
   knows(credentials: Credentials): boolean {
     try {
-      this.gate.identify(credentials);
+      this.interceptor.identify(credentials);
       return true;
     } catch {
       return false;
@@ -85,7 +85,7 @@ export class Dispatcher {
   }
 
   /** Whether a call is a live session's, or one that an open relay takes from anyone, under its own quotas. */
-  welcomes(path: string, credentials: Credentials): boolean {
+  admits(path: string, credentials: Credentials): boolean {
     return this.knows(credentials) || (welcomeOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
   }
 
@@ -104,16 +104,16 @@ export class Dispatcher {
     let slot: StreamSlot | undefined;
     try {
       if (call.credentials.relayed) {
-        const check = (): void => this.gate.requireOffered(route, call.credentials);
+        const check = (): void => this.interceptor.requireOffered(route, call.credentials);
         check();
         call.hold(check);
       }
       this.#admit(route.access, call);
       if (call.caller && !call.caller.isOwner) uncount = this.#countCallOf(call.caller);
-      if (call.caller) this.gate.requireInScope(call.caller, route.method);
-      this.gate.count(route.method, call.caller, call.credentials);
+      if (call.caller) this.interceptor.requireInScope(call.caller, route.method);
+      this.interceptor.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
-        await this.gate.privileged(route.method, call.caller);
+        await this.interceptor.privileged(route.method, call.caller);
       if (route.method.methodKind !== "unary") slot = this.#streamSlots.take(call, exchange, call.caller?.sessionId);
       if (route.isSubscription) call.onHalfClose = slot?.markHalfClosed;
       if (slot?.ready) await slot.ready;
@@ -126,7 +126,7 @@ export class Dispatcher {
       // The member that was dialled logs the refusal, and gives it its form.
       if (call.credentials.crossed) return exchange.end(error);
       if (error.code === Code.Unauthenticated || error.code === Code.PermissionDenied)
-        this.gate.refused(route.method, call.caller, call.credentials, error);
+        this.interceptor.refused(route.method, call.caller, call.credentials, error);
       const inResponse = route.status && error.code !== Code.Unauthenticated;
       if (inResponse)
         call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
@@ -159,7 +159,7 @@ export class Dispatcher {
     if (access === "anyone") return;
     let caller: Caller;
     try {
-      caller = this.gate.identify(call.credentials);
+      caller = this.interceptor.identify(call.credentials);
     } catch (error) {
       const welcome = welcomeOf(access);
       if (!hasCode(error, Code.Unauthenticated) || !welcome?.(call.credentials)) throw error;
@@ -169,9 +169,9 @@ export class Dispatcher {
       return;
     }
     call.caller = caller;
-    call.hold(() => this.gate.requireLive(caller));
+    call.hold(() => this.interceptor.requireLive(caller));
     if (typeof access === "object" && "privilege" in access) {
-      const check = (): void => this.gate.requirePrivilege(caller, access.privilege);
+      const check = (): void => this.interceptor.requirePrivilege(caller, access.privilege);
       check();
       call.hold(check);
     }

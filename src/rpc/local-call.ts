@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { Budget } from "../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../base/async/byte-semaphore.js";
 import { Queue } from "../base/async/queue.js";
 import { callerGone, type VoltError } from "../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../base/limits.js";
@@ -8,12 +8,12 @@ import type { ClientStream, Credentials, Duplex } from "./exchange.js";
 import { methodPath } from "./route.js";
 
 /** One direction of a call in memory. */
-class Pipe {
+class LocalChannel {
   readonly queue = new Queue<Uint8Array>();
-  readonly room: Budget;
+  readonly room: ByteSemaphore;
 
   constructor(limits: Limits) {
-    this.room = new Budget(limits.maxUnsentBytes);
+    this.room = new ByteSemaphore(limits.maxUnsentBytes);
   }
 
   post(message: Uint8Array): void {
@@ -33,7 +33,10 @@ class Pipe {
   }
 }
 
-function endOf(incoming: Pipe, outgoing: Pipe): Duplex<Uint8Array, Uint8Array> & { readonly congested: boolean } {
+function endOf(
+  incoming: LocalChannel,
+  outgoing: LocalChannel,
+): Duplex<Uint8Array, Uint8Array> & { readonly congested: boolean } {
   return {
     read: () => incoming.read(),
     post: (message) => outgoing.post(message),
@@ -51,7 +54,7 @@ export function callLocally(
   credentials: Credentials,
   limits: Limits,
 ): ClientStream<Uint8Array, Uint8Array> {
-  const [requests, responses, stop] = [new Pipe(limits), new Pipe(limits), new AbortController()];
+  const [requests, responses, stop] = [new LocalChannel(limits), new LocalChannel(limits), new AbortController()];
   const abort = (reason: VoltError): void => {
     requests.fail(reason);
     responses.room.fail(reason);

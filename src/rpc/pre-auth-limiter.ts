@@ -22,7 +22,7 @@ const warningIntervalMs = 60_000;
  * A fixed number of seats for callers who are not known yet. A newcomer always gets one: if none is free, someone from
  * the address that holds the most loses theirs. So a flood crowds out only itself, and cannot lock the door by sitting still.
  */
-export class Lobby {
+export class PreAuthLimiter {
   readonly #seats = new Map<string, Set<Seat>>();
   readonly #waiting = new Map<Seat, Waiter>();
   readonly #full: VoltError;

@@ -16,10 +16,10 @@ type Answer = MessageInitShape<typeof ServerReflectionResponseSchema>["messageRe
 
 /** gRPC reflection, v1 and v1alpha. These are ordinary routes, so they work through tunnels too. */
 export function reflectionRoutes(allRoutes: () => readonly Route[]): Route[] {
-  let catalogue: Catalogue | undefined;
+  let catalogue: DescriptorIndex | undefined;
   return [ServerReflection, AlphaReflection].map((service) =>
     bidiStream(service.method.serverReflectionInfo, { access: "anyone" }, async (call) => {
-      catalogue ??= new Catalogue(allRoutes());
+      catalogue ??= new DescriptorIndex(allRoutes());
       for await (const request of messagesOf(call)) {
         const messageResponse = catalogue.answer(request.messageRequest);
         await call.send({ validHost: request.host, originalRequest: request, messageResponse });
@@ -28,7 +28,7 @@ export function reflectionRoutes(allRoutes: () => readonly Route[]): Route[] {
   );
 }
 
-class Catalogue {
+class DescriptorIndex {
   readonly #services: string[];
   readonly #byPath = new Map<string, DescFile>();
   readonly #bySymbol = new Map<string, DescFile>();

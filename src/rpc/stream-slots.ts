@@ -7,7 +7,7 @@ import type { Exchange } from "./exchange.js";
 const reservedShare = 64;
 
 /** What the slots need of a streaming call. */
-export interface Occupant {
+export interface StreamingCall {
   readonly signal: AbortSignal;
   abort(reason: VoltError): void;
 }
@@ -34,14 +34,18 @@ export class StreamSlots {
   /** The error with which a half-closed subscription makes way. */
   readonly displaced: VoltError;
   readonly #ofConnections = new WeakMap<object, ConnectionSlots>();
-  readonly #halfClosedOfSessions = new Map<string, Set<Occupant>>();
+  readonly #halfClosedOfSessions = new Map<string, Set<StreamingCall>>();
 
   constructor(private readonly limits: Limits) {
     const what = "this half-closed stream made way for newer ones";
     this.displaced = overLimit(what, limits, "maxCallsPerConnection", "end a stream with `stop`, or leave it open");
   }
 
-  take(call: Occupant, { connection, credentials }: Exchange, sessionId: string | undefined): StreamSlot | undefined {
+  take(
+    call: StreamingCall,
+    { connection, credentials }: Exchange,
+    sessionId: string | undefined,
+  ): StreamSlot | undefined {
     if (connection) {
       const slots = this.#ofConnections.get(connection) ?? new ConnectionSlots(this.limits, this.displaced);
       this.#ofConnections.set(connection, slots);
@@ -52,7 +56,7 @@ export class StreamSlots {
   }
 
   /** A relay or a WebSocket refuses a Volt tunnel before the node hears of it, so room is made long before. */
-  #inTunnel(call: Occupant, sessionId: string): StreamSlot {
+  #inTunnel(call: StreamingCall, sessionId: string): StreamSlot {
     const { maxTunnelsPerCaller, maxCallsPerConnection } = this.limits;
     const sessions = this.#halfClosedOfSessions;
     return {
@@ -74,9 +78,9 @@ export class StreamSlots {
 
 /** The streams of one HTTP/2 connection. A client whose connection is full sends no more calls, and is not told why. */
 class ConnectionSlots {
-  readonly #open = new Set<Occupant>();
-  readonly #halfClosed = new Set<Occupant>();
-  readonly #waiting = new Map<Occupant, Waiter>();
+  readonly #open = new Set<StreamingCall>();
+  readonly #halfClosed = new Set<StreamingCall>();
+  readonly #waiting = new Map<StreamingCall, Waiter>();
   readonly #capacity: number;
   #stallTimer: NodeJS.Timeout | undefined;
   /** Set from a wait in which no stream ended, until one does. */
@@ -90,7 +94,7 @@ class ConnectionSlots {
     this.#capacity = Math.max(1, maxCallsPerConnection - Math.ceil(maxCallsPerConnection / reservedShare));
   }
 
-  take(call: Occupant): StreamSlot {
+  take(call: StreamingCall): StreamSlot {
     if (this.#open.size >= this.#capacity) this.#displaceOldest();
     const hasRoom = this.#open.size < this.#capacity;
     if (hasRoom) this.#open.add(call);
@@ -104,7 +108,7 @@ class ConnectionSlots {
     };
   }
 
-  #wait(call: Occupant): Promise<void> {
+  #wait(call: StreamingCall): Promise<void> {
     if (this.#refusal) return Promise.reject(this.#refusal);
     this.#stallTimer ??= setTimeout(() => this.#refuseWaiting(), this.limits.handshakeMs / 3).unref();
     return untilAborted(call.signal, new Promise((admit, refuse) => this.#waiting.set(call, { admit, refuse })));
@@ -123,7 +127,7 @@ class ConnectionSlots {
     oldest.abort(this.displaced);
   }
 
-  #release(call: Occupant): void {
+  #release(call: StreamingCall): void {
     this.#waiting.delete(call);
     this.#halfClosed.delete(call);
     if (this.#open.delete(call)) {

@@ -1,21 +1,21 @@
 import { join } from "node:path";
 import { joinAddress } from "../base/address.js";
-import { Turns } from "../base/async/serial-queue.js";
+import { SerialQueue } from "../base/async/serial-queue.js";
 import { fingerprintOf, publicKeyPem } from "../base/crypto/keys.js";
 import { makeDirectory, replaceFile } from "../base/fs/disk.js";
 import type { ClientConfig, VoltContact } from "../client/config.js";
-import type { Whereabouts } from "../core/auth/identity/join-routes.js";
+import type { NodeAddresses } from "../core/auth/identity/join-routes.js";
 import type { Core } from "../core/core.js";
 import type { Hosts } from "./addresses.js";
 import { type OwnerCredentials, type OwnerSession, ownerCredentials, ownerName } from "./owner.js";
-import type { Self } from "./self.js";
+import type { NodeIdentity } from "./self.js";
 
 export type NodeContact = VoltContact & Record<"address" | "http_address" | "display_name", string>;
 
 const [secret, open] = [0o600, 0o644];
 
 /** How clients find the node and its owner signs in, and the files that say so. */
-export class Presence implements Whereabouts {
+export class ContactPublisher implements NodeAddresses {
   /** Known once the ports are open. */
   readonly ports = { grpc: 0, http: 0 };
   otherAddresses: () => string[] = () => [];
@@ -23,12 +23,12 @@ export class Presence implements Whereabouts {
   /** The one that the files were written under. */
   #passphrase = "";
   #session: OwnerSession | undefined;
-  readonly #writes = new Turns();
+  readonly #writes = new SerialQueue();
   #published: { volt: NodeContact; owner: ClientConfig } | undefined;
 
   constructor(
     private readonly core: Core,
-    private readonly self: Self,
+    private readonly self: NodeIdentity,
     private readonly hosts: Hosts,
     private readonly folders: Record<"dataDir" | "certsDir", string>,
     private readonly httpScheme: "http" | "https",
@@ -84,7 +84,7 @@ export class Presence implements Whereabouts {
 
   /** Writes the files again if the contact or the passphrase has changed, or half the life of the owner's certificates has passed. */
   refresh(): Promise<void> {
-    return this.#writes.take(() => this.#session && this.#publish(this.#session));
+    return this.#writes.run(() => this.#session && this.#publish(this.#session));
   }
 
   async close(): Promise<void> {

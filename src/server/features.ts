@@ -6,7 +6,7 @@ import { checkFolder } from "../apis/files/disk/link-routes.js";
 import { type Folders, openFiles } from "../apis/files/feature.js";
 import { forwardingRoutes } from "../apis/forwarding/routes.js";
 import { openSecrets } from "../apis/secrets/feature.js";
-import { Hosting } from "../apis/services/hosting.js";
+import { ServiceHosts } from "../apis/services/hosting.js";
 import { ServiceRouter } from "../apis/services/router.js";
 import { serviceRoutes } from "../apis/services/routes.js";
 import { openSynapses } from "../apis/sync/feature.js";
@@ -17,7 +17,7 @@ import { revocationRoute } from "../core/auth/credentials/revocation-route.js";
 import { credentialRoutes } from "../core/auth/credentials/routes.js";
 import { didRoutes } from "../core/auth/dids/routes.js";
 import { identityRoutes } from "../core/auth/identity/identity-routes.js";
-import { joinRoutes, type Whereabouts } from "../core/auth/identity/join-routes.js";
+import { joinRoutes, type NodeAddresses } from "../core/auth/identity/join-routes.js";
 import { sessionRoutes } from "../core/auth/identity/session-routes.js";
 import { signingRoutes } from "../core/auth/identity/signing-routes.js";
 import { questionRoutes } from "../core/auth/policy/question-routes.js";
@@ -31,16 +31,16 @@ import { invokeIds } from "../relay/invoke-ids.js";
 import { invokeRoute } from "../relay/invoke-route.js";
 import { healthRoutes, Readiness } from "../rpc/health.js";
 import { reflectionRoutes } from "../rpc/reflection.js";
-import { Peers } from "./peers.js";
-import type { Membership } from "./pool.js";
+import { PeerDialer } from "./peers.js";
+import type { PoolMembership } from "./pool.js";
 
 /** Opens each feature, and gives the dispatcher its methods. `start` begins those that call out. */
 export async function addFeatures(
   core: Core,
   folders: Folders,
   nodeKey: KeyObject,
-  whereabouts: Whereabouts,
-  { hub, membership }: { readonly hub: Hub; readonly membership: Membership | undefined },
+  whereabouts: NodeAddresses,
+  { hub, membership }: { readonly hub: Hub; readonly membership: PoolMembership | undefined },
   teardown: Teardown,
 ): Promise<{
   start(): Promise<void>;
@@ -51,12 +51,12 @@ export async function addFeatures(
 }> {
   const { store, dispatcher, limits, log } = core;
   const files = await openFiles(core, folders, teardown);
-  const [peers, { charge }] = [new Peers(core, nodeKey), files.quotas];
+  const [peers, { charge }] = [new PeerDialer(core, nodeKey), files.quotas];
   const wires = openWires(core, peers, charge, membership, teardown);
   const synapses = openSynapses(core, peers, { files: files.attachments, charge }, teardown);
   const secrets = openSecrets(core, peers, teardown);
   const onError = (error: unknown): void => log.debug({ err: error }, "a change of online status was not announced");
-  const hosting = new Hosting({
+  const hosting = new ServiceHosts({
     ...core,
     caPem: core.authority.certPem,
     nodeAddress: () => whereabouts.address(),
@@ -86,7 +86,7 @@ export async function addFeatures(
     ...secrets.routes,
     ...serviceRoutes(core, hosting),
     ...forwardingRoutes(core),
-    connectRoute(core, hub.welcomes),
+    connectRoute(core, hub.admits),
     invokeRoute([new ServiceRouter(core, hosting), hub], nextInvokeId, limits, membership?.others),
     ...healthRoutes(() => dispatcher.routes, readiness),
     ...reflectionRoutes(() => dispatcher.routes),

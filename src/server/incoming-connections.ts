@@ -2,10 +2,10 @@ import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import type { VoltError } from "../base/errors.js";
 import { plainAddress } from "../base/networks.js";
-import type { Lobby } from "../rpc/pre-auth-limiter.js";
+import type { PreAuthLimiter } from "../rpc/pre-auth-limiter.js";
 
 /** One connection, from before its handshake until someone on it is welcome. */
-export interface Arrival {
+export interface IncomingConnection {
   /** How to turn it away. A transport that can tell the peer why puts its own way here. */
   evict(reason: VoltError): void;
   /** Gives up its seat among the strangers. */
@@ -13,17 +13,17 @@ export interface Arrival {
 }
 
 /** Seats a port's new connections. TLS and HTTP/2 each wrap a socket in another, so one is known by its two ends. */
-export class Arrivals {
-  readonly #all = new Map<string | Duplex, Arrival>();
+export class IncomingConnections {
+  readonly #all = new Map<string | Duplex, IncomingConnection>();
 
-  constructor(private readonly lobby: Lobby) {}
+  constructor(private readonly lobby: PreAuthLimiter) {}
 
   /** With `onSeated`, the socket is not being read yet, and may wait for its seat. */
   add(socket: Duplex, onSeated?: () => void): void {
     const key = keyOf(socket);
     if (this.#all.has(key)) return;
     const address = plainAddress((socket as Socket).remoteAddress ?? "");
-    const arrival: Arrival = { evict: () => socket.destroy(), leave: () => {} };
+    const arrival: IncomingConnection = { evict: () => socket.destroy(), leave: () => {} };
     const evict = (reason: VoltError): void => arrival.evict(reason);
     this.#all.set(key, arrival);
     arrival.leave = onSeated ? this.lobby.queue(address, evict, onSeated) : this.lobby.enter(address, evict);
@@ -33,7 +33,7 @@ export class Arrivals {
     });
   }
 
-  of(socket: Duplex): Arrival | undefined {
+  of(socket: Duplex): IncomingConnection | undefined {
     return this.#all.get(keyOf(socket));
   }
 }

@@ -1,6 +1,6 @@
 export { defaultLimits, type Limits } from "../base/limits.js";
 export type { PoolSettings } from "../core/cluster/settings.js";
-export { Contents as BackupContents, isArchive, readArchive } from "./backup/archive.js";
+export { BackupContents, isArchive, readArchive } from "./backup/archive.js";
 export { restoreFolder } from "./backup/restore.js";
 export { type CheckOptions, type CheckReport, checkFolder } from "./check.js";
 export { startNode, type VoltNode } from "./node.js";

@@ -1,5 +1,5 @@
 import { createPrivateKey, type KeyObject, randomBytes, scrypt } from "node:crypto";
-import { Turns } from "../base/async/serial-queue.js";
+import { SerialQueue } from "../base/async/serial-queue.js";
 import { deriveDid } from "../base/crypto/did.js";
 import { pemEncrypter } from "../base/crypto/encrypted-pem.js";
 import { generateSigningKey, privateKeyPem } from "../base/crypto/keys.js";
@@ -15,7 +15,7 @@ const header = /^scrypt N=(\d+) r=(\d+) p=(\d+) salt=([0-9a-f]+)\r?\n/;
  * the 2,048 rounds of PBKDF2 that Node.js itself applies would not slow a guesser.
  */
 export class KeyFile {
-  readonly #changes = new Turns();
+  readonly #changes = new SerialQueue();
   #passphrase = "";
   #encrypter: Promise<(key: KeyObject) => string> | undefined;
 
@@ -74,7 +74,7 @@ export class KeyFile {
 
   /** An empty `next` removes the passphrase. */
   changePassphrase(present: string, next: string): Promise<void> {
-    return this.#changes.take(async () => {
+    return this.#changes.run(async () => {
       if (this.hasPassphrase && !(await read(this.text, present))) {
         throw new VoltError(Code.PermissionDenied, "key_passphrase is not the key's present passphrase");
       }

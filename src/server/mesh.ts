@@ -1,43 +1,43 @@
 import type { Duplex } from "node:stream";
 import { onAbort } from "../base/async/abort.js";
 import { Code, VoltError } from "../base/errors.js";
-import { addressesOf, type RelayLead } from "../client/config.js";
+import { addressesOf, type RelayAddress } from "../client/config.js";
 import type { Core } from "../core/core.js";
 import type { Job } from "../core/jobs/authorization.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Hub } from "../relay/hub/hub.js";
-import { Listing } from "../relay/hub/listing.js";
+import { NodeListing } from "../relay/hub/listing.js";
 import { RegistrySync } from "../relay/uplink/registry-sync.js";
 import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js";
 import { SavedRelays } from "../relay/uplink/saved-relays.js";
 import { type UplinkSettings, type UplinkTarget, usualSettings } from "../relay/uplink/settings.js";
 import { Uplinks } from "../relay/uplink/uplinks.js";
 import { type Route, unary } from "../rpc/route.js";
-import type { Presence } from "./contact-publisher.js";
+import type { ContactPublisher } from "./contact-publisher.js";
 import type { GrpcServer } from "./grpc/server.js";
-import type { Membership } from "./pool.js";
-import type { Self } from "./self.js";
+import type { PoolMembership } from "./pool.js";
+import type { NodeIdentity } from "./self.js";
 
 interface Parts {
-  readonly self: Self;
+  readonly self: NodeIdentity;
   readonly hub: Hub;
   readonly grpc: GrpcServer;
-  readonly presence: Presence;
-  readonly membership: Membership | undefined;
+  readonly presence: ContactPublisher;
+  readonly membership: PoolMembership | undefined;
 }
 
 const usualGraceMs = 10_000;
 
 /** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
-export class Mesh {
+export class RelayConnections {
   readonly uplinks: Uplinks;
   readonly target: UplinkTarget;
   /** Set before any uplink is. */
   dialSite!: UplinkTarget["dialSite"];
   readonly #saved: SavedRelays;
   readonly #sync: RegistrySync;
-  readonly #listing: Listing;
-  readonly #membership: Membership | undefined;
+  readonly #listing: NodeListing;
+  readonly #membership: PoolMembership | undefined;
 
   constructor(
     private readonly core: Core,
@@ -66,7 +66,7 @@ export class Mesh {
     });
     core.mandates.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
     this.#saved = new SavedRelays(core, this.uplinks);
-    this.#listing = new Listing({
+    this.#listing = new NodeListing({
       directory: hub.directory,
       parameters,
       caPem: self.caPem,
@@ -76,7 +76,7 @@ export class Mesh {
   }
 
   /** The saved relays, and those that the flags give, whose addresses and codes win. */
-  async settingsWith(via: readonly RelayLead[]): Promise<UplinkSettings[]> {
+  async settingsWith(via: readonly RelayAddress[]): Promise<UplinkSettings[]> {
     const all = new Map((await this.#saved.all()).map((settings) => [settings.relay.id, settings]));
     for (const lead of via) {
       const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === lead.id).flatMap(addressesOf));
@@ -139,6 +139,6 @@ export class Mesh {
   }
 }
 
-function nameOf(lead: RelayLead & { display_name?: unknown }): string {
+function nameOf(lead: RelayAddress & { display_name?: unknown }): string {
   return typeof lead.display_name === "string" && lead.display_name ? lead.display_name : lead.address;
 }

@@ -14,11 +14,11 @@ import { Scrubber } from "../core/store/scrubber.js";
 import { Hub } from "../relay/hub/hub.js";
 import { hostsFor } from "./addresses.js";
 import { backupRoute } from "./backup/route.js";
-import { type NodeContact, Presence } from "./contact-publisher.js";
+import { ContactPublisher, type NodeContact } from "./contact-publisher.js";
 import { makeDataFolder, openStore } from "./data-folder.js";
 import { addFeatures } from "./features.js";
 import { GrpcServer } from "./grpc/server.js";
-import { Mesh } from "./mesh.js";
+import { RelayConnections } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
 import { nodeRoutes } from "./routes.js";
@@ -75,13 +75,13 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   store.keepClock();
   const surroundings = { store, limits, log, now };
   const membership =
-    settings.pool && (await (await import("./pool.js")).Membership.open(settings.pool, surroundings, teardown));
+    settings.pool && (await (await import("./pool.js")).PoolMembership.open(settings.pool, surroundings, teardown));
   const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
   // The core ends access by the latest time that it may be. The edges keep the system clock, which peers compare theirs with.
   const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
   const { dispatcher } = core;
   const presence = teardown.add(
-    new Presence(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
+    new ContactPublisher(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
   );
   const hub = new Hub(core);
   await membership?.joinHub(core, hub);
@@ -101,7 +101,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
   const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
   const grpc = new GrpcServer(dispatcher, limits, now);
-  const mesh = new Mesh(core, { self, hub, grpc, presence, membership });
+  const mesh = new RelayConnections(core, { self, hub, grpc, presence, membership });
   // The uplinks close after the port, whose tunnels they carry.
   const uplinks = teardown.add(mesh.uplinks);
   teardown.add(grpc);

@@ -12,7 +12,7 @@ import type { PeerContact } from "../core/jobs/supervisor.js";
 import type { CreateSynapseConnectionRequest } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 
 /** Calls other nodes as this one. */
-export class Peers {
+export class PeerDialer {
   constructor(
     private readonly core: Core,
     private readonly nodeKey: KeyObject,

@@ -1,5 +1,5 @@
 import { Code, VoltError } from "../base/errors.js";
-import type { Division } from "../core/cluster/journal.js";
+import type { TablePlacement } from "../core/cluster/journal.js";
 
 /** Every member has these. A change to one that an older member would misread needs a new format in pool/ledger.ts. */
 const shared = new Set([
@@ -44,7 +44,7 @@ const refused: [RegExp, string][] = [
 
 const nameIn = (key: string): string => key.slice(1, key.indexOf("!", 1));
 
-export const division: Division = {
+export const division: TablePlacement = {
   isShared: (key) => shared.has(nameIn(key)),
   isVital: (key) => vital.has(nameIn(key)),
   requireKept(key) {

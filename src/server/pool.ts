@@ -1,32 +1,32 @@
 // Loaded only by a member of a pool, so that a single node never loads the NATS client.
 import type { Duplex } from "node:stream";
 import type { WireParts } from "../apis/wires/parts.js";
-import { Homes } from "../apis/wires/pool/ownership.js";
+import { WireOwnership } from "../apis/wires/pool/ownership.js";
 import { StreamLogs } from "../apis/wires/pool/stream-logs.js";
 import type { Teardown } from "../base/async/teardown.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
 import { sha256 } from "../base/crypto/keys.js";
 import { Code, invalid, VoltError } from "../base/errors.js";
-import { Bucket } from "../core/cluster/bucket.js";
+import { NatsBucket } from "../core/cluster/bucket.js";
 import { Pool } from "../core/cluster/pool.js";
 import { positions } from "../core/cluster/position.js";
 import { maxReplicas, type PoolSettings } from "../core/cluster/settings.js";
-import type { Core, Surroundings } from "../core/core.js";
-import { Moving } from "../relay/hub/drain.js";
+import type { Core, Environment } from "../core/core.js";
+import { MemberDrain } from "../relay/hub/drain.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { PoolHub, type SiteVisit } from "../relay/hub/pool-hub.js";
 import { type Claim, PoolRoutes } from "../relay/hub/pool-routes.js";
 import type { Route } from "../rpc/route.js";
-import type { Presence } from "./contact-publisher.js";
+import type { ContactPublisher } from "./contact-publisher.js";
 import { type PoolKey, readPoolKey } from "./pool-key.js";
 import { division, isBookkeeping } from "./pool-tables.js";
 import { nodeTable } from "./self.js";
 
 /** What joins a node's parts to its pool. */
-export class Membership {
+export class PoolMembership {
   /** Both are there from `joinHub` on. */
   others!: PoolHub;
-  moving!: Moving;
+  moving!: MemberDrain;
 
   private constructor(
     readonly key: PoolKey,
@@ -35,7 +35,7 @@ export class Membership {
   ) {}
 
   /** Resolves when the store has the pool's records. */
-  static async open(settings: PoolSettings, surroundings: Surroundings, teardown: Teardown): Promise<Membership> {
+  static async open(settings: PoolSettings, surroundings: Environment, teardown: Teardown): Promise<PoolMembership> {
     const [{ store }, { replicas = 1 }, key] = [surroundings, settings, readPoolKey(settings.key)];
     if (!Number.isInteger(replicas) || replicas < 1 || replicas > maxReplicas)
       throw invalid("--pool-replicas", `must be from 1 to ${maxReplicas}`);
@@ -46,7 +46,7 @@ export class Membership {
         `the data folder belongs to ${position ? "another pool" : "a node of its own"}; give a member an empty one`,
       );
     const secret = new DerivedKeys(key.key).secret("pool");
-    return new Membership(
+    return new PoolMembership(
       key,
       teardown.add(await Pool.open(settings, { ...surroundings, name, secret, division })),
       teardown,
@@ -56,9 +56,9 @@ export class Membership {
   async joinHub({ connections, limits, changed }: Core, hub: Hub): Promise<void> {
     const { pool } = this;
     pool.journal.onChanges = (changes) => changes.every(([key]) => isBookkeeping(key)) || changed();
-    const claims = await Bucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
+    const claims = await NatsBucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
     this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub)), hub);
-    this.moving = new Moving(pool.members, connections, limits);
+    this.moving = new MemberDrain(pool.members, connections, limits);
   }
 
   logs(parts: ConstructorParameters<typeof StreamLogs>[0]): StreamLogs {
@@ -66,14 +66,14 @@ export class Membership {
   }
 
   atHome(parts: WireParts & Core, routes: readonly Route[]): Route[] {
-    const homes = new Homes(parts, this.pool);
+    const homes = new WireOwnership(parts, this.pool);
     return routes.map((route) => homes.of(route));
   }
 
   /** Makes the member known to the others, which it serves from then on. */
   async start(
     { dispatcher, limits, log }: Core,
-    presence: Presence,
+    presence: ContactPublisher,
     dialSite: (visit: SiteVisit) => Duplex,
   ): Promise<void> {
     this.others.open(dispatcher, dialSite);

@@ -6,14 +6,14 @@ import type { Core } from "../core/core.js";
 import { type SaveParametersRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type VoltParameters, VoltParametersSchema } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../rpc/route.js";
-import type { Presence } from "./contact-publisher.js";
+import type { ContactPublisher } from "./contact-publisher.js";
 import type { KeyFile } from "./key-file.js";
 import { changesIn, checkChanges } from "./parameter-changes.js";
 import type { NodeSettings } from "./settings.js";
 
 interface Parts {
   readonly settings: NodeSettings;
-  readonly presence: Presence;
+  readonly presence: ContactPublisher;
   readonly keyFile: KeyFile;
   readonly certPem: string;
   /** Passes a new name or contact on. */

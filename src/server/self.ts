@@ -22,7 +22,7 @@ interface SelfRecord {
 }
 
 /** Who the node is. Its name is its root resource's. */
-export interface Self extends SelfRecord {
+export interface NodeIdentity extends SelfRecord {
   readonly keyFile: KeyFile;
   readonly authority: Authority;
   /** On the first start, the key that the owner's DID comes from. */
@@ -32,7 +32,7 @@ export interface Self extends SelfRecord {
 export const nodeTable = jsonTable<SelfRecord>("node");
 
 /** Reads the node's identity, or makes one. A folder that lost a part of it never gets a new one. */
-export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Reader): Promise<Self> {
+export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Reader): Promise<NodeIdentity> {
   const record = reader.get(nodeTable, "self");
   requireNoMember(reader, dataDir, "start it with --pool and --pool-key");
   if (!record && (await readIfPresent(join(dataDir, "volt.json"))) !== undefined) {
@@ -50,7 +50,7 @@ export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Re
 }
 
 /** A member is who its pool is. */
-export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: Reader): Promise<Self> {
+export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: Reader): Promise<NodeIdentity> {
   const firstOwnerKey = reader.get(nodeTable, "self") ? undefined : ownerKey;
   const [keyFile, authority] = [KeyFile.ofPool(key), await Authority.open(id, key, caPem)];
   return { id, keyFile, authority, ownerId: deriveDid(ownerKey), firstOwnerKey, caPem };
@@ -65,7 +65,7 @@ export function requireNoMember(reader: Reader, dataDir: string, advice: string)
 export async function saveSelf(
   tx: Transaction,
   tree: Tree,
-  { id, ownerId, caPem }: Self,
+  { id, ownerId, caPem }: NodeIdentity,
   name: string | undefined,
 ): Promise<void> {
   const root = tree.get(tx, id);

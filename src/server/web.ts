@@ -1,7 +1,7 @@
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 import { Forwarders } from "../apis/sites/forwarders.js";
-import { Origins } from "../apis/sites/origins.js";
+import { SiteOrigins } from "../apis/sites/origins.js";
 import type { Publisher, SiteParts } from "../apis/sites/parts.js";
 import { SiteRecords } from "../apis/sites/records.js";
 import { siteRoutes } from "../apis/sites/routes.js";
@@ -16,23 +16,23 @@ import type { SiteVisit } from "../relay/hub/pool-hub.js";
 import { siteTunnel } from "../relay/site-tunnel.js";
 import type { Readiness } from "../rpc/health.js";
 import { type Route, unary } from "../rpc/route.js";
-import type { Presence } from "./contact-publisher.js";
+import type { ContactPublisher } from "./contact-publisher.js";
 import { refuseUpgrade, sendError } from "./http/answers.js";
-import { asSession, Inside } from "./http/pages/in-process-client.js";
+import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
 import { Links } from "./http/pages/links.js";
 import { pagesOf } from "./http/pages/pages.js";
 import { type HttpParts, HttpServer } from "./http/server.js";
-import type { Mesh } from "./mesh.js";
-import type { Membership } from "./pool.js";
+import type { RelayConnections } from "./mesh.js";
+import type { PoolMembership } from "./pool.js";
 import type { NodeSettings } from "./settings.js";
 
 interface Parts extends Pick<SiteParts, "checkFolder"> {
   readonly settings: NodeSettings;
-  readonly presence: Presence;
+  readonly presence: ContactPublisher;
   readonly hub: Hub;
-  readonly mesh: Mesh;
+  readonly mesh: RelayConnections;
   readonly readiness: Readiness;
-  readonly membership: Membership | undefined;
+  readonly membership: PoolMembership | undefined;
   readonly nextInvokeId: () => bigint;
   readonly ownerSessionId: string;
 }
@@ -45,7 +45,8 @@ export async function openWeb(
 ): Promise<{ routes: Route[]; server: HttpServer; dialSite(visit: SiteVisit): Duplex }> {
   const { store, tree, parameters, limits, log, now } = core;
   const { settings, presence, hub, mesh, membership, nextInvokeId, ownerSessionId, checkFolder } = given;
-  const asOwner = (): Inside => new Inside(core, asSession(ownerSessionId, { address: "", presentedMs: now() }));
+  const asOwner = (): InProcessClient =>
+    new InProcessClient(core, asSession(ownerSessionId, { address: "", presentedMs: now() }));
   const web = { ...core, asOwner, readiness: given.readiness, contact: () => presence.contact() };
   const httpAddress = (): string => presence.httpAddress();
   const isOwnHost = (host: string): boolean =>
@@ -81,7 +82,7 @@ export async function openWeb(
       ),
   };
   const origins = teardown.add(
-    new Origins(sites, (site, request, response) => {
+    new SiteOrigins(sites, (site, request, response) => {
       void import("./http/pages/static-site.js").then(({ serveSite }) => serveSite(asOwner(), site, request, response));
     }),
   );

@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { defaultLimits } from "../../src/base/limits.js";
 import { join, openInvitation, RelayAPI, SessionStatus, VoltAPI } from "../../src/client/index.js";
 import { contactOf, relayInvitedTo } from "../../src/client/invitation.js";
-import { Quotas } from "../../src/relay/hub/quotas.js";
+import { RelayQuotas } from "../../src/relay/hub/quotas.js";
 import { all, contentOf, createFile, createWire, MiB, refused, setParameters } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode, reach, through } from "../support/nodes.js";
 import { officialClient } from "../support/official.js";
@@ -130,7 +130,10 @@ test("an identity's tunnels share its bandwidth, and another's do not wait for t
 });
 
 test("bandwidth is counted for the identity, whichever tunnel or address of its /64 carries it", async () => {
-  const quotas = new Quotas({ current: { relayQuota: [{ identityDid: "", maxBytesPerSecond: 4000 }] } }, defaultLimits);
+  const quotas = new RelayQuotas(
+    { current: { relayQuota: [{ identityDid: "", maxBytesPerSecond: 4000 }] } },
+    defaultLimits,
+  );
   const clock = vi.spyOn(performance, "now").mockReturnValue(1e6);
   const over = new AbortController();
   onTestFinished(() => clock.mockRestore());

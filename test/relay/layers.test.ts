@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { RelayAPI, VoltAPI } from "../../src/client/index.js";
-import { Directory } from "../../src/relay/hub/directory.js";
+import { RoutingTable } from "../../src/relay/hub/directory.js";
 import { proveAttachment } from "../../src/rpc/tunnel/reachable.js";
 import { all, contentOf, createFile, createWire, MiB, refused } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode } from "../support/nodes.js";
@@ -66,7 +66,7 @@ test("a flood of routes does not keep the relay from other work", async () => {
   const relay = await newNode({ relay: "open" });
   const guest = await guestOf(relay.volt);
   const stream = await attachAs(guest.service(VoltAPI), { relayId: guest.identityId, mesh: true });
-  const learn = vi.spyOn(Directory.prototype, "learn");
+  const learn = vi.spyOn(RoutingTable.prototype, "learn");
   onTestFinished(() => learn.mockRestore());
   for (let count = 0; count < 500; count++)
     stream.post({

@@ -1,7 +1,7 @@
 // Choosing a node's relays while it runs, and moving between them.
 import { describe, expect, test } from "vitest";
 import { ForwardAPI, MeshAPI, OnlineStatus, VoltAPI } from "../../src/client/index.js";
-import { Health } from "../../src/relay/uplink/health.js";
+import { UplinkHealth } from "../../src/relay/uplink/health.js";
 import { all, create, createWire, refused } from "../support/calls.js";
 import { forwarder } from "../support/forwarder.js";
 import { clientFor, code, guestOf, newNode, through } from "../support/nodes.js";
@@ -218,7 +218,7 @@ describe("several relays", () => {
   });
 
   test("an uplink changes its state only after enough probes in a row", () => {
-    const health = new Health({ probesToDown: 2, probesToUp: 3 }, () => {});
+    const health = new UplinkHealth({ probesToDown: 2, probesToUp: 3 }, () => {});
     const after = (probes) =>
       [...probes].map((probe) => {
         health.probed(probe === "y");

@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished, vi } from "vitest";
-import { Members } from "../../src/core/cluster/members.js";
+import { PoolMembers } from "../../src/core/cluster/members.js";
 import { createPoolKey } from "../../src/server/index.js";
 import { natsFor, poolOn } from "./nats.js";
 import { clientFor, newNode, tempDir } from "./nodes.js";
@@ -37,7 +37,7 @@ export async function memberProcesses({ servers }, flags, onEnd) {
 }
 
 export function everyMemberIsHome() {
-  const spy = vi.spyOn(Members.prototype, "homeOf").mockImplementation(function () {
+  const spy = vi.spyOn(PoolMembers.prototype, "homeOf").mockImplementation(function () {
     return this.self.id;
   });
   onTestFinished(() => spy.mockRestore());

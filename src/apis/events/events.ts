@@ -13,7 +13,7 @@ import {
   type Sessions,
   sessions as sessionRecords,
 } from "../../core/auth/identity/sessions.js";
-import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import { type Change, difference, resources as resourceRecords, type Tree } from "../../core/resources/tree.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -26,7 +26,7 @@ interface Parts extends RegistryAccess {
   readonly sessions: Sessions;
   readonly identities: Identities;
   readonly didLog: DidLog;
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly limits: Limits;
   readonly now: () => number;
 }
@@ -64,7 +64,7 @@ export class Events {
     });
   }
 
-  #subscribe(connection: Connection): void {
+  #subscribe(connection: ConnectedClient): void {
     const { call, hello } = connection;
     const { resources, sessions, dids } = this.#subscribers;
     const wanted = [

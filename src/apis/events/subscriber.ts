@@ -3,7 +3,7 @@ import { onAbort } from "../../base/async/abort.js";
 import { Queue } from "../../base/async/queue.js";
 import { toVoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import type { Connection } from "../../core/connections/connections.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
 import { ConnectEventSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { encode } from "../../rpc/codec.js";
 import { messagesOf } from "../../rpc/exchange.js";
@@ -16,7 +16,7 @@ export class Subscriber {
   readonly #backlog = new Queue<Event>();
 
   constructor(
-    readonly connection: Connection,
+    readonly connection: ConnectedClient,
     readonly caller: Caller,
     private readonly limits: Limits,
   ) {

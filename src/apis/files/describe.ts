@@ -5,7 +5,7 @@ import { invalid } from "../../base/errors.js";
 import { canonicalTerm } from "../../base/kinds.js";
 import type { FileStat } from "../../core/resources/record.js";
 import type { FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
-import type { Entry } from "./location.js";
+import type { FileEntry } from "./location.js";
 
 const extensionKindPrefix = "volt:ext:";
 const lastDateMs = Date.UTC(9999, 11, 31);
@@ -34,7 +34,7 @@ export function withExtensionKind(kinds: readonly string[], name: string): reado
   return [...kinds.filter((kind) => extensionIn([kind]) === undefined), extensionKindPrefix + extension];
 }
 
-export function fileMessage(entry: Entry, baseId: string): FileInit {
+export function fileMessage(entry: FileEntry, baseId: string): FileInit {
   const isFile = !entry.isFolder && !entry.isSpecial && entry.linkTarget === undefined;
   const extension = entry.isFolder ? "" : (entry.extension ?? extensionOf(entry.name));
   return {

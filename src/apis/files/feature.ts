@@ -1,24 +1,24 @@
 import { join } from "node:path";
-import { Seats } from "../../base/async/keyed-mutex.js";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import type { Teardown } from "../../base/async/teardown.js";
 import type { Core } from "../../core/core.js";
-import { Quotas } from "../../core/quotas.js";
+import { StorageQuotas } from "../../core/quotas.js";
 import type { Route } from "../../rpc/route.js";
 import { Appends } from "./content/appends.js";
 import { Attachments } from "./content/attachments.js";
 import { ContentFiles } from "./content/content-files.js";
 import { ContentStore } from "./content/content-store.js";
-import { Encryption } from "./content/encryption.js";
+import { EncryptionConverter } from "./content/encryption.js";
 import { Reservations } from "./content/reservations.js";
 import { Uploads } from "./content/uploads.js";
-import { Disks } from "./disk/disks.js";
+import { DiskAccess } from "./disk/disks.js";
 import { linkRoutes } from "./disk/link-routes.js";
-import { Mirrors } from "./disk/mirrors.js";
+import { FolderMirrors } from "./disk/mirrors.js";
 import { PrivateData } from "./disk/private-data.js";
 import { folderRoutes } from "./folder-routes.js";
-import { Allowance } from "./per-identity-limiter.js";
+import { PerIdentityLimiter } from "./per-identity-limiter.js";
 import { readRoutes } from "./read-routes.js";
-import { Changes } from "./stored-reading.js";
+import { ContentWatchers } from "./stored-reading.js";
 import { writeRoutes } from "./write-routes.js";
 
 /** Where a node keeps things. */
@@ -34,11 +34,17 @@ export async function openFiles(
   core: Core,
   folders: Folders,
   teardown: Teardown,
-): Promise<{ routes: Route[]; quotas: Quotas; attachments: Attachments; disks: Disks; contentFiles: ContentFiles }> {
+): Promise<{
+  routes: Route[];
+  quotas: StorageQuotas;
+  attachments: Attachments;
+  disks: DiskAccess;
+  contentFiles: ContentFiles;
+}> {
   const { store, tree, derivedKeys, log } = core;
   const { dataDir, certsDir, privatePaths } = folders;
   const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
-  const quotas = new Quotas(core);
+  const quotas = new StorageQuotas(core);
   // The entries are named too, since a hard link or a mount can show one elsewhere.
   const inside = ["node.key", "owner.json", "store", "content"].map((name) => join(dataDir, name));
   const stored = {
@@ -46,7 +52,7 @@ export async function openFiles(
     quotas,
     contents: new ContentStore(core, files, derivedKeys.secret("file store")),
     reservations: new Reservations(store, quotas),
-    disks: new Disks(
+    disks: new DiskAccess(
       new PrivateData([dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths]),
       core.limits,
     ),
@@ -55,12 +61,12 @@ export async function openFiles(
     ...stored,
     uploads: teardown.add(await Uploads.open(stored)),
     appends: teardown.add(new Appends(stored)),
-    mirrors: teardown.add(await Mirrors.open(stored)),
-    changes: new Changes(store, tree),
-    diskAppenders: new Seats(),
+    mirrors: teardown.add(await FolderMirrors.open(stored)),
+    changes: new ContentWatchers(store, tree),
+    diskAppenders: new KeyedMutex(),
   };
-  teardown.add(new Encryption(parts));
-  const allowance = new Allowance(core.limits.maxFileCallsPerIdentity);
+  teardown.add(new EncryptionConverter(parts));
+  const allowance = new PerIdentityLimiter(core.limits.maxFileCallsPerIdentity);
   const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
   return {
     quotas,

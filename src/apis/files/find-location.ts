@@ -3,15 +3,15 @@ import { Action } from "../../base/actions.js";
 import { untilAborted } from "../../base/async/abort.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
 import type { Call } from "../../rpc/route.js";
-import { type DiskParts, DiskPlace } from "./disk/disk-location.js";
-import type { Mirrors } from "./disk/mirrors.js";
-import type { Entry, ListOptions, Place } from "./location.js";
+import { DiskLocation, type DiskParts } from "./disk/disk-location.js";
+import type { FolderMirrors } from "./disk/mirrors.js";
+import type { FileEntry, FileLocation, ListOptions } from "./location.js";
 import { namesIn } from "./paths.js";
 import { entriesBelow, entryOf, mirrorOf, noSuchPath, type Walked, walk } from "./tree-entries.js";
-import { type TreeParts, TreePlace } from "./tree-location.js";
+import { TreeLocation, type TreeParts } from "./tree-location.js";
 
-export interface PlaceParts extends TreeParts, DiskParts {
-  readonly mirrors: Mirrors;
+export interface LocationParts extends TreeParts, DiskParts {
+  readonly mirrors: FolderMirrors;
 }
 
 /** How a request names a file. */
@@ -23,12 +23,12 @@ export interface Address {
 type FileAction = typeof Action.read | typeof Action.write | typeof Action.delete;
 
 /** Finds what a request names, and holds the call to the right that it needs there. `baseId` is its resource. */
-export async function findPlace(
-  parts: PlaceParts,
+export async function findLocation(
+  parts: LocationParts,
   call: Call,
   { resourceId, filePath }: Address,
   action: FileAction,
-): Promise<{ place: Place; baseId: string }> {
+): Promise<{ place: FileLocation; baseId: string }> {
   const { store, tree, policy, limits } = parts;
   const base = tree.resolve(store, resourceId, "resource_id");
   const names = namesIn(filePath, limits);
@@ -49,24 +49,24 @@ export async function findPlace(
 
   const mirror = mirrorOf(store, tree, record);
   const root = mirror?.root ?? record;
-  if (!root.disk) return { baseId: base.id, place: new TreePlace(parts, call, walked, path) };
+  if (!root.disk) return { baseId: base.id, place: new TreeLocation(parts, call, walked, path) };
   call.hold(() => {
     if (tree.get(store, root.id)?.disk?.path !== root.disk?.path)
       throw new VoltError(Code.Aborted, "the folder has been linked to another path");
   });
   const place = mirror
-    ? new MirrorPlace(parts, call, walked, mirror, path)
-    : new DiskPlace(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path, root);
+    ? new MirrorLocation(parts, call, walked, mirror, path)
+    : new DiskLocation(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path, root);
   return { baseId: base.id, place };
 }
 
 /** In a mirror the content is on disk. What there is, and who may see it, is for the resources to say. */
-class MirrorPlace extends DiskPlace {
-  readonly #describe: () => Entry;
-  readonly #list: (options: ListOptions) => AsyncIterable<Entry>;
+class MirrorLocation extends DiskLocation {
+  readonly #describe: () => FileEntry;
+  readonly #list: (options: ListOptions) => AsyncIterable<FileEntry>;
 
   constructor(
-    parts: PlaceParts,
+    parts: LocationParts,
     call: Call,
     { record, rest }: Walked,
     { root, diskPath, names: above }: NonNullable<ReturnType<typeof mirrorOf>>,
@@ -74,8 +74,8 @@ class MirrorPlace extends DiskPlace {
   ) {
     const names = [...above, ...rest];
     let current = record;
-    const describe = (): Entry => entryOf(current, path, join(diskPath, ...names));
-    async function written(): Promise<Entry | undefined> {
+    const describe = (): FileEntry => entryOf(current, path, join(diskPath, ...names));
+    async function written(): Promise<FileEntry | undefined> {
       const [folderId = "", name] = rest.length > 0 ? [record.id, rest[0]] : [record.parents[0], record.name];
       await (record === root && rest.length === 0 ? undefined : parts.mirrors.refresh(root.id, folderId, name));
       const from = parts.tree.get(parts.store, record.id);
@@ -99,11 +99,11 @@ class MirrorPlace extends DiskPlace {
     };
   }
 
-  override async describe(): Promise<Entry> {
+  override async describe(): Promise<FileEntry> {
     return this.#describe();
   }
 
-  override list(options: ListOptions): AsyncIterable<Entry> {
+  override list(options: ListOptions): AsyncIterable<FileEntry> {
     return this.#list(options);
   }
 }

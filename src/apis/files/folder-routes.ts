@@ -6,10 +6,10 @@ import { type Route, serverStream, unary } from "../../rpc/route.js";
 import { encryptedMark } from "./content/records.js";
 import type { Reservations } from "./content/reservations.js";
 import { type FileInit, fileMessage, statIn } from "./describe.js";
-import { findPlace, type PlaceParts } from "./find-location.js";
+import { findLocation, type LocationParts } from "./find-location.js";
 import { namesIn } from "./paths.js";
 
-interface Parts extends PlaceParts {
+interface Parts extends LocationParts {
   readonly reservations: Reservations;
 }
 
@@ -24,7 +24,7 @@ export function folderRoutes(parts: Parts): Route[] {
 
   return [
     serverStream(FolderAPI.method.listEntries, session, async (request, call) => {
-      const { place, baseId } = await findPlace(parts, call, request, Action.read);
+      const { place, baseId } = await findLocation(parts, call, request, Action.read);
       let [entries, chars]: [FileInit[], number] = [[], 0];
       for await (const entry of place.list({ maxDepth: request.depth || Number.POSITIVE_INFINITY })) {
         entries.push(fileMessage(entry, baseId));
@@ -43,14 +43,14 @@ export function folderRoutes(parts: Parts): Route[] {
         throw invalid("link_target", "must not be empty, or contain a NUL character");
       if (Buffer.byteLength(linkTarget ?? "") > limits.maxPathBytes)
         throw overLimit("link_target is too long", limits, "maxPathBytes");
-      const { place, baseId } = await findPlace(parts, call, request, Action.write);
+      const { place, baseId } = await findLocation(parts, call, request, Action.write);
       const entry = await place.save({ ...statIn(request), linkTarget, folder: make.value === true });
       return { entry: fileMessage(entry, baseId) };
     }),
 
     unary(FolderAPI.method.deleteEntry, session, async (request, call) => {
       if (namesIn(request.filePath, limits).length === 0) throw invalid("file_path", "is required");
-      await (await findPlace(parts, call, request, Action.delete)).place.remove();
+      await (await findLocation(parts, call, request, Action.delete)).place.remove();
       return {};
     }),
 

@@ -2,7 +2,7 @@
 import type { Content, FileStat } from "../../core/resources/record.js";
 
 /** A file, a folder or a symbolic link. */
-export interface Entry extends FileStat {
+export interface FileEntry extends FileStat {
   readonly name: string;
   /** From the resource that the request named. */
   readonly path: string;
@@ -33,8 +33,8 @@ export interface ListOptions {
 }
 
 /** An open file. */
-export interface Reading {
-  readonly entry: Entry;
+export interface FileReader {
+  readonly entry: FileEntry;
   /** Whether the content that had this tag is still how the file begins. With `growing`, a file on disk is trusted to. */
   continues(tag: string, growing: boolean): boolean;
   /** It throws, at the latest in place of the last block, if they are not what the file held when it was opened. */
@@ -59,7 +59,7 @@ export interface UploadPlan extends Details {
 }
 
 /** New content on its way to replacing a file's. */
-export interface Upload<Result = Entry> {
+export interface Upload<Result = FileEntry> {
   /** What it holds. A resumed one starts above 0. */
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
@@ -83,14 +83,14 @@ export interface EntryChange extends FileStat {
 }
 
 /** Something that a call has named, and has the right to use as it said it would. It may not exist yet. */
-export interface Place {
-  describe(): Promise<Entry>;
-  list(options: ListOptions): AsyncIterable<Entry>;
-  open(): Promise<Reading>;
+export interface FileLocation {
+  describe(): Promise<FileEntry>;
+  list(options: ListOptions): AsyncIterable<FileEntry>;
+  open(): Promise<FileReader>;
   /** Gives the file this content with no upload, if the caller can read such content on the node. */
-  adopt(content: Content, details: Details): Promise<Entry | undefined>;
+  adopt(content: Content, details: Details): Promise<FileEntry | undefined>;
   upload(plan: UploadPlan): Promise<Upload>;
   append(truncate: boolean, details: Details): Promise<Appender>;
-  save(change: EntryChange): Promise<Entry>;
+  save(change: EntryChange): Promise<FileEntry>;
   remove(): Promise<void>;
 }

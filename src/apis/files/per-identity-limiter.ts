@@ -2,7 +2,7 @@ import { untilAborted } from "../../base/async/abort.js";
 import type { Route } from "../../rpc/route.js";
 
 /** Lets each identity have so many calls running at once, since each holds files open. The rest wait their turn. */
-export class Allowance {
+export class PerIdentityLimiter {
   readonly #queues = new Map<string, { running: number; readonly waiting: Set<() => void> }>();
 
   constructor(private readonly maxAtOnce: number) {}

@@ -5,18 +5,18 @@ import { overLimit } from "../../base/limits.js";
 import { type DownloadFileRequest, FileAPI } from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { type Route, serverStream, unary } from "../../rpc/route.js";
 import { type FileInit, fileMessage, parseExtension } from "./describe.js";
-import { findPlace, type PlaceParts } from "./find-location.js";
-import type { Place, Reading } from "./location.js";
+import { findLocation, type LocationParts } from "./find-location.js";
+import type { FileLocation, FileReader } from "./location.js";
 
 const session = { access: "session" } as const;
 
 /** Describing files, and reading their content. */
-export function readRoutes(parts: PlaceParts): Route[] {
+export function readRoutes(parts: LocationParts): Route[] {
   const { store, tree, limits } = parts;
 
   return [
     serverStream(FileAPI.method.downloadFile, session, async (request, call) => {
-      const { place, baseId } = await findPlace(parts, call, request, Action.read);
+      const { place, baseId } = await findLocation(parts, call, request, Action.read);
       const last = request.length > 0n ? Number(request.offset + request.length) : Number.POSITIVE_INFINITY;
       let [position, tag, described]: [number, string, string?] = [Number(request.offset), request.ifTag];
       for (;;) {
@@ -45,7 +45,7 @@ export function readRoutes(parts: PlaceParts): Route[] {
     }),
 
     unary(FileAPI.method.getFileContent, session, async (request, call) => {
-      const { place } = await findPlace(parts, call, request, Action.read);
+      const { place } = await findLocation(parts, call, request, Action.read);
       return reads(place, async (reading) => {
         if (reading.entry.size > limits.maxContentBytes)
           throw overLimit("the file is too large for one message", limits, "maxContentBytes", "use DownloadFile");
@@ -54,7 +54,7 @@ export function readRoutes(parts: PlaceParts): Route[] {
     }),
 
     unary(FileAPI.method.getFile, session, async (request, call) => {
-      const { place, baseId } = await findPlace(parts, call, request, Action.read);
+      const { place, baseId } = await findLocation(parts, call, request, Action.read);
       const entry = await place.describe();
       if (!request.hash || !entry.tag || entry.sha256) return { file: fileMessage(entry, baseId) };
       return reads(place, async (reading) => ({
@@ -63,7 +63,7 @@ export function readRoutes(parts: PlaceParts): Route[] {
     }),
 
     unary(FileAPI.method.getFileDescendants, session, async (request, call) => {
-      const { place, baseId } = await findPlace(parts, call, request, Action.read);
+      const { place, baseId } = await findLocation(parts, call, request, Action.read);
       const extension = parseExtension(request.extension);
       const wantedId = request.descendantId && (tree.find(store, request.descendantId)?.id ?? request.descendantId);
       const skips = request.includeHidden ? undefined : (name: string): boolean => name.startsWith(".");
@@ -83,12 +83,12 @@ export function readRoutes(parts: PlaceParts): Route[] {
   ];
 }
 
-async function reads<T>(place: Place, work: (reading: Reading) => Promise<T>): Promise<T> {
+async function reads<T>(place: FileLocation, work: (reading: FileReader) => Promise<T>): Promise<T> {
   const reading = await place.open();
   return work(reading).finally(() => reading.close());
 }
 
-function requireRange(reading: Reading, { follow }: DownloadFileRequest, position: number, tag: string): void {
+function requireRange(reading: FileReader, { follow }: DownloadFileRequest, position: number, tag: string): void {
   const { name, size } = reading.entry;
   if (tag && !reading.continues(tag, follow))
     throw new VoltError(Code.Aborted, `${quote(name)} has been replaced or changed; read it again from its start`);

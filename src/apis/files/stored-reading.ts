@@ -1,24 +1,24 @@
 import { untilAborted } from "../../base/async/abort.js";
 import { sha256 } from "../../base/crypto/keys.js";
-import type { Quotas } from "../../core/quotas.js";
+import type { StorageQuotas } from "../../core/quotas.js";
 import type { Content, ResourceRecord } from "../../core/resources/record.js";
 import type { Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
 import type { Call } from "../../rpc/route.js";
 import type { ContentStore } from "./content/content-store.js";
-import type { Reading } from "./location.js";
+import type { FileReader } from "./location.js";
 import { entryOf } from "./tree-entries.js";
 
 export interface ReadingParts {
   readonly contents: ContentStore;
-  readonly changes: Changes;
-  readonly quotas: Quotas;
+  readonly changes: ContentWatchers;
+  readonly quotas: StorageQuotas;
 }
 
 const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };
 
 /** Wakes those who follow a file. */
-export class Changes {
+export class ContentWatchers {
   readonly #waiting = new Map<string, Set<() => void>>();
 
   constructor(
@@ -55,7 +55,7 @@ export async function openStored(
   record: ResourceRecord,
   path: string,
   { caller, signal }: Call,
-): Promise<Reading> {
+): Promise<FileReader> {
   const content = record.content ?? noContent;
   const file = record.content && (await contents.open(content));
   const done = file && quotas.reads(caller.principal, content);

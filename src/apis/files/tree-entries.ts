@@ -11,7 +11,7 @@ import type { Tree } from "../../core/resources/tree.js";
 import type { Reader } from "../../core/store/table.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { extensionIn } from "./describe.js";
-import type { Entry, ListOptions } from "./location.js";
+import type { FileEntry, ListOptions } from "./location.js";
 import { joinPath } from "./paths.js";
 
 /** As far as a path leads through resources. */
@@ -43,13 +43,13 @@ export function storedEntry(
   { store, tree }: Pick<ResourceParts, "store" | "tree">,
   record: ResourceRecord,
   path: string,
-): Entry {
+): FileEntry {
   const entry = entryOf(record, path);
   const isBlank = !record.content && !entry.linkTarget && !entry.isSpecial && !hasRole(record.kinds, "file", "link");
   return isBlank && tree.hasChildren(store, record.id) ? { ...entry, isFolder: true } : entry;
 }
 
-export function entryOf(record: ResourceRecord, path: string, diskPath = record.disk?.path): Entry {
+export function entryOf(record: ResourceRecord, path: string, diskPath = record.disk?.path): FileEntry {
   const { content, mirrored, kinds, stat } = record;
   const isOther = hasRole(kinds, "other") && !content && !mirrored;
   return {
@@ -120,11 +120,11 @@ export function noSuchPath(names: readonly string[]): VoltError {
 export async function* entriesBelow(
   { store, tree, policy }: Pick<ResourceParts, "store" | "tree" | "policy">,
   { caller, signal }: Call,
-  top: Entry,
+  top: FileEntry,
   { maxDepth, skips, entersMirrors, isUnread }: ListOptions,
-): AsyncIterable<Entry> {
+): AsyncIterable<FileEntry> {
   const entered = new Set<string>();
-  async function* below(folder: Entry, depth: number): AsyncIterable<Entry> {
+  async function* below(folder: FileEntry, depth: number): AsyncIterable<FileEntry> {
     for await (const record of tree.children(store, folder.resourceId ?? "")) {
       signal.throwIfAborted();
       if (skips?.(record.name) || !policy.permits(store, caller, Action.read, record)) continue;

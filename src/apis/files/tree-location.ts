@@ -18,11 +18,11 @@ import { withExtensionKind } from "./describe.js";
 import type {
   Appender,
   Details,
-  Entry,
   EntryChange,
+  FileEntry,
+  FileLocation,
+  FileReader,
   ListOptions,
-  Place,
-  Reading,
   Upload,
   UploadPlan,
 } from "./location.js";
@@ -38,7 +38,7 @@ export interface TreeParts extends ResourceParts, DeletionParts, ReadingParts {
 type Fields = Pick<ResourceRecord, "kinds" | "content" | "stat">;
 
 /** A resource that the node stores, or a name below one that is still to be made. */
-export class TreePlace implements Place {
+export class TreeLocation implements FileLocation {
   /** Moves down to the file, once an appender has made it. */
   #at: Walked;
 
@@ -51,22 +51,22 @@ export class TreePlace implements Place {
     this.#at = walked;
   }
 
-  async describe(): Promise<Entry> {
+  async describe(): Promise<FileEntry> {
     return storedEntry(this.parts, this.#current(), this.path);
   }
 
-  async *list(options: ListOptions): AsyncIterable<Entry> {
+  async *list(options: ListOptions): AsyncIterable<FileEntry> {
     const record = this.#current();
     if (record.content || hasRole(record.kinds, "file"))
       throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
     yield* entriesBelow(this.parts, this.call, entryOf(record, this.path), options);
   }
 
-  open(): Promise<Reading> {
+  open(): Promise<FileReader> {
     return openStored(this.parts, requireFile(this.#current()), this.path, this.call);
   }
 
-  async adopt(wanted: Content, details: Details): Promise<Entry | undefined> {
+  async adopt(wanted: Content, details: Details): Promise<FileEntry | undefined> {
     const { store, tree, policy, contents } = this.parts;
     this.#replaced();
     const holder = await this.#readableHolder(wanted);
@@ -122,7 +122,7 @@ export class TreePlace implements Place {
     return appender;
   }
 
-  async save({ folder, linkTarget, ...given }: EntryChange): Promise<Entry> {
+  async save({ folder, linkTarget, ...given }: EntryChange): Promise<FileEntry> {
     const changed = (old: Pick<ResourceRecord, "name"> | ResourceRecord): Fields => {
       const exists = "id" in old;
       if (!exists && !folder && linkTarget === undefined) throw noSuchPath(this.#at.rest);
@@ -160,7 +160,7 @@ export class TreePlace implements Place {
     return this.#at.rest.length === 0 ? requireFile(this.#current()) : undefined;
   }
 
-  async #setContent(tx: Transaction, content: Content, details: Details): Promise<Entry> {
+  async #setContent(tx: Transaction, content: Content, details: Details): Promise<FileEntry> {
     this.call.signal.throwIfAborted();
     return entryOf(await this.#write(tx, (old) => ({ ...fileFields(old, details), content })), this.path);
   }

@@ -1,5 +1,5 @@
 import { Action } from "../../base/actions.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, invalid, toVoltError, VoltError } from "../../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
 import type { Content } from "../../core/resources/record.js";
@@ -13,13 +13,13 @@ import {
 import { messagesOf } from "../../rpc/exchange.js";
 import { bidiStream, type Route, type StreamCall, unary } from "../../rpc/route.js";
 import { fileMessage, statIn } from "./describe.js";
-import { findPlace, type PlaceParts } from "./find-location.js";
-import type { Details, Entry, Place } from "./location.js";
+import { findLocation, type LocationParts } from "./find-location.js";
+import type { Details, FileEntry, FileLocation } from "./location.js";
 
 type UploadCall = StreamCall<typeof UploadFileRequestSchema, typeof UploadFileResponseSchema>;
 
 /** Replacing the content of files, and appending to it. */
-export function writeRoutes(parts: PlaceParts): Route[] {
+export function writeRoutes(parts: LocationParts): Route[] {
   const { limits } = parts;
   const large = {
     access: "session",
@@ -30,7 +30,7 @@ export function writeRoutes(parts: PlaceParts): Route[] {
   return [
     unary(FileAPI.method.setFileContent, { ...large, sizeAdvice: "use UploadFile" }, async (request, call) => {
       const { content, storeName } = request;
-      const { place } = await findPlace(parts, call, request, Action.write);
+      const { place } = await findLocation(parts, call, request, Action.write);
       if (content.length > limits.maxContentBytes)
         throw overLimit("content is too large for one message", limits, "maxContentBytes", "use UploadFile");
       const upload = await place.upload({ storeName, size: content.length, resumableHash: undefined });
@@ -48,7 +48,7 @@ export function writeRoutes(parts: PlaceParts): Route[] {
       if (first?.case !== "start") throw invalid("start", "must be the first message of an upload");
       const start = first.value;
       const details = { storeName: start.storeName, ...statIn(start) };
-      const { place, baseId } = await findPlace(parts, call, start, Action.write);
+      const { place, baseId } = await findLocation(parts, call, start, Action.write);
       const entry = await (start.streamingMode
         ? append(call, start, place, details, limits)
         : replace(call, start, place, details));
@@ -57,7 +57,12 @@ export function writeRoutes(parts: PlaceParts): Route[] {
   ];
 }
 
-async function replace(call: UploadCall, start: UploadFileStart, place: Place, details: Details): Promise<Entry> {
+async function replace(
+  call: UploadCall,
+  start: UploadFileStart,
+  place: FileLocation,
+  details: Details,
+): Promise<FileEntry> {
   const expected = start.expected && contentIn(start.expected);
   if (start.resumable && !expected) throw invalid("start.expected", "is required if resumable is set");
   const resumable = start.resumable ? expected : undefined;
@@ -96,19 +101,19 @@ async function replace(call: UploadCall, start: UploadFileStart, place: Place, d
 async function append(
   call: UploadCall,
   start: UploadFileStart,
-  place: Place,
+  place: FileLocation,
   details: Details,
   limits: Limits,
-): Promise<Entry> {
+): Promise<FileEntry> {
   if (start.expected || start.resumable || start.digestFollows)
     throw invalid("streaming_mode", "keeps whatever arrives, so it cannot go with a digest or with resumable");
   const appender = await place.append(start.truncate, details);
-  const turns = new Turns();
+  const turns = new SerialQueue();
   let [ack, savedSize] = [0, 0];
   let timer: NodeJS.Timeout | undefined;
   const acknowledge = (): void => void (call.congested || call.post({ ack, offset: BigInt(savedSize) }));
   const save = (last = false): Promise<void> =>
-    turns.take(async () => {
+    turns.run(async () => {
       clearTimeout(timer);
       timer = undefined;
       await appender.save(last);
@@ -120,7 +125,7 @@ async function append(
     acknowledge();
     for await (const { payload } of messagesOf(call)) {
       if (payload.case !== "block") throw invalid("block", "is required in each message after start");
-      await turns.take(() => appender.write(payload.value));
+      await turns.run(() => appender.write(payload.value));
       if (start.eagerFlush || appender.size - savedSize >= limits.maxUnsavedAppendBytes) await save();
       else timer ??= setTimeout(saveOnTime, limits.appendFlushMs);
       ack = (ack + 1) >>> 0;

@@ -5,7 +5,7 @@ import { Action } from "../../base/actions.js";
 import { splitAddress } from "../../base/address.js";
 import { onAbort, within } from "../../base/async/abort.js";
 import { collect } from "../../base/async/collect.js";
-import { Tally } from "../../base/async/keyed-counter.js";
+import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { type Limits, overLimit } from "../../base/limits.js";
@@ -34,7 +34,7 @@ const addresses = jsonTable<string>("exposed", { cached: true });
 
 /** TCP services that are resources. A caller names the resource, and never an address. */
 export function forwardingRoutes({ store, tree, policy, editor, audit, limits, changed }: Parts): Route[] {
-  const openByCaller = new Tally();
+  const openByCaller = new KeyedCounter();
 
   tree.onChange((tx, { before, after }) => {
     // An id can be used again, and must not bring the address back.

@@ -8,7 +8,7 @@ import { fetcher, isSafeUrl, unreachable } from "./fetching.js";
 import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
 import { newIdentity, setGroups } from "./members.js";
 import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
-import { Tickets } from "./tickets.js";
+import { LoginTickets } from "./tickets.js";
 import { type ClientAuthMethod, clientAuthMethods, methodsToTry, refusalIn } from "./token-endpoint.js";
 
 type Claims = Record<string, unknown> & { readonly sub: string };
@@ -27,14 +27,14 @@ const subjects = jsonTable<{ did: string; groups: string[] }>("oidc-subjects");
 const library = (): Promise<typeof import("openid-client")> => import("openid-client");
 
 /** The authorization code flow, with PKCE. The node is the provider's client; the caller only carries the browser's address. */
-export class Oidc {
-  readonly #tickets: Tickets<Begun>;
+export class OidcLogins {
+  readonly #tickets: LoginTickets<Begun>;
 
   constructor(
     private readonly parts: LoginParts,
     private readonly issuers: Issuers,
   ) {
-    this.#tickets = new Tickets(parts);
+    this.#tickets = new LoginTickets(parts);
   }
 
   async providers(): Promise<Provider[]> {

@@ -7,7 +7,7 @@ import type { Identities } from "../../core/auth/identity/identities.js";
 import type { Leases, Terms } from "../../core/auth/identity/leases.js";
 import type { Sessions } from "../../core/auth/identity/sessions.js";
 import type { Policy } from "../../core/auth/policy/policy.js";
-import type { Mandates } from "../../core/jobs/authorization.js";
+import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
 import type { Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
@@ -21,7 +21,7 @@ export interface LoginParts {
   readonly identities: Identities;
   readonly authenticator: Authenticator;
   readonly policy: Policy;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly parameters: Parameters;
   readonly derivedKeys: DerivedKeys;
   readonly audit: Audit;

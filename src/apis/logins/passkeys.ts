@@ -4,7 +4,7 @@ import { invalid, messageOf, quote } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import type { ChangeUserRequest_NewPasskey, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type LoginParts, type Proven, refusedLogin } from "./parts.js";
-import { Tickets } from "./tickets.js";
+import { LoginTickets } from "./tickets.js";
 import { type Passkey, termsFor, type UserRecord, type Users } from "./users.js";
 
 /** What the browser's answer must be for. */
@@ -24,15 +24,15 @@ const notKnown = "the passkey is not one of this node's, or its answer is not go
 
 /** WebAuthn. A passkey names its own user, so a login asks for no name, and can show none. It must check a PIN or a finger. */
 export class Passkeys {
-  readonly #logins: Tickets<Expected>;
-  readonly #additions: Tickets<Expected & { readonly did: string }>;
+  readonly #logins: LoginTickets<Expected>;
+  readonly #additions: LoginTickets<Expected & { readonly did: string }>;
 
   constructor(
     private readonly parts: LoginParts,
     private readonly users: Users,
     private readonly isOwnOrigin: (origin: URL) => boolean,
   ) {
-    [this.#logins, this.#additions] = [new Tickets(parts), new Tickets(parts)];
+    [this.#logins, this.#additions] = [new LoginTickets(parts), new LoginTickets(parts)];
   }
 
   async beginAdding({ name, did, passkeys }: UserRecord, origin: string): Promise<Begun> {

@@ -1,5 +1,5 @@
 import { randomBytes, scrypt, timingSafeEqual } from "node:crypto";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { invalid } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 
@@ -15,7 +15,7 @@ const [minChars, maxChars] = [8, 1024];
 
 /** Hashes one password at a time, since the store's reads and writes need the same few threads. */
 export class Passwords {
-  readonly #turns = new Turns();
+  readonly #turns = new SerialQueue();
   #waiting = 0;
 
   constructor(private readonly limits: Limits) {}
@@ -42,6 +42,6 @@ export class Passwords {
         const options = { ...cost, maxmem: 2 ** 30 };
         scrypt(password.normalize("NFKC"), salt, 32, options, (error, key) => (error ? reject(error) : resolve(key)));
       });
-    return this.#turns.take(work).finally(() => this.#waiting--);
+    return this.#turns.run(work).finally(() => this.#waiting--);
   }
 }

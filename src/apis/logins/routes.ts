@@ -6,11 +6,11 @@ import { type Route, unary } from "../../rpc/route.js";
 import { accountRoutes } from "./account-routes.js";
 import { Issuers } from "./issuers.js";
 import { leaseMessage, leaseRoutes } from "./lease-routes.js";
-import { Oidc } from "./oidc.js";
+import { OidcLogins } from "./oidc.js";
 import type { LoginParts, Proven } from "./parts.js";
 import { Passkeys } from "./passkeys.js";
 import { Roles } from "./roles.js";
-import { Throttle } from "./throttle.js";
+import { LoginThrottle } from "./throttle.js";
 import { userRoutes } from "./user-routes.js";
 import { Users } from "./users.js";
 
@@ -19,10 +19,10 @@ const anyone = { access: "anyone" } as const;
 /** Every way to log in. Each checks its proof, and then all end alike: in one transaction that spends it and opens a session. */
 export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boolean): Route[] {
   const { store, leases, authenticator, limits, now } = parts;
-  const [users, issuers, throttle] = [new Users(parts), new Issuers(parts), new Throttle(limits, now)];
+  const [users, issuers, throttle] = [new Users(parts), new Issuers(parts), new LoginThrottle(limits, now)];
   const [roles, oidc, passkeys] = [
     new Roles(parts, issuers),
-    new Oidc(parts, issuers),
+    new OidcLogins(parts, issuers),
     new Passkeys(parts, users, isOwnOrigin),
   ];
 

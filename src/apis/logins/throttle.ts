@@ -3,7 +3,7 @@ import { RateLimiter } from "../../base/async/rate-limiter.js";
 import { sha256 } from "../../base/crypto/keys.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import { atMost } from "../../base/lru-options.js";
+import { lruOptions } from "../../base/lru-options.js";
 import { networkOf } from "../../base/networks.js";
 
 /** Bounds memory. At the rate for one address, pushing a name out takes two days. */
@@ -11,9 +11,9 @@ const maxNames = 100_000;
 const forgetMs = 24 * 60 * 60 * 1000;
 
 /** Slows guessing, by address and by name. It never looks at whether a name exists. */
-export class Throttle {
+export class LoginThrottle {
   readonly #byAddress: RateLimiter;
-  readonly #byName = new LRUCache<string, { failures: number; atMs: number }>(atMost(maxNames));
+  readonly #byName = new LRUCache<string, { failures: number; atMs: number }>(lruOptions(maxNames));
 
   constructor(
     private readonly limits: Limits,

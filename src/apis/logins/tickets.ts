@@ -7,7 +7,7 @@ import { refusedLogin } from "./parts.js";
  * What the node must remember between the two halves of a login. The caller holds it, sealed, so that strangers who
  * begin and never finish cost no memory. The key is new at each start, so no ticket that was spent outlives a restart.
  */
-export class Tickets<T> {
+export class LoginTickets<T> {
   readonly #key = randomBytes(32);
   /** From id to expiry, oldest spending first. */
   readonly #spent = new Map<string, number>();

@@ -1,6 +1,6 @@
 import { Action } from "../../base/actions.js";
 import { within } from "../../base/async/abort.js";
-import { Wakeup } from "../../base/async/notifier.js";
+import { Notifier } from "../../base/async/notifier.js";
 import { Code, hasCode, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { Job } from "../../core/jobs/authorization.js";
@@ -51,7 +51,7 @@ export class Distributor {
   current = false;
   readonly #redialler: Redialler;
   #changes = 0;
-  #wakeup: Wakeup | undefined;
+  #wakeup: Notifier | undefined;
 
   constructor(
     private readonly parts: SecretParts,
@@ -80,7 +80,7 @@ export class Distributor {
   readonly noteChange = (): void => {
     this.current = false;
     this.#changes++;
-    this.#wakeup?.ring();
+    this.#wakeup?.notify();
   };
 
   close(): Promise<void> {
@@ -95,7 +95,7 @@ export class Distributor {
     if (!record.withdrawn) mandates.hold(jobOf(record), attempt, check);
     const ask = <T>(work: () => Promise<T>): Promise<T> => this.#redialler.opening(attempt, work);
     const receiver = await ask(() => this.peers.open(record, record.targetId, attempt.signal));
-    const wakeup = new Wakeup(attempt.signal);
+    const wakeup = new Notifier(attempt.signal);
     for (this.#wakeup = wakeup; ; ) {
       const changes = this.#changes;
       // With no folder there, no copy is left to delete.
@@ -104,7 +104,7 @@ export class Distributor {
       );
       if (record.withdrawn) await this.onWithdrawn();
       [this.current, this.#redialler.lastError] = [changes === this.#changes, ""];
-      await within(limits.distributionCheckMs, wakeup.ring, wakeup.next());
+      await within(limits.distributionCheckMs, wakeup.notify, wakeup.next());
     }
   }
 

@@ -3,7 +3,7 @@ import type { Core } from "../../core/core.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { SecretAPI } from "../../gen/voltmesh/v1/secret_api_pb.js";
 import type { Route } from "../../rpc/route.js";
-import type { Peers } from "../../server/peers.js";
+import type { PeerDialer } from "../../server/peers.js";
 import { Distributions } from "./distributions.js";
 import type { Receivers } from "./distributor.js";
 import { secretRoutes } from "./routes.js";
@@ -13,7 +13,7 @@ import { Vault } from "./vault.js";
 /** Opens the secrets and the transit keys, and gives their methods. Distribution begins with `start`. */
 export function openSecrets(
   core: Core,
-  peers: Peers,
+  peers: PeerDialer,
   teardown: Teardown,
 ): { readonly routes: Route[]; start(): Promise<void> } {
   const receivers: Receivers = {

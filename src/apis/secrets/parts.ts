@@ -3,7 +3,7 @@ import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import type { Limits } from "../../base/limits.js";
 import type { Actor, Audit } from "../../core/audit/audit.js";
 import type { Policy } from "../../core/auth/policy/policy.js";
-import type { Mandates } from "../../core/jobs/authorization.js";
+import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
 import type { ResourceEditor } from "../../core/resources/editor.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Tree } from "../../core/resources/tree.js";
@@ -15,7 +15,7 @@ export interface SecretParts {
   readonly tree: Tree;
   readonly editor: ResourceEditor;
   readonly policy: Policy;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly derivedKeys: DerivedKeys;
   readonly audit: Audit;
   readonly limits: Limits;

@@ -1,6 +1,6 @@
 import { onAbort } from "../../base/async/abort.js";
 import type { Sessions } from "../../core/auth/identity/sessions.js";
-import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 import type { ResourceInit, ResourceRecord } from "../../core/resources/record.js";
 import { search } from "../../core/resources/search.js";
 import { exactTerm } from "../../core/resources/terms.js";
@@ -12,7 +12,7 @@ interface Parts {
   readonly store: Store;
   readonly tree: Tree;
   readonly sessions: Sessions;
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly caPem: string;
   readonly nodeAddress: () => string;
   readonly onError: (error: unknown) => void;
@@ -21,9 +21,9 @@ interface Parts {
 export const isRelayed = ({ service }: ResourceRecord): boolean => service?.hostType === "SERVICE_HOST_TYPE_RELAYED";
 
 /** Which services are online, and on which connection. Nothing of it is stored: it ends with the connection. */
-export class Hosting {
+export class ServiceHosts {
   /** What SetServiceStatus said on each connection, by service. */
-  readonly #said = new WeakMap<Connection, Map<string, boolean>>();
+  readonly #said = new WeakMap<ConnectedClient, Map<string, boolean>>();
 
   constructor(private readonly parts: Parts) {
     parts.tree.onMessage((record, message) => this.#decorate(record, message));
@@ -33,7 +33,7 @@ export class Hosting {
     });
   }
 
-  hostOf(record: ResourceRecord): Connection | undefined {
+  hostOf(record: ResourceRecord): ConnectedClient | undefined {
     if (!record.service) return undefined;
     return this.parts.connections
       .of(String(record.service.hostClientId))
@@ -41,7 +41,7 @@ export class Hosting {
   }
 
   /** Puts a service on one connection of its host, or with none takes it offline. */
-  set(record: ResourceRecord, chosen: Connection | undefined): void {
+  set(record: ResourceRecord, chosen: ConnectedClient | undefined): void {
     const before = this.hostOf(record);
     for (const connection of this.parts.connections.of(String(record.service?.hostClientId))) {
       this.#said.set(connection, (this.#said.get(connection) ?? new Map()).set(record.id, connection === chosen));
@@ -49,13 +49,13 @@ export class Hosting {
     if (before !== chosen) this.parts.tree.touch(record);
   }
 
-  #serves(connection: Connection, record: ResourceRecord): boolean {
+  #serves(connection: ConnectedClient, record: ResourceRecord): boolean {
     const { onlineServices, acceptInvocation } = connection.hello;
     return (this.#said.get(connection)?.get(record.id) ?? onlineServices) && (acceptInvocation || !isRelayed(record));
   }
 
   /** Tells subscribers of the services that came or went with a connection. */
-  #announce(connection: Connection): void {
+  #announce(connection: ConnectedClient): void {
     const { store, tree, onError } = this.parts;
     const principal = connection.call.caller?.principal;
     if (!principal || (!connection.hello.onlineServices && !this.#said.has(connection))) return;

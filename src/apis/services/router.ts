@@ -9,7 +9,7 @@ import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { brokenTunnel } from "../../rpc/tunnel/sealing.js";
-import { type Hosting, isRelayed } from "./hosting.js";
+import { isRelayed, type ServiceHosts } from "./hosting.js";
 import { mayUse } from "./visibility.js";
 
 interface Parts {
@@ -24,11 +24,11 @@ interface Parts {
 export class ServiceRouter implements InvokeRouter {
   constructor(
     private readonly parts: Parts,
-    private readonly hosting: Hosting,
+    private readonly hosting: ServiceHosts,
   ) {}
 
   /** The official client's token on such a call is a live session's, but is made for the host. */
-  welcomes(credentials: Credentials): boolean {
+  admits(credentials: Credentials): boolean {
     try {
       const { aud, k } = parseToken(credentials.token ?? "").claims;
       if (!k || typeof aud !== "string" || aud === this.parts.tree.rootId) return false;

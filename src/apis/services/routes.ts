@@ -3,7 +3,7 @@ import { collect } from "../../base/async/collect.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
-import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 import type { Pager } from "../../core/resources/pages.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { ResourceParts } from "../../core/resources/routes.js";
@@ -14,11 +14,11 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { type Hosting, isRelayed } from "./hosting.js";
+import { isRelayed, type ServiceHosts } from "./hosting.js";
 import { mayUse } from "./visibility.js";
 
 interface Parts extends ResourceParts {
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly pager: Pager;
   readonly limits: Limits;
 }
@@ -26,7 +26,7 @@ interface Parts extends ResourceParts {
 /** Registering and finding services. */
 export function serviceRoutes(
   { store, tree, policy, editor, connections, pager, limits }: Parts,
-  hosting: Hosting,
+  hosting: ServiceHosts,
 ): Route[] {
   /** With no id it is the caller's service of that name, so that a host that restarts does not make another. */
   async function save(tx: Transaction, caller: Caller, service: Resource): Promise<ResourceRecord> {
@@ -57,7 +57,7 @@ export function serviceRoutes(
     return record;
   }
 
-  function connectionFor(record: ResourceRecord, caller: Caller, wantedId: string | undefined): Connection {
+  function connectionFor(record: ResourceRecord, caller: Caller, wantedId: string | undefined): ConnectedClient {
     const relayed = isRelayed(record);
     if (!relayed && !record.service?.hostAddress)
       throw invalid("service.service_description.host_address", "is required for a SERVER to come online");

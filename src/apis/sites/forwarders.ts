@@ -2,7 +2,7 @@ import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { Action } from "../../base/actions.js";
 import { joinAddress, splitAddress } from "../../base/address.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { isHostName } from "../../base/crypto/authority.js";
 import { isVoltDid } from "../../base/crypto/did.js";
 import { Code, invalid, quote, unsupported, VoltError } from "../../base/errors.js";
@@ -11,9 +11,9 @@ import { overLimit } from "../../base/limits.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { SaveHttpForwarderRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Caller } from "../../rpc/route.js";
-import type { Origins } from "./origins.js";
+import type { SiteOrigins } from "./origins.js";
 import { requireRoom, type SiteParts } from "./parts.js";
-import { type Asker, Passage } from "./proxy.js";
+import { ProxiedRequest, type ProxyClient } from "./proxy.js";
 import type { Forwarder, Site } from "./records.js";
 
 /** The first names of the paths that the node's own port uses, and may come to use. */
@@ -23,13 +23,13 @@ const ownPaths =
 /** Which requests on the HTTP port are for a site, and the way there. */
 export class Forwarders {
   /** A check against the others, and the save that rests on it, are one step. */
-  readonly #saves = new Turns();
+  readonly #saves = new SerialQueue();
   readonly #openByTarget = new Map<string, number>();
   #byDomain: Map<string, (Forwarder & Site)[]> | undefined;
 
   constructor(
     private readonly parts: SiteParts,
-    private readonly origins: Origins,
+    private readonly origins: SiteOrigins,
   ) {
     parts.records.onChange(() => {
       this.#byDomain = undefined;
@@ -37,12 +37,12 @@ export class Forwarders {
   }
 
   /** `domain` is empty for one of the node's own names. The longest path wins. */
-  passageFor(request: IncomingMessage, asker: Asker, domain: string): Passage | undefined {
+  passageFor(request: IncomingMessage, asker: ProxyClient, domain: string): ProxiedRequest | undefined {
     if (!this.parts.parameters.current.enableHttpForwarding) return undefined;
     this.#byDomain ??= this.#index();
     const [asked = ""] = request.url?.split("?") ?? [];
     const forwarder = this.#byDomain.get(domain)?.find(({ path }) => asked === path || asked.startsWith(`${path}/`));
-    return forwarder && new Passage(request, asker, forwarder, () => this.#dial(forwarder, asker));
+    return forwarder && new ProxiedRequest(request, asker, forwarder, () => this.#dial(forwarder, asker));
   }
 
   save(
@@ -50,7 +50,7 @@ export class Forwarders {
     caller: Caller,
     isVetted = false,
   ): Promise<{ record: ResourceRecord; url: string }> {
-    return this.#saves.take(async () => {
+    return this.#saves.run(async () => {
       const { store, records, editor, audit, parameters } = this.parts;
       if (!parameters.current.enableHttpForwarding)
         throw new VoltError(
@@ -138,7 +138,7 @@ export class Forwarders {
   }
 
   /** Anyone can visit, so visitors get only a part of a node's tunnels. */
-  async #dial(forwarder: Forwarder & Site, asker: Asker): Promise<Duplex> {
+  async #dial(forwarder: Forwarder & Site, asker: ProxyClient): Promise<Duplex> {
     const [{ targetId, address }, { limits }] = [forwarder, this.parts];
     const count = (step: number): void =>
       void this.#openByTarget.set(targetId, (this.#openByTarget.get(targetId) ?? 0) + step);

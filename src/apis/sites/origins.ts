@@ -18,7 +18,7 @@ export type ServeFolder = (
 ) => void;
 
 /** Where requests end: the node's file servers, and the servers that its owner has named. */
-export class Origins {
+export class SiteOrigins {
   readonly #servers = new Map<string, Server>();
   /** By the site that allowed them. */
   readonly #dialled = new Map<Socket, string>();

@@ -15,7 +15,7 @@ import { answerFields, type Field, headOf, requestFields, sandboxFields, withLen
 import type { Forwarder } from "./records.js";
 
 /** What the proxy knows of who asks. */
-export interface Asker {
+export interface ProxyClient {
   readonly address: string;
   readonly usesTls: boolean;
 }
@@ -24,10 +24,10 @@ export interface Asker {
 const parentSegment = /([/\\]|%2f|%5c)(\.|%2e){2}($|[/\\;#]|%2f|%5c)/i;
 
 /** Passes one request to a site's server over a connection of its own, and streams both bodies. */
-export class Passage {
+export class ProxiedRequest {
   constructor(
     private readonly request: IncomingMessage,
-    private readonly asker: Asker,
+    private readonly asker: ProxyClient,
     private readonly forwarder: Forwarder,
     private readonly dial: () => Promise<Duplex>,
   ) {}

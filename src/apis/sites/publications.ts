@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { splitAddress } from "../../base/address.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, hasCode, invalid, messageOf, quote, unsupported, VoltError } from "../../base/errors.js";
 import { Kind, siteUrlAttribute } from "../../base/kinds.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -13,23 +13,23 @@ import {
 import { AttributeDataType, ResourceAttributeSchema, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Caller } from "../../rpc/route.js";
 import type { Forwarders } from "./forwarders.js";
-import type { Origins } from "./origins.js";
+import type { SiteOrigins } from "./origins.js";
 import { type Publisher, requireRoom, type SiteParts } from "./parts.js";
 import { hostOfPublication, type Publication, type Site } from "./records.js";
 
 /** Publishing: a record here, which lets one relay ask for a folder or a server, and a forwarder there. */
 export class Publications {
-  readonly #changes = new Turns();
+  readonly #changes = new SerialQueue();
 
   constructor(
     private readonly parts: SiteParts,
-    private readonly origins: Origins,
+    private readonly origins: SiteOrigins,
     private readonly forwarders: Forwarders,
   ) {
     // For a plain DeleteResource. A forwarder that stays behind reaches nothing.
     parts.records.onChange((before, after) => {
       if (before?.kind === "publication" && !after)
-        void this.#changes.take(() => this.#withdraw(before)).catch(() => {});
+        void this.#changes.run(() => this.#withdraw(before)).catch(() => {});
     });
   }
 
@@ -37,7 +37,7 @@ export class Publications {
     request: PublishFolderRequest,
     caller: Caller,
   ): Promise<{ record: ResourceRecord; url: string; forwarderId: string }> {
-    return this.#changes.take(async () => {
+    return this.#changes.run(async () => {
       const { store, records, policy } = this.parts;
       const { domain, pathPrefix: path, address } = request;
       if (request.authEnabled || request.invitee.length > 0) throw unsupported("auth_enabled", "sign-in for sites");
@@ -89,7 +89,7 @@ export class Publications {
   }
 
   unpublish(reference: string, caller: Caller): Promise<void> {
-    return this.#changes.take(async () => {
+    return this.#changes.run(async () => {
       const { store, tree, audit } = this.parts;
       const site = this.#named(caller, reference, Action.delete, "resource_id");
       await this.#withdraw(site).catch((error: unknown) => {

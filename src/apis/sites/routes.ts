@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { Action } from "../../base/actions.js";
 import { joinAddress } from "../../base/address.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { isHostName } from "../../base/crypto/authority.js";
 import { invalid, quote } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
@@ -9,14 +9,14 @@ import type { ResourceRecord } from "../../core/resources/record.js";
 import { type SaveHttpFileServerRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import type { Forwarders } from "./forwarders.js";
-import type { Origins } from "./origins.js";
+import type { SiteOrigins } from "./origins.js";
 import { requireRoom, type SiteParts } from "./parts.js";
 import { Publications } from "./publications.js";
 
 /** Making forwarders, file servers and publications. Each is ended by deleting its resource. */
-export function siteRoutes(parts: SiteParts, origins: Origins, forwarders: Forwarders): Route[] {
+export function siteRoutes(parts: SiteParts, origins: SiteOrigins, forwarders: Forwarders): Route[] {
   const { store, tree, policy, editor, records, audit, changed } = parts;
-  const [publications, serverSaves] = [new Publications(parts, origins, forwarders), new Turns()];
+  const [publications, serverSaves] = [new Publications(parts, origins, forwarders), new SerialQueue()];
   const publishing = { access: { privilege: "volt:publish-folder" } };
 
   async function saveServer(
@@ -81,7 +81,7 @@ export function siteRoutes(parts: SiteParts, origins: Origins, forwarders: Forwa
       VoltAPI.method.saveHttpFileServer,
       { access: { privilege: "volt:save-http-file-server" } },
       async (request, { caller }) => {
-        const { record, port } = await serverSaves.take(() => saveServer(request, caller));
+        const { record, port } = await serverSaves.run(() => saveServer(request, caller));
         return { resource: tree.message(record), port };
       },
     ),

@@ -9,20 +9,20 @@ import { Doc } from "yjs";
 import { invalid } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { SyncState } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import type { Editor } from "./editor.js";
+import type { DocumentEditor } from "./editor.js";
 
 type Changes = Record<"added" | "updated" | "removed", number[]>;
 
 /** Who is in a document, by y-protocols awareness. Nothing of it is stored. */
-export class Presence {
+export class AwarenessStates {
   readonly #awareness = new Awareness(new Doc());
   /** The editors that have sent awareness, with the clients they speak for. The others would raise an error on it. */
-  readonly #clients = new Map<Editor, Set<number>>();
+  readonly #clients = new Map<DocumentEditor, Set<number>>();
 
   constructor(private readonly limits: Limits) {
     this.#awareness.setLocalState(null);
     this.#awareness.on("update", ({ added, updated, removed }: Changes, origin: unknown) => {
-      const own = this.#clients.get(origin as Editor);
+      const own = this.#clients.get(origin as DocumentEditor);
       for (const clients of this.#clients.values())
         for (const id of [...added, ...updated, ...removed]) clients.delete(id);
       for (const id of [...added, ...updated]) own?.add(id);
@@ -31,7 +31,7 @@ export class Presence {
     });
   }
 
-  apply(editor: Editor, update: Uint8Array): void {
+  apply(editor: DocumentEditor, update: Uint8Array): void {
     try {
       // Reads it to the end first, so that none of a broken update is applied.
       modifyAwarenessUpdate(update, (state) => state);
@@ -52,7 +52,7 @@ export class Presence {
       throw overLimit("the stream speaks for too many clients", this.limits, "maxAwarenessClients");
   }
 
-  leave(editor: Editor): void {
+  leave(editor: DocumentEditor): void {
     const clients = this.#clients.get(editor);
     this.#clients.delete(editor);
     if (clients) removeAwarenessStates(this.#awareness, [...clients], editor);

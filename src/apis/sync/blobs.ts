@@ -8,7 +8,7 @@ import type { Store } from "../../core/store/store.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
-import type { Feed } from "./document-events.js";
+import type { DocumentEvents } from "./document-events.js";
 import { blobs } from "./records.js";
 
 /** Who is sending a blob. */
@@ -38,7 +38,7 @@ export interface BlobFiles {
 interface Parts {
   readonly store: Store;
   readonly tree: Tree;
-  readonly feed: Feed;
+  readonly feed: DocumentEvents;
   readonly limits: Limits;
 }
 

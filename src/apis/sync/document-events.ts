@@ -1,22 +1,22 @@
 import { onAbort } from "../../base/async/abort.js";
 
 /** Something in a synapse that has changed on disk. */
-export type News =
+export type DocumentEvent =
   /** Without `update`, it is the document's metadata or state. */
   | { readonly documentId: string; readonly update?: Uint8Array; readonly origin?: unknown }
   | { readonly blobHash: string };
 
 /** Tells those who follow a whole synapse what happens in it. */
-export class Feed {
-  readonly #listeners = new Map<string, Set<(news: News) => void>>();
+export class DocumentEvents {
+  readonly #listeners = new Map<string, Set<(news: DocumentEvent) => void>>();
 
-  follow(synapseId: string, signal: AbortSignal, listener: (news: News) => void): void {
+  follow(synapseId: string, signal: AbortSignal, listener: (news: DocumentEvent) => void): void {
     const listeners = this.#listeners.get(synapseId) ?? new Set();
     this.#listeners.set(synapseId, listeners.add(listener));
     onAbort(signal, () => listeners.delete(listener) && listeners.size === 0 && this.#listeners.delete(synapseId));
   }
 
-  tell(synapseId: string, news: News): void {
+  tell(synapseId: string, news: DocumentEvent): void {
     for (const listener of this.#listeners.get(synapseId) ?? []) listener(news);
   }
 }

@@ -5,7 +5,7 @@ import { SyncState } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { Call } from "../../rpc/route.js";
 
 /** One stream on a document, and what it has yet to be sent. */
-export class Editor {
+export class DocumentEditor {
   /** Nothing is taken from here until the handshake is over: the client would drop it. */
   readonly backlog = new Queue<{ state: SyncState; update: Uint8Array } | "saved">();
 

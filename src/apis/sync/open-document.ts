@@ -1,22 +1,22 @@
 import type { Logger } from "pino";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import { Presence } from "./awareness.js";
-import type { Feed } from "./document-events.js";
+import { AwarenessStates } from "./awareness.js";
+import type { DocumentEvents } from "./document-events.js";
 import type { DocumentLog } from "./document-log.js";
-import type { Editor } from "./editor.js";
+import type { DocumentEditor } from "./editor.js";
 import { errorOf } from "./engine/failures.js";
 import type { Edit, Events, Missing } from "./engine/messages.js";
-import type { RemoteReplica, Threads } from "./engine/threads.js";
+import type { RemoteReplica, WorkerPool } from "./engine/threads.js";
 import { isBlob } from "./metadata.js";
 import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
 import type { Metadata } from "./records.js";
 import { type Watcher, Watchers } from "./watchers.js";
 
-export interface RoomParts {
-  readonly threads: Threads;
-  readonly feed: Feed;
+export interface DocumentParts {
+  readonly threads: WorkerPool;
+  readonly feed: DocumentEvents;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -40,11 +40,11 @@ export const noState = new Uint8Array();
  * One document and those who use it. All that reads or changes it takes turns, and between turns the replica is exactly
  * what is on disk, so nobody ever sees an edit that could be lost.
  */
-export class Room {
-  readonly #editors = new Set<Editor>();
+export class OpenDocument {
+  readonly #editors = new Set<DocumentEditor>();
   readonly #watchers: Watchers;
-  readonly #turns = new Turns();
-  #presence: Presence | undefined;
+  readonly #turns = new SerialQueue();
+  #presence: AwarenessStates | undefined;
   #replica: RemoteReplica | undefined;
   #isLarge = false;
   #unsaved: Unsaved[] = [];
@@ -53,24 +53,24 @@ export class Room {
   #lastLoggedGap = "";
 
   constructor(
-    private readonly parts: RoomParts,
+    private readonly parts: DocumentParts,
     readonly log: DocumentLog,
   ) {
     this.#watchers = new Watchers(parts.limits);
   }
 
-  get presence(): Presence {
-    this.#presence ??= new Presence(this.parts.limits);
+  get presence(): AwarenessStates {
+    this.#presence ??= new AwarenessStates(this.parts.limits);
     return this.#presence;
   }
 
   /** Runs `work` with no edit in between. It must not change the replica. */
   inspect<T>(work: (replica: RemoteReplica) => Promise<T>): Promise<T> {
-    return this.#turns.take(async () => work(await this.#loaded()));
+    return this.#turns.run(async () => work(await this.#loaded()));
   }
 
   /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
-  join(editor: Editor, stateVector: Uint8Array): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
+  join(editor: DocumentEditor, stateVector: Uint8Array): Promise<{ diff: Uint8Array; stateVector: Uint8Array }> {
     return this.inspect(async (replica) => {
       const diff = await replica.ask("difference", stateVector);
       this.#editors.add(editor);
@@ -78,7 +78,7 @@ export class Room {
     });
   }
 
-  leave(editor: Editor): void {
+  leave(editor: DocumentEditor): void {
     this.#editors.delete(editor);
     this.#presence?.leave(editor);
   }
@@ -109,7 +109,7 @@ export class Room {
     check: boolean,
     origin?: unknown,
   ): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#turns.run(async () => {
       const metadata = choose(this.log.record.metadata);
       if (!metadata) return;
       const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
@@ -123,7 +123,7 @@ export class Room {
 
   /** Empty for a document with no content. */
   hash(): Promise<string> {
-    return this.#turns.take(async () => {
+    return this.#turns.run(async () => {
       const { hasContent, hash: known } = this.log.record;
       if (known || !hasContent) return known ?? "";
       const hash = await (await this.#loaded()).ask("hash");
@@ -140,11 +140,11 @@ export class Room {
 
   close(): void {
     this.#presence?.close();
-    void this.#turns.take(() => this.#unload());
+    void this.#turns.run(() => this.#unload());
   }
 
   #enqueue(unsaved: Unsaved): void {
-    if (this.#unsaved.push(unsaved) === 1) void this.#turns.take(() => this.#saveAll());
+    if (this.#unsaved.push(unsaved) === 1) void this.#turns.run(() => this.#saveAll());
   }
 
   /** Another node can be asked for what is missing, so only an editor's update waits. */

@@ -5,28 +5,28 @@ import type { Store } from "../../core/store/store.js";
 import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
-import { Room, type RoomParts } from "./open-document.js";
+import { type DocumentParts, OpenDocument } from "./open-document.js";
 
 interface Entry {
-  readonly room: Room;
+  readonly room: OpenDocument;
   users: number;
   idleTimer?: NodeJS.Timeout;
 }
 
 /** The documents in memory. Each is loaded once, and unloaded when it has been idle for a while. */
-export class Rooms {
+export class OpenDocuments {
   readonly #entries = new Map<string, Entry>();
 
-  constructor(private readonly parts: RoomParts & { readonly store: Store; readonly tree: Tree }) {
+  constructor(private readonly parts: DocumentParts & { readonly store: Store; readonly tree: Tree }) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
   }
 
   /** Keeps the room loaded until `work` is done, and so is every save that it began. */
-  async use<T>(synapseId: string, documentId: string, work: (room: Room) => Promise<T>): Promise<T> {
+  async use<T>(synapseId: string, documentId: string, work: (room: OpenDocument) => Promise<T>): Promise<T> {
     const key = keyOf(synapseId, documentId);
     const isCurrent = (): boolean => this.#entries.get(key) === entry;
     const entry: Entry = this.#entries.get(key) ?? {
-      room: new Room(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
+      room: new OpenDocument(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
       users: 0,
     };
     this.#entries.set(key, entry);

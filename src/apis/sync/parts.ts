@@ -3,20 +3,20 @@ import { Code, quote, VoltError } from "../../base/errors.js";
 import { holdsDocuments } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
 import type { Audit } from "../../core/audit/audit.js";
-import type { Mandates } from "../../core/jobs/authorization.js";
+import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { ResourceParts } from "../../core/resources/routes.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
 import type { Blobs } from "./blobs.js";
-import type { RoomParts } from "./open-document.js";
-import type { Rooms } from "./open-documents.js";
+import type { DocumentParts } from "./open-document.js";
+import type { OpenDocuments } from "./open-documents.js";
 
 /** What the handlers of synapses work with. */
-export interface SynapseParts extends ResourceParts, RoomParts {
-  readonly rooms: Rooms;
+export interface SynapseParts extends ResourceParts, DocumentParts {
+  readonly rooms: OpenDocuments;
   readonly blobs: Blobs;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly audit: Audit;
   /** Counts bytes against an identity's quota, or gives them back. */
   readonly charge: (tx: Transaction, principal: string, bytes: number) => void;

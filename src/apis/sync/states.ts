@@ -1,7 +1,7 @@
 // Which documents a synapse has, and whether their content is here.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Action } from "../../base/actions.js";
-import { Wakeup } from "../../base/async/notifier.js";
+import { Notifier } from "../../base/async/notifier.js";
 import { invalid } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { keyOf, lastPart, scanInBatches } from "../../core/store/table.js";
@@ -95,16 +95,16 @@ export function stateRoutes(parts: SynapseParts): Route[] {
           : openListing(call, synapseId);
 
       const [due, told, awaitingBlobs] = [new Set(named), new Map<string, string>(), new Set<string>()];
-      const wakeup = new Wakeup(call.signal);
+      const wakeup = new Notifier(call.signal);
       let stopped = false;
       finishOnStop(call, () => {
         stopped = true;
-        wakeup.ring();
+        wakeup.notify();
       });
       feed.follow(id, call.signal, (news) => {
         if ("blobHash" in news) for (const documentId of awaitingBlobs) due.add(documentId);
         else if (named.size === 0 || named.has(news.documentId)) due.add(news.documentId);
-        wakeup.ring();
+        wakeup.notify();
       });
       if (named.size === 0)
         for await (const [key] of store.scan(catalog, { prefix: keyOf(id, "") })) due.add(lastPart(key));

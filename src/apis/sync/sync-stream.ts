@@ -1,4 +1,4 @@
-import { Budget } from "../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { invalid, toVoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import {
@@ -10,11 +10,11 @@ import {
 import { ChunkJoiner, chunksOf } from "../../rpc/chunks.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import type { StreamCall } from "../../rpc/route.js";
-import { Editor } from "./editor.js";
+import { DocumentEditor } from "./editor.js";
 import { SchemaError } from "./engine/failures.js";
 import type { Missing } from "./engine/messages.js";
 import { MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
-import type { Room } from "./open-document.js";
+import type { OpenDocument } from "./open-document.js";
 
 type SyncCall = StreamCall<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
 
@@ -22,10 +22,10 @@ const updateOverheadBytes = 256;
 
 /** The conversation of one SyncDocument call, after its `sync_start`. */
 export class SyncStream {
-  readonly #editor: Editor;
+  readonly #editor: DocumentEditor;
   readonly #updates = new ChunkJoiner();
   readonly #awareness = new ChunkJoiner();
-  readonly #unsaved: Budget;
+  readonly #unsaved: ByteSemaphore;
   /** Settles once all saves so far have. A failure aborts the call. */
   #lastSave: Promise<void> = Promise.resolve();
   /** Set once the handshake is over. */
@@ -38,12 +38,12 @@ export class SyncStream {
 
   constructor(
     private readonly call: SyncCall,
-    private readonly room: Room,
+    private readonly room: OpenDocument,
     private readonly options: { readonly readOnly: boolean; readonly acknowledge: boolean },
     private readonly limits: Limits,
   ) {
-    this.#editor = new Editor(call, limits);
-    this.#unsaved = new Budget(limits.maxUnsavedDocumentBytes);
+    this.#editor = new DocumentEditor(call, limits);
+    this.#unsaved = new ByteSemaphore(limits.maxUnsavedDocumentBytes);
   }
 
   async run(clientVector: Uint8Array): Promise<void> {

@@ -11,7 +11,7 @@ import { SyncAPI, type SyncDocumentVersionSummarySchema } from "../../gen/tdx/vo
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { type Call, type Route, unary } from "../../rpc/route.js";
 import { isBlob } from "./metadata.js";
-import { noState, type Room } from "./open-document.js";
+import { noState, type OpenDocument } from "./open-document.js";
 import { openSynapse, type SynapseParts } from "./parts.js";
 import { type VersionRecord, versionOrder, versionStates, versions } from "./records.js";
 
@@ -51,7 +51,7 @@ export function versionRoutes(parts: SynapseParts): Route[] {
       remove(tx, key.slice(0, key.lastIndexOf("\0")), version);
   });
 
-  function create({ caller }: Call, room: Room, label: string): Promise<{ versionId: string }> {
+  function create({ caller }: Call, room: OpenDocument, label: string): Promise<{ versionId: string }> {
     const { synapseId, documentId } = room.log;
     const key = keyOf(synapseId, documentId);
     return room.inspect(async (replica) => {

@@ -2,26 +2,26 @@ import { setMaxListeners } from "node:events";
 import { onAbort } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import { Live } from "./live.js";
-import { costOf, endOf, type Run } from "./log/segment.js";
+import { LiveBuffer } from "./live.js";
+import { costOf, endOf, type Segment } from "./log/segment.js";
 
 /** What is in memory of a wire while anyone listens to it. */
-export class Feed {
-  readonly live: Live;
+export class WireFeed {
+  readonly live: LiveBuffer;
   /** Each hears of every run, stored or not. */
-  readonly listeners = new Set<(run: Run) => void>();
+  readonly listeners = new Set<(run: Segment) => void>();
   /** Aborts when the wire is deleted. */
   readonly gone = new AbortController();
   /** The latest stored runs, with no gap, which spare readers who keep up a look at the disk. */
-  readonly #recent: { readonly run: Run; readonly cost: number }[] = [];
+  readonly #recent: { readonly run: Segment; readonly cost: number }[] = [];
   #recentBytes = 0;
 
   constructor(private readonly limits: Limits) {
-    this.live = new Live(limits);
+    this.live = new LiveBuffer(limits);
     setMaxListeners(0, this.gone.signal);
   }
 
-  publish(run: Run): void {
+  publish(run: Segment): void {
     if (run.first > 0) this.#remember(run);
     // First, since a subscriber that this run makes fall behind still gets it.
     for (const listener of this.listeners) listener(run);
@@ -29,15 +29,15 @@ export class Feed {
   }
 
   /** The runs from the one that holds this sequence number, if that is still here. */
-  *recentFrom(sequence: number): Iterable<Run> {
+  *recentFrom(sequence: number): Iterable<Segment> {
     const start = this.#recent.findLastIndex(({ run }) => run.first <= sequence);
     for (let index = start; index >= 0 && index < this.#recent.length; index++) {
-      const { run } = this.#recent[index] as { run: Run };
+      const { run } = this.#recent[index] as { run: Segment };
       if (endOf(run) > sequence) yield run;
     }
   }
 
-  #remember(run: Run): void {
+  #remember(run: Segment): void {
     const [cost, last] = [costOf(run.items), this.#recent.at(-1)];
     if (last && endOf(last.run) !== run.first) [this.#recent.length, this.#recentBytes] = [0, 0];
     this.#recent.push({ run, cost });
@@ -47,19 +47,19 @@ export class Feed {
 }
 
 /** The feeds of the wires that have listeners. */
-export class Feeds {
-  readonly #feeds = new Map<string, Feed>();
+export class WireFeeds {
+  readonly #feeds = new Map<string, WireFeed>();
 
   constructor(private readonly limits: Limits) {}
 
-  get(wireId: string): Feed | undefined {
+  get(wireId: string): WireFeed | undefined {
     return this.#feeds.get(wireId);
   }
 
   /** Listens until the signal aborts. */
-  join(wireId: string, signal: AbortSignal, onRun: (run: Run) => void = () => {}): Feed {
-    const feed = this.#feeds.get(wireId) ?? new Feed(this.limits);
-    const listener = (run: Run): void => onRun(run);
+  join(wireId: string, signal: AbortSignal, onRun: (run: Segment) => void = () => {}): WireFeed {
+    const feed = this.#feeds.get(wireId) ?? new WireFeed(this.limits);
+    const listener = (run: Segment): void => onRun(run);
     this.#feeds.set(wireId, feed);
     feed.listeners.add(listener);
     onAbort(signal, () => {

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { Wakeup } from "../../base/async/notifier.js";
+import { Notifier } from "../../base/async/notifier.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { fieldsOf } from "../../base/json/payloads.js";
 import type { Job } from "../../core/jobs/authorization.js";
@@ -16,7 +16,7 @@ import type { ClientStream } from "../../rpc/exchange.js";
 import type { Caller } from "../../rpc/route.js";
 import { Cursor } from "./log/cursor.js";
 import type { LogRef } from "./log/logs.js";
-import { endOf, type Item, type Run } from "./log/segment.js";
+import { endOf, type Item, type Segment } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 
 type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
@@ -110,8 +110,8 @@ export class Forwarder {
     if (cursor.position >= cursor.end) this.#redialler.lastError = "";
     this.#readAnswers(stream).catch((error: unknown) => attempt.abort(error));
 
-    const wakeup = new Wakeup(signal);
-    feeds.join(wireId, signal, wakeup.ring);
+    const wakeup = new Notifier(signal);
+    feeds.join(wireId, signal, wakeup.notify);
     for (;;) {
       const until = cursor.end;
       if (cursor.position >= until) await wakeup.next();
@@ -120,7 +120,7 @@ export class Forwarder {
         signal.throwIfAborted();
         const { missed, runs } = await cursor.next(limits.maxBatchMessages, until);
         if (missed > 0) this.#lose(missed, runs[0]?.first ?? cursor.position, "retention removed them first");
-        const isSpent = ({ via }: Run): boolean => via.length >= limits.maxForwardHops;
+        const isSpent = ({ via }: Segment): boolean => via.length >= limits.maxForwardHops;
         for (const run of runs.filter(isSpent))
           this.#lose(run.items.length, endOf(run), "they have reached maxForwardHops");
         for (const batch of this.#batchesOf(
@@ -190,7 +190,7 @@ export class Forwarder {
 
   /** One batch for each stretch of runs that came the same way. */
   *#batchesOf(
-    runs: readonly Run[],
+    runs: readonly Segment[],
     latest: Map<string, number> | undefined,
   ): Iterable<MessageInitShape<typeof ProduceRequestSchema>> {
     let messages: MessageInitShape<typeof NewMessageSchema>[] = [];

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { Chore } from "../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { collect } from "../../base/async/collect.js";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
@@ -23,7 +23,7 @@ export class Forwards {
   /** By the wire's id, and then by their own. */
   readonly #running = new Map<string, Map<string, Forwarder>>();
   /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
-  readonly review: Chore;
+  readonly review: CoalescingTask;
   readonly #stopping = new Set<Promise<void>>();
 
   constructor(
@@ -35,7 +35,7 @@ export class Forwards {
       for await (const [, record] of reader.scan(forwardRecords, { prefix: "" }))
         if (parts.logs.find(reader, record.wireId)?.logId === record.logId) yield jobOf(record);
     });
-    this.review = new Chore((signal) => this.#review(signal), parts.log, "the forwards could not be started");
+    this.review = new CoalescingTask((signal) => this.#review(signal), parts.log, "the forwards could not be started");
     parts.store.follow(forwardRecords, (tx, before, after) => (before && after) || tx.afterCommit(this.review.start));
   }
 
@@ -126,7 +126,7 @@ export class Forwards {
   async #review(signal: AbortSignal): Promise<void> {
     const { store, logs } = this.parts;
     const isDue = ({ wireId, logId, id }: ForwardRecord): boolean =>
-      logs.find(store, wireId)?.logId === logId && logs.tends(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
+      logs.find(store, wireId)?.logId === logId && logs.owns(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
     for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
       if (!signal.aborted && isDue(record) && !this.#running.get(record.wireId)?.has(record.id)) this.#run(record);
     for (const forwarders of this.#running.values())

@@ -1,15 +1,15 @@
 import { Queue } from "../../base/async/queue.js";
 import type { VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import { costOf, type Run } from "./log/segment.js";
+import { costOf, type Segment } from "./log/segment.js";
 
-export type Backlog = Queue<Run>;
+export type Backlog = Queue<Segment>;
 
 /**
  * The live subscribers of one wire. Publishers go at the pace of the fastest, so a burst loses nothing and a
  * slow subscriber holds nobody up. One that falls too far behind is dropped, and never sees a gap.
  */
-export class Live {
+export class LiveBuffer {
   readonly #backlogs = new Map<Backlog, (error: VoltError) => void>();
   #paced: { readonly done: Promise<void>; release(): void } | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
@@ -41,7 +41,7 @@ export class Live {
     else this.#stallTimer?.refresh();
   }
 
-  publish(run: Run): void {
+  publish(run: Segment): void {
     if (this.#backlogs.size === 0) return;
     const bytes = costOf(run.items);
     let anyKeepsUp = false;

@@ -1,7 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Wakeup } from "../../base/async/notifier.js";
+import { Notifier } from "../../base/async/notifier.js";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind, WireAttribute } from "../../base/kinds.js";
 import { comparable } from "../../base/names.js";
@@ -16,7 +16,7 @@ import type { Call } from "../../rpc/route.js";
 import { isWire } from "./settings.js";
 
 /** Finds the wires that calls name, and holds each call to its right. */
-export class Opener {
+export class WireOpener {
   /** Each hears of every wire that is made or changed. */
   readonly #waiting = new Set<(wire: ResourceRecord) => void>();
 
@@ -81,12 +81,12 @@ export class Opener {
 
   async #await(call: Call, address: WireAddress): Promise<ResourceRecord> {
     const { store, tree } = this.parts;
-    const wakeup = new Wakeup(call.signal);
+    const wakeup = new Notifier(call.signal);
     const listener = ({ id, name }: ResourceRecord): void => {
       const fits = address.name
         ? comparable(name) === comparable(address.name)
         : tree.find(store, address.wireId)?.id === id;
-      if (fits) wakeup.ring();
+      if (fits) wakeup.notify();
     };
     this.#waiting.add(listener);
     try {

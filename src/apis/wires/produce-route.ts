@@ -1,5 +1,5 @@
 import { Action } from "../../base/actions.js";
-import { Seats } from "../../base/async/keyed-mutex.js";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
@@ -13,7 +13,7 @@ import { type ProducerRecord, producers } from "./log/records.js";
 import { type Item, maxStoredNumber, type Origin } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
-import { Intake } from "./wire-writer.js";
+import { WireWriter } from "./wire-writer.js";
 
 const takenOver = new VoltError(Code.Aborted, "a later call has opened this producer");
 const outrun = new VoltError(Code.Unavailable, "another call has written as this producer; open it again");
@@ -23,7 +23,7 @@ const logId = /^[\da-f-]{36}$/;
 export function produceRoute(parts: WireParts): Route {
   const { store, tree, opener, logs, limits } = parts;
   /** A count has one call at a time, so that call can keep it in memory. */
-  const seats = new Seats();
+  const seats = new KeyedMutex();
 
   /** In a transaction, so that it comes after all that an earlier call has written. */
   async function load(tx: Transaction, log: LogRef, principal: string, name: string): Promise<ProducerRecord> {
@@ -69,7 +69,7 @@ export function produceRoute(parts: WireParts): Route {
     const log = persistent ? logs.find(store, wireId) : undefined;
     const key = log && name ? keyOf(log.logId, principal, name) : undefined;
     const leave = key ? await seats.take(key, () => call.abort(takenOver)) : undefined;
-    const intake = new Intake(parts, call, wireId);
+    const intake = new WireWriter(parts, call, wireId);
     try {
       let count =
         log && key ? await logs.write(log, (tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };

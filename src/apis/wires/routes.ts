@@ -9,7 +9,7 @@ import { countInOneAnswer, type Item } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 import { checkSettings, settingsOf } from "./settings.js";
 import { Subscription } from "./subscription.js";
-import { Intake } from "./wire-writer.js";
+import { WireWriter } from "./wire-writer.js";
 
 /** The Volt API's own calls on wires. */
 export function wireRoutes(parts: WireParts): Route[] {
@@ -33,7 +33,7 @@ export function wireRoutes(parts: WireParts): Route[] {
         request = await call.read();
       }
       const [intake, origin] = [
-        new Intake(parts, call, id),
+        new WireWriter(parts, call, id),
         { producer: call.caller.principal, producerName: "", via: [] },
       ];
       try {

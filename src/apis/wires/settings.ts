@@ -1,6 +1,6 @@
 // A wire's settings are attributes of its resource, so that any Volt client can read and change them.
 
-import { bounded } from "../../base/async/run-with-timeout.js";
+import { runWithTimeout } from "../../base/async/run-with-timeout.js";
 import { invalid } from "../../base/errors.js";
 import { parseKeepingDigits } from "../../base/json/numbers.js";
 import { parsePayload, whyNotJson } from "../../base/json/payloads.js";
@@ -90,5 +90,5 @@ export async function checkPayloads(
       if (problem) throw invalid(`message ${firstNumber + index}`, `breaks the wire's schema: ${problem}`);
     }
   };
-  return validator ? bounded("checking the messages against the schema", limits, check) : check();
+  return validator ? runWithTimeout("checking the messages against the schema", limits, check) : check();
 }

@@ -2,10 +2,10 @@ import { onAbort } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import type { Call } from "../../rpc/route.js";
-import type { Feed } from "./feeds.js";
+import type { WireFeed } from "./feeds.js";
 import type { Backlog } from "./live.js";
 import { Cursor } from "./log/cursor.js";
-import { endOf, type Run } from "./log/segment.js";
+import { endOf, type Segment } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
@@ -14,7 +14,7 @@ import { settingsOf } from "./settings.js";
  * go, reads on from disk, and joins them again. Whatever it cannot get from there ends it with an error.
  */
 export class Subscription {
-  readonly #feed: Feed;
+  readonly #feed: WireFeed;
   #backlog: Backlog;
   /** While it is catching up: where from, and how far the disk has all that it has missed. */
   #behind: { readonly cursor: Cursor; until: number; lacks: boolean } | undefined;
@@ -47,7 +47,7 @@ export class Subscription {
     this.#backlog.close();
   }
 
-  async *runs(): AsyncIterable<Run> {
+  async *runs(): AsyncIterable<Segment> {
     for (;;) {
       for await (const run of messagesOf(this.#backlog)) {
         this.#feed.live.progressed(this.#backlog);
@@ -78,7 +78,7 @@ export class Subscription {
     return backlog;
   }
 
-  #heard(run: Run): void {
+  #heard(run: Segment): void {
     if (run.first > this.#next) this.call.abort(lost(`retention has removed ${run.first - this.#next} messages`));
     if (run.first > 0) this.#next = endOf(run);
     const behind = this.#behind;

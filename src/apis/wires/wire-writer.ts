@@ -1,5 +1,5 @@
 import { untilAborted } from "../../base/async/abort.js";
-import { Budget } from "../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { toVoltError } from "../../base/errors.js";
 import { messageOverheadBytes, overLimit } from "../../base/limits.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -21,8 +21,8 @@ export interface Batch {
 }
 
 /** One call's messages, in order, on their way into a wire. Those that arrive during a commit share the next. */
-export class Intake {
-  readonly #unsaved: Budget;
+export class WireWriter {
+  readonly #unsaved: ByteSemaphore;
   #waiting: Batch[] = [];
   #draining: Promise<void> | undefined;
   #failure: unknown;
@@ -34,7 +34,7 @@ export class Intake {
     private readonly call: Call,
     private readonly wireId: string,
   ) {
-    this.#unsaved = new Budget(parts.limits.maxUnsavedWireBytes);
+    this.#unsaved = new ByteSemaphore(parts.limits.maxUnsavedWireBytes);
   }
 
   /** Refuses a batch whole, or takes it and waits while too much is unsaved. `firstNumber` is for the refusal. */

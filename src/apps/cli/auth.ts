@@ -56,7 +56,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
       Code.AlreadyExists,
       `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
     );
-  const way = await wayTo(node, existing);
+  const way = await joinTargetFor(node, existing);
   if (existing && existing.volt.id !== way.volt.id) {
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
   }
@@ -123,7 +123,7 @@ async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
     );
 }
 
-export async function wayTo(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
+export async function joinTargetFor(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
   const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
     import("../../client/config.js"),
     import("../../client/invitation.js"),

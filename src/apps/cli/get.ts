@@ -12,7 +12,14 @@ import { addressOf } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { itemOf, RemoteSide } from "./transfer/remote-side.js";
-import { type RetryFlag, report, requireComplete, retryOption, type Setting, withSetting } from "./transfer/setting.js";
+import {
+  type RetryFlag,
+  report,
+  requireComplete,
+  retryOption,
+  type TransferContext,
+  withSetting,
+} from "./transfer/setting.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
 interface GetOptions extends RetryFlag {
@@ -108,7 +115,7 @@ function fetchFile(
   to: LocalSide,
   file: File,
   oldMode: number | undefined,
-  { progress }: Setting,
+  { progress }: TransferContext,
 ): Promise<void> {
   const item = itemOf("", file);
   progress.expect([item.size]);

@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import type { PeerContact } from "../../core/jobs/supervisor.js";
 import { each } from "./arguments.js";
-import { wayTo } from "./auth.js";
+import { joinTargetFor } from "./auth.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 export interface PeerFlags {
@@ -19,7 +19,7 @@ export function addPeerOptions(command: Command): Command {
 /** `node` is an invitation, or the path of a volt.json. */
 export async function peerContactOf(node: string, { via, challenge }: PeerFlags): Promise<PeerContact> {
   const { throughRelays } = await import("../../client/config.js");
-  const way = await wayTo(node, undefined);
+  const way = await joinTargetFor(node, undefined);
   const volt = via ? throughRelays(way.volt, await readRelayContacts(via)) : way.volt;
   return {
     voltJson: JSON.stringify(volt),

@@ -5,7 +5,7 @@ import { Code, hasCode, invalid, VoltError } from "../../base/errors.js";
 import { makeDirectory, replaceFile } from "../../base/fs/disk.js";
 import { defaultLimits } from "../../base/limits.js";
 import type { ClientConfig } from "../../client/config.js";
-import type { Pipe } from "../../client/dial.js";
+import type { DialledSocket } from "../../client/dial.js";
 import { each, parsePort } from "./arguments.js";
 import { serveLocalPort } from "./local-port.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
@@ -46,7 +46,7 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
     const { socket } = await race({
       ways: transport.ways,
       attempt: (way, attemptSignal) => way.dial(attemptSignal),
-      discard: (pipe: Pipe) => pipe.socket.destroy(),
+      discard: (pipe: DialledSocket) => pipe.socket.destroy(),
       patienceMs: defaultLimits.failoverMs,
       signal,
     });

@@ -15,7 +15,14 @@ import { onDisk, takesPaths } from "./remote-path.js";
 import { withClient } from "./session.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
-import { type RetryFlag, report, requireComplete, retryOption, type Setting, withSetting } from "./transfer/setting.js";
+import {
+  type RetryFlag,
+  report,
+  requireComplete,
+  retryOption,
+  type TransferContext,
+  withSetting,
+} from "./transfer/setting.js";
 import { below } from "./transfer/side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
@@ -96,7 +103,7 @@ async function send(
   file: string,
   target: FileAddress,
   append: boolean | undefined,
-  setting: Setting,
+  setting: TransferContext,
 ): Promise<void> {
   const { signal, progress } = setting;
   const stats = file === "-" ? undefined : await stat(file).catch(explain("read", file));

@@ -1,7 +1,7 @@
 const now = Promise.resolve();
 
 /** Back-pressure by bytes: a producer takes, a consumer releases, and the producer waits while too much is out. */
-export class Budget {
+export class ByteSemaphore {
   #takenBytes = 0;
   #failure: unknown;
   #room: Promise<void> | undefined;

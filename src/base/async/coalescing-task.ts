@@ -2,7 +2,7 @@ import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 
 /** Background work that runs once at a time. Asked for while it runs, it runs once more. A failure is logged. */
-export class Chore {
+export class CoalescingTask {
   readonly #closing = new AbortController();
   #running: Promise<void> | undefined;
   #due = false;

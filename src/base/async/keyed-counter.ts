@@ -1,7 +1,7 @@
 import { onAbort } from "./abort.js";
 
 /** Counts what each key holds at once. */
-export class Tally {
+export class KeyedCounter {
   readonly #counts = new Map<string, number>();
 
   of(key: string): number {

@@ -4,7 +4,7 @@ interface Sitter {
 }
 
 /** One holder at a time for each key. A newcomer asks the holder to leave, since that may be a call on a dead link. */
-export class Seats {
+export class KeyedMutex {
   readonly #sitters = new Map<string, Sitter>();
 
   isTaken(key: string): boolean {

@@ -1,13 +1,13 @@
 /** Lets one loop sleep until there may be something to do. A ring while it is awake ends its next sleep at once. */
-export class Wakeup {
+export class Notifier {
   #rung = false;
   #wake: (() => void) | undefined;
 
   constructor(private readonly signal: AbortSignal) {
-    signal.addEventListener("abort", this.ring, { once: true });
+    signal.addEventListener("abort", this.notify, { once: true });
   }
 
-  readonly ring = (): void => {
+  readonly notify = (): void => {
     this.#rung = true;
     this.#wake?.();
   };

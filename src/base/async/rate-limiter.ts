@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import { atMost } from "../lru-options.js";
+import { lruOptions } from "../lru-options.js";
 
 const minuteMs = 60_000;
 /** Bounds memory. Forgetting a key only gives it a full allowance again. */
@@ -8,7 +8,7 @@ const maxKeys = 10_000;
 /** An allowance for each key in any 60 seconds. */
 export class RateLimiter {
   /** What was spent in each second. It counts until the whole of that second is a minute old. */
-  readonly #spent = new LRUCache<string, { second: number; count: number }[]>(atMost(maxKeys));
+  readonly #spent = new LRUCache<string, { second: number; count: number }[]>(lruOptions(maxKeys));
 
   constructor(
     readonly perMinute: number,

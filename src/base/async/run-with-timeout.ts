@@ -6,7 +6,7 @@ const script = new Script("work()");
 const context = createContext({ work: undefined });
 
 /** Runs work whose cost a caller has chosen, and stops it if it would hold the node up. It must change nothing outside. */
-export function bounded<T>(what: string, limits: Limits, work: () => T): T {
+export function runWithTimeout<T>(what: string, limits: Limits, work: () => T): T {
   context.work = work;
   try {
     return script.runInContext(context, { timeout: limits.maxCheckMs }) as T;

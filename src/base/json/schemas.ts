@@ -1,6 +1,6 @@
 import type { Ajv, Options, ValidateFunction } from "ajv";
 import { LRUCache } from "lru-cache";
-import { bounded } from "../async/run-with-timeout.js";
+import { runWithTimeout } from "../async/run-with-timeout.js";
 import { invalid, messageOf, quote, VoltError } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
 import { compareExactly } from "./exact-keywords.js";
@@ -68,7 +68,7 @@ export class JsonSchemas {
       if (json?.$async) throw new Error("$async is not supported");
       const ajv = String(json?.$schema).includes("draft-07") ? new Ajv(options) : new Ajv2020(options);
       compareExactly(ajv);
-      const whole = bounded("compiling the schema", this.limits, () => ajv.compile(json as object));
+      const whole = runWithTimeout("compiling the schema", this.limits, () => ajv.compile(json as object));
       const schema = { json, matches, check: checkerOf(ajv, whole) };
       this.#compiled.set(text, schema);
       return schema;

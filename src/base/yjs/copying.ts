@@ -1,7 +1,7 @@
 // Yjs cannot move a value, so a moved one is copied. Its own `clone` shares embedded types and subdocuments.
 import * as Y from "yjs";
 import { isObject, type Key } from "../json/values.js";
-import type { Run } from "./text.js";
+import type { TextSpan } from "./text.js";
 
 /** An object or an array that is stored as one value. */
 export function isPlain(value: unknown): value is Record<Key, unknown> {
@@ -46,7 +46,7 @@ export function copyOf(value: unknown): unknown {
   if (!(value instanceof Y.Text || value instanceof Y.XmlFragment)) return value;
   const copy = value._copy();
   if (copy instanceof Y.Text)
-    copy.applyDelta(((value as Y.Text).toDelta() as Run[]).map((run) => ({ ...run, insert: copyOf(run.insert) })));
+    copy.applyDelta(((value as Y.Text).toDelta() as TextSpan[]).map((run) => ({ ...run, insert: copyOf(run.insert) })));
   else copy.insert(0, (value as Y.XmlFragment).toArray().map(copyOf) as Y.XmlElement[]);
   if (copy instanceof Y.Text || copy instanceof Y.XmlElement)
     for (const [name, attribute] of Object.entries((value as Y.Text).getAttributes()))

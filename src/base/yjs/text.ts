@@ -5,7 +5,7 @@ import { commonEnds, stepsBetween } from "./diffing.js";
 const words = /[\p{L}\p{N}\p{M}]{1,64}|./gsu;
 
 /** A run of characters with one format, or an embed. */
-export interface Run {
+export interface TextSpan {
   readonly insert: unknown;
   readonly attributes?: object;
 }
@@ -55,7 +55,7 @@ function runsOf(text: Y.Text): PlacedRun[] {
   const runs: PlacedRun[] = [];
   let start = 0;
   let position = 0;
-  for (const { insert, attributes } of text.toDelta() as Run[]) {
+  for (const { insert, attributes } of text.toDelta() as TextSpan[]) {
     const length = typeof insert === "string" ? insert.length : 0;
     if (length > 0) runs.push({ start, end: start + length, position, attributes });
     start += length;

@@ -4,7 +4,7 @@ import { defaultLimits as limits } from "../../base/limits.js";
 import { type InvokeResponse, InvokeResponseSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ClientStream } from "../../rpc/exchange.js";
 import { type RequestFrame, requests, responses } from "../../rpc/tunnel/frames.js";
-import { Lane } from "../../rpc/tunnel/mux-stream.js";
+import { MuxStream } from "../../rpc/tunnel/mux-stream.js";
 import { decodeFrame, encodeFrame, type SocketFrame } from "../../rpc/tunnel/socket-frames.js";
 
 const ended = new VoltError(Code.Cancelled, "the call was cancelled");
@@ -13,7 +13,7 @@ const ended = new VoltError(Code.Cancelled, "the call was cancelled");
 export class Socket {
   readonly opened: Promise<void>;
   readonly #socket: WebSocket;
-  readonly #lanes = new Map<bigint, Lane<InvokeResponse, RequestFrame>>();
+  readonly #lanes = new Map<bigint, MuxStream<InvokeResponse, RequestFrame>>();
   readonly #keepalive: ReturnType<typeof setInterval>;
   #failure: VoltError | undefined;
   #refuse = (_error: VoltError): void => {};
@@ -64,7 +64,7 @@ export class Socket {
       onSent();
     };
     const grant = (credit: number): void => this.#send({ id, notes: { credit } });
-    const lane = new Lane<InvokeResponse, RequestFrame>(
+    const lane = new MuxStream<InvokeResponse, RequestFrame>(
       { post, grant, costIn: responses.cost, costOut: requests.cost },
       limits,
     );

@@ -3,7 +3,7 @@ import { Code, VoltError } from "../../base/errors.js";
 import type { Privilege } from "../../base/privileges.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import type { Gate } from "../../rpc/dispatcher.js";
+import type { AuthInterceptor } from "../../rpc/dispatcher.js";
 import { noVoltTunnels } from "../../rpc/tunnel/target.js";
 import type { Audit } from "../audit/audit.js";
 import { MethodRates } from "../parameters/method-rates.js";
@@ -40,7 +40,7 @@ const scopedMethods = /^((Get|Save|Delete|Copy)Resource\w*|Forward)$/;
 const pollNoteMs = 60 * 60 * 1000;
 
 /** What the dispatcher asks of the core about each call. */
-export function gateOf({ store, authenticator, policy, parameters, audit, now }: Parts): Gate {
+export function authInterceptor({ store, authenticator, policy, parameters, audit, now }: Parts): AuthInterceptor {
   const rates = new MethodRates(parameters, now);
   const pollsNoted = new LRUCache<string, number>({ max: 1024 });
   return {

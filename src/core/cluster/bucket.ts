@@ -1,5 +1,5 @@
 import { type KV, Kvm } from "@nats-io/kv";
-import type { Engine } from "./engine.js";
+import type { JetStream } from "./engine.js";
 import { isConflict } from "./refusals.js";
 import { Reservation } from "./reservation.js";
 
@@ -12,22 +12,22 @@ export interface Slot<V> {
 }
 
 /** A bucket of JetStream's key-value store, whose values lapse unless they are written again. By default nothing here waits out an election. */
-export class Bucket<V> {
+export class NatsBucket<V> {
   private constructor(
-    private readonly engine: Engine,
+    private readonly engine: JetStream,
     private readonly name: string,
     private readonly kv: KV,
     private readonly reservation: Reservation,
   ) {}
 
-  static async open<V>(engine: Engine, purpose: string, lifeMs: number): Promise<Bucket<V>> {
+  static async open<V>(engine: JetStream, purpose: string, lifeMs: number): Promise<NatsBucket<V>> {
     const name = `voltmesh-${engine.bus.poolName}-${purpose}`;
     const reservation = new Reservation(engine, `KV_${name}`, { isRenewed: true });
     const { max_bytes } = reservation.initial(initialBytes);
     const options = { history: 1, ttl: lifeMs, replicas: engine.usualReplicas, max_bytes };
     const kv = await engine.patiently(() => new Kvm(engine.client).create(name, options));
     await reservation.resize(engine.replicas);
-    return new Bucket(engine, name, kv, reservation);
+    return new NatsBucket(engine, name, kv, reservation);
   }
 
   /** Any replica may answer, so it can be a little behind. */

@@ -3,7 +3,7 @@ import { type NatsConnection, PermissionViolationError, RequestError } from "@na
 import type { Logger } from "pino";
 import { Code, messageOf, toVoltError, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import type { Envelopes } from "./envelopes.js";
+import type { PoolCipher } from "./envelopes.js";
 import { forbidden } from "./refusals.js";
 
 export const natsDown = new VoltError(
@@ -35,7 +35,7 @@ export class Bus {
   constructor(
     readonly nats: NatsConnection,
     readonly poolName: string,
-    readonly envelopes: Envelopes,
+    readonly envelopes: PoolCipher,
     readonly limits: Limits,
     readonly log: Logger,
   ) {

@@ -9,7 +9,7 @@ import type { Journal } from "./journal.js";
 import type { Pipe } from "./pipe.js";
 
 /** A call that one member hands to another. */
-export interface Crossing {
+export interface ForwardedCall {
   readonly path: string;
   readonly credentials: Credentials;
   /** How far the first member has read the journal. The second must know whoever the first knows. */
@@ -17,10 +17,10 @@ export interface Crossing {
 }
 
 /** Calls that are served by another member than the one that was dialled. That member judges the caller again. */
-export class Crossings {
+export class CallForwarder {
   constructor(private readonly journal: Journal) {}
 
-  describe(method: DescMethod, { credentials }: AnyCall): Crossing {
+  describe(method: DescMethod, { credentials }: AnyCall): ForwardedCall {
     return { path: methodPath(method), credentials, sequence: this.journal.place.sequence };
   }
 
@@ -54,7 +54,7 @@ export class Crossings {
    * after all that was sent, or at once, so that a caller who does not read keeps nothing.
    */
   async accept(
-    { path, credentials, sequence }: Crossing,
+    { path, credentials, sequence }: ForwardedCall,
     dispatcher: Dispatcher,
     hears: "in turn" | "at once",
   ): Promise<(pipe: Pipe) => void> {

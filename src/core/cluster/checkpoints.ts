@@ -3,11 +3,11 @@ import type { RawChange } from "../store/sharing.js";
 import { compareKeys } from "../store/table.js";
 import { randomId } from "./bus.js";
 import { joinFields, splitFields } from "./fields.js";
-import { beginning, type Entry, Ledger, type Place } from "./ledger.js";
-import type { Stream } from "./stream.js";
+import { beginning, type JournalPosition, Ledger, type LedgerEntry } from "./ledger.js";
+import type { NatsStream } from "./stream.js";
 
 /** Every shared record, as of a place in the journal or later. Its body lists the pieces of each part. */
-export type Checkpoint = Entry<{ readonly at: Place; readonly label: string; readonly parts: number }>;
+export type Checkpoint = LedgerEntry<{ readonly at: JournalPosition; readonly label: string; readonly parts: number }>;
 
 type Records = AsyncIterable<[key: string, bytes: Buffer]>;
 
@@ -46,8 +46,8 @@ export class Checkpoints {
 
   /** In a stream of their own, where no entry of the journal can come between. */
   constructor(
-    private readonly stream: Stream,
-    private readonly journal: Stream,
+    private readonly stream: NatsStream,
+    private readonly journal: NatsStream,
   ) {
     this.#ledger = new Ledger(stream, new VoltError(Code.DataLoss, "JetStream has lost the last checkpoint"));
   }
@@ -67,7 +67,7 @@ export class Checkpoints {
   }
 
   /** Writes one if the last is old enough. The journal is kept from the one before, for members that are a little behind. */
-  async writeIfDue(at: Place, records: () => Records): Promise<void> {
+  async writeIfDue(at: JournalPosition, records: () => Records): Promise<void> {
     const last = await this.last();
     const entries = Math.max(
       this.stream.engine.bus.limits.poolCheckpointEntries,
@@ -85,7 +85,7 @@ export class Checkpoints {
    * Makes room for an entry of the journal, or throws RESOURCE_EXHAUSTED. An ordinary entry must also leave room for a
    * checkpoint. So the journal can always be emptied, and no number of entries keeps out one that takes something away.
    */
-  async makeRoom(bytes: number, takesAway: boolean, at: Place, records: () => Records): Promise<void> {
+  async makeRoom(bytes: number, takesAway: boolean, at: JournalPosition, records: () => Records): Promise<void> {
     const journal = this.journal.reservation;
     const own = this.stream.reservation;
     const nextBytes = (): number => own.usedBytes + journal.usedBytes + bytes;
@@ -126,7 +126,7 @@ export class Checkpoints {
   }
 
   /** Leaves one checkpoint, and the journal's last entry. There may be room for only one member to do so. */
-  #compact(at: Place, records: () => Records): Promise<void> {
+  #compact(at: JournalPosition, records: () => Records): Promise<void> {
     return this.stream.engine.withLock("compaction", async () => {
       const last = await this.last();
       await this.stream.purgeBefore((last?.base.sequence ?? 0) + 1);
@@ -139,7 +139,7 @@ export class Checkpoints {
   }
 
   /** False if another member's came first. */
-  async #write(at: Place, records: () => Records, last: Checkpoint | undefined): Promise<boolean> {
+  async #write(at: JournalPosition, records: () => Records, last: Checkpoint | undefined): Promise<boolean> {
     // Half of a checkpoint would only take up room, so all of it is reserved first.
     let totalBytes = 0;
     for await (const part of partsOf(records())) totalBytes += this.stream.sizeOf(part.length);

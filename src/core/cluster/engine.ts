@@ -13,7 +13,7 @@ const minPayloadBytes = 16 * 1024;
 export type WithLock = <T>(key: string, work: () => Promise<T>) => Promise<T>;
 
 /** JetStream, with the patience that an election among its servers needs. */
-export class Engine {
+export class JetStream {
   /** Whether streams are to have a max_bytes. Undefined until the other members are known. */
   limitsStreams: boolean | undefined;
   /** The locks are kept in the roll, so this is there once that is open. */
@@ -30,7 +30,7 @@ export class Engine {
     readonly replicas: number | undefined,
   ) {}
 
-  static async open(bus: Bus, replicas: number | undefined): Promise<Engine> {
+  static async open(bus: Bus, replicas: number | undefined): Promise<JetStream> {
     const { info } = bus.nats;
     if (!info?.jetstream)
       throw new VoltError(Code.FailedPrecondition, "the NATS server has no JetStream; start it with --jetstream");
@@ -40,7 +40,12 @@ export class Engine {
         `NATS's max_payload is ${info.max_payload}; a pool needs ${minPayloadBytes} or more`,
       );
     const options = { timeout: bus.limits.poolAnswerMs, checkAPI: false };
-    const engine = new Engine(bus, jetstream(bus.nats, options), await jetstreamManager(bus.nats, options), replicas);
+    const engine = new JetStream(
+      bus,
+      jetstream(bus.nats, options),
+      await jetstreamManager(bus.nats, options),
+      replicas,
+    );
     // Only this request gets an answer in an account without JetStream. Any other failure shows again later.
     if ((await engine.manager.getAccountInfo().then(() => undefined, refusalIn)) === noJetStream) throw noJetStream;
     engine.isCluster = Boolean(info.cluster) && !(await standsAlone(bus));

@@ -1,17 +1,17 @@
-import { Chore } from "../../base/async/coalescing-task.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
 import type { RawChange, Sharing } from "../store/sharing.js";
 import type { Store } from "../store/store.js";
 import { everything } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type Checkpoint, Checkpoints, decodeChanges, encodeChanges } from "./checkpoints.js";
-import { beginning, Ledger, type Place } from "./ledger.js";
+import { beginning, type JournalPosition, Ledger } from "./ledger.js";
 import { positions } from "./position.js";
-import { Stream } from "./stream.js";
+import { NatsStream } from "./stream.js";
 
 /** Which records are the pool's. Each takes a key as it is on disk, or a table's prefix. */
-export interface Division {
+export interface TablePlacement {
   isShared(key: string): boolean;
   /** Throws for what a member may not keep at all. */
   requireKept(key: string): void;
@@ -35,9 +35,9 @@ export class Journal implements Sharing {
   onChanges: (changes: readonly RawChange[]) => void = () => {};
   readonly #ledger: Ledger<null>;
   readonly #checkpoints: Checkpoints;
-  readonly #reading = new Turns();
-  readonly #following: Chore;
-  readonly #checkpointing: Chore;
+  readonly #reading = new SerialQueue();
+  readonly #following: CoalescingTask;
+  readonly #checkpointing: CoalescingTask;
   #nextLook: Promise<void> | undefined;
   #stopWatching: (() => void) | undefined;
   #complaint = "";
@@ -45,15 +45,15 @@ export class Journal implements Sharing {
   #full: unknown;
 
   constructor(
-    private readonly stream: Stream,
+    private readonly stream: NatsStream,
     private readonly store: Store,
-    private readonly division: Division,
+    private readonly division: TablePlacement,
   ) {
     const { log } = stream.engine.bus;
     this.#ledger = new Ledger(stream, lost);
-    this.#checkpoints = new Checkpoints(new Stream(stream.engine, "checkpoints"), stream);
-    this.#following = new Chore(() => this.#follow(), log, "the pool's records could not be followed");
-    this.#checkpointing = new Chore(
+    this.#checkpoints = new Checkpoints(new NatsStream(stream.engine, "checkpoints"), stream);
+    this.#following = new CoalescingTask(() => this.#follow(), log, "the pool's records could not be followed");
+    this.#checkpointing = new CoalescingTask(
       () => this.#checkpoints.writeIfDue(this.place, () => this.#sharedRecords()),
       log,
       "a checkpoint of the pool's records could not be written",
@@ -61,7 +61,7 @@ export class Journal implements Sharing {
   }
 
   /** The last entry that the store has. */
-  get place(): Place {
+  get place(): JournalPosition {
     return this.store.get(positions, "")?.place ?? beginning;
   }
 
@@ -83,7 +83,7 @@ export class Journal implements Sharing {
 
   /** Resolves when the store has all that was written before now. Callers who come together share one look. */
   catchUp(): Promise<void> {
-    this.#nextLook ??= this.#reading.take(() => {
+    this.#nextLook ??= this.#reading.run(() => {
       this.#nextLook = undefined;
       return this.#read();
     });
@@ -200,7 +200,7 @@ export class Journal implements Sharing {
   }
 
   /** Does nothing if the store has moved on from `base`, by a write of its own. */
-  #absorb(base: Place, changes: readonly RawChange[], place: Place): Promise<void> {
+  #absorb(base: JournalPosition, changes: readonly RawChange[], place: JournalPosition): Promise<void> {
     return this.store.absorb(changes, (tx) => {
       if (this.place.id !== base.id) return false;
       tx.put(positions, "", this.#positionAt(place));
@@ -209,7 +209,7 @@ export class Journal implements Sharing {
     });
   }
 
-  #positionAt(place: Place): { poolName: string; place: Place } {
+  #positionAt(place: JournalPosition): { poolName: string; place: JournalPosition } {
     return { poolName: this.stream.engine.bus.poolName, place };
   }
 

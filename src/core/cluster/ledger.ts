@@ -3,20 +3,20 @@ import { Code, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { randomId } from "./bus.js";
 import { joinFields, splitFields } from "./fields.js";
-import type { Stored, Stream } from "./stream.js";
+import type { NatsStream, Stored } from "./stream.js";
 
 /** An entry's place. The id shows if JetStream has lost the entry and given its number to another. */
-export interface Place {
+export interface JournalPosition {
   readonly sequence: number;
   readonly id: string;
 }
 
-export const beginning: Place = { sequence: 0, id: "" };
+export const beginning: JournalPosition = { sequence: 0, id: "" };
 
-export interface Entry<H> {
-  readonly place: Place;
+export interface LedgerEntry<H> {
+  readonly place: JournalPosition;
   /** The entry before it. All of its own pieces come after that. */
-  readonly base: Place;
+  readonly base: JournalPosition;
   readonly head: H;
   /** Undefined if it has been purged meanwhile. */
   body(): Promise<Buffer | undefined>;
@@ -25,7 +25,7 @@ export interface Entry<H> {
 interface Cover<H> {
   readonly format: number;
   readonly id: string;
-  readonly base: Place;
+  readonly base: JournalPosition;
   readonly head: H;
   /** Where the body is, if it did not fit. */
   readonly pieces?: readonly number[] | undefined;
@@ -47,12 +47,12 @@ export class Ledger<H> {
 
   /** `lost` is thrown if JetStream no longer has the entry that this member has come to. */
   constructor(
-    readonly stream: Stream,
+    readonly stream: NatsStream,
     private readonly lost: VoltError,
   ) {}
 
   /** The next entry that is kept. */
-  async after(place: Place, waitMs?: number): Promise<Entry<H> | undefined> {
+  async after(place: JournalPosition, waitMs?: number): Promise<LedgerEntry<H> | undefined> {
     const entry = await this.from(place.sequence + 1, waitMs);
     if (entry && bypasses(entry, place)) this.#lose();
     if (!entry || this.#hasLost) await this.#requireKept(place, waitMs);
@@ -60,23 +60,23 @@ export class Ledger<H> {
   }
 
   /** Whether JetStream has lost an entry. One that was purged does not count. */
-  async lacks(place: Place): Promise<boolean> {
+  async lacks(place: JournalPosition): Promise<boolean> {
     const there = await this.from(place.sequence);
     return !there || bypasses(there, place);
   }
 
-  last(waitMs?: number): Promise<Entry<H> | undefined> {
+  last(waitMs?: number): Promise<LedgerEntry<H> | undefined> {
     return this.stream.read(undefined, waitMs).then((stored) => stored && this.#entryIn(stored));
   }
 
   /** The first that is kept from a sequence number on. */
-  from(sequence: number, waitMs?: number): Promise<Entry<H> | undefined> {
+  from(sequence: number, waitMs?: number): Promise<LedgerEntry<H> | undefined> {
     return this.stream.read(sequence, waitMs).then((stored) => stored && this.#entryIn(stored));
   }
 
   /** The first for which `holds` is true, as it must be for all after that. */
-  async search(holds: (head: H) => boolean, upTo: number): Promise<Entry<H> | undefined> {
-    let found: Entry<H> | undefined;
+  async search(holds: (head: H) => boolean, upTo: number): Promise<LedgerEntry<H> | undefined> {
+    let found: LedgerEntry<H> | undefined;
     for (let [low, high] = [1, upTo], middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
       const entry = await this.from(middle);
       if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
@@ -87,7 +87,12 @@ export class Ledger<H> {
   }
 
   /** Undefined if another entry came first. If it throws, the entry may or may not be there. */
-  async append(base: Place, head: H, body: Uint8Array, mayUseReserve: boolean): Promise<Place | undefined> {
+  async append(
+    base: JournalPosition,
+    head: H,
+    body: Uint8Array,
+    mayUseReserve: boolean,
+  ): Promise<JournalPosition | undefined> {
     const [{ stream }, { engine }, id] = [this, this.stream, randomId()];
     await stream.reservation.require(stream.sizeOf(body.length), mayUseReserve);
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
@@ -143,7 +148,7 @@ export class Ledger<H> {
   }
 
   /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
-  async #requireKept(place: Place, waitMs?: number): Promise<void> {
+  async #requireKept(place: JournalPosition, waitMs?: number): Promise<void> {
     const { connection, limits } = this.stream.engine.bus;
     const isFresh = connection === this.#agreed.connection && performance.now() - this.#agreed.timeMs < electionMs;
     if (place.sequence === 0 || (isFresh && !this.#hasLost)) return;
@@ -165,7 +170,7 @@ export class Ledger<H> {
     return `news.${this.stream.id}`;
   }
 
-  #entryIn({ sequence, content }: Stored): Entry<H> {
+  #entryIn({ sequence, content }: Stored): LedgerEntry<H> {
     const [cover, inline] = splitFields(content);
     const { format: written, id, base, head, pieces } = JSON.parse(String(cover)) as Cover<H>;
     if (written > format)
@@ -176,6 +181,6 @@ export class Ledger<H> {
 }
 
 /** Whether an entry at or after a place shows that the chain does not go through it. After a purge, its base is later. */
-function bypasses({ place: own, base }: Entry<unknown>, { sequence, id }: Place): boolean {
+function bypasses({ place: own, base }: LedgerEntry<unknown>, { sequence, id }: JournalPosition): boolean {
   return own.id !== id && base.id !== id && base.sequence <= sequence;
 }

@@ -1,14 +1,14 @@
-import { Seats } from "../../base/async/keyed-mutex.js";
-import type { Bucket } from "./bucket.js";
-import type { Engine, WithLock } from "./engine.js";
+import { KeyedMutex } from "../../base/async/keyed-mutex.js";
+import type { NatsBucket } from "./bucket.js";
+import type { JetStream, WithLock } from "./engine.js";
 
 /** No member's id begins so. */
 export const lockPrefix = "=";
 
 /** Locks among the members, kept in a bucket whose entries lapse, so that a dead member's lock does too. */
-export function locksIn(bucket: Bucket<unknown>, engine: Engine): WithLock {
+export function locksIn(bucket: NatsBucket<unknown>, engine: JetStream): WithLock {
   const { memberId } = engine.bus;
-  const local = new Seats();
+  const local = new KeyedMutex();
 
   async function acquire(key: string): Promise<void> {
     if (await bucket.set(key, memberId, 0, engine.bus.limits.poolWaitMs)) return;

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
-import { Chore } from "../../base/async/coalescing-task.js";
-import type { Bucket } from "./bucket.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
+import type { NatsBucket } from "./bucket.js";
 import { type Bus, memberGone } from "./bus.js";
 import { lockPrefix } from "./locks.js";
 
-export interface Member {
+export interface PoolMember {
   readonly id: string;
   /** Where nodes and callers dial it. */
   readonly address: string;
@@ -15,30 +15,30 @@ export interface Member {
 }
 
 interface Greeting {
-  readonly member: Member;
+  readonly member: PoolMember;
   readonly isLeaving?: boolean;
 }
 
 /** Who is in the pool. The roll is a bucket in which each member renews its entry. Pings tell of a death sooner than its lapse. */
-export class Members {
-  self: Member;
+export class PoolMembers {
+  self: PoolMember;
   /** False until the others have been greeted, at the start and after each loss of NATS. */
   areKnown = false;
   /** The others who answer, each with how many pings in a row it has missed. */
-  readonly #live = new Map<string, { member: Member; missed: number }>();
+  readonly #live = new Map<string, { member: PoolMember; missed: number }>();
   readonly #listeners: (() => void)[] = [];
-  readonly #renewing: Chore;
+  readonly #renewing: CoalescingTask;
   #enrolled = new Set<string>();
   #timers: NodeJS.Timeout[] = [];
   #hasLeft = false;
 
   constructor(
     private readonly bus: Bus,
-    private readonly roll: Bucket<Member>,
+    private readonly roll: NatsBucket<PoolMember>,
   ) {
     this.self = { id: bus.memberId, address: "", draining: false, setsMaxBytes: true };
     const renew = async (): Promise<void> => (bus.isConnected ? this.#renew() : undefined);
-    this.#renewing = new Chore(renew, bus.log, "this member's entry on the pool's roll was not renewed");
+    this.#renewing = new CoalescingTask(renew, bus.log, "this member's entry on the pool's roll was not renewed");
     bus.onConnection(() => {
       this.areKnown = false;
       this.#live.clear();
@@ -47,12 +47,12 @@ export class Members {
     });
   }
 
-  get others(): Member[] {
+  get others(): PoolMember[] {
     return [...this.#live.values()].map(({ member }) => member);
   }
 
   /** Those who take nodes, in an order that all agree on. */
-  get serving(): Member[] {
+  get serving(): PoolMember[] {
     return [this.self, ...this.others].filter(({ draining }) => !draining).sort((a, b) => (a.id < b.id ? -1 : 1));
   }
 
@@ -141,7 +141,7 @@ export class Members {
     this.#announce();
   }
 
-  #hear(member: Member): void {
+  #hear(member: PoolMember): void {
     const before = this.#live.get(member.id)?.member;
     // A greeting from before a drain can arrive after it.
     const latest = before?.draining ? before : member;

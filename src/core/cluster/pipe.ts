@@ -1,4 +1,4 @@
-import { Budget } from "../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { Queue } from "../../base/async/queue.js";
 import { seal, unseal } from "../../base/crypto/sealed.js";
 import { Code, callerGone, VoltError } from "../../base/errors.js";
@@ -42,7 +42,7 @@ const costOf = (bytes: Uint8Array): number => bytes.length + messageOverheadByte
  */
 export class Pipe implements Duplex<Uint8Array, Uint8Array> {
   readonly #inbox = new Queue<Piece>();
-  readonly #unsent: Budget;
+  readonly #unsent: ByteSemaphore;
   readonly #abort = new AbortController();
   readonly #frames = { sent: 0, received: 0 };
   #outbox: Piece[] = [];
@@ -58,7 +58,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     private readonly link: PipeLink,
     limits: Limits,
   ) {
-    this.#unsent = new Budget(limits.maxUnsentBytes);
+    this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
   }
 
   get signal(): AbortSignal {

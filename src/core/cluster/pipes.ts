@@ -1,6 +1,6 @@
 import { Code, VoltError } from "../../base/errors.js";
 import { type Bus, memberGone, natsDown, randomId } from "./bus.js";
-import type { Members } from "./members.js";
+import type { PoolMembers } from "./members.js";
 import { Pipe } from "./pipe.js";
 
 /** Refuses a pipe by throwing, or returns what is to serve it. */
@@ -33,7 +33,7 @@ export class Pipes {
 
   constructor(
     private readonly bus: Bus,
-    private readonly members: Members,
+    private readonly members: PoolMembers,
   ) {
     bus.answer<Opening>("open", (opening) => this.#accept(opening));
     bus.listen(`${bus.memberId}.pipe.*`, (frame, subject) =>

@@ -1,27 +1,27 @@
 import type { Logger } from "pino";
 import { pause } from "../../base/async/abort.js";
-import type { Chore } from "../../base/async/coalescing-task.js";
+import type { CoalescingTask } from "../../base/async/coalescing-task.js";
 import type { Limits } from "../../base/limits.js";
 import type { Store } from "../store/store.js";
-import { Bucket } from "./bucket.js";
+import { NatsBucket } from "./bucket.js";
 import { Bus } from "./bus.js";
-import { Crossings } from "./call-forwarder.js";
+import { CallForwarder } from "./call-forwarder.js";
 import { connectTo } from "./connect.js";
-import { Engine } from "./engine.js";
-import { Envelopes } from "./envelopes.js";
-import { type Division, Journal } from "./journal.js";
+import { JetStream } from "./engine.js";
+import { PoolCipher } from "./envelopes.js";
+import { Journal, type TablePlacement } from "./journal.js";
 import { locksIn } from "./locks.js";
-import { type Member, Members } from "./members.js";
+import { type PoolMember, PoolMembers } from "./members.js";
 import { Pipes } from "./pipes.js";
 import type { PoolSettings } from "./settings.js";
-import { Stream } from "./stream.js";
+import { NatsStream } from "./stream.js";
 import { followStreamLimits } from "./stream-limits.js";
 
 interface Parts {
   readonly name: string;
   readonly secret: Uint8Array;
   readonly store: Store;
-  readonly division: Division;
+  readonly division: TablePlacement;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -30,30 +30,30 @@ interface Parts {
 export class Pool {
   readonly bus: Bus;
   readonly pipes: Pipes;
-  readonly crossings: Crossings;
-  readonly #limitingStreams: Chore;
+  readonly crossings: CallForwarder;
+  readonly #limitingStreams: CoalescingTask;
 
   private constructor(
-    readonly engine: Engine,
+    readonly engine: JetStream,
     readonly journal: Journal,
-    readonly members: Members,
+    readonly members: PoolMembers,
   ) {
     this.bus = engine.bus;
     this.pipes = new Pipes(engine.bus, members);
-    this.crossings = new Crossings(journal);
+    this.crossings = new CallForwarder(journal);
     this.#limitingStreams = followStreamLimits(engine, members);
   }
 
   /** Resolves when the store has the pool's records. The others learn of the member only with `join`. */
   static async open(settings: PoolSettings, { name, secret, store, division, limits, log }: Parts): Promise<Pool> {
-    const bus = new Bus(await connectTo(settings, limits), name, new Envelopes(secret), limits, log);
+    const bus = new Bus(await connectTo(settings, limits), name, new PoolCipher(secret), limits, log);
     try {
-      const engine = await Engine.open(bus, settings.replicas);
-      const roll = await Bucket.open<Member>(engine, "members", limits.poolMemberLifeMs);
+      const engine = await JetStream.open(bus, settings.replicas);
+      const roll = await NatsBucket.open<PoolMember>(engine, "members", limits.poolMemberLifeMs);
       engine.withLock = locksIn(roll, engine);
-      const journal = new Journal(new Stream(engine, "journal"), store, division);
+      const journal = new Journal(new NatsStream(engine, "journal"), store, division);
       await journal.open();
-      return new Pool(engine, journal, new Members(bus, roll));
+      return new Pool(engine, journal, new PoolMembers(bus, roll));
     } catch (error) {
       await bus.close();
       throw error;

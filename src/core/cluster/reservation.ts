@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { DiscardPolicy, type StreamInfo } from "@nats-io/jetstream";
-import type { Engine } from "./engine.js";
+import type { JetStream } from "./engine.js";
 import { ApiCode, hasApiCode, isFull } from "./refusals.js";
 
 const KiB = 1024;
@@ -33,7 +33,7 @@ export class Reservation {
   #maxBytes: number | undefined;
 
   constructor(
-    private readonly engine: Engine,
+    private readonly engine: JetStream,
     private readonly stream: string,
     private readonly options: ReservationOptions = {},
   ) {}

@@ -1,8 +1,8 @@
 import pLimit from "p-limit";
-import { Chore } from "../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { messageOf } from "../../base/errors.js";
-import type { Engine } from "./engine.js";
-import type { Members } from "./members.js";
+import type { JetStream } from "./engine.js";
+import type { PoolMembers } from "./members.js";
 import { Reservation } from "./reservation.js";
 
 const streamsAtOnce = 32;
@@ -11,7 +11,7 @@ const streamsAtOnce = 32;
  * Gives each of the pool's streams a max_bytes, in place. While a member of an earlier release is in the pool they have
  * none, since it could not raise one.
  */
-export function followStreamLimits(engine: Engine, members: Members): Chore {
+export function followStreamLimits(engine: JetStream, members: PoolMembers): CoalescingTask {
   const { bus } = engine;
 
   async function adjust(name: string): Promise<void> {
@@ -37,7 +37,11 @@ export function followStreamLimits(engine: Engine, members: Members): Chore {
     await pLimit(streamsAtOnce).map(due.filter(isWire), adjust);
   }
 
-  const chore = new Chore(adjustAll, bus.log, "the pool's streams could not be listed, to set their max_bytes");
+  const chore = new CoalescingTask(
+    adjustAll,
+    bus.log,
+    "the pool's streams could not be listed, to set their max_bytes",
+  );
   members.onChange(() => {
     const allCan = [members.self, ...members.others].every(({ setsMaxBytes }) => setsMaxBytes);
     if (!members.areKnown || allCan === engine.limitsStreams) return;

@@ -1,6 +1,6 @@
 import { JetStreamApiCodes, type MsgRequest, type PubAck, StorageType } from "@nats-io/jetstream";
 import pLimit from "p-limit";
-import type { Engine } from "./engine.js";
+import type { JetStream } from "./engine.js";
 import { hasApiCode, isConflict } from "./refusals.js";
 import { messageOverheadBytes, Reservation, type ReservationOptions } from "./reservation.js";
 
@@ -13,12 +13,12 @@ const piecesAtOnce = 8;
 const initialBytes = 96 * 1024;
 
 /** A JetStream stream of the pool's. Its messages are sealed. Each is an entry, or a piece of what is too large for one. */
-export class Stream {
+export class NatsStream {
   readonly reservation: Reservation;
   readonly #name: string;
 
   constructor(
-    readonly engine: Engine,
+    readonly engine: JetStream,
     readonly id: string,
     options?: ReservationOptions,
   ) {

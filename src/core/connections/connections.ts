@@ -4,15 +4,15 @@ import { onAbort } from "../../base/async/abort.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { ConnectHello, ConnectRoute } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ConnectCall } from "./target-link.js";
-import { TargetLink } from "./target-link.js";
+import { TargetMultiplexer } from "./target-link.js";
 
 /** A Connect stream that has said hello. Its call's signal aborts when it ends. */
-export interface Connection {
+export interface ConnectedClient {
   readonly id: string;
   readonly hello: ConnectHello;
   readonly call: ConnectCall;
   /** The tunnels that it serves, as a relay's target or as a service's host. */
-  readonly link: TargetLink;
+  readonly link: TargetMultiplexer;
   readonly openedMs: number;
   heardMs: number;
   /** Hears what a target says of the nodes behind it. */
@@ -20,9 +20,9 @@ export interface Connection {
 }
 
 /** The open Connect streams, and the parts of the node that act on them. */
-export class Connections {
-  readonly #byPrincipal = new Map<string, Set<Connection>>();
-  readonly #users: ((connection: Connection) => void)[] = [];
+export class ConnectedClients {
+  readonly #byPrincipal = new Map<string, Set<ConnectedClient>>();
+  readonly #users: ((connection: ConnectedClient) => void)[] = [];
   readonly #presenceListeners: ((principal: string) => void)[] = [];
 
   constructor(
@@ -32,7 +32,7 @@ export class Connections {
   ) {}
 
   /** `user` sees each new connection before it is acknowledged, and refuses it by throwing. */
-  onOpen(user: (connection: Connection) => void): void {
+  onOpen(user: (connection: ConnectedClient) => void): void {
     this.#users.push(user);
   }
 
@@ -42,16 +42,16 @@ export class Connections {
   }
 
   /** Newest first. */
-  of(principal: string): Connection[] {
+  of(principal: string): ConnectedClient[] {
     return [...(this.#byPrincipal.get(principal) ?? [])].reverse();
   }
 
-  open(hello: ConnectHello, call: ConnectCall): Connection {
+  open(hello: ConnectHello, call: ConnectCall): ConnectedClient {
     const connection = {
       id: randomUUID(),
       hello,
       call,
-      link: new TargetLink(call, hello, this.limits),
+      link: new TargetMultiplexer(call, hello, this.limits),
       openedMs: this.now(),
       heardMs: this.now(),
     };
@@ -60,7 +60,7 @@ export class Connections {
     return connection;
   }
 
-  #track(principal: string, connection: Connection): void {
+  #track(principal: string, connection: ConnectedClient): void {
     const open = this.#byPrincipal.get(principal) ?? new Set();
     if (open.size >= this.limits.maxConnectionsPerIdentity)
       throw overLimit("you have too many Connect streams", this.limits, "maxConnectionsPerIdentity");

@@ -11,12 +11,12 @@ import type {
 import { encode } from "../../rpc/codec.js";
 import type { Caller, StreamCall } from "../../rpc/route.js";
 import { type RequestFrame, type ResponseFrame, requests, responses } from "../../rpc/tunnel/frames.js";
-import { type Agreed, Link, type Traffic } from "../../rpc/tunnel/multiplexer.js";
-import type { Lane } from "../../rpc/tunnel/mux-stream.js";
+import { Multiplexer, type NegotiatedOptions, type Traffic } from "../../rpc/tunnel/multiplexer.js";
+import type { MuxStream } from "../../rpc/tunnel/mux-stream.js";
 
 export type ConnectCall = StreamCall<typeof ConnectRequestSchema, typeof ConnectResponseSchema, Caller | undefined>;
 
-export type CallerLane = Lane<InvokeResponse, RequestFrame>;
+export type CallerStream = MuxStream<InvokeResponse, RequestFrame>;
 
 const lost = new VoltError(Code.Unavailable, "the connection to the target was lost; try again");
 
@@ -31,8 +31,8 @@ const plainAbort: RequestFrame = {
 };
 
 /** This node's end of the tunnels on one target's Connect stream. */
-export class TargetLink {
-  readonly #link: Link<ResponseFrame, InvokeResponse, RequestFrame>;
+export class TargetMultiplexer {
+  readonly #link: Multiplexer<ResponseFrame, InvokeResponse, RequestFrame>;
   /** The tunnels in which the target has a call going: it has had a payload, and no half-close. */
   readonly #underWay = new Set<bigint>();
   /** The tunnels of which the target has had a frame, and which it has not ended. */
@@ -40,10 +40,10 @@ export class TargetLink {
 
   constructor(
     private readonly call: ConnectCall,
-    private readonly agreed: Agreed,
+    private readonly agreed: NegotiatedOptions,
     private readonly limits: Limits,
   ) {
-    this.#link = new Link(
+    this.#link = new Multiplexer(
       {
         incoming: responses,
         outgoing: requests,
@@ -66,7 +66,7 @@ export class TargetLink {
     return this.#link.traffic;
   }
 
-  open(invokeId: bigint): CallerLane {
+  open(invokeId: bigint): CallerStream {
     if (this.call.signal.aborted) throw lost;
     if (this.#link.size >= this.limits.maxTunnelsPerTarget) {
       throw overLimit("the target has too many calls through this node", this.limits, "maxTunnelsPerTarget");

@@ -41,7 +41,7 @@ interface Parts {
 }
 
 /** Work that goes on after its call lasts only while its maker has a session and the rights, and its target is not revoked. */
-export class Mandates {
+export class BackgroundAuthorization {
   readonly #sources: JobSource[] = [];
 
   constructor(private readonly parts: Parts) {

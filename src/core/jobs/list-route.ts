@@ -7,13 +7,13 @@ import { type Caller, type Route, unary } from "../../rpc/route.js";
 import type { Policy } from "../auth/policy/policy.js";
 import type { Tree } from "../resources/tree.js";
 import type { Store } from "../store/store.js";
-import type { Job, Mandates } from "./authorization.js";
+import type { BackgroundAuthorization, Job } from "./authorization.js";
 
 interface Parts {
   readonly store: Store;
   readonly tree: Tree;
   readonly policy: Policy;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
 }
 
 /** Tells whoever can revoke what the node sends to others, and what a revocation has stopped. */

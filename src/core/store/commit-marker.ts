@@ -5,7 +5,7 @@ import { readIfPresent } from "../../base/fs/disk.js";
 import { checksumOf } from "./leveldb/bytes.js";
 
 /** What must be known of a store before LevelDB opens it, and so changes it. */
-export interface Testimony {
+export interface CommitState {
   readonly format: number;
   /** LevelDB's number of the last write that was synced. Without it, a log that was cut would pass for a torn one. */
   readonly sequence: number;
@@ -19,20 +19,20 @@ const name = "WITNESS";
 const lineChars = 120;
 
 /** One line beside LevelDB's files. It is written after each sync and is not synced itself, so it can lag and never lead. */
-export class Witness {
+export class CommitMarker {
   private constructor(
     private readonly handle: FileHandle,
-    private testimony: Testimony,
+    private testimony: CommitState,
   ) {}
 
   /** Undefined if it is missing or torn. */
-  static async read(directory: string): Promise<Testimony | undefined> {
+  static async read(directory: string): Promise<CommitState | undefined> {
     const [json = "", checksum] = ((await readIfPresent(join(directory, name))) ?? "").trim().split(" ");
-    return Number(checksum) === checksumOf(Buffer.from(json)) ? (JSON.parse(json) as Testimony) : undefined;
+    return Number(checksum) === checksumOf(Buffer.from(json)) ? (JSON.parse(json) as CommitState) : undefined;
   }
 
-  static async open(directory: string, testimony: Testimony): Promise<Witness> {
-    const witness = new Witness(
+  static async open(directory: string, testimony: CommitState): Promise<CommitMarker> {
+    const witness = new CommitMarker(
       await open(join(directory, name), constants.O_WRONLY | constants.O_CREAT, 0o600),
       testimony,
     );
@@ -44,7 +44,7 @@ export class Witness {
     return this.testimony.sequence;
   }
 
-  note(changes: Partial<Testimony>): void {
+  note(changes: Partial<CommitState>): void {
     this.testimony = { ...this.testimony, ...changes };
     const json = JSON.stringify(this.testimony);
     try {

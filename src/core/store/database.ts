@@ -4,9 +4,9 @@ import { join } from "node:path";
 import type { ChainedBatch } from "classic-level";
 import { Code, hasCode, messageOf, systemCode, VoltError } from "../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
-import { Witness } from "./commit-marker.js";
+import { CommitMarker } from "./commit-marker.js";
 import { Level } from "./level.js";
-import { damage, leftoversIn, scrub, survey } from "./leveldb/verify.js";
+import { damage, leftoversIn, scrub, verifyFiles } from "./leveldb/verify.js";
 import { claim, inUse, isLockError } from "./lock.js";
 import { diskFull, Reserve } from "./reserve.js";
 
@@ -52,7 +52,7 @@ export class Database {
 
   private constructor(
     readonly level: BinaryLevel,
-    readonly witness: Witness,
+    readonly witness: CommitMarker,
     readonly reserve: Reserve,
     /** Whether all its tables were checked before it opened. */
     readonly wasSurveyed: boolean,
@@ -62,12 +62,15 @@ export class Database {
   /** A store that is in use, damaged or of a later format is refused as it is. */
   static async open(directory: string, latestFormat: number, surveyBytes: number): Promise<Database> {
     await makeDirectory(directory);
-    const told = await Witness.read(directory);
+    const told = await CommitMarker.read(directory);
     const release = await claim(directory, told?.inUse ?? true);
     let level: BinaryLevel | undefined;
     try {
       requireFormat(directory, told?.format ?? 0, latestFormat);
-      const { sequence, isAll } = await survey(directory, told?.isSuspect ? Number.POSITIVE_INFINITY : surveyBytes);
+      const { sequence, isAll } = await verifyFiles(
+        directory,
+        told?.isSuspect ? Number.POSITIVE_INFINITY : surveyBytes,
+      );
       if (told && sequence < told.sequence)
         throw damage(directory, `the last ${told.sequence - sequence} records that it wrote are gone`);
       const reserve = new Reserve(directory, () => liveTableBytes(level));
@@ -83,7 +86,7 @@ export class Database {
       // Or a loss of power could keep the witness, and not the manifest that now holds what it tells of.
       await syncDirectory(directory);
       const testimony = { format: told?.format ?? 0, sequence, inUse: true, isSuspect: false };
-      return new Database(level, await Witness.open(directory, testimony), reserve, isAll, release);
+      return new Database(level, await CommitMarker.open(directory, testimony), reserve, isAll, release);
     } catch (error) {
       await level?.close();
       release();
@@ -115,7 +118,7 @@ export class Database {
     }
     await this.level.close();
     onClosed();
-    const { sequence } = await survey(location, 0);
+    const { sequence } = await verifyFiles(location, 0);
     await makeRoom(location, this.reserve);
     await this.level.open();
     await syncDirectory(location);

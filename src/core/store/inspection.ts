@@ -1,6 +1,6 @@
 import { collect } from "../../base/async/collect.js";
 import { quote } from "../../base/errors.js";
-import { Bulk } from "./scratch.js";
+import { BulkTransaction } from "./scratch.js";
 import type { Store } from "./store.js";
 import { everything, type Table } from "./table.js";
 import type { Transaction } from "./transaction.js";
@@ -18,7 +18,7 @@ export interface Fault {
  * anew into `expected`. Those are then compared with the stored ones.
  */
 export class Inspection {
-  readonly #expected: Bulk;
+  readonly #expected: BulkTransaction;
   readonly #indexes = new Set<Table<unknown>>();
   readonly #read = new Set<string>();
   #count = 0;
@@ -28,7 +28,7 @@ export class Inspection {
     private readonly scratch: Store,
     private readonly onFault: (fault: Fault) => void,
   ) {
-    this.#expected = new Bulk(scratch);
+    this.#expected = new BulkTransaction(scratch);
   }
 
   /** It is replaced between records, so do not keep it. */

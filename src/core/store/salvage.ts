@@ -1,11 +1,11 @@
 import { open, readFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { systemCode } from "../../base/errors.js";
-import type { Entry } from "./leveldb/bytes.js";
+import type { LevelEntry } from "./leveldb/bytes.js";
 import { recordsIn, writesIn } from "./leveldb/log-file.js";
 import { entriesIn } from "./leveldb/table-file.js";
 import { filesIn } from "./leveldb/verify.js";
-import { Bulk, withScratch } from "./scratch.js";
+import { BulkTransaction, withScratch } from "./scratch.js";
 import type { Store } from "./store.js";
 import { everything, type Table } from "./table.js";
 
@@ -20,7 +20,7 @@ const pageBytes = 4096;
  */
 export function salvage(directory: string, into: Store): Promise<number> {
   return withScratch(dirname(directory), async (scratch) => {
-    const [found, kept] = [new Bulk(scratch), new Bulk(into)];
+    const [found, kept] = [new BulkTransaction(scratch), new BulkTransaction(into)];
     for await (const entries of soundEntries(directory)) {
       for (const { key, sequence, value } of entries) {
         if ((found.tx.get(newest, String(key))?.readDoubleLE(0) ?? -1) > sequence) continue;
@@ -41,7 +41,7 @@ export function salvage(directory: string, into: Store): Promise<number> {
   });
 }
 
-async function* soundEntries(directory: string): AsyncIterable<Iterable<Entry>> {
+async function* soundEntries(directory: string): AsyncIterable<Iterable<LevelEntry>> {
   const read = (name: string): Promise<Buffer> => readSurviving(join(directory, name));
   for (const name of await filesIn(directory, "ldb")) yield entriesIn(await read(name));
   for (const name of await filesIn(directory, "log"))

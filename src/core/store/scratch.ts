@@ -21,7 +21,7 @@ export async function withScratch<T>(parent: string, work: (scratch: Store) => P
 }
 
 /** Writes any number of records, a few megabytes to a commit, to a store that nobody else writes to. */
-export class Bulk {
+export class BulkTransaction {
   tx: Transaction;
   #bytes = 0;
 

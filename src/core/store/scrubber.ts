@@ -1,12 +1,12 @@
 import type { Logger } from "pino";
-import { Chore } from "../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { Code, hasCode, type VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { Database } from "./database.js";
 
 /** Looks for damage while a node runs: at once in the tables that its start left out, and then every `scrubMs`. */
 export class Scrubber {
-  readonly #chore: Chore;
+  readonly #chore: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   #damage: VoltError | undefined;
 
@@ -17,7 +17,7 @@ export class Scrubber {
     log: Logger,
     private readonly stop: () => void,
   ) {
-    this.#chore = new Chore((signal) => this.scrub(signal), log, "the store could not be checked");
+    this.#chore = new CoalescingTask((signal) => this.scrub(signal), log, "the store could not be checked");
     this.#timer = setInterval(this.#chore.start, limits.scrubMs);
   }
 

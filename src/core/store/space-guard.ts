@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
-import { Chore } from "../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import type { Database } from "./database.js";
 import { diskFull } from "./reserve.js";
 import { everything, type Reader } from "./table.js";
@@ -30,8 +30,8 @@ export class SpaceGuard {
   readonly #deleted = new Map<string, { readonly range: KeyRange; readonly isNew: boolean }>();
   /** A compaction keeps what an open scan can still see, so these get one more when room is next refused. */
   readonly #compactedOnce = new Map<string, KeyRange>();
-  readonly #compaction: Chore;
-  readonly #ballast: Chore;
+  readonly #compaction: CoalescingTask;
+  readonly #ballast: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   #spareBytes: number;
 
@@ -44,8 +44,8 @@ export class SpaceGuard {
   ) {
     const { reserve } = database;
     const startMs = performance.now();
-    this.#compaction = new Chore((signal) => this.#compact(signal), log, "the store could not be compacted");
-    this.#ballast = new Chore(
+    this.#compaction = new CoalescingTask((signal) => this.#compact(signal), log, "the store could not be compacted");
+    this.#ballast = new CoalescingTask(
       async () => {
         if (performance.now() - startMs > ballastAfterMs || reserve.measure().spareBytes < ballastBelowBytes)
           await reserve.restoreBallast();

@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, hasCode, toVoltError, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { Clock, type ClockState } from "./clock.js";
@@ -35,7 +35,7 @@ export class Store implements Reader {
   /** For dating and ageing what is stored. */
   readonly clock: Clock;
   readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
-  readonly #commits = new Turns();
+  readonly #commits = new SerialQueue();
   readonly #cache: LRUCache<string, NonNullable<unknown>>;
   readonly #waiting: Writer[] = [];
   #draining: Promise<void> | undefined;
@@ -87,7 +87,7 @@ export class Store implements Reader {
   /** From now on transactions are kept out of the volume's reserve. A node calls it once its start has written its own. */
   keepReserve(): Promise<void> {
     const commit = (tx: Transaction): Promise<void> =>
-      this.#commits.take(() => this.#reopenIfDue().then(() => this.#persistWithRetries(tx)));
+      this.#commits.run(() => this.#reopenIfDue().then(() => this.#persistWithRetries(tx)));
     this.#spaceGuard = new SpaceGuard(this.database, this, commit, this.log);
     return this.#spaceGuard.start();
   }
@@ -148,7 +148,7 @@ export class Store implements Reader {
 
   /** Commits another member's changes, with whatever `begin` adds, unless that returns false. */
   absorb(changes: readonly RawChange[], begin: (tx: Transaction) => boolean): Promise<void> {
-    return this.#commits.take(async () => {
+    return this.#commits.run(async () => {
       if (this.#closed) throw stopping;
       await this.#reopenIfDue();
       const [tx, own] = [new Transaction(this), new Transaction(this)];
@@ -181,7 +181,7 @@ export class Store implements Reader {
     while (this.#waiting.length > 0) {
       const writers = this.#waiting.splice(0, maxWritersPerCommit);
       try {
-        const attempt = (): Promise<boolean> => this.#commits.take(() => this.#commitTogether(writers));
+        const attempt = (): Promise<boolean> => this.#commits.run(() => this.#commitTogether(writers));
         await (this.sharing ? this.sharing.contend(attempt) : attempt());
       } catch (error) {
         for (const writer of writers) writer.reject(error);

@@ -3,14 +3,14 @@ import { isDeepStrictEqual } from "node:util";
 import { deriveDid } from "../../base/crypto/did.js";
 import { isSoundKey } from "../../base/crypto/keys.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import type { Connection } from "../../core/connections/connections.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { ConnectRoute } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Introduction, provenMs, provesAttachment, type Reachable } from "../../rpc/tunnel/reachable.js";
 
 /** One way to a node. */
 export interface Path {
   /** The link that its tunnels take. */
-  readonly connection: Connection;
+  readonly connection: ConnectedClient;
   /** From the node that is attached on that link to the target, which may be the same. */
   readonly hops: readonly Introduction[];
 }
@@ -20,10 +20,10 @@ const maxTextChars = 200;
 const maxCertificateChars = 2048;
 
 /** Which nodes a relay can reach, and how. Each way lists its hops, so that none can go round in a circle. */
-export class Directory implements Reachable {
-  readonly #ways = new Map<string, Map<Connection, Path>>();
+export class RoutingTable implements Reachable {
+  readonly #ways = new Map<string, Map<ConnectedClient, Path>>();
   /** The targets that each link leads to, its own node among them. */
-  readonly #targets = new Map<Connection, Set<string>>();
+  readonly #targets = new Map<ConnectedClient, Set<string>>();
   readonly #listeners = new Set<(targetId: string) => void>();
 
   constructor(
@@ -53,7 +53,7 @@ export class Directory implements Reachable {
   }
 
   /** The link of a node that is attached itself. */
-  linkOf(targetId: string): Connection | undefined {
+  linkOf(targetId: string): ConnectedClient | undefined {
     const path = this.pathTo(targetId);
     return path?.hops.length === 1 ? path.connection : undefined;
   }
@@ -63,18 +63,18 @@ export class Directory implements Reachable {
     return () => this.#listeners.delete(listener);
   }
 
-  attach(connection: Connection): void {
+  attach(connection: ConnectedClient): void {
     this.#targets.set(connection, new Set());
     this.#set(connection, connection.hello.relayId, [trimmed(connection.hello)]);
   }
 
-  detach(connection: Connection): void {
+  detach(connection: ConnectedClient): void {
     for (const targetId of this.#targets.get(connection) ?? []) this.#set(connection, targetId, undefined);
     this.#targets.delete(connection);
   }
 
   /** Takes what an attached node says of itself, or of a node behind it. Returns why, if it cannot be believed. */
-  learn(connection: Connection, { targetId, hops }: ConnectRoute): string | undefined {
+  learn(connection: ConnectedClient, { targetId, hops }: ConnectRoute): string | undefined {
     const { relayId } = connection.hello;
     const targets = this.#targets.get(connection);
     const own = this.#ways.get(relayId)?.get(connection)?.hops[0];
@@ -108,8 +108,8 @@ export class Directory implements Reachable {
     return proved && ids.at(-1) === targetId ? undefined : "it has not signed that it is attached there";
   }
 
-  #set(connection: Connection, targetId: string, hops: readonly Introduction[] | undefined): void {
-    const [before, ways] = [this.pathTo(targetId), this.#ways.get(targetId) ?? new Map<Connection, Path>()];
+  #set(connection: ConnectedClient, targetId: string, hops: readonly Introduction[] | undefined): void {
+    const [before, ways] = [this.pathTo(targetId), this.#ways.get(targetId) ?? new Map<ConnectedClient, Path>()];
     this.#targets.get(connection)?.[hops ? "add" : "delete"](targetId);
     if (hops) ways.set(connection, { connection, hops });
     else ways.delete(connection);

@@ -4,20 +4,20 @@ import { onAbort } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { natsDown } from "../../core/cluster/bus.js";
-import type { Members } from "../../core/cluster/members.js";
-import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { PoolMembers } from "../../core/cluster/members.js";
+import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 
 const draining = new VoltError(Code.Unavailable, "this member of the pool is being drained; attach to another");
 /** A drain sends off so many nodes in each step, so that the other members are not met by all at once. */
 const [nodesPerStep, stepMs] = [50, 100];
 
 /** Tells the attached nodes where else they can attach, and sends them there. */
-export class Moving {
-  readonly #attached = new Set<Connection>();
+export class MemberDrain {
+  readonly #attached = new Set<ConnectedClient>();
 
   constructor(
-    private readonly members: Members,
-    connections: Connections,
+    private readonly members: PoolMembers,
+    connections: ConnectedClients,
     private readonly limits: Limits,
   ) {
     connections.onOpen((connection) => {
@@ -54,7 +54,7 @@ export class Moving {
     return count;
   }
 
-  #tell({ hello, call }: Connection): void {
+  #tell({ hello, call }: ConnectedClient): void {
     const all = this.members.serving.map(({ address }) => address);
     if (!hello.mesh || all.length === 0) return;
     const start = randomInt(all.length);

@@ -4,25 +4,25 @@ import { onAbort } from "../../base/async/abort.js";
 import { deriveDid } from "../../base/crypto/did.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import { atMost } from "../../base/lru-options.js";
+import { lruOptions } from "../../base/lru-options.js";
 import { Networks } from "../../base/networks.js";
 import type { Authenticator } from "../../core/auth/identity/authenticator.js";
 import type { Identities } from "../../core/auth/identity/identities.js";
-import type { Connection, Connections } from "../../core/connections/connections.js";
+import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
 import type { Store } from "../../core/store/store.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import type { Destination, InvokeRouter } from "../invoke-route.js";
-import { Directory, keyIn } from "./directory.js";
-import { type Payer, Quotas } from "./quotas.js";
+import { keyIn, RoutingTable } from "./directory.js";
+import { type Payer, RelayQuotas } from "./quotas.js";
 
 interface Parts {
   readonly nodeId: string;
   readonly store: Store;
   readonly identities: Identities;
-  readonly connections: Connections;
+  readonly connections: ConnectedClients;
   readonly authenticator: Authenticator;
   readonly parameters: Parameters;
   readonly limits: Limits;
@@ -37,21 +37,21 @@ export const maxRemembered = 100_000;
 
 /** Being a relay: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
-  readonly directory: Directory;
-  readonly quotas: Quotas;
+  readonly directory: RoutingTable;
+  readonly quotas: RelayQuotas;
   /** In a pool, the targets to which another member has a better way than this one's. */
-  readonly outranked = new LRUCache<string, true>(atMost(maxRemembered));
+  readonly outranked = new LRUCache<string, true>(lruOptions(maxRemembered));
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
 
   constructor(private readonly parts: Parts) {
-    this.directory = new Directory(parts.nodeId, parts.limits);
-    this.quotas = new Quotas(parts.parameters, parts.limits);
+    this.directory = new RoutingTable(parts.nodeId, parts.limits);
+    this.quotas = new RelayQuotas(parts.parameters, parts.limits);
     parts.connections.onOpen((connection) => this.#attach(connection));
   }
 
   /** Whether the relay is open, or the relay in front of it has vouched for the caller. */
-  readonly welcomes = ({ onward }: Credentials): boolean => {
+  readonly admits = ({ onward }: Credentials): boolean => {
     const { hasRelay, relayOpen } = this.parts.parameters.current;
     return hasRelay && (relayOpen || onward?.enrolled === true);
   };
@@ -91,7 +91,7 @@ export class Hub implements InvokeRouter {
   /** The call lasts while this node is a relay for its caller. */
   #hold(call: Call<Caller | undefined>): void {
     const check = (): void => {
-      if (!call.caller && !this.welcomes(call.credentials))
+      if (!call.caller && !this.admits(call.credentials))
         throw new VoltError(Code.Unauthenticated, "this node relays only for those who have a session on it");
       if (!this.parts.parameters.current.hasRelay)
         throw new VoltError(Code.FailedPrecondition, "the node that was dialled is not a relay; start it with --relay");
@@ -122,7 +122,7 @@ export class Hub implements InvokeRouter {
       );
   }
 
-  #attach(connection: Connection): void {
+  #attach(connection: ConnectedClient): void {
     const { limits, log } = this.parts;
     const { relayId: id, relayName, standby, trial } = connection.hello;
     if (!id) return;
@@ -162,7 +162,7 @@ export class Hub implements InvokeRouter {
     });
   }
 
-  #provenId({ call, hello }: Connection): string {
+  #provenId({ call, hello }: ConnectedClient): string {
     if (call.caller) return call.caller.identityId;
     return deriveDid(this.parts.authenticator.provenKey(call.credentials, [keyIn(hello.relayCaPem) ?? []].flat()));
   }

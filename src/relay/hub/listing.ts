@@ -3,7 +3,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { LRUCache } from "lru-cache";
 import { fingerprintOf, publicKeyPem } from "../../base/crypto/keys.js";
 import { Code, toVoltError, VoltError } from "../../base/errors.js";
-import { atMost } from "../../base/lru-options.js";
+import { lruOptions } from "../../base/lru-options.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
 import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { OnlineStatus, type VoltEndpointSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -11,13 +11,13 @@ import type { AttachedNodeSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
 import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
 import type { Introduction } from "../../rpc/tunnel/reachable.js";
-import { type Directory, keyOf } from "./directory.js";
+import { keyOf, type RoutingTable } from "./directory.js";
 
 type Endpoint = MessageInitShape<typeof VoltEndpointSchema>;
 type Keys = Pick<Endpoint, "caPem" | "publicKey" | "fingerprint">;
 
 /** A node as one relay sees it, in a form that JSON can carry to another member of its pool. */
-export interface Sighting {
+export interface NodeLocation {
   readonly hops: readonly Introduction[];
   readonly member: string;
   /** For a node that is attached itself. */
@@ -25,15 +25,15 @@ export interface Sighting {
 }
 
 interface Parts {
-  readonly directory: Directory;
+  readonly directory: RoutingTable;
   readonly parameters: Parameters;
   readonly caPem: string;
   readonly address: () => string;
   /** In a pool, what the other members see: of all nodes, or of one. */
-  readonly elsewhere: ((targetId: string | undefined) => Promise<Sighting[]>) | undefined;
+  readonly elsewhere: ((targetId: string | undefined) => Promise<NodeLocation[]>) | undefined;
 }
 
-export function sightingsIn(directory: Directory, targetId: string | undefined, member: string): Sighting[] {
+export function sightingsIn(directory: RoutingTable, targetId: string | undefined, member: string): NodeLocation[] {
   return [...(targetId ? [targetId] : directory.ids())].flatMap((id) => {
     const { hops, connection } = directory.pathTo(id) ?? {};
     if (!hops || !connection) return [];
@@ -44,9 +44,9 @@ export function sightingsIn(directory: Directory, targetId: string | undefined, 
 }
 
 /** What a relay tells of its nodes. */
-export class Listing {
+export class NodeListing {
   /** By id and certificate. Reading one and checking its key takes a millisecond, and a relay has thousands. */
-  readonly #keys = new LRUCache<string, Keys>(atMost(20_000));
+  readonly #keys = new LRUCache<string, Keys>(lruOptions(20_000));
 
   constructor(private readonly parts: Parts) {}
 
@@ -92,17 +92,17 @@ export class Listing {
   }
 
   /** Each node once, by its shortest and then its newest way, in the order of their ids. */
-  #with(others: readonly Sighting[] | undefined, targetId: string | undefined): Sighting[] {
+  #with(others: readonly NodeLocation[] | undefined, targetId: string | undefined): NodeLocation[] {
     const all = [
       ...sightingsIn(this.parts.directory, targetId, this.parts.elsewhere ? this.parts.address() : ""),
       ...(others ?? []),
     ];
     all.sort((a, b) => b.hops.length - a.hops.length || (a.link?.sinceMs ?? 0) - (b.link?.sinceMs ?? 0));
     const best = new Map(all.map((node) => [targetOf(node).relayId, node]));
-    return [...best.keys()].sort().map((id) => best.get(id) as Sighting);
+    return [...best.keys()].sort().map((id) => best.get(id) as NodeLocation);
   }
 
-  #endpoint(node: Sighting): Endpoint {
+  #endpoint(node: NodeLocation): Endpoint {
     const { relayId: id, relayName: displayName, relayDescription: description, hasRelay } = targetOf(node);
     const via = node.hops.slice(0, -1).map(({ relayId }) => relayId);
     return { id, displayName, description, hasRelay, via, onlineStatus: OnlineStatus.ONLINE };
@@ -124,9 +124,9 @@ export class Listing {
   }
 }
 
-const targetOf = ({ hops }: Sighting): Introduction => hops.at(-1) as Introduction;
+const targetOf = ({ hops }: NodeLocation): Introduction => hops.at(-1) as Introduction;
 
 /** A relay that hides itself hides those behind it too, whose entries would name it. */
-function isListed({ hops }: Sighting): boolean {
+function isListed({ hops }: NodeLocation): boolean {
   return hops.every(({ relayDiscoverable }) => relayDiscoverable);
 }

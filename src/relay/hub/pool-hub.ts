@@ -3,7 +3,7 @@ import type { Duplex } from "node:stream";
 import type { Message } from "@bufbuild/protobuf";
 import { onAbort, within } from "../../base/async/abort.js";
 import { Code, callerGone, toVoltError, VoltError } from "../../base/errors.js";
-import type { Crossing } from "../../core/cluster/call-forwarder.js";
+import type { ForwardedCall } from "../../core/cluster/call-forwarder.js";
 import type { Pipe } from "../../core/cluster/pipe.js";
 import type { Pool } from "../../core/cluster/pool.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -12,7 +12,7 @@ import { messagesOf } from "../../rpc/exchange.js";
 import type { AnyCall } from "../../rpc/route.js";
 import { socketOver } from "../../rpc/stream-socket.js";
 import { type Hub, siteIsAway } from "./hub.js";
-import { type Sighting, sightingsIn } from "./listing.js";
+import { type NodeLocation, sightingsIn } from "./listing.js";
 import type { PoolRoutes } from "./pool-routes.js";
 
 /** Who asks for a site, and where its node is to dial. */
@@ -36,7 +36,7 @@ export class PoolHub {
   /** Serves the other members. */
   open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
     const [{ pipes, crossings, members }, { directory }] = [this.pool, this.hub];
-    pipes.accept<Crossing & { targetId: string }>("tunnel", (crossing) => {
+    pipes.accept<ForwardedCall & { targetId: string }>("tunnel", (crossing) => {
       if (!this.hub.reaches(crossing.targetId)) throw notHere;
       return crossings.accept(crossing, dispatcher, "at once");
     });
@@ -74,14 +74,14 @@ export class PoolHub {
   }
 
   /** Of all nodes, or of one. */
-  async sightings(targetId: string | undefined): Promise<Sighting[]> {
+  async sightings(targetId: string | undefined): Promise<NodeLocation[]> {
     const { bus, members, pipes } = this.pool;
     bus.requireConnected();
-    const lists = members.others.map(async ({ id }): Promise<Sighting[]> => {
+    const lists = members.others.map(async ({ id }): Promise<NodeLocation[]> => {
       const pipe = await pipes.open(id, "nodes", { targetId: targetId?.slice(0, bus.limits.maxNameBytes) });
       if (!pipe) return [];
       const list = await within(bus.limits.poolWaitMs, () => pipe.close(slow), pipe.read()).finally(() => pipe.close());
-      return JSON.parse(Buffer.from(list ?? "[]").toString()) as Sighting[];
+      return JSON.parse(Buffer.from(list ?? "[]").toString()) as NodeLocation[];
     });
     return (await Promise.all(lists)).flat();
   }

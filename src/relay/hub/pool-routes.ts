@@ -4,8 +4,8 @@ import { isDeepStrictEqual } from "node:util";
 import { LRUCache } from "lru-cache";
 import pLimit from "p-limit";
 import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
-import { atMost } from "../../base/lru-options.js";
-import type { Bucket } from "../../core/cluster/bucket.js";
+import { lruOptions } from "../../base/lru-options.js";
+import type { NatsBucket } from "../../core/cluster/bucket.js";
 import type { Pipe } from "../../core/cluster/pipe.js";
 import type { Pool } from "../../core/cluster/pool.js";
 import { provenMs } from "../../rpc/tunnel/reachable.js";
@@ -24,7 +24,7 @@ const claimsAtOnce = 32;
 
 /** Which member holds which node. Each writes its own claims, and only on top of the revision that it has judged. */
 export class PoolRoutes {
-  readonly #holders = new LRUCache<string, string>(atMost(maxRemembered));
+  readonly #holders = new LRUCache<string, string>(lruOptions(maxRemembered));
   /** When each of this member's claims was written, the oldest first. */
   readonly #claimed = new Map<string, number>();
   /** To be looked at with the next tick. */
@@ -36,7 +36,7 @@ export class PoolRoutes {
 
   constructor(
     private readonly pool: Pool,
-    private readonly bucket: Bucket<Claim>,
+    private readonly bucket: NatsBucket<Claim>,
     private readonly hub: Hub,
   ) {
     const { bus } = pool;

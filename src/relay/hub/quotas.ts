@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
 import { untilAborted } from "../../base/async/abort.js";
-import { Tally } from "../../base/async/keyed-counter.js";
+import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import { atMost } from "../../base/lru-options.js";
+import { lruOptions } from "../../base/lru-options.js";
 import { networkOf } from "../../base/networks.js";
 import type { Quota } from "../../base/parameter-values.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
@@ -33,10 +33,10 @@ interface Party {
 }
 
 /** Holds each identity to its share of the relay's tunnels and bandwidth. */
-export class Quotas {
-  readonly #tunnels = new Tally();
+export class RelayQuotas {
+  readonly #tunnels = new KeyedCounter();
   /** Up to when each party's bytes are paid for. It outlasts the tunnels, so that reopening one gains nothing. */
-  readonly #paidUntilMs = new LRUCache<string, number>(atMost(maxPayers));
+  readonly #paidUntilMs = new LRUCache<string, number>(lruOptions(maxPayers));
   readonly #byIdentity = new WeakMap<object, Map<string, Quota>>();
 
   constructor(

@@ -2,7 +2,7 @@ import type { Introduction, Reachable } from "../../rpc/tunnel/reachable.js";
 import type { ConnectStream } from "./tunnels.js";
 
 /** Tells a relay which nodes it can reach through this one. Changes that wait for a slow link are merged. */
-export class Announcer {
+export class RouteAnnouncer {
   readonly #due: Set<string>;
   readonly #told = new Set<string>();
   readonly close: () => void;

@@ -7,9 +7,9 @@ import type { ConnectAcknowledge, ConnectHelloSchema } from "../../gen/tdx/volt_
 import { messagesOf } from "../../rpc/exchange.js";
 import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
 import { type Introduction, proveAttachment } from "../../rpc/tunnel/reachable.js";
-import type { Way } from "../../rpc/tunnel/target.js";
-import { Announcer } from "./announcer.js";
-import type { Health } from "./health.js";
+import type { TunnelOrigin } from "../../rpc/tunnel/target.js";
+import { RouteAnnouncer } from "./announcer.js";
+import type { UplinkHealth } from "./health.js";
 import type { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 import { type ConnectStream, Tunnels } from "./tunnels.js";
@@ -78,7 +78,7 @@ export class Attachment {
     private readonly accepted: Accepted,
     private readonly target: UplinkTarget,
     private readonly uplink: { readonly settings: UplinkSettings; readonly members: KnownMembers },
-    way: Way,
+    way: TunnelOrigin,
     traffic: Traffic,
   ) {
     this.tunnels = new Tunnels(accepted.stream, target, way, accepted.acknowledge, traffic);
@@ -86,12 +86,14 @@ export class Attachment {
   }
 
   /** Resolves if the relay says a plain goodbye, and otherwise rejects with why it ended. */
-  async serve(health: Health): Promise<void> {
+  async serve(health: UplinkHealth): Promise<void> {
     const { stream, acknowledge } = this.accepted;
     const { nodeId, behind, limits } = this.target;
     const { relay, onward } = this.uplink.settings;
     const announcer =
-      acknowledge.mesh && onward ? new Announcer(stream, behind, [nodeId, relay.id], limits.maxRelayHops) : undefined;
+      acknowledge.mesh && onward
+        ? new RouteAnnouncer(stream, behind, [nodeId, relay.id], limits.maxRelayHops)
+        : undefined;
     const watchdog = setTimeout(() => stream.cancel(silence), limits.pingTimeoutMs);
     const prober = setInterval(() => {
       // Any message shows that the link works.

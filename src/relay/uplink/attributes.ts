@@ -4,7 +4,7 @@ import { deriveDid, isVoltDid } from "../../base/crypto/did.js";
 import { invalid, quote } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
-import { addressesOf, nodeKeyOf, type RelayLead } from "../../client/config.js";
+import { addressesOf, nodeKeyOf, type RelayAddress } from "../../client/config.js";
 import { relayInvitedTo } from "../../client/invitation.js";
 import type { AttributeRecord } from "../../core/resources/attributes.js";
 import { AttributeDataType } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -47,7 +47,7 @@ export class RelayAttributes {
   }
 
   /** The relay that they name, and what they prove it by. Undefined if they name none. */
-  identity(): (Pick<RelayLead, "id"> & Partial<RelayLead>) | undefined {
+  identity(): (Pick<RelayAddress, "id"> & Partial<RelayAddress>) | undefined {
     const [invitation, caPem, id] = ["invitation", "ca-pem", "target-id"].map((key) => this.#text(key));
     if (invitation) return relayInvitedTo(invitation);
     if (id && !isVoltDid(id)) throw invalid(fieldOf("target-id"), "must be the relay's DID");

@@ -1,7 +1,7 @@
 import type { Limits } from "../../base/limits.js";
 
 /** Whether an uplink counts as live. It takes several probes to change its mind, so that traffic does not flap. */
-export class Health {
+export class UplinkHealth {
   /** One that has never failed is trusted at once. */
   #up = true;
   /** Probes in a row that speak against the present state. */

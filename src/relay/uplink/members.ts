@@ -1,5 +1,5 @@
 import { splitAddress } from "../../base/address.js";
-import { addressesOf, type RelayLead } from "../../client/config.js";
+import { addressesOf, type RelayAddress } from "../../client/config.js";
 import type { Store } from "../../core/store/store.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -24,7 +24,7 @@ export class KnownMembers {
   }
 
   /** The relay, with all its addresses. Those just told of come first: they leave out a member that is being drained. */
-  leadTo(relay: RelayLead): RelayLead {
+  leadTo(relay: RelayAddress): RelayAddress {
     const [given, told] = [addressesOf(relay), this.#addresses];
     const [address = "", ...addresses] = new Set(this.#areFresh ? [...told, ...given] : [...given, ...told]);
     return { ...relay, address, addresses };

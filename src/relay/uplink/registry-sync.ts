@@ -9,7 +9,7 @@ import type { CredentialVerifier } from "../../core/auth/credentials/verifier.js
 import type { DidLog, DidUpdate } from "../../core/auth/dids/log.js";
 import type { DidRegistry } from "../../core/auth/dids/registry.js";
 import type { Identities } from "../../core/auth/identity/identities.js";
-import type { Mandates } from "../../core/jobs/authorization.js";
+import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
 import type { Store } from "../../core/store/store.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -25,14 +25,14 @@ interface Parts {
   readonly registry: DidRegistry;
   readonly identities: Identities;
   readonly verifier: CredentialVerifier;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly derivedKeys: DerivedKeys;
   readonly limits: Limits;
   readonly now: () => number;
 }
 
 /** How far the node has come in each log. */
-export interface SyncPlace {
+export interface SyncPosition {
   /** In the relay's log of DID documents, as text: another server's ids may be large. */
   readonly pulledId: string;
   /** In the node's own. */
@@ -42,10 +42,10 @@ export interface SyncPlace {
 }
 
 /** By the relay's id. */
-const places = jsonTable<SyncPlace>("uplink-sync");
+const places = jsonTable<SyncPosition>("uplink-sync");
 /** The entries of the node's log that came from a relay, and so go to none: one's members are not another's affair. */
 const pulled = jsonTable<string>("uplink-pulled");
-const start: SyncPlace = { pulledId: "0", pushedId: 0, revocationSequence: "0", revocationMs: 0 };
+const start: SyncPosition = { pulledId: "0", pushedId: 0, revocationSequence: "0", revocationMs: 0 };
 const pageSize = 100;
 /** These refuse one document. Any other error stops the round, and the next tries again. */
 const refusals = [Code.PermissionDenied, Code.AlreadyExists, Code.InvalidArgument];
@@ -54,7 +54,7 @@ const refusals = [Code.PermissionDenied, Code.AlreadyExists, Code.InvalidArgumen
 export class RegistrySync {
   constructor(private readonly parts: Parts) {}
 
-  placeAt(relayId: string): SyncPlace {
+  placeAt(relayId: string): SyncPosition {
     return this.parts.store.get(places, relayId) ?? start;
   }
 
@@ -152,7 +152,7 @@ export class RegistrySync {
     }
   }
 
-  #move(tx: Transaction, relayId: string, change: Partial<SyncPlace>): void {
+  #move(tx: Transaction, relayId: string, change: Partial<SyncPosition>): void {
     tx.put(places, relayId, { ...(tx.get(places, relayId) ?? start), ...change });
   }
 }

@@ -5,13 +5,13 @@ import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import type { VoltEndpoint } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type UplinkSchema, UplinkState } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { sayTrialHello } from "./attachment.js";
-import type { SyncPlace } from "./registry-sync.js";
+import type { SyncPosition } from "./registry-sync.js";
 import type { UplinkTarget } from "./settings.js";
 import { relayUserOf, type Uplink } from "./uplink.js";
 
 const peersTimeoutMs = 5000;
 
-export function uplinkMessage(uplink: Uplink, place: SyncPlace): MessageInitShape<typeof UplinkSchema> {
+export function uplinkMessage(uplink: Uplink, place: SyncPosition): MessageInitShape<typeof UplinkSchema> {
   const { settings, attachment, relay: client, traffic, lastError } = uplink;
   const { relay, resourceId, name, enabled, discoverable, disableVoltApi, syncDidRegistry, syncVcRegistry } = settings;
   return {

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { collect } from "../../base/async/collect.js";
-import { Turns } from "../../base/async/serial-queue.js";
+import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { type Limits, overLimit } from "../../base/limits.js";
@@ -19,7 +19,7 @@ import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import { attributesOf, RelayAttributes } from "./attributes.js";
 import type { UplinkSettings } from "./settings.js";
-import { cutsOff, isDoor, type Uplinks } from "./uplinks.js";
+import { cutsOff, offersNodeApi, type Uplinks } from "./uplinks.js";
 
 interface Parts {
   readonly store: Store;
@@ -35,7 +35,7 @@ const privileged = { access: { privilege: "volt:add-relay" } };
 /** The relays that the owner has added. A change is stored only once it is known not to cut the node off. */
 export class SavedRelays {
   /** One change at a time, or two could each rely on the relay that the other takes away. */
-  readonly #changes = new Turns();
+  readonly #changes = new SerialQueue();
 
   constructor(
     private readonly parts: Parts,
@@ -52,10 +52,10 @@ export class SavedRelays {
   routes(): Route[] {
     return [
       unary(VoltAPI.method.addRelay, privileged, async (request, { caller }) => ({
-        resource: this.parts.tree.message(await this.#changes.take(() => this.#add(request, caller))),
+        resource: this.parts.tree.message(await this.#changes.run(() => this.#add(request, caller))),
       })),
       unary(MeshAPI.method.removeRelay, privileged, ({ relayId, force }, { caller }) =>
-        this.#changes.take(() => this.#remove(relayId, force, caller)),
+        this.#changes.run(() => this.#remove(relayId, force, caller)),
       ),
     ];
   }
@@ -109,10 +109,10 @@ export class SavedRelays {
   /** `after` is what would become of the relay: undefined if it would be gone. */
   async #requireReachable(relayId: string, after: UplinkSettings | undefined, caller: Caller): Promise<void> {
     if (!this.uplinks.isReachable() || this.uplinks.isReachable(relayId)) return;
-    if (after && isDoor(after)) {
+    if (after && offersNodeApi(after)) {
       const problem = await this.uplinks.tryOut(after);
       if (problem) throw cutsOff(problem);
-    } else if (this.uplinks.all.some(({ settings }) => isDoor(settings) && settings.relay.id !== relayId)) {
+    } else if (this.uplinks.all.some(({ settings }) => offersNodeApi(settings) && settings.relay.id !== relayId)) {
       throw cutsOff("none of its other relays is attached");
     } else if (caller.relayed) throw cutsOff("it has no other relay, and you came through one");
   }
@@ -131,7 +131,7 @@ export class SavedRelays {
     const stays = ({ resourceId }: UplinkSettings): boolean =>
       !resourceId || (resourceId !== before.id && tx.get(saved, resourceId) !== undefined);
     const another = this.uplinks.all.some(
-      (uplink) => uplink.attachment && isDoor(uplink.settings) && stays(uplink.settings),
+      (uplink) => uplink.attachment && offersNodeApi(uplink.settings) && stays(uplink.settings),
     );
     if (this.uplinks.isReachable() && !another)
       throw new VoltError(

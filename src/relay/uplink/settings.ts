@@ -1,4 +1,4 @@
-import type { RelayLead } from "../../client/config.js";
+import type { RelayAddress } from "../../client/config.js";
 import type { Introduction, Reachable } from "../../rpc/tunnel/reachable.js";
 import type { TunnelTarget } from "../../rpc/tunnel/target.js";
 
@@ -7,7 +7,7 @@ export interface UplinkSettings {
   /** Missing for a relay that a flag gave. */
   readonly resourceId?: string | undefined;
   readonly name: string;
-  readonly relay: RelayLead;
+  readonly relay: RelayAddress;
   readonly enabled: boolean;
   readonly discoverable: boolean;
   /** Whether its callers may go on to the nodes that this one is a relay for. */
@@ -19,7 +19,7 @@ export interface UplinkSettings {
   readonly syncVcRegistry: boolean;
 }
 
-export function usualSettings(relay: RelayLead, name = relay.address): UplinkSettings {
+export function usualSettings(relay: RelayAddress, name = relay.address): UplinkSettings {
   const switches = { disableVoltApi: false, syncDidRegistry: false, syncVcRegistry: false };
   return { name, relay, enabled: true, discoverable: true, onward: true, ...switches };
 }

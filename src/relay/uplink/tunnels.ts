@@ -8,27 +8,27 @@ import type {
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Stream } from "../../rpc/service-client.js";
 import { lastFrame, type RequestFrame, type ResponseFrame, requests, responses } from "../../rpc/tunnel/frames.js";
-import { type Agreed, Link, type Traffic } from "../../rpc/tunnel/multiplexer.js";
-import type { TargetLane } from "../../rpc/tunnel/mux-exchange.js";
+import { Multiplexer, type NegotiatedOptions, type Traffic } from "../../rpc/tunnel/multiplexer.js";
+import type { TargetStream } from "../../rpc/tunnel/mux-exchange.js";
 import { serveTunnel } from "../../rpc/tunnel/serve.js";
-import type { TunnelTarget, Way } from "../../rpc/tunnel/target.js";
+import type { TunnelOrigin, TunnelTarget } from "../../rpc/tunnel/target.js";
 import { asksForTls } from "../../rpc/tunnel/tls-target.js";
 
 export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectResponseSchema>;
 
 /** The target's end of the tunnels on one Connect stream. */
 export class Tunnels {
-  readonly #link: Link<RequestFrame, InvokeRequest, ResponseFrame>;
-  readonly #tlsLanes = new Set<TargetLane>();
+  readonly #link: Multiplexer<RequestFrame, InvokeRequest, ResponseFrame>;
+  readonly #tlsLanes = new Set<TargetStream>();
 
   constructor(
     private readonly stream: ConnectStream,
     private readonly target: TunnelTarget,
-    private readonly way: Way,
-    private readonly agreed: Agreed,
+    private readonly way: TunnelOrigin,
+    private readonly agreed: NegotiatedOptions,
     traffic: Traffic,
   ) {
-    this.#link = new Link(
+    this.#link = new Multiplexer(
       {
         incoming: requests,
         outgoing: responses,

@@ -8,7 +8,7 @@ import { RelayClient, type RelayUser } from "../../client/relay-client.js";
 import type { Store } from "../../core/store/store.js";
 import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
 import { Attachment, sayHello } from "./attachment.js";
-import { Health } from "./health.js";
+import { UplinkHealth } from "./health.js";
 import { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 
@@ -32,7 +32,7 @@ export function relayUserOf(target: UplinkTarget): RelayUser {
 
 /** Keeps this node attached to one relay, and never gives up. */
 export class Uplink {
-  readonly health: Health;
+  readonly health: UplinkHealth;
   readonly members: KnownMembers;
   readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 };
   /** Both are there while the node is attached. */
@@ -56,7 +56,7 @@ export class Uplink {
     /** The end of the uplink that this one replaces. */
     after = Promise.resolve(),
   ) {
-    this.health = new Health(owner.target.limits, () => owner.changed());
+    this.health = new UplinkHealth(owner.target.limits, () => owner.changed());
     this.members = new KnownMembers(owner.store, settings.relay.id, owner.target.limits.maxUplinks);
     this.sinceMs = owner.target.now();
     this.#running = settings.enabled ? after.then(() => this.#run()) : after;

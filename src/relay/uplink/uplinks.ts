@@ -11,7 +11,7 @@ import { relayUserOf, Uplink, type UplinkOwner } from "./uplink.js";
 const handoverMs = 200;
 
 /** Whether the node's owner can reach it this way. */
-export const isDoor = ({ enabled, disableVoltApi }: UplinkSettings): boolean => enabled && !disableVoltApi;
+export const offersNodeApi = ({ enabled, disableVoltApi }: UplinkSettings): boolean => enabled && !disableVoltApi;
 
 /** The node's relays. It stays attached to all, and asks callers to use the cheapest that is live. */
 export class Uplinks {
@@ -55,7 +55,7 @@ export class Uplinks {
   /** Whether the owner can reach the node now through a relay other than this one, if one is given. */
   isReachable(exceptId?: string): boolean {
     return this.all.some(
-      ({ settings, attachment }) => attachment && isDoor(settings) && settings.relay.id !== exceptId,
+      ({ settings, attachment }) => attachment && offersNodeApi(settings) && settings.relay.id !== exceptId,
     );
   }
 
@@ -97,12 +97,12 @@ export class Uplinks {
   /** One that is on probation is used only if nothing else is attached. */
   #choose(): void {
     const attached = this.all.filter(({ attachment }) => attachment);
-    const doors = attached.filter(({ settings }) => isDoor(settings));
+    const doors = attached.filter(({ settings }) => offersNodeApi(settings));
     const best = doors.find(({ health }) => health.up) ?? doors[0];
     for (const uplink of attached) {
       const worse = best !== undefined && (uplink.cost > best.cost || (best.health.up && !uplink.health.up));
       // A caller who can choose should not land where the node's API is turned off.
-      uplink.standby = worse || (best !== undefined && !isDoor(uplink.settings));
+      uplink.standby = worse || (best !== undefined && !offersNodeApi(uplink.settings));
     }
   }
 }

@@ -18,7 +18,7 @@ export interface TunnelPeer {
 }
 
 /** A tunnel whose target has proved its key. */
-export interface Greeted {
+export interface OpenedTunnel {
   readonly invoke: InvokeStream;
   /** What the target signed, so a relay cannot change it. */
   readonly offersTls: boolean;
@@ -29,7 +29,7 @@ export interface Greeted {
 }
 
 /** Opens a tunnel on a fresh Invoke stream. Nothing but the token is sent until the target has proved its key. */
-export async function greet(invoke: InvokeStream, target: TunnelPeer): Promise<Greeted> {
+export async function openTunnel(invoke: InvokeStream, target: TunnelPeer): Promise<OpenedTunnel> {
   try {
     const tunnelKey = generateTunnelKey();
     invoke.post({ token: target.token(publicKeyDer(tunnelKey).toString("base64")), targetDid: [target.id] });

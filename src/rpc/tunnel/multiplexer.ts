@@ -3,12 +3,12 @@ import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
 import type { ConnectReceipt } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { coalesced } from "../coalesced.js";
 import type { Direction, Frame } from "./frames.js";
-import { Lane } from "./mux-stream.js";
+import { MuxStream } from "./mux-stream.js";
 import { maxUnfinishedBytes, Outbox, type Outlet } from "./outbox.js";
 import { Pacer } from "./pacer.js";
 
 /** Which extensions both ends of a Connect stream know. */
-export interface Agreed {
+export interface NegotiatedOptions {
   /** `credit` and `abort`. */
   readonly tunnelControl: boolean;
   /** Marks, receipts, `more`, `standby` and routes. */
@@ -18,7 +18,7 @@ export interface Agreed {
 type Receipt = Pick<ConnectReceipt, "mark" | "timeMs">;
 
 /** One end of a Connect stream, as a link uses it. */
-export interface LinkEnd<In extends Frame, Out extends Frame> extends Outlet<Out> {
+export interface MultiplexerOptions<In extends Frame, Out extends Frame> extends Outlet<Out> {
   readonly incoming: Direction<In>;
   readonly outgoing: Direction<Out>;
   postReceipt(receipt: Receipt): void;
@@ -37,8 +37,8 @@ interface Unfinished<F> {
 }
 
 /** The tunnels that share one Connect stream, at either of its ends. Credit, aborts and pings do not wait their turn. */
-export class Link<In extends Frame, Received extends In & { invokeId: bigint }, Out extends Frame> {
-  readonly #lanes = new Map<bigint, Lane<Received, Out>>();
+export class Multiplexer<In extends Frame, Received extends In & { invokeId: bigint }, Out extends Frame> {
+  readonly #lanes = new Map<bigint, MuxStream<Received, Out>>();
   readonly #unfinished = new Map<bigint, Unfinished<Received>>();
   readonly #pacer: Pacer | undefined;
   readonly #outbox: Outbox<Out>;
@@ -47,8 +47,8 @@ export class Link<In extends Frame, Received extends In & { invokeId: bigint }, 
   #unfinishedBytes = 0;
 
   constructor(
-    private readonly end: LinkEnd<In, Out>,
-    private readonly agreed: Agreed,
+    private readonly end: MultiplexerOptions<In, Out>,
+    private readonly agreed: NegotiatedOptions,
     private readonly limits: Limits,
     readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 },
   ) {
@@ -75,9 +75,9 @@ export class Link<In extends Frame, Received extends In & { invokeId: bigint }, 
     return this.has(invokeId) || this.#outbox.has(invokeId);
   }
 
-  open(invokeId: bigint): Lane<Received, Out> {
+  open(invokeId: bigint): MuxStream<Received, Out> {
     const { end, agreed, limits } = this;
-    const lane: Lane<Received, Out> = new Lane<Received, Out>(
+    const lane: MuxStream<Received, Out> = new MuxStream<Received, Out>(
       {
         post: (frame, onSent) =>
           this.#lanes.get(invokeId) === lane ? this.#outbox.post(invokeId, frame, onSent) : onSent(),
@@ -92,7 +92,7 @@ export class Link<In extends Frame, Received extends In & { invokeId: bigint }, 
   }
 
   /** Takes no more frames for a tunnel. What it has posted still goes out. */
-  finish(invokeId: bigint, lane: Lane<Received, Out> | undefined): void {
+  finish(invokeId: bigint, lane: MuxStream<Received, Out> | undefined): void {
     // A late token can have opened another lane under the same id.
     if (this.#lanes.get(invokeId) !== lane) return;
     this.#lanes.delete(invokeId);
@@ -136,7 +136,7 @@ export class Link<In extends Frame, Received extends In & { invokeId: bigint }, 
     this.#outbox.flush();
   }
 
-  #join(frame: Received, lane: Lane<Received, Out>): Received | undefined {
+  #join(frame: Received, lane: MuxStream<Received, Out>): Received | undefined {
     const { incoming } = this.end;
     const { invokeId } = frame;
     if (!frame.more && !this.#unfinished.has(invokeId)) return frame;

@@ -1,13 +1,13 @@
 import type { VoltError } from "../../base/errors.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ResponseFrame } from "./frames.js";
-import type { Lane } from "./mux-stream.js";
+import type { MuxStream } from "./mux-stream.js";
 
-export type TargetLane = Lane<InvokeRequest, ResponseFrame>;
+export type TargetStream = MuxStream<InvokeRequest, ResponseFrame>;
 
 /** The part of an exchange that is simply its lane's: cancellation and back-pressure. */
-export class LaneExchange {
-  constructor(protected readonly lane: TargetLane) {}
+export class MuxExchange {
+  constructor(protected readonly lane: TargetStream) {}
 
   get signal(): AbortSignal {
     return this.lane.signal;

@@ -1,4 +1,4 @@
-import { Budget } from "../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { Queue } from "../../base/async/queue.js";
 import type { VoltError } from "../../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
@@ -10,7 +10,7 @@ const initialCreditBytes = 2 * 1024 * 1024;
 const grantBytes = 128 * 1024;
 
 /** A lane's use of the link that it shares with the others. */
-export interface LaneLink<In, Out> {
+export interface MuxStreamHost<In, Out> {
   post(frame: Out, onSent: () => void): void;
   /** Returns credit to the peer. Missing if the peer does not know credit. */
   readonly grant: ((bytes: number) => void) | undefined;
@@ -22,10 +22,10 @@ export interface LaneLink<In, Out> {
  * One tunnel's share of a Connect stream. The stream is always read, so a slow tunnel never holds up another:
  * its sender runs out of credit instead, and one that ignores credit loses that tunnel alone.
  */
-export class Lane<In, Out> implements Duplex<In, Out> {
+export class MuxStream<In, Out> implements Duplex<In, Out> {
   readonly #inbox = new Queue<In>();
-  readonly #credit = new Budget(initialCreditBytes);
-  readonly #unsent: Budget;
+  readonly #credit = new ByteSemaphore(initialCreditBytes);
+  readonly #unsent: ByteSemaphore;
   readonly #abort = new AbortController();
   /** Its peer has shown no session, and may leave no more unread than two of its requests. */
   isStrangers = false;
@@ -33,10 +33,10 @@ export class Lane<In, Out> implements Duplex<In, Out> {
   #largestFrameBytes = 0;
 
   constructor(
-    private readonly link: LaneLink<In, Out>,
+    private readonly link: MuxStreamHost<In, Out>,
     private readonly limits: Limits,
   ) {
-    this.#unsent = new Budget(limits.maxUnsentBytes);
+    this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
   }
 
   get signal(): AbortSignal {

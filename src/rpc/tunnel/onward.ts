@@ -7,16 +7,16 @@ import {
 import { decode, encode } from "../codec.js";
 import type { Credentials, Exchange } from "../exchange.js";
 import { lastFrame } from "./frames.js";
-import { LaneExchange, type TargetLane } from "./mux-exchange.js";
+import { MuxExchange, type TargetStream } from "./mux-exchange.js";
 
 /** A tunnel that is for a node or a service's host behind this one, as the Invoke call that a direct caller would have made. */
-export class OnwardExchange extends LaneExchange implements Exchange {
+export class OnwardExchange extends MuxExchange implements Exchange {
   readonly encoding = "binary";
   #first: InvokeRequest | undefined;
   #ended = false;
 
   constructor(
-    lane: TargetLane,
+    lane: TargetStream,
     readonly credentials: Credentials,
     first: InvokeRequest,
     /** Whether to tell the caller that another relay is cheaper. */

@@ -5,16 +5,21 @@ import type { Credentials } from "../exchange.js";
 import { methodPath } from "../route.js";
 import { splice } from "../stream-socket.js";
 import { lastFrame } from "./frames.js";
-import type { TargetLane } from "./mux-exchange.js";
+import type { TargetStream } from "./mux-exchange.js";
 import { OnwardExchange } from "./onward.js";
-import { noVoltTunnels, strangerStayed, type TunnelTarget, type Way } from "./target.js";
+import { noVoltTunnels, strangerStayed, type TunnelOrigin, type TunnelTarget } from "./target.js";
 import { serveTlsTunnel, socketOn } from "./tls-target.js";
 import { serveVoltTunnel } from "./volt-target.js";
 
 const siteBroke = new VoltError(Code.Unavailable, "the connection to the site's server broke");
 
 /** Answers one tunnel of either kind or for a site, or passes it on. `tls` is what its first token asks for. Never rejects. */
-export async function serveTunnel(lane: TargetLane, tls: boolean, target: TunnelTarget, way: Way): Promise<void> {
+export async function serveTunnel(
+  lane: TargetStream,
+  tls: boolean,
+  target: TunnelTarget,
+  way: TunnelOrigin,
+): Promise<void> {
   const { nodeId, dispatcher, limits, now } = target;
   const credentialsOf = (token: string): Credentials => ({
     token,

@@ -20,7 +20,7 @@ export interface TunnelTarget {
 }
 
 /** The uplink that a tunnel came by. */
-export interface Way {
+export interface TunnelOrigin {
   readonly relayId: string;
   /** Whether the relay may reach all of the node's sites, and not only what was published through it. */
   takesHttp(): boolean;

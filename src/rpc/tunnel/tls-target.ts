@@ -5,8 +5,8 @@ import type { Credentials } from "../exchange.js";
 import { socketOver } from "../stream-socket.js";
 import { generateTunnelKey, offerKey } from "./cipher.js";
 import { lastFrame } from "./frames.js";
-import type { TargetLane } from "./mux-exchange.js";
-import { strangerStayed, type TunnelTarget, type Way } from "./target.js";
+import type { TargetStream } from "./mux-exchange.js";
+import { strangerStayed, type TunnelOrigin, type TunnelTarget } from "./target.js";
 
 /** Whether a tunnel's token asks for TLS. It is not checked: the caller is judged inside. */
 export function asksForTls(token: string): boolean {
@@ -18,7 +18,7 @@ export function asksForTls(token: string): boolean {
 }
 
 /** Answers one TLS tunnel: it proves the node's key, then joins the lane to the gRPC port. */
-export async function serveTlsTunnel(lane: TargetLane, target: TunnelTarget, way: Way): Promise<void> {
+export async function serveTlsTunnel(lane: TargetStream, target: TunnelTarget, way: TunnelOrigin): Promise<void> {
   const { dispatcher, limits } = target;
   lane.post({ keyExchange: offerKey(generateTunnelKey(), target.signingKey), standby: way.isStandby() });
 
@@ -44,7 +44,7 @@ export async function serveTlsTunnel(lane: TargetLane, target: TunnelTarget, way
   lane.post(lastFrame(lane.signal.reason));
 }
 
-export function socketOn(lane: TargetLane): Duplex {
+export function socketOn(lane: TargetStream): Duplex {
   let halfClosed = false;
   const socket = socketOver({
     async read() {

@@ -14,13 +14,13 @@ import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.j
 import { decode, encode } from "../codec.js";
 import type { Credentials, Encoding, Exchange } from "../exchange.js";
 import { generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
-import { LaneExchange, type TargetLane } from "./mux-exchange.js";
+import { MuxExchange, type TargetStream } from "./mux-exchange.js";
 import { brokenTunnel } from "./sealing.js";
 import { strangerStayed, type TunnelTarget } from "./target.js";
 
 /** Answers one Volt tunnel: agrees a key, then runs the call inside. */
 export async function serveVoltTunnel(
-  lane: TargetLane,
+  lane: TargetStream,
   first: InvokeRequest | undefined,
   target: TunnelTarget,
   credentialsOf: (token: string) => Credentials,
@@ -37,7 +37,7 @@ export async function serveVoltTunnel(
       shown = credentialsOf(token);
       lane.isStrangers = !dispatcher.knows(shown);
       leave();
-      if (lane.isStrangers) leave = dispatcher.strangers.calls.enter(shown.address, (reason) => lane.fail(reason));
+      if (lane.isStrangers) leave = dispatcher.preAuth.calls.enter(shown.address, (reason) => lane.fail(reason));
       return shown;
     });
     await dispatcher.serve(exchange.path, exchange);
@@ -48,7 +48,7 @@ export async function serveVoltTunnel(
 }
 
 async function handshake(
-  lane: TargetLane,
+  lane: TargetStream,
   first: InvokeRequest | undefined,
   signingKey: KeyObject,
   onToken: (token: string) => Credentials,
@@ -81,7 +81,7 @@ function cipherFor(tunnelKey: KeyObject, token: string): TunnelCipher {
   }
 }
 
-class TunnelExchange extends LaneExchange implements Exchange {
+class TunnelExchange extends MuxExchange implements Exchange {
   readonly path: string;
   readonly encoding: Encoding;
   #first: Uint8Array | undefined;
@@ -89,7 +89,7 @@ class TunnelExchange extends LaneExchange implements Exchange {
   #ended = false;
 
   constructor(
-    lane: TargetLane,
+    lane: TargetStream,
     private readonly cipher: TunnelCipher,
     readonly credentials: Credentials,
     opening: InvokeRequest,

@@ -100,7 +100,7 @@ export function badBackup(how: string): VoltError {
 }
 
 /** What a backup holds. */
-export class Contents {
+export class BackupContents {
   about: About | undefined;
   records = 0;
   contentBytes = 0;

@@ -7,16 +7,16 @@ import { makeDirectory, replaceFile, syncDirectory } from "../../base/fs/disk.js
 import { defaultLimits } from "../../base/limits.js";
 import { requireFormat } from "../../core/store/database.js";
 import { withLock } from "../../core/store/lock.js";
-import { Bulk } from "../../core/store/scratch.js";
+import { BulkTransaction } from "../../core/store/scratch.js";
 import { Store } from "../../core/store/store.js";
 import { everything } from "../../core/store/table.js";
 import { makeDataFolder, migrations, restoreMarker } from "../data-folder.js";
-import { type ArchiveEntry, badBackup, Contents, readArchive } from "./archive.js";
+import { type ArchiveEntry, BackupContents, badBackup, readArchive } from "./archive.js";
 
 const lockName = "restore.lock";
 
 /** Makes a data folder from a backup. If that fails the folder is left empty, and if it is cut off no node starts on it. */
-export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<Contents> {
+export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<BackupContents> {
   await makeDataFolder(dataDir);
   // Also before the lock, which must not be put in a folder that is someone else's.
   await requireVacant(dataDir);
@@ -34,7 +34,7 @@ async function requireVacant(dataDir: string): Promise<void> {
     throw new VoltError(Code.FailedPrecondition, `${quote(dataDir)} is not empty; restore into a new folder`);
 }
 
-async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<Contents> {
+async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<BackupContents> {
   const marker = join(dataDir, restoreMarker);
   const openStore = (): Promise<Store> =>
     Store.open(join(dataDir, "store"), defaultLimits, pino({ enabled: false }), migrations);
@@ -49,7 +49,7 @@ async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise
   }
   await replaceFile(marker, "", 0o600);
   await clear();
-  let contents: Contents;
+  let contents: BackupContents;
   try {
     const store = await openStore();
     contents = await unpack(dataDir, readArchive(backup), store).finally(() => store.close());
@@ -64,8 +64,8 @@ async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise
   return contents;
 }
 
-async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, store: Store): Promise<Contents> {
-  const [contents, records, folders] = [new Contents(), new Bulk(store), new Set<string>()];
+async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, store: Store): Promise<BackupContents> {
+  const [contents, records, folders] = [new BackupContents(), new BulkTransaction(store), new Set<string>()];
   let file: { name: string; handle: FileHandle } | undefined;
   async function begin(name: string): Promise<FileHandle> {
     if (!/^[0-9a-f]{64}$/.test(name)) throw badBackup("is damaged");

@@ -4,14 +4,14 @@ import type { TLSSocket } from "node:tls";
 import { peerCertificateOf } from "../../base/crypto/authority.js";
 import { plainAddress } from "../../base/networks.js";
 import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
-import type { Stranger } from "./unauthenticated-connection.js";
+import type { UnauthenticatedConnection } from "./unauthenticated-connection.js";
 
 /** What is known of one client connection. Parsing its certificate for each call would be slow. */
-export class Peer {
+export class ClientConnection {
   readonly address: string;
   readonly certificate: Credentials["certificate"];
   /** Set until a call on it is welcome. */
-  stranger: Stranger | undefined;
+  stranger: UnauthenticatedConnection | undefined;
   #lastPing: Promise<void> = Promise.resolve();
   #nextPing: Promise<void> | undefined;
 

@@ -1,12 +1,12 @@
 import type { ServerHttp2Stream } from "node:http2";
 import { type StatusObject, status } from "@grpc/grpc-js";
-import { Budget } from "../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { Queue } from "../../base/async/queue.js";
 import { asBuffer } from "../../base/buffers.js";
 import { Code, callerGone, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
-import type { Peer } from "./client-connection.js";
+import type { ClientConnection } from "./client-connection.js";
 import { isInsideMessage, limitMessageSize, type RawCall } from "./grpc-js.js";
 
 type Status = Pick<StatusObject, "code" | "details">;
@@ -18,7 +18,7 @@ const uncork = (stream: ServerHttp2Stream): void => stream.uncork();
 export class GrpcExchange implements Exchange {
   readonly encoding = "binary";
   readonly #inbox = new Queue<Uint8Array>();
-  readonly #unsent: Budget;
+  readonly #unsent: ByteSemaphore;
   readonly #sendStatus: (status: Status) => void;
   /** Made when it is asked for, which most unary calls never do. */
   #abort: AbortController | undefined;
@@ -29,11 +29,11 @@ export class GrpcExchange implements Exchange {
   constructor(
     private readonly call: RawCall,
     private readonly stream: ServerHttp2Stream,
-    readonly connection: Peer,
+    readonly connection: ClientConnection,
     readonly credentials: Credentials,
     limits: Limits,
   ) {
-    this.#unsent = new Budget(limits.maxUnsentBytes);
+    this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
     this.#sendStatus = call.sendStatus.bind(call);
     // grpc-js ends a call itself at its deadline or on a bad message, and reports that only once the caller has read all.
     call.sendStatus = ({ code, details }) => {

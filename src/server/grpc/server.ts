@@ -10,13 +10,13 @@ import type { Limits } from "../../base/limits.js";
 import type { Dispatcher } from "../../rpc/dispatcher.js";
 import type { Credentials, TunnelledConnection } from "../../rpc/exchange.js";
 import { maxOutstandingPings, watchLiveness } from "../../rpc/liveness.js";
-import { Arrivals } from "../incoming-connections.js";
+import { IncomingConnections } from "../incoming-connections.js";
 import { cannotListen } from "../listen-error.js";
-import { Peer } from "./client-connection.js";
+import { ClientConnection } from "./client-connection.js";
 import { GrpcExchange } from "./exchange.js";
 import { GrpcJsServer, type RawCall, streamUnder, TlsCredentials } from "./grpc-js.js";
 import { ResetCounter } from "./resets.js";
-import { Stranger } from "./unauthenticated-connection.js";
+import { UnauthenticatedConnection } from "./unauthenticated-connection.js";
 
 /** A fleet comes back all at once. */
 const maxWaitingConnections = 4096;
@@ -28,7 +28,7 @@ export class GrpcServer {
   /** From before their handshakes, which a stranger may never finish. */
   readonly #sockets = new Set<Duplex>();
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
-  readonly #arrivals: Arrivals;
+  readonly #arrivals: IncomingConnections;
   #port: Server | undefined;
   #direct: GrpcJsServer | undefined;
   /** It is given the connections that come through TLS tunnels. Missing unless the port is open. */
@@ -39,7 +39,7 @@ export class GrpcServer {
     private readonly limits: Limits,
     private readonly now: () => number,
   ) {
-    this.#arrivals = new Arrivals(dispatcher.strangers.connections);
+    this.#arrivals = new IncomingConnections(dispatcher.preAuth.connections);
   }
 
   /** Returns the port. Call it once the dispatcher has all its routes. */
@@ -109,8 +109,8 @@ export class GrpcServer {
     if ((isTunnelled && !tunnel) || !arrival || !this.#tunnelled) return void session.destroy();
     this.#sessions.add(session.once("close", () => this.#sessions.delete(session)));
     watchLiveness(session, session.socket, this.limits.keepaliveMs, () => session.destroy());
-    const peer = new Peer(session, tunnel);
-    peer.stranger = new Stranger(session, arrival, this.limits);
+    const peer = new ClientConnection(session, tunnel);
+    peer.stranger = new UnauthenticatedConnection(session, arrival, this.limits);
     if (peer.certificate && this.dispatcher.knows(this.#credentialsOf(peer, undefined))) peer.welcome();
     const resets = new ResetCounter(session);
     session.on("stream", (stream, headers) => {
@@ -120,17 +120,17 @@ export class GrpcServer {
     });
   }
 
-  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: Peer): void {
+  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: ClientConnection): void {
     const path = headers[":path"] ?? "";
     const credentials = this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString());
     const exchange = new GrpcExchange(call, stream, peer, credentials, this.limits);
     peer.tunnel?.onCall(credentials);
-    if (peer.stranger && this.dispatcher.welcomes(path, credentials)) peer.welcome();
-    peer.stranger?.seat(stream, exchange, this.dispatcher.strangers.calls);
+    if (peer.stranger && this.dispatcher.admits(path, credentials)) peer.welcome();
+    peer.stranger?.seat(stream, exchange, this.dispatcher.preAuth.calls);
     void this.dispatcher.serve(path, exchange);
   }
 
-  #credentialsOf({ tunnel, certificate, address }: Peer, token: string | undefined): Credentials {
+  #credentialsOf({ tunnel, certificate, address }: ClientConnection, token: string | undefined): Credentials {
     return {
       token,
       certificate,

@@ -2,8 +2,8 @@ import { constants, type ServerHttp2Session, type ServerHttp2Stream } from "node
 import type { VoltError } from "../../base/errors.js";
 import { type Limits, windowsPerConnection } from "../../base/limits.js";
 import type { Credentials } from "../../rpc/exchange.js";
-import type { Lobby } from "../../rpc/pre-auth-limiter.js";
-import type { Arrival } from "../incoming-connections.js";
+import type { PreAuthLimiter } from "../../rpc/pre-auth-limiter.js";
+import type { IncomingConnection } from "../incoming-connections.js";
 
 interface RefusableCall {
   readonly credentials: Credentials;
@@ -11,13 +11,13 @@ interface RefusableCall {
 }
 
 /** A connection on which nobody has shown a session yet. It keeps HTTP/2's small windows, and is closed when idle. */
-export class Stranger {
+export class UnauthenticatedConnection {
   readonly #idleTimer: NodeJS.Timeout;
   #openStreams = 0;
 
   constructor(
     private readonly session: ServerHttp2Session,
-    private readonly arrival: Arrival,
+    private readonly arrival: IncomingConnection,
     private readonly limits: Limits,
   ) {
     arrival.evict = ({ message }) => this.#dismiss(constants.NGHTTP2_ENHANCE_YOUR_CALM, message);
@@ -28,7 +28,7 @@ export class Stranger {
   }
 
   /** The seat is the stream's and not the call's: a peer that does not read keeps the answer in memory. */
-  seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: Lobby): void {
+  seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
     const leave = calls.enter(exchange.credentials.address, (reason) => {
       // Behind an answer, the reason takes a moment to leave.
       setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();

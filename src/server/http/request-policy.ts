@@ -8,7 +8,7 @@ import { isLoopback, type Networks, plainAddress } from "../../base/networks.js"
 import type { Credentials } from "../../rpc/exchange.js";
 
 /** What the owner has said about the HTTP port. */
-export interface DoorRules {
+export interface RequestPolicy {
   /** Where a proxy is that ends TLS, and adds the caller to X-Forwarded-For. */
   readonly proxies: Networks;
   isOwnHost(host: string): boolean;
@@ -18,7 +18,7 @@ export interface DoorRules {
 }
 
 /** Who has sent a request, and how. */
-export class Visitor {
+export class RequestInfo {
   /** Empty if a proxy hides it. */
   readonly address: string;
   /** The Host header's name, in lower case and with no port. */
@@ -29,7 +29,7 @@ export class Visitor {
 
   constructor(
     private readonly request: IncomingMessage,
-    private readonly rules: DoorRules,
+    private readonly rules: RequestPolicy,
   ) {
     const { socket, headers } = request;
     const forwarded =

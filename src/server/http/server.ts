@@ -12,18 +12,18 @@ import { isLoopback } from "../../base/networks.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
 import type { TunnelTarget } from "../../rpc/tunnel/target.js";
-import { Arrivals } from "../incoming-connections.js";
+import { IncomingConnections } from "../incoming-connections.js";
 import { cannotListen } from "../listen-error.js";
 import { refuseUpgrade, sendError } from "./answers.js";
 import { lingerAfterAnswer } from "./linger.js";
-import { type DoorRules, Visitor } from "./request-policy.js";
+import { RequestInfo, type RequestPolicy } from "./request-policy.js";
 import { isRpc, noSuchMethod } from "./rpc-errors.js";
 
 /** One request, as a page gets it. */
-export interface Visit {
+export interface PageRequest {
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
-  readonly visitor: Visitor;
+  readonly visitor: RequestInfo;
   /** The path's names after the one that chose the page, decoded. */
   readonly names: readonly string[];
   readonly query: URLSearchParams;
@@ -34,20 +34,20 @@ export interface Visit {
 export interface Page {
   /** It shows only what anyone may know, so any name and any site may ask for it. */
   readonly isPublic?: boolean;
-  serve(visit: Visit): Promise<void>;
+  serve(visit: PageRequest): Promise<void>;
 }
 
 /** Other people's sites, which the port passes requests on to. */
-export interface Guest {
+export interface SiteHandler {
   serve(response: ServerResponse): void;
   upgrade(socket: Duplex, head: Buffer): void;
 }
 
 export interface HttpParts {
-  readonly rules: DoorRules;
+  readonly rules: RequestPolicy;
   /** By the first name of the path. */
   pageAt(name: string): Page | undefined;
-  guestFor(request: IncomingMessage, visitor: Visitor): Guest | undefined;
+  guestFor(request: IncomingMessage, visitor: RequestInfo): SiteHandler | undefined;
   readonly target: TunnelTarget;
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
   readonly limits: Limits;
@@ -68,7 +68,7 @@ export class HttpServer {
   readonly #server: Server;
   /** Node.js forgets a connection that has switched protocols. */
   readonly #upgraded = new Set<Duplex>();
-  readonly #arrivals: Arrivals;
+  readonly #arrivals: IncomingConnections;
   #sockets: WebSocketServer | undefined;
   #isOnLoopback = true;
 
@@ -86,7 +86,7 @@ export class HttpServer {
     } catch (error) {
       throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
     }
-    this.#arrivals = new Arrivals(parts.target.dispatcher.strangers.connections);
+    this.#arrivals = new IncomingConnections(parts.target.dispatcher.preAuth.connections);
     this.#server.maxConnections = maxConnections;
     this.#server.on("connection", (socket) => this.#arrivals.add(socket));
     this.#server.maxHeadersCount = 0;
@@ -128,7 +128,7 @@ export class HttpServer {
   }
 
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const visitor = new Visitor(request, this.parts.rules);
+    const visitor = new RequestInfo(request, this.parts.rules);
     const guest = this.parts.guestFor(request, visitor);
     this.#seat(response, visitor, guest !== undefined);
     if (guest) return guest.serve(response);
@@ -150,12 +150,12 @@ export class HttpServer {
   }
 
   /** A site's visitors have a limit of their own. */
-  #seat(response: ServerResponse, visitor: Visitor, isForSite: boolean): void {
+  #seat(response: ServerResponse, visitor: RequestInfo, isForSite: boolean): void {
     const { dispatcher } = this.parts.target;
     const { socket } = response.req;
     const isWelcome = isForSite || (visitor.isSecure && dispatcher.knows(visitor.credentials()));
     if (isWelcome) return void this.#arrivals.of(socket)?.leave();
-    const leave = dispatcher.strangers.calls.enter(visitor.address, (reason) => {
+    const leave = dispatcher.preAuth.calls.enter(visitor.address, (reason) => {
       void sendError(response, reason).finally(() => setImmediate(() => socket.destroy()));
     });
     response.once("close", leave);
@@ -163,7 +163,7 @@ export class HttpServer {
 
   async #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
     const { rules, target, limits } = this.parts;
-    const visitor = new Visitor(request, rules);
+    const visitor = new RequestInfo(request, rules);
     const guest = this.parts.guestFor(request, visitor);
     const arrival = this.#arrivals.of(socket);
     if (guest) arrival?.leave();

@@ -6,17 +6,17 @@ import { type InvokeRequest, InvokeRequestSchema, VoltAPI } from "../../gen/tdx/
 import type { Credentials } from "../../rpc/exchange.js";
 import { methodPath } from "../../rpc/route.js";
 import { lastFrame, type ResponseFrame, requests, responses } from "../../rpc/tunnel/frames.js";
-import type { TargetLane } from "../../rpc/tunnel/mux-exchange.js";
-import { Lane } from "../../rpc/tunnel/mux-stream.js";
+import type { TargetStream } from "../../rpc/tunnel/mux-exchange.js";
+import { MuxStream } from "../../rpc/tunnel/mux-stream.js";
 import { OnwardExchange } from "../../rpc/tunnel/onward.js";
 import { decodeFrame, encodeFrame, type SocketFrame } from "../../rpc/tunnel/socket-frames.js";
 import { noVoltTunnels, type TunnelTarget } from "../../rpc/tunnel/target.js";
 import { serveVoltTunnel } from "../../rpc/tunnel/volt-target.js";
-import type { Arrival } from "../incoming-connections.js";
-import type { Visitor } from "./request-policy.js";
+import type { IncomingConnection } from "../incoming-connections.js";
+import type { RequestInfo } from "./request-policy.js";
 
 interface Tunnel {
-  readonly lane: TargetLane;
+  readonly lane: TargetStream;
   /** Its caller is our own client. */
   readonly mesh: boolean;
 }
@@ -36,9 +36,9 @@ export class TunnelSocket {
 
   constructor(
     private readonly socket: WebSocket,
-    private readonly visitor: Visitor,
+    private readonly visitor: RequestInfo,
     private readonly target: TunnelTarget,
-    private readonly arrival: Arrival | undefined,
+    private readonly arrival: IncomingConnection | undefined,
   ) {
     if (arrival)
       arrival.evict = ({ message }) => {
@@ -85,7 +85,7 @@ export class TunnelSocket {
     if (!mesh && lane.backlogBytes > pauseBytes) this.#waitFor(lane);
   }
 
-  #waitFor(lane: TargetLane): void {
+  #waitFor(lane: TargetStream): void {
     if (this.socket.isPaused) return;
     this.socket.pause();
     const timer = setInterval(() => {
@@ -113,7 +113,7 @@ export class TunnelSocket {
       grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
       ...{ costIn: requests.cost, costOut: responses.cost },
     };
-    const lane: TargetLane = new Lane<InvokeRequest, ResponseFrame>(link, limits);
+    const lane: TargetStream = new MuxStream<InvokeRequest, ResponseFrame>(link, limits);
     this.#tunnels.set(id, { lane, mesh });
     const first = create(InvokeRequestSchema, { token, targetDid, hopIndex, targetServiceId: String(notes.s ?? "") });
     void this.#serve(lane, first, goesOn)
@@ -124,7 +124,7 @@ export class TunnelSocket {
       });
   }
 
-  async #serve(lane: TargetLane, first: InvokeRequest, goesOn: boolean): Promise<void> {
+  async #serve(lane: TargetStream, first: InvokeRequest, goesOn: boolean): Promise<void> {
     const { target, visitor } = this;
     const { dispatcher, now } = target;
     const credentialsOf = (token: string): Credentials => ({
@@ -139,7 +139,7 @@ export class TunnelSocket {
         ...(!visitor.isSecure && { token: undefined }),
       };
       const path = methodPath(VoltAPI.method.invoke);
-      if (dispatcher.welcomes(path, credentials)) this.#welcome();
+      if (dispatcher.admits(path, credentials)) this.#welcome();
       return dispatcher.serve(path, new OnwardExchange(lane, credentials, first, false));
     }
     if (dispatcher.knows(credentialsOf(first.token))) {

@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { VoltAPI } from "../../../src/client/index.js";
-import { Members } from "../../../src/core/cluster/members.js";
+import { PoolMembers } from "../../../src/core/cluster/members.js";
 import { canRead, create, refused, setSession, share } from "../../support/calls.js";
 import { accountWith, natsFor, operatorOf, wireStreamsOf } from "../../support/nats.js";
 import { clientFor, guestOf } from "../../support/nodes.js";
@@ -148,8 +148,8 @@ test("streams have no max_bytes while a member that cannot raise it is in the po
   const members = await membersOn(nats, 1);
   const [{ api }] = members;
   const limited = async () => (await streamsOn(nats)).map(({ config }) => config.max_bytes > 0 && config.discard);
-  const join = Members.prototype.join;
-  const asLastRelease = vi.spyOn(Members.prototype, "join").mockImplementationOnce(function (address) {
+  const join = PoolMembers.prototype.join;
+  const asLastRelease = vi.spyOn(PoolMembers.prototype, "join").mockImplementationOnce(function (address) {
     this.self = { id: this.self.id, address, draining: false };
     return join.call(this, address);
   });

@@ -4,9 +4,9 @@ import { Kvm } from "@nats-io/kv";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { DerivedKeys } from "../../../src/base/crypto/derived-keys.js";
 import { fleetOf, MeshAPI, queryFleet, RelayAPI, VoltAPI } from "../../../src/client/index.js";
-import { Bucket } from "../../../src/core/cluster/bucket.js";
+import { NatsBucket } from "../../../src/core/cluster/bucket.js";
 import { Bus } from "../../../src/core/cluster/bus.js";
-import { Envelopes } from "../../../src/core/cluster/envelopes.js";
+import { PoolCipher } from "../../../src/core/cluster/envelopes.js";
 import { keyOf } from "../../../src/relay/hub/pool-routes.js";
 import { readPoolKey } from "../../../src/server/pool-key.js";
 import { all, contentOf, createFile, createWire, MiB, refused, setParameters, share } from "../../support/calls.js";
@@ -36,7 +36,7 @@ const holdersOf = async (member) => (await statusOf(member)).nodes.map((node) =>
 /** What JetStream's key-value store says of a node. */
 async function claimsOf({ pool, volt }) {
   const kv = await new Kvm((await operatorOf(pool.servers[0])).nats).open(`voltmesh-${poolNameOf(volt)}-routes`);
-  const envelopes = new Envelopes(new DerivedKeys(readPoolKey(pool.key).key).secret("pool"));
+  const envelopes = new PoolCipher(new DerivedKeys(readPoolKey(pool.key).key).secret("pool"));
   return async ({ volt: { id } }) => {
     const entry = await kv.get(keyOf(id));
     return entry?.operation === "PUT" ? envelopes.openJson(entry.value, keyOf(id)) : undefined;
@@ -288,7 +288,7 @@ async function passes(relay, member, node) {
 }
 
 function watchClaimReads() {
-  const spy = vi.spyOn(Bucket.prototype, "get");
+  const spy = vi.spyOn(NatsBucket.prototype, "get");
   onTestFinished(() => spy.mockRestore());
   return spy;
 }

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MeshAPI, MessageAPI, VoltAPI } from "../../../src/client/index.js";
-import { Stream } from "../../../src/core/cluster/stream.js";
+import { NatsStream } from "../../../src/core/cluster/stream.js";
 import { createWire, MiB, refused, setParameters, share } from "../../support/calls.js";
 import { sha256 } from "../../support/files.js";
 import { forwarder } from "../../support/forwarder.js";
@@ -85,7 +85,7 @@ test("when every member takes itself for the home, and answers are lost, each me
   everyMemberIsHome();
   let appends = 0;
   spy(
-    Stream.prototype,
+    NatsStream.prototype,
     "appendOnce",
     (original) =>
       async function (...args) {

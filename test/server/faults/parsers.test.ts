@@ -4,7 +4,7 @@ import { InvalidArgumentError } from "commander";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { namesIn } from "../../../src/apis/files/paths.js";
-import { decodeRun, encodeRun, maxStoredNumber } from "../../../src/apis/wires/log/segment.js";
+import { decodeSegment, encodeRun, maxStoredNumber } from "../../../src/apis/wires/log/segment.js";
 import { parseBytes, parseLimit, parsePort } from "../../../src/apps/cli/arguments.js";
 import { parseDuration, parseMoment, parseSpan, parseTime } from "../../../src/apps/cli/times.js";
 import { joinAddress, splitAddress } from "../../../src/base/address.js";
@@ -217,10 +217,10 @@ describe(`seed ${seed}`, () => {
       via: fc.array(text),
       items,
     });
-    holds(runs, (run) => void expect(decodeRun(encodeRun(run))).toEqual(run));
+    holds(runs, (run) => void expect(decodeSegment(encodeRun(run))).toEqual(run));
     holds(mutated(runs.map(encodeRun)), (stored) => {
-      const run = tried(() => decodeRun(stored), [VoltError]);
-      if (run) expect(decodeRun(encodeRun(run))).toEqual(run);
+      const run = tried(() => decodeSegment(stored), [VoltError]);
+      if (run) expect(decodeSegment(encodeRun(run))).toEqual(run);
     });
     holds(
       runs.filter((run) => run.items.at(-1)?.payload.length > 0),
@@ -229,7 +229,7 @@ describe(`seed ${seed}`, () => {
           ...run,
           items: [{ ...run.items.at(-1), key: "", producedMs: 0, sourceSequence: 0 }],
         }).subarray(0, -1);
-        expect(tried(() => decodeRun(cut))).toBeUndefined();
+        expect(tried(() => decodeSegment(cut))).toBeUndefined();
       },
     );
   });
@@ -239,7 +239,7 @@ describe(`seed ${seed}`, () => {
     (head) => {
       const stored = Buffer.from(`\0\0\0\0${head}`);
       stored.writeUInt32LE(head.length);
-      expect(() => decodeRun(stored)).toThrow("cannot be read");
+      expect(() => decodeSegment(stored)).toThrow("cannot be read");
     },
   );
 

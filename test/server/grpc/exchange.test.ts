@@ -5,7 +5,7 @@ import { ServerCredentials } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
 import { Code, VoltError } from "../../../src/base/errors.js";
 import { defaultLimits } from "../../../src/base/limits.js";
-import { Peer } from "../../../src/server/grpc/client-connection.js";
+import { ClientConnection } from "../../../src/server/grpc/client-connection.js";
 import { GrpcExchange } from "../../../src/server/grpc/exchange.js";
 import { GrpcJsServer } from "../../../src/server/grpc/grpc-js.js";
 
@@ -27,7 +27,7 @@ test.for([
   const [stream, headers] = await once(server, "stream");
   // Without TLS there is no certificate to read.
   stream.session.socket.getPeerCertificate = () => undefined;
-  const peer = new Peer(stream.session, undefined);
+  const peer = new ClientConnection(stream.session, undefined);
   const exchange = new GrpcExchange(grpc.open(stream, headers), stream, peer, {}, defaultLimits);
   const reading = exchange.read().catch(() => {});
   await once(stream, "data");

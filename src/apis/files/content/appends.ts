@@ -2,9 +2,9 @@ import { createHash, type Hash, randomBytes } from "node:crypto";
 import { dirname } from "node:path";
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
-import { Chore } from "../../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
-import { Seats } from "../../../base/async/keyed-mutex.js";
+import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, hasCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Content, ResourceRecord } from "../../../core/resources/record.js";
@@ -46,14 +46,18 @@ const newName = (): string => randomBytes(32).toString("hex");
  * Callers see the hash once the writer has left.
  */
 export class Appends {
-  readonly #seats = new Seats();
+  readonly #seats = new KeyedMutex();
   /** Spares a writer who comes back the reading of the whole file. By that file's name and size. */
   readonly #hashes = new LRUCache<string, Hash>({ max: 1024 });
   /** Fills in the hashes that a crash, a lost right or a copy has left empty. */
-  readonly #settling: Chore;
+  readonly #settling: CoalescingTask;
 
   constructor(private readonly parts: Parts) {
-    this.#settling = new Chore((signal) => this.#settleAll(signal), parts.log, "appended files could not be hashed");
+    this.#settling = new CoalescingTask(
+      (signal) => this.#settleAll(signal),
+      parts.log,
+      "appended files could not be hashed",
+    );
     parts.tree.onChange((tx, { before, after }) => {
       if (!before && after?.content?.hash === "") tx.afterCommit(this.#settling.start);
     });

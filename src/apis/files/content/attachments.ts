@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import type { Quotas } from "../../../core/quotas.js";
+import type { StorageQuotas } from "../../../core/quotas.js";
 import type { Content } from "../../../core/resources/record.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { Upload } from "../location.js";
@@ -9,7 +9,7 @@ import type { Uploader, Uploads } from "./uploads.js";
 interface Parts {
   readonly contents: ContentStore;
   readonly uploads: Uploads;
-  readonly quotas: Quotas;
+  readonly quotas: StorageQuotas;
 }
 
 /** Content that belongs to something else than a resource. It is stored, counted and encrypted as a file's is. */

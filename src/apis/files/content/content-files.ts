@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Logger } from "pino";
-import { Chore } from "../../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { systemCode } from "../../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
@@ -19,7 +19,7 @@ export function contentPath(directory: string, name: string): string {
 
 /** The folder of content files. It counts the resources of each, and removes one that has none. */
 export class ContentFiles {
-  readonly sweep: Chore;
+  readonly sweep: CoalescingTask;
   /** Files that are being put in place or opened, which the sweep must leave alone. "" stands for all. */
   readonly #pins = new Map<string, number>();
   /** Subfolders whose own entries are known to be on disk. */
@@ -30,7 +30,11 @@ export class ContentFiles {
     private readonly store: Store,
     log: Logger,
   ) {
-    this.sweep = new Chore((signal) => this.#sweepSuspects(signal), log, "unused content could not be removed");
+    this.sweep = new CoalescingTask(
+      (signal) => this.#sweepSuspects(signal),
+      log,
+      "unused content could not be removed",
+    );
   }
 
   static async open(directory: string, store: Store, tree: Tree, log: Logger): Promise<ContentFiles> {

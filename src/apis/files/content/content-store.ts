@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
-import { Seats } from "../../../base/async/keyed-mutex.js";
+import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, systemCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Limits } from "../../../base/limits.js";
@@ -31,7 +31,7 @@ export interface Staged {
 /** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
 export class ContentStore {
   /** Only one file at a time takes a name, so that a plain one cannot replace one that was just encrypted. */
-  readonly #renames = new Seats();
+  readonly #renames = new KeyedMutex();
 
   constructor(
     private readonly parts: Parts,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
-import { Chore } from "../../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import type { Parameters } from "../../../core/parameters/parameters.js";
 import type { Content } from "../../../core/resources/record.js";
@@ -25,14 +25,18 @@ const [busyMs, retryMs] = [1000, 5 * 60_000];
 const filesAtOnce = 4;
 
 /** Once encrypt_file_store is on, encrypts the content that is already there, in the background. */
-export class Encryption {
-  readonly #chore: Chore;
+export class EncryptionConverter {
+  readonly #chore: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   /** Counts the times that the parameter was set. A pass proves nothing if it was off meanwhile. */
   #switches = 0;
 
   constructor(private readonly parts: Parts) {
-    this.#chore = new Chore((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
+    this.#chore = new CoalescingTask(
+      (signal) => this.#pass(signal),
+      parts.log,
+      "stored content could not be encrypted",
+    );
     parts.parameters.onSave((tx, { encryptFileStore }) => {
       if (encryptFileStore === undefined) return;
       this.#switches++;

@@ -1,4 +1,4 @@
-import type { Quotas } from "../../../core/quotas.js";
+import type { StorageQuotas } from "../../../core/quotas.js";
 import type { Store } from "../../../core/store/store.js";
 
 /** Whose quota an upload counts against. */
@@ -29,7 +29,7 @@ export class Reservations {
 
   constructor(
     private readonly store: Store,
-    private readonly quotas: Quotas,
+    private readonly quotas: StorageQuotas,
   ) {}
 
   bytesOf(payer: string): number {

@@ -2,8 +2,8 @@ import { randomUUID } from "node:crypto";
 import { constants, open, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "pino";
-import { Chore } from "../../../base/async/coalescing-task.js";
-import { Seats } from "../../../base/async/keyed-mutex.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
+import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { sha256 } from "../../../base/crypto/keys.js";
 import { Code, VoltError } from "../../../base/errors.js";
 import { makeDirectory } from "../../../base/fs/disk.js";
@@ -12,8 +12,8 @@ import type { Content } from "../../../core/resources/record.js";
 import type { Store } from "../../../core/store/store.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Call } from "../../../rpc/route.js";
-import type { DiskAddress, Disks } from "../disk/disks.js";
-import type { Entry, Upload, UploadPlan } from "../location.js";
+import type { DiskAccess, DiskAddress } from "../disk/disks.js";
+import type { FileEntry, Upload, UploadPlan } from "../location.js";
 import type { ContentStore, Staged } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
 import type { Charge, Reservations } from "./reservations.js";
@@ -22,7 +22,7 @@ import { StoredFile } from "./stored-file.js";
 interface Parts {
   readonly store: Store;
   readonly contents: ContentStore;
-  readonly disks: Disks;
+  readonly disks: DiskAccess;
   readonly reservations: Reservations;
   readonly limits: Limits;
   readonly log: Logger;
@@ -44,7 +44,7 @@ interface Partial {
 }
 
 /** Where an upload is going. */
-export interface Destination<Result = Entry> {
+export interface Destination<Result = FileEntry> {
   /** Tells it from the caller's other uploads, now and after a restart. */
   readonly id: string;
   /** Not in a folder on disk. */
@@ -66,14 +66,14 @@ const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken t
 /** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
 export class Uploads {
   readonly #partials = new Map<string, Partial>();
-  readonly #seats = new Seats();
+  readonly #seats = new KeyedMutex();
   readonly #directory: string;
-  readonly #expiry: Chore;
+  readonly #expiry: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
 
   private constructor(private readonly parts: Parts) {
     this.#directory = join(parts.contents.files.directory, "partial");
-    this.#expiry = new Chore(() => this.#expire(), parts.log, "abandoned uploads could not be removed");
+    this.#expiry = new CoalescingTask(() => this.#expire(), parts.log, "abandoned uploads could not be removed");
     this.#timer = setInterval(this.#expiry.start, parts.limits.recheckMs);
   }
 

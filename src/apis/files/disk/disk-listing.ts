@@ -1,9 +1,9 @@
 import type { BigIntStats } from "node:fs";
 import { readlink } from "node:fs/promises";
 import { join } from "node:path";
-import type { Entry, ListOptions } from "../location.js";
+import type { FileEntry, ListOptions } from "../location.js";
 import { joinPath } from "../paths.js";
-import type { Folder } from "./folder.js";
+import type { OpenFolder } from "./folder.js";
 
 /** The file itself, and then the state that it is in. */
 export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
@@ -11,7 +11,7 @@ export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats)
   return `${text(ino, birthtimeNs)}:${text(size, mtimeNs, ctimeNs)}`;
 }
 
-export function diskEntry(name: string, path: string, diskPath: string, stats: BigIntStats): Entry {
+export function diskEntry(name: string, path: string, diskPath: string, stats: BigIntStats): FileEntry {
   const isFile = stats.isFile();
   return {
     name,
@@ -27,18 +27,18 @@ export function diskEntry(name: string, path: string, diskPath: string, stats: B
 }
 
 /** Undefined for anything but a symbolic link, and for one that has just gone. */
-export async function linkTargetOf(folder: Folder, name: string, stats: BigIntStats): Promise<string | undefined> {
+export async function linkTargetOf(folder: OpenFolder, name: string, stats: BigIntStats): Promise<string | undefined> {
   return stats.isSymbolicLink() ? readlink(folder.at(name)).catch(() => undefined) : undefined;
 }
 
 /** All below an open folder, down to `room` names. */
 export async function* entriesOnDisk(
-  folder: Folder,
+  folder: OpenFolder,
   path: string,
   { maxDepth, skips }: ListOptions,
   room: number,
   signal: AbortSignal,
-): AsyncIterable<Entry> {
+): AsyncIterable<FileEntry> {
   const unnamable: string[] = [];
   for await (const [name, stats] of folder.entries(undefined, (each) => unnamable.push(each))) {
     signal.throwIfAborted();

@@ -1,7 +1,7 @@
 import { type BigIntStats, lstatSync, renameSync } from "node:fs";
 import { constants, type FileHandle, rename, rmdir, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
-import type { Seats } from "../../../base/async/keyed-mutex.js";
+import type { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
 import { saveStat, setStat } from "../../../base/fs/disk.js";
 import { brokenNameRule } from "../../../base/fs/file-names.js";
@@ -10,19 +10,28 @@ import type { FileStat, ResourceRecord } from "../../../core/resources/record.js
 import type { Call } from "../../../rpc/route.js";
 import type { ContentStore, Staged } from "../content/content-store.js";
 import type { Uploads } from "../content/uploads.js";
-import type { Appender, Entry, EntryChange, ListOptions, Place, Reading, Upload, UploadPlan } from "../location.js";
+import type {
+  Appender,
+  EntryChange,
+  FileEntry,
+  FileLocation,
+  FileReader,
+  ListOptions,
+  Upload,
+  UploadPlan,
+} from "../location.js";
 import { diskAppender } from "./disk-appender.js";
 import { diskEntry, entriesOnDisk } from "./disk-listing.js";
-import { DiskReading } from "./disk-reading.js";
-import { type DiskAddress, type Disks, diskError, type Reached } from "./disks.js";
-import { type Folder, isSameEntry, notAFile } from "./folder.js";
+import { DiskFileReader } from "./disk-reading.js";
+import { type DiskAccess, type DiskAddress, diskError, type Reached } from "./disks.js";
+import { isSameEntry, notAFile, type OpenFolder } from "./folder.js";
 
 export interface DiskParts {
-  readonly disks: Disks;
+  readonly disks: DiskAccess;
   readonly contents: ContentStore;
   readonly uploads: Uploads;
   /** One appender for each file. */
-  readonly diskAppenders: Seats;
+  readonly diskAppenders: KeyedMutex;
   readonly limits: Limits;
 }
 
@@ -31,14 +40,14 @@ export interface Mirroring {
   /** False if the caller has only the right to create. */
   readonly mayReplace: boolean;
   /** Brings the resources into step with the disk, and describes the place. */
-  written(): Promise<Entry | undefined>;
+  written(): Promise<FileEntry | undefined>;
 }
 
 const { O_APPEND, O_CREAT, O_EXCL, O_WRONLY } = constants;
 const moved = new VoltError(Code.Aborted, "the file or its folder was moved or replaced during the write");
 
 /** An entry below a linked or mirrored folder. */
-export class DiskPlace implements Place {
+export class DiskLocation implements FileLocation {
   readonly #explain: (error: unknown) => never;
 
   constructor(
@@ -58,11 +67,11 @@ export class DiskPlace implements Place {
     this.#explain = diskError(path || top.name);
   }
 
-  describe(): Promise<Entry> {
+  describe(): Promise<FileEntry> {
     return this.#at(async (reached) => this.#entry(this.#existing(reached)));
   }
 
-  async *list(options: ListOptions): AsyncIterable<Entry> {
+  async *list(options: ListOptions): AsyncIterable<FileEntry> {
     const reached = await this.#reach();
     try {
       if (!this.#existing(reached).isDirectory())
@@ -76,16 +85,16 @@ export class DiskPlace implements Place {
     }
   }
 
-  open(): Promise<Reading> {
+  open(): Promise<FileReader> {
     return this.#at(async (reached) => {
       if (!this.#existing(reached).isFile()) throw notAFile(this.path || ".");
       const opened = await reached.folder.openFile(reached.rest[0] as string);
-      return new DiskReading(opened, this.#entry(opened.stats), this.parts.limits, this.call.signal);
+      return new DiskFileReader(opened, this.#entry(opened.stats), this.parts.limits, this.call.signal);
     });
   }
 
   /** Only the file's own content is looked at, since a folder on disk has no index. */
-  async adopt(content: { hash: string; size: number }, details: FileStat): Promise<Entry | undefined> {
+  async adopt(content: { hash: string; size: number }, details: FileStat): Promise<FileEntry | undefined> {
     const stats = await this.#at(async (reached) => this.#writable(reached));
     if (stats?.size !== BigInt(content.size)) return undefined;
     const reading = await this.open().catch(() => undefined);
@@ -146,7 +155,7 @@ export class DiskPlace implements Place {
     return diskAppender(handle, truncate, { requireInPlace, requireRoom, saved, leave });
   }
 
-  async save(change: EntryChange): Promise<Entry> {
+  async save(change: EntryChange): Promise<FileEntry> {
     if (change.linkTarget !== undefined) {
       const why = "programs on the node's machine would follow it";
       throw new VoltError(Code.PermissionDenied, `no symbolic link is made in a folder on the node's disk: ${why}`);
@@ -202,8 +211,11 @@ export class DiskPlace implements Place {
   }
 
   /** Makes the folders that are missing above the place. */
-  async #inLastFolder<T>({ folder, rest }: Reached, work: (folder: Folder, name: string) => Promise<T>): Promise<T> {
-    const made: Folder[] = [];
+  async #inLastFolder<T>(
+    { folder, rest }: Reached,
+    work: (folder: OpenFolder, name: string) => Promise<T>,
+  ): Promise<T> {
+    const made: OpenFolder[] = [];
     try {
       for (const name of rest.slice(0, -1)) made.push(await (made.at(-1) ?? folder).make(name));
       return await work(made.at(-1) ?? folder, rest.at(-1) as string);
@@ -213,7 +225,7 @@ export class DiskPlace implements Place {
   }
 
   /** The path is walked anew, and must still lead through the folder that the bytes are in. */
-  async #commit(start: Reached, { file, path }: Staged, details: FileStat): Promise<Entry> {
+  async #commit(start: Reached, { file, path }: Staged, details: FileStat): Promise<FileEntry> {
     const stats = await this.#at(async (now) => {
       const isBelow = start.names.every((name, index) => now.names[index] === name);
       const there = await this.#at(
@@ -265,7 +277,7 @@ export class DiskPlace implements Place {
     return new VoltError(Code.NotFound, `there is no ${quote(this.path)} in that folder`);
   }
 
-  #entry(stats: BigIntStats): Entry {
+  #entry(stats: BigIntStats): FileEntry {
     const diskPath = join(this.address.root, ...this.address.names);
     const entry = diskEntry(basename(diskPath), this.path, diskPath, stats);
     return this.address.names.length > 0 ? entry : { ...entry, name: this.top.name, resourceId: this.top.id };

@@ -5,17 +5,17 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Code, quote, VoltError } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
 import { StoredFile } from "../content/stored-file.js";
-import type { Entry, Reading } from "../location.js";
+import type { FileEntry, FileReader } from "../location.js";
 import { tagOf } from "./disk-listing.js";
 
 /** An open file on disk, which other programs may change at any moment. */
-export class DiskReading implements Reading {
+export class DiskFileReader implements FileReader {
   readonly #file: StoredFile;
   #sha256: string | undefined;
 
   constructor(
     private readonly opened: { readonly handle: FileHandle; readonly stats: BigIntStats },
-    readonly entry: Entry,
+    readonly entry: FileEntry,
     private readonly limits: Limits,
     private readonly signal: AbortSignal,
   ) {

@@ -4,7 +4,7 @@ import { dirname, isAbsolute, relative, sep } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { Code, quote, systemCode, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
-import { Folder, privateData } from "./folder.js";
+import { OpenFolder, privateData } from "./folder.js";
 import { type PrivateData, statOf } from "./private-data.js";
 
 /** A place below a linked or mirrored folder. */
@@ -17,7 +17,7 @@ export interface DiskAddress {
 
 /** As far as an address leads through folders. The caller closes `folder`. */
 export interface Reached {
-  readonly folder: Folder;
+  readonly folder: OpenFolder;
   /** The way to it, with no symbolic link. */
   readonly names: readonly string[];
   /** The names that are left. */
@@ -31,15 +31,15 @@ const maxLinksFollowed = 40;
 const leadsOut = new VoltError(Code.PermissionDenied, "file_path leads out of the folder, through a symbolic link");
 
 /** The only way to the node's disk. Nothing that it opens is outside the linked folder, or is the node's own. */
-export class Disks {
+export class DiskAccess {
   constructor(
     private readonly own: PrivateData,
     private readonly limits: Limits,
   ) {}
 
-  async openRoot(path: string): Promise<Folder> {
+  async openRoot(path: string): Promise<OpenFolder> {
     const isPrivate = this.own.asOfNow();
-    const root = await Folder.open(path, isPrivate);
+    const root = await OpenFolder.open(path, isPrivate);
     try {
       for (let above = await realpath(root.at()); above !== dirname(above); above = dirname(above)) {
         const stats = statOf(dirname(above));
@@ -62,7 +62,7 @@ export class Disks {
     };
     try {
       for (let links = 0; ; ) {
-        const [folder, name] = [open.at(-1) as Folder, rest[0]];
+        const [folder, name] = [open.at(-1) as OpenFolder, rest[0]];
         if (names.length + rest.length > this.limits.maxDiskDepth)
           throw overLimit("file_path is too deep", this.limits, "maxDiskDepth");
         const stats = name === undefined || name === ".." ? undefined : await folder.stat(name);
@@ -75,11 +75,11 @@ export class Disks {
             throw new VoltError(Code.FailedPrecondition, "file_path leads into a loop of symbolic links");
           const target = await readlink(folder.at(name));
           while (isAbsolute(target) && names.length > 0) await leave();
-          const inside = isAbsolute(target) ? await belowRoot(open[0] as Folder, target) : target;
+          const inside = isAbsolute(target) ? await belowRoot(open[0] as OpenFolder, target) : target;
           rest.splice(1, 0, ...inside.split(sep).filter((part) => part !== "" && part !== "."));
         } else {
           if (rest.includes("..")) throw leadsOut;
-          return { folder: open.pop() as Folder, names, rest, stats };
+          return { folder: open.pop() as OpenFolder, names, rest, stats };
         }
         rest.shift();
       }
@@ -118,7 +118,7 @@ export function diskError(path: string): (error: unknown) => never {
   };
 }
 
-async function belowRoot(root: Folder, target: string): Promise<string> {
+async function belowRoot(root: OpenFolder, target: string): Promise<string> {
   const ways = [root.path, await realpath(root.at())].map((path) => relative(path, target));
   const inside = ways.find((way) => way.split(sep)[0] !== ".." && !isAbsolute(way));
   if (inside === undefined) throw leadsOut;

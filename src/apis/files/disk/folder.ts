@@ -16,7 +16,7 @@ const statBatchSize = 64;
 export type IsPrivate = (stats: BigIntStats) => boolean;
 
 /** An open folder. It works on its own entries only, and never follows one that is a symbolic link. */
-export class Folder {
+export class OpenFolder {
   private constructor(
     readonly handle: FileHandle,
     /** Where it was when it was opened. */
@@ -26,9 +26,9 @@ export class Folder {
   ) {}
 
   /** The path may itself be a symbolic link. */
-  static async open(path: string, isPrivate: IsPrivate): Promise<Folder> {
+  static async open(path: string, isPrivate: IsPrivate): Promise<OpenFolder> {
     const { handle, stats } = await openChecked(path, O_RDONLY | O_DIRECTORY, isPrivate);
-    return new Folder(handle, path, stats, isPrivate);
+    return new OpenFolder(handle, path, stats, isPrivate);
   }
 
   /** A path to an entry, or to the folder itself. It is good only while the folder is open. */
@@ -36,13 +36,13 @@ export class Folder {
     return hasDescriptorPaths ? `${descriptors}/${this.handle.fd}/${name}` : join(this.path, name);
   }
 
-  async enter(name: string): Promise<Folder> {
+  async enter(name: string): Promise<OpenFolder> {
     const { handle, stats } = await openChecked(this.at(name), O_RDONLY | O_DIRECTORY | O_NOFOLLOW, this.isPrivate);
-    return new Folder(handle, join(this.path, name), stats, this.isPrivate);
+    return new OpenFolder(handle, join(this.path, name), stats, this.isPrivate);
   }
 
   /** Enters a folder, which is made first if it is missing. */
-  async make(name: string): Promise<Folder> {
+  async make(name: string): Promise<OpenFolder> {
     await mkdir(this.at(name)).catch((error: unknown) => {
       if (systemCode(error) !== "EEXIST") throw error;
     });

@@ -12,19 +12,19 @@ import {
   VoltAPI,
 } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Call, type Route, unary } from "../../../rpc/route.js";
-import { type Disks, diskError } from "./disks.js";
-import type { Mirrors } from "./mirrors.js";
+import { type DiskAccess, diskError } from "./disks.js";
+import type { FolderMirrors } from "./mirrors.js";
 
 interface Parts extends ResourceParts {
-  readonly disks: Disks;
-  readonly mirrors: Mirrors;
+  readonly disks: DiskAccess;
+  readonly mirrors: FolderMirrors;
   readonly audit: Audit;
   /** Runs after each commit that may have taken access away. */
   readonly changed: () => void;
 }
 
 /** Refuses a path that a resource may not be tied to. */
-export async function checkFolder(disks: Disks, path: string, field: string): Promise<string> {
+export async function checkFolder(disks: DiskAccess, path: string, field: string): Promise<string> {
   if (!isAbsolute(path) || path.includes("\0"))
     throw invalid(field, "must be the absolute path of a folder on the node's machine");
   await (await disks.openRoot(resolve(path)).catch(diskError(path))).close();

@@ -3,7 +3,7 @@ import type { BigIntStats } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { collect } from "../../../base/async/collect.js";
-import { Turns } from "../../../base/async/serial-queue.js";
+import { SerialQueue } from "../../../base/async/serial-queue.js";
 import { messageOf, toVoltError } from "../../../base/errors.js";
 import { FolderWatchers } from "../../../base/fs/folder-watchers.js";
 import { Kind } from "../../../base/kinds.js";
@@ -15,13 +15,13 @@ import type { Transaction } from "../../../core/store/transaction.js";
 import { withExtensionKind } from "../describe.js";
 import { isFolder, mirrorOf } from "../tree-entries.js";
 import { diskEntry, linkTargetOf } from "./disk-listing.js";
-import type { Disks } from "./disks.js";
-import type { Folder } from "./folder.js";
+import type { DiskAccess } from "./disks.js";
+import type { OpenFolder } from "./folder.js";
 
 export interface MirrorParts {
   readonly store: Store;
   readonly tree: Tree;
-  readonly disks: Disks;
+  readonly disks: DiskAccess;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -34,8 +34,8 @@ const changesPerCommit = 200;
 const maxNamesNoted = 1000;
 
 /** Keeps the resources below one mirrored folder in step with the disk, which is always right. */
-export class Mirror {
-  readonly #turns = new Turns();
+export class FolderMirror {
+  readonly #turns = new SerialQueue();
   readonly #watchers: FolderWatchers;
   /** The names that have changed in each folder; undefined for any. */
   readonly #noted = new Map<string, Set<string> | undefined>();
@@ -72,7 +72,7 @@ export class Mirror {
 
   /** Looks at these names in a folder, or at all, and at everything below them. */
   refresh(folderId: string, names?: readonly string[]): Promise<void> {
-    return this.#turns.take(async () => {
+    return this.#turns.run(async () => {
       const { store, tree, disks } = this.parts;
       const record = this.#closed ? undefined : tree.get(store, folderId);
       const mirror = record && mirrorOf(store, tree, record);
@@ -129,7 +129,7 @@ export class Mirror {
     await Promise.all(noted.map(([folderId, names]) => this.refresh(folderId, names && [...names]).catch(warn)));
   }
 
-  async #scan(folderId: string, folder: Folder, depth: number, only: readonly string[] | undefined): Promise<void> {
+  async #scan(folderId: string, folder: OpenFolder, depth: number, only: readonly string[] | undefined): Promise<void> {
     const { store, tree, limits } = this.parts;
     if (this.#closed) return;
     if (!only) this.#watchers.watch(folderId, folder.at());
@@ -206,7 +206,7 @@ export class Mirror {
   }
 }
 
-async function seenOf(folder: Folder, name: string, stats: BigIntStats): Promise<Seen | undefined> {
+async function seenOf(folder: OpenFolder, name: string, stats: BigIntStats): Promise<Seen | undefined> {
   const { isFolder, isSpecial, size, tag, mode, modifiedMs } = diskEntry(name, "", "", stats);
   const linkTarget = await linkTargetOf(folder, name, stats);
   if (isSpecial || (stats.isSymbolicLink() && !linkTarget)) return undefined;

@@ -2,14 +2,14 @@ import { Code, quote, VoltError } from "../../../base/errors.js";
 import { type Change, difference } from "../../../core/resources/tree.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
-import { Mirror, type MirrorParts } from "./mirror.js";
+import { FolderMirror, type MirrorParts } from "./mirror.js";
 
 /** The ids of the mirrored folders. */
 const mirrorRoots = jsonTable<0>("mirrors");
 
 /** Runs a Mirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
-export class Mirrors {
-  readonly #running = new Map<string, Mirror>();
+export class FolderMirrors {
+  readonly #running = new Map<string, FolderMirror>();
   readonly #stopping = new Set<Promise<void>>();
   readonly #entitled = new WeakSet<Transaction>();
 
@@ -21,8 +21,8 @@ export class Mirrors {
   }
 
   /** It does not wait for what changed on disk while the node was down. */
-  static async open(parts: MirrorParts): Promise<Mirrors> {
-    const mirrors = new Mirrors(parts);
+  static async open(parts: MirrorParts): Promise<FolderMirrors> {
+    const mirrors = new FolderMirrors(parts);
     for await (const [id] of parts.store.scan(mirrorRoots, { prefix: "" })) mirrors.#start(id).note(id);
     return mirrors;
   }
@@ -42,8 +42,8 @@ export class Mirrors {
     await Promise.all(this.#stopping);
   }
 
-  #start(id: string): Mirror {
-    const mirror = new Mirror(this.parts, id, (tx) => this.#entitled.add(tx));
+  #start(id: string): FolderMirror {
+    const mirror = new FolderMirror(this.parts, id, (tx) => this.#entitled.add(tx));
     this.#running.set(id, mirror);
     return mirror;
   }

@@ -1,4 +1,4 @@
-import { bounded } from "../../../base/async/run-with-timeout.js";
+import { runWithTimeout } from "../../../base/async/run-with-timeout.js";
 import { Code, quote } from "../../../base/errors.js";
 import type { Changes } from "../../../base/json/patches.js";
 import { revalidate } from "../../../base/json/revalidation.js";
@@ -12,21 +12,21 @@ import type { Root } from "./messages.js";
 const maxPathChars = 500;
 
 /** A document's declared roots, and their compiled schemas. */
-export class Declaration {
+export class DeclaredSchemas {
   constructor(
     private readonly limits: Limits,
     readonly kinds: DeclaredRoots = new Map(),
     readonly schemas: ReadonlyMap<string, Schema> = new Map(),
   ) {}
 
-  static async of(roots: readonly Root[], compiler: JsonSchemas, limits: Limits): Promise<Declaration> {
+  static async of(roots: readonly Root[], compiler: JsonSchemas, limits: Limits): Promise<DeclaredSchemas> {
     const [kinds, schemas] = [new Map<string, TypeKind>(), new Map<string, Schema>()];
     for (const { name, type, jsonSchema } of roots) {
       if (type === "blob") continue;
       kinds.set(name, type as TypeKind);
       if (jsonSchema) schemas.set(name, await compiler.load(jsonSchema, `the schema of ${quote(name)}`));
     }
-    return new Declaration(limits, kinds, schemas);
+    return new DeclaredSchemas(limits, kinds, schemas);
   }
 
   /** The first rule that changes, which `json` already has, break. */
@@ -34,7 +34,7 @@ export class Declaration {
     for (const [name, patch] of children) {
       const [schema, value] = [this.schemas.get(name as string), childOf(json, name)];
       if (!schema || value === undefined) continue;
-      const violation = bounded("checking the schema", this.limits, () => revalidate(schema, value, patch));
+      const violation = runWithTimeout("checking the schema", this.limits, () => revalidate(schema, value, patch));
       if (!violation) continue;
       const path = pathOf([name, ...violation.location]);
       const rule = `${path.slice(0, maxPathChars)} ${violation.message} (${violation.keyword})`;

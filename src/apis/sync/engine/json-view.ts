@@ -1,6 +1,6 @@
 import type { JSONPathNode } from "json-p3";
 import type * as Y from "yjs";
-import { bounded } from "../../../base/async/run-with-timeout.js";
+import { runWithTimeout } from "../../../base/async/run-with-timeout.js";
 import { affectedMatches } from "../../../base/json/matching.js";
 import { applyChanges, type Changes } from "../../../base/json/patches.js";
 import type { JsonPaths } from "../../../base/json/paths.js";
@@ -12,7 +12,7 @@ import type { Events, Query } from "./messages.js";
 import { eventsAround, type Matches } from "./watching.js";
 
 /** A document as plain JSON, which is patched after each edit. Paths and schemas work on this. */
-export class Mirror {
+export class JsonView {
   readonly json: JsonObject;
   readonly #positions: Positions = new WeakMap();
 
@@ -81,7 +81,7 @@ function textsOf(
 }
 
 function collect(find: () => Iterable<JSONPathNode>, limits: Limits): JSONPathNode[] {
-  return bounded("the path", limits, () => {
+  return runWithTimeout("the path", limits, () => {
     const nodes: JSONPathNode[] = [];
     for (const node of find()) requireRoom(nodes.push(node) * messageOverheadBytes, limits);
     return nodes;

@@ -10,10 +10,10 @@ import { type Limits, overLimit } from "../../../base/limits.js";
 import { hasContent, rootKind, rootNames } from "../../../base/yjs/reading.js";
 import { rootNotes } from "../../../base/yjs/root-notes.js";
 import { noteRoot, planWrite, type Write } from "../../../base/yjs/writing.js";
-import { Declaration } from "./declaration.js";
+import { DeclaredSchemas } from "./declaration.js";
 import { failureOf, SchemaError } from "./failures.js";
 import { applyUpdate, findGap } from "./gaps.js";
-import { Mirror, requireRoom } from "./json-view.js";
+import { JsonView, requireRoom } from "./json-view.js";
 import type { Edit, Effect, Events, Missing, Outcome, Query, Root } from "./messages.js";
 import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
 import { bytesOf, eventsAround, type Matches } from "./watching.js";
@@ -31,14 +31,14 @@ const maxUnmirroredEdits = 64;
 /** One document in memory. It knows no store and no stream: its room decides what is kept. */
 export class Replica {
   readonly #doc = new Y.Doc();
-  #declaration: Declaration;
-  #mirror: Mirror | undefined;
+  #declaration: DeclaredSchemas;
+  #mirror: JsonView | undefined;
   #editsSinceUse = 0;
   /** The edit in hand has touched the document. */
   #touched = false;
 
   constructor(private readonly tools: Tools) {
-    this.#declaration = new Declaration(tools.limits);
+    this.#declaration = new DeclaredSchemas(tools.limits);
     // Yjs would tidy a text's formatting with an edit of its own, which is in no update. Editors do that.
     this.#doc.on("afterTransaction", (transaction) => {
       transaction._needFormattingCleanup = false;
@@ -47,7 +47,7 @@ export class Replica {
 
   /** It is the first thing that a replica is asked. */
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
-    this.#declaration = await Declaration.of(roots, this.tools.schemas, this.tools.limits);
+    this.#declaration = await DeclaredSchemas.of(roots, this.tools.schemas, this.tools.limits);
     // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
     for (const update of updates) applyUpdate(this.#doc, update);
   }
@@ -55,7 +55,7 @@ export class Replica {
   /** With `check`, refuses roots that the content does not fit. */
   async declare(roots: readonly Root[], check: boolean, watched: readonly string[]): Promise<Events> {
     const { schemas, limits } = this.tools;
-    const next = await Declaration.of(roots, schemas, limits);
+    const next = await DeclaredSchemas.of(roots, schemas, limits);
     if (check) this.#requireFit(next);
     const look = (path: string, allowed: Limits): Matches => this.#mirrored().matches(path, allowed);
     return eventsAround(watched, limits, look, () => {
@@ -279,7 +279,7 @@ export class Replica {
     }
   }
 
-  #requireFit(next: Declaration): void {
+  #requireFit(next: DeclaredSchemas): void {
     for (const [name, kind] of next.kinds) {
       const actual = hasContent(this.#doc.share.get(name)) && rootKind(this.#doc, name, new Map());
       if (actual && actual !== kind)
@@ -293,21 +293,21 @@ export class Replica {
   }
 
   /** A root that is still empty is not held to its schema. */
-  #breachOfAll(declaration: Declaration, subject: string): SchemaError | undefined {
+  #breachOfAll(declaration: DeclaredSchemas, subject: string): SchemaError | undefined {
     const names = [...declaration.schemas.keys()].filter((name) => hasContent(this.#doc.share.get(name)));
     if (names.length === 0) return undefined;
     const { json } = declaration === this.#declaration ? this.#mirrored() : this.#mirrorOf(this.#doc, declaration);
     return declaration.breach(json, { children: new Map(names.map((name) => [name, { value: null }])) }, subject);
   }
 
-  #mirrored(): Mirror {
+  #mirrored(): JsonView {
     this.#editsSinceUse = 0;
     this.#mirror ??= this.#mirrorOf(this.#doc, this.#declaration);
     return this.#mirror;
   }
 
-  #mirrorOf(doc: Y.Doc, { kinds }: Declaration): Mirror {
-    return new Mirror(doc, kinds, this.tools.paths, this.tools.limits);
+  #mirrorOf(doc: Y.Doc, { kinds }: DeclaredSchemas): JsonView {
+    return new JsonView(doc, kinds, this.tools.paths, this.tools.limits);
   }
 }
 

@@ -33,7 +33,7 @@ export interface RemoteReplica {
 }
 
 /** Yjs cannot pause in the middle of an update, so documents are kept off the node's own thread. */
-class Thread {
+class DocumentWorker {
   readonly #worker: Worker;
   readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: unknown): void }>();
   readonly #open = new Set<number>();
@@ -97,8 +97,8 @@ const lingerMs = 10_000;
 const stopping = new VoltError(Code.Unavailable, "the node is stopping; try again later");
 
 /** One thread for small documents and one for large, each started when it is needed. */
-export class Threads {
-  readonly #threads = new Map<boolean, Thread>();
+export class WorkerPool {
+  readonly #threads = new Map<boolean, DocumentWorker>();
   #closed = false;
 
   constructor(private readonly limits: Limits) {}
@@ -107,7 +107,7 @@ export class Threads {
   open(isLarge: boolean): RemoteReplica {
     if (this.#closed) throw stopping;
     const running = this.#threads.get(isLarge);
-    const thread = running && !running.ended ? running : new Thread(this.limits);
+    const thread = running && !running.ended ? running : new DocumentWorker(this.limits);
     this.#threads.set(isLarge, thread);
     return thread.open();
   }

@@ -7,7 +7,7 @@ import type { ReplicateRequestSchema, ReplicateResponse } from "../../../gen/vol
 import type { ClientStream } from "../../../rpc/exchange.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { SynapseParts } from "../parts.js";
-import { Link, type Peer } from "./session.js";
+import { type ReplicationPeer, ReplicationSession } from "./session.js";
 
 type ReplicateStream = ClientStream<ReplicateResponse, MessageInitShape<typeof ReplicateRequestSchema>>;
 
@@ -31,7 +31,7 @@ export function jobOf({ synapseId, nodeId, maker }: ConnectionRecord): Job {
 }
 
 /** Keeps one synapse in step with another node's. It stores no progress: each new call compares the two afresh. */
-export class Connection {
+export class SynapseConnection {
   state: "connecting" | "catching up" | "in step" = "connecting";
   readonly #redialler: Redialler;
 
@@ -82,7 +82,7 @@ export class Connection {
       return opened;
     });
     this.#become("catching up");
-    const peer: Peer = {
+    const peer: ReplicationPeer = {
       ...{ caller: maker, signal, abort: (reason) => attempt.abort(reason), read: () => stream.read() },
       // The one check, for a change of encryption, is made again when a blob is stored.
       hold: () => {},
@@ -91,13 +91,13 @@ export class Connection {
         return stream.ready();
       },
     };
-    await new Link(this.parts, synapseId, peer, () => {
+    await new ReplicationSession(this.parts, synapseId, peer, () => {
       this.#redialler.lastError = "";
       this.#become("in step");
     }).run();
   }
 
-  #become(state: Connection["state"]): void {
+  #become(state: SynapseConnection["state"]): void {
     if (state === this.state) return;
     this.state = state;
     this.onChange();

@@ -7,13 +7,13 @@ import type { Change } from "../../../core/resources/tree.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { AttributeDataType, OnlineStatus } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { SynapseParts } from "../parts.js";
-import { Connection, type ConnectionRecord, connectionRecords, type Dial, jobOf } from "./connection.js";
+import { type ConnectionRecord, connectionRecords, type Dial, jobOf, SynapseConnection } from "./connection.js";
 
 const shownNames: string[] = Object.values(ConnectionAttribute);
 
 /** The connections of all synapses: their records, which follow their resources, and a Connection for each. */
-export class Connections {
-  readonly #running = new Map<string, Connection>();
+export class SynapseConnections {
+  readonly #running = new Map<string, SynapseConnection>();
   readonly #stopping = new Set<Promise<void>>();
   #closed = false;
 
@@ -52,7 +52,7 @@ export class Connections {
     const { store, tree, log } = this.parts;
     this.#stop(record.id);
     if (this.#closed) return;
-    const connection: Connection = new Connection(this.parts, this.dial, record, () => {
+    const connection: SynapseConnection = new SynapseConnection(this.parts, this.dial, record, () => {
       try {
         const resource = this.#running.get(record.id) === connection && tree.get(store, record.id);
         if (resource) tree.touch(resource);

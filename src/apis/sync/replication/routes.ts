@@ -11,8 +11,8 @@ import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import { bidiStream, type Call, type Route, unary } from "../../../rpc/route.js";
 import { openSynapse, type SynapseParts } from "../parts.js";
 import { connectionRecords } from "./connection.js";
-import type { Connections } from "./connections.js";
-import { Link, type Peer } from "./session.js";
+import type { SynapseConnections } from "./connections.js";
+import { type ReplicationPeer, ReplicationSession } from "./session.js";
 
 /** The node that a request names, and its contact. It may look addresses up. */
 export type Locate = (
@@ -21,7 +21,7 @@ export type Locate = (
 ) => Promise<{ readonly nodeId: string; readonly voltJson: string }>;
 
 /** Making and ending connections, and answering those of other nodes. */
-export function replicationRoutes(parts: SynapseParts, connections: Connections, locate: Locate): Route[] {
+export function replicationRoutes(parts: SynapseParts, connections: SynapseConnections, locate: Locate): Route[] {
   const { store, tree, policy, editor, audit, limits } = parts;
 
   /** A link changes metadata, and no schema binds it. So it takes the right that changing a schema does. */
@@ -106,11 +106,11 @@ export function replicationRoutes(parts: SynapseParts, connections: Connections,
     bidiStream(DocumentAPI.method.replicate, { access: "session" }, async (call) => {
       const synapseId = openForLink(call, (await call.read())?.synapseId ?? "");
       await call.send({});
-      const peer: Peer = {
+      const peer: ReplicationPeer = {
         ...{ caller: call.caller, signal: call.signal, abort: (reason) => call.abort(reason), hold: () => {} },
         ...{ read: () => call.read(), send: (step) => call.send({ step: { step } }) },
       };
-      await new Link(parts, synapseId, peer).run();
+      await new ReplicationSession(parts, synapseId, peer).run();
     }),
   ];
 }

@@ -1,10 +1,10 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Wakeup } from "../../../base/async/notifier.js";
+import { Notifier } from "../../../base/async/notifier.js";
 import { messageOverheadBytes, overLimit } from "../../../base/limits.js";
 import { keyOf, lastPart, scanInBatches } from "../../../core/store/table.js";
 import type { ReplicationStepSchema } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import { chunksOf } from "../../../rpc/chunks.js";
-import type { News } from "../document-events.js";
+import type { DocumentEvent } from "../document-events.js";
 import { metadataMessage } from "../metadata.js";
 import type { SynapseParts } from "../parts.js";
 import { blobs, catalog } from "../records.js";
@@ -18,7 +18,7 @@ const batchSize = 32;
  * The sending half of a link. Nothing here waits on the receiving half, or two nodes could wait on each other. It keeps
  * lists of what is owed, and only the edits of the moment as bytes.
  */
-export class Outflow {
+export class ReplicationSender {
   /** Documents of which the peer has been sent everything, and so gets each edit. */
   readonly #flowing = new Set<string>();
   readonly #heads = new Set<string>();
@@ -28,7 +28,7 @@ export class Outflow {
   readonly #blobOffers = new Set<string>();
   readonly #blobWants = new Set<string>();
   readonly #blobsOwed = new Set<string>();
-  readonly #wakeup: Wakeup;
+  readonly #wakeup: Notifier;
   #edits: { documentId: string; update: Uint8Array }[] = [];
   #editBytes = 0;
   #vectorBytes = 0;
@@ -40,7 +40,7 @@ export class Outflow {
     private readonly send: (step: Step) => Promise<void>,
     private readonly signal: AbortSignal,
   ) {
-    this.#wakeup = new Wakeup(signal);
+    this.#wakeup = new Notifier(signal);
     parts.feed.follow(synapseId, signal, (news) => this.#hear(news));
   }
 
@@ -63,12 +63,12 @@ export class Outflow {
     if (this.#vectorBytes > limits.maxDocumentBacklogBytes)
       throw overLimit("the other node asks for more than it takes", limits, "maxDocumentBacklogBytes");
     this.#differences.set(documentId, stateVector);
-    this.#wakeup.ring();
+    this.#wakeup.notify();
   }
 
   tellCaughtUp(): void {
     this.#caughtUp = true;
-    this.#wakeup.ring();
+    this.#wakeup.notify();
   }
 
   /** Runs until the signal aborts. Each kind of work gets a turn in each round, so a large blob holds up no edit. */
@@ -98,12 +98,12 @@ export class Outflow {
     }
   }
 
-  #hear(news: News): void {
+  #hear(news: DocumentEvent): void {
     if ("blobHash" in news) this.#blobOffers.add(news.blobHash);
     else if (news.origin === this) return;
     else if (!news.update || !this.#flowing.has(news.documentId)) this.#heads.add(news.documentId);
     else this.#queue(news.documentId, news.update);
-    this.#wakeup.ring();
+    this.#wakeup.notify();
   }
 
   #queue(documentId: string, update: Uint8Array): void {
@@ -121,7 +121,7 @@ export class Outflow {
     const { limits } = this.parts;
     if (list.add(item).size > limits.maxReplicationWants)
       throw overLimit("the other node asks for more than it takes", limits, "maxReplicationWants");
-    this.#wakeup.ring();
+    this.#wakeup.notify();
   }
 
   async #sendEdits(): Promise<boolean> {

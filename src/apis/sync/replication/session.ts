@@ -1,4 +1,4 @@
-import { Budget } from "../../../base/async/byte-semaphore.js";
+import { ByteSemaphore } from "../../../base/async/byte-semaphore.js";
 import { Code, invalid, toVoltError, VoltError } from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
@@ -12,12 +12,12 @@ import { ChunkJoiner } from "../../../rpc/chunks.js";
 import { type Blobs, checkBlobHash, type Sender } from "../blobs.js";
 import { metadataIn, supersedes } from "../metadata.js";
 import { MissingUpdateError } from "../missing.js";
-import type { Room } from "../open-document.js";
+import type { OpenDocument } from "../open-document.js";
 import type { SynapseParts } from "../parts.js";
-import { Outflow, type Step } from "./sender.js";
+import { ReplicationSender, type Step } from "./sender.js";
 
 /** The other end of a Replicate call. */
-export interface Peer extends Sender {
+export interface ReplicationPeer extends Sender {
   read(): Promise<{ readonly step?: ReplicationStep | undefined } | undefined>;
   send(step: Step): Promise<void>;
 }
@@ -26,9 +26,9 @@ export interface Peer extends Sender {
 const stepCostBytes = 8 * 1024;
 
 /** One end of a Replicate call. Both ends do the same. */
-export class Link {
-  readonly #outflow: Outflow;
-  readonly #unsaved: Budget;
+export class ReplicationSession {
+  readonly #outflow: ReplicationSender;
+  readonly #unsaved: ByteSemaphore;
   readonly #working = new Set<Promise<void>>();
   readonly #joiner = new ChunkJoiner();
   /** Documents and blobs that were asked for, and are not on disk yet. */
@@ -41,12 +41,12 @@ export class Link {
   constructor(
     private readonly parts: SynapseParts,
     private readonly synapseId: string,
-    private readonly peer: Peer,
+    private readonly peer: ReplicationPeer,
     /** Runs once, when each side has all that the other had at the start. */
     private readonly onInStep: () => void = () => {},
   ) {
-    this.#outflow = new Outflow(parts, synapseId, (step) => peer.send(step), peer.signal);
-    this.#unsaved = new Budget(parts.limits.maxUnsavedDocumentBytes);
+    this.#outflow = new ReplicationSender(parts, synapseId, (step) => peer.send(step), peer.signal);
+    this.#unsaved = new ByteSemaphore(parts.limits.maxUnsavedDocumentBytes);
   }
 
   /** Runs until the call breaks or is aborted, and throws why. */
@@ -156,7 +156,7 @@ export class Link {
   }
 
   /** Does not wait, so that the work on many documents shares its syncs. Each room keeps its own in order. */
-  #work(documentId: string, bytes: number, work: (room: Room) => Promise<void>): void {
+  #work(documentId: string, bytes: number, work: (room: OpenDocument) => Promise<void>): void {
     checkName("document_id", documentId, this.parts.limits);
     this.#unsaved.take(bytes + stepCostBytes);
     const done: Promise<void> = this.parts.rooms

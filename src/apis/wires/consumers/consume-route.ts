@@ -1,6 +1,6 @@
 import { Action } from "../../../base/actions.js";
 import { onAbort, untilAborted } from "../../../base/async/abort.js";
-import { Wakeup } from "../../../base/async/notifier.js";
+import { Notifier } from "../../../base/async/notifier.js";
 import { Code, invalid, toVoltError, VoltError } from "../../../base/errors.js";
 import { type ConsumeRequest, type ConsumerOpening, MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { coalesced } from "../../../rpc/coalesced.js";
@@ -52,21 +52,21 @@ async function untilStop(
 
 /** The credit of a call with no name. */
 class Credit {
-  readonly wakeup: Wakeup;
+  readonly wakeup: Notifier;
   left: number;
   stopped = false;
 
   constructor(call: ConsumeCall, first: FirstRequest, onStop: () => void = () => {}) {
-    this.wakeup = new Wakeup(call.signal);
+    this.wakeup = new Notifier(call.signal);
     this.left = first.open.credit ?? Number.POSITIVE_INFINITY;
     untilStop(call, first, ({ credit, ack, nack }) => {
       if (ack.length + nack.length > 0) throw invalid("ack and nack", "are for a consumer with a name");
       this.left += credit;
-      this.wakeup.ring();
+      this.wakeup.notify();
     }).then(
       () => {
         this.stopped = true;
-        this.wakeup.ring();
+        this.wakeup.notify();
         onStop();
       },
       (error: unknown) => call.abort(toVoltError(error)),
@@ -100,7 +100,7 @@ async function readLog(parts: WireParts, call: ConsumeCall, first: FirstRequest,
   const { follow, start } = first.open;
   const cursor = new Cursor(parts, log, await parts.logs.sequenceOf(log, start));
   const [openedAt, credit] = [cursor.end, new Credit(call, first)];
-  parts.feeds.join(log.wireId, call.signal, credit.wakeup.ring);
+  parts.feeds.join(log.wireId, call.signal, credit.wakeup.notify);
   const remaining = (): bigint => BigInt(cursor.end - cursor.position);
   call.post({
     opened: { wireId: log.wireId, persistent: true, sequence: BigInt(cursor.position) },

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { Wakeup } from "../../../base/async/notifier.js";
+import { Notifier } from "../../../base/async/notifier.js";
 import { Code, toVoltError, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import type { Reader } from "../../../core/store/table.js";
@@ -12,7 +12,7 @@ import {
 import type { StreamCall } from "../../../rpc/route.js";
 import { Cursor, type Page } from "../log/cursor.js";
 import { type LogRef, requireLog } from "../log/logs.js";
-import { endOf, messageAt, type Run, type WireMessageInit } from "../log/segment.js";
+import { endOf, messageAt, type Segment, type WireMessageInit } from "../log/segment.js";
 import type { WireParts } from "../parts.js";
 import { deadLetterLog, deadLetters } from "./dead-letters.js";
 import { type ConsumerRecord, type ConsumerSettings, consumerRecords, type Gap } from "./records.js";
@@ -51,7 +51,7 @@ export class Consumer {
   readonly #cursor: Cursor;
   readonly #id = randomUUID();
   readonly #closing = new AbortController();
-  readonly #wakeup = new Wakeup(this.#closing.signal);
+  readonly #wakeup = new Notifier(this.#closing.signal);
   /** As `ConsumerRecord.next`. The cursor is ahead of it while a page is on its way into `#open`. */
   #next: number;
   readonly #early: Set<number>;
@@ -77,7 +77,7 @@ export class Consumer {
     [this.#early, this.#gaps] = [new Set(early), gaps];
     this.#open = new Unacknowledged(unacknowledged);
     this.#cursor = new Cursor(parts, log, next);
-    parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.ring);
+    parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.notify);
     this.#run().catch((error: unknown) => this.close(toVoltError(error)));
   }
 
@@ -90,7 +90,7 @@ export class Consumer {
     return this.#cursor.end - this.#next - this.#early.size + this.#open.dueCount;
   }
 
-  readonly wake = (): void => this.#wakeup.ring();
+  readonly wake = (): void => this.#wakeup.notify();
 
   /** Resolves when that is on disk. A message that went to another call meanwhile is done all the same. */
   acknowledge(sequences: readonly bigint[]): Promise<void> {
@@ -218,7 +218,7 @@ export class Consumer {
     }
     if (!this.members.includes(member)) return;
     this.#tellOfGaps(member);
-    const [messages, spent]: [WireMessageInit[], [Run, number][]] = [[], []];
+    const [messages, spent]: [WireMessageInit[], [Segment, number][]] = [[], []];
     for (const run of runs) {
       for (let sequence = run.first; sequence < endOf(run); sequence++) {
         const before = this.#open.deliveriesIfDue(sequence);
@@ -243,18 +243,18 @@ export class Consumer {
   }
 
   /** The messages leave the consumer and enter the dead-letter wire in one step. On a pool they enter it first. */
-  async #giveUp({ call }: Member, spent: readonly [Run, number][]): Promise<void> {
+  async #giveUp({ call }: Member, spent: readonly [Segment, number][]): Promise<void> {
     const { store, logs } = this.parts;
-    const stillDue = (): [Run, number][] =>
+    const stillDue = (): [Segment, number][] =>
       this.#closing.signal.aborted ? [] : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
     const targetIn = (reader: Reader): LogRef | undefined =>
       deadLetterLog(reader, this.parts, call.caller, this.settings, this.log.wireId);
     const origin = { producer: call.caller.principal, producerName: this.name, via: [] };
-    const settle = (still: readonly [Run, number][]): void => {
+    const settle = (still: readonly [Segment, number][]): void => {
       for (const [, sequence] of still) this.#open.settle(sequence);
       this.#givenUp += still.length;
     };
-    const inOneStep = (tx: Transaction): [Run, number][] => {
+    const inOneStep = (tx: Transaction): [Segment, number][] => {
       const still = stillDue();
       if (still.length === 0) return still;
       const target = targetIn(tx);
@@ -263,7 +263,7 @@ export class Consumer {
       this.put(tx);
       return still;
     };
-    const inTwoSteps = async (): Promise<[Run, number][]> => {
+    const inTwoSteps = async (): Promise<[Segment, number][]> => {
       const still = stillDue();
       if (still.length === 0) return still;
       const target = targetIn(store);

@@ -3,7 +3,7 @@ import { Code, VoltError } from "../../../base/errors.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { LogRef } from "../log/logs.js";
-import type { Item, Run } from "../log/segment.js";
+import type { Item, Segment } from "../log/segment.js";
 import type { WireParts } from "../parts.js";
 import { settingsOf } from "../settings.js";
 import type { ConsumerSettings } from "./records.js";
@@ -34,7 +34,7 @@ export function deadLetterLog(
 }
 
 /** Messages, each given by its run and its sequence number, as the dead-letter wire takes them. */
-export function deadLetters(spent: readonly [Run, number][]): Item[] {
+export function deadLetters(spent: readonly [Segment, number][]): Item[] {
   return spent.flatMap(([run, sourceSequence]) => {
     const item = run.items[sourceSequence - run.first];
     return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];

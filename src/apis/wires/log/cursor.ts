@@ -1,11 +1,11 @@
 import type { Store } from "../../../core/store/store.js";
-import type { LogRef, Logs } from "./logs.js";
-import { countInOneAnswer, endOf, type Run, within } from "./segment.js";
+import type { LogRef, WireLogs } from "./logs.js";
+import { countInOneAnswer, endOf, type Segment, within } from "./segment.js";
 
 /** Messages with no gap, and how many that retention has removed just before them. */
 export interface Page {
   readonly missed: number;
-  readonly runs: readonly Run[];
+  readonly runs: readonly Segment[];
 }
 
 /** Small enough for one answer, and for many readers at once. */
@@ -13,10 +13,10 @@ const pageCost = 128 * 1024;
 
 /** A reader's place in a log. History and new messages come the same way, so none falls between or comes twice. */
 export class Cursor {
-  #ahead: Run[] = [];
+  #ahead: Segment[] = [];
 
   constructor(
-    private readonly parts: { readonly store: Store; readonly logs: Logs },
+    private readonly parts: { readonly store: Store; readonly logs: WireLogs },
     readonly log: LogRef,
     /** The next sequence number to read. */
     public position: number,
@@ -38,7 +38,7 @@ export class Cursor {
       start + Math.min(maxCount, countInOneAnswer(this.#ahead.flatMap(({ items }) => items))),
     );
     const taken = this.#ahead.filter((run) => run.first < stop).map((run) => within(run, start, stop));
-    this.position = taken.length > 0 ? endOf(taken.at(-1) as Run) : start;
+    this.position = taken.length > 0 ? endOf(taken.at(-1) as Segment) : start;
     this.#ahead = this.#ahead.filter((run) => endOf(run) > this.position).map((run) => within(run, this.position));
     return { missed: start - from, runs: taken };
   }

@@ -6,10 +6,10 @@ import type { Store } from "../../../core/store/store.js";
 import { keyOf, lastPart, type Reader, sortable } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { WirePlace } from "../../../gen/voltmesh/v1/message_api_pb.js";
-import type { Feeds } from "../feeds.js";
+import type { WireFeeds } from "../feeds.js";
 import { isWire, settingsOf } from "../settings.js";
 import { ageingWires, deadLogs, type LogState, logStates, runKey, runs, runTimes, timeKey } from "./records.js";
-import { bytesOf, costOf, endOf, type Item, type Origin, type Run, within } from "./segment.js";
+import { bytesOf, costOf, endOf, type Item, type Origin, type Segment, within } from "./segment.js";
 
 /** Counts stored bytes against their owner's quota. It refuses more by throwing. */
 export type Charge = (tx: Transaction, principal: string, bytes: number) => void;
@@ -17,7 +17,7 @@ export type Charge = (tx: Transaction, principal: string, bytes: number) => void
 export interface LogParts {
   readonly store: Store;
   readonly tree: Tree;
-  readonly feeds: Feeds;
+  readonly feeds: WireFeeds;
   readonly charge: Charge;
 }
 
@@ -31,7 +31,7 @@ export interface LogRef {
 const runCost = 64 * 1024;
 
 /** The stored messages of persistent wires, in the node's own store. */
-export class Logs {
+export class WireLogs {
   /** Whether messages are kept elsewhere than the store, so that no transaction can hold both. */
   readonly areApart: boolean = false;
   readonly canReplicate: boolean = false;
@@ -43,7 +43,7 @@ export class Logs {
   }
 
   /** Whether it is for this node to trim and forward the wire. */
-  tends(_wireId: string): boolean {
+  owns(_wireId: string): boolean {
     return true;
   }
 
@@ -64,7 +64,7 @@ export class Logs {
   async destroy(_logId: string): Promise<void> {}
 
   /** The runs from the one that holds a sequence number, or from the first that is kept. */
-  async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Run> {
+  async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Segment> {
     const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(start - 1)) };
     for await (const [, run] of this.parts.store.scan(runs, range)) yield run;
   }
@@ -96,7 +96,7 @@ export class Logs {
     const before = this.stateOf(tx, log);
     // A place is found by its time, so a clock that is set back must not show.
     const timeMs = Math.max(Math.floor(store.clock.now()), before.lastMs);
-    const made: Run[] = [];
+    const made: Segment[] = [];
     for (let [start, end, cost] = [0, 0, 0]; end < items.length; ) {
       const { payload, key } = items[end++] as Item;
       cost += payload.length + key.length + messageOverheadBytes;
@@ -124,14 +124,14 @@ export class Logs {
   }
 
   /** Runs of about `maxCost` in all, from a sequence number on. They begin later if retention has been there. */
-  async read(log: LogRef, from: number, maxCost: number): Promise<Run[]> {
+  async read(log: LogRef, from: number, maxCost: number): Promise<Segment[]> {
     const { store, feeds } = this.parts;
     const { first, next } = this.stateOf(store, log);
     const start = Math.max(from, first);
     if (start >= next) return [];
-    const found: Run[] = [];
+    const found: Segment[] = [];
     let cost = 0;
-    const isFullWith = (run: Run): boolean => {
+    const isFullWith = (run: Segment): boolean => {
       found.push(within(run, start));
       cost += costOf(run.items);
       return cost >= maxCost || endOf(run) >= next;
@@ -139,7 +139,7 @@ export class Logs {
     for (const run of feeds.get(log.wireId)?.recentFrom(start) ?? []) if (isFullWith(run)) break;
     if (found.length > 0) return found;
     for await (const run of this.runsFrom(log, start)) {
-      if (found.length > 0 && run.first !== endOf(found.at(-1) as Run)) break;
+      if (found.length > 0 && run.first !== endOf(found.at(-1) as Segment)) break;
       if (isFullWith(run)) break;
     }
     const kept = Math.max(start, this.stateOf(store, log).first);

@@ -1,6 +1,6 @@
 // What is stored of persistent wires. Keys begin with the log's id and not the wire's, which can be used again.
 import { jsonTable, keyOf, sortable, type Table } from "../../../core/store/table.js";
-import { decodeRun, encodeRun, endOf, type Run } from "./segment.js";
+import { decodeSegment, encodeRun, endOf, type Segment } from "./segment.js";
 
 export interface LogState {
   readonly logId: string;
@@ -16,12 +16,12 @@ export interface LogState {
 /** By the wire's id, from when it first became persistent. */
 export const logStates = jsonTable<LogState>("wire-logs", { cached: true });
 /** By log and last sequence number, so that the first key from a number on is the run that holds it. */
-export const runs: Table<Run> = {
+export const runs: Table<Segment> = {
   prefix: "!wire-runs!",
   cached: false,
   isBulk: true,
   encode: encodeRun,
-  decode: decodeRun,
+  decode: decodeSegment,
 };
 /** By log, time and first sequence number: one entry for each run. */
 export const runTimes = jsonTable<0>("wire-times");
@@ -40,10 +40,10 @@ export interface ProducerRecord {
 /** By log, principal and name. */
 export const producers = jsonTable<ProducerRecord>("wire-producers");
 
-export function runKey(logId: string, run: Run): string {
+export function runKey(logId: string, run: Segment): string {
   return keyOf(logId, sortable(endOf(run) - 1));
 }
 
-export function timeKey(logId: string, { timeMs, first }: Run): string {
+export function timeKey(logId: string, { timeMs, first }: Segment): string {
   return keyOf(logId, sortable(timeMs), sortable(first));
 }

@@ -1,21 +1,21 @@
 import type { Logger } from "pino";
-import { Chore } from "../../../base/async/coalescing-task.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
-import { Seats } from "../../../base/async/keyed-mutex.js";
+import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, hasCode } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
 import type { Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import { keyOf, type Table } from "../../../core/store/table.js";
 import { settingsOf } from "../settings.js";
-import type { LogRef, Logs } from "./logs.js";
+import type { LogRef, WireLogs } from "./logs.js";
 import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";
 import { bytesOf, endOf } from "./segment.js";
 
 interface Parts {
   readonly store: Store;
   readonly tree: Tree;
-  readonly logs: Logs;
+  readonly logs: WireLogs;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -26,9 +26,9 @@ const recordsPerCommit = 512;
 /** Removes the oldest messages of wires that hold too many, and all of those that were deleted. */
 export class Retention {
   readonly #due = new Set<string>();
-  readonly #seats = new Seats();
-  readonly #trimming: Chore;
-  readonly #clearing: Chore;
+  readonly #seats = new KeyedMutex();
+  readonly #trimming: CoalescingTask;
+  readonly #clearing: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   #looksAtAges = true;
 
@@ -37,8 +37,16 @@ export class Retention {
     private readonly parts: Parts,
     private readonly tables: readonly Table<unknown>[],
   ) {
-    this.#trimming = new Chore((signal) => this.#trimDue(signal), parts.log, "old messages could not be removed");
-    this.#clearing = new Chore((signal) => this.#clear(signal), parts.log, "a deleted wire could not be removed");
+    this.#trimming = new CoalescingTask(
+      (signal) => this.#trimDue(signal),
+      parts.log,
+      "old messages could not be removed",
+    );
+    this.#clearing = new CoalescingTask(
+      (signal) => this.#clear(signal),
+      parts.log,
+      "a deleted wire could not be removed",
+    );
     parts.logs.onChange = (wireId) => {
       if (wireId === undefined) this.#clearing.start();
       else if (this.#mayHaveExcess(wireId) && this.#due.add(wireId)) this.#trimming.start();
@@ -76,7 +84,7 @@ export class Retention {
     const { store, logs } = this.parts;
     const log = logs.find(store, wireId);
     if (!log) return false;
-    return (!logs.isAtHand(log) || this.#excess(wireId) !== undefined) && logs.tends(wireId);
+    return (!logs.isAtHand(log) || this.#excess(wireId) !== undefined) && logs.owns(wireId);
   }
 
   /** The wire's log, if it holds more than it should. */

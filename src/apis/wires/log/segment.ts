@@ -21,7 +21,7 @@ export interface Origin {
 }
 
 /** Messages that a wire took together. It is the unit of storage, so a record is not spent on each. */
-export interface Run extends Origin {
+export interface Segment extends Origin {
   /** The sequence number of the first. 0 if they are not stored. */
   readonly first: number;
   readonly timeMs: number;
@@ -63,18 +63,18 @@ export function countInOneAnswer(messages: readonly { payload?: Uint8Array; key?
   return overflowing < 0 ? messages.length : Math.max(1, overflowing);
 }
 
-export function endOf({ first, items }: Run): number {
+export function endOf({ first, items }: Segment): number {
   return first + items.length;
 }
 
 /** The part with sequence numbers from `from`, and below `to`. */
-export function within(run: Run, from: number, to = Number.POSITIVE_INFINITY): Run {
+export function within(run: Segment, from: number, to = Number.POSITIVE_INFINITY): Segment {
   if (from <= run.first && to >= endOf(run)) return run;
   const first = Math.max(from, run.first);
   return { ...run, first, items: run.items.slice(first - run.first, Math.max(0, to - run.first)) };
 }
 
-export function messageAt(run: Run, index: number): WireMessageInit {
+export function messageAt(run: Segment, index: number): WireMessageInit {
   const { payload, key, producedMs, sourceSequence } = run.items[index] as Item;
   return {
     sequence: BigInt(run.first && run.first + index),
@@ -88,7 +88,7 @@ export function messageAt(run: Run, index: number): WireMessageInit {
   };
 }
 
-export function messagesIn(runs: readonly Run[]): WireMessageInit[] {
+export function messagesIn(runs: readonly Segment[]): WireMessageInit[] {
   return runs.flatMap((run) => run.items.map((_, index) => messageAt(run, index)));
 }
 
@@ -96,7 +96,7 @@ export function messagesIn(runs: readonly Run[]): WireMessageInit[] {
  * A sized JSON head, then each item: a byte of flags, its sized payload, and whichever of its sized key, time and source
  * number the flags name. Sizes have 4 bytes and numbers 6, all little-endian.
  */
-export function encodeRun({ first, timeMs, producer, producerName, via, items }: Run): Buffer {
+export function encodeRun({ first, timeMs, producer, producerName, via, items }: Segment): Buffer {
   const head = Buffer.from(JSON.stringify([first, timeMs, producer, producerName, via]));
   const bytes = Buffer.allocUnsafe(4 + head.length + bytesOf(items) + items.length * (9 + 2 * numberBytes));
   let at = 0;
@@ -115,7 +115,7 @@ export function encodeRun({ first, timeMs, producer, producerName, via, items }:
   return bytes.subarray(0, at);
 }
 
-export function decodeRun(bytes: Buffer): Run {
+export function decodeSegment(bytes: Buffer): Segment {
   try {
     return readRun(bytes);
   } catch {
@@ -123,7 +123,7 @@ export function decodeRun(bytes: Buffer): Run {
   }
 }
 
-function readRun(bytes: Buffer): Run {
+function readRun(bytes: Buffer): Segment {
   let at = 0;
   const readSized = (): Buffer => {
     const start = at + 4;

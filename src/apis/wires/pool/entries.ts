@@ -1,7 +1,7 @@
 // What a replicated wire keeps in its stream. Each entry is one commit, and its head has the log's state after that.
 import { joinFields, splitFields } from "../../../core/cluster/fields.js";
 import type { LogState, ProducerRecord } from "../log/records.js";
-import { decodeRun, encodeRun, type Run } from "../log/segment.js";
+import { decodeSegment, encodeRun, type Segment } from "../log/segment.js";
 
 export interface Head {
   readonly state: LogState;
@@ -16,7 +16,7 @@ export interface Head {
 export interface Body {
   /** By the key of `producers`. Null for one that was deleted. */
   readonly counts: readonly (readonly [string, ProducerRecord | null])[];
-  readonly runs: readonly Run[];
+  readonly runs: readonly Segment[];
 }
 
 export function encodeBody({ counts, runs }: Body): Buffer {
@@ -25,5 +25,5 @@ export function encodeBody({ counts, runs }: Body): Buffer {
 
 export function decodeBody(bytes: Buffer): Body {
   const [counts, ...runs] = splitFields(bytes);
-  return { counts: JSON.parse(String(counts)) as Body["counts"], runs: runs.map(decodeRun) };
+  return { counts: JSON.parse(String(counts)) as Body["counts"], runs: runs.map(decodeSegment) };
 }

@@ -2,7 +2,7 @@ import type { DescMethod, Message } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
 import { untilAborted } from "../../../base/async/abort.js";
 import { Code, callerGone, VoltError } from "../../../base/errors.js";
-import type { Crossing } from "../../../core/cluster/call-forwarder.js";
+import type { ForwardedCall } from "../../../core/cluster/call-forwarder.js";
 import type { Pool } from "../../../core/cluster/pool.js";
 import { type SubscribeWireRequest, WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI, type WireAddress } from "../../../gen/voltmesh/v1/message_api_pb.js";
@@ -20,13 +20,15 @@ const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAP
  * On a pool, all calls on one wire are served by one member, its home. So its subscribers, consumers and producers meet as
  * on a single node. No message depends on that: if two members take themselves for the home, the stream orders their writes.
  */
-export class Homes {
+export class WireOwnership {
   constructor(
     private readonly parts: WireParts & { readonly dispatcher: Dispatcher; readonly changed: () => void },
     private readonly pool: Pool,
   ) {
     pool.members.onChange(parts.changed);
-    pool.pipes.accept<Crossing>("wire", (crossing) => pool.crossings.accept(crossing, parts.dispatcher, "in turn"));
+    pool.pipes.accept<ForwardedCall>("wire", (crossing) =>
+      pool.crossings.accept(crossing, parts.dispatcher, "in turn"),
+    );
   }
 
   /** The route, served at the home of the wire that it names. */
@@ -80,7 +82,7 @@ export class Homes {
     const [{ logs }, over] = [this.parts, new AbortController()];
     const check = (): void => {
       this.pool.bus.requireConnected();
-      if (!logs.tends(wireId)) throw moved;
+      if (!logs.owns(wireId)) throw moved;
     };
     check();
     call.hold(check);

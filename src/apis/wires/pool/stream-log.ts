@@ -1,13 +1,13 @@
-import { Chore } from "../../../base/async/coalescing-task.js";
-import { Turns } from "../../../base/async/serial-queue.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
+import { SerialQueue } from "../../../base/async/serial-queue.js";
 import { Code, messageOf, VoltError } from "../../../base/errors.js";
-import type { Ledger, Place } from "../../../core/cluster/ledger.js";
+import type { JournalPosition, Ledger } from "../../../core/cluster/ledger.js";
 import { compareKeys, type Range, type Reader, type Table } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { runWriters, type Writer } from "../../../core/store/writers.js";
 import { type LogParts, type LogRef, requireLog } from "../log/logs.js";
 import { type LogState, logStates, type ProducerRecord, producers, runs } from "../log/records.js";
-import { endOf, type Run } from "../log/segment.js";
+import { endOf, type Segment } from "../log/segment.js";
 import { type Body, decodeBody, encodeBody, type Head } from "./entries.js";
 
 export const messagesLost = new VoltError(
@@ -23,12 +23,12 @@ const maxWritersPerEntry = 64;
 
 /** One replicated wire, while a member has it at hand. As a reader it shows its own state and counts, and else the store. */
 export class StreamLog implements Reader {
-  place: Place = { sequence: 0, id: "" };
+  place: JournalPosition = { sequence: 0, id: "" };
   #head: Head;
   #counts = new Map<string, ProducerRecord>();
-  readonly #turns = new Turns();
+  readonly #turns = new SerialQueue();
   readonly #waiting: Writer[] = [];
-  readonly #upkeep: Chore;
+  readonly #upkeep: CoalescingTask;
   readonly #stopWatching: () => void;
   #nextLook: Promise<void> | undefined;
   #isLoaded = false;
@@ -46,7 +46,7 @@ export class StreamLog implements Reader {
       this.#keepUp().catch((error: unknown) =>
         logger.debug({ cause: messageOf(error) }, "a wire is behind its stream"),
       );
-    this.#upkeep = new Chore(keepUp, logger, "");
+    this.#upkeep = new CoalescingTask(keepUp, logger, "");
     this.#stopWatching = ledger.watch(this.#upkeep.start);
   }
 
@@ -74,7 +74,7 @@ export class StreamLog implements Reader {
 
   /** Resolves when it has all that was written before now. Callers who come together share one look. */
   catchUp(): Promise<void> {
-    this.#nextLook ??= this.#turns.take(() => {
+    this.#nextLook ??= this.#turns.run(() => {
       this.#nextLook = undefined;
       return this.#read();
     });
@@ -84,7 +84,7 @@ export class StreamLog implements Reader {
   /** Resolves when JetStream has the change. Those that arrive together share an entry. */
   write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      if (this.#waiting.push({ change, resolve, reject }) === 1) void this.#turns.take(() => this.#drain());
+      if (this.#waiting.push({ change, resolve, reject }) === 1) void this.#turns.run(() => this.#drain());
     });
   }
 
@@ -96,7 +96,7 @@ export class StreamLog implements Reader {
   async #drain(): Promise<void> {
     await new Promise(setImmediate);
     const writers = this.#waiting.splice(0, maxWritersPerEntry);
-    if (this.#waiting.length > 0) void this.#turns.take(() => this.#drain());
+    if (this.#waiting.length > 0) void this.#turns.run(() => this.#drain());
     try {
       await this.ledger.contend(
         () => this.#commit(writers),
@@ -154,7 +154,7 @@ export class StreamLog implements Reader {
   async #load(): Promise<void> {
     const last = await this.ledger.last();
     if (last && last.head.state.next < this.state.next) throw messagesLost;
-    const [counts, unheard]: [Map<string, ProducerRecord>, Run[]] = [new Map(), []];
+    const [counts, unheard]: [Map<string, ProducerRecord>, Segment[]] = [new Map(), []];
     for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
       const entry = await this.ledger.from(after + 1);
       const bytes = entry?.base.sequence === after ? await entry.body() : undefined;
@@ -168,12 +168,12 @@ export class StreamLog implements Reader {
     if (last) this.#advance(last.place, last.head, unheard);
   }
 
-  async #requireMovedOn({ id }: Place): Promise<void> {
+  async #requireMovedOn({ id }: JournalPosition): Promise<void> {
     if ((await this.ledger.last())?.place.id === id)
       throw new VoltError(Code.DataLoss, "a part of the wire's stream is missing from JetStream");
   }
 
-  #advance(place: Place, head: Head, runs: readonly Run[]): void {
+  #advance(place: JournalPosition, head: Head, runs: readonly Segment[]): void {
     [this.place, this.#head] = [place, head];
     for (const run of runs) this.parts.feeds.get(this.log.wireId)?.publish(run);
   }

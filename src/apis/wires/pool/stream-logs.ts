@@ -1,18 +1,18 @@
 import { LRUCache } from "lru-cache";
 import { onAbort, untilAborted } from "../../../base/async/abort.js";
 import { collect } from "../../../base/async/collect.js";
-import { Tally } from "../../../base/async/keyed-counter.js";
+import { KeyedCounter } from "../../../base/async/keyed-counter.js";
 import { Code, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { Ledger } from "../../../core/cluster/ledger.js";
 import type { Pool } from "../../../core/cluster/pool.js";
-import { Stream } from "../../../core/cluster/stream.js";
+import { NatsStream } from "../../../core/cluster/stream.js";
 import { type Change, resources } from "../../../core/resources/tree.js";
 import { jsonTable, keyOf, type Reader } from "../../../core/store/table.js";
 import { Transaction } from "../../../core/store/transaction.js";
-import { type LogParts, type LogRef, Logs, requireLog, spaceOf } from "../log/logs.js";
+import { type LogParts, type LogRef, requireLog, spaceOf, WireLogs } from "../log/logs.js";
 import type { LogState } from "../log/records.js";
-import { endOf, type Run } from "../log/segment.js";
+import { endOf, type Segment } from "../log/segment.js";
 import { isWire, settingsOf } from "../settings.js";
 import { decodeBody, type Head } from "./entries.js";
 import { messagesLost, StreamLog } from "./stream-log.js";
@@ -41,15 +41,15 @@ const recentEntries = 64;
 const maxAheadBytes = 64 * 1024 * 1024;
 
 /** The stored messages of a pool's wires. Each wire has a JetStream stream, which any member can read and append to. */
-export class StreamLogs extends Logs {
+export class StreamLogs extends WireLogs {
   override readonly areApart = true;
   override readonly canReplicate: boolean;
   /** By the log's id. */
   readonly #opened = new Map<string, Opened>();
-  readonly #holds = new Tally();
+  readonly #holds = new KeyedCounter();
   readonly #writing = new WeakSet<Reader>();
   /** By log and place. A large entry is read in many pages. */
-  readonly #runs: LRUCache<string, readonly Run[]>;
+  readonly #runs: LRUCache<string, readonly Segment[]>;
   readonly #timer = setInterval(() => this.#closeIdle(), lingerMs);
 
   constructor(
@@ -69,7 +69,7 @@ export class StreamLogs extends Logs {
     });
   }
 
-  override tends(wireId: string): boolean {
+  override owns(wireId: string): boolean {
     const { members } = this.pool;
     return members.areKnown && members.homeOf(wireId) === members.self.id;
   }
@@ -117,7 +117,7 @@ export class StreamLogs extends Logs {
     await this.#streamOf(logId).destroy();
   }
 
-  override async *runsFrom(log: LogRef, start: number): AsyncIterable<Run> {
+  override async *runsFrom(log: LogRef, start: number): AsyncIterable<Segment> {
     const opened = this.#use(log);
     const { ledger, place } = opened.log;
     const near = opened.recent.findLast(({ from, next }) => from <= start && start <= next);
@@ -156,7 +156,7 @@ export class StreamLogs extends Logs {
     if (spaceOf(after) > spaceOf(before)) charge(new Transaction(store), owner, spaceOf(after));
   }
 
-  async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; runs: readonly Run[] } | undefined> {
+  async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; runs: readonly Segment[] } | undefined> {
     const keyAt = (sequence: number): string => `${opened.log.log.logId} ${sequence}`;
     const cached = this.#runs.get(keyAt(from));
     if (cached) return { sequence: from, runs: cached };
@@ -205,10 +205,10 @@ export class StreamLogs extends Logs {
     }
   }
 
-  #streamOf(logId: string): Stream {
+  #streamOf(logId: string): NatsStream {
     const beforeGrowth = (bytes: number): Promise<void> =>
       this.pool.journal.reserveAhead(Math.min(bytes / 16, maxAheadBytes));
-    return new Stream(this.pool.engine, `wire-${logId}`, { beforeGrowth });
+    return new NatsStream(this.pool.engine, `wire-${logId}`, { beforeGrowth });
   }
 
   #closeIdle(): void {

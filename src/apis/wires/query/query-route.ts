@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
-import { Wakeup } from "../../../base/async/notifier.js";
+import { Notifier } from "../../../base/async/notifier.js";
 import { Code, hasCode, invalid } from "../../../base/errors.js";
 import { filterOf } from "../../../base/json/message-filter.js";
 import { Kind } from "../../../base/kinds.js";
@@ -20,7 +20,7 @@ import {
 } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, type StreamCall, serverStream } from "../../../rpc/route.js";
 import type { WireParts } from "../parts.js";
-import { type Match, matchMessage, Scan } from "./scan.js";
+import { type Match, matchMessage, WireScan } from "./scan.js";
 
 type QueryCall = StreamCall<typeof QueryWiresRequestSchema, typeof QueryWiresResponseSchema>;
 
@@ -50,14 +50,14 @@ export function queryRoute(parts: WireParts): Route {
       call.post({});
     }
 
-    const scans: Scan[] = [];
+    const scans: WireScan[] = [];
     for (const { id } of wires) {
       const log = logs.find(store, id) ?? { wireId: id, logId: "" };
       await logs.hold(id, call.signal);
       await retention.trim(id, call.signal);
       const from = await logs.sequenceAt(log, Number(since));
       const to = until ? await logs.sequenceAt(log, Number(until)) : logs.stateOf(store, log).next;
-      scans.push(new Scan(parts, filter, pause, log, from, to));
+      scans.push(new WireScan(parts, filter, pause, log, from, to));
     }
     call.post({ wires: wires.map(({ id, name }, index) => ({ id, name, messages: BigInt(scans[index]?.left ?? 0) })) });
     if (dryRun) return call.post({ caughtUp: true });
@@ -68,15 +68,15 @@ export function queryRoute(parts: WireParts): Route {
     call.post({ caughtUp: true, count: BigInt(total), missed: takeMissed(scans) });
     if (!follow) return;
 
-    const wakeup = new Wakeup(call.signal);
-    for (const { id } of wires) feeds.join(id, call.signal, wakeup.ring);
+    const wakeup = new Notifier(call.signal);
+    for (const { id } of wires) feeds.join(id, call.signal, wakeup.notify);
     for (;;) {
       for (const scan of scans) {
         const isThere = logs.find(store, scan.log.wireId)?.logId === scan.log.logId;
         scan.until = isThere ? scan.cursor.end : 0;
       }
       await sendInOrder(call, scans).catch((error: unknown) =>
-        hasCode(error, Code.NotFound) ? wakeup.ring() : Promise.reject(error),
+        hasCode(error, Code.NotFound) ? wakeup.notify() : Promise.reject(error),
       );
       const missed = takeMissed(scans);
       if (missed > 0n) call.post({ missed });
@@ -117,8 +117,8 @@ async function wiresFor(
 }
 
 /** Moves each scan up to its first message among the latest `count` of all. */
-async function keepLast(scans: readonly Scan[], count: number): Promise<void> {
-  let latest: { readonly timeMs: number; readonly sequence: number; readonly scan: Scan }[] = [];
+async function keepLast(scans: readonly WireScan[], count: number): Promise<void> {
+  let latest: { readonly timeMs: number; readonly sequence: number; readonly scan: WireScan }[] = [];
   for (const scan of scans) {
     const own = (await scan.last(count)).map(([timeMs, sequence]) => ({ timeMs, sequence, scan }));
     latest = [...latest, ...own].sort((a, b) => a.timeMs - b.timeMs).slice(-count);
@@ -127,9 +127,9 @@ async function keepLast(scans: readonly Scan[], count: number): Promise<void> {
 }
 
 /** Merges the scans by time, until none has more. Returns how many matches it sent. */
-async function sendInOrder(call: QueryCall, scans: readonly Scan[]): Promise<number> {
+async function sendInOrder(call: QueryCall, scans: readonly WireScan[]): Promise<number> {
   let [matches, bytes, total]: [MessageInitShape<typeof WireMatchSchema>[], number, number] = [[], 0, 0];
-  const timeOf = (scan: Scan): number => scan.ahead.at(-1)?.run.timeMs ?? Number.POSITIVE_INFINITY;
+  const timeOf = (scan: WireScan): number => scan.ahead.at(-1)?.run.timeMs ?? Number.POSITIVE_INFINITY;
   const flush = async (): Promise<void> => {
     const full = matches;
     [matches, bytes] = [[], 0];
@@ -138,7 +138,10 @@ async function sendInOrder(call: QueryCall, scans: readonly Scan[]): Promise<num
   try {
     for (const scan of scans) await scan.fill();
     for (;;) {
-      const wire = scans.reduce((best, scan, index) => (timeOf(scan) < timeOf(scans[best] as Scan) ? index : best), 0);
+      const wire = scans.reduce(
+        (best, scan, index) => (timeOf(scan) < timeOf(scans[best] as WireScan) ? index : best),
+        0,
+      );
       const scan = scans[wire];
       if (!scan || scan.ahead.length === 0) return total;
       for (const timeMs = timeOf(scan); timeOf(scan) === timeMs; total++) {
@@ -157,7 +160,7 @@ async function sendInOrder(call: QueryCall, scans: readonly Scan[]): Promise<num
   }
 }
 
-function takeMissed(scans: readonly Scan[]): bigint {
+function takeMissed(scans: readonly WireScan[]): bigint {
   const missed = scans.reduce((sum, scan) => sum + scan.missed, 0);
   for (const scan of scans) scan.missed = 0;
   return BigInt(missed);

@@ -1,12 +1,12 @@
-import { bounded } from "../../../base/async/run-with-timeout.js";
+import { runWithTimeout } from "../../../base/async/run-with-timeout.js";
 import type { Filter } from "../../../base/json/message-filter.js";
 import { Cursor } from "../log/cursor.js";
 import type { LogRef } from "../log/logs.js";
-import { messageAt, type Run, type WireMessageInit } from "../log/segment.js";
+import { messageAt, type Segment, type WireMessageInit } from "../log/segment.js";
 import type { WireParts } from "../parts.js";
 
 export interface Match {
-  readonly run: Run;
+  readonly run: Segment;
   readonly index: number;
   readonly payload: Uint8Array;
 }
@@ -16,7 +16,7 @@ export function matchMessage({ run, index, payload }: Match): WireMessageInit {
 }
 
 /** One wire's matches, page by page. */
-export class Scan {
+export class WireScan {
   /** Found and not yet taken, the earliest last. */
   readonly ahead: Match[] = [];
   cursor: Cursor;
@@ -89,7 +89,7 @@ export class Scan {
           return payload ? { run, index, payload } : [];
         }),
       );
-    const matches = filter ? bounded("the query's filter", this.parts.limits, find) : find();
+    const matches = filter ? runWithTimeout("the query's filter", this.parts.limits, find) : find();
     await this.pause();
     return matches;
   }

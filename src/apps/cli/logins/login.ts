@@ -9,7 +9,7 @@ import type { ClientConfig } from "../../../client/config.js";
 import type { LoginOptions } from "../../../client/login.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each, parsePort } from "../arguments.js";
-import { wayTo } from "../auth.js";
+import { joinTargetFor } from "../auth.js";
 import { emit, emitJson, tell } from "../output.js";
 import { askSecrets } from "../prompts.js";
 import { type CommonOptions, defaultConfigPath, saveConfig, withClient } from "../session.js";
@@ -79,7 +79,7 @@ async function logIn(node: string | undefined, flags: LoginFlags): Promise<void>
   const existing = existsSync(path) ? await readConfig(path) : undefined;
   if (existing && !existing.login)
     throw new VoltError(Code.AlreadyExists, `${path} holds a key that has joined a node; name a new file with -c`);
-  const { volt } = await wayTo(node, existing);
+  const { volt } = await joinTargetFor(node, existing);
   if (existing && existing.volt.id !== volt.id)
     throw new VoltError(Code.AlreadyExists, `${path} is for another node; name a new file with -c`);
   const { generateSigningKey, privateKeyPem } = await import("../../../base/crypto/keys.js");

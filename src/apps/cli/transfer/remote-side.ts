@@ -1,7 +1,7 @@
 import { Code, hasCode, invalid, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { FileAddress } from "../../../client/files.js";
-import { persist, type RetryOptions } from "../../../client/retry-policy.js";
+import { type RetryOptions, withRetry } from "../../../client/retry-policy.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -26,7 +26,7 @@ export class RemoteSide implements Side {
 
   async describe(path = "", hash = false): Promise<File> {
     const request = { ...this.#addressOf(path), hash };
-    return (await persist(this.options, () => this.client.service(FileAPI).getFile(request, this.options)))
+    return (await withRetry(this.options, () => this.client.service(FileAPI).getFile(request, this.options)))
       .file as File;
   }
 
@@ -41,7 +41,7 @@ export class RemoteSide implements Side {
     this.#ids.clear();
     const top = await this.find();
     if (!top?.isDirectory) return top ? [itemOf("", top)] : [];
-    return persist(this.options, async () => {
+    return withRetry(this.options, async () => {
       const items = new Map([["", itemOf("", top)]]);
       const prefix = top.filePath ? `${top.filePath}/` : "";
       for await (const { entries } of this.client.service(FolderAPI).listEntries(this.top, this.options))
@@ -123,7 +123,7 @@ export class RemoteSide implements Side {
       address.filePath
         ? this.client.service(FolderAPI).deleteEntry(address, this.options)
         : this.client.service(VoltAPI).deleteResource({ resourceId: address.resourceId }, this.options);
-    await persist(this.options, remove).catch(
+    await withRetry(this.options, remove).catch(
       // The answer to the first try may have been lost.
       (error: unknown) => hasCode(error, Code.NotFound) || Promise.reject(error),
     );
@@ -139,7 +139,7 @@ export class RemoteSide implements Side {
       mode,
       modified: modifiedMs === undefined ? undefined : BigInt(modifiedMs),
     };
-    return (await persist(this.options, () => this.client.service(FolderAPI).saveEntry(request, this.options))).entry;
+    return (await withRetry(this.options, () => this.client.service(FolderAPI).saveEntry(request, this.options))).entry;
   }
 
   /** By its name in its folder, if that is a resource. */

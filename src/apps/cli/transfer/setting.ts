@@ -16,7 +16,7 @@ export interface RetryFlag {
   readonly retry?: number;
 }
 
-export interface Setting extends RetryOptions {
+export interface TransferContext extends RetryOptions {
   readonly signal: AbortSignal;
   readonly progress: Progress;
 }
@@ -42,7 +42,7 @@ export function interruption(): AbortSignal {
 /** Runs work that shows its progress. */
 export async function withSetting<T>(
   { retry = defaultRetrySeconds, resumes = true }: RetryFlag & { readonly resumes?: boolean },
-  work: (setting: Setting) => Promise<T>,
+  work: (setting: TransferContext) => Promise<T>,
 ): Promise<T> {
   const [signal, progress] = [interruption(), new Progress()];
   try {
@@ -62,7 +62,7 @@ export async function withSetting<T>(
 /** Says how a transfer went. */
 export async function report(
   outcome: Outcome,
-  { progress }: Setting,
+  { progress }: TransferContext,
   json: boolean,
   more: { readonly dry_run?: boolean; readonly id?: string; readonly path?: string } = {},
 ): Promise<void> {

@@ -2,7 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Command } from "commander";
 import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
 import { hasKind, Kind, WireAttribute } from "../../../base/kinds.js";
-import type { Place } from "../../../client/consumer.js";
+import type { StartPosition } from "../../../client/consumer.js";
 import {
   AttributeDataType,
   type Resource,
@@ -19,7 +19,7 @@ import { addForwardCommand } from "./forward.js";
 import { addInfoCommand } from "./info.js";
 import { addPublishCommand } from "./publish.js";
 import { addReadCommands } from "./read.js";
-import { notAWire, parsePlace, placeHelp } from "./shared.js";
+import { notAWire, parseStartPosition, positionHelp } from "./shared.js";
 
 interface SettingFlags {
   readonly persist?: boolean;
@@ -80,8 +80,8 @@ export function addWireCommands(program: Command): void {
     .description("move a named consumer, back or ahead")
     .argument("<wire>")
     .argument("<consumer>")
-    .argument("[place]", `${placeHelp} (default: start)`, parsePlace)
-    .action((path: string, name: string, place: Place | undefined, _options, command: Command) =>
+    .argument("[place]", `${positionHelp} (default: start)`, parseStartPosition)
+    .action((path: string, name: string, place: StartPosition | undefined, _options, command: Command) =>
       withClient(command, async (client, json) => {
         const { placeOf } = await import("../../../client/consumer.js");
         const request = { wireId: await client.resources.idOf(path), name, start: placeOf(place) };

@@ -4,16 +4,16 @@ import { invalid } from "../../../base/errors.js";
 import { isAliasOrDid } from "../../../base/references.js";
 import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
-import type { Place } from "../../../client/consumer.js";
+import type { StartPosition } from "../../../client/consumer.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { emit, emitJson, tell } from "../output.js";
 import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
 import { isId } from "../people.js";
 import { withClient } from "../session.js";
-import { notAWire, parsePlace, placeHelp } from "./shared.js";
+import { notAWire, parseStartPosition, positionHelp } from "./shared.js";
 
 interface ForwardOptions extends PeerFlags {
-  readonly from?: Place;
+  readonly from?: StartPosition;
   readonly latest?: boolean;
   readonly latestBy?: string;
   readonly stop?: string;
@@ -31,7 +31,7 @@ export function addForwardCommand(wire: Command): void {
       "[target]",
       "a wire there by @alias or id, or a name in this node's home or in @folder/ (default: the wire's name)",
     )
-    .option("--from <place>", `${placeHelp} (default: start)`, parsePlace)
+    .option("--from <place>", `${positionHelp} (default: start)`, parseStartPosition)
     .option("--latest", "of the messages that have queued up, send only the last with each key")
     .option("--latest-by <field>", "likewise, with this JSON field as the key")
     .option("--stop <id>", "end that forward instead; `wire info` lists them")

@@ -8,7 +8,7 @@ import { emitJson } from "../output.js";
 import { withClient } from "../session.js";
 import { type RetryFlag, retryOption } from "../transfer/setting.js";
 import type { Messages } from "./input.js";
-import { addMissingOptions, type MissingFlags, notAWire, patiently, wireAt } from "./shared.js";
+import { addMissingOptions, type MissingFlags, notAWire, retryOptionsFor, wireAt } from "./shared.js";
 
 interface PublishOptions extends MissingFlags, RetryFlag {
   readonly key?: string;
@@ -57,7 +57,7 @@ export function addPublishCommand(wire: Command): void {
 function openProducer(client: VoltClient, target: WireTarget, options: PublishOptions): Promise<Producer | undefined> {
   const isPlain = typeof target === "string" && !options.key && !options.producer;
   return client.wires
-    .producer(target, { ...patiently(options), name: options.producer })
+    .producer(target, { ...retryOptionsFor(options), name: options.producer })
     .catch((error: unknown) => (isPlain && hasCode(error, Code.Unimplemented) ? undefined : Promise.reject(error)));
 }
 

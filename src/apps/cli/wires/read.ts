@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import { Code, invalid, systemCode, VoltError } from "../../../base/errors.js";
 import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
-import type { ConsumerOptions, Place } from "../../../client/consumer.js";
+import type { ConsumerOptions, StartPosition } from "../../../client/consumer.js";
 import type { WireGap, WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { parseCount, parseWhole } from "../arguments.js";
 import { emit, emitJson, tell } from "../output.js";
@@ -14,16 +14,16 @@ import {
   type MissingFlags,
   messageJson,
   notAWire,
-  parsePlace,
-  patiently,
+  parseStartPosition,
   payloadJson,
   payloadLine,
-  placeHelp,
+  positionHelp,
+  retryOptionsFor,
   wireAt,
 } from "./shared.js";
 
 interface ReadOptions extends MissingFlags, RetryFlag {
-  readonly from?: Place;
+  readonly from?: StartPosition;
   readonly limit?: number;
   readonly follow?: boolean;
   readonly consumer?: string;
@@ -54,7 +54,7 @@ export function addReadCommands(wire: Command): void {
   addMissingOptions(wire.command("read"))
     .description("print the messages that a wire has stored, one a line")
     .argument("<wire>")
-    .option("--from <place>", `${placeHelp} (default: start)`, parsePlace)
+    .option("--from <place>", `${positionHelp} (default: start)`, parseStartPosition)
     .option("-n, --limit <n>", "stop after this many", parseCount)
     .option("-f, --follow", "go on with new ones, until Ctrl-C")
     .option("--consumer <name>", "keep the place under this name; a known one goes on from there, whatever --from says")
@@ -83,7 +83,7 @@ async function read(client: VoltClient, path: string, options: ReadOptions, json
   const named = { name, mode, ackWaitMs, maxDeliveries, deadLetterWire };
   const consumer = await client.wires
     .consumer(target, {
-      ...patiently(options),
+      ...retryOptionsFor(options),
       ...named,
       from: from ?? (follow ? undefined : "start"),
       limit,

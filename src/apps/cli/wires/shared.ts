@@ -7,7 +7,7 @@ import { Code, hasCode, quote, VoltError } from "../../../base/errors.js";
 import { isAliasOrDid } from "../../../base/references.js";
 import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
-import type { Place } from "../../../client/consumer.js";
+import type { StartPosition } from "../../../client/consumer.js";
 import type { WireTarget } from "../../../client/producer.js";
 import type { RetryOptions } from "../../../client/retry-policy.js";
 import { OnMissing, type WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
@@ -21,7 +21,7 @@ export interface MissingFlags {
   readonly wait?: boolean;
 }
 
-export const placeHelp = "start, end, a sequence number, or a time such as 90m or 2026-12-01";
+export const positionHelp = "start, end, a sequence number, or a time such as 90m or 2026-12-01";
 
 export function addMissingOptions(command: Command): Command {
   return command
@@ -47,7 +47,7 @@ export function notAWire(path: string): (error: unknown) => never {
   };
 }
 
-export function patiently({ retry = defaultRetrySeconds }: RetryFlag): RetryOptions {
+export function retryOptionsFor({ retry = defaultRetrySeconds }: RetryFlag): RetryOptions {
   let toldMs = Number.NEGATIVE_INFINITY;
   const onRetry = ({ message }: Error): void => {
     if (performance.now() - toldMs > 10_000) tell(`The link broke (${message}). Trying again.`);
@@ -56,14 +56,14 @@ export function patiently({ retry = defaultRetrySeconds }: RetryFlag): RetryOpti
   return { retryMs: 1000 * retry, onRetry };
 }
 
-export function parsePlace(text: string): Place {
+export function parseStartPosition(text: string): StartPosition {
   if (["start", "beginning", "end"].includes(text)) return text === "end" ? "end" : "start";
   if (/^0+$|^\d{16,}$/.test(text))
     throw new InvalidArgumentError("Sequence numbers begin at 1, and have at most 15 digits.");
   try {
     return /^\d+$/.test(text) ? Number(text) : parseMoment(text);
   } catch {
-    throw new InvalidArgumentError(`It must be ${placeHelp}.`);
+    throw new InvalidArgumentError(`It must be ${positionHelp}.`);
   }
 }
 

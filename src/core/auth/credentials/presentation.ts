@@ -4,7 +4,7 @@ import { verifyText } from "../../../base/crypto/keys.js";
 import { parseToken } from "../../../base/crypto/token.js";
 import { invalid } from "../../../base/errors.js";
 import { isJwt, isObject } from "./formats.js";
-import { type Occasion, unmetLimit } from "./validity.js";
+import { unmetLimit, type VerificationContext } from "./validity.js";
 
 interface Presentation {
   readonly credential: readonly string[];
@@ -37,7 +37,11 @@ export function textsIn(
 }
 
 /** The credentials of a presentation in any form. The caller's session has proved the key, so plain JSON needs no proof. */
-export function textsInPresentation(text: string, holderKey: KeyObject, occasion: Occasion): readonly string[] {
+export function textsInPresentation(
+  text: string,
+  holderKey: KeyObject,
+  occasion: VerificationContext,
+): readonly string[] {
   const jwt = isJwt(text.trim()) ? text.trim() : undefined;
   let value: unknown;
   try {

@@ -3,7 +3,7 @@ import type { JsonObject } from "@bufbuild/protobuf";
 import { parseTimestamp } from "../../../base/times.js";
 
 /** Who verifies, and when. */
-export interface Occasion {
+export interface VerificationContext {
   readonly audience: string;
   readonly nowMs: number;
   readonly maxClockSkewMs: number;
@@ -33,7 +33,7 @@ export function expiryOf(statements: readonly JsonObject[]): number | undefined 
 /** Why the statements do not hold for this verifier now, if they do not. */
 export function unmetLimit(
   statements: readonly JsonObject[],
-  { audience, nowMs, maxClockSkewMs }: Occasion,
+  { audience, nowMs, maxClockSkewMs }: VerificationContext,
 ): string | undefined {
   const startMs = Math.max(0, ...timesIn(statements, startDates, ["nbf", "iat"]));
   const endMs = expiryOf(statements) ?? Number.POSITIVE_INFINITY;

@@ -16,7 +16,7 @@ import type { Identities } from "../identity/identities.js";
 import { isObject, parseCredential } from "./formats.js";
 import type { HeldCredential } from "./held-credential.js";
 import { addRevocation, isRevoked } from "./revocations.js";
-import type { Occasion } from "./validity.js";
+import type { VerificationContext } from "./validity.js";
 import { expiryOf, unmetLimit } from "./validity.js";
 
 /** A credential, and why it grants nothing if it does not. */
@@ -122,7 +122,7 @@ export class CredentialVerifier {
     tx.afterCommit(this.parts.changed);
   }
 
-  #occasion(): Occasion {
+  #occasion(): VerificationContext {
     const { nodeId, now, limits } = this.parts;
     return { audience: nodeId, nowMs: now(), maxClockSkewMs: limits.maxClockSkewMs };
   }

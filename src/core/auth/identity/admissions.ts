@@ -59,7 +59,7 @@ export class Admissions {
     const { sessions, codes, audit } = this.parts;
     const draft = this.#draft(tx, application);
     const known = sessions.get(tx, draft.id);
-    const standing = known && sessions.standing(tx, known);
+    const standing = known && sessions.stateOf(tx, known);
     const code = application.exchangeToken ? codes.find(tx, application.exchangeToken) : undefined;
     const given = code?.usedBy && sessions.get(tx, code.usedBy);
     if (given && given.fingerprint === draft.fingerprint && sessions.isLive(tx, given)) return given;
@@ -169,7 +169,7 @@ export class Admissions {
     const related = await sessions.of(tx, did, did ? undefined : fingerprint);
     const ofKey = related
       .filter((session) => session.fingerprint === fingerprint)
-      .map((session) => sessions.standing(tx, session));
+      .map((session) => sessions.stateOf(tx, session));
     const facts = {
       did,
       alias: identities.aliasOfKey(tx, did, fingerprint),
@@ -188,7 +188,7 @@ export class Admissions {
     const { sessions, identities, audit, limits, now } = this.parts;
     let waiting = 0;
     for (const session of [...(await sessions.list(tx, "pending")), ...(await sessions.list(tx, "rejected"))]) {
-      const standing = sessions.standing(tx, session);
+      const standing = sessions.stateOf(tx, session);
       if (standing === "pending") waiting++;
       else if (standing === "expired" && session.id !== draft.id) {
         sessions.delete(tx, session);
@@ -218,7 +218,7 @@ export class Admissions {
     const { sessions, limits } = this.parts;
     const all = (await sessions.of(tx, identityId, identityId ? undefined : fingerprint)).filter(({ lease }) => !lease);
     if (all.length < limits.maxSessionsPerIdentity) return;
-    const expired = all.filter((session) => sessions.standing(tx, session) === "expired");
+    const expired = all.filter((session) => sessions.stateOf(tx, session) === "expired");
     if (expired.length === 0)
       throw overLimit("the identity has too many sessions", limits, "maxSessionsPerIdentity", "end one");
     for (const session of expired) sessions.delete(tx, session);

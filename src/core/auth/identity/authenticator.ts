@@ -6,7 +6,7 @@ import { publicKeyPem } from "../../../base/crypto/keys.js";
 import { type Claims, parseToken, refusedToken, tokenMetadataKey } from "../../../base/crypto/token.js";
 import { Code, VoltError } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
-import { atMost } from "../../../base/lru-options.js";
+import { lruOptions } from "../../../base/lru-options.js";
 import { Networks } from "../../../base/networks.js";
 import type { Credentials } from "../../../rpc/exchange.js";
 import type { Caller } from "../../../rpc/route.js";
@@ -39,9 +39,9 @@ export const noSessionYet = refusedToken("has no sub claim; call Authenticate, a
 /** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
-  readonly #verified = new LRUCache<string, Claims>(atMost(maxRemembered));
+  readonly #verified = new LRUCache<string, Claims>(lruOptions(maxRemembered));
   readonly #keys = new LRUCache<string, KeyObject>({
-    ...atMost(maxRemembered),
+    ...lruOptions(maxRemembered),
     memoMethod: (pem) => createPublicKey(pem),
   });
 
@@ -128,7 +128,7 @@ export class Authenticator {
   }
 
   #requireLive(session: SessionRecord): void {
-    const standing = this.parts.sessions.standing(this.parts.store, session);
+    const standing = this.parts.sessions.stateOf(this.parts.store, session);
     if (standing === "live") return;
     throw new SessionNotLive(
       session,

@@ -43,7 +43,7 @@ interface Parts {
 }
 
 /** How clients find the node. */
-export interface Whereabouts {
+export interface NodeAddresses {
   address(): string;
   /** In a pool, those of the other members. */
   otherAddresses(): string[];
@@ -55,7 +55,7 @@ const defaultTokenSeconds = 10;
 const defaultInvitationSeconds = 24 * 60 * 60;
 
 /** Joining a node, and the codes that let others join. */
-export function joinRoutes(parts: Parts, node: Whereabouts): Route[] {
+export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {
   const {
     store,
     admissions,

@@ -3,9 +3,9 @@ import { AliasType } from "../../../base/kinds.js";
 import { type SessionSchema, SessionStatus } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Reader } from "../../store/table.js";
 import type { Identities } from "./identities.js";
-import type { SessionRecord, Sessions, Standing } from "./sessions.js";
+import type { SessionRecord, SessionState, Sessions } from "./sessions.js";
 
-export const statusOfStanding: Record<Standing, SessionStatus> = {
+export const statusOfStanding: Record<SessionState, SessionStatus> = {
   pending: SessionStatus.PENDING,
   live: SessionStatus.LIVE,
   expired: SessionStatus.EXPIRED,
@@ -38,7 +38,7 @@ export function sessionMessage(
     modified: BigInt(session.modifiedMs),
     expires: BigInt(session.expiresMs),
     origin: session.sessionName,
-    status: statusOfStanding[sessions.standing(reader, session)],
+    status: statusOfStanding[sessions.stateOf(reader, session)],
     credential: [key, ...claims].map((credential, index) => ({ ...credential, id: index + 1, sessionId: session.id })),
   };
 }

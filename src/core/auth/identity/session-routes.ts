@@ -8,7 +8,7 @@ import { type GetSessionsRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt
 import type { Session } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
 import type { Audit } from "../../audit/audit.js";
-import type { Mandates } from "../../jobs/authorization.js";
+import type { BackgroundAuthorization } from "../../jobs/authorization.js";
 import { jobRoute } from "../../jobs/list-route.js";
 import type { Tree } from "../../resources/tree.js";
 import type { Store } from "../../store/store.js";
@@ -19,7 +19,7 @@ import type { Policy } from "../policy/policy.js";
 import type { Admissions } from "./admissions.js";
 import type { Identities } from "./identities.js";
 import { sessionMessage, statusOfStanding } from "./session-message.js";
-import { principalOf, type SessionRecord, type Sessions, type Standing } from "./sessions.js";
+import { principalOf, type SessionRecord, type SessionState, type Sessions } from "./sessions.js";
 
 interface Parts {
   readonly store: Store;
@@ -29,13 +29,13 @@ interface Parts {
   readonly admissions: Admissions;
   readonly verifier: CredentialVerifier;
   readonly policy: Policy;
-  readonly mandates: Mandates;
+  readonly mandates: BackgroundAuthorization;
   readonly audit: Audit;
   readonly limits: Limits;
   readonly now: () => number;
 }
 
-const standings = Object.keys(statusOfStanding) as Standing[];
+const standings = Object.keys(statusOfStanding) as SessionState[];
 
 /** Listing sessions, and deciding on them. */
 export function sessionRoutes(parts: Parts): Route[] {
@@ -76,7 +76,7 @@ export function sessionRoutes(parts: Parts): Route[] {
     if (renamed && identities.find(tx, before.identityId))
       throw invalid("session.identity_name", "is its identity's name; change it with SaveIdentity");
 
-    const was = sessions.standing(tx, before);
+    const was = sessions.stateOf(tx, before);
     const status = given.status ? standings.find((standing) => statusOfStanding[standing] === given.status) : was;
     if (!status || (status === "pending" && was !== "pending"))
       throw invalid("session.status", "must be LIVE, REJECTED, REVOKED or EXPIRED");

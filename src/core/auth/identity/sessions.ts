@@ -7,7 +7,7 @@ import type { Transaction } from "../../store/transaction.js";
 import type { HeldCredential } from "../credentials/held-credential.js";
 import type { SignedDocument } from "../dids/document.js";
 
-export type Standing = "pending" | "live" | "expired" | "revoked" | "rejected";
+export type SessionState = "pending" | "live" | "expired" | "revoked" | "rejected";
 
 /** What a session that comes from a login or a token lives by. */
 export interface Lease {
@@ -37,7 +37,7 @@ export interface SessionRecord {
   readonly publicKeyPem: string;
   readonly fingerprint: string;
   /** Read it through `Sessions.standing`, which knows the time. */
-  readonly status: Standing;
+  readonly status: SessionState;
   readonly address: string;
   readonly createdMs: number;
   readonly modifiedMs: number;
@@ -100,7 +100,7 @@ export class Sessions {
   }
 
   /** Its status now, given its expiry and the sessions that it rests on. */
-  standing(reader: Reader, session: SessionRecord): Standing {
+  stateOf(reader: Reader, session: SessionRecord): SessionState {
     if (session.status !== "revoked" && this.#hasLapsed(session)) return "expired";
     if (session.status !== "live" || !session.parent) return session.status;
     const parent = this.get(reader, session.parent.id);
@@ -108,7 +108,7 @@ export class Sessions {
   }
 
   isLive(reader: Reader, session: SessionRecord): boolean {
-    return this.standing(reader, session) === "live";
+    return this.stateOf(reader, session) === "live";
   }
 
   /** The session, the one that it rests on, and so on. */
@@ -142,7 +142,7 @@ export class Sessions {
   }
 
   /** By stored status, or all. */
-  async list(reader: Reader, status?: Standing): Promise<SessionRecord[]> {
+  async list(reader: Reader, status?: SessionState): Promise<SessionRecord[]> {
     return this.#load(
       reader,
       await collect(reader.scan(sessionsByStatus, { prefix: status ? keyOf(status, "") : "" })),

@@ -132,7 +132,7 @@ export function questionRoutes({
       };
       const decision = policy.decide(store, judged, action, resource, detail);
       const session = sessions.get(store, person.sessionId);
-      const standing = session && sessions.standing(store, session);
+      const standing = session && sessions.stateOf(store, session);
       if (standing && standing !== "live") return { permitted: false, reason: `the session is ${standing}` };
       const caveat = !session ? "; but it has no live session" : seesAll ? "" : "; any credentials were left out";
       return {

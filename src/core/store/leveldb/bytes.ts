@@ -1,7 +1,7 @@
 import crc32c from "crc-32/crc32c.js";
 
 /** One write, as LevelDB keeps it. A deletion has no value. */
-export interface Entry {
+export interface LevelEntry {
   readonly key: Buffer;
   readonly sequence: number;
   readonly value: Buffer | undefined;
@@ -24,7 +24,7 @@ export function runningChecksum(): (more: Uint8Array) => number {
 const masked = (crc: number): number => (((crc >>> 15) | (crc << 17)) + 0xa282ead8) >>> 0;
 
 /** Reads LevelDB's numbers and strings. Past the end it throws a RangeError. */
-export class Fields {
+export class ByteReader {
   #at = 0;
 
   constructor(private readonly bytes: Buffer) {}

@@ -1,5 +1,5 @@
 // LevelDB's logs and its manifest: records, cut into fragments that each have a checksum and stay within a block.
-import { checksumOf, type Entry, Fields } from "./bytes.js";
+import { ByteReader, checksumOf, type LevelEntry } from "./bytes.js";
 
 const [blockBytes, headerBytes] = [32 * 1024, 7];
 const [whole, first, last] = [1, 2, 4];
@@ -31,8 +31,8 @@ export function spanOf(commit: Buffer): [first: number, last: number] {
   return [sequence, sequence + commit.readUInt32LE(8) - 1];
 }
 
-export function* writesIn(commit: Buffer): Iterable<Entry> {
-  const fields = new Fields(commit.subarray(12));
+export function* writesIn(commit: Buffer): Iterable<LevelEntry> {
+  const fields = new ByteReader(commit.subarray(12));
   for (let [sequence] = spanOf(commit); fields.hasMore; sequence++) {
     const isPut = fields.number() === 1;
     yield { key: fields.take(), sequence, value: isPut ? fields.take() : undefined };
@@ -55,7 +55,7 @@ export function manifestIn(file: Buffer): Manifest | undefined {
   for (const edit of recordsIn(file)) {
     if (edit && isTorn) return undefined;
     isTorn = !edit;
-    for (const fields = new Fields(edit ?? Buffer.of()); fields.hasMore; ) {
+    for (const fields = new ByteReader(edit ?? Buffer.of()); fields.hasMore; ) {
       const tag = fields.number();
       // All but the comparator's name begin with a number, which for a file is its level.
       const number = tag === 1 ? 0 : fields.number();

@@ -1,6 +1,6 @@
 // LevelDB's tables: blocks that each have a checksum, found through an index and a list of filters.
 import { createRequire } from "node:module";
-import { checksumOf, type Entry, Fields, runningChecksum } from "./bytes.js";
+import { ByteReader, checksumOf, type LevelEntry, runningChecksum } from "./bytes.js";
 
 const snappy = createRequire(import.meta.url)("snappyjs") as { uncompress(bytes: Buffer): Buffer };
 
@@ -11,13 +11,15 @@ const filtersEnd = Buffer.of(11, 0);
 
 export function isSoundTable(file: Buffer): boolean {
   const lists = listsOf(file);
-  return lists.every((list) => list && [...pairsIn(list)].every(([, place]) => blockAt(file, new Fields(place))));
+  return lists.every((list) => list && [...pairsIn(list)].every(([, place]) => blockAt(file, new ByteReader(place))));
 }
 
 /** The writes in each block that is sound. */
-export function* entriesIn(file: Buffer): Iterable<Entry> {
+export function* entriesIn(file: Buffer): Iterable<LevelEntry> {
   const [, index] = listsOf(file);
-  const blocks = index ? [...pairsIn(index)].map(([, place]) => blockAt(file, new Fields(place))) : leadingBlocks(file);
+  const blocks = index
+    ? [...pairsIn(index)].map(([, place]) => blockAt(file, new ByteReader(place)))
+    : leadingBlocks(file);
   for (const block of blocks) {
     for (const [key, value] of block ? pairsIn(block) : []) {
       const tag = key.readBigUInt64LE(key.length - 8);
@@ -44,7 +46,7 @@ function* leadingBlocks(file: Buffer): Iterable<Buffer> {
 
 function listsOf(file: Buffer): [filters: Buffer | undefined, index: Buffer | undefined] {
   if (file.length < footerBytes || file.readBigUInt64LE(file.length - 8) !== magic) return [undefined, undefined];
-  const footer = new Fields(file.subarray(-footerBytes));
+  const footer = new ByteReader(file.subarray(-footerBytes));
   try {
     return [blockAt(file, footer), blockAt(file, footer)];
   } catch {
@@ -54,7 +56,7 @@ function listsOf(file: Buffer): [filters: Buffer | undefined, index: Buffer | un
 }
 
 /** With its last byte, which says whether it is compressed. */
-function blockAt(file: Buffer, place: Fields): Buffer | undefined {
+function blockAt(file: Buffer, place: ByteReader): Buffer | undefined {
   const start = place.number();
   const end = start + place.number() + 1;
   if (!(end + 4 <= file.length)) return undefined;
@@ -64,7 +66,7 @@ function blockAt(file: Buffer, place: Fields): Buffer | undefined {
 
 function* pairsIn(stored: Buffer): Iterable<[key: Buffer, value: Buffer]> {
   const block = stored.at(-1) === 1 ? snappy.uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1);
-  const fields = new Fields(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
+  const fields = new ByteReader(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
   for (let key = Buffer.of(); fields.hasMore; ) {
     const [sharedBytes, ownBytes, valueBytes] = [fields.number(), fields.number(), fields.number()];
     key = Buffer.concat([key.subarray(0, sharedBytes), fields.take(ownBytes)]);

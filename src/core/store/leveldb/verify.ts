@@ -21,7 +21,7 @@ export async function filesIn(directory: string, kind: "log" | "ldb"): Promise<s
  * Checks a store that is not open: its manifest, its logs, and up to `maxBytes` of its newest tables.
  * Returns the sequence number of its last write, and whether that was all of it.
  */
-export async function survey(directory: string, maxBytes: number): Promise<{ sequence: number; isAll: boolean }> {
+export async function verifyFiles(directory: string, maxBytes: number): Promise<{ sequence: number; isAll: boolean }> {
   const [logs, tables] = await Promise.all([filesIn(directory, "log"), filesIn(directory, "ldb")]);
   if (logs.length + tables.length === 0 && !(await read(directory, "CURRENT"))) return { sequence: 0, isAll: true };
   const manifest = await manifestOf(directory);

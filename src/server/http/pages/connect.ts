@@ -21,9 +21,9 @@ import { messagesOf } from "../../../rpc/exchange.js";
 import { methodPath, type Route } from "../../../rpc/route.js";
 import { type OpenCall, streamOf } from "../../../rpc/service-client.js";
 import { noSuchMethod } from "../rpc-errors.js";
-import type { Visit } from "../server.js";
+import type { PageRequest } from "../server.js";
 import { withText } from "./grpc-web-text.js";
-import { Inside } from "./in-process-client.js";
+import { InProcessClient } from "./in-process-client.js";
 
 const openKey = createContextKey<OpenCall | undefined>(undefined);
 
@@ -36,7 +36,7 @@ export class ConnectProtocol {
     this.#routes = new Map(parts.dispatcher.routes.map((route) => [methodPath(route.method), route]));
   }
 
-  async serve({ request, response, visitor }: Visit): Promise<void> {
+  async serve({ request, response, visitor }: PageRequest): Promise<void> {
     const { dispatcher, limits } = this.parts;
     const path = request.url?.split("?")[0] ?? "";
     const route = this.#routes.get(path);
@@ -50,7 +50,7 @@ export class ConnectProtocol {
     const maxBytes = isKnown
       ? Math.ceil(((route.maxRequestBytes ?? limits.maxRequestBytes) * 4) / 3)
       : limits.maxAnonymousRequestBytes;
-    const inside = new Inside(this.parts, credentials);
+    const inside = new InProcessClient(this.parts, credentials);
     let isDispatched = false;
     const values = createContextValues().set(openKey, (method) => {
       isDispatched = true;

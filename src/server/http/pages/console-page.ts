@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { Code, VoltError } from "../../../base/errors.js";
 import { allows, sendBody } from "../answers.js";
-import type { Visit } from "../server.js";
+import type { PageRequest } from "../server.js";
 
 const require = createRequire(import.meta.url);
 
@@ -20,7 +20,7 @@ const policy = [
 ].join("; ");
 
 /** /console/: the same few files for everyone. The page then signs in and calls the API, as any other client does. */
-export async function serveConsole({ response, visitor, names }: Visit): Promise<void> {
+export async function serveConsole({ response, visitor, names }: PageRequest): Promise<void> {
   if (!allows(response, "GET", "HEAD")) return;
   // Whoever can change the page gets the session.
   visitor.requireSecure("the console");

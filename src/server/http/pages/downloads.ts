@@ -7,12 +7,12 @@ import { type FileAddress, Files } from "../../../client/files.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { meetsConditions, writeAll } from "../answers.js";
-import type { Visit } from "../server.js";
-import type { Inside } from "./in-process-client.js";
+import type { PageRequest } from "../server.js";
+import type { InProcessClient } from "./in-process-client.js";
 
-type Asking = Pick<Visit, "request" | "response" | "signal">;
+type Asking = Pick<PageRequest, "request" | "response" | "signal">;
 
-export async function describeFile(inside: Inside, address: FileAddress, signal: AbortSignal): Promise<File> {
+export async function describeFile(inside: InProcessClient, address: FileAddress, signal: AbortSignal): Promise<File> {
   return (await inside.service(FileAPI).getFile(address, { signal })).file as File;
 }
 
@@ -22,7 +22,7 @@ export function isPlainFile({ isDirectory, isSpecial, linkTarget }: File): boole
 
 /** Fails rather than give bytes of another version than `file`. */
 export async function* blocksOf(
-  inside: Inside,
+  inside: InProcessClient,
   address: FileAddress,
   file: File,
   signal: AbortSignal,
@@ -35,7 +35,7 @@ export async function* blocksOf(
 
 export async function sendFile(
   { request, response, signal }: Asking,
-  inside: Inside,
+  inside: InProcessClient,
   address: FileAddress,
   file: File,
   headers: OutgoingHttpHeaders,

@@ -5,9 +5,9 @@ import { type FileAddress, Files } from "../../../client/files.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { allows, meetsConditions, sendError, sendJson, writeAll } from "../answers.js";
-import type { Visit } from "../server.js";
+import type { PageRequest } from "../server.js";
 import { describeFile, sendFile } from "./downloads.js";
-import { asSession, Inside } from "./in-process-client.js";
+import { asSession, InProcessClient } from "./in-process-client.js";
 import type { Links } from "./links.js";
 import type { WebParts } from "./parts.js";
 import { zipOf } from "./zip.js";
@@ -30,7 +30,7 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
 }
 
 /** /files/RESOURCE/PATH, for a caller with a token. */
-export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
+export async function serveFiles(parts: WebParts, visit: PageRequest): Promise<void> {
   const { request, response, visitor, query } = visit;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
   const [[resourceId = "", ...names], credentials] = [visit.names, visitor.credentials()];
@@ -39,12 +39,16 @@ export async function serveFiles(parts: WebParts, visit: Visit): Promise<void> {
       Code.Unauthenticated,
       'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
     );
-  const [inside, address] = [new Inside(parts, credentials), { resourceId, filePath: pathOf(names) }];
+  const [inside, address] = [new InProcessClient(parts, credentials), { resourceId, filePath: pathOf(names) }];
   if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
   return write(visit, inside, address);
 }
 
-async function write({ request, response, signal }: Visit, inside: Inside, address: FileAddress): Promise<void> {
+async function write(
+  { request, response, signal }: PageRequest,
+  inside: InProcessClient,
+  address: FileAddress,
+): Promise<void> {
   const { headers } = request;
   if (!/^(identity)?$/i.test(headers["content-encoding"] ?? "")) {
     const refusal = invalid("Content-Encoding", "must be left out of a PUT: send the file as it is to be stored");
@@ -64,12 +68,15 @@ async function write({ request, response, signal }: Visit, inside: Inside, addre
 }
 
 /** /link/CODE, for whoever has the link. It takes no path below a folder, where a symbolic link could lead out of that. */
-export async function serveLink(parts: WebParts, links: Links, visit: Visit): Promise<void> {
+export async function serveLink(parts: WebParts, links: Links, visit: PageRequest): Promise<void> {
   const { response, visitor } = visit;
   if (!allows(response, "GET", "HEAD")) return;
   visitor.requireSecure("a link");
   const { sessionId, address } = links.open(visit.names.join("/"));
-  const inside = new Inside(parts, asSession(sessionId, { address: visitor.address, presentedMs: parts.now() }));
+  const inside = new InProcessClient(
+    parts,
+    asSession(sessionId, { address: visitor.address, presentedMs: parts.now() }),
+  );
   await read(parts, visit, inside, address, true).catch((error: unknown) => {
     if (!hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.PermissionDenied)) throw error;
     throw new VoltError(Code.PermissionDenied, "whoever made the link may no longer read this; ask for a new one");
@@ -84,8 +91,8 @@ function pathOf(names: readonly string[]): string {
 
 async function read(
   parts: WebParts,
-  visit: Visit,
-  inside: Inside,
+  visit: PageRequest,
+  inside: InProcessClient,
   address: FileAddress,
   asZip: boolean,
 ): Promise<void> {

@@ -6,7 +6,7 @@ import { callLocally } from "../../../rpc/local-call.js";
 import { type OpenCall, type ServiceClient, serviceClient } from "../../../rpc/service-client.js";
 
 /** The node's API as one caller sees it. Pages do all through this, so they can show nothing that a call could not. */
-export class Inside {
+export class InProcessClient {
   constructor(
     private readonly parts: { readonly dispatcher: Dispatcher; readonly limits: Limits },
     private readonly credentials: Credentials,

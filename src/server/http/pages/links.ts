@@ -5,7 +5,7 @@ import type { Store } from "../../../core/store/store.js";
 import { WebAPI } from "../../../gen/voltmesh/v1/web_api_pb.js";
 import { type Route, unary } from "../../../rpc/route.js";
 import { describeFile } from "./downloads.js";
-import { asSession, Inside } from "./in-process-client.js";
+import { asSession, InProcessClient } from "./in-process-client.js";
 import type { WebParts } from "./parts.js";
 
 /** What a link says. It is not stored anywhere. */
@@ -28,7 +28,7 @@ export class Links {
       if (lifeMs > limits.maxCodeLifeMs)
         throw invalid("ttl_seconds", `must be at most ${limits.maxCodeLifeMs / 1000} (maxCodeLifeMs)`);
       const file = await describeFile(
-        new Inside(this.parts, asSession(caller.sessionId, credentials)),
+        new InProcessClient(this.parts, asSession(caller.sessionId, credentials)),
         request,
         signal,
       );

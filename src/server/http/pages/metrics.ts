@@ -2,9 +2,9 @@ import { Counter, Gauge, Registry } from "prom-client";
 import { Code } from "../../../base/errors.js";
 import { type GetStatusResponse, MeshAPI } from "../../../gen/voltmesh/v1/mesh_api_pb.js";
 import { allows, sendBody } from "../answers.js";
-import type { Visit } from "../server.js";
+import type { PageRequest } from "../server.js";
 import { bucketSeconds, type CallCounts } from "./call-counts.js";
-import { Inside } from "./in-process-client.js";
+import { InProcessClient } from "./in-process-client.js";
 import type { WebParts } from "./parts.js";
 
 type Sample = [value: number | bigint, labels?: Record<string, string>];
@@ -14,11 +14,11 @@ export async function serveMetrics(
   parts: WebParts,
   calls: CallCounts,
   openCalls: number,
-  { response, visitor, signal }: Visit,
+  { response, visitor, signal }: PageRequest,
 ): Promise<void> {
   if (!allows(response, "GET", "HEAD")) return;
   const credentials = visitor.credentials();
-  const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new Inside(parts, credentials);
+  const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new InProcessClient(parts, credentials);
   const registry = present(await inside.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
   addCalls(registry, calls);
   await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });

@@ -2,11 +2,11 @@ import { Code, VoltError } from "../../../base/errors.js";
 import { RelayAPI } from "../../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { allows, sendBody, sendJson } from "../answers.js";
-import type { Page, Visit } from "../server.js";
+import type { Page, PageRequest } from "../server.js";
 import { CallCounts } from "./call-counts.js";
 import type { ConnectProtocol } from "./connect.js";
 import { serveConsole } from "./console-page.js";
-import { Inside } from "./in-process-client.js";
+import { InProcessClient } from "./in-process-client.js";
 import type { Links } from "./links.js";
 import type { WebParts } from "./parts.js";
 
@@ -21,15 +21,15 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     serve: async (visit) => (allows(visit.response, "GET", "HEAD") ? serve(visit) : undefined),
   });
   /** As the owner if the page is open to all, and otherwise as whoever asks. */
-  const insideFor = ({ visitor }: Visit, isOpen: boolean): Inside =>
-    isOpen ? asOwner() : new Inside(parts, visitor.credentials());
+  const insideFor = ({ visitor }: PageRequest, isOpen: boolean): InProcessClient =>
+    isOpen ? asOwner() : new InProcessClient(parts, visitor.credentials());
 
-  async function discover({ response }: Visit): Promise<void> {
+  async function discover({ response }: PageRequest): Promise<void> {
     if (!parameters.current.discoverable) throw new VoltError(Code.NotFound, "there is no such page");
     await sendJson(response, contact());
   }
 
-  async function relay(visit: Visit): Promise<void> {
+  async function relay(visit: PageRequest): Promise<void> {
     const { hasRelay, relayOpen } = parameters.current;
     if (!hasRelay) throw new VoltError(Code.NotFound, "this node is not a relay");
     const { endpoint } = await insideFor(visit, relayOpen).service(RelayAPI).getVoltEndpoint({});
@@ -42,7 +42,7 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     await sendJson(visit.response, { clients });
   }
 
-  async function didDocument(visit: Visit): Promise<void> {
+  async function didDocument(visit: PageRequest): Promise<void> {
     const [did, { discoverable, enableDidRegistry }] = [visit.names.join("/"), parameters.current];
     const isOpen = did === nodeId ? discoverable : enableDidRegistry;
     const { didDocument: json } = await insideFor(visit, isOpen).service(SsiAPI).resolveDID({ did });

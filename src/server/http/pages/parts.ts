@@ -5,7 +5,7 @@ import type { Audit } from "../../../core/audit/audit.js";
 import type { Parameters } from "../../../core/parameters/parameters.js";
 import type { Dispatcher } from "../../../rpc/dispatcher.js";
 import type { Readiness } from "../../../rpc/health.js";
-import type { Inside } from "./in-process-client.js";
+import type { InProcessClient } from "./in-process-client.js";
 
 /** What the pages of the HTTP port work with. */
 export interface WebParts {
@@ -19,5 +19,5 @@ export interface WebParts {
   readonly contact: () => VoltContact & { readonly http_address: string };
   readonly readiness: Readiness;
   /** The API as the node's owner, for what the owner has made public. */
-  readonly asOwner: () => Inside;
+  readonly asOwner: () => InProcessClient;
 }

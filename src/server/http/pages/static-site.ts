@@ -5,7 +5,7 @@ import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { allows, sendBody, sendError } from "../answers.js";
 import { partsOf } from "../server.js";
 import { describeFile, isPlainFile, sendFile } from "./downloads.js";
-import type { Inside } from "./in-process-client.js";
+import type { InProcessClient } from "./in-process-client.js";
 
 /** A linked folder, and how it is shown. */
 export interface StaticSite {
@@ -22,7 +22,7 @@ const isHidden = (name: string): boolean => name.startsWith(".") && name !== ".w
 
 /** Serves a folder as a web site, to anyone. */
 export function serveSite(
-  inside: Inside,
+  inside: InProcessClient,
   site: StaticSite,
   request: IncomingMessage,
   response: ServerResponse,

@@ -8,7 +8,7 @@ import type { FileAddress } from "../../../client/files.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { blocksOf, isPlainFile } from "./downloads.js";
-import type { Inside } from "./in-process-client.js";
+import type { InProcessClient } from "./in-process-client.js";
 
 const [listName, signatureName] = ["SHA256SUMS", "SHA256SUMS.sig"];
 
@@ -17,7 +17,7 @@ const [listName, signatureName] = ["SHA256SUMS", "SHA256SUMS.sig"];
  * what was sent, and the node's signature of that list.
  */
 export async function zipOf(
-  inside: Inside,
+  inside: InProcessClient,
   address: FileAddress,
   folderName: string,
   { key, limits }: { readonly key: KeyObject; readonly limits: Limits },

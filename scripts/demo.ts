@@ -32,7 +32,9 @@ try {
     },
     { code },
   );
-  const [remote, local, home] = [client(config), client(office.owner), client(sensor.owner)];
+  const remote = client(config);
+  const local = client(office.owner);
+  const home = client(sensor.owner);
   console.log(`3. Sensor joins office through the relay with a code, as ${remote.identityId}.`);
 
   await sendFile(home, remote, local);
@@ -73,7 +75,8 @@ async function sendReadings(remote: VoltClient, local: VoltClient): Promise<void
 
 async function editTogether(remote: VoltClient, local: VoltClient): Promise<void> {
   const synapseId = idOf(await remote.service(SyncAPI).saveSynapse({ create: true, resource: { name: "logbook" } }));
-  const [atSensor, atOffice] = [new Y.Doc({ guid: "today" }), new Y.Doc({ guid: "today" })];
+  const atSensor = new Y.Doc({ guid: "today" });
+  const atOffice = new Y.Doc({ guid: "today" });
   const syncs = [await remote.documents.sync(synapseId, atSensor), await local.documents.sync(synapseId, atOffice)];
   await append(atSensor, "Filter is blocked.", atOffice);
   await append(atOffice, " A new one is on its way.", atSensor);

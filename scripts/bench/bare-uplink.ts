@@ -15,7 +15,10 @@ export async function uplinkTo(relay: RelayContact & { id: string }): Promise<Up
   const nodeId = deriveDid(signingKey);
   const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
   const target = {
-    ...{ nodeId, signingKey, limits: defaultLimits, now: Date.now },
+    nodeId,
+    signingKey,
+    limits: defaultLimits,
+    now: Date.now,
     introduce: () => ({
       relayId: nodeId,
       relayCaPem,

@@ -11,8 +11,13 @@ interface Subject {
   write(): Promise<void>;
 }
 
-const [sizes, rounds, writesPerRound, maxRatio] = [[1000, 100_000], 9, 41, 3];
-const [largeBytes, chunkBytes, maxWaitMs] = [20 * 2 ** 20, 2 ** 20, 250];
+const sizes = [1000, 100_000];
+const rounds = 9;
+const writesPerRound = 41;
+const maxRatio = 3;
+const largeBytes = 20 * 2 ** 20;
+const chunkBytes = 2 ** 20;
+const maxWaitMs = 250;
 const entrySchema = {
   type: "object",
   required: ["name", "count"],
@@ -53,7 +58,8 @@ async function subjectsOf(client: VoltClient, type: "map" | "array", entries: nu
 
   let count = 0;
   const subject = (way: string, write: (number: number, path: string) => Promise<unknown>): Subject => ({
-    ...{ label: `${type}, ${way}`, entries },
+    label: `${type}, ${way}`,
+    entries,
     async write() {
       const number = randomInt(entries);
       const path = `$.entries${type === "map" ? `.k${number}` : `[${number}]`}.count`;
@@ -136,7 +142,8 @@ async function waits(stage: Stage): Promise<({ label: string } & Awaited<ReturnT
     for (let number = 0; number < largeBytes / 200; number++)
       doc.getMap("entries").set(`k${number}`, entryOf(number)).set("note", String(number).padEnd(160, "."));
   });
-  const [update, nothing] = [Y.encodeStateAsUpdateV2(doc), Y.encodeStateAsUpdateV2(new Y.Doc())];
+  const update = Y.encodeStateAsUpdateV2(doc);
+  const nothing = Y.encodeStateAsUpdateV2(new Y.Doc());
   if (update.length < largeBytes) throw new Error("the document is too small");
   doc.destroy();
   const [first, client] = await nodeWithSynapse(stage);

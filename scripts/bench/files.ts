@@ -21,7 +21,8 @@ interface Result {
 type Times = Record<"up" | "down" | "again", number>;
 
 const MiB = 1024 * 1024;
-const [largeBytes, maxGrowthMiB] = [2048 * MiB, 100];
+const largeBytes = 2048 * MiB;
+const maxGrowthMiB = 100;
 const results: Result[] = [];
 const env = { ...process.env, no_proxy: "*", RSYNC_PROXY: "", NODE_EXTRA_CA_CERTS: "" };
 const run = (program: string, ...args: string[]): Promise<unknown> =>
@@ -35,7 +36,9 @@ async function requireSame(source: string, copy: string): Promise<void> {
 }
 
 async function rsync(stage: Stage, source: string): Promise<Times> {
-  const [folder, settings, copy] = [stage.newPath(), stage.newPath(), stage.newPath()];
+  const folder = stage.newPath();
+  const settings = stage.newPath();
+  const copy = stage.newPath();
   const probe = createServer().listen(0, "127.0.0.1");
   await once(probe, "listening");
   const { port } = probe.address() as AddressInfo;
@@ -47,7 +50,8 @@ async function rsync(stage: Stage, source: string): Promise<Times> {
   const remote = `rsync://127.0.0.1:${port}/to/`;
   for (let tries = 0; tries < 50 && !(await run("rsync", remote).catch(() => sleep(100))); tries++);
   const copies = (from: string, to: string): Promise<number> => timedMs(() => run("rsync", "-a", "--fsync", from, to));
-  const [up, down] = [await copies(`${source}/`, remote), await copies(remote, copy)];
+  const up = await copies(`${source}/`, remote);
+  const down = await copies(remote, copy);
   await requireSame(source, copy);
   return { up, down, again: await copies(`${source}/`, remote) };
 }
@@ -56,7 +60,9 @@ async function voltmesh(stage: Stage, source: string, way: string, peer: Times, 
   const relay = way === "relayed" ? await stage.serve(["--relay-open"]) : undefined;
   const contact = relay && { id: relay.owner.volt.id, ca_pem: relay.owner.volt.ca_pem, address: relay.address };
   const node = await stage.serve([], contact ? [contact] : []);
-  const [config, copy, disk] = [stage.newPath(), stage.newPath(), stage.newPath()];
+  const config = stage.newPath();
+  const copy = stage.newPath();
+  const disk = stage.newPath();
   writeFileSync(config, JSON.stringify({ ...node.owner, volt: { ...node.owner.volt, relay: contact } }), {
     mode: 0o600,
   });

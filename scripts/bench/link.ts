@@ -74,7 +74,8 @@ export class Link {
   }
 
   #carry(from: Socket, to: Socket, direction: number): void {
-    let [heldBytes, last] = [0, Promise.resolve()];
+    let heldBytes = 0;
+    let last = Promise.resolve();
     const later = (bytes: number, deliver: () => void): void => {
       const { roundTripMs = 0, bytesPerSecond } = this.options;
       const startMs = Math.max(performance.now(), this.#busyUntilMs[direction] ?? 0);

@@ -27,7 +27,8 @@ export class NatsServer {
   /** Resolves when it takes clients. */
   start(): Promise<void> {
     const child = spawn(this.program, ["--config", this.configPath], { stdio: ["ignore", "ignore", "pipe"] });
-    [this.child, this.#exited] = [child, once(child, "close")];
+    this.child = child;
+    this.#exited = once(child, "close");
     return new Promise((resolve, reject) => {
       let last = "";
       createInterface(child.stderr).on("line", (line) => {
@@ -53,7 +54,8 @@ export class NatsCluster {
     const ports = await freePorts(2 * size);
     const routes = ports.slice(size).map((port) => `nats://127.0.0.1:${port}`);
     for (const [index, port] of ports.slice(0, size).entries()) {
-      const [name, path] = [`server-${index}`, join(this.#folder, `${index}.conf`)];
+      const name = `server-${index}`;
+      const path = join(this.#folder, `${index}.conf`);
       const lines = [
         `server_name: ${name}`,
         `listen: 127.0.0.1:${port}`,
@@ -78,7 +80,8 @@ export class NatsCluster {
 async function freePorts(count: number): Promise<number[]> {
   const ports = new Set<number>();
   while (ports.size < count) {
-    const [port, server] = [randomInt(10_000, 32_000), createServer()];
+    const port = randomInt(10_000, 32_000);
+    const server = createServer();
     await once(server.listen(port, "127.0.0.1"), "listening").then(
       () => ports.add(port) && once(server.close(), "close"),
       () => {},

@@ -65,7 +65,8 @@ async function plainTcp(stage: Stage): Promise<{ pingMs: number; rate: number }>
       socket.write(bytes);
       return once(socket, "data");
     });
-  const [pingMs, sendMs] = [await median(21, send(Buffer.alloc(1))), await median(runs, send(content))];
+  const pingMs = await median(21, send(Buffer.alloc(1)));
+  const sendMs = await median(runs, send(content));
   socket.destroy();
   server.close();
   console.error(
@@ -130,7 +131,8 @@ async function speed(stage: Stage): Promise<void> {
 
 /** From the relay's death to the first call that succeeds. The caller has no deadlines, and calls again at once. */
 async function failover(stage: Stage, signal: NodeJS.Signals): Promise<number> {
-  const [preferred, spare] = [await stage.serve(["--relay-open"]), await stage.serve(["--relay-open"])];
+  const preferred = await stage.serve(["--relay-open"]);
+  const spare = await stage.serve(["--relay-open"]);
   const contacts = [
     await stage.contactOf(preferred, roundTripMs / 2),
     await stage.contactOf(spare, roundTripMs / 2, 10),
@@ -155,7 +157,8 @@ async function stalled(stage: Stage): Promise<void> {
   const { sha256 } = await local.files.upload(id, gibibyte());
   // Afresh, or the memory that the upload left behind would hide what the download takes.
   const fresh = await stage.restart(node);
-  const [reader, other] = [caller(), caller()];
+  const reader = caller();
+  const other = caller();
   await Promise.all([smallCall(reader), smallCall(other)]);
   const before = [relay, fresh].map(residentMiB);
 

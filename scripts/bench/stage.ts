@@ -64,7 +64,8 @@ export class Stage {
   }
 
   async #start(dataDir: string, args: readonly string[]): Promise<Process> {
-    const [startMs, child] = [performance.now(), this.launch(process.execPath, args)];
+    const startMs = performance.now();
+    const child = this.launch(process.execPath, args);
     await once(child.stdout as Readable, "data", { signal: AbortSignal.timeout(30_000) });
     const startedMs = performance.now() - startMs;
     const owner = JSON.parse(readFileSync(join(dataDir, "owner.json"), "utf8")) as ClientConfig;

@@ -13,7 +13,10 @@ interface Subject {
 }
 
 const sizes = [100_000, 1_000_000, 10_000_000];
-const [payloadBytes, rounds, readsPerRound, maxRatio] = [128, 9, 41, 1.5];
+const payloadBytes = 128;
+const rounds = 9;
+const readsPerRound = 41;
+const maxRatio = 1.5;
 
 process.env.no_proxy = "*";
 setTimeout(() => {
@@ -25,7 +28,8 @@ async function filled(stage: Stage, messages: number): Promise<Subject> {
   const first = await stage.serve([]);
   const client = stage.client(first.owner);
   await client.service(WireAPI).saveWire({ create: true, persist: true, resource: { name: "wire", alias: ["wire"] } });
-  const [producer, noise] = [await client.wires.producer("@wire"), randomBytes(1 << 20)];
+  const producer = await client.wires.producer("@wire");
+  const noise = randomBytes(1 << 20);
   const ms = await timedMs(async () => {
     for (let number = 1; number <= messages; number++) {
       const at = (number * payloadBytes) % noise.length;
@@ -50,7 +54,8 @@ async function round(subject: Subject): Promise<[bySequenceMs: number, byTimeMs:
     if ((await firstFrom(subject, sequence)).sequence !== BigInt(sequence))
       throw new Error("it began at another number");
   };
-  const [first, last] = [await firstFrom(subject, "start"), await firstFrom(subject, subject.messages)];
+  const first = await firstFrom(subject, "start");
+  const last = await firstFrom(subject, subject.messages);
   const byTime = async (): Promise<void> => {
     const timeMs = randomInt(Number(first.time), Number(last.time) + 1);
     if ((await firstFrom(subject, new Date(timeMs))).time < timeMs) throw new Error("it began too early");

@@ -25,7 +25,8 @@ export const checks = {
 
 function forEachKey(kind: Kind, judge: Judge): (history: Pick<Recorded, "writes" | "reads">) => string[] {
   return (history) => {
-    const [writes, reads] = [byKey(kind, history.writes), byKey(kind, history.reads)];
+    const writes = byKey(kind, history.writes);
+    const reads = byKey(kind, history.reads);
     if (reads.size === 0) return [`no ${kind} was ever read`];
     return [...reads].flatMap(([key, some]) =>
       [...judge(writes.get(key) ?? [], some)].map((text) => `${key}: ${text}`),
@@ -58,7 +59,10 @@ function* oneValueAtATime(writes: readonly Write[], reads: readonly Read[]): Ite
   } of reads) {
     const zone = zones.get(value);
     if (!zone || endMs < zone.startMs) yield `${value} was read, and had not been written`;
-    else [zone.fromMs, zone.untilMs] = [Math.min(zone.fromMs, endMs), Math.max(zone.untilMs, startMs)];
+    else {
+      zone.fromMs = Math.min(zone.fromMs, endMs);
+      zone.untilMs = Math.max(zone.untilMs, startMs);
+    }
   }
   // A zone clashes with one that begins before its latest start and lasts beyond its earliest end.
   const sorted = [...zones.values()]

@@ -87,7 +87,8 @@ export class Clients {
 
   backUp(owner: VoltClient): Promise<boolean> {
     return this.history.attempt("a backup", async () => {
-      const [startMs, partial] = [performance.now(), `${this.backupPath}.part`];
+      const startMs = performance.now();
+      const partial = `${this.backupPath}.part`;
       async function* blocks(): AsyncIterable<Uint8Array> {
         for await (const { block } of owner.service(AdminAPI).backUp({}, within(20_000))) yield block;
       }
@@ -151,7 +152,8 @@ export class Clients {
 
   /** Each resource is shared once and taken back once, so that a late write cannot be mistaken for another. */
   async #shareAndRevoke(owner: VoltClient, dice: Dice): Promise<void> {
-    const [api, id] = [owner.service(VoltAPI), `share-${this.#rounds++}`];
+    const api = owner.service(VoltAPI);
+    const id = `share-${this.#rounds++}`;
     const subject = { case: "identityDid", value: this.cluster.guest.credential?.identity_did ?? "" } as const;
     const decide = (decision: PolicyDecision) => () =>
       api.saveAccess({ access: { resourceId: id, subject, access: "read", decision } }, within());

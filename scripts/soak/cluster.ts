@@ -47,7 +47,9 @@ export class Server {
       lastLines = [...lastLines.slice(-24), line];
       if (/"level":(50|60|"error")/.test(line) && !/no space left/i.test(line)) this.onTrouble(`it logged ${line}`);
     });
-    [this.child, this.#exited, this.#isStopping] = [child, once(child, "close"), false];
+    this.child = child;
+    this.#exited = once(child, "close");
+    this.#isStopping = false;
     void this.#exited.then(
       (how) => this.#isStopping || this.onTrouble(`it ended by itself (${how.join(" ")}):\n${lastLines.join("\n")}`),
     );
@@ -111,7 +113,8 @@ export class Cluster {
     this.#disk = root;
     this.#closers.push(() => holder.stdin?.end());
     this.relay = await this.serve(join(this.folder, "relay"), [cli, "serve", "--relay-open"]);
-    const [{ id, ca_pem }, viaFile] = [this.relay.owner.volt, join(this.folder, "via.json")];
+    const { id, ca_pem } = this.relay.owner.volt;
+    const viaFile = join(this.folder, "via.json");
     writeFileSync(viaFile, JSON.stringify({ id, ca_pem, address: (await this.relay.link()).address }));
     const program = plant ? [built("planted.js"), plant] : [cli];
     this.node = await this.serve(join(root, "node"), [...program, "serve", "--via", viaFile, "--challenge", challenge]);
@@ -147,7 +150,8 @@ export class Cluster {
 
   /** Returns the way to free it again. */
   fillDisk(): () => void {
-    const [path, piece] = [join(this.#disk, "filler"), Buffer.alloc(4 * 2 ** 20)];
+    const path = join(this.#disk, "filler");
+    const piece = Buffer.alloc(4 * 2 ** 20);
     try {
       for (;;) appendFileSync(path, piece);
     } catch {

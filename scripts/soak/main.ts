@@ -4,7 +4,8 @@ import { parseArgs } from "node:util";
 import { soak, type Usage } from "./run.js";
 
 const { values } = parseArgs({ options: { minutes: { type: "string" }, seed: { type: "string" } } });
-const [seed, halfMs] = [values.seed ?? String(randomInt(2 ** 31)), Number(values.minutes ?? 20) * 30_000];
+const seed = values.seed ?? String(randomInt(2 ** 31));
+const halfMs = Number(values.minutes ?? 20) * 30_000;
 if (!(halfMs > 0)) throw new Error("--minutes must be a number above 0");
 console.log(`Seed ${seed}, for ${halfMs / 30_000} minutes.`);
 const { faults, acknowledged, unanswered, reads, usage, violations } = await soak({

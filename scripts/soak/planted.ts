@@ -8,7 +8,8 @@ import { Transaction } from "#built/core/store/transaction.js";
 
 const plants: Record<string, () => void> = {
   "acknowledges before the commit"() {
-    const [{ write }, { commit }] = [Store.prototype, Database.prototype];
+    const { write } = Store.prototype;
+    const { commit } = Database.prototype;
     Store.prototype.write = function <T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
       return new Promise((resolve, reject) => write.call(this, async (tx) => resolve(await change(tx))).catch(reject));
     };

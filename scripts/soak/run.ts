@@ -41,9 +41,11 @@ const plantedBatches = 60;
 
 /** Runs clients against a cluster under faults, then reads all back, from the node and from its backup, and judges that. */
 export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: SoakOptions): Promise<SoakReport> {
-  const [cluster, history] = [new Cluster(), new History()];
+  const cluster = new Cluster();
+  const history = new History();
   const clients = new Clients(cluster, history, join(cluster.folder, "backup"));
-  const [faults, usage]: [Record<string, number>, Usage[]] = [{}, []];
+  const faults: Record<string, number> = {};
+  const usage: Usage[] = [];
 
   async function inflict(some: Faults, dice: Dice, ms: number, after = (): unknown => 0): Promise<void> {
     const untilMs = performance.now() + ms;
@@ -59,10 +61,12 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
 
   try {
     await cluster.open(steadyMs > 0 ? 512 : 96, plant);
-    const [{ node, relay }, [owner]] = [cluster, cluster.owners as [VoltClient]];
+    const { node, relay } = cluster;
+    const [owner] = cluster.owners as [VoltClient];
     await patiently(() => createSubjects(owner).then(() => true));
     clients.start(seed, Math.max(3000, steadyMs / 20));
-    const [dice, linkDice] = [new Dice(`${seed} processes`), new Dice(`${seed} links`)];
+    const dice = new Dice(`${seed} processes`);
+    const linkDice = new Dice(`${seed} links`);
     const both = (some: Faults, ms: number, after?: () => unknown): Promise<unknown> =>
       Promise.all([inflict(some, dice, ms, after), inflict(linkFaults, linkDice, ms)]);
     // By work and not by time, so that a slow machine gives a planted fault as many chances to show.
@@ -140,7 +144,8 @@ async function judgeBackup(cluster: Cluster, clients: Clients, live: History): P
   ];
   if (complaints.length > 0) return complaints;
   const { owner } = await cluster.serve(dataDir, [cli, "serve"]);
-  const [history, guest] = [new History(), cluster.client({ ...cluster.guest, volt: owner.volt })];
+  const history = new History();
+  const guest = cluster.client({ ...cluster.guest, volt: owner.volt });
   const unreadable = await readBack(history, clients, [cluster.client(owner)], [guest], clients.backup);
   const seen = { ...history, writes: live.writes, delivered: live.delivered };
   return [...unreadable, ...Object.values(checks).flatMap((check) => check(seen))];

@@ -4,7 +4,9 @@ import { Code, Kind as ResourceKind, SyncAPI, VoltAPI, type VoltClient, VoltErro
 import { initial, type Kind } from "./history.js";
 
 export const keysPerKind = 3;
-export const [wireId, synapseId, logId] = ["wire", "synapse", "log"];
+export const wireId = "wire";
+export const synapseId = "synapse";
+export const logId = "log";
 export const pair = ["first", "second"] as const;
 export const keysOf = (kind: Kind): string[] => Array.from({ length: keysPerKind }, (_, index) => `${kind}-${index}`);
 

@@ -17,7 +17,8 @@ export interface ClientOptions {
 export class VoltClient extends BaseClient {
   constructor(given: ClientConfig, { onLogin }: ClientOptions = {}) {
     const config = parseConfig(given);
-    const [transport, relogin] = [transportFor(config), reloginOf(config)];
+    const transport = transportFor(config);
+    const relogin = reloginOf(config);
     const onSession = (session_id: string): void | Promise<void> =>
       onLogin?.({ ...config, credential: { ...config.credential, session_id } });
     super(

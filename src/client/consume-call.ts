@@ -86,7 +86,8 @@ export class ConsumeCall {
   #post(): void {
     const request = this.#next;
     this.#callOff?.();
-    [this.#next, this.#callOff] = [{ credit: 0, ack: [], nack: [] }, undefined];
+    this.#next = { credit: 0, ack: [], nack: [] };
+    this.#callOff = undefined;
     if (request.ack.length > 0) this.#unconfirmed.push(request.ack);
     if (request.credit + request.ack.length + request.nack.length > 0) this.stream.post(request);
   }

@@ -70,7 +70,9 @@ export class Consumer implements AsyncIterable<WireMessage> {
     wire: WireTarget,
     private readonly options: ConsumerOptions,
   ) {
-    [this.#wire, this.#start, this.#patience] = [wire, placeOf(options.from), new RetryPolicy(options)];
+    this.#wire = wire;
+    this.#start = placeOf(options.from);
+    this.#patience = new RetryPolicy(options);
     this.#left = options.limit ?? Number.POSITIVE_INFINITY;
   }
 
@@ -189,7 +191,9 @@ export class Consumer implements AsyncIterable<WireMessage> {
     const first = await stream.read();
     if (!first?.opened) throw new VoltError(Code.Internal, "the node did not open the consumer");
     const { wireId, persistent, sequence } = first.opened;
-    [this.#wire, this.#persistent, this.remaining] = [wireId, persistent, Number(first.remaining)];
+    this.#wire = wireId;
+    this.#persistent = persistent;
+    this.remaining = Number(first.remaining);
     if (this.#start?.place?.case !== "after") this.#start = placeOf(Number(sequence));
     this.#patience.progressed();
     this.#call = new ConsumeCall(stream, credit, repeated, this.#unsaved);

@@ -6,7 +6,8 @@ import { parseConfig, type VoltContact } from "./config.js";
 export async function discover(httpAddress: string, field: string, signal: AbortSignal): Promise<VoltContact> {
   const base = /^\w+:\/\//.test(httpAddress) ? httpAddress : `http://${httpAddress}`;
   if (!/^https?:/.test(base) || !URL.canParse(base)) throw invalid(field, 'must be "host:port", or an HTTP URL');
-  const [url, stop] = [new URL("/discover", base), new AbortController()];
+  const url = new URL("/discover", base);
+  const stop = new AbortController();
   const timer = setTimeout(() => stop.abort(new Error("it did not answer")), defaultLimits.connectTimeoutMs);
   try {
     const response = await fetch(url, { redirect: "error", signal: AbortSignal.any([signal, stop.signal]) });

@@ -99,11 +99,9 @@ export class Documents {
           if (response.result.case !== "update") continue;
           const { updateType, watchPath, eventPath, value, previousValue } = response.result.value;
           yield {
-            ...{
-              type: SynapsePathUpdateType[updateType].toLowerCase() as PathChange["type"],
-              watchPath,
-              path: eventPath,
-            },
+            type: SynapsePathUpdateType[updateType].toLowerCase() as PathChange["type"],
+            watchPath,
+            path: eventPath,
             ...(value && { value: JSON.parse(value) as Json }),
             ...(previousValue && { previous: JSON.parse(previousValue) as Json }),
           };

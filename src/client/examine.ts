@@ -82,7 +82,8 @@ class Findings {
     this.begin("clock");
     const sentMs = now();
     const answer = await ask();
-    const [ownMs, theirMs] = [(sentMs + now()) / 2, Number(answer.time)];
+    const ownMs = (sentMs + now()) / 2;
+    const theirMs = Number(answer.time);
     const times = (): string => `${new Date(ownMs).toISOString()} here, and ${new Date(theirMs).toISOString()} there`;
     if (theirMs && Math.abs(theirMs - ownMs) > maxClockOffsetMs) throw new Error(`it is ${times()}`);
     const offset = theirMs ? `${(Math.abs(theirMs - ownMs) / 1000).toFixed(1)} s apart` : "it does not tell its time";

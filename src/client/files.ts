@@ -90,7 +90,8 @@ export class Files {
     const expected = { size: BigInt(source.size), sha256: source.sha256 };
     const modified = modifiedMs === undefined ? undefined : BigInt(Math.floor(modifiedMs));
     const start = { expected, resumable: true, digestFollows: true, mode, modified };
-    let [offset, furthest] = [0, 0];
+    let offset = 0;
+    let furthest = 0;
     const attempt = (patience: RetryPolicy): Promise<File | undefined> =>
       this.#upload(target, start, options, async (sender) => {
         offset = Number(sender.latest.offset);
@@ -138,8 +139,10 @@ export class Files {
    */
   async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
     const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;
-    const [patience, hash] = [new RetryPolicy(options), newSha256()];
-    let [position, tag] = [offset, options.ifTag];
+    const patience = new RetryPolicy(options);
+    const hash = newSha256();
+    let position = offset;
+    let tag = options.ifTag;
     while (position < offset + length) {
       const left = Number.isFinite(length) ? BigInt(offset + length - position) : 0n;
       const request = {
@@ -156,7 +159,8 @@ export class Files {
           patience.progressed();
           if (file) {
             if (!tag) options.onFile?.(file);
-            [described, tag] = [true, file.tag];
+            described = true;
+            tag = file.tag;
           }
           if (!described) throw new VoltError(Code.Unimplemented, "this node sends only whole files; upgrade it");
           if (digest && offset === 0 && (left === 0n || position === Number(digest.size))) {

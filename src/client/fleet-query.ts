@@ -48,7 +48,8 @@ export async function* queryFleet(
 ): AsyncIterable<FleetEvent> {
   const over = new AbortController();
   const stopListening = signal && onAbort(signal, () => over.abort(cancelledBy(signal)));
-  const [wakeup, turns] = [new Notifier(over.signal), pLimit(maxOpeningAtOnce)];
+  const wakeup = new Notifier(over.signal);
+  const turns = pLimit(maxOpeningAtOnce);
   const sources = nodes.map((node) => new NodeQuery(config, node, query, { timeoutMs, turns, ring: wakeup.notify }));
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
@@ -80,12 +81,17 @@ export async function* queryFleet(
 }
 
 function earliest(sources: readonly NodeQuery[]): NodeQuery | undefined {
-  let [best, bestTime, anyWaits]: [NodeQuery | undefined, bigint | undefined, boolean] = [undefined, undefined, false];
+  let best: NodeQuery | undefined;
+  let bestTime: bigint | undefined;
+  let anyWaits: boolean = false;
   for (const source of sources) {
     const { head } = source;
     if (!head) anyWaits = true;
     else if (head.kind !== "match") return source;
-    else if (bestTime === undefined || head.message.time < bestTime) [best, bestTime] = [source, head.message.time];
+    else if (bestTime === undefined || head.message.time < bestTime) {
+      best = source;
+      bestTime = head.message.time;
+    }
   }
   return anyWaits ? undefined : best;
 }

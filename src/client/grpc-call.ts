@@ -123,7 +123,8 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
 }
 
 function statusIn(headers: IncomingHttpHeaders): VoltError | undefined {
-  const [code, text] = [String(headers["grpc-status"]), String(headers["grpc-message"] ?? "")];
+  const code = String(headers["grpc-status"]);
+  const text = String(headers["grpc-message"] ?? "");
   if (code === "0") return undefined;
   try {
     return peerError(Number(code), decodeURIComponent(text));

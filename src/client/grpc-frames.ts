@@ -34,13 +34,16 @@ export class MessageWriter {
     const stream = messages.length > 0 || ending ? this.streamOf() : undefined;
     this.#gathered = [];
     if (!stream) return;
-    let [copiedBytes, cost] = [0, 0];
+    let copiedBytes = 0;
+    let cost = 0;
     for (const { length } of messages) {
       copiedBytes += headerBytes + (length > maxCopiedBytes ? 0 : length);
       cost += length + messageOverheadBytes;
     }
-    const [joined, pieces] = [Buffer.allocUnsafe(copiedBytes), [] as Uint8Array[]];
-    let [start, at] = [0, 0];
+    const joined = Buffer.allocUnsafe(copiedBytes);
+    const pieces: Uint8Array[] = [];
+    let start = 0;
+    let at = 0;
     for (const message of messages) {
       joined[at] = 0;
       at = joined.writeUInt32BE(message.length, at + 1);

@@ -20,7 +20,10 @@ export interface Relogin {
   onSession?(id: string): void | Promise<void>;
 }
 
-const [minWaitMs, retryMs, lastMinuteMs, patienceMs] = [250, 5000, 60_000, 30_000];
+const minWaitMs = 250;
+const retryMs = 5000;
+const lastMinuteMs = 60_000;
+const patienceMs = 30_000;
 const maxWaitMs = 60 * 60 * 1000;
 
 /** A revoked session was ended on purpose, so the client does not come back by itself. */
@@ -53,8 +56,11 @@ export class LeaseKeeper {
         throw new VoltError(Code.Unavailable, "the session has ended; the next call logs in again");
       });
     return {
-      ...{ read, post: (message: Uint8Array) => call.post(message), ready: () => call.ready() },
-      ...{ end: () => call.end(), cancel: (reason?: VoltError) => call.cancel(reason) },
+      read,
+      post: (message: Uint8Array) => call.post(message),
+      ready: () => call.ready(),
+      end: () => call.end(),
+      cancel: (reason?: VoltError) => call.cancel(reason),
       get congested() {
         return call.congested;
       },

@@ -37,7 +37,8 @@ interface Batch {
   bytes: number;
 }
 
-const [batchBytes, maxUnacknowledgedBytes] = [128 * 1024, 4 * 1024 * 1024];
+const batchBytes = 128 * 1024;
+const maxUnacknowledgedBytes = 4 * 1024 * 1024;
 
 export function wireAddressOf(wire: WireTarget): MessageInitShape<typeof WireAddressSchema> {
   return typeof wire === "string" ? { wireId: wire } : wire;
@@ -91,13 +92,15 @@ export class Producer {
       : options.retryMs
         ? { name: randomName(), temporary: true }
         : {};
-    let [wire, requirePersistent] = [wireAddressOf(target), false];
+    let wire = wireAddressOf(target);
+    let requirePersistent = false;
     async function open(): Promise<[ProduceStream, ProduceResponse]> {
       const stream = await api.produce(options);
       stream.post({ open: { wire, requirePersistent, ...naming } });
       const opened = await stream.read();
       if (!opened) throw endedEarly();
-      [wire, requirePersistent] = [{ wireId: opened.wireId }, opened.persistent];
+      wire = { wireId: opened.wireId };
+      requirePersistent = opened.persistent;
       return [stream, opened];
     }
     return new Producer(open, options, await open());
@@ -152,7 +155,8 @@ export class Producer {
     for (let stream: ProduceStream | undefined = first; ; stream = undefined) {
       try {
         stream ??= await this.#resume();
-        [this.#stream, this.#posted] = [stream, 0];
+        this.#stream = stream;
+        this.#posted = 0;
         this.#post();
         if (this.#batches.length === 0) patience.progressed();
         for await (const answer of messagesOf(stream)) {

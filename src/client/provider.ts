@@ -173,7 +173,8 @@ export class DocumentProvider {
     };
     const options = { ...this.options, signal: this.#stop.signal };
     const call = new DocumentCall(this.apis.sync, this.synapseId, this.doc, options, { mark, onSaved }, this);
-    [this.#call, this.#refusedEdits] = [call, this.#edits];
+    this.#call = call;
+    this.#refusedEdits = this.#edits;
     await call.synced;
     this.readOnly = call.readOnly;
     this.#become("synced", undefined);
@@ -194,8 +195,10 @@ export class DocumentProvider {
   }
 
   #become(status: ProviderStatus, error: VoltError | undefined): void {
-    const [was, isNews] = [this.status, status !== this.status || error?.message !== this.error?.message];
-    [this.status, this.error] = [status, error];
+    const was = this.status;
+    const isNews = status !== this.status || error?.message !== this.error?.message;
+    this.status = status;
+    this.error = error;
     if (status !== "refused") this.refusedPath = "";
     // Yjs's own whenSynced and whenLoaded follow this.
     if ((was === "synced") !== (status === "synced")) this.doc.emit("sync", [status === "synced", this.doc]);

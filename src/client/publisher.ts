@@ -13,14 +13,18 @@ export interface Publisher {
   readonly closed: Promise<void>;
 }
 
-const [batchBytes, largeBytes] = [128 * 1024, 16 * 1024];
+const batchBytes = 128 * 1024;
+const largeBytes = 16 * 1024;
 
 /** A lone message goes at once. Those that follow it in the same turn of the event loop go together. */
 export function publisherOn(
   sender: Sender<MessageInitShape<typeof PublishWireRequestSchema>, PublishWireResponse>,
 ): Publisher {
   const { takesChunks } = sender.latest;
-  let [chunks, bytes, isGathering, room] = [[] as Uint8Array[], 0, false, Promise.resolve()];
+  let chunks: Uint8Array[] = [];
+  let bytes = 0;
+  let isGathering = false;
+  let room = Promise.resolve();
 
   function send(request: MessageInitShape<typeof PublishWireRequestSchema>): void {
     room = sender.send(request);
@@ -29,7 +33,8 @@ export function publisherOn(
   }
   function flush(): void {
     if (chunks.length > 0) send({ chunks });
-    [chunks, bytes] = [[], 0];
+    chunks = [];
+    bytes = 0;
   }
   function endTurn(): void {
     isGathering = false;

@@ -45,7 +45,10 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
     function take(made: T): void {
       if (over || (made.standby && fallback)) discard(made);
       else if (!made.standby) finish(made);
-      else [fallback, patience] = [made, setTimeout(() => finish(made), patienceMs)];
+      else {
+        fallback = made;
+        patience = setTimeout(() => finish(made), patienceMs);
+      }
     }
 
     function next(): void {

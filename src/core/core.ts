@@ -76,15 +76,20 @@ export function buildCore(surroundings: Environment, self: NodeIdentity, flags: 
   const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
   const changed = openCalls.recheck;
-  const [tree, sessions, derivedKeys] = [
-    new Tree(nodeId, limits, store.clock.now),
-    new Sessions(changed, now, store.clock.hasEnded),
-    new DerivedKeys(keyFile.key),
-  ];
+  const tree = new Tree(nodeId, limits, store.clock.now);
+  const sessions = new Sessions(changed, now, store.clock.hasEnded);
+  const derivedKeys = new DerivedKeys(keyFile.key);
   tree.onChange(metadataQuota(ownerId, limits));
   const records = {
     ...surroundings,
-    ...{ nodeId, ownerId, authority, openCalls, changed, tree, sessions, derivedKeys },
+    nodeId,
+    ownerId,
+    authority,
+    openCalls,
+    changed,
+    tree,
+    sessions,
+    derivedKeys,
     identities: new Identities(tree, sessions, ownerId, limits, changed),
     codes: new OneTimeCodes(limits, now, store.clock.hasEnded),
     didLog: new DidLog(store, store.clock.now),

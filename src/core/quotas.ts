@@ -41,7 +41,8 @@ export class StorageQuotas {
 
   /** Notes a download, until the function that is returned is called. */
   reads(principal: string, content: Content): () => void {
-    const [all, reading] = [this.#reading.get(principal) ?? new Set<{ content: Content }>(), { content }];
+    const all = this.#reading.get(principal) ?? new Set<{ content: Content }>();
+    const reading = { content };
     this.#reading.set(principal, all.add(reading));
     return () => void (all.delete(reading) && all.size === 0 && this.#reading.delete(principal));
   }

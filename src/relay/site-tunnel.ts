@@ -14,7 +14,8 @@ export function siteTunnel(
   const lane = link.open(invokeId);
   // Only a frame with a token opens a tunnel.
   lane.post({ token: "http", httpAddress });
-  let [ended, unpaid] = [false, 0];
+  let ended = false;
+  let unpaid = 0;
   return socketOver({
     async read() {
       const frame = ended ? undefined : await lane.read();

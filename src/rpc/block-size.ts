@@ -1,4 +1,5 @@
-const [provenBytes, quickBytesPerMs] = [8 * 2 ** 20, 16 * 1024];
+const provenBytes = 8 * 2 ** 20;
+const quickBytesPerMs = 16 * 1024;
 
 /**
  * Gives the size for a transfer's next block, from how much it has moved. Large blocks cost less for each byte, but on a

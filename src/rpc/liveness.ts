@@ -24,13 +24,17 @@ export function watchLiveness(
   onDead: () => void,
   mayPing: () => boolean = () => true,
 ): NodeJS.Timeout {
-  let [read, written, silentTicks] = [0, 0, 0];
+  let read = 0;
+  let written = 0;
+  let silentTicks = 0;
   /** Whether a ping has gone out since the last sign of life. */
   let isAnswerDue = false;
   const timer = setInterval(() => {
     if (session.destroyed) return;
-    const [heard, saidBytes] = [socket.bytesRead > read, socket.bytesWritten - written];
-    [read, written] = [socket.bytesRead, socket.bytesWritten];
+    const heard = socket.bytesRead > read;
+    const saidBytes = socket.bytesWritten - written;
+    read = socket.bytesRead;
+    written = socket.bytesWritten;
     // Node.js does not read while a write is blocked, so writes that get through count too.
     const isAlive = heard || saidBytes >= progressBytes;
     const pings = (!heard || saidBytes === 0) && mayPing();

@@ -54,7 +54,9 @@ export function callLocally(
   credentials: Credentials,
   limits: Limits,
 ): ClientStream<Uint8Array, Uint8Array> {
-  const [requests, responses, stop] = [new LocalChannel(limits), new LocalChannel(limits), new AbortController()];
+  const requests = new LocalChannel(limits);
+  const responses = new LocalChannel(limits);
+  const stop = new AbortController();
   const abort = (reason: VoltError): void => {
     requests.fail(reason);
     responses.room.fail(reason);

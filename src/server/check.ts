@@ -46,7 +46,8 @@ export interface CheckReport {
   readonly faults: readonly { readonly text: string; readonly repairable: boolean }[];
 }
 
-const [limits, log] = [{ ...defaultLimits, startCheckBytes: Number.POSITIVE_INFINITY }, pino({ enabled: false })];
+const limits = { ...defaultLimits, startCheckBytes: Number.POSITIVE_INFINITY };
+const log = pino({ enabled: false });
 /** A mend can show the next fault: a record is dropped, its children get a new parent, that is indexed. */
 const maxPasses = 6;
 
@@ -121,7 +122,8 @@ async function inspect(
 
 /** Puts a store of the sound records in the place of a damaged one, which is kept. */
 async function rebuild(dataDir: string): Promise<string> {
-  const [directory, fresh] = [join(dataDir, "store"), join(dataDir, "store.new")];
+  const directory = join(dataDir, "store");
+  const fresh = join(dataDir, "store.new");
   const kept = `${directory}.damaged-${new Date().toISOString().replace(/\W/g, "")}`;
   await rm(fresh, { recursive: true, force: true });
   const store = await Store.open(fresh, limits, log, migrations);

@@ -12,7 +12,8 @@ import type { NodeIdentity } from "./self.js";
 
 export type NodeContact = VoltContact & Record<"address" | "http_address" | "display_name", string>;
 
-const [secret, open] = [0o600, 0o644];
+const secret = 0o600;
+const open = 0o644;
 
 /** How clients find the node and its owner signs in, and the files that say so. */
 export class ContactPublisher implements NodeAddresses {
@@ -94,7 +95,8 @@ export class ContactPublisher implements NodeAddresses {
 
   async #publish(session: OwnerSession): Promise<void> {
     const { core, hosts, folders } = this;
-    const [volt, { keyFile }] = [this.contact(), this.self];
+    const volt = this.contact();
+    const { keyFile } = this.self;
     const { passphrase } = keyFile;
     const kept =
       this.#credentials && this.#credentials.expiresMs - core.now() > core.limits.certificateLifeMs / 2
@@ -108,7 +110,8 @@ export class ContactPublisher implements NodeAddresses {
     const { addresses: _, ...here } = this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc));
     const owner = { client_name: ownerName, credential, volt: here };
     const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
-    const [key, tlsKey] = [await keyFile.pemOf(session.key), await keyFile.pemOf(tls.key)];
+    const key = await keyFile.pemOf(session.key);
+    const tlsKey = await keyFile.pemOf(tls.key);
     await makeDirectory(folders.certsDir);
     await Promise.all([
       replaceFile(join(folders.dataDir, "owner.json"), json({ ...owner, credential: { ...credential, key } }), secret),
@@ -118,6 +121,8 @@ export class ContactPublisher implements NodeAddresses {
     ]);
     // Last, so that a script that waits for it finds the others.
     await replaceFile(join(folders.dataDir, "volt.json"), json(volt), open);
-    [this.#credentials, this.#published, this.#passphrase] = [credentials, { volt, owner }, passphrase];
+    this.#credentials = credentials;
+    this.#published = { volt, owner };
+    this.#passphrase = passphrase;
   }
 }

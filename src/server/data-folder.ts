@@ -18,7 +18,8 @@ export const restoreMarker = "RESTORING";
 
 /** A repair sets the damaged store aside once the new one is whole, and may be cut off before that has its name. */
 export async function finishRepair(dataDir: string): Promise<void> {
-  const [directory, fresh] = [join(dataDir, "store"), join(dataDir, "store.new")];
+  const directory = join(dataDir, "store");
+  const fresh = join(dataDir, "store.new");
   if (existsSync(directory) || !existsSync(fresh)) return;
   if (!(await readdir(dataDir)).some((name) => name.startsWith("store.damaged-"))) return;
   await rename(fresh, directory);

@@ -51,7 +51,8 @@ export async function addFeatures(
 }> {
   const { store, dispatcher, limits, log } = core;
   const files = await openFiles(core, folders, teardown);
-  const [peers, { charge }] = [new PeerDialer(core, nodeKey), files.quotas];
+  const peers = new PeerDialer(core, nodeKey);
+  const { charge } = files.quotas;
   const wires = openWires(core, peers, charge, membership, teardown);
   const synapses = openSynapses(core, peers, { files: files.attachments, charge }, teardown);
   const secrets = openSecrets(core, peers, teardown);

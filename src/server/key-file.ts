@@ -97,7 +97,9 @@ export class KeyFile {
         });
     }
     await replaceFile(this.path, text, 0o600);
-    [this.text, this.#passphrase, this.#encrypter] = [text, passphrase, undefined];
+    this.text = text;
+    this.#passphrase = passphrase;
+    this.#encrypter = undefined;
   }
 }
 

@@ -46,7 +46,12 @@ export class RelayConnections {
     this.#membership = membership;
     const { store, tree, parameters, dispatcher, limits, log, now } = core;
     this.target = {
-      ...{ nodeId: self.id, signingKey: self.keyFile.key, behind: hub.directory, dispatcher, limits, now },
+      nodeId: self.id,
+      signingKey: self.keyFile.key,
+      behind: hub.directory,
+      dispatcher,
+      limits,
+      now,
       takesVoltTunnels: () => !parameters.current.disableVoltTunnels,
       acceptTls: (socket, connection) => grpc.accept(socket, connection),
       dialSite: (...given) => this.#dialSiteUnlessRevoked(...given),

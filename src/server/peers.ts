@@ -68,7 +68,8 @@ async function contactFrom(request: CreateSynapseConnectionRequest, signal: Abor
     ? await discover(relayHttpAddress, "relay_http_address", signal)
     : { address: request.relayAddress, ca_pem: request.relayCa };
   const relay = relayAt.address && {
-    ...{ address: relayAt.address, ca_pem: relayAt.ca_pem },
+    address: relayAt.address,
+    ca_pem: relayAt.ca_pem,
     challenge_code: request.relayChallenge || undefined,
   };
   const isWhole = remoteVoltCa && (remoteVoltAddress || relay || !remoteVoltHttpAddress);

@@ -28,7 +28,8 @@ export async function createPoolKey(): Promise<string> {
 export function readPoolKey(text: string): PoolKey {
   try {
     const { id, ca_pem: caPem, ...pems } = fileSchema.parse(JSON.parse(text));
-    const [key, ownerKey] = [createPrivateKey(pems.key), createPrivateKey(pems.owner_key)];
+    const key = createPrivateKey(pems.key);
+    const ownerKey = createPrivateKey(pems.owner_key);
     if (deriveDid(key) === id && new X509Certificate(caPem).checkPrivateKey(key)) return { id, key, caPem, ownerKey };
   } catch {}
   throw invalid("--pool-key", "must be a file that `voltmesh pool init` wrote");

@@ -36,10 +36,13 @@ export class PoolMembership {
 
   /** Resolves when the store has the pool's records. */
   static async open(settings: PoolSettings, surroundings: Environment, teardown: Teardown): Promise<PoolMembership> {
-    const [{ store }, { replicas = 1 }, key] = [surroundings, settings, readPoolKey(settings.key)];
+    const { store } = surroundings;
+    const { replicas = 1 } = settings;
+    const key = readPoolKey(settings.key);
     if (!Number.isInteger(replicas) || replicas < 1 || replicas > maxReplicas)
       throw invalid("--pool-replicas", `must be from 1 to ${maxReplicas}`);
-    const [name, position] = [sha256(key.id).toString("hex").slice(0, 12), store.get(positions, "")];
+    const name = sha256(key.id).toString("hex").slice(0, 12);
+    const position = store.get(positions, "");
     if (position ? position.poolName !== name : store.get(nodeTable, "self"))
       throw new VoltError(
         Code.FailedPrecondition,

@@ -52,7 +52,8 @@ export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Re
 /** A member is who its pool is. */
 export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: Reader): Promise<NodeIdentity> {
   const firstOwnerKey = reader.get(nodeTable, "self") ? undefined : ownerKey;
-  const [keyFile, authority] = [KeyFile.ofPool(key), await Authority.open(id, key, caPem)];
+  const keyFile = KeyFile.ofPool(key);
+  const authority = await Authority.open(id, key, caPem);
   return { id, keyFile, authority, ownerId: deriveDid(ownerKey), firstOwnerKey, caPem };
 }
 

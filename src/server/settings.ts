@@ -48,19 +48,26 @@ export interface NodeSettings {
 }
 
 const known: Record<keyof NodeSettings, 0> = {
-  ...{ dataDir: 0, certsDir: 0, host: 0, advertise: 0, port: 0, name: 0, challengeCode: 0, trust: 0, relay: 0, via: 0 },
-  ...{
-    httpPort: 0,
-    httpTls: 0,
-    httpBehindProxy: 0,
-    httpOrigins: 0,
-    pool: 0,
-    passphrase: 0,
-    privatePaths: 0,
-    limits: 0,
-    log: 0,
-    now: 0,
-  },
+  dataDir: 0,
+  certsDir: 0,
+  host: 0,
+  advertise: 0,
+  port: 0,
+  name: 0,
+  challengeCode: 0,
+  trust: 0,
+  relay: 0,
+  via: 0,
+  httpPort: 0,
+  httpTls: 0,
+  httpBehindProxy: 0,
+  httpOrigins: 0,
+  pool: 0,
+  passphrase: 0,
+  privatePaths: 0,
+  limits: 0,
+  log: 0,
+  now: 0,
 };
 
 /** For programs with no type checker. A misspelt `httpTls` would leave the port plain. */

@@ -64,7 +64,11 @@ export async function openWeb(
   }
 
   const sites: SiteParts = {
-    ...{ ...core, httpAddress, isOwnHost, checkFolder, records: await SiteRecords.open(store, tree) },
+    ...core,
+    httpAddress,
+    isOwnHost,
+    checkFolder,
+    records: await SiteRecords.open(store, tree),
     tunnelTo(targetId, address, visitorAddress) {
       const visit = { targetId, address, visitorAddress };
       return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
@@ -88,7 +92,8 @@ export async function openWeb(
   );
   await origins.start();
   mesh.dialSite = (relayId, mayReachAll, address) => origins.dialFor(relayId, mayReachAll, address);
-  const [forwarders, links] = [new Forwarders(sites, origins), new Links(web)];
+  const forwarders = new Forwarders(sites, origins);
+  const links = new Links(web);
 
   const guestFor: HttpParts["guestFor"] = (request, visitor) => {
     const passage = forwarders.passageFor(request, visitor, visitor.namesTheNode ? "" : visitor.host || "?");

@@ -6,7 +6,9 @@ import { check, inFlight, MiB, perSecond } from "../versus/workload.js";
 import { contactOf, cpuSeconds, middle, report, startPool } from "./pool.js";
 
 const content = randomBytes(128 * MiB);
-const [rounds, calls, tunnels] = [5, 8000, 1000];
+const rounds = 5;
+const calls = 8000;
+const tunnels = 1000;
 
 const smallCall = (client: VoltClient): Promise<unknown> =>
   client.service(VoltAPI).getResource({ resourceId: client.nodeId });
@@ -16,7 +18,8 @@ export async function crossing(stage: Stage): Promise<void> {
   const [holder, other] = members;
   const node = await stage.serve([], [contactOf(holder)]);
   const callerOn = (member: typeof holder): VoltClient => stage.client(node.owner, { relay: contactOf(member) });
-  const [near, far] = [callerOn(holder), callerOn(other)];
+  const near = callerOn(holder);
+  const far = callerOn(other);
   const request = { create: true, resource: { name: "file", kind: [Kind.file] } };
   const id = (await near.service(VoltAPI).saveResource(request)).resource?.id ?? "";
   const sha256 = createHash("sha256").update(content).digest("hex");

@@ -37,7 +37,8 @@ function enrol(stage: Stage, relays: readonly Process[], count: number): Promise
 }
 
 export async function costs(stage: Stage): Promise<void> {
-  const [flags, count] = [["--relay", "--challenge", code], 3000];
+  const flags = ["--relay", "--challenge", code];
+  const count = 3000;
   const alone = await onStage(async (own) => enrol(own, [await own.serve(flags)], count));
   const pool = await startPool(stage, flags);
   const { members } = pool;
@@ -46,7 +47,8 @@ export async function costs(stage: Stage): Promise<void> {
   const rate = await enrol(stage, members, count);
   report("Nodes that enrol and attach, over three members", rate, "/s", { ratio: rate / alone });
   await sleep(10_000);
-  const [idle, idleSeconds] = [cpuSeconds(members), 20];
+  const idle = cpuSeconds(members);
+  const idleSeconds = 20;
   await sleep(1000 * idleSeconds);
   report(
     "Members' processor time for each idle node",
@@ -60,7 +62,8 @@ export async function costs(stage: Stage): Promise<void> {
   const delays: number[] = [];
   for (const owner of Array<VoltClient>(20).fill(stage.client(members[0].owner))) {
     const { config } = await join({ client_name: "guest", volt: members[1].owner.volt }, { code });
-    const [guest, id] = [stage.client(config), config.credential?.session_id];
+    const guest = stage.client(config);
+    const id = config.credential?.session_id;
     const isIn = (): Promise<boolean> => works(guest.resources.get(guest.identityId));
     check(await isIn(), "a guest's call");
     const revoke = async (): Promise<void> => {

@@ -11,7 +11,8 @@ export interface Pool {
 
 /** Three NATS servers, and a member on each. */
 export async function startPool(stage: Stage, flags: readonly string[], jetstream = ""): Promise<Pool> {
-  const [nats, keyFile] = [new NatsCluster(), stage.newPath()];
+  const nats = new NatsCluster();
+  const keyFile = stage.newPath();
   stage.onClose(() => nats.close());
   await nats.start("nats-server", 3, "", jetstream);
   writeFileSync(keyFile, await createPoolKey());
@@ -45,7 +46,8 @@ export const results: Result[] = [];
 
 export function report(work: string, value: number, unit: string, more: Pick<Result, "ratio" | "met"> = {}): void {
   results.push({ work, value, unit, ...more });
-  const [ratio, verdict] = [more.ratio ? `${more.ratio.toFixed(2)}×` : "", more.met ? "met" : "MISSED"];
+  const ratio = more.ratio ? `${more.ratio.toFixed(2)}×` : "";
+  const verdict = more.met ? "met" : "MISSED";
   const figure = value.toFixed(value < 10 ? 2 : 0);
   console.error(
     `${work.padEnd(66)}${figure.padStart(8)} ${unit.padEnd(7)}${ratio.padEnd(8)}${"met" in more ? verdict : ""}`,

@@ -14,7 +14,9 @@ export async function newWire(client: VoltClient): Promise<string> {
 
 /** Messages a second: written in bulk, written with a wait for each, and read back. */
 async function round(client: VoltClient): Promise<number[]> {
-  const [wire, many, few] = [await newWire(client), 100_000, 500];
+  const wire = await newWire(client);
+  const many = 100_000;
+  const few = 500;
   const producer = await client.wires.producer(wire);
   const bulk = await perSecond(many, () =>
     inFlight(1, many, () => producer.send(payload)).then(() => producer.flush()),

@@ -13,7 +13,8 @@ import {
 } from "@grpc/grpc-js";
 
 const [port, cert = "", key = ""] = process.argv.slice(2);
-const [block, maxUnsentMessages] = [randomBytes(2 ** 20), 2000];
+const block = randomBytes(2 ** 20);
+const maxUnsentMessages = 2000;
 const subscribers = new Set<ServerInterceptingCallInterface>();
 
 /** A stream writes one message at a time. The call under it can have many on their way. */
@@ -21,7 +22,9 @@ function subscribe(call: ServerInterceptingCallInterface): ServerInterceptingCal
   const ignore = (): void => {};
   call.start({
     onReceiveMetadata: () => subscribers.add(call) && call.sendMessage(Buffer.alloc(0), ignore),
-    ...{ onReceiveMessage: ignore, onReceiveHalfClose: ignore, onCancel: () => subscribers.delete(call) },
+    onReceiveMessage: ignore,
+    onReceiveHalfClose: ignore,
+    onCancel: () => subscribers.delete(call),
   });
   return new ServerInterceptingCall(call, { start: ignore });
 }

@@ -23,7 +23,8 @@ async function h2load(
   stage: Stage,
   { url, body, count, token = "none", width = 64 }: Load,
 ): Promise<{ rate: number; bytesEach: number }> {
-  const [file, frame] = [stage.newPath(), Buffer.concat([Buffer.alloc(5), body])];
+  const file = stage.newPath();
+  const frame = Buffer.concat([Buffer.alloc(5), body]);
   frame.writeUInt32BE(body.length, 1);
   writeFileSync(file, frame);
   const headers = ["content-type: application/grpc", "te: trailers", `volt-token: ${token}`].flatMap((each) => [
@@ -65,7 +66,8 @@ export const reads: Workload = {
   peer: "Bare grpc-js echo",
   rows: { rate: { work: "`GetResource`, authenticated", unit: "/s", must: 0.7 } },
   async ours(stage, size) {
-    const [{ client, loadOf }, method] = [await guestOn(stage), VoltAPI.method.getResource];
+    const { client, loadOf } = await guestOn(stage);
+    const method = VoltAPI.method.getResource;
     const request = { resourceId: await newFolder(client) };
     const { length } = toBinary(method.output, await client.service(VoltAPI).getResource(request));
     return async () => {

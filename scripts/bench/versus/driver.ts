@@ -6,7 +6,8 @@ import { workloads } from "./workloads.js";
 
 const [name = "", side, tiny] = process.argv.slice(2);
 const contender = (await workloads[name]?.())?.[side as "ours" | "theirs"] as Contender;
-const [asked, over] = [on(process, "message"), once(process, "disconnect")];
+const asked = on(process, "message");
+const over = once(process, "disconnect");
 
 await onStage(async (stage) => {
   async function serve(): Promise<void> {

@@ -20,11 +20,9 @@ async function roundOf(
   server: Record<"address" | "ca" | "path" | "token", string> & { readonly first: Uint8Array },
   publish: (count: number) => Promise<unknown>,
 ): Promise<() => Promise<Record<string, number>>> {
-  const [counters, count, metadata] = [
-    Array.from({ length: subscribers }, () => new Counter()),
-    size(10_000),
-    new Metadata(),
-  ];
+  const counters = Array.from({ length: subscribers }, () => new Counter());
+  const count = size(10_000);
+  const metadata = new Metadata();
   metadata.set("volt-token", server.token);
   for (const counter of counters) {
     const call = stockClient(stage, server).makeBidiStreamRequest(server.path, same, same, metadata);
@@ -44,7 +42,8 @@ export const fanOut: Workload = {
   async ours(stage, size) {
     const { owner, address } = await stage.serve([]);
     const client = stage.client(owner);
-    const [wire, { token }] = [await newWire(client), await client.service(LoginAPI).createToken({})];
+    const wire = await newWire(client);
+    const { token } = await client.service(LoginAPI).createToken({});
     const request = create(SubscribeWireRequestSchema, { payload: { case: "wireId", value: wire }, confirm: true });
     const server = { address, token, ca: owner.volt.ca_pem, path: `/${WireAPI.typeName}/SubscribeWire` };
     const publisher = await client.wires.publisher(wire);

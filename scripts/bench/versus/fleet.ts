@@ -15,7 +15,9 @@ export const fleet: Workload = {
   },
   async ours(stage, size) {
     let relay = await stage.serve(["--relay-open"]);
-    const [count, { id, ca_pem }, { address }] = [size(2000), relay.owner.volt, relay];
+    const count = size(2000);
+    const { id, ca_pem } = relay.owner.volt;
+    const { address } = relay;
     const uplinks: Uplink[] = [];
     stage.onClose(() => Promise.all(uplinks.map((uplink) => uplink.close())));
     const emptyMiB = memoryMiB(relay, "VmRSS");

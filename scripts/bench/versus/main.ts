@@ -29,7 +29,9 @@ if (unknown || !(rounds >= 1))
 
 const patienceMs = 10 * 60_000;
 const env = {
-  ...{ ...process.env, no_proxy: "*", NODE_EXTRA_CA_CERTS: undefined },
+  ...process.env,
+  no_proxy: "*",
+  NODE_EXTRA_CA_CERTS: undefined,
   PATH: [resolve(".tools/bin"), process.env.PATH, "/usr/sbin"].join(delimiter),
 };
 
@@ -78,10 +80,8 @@ async function run(name: string): Promise<Result[]> {
   }
   return Object.entries(rows).map(([key, row]) => {
     const [own = [], other] = sides.map(({ figures }) => figures.map((each) => each[key] as number));
-    const [ours, ratio] = [
-      spreadOf(own),
-      other && spreadOf(own.map((value, round) => value / (other[round] as number))),
-    ];
+    const ours = spreadOf(own);
+    const ratio = other && spreadOf(own.map((value, round) => value / (other[round] as number)));
     const judged = (row.absolute || !ratio ? ours : ratio).median;
     return {
       ...row,

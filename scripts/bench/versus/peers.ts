@@ -44,7 +44,8 @@ async function listening(stage: Stage, program: string, argsFor: (port: number) 
 
 /** On P-256, as the node's is. */
 async function certificate(stage: Stage): Promise<Record<"cert" | "key" | "ca", string>> {
-  const [cert, key] = [stage.newPath(), stage.newPath()];
+  const cert = stage.newPath();
+  const key = stage.newPath();
   const making = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost";
   await output(
     "openssl",
@@ -82,9 +83,20 @@ export async function natsServer(stage: Stage): Promise<{ servers: string; tls: 
 export async function etcdServer(stage: Stage): Promise<string> {
   const peers = `http://127.0.0.1:${await freePort()}`;
   const port = await listening(stage, "etcd", (port) => [
-    ...["--data-dir", stage.newPath(), "--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers],
-    ...["--initial-cluster", `default=${peers}`, "--quota-backend-bytes", `${8 * 2 ** 30}`],
-    ...["--listen-client-urls", `http://127.0.0.1:${port}`, "--advertise-client-urls", `http://127.0.0.1:${port}`],
+    "--data-dir",
+    stage.newPath(),
+    "--listen-peer-urls",
+    peers,
+    "--initial-advertise-peer-urls",
+    peers,
+    "--initial-cluster",
+    `default=${peers}`,
+    "--quota-backend-bytes",
+    `${8 * 2 ** 30}`,
+    "--listen-client-urls",
+    `http://127.0.0.1:${port}`,
+    "--advertise-client-urls",
+    `http://127.0.0.1:${port}`,
   ]);
   return `http://127.0.0.1:${port}`;
 }
@@ -116,11 +128,22 @@ export async function reverseTunnel(stage: Stage, address: string): Promise<stri
   if (process.getuid?.() === 0) mkdirSync("/run/sshd", { recursive: true });
   const settings = (...each: string[]): string[] => each.map((one) => `-o${one}`);
   const sshd = await listening(stage, "/usr/sbin/sshd", (port) => [
-    ...["-D", "-f", "/dev/null", ...settings(`ListenAddress=127.0.0.1:${port}`, "PidFile=none", "StrictModes=no")],
+    "-D",
+    "-f",
+    "/dev/null",
+    ...settings(`ListenAddress=127.0.0.1:${port}`, "PidFile=none", "StrictModes=no"),
     ...settings(`HostKey=${path("host")}`, `AuthorizedKeysFile=${path("user.pub")}`, "PasswordAuthentication=no"),
   ]);
   const port = await listening(stage, "ssh", (port) => [
-    ...["-F", "/dev/null", "-N", "-p", `${sshd}`, "-i", path("user"), "-R", `127.0.0.1:${port}:${address}`],
+    "-F",
+    "/dev/null",
+    "-N",
+    "-p",
+    `${sshd}`,
+    "-i",
+    path("user"),
+    "-R",
+    `127.0.0.1:${port}:${address}`,
     // Its fastest cipher where the processor has AES.
     ...settings(
       "Ciphers=aes128-gcm@openssh.com",
@@ -128,7 +151,8 @@ export async function reverseTunnel(stage: Stage, address: string): Promise<stri
       "IdentitiesOnly=yes",
       "StrictHostKeyChecking=accept-new",
     ),
-    ...[...settings(`UserKnownHostsFile=${path("known")}`), `${userInfo().username}@127.0.0.1`],
+    ...settings(`UserKnownHostsFile=${path("known")}`),
+    `${userInfo().username}@127.0.0.1`,
   ]);
   return `127.0.0.1:${port}`;
 }

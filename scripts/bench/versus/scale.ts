@@ -13,7 +13,8 @@ const holding =
   (resources: number): Contender =>
   async (stage, size) => {
     let node = await stage.serve([]);
-    const [folders, tree] = [size(resources / perFolder), stage.client(node.owner).service(TreeAPI)];
+    const folders = size(resources / perFolder);
+    const tree = stage.client(node.owner).service(TreeAPI);
     const save = (resource: object, createInParentId = "") =>
       ({ change: { case: "save", value: { create: true, createInParentId, resource } } }) as const;
     await inFlight(8, folders, (folder) => {

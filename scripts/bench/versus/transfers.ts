@@ -10,7 +10,8 @@ const fileMiB = 256;
 
 /** Both ends hash the content, and the client compares. */
 function movingWith(client: VoltClient, size: Size): () => Promise<Record<"up" | "down", number>> {
-  const [mebibytes, file] = [size(fileMiB), { resourceId: client.identityId, filePath: "file" }];
+  const mebibytes = size(fileMiB);
+  const file = { resourceId: client.identityId, filePath: "file" };
   const content = randomBytes(mebibytes * MiB);
   return async () => {
     // Or the node would have it already.
@@ -33,7 +34,8 @@ export const file: Workload = {
   },
   ours: async (stage, size) => movingWith(stage.client((await stage.serve([])).owner), size),
   async theirs(stage, size) {
-    const [client, mebibytes] = [stockClient(stage, await bareServer(stage)), size(fileMiB)];
+    const client = stockClient(stage, await bareServer(stage));
+    const mebibytes = size(fileMiB);
     const content = randomBytes(mebibytes * MiB);
     async function upload(): Promise<void> {
       let answered = (_bytes: number): void => {};
@@ -64,7 +66,9 @@ export const file: Workload = {
 };
 
 function callingWith(client: VoltClient, size: Size): () => Promise<Record<string, number>> {
-  const [move, api, count] = [movingWith(client, size), client.service(VoltAPI), size(15_000)];
+  const move = movingWith(client, size);
+  const api = client.service(VoltAPI);
+  const count = size(15_000);
   const call = async (): Promise<void> =>
     check((await api.getResource({ resourceId: client.nodeId })).resource?.id === client.nodeId, "a resource");
   return async () => ({ ...(await move()), calls: await perSecond(count, () => inFlight(64, count, call)) });

@@ -24,7 +24,8 @@ export class Counter {
   #done = (): void => {};
 
   expect(count: number): Promise<void> {
-    [this.#next, this.#count] = [0, count];
+    this.#next = 0;
+    this.#count = count;
     return new Promise((resolve) => {
       this.#done = resolve;
     });
@@ -68,12 +69,11 @@ export const live: Workload = {
     latency: { work: "The same, latency when idle", unit: "ms", must: 4, ceiling: true },
   },
   async ours(stage, size) {
-    const [{ owner }, counter] = [await stage.serve([]), new Counter()];
+    const { owner } = await stage.serve([]);
+    const counter = new Counter();
     const wire = await newWire(stage.client(owner));
-    const [subscription, publisher] = [
-      await stage.client(owner).wires.subscribe(wire),
-      await stage.client(owner).wires.publisher(wire),
-    ];
+    const subscription = await stage.client(owner).wires.subscribe(wire);
+    const publisher = await stage.client(owner).wires.publisher(wire);
     async function read(): Promise<void> {
       for await (const message of subscription) counter.take(message);
     }
@@ -84,8 +84,10 @@ export const live: Workload = {
     });
   },
   async theirs(stage, size) {
-    const [server, counter] = [await natsServer(stage), new Counter()];
-    const [subscriber, publisher] = [await natsClient(stage, server), await natsClient(stage, server)];
+    const server = await natsServer(stage);
+    const counter = new Counter();
+    const subscriber = await natsClient(stage, server);
+    const publisher = await natsClient(stage, server);
     subscriber.subscribe("wire", { callback: (_error, { data }) => counter.take(data) });
     await subscriber.flush();
     return liveRound(size, counter, async (count) => {
@@ -102,7 +104,8 @@ export const stored: Workload = {
   peer: "JetStream",
   rows: { rate: { work: "Persistent wire, acknowledged", unit: "/s", must: 5 } },
   async ours(stage, size) {
-    const [client, count] = [stage.client((await stage.serve([])).owner), size(500_000)];
+    const client = stage.client((await stage.serve([])).owner);
+    const count = size(500_000);
     const producer = await client.wires.producer(await newWire(client, true));
     return async () => {
       const before = producer.lastSequence;
@@ -115,8 +118,10 @@ export const stored: Workload = {
     };
   },
   async theirs(stage, size) {
-    const [connection, count] = [await natsClient(stage, await natsServer(stage)), size(100_000)];
-    const [{ streams }, client] = [await jetstreamManager(connection), jetstream(connection)];
+    const connection = await natsClient(stage, await natsServer(stage));
+    const count = size(100_000);
+    const { streams } = await jetstreamManager(connection);
+    const client = jetstream(connection);
     await streams.add({ name: "wire", subjects: ["wire"], storage: "file" });
     const last = async (): Promise<number> => (await streams.info("wire")).state.last_seq;
     return async () => {

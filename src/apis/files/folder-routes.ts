@@ -25,13 +25,15 @@ export function folderRoutes(parts: Parts): Route[] {
   return [
     serverStream(FolderAPI.method.listEntries, session, async (request, call) => {
       const { place, baseId } = await findLocation(parts, call, request, Action.read);
-      let [entries, chars]: [FileInit[], number] = [[], 0];
+      let entries: FileInit[] = [];
+      let chars = 0;
       for await (const entry of place.list({ maxDepth: request.depth || Number.POSITIVE_INFINITY })) {
         entries.push(fileMessage(entry, baseId));
         chars += 2 * entry.path.length + (entry.linkTarget?.length ?? 0) + charsPerEntry;
         if (chars < batchChars) continue;
         await call.send({ entries });
-        [entries, chars] = [[], 0];
+        entries = [];
+        chars = 0;
       }
       if (entries.length > 0) call.post({ entries });
     }),

@@ -82,7 +82,8 @@ export async function walk(
   names: readonly string[],
   toWrite: boolean,
 ): Promise<Walked> {
-  let [record, parentId]: [ResourceRecord, string | undefined] = [from, undefined];
+  let record: ResourceRecord = from;
+  let parentId: string | undefined;
   for (const [index, name] of names.entries()) {
     const stopped = { record, parentId, rest: names.slice(index) };
     if (record.disk?.mirrored === false) return stopped;

@@ -109,7 +109,8 @@ async function append(
     throw invalid("streaming_mode", "keeps whatever arrives, so it cannot go with a digest or with resumable");
   const appender = await place.append(start.truncate, details);
   const turns = new SerialQueue();
-  let [ack, savedSize] = [0, 0];
+  let ack = 0;
+  let savedSize = 0;
   let timer: NodeJS.Timeout | undefined;
   const acknowledge = (): void => void (call.congested || call.post({ ack, offset: BigInt(savedSize) }));
   const save = (last = false): Promise<void> =>

@@ -18,7 +18,8 @@ export function accountRoutes(
 
   tree.onChange(async (tx, { before, after }) => {
     if (!before || after || !hasKind(before.kinds, Kind.identity)) return;
-    const [role, user] = [roles.find(tx, before.id), users.of(tx, before.id)];
+    const role = roles.find(tx, before.id);
+    const user = users.of(tx, before.id);
     if (role) await roles.delete(tx, role);
     if (user) await users.delete(tx, user);
   });

@@ -19,7 +19,10 @@ export function fetcher(caPem: string, limits: Limits): Fetch {
       if (!isSafeUrl(url)) throw new Error("it is neither HTTPS nor on loopback");
       const send = url.protocol === "https:" ? secureRequest : plainRequest;
       const request = send(url, {
-        ...{ method, headers: Object.fromEntries(new Headers(headers)), ca: caPem || undefined, agent: false },
+        method,
+        headers: Object.fromEntries(new Headers(headers)),
+        ca: caPem || undefined,
+        agent: false,
         signal: AbortSignal.timeout(limits.connectTimeoutMs),
       }).on("error", () => {});
       const [response] = (await once(request.end(body ? String(body) : undefined), "response")) as [IncomingMessage];

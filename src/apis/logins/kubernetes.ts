@@ -31,15 +31,20 @@ export async function accountIn(
       (set as unknown as JSONWebKeySet).keys.some((key) => key.kid === kid),
     );
     const { payload } = await jwtVerify(token, createLocalJWKSet(keys as unknown as JSONWebKeySet), {
-      ...{ issuer: cluster.url, audience, algorithms, requiredClaims: ["exp", "sub"] },
-      ...{ currentDate: new Date(nowMs), clockTolerance: clockToleranceSeconds },
+      issuer: cluster.url,
+      audience,
+      algorithms,
+      requiredClaims: ["exp", "sub"],
+      currentDate: new Date(nowMs),
+      clockTolerance: clockToleranceSeconds,
     });
     isSigned = true;
     const [, namespace = "", name = ""] = /^system:serviceaccount:([^:]+):([^:]+)$/.exec(payload.sub ?? "") ?? [];
     const said = payload["kubernetes.io"] as { namespace?: unknown; serviceaccount?: { name?: unknown } } | undefined;
     if (!name || said?.namespace !== namespace || said.serviceaccount?.name !== name)
       throw new Error("it is not a service account's");
-    const [account, expiresMs] = [`${namespace}/${name}`, 1000 * (payload.exp ?? 0)];
+    const account = `${namespace}/${name}`;
+    const expiresMs = 1000 * (payload.exp ?? 0);
     if (expiresMs <= nowMs) throw new Error("it has expired");
     const isAmong = (patterns: readonly string[], text: string): boolean =>
       patterns.some((each) => wildcardMatcher(each)(text));

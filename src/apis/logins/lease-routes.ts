@@ -15,13 +15,12 @@ export function leaseMessage(
   nowMs: number,
 ): MessageInitShape<typeof LeaseSchema> {
   return {
-    ...{
-      sessionId: id,
-      identityDid: identityId,
-      expires: BigInt(expiresMs),
-      expiresInMs: BigInt(Math.max(0, expiresMs - nowMs)),
-    },
-    ...{ maxExpires: BigInt(lease?.endMs ?? expiresMs), ttlSeconds: (lease?.ttlMs ?? 0) / 1000 },
+    sessionId: id,
+    identityDid: identityId,
+    expires: BigInt(expiresMs),
+    expiresInMs: BigInt(Math.max(0, expiresMs - nowMs)),
+    maxExpires: BigInt(lease?.endMs ?? expiresMs),
+    ttlSeconds: (lease?.ttlMs ?? 0) / 1000,
   };
 }
 
@@ -58,7 +57,10 @@ export function leaseRoutes(parts: LoginParts): Route[] {
         const ttlSeconds = request.ttlSeconds || Math.min(request.maxTtlSeconds || hourMs / 1000, hourMs / 1000);
         const parent = sessionOf(tx, caller);
         const terms = {
-          ...{ did: caller.identityId, name: parent.clientName, parent, scopes },
+          did: caller.identityId,
+          name: parent.clientName,
+          parent,
+          scopes,
           ...lifetimes(ttlSeconds, request.maxTtlSeconds || ttlSeconds, limits),
           source: request.name ? `token ${checkName("name", request.name, limits)}` : "token",
           because: `the session ${parent.id} made a token`,

@@ -33,7 +33,8 @@ export async function setGroups(
   managed: readonly string[] = groupsOf(parts, tx, did),
 ): Promise<void> {
   const { identities, tree } = parts;
-  const [before, present] = [identities.aliasesOf(tx, did), groupsOf(parts, tx, did)];
+  const before = identities.aliasesOf(tx, did);
+  const present = groupsOf(parts, tx, did);
   const kept = before.filter(
     (alias) => !isGroup(alias) || wanted.includes(alias.text) || !managed.includes(alias.text),
   );

@@ -63,16 +63,12 @@ export class OidcLogins {
       expectedNonce: client.randomNonce(),
     };
     const url = client.buildAuthorizationUrl(config, {
-      ...{
-        redirect_uri: back.href,
-        scope: provider.oidc.scopes.join(" "),
-        state: checks.expectedState,
-        nonce: checks.expectedNonce,
-      },
-      ...{
-        code_challenge: await client.calculatePKCECodeChallenge(checks.pkceCodeVerifier),
-        code_challenge_method: "S256",
-      },
+      redirect_uri: back.href,
+      scope: provider.oidc.scopes.join(" "),
+      state: checks.expectedState,
+      nonce: checks.expectedNonce,
+      code_challenge: await client.calculatePKCECodeChallenge(checks.pkceCodeVerifier),
+      code_challenge_method: "S256",
     });
     // A browser will be sent there.
     if (!isSafeUrl(url)) throw unreachable(provider.url, "its sign-in page is not HTTPS");
@@ -87,7 +83,8 @@ export class OidcLogins {
       const provider = issuers.get(parts.store, begun.name) as Provider | undefined;
       if (provider?.edition !== begun.edition) throw changed;
       const claims = await this.#claimsFor(provider, begun, answer);
-      const [{ rules }, name] = [provider.oidc, nameIn(claims)];
+      const { rules } = provider.oidc;
+      const name = nameIn(claims);
       const met = rules.filter((rule) => meets(claims, rule));
       if (met.length === 0)
         throw new VoltError(Code.PermissionDenied, `no rule of the node lets ${quote(name)} in from ${provider.name}`);

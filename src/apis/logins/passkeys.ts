@@ -32,14 +32,19 @@ export class Passkeys {
     private readonly users: Users,
     private readonly isOwnOrigin: (origin: URL) => boolean,
   ) {
-    [this.#logins, this.#additions] = [new LoginTickets(parts), new LoginTickets(parts)];
+    this.#logins = new LoginTickets(parts);
+    this.#additions = new LoginTickets(parts);
   }
 
   async beginAdding({ name, did, passkeys }: UserRecord, origin: string): Promise<Begun> {
-    const [place, { store, tree }] = [this.#placeOf(origin), this.parts];
+    const place = this.#placeOf(origin);
+    const { store, tree } = this.parts;
     const options = await (await library()).generateRegistrationOptions({
-      ...{ rpID: place.expectedRPID, rpName: tree.get(store, tree.rootId)?.name ?? "" },
-      ...{ userName: name, userDisplayName: name, userID: new TextEncoder().encode(did) },
+      rpID: place.expectedRPID,
+      rpName: tree.get(store, tree.rootId)?.name ?? "",
+      userName: name,
+      userDisplayName: name,
+      userID: new TextEncoder().encode(did),
       excludeCredentials: passkeys.map(({ id }) => ({ id })),
       authenticatorSelection: { residentKey: "required", userVerification: "required" },
     });

@@ -11,7 +11,8 @@ export interface PasswordHash {
 
 /** The one of OWASP's equal settings that takes 32 MiB, which a small device can spare. */
 const cost = { N: 2 ** 15, r: 8, p: 3 };
-const [minChars, maxChars] = [8, 1024];
+const minChars = 8;
+const maxChars = 1024;
 
 /** Hashes one password at a time, since the store's reads and writes need the same few threads. */
 export class Passwords {

@@ -164,8 +164,13 @@ export class Roles {
     { name, id, did, networks, ttlMs, maxMs, kubernetes }: RoleRecord,
   ): MessageInitShape<typeof RoleSchema> {
     return {
-      ...{ name, roleId: id, identityDid: did, groups: groupsOf(this.parts, reader, did), networks: [...networks] },
-      ...{ ttlSeconds: ttlMs / 1000, maxTtlSeconds: maxMs / 1000 },
+      name,
+      roleId: id,
+      identityDid: did,
+      groups: groupsOf(this.parts, reader, did),
+      networks: [...networks],
+      ttlSeconds: ttlMs / 1000,
+      maxTtlSeconds: maxMs / 1000,
       kubernetes: kubernetes && {
         ...kubernetes,
         namespaces: [...kubernetes.namespaces],

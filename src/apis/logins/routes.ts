@@ -19,12 +19,12 @@ const anyone = { access: "anyone" } as const;
 /** Every way to log in. Each checks its proof, and then all end alike: in one transaction that spends it and opens a session. */
 export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boolean): Route[] {
   const { store, leases, authenticator, limits, now } = parts;
-  const [users, issuers, throttle] = [new Users(parts), new Issuers(parts), new LoginThrottle(limits, now)];
-  const [roles, oidc, passkeys] = [
-    new Roles(parts, issuers),
-    new OidcLogins(parts, issuers),
-    new Passkeys(parts, users, isOwnOrigin),
-  ];
+  const users = new Users(parts);
+  const issuers = new Issuers(parts);
+  const throttle = new LoginThrottle(limits, now);
+  const roles = new Roles(parts, issuers);
+  const oidc = new OidcLogins(parts, issuers);
+  const passkeys = new Passkeys(parts, users, isOwnOrigin);
 
   function prove({ proof }: LoginRequest, username: string, credentials: Credentials): Promise<Proven> {
     if (proof.case === "role") return roles.prove(proof.value, credentials);
@@ -36,7 +36,8 @@ export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boo
 
   return [
     unary(LoginAPI.method.login, anyone, async (request, { credentials }) => {
-      const [{ proof, publicKey }, { address }] = [request, credentials];
+      const { proof, publicKey } = request;
+      const { address } = credentials;
       const key = publicKey
         ? authenticator.provenKey(credentials, [parsePublicKey(publicKey, "public_key")])
         : undefined;

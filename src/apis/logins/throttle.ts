@@ -26,7 +26,8 @@ export class LoginThrottle {
   attempt(address: string, name?: string): () => void {
     const { limits, now } = this;
     const names = this.#byName;
-    const [network, key] = [networkOf(address), name === undefined ? "" : sha256(name).toString("base64")];
+    const network = networkOf(address);
+    const key = name === undefined ? "" : sha256(name).toString("base64");
     const { failures = 0, atMs = 0 } = names.get(key) ?? {};
     const sinceMs = Math.abs(now() - atMs);
     const excess = failures - limits.freeLoginFailures;

@@ -8,7 +8,8 @@ export function newSeed(issuer: string, label: string): { seed: string; uri: str
 
 /** The time step that a code is for, if that is the present one or a neighbour. */
 export function stepOf(seed: string, code: string, timestamp: number): number | undefined {
-  const [totp, token] = [new TOTP({ secret: seed }), code.replace(/\s/g, "")];
+  const totp = new TOTP({ secret: seed });
+  const token = code.replace(/\s/g, "");
   const offset = /^\d{6}$/.test(token) ? totp.validate({ token, timestamp, window: 1 }) : null;
   return offset === null ? undefined : totp.counter({ timestamp }) + offset;
 }

@@ -28,7 +28,8 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
 
   /** Only those with the privilege learn which names exist. */
   function named(reader: Reader, caller: Caller, username: string): UserRecord {
-    const [own, name] = [users.of(reader, caller.identityId), username && loginName("username", username)];
+    const own = users.of(reader, caller.identityId);
+    const name = username && loginName("username", username);
     if (own && [own.name, ""].includes(name)) return own;
     if (!name)
       throw new VoltError(
@@ -41,7 +42,8 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
 
   /** A token, or a session that was left open, must not give anyone a way to stay. */
   function toChange(reader: Reader, caller: Caller, username: string): UserRecord {
-    const [user, session] = [named(reader, caller, username), sessions.get(reader, caller.sessionId)];
+    const user = named(reader, caller, username);
+    const session = sessions.get(reader, caller.sessionId);
     const isFresh =
       session?.lease?.source === sourceOfUser(user.name) && now() - session.createdMs < limits.loginTicketMs;
     if (isFresh) return user;
@@ -104,7 +106,8 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
         const identity = identities.find(tx, request.identityDid || (await newIdentity(parts, tx, name)));
         if (!identity || hasKind(identity.kinds, Kind.group))
           throw invalid("identity_did", "must be an identity on this node, and no group");
-        const [did, other] = [identity.id, users.of(tx, identity.id)];
+        const did = identity.id;
+        const other = users.of(tx, identity.id);
         requireRightOver(tx, caller, did);
         if (other) throw new VoltError(Code.AlreadyExists, `that identity is already the user ${quote(other.name)}`);
         await setGroups(parts, tx, did, groupIds(parts, tx, request.groups), []);

@@ -102,7 +102,10 @@ export function termsFor({ name, did }: UserRecord, proof: string): Terms {
 
 export function userMessage({ name, did, password, totp, passkeys }: UserRecord): MessageInitShape<typeof UserSchema> {
   return {
-    ...{ username: name, identityDid: did, hasPassword: Boolean(password), hasTotp: Boolean(totp) },
+    username: name,
+    identityDid: did,
+    hasPassword: Boolean(password),
+    hasTotp: Boolean(totp),
     passkeys: passkeys.map(({ id, name, createdMs }) => ({ id, name, created: BigInt(createdMs) })),
   };
 }

@@ -103,13 +103,15 @@ export class Distributor {
         (error: unknown) => (record.withdrawn && hasCode(error, Code.NotFound)) || Promise.reject(error),
       );
       if (record.withdrawn) await this.onWithdrawn();
-      [this.current, this.#redialler.lastError] = [changes === this.#changes, ""];
+      this.current = changes === this.#changes;
+      this.#redialler.lastError = "";
       await within(limits.distributionCheckMs, wakeup.notify, wakeup.next());
     }
   }
 
   async #compare(receiver: Receiver, ask: <T>(work: () => Promise<T>) => Promise<T>): Promise<void> {
-    const [wanted, stale] = [new Map<string, FoundSecret>(), [] as Secret[]];
+    const wanted = new Map<string, FoundSecret>();
+    const stale: Secret[] = [];
     const { store, tree, policy } = this.parts;
     const { id, maker, name, resourceId, withdrawn } = this.record;
     const top = withdrawn ? undefined : tree.get(store, resourceId);
@@ -148,7 +150,8 @@ export class Distributor {
     const { store, tree, policy, audit } = this.parts;
     const { maker, nodeId } = this.record;
     return store.write((tx) => {
-      const [record, head] = [tree.get(tx, found.record.id), this.vault.find(tx, found.record.id, Kind.secret)];
+      const record = tree.get(tx, found.record.id);
+      const head = this.vault.find(tx, found.record.id, Kind.secret);
       if (!record || !head || !policy.permits(tx, maker, Action.read, record)) return undefined;
       audit.record(
         tx,

@@ -22,7 +22,8 @@ export async function reach(
 ): Promise<{ record: ResourceRecord; isNew: boolean }> {
   const names = path.split("/").filter(Boolean);
   if (names.some((name) => name === "." || name === "..")) throw invalid("path", 'must have no "." and no ".."');
-  let [record, isNew] = [tree.resolve(tx, resourceId || caller.identityId, "resource_id"), false];
+  let record = tree.resolve(tx, resourceId || caller.identityId, "resource_id");
+  let isNew = false;
   for (const [index, name] of names.entries()) {
     const mayLook = record.id === tree.rootId || policy.permits(tx, caller, Action.read, record);
     if (!mayLook) policy.require(tx, caller, Action.create, record.id, "path");
@@ -34,7 +35,8 @@ export async function reach(
       throw new VoltError(Code.FailedPrecondition, `several resources there are named ${quote(name)}; use an id`);
     const resource = create(ResourceSchema, { name, kind: [index === names.length - 1 ? kind : Kind.folder] });
     const request = { resource, create: true, createInParentId: record.id, purgeAttributes: false };
-    [record, isNew] = [child ?? (await editor.save(tx, caller, request)), !child];
+    record = child ?? (await editor.save(tx, caller, request));
+    isNew = !child;
   }
   return { record, isNew };
 }

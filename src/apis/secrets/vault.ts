@@ -53,7 +53,8 @@ export class Vault {
   }
 
   read(reader: Reader, id: string, head: Head, version: number): Buffer {
-    const [key, sealed] = [this.#keyOf(id, head), reader.get(values, placeOf(id, version))];
+    const key = this.#keyOf(id, head);
+    const sealed = reader.get(values, placeOf(id, version));
     return (sealed && unseal(key, sealed, placeOf(id, version))) ?? damaged();
   }
 

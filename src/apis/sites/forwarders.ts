@@ -85,7 +85,8 @@ export class Forwarders {
 
   #forwarderIn(request: SaveHttpForwarderRequest, caller: Caller, isVetted: boolean): Forwarder {
     const { host, port, forwardHost, keepPath } = request;
-    const [domain, path] = [request.domain.toLowerCase().replace(/\.$/, ""), request.path.replace(/\/+$/, "")];
+    const domain = request.domain.toLowerCase().replace(/\.$/, "");
+    const path = request.path.replace(/\/+$/, "");
     if (request.authEnabled) throw unsupported("auth_enabled", "sign-in for sites");
     if (!domain && !path) throw invalid("domain or path", "is required");
     if (domain && (!isHostName(domain) || this.parts.isOwnHost(domain)))
@@ -139,7 +140,8 @@ export class Forwarders {
 
   /** Anyone can visit, so visitors get only a part of a node's tunnels. */
   async #dial(forwarder: Forwarder & Site, asker: ProxyClient): Promise<Duplex> {
-    const [{ targetId, address }, { limits }] = [forwarder, this.parts];
+    const { targetId, address } = forwarder;
+    const { limits } = this.parts;
     const count = (step: number): void =>
       void this.#openByTarget.set(targetId, (this.#openByTarget.get(targetId) ?? 0) + step);
     if ((this.#openByTarget.get(targetId) ?? 0) >= limits.maxSiteRequests)

@@ -62,7 +62,8 @@ export class Publications {
           `that address is taken, by this node's publication ${twin.id}; unpublish it first`,
         );
 
-      const [id, publisher] = [old?.id ?? randomUUID(), this.#publisher(relayId, caller)];
+      const id = old?.id ?? randomUUID();
+      const publisher = this.#publisher(relayId, caller);
       const forwarding = { domain, path, host: hostOfPublication(id), port: 80, forwardHost: true };
       const anew = (): ReturnType<Publisher["saveForwarder"]> =>
         publisher.saveForwarder({ ...forwarding, create: true, resource: {} });

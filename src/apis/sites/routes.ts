@@ -16,7 +16,8 @@ import { Publications } from "./publications.js";
 /** Making forwarders, file servers and publications. Each is ended by deleting its resource. */
 export function siteRoutes(parts: SiteParts, origins: SiteOrigins, forwarders: Forwarders): Route[] {
   const { store, tree, policy, editor, records, audit, changed } = parts;
-  const [publications, serverSaves] = [new Publications(parts, origins, forwarders), new SerialQueue()];
+  const publications = new Publications(parts, origins, forwarders);
+  const serverSaves = new SerialQueue();
   const publishing = { access: { privilege: "volt:publish-folder" } };
 
   async function saveServer(

@@ -44,7 +44,8 @@ export class AwarenessStates {
       if (present.length > 0) editor.deliver(encodeAwarenessUpdate(this.#awareness, present), SyncState.AWARENESS);
     }
     applyAwarenessUpdate(this.#awareness, update, editor);
-    const [{ meta, states }, { maxAwarenessClients }] = [this.#awareness, this.limits];
+    const { meta, states } = this.#awareness;
+    const { maxAwarenessClients } = this.limits;
     // The clocks of those who have gone would be kept for ever.
     if (meta.size > states.size + maxAwarenessClients)
       for (const id of meta.keys()) if (!states.has(id)) meta.delete(id);

@@ -24,7 +24,8 @@ export async function checkSynapses(
   inspection.exempts(pieces);
   inspection.exempts(versionStates);
 
-  let [previous, sequence] = ["", 0];
+  let previous = "";
+  let sequence = 0;
   for await (const [key, stored] of inspection.records(updates)) {
     const document = allButLast(key);
     tree.require(synapseOf(key), kinds, "its documents are");
@@ -34,7 +35,8 @@ export async function checkSynapses(
       );
     if (document === previous && Number(lastPart(key)) !== sequence + 1)
       inspection.fault(`edits of ${nameOf(document)} are lost`);
-    [previous, sequence] = [document, Number(lastPart(key))];
+    previous = document;
+    sequence = Number(lastPart(key));
     const parts = stored.length > 0 ? [] : await collect(inspection.records(pieces, keyOf(key, "")));
     if (!isUpdate(Buffer.concat([stored, ...parts.map(([, piece]) => piece)])))
       inspection.fault(`an edit of ${nameOf(document)} cannot be read`, (tx) => {

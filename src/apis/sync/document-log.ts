@@ -73,12 +73,14 @@ export class DocumentLog {
   async load(): Promise<Uint8Array[]> {
     const records = await collect(this.parts.store.scan(updates, { prefix: keyOf(this.#key, "") }));
     const sequenceAt = (index: number): number => Number(lastPart(records.at(index)?.[0] ?? "-1"));
-    [this.#first, this.#next] = [Math.max(0, sequenceAt(0)), sequenceAt(-1) + 1];
+    this.#first = Math.max(0, sequenceAt(0));
+    this.#next = sequenceAt(-1) + 1;
     this.#snapshotBytes = this.#tailBytes = 0;
     const parts = await collect(this.parts.store.scan(pieces, { prefix: keyOf(this.#key, "") }));
     const isStray = (key: string): boolean => key > this.#keyAt(this.#next);
     const keys = parts.map(([key]) => key);
-    [this.#pieces, this.#strays] = [keys.filter((key) => !isStray(key)), keys.filter(isStray)];
+    this.#pieces = keys.filter((key) => !isStray(key));
+    this.#strays = keys.filter(isStray);
     const joined = (key: string): Uint8Array =>
       Buffer.concat(parts.filter(([each]) => each.startsWith(key)).map(([, piece]) => piece));
     const all = records.map(([key, update]) => (update.length > 0 ? update : joined(key)));
@@ -104,7 +106,9 @@ export class DocumentLog {
       for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#keyAt(sequence));
       for (const key of old) tx.delete(pieces, key);
     });
-    [this.#first, this.#snapshotBytes, this.#tailBytes] = [this.#next - 1, snapshot.length, 0];
+    this.#first = this.#next - 1;
+    this.#snapshotBytes = snapshot.length;
+    this.#tailBytes = 0;
     this.#pieces = this.#pieces.slice(old.length);
   }
 
@@ -149,7 +153,10 @@ export class DocumentLog {
       finish(tx);
     });
     this.#next += added.length;
-    if (this.#strays.length > 0) [this.#pieces, this.#strays] = [[...this.#pieces, ...this.#strays], []];
+    if (this.#strays.length > 0) {
+      this.#pieces = [...this.#pieces, ...this.#strays];
+      this.#strays = [];
+    }
   }
 
   /** The first record counts as the snapshot, so a document that arrives whole is not written twice. */

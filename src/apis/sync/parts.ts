@@ -49,7 +49,8 @@ export function openSynapse(
   action: Action,
   address: SynapseAddress & Partial<DocumentAddress>,
 ): ResourceRecord {
-  const [[reference, field], { documentId }] = [referenceIn(address), address];
+  const [reference, field] = referenceIn(address);
+  const { documentId } = address;
   const synapse = requireSynapse(policy.hold(store, call, action, reference, field, { documentId }), reference, field);
   if (documentId !== undefined) checkName("document_id", documentId, limits);
   return synapse;

@@ -77,7 +77,8 @@ export function stateRoutes(parts: SynapseParts): Route[] {
       for await (const [key, record] of scanInBatches(store, catalog, keyOf(id, ""))) {
         const documentId = lastPart(key);
         if (!mayRead(documentId)) continue;
-        const [state, metadata] = [stateOf(blobs, id, record), metadataMessage(record.metadata)];
+        const state = stateOf(blobs, id, record);
+        const metadata = metadataMessage(record.metadata);
         await call.send({ documentId, state, metadata, hasContent: record.hasContent });
       }
     }),
@@ -85,7 +86,8 @@ export function stateRoutes(parts: SynapseParts): Route[] {
     bidiStream(SyncAPI.method.watchSynapseDocumentState, { access: "session", isSubscription: true }, async (call) => {
       const first = (await call.read())?.payload;
       if (first?.case !== "start") throw invalid("start", "must be the first message");
-      const [{ synapseId }, named] = [first.value, new Set(first.value.documentId)];
+      const { synapseId } = first.value;
+      const named = new Set(first.value.documentId);
       if (named.size > limits.maxSearchTerms)
         throw overLimit("start.document_id has too many", limits, "maxSearchTerms");
       for (const documentId of named) openSynapse(parts, call, Action.databaseRead, { synapseId, documentId });
@@ -94,7 +96,9 @@ export function stateRoutes(parts: SynapseParts): Route[] {
           ? { id: tree.resolve(store, synapseId, "synapse_id").id, mayRead: () => true }
           : openListing(call, synapseId);
 
-      const [due, told, awaitingBlobs] = [new Set(named), new Map<string, string>(), new Set<string>()];
+      const due = new Set(named);
+      const told = new Map<string, string>();
+      const awaitingBlobs = new Set<string>();
       const wakeup = new Notifier(call.signal);
       let stopped = false;
       finishOnStop(call, () => {

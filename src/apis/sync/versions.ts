@@ -60,15 +60,14 @@ export function versionRoutes(parts: SynapseParts): Route[] {
         throw new VoltError(Code.FailedPrecondition, "a document that stands for a blob has no versions");
       if (!hasContent && !metadata)
         throw new VoltError(Code.NotFound, `document_id: there is no document ${quote(documentId)}`);
-      const [state, hash] = [await replica.ask("difference", noState), await replica.ask("hash")];
+      const state = await replica.ask("difference", noState);
+      const hash = await replica.ask("hash");
       return room.log.write(async (tx) => {
         const [newest] = await collect(tx.scan(versionOrder, { prefix: keyOf(key, ""), limit: 1 }));
         const rank = (newest ? Number(lastPart(newest[0])) : Number.MAX_SAFE_INTEGER) - 1;
-        const [id, bytes, payer] = [
-          randomUUID(),
-          state.length + overheadBytes,
-          tree.resolve(tx, synapseId, "the synapse").owner,
-        ];
+        const id = randomUUID();
+        const bytes = state.length + overheadBytes;
+        const payer = tree.resolve(tx, synapseId, "the synapse").owner;
         charge(tx, payer, bytes);
         tx.put(versions, keyOf(key, id), {
           id,

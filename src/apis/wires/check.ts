@@ -28,7 +28,9 @@ export async function checkWires(inspection: Inspection, tree: TreeCheck, charge
 }
 
 async function checkLog(inspection: Inspection, wireId: string, name: string, state: LogState): Promise<void> {
-  let [next, bytes, lastMs] = [state.first, 0, state.lastMs];
+  let next = state.first;
+  let bytes = 0;
+  let lastMs = state.lastMs;
   const requireUpTo = (sequence: number): void => {
     if (sequence > next) inspection.fault(`messages ${next} to ${sequence - 1} of the wire ${name} are lost`);
   };
@@ -36,7 +38,8 @@ async function checkLog(inspection: Inspection, wireId: string, name: string, st
     inspection.expected.put(runTimes, timeKey(state.logId, run), 0);
     requireUpTo(run.first);
     bytes += bytesOf(within(run, state.first).items);
-    [next, lastMs] = [Math.max(next, endOf(run)), Math.max(lastMs, run.timeMs)];
+    next = Math.max(next, endOf(run));
+    lastMs = Math.max(lastMs, run.timeMs);
   }
   requireUpTo(state.next);
   if (bytes === state.bytes && next <= state.next) return;

@@ -42,10 +42,14 @@ export function openWires(
     idOf: (voltJson) => peers.idOf(voltJson),
     produce: async (contact, signal) => (await peers.join(contact, signal)).service(MessageAPI).produce({ signal }),
   };
-  const [consumers, forwards] = [new Consumers(parts), teardown.add(new Forwards(parts, receivers))];
+  const consumers = new Consumers(parts);
+  const forwards = teardown.add(new Forwards(parts, receivers));
   const onOneWire = [
-    ...[...wireRoutes(parts), produceRoute(parts), consumeRoute(parts, consumers)],
-    ...[...forwards.routes(), ...infoRoutes(parts, consumers, forwards)],
+    ...wireRoutes(parts),
+    produceRoute(parts),
+    consumeRoute(parts, consumers),
+    ...forwards.routes(),
+    ...infoRoutes(parts, consumers, forwards),
   ];
   return {
     routes: [...(membership?.atHome(parts, onOneWire) ?? onOneWire), queryRoute(parts)],

@@ -38,8 +38,12 @@ export class WireFeed {
   }
 
   #remember(run: Segment): void {
-    const [cost, last] = [costOf(run.items), this.#recent.at(-1)];
-    if (last && endOf(last.run) !== run.first) [this.#recent.length, this.#recentBytes] = [0, 0];
+    const cost = costOf(run.items);
+    const last = this.#recent.at(-1);
+    if (last && endOf(last.run) !== run.first) {
+      this.#recent.length = 0;
+      this.#recentBytes = 0;
+    }
     this.#recent.push({ run, cost });
     this.#recentBytes += cost;
     while (this.#recentBytes > this.limits.recentWireBytes) this.#recentBytes -= this.#recent.shift()?.cost ?? 0;

@@ -224,7 +224,8 @@ export class Forwarder {
     this.parts.store
       .write((tx) => {
         this.#saving = false;
-        const [stored, { acknowledged, lost, lostUntil }] = [tx.get(forwardRecords, key), this.record];
+        const stored = tx.get(forwardRecords, key);
+        const { acknowledged, lost, lostUntil } = this.record;
         if (stored) tx.put(forwardRecords, key, { ...stored, acknowledged, lost, lostUntil });
       })
       .catch(() => {

@@ -45,7 +45,11 @@ export class Forwards {
       const { id, nodeId, targetId, targetName, latestOnly, acknowledged, lost, lostUntil } = record;
       const { first, next } = logs.stateOf(store, record);
       return {
-        ...{ id, nodeId, latestOnly, connected, lastError },
+        id,
+        nodeId,
+        latestOnly,
+        connected,
+        lastError,
         target: [targetId, targetName].filter(Boolean).join("/"),
         queued: BigInt(Math.max(0, next - Math.max(first, acknowledged))),
         // While the link is down, nobody has counted them yet.
@@ -79,8 +83,21 @@ export class Forwards {
         const maker = this.parts.mandates.makerOf(call.caller);
         const start = await logs.sequenceOf(log, request.start);
         const record: ForwardRecord = {
-          ...{ ...log, id: randomUUID(), nodeId, voltJson, exchangeToken, challengeCode, targetId, targetName },
-          ...{ maker, latestOnly, keyField, start, acknowledged: start, lost: 0, lostUntil: 0 },
+          ...log,
+          id: randomUUID(),
+          nodeId,
+          voltJson,
+          exchangeToken,
+          challengeCode,
+          targetId,
+          targetName,
+          maker,
+          latestOnly,
+          keyField,
+          start,
+          acknowledged: start,
+          lost: 0,
+          lostUntil: 0,
         };
         return store.write(async (tx) => {
           logs.stateOf(tx, log);

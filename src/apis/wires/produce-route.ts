@@ -59,7 +59,8 @@ export function produceRoute(parts: WireParts): Route {
     if (name) checkName("open.name", name, limits);
     const { id: wireId } = await opener.open(call, Action.publish, address);
     const isPersistent = (): boolean => settingsOf(tree.resolve(store, wireId, "wire_id")).persistent;
-    const [persistent, { principal }] = [isPersistent(), call.caller];
+    const persistent = isPersistent();
+    const { principal } = call.caller;
     if (requirePersistent && !persistent)
       throw new VoltError(Code.FailedPrecondition, "the wire is not persistent, so it would not keep the messages");
     const requireAsOpened = (): void => {
@@ -94,7 +95,8 @@ export function produceRoute(parts: WireParts): Route {
         const expiresMs = temporary ? store.clock.now() + limits.temporaryProducerLifeMs : undefined;
         if (fresh.length > 0) count = { sequence: count.sequence + fresh.length, mark: request.mark, expiresMs };
         if (request.via.join() !== origin.via.join()) origin = { ...origin, via: request.via };
-        const [after, number] = [count, ++batches];
+        const after = count;
+        const number = ++batches;
         requireAsOpened();
         const batch = {
           origin,

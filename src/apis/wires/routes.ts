@@ -32,10 +32,8 @@ export function wireRoutes(parts: WireParts): Route[] {
         call.post({ status: {}, takesChunks: true, jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson });
         request = await call.read();
       }
-      const [intake, origin] = [
-        new WireWriter(parts, call, id),
-        { producer: call.caller.principal, producerName: "", via: [] },
-      ];
+      const intake = new WireWriter(parts, call, id);
+      const origin = { producer: call.caller.principal, producerName: "", via: [] };
       try {
         for (let number = 1; request; request = await call.read()) {
           const { wireId, chunk, chunks, doNotPersist: passing } = request;

@@ -70,7 +70,8 @@ export class Subscription {
   #attach(): Backlog {
     const { store, tree, logs } = this.parts;
     const backlog = this.#feed.live.subscribe((error) => {
-      const [wire, log] = [tree.get(store, this.wireId), logs.find(store, this.wireId)];
+      const wire = tree.get(store, this.wireId);
+      const log = logs.find(store, this.wireId);
       if (!wire || !log || !settingsOf(wire).persistent) return this.call.abort(error);
       this.#behind = { cursor: new Cursor(this.parts, log, this.#next), until: this.#next, lacks: false };
       backlog.close();

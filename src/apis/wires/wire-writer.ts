@@ -98,7 +98,8 @@ export class WireWriter {
   #commit(tx: Transaction, batches: readonly Batch[]): number[] {
     const { logs, feeds, store } = this.parts;
     const log = this.#log as LogRef;
-    let [joined, last]: [Item[], number] = [[], this.#lastSequence];
+    let joined: Item[] = [];
+    let last: number = this.#lastSequence;
     const lasts = batches.map(({ origin, items, passing }, index) => {
       if (passing) {
         const run = { ...origin, first: 0, timeMs: store.clock.now(), items };

@@ -20,7 +20,9 @@ export function addDoctorCommand(program: Command): void {
       const { passed } = await import("../../client/examine.js");
       const reports = relay === undefined ? await examineAll(command) : await examineOne(relay);
       const plain = reports.map(({ from, name, address, findings }) => ({
-        ...{ from, name, address },
+        from,
+        name,
+        address,
         findings: findings.map(({ step, ok, detail, advice }) => ({ step, ok, detail, advice })),
       }));
       await (command.optsWithGlobals<CommonOptions>().json

@@ -90,10 +90,8 @@ async function get(client: VoltClient, path: string, local: string, options: Get
   const target = await localTarget(local, name, path.replace(/\/+$/, "").split("/").at(-1) === name);
 
   await withSetting(options, async (setting) => {
-    const [remote, here] = [
-      new RemoteSide(client, address, path, setting),
-      new LocalSide(target, setting.signal, options),
-    ];
+    const remote = new RemoteSide(client, address, path, setting);
+    const here = new LocalSide(target, setting.signal, options);
     if (recursive) {
       const transfer = new Transfer(remote, here, { ...setting, checksum: true });
       await transfer.run();

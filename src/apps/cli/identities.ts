@@ -72,7 +72,8 @@ async function rotateKey(client: VoltClient, json: boolean, file: ConfigFile): P
   if (isOwnersFile(file))
     throw invalid(file.path, "is written by the node: delete it, restart the node, and revoke the old session");
   const { credential, p: passphrase = file.passphrase } = file.config;
-  const [oldKey, newKey] = [privateKeyOf(file.config), keys.generateSigningKey()];
+  const oldKey = privateKeyOf(file.config);
+  const newKey = keys.generateSigningKey();
   const resource = { id: client.identityId };
   await client
     .service(VoltAPI)

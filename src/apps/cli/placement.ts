@@ -72,7 +72,8 @@ export function addPlacementCommands(program: Command): void {
     .argument("<folder>")
     .action((path: string, folder: string, _options, command: Command) =>
       withClient(command, async (client, json) => {
-        const [source, folderId] = [await client.resources.get(path), await client.resources.folderId(folder)];
+        const source = await client.resources.get(path);
+        const folderId = await client.resources.folderId(folder);
         await requireFree(client, folderId, source.name);
         const { resource } = await client
           .service(VoltAPI)

@@ -43,9 +43,13 @@ export function addPublishCommands(program: Command): void {
         if (!flags.domain && !flags.path) throw invalid("--domain or --path", "is required");
         const { resource, url } = await client.service(VoltAPI).publishFolder({
           // Only on the node's own machine does a relative path mean something.
-          ...{ path: folder && isOwnersFile(file) ? resolve(folder) : folder, address: flags.server },
-          ...{ domain: flags.domain, pathPrefix: flags.path?.replace(/^\/?/, "/").replace(/\/+$/, "") },
-          ...{ catchAllEnabled: Boolean(flags.fallback), catchAll: flags.fallback, listFolders: flags.list },
+          path: folder && isOwnersFile(file) ? resolve(folder) : folder,
+          address: flags.server,
+          domain: flags.domain,
+          pathPrefix: flags.path?.replace(/^\/?/, "/").replace(/\/+$/, ""),
+          catchAllEnabled: Boolean(flags.fallback),
+          catchAll: flags.fallback,
+          listFolders: flags.list,
           relayId: flags.relay && (await relayIdOf(client, flags.relay)),
         });
         if (json) return emitJson({ id: resource?.id, url });

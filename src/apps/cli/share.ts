@@ -41,7 +41,8 @@ export function addShareCommands(program: Command): void {
           ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
           : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
         await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
-        const [actions, resourceId] = [rules.map(({ access }) => access), rules[0]?.resourceId];
+        const actions = rules.map(({ access }) => access);
+        const resourceId = rules[0]?.resourceId;
         const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
         if (json)
           return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });

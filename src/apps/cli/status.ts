@@ -69,9 +69,15 @@ function poolText({ members, nodes, poolError }: GetStatusResponse): string {
 function uplinkRow(uplink: Uplink): string[] {
   const { connection, since, cost, roundTripMs, tunnels, sentBytes, receivedBytes } = uplink;
   return [
-    ...[connection?.name ?? "", stateText(uplink), timeText(since), String(cost)],
+    connection?.name ?? "",
+    stateText(uplink),
+    timeText(since),
+    String(cost),
     roundTripMs ? `${roundTripMs.toFixed(1)} ms` : "-",
-    ...[String(tunnels), bytesText(sentBytes), bytesText(receivedBytes), connection?.address ?? ""],
+    String(tunnels),
+    bytesText(sentBytes),
+    bytesText(receivedBytes),
+    connection?.address ?? "",
   ];
 }
 

@@ -48,7 +48,8 @@ function backUp(path: string, command: Command): Promise<void> {
     throw invalid("a backup", "is not for a terminal; name a file, or use a pipe");
   return withClient(command, async (client, json) => {
     const { BackupContents, readArchive } = await import("../../server/index.js");
-    const [contents, stopping] = [new BackupContents(), new AbortController()];
+    const contents = new BackupContents();
+    const stopping = new AbortController();
     void stopSignal().then(() => stopping.abort(new VoltError(Code.Cancelled, "the backup was stopped")));
     /** The blocks, which end with an error unless they make a whole archive. */
     async function* checked(): AsyncIterable<Uint8Array> {

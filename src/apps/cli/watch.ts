@@ -19,7 +19,8 @@ export function addWatchCommands(program: Command): void {
         tell("Watching");
         for await (const { case: kind, value } of events) {
           if (kind === "connectResource" && value.resource) {
-            const [event, { id, name }] = [ConnectResourceEvent[value.event].toLowerCase(), value.resource];
+            const event = ConnectResourceEvent[value.event].toLowerCase();
+            const { id, name } = value.resource;
             await (json
               ? emitJson({ event, resource: jsonOf(ResourceSchema, value.resource) })
               : emit(table([[event, id, name]])));

@@ -53,7 +53,8 @@ export function useLoaded<T>(
   inputs: readonly unknown[],
   everyMs?: number,
 ): Loaded<T> {
-  const [[value, setValue], [round, setRound]] = [useState<T>(), useState(0)];
+  const [value, setValue] = useState<T>();
+  const [round, setRound] = useState(0);
   const problem = useStream(
     async (signal, isUp) => {
       do {
@@ -83,7 +84,8 @@ export function useAction(): {
   readonly busy: boolean;
   readonly problem: string;
 } {
-  const [[running, setRunning], [problem, setProblem]] = [useState(0), useState("")];
+  const [running, setRunning] = useState(0);
+  const [problem, setProblem] = useState("");
   async function run(work: () => Promise<unknown>): Promise<void> {
     setRunning((count) => count + 1);
     setProblem("");
@@ -95,7 +97,8 @@ export function useAction(): {
 
 /** The width of an element, so that a drawing can keep its text at one size. */
 export function useWidth(): [ref: { current: HTMLDivElement | null }, width: number] {
-  const [ref, [width, setWidth]] = [useRef<HTMLDivElement>(null), useState(600)];
+  const ref = useRef<HTMLDivElement>(null);
+  const [width, setWidth] = useState(600);
   useEffect(() => {
     const observer = new ResizeObserver(([entry]) => setWidth(Math.round(entry?.contentRect.width ?? 0) || 600));
     if (ref.current) observer.observe(ref.current);

@@ -83,7 +83,10 @@ function Shell({ onChange }: { onChange(): void }): VNode {
     [],
   );
   const shown: Record<string, unknown> = {
-    ...{ files: true, requests: true, sessions: true, account: user.value },
+    files: true,
+    requests: true,
+    sessions: true,
+    account: user.value,
     mesh: useRight(client.nodeId, "api-call", "volt:get-status"),
     audit: useRight(client.nodeId, "api-call", "volt:read-audit"),
   };
@@ -139,7 +142,8 @@ function Shell({ onChange }: { onChange(): void }): VNode {
 }
 
 function App({ config, onEnd }: { readonly config: ClientConfig; onEnd(why: string): void }): VNode {
-  const [[changes, setChanges], client] = [useState(0), useMemo(() => new VoltClient(config), [config])];
+  const [changes, setChanges] = useState(0);
+  const client = useMemo(() => new VoltClient(config), [config]);
   const onChange = useMemo(() => gathered(gatherMs, () => setChanges((count) => count + 1)), []);
   function end(why: string): void {
     forget();

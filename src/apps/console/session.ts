@@ -14,7 +14,8 @@ import {
   withLoginApi,
 } from "../../client/browser/index.js";
 
-const [storageKey, ticketKey] = ["voltmesh console", "voltmesh ticket"];
+const storageKey = "voltmesh console";
+const ticketKey = "voltmesh ticket";
 /** A closed tab cannot sign out. */
 const sessionLifeMs = 12 * 3600_000;
 
@@ -23,11 +24,9 @@ export const nodeAddress = new URL("..", location.href).href.replace(/\/$/, "");
 
 /** From a one-time link or a provider's answer if the page was opened with one, and otherwise from earlier in this tab. */
 export async function signIn(): Promise<ClientConfig | undefined> {
-  const [link, answer, ticket] = [
-    new URLSearchParams(location.hash.slice(1)),
-    location.href,
-    sessionStorage.getItem(ticketKey),
-  ];
+  const link = new URLSearchParams(location.hash.slice(1));
+  const answer = location.href;
+  const ticket = sessionStorage.getItem(ticketKey);
   const [code, id, key] = ["code", "node", "key"].map((name) => link.get(name));
   const isAnswer = ticket && new URLSearchParams(location.search).has("state");
   if (!isAnswer && !(code && id && key)) return JSON.parse(sessionStorage.getItem(storageKey) ?? "null") ?? undefined;

@@ -19,7 +19,8 @@ export class Notifier {
         this.#wake = resolve;
       });
     }
-    [this.#rung, this.#wake] = [false, undefined];
+    this.#rung = false;
+    this.#wake = undefined;
     this.signal.throwIfAborted();
   }
 }

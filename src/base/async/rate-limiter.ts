@@ -20,7 +20,8 @@ export class RateLimiter {
   }
 
   spend(key: string): void {
-    const [recent, second] = [this.#recent(key), Math.floor(this.now() / 1000)];
+    const recent = this.#recent(key);
+    const second = Math.floor(this.now() / 1000);
     const last = recent.at(-1);
     if (last?.second === second) last.count++;
     else recent.push({ second, count: 1 });

@@ -1,6 +1,7 @@
 import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
 
-const [nonceBytes, tagBytes] = [12, 16];
+const nonceBytes = 12;
+const tagBytes = 16;
 
 /** AES-256-GCM, as nonce, ciphertext and tag. It opens only with the same `context`, so it cannot be put in another's place. */
 export function seal(key: Uint8Array, plaintext: Uint8Array | string, context: Uint8Array | string): Buffer {

@@ -1,7 +1,10 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes, timingSafeEqual } from "node:crypto";
 
 const magic = Buffer.from("voltenc1");
-const [saltBytes, labelBytes, nonceBytes, tagBytes] = [32, 32, 12, 16];
+const saltBytes = 32;
+const labelBytes = 32;
+const nonceBytes = 12;
+const tagBytes = 16;
 
 export const headerBytes = magic.length + saltBytes + labelBytes;
 export const segmentBytes = 64 * 1024;

@@ -45,7 +45,8 @@ function replace(container: Json, key: Key, value: Json | undefined): void {
     else container[key as number] = value;
     return;
   }
-  const [object, name] = [container as JsonObject, key as string];
+  const object = container as JsonObject;
+  const name = key as string;
   const count = memberCounts.get(object);
   if (count !== undefined)
     memberCounts.set(object, count + Number(value !== undefined) - Number(Object.hasOwn(object, name)));

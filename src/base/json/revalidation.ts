@@ -9,8 +9,19 @@ export interface Violation extends Omit<Breach, "pointer"> {
 
 /** These weigh a value as a whole, so any change inside it means checking all of it. */
 const wholeKeywords = [
-  ...["anyOf", "oneOf", "not", "if", "enum", "const", "contains", "uniqueItems", "unevaluatedItems"],
-  ...["unevaluatedProperties", "dependencies", "dependentRequired", "dependentSchemas"],
+  "anyOf",
+  "oneOf",
+  "not",
+  "if",
+  "enum",
+  "const",
+  "contains",
+  "uniqueItems",
+  "unevaluatedItems",
+  "unevaluatedProperties",
+  "dependencies",
+  "dependentRequired",
+  "dependentSchemas",
 ];
 
 /** Whether a "$ref" is sure to mean the same in a part as in the whole. */

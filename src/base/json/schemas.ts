@@ -60,7 +60,10 @@ export class JsonSchemas {
       return { test: (subject) => compiled.test(subject), toString: () => pattern };
     };
     const options: Options = {
-      ...{ strict: false, logger: false, validateFormats: false, ownProperties: true },
+      strict: false,
+      logger: false,
+      validateFormats: false,
+      ownProperties: true,
       code: { regExp: Object.assign(regExp, { code: "re2js" }) },
     };
     try {

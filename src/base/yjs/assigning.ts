@@ -21,7 +21,8 @@ export function kindOfJson(value: Json | undefined): TypeKind | undefined {
 /** A member or an element, if there is one. Yjs can store undefined. */
 export function childIn(parent: SharedType, key: Key): { readonly value: unknown } | undefined {
   if (parent instanceof Y.Map) return parent.has(key as string) ? { value: parent.get(key as string) } : undefined;
-  const [array, index] = [parent as Y.Array<unknown>, key as number];
+  const array = parent as Y.Array<unknown>;
+  const index = key as number;
   return index < array.length ? { value: array.get(index) } : undefined;
 }
 

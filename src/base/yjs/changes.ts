@@ -35,7 +35,8 @@ export class ChangeFinder {
     private readonly limits: Limits,
   ) {
     for (const changed of transaction.changed.keys()) {
-      let [type, from]: [SharedType | undefined, Y.Item | undefined] = [changed, undefined];
+      let type: SharedType | undefined = changed;
+      let from: Y.Item | undefined;
       while (type) {
         const known = this.#below.get(type);
         this.#below.set(type, from ? (known ?? new Set()).add(from) : (known ?? new Set()));
@@ -53,7 +54,9 @@ export class ChangeFinder {
     const children = new Map<Key, Patch>();
     for (const name of names) {
       if (name === null) continue;
-      const [kind, old, type] = [rootKind(doc, name, declared), childOf(before, name), doc.share.get(name)];
+      const kind = rootKind(doc, name, declared);
+      const old = childOf(before, name);
+      const type = doc.share.get(name);
       if (kind !== kindOfJson(old)) children.set(name, { value: rootJson(doc, name, declared, this.limits) });
       else if (kind && type && this.#below.has(type)) children.set(name, this.#patch(type, kind, old as Json, 1));
     }
@@ -111,7 +114,8 @@ export class ChangeFinder {
     if (!changed.get(array)?.has(null)) return [];
     const added = new Set<Y.Item>();
     for (const [client, clock] of afterState) {
-      const [from, structs] = [beforeState.get(client) ?? 0, doc.store.clients.get(client) ?? []];
+      const from = beforeState.get(client) ?? 0;
+      const structs = doc.store.clients.get(client) ?? [];
       if (clock === from) continue;
       for (const item of structs.slice(Y.findIndexSS(structs, from))) {
         if (item instanceof Y.Item && item.parent === array && item.parentSub === null && isLive(item)) added.add(item);
@@ -129,8 +133,11 @@ export class ChangeFinder {
   }
 
   #walk(array: SharedType, old: Json[], depth: number): Changes {
-    const [children, positions, inside] = [new Map<Key, Patch>(), new Map<Y.Item, number>(), this.#below.get(array)];
-    let [index, oldIndex] = [0, 0];
+    const children = new Map<Key, Patch>();
+    const positions = new Map<Y.Item, number>();
+    const inside = this.#below.get(array);
+    let index = 0;
+    let oldIndex = 0;
     for (let item = array._start; item; item = item.right) {
       if (!item.countable) continue;
       const isNew = this.#isNew(item);

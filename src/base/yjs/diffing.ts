@@ -114,7 +114,8 @@ export function likeness(before: Json | undefined, after: Json | undefined, byCh
 
 export function commonEnds<T>(before: ArrayLike<T>, after: ArrayLike<T>): { head: number; tail: number } {
   const most = Math.min(before.length, after.length);
-  let [head, tail] = [0, 0];
+  let head = 0;
+  let tail = 0;
   while (head < most && before[head] === after[head]) head++;
   while (head + tail < most && before[before.length - 1 - tail] === after[after.length - 1 - tail]) tail++;
   return { head, tail };
@@ -122,7 +123,8 @@ export function commonEnds<T>(before: ArrayLike<T>, after: ArrayLike<T>): { head
 
 export function stepsBetween<T>(before: readonly T[], after: readonly T[]): Step<T>[] {
   const { head, tail } = commonEnds(before, after);
-  const [removed, added] = [before.slice(head, before.length - tail), after.slice(head, after.length - tail)];
+  const removed = before.slice(head, before.length - tail);
+  const added = after.slice(head, after.length - tail);
   const runs = removed.length > 0 && added.length > 0 ? diffArrays(removed, added, { maxEditLength }) : undefined;
   if (!runs) return [{ kept: before.slice(0, head), removed, added }];
   let step = { kept: before.slice(0, head), removed: [] as T[], added: [] as T[] };

@@ -46,7 +46,8 @@ export function hasContent(type: SharedType | undefined): boolean {
 /** How a root is shown. Undefined if it is left out. */
 export function rootKind(doc: Y.Doc, name: string, declared: DeclaredRoots): TypeKind | undefined {
   if (name === rootNotes) return undefined;
-  const [type, note] = [doc.share.get(name), valueIn(memberItem(doc.share.get(rootNotes), name))];
+  const type = doc.share.get(name);
+  const note = valueIn(memberItem(doc.share.get(rootNotes), name));
   if (declared.has(name)) return declared.get(name);
   if (type && type._length > 0) return holdsText(type) ? "text" : "array";
   if (note === "map" || note === "array" || note === "text") return hasContent(type) ? "map" : note;

@@ -97,7 +97,8 @@ function planRoot(
   assignment: Assignment,
 ): Write {
   if (name === rootNotes) throw invalid("path", `must not name ${quote(rootNotes)}, which the node keeps`);
-  const [present, wanted] = [rootKind(doc, name, declared), kindOfJson(value)];
+  const present = rootKind(doc, name, declared);
+  const wanted = kindOfJson(value);
   if (value !== undefined && !wanted)
     throw invalid(
       pathOf([name]),
@@ -148,7 +149,8 @@ export function noteRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, kind
 
 /** The key at one step of a location, for an array of this length or else for an object. */
 function keyInto(length: number | undefined, location: Location, step: number): Key {
-  const [key, where] = [location[step] as Key, pathOf(location.slice(0, step))];
+  const key = location[step] as Key;
+  const where = pathOf(location.slice(0, step));
   if ((length === undefined) !== (typeof key === "string")) {
     const problem = length === undefined ? "an object, which has no indexes" : "an array, which has no names";
     throw new VoltError(Code.FailedPrecondition, `${where} is ${problem}`);

@@ -49,7 +49,8 @@ export function signText(key: Uint8Array, text: string): string {
 
 /** False if the DID was derived from a key, and not from this one. Such a UUID is the key's hash, but for six bits. */
 export function fitsDid(publicKey: Uint8Array, did: string): boolean {
-  const [uuid, hash] = [did.replace(/^did:volt:|-/g, ""), sha256(publicKey).subarray(0, 16)];
+  const uuid = did.replace(/^did:volt:|-/g, "");
+  const hash = sha256(publicKey).subarray(0, 16);
   hash.set([((hash[6] as number) & 0x0f) | 0x80], 6);
   hash.set([((hash[8] as number) & 0x3f) | 0x80], 8);
   return uuid[12] !== "8" || bytesToHex(hash) === uuid;
@@ -61,10 +62,8 @@ export class TunnelKey {
   readonly #secret = newKey();
 
   constructor(signingKey: Uint8Array, claims: { readonly aud: string; readonly sub: string | undefined }) {
-    const [k, seconds] = [
-      base64Encode(derOf("tunnel", x25519.getPublicKey(this.#secret))),
-      Math.floor(Date.now() / 1000),
-    ];
+    const k = base64Encode(derOf("tunnel", x25519.getPublicKey(this.#secret)));
+    const seconds = Math.floor(Date.now() / 1000);
     const body = JSON.stringify({ ...claims, k, iat: seconds - 60, exp: seconds + 60 });
     const signed = `${tokenHeader}.${base64Encode(utf8ToBytes(body), "url")}`;
     this.token = `${signed}.${signText(signingKey, signed)}`;

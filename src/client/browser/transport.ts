@@ -42,15 +42,14 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
   const address = volt.relay ? volt.relay.http_address : volt.http_address;
   if (!address || !/^https?:\/\//.test(address))
     throw invalid(volt.relay ? "volt.relay.http_address" : "volt.http_address", "must be an HTTP URL");
-  const [key, nodeKey] = [
-    keyIn("private", credential?.key, "credential.key"),
-    keyIn("public", volt.public_key, "volt.public_key"),
-  ];
+  const key = keyIn("private", credential?.key, "credential.key");
+  const nodeKey = keyIn("public", volt.public_key, "volt.public_key");
   if (!fitsDid(nodeKey, volt.id))
     throw invalid("volt.id", "does not belong to the key in public_key; get the node's volt.json again");
   let socket: Socket | undefined;
   let latest: { readonly key: TunnelKey; readonly madeMs: number } | undefined;
-  let [isClosed, sessionId] = [false, credential?.session_id];
+  let isClosed = false;
+  let sessionId = credential?.session_id;
 
   const open: OpenCall = async (method, signal = new AbortController().signal) => {
     if (isClosed) throw closed;
@@ -62,7 +61,8 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
         key: new TunnelKey(key, { aud: volt.id, sub: sessionId || undefined }),
         madeMs: Date.now(),
       };
-    const [invoke, tunnelKey] = [current.open(), latest.key];
+    const invoke = current.open();
+    const tunnelKey = latest.key;
     const stopListening = onAbort(signal, () => invoke.cancel());
     try {
       invoke.post({ token: tunnelKey.token, targetDid: volt.relay ? [volt.id] : [] });
@@ -83,7 +83,8 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
     socket?.close(closed);
   }
   function useSession(id: string): void {
-    [sessionId, latest] = [id, undefined];
+    sessionId = id;
+    latest = undefined;
   }
   return { open, useSession, close };
 }

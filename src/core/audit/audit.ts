@@ -57,7 +57,8 @@ export class Audit {
   ): void {
     if (isOwner && event !== "refusal") tx.mayUseReserve = true;
     const ring = ringsOf(event)[isOwner ? 1 : isOwnAffair ? 2 : 0];
-    const [sequence, count] = [tx.increment(counts, ""), tx.increment(counts, ring)];
+    const sequence = tx.increment(counts, "");
+    const count = tx.increment(counts, ring);
     const entry = {
       sequence,
       timeMs: this.store.clock.now(),

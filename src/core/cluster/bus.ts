@@ -84,7 +84,8 @@ export class Bus {
   /** Asks one member. Question and answer are JSON, and each fits in a message. */
   async ask<T>(memberId: string, topic: string, question: unknown): Promise<T> {
     this.requireConnected();
-    const [subject, nonce] = [this.subject(`${memberId}.${topic}`), randomId()];
+    const subject = this.subject(`${memberId}.${topic}`);
+    const nonce = randomId();
     const reply = await this.nats
       .request(subject, this.envelopes.sealJson([nonce, question], subject), { timeout: this.limits.poolAnswerMs })
       .catch((error: unknown) => {

@@ -26,9 +26,16 @@ export async function connectTo(settings: PoolSettings, limits: Limits): Promise
       : checkServerIdentity(host, certificate);
   try {
     return await connect({
-      ...{ servers, name: "voltmesh", noEcho: true, noAsyncTraces: true, timeout: limits.poolAnswerMs },
-      ...{ maxReconnectAttempts: -1, reconnectTimeWait: 250, ignoreAuthErrorAbort: true },
-      ...{ pingInterval: limits.poolSilenceMs / 3, maxPingOut: 2 },
+      servers,
+      name: "voltmesh",
+      noEcho: true,
+      noAsyncTraces: true,
+      timeout: limits.poolAnswerMs,
+      maxReconnectAttempts: -1,
+      reconnectTimeWait: 250,
+      ignoreAuthErrorAbort: true,
+      pingInterval: limits.poolSilenceMs / 3,
+      maxPingOut: 2,
       ...(needsTls && { tls: { ...tls, checkServerIdentity: checkName } as TlsOptions }),
       ...login,
     });
@@ -54,6 +61,7 @@ function loginWith(urls: readonly URL[], credentials: string | undefined): Conne
     };
   }
   const { username = "", password = "" } = urls.find((url) => url.username) ?? {};
-  const [user, pass] = [decodeURIComponent(username), decodeURIComponent(password)];
+  const user = decodeURIComponent(username);
+  const pass = decodeURIComponent(password);
   return pass ? { user, pass } : user ? { token: user } : {};
 }

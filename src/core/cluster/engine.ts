@@ -67,7 +67,8 @@ export class JetStream {
         } catch (error) {
           const refusal = error instanceof VoltError ? error : refusalIn(error);
           if (refusal) throw refusal;
-          [cause, connectedMs] = [error, performance.now()];
+          cause = error;
+          connectedMs = performance.now();
           if (connectedMs - startMs > reconnectMs) this.#logWait(error);
         }
       }

@@ -179,7 +179,8 @@ export class Journal implements Sharing {
 
   /** False if there is none that is ahead. A member that serves takes it in one step, so that no call sees half of it. */
   async #loadCheckpoint(): Promise<boolean> {
-    const [{ place }, checkpoint] = [this, await this.#lastCheckpoint()];
+    const { place } = this;
+    const checkpoint = await this.#lastCheckpoint();
     if (!checkpoint || checkpoint.head.at.sequence <= place.sequence) return false;
     let changes: RawChange[] = [];
     for await (const change of this.#checkpoints.changesFrom(this.#sharedRecords(), checkpoint)) {

@@ -81,7 +81,10 @@ export class Ledger<H> {
       const entry = await this.from(middle);
       if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
       // Its base is the one before it, if that is still there.
-      else [found, high] = [entry ?? found, Math.min(middle - 1, entry?.base.sequence ?? middle)];
+      else {
+        found = entry ?? found;
+        high = Math.min(middle - 1, entry?.base.sequence ?? middle);
+      }
     }
     return found;
   }
@@ -93,11 +96,14 @@ export class Ledger<H> {
     body: Uint8Array,
     mayUseReserve: boolean,
   ): Promise<JournalPosition | undefined> {
-    const [{ stream }, { engine }, id] = [this, this.stream, randomId()];
+    const { stream } = this;
+    const { engine } = this.stream;
+    const id = randomId();
     await stream.reservation.require(stream.sizeOf(body.length), mayUseReserve);
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
     const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
-    let [last, attempts] = [Math.max(base.sequence, ...(pieces ?? [])), 0];
+    let last = Math.max(base.sequence, ...(pieces ?? []));
+    let attempts = 0;
     const sequence = await engine.patiently(async () => {
       const isInDoubt = attempts++ > 0;
       await this.#requireKept(base);
@@ -126,7 +132,8 @@ export class Ledger<H> {
   /** Hears that another member may have appended. News can be lost, so it also hears so now and then. Returns a way to stop. */
   watch(listener: () => void): () => void {
     const { bus } = this.stream.engine;
-    const [stopListening, timer] = [bus.listen(this.#news, listener), setInterval(listener, bus.limits.poolPollMs)];
+    const stopListening = bus.listen(this.#news, listener);
+    const timer = setInterval(listener, bus.limits.poolPollMs);
     return () => {
       stopListening();
       clearInterval(timer);
@@ -158,7 +165,8 @@ export class Ledger<H> {
       // A new leader can be a moment behind.
       if (there || performance.now() > untilMs) this.#lose();
     }
-    [this.#agreed, this.#hasLost] = [{ timeMs: performance.now(), connection }, false];
+    this.#agreed = { timeMs: performance.now(), connection };
+    this.#hasLost = false;
   }
 
   #lose(): never {

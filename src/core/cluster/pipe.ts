@@ -119,7 +119,8 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     if (!content) this.close(gap);
     this.#idle.receiving = 0;
     for (let at = 0; content && at < content.length; ) {
-      const [kind, start] = [content[at] as Part, at + headBytes];
+      const kind = content[at] as Part;
+      const start = at + headBytes;
       at = start + content.readUInt32LE(at + 1);
       this.#take(kind, content.subarray(start, at));
     }
@@ -146,7 +147,9 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
 
   #drop(reason: VoltError): void {
     if (this.#isClosed) return;
-    [this.#isClosed, this.#hasEnded, this.#outbox] = [true, true, []];
+    this.#isClosed = true;
+    this.#hasEnded = true;
+    this.#outbox = [];
     this.link.onClose();
     this.abort(reason);
   }
@@ -166,21 +169,27 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
   #flush(): void {
     this.#isFlushDue = false;
     if (this.#isClosed) return;
-    let [frame, frameBytes, count]: [Piece[], number, number] = [[], 0, 0];
+    let frame: Piece[] = [];
+    let frameBytes = 0;
+    let count = 0;
     if (this.#ungrantedBytes >= windowBytes / 4) {
       const credit = Buffer.allocUnsafe(4);
       credit.writeUInt32LE(this.#ungrantedBytes);
-      [frame, this.#ungrantedBytes] = [[[Part.credit, credit]], 0];
+      frame = [[Part.credit, credit]];
+      this.#ungrantedBytes = 0;
     }
     for (const piece of this.#outbox) {
       if (this.#creditBytes <= 0 && piece[0] !== Part.end) break;
       const cost = costOf(piece[1]);
       if (frameBytes > 0 && frameBytes + cost > this.link.pieceBytes) {
         this.#send(frame);
-        [frame, frameBytes] = [[], 0];
+        frame = [];
+        frameBytes = 0;
       }
       frame.push(piece);
-      [frameBytes, this.#creditBytes, count] = [frameBytes + cost, this.#creditBytes - cost, count + 1];
+      frameBytes = frameBytes + cost;
+      this.#creditBytes = this.#creditBytes - cost;
+      count = count + 1;
       this.#unsent.release(cost);
     }
     this.#outbox = this.#outbox.slice(count);

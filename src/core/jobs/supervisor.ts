@@ -50,7 +50,8 @@ export class Redialler {
     const { signal } = this.#stop;
     const backoff = new Backoff(this.limits);
     while (!signal.aborted) {
-      const [attempt, startMs] = [new AbortController(), performance.now()];
+      const attempt = new AbortController();
+      const startMs = performance.now();
       const stopListening = onAbort(signal, () => attempt.abort(signal.reason));
       await this.work.attempt(attempt).catch((error: unknown) => signal.aborted || this.#complain(error));
       const workedMs = this.work.afterAttempt(performance.now() - startMs);
@@ -61,7 +62,8 @@ export class Redialler {
   }
 
   #complain(error: unknown): void {
-    const [before, cause] = [this.lastError, messageOf(error).slice(0, maxErrorChars)];
+    const before = this.lastError;
+    const cause = messageOf(error).slice(0, maxErrorChars);
     this.lastError = cause;
     if (cause !== before) this.work.onNewError(cause);
   }

@@ -37,7 +37,8 @@ export class TreeCheck {
     what: string,
     attributes: AttributeRecord[] = [],
   ): ResourceRecord | undefined {
-    const [found, { tree }] = [this.get(id), this];
+    const found = this.get(id);
+    const { tree } = this;
     if (found || this.#missed.has(id)) return found;
     this.#missed.add(id);
     this.inspection.fault(`the resource ${quote(id)} is gone, and ${what} still there`, async (tx) => {

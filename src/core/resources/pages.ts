@@ -4,7 +4,8 @@ import { type Limits, overLimit } from "../../base/limits.js";
 import type { ResourceRecord } from "./record.js";
 import type { Found } from "./search.js";
 
-const [nonceBytes, tagBytes] = [12, 16];
+const nonceBytes = 12;
+const tagBytes = 16;
 /** Small enough for the official client, which takes 4 MiB in a message. */
 const maxPageBytes = 3 * 1024 * 1024;
 
@@ -37,7 +38,9 @@ export class Pager {
   ): Promise<{ records: ResourceRecord[]; nextPageToken: string }> {
     const from = pageToken ? this.#open<P>(pageToken, scope) : undefined;
     const records: ResourceRecord[] = [];
-    let [last, sent, bytes] = [from?.position, from?.sent ?? 0, 0];
+    let last = from?.position;
+    let sent = from?.sent ?? 0;
+    let bytes = 0;
     for await (const { record, position } of list(last)) {
       if (!keep(record)) continue;
       bytes += Buffer.byteLength(JSON.stringify(record));

@@ -46,7 +46,12 @@ export function serviceRecord(
   );
   return toJson(ServiceDescriptionSchema, {
     ...given,
-    ...{ hostType, hostClientId, protoFile, hostConnectionId: "", hostSessionId: "", pingTimestamp: 0n },
+    hostType,
+    hostClientId,
+    protoFile,
+    hostConnectionId: "",
+    hostSessionId: "",
+    pingTimestamp: 0n,
     hostServiceId: given.hostServiceId || resource.id,
     serviceApi: given.serviceApi.length > 0 ? given.serviceApi : protoFile.flatMap(({ serviceName }) => serviceName),
   }) as JsonObject;

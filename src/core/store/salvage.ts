@@ -20,7 +20,8 @@ const pageBytes = 4096;
  */
 export function salvage(directory: string, into: Store): Promise<number> {
   return withScratch(dirname(directory), async (scratch) => {
-    const [found, kept] = [new BulkTransaction(scratch), new BulkTransaction(into)];
+    const found = new BulkTransaction(scratch);
+    const kept = new BulkTransaction(into);
     for await (const entries of soundEntries(directory)) {
       for (const { key, sequence, value } of entries) {
         if ((found.tx.get(newest, String(key))?.readDoubleLE(0) ?? -1) > sequence) continue;

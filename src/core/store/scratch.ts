@@ -42,6 +42,7 @@ export class BulkTransaction {
 
   async flush(): Promise<void> {
     await this.store.write((tx) => tx.absorb(this.tx));
-    [this.tx, this.#bytes] = [new Transaction(this.store), 0];
+    this.tx = new Transaction(this.store);
+    this.#bytes = 0;
   }
 }

@@ -151,7 +151,8 @@ export class Store implements Reader {
     return this.#commits.run(async () => {
       if (this.#closed) throw stopping;
       await this.#reopenIfDue();
-      const [tx, own] = [new Transaction(this), new Transaction(this)];
+      const tx = new Transaction(this);
+      const own = new Transaction(this);
       if (!begin(own)) return;
       for (const [key, bytes] of changes) {
         if (bytes) tx.put(everything, key, bytes);
@@ -282,7 +283,8 @@ export class Store implements Reader {
 }
 
 async function upgrade(store: Store, directory: string, migrations: readonly Migration[]): Promise<void> {
-  const [stored, latest] = [store.get(meta, "format"), migrations.length + 1];
+  const stored = store.get(meta, "format");
+  const latest = migrations.length + 1;
   if (stored === undefined) return store.write((tx) => tx.put(meta, "format", latest));
   requireFormat(directory, stored, latest);
   for (const migrate of migrations.slice(stored - 1)) {

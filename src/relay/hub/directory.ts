@@ -109,7 +109,8 @@ export class RoutingTable implements Reachable {
   }
 
   #set(connection: ConnectedClient, targetId: string, hops: readonly Introduction[] | undefined): void {
-    const [before, ways] = [this.pathTo(targetId), this.#ways.get(targetId) ?? new Map<ConnectedClient, Path>()];
+    const before = this.pathTo(targetId);
+    const ways = this.#ways.get(targetId) ?? new Map<ConnectedClient, Path>();
     this.#targets.get(connection)?.[hops ? "add" : "delete"](targetId);
     if (hops) ways.set(connection, { connection, hops });
     else ways.delete(connection);

@@ -9,7 +9,8 @@ import type { ConnectedClient, ConnectedClients } from "../../core/connections/c
 
 const draining = new VoltError(Code.Unavailable, "this member of the pool is being drained; attach to another");
 /** A drain sends off so many nodes in each step, so that the other members are not met by all at once. */
-const [nodesPerStep, stepMs] = [50, 100];
+const nodesPerStep = 50;
+const stepMs = 100;
 
 /** Tells the attached nodes where else they can attach, and sends them there. */
 export class MemberDrain {
@@ -42,7 +43,8 @@ export class MemberDrain {
     if (!this.members.areKnown) throw natsDown;
     if (this.members.others.every((member) => member.draining))
       throw new VoltError(Code.FailedPrecondition, "no other member could take this one's nodes; start one first");
-    const [count, untilMs] = [this.#attached.size, performance.now() + graceMs];
+    const count = this.#attached.size;
+    const untilMs = performance.now() + graceMs;
     await this.members.drain();
     for (const staying = new Set(this.#attached); staying.size > 0; await sleep(stepMs)) {
       const free = [...staying].filter(({ link }) => link.tunnels === 0 || performance.now() >= untilMs);

@@ -35,7 +35,8 @@ export class PoolHub {
 
   /** Serves the other members. */
   open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
-    const [{ pipes, crossings, members }, { directory }] = [this.pool, this.hub];
+    const { pipes, crossings, members } = this.pool;
+    const { directory } = this.hub;
     pipes.accept<ForwardedCall & { targetId: string }>("tunnel", (crossing) => {
       if (!this.hub.reaches(crossing.targetId)) throw notHere;
       return crossings.accept(crossing, dispatcher, "at once");
@@ -52,7 +53,8 @@ export class PoolHub {
 
   /** Carries an Invoke call to its end. False if no member holds the target. */
   async carry(targetId: string, first: Message, call: AnyCall): Promise<boolean> {
-    const [{ crossings }, { invoke }] = [this.pool, VoltAPI.method];
+    const { crossings } = this.pool;
+    const { invoke } = VoltAPI.method;
     if (call.credentials.crossed) return false;
     // The member that holds the node meters the bytes.
     this.hub.quotas.open(call, targetId);

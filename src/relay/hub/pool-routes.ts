@@ -122,9 +122,11 @@ export class PoolRoutes {
 
   /** Makes the store agree with the directory, or this member with the store. False if it must look again. */
   async #settle(targetId: string): Promise<boolean> {
-    const [{ bus }, key] = [this.pool, keyOf(targetId)];
+    const { bus } = this.pool;
+    const key = keyOf(targetId);
     const { value: stored, revision } = await this.bucket.get(key);
-    const [path, rival] = [this.hub.directory.pathTo(targetId), stored?.memberId === bus.memberId ? undefined : stored];
+    const path = this.hub.directory.pathTo(targetId);
+    const rival = stored?.memberId === bus.memberId ? undefined : stored;
     const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
     if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;
     this.#claimed.delete(targetId);

@@ -59,7 +59,8 @@ export class RelayQuotas {
 
   #checkRoom(party: Party): void {
     const { isCaller, quota } = party;
-    const [open, allowed] = [this.#tunnels.of(tallyKey(party)), quota()?.maxTunnels];
+    const open = this.#tunnels.of(tallyKey(party));
+    const allowed = quota()?.maxTunnels;
     const what = isCaller ? "you have too many tunnels on this relay" : "the target has too many tunnels on this relay";
     if (allowed && open >= allowed)
       throw new VoltError(Code.ResourceExhausted, `${what}: relay_quota allows ${allowed}`);
@@ -70,7 +71,8 @@ export class RelayQuotas {
   async #pay(parties: readonly Party[], bytes: number, signal: AbortSignal): Promise<void> {
     for (let left = bytes; left > 0; left -= sliceBytes) {
       for (const { key, quota } of parties) {
-        const [rate, nowMs] = [quota()?.maxBytesPerSecond, performance.now()];
+        const rate = quota()?.maxBytesPerSecond;
+        const nowMs = performance.now();
         if (!rate) continue;
         const fromMs = Math.max(this.#paidUntilMs.get(key) ?? 0, nowMs - burstMs);
         const untilMs = fromMs + (1000 * Math.min(left, sliceBytes)) / rate;
@@ -82,7 +84,8 @@ export class RelayQuotas {
 
   /** Each figure that a caller's own entry leaves at 0 comes from the entry for everyone. */
   #callersQuota(key: string): Quota | undefined {
-    const [own, usual] = [this.#quotaOf(key), this.#quotaOf("")];
+    const own = this.#quotaOf(key);
+    const usual = this.#quotaOf("");
     if (!own || !usual) return own ?? usual;
     return {
       ...own,

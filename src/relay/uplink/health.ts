@@ -19,13 +19,15 @@ export class UplinkHealth {
   probed(answered: boolean): void {
     this.#against = answered === this.#up ? 0 : this.#against + 1;
     if (this.#against < (this.#up ? this.limits.probesToDown : this.limits.probesToUp)) return;
-    [this.#up, this.#against] = [answered, 0];
+    this.#up = answered;
+    this.#against = 0;
     this.changed();
   }
 
   /** A link that has closed leaves no doubt. */
   lost(): void {
-    [this.#up, this.#against] = [false, 0];
+    this.#up = false;
+    this.#against = 0;
     this.changed();
   }
 }

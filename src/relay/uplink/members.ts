@@ -25,7 +25,8 @@ export class KnownMembers {
 
   /** The relay, with all its addresses. Those just told of come first: they leave out a member that is being drained. */
   leadTo(relay: RelayAddress): RelayAddress {
-    const [given, told] = [addressesOf(relay), this.#addresses];
+    const given = addressesOf(relay);
+    const told = this.#addresses;
     const [address = "", ...addresses] = new Set(this.#areFresh ? [...told, ...given] : [...given, ...told]);
     return { ...relay, address, addresses };
   }
@@ -36,7 +37,8 @@ export class KnownMembers {
       .slice(0, this.maxCount)
       .filter((text) => text.length <= maxAddressChars && splitAddress(text));
     const isNews = addresses.toSorted().join() !== this.#addresses.toSorted().join();
-    [this.#addresses, this.#areFresh] = [addresses, true];
+    this.#addresses = addresses;
+    this.#areFresh = true;
     if (!isNews || this.#isSaving) return;
     this.#isSaving = true;
     const save = (tx: Transaction): void => {

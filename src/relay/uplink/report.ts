@@ -16,7 +16,12 @@ export function uplinkMessage(uplink: Uplink, place: SyncPosition): MessageInitS
   const { relay, resourceId, name, enabled, discoverable, disableVoltApi, syncDidRegistry, syncVcRegistry } = settings;
   return {
     connection: {
-      ...{ id: resourceId, name, enabled, disableVoltApi, syncDidRegistry, syncVcRegistry },
+      id: resourceId,
+      name,
+      enabled,
+      disableVoltApi,
+      syncDidRegistry,
+      syncVcRegistry,
       address: client?.address ?? relay.address,
       enableHttpProxy: settings.enableHttpProxy,
       caPem: relay.ca_pem,

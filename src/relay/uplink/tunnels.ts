@@ -80,7 +80,8 @@ export class Tunnels {
       if (!this.stream.congested) this.#post({ ...lastFrame(full), invokeId });
       return;
     }
-    const [lane, tls] = [this.#link.open(invokeId), asksForTls(token)];
+    const lane = this.#link.open(invokeId);
+    const tls = asksForTls(token);
     if (tls) this.#tlsLanes.add(lane);
     void serveTunnel(lane, tls, target, way).then(() => {
       this.#tlsLanes.delete(lane);

@@ -113,17 +113,17 @@ export class Uplink {
       this.#closeWith(relay, over.signal);
       const accepted = await sayHello(relay, target, settings, { standby: this.#displaced });
       const way = {
-        ...{ relayId: settings.relay.id, servicesOnly: settings.disableVoltApi, onward: settings.onward },
+        relayId: settings.relay.id,
+        servicesOnly: settings.disableVoltApi,
+        onward: settings.onward,
         isStandby: () => this.#standby,
         takesHttp: () => this.settings.enableHttpProxy ?? false,
       };
       const attachment = new Attachment(accepted, target, this, way, this.traffic);
-      [attachedMs, this.#sessionId, this.#displaced, this.#lastComplaint] = [
-        performance.now(),
-        relay.sessionId,
-        false,
-        "",
-      ];
+      attachedMs = performance.now();
+      this.#sessionId = relay.sessionId;
+      this.#displaced = false;
+      this.#lastComplaint = "";
       this.#setAttachment(attachment, relay);
       this.owner.log.info({ relay: relay.address }, "attached to the relay");
       this.#events.emit("attached");
@@ -158,7 +158,9 @@ export class Uplink {
   }
 
   #setAttachment(attachment: Attachment | undefined, relay: RelayClient | undefined): void {
-    [this.attachment, this.relay, this.sinceMs] = [attachment, relay, this.owner.target.now()];
+    this.attachment = attachment;
+    this.relay = relay;
+    this.sinceMs = this.owner.target.now();
     this.owner.changed();
   }
 }

@@ -109,8 +109,12 @@ export class Uplinks {
 
 function needsNewLink(before: UplinkSettings, after: UplinkSettings): boolean {
   const linkOf = ({ relay, enabled, disableVoltApi, onward }: UplinkSettings): unknown[] => [
-    ...[addressesOf(relay), relay.challenge_code, relay.exchange_token],
-    ...[enabled, disableVoltApi, onward],
+    addressesOf(relay),
+    relay.challenge_code,
+    relay.exchange_token,
+    enabled,
+    disableVoltApi,
+    onward,
   ];
   return !isDeepStrictEqual(linkOf(before), linkOf(after));
 }

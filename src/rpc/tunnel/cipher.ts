@@ -29,7 +29,8 @@ export function generateTunnelKey(): KeyObject {
 
 /** The target's answer: its key for this tunnel, signed by its lasting key. */
 export function offerKey(tunnelKey: KeyObject, signingKey: KeyObject): KeyExchange {
-  const [encryptionKey, nonce] = [publicKeyDer(tunnelKey), Buffer.concat([randomBytes(16), tlsOffer])];
+  const encryptionKey = publicKeyDer(tunnelKey);
+  const nonce = Buffer.concat([randomBytes(16), tlsOffer]);
   return { encryptionKey, nonce, signature: sign(null, Buffer.concat([encryptionKey, nonce]), signingKey) };
 }
 

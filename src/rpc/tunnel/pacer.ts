@@ -45,11 +45,13 @@ export class Pacer {
 
   /** Counts a frame. Returns the mark to send with it, if one is due. */
   send(bytes: number): number | undefined {
-    const [aheadBytes, nowMs] = [this.#sentBytes - this.#confirmedBytes, this.now()];
+    const aheadBytes = this.#sentBytes - this.#confirmedBytes;
+    const nowMs = this.now();
     this.#sentBytes += bytes;
     if (this.#sentBytes - this.#markedBytes < markBytes) return undefined;
     if (nowMs - this.lastUsedMs > forgetMs) this.#windowBytes = minWindowBytes;
-    [this.#markedBytes, this.lastUsedMs] = [this.#sentBytes, nowMs];
+    this.#markedBytes = this.#sentBytes;
+    this.lastUsedMs = nowMs;
     this.#marks.push({ mark: this.#sentBytes, sentMs: nowMs, aheadBytes });
     return this.#sentBytes;
   }
@@ -57,7 +59,8 @@ export class Pacer {
   confirm(mark: number, arrivedMs: number): void {
     const sent = this.#marks.splice(0, this.#marks.findIndex((each) => each.mark === mark) + 1).at(-1);
     if (!sent) return;
-    const [bytes, delayMs] = [mark - this.#confirmedBytes, arrivedMs - sent.sentMs];
+    const bytes = mark - this.#confirmedBytes;
+    const delayMs = arrivedMs - sent.sentMs;
     this.#confirmedBytes = mark;
     // What was sent on a nearly empty link shows the base anew, which follows a changed route and drifting clocks.
     this.#baseDelayMs = sent.aheadBytes < minWindowBytes ? delayMs : Math.min(this.#baseDelayMs, delayMs);

@@ -39,8 +39,11 @@ export interface SocketFrame {
   readonly payload?: Uint8Array | undefined;
 }
 
-const [version, keyExchange, payloadType] = [1, 1, 3];
-const [utf8, none] = [new TextEncoder(), new Uint8Array()];
+const version = 1;
+const keyExchange = 1;
+const payloadType = 3;
+const utf8 = new TextEncoder();
+const none = new Uint8Array();
 /** Left out of the frame, since it is always the same. */
 export const tokenHeader = base64Encode(utf8.encode('{"alg":"EdDSA","typ":"JWT"}'), "url");
 
@@ -70,7 +73,8 @@ export function encodeFrame({ id, notes, token, offer, iv, payload }: SocketFram
 /** Throws on anything that is no frame. */
 export function decodeFrame(frame: Uint8Array, from: "caller" | "node"): SocketFrame {
   const view = new DataView(frame.buffer, frame.byteOffset, frame.length);
-  const [id, type] = [view.getBigUint64(2), view.getUint8(1)];
+  const id = view.getBigUint64(2);
+  const type = view.getUint8(1);
   if (frame[0] !== version || type < keyExchange || type > payloadType)
     throw new RangeError("an unknown kind of frame");
   let at = 10;
@@ -84,6 +88,7 @@ export function decodeFrame(frame: Uint8Array, from: "caller" | "node"): SocketF
     return { id, notes: {}, offer: { encryptionKey: field(1), nonce: field(1), signature: field(1) } };
   const notes = { ...JSON.parse(new TextDecoder().decode(field(2)) || "{}") } as Notes;
   if (type !== keyExchange) return { id, notes, iv: field(1), payload: frame.subarray(at) };
-  const [signature, claims] = [field(1), field(2)];
+  const signature = field(1);
+  const claims = field(2);
   return { id, notes, token: [tokenHeader, base64Encode(claims, "url"), base64Encode(signature, "url")].join(".") };
 }

@@ -23,14 +23,16 @@ export interface About {
 }
 
 const magic = Buffer.from("voltmesh backup 1\n");
-const [headBytes, hashBytes] = [9, 32];
+const headBytes = 9;
+const hashBytes = 32;
 const blockBytes = 256 * 1024;
 /** No record is larger: a document's version holds its whole state. */
 const maxEntryBytes = 2 ** 30;
 
 export async function* writeArchive(entries: AsyncIterable<ArchiveEntry>): AsyncIterable<Buffer> {
   const hash = createHash("sha256");
-  let [pieces, bytes]: [Buffer[], number] = [[magic], 0];
+  let pieces: Buffer[] = [magic];
+  let bytes = 0;
   function add({ kind, name, body }: ArchiveEntry): void {
     const head = Buffer.concat([Buffer.alloc(headBytes, kinds.indexOf(kind)), Buffer.from(name)]);
     head.writeUInt32BE(body.length, head.writeUInt32BE(head.length - headBytes, 1));
@@ -39,7 +41,8 @@ export async function* writeArchive(entries: AsyncIterable<ArchiveEntry>): Async
   }
   function* blocks(): Iterable<Buffer> {
     const joined = Buffer.concat(pieces);
-    [pieces, bytes] = [[], 0];
+    pieces = [];
+    bytes = 0;
     hash.update(joined);
     for (let at = 0; at < joined.length; at += 2 * blockBytes) yield joined.subarray(at, at + 2 * blockBytes);
   }
@@ -54,7 +57,8 @@ export async function* writeArchive(entries: AsyncIterable<ArchiveEntry>): Async
 
 /** Throws unless the archive is whole, which is known only at its end. */
 export async function* readArchive(source: AsyncIterable<Uint8Array>): AsyncIterable<ArchiveEntry> {
-  const [chunks, hash] = [source[Symbol.asyncIterator](), createHash("sha256")];
+  const chunks = source[Symbol.asyncIterator]();
+  const hash = createHash("sha256");
   let rest = Buffer.of();
   async function take(length: number): Promise<Buffer> {
     const pieces: Uint8Array[] = [rest];
@@ -74,7 +78,9 @@ export async function* readArchive(source: AsyncIterable<Uint8Array>): AsyncIter
       throw new VoltError(Code.InvalidArgument, "that is not a backup that this voltmesh can read");
     for (;;) {
       const head = await take(headBytes);
-      const [kind, nameBytes, bodyBytes] = [kinds[head.readUInt8(0)], head.readUInt32BE(1), head.readUInt32BE(5)];
+      const kind = kinds[head.readUInt8(0)];
+      const nameBytes = head.readUInt32BE(1);
+      const bodyBytes = head.readUInt32BE(5);
       if (!kind || nameBytes + bodyBytes > maxEntryBytes) throw badBackup("is damaged");
       const both = await take(nameBytes + bodyBytes);
       if (kind === "end") break;

@@ -65,7 +65,9 @@ async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise
 }
 
 async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, store: Store): Promise<BackupContents> {
-  const [contents, records, folders] = [new BackupContents(), new BulkTransaction(store), new Set<string>()];
+  const contents = new BackupContents();
+  const records = new BulkTransaction(store);
+  const folders = new Set<string>();
   let file: { name: string; handle: FileHandle } | undefined;
   async function begin(name: string): Promise<FileHandle> {
     if (!/^[0-9a-f]{64}$/.test(name)) throw badBackup("is damaged");

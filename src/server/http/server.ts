@@ -76,7 +76,10 @@ export class HttpServer {
     const { handshakeMs, maxConnections } = parts.limits;
     // An upload takes as long as it takes.
     const options = {
-      ...{ requestTimeout: 0, headersTimeout: handshakeMs, handshakeTimeout: handshakeMs, keepAlive: true },
+      requestTimeout: 0,
+      headersTimeout: handshakeMs,
+      handshakeTimeout: handshakeMs,
+      keepAlive: true,
       connectionsCheckingInterval: Math.ceil(handshakeMs / 4),
       shouldUpgradeCallback: (request: IncomingMessage) => !declinesUpgrade(request),
       maxHeaderSize: maxHeaderBytes,

@@ -102,7 +102,8 @@ export class TunnelSocket {
       this.#answer({ id, notes: { error: message, code } });
       return;
     }
-    const [mesh, targetDid] = [notes.mesh === true, (notes.d ?? []).map(String)];
+    const mesh = notes.mesh === true;
+    const targetDid = (notes.d ?? []).map(String);
     const hopIndex = targetDid[0] === this.target.nodeId ? 1 : 0;
     const goesOn = hopIndex < targetDid.length;
     const link = {
@@ -111,7 +112,8 @@ export class TunnelSocket {
         this.#send(id, frame, onSent);
       },
       grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
-      ...{ costIn: requests.cost, costOut: responses.cost },
+      costIn: requests.cost,
+      costOut: responses.cost,
     };
     const lane: TargetStream = new MuxStream<InvokeRequest, ResponseFrame>(link, limits);
     this.#tunnels.set(id, { lane, mesh });
@@ -128,8 +130,12 @@ export class TunnelSocket {
     const { target, visitor } = this;
     const { dispatcher, now } = target;
     const credentialsOf = (token: string): Credentials => ({
-      ...{ token, certificate: undefined, tunnelled: true, relayed: false },
-      ...{ address: visitor.address, presentedMs: now() },
+      token,
+      certificate: undefined,
+      tunnelled: true,
+      relayed: false,
+      address: visitor.address,
+      presentedMs: now(),
     });
     if (goesOn) {
       // No key exchange here shows that the token is the caller's own, so over plain HTTP it is only passed on.

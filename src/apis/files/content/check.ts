@@ -36,7 +36,8 @@ export class ContentCheck {
   async run(inspection: Inspection, tree: TreeCheck): Promise<void> {
     inspection.derives(holders, referenceCounts, usage);
     for await (const [key, content] of inspection.expectedIn(holders)) {
-      const [name, id] = [fileNameOf(content), lastPart(key)];
+      const name = fileNameOf(content);
+      const id = lastPart(key);
       const known = `${name} ${content.size} ${expectedHashOf(content)}`;
       const verdict = this.#verdicts.get(known) ?? (await this.#judge(inspection, content));
       this.#verdicts.set(known, verdict);

@@ -133,7 +133,8 @@ export class ContentFiles {
   async #discardIfUnused(tx: Transaction, name: string, discarded: string[]): Promise<void> {
     if (this.#pins.has(name) || this.#pins.has("")) return;
     // This commit may still fail, so a reference counts until its removal is on disk.
-    const [stored, pending] = [this.store.get(referenceCounts, name), tx.get(referenceCounts, name)];
+    const stored = this.store.get(referenceCounts, name);
+    const pending = tx.get(referenceCounts, name);
     if (stored !== pending) return tx.afterCommit(this.sweep.start);
     if (stored === undefined) {
       const path = this.temporaryPath();

@@ -92,7 +92,8 @@ export class ContentWriter {
     this.#unsyncedBytes += whole;
     if (this.#unsyncedBytes < syncAheadBytes) return;
     // So that the last sync has little left to do. Linux reports a failure only once, so this one's must be kept.
-    [this.#unsyncedBytes, this.#syncing] = [0, this.#syncing.then(() => this.file.handle.datasync())];
+    this.#unsyncedBytes = 0;
+    this.#syncing = this.#syncing.then(() => this.file.handle.datasync());
     this.#syncing.catch(() => {});
   }
 }

@@ -20,7 +20,8 @@ interface Parts {
   readonly log: Logger;
 }
 
-const [busyMs, retryMs] = [1000, 5 * 60_000];
+const busyMs = 1000;
+const retryMs = 5 * 60_000;
 /** A small file spends its time waiting for syncs. */
 const filesAtOnce = 4;
 

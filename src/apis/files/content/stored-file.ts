@@ -50,7 +50,8 @@ export class StoredFile {
   async read(position: number, length: number): Promise<Buffer> {
     const { cipher, tail } = this;
     if (!cipher) return readAt(this.handle, position, length);
-    const [first, end] = [Math.floor(position / segmentBytes), Math.ceil((position + length) / segmentBytes)];
+    const first = Math.floor(position / segmentBytes);
+    const end = Math.ceil((position + length) / segmentBytes);
     const sealed = await readAt(this.handle, diskPosition(first), (end - first) * sealedSegmentBytes);
     const pieces: Buffer[] = [];
     for (let index = first; index < end; index++) {

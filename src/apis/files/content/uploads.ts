@@ -101,7 +101,8 @@ export class Uploads {
     const key = hash ? sha256(JSON.stringify([call.caller.principal, destination.id])).toString("hex") : randomUUID();
     const leave = await this.#seats.take(key, () => call.abort(takenOver));
     const reservation = charge && reservations.open(charge);
-    let [path, keep] = ["", Boolean(hash)];
+    let path = "";
+    let keep = Boolean(hash);
     let writer: ContentWriter | undefined;
 
     const reserve = async (bytes: number): Promise<void> => {
@@ -251,7 +252,8 @@ export class Uploads {
     // Nobody can delete broken uploads, so they must not be what keeps the volume full.
     const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
     const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
-    const [counts, surplus] = [new Map<string, number>(), new Set<Partial>()];
+    const counts = new Map<string, number>();
+    const surplus = new Set<Partial>();
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;
       const count = (counts.get(principal) ?? 0) + 1;

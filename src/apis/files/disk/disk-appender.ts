@@ -18,7 +18,8 @@ export async function diskAppender(
   { requireInPlace, requireRoom, saved, leave }: Surroundings,
 ): Promise<Appender> {
   const close = (): Promise<void> => handle.close().finally(leave);
-  let [size, unchecked] = [0, false];
+  let size = 0;
+  let unchecked = false;
   try {
     if (truncate) await handle.truncate();
     size = (await handle.stat()).size;

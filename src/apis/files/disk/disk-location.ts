@@ -179,7 +179,8 @@ export class DiskLocation implements FileLocation {
   }
 
   async remove(): Promise<void> {
-    const [names, name] = [this.address.names.slice(0, -1), this.address.names.at(-1)];
+    const names = this.address.names.slice(0, -1);
+    const name = this.address.names.at(-1);
     if (name === undefined) throw invalid("file_path", "names a linked or mirrored folder; DeleteResource unlinks it");
     await this.#at(async ({ folder, rest }) => {
       const stats = rest.length === 0 ? await folder.stat(name) : undefined;

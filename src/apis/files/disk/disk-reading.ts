@@ -23,7 +23,8 @@ export class DiskFileReader implements FileReader {
   }
 
   continues(tag: string, growing: boolean): boolean {
-    const [[thatFile, thatState = ""], [thisFile]] = [tag.split(":"), this.entry.tag.split(":")];
+    const [thatFile, thatState = ""] = tag.split(":");
+    const [thisFile] = this.entry.tag.split(":");
     const hasGrown = thatFile === thisFile && Number.parseInt(thatState, 36) <= this.entry.size;
     return tag === this.entry.tag || (growing && hasGrown);
   }

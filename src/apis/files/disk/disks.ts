@@ -55,14 +55,16 @@ export class DiskAccess {
   /** Goes one name at a time, so that an entry that becomes a symbolic link meanwhile is refused and not followed. */
   async reach({ root, names: wanted, followsLinks }: DiskAddress): Promise<Reached> {
     const open = [await this.openRoot(root)];
-    const [names, rest]: [string[], string[]] = [[], [...wanted]];
+    const names: string[] = [];
+    const rest: string[] = [...wanted];
     const leave = async (): Promise<void> => {
       if (names.pop() === undefined) throw leadsOut;
       await open.pop()?.close();
     };
     try {
       for (let links = 0; ; ) {
-        const [folder, name] = [open.at(-1) as OpenFolder, rest[0]];
+        const folder = open.at(-1) as OpenFolder;
+        const name = rest[0];
         if (names.length + rest.length > this.limits.maxDiskDepth)
           throw overLimit("file_path is too deep", this.limits, "maxDiskDepth");
         const stats = name === undefined || name === ".." ? undefined : await folder.stat(name);

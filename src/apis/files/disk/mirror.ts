@@ -146,7 +146,8 @@ export class FolderMirror {
 
     const owner = tree.get(store, this.rootId)?.owner;
     const differing = [...new Set([...known.keys(), ...seen.keys()])].filter((name) => {
-      const [record, found] = [known.get(name), seen.get(name)];
+      const record = known.get(name);
+      const found = seen.get(name);
       return !record || !found || record.owner !== owner || !isAsSeen(record, found);
     });
     for (let from = 0; from < differing.length && !this.#closed; from += changesPerCommit) {
@@ -182,7 +183,8 @@ export class FolderMirror {
     seen: Seen | undefined,
   ): Promise<ResourceRecord | undefined> {
     const { tree } = this.parts;
-    const [root, record] = [tree.get(tx, this.rootId), tree.get(tx, id ?? "")];
+    const root = tree.get(tx, this.rootId);
+    const record = tree.get(tx, id ?? "");
     // The mirror may have been deleted, and its id given to something else.
     if (!root?.disk?.mirrored || !tree.get(tx, folderId)) return undefined;
     const { owner } = root;

@@ -20,7 +20,8 @@ export class DeclaredSchemas {
   ) {}
 
   static async of(roots: readonly Root[], compiler: JsonSchemas, limits: Limits): Promise<DeclaredSchemas> {
-    const [kinds, schemas] = [new Map<string, TypeKind>(), new Map<string, Schema>()];
+    const kinds = new Map<string, TypeKind>();
+    const schemas = new Map<string, Schema>();
     for (const { name, type, jsonSchema } of roots) {
       if (type === "blob") continue;
       kinds.set(name, type as TypeKind);
@@ -32,7 +33,8 @@ export class DeclaredSchemas {
   /** The first rule that changes, which `json` already has, break. */
   breach(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
     for (const [name, patch] of children) {
-      const [schema, value] = [this.schemas.get(name as string), childOf(json, name)];
+      const schema = this.schemas.get(name as string);
+      const value = childOf(json, name);
       if (!schema || value === undefined) continue;
       const violation = runWithTimeout("checking the schema", this.limits, () => revalidate(schema, value, patch));
       if (!violation) continue;

@@ -27,7 +27,8 @@ export class JsonView {
 
   /** Each match's path and JSON. */
   read({ path, at }: Query): [path: string, json: string][] {
-    const [query, base] = [this.paths.compile(path), at ? this.paths.locate(at, "at") : []];
+    const query = this.paths.compile(path);
+    const base = at ? this.paths.locate(at, "at") : [];
     const root = base.reduce<Json | undefined>(childOf, this.json);
     return root === undefined ? [] : textsOf(() => query.lazyQuery(root), this.limits, base);
   }
@@ -73,7 +74,8 @@ function textsOf(
 ): [path: string, json: string][] {
   let bytes = 0;
   return collect(find, limits).map(({ location, value }) => {
-    const [path, json] = [pathOf([...base, ...location]), JSON.stringify(value)];
+    const path = pathOf([...base, ...location]);
+    const json = JSON.stringify(value);
     bytes += path.length + json.length;
     requireRoom(bytes, limits);
     return [path, json];

@@ -59,7 +59,8 @@ export class Replica {
     if (check) this.#requireFit(next);
     const look = (path: string, allowed: Limits): Matches => this.#mirrored().matches(path, allowed);
     return eventsAround(watched, limits, look, () => {
-      [this.#declaration, this.#mirror] = [next, undefined];
+      this.#declaration = next;
+      this.#mirror = undefined;
     });
   }
 
@@ -135,7 +136,9 @@ export class Replica {
   }
 
   #edit(edit: Edit, watched: readonly string[]): Effect {
-    const [doc, { paths, limits }, { kinds, schemas }] = [this.#doc, this.tools, this.#declaration];
+    const doc = this.#doc;
+    const { paths, limits } = this.tools;
+    const { kinds, schemas } = this.#declaration;
     const checks = schemas.size > 0 && edit.kind !== "merge";
     switch (edit.kind) {
       case "update":
@@ -223,7 +226,9 @@ export class Replica {
   }
 
   #transact(work: () => void, checks: boolean, watched: readonly string[]): Effect {
-    let [changed, changes, failure]: [boolean, Changes | undefined, unknown] = [false, undefined, undefined];
+    let changed: boolean = false;
+    let changes: Changes | undefined;
+    let failure: unknown;
     try {
       if (checks || watched.length > 0) this.#mirrored();
       else if (++this.#editsSinceUse > maxUnmirroredEdits) this.#mirror = undefined;
@@ -239,7 +244,8 @@ export class Replica {
         if (checks) this.#requireKinds(transaction);
         changes = this.#mirror?.changesOf(transaction);
       } catch (error) {
-        [failure, this.#mirror] = [error, undefined];
+        failure = error;
+        this.#mirror = undefined;
       }
     });
     this.#touched = true;
@@ -266,7 +272,8 @@ export class Replica {
   /** A map's list of elements, or a list's members, would be in no JSON and so under no schema. */
   #requireKinds({ changed }: Y.Transaction): void {
     for (const name of this.#declaration.schemas.keys()) {
-      const [type, kind] = [this.#doc.share.get(name), this.#declaration.kinds.get(name)];
+      const type = this.#doc.share.get(name);
+      const kind = this.#declaration.kinds.get(name);
       const fits = (member: string | null): boolean => (member === null) !== (kind === "map");
       if (type && ![...(changed.get(type) ?? [])].every(fits)) {
         const path = pathOf([name]);
@@ -325,7 +332,8 @@ function makeAll(writes: readonly Write[]): void {
 function lastFirst(locations: readonly Location[]): Location[] {
   return [...new Map(locations.map((location) => [pathOf(location), location])).values()].sort((a, b) => {
     const step = a.findIndex((key, index) => key !== b[index]);
-    const [ours, theirs] = [a[step], b[step]];
+    const ours = a[step];
+    const theirs = b[step];
     return ours === undefined || theirs === undefined ? b.length - a.length : ours < theirs ? 1 : -1;
   });
 }

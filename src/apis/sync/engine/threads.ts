@@ -63,7 +63,8 @@ class DocumentWorker {
   }
 
   open(): RemoteReplica {
-    const [id, thread] = [++this.#lastId, this];
+    const id = ++this.#lastId;
+    const thread = this;
     this.#open.add(id);
     clearTimeout(this.#idleTimer);
     return {

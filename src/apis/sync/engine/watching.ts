@@ -19,7 +19,8 @@ export function eventsAround(
   change: () => void,
 ): Events {
   const budget = { ms: 2 * limits.maxCheckMs, bytes: 2 * limits.maxDocumentJsonBytes };
-  const [total, costs] = [{ ms: 0, bytes: 0 }, watched.map(() => ({ ms: 0, bytes: 0 }))];
+  const total = { ms: 0, bytes: 0 };
+  const costs = watched.map(() => ({ ms: 0, bytes: 0 }));
   const isOver = (): boolean => total.ms > budget.ms || total.bytes > budget.bytes;
   const spare = { ...limits, maxCheckMs: spareMs, maxDocumentJsonBytes: Math.floor(budget.bytes / watched.length) };
   const tooCostly = (): Failure =>
@@ -28,7 +29,9 @@ export function eventsAround(
     );
 
   function measured(path: string, index: number): Matches | Failure {
-    const [startMs, isSpare, spent] = [performance.now(), isOver(), { ms: 0, bytes: 0 }];
+    const startMs = performance.now();
+    const isSpare = isOver();
+    const spent = { ms: 0, bytes: 0 };
     try {
       const matches = look(path, isSpare ? spare : limits);
       for (const [place, json] of matches) spent.bytes += place.length + json.length;
@@ -37,8 +40,10 @@ export function eventsAround(
       return isSpare ? tooCostly() : failureOf(error);
     } finally {
       spent.ms = performance.now() - startMs;
-      for (const sum of [total, costs[index] ?? total])
-        [sum.ms, sum.bytes] = [sum.ms + spent.ms, sum.bytes + spent.bytes];
+      for (const sum of [total, costs[index] ?? total]) {
+        sum.ms = sum.ms + spent.ms;
+        sum.bytes = sum.bytes + spent.bytes;
+      }
     }
   }
 

@@ -7,7 +7,8 @@ import { failureOf } from "./failures.js";
 import { Replica } from "./replica.js";
 import type { Answer, Request } from "./threads.js";
 
-const [port, limits] = [parentPort as MessagePort, workerData as Limits];
+const port = parentPort as MessagePort;
+const limits = workerData as Limits;
 const tools = { paths: new JsonPaths(limits), schemas: new JsonSchemas(limits), limits };
 const replicas = new Map<number, Replica>();
 

@@ -83,7 +83,10 @@ export class SynapseConnection {
     });
     this.#become("catching up");
     const peer: ReplicationPeer = {
-      ...{ caller: maker, signal, abort: (reason) => attempt.abort(reason), read: () => stream.read() },
+      caller: maker,
+      signal,
+      abort: (reason) => attempt.abort(reason),
+      read: () => stream.read(),
       // The one check, for a change of encryption, is made again when a blob is stored.
       hold: () => {},
       send(step) {

@@ -107,8 +107,12 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
       const synapseId = openForLink(call, (await call.read())?.synapseId ?? "");
       await call.send({});
       const peer: ReplicationPeer = {
-        ...{ caller: call.caller, signal: call.signal, abort: (reason) => call.abort(reason), hold: () => {} },
-        ...{ read: () => call.read(), send: (step) => call.send({ step: { step } }) },
+        caller: call.caller,
+        signal: call.signal,
+        abort: (reason) => call.abort(reason),
+        hold: () => {},
+        read: () => call.read(),
+        send: (step) => call.send({ step: { step } }),
       };
       await new ReplicationSession(parts, synapseId, peer).run();
     }),

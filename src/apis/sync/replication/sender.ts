@@ -73,7 +73,8 @@ export class ReplicationSender {
 
   /** Runs until the signal aborts. Each kind of work gets a turn in each round, so a large blob holds up no edit. */
   async run(): Promise<never> {
-    const [listing, blocks] = [this.#listing(), this.#blocks()];
+    const listing = this.#listing();
+    const blocks = this.#blocks();
     try {
       for (;;) {
         const sent = [
@@ -114,7 +115,8 @@ export class ReplicationSender {
       this.#flowing.delete(edit.documentId);
       this.#heads.add(edit.documentId);
     }
-    [this.#edits, this.#editBytes] = [[], 0];
+    this.#edits = [];
+    this.#editBytes = 0;
   }
 
   #owe(list: Set<string>, item: string): void {
@@ -126,7 +128,8 @@ export class ReplicationSender {
 
   async #sendEdits(): Promise<boolean> {
     const edits = this.#edits;
-    [this.#edits, this.#editBytes] = [[], 0];
+    this.#edits = [];
+    this.#editBytes = 0;
     for (const { documentId, update } of edits) await this.#sendUpdate(documentId, update, false);
     return edits.length > 0;
   }

@@ -99,7 +99,8 @@ async function readLive(parts: WireParts, call: ConsumeCall, first: FirstRequest
 async function readLog(parts: WireParts, call: ConsumeCall, first: FirstRequest, log: LogRef): Promise<void> {
   const { follow, start } = first.open;
   const cursor = new Cursor(parts, log, await parts.logs.sequenceOf(log, start));
-  const [openedAt, credit] = [cursor.end, new Credit(call, first)];
+  const openedAt = cursor.end;
+  const credit = new Credit(call, first);
   parts.feeds.join(log.wireId, call.signal, credit.wakeup.notify);
   const remaining = (): bigint => BigInt(cursor.end - cursor.position);
   call.post({
@@ -112,7 +113,8 @@ async function readLog(parts: WireParts, call: ConsumeCall, first: FirstRequest,
       call.post({ caughtUp });
       if (!follow) return;
     }
-    const [from, until] = [cursor.position, caughtUp ? cursor.end : openedAt];
+    const from = cursor.position;
+    const until = caughtUp ? cursor.end : openedAt;
     if (from >= until || credit.left <= 0) await credit.wakeup.next();
     else {
       const { missed, runs } = await cursor.next(credit.left, until);
@@ -161,7 +163,8 @@ async function readNamed(
   call.post({ opened, remaining: BigInt(consumer.remaining) });
   member.state = "behind";
 
-  let [acks, acksSaved] = [0n, 0n];
+  let acks = 0n;
+  let acksSaved = 0n;
   const confirm = coalesced(flow, () => call.post({ acksSaved }));
   await untilStop(call, first, ({ credit, ack, nack }) => {
     member.credit += credit;

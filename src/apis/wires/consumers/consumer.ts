@@ -73,8 +73,11 @@ export class Consumer {
     private base: Pick<ConsumerRecord, "writer"> | undefined,
     private readonly onClose: () => void,
   ) {
-    [this.settings, this.#next, this.#givenUp] = [settings, next, givenUp];
-    [this.#early, this.#gaps] = [new Set(early), gaps];
+    this.settings = settings;
+    this.#next = next;
+    this.#givenUp = givenUp;
+    this.#early = new Set(early);
+    this.#gaps = gaps;
     this.#open = new Unacknowledged(unacknowledged);
     this.#cursor = new Cursor(parts, log, next);
     parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.notify);
@@ -94,7 +97,8 @@ export class Consumer {
 
   /** Resolves when that is on disk. A message that went to another call meanwhile is done all the same. */
   acknowledge(sequences: readonly bigint[]): Promise<void> {
-    const [{ limits }, { end }] = [this.parts, this.#cursor];
+    const { limits } = this.parts;
+    const { end } = this.#cursor;
     for (const sequence of sequences.map(Number)) {
       if (this.#gaps.length > 0) this.#gaps = this.#gaps.filter(([first]) => first !== sequence);
       if (sequence < this.#next || sequence >= end) this.#open.settle(sequence);
@@ -134,7 +138,8 @@ export class Consumer {
   put(tx: Transaction): void {
     if (this.#superseded) throw this.#closing.signal.reason;
     requireLog(tx, this.log);
-    const [stored, writer] = [tx.get(consumerRecords, this.key), this.#id];
+    const stored = tx.get(consumerRecords, this.key);
+    const writer = this.#id;
     if (stored?.writer !== writer && (!stored !== !this.base || stored?.writer !== this.base?.writer))
       throw new VoltError(Code.Unavailable, "the consumer was changed by way of another member of the pool; try again");
     tx.put(consumerRecords, this.key, { ...this.record, writer });
@@ -169,7 +174,8 @@ export class Consumer {
         const first = this.#turn % Math.max(1, active.length);
         for (const member of [...active.slice(first), ...active.slice(0, first)]) {
           if (!(await this.#serve(member, active.length))) continue;
-          [served, this.#turn] = [true, active.indexOf(member) + 1];
+          served = true;
+          this.#turn = active.indexOf(member) + 1;
         }
       }
     }
@@ -197,7 +203,8 @@ export class Consumer {
       await this.#deliver(member, from, await new Cursor(this.parts, this.log, from).next(share, to));
       return true;
     }
-    const [from, until] = [this.#next, follows ? this.#cursor.end : openedAt];
+    const from = this.#next;
+    const until = follows ? this.#cursor.end : openedAt;
     const room = this.parts.limits.maxUnacknowledged - this.#open.size;
     if (from >= until || room <= 0) return false;
     const page = await this.#cursor.next(Math.min(share, room), until);
@@ -218,7 +225,8 @@ export class Consumer {
     }
     if (!this.members.includes(member)) return;
     this.#tellOfGaps(member);
-    const [messages, spent]: [WireMessageInit[], [Segment, number][]] = [[], []];
+    const messages: WireMessageInit[] = [];
+    const spent: [Segment, number][] = [];
     for (const run of runs) {
       for (let sequence = run.first; sequence < endOf(run); sequence++) {
         const before = this.#open.deliveriesIfDue(sequence);

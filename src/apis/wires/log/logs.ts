@@ -102,13 +102,15 @@ export class WireLogs {
       cost += payload.length + key.length + messageOverheadBytes;
       if (cost < runCost && end < items.length) continue;
       made.push({ ...origin, first: before.next + start, timeMs, items: items.slice(start, end) });
-      [start, cost] = [end, 0];
+      start = end;
+      cost = 0;
     }
     for (const run of made) {
       tx.put(runs, runKey(log.logId, run), run);
       tx.put(runTimes, timeKey(log.logId, run), 0);
     }
-    const [next, bytes] = [before.next + items.length, before.bytes + bytesOf(items)];
+    const next = before.next + items.length;
+    const bytes = before.bytes + bytesOf(items);
     const firstMs = before.first < before.next ? before.firstMs : timeMs;
     this.update(tx, log, { ...before, next, bytes, firstMs, lastMs: timeMs });
     tx.afterCommit(() => {

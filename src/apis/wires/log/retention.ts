@@ -90,12 +90,11 @@ export class Retention {
   /** The wire's log, if it holds more than it should. */
   #excess(wireId: string): LogRef | undefined {
     const { store, tree, logs } = this.parts;
-    const [wire, log] = [tree.get(store, wireId), logs.find(store, wireId)];
+    const wire = tree.get(store, wireId);
+    const log = logs.find(store, wireId);
     if (!wire || !log || !logs.isAtHand(log)) return undefined;
-    const [{ maxAgeMs, maxBytes, maxMessages }, { first, next, bytes, firstMs }] = [
-      settingsOf(wire),
-      logs.stateOf(store, log),
-    ];
+    const { maxAgeMs, maxBytes, maxMessages } = settingsOf(wire);
+    const { first, next, bytes, firstMs } = logs.stateOf(store, log);
     return first < next && (next - first > maxMessages || bytes > maxBytes || firstMs < store.clock.ago(maxAgeMs))
       ? log
       : undefined;
@@ -106,8 +105,11 @@ export class Retention {
     const { store, tree, logs } = this.parts;
     const { maxAgeMs, maxBytes, maxMessages } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
     const state = logs.stateOf(store, log);
-    const [oldestMs, spent]: [number, [run: string, time: string][]] = [store.clock.ago(maxAgeMs), []];
-    let [first, freedBytes, firstMs] = [state.first, 0, state.lastMs];
+    const oldestMs: number = store.clock.ago(maxAgeMs);
+    const spent: [run: string, time: string][] = [];
+    let first = state.first;
+    let freedBytes = 0;
+    let firstMs = state.lastMs;
     for await (const run of logs.runsFrom(log, first)) {
       const isSurplus = (): boolean =>
         first < Math.min(endOf(run), state.next) &&
@@ -169,7 +171,8 @@ export class Retention {
           await store.write((tx) => {
             for (const key of keys) tx.delete(table, key);
           });
-          [after, more] = [keys.at(-1), keys.length === recordsPerCommit];
+          after = keys.at(-1);
+          more = keys.length === recordsPerCommit;
         }
       }
       await store.write((tx) => tx.delete(deadLogs, logId));

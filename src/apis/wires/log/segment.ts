@@ -32,7 +32,9 @@ export type WireMessageInit = MessageInitShape<typeof WireMessageSchema>;
 
 /** Leaves room for the names that each message carries in an answer. */
 const answerCost = 192 * 1024;
-const [hasKey, hasProduced, hasSource] = [1, 2, 4];
+const hasKey = 1;
+const hasProduced = 2;
+const hasSource = 4;
 /** Enough for milliseconds until the year 10889. */
 const numberBytes = 6;
 export const maxStoredNumber = 2 ** (8 * numberBytes) - 1;

@@ -79,7 +79,8 @@ export class WireOwnership {
   }
 
   async #serve(wireId: string, call: AnyCall, run: () => unknown): Promise<unknown> {
-    const [{ logs }, over] = [this.parts, new AbortController()];
+    const { logs } = this.parts;
+    const over = new AbortController();
     const check = (): void => {
       this.pool.bus.requireConnected();
       if (!logs.owns(wireId)) throw moved;

@@ -113,7 +113,8 @@ export class StreamLog implements Reader {
     const changesTo = <V>(table: Table<V>): [string, V | undefined][] =>
       [...(group.changes.get(table) ?? [])] as [string, V | undefined][];
     if (group.changes.size > 0) {
-      const [before, state] = [this.#head, changesTo(logStates)[0]?.[1] ?? this.state];
+      const before = this.#head;
+      const state = changesTo(logStates)[0]?.[1] ?? this.state;
       const changed = changesTo(producers).map(([key, count]) => [key, count ?? null] as const);
       const hasAll =
         before.countsAge >= Math.max(entriesPerCounts, this.#counts.size / entriesPerCounts) ||
@@ -127,7 +128,8 @@ export class StreamLog implements Reader {
       const trims = state.first > before.state.first;
       const place = await this.ledger.append(this.place, head, encodeBody(body), trims);
       if (!place) return false;
-      [this.place, this.#head] = [place, head];
+      this.place = place;
+      this.#head = head;
       count(this.#counts, changed);
     }
     for (const effect of group.effects) effect();
@@ -154,7 +156,8 @@ export class StreamLog implements Reader {
   async #load(): Promise<void> {
     const last = await this.ledger.last();
     if (last && last.head.state.next < this.state.next) throw messagesLost;
-    const [counts, unheard]: [Map<string, ProducerRecord>, Segment[]] = [new Map(), []];
+    const counts: Map<string, ProducerRecord> = new Map();
+    const unheard: Segment[] = [];
     for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
       const entry = await this.ledger.from(after + 1);
       const bytes = entry?.base.sequence === after ? await entry.body() : undefined;
@@ -164,7 +167,8 @@ export class StreamLog implements Reader {
       if (this.#isLoaded) unheard.push(...body.runs.filter((run) => endOf(run) > this.state.next));
       after = entry.place.sequence;
     }
-    [this.#counts, this.#isLoaded] = [counts, true];
+    this.#counts = counts;
+    this.#isLoaded = true;
     if (last) this.#advance(last.place, last.head, unheard);
   }
 
@@ -174,7 +178,8 @@ export class StreamLog implements Reader {
   }
 
   #advance(place: JournalPosition, head: Head, runs: readonly Segment[]): void {
-    [this.place, this.#head] = [place, head];
+    this.place = place;
+    this.#head = head;
     for (const run of runs) this.parts.feeds.get(this.log.wireId)?.publish(run);
   }
 

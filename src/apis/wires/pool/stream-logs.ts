@@ -133,7 +133,8 @@ export class StreamLogs extends WireLogs {
       // Another member has trimmed the wire, and the reader is about to ask how far.
       if ((found.runs[0]?.first ?? 0) > expected) await opened.log.catchUp();
       for (const run of found.runs) if (endOf(run) > start) yield run;
-      [sequence, expected] = [found.sequence + 1, Math.max(expected, ...found.runs.slice(-1).map(endOf))];
+      sequence = found.sequence + 1;
+      expected = Math.max(expected, ...found.runs.slice(-1).map(endOf));
     }
     await opened.log.catchUp();
   }
@@ -162,7 +163,8 @@ export class StreamLogs extends WireLogs {
     if (cached) return { sequence: from, runs: cached };
     const entry = await opened.log.ledger.from(from);
     if (!entry) return undefined;
-    const [{ sequence }, bytes] = [entry.place, await entry.body()];
+    const { sequence } = entry.place;
+    const bytes = await entry.body();
     if (!bytes) return { sequence, runs: [] };
     const { runs } = decodeBody(bytes);
     this.#runs.set(keyAt(sequence), runs, { size: bytes.length + 1024 });
@@ -174,7 +176,9 @@ export class StreamLogs extends WireLogs {
   #use(log: LogRef): Opened {
     const opened = this.#opened.get(log.logId) ?? {
       log: new StreamLog(this.parts, log, new Ledger<Head>(this.#streamOf(log.logId), messagesLost)),
-      ...{ ensured: undefined, usedMs: 0, recent: [] },
+      ensured: undefined,
+      usedMs: 0,
+      recent: [],
     };
     opened.usedMs = performance.now();
     this.#opened.set(log.logId, opened);
@@ -184,7 +188,8 @@ export class StreamLogs extends WireLogs {
   async #open(log: LogRef): Promise<StreamLog> {
     const { store, tree } = this.parts;
     requireLog(store, log);
-    const [opened, { replicas }] = [this.#use(log), settingsOf(tree.resolve(store, log.wireId, "wire_id"))];
+    const opened = this.#use(log);
+    const { replicas } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
     if (!opened.ensured || opened.ensured.replicas !== replicas)
       opened.ensured = { replicas, done: this.#ensure(opened, replicas) };
     await opened.ensured.done;
@@ -192,7 +197,8 @@ export class StreamLogs extends WireLogs {
   }
 
   async #ensure(opened: Opened, replicas: number | undefined): Promise<void> {
-    const [{ store }, { log, ledger }] = [this.parts, opened.log];
+    const { store } = this.parts;
+    const { log, ledger } = opened.log;
     try {
       await ledger.stream.ensure(replicas);
       // If the wire was deleted meanwhile, this has made its stream anew.

@@ -36,7 +36,8 @@ export function queryRoute(parts: WireParts): Route {
     if (follow && (count || until)) throw invalid("follow", "cannot go with count or until");
     if (count && last) throw invalid("count", "cannot go with last");
     if (last > limits.maxQueryLast) throw overLimit("last is too large", limits, "maxQueryLast");
-    const [filter, wires] = [await filterOf(request, limits), await wiresFor(parts, request, call)];
+    const filter = await filterOf(request, limits);
+    const wires = await wiresFor(parts, request, call);
     call.hold(() => {
       for (const { id } of wires)
         if (tree.get(store, id)) policy.require(store, call.caller, Action.subscribe, id, "a wire");
@@ -128,11 +129,14 @@ async function keepLast(scans: readonly WireScan[], count: number): Promise<void
 
 /** Merges the scans by time, until none has more. Returns how many matches it sent. */
 async function sendInOrder(call: QueryCall, scans: readonly WireScan[]): Promise<number> {
-  let [matches, bytes, total]: [MessageInitShape<typeof WireMatchSchema>[], number, number] = [[], 0, 0];
+  let matches: MessageInitShape<typeof WireMatchSchema>[] = [];
+  let bytes = 0;
+  let total = 0;
   const timeOf = (scan: WireScan): number => scan.ahead.at(-1)?.run.timeMs ?? Number.POSITIVE_INFINITY;
   const flush = async (): Promise<void> => {
     const full = matches;
-    [matches, bytes] = [[], 0];
+    matches = [];
+    bytes = 0;
     if (full.length > 0) await call.send({ matches: full });
   };
   try {

@@ -20,7 +20,8 @@ interface Report {
 }
 
 /** Long enough to tell of a mistake. A node that is away is no reason to wait. */
-const [firstTryMs, pollMs] = [3000, 100];
+const firstTryMs = 3000;
+const pollMs = 100;
 
 export function addConnectCommand(doc: Command): void {
   addPeerOptions(doc.command("connect"))

@@ -25,11 +25,9 @@ export function addHistoryCommand(doc: Command): void {
     .addOption(new Option("--delete <version>", "delete that version").conflicts(["save", "revert"]))
     .action((synapse: string, documentId: string, flags: HistoryFlags, command: Command) =>
       withSynapse(command, synapse, async (client, databaseId, json) => {
-        const [api, extras, address] = [
-          client.service(SyncAPI),
-          client.service(DocumentAPI),
-          { databaseId, documentId },
-        ];
+        const api = client.service(SyncAPI);
+        const extras = client.service(DocumentAPI);
+        const address = { databaseId, documentId };
         const emitId = ({ versionId }: { versionId: string }): Promise<void> =>
           json ? emitJson({ version_id: versionId }) : emit(`${printable(versionId)}\n`);
         if (flags.delete !== undefined)

@@ -40,11 +40,9 @@ export function addSchemaCommand(doc: Command): void {
         command: Command,
       ) =>
         withSynapse(command, synapse, async (client, synapseId, json) => {
-          const [address, api, name] = [
-            { synapseId, documentId },
-            client.service(SyncAPI),
-            given?.replace(/^\$\./, ""),
-          ];
+          const address = { synapseId, documentId };
+          const api = client.service(SyncAPI);
+          const name = given?.replace(/^\$\./, "");
           if (flags.type && name === undefined) throw invalid("--type", "needs a root");
           if (flags.delete && file) throw invalid("--delete", "takes no file");
           const { metadata, violation } = await client.service(DocumentAPI).describeDocument(address);
@@ -80,7 +78,9 @@ export function addSchemaCommand(doc: Command): void {
           const schema = file ? (JSON.parse(jsonSchema) as Json) : undefined;
           const type = flags.type ?? rootTypes[String(childOf(schema, "type"))] ?? old?.type ?? "map";
           await api.setSynapseDocumentMetadata({
-            ...{ ...address, json: metadata?.json, publishHash: metadata?.published },
+            ...address,
+            json: metadata?.json,
+            publishHash: metadata?.published,
             metadata: [...roots.filter((root) => root !== old), ...(flags.delete ? [] : [{ name, type, jsonSchema }])],
           });
         }),

@@ -105,6 +105,7 @@ function emitText(text: string, isOneOfSeveral: boolean): Promise<void> {
 }
 
 function lineOf({ type, path, value, previous }: PathChange): string {
-  const [is, was] = [JSON.stringify(value), JSON.stringify(previous)];
+  const is = JSON.stringify(value);
+  const was = JSON.stringify(previous);
   return `${type.padEnd(6)}  ${path}  ${type === "update" ? `${was} -> ${is}` : (is ?? was)}`;
 }

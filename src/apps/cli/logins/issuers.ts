@@ -94,7 +94,9 @@ export function addIssuerCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const { issuers } = await client.service(AccountAPI).listLogins({});
         await emitList(IssuerSchema, issuers, json, ({ name, url, kind }) => [
-          ...[name, kind.case === "oidc" ? "oidc" : "kubernetes", url],
+          name,
+          kind.case === "oidc" ? "oidc" : "kubernetes",
+          url,
           kind.case === "oidc" ? kind.value.rules.map(({ claim, pattern }) => `${claim}=${pattern}`).join(" ") : "",
         ]);
       }),

@@ -42,7 +42,10 @@ export function addRoleCommands(program: Command): void {
         const given = [cluster, audience, namespaces, accounts].filter((flag) => flag !== undefined);
         if (given.length % 4 !== 0) throw invalid("--cluster, --audience, --namespace and --account", "go together");
         const fields = {
-          ...{ name, networks: flags.from, ttlSeconds: flags.expires, maxTtlSeconds: flags.max },
+          name,
+          networks: flags.from,
+          ttlSeconds: flags.expires,
+          maxTtlSeconds: flags.max,
           groups: await Promise.all((flags.group ?? []).map((group) => didOf(client, group))),
           kubernetes: cluster === undefined ? undefined : { cluster, audience, namespaces, accounts },
         };
@@ -81,7 +84,8 @@ export function addRoleCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const { roles } = await client.service(AccountAPI).listLogins({});
         await emitList(RoleSchema, roles, json, ({ name, roleId, kubernetes: bound, networks }) => [
-          ...[name, roleId],
+          name,
+          roleId,
           bound ? `${bound.cluster}: ${bound.namespaces.join()}/${bound.accounts.join()}` : "secret ids",
           networks.length > 0 ? `from ${networks.join()}` : "",
         ]);

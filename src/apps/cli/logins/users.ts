@@ -33,10 +33,8 @@ export function addUserCommands(program: Command): void {
     .option("--identity <who>", "log in as this identity, such as owner (default: a new one)")
     .action((username: string, { group = [], identity }: { group?: string[]; identity?: string }, command: Command) =>
       withClient(command, async (client, json) => {
-        const [groups, identityDid] = [
-          await Promise.all(group.map((name) => didOf(client, name))),
-          identity && (await didOf(client, identity)),
-        ];
+        const groups = await Promise.all(group.map((name) => didOf(client, name)));
+        const identityDid = identity && (await didOf(client, identity));
         const made = (
           await client
             .service(AccountAPI)
@@ -111,7 +109,8 @@ export function addUserCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const { users } = await client.service(AccountAPI).listLogins({});
         await emitList(UserSchema, users, json, ({ username, identityDid, hasPassword, hasTotp, passkeys }) => [
-          ...[username, identityDid],
+          username,
+          identityDid,
           [hasPassword && "password", hasTotp && "code", passkeys.length > 0 && "passkey"].filter(Boolean).join(", "),
         ]);
       }),

@@ -19,7 +19,8 @@ interface DistributeFlags extends PeerFlags {
 }
 
 /** Long enough to tell of a mistake. A node that is away is no reason to wait. */
-const [firstTryMs, pollMs] = [5000, 100];
+const firstTryMs = 5000;
+const pollMs = 100;
 
 export function addDistributeCommand(secret: Command): void {
   addPeerOptions(secret.command("distribute"))

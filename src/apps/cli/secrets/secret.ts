@@ -76,8 +76,10 @@ export function addSecretCommands(program: Command): void {
           await client.secrets.list(path),
           json,
           ({ resourceId, oldestVersion, version, modified, path: below }) => [
-            ...[resourceId, oldestVersion === version ? `v${version}` : `v${oldestVersion}-${version}`],
-            ...[timeText(modified), below || (path ?? "")],
+            resourceId,
+            oldestVersion === version ? `v${version}` : `v${oldestVersion}-${version}`,
+            timeText(modified),
+            below || (path ?? ""),
           ],
         ),
       ),

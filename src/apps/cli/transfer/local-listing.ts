@@ -26,7 +26,8 @@ export async function listLocal(top: string, signal: AbortSignal, options: Listi
 
   async function add(path: string, stats: BigIntStats): Promise<void> {
     signal.throwIfAborted();
-    const [item, name] = [localItem(path, stats), path ? join(top, path) : top];
+    const item = localItem(path, stats);
+    const name = path ? join(top, path) : top;
     if (inUse.some((each) => each?.dev === stats.dev && each.ino === stats.ino))
       return void items.push(problemAt(path, "voltmesh itself is using"));
     let entries: { raw: Buffer; stats: BigIntStats | undefined }[];

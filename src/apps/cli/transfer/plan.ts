@@ -31,7 +31,8 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
   };
   for (const old of olds) if (old.kind === "other" || old.isProtected) keep(old.path);
 
-  const [leftAlone, keys] = [new Set<string>(), new Set<string>()];
+  const leftAlone = new Set<string>();
+  const keys = new Set<string>();
   const matched = new Set<string>();
   for (const item of sources) {
     const { path } = item;

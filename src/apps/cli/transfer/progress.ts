@@ -64,7 +64,8 @@ export class Progress {
   }
 
   #draw(): void {
-    const [total, done] = [this.#total, this.#done];
+    const total = this.#total;
+    const done = this.#done;
     const atMs = performance.now();
     if (this.#samples.push({ atMs, movedBytes: this.movedBytes }) > rateSamples) this.#samples.shift();
     const [first = { atMs: 0, movedBytes: 0 }] = this.#samples;

@@ -97,7 +97,8 @@ export class RemoteSide implements Side {
 
   async write(file: OpenFile, _replaces: boolean, onProgress: OnProgress): Promise<void> {
     const { path, size, mode, modifiedMs } = file.item;
-    const [address, sha256] = [this.#addressOf(path), await file.sha256()];
+    const address = this.#addressOf(path);
+    const sha256 = await file.sha256();
     if (!sha256) return this.client.files.upload(address, file.read(0), this.options).then(() => this.touch(file.item));
     const options = { ...this.options, mode, modifiedMs, onProgress };
     await this.client.files.send(address, { size, sha256, read: file.read }, options);
@@ -182,6 +183,7 @@ export function itemOf(path: string, file: File): Item {
       isProtected: file.isProtected,
     };
   if (linkTarget) return { path, kind: "link", size: 0, linkTarget };
-  const [size, modifiedMs] = [Number(file.size), Number(file.modified)];
+  const size = Number(file.size);
+  const modifiedMs = Number(file.modified);
   return { path, kind: "file", size, modifiedMs, mode, tag, sha256: file.sha256 || undefined };
 }

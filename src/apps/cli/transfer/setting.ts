@@ -44,7 +44,8 @@ export async function withSetting<T>(
   { retry = defaultRetrySeconds, resumes = true }: RetryFlag & { readonly resumes?: boolean },
   work: (setting: TransferContext) => Promise<T>,
 ): Promise<T> {
-  const [signal, progress] = [interruption(), new Progress()];
+  const signal = interruption();
+  const progress = new Progress();
   try {
     return await work({ signal, progress, retryMs: 1000 * retry, onRetry: progress.onRetry });
   } catch (error) {

@@ -30,7 +30,9 @@ export interface Outcome {
 }
 
 /** Small files spend their time on round trips. Large ones each fill a window, and the node's memory with it. */
-const [maxCallsInFlight, maxLargeInFlight, largeBytes] = [64, 4, 1024 * 1024];
+const maxCallsInFlight = 64;
+const maxLargeInFlight = 4;
+const largeBytes = 1024 * 1024;
 /** For a file that changes while it is read. */
 const maxTries = 3;
 
@@ -81,7 +83,8 @@ export class Transfer {
 
   /** Removes these items of the destination, the deepest first. `check` may refuse one by throwing. */
   async removeAll(items: readonly Item[], check?: (item: Item) => Promise<void>): Promise<void> {
-    const [blocked, elsewhereToo] = [new Set<string>(), new Set<string>()];
+    const blocked = new Set<string>();
+    const elsewhereToo = new Set<string>();
     const own = items.filter(({ path, hasOtherParents }) => {
       const isBelowOne = path !== "" && elsewhereToo.has(parentOf(path));
       if (isBelowOne || hasOtherParents) elsewhereToo.add(path);

@@ -4,7 +4,9 @@ import { tell } from "../output.js";
 
 /** Lets an editor finish saving. */
 const settleMs = 200;
-const [minPollMs, afterFailureMs, rescanMs] = [2000, 30_000, 300_000];
+const minPollMs = 2000;
+const afterFailureMs = 30_000;
+const rescanMs = 300_000;
 
 /** Tells when a source may have changed: a local one by its folders' events, and any other by the time that has passed. */
 export class SourceWatch {

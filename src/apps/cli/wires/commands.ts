@@ -46,10 +46,8 @@ export function addWireCommands(program: Command): void {
         if (!flags.persist && (flags.maxAge || flags.maxBytes || flags.maxMessages))
           throw invalid("--persist", "is required with a limit on what is kept");
         if (!flags.persist && flags.replicas) throw invalid("--persist", "is required with --replicas");
-        const [creation, attribute] = [
-          await creationAt(client, path, Kind.wire, flags.alias),
-          await attributesOf(flags),
-        ];
+        const creation = await creationAt(client, path, Kind.wire, flags.alias);
+        const attribute = await attributesOf(flags);
         const { resource } = await client
           .service(WireAPI)
           .saveWire({ ...creation, resource: { ...creation.resource, attribute } });
@@ -63,7 +61,8 @@ export function addWireCommands(program: Command): void {
     .option("--no-persist", "store no more messages")
     .action((path: string, flags: SettingFlags, command: Command) =>
       withClient(command, async (client, json) => {
-        const [{ id, kind }, attribute] = [await client.resources.get(path), await attributesOf(flags)];
+        const { id, kind } = await client.resources.get(path);
+        const attribute = await attributesOf(flags);
         if (!hasKind(kind, Kind.wire)) throw new VoltError(Code.FailedPrecondition, `${quote(path)} is not a wire`);
         if (attribute.length === 0) throw invalid("a setting", "is required; --help lists them");
         await emitResource(

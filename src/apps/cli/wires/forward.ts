@@ -20,7 +20,8 @@ interface ForwardOptions extends PeerFlags {
 }
 
 /** Long enough to tell of a mistake. A node that is away is no reason to wait. */
-const [firstTryMs, pollMs] = [3000, 100];
+const firstTryMs = 3000;
+const pollMs = 100;
 
 export function addForwardCommand(wire: Command): void {
   addPeerOptions(wire.command("forward"))

@@ -84,8 +84,12 @@ function consumerRow({ name, mode, calls, nextSequence, unacknowledged, remainin
 
 function forwardsText(forwards: readonly WireForwardInfo[]): string {
   const rows = forwards.map(({ id, nodeId, target, connected, queued, lost, latestOnly }) => [
-    ...[id, nodeId, target + (latestOnly ? " (latest only)" : "")],
-    ...[connected ? "connected" : "down", String(queued), String(lost)],
+    id,
+    nodeId,
+    target + (latestOnly ? " (latest only)" : ""),
+    connected ? "connected" : "down",
+    String(queued),
+    String(lost),
   ]);
   const errors = forwards.flatMap(({ id, lastError }) => (lastError ? `${printable(`${id}: ${lastError}`)}\n` : []));
   return table([["FORWARD", "NODE", "TARGET", "STATE", "QUEUED", "LOST"], ...rows]) + errors.join("");

@@ -118,7 +118,10 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
       if (event.kind === "failed") await fail(event.node, event.error);
       else await print(event, options, json);
       if (event.kind === "wires") totals.wires += event.wires.length;
-      if (event.kind === "done") [totals.answered, totals.count] = [totals.answered + 1, totals.count + event.count];
+      if (event.kind === "done") {
+        totals.answered = totals.answered + 1;
+        totals.count = totals.count + event.count;
+      }
     }
   } catch (error) {
     if (!follow || !signal.aborted) throw error;

@@ -10,7 +10,8 @@ type Asking = { readonly about: "password" | "passkey" } | { readonly about: "co
 /** How the signed-in person logs in. */
 export function AccountView({ user }: { readonly user: Loaded<User | undefined> }): VNode {
   const api = useSession().client.service(AccountAPI);
-  const [{ run, problem }, [asking, ask]] = [useAction(), useState<Asking>()];
+  const { run, problem } = useAction();
+  const [asking, ask] = useState<Asking>();
   type Change = Parameters<typeof api.changeUser>[0]["change"];
   const finish = async (change: Change): Promise<void> => {
     await api.changeUser({ change });

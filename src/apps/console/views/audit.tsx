@@ -9,7 +9,8 @@ const pageSize = 100;
 
 export function AuditView(): VNode {
   const { client } = useSession();
-  const [[event, setEvent], [limit, setLimit]] = [useState(""), useState(pageSize)];
+  const [event, setEvent] = useState("");
+  const [limit, setLimit] = useState(pageSize);
   // Reading it is itself an entry, so it loads only when asked to.
   const log = useLoaded(
     async (signal) => {

@@ -3,14 +3,18 @@ import { useWidth } from "../hooks.js";
 
 export type Point = readonly [timeMs: number, value: number];
 
-const [height, left, top, bottom] = [220, 56, 10, 24];
+const height = 220;
+const left = 56;
+const top = 10;
+const bottom = 24;
 
 /** Round values that enclose a range. */
 function ticksFor(low: number, high: number): number[] {
   const span = high - low || Math.abs(high) || 1;
   const power = 10 ** Math.floor(Math.log10(span / 4));
   const step = power * ([1, 2, 5].find((factor) => span / (power * factor) <= 5) ?? 10);
-  const [first, last] = [Math.floor(low / step), Math.ceil(high / step)];
+  const first = Math.floor(low / step);
+  const last = Math.ceil(high / step);
   return Array.from({ length: Math.min(8, Math.max(2, last - first + 1)) || 2 }, (_, index) => (first + index) * step);
 }
 
@@ -18,7 +22,8 @@ function ticksFor(low: number, high: number): number[] {
 export function Chart({ points, label }: { readonly points: readonly Point[]; readonly label: string }): VNode {
   const [ref, width] = useWidth();
   const values = points.map(([, value]) => value);
-  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const low = Math.min(...values);
+  const high = Math.max(...values);
   const ticks = ticksFor(low, high);
   const [from = 0, to = 1] = [ticks[0], ticks.at(-1)];
   const xOf = (index: number): number => left + (index * (width - left - 4)) / (points.length - 1);

@@ -18,7 +18,8 @@ interface Editor {
   remove(location: Location): void;
 }
 
-const [pageSize, maxChars] = [100, 500];
+const pageSize = 100;
+const maxChars = 500;
 
 export function DocumentsView({
   id,
@@ -86,12 +87,10 @@ function SynapseView({ id }: { readonly id: string }): VNode {
 
 function DocumentView({ id, documentId }: { readonly id: string; readonly documentId: string }): VNode {
   const { client } = useSession();
-  const [[json, setJson], [editing, edit], [doomed, remove], { run, problem }] = [
-    useState<Json>(),
-    useState<Editing>(),
-    useState<Location>(),
-    useAction(),
-  ];
+  const [json, setJson] = useState<Json>();
+  const [editing, edit] = useState<Editing>();
+  const [doomed, remove] = useState<Location>();
+  const { run, problem } = useAction();
   const broken = useStream(
     async (signal, isUp) => {
       for await (const { value } of await client.documents.watch(id, documentId, ["$"], { signal })) {
@@ -211,11 +210,9 @@ function Children({ value, location, editor }: Branch): VNode {
 
 function Item({ value, location, editor }: Branch): VNode {
   const [isOpen, setOpen] = useState(location.length < 4);
-  const [isBranch, path, name] = [
-    typeof value === "object" && value !== null,
-    pathOf(location),
-    <Text key="name" of={String(location.at(-1))} />,
-  ];
+  const isBranch = typeof value === "object" && value !== null;
+  const path = pathOf(location);
+  const name = <Text key="name" of={String(location.at(-1))} />;
   const text = isBranch ? "" : JSON.stringify(value);
   return (
     <li>

@@ -39,7 +39,8 @@ function kindOf({ kind, contentHash }: Resource): Entry["kind"] {
 }
 
 export function entryOf(resource: Resource): Entry {
-  const [{ id, name, size, modified }, kind] = [resource, kindOf(resource)];
+  const { id, name, size, modified } = resource;
+  const kind = kindOf(resource);
   const hash = ["file", "secret", "key"].includes(kind)
     ? undefined
     : hashOf(kind === "wire" || kind === "synapse" ? kind : "files", id);

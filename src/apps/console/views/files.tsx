@@ -24,7 +24,8 @@ const icons: Record<Entry["kind"], string> = {
   key: "M6 13a3 3 0 100-6 3 3 0 000 6zM9 10h8.5v3M14 10v2.5",
   other: "M10 3l6 3.5v7l-6 3.5-6-3.5v-7z",
 };
-const [pageSize, blockBytes] = [200, 1024 * 1024];
+const pageSize = 200;
+const blockBytes = 1024 * 1024;
 
 export function FilesView({ id: given, names }: { readonly id: string; readonly names: readonly string[] }): VNode {
   const { client, changes } = useSession();
@@ -34,12 +35,12 @@ export function FilesView({ id: given, names }: { readonly id: string; readonly 
     async (signal) => (id === client.identityId ? sharedEntries(client, signal) : []),
     [changes],
   );
-  const [{ run, problem }, [asking, ask], chooser] = [useAction(), useState<Asking>(), useRef<HTMLInputElement>(null)];
-  const [[progress, setProgress], [isOver, setOver], [shown, setShown]] = [
-    useState<{ name: string; part: number }>(),
-    useState(false),
-    useState(pageSize),
-  ];
+  const { run, problem } = useAction();
+  const [asking, ask] = useState<Asking>();
+  const chooser = useRef<HTMLInputElement>(null);
+  const [progress, setProgress] = useState<{ name: string; part: number }>();
+  const [isOver, setOver] = useState(false);
+  const [shown, setShown] = useState(pageSize);
   const mayAdd = [useRight(id, "create"), useRight(id, "write")].includes(true);
   const addressOf = (name: string): { resourceId: string; filePath: string } => ({
     resourceId: id,

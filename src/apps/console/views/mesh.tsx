@@ -28,7 +28,11 @@ const states: Partial<Record<UplinkState, [string, Tone]>> = {
   [UplinkState.PROBATION]: ["recovering", "warn"],
   [UplinkState.DOWN]: ["down", "bad"],
 };
-const [boxWidth, boxHeight, gap, rowHeight, maxDrawn] = [150, 46, 12, 130, 12];
+const boxWidth = 150;
+const boxHeight = 46;
+const gap = 12;
+const rowHeight = 130;
+const maxDrawn = 12;
 
 const trafficOf = ({ sentBytes, receivedBytes }: Uplink | AttachedNode): string =>
   `${bytesText(sentBytes)} sent, ${bytesText(receivedBytes)} received`;

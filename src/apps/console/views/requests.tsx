@@ -22,18 +22,20 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
   ]);
   return [
     ...session.map(({ id, identityName: name, identityDid: did, ip, created: ms }) => ({
-      ...{ id, name, did, ms, wish: `Join, from ${ip || "a relay"}` },
+      id,
+      name,
+      did,
+      ms,
+      wish: `Join, from ${ip || "a relay"}`,
       answer: (yes: boolean) =>
         api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED } }),
     })),
     ...access.map((rule) => ({
-      ...{
-        id: rule.id,
-        name: rule.identityName,
-        did: rule.subject.value ?? "",
-        ms: rule.requestTime,
-        isForRight: true,
-      },
+      id: rule.id,
+      name: rule.identityName,
+      did: rule.subject.value ?? "",
+      ms: rule.requestTime,
+      isForRight: true,
       wish: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
       answer: (yes: boolean) =>
         api.setAccessRequestDecision({ id: rule.id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY }),
@@ -42,7 +44,8 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
 }
 
 export function RequestsView({ requests }: { readonly requests: Loaded<Request[]> }): VNode {
-  const [{ run, busy, problem }, { client }] = [useAction(), useSession()];
+  const { run, busy, problem } = useAction();
+  const { client } = useSession();
   const answer = (request: Request, yes: boolean): Promise<void> =>
     run(() => request.answer(yes).then(requests.reload));
   return (

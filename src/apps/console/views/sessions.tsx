@@ -11,7 +11,8 @@ export function SessionsView(): VNode {
     async (signal) => (await api.getSessions({}, { signal })).session.sort((a, b) => Number(b.created - a.created)),
     [changes],
   );
-  const [{ run, problem }, [doomed, setDoomed]] = [useAction(), useState<Session>()];
+  const { run, problem } = useAction();
+  const [doomed, setDoomed] = useState<Session>();
   const set = (id: string, status: SessionStatus): Promise<void> =>
     run(async () => {
       await api.saveSession({ session: { id, status } });

@@ -10,13 +10,12 @@ const rights = { read: ["read"], write: ["write", "create"] };
 
 export function ShareDialog({ entry, onClose }: { readonly entry: Entry; onClose(): void }): VNode {
   const { client } = useSession();
-  const [api, { resourceId, filePath }] = [client.service(VoltAPI), entry.address];
-  const [{ run, problem }, [url, setUrl], [who, setWho], [right, setRight]] = [
-    useAction(),
-    useState(""),
-    useState(""),
-    useState<keyof typeof rights>("read"),
-  ];
+  const api = client.service(VoltAPI);
+  const { resourceId, filePath } = entry.address;
+  const { run, problem } = useAction();
+  const [url, setUrl] = useState("");
+  const [who, setWho] = useState("");
+  const [right, setRight] = useState<keyof typeof rights>("read");
   const known = useLoaded(async () => {
     const [{ identity }, { access }] = await Promise.all([api.getIdentities({}), api.getAccess({ resourceId })]);
     const people = identity.flatMap(({ resource }) => (resource && resource.id !== client.identityId ? resource : []));

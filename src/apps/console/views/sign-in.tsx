@@ -16,7 +16,8 @@ export function SignInView({
 }): VNode {
   const { run, busy, problem } = useAction();
   // Undefined while the node cannot be looked up, as when it is not discoverable. Only a link works then.
-  const [[offered, setOffered], [needsCode, setNeedsCode]] = [useState<string[]>(), useState(false)];
+  const [offered, setOffered] = useState<string[]>();
+  const [needsCode, setNeedsCode] = useState(false);
   useEffect(() => void providers().then(setOffered, () => {}), []);
 
   const byPassword = (value: Record<string, string>): Promise<void> =>

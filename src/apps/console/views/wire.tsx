@@ -16,7 +16,11 @@ interface Line {
   readonly numbers: Map<string, number>;
 }
 
-const [kept, listed, maxChars, maxFields, paintMs] = [200, 50, 2000, 32, 100];
+const kept = 200;
+const listed = 50;
+const maxChars = 2000;
+const maxFields = 32;
+const paintMs = 100;
 const utf8 = new TextDecoder("utf-8", { fatal: true });
 
 function lineOf(key: number, timeMs: number, payload: Uint8Array): Line {
@@ -42,12 +46,11 @@ function lineOf(key: number, timeMs: number, payload: Uint8Array): Line {
 
 export function WireView({ id }: { readonly id: string }): VNode {
   const { client } = useSession();
-  const [[lines, setLines], [frozen, freeze], [chosen, choose]] = [
-    useState<Line[]>(),
-    useState<Line[]>(),
-    useState(""),
-  ];
-  const [{ run, problem }, count] = [useAction(), useRef(0)];
+  const [lines, setLines] = useState<Line[]>();
+  const [frozen, freeze] = useState<Line[]>();
+  const [chosen, choose] = useState("");
+  const { run, problem } = useAction();
+  const count = useRef(0);
   const broken = useStream(
     async (signal, isUp) => {
       const info = await client.service(MessageAPI).getWireInfo({ wireId: id }, { signal });

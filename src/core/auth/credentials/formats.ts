@@ -74,7 +74,8 @@ async function parseJwt(jwt: string): Promise<Parsed> {
   const subjects = [content, exact, (exact as JsonObject).vc].map((each) => (each as JsonObject).credentialSubject);
   content.credentialSubject = Object.fromEntries(subjects.filter(isObject).flatMap(Object.entries));
   const dot = jwt.lastIndexOf(".");
-  const [issuer, signedText] = [payload.iss, jwt.slice(0, dot)];
+  const issuer = payload.iss;
+  const signedText = jwt.slice(0, dot);
   // Strangers can present credentials, and the library's own check takes twenty times as long.
   const isSignedBy = (key: KeyObject): boolean =>
     (header?.alg === "EdDSA" || header?.alg === "Ed25519") && verifyText(key, signedText, jwt.slice(dot + 1));

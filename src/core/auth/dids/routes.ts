@@ -48,7 +48,8 @@ export function didRoutes(parts: Parts): Route[] {
     if (version && atTimestamp) throw invalid("version", "and at_timestamp cannot both be set");
     if (!atTimestamp) return version ? didLog.version(store, did, version) : didLog.last(store, did);
     // Halving, since a DID can have any number of versions.
-    let [low, high] = [0, didLog.last(store, did)?.version ?? 0];
+    let low = 0;
+    let high = didLog.last(store, did)?.version ?? 0;
     while (low < high) {
       const middle = Math.ceil((low + high) / 2);
       if ((didLog.version(store, did, middle)?.timeMs ?? 0) <= atTimestamp) low = middle;

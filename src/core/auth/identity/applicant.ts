@@ -51,7 +51,8 @@ export async function applicantOf(
     }
     case "didDocument": {
       const { did, keys } = parseDocument(value, "did_document", limits);
-      const [key, signature] = [keys[0], request.didDocumentSignature];
+      const key = keys[0];
+      const signature = request.didDocumentSignature;
       if (!verifyText(key, value, signature))
         throw invalid("did_document_signature", "must be the document's signature by its first key");
       if (!mayClaimDid(key, did) && !identities.aliasOfKey(store, did, fingerprintOf(key))) {

@@ -48,12 +48,22 @@ export class Leases {
       throw overLimit("too many sessions have each made the next", limits, "maxTokenDepth");
     await this.#makeRoom(tx, did, parent);
     // Each session has a key. That of one with a token is thrown away.
-    const [id, key] = [randomUUID(), holder.key ?? generateSigningKey()];
+    const id = randomUUID();
+    const key = holder.key ?? generateSigningKey();
     const token = holder.key ? undefined : newBearerSecret(sessionTokenPrefix);
     const draft = {
-      ...{ id, identityId: did, clientName: name, sessionName: `${source} ${id.slice(0, 8)}`, address: holder.address },
-      ...{ publicKeyPem: publicKeyPem(key), fingerprint: fingerprintOf(key), credentials: parent?.credentials ?? [] },
-      ...{ status: "live" as const, createdMs: now(), decidedMs: 0, expiresMs: 0 },
+      id,
+      identityId: did,
+      clientName: name,
+      sessionName: `${source} ${id.slice(0, 8)}`,
+      address: holder.address,
+      publicKeyPem: publicKeyPem(key),
+      fingerprint: fingerprintOf(key),
+      credentials: parent?.credentials ?? [],
+      status: "live" as const,
+      createdMs: now(),
+      decidedMs: 0,
+      expiresMs: 0,
       lease: { source, ttlMs, endMs: now() + maxMs, tokenHash: token?.hash },
       bounds,
       parent: parent && { id: parent.id, decidedMs: parent.decidedMs },

@@ -51,7 +51,8 @@ export function signingRoutes({
   return [
     unary(VoltAPI.method.signVerify, { access: "session" }, async (request, { caller }) => {
       const signer = request.identityDid ? signerOf(request.identityDid) : caller.principal;
-      const [message, heldKey] = [Buffer.from(request.message), derivedKeys.heldFor(signer)];
+      const message = Buffer.from(request.message);
+      const heldKey = derivedKeys.heldFor(signer);
       if (request.verify) {
         const { value } = request.digest;
         if (!value?.length) throw invalid("digest_raw or digest_encoded", "is required to verify");

@@ -28,10 +28,17 @@ export interface Directory {
 const uid =
   (type: string) =>
   (id: string): { type: string; id: string } => ({ type, id });
-const [identity, resourceUid, actionUid] = [uid("Identity"), uid("Resource"), uid("Action")];
+const identity = uid("Identity");
+const resourceUid = uid("Resource");
+const actionUid = uid("Action");
 const actionGroups = {
-  ...{ subscribe: "read", "database-read": "read", encrypt: "read", decrypt: "read" },
-  ...{ publish: "write", "database-write": "write", "key-sign": "write" },
+  subscribe: "read",
+  "database-read": "read",
+  encrypt: "read",
+  decrypt: "read",
+  publish: "write",
+  "database-write": "write",
+  "key-sign": "write",
 };
 const actionEntities = Object.entries(actionGroups).map(([name, group]) => ({
   uid: actionUid(name),

@@ -74,7 +74,8 @@ export function ruleRoutes({
       decidedMs: 0,
       requestCount: 0,
     };
-    const [twin, decision] = [rules.twinOf(tx, target), policy.decide(tx, caller, action, resource)];
+    const twin = rules.twinOf(tx, target);
+    const decision = policy.decide(tx, caller, action, resource);
     if (decision.by === "rule") return decision.rule;
     if (decision.by !== "default") return { ...blank, decision: decision.permitted ? "permit" : "deny" };
     if (twin && !hasLapsed(twin)) {

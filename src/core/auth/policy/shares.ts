@@ -151,11 +151,17 @@ export class Shares {
     showResource: (resource: ResourceRecord) => boolean,
   ): MessageInitShape<typeof AccessSchema> {
     const { tree, identities } = this.parts;
-    const [subject, issuer] = [identities.find(reader, rule.subject), identities.find(reader, rule.issuerId)];
+    const subject = identities.find(reader, rule.subject);
+    const issuer = identities.find(reader, rule.issuerId);
     const resource = tree.get(reader, rule.resourceId);
     const { id, resourceId, extra, recursive, issuerId, requestCount } = rule;
     return {
-      ...{ id, resourceId, extra, recursive, issuerId, requestCount },
+      id,
+      resourceId,
+      extra,
+      recursive,
+      issuerId,
+      requestCount,
       ...(resource &&
         showResource(resource) && {
           resourceName: resource.name,

@@ -1,8 +1,11 @@
 // LevelDB's logs and its manifest: records, cut into fragments that each have a checksum and stay within a block.
 import { ByteReader, checksumOf, type LevelEntry } from "./bytes.js";
 
-const [blockBytes, headerBytes] = [32 * 1024, 7];
-const [whole, first, last] = [1, 2, 4];
+const blockBytes = 32 * 1024;
+const headerBytes = 7;
+const whole = 1;
+const first = 2;
+const last = 4;
 
 /** Each whole record, and undefined wherever something cannot be read. As LevelDB does, it goes on at the next block. */
 export function* recordsIn(file: Buffer): Iterable<Buffer | undefined> {
@@ -10,7 +13,8 @@ export function* recordsIn(file: Buffer): Iterable<Buffer | undefined> {
   for (let start = 0; start < file.length; start += blockBytes) {
     const block = file.subarray(start, start + blockBytes);
     for (let at = 0; at + headerBytes <= block.length; ) {
-      const [end, type] = [at + headerBytes + block.readUInt16LE(at + 4), block.readUInt8(at + 6)];
+      const end = at + headerBytes + block.readUInt16LE(at + 4);
+      const type = block.readUInt8(at + 6);
       const isSound = end <= block.length && block.readUInt32LE(at) === checksumOf(block.subarray(at + 6, end));
       const begins = type === whole || type === first;
       if (!isSound || begins === fragments.length > 0) {
@@ -51,7 +55,9 @@ export interface Manifest {
 /** Undefined if it is damaged. A torn end is no damage: LevelDB does not act on an edit before that is on disk. */
 export function manifestIn(file: Buffer): Manifest | undefined {
   const tables = new Map<number, number>();
-  let [logNumber, lastSequence, isTorn] = [-1, 0, false];
+  let logNumber = -1;
+  let lastSequence = 0;
+  let isTorn = false;
   for (const edit of recordsIn(file)) {
     if (edit && isTorn) return undefined;
     isTorn = !edit;

@@ -30,7 +30,9 @@ export function* entriesIn(file: Buffer): Iterable<LevelEntry> {
 
 /** The blocks of writes before the first damage. With no index, each ends where its checksum is found. */
 function* leadingBlocks(file: Buffer): Iterable<Buffer> {
-  let [start, summed, checksumWith] = [0, 0, runningChecksum()];
+  let start = 0;
+  let summed = 0;
+  let checksumWith = runningChecksum();
   for (let end = 1; end + 4 <= file.length; end++) {
     if (file.readUInt8(end - 1) > 1) continue;
     const checksum = checksumWith(file.subarray(summed, end));
@@ -40,7 +42,9 @@ function* leadingBlocks(file: Buffer): Iterable<Buffer> {
     if (block.subarray(-filtersEnd.length).equals(filtersEnd)) return;
     yield block;
     end += 4;
-    [start, summed, checksumWith] = [end, end, runningChecksum()];
+    start = end;
+    summed = end;
+    checksumWith = runningChecksum();
   }
 }
 
@@ -68,7 +72,9 @@ function* pairsIn(stored: Buffer): Iterable<[key: Buffer, value: Buffer]> {
   const block = stored.at(-1) === 1 ? snappy.uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1);
   const fields = new ByteReader(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
   for (let key = Buffer.of(); fields.hasMore; ) {
-    const [sharedBytes, ownBytes, valueBytes] = [fields.number(), fields.number(), fields.number()];
+    const sharedBytes = fields.number();
+    const ownBytes = fields.number();
+    const valueBytes = fields.number();
     key = Buffer.concat([key.subarray(0, sharedBytes), fields.take(ownBytes)]);
     yield [key, fields.take(valueBytes)];
   }

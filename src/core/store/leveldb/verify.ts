@@ -86,7 +86,8 @@ async function checkTable(directory: string, number: number, bytes: number): Pro
 
 /** One commit is written at a time, so a crash can tear only the last. */
 async function lastSequenceIn(directory: string, logs: readonly string[], { lastSequence }: Manifest): Promise<number> {
-  let [sequence, torn]: [number | undefined, string | undefined] = [undefined, undefined];
+  let sequence: number | undefined;
+  let torn: string | undefined;
   for (const name of logs) {
     for (const commit of recordsIn((await read(directory, name)) ?? Buffer.of())) {
       if (!commit) {

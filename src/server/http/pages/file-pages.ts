@@ -33,13 +33,15 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
 export async function serveFiles(parts: WebParts, visit: PageRequest): Promise<void> {
   const { request, response, visitor, query } = visit;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
-  const [[resourceId = "", ...names], credentials] = [visit.names, visitor.credentials()];
+  const [resourceId = "", ...names] = visit.names;
+  const credentials = visitor.credentials();
   if (!credentials.token)
     throw new VoltError(
       Code.Unauthenticated,
       'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
     );
-  const [inside, address] = [new InProcessClient(parts, credentials), { resourceId, filePath: pathOf(names) }];
+  const inside = new InProcessClient(parts, credentials);
+  const address = { resourceId, filePath: pathOf(names) };
   if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
   return write(visit, inside, address);
 }

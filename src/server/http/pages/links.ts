@@ -43,7 +43,8 @@ export class Links {
 
   open(code: string): { sessionId: string; address: Required<FileAddress> } {
     const [, text = "", signature = ""] = /^([^.]*)\.(.*)$/.exec(code) ?? [];
-    const [given, wanted] = [Buffer.from(signature), Buffer.from(this.#sign(text))];
+    const given = Buffer.from(signature);
+    const wanted = Buffer.from(this.#sign(text));
     if (given.length !== wanted.length || !timingSafeEqual(given, wanted))
       throw new VoltError(Code.PermissionDenied, "the link is not one of this node's, or is not whole");
     const [sessionId, resourceId, filePath, expiresMs, madeMs] = JSON.parse(

@@ -56,7 +56,8 @@ function addCalls(registry: Registry, calls: CallCounts): void {
 }
 
 function present({ uplinks, nodes }: GetStatusResponse, openCalls: number): Registry {
-  const [registry, { user, system }] = [new Registry(), process.cpuUsage()];
+  const registry = new Registry();
+  const { user, system } = process.cpuUsage();
   const perUplink = (figure: (uplink: (typeof uplinks)[number]) => number | bigint): Sample[] =>
     uplinks.map((uplink) => [figure(uplink), { relay: uplink.connection?.targetId ?? "" }]);
   const figures: [name: string, help: string, samples: Sample[]][] = [

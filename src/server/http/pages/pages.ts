@@ -35,15 +35,20 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     const { endpoint } = await insideFor(visit, relayOpen).service(RelayAPI).getVoltEndpoint({});
     const { id, address, http_address, ca_pem } = contact();
     const clients = endpoint.map((node) => ({
-      ...{ id: node.id, display_name: node.displayName, description: node.description },
-      ...{ ca_pem: node.caPem, public_key: node.publicKey, fingerprint: node.fingerprint },
+      id: node.id,
+      display_name: node.displayName,
+      description: node.description,
+      ca_pem: node.caPem,
+      public_key: node.publicKey,
+      fingerprint: node.fingerprint,
       relay: { id, address, http_address, ca_pem },
     }));
     await sendJson(visit.response, { clients });
   }
 
   async function didDocument(visit: PageRequest): Promise<void> {
-    const [did, { discoverable, enableDidRegistry }] = [visit.names.join("/"), parameters.current];
+    const did = visit.names.join("/");
+    const { discoverable, enableDidRegistry } = parameters.current;
     const isOpen = did === nodeId ? discoverable : enableDidRegistry;
     const { didDocument: json } = await insideFor(visit, isOpen).service(SsiAPI).resolveDID({ did });
     await sendBody(visit.response, 200, Buffer.from(json), { "content-type": "application/json" });

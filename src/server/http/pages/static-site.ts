@@ -60,10 +60,8 @@ export function serveSite(
       .service(FolderAPI)
       .listEntries({ ...addressOf(names), depth: 1 }, { signal })) {
       for (const { fileName, isDirectory } of entries.filter((entry) => !isHidden(entry.fileName))) {
-        const [slash, text] = [
-          isDirectory ? "/" : "",
-          fileName.replace(/[<>&]/g, (char) => `&#${char.charCodeAt(0)};`),
-        ];
+        const slash = isDirectory ? "/" : "";
+        const text = fileName.replace(/[<>&]/g, (char) => `&#${char.charCodeAt(0)};`);
         items.push(`<li><a href="./${encodeURIComponent(fileName)}${slash}">${text}${slash}</a>`);
       }
     }
@@ -74,7 +72,8 @@ export function serveSite(
   async function serve(): Promise<void> {
     if (!allows(response, "GET", "HEAD")) return;
     const { names } = partsOf(request.url ?? "");
-    const [isFolder, last] = [(await find(names))?.isDirectory, names.at(-1)];
+    const isFolder = (await find(names))?.isDirectory;
+    const last = names.at(-1);
     if (isFolder && last) {
       const query = /\?.*/.exec(request.url ?? "")?.[0] ?? "";
       // Relative, since a relay may have taken a prefix off.

@@ -10,7 +10,8 @@ import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { blocksOf, isPlainFile } from "./downloads.js";
 import type { InProcessClient } from "./in-process-client.js";
 
-const [listName, signatureName] = ["SHA256SUMS", "SHA256SUMS.sig"];
+const listName = "SHA256SUMS";
+const signatureName = "SHA256SUMS.sig";
 
 /**
  * All that the caller may read in a folder, as a zip that is made while it is sent. Beside the folder are the hashes of
@@ -28,7 +29,9 @@ export async function zipOf(
     if (entries.push(...page.entries) > limits.maxZipEntries)
       throw overLimit("the folder is too large for a zip", limits, "maxZipEntries", "use `voltmesh get -r`");
   }
-  const [zip, lines, unique] = [new ZipFile(), [] as string[], namer()];
+  const zip = new ZipFile();
+  const lines: string[] = [];
+  const unique = namer();
   for (const name of [listName, signatureName]) unique(name);
   const output = zip.outputStream as Readable;
   const fail = (error: Error): void => void output.destroy(error);
@@ -47,7 +50,8 @@ export async function zipOf(
     // Folders of one name merge.
     if (entry.isDirectory && unique(path) === path) zip.addEmptyDirectory(path, { mtime });
     if (!isPlainFile(entry)) continue;
-    const [name, hash] = [unique(path), createHash("sha256")];
+    const name = unique(path);
+    const hash = createHash("sha256");
     // An id tells apart two files of one name.
     const source = entry.resourceId ? { resourceId: entry.resourceId } : { ...address, filePath: entry.filePath };
     async function* content(): AsyncIterable<Uint8Array> {
@@ -86,7 +90,8 @@ function namer(): (path: string) => string {
   const copies = new Map<string, number>();
   const keyOf = (path: string): string => path.normalize().toLowerCase();
   return (path) => {
-    let [free, copy] = [path, copies.get(keyOf(path)) ?? 1];
+    let free = path;
+    let copy = copies.get(keyOf(path)) ?? 1;
     while (copies.has(keyOf(free))) free = `${path} (${++copy})`;
     copies.set(keyOf(free), 1).set(keyOf(path), copy);
     return free;

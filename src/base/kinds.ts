@@ -40,8 +40,15 @@ export function hasKind(kinds: readonly string[], ...wanted: string[]): boolean 
 /** What a resource is to the calls on files. "other" has data or a job of its own: it takes no content, and no sync deletes it. */
 export type Role = "file" | "link" | "folder" | "other";
 
-/** What each kind is called in a listing, and what it is to the calls on files. The most telling come first. */
-const traits = [
+export interface KindTraits {
+  readonly kind: string;
+  /** What a listing calls it. */
+  readonly label: string;
+  readonly role: Role;
+}
+
+/** The most telling come first. */
+const traits: KindTraits[] = [
   { kind: Kind.group, label: "group", role: "other" },
   { kind: Kind.identity, label: "identity", role: "other" },
   { kind: Kind.service, label: "service", role: "other" },
@@ -60,12 +67,15 @@ const traits = [
   { kind: Kind.httpForwarder, label: "forwarder", role: "other" },
   { kind: Kind.httpFileServer, label: "file-server", role: "other" },
   { kind: Kind.publishedFolder, label: "publication", role: "other" },
-] as const satisfies readonly { kind: string; label: string; role: Role }[];
+];
 
-export type KindLabel = (typeof traits)[number]["label"] | "other";
+/** For a kind that a feature of the node adds. To a client that does not know it, it is "other". */
+export function declareKind(added: KindTraits): void {
+  if (!traits.some(({ kind }) => kind === added.kind)) traits.push(added);
+}
 
 /** The one word for a resource with these kinds. */
-export function labelOf(kinds: readonly string[]): KindLabel {
+export function labelOf(kinds: readonly string[]): string {
   return traits.find(({ kind }) => hasKind(kinds, kind))?.label ?? "other";
 }
 
@@ -79,8 +89,10 @@ export function takesChildren(kinds: readonly string[]): boolean {
   return hasRole(kinds, "folder") || !hasRole(kinds, "file", "link", "other");
 }
 
+export const documentKinds: readonly string[] = [Kind.syncDatabase, Kind.synapse];
+
 export function holdsDocuments(kinds: readonly string[]): boolean {
-  return hasKind(kinds, Kind.syncDatabase, Kind.synapse);
+  return hasKind(kinds, ...documentKinds);
 }
 
 /** The attributes that are a wire's settings. */

@@ -44,8 +44,12 @@ export async function parseJsonText(text: string, source: string, advice = ""): 
   try {
     return JSON.parse(text);
   } catch {
-    const { describeMistake } = await import("../base/json/syntax.js");
-    throw new VoltError(Code.InvalidArgument, `${source} is not valid JSON (${describeMistake(text)})${advice}`);
+    const { mistakeIn } = await import("../base/json/syntax.js");
+    const { line, column, cause } = mistakeIn(text);
+    throw new VoltError(
+      Code.InvalidArgument,
+      `${source} is not valid JSON (line ${line}): at column ${column}, ${cause}${advice}`,
+    );
   }
 }
 

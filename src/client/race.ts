@@ -27,7 +27,8 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
     const waiting = [...ways];
     const running = new Set<AbortController>();
     const errors = new Map<W, unknown>();
-    let [stagger, patience]: (NodeJS.Timeout | undefined)[] = [];
+    let stagger: NodeJS.Timeout | undefined;
+    let patience: NodeJS.Timeout | undefined;
     let fallback: T | undefined;
     let over = false;
     let stopListening: (() => void) | undefined;

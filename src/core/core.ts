@@ -1,3 +1,4 @@
+import type { KeyObject } from "node:crypto";
 import type { Logger } from "pino";
 import type { Authority } from "../base/crypto/authority.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
@@ -5,7 +6,6 @@ import type { Limits } from "../base/limits.js";
 import type { ParameterValues } from "../base/parameter-values.js";
 import { Dispatcher } from "../rpc/dispatcher.js";
 import { OpenCalls } from "../rpc/open-calls.js";
-import type { NodeIdentity } from "../server/self.js";
 import { Audit } from "./audit/audit.js";
 import { CredentialVerifier } from "./auth/credentials/verifier.js";
 import { DidLog } from "./auth/dids/log.js";
@@ -25,6 +25,7 @@ import { Shares } from "./auth/policy/shares.js";
 import { ConnectedClients } from "./connections/connections.js";
 import { BackgroundAuthorization } from "./jobs/authorization.js";
 import { Parameters } from "./parameters/parameters.js";
+import { StorageQuotas } from "./quotas.js";
 import { ResourceEditor } from "./resources/editor.js";
 import { metadataQuota } from "./resources/metadata-quota.js";
 import { Pager } from "./resources/pages.js";
@@ -59,9 +60,10 @@ export interface Core extends Environment {
   readonly rules: Rules;
   readonly customPolicy: CustomPolicy;
   readonly policy: Policy;
-  readonly mandates: BackgroundAuthorization;
+  readonly authorization: BackgroundAuthorization;
   readonly shares: Shares;
   readonly parameters: Parameters;
+  readonly quotas: StorageQuotas;
   readonly audit: Audit;
   readonly connections: ConnectedClients;
   readonly openCalls: OpenCalls;
@@ -70,8 +72,13 @@ export interface Core extends Environment {
   readonly changed: () => void;
 }
 
+interface CoreIdentity extends Pick<Core, "ownerId" | "authority"> {
+  readonly id: string;
+  readonly keyFile: { readonly key: KeyObject };
+}
+
 /** Each step sees what the steps before it made. */
-export function buildCore(surroundings: Environment, self: NodeIdentity, flags: Partial<ParameterValues>): Core {
+export function buildCore(surroundings: Environment, self: CoreIdentity, flags: Partial<ParameterValues>): Core {
   const { store, limits, log, now } = surroundings;
   const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
@@ -110,8 +117,9 @@ export function buildCore(surroundings: Environment, self: NodeIdentity, flags: 
   const judged = { ...proofs, policy: new Policy(proofs) };
   const edited = {
     ...judged,
-    mandates: new BackgroundAuthorization(judged),
+    authorization: new BackgroundAuthorization(judged),
     shares: new Shares(judged),
+    quotas: new StorageQuotas(judged),
     editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
   };
   const admissions = new Admissions(edited);

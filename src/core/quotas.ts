@@ -1,10 +1,9 @@
-import { addUsage, fileNameOf, referenceCounts, usage } from "../apis/files/content/records.js";
 import { Code, VoltError } from "../base/errors.js";
 import type { Parameters } from "./parameters/parameters.js";
-import type { Content } from "./resources/record.js";
 import type { Change, Tree } from "./resources/tree.js";
 import type { Store } from "./store/store.js";
 import type { Reader } from "./store/table.js";
+import { jsonTable } from "./store/table.js";
 import type { Transaction } from "./store/transaction.js";
 
 interface Parts {
@@ -14,10 +13,25 @@ interface Parts {
   readonly ownerId: string;
 }
 
-/** How much content each identity may own. Make it after the content files, whose counts it reads. */
+/** The bytes of files, messages and versions that each identity owns. */
+export const usage = jsonTable<number>("content-usage", { cached: true });
+
+export function addUsage(tx: Transaction, owner: string, bytes: number): void {
+  const total = (tx.get(usage, owner) ?? 0) + bytes;
+  if (total > 0) tx.put(usage, owner, total);
+  else tx.delete(usage, owner);
+}
+
+/** Room that an identity keeps in use for a while, beside what it owns. */
+interface Pin {
+  /** Pins of one thing count once. */
+  readonly name: string;
+  bytes(): number;
+}
+
+/** How many bytes each identity may own. */
 export class StorageQuotas {
-  /** What each identity is downloading. */
-  readonly #reading = new Map<string, Set<{ readonly content: Content }>>();
+  readonly #pins = new Map<string, Set<Pin>>();
 
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#check(tx, change));
@@ -30,21 +44,16 @@ export class StorageQuotas {
     return (entryOf(principal) ?? (principal === this.parts.ownerId ? undefined : entryOf("")))?.maxBytes;
   }
 
-  /** Content that has lost its last resource stays on disk while it is read, and counts against its reader. */
   usedBytesOf(reader: Reader, principal: string): number {
-    const read = [...(this.#reading.get(principal) ?? [])].map(
-      ({ content }) => [fileNameOf(content), content.size] as const,
-    );
-    const keptOpen = [...new Map(read)].filter(([name]) => this.parts.store.get(referenceCounts, name) === undefined);
-    return keptOpen.reduce((sum, [, size]) => sum + size, reader.get(usage, principal) ?? 0);
+    const pins = new Map([...(this.#pins.get(principal) ?? [])].map((pin) => [pin.name, pin.bytes()]));
+    return [...pins.values()].reduce((sum, bytes) => sum + bytes, reader.get(usage, principal) ?? 0);
   }
 
-  /** Notes a download, until the function that is returned is called. */
-  reads(principal: string, content: Content): () => void {
-    const all = this.#reading.get(principal) ?? new Set<{ content: Content }>();
-    const reading = { content };
-    this.#reading.set(principal, all.add(reading));
-    return () => void (all.delete(reading) && all.size === 0 && this.#reading.delete(principal));
+  /** Counts the pin until the function that is returned is called. */
+  pin(principal: string, pin: Pin): () => void {
+    const all = this.#pins.get(principal) ?? new Set<Pin>();
+    this.#pins.set(principal, all.add(pin));
+    return () => void (all.delete(pin) && all.size === 0 && this.#pins.delete(principal));
   }
 
   /** Whether the identity would be within its quota with this much more. Using less is always allowed. */
@@ -65,11 +74,10 @@ export class StorageQuotas {
     return new VoltError(Code.ResourceExhausted, `its owner would have too much: ${limit}; ${advice}`);
   }
 
-  /** In the tree itself, so that copies and appends meet it too. */
+  /** In the tree itself, so that copies and appends meet it too. The file store counts the change after this. */
   #check(tx: Transaction, { before, after }: Change): void {
     if (!after?.content) return;
     const had = before?.owner === after.owner ? (before.content?.size ?? 0) : 0;
-    const maxBytes = after.content.size > had ? this.maxBytesOf(after.owner) : undefined;
-    if (maxBytes !== undefined && this.usedBytesOf(tx, after.owner) > maxBytes) throw this.refusal(after.owner);
+    if (!this.allows(tx, after.owner, after.content.size - had)) throw this.refusal(after.owner);
   }
 }

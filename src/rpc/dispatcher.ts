@@ -18,8 +18,6 @@ export interface AuthInterceptor {
   requireOffered(route: Route, credentials: Credentials): void;
   requireLive(caller: Caller): void;
   requirePrivilege(caller: Caller, privilege: string): void;
-  /** Refuses a narrowed session the methods that rest on who the caller is, and not on a right. */
-  requireInScope(caller: Caller, method: DescMethod): void;
   /** Counts a call against its method's rate. */
   count(method: DescMethod, caller: Caller | undefined, credentials: Credentials): void;
   /** Hears of a call that a privilege let in. The call waits for this. */
@@ -110,7 +108,8 @@ export class Dispatcher {
       }
       this.#admit(route.access, call);
       if (call.caller && !call.caller.isOwner) uncount = this.#countCallOf(call.caller);
-      if (call.caller) this.interceptor.requireInScope(call.caller, route.method);
+      if (call.caller?.scopes && !route.allowsNarrowed)
+        throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${route.method.name}`);
       this.interceptor.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
         await this.interceptor.privileged(route.method, call.caller);

@@ -82,6 +82,8 @@ interface RouteOptions<A extends Access> {
   readonly sizeAdvice?: string;
   /** It leads to something behind the node, so it is offered where the node's own API is not. */
   readonly isService?: boolean;
+  /** It asks the policy about a resource for all that it does, so a token with scopes may call it. */
+  readonly allowsNarrowed?: boolean;
   /** It goes on after its caller's half-close, until the caller needs the room for another stream. */
   readonly isSubscription?: boolean;
 }
@@ -90,6 +92,10 @@ interface RouteOptions<A extends Access> {
 export interface Route extends RouteOptions<Access> {
   readonly method: DescMethod;
   run(call: AnyCall, request: unknown): unknown;
+}
+
+export function allowNarrowed(routes: readonly Route[]): Route[] {
+  return routes.map((route) => ({ allowsNarrowed: true, ...route }));
 }
 
 export function methodPath(method: DescMethod): string {

@@ -3,14 +3,6 @@ import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pino } from "pino";
 import { ContentCheck } from "../apis/files/content/check.js";
-import { addUsage } from "../apis/files/content/records.js";
-import { issuersTable } from "../apis/logins/issuers.js";
-import { checkRoles } from "../apis/logins/roles.js";
-import { checkUsers } from "../apis/logins/users.js";
-import { distributionsTable } from "../apis/secrets/distributions.js";
-import { checkVault } from "../apis/secrets/vault.js";
-import { checkSynapses } from "../apis/sync/check.js";
-import { checkWires } from "../apis/wires/check.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
 import { Code, hasCode, messageOf, quote, VoltError } from "../base/errors.js";
 import { syncDirectory } from "../base/fs/disk.js";
@@ -27,6 +19,7 @@ import { salvage } from "../core/store/salvage.js";
 import { withScratch } from "../core/store/scratch.js";
 import { Store } from "../core/store/store.js";
 import { finishRepair, migrations, openStore } from "./data-folder.js";
+import { features } from "./features.js";
 import { KeyFile } from "./key-file.js";
 import { nodeTable, requireNoMember } from "./self.js";
 
@@ -105,13 +98,9 @@ async function inspect(
 ): Promise<number> {
   try {
     await tree.run(({ id, owner, content: held }) => held && content.hold(inspection.expected, id, owner, held));
-    for (const check of [checkSessions, checkIdentities, checkCodes, checkDids, checkRoles]) await check(inspection);
+    for (const check of [checkSessions, checkIdentities, checkCodes, checkDids]) await check(inspection);
     await checkRules(inspection, tree);
-    await checkUsers(inspection, keys);
-    for (const table of [issuersTable(keys), distributionsTable(keys)]) await inspection.readAll(table);
-    await checkVault(inspection, tree, keys);
-    await checkWires(inspection, tree, addUsage);
-    await checkSynapses(inspection, tree, { charge: addUsage, hold: content.hold });
+    for (const feature of features) await feature.check?.({ inspection, tree, keys, holdContent: content.hold });
     await content.run(inspection, tree);
     return await inspection.finish();
   } catch (error) {

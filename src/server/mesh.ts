@@ -69,7 +69,7 @@ export class RelayConnections {
       store,
       whileAttached: (...given) => this.#sync.run(...given),
     });
-    core.mandates.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
+    core.authorization.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
     this.#saved = new SavedRelays(core, this.uplinks);
     this.#listing = new NodeListing({
       directory: hub.directory,
@@ -132,7 +132,7 @@ export class RelayConnections {
   /** A relay can read a site. Its tunnels it cannot, so a revoked one keeps those, and the owner is not cut off. */
   async #dialSiteUnlessRevoked(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex> {
     const visit = new AbortController();
-    this.core.mandates.hold(this.#jobOf(relayId), visit);
+    this.core.authorization.hold(this.#jobOf(relayId), visit);
     try {
       const socket = await this.dialSite(relayId, mayReachAll, address);
       onAbort(visit.signal, () => socket.destroy());

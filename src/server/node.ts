@@ -1,6 +1,5 @@
 import { join } from "node:path";
 import { pino } from "pino";
-import { loginRoutes } from "../apis/logins/routes.js";
 import { Teardown } from "../base/async/teardown.js";
 import { limitsWith } from "../base/limits.js";
 import { checkName } from "../base/names.js";
@@ -10,20 +9,29 @@ import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
 import { leadFrom } from "../client/invitation.js";
 import { buildCore } from "../core/core.js";
+import { coreRoutes } from "../core/routes.js";
 import { Scrubber } from "../core/store/scrubber.js";
+import { connectRoute } from "../relay/connect-route.js";
 import { Hub } from "../relay/hub/hub.js";
+import { invokeIds } from "../relay/invoke-ids.js";
+import { invokeRoute } from "../relay/invoke-route.js";
+import { healthRoutes, Readiness } from "../rpc/health.js";
+import { reflectionRoutes } from "../rpc/reflection.js";
 import { hostsFor } from "./addresses.js";
 import { backupRoute } from "./backup/route.js";
 import { ContactPublisher, type NodeContact } from "./contact-publisher.js";
 import { makeDataFolder, openStore } from "./data-folder.js";
-import { addFeatures } from "./features.js";
+import { openFeatures } from "./features.js";
 import { GrpcServer } from "./grpc/server.js";
+import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
 import { RelayConnections } from "./mesh.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
+import { PeerDialer } from "./peers.js";
 import { nodeRoutes } from "./routes.js";
 import { loadSelf, saveSelf, selfOfPool } from "./self.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
+import { siteNetworkOf } from "./site-network.js";
 import { openWeb } from "./web.js";
 
 /** A running node. */
@@ -85,8 +93,23 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   );
   const hub = new Hub(core);
   await membership?.joinHub(core, hub);
-  const folders = { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] };
-  const features = await addFeatures(core, folders, self.keyFile.key, presence, { hub, membership }, teardown);
+  const grpc = new GrpcServer(dispatcher, limits, now);
+  const mesh = new RelayConnections(core, { self, hub, grpc, presence, membership });
+  const nextInvokeId = await invokeIds(store);
+  const asOwner = (): InProcessClient =>
+    new InProcessClient(core, asSession(ownerSession.sessionId, { address: "", presentedMs: now() }));
+  const siteNetwork = siteNetworkOf(core, { presence, hub, mesh, membership, nextInvokeId, asOwner });
+  dispatcher.add(coreRoutes(core, presence));
+  const features = await openFeatures({
+    ...core,
+    addresses: presence,
+    folders: { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] },
+    peers: new PeerDialer(core, self.keyFile.key),
+    pool: membership?.pool,
+    siteNetwork,
+    teardown,
+  });
+  mesh.dialSite = (relayId, mayReachAll, address) => features.siteOrigins.dialFor(relayId, mayReachAll, address);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -100,8 +123,6 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const stop = (): void =>
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
   const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
-  const grpc = new GrpcServer(dispatcher, limits, now);
-  const mesh = new RelayConnections(core, { self, hub, grpc, presence, membership });
   // The uplinks close after the port, whose tunnels they carry.
   const uplinks = teardown.add(mesh.uplinks);
   teardown.add(grpc);
@@ -110,18 +131,26 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     return presence.refresh();
   };
   const { keyFile } = self;
-  const web = await openWeb(
-    core,
-    { ...features, settings, presence, hub, mesh, membership, ownerSessionId: ownerSession.sessionId },
-    teardown,
-  );
+  const readiness = new Readiness(teardown.stopping);
+  const members = membership?.pool.members;
+  members?.onChange(() => members.self.draining && readiness.drain());
+  const web = openWeb(features, {
+    settings,
+    target: mesh.target,
+    asOwner,
+    readiness,
+    contact: () => presence.contact(),
+  });
   const http = teardown.add(web.server);
   dispatcher.add([
     ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
     backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
     ...mesh.routes(),
     ...web.routes,
-    ...loginRoutes({ ...core, now: clock.latest }, (origin) => presence.isOwnOrigin(origin)),
+    connectRoute(core, hub.admits),
+    invokeRoute([features.serviceRouter, hub], nextInvokeId, limits, membership?.others),
+    ...healthRoutes(() => dispatcher.routes, readiness),
+    ...reflectionRoutes(() => dispatcher.routes),
   ]);
   const relays = await mesh.settingsWith(via);
   presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
@@ -129,7 +158,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
   presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
-  await membership?.start(core, presence, web.dialSite);
+  await membership?.start(core, presence, siteNetwork.dialSite);
   await presence.start(ownerSession);
   await features.start();
   scrubber.start();

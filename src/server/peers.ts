@@ -8,22 +8,21 @@ import { nodeKeyOf, parseConfig, type VoltContact } from "../client/config.js";
 import { discover } from "../client/discover.js";
 import { join } from "../client/join.js";
 import type { Core } from "../core/core.js";
-import type { PeerContact } from "../core/jobs/supervisor.js";
+import type { Peers } from "../core/jobs/peers.js";
 import type { CreateSynapseConnectionRequest } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import type { PeerContact } from "../rpc/peer-contact.js";
 
 /** Calls other nodes as this one. */
-export class PeerDialer {
+export class PeerDialer implements Peers {
   constructor(
     private readonly core: Core,
     private readonly nodeKey: KeyObject,
   ) {}
 
-  /** The DID in a contact. It refuses one that could not be dialled. */
   idOf(voltJson: string): string {
     return contactIn(voltJson).id;
   }
 
-  /** A session on the node, which closes with the signal. */
   async join({ voltJson, exchangeToken, challengeCode }: PeerContact, signal: AbortSignal): Promise<VoltClient> {
     const { store, tree } = this.core;
     const self = { client_name: tree.get(store, tree.rootId)?.name, credential: { key: privateKeyPem(this.nodeKey) } };
@@ -38,7 +37,6 @@ export class PeerDialer {
     return client;
   }
 
-  /** The contact that a request gives, whole or in the Volt API's separate fields. */
   async locate(
     request: CreateSynapseConnectionRequest,
     signal: AbortSignal,

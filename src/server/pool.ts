@@ -1,8 +1,5 @@
 // Loaded only by a member of a pool, so that a single node never loads the NATS client.
 import type { Duplex } from "node:stream";
-import type { WireParts } from "../apis/wires/parts.js";
-import { WireOwnership } from "../apis/wires/pool/ownership.js";
-import { StreamLogs } from "../apis/wires/pool/stream-logs.js";
 import type { Teardown } from "../base/async/teardown.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
 import { sha256 } from "../base/crypto/keys.js";
@@ -16,7 +13,6 @@ import { MemberDrain } from "../relay/hub/drain.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { PoolHub, type SiteVisit } from "../relay/hub/pool-hub.js";
 import { type Claim, PoolRoutes } from "../relay/hub/pool-routes.js";
-import type { Route } from "../rpc/route.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import { type PoolKey, readPoolKey } from "./pool-key.js";
 import { division, isBookkeeping } from "./pool-tables.js";
@@ -62,15 +58,6 @@ export class PoolMembership {
     const claims = await NatsBucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
     this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub)), hub);
     this.moving = new MemberDrain(pool.members, connections, limits);
-  }
-
-  logs(parts: ConstructorParameters<typeof StreamLogs>[0]): StreamLogs {
-    return this.teardown.add(new StreamLogs(parts, this.pool));
-  }
-
-  atHome(parts: WireParts & Core, routes: readonly Route[]): Route[] {
-    const homes = new WireOwnership(parts, this.pool);
-    return routes.map((route) => homes.of(route));
   }
 
   /** Makes the member known to the others, which it serves from then on. */

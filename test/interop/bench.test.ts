@@ -7,11 +7,7 @@ test("a tiny run of the benchmark gives a figure for each workload and its peer"
 }, async (context) => {
   for (const program of ["nats-server", "etcd", "h2load", "ssh", "sshd", "openssl"]) needProgram(context, program);
   needTrace(context, "sveltecomponent");
-  const { status, stdout, stderr } = await run(process.execPath, [
-    ".tools/scripts/bench/versus/main.js",
-    "--tiny",
-    "--json",
-  ]);
+  const { status, stdout, stderr } = await run(process.execPath, [".tools/scripts/bench/main.js", "--tiny", "--json"]);
   expect(status, stderr).toBe(0);
   const { results } = JSON.parse(stdout);
   expect(results).toHaveLength(22);

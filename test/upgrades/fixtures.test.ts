@@ -41,7 +41,7 @@ test.for(fixtureFormats)(
 );
 
 test("the present format has a fixture, with records of every table", async () => {
-  expect(fixtureFormats.at(-1), "run `npm run release:fixture`").toBe(migrations.length + 1);
+  expect(fixtureFormats.at(-1), "run `npm run record -- fixture`").toBe(migrations.length + 1);
   const tables = tableNames();
   const present = new Set([...(await recordsIn(unpackFixture().dataDir)).keys()].map((key) => key.split("!")[1]));
   expect(tables.length).toBeGreaterThan(60);

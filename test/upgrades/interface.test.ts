@@ -61,6 +61,6 @@ test("every command, flag, export, method, page, limit and privilege of a releas
   else
     expect(
       now.filter((line) => !released.includes(line)),
-      "run `npm run release:interface`",
+      "run `npm run record -- interface`",
     ).toEqual([]);
 });

@@ -1,4 +1,4 @@
-// Not a test: `npm run release:fixture` runs it, to keep a data folder of the present format for all later versions.
+// Not a test: `npm run record -- fixture` runs it, to keep a data folder of the present format for all later versions.
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";

@@ -1,4 +1,4 @@
-// Not a test: `npm run release:fixture` runs it, to keep a pool's streams of the present format for all later versions.
+// Not a test: `npm run record -- fixture` runs it, to keep a pool's streams of the present format for all later versions.
 import { createPrivateKey } from "node:crypto";
 import { existsSync, writeFileSync } from "node:fs";
 import { gzipSync } from "node:zlib";

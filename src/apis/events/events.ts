@@ -2,34 +2,33 @@ import { Action } from "../../base/actions.js";
 import { onAbort } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
-import type { Limits } from "../../base/limits.js";
-import { type DidLog, updateMessage } from "../../core/auth/dids/log.js";
-import { type RegistryAccess, requireRegistryAccess } from "../../core/auth/dids/routes.js";
-import type { Identities } from "../../core/auth/identity/identities.js";
+import { updateMessage } from "../../core/auth/dids/log.js";
+import { requireRegistryAccess } from "../../core/auth/dids/routes.js";
 import { sessionMessage } from "../../core/auth/identity/session-message.js";
-import {
-  principalOf,
-  type SessionRecord,
-  type Sessions,
-  sessions as sessionRecords,
-} from "../../core/auth/identity/sessions.js";
-import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
+import { principalOf, type SessionRecord, sessions as sessionRecords } from "../../core/auth/identity/sessions.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
+import type { Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
-import { type Change, difference, resources as resourceRecords, type Tree } from "../../core/resources/tree.js";
+import { type Change, difference, resources as resourceRecords } from "../../core/resources/tree.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { ConnectAuthRequestType, ConnectResourceEvent } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Subscriber } from "./subscriber.js";
 
-interface Parts extends RegistryAccess {
-  readonly tree: Tree;
-  readonly sessions: Sessions;
-  readonly identities: Identities;
-  readonly didLog: DidLog;
-  readonly connections: ConnectedClients;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+export const needs = [
+  "store",
+  "tree",
+  "policy",
+  "parameters",
+  "sessions",
+  "identities",
+  "didLog",
+  "connections",
+  "limits",
+  "now",
+] as const;
+
+type Parts = Needs<typeof needs>;
 
 const { CREATE, UPDATE, DELETE, CREATE_CHILD, DELETE_CHILD } = ConnectResourceEvent;
 

@@ -1,9 +1,8 @@
+import { homedir } from "node:os";
 import { join } from "node:path";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
-import type { Teardown } from "../../base/async/teardown.js";
-import type { Core } from "../../core/core.js";
-import { StorageQuotas } from "../../core/quotas.js";
-import type { Route } from "../../rpc/route.js";
+import { defineFeature } from "../../core/feature.js";
+import { allowNarrowed } from "../../rpc/route.js";
 import { Appends } from "./content/appends.js";
 import { Attachments } from "./content/attachments.js";
 import { ContentFiles } from "./content/content-files.js";
@@ -12,7 +11,7 @@ import { EncryptionConverter } from "./content/encryption.js";
 import { Reservations } from "./content/reservations.js";
 import { Uploads } from "./content/uploads.js";
 import { DiskAccess } from "./disk/disks.js";
-import { linkRoutes } from "./disk/link-routes.js";
+import { checkFolder, linkRoutes } from "./disk/link-routes.js";
 import { FolderMirrors } from "./disk/mirrors.js";
 import { PrivateData } from "./disk/private-data.js";
 import { folderRoutes } from "./folder-routes.js";
@@ -21,58 +20,74 @@ import { readRoutes } from "./read-routes.js";
 import { ContentWatchers } from "./stored-reading.js";
 import { writeRoutes } from "./write-routes.js";
 
-/** Where a node keeps things. */
-export interface Folders {
-  readonly dataDir: string;
-  readonly certsDir: string;
-  /** Other files with its secrets. */
-  readonly privatePaths: readonly string[];
+declare module "../../core/feature.js" {
+  interface Collaborators {
+    /** Where the node keeps things. `privatePaths` are other files with its secrets. */
+    readonly folders: { readonly dataDir: string; readonly certsDir: string; readonly privatePaths: readonly string[] };
+    /** Content that is no resource's, such as a synapse's blobs. */
+    readonly attachments: Attachments;
+    readonly contentFiles: ContentFiles;
+    /** Refuses a path that is no folder which may be shown, and otherwise gives it as it is stored. */
+    checkFolder(path: string, field: string): Promise<string>;
+  }
 }
 
-/** Opens the file store and the folders on disk, and gives their methods. */
-export async function openFiles(
-  core: Core,
-  folders: Folders,
-  teardown: Teardown,
-): Promise<{
-  routes: Route[];
-  quotas: StorageQuotas;
-  attachments: Attachments;
-  disks: DiskAccess;
-  contentFiles: ContentFiles;
-}> {
-  const { store, tree, derivedKeys, log } = core;
-  const { dataDir, certsDir, privatePaths } = folders;
-  const files = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
-  const quotas = new StorageQuotas(core);
-  // The entries are named too, since a hard link or a mount can show one elsewhere.
-  const inside = ["node.key", "owner.json", "store", "content"].map((name) => join(dataDir, name));
-  const stored = {
-    ...core,
-    quotas,
-    contents: new ContentStore(core, files, derivedKeys.secret("file store")),
-    reservations: new Reservations(store, quotas),
-    disks: new DiskAccess(
-      new PrivateData([dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths]),
-      core.limits,
-    ),
-  };
-  const parts = {
-    ...stored,
-    uploads: teardown.add(await Uploads.open(stored)),
-    appends: teardown.add(new Appends(stored)),
-    mirrors: teardown.add(await FolderMirrors.open(stored)),
-    changes: new ContentWatchers(store, tree),
-    diskAppenders: new KeyedMutex(),
-  };
-  teardown.add(new EncryptionConverter(parts));
-  const allowance = new PerIdentityLimiter(core.limits.maxFileCallsPerIdentity);
-  const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
-  return {
-    quotas,
-    disks: parts.disks,
-    contentFiles: files,
-    attachments: new Attachments(parts),
-    routes: [...routes.map((route) => allowance.bind(route)), ...linkRoutes(parts)],
-  };
-}
+/** The file store, and folders of the node's disk. Its part of `check` and of a backup is in content/. */
+export const files = defineFeature({
+  needs: [
+    "store",
+    "tree",
+    "policy",
+    "editor",
+    "rules",
+    "customPolicy",
+    "identities",
+    "quotas",
+    "parameters",
+    "derivedKeys",
+    "audit",
+    "changed",
+    "folders",
+    "limits",
+    "log",
+    "now",
+    "teardown",
+  ],
+  tables: {
+    local: ["content-encrypted"],
+    refused: { prefixes: ["content", "partial", "append", "mirrors"], reason: "keeps no files" },
+  },
+  async open(given) {
+    const { store, tree, quotas, derivedKeys, limits, log, teardown } = given;
+    const { dataDir, certsDir, privatePaths } = given.folders;
+    const contentFiles = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
+    // The entries are named too, since a hard link or a mount can show one elsewhere.
+    const inside = ["node.key", "owner.json", "store", "content"].map((name) => join(dataDir, name));
+    const privateData = new PrivateData([dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths]);
+    const stored = {
+      ...given,
+      contents: new ContentStore(given, contentFiles, derivedKeys.secret("file store")),
+      reservations: new Reservations(store, quotas),
+      disks: new DiskAccess(privateData, limits),
+    };
+    const parts = {
+      ...stored,
+      uploads: teardown.add(await Uploads.open(stored)),
+      appends: teardown.add(new Appends(stored)),
+      mirrors: teardown.add(await FolderMirrors.open(stored)),
+      changes: new ContentWatchers(store, tree),
+      diskAppenders: new KeyedMutex(),
+    };
+    teardown.add(new EncryptionConverter(parts));
+    const limiter = new PerIdentityLimiter(limits.maxFileCallsPerIdentity);
+    const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
+    return {
+      routes: [...allowNarrowed(routes.map((route) => limiter.bind(route))), ...linkRoutes(parts)],
+      provides: {
+        contentFiles,
+        attachments: new Attachments(parts),
+        checkFolder: (path, field) => checkFolder(parts.disks, path.replace(/^~(?=\/|$)/, homedir), field),
+      },
+    };
+  },
+});

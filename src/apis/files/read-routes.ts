@@ -18,7 +18,9 @@ export function readRoutes(parts: LocationParts): Route[] {
     serverStream(FileAPI.method.downloadFile, session, async (request, call) => {
       const { place, baseId } = await findLocation(parts, call, request, Action.read);
       const last = request.length > 0n ? Number(request.offset + request.length) : Number.POSITIVE_INFINITY;
-      let [position, tag, described]: [number, string, string?] = [Number(request.offset), request.ifTag];
+      let position = Number(request.offset);
+      let tag = request.ifTag;
+      let described: string | undefined;
       for (;;) {
         const reading = await reads(place, async (reading) => {
           const { entry } = reading;

@@ -6,10 +6,12 @@ import type { Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
 import type { Call } from "../../rpc/route.js";
 import type { ContentStore } from "./content/content-store.js";
+import { fileNameOf, referenceCounts } from "./content/records.js";
 import type { FileReader } from "./location.js";
 import { entryOf } from "./tree-entries.js";
 
 export interface ReadingParts {
+  readonly store: Store;
   readonly contents: ContentStore;
   readonly changes: ContentWatchers;
   readonly quotas: StorageQuotas;
@@ -51,14 +53,17 @@ export class ContentWatchers {
 
 /** Call it in the turn in which the record was read. The reading keeps that content, whatever happens to the resource. */
 export async function openStored(
-  { contents, changes, quotas }: ReadingParts,
+  { store, contents, changes, quotas }: ReadingParts,
   record: ResourceRecord,
   path: string,
   { caller, signal }: Call,
 ): Promise<FileReader> {
   const content = record.content ?? noContent;
   const file = record.content && (await contents.open(content));
-  const done = file && quotas.reads(caller.principal, content);
+  // Content that has lost its last resource stays on disk while it is read, and counts against its reader.
+  const name = fileNameOf(content);
+  const bytes = (): number => (store.get(referenceCounts, name) === undefined ? content.size : 0);
+  const done = file && quotas.pin(caller.principal, { name, bytes });
   return {
     entry: entryOf(record, path),
     // A run begins with the hash of the content that it was first appended to.

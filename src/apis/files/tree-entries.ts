@@ -108,7 +108,8 @@ export async function walk(
       const rule = "names are compared in Unicode's normal form NFC";
       throw new VoltError(Code.AlreadyExists, `${quote(name)} is there in another spelling, and ${rule}`);
     }
-    [record, parentId] = [child, record.id];
+    parentId = record.id;
+    record = child;
   }
   return { record, parentId, rest: [] };
 }

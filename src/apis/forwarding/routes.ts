@@ -8,9 +8,8 @@ import { collect } from "../../base/async/collect.js";
 import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
-import { type Limits, overLimit } from "../../base/limits.js";
-import type { Audit } from "../../core/audit/audit.js";
-import type { ResourceParts } from "../../core/resources/routes.js";
+import { overLimit } from "../../base/limits.js";
+import type { Needs } from "../../core/feature.js";
 import { jsonTable } from "../../core/store/table.js";
 import {
   ForwardAPI,
@@ -20,12 +19,9 @@ import {
 import { bidiStream, type Route, type StreamCall, unary } from "../../rpc/route.js";
 import { socketOver, splice } from "../../rpc/stream-socket.js";
 
-interface Parts extends ResourceParts {
-  readonly audit: Audit;
-  readonly limits: Limits;
-  /** Runs after each commit that may have taken access away. */
-  readonly changed: () => void;
-}
+export const needs = ["store", "tree", "policy", "editor", "audit", "changed", "limits"] as const;
+
+type Parts = Needs<typeof needs>;
 
 type ForwardCall = StreamCall<typeof ForwardRequestSchema, typeof ForwardResponseSchema>;
 
@@ -90,33 +86,37 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
       return { services };
     }),
 
-    bidiStream(ForwardAPI.method.forward, { access: "session", isService: true }, async (call) => {
-      const first = await call.read();
-      if (!first) throw invalid("resource_id", "is required in the first message");
-      const { id, name } = policy.hold(store, call, Action.read, first.resourceId, "resource_id");
-      const address = store.get(addresses, id);
-      if (!address)
-        throw new VoltError(
-          Code.FailedPrecondition,
-          `resource_id: ${quote(name)} is not a TCP service; \`voltmesh expose\` makes one`,
-        );
-      call.hold(() => {
-        if (store.get(addresses, id) !== address)
-          throw new VoltError(Code.Unavailable, "the service has moved; connect again");
-      });
-      if (openByCaller.of(call.caller.principal) >= limits.maxForwardsPerIdentity)
-        throw overLimit("you have too many forwarded connections", limits, "maxForwardsPerIdentity");
-      openByCaller.hold(call.caller.principal, call.signal);
-      const service = await dial(address, name, call);
-      call.post({});
-      const caller = socketOn(call, first.data);
-      const stopListening = onAbort(call.signal, () => caller.destroy(call.signal.reason));
-      const failure = await splice(caller, service);
-      stopListening();
-      if (failure instanceof VoltError) throw failure;
-      if (failure)
-        throw new VoltError(Code.Unavailable, `the connection to the service broke (${systemCode(failure)})`);
-    }),
+    bidiStream(
+      ForwardAPI.method.forward,
+      { access: "session", isService: true, allowsNarrowed: true },
+      async (call) => {
+        const first = await call.read();
+        if (!first) throw invalid("resource_id", "is required in the first message");
+        const { id, name } = policy.hold(store, call, Action.read, first.resourceId, "resource_id");
+        const address = store.get(addresses, id);
+        if (!address)
+          throw new VoltError(
+            Code.FailedPrecondition,
+            `resource_id: ${quote(name)} is not a TCP service; \`voltmesh expose\` makes one`,
+          );
+        call.hold(() => {
+          if (store.get(addresses, id) !== address)
+            throw new VoltError(Code.Unavailable, "the service has moved; connect again");
+        });
+        if (openByCaller.of(call.caller.principal) >= limits.maxForwardsPerIdentity)
+          throw overLimit("you have too many forwarded connections", limits, "maxForwardsPerIdentity");
+        openByCaller.hold(call.caller.principal, call.signal);
+        const service = await dial(address, name, call);
+        call.post({});
+        const caller = socketOn(call, first.data);
+        const stopListening = onAbort(call.signal, () => caller.destroy(call.signal.reason));
+        const failure = await splice(caller, service);
+        stopListening();
+        if (failure instanceof VoltError) throw failure;
+        if (failure)
+          throw new VoltError(Code.Unavailable, `the connection to the service broke (${systemCode(failure)})`);
+      },
+    ),
   ];
 }
 

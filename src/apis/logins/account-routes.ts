@@ -1,5 +1,5 @@
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
-import { hasKind, Kind } from "../../base/kinds.js";
+import { Kind } from "../../base/kinds.js";
 import { AccountAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
 import { type Issuers, issuerMessage } from "./issuers.js";
@@ -14,15 +14,18 @@ export function accountRoutes(
   parts: LoginParts,
   { roles, users, issuers }: { roles: Roles; users: Users; issuers: Issuers },
 ): Route[] {
-  const { store, tree, identities, mandates, audit } = parts;
+  const { store, tree, identities, authorization, audit } = parts;
 
-  tree.onChange(async (tx, { before, after }) => {
-    if (!before || after || !hasKind(before.kinds, Kind.identity)) return;
-    const role = roles.find(tx, before.id);
-    const user = users.of(tx, before.id);
-    if (role) await roles.delete(tx, role);
-    if (user) await users.delete(tx, user);
-  });
+  tree.onChange(
+    async (tx, { before, after }) => {
+      if (!before || after) return;
+      const role = roles.find(tx, before.id);
+      const user = users.of(tx, before.id);
+      if (role) await roles.delete(tx, role);
+      if (user) await users.delete(tx, user);
+    },
+    [Kind.identity],
+  );
 
   return [
     unary(AccountAPI.method.listLogins, privileged, async () => ({
@@ -89,7 +92,7 @@ export function accountRoutes(
         const identity = identities.find(tx, request.identityDid);
         const did = identity?.id ?? request.identityDid;
         // A node that this one only sends to has never joined it.
-        if (!identity && !identities.isBarred(tx, did) && !(await mandates.sendsTo(tx, did)))
+        if (!identity && !identities.isBarred(tx, did) && !(await authorization.sendsTo(tx, did)))
           throw new VoltError(Code.NotFound, `identity_did: there is no identity ${quote(request.identityDid)}`);
         if (did === identities.ownerId && !caller.isOwner)
           throw new VoltError(Code.PermissionDenied, "only the node's owner may bar itself");

@@ -1,33 +1,26 @@
-import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import type { Audit } from "../../core/audit/audit.js";
-import type { Authenticator } from "../../core/auth/identity/authenticator.js";
-import type { Identities } from "../../core/auth/identity/identities.js";
-import type { Leases, Terms } from "../../core/auth/identity/leases.js";
-import type { Sessions } from "../../core/auth/identity/sessions.js";
-import type { Policy } from "../../core/auth/policy/policy.js";
-import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
-import type { Parameters } from "../../core/parameters/parameters.js";
-import type { Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
+import type { Terms } from "../../core/auth/identity/leases.js";
+import type { Needs } from "../../core/feature.js";
 import type { Transaction } from "../../core/store/transaction.js";
 
-export interface LoginParts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly sessions: Sessions;
-  readonly leases: Leases;
-  readonly identities: Identities;
-  readonly authenticator: Authenticator;
-  readonly policy: Policy;
-  readonly mandates: BackgroundAuthorization;
-  readonly parameters: Parameters;
-  readonly derivedKeys: DerivedKeys;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+export const needs = [
+  "store",
+  "tree",
+  "sessions",
+  "leases",
+  "identities",
+  "authenticator",
+  "policy",
+  "authorization",
+  "parameters",
+  "derivedKeys",
+  "audit",
+  "addresses",
+  "limits",
+] as const;
+
+export type LoginParts = Needs<typeof needs> & { readonly now: () => number };
 
 /** A proof that has passed its slow checks. It runs in the session's transaction, where it spends what works only once. */
 export type Proven = (tx: Transaction) => Terms | Promise<Terms>;

@@ -2,7 +2,7 @@ import { parsePublicKey } from "../../base/crypto/keys.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { LoginAPI, type LoginRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
-import { type Route, unary } from "../../rpc/route.js";
+import { allowNarrowed, type Route, unary } from "../../rpc/route.js";
 import { accountRoutes } from "./account-routes.js";
 import { Issuers } from "./issuers.js";
 import { leaseMessage, leaseRoutes } from "./lease-routes.js";
@@ -17,14 +17,14 @@ import { Users } from "./users.js";
 const anyone = { access: "anyone" } as const;
 
 /** Every way to log in. Each checks its proof, and then all end alike: in one transaction that spends it and opens a session. */
-export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boolean): Route[] {
+export function loginRoutes(parts: LoginParts): Route[] {
   const { store, leases, authenticator, limits, now } = parts;
   const users = new Users(parts);
   const issuers = new Issuers(parts);
   const throttle = new LoginThrottle(limits, now);
   const roles = new Roles(parts, issuers);
   const oidc = new OidcLogins(parts, issuers);
-  const passkeys = new Passkeys(parts, users, isOwnOrigin);
+  const passkeys = new Passkeys(parts, users, (origin) => parts.addresses.isOwnOrigin(origin));
 
   function prove({ proof }: LoginRequest, username: string, credentials: Credentials): Promise<Proven> {
     if (proof.case === "role") return roles.prove(proof.value, credentials);
@@ -64,7 +64,7 @@ export function loginRoutes(parts: LoginParts, isOwnOrigin: (origin: URL) => boo
     })),
     unary(LoginAPI.method.beginOidcLogin, anyone, (request) => oidc.begin(request)),
     unary(LoginAPI.method.beginPasskeyLogin, anyone, ({ origin }) => passkeys.beginLogin(origin)),
-    ...leaseRoutes(parts),
+    ...allowNarrowed(leaseRoutes(parts)),
     ...accountRoutes(parts, { roles, users, issuers }),
     ...userRoutes(parts, users, passkeys),
   ];

@@ -7,13 +7,14 @@ import { hasKind, Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
 import type { Job } from "../../core/jobs/authorization.js";
+import { Supervisor } from "../../core/jobs/supervisor.js";
 import type { Change } from "../../core/resources/tree.js";
 import { sealedTable } from "../../core/store/sealed-table.js";
 import type { Reader, Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { SecretAPI } from "../../gen/voltmesh/v1/secret_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { type DistributionRecord, Distributor, jobOf, type Receivers } from "./distributor.js";
+import { type DistributionRecord, Distributor, jobOf } from "./distributor.js";
 import type { SecretParts } from "./parts.js";
 import type { Vault } from "./vault.js";
 
@@ -22,17 +23,15 @@ const privileged = { access: { privilege: "volt:distribute-secret" } };
 /** The node's distributions: their records, and a Distributor for each. */
 export class Distributions {
   readonly #records: Table<DistributionRecord>;
-  readonly #running = new Map<string, Distributor>();
-  readonly #stopping = new Set<Promise<void>>();
+  readonly #jobs: Supervisor<Distributor>;
 
   constructor(
     private readonly parts: SecretParts,
     private readonly vault: Vault,
-    private readonly peers: Receivers,
   ) {
     this.#records = distributionsTable(parts.derivedKeys);
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
-    parts.mandates.addJobs((reader) => this.#jobs(reader));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.secret, Kind.folder]);
+    this.#jobs = new Supervisor(parts, (reader) => this.#stored(reader));
   }
 
   /** Call it once the node can name itself. */
@@ -56,9 +55,9 @@ export class Distributions {
           if (/^\.\.?$|\//.test(name)) throw invalid("the resource's name", 'must not be "." or "..", or have a "/"');
           for (const text of [exchangeToken, challengeCode, targetId])
             if (text) checkName("a code or an id", text, limits);
-          const nodeId = this.peers.idOf(voltJson);
+          const nodeId = this.parts.peers.idOf(voltJson);
           if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
-          this.parts.mandates.requireTarget(nodeId);
+          this.parts.authorization.requireTarget(nodeId);
           const others = (await collect(tx.scan(this.#records, { prefix: "" }))).map(([, each]) => each);
           const there = others.filter((each) => each.nodeId === nodeId && each.targetId === targetId);
           const same = there.find((each) => each.resourceId === resourceId) ?? there.find((each) => each.name === name);
@@ -71,7 +70,7 @@ export class Distributions {
           this.#set(tx, id, {
             id,
             name: same?.name ?? name,
-            maker: this.parts.mandates.makerOf(caller),
+            maker: this.parts.authorization.makerOf(caller),
             resourceId,
             ...contact,
             withdrawn: false,
@@ -82,7 +81,7 @@ export class Distributions {
       ),
 
       unary(SecretAPI.method.listDistributions, privileged, () => ({
-        distributions: [...this.#running.values()].map(({ record, current, lastError }) => {
+        distributions: this.#jobs.runners.map(({ record, current, lastError }) => {
           const { id, resourceId, name, nodeId, targetId, withdrawn } = record;
           return { id, resourceId, name, nodeId, targetId, withdrawn, current, lastError };
         }),
@@ -105,12 +104,11 @@ export class Distributions {
     ];
   }
 
-  async close(): Promise<void> {
-    for (const id of this.#running.keys()) this.#replace(id, undefined);
-    await Promise.all(this.#stopping);
+  close(): Promise<void> {
+    return this.#jobs.close();
   }
 
-  async *#jobs(reader: Reader): AsyncIterable<Job> {
+  async *#stored(reader: Reader): AsyncIterable<Job> {
     for await (const [, record] of reader.scan(this.#records, { prefix: "" }))
       if (!record.withdrawn) yield jobOf(record);
   }
@@ -122,24 +120,20 @@ export class Distributions {
   }
 
   #replace(id: string, record: DistributionRecord | undefined): void {
-    const stopped = this.#running.get(id)?.close();
-    if (stopped) {
-      this.#stopping.add(stopped);
-      void stopped.then(() => this.#stopping.delete(stopped));
-    }
     const forget = (): Promise<void> =>
       this.parts.store.write((tx) => {
         if (tx.get(this.#records, id)?.withdrawn) this.#set(tx, id, undefined);
       });
-    if (record) this.#running.set(id, new Distributor(this.parts, this.vault, this.peers, record, forget));
-    else this.#running.delete(id);
+    if (record) this.#jobs.start(id, new Distributor(this.parts, this.vault, record, forget));
+    else this.#jobs.stop(id);
   }
 
   #follow(tx: Transaction, { before, after }: Change): void {
     const touched = [before ?? [], after ?? []].flat();
-    if (this.#running.size === 0 || !touched.some(({ kinds }) => hasKind(kinds, Kind.secret, Kind.folder))) return;
+    const { runners } = this.#jobs;
+    if (runners.length === 0) return;
     const lineage = new Set(touched.flatMap((record) => [record.id, ...this.parts.tree.ancestors(tx, record).keys()]));
-    for (const { record, noteChange } of this.#running.values()) {
+    for (const { record, noteChange } of runners) {
       if (!lineage.has(record.resourceId)) continue;
       // An id can be used again, by anyone.
       const stored = !after && before?.id === record.resourceId && tx.get(this.#records, record.id);

@@ -4,27 +4,16 @@ import { Notifier } from "../../base/async/notifier.js";
 import { Code, hasCode, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { Job } from "../../core/jobs/authorization.js";
-import { type PeerContact, Redialler } from "../../core/jobs/supervisor.js";
+import type { PeerSession } from "../../core/jobs/peers.js";
+import { answerInTime, type JobRunner } from "../../core/jobs/supervisor.js";
+import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Secret } from "../../gen/voltmesh/v1/secret_api_pb.js";
+import { SecretAPI } from "../../gen/voltmesh/v1/secret_api_pb.js";
+import type { PeerContact } from "../../rpc/peer-contact.js";
 import type { Caller } from "../../rpc/route.js";
 import type { SecretParts } from "./parts.js";
 import { type FoundSecret, secretsIn } from "./paths.js";
 import type { Vault } from "./vault.js";
-
-/** A folder on another node. */
-export interface Receiver {
-  list(): AsyncIterable<Secret>;
-  put(path: string, value: Uint8Array, origin: string): Promise<unknown>;
-  delete(resourceId: string): Promise<unknown>;
-}
-
-/** Calls other nodes as this one. */
-export interface Receivers {
-  /** The DID in a contact. It refuses one that could not be dialled. */
-  idOf(voltJson: string): string;
-  /** Joins the node. All of it closes with the signal. */
-  open(contact: PeerContact, folderId: string, signal: AbortSignal): Promise<Receiver>;
-}
 
 export interface DistributionRecord extends PeerContact {
   readonly id: string;
@@ -46,34 +35,23 @@ export function jobOf({ resourceId, nodeId, maker }: DistributionRecord): Job {
  * Keeps one node's copies like their originals. Each copy's `origin` says which version of what it is, so this end
  * remembers nothing: a crash, or a restored backup on either side, is mended by comparing again.
  */
-export class Distributor {
+export class Distributor implements JobRunner {
+  readonly job: Job | undefined;
+  lastError = "";
   /** The other node has taken each change. */
   current = false;
-  readonly #redialler: Redialler;
   #changes = 0;
   #wakeup: Notifier | undefined;
 
   constructor(
     private readonly parts: SecretParts,
     private readonly vault: Vault,
-    private readonly peers: Receivers,
     readonly record: DistributionRecord,
     /** The last copy has been deleted. */
     private readonly onWithdrawn: () => Promise<void>,
   ) {
-    this.#redialler = new Redialler(parts.limits, {
-      attempt: (attempt) => this.#supply(attempt),
-      afterAttempt: (lastedMs) => {
-        this.current = false;
-        return lastedMs;
-      },
-      onNewError: (cause) =>
-        parts.log.warn({ distribution: record.id, cause }, "secrets are not being distributed; will keep trying"),
-    });
-  }
-
-  get lastError(): string {
-    return this.#redialler.lastError;
+    // Asking for copies to be deleted gives nothing away, so even a revoked node is asked.
+    this.job = record.withdrawn ? undefined : jobOf(record);
   }
 
   /** A bound function, so that a commit with many changes can run it once. */
@@ -83,37 +61,45 @@ export class Distributor {
     this.#wakeup?.notify();
   };
 
-  close(): Promise<void> {
-    return this.#redialler.close();
+  requireRights(): void {
+    this.parts.policy.requirePrivilege(this.parts.store, this.record.maker, "volt:distribute-secret");
   }
 
-  async #supply(attempt: AbortController): Promise<void> {
-    const { store, policy, mandates, limits } = this.parts;
+  afterAttempt(lastedMs: number): number {
+    this.current = false;
+    return lastedMs;
+  }
+
+  onNewError(cause: string): void {
+    this.parts.log.warn({ distribution: this.record.id, cause }, "secrets are not being distributed; will keep trying");
+  }
+
+  async attempt(attempt: AbortController): Promise<void> {
+    const { peers, limits } = this.parts;
     const { record } = this;
-    const check = (): void => policy.requirePrivilege(store, record.maker, "volt:distribute-secret");
-    // Asking for copies to be deleted gives nothing away, so even a revoked node is asked.
-    if (!record.withdrawn) mandates.hold(jobOf(record), attempt, check);
-    const ask = <T>(work: () => Promise<T>): Promise<T> => this.#redialler.opening(attempt, work);
-    const receiver = await ask(() => this.peers.open(record, record.targetId, attempt.signal));
+    const peer = await answerInTime(limits, attempt, peers.join(record, attempt.signal));
     const wakeup = new Notifier(attempt.signal);
     for (this.#wakeup = wakeup; ; ) {
       const changes = this.#changes;
       // With no folder there, no copy is left to delete.
-      await this.#compare(receiver, ask).catch(
+      await this.#compare(peer, attempt).catch(
         (error: unknown) => (record.withdrawn && hasCode(error, Code.NotFound)) || Promise.reject(error),
       );
       if (record.withdrawn) await this.onWithdrawn();
       this.current = changes === this.#changes;
-      this.#redialler.lastError = "";
+      this.lastError = "";
       await within(limits.distributionCheckMs, wakeup.notify, wakeup.next());
     }
   }
 
-  async #compare(receiver: Receiver, ask: <T>(work: () => Promise<T>) => Promise<T>): Promise<void> {
+  async #compare(peer: PeerSession, attempt: AbortController): Promise<void> {
+    const ask = <T>(work: () => Promise<T>): Promise<T> => answerInTime(this.parts.limits, attempt, work());
+    const options = { signal: attempt.signal };
+    const api = peer.service(SecretAPI);
     const wanted = new Map<string, FoundSecret>();
     const stale: Secret[] = [];
     const { store, tree, policy } = this.parts;
-    const { id, maker, name, resourceId, withdrawn } = this.record;
+    const { id, maker, name, resourceId, targetId, withdrawn } = this.record;
     const top = withdrawn ? undefined : tree.get(store, resourceId);
     let problem: string | undefined;
     if (top && policy.permits(store, maker, Action.read, top)) {
@@ -125,7 +111,8 @@ export class Distributor {
       }
     }
     await ask(async () => {
-      for await (const copy of receiver.list()) {
+      for await (const { secret: copy } of api.listSecrets({ resourceId: targetId }, options)) {
+        if (!copy) continue;
         const found = wanted.get(copy.path.normalize());
         if (found && copy.origin === this.#originOf(found)) wanted.delete(copy.path.normalize());
         else if (!found && copy.origin.startsWith(`${id} `)) stale.push(copy);
@@ -137,10 +124,11 @@ export class Distributor {
         if (error.code === Code.Unavailable || error.code === Code.Cancelled) throw error;
         problem ??= `${quote(path)} was refused: ${error.message}`;
       });
-    for (const copy of stale) await change(copy.path, () => receiver.delete(copy.resourceId));
+    for (const copy of stale)
+      await change(copy.path, () => peer.service(VoltAPI).deleteResource({ resourceId: copy.resourceId }, options));
     for (const [path, found] of wanted) {
       const latest = await this.#read(found);
-      if (latest) await change(path, () => receiver.put(path, latest.value, latest.origin));
+      if (latest) await change(path, () => api.putSecret({ resourceId: targetId, path, ...latest }, options));
     }
     if (problem) throw new VoltError(Code.FailedPrecondition, problem);
   }

@@ -38,7 +38,7 @@ export class Vault {
 
   constructor(private readonly parts: SecretParts) {
     this.#wrapping = parts.derivedKeys.secret("secrets");
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.secret, Kind.transitKey]);
   }
 
   find(reader: Reader, id: string, kind: SealedKind): Head | undefined {

@@ -1,22 +1,10 @@
 import { onAbort } from "../../base/async/abort.js";
-import type { Sessions } from "../../core/auth/identity/sessions.js";
-import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { ResourceInit, ResourceRecord } from "../../core/resources/record.js";
 import { search } from "../../core/resources/search.js";
 import { exactTerm } from "../../core/resources/terms.js";
-import type { Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
 import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
-
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly sessions: Sessions;
-  readonly connections: ConnectedClients;
-  readonly caPem: string;
-  readonly nodeAddress: () => string;
-  readonly onError: (error: unknown) => void;
-}
+import type { ServiceParts } from "./parts.js";
 
 export const isRelayed = ({ service }: ResourceRecord): boolean => service?.hostType === "SERVICE_HOST_TYPE_RELAYED";
 
@@ -25,7 +13,7 @@ export class ServiceHosts {
   /** What SetServiceStatus said on each connection, by service. */
   readonly #said = new WeakMap<ConnectedClient, Map<string, boolean>>();
 
-  constructor(private readonly parts: Parts) {
+  constructor(private readonly parts: ServiceParts) {
     parts.tree.onMessage((record, message) => this.#decorate(record, message));
     parts.connections.onOpen((connection) => {
       if (connection.hello.onlineServices) this.#announce(connection);
@@ -56,26 +44,26 @@ export class ServiceHosts {
 
   /** Tells subscribers of the services that came or went with a connection. */
   #announce(connection: ConnectedClient): void {
-    const { store, tree, onError } = this.parts;
+    const { store, tree, log } = this.parts;
     const principal = connection.call.caller?.principal;
     if (!principal || (!connection.hello.onlineServices && !this.#said.has(connection))) return;
     const touchAll = async (): Promise<void> => {
       for await (const { record } of search(store, tree, [exactTerm("host", [principal])]))
         if (this.#serves(connection, record)) tree.touch(record);
     };
-    touchAll().catch(onError);
+    touchAll().catch((error: unknown) => log.debug({ err: error }, "a change of online status was not announced"));
   }
 
   #decorate(record: ResourceRecord, message: ResourceInit): void {
     const description = message.serviceDescription;
     if (!description) return;
-    const { store, sessions, caPem, nodeAddress } = this.parts;
+    const { store, sessions, authority, addresses } = this.parts;
     const host = this.hostOf(record);
     const session = host?.call.caller && sessions.get(store, host.call.caller.sessionId);
     message.onlineStatus = host ? OnlineStatus.ONLINE : OnlineStatus.OFFLINE;
-    description.hostCaPem ||= caPem;
+    description.hostCaPem ||= authority.certPem;
     // The official client needs an address even for a service that it reaches through the node.
-    if (isRelayed(record)) description.hostAddress = nodeAddress();
+    if (isRelayed(record)) description.hostAddress = addresses.address();
     if (!host || !session) return;
     Object.assign(description, {
       hostPublicKey: session.publicKeyPem,

@@ -1,29 +1,18 @@
 import { parseToken } from "../../base/crypto/token.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
-import type { Authenticator } from "../../core/auth/identity/authenticator.js";
-import type { Policy } from "../../core/auth/policy/policy.js";
-import type { Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { brokenTunnel } from "../../rpc/tunnel/sealing.js";
 import { isRelayed, type ServiceHosts } from "./hosting.js";
+import type { ServiceParts } from "./parts.js";
 import { mayUse } from "./visibility.js";
-
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly authenticator: Authenticator;
-  readonly now: () => number;
-}
 
 /** Routes tunnels to the clients that host services. A host checks nothing, so this checks the caller for it. */
 export class ServiceRouter implements InvokeRouter {
   constructor(
-    private readonly parts: Parts,
+    private readonly parts: ServiceParts,
     private readonly hosting: ServiceHosts,
   ) {}
 

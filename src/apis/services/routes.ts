@@ -2,11 +2,8 @@ import { create } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
-import type { Limits } from "../../base/limits.js";
-import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
-import type { Pager } from "../../core/resources/pages.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
-import type { ResourceParts } from "../../core/resources/routes.js";
 import { checkSearchValues, search } from "../../core/resources/search.js";
 import { descriptionOf } from "../../core/resources/service-description.js";
 import { patternTerm } from "../../core/resources/terms.js";
@@ -15,17 +12,12 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import { isRelayed, type ServiceHosts } from "./hosting.js";
+import type { ServiceParts } from "./parts.js";
 import { mayUse } from "./visibility.js";
-
-interface Parts extends ResourceParts {
-  readonly connections: ConnectedClients;
-  readonly pager: Pager;
-  readonly limits: Limits;
-}
 
 /** Registering and finding services. */
 export function serviceRoutes(
-  { store, tree, policy, editor, connections, pager, limits }: Parts,
+  { store, tree, policy, editor, connections, pager, limits }: ServiceParts,
   hosting: ServiceHosts,
 ): Route[] {
   /** With no id it is the caller's service of that name, so that a host that restarts does not make another. */

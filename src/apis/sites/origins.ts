@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo, Socket } from "node:net";
 import { joinAddress, splitAddress } from "../../base/address.js";
 import { within } from "../../base/async/abort.js";
@@ -8,14 +8,8 @@ import { isLoopback } from "../../base/networks.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
 import type { SiteParts } from "./parts.js";
-import { hostOfPublication, type Showing, type Site } from "./records.js";
+import { hostOfPublication, type Site } from "./records.js";
 import { ServerSocket } from "./server-socket.js";
-
-export type ServeFolder = (
-  site: Showing & { readonly id: string },
-  request: IncomingMessage,
-  response: ServerResponse,
-) => void;
 
 /** Where requests end: the node's file servers, and the servers that its owner has named. */
 export class SiteOrigins {
@@ -23,10 +17,7 @@ export class SiteOrigins {
   /** By the site that allowed them. */
   readonly #dialled = new Map<Socket, string>();
 
-  constructor(
-    private readonly parts: Pick<SiteParts, "records" | "limits" | "log" | "isOwnHost">,
-    private readonly serveFolder: ServeFolder,
-  ) {
+  constructor(private readonly parts: SiteParts) {
     parts.records.onChange((before, after) => {
       for (const [socket, id] of this.#dialled) if (id === before?.id) socket.destroy();
       if (before && !after) this.stop(before.id);
@@ -54,7 +45,7 @@ export class SiteOrigins {
       oneAtATime((request, response) => {
         const current = this.parts.records.get(site.id);
         if (!current || current.kind === "forwarder") response.destroy();
-        else if (this.#isMeantFor(server, request)) this.serveFolder(current, request, response);
+        else if (this.#isMeantFor(server, request)) this.parts.serveFolder(current, request, response);
         else response.writeHead(403).end("this server is for its own machine, and does not go by that name\n");
       }),
     );

@@ -1,5 +1,5 @@
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
-import { holdsDocuments } from "../../base/kinds.js";
+import { documentKinds, holdsDocuments } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
 import type { Content } from "../../core/resources/record.js";
@@ -57,7 +57,7 @@ export class Blobs {
     private readonly parts: Parts,
     private readonly files: BlobFiles,
   ) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
   }
 
   has(synapseId: string, hash: string): boolean {

@@ -2,11 +2,10 @@ import * as Y from "yjs";
 import { collect } from "../../base/async/collect.js";
 import { quote } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
-import type { TreeCheck } from "../../core/resources/check.js";
-import type { Inspection } from "../../core/store/inspection.js";
+import type { CheckContext } from "../../core/feature.js";
+import { addUsage } from "../../core/quotas.js";
 import { keyOf, lastPart, sortable } from "../../core/store/table.js";
-import { type BlobFiles, holderOf } from "./blobs.js";
-import type { SynapseParts } from "./parts.js";
+import { holderOf } from "./blobs.js";
 import { blobs, catalog, pieces, updates, versionOrder, versionStates, versions } from "./records.js";
 
 const kinds = [Kind.synapse, Kind.syncDatabase, Kind.folder];
@@ -14,11 +13,7 @@ const allButLast = (key: string): string => key.slice(0, key.lastIndexOf("\0"));
 const synapseOf = (key: string): string => key.slice(0, key.indexOf("\0"));
 
 /** Each document's updates are all there and are Yjs's, and so is each version. */
-export async function checkSynapses(
-  inspection: Inspection,
-  tree: TreeCheck,
-  { charge, hold }: Pick<SynapseParts, "charge"> & Pick<BlobFiles, "hold">,
-): Promise<void> {
+export async function checkSynapses({ inspection, tree, holdContent }: CheckContext): Promise<void> {
   const nameOf = (key: string): string => `the document ${quote(lastPart(key))} in ${tree.pathOf(synapseOf(key))}`;
   inspection.derives(versionOrder);
   inspection.exempts(pieces);
@@ -51,7 +46,7 @@ export async function checkSynapses(
   for await (const [key, { id, rank, payer, bytes }] of inspection.records(versions)) {
     tree.require(synapseOf(key), kinds, "its documents are");
     inspection.expected.put(versionOrder, keyOf(allButLast(key), sortable(rank)), id);
-    charge(inspection.expected, payer, bytes);
+    addUsage(inspection.expected, payer, bytes);
     if (!isUpdate(inspection.get(versionStates, key) ?? Buffer.of()))
       inspection.fault(`version ${id} of ${nameOf(allButLast(key))} cannot be read`, (tx) => {
         for (const table of [versions, versionStates]) tx.delete<unknown>(table, key);
@@ -59,7 +54,7 @@ export async function checkSynapses(
   }
   for await (const [key, { content, payer }] of inspection.records(blobs)) {
     tree.require(synapseOf(key), kinds, "its blobs are");
-    hold(inspection.expected, holderOf(synapseOf(key)), payer, content);
+    holdContent(inspection.expected, holderOf(synapseOf(key)), payer, content);
   }
 }
 

@@ -1,5 +1,5 @@
 import { invalid } from "../../base/errors.js";
-import { holdsDocuments, Kind } from "../../base/kinds.js";
+import { documentKinds, holdsDocuments, Kind } from "../../base/kinds.js";
 import type { Change, Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
 import { keyOf } from "../../core/store/table.js";
@@ -18,7 +18,7 @@ export class OpenDocuments {
   readonly #entries = new Map<string, Entry>();
 
   constructor(private readonly parts: DocumentParts & { readonly store: Store; readonly tree: Tree }) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
   }
 
   /** Keeps the room loaded until `work` is done, and so is every save that it began. */

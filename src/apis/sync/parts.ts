@@ -2,25 +2,33 @@ import type { Action } from "../../base/actions.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
 import { holdsDocuments } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
-import type { Audit } from "../../core/audit/audit.js";
-import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
+import type { Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
-import type { ResourceParts } from "../../core/resources/routes.js";
-import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
 import type { Blobs } from "./blobs.js";
 import type { DocumentParts } from "./open-document.js";
 import type { OpenDocuments } from "./open-documents.js";
 
+export const needs = [
+  "store",
+  "tree",
+  "policy",
+  "editor",
+  "authorization",
+  "quotas",
+  "attachments",
+  "audit",
+  "peers",
+  "limits",
+  "log",
+  "now",
+  "teardown",
+] as const;
+
 /** What the handlers of synapses work with. */
-export interface SynapseParts extends ResourceParts, DocumentParts {
+export interface SynapseParts extends Needs<typeof needs>, DocumentParts {
   readonly rooms: OpenDocuments;
   readonly blobs: Blobs;
-  readonly mandates: BackgroundAuthorization;
-  readonly audit: Audit;
-  /** Counts bytes against an identity's quota, or gives them back. */
-  readonly charge: (tx: Transaction, principal: string, bytes: number) => void;
-  readonly now: () => number;
 }
 
 /** How a request names a synapse: by either of the field's two names. */

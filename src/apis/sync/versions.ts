@@ -3,7 +3,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
-import { holdsDocuments } from "../../base/kinds.js";
+import { documentKinds } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
 import { keyOf, lastPart, type Reader, sortable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -37,19 +37,19 @@ function summaryOf(version: VersionRecord): MessageInitShape<typeof SyncDocument
 
 /** A version is a whole copy of a document's state, so compaction does not touch it. */
 export function versionRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, rooms, charge, limits } = parts;
+  const { store, tree, rooms, quotas, limits } = parts;
 
   function remove(tx: Transaction, documentKey: string, { id, rank, payer, bytes }: VersionRecord): void {
     for (const table of [versions, versionStates]) tx.delete<unknown>(table, keyOf(documentKey, id));
     tx.delete(versionOrder, keyOf(documentKey, sortable(rank)));
-    charge(tx, payer, -bytes);
+    quotas.charge(tx, payer, -bytes);
   }
 
   tree.onChange(async (tx, { before, after }) => {
-    if (!before || after || !holdsDocuments(before.kinds)) return;
+    if (!before || after) return;
     for await (const [key, version] of tx.scan(versions, { prefix: keyOf(before.id, "") }))
       remove(tx, key.slice(0, key.lastIndexOf("\0")), version);
-  });
+  }, documentKinds);
 
   function create({ caller }: Call, room: OpenDocument, label: string): Promise<{ versionId: string }> {
     const { synapseId, documentId } = room.log;
@@ -68,7 +68,7 @@ export function versionRoutes(parts: SynapseParts): Route[] {
         const id = randomUUID();
         const bytes = state.length + overheadBytes;
         const payer = tree.resolve(tx, synapseId, "the synapse").owner;
-        charge(tx, payer, bytes);
+        quotas.charge(tx, payer, bytes);
         tx.put(versions, keyOf(key, id), {
           id,
           rank,

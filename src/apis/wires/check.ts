@@ -1,21 +1,22 @@
 import { Kind, WireAttribute } from "../../base/kinds.js";
+import type { CheckContext } from "../../core/feature.js";
+import { addUsage } from "../../core/quotas.js";
 import { withFlag } from "../../core/resources/attributes.js";
-import type { TreeCheck } from "../../core/resources/check.js";
 import type { Inspection } from "../../core/store/inspection.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import { consumerRecords, consumersByOwner } from "./consumers/records.js";
-import { type Charge, spaceOf } from "./log/logs.js";
+import { spaceOf } from "./log/logs.js";
 import { ageingWires, deadLogs, type LogState, logStates, runs, runTimes, timeKey } from "./log/records.js";
 import { bytesOf, endOf, within } from "./log/segment.js";
 import { settingsOf } from "./settings.js";
 
 /** Each persistent wire has every message from its first to its last, and its counts and indexes say so. */
-export async function checkWires(inspection: Inspection, tree: TreeCheck, charge: Charge): Promise<void> {
+export async function checkWires({ inspection, tree }: CheckContext): Promise<void> {
   inspection.derives(runTimes, ageingWires, consumersByOwner);
   inspection.exempts(runs);
   for await (const [wireId, state] of inspection.records(logStates)) {
     const wire = tree.require(wireId, [Kind.wire], "its messages are", withFlag([], WireAttribute.persist));
-    if (wire) charge(inspection.expected, wire.owner, spaceOf(state));
+    if (wire) addUsage(inspection.expected, wire.owner, spaceOf(state));
     if (wire && Number.isFinite(settingsOf(wire).maxAgeMs)) inspection.expected.put(ageingWires, wireId, 0);
     await checkLog(inspection, wireId, tree.pathOf(wireId), state);
     for await (const [key, { owner }] of inspection.records(consumerRecords, keyOf(state.logId, "")))

@@ -4,15 +4,17 @@ import { Notifier } from "../../base/async/notifier.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { fieldsOf } from "../../base/json/payloads.js";
 import type { Job } from "../../core/jobs/authorization.js";
-import { type PeerContact, Redialler } from "../../core/jobs/supervisor.js";
+import { answerInTime, type JobRunner } from "../../core/jobs/supervisor.js";
 import { jsonTable, keyOf } from "../../core/store/table.js";
 import {
+  MessageAPI,
   type NewMessageSchema,
   OnMissing,
   type ProduceRequestSchema,
   type ProduceResponse,
 } from "../../gen/voltmesh/v1/message_api_pb.js";
 import type { ClientStream } from "../../rpc/exchange.js";
+import type { PeerContact } from "../../rpc/peer-contact.js";
 import type { Caller } from "../../rpc/route.js";
 import { Cursor } from "./log/cursor.js";
 import type { LogRef } from "./log/logs.js";
@@ -20,14 +22,6 @@ import { endOf, type Item, type Segment } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 
 type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
-
-/** Calls other nodes as this one. */
-export interface Receivers {
-  /** The DID in a contact. It refuses one that could not be dialled. */
-  idOf(voltJson: string): string;
-  /** Joins the node, and opens a Produce call. All of it closes with the signal. */
-  produce(contact: PeerContact, signal: AbortSignal): Promise<ProduceStream>;
-}
 
 export interface ForwardRecord extends LogRef, PeerContact {
   readonly id: string;
@@ -57,57 +51,51 @@ export function jobOf({ wireId, nodeId, maker }: ForwardRecord): Job {
  * Keeps sending one wire's messages to a wire on another node. With each batch that node stores a mark, the number and
  * time of the last message, and each new call starts after it. So no crash on either side doubles or drops a message.
  */
-export class Forwarder {
+export class Forwarder implements JobRunner {
+  readonly job: Job;
+  lastError = "";
   connected = false;
-  readonly #redialler: Redialler;
+  #acknowledgedAtStart: number;
   #saving = false;
 
   constructor(
     private readonly parts: WireParts,
-    private readonly peers: Receivers,
     public record: ForwardRecord,
   ) {
-    let before = record.acknowledged;
-    this.#redialler = new Redialler(parts.limits, {
-      attempt: (attempt) => {
-        before = this.record.acknowledged;
-        return this.#forward(attempt);
-      },
-      afterAttempt: (lastedMs) => {
-        const heldMs = this.connected ? lastedMs : 0;
-        this.connected = false;
-        return this.record.acknowledged === before ? heldMs : Number.POSITIVE_INFINITY;
-      },
-      onNewError: (cause) =>
-        parts.log.warn({ wireId: record.wireId, cause }, "a wire is not being forwarded; will keep trying"),
-    });
+    this.job = jobOf(record);
+    this.#acknowledgedAtStart = record.acknowledged;
   }
 
-  get lastError(): string {
-    return this.#redialler.lastError;
+  requireRights(): void {
+    const { store, policy } = this.parts;
+    const { wireId, maker } = this.record;
+    policy.requirePrivilege(store, maker, "volt:forward-wire");
+    policy.require(store, maker, Action.subscribe, wireId, "the wire");
   }
 
-  close(): Promise<void> {
-    return this.#redialler.close();
+  afterAttempt(lastedMs: number): number {
+    const heldMs = this.connected ? lastedMs : 0;
+    const hasProgressed = this.record.acknowledged !== this.#acknowledgedAtStart;
+    this.connected = false;
+    this.#acknowledgedAtStart = this.record.acknowledged;
+    return hasProgressed ? Number.POSITIVE_INFINITY : heldMs;
   }
 
-  /** One call, until it breaks. */
-  async #forward(attempt: AbortController): Promise<void> {
-    const { store, policy, mandates, feeds, logs, retention, limits } = this.parts;
-    const { wireId, maker, latestOnly } = this.record;
-    const mayForward = (): void => {
-      policy.requirePrivilege(store, maker, "volt:forward-wire");
-      policy.require(store, maker, Action.subscribe, wireId, "the wire");
-    };
-    mandates.hold(jobOf(this.record), attempt, mayForward);
+  onNewError(cause: string): void {
+    this.parts.log.warn({ wireId: this.record.wireId, cause }, "a wire is not being forwarded; will keep trying");
+  }
+
+  async attempt(attempt: AbortController): Promise<void> {
+    const { feeds, logs, retention, limits } = this.parts;
+    const { wireId, latestOnly } = this.record;
     const { signal } = attempt;
     await logs.hold(wireId, signal);
-    const { stream, mark } = await this.#redialler.opening(attempt, () => this.#open(signal));
+    const { stream, mark } = await answerInTime(limits, attempt, this.#open(signal));
     await retention.trim(wireId, signal);
     const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
     this.connected = true;
     this.#note({ acknowledged: cursor.position });
-    if (cursor.position >= cursor.end) this.#redialler.lastError = "";
+    if (cursor.position >= cursor.end) this.lastError = "";
     this.#readAnswers(stream).catch((error: unknown) => attempt.abort(error));
 
     const wakeup = new Notifier(signal);
@@ -135,7 +123,8 @@ export class Forwarder {
 
   async #open(signal: AbortSignal): Promise<{ stream: ProduceStream; mark: string }> {
     const { id, targetId: wireId, targetName: name } = this.record;
-    const stream = await this.peers.produce(this.record, signal);
+    const peer = await this.parts.peers.join(this.record, signal);
+    const stream = await peer.service(MessageAPI).produce({ signal });
     const wire = { wireId, name, onMissing: name ? OnMissing.CREATE : OnMissing.UNKNOWN };
     stream.post({ open: { wire, name: `forward ${id}`, requirePersistent: true } });
     return { stream, mark: (await stream.read())?.mark ?? "" };
@@ -144,7 +133,7 @@ export class Forwarder {
   async #readAnswers(stream: ProduceStream): Promise<never> {
     for (let answer = await stream.read(); answer; answer = await stream.read()) {
       const { sequence } = parseMark(answer.mark);
-      this.#redialler.lastError = "";
+      this.lastError = "";
       if (sequence > 0) this.#note({ acknowledged: sequence + 1 });
     }
     throw new VoltError(Code.Unavailable, "the other node ended the call");

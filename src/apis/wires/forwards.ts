@@ -4,15 +4,16 @@ import { Action } from "../../base/actions.js";
 import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { collect } from "../../base/async/collect.js";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
-import type { Audit } from "../../core/audit/audit.js";
+import { Supervisor } from "../../core/jobs/supervisor.js";
 import type { Change } from "../../core/resources/tree.js";
 import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { Forwarder, type ForwardRecord, forwardRecords, jobOf, type Receivers } from "./forwarder.js";
+import { Forwarder, type ForwardRecord, forwardRecords, jobOf } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
@@ -20,18 +21,13 @@ const privileged = { access: { privilege: "volt:forward-wire" } };
 
 /** The forwards of all wires: their records, and a Forwarder for each. */
 export class Forwards {
-  /** By the wire's id, and then by their own. */
-  readonly #running = new Map<string, Map<string, Forwarder>>();
+  readonly #jobs: Supervisor<Forwarder>;
   /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
   readonly review: CoalescingTask;
-  readonly #stopping = new Set<Promise<void>>();
 
-  constructor(
-    private readonly parts: WireParts & { readonly audit: Audit },
-    private readonly peers: Receivers,
-  ) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
-    parts.mandates.addJobs(async function* (reader) {
+  constructor(private readonly parts: WireParts) {
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.wire]);
+    this.#jobs = new Supervisor(parts, async function* (reader) {
       for await (const [, record] of reader.scan(forwardRecords, { prefix: "" }))
         if (parts.logs.find(reader, record.wireId)?.logId === record.logId) yield jobOf(record);
     });
@@ -41,7 +37,7 @@ export class Forwards {
 
   describe(wireId: string): MessageInitShape<typeof WireForwardInfoSchema>[] {
     const { store, logs } = this.parts;
-    return [...(this.#running.get(wireId)?.values() ?? [])].map(({ record, connected, lastError }) => {
+    return this.#of(wireId).map(({ record, connected, lastError }) => {
       const { id, nodeId, targetId, targetName, latestOnly, acknowledged, lost, lostUntil } = record;
       const { first, next } = logs.stateOf(store, record);
       return {
@@ -77,10 +73,10 @@ export class Forwards {
           challenge_code: challengeCode,
         };
         for (const [field, text] of Object.entries(texts)) if (text) checkName(field, text, limits);
-        const nodeId = this.peers.idOf(voltJson);
+        const nodeId = this.parts.peers.idOf(voltJson);
         if (nodeId === tree.rootId) throw invalid("volt_json", "must name another node than this one");
-        this.parts.mandates.requireTarget(nodeId);
-        const maker = this.parts.mandates.makerOf(call.caller);
+        this.parts.authorization.requireTarget(nodeId);
+        const maker = this.parts.authorization.makerOf(call.caller);
         const start = await logs.sequenceOf(log, request.start);
         const record: ForwardRecord = {
           ...log,
@@ -126,7 +122,7 @@ export class Forwards {
           const key = keyOf(logs.find(tx, wireId)?.logId ?? "", id);
           if (!tx.get(forwardRecords, key)) throw new VoltError(Code.NotFound, `the wire has no forward ${quote(id)}`);
           tx.delete(forwardRecords, key);
-          tx.afterCommit(() => this.#stop(wireId, id));
+          tx.afterCommit(() => this.#jobs.stop(id));
           audit.record(tx, "privileged", call.caller, `stopped the forward ${id} of the wire ${quote(wireId)}`);
         });
         return {};
@@ -136,8 +132,7 @@ export class Forwards {
 
   async close(): Promise<void> {
     await this.review.close();
-    for (const [wireId, forwarders] of this.#running) for (const id of forwarders.keys()) this.#stop(wireId, id);
-    await Promise.all(this.#stopping);
+    await this.#jobs.close();
   }
 
   async #review(signal: AbortSignal): Promise<void> {
@@ -145,34 +140,25 @@ export class Forwards {
     const isDue = ({ wireId, logId, id }: ForwardRecord): boolean =>
       logs.find(store, wireId)?.logId === logId && logs.owns(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
     for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
-      if (!signal.aborted && isDue(record) && !this.#running.get(record.wireId)?.has(record.id)) this.#run(record);
-    for (const forwarders of this.#running.values())
-      for (const { record } of forwarders.values()) if (!isDue(record)) this.#stop(record.wireId, record.id);
+      if (!signal.aborted && isDue(record) && !this.#jobs.get(record.id)) this.#run(record);
+    for (const { record } of this.#jobs.runners) if (!isDue(record)) this.#jobs.stop(record.id);
   }
 
   #run(record: ForwardRecord): void {
-    this.#stop(record.wireId, record.id);
-    const forwarders = this.#running.get(record.wireId) ?? new Map<string, Forwarder>();
-    this.#running.set(record.wireId, forwarders.set(record.id, new Forwarder(this.parts, this.peers, record)));
+    this.#jobs.start(record.id, new Forwarder(this.parts, record));
   }
 
-  #stop(wireId: string, id: string): void {
-    const forwarders = this.#running.get(wireId);
-    const stopped = forwarders?.get(id)?.close();
-    if (forwarders?.delete(id) && forwarders.size === 0) this.#running.delete(wireId);
-    if (!stopped) return;
-    this.#stopping.add(stopped);
-    void stopped.then(() => this.#stopping.delete(stopped));
+  #of(wireId: string): Forwarder[] {
+    return this.#jobs.runners.filter(({ record }) => record.wireId === wireId);
   }
 
   #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
     if (before && after && settingsOf(before).persistent && !settingsOf(after).persistent)
       return this.#requireNone(tx, after.id);
-    const forwarders = before && !after && this.#running.get(before.id);
-    if (!forwarders) return undefined;
-    tx.afterCommit(() => {
-      for (const id of forwarders.keys()) this.#stop(before.id, id);
-    });
+    if (before && !after)
+      tx.afterCommit(() => {
+        for (const { record } of this.#of(before.id)) this.#jobs.stop(record.id);
+      });
     return undefined;
   }
 

@@ -9,6 +9,8 @@ import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
 const session = { access: "session" } as const;
+/** A consumer belongs to an identity, and no scope covers that. */
+const byIdentity = { ...session, allowsNarrowed: false } as const;
 
 /** A wire's state, and changes to its named consumers. */
 export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: Forwards): Route[] {
@@ -46,14 +48,14 @@ export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: For
       };
     }),
 
-    unary(MessageAPI.method.rewindConsumer, session, async ({ wireId, name, start }, call) => {
+    unary(MessageAPI.method.rewindConsumer, byIdentity, async ({ wireId, name, start }, call) => {
       const log = await logWith(call, wireId, name);
       const sequence = await logs.sequenceOf(log, start);
       await consumers.change(call.caller, log, name, sequence);
       return { sequence: BigInt(sequence) };
     }),
 
-    unary(MessageAPI.method.deleteConsumer, session, async ({ wireId, name }, call) => {
+    unary(MessageAPI.method.deleteConsumer, byIdentity, async ({ wireId, name }, call) => {
       await consumers.change(call.caller, await logWith(call, wireId, name), name, undefined);
       return {};
     }),

@@ -27,7 +27,7 @@ export class WireOpener {
         for (const listener of this.#waiting) listener(after);
       });
     };
-    parts.tree.onChange((tx, { after }) => announce(tx, after));
+    parts.tree.onChange((tx, { after }) => announce(tx, after), [Kind.wire]);
     parts.store.follow(resources, (tx, _before, after) => announce(tx, after));
   }
 

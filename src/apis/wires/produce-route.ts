@@ -87,7 +87,7 @@ export function produceRoute(parts: WireParts): Route {
         tx.put(producers, key, after);
       };
 
-      for (let isFirst = true; request; [request, isFirst] = [await call.read(), false]) {
+      for (let isFirst = true; request; request = await call.read(), isFirst = false) {
         if (request.open && !isFirst) throw invalid("open", "belongs in the first request only");
         if (request.messages.length === 0) continue;
         const fresh = unseen(request, count.sequence, limits);

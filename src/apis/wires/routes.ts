@@ -15,7 +15,10 @@ import { WireWriter } from "./wire-writer.js";
 export function wireRoutes(parts: WireParts): Route[] {
   const { store, tree, editor, opener, schemas, limits } = parts;
 
-  tree.onChange((_tx, { before, after }) => after && checkSettings(before, after, schemas, parts.logs.canReplicate));
+  tree.onChange(
+    (_tx, { before, after }) => after && checkSettings(before, after, schemas, parts.logs.canReplicate),
+    [Kind.wire],
+  );
 
   return [
     unary(WireAPI.method.saveWire, { access: "session" }, async (request, { caller }) => {

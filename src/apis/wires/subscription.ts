@@ -63,7 +63,8 @@ export class Subscription {
       if (behind.lacks) throw lost("a message with do_not_persist has passed");
       if (this.#stopped) return;
       this.call.signal.throwIfAborted();
-      [this.#behind, this.#backlog] = [undefined, this.#attach()];
+      this.#backlog = this.#attach();
+      this.#behind = undefined;
     }
   }
 

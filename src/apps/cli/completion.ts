@@ -42,7 +42,8 @@ export function addCompletionCommand(program: Command): void {
 
 /** What could stand for the last of the words, which is the one being typed. */
 function candidates(program: Command, words: readonly string[]): string[] {
-  const [typed = "", before] = [words.at(-1), words.slice(0, -1)];
+  const typed = words.at(-1) ?? "";
+  const before = words.slice(0, -1);
   let command = program;
   for (const word of before) command = command.commands.find((each) => each.name() === word) ?? command;
   const help = command.createHelp();

@@ -1,6 +1,6 @@
 // How a command names another node, for this one to call.
 import type { Command } from "commander";
-import type { PeerContact } from "../../core/jobs/supervisor.js";
+import type { PeerContact } from "../../rpc/peer-contact.js";
 import { each } from "./arguments.js";
 import { joinTargetFor } from "./auth.js";
 import { readRelayContacts, viaHelp } from "./via.js";

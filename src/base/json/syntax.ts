@@ -36,9 +36,3 @@ export function mistakeIn(text: string): { line: number; column: number; cause: 
   } catch {}
   return first ?? { line: 1, column: 1, cause: "it cannot be read" };
 }
-
-/** Such as "line 3, column 14: a comma is missing". */
-export function describeMistake(text: string): string {
-  const { line, column, cause } = mistakeIn(text);
-  return `line ${line}, column ${column}: ${cause}`;
-}

@@ -21,22 +21,6 @@ interface Parts {
   readonly now: () => number;
 }
 
-/** Each of these asks the policy about a resource for all that it does. */
-const scopedServices = [
-  "File",
-  "Folder",
-  "Tree",
-  "Wire",
-  "Message",
-  "Sync",
-  "Document",
-  "Secret",
-  "Transit",
-  "Web",
-  "Login",
-].map((name) => `${name}API`);
-const scopedMethods = /^((Get|Save|Delete|Copy)Resource\w*|Forward)$/;
-
 const pollNoteMs = 60 * 60 * 1000;
 
 /** What the dispatcher asks of the core about each call. */
@@ -55,11 +39,6 @@ export function authInterceptor({ store, authenticator, policy, parameters, audi
     },
     requireLive: (caller) => authenticator.requireLive(caller),
     requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),
-    requireInScope({ scopes }, { name, parent }) {
-      const isScoped = (scopedServices.includes(parent.name) && !name.endsWith("Consumer")) || scopedMethods.test(name);
-      if (!scopes || isScoped) return;
-      throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${name}`);
-    },
     count(method, caller, { address }) {
       // Or the owner could not take a limit back.
       if (!caller?.isOwner || method !== VoltAPI.method.saveParameters)

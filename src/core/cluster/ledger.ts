@@ -77,7 +77,7 @@ export class Ledger<H> {
   /** The first for which `holds` is true, as it must be for all after that. */
   async search(holds: (head: H) => boolean, upTo: number): Promise<LedgerEntry<H> | undefined> {
     let found: LedgerEntry<H> | undefined;
-    for (let [low, high] = [1, upTo], middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
+    for (let low = 1, high = upTo, middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
       const entry = await this.from(middle);
       if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
       // Its base is the one before it, if that is still there.
@@ -143,7 +143,7 @@ export class Ledger<H> {
   /** Runs `attempt` until it is not beaten by another member's write, with `catchUp` in between. */
   async contend(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
     const { limits } = this.stream.engine.bus;
-    for (let [losses, untilMs] = [0, performance.now() + limits.poolWaitMs]; !(await attempt()); losses++) {
+    for (let losses = 0, untilMs = performance.now() + limits.poolWaitMs; !(await attempt()); losses++) {
       if (performance.now() > untilMs)
         throw new VoltError(
           Code.Unavailable,

@@ -1,6 +1,6 @@
 import { onAbort } from "../../base/async/abort.js";
 import { Code, messageOf, VoltError } from "../../base/errors.js";
-import { hasKind, Kind } from "../../base/kinds.js";
+import { Kind } from "../../base/kinds.js";
 import type { OpenCalls } from "../../rpc/open-calls.js";
 import type { Caller } from "../../rpc/route.js";
 import type { Authenticator } from "../auth/identity/authenticator.js";
@@ -29,7 +29,7 @@ export interface Job {
   readonly maker?: Maker | undefined;
 }
 
-type JobSource = (reader: Reader) => AsyncIterable<Job> | Iterable<Job>;
+export type JobSource = (reader: Reader) => AsyncIterable<Job> | Iterable<Job>;
 
 interface Parts {
   readonly store: Store;
@@ -45,7 +45,7 @@ export class BackgroundAuthorization {
   readonly #sources: JobSource[] = [];
 
   constructor(private readonly parts: Parts) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.identity]);
     // A revoked session is swept away in time. The owner's jobs outlast their sessions, so that must be remembered.
     parts.sessions.onChange((tx, before, after) => {
       const isRevoked = after?.status === "revoked";
@@ -114,7 +114,7 @@ export class BackgroundAuthorization {
 
   /** Deleting an identity forgets its sessions, the revoked ones too, and that must not start its jobs again. */
   #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
-    if (!before || after || !hasKind(before.kinds, Kind.identity)) return undefined;
+    if (!before || after) return undefined;
     return this.sendsTo(tx, before.id).then((isTarget) => {
       if (isTarget) this.parts.identities.bar(tx, before.id, true);
     });

@@ -13,14 +13,14 @@ interface Parts {
   readonly store: Store;
   readonly tree: Tree;
   readonly policy: Policy;
-  readonly mandates: BackgroundAuthorization;
+  readonly authorization: BackgroundAuthorization;
 }
 
 /** Tells whoever can revoke what the node sends to others, and what a revocation has stopped. */
-export function jobRoute({ store, tree, policy, mandates }: Parts): Route {
+export function jobRoute({ store, tree, policy, authorization }: Parts): Route {
   function refusalOf(job: Job): string {
     try {
-      mandates.require(job);
+      authorization.require(job);
       return "";
     } catch (error) {
       return messageOf(error);
@@ -42,6 +42,6 @@ export function jobRoute({ store, tree, policy, mandates }: Parts): Route {
   }
 
   return unary(AdminAPI.method.listJobs, { access: { privilege: "volt:save-session" } }, async (_, { caller }) => ({
-    jobs: (await collect(mandates.jobs(store))).map((job) => messageFor(job, caller)),
+    jobs: (await collect(authorization.jobs(store))).map((job) => messageFor(job, caller)),
   }));
 }

@@ -1,70 +1,101 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort, within } from "../../base/async/abort.js";
-import { Backoff } from "../../base/async/backoff.js";
+import { keepTrying } from "../../base/async/backoff.js";
 import { Code, messageOf, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
+import type { BackgroundAuthorization, Job, JobSource } from "./authorization.js";
 
-/** Another node, and what gets this one in. */
-export interface PeerContact {
-  readonly voltJson: string;
-  readonly exchangeToken: string;
-  readonly challengeCode: string;
-}
-
-interface Work {
+/** What does one job, by a call to another node. */
+export interface JobRunner {
+  /** Undefined for work that needs no right, and gives its target nothing. */
+  readonly job: Job | undefined;
+  /** The supervisor sets it, and the runner clears it once it works again. */
+  lastError: string;
+  /** Throws if the job's maker lacks a right that the job needs. */
+  requireRights(): void;
   /** One call, until it breaks. All that it opens must close when the attempt is aborted. */
   attempt(attempt: AbortController): Promise<void>;
-  /** Says for how long it worked, which sets the wait before the next. */
+  /** Says for how long the attempt worked, which sets the wait before the next. */
   afterAttempt(lastedMs: number): number;
   onNewError(cause: string): void;
 }
 
+interface Parts {
+  readonly authorization: BackgroundAuthorization;
+  readonly limits: Limits;
+}
+
 const maxErrorChars = 500;
+const stopped = new VoltError(Code.Cancelled, "it has been stopped");
 
-/** Keeps a call to another node going, by making it again whenever it breaks. */
-export class Redialler {
-  lastError = "";
-  readonly #stop = new AbortController();
-  readonly #running: Promise<void>;
+/** Runs a feature's outbound jobs. It tries each again whenever it breaks, and holds it while its maker or its target is revoked. */
+export class Supervisor<Runner extends JobRunner> {
+  readonly #running = new Map<string, { readonly runner: Runner; readonly stop: AbortController }>();
+  readonly #loops = new Set<Promise<void>>();
+  #isClosed = false;
 
+  /** `stored` gives the feature's jobs, also those that another member of a pool runs. */
   constructor(
-    private readonly limits: Limits,
-    private readonly work: Work,
+    private readonly parts: Parts,
+    stored: JobSource,
   ) {
-    // Not at once: whoever makes this has not got it yet.
-    this.#running = Promise.resolve().then(() => this.#run());
+    parts.authorization.addJobs(stored);
   }
 
-  /** Gives the attempt up if the other node takes too long over `open`. */
-  opening<T>(attempt: AbortController, open: () => Promise<T>): Promise<T> {
-    const giveUp = (): void => attempt.abort(new VoltError(Code.Unavailable, "the other node did not answer"));
-    return within(2 * this.limits.handshakeMs, giveUp, open());
+  get runners(): Runner[] {
+    return [...this.#running.values()].map(({ runner }) => runner);
   }
 
-  close(): Promise<void> {
-    this.#stop.abort(new VoltError(Code.Cancelled, "it has been stopped"));
-    return this.#running;
+  get(id: string): Runner | undefined {
+    return this.#running.get(id)?.runner;
   }
 
-  async #run(): Promise<void> {
-    const { signal } = this.#stop;
-    const backoff = new Backoff(this.limits);
-    while (!signal.aborted) {
-      const attempt = new AbortController();
-      const startMs = performance.now();
-      const stopListening = onAbort(signal, () => attempt.abort(signal.reason));
-      await this.work.attempt(attempt).catch((error: unknown) => signal.aborted || this.#complain(error));
-      const workedMs = this.work.afterAttempt(performance.now() - startMs);
-      stopListening();
-      attempt.abort();
-      await sleep(backoff.nextMs(workedMs), undefined, { signal }).catch(() => {});
+  /** It takes the place of any that has this id. */
+  start(id: string, runner: Runner): void {
+    this.#running.get(id)?.stop.abort(stopped);
+    if (this.#isClosed) return;
+    const stop = new AbortController();
+    this.#running.set(id, { runner, stop });
+    // Not at once, since the caller may be in the middle of a commit.
+    const loop: Promise<void> = Promise.resolve()
+      .then(() => keepTrying(this.parts.limits, stop.signal, () => this.#attempt(runner, stop.signal)))
+      .finally(() => this.#loops.delete(loop));
+    this.#loops.add(loop);
+  }
+
+  stop(id: string): void {
+    this.#running.get(id)?.stop.abort(stopped);
+    this.#running.delete(id);
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    for (const id of this.#running.keys()) this.stop(id);
+    await Promise.all(this.#loops);
+  }
+
+  async #attempt(runner: Runner, signal: AbortSignal): Promise<number> {
+    const attempt = new AbortController();
+    const startMs = performance.now();
+    const stopListening = onAbort(signal, () => attempt.abort(signal.reason));
+    try {
+      if (runner.job) this.parts.authorization.hold(runner.job, attempt, () => runner.requireRights());
+      await runner.attempt(attempt);
+    } catch (error) {
+      const cause = messageOf(error).slice(0, maxErrorChars);
+      if (!signal.aborted && cause !== runner.lastError) {
+        runner.lastError = cause;
+        runner.onNewError(cause);
+      }
     }
+    const workedMs = runner.afterAttempt(performance.now() - startMs);
+    stopListening();
+    attempt.abort();
+    return workedMs;
   }
+}
 
-  #complain(error: unknown): void {
-    const before = this.lastError;
-    const cause = messageOf(error).slice(0, maxErrorChars);
-    this.lastError = cause;
-    if (cause !== before) this.work.onNewError(cause);
-  }
+/** Gives the attempt up if the other node takes too long to answer. */
+export function answerInTime<T>(limits: Limits, attempt: AbortController, answer: Promise<T>): Promise<T> {
+  const giveUp = (): void => attempt.abort(new VoltError(Code.Unavailable, "the other node did not answer"));
+  return within(2 * limits.handshakeMs, giveUp, answer);
 }

@@ -75,7 +75,7 @@ export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionP
       resource: tree.message(await store.write((tx) => placement.copy(tx, caller, request))),
     })),
 
-    unary(VoltAPI.method.moveResource, { access: "session" }, async (request, { caller }) => {
+    unary(VoltAPI.method.moveResource, { access: "session", allowsNarrowed: false }, async (request, { caller }) => {
       await store.write((tx) => placement.move(tx, caller, request));
       return {};
     }),

@@ -1,4 +1,5 @@
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { canonicalTerm } from "../../base/kinds.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { comparable } from "../../base/names.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
@@ -26,7 +27,7 @@ export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner"
 
 /** The stored resources and their indexes. It keeps aliases unique, and knows nothing of who may do what. */
 export class Tree {
-  readonly #hooks: ChangeHook[] = [];
+  readonly #hooks: { readonly hook: ChangeHook; readonly kinds: readonly string[] | undefined }[] = [];
   readonly #decorators: ((record: ResourceRecord, message: ResourceInit) => void)[] = [];
   readonly #touchListeners: ((record: ResourceRecord) => void)[] = [];
 
@@ -37,8 +38,9 @@ export class Tree {
     private readonly now: () => number,
   ) {}
 
-  onChange(hook: ChangeHook): void {
-    this.#hooks.push(hook);
+  /** With `kinds`, only for a resource that has or had one of them. */
+  onChange(hook: ChangeHook, kinds?: readonly string[]): void {
+    this.#hooks.push({ hook, kinds });
   }
 
   /** Lets a feature add to each resource's message what is not stored, such as being online. */
@@ -161,7 +163,9 @@ export class Tree {
     for (const key of indexChanges.removed) tx.delete(resourceIndex, key);
     for (const key of indexChanges.added) tx.put(resourceIndex, key, 0);
 
-    for (const hook of this.#hooks) {
+    const itsKinds = [before, after, change.source].flatMap((record) => record?.kinds ?? []).map(canonicalTerm);
+    for (const { hook, kinds } of this.#hooks) {
+      if (kinds && !kinds.some((kind) => itsKinds.includes(kind))) continue;
       // Most have nothing to wait for.
       const running = hook(tx, change);
       if (running) await running;

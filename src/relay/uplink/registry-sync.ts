@@ -25,7 +25,7 @@ interface Parts {
   readonly registry: DidRegistry;
   readonly identities: Identities;
   readonly verifier: CredentialVerifier;
-  readonly mandates: BackgroundAuthorization;
+  readonly authorization: BackgroundAuthorization;
   readonly derivedKeys: DerivedKeys;
   readonly limits: Limits;
   readonly now: () => number;
@@ -63,7 +63,7 @@ export class RegistrySync {
     const relayId = uplink.settings.relay.id;
     const attempt = async (work: () => Promise<void>): Promise<void> => {
       try {
-        this.parts.mandates.requireTarget(relayId);
+        this.parts.authorization.requireTarget(relayId);
         // Even an open relay wants a session for this, and would log the attempt without one as a refusal.
         if (!relay.sessionId) await relay.enrol();
         await relay.use(work);

@@ -1,8 +1,7 @@
 import { EventEmitter, once } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { onAbort } from "../../base/async/abort.js";
-import { Backoff } from "../../base/async/backoff.js";
+import { keepTrying } from "../../base/async/backoff.js";
 import { Code, hasCode, messageOf } from "../../base/errors.js";
 import { RelayClient, type RelayUser } from "../../client/relay-client.js";
 import type { Store } from "../../core/store/store.js";
@@ -59,7 +58,8 @@ export class Uplink {
     this.health = new UplinkHealth(owner.target.limits, () => owner.changed());
     this.members = new KnownMembers(owner.store, settings.relay.id, owner.target.limits.maxUplinks);
     this.sinceMs = owner.target.now();
-    this.#running = settings.enabled ? after.then(() => this.#run()) : after;
+    const run = (): Promise<void> => keepTrying(owner.target.limits, this.#stop.signal, () => this.#attempt());
+    this.#running = settings.enabled ? after.then(run) : after;
   }
 
   get cost(): number {
@@ -93,12 +93,6 @@ export class Uplink {
   close(): Promise<void> {
     this.#stop.abort();
     return this.#running;
-  }
-
-  async #run(): Promise<void> {
-    const { signal } = this.#stop;
-    const backoff = new Backoff(this.owner.target.limits);
-    while (!signal.aborted) await sleep(backoff.nextMs(await this.#attempt()), undefined, { signal }).catch(() => {});
   }
 
   /** One connection, from dialling to its end. Returns how long the node was attached, in milliseconds. */

@@ -68,7 +68,7 @@ test("a bad line, or bad JSON, gets one message with its line and its cause", as
 
   const synapse = await createSynapse(client);
   writeFileSync(join(owner.cwd, "bad.json"), '{\r\n  "a": 1,\r\n}\r\n');
-  const cause = "bad.json is not valid JSON (line 2, column 9: JSON has no comma after the last item)";
+  const cause = "bad.json is not valid JSON (line 2): at column 9, JSON has no comma after the last item";
   await Promise.all([
     owner.fails(["doc", "set", synapse, "doc", "m", "--file", "bad.json"], cause),
     owner.fails(["doc", "schema", synapse, "doc", "m", "bad.json"], cause),

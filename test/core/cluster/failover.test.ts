@@ -6,7 +6,7 @@ import { memberProcesses, only } from "../../support/pools.js";
 import { nameOf, ownerThrough, statusOf } from "../../support/relays.js";
 import { numbersOf, storedWire, upTo } from "../../support/wires.js";
 
-// `npm run bench:pool` measures how long this takes.
+// `npm run bench -- pool` measures how long this takes.
 test("after kill -9 of a member and of the leading NATS server, 200 nodes are reachable, and a wire has each message once", async (context) => {
   const nats = await natsFor(context, 3);
   const members = await memberProcesses(nats, ["--relay-open"]);

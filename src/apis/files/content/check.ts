@@ -3,6 +3,7 @@ import { readdir, rename } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { Code, hasCode, systemCode } from "../../../base/errors.js";
 import { makeDirectory } from "../../../base/fs/disk.js";
+import { usage } from "../../../core/quotas.js";
 import type { TreeCheck } from "../../../core/resources/check.js";
 import type { Content } from "../../../core/resources/record.js";
 import type { Inspection } from "../../../core/store/inspection.js";
@@ -10,7 +11,7 @@ import { lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { contentPath } from "./content-files.js";
 import { openContent } from "./content-store.js";
-import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, suspects, usage } from "./records.js";
+import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, suspects } from "./records.js";
 
 const blockBytes = 1024 * 1024;
 

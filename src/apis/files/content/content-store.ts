@@ -104,7 +104,7 @@ export class ContentStore {
       reading.catch(() => {});
       return reading;
     }
-    for (let [position, next] = [start, readFrom(start)]; next; ) {
+    for (let position = start, next = readFrom(start); next; ) {
       const block = await next;
       position += block.length;
       // The disk works while this one is hashed and sent.

@@ -1,4 +1,5 @@
 // What the store knows about file content, and how that follows the tree.
+import { addUsage } from "../../../core/quotas.js";
 import type { Content, ResourceRecord } from "../../../core/resources/record.js";
 import { Tree } from "../../../core/resources/tree.js";
 import type { Migration } from "../../../core/store/store.js";
@@ -12,8 +13,6 @@ export const referenceCounts = jsonTable<number>("content-references");
 export const suspects = jsonTable<0>("content-suspects");
 /** By hash, owner and resource id. Content that is being appended to is under the empty hash. */
 export const holders = jsonTable<Content>("content-holders");
-/** The bytes of content that each identity owns. */
-export const usage = jsonTable<number>("content-usage", { cached: true });
 /** How much of each append file counts. Only an encrypted one has a tail. */
 export const appendFiles = jsonTable<{ readonly size: number; readonly tail?: Tail | undefined }>("append-files");
 /** Has "all" while every file is encrypted. */
@@ -26,12 +25,6 @@ export function fileNameOf({ file, hash }: Content): string {
 /** What the stored bytes must hash to, if that is known. */
 export function expectedHashOf({ hash, runningHash }: Content): string | undefined {
   return hash || runningHash;
-}
-
-export function addUsage(tx: Transaction, owner: string, bytes: number): void {
-  const total = (tx.get(usage, owner) ?? 0) + bytes;
-  if (total > 0) tx.put(usage, owner, total);
-  else tx.delete(usage, owner);
 }
 
 type Holder = Pick<ResourceRecord, "id" | "owner" | "content">;

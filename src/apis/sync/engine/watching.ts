@@ -52,11 +52,9 @@ export function eventsAround(
   const after = watched.map((path, index) => (before[index] instanceof Map ? measured(path, index) : before[index]));
   const all: Events = new Map();
   for (const [index, path] of watched.entries()) {
-    const [was, is, { ms, bytes } = total] = [
-      before[index] as Matches,
-      after[index] as Matches | Failure,
-      costs[index],
-    ];
+    const was = before[index] as Matches;
+    const is = after[index] as Matches | Failure;
+    const { ms, bytes } = costs[index] ?? total;
     const isGreedy = isOver() && (ms * watched.length > budget.ms || bytes * watched.length > budget.bytes);
     const events = !(is instanceof Map) ? is : isGreedy ? tooCostly() : eventsBetween(was, is);
     if (!Array.isArray(events) || events.length > 0) all.set(path, events);

@@ -1,18 +1,12 @@
-import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
 import type { Job } from "../../../core/jobs/authorization.js";
-import { type PeerContact, Redialler } from "../../../core/jobs/supervisor.js";
+import { answerInTime, type JobRunner } from "../../../core/jobs/supervisor.js";
 import { jsonTable } from "../../../core/store/table.js";
-import type { ReplicateRequestSchema, ReplicateResponse } from "../../../gen/voltmesh/v1/document_api_pb.js";
-import type { ClientStream } from "../../../rpc/exchange.js";
+import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import type { PeerContact } from "../../../rpc/peer-contact.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { SynapseParts } from "../parts.js";
 import { type ReplicationPeer, ReplicationSession } from "./session.js";
-
-type ReplicateStream = ClientStream<ReplicateResponse, MessageInitShape<typeof ReplicateRequestSchema>>;
-
-/** Joins a node, and opens a Replicate call. All of it closes with the signal. */
-export type Dial = (contact: PeerContact, signal: AbortSignal) => Promise<ReplicateStream>;
 
 export interface ConnectionRecord extends PeerContact {
   /** Its resource's. */
@@ -31,56 +25,50 @@ export function jobOf({ synapseId, nodeId, maker }: ConnectionRecord): Job {
 }
 
 /** Keeps one synapse in step with another node's. It stores no progress: each new call compares the two afresh. */
-export class SynapseConnection {
+export class SynapseConnection implements JobRunner {
+  readonly job: Job;
+  lastError = "";
   state: "connecting" | "catching up" | "in step" = "connecting";
-  readonly #redialler: Redialler;
 
   constructor(
     private readonly parts: SynapseParts,
-    private readonly dial: Dial,
     readonly record: ConnectionRecord,
     /** Hears that the state or the error has changed. */
     private readonly onChange: () => void,
   ) {
-    this.#redialler = new Redialler(parts.limits, {
-      attempt: (attempt) => this.#replicate(attempt),
-      afterAttempt: (lastedMs) => {
-        const workedMs = this.state === "in step" ? lastedMs : 0;
-        this.#become("connecting");
-        return workedMs;
-      },
-      onNewError: (cause) => {
-        parts.log.warn({ connectionId: record.id, cause }, "a synapse connection is down; will keep trying");
-        onChange();
-      },
-    });
+    this.job = jobOf(record);
   }
 
-  get lastError(): string {
-    return this.#redialler.lastError;
+  requireRights(): void {
+    const { store, policy } = this.parts;
+    const { synapseId, maker } = this.record;
+    policy.requirePrivilege(store, maker, "volt:create-synapse-connection");
+    for (const action of [Action.write, Action.databaseWrite])
+      policy.require(store, maker, action, synapseId, "the synapse");
   }
 
-  close(): Promise<void> {
-    return this.#redialler.close();
+  afterAttempt(lastedMs: number): number {
+    const workedMs = this.state === "in step" ? lastedMs : 0;
+    this.#become("connecting");
+    return workedMs;
   }
 
-  /** One call, until it breaks. */
-  async #replicate(attempt: AbortController): Promise<void> {
-    const { store, policy, mandates } = this.parts;
+  onNewError(cause: string): void {
+    this.parts.log.warn({ connectionId: this.record.id, cause }, "a synapse connection is down; will keep trying");
+    this.onChange();
+  }
+
+  async attempt(attempt: AbortController): Promise<void> {
+    const { peers, limits } = this.parts;
     const { synapseId, remoteSynapseId, maker } = this.record;
-    const mayConnect = (): void => {
-      policy.requirePrivilege(store, maker, "volt:create-synapse-connection");
-      for (const action of [Action.write, Action.databaseWrite])
-        policy.require(store, maker, action, synapseId, "the synapse");
-    };
-    mandates.hold(jobOf(this.record), attempt, mayConnect);
     const { signal } = attempt;
-    const stream = await this.#redialler.opening(attempt, async () => {
-      const opened = await this.dial(this.record, signal);
+    const opening = peers.join(this.record, signal).then(async (session) => {
+      const opened = await session.service(DocumentAPI).replicate({ signal });
       opened.post({ synapseId: remoteSynapseId });
       await opened.read();
       return opened;
     });
+    const stream = await answerInTime(limits, attempt, opening);
     this.#become("catching up");
     const peer: ReplicationPeer = {
       caller: maker,
@@ -95,7 +83,7 @@ export class SynapseConnection {
       },
     };
     await new ReplicationSession(this.parts, synapseId, peer, () => {
-      this.#redialler.lastError = "";
+      this.lastError = "";
       this.#become("in step");
     }).run();
   }

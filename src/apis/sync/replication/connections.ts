@@ -1,29 +1,25 @@
 import { collect } from "../../../base/async/collect.js";
 import { Code, quote, VoltError } from "../../../base/errors.js";
 import { ConnectionAttribute, holdsDocuments } from "../../../base/kinds.js";
+import { Supervisor } from "../../../core/jobs/supervisor.js";
 import { attributeMessage } from "../../../core/resources/attributes.js";
 import type { ResourceInit, ResourceRecord } from "../../../core/resources/record.js";
 import type { Change } from "../../../core/resources/tree.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { AttributeDataType, OnlineStatus } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { SynapseParts } from "../parts.js";
-import { type ConnectionRecord, connectionRecords, type Dial, jobOf, SynapseConnection } from "./connection.js";
+import { type ConnectionRecord, connectionRecords, jobOf, SynapseConnection } from "./connection.js";
 
 const shownNames: string[] = Object.values(ConnectionAttribute);
 
 /** The connections of all synapses: their records, which follow their resources, and a Connection for each. */
 export class SynapseConnections {
-  readonly #running = new Map<string, SynapseConnection>();
-  readonly #stopping = new Set<Promise<void>>();
-  #closed = false;
+  readonly #jobs: Supervisor<SynapseConnection>;
 
-  constructor(
-    private readonly parts: SynapseParts,
-    private readonly dial: Dial,
-  ) {
+  constructor(private readonly parts: SynapseParts) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
     parts.tree.onMessage((record, message) => this.#describe(record, message));
-    parts.mandates.addJobs(async function* (reader) {
+    this.#jobs = new Supervisor(parts, async function* (reader) {
       for await (const [, record] of reader.scan(connectionRecords, { prefix: "" })) yield jobOf(record);
     });
   }
@@ -42,37 +38,25 @@ export class SynapseConnections {
     tx.afterCommit(() => this.#run(record));
   }
 
-  async close(): Promise<void> {
-    this.#closed = true;
-    for (const id of this.#running.keys()) this.#stop(id);
-    await Promise.all(this.#stopping);
+  close(): Promise<void> {
+    return this.#jobs.close();
   }
 
   #run(record: ConnectionRecord): void {
     const { store, tree, log } = this.parts;
-    this.#stop(record.id);
-    if (this.#closed) return;
-    const connection: SynapseConnection = new SynapseConnection(this.parts, this.dial, record, () => {
+    const connection: SynapseConnection = new SynapseConnection(this.parts, record, () => {
       try {
-        const resource = this.#running.get(record.id) === connection && tree.get(store, record.id);
+        const resource = this.#jobs.get(record.id) === connection && tree.get(store, record.id);
         if (resource) tree.touch(resource);
       } catch (error) {
         log.warn({ err: error, connectionId: record.id }, "a change of a synapse connection was not announced");
       }
     });
-    this.#running.set(record.id, connection);
-  }
-
-  #stop(id: string): void {
-    const stopped = this.#running.get(id)?.close();
-    this.#running.delete(id);
-    if (!stopped) return;
-    this.#stopping.add(stopped);
-    void stopped.then(() => this.#stopping.delete(stopped));
+    this.#jobs.start(record.id, connection);
   }
 
   #describe({ id }: ResourceRecord, message: ResourceInit): void {
-    const connection = this.#running.get(id);
+    const connection = this.#jobs.get(id);
     if (!connection) return;
     const { state, lastError, record } = connection;
     const values = { state, lastError, remoteNodeId: record.nodeId, remoteSynapseId: record.remoteSynapseId };
@@ -94,7 +78,7 @@ export class SynapseConnections {
     if (!before || after) return;
     if (tx.get(connectionRecords, before.id)) {
       tx.delete(connectionRecords, before.id);
-      tx.afterCommit(() => this.#stop(before.id));
+      tx.afterCommit(() => this.#jobs.stop(before.id));
     }
     if (!holdsDocuments(before.kinds)) return;
     // The connection folder would keep them alive.

@@ -5,7 +5,7 @@ import { Kind } from "../../../base/kinds.js";
 import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import { ensureSystemFolder } from "../../../core/resources/system-folders.js";
-import { type CreateSynapseConnectionRequest, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { ResourceSchema } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import { bidiStream, type Call, type Route, unary } from "../../../rpc/route.js";
@@ -14,14 +14,8 @@ import { connectionRecords } from "./connection.js";
 import type { SynapseConnections } from "./connections.js";
 import { type ReplicationPeer, ReplicationSession } from "./session.js";
 
-/** The node that a request names, and its contact. It may look addresses up. */
-export type Locate = (
-  request: CreateSynapseConnectionRequest,
-  signal: AbortSignal,
-) => Promise<{ readonly nodeId: string; readonly voltJson: string }>;
-
 /** Making and ending connections, and answering those of other nodes. */
-export function replicationRoutes(parts: SynapseParts, connections: SynapseConnections, locate: Locate): Route[] {
+export function replicationRoutes(parts: SynapseParts, connections: SynapseConnections): Route[] {
   const { store, tree, policy, editor, audit, limits } = parts;
 
   /** A link changes metadata, and no schema binds it. So it takes the right that changing a schema does. */
@@ -43,11 +37,11 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
         if (challengeCode) checkName("challenge_code", challengeCode, limits);
         if (remoteIdentity && remoteIdentity !== tree.rootId)
           throw unsupported("remote_identity", "store of other identities' keys");
-        const { nodeId, voltJson } = await locate(request, call.signal);
+        const { nodeId, voltJson } = await parts.peers.locate(request, call.signal);
         if (nodeId === tree.rootId) throw invalid("the remote node", "must be another node than this one");
-        parts.mandates.requireTarget(nodeId);
+        parts.authorization.requireTarget(nodeId);
 
-        const maker = parts.mandates.makerOf(call.caller);
+        const maker = parts.authorization.makerOf(call.caller);
         const saved = await store.write(async (tx) => {
           policy.require(tx, maker, Action.create, synapseId, "local_synapse_id");
           const all = await connections.all(tx);

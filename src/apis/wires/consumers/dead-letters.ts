@@ -11,7 +11,7 @@ import type { ConsumerSettings } from "./records.js";
 /** The log that takes what a consumer gives up, if it has one. The caller must be able to publish anything there. */
 export function deadLetterLog(
   reader: Reader,
-  { policy, logs, mandates }: WireParts,
+  { policy, logs, authorization }: WireParts,
   caller: Caller,
   {
     deadLetterWireId: reference,
@@ -21,7 +21,7 @@ export function deadLetterLog(
 ): LogRef | undefined {
   if (!reference) return undefined;
   if (chooser)
-    mandates.requireMaker(chooser, "dead_letter_wire", () =>
+    authorization.requireMaker(chooser, "dead_letter_wire", () =>
       policy.require(reader, chooser, Action.subscribe, sourceId, "wire_id"),
     );
   const wire = policy.require(reader, caller, Action.publish, reference, "dead_letter_wire");

@@ -1,6 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { Code, invalid, VoltError } from "../../../base/errors.js";
+import { Kind } from "../../../base/kinds.js";
 import { messageOverheadBytes } from "../../../base/limits.js";
+import type { StorageQuotas } from "../../../core/quotas.js";
 import type { Change, Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import { keyOf, lastPart, type Reader, sortable } from "../../../core/store/table.js";
@@ -11,14 +13,11 @@ import { isWire, settingsOf } from "../settings.js";
 import { ageingWires, deadLogs, type LogState, logStates, runKey, runs, runTimes, timeKey } from "./records.js";
 import { bytesOf, costOf, endOf, type Item, type Origin, type Segment, within } from "./segment.js";
 
-/** Counts stored bytes against their owner's quota. It refuses more by throwing. */
-export type Charge = (tx: Transaction, principal: string, bytes: number) => void;
-
 export interface LogParts {
   readonly store: Store;
   readonly tree: Tree;
   readonly feeds: WireFeeds;
-  readonly charge: Charge;
+  readonly quotas: StorageQuotas;
 }
 
 /** One life of a persistent wire. A wire that is made anew under its id has another log. */
@@ -39,7 +38,7 @@ export class WireLogs {
   onChange: (wireId?: string) => void = () => {};
 
   constructor(protected readonly parts: LogParts) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.wire]);
   }
 
   /** Whether it is for this node to trim and forward the wire. */
@@ -77,7 +76,7 @@ export class WireLogs {
   }
 
   protected charge(tx: Transaction, owner: string, before: LogState, after: LogState): void {
-    this.parts.charge(tx, owner, spaceOf(after) - spaceOf(before));
+    this.parts.quotas.charge(tx, owner, spaceOf(after) - spaceOf(before));
   }
 
   /** Undefined for a wire that has never been persistent. */
@@ -97,7 +96,7 @@ export class WireLogs {
     // A place is found by its time, so a clock that is set back must not show.
     const timeMs = Math.max(Math.floor(store.clock.now()), before.lastMs);
     const made: Segment[] = [];
-    for (let [start, end, cost] = [0, 0, 0]; end < items.length; ) {
+    for (let start = 0, end = 0, cost = 0; end < items.length; ) {
       const { payload, key } = items[end++] as Item;
       cost += payload.length + key.length + messageOverheadBytes;
       if (cost < runCost && end < items.length) continue;
@@ -178,13 +177,12 @@ export class WireLogs {
   }
 
   #follow(tx: Transaction, { before, after }: Change): void {
-    const { feeds, charge } = this.parts;
+    const { feeds, quotas } = this.parts;
     const wireId = (after ?? before)?.id ?? "";
-    if (![before, after].some((record) => record && isWire(record))) return;
     const state = tx.get(logStates, wireId);
     if (state && before && before.owner !== after?.owner) {
-      charge(tx, before.owner, -spaceOf(state));
-      if (after) charge(tx, after.owner, spaceOf(state));
+      quotas.charge(tx, before.owner, -spaceOf(state));
+      if (after) quotas.charge(tx, after.owner, spaceOf(state));
     }
     if (state && after && !isWire(after))
       throw new VoltError(Code.FailedPrecondition, "resource.kind must keep volt:wire while the wire stores messages");

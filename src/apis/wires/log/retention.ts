@@ -163,7 +163,7 @@ export class Retention {
     for (const [logId] of await collect(store.scan(deadLogs, { prefix: "" }))) {
       await this.parts.logs.destroy(logId);
       for (const table of this.tables) {
-        for (let [after, more]: [string | undefined, boolean] = [undefined, true]; more; ) {
+        for (let after: string | undefined, more = true; more; ) {
           signal.throwIfAborted();
           const keys: string[] = [];
           for await (const [key] of store.scan(table, { prefix: keyOf(logId, ""), after, limit: recordsPerCommit }))

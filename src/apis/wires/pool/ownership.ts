@@ -6,7 +6,6 @@ import type { ForwardedCall } from "../../../core/cluster/call-forwarder.js";
 import type { Pool } from "../../../core/cluster/pool.js";
 import { type SubscribeWireRequest, WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI, type WireAddress } from "../../../gen/voltmesh/v1/message_api_pb.js";
-import type { Dispatcher } from "../../../rpc/dispatcher.js";
 import type { AnyCall, Call, Route } from "../../../rpc/route.js";
 import type { WireParts } from "../parts.js";
 
@@ -22,7 +21,7 @@ const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAP
  */
 export class WireOwnership {
   constructor(
-    private readonly parts: WireParts & { readonly dispatcher: Dispatcher; readonly changed: () => void },
+    private readonly parts: WireParts,
     private readonly pool: Pool,
   ) {
     pool.members.onChange(parts.changed);

@@ -153,8 +153,8 @@ export class StreamLogs extends WireLogs {
 
   /** No count of an owner's bytes is shared, so the quota holds for each wire alone. */
   protected override charge(_tx: Transaction, owner: string, before: LogState, after: LogState): void {
-    const { store, charge } = this.parts;
-    if (spaceOf(after) > spaceOf(before)) charge(new Transaction(store), owner, spaceOf(after));
+    const { store, quotas } = this.parts;
+    if (spaceOf(after) > spaceOf(before)) quotas.charge(new Transaction(store), owner, spaceOf(after));
   }
 
   async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; runs: readonly Segment[] } | undefined> {

@@ -53,11 +53,7 @@ export class WireScan {
   /** The times and sequence numbers of the last matches. It looks back in steps that grow, so it reads little more than it must. */
   async last(count: number): Promise<[timeMs: number, sequence: number][]> {
     let found: [number, number][] = [];
-    for (
-      let [to, step] = [this.until, count];
-      to > this.cursor.position && found.length < count;
-      [to, step] = [to - step, 2 * step]
-    ) {
+    for (let to = this.until, step = count; to > this.cursor.position && found.length < count; to -= step, step *= 2) {
       let stretch: [number, number][] = [];
       for (
         const cursor = new Cursor(this.parts, this.log, Math.max(this.cursor.position, to - step));

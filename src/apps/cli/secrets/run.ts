@@ -58,7 +58,8 @@ async function runWith(
   values: ReadonlyMap<Wanted, Buffer>,
 ): Promise<number> {
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !withheld.test(name)));
-  let [folder, child]: [string?, ChildProcess?] = [];
+  let folder: string | undefined;
+  let child: ChildProcess | undefined;
   // A terminal gives its Ctrl-C to the command itself.
   for (const signal of passedOn)
     process.on(signal, () => (signal === "SIGINT" && process.stdin.isTTY) || child?.kill(signal));

@@ -25,7 +25,8 @@ export function Chart({ points, label }: { readonly points: readonly Point[]; re
   const low = Math.min(...values);
   const high = Math.max(...values);
   const ticks = ticksFor(low, high);
-  const [from = 0, to = 1] = [ticks[0], ticks.at(-1)];
+  const from = ticks[0] ?? 0;
+  const to = ticks.at(-1) ?? 1;
   const xOf = (index: number): number => left + (index * (width - left - 4)) / (points.length - 1);
   const yOf = (value: number): number => top + ((to - value) * (height - top - bottom)) / (to - from);
   const timeAt = (index: number): string => new Date(points.at(index)?.[0] ?? 0).toLocaleTimeString();

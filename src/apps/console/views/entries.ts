@@ -1,6 +1,6 @@
 // What a folder holds, whether that is resources or the entries of a folder on the node's disk.
 
-import { hasKind, type KindLabel, labelOf } from "../../../base/kinds.js";
+import { hasKind, labelOf } from "../../../base/kinds.js";
 import {
   type FileAddress,
   FolderAPI,
@@ -22,7 +22,7 @@ export interface Entry {
 }
 
 /** The kinds for which the console has a view or an icon. */
-const shownAs: Partial<Record<KindLabel, Entry["kind"]>> = {
+const shownAs: Partial<Record<string, Entry["kind"]>> = {
   synapse: "synapse",
   "sync-database": "synapse",
   wire: "wire",

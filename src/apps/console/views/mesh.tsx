@@ -39,10 +39,8 @@ const trafficOf = ({ sentBytes, receivedBytes }: Uplink | AttachedNode): string 
 
 function neighboursIn({ uplinks, nodes }: GetStatusResponse): Neighbour[] {
   const relays = uplinks.map((uplink): Neighbour => {
-    const [[state, tone], { targetId: id = "", name = "", connected } = {}] = [
-      states[uplink.state] ?? ["off", "quiet"],
-      uplink.connection,
-    ];
+    const [state, tone] = states[uplink.state] ?? ["off", "quiet"];
+    const { targetId: id = "", name = "", connected } = uplink.connection ?? {};
     const detail =
       connected && uplink.roundTripMs ? `${uplink.roundTripMs.toFixed(uplink.roundTripMs < 10 ? 1 : 0)} ms` : "";
     return {

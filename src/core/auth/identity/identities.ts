@@ -45,7 +45,7 @@ export class Identities {
     /** Runs after each commit that may have taken access away. */
     private readonly changed: () => void,
   ) {
-    tree.onChange((tx, change) => this.#follow(tx, change));
+    tree.onChange((tx, change) => this.#follow(tx, change), [Kind.identity]);
   }
 
   onKeysChange(hook: (tx: Transaction, did: string) => void): void {
@@ -188,7 +188,7 @@ export class Identities {
   }
 
   async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
-    if (!before || after || !hasKind(before.kinds, Kind.identity)) return;
+    if (!before || after) return;
     const did = before.id;
     if (did === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
     for (const session of await this.sessions.of(tx, did)) this.sessions.delete(tx, session);

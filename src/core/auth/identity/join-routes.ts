@@ -49,6 +49,9 @@ export interface NodeAddresses {
   otherAddresses(): string[];
   /** Whether clients may take this host for the node. */
   goesBy(host: string): boolean;
+  httpAddress(): string;
+  /** Whether a page at this origin is one of the node's own. */
+  isOwnOrigin(origin: URL): boolean;
 }
 
 const defaultTokenSeconds = 10;

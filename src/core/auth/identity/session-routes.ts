@@ -8,8 +8,6 @@ import { type GetSessionsRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt
 import type { Session } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
 import type { Audit } from "../../audit/audit.js";
-import type { BackgroundAuthorization } from "../../jobs/authorization.js";
-import { jobRoute } from "../../jobs/list-route.js";
 import type { Tree } from "../../resources/tree.js";
 import type { Store } from "../../store/store.js";
 import type { Transaction } from "../../store/transaction.js";
@@ -29,7 +27,6 @@ interface Parts {
   readonly admissions: Admissions;
   readonly verifier: CredentialVerifier;
   readonly policy: Policy;
-  readonly mandates: BackgroundAuthorization;
   readonly audit: Audit;
   readonly limits: Limits;
   readonly now: () => number;
@@ -157,8 +154,6 @@ export function sessionRoutes(parts: Parts): Route[] {
         );
       return { session };
     }),
-
-    jobRoute(parts),
 
     unary(VoltAPI.method.saveSession, { access: "session" }, async ({ session }, { caller }) => {
       if (!session) throw invalid("session", "is required");

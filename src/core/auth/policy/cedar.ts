@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import type * as CedarModule from "@cedar-policy/cedar-wasm/nodejs";
 import { invalid, VoltError } from "../../../base/errors.js";
-import { describeMistake } from "../../../base/json/syntax.js";
+import { mistakeIn } from "../../../base/json/syntax.js";
 
 type Cedar = typeof CedarModule;
 
@@ -158,7 +158,8 @@ function jsonPoliciesIn(text: string): [name: string, policy: unknown][] {
   try {
     json = JSON.parse(text);
   } catch {
-    throw invalid("custom_policy", `is not valid JSON, at ${describeMistake(text)}`);
+    const { line, column, cause } = mistakeIn(text);
+    throw invalid("custom_policy", `is not valid JSON, at line ${line}, column ${column}: ${cause}`);
   }
   if (Object.keys(json.templates ?? {}).length > 0) throw invalid("custom_policy", "must not have templates");
   const policies = Array.isArray(json) ? json : json.effect ? [json] : json.staticPolicies;

@@ -1,0 +1,19 @@
+import { defineFeature } from "../../core/feature.js";
+import { issuersTable } from "./issuers.js";
+import { needs } from "./parts.js";
+import { checkRoles } from "./roles.js";
+import { loginRoutes } from "./routes.js";
+import { checkUsers } from "./users.js";
+
+/** Passwords, passkeys, OpenID Connect, roles and tokens. Each ends in a session with a lease. */
+export const logins = defineFeature({
+  needs,
+  tables: { shared: ["users", "users-by-identity", "issuers", "roles", "role-names", "secret-ids", "oidc-subjects"] },
+  async check({ inspection, keys }) {
+    await checkRoles(inspection);
+    await checkUsers(inspection, keys);
+    await inspection.readAll(issuersTable(keys));
+  },
+  // Access ends by the latest time that it may be.
+  open: (parts) => ({ routes: loginRoutes({ ...parts, now: parts.store.clock.latest }) }),
+});

@@ -1,0 +1,79 @@
+import { isIP } from "node:net";
+import type { Duplex } from "node:stream";
+import type { Publisher, SiteNetwork } from "../apis/sites/parts.js";
+import { Code, callerGone, hasCode, toVoltError, VoltError } from "../base/errors.js";
+import type { RelayClient } from "../client/relay-client.js";
+import type { Core } from "../core/core.js";
+import type { Hub } from "../relay/hub/hub.js";
+import type { SiteVisit } from "../relay/hub/pool-hub.js";
+import { siteTunnel } from "../relay/site-tunnel.js";
+import type { ContactPublisher } from "./contact-publisher.js";
+import type { InProcessClient } from "./http/pages/in-process-client.js";
+import type { RelayConnections } from "./mesh.js";
+import type { PoolMembership } from "./pool.js";
+
+interface Parts {
+  readonly presence: ContactPublisher;
+  readonly hub: Hub;
+  readonly mesh: RelayConnections;
+  readonly membership: PoolMembership | undefined;
+  readonly nextInvokeId: () => bigint;
+  readonly asOwner: () => InProcessClient;
+}
+
+/** Joins the sites to the node's relays, to the nodes that it is a relay for, and to its pages. */
+export function siteNetworkOf(
+  core: Core,
+  { presence, hub, mesh, membership, nextInvokeId, asOwner }: Parts,
+): SiteNetwork & { dialSite(visit: SiteVisit): Duplex } {
+  function dialSite({ targetId, address, visitorAddress }: SiteVisit): Duplex {
+    const over = new AbortController();
+    const { link, meter } = hub.routeVisitor(targetId, visitorAddress, over.signal);
+    try {
+      return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => over.abort(callerGone));
+    } catch (error) {
+      over.abort(callerGone);
+      throw error;
+    }
+  }
+
+  return {
+    dialSite,
+    httpAddress: () => presence.httpAddress(),
+    isOwnHost: (host) => isIP(host) !== 0 || presence.goesBy(host) || new URL(presence.httpAddress()).hostname === host,
+    tunnelTo(targetId, address, visitorAddress) {
+      const visit = { targetId, address, visitorAddress };
+      return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
+    },
+    relays: () =>
+      new Map(
+        mesh.uplinks.all.flatMap(({ relay, settings }) =>
+          relay ? [[settings.relay.id, publisherOn(relay, core)] as const] : [],
+        ),
+      ),
+    serveFolder(site, request, response) {
+      void import("./http/pages/static-site.js").then(({ serveSite }) => serveSite(asOwner(), site, request, response));
+    },
+  };
+}
+
+function publisherOn(relay: RelayClient, { nodeId, limits }: Core): Publisher {
+  const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(limits.handshakeMs) });
+  const explain = (error: unknown): never => {
+    const { code, message } = toVoltError(error);
+    const grant = `voltmesh share / ${nodeId} --action api-call --extra volt:save-http-forwarder`;
+    const lacksPrivilege = hasCode(error, Code.PermissionDenied) && message.includes("volt:save-http-forwarder");
+    throw new VoltError(
+      code,
+      lacksPrivilege ? `the relay's owner must first run \`${grant}\`` : `the relay says: ${message}`,
+    );
+  };
+  return {
+    async saveForwarder(request) {
+      const { resource, url } = await relay.use(() => relay.api.saveHttpForwarder(request, options())).catch(explain);
+      return { id: resource?.id ?? "", url };
+    },
+    deleteForwarder: async (resourceId) =>
+      void (await relay.use(() => relay.api.deleteResource({ resourceId }, options())).catch(explain)),
+  };
+}

@@ -13,6 +13,8 @@ const allowed = {
   "relay/uplink": ["rpc", "core", "client", "relay/*.js"],
   relay: ["rpc", "core", "client"],
   "apis/*": ["rpc", "core", "relay"],
+  "server/grpc": ["rpc", "server/*.js"],
+  "server/http": ["rpc", "client", "core", "server/*.js"],
   server: ["rpc", "client", "core", "relay", "apis"],
   "apps/console": ["rpc", "client"],
   "apps/cli": ["rpc", "client", "server/index.js"],
@@ -21,7 +23,7 @@ const runsInBrowsers = /^(client\/browser|apps\/console)\//;
 
 /** The part of the path that the place matches, if it does. */
 function within(place, path) {
-  return new RegExp(`^${place.replaceAll("*", "[^/]+")}(?=/|$)`).exec(path)?.[0];
+  return new RegExp(`^${place.replaceAll(".", "\\.").replaceAll("*", "[^/]+")}(?=/|$)`).exec(path)?.[0];
 }
 
 function isAllowed(file, specifier) {

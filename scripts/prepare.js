@@ -6,5 +6,6 @@ import { existsSync } from "node:fs";
 const isPacking = ["pack", "publish"].includes(process.env.npm_command);
 if (!process.env.VOLTMESH_BUILD_FOLLOWS && (isPacking || existsSync("node_modules/typescript"))) {
   // To stderr, since `npm pack` prints the file's name on stdout.
-  execSync(`npm run --silent build${isPacking ? "" : " --ignore-scripts"}`, { stdio: ["ignore", 2, 2] });
+  const env = { ...process.env, VOLTMESH_INSTALLED: isPacking ? "" : "1" };
+  execSync("npm run --silent build", { stdio: ["ignore", 2, 2], env });
 }

@@ -14,7 +14,7 @@ import { Resources } from "./resources.js";
 import { Secrets } from "./secrets.js";
 import { Wires } from "./wires.js";
 
-/** What the clients for Node.js and for browsers have in common: all but the way to the node. */
+/** What the clients for Node.js and for browsers have in common: everything but the transport. */
 export class BaseClient {
   readonly resources: Resources;
   readonly files: Files;

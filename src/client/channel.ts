@@ -10,7 +10,7 @@ import type { GrpcCall } from "./grpc-call.js";
 import { race } from "./race.js";
 import { fetchAuthority, trustedPem } from "./trust.js";
 
-/** A node, and the ways to it. Its authority is known, or else that authority's fingerprint is. */
+/** A node and its dialers, with either its CA certificate or that certificate's fingerprint. */
 export interface Endpoint {
   readonly id: string;
   readonly ways: readonly Dialer[];
@@ -25,7 +25,7 @@ export interface ChannelOptions {
 
 export const clientClosed = new VoltError(Code.Cancelled, "the client was closed");
 
-/** The connection to one node. It opens on the first call, again after it breaks, and anew if another way is better. */
+/** The connection to one node. It opens on the first call, reopens after a failure, and fails over between dialers. */
 export class Channel {
   readonly #connections = new Set<Http2Connection>();
   readonly #closing = new AbortController();
@@ -43,12 +43,12 @@ export class Channel {
     this.#trustedPem = caPem && trustedPem(id, caPem, ways[0]?.name ?? "");
   }
 
-  /** The way that is in use, or was last. */
+  /** The dialer of the current or most recent connection. */
   get way(): Dialer | undefined {
     return this.#current?.way;
   }
 
-  /** A call keeps the process alive, unless it is in the `background`: it carries others, which do. */
+  /** A call keeps the process alive, unless it is in the `background`, like a tunnel whose inner calls do that. */
   async open(method: DescMethod, token: () => string, signal?: AbortSignal, background = false): Promise<GrpcCall> {
     this.#closing.signal.throwIfAborted();
     let connection = this.#current;
@@ -68,7 +68,7 @@ export class Channel {
   }
 
   async #reopen(): Promise<Http2Connection> {
-    // The last way comes first, so that one that is dead does not cost its head start each time.
+    // Try the last used dialer first, so that a dead one does not cost its head start each time.
     const ways = this.endpoint.ways.toSorted((a, b) => Number(b === this.way) - Number(a === this.way));
     try {
       const connection = await this.#connect(ways);
@@ -110,7 +110,7 @@ export class Channel {
     this.#checking = false;
   }
 
-  /** A relay that loses power closes nothing. If another way answers while this one stays silent, the fault is not ours. */
+  /** A relay that loses power closes nothing. If it is silent while another dialer connects, fail over to that. */
   async #check(connection: Http2Connection): Promise<void> {
     const { failoverMs } = this.options.limits;
     const { silent, littleSent } = connection.listen();
@@ -121,7 +121,7 @@ export class Channel {
     const other = await this.#connect(this.endpoint.ways.filter((way) => way !== connection.way)).catch(() => {});
     if (!other || !silent()) return other?.retire();
     this.#replaceWith(other);
-    // After an upload the answer may just be behind it, so those calls are left to the slower check for silence.
+    // The answer may only be queued behind an upload. Such calls are left to the slower keepalive check.
     if (littleSent())
       connection.destroy(new VoltError(Code.Unavailable, `${connection.way.name} stopped answering; try again`));
   }

@@ -9,7 +9,7 @@ import { reloginOf } from "./login.js";
 import { transportFor } from "./transport.js";
 
 export interface ClientOptions {
-  /** Hears that the client has logged in again, so that the configuration can be saved. */
+  /** Called when the client has logged in again, so that the configuration can be saved. */
   onLogin?(config: ClientConfig): void | Promise<void>;
 }
 

@@ -82,11 +82,11 @@ const configSchema = z.looseObject({
   volt: voltSchema,
 });
 
-/** How to reach a node and know it: the content of its `volt.json`. With `relay`, every call goes through that. */
+/** How to reach and authenticate a node: its `volt.json`. With `relay`, every call goes through that relay. */
 export type VoltContact = z.output<typeof voltSchema>;
-/** How to reach a relay and know it. */
+/** How to reach and authenticate a relay. */
 export type RelayContact = z.output<typeof relaySchema>;
-/** A relay's contact, or what an invitation tells of it: the fingerprint of its authority, which is fetched when it is dialled. */
+/** A relay's contact. From an invitation it has only the CA's fingerprint, and the CA is fetched on dialling. */
 export type RelayAddress = Pick<
   RelayContact,
   "address" | "addresses" | "challenge_code" | "exchange_token" | "cost"
@@ -162,7 +162,7 @@ export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayAddres
   return relay ? [relay, ...other_relays].map(leadOf) : [];
 }
 
-/** The node's contact, with these relays as the only ways to it. */
+/** The node's contact, changed to go through just these relays. */
 export function throughRelays(volt: VoltContact, [relay, ...others]: readonly RelayContact[]): VoltContact {
   return { ...volt, relay, other_relays: others.length > 0 ? others : undefined };
 }

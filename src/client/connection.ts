@@ -10,7 +10,7 @@ import { secure } from "./trust.js";
 
 /** nghttp2 takes a thousand resets in a burst for an attack, and ends the connection with all its calls. */
 const maxResets = 500;
-/** Less than any link that works would have carried by the time that its silence is noticed. */
+/** Any working link carries more than this in the time that it takes to notice silence. */
 const littleBytes = 16 * 1024;
 
 export interface RemoteServer {
@@ -79,7 +79,6 @@ export class Http2Connection implements CallCarrier {
     return !this.#retired && !this.session.closed && !this.session.destroyed && !this.socket.destroyed;
   }
 
-  /** `holds`: the call keeps the process alive. */
   call(path: string, token: string | undefined, holds: boolean): GrpcCall {
     const call = new GrpcCall(this, path, token);
     this.#calls.set(call, holds);
@@ -100,7 +99,7 @@ export class Http2Connection implements CallCarrier {
     return this.#failure ?? new VoltError(Code.Unavailable, `the connection to ${this.way.name} was lost`);
   }
 
-  /** Returns a way to ask whether nothing has arrived from now on, though little was sent that it could be behind. */
+  /** Returns two checks that count from now: that nothing has arrived, and that too little was sent to delay it. */
   listen(): { silent(): boolean; littleSent(): boolean } {
     const { socket } = this;
     const { bytesRead, bytesWritten } = socket;

@@ -9,7 +9,7 @@ import { messagesOf } from "../rpc/exchange.js";
 import type { Stream } from "../rpc/service-client.js";
 import { soon } from "./platform.js";
 
-/** One open Consume call. It reads all the time, so that confirmations get past messages that wait; credit bounds those. */
+/** One open Consume call. It never pauses, so that confirmations overtake queued messages. Credit bounds those. */
 export class ConsumeCall {
   readonly #inbox = new Queue<ConsumeResponse>();
   readonly #ended: Promise<void>;
@@ -23,11 +23,11 @@ export class ConsumeCall {
 
   constructor(
     private readonly stream: Stream<typeof ConsumeRequestSchema, typeof ConsumeResponseSchema>,
-    /** What the node may send, or has sent and the loop has not taken. */
+    /** Credit that the node still has, plus messages that the loop has not taken. */
     private outstanding: number,
-    /** The acknowledgements that went with the opening. */
+    /** The acknowledgements that were resent in the opening request. */
     repeated: Set<bigint>,
-    /** It loses each acknowledgement that the node confirms. */
+    /** The consumer's set. Each acknowledgement that the node confirms is removed from it. */
     private readonly unsaved: Set<bigint>,
   ) {
     if (repeated.size > 0) this.#unconfirmed.push([...repeated]);

@@ -18,7 +18,7 @@ export type StartPosition =
   "start" | "end" | number | Date | { readonly after: Pick<WireMessage, "sequence" | "time"> };
 
 export interface ConsumerOptions extends RetryOptions {
-  /** Default: the start, or a live wire's end. A known name goes on from its own place instead. */
+  /** Default: the start, or a live wire's end. A known name resumes from its stored position instead. */
   readonly from?: StartPosition | undefined;
   /** Waits for new messages, instead of ending after those that the wire holds now. */
   readonly follow?: boolean | undefined;
@@ -26,13 +26,13 @@ export interface ConsumerOptions extends RetryOptions {
   readonly limit?: number | undefined;
   /** How many messages may wait here, ahead of the loop. Default: 256, or 16 if shared. */
   readonly prefetch?: number | undefined;
-  /** The node keeps this name's place, and delivers each message until it is acknowledged. */
+  /** The node stores this name's position, and delivers each message until it is acknowledged. */
   readonly name?: string | undefined;
   readonly mode?: "exclusive" | "standby" | "shared" | undefined;
   readonly ackWaitMs?: number | undefined;
   readonly maxDeliveries?: number | undefined;
   readonly deadLetterWire?: string | undefined;
-  /** Hears of messages that will never come. Without it, those that retention has removed are DATA_LOSS. */
+  /** Called for messages that will never come. Without it, those that retention has removed are DATA_LOSS. */
   readonly onGap?: ((gap: WireGap) => void) | undefined;
 }
 
@@ -50,13 +50,13 @@ export function placeOf(place: StartPosition | undefined): PlaceInit | undefined
 
 /** A wire's messages, pulled as the loop takes them. Leaving the loop closes it, once its acknowledgements are saved. */
 export class Consumer implements AsyncIterable<WireMessage> {
-  /** How many more the wire had for it, at the last word from the node. */
+  /** How many more messages the wire had for it, as of the node's last response. */
   remaining = 0;
   readonly #instance = randomName();
   readonly #patience: RetryPolicy;
   #wire: WireTarget;
   #start: PlaceInit | undefined;
-  /** The furthest that the loop has had. If the wire still has it, the numbers up to there mean what they did. */
+  /** The furthest message delivered. If the wire still has it, sequence numbers up to there have not been reused. */
   #furthest: Pick<WireMessage, "sequence" | "time"> | undefined;
   #persistent = false;
   #left: number;
@@ -197,12 +197,12 @@ export class Consumer implements AsyncIterable<WireMessage> {
     if (this.#start?.place?.case !== "after") this.#start = placeOf(Number(sequence));
     this.#patience.progressed();
     this.#call = new ConsumeCall(stream, credit, repeated, this.#unsaved);
-    // Made while it was opening.
+    // Acknowledgements that were made while the call was opening.
     for (const sequence of this.#unsaved) if (!repeated.has(sequence)) this.#call.ack(sequence);
     return this.#call;
   }
 
-  /** The loop and `flush` may both want it. */
+  /** The open call. The loop and `flush` share one attempt to reconnect. */
   async #connected(): Promise<ConsumeCall> {
     const reconnect = (): Promise<ConsumeCall> =>
       this.#connect().catch((error: unknown) => this.#mayRetry(error).then(reconnect));
@@ -213,7 +213,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
     return this.#connecting;
   }
 
-  /** On a live wire, going on would hide a gap. */
+  /** Throws unless the call may be retried. On a live wire, a retry would hide a gap. */
   async #mayRetry(error: unknown): Promise<void> {
     if (!this.#persistent || (this.#left <= 0 && this.#unsaved.size === 0)) throw error;
     await this.#patience.after(error);

@@ -10,17 +10,17 @@ import { proxyFor, tunnelThrough } from "./web-proxy.js";
 /** The steps of opening a connection, in order. */
 export type DialStep = "name" | "TCP" | "proxy" | "TLS";
 
-/** Hears each step begin, and what it is tried on. */
+/** Called as each step begins, with the host or address that it is for. */
 export type OnStep = (step: DialStep, subject: string) => void;
 
-/** Bytes to a node's gRPC port, before TLS. */
+/** A socket to a node's gRPC port, before TLS. */
 export interface DialledSocket {
   readonly socket: Duplex;
-  /** The node would rather be reached another way. */
+  /** The node prefers another of its relays. */
   readonly standby?: boolean;
 }
 
-/** One way to a node. */
+/** Opens sockets to a node, at one address or through one relay. */
 export interface Dialer {
   /** For messages: an address, or the relay that it leads through. */
   readonly name: string;
@@ -42,7 +42,7 @@ const privateNetworks = [
   "100.64.0.0/10",
 ];
 
-/** The way to an address. A relay is dialled as `HTTPS_PROXY` says, and so is any other node that is not near by. */
+/** Dials an address. A relay is dialled through `HTTPS_PROXY`, and so is any node outside the local network. */
 export function dialerFor(address: string, role: "relay" | "node", timeoutMs: number): Dialer {
   const { host = "", port = 443 } = splitAddress(address) ?? {};
   async function dial(signal: AbortSignal, onStep: OnStep = () => {}): Promise<DialledSocket> {

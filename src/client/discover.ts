@@ -2,7 +2,7 @@ import { Code, invalid, messageOf, quote, VoltError } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { parseConfig, type VoltContact } from "./config.js";
 
-/** The contact that a node's HTTP port shows at /discover. Nothing vouches for it. */
+/** The contact that a node's HTTP port shows at /discover. It is not authenticated. */
 export async function discover(httpAddress: string, field: string, signal: AbortSignal): Promise<VoltContact> {
   const base = /^\w+:\/\//.test(httpAddress) ? httpAddress : `http://${httpAddress}`;
   if (!/^https?:/.test(base) || !URL.canParse(base)) throw invalid(field, 'must be "host:port", or an HTTP URL');

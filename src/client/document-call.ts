@@ -33,10 +33,10 @@ export interface DocumentSync {
 type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
 type AwarenessChanges = Record<"added" | "updated" | "removed", number[]>;
 
-/** With so many on their way, further edits wait for a receipt, and then go as one. Typing does not get there. */
+/** With this many unsaved, further edits wait for a receipt and are then merged. Typing does not reach it. */
 const maxUnsavedUpdates = 3;
 
-/** Another copy's document would take every update, and then read as empty. */
+/** A document from another copy of Yjs would accept every update, and then read as empty. */
 export function requireOurYjs(doc: Y.Doc): void {
   if (!(doc instanceof Y.Doc))
     throw invalid("doc", "comes from another copy of yjs than voltmesh's; install so that both share one");
@@ -61,7 +61,7 @@ export class DocumentCall {
   #hasEnded = false;
   /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
   #heldFrom: Uint8Array | undefined;
-  /** The last that the node was sent of what waits inside the document for a missing update. */
+  /** The pending structs, which wait in the document for a missing update, as last sent to the node. */
   #sentWaiting: Uint8Array | undefined;
 
   constructor(
@@ -69,7 +69,7 @@ export class DocumentCall {
     synapseId: string,
     private readonly doc: Y.Doc,
     private readonly options: SyncOptions,
-    /** `mark` names the edits so far, and `onSaved` hears it once they are on disk. */
+    /** `mark` numbers the edits so far, and `onSaved` is called with that number once they are on disk. */
     private readonly receipts = { mark: (): number => 0, onSaved(_mark: number): void {} },
     /** What the node's edits carry as their transaction's origin. */
     private readonly origin: object = {},
@@ -140,7 +140,7 @@ export class DocumentCall {
     return response;
   }
 
-  /** The node's update can let in others that waited in the document. They share its origin, and the node may lack them. */
+  /** The node's update can unblock pending ones. Those get its origin, but the node may lack them, so send them. */
   #apply(update: Uint8Array): void {
     const { doc } = this;
     const waitingBytes = (): number =>
@@ -154,8 +154,8 @@ export class DocumentCall {
   }
 
   /**
-   * Of an update that lacks an earlier one, Yjs makes the deletions and tells of those alone. With the part that waits,
-   * the node sees the gap, and does not delete a value whose replacement it cannot have.
+   * When an update depends on a missing one, Yjs applies and emits only its deletions. Sending the pending structs too
+   * shows the node the gap, so that it does not delete a value whose replacement it cannot have.
    */
   #withWaiting(update: Uint8Array): Uint8Array {
     const waiting = this.doc.store.pendingStructs?.update;
@@ -200,7 +200,7 @@ export class DocumentCall {
 
   readonly #onAwareness = ({ added, updated, removed }: AwarenessChanges): void => {
     const awareness = this.options.awareness as Awareness;
-    // Only its own. It would otherwise tell everyone that those it cannot hear have gone.
+    // Send only the local state. Otherwise peers that merely timed out here would be announced as gone.
     if ([...added, ...updated, ...removed].includes(awareness.clientID))
       this.#post(SyncState.AWARENESS, awarenessProtocol.encodeAwarenessUpdate(awareness, [awareness.clientID]));
   };
@@ -217,7 +217,7 @@ export class DocumentCall {
     awareness.off("update", this.#onAwareness);
     const others = [...awareness.getStates().keys()].filter((id) => id !== awareness.clientID);
     awarenessProtocol.removeAwarenessStates(awareness, others, this.origin);
-    // Or their states, which have the same clocks next time, would be taken for old news.
+    // Otherwise their states, which have the same clocks after a reconnection, would be ignored as stale.
     for (const id of others) awareness.meta.delete(id);
   }
 }

@@ -10,7 +10,7 @@ import type { DocumentSync, SyncOptions } from "./document-call.js";
 import { expectManyListeners, newSha256 } from "./platform.js";
 import type { DocumentProvider, ProviderOptions } from "./provider.js";
 
-/** What happened at one place that a watched path matches. */
+/** A change to one value that a watched path matches. */
 export interface PathChange {
   readonly type: "add" | "update" | "delete";
   readonly watchPath: string;
@@ -53,7 +53,7 @@ export class Documents {
     };
   }
 
-  /** Keeps `doc` in step through any break. It resolves without waiting for the node. */
+  /** Keeps `doc` in sync across disconnections. It resolves without waiting for the node. */
   async provide(synapseId: string, doc: Yjs.Doc, options: ProviderOptions = {}): Promise<DocumentProvider> {
     const { DocumentProvider } = await import("./provider.js");
     const apis = { sync: this.api, documents: this.extras, closing: this.#closing.signal };
@@ -66,7 +66,7 @@ export class Documents {
     return matches.map(({ json }) => JSON.parse(json) as Json);
   }
 
-  /** The first of those. */
+  /** The first value that a JSONPath matches. */
   async get(synapseId: string, documentId: string, path = "$", options?: CallOptions): Promise<Json | undefined> {
     return (await this.query(synapseId, documentId, path, options))[0];
   }
@@ -120,7 +120,7 @@ export class Documents {
     const exists = (await stream.read())?.exists;
     for (const { chunk } of exists ? [] : chunksOf(bytes)) {
       stream.post({ payload: { case: "block", value: chunk } });
-      // Reading tells why it broke.
+      // If the call has failed, the read below throws the reason.
       await stream.ready().catch(() => {});
     }
     stream.end();

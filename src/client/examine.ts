@@ -53,7 +53,7 @@ function adviceOn(step: Step, failure: string): string {
   return adviceByCause.find(([cause]) => cause.test(failure))?.[1] ?? advice[step];
 }
 
-/** Keeps the steps that have begun. The last one is where a failure lies. */
+/** Records the steps that have begun. A failure belongs to the last one. */
 class Findings {
   readonly #steps = new Map<Step, string>();
 
@@ -74,7 +74,7 @@ class Findings {
     );
   }
 
-  /** Says hello, and compares clocks. */
+  /** Calls the node once to connect, and again to compare clocks. */
   async meet(api: Api, now: () => number): ReturnType<Api["checkCompatibility"]> {
     const ask = (): ReturnType<Api["checkCompatibility"]> =>
       api.checkCompatibility({}, { signal: AbortSignal.timeout(2 * defaultLimits.handshakeMs) });
@@ -115,7 +115,7 @@ export function examineRelay(
   return Promise.all(addressesOf(relay).map(examine));
 }
 
-/** Follows each way from a client to its node. */
+/** Checks each route from a client to its node. */
 export async function examineClient(config: ClientConfig): Promise<Examination[]> {
   const { volt } = config;
   const name = volt.display_name ?? volt.id;
@@ -147,7 +147,7 @@ async function examineNode(config: ClientConfig): Promise<Finding[]> {
   return findings.of(steps).finally(() => transport.close());
 }
 
-/** Only a caller who was let in is told that a target is not there. */
+/** A relay says "not found" only to a caller that it has admitted. */
 const admitsCallers: Admission = (relay) =>
   relay.use(async () => {
     const invoke = await relay.api.invoke({ signal: AbortSignal.timeout(defaultLimits.handshakeMs) });

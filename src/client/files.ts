@@ -57,7 +57,7 @@ export interface DownloadOptions extends RetryOptions {
   readonly ifTag?: string | undefined;
   /** Goes on with whatever is appended, until it is cancelled or the file is replaced. */
   readonly follow?: boolean | undefined;
-  /** Without `ifTag`, hears which version of the file it gets, before the first block. */
+  /** Without `ifTag`, called before the first block with the version of the file that is being sent. */
   readonly onFile?: ((file: File) => void) | undefined;
 }
 
@@ -83,7 +83,7 @@ export class Files {
 
   /**
    * As `upload`, but sends only what the node lacks: nothing if the caller can read such content there, and only the
-   * rest after a break, in this call or an earlier one. A node from before this ability describes no file.
+   * rest after a disconnection, in this call or an earlier one. With a node too old for this, it returns undefined.
    */
   async send(target: Target, source: Source, options: SendOptions = {}): Promise<File | undefined> {
     const { mode, modifiedMs, onProgress } = options;
@@ -134,8 +134,8 @@ export class Files {
   }
 
   /**
-   * A file's content in blocks, which after a break go on from where they stopped. It throws instead of ending if they
-   * do not add up to what the node holds, and rather than join parts of two versions.
+   * A file's content in blocks. It resumes after a disconnection. It throws if the blocks do not match the node's hash,
+   * or would come from two versions of the file.
    */
   async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
     const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;

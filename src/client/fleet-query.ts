@@ -33,7 +33,7 @@ export type FleetEvent = { readonly node: VoltContact } & (
 
 type Query = MessageInitShape<typeof QueryWiresRequestSchema>;
 
-/** Each opening is two TLS handshakes through a relay, and a node's time runs from its turn. */
+/** Each opening is two TLS handshakes through a relay. A node's timeout starts when it leaves the queue. */
 const maxOpeningAtOnce = 16;
 
 /**
@@ -109,7 +109,7 @@ class NodeQuery {
   hasEnded = false;
   readonly #over = new AbortController();
   readonly #drained = new Notifier(this.#over.signal);
-  /** The next one last. */
+  /** In reverse order, so that `pop` gives the next. */
   #events: FleetEvent[] = [];
 
   constructor(

@@ -19,13 +19,13 @@ import { RelayClient } from "./relay-client.js";
 export interface FleetOptions extends CallOptions {
   /** Default: the configuration's relays, or else its node, if that is one. */
   readonly relays?: readonly RelayContact[] | undefined;
-  /** Hears of a relay that gave no list. If none gives one, the first error is thrown instead. */
+  /** Called for a relay that gave no list. If none gives one, the first error is thrown instead. */
   readonly onFailure?: ((relay: RelayContact, error: unknown) => void) | undefined;
 }
 
 /**
  * The nodes that some relays list, each with the relays that reach it. With no relay, just the configuration's node.
- * A relay can leave a node out or misname it, but cannot pass for one: each is known by the key that its DID comes from.
+ * A relay can leave a node out or misname it, but cannot impersonate one: each must prove the key of its DID.
  */
 export async function fleetOf(config: ClientConfig, options: FleetOptions = {}): Promise<VoltContact[]> {
   const { volt } = config;

@@ -13,7 +13,7 @@ const callEnded = new VoltError(Code.Cancelled, "the call has ended");
 export interface CallCarrier {
   readonly session: ClientHttp2Session;
   readonly limits: Limits;
-  /** Why a call that ended with no status did. */
+  /** The error for a call that ended without a status. */
   loss(): VoltError;
   onClose(call: GrpcCall, wasReset: boolean): void;
 }

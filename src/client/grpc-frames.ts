@@ -16,7 +16,7 @@ export class MessageWriter {
   #gathered: Uint8Array[] = [];
 
   constructor(
-    /** Asked for just before each write. Undefined if nothing can be written any more. */
+    /** Called just before each write. Undefined if nothing can be written any more. */
     private readonly streamOf: () => Writable | undefined,
     maxUnsentBytes: number,
   ) {
@@ -99,7 +99,7 @@ export class MessageReader {
       this.onMessage(all.subarray(at + headerBytes, at + this.#neededBytes), all[at] !== 0);
       at += this.#neededBytes;
     }
-    // The chunk has all of the rest, and holds on to less.
+    // If the remainder lies within the last chunk, keep a view of that, which retains less memory.
     this.#bytes = all.length - at;
     this.#chunks =
       this.#bytes === 0

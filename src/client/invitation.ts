@@ -26,7 +26,7 @@ const dialledSchema = z.object({
   a: address,
   /** The fingerprint of the authority there. */
   f: z.string().refine((text) => didOfFingerprint(text) !== undefined),
-  /** More addresses of the same. */
+  /** More addresses of the same node or relay. */
   m: z.array(address).optional(),
   /** A closed relay's challenge code. */
   r: z.string().optional(),
@@ -107,7 +107,7 @@ export function leadFrom(relay: RelayContact | string): RelayAddress {
   return typeof relay === "string" ? relayInvitedTo(relay) : leadOf(relay);
 }
 
-/** A relay's whole contact. Its authority is fetched if the lead lacks it. */
+/** A relay's full contact. Its CA certificate is fetched if only the fingerprint is known. */
 export async function contactOf({ fingerprint = "", ...lead }: RelayAddress): Promise<RelayContact> {
   return { ...lead, ca_pem: lead.ca_pem ?? String(await authorityAt(addressesOf(lead), fingerprint, "relay")) };
 }

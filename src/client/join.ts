@@ -98,7 +98,7 @@ function presentationOf(
   key: KeyObject,
 ): MessageInitShape<typeof AuthenticateRequestSchema>["verifiablePresentation"] {
   if (credentials.length === 0) return [];
-  // A credential comes from someone else. Signed as it is, one with keys in it would be a new DID document of ours.
+  // A credential comes from someone else. If it had keys in it, our signature would make it our DID document.
   if (credentials.some((each) => "verificationMethod" in each))
     throw invalid("credential.vc", "holds a DID document, not a credential");
   const credential = credentials.map((each) => JSON.stringify(each));

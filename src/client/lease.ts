@@ -6,17 +6,17 @@ import { type OpenCall, serviceClient } from "../rpc/service-client.js";
 
 export type LoginProof = NonNullable<MessageInitShape<typeof LoginRequestSchema>["proof"]>;
 
-/** A way to a node, on a session that can be changed. */
+/** A transport whose session can be replaced. */
 export interface SessionTransport {
   readonly open: OpenCall;
   useSession(id: string): void;
   close(): void;
 }
 
-/** How to log in again with nobody there. */
+/** How to log in again unattended. */
 export interface Relogin {
   request(): Promise<MessageInitShape<typeof LoginRequestSchema>>;
-  /** Hears of the new session. */
+  /** Called with the new session's id. */
   onSession?(id: string): void | Promise<void>;
 }
 
@@ -52,7 +52,7 @@ export class LeaseKeeper {
       call.read().catch((error: unknown) => {
         if (!this.relogin || !hasLapsed(error)) throw error;
         this.#dueMs = 0;
-        // As a broken link, so that whatever outlasts one of those goes on.
+        // UNAVAILABLE, so that whatever retries after a disconnection retries after this too.
         throw new VoltError(Code.Unavailable, "the session has ended; the next call logs in again");
       });
     return {

@@ -1,19 +1,19 @@
 import * as Y from "yjs";
 
-/** So many edits go in one update at most. Merging more at once costs more for each. */
+/** The most edits in one update. Merging more at once costs more for each. */
 const maxGathered = 128;
 
-/** Whether Yjs will tell of a transaction as an update. */
+/** Whether Yjs will emit an update for a transaction. */
 export function isEdit({ deleteSet, beforeState, afterState }: Y.Transaction): boolean {
   return deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
 }
 
 export interface EditSink {
-  /** What the node's own edits carry. */
+  /** The transaction origin of the node's edits. */
   readonly origin: unknown;
-  /** Names the edits so far. */
+  /** Numbers the edits so far. */
   mark(): number;
-  /** Whether the node is so far behind that the next edit may as well wait for company. */
+  /** Whether the node is so far behind that the next edit may as well be batched. */
   isBusy(): boolean;
   /** `before` is the document's state without the update. */
   send(update: Uint8Array, mark: number, before: Map<number, number>): void;

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { lruOptions } from "../base/lru-options.js";
 
-/** A stock gRPC server takes one ping in five minutes. The rest is for a ping that the network delays. */
+/** A stock gRPC server accepts one ping in five minutes. The extra 30 s allow for network delay. */
 const stockPingGapMs = 330_000;
 const maxRememberedServers = 1024;
 

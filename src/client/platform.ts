@@ -18,13 +18,13 @@ export function bytesOf(content: Uint8Array | string): Uint8Array {
   return Buffer.from(content as Uint8Array);
 }
 
-/** Runs `work` after all that is ready now. Returns a way to call that off. */
+/** Runs `work` in the next turn of the event loop. Returns a function that cancels it. */
 export function soon(work: () => void): () => void {
   const immediate = setImmediate(work);
   return () => clearImmediate(immediate);
 }
 
-/** Repeats `work` without keeping the program alive. Returns a way to stop. */
+/** Repeats `work` without keeping the program alive. Returns a function that stops it. */
 export function every(ms: number, work: () => void): () => void {
   const timer = setInterval(work, ms).unref();
   return () => clearInterval(timer);

@@ -44,7 +44,7 @@ export function wireAddressOf(wire: WireTarget): MessageInitShape<typeof WireAdd
   return typeof wire === "string" ? { wireId: wire } : wire;
 }
 
-/** Sends messages in batches. On a persistent wire it can repeat them after a break, and none is stored twice. */
+/** Sends messages in batches. On a persistent wire it can resend after a disconnection, and none is stored twice. */
 export class Producer {
   /** How many messages the node has acknowledged under this name, in earlier runs too. */
   acknowledged = 0;
@@ -55,10 +55,10 @@ export class Producer {
   /** Settles when it ends: after `close`, or with the error that broke it. */
   readonly closed: Promise<void>;
   readonly #budget = new ByteSemaphore(maxUnacknowledgedBytes);
-  /** Those that are not acknowledged. The first `#posted` are on the present call. */
+  /** The unacknowledged batches. The first `#posted` have been sent on the current call. */
   readonly #batches: Batch[] = [];
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
-  /** Stored with the count, which shows after a break whether another run has used the name. */
+  /** The node stores this with the count, so a reconnection shows whether another producer has used the name. */
   readonly #mark = randomName();
   #stream: ProduceStream | undefined;
   #posted = 0;

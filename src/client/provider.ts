@@ -41,12 +41,12 @@ const finalCodes = [
   Code.Unimplemented,
 ];
 
-/** Keeps a Yjs document in step with a node, through any break. Edits wait in the document meanwhile. */
+/** Keeps a Yjs document in sync with a node, across disconnections. Edits wait in the document meanwhile. */
 export class DocumentProvider {
   status: ProviderStatus = "connecting";
   /** Why it is offline, refused or closed. */
   error: VoltError | undefined;
-  /** While it is refused for a schema, the place that breaks it. */
+  /** While it is refused for a schema, the path that violates it. */
   refusedPath = "";
   /** The node discards its edits. It is known once it has synced. */
   readOnly: boolean;
@@ -67,7 +67,7 @@ export class DocumentProvider {
     private readonly synapseId: string,
     readonly doc: Y.Doc,
     private readonly options: ProviderOptions,
-    /** The guids of the documents that it lies in, and all the providers under the topmost. */
+    /** The guids of its ancestor documents, and all the providers under the root one. */
     private readonly family = { above: [] as readonly string[], members: new Set<DocumentProvider>() },
   ) {
     requireOurYjs(doc);
@@ -92,7 +92,7 @@ export class DocumentProvider {
     return isOwn || [...this.#children.values()].some((child) => child.hasUnsaved);
   }
 
-  /** Resolves when it is in step with the node. It waits through breaks, and rejects if it is refused or closed. */
+  /** Resolves when it is in sync with the node. It waits out disconnections, and rejects if refused or closed. */
   synced(): Promise<void> {
     return this.#until(() => this.status === "synced");
   }
@@ -105,14 +105,14 @@ export class DocumentProvider {
       if (this.status !== "synced") return false;
       if (this.readOnly && edits > 1)
         throw new VoltError(Code.PermissionDenied, "the document is read-only, so its edits are not saved");
-      // A clean end says the same as a receipt.
+      // A node that sends no receipts confirms the edits by ending the call cleanly.
       if (!this.readOnly && !this.#call?.getsReceipts) this.#call?.end();
       return this.readOnly;
     });
     await Promise.all([own, ...[...this.#children.values()].map((child) => child.saved())]);
   }
 
-  /** Gives up the edits that a schema refuses, by setting each place that breaks it to the node's value. Others are saved. */
+  /** Discards the edits that a schema refuses, by resetting each bad path to the node's value. Others are saved. */
   async discardRefused(): Promise<void> {
     const { takeOver } = await import("./take-over.js");
     for (;;) {
@@ -149,7 +149,7 @@ export class DocumentProvider {
       const waitMs = backoff.nextMs(this.status === "synced" ? performance.now() - startMs : 0);
       if (error && (finalCodes.includes(error.code) || error.cause)) this.#stop.abort(error);
       if (signal.aborted || this.#isClosing) break;
-      // What was edited since may have put it right.
+      // An edit made since then may have fixed the violation.
       const isRefusal = refuses(error, this.doc);
       const isRefused = isRefusal && this.#refusedEdits === this.#edits;
       this.refusedPath = isRefused ? (this.#call?.refusedPath ?? "") : "";

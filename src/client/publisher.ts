@@ -28,7 +28,7 @@ export function publisherOn(
 
   function send(request: MessageInitShape<typeof PublishWireRequestSchema>): void {
     room = sender.send(request);
-    // Nobody may be waiting. The next message, or `closed`, tells.
+    // This promise may have no waiter. The next `publish`, or `closed`, reports the error.
     room.catch(() => {});
   }
   function flush(): void {

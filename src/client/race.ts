@@ -2,7 +2,7 @@ import { onAbort } from "../base/async/abort.js";
 import { Code, VoltError } from "../base/errors.js";
 import type { Dialer } from "./dial.js";
 
-/** The head start of each way over the next, as in RFC 8305. */
+/** The head start of each dialer over the next, as in RFC 8305. */
 const staggerMs = 250;
 
 export interface Race<T, W> {
@@ -15,7 +15,7 @@ export interface Race<T, W> {
   readonly signal?: AbortSignal | undefined;
 }
 
-/** Tries ways in order, without waiting for a slow one to fail. The first that works wins, unless it is a standby. */
+/** Tries dialers in order, without waiting for a slow one to fail. The first success wins, unless it is a standby. */
 export function race<T extends { readonly standby?: boolean }, W extends Pick<Dialer, "name" | "timeoutMs">>({
   ways,
   attempt,

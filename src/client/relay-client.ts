@@ -37,7 +37,7 @@ export class RelayClient {
     this.#tokens = this.#newTokens();
   }
 
-  /** The one that answered, or else the first. */
+  /** The address that answered, or else the first. */
   get address(): string {
     return this.#channel.way?.name ?? this.relay.address;
   }
@@ -49,7 +49,7 @@ export class RelayClient {
     );
   }
 
-  /** Runs `attempt`. If the relay turns it away as a stranger, enrols and runs it once more. */
+  /** Runs `attempt`. If the relay refuses it as unauthenticated, enrols and runs it once more. */
   async use<T>(attempt: () => Promise<T>): Promise<T> {
     try {
       return await attempt();
@@ -80,7 +80,7 @@ export class RelayClient {
     const { time, hasRelay } = await this.api.checkCompatibility({}, options);
     if (time && !hasRelay)
       throw new VoltError(Code.FailedPrecondition, `${this.address} is not a relay; start it with --relay`);
-    // By document, which names the DID: a node must be known to its relay by its own.
+    // Send a DID document, which names the DID: a relay must know a node by the node's own DID.
     const document = didDocument(deriveDid(key), [key]);
     const request = {
       clientIdentifier: { case: "didDocument", value: document } as const,

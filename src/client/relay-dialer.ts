@@ -10,10 +10,10 @@ import { RelayClient, type RelayUser } from "./relay-client.js";
 /** The target has signed that it has no TLS tunnels. */
 export class NoTlsTunnels extends Error {}
 
-/** A relay's word is not the node's, so it may not sound like an answer to the call. */
+/** A relay's errors keep only these codes, so that they cannot be mistaken for the node's answer to the call. */
 const relaysCodes = [Code.PermissionDenied, Code.ResourceExhausted, Code.FailedPrecondition, Code.Unauthenticated];
 
-/** The way to a node through one relay. */
+/** Dials a node through one relay. */
 export class RelayDialer implements Dialer {
   readonly host = "";
   readonly name: string;
@@ -41,7 +41,7 @@ export class RelayDialer implements Dialer {
     throw new NoTlsTunnels("the node has no TLS tunnels; upgrade it");
   }
 
-  /** Opens a tunnel, as far as the node's proof of its key. The signal counts only until then. */
+  /** Opens a tunnel, and waits until the node has proved its key. The signal applies only until then. */
   greet(target: TunnelPeer, signal: AbortSignal, api = this.#client.api): Promise<OpenedTunnel> {
     const attempt = async (): Promise<OpenedTunnel> => {
       const invoke = await api.invoke();

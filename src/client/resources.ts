@@ -48,7 +48,7 @@ export class Resources {
     };
   }
 
-  /** As `idOf`, for a place to put things. The Volt API would let even a file have children. */
+  /** As `idOf`, but it must be a folder. The Volt API would let even a file have children. */
   async folderId(reference: string): Promise<string> {
     const id = await this.idOf(reference);
     const resource = await this.#readable(id);

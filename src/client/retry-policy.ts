@@ -4,9 +4,9 @@ import { Code, hasCode, type VoltError } from "../base/errors.js";
 import { type CallOptions, cancelledBy } from "../rpc/service-client.js";
 
 export interface RetryOptions extends CallOptions {
-  /** How long to go on trying while the node cannot be reached. Each step forward starts that time anew. Default: 0. */
+  /** How long to keep retrying while the node cannot be reached. Any progress restarts that time. Default: 0. */
   readonly retryMs?: number | undefined;
-  /** Hears why it is about to try again. */
+  /** Called with the error before each retry. */
   readonly onRetry?: ((error: VoltError) => void) | undefined;
 }
 
@@ -35,7 +35,7 @@ export class RetryPolicy {
   }
 }
 
-/** Runs work that does no harm if it is repeated. */
+/** Runs `work` with retries, so it must be idempotent. */
 export async function withRetry<T>(options: RetryOptions, work: (patience: RetryPolicy) => Promise<T>): Promise<T> {
   const patience = new RetryPolicy(options);
   for (;;) {

@@ -7,7 +7,7 @@ import { planWrite } from "../base/yjs/writing.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import type { ServiceClient } from "../rpc/service-client.js";
 
-/** Edits a document so that at one place it has the node's value, or where that changes nothing, further up. Tells whether it did. */
+/** Resets a path to the node's value, or if that changes nothing, its parent. Returns whether anything changed. */
 export async function takeOver(
   api: ServiceClient<typeof DocumentAPI>,
   address: { readonly synapseId: string; readonly documentId: string },
@@ -15,7 +15,7 @@ export async function takeOver(
   path: string,
 ): Promise<boolean> {
   const place = new JsonPaths(defaultLimits).locate(path);
-  // The program holds its roots, so they must keep their classes.
+  // The application holds references to the roots, so they must keep their classes.
   const kinds = new Map(
     [...doc.share].flatMap(([name, root]) => [kindOf(root) ?? []].flat().map((kind) => [name, kind] as const)),
   );

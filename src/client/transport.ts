@@ -13,9 +13,8 @@ import { race } from "./race.js";
 import { NoTlsTunnels, RelayDialer } from "./relay-dialer.js";
 import { Tokens } from "./tokens.js";
 
-/** The way to a node. */
 export interface Transport extends SessionTransport {
-  /** The ways to the node's gRPC port, for bytes that are not ours. */
+  /** The dialers of the node's gRPC port, for proxying another client's bytes. */
   readonly ways: readonly Dialer[];
 }
 
@@ -26,7 +25,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   const node = { id: volt.id, publicKey: nodeKeyOf(volt) };
   let tokens = new Tokens(key, volt.id, credential?.session_id || undefined, Date.now);
   const user = { key, name: config.client_name ?? "", limits, now: Date.now };
-  // It names no session, which the relay would see.
+  // This token names no session, since the relay can read it.
   const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, Date.now()) };
   const relays = relaysOf(volt).map((relay) => {
     // Tokens for such a relay would be good on the node.
@@ -67,7 +66,7 @@ const talkedDown = new VoltError(
   "the node offers TLS tunnels, but the relay passed on an old answer that says otherwise; do not trust this relay",
 );
 
-/** A tunnel for each call, to a node that has no other kind. */
+/** A Volt tunnel for each call, to a node that has no TLS tunnels. */
 class VoltTunnels {
   inUse = false;
 

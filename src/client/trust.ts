@@ -8,7 +8,7 @@ import { fingerprintOf } from "../base/crypto/keys.js";
 import { Code, invalid, messageOf, VoltError } from "../base/errors.js";
 import type { Dialer, OnStep } from "./dial.js";
 
-/** A derived id vouches for one key. TLS would trust every certificate in the text, so it gets only that one. */
+/** A derived id pins one key. TLS would trust every certificate in the PEM, so only the first is passed on. */
 export function trustedPem(id: string, caPem: string, where: string): string {
   if (!isDerivedDid(id)) return caPem;
   const certificate = new X509Certificate(caPem);
@@ -22,7 +22,7 @@ export function secure(socket: Duplex, way: Dialer, id: string, ca: string, sign
   return handshake(socket, way, options, signal, id);
 }
 
-/** This connection trusts nothing and carries nothing. The calls that follow check the node against what it finds. */
+/** Fetches the CA with this fingerprint, on an unverified connection that carries no calls. Later ones verify it. */
 export async function fetchAuthority(
   way: Dialer,
   fingerprint: string,

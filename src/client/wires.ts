@@ -25,7 +25,7 @@ export class Wires {
     return Producer.open(this.messages, wire, options);
   }
 
-  /** Resolves once its place is fixed. Unlike `subscribe`, it can start anywhere, and can have a name. */
+  /** Resolves once its start position is fixed. Unlike `subscribe`, it can start anywhere, and can have a name. */
   consumer(wire: WireTarget, options: ConsumerOptions = {}): Promise<Consumer> {
     return Consumer.open(this.messages, wire, options);
   }

@@ -20,7 +20,7 @@ interface AuthOptions extends CommonOptions {
   readonly wait?: boolean;
 }
 
-/** Where a node is, and what gets a caller in. */
+/** A node's contact, and the code or token that admits the caller. */
 interface Way {
   readonly volt: VoltContact;
   readonly code?: string | undefined;
@@ -99,7 +99,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   await emit(`${printable(identity_did)}\n`);
 }
 
-/** Joining used one relay. A spare that would turn the caller away must not be found out only when it is needed. */
+/** Joining used only one relay. A backup relay that would refuse the caller is reported now, not at failover. */
 async function warnOfUselessRelays(config: ClientConfig): Promise<void> {
   for (const { address, findings } of await (await import("../../client/examine.js")).examineClient(config)) {
     const failure = findings.find(({ ok }) => !ok);
@@ -107,7 +107,7 @@ async function warnOfUselessRelays(config: ClientConfig): Promise<void> {
   }
 }
 
-/** The node lets a guest in without the credentials that fail, and says nothing of them. */
+/** The node silently ignores credentials that fail verification. */
 async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
   const { vc = [], session_id: id } = config.credential ?? {};
   if (vc.length === 0) return;
@@ -147,7 +147,7 @@ async function withNewKey(path: string, config: ClientConfig): Promise<ClientCon
   return keyed;
 }
 
-/** Those that the configuration has, and these, as the JSON that official clients keep too. */
+/** The configuration's credentials plus those in `files`, in the JSON form that official clients also store. */
 async function readCredentials(
   files: readonly string[],
   existing: ClientConfig | undefined,

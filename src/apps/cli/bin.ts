@@ -3,13 +3,13 @@ import { messageOf, systemCode } from "../../base/errors.js";
 import { tell } from "./output.js";
 import { makeProgram } from "./program.js";
 
-// A reader such as `head` has had enough. That is no failure, unless the command has made it one.
+// A reader such as `head` has closed the pipe. That is a failure only if the command has set an exit code.
 process.stdout.on("error", (error) => {
   if (systemCode(error) !== "EPIPE") tell(`voltmesh: cannot write the output: ${error.message}`);
   process.exit(systemCode(error) === "EPIPE" ? (process.exitCode ?? 0) : 1);
 });
 
-// Nothing can be told of this one.
+// There is nowhere to report an error on stderr.
 process.stderr.on("error", () => {});
 
 try {

@@ -8,7 +8,7 @@ const openers: Partial<Record<string, string[]>> = {
   win32: ["rundll32", "url.dll,FileProtocolHandler"],
 };
 
-/** By way of a private file, since other users of the machine can read a program's arguments. */
+/** Passes the URL in a private file, since other users of the machine can read a program's arguments. */
 export async function openInBrowser(url: string): Promise<void> {
   const page = join(await mkdtemp(join(tmpdir(), "voltmesh-")), "open.html");
   await writeFile(

@@ -1,7 +1,7 @@
 import { Argument, type Command } from "commander";
 import { emit } from "./output.js";
 
-/** Each asks the program itself, so it never goes stale. With no answer the shell offers files. */
+/** Each script calls the program, so it never goes stale. With no candidates the shell offers files. */
 const scripts = {
   bash: `_voltmesh() {
   local IFS=$'\\n'
@@ -40,7 +40,7 @@ export function addCompletionCommand(program: Command): void {
     );
 }
 
-/** What could stand for the last of the words, which is the one being typed. */
+/** The completions of the last word, which is the one being typed. */
 function candidates(program: Command, words: readonly string[]): string[] {
   const typed = words.at(-1) ?? "";
   const before = words.slice(0, -1);

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 
-/** Each begins with the command in whose help it stands. A test has every one parsed. */
+/** Each is shown in the help of the command that it begins with. A test parses every one. */
 export const examples = [
   "serve --name pi --host 0.0.0.0",
   "serve --via relay.json",

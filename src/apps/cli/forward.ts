@@ -82,7 +82,7 @@ async function idByName(client: VoltClient, name: string, noSuchPath: unknown): 
   return ids[0] ?? Promise.reject(noSuchPath);
 }
 
-/** So that a mistake shows now. It makes no connection, which the service would log or count. */
+/** Reports a wrong name early, without making a connection that the service would log or count. */
 async function requireExposed(client: VoltClient, id: string, given: string): Promise<void> {
   const resource = await client.resources.get(id).catch((error: Error) => {
     if (!error.message.includes("disable_volt_api")) throw error;
@@ -91,7 +91,7 @@ async function requireExposed(client: VoltClient, id: string, given: string): Pr
     throw invalid(given, "is not a TCP service; `voltmesh expose` lists them");
 }
 
-/** It ends when the service has no more to say, even if stdin is still open. */
+/** Ends when the service closes its side, even if stdin is still open. */
 async function forwardStdio(client: VoltClient, id: string): Promise<void> {
   const socket = await client.forward(id);
   process.stdin.pipe(socket);

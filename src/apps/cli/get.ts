@@ -107,7 +107,7 @@ async function get(client: VoltClient, path: string, local: string, options: Get
   });
 }
 
-/** As cp does, it leaves a file its mode, and gives it the present time. */
+/** Like cp, it keeps an existing file's mode, and sets its time to now. */
 function fetchFile(
   from: RemoteSide,
   to: LocalSide,

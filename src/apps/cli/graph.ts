@@ -7,14 +7,14 @@ interface Vertex {
   readonly note: string;
 }
 
-/** From what carries to what it carries. */
+/** From a relay to a node on it, or from a node to its service. */
 interface Edge {
   readonly from: string;
   readonly to: string;
   readonly note: string;
 }
 
-/** What is said first of a vertex or an edge stands. */
+/** If a vertex or an edge is added twice, the first one wins. */
 export class Graph {
   readonly vertices = new Map<string, Vertex>();
   readonly edges = new Map<string, Edge>();
@@ -29,7 +29,7 @@ export class Graph {
   }
 }
 
-/** What has several relays appears under each, with what it carries under the first alone. */
+/** A node with several relays appears under each, but its children are shown only the first time. */
 export function asTree({ vertices, edges }: Graph): string {
   const children = new Map<string, Edge[]>([...vertices.keys()].map((id) => [id, []]));
   for (const edge of edges.values()) children.get(edge.from)?.push(edge);
@@ -50,7 +50,7 @@ export function asTree({ vertices, edges }: Graph): string {
   }
 
   for (const id of vertices.keys()) if (!carried.has(id)) show(id, "", "", "");
-  // Relays that are attached to each other have no top.
+  // Relays that are attached to each other form a cycle, which has no root.
   for (const id of vertices.keys()) if (!shown.has(id)) show(id, "", "", "");
   return `${lines.join("\n")}\n`;
 }

@@ -115,7 +115,7 @@ export function addGuestCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const api = client.service(VoltAPI);
         const identityDid = isId(who) ? undefined : await didOf(client, who);
-        // First, or they could log in again meanwhile. An older node has no logins.
+        // Bar logins first, or they could log in again meanwhile. An older node has no logins.
         const isBarred =
           identityDid !== undefined &&
           identityDid !== client.identityId &&

@@ -8,7 +8,7 @@ const lineFeed = 0x0a;
 const carriageReturn = 0x0d;
 const byteOrderMark = Buffer.from("\ufeff");
 
-/** All that lies between line feeds, byte for byte. The last piece is what follows the last of them, and may be empty. */
+/** Splits at line feeds, byte for byte. The last piece is what follows the last line feed, and may be empty. */
 async function* piecesOf(input: AsyncIterable<Buffer>): AsyncIterable<{ bytes: Buffer; isLast: boolean }> {
   let begun: Buffer[] = [];
   let begunBytes = 0;

@@ -46,7 +46,7 @@ export async function localTarget(local: string, name: string, typedByUser: bool
   return path;
 }
 
-/** Why a name that someone else chose is not given to a local file, if it is not. */
+/** Why a name chosen by the node is unsafe for a local file, or undefined if it is safe. */
 function brokenRule(name: string): string | undefined {
   return /[/\\\p{Cc}]/u.test(name) ? "has a slash or a control character" : brokenNameRule(name);
 }
@@ -57,7 +57,7 @@ export function statIfPresent(path: string): Promise<Stats | undefined> {
   );
 }
 
-/** Node's own message would name a temporary file. */
+/** For `catch`: rewords a system error, since Node.js's own message would name a temporary file. */
 export function explain(verb: string, path: string): (error: unknown) => never {
   return (error) => {
     const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];

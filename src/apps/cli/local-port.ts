@@ -6,7 +6,7 @@ import { splice } from "../../rpc/stream-socket.js";
 import { tell } from "./output.js";
 import { stopSignal } from "./signals.js";
 
-/** Joins each connection to a loopback port to one that `open` makes, until Ctrl-C. One that fails is told of, and the rest go on. */
+/** Splices each connection on a loopback port to one from `open`, until Ctrl-C. A failed one is only reported. */
 export async function serveLocalPort(
   port: number,
   open: (signal: AbortSignal) => Promise<Duplex>,

@@ -98,7 +98,7 @@ export function addNodeCommands(program: Command): void {
 function changePassphrase(command: Command, remove: boolean): Promise<void> {
   const news = remove ? [] : ["New passphrase: ", "The same again: "];
   let asked: Promise<string[]> | undefined;
-  // All at once, and only once: the owner's configuration may need the present one before the node does.
+  // Ask only once: the present passphrase may be needed to unlock the owner's configuration, before the call.
   const askAll = (): Promise<string[]> => {
     asked ??= askSecrets(["Present passphrase: ", ...news]);
     return asked;

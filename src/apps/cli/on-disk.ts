@@ -1,4 +1,4 @@
-// The commands on resources, for paths that lead into a linked or mirrored folder. Each says whether it was meant.
+// The commands on resources, for paths in a linked or mirrored folder. Each returns whether it handled the path.
 
 import { create } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
@@ -51,7 +51,7 @@ export async function removeOnDisk(client: VoltClient, path: string, recursive: 
   const address = await client.resources
     .locate(path)
     .catch((error: unknown) => (hasCode(error, Code.InvalidArgument) ? Promise.reject(error) : undefined));
-  // By its folder, so that a symbolic link is removed and not what it leads to.
+  // Look up the parent, so that a symbolic link is removed and not its target.
   const trimmed = path.replace(/(\/\.?)+$/, "");
   const parent = trimmed.includes("/") ? await onDisk(client, splitPath(trimmed).folder) : undefined;
   if (!parent || !address) return false;
@@ -116,7 +116,7 @@ export async function copyOnDisk(
   return true;
 }
 
-/** Describing an entry follows a link, and only its folder's listing does not. */
+/** GetFile follows a symbolic link, so only the parent's listing shows that an entry is one. */
 async function isLink(client: VoltClient, { resourceId, filePath = "" }: FileAddress): Promise<boolean> {
   if (!filePath) return false;
   const siblings = await collect(

@@ -12,7 +12,7 @@ export function isId(text: string): boolean {
   return uuid.test(text);
 }
 
-/** What the API takes for WHO. Guests choose their own names, so a name counts only while one identity has it. */
+/** Resolves WHO for the API. Guests choose their own names, so a name works only while it is unique. */
 export async function referenceTo(client: VoltClient, who: string): Promise<string> {
   if (isAliasOrDid(who) || isId(who)) return who;
   const { identity } = await client.service(VoltAPI).getIdentities({ name: who });

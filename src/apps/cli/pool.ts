@@ -11,7 +11,7 @@ export type PoolFlags = Partial<
   Record<"pool" | "poolKey" | "poolCreds" | "poolCa" | "poolCert" | "poolCertKey" | "poolReplicas", string>
 >;
 
-/** Those of `serve`. */
+/** The pool options of `serve`. */
 export const poolOptions = [
   ["--pool <urls>", "join a relay pool on these NATS servers, such as nats://host:4222, with commas between"],
   ["--pool-key <file>", "the pool's identity, from `voltmesh pool init`"],
@@ -70,7 +70,7 @@ export function addPoolCommands(program: Command): void {
     );
 }
 
-/** A key file that is there may be a running pool's only copy. */
+/** Never overwrites: an existing key file may be a running pool's only copy. */
 async function writeNew(path: string, text: string): Promise<void> {
   const file = await open(path, "wx", 0o600).catch((error: unknown) => {
     if (systemCode(error) === "EEXIST") throw new VoltError(Code.AlreadyExists, `${quote(path)} is there already`);

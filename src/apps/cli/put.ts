@@ -107,7 +107,7 @@ async function send(
 ): Promise<void> {
   const { signal, progress } = setting;
   const stats = file === "-" ? undefined : await stat(file).catch(explain("read", file));
-  // Those in /proc and /sys have a size that means nothing.
+  // Files in /proc and /sys report a meaningless size.
   const size = stats?.isFile() && stats.blocks > 0 && !append ? stats.size : Number.NaN;
   const { onProgress } = progress.meter(size);
   if (file !== "-" || !process.stdin.isTTY) progress.expect([size]);
@@ -154,7 +154,7 @@ async function throughResource(
     return existing.id;
   }
   await write({ resourceId }).catch(async (error: unknown) => {
-    // An empty file would pass for the upload. If the node is gone, the first error is the one to tell.
+    // An empty file would look like a finished upload. If the node is gone, report the first error.
     await api.deleteResource({ resourceId }, { signal: AbortSignal.timeout(2000) }).catch(() => {});
     throw error;
   });

@@ -12,7 +12,7 @@ export interface OnDisk {
   readonly isTop: boolean;
 }
 
-/** The address of a resource, or else of an entry that is none: one in a linked folder, or with `mayBeNew` in no place yet. */
+/** The address of a resource, or else of an entry in a linked folder. With `mayBeNew` it need not exist yet. */
 export async function addressOf(client: VoltClient, path: string, mayBeNew = false): Promise<FileAddress> {
   try {
     return { resourceId: await client.resources.idOf(path) };
@@ -23,7 +23,7 @@ export async function addressOf(client: VoltClient, path: string, mayBeNew = fal
   }
 }
 
-/** Undefined if the path leads anywhere else, or nowhere. */
+/** Undefined if the path does not exist, or is not on the node's disk. */
 export async function onDisk(client: VoltClient, path: string): Promise<OnDisk | undefined> {
   try {
     const address = await client.resources.locate(path);
@@ -32,7 +32,7 @@ export async function onDisk(client: VoltClient, path: string): Promise<OnDisk |
     const isTop = file.resourceId !== "" && (await client.resources.get(file.resourceId)).store !== "";
     return { address, file, isTop };
   } catch (error) {
-    // The command then goes the way of resources, and meets the error there in its own terms.
+    // The command then treats the path as a resource, and reports the error in its own terms.
     const isElsewhere = [Code.NotFound, Code.Unimplemented, Code.FailedPrecondition].some((code) =>
       hasCode(error, code),
     );

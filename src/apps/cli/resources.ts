@@ -54,7 +54,7 @@ export function addResourceCommands(program: Command): void {
             continue;
           }
           const resourceId = await client.resources.idOf(path);
-          // An unset shell variable must not cost someone their home and their sessions.
+          // An unset shell variable must not delete someone's home folder and sessions.
           if (resourceId === client.identityId)
             throw invalid(quote(path), "is your home folder, which rm does not delete");
           await client

@@ -123,7 +123,7 @@ async function serve(options: ServeOptions): Promise<void> {
     limits,
     log: stderrLog(json),
   }).catch((error: unknown) => {
-    // The NATS client keeps its socket to a port that never greeted it.
+    // The NATS client keeps its socket open to a port that never answered, so the process would not exit.
     if (pool) setTimeout(() => process.exit(1), limits.shutdownGraceMs).unref();
     throw error;
   });
@@ -134,7 +134,7 @@ async function serve(options: ServeOptions): Promise<void> {
   await node.close();
 }
 
-/** All that was acknowledged is on disk, so nothing is lost by not waiting. Exiting would wait for a hung disk. */
+/** Acknowledged writes are on disk, so a kill loses nothing. `process.exit` would wait for a hung disk. */
 function exitAfter(ms: number): void {
   setTimeout(() => {
     tell(`voltmesh: the node has not stopped after ${ms} ms (maxShutdownMs), and is cut off`);
@@ -162,7 +162,7 @@ function greeting({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string
   const config = dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`;
   const grpcurl = [
     `grpcurl -cacert ${file("ca.pem")}`,
-    // It cannot read an encrypted key.
+    // grpcurl cannot read an encrypted key.
     isSealed
       ? `-H "volt-token: $(voltmesh token create${config})"`
       : `-cert ${file("owner.crt")} -key ${file("owner.key")}`,

@@ -21,7 +21,7 @@ export interface CommonOptions {
 export interface ConfigFile {
   readonly path: string;
   readonly config: ClientConfig;
-  /** The one that its key was decrypted with. */
+  /** The passphrase that its key was decrypted with. */
   readonly passphrase?: string | undefined;
 }
 
@@ -84,7 +84,7 @@ export function isOwnersFile({ path, config }: ConfigFile): boolean {
   return basename(path) === "owner.json" && config.client_name === "owner";
 }
 
-/** These commands need no certificate, but other clients that share the file do. A failure is left to the command to meet. */
+/** Renews an expiring certificate, for other clients that share the file. A failure is left to the command. */
 async function renewed(file: ConfigFile): Promise<ConfigFile> {
   try {
     const { cert, identity_did } = file.config.credential ?? {};

@@ -52,7 +52,7 @@ export function addShareCommands(program: Command): void {
             ? `Denied ${words}.`
             : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
         );
-        // A deny does not bind an owner.
+        // A deny rule does not apply to a resource's owner.
         if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
       }),
     );
@@ -86,7 +86,7 @@ export async function rulesOf(
       "is inside a linked folder, which is shared as a whole; link it by itself, or use a mirror",
     );
   });
-  // The API takes any text, for newer Volts' privileges, and none as all of them. Neither should happen by a slip.
+  // The API accepts any privilege, for newer Volts, and reads none as all. Neither should happen by a typo.
   const isPrivilege = options.action?.some((action) => /api[-_]call$/i.test(action));
   if (isPrivilege && ![...privileges, "all"].includes(options.extra ?? ""))
     throw invalid("--extra", `must be "all", or one of ${privileges.join(", ")}`);

@@ -29,7 +29,7 @@ export function addStorageCommands(program: Command): void {
     .option("--alias <name>", "let @name stand for it")
     .action((path: string, folder: string, { mirror, alias }: { mirror?: boolean; alias?: string }, command: Command) =>
       withClient(command, async (client, json, file) => {
-        // Only beside the node does a relative path mean the same to both.
+        // A relative path makes sense only on the node's own machine.
         const store = folder && !isAbsolute(folder) && isOwnersFile(file) ? resolve(folder) : folder;
         const creation = await creationAt(client, path, Kind.folder, alias);
         const request = { ...creation, resource: { ...creation.resource, store } };

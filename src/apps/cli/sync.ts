@@ -47,7 +47,7 @@ export function addSyncCommand(program: Command): void {
 
 async function sync(client: VoltClient, from: string, to: string, options: SyncOptions, json: boolean): Promise<void> {
   const { pull, dryRun, checksum } = options;
-  // An unset shell variable must not cost someone all that is in their home.
+  // An unset shell variable must not wipe someone's home folder.
   if (!from || !to)
     throw invalid("each folder", 'must be named; "." is your home, or the local folder that you are in');
   if (dryRun && options.watch) throw invalid("--dry-run", "cannot go with --watch");

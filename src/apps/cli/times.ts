@@ -1,4 +1,4 @@
-// The flags that take a time. All read the one grammar of ../times.ts.
+// Parsers for the flags that take a time. All use the grammar of base/times.ts.
 import { InvalidArgumentError } from "commander";
 import { hasAmbiguousMonth, momentIn, spanMsIn } from "../../base/times.js";
 

@@ -42,7 +42,7 @@ async function unshare(
   const { ruleIds, resourceId, identityDid } = await shareIn(client, path, who);
   if (reclaim && !identityDid) throw invalid("--reclaim", "needs a path and WHO, since that rule names nobody");
   const tree = client.service(TreeAPI);
-  // If the node cannot do it, nothing is changed.
+  // A dry run first, so that nothing changes if the node cannot reclaim.
   if (reclaim) await tree.reclaim({ resourceId, identityDid, dryRun: true });
   for (const id of ruleIds) await client.service(VoltAPI).deleteAccess({ id });
   // After the rules have gone, or the guest could make more meanwhile.
@@ -78,7 +78,7 @@ async function shareIn(client: VoltClient, path: string, who: string | undefined
   return { ruleIds: [path], resourceId: rule?.resourceId ?? "", identityDid };
 }
 
-/** For `catch`: an older node, or a caller who has only withdrawn a request of its own, cannot be told more. */
+/** For `catch`: these details are not available from an older node, or to a caller who only withdrew a request. */
 function unlessUnavailable(error: unknown): undefined {
   if ([Code.Unimplemented, Code.PermissionDenied, Code.NotFound].some((code) => hasCode(error, code))) return undefined;
   throw error;

@@ -160,7 +160,7 @@ function findings({ records, contentBytes, repaired, faults }: CheckReport): str
     ...texts.slice(0, maxShownFaults).map((text) => `${label}: ${printable(text)}\n`),
     texts.length > maxShownFaults ? `${label}: and ${texts.length - maxShownFaults} more, which --json lists\n` : "",
   ];
-  // Losses first, which a thousand index entries would hide.
+  // Unrepairable faults first, or a thousand index faults would hide them.
   const texts = faults.toSorted((a, b) => Number(a.repairable) - Number(b.repairable)).map(({ text }) => text);
   const summary = `Checked ${records} records and ${bytesText(contentBytes)} of content${faults.length > 0 ? "" : ": all is sound"}.\n`;
   return [...some("repaired", repaired), ...some("fault", texts), summary].join("");

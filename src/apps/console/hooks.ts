@@ -7,7 +7,7 @@ import { Code, PolicyDecision, VoltAPI, type VoltClient } from "../../client/bro
 export interface Session {
   readonly client: VoltClient;
   readonly sessionId: string;
-  /** Goes up when the node tells of a change to resources or sessions. */
+  /** Incremented when the node reports a change to resources or sessions. */
   readonly changes: number;
   /** The session is over. */
   end(why: string): void;
@@ -18,7 +18,7 @@ export const useSession = (): Session => useContext(SessionContext);
 
 const retryMs = 1500;
 
-/** Runs `work` for as long as the view shows, and again after a break. Gives why it is failing, if it is. */
+/** Runs `work` while the view is mounted, and again after a disconnection. Returns its current error, or "". */
 export function useStream(
   work: (signal: AbortSignal, isUp: () => void) => Promise<void>,
   inputs: readonly unknown[],
@@ -41,13 +41,13 @@ export function useStream(
 }
 
 export interface Loaded<T> {
-  /** Undefined until it has first come. */
+  /** Undefined until the first load finishes. */
   readonly value: T | undefined;
   readonly problem: string;
   reload(): void;
 }
 
-/** Fetches something, and again when the inputs change, and with `everyMs` all the time. */
+/** Loads a value, and again when the inputs change. With `everyMs` it also polls. */
 export function useLoaded<T>(
   load: (signal: AbortSignal) => Promise<T>,
   inputs: readonly unknown[],
@@ -107,7 +107,7 @@ export function useWidth(): [ref: { current: HTMLDivElement | null }, width: num
   return [ref, width];
 }
 
-/** Makes the calls that come within `ms` of each other one. */
+/** Runs `work` once, `ms` after the first of a burst of calls. */
 export function gathered(ms: number, work: () => void): () => void {
   let isDue = false;
   return () => {

@@ -30,7 +30,7 @@ const tabs = {
   audit: "Audit log",
   account: "Account",
 };
-/** Changes that come together make the views load once. */
+/** A burst of changes reloads the views once. */
 const gatherMs = 250;
 
 function placeNow(): string[] {
@@ -161,7 +161,7 @@ function App({ config, onEnd }: { readonly config: ClientConfig; onEnd(why: stri
 function Page({ first }: { readonly first: ClientConfig | string }): VNode {
   const [state, setState] = useState(first);
   if (typeof state === "string") return <SignInView why={state} onSignedIn={setState} />;
-  // Signing out also ends the page's streams, which is no news.
+  // Signing out also ends the page's streams. Their errors must not replace the reason.
   return <App config={state} onEnd={(why) => setState((last) => (typeof last === "string" && why ? last : why))} />;
 }
 

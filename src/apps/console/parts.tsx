@@ -6,7 +6,7 @@ import { printable } from "../../base/text.js";
 type Children = { readonly children?: ComponentChildren };
 export type Tone = "good" | "warn" | "bad" | "quiet";
 
-/** Someone's text, which can neither hide a character nor turn its neighbours round. */
+/** Untrusted text, which can neither hide a character nor reverse the direction of the text around it. */
 export function Text({ of }: { readonly of: string }): VNode {
   return <bdi>{printable(of)}</bdi>;
 }

@@ -8,7 +8,7 @@ import { LeaseKeeper, type LoginProof } from "../lease.js";
 import { hashOf, keyIn, newKey, pemOf, publicKeyOf, signText } from "./keys.js";
 import { type ClientConfig, type TransportOptions, transportFor, type VoltContact } from "./transport.js";
 
-/** A session on one node, reached directly or through a relay. It connects on its first call, and again after a break. */
+/** A session on one node, reached directly or through a relay. It connects on its first call, and reconnects. */
 export class VoltClient extends BaseClient {
   constructor(config: ClientConfig, options: TransportOptions = {}) {
     const transport = transportFor(config, options);
@@ -75,7 +75,7 @@ export async function withLoginApi<T>(
   return work(serviceClient(LoginAPI, transport.open)).finally(transport.close);
 }
 
-/** A node's contact, from its HTTP port. It is as trustworthy as the way there. */
+/** A node's contact, from its HTTP port. It is only as trustworthy as that connection. */
 export async function discover(httpAddress: string, { signal }: CallOptions = {}): Promise<VoltContact> {
   if (!/^https?:\/\//.test(httpAddress)) throw invalid("the node's address", 'must begin with "https://" or "http://"');
   try {

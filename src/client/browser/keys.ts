@@ -1,4 +1,4 @@
-// Keys, tokens and the cipher of a Volt tunnel, as crypto/ and tunnel/cipher.ts have them, with no Node.js.
+// Keys, tokens and the cipher of a Volt tunnel: base/crypto and rpc/tunnel/cipher.ts without Node.js.
 import { base64Decode, base64Encode } from "@bufbuild/protobuf/wire";
 import { cbc } from "@noble/ciphers/aes.js";
 import { x25519 } from "@noble/curves/ed25519.js";

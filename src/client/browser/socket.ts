@@ -110,7 +110,7 @@ export class Socket {
     else if (offer) lane.receive(create(InvokeResponseSchema, { keyExchange: offer }));
     else if (payload?.length)
       lane.receive(create(InvokeResponseSchema, { iv, responsePayload: { case: "payload", value: payload } }));
-    // The node reads no more, and gives no more credit. Why is in what was just received.
+    // The node reads no more, and gives no more credit. The reason is in the response just received.
     if (notes.server_end) lane.stopSending(new VoltError(Code.Aborted, "the node has ended the call"));
   }
 }

@@ -37,7 +37,7 @@ export interface TransportOptions {
 /** Short enough that a reused token is still good on a node whose clock is half a minute ahead. */
 const tokenReuseMs = 20_000;
 
-/** A Volt tunnel for each call, on a WebSocket that is opened when it is needed, and again after a break. */
+/** A Volt tunnel for each call, on a WebSocket that is opened on demand, and reopened after it is lost. */
 export function transportFor({ volt, credential }: ClientConfig, options: TransportOptions): SessionTransport {
   const address = volt.relay ? volt.relay.http_address : volt.http_address;
   if (!address || !/^https?:\/\//.test(address))

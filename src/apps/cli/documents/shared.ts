@@ -1,4 +1,4 @@
-// How the commands on documents name a synapse, a document and a place in it.
+// How the commands on documents name a synapse, a document and a path in it.
 import type { Command } from "commander";
 import { Code, hasCode, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";

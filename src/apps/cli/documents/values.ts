@@ -98,7 +98,7 @@ async function jsonFrom(given: string | undefined, { file, text }: SetFlags): Pr
   return value;
 }
 
-/** As it is, unless a terminal would act on it. */
+/** Prints the text unchanged, except that on a terminal control characters are escaped. */
 function emitText(text: string, isOneOfSeveral: boolean): Promise<void> {
   if (!process.stdout.isTTY) return emit(isOneOfSeveral ? `${text}\n` : text);
   return emit(`${text.replace(/[^\n\t]+/g, printable).replace(/\n$/, "")}\n`);

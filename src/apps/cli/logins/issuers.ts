@@ -67,7 +67,7 @@ export function addIssuerCommands(program: Command): void {
         const api = client.service(AccountAPI);
         await api.saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "oidc", value } } });
         if (!flags.clientAuth) return;
-        // An older node drops the field without a word.
+        // An older node silently drops the field.
         const { issuers } = await api.listLogins({});
         if (!issuers.some(({ kind }) => kind.case === "oidc" && kind.value.clientAuthMethod))
           throw new VoltError(Code.Unimplemented, "the issuer is saved, but without --client-auth; upgrade the node");

@@ -60,7 +60,7 @@ export function addLoginCommands(program: Command): void {
     .action((_options, command: Command) =>
       withClient(command, async (client, _json, { path, config }) => {
         await client.service(LoginAPI).logout({});
-        // It would hide the configuration that commands use next. But a closed relay knows its key.
+        // A leftover file would shadow the next configuration. With a relay it stays: a closed one knows its key.
         if (!config.volt.relay) return rm(path);
         await saveConfig({
           path,
@@ -90,7 +90,7 @@ async function logIn(node: string | undefined, flags: LoginFlags): Promise<void>
     login: {},
     volt: flags.via ? throughRelays(volt, await readRelayContacts(flags.via)) : volt,
   };
-  // First: if it could not be saved, a secret id would be spent on a session that is lost.
+  // Save first: if that failed after the login, a secret id would be spent on a session that is lost.
   await saveConfig({ path, config: existing ?? start }).catch((error: unknown) => {
     throw new VoltError(Code.FailedPrecondition, `cannot write ${path}: ${systemCode(error)}`);
   });

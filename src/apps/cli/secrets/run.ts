@@ -16,7 +16,7 @@ interface Wanted {
   readonly asFile: boolean;
 }
 
-/** These would give the command all that this one can do, and not only its secrets. */
+/** With these variables the child would have all of this command's rights, and not only its secrets. */
 const withheld = /^VOLTMESH_(PASSPHRASE(_FILE)?|TOKEN|SECRET_ID|CHALLENGE)$/i;
 const passedOn = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 
@@ -60,13 +60,13 @@ async function runWith(
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !withheld.test(name)));
   let folder: string | undefined;
   let child: ChildProcess | undefined;
-  // A terminal gives its Ctrl-C to the command itself.
+  // A terminal delivers Ctrl-C to the child itself.
   for (const signal of passedOn)
     process.on(signal, () => (signal === "SIGINT" && process.stdin.isTTY) || child?.kill(signal));
   try {
     for (const [{ name, path, asFile }, value] of values) {
       if (asFile) {
-        // In memory, where the system has such a place.
+        // Prefer a file system in memory.
         folder ??= mkdtempSync(
           join(
             [process.env.XDG_RUNTIME_DIR, "/dev/shm"].find((place) => place && existsSync(place)) ?? tmpdir(),

@@ -12,7 +12,7 @@ import { withClient } from "../session.js";
 import { readStdin } from "../stdin.js";
 import { addDistributeCommand } from "./distribute.js";
 
-/** As it is, unless a terminal would obey what is in it. */
+/** Prints the bytes unchanged, except that on a terminal control characters are escaped. */
 export function emitValue(value: Uint8Array): Promise<void> {
   if (!process.stdout.isTTY) return emit(value);
   return emit(`${Buffer.from(value).toString().replace(/\n$/, "").split("\n").map(printable).join("\n")}\n`);

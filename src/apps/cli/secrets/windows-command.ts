@@ -30,7 +30,7 @@ function findProgram(program: string, env: NodeJS.ProcessEnv): string | undefine
     .find((path) => existsSync(path) && statSync(path).isFile());
 }
 
-/** Between quotes cmd.exe leaves all alone but % and line breaks. A doubled quote keeps it between them. */
+/** Inside quotes cmd.exe interprets only % and line breaks. A doubled quote does not end the quoting. */
 function quoteForBatch(word: string): string {
   if (/[%\r\n]/.test(word))
     throw invalid(quote(word), "has a % or a line break, which cmd.exe would not pass on to a batch file as it is");

@@ -9,7 +9,7 @@ import { isTemporaryName } from "../../../base/fs/file-names.js";
 import type { Item, OnProgress, OpenFile } from "./side.js";
 
 const { O_CREAT, O_EXCL, O_NOFOLLOW, O_RDWR } = constants;
-/** Fetching less again is quicker than finding what there is of it. */
+/** A smaller file is quicker to fetch again than to resume. */
 const minResumableBytes = 256 * 1024;
 
 export const nameTaken = new VoltError(
@@ -17,7 +17,7 @@ export const nameTaken = new VoltError(
   "its name is taken: this file system may not tell upper from lower case, or one spelling of a letter from another",
 );
 
-/** Writes local files so that each is the old one or the new. A broken download stays beside it, to be resumed. */
+/** Replaces local files atomically. A broken download stays beside its target, to be resumed. */
 export class Downloads {
   /** The unfinished files that each folder had when it was first written to. */
   readonly #leftovers = new Map<string, Promise<string[]>>();
@@ -39,7 +39,7 @@ export class Downloads {
       await fill(handle, file, onProgress);
       await setStat(handle, stat ?? file.item);
       await handle.sync();
-      // In one turn, or "A" and "a" could both find their name free.
+      // Check and rename synchronously, or "A" and "a" could both find their name free.
       if (!replaces && lstatSync(path, { throwIfNoEntry: false })) throw nameTaken;
       renameSync(temporary, path);
     } catch (error) {
@@ -57,7 +57,7 @@ export class Downloads {
     for (const name of await leftoversIn(folder)) await rm(join(folder, name), { force: true });
   }
 
-  /** The name tells the file and its version. What is left of other versions is of no use. */
+  /** The temporary name identifies the file and its version. Leftovers of other versions are deleted. */
   async #temporaryFor(path: string, tag: string | undefined): Promise<string> {
     const folder = dirname(path);
     const short = (text: string): string => sha256(text).toString("hex", 0, 12);
@@ -76,10 +76,10 @@ async function leftoversIn(folder: string): Promise<string[]> {
 
 async function fill(handle: FileHandle, file: OpenFile, onProgress: OnProgress): Promise<void> {
   const { size, uid, nlink } = await handle.stat();
-  // The name can be foreseen, so in a shared folder someone else may have put this there.
+  // The name is predictable, so in a shared folder someone else may have planted this file.
   if (size > file.item.size || nlink > 1 || (uid !== (process.geteuid?.() ?? uid) && size > 0))
     throw new VoltError(Code.DataLoss, "the unfinished download beside it cannot be used; try again");
-  // The client checks a download that it has seen from its first byte.
+  // The client verifies a download that starts at byte 0. A resumed one is verified here.
   const hash: Hash | undefined = size > 0 ? createHash("sha256") : undefined;
   let position = 0;
   for await (const block of hash ? handle.createReadStream({ start: 0, end: size - 1, autoClose: false }) : []) {

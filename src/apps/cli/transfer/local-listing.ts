@@ -8,9 +8,9 @@ import { explain } from "../local-files.js";
 import { below, type Item, lastNameOf, notUtf8, problemAt } from "./side.js";
 
 export interface ListingOptions {
-  /** Hears of each folder, just before it is read. */
+  /** Called for each folder, just before it is read. */
   readonly onFolder?: ((path: string) => void) | undefined;
-  /** Tells the names of folders that need not be read. */
+  /** Matches the names of folders that need not be read. */
   readonly excludes?: ((name: string) => boolean) | undefined;
   /** Files and folders that must be neither replaced nor deleted. */
   readonly inUse?: readonly string[] | undefined;

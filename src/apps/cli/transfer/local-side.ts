@@ -31,7 +31,7 @@ export class LocalSide implements Side {
   }
 
   refusal({ path, kind }: Item): string | undefined {
-    // The top is followed, so the next pass would work wherever the node had pointed it.
+    // A link at the top is followed, so the node could point the next pass anywhere.
     if (path === "" && kind === "link") return "is a symbolic link, which is fetched only with its folder";
     const rule = path && brokenNameRule(lastNameOf(path));
     return rule ? `has a name that ${rule}` : undefined;

@@ -1,16 +1,16 @@
 import { type Item, lastNameOf, parentOf, type Side } from "./side.js";
 
-/** An item of the source, and what stands in its place at the destination. */
+/** An item of the source, and what the destination has at the same path. */
 export interface Pair {
   readonly item: Item;
   readonly old: Item | undefined;
 }
 
 export interface Plan {
-  /** What is in the way of the source's items. Each folder comes before what it holds, as in all these lists. */
+  /** Destination items that block the source's. In all these lists a folder comes before its contents. */
   readonly clearFirst: Item[];
   readonly pairs: Pair[];
-  /** What the source lacks. It goes last, so that a renamed file's content is still there to be used. */
+  /** Items that the source lacks. They are deleted last, so that a renamed file's content can be reused. */
   readonly deleteAfter: Item[];
   readonly refused: { readonly path: string; readonly why: string }[];
   /** Wires, devices and the like. */
@@ -24,7 +24,7 @@ const folded = (path: string): string => path.normalize().toLowerCase();
 export function planFor(sources: readonly Item[], olds: readonly Item[], to: Side, deletes: boolean): Plan {
   const plan: Plan = { clearFirst: [], pairs: [], deleteAfter: [], refused: [], skipped: [] };
   const oldAt = new Map(olds.map((old) => [old.path, old]));
-  /** What is not ours to delete, and each folder above it. */
+  /** Items that must not be deleted, and each folder above them. */
   const kept = new Set<string>();
   const keep = (path: string): void => {
     for (let above = path; !kept.has(above); above = parentOf(above)) kept.add(above);
@@ -67,7 +67,7 @@ export function planFor(sources: readonly Item[], olds: readonly Item[], to: Sid
     if (path !== "" && leftAlone.has(parentOf(path))) leftAlone.add(path);
     if (leftAlone.has(path)) keep(path);
   }
-  // Such a folder only leaves its parent, so it stays whole if it stays at all.
+  // A folder with other parents is only unlinked from this one, so if it is kept, so is all inside it.
   const staysWhole = new Set<string>();
   for (const { path, hasOtherParents } of olds) {
     if (path === "" || matched.has(path)) continue;

@@ -3,7 +3,7 @@ import { tell } from "../output.js";
 import type { OnProgress } from "./side.js";
 
 const redrawMs = 200;
-/** The rate is that of so many redraws. */
+/** The rate is averaged over this many redraws. */
 const rateSamples = 25;
 const maxBarColumns = 30;
 
@@ -26,12 +26,12 @@ export class Progress {
     this.#timer ??= setInterval(() => this.#draw(), redrawMs).unref();
   }
 
-  /** Whether a part of files with known sizes has been moved. */
+  /** Whether some content has moved, and the total size is known. */
   get isMidway(): boolean {
     return this.movedBytes > 0 && this.#total.bytes > 0;
   }
 
-  /** Follows one file. */
+  /** Tracks one file's progress. */
   meter(size: number): { readonly onProgress: OnProgress; end(): void } {
     let counted = 0;
     const onProgress: OnProgress = (position, movedBytes) => {
@@ -52,7 +52,7 @@ export class Progress {
     tell(line);
   }
 
-  /** Every call in flight meets the same break, which is worth one line. */
+  /** Every call in flight fails with the same disconnection, so it is reported once. */
   readonly onRetry = (error: Error): void => {
     if (this.#lastNotice === "") this.tell(`The link broke (${error.message}). Trying again.`);
     this.#lastNotice = error.message;

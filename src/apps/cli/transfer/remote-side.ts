@@ -8,9 +8,9 @@ import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { below, type Item, notUtf8, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
 
-/** A folder or a file on the node. Each call outlasts a broken link. */
+/** A folder or a file on the node. Each call is retried after a disconnection. */
 export class RemoteSide implements Side {
-  /** The folders that are resources. A call finds one sooner by its id than by its path. */
+  /** The ids of folders that are resources. The node finds one faster by id than by path. */
   readonly #ids = new Map<string, string>();
 
   constructor(
@@ -52,7 +52,7 @@ export class RemoteSide implements Side {
     });
   }
 
-  /** The node has its own rules, and names them. */
+  /** The node applies its own naming rules, and reports them. */
   refusal(): undefined {
     return undefined;
   }
@@ -85,7 +85,7 @@ export class RemoteSide implements Side {
         return item;
       },
       sha256: async () => item.sha256 ?? hashed(),
-      // A busy log has changed again by the time that it is asked for, so a second try takes it as it then is.
+      // A busy log file changes between the listing and the read, so a retry takes its current version.
       read: (offset) =>
         client.files.download(address, {
           ...options,
@@ -150,7 +150,7 @@ export class RemoteSide implements Side {
     return { resourceId: this.top.resourceId, filePath: below(this.top.filePath ?? "", path) };
   }
 
-  /** The listing is someone else's text. An item counts only under a plain name, in a folder that came before it. */
+  /** The listing is untrusted. An item is accepted only with a plain name, in a folder listed before it. */
   #add(items: Map<string, Item>, path: string, file: File): void {
     const { fileName: name } = file;
     const folder = path === name ? "" : path.slice(0, -name.length - 1);

@@ -32,7 +32,7 @@ export function retryOption(): Option {
 const interrupted = new AbortController();
 const interrupt = (): void => interrupted.abort(new VoltError(Code.Cancelled, "interrupted"));
 
-/** Turns the first Ctrl-C into an error, so that what is half done is cleared away or kept in good order. */
+/** Turns the first Ctrl-C into an error, so that unfinished work is cleaned up or left resumable. */
 export function interruption(): AbortSignal {
   setMaxListeners(0, interrupted.signal);
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.off(signal, interrupt).once(signal, interrupt);

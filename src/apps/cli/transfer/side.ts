@@ -17,7 +17,7 @@ export interface Item {
   readonly hasOtherParents?: boolean | undefined;
   /** A folder that is also a synapse or the like. It is never deleted. */
   readonly isProtected?: boolean;
-  /** It is left out at the person's wish. Its kind is "other". */
+  /** It matches --exclude. Its kind is "other". */
   readonly isExcluded?: boolean | undefined;
   /** Why it can be neither copied nor replaced. Its kind is "other". */
   readonly problem?: string | undefined;
@@ -43,11 +43,11 @@ export interface Side {
   list(): Promise<Item[]>;
   /** The rule that keeps such an item from being made here, if there is one. */
   refusal(item: Item): string | undefined;
-  /** Two paths with one key would be taken for each other. */
+  /** Two paths with the same key collide on this side. */
   keyOf(path: string): string;
   /** With `afresh`, as the file is now and not as it was listed. */
   open(item: Item, afresh: boolean): Promise<OpenFile>;
-  /** Unless it `replaces`, the listing had nothing there. */
+  /** `replaces` says that the listing had something at this path. */
   write(file: OpenFile, replaces: boolean, onProgress: OnProgress): Promise<void>;
   /** Makes a folder or a link. */
   make(item: Item, replaces: boolean): Promise<void>;

@@ -8,20 +8,20 @@ import { type Item, type OpenFile, parentOf, type Side } from "./side.js";
 export interface TransferOptions {
   /** Deletes what the source lacks. */
   readonly deletes?: boolean | undefined;
-  /** Tells the names that are left alone on both sides. */
+  /** Matches the names that are ignored on both sides. */
   readonly excludes?: ((name: string) => boolean) | undefined;
   readonly dryRun?: boolean | undefined;
   /** Compares content even where size and time agree. */
   readonly checksum?: boolean | undefined;
   readonly signal: AbortSignal;
   readonly progress: Progress;
-  /** Hears of each change, or in a dry run of each that would be made. */
+  /** Called for each change, or in a dry run for each that would be made. */
   readonly onChange?: ((action: Action, path: string) => Promise<void>) | undefined;
 }
 
 export type Action = "copy" | "mkdir" | "link" | "touch" | "delete";
 
-/** Files and links, and folders too among those that were deleted or failed. */
+/** Counts files and links. `deleted` and `failed` count folders too. */
 export interface Outcome {
   copied: number;
   unchanged: number;
@@ -43,7 +43,7 @@ export class Transfer {
   readonly #largeFiles = pLimit(maxLargeInFlight);
   /** Folders that could not be made or emptied. */
   readonly #failed = new Set<string>();
-  /** An error that would meet every file. */
+  /** An error that would fail every file. */
   #fatal: unknown;
 
   constructor(
@@ -71,9 +71,9 @@ export class Transfer {
     await this.removeAll(clearFirst);
     for (const level of byDepth(ofKind("folder"))) await this.#each(level, (pair) => this.#makeFolder(pair));
     await this.#each(files, (pair) => this.#copyFile(pair));
-    // After all that is written by path, so that nothing can be written through one.
+    // Links come last, so that nothing can be written through one.
     await this.#each(ofKind("link"), (pair) => this.#makeLink(pair));
-    // What failed may be the new name of what would go.
+    // A file that failed to copy may be one of these under a new name.
     if (this.outcome.failed === refused.length) await this.removeAll(deleteAfter);
     else if (deleteAfter.length > 0) options.progress.tell("Nothing more is deleted, since not all could be copied.");
     await relock();
@@ -125,7 +125,7 @@ export class Transfer {
     return passes;
   }
 
-  /** It stays open to its owner until it is filled. */
+  /** The folder stays writable for its owner until it is filled. */
   async #makeFolder({ item, old }: Pair): Promise<void> {
     if (old) return;
     const mode = item.mode === undefined ? undefined : item.mode | 0o700;
@@ -134,7 +134,7 @@ export class Transfer {
 
   async #closeFolder({ item, old }: Pair): Promise<void> {
     const { mode, path } = item;
-    // A top that was there is the person's own choice, and may not even be theirs to change.
+    // An existing top folder keeps its mode: the user chose it, and may not even own it.
     if (mode === undefined || this.#failed.has(path) || (old && path === "")) return;
     const touch = (): Promise<void> => this.to.touch({ ...item, modifiedMs: undefined });
     if (old && old.mode !== mode) await this.#do("touch", item, touch);

@@ -8,7 +8,7 @@ const minPollMs = 2000;
 const afterFailureMs = 30_000;
 const rescanMs = 300_000;
 
-/** Tells when a source may have changed: a local one by its folders' events, and any other by the time that has passed. */
+/** Detects that a source may have changed: a local one by file system events, a remote one by polling. */
 export class SourceWatch {
   readonly #watchers = new FolderWatchers(
     () => this.#changed.abort(),
@@ -26,7 +26,7 @@ export class SourceWatch {
     this.#watchers.watch(path, path);
   };
 
-  /** Waits for the next pass. In the last, which took `listingMs`, some files may have `failed`, or the whole pass. */
+  /** Waits for the next pass. The last took `listingMs`; `failed` if some files did, `isLost` if all of it did. */
   async next(signal: AbortSignal, listingMs: number, failed: boolean, isLost: boolean): Promise<void> {
     for (const path of this.#watchers.keys) if (!this.#seen.has(path)) this.#watchers.unwatch(path);
     const polls = isLost || this.#blind || this.#seen.size === 0;

@@ -4,7 +4,7 @@ import { rawLines, textLines } from "../lines.js";
 
 /** The messages of `wire pub`: its arguments, or else the lines of stdin. It knows where each one came from. */
 export class Messages implements AsyncIterable<Uint8Array> {
-  /** From this message on, so many lines have been skipped. */
+  /** The total of blank lines skipped before message number `from`. */
   readonly #skips: { readonly from: number; readonly lines: number }[] = [];
 
   constructor(
@@ -18,7 +18,7 @@ export class Messages implements AsyncIterable<Uint8Array> {
     return `line ${number + (this.#skips.findLast(({ from }) => from <= number)?.lines ?? 0)}`;
   }
 
-  /** Ends a wait for the next line with this error. Otherwise a broken call would go unnoticed until that comes. */
+  /** Ends a wait for the next line with this error. Otherwise a broken call goes unnoticed until a line comes. */
   readonly abort = (error: Error): void => {
     if (this.given.length === 0) process.stdin.on("error", () => {}).destroy(error);
   };
@@ -34,7 +34,7 @@ export class Messages implements AsyncIterable<Uint8Array> {
     }
   }
 
-  /** A JSON wire cannot take a blank line. On any other one is a message, unless it only pads the end of a text. */
+  /** A JSON wire skips blank lines. On other wires they are messages, except at the end of a text. */
   async *#lines(): AsyncIterable<Buffer> {
     if (this.form.isRaw) return yield* rawLines(process.stdin);
     let sent = 0;

@@ -53,7 +53,7 @@ export function addPublishCommand(wire: Command): void {
     );
 }
 
-/** Undefined for a node that has only the Volt API's way, if that will do. */
+/** Undefined if the node has only PublishWire, and the options need no more than that. */
 function openProducer(client: VoltClient, target: WireTarget, options: PublishOptions): Promise<Producer | undefined> {
   const isPlain = typeof target === "string" && !options.key && !options.producer;
   return client.wires

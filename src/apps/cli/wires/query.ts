@@ -37,7 +37,7 @@ interface QueryOptions {
   readonly timeout: number;
 }
 
-/** Something that gave no answer: a node, a name that fits none, or a relay. */
+/** Reports a node or a relay that gave no answer, or a name that matches no node. */
 type Fail = (who: Pick<VoltContact, "id" | "display_name">, error: unknown) => Promise<void>;
 
 export function addQueryCommand(program: Command): void {
@@ -99,7 +99,7 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
   const { match: pattern, ignoreCase, where, fields } = options;
   const request = { name, attribute, ...times, pattern, ignoreCase, where, fields, count, last, follow, dryRun };
 
-  // Every node would refuse it in the same words.
+  // Validate the filter here, or every node would report the same error.
   await (await import("../../../base/json/message-filter.js")).filterOf(
     create(QueryWiresRequestSchema, request),
     defaultLimits,
@@ -133,7 +133,7 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
       `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,
     );
   if (nodes.length === 0) tell("The relay lists no node.");
-  // A right that has lapsed must not pass for a search with no match.
+  // An expired right must not look like a search with no match.
   else if (totals.wires === 0)
     throw new VoltError(Code.NotFound, "no node has such a wire that stores messages and that you may read");
 }

@@ -100,7 +100,7 @@ async function read(client: VoltClient, path: string, options: ReadOptions, json
       );
     });
 
-  // Ctrl-C ends the loop in good order, so that what was printed is acknowledged and the rest is handed back.
+  // Ctrl-C ends the loop cleanly, so that what was printed is acknowledged and the rest is released.
   const signal = interruption();
   signal.addEventListener("abort", () => consumer.stop());
   for await (const message of consumer) {

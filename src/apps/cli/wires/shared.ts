@@ -1,4 +1,4 @@
-// How the commands on wires name one, name a place in one, and print a message.
+// How the commands on wires name a wire and a position in it, and print a message.
 
 import { isUtf8 } from "node:buffer";
 import { type Command, InvalidArgumentError, Option } from "commander";
@@ -89,7 +89,7 @@ export function messageJson(message: WireMessage): Record<string, unknown> {
   return { sequence: Number(sequence), time: isoTime(time), producer, ...given, ...payloadJson(payload) };
 }
 
-/** The bytes as they are, unless a terminal would act on them. */
+/** The bytes unchanged, except that on a terminal control characters are escaped. */
 export function payloadLine(payload: Uint8Array): string | Uint8Array {
   return process.stdout.isTTY
     ? `${printable(asBuffer(payload).toString())}\n`

@@ -6,7 +6,7 @@ import { useAction, useLoaded, useSession, useStream } from "../hooks.js";
 import { Badge, Button, Dialog, Form, Head, hashOf, Problem, Table, Text } from "../parts.js";
 import { Trail } from "./trail.js";
 
-/** A place that is being edited, or with `isNew` the object or array that gets a new child. */
+/** The value that is being edited, or with `isNew` the object or array that gets a new child. */
 interface Editing {
   readonly location: Location;
   readonly value: Json | undefined;

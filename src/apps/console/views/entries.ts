@@ -15,7 +15,7 @@ export interface Entry {
   readonly name: string;
   readonly kind: "folder" | "file" | "wire" | "synapse" | "secret" | "key" | "person" | "other";
   readonly address: FileAddress;
-  /** Where it opens. A file has nowhere. */
+  /** The URL fragment of its view. A file has none. */
   readonly hash: string | undefined;
   readonly size: bigint;
   readonly modified: bigint;

@@ -20,7 +20,7 @@ async function stepsTo(client: VoltClient, id: string): Promise<Step[]> {
     ]);
 }
 
-/** A heading that leads back up. `view` shows the resource itself, and `names` go on below it. */
+/** A heading with links to the ancestors. `view` shows the resource itself, and `names` is a path below it. */
 export function Trail({
   view,
   id,

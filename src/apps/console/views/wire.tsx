@@ -12,7 +12,7 @@ interface Line {
   readonly key: number;
   readonly timeMs: number;
   readonly text: string;
-  /** The numbers in it, by their place. */
+  /** The numbers in it, by their JSON path. */
   readonly numbers: Map<string, number>;
 }
 

@@ -13,7 +13,7 @@ import { fetchAuthority, trustedPem } from "./trust.js";
 /** A node and its dialers, with either its CA certificate or that certificate's fingerprint. */
 export interface Endpoint {
   readonly id: string;
-  readonly ways: readonly Dialer[];
+  readonly dialers: readonly Dialer[];
   readonly caPem: string | undefined;
   readonly fingerprint?: string | undefined;
 }
@@ -39,13 +39,13 @@ export class Channel {
     private readonly endpoint: Endpoint,
     private readonly options: ChannelOptions,
   ) {
-    const { id, caPem, ways } = endpoint;
-    this.#trustedPem = caPem && trustedPem(id, caPem, ways[0]?.name ?? "");
+    const { id, caPem, dialers } = endpoint;
+    this.#trustedPem = caPem && trustedPem(id, caPem, dialers[0]?.name ?? "");
   }
 
   /** The dialer of the current or most recent connection. */
-  get way(): Dialer | undefined {
-    return this.#current?.way;
+  get dialer(): Dialer | undefined {
+    return this.#current?.dialer;
   }
 
   /** A call keeps the process alive, unless it is in the `background`, like a tunnel whose inner calls do that. */
@@ -57,7 +57,7 @@ export class Channel {
       connection = await (signal ? untilAborted(signal, this.#opening) : this.#opening);
       if (!connection.usable) throw connection.loss();
     }
-    if (this.endpoint.ways.length > 1) void this.#watch();
+    if (this.endpoint.dialers.length > 1) void this.#watch();
     return connection.call(methodPath(method), token(), !background);
   }
 
@@ -69,9 +69,9 @@ export class Channel {
 
   async #reopen(): Promise<Http2Connection> {
     // Try the last used dialer first, so that a dead one does not cost its head start each time.
-    const ways = this.endpoint.ways.toSorted((a, b) => Number(b === this.way) - Number(a === this.way));
+    const dialers = this.endpoint.dialers.toSorted((a, b) => Number(b === this.dialer) - Number(a === this.dialer));
     try {
-      const connection = await this.#connect(ways);
+      const connection = await this.#connect(dialers);
       this.#replaceWith(connection);
       return connection;
     } finally {
@@ -84,18 +84,18 @@ export class Channel {
     this.#current = connection;
   }
 
-  #connect(ways: readonly Dialer[]): Promise<Http2Connection> {
+  #connect(dialers: readonly Dialer[]): Promise<Http2Connection> {
     const { id, fingerprint = "" } = this.endpoint;
     const { limits, onStep } = this.options;
-    const attempt = async (way: Dialer, signal: AbortSignal): Promise<Http2Connection> => {
-      this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(way, fingerprint, signal, onStep)), way.name);
-      const connection = await Http2Connection.open(way, { id, trustedPem: this.#trustedPem }, limits, signal, onStep);
+    const attempt = async (dialer: Dialer, signal: AbortSignal): Promise<Http2Connection> => {
+      this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(dialer, fingerprint, signal, onStep)), dialer.name);
+      const connection = await Http2Connection.open(dialer, { id, trustedPem: this.#trustedPem }, limits, signal, onStep);
       this.#connections.add(connection);
       connection.session.once("close", () => this.#connections.delete(connection));
       return connection;
     };
     const discard = (connection: Http2Connection): void => connection.retire();
-    return race({ ways, attempt, discard, patienceMs: limits.failoverMs, signal: this.#closing.signal });
+    return race({ dialers, attempt, discard, standbyWaitMs: limits.failoverMs, signal: this.#closing.signal });
   }
 
   /** After each call, makes sure that the connection still answers. Many calls share one check. */
@@ -113,16 +113,16 @@ export class Channel {
   /** A relay that loses power closes nothing. If it is silent while another dialer connects, fail over to that. */
   async #check(connection: Http2Connection): Promise<void> {
     const { failoverMs } = this.options.limits;
-    const { silent, littleSent } = connection.listen();
+    const { silent, littleSent } = connection.watchTraffic();
     await sleep(failoverMs / 3, undefined, { ref: false });
     if (!silent() || !connection.ping()) return;
     await sleep((2 * failoverMs) / 3, undefined, { ref: false });
     if (!silent()) return;
-    const other = await this.#connect(this.endpoint.ways.filter((way) => way !== connection.way)).catch(() => {});
+    const other = await this.#connect(this.endpoint.dialers.filter((dialer) => dialer !== connection.dialer)).catch(() => {});
     if (!other || !silent()) return other?.retire();
     this.#replaceWith(other);
     // The answer may only be queued behind an upload. Such calls are left to the slower keepalive check.
     if (littleSent())
-      connection.destroy(new VoltError(Code.Unavailable, `${connection.way.name} stopped answering; try again`));
+      connection.destroy(new VoltError(Code.Unavailable, `${connection.dialer.name} stopped answering; try again`));
   }
 }

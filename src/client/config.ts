@@ -153,13 +153,13 @@ export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt
 }
 
 /** The official clients' `relay` block has no id, but a voltmesh relay's follows from its key. */
-export function leadOf(relay: RelayContact): RelayAddress {
+export function relayAddressOf(relay: RelayContact): RelayAddress {
   return { ...relay, id: relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey) };
 }
 
 /** The relays that every call to the node goes through; none, if it is called directly. */
 export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayAddress[] {
-  return relay ? [relay, ...other_relays].map(leadOf) : [];
+  return relay ? [relay, ...other_relays].map(relayAddressOf) : [];
 }
 
 /** The node's contact, changed to go through just these relays. */

@@ -5,7 +5,7 @@ import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
 import type { Dialer, OnStep } from "./dial.js";
 import { type CallCarrier, GrpcCall } from "./grpc-call.js";
 import { PingPolicy } from "./ping-policy.js";
-import { ReadAhead } from "./read-ahead.js";
+import { ReadAheadSocket } from "./read-ahead.js";
 import { secure } from "./trust.js";
 
 /** nghttp2 takes a thousand resets in a burst for an attack, and ends the connection with all its calls. */
@@ -26,22 +26,22 @@ export class Http2Connection implements CallCarrier {
   /** Each call, and whether it keeps the process alive. */
   readonly #calls = new Map<GrpcCall, boolean>();
   readonly #timer: NodeJS.Timeout;
-  #holdingCalls = 0;
+  #keepAliveCalls = 0;
   #resets = 0;
   #retired = false;
   #failure: VoltError | undefined;
 
   private constructor(
     readonly session: ClientHttp2Session,
-    private readonly socket: ReadAhead,
-    readonly way: Dialer,
+    private readonly socket: ReadAheadSocket,
+    readonly dialer: Dialer,
     readonly standby: boolean,
     readonly limits: Limits,
     private readonly pings: PingPolicy,
   ) {
     session.on("error", () => {}).once("close", () => socket.destroy());
     socket.once("close", () => this.destroy(this.loss()));
-    const silent = (): void => this.destroy(new VoltError(Code.Unavailable, `${way.name} stopped answering`));
+    const silent = (): void => this.destroy(new VoltError(Code.Unavailable, `${dialer.name} stopped answering`));
     this.#timer = watchLiveness(session, socket, limits.keepaliveMs, silent, () => this.#mayPing());
     session.on("goaway", (code: number, _lastStreamId: number, reason?: Buffer) =>
       this.#onGoaway(code, String(reason ?? "")),
@@ -49,18 +49,18 @@ export class Http2Connection implements CallCarrier {
   }
 
   static async open(
-    way: Dialer,
-    peer: RemoteServer,
+    dialer: Dialer,
+    server: RemoteServer,
     limits: Limits,
     signal: AbortSignal,
     onStep?: OnStep,
   ): Promise<Http2Connection> {
-    const pipe = await way.dial(signal, onStep);
+    const dialled = await dialer.dial(signal, onStep);
     const windowBytes = windowsPerConnection * limits.streamWindowBytes;
-    const socket = new ReadAhead(pipe.socket, 2 * windowBytes);
-    onStep?.("TLS", way.name);
-    const tls = await secure(socket, way, peer.id, peer.trustedPem, signal);
-    const session = connect(`https://${way.host ? way.name : "volt.invalid"}`, {
+    const socket = new ReadAheadSocket(dialled.socket, 2 * windowBytes);
+    onStep?.("TLS", dialer.name);
+    const tls = await secure(socket, dialer, server.id, server.trustedPem, signal);
+    const session = connect(`https://${dialer.host ? dialer.name : "volt.invalid"}`, {
       createConnection: () => tls,
       settings: { initialWindowSize: limits.streamWindowBytes, enablePush: false },
       maxSessionMemory: Number.MAX_SAFE_INTEGER,
@@ -68,9 +68,9 @@ export class Http2Connection implements CallCarrier {
     });
     // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
     session.once("connect", () => session.destroyed || session.setLocalWindowSize(windowBytes));
-    const pings = new PingPolicy(`${peer.id} ${way.name}`);
-    const connection = new Http2Connection(session, socket, way, pipe.standby ?? false, limits, pings);
-    pipe.socket.once("standby", () => connection.retire());
+    const pings = new PingPolicy(`${server.id} ${dialer.name}`);
+    const connection = new Http2Connection(session, socket, dialer, dialled.standby ?? false, limits, pings);
+    dialled.socket.once("standby", () => connection.retire());
     return connection;
   }
 
@@ -79,15 +79,15 @@ export class Http2Connection implements CallCarrier {
     return !this.#retired && !this.session.closed && !this.session.destroyed && !this.socket.destroyed;
   }
 
-  call(path: string, token: string | undefined, holds: boolean): GrpcCall {
+  call(path: string, token: string | undefined, keepsAlive: boolean): GrpcCall {
     const call = new GrpcCall(this, path, token);
-    this.#calls.set(call, holds);
-    if (holds && this.#holdingCalls++ === 0) this.#timer.ref();
+    this.#calls.set(call, keepsAlive);
+    if (keepsAlive && this.#keepAliveCalls++ === 0) this.#timer.ref();
     return call;
   }
 
   onClose(call: GrpcCall, wasReset: boolean): void {
-    if (this.#calls.get(call) && --this.#holdingCalls === 0) this.#timer.unref();
+    if (this.#calls.get(call) && --this.#keepAliveCalls === 0) this.#timer.unref();
     this.#calls.delete(call);
     if (wasReset) this.#resets++;
     if (this.#retired || this.#resets >= maxResets) this.retire();
@@ -96,11 +96,11 @@ export class Http2Connection implements CallCarrier {
   loss(): VoltError {
     const cause = this.socket.errored;
     if (cause instanceof VoltError) this.#failure ??= cause;
-    return this.#failure ?? new VoltError(Code.Unavailable, `the connection to ${this.way.name} was lost`);
+    return this.#failure ?? new VoltError(Code.Unavailable, `the connection to ${this.dialer.name} was lost`);
   }
 
   /** Returns two checks that count from now: that nothing has arrived, and that too little was sent to delay it. */
-  listen(): { silent(): boolean; littleSent(): boolean } {
+  watchTraffic(): { silent(): boolean; littleSent(): boolean } {
     const { socket } = this;
     const { bytesRead, bytesWritten } = socket;
     return {
@@ -124,7 +124,7 @@ export class Http2Connection implements CallCarrier {
       reason === "too_many_pings"
         ? `it takes fewer keepalive pings (too_many_pings), so this process now pings it at most every ${this.pings.slowDown() / 1000} s`
         : quote(reason);
-    this.#failure ??= new VoltError(Code.Unavailable, `${this.way.name} closed the connection: ${why}`);
+    this.#failure ??= new VoltError(Code.Unavailable, `${this.dialer.name} closed the connection: ${why}`);
   }
 
   /** Takes no new calls, and closes after the open ones. */

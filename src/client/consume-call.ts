@@ -19,7 +19,7 @@ export class ConsumeCall {
   #failure: unknown;
   #confirmed = 0n;
   #next = { credit: 0, ack: [] as bigint[], nack: [] as bigint[] };
-  #callOff: (() => void) | undefined;
+  #cancelPost: (() => void) | undefined;
 
   constructor(
     private readonly stream: Stream<typeof ConsumeRequestSchema, typeof ConsumeResponseSchema>,
@@ -56,12 +56,12 @@ export class ConsumeCall {
 
   ack(sequence: bigint): void {
     this.#next.ack.push(sequence);
-    this.#callOff ??= soon(() => this.#post());
+    this.#cancelPost ??= soon(() => this.#post());
   }
 
   nack(sequence: bigint): void {
     this.#next.nack.push(sequence);
-    this.#callOff ??= soon(() => this.#post());
+    this.#cancelPost ??= soon(() => this.#post());
   }
 
   /** Resolves when the node has confirmed the acknowledgements so far. */
@@ -85,9 +85,9 @@ export class ConsumeCall {
 
   #post(): void {
     const request = this.#next;
-    this.#callOff?.();
+    this.#cancelPost?.();
     this.#next = { credit: 0, ack: [], nack: [] };
-    this.#callOff = undefined;
+    this.#cancelPost = undefined;
     if (request.ack.length > 0) this.#unconfirmed.push(request.ack);
     if (request.credit + request.ack.length + request.nack.length > 0) this.stream.post(request);
   }

@@ -36,16 +36,16 @@ export interface ConsumerOptions extends RetryOptions {
   readonly onGap?: ((gap: WireGap) => void) | undefined;
 }
 
-type PlaceInit = MessageInitShape<typeof WirePlaceSchema>;
+type WirePlaceInit = MessageInitShape<typeof WirePlaceSchema>;
 
 const modes = { exclusive: ConsumerMode.EXCLUSIVE, standby: ConsumerMode.STANDBY, shared: ConsumerMode.SHARED };
 
-export function placeOf(place: StartPosition | undefined): PlaceInit | undefined {
-  if (place === undefined) return undefined;
-  if (typeof place === "string") return { place: { case: place === "end" ? "end" : "beginning", value: true } };
-  if (typeof place === "number") return { place: { case: "sequence", value: BigInt(place) } };
-  if (place instanceof Date) return { place: { case: "time", value: BigInt(Math.max(0, place.getTime())) } };
-  return { place: { case: "after", value: { sequence: place.after.sequence, time: place.after.time } } };
+export function wirePlaceOf(start: StartPosition | undefined): WirePlaceInit | undefined {
+  if (start === undefined) return undefined;
+  if (typeof start === "string") return { place: { case: start === "end" ? "end" : "beginning", value: true } };
+  if (typeof start === "number") return { place: { case: "sequence", value: BigInt(start) } };
+  if (start instanceof Date) return { place: { case: "time", value: BigInt(Math.max(0, start.getTime())) } };
+  return { place: { case: "after", value: { sequence: start.after.sequence, time: start.after.time } } };
 }
 
 /** A wire's messages, pulled as the loop takes them. Leaving the loop closes it, once its acknowledgements are saved. */
@@ -53,9 +53,9 @@ export class Consumer implements AsyncIterable<WireMessage> {
   /** How many more messages the wire had for it, as of the node's last response. */
   remaining = 0;
   readonly #instance = randomName();
-  readonly #patience: RetryPolicy;
+  readonly #retryPolicy: RetryPolicy;
   #wire: WireTarget;
-  #start: PlaceInit | undefined;
+  #start: WirePlaceInit | undefined;
   /** The furthest message delivered. If the wire still has it, sequence numbers up to there have not been reused. */
   #furthest: Pick<WireMessage, "sequence" | "time"> | undefined;
   #persistent = false;
@@ -71,8 +71,8 @@ export class Consumer implements AsyncIterable<WireMessage> {
     private readonly options: ConsumerOptions,
   ) {
     this.#wire = wire;
-    this.#start = placeOf(options.from);
-    this.#patience = new RetryPolicy(options);
+    this.#start = wirePlaceOf(options.from);
+    this.#retryPolicy = new RetryPolicy(options);
     this.#left = options.limit ?? Number.POSITIVE_INFINITY;
   }
 
@@ -102,7 +102,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
   async flush(): Promise<void> {
     while (this.#unsaved.size > 0) {
       const call = await this.#connected();
-      await call.saved().catch((error: unknown) => this.#lose(call, error));
+      await call.saved().catch((error: unknown) => this.#onCallFailed(call, error));
       if (call === this.#call) return;
     }
   }
@@ -131,15 +131,15 @@ export class Consumer implements AsyncIterable<WireMessage> {
       while (this.#left > 0) {
         const call = await this.#connected();
         if (this.#left <= 0) return;
-        const response = await call.next().catch((error: unknown) => this.#lose(call, error));
+        const response = await call.next().catch((error: unknown) => this.#onCallFailed(call, error));
         if (call !== this.#call) continue;
         if (!response || (response.caughtUp && !follow)) return;
         const { messages, gap, remaining } = response;
-        if (gap) await this.#pass(gap);
+        if (gap) await this.#skipGap(gap);
         for (const [index, message] of messages.entries()) {
           if (call !== this.#call || this.#left <= 0) break;
           this.remaining = Number(remaining) + messages.length - index - 1;
-          this.#start = placeOf({ after: message });
+          this.#start = wirePlaceOf({ after: message });
           if (message.sequence > (this.#furthest?.sequence ?? 0n)) this.#furthest = message;
           this.#left--;
           yield message;
@@ -155,11 +155,11 @@ export class Consumer implements AsyncIterable<WireMessage> {
     }
   }
 
-  async #pass(gap: WireGap): Promise<void> {
+  async #skipGap(gap: WireGap): Promise<void> {
     const { onGap } = this.options;
     onGap?.(gap);
     if (gap.givenUp) return;
-    this.#start = placeOf(Number(gap.firstSequence + gap.count));
+    this.#start = wirePlaceOf(Number(gap.firstSequence + gap.count));
     this.ack({ sequence: gap.firstSequence });
     if (onGap) return;
     await this.flush();
@@ -183,7 +183,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
     const credit = Math.min(this.#prefetch, this.#left);
     const stream = await this.api.consume(this.options);
     const repeated = new Set(this.#unsaved);
-    const start = name && this.#furthest ? placeOf({ after: this.#furthest }) : this.#start;
+    const start = name && this.#furthest ? wirePlaceOf({ after: this.#furthest }) : this.#start;
     stream.post({
       open: { wire: wireAddressOf(this.#wire), start, follow, credit, ...named },
       ack: [...repeated],
@@ -194,8 +194,8 @@ export class Consumer implements AsyncIterable<WireMessage> {
     this.#wire = wireId;
     this.#persistent = persistent;
     this.remaining = Number(first.remaining);
-    if (this.#start?.place?.case !== "after") this.#start = placeOf(Number(sequence));
-    this.#patience.progressed();
+    if (this.#start?.place?.case !== "after") this.#start = wirePlaceOf(Number(sequence));
+    this.#retryPolicy.progressed();
     this.#call = new ConsumeCall(stream, credit, repeated, this.#unsaved);
     // Acknowledgements that were made while the call was opening.
     for (const sequence of this.#unsaved) if (!repeated.has(sequence)) this.#call.ack(sequence);
@@ -205,7 +205,7 @@ export class Consumer implements AsyncIterable<WireMessage> {
   /** The open call. The loop and `flush` share one attempt to reconnect. */
   async #connected(): Promise<ConsumeCall> {
     const reconnect = (): Promise<ConsumeCall> =>
-      this.#connect().catch((error: unknown) => this.#mayRetry(error).then(reconnect));
+      this.#connect().catch((error: unknown) => this.#waitToRetry(error).then(reconnect));
     if (this.#call) return this.#call;
     this.#connecting ??= reconnect().finally(() => {
       this.#connecting = undefined;
@@ -214,13 +214,13 @@ export class Consumer implements AsyncIterable<WireMessage> {
   }
 
   /** Throws unless the call may be retried. On a live wire, a retry would hide a gap. */
-  async #mayRetry(error: unknown): Promise<void> {
+  async #waitToRetry(error: unknown): Promise<void> {
     if (!this.#persistent || (this.#left <= 0 && this.#unsaved.size === 0)) throw error;
-    await this.#patience.after(error);
+    await this.#retryPolicy.after(error);
   }
 
-  async #lose(call: ConsumeCall, error: unknown): Promise<undefined> {
-    await this.#mayRetry(error);
+  async #onCallFailed(call: ConsumeCall, error: unknown): Promise<undefined> {
+    await this.#waitToRetry(error);
     if (this.#call === call) this.#call = undefined;
     return undefined;
   }

@@ -62,7 +62,7 @@ export class DocumentCall {
   /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
   #heldFrom: Uint8Array | undefined;
   /** The pending structs, which wait in the document for a missing update, as last sent to the node. */
-  #sentWaiting: Uint8Array | undefined;
+  #sentPending: Uint8Array | undefined;
 
   constructor(
     api: ServiceClient<typeof SyncAPI>,
@@ -75,7 +75,7 @@ export class DocumentCall {
     private readonly origin: object = {},
   ) {
     this.readOnly = options.readOnly ?? false;
-    this.synced = this.#shakeHands(api, synapseId);
+    this.synced = this.#handshake(api, synapseId);
     this.closed = this.synced.then(() => this.#follow()).finally(() => this.#stop());
     this.closed.catch(() => {});
   }
@@ -89,7 +89,7 @@ export class DocumentCall {
     this.#stream?.end();
   }
 
-  async #shakeHands(api: ServiceClient<typeof SyncAPI>, databaseId: string): Promise<void> {
+  async #handshake(api: ServiceClient<typeof SyncAPI>, databaseId: string): Promise<void> {
     const { doc, readOnly } = this;
     const { signal, readOnlyFallback, awareness } = this.options;
     this.#stream = await api.syncDocument({ signal });
@@ -107,7 +107,7 @@ export class DocumentCall {
     if (!this.readOnly) this.#followEdits();
     while (response.syncState !== SyncState.DONE) response = await this.#next();
     this.getsReceipts = response.saved > 0n;
-    if (!this.getsReceipts) this.#count(1);
+    if (!this.getsReceipts) this.#onSavedCount(1);
     if (!awareness) return;
     awareness.on("update", this.#onAwareness);
     // The others have marked the state's last clock as gone, so it needs a new one.
@@ -116,7 +116,7 @@ export class DocumentCall {
 
   async #follow(): Promise<void> {
     while (await this.#read());
-    this.#count(this.#savedCount + this.#marks.length);
+    this.#onSavedCount(this.#savedCount + this.#marks.length);
   }
 
   async #next(): Promise<SyncDocumentResponse> {
@@ -135,7 +135,7 @@ export class DocumentCall {
     if (update && !isAwareness) this.#apply(update);
     else if (update && awareness) awarenessProtocol.applyAwarenessUpdate(awareness, update, this.origin);
     this.refusedPath ||= refusedPath;
-    this.#count(Number(saved));
+    this.#onSavedCount(Number(saved));
     if (this.#marks.length < maxUnsavedUpdates) this.#edits?.flush();
     return response;
   }
@@ -143,12 +143,12 @@ export class DocumentCall {
   /** The node's update can unblock pending ones. Those get its origin, but the node may lack them, so send them. */
   #apply(update: Uint8Array): void {
     const { doc } = this;
-    const waitingBytes = (): number =>
+    const pendingBytes = (): number =>
       (doc.store.pendingStructs?.update.length ?? 0) + (doc.store.pendingDs?.length ?? 0);
-    const bytesBefore = waitingBytes();
+    const bytesBefore = pendingBytes();
     const stateBefore = bytesBefore > 0 && this.#edits && Y.encodeStateVector(doc);
     Y.applyUpdateV2(doc, update, this.origin);
-    if (!stateBefore || waitingBytes() === bytesBefore || this.#hasEnded) return;
+    if (!stateBefore || pendingBytes() === bytesBefore || this.#hasEnded) return;
     this.#edits?.flush();
     if (!this.#heldFrom) this.#sendEdits(SyncState.UPDATE, Y.encodeStateAsUpdateV2(doc, stateBefore));
   }
@@ -157,14 +157,14 @@ export class DocumentCall {
    * When an update depends on a missing one, Yjs applies and emits only its deletions. Sending the pending structs too
    * shows the node the gap, so that it does not delete a value whose replacement it cannot have.
    */
-  #withWaiting(update: Uint8Array): Uint8Array {
-    const waiting = this.doc.store.pendingStructs?.update;
-    const isNew = waiting && waiting !== this.#sentWaiting;
-    this.#sentWaiting = waiting;
-    return isNew ? Y.mergeUpdatesV2([update, waiting]) : update;
+  #withPending(update: Uint8Array): Uint8Array {
+    const pending = this.doc.store.pendingStructs?.update;
+    const isNew = pending && pending !== this.#sentPending;
+    this.#sentPending = pending;
+    return isNew ? Y.mergeUpdatesV2([update, pending]) : update;
   }
 
-  #count(saved: number): void {
+  #onSavedCount(saved: number): void {
     const mark = this.#marks.splice(0, saved - this.#savedCount).at(-1);
     this.#savedCount = Math.max(saved, this.#savedCount);
     if (mark !== undefined && !this.readOnly) this.receipts.onSaved(mark);
@@ -177,7 +177,7 @@ export class DocumentCall {
       isBusy: () => this.getsReceipts && this.#marks.length >= maxUnsavedUpdates,
       send: (update, mark, before) => {
         if (this.#heldFrom) return;
-        if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, this.#withWaiting(update), mark);
+        if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, this.#withPending(update), mark);
         this.#heldFrom = Y.encodeStateVector(before);
         this.#stream.ready().then(
           () => this.#sendHeld(),

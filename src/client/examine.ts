@@ -54,7 +54,7 @@ function adviceOn(step: Step, failure: string): string {
 }
 
 /** Records the steps that have begun. A failure belongs to the last one. */
-class Findings {
+class StepRecorder {
   readonly #steps = new Map<Step, string>();
 
   readonly begin = (step: Step, detail = ""): void => {
@@ -75,7 +75,7 @@ class Findings {
   }
 
   /** Calls the node once to connect, and again to compare clocks. */
-  async meet(api: Api, now: () => number): ReturnType<Api["checkCompatibility"]> {
+  async checkClock(api: Api, now: () => number): ReturnType<Api["checkCompatibility"]> {
     const ask = (): ReturnType<Api["checkCompatibility"]> =>
       api.checkCompatibility({}, { signal: AbortSignal.timeout(2 * defaultLimits.handshakeMs) });
     await ask();
@@ -100,10 +100,10 @@ export function examineRelay(
   admission?: Admission,
 ): Promise<Examination[]> {
   async function examine(address: string): Promise<Examination> {
-    const findings = new Findings();
+    const findings = new StepRecorder();
     const client = new RelayClient({ ...relay, address, addresses: [] }, { ...user, onStep: findings.begin });
     const steps = async (): Promise<void> => {
-      const { time, hasRelay, relayOpen } = await findings.meet(client.api, user.now);
+      const { time, hasRelay, relayOpen } = await findings.checkClock(client.api, user.now);
       findings.begin("enrolment");
       if (time && !hasRelay) throw new Error("it is not a relay; start it with --relay");
       await admission?.(client);
@@ -122,25 +122,25 @@ export async function examineClient(config: ClientConfig): Promise<Examination[]
   const user = { key: privateKeyOf(config), name: config.client_name ?? "", limits: defaultLimits, now: Date.now };
   if (!volt.relay) return [{ name, address: volt.address ?? "", findings: await examineNode(config) }];
   const contacts = [volt.relay, ...(volt.other_relays ?? [])];
-  const ways = relaysOf(volt).map(async (relay, index) => {
+  const routes = relaysOf(volt).map(async (relay, index) => {
     const toRelay = await examineRelay("the relay", relay, user, admitsCallers);
     if (!toRelay.some(passed)) return toRelay;
     const findings = await examineNode({ ...config, volt: { ...volt, relay: contacts[index], other_relays: [] } });
     return [...toRelay, { name, address: `through ${relay.address}`, findings }];
   });
-  return (await Promise.all(ways)).flat();
+  return (await Promise.all(routes)).flat();
 }
 
 export const passed = ({ findings }: Examination): boolean => findings.every(({ ok }) => ok);
 
 async function examineNode(config: ClientConfig): Promise<Finding[]> {
-  const findings = new Findings();
+  const findings = new StepRecorder();
   const onStep: OnStep = config.volt.relay ? () => {} : findings.begin;
   const transport = transportFor(config, defaultLimits, onStep);
   const api = serviceClient(VoltAPI, transport.open);
   if (config.volt.relay) findings.begin("node", "attached, and holds its key");
   const steps = async (): Promise<void> => {
-    await findings.meet(api, Date.now);
+    await findings.checkClock(api, Date.now);
     findings.begin("session", "live");
     await api.getSessions({ id: config.credential?.session_id ?? "" });
   };

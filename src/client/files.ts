@@ -92,7 +92,7 @@ export class Files {
     const start = { expected, resumable: true, digestFollows: true, mode, modified };
     let offset = 0;
     let furthest = 0;
-    const attempt = (patience: RetryPolicy): Promise<File | undefined> =>
+    const attempt = (retryPolicy: RetryPolicy): Promise<File | undefined> =>
       this.#upload(target, start, options, async (sender) => {
         offset = Number(sender.latest.offset);
         let position = offset;
@@ -100,7 +100,7 @@ export class Files {
         if (!sender.latest.status) {
           await sendAll(sender, source.read(offset), ({ length }) => {
             position += length;
-            if (position > furthest) patience.progressed();
+            if (position > furthest) retryPolicy.progressed();
             furthest = Math.max(furthest, position);
             onProgress?.(position, length);
           });
@@ -139,7 +139,7 @@ export class Files {
    */
   async *download(target: Target, options: DownloadOptions = {}): AsyncIterable<Uint8Array> {
     const { offset = 0, length = Number.POSITIVE_INFINITY, follow } = options;
-    const patience = new RetryPolicy(options);
+    const retryPolicy = new RetryPolicy(options);
     const hash = newSha256();
     let position = offset;
     let tag = options.ifTag;
@@ -156,7 +156,7 @@ export class Files {
       let described = position === 0 && left === 0n && !follow && !tag;
       try {
         for await (const { payload, digest, file } of this.api.downloadFile(request, options)) {
-          patience.progressed();
+          retryPolicy.progressed();
           if (file) {
             if (!tag) options.onFile?.(file);
             described = true;
@@ -175,7 +175,7 @@ export class Files {
         return;
       } catch (error) {
         if (position > offset && !tag) throw error;
-        await patience.after(error);
+        await retryPolicy.after(error);
       }
     }
   }

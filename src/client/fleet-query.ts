@@ -46,60 +46,60 @@ export async function* queryFleet(
   query: Query,
   { sort, timeoutMs = 10_000, signal }: FleetQueryOptions = {},
 ): AsyncIterable<FleetEvent> {
-  const over = new AbortController();
-  const stopListening = signal && onAbort(signal, () => over.abort(cancelledBy(signal)));
-  const wakeup = new Notifier(over.signal);
-  const turns = pLimit(maxOpeningAtOnce);
-  const sources = nodes.map((node) => new NodeQuery(config, node, query, { timeoutMs, turns, ring: wakeup.notify }));
+  const stop = new AbortController();
+  const stopListening = signal && onAbort(signal, () => stop.abort(cancelledBy(signal)));
+  const notifier = new Notifier(stop.signal);
+  const limitOpening = pLimit(maxOpeningAtOnce);
+  const queries = nodes.map((node) => new NodeQuery(config, node, query, { timeoutMs, limitOpening, notify: notifier.notify }));
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
   const inOrder = sort || last > 0;
   try {
     // Until each node has caught up. In order, a match waits until every node has shown its next.
-    for (let open = sources; open.length > 0; open = open.filter(({ isCurrent }) => !isCurrent)) {
-      over.signal.throwIfAborted();
+    for (let open = queries; open.length > 0; open = open.filter(({ isCurrent }) => !isCurrent)) {
+      stop.signal.throwIfAborted();
       const next = inOrder ? earliest(open) : open.find(({ head }) => head);
       const event = next?.take();
-      if (!event) await wakeup.next();
+      if (!event) await notifier.next();
       else if (!last || event.kind !== "match") yield event;
       else if (latest.push(event) > 2 * last) latest.splice(0, last);
     }
     yield* latest.slice(-last);
     for (
-      let open = sources.filter(({ hasEnded }) => !hasEnded);
+      let open = queries.filter(({ hasEnded }) => !hasEnded);
       open.length > 0;
       open = open.filter(({ hasEnded }) => !hasEnded)
     ) {
       const ready = open.filter(({ head }) => head);
-      for (const source of ready) yield source.take();
-      if (ready.length === 0) await wakeup.next();
+      for (const nodeQuery of ready) yield nodeQuery.take();
+      if (ready.length === 0) await notifier.next();
     }
   } finally {
     stopListening?.();
-    for (const source of sources) source.close();
+    for (const nodeQuery of queries) nodeQuery.close();
   }
 }
 
-function earliest(sources: readonly NodeQuery[]): NodeQuery | undefined {
+function earliest(queries: readonly NodeQuery[]): NodeQuery | undefined {
   let best: NodeQuery | undefined;
   let bestTime: bigint | undefined;
   let anyWaits: boolean = false;
-  for (const source of sources) {
-    const { head } = source;
+  for (const nodeQuery of queries) {
+    const { head } = nodeQuery;
     if (!head) anyWaits = true;
-    else if (head.kind !== "match") return source;
+    else if (head.kind !== "match") return nodeQuery;
     else if (bestTime === undefined || head.message.time < bestTime) {
-      best = source;
+      best = nodeQuery;
       bestTime = head.message.time;
     }
   }
   return anyWaits ? undefined : best;
 }
 
-interface Pacing {
+interface NodeQueryOptions {
   readonly timeoutMs: number;
-  readonly turns: LimitFunction;
-  ring(): void;
+  readonly limitOpening: LimitFunction;
+  notify(): void;
 }
 
 /** One node's events. It reads the next answer only when those of the last have been taken. */
@@ -107,8 +107,8 @@ class NodeQuery {
   /** Its "done" or "failed" has been taken. */
   isCurrent = false;
   hasEnded = false;
-  readonly #over = new AbortController();
-  readonly #drained = new Notifier(this.#over.signal);
+  readonly #stop = new AbortController();
+  readonly #drained = new Notifier(this.#stop.signal);
   /** In reverse order, so that `pop` gives the next. */
   #events: FleetEvent[] = [];
 
@@ -116,14 +116,14 @@ class NodeQuery {
     private readonly config: ClientConfig,
     private readonly node: VoltContact,
     private readonly query: Query,
-    private readonly pacing: Pacing,
+    private readonly options: NodeQueryOptions,
   ) {
     this.#run().catch((thrown: unknown) => {
       const why = hasCode(thrown, Code.Unimplemented) ? "it is too old to be queried" : messageOf(thrown);
       const error = new VoltError(thrown instanceof VoltError ? thrown.code : Code.Unknown, why);
       this.#events.unshift({ node, kind: "failed", error });
       this.close();
-      pacing.ring();
+      options.notify();
     });
   }
 
@@ -141,16 +141,16 @@ class NodeQuery {
   }
 
   close(): void {
-    this.#over.abort(new VoltError(Code.Cancelled, "the query has ended"));
+    this.#stop.abort(new VoltError(Code.Cancelled, "the query has ended"));
   }
 
   async #run(): Promise<void> {
     const { node, query } = this;
-    const { responses, first } = await this.pacing.turns(() => this.#inTime(this.#open()));
+    const { responses, first } = await this.options.limitOpening(() => this.#withTimeout(this.#open()));
     const { wires } = first;
-    await this.#give([{ node, kind: "wires", wires }]);
+    await this.#emit([{ node, kind: "wires", wires }]);
     for (let caughtUp = false; !caughtUp || (query.follow && !query.dryRun); ) {
-      const response: QueryWiresResponse = await (caughtUp ? nextOf(responses) : this.#inTime(nextOf(responses)));
+      const response: QueryWiresResponse = await (caughtUp ? nextOf(responses) : this.#withTimeout(nextOf(responses)));
       const events = response.matches.flatMap(({ wire: index, message }): FleetEvent | [] => {
         const wire = wires[index];
         return wire && message ? { node, kind: "match", wire, message } : [];
@@ -158,17 +158,17 @@ class NodeQuery {
       if (response.missed > 0n) events.push({ node, kind: "missed", count: Number(response.missed) });
       if (response.caughtUp && !caughtUp) events.push({ node, kind: "done", count: Number(response.count) });
       caughtUp ||= response.caughtUp;
-      await this.#give(events);
+      await this.#emit(events);
     }
     this.close();
   }
 
   async #open(): Promise<{ responses: AsyncIterator<QueryWiresResponse>; first: QueryWiresResponse }> {
     const { config, node } = this;
-    const { signal } = this.#over;
+    const { signal } = this.#stop;
     if (!node.ca_pem) throw new VoltError(Code.FailedPrecondition, "it has not shown the key that its DID comes from");
     const { key, vc, identity_did } = config.credential ?? {};
-    const stranger = {
+    const joinConfig = {
       client_name: config.client_name,
       p: config.p,
       credential: { key, vc, identity_did },
@@ -177,7 +177,7 @@ class NodeQuery {
     const joined =
       node.id === config.volt.id
         ? { config: { ...config, volt: node }, approved: true }
-        : await join(stranger, { signal });
+        : await join(joinConfig, { signal });
     if (!joined.approved) {
       const did = joined.config.credential?.identity_did;
       throw new VoltError(Code.PermissionDenied, `it has not let you in; its owner can start it with --trust ${did}`);
@@ -188,16 +188,16 @@ class NodeQuery {
     return { responses, first: await nextOf(responses) };
   }
 
-  #inTime<T>(work: Promise<T>): Promise<T> {
-    const { timeoutMs } = this.pacing;
+  #withTimeout<T>(work: Promise<T>): Promise<T> {
+    const { timeoutMs } = this.options;
     const giveUp = (): void =>
-      this.#over.abort(new VoltError(Code.DeadlineExceeded, `it did not answer in ${timeoutMs / 1000} s`));
-    return within(timeoutMs, giveUp, untilAborted(this.#over.signal, work));
+      this.#stop.abort(new VoltError(Code.DeadlineExceeded, `it did not answer in ${timeoutMs / 1000} s`));
+    return within(timeoutMs, giveUp, untilAborted(this.#stop.signal, work));
   }
 
-  async #give(events: FleetEvent[]): Promise<void> {
+  async #emit(events: FleetEvent[]): Promise<void> {
     this.#events = events.reverse();
-    this.pacing.ring();
+    this.options.notify();
     while (this.#events.length > 0) await this.#drained.next();
   }
 }

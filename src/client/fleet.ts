@@ -8,7 +8,7 @@ import type { CallOptions } from "../rpc/service-client.js";
 import { VoltClient } from "./client.js";
 import {
   type ClientConfig,
-  leadOf,
+  relayAddressOf,
   privateKeyOf,
   type RelayContact,
   throughRelays,
@@ -60,8 +60,8 @@ async function listedBy(
   { signal }: CallOptions,
 ): Promise<VoltEndpoint[] | undefined> {
   const user = { key: privateKeyOf(config), name: config.client_name ?? "", limits: defaultLimits, now: Date.now };
-  const lead = leadOf(relay);
-  const client = lead.id === config.volt.id ? new VoltClient(config) : new RelayClient(lead, user);
+  const relayAddress = relayAddressOf(relay);
+  const client = relayAddress.id === config.volt.id ? new VoltClient(config) : new RelayClient(relayAddress, user);
   const list = async (): Promise<VoltEndpoint[]> =>
     (await client.service(RelayAPI).getVoltEndpoint({}, { signal })).endpoint;
   try {

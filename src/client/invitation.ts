@@ -7,7 +7,7 @@ import { invalid } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import {
   addressesOf,
-  leadOf,
+  relayAddressOf,
   type RelayAddress,
   type RelayContact,
   throughRelays,
@@ -84,7 +84,7 @@ export async function openInvitation(text: string): Promise<Invitation> {
     const authority = await authorityAt(addressesOf(where), content.f, "node");
     return { volt: { ...identityOf(authority), ...where }, code: content.c };
   }
-  const first = await contactOf(leadIn(content)).catch((error: unknown) =>
+  const first = await contactOf(relayAddressIn(content)).catch((error: unknown) =>
     others.length > 0 ? undefined : Promise.reject(error),
   );
   const volt = throughRelays({ ...identityOf(behind), address: "" }, first ? [first, ...others] : others);
@@ -99,17 +99,17 @@ export function codeOf(text: string): string {
 export function relayInvitedTo(text: string): RelayAddress {
   const { content, behind } = parse(text);
   if (behind) throw invalid("a relay's invitation", "must name the relay itself; make it there, without --via");
-  return { ...leadIn(content), exchange_token: content.c };
+  return { ...relayAddressIn(content), exchange_token: content.c };
 }
 
 /** Takes a relay's contact or an invitation to it. */
 export function leadFrom(relay: RelayContact | string): RelayAddress {
-  return typeof relay === "string" ? relayInvitedTo(relay) : leadOf(relay);
+  return typeof relay === "string" ? relayInvitedTo(relay) : relayAddressOf(relay);
 }
 
 /** A relay's full contact. Its CA certificate is fetched if only the fingerprint is known. */
-export async function contactOf({ fingerprint = "", ...lead }: RelayAddress): Promise<RelayContact> {
-  return { ...lead, ca_pem: lead.ca_pem ?? String(await authorityAt(addressesOf(lead), fingerprint, "relay")) };
+export async function contactOf({ fingerprint = "", ...relay }: RelayAddress): Promise<RelayContact> {
+  return { ...relay, ca_pem: relay.ca_pem ?? String(await authorityAt(addressesOf(relay), fingerprint, "relay")) };
 }
 
 function parse(text: string): {
@@ -133,7 +133,7 @@ function longOf({ a, m, r, x }: Omit<Dialled, "f">): Omit<RelayAddress, "id"> {
   return { address: a, addresses: m, challenge_code: r, exchange_token: x };
 }
 
-function leadIn(dialled: Dialled): RelayAddress {
+function relayAddressIn(dialled: Dialled): RelayAddress {
   return { ...longOf(dialled), id: didOfFingerprint(dialled.f) as string, fingerprint: dialled.f };
 }
 
@@ -143,10 +143,10 @@ function identityOf(authority: X509Certificate): Record<"id" | "ca_pem", string>
 
 async function authorityAt(addresses: string[], fingerprint: string, role: "relay" | "node"): Promise<X509Certificate> {
   const { authority } = await race({
-    ways: addresses.map((each) => dialerFor(each, role, defaultLimits.connectTimeoutMs)),
-    attempt: async (way, signal) => ({ authority: await fetchAuthority(way, fingerprint, signal), standby: false }),
+    dialers: addresses.map((each) => dialerFor(each, role, defaultLimits.connectTimeoutMs)),
+    attempt: async (dialer, signal) => ({ authority: await fetchAuthority(dialer, fingerprint, signal), standby: false }),
     discard: () => {},
-    patienceMs: 0,
+    standbyWaitMs: 0,
   });
   return authority;
 }

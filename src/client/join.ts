@@ -9,7 +9,7 @@ import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type CallOptions, serviceClient } from "../rpc/service-client.js";
 import {
   type ClientConfig,
-  leadOf,
+  relayAddressOf,
   parseConfig,
   privateKeyOf,
   type RelayContact,
@@ -78,7 +78,7 @@ async function enrolled({ volt, client_name: name = "" }: ClientConfig, key: Key
   async function enrol(relay: RelayContact): Promise<RelayContact> {
     const { exchange_token, ...rest } = relay;
     if (!exchange_token) return relay;
-    const client = new RelayClient(leadOf(relay), { key, name, limits: defaultLimits, now: Date.now });
+    const client = new RelayClient(relayAddressOf(relay), { key, name, limits: defaultLimits, now: Date.now });
     return client
       .enrol()
       .then(

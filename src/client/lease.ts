@@ -23,7 +23,7 @@ export interface Relogin {
 const minWaitMs = 250;
 const retryMs = 5000;
 const lastMinuteMs = 60_000;
-const patienceMs = 30_000;
+const callTimeoutMs = 30_000;
 const maxWaitMs = 60 * 60 * 1000;
 
 /** A revoked session was ended on purpose, so the client does not come back by itself. */
@@ -76,9 +76,9 @@ export class LeaseKeeper {
   #renew(): Promise<void> {
     this.#renewal ??= this.#lease()
       .then(
-        ({ expires, expiresInMs }) => this.#again(expires ? Number(expiresInMs) / 2 : maxWaitMs),
+        ({ expires, expiresInMs }) => this.#schedule(expires ? Number(expiresInMs) / 2 : maxWaitMs),
         (error: unknown) => {
-          if (!hasCode(error, Code.Unauthenticated)) this.#again(retryMs);
+          if (!hasCode(error, Code.Unauthenticated)) this.#schedule(retryMs);
           this.#dueMs = 0;
           throw error;
         },
@@ -91,28 +91,28 @@ export class LeaseKeeper {
 
   async #lease(): Promise<Lease> {
     const api = serviceClient(LoginAPI, this.transport.open);
-    const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(patienceMs) });
+    const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(callTimeoutMs) });
     const { relogin } = this;
-    const present = await api.refreshSession({}, options()).then(
+    const current = await api.refreshSession({}, options()).then(
       ({ lease }) => lease,
       (error: unknown) => (relogin && hasLapsed(error) ? undefined : Promise.reject(error)),
     );
     const isEnding =
-      !present || (present.expires > 0n && present.expiresInMs < Math.min(250 * present.ttlSeconds, lastMinuteMs));
-    if (!relogin || !isEnding) return present as Lease;
+      !current || (current.expires > 0n && current.expiresInMs < Math.min(250 * current.ttlSeconds, lastMinuteMs));
+    if (!relogin || !isEnding) return current as Lease;
     try {
       const lease = (await api.login(await relogin.request(), options())).lease as Lease;
       this.transport.useSession(lease.sessionId);
       await relogin.onSession?.(lease.sessionId);
       return lease;
     } catch (error) {
-      if (present) return present;
+      if (current) return current;
       if (!hasCode(error, Code.Unauthenticated)) throw error;
       throw new VoltError(error.code, `the session has ended, and logging in again failed: ${error.message}`);
     }
   }
 
-  #again(afterMs: number): void {
+  #schedule(afterMs: number): void {
     const waitMs = Math.min(Math.max(afterMs, minWaitMs), maxWaitMs);
     this.#dueMs = Date.now() + waitMs;
     clearTimeout(this.#timer);

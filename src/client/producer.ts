@@ -54,7 +54,7 @@ export class Producer {
   readonly jsonOnly: boolean;
   /** Settles when it ends: after `close`, or with the error that broke it. */
   readonly closed: Promise<void>;
-  readonly #budget = new ByteSemaphore(maxUnacknowledgedBytes);
+  readonly #unacknowledgedBytes = new ByteSemaphore(maxUnacknowledgedBytes);
   /** The unacknowledged batches. The first `#posted` have been sent on the current call. */
   readonly #batches: Batch[] = [];
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
@@ -77,7 +77,7 @@ export class Producer {
     this.closed = this.#run(stream, opened.persistent);
     this.closed.catch((error: unknown) => {
       this.#failure = error;
-      this.#budget.fail(error);
+      this.#unacknowledgedBytes.fail(error);
       for (const { reject } of this.#flushes.splice(0)) reject(error);
     });
   }
@@ -120,8 +120,8 @@ export class Producer {
     this.#gathering.messages.push({ payload, key, produced: BigInt(Math.floor(producedMs)) });
     this.#gathering.bytes += bytes;
     this.#count++;
-    this.#budget.take(bytes);
-    return this.#budget.ready();
+    this.#unacknowledgedBytes.take(bytes);
+    return this.#unacknowledgedBytes.ready();
   }
 
   /** Resolves when all that was sent so far is on the node's disk, or on a live wire is queued. */
@@ -151,16 +151,16 @@ export class Producer {
   }
 
   async #run(first: ProduceStream, persistent: boolean): Promise<void> {
-    const patience = new RetryPolicy(this.options);
+    const retryPolicy = new RetryPolicy(this.options);
     for (let stream: ProduceStream | undefined = first; ; stream = undefined) {
       try {
         stream ??= await this.#resume();
         this.#stream = stream;
         this.#posted = 0;
         this.#post();
-        if (this.#batches.length === 0) patience.progressed();
+        if (this.#batches.length === 0) retryPolicy.progressed();
         for await (const answer of messagesOf(stream)) {
-          patience.progressed();
+          retryPolicy.progressed();
           this.#onAnswer(answer);
         }
         throw endedEarly();
@@ -168,7 +168,7 @@ export class Producer {
         this.#stream = undefined;
         if (this.#closing && this.#batches.length === 0) return;
         if (!persistent) throw error;
-        await patience.after(error);
+        await retryPolicy.after(error);
       }
     }
   }
@@ -190,7 +190,7 @@ export class Producer {
     ) {
       this.#batches.shift();
       this.#posted--;
-      this.#budget.release(batch.bytes);
+      this.#unacknowledgedBytes.release(batch.bytes);
     }
     while ((this.#flushes[0]?.count ?? Number.POSITIVE_INFINITY) <= this.acknowledged) this.#flushes.shift()?.resolve();
     if (this.#closing) this.#post();

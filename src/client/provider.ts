@@ -68,7 +68,7 @@ export class DocumentProvider {
     readonly doc: Y.Doc,
     private readonly options: ProviderOptions,
     /** The guids of its ancestor documents, and all the providers under the root one. */
-    private readonly family = { above: [] as readonly string[], members: new Set<DocumentProvider>() },
+    private readonly family = { ancestors: [] as readonly string[], members: new Set<DocumentProvider>() },
   ) {
     requireOurYjs(doc);
     this.readOnly = options.readOnly ?? false;
@@ -114,7 +114,7 @@ export class DocumentProvider {
 
   /** Discards the edits that a schema refuses, by resetting each bad path to the node's value. Others are saved. */
   async discardRefused(): Promise<void> {
-    const { takeOver } = await import("./take-over.js");
+    const { revertPath } = await import("./revert-path.js");
     for (;;) {
       try {
         return await this.saved();
@@ -122,7 +122,7 @@ export class DocumentProvider {
         if (this.status !== "refused" || !this.refusedPath) throw error;
       }
       const address = { synapseId: this.synapseId, documentId: this.doc.guid };
-      if (!(await takeOver(this.apis.documents, address, this.doc, this.refusedPath))) throw this.error;
+      if (!(await revertPath(this.apis.documents, address, this.doc, this.refusedPath))) throw this.error;
     }
   }
 
@@ -153,7 +153,7 @@ export class DocumentProvider {
       const isRefusal = refuses(error, this.doc);
       const isRefused = isRefusal && this.#refusedEdits === this.#edits;
       this.refusedPath = isRefused ? (this.#call?.refusedPath ?? "") : "";
-      this.#become(isRefused ? "refused" : error && !isRefusal ? "offline" : "connecting", error);
+      this.#setStatus(isRefused ? "refused" : error && !isRefusal ? "offline" : "connecting", error);
       await this.#sleep(this.status === "refused" ? refusedRetryMs : error ? waitMs : 0);
     }
     this.#destroy();
@@ -162,14 +162,14 @@ export class DocumentProvider {
     this.doc.off("afterTransaction", this.#onTransaction);
     this.doc.off("subdocs", this.#onSubdocuments);
     this.doc.off("destroy", this.#destroy);
-    this.#become("closed", signal.reason);
+    this.#setStatus("closed", signal.reason);
   }
 
   async #sync(): Promise<undefined> {
     const mark = (): number => this.#edits;
     const onSaved = (edits: number): void => {
       this.#savedEdits = edits;
-      this.#review();
+      this.#checkWaiters();
     };
     const options = { ...this.options, signal: this.#stop.signal };
     const call = new DocumentCall(this.apis.sync, this.synapseId, this.doc, options, { mark, onSaved }, this);
@@ -177,7 +177,7 @@ export class DocumentProvider {
     this.#refusedEdits = this.#edits;
     await call.synced;
     this.readOnly = call.readOnly;
-    this.#become("synced", undefined);
+    this.#setStatus("synced", undefined);
     await call.closed;
     return undefined;
   }
@@ -194,16 +194,16 @@ export class DocumentProvider {
     });
   }
 
-  #become(status: ProviderStatus, error: VoltError | undefined): void {
+  #setStatus(status: ProviderStatus, error: VoltError | undefined): void {
     const was = this.status;
-    const isNews = status !== this.status || error?.message !== this.error?.message;
+    const hasChanged = status !== this.status || error?.message !== this.error?.message;
     this.status = status;
     this.error = error;
     if (status !== "refused") this.refusedPath = "";
     // Yjs's own whenSynced and whenLoaded follow this.
     if ((was === "synced") !== (status === "synced")) this.doc.emit("sync", [status === "synced", this.doc]);
-    if (isNews) this.options.onStatus?.(status, error);
-    this.#review();
+    if (hasChanged) this.options.onStatus?.(status, error);
+    this.#checkWaiters();
   }
 
   #until(isDone: () => boolean): Promise<void> {
@@ -222,7 +222,7 @@ export class DocumentProvider {
     });
   }
 
-  #review(): void {
+  #checkWaiters(): void {
     for (const check of this.#waiters) check();
   }
 
@@ -230,7 +230,7 @@ export class DocumentProvider {
     if (transaction.origin === this || !isEdit(transaction)) return;
     this.#edits++;
     if (this.status !== "refused") return;
-    this.#become("connecting", undefined);
+    this.#setStatus("connecting", undefined);
     this.#wake();
   };
 
@@ -241,10 +241,10 @@ export class DocumentProvider {
       this.#children.delete(doc);
     }
     const { readOnly = false, readOnlyFallback = false } = this.options;
-    const family = { ...this.family, above: [...this.family.above, this.doc.guid] };
+    const family = { ...this.family, ancestors: [...this.family.ancestors, this.doc.guid] };
     for (const doc of loaded) {
       // A document that holds itself would be loaded without end.
-      if (this.#children.has(doc) || removed.has(doc) || family.above.includes(doc.guid)) continue;
+      if (this.#children.has(doc) || removed.has(doc) || family.ancestors.includes(doc.guid)) continue;
       const isFull = family.members.size >= defaultLimits.maxSubdocuments;
       const signal = isFull
         ? AbortSignal.abort(overLimit("too many subdocuments are loaded", defaultLimits, "maxSubdocuments"))

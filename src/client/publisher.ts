@@ -24,12 +24,12 @@ export function publisherOn(
   let chunks: Uint8Array[] = [];
   let bytes = 0;
   let isGathering = false;
-  let room = Promise.resolve();
+  let ready = Promise.resolve();
 
   function send(request: MessageInitShape<typeof PublishWireRequestSchema>): void {
-    room = sender.send(request);
+    ready = sender.send(request);
     // This promise may have no waiter. The next `publish`, or `closed`, reports the error.
-    room.catch(() => {});
+    ready.catch(() => {});
   }
   function flush(): void {
     if (chunks.length > 0) send({ chunks });
@@ -49,13 +49,13 @@ export function publisherOn(
         chunks.push(chunk);
         bytes += chunk.length + messageOverheadBytes;
         if (bytes >= batchBytes) flush();
-        return room;
+        return ready;
       }
       flush();
       send({ chunk: typeof message === "string" ? bytesOf(message) : message });
       if (!isGathering) soon(endTurn);
       isGathering = true;
-      return room;
+      return ready;
     },
     close() {
       flush();

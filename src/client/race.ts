@@ -6,36 +6,36 @@ import type { Dialer } from "./dial.js";
 const staggerMs = 250;
 
 export interface Race<T, W> {
-  readonly ways: readonly W[];
-  attempt(way: W, signal: AbortSignal): Promise<T>;
+  readonly dialers: readonly W[];
+  attempt(dialer: W, signal: AbortSignal): Promise<T>;
   /** Closes what an attempt made, if it is not taken. */
   discard(made: T): void;
   /** How long to wait for something better than a standby. */
-  readonly patienceMs: number;
+  readonly standbyWaitMs: number;
   readonly signal?: AbortSignal | undefined;
 }
 
 /** Tries dialers in order, without waiting for a slow one to fail. The first success wins, unless it is a standby. */
 export function race<T extends { readonly standby?: boolean }, W extends Pick<Dialer, "name" | "timeoutMs">>({
-  ways,
+  dialers,
   attempt,
   discard,
-  patienceMs,
+  standbyWaitMs,
   signal,
 }: Race<T, W>): Promise<T> {
   return new Promise((resolve, reject) => {
-    const waiting = [...ways];
+    const waiting = [...dialers];
     const running = new Set<AbortController>();
     const errors = new Map<W, unknown>();
     let stagger: NodeJS.Timeout | undefined;
-    let patience: NodeJS.Timeout | undefined;
+    let standbyTimer: NodeJS.Timeout | undefined;
     let fallback: T | undefined;
     let over = false;
     let stopListening: (() => void) | undefined;
 
     function finish(winner: T | undefined, error?: unknown): void {
       over = true;
-      for (const timer of [stagger, patience]) clearTimeout(timer);
+      for (const timer of [stagger, standbyTimer]) clearTimeout(timer);
       for (const controller of running) controller.abort(error);
       stopListening?.();
       if (fallback && fallback !== winner) discard(fallback);
@@ -48,26 +48,26 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
       else if (!made.standby) finish(made);
       else {
         fallback = made;
-        patience = setTimeout(() => finish(made), patienceMs);
+        standbyTimer = setTimeout(() => finish(made), standbyWaitMs);
       }
     }
 
     function next(): void {
       if (over) return;
-      const way = waiting.shift();
-      if (way) void run(way);
-      else if (running.size === 0) finish(fallback, joined(ways.flatMap((each) => errors.get(each) ?? [])));
+      const dialer = waiting.shift();
+      if (dialer) void run(dialer);
+      else if (running.size === 0) finish(fallback, combinedError(dialers.flatMap((each) => errors.get(each) ?? [])));
     }
 
-    async function run(way: W): Promise<void> {
+    async function run(dialer: W): Promise<void> {
       const controller = new AbortController();
       const silent = (): void =>
-        controller.abort(new VoltError(Code.Unavailable, `cannot reach ${way.name}: no answer in ${way.timeoutMs} ms`));
-      const deadline = setTimeout(silent, way.timeoutMs);
+        controller.abort(new VoltError(Code.Unavailable, `cannot reach ${dialer.name}: no answer in ${dialer.timeoutMs} ms`));
+      const deadline = setTimeout(silent, dialer.timeoutMs);
       clearTimeout(stagger);
       if (waiting.length > 0) stagger = setTimeout(next, staggerMs);
       running.add(controller);
-      const made = await attempt(way, controller.signal).catch((error: unknown) => void errors.set(way, error));
+      const made = await attempt(dialer, controller.signal).catch((error: unknown) => void errors.set(dialer, error));
       clearTimeout(deadline);
       running.delete(controller);
       if (made) take(made);
@@ -80,7 +80,7 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
 }
 
 /** Every cause, under the code of the first that says more than "unavailable". */
-function joined(errors: readonly unknown[]): unknown {
+function combinedError(errors: readonly unknown[]): unknown {
   const coded = errors.filter((error) => error instanceof VoltError);
   if (errors.length === 1 || coded.length < errors.length)
     return errors.find((error) => !(error instanceof VoltError)) ?? errors[0];

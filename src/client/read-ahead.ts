@@ -5,7 +5,7 @@ import { Duplex } from "node:stream";
  * that both have much to send wait for each other for ever. It is enough that one end reads, and the peer cannot
  * honestly send more than this end's window meanwhile.
  */
-export class ReadAhead extends Duplex {
+export class ReadAheadSocket extends Duplex {
   bytesRead = 0;
   bytesWritten = 0;
 

@@ -11,7 +11,7 @@ import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { Channel, type ChannelOptions } from "./channel.js";
 import { addressesOf, type RelayAddress } from "./config.js";
 import { dialerFor } from "./dial.js";
-import { Tokens } from "./tokens.js";
+import { TokenSigner } from "./token-signer.js";
 
 export interface RelayUser extends ChannelOptions {
   readonly key: KeyObject;
@@ -23,7 +23,7 @@ export interface RelayUser extends ChannelOptions {
 export class RelayClient {
   readonly api = this.service(VoltAPI);
   readonly #channel: Channel;
-  #tokens: Tokens;
+  #tokens: TokenSigner;
   #enrolling: Promise<void> | undefined;
 
   constructor(
@@ -32,14 +32,14 @@ export class RelayClient {
     /** A session that this key got there earlier. */
     public sessionId?: string,
   ) {
-    const ways = addressesOf(relay).map((address) => dialerFor(address, "relay", user.limits.connectTimeoutMs));
-    this.#channel = new Channel({ id: relay.id, ways, caPem: relay.ca_pem, fingerprint: relay.fingerprint }, user);
+    const dialers = addressesOf(relay).map((address) => dialerFor(address, "relay", user.limits.connectTimeoutMs));
+    this.#channel = new Channel({ id: relay.id, dialers, caPem: relay.ca_pem, fingerprint: relay.fingerprint }, user);
     this.#tokens = this.#newTokens();
   }
 
   /** The address that answered, or else the first. */
   get address(): string {
-    return this.#channel.way?.name ?? this.relay.address;
+    return this.#channel.dialer?.name ?? this.relay.address;
   }
 
   /** Calls in the `background` do not keep the process alive. */
@@ -112,7 +112,7 @@ export class RelayClient {
     this.#tokens = this.#newTokens();
   }
 
-  #newTokens(): Tokens {
-    return new Tokens(this.user.key, this.relay.id, this.sessionId, this.user.now);
+  #newTokens(): TokenSigner {
+    return new TokenSigner(this.user.key, this.relay.id, this.sessionId, this.user.now);
   }
 }

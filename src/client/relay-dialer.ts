@@ -35,14 +35,14 @@ export class RelayDialer implements Dialer {
   }
 
   async dial(signal: AbortSignal): Promise<DialledSocket> {
-    const { invoke, offersTls, standby } = await this.greet(this.target, signal, this.#idleApi);
+    const { invoke, offersTls, standby } = await this.openTunnelTo(this.target, signal, this.#idleApi);
     if (offersTls) return { socket: socketThrough(invoke, (error) => this.#explainEnd(error)), standby };
     invoke.cancel();
     throw new NoTlsTunnels("the node has no TLS tunnels; upgrade it");
   }
 
   /** Opens a tunnel, and waits until the node has proved its key. The signal applies only until then. */
-  greet(target: TunnelPeer, signal: AbortSignal, api = this.#client.api): Promise<OpenedTunnel> {
+  openTunnelTo(target: TunnelPeer, signal: AbortSignal, api = this.#client.api): Promise<OpenedTunnel> {
     const attempt = async (): Promise<OpenedTunnel> => {
       const invoke = await api.invoke();
       const stopListening = onAbort(signal, () => invoke.cancel(signal.reason));

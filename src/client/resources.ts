@@ -33,7 +33,7 @@ export class Resources {
       if (!next) throw new VoltError(Code.NotFound, `there is no ${quote(reference)}, or it is not shared with you`);
       id = next;
     }
-    return id || homeless();
+    return id || throwNoHome();
   }
 
   /** Where a reference starts, and the path from there, as file calls take them. It may be new, or in a linked folder. */
@@ -43,7 +43,7 @@ export class Resources {
     if (first && reference.startsWith(first) && (await this.#start(first)) === first)
       return { resourceId: first, filePath: rest.join("/") };
     return {
-      resourceId: reference.startsWith("/") ? this.rootId : this.homeId || homeless(),
+      resourceId: reference.startsWith("/") ? this.rootId : this.homeId || throwNoHome(),
       filePath: names.join("/"),
     };
   }
@@ -106,6 +106,6 @@ function namesIn(reference: string): string[] {
   return names;
 }
 
-function homeless(): never {
+function throwNoHome(): never {
   throw new VoltError(Code.FailedPrecondition, "this session has no home folder; name the resource by id or @alias");
 }

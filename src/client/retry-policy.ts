@@ -36,13 +36,13 @@ export class RetryPolicy {
 }
 
 /** Runs `work` with retries, so it must be idempotent. */
-export async function withRetry<T>(options: RetryOptions, work: (patience: RetryPolicy) => Promise<T>): Promise<T> {
-  const patience = new RetryPolicy(options);
+export async function withRetry<T>(options: RetryOptions, work: (retryPolicy: RetryPolicy) => Promise<T>): Promise<T> {
+  const retryPolicy = new RetryPolicy(options);
   for (;;) {
     try {
-      return await work(patience);
+      return await work(retryPolicy);
     } catch (error) {
-      await patience.after(error);
+      await retryPolicy.after(error);
     }
   }
 }

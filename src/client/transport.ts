@@ -11,11 +11,11 @@ import { type Dialer, dialerFor, type OnStep } from "./dial.js";
 import type { SessionTransport } from "./lease.js";
 import { race } from "./race.js";
 import { NoTlsTunnels, RelayDialer } from "./relay-dialer.js";
-import { Tokens } from "./tokens.js";
+import { TokenSigner } from "./token-signer.js";
 
 export interface Transport extends SessionTransport {
   /** The dialers of the node's gRPC port, for proxying another client's bytes. */
-  readonly ways: readonly Dialer[];
+  readonly dialers: readonly Dialer[];
 }
 
 /** Through the relays if the configuration names any, and otherwise direct. */
@@ -23,7 +23,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   const { volt, credential } = config;
   const key = privateKeyOf(config);
   const node = { id: volt.id, publicKey: nodeKeyOf(volt) };
-  let tokens = new Tokens(key, volt.id, credential?.session_id || undefined, Date.now);
+  let tokens = new TokenSigner(key, volt.id, credential?.session_id || undefined, Date.now);
   const user = { key, name: config.client_name ?? "", limits, now: Date.now };
   // This token names no session, since the relay can read it.
   const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, Date.now()) };
@@ -36,32 +36,32 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     addressesOf({ ...volt, address: volt.address ?? "" }).map((each) =>
       dialerFor(each, "node", limits.connectTimeoutMs),
     );
-  const ways = relays.length > 0 ? relays : direct();
-  const channel = new Channel({ id: volt.id, ways, caPem: volt.ca_pem }, { limits, onStep });
-  const older = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
+  const dialers = relays.length > 0 ? relays : direct();
+  const channel = new Channel({ id: volt.id, dialers, caPem: volt.ca_pem }, { limits, onStep });
+  const voltTunnels = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
 
   const open: OpenCall = async (method, signal) => {
-    const call = older.inUse ? await older.open(method, signal) : undefined;
+    const call = voltTunnels.inUse ? await voltTunnels.open(method, signal) : undefined;
     if (call) return call;
     try {
       return await channel.open(method, () => credential?.token ?? tokens.bearer(), signal);
     } catch (error) {
       if (!(error instanceof NoTlsTunnels)) throw error;
     }
-    older.inUse = true;
-    return (await older.open(method, signal)) ?? Promise.reject(talkedDown);
+    voltTunnels.inUse = true;
+    return (await voltTunnels.open(method, signal)) ?? Promise.reject(downgradeRefused);
   };
   function close(): void {
     channel.close();
     for (const relay of relays) relay.close();
   }
   function useSession(id: string): void {
-    tokens = new Tokens(key, volt.id, id, Date.now);
+    tokens = new TokenSigner(key, volt.id, id, Date.now);
   }
-  return { open, ways, useSession, close };
+  return { open, dialers, useSession, close };
 }
 
-const talkedDown = new VoltError(
+const downgradeRefused = new VoltError(
   Code.PermissionDenied,
   "the node offers TLS tunnels, but the relay passed on an old answer that says otherwise; do not trust this relay",
 );
@@ -80,9 +80,9 @@ class VoltTunnels {
   async open(method: DescMethod, signal: AbortSignal | undefined): Promise<VoltTunnel | undefined> {
     const discard = ({ invoke }: OpenedTunnel): void => invoke.cancel();
     const attempt = (relay: RelayDialer, attemptSignal: AbortSignal): Promise<OpenedTunnel> =>
-      relay.greet(this.target, attemptSignal);
-    const greeted = await race({ ways: this.relays, attempt, discard, patienceMs: this.limits.failoverMs, signal });
-    this.inUse = !greeted.offersTls;
-    return this.inUse ? new VoltTunnel(greeted.invoke, greeted.cipher(), method) : void discard(greeted);
+      relay.openTunnelTo(this.target, attemptSignal);
+    const tunnel = await race({ dialers: this.relays, attempt, discard, standbyWaitMs: this.limits.failoverMs, signal });
+    this.inUse = !tunnel.offersTls;
+    return this.inUse ? new VoltTunnel(tunnel.invoke, tunnel.cipher(), method) : void discard(tunnel);
   }
 }

@@ -17,27 +17,27 @@ export function trustedPem(id: string, caPem: string, where: string): string {
 }
 
 /** Runs TLS over a socket, and checks that the node with this id and authority is at its other end. */
-export function secure(socket: Duplex, way: Dialer, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
-  const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, way.host, shown) };
-  return handshake(socket, way, options, signal, id);
+export function secure(socket: Duplex, dialer: Dialer, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
+  const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, dialer.host, shown) };
+  return handshake(socket, dialer, options, signal, id);
 }
 
 /** Fetches the CA with this fingerprint, on an unverified connection that carries no calls. Later ones verify it. */
 export async function fetchAuthority(
-  way: Dialer,
+  dialer: Dialer,
   fingerprint: string,
   signal: AbortSignal,
   onStep?: OnStep,
 ): Promise<X509Certificate> {
-  const { socket } = await way.dial(signal, onStep);
-  onStep?.("TLS", way.name);
+  const { socket } = await dialer.dial(signal, onStep);
+  onStep?.("TLS", dialer.name);
   try {
-    const tls = await handshake(socket, way, { rejectUnauthorized: false }, signal, "a node");
+    const tls = await handshake(socket, dialer, { rejectUnauthorized: false }, signal, "a node");
     const { issuerCertificate } = tls.getPeerCertificate(true);
     const authority = issuerCertificate && new X509Certificate(issuerCertificate.raw);
     if (authority?.publicKey.asymmetricKeyType === "ed25519" && fingerprintOf(authority.publicKey) === fingerprint)
       return authority;
-    throw new VoltError(Code.PermissionDenied, `what answers at ${way.name} is not the node that the invitation names`);
+    throw new VoltError(Code.PermissionDenied, `what answers at ${dialer.name} is not the node that the invitation names`);
   } finally {
     socket.destroy();
   }

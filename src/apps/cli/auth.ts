@@ -21,7 +21,7 @@ interface AuthOptions extends CommonOptions {
 }
 
 /** A node's contact, and the code or token that admits the caller. */
-interface Way {
+interface JoinTarget {
   readonly volt: VoltContact;
   readonly code?: string | undefined;
   readonly exchangeToken?: string;
@@ -56,12 +56,12 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
       Code.AlreadyExists,
       `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
     );
-  const way = await joinTargetFor(node, existing);
-  if (existing && existing.volt.id !== way.volt.id) {
+  const target = await joinTargetFor(node, existing);
+  if (existing && existing.volt.id !== target.volt.id) {
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
   }
-  const volt = via ? throughRelays(way.volt, await readRelayContacts(via)) : way.volt;
-  const code = options.challenge || way.code;
+  const volt = via ? throughRelays(target.volt, await readRelayContacts(via)) : target.volt;
+  const code = options.challenge || target.code;
   const credential = {
     ...existing?.credential,
     ...(options.credential && { vc: await readCredentials(options.credential, existing) }),
@@ -70,8 +70,8 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   // The key is saved first: if it could not be, a one-time code would be spent on a key that is lost.
   const config = credential.key ? fresh : await withNewKey(path, fresh);
 
-  let joined = await join(config, { code, exchangeToken: way.exchangeToken }).catch((error: unknown) => {
-    if (!way.exchangeToken || !hasCode(error, Code.PermissionDenied) || !error.message.startsWith("the relay: "))
+  let joined = await join(config, { code, exchangeToken: target.exchangeToken }).catch((error: unknown) => {
+    if (!target.exchangeToken || !hasCode(error, Code.PermissionDenied) || !error.message.startsWith("the relay: "))
       throw error;
     throw new VoltError(error.code, `${error.message}; then run this command again, with the same invitation`);
   });
@@ -123,7 +123,7 @@ async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
     );
 }
 
-export async function joinTargetFor(node: string | undefined, existing: ClientConfig | undefined): Promise<Way> {
+export async function joinTargetFor(node: string | undefined, existing: ClientConfig | undefined): Promise<JoinTarget> {
   const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
     import("../../client/config.js"),
     import("../../client/invitation.js"),

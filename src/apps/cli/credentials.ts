@@ -48,7 +48,7 @@ export function addCredentialCommands(program: Command): void {
 
   credential
     .command("revoke")
-    .description("make a credential count for nothing on this node, at once")
+    .description("invalidate a credential on this node, at once")
     .argument("<id>", "as `credential issue` gave it")
     .action((id: string, _options, command: Command) =>
       withClient(command, async (client) => {

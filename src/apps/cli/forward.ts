@@ -8,7 +8,7 @@ import { ExposedSchema, ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.
 import { parsePort } from "./arguments.js";
 import { serveLocalPort } from "./local-port.js";
 import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
-import { creationAt } from "./place.js";
+import { creationAt } from "./new-resource.js";
 import { withClient } from "./session.js";
 
 export function addForwardCommands(program: Command): void {

@@ -18,8 +18,8 @@ import {
   requireComplete,
   retryOption,
   type TransferContext,
-  withSetting,
-} from "./transfer/setting.js";
+  withTransferContext,
+} from "./transfer/context.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
 interface GetOptions extends RetryFlag {
@@ -89,19 +89,19 @@ async function get(client: VoltClient, path: string, local: string, options: Get
   if (local === "-") return print(client, address, options, {});
   const target = await localTarget(local, name, path.replace(/\/+$/, "").split("/").at(-1) === name);
 
-  await withSetting(options, async (setting) => {
-    const remote = new RemoteSide(client, address, path, setting);
-    const here = new LocalSide(target, setting.signal, options);
+  await withTransferContext(options, async (context) => {
+    const remote = new RemoteSide(client, address, path, context);
+    const here = new LocalSide(target, context.signal, options);
     if (recursive) {
-      const transfer = new Transfer(remote, here, { ...setting, checksum: true });
+      const transfer = new Transfer(remote, here, { ...context, checksum: true });
       await transfer.run();
-      await report(transfer.outcome, setting, json, { id, path: target });
+      await report(transfer.outcome, context, json, { id, path: target });
       return requireComplete(transfer.outcome);
     }
     const old = await statIfPresent(target);
-    if (!file?.tag || (old && !old.isFile())) await writeLocal(target, client.files.download(address, setting));
-    else await fetchFile(remote, here, file, old && old.mode & 0o777, setting);
-    setting.progress.close();
+    if (!file?.tag || (old && !old.isFile())) await writeLocal(target, client.files.download(address, context));
+    else await fetchFile(remote, here, file, old && old.mode & 0o777, context);
+    context.progress.close();
     if (json) await emitJson({ id, path: target });
     else tell(`Saved ${target}`);
   });
@@ -127,11 +127,11 @@ async function print(
   flags: RetryFlag,
   range: Pick<CatOptions, "offset" | "length" | "follow">,
 ): Promise<void> {
-  await withSetting(flags, async (setting) => {
+  await withTransferContext(flags, async (context) => {
     try {
-      for await (const block of client.files.download(address, { ...setting, ...range })) await emit(block);
+      for await (const block of client.files.download(address, { ...context, ...range })) await emit(block);
     } catch (error) {
-      if (!range.follow || !setting.signal.aborted) throw error;
+      if (!range.follow || !context.signal.aborted) throw error;
     }
   });
 }

@@ -96,18 +96,18 @@ export function addNodeCommands(program: Command): void {
 }
 
 function changePassphrase(command: Command, remove: boolean): Promise<void> {
-  const news = remove ? [] : ["New passphrase: ", "The same again: "];
+  const newPrompts = remove ? [] : ["New passphrase: ", "The same again: "];
   let asked: Promise<string[]> | undefined;
   // Ask only once: the present passphrase may be needed to unlock the owner's configuration, before the call.
   const askAll = (): Promise<string[]> => {
-    asked ??= askSecrets(["Present passphrase: ", ...news]);
+    asked ??= askSecrets(["Present passphrase: ", ...newPrompts]);
     return asked;
   };
   async function change(client: VoltClient): Promise<void> {
     const api = client.service(VoltAPI);
     const locked = (await api.getParameters({})).parameters?.keyStrategy === "passphrase";
     const [keyPassphrase, newKeyPassphrase, again] =
-      locked || asked ? await askAll() : ["", ...(await askSecrets(news))];
+      locked || asked ? await askAll() : ["", ...(await askSecrets(newPrompts))];
     if (!remove && (!newKeyPassphrase || newKeyPassphrase !== again))
       throw invalid("the new passphrase", "must be typed the same twice, and not be empty");
     await api.saveParameters({

@@ -9,10 +9,10 @@ import type { FileAddress } from "../../client/files.js";
 import { type File, FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { emit, emitJson, emitList, jsonOf } from "./output.js";
-import { splitPath } from "./place.js";
+import { splitPath } from "./new-resource.js";
 import { addressOf, onDisk } from "./remote-path.js";
 import { RemoteSide } from "./transfer/remote-side.js";
-import { requireComplete, withSetting } from "./transfer/setting.js";
+import { requireComplete, withTransferContext } from "./transfer/context.js";
 import { below, type Item, parentOf } from "./transfer/side.js";
 import { Transfer } from "./transfer/transfer.js";
 
@@ -60,9 +60,9 @@ export async function removeOnDisk(client: VoltClient, path: string, recursive: 
   } catch (error) {
     if (!hasCode(error, Code.FailedPrecondition) || !error.message.includes("not empty")) throw error;
     if (!recursive) throw new VoltError(error.code, `${quote(path)} is not empty; -r deletes all that it holds`);
-    await withSetting({ resumes: false }, async (setting) => {
-      const side = new RemoteSide(client, address, path, setting);
-      const transfer = new Transfer(side, side, setting);
+    await withTransferContext({ resumes: false }, async (context) => {
+      const side = new RemoteSide(client, address, path, context);
+      const transfer = new Transfer(side, side, context);
       await transfer.removeAll(await side.list());
       requireComplete(transfer.outcome);
     });
@@ -82,14 +82,14 @@ export async function copyOnDisk(
   if (moves && source?.isTop) return false;
   if (!source && !into && !beside) return false;
 
-  await withSetting({ resumes: false }, async (setting) => {
-    const from = new RemoteSide(client, source?.address ?? (await client.resources.locate(path)), path, setting);
+  await withTransferContext({ resumes: false }, async (context) => {
+    const from = new RemoteSide(client, source?.address ?? (await client.resources.locate(path)), path, context);
     const original = await from.describe();
     if (moves && source && (await isLink(client, source.address)))
       throw invalid(quote(path), "is a symbolic link, which cannot be made anew on the node's disk");
     if (original.isDirectory && !recursive) throw invalid(quote(path), "is a folder; -r copies all that it holds");
-    const sideAt = async (place: string): Promise<RemoteSide> =>
-      new RemoteSide(client, await addressOf(client, place, true), place, setting);
+    const sideAt = async (location: string): Promise<RemoteSide> =>
+      new RemoteSide(client, await addressOf(client, location, true), location, context);
     const there = await (await sideAt(to)).find();
     if (!there && to.endsWith("/")) throw new VoltError(Code.NotFound, `there is no ${quote(to)}`);
     const target = await sideAt(there?.isDirectory ? below(to || ".", original.fileName) : to);
@@ -97,11 +97,11 @@ export async function copyOnDisk(
     if (source && `${(into ?? beside)?.file.absolutePath}/`.startsWith(`${original.absolutePath}/`))
       throw invalid(quote(to), `lies inside ${quote(path)}`);
 
-    const copying = new Transfer(from, target, setting);
+    const copying = new Transfer(from, target, context);
     const items = await copying.run();
     requireComplete(copying.outcome);
     if (moves) {
-      const deleting = new Transfer(from, from, setting);
+      const deleting = new Transfer(from, from, context);
       try {
         await deleting.removeAll(items, (item) => requireUnchanged(from, item));
         requireComplete(deleting.outcome);
@@ -110,7 +110,7 @@ export async function copyOnDisk(
         throw new VoltError(Code.Aborted, `${state}: ${messageOf(error)}`);
       }
     }
-    setting.progress.close();
+    context.progress.close();
     await emitEntry(await target.describe(), target.nameOf(""), json);
   });
   return true;

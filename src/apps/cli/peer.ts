@@ -19,11 +19,11 @@ export function addPeerOptions(command: Command): Command {
 /** `node` is an invitation, or the path of a volt.json. */
 export async function peerContactOf(node: string, { via, challenge }: PeerFlags): Promise<PeerContact> {
   const { throughRelays } = await import("../../client/config.js");
-  const way = await joinTargetFor(node, undefined);
-  const volt = via ? throughRelays(way.volt, await readRelayContacts(via)) : way.volt;
+  const target = await joinTargetFor(node, undefined);
+  const volt = via ? throughRelays(target.volt, await readRelayContacts(via)) : target.volt;
   return {
     voltJson: JSON.stringify(volt),
-    exchangeToken: way.exchangeToken ?? "",
-    challengeCode: challenge ?? way.code ?? "",
+    exchangeToken: target.exchangeToken ?? "",
+    challengeCode: challenge ?? target.code ?? "",
   };
 }

@@ -17,7 +17,7 @@ import { addTokenCommands } from "./logins/token.js";
 import { addUserCommands } from "./logins/users.js";
 import { addMeshCommand } from "./mesh.js";
 import { addNodeCommands } from "./node.js";
-import { addPlacementCommands } from "./placement.js";
+import { addMoveCopyCommands } from "./move-copy.js";
 import { addPolicyCommands } from "./policy.js";
 import { addPoolCommands } from "./pool.js";
 import { addProxyCommand } from "./proxy.js";
@@ -34,18 +34,18 @@ import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
 import { addSyncCommand } from "./sync.js";
 import { addUnshareCommand } from "./unshare.js";
-import { addUpkeepCommands } from "./upkeep.js";
+import { addMaintenanceCommands } from "./maintenance.js";
 import { addWatchCommands } from "./watch.js";
 import { addWebCommands } from "./web.js";
 import { addWireCommands } from "./wires/commands.js";
 import { addQueryCommand } from "./wires/query.js";
 
 const sections = {
-  "The node:": [addServeCommand, addNodeCommands, addUpkeepCommands],
+  "The node:": [addServeCommand, addNodeCommands, addMaintenanceCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
   "Logins:": [addLoginCommands, addTokenCommands, addUserCommands, addRoleCommands, addIssuerCommands],
   "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],
-  "Resources:": [addResourceCommands, addPlacementCommands, addWatchCommands],
+  "Resources:": [addResourceCommands, addMoveCopyCommands, addWatchCommands],
   "Wires:": [addWireCommands, addQueryCommand],
   "Documents:": [addDocumentCommands],
   "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],

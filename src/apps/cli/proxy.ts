@@ -44,17 +44,17 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
   const transport = transportFor(config);
   const open = async (signal?: AbortSignal): Promise<Duplex> => {
     const { socket } = await race({
-      ways: transport.ways,
-      attempt: (way, attemptSignal) => way.dial(attemptSignal),
-      discard: (pipe: DialledSocket) => pipe.socket.destroy(),
-      patienceMs: defaultLimits.failoverMs,
+      dialers: transport.dialers,
+      attempt: (dialer, attemptSignal) => dialer.dial(attemptSignal),
+      discard: (dialled: DialledSocket) => dialled.socket.destroy(),
+      standbyWaitMs: defaultLimits.failoverMs,
       signal,
     });
     return socket;
   };
   try {
     // So that a mistake shows now, and not as another program's "connection reset".
-    (await open().catch(node === undefined || options.config ? undefined : explainPassingKey)).destroy();
+    (await open().catch(node === undefined || options.config ? undefined : explainEphemeralKey)).destroy();
     await serveLocalPort(options.port, open, async (address) => {
       if (options.json) return emitJson({ address });
       tell(`This port leads to ${config.volt.display_name ?? config.volt.id}. Ctrl-C stops it. For example:`);
@@ -66,7 +66,7 @@ async function proxy(node: string | undefined, options: ProxyOptions): Promise<v
   }
 }
 
-function explainPassingKey(error: unknown): never {
+function explainEphemeralKey(error: unknown): never {
   if (!hasCode(error, Code.PermissionDenied) || !error.message.includes("voltmesh approve")) throw error;
   const advice = "give -c a configuration whose key it has enrolled, or --via an invitation to it";
   throw new VoltError(error.code, `the relay is closed, and this command has a new key at each start; ${advice}`);

@@ -21,8 +21,8 @@ import {
   requireComplete,
   retryOption,
   type TransferContext,
-  withSetting,
-} from "./transfer/setting.js";
+  withTransferContext,
+} from "./transfer/context.js";
 import { below } from "./transfer/side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
@@ -65,20 +65,20 @@ async function put(
   if (!isNewer && (recursive || append))
     throw new VoltError(Code.Unimplemented, "this node takes only whole, single files; upgrade it");
 
-  await withSetting(options, async (setting) => {
-    const remote = new RemoteSide(client, address, below(folder, name), setting);
+  await withTransferContext(options, async (context) => {
+    const remote = new RemoteSide(client, address, below(folder, name), context);
     if (recursive) {
-      const transfer = new Transfer(new LocalSide(file, setting.signal), remote, { ...setting, checksum: true });
+      const transfer = new Transfer(new LocalSide(file, context.signal), remote, { ...context, checksum: true });
       await transfer.run();
       const id = (await remote.describe()).resourceId;
-      await report(transfer.outcome, setting, json, { id });
+      await report(transfer.outcome, context, json, { id });
       if (!json) await emit(`${printable(id || remote.nameOf(""))}\n`);
       return requireComplete(transfer.outcome);
     }
-    const write = (target: FileAddress): Promise<void> => send(client, file, target, append, setting);
+    const write = (target: FileAddress): Promise<void> => send(client, file, target, append, context);
     if (!isNewer) return emitResource(await client.resources.get(await throughResource(client, address, write)), json);
     await write(address);
-    setting.progress.close();
+    context.progress.close();
     const stored = await remote.describe().catch(() => undefined);
     if (stored?.resourceId) await emitResource(await client.resources.get(stored.resourceId), json);
     else if (json) await emitJson(stored ? jsonOf(FileSchema, stored) : {});
@@ -103,9 +103,9 @@ async function send(
   file: string,
   target: FileAddress,
   append: boolean | undefined,
-  setting: TransferContext,
+  context: TransferContext,
 ): Promise<void> {
-  const { signal, progress } = setting;
+  const { signal, progress } = context;
   const stats = file === "-" ? undefined : await stat(file).catch(explain("read", file));
   // Files in /proc and /sys report a meaningless size.
   const size = stats?.isFile() && stats.blocks > 0 && !append ? stats.size : Number.NaN;
@@ -114,7 +114,7 @@ async function send(
   if (size > 0) {
     return withFile(new LocalSide(file, signal), { path: "", kind: "file", size }, async (local) => {
       const source = { size: local.item.size, sha256: await local.sha256(), read: local.read };
-      await client.files.send(target, source, { ...setting, onProgress });
+      await client.files.send(target, source, { ...context, onProgress });
     });
   }
   const content = await readLocal(file);

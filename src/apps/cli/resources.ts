@@ -6,8 +6,8 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
-import { creationAt, splitPath } from "./place.js";
-import { parentIn } from "./placement.js";
+import { creationAt, splitPath } from "./new-resource.js";
+import { parentIn } from "./move-copy.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 

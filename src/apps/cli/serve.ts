@@ -43,17 +43,17 @@ export function addServeCommand(program: Command): void {
   const serveCommand = program
     .command("serve")
     .description("run a node; the first start creates it")
-    .addOption(setting("--data <dir>", "the node's folder").default(defaultDataDir))
-    .addOption(setting("--host <host>", "the address to listen on; 0.0.0.0 for all").default("127.0.0.1"))
-    .addOption(setting("--port <n>", "the gRPC port; 0 takes a free one").default(defaultPort).argParser(parsePort))
+    .addOption(envOption("--data <dir>", "the node's folder").default(defaultDataDir))
+    .addOption(envOption("--host <host>", "the address to listen on; 0.0.0.0 for all").default("127.0.0.1"))
+    .addOption(envOption("--port <n>", "the gRPC port; 0 takes a free one").default(defaultPort).argParser(parsePort))
     .addOption(
-      setting(
+      envOption(
         "--http-port <n>",
         `the HTTP port (default: ${defaultHttpPort} beside port ${defaultPort}, else a free one)`,
       ).argParser(parsePort),
     )
-    .addOption(setting("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
-    .addOption(setting("--http-key <file>", "that certificate's key"))
+    .addOption(envOption("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
+    .addOption(envOption("--http-key <file>", "that certificate's key"))
     .option(
       "--http-behind-proxy",
       "a proxy on this machine ends TLS for the HTTP port (env: VOLTMESH_HTTP_BEHIND_PROXY)",
@@ -68,22 +68,22 @@ export function addServeCommand(program: Command): void {
       "let that site's pages call the node; repeatable (env: VOLTMESH_HTTP_ORIGIN)",
       each,
     )
-    .addOption(setting("--advertise <host[:port]>", "the address that others dial, if not --host"))
-    .addOption(setting("--name <text>", "the node's name, which it remembers"))
-    .addOption(setting("--challenge <code>", "approve whoever shows this code, as a guest"))
+    .addOption(envOption("--advertise <host[:port]>", "the address that others dial, if not --host"))
+    .addOption(envOption("--name <text>", "the node's name, which it remembers"))
+    .addOption(envOption("--challenge <code>", "approve whoever shows this code, as a guest"))
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
     .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
     .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
     .option("--limit <name=value>", "change a limit of docs/limits.md; repeatable (env: VOLTMESH_LIMIT)", each)
     .addOption(
-      setting("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
+      envOption("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
     )
     .addOption(
-      setting("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
+      envOption("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
     )
     .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
-  for (const [flags, description] of poolOptions) serveCommand.addOption(setting(flags, description));
+  for (const [flags, description] of poolOptions) serveCommand.addOption(envOption(flags, description));
 }
 
 async function serve(options: ServeOptions): Promise<void> {
@@ -128,7 +128,7 @@ async function serve(options: ServeOptions): Promise<void> {
     throw error;
   });
   const { id, address, http_address } = node.volt;
-  await (json ? emitJson({ id, address, http_address }) : emit(greeting(node, options.data)));
+  await (json ? emitJson({ id, address, http_address }) : emit(startupBanner(node, options.data)));
   await Promise.race([stopRequested, node.closed]);
   if (!json) tell("Stopping.");
   await node.close();
@@ -157,7 +157,7 @@ async function askPassphrase(): Promise<string> {
   return (await askSecrets(["The node's passphrase: "]))[0] ?? "";
 }
 
-function greeting({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string): string {
+function startupBanner({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string): string {
   const file = (name: string): string => shellWord(resolve(certsDir, name));
   const config = dataDir === defaultDataDir ? "" : ` -c ${shellWord(join(dataDir, "owner.json"))}`;
   const grpcurl = [
@@ -185,7 +185,7 @@ function greeting({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string
 }
 
 /** A flag with a value, and its variable. An empty variable counts as not set. */
-function setting(flags: string, description: string): Option {
+function envOption(flags: string, description: string): Option {
   const option = new Option(flags, description);
   const variable = `VOLTMESH_${option.name().toUpperCase().replaceAll("-", "_")}`;
   return process.env[variable] === "" ? option : option.env(variable);

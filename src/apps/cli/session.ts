@@ -46,13 +46,13 @@ export async function withClient(
   } catch (error) {
     if (!hasCode(error, Code.Unauthenticated) || !error.message.endsWith("session invalid")) throw error;
     const why = /the session is \w+/.exec(error.message)?.[0] ?? "the node no longer has your session";
-    throw new VoltError(error.code, `${why}; ${wayBack(file, /revoked|rejected/.test(why))}`);
+    throw new VoltError(error.code, `${why}; ${recoveryAdvice(file, /revoked|rejected/.test(why))}`);
   } finally {
     client.close();
   }
 }
 
-function wayBack(file: ConfigFile, isRevoked: boolean): string {
+function recoveryAdvice(file: ConfigFile, isRevoked: boolean): string {
   if (isOwnersFile(file)) return "restart the node, which then gives its owner a new key";
   if (file.config.login) return "`voltmesh login` asks for a new one";
   return isRevoked ? "only the node's owner can approve it again" : "`voltmesh auth` asks for a new one";

@@ -10,7 +10,7 @@ import { FolderAPI, GetUsageResponseSchema } from "../../gen/voltmesh/v1/folder_
 import { parseBytes } from "./arguments.js";
 import { emit, emitJson, emitList, emitResource, jsonOf, table } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
-import { creationAt } from "./place.js";
+import { creationAt } from "./new-resource.js";
 import { isOwnersFile, withClient } from "./session.js";
 
 interface QuotaOptions {

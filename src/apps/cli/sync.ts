@@ -9,7 +9,7 @@ import { takesPaths } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
-import { interruption, type RetryFlag, report, requireComplete, retryOption, withSetting } from "./transfer/setting.js";
+import { interruption, type RetryFlag, report, requireComplete, retryOption, withTransferContext } from "./transfer/context.js";
 import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";
 import { SourceWatch } from "./transfer/watch.js";
 
@@ -67,18 +67,18 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
     json ? emitJson({ action, path }) : emit(`${action.padEnd(7)}${printable(path || ".")}\n`);
 
   const pass = (isFirst: boolean): Promise<Outcome> =>
-    withSetting({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (setting) => {
+    withTransferContext({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (context) => {
       const local = new LocalSide(localPath, signal, {
         excludes,
         ...(pull ? { inUse: options.inUse } : { onFolder: watch?.onFolder }),
       });
-      const remote = new RemoteSide(client, address, remotePath, setting);
+      const remote = new RemoteSide(client, address, remotePath, context);
       const onChange = dryRun || options.verbose ? print : undefined;
-      const choices = { ...setting, deletes: options.delete, dryRun, checksum, excludes, onChange };
+      const choices = { ...context, deletes: options.delete, dryRun, checksum, excludes, onChange };
       const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
       await transfer.run();
       const { copied, deleted } = transfer.outcome;
-      if (isFirst || copied + deleted > 0) await report(transfer.outcome, setting, json, { dry_run: dryRun });
+      if (isFirst || copied + deleted > 0) await report(transfer.outcome, context, json, { dry_run: dryRun });
       return transfer.outcome;
     });
 

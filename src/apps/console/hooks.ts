@@ -108,7 +108,7 @@ export function useWidth(): [ref: { current: HTMLDivElement | null }, width: num
 }
 
 /** Runs `work` once, `ms` after the first of a burst of calls. */
-export function gathered(ms: number, work: () => void): () => void {
+export function throttled(ms: number, work: () => void): () => void {
   let isDue = false;
   return () => {
     if (isDue) return;

@@ -9,8 +9,8 @@ import {
   LoginAPI,
   VoltClient,
 } from "../../client/browser/index.js";
-import { gathered, SessionContext, useLoaded, useRight, useSession, useStream } from "./hooks.js";
-import { Button, hashOf, Problem, Text } from "./parts.js";
+import { throttled, SessionContext, useLoaded, useRight, useSession, useStream } from "./hooks.js";
+import { Button, hashOf, Problem, Text } from "./components.js";
 import { forget, signIn } from "./session.js";
 import { AccountView } from "./views/account.js";
 import { AuditView } from "./views/audit.js";
@@ -31,9 +31,9 @@ const tabs = {
   account: "Account",
 };
 /** A burst of changes reloads the views once. */
-const gatherMs = 250;
+const throttleMs = 250;
 
-function placeNow(): string[] {
+function currentRoute(): string[] {
   try {
     return location.hash.slice(2).split("/").map(decodeURIComponent);
   } catch {
@@ -43,10 +43,10 @@ function placeNow(): string[] {
 
 function Shell({ onChange }: { onChange(): void }): VNode {
   const { client, changes, end } = useSession();
-  const [place, setPlace] = useState(placeNow);
-  const [view = "", id = "", ...rest] = place;
+  const [route, setRoute] = useState(currentRoute);
+  const [view = "", id = "", ...rest] = route;
   useEffect(() => {
-    const follow = (): void => setPlace(placeNow());
+    const follow = (): void => setRoute(currentRoute());
     addEventListener("hashchange", follow);
     return () => removeEventListener("hashchange", follow);
   }, []);
@@ -133,7 +133,7 @@ function Shell({ onChange }: { onChange(): void }): VNode {
         </nav>
         <Button onClick={signOut}>Sign out</Button>
       </header>
-      <main key={place.join("/")}>
+      <main key={route.join("/")}>
         <Problem of={offline && "The node cannot be reached. Trying again…"} />
         {Object.hasOwn(views, view) ? views[view] : <FilesView id={id} names={rest} />}
       </main>
@@ -144,7 +144,7 @@ function Shell({ onChange }: { onChange(): void }): VNode {
 function App({ config, onEnd }: { readonly config: ClientConfig; onEnd(why: string): void }): VNode {
   const [changes, setChanges] = useState(0);
   const client = useMemo(() => new VoltClient(config), [config]);
-  const onChange = useMemo(() => gathered(gatherMs, () => setChanges((count) => count + 1)), []);
+  const onChange = useMemo(() => throttled(throttleMs, () => setChanges((count) => count + 1)), []);
   function end(why: string): void {
     forget();
     client.close();

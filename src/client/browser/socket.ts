@@ -10,15 +10,15 @@ import { decodeFrame, encodeFrame, type SocketFrame } from "../../rpc/tunnel/soc
 const ended = new VoltError(Code.Cancelled, "the call was cancelled");
 
 /** One WebSocket, and the tunnels on it. When it breaks they all fail, and the next call opens another. */
-export class Socket {
+export class TunnelSocket {
   readonly opened: Promise<void>;
   readonly #socket: WebSocket;
-  readonly #lanes = new Map<bigint, MuxStream<InvokeResponse, RequestFrame>>();
+  readonly #streams = new Map<bigint, MuxStream<InvokeResponse, RequestFrame>>();
   readonly #keepalive: ReturnType<typeof setInterval>;
   #failure: VoltError | undefined;
-  #refuse = (_error: VoltError): void => {};
+  #rejectOpened = (_error: VoltError): void => {};
   #lastId = 0n;
-  #silentSteps = 0;
+  #silentIntervals = 0;
 
   constructor(httpAddress: string, Implementation: typeof WebSocket) {
     const lost = (how: string): VoltError => new VoltError(Code.Unavailable, `the connection to ${httpAddress} ${how}`);
@@ -27,7 +27,7 @@ export class Socket {
     // A browser does not say why.
     let how = "could not be made; is the node running, and is this page's origin in its http_origins?";
     this.opened = new Promise((resolve, reject) => {
-      this.#refuse = reject;
+      this.#rejectOpened = reject;
       this.#socket.onopen = () => {
         how = "was lost";
         resolve();
@@ -36,7 +36,7 @@ export class Socket {
     this.opened.catch(() => {});
     this.#socket.onerror = this.#socket.onclose = () => this.close(lost(how));
     this.#socket.onmessage = ({ data }) => {
-      this.#silentSteps = 0;
+      this.#silentIntervals = 0;
       try {
         this.#receive(decodeFrame(new Uint8Array(data as ArrayBuffer), "node"));
       } catch {
@@ -45,7 +45,7 @@ export class Socket {
     };
     // A page cannot see the protocol's own pings.
     this.#keepalive = setInterval(() => {
-      if (++this.#silentSteps > 2) this.close(lost("fell silent"));
+      if (++this.#silentIntervals > 2) this.close(lost("fell silent"));
       else this.#send({ id: 0n, notes: { ping: true } });
     }, limits.keepaliveMs);
   }
@@ -60,30 +60,30 @@ export class Socket {
     const id = ++this.#lastId;
     const post = ({ token, targetDid = [], iv, requestPayload, clientEnd }: RequestFrame, onSent: () => void): void => {
       const notes = token ? { mesh: true, d: targetDid } : clientEnd ? { client_end: true } : {};
-      if (this.#lanes.has(id)) this.#send({ id, notes, token, iv, payload: requestPayload?.value });
+      if (this.#streams.has(id)) this.#send({ id, notes, token, iv, payload: requestPayload?.value });
       onSent();
     };
     const grant = (credit: number): void => this.#send({ id, notes: { credit } });
-    const lane = new MuxStream<InvokeResponse, RequestFrame>(
+    const stream = new MuxStream<InvokeResponse, RequestFrame>(
       { post, grant, costIn: responses.cost, costOut: requests.cost },
       limits,
     );
-    this.#lanes.set(id, lane);
+    this.#streams.set(id, stream);
     return {
-      read: () => lane.read(),
-      post: (frame) => lane.post(frame),
-      ready: () => lane.ready(),
+      read: () => stream.read(),
+      post: (frame) => stream.post(frame),
+      ready: () => stream.ready(),
       get congested() {
-        return lane.congested;
+        return stream.congested;
       },
-      end: () => lane.post({ clientEnd: true }),
+      end: () => stream.post({ clientEnd: true }),
       cancel: (reason = ended) => {
-        if (this.#lanes.delete(id)) this.#send({ id, notes: { abort: true } });
-        lane.fail(reason);
+        if (this.#streams.delete(id)) this.#send({ id, notes: { abort: true } });
+        stream.fail(reason);
       },
       finish: () => {
-        this.#lanes.delete(id);
-        lane.fail(ended);
+        this.#streams.delete(id);
+        stream.fail(ended);
       },
     };
   }
@@ -92,10 +92,10 @@ export class Socket {
     if (this.#failure) return;
     this.#failure = reason;
     clearInterval(this.#keepalive);
-    this.#refuse(reason);
+    this.#rejectOpened(reason);
     this.#socket.close();
-    for (const lane of this.#lanes.values()) lane.fail(reason);
-    this.#lanes.clear();
+    for (const stream of this.#streams.values()) stream.fail(reason);
+    this.#streams.clear();
   }
 
   #send(frame: SocketFrame): void {
@@ -103,14 +103,14 @@ export class Socket {
   }
 
   #receive({ id, notes, offer, iv, payload }: SocketFrame): void {
-    const lane = this.#lanes.get(id);
-    if (!lane) return;
-    if (notes.credit) lane.addCredit(notes.credit);
-    if (notes.error) lane.fail(peerError(notes.code ?? Code.Unknown, notes.error));
-    else if (offer) lane.receive(create(InvokeResponseSchema, { keyExchange: offer }));
+    const stream = this.#streams.get(id);
+    if (!stream) return;
+    if (notes.credit) stream.addCredit(notes.credit);
+    if (notes.error) stream.fail(peerError(notes.code ?? Code.Unknown, notes.error));
+    else if (offer) stream.receive(create(InvokeResponseSchema, { keyExchange: offer }));
     else if (payload?.length)
-      lane.receive(create(InvokeResponseSchema, { iv, responsePayload: { case: "payload", value: payload } }));
+      stream.receive(create(InvokeResponseSchema, { iv, responsePayload: { case: "payload", value: payload } }));
     // The node reads no more, and gives no more credit. The reason is in the response just received.
-    if (notes.server_end) lane.stopSending(new VoltError(Code.Aborted, "the node has ended the call"));
+    if (notes.server_end) stream.stopSending(new VoltError(Code.Aborted, "the node has ended the call"));
   }
 }

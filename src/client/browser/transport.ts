@@ -4,7 +4,7 @@ import type { OpenCall } from "../../rpc/service-client.js";
 import { VoltTunnel } from "../../rpc/tunnel/volt-caller.js";
 import type { SessionTransport } from "../lease.js";
 import { fitsDid, keyIn, TunnelKey } from "./keys.js";
-import { Socket } from "./socket.js";
+import { TunnelSocket } from "./socket.js";
 
 /** What a browser needs of a node's `volt.json`. With `relay`, every call goes through that one, which must be open. */
 export interface VoltContact {
@@ -46,14 +46,14 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
   const nodeKey = keyIn("public", volt.public_key, "volt.public_key");
   if (!fitsDid(nodeKey, volt.id))
     throw invalid("volt.id", "does not belong to the key in public_key; get the node's volt.json again");
-  let socket: Socket | undefined;
+  let socket: TunnelSocket | undefined;
   let latest: { readonly key: TunnelKey; readonly madeMs: number } | undefined;
   let isClosed = false;
   let sessionId = credential?.session_id;
 
   const open: OpenCall = async (method, signal = new AbortController().signal) => {
     if (isClosed) throw closed;
-    if (!socket || socket.isBroken) socket = new Socket(address, options.WebSocket ?? WebSocket);
+    if (!socket || socket.isBroken) socket = new TunnelSocket(address, options.WebSocket ?? WebSocket);
     const current = socket;
     await untilAborted(signal, current.opened);
     if (!latest || Math.abs(Date.now() - latest.madeMs) > tokenReuseMs)

@@ -69,7 +69,7 @@ async function runWith(
         // Prefer a file system in memory.
         folder ??= mkdtempSync(
           join(
-            [process.env.XDG_RUNTIME_DIR, "/dev/shm"].find((place) => place && existsSync(place)) ?? tmpdir(),
+            [process.env.XDG_RUNTIME_DIR, "/dev/shm"].find((candidate) => candidate && existsSync(candidate)) ?? tmpdir(),
             "voltmesh-",
           ),
         );

@@ -13,12 +13,12 @@ export class SourceWatch {
   readonly #watchers = new FolderWatchers(
     () => this.#changed.abort(),
     () => {
-      if (!this.#blind) tell("The system has no more folder watches to give, so changes are looked for by the clock.");
-      this.#blind = true;
+      if (!this.#isOutOfWatches) tell("The system has run out of folder watches, so changes are found by polling.");
+      this.#isOutOfWatches = true;
     },
   );
   #changed = new AbortController();
-  #blind = false;
+  #isOutOfWatches = false;
   #seen = new Set<string>();
 
   readonly onFolder = (path: string): void => {
@@ -29,7 +29,7 @@ export class SourceWatch {
   /** Waits for the next pass. The last took `listingMs`; `failed` if some files did, `isLost` if all of it did. */
   async next(signal: AbortSignal, listingMs: number, failed: boolean, isLost: boolean): Promise<void> {
     for (const path of this.#watchers.keys) if (!this.#seen.has(path)) this.#watchers.unwatch(path);
-    const polls = isLost || this.#blind || this.#seen.size === 0;
+    const polls = isLost || this.#isOutOfWatches || this.#seen.size === 0;
     this.#seen = new Set();
     // A large tree on a slow link must leave that link mostly free.
     const waitMs = failed ? afterFailureMs : polls ? Math.max(minPollMs, 5 * listingMs) : rescanMs;

@@ -12,7 +12,7 @@ import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseBytes, parseWhole, splitPair } from "../arguments.js";
 import { emitJson, emitResource, tell } from "../output.js";
-import { creationAt } from "../place.js";
+import { creationAt } from "../new-resource.js";
 import { withClient } from "../session.js";
 import { parseSpanOrZero } from "../times.js";
 import { addForwardCommand } from "./forward.js";
@@ -79,11 +79,11 @@ export function addWireCommands(program: Command): void {
     .description("move a named consumer, back or ahead")
     .argument("<wire>")
     .argument("<consumer>")
-    .argument("[place]", `${positionHelp} (default: start)`, parseStartPosition)
-    .action((path: string, name: string, place: StartPosition | undefined, _options, command: Command) =>
+    .argument("[position]", `${positionHelp} (default: start)`, parseStartPosition)
+    .action((path: string, name: string, position: StartPosition | undefined, _options, command: Command) =>
       withClient(command, async (client, json) => {
-        const { placeOf } = await import("../../../client/consumer.js");
-        const request = { wireId: await client.resources.idOf(path), name, start: placeOf(place) };
+        const { wirePlaceOf } = await import("../../../client/consumer.js");
+        const request = { wireId: await client.resources.idOf(path), name, start: wirePlaceOf(position) };
         const { sequence } = await client.service(MessageAPI).rewindConsumer(request).catch(notAWire(path));
         if (json) await emitJson({ sequence: Number(sequence) });
         else tell(`${name} goes on from message ${sequence}.`);

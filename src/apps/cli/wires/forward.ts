@@ -32,7 +32,7 @@ export function addForwardCommand(wire: Command): void {
       "[target]",
       "a wire there by @alias or id, or a name in this node's home or in @folder/ (default: the wire's name)",
     )
-    .option("--from <place>", `${positionHelp} (default: start)`, parseStartPosition)
+    .option("--from <position>", `${positionHelp} (default: start)`, parseStartPosition)
     .option("--latest", "of the messages that have queued up, send only the last with each key")
     .option("--latest-by <field>", "likewise, with this JSON field as the key")
     .option("--stop <id>", "end that forward instead; `wire info` lists them")
@@ -60,12 +60,12 @@ async function create(
   target: string | undefined,
   options: ForwardOptions,
 ): Promise<string> {
-  const { placeOf } = await import("../../../client/consumer.js");
+  const { wirePlaceOf } = await import("../../../client/consumer.js");
   const { id } = await client.service(MessageAPI).createWireForward({
     wireId,
     ...(await peerContactOf(node, options)),
     ...(target === undefined ? { targetName: (await client.resources.get(wireId)).name } : targetOf(target)),
-    start: placeOf(options.from),
+    start: wirePlaceOf(options.from),
     latestOnly: options.latest || Boolean(options.latestBy),
     keyField: options.latestBy,
   });

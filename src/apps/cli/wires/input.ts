@@ -3,7 +3,7 @@ import { parsePayload, whyNotJson } from "../../../base/json/payloads.js";
 import { rawLines, textLines } from "../lines.js";
 
 /** The messages of `wire pub`: its arguments, or else the lines of stdin. It knows where each one came from. */
-export class Messages implements AsyncIterable<Uint8Array> {
+export class InputMessages implements AsyncIterable<Uint8Array> {
   /** The total of blank lines skipped before message number `from`. */
   readonly #skips: { readonly from: number; readonly lines: number }[] = [];
 
@@ -13,7 +13,7 @@ export class Messages implements AsyncIterable<Uint8Array> {
   ) {}
 
   /** Such as "line 12", for the message with this number, from 1. */
-  placeOf(number: number): string {
+  originOf(number: number): string {
     if (this.given.length > 0) return `argument ${number}`;
     return `line ${number + (this.#skips.findLast(({ from }) => from <= number)?.lines ?? 0)}`;
   }
@@ -29,7 +29,7 @@ export class Messages implements AsyncIterable<Uint8Array> {
       number++;
       // The node would refuse its whole batch, with the good lines before it.
       if (this.form.isJson && !parsePayload(message))
-        throw invalid(this.placeOf(number), `is not JSON, as this wire requires: ${whyNotJson(message)}`);
+        throw invalid(this.originOf(number), `is not JSON, as this wire requires: ${whyNotJson(message)}`);
       yield message;
     }
   }

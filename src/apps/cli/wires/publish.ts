@@ -6,8 +6,8 @@ import { Sender } from "../../../client/sender.js";
 import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { emitJson } from "../output.js";
 import { withClient } from "../session.js";
-import { type RetryFlag, retryOption } from "../transfer/setting.js";
-import type { Messages } from "./input.js";
+import { type RetryFlag, retryOption } from "../transfer/context.js";
+import type { InputMessages } from "./input.js";
 import { addMissingOptions, type MissingFlags, notAWire, retryOptionsFor, wireAt } from "./shared.js";
 
 interface PublishOptions extends MissingFlags, RetryFlag {
@@ -43,8 +43,8 @@ export function addPublishCommand(wire: Command): void {
         const producer = options.persist
           ? await openProducer(client, target, options).catch(notAWire(path))
           : undefined;
-        const { Messages } = await import("./input.js");
-        const read = (isJson: boolean): Messages => new Messages(given, { isRaw: options.raw ?? false, isJson });
+        const { InputMessages } = await import("./input.js");
+        const read = (isJson: boolean): InputMessages => new InputMessages(given, { isRaw: options.raw ?? false, isJson });
         const published = await (producer
           ? produce(producer, read(producer.jsonOnly), options)
           : publish(client, path, read, !options.persist));
@@ -61,7 +61,7 @@ function openProducer(client: VoltClient, target: WireTarget, options: PublishOp
     .catch((error: unknown) => (isPlain && hasCode(error, Code.Unimplemented) ? undefined : Promise.reject(error)));
 }
 
-async function produce(producer: Producer, messages: Messages, { key, resume }: PublishOptions): Promise<number> {
+async function produce(producer: Producer, messages: InputMessages, { key, resume }: PublishOptions): Promise<number> {
   const before = producer.acknowledged;
   let skips = resume ? before : 0;
   producer.closed.catch(messages.abort);
@@ -73,7 +73,7 @@ async function produce(producer: Producer, messages: Messages, { key, resume }: 
     }
   } catch (error) {
     if (!(error instanceof VoltError)) throw error;
-    const cause = withPlace(error, messages, resume ? 0 : before);
+    const cause = withOrigin(error, messages, resume ? 0 : before);
     throw new VoltError(error.code, `${cause} (the node had acknowledged ${producer.acknowledged - before})`);
   }
   return producer.acknowledged - before;
@@ -82,7 +82,7 @@ async function produce(producer: Producer, messages: Messages, { key, resume }: 
 async function publish(
   client: VoltClient,
   path: string,
-  read: (isJson: boolean) => Messages,
+  read: (isJson: boolean) => InputMessages,
   doNotPersist: boolean,
 ): Promise<number> {
   const wireId = await client.resources.idOf(path);
@@ -100,12 +100,12 @@ async function publish(
       await sender.finish();
     }
   } catch (error) {
-    throw error instanceof VoltError ? new VoltError(error.code, withPlace(error, messages, 0)) : error;
+    throw error instanceof VoltError ? new VoltError(error.code, withOrigin(error, messages, 0)) : error;
   }
   return count;
 }
 
 /** The node numbers a producer's messages, and `earlier` of those came from other runs. People count lines. */
-function withPlace({ message }: VoltError, messages: Messages, earlier: number): string {
-  return message.replace(/^message (\d+)/, (_, number) => messages.placeOf(Number(number) - earlier));
+function withOrigin({ message }: VoltError, messages: InputMessages, earlier: number): string {
+  return message.replace(/^message (\d+)/, (_, number) => messages.originOf(Number(number) - earlier));
 }

@@ -13,7 +13,7 @@ import { each, parseCount } from "../arguments.js";
 import { emit, emitJson, tell } from "../output.js";
 import { withClient } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
-import { interruption } from "../transfer/setting.js";
+import { interruption } from "../transfer/context.js";
 import { readRelayContacts, viaHelp } from "../via.js";
 import { isoTime, messageJson, payloadLine } from "./shared.js";
 

@@ -8,7 +8,7 @@ import { parseCount, parseWhole } from "../arguments.js";
 import { emit, emitJson, tell } from "../output.js";
 import { withClient } from "../session.js";
 import { parseSpan } from "../times.js";
-import { interruption, type RetryFlag, retryOption } from "../transfer/setting.js";
+import { interruption, type RetryFlag, retryOption } from "../transfer/context.js";
 import {
   addMissingOptions,
   type MissingFlags,
@@ -54,10 +54,10 @@ export function addReadCommands(wire: Command): void {
   addMissingOptions(wire.command("read"))
     .description("print the messages that a wire has stored, one a line")
     .argument("<wire>")
-    .option("--from <place>", `${positionHelp} (default: start)`, parseStartPosition)
+    .option("--from <position>", `${positionHelp} (default: start)`, parseStartPosition)
     .option("-n, --limit <n>", "stop after this many", parseCount)
     .option("-f, --follow", "go on with new ones, until Ctrl-C")
-    .option("--consumer <name>", "keep the place under this name; a known one goes on from there, whatever --from says")
+    .option("--consumer <name>", "store the position under this name; a known one resumes from there, whatever --from says")
     .addOption(
       new Option("--mode <mode>", "how several readers share that name").choices(["exclusive", "standby", "shared"]),
     )

@@ -3,7 +3,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { AccountAPI, type User } from "../../../client/browser/index.js";
 import { type Loaded, useAction, useSession } from "../hooks.js";
-import { Badge, Button, Dialog, Head, Problem, Table, Text, When } from "../parts.js";
+import { Badge, Button, Dialog, Head, Problem, Table, Text, When } from "../components.js";
 
 type Asking = { readonly about: "password" | "passkey" } | { readonly about: "code"; readonly uri: string };
 

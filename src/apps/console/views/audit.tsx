@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { AdminAPI, type ReadAuditResponse, VoltAPI } from "../../../client/browser/index.js";
 import { useLoaded, useSession } from "../hooks.js";
-import { Badge, Button, Head, Problem, ShortId, Table, Text, type Tone, When } from "../parts.js";
+import { Badge, Button, Head, Problem, ShortId, Table, Text, type Tone, When } from "../components.js";
 
 const tones: Record<string, Tone> = { join: "good", grant: "good", privileged: "warn", secret: "warn", refusal: "bad" };
 const pageSize = 100;
@@ -51,7 +51,7 @@ export function AuditView(): VNode {
                     <Text of={log.value?.names.get(actor) ?? ""} /> <ShortId of={actor} />
                   </>
                 ) : (
-                  <span class="quiet">a stranger</span>
+                  <span class="quiet">unauthenticated</span>
                 ),
               What: ({ detail }) => <Text of={detail} />,
             }}

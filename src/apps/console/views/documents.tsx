@@ -3,8 +3,8 @@ import { useState } from "preact/hooks";
 import { childOf, type Json, type Location, pathOf } from "../../../base/json/values.js";
 import { DocumentAPI, type ListDocumentsResponse, SyncAPI } from "../../../client/browser/index.js";
 import { useAction, useLoaded, useSession, useStream } from "../hooks.js";
-import { Badge, Button, Dialog, Form, Head, hashOf, Problem, Table, Text } from "../parts.js";
-import { Trail } from "./trail.js";
+import { Badge, Button, Dialog, Form, Head, hashOf, Problem, Table, Text } from "../components.js";
+import { Breadcrumbs } from "./breadcrumbs.js";
 
 /** The value that is being edited, or with `isNew` the object or array that gets a new child. */
 interface Editing {
@@ -44,7 +44,7 @@ function SynapseView({ id }: { readonly id: string }): VNode {
   );
   return (
     <>
-      <Head title={<Trail view="synapse" id={id} />}>
+      <Head title={<Breadcrumbs view="synapse" id={id} />}>
         <Form class="row" onSubmit={({ name = "" }) => location.assign(hashOf("synapse", id, name))}>
           <input
             name="name"
@@ -89,7 +89,7 @@ function DocumentView({ id, documentId }: { readonly id: string; readonly docume
   const { client } = useSession();
   const [json, setJson] = useState<Json>();
   const [editing, edit] = useState<Editing>();
-  const [doomed, remove] = useState<Location>();
+  const [toConfirm, remove] = useState<Location>();
   const { run, problem } = useAction();
   const broken = useStream(
     async (signal, isUp) => {
@@ -118,7 +118,7 @@ function DocumentView({ id, documentId }: { readonly id: string; readonly docume
   const isText = editing && !editing.isNew && typeof editing.value === "string";
   return (
     <>
-      <Head title={<Trail view="synapse" id={id} names={[documentId]} />}>
+      <Head title={<Breadcrumbs view="synapse" id={id} names={[documentId]} />}>
         {json && !broken && <Badge tone="good">live</Badge>}
         <Button main onClick={() => edit({ location: [], value: {}, isNew: true })}>
           Add a root
@@ -162,20 +162,20 @@ function DocumentView({ id, documentId }: { readonly id: string; readonly docume
           />
         </Dialog>
       )}
-      {doomed && (
+      {toConfirm && (
         <Dialog
           title={
             <>
               Delete{" "}
               <code>
-                <Text of={pathOf(doomed)} />
+                <Text of={pathOf(toConfirm)} />
               </code>
               ?
             </>
           }
           submit="Delete"
           problem={problem}
-          onSubmit={() => run(() => client.documents.delete(id, documentId, pathOf(doomed)).then(close))}
+          onSubmit={() => run(() => client.documents.delete(id, documentId, pathOf(toConfirm)).then(close))}
           onClose={close}
         />
       )}

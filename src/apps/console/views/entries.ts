@@ -9,7 +9,7 @@ import {
   VoltAPI,
   type VoltClient,
 } from "../../../client/browser/index.js";
-import { hashOf } from "../parts.js";
+import { hashOf } from "../components.js";
 
 export interface Entry {
   readonly name: string;

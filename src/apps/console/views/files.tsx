@@ -3,11 +3,11 @@ import { useRef, useState } from "preact/hooks";
 import { bytesText } from "../../../base/text.js";
 import { FolderAPI, WebAPI } from "../../../client/browser/index.js";
 import { useAction, useLoaded, useRight, useSession } from "../hooks.js";
-import { Button, Dialog, Head, hashOf, Problem, Table, Text, When } from "../parts.js";
+import { Button, Dialog, Head, hashOf, Problem, Table, Text, When } from "../components.js";
 import { nodeAddress } from "../session.js";
 import { deleteEntry, type Entry, entriesIn, sharedEntries } from "./entries.js";
 import { ShareDialog } from "./share.js";
-import { Trail } from "./trail.js";
+import { Breadcrumbs } from "./breadcrumbs.js";
 
 type Asking =
   | { readonly about: "folder" }
@@ -127,7 +127,7 @@ export function FilesView({ id: given, names }: { readonly id: string; readonly 
   const hidden = (listing.value?.length ?? 0) - shown;
   return (
     <>
-      <Head title={<Trail view="files" id={id} names={names} />}>
+      <Head title={<Breadcrumbs view="files" id={id} names={names} />}>
         {id === client.identityId && <a href={hashOf("files", client.nodeId)}>Whole node</a>}
         {mayAdd && (
           <>

@@ -2,13 +2,13 @@ import type { VNode } from "preact";
 import { shortAction } from "../../../base/text.js";
 import { PolicyDecision, SessionStatus, VoltAPI, type VoltClient } from "../../../client/browser/index.js";
 import { type Loaded, useAction, useSession } from "../hooks.js";
-import { Button, Head, Problem, Table, Text, When } from "../parts.js";
+import { Button, Head, Problem, Table, Text, When } from "../components.js";
 
 interface Request {
   readonly id: string;
   readonly name: string;
   readonly did: string;
-  readonly wish: string;
+  readonly summary: string;
   readonly ms: bigint;
   readonly isForRight?: boolean;
   answer(yes: boolean): Promise<unknown>;
@@ -26,7 +26,7 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
       name,
       did,
       ms,
-      wish: `Join, from ${ip || "a relay"}`,
+      summary: `Join, from ${ip || "a relay"}`,
       answer: (yes: boolean) =>
         api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED } }),
     })),
@@ -36,7 +36,7 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
       did: rule.subject.value ?? "",
       ms: rule.requestTime,
       isForRight: true,
-      wish: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
+      summary: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
       answer: (yes: boolean) =>
         api.setAccessRequestDecision({ id: rule.id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY }),
     })),
@@ -64,7 +64,7 @@ export function RequestsView({ requests }: { readonly requests: Loaded<Request[]
                 <div class="mono quiet">{did}</div>
               </>
             ),
-            Wants: ({ wish }) => <Text of={wish} />,
+            Wants: ({ summary }) => <Text of={summary} />,
             "Asked.": ({ ms }) => <When ms={ms} />,
           }}
           actions={(request) =>

@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { type Session, SessionStatus, VoltAPI } from "../../../client/browser/index.js";
 import { useAction, useLoaded, useSession } from "../hooks.js";
-import { Badge, Button, Dialog, Head, Problem, ShortId, Table, Text, When } from "../parts.js";
+import { Badge, Button, Dialog, Head, Problem, ShortId, Table, Text, When } from "../components.js";
 
 export function SessionsView(): VNode {
   const { client, sessionId, changes } = useSession();
@@ -12,11 +12,11 @@ export function SessionsView(): VNode {
     [changes],
   );
   const { run, problem } = useAction();
-  const [doomed, setDoomed] = useState<Session>();
+  const [toConfirm, setToConfirm] = useState<Session>();
   const set = (id: string, status: SessionStatus): Promise<void> =>
     run(async () => {
       await api.saveSession({ session: { id, status } });
-      setDoomed(undefined);
+      setToConfirm(undefined);
       sessions.reload();
     });
   const { LIVE, PENDING, REVOKED } = SessionStatus;
@@ -32,7 +32,7 @@ export function SessionsView(): VNode {
           </Button>
         )}
       </Head>
-      <Problem of={(doomed ? "" : problem) || sessions.problem} />
+      <Problem of={(toConfirm ? "" : problem) || sessions.problem} />
       <div class="card">
         <Table
           items={showsEnded ? sessions.value : current}
@@ -62,7 +62,7 @@ export function SessionsView(): VNode {
           actions={(session) =>
             session.status === LIVE ? (
               session.id !== sessionId && (
-                <Button label={`Revoke ${session.identityName}`} onClick={() => setDoomed(session)}>
+                <Button label={`Revoke ${session.identityName}`} onClick={() => setToConfirm(session)}>
                   Revoke
                 </Button>
               )
@@ -74,17 +74,17 @@ export function SessionsView(): VNode {
           }
         />
       </div>
-      {doomed && (
+      {toConfirm && (
         <Dialog
           title={
             <>
-              Revoke this session of <Text of={doomed.identityName} />?
+              Revoke this session of <Text of={toConfirm.identityName} />?
             </>
           }
           submit="Revoke"
           problem={problem}
-          onSubmit={() => set(doomed.id, REVOKED)}
-          onClose={() => setDoomed(undefined)}
+          onSubmit={() => set(toConfirm.id, REVOKED)}
+          onClose={() => setToConfirm(undefined)}
         >
           <p>Its calls end at once, and so do the sessions and links that it has made. Its files stay.</p>
           <p class="quiet">

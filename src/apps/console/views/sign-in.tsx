@@ -4,7 +4,7 @@ import { useEffect, useState } from "preact/hooks";
 import { hasCode } from "../../../base/errors.js";
 import { type ClientConfig, Code } from "../../../client/browser/index.js";
 import { useAction } from "../hooks.js";
-import { Button, Form, Problem, Text } from "../parts.js";
+import { Button, Form, Problem, Text } from "../components.js";
 import { goTo, logIn, providers } from "../session.js";
 
 export function SignInView({
@@ -36,7 +36,7 @@ export function SignInView({
     );
 
   return (
-    <main class="gate">
+    <main class="sign-in">
       <div class="card stack">
         <h1>You are not signed in</h1>
         <Problem of={problem || why} />

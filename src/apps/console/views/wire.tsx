@@ -3,10 +3,10 @@ import { useRef, useState } from "preact/hooks";
 import { isObject, type Json } from "../../../base/json/values.js";
 import { bytesText, printable } from "../../../base/text.js";
 import { MessageAPI } from "../../../client/browser/index.js";
-import { gathered, useAction, useSession, useStream } from "../hooks.js";
-import { Badge, Button, Form, Head, Problem, Table, Text, When } from "../parts.js";
+import { throttled, useAction, useSession, useStream } from "../hooks.js";
+import { Badge, Button, Form, Head, Problem, Table, Text, When } from "../components.js";
 import { Chart, type Point } from "./chart.js";
-import { Trail } from "./trail.js";
+import { Breadcrumbs } from "./breadcrumbs.js";
 
 interface Line {
   readonly key: number;
@@ -30,11 +30,11 @@ function lineOf(key: number, timeMs: number, payload: Uint8Array): Line {
     text: `${bytesText(payload.length)} that are not text`,
     numbers: new Map<string, number>(),
   };
-  const collect = (value: Json, place: string): void => {
+  const collect = (value: Json, path: string): void => {
     if (typeof value === "number" && Number.isFinite(value) && line.numbers.size < maxFields)
-      line.numbers.set(place || "value", value);
+      line.numbers.set(path || "value", value);
     if (isObject(value))
-      for (const [name, member] of Object.entries(value)) collect(member, place ? `${place}.${name}` : name);
+      for (const [name, member] of Object.entries(value)) collect(member, path ? `${path}.${name}` : name);
   };
   try {
     const text = utf8.decode(payload);
@@ -61,7 +61,7 @@ export function WireView({ id }: { readonly id: string }): VNode {
         ? await client.wires.consumer(id, { from, follow: true, signal })
         : await client.wires.subscribe(id, { signal });
       const latest: Line[] = [];
-      const paint = gathered(paintMs, () => setLines([...latest]));
+      const paint = throttled(paintMs, () => setLines([...latest]));
       setLines([]);
       isUp();
       for await (const message of messages) {
@@ -88,7 +88,7 @@ export function WireView({ id }: { readonly id: string }): VNode {
     });
   return (
     <>
-      <Head title={<Trail view="wire" id={id} />}>
+      <Head title={<Breadcrumbs view="wire" id={id} />}>
         {lines && !broken && <Badge tone={frozen ? "warn" : "good"}>{frozen ? "paused" : "live"}</Badge>}
         <Button onClick={() => freeze(frozen ? undefined : lines)}>{frozen ? "Go on" : "Pause"}</Button>
       </Head>

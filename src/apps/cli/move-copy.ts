@@ -8,10 +8,10 @@ import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ChangeSchema, TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
 import { copyOnDisk } from "./on-disk.js";
 import { emitResource } from "./output.js";
-import { splitPath } from "./place.js";
+import { splitPath } from "./new-resource.js";
 import { withClient } from "./session.js";
 
-export function addPlacementCommands(program: Command): void {
+export function addMoveCopyCommands(program: Command): void {
   program
     .command("mv")
     .description("move a resource into a folder, or to a new name")

@@ -8,21 +8,21 @@ import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import type { ServiceClient } from "../rpc/service-client.js";
 
 /** Resets a path to the node's value, or if that changes nothing, its parent. Returns whether anything changed. */
-export async function takeOver(
+export async function revertPath(
   api: ServiceClient<typeof DocumentAPI>,
   address: { readonly synapseId: string; readonly documentId: string },
   doc: Y.Doc,
   path: string,
 ): Promise<boolean> {
-  const place = new JsonPaths(defaultLimits).locate(path);
+  const fullLocation = new JsonPaths(defaultLimits).locate(path);
   // The application holds references to the roots, so they must keep their classes.
   const kinds = new Map(
     [...doc.share].flatMap(([name, root]) => [kindOf(root) ?? []].flat().map((kind) => [name, kind] as const)),
   );
   // A new element moves those behind it, so only the whole array can be compared.
-  const firstIndex = place.findIndex((key) => typeof key === "number");
-  for (let length = firstIndex < 0 ? place.length : firstIndex; length > 0; length--) {
-    const location = place.slice(0, length);
+  const firstIndex = fullLocation.findIndex((key) => typeof key === "number");
+  for (let length = firstIndex < 0 ? fullLocation.length : firstIndex; length > 0; length--) {
+    const location = fullLocation.slice(0, length);
     const [match] = (await api.readPath({ ...address, path: pathOf(location) })).matches;
     const writes = planWrite(doc, kinds, location, match && (JSON.parse(match.json) as Json), defaultLimits);
     const changed = doc.transact((transaction) => {

@@ -2,7 +2,7 @@ import { Fragment, type VNode } from "preact";
 import type { Resource, VoltClient } from "../../../client/browser/index.js";
 import { VoltAPI } from "../../../client/browser/index.js";
 import { useLoaded, useSession } from "../hooks.js";
-import { hashOf, Text } from "../parts.js";
+import { hashOf, Text } from "../components.js";
 
 type Step = [label: string, hash: string];
 
@@ -21,7 +21,7 @@ async function stepsTo(client: VoltClient, id: string): Promise<Step[]> {
 }
 
 /** A heading with links to the ancestors. `view` shows the resource itself, and `names` is a path below it. */
-export function Trail({
+export function Breadcrumbs({
   view,
   id,
   names = [],

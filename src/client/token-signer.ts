@@ -5,7 +5,7 @@ import { signToken } from "../base/crypto/token.js";
 const reuseMs = 20_000;
 
 /** Signs one key's tokens for one node. */
-export class Tokens {
+export class TokenSigner {
   #bearer = { text: "", signedMs: Number.NEGATIVE_INFINITY };
 
   constructor(

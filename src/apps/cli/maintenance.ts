@@ -20,7 +20,7 @@ interface FolderOptions extends CommonOptions {
 /** With --json all are listed. */
 const maxShownFaults = 50;
 
-export function addUpkeepCommands(program: Command): void {
+export function addMaintenanceCommands(program: Command): void {
   const dataOption = (description: string): Option =>
     new Option("--data <dir>", description).default(process.env.VOLTMESH_DATA || defaultDataDir);
   program
@@ -38,7 +38,7 @@ export function addUpkeepCommands(program: Command): void {
     .command("check")
     .description("read all of a stopped node's folder, and verify its indexes, references and hashes")
     .addOption(dataOption("the node's folder"))
-    .option("--repair", "mend what can be mended")
+    .option("--repair", "fix the faults that can be fixed")
     .option("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE")
     .action((_options, command: Command) => check(command.optsWithGlobals<FolderOptions>()));
 }
@@ -147,7 +147,7 @@ async function check({ data, repair, passphraseFile, json }: FolderOptions): Pro
   const repairable = faults.filter((fault) => fault.repairable).length;
   const advice =
     repairable > 0 && !repair
-      ? `--repair can mend or set aside ${repairable}`
+      ? `--repair can fix or set aside ${repairable}`
       : "what is lost can come only from a backup";
   throw new VoltError(
     Code.DataLoss,

@@ -40,9 +40,9 @@ export function interruption(): AbortSignal {
 }
 
 /** Runs work that shows its progress. */
-export async function withSetting<T>(
+export async function withTransferContext<T>(
   { retry = defaultRetrySeconds, resumes = true }: RetryFlag & { readonly resumes?: boolean },
-  work: (setting: TransferContext) => Promise<T>,
+  work: (context: TransferContext) => Promise<T>,
 ): Promise<T> {
   const signal = interruption();
   const progress = new Progress();

@@ -50,7 +50,9 @@ export async function* queryFleet(
   const stopListening = signal && onAbort(signal, () => stop.abort(cancelledBy(signal)));
   const notifier = new Notifier(stop.signal);
   const limitOpening = pLimit(maxOpeningAtOnce);
-  const queries = nodes.map((node) => new NodeQuery(config, node, query, { timeoutMs, limitOpening, notify: notifier.notify }));
+  const queries = nodes.map(
+    (node) => new NodeQuery(config, node, query, { timeoutMs, limitOpening, notify: notifier.notify }),
+  );
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
   const inOrder = sort || last > 0;
@@ -65,11 +67,8 @@ export async function* queryFleet(
       else if (latest.push(event) > 2 * last) latest.splice(0, last);
     }
     yield* latest.slice(-last);
-    for (
-      let open = queries.filter(({ hasEnded }) => !hasEnded);
-      open.length > 0;
-      open = open.filter(({ hasEnded }) => !hasEnded)
-    ) {
+    const running = (): NodeQuery[] => queries.filter(({ hasEnded }) => !hasEnded);
+    for (let open = running(); open.length > 0; open = running()) {
       const ready = open.filter(({ head }) => head);
       for (const nodeQuery of ready) yield nodeQuery.take();
       if (ready.length === 0) await notifier.next();
@@ -83,7 +82,7 @@ export async function* queryFleet(
 function earliest(queries: readonly NodeQuery[]): NodeQuery | undefined {
   let best: NodeQuery | undefined;
   let bestTime: bigint | undefined;
-  let anyWaits: boolean = false;
+  let anyWaits = false;
   for (const nodeQuery of queries) {
     const { head } = nodeQuery;
     if (!head) anyWaits = true;
@@ -168,12 +167,8 @@ class NodeQuery {
     const { signal } = this.#stop;
     if (!node.ca_pem) throw new VoltError(Code.FailedPrecondition, "it has not shown the key that its DID comes from");
     const { key, vc, identity_did } = config.credential ?? {};
-    const joinConfig = {
-      client_name: config.client_name,
-      p: config.p,
-      credential: { key, vc, identity_did },
-      volt: node,
-    };
+    const credential = { key, vc, identity_did };
+    const joinConfig = { client_name: config.client_name, p: config.p, credential, volt: node };
     const joined =
       node.id === config.volt.id
         ? { config: { ...config, volt: node }, approved: true }

@@ -8,9 +8,9 @@ import type { CallOptions } from "../rpc/service-client.js";
 import { VoltClient } from "./client.js";
 import {
   type ClientConfig,
-  relayAddressOf,
   privateKeyOf,
   type RelayContact,
+  relayAddressOf,
   throughRelays,
   type VoltContact,
 } from "./config.js";

@@ -7,9 +7,9 @@ import { invalid } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import {
   addressesOf,
-  relayAddressOf,
   type RelayAddress,
   type RelayContact,
+  relayAddressOf,
   throughRelays,
   type VoltContact,
 } from "./config.js";
@@ -144,7 +144,10 @@ function identityOf(authority: X509Certificate): Record<"id" | "ca_pem", string>
 async function authorityAt(addresses: string[], fingerprint: string, role: "relay" | "node"): Promise<X509Certificate> {
   const { authority } = await race({
     dialers: addresses.map((each) => dialerFor(each, role, defaultLimits.connectTimeoutMs)),
-    attempt: async (dialer, signal) => ({ authority: await fetchAuthority(dialer, fingerprint, signal), standby: false }),
+    attempt: async (dialer, signal) => ({
+      authority: await fetchAuthority(dialer, fingerprint, signal),
+      standby: false,
+    }),
     discard: () => {},
     standbyWaitMs: 0,
   });

@@ -9,10 +9,10 @@ import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type CallOptions, serviceClient } from "../rpc/service-client.js";
 import {
   type ClientConfig,
-  relayAddressOf,
   parseConfig,
   privateKeyOf,
   type RelayContact,
+  relayAddressOf,
   throughRelays,
   type VoltContact,
 } from "./config.js";

@@ -183,11 +183,8 @@ export class Producer {
   #onAnswer({ producerSequence, lastSequence }: ProduceResponse): void {
     this.acknowledged = Math.max(this.acknowledged, Number(producerSequence));
     this.lastSequence = Number(lastSequence) || this.lastSequence;
-    for (
-      let batch = this.#batches[0];
-      batch && batch.producerSequence + batch.messages.length - 1 <= this.acknowledged;
-      batch = this.#batches[0]
-    ) {
+    for (let batch = this.#batches[0]; batch; batch = this.#batches[0]) {
+      if (batch.producerSequence + batch.messages.length - 1 > this.acknowledged) break;
       this.#batches.shift();
       this.#posted--;
       this.#unacknowledgedBytes.release(batch.bytes);

@@ -62,7 +62,9 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
     async function run(dialer: W): Promise<void> {
       const controller = new AbortController();
       const silent = (): void =>
-        controller.abort(new VoltError(Code.Unavailable, `cannot reach ${dialer.name}: no answer in ${dialer.timeoutMs} ms`));
+        controller.abort(
+          new VoltError(Code.Unavailable, `cannot reach ${dialer.name}: no answer in ${dialer.timeoutMs} ms`),
+        );
       const deadline = setTimeout(silent, dialer.timeoutMs);
       clearTimeout(stagger);
       if (waiting.length > 0) stagger = setTimeout(next, staggerMs);
@@ -85,8 +87,6 @@ function combinedError(errors: readonly unknown[]): unknown {
   if (errors.length === 1 || coded.length < errors.length)
     return errors.find((error) => !(error instanceof VoltError)) ?? errors[0];
   const code = coded.find((error) => error.code !== Code.Unavailable)?.code ?? Code.Unavailable;
-  return new VoltError(
-    code,
-    [...new Set(coded.map(({ message }) => message))].join(". Also: ").replaceAll("?. ", "? "),
-  );
+  const messages = new Set(coded.map(({ message }) => message));
+  return new VoltError(code, [...messages].join(". Also: ").replaceAll("?. ", "? "));
 }

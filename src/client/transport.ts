@@ -81,7 +81,13 @@ class VoltTunnels {
     const discard = ({ invoke }: OpenedTunnel): void => invoke.cancel();
     const attempt = (relay: RelayDialer, attemptSignal: AbortSignal): Promise<OpenedTunnel> =>
       relay.openTunnelTo(this.target, attemptSignal);
-    const tunnel = await race({ dialers: this.relays, attempt, discard, standbyWaitMs: this.limits.failoverMs, signal });
+    const tunnel = await race({
+      dialers: this.relays,
+      attempt,
+      discard,
+      standbyWaitMs: this.limits.failoverMs,
+      signal,
+    });
     this.inUse = !tunnel.offersTls;
     return this.inUse ? new VoltTunnel(tunnel.invoke, tunnel.cipher(), method) : void discard(tunnel);
   }

@@ -17,7 +17,13 @@ export function trustedPem(id: string, caPem: string, where: string): string {
 }
 
 /** Runs TLS over a socket, and checks that the node with this id and authority is at its other end. */
-export function secure(socket: Duplex, dialer: Dialer, id: string, ca: string, signal: AbortSignal): Promise<TLSSocket> {
+export function secure(
+  socket: Duplex,
+  dialer: Dialer,
+  id: string,
+  ca: string,
+  signal: AbortSignal,
+): Promise<TLSSocket> {
   const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, dialer.host, shown) };
   return handshake(socket, dialer, options, signal, id);
 }
@@ -37,7 +43,10 @@ export async function fetchAuthority(
     const authority = issuerCertificate && new X509Certificate(issuerCertificate.raw);
     if (authority?.publicKey.asymmetricKeyType === "ed25519" && fingerprintOf(authority.publicKey) === fingerprint)
       return authority;
-    throw new VoltError(Code.PermissionDenied, `what answers at ${dialer.name} is not the node that the invitation names`);
+    throw new VoltError(
+      Code.PermissionDenied,
+      `what answers at ${dialer.name} is not the node that the invitation names`,
+    );
   } finally {
     socket.destroy();
   }

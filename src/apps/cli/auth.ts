@@ -3,12 +3,11 @@ import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
 import { Code, hasCode, invalid, systemCode, VoltError } from "../../base/errors.js";
-import { printable } from "../../base/text.js";
 import type { ClientConfig, VoltContact } from "../../client/config.js";
 import type { Joined } from "../../client/join.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
-import { emit, emitJson, tell } from "./output.js";
+import { emitJson, emitLine, tell } from "./output.js";
 import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
@@ -96,7 +95,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   const { identity_did = "", session_id } = joined.config.credential ?? {};
   if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
-  await emit(`${printable(identity_did)}\n`);
+  await emitLine(identity_did);
 }
 
 /** Joining used only one relay. A backup relay that would refuse the caller is reported now, not at failover. */

@@ -31,13 +31,9 @@ export function addCompletionCommand(program: Command): void {
   program
     .command("__complete", { hidden: true })
     .argument("[words...]")
-    .action((words: string[]) =>
-      emit(
-        candidates(program, words)
-          .map((word) => `${word}\n`)
-          .join(""),
-      ),
-    );
+    .action(async (words: string[]) => {
+      for (const word of candidates(program, words)) await emit(`${word}\n`);
+    });
 }
 
 /** The completions of the last word, which is the one being typed. */

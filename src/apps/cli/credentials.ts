@@ -1,10 +1,9 @@
 import type { Command } from "commander";
 import { Code, VoltError } from "../../base/errors.js";
-import { printable } from "../../base/text.js";
 import { SsiAPI } from "../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { VerifiableCredentialSchema } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import { splitPair } from "./arguments.js";
-import { emit, emitJson, emitJsonText, jsonOf, tell } from "./output.js";
+import { emitJson, emitJsonText, emitLine, jsonOf, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
 import { parseExpiry } from "./times.js";
@@ -73,7 +72,7 @@ export function addCredentialCommands(program: Command): void {
           throw new VoltError(Code.PermissionDenied, `the credential grants nothing: ${parsed?.problem}`);
         await (json
           ? emitJson(jsonOf(VerifiableCredentialSchema, parsed))
-          : emit(`${printable(`verified: ${parsed.issuerId} says ${parsed.subjectJson}`)}\n`));
+          : emitLine(`verified: ${parsed.issuerId} says ${parsed.subjectJson}`));
       }),
     );
 
@@ -83,11 +82,9 @@ export function addCredentialCommands(program: Command): void {
     .argument("[who]", `${whoHelp} (default: the node)`)
     .action((who: string | undefined, _options, command: Command) =>
       withClient(command, async (client, json) => {
-        await emitJsonText(
-          (await client.service(SsiAPI).resolveDID({ did: who ? await didOf(client, who) : client.nodeId }))
-            .didDocument,
-          json,
-        );
+        const did = who ? await didOf(client, who) : client.nodeId;
+        const { didDocument } = await client.service(SsiAPI).resolveDID({ did });
+        await emitJsonText(didDocument, json);
       }),
     );
 }

@@ -7,8 +7,8 @@ import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ExposedSchema, ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.js";
 import { parsePort } from "./arguments.js";
 import { serveLocalPort } from "./local-port.js";
-import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
 import { creationAt } from "./new-resource.js";
+import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
 import { withClient } from "./session.js";
 
 export function addForwardCommands(program: Command): void {

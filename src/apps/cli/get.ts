@@ -10,8 +10,6 @@ import { localTarget, statIfPresent, writeLocal } from "./local-files.js";
 import { emit, emitJson, tell } from "./output.js";
 import { addressOf } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
-import { LocalSide } from "./transfer/local-side.js";
-import { itemOf, RemoteSide } from "./transfer/remote-side.js";
 import {
   type RetryFlag,
   report,
@@ -20,6 +18,8 @@ import {
   type TransferContext,
   withTransferContext,
 } from "./transfer/context.js";
+import { LocalSide } from "./transfer/local-side.js";
+import { itemOf, RemoteSide } from "./transfer/remote-side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
 interface GetOptions extends RetryFlag {

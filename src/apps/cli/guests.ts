@@ -213,7 +213,10 @@ async function invite(
 
 type CreatedInvitation = { code: string; expires: bigint; address: string; addresses?: string[] };
 
-async function guestInvitation(client: VoltClient, { share = [], write, expires }: InviteOptions): Promise<CreatedInvitation> {
+async function guestInvitation(
+  client: VoltClient,
+  { share = [], write, expires }: InviteOptions,
+): Promise<CreatedInvitation> {
   const shares = (await Promise.all(share.map((path) => rulesOf(client, path, { write })))).flat();
   return client
     .service(AdminAPI)

@@ -6,8 +6,8 @@ import { replaceFile } from "../../base/fs/disk.js";
 import { bytesText, printable } from "../../base/text.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import type { BackupContents, CheckReport } from "../../server/index.js";
-import { emit, emitJson, shellWord, tell, timeText } from "./output.js";
-import { askSecrets, readSecretFile } from "./prompts.js";
+import { countText, emit, emitJson, shellWord, tell, timeText } from "./output.js";
+import { askSecret, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir, withClient } from "./session.js";
 import { stopSignal } from "./signals.js";
 
@@ -132,8 +132,7 @@ async function check({ data, repair, passphraseFile, json }: FolderOptions): Pro
   const passphrase = async (): Promise<string> =>
     file
       ? readSecretFile(file)
-      : process.env.VOLTMESH_PASSPHRASE ||
-        (process.stdin.isTTY ? ((await askSecrets(["The node's passphrase: "]))[0] ?? "") : "");
+      : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? await askSecret("The node's passphrase: ") : "");
   const result = await checkFolder(data, { repair, passphrase }).catch((error: unknown) => {
     if (!hasCode(error, Code.FailedPrecondition) || !error.message.startsWith("another node")) throw error;
     throw new VoltError(
@@ -149,10 +148,7 @@ async function check({ data, repair, passphraseFile, json }: FolderOptions): Pro
     repairable > 0 && !repair
       ? `--repair can fix or set aside ${repairable}`
       : "what is lost can come only from a backup";
-  throw new VoltError(
-    Code.DataLoss,
-    `${faults.length} ${faults.length === 1 ? "fault" : "faults"} in ${data}; ${advice}`,
-  );
+  throw new VoltError(Code.DataLoss, `${countText(faults.length, "fault")} in ${data}; ${advice}`);
 }
 
 function findings({ records, contentBytes, repaired, faults }: CheckReport): string {

@@ -6,9 +6,9 @@ import type { VoltClient } from "../../client/client.js";
 import { CopyResourceMode, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ChangeSchema, TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
+import { splitPath } from "./new-resource.js";
 import { copyOnDisk } from "./on-disk.js";
 import { emitResource } from "./output.js";
-import { splitPath } from "./new-resource.js";
 import { withClient } from "./session.js";
 
 export function addMoveCopyCommands(program: Command): void {

@@ -3,16 +3,15 @@
 import { create } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../../base/errors.js";
-import { printable } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
 import { type File, FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { FolderAPI } from "../../gen/voltmesh/v1/folder_api_pb.js";
-import { emit, emitJson, emitList, jsonOf } from "./output.js";
 import { splitPath } from "./new-resource.js";
+import { emitJson, emitLine, emitList, jsonOf } from "./output.js";
 import { addressOf, onDisk } from "./remote-path.js";
-import { RemoteSide } from "./transfer/remote-side.js";
 import { requireComplete, withTransferContext } from "./transfer/context.js";
+import { RemoteSide } from "./transfer/remote-side.js";
 import { below, type Item, parentOf } from "./transfer/side.js";
 import { Transfer } from "./transfer/transfer.js";
 
@@ -134,7 +133,5 @@ async function requireUnchanged(side: RemoteSide, { kind, path, tag, size }: Ite
 
 /** An entry of a linked folder has no id, so its path stands for it. */
 function emitEntry(entry: File | undefined, path: string, json: boolean): Promise<void> {
-  return json
-    ? emitJson(jsonOf(FileSchema, entry ?? create(FileSchema)))
-    : emit(`${printable(entry?.resourceId || path)}\n`);
+  return json ? emitJson(jsonOf(FileSchema, entry ?? create(FileSchema))) : emitLine(entry?.resourceId || path);
 }

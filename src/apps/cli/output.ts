@@ -8,8 +8,18 @@ export async function emit(data: string | Uint8Array): Promise<void> {
   if (!process.stdout.write(data)) await once(process.stdout, "drain");
 }
 
+/** Writes a line to stdout, with its control characters escaped. */
+export function emitLine(text: string): Promise<void> {
+  return emit(`${printable(text)}\n`);
+}
+
+/** As `emitLine`, but it keeps the line breaks in the text. */
+export function emitLines(text: string): Promise<void> {
+  return emit(`${text.split("\n").map(printable).join("\n")}\n`);
+}
+
 export function emitJson(value: unknown): Promise<void> {
-  return emit(`${printable(JSON.stringify(value))}\n`);
+  return emitLine(JSON.stringify(value));
 }
 
 /** Writes a line for the person to stderr. */
@@ -24,8 +34,7 @@ export function jsonOf<D extends DescMessage>(schema: D, message: MessageShape<D
 /** JSON that the node sent as text: indented for a person, or on one line. */
 export async function emitJsonText(text: string, oneLine: boolean): Promise<void> {
   const { parseKeepingDigits, textAt } = await import("../../base/json/numbers.js");
-  const shown = textAt(parseKeepingDigits(text), 0, { indent: oneLine ? undefined : "\n" });
-  await emit(`${shown.split("\n").map(printable).join("\n")}\n`);
+  await emitLines(textAt(parseKeepingDigits(text), 0, { indent: oneLine ? undefined : "\n" }));
 }
 
 /** Rows in aligned columns. */
@@ -34,15 +43,8 @@ export function table(rows: readonly (readonly string[])[]): string {
   const widths = (cells[0] ?? []).map((_, column) =>
     cells.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0),
   );
-  return cells
-    .map(
-      (row) =>
-        `${row
-          .map((cell, column) => cell.padEnd(widths[column] ?? 0))
-          .join("  ")
-          .trimEnd()}\n`,
-    )
-    .join("");
+  const pad = (cell: string, column: number): string => cell.padEnd(widths[column] ?? 0);
+  return cells.map((row) => `${row.map(pad).join("  ").trimEnd()}\n`).join("");
 }
 
 /** What a command that lists things prints: a table, or with --json an array. */
@@ -62,10 +64,15 @@ export function timeText(ms: bigint): string {
 
 /** What a command that made or changed a resource prints: its id, or with --json all of it. */
 export function emitResource(resource: Resource, json: boolean): Promise<void> {
-  return json ? emitJson(jsonOf(ResourceSchema, resource)) : emit(`${printable(resource.id)}\n`);
+  return json ? emitJson(jsonOf(ResourceSchema, resource)) : emitLine(resource.id);
 }
 
 /** A word that a POSIX shell reads back as it is. */
 export function shellWord(text: string): string {
   return /^[\w./:=-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
+/** "1 node", or "2 nodes". */
+export function countText(count: number, singular: string, plural = `${singular}s`): string {
+  return `${count} ${count === 1 ? singular : plural}`;
 }

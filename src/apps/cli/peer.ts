@@ -1,9 +1,12 @@
 // How a command names another node, for this one to call.
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import type { PeerContact } from "../../rpc/peer-contact.js";
 import { each } from "./arguments.js";
 import { joinTargetFor } from "./auth.js";
 import { readRelayContacts, viaHelp } from "./via.js";
+
+const pollMs = 100;
 
 export interface PeerFlags {
   readonly via?: string[];
@@ -26,4 +29,17 @@ export async function peerContactOf(node: string, { via, challenge }: PeerFlags)
     exchangeToken: target.exchangeToken ?? "",
     challengeCode: challenge ?? target.code ?? "",
   };
+}
+
+/**
+ * Polls a new job until it works or fails, and returns why it does not work, if it does not. `check` gives undefined
+ * while that is not known, and "" once it works. The wait is short: it is for mistakes, not for a node that is offline.
+ */
+export async function firstError(waitMs: number, check: () => Promise<string | undefined>): Promise<string> {
+  for (let waitedMs = 0; waitedMs < waitMs; waitedMs += pollMs) {
+    const error = await check();
+    if (error !== undefined) return error;
+    await sleep(pollMs);
+  }
+  return "the other node has not answered";
 }

@@ -34,8 +34,6 @@ export async function referenceTo(client: VoltClient, who: string): Promise<stri
 export async function didOf(client: VoltClient, who: string): Promise<string> {
   const reference = await referenceTo(client, who);
   if (!reference.startsWith("@")) return reference;
-  return (
-    (await client.service(VoltAPI).getIdentity({ lookup: { case: "identityDid", value: reference } })).identity
-      ?.resource?.id ?? ""
-  );
+  const { identity } = await client.service(VoltAPI).getIdentity({ lookup: { case: "identityDid", value: reference } });
+  return identity?.resource?.id ?? "";
 }

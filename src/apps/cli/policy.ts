@@ -4,7 +4,7 @@ import { printable } from "../../base/text.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
-import { emit, emitJson, tell } from "./output.js";
+import { emit, emitJson, emitLine, tell } from "./output.js";
 import { referenceTo, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
 import { parseTime } from "./times.js";
@@ -38,7 +38,7 @@ export function addPolicyCommands(program: Command): void {
           .explainAccess({ ...question, time: BigInt(at), address: from });
         await (json
           ? emitJson({ permitted, reason, rule_id: ruleId })
-          : emit(`${permitted ? "yes" : "no"}: ${printable(reason)}\n`));
+          : emitLine(`${permitted ? "yes" : "no"}: ${reason}`));
         process.exitCode = permitted ? 0 : 1;
       }),
     );

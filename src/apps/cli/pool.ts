@@ -3,7 +3,7 @@ import type { Command } from "commander";
 import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { PoolSettings } from "../../server/index.js";
-import { emit, emitJson, shellWord, tell } from "./output.js";
+import { countText, emit, emitJson, shellWord, tell } from "./output.js";
 import { type CommonOptions, withClient } from "./session.js";
 import { parseSpanOrZero } from "./times.js";
 
@@ -64,8 +64,7 @@ export function addPoolCommands(program: Command): void {
         const graceMs = grace && Math.min(Math.ceil(grace), 2 ** 32 - 1);
         const { nodes } = await client.service(MeshAPI).drainMember({ graceMs });
         if (json) await emitJson({ nodes });
-        else
-          tell(`Sent off ${nodes} ${nodes === 1 ? "node" : "nodes"}. The member takes none until it is started again.`);
+        else tell(`Sent off ${countText(nodes, "node")}. The member takes none until it is started again.`);
       }),
     );
 }

@@ -31,6 +31,10 @@ export async function askSecrets(prompts: readonly string[]): Promise<string[]> 
   }
 }
 
+export async function askSecret(prompt: string): Promise<string> {
+  return (await askSecrets([prompt]))[0] ?? "";
+}
+
 function hiddenTyping(): Interface {
   const output = new Writable({ write: (_data, _encoding, done) => done() });
   const reader = createInterface({ input: process.stdin, output, terminal: true });

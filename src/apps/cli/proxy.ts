@@ -102,11 +102,9 @@ async function writeCerts(folder: string, config: ClientConfig): Promise<string>
       Code.FailedPrecondition,
       "--certs needs a configuration that has joined this node; run `voltmesh auth`",
     );
-  const [caPath, certPath, keyPath] = ["ca.pem", "client.crt", "client.key"].map((name) => join(folder, name)) as [
-    string,
-    string,
-    string,
-  ];
+  const caPath = join(folder, "ca.pem");
+  const certPath = join(folder, "client.crt");
+  const keyPath = join(folder, "client.key");
   await makeDirectory(folder);
   await Promise.all([
     replaceFile(caPath, config.volt.ca_pem, 0o644),

@@ -2,11 +2,11 @@ import { resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind, siteUrlAttribute } from "../../base/kinds.js";
-import { printable } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import { emit, emitJson, table, tell } from "./output.js";
+import { emit, emitJson, emitLine, table, tell } from "./output.js";
+import { noSuchRelay } from "./relays.js";
 import { isOwnersFile, withClient } from "./session.js";
 
 interface PublishFlags {
@@ -54,7 +54,7 @@ export function addPublishCommands(program: Command): void {
         });
         if (json) return emitJson({ id: resource?.id, url });
         tell("Anyone can visit it, and the relay can read and change this traffic.");
-        await emit(`${printable(url)}\n`);
+        await emitLine(url);
       }),
     );
 
@@ -88,8 +88,5 @@ async function publications(client: VoltClient): Promise<Record<"id" | "url" | "
 async function relayIdOf(client: VoltClient, given: string): Promise<string> {
   if (given.startsWith("did:")) return given;
   const { uplinks } = await client.service(MeshAPI).getStatus({});
-  const id = uplinks.find(({ connection }) => connection?.name === given)?.connection?.targetId;
-  if (!id)
-    throw new VoltError(Code.NotFound, `the node has no relay ${quote(given)}; \`voltmesh relay ls\` lists them`);
-  return id;
+  return uplinks.find(({ connection }) => connection?.name === given)?.connection?.targetId || noSuchRelay(given);
 }

@@ -4,17 +4,14 @@ import type { Command } from "commander";
 import { untilAborted } from "../../base/async/abort.js";
 import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
-import { printable } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
 import { FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { explain, readLocal } from "./local-files.js";
-import { emit, emitJson, emitResource, jsonOf } from "./output.js";
+import { emitJson, emitLine, emitResource, jsonOf } from "./output.js";
 import { onDisk, takesPaths } from "./remote-path.js";
 import { withClient } from "./session.js";
-import { LocalSide } from "./transfer/local-side.js";
-import { RemoteSide } from "./transfer/remote-side.js";
 import {
   type RetryFlag,
   report,
@@ -23,6 +20,8 @@ import {
   type TransferContext,
   withTransferContext,
 } from "./transfer/context.js";
+import { LocalSide } from "./transfer/local-side.js";
+import { RemoteSide } from "./transfer/remote-side.js";
 import { below } from "./transfer/side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
@@ -72,7 +71,7 @@ async function put(
       await transfer.run();
       const id = (await remote.describe()).resourceId;
       await report(transfer.outcome, context, json, { id });
-      if (!json) await emit(`${printable(id || remote.nameOf(""))}\n`);
+      if (!json) await emitLine(id || remote.nameOf(""));
       return requireComplete(transfer.outcome);
     }
     const write = (target: FileAddress): Promise<void> => send(client, file, target, append, context);
@@ -82,7 +81,7 @@ async function put(
     const stored = await remote.describe().catch(() => undefined);
     if (stored?.resourceId) await emitResource(await client.resources.get(stored.resourceId), json);
     else if (json) await emitJson(stored ? jsonOf(FileSchema, stored) : {});
-    else await emit(`${printable(remote.nameOf(""))}\n`);
+    else await emitLine(remote.nameOf(""));
   });
 }
 

@@ -13,7 +13,7 @@ import {
 } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { MeshAPI, type Uplink, UplinkSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { each, parseBytes, parseWhole } from "./arguments.js";
-import { emitList, emitResource, tell } from "./output.js";
+import { countText, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
@@ -90,12 +90,8 @@ export function addRelayCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const identityDid = who ? await didOf(client, who) : "";
         const quotas = await limit(client, identityDid, tunnels, rate);
-        await emitList(
-          RelayQuotaSchema,
-          who ? quotas.filter((quota) => quota.identityDid === identityDid) : quotas,
-          json,
-          quotaRow,
-        );
+        const shown = who ? quotas.filter((quota) => quota.identityDid === identityDid) : quotas;
+        await emitList(RelayQuotaSchema, shown, json, quotaRow);
       }),
     );
 }
@@ -146,7 +142,7 @@ async function uplinkNamed(client: VoltClient, given: string): Promise<Uplink | 
   throw new VoltError(Code.FailedPrecondition, `several relays go by ${quote(given)}; use a DID: ${dids}`);
 }
 
-function noSuchRelay(given: string): never {
+export function noSuchRelay(given: string): never {
   throw new VoltError(Code.NotFound, `the node has no relay ${quote(given)}; \`voltmesh relay ls\` lists them`);
 }
 
@@ -186,15 +182,14 @@ async function limit(client: VoltClient, identityDid: string, tunnels?: number, 
     ...quotas.filter((quota) => quota !== before),
     ...(after.maxTunnels || after.maxBytesPerSecond ? [after] : []),
   ];
-  return (
-    (await api.saveParameters({ parameters: { relayQuota }, updateMask: ["relay_quota"] })).parameters?.relayQuota ?? []
-  );
+  const { parameters } = await api.saveParameters({ parameters: { relayQuota }, updateMask: ["relay_quota"] });
+  return parameters?.relayQuota ?? [];
 }
 
 function quotaRow({ identityDid, maxTunnels, maxBytesPerSecond }: RelayQuota): string[] {
   return [
     identityDid || "each caller",
-    maxTunnels ? `${maxTunnels} ${maxTunnels === 1 ? "tunnel" : "tunnels"}` : "-",
+    maxTunnels ? countText(maxTunnels, "tunnel") : "-",
     maxBytesPerSecond ? `${bytesText(maxBytesPerSecond)}/s` : "-",
   ];
 }

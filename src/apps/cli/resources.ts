@@ -4,10 +4,10 @@ import { hasKind, Kind, labelOf } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { parentIn } from "./move-copy.js";
+import { creationAt, splitPath } from "./new-resource.js";
 import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
-import { creationAt, splitPath } from "./new-resource.js";
-import { parentIn } from "./move-copy.js";
 import { reword } from "./reword.js";
 import { withClient } from "./session.js";
 

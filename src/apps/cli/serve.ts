@@ -7,7 +7,7 @@ import type { VoltNode } from "../../server/index.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
-import { askSecrets, readSecretFile } from "./prompts.js";
+import { askSecret, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir } from "./session.js";
 import { stopSignal } from "./signals.js";
 import { readRelay, viaHelp } from "./via.js";
@@ -77,7 +77,10 @@ export function addServeCommand(program: Command): void {
     .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
     .option("--limit <name=value>", "change a limit of docs/limits.md; repeatable (env: VOLTMESH_LIMIT)", each)
     .addOption(
-      envOption("--certs <dir>", "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)"),
+      envOption(
+        "--certs <dir>",
+        "where to write ca.pem, owner.crt and owner.key (default: certs in the node's folder)",
+      ),
     )
     .addOption(
       envOption("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
@@ -118,7 +121,8 @@ async function serve(options: ServeOptions): Promise<void> {
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)
-      : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? askPassphrase : undefined),
+      : process.env.VOLTMESH_PASSPHRASE ||
+        (process.stdin.isTTY ? () => askSecret("The node's passphrase: ") : undefined),
     privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
     limits,
     log: stderrLog(json),
@@ -151,10 +155,6 @@ async function tlsIn({ httpCert, httpKey }: ServeOptions): Promise<{ cert: strin
 
 function listIn(variable: string): string[] | undefined {
   return process.env[variable]?.split(/[\s,]+/).filter(Boolean);
-}
-
-async function askPassphrase(): Promise<string> {
-  return (await askSecrets(["The node's passphrase: "]))[0] ?? "";
 }
 
 function startupBanner({ volt, owner, certsDir, isSealed }: VoltNode, dataDir: string): string {

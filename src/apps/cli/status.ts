@@ -8,7 +8,7 @@ import {
   type Uplink,
   UplinkState,
 } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import { emit, emitJson, jsonOf, table, timeText } from "./output.js";
+import { countText, emit, emitJson, jsonOf, table, timeText } from "./output.js";
 import { withClient } from "./session.js";
 
 export function addStatusCommand(program: Command): void {
@@ -46,7 +46,7 @@ function statusText(status: GetStatusResponse): string {
     "RECEIVED",
     ...(members.length > 0 ? ["MEMBER"] : []),
   ];
-  const count = `${nodes.length} ${nodes.length === 1 ? "node" : "nodes"}`;
+  const count = countText(nodes.length, "node");
   const sections = [
     `${printable(`${name} (${id})`)}\n`,
     uplinks.length > 0 ? table([uplinkHead, ...uplinks.map(uplinkRow)]) + errors.join("") : "It uses no relay.\n",

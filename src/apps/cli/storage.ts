@@ -8,9 +8,9 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FileQuotaSchema, type Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { FolderAPI, GetUsageResponseSchema } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { parseBytes } from "./arguments.js";
+import { creationAt } from "./new-resource.js";
 import { emit, emitJson, emitList, emitResource, jsonOf, table } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
-import { creationAt } from "./new-resource.js";
 import { isOwnersFile, withClient } from "./session.js";
 
 interface QuotaOptions {

@@ -1,15 +1,21 @@
 import type { Command } from "commander";
 import { Code, hasCode, invalid, messageOf, VoltError } from "../../base/errors.js";
 import { wildcardMatcher } from "../../base/names.js";
-import { printable } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { each } from "./arguments.js";
-import { emit, emitJson, tell } from "./output.js";
+import { emitJson, emitLine, tell } from "./output.js";
 import { takesPaths } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
+import {
+  interruption,
+  type RetryFlag,
+  report,
+  requireComplete,
+  retryOption,
+  withTransferContext,
+} from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
-import { interruption, type RetryFlag, report, requireComplete, retryOption, withTransferContext } from "./transfer/context.js";
 import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";
 import { SourceWatch } from "./transfer/watch.js";
 
@@ -64,7 +70,7 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
   const signal = interruption();
   const watch = options.watch ? new SourceWatch() : undefined;
   const print = (action: Action, path: string): Promise<void> =>
-    json ? emitJson({ action, path }) : emit(`${action.padEnd(7)}${printable(path || ".")}\n`);
+    json ? emitJson({ action, path }) : emitLine(action.padEnd(7) + (path || "."));
 
   const pass = (isFirst: boolean): Promise<Outcome> =>
     withTransferContext({ retry: options.retry ?? (watch && Number.POSITIVE_INFINITY) }, async (context) => {

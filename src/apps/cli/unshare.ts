@@ -4,7 +4,7 @@ import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import { type ReclaimResponse, TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
-import { emitJson, shellWord, tell } from "./output.js";
+import { countText, emitJson, shellWord, tell } from "./output.js";
 import { isId, referenceTo, whoHelp } from "./people.js";
 import { withClient } from "./session.js";
 
@@ -104,5 +104,5 @@ export function tellOwned(owned: Owned, path: string, who: string): void {
 function listOf({ count, examples }: Owned): string {
   const names = examples.slice(0, shownNames).map(({ name }) => quote(name));
   const shown = names.length > 0 ? `: ${names.join(", ")}${count > names.length ? " and more" : ""}` : "";
-  return `${count} ${count === 1 ? "resource" : "resources"} there${shown}`;
+  return `${countText(count, "resource")} there${shown}`;
 }

@@ -2,12 +2,11 @@ import { networkInterfaces } from "node:os";
 import type { Command } from "commander";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { isLoopback } from "../../base/networks.js";
-import { printable } from "../../base/text.js";
 import type { ClientConfig } from "../../client/config.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { WebAPI } from "../../gen/voltmesh/v1/web_api_pb.js";
 import { openInBrowser } from "./browser.js";
-import { emit, emitJson, tell, timeText } from "./output.js";
+import { emit, emitJson, emitLine, tell, timeText } from "./output.js";
 import { addressOf } from "./remote-path.js";
 import { withClient } from "./session.js";
 import { parseExpiry } from "./times.js";
@@ -64,7 +63,7 @@ export function addWebCommands(program: Command): void {
           ? ""
           : " The node has no HTTPS, so it works only on the node's own machine.";
         tell(`It works until ${timeText(expires)}, for whoever has it.${reach}`);
-        await emit(`${printable(url)}\n`);
+        await emitLine(url);
       }),
     );
 }

@@ -9,8 +9,8 @@ import {
   LoginAPI,
   VoltClient,
 } from "../../client/browser/index.js";
-import { throttled, SessionContext, useLoaded, useRight, useSession, useStream } from "./hooks.js";
 import { Button, hashOf, Problem, Text } from "./components.js";
+import { SessionContext, throttled, useLoaded, useRight, useSession, useStream } from "./hooks.js";
 import { forget, signIn } from "./session.js";
 import { AccountView } from "./views/account.js";
 import { AuditView } from "./views/audit.js";

@@ -7,8 +7,8 @@ import {
   type ListDocumentsResponse,
   ListDocumentsResponseSchema,
 } from "../../../gen/voltmesh/v1/document_api_pb.js";
-import { emitList, emitResource } from "../output.js";
 import { creationAt } from "../new-resource.js";
+import { emitList, emitResource } from "../output.js";
 import { withClient } from "../session.js";
 import { addConnectCommand } from "./connect.js";
 import { addHistoryCommand } from "./history.js";

@@ -3,11 +3,10 @@ import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { ConnectionAttribute, hasKind, Kind } from "../../../base/kinds.js";
 import { isAliasOrDid } from "../../../base/references.js";
-import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { emit, emitJson, table, tell } from "../output.js";
+import { emit, emitJson, emitLine, table, tell } from "../output.js";
 import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
 import { withSynapse } from "./shared.js";
 
@@ -19,7 +18,7 @@ interface Report {
   readonly last_error: string;
 }
 
-/** Long enough to tell of a mistake. A node that is away is no reason to wait. */
+/** Long enough to report a mistake. The command does not wait for a node that is offline. */
 const firstTryMs = 3000;
 const pollMs = 100;
 
@@ -56,7 +55,7 @@ export function addConnectCommand(doc: Command): void {
             tell(
               `Saved, but it does not work yet: ${report.last_error || "the other node has not answered"}. It keeps trying.`,
             );
-          await (json ? emitJson(report) : emit(`${printable(report.id)}\n`));
+          await (json ? emitJson(report) : emitLine(report.id));
         }),
     );
 }
@@ -86,11 +85,8 @@ function reportOn({ id, attribute }: Resource): Report {
 
 async function firstTry(client: VoltClient, made: Resource): Promise<Report> {
   let report = reportOn(made);
-  for (
-    let waitedMs = 0;
-    waitedMs < firstTryMs && report.state !== "in step" && !report.last_error;
-    waitedMs += pollMs
-  ) {
+  const isSettled = (): boolean => report.state === "in step" || report.last_error !== "";
+  for (let waitedMs = 0; waitedMs < firstTryMs && !isSettled(); waitedMs += pollMs) {
     await sleep(pollMs);
     report = reportOn(await client.resources.get(made.id));
   }

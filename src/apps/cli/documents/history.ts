@@ -1,12 +1,11 @@
 import { type Command, Option } from "commander";
-import { printable } from "../../../base/text.js";
 import {
   SyncAPI,
   type SyncDocumentVersionSummary,
   SyncDocumentVersionSummarySchema,
 } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
-import { emit, emitJson, emitList, tell, timeText } from "../output.js";
+import { emitJson, emitLine, emitList, tell, timeText } from "../output.js";
 import { documentCommand, requireDocument, withSynapse } from "./shared.js";
 
 interface HistoryFlags {
@@ -29,7 +28,7 @@ export function addHistoryCommand(doc: Command): void {
         const extras = client.service(DocumentAPI);
         const address = { databaseId, documentId };
         const emitId = ({ versionId }: { versionId: string }): Promise<void> =>
-          json ? emitJson({ version_id: versionId }) : emit(`${printable(versionId)}\n`);
+          json ? emitJson({ version_id: versionId }) : emitLine(versionId);
         if (flags.delete !== undefined)
           return void (await extras.deleteDocumentVersion({
             synapseId: databaseId,

@@ -4,7 +4,7 @@ import { printable } from "../../../base/text.js";
 import type { PathChange } from "../../../client/documents.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
-import { emit, emitJson, emitJsonText, tell } from "../output.js";
+import { emit, emitJson, emitJsonText, emitLine, tell } from "../output.js";
 import { readStdinText } from "../stdin.js";
 import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
 
@@ -81,7 +81,7 @@ export function addValueCommands(doc: Command): void {
         tell("Watching");
         for await (const change of changes) {
           const { watchPath, ...rest } = change;
-          await (json ? emitJson({ ...rest, watch_path: watchPath }) : emit(`${printable(lineOf(change))}\n`));
+          await (json ? emitJson({ ...rest, watch_path: watchPath }) : emitLine(lineOf(change)));
         }
       }),
     );

@@ -23,9 +23,7 @@ async function textIn(path: string | undefined): Promise<string | undefined> {
 }
 
 export function addIssuerCommands(program: Command): void {
-  const issuer = program
-    .command("issuer")
-    .description("trust logins from an OpenID provider or a Kubernetes cluster");
+  const issuer = program.command("issuer").description("trust logins from an OpenID provider or a Kubernetes cluster");
   const saving = (name: string, what: string): Command =>
     issuer
       .command(name)

@@ -4,14 +4,13 @@ import { hostname } from "node:os";
 import { resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { Code, hasCode, invalid, systemCode, VoltError } from "../../../base/errors.js";
-import { printable } from "../../../base/text.js";
 import type { ClientConfig } from "../../../client/config.js";
 import type { LoginOptions } from "../../../client/login.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each, parsePort } from "../arguments.js";
 import { joinTargetFor } from "../auth.js";
-import { emit, emitJson, tell } from "../output.js";
-import { askSecrets } from "../prompts.js";
+import { emitJson, emitLine, tell } from "../output.js";
+import { askSecret } from "../prompts.js";
 import { type CommonOptions, defaultConfigPath, saveConfig, withClient } from "../session.js";
 import { readRelayContacts, viaHelp } from "../via.js";
 
@@ -31,7 +30,8 @@ interface LoginFlags extends CommonOptions {
 const podTokenFile = "/var/run/secrets/kubernetes.io/serviceaccount/token";
 
 export function addLoginCommands(program: Command): void {
-  const exclusiveOption = (flags: string, help: string, ...others: string[]): Option => new Option(flags, help).conflicts(others);
+  const exclusiveOption = (flags: string, help: string, ...others: string[]): Option =>
+    new Option(flags, help).conflicts(others);
   program
     .command("login")
     .description(
@@ -45,7 +45,11 @@ export function addLoginCommands(program: Command): void {
     .option("--no-open", "only print the provider's address")
     .addOption(exclusiveOption("--role <role>", "as a workload, with a secret id (env: VOLTMESH_SECRET_ID)", "token"))
     .addOption(
-      exclusiveOption("--secret-id-file <file>", "read it from this file, now and whenever the session ends", "kubernetes"),
+      exclusiveOption(
+        "--secret-id-file <file>",
+        "read it from this file, now and whenever the session ends",
+        "kubernetes",
+      ),
     )
     .option("--kubernetes [file]", "or with a service account's token, likewise (default: the pod's)")
     .option("--token", "with a token from `voltmesh token create`, on stdin (env: VOLTMESH_TOKEN)")
@@ -102,7 +106,7 @@ async function logIn(node: string | undefined, flags: LoginFlags): Promise<void>
   const { identity_did = "", session_id } = config.credential ?? {};
   if (flags.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Logged in to ${volt.display_name ?? volt.id}. ${path} holds the session: keep it private.`);
-  await emit(`${printable(identity_did)}\n`);
+  await emitLine(identity_did);
 }
 
 /** A password or a secret id that is typed is never saved. */
@@ -111,39 +115,29 @@ async function byFlags(
   { user: username, otp, oidc, port, open, role, secretIdFile, kubernetes, token }: LoginFlags,
   login: (config: ClientConfig, options?: LoginOptions) => Promise<ClientConfig>,
 ): Promise<ClientConfig> {
-  const ask = async (prompt: string, given?: string): Promise<string> =>
-    given || ((await askSecrets([prompt]))[0] ?? "");
   if ((secretIdFile || kubernetes) && !role) throw invalid("--role", "is required with that");
   if (role && kubernetes)
     return login({ ...start, login: { role, token_file: resolve(kubernetes === true ? podTokenFile : kubernetes) } });
   if (role && secretIdFile) return login({ ...start, login: { role, secret_id_file: resolve(secretIdFile) } });
-  if (role)
-    return {
-      ...(await login({
-        ...start,
-        login: { role, secret_id: await ask("Secret id (or VOLTMESH_SECRET_ID): ", process.env.VOLTMESH_SECRET_ID) },
-      })),
-      login: {},
-    };
-  if (token)
-    return login({
-      ...start,
-      credential: {
-        ...start.credential,
-        token: (await ask("Token (or VOLTMESH_TOKEN): ", process.env.VOLTMESH_TOKEN)).trim(),
-      },
-    });
+  if (role) {
+    const secret_id = process.env.VOLTMESH_SECRET_ID || (await askSecret("Secret id (or VOLTMESH_SECRET_ID): "));
+    return { ...(await login({ ...start, login: { role, secret_id } })), login: {} };
+  }
+  if (token) {
+    const text = process.env.VOLTMESH_TOKEN || (await askSecret("Token (or VOLTMESH_TOKEN): "));
+    return login({ ...start, credential: { ...start.credential, token: text.trim() } });
+  }
   if (oidc) {
     const { oidcProof } = await import("./callback.js");
     return login(start, { proof: (api) => oidcProof(api, oidc === true ? "" : oidc, port, open) });
   }
   if (!username) throw invalid("one of --user, --oidc, --role and --token", "is required");
-  const password = await ask("Password: ");
+  const password = await askSecret("Password: ");
   const withCode = (code: string | undefined): Promise<ClientConfig> =>
     login(start, { proof: () => ({ case: "password", value: { username, password, otp: code } }) });
   return withCode(otp).catch(async (error: unknown) => {
     if (!hasCode(error, Code.FailedPrecondition) || !error.message.startsWith("otp ")) throw error;
     if (!process.stdin.isTTY) throw invalid("--otp", "is required: give the code from your authenticator app");
-    return withCode(await ask("Code from your authenticator app: "));
+    return withCode(await askSecret("Code from your authenticator app: "));
   });
 }

@@ -1,9 +1,8 @@
 import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
-import { printable } from "../../../base/text.js";
 import { AccountAPI, type Role, RoleSchema } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each, parseCount } from "../arguments.js";
-import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
+import { emitJson, emitLine, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
 import { withClient } from "../session.js";
 import { parseDuration, parseExpiry } from "../times.js";
@@ -50,7 +49,7 @@ export function addRoleCommands(program: Command): void {
           kubernetes: cluster === undefined ? undefined : { cluster, audience, namespaces, accounts },
         };
         const saved = (await client.service(AccountAPI).saveRole({ role: fields })).role as Role;
-        await (json ? emitJson(jsonOf(RoleSchema, saved)) : emit(`${printable(saved.roleId)}\n`));
+        await (json ? emitJson(jsonOf(RoleSchema, saved)) : emitLine(saved.roleId));
       }),
     );
 
@@ -73,7 +72,7 @@ export function addRoleCommands(program: Command): void {
             .createSecretId({ role: name, ttlSeconds, uses, networks: from });
           if (json) return emitJson({ role_id: roleId, secret_id: secretId, expires: Number(expires) });
           tell(`It works ${uses === 1 ? "once" : `${uses} times`}, until ${timeText(expires)}, for whoever has it.`);
-          await emit(`${printable(secretId)}\n`);
+          await emitLine(secretId);
         }),
     );
 

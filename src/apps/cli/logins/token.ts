@@ -1,9 +1,8 @@
 import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
-import { printable } from "../../../base/text.js";
 import { type Lease, LeaseSchema, LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
-import { emit, emitJson, jsonOf, tell, timeText } from "../output.js";
+import { emit, emitJson, emitLine, jsonOf, tell, timeText } from "../output.js";
 import { withClient } from "../session.js";
 import { parseExpiry } from "../times.js";
 
@@ -57,7 +56,7 @@ export function addTokenCommands(program: Command): void {
         tell(
           `It works until ${timeText(lease.expires)}, for whoever has it. \`voltmesh revoke ${lease.sessionId}\` ends it.`,
         );
-        await emit(`${printable(made.token)}\n`);
+        await emitLine(made.token);
       }),
     );
 

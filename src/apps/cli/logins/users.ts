@@ -1,6 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type Command, Option } from "commander";
-import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import {
   AccountAPI,
@@ -11,9 +10,9 @@ import {
   UserSchema,
 } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
-import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
+import { emitJson, emitLine, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
-import { askNewPassword, askSecrets } from "../prompts.js";
+import { askNewPassword, askSecret } from "../prompts.js";
 import { withClient } from "../session.js";
 import { addRemoval } from "./removal.js";
 
@@ -35,12 +34,9 @@ export function addUserCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const groups = await Promise.all(group.map((name) => didOf(client, name)));
         const identityDid = identity && (await didOf(client, identity));
-        const made = (
-          await client
-            .service(AccountAPI)
-            .createUser({ username, groups, identityDid, password: await askNewPassword() })
-        ).user as User;
-        await (json ? emitJson(jsonOf(UserSchema, made)) : emit(`${printable(made.identityDid)}\n`));
+        const request = { username, groups, identityDid, password: await askNewPassword() };
+        const made = (await client.service(AccountAPI).createUser(request)).user as User;
+        await (json ? emitJson(jsonOf(UserSchema, made)) : emitLine(made.identityDid));
       }),
     );
 
@@ -51,11 +47,8 @@ export function addUserCommands(program: Command): void {
     .option("--remove", "leave only the passkeys")
     .action((name: string | undefined, { remove }: { remove?: boolean }, command: Command) =>
       withClient(command, async (client) => {
-        await change(
-          client,
-          name,
-          remove ? { case: "removePassword", value: true } : { case: "password", value: await askNewPassword() },
-        );
+        if (remove) await change(client, name, { case: "removePassword", value: true });
+        else await change(client, name, { case: "password", value: await askNewPassword() });
       }),
     );
 
@@ -70,16 +63,14 @@ export function addUserCommands(program: Command): void {
         if (flags.remove) return void (await change(client, name, { case: "removeTotp", value: true }));
         if (flags.confirm === undefined) {
           const { totpUri } = await change(client, name, { case: "beginTotp", value: true });
-          await (json ? emitJson({ uri: totpUri }) : emit(`${printable(totpUri)}\n`));
+          await (json ? emitJson({ uri: totpUri }) : emitLine(totpUri));
           tell(
             `Give your app that address, or the secret in it.${process.stdin.isTTY ? "" : " Then run this again with --confirm CODE."}`,
           );
           if (!process.stdin.isTTY) return;
         }
-        await change(client, name, {
-          case: "confirmTotp",
-          value: flags.confirm ?? (await askSecrets(["The code that it shows: "]))[0] ?? "",
-        });
+        const code = flags.confirm ?? (await askSecret("The code that it shows: "));
+        await change(client, name, { case: "confirmTotp", value: code });
         tell("From now on the password needs a code too.");
       }),
     );

@@ -1,15 +1,13 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
-import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import {
   type ListDistributionsResponse_Distribution as Distribution,
   ListDistributionsResponse_DistributionSchema as DistributionSchema,
   SecretAPI,
 } from "../../../gen/voltmesh/v1/secret_api_pb.js";
-import { emit, emitJson, emitList, tell } from "../output.js";
-import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
+import { emitJson, emitLine, emitList, tell } from "../output.js";
+import { addPeerOptions, firstError, type PeerFlags, peerContactOf } from "../peer.js";
 import { withClient } from "../session.js";
 
 interface DistributeFlags extends PeerFlags {
@@ -18,9 +16,7 @@ interface DistributeFlags extends PeerFlags {
   readonly keep?: boolean;
 }
 
-/** Long enough to tell of a mistake. A node that is away is no reason to wait. */
 const firstTryMs = 5000;
-const pollMs = 100;
 
 export function addDistributeCommand(secret: Command): void {
   addPeerOptions(secret.command("distribute"))
@@ -57,7 +53,7 @@ export function addDistributeCommand(secret: Command): void {
         });
         const problem = await firstTry(client, id);
         if (problem) tell(`Saved. The node keeps trying, but it does not work yet: ${problem}`);
-        await (json ? emitJson({ id, current: !problem }) : emit(`${printable(id)}\n`));
+        await (json ? emitJson({ id, current: !problem }) : emitLine(id));
       }),
     );
 }
@@ -66,12 +62,10 @@ function stateOf({ current, withdrawn, lastError }: Distribution): string {
   return current ? "up to date" : (withdrawn ? "deleting its copies" : "behind") + (lastError && `: ${lastError}`);
 }
 
-/** Why it is not done, if it is not. */
-async function firstTry(client: VoltClient, id: string): Promise<string | undefined> {
-  for (let waitedMs = 0; waitedMs < firstTryMs; waitedMs += pollMs) {
+function firstTry(client: VoltClient, id: string): Promise<string> {
+  return firstError(firstTryMs, async () => {
     const found = (await client.service(SecretAPI).listDistributions({})).distributions.find((each) => each.id === id);
-    if (!found || found.current || found.lastError) return found?.lastError || undefined;
-    await sleep(pollMs);
-  }
-  return "the other node has not answered";
+    if (!found) return "";
+    return found.current || found.lastError ? found.lastError : undefined;
+  });
 }

@@ -67,12 +67,8 @@ async function runWith(
     for (const [{ name, path, asFile }, value] of values) {
       if (asFile) {
         // Prefer a file system in memory.
-        folder ??= mkdtempSync(
-          join(
-            [process.env.XDG_RUNTIME_DIR, "/dev/shm"].find((candidate) => candidate && existsSync(candidate)) ?? tmpdir(),
-            "voltmesh-",
-          ),
-        );
+        const inMemory = [process.env.XDG_RUNTIME_DIR, "/dev/shm"].find((each) => each && existsSync(each));
+        folder ??= mkdtempSync(join(inMemory ?? tmpdir(), "voltmesh-"));
         env[name] = join(folder, name);
         writeFileSync(env[name], value, { mode: 0o400 });
       } else if (isUtf8(value) && !value.includes(0)) env[name] = value.toString();

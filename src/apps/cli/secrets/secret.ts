@@ -2,20 +2,18 @@ import { isUtf8 } from "node:buffer";
 import type { Command } from "commander";
 import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
-import { printable } from "../../../base/text.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import { parseCount, parseWhole } from "../arguments.js";
-import { emit, emitJson, emitList, jsonOf, tell, timeText } from "../output.js";
-import { askSecrets } from "../prompts.js";
+import { emit, emitJson, emitLine, emitLines, emitList, jsonOf, tell, timeText } from "../output.js";
+import { askSecret } from "../prompts.js";
 import { withClient } from "../session.js";
 import { readStdin } from "../stdin.js";
 import { addDistributeCommand } from "./distribute.js";
 
 /** Prints the bytes unchanged, except that on a terminal control characters are escaped. */
 export function emitValue(value: Uint8Array): Promise<void> {
-  if (!process.stdout.isTTY) return emit(value);
-  return emit(`${Buffer.from(value).toString().replace(/\n$/, "").split("\n").map(printable).join("\n")}\n`);
+  return process.stdout.isTTY ? emitLines(Buffer.from(value).toString().replace(/\n$/, "")) : emit(value);
 }
 
 export function addSecretCommands(program: Command): void {
@@ -35,14 +33,14 @@ export function addSecretCommands(program: Command): void {
         if (command.args.length > 1)
           throw invalid("the value", "must come on stdin, since other users can see arguments");
         if (path.endsWith("/")) throw invalid(quote(path), "must end in the secret's name");
-        const value = process.stdin.isTTY ? Buffer.from((await askSecrets(["Value: "]))[0] ?? "") : await readStdin();
+        const value = process.stdin.isTTY ? Buffer.from(await askSecret("Value: ")) : await readStdin();
         // Most likely the command before the pipe has failed.
         if (value.length === 0 && !empty) throw invalid("the value", "is empty; --empty stores that");
         const saved = await client.secrets.put(path, value, { ifVersion });
         if (json) return emitJson(jsonOf(SecretSchema, saved));
         const isLine = /^[ -~]+\r?\n$/.test(value.toString("latin1"));
         tell(`Stored version ${saved.version}.${isLine ? " It ends in a line break; `printf %s` sends none." : ""}`);
-        await emit(`${printable(saved.resourceId)}\n`);
+        await emitLine(saved.resourceId);
       }),
     );
 

@@ -1,10 +1,9 @@
 import type { Command } from "commander";
 import { Code, VoltError } from "../../../base/errors.js";
-import { printable } from "../../../base/text.js";
 import { type Key, KeySchema, TransitAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import type { ServiceClient } from "../../../rpc/service-client.js";
 import { parseCount } from "../arguments.js";
-import { emit, emitJson, jsonOf } from "../output.js";
+import { emitJson, emitLine, emitLines, jsonOf } from "../output.js";
 import { withClient } from "../session.js";
 import { readStdin, readStdinText } from "../stdin.js";
 import { emitValue } from "./secret.js";
@@ -23,17 +22,9 @@ async function textIn(): Promise<string> {
 }
 
 const emitField = (json: boolean, name: string, text: string): Promise<void> =>
-  json ? emitJson({ [name]: text }) : emit(`${printable(text)}\n`);
+  json ? emitJson({ [name]: text }) : emitLine(text);
 const emitKey = (json: boolean, { key }: { key?: Key | undefined }, text: (key: Key) => string): Promise<void> =>
-  json
-    ? emitJson(jsonOf(KeySchema, key as Key))
-    : emit(
-        `${text(key as Key)
-          .trimEnd()
-          .split("\n")
-          .map(printable)
-          .join("\n")}\n`,
-      );
+  json ? emitJson(jsonOf(KeySchema, key as Key)) : emitLines(text(key as Key).trimEnd());
 
 export function addTransitCommands(program: Command): void {
   const transit = program
@@ -66,22 +57,16 @@ export function addTransitCommands(program: Command): void {
     .action((key: string, _options, command: Command) =>
       withClient(command, async (client, json) => {
         const { resourceId, filePath: path } = await client.resources.locate(key);
-        await emitKey(
-          json,
-          await client.service(TransitAPI).createKey({ resourceId, path }),
-          (made) => made.resourceId,
-        );
+        const response = await client.service(TransitAPI).createKey({ resourceId, path });
+        await emitKey(json, response, (made) => made.resourceId);
       }),
     );
 
   const withContext = [
-    using("encrypt", "print the ciphertext of stdin", async ({ api, json, resourceId, context }) =>
-      emitField(
-        json,
-        "ciphertext",
-        (await api.encrypt({ resourceId, context, plaintext: await readStdin() })).ciphertext,
-      ),
-    ),
+    using("encrypt", "print the ciphertext of stdin", async ({ api, json, resourceId, context }) => {
+      const { ciphertext } = await api.encrypt({ resourceId, context, plaintext: await readStdin() });
+      await emitField(json, "ciphertext", ciphertext);
+    }),
     using("decrypt", "print what the ciphertext on stdin holds", async ({ api, json, resourceId, context }) => {
       const { plaintext } = await api.decrypt({ resourceId, context, ciphertext: await textIn() });
       await (json ? emitJson({ base64: Buffer.from(plaintext).toString("base64") }) : emitValue(plaintext));
@@ -89,12 +74,10 @@ export function addTransitCommands(program: Command): void {
     using(
       "rewrap",
       "encrypt the ciphertext on stdin anew, with the latest version",
-      async ({ api, json, resourceId, context }) =>
-        emitField(
-          json,
-          "ciphertext",
-          (await api.rewrap({ resourceId, context, ciphertext: await textIn() })).ciphertext,
-        ),
+      async ({ api, json, resourceId, context }) => {
+        const { ciphertext } = await api.rewrap({ resourceId, context, ciphertext: await textIn() });
+        await emitField(json, "ciphertext", ciphertext);
+      },
     ),
   ];
   for (const command of withContext)

@@ -5,7 +5,7 @@ import { Option } from "commander";
 import { Code, VoltError } from "../../../base/errors.js";
 import { bytesText } from "../../../base/text.js";
 import type { RetryOptions } from "../../../client/retry-policy.js";
-import { emitJson, tell } from "../output.js";
+import { countText, emitJson, tell } from "../output.js";
 import { withoutField } from "../reword.js";
 import { parseSpanOrZero } from "../times.js";
 import { Progress } from "./progress.js";
@@ -70,7 +70,7 @@ export async function report(
   const { copied, unchanged, deleted } = outcome;
   progress.close();
   if (json) return emitJson({ ...more, ...outcome, content_bytes: progress.movedBytes });
-  const counts = [`${copied} ${copied === 1 ? "file" : "files"}`, `${unchanged} unchanged`];
+  const counts = [countText(copied, "file"), `${unchanged} unchanged`];
   if (deleted > 0) counts.push(`${deleted} ${more.dry_run ? "to delete" : "deleted"}`);
   tell(
     more.dry_run
@@ -80,6 +80,5 @@ export async function report(
 }
 
 export function requireComplete({ failed }: Outcome): void {
-  if (failed > 0)
-    throw new VoltError(Code.Aborted, `${failed} ${failed === 1 ? "entry" : "entries"} failed, as told above`);
+  if (failed > 0) throw new VoltError(Code.Aborted, `${countText(failed, "entry", "entries")} failed, as told above`);
 }

@@ -11,8 +11,8 @@ import {
 import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseBytes, parseWhole, splitPair } from "../arguments.js";
-import { emitJson, emitResource, tell } from "../output.js";
 import { creationAt } from "../new-resource.js";
+import { emitJson, emitResource, tell } from "../output.js";
 import { withClient } from "../session.js";
 import { parseSpanOrZero } from "../times.js";
 import { addForwardCommand } from "./forward.js";
@@ -65,10 +65,8 @@ export function addWireCommands(program: Command): void {
         const attribute = await attributesOf(flags);
         if (!hasKind(kind, Kind.wire)) throw new VoltError(Code.FailedPrecondition, `${quote(path)} is not a wire`);
         if (attribute.length === 0) throw invalid("a setting", "is required; --help lists them");
-        await emitResource(
-          (await client.service(WireAPI).saveWire({ resource: { id, attribute } })).resource as Resource,
-          json,
-        );
+        const { resource } = await client.service(WireAPI).saveWire({ resource: { id, attribute } });
+        await emitResource(resource as Resource, json);
       }),
     );
 

@@ -1,13 +1,11 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { isAliasOrDid } from "../../../base/references.js";
-import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { StartPosition } from "../../../client/consumer.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
-import { emit, emitJson, tell } from "../output.js";
-import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
+import { emitJson, emitLine, tell } from "../output.js";
+import { addPeerOptions, firstError, type PeerFlags, peerContactOf } from "../peer.js";
 import { isId } from "../people.js";
 import { withClient } from "../session.js";
 import { notAWire, parseStartPosition, positionHelp } from "./shared.js";
@@ -19,9 +17,7 @@ interface ForwardOptions extends PeerFlags {
   readonly stop?: string;
 }
 
-/** Long enough to tell of a mistake. A node that is away is no reason to wait. */
 const firstTryMs = 3000;
-const pollMs = 100;
 
 export function addForwardCommand(wire: Command): void {
   addPeerOptions(wire.command("forward"))
@@ -48,7 +44,7 @@ export function addForwardCommand(wire: Command): void {
           const id = await create(client, wireId, node, target, options).catch(notAWire(path));
           const problem = await firstTry(client, wireId, id);
           if (problem) tell(`Saved, but it does not work yet: ${problem}. Messages queue until it does.`);
-          await (json ? emitJson({ id, connected: !problem }) : emit(`${printable(id)}\n`));
+          await (json ? emitJson({ id, connected: !problem }) : emitLine(id));
         }),
     );
 }
@@ -80,12 +76,9 @@ function targetOf(target: string): { targetId?: string; targetName?: string } {
   return isReference ? { targetId: first, targetName: name } : { targetName: first };
 }
 
-/** Why it does not work, if it does not. */
-async function firstTry(client: VoltClient, wireId: string, id: string): Promise<string | undefined> {
-  for (let waitedMs = 0; waitedMs < firstTryMs; waitedMs += pollMs) {
+function firstTry(client: VoltClient, wireId: string, id: string): Promise<string> {
+  return firstError(firstTryMs, async () => {
     const forward = (await client.service(MessageAPI).getWireInfo({ wireId })).forwards.find((each) => each.id === id);
-    if (forward?.connected || forward?.lastError) return forward.lastError || undefined;
-    await sleep(pollMs);
-  }
-  return "the other node has not answered";
+    return forward?.connected || forward?.lastError ? forward.lastError : undefined;
+  });
 }

@@ -44,7 +44,8 @@ export function addPublishCommand(wire: Command): void {
           ? await openProducer(client, target, options).catch(notAWire(path))
           : undefined;
         const { InputMessages } = await import("./input.js");
-        const read = (isJson: boolean): InputMessages => new InputMessages(given, { isRaw: options.raw ?? false, isJson });
+        const read = (isJson: boolean): InputMessages =>
+          new InputMessages(given, { isRaw: options.raw ?? false, isJson });
         const published = await (producer
           ? produce(producer, read(producer.jsonOnly), options)
           : publish(client, path, read, !options.persist));

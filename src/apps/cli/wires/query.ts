@@ -10,7 +10,7 @@ import type { ClientConfig, RelayContact, VoltContact } from "../../../client/co
 import type { FleetEvent } from "../../../client/fleet-query.js";
 import { QueryWiresRequestSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseCount } from "../arguments.js";
-import { emit, emitJson, tell } from "../output.js";
+import { emit, emitJson, emitLine, tell } from "../output.js";
 import { withClient } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
 import { interruption } from "../transfer/context.js";
@@ -119,8 +119,8 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
       else await print(event, options, json);
       if (event.kind === "wires") totals.wires += event.wires.length;
       if (event.kind === "done") {
-        totals.answered = totals.answered + 1;
-        totals.count = totals.count + event.count;
+        totals.answered++;
+        totals.count += event.count;
       }
     }
   } catch (error) {
@@ -159,9 +159,7 @@ function print(
   if (json) return emitJson({ ...from, wire: wire.name, ...messageJson(message) });
   if (payloadOnly) return emit(payloadLine(message.payload));
   // Escaped even in a pipe, or one node's message could pass for a line from another.
-  return emit(
-    `${printable([isoTime(message.time), shown || node, wire.name, asBuffer(message.payload)].join("  "))}\n`,
-  );
+  return emitLine([isoTime(message.time), shown || node, wire.name, asBuffer(message.payload)].join("  "));
 }
 
 async function nodesFor(

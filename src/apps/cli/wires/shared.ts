@@ -11,8 +11,8 @@ import type { StartPosition } from "../../../client/consumer.js";
 import type { WireTarget } from "../../../client/producer.js";
 import type { RetryOptions } from "../../../client/retry-policy.js";
 import { OnMissing, type WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
-import { tell } from "../output.js";
 import { splitPath } from "../new-resource.js";
+import { tell } from "../output.js";
 import { parseMoment } from "../times.js";
 import { defaultRetrySeconds, type RetryFlag } from "../transfer/context.js";
 

@@ -2,8 +2,8 @@ import { startRegistration } from "@simplewebauthn/browser";
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { AccountAPI, type User } from "../../../client/browser/index.js";
-import { type Loaded, useAction, useSession } from "../hooks.js";
 import { Badge, Button, Dialog, Head, Problem, Table, Text, When } from "../components.js";
+import { type Loaded, useAction, useSession } from "../hooks.js";
 
 type Asking = { readonly about: "password" | "passkey" } | { readonly about: "code"; readonly uri: string };
 

@@ -1,8 +1,8 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { AdminAPI, type ReadAuditResponse, VoltAPI } from "../../../client/browser/index.js";
-import { useLoaded, useSession } from "../hooks.js";
 import { Badge, Button, Head, Problem, ShortId, Table, Text, type Tone, When } from "../components.js";
+import { useLoaded, useSession } from "../hooks.js";
 
 const tones: Record<string, Tone> = { join: "good", grant: "good", privileged: "warn", secret: "warn", refusal: "bad" };
 const pageSize = 100;

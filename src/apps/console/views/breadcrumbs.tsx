@@ -1,8 +1,8 @@
 import { Fragment, type VNode } from "preact";
 import type { Resource, VoltClient } from "../../../client/browser/index.js";
 import { VoltAPI } from "../../../client/browser/index.js";
-import { useLoaded, useSession } from "../hooks.js";
 import { hashOf, Text } from "../components.js";
+import { useLoaded, useSession } from "../hooks.js";
 
 type Step = [label: string, hash: string];
 

@@ -2,8 +2,8 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { childOf, type Json, type Location, pathOf } from "../../../base/json/values.js";
 import { DocumentAPI, type ListDocumentsResponse, SyncAPI } from "../../../client/browser/index.js";
-import { useAction, useLoaded, useSession, useStream } from "../hooks.js";
 import { Badge, Button, Dialog, Form, Head, hashOf, Problem, Table, Text } from "../components.js";
+import { useAction, useLoaded, useSession, useStream } from "../hooks.js";
 import { Breadcrumbs } from "./breadcrumbs.js";
 
 /** The value that is being edited, or with `isNew` the object or array that gets a new child. */

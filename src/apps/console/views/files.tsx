@@ -2,12 +2,12 @@ import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { bytesText } from "../../../base/text.js";
 import { FolderAPI, WebAPI } from "../../../client/browser/index.js";
-import { useAction, useLoaded, useRight, useSession } from "../hooks.js";
 import { Button, Dialog, Head, hashOf, Problem, Table, Text, When } from "../components.js";
+import { useAction, useLoaded, useRight, useSession } from "../hooks.js";
 import { nodeAddress } from "../session.js";
+import { Breadcrumbs } from "./breadcrumbs.js";
 import { deleteEntry, type Entry, entriesIn, sharedEntries } from "./entries.js";
 import { ShareDialog } from "./share.js";
-import { Breadcrumbs } from "./breadcrumbs.js";
 
 type Asking =
   | { readonly about: "folder" }

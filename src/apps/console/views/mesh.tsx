@@ -7,8 +7,8 @@ import {
   type Uplink,
   UplinkState,
 } from "../../../client/browser/index.js";
-import { useLoaded, useSession, useWidth } from "../hooks.js";
 import { Badge, Head, Problem, Table, Text, type Tone } from "../components.js";
+import { useLoaded, useSession, useWidth } from "../hooks.js";
 
 /** Another node, and the link to it. */
 interface Neighbour {

@@ -1,8 +1,8 @@
 import type { VNode } from "preact";
 import { shortAction } from "../../../base/text.js";
 import { PolicyDecision, SessionStatus, VoltAPI, type VoltClient } from "../../../client/browser/index.js";
-import { type Loaded, useAction, useSession } from "../hooks.js";
 import { Button, Head, Problem, Table, Text, When } from "../components.js";
+import { type Loaded, useAction, useSession } from "../hooks.js";
 
 interface Request {
   readonly id: string;

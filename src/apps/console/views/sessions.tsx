@@ -1,8 +1,8 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { type Session, SessionStatus, VoltAPI } from "../../../client/browser/index.js";
-import { useAction, useLoaded, useSession } from "../hooks.js";
 import { Badge, Button, Dialog, Head, Problem, ShortId, Table, Text, When } from "../components.js";
+import { useAction, useLoaded, useSession } from "../hooks.js";
 
 export function SessionsView(): VNode {
   const { client, sessionId, changes } = useSession();

@@ -2,8 +2,8 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { printable, shortAction } from "../../../base/text.js";
 import { PolicyDecision, VoltAPI, WebAPI } from "../../../client/browser/index.js";
-import { useAction, useLoaded, useSession } from "../hooks.js";
 import { Button, Dialog, Text } from "../components.js";
+import { useAction, useLoaded, useSession } from "../hooks.js";
 import type { Entry } from "./entries.js";
 
 const rights = { read: ["read"], write: ["write", "create"] };

@@ -3,8 +3,8 @@ import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { hasCode } from "../../../base/errors.js";
 import { type ClientConfig, Code } from "../../../client/browser/index.js";
-import { useAction } from "../hooks.js";
 import { Button, Form, Problem, Text } from "../components.js";
+import { useAction } from "../hooks.js";
 import { goTo, logIn, providers } from "../session.js";
 
 export function SignInView({

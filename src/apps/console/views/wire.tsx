@@ -3,10 +3,10 @@ import { useRef, useState } from "preact/hooks";
 import { isObject, type Json } from "../../../base/json/values.js";
 import { bytesText, printable } from "../../../base/text.js";
 import { MessageAPI } from "../../../client/browser/index.js";
-import { throttled, useAction, useSession, useStream } from "../hooks.js";
 import { Badge, Button, Form, Head, Problem, Table, Text, When } from "../components.js";
-import { Chart, type Point } from "./chart.js";
+import { throttled, useAction, useSession, useStream } from "../hooks.js";
 import { Breadcrumbs } from "./breadcrumbs.js";
+import { Chart, type Point } from "./chart.js";
 
 interface Line {
   readonly key: number;

@@ -88,18 +88,10 @@ export class Channel {
     const { id, fingerprint = "" } = this.endpoint;
     const { limits, onStep } = this.options;
     const attempt = async (dialer: Dialer, signal: AbortSignal): Promise<Http2Connection> => {
-      this.#trustedPem ??= trustedPem(
-        id,
-        String(await fetchAuthority(dialer, fingerprint, signal, onStep)),
-        dialer.name,
-      );
-      const connection = await Http2Connection.open(
-        dialer,
-        { id, trustedPem: this.#trustedPem },
-        limits,
-        signal,
-        onStep,
-      );
+      const { name } = dialer;
+      this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(dialer, fingerprint, signal, onStep)), name);
+      const server = { id, trustedPem: this.#trustedPem };
+      const connection = await Http2Connection.open(dialer, server, limits, signal, onStep);
       this.#connections.add(connection);
       connection.session.once("close", () => this.#connections.delete(connection));
       return connection;
@@ -128,9 +120,8 @@ export class Channel {
     if (!silent() || !connection.ping()) return;
     await sleep((2 * failoverMs) / 3, undefined, { ref: false });
     if (!silent()) return;
-    const other = await this.#connect(this.endpoint.dialers.filter((dialer) => dialer !== connection.dialer)).catch(
-      () => {},
-    );
+    const otherDialers = this.endpoint.dialers.filter((dialer) => dialer !== connection.dialer);
+    const other = await this.#connect(otherDialers).catch(() => {});
     if (!other || !silent()) return other?.retire();
     this.#replaceWith(other);
     // The answer may only be queued behind an upload. Such calls are left to the slower keepalive check.

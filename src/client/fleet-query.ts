@@ -50,9 +50,8 @@ export async function* queryFleet(
   const stopListening = signal && onAbort(signal, () => stop.abort(cancelledBy(signal)));
   const notifier = new Notifier(stop.signal);
   const limitOpening = pLimit(maxOpeningAtOnce);
-  const queries = nodes.map(
-    (node) => new NodeQuery(config, node, query, { timeoutMs, limitOpening, notify: notifier.notify }),
-  );
+  const options = { timeoutMs, limitOpening, notify: notifier.notify };
+  const queries = nodes.map((node) => new NodeQuery(config, node, query, options));
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
   const inOrder = sort || last > 0;

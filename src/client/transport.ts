@@ -81,13 +81,8 @@ class VoltTunnels {
     const discard = ({ invoke }: OpenedTunnel): void => invoke.cancel();
     const attempt = (relay: RelayDialer, attemptSignal: AbortSignal): Promise<OpenedTunnel> =>
       relay.openTunnelTo(this.target, attemptSignal);
-    const tunnel = await race({
-      dialers: this.relays,
-      attempt,
-      discard,
-      standbyWaitMs: this.limits.failoverMs,
-      signal,
-    });
+    const standbyWaitMs = this.limits.failoverMs;
+    const tunnel = await race({ dialers: this.relays, attempt, discard, standbyWaitMs, signal });
     this.inUse = !tunnel.offersTls;
     return this.inUse ? new VoltTunnel(tunnel.invoke, tunnel.cipher(), method) : void discard(tunnel);
   }

@@ -211,12 +211,9 @@ async function invite(
   await emit(`${invitation}\n`);
 }
 
-type CreatedInvitation = { code: string; expires: bigint; address: string; addresses?: string[] };
+type Invite = { code: string; expires: bigint; address: string; addresses?: string[] };
 
-async function guestInvitation(
-  client: VoltClient,
-  { share = [], write, expires }: InviteOptions,
-): Promise<CreatedInvitation> {
+async function guestInvitation(client: VoltClient, { share = [], write, expires }: InviteOptions): Promise<Invite> {
   const shares = (await Promise.all(share.map((path) => rulesOf(client, path, { write })))).flat();
   return client
     .service(AdminAPI)
@@ -227,7 +224,7 @@ async function selfInvitation(
   client: VoltClient,
   address: string,
   { expires: ttl = selfInvitationSeconds }: InviteOptions,
-): Promise<CreatedInvitation> {
+): Promise<Invite> {
   const { token } = await client.service(VoltAPI).getOneTimeToken({ ttl });
   return { code: token, expires: BigInt(Date.now() + ttl * 1000), address };
 }

@@ -30,7 +30,7 @@ interface LoginFlags extends CommonOptions {
 const podTokenFile = "/var/run/secrets/kubernetes.io/serviceaccount/token";
 
 export function addLoginCommands(program: Command): void {
-  const exclusiveOption = (flags: string, help: string, ...others: string[]): Option =>
+  const exclusive = (flags: string, help: string, ...others: string[]): Option =>
     new Option(flags, help).conflicts(others);
   program
     .command("login")
@@ -38,18 +38,14 @@ export function addLoginCommands(program: Command): void {
       "log in to a node, and save the session in the client configuration; secrets are asked for, or read from stdin",
     )
     .argument("[node]", "the node's volt.json (default: the configuration's node)")
-    .addOption(exclusiveOption("--user <name>", "with a password", "oidc", "role", "token"))
+    .addOption(exclusive("--user <name>", "with a password", "oidc", "role", "token"))
     .option("--otp <code>", "and the code from your authenticator app (default: ask)")
-    .addOption(exclusiveOption("--oidc [provider]", "in a browser, with an OpenID provider", "role", "token"))
+    .addOption(exclusive("--oidc [provider]", "in a browser, with an OpenID provider", "role", "token"))
     .option("--port <n>", "where that browser comes back to: http://127.0.0.1:PORT/callback", parsePort, 8250)
     .option("--no-open", "only print the provider's address")
-    .addOption(exclusiveOption("--role <role>", "as a workload, with a secret id (env: VOLTMESH_SECRET_ID)", "token"))
+    .addOption(exclusive("--role <role>", "as a workload, with a secret id (env: VOLTMESH_SECRET_ID)", "token"))
     .addOption(
-      exclusiveOption(
-        "--secret-id-file <file>",
-        "read it from this file, now and whenever the session ends",
-        "kubernetes",
-      ),
+      exclusive("--secret-id-file <file>", "read it from this file, now and whenever the session ends", "kubernetes"),
     )
     .option("--kubernetes [file]", "or with a service account's token, likewise (default: the pod's)")
     .option("--token", "with a token from `voltmesh token create`, on stdin (env: VOLTMESH_TOKEN)")

@@ -57,10 +57,7 @@ export function addReadCommands(wire: Command): void {
     .option("--from <position>", `${positionHelp} (default: start)`, parseStartPosition)
     .option("-n, --limit <n>", "stop after this many", parseCount)
     .option("-f, --follow", "go on with new ones, until Ctrl-C")
-    .option(
-      "--consumer <name>",
-      "store the position under this name; a known one resumes from there, whatever --from says",
-    )
+    .option("--consumer <name>", "store the position under this name; a known one resumes, whatever --from says")
     .addOption(
       new Option("--mode <mode>", "how several readers share that name").choices(["exclusive", "standby", "shared"]),
     )

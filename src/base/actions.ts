@@ -20,20 +20,20 @@ export const Action = {
 
 export type Action = (typeof Action)[keyof typeof Action];
 
-type Reach = Partial<Record<string, readonly string[]>>;
+type ImpliedActions = Partial<Record<string, readonly string[]>>;
 
 const reads = [Action.subscribe, Action.databaseRead, Action.encrypt, Action.decrypt];
 const writes = [Action.publish, Action.databaseWrite, Action.keySign];
 
 /** What else a permit allows. */
-const permitReach: Reach = {
+const impliedByPermit: ImpliedActions = {
   [Action.read]: reads,
   [Action.write]: [Action.read, ...reads, ...writes],
   [Action.databaseWrite]: [Action.databaseRead],
 };
 
 /** What else a deny stops. Denying writes leaves reading; denying reads stops the writes that would show the data. */
-const denyReach: Reach = {
+const impliedByDeny: ImpliedActions = {
   [Action.read]: [...reads, Action.write, Action.databaseWrite, Action.keySign],
   [Action.write]: writes,
   [Action.databaseRead]: [Action.databaseWrite],
@@ -48,7 +48,7 @@ export const readsShownBy: Partial<Record<string, Action>> = {
 export function ruleCovers(rule: { action: string; decision: string }, action: string): boolean {
   return (
     rule.action === action ||
-    ((rule.decision === "deny" ? denyReach : permitReach)[rule.action]?.includes(action) ?? false)
+    ((rule.decision === "deny" ? impliedByDeny : impliedByPermit)[rule.action]?.includes(action) ?? false)
   );
 }
 

@@ -31,7 +31,7 @@ export class VoltError extends Error {
   }
 }
 
-/** Why a call ends when its caller goes, on any transport. */
+/** The error of a call whose caller cancels or disconnects, on any transport. */
 export const callerGone = new VoltError(Code.Cancelled, "the caller cancelled or was lost");
 
 /** An error that a peer reported, whose code may be anything. */
@@ -63,10 +63,10 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** Codes anything that was thrown. Unexpected errors may hold paths, so their text stays in `cause`. */
+/** Converts anything that was thrown. Unexpected errors may hold paths, so their text stays in `cause`. */
 export function toVoltError(error: unknown): VoltError {
   if (error instanceof VoltError) return error;
-  // LevelDB passes on only the operating system's words, not its code.
+  // LevelDB passes on only the operating system's message, not its code.
   if (/no space left on device|quota exceeded|file too large/i.test(messageOf(error))) {
     return new VoltError(Code.ResourceExhausted, "the node's disk is full; free some space and try again", {
       cause: error,
@@ -82,13 +82,13 @@ export function quote(text: string): string {
   return JSON.stringify(text.length > maxQuotedChars ? `${text.slice(0, maxQuotedChars)}…` : text);
 }
 
-/** For `catch`: makes the lack of a right undefined, and passes any other error on. */
+/** For `catch`: turns PERMISSION_DENIED into undefined, and rethrows any other error. */
 export function unlessForbidden(error: unknown): undefined {
   if (!hasCode(error, Code.PermissionDenied)) throw error;
   return undefined;
 }
 
-/** In the words of grpc-js, so that every transport says the same. */
+/** Uses grpc-js's wording, so that every transport gives the same message. */
 export function tooLarge(bytes: number, maxBytes: number, advice = ""): VoltError {
   const problem = `Received message larger than max (${bytes} vs ${maxBytes})`;
   return new VoltError(Code.ResourceExhausted, advice ? `${problem}; ${advice}` : problem);

@@ -47,7 +47,7 @@ export interface KindTraits {
   readonly role: Role;
 }
 
-/** The most telling come first. */
+/** The most specific come first. */
 const traits: KindTraits[] = [
   { kind: Kind.group, label: "group", role: "other" },
   { kind: Kind.identity, label: "identity", role: "other" },

@@ -1,4 +1,4 @@
-/** Options for an LRUCache of so many entries. With its own `max` it would take all that memory at once. */
+/** Options for an LRUCache of at most `entries`. Its `max` option would allocate all that memory up front. */
 export function lruOptions(entries: number): { maxSize: number; sizeCalculation(): number } {
   return { maxSize: entries, sizeCalculation: () => 1 };
 }

@@ -33,7 +33,7 @@ export function isLoopback(address: string): boolean {
   return address === "::1" || /^127\.\d+\.\d+\.\d+$/.test(address);
 }
 
-/** A stranger goes by its address. One IPv6 customer has a whole /64, so that counts as one. */
+/** The key by which unauthenticated callers are limited: the address, or for IPv6 its /64, which one customer has whole. */
 export function networkOf(address: string): string {
   if (!isIPv6(address)) return address || "relayed";
   const [head = "", tail = ""] = new SocketAddress({
@@ -50,7 +50,7 @@ export function checkNetworks(field: string, texts: readonly string[]): string[]
   return [...texts];
 }
 
-/** Without the prefix that a socket for both families gives an IPv4 address. */
+/** Without the prefix that a dual-stack socket gives an IPv4 address. */
 export function plainAddress(address: string): string {
   return address.replace(/^::ffff:(?=\d+\.)/, "");
 }

@@ -1,4 +1,4 @@
-// The one grammar of times: lengths such as "1h30m", and moments such as "yesterday 09:00" or "2026-12-01T09:30Z".
+// The one grammar of times: durations such as "1h30m", and moments such as "yesterday 09:00" or "2026-12-01T09:30Z".
 
 const unitMs: Partial<Record<string, number>> = {
   ms: 1,
@@ -28,7 +28,7 @@ export function spanMsIn(given: string): number | undefined {
   );
 }
 
-/** Undefined unless it is a moment. A length of time means that long ago, and after "in" or "+" that far ahead. */
+/** Undefined unless it is a moment. A duration means that long ago, and after "in" or "+" that far ahead. */
 export function momentIn(given: string, now: Date): Date | undefined {
   const text = given.trim().toLowerCase();
   const ahead = /^(?:\+|in\s+)(.*)$/s.exec(text)?.[1];

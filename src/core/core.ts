@@ -39,7 +39,7 @@ export interface Environment {
   readonly now: () => number;
 }
 
-/** The tree, who is there, what they may do, and the call path. Each feature takes the parts that it needs. */
+/** The resource tree, identities, access policy and the call path. Each feature takes the parts that it needs. */
 export interface Core extends Environment {
   readonly nodeId: string;
   readonly ownerId: string;
@@ -68,7 +68,7 @@ export interface Core extends Environment {
   readonly connections: ConnectedClients;
   readonly openCalls: OpenCalls;
   readonly dispatcher: Dispatcher;
-  /** Looks again at every open call's access. */
+  /** Rechecks every open call's access. */
   readonly changed: () => void;
 }
 
@@ -78,8 +78,8 @@ interface CoreIdentity extends Pick<Core, "ownerId" | "authority"> {
 }
 
 /** Each step sees what the steps before it made. */
-export function buildCore(surroundings: Environment, self: CoreIdentity, flags: Partial<ParameterValues>): Core {
-  const { store, limits, log, now } = surroundings;
+export function buildCore(environment: Environment, self: CoreIdentity, flags: Partial<ParameterValues>): Core {
+  const { store, limits, log, now } = environment;
   const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
   const changed = openCalls.recheck;
@@ -88,7 +88,7 @@ export function buildCore(surroundings: Environment, self: CoreIdentity, flags: 
   const derivedKeys = new DerivedKeys(keyFile.key);
   tree.onChange(metadataQuota(ownerId, limits));
   const records = {
-    ...surroundings,
+    ...environment,
     nodeId,
     ownerId,
     authority,
@@ -108,25 +108,25 @@ export function buildCore(surroundings: Environment, self: CoreIdentity, flags: 
     connections: new ConnectedClients(limits, log, now),
     pager: new Pager(derivedKeys.secret("page tokens"), limits),
   };
-  const proofs = {
+  const withAuthentication = {
     ...records,
     authenticator: new Authenticator(records),
     registry: new DidRegistry({ ...records, nodeKey: keyFile.key, assertionKey: derivedKeys.assertion }),
     verifier: new CredentialVerifier(records),
   };
-  const judged = { ...proofs, policy: new Policy(proofs) };
-  const edited = {
-    ...judged,
-    authorization: new BackgroundAuthorization(judged),
-    shares: new Shares(judged),
-    quotas: new StorageQuotas(judged),
-    editor: new ResourceEditor(tree, judged.policy, records.parameters, limits),
+  const withPolicy = { ...withAuthentication, policy: new Policy(withAuthentication) };
+  const withEditors = {
+    ...withPolicy,
+    authorization: new BackgroundAuthorization(withPolicy),
+    shares: new Shares(withPolicy),
+    quotas: new StorageQuotas(withPolicy),
+    editor: new ResourceEditor(tree, withPolicy.policy, records.parameters, limits),
   };
-  const admissions = new Admissions(edited);
+  const admissions = new Admissions(withEditors);
   return {
-    ...edited,
+    ...withEditors,
     admissions,
-    leases: new Leases({ ...edited, admissions }),
-    dispatcher: new Dispatcher(authInterceptor(edited), openCalls, limits, log),
+    leases: new Leases({ ...withEditors, admissions }),
+    dispatcher: new Dispatcher(authInterceptor(withEditors), openCalls, limits, log),
   };
 }

@@ -22,7 +22,7 @@ export function addUsage(tx: Transaction, owner: string, bytes: number): void {
   else tx.delete(usage, owner);
 }
 
-/** Room that an identity keeps in use for a while, beside what it owns. */
+/** Bytes that count against an identity's quota for a while, beside what it owns. */
 interface Pin {
   /** Pins of one thing count once. */
   readonly name: string;

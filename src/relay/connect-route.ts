@@ -1,18 +1,15 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
-import { envelopeBytes, type Limits, maxTimerMs } from "../base/limits.js";
-import type { ConnectedClient, ConnectedClients } from "../core/connections/connections.js";
+import { envelopeBytes, maxTimerMs } from "../base/limits.js";
+import type { ConnectedClient } from "../core/connections/connections.js";
 import type { ConnectCall } from "../core/connections/target-link.js";
+import type { Core } from "../core/core.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { coalesced } from "../rpc/coalesced.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { bidiStream, type Route } from "../rpc/route.js";
 
-interface Parts {
-  readonly connections: ConnectedClients;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<Core, "connections" | "limits" | "now">;
 
 /** The Connect stream: hello, pings and goodbye. With `relayIsOpen`, targets that have no session may attach. */
 export function connectRoute(
@@ -26,7 +23,7 @@ export function connectRoute(
     );
   }
 
-  async function converse(connection: ConnectedClient, timer: NodeJS.Timeout): Promise<void> {
+  async function receiveMessages(connection: ConnectedClient, timer: NodeJS.Timeout): Promise<void> {
     const { call, link } = connection;
     const answerPing = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
       call.post({ payload: { case: "ping", value: {} } }),
@@ -73,7 +70,7 @@ export function connectRoute(
 
     const timer = watchdog(call, timeoutMs);
     try {
-      await converse(connection, timer);
+      await receiveMessages(connection, timer);
       call.post({ payload: { case: "goodbye", value: { ended: true } } });
     } catch (error) {
       const { code, message } = toVoltError(error);

@@ -28,7 +28,7 @@ export interface InvokeRouter {
 
 /** In a pool, the other members. */
 export interface PoolRouter {
-  /** Carries the call to its end. False if none of them has the target. */
+  /** Forwards the call to its end. False if none of them has the target. */
   carry(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
 }
 
@@ -40,7 +40,7 @@ export function invokeRoute(
   routers: readonly InvokeRouter[],
   nextInvokeId: () => bigint,
   limits: Limits,
-  elsewhere: PoolRouter | undefined,
+  poolRouter: PoolRouter | undefined,
 ): Route {
   const options = {
     access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.admits(credentials)) },
@@ -56,18 +56,18 @@ export function invokeRoute(
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
-    if (!destination && (await elsewhere?.carry(targetId, first, call as AnyCall))) return;
+    if (!destination && (await poolRouter?.carry(targetId, first, call as AnyCall))) return;
     if (!destination) throw new VoltError(Code.Unavailable, notAttached);
 
     const { link, meter } = destination;
     const invokeId = nextInvokeId();
-    const lane = link.open(invokeId);
-    onAbort(call.signal, () => lane.fail(call.signal.reason));
-    // Or a caller who does not read would keep the call, and its place in a quota, after the target has gone.
-    onAbort(lane.signal, () => call.abort(lane.signal.reason));
-    forwardRequests(first, call, lane, destination).catch((error: unknown) => call.abort(toVoltError(error)));
+    const stream = link.open(invokeId);
+    onAbort(call.signal, () => stream.fail(call.signal.reason));
+    // Or a caller who does not read would keep the call, and its share of a quota, after the target has gone.
+    onAbort(stream.signal, () => call.abort(stream.signal.reason));
+    forwardRequests(first, call, stream, destination).catch((error: unknown) => call.abort(toVoltError(error)));
     try {
-      for await (const frame of messagesOf(lane)) {
+      for await (const frame of messagesOf(stream)) {
         const { keyExchange, iv, responsePayload, serverEnd, standby } = frame;
         if (meter) await meter(responses.cost(frame));
         call.post({ invokeId, keyExchange, iv, responsePayload, serverEnd, standby });
@@ -83,7 +83,7 @@ export function invokeRoute(
 async function forwardRequests(
   first: InvokeRequest,
   call: { read(): Promise<InvokeRequest | undefined> },
-  lane: CallerStream,
+  stream: CallerStream,
   { admits, meter, routing }: Destination,
 ): Promise<void> {
   for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {
@@ -91,10 +91,10 @@ async function forwardRequests(
     if (meter) await meter(requests.cost(frame));
     // Field by field, so that a caller can set neither the id nor the extensions.
     const { token, iv, requestPayload, clientEnd, targetDid, hopIndex, targetServiceId } = frame;
-    const way = frame === first && { targetDid, hopIndex: hopIndex + 1, targetServiceId, ...routing };
-    lane.post({ token, iv, requestPayload, clientEnd, ...way });
+    const routingFields = frame === first && { targetDid, hopIndex: hopIndex + 1, targetServiceId, ...routing };
+    stream.post({ token, iv, requestPayload, clientEnd, ...routingFields });
     if (clientEnd) return;
-    await lane.ready();
+    await stream.ready();
   }
-  lane.post({ clientEnd: true });
+  stream.post({ clientEnd: true });
 }

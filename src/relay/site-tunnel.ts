@@ -11,14 +11,14 @@ export function siteTunnel(
   httpAddress: string,
   meter: Destination["meter"],
 ): Duplex {
-  const lane = link.open(invokeId);
+  const stream = link.open(invokeId);
   // Only a frame with a token opens a tunnel.
-  lane.post({ token: "http", httpAddress });
+  stream.post({ token: "http", httpAddress });
   let ended = false;
   let unpaid = 0;
   return socketOver({
     async read() {
-      const frame = ended ? undefined : await lane.read();
+      const frame = ended ? undefined : await stream.read();
       ended = frame?.serverEnd ?? true;
       const content = frame?.responsePayload;
       if (content?.case === "status") throw peerError(content.value.code, content.value.message.slice(0, 200));
@@ -27,13 +27,13 @@ export function siteTunnel(
     },
     post(value) {
       unpaid = value.length;
-      lane.post({ requestPayload: { case: "payload", value } });
+      stream.post({ requestPayload: { case: "payload", value } });
     },
     async ready() {
       await meter?.(unpaid);
-      await lane.ready();
+      await stream.ready();
     },
-    end: () => lane.post({ clientEnd: true }),
+    end: () => stream.post({ clientEnd: true }),
     close: () => link.close(invokeId),
   });
 }

@@ -1,6 +1,6 @@
 /**
- * A way to answer a peer at once, which a peer that never reads cannot use to pile answers up: while the stream is
- * congested, all calls share one answer.
+ * Returns a function that calls `post` at once. While the stream is congested, all calls share one `post`, so that a peer
+ * that never reads cannot make answers pile up.
  */
 export function coalesced(stream: { congested(): boolean; ready(): Promise<void> }, post: () => void): () => void {
   let due = false;

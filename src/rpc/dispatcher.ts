@@ -11,7 +11,7 @@ import { type Access, type Caller, methodPath, type Route } from "./route.js";
 import { type StreamSlot, StreamSlots } from "./stream-slots.js";
 import { TypedCall } from "./typed-call.js";
 
-/** Judges callers. It refuses by throwing a VoltError. */
+/** Authenticates and authorises callers. It refuses by throwing a VoltError. */
 export interface AuthInterceptor {
   identify(credentials: Credentials): Caller;
   /** For a call that came through a relay: whether the node offers this route in that way. */
@@ -20,9 +20,9 @@ export interface AuthInterceptor {
   requirePrivilege(caller: Caller, privilege: string): void;
   /** Counts a call against its method's rate. */
   count(method: DescMethod, caller: Caller | undefined, credentials: Credentials): void;
-  /** Hears of a call that a privilege let in. The call waits for this. */
+  /** Reports a call that a privilege allowed. The call waits for this. */
   privileged(method: DescMethod, caller: Caller): Promise<void>;
-  /** Hears of a call that ended for lack of a session or a right. */
+  /** Reports a call that ended for lack of a session or a right. */
   refused(method: DescMethod, caller: Caller | undefined, credentials: Credentials, error: VoltError): void;
 }
 
@@ -32,12 +32,12 @@ const stopping = new VoltError(Code.Unavailable, "the node is stopping; try agai
 /** The one call path: every transport hands its calls to `serve`. */
 export class Dispatcher {
   readonly #routes = new Map<string, Route & { status: DescField | undefined; sizeLimit: keyof Limits }>();
-  /** Where the transports seat those whom `welcomes` does not. */
+  /** The transports count here each connection and call that `admits` does not. */
   readonly preAuth: { readonly connections: PreAuthLimiter; readonly calls: PreAuthLimiter };
-  readonly #callsOfGuests = new KeyedCounter();
+  readonly #callsByPrincipal = new KeyedCounter();
   readonly #streamSlots: StreamSlots;
   #closed = false;
-  /** Hears of each call that has ended, with its error's code if it failed. */
+  /** Called when a call has ended, with its error's code if it failed. */
   onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
 
   constructor(
@@ -84,7 +84,7 @@ export class Dispatcher {
 
   /** Whether a call is a live session's, or one that an open relay takes from anyone, under its own quotas. */
   admits(path: string, credentials: Credentials): boolean {
-    return this.knows(credentials) || (welcomeOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
+    return this.knows(credentials) || (anonymousCheckOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
   }
 
   /** Runs one call to its end. Never rejects. */
@@ -98,7 +98,7 @@ export class Dispatcher {
     this.openCalls.add(call);
     const startMs = performance.now();
     let failure: Code | undefined;
-    let uncount: (() => void) | undefined;
+    let releaseCount: (() => void) | undefined;
     let slot: StreamSlot | undefined;
     try {
       if (call.credentials.relayed) {
@@ -107,7 +107,7 @@ export class Dispatcher {
         call.hold(check);
       }
       this.#admit(route.access, call);
-      if (call.caller && !call.caller.isOwner) uncount = this.#countCallOf(call.caller);
+      if (call.caller && !call.caller.isOwner) releaseCount = this.#countCallOf(call.caller);
       if (call.caller?.scopes && !route.allowsNarrowed)
         throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${route.method.name}`);
       this.interceptor.count(route.method, call.caller, call.credentials);
@@ -122,7 +122,7 @@ export class Dispatcher {
       const error = toVoltError(thrown);
       failure = error.code;
       if (error.cause) this.log.error({ err: error.cause, method: path }, "a call failed");
-      // The member that was dialled logs the refusal, and gives it its form.
+      // The member that was dialled logs the refusal, and formats it for the caller.
       if (call.credentials.crossed) return exchange.end(error);
       if (error.code === Code.Unauthenticated || error.code === Code.PermissionDenied)
         this.interceptor.refused(route.method, call.caller, call.credentials, error);
@@ -130,12 +130,12 @@ export class Dispatcher {
       if (inResponse)
         call.post(statusResponse(route.status as DescField, { code: error.code, message: error.message }));
       // The official client ignores responses once it has half-closed, so client streams report twice.
-      // A subscription that makes way does not, since that would raise an error in a program that has left it.
-      const reportsTwice = route.method.methodKind === "bidi_streaming" && error !== this.#streamSlots.displaced;
+      // An evicted subscription does not, since that would raise an error in a program that has left it.
+      const reportsTwice = route.method.methodKind === "bidi_streaming" && error !== this.#streamSlots.evicted;
       exchange.end(inResponse && !reportsTwice ? undefined : error);
     } finally {
       if (route.method.methodKind !== "unary") exchange.abort(callEnded);
-      uncount?.();
+      releaseCount?.();
       call.onHalfClose = undefined;
       slot?.release();
       this.openCalls.delete(call);
@@ -150,7 +150,8 @@ export class Dispatcher {
   }
 
   #countCallOf({ principal }: Caller): () => void {
-    if (this.#callsOfGuests.of(principal) < this.limits.maxCallsPerIdentity) return this.#callsOfGuests.add(principal);
+    if (this.#callsByPrincipal.of(principal) < this.limits.maxCallsPerIdentity)
+      return this.#callsByPrincipal.add(principal);
     throw overLimit("you have too many calls open", this.limits, "maxCallsPerIdentity");
   }
 
@@ -160,10 +161,10 @@ export class Dispatcher {
     try {
       caller = this.interceptor.identify(call.credentials);
     } catch (error) {
-      const welcome = welcomeOf(access);
-      if (!hasCode(error, Code.Unauthenticated) || !welcome?.(call.credentials)) throw error;
+      const allowsAnonymous = anonymousCheckOf(access);
+      if (!hasCode(error, Code.Unauthenticated) || !allowsAnonymous?.(call.credentials)) throw error;
       call.hold(() => {
-        if (!welcome(call.credentials)) throw error;
+        if (!allowsAnonymous(call.credentials)) throw error;
       });
       return;
     }
@@ -177,13 +178,13 @@ export class Dispatcher {
   }
 }
 
-function welcomeOf(access: Access | undefined): ((credentials: Credentials) => boolean) | undefined {
+function anonymousCheckOf(access: Access | undefined): ((credentials: Credentials) => boolean) | undefined {
   return typeof access === "object" && "sessionUnless" in access ? access.sessionUnless : undefined;
 }
 
 async function run(route: Route, status: DescField | undefined, call: TypedCall): Promise<void> {
   const kind = route.method.methodKind;
-  // The official client never half-closes a call with one request, so the first message is the cue.
+  // The official client never half-closes a call with one request, so the handler starts on the first message.
   const request = kind === "bidi_streaming" ? null : await call.read();
   if (request === undefined) throw invalid("the request", "is missing: the call ended before its first message");
   const response = await route.run(call, request);

@@ -30,7 +30,7 @@ export function messagesOf<T>(stream: Pick<Duplex<T, never>, "read">): AsyncIter
   return { [Symbol.asyncIterator]: () => ({ next }) };
 }
 
-/** What a caller showed, before anyone has judged it. */
+/** What a caller presented, not yet authenticated. */
 export interface Credentials {
   readonly token: string | undefined;
   /** A verified certificate, or the reason why the one shown was not. */
@@ -48,7 +48,7 @@ export interface Credentials {
     /** Its caller has a session on the first relay. */
     readonly enrolled: boolean;
   };
-  /** Another member of the pool was dialled, and has handed the call on. */
+  /** Another member of the pool was dialled, and has forwarded the call. */
   readonly crossed?: boolean;
   /** The caller's IP address. Empty through a relay, which could claim any. */
   readonly address: string;
@@ -78,8 +78,8 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
 
 /** What the gRPC port is told of a connection that comes through a TLS tunnel. */
 export interface TunnelledConnection extends Pick<Credentials, "servicesOnly"> {
-  /** Sees what each call shows. */
+  /** Called with each call's credentials. */
   onCall(credentials: Credentials): void;
-  /** Its caller is no stranger any more. */
+  /** Called once the caller has authenticated. */
   onWelcome(): void;
 }

@@ -11,7 +11,7 @@ export class Readiness {
   readonly unready: AbortSignal = this.#unready.signal;
 
   constructor(private readonly stopping: AbortSignal) {
-    // Each watch listens.
+    // Each Watch call adds a listener.
     setMaxListeners(0, this.unready);
     onAbort(stopping, () => this.#unready.abort());
   }

@@ -10,26 +10,26 @@ import { methodPath } from "./route.js";
 /** One direction of a call in memory. */
 class LocalChannel {
   readonly queue = new Queue<Uint8Array>();
-  readonly room: ByteSemaphore;
+  readonly unread: ByteSemaphore;
 
   constructor(limits: Limits) {
-    this.room = new ByteSemaphore(limits.maxUnsentBytes);
+    this.unread = new ByteSemaphore(limits.maxUnsentBytes);
   }
 
   post(message: Uint8Array): void {
-    this.room.take(message.length + messageOverheadBytes);
+    this.unread.take(message.length + messageOverheadBytes);
     this.queue.push(message, 0);
   }
 
   async read(): Promise<Uint8Array | undefined> {
     const message = await this.queue.read();
-    if (message) this.room.release(message.length + messageOverheadBytes);
+    if (message) this.unread.release(message.length + messageOverheadBytes);
     return message;
   }
 
   fail(reason: VoltError): void {
     this.queue.fail(reason);
-    this.room.fail(reason);
+    this.unread.fail(reason);
   }
 }
 
@@ -40,9 +40,9 @@ function endOf(
   return {
     read: () => incoming.read(),
     post: (message) => outgoing.post(message),
-    ready: () => outgoing.room.ready(),
+    ready: () => outgoing.unread.ready(),
     get congested() {
-      return outgoing.room.exhausted;
+      return outgoing.unread.exhausted;
     },
   };
 }
@@ -59,12 +59,12 @@ export function callLocally(
   const stop = new AbortController();
   const abort = (reason: VoltError): void => {
     requests.fail(reason);
-    responses.room.fail(reason);
+    responses.unread.fail(reason);
     stop.abort(reason);
   };
   const end = (error?: VoltError): void => {
     responses.queue.close(error);
-    requests.room.fail(error ?? callerGone);
+    requests.unread.fail(error ?? callerGone);
   };
   const exchange = { credentials, encoding: "binary", signal: stop.signal, abort, end } as const;
   void dispatcher.serve(methodPath(method), Object.assign(endOf(requests, responses), exchange));

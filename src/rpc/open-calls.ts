@@ -25,7 +25,7 @@ export class OpenCalls {
     if (this.#calls.size === 0) this.#onIdle?.();
   }
 
-  /** Checks work that is no call, until the function that is returned is called. */
+  /** Also rechecks this background work, until the returned function is called. */
   watch(work: OpenCall): () => void {
     this.#watched.add(work);
     return () => this.#watched.delete(work);

@@ -5,28 +5,28 @@ import { networkOf } from "../base/networks.js";
 
 type Evict = (reason: VoltError) => void;
 
-interface Seat {
+interface Slot {
   readonly network: string;
   readonly evict: Evict;
   sinceMs: number;
 }
 
 interface Waiter {
-  readonly onSeated: () => void;
+  readonly onAdmitted: () => void;
   readonly timer: NodeJS.Timeout;
 }
 
 const warningIntervalMs = 60_000;
 
 /**
- * A fixed number of seats for callers who are not known yet. A newcomer always gets one: if none is free, someone from
- * the address that holds the most loses theirs. So a flood crowds out only itself, and cannot lock the door by sitting still.
+ * Limits unauthenticated callers to a fixed number of slots. A new caller always gets one: if none is free, a caller from
+ * the address that holds the most is evicted. So a flood evicts only itself, and idle connections cannot lock others out.
  */
 export class PreAuthLimiter {
-  readonly #seats = new Map<string, Set<Seat>>();
-  readonly #waiting = new Map<Seat, Waiter>();
+  readonly #slots = new Map<string, Set<Slot>>();
+  readonly #waiting = new Map<Slot, Waiter>();
   readonly #full: VoltError;
-  /** How long a newcomer waits for a seat to come free, and how long one who has a seat is given to finish. */
+  /** How long a new caller waits for a free slot, and how long a slot's holder is given to finish. */
   readonly #graceMs: number;
   #size = 0;
   #warnedMs = Number.NEGATIVE_INFINITY;
@@ -40,92 +40,95 @@ export class PreAuthLimiter {
     this.#graceMs = limits.handshakeMs / 6;
   }
 
-  /** Takes a seat at once. Returns the way to leave, which may be called more than once. */
+  /** Takes a slot at once. Returns an idempotent release function. */
   enter(address: string, evict: Evict): () => void {
-    const seat = { network: networkOf(address), evict, sinceMs: 0 };
-    this.#take(seat);
-    return () => this.#leave(seat);
+    const slot = { network: networkOf(address), evict, sinceMs: 0 };
+    this.#take(slot);
+    return () => this.#leave(slot);
   }
 
   /**
-   * As `enter`, for a newcomer who costs nothing until `onSeated`. It first waits for a seat to come free, since in a
+   * As `enter`, for a caller that costs nothing until `onAdmitted`. It first waits for a free slot, since in a
    * storm of reconnections those whom it would evict are members in the middle of their handshakes.
    */
-  queue(address: string, evict: Evict, onSeated: () => void): () => void {
-    const seat = { network: networkOf(address), evict, sinceMs: 0 };
-    if (this.#mustWait(seat)) {
-      const timer = setTimeout(() => this.#admit(seat), this.#graceMs).unref();
-      this.#waiting.set(seat, { onSeated, timer });
+  queue(address: string, evict: Evict, onAdmitted: () => void): () => void {
+    const slot = { network: networkOf(address), evict, sinceMs: 0 };
+    if (this.#mustWait(slot)) {
+      const timer = setTimeout(() => this.#admit(slot), this.#graceMs).unref();
+      this.#waiting.set(slot, { onAdmitted, timer });
     } else {
-      this.#take(seat);
-      onSeated();
+      this.#take(slot);
+      onAdmitted();
     }
-    return () => this.#leave(seat);
+    return () => this.#leave(slot);
   }
 
-  #mustWait({ network }: Seat): boolean {
-    // Those who wait must leave the port room for everyone else.
+  #mustWait({ network }: Slot): boolean {
+    // Waiting connections must not use up `maxConnections`.
     if (this.#size < this.limits[this.limit] || this.#waiting.size >= this.limits.maxConnections / 2) return false;
     const busiest = this.#busiest();
-    const hasLessThanItsShare = (this.#seats.get(network)?.size ?? 0) + 1 < busiest.size;
+    const hasLessThanItsShare = (this.#slots.get(network)?.size ?? 0) + 1 < busiest.size;
     return !hasLessThanItsShare && !this.#overdueIn(busiest);
   }
 
-  #admit(seat: Seat): void {
-    const waiter = this.#stopWaiting(seat);
-    this.#take(seat);
-    waiter?.onSeated();
+  #admit(slot: Slot): void {
+    const waiter = this.#stopWaiting(slot);
+    this.#take(slot);
+    waiter?.onAdmitted();
   }
 
-  #stopWaiting(seat: Seat): Waiter | undefined {
-    const waiter = this.#waiting.get(seat);
+  #stopWaiting(slot: Slot): Waiter | undefined {
+    const waiter = this.#waiting.get(slot);
     clearTimeout(waiter?.timer);
-    this.#waiting.delete(seat);
+    this.#waiting.delete(slot);
     return waiter;
   }
 
-  #take(seat: Seat): void {
-    if (this.#size >= this.limits[this.limit]) this.#makeRoom();
-    seat.sinceMs = performance.now();
-    this.#seats.set(seat.network, (this.#seats.get(seat.network) ?? new Set<Seat>()).add(seat));
+  #take(slot: Slot): void {
+    if (this.#size >= this.limits[this.limit]) this.#evictOne();
+    slot.sinceMs = performance.now();
+    this.#slots.set(slot.network, (this.#slots.get(slot.network) ?? new Set<Slot>()).add(slot));
     this.#size++;
   }
 
-  #leave(seat: Seat): void {
-    this.#stopWaiting(seat);
-    if (!this.#free(seat)) return;
+  #leave(slot: Slot): void {
+    this.#stopWaiting(slot);
+    if (!this.#free(slot)) return;
     const [next] = this.#waiting.keys();
     if (next) this.#admit(next);
   }
 
-  /** By lot if none is overdue, since taking the oldest would let nobody finish while a whole fleet arrives. */
-  #makeRoom(): void {
-    const seats = this.#busiest();
-    const seat = this.#overdueIn(seats) ?? [...seats][Math.floor(Math.random() * seats.size)];
-    if (!seat) return;
-    this.#free(seat);
-    seat.evict(this.#full);
+  /** At random if none is overdue: evicting the oldest would let no handshake finish while a whole fleet connects. */
+  #evictOne(): void {
+    const slots = this.#busiest();
+    const slot = this.#overdueIn(slots) ?? [...slots][Math.floor(Math.random() * slots.size)];
+    if (!slot) return;
+    this.#free(slot);
+    slot.evict(this.#full);
     if (performance.now() - this.#warnedMs < warningIntervalMs) return;
     this.#warnedMs = performance.now();
-    this.log.warn({ address: seat.network, cause: this.#full.message }, "strangers are being turned away");
+    this.log.warn(
+      { address: slot.network, cause: this.#full.message },
+      "unauthenticated callers are being turned away",
+    );
   }
 
-  /** The seats of the address that holds the most. */
-  #busiest(): Set<Seat> {
-    let busiest = new Set<Seat>();
-    for (const seats of this.#seats.values()) if (seats.size > busiest.size) busiest = seats;
+  /** The slots of the address that holds the most. */
+  #busiest(): Set<Slot> {
+    let busiest = new Set<Slot>();
+    for (const slots of this.#slots.values()) if (slots.size > busiest.size) busiest = slots;
     return busiest;
   }
 
-  #overdueIn([oldest]: Set<Seat>): Seat | undefined {
+  #overdueIn([oldest]: Set<Slot>): Slot | undefined {
     return oldest && performance.now() - oldest.sinceMs >= this.#graceMs ? oldest : undefined;
   }
 
-  #free(seat: Seat): boolean {
-    const seats = this.#seats.get(seat.network);
-    if (!seats?.delete(seat)) return false;
+  #free(slot: Slot): boolean {
+    const slots = this.#slots.get(slot.network);
+    if (!slots?.delete(slot)) return false;
     this.#size--;
-    if (seats.size === 0) this.#seats.delete(seat.network);
+    if (slots.size === 0) this.#slots.delete(slot.network);
     return true;
   }
 }

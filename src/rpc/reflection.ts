@@ -16,12 +16,12 @@ type Answer = MessageInitShape<typeof ServerReflectionResponseSchema>["messageRe
 
 /** gRPC reflection, v1 and v1alpha. These are ordinary routes, so they work through tunnels too. */
 export function reflectionRoutes(allRoutes: () => readonly Route[]): Route[] {
-  let catalogue: DescriptorIndex | undefined;
+  let index: DescriptorIndex | undefined;
   return [ServerReflection, AlphaReflection].map((service) =>
     bidiStream(service.method.serverReflectionInfo, { access: "anyone" }, async (call) => {
-      catalogue ??= new DescriptorIndex(allRoutes());
+      index ??= new DescriptorIndex(allRoutes());
       for await (const request of messagesOf(call)) {
-        const messageResponse = catalogue.answer(request.messageRequest);
+        const messageResponse = index.answer(request.messageRequest);
         await call.send({ validHost: request.host, originalRequest: request, messageResponse });
       }
     }),

@@ -39,7 +39,7 @@ export type Access =
   | "session"
   /** A session that holds `volt:api-call` for this privilege. */
   | { readonly privilege: string }
-  /** A session, unless the function says that this stranger is welcome now. */
+  /** A session, unless the function allows this unauthenticated caller. */
   | { readonly sessionUnless: (credentials: Credentials) => boolean };
 
 type CallerUnder<A extends Access> = A extends "anyone" | { sessionUnless: unknown } ? Caller | undefined : Caller;
@@ -80,11 +80,11 @@ interface RouteOptions<A extends Access> {
   readonly sizeLimit?: keyof Limits;
   /** Ends the refusal of a request that is too large. */
   readonly sizeAdvice?: string;
-  /** It leads to something behind the node, so it is offered where the node's own API is not. */
+  /** It reaches a service behind the node, so it is offered even where the node's own API is not. */
   readonly isService?: boolean;
   /** It asks the policy about a resource for all that it does, so a token with scopes may call it. */
   readonly allowsNarrowed?: boolean;
-  /** It goes on after its caller's half-close, until the caller needs the room for another stream. */
+  /** It goes on after its caller's half-close, until the caller needs its slot for another stream. */
   readonly isSubscription?: boolean;
 }
 

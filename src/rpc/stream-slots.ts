@@ -3,7 +3,7 @@ import type { VoltError } from "../base/errors.js";
 import { type Limits, overLimit } from "../base/limits.js";
 import type { Exchange } from "./exchange.js";
 
-/** Of a connection's calls, one in so many is kept from streams, so that a further call still reaches the node. */
+/** One in this many of a connection's calls is reserved for unary calls, so that those still reach the node. */
 const reservedShare = 64;
 
 /** What the slots need of a streaming call. */
@@ -17,7 +17,6 @@ interface Waiter {
   refuse(reason: VoltError): void;
 }
 
-/** One streaming call's part in the count. */
 export interface StreamSlot {
   /** Set if the call has to wait. It rejects if no stream of the connection ends meanwhile. */
   readonly ready?: Promise<void> | undefined;
@@ -28,17 +27,17 @@ export interface StreamSlot {
 
 /**
  * Keeps streams that a caller has abandoned from using up its calls. The official client unsubscribes by half-closing,
- * while grpcurl half-closes and listens on. So a half-closed subscription lasts until its room is needed.
+ * while grpcurl half-closes and listens on. So a half-closed subscription lasts until its slot is needed.
  */
 export class StreamSlots {
-  /** The error with which a half-closed subscription makes way. */
-  readonly displaced: VoltError;
+  /** The error of a half-closed subscription that is evicted. */
+  readonly evicted: VoltError;
   readonly #ofConnections = new WeakMap<object, ConnectionSlots>();
   readonly #halfClosedOfSessions = new Map<string, Set<StreamingCall>>();
 
   constructor(private readonly limits: Limits) {
     const what = "this half-closed stream made way for newer ones";
-    this.displaced = overLimit(what, limits, "maxCallsPerConnection", "end a stream with `stop`, or leave it open");
+    this.evicted = overLimit(what, limits, "maxCallsPerConnection", "end a stream with `stop`, or leave it open");
   }
 
   take(
@@ -47,15 +46,15 @@ export class StreamSlots {
     sessionId: string | undefined,
   ): StreamSlot | undefined {
     if (connection) {
-      const slots = this.#ofConnections.get(connection) ?? new ConnectionSlots(this.limits, this.displaced);
+      const slots = this.#ofConnections.get(connection) ?? new ConnectionSlots(this.limits, this.evicted);
       this.#ofConnections.set(connection, slots);
       return slots.take(call);
     }
-    // The pool's member that was dialled counts a call that it hands on.
+    // The pool's member that was dialled counts a call that it forwards.
     return credentials.tunnelled && !credentials.crossed && sessionId ? this.#inTunnel(call, sessionId) : undefined;
   }
 
-  /** A relay or a WebSocket refuses a Volt tunnel before the node hears of it, so room is made long before. */
+  /** A relay or a WebSocket refuses a Volt tunnel before the node sees it, so eviction starts at half their limit. */
   #inTunnel(call: StreamingCall, sessionId: string): StreamSlot {
     const { maxTunnelsPerCaller, maxCallsPerConnection } = this.limits;
     const sessions = this.#halfClosedOfSessions;
@@ -66,7 +65,7 @@ export class StreamSlots {
         const [oldest = call] = halfClosed;
         if (halfClosed.size <= Math.min(maxTunnelsPerCaller, maxCallsPerConnection) / 2) return;
         halfClosed.delete(oldest);
-        oldest.abort(this.displaced);
+        oldest.abort(this.evicted);
       },
       release() {
         sessions.get(sessionId)?.delete(call);
@@ -88,7 +87,7 @@ class ConnectionSlots {
 
   constructor(
     private readonly limits: Limits,
-    private readonly displaced: VoltError,
+    private readonly evicted: VoltError,
   ) {
     const { maxCallsPerConnection } = limits;
     this.#capacity = Math.max(1, maxCallsPerConnection - Math.ceil(maxCallsPerConnection / reservedShare));
@@ -96,10 +95,10 @@ class ConnectionSlots {
 
   take(call: StreamingCall): StreamSlot {
     if (this.#open.size >= this.#capacity) this.#displaceOldest();
-    const hasRoom = this.#open.size < this.#capacity;
-    if (hasRoom) this.#open.add(call);
+    const hasFreeSlot = this.#open.size < this.#capacity;
+    if (hasFreeSlot) this.#open.add(call);
     return {
-      ready: hasRoom ? undefined : this.#wait(call),
+      ready: hasFreeSlot ? undefined : this.#wait(call),
       markHalfClosed: () => {
         if (this.#open.has(call)) this.#halfClosed.add(call);
         if (this.#waiting.size > 0) this.#displaceOldest();
@@ -124,7 +123,7 @@ class ConnectionSlots {
     const [oldest] = this.#halfClosed;
     if (!oldest) return;
     this.#release(oldest);
-    oldest.abort(this.displaced);
+    oldest.abort(this.evicted);
   }
 
   #release(call: StreamingCall): void {

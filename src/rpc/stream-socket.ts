@@ -36,7 +36,7 @@ export function socketOver(stream: ByteStream): NodeDuplex {
       ),
     writev(chunks, done) {
       const bytes = chunks.length === 1 ? chunks[0]?.chunk : Buffer.concat(chunks.map(({ chunk }) => chunk));
-      // Why a call has ended is among what it sent, so a failed write leaves it to the reader to say.
+      // The reason for a call's end arrives on the read side, so a failed write is not reported here.
       send(bytes).then(
         () => done(),
         () => done(),
@@ -61,7 +61,7 @@ export function splice(one: NodeDuplex, other: NodeDuplex): Promise<Error | unde
     new Promise((resolve) => {
       const onClose = (): void => {
         failure ??= from.errored ?? undefined;
-        if (!from.readableEnded || !from.writableFinished) cut(to);
+        if (!from.readableEnded || !from.writableFinished) reset(to);
         resolve();
       };
       from.on("error", () => {}).pipe(to);
@@ -71,14 +71,14 @@ export function splice(one: NodeDuplex, other: NodeDuplex): Promise<Error | unde
   return Promise.all([pass(one, other), pass(other, one)]).then(() => failure);
 }
 
-/** With a reset where there is TCP, so that the peer does not take what it has for all there is. */
-function cut(socket: NodeDuplex & { resetAndDestroy?(): unknown }): void {
+/** Sends a TCP reset where it can, so that the peer does not take a truncated stream for a complete one. */
+function reset(socket: NodeDuplex & { resetAndDestroy?(): unknown }): void {
   if (socket.destroyed) return;
   try {
     if (socket.resetAndDestroy && !socket.writableEnded) socket.resetAndDestroy();
     else socket.destroy();
   } catch {
-    // A TLS socket and a pipe have the method, and refuse it.
+    // On a TLS socket or a pipe, `resetAndDestroy` throws.
     socket.destroy();
   }
 }

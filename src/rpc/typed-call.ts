@@ -9,7 +9,7 @@ import type { Caller, StreamCall } from "./route.js";
 export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | undefined>, OpenCall {
   readonly checks: (() => void)[] = [];
   caller: Caller | undefined;
-  /** Hears when a read finds that the caller has half-closed. */
+  /** Called when a read finds that the caller has half-closed. */
   onHalfClose: (() => void) | undefined;
   #unread: Message | undefined;
 

@@ -1,6 +1,6 @@
 import { maxTimerMs } from "../limits.js";
 
-/** Runs `listener` when the signal aborts, or at once if it already has. Returns a way to stop listening. */
+/** Runs `listener` when the signal aborts, or at once if it already has. Returns a function that stops listening. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   if (signal.aborted) listener();
   else signal.addEventListener("abort", listener, { once: true });

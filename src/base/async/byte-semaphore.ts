@@ -1,10 +1,10 @@
-const now = Promise.resolve();
+const resolved = Promise.resolve();
 
-/** Back-pressure by bytes: a producer takes, a consumer releases, and the producer waits while too much is out. */
+/** Back-pressure by bytes: a producer takes, a consumer releases, and the producer waits while the limit is reached. */
 export class ByteSemaphore {
   #takenBytes = 0;
   #failure: unknown;
-  #room: Promise<void> | undefined;
+  #available: Promise<void> | undefined;
   #settle: { resolve(): void; reject(error: unknown): void } | undefined;
 
   constructor(private readonly limitBytes: number) {}
@@ -22,22 +22,22 @@ export class ByteSemaphore {
     this.#takenBytes = Math.max(0, this.#takenBytes - bytes);
     if (this.exhausted) return;
     this.#settle?.resolve();
-    this.#room = this.#settle = undefined;
+    this.#available = this.#settle = undefined;
   }
 
-  /** Resolves when there is room for more, and rejects once the budget has failed. */
+  /** Resolves when usage is below the limit. Rejects after `fail`. */
   ready(): Promise<void> {
     if (this.#failure) return Promise.reject(this.#failure);
-    if (!this.exhausted) return now;
-    this.#room ??= new Promise((resolve, reject) => {
+    if (!this.exhausted) return resolved;
+    this.#available ??= new Promise((resolve, reject) => {
       this.#settle = { resolve, reject };
     });
-    return this.#room;
+    return this.#available;
   }
 
   fail(error: unknown): void {
     this.#failure ??= error;
     this.#settle?.reject(error);
-    this.#room = this.#settle = undefined;
+    this.#available = this.#settle = undefined;
   }
 }

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { Code, VoltError } from "../errors.js";
 
-/** Background work that runs once at a time. Asked for while it runs, it runs once more. A failure is logged. */
+/** Background work that never overlaps itself. Starts during a run coalesce into one more run. A failure is logged. */
 export class CoalescingTask {
   readonly #closing = new AbortController();
   #running: Promise<void> | undefined;
@@ -20,7 +20,7 @@ export class CoalescingTask {
     this.#running ??= this.#run();
   };
 
-  /** For clean-up, which must not throw. If `isNeeded` does, as it may while the store is closed, the work is tried. */
+  /** For clean-up, which must not throw. If `isNeeded` throws, as it may while the store is closed, the task starts anyway. */
   startIf(isNeeded: () => boolean): void {
     try {
       if (!isNeeded()) return;

@@ -1,36 +1,36 @@
-interface Sitter {
+interface Holder {
   evict(): void;
-  readonly left: Promise<void>;
+  readonly released: Promise<void>;
 }
 
-/** One holder at a time for each key. A newcomer asks the holder to leave, since that may be a call on a dead link. */
+/** A mutex for each key. A waiter asks the holder to release it, since the holder may be a call on a dead connection. */
 export class KeyedMutex {
-  readonly #sitters = new Map<string, Sitter>();
+  readonly #holders = new Map<string, Holder>();
 
   isTaken(key: string): boolean {
-    return this.#sitters.has(key);
+    return this.#holders.has(key);
   }
 
-  /** Resolves to the way to leave. `evict` runs when someone else wants the seat. A free one is taken at once. */
+  /** Resolves to the release function, at once if the key is free. `evict` runs when someone else waits for the key. */
   async take(key: string, evict: () => void = () => {}): Promise<() => void> {
-    for (let sitter = this.#sitters.get(key); sitter; sitter = this.#sitters.get(key)) {
-      sitter.evict();
-      await sitter.left;
+    for (let holder = this.#holders.get(key); holder; holder = this.#holders.get(key)) {
+      holder.evict();
+      await holder.released;
     }
-    let leave = (): void => {};
-    const left = new Promise<void>((resolve) => {
-      leave = resolve;
+    let release = (): void => {};
+    const released = new Promise<void>((resolve) => {
+      release = resolve;
     });
-    this.#sitters.set(key, { evict, left });
+    this.#holders.set(key, { evict, released });
     return () => {
-      this.#sitters.delete(key);
-      leave();
+      this.#holders.delete(key);
+      release();
     };
   }
 
-  /** Runs `work` in the seat. */
+  /** Runs `work` while holding the key's lock. */
   async with<T>(key: string, work: () => Promise<T>): Promise<T> {
-    const leave = await this.take(key);
-    return work().finally(leave);
+    const release = await this.take(key);
+    return work().finally(release);
   }
 }

@@ -1,6 +1,6 @@
-/** Lets one loop sleep until there may be something to do. A ring while it is awake ends its next sleep at once. */
+/** Lets one loop sleep until there may be something to do. A `notify` while it is awake ends its next sleep at once. */
 export class Notifier {
-  #rung = false;
+  #notified = false;
   #wake: (() => void) | undefined;
 
   constructor(private readonly signal: AbortSignal) {
@@ -8,18 +8,18 @@ export class Notifier {
   }
 
   readonly notify = (): void => {
-    this.#rung = true;
+    this.#notified = true;
     this.#wake?.();
   };
 
   /** Rejects once the signal has aborted. */
   async next(): Promise<void> {
-    if (!this.#rung && !this.signal.aborted) {
+    if (!this.#notified && !this.signal.aborted) {
       await new Promise<void>((resolve) => {
         this.#wake = resolve;
       });
     }
-    this.#rung = false;
+    this.#notified = false;
     this.#wake = undefined;
     this.signal.throwIfAborted();
   }

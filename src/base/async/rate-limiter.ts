@@ -2,10 +2,10 @@ import { LRUCache } from "lru-cache";
 import { lruOptions } from "../lru-options.js";
 
 const minuteMs = 60_000;
-/** Bounds memory. Forgetting a key only gives it a full allowance again. */
+/** Bounds memory. Evicting a key only resets its count. */
 const maxKeys = 10_000;
 
-/** An allowance for each key in any 60 seconds. */
+/** Limits each key to `perMinute` uses in a sliding window of 60 seconds. */
 export class RateLimiter {
   /** What was spent in each second. It counts until the whole of that second is a minute old. */
   readonly #spent = new LRUCache<string, { second: number; count: number }[]>(lruOptions(maxKeys));
@@ -35,14 +35,14 @@ export class RateLimiter {
     return allowed;
   }
 
-  /** Gives the latest spending back. */
+  /** Undoes the latest `spend`. */
   refund(key: string): void {
     const last = this.#spent.get(key)?.findLast(({ count }) => count > 0);
     if (last) last.count--;
   }
 
   #recent(key: string): { second: number; count: number }[] {
-    // Either way round, so that a clock that was set back blocks nobody for long.
+    // The absolute difference, so that a clock that was set back blocks nobody for long.
     return (this.#spent.get(key) ?? []).filter(({ second }) => Math.abs(this.now() - second * 1000) < minuteMs + 1000);
   }
 }

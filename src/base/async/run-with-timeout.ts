@@ -5,7 +5,7 @@ import { type Limits, overLimit } from "../limits.js";
 const script = new Script("work()");
 const context = createContext({ work: undefined });
 
-/** Runs work whose cost a caller has chosen, and stops it if it would hold the node up. It must change nothing outside. */
+/** Runs synchronous work whose cost a caller controls, and stops it after `maxCheckMs`. It must have no side effects. */
 export function runWithTimeout<T>(what: string, limits: Limits, work: () => T): T {
   context.work = work;
   try {

@@ -5,10 +5,10 @@ import * as x509 from "@peculiar/x509";
 import { generateTlsKey, privateKeyPem, publicKeyDer, publicKeyPem } from "./keys.js";
 
 const ed25519 = { name: "Ed25519" };
-/** No certificate starts later than this, so a node or a client whose clock is behind still connects. */
-const beginningOfTime = new Date(0);
+/** Every certificate's notBefore, so that a node or a client whose clock is behind still connects. */
+const epoch = new Date(0);
 /** RFC 5280's date for "no end". */
-const endOfTime = new Date("9999-12-31T23:59:59Z");
+const noExpiry = new Date("9999-12-31T23:59:59Z");
 
 /** A client certificate that the node's own authority signed. */
 export interface PeerCertificate {
@@ -49,7 +49,7 @@ export class Authority {
     const unsigned = new Authority("", nodeId, signingKey, keyIdentifier);
     const certPem =
       storedPem ??
-      (await unsigned.#issue(nodeId, key, endOfTime, [
+      (await unsigned.#issue(nodeId, key, noExpiry, [
         new x509.BasicConstraintsExtension(true, 0, true),
         new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign, true),
       ]));
@@ -62,7 +62,7 @@ export class Authority {
     const names: x509.JsonGeneralName[] = [...hosts.map(generalName), { type: "url", value: this.nodeId }];
     const extensions = leafExtensions([x509.ExtendedKeyUsage.serverAuth], names);
     return {
-      certPem: await this.#issue("voltmesh node", privateKey, endOfTime, extensions),
+      certPem: await this.#issue("voltmesh node", privateKey, noExpiry, extensions),
       keyPem: privateKeyPem(privateKey),
     };
   }
@@ -96,7 +96,7 @@ export class Authority {
       serialNumber: `01${randomBytes(16).toString("hex")}`,
       subject: [{ CN: [commonName] }],
       issuer: [{ CN: [this.nodeId] }],
-      notBefore: beginningOfTime,
+      notBefore: epoch,
       notAfter,
       publicKey,
       signingKey: this.signingKey,

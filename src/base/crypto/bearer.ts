@@ -3,7 +3,7 @@ import { hash, randomBytes } from "node:crypto";
 /** What a session token begins with, so that a person or a scanner can tell what it is. */
 export const sessionTokenPrefix = "vmt_";
 
-/** A secret that counts for whoever shows it. It is too long to guess, so its plain hash is safe to store. */
+/** A bearer secret. It is too long to guess, so its unsalted hash is safe to store. */
 export function newBearerSecret(prefix: string): { text: string; hash: string } {
   const text = prefix + randomBytes(32).toString("base64url");
   return { text, hash: hashOfBearer(text) };

@@ -6,7 +6,7 @@ const pkcs8Prefix = Buffer.from("302e020100300506032b657004220420", "hex");
 
 /**
  * The keys that sign what callers ask for. The node's own key never does: such a signature could pass for
- * its token, its certificate or its key exchange. They follow from that key by HKDF, so none is stored.
+ * its token, its certificate or its key exchange. They are derived from that key by HKDF, so none is stored.
  */
 export class DerivedKeys {
   /** Signs the node's statements: credentials, identity tokens, and the DID documents that it writes. */

@@ -1,7 +1,7 @@
 import { createCipheriv, type KeyObject, pbkdf2, randomBytes } from "node:crypto";
 import { promisify } from "node:util";
 
-/** OWASP's figure for PBKDF2 with SHA-256, which is the one stretching that the official clients can read. */
+/** OWASP's figure for PBKDF2 with SHA-256, which is the only key derivation that the official clients can read. */
 const rounds = 600_000;
 const oids = {
   pbes2: "2a864886f70d01050d",
@@ -11,19 +11,19 @@ const oids = {
 };
 
 /**
- * Gives a way to write keys as encrypted PKCS#8 (RFC 8018). Node.js's own export cannot be told the rounds, and with
+ * Returns a function that writes keys as encrypted PKCS#8 (RFC 8018). Node.js's own export cannot be told the rounds, and with
  * its 2,048 such a file would be a quick way to guess the passphrase.
  */
 export async function pemEncrypter(passphrase: string): Promise<(key: KeyObject) => string> {
   const salt = randomBytes(16);
-  const stretched = await promisify(pbkdf2)(passphrase.normalize(), salt, rounds, 32, "sha256");
+  const derivedKey = await promisify(pbkdf2)(passphrase.normalize(), salt, rounds, 32, "sha256");
   const count = der(2, Buffer.from(rounds.toString(16).padStart(6, "0"), "hex"));
-  const stretching = algorithm("pbkdf2", sequence(octets(salt), count, algorithm("hmacSha256", der(5))));
+  const kdf = algorithm("pbkdf2", sequence(octets(salt), count, algorithm("hmacSha256", der(5))));
   return (key) => {
     const iv = randomBytes(16);
-    const cipher = createCipheriv("aes-256-cbc", stretched, iv);
+    const cipher = createCipheriv("aes-256-cbc", derivedKey, iv);
     const encrypted = Buffer.concat([cipher.update(key.export({ type: "pkcs8", format: "der" })), cipher.final()]);
-    const scheme = algorithm("pbes2", sequence(stretching, algorithm("aes256Cbc", octets(iv))));
+    const scheme = algorithm("pbes2", sequence(kdf, algorithm("aes256Cbc", octets(iv))));
     const lines = sequence(scheme, octets(encrypted))
       .toString("base64")
       .replace(/.{1,64}/g, "$&\n");

@@ -18,14 +18,14 @@ export function parsePublicKey(pem: string, field: string): KeyObject {
   if (pem.trimStart().startsWith("-----BEGIN PUBLIC KEY-----")) {
     try {
       const key = createPublicKey(pem.trim());
-      if (isSoundKey(key)) return key;
+      if (isSafeEd25519Key(key)) return key;
     } catch {}
   }
   throw invalid(field, "must be an Ed25519 public key in PEM (SPKI)");
 }
 
-/** Whether it is an Ed25519 key whose signatures mean something. For a point of small order, one fits every message. */
-export function isSoundKey(key: KeyObject): boolean {
+/** Whether it is an Ed25519 key that is not of small order. For such a key, one signature verifies for every message. */
+export function isSafeEd25519Key(key: KeyObject): boolean {
   try {
     return key.asymmetricKeyType === "ed25519" && !Point.fromBytes(rawPublicKey(key)).isSmallOrder();
   } catch {

@@ -3,7 +3,7 @@ import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
 const nonceBytes = 12;
 const tagBytes = 16;
 
-/** AES-256-GCM, as nonce, ciphertext and tag. It opens only with the same `context`, so it cannot be put in another's place. */
+/** AES-256-GCM, as nonce, ciphertext and tag. It opens only with the same `context`, so one value cannot be swapped for another. */
 export function seal(key: Uint8Array, plaintext: Uint8Array | string, context: Uint8Array | string): Buffer {
   const nonce = randomBytes(nonceBytes);
   const cipher = createCipheriv("aes-256-gcm", key, nonce).setAAD(Buffer.from(context));

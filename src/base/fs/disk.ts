@@ -66,7 +66,7 @@ interface Stat {
 /** As `setStat`, and durably, for a file or a folder that is open only for reading. */
 export async function saveStat(handle: FileHandle, path: string, stat: Stat): Promise<void> {
   if (process.platform !== "win32") return setStat(handle, stat).then(() => handle.sync());
-  // Windows neither dates nor syncs an entry through such a handle.
+  // Windows can neither set a file's times nor sync it through such a handle.
   return setStat({ chmod: (mode) => chmod(path, mode), utimes: (...times) => utimes(path, ...times) }, stat);
 }
 

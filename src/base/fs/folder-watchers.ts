@@ -34,7 +34,7 @@ export class FolderWatchers {
       );
       earlier?.close();
     } catch (error) {
-      // Reading the folder will meet any other trouble too.
+      // Reading the folder will report any other error.
       if (["ENOSPC", "EMFILE"].includes(systemCode(error) ?? "")) this.onLimit(error);
     }
   }

@@ -1,4 +1,4 @@
-// JSON Schema compares numbers as decimals, and Ajv as doubles. These stand in for each of its keywords that compares one.
+// JSON Schema compares numbers as decimals, and Ajv as doubles. These replace the Ajv keywords that compare numbers.
 import type { Ajv, AnySchemaObject, FuncKeywordDefinition } from "ajv";
 import type { DataValidateFunction, DataValidationCxt } from "ajv/dist/types/index.js";
 import { compareDecimals, type Decimal, isMultiple, lostDigitsAt, textAt } from "./numbers.js";

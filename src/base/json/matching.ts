@@ -5,15 +5,15 @@ import { childOf, type Json, type Key } from "./values.js";
 
 const { FilterSelector, NameSelector, WildcardSelector } = jsonpath.selectors;
 
-/** A filter that looks at "$" can be moved by a change anywhere. */
-const looksAtRoot = new WeakMap<JSONPathQuery, boolean>();
+/** The result of a filter that refers to "$" can depend on a change anywhere. */
+const refersToRoot = new WeakMap<JSONPathQuery, boolean>();
 
 /**
- * The matches of a query that the changes can affect, at a cost that follows the changes. Asked before and after they
+ * The matches of a query that the changes can affect, at a cost proportional to the changes. Called before and after they
  * are applied, it leaves out only matches that are the same both times.
  */
 export function* affectedMatches(query: JSONPathQuery, root: Json, changes: Changes): Iterable<JSONPathNode> {
-  if (!looksAtRoot.has(query)) looksAtRoot.set(query, query.toString().replace(quotedTexts, "").includes("$", 1));
+  if (!refersToRoot.has(query)) refersToRoot.set(query, query.toString().replace(quotedTexts, "").includes("$", 1));
 
   function* walk(node: JSONPathNode, step: number, patch: Patch | undefined): Iterable<JSONPathNode> {
     const segment = query.segments[step];
@@ -29,7 +29,7 @@ export function* affectedMatches(query: JSONPathQuery, root: Json, changes: Chan
     for (const [child, inner] of changedChildren(node, patch)) yield* walk(child, step, inner);
   }
 
-  yield* walk(new JSONPathNode(root, [], root), 0, looksAtRoot.get(query) ? undefined : changes);
+  yield* walk(new JSONPathNode(root, [], root), 0, refersToRoot.get(query) ? undefined : changes);
 }
 
 /** With no patch, all that is below a node must be looked at, since it may have been selected only before or only after. */

@@ -18,7 +18,7 @@ const comparisons: Record<string, (order: number) => boolean> = {
   ">=": (order) => order >= 0,
 };
 
-/** Undefined if every message passes as it is. Run it in `bounded`. */
+/** Undefined if every message passes as it is. Run it in `runWithTimeout`. */
 export async function filterOf(request: QueryWiresRequest, limits: Limits): Promise<Filter | undefined> {
   const { pattern, ignoreCase, where, fields } = request;
   if (where.length + fields.length > limits.maxSearchPatterns)

@@ -1,6 +1,6 @@
 import { childOf, type Json, type JsonObject, type Key, type Location, setMember } from "./values.js";
 
-/** A new value for one place. Undefined removes a member, or cuts an array off there. */
+/** A new value for one location. Undefined removes a member, or cuts an array off there. */
 export interface Replacement {
   readonly value: Json | undefined;
 }
@@ -23,7 +23,7 @@ export function memberCount(object: JsonObject): number {
   return count;
 }
 
-/** The patch that does nothing else than `patch` at a place. */
+/** Wraps `patch` so that it applies at `location`. */
 export function patchAt(location: Location, patch: Patch): Patch {
   return location.reduceRight<Patch>((inner, key) => ({ children: new Map([[key, inner]]) }), patch);
 }

@@ -9,7 +9,7 @@ import type { Key, Location } from "./values.js";
 /** Counted repeats multiply: a short pattern can compile into a huge program. */
 const maxPatternSteps = 2000;
 
-/** The texts in a JSONPath. */
+/** The string literals in a JSONPath. */
 export const quotedTexts = /'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"/g;
 
 /**
@@ -18,7 +18,7 @@ export const quotedTexts = /'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"/g;
  */
 export function linearPaths(toRe2: (pattern: string) => string | undefined, maxDepth?: number): JSONPathEnvironment {
   const paths = new JSONPathEnvironment(maxDepth ? { maxRecursionDepth: maxDepth } : {});
-  takeEscapedControls(paths);
+  allowEscapedControls(paths);
   const patterns = new LRUCache<string, { compiled: RE2JS | undefined }>({
     max: 256,
     memoMethod: (pattern) => ({ compiled: compilePattern(toRe2(pattern)) }),
@@ -38,7 +38,7 @@ export function linearPaths(toRe2: (pattern: string) => string | undefined, maxD
 }
 
 /** The library refuses \u0000 to \u001f. The RFC allows them, and they are the only way to write some names. */
-function takeEscapedControls(paths: JSONPathEnvironment): void {
+function allowEscapedControls(paths: JSONPathEnvironment): void {
   const { parser } = paths as unknown as { parser: { unescapeString(text: string, token: unknown): string } };
   const check = parser.unescapeString.bind(parser);
   parser.unescapeString = (text, token) => {
@@ -92,7 +92,7 @@ export class JsonPaths {
     }
   }
 
-  /** The place that a path of names and indexes leads to. An index may be negative. */
+  /** The location that a path of names and indexes leads to. An index may be negative. */
   locate(path: string, field = "path"): Location {
     const query = this.compile(path, field);
     if (!query.singularQuery())

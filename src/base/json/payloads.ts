@@ -26,7 +26,7 @@ export function whyNotJson(payload: Uint8Array): string {
 /** One value in a message. */
 export interface Field {
   readonly value: unknown;
-  /** Set for a number whose double has lost some. */
+  /** The exact digits, for a number that a double cannot hold. */
   readonly digits: string | undefined;
   /** Undefined for a value that is nested too deeply to write. */
   json(): string | undefined;

@@ -1,13 +1,13 @@
 import { memberCount, type Patch } from "./patches.js";
-import type { Breach, Schema } from "./schemas.js";
+import type { Schema, SchemaError } from "./schemas.js";
 import { childOf, isObject, type Json, type JsonObject, type Key, type Location } from "./values.js";
 
-/** A broken rule, and the place that breaks it. */
-export interface Violation extends Omit<Breach, "pointer"> {
+/** A broken rule, and the location that breaks it. */
+export interface Violation extends Omit<SchemaError, "pointer"> {
   readonly location: Location;
 }
 
-/** These weigh a value as a whole, so any change inside it means checking all of it. */
+/** These keywords apply to a value as a whole, so any change inside it means checking all of it. */
 const wholeKeywords = [
   "anyOf",
   "oneOf",
@@ -25,25 +25,25 @@ const wholeKeywords = [
 ];
 
 /** Whether a "$ref" is sure to mean the same in a part as in the whole. */
-const plainness = new WeakMap<Schema, boolean>();
+const singleScopeCache = new WeakMap<Schema, boolean>();
 
 /**
- * Checks a value that a patch has just changed, at a cost that follows the patch. What the patch left alone is taken to
+ * Checks a value that a patch has just changed, at a cost proportional to it. What the patch left alone is taken to
  * be valid. Only Ajv ever refuses: this decides which parts of the value it must see, under which parts of the schema.
  */
 export function revalidate(schema: Schema, value: Json, patch: Patch): Violation | undefined {
-  const isPlain = plainness.get(schema) ?? hasOneScope(schema.json);
-  plainness.set(schema, isPlain);
+  const isSingleScope = singleScopeCache.get(schema) ?? hasOneScope(schema.json);
+  singleScopeCache.set(schema, isSingleScope);
 
   function checkAll(part: string, at: Json, location: Location): Violation | undefined {
-    const breach = schema.check(at, part);
-    return breach && { ...breach, location: [...location, ...locationIn(at, breach.pointer)] };
+    const schemaError = schema.check(at, part);
+    return schemaError && { ...schemaError, location: [...location, ...locationIn(at, schemaError.pointer)] };
   }
 
   function check(part: string, at: Json, change: Patch, location: Location, seen: string[]): Violation | undefined {
     const rules = partOf(schema.json, part);
     if (rules === true) return undefined;
-    if ("value" in change || !isPlain || !isObject(rules) || seen.includes(part) || !meetsOwnRules(rules, at))
+    if ("value" in change || !isSingleScope || !isObject(rules) || seen.includes(part) || !meetsOwnRules(rules, at))
       return checkAll(part, at, location);
     const alongside = [
       ...(typeof rules.$ref === "string" ? [rules.$ref.slice(1)] : []),

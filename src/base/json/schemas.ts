@@ -7,22 +7,22 @@ import { compareExactly } from "./exact-keywords.js";
 import { parseKeepingDigits } from "./numbers.js";
 import type { Json } from "./values.js";
 
-/** Says where a value from `parseKeepingDigits` breaks which rule, if it does. Run it in `bounded`. */
+/** Says where a value from `parseKeepingDigits` breaks which rule, if it does. Run it in `runWithTimeout`. */
 export type Validator = (parsed: [unknown]) => string | undefined;
 
 /** The first rule that a value breaks. */
-export interface Breach {
+export interface SchemaError {
   /** A JSON Pointer into the value. */
   readonly pointer: string;
   readonly keyword: string;
   readonly message: string;
 }
 
-/** A schema whose parts can be used by themselves. Run its functions in `bounded`. */
+/** A schema whose parts can be used by themselves. Run its functions in `runWithTimeout`. */
 export interface Schema {
   readonly json: Json;
   /** `part` is a URI fragment that points into the schema, without its "#". */
-  check(value: unknown, part?: string, holder?: [unknown]): Breach | undefined;
+  check(value: unknown, part?: string, holder?: [unknown]): SchemaError | undefined;
   matches(pattern: string, text: string): boolean;
 }
 
@@ -35,8 +35,8 @@ export class JsonSchemas {
   async compile(text: string, field: string): Promise<Validator> {
     const schema = await this.load(text, field);
     return (parsed) => {
-      const breach = schema.check(parsed[0], "", parsed);
-      return breach && `${breach.pointer ? quote(breach.pointer) : "it"} ${breach.message}`;
+      const schemaError = schema.check(parsed[0], "", parsed);
+      return schemaError && `${schemaError.pointer ? quote(schemaError.pointer) : "it"} ${schemaError.message}`;
     };
   }
 
@@ -88,14 +88,14 @@ function checkerOf(ajv: Pick<Ajv, "getSchema">, whole: ValidateFunction): Schema
     try {
       const validate = parts.get(part) ?? (ajv.getSchema(`${whole.schemaEnv.baseId}#${part}`) as ValidateFunction);
       parts.set(part, validate);
-      const place = {
+      const context = {
         instancePath: "",
         parentData: holder ?? [value],
         parentDataProperty: 0,
         rootData: value as object,
         dynamicAnchors: {},
       };
-      if (validate(value, place)) return undefined;
+      if (validate(value, context)) return undefined;
       const { instancePath = "", keyword = "", message = "", params = {} } = validate.errors?.[0] ?? {};
       const property = (params as { additionalProperty?: string }).additionalProperty;
       return {

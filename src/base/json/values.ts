@@ -1,4 +1,4 @@
-// JSON values, and places in them.
+// JSON values, and locations in them.
 
 import { invalid } from "../errors.js";
 import { type Limits, overLimit } from "../limits.js";
@@ -35,7 +35,7 @@ export function sameJson(a: Json | undefined, b: Json | undefined): boolean {
   return names.length === Object.keys(b).length && names.every((name) => sameJson(a[name], childOf(b, name)));
 }
 
-/** The JSONPath of one place, such as $.ships["Sea Wolf"].crew[0]. */
+/** The JSONPath of one location, such as $.ships["Sea Wolf"].crew[0]. */
 export function pathOf(location: Location): string {
   const step = (key: Key): string =>
     typeof key === "string" && /^[a-z_]\w*$/i.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`;

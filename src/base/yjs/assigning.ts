@@ -67,12 +67,12 @@ export class Assignment {
       });
   }
 
-  /** Hears of a root that the write empties by other means. */
+  /** Records a root that the write empties by other means. */
   noteEmptied(root: SharedType): void {
     for (const part of partsOf(root)) this.#moves.noteRemoved(part);
   }
 
-  /** Throws what is left to refuse. Call the result in a transaction. */
+  /** Builds the new values, and throws if one is refused. Call the result in a transaction. */
   finish(): () => void {
     const changes = this.#steps.map((step) => step());
     return () => {
@@ -127,11 +127,11 @@ export class Assignment {
     const paired = new Set<number | undefined>();
     const added = value.slice(to, toEnd).map((item, offset) => {
       const old = pairs.get(to + offset);
-      const place = [...at, to + offset];
+      const location = [...at, to + offset];
       paired.add(old);
-      if (old !== undefined) return this.#successorOf(olds[old], item, place, isInPlain);
+      if (old !== undefined) return this.#successorOf(olds[old], item, location, isInPlain);
       const replacesPlain = from + offset < fromEnd && isPlain(olds[from + offset]) && canBePlain(item);
-      return () => this.#added(item, place, isInPlain, replacesPlain);
+      return () => this.#added(item, location, isInPlain, replacesPlain);
     });
     for (let old = from; old < fromEnd; old++) if (!paired.has(old)) this.#moves.noteRemoved(olds[old]);
     return added;

@@ -21,7 +21,7 @@ import { rootNotes } from "./root-notes.js";
 export type Positions = WeakMap<SharedType, Map<Y.Item, number>>;
 
 /**
- * What a transaction did to the JSON of its document, at a cost that follows the transaction. Only an insertion or a
+ * What a transaction did to the JSON of its document, at a cost proportional to the transaction. Only an insertion or a
  * deletion inside an array, and an edit of a text, cost that value's length. Use it before Yjs collects its garbage.
  */
 export class ChangeFinder {

@@ -46,7 +46,9 @@ export function copyOf(value: unknown): unknown {
   if (!(value instanceof Y.Text || value instanceof Y.XmlFragment)) return value;
   const copy = value._copy();
   if (copy instanceof Y.Text)
-    copy.applyDelta(((value as Y.Text).toDelta() as TextSpan[]).map((run) => ({ ...run, insert: copyOf(run.insert) })));
+    copy.applyDelta(
+      ((value as Y.Text).toDelta() as TextSpan[]).map((span) => ({ ...span, insert: copyOf(span.insert) })),
+    );
   else copy.insert(0, (value as Y.XmlFragment).toArray().map(copyOf) as Y.XmlElement[]);
   if (copy instanceof Y.Text || copy instanceof Y.XmlElement)
     for (const [name, attribute] of Object.entries((value as Y.Text).getAttributes()))

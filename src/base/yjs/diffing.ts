@@ -7,22 +7,22 @@ import { childOf, type Json, type Key, sameJson } from "../json/values.js";
 const maxEditLength = 1000;
 const maxShift = 16;
 /** Each level of arrays can double the cost of a comparison. */
-const maxLikenessDepth = 4;
+const maxSimilarityDepth = 4;
 
-/** So many tokens are kept, then so many replaced by these. */
+/** One step of a diff: `kept` stays, then `removed` is replaced by `added`. */
 interface Step<T> {
   readonly kept: readonly T[];
   readonly removed: readonly T[];
   readonly added: readonly T[];
 }
 
-/** The old elements from `from` to `fromEnd` give way to the new ones from `to` to `toEnd`. */
+/** The old elements from `from` to `fromEnd` are replaced by the new ones from `to` to `toEnd`. */
 export interface Hunk {
   readonly from: number;
   readonly fromEnd: number;
   readonly to: number;
   readonly toEnd: number;
-  /** By the index of a new element, that of the old one of which it is a changed form. They keep their order. */
+  /** From a new element's index to that of the old element that it was edited from. Pairs keep their order. */
   readonly pairs: ReadonlyMap<number, number>;
 }
 
@@ -42,12 +42,12 @@ export function hunksBetween(
   const steps = stepsBetween(tokensBefore, tokensAfter);
   const removed = new Set(steps.flatMap((step) => step.removed));
   const added = new Set(steps.flatMap((step) => step.added));
-  // An element that has only moved is no changed form of another.
+  // An element that has only moved is not an edit of another.
   const mayPair = (old: number, index: number): boolean =>
     !(typeof before[old] === "object" || hasHiddenParts(old)) ||
     !(added.has(tokensBefore[old] as string) || removed.has(tokensAfter[index] as string));
   const score = (old: number, index: number): number =>
-    mayPair(old, index) ? likeness(before[old], after[index], hasHiddenParts(old)) : 0;
+    mayPair(old, index) ? similarity(before[old], after[index], hasHiddenParts(old)) : 0;
 
   let fromEnd = 0;
   let toEnd = 0;
@@ -59,7 +59,7 @@ export function hunksBetween(
     const pairs = new Map<number, number>();
     let next = from;
     for (let index = to; index < toEnd && next < fromEnd; index++) {
-      // Where as many come as go, each is the same element changed. Otherwise only a likeness can tell.
+      // Where as many come as go, each is the same element changed. Otherwise only similarity can tell.
       const isShifted = fromEnd - from !== toEnd - to;
       const old = isShifted ? best(next, fromEnd, (each) => score(each, index)) : from + index - to;
       if (old === undefined || !mayPair(old, index)) continue;
@@ -101,15 +101,15 @@ function meanOverChildren(
 }
 
 /** From 0 to 1. With `byCharacter`, two strings are alike if they have half of their characters in common. */
-export function likeness(before: Json | undefined, after: Json | undefined, byCharacter: boolean, depth = 0): number {
+export function similarity(before: Json | undefined, after: Json | undefined, byCharacter: boolean, depth = 0): number {
   if (sameJson(before, after)) return 1;
   if (byCharacter && typeof before === "string" && typeof after === "string") {
     const { head, tail } = commonEnds(before, after);
     const share = (head + tail) / Math.max(before.length, after.length);
     return share >= 0.5 ? share : 0;
   }
-  if (depth >= maxLikenessDepth) return 0;
-  return meanOverChildren(before, after, (old, child) => likeness(old, child, byCharacter, depth + 1));
+  if (depth >= maxSimilarityDepth) return 0;
+  return meanOverChildren(before, after, (old, child) => similarity(old, child, byCharacter, depth + 1));
 }
 
 export function commonEnds<T>(before: ArrayLike<T>, after: ArrayLike<T>): { head: number; tail: number } {

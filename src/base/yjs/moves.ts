@@ -1,10 +1,10 @@
 import type { Json } from "../json/values.js";
 import type { Limits } from "../limits.js";
 import { hasHiddenParts, partsOf } from "./copying.js";
-import { likeness, tokenOf } from "./diffing.js";
+import { similarity, tokenOf } from "./diffing.js";
 import { shownAs } from "./reading.js";
 
-/** Each value that a write adds is compared with so many of those that it removes. */
+/** Each value that a write adds is compared with at most this many of those that it removes. */
 const maxCompared = 64;
 
 interface Removed {
@@ -17,7 +17,7 @@ function hasType(value: unknown): boolean {
   return (typeof value === "object" && value !== null) || typeof value === "bigint";
 }
 
-/** What one write removes, so that a value that it adds elsewhere can be known as one of these, moved. */
+/** Tracks what one write removes, so that a value that it adds elsewhere can be recognised as a move. */
 export class Moves {
   readonly #unread: unknown[] = [];
   readonly #byToken = new Map<string, Removed[]>();
@@ -48,7 +48,7 @@ export class Moves {
     if (json === undefined) return;
     const removed = { value, json };
     const token = tokenOf(json);
-    // A number or an empty part of a removed value says too little to be known again.
+    // A number or an empty part of a removed value is too common to be recognised.
     if (!isWhole && (typeof json === "number" || token.length <= 2)) return;
     if (!this.#byToken.get(token)?.push(removed)) this.#byToken.set(token, [removed]);
     if (isWhole && hasHiddenParts(value)) this.#withHiddenParts.add(removed);
@@ -61,7 +61,7 @@ export class Moves {
     let compared = 0;
     for (const removed of this.#withHiddenParts) {
       if (++compared > maxCompared) break;
-      const score = isEligible(removed.value) ? likeness(removed.json, json, true) : 0;
+      const score = isEligible(removed.value) ? similarity(removed.json, json, true) : 0;
       if (score < 0.5 || score <= highest) continue;
       found = removed;
       highest = score;

@@ -99,7 +99,7 @@ export function jsonOf(value: unknown, depth: number, limits: Limits): Json {
   return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, jsonOf(item, depth + 1, limits)]));
 }
 
-/** Undefined for a value that is too deep to show, which so differs from any other, and which a write can replace. */
+/** Undefined for a value that is too deep to show, so that it differs from any other and a write can replace it. */
 export function shownAs(value: unknown, limits: Limits): Json | undefined {
   try {
     return jsonOf(value, 0, limits);

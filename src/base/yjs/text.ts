@@ -20,48 +20,48 @@ interface Replacement {
 export function assignText(text: Y.Text, value: string): void {
   const replacements = replacementsBetween(text.toString(), value);
   if (replacements.length === 0) return;
-  const runs = runsOf(text);
+  const spans = spansOf(text);
   // From the back, so that one change does not move the next.
-  let last = runs.length - 1;
+  let last = spans.length - 1;
   for (const { start, end, added } of replacements.reverse()) {
-    while (last >= 0 && (runs[last] as PlacedRun).start >= Math.max(end, start + 1)) last--;
-    const first = runs[last];
+    while (last >= 0 && (spans[last] as PositionedSpan).start >= Math.max(end, start + 1)) last--;
+    const first = spans[last];
     if (start === end) {
       // It takes the format of what is before it, as typing does.
       text.insert(first && start < first.end ? first.position + start - first.start : text.length, added);
       continue;
     }
     for (let index = last; index >= 0; index--) {
-      const run = runs[index] as PlacedRun;
-      const from = Math.max(start, run.start);
-      const position = run.position + from - run.start;
-      text.delete(position, Math.min(end, run.end) - from);
-      if (run.start > start) continue;
-      text.insert(position, added, { ...run.attributes });
+      const span = spans[index] as PositionedSpan;
+      const from = Math.max(start, span.start);
+      const position = span.position + from - span.start;
+      text.delete(position, Math.min(end, span.end) - from);
+      if (span.start > start) continue;
+      text.insert(position, added, { ...span.attributes });
       break;
     }
   }
 }
 
 /** A run of characters, with its offsets in the string and its position in the text, where an embed counts as one. */
-interface PlacedRun {
+interface PositionedSpan {
   readonly start: number;
   readonly end: number;
   readonly position: number;
   readonly attributes: object | undefined;
 }
 
-function runsOf(text: Y.Text): PlacedRun[] {
-  const runs: PlacedRun[] = [];
+function spansOf(text: Y.Text): PositionedSpan[] {
+  const spans: PositionedSpan[] = [];
   let start = 0;
   let position = 0;
   for (const { insert, attributes } of text.toDelta() as TextSpan[]) {
     const length = typeof insert === "string" ? insert.length : 0;
-    if (length > 0) runs.push({ start, end: start + length, position, attributes });
+    if (length > 0) spans.push({ start, end: start + length, position, attributes });
     start += length;
     position += length || 1;
   }
-  return runs;
+  return spans;
 }
 
 function replacementsBetween(before: string, after: string): Replacement[] {

@@ -1,4 +1,4 @@
-// Writes a JSON value at a place in a Yjs document.
+// Writes a JSON value at a location in a Yjs document.
 import * as Y from "yjs";
 import { Code, invalid, quote, VoltError } from "../errors.js";
 import { childOf, isObject, type Json, type Key, type Location, pathOf, setMember } from "../json/values.js";
@@ -19,7 +19,7 @@ import { rootNotes } from "./root-notes.js";
 
 /** A write that has been checked, and not made yet. */
 export interface Write {
-  /** The place that gets a new value: the one asked for, or the first on the way that is no shared map or array. */
+  /** The location that gets a new value: the one asked for, or the first on the way that is no shared map or array. */
   readonly location: Location;
   readonly value: Json | undefined;
   /** Call it in a transaction. */
@@ -39,7 +39,7 @@ export function planWrite(
 ): Write[] {
   // One for all roots, since a value can move from one to another.
   const assignment = new Assignment(limits);
-  const [first, ...others] = planPlaces(doc, declared, location, value, assignment, limits);
+  const [first, ...others] = planLocations(doc, declared, location, value, assignment, limits);
   const assign = assignment.finish();
   if (!first) return [];
   const make = (): void => {
@@ -49,8 +49,8 @@ export function planWrite(
   return [{ ...first, make }, ...others];
 }
 
-/** Gives the assignment its work. Each write makes only what is to be done after that. */
-function planPlaces(
+/** Adds the changes to `assignment`. Each write's `make` does only what must follow those. */
+function planLocations(
   doc: Y.Doc,
   declared: DeclaredRoots,
   location: Location,
@@ -115,7 +115,7 @@ function planRoot(
   else if (root) assignment.noteEmptied(root);
   const make = (): void => {
     if (!root) return;
-    // Two nodes can have made it as two kinds, and the hidden one must not come to light.
+    // Two nodes can have made it as two kinds, and the hidden one must not become visible.
     if (value === undefined)
       doc.transact((transaction) => {
         for (const item of root._map.values()) item.delete(transaction);
@@ -141,7 +141,7 @@ function rootOf(doc: Y.Doc, name: string, kind: TypeKind): SharedType {
   return doc.get(name, classes[kind]);
 }
 
-/** Sees to it that a root with no content is shown as this kind, or not at all. */
+/** Ensures that a root with no content is shown as this kind, or not at all. */
 export function noteRoot(doc: Y.Doc, declared: DeclaredRoots, name: string, kind: TypeKind | undefined): void {
   if (declared.has(name) || rootKind(doc, name, declared) === kind || hasContent(doc.share.get(name))) return;
   doc.getMap(rootNotes).set(name, kind ?? "none");

@@ -9,7 +9,7 @@ import type { Transaction } from "../store/transaction.js";
 export const auditEvents = ["join", "grant", "refusal", "privileged", "secret"] as const;
 export type AuditEvent = (typeof auditEvents)[number];
 
-/** Who did it. All is empty but the address for a stranger. */
+/** Who did it. For an unauthenticated caller only the address is set. */
 export type Actor = Pick<Caller, "principal" | "sessionId" | "address"> & {
   readonly isOwner?: boolean;
   /** It was done to something of the actor's own. */
@@ -23,14 +23,14 @@ export interface AuditEntry extends Actor {
   readonly detail: string;
 }
 
-/** Newest first, and each event in a ring of its own, so that a flood of one cannot push the others out. */
+/** Newest first, and each event in its own ring buffer, so that a flood of one cannot push the others out. */
 const entries = jsonTable<AuditEntry>("audit");
 /** How many entries each ring has had, and under "" all of them. */
 const counts = jsonTable<number>("audit-counts", { cached: true });
 
 const maxDetailChars = 1000;
 /** All callers together may log this many times one caller's refusals. */
-const crowdFactor = 10;
+const totalRateFactor = 10;
 
 /** Who joined, who granted what, who was refused, and who used a privilege. */
 export class Audit {
@@ -45,10 +45,10 @@ export class Audit {
     now: () => number,
   ) {
     this.#refusals = new RateLimiter(limits.maxAuditedRefusalsPerMinute, now);
-    this.#allRefusals = new RateLimiter(crowdFactor * limits.maxAuditedRefusalsPerMinute, now);
+    this.#allRefusals = new RateLimiter(totalRateFactor * limits.maxAuditedRefusalsPerMinute, now);
   }
 
-  /** In the transaction of the change, so that neither is there without the other. */
+  /** Call it in the change's transaction, so that the change and its entry are atomic. */
   record(
     tx: Transaction,
     event: AuditEvent,
@@ -72,7 +72,7 @@ export class Audit {
     if (count > this.limits.maxAuditEntries) tx.delete(entries, keyFor(ring, count - this.limits.maxAuditEntries));
   }
 
-  /** For what changes nothing. Never rejects: on a full disk the owner must still be able to act. */
+  /** For an event that has no transaction of its own. Never rejects: on a full disk the owner must still be able to act. */
   note(event: AuditEvent, actor: Actor, detail: string): Promise<void> {
     return this.store
       .write((tx) => this.record(tx, event, actor, detail))
@@ -118,8 +118,8 @@ export class Audit {
   }
 }
 
-/** Any guest can grant, on its own resources, so what the owner did is kept apart. So is what guests do with their own secrets. */
-function ringsOf(event: AuditEvent): [others: string, owner: string, ownAffairs: string] {
+/** Any guest can grant, on its own resources, so the owner's entries have a separate ring. So does guests' use of their own secrets. */
+function ringsOf(event: AuditEvent): [others: string, owner: string, ownResources: string] {
   return [event, `${event} by the owner`, `${event} of one's own`];
 }
 

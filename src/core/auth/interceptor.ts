@@ -21,12 +21,12 @@ interface Parts {
   readonly now: () => number;
 }
 
-const pollNoteMs = 60 * 60 * 1000;
+const pollAuditIntervalMs = 60 * 60 * 1000;
 
 /** What the dispatcher asks of the core about each call. */
 export function authInterceptor({ store, authenticator, policy, parameters, audit, now }: Parts): AuthInterceptor {
   const rates = new MethodRates(parameters, now);
-  const pollsNoted = new LRUCache<string, number>({ max: 1024 });
+  const pollAuditedMs = new LRUCache<string, number>({ max: 1024 });
   return {
     identify: (credentials) => authenticator.identify(credentials),
     requireOffered(route, { tunnelled, servicesOnly }) {
@@ -47,9 +47,9 @@ export function authInterceptor({ store, authenticator, policy, parameters, audi
     async privileged(method, caller) {
       // Consoles and monitors ask for this all day, and would push all else out of the log.
       const isPoll = method === MeshAPI.method.getStatus;
-      if (isPoll && now() < (pollsNoted.get(caller.sessionId) ?? 0) + pollNoteMs) return;
+      if (isPoll && now() < (pollAuditedMs.get(caller.sessionId) ?? 0) + pollAuditIntervalMs) return;
       await audit.note("privileged", caller, method.name);
-      if (isPoll) pollsNoted.set(caller.sessionId, now());
+      if (isPoll) pollAuditedMs.set(caller.sessionId, now());
     },
     refused(method, caller, credentials, error) {
       // This is how a client learns that a relay is closed. It authenticates next, and that is logged if it fails.

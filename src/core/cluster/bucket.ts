@@ -6,12 +6,12 @@ import { Reservation } from "./reservation.js";
 const initialBytes = 32 * 1024;
 
 /** What a key holds, if anything, and the revision that a change to it must name. */
-export interface Slot<V> {
+export interface BucketEntry<V> {
   readonly value: V | undefined;
   readonly revision: number;
 }
 
-/** A bucket of JetStream's key-value store, whose values lapse unless they are written again. By default nothing here waits out an election. */
+/** A bucket of JetStream's key-value store, whose values expire unless they are written again. By default no call waits for a leader election. */
 export class NatsBucket<V> {
   private constructor(
     private readonly engine: JetStream,
@@ -24,15 +24,15 @@ export class NatsBucket<V> {
     const name = `voltmesh-${engine.bus.poolName}-${purpose}`;
     const reservation = new Reservation(engine, `KV_${name}`, { isRenewed: true });
     const { max_bytes } = reservation.initial(initialBytes);
-    const options = { history: 1, ttl: lifeMs, replicas: engine.usualReplicas, max_bytes };
-    const kv = await engine.patiently(() => new Kvm(engine.client).create(name, options));
+    const options = { history: 1, ttl: lifeMs, replicas: engine.defaultReplicas, max_bytes };
+    const kv = await engine.withRetry(() => new Kvm(engine.client).create(name, options));
     await reservation.resize(engine.replicas);
     return new NatsBucket(engine, name, kv, reservation);
   }
 
   /** Any replica may answer, so it can be a little behind. */
-  async get(key: string): Promise<Slot<V>> {
-    const entry = await this.engine.patiently(() => this.kv.get(key), 0);
+  async get(key: string): Promise<BucketEntry<V>> {
+    const entry = await this.engine.withRetry(() => this.kv.get(key), 0);
     const sealed = entry?.operation === "PUT" ? entry.value : undefined;
     return { value: sealed && this.engine.bus.envelopes.openJson<V>(sealed, key), revision: entry?.revision ?? 0 };
   }
@@ -40,7 +40,7 @@ export class NatsBucket<V> {
   /** Those of deleted values too. */
   async keys(waitMs = 0): Promise<string[]> {
     const { streams } = this.engine.manager;
-    const { state } = await this.engine.patiently(
+    const { state } = await this.engine.withRetry(
       () => streams.info(`KV_${this.name}`, { subjects_filter: ">" }),
       waitMs,
     );
@@ -52,7 +52,7 @@ export class NatsBucket<V> {
     const options = revision === undefined ? {} : { previousSeq: revision };
     const sealed = value === undefined ? undefined : this.engine.bus.envelopes.sealJson(value, key);
     const publish = (): Promise<unknown> => (sealed ? this.kv.put(key, sealed, options) : this.kv.delete(key, options));
-    return this.engine.patiently(async () => {
+    return this.engine.withRetry(async () => {
       try {
         await this.reservation.write(sealed?.length ?? 0, publish);
         return true;
@@ -66,6 +66,6 @@ export class NatsBucket<V> {
   /** Deletes a key with its revision. */
   async purge(key: string): Promise<void> {
     const filter = `$KV.${this.name}.${key}`;
-    await this.engine.patiently(() => this.engine.manager.streams.purge(`KV_${this.name}`, { filter }), 0);
+    await this.engine.withRetry(() => this.engine.manager.streams.purge(`KV_${this.name}`, { filter }), 0);
   }
 }

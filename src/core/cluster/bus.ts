@@ -10,9 +10,9 @@ export const natsDown = new VoltError(
   Code.Unavailable,
   "this member of the pool has lost NATS, and serves only its own nodes until that is back",
 );
-/** NATS knows that nobody listens there, which is more than silence tells. */
+/** NATS reports "no responders", which unlike a timeout proves that the member has gone. */
 export const memberGone = new VoltError(Code.Unavailable, "another member of the pool has gone; try again");
-const memberSilent = new VoltError(Code.Unavailable, "another member of the pool does not answer; try again");
+const memberTimedOut = new VoltError(Code.Unavailable, "another member of the pool does not answer; try again");
 
 type Answer = { readonly value: unknown } | { readonly code: Code; readonly message: string };
 
@@ -63,17 +63,17 @@ export class Bus {
     return `voltmesh.${this.poolName}.${name}`;
   }
 
-  /** Hears when the connection is lost, and when it is back. */
+  /** Calls `listener` when the connection is lost, and when it is back. */
   onConnection(listener: () => void): void {
     this.#listeners.push(listener);
   }
 
-  /** It may never arrive. */
+  /** Publishes at most once: the message may be lost. */
   send(name: string, content?: Uint8Array): void {
     if (this.isConnected && !this.nats.isClosed()) this.nats.publish(this.subject(name), content);
   }
 
-  /** Returns a way to stop. */
+  /** Returns a function that unsubscribes. */
   listen(name: string, listener: (content: Uint8Array, subject: string) => void): () => void {
     const subscription = this.nats.subscribe(this.subject(name), {
       callback: (error, message) => void (error || listener(message.data, message.subject)),
@@ -81,7 +81,7 @@ export class Bus {
     return () => subscription.unsubscribe();
   }
 
-  /** Asks one member. Question and answer are JSON, and each fits in a message. */
+  /** Request and reply with one member. Both are JSON, and each must fit in one NATS message. */
   async ask<T>(memberId: string, topic: string, question: unknown): Promise<T> {
     this.requireConnected();
     const subject = this.subject(`${memberId}.${topic}`);
@@ -90,7 +90,7 @@ export class Bus {
       .request(subject, this.envelopes.sealJson([nonce, question], subject), { timeout: this.limits.poolAnswerMs })
       .catch((error: unknown) => {
         const isGone = error instanceof RequestError && error.isNoResponders();
-        throw isGone ? memberGone : this.isConnected ? memberSilent : natsDown;
+        throw isGone ? memberGone : this.isConnected ? memberTimedOut : natsDown;
       });
     const answer = this.envelopes.openJson<Answer>(reply.data, nonce);
     if ("code" in answer) throw new VoltError(answer.code, answer.message);
@@ -113,7 +113,9 @@ export class Bus {
         if (error) return;
         respond(message.data, message.subject)
           .then((answer) => message.respond(answer))
-          .catch((cause: unknown) => this.log.debug({ cause: messageOf(cause), topic }, "a question got no answer"));
+          .catch((cause: unknown) =>
+            this.log.debug({ cause: messageOf(cause), topic }, "another member's request got no reply"),
+          );
       },
     });
   }
@@ -123,7 +125,7 @@ export class Bus {
     await this.nats.close();
   }
 
-  #hearError(error: Error): void {
+  #onError(error: Error): void {
     this.log.warn({ cause: error.message }, "NATS reported an error");
     if (error instanceof PermissionViolationError && error.subject.startsWith(this.subject("")))
       this.#refusal ??= forbidden(error);
@@ -136,7 +138,7 @@ export class Bus {
 
   async #watch(): Promise<void> {
     for await (const status of this.nats.status()) {
-      if (status.type === "error") this.#hearError(status.error);
+      if (status.type === "error") this.#onError(status.error);
       if (status.type !== "disconnect" && status.type !== "reconnect") continue;
       if (this.nats.isClosed() || this.isConnected === (status.type === "reconnect")) continue;
       this.isConnected = !this.isConnected;

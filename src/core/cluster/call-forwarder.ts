@@ -8,7 +8,7 @@ import { type AnyCall, methodPath } from "../../rpc/route.js";
 import type { Journal } from "./journal.js";
 import type { Pipe } from "./pipe.js";
 
-/** A call that one member hands to another. */
+/** A call that one member forwards to another. */
 export interface ForwardedCall {
   readonly path: string;
   readonly credentials: Credentials;
@@ -16,7 +16,7 @@ export interface ForwardedCall {
   readonly sequence: number;
 }
 
-/** Calls that are served by another member than the one that was dialled. That member judges the caller again. */
+/** Calls that are served by another member than the one that was dialled. The serving member authenticates the caller again. */
 export class CallForwarder {
   constructor(private readonly journal: Journal) {}
 
@@ -24,7 +24,7 @@ export class CallForwarder {
     return { path: methodPath(method), credentials, sequence: this.journal.place.sequence };
   }
 
-  /** Carries a call, whose first message has been read, to its end. Returns the answer of a unary one. */
+  /** Forwards a call, whose first message has been read, to its end. Returns the answer of a unary one. */
   async carry(pipe: Pipe, method: DescMethod, call: AnyCall, first: Message): Promise<Message | undefined> {
     const stopListening = onAbort(call.signal, () => pipe.close());
     pipe.post(encode(method.input, first));
@@ -50,17 +50,17 @@ export class CallForwarder {
   }
 
   /**
-   * What serves a crossing, once this member is ready to. If the call is broken off, the other member `hears` of it in turn,
-   * after all that was sent, or at once, so that a caller who does not read keeps nothing.
+   * Resolves to the handler of a forwarded call, once this member has caught up. `notify` says when the other member learns
+   * of an abort: "in turn", after all that was sent, or "at once", so that a caller who does not read holds no resources.
    */
   async accept(
     { path, credentials, sequence }: ForwardedCall,
     dispatcher: Dispatcher,
-    hears: "in turn" | "at once",
+    notify: "in turn" | "at once",
   ): Promise<(pipe: Pipe) => void> {
     if (this.journal.place.sequence < sequence) await this.journal.catchUp();
     return (pipe) =>
-      void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }, hears === "at once"));
+      void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }, notify === "at once"));
   }
 }
 
@@ -72,7 +72,7 @@ async function forward(call: AnyCall, pipe: Pipe, schema: DescMessage): Promise<
   pipe.end();
 }
 
-function exchangeOver(pipe: Pipe, credentials: Credentials, cutsOff: boolean): Exchange {
+function exchangeOver(pipe: Pipe, credentials: Credentials, closesAtOnce: boolean): Exchange {
   return {
     credentials,
     encoding: "binary",
@@ -83,7 +83,7 @@ function exchangeOver(pipe: Pipe, credentials: Credentials, cutsOff: boolean): E
     read: () => pipe.read(),
     post: (message) => pipe.post(message),
     ready: () => pipe.ready(),
-    abort: (reason) => (cutsOff && reason.code !== Code.Cancelled ? pipe.close(reason) : pipe.abort(reason)),
+    abort: (reason) => (closesAtOnce && reason.code !== Code.Cancelled ? pipe.close(reason) : pipe.abort(reason)),
     end: (error) => pipe.end(error),
   };
 }

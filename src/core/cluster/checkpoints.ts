@@ -6,13 +6,13 @@ import { joinFields, splitFields } from "./fields.js";
 import { beginning, type JournalPosition, Ledger, type LedgerEntry } from "./ledger.js";
 import type { NatsStream } from "./stream.js";
 
-/** Every shared record, as of a place in the journal or later. Its body lists the pieces of each part. */
+/** Every shared record, as of a position in the journal or later. Its body lists the pieces of each part. */
 export type Checkpoint = LedgerEntry<{ readonly at: JournalPosition; readonly label: string; readonly parts: number }>;
 
 type Records = AsyncIterable<[key: string, bytes: Buffer]>;
 
 const partBytes = 256 * 1024;
-/** About as many entries as are the size of one part. A large pool then writes a checkpoint no more often than pays. */
+/** About as many entries as fill one part, so that a large pool writes checkpoints less often. */
 const entriesPerPart = 256;
 
 /** A record's bytes are never empty, so that stands for a deletion. */
@@ -40,7 +40,7 @@ async function* partsOf(records: Records): AsyncIterable<Buffer> {
   yield encodeChanges(part);
 }
 
-/** Copies of all records, which let the journal forget its start. */
+/** Copies of all records, which let the journal's oldest entries be purged. */
 export class Checkpoints {
   readonly #ledger: Ledger<Checkpoint["head"]>;
 
@@ -83,17 +83,17 @@ export class Checkpoints {
 
   /**
    * Makes room for an entry of the journal, or throws RESOURCE_EXHAUSTED. An ordinary entry must also leave room for a
-   * checkpoint. So the journal can always be emptied, and no number of entries keeps out one that takes something away.
+   * checkpoint. So the journal can always be emptied, and no number of entries keeps out an essential one: a deletion or a revocation.
    */
-  async makeRoom(bytes: number, takesAway: boolean, at: JournalPosition, records: () => Records): Promise<void> {
+  async makeRoom(bytes: number, isEssential: boolean, at: JournalPosition, records: () => Records): Promise<void> {
     const journal = this.journal.reservation;
     const own = this.stream.reservation;
     const nextBytes = (): number => own.usedBytes + journal.usedBytes + bytes;
-    if (journal.fits(bytes, takesAway) && (takesAway || own.fits(nextBytes()))) return;
+    if (journal.fits(bytes, isEssential) && (isEssential || own.fits(nextBytes()))) return;
     const reserve = async (): Promise<void> => {
-      await Promise.all([journal.look(), own.look()]);
-      if (!takesAway) await own.require(nextBytes());
-      await journal.require(bytes, takesAway);
+      await Promise.all([journal.refresh(), own.refresh()]);
+      if (!isEssential) await own.require(nextBytes());
+      await journal.require(bytes, isEssential);
     };
     await reserve().catch(async (error: unknown) => {
       if (!hasCode(error, Code.ResourceExhausted)) throw error;
@@ -102,7 +102,7 @@ export class Checkpoints {
     });
   }
 
-  /** Has JetStream keep so many bytes free for the journal, and as many for checkpoints, if it can. */
+  /** Has JetStream keep this many bytes free for the journal, and as many for checkpoints, if it can. */
   async reserveAhead(bytes: number): Promise<void> {
     await Promise.allSettled([this.journal, this.stream].map(({ reservation }) => reservation.require(bytes)));
   }
@@ -143,7 +143,7 @@ export class Checkpoints {
     // Half of a checkpoint would only take up room, so all of it is reserved first.
     let totalBytes = 0;
     for await (const part of partsOf(records())) totalBytes += this.stream.sizeOf(part.length);
-    await this.stream.reservation.look();
+    await this.stream.reservation.refresh();
     await this.stream.reservation.require(totalBytes, true);
     const label = randomId();
     const parts: number[][] = [];

@@ -11,7 +11,7 @@ import { Code, invalid, messageOf, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { PoolSettings } from "./settings.js";
 
-/** Connects once, or says why not. From then on the connection is made anew for as long as it takes. */
+/** Connects once, or says why not. From then on the connection is retried without limit. */
 export async function connectTo(settings: PoolSettings, limits: Limits): Promise<NatsConnection> {
   const urls = settings.servers.map(urlOf);
   if (urls.length === 0) throw invalid("--pool", "must name a NATS server");

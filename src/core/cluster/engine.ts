@@ -12,11 +12,11 @@ const minPayloadBytes = 16 * 1024;
 /** Runs `work` while no other member does under that key. */
 export type WithLock = <T>(key: string, work: () => Promise<T>) => Promise<T>;
 
-/** JetStream, with the patience that an election among its servers needs. */
+/** A JetStream client that retries through leader elections and reconnections. */
 export class JetStream {
   /** Whether streams are to have a max_bytes. Undefined until the other members are known. */
   limitsStreams: boolean | undefined;
-  /** The locks are kept in the roll, so this is there once that is open. */
+  /** The locks are kept in the members' bucket, so this is set once that is open. */
   withLock!: WithLock;
   isCluster = false;
   /** While it is set, each cause of a wait is logged once. */
@@ -48,17 +48,17 @@ export class JetStream {
     );
     // Only this request gets an answer in an account without JetStream. Any other failure shows again later.
     if ((await engine.manager.getAccountInfo().then(() => undefined, refusalIn)) === noJetStream) throw noJetStream;
-    engine.isCluster = Boolean(info.cluster) && !(await standsAlone(bus));
+    engine.isCluster = Boolean(info.cluster) && !(await isStandalone(bus));
     if ((replicas ?? 1) > 1 && !engine.isCluster) throw invalid("--pool-replicas", "must be 1: NATS is not a cluster");
     return engine;
   }
 
-  get usualReplicas(): number {
+  get defaultReplicas(): number {
     return this.replicas ?? (this.isCluster ? 3 : 1);
   }
 
-  /** Tries for `waitMs`, so `work` must bear being done twice. With 0 it tries once. */
-  async patiently<T>(work: () => Promise<T>, waitMs = this.bus.limits.poolWaitMs): Promise<T> {
+  /** Retries for `waitMs`, so `work` must be idempotent. With 0 it tries once. */
+  async withRetry<T>(work: () => Promise<T>, waitMs = this.bus.limits.poolWaitMs): Promise<T> {
     const startMs = performance.now();
     for (let connectedMs = startMs, cause: unknown; ; await sleep(retryMs)) {
       if (this.bus.isConnected) {
@@ -94,7 +94,7 @@ export class JetStream {
  * A lone leaf node names a cluster too, and no request asks whether JetStream is clustered. So this asks for an election in
  * a stream that does not exist: only a lone server answers that it is no cluster.
  */
-async function standsAlone({ nats, poolName, limits }: Bus): Promise<boolean> {
+async function isStandalone({ nats, poolName, limits }: Bus): Promise<boolean> {
   const subject = `$JS.API.STREAM.LEADER.STEPDOWN.voltmesh-${poolName}-none`;
   const reply = await nats.request(subject, undefined, { timeout: limits.poolAnswerMs }).catch(() => undefined);
   return reply?.json<{ error?: { err_code: number } }>().error?.err_code === ApiCode.clusterRequired;

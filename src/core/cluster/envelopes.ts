@@ -4,7 +4,7 @@ import { Code, VoltError } from "../../base/errors.js";
 
 const saltBytes = 16;
 
-/** Encrypts what members give to NATS, so that whoever runs or shares that can neither read it nor speak as a member. */
+/** Encrypts what members give to NATS, so that whoever runs or shares that can neither read it nor impersonate a member. */
 export class PoolCipher {
   constructor(private readonly secret: Uint8Array) {}
 

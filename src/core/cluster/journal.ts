@@ -27,27 +27,27 @@ const lost = new VoltError(
 const changesPerCommit = 4096;
 
 /**
- * The pool's records are a ledger of transactions, and each member's store is a copy of its outcome. A transaction counts
+ * The pool's records are a ledger of transactions, and each member's store is a replica of their result. A transaction counts
  * once it is in the ledger. If another member's came first, it is run again on top of that.
  */
 export class Journal implements Sharing {
-  /** Hears of other members' changes, once they are in the store. */
+  /** Called with other members' changes, once they are in the store. */
   onChanges: (changes: readonly RawChange[]) => void = () => {};
   readonly #ledger: Ledger<null>;
   readonly #checkpoints: Checkpoints;
   readonly #reading = new SerialQueue();
   readonly #following: CoalescingTask;
   readonly #checkpointing: CoalescingTask;
-  #nextLook: Promise<void> | undefined;
+  #nextCatchUp: Promise<void> | undefined;
   #stopWatching: (() => void) | undefined;
-  #complaint = "";
-  /** Why JetStream has no room for the writers in hand. They are then run again, and only those that take something away pass. */
+  #lastLoggedCause = "";
+  /** Why JetStream has no room for the current writers. They are run again, and only the essential ones pass. */
   #full: unknown;
 
   constructor(
     private readonly stream: NatsStream,
     private readonly store: Store,
-    private readonly division: TablePlacement,
+    private readonly placement: TablePlacement,
   ) {
     const { log } = stream.engine.bus;
     this.#ledger = new Ledger(stream, lost);
@@ -81,18 +81,18 @@ export class Journal implements Sharing {
     return this.catchUp();
   }
 
-  /** Resolves when the store has all that was written before now. Callers who come together share one look. */
+  /** Resolves when the store has all that was written before now. Concurrent callers share one read. */
   catchUp(): Promise<void> {
-    this.#nextLook ??= this.#reading.run(() => {
-      this.#nextLook = undefined;
+    this.#nextCatchUp ??= this.#reading.run(() => {
+      this.#nextCatchUp = undefined;
       return this.#read();
     });
-    return this.#nextLook;
+    return this.#nextCatchUp;
   }
 
   check(tx: Transaction): void {
-    for (const { prefix } of tx.changes.keys()) this.division.requireKept(prefix);
-    if (this.#full && !this.#takesAway(tx)) throw this.#full;
+    for (const { prefix } of tx.changes.keys()) this.placement.requireKept(prefix);
+    if (this.#full && !this.#isEssential(tx)) throw this.#full;
   }
 
   async contend(attempt: () => Promise<boolean>): Promise<void> {
@@ -119,11 +119,11 @@ export class Journal implements Sharing {
       this.#full = error;
       return false;
     }
-    const place = await this.#ledger.append(this.place, null, body, true);
-    if (!place) return false;
-    group.put(positions, "", this.#positionAt(place));
+    const position = await this.#ledger.append(this.place, null, body, true);
+    if (!position) return false;
+    group.put(positions, "", this.#positionAt(position));
     const stride = Math.ceil(this.stream.engine.bus.limits.poolCheckpointEntries / 8);
-    if (Math.floor(place.sequence / stride) > Math.floor(this.place.sequence / stride))
+    if (Math.floor(position.sequence / stride) > Math.floor(this.place.sequence / stride))
       group.afterCommit(this.#checkpointing.start);
     return true;
   }
@@ -135,7 +135,7 @@ export class Journal implements Sharing {
 
   #sharedChanges(tx: Transaction): RawChange[] {
     return [...tx.changes]
-      .filter(([{ prefix }]) => this.division.isShared(prefix))
+      .filter(([{ prefix }]) => this.placement.isShared(prefix))
       .flatMap(([table, changed]) =>
         [...changed].map(
           ([key, value]): RawChange => [table.prefix + key, value === undefined ? value : table.encode(value)],
@@ -144,9 +144,9 @@ export class Journal implements Sharing {
   }
 
   /** Whether it revokes something, or leaves the records no larger. */
-  #takesAway(tx: Transaction): boolean {
+  #isEssential(tx: Transaction): boolean {
     const changes = this.#sharedChanges(tx);
-    if (changes.some(([key, bytes]) => bytes && this.division.isVital(key))) return true;
+    if (changes.some(([key, bytes]) => bytes && this.placement.isVital(key))) return true;
     const sizeOf = (key: string, bytes: Buffer | undefined): number => (bytes ? key.length + bytes.length : 0);
     const growth = changes.map(([key, bytes]) => sizeOf(key, bytes) - sizeOf(key, this.store.get(everything, key)));
     return growth.reduce((sum, bytes) => sum + bytes, 0) <= 0;
@@ -158,41 +158,42 @@ export class Journal implements Sharing {
     if (!bus.isConnected) return;
     try {
       await this.catchUp();
-      this.#complaint = "";
+      this.#lastLoggedCause = "";
     } catch (error) {
       const [cause, level] = [messageOf(error), hasCode(error, Code.DataLoss) ? "error" : "warn"] as const;
-      if (cause !== this.#complaint && bus.isConnected) bus.log[level]({ cause }, "this member is behind the pool");
-      this.#complaint = cause;
+      if (cause !== this.#lastLoggedCause && bus.isConnected)
+        bus.log[level]({ cause }, "this member is behind the pool");
+      this.#lastLoggedCause = cause;
     }
   }
 
   async #read(): Promise<void> {
     for (;;) {
-      const { place } = this;
-      const entry = await this.#ledger.after(place);
+      const position = this.place;
+      const entry = await this.#ledger.after(position);
       if (!entry) return;
-      const body = entry.base.id === place.id ? await entry.body() : undefined;
-      if (body) await this.#absorb(place, decodeChanges(body), entry.place);
-      else if (!(await this.#loadCheckpoint()) && this.place.id === place.id) throw lost;
+      const body = entry.base.id === position.id ? await entry.body() : undefined;
+      if (body) await this.#absorb(position, decodeChanges(body), entry.place);
+      else if (!(await this.#loadCheckpoint()) && this.place.id === position.id) throw lost;
     }
   }
 
   /** False if there is none that is ahead. A member that serves takes it in one step, so that no call sees half of it. */
   async #loadCheckpoint(): Promise<boolean> {
-    const { place } = this;
+    const position = this.place;
     const checkpoint = await this.#lastCheckpoint();
-    if (!checkpoint || checkpoint.head.at.sequence <= place.sequence) return false;
+    if (!checkpoint || checkpoint.head.at.sequence <= position.sequence) return false;
     let changes: RawChange[] = [];
     for await (const change of this.#checkpoints.changesFrom(this.#sharedRecords(), checkpoint)) {
       if (changes.push(change) < changesPerCommit || this.#stopWatching) continue;
-      await this.#absorb(place, changes, place);
+      await this.#absorb(position, changes, position);
       changes = [];
     }
-    await this.#absorb(place, changes, checkpoint.head.at);
+    await this.#absorb(position, changes, checkpoint.head.at);
     return true;
   }
 
-  /** A loss of power can cut the journal and spare a checkpoint. With no journal at all, the pool must not begin anew. */
+  /** A loss of power can truncate the journal and leave a later checkpoint. With no journal at all, the pool must not begin anew. */
   async #lastCheckpoint(): Promise<Checkpoint | undefined> {
     let checkpoint = await this.#checkpoints.last();
     while (checkpoint && (await this.#ledger.lacks(checkpoint.head.at)) && (await this.#ledger.last()))
@@ -201,21 +202,21 @@ export class Journal implements Sharing {
   }
 
   /** Does nothing if the store has moved on from `base`, by a write of its own. */
-  #absorb(base: JournalPosition, changes: readonly RawChange[], place: JournalPosition): Promise<void> {
+  #absorb(base: JournalPosition, changes: readonly RawChange[], position: JournalPosition): Promise<void> {
     return this.store.absorb(changes, (tx) => {
       if (this.place.id !== base.id) return false;
-      tx.put(positions, "", this.#positionAt(place));
+      tx.put(positions, "", this.#positionAt(position));
       tx.afterCommit(() => this.onChanges(changes));
       return true;
     });
   }
 
-  #positionAt(place: JournalPosition): { poolName: string; place: JournalPosition } {
-    return { poolName: this.stream.engine.bus.poolName, place };
+  #positionAt(position: JournalPosition): { poolName: string; place: JournalPosition } {
+    return { poolName: this.stream.engine.bus.poolName, place: position };
   }
 
   async *#sharedRecords(): AsyncIterable<[string, Buffer]> {
     for await (const record of this.store.scan(everything, { prefix: "" }))
-      if (this.division.isShared(record[0])) yield record;
+      if (this.placement.isShared(record[0])) yield record;
   }
 }

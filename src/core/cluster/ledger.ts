@@ -5,7 +5,7 @@ import { randomId } from "./bus.js";
 import { joinFields, splitFields } from "./fields.js";
 import type { NatsStream, Stored } from "./stream.js";
 
-/** An entry's place. The id shows if JetStream has lost the entry and given its number to another. */
+/** An entry's position. The id shows if JetStream has lost the entry and given its number to another. */
 export interface JournalPosition {
   readonly sequence: number;
   readonly id: string;
@@ -22,7 +22,7 @@ export interface LedgerEntry<H> {
   body(): Promise<Buffer | undefined>;
 }
 
-interface Cover<H> {
+interface EntryHeader<H> {
   readonly format: number;
   readonly id: string;
   readonly base: JournalPosition;
@@ -33,36 +33,36 @@ interface Cover<H> {
 
 /** Rises whenever an older member would misread an entry, or the records in it. */
 export const format = 1;
-const triesAtOnce = 4;
-/** Half of the shortest. */
+const maxImmediateTries = 4;
+/** Half of NATS's shortest election timeout. */
 const electionMs = 2000;
 const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
   /** When JetStream was last seen to have what this member has, and on which connection. */
-  #agreed = { timeMs: Number.NEGATIVE_INFINITY, connection: 0 };
+  #lastVerified = { timeMs: Number.NEGATIVE_INFINITY, connection: 0 };
   /** Set until JetStream shows the missing entry again, so that a purge cannot hide the loss. */
   #hasLost = false;
 
-  /** `lost` is thrown if JetStream no longer has the entry that this member has come to. */
+  /** `lost` is thrown if JetStream no longer has the entry that this member has read up to. */
   constructor(
     readonly stream: NatsStream,
     private readonly lost: VoltError,
   ) {}
 
   /** The next entry that is kept. */
-  async after(place: JournalPosition, waitMs?: number): Promise<LedgerEntry<H> | undefined> {
-    const entry = await this.from(place.sequence + 1, waitMs);
-    if (entry && bypasses(entry, place)) this.#lose();
-    if (!entry || this.#hasLost) await this.#requireKept(place, waitMs);
+  async after(position: JournalPosition, waitMs?: number): Promise<LedgerEntry<H> | undefined> {
+    const entry = await this.from(position.sequence + 1, waitMs);
+    if (entry && bypasses(entry, position)) this.#throwLost();
+    if (!entry || this.#hasLost) await this.#requireKept(position, waitMs);
     return entry;
   }
 
   /** Whether JetStream has lost an entry. One that was purged does not count. */
-  async lacks(place: JournalPosition): Promise<boolean> {
-    const there = await this.from(place.sequence);
-    return !there || bypasses(there, place);
+  async lacks(position: JournalPosition): Promise<boolean> {
+    const there = await this.from(position.sequence);
+    return !there || bypasses(there, position);
   }
 
   last(waitMs?: number): Promise<LedgerEntry<H> | undefined> {
@@ -104,11 +104,11 @@ export class Ledger<H> {
     const content = joinFields([JSON.stringify({ format, id, base, head, pieces }), pieces ? "" : body]);
     let last = Math.max(base.sequence, ...(pieces ?? []));
     let attempts = 0;
-    const sequence = await engine.patiently(async () => {
+    const sequence = await engine.withRetry(async () => {
       const isInDoubt = attempts++ > 0;
       await this.#requireKept(base);
       let after: number | undefined = base.sequence;
-      for (let tries = 0; tries < triesAtOnce; tries++) {
+      for (let tries = 0; tries < maxImmediateTries; tries++) {
         const appended = await stream.appendOnce(content, after, last);
         if (appended) return appended;
         const next = await this.from(base.sequence + 1);
@@ -122,17 +122,17 @@ export class Ledger<H> {
         after = latest === last && latest > base.sequence ? undefined : base.sequence;
         last = latest;
       }
-      throw new Error("a write is neither stored nor beaten");
+      throw new Error("a write is neither stored nor in conflict with another");
     });
     if (sequence === undefined) return undefined;
-    engine.bus.send(this.#news);
+    engine.bus.send(this.#appendSubject);
     return { sequence, id };
   }
 
-  /** Hears that another member may have appended. News can be lost, so it also hears so now and then. Returns a way to stop. */
+  /** Calls `listener` when another member may have appended, and on a timer, since a notice can be lost. Returns a function that stops it. */
   watch(listener: () => void): () => void {
     const { bus } = this.stream.engine;
-    const stopListening = bus.listen(this.#news, listener);
+    const stopListening = bus.listen(this.#appendSubject, listener);
     const timer = setInterval(listener, bus.limits.poolPollMs);
     return () => {
       stopListening();
@@ -140,7 +140,7 @@ export class Ledger<H> {
     };
   }
 
-  /** Runs `attempt` until it is not beaten by another member's write, with `catchUp` in between. */
+  /** Runs `attempt` until it does not conflict with another member's write, with `catchUp` in between. */
   async contend(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
     const { limits } = this.stream.engine.bus;
     for (let losses = 0, untilMs = performance.now() + limits.poolWaitMs; !(await attempt()); losses++) {
@@ -155,32 +155,33 @@ export class Ledger<H> {
   }
 
   /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
-  async #requireKept(place: JournalPosition, waitMs?: number): Promise<void> {
+  async #requireKept(position: JournalPosition, waitMs?: number): Promise<void> {
     const { connection, limits } = this.stream.engine.bus;
-    const isFresh = connection === this.#agreed.connection && performance.now() - this.#agreed.timeMs < electionMs;
-    if (place.sequence === 0 || (isFresh && !this.#hasLost)) return;
+    const isFresh =
+      connection === this.#lastVerified.connection && performance.now() - this.#lastVerified.timeMs < electionMs;
+    if (position.sequence === 0 || (isFresh && !this.#hasLost)) return;
     for (const untilMs = performance.now() + limits.poolAnswerMs; ; await sleep(100)) {
-      const there = await this.from(place.sequence, waitMs);
-      if (there && (there.place.id === place.id || !(this.#hasLost || bypasses(there, place)))) break;
+      const there = await this.from(position.sequence, waitMs);
+      if (there && (there.place.id === position.id || !(this.#hasLost || bypasses(there, position)))) break;
       // A new leader can be a moment behind.
-      if (there || performance.now() > untilMs) this.#lose();
+      if (there || performance.now() > untilMs) this.#throwLost();
     }
-    this.#agreed = { timeMs: performance.now(), connection };
+    this.#lastVerified = { timeMs: performance.now(), connection };
     this.#hasLost = false;
   }
 
-  #lose(): never {
+  #throwLost(): never {
     this.#hasLost = true;
     throw this.lost;
   }
 
-  get #news(): string {
+  get #appendSubject(): string {
     return `news.${this.stream.id}`;
   }
 
   #entryIn({ sequence, content }: Stored): LedgerEntry<H> {
-    const [cover, inline] = splitFields(content);
-    const { format: written, id, base, head, pieces } = JSON.parse(String(cover)) as Cover<H>;
+    const [header, inline] = splitFields(content);
+    const { format: written, id, base, head, pieces } = JSON.parse(String(header)) as EntryHeader<H>;
     if (written > format)
       throw new VoltError(Code.FailedPrecondition, `the pool's records have format ${written}; upgrade this member`);
     const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
@@ -188,7 +189,7 @@ export class Ledger<H> {
   }
 }
 
-/** Whether an entry at or after a place shows that the chain does not go through it. After a purge, its base is later. */
+/** Whether an entry at or after a position shows that the chain does not go through it. After a purge, its base is later. */
 function bypasses({ place: own, base }: LedgerEntry<unknown>, { sequence, id }: JournalPosition): boolean {
   return own.id !== id && base.id !== id && base.sequence <= sequence;
 }

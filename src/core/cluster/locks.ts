@@ -5,7 +5,7 @@ import type { JetStream, WithLock } from "./engine.js";
 /** No member's id begins so. */
 export const lockPrefix = "=";
 
-/** Locks among the members, kept in a bucket whose entries lapse, so that a dead member's lock does too. */
+/** Locks among the members, kept in a bucket whose entries expire, so that a dead member's lock does too. */
 export function locksIn(bucket: NatsBucket<unknown>, engine: JetStream): WithLock {
   const { memberId } = engine.bus;
   const local = new KeyedMutex();
@@ -21,7 +21,7 @@ export function locksIn(bucket: NatsBucket<unknown>, engine: JetStream): WithLoc
   return (name, work) =>
     local.with(name, async () => {
       const key = lockPrefix + name;
-      await engine.patiently(() => acquire(key));
+      await engine.withRetry(() => acquire(key));
       try {
         return await work();
       } finally {

@@ -8,42 +8,46 @@ export interface PoolMember {
   readonly id: string;
   /** Where nodes and callers dial it. */
   readonly address: string;
-  /** It sends its nodes elsewhere, and is home to no wire. */
+  /** It sends its nodes elsewhere, and owns no wire. */
   readonly draining: boolean;
   /** Missing in a member of an earlier release, which cannot raise a stream's max_bytes. */
   readonly setsMaxBytes?: boolean;
 }
 
-interface Greeting {
+interface Ping {
   readonly member: PoolMember;
   readonly isLeaving?: boolean;
 }
 
-/** Who is in the pool. The roll is a bucket in which each member renews its entry. Pings tell of a death sooner than its lapse. */
+/** The pool's membership. Each member renews its entry in a bucket. Pings detect a failure before the entry expires. */
 export class PoolMembers {
   self: PoolMember;
-  /** False until the others have been greeted, at the start and after each loss of NATS. */
+  /** False until the others have been pinged, at the start and after each loss of NATS. */
   areKnown = false;
   /** The others who answer, each with how many pings in a row it has missed. */
   readonly #live = new Map<string, { member: PoolMember; missed: number }>();
   readonly #listeners: (() => void)[] = [];
   readonly #renewing: CoalescingTask;
-  #enrolled = new Set<string>();
+  #registered = new Set<string>();
   #timers: NodeJS.Timeout[] = [];
   #hasLeft = false;
 
   constructor(
     private readonly bus: Bus,
-    private readonly roll: NatsBucket<PoolMember>,
+    private readonly registry: NatsBucket<PoolMember>,
   ) {
     this.self = { id: bus.memberId, address: "", draining: false, setsMaxBytes: true };
     const renew = async (): Promise<void> => (bus.isConnected ? this.#renew() : undefined);
-    this.#renewing = new CoalescingTask(renew, bus.log, "this member's entry on the pool's roll was not renewed");
+    this.#renewing = new CoalescingTask(
+      renew,
+      bus.log,
+      "this member's entry in the pool's member list was not renewed",
+    );
     bus.onConnection(() => {
       this.areKnown = false;
       this.#live.clear();
-      this.#announce();
-      if (bus.isConnected && this.#timers.length > 0) void this.#greetAll();
+      this.#notify();
+      if (bus.isConnected && this.#timers.length > 0) void this.#pingAll();
     });
   }
 
@@ -60,9 +64,9 @@ export class PoolMembers {
     return this.#live.has(id);
   }
 
-  /** Whether its entry has neither lapsed nor been withdrawn. */
-  async isOnRoll(id: string): Promise<boolean> {
-    return (await this.roll.get(id)).value !== undefined;
+  /** Whether its entry has neither expired nor been withdrawn. */
+  async isRegistered(id: string): Promise<boolean> {
+    return (await this.registry.get(id)).value !== undefined;
   }
 
   /** The member that serves a key. By rendezvous hashing, so that one who comes or goes moves only its own share. */
@@ -79,35 +83,35 @@ export class PoolMembers {
   async join(address: string): Promise<void> {
     const { poolPingMs, poolMemberLifeMs } = this.bus.limits;
     this.self = { ...this.self, address };
-    this.bus.answer<Greeting>("ping", ({ member, isLeaving }) => {
+    this.bus.answer<Ping>("ping", ({ member, isLeaving }) => {
       if (isLeaving) this.lose(member.id);
-      else this.#hear(member);
+      else this.#markLive(member);
       return { member: this.self, isLeaving: this.#hasLeft };
     });
     await this.#renew(this.bus.limits.poolWaitMs);
-    await this.#greetAll();
+    await this.#pingAll();
     this.#timers = [
-      setInterval(() => void this.#greetAll(), poolPingMs),
+      setInterval(() => void this.#pingAll(), poolPingMs),
       setInterval(this.#renewing.start, poolMemberLifeMs / 6),
     ];
   }
 
   async drain(): Promise<void> {
     this.self = { ...this.self, draining: true };
-    this.#announce();
-    await this.#greetAll();
+    this.#notify();
+    await this.#pingAll();
   }
 
   /** Finds out now whether a member is there. */
   async greet(id: string): Promise<void> {
     const { poolSilenceMs, poolAnswerMs, poolPingMs } = this.bus.limits;
     try {
-      const { member, isLeaving } = await this.bus.ask<Greeting>(id, "ping", {
+      const { member, isLeaving } = await this.bus.ask<Ping>(id, "ping", {
         member: this.self,
         isLeaving: this.#hasLeft,
       });
       if (isLeaving) this.lose(id);
-      else this.#hear(member);
+      else this.#markLive(member);
     } catch (error) {
       const known = this.#live.get(id);
       if (error === memberGone || (known && poolAnswerMs + known.missed++ * poolPingMs >= poolSilenceMs)) this.lose(id);
@@ -115,42 +119,42 @@ export class PoolMembers {
   }
 
   lose(id: string): void {
-    if (this.#live.delete(id)) this.#announce();
+    if (this.#live.delete(id)) this.#notify();
   }
 
-  /** Says goodbye. The caller need not wait for it: the others would find out anyway. */
+  /** Tells the others that this member is leaving. The caller need not wait: they would find out anyway. */
   async leave(): Promise<void> {
     for (const timer of this.#timers) clearInterval(timer);
     this.#hasLeft = true;
-    const withdrawn = this.#renewing.close().then(() => this.roll.set(this.self.id, undefined));
-    await Promise.allSettled([this.#greetAll(), withdrawn]);
+    const withdrawn = this.#renewing.close().then(() => this.registry.set(this.self.id, undefined));
+    await Promise.allSettled([this.#pingAll(), withdrawn]);
   }
 
   async #renew(waitMs = 0): Promise<void> {
-    await this.roll.set(this.self.id, this.self, undefined, waitMs);
-    this.#enrolled = new Set((await this.roll.keys(waitMs)).filter((key) => !key.startsWith(lockPrefix)));
+    await this.registry.set(this.self.id, this.self, undefined, waitMs);
+    this.#registered = new Set((await this.registry.keys(waitMs)).filter((key) => !key.startsWith(lockPrefix)));
   }
 
-  async #greetAll(): Promise<void> {
-    const ids = new Set([...this.#enrolled, ...this.#live.keys()]);
+  async #pingAll(): Promise<void> {
+    const ids = new Set([...this.#registered, ...this.#live.keys()]);
     ids.delete(this.self.id);
     const { connection } = this.bus;
     await Promise.all([...ids].map((id) => this.greet(id)));
     if (this.areKnown || !this.bus.isConnected || connection !== this.bus.connection) return;
     this.areKnown = true;
-    this.#announce();
+    this.#notify();
   }
 
-  #hear(member: PoolMember): void {
+  #markLive(member: PoolMember): void {
     const before = this.#live.get(member.id)?.member;
-    // A greeting from before a drain can arrive after it.
+    // A ping from before a drain can arrive after it.
     const latest = before?.draining ? before : member;
-    this.#enrolled.add(member.id);
+    this.#registered.add(member.id);
     this.#live.set(member.id, { member: latest, missed: 0 });
-    if (before?.draining !== latest.draining) this.#announce();
+    if (before?.draining !== latest.draining) this.#notify();
   }
 
-  #announce(): void {
+  #notify(): void {
     if (!this.#hasLeft) for (const listener of this.#listeners) listener();
   }
 }

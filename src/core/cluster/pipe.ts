@@ -11,17 +11,16 @@ enum Part {
   piece = 0,
   /** A message, or the last of one. */
   message = 1,
-  /** The sender has no more, perhaps because of an error. It waits its turn. */
+  /** The sender has no more, perhaps because of an error. It is delivered in order. */
   end = 2,
   credit = 3,
-  /** The sender has let go of the pipe. */
+  /** The sender has closed the pipe. */
   cut = 4,
 }
 
 type Piece = readonly [kind: Part, bytes: Uint8Array];
 
-/** What a pipe needs of the way between its ends. */
-export interface PipeLink {
+export interface PipeTransport {
   readonly key: Buffer;
   readonly isOpener: boolean;
   readonly pieceBytes: number;
@@ -55,7 +54,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
   readonly #idle = { sending: 0, receiving: 0 };
 
   constructor(
-    private readonly link: PipeLink,
+    private readonly transport: PipeTransport,
     limits: Limits,
   ) {
     this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
@@ -83,7 +82,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
 
   post(message: Uint8Array): void {
     if (this.#hasEnded) return;
-    const { pieceBytes } = this.link;
+    const { pieceBytes } = this.transport;
     for (let start = 0; start === 0 || start < message.length; start += pieceBytes) {
       const kind = start + pieceBytes < message.length ? Part.piece : Part.message;
       this.#queue([kind, message.subarray(start, start + pieceBytes)]);
@@ -107,7 +106,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     this.#abort.abort(reason);
   }
 
-  /** Lets go of the pipe at once, at both ends. */
+  /** Closes the pipe at once, at both ends. */
   close(reason = callerGone): void {
     if (!this.#isClosed) this.#send([[Part.cut, encodeError(reason)]]);
     this.#drop(reason);
@@ -115,7 +114,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
 
   /** False if the frame was not the next one. */
   receive(frame: Uint8Array): boolean {
-    const content = unseal(this.link.key, frame, `${!this.link.isOpener} ${this.#frames.received++}`);
+    const content = unseal(this.transport.key, frame, `${!this.transport.isOpener} ${this.#frames.received++}`);
     if (!content) this.close(gap);
     this.#idle.receiving = 0;
     for (let at = 0; content && at < content.length; ) {
@@ -127,11 +126,11 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     return content !== undefined;
   }
 
-  /** An empty frame shows that the sender lives, and that its last one was not lost. Returns for how many ticks none has come. */
+  /** Sends an empty frame as a heartbeat, which also reveals a lost last frame. Returns the ticks since a frame arrived. */
   tick(): number {
-    const isOpening = this.link.isOpener && this.#frames.sent === 0;
-    const maySpeak = this.link.isOpener || this.#frames.received > 0;
-    if (maySpeak && (this.#idle.sending++ > 0 || isOpening)) this.#send([]);
+    const isOpening = this.transport.isOpener && this.#frames.sent === 0;
+    const maySend = this.transport.isOpener || this.#frames.received > 0;
+    if (maySend && (this.#idle.sending++ > 0 || isOpening)) this.#send([]);
     return this.#idle.receiving++;
   }
 
@@ -150,7 +149,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     this.#isClosed = true;
     this.#hasEnded = true;
     this.#outbox = [];
-    this.link.onClose();
+    this.transport.onClose();
     this.abort(reason);
   }
 
@@ -160,7 +159,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     this.#flushSoon();
   }
 
-  /** Lets what is posted in this turn share a frame. */
+  /** Lets what is posted in this tick share a frame. */
   #flushSoon(): void {
     if (!this.#isFlushDue) process.nextTick(() => this.#flush());
     this.#isFlushDue = true;
@@ -181,15 +180,15 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
     for (const piece of this.#outbox) {
       if (this.#creditBytes <= 0 && piece[0] !== Part.end) break;
       const cost = costOf(piece[1]);
-      if (frameBytes > 0 && frameBytes + cost > this.link.pieceBytes) {
+      if (frameBytes > 0 && frameBytes + cost > this.transport.pieceBytes) {
         this.#send(frame);
         frame = [];
         frameBytes = 0;
       }
       frame.push(piece);
-      frameBytes = frameBytes + cost;
-      this.#creditBytes = this.#creditBytes - cost;
-      count = count + 1;
+      frameBytes += cost;
+      this.#creditBytes -= cost;
+      count++;
       this.#unsent.release(cost);
     }
     this.#outbox = this.#outbox.slice(count);
@@ -205,7 +204,7 @@ export class Pipe implements Duplex<Uint8Array, Uint8Array> {
       at += headBytes + bytes.length;
     }
     this.#idle.sending = 0;
-    this.link.send(seal(this.link.key, content, `${this.link.isOpener} ${this.#frames.sent++}`));
+    this.transport.send(seal(this.transport.key, content, `${this.transport.isOpener} ${this.#frames.sent++}`));
   }
 }
 

@@ -6,7 +6,7 @@ import { Pipe } from "./pipe.js";
 /** Refuses a pipe by throwing, or returns what is to serve it. */
 export type Acceptor<T> = (purpose: T) => ((pipe: Pipe) => void) | Promise<(pipe: Pipe) => void>;
 
-interface Opening {
+interface OpenRequest {
   readonly id: string;
   readonly from: string;
   readonly kind: string;
@@ -16,11 +16,11 @@ interface Opening {
 interface End {
   readonly pipe: Pipe;
   readonly peerId: string;
-  /** Until the opener's first frame. Only a member can seal one, so a replayed opening starts nothing. */
+  /** Until the opener's first frame. Only a member can seal one, so a replayed request starts nothing. */
   serve: ((pipe: Pipe) => void) | undefined;
 }
 
-const silent = new VoltError(Code.Unavailable, "the way between two members of the pool fell silent; try again");
+const silent = new VoltError(Code.Unavailable, "the link between two members of the pool fell silent; try again");
 const stopping = new VoltError(Code.Unavailable, "a member of the pool is stopping; try again");
 /** A pipe fails after this many ticks with no frame. A live one has one in every two. */
 const ticksOfSilence = 6;
@@ -35,7 +35,7 @@ export class Pipes {
     private readonly bus: Bus,
     private readonly members: PoolMembers,
   ) {
-    bus.answer<Opening>("open", (opening) => this.#accept(opening));
+    bus.answer<OpenRequest>("open", (request) => this.#accept(request));
     bus.listen(`${bus.memberId}.pipe.*`, (frame, subject) =>
       this.#receive(subject.slice(subject.lastIndexOf(".") + 1), frame),
     );
@@ -75,7 +75,7 @@ export class Pipes {
     for (const { pipe } of this.#ends.values()) pipe.close(stopping);
   }
 
-  async #accept({ id, from, kind, purpose }: Opening): Promise<string> {
+  async #accept({ id, from, kind, purpose }: OpenRequest): Promise<string> {
     const serve = await this.#acceptors.get(kind)?.(purpose as never);
     if (!serve || !this.#acceptors.has(kind)) throw stopping;
     if (this.#ends.has(id)) throw new VoltError(Code.AlreadyExists, "that pipe is open");
@@ -86,14 +86,14 @@ export class Pipes {
 
   #add(id: string, peerId: string, salt: string, serve: End["serve"]): Pipe {
     const { bus } = this;
-    const link = {
+    const transport = {
       key: bus.envelopes.keyFor(id + salt),
       isOpener: !serve,
       pieceBytes: bus.pieceBytes,
       send: (frame: Uint8Array) => bus.send(`${peerId}.pipe.${id}`, frame),
       onClose: () => void this.#ends.delete(id),
     };
-    const pipe = new Pipe(link, bus.limits);
+    const pipe = new Pipe(transport, bus.limits);
     this.#ends.set(id, { pipe, peerId, serve });
     return pipe;
   }

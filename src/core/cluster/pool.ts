@@ -26,7 +26,7 @@ interface Parts {
   readonly log: Logger;
 }
 
-/** One member's hold on its pool. It knows nothing of relays or wires. */
+/** One member's connection to its pool. It knows nothing of relays or wires. */
 export class Pool {
   readonly bus: Bus;
   readonly pipes: Pipes;
@@ -49,11 +49,11 @@ export class Pool {
     const bus = new Bus(await connectTo(settings, limits), name, new PoolCipher(secret), limits, log);
     try {
       const engine = await JetStream.open(bus, settings.replicas);
-      const roll = await NatsBucket.open<PoolMember>(engine, "members", limits.poolMemberLifeMs);
-      engine.withLock = locksIn(roll, engine);
+      const registry = await NatsBucket.open<PoolMember>(engine, "members", limits.poolMemberLifeMs);
+      engine.withLock = locksIn(registry, engine);
       const journal = new Journal(new NatsStream(engine, "journal"), store, division);
       await journal.open();
-      return new Pool(engine, journal, new PoolMembers(bus, roll));
+      return new Pool(engine, journal, new PoolMembers(bus, registry));
     } catch (error) {
       await bus.close();
       throw error;
@@ -69,7 +69,7 @@ export class Pool {
     this.engine.loggedWaits = undefined;
   }
 
-  /** Says goodbye, and from `shutdownGraceMs` on fails whatever still waits for NATS, so that no stop waits for an election. */
+  /** Leaves the pool, and from `shutdownGraceMs` on fails whatever still waits for NATS, so that no stop waits for an election. */
   async leave(): Promise<void> {
     const { shutdownGraceMs } = this.bus.limits;
     const over = new AbortController();

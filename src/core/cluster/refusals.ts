@@ -1,4 +1,4 @@
-// Tells NATS's lasting refusals from what passes, and names their causes.
+// Tells NATS's permanent errors from transient ones, and names their causes.
 import { JetStreamApiCodes, JetStreamApiError } from "@nats-io/jetstream";
 import { PermissionViolationError } from "@nats-io/transport-node";
 import { Code, messageOf, quote, VoltError } from "../../base/errors.js";
@@ -43,7 +43,7 @@ export const noJetStream = new VoltError(
   "the pool's NATS account has no JetStream; enable it for that account, or log in to another",
 );
 
-/** Undefined if trying again may help. A server that has just started or lost its leader says many things that pass. */
+/** Undefined if trying again may help. A server that has just started or lost its leader gives many transient errors. */
 export function refusalIn(error: unknown): VoltError | undefined {
   const cause = error instanceof Error && error.cause ? error.cause : error;
   if (cause instanceof PermissionViolationError) return forbidden(cause);
@@ -54,11 +54,11 @@ export function refusalIn(error: unknown): VoltError | undefined {
     return new VoltError(Code.ResourceExhausted, `${refused}; delete a wire or other data, or raise NATS's limits`);
   // With a name in use, another member has just made the stream.
   if (hasApiCode(error, ApiCode.noServers, ApiCode.nameInUse)) return undefined;
-  const isLasting = error.status === 400 || error.status === 403 || error.code === ApiCode.notClustered;
-  return isLasting ? new VoltError(Code.FailedPrecondition, refused) : undefined;
+  const isPermanent = error.status === 400 || error.status === 403 || error.code === ApiCode.notClustered;
+  return isPermanent ? new VoltError(Code.FailedPrecondition, refused) : undefined;
 }
 
-/** For when the wait is over. */
+/** The error for when the retries have run out. */
 export function unavailable(cause: unknown): VoltError {
   return new VoltError(
     Code.Unavailable,

@@ -27,9 +27,9 @@ export interface ReservationOptions {
  * take another's room. NATS drops the oldest messages if the value is ever set below the content, hence the lock.
  */
 export class Reservation {
-  /** As of the last look, plus what this member has written and read since. */
+  /** As of the last refresh, plus what this member has written and read since. */
   usedBytes = 0;
-  /** Undefined until the first look. Not positive if the stream has none. */
+  /** Undefined until the first refresh. Not positive if the stream has none. */
   #maxBytes: number | undefined;
 
   constructor(
@@ -43,8 +43,8 @@ export class Reservation {
     return { max_bytes: this.engine.limitsStreams === false ? -1 : bytes, discard: DiscardPolicy.New };
   }
 
-  async look(): Promise<void> {
-    await this.engine.patiently(() => this.#info());
+  async refresh(): Promise<void> {
+    await this.engine.withRetry(() => this.#info());
   }
 
   note({ config, state }: StreamInfo): void {
@@ -59,10 +59,10 @@ export class Reservation {
     return this.#needed(bytes, mayUseReserve) <= this.#maxBytes;
   }
 
-  /** Makes room for so many more bytes, or throws RESOURCE_EXHAUSTED. */
+  /** Makes room for this many more bytes, or throws RESOURCE_EXHAUSTED. */
   async require(bytes: number, mayUseReserve = false): Promise<void> {
     if (this.fits(bytes, mayUseReserve)) return;
-    await this.look();
+    await this.refresh();
     if (this.fits(bytes, mayUseReserve)) return;
     await this.options.beforeGrowth?.(this.usedBytes + bytes);
     await this.#change(async (info) => {
@@ -74,7 +74,7 @@ export class Reservation {
   async write<T>(bytes: number, publish: () => Promise<T>): Promise<T> {
     const result = await publish().catch(async (error: unknown) => {
       if (!hasApiCode(error, ApiCode.storeFailed)) throw error;
-      await this.look();
+      await this.refresh();
       await this.require(bytes + messageOverheadBytes);
       return publish();
     });
@@ -92,17 +92,17 @@ export class Reservation {
   /** Gives the stream another number of replicas. */
   async resize(replicas: number | undefined): Promise<void> {
     if (replicas === undefined) return;
-    if ((await this.engine.patiently(() => this.#info())).config.num_replicas === replicas) return;
+    if ((await this.engine.withRetry(() => this.#info())).config.num_replicas === replicas) return;
     await this.#change(async () =>
       this.note(await this.engine.manager.streams.update(this.stream, { num_replicas: replicas })),
     );
   }
 
-  /** An update writes the whole configuration. Each try takes the lock anew, since a lock lapses. */
+  /** An update writes the whole configuration. Each try takes the lock anew, since a lock expires. */
   #change(update: (info: StreamInfo) => Promise<void>): Promise<void> {
     const { engine } = this;
     const attempt = async (): Promise<void> => update(await this.#info());
-    return engine.patiently(() => (this.options.isRenewed ? attempt() : engine.withLock(this.stream, attempt)));
+    return engine.withRetry(() => (this.options.isRenewed ? attempt() : engine.withLock(this.stream, attempt)));
   }
 
   async #grow({ config, state }: StreamInfo, bytes: number, mayUseReserve: boolean): Promise<void> {

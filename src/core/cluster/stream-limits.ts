@@ -24,7 +24,7 @@ export function followStreamLimits(engine: JetStream, members: PoolMembers): Coa
   async function adjustAll(): Promise<void> {
     const due: string[] = [];
     for (const subject of [bus.subject("stream.*.entry"), "$KV.>"]) {
-      await engine.patiently(async () => {
+      await engine.withRetry(async () => {
         for await (const { config } of engine.manager.streams.list(subject)) {
           const isOwn = config.name.replace(/^KV_/, "").startsWith(`voltmesh-${bus.poolName}-`);
           if (isOwn && config.max_bytes > 0 !== engine.limitsStreams) due.push(config.name);
@@ -37,16 +37,12 @@ export function followStreamLimits(engine: JetStream, members: PoolMembers): Coa
     await pLimit(streamsAtOnce).map(due.filter(isWire), adjust);
   }
 
-  const chore = new CoalescingTask(
-    adjustAll,
-    bus.log,
-    "the pool's streams could not be listed, to set their max_bytes",
-  );
+  const task = new CoalescingTask(adjustAll, bus.log, "the pool's streams could not be listed, to set their max_bytes");
   members.onChange(() => {
     const allCan = [members.self, ...members.others].every(({ setsMaxBytes }) => setsMaxBytes);
     if (!members.areKnown || allCan === engine.limitsStreams) return;
     engine.limitsStreams = allCan;
-    chore.start();
+    task.start();
   });
-  return chore;
+  return task;
 }

@@ -30,9 +30,9 @@ export class NatsStream {
   async ensure(replicas: number | undefined): Promise<void> {
     const { engine, reservation } = this;
     const config = { name: this.#name, subjects: [this.#subject("*")], storage: StorageType.File };
-    await engine.patiently(async () => {
+    await engine.withRetry(async () => {
       const { streams } = engine.manager;
-      const num_replicas = replicas ?? engine.usualReplicas;
+      const num_replicas = replicas ?? engine.defaultReplicas;
       reservation.note(
         (await streams.info(this.#name).catch(unlessMissing)) ??
           (await streams.add({ ...config, ...reservation.initial(initialBytes), num_replicas })),
@@ -47,16 +47,16 @@ export class NatsStream {
   }
 
   async destroy(): Promise<void> {
-    await this.engine.patiently(() => this.engine.manager.streams.delete(this.#name).catch(unlessMissing));
+    await this.engine.withRetry(() => this.engine.manager.streams.delete(this.#name).catch(unlessMissing));
   }
 
   /** Removes every message before this one. */
   async purgeBefore(seq: number): Promise<void> {
-    if (seq > 1) await this.engine.patiently(() => this.engine.manager.streams.purge(this.#name, { seq }), 0);
+    if (seq > 1) await this.engine.withRetry(() => this.engine.manager.streams.purge(this.#name, { seq }), 0);
   }
 
   async lastSequence(): Promise<number> {
-    return (await this.engine.patiently(() => this.engine.manager.streams.info(this.#name))).state.last_seq;
+    return (await this.engine.withRetry(() => this.engine.manager.streams.info(this.#name))).state.last_seq;
   }
 
   /**
@@ -92,7 +92,7 @@ export class NatsStream {
     return pLimit(piecesAtOnce).map(starts, async (start, index) => {
       const sealed = bus.envelopes.seal(content.subarray(start, start + pieceBytes), `${label} ${index}`);
       const publish = (): Promise<PubAck> => client.publish(this.#subject("piece"), sealed);
-      return (await this.engine.patiently(() => this.reservation.write(sealed.length, publish))).seq;
+      return (await this.engine.withRetry(() => this.reservation.write(sealed.length, publish))).seq;
     });
   }
 
@@ -118,7 +118,7 @@ export class NatsStream {
 
   async #get(query: MsgRequest, context: string, waitMs?: number): Promise<Stored | undefined> {
     const { engine } = this;
-    const message = await engine.patiently(() => engine.manager.streams.getMessage(this.#name, query), waitMs);
+    const message = await engine.withRetry(() => engine.manager.streams.getMessage(this.#name, query), waitMs);
     // It may be another member's, and new.
     if (message) this.reservation.usedBytes += message.data.length + messageOverheadBytes;
     return message

@@ -15,14 +15,14 @@ export interface ConnectedClient {
   readonly link: TargetMultiplexer;
   readonly openedMs: number;
   heardMs: number;
-  /** Hears what a target says of the nodes behind it. */
+  /** Called with each route that a target announces to a node behind it. */
   onRoute?: (route: ConnectRoute) => void;
 }
 
 /** The open Connect streams, and the parts of the node that act on them. */
 export class ConnectedClients {
   readonly #byPrincipal = new Map<string, Set<ConnectedClient>>();
-  readonly #users: ((connection: ConnectedClient) => void)[] = [];
+  readonly #openHooks: ((connection: ConnectedClient) => void)[] = [];
   readonly #presenceListeners: ((principal: string) => void)[] = [];
 
   constructor(
@@ -31,12 +31,12 @@ export class ConnectedClients {
     private readonly now: () => number,
   ) {}
 
-  /** `user` sees each new connection before it is acknowledged, and refuses it by throwing. */
-  onOpen(user: (connection: ConnectedClient) => void): void {
-    this.#users.push(user);
+  /** `hook` sees each new connection before it is acknowledged, and refuses it by throwing. */
+  onOpen(hook: (connection: ConnectedClient) => void): void {
+    this.#openHooks.push(hook);
   }
 
-  /** Hears of a principal's first connection, and of the end of its last. */
+  /** Calls `listener` when a principal's first connection opens, and when its last closes. */
   onPresence(listener: (principal: string) => void): void {
     this.#presenceListeners.push(listener);
   }
@@ -56,7 +56,7 @@ export class ConnectedClients {
       heardMs: this.now(),
     };
     if (call.caller) this.#track(call.caller.principal, connection);
-    for (const user of this.#users) user(connection);
+    for (const hook of this.#openHooks) hook(connection);
     return connection;
   }
 

@@ -32,18 +32,18 @@ const plainAbort: RequestFrame = {
 
 /** This node's end of the tunnels on one target's Connect stream. */
 export class TargetMultiplexer {
-  readonly #link: Multiplexer<ResponseFrame, InvokeResponse, RequestFrame>;
+  readonly #mux: Multiplexer<ResponseFrame, InvokeResponse, RequestFrame>;
   /** The tunnels in which the target has a call going: it has had a payload, and no half-close. */
-  readonly #underWay = new Set<bigint>();
+  readonly #inProgress = new Set<bigint>();
   /** The tunnels of which the target has had a frame, and which it has not ended. */
   readonly #known = new Set<bigint>();
 
   constructor(
     private readonly call: ConnectCall,
-    private readonly agreed: NegotiatedOptions,
+    private readonly negotiated: NegotiatedOptions,
     private readonly limits: Limits,
   ) {
-    this.#link = new Multiplexer(
+    this.#mux = new Multiplexer(
       {
         incoming: responses,
         outgoing: requests,
@@ -52,59 +52,59 @@ export class TargetMultiplexer {
         ready: () => call.ready(),
         congested: () => call.congested,
       },
-      agreed,
+      negotiated,
       limits,
     );
-    onAbort(call.signal, () => this.#link.dropAll(lost));
+    onAbort(call.signal, () => this.#mux.dropAll(lost));
   }
 
   get tunnels(): number {
-    return this.#link.size;
+    return this.#mux.size;
   }
 
   get traffic(): Traffic {
-    return this.#link.traffic;
+    return this.#mux.traffic;
   }
 
   open(invokeId: bigint): CallerStream {
     if (this.call.signal.aborted) throw lost;
-    if (this.#link.size >= this.limits.maxTunnelsPerTarget) {
+    if (this.#mux.size >= this.limits.maxTunnelsPerTarget) {
       throw overLimit("the target has too many calls through this node", this.limits, "maxTunnelsPerTarget");
     }
-    return this.#link.open(invokeId);
+    return this.#mux.open(invokeId);
   }
 
   /** Forgets a tunnel. If the target has not ended it, the target learns that the caller is gone, never as a clean end. */
   close(invokeId: bigint): void {
-    const farewell = this.agreed.tunnelControl ? { abort: true } : this.#underWay.has(invokeId) && plainAbort;
-    if (farewell && this.#known.has(invokeId)) this.#post({ ...farewell, invokeId });
+    const abortFrame = this.negotiated.tunnelControl ? { abort: true } : this.#inProgress.has(invokeId) && plainAbort;
+    if (abortFrame && this.#known.has(invokeId)) this.#post({ ...abortFrame, invokeId });
     this.#forget(invokeId);
   }
 
   /** Takes each message of the stream, and acts on those that are about tunnels. */
   receive({ payload, mark }: ConnectRequest): void {
-    this.#link.receiveMark(mark);
-    if (payload.case === "receipt") this.#link.receiveReceipt(payload.value);
+    this.#mux.receiveMark(mark);
+    if (payload.case === "receipt") this.#mux.receiveReceipt(payload.value);
     if (payload.case !== "invokeResponse") return;
     const { invokeId, keyExchange } = payload.value;
     // A token that crossed the end of its tunnel looked to the target like a new one.
-    if (keyExchange && !this.#link.has(invokeId) && this.agreed.tunnelControl && !this.call.congested)
+    if (keyExchange && !this.#mux.has(invokeId) && this.negotiated.tunnelControl && !this.call.congested)
       this.call.post({ payload: { case: "invokeRequest", value: { invokeId, abort: true } } });
-    if (this.#link.receive(payload.value)?.serverEnd) this.#forget(invokeId);
+    if (this.#mux.receive(payload.value)?.serverEnd) this.#forget(invokeId);
   }
 
   #forget(invokeId: bigint): void {
-    this.#link.drop(invokeId);
+    this.#mux.drop(invokeId);
     this.#known.delete(invokeId);
-    this.#underWay.delete(invokeId);
+    this.#inProgress.delete(invokeId);
   }
 
   #post(frame: RequestFrame, mark = 0): void {
     const { invokeId = 0n } = frame;
-    if (this.#link.has(invokeId)) {
+    if (this.#mux.has(invokeId)) {
       this.#known.add(invokeId);
-      if (frame.clientEnd) this.#underWay.delete(invokeId);
-      else if (frame.requestPayload?.case) this.#underWay.add(invokeId);
+      if (frame.clientEnd) this.#inProgress.delete(invokeId);
+      else if (frame.requestPayload?.case) this.#inProgress.add(invokeId);
     }
     this.call.post({ payload: { case: "invokeRequest", value: frame }, mark: BigInt(mark) });
   }

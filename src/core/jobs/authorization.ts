@@ -13,7 +13,7 @@ import type { Transaction } from "../store/transaction.js";
 
 /** Whoever set a job up, as it is stored. */
 export interface Maker extends Caller {
-  /** Its session, and those on which that rested. They may be forgotten long before the job ends. */
+  /** Its session, and that session's ancestors. They may be deleted long before the job ends. */
   readonly sessionLine?: readonly string[];
 }
 
@@ -40,13 +40,13 @@ interface Parts {
   readonly openCalls: OpenCalls;
 }
 
-/** Work that goes on after its call lasts only while its maker has a session and the rights, and its target is not revoked. */
+/** A background job runs only while its maker has a session and the rights, and its target is not revoked. */
 export class BackgroundAuthorization {
   readonly #sources: JobSource[] = [];
 
   constructor(private readonly parts: Parts) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.identity]);
-    // A revoked session is swept away in time. The owner's jobs outlast their sessions, so that must be remembered.
+    parts.tree.onChange((tx, change) => this.#onIdentityChange(tx, change), [Kind.identity]);
+    // A revoked session is eventually deleted. The owner's jobs outlast their sessions, so that must be remembered.
     parts.sessions.onChange((tx, before, after) => {
       const isRevoked = after?.status === "revoked";
       if (after?.identityId === parts.identities.ownerId && isRevoked !== (before?.status === "revoked"))
@@ -113,7 +113,7 @@ export class BackgroundAuthorization {
   }
 
   /** Deleting an identity forgets its sessions, the revoked ones too, and that must not start its jobs again. */
-  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
+  #onIdentityChange(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
     if (!before || after) return undefined;
     return this.sendsTo(tx, before.id).then((isTarget) => {
       if (isTarget) this.parts.identities.bar(tx, before.id, true);

@@ -1,5 +1,5 @@
 import { onAbort, within } from "../../base/async/abort.js";
-import { keepTrying } from "../../base/async/backoff.js";
+import { retryForever } from "../../base/async/backoff.js";
 import { Code, messageOf, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { BackgroundAuthorization, Job, JobSource } from "./authorization.js";
@@ -27,7 +27,7 @@ interface Parts {
 const maxErrorChars = 500;
 const stopped = new VoltError(Code.Cancelled, "it has been stopped");
 
-/** Runs a feature's outbound jobs. It tries each again whenever it breaks, and holds it while its maker or its target is revoked. */
+/** Runs a feature's outbound jobs. It tries each again whenever it breaks, and pauses it while its maker or its target is revoked. */
 export class Supervisor<Runner extends JobRunner> {
   readonly #running = new Map<string, { readonly runner: Runner; readonly stop: AbortController }>();
   readonly #loops = new Set<Promise<void>>();
@@ -57,7 +57,7 @@ export class Supervisor<Runner extends JobRunner> {
     this.#running.set(id, { runner, stop });
     // Not at once, since the caller may be in the middle of a commit.
     const loop: Promise<void> = Promise.resolve()
-      .then(() => keepTrying(this.parts.limits, stop.signal, () => this.#attempt(runner, stop.signal)))
+      .then(() => retryForever(this.parts.limits, stop.signal, () => this.#attempt(runner, stop.signal)))
       .finally(() => this.#loops.delete(loop));
     this.#loops.add(loop);
   }

@@ -49,9 +49,9 @@ export async function deleteResource(
     );
   }
 
-  const { doomed, survivors } = await fallout(tx, tree, target);
+  const { deleted, survivors } = await planDeletion(tx, tree, target);
   // Every check comes before the first change, which would take away the rules that the checks read.
-  for (const record of doomed.values()) {
+  for (const record of deleted.values()) {
     if (hasKind(record.kinds, Kind.identity)) {
       policy.requirePrivilege(tx, caller, "volt:delete-identity");
       audit.record(tx, "grant", caller, `deleted the identity ${record.id}`);
@@ -60,27 +60,27 @@ export async function deleteResource(
       throw new VoltError(Code.PermissionDenied, `${quote(target.name)} holds a resource that you may not delete`);
     }
   }
-  const parentsLeft = (record: ResourceRecord): string[] => record.parents.filter((id) => !doomed.has(id));
+  const parentsLeft = (record: ResourceRecord): string[] => record.parents.filter((id) => !deleted.has(id));
   for (const record of survivors.values()) await requireNoGain(tx, parts, caller, record, parentsLeft(record));
   for (const record of survivors.values()) await tree.update(tx, record, { parents: parentsLeft(record) });
-  for (const record of [...doomed.values()].reverse()) await tree.remove(tx, record);
+  for (const record of [...deleted.values()].reverse()) await tree.remove(tx, record);
 }
 
-/** What goes with the target, parents first, and what lives on under another parent. */
-async function fallout(
+/** What is deleted with the target, parents first, and what survives under another parent. */
+async function planDeletion(
   tx: Transaction,
   tree: Tree,
   target: ResourceRecord,
-): Promise<Record<"doomed" | "survivors", Map<string, ResourceRecord>>> {
-  const doomed = new Map([[target.id, target]]);
+): Promise<Record<"deleted" | "survivors", Map<string, ResourceRecord>>> {
+  const deleted = new Map([[target.id, target]]);
   const survivors = new Map<string, ResourceRecord>();
-  for (const id of doomed.keys()) {
+  for (const id of deleted.keys()) {
     for await (const child of tree.children(tx, id)) {
-      if (child.parents.every((parentId) => doomed.has(parentId))) {
+      if (child.parents.every((parentId) => deleted.has(parentId))) {
         survivors.delete(child.id);
-        doomed.set(child.id, child);
+        deleted.set(child.id, child);
       } else survivors.set(child.id, child);
     }
   }
-  return { doomed, survivors };
+  return { deleted, survivors };
 }

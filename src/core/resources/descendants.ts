@@ -4,7 +4,7 @@ import { childScope, patternPrefix, resourceIndex } from "./resource-index.js";
 import type { Found } from "./search.js";
 import type { Tree } from "./tree.js";
 
-/** A place in a walk: the index key of each resource on the way down. */
+/** A position in a walk: the index key of each resource on the way down. */
 export type WalkPosition = string[];
 
 export interface Walk {

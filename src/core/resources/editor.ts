@@ -19,7 +19,7 @@ import { serviceRecord } from "./service-description.js";
 import { ensureSystemFolder } from "./system-folders.js";
 import type { Tree } from "./tree.js";
 
-/** What SaveResource and its typed cousins, such as SaveWire, have in common. */
+/** What SaveResource and its typed variants, such as SaveWire, have in common. */
 export type SaveRequest = Pick<SaveResourceRequest, "resource" | "create" | "createInParentId" | "purgeAttributes"> & {
   readonly uniqueName?: boolean;
 };
@@ -35,7 +35,7 @@ export interface Additions {
 
 type Fields = Pick<ResourceRecord, "name" | "description" | "kinds" | "aliases" | "attributes" | "service">;
 
-/** Only the node gives these, and they never leave. */
+/** Only the node gives these, and they cannot be removed. */
 const reservedKinds = [Kind.root, Kind.identity, Kind.group];
 
 /** Creates and changes resources on a caller's behalf. */

@@ -57,9 +57,9 @@ export function listRoutes({ store, tree, policy, pager, limits }: Parts): Route
       request.modifiedSince > 0n && modifiedTerm(request.modifiedSince),
     ]);
     // One id or one parent is found through its own index entries, however large the tree is.
-    const [pinpoint] = request.descendantId || request.parentId ? filters : [];
-    const found = pinpoint
-      ? below(root, maxDepth, search(store, tree, [pinpoint], from?.[0] === undefined ? undefined : [0, 0, from[0]]))
+    const [indexedTerm] = request.descendantId || request.parentId ? filters : [];
+    const found = indexedTerm
+      ? below(root, maxDepth, search(store, tree, [indexedTerm], from?.[0] === undefined ? undefined : [0, 0, from[0]]))
       : descendants(store, tree, { rootId: root.id, maxDepth, namePattern: comparable(request.name || "*") }, from);
     for await (const each of found) if (filters.every((term) => term.matches(each.record))) yield each;
   }

@@ -42,19 +42,21 @@ export function reclaimRoute({ store, tree, rules, shares, policy, identities, a
     shares.requireControl(reader, caller, { resourceId: top.id, action: Action.write }, "volt:delete-access");
     if (!identityDid) throw invalid("identity_did", "is required");
     const subject = shares.principalNamed(reader, identityDid, "identity_did");
-    const isMeant = (did: string): boolean =>
+    const isSubject = (did: string): boolean =>
       ![top.owner, identities.ownerId].includes(did) &&
       (did === subject || identities.groupsOf(reader, did).includes(subject));
     const inside = new Map([[top.id, top]]);
     for (const id of inside.keys()) {
       // Their own homes, which are below the root, are no part of what was shared.
-      for await (const child of tree.children(reader, id)) if (!isMeant(child.id)) inside.set(child.id, child);
+      for await (const child of tree.children(reader, id)) if (!isSubject(child.id)) inside.set(child.id, child);
     }
-    const theirs = [...inside.values()].filter(({ owner, kinds }) => isMeant(owner) && !hasKind(kinds, Kind.identity));
+    const theirs = [...inside.values()].filter(
+      ({ owner, kinds }) => isSubject(owner) && !hasKind(kinds, Kind.identity),
+    );
     return { top, inside, theirs };
   }
 
-  /** No deny binds an owner, so owning would lift it. */
+  /** Denies do not apply to an owner, so taking ownership would bypass one. */
   function isDenied(tx: Transaction, caller: Caller, record: ResourceRecord): boolean {
     const lineage = [record.id, ...tree.ancestors(tx, record).keys()];
     return (
@@ -84,7 +86,7 @@ export function reclaimRoute({ store, tree, rules, shares, policy, identities, a
       for (const rule of await collect(rules.ofResource(tx, id))) if (rule.issuerId === owner) rules.delete(tx, rule);
     if (!caller.isOwner && taken.some((record) => isDenied(tx, caller, record)))
       throw new VoltError(Code.PermissionDenied, `you are denied a part of ${quote(top.name)}; ask the node's owner`);
-    // A link from elsewhere would go on passing that place's rights down.
+    // A link from elsewhere would go on passing that folder's rights down.
     for (const record of taken)
       await tree.update(tx, record, { owner: top.owner, parents: record.parents.filter((id) => inside.has(id)) });
     const what = `${taken.length} resources of ${quote(request.identityDid)} in ${quote(top.id)}`;

@@ -58,7 +58,7 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
   ];
 }
 
-/** A place in a search: the term that drives it, one of its ranges, and a key there. */
+/** A position in a search: the term that drives it, one of its ranges, and a key there. */
 export type SearchPosition = [term: number, range: number, key: string];
 
 export interface Found<Position> {
@@ -75,18 +75,18 @@ export async function* search(
 ): AsyncIterable<Found<SearchPosition>> {
   const driver = from?.[0] ?? (await narrowest(reader, terms));
   const { ranges } = terms[driver] ?? everything;
-  /** A resource can have thousands of entries, and is judged once. */
-  const places = new WeakMap<ResourceRecord, [range: number, key: string] | undefined>();
+  /** A resource can have thousands of entries, and is matched once. */
+  const firstEntries = new WeakMap<ResourceRecord, [range: number, key: string] | undefined>();
   for (const [index, range] of ranges.entries()) {
     if (from && index < from[1]) continue;
     const after = from?.[1] === index ? from[2] : range.after;
     for await (const [key] of reader.scan(resourceIndex, { prefix: range.prefix, after })) {
       const record = tree.get(reader, lastPart(key));
       if (!record) continue;
-      if (!places.has(record))
-        places.set(record, terms.every((term) => term.matches(record)) ? firstEntry(record, ranges) : undefined);
-      const place = places.get(record);
-      if (place?.[0] === index && place[1] === key) yield { record, position: [driver, index, key] };
+      if (!firstEntries.has(record))
+        firstEntries.set(record, terms.every((term) => term.matches(record)) ? firstEntry(record, ranges) : undefined);
+      const first = firstEntries.get(record);
+      if (first?.[0] === index && first[1] === key) yield { record, position: [driver, index, key] };
     }
   }
 }

@@ -7,7 +7,7 @@ import { valueFieldOf, valueText } from "./attributes.js";
 import type { ResourceRecord } from "./record.js";
 import { attributeScope, childScope, exactPrefix, type Field, fieldValues, patternPrefix } from "./resource-index.js";
 
-/** A stretch of the resource index. */
+/** A range of the resource index. */
 export interface IndexRange {
   readonly prefix: string;
   readonly after?: string;

@@ -2,7 +2,7 @@ import os from "node:os";
 
 /** A smaller step of the system clock is followed at once, as if that time had passed. */
 const toleranceMs = 60_000;
-/** A larger step is believed once it has lasted this long. */
+/** A larger step is accepted once it has lasted this long. */
 const settleMs = 5 * 60_000;
 /** The saved time is at most this old. */
 const saveIntervalMs = 5 * 60_000;
@@ -11,7 +11,7 @@ const earliestMs = Date.UTC(2020, 0, 1);
 const compareIntervalMs = 1000;
 const maxSteps = 64;
 
-/** A step of the system clock that was believed. */
+/** A step of the system clock that was accepted. */
 interface Step {
   readonly fromMs: number;
   readonly toMs: number;
@@ -31,7 +31,7 @@ export interface ClockState {
  * keeps to the monotonic clock until the step has lasted. Times are milliseconds since 1970.
  */
 export class Clock {
-  /** Hears that `state` should be saved. */
+  /** Called when `state` should be saved. */
   onSaveDue: (state: ClockState) => void = () => {};
   readonly #elapsedMs = stopwatch();
   readonly #startMs: number;
@@ -102,10 +102,10 @@ export class Clock {
     const sinceMs = Math.abs(skewMs - this.#skew.ms) > toleranceMs ? elapsedMs : this.#skew.sinceMs;
     const agrees = Math.abs(skewMs) <= toleranceMs;
     const wasAwaited = this.#isUnset && skewMs > -saveIntervalMs - toleranceMs;
-    const isBelieved = systemMs >= earliestMs && (agrees || wasAwaited || elapsedMs - sinceMs >= settleMs);
-    const hasChanged = isBelieved && (!agrees || this.#isUnset);
-    if (hasChanged) this.#believe({ fromMs: timeMs, toMs: systemMs });
-    if (agrees || isBelieved) timeMs = systemMs;
+    const isAccepted = systemMs >= earliestMs && (agrees || wasAwaited || elapsedMs - sinceMs >= settleMs);
+    const hasChanged = isAccepted && (!agrees || this.#isUnset);
+    if (hasChanged) this.#acceptStep({ fromMs: timeMs, toMs: systemMs });
+    if (agrees || isAccepted) timeMs = systemMs;
     this.#skew = { ms: systemMs - timeMs, sinceMs };
     this.#compared = { systemMs, elapsedMs, timeMs };
     if (hasChanged || Math.abs(timeMs - this.#savedMs) >= saveIntervalMs - toleranceMs) {
@@ -114,7 +114,7 @@ export class Clock {
     }
   }
 
-  #believe(step: Step): void {
+  #acceptStep(step: Step): void {
     this.#isUnset = false;
     if (step.toMs < step.fromMs) this.#lastStepBack = step;
     // A step back undoes as much of the steps forward.

@@ -18,11 +18,11 @@ export interface CommitState {
 const name = "WITNESS";
 const lineChars = 120;
 
-/** One line beside LevelDB's files. It is written after each sync and is not synced itself, so it can lag and never lead. */
+/** One line beside LevelDB's files. It is written after each sync and is not synced itself, so it may be behind the store but never ahead. */
 export class CommitMarker {
   private constructor(
     private readonly handle: FileHandle,
-    private testimony: CommitState,
+    private state: CommitState,
   ) {}
 
   /** Undefined if it is missing or torn. */
@@ -31,22 +31,22 @@ export class CommitMarker {
     return Number(checksum) === checksumOf(Buffer.from(json)) ? (JSON.parse(json) as CommitState) : undefined;
   }
 
-  static async open(directory: string, testimony: CommitState): Promise<CommitMarker> {
-    const witness = new CommitMarker(
+  static async open(directory: string, state: CommitState): Promise<CommitMarker> {
+    const marker = new CommitMarker(
       await open(join(directory, name), constants.O_WRONLY | constants.O_CREAT, 0o600),
-      testimony,
+      state,
     );
-    witness.note({});
-    return witness;
+    marker.note({});
+    return marker;
   }
 
   get sequence(): number {
-    return this.testimony.sequence;
+    return this.state.sequence;
   }
 
   note(changes: Partial<CommitState>): void {
-    this.testimony = { ...this.testimony, ...changes };
-    const json = JSON.stringify(this.testimony);
+    this.state = { ...this.state, ...changes };
+    const json = JSON.stringify(this.state);
     try {
       writeSync(this.handle.fd, `${`${json} ${checksumOf(Buffer.from(json))}`.padEnd(lineChars)}\n`, 0);
     } catch {

@@ -38,41 +38,41 @@ function liveTableBytes(level: BinaryLevel | undefined): number | undefined {
   return [...sizes].reduce((sum, [, bytes]) => sum + Number(bytes), 0);
 }
 
-/** For a closed store that was found sound. */
+/** For a closed store that was found intact. */
 async function makeRoom(directory: string, reserve: Reserve): Promise<void> {
   if (reserve.measure().spareBytes >= 0) return;
   for (const name of (await leftoversIn(directory)).strays) await rm(join(directory, name));
   reserve.releaseBallast();
 }
 
-/** A LevelDB that is opened only if it is sound, and whose commits survive a loss of power. */
+/** A LevelDB that is opened only if it is intact, and whose commits survive a loss of power. */
 export class Database {
   /** The folder's time when it was last synced, and until when that time proves nothing. */
-  #synced = { changedNs: -1n, doubtUntilMs: 0, isCertain: false };
+  #synced = { changedNs: -1n, uncertainUntilMs: 0, isCertain: false };
 
   private constructor(
     readonly level: BinaryLevel,
     readonly witness: CommitMarker,
     readonly reserve: Reserve,
     /** Whether all its tables were checked before it opened. */
-    readonly wasSurveyed: boolean,
+    readonly wasFullyVerified: boolean,
     private readonly release: () => void,
   ) {}
 
   /** A store that is in use, damaged or of a later format is refused as it is. */
-  static async open(directory: string, latestFormat: number, surveyBytes: number): Promise<Database> {
+  static async open(directory: string, latestFormat: number, verifyBytes: number): Promise<Database> {
     await makeDirectory(directory);
-    const told = await CommitMarker.read(directory);
-    const release = await claim(directory, told?.inUse ?? true);
+    const marked = await CommitMarker.read(directory);
+    const release = await claim(directory, marked?.inUse ?? true);
     let level: BinaryLevel | undefined;
     try {
-      requireFormat(directory, told?.format ?? 0, latestFormat);
+      requireFormat(directory, marked?.format ?? 0, latestFormat);
       const { sequence, isAll } = await verifyFiles(
         directory,
-        told?.isSuspect ? Number.POSITIVE_INFINITY : surveyBytes,
+        marked?.isSuspect ? Number.POSITIVE_INFINITY : verifyBytes,
       );
-      if (told && sequence < told.sequence)
-        throw damage(directory, `the last ${told.sequence - sequence} records that it wrote are gone`);
+      if (marked && sequence < marked.sequence)
+        throw damage(directory, `the last ${marked.sequence - sequence} records that it wrote are gone`);
       const reserve = new Reserve(directory, () => liveTableBytes(level));
       await makeRoom(directory, reserve);
       level = new Level(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
@@ -83,10 +83,10 @@ export class Database {
           ? damage(directory, why)
           : new VoltError(Code.FailedPrecondition, `cannot open ${directory}: ${why}`);
       });
-      // Or a loss of power could keep the witness, and not the manifest that now holds what it tells of.
+      // Or a loss of power could keep the commit marker, and lose the manifest that has the writes which it counts.
       await syncDirectory(directory);
-      const testimony = { format: told?.format ?? 0, sequence, inUse: true, isSuspect: false };
-      return new Database(level, await CommitMarker.open(directory, testimony), reserve, isAll, release);
+      const state = { format: marked?.format ?? 0, sequence, inUse: true, isSuspect: false };
+      return new Database(level, await CommitMarker.open(directory, state), reserve, isAll, release);
     } catch (error) {
       await level?.close();
       release();
@@ -101,9 +101,10 @@ export class Database {
     const { mtimeNs: changedNs } = statSync(this.level.location, { bigint: true });
     if (changedNs !== this.#synced.changedNs || !this.#synced.isCertain) {
       const nowMs = performance.now();
-      const doubtUntilMs = changedNs === this.#synced.changedNs ? this.#synced.doubtUntilMs : nowMs + clockStepMs;
+      const uncertainUntilMs =
+        changedNs === this.#synced.changedNs ? this.#synced.uncertainUntilMs : nowMs + clockStepMs;
       await syncDirectory(this.level.location);
-      this.#synced = { changedNs, doubtUntilMs, isCertain: nowMs > doubtUntilMs };
+      this.#synced = { changedNs, uncertainUntilMs, isCertain: nowMs > uncertainUntilMs };
     }
     this.witness.note({ sequence });
   }

@@ -5,12 +5,12 @@ import type { Store } from "./store.js";
 import { everything, type Table } from "./table.js";
 import type { Transaction } from "./transaction.js";
 
-type Mend = (tx: Transaction) => unknown;
+type Repair = (tx: Transaction) => unknown;
 
 /** Something wrong with what is stored. One with no `mend` is data that is gone. */
 export interface Fault {
   readonly text: string;
-  readonly mend?: Mend | undefined;
+  readonly mend?: Repair | undefined;
 }
 
 /**
@@ -36,8 +36,8 @@ export class Inspection {
     return this.#expected.tx;
   }
 
-  fault(text: string, mend?: Mend): void {
-    this.onFault({ text, mend });
+  fault(text: string, repair?: Repair): void {
+    this.onFault({ text, mend: repair });
   }
 
   /** These tables must hold just what is written to `expected`. */

@@ -53,7 +53,7 @@ export async function withLock<T>(directory: string, busy: VoltError, work: () =
   }
 }
 
-/** LevelDB rotates its own log before it asks for its lock. So an empty store elsewhere asks, through a link. */
+/** LevelDB rotates its own log before it takes its lock. So an empty store elsewhere tries the lock, through a symlink. */
 async function isLocked(directory: string): Promise<boolean> {
   let probe: string | undefined;
   try {
@@ -64,7 +64,7 @@ async function isLocked(directory: string): Promise<boolean> {
     await new Level(probe, { createIfMissing: false }).open();
     return false;
   } catch (error) {
-    // Where it cannot be asked like this, opening the store will.
+    // Where this probe cannot work, opening the store finds the lock.
     return isLockError(error);
   } finally {
     if (probe) await rm(probe, { recursive: true, force: true });

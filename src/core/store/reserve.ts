@@ -30,7 +30,7 @@ interface Space {
  * needs. The node's own writes stop short of it. Other programs' do not, so a ballast file holds some more.
  */
 export class Reserve {
-  /** Hears that a file was refused room. */
+  /** Called when a file was refused room. */
   onRefusal: () => void = () => {};
   /** Whether nothing was to spare at the last measurement. */
   isReached = false;

@@ -15,14 +15,14 @@ const headBytes = 9;
 const pageBytes = 4096;
 
 /**
- * Copies the newest sound version of each record of a damaged store into an empty one, and returns how many there are.
+ * Copies the newest intact version of each record of a damaged store into an empty one, and returns how many there are.
  * LevelDB's own repair would keep what does not match its checksum.
  */
 export function salvage(directory: string, into: Store): Promise<number> {
   return withScratch(dirname(directory), async (scratch) => {
     const found = new BulkTransaction(scratch);
     const kept = new BulkTransaction(into);
-    for await (const entries of soundEntries(directory)) {
+    for await (const entries of intactEntries(directory)) {
       for (const { key, sequence, value } of entries) {
         if ((found.tx.get(newest, String(key))?.readDoubleLE(0) ?? -1) > sequence) continue;
         const record = Buffer.concat([Buffer.alloc(headBytes, value ? 1 : 0), value ?? Buffer.of()]);
@@ -42,14 +42,14 @@ export function salvage(directory: string, into: Store): Promise<number> {
   });
 }
 
-async function* soundEntries(directory: string): AsyncIterable<Iterable<LevelEntry>> {
+async function* intactEntries(directory: string): AsyncIterable<Iterable<LevelEntry>> {
   const read = (name: string): Promise<Buffer> => readSurviving(join(directory, name));
   for (const name of await filesIn(directory, "ldb")) yield entriesIn(await read(name));
   for (const name of await filesIn(directory, "log"))
     for (const commit of recordsIn(await read(name))) if (commit) yield writesIn(commit);
 }
 
-/** Has zeros for what the disk has lost. Any other error is thrown, since the file may well be sound. */
+/** Has zeros for what the disk has lost. Any other error is thrown, since the file may well be intact. */
 async function readSurviving(path: string): Promise<Buffer> {
   return (await readFile(path).catch(unlessLost)) ?? (await readByPage(path).catch(unlessLost)) ?? Buffer.of();
 }

@@ -6,7 +6,7 @@ import type { Database } from "./database.js";
 
 /** Looks for damage while a node runs: at once in the tables that its start left out, and then every `scrubMs`. */
 export class Scrubber {
-  readonly #chore: CoalescingTask;
+  readonly #task: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   #damage: VoltError | undefined;
 
@@ -17,13 +17,13 @@ export class Scrubber {
     log: Logger,
     private readonly stop: () => void,
   ) {
-    this.#chore = new CoalescingTask((signal) => this.scrub(signal), log, "the store could not be checked");
-    this.#timer = setInterval(this.#chore.start, limits.scrubMs);
+    this.#task = new CoalescingTask((signal) => this.scrub(signal), log, "the store could not be checked");
+    this.#timer = setInterval(this.#task.start, limits.scrubMs);
   }
 
   /** Call it once the node can be stopped. */
   start(): void {
-    if (!this.database.wasSurveyed) this.#chore.start();
+    if (!this.database.wasFullyVerified) this.#task.start();
   }
 
   async scrub(signal: AbortSignal): Promise<void> {
@@ -39,7 +39,7 @@ export class Scrubber {
   /** Throws the damage that stopped the node. */
   async close(): Promise<void> {
     clearInterval(this.#timer);
-    await this.#chore.close();
+    await this.#task.close();
     if (this.#damage) throw this.#damage;
   }
 }

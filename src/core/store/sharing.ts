@@ -8,7 +8,7 @@ export interface Sharing {
   /** Refuses a transaction that changes what a pool cannot keep. */
   check(tx: Transaction): void;
   /**
-   * Has the pool take the group's changes. False if they rest on old records.
+   * Has the pool take the group's changes. False if they were based on stale records.
    * `onlyReads` says that a writer has changed nothing, so that its answer rests on what it read alone.
    */
   agree(group: Transaction, onlyReads: boolean): Promise<boolean>;
@@ -16,5 +16,5 @@ export interface Sharing {
   contend(attempt: () => Promise<boolean>): Promise<void>;
 }
 
-/** Hears of another member's change to a record, before it is committed here. It cannot refuse it, and must write nothing. */
+/** Called with another member's change to a record, before it is committed here. It cannot refuse it, and must write nothing. */
 export type Follower<V> = (tx: Pick<Transaction, "afterCommit">, before: V | undefined, after: V | undefined) => void;

@@ -11,7 +11,7 @@ const MiB = 2 ** 20;
 const measureBelowBytes = 1024 * MiB;
 /** With less to spare, the room of deleted records is got back at once. */
 const compactBelowBytes = 8 * MiB;
-/** A write that adds no more, such as a login or a consumer's place, may use half of the reserve's margin. */
+/** A write that adds no more, such as a login or a consumer's position, may use half of the reserve's margin. */
 const smallWriteBytes = 8 * 1024;
 /** The ballast is written when there is less to spare, or else when the node has run for `ballastAfterMs`. */
 const ballastBelowBytes = 2048 * MiB;

@@ -131,7 +131,7 @@ export class Store implements Reader {
   /**
    * Runs `change` with no other writer in between, and resolves when its changes are on disk.
    * If it throws, nothing changes. It holds up all writers, so it must not wait for a peer or another write.
-   * In a pool it may be run again, so what it changes outside the transaction must bear that.
+   * In a pool it may be run again, so what it changes outside the transaction must be idempotent.
    */
   write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
     if (this.#closed) return Promise.reject(stopping);
@@ -141,7 +141,7 @@ export class Store implements Reader {
     });
   }
 
-  /** For what is kept in memory of a table, or told of it. Only a member of a pool hears anything. */
+  /** Reports other members' changes to a table, for caches and listeners. It is called only in a pool. */
   follow<V>(table: Table<V>, follower: Follower<V>): void {
     this.#followers.push([table, follower as Follower<unknown>]);
   }

@@ -8,11 +8,11 @@ export interface Writer {
 }
 
 /** The outcome of several writers, which is not stored yet. */
-export interface Round {
+export interface WriteGroup {
   readonly group: Transaction;
   /** Whether any of them changed nothing. */
   readonly onlyReads: boolean;
-  /** Tells each how it fared. A refusal waits for the commit too: it may rest on an earlier writer's change. */
+  /** Resolves or rejects each writer. A refusal waits for the commit too: it may rest on an earlier writer's change. */
   answer(): void;
 }
 
@@ -21,7 +21,7 @@ export async function runWriters(
   writers: readonly Writer[],
   below: Reader,
   check?: (tx: Transaction) => void,
-): Promise<Round> {
+): Promise<WriteGroup> {
   const group = new Transaction(below);
   const answers: (() => void)[] = [];
   let onlyReads = false;

@@ -8,7 +8,7 @@ import type { PoolMembers } from "../../core/cluster/members.js";
 import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 
 const draining = new VoltError(Code.Unavailable, "this member of the pool is being drained; attach to another");
-/** A drain sends off so many nodes in each step, so that the other members are not met by all at once. */
+/** A drain disconnects this many nodes in each step, so that they do not all reach the other members at once. */
 const nodesPerStep = 50;
 const stepMs = 100;
 
@@ -27,14 +27,14 @@ export class MemberDrain {
       onAbort(connection.call.signal, () => this.#attached.delete(connection));
       // After the acknowledgement.
       queueMicrotask(() => {
-        this.#tell(connection);
+        this.#sendAddresses(connection);
         if (members.self.draining && members.serving.length > 0) connection.call.abort(draining);
       });
     });
     members.onChange(() => {
-      // A member that is cut off knows least.
+      // A member that sees no others may be partitioned, so its list is not sent.
       if (members.others.length === 0) return;
-      for (const connection of this.#attached) this.#tell(connection);
+      for (const connection of this.#attached) this.#sendAddresses(connection);
     });
   }
 
@@ -56,7 +56,7 @@ export class MemberDrain {
     return count;
   }
 
-  #tell({ hello, call }: ConnectedClient): void {
+  #sendAddresses({ hello, call }: ConnectedClient): void {
     const all = this.members.serving.map(({ address }) => address);
     if (!hello.mesh || all.length === 0) return;
     const start = randomInt(all.length);

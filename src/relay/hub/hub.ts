@@ -1,16 +1,12 @@
 import { LRUCache } from "lru-cache";
-import type { Logger } from "pino";
 import { onAbort } from "../../base/async/abort.js";
 import { deriveDid } from "../../base/crypto/did.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
-import { type Limits, overLimit } from "../../base/limits.js";
+import { overLimit } from "../../base/limits.js";
 import { lruOptions } from "../../base/lru-options.js";
 import { Networks } from "../../base/networks.js";
-import type { Authenticator } from "../../core/auth/identity/authenticator.js";
-import type { Identities } from "../../core/auth/identity/identities.js";
-import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
-import type { Parameters } from "../../core/parameters/parameters.js";
-import type { Store } from "../../core/store/store.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
+import type { Core } from "../../core/core.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
@@ -18,29 +14,24 @@ import type { Destination, InvokeRouter } from "../invoke-route.js";
 import { keyIn, RoutingTable } from "./directory.js";
 import { type Payer, RelayQuotas } from "./quotas.js";
 
-interface Parts {
-  readonly nodeId: string;
-  readonly store: Store;
-  readonly identities: Identities;
-  readonly connections: ConnectedClients;
-  readonly authenticator: Authenticator;
-  readonly parameters: Parameters;
-  readonly limits: Limits;
-  readonly log: Logger;
-}
+type Parts = Pick<
+  Core,
+  "nodeId" | "store" | "identities" | "connections" | "authenticator" | "parameters" | "limits" | "log"
+>;
 
-export const siteIsAway = new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
-export const twin = "another connection is attached with this node's key; is a copy of the node running?";
+export const siteNotAttached = new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
+export const duplicateNodeMessage =
+  "another connection is attached with this node's key; is a copy of the node running?";
 
-/** How many of the nodes that other members hold are kept in mind. */
-export const maxRemembered = 100_000;
+/** How many of the nodes that other members hold are cached. */
+export const maxCachedNodes = 100_000;
 
-/** Being a relay: who may attach and call, and where each tunnel goes. */
+/** The relay's side: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
   readonly directory: RoutingTable;
   readonly quotas: RelayQuotas;
-  /** In a pool, the targets to which another member has a better way than this one's. */
-  readonly outranked = new LRUCache<string, true>(lruOptions(maxRemembered));
+  /** In a pool, the targets to which another member has a better path than this one's. */
+  readonly outranked = new LRUCache<string, true>(lruOptions(maxCachedNodes));
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
 
@@ -70,7 +61,7 @@ export class Hub implements InvokeRouter {
     if (new Set(targetDid).size < targetDid.length || targetDid.indexOf(nodeId) >= first.hopIndex)
       throw new VoltError(
         Code.FailedPrecondition,
-        "the way to the target passes one node twice; the relays form a loop",
+        "the path to the target passes one node twice; the relays form a loop",
       );
     // The first relay is not in the list, and neither the target nor a service's host is a relay.
     if (targetDid.length - (first.targetServiceId ? 1 : 0) > limits.maxRelayHops)
@@ -80,11 +71,11 @@ export class Hub implements InvokeRouter {
     return { link: path.connection.link, routing, meter: this.quotas.open(call, targetId) };
   }
 
-  /** A visitor of an attached node's site comes under the same rules as a stranger who calls it. */
+  /** A request for an attached node's site is under the same rules as an unauthenticated call to that node. */
   routeVisitor(targetId: string, address: string, signal: AbortSignal): Pick<Destination, "link" | "meter"> {
     this.#checkNetwork({ address });
     const link = this.directory.linkOf(targetId)?.link;
-    if (!link) throw siteIsAway;
+    if (!link) throw siteNotAttached;
     return { link, meter: this.quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
   }
 
@@ -129,7 +120,7 @@ export class Hub implements InvokeRouter {
     this.#hold(connection.call);
     if (id !== this.#provenId(connection))
       throw new VoltError(Code.PermissionDenied, `hello.relay_id: ${quote(id)} is not your own DID`);
-    // An open relay would take a revoked node back as a stranger.
+    // An open relay would take a revoked node back as an unauthenticated one.
     const requireNotRevoked = (): void => {
       if (this.parts.identities.isNodeRevoked(this.parts.store, id))
         throw new VoltError(Code.PermissionDenied, "this node has been revoked on the relay; ask the relay's owner");
@@ -137,13 +128,13 @@ export class Hub implements InvokeRouter {
     requireNotRevoked();
     connection.call.hold(requireNotRevoked);
     const older = this.directory.linkOf(id);
-    if (standby && older) throw new VoltError(Code.AlreadyExists, twin);
+    if (standby && older) throw new VoltError(Code.AlreadyExists, duplicateNodeMessage);
     if (!older && this.directory.links >= limits.maxAttachedNodes)
       throw overLimit("the relay has too many nodes", limits, "maxAttachedNodes");
     if (trial) return;
 
     // The newer connection wins: the older one is most likely a dead link that has not timed out yet.
-    older?.call.abort(new VoltError(Code.Aborted, twin));
+    older?.call.abort(new VoltError(Code.Aborted, duplicateNodeMessage));
     this.directory.attach(connection);
     let warned = false;
     connection.onRoute = (route) => {

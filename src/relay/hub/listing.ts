@@ -33,7 +33,7 @@ interface Parts {
   readonly elsewhere: ((targetId: string | undefined) => Promise<NodeLocation[]>) | undefined;
 }
 
-export function sightingsIn(directory: RoutingTable, targetId: string | undefined, member: string): NodeLocation[] {
+export function locationsIn(directory: RoutingTable, targetId: string | undefined, member: string): NodeLocation[] {
   return [...(targetId ? [targetId] : directory.ids())].flatMap((id) => {
     const { hops, connection } = directory.pathTo(id) ?? {};
     if (!hops || !connection) return [];
@@ -60,7 +60,7 @@ export class NodeListing {
       poolError = toVoltError(error).message;
       return [];
     });
-    const nodes = this.#with(others, undefined).map((node) => {
+    const nodes = this.#mergeWithLocal(others, undefined).map((node) => {
       const { link, member } = node;
       const own = link && {
         address: link.address,
@@ -80,7 +80,7 @@ export class NodeListing {
       if (!parameters.current.hasRelay)
         throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
       const targetId = (filter.case === "voltId" && filter.value) || undefined;
-      const found = this.#with(await elsewhere?.(targetId), targetId).filter(
+      const found = this.#mergeWithLocal(await elsewhere?.(targetId), targetId).filter(
         (node) =>
           isListed(node) && (filter.case !== "ownerId" || !filter.value || node.hops[0]?.relayId === filter.value),
       );
@@ -91,10 +91,10 @@ export class NodeListing {
     });
   }
 
-  /** Each node once, by its shortest and then its newest way, in the order of their ids. */
-  #with(others: readonly NodeLocation[] | undefined, targetId: string | undefined): NodeLocation[] {
+  /** Each node once, by its shortest and then its newest path, in the order of their ids. */
+  #mergeWithLocal(others: readonly NodeLocation[] | undefined, targetId: string | undefined): NodeLocation[] {
     const all = [
-      ...sightingsIn(this.parts.directory, targetId, this.parts.elsewhere ? this.parts.address() : ""),
+      ...locationsIn(this.parts.directory, targetId, this.parts.elsewhere ? this.parts.address() : ""),
       ...(others ?? []),
     ];
     all.sort((a, b) => b.hops.length - a.hops.length || (a.link?.sinceMs ?? 0) - (b.link?.sinceMs ?? 0));

@@ -11,8 +11,8 @@ import type { Dispatcher } from "../../rpc/dispatcher.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import type { AnyCall } from "../../rpc/route.js";
 import { socketOver } from "../../rpc/stream-socket.js";
-import { type Hub, siteIsAway } from "./hub.js";
-import { type NodeLocation, sightingsIn } from "./listing.js";
+import { type Hub, siteNotAttached } from "./hub.js";
+import { locationsIn, type NodeLocation } from "./listing.js";
 import type { PoolRoutes } from "./pool-routes.js";
 
 /** Who asks for a site, and where its node is to dial. */
@@ -23,7 +23,7 @@ export interface SiteVisit {
 }
 
 const notHere = new VoltError(Code.NotFound, "that member does not hold the node");
-const slow = new VoltError(Code.Unavailable, "a member of the pool did not list its nodes in time; try again");
+const listTimedOut = new VoltError(Code.Unavailable, "a member of the pool did not list its nodes in time; try again");
 
 /** The nodes that a pool's other members hold: tunnels to them, their sites, and the list of them. */
 export class PoolHub {
@@ -37,21 +37,21 @@ export class PoolHub {
   open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
     const { pipes, crossings, members } = this.pool;
     const { directory } = this.hub;
-    pipes.accept<ForwardedCall & { targetId: string }>("tunnel", (crossing) => {
-      if (!this.hub.reaches(crossing.targetId)) throw notHere;
-      return crossings.accept(crossing, dispatcher, "at once");
+    pipes.accept<ForwardedCall & { targetId: string }>("tunnel", (forwarded) => {
+      if (!this.hub.reaches(forwarded.targetId)) throw notHere;
+      return crossings.accept(forwarded, dispatcher, "at once");
     });
     pipes.accept<SiteVisit>("site", (visit) => {
       if (!directory.linkOf(visit.targetId)) throw notHere;
       return (pipe) => void serveSite(pipe, () => dialSite(visit));
     });
     pipes.accept<{ targetId?: string }>("nodes", ({ targetId }) => (pipe) => {
-      pipe.post(Buffer.from(JSON.stringify(sightingsIn(directory, targetId, members.self.address))));
+      pipe.post(Buffer.from(JSON.stringify(locationsIn(directory, targetId, members.self.address))));
       pipe.end();
     });
   }
 
-  /** Carries an Invoke call to its end. False if no member holds the target. */
+  /** Forwards an Invoke call to its end. False if no member holds the target. */
   async carry(targetId: string, first: Message, call: AnyCall): Promise<boolean> {
     const { crossings } = this.pool;
     const { invoke } = VoltAPI.method;
@@ -65,7 +65,7 @@ export class PoolHub {
 
   async dialSite(visit: SiteVisit): Promise<Duplex> {
     const pipe = await this.routes.reach(visit.targetId, "site", visit);
-    if (!pipe) throw siteIsAway;
+    if (!pipe) throw siteNotAttached;
     return socketOver({
       read: () => pipe.read(),
       post: (bytes) => pipe.post(bytes),
@@ -82,14 +82,16 @@ export class PoolHub {
     const lists = members.others.map(async ({ id }): Promise<NodeLocation[]> => {
       const pipe = await pipes.open(id, "nodes", { targetId: targetId?.slice(0, bus.limits.maxNameBytes) });
       if (!pipe) return [];
-      const list = await within(bus.limits.poolWaitMs, () => pipe.close(slow), pipe.read()).finally(() => pipe.close());
+      const list = await within(bus.limits.poolWaitMs, () => pipe.close(listTimedOut), pipe.read()).finally(() =>
+        pipe.close(),
+      );
       return JSON.parse(Buffer.from(list ?? "[]").toString()) as NodeLocation[];
     });
     return (await Promise.all(lists)).flat();
   }
 }
 
-/** The pipe stays until the visitor's member has read all and lets go. */
+/** The pipe stays until the visitor's member has read everything and closes it. */
 async function serveSite(pipe: Pipe, dial: () => Duplex): Promise<void> {
   const passRequest = async (site: Duplex): Promise<void> => {
     for await (const bytes of messagesOf(pipe))

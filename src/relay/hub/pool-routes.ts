@@ -10,9 +10,9 @@ import type { Pipe } from "../../core/cluster/pipe.js";
 import type { Pool } from "../../core/cluster/pool.js";
 import { provenMs } from "../../rpc/tunnel/reachable.js";
 import type { Path } from "./directory.js";
-import { type Hub, maxRemembered, twin } from "./hub.js";
+import { duplicateNodeMessage, type Hub, maxCachedNodes } from "./hub.js";
 
-/** Which member holds a node, and how good its way there is. */
+/** Which member holds a node, and how good its path there is. */
 export interface Claim {
   readonly memberId: string;
   readonly hops: number;
@@ -22,9 +22,9 @@ export interface Claim {
 
 const claimsAtOnce = 32;
 
-/** Which member holds which node. Each writes its own claims, and only on top of the revision that it has judged. */
+/** Which member holds which node. Each writes its own claims, and only on top of the revision that it has read. */
 export class PoolRoutes {
-  readonly #holders = new LRUCache<string, string>(lruOptions(maxRemembered));
+  readonly #holders = new LRUCache<string, string>(lruOptions(maxCachedNodes));
   /** When each of this member's claims was written, the oldest first. */
   readonly #claimed = new Map<string, number>();
   /** To be looked at with the next tick. */
@@ -46,7 +46,7 @@ export class PoolRoutes {
     });
     this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
     bus.onConnection(() => {
-      // Without NATS this member's way is the only one. Nor does it hear that it has been displaced.
+      // Without NATS this member's path is the only one. Nor does it hear that it has been displaced.
       if (!bus.isConnected) hub.outranked.clear();
       else for (const targetId of this.#claimed.keys()) if (!hub.directory.linkOf(targetId)) this.#due.add(targetId);
     });
@@ -109,7 +109,7 @@ export class PoolRoutes {
     this.#due.delete(targetId);
     this.#busy.add(targetId);
     void this.#limit(async () => {
-      const isSettled = await this.#settle(targetId).catch((error: unknown) =>
+      const isSettled = await this.#reconcile(targetId).catch((error: unknown) =>
         this.pool.bus.log.debug(
           { target: targetId, cause: messageOf(error) },
           "a route was not stored; will try again",
@@ -120,8 +120,8 @@ export class PoolRoutes {
     });
   }
 
-  /** Makes the store agree with the directory, or this member with the store. False if it must look again. */
-  async #settle(targetId: string): Promise<boolean> {
+  /** Makes the store agree with the routing table, or this member with the store. False if it must look again. */
+  async #reconcile(targetId: string): Promise<boolean> {
     const { bus } = this.pool;
     const key = keyOf(targetId);
     const { value: stored, revision } = await this.bucket.get(key);
@@ -130,18 +130,18 @@ export class PoolRoutes {
     const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
     if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;
     this.#claimed.delete(targetId);
-    // The mark outlasts the way, or a relay could shed it by withdrawing the way and announcing it again.
+    // `outranked` outlasts the path, or a relay could clear it by withdrawing the path and announcing it again.
     if (!rival || (own && !isBetter(rival, own))) this.hub.outranked.delete(targetId);
     if (!own) return !stored || rival !== undefined || this.bucket.set(key, undefined, revision);
-    const isModest = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
-    if (rival && (isModest || isBetter(rival, own))) {
+    const yieldsToRival = own.hops === 1 && path.connection.hello.standby && rival?.hops === 1;
+    if (rival && (yieldsToRival || isBetter(rival, own))) {
       const holds = await bus.ask<boolean>(rival.memberId, "holds", targetId).catch(() => undefined);
-      if (holds && own.hops === 1) path.connection.call.abort(new VoltError(Code.Aborted, twin));
+      if (holds && own.hops === 1) path.connection.call.abort(new VoltError(Code.Aborted, duplicateNodeMessage));
       // Or a node's former relay could draw away the callers who dial this member.
       if (holds && own.hops > 1) this.hub.outranked.set(targetId, true);
       else this.hub.outranked.delete(targetId);
-      // One who does not answer keeps its claim until it has lapsed from the roll.
-      if (holds ?? (await this.pool.members.isOnRoll(rival.memberId))) return false;
+      // A member that does not answer keeps its claim until its membership expires.
+      if (holds ?? (await this.pool.members.isRegistered(rival.memberId))) return false;
     }
     if (!(await this.bucket.set(key, own, revision))) return false;
     this.#claimed.set(targetId, performance.now());

@@ -15,7 +15,7 @@ import type { Caller } from "../../rpc/route.js";
 const burstMs = 250;
 /** A large frame is paid for in slices, so that the identity's other tunnels get their turns meanwhile. */
 const sliceBytes = 64 * 1024;
-/** Bounds memory. Forgetting a payer only lets it off what it owes. */
+/** Bounds memory. Evicting a payer only resets its rate limit. */
 const maxPayers = 10_000;
 
 /** Who opens a tunnel, for as long as its signal lasts. */
@@ -51,15 +51,15 @@ export class RelayQuotas {
     const caller = { key: callerKey, isCaller: true, quota: () => this.#callersQuota(callerKey) };
     // A tunnel that a relay passed on was counted by the first relay, which alone knows whose it is.
     const parties = call.credentials.onward ? [target] : callerKey === targetId ? [caller] : [caller, target];
-    for (const party of parties) this.#checkRoom(party);
-    for (const party of parties) this.#tunnels.hold(tallyKey(party), call.signal);
+    for (const party of parties) this.#requireTunnelSlot(party);
+    for (const party of parties) this.#tunnels.hold(counterKey(party), call.signal);
     return (bytes) =>
       parties.some((party) => party.quota()?.maxBytesPerSecond) ? this.#pay(parties, bytes, call.signal) : undefined;
   }
 
-  #checkRoom(party: Party): void {
+  #requireTunnelSlot(party: Party): void {
     const { isCaller, quota } = party;
-    const open = this.#tunnels.of(tallyKey(party));
+    const open = this.#tunnels.of(counterKey(party));
     const allowed = quota()?.maxTunnels;
     const what = isCaller ? "you have too many tunnels on this relay" : "the target has too many tunnels on this relay";
     if (allowed && open >= allowed)
@@ -85,12 +85,12 @@ export class RelayQuotas {
   /** Each figure that a caller's own entry leaves at 0 comes from the entry for everyone. */
   #callersQuota(key: string): Quota | undefined {
     const own = this.#quotaOf(key);
-    const usual = this.#quotaOf("");
-    if (!own || !usual) return own ?? usual;
+    const fallback = this.#quotaOf("");
+    if (!own || !fallback) return own ?? fallback;
     return {
       ...own,
-      maxTunnels: own.maxTunnels || usual.maxTunnels,
-      maxBytesPerSecond: own.maxBytesPerSecond || usual.maxBytesPerSecond,
+      maxTunnels: own.maxTunnels || fallback.maxTunnels,
+      maxBytesPerSecond: own.maxBytesPerSecond || fallback.maxBytesPerSecond,
     };
   }
 
@@ -102,5 +102,5 @@ export class RelayQuotas {
   }
 }
 
-/** Apart, or callers could use up the tunnels that a node has for calls of its own. */
-const tallyKey = ({ key, isCaller }: Party): string => `${isCaller ? "from" : "to"} ${key}`;
+/** Counted separately, or callers could use up the tunnels that a node has for calls of its own. */
+const counterKey = ({ key, isCaller }: Party): string => `${isCaller ? "from" : "to"} ${key}`;

@@ -4,14 +4,14 @@ import type { ConnectStream } from "./tunnels.js";
 /** Tells a relay which nodes it can reach through this one. Changes that wait for a slow link are merged. */
 export class RouteAnnouncer {
   readonly #due: Set<string>;
-  readonly #told = new Set<string>();
+  readonly #announced = new Set<string>();
   readonly close: () => void;
   #sending = false;
 
   constructor(
     private readonly stream: ConnectStream,
     private readonly behind: Reachable,
-    /** This node and the relay, neither of which a way may pass again. */
+    /** This node and the relay, neither of which a path may pass again. */
     private readonly ends: readonly string[],
     private readonly maxRelayHops: number,
   ) {
@@ -30,8 +30,8 @@ export class RouteAnnouncer {
       for (const targetId of this.#due) {
         this.#due.delete(targetId);
         const hops = this.#hopsTo(targetId);
-        if (hops.length > 0) this.#told.add(targetId);
-        else if (!this.#told.delete(targetId)) continue;
+        if (hops.length > 0) this.#announced.add(targetId);
+        else if (!this.#announced.delete(targetId)) continue;
         this.stream.post({ payload: { case: "route", value: { targetId, hops } } });
         await this.stream.ready();
       }

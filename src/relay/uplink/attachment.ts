@@ -14,7 +14,7 @@ import type { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 import { type ConnectStream, Tunnels } from "./tunnels.js";
 
-const silence = new VoltError(Code.Unavailable, "the relay stopped answering");
+const pingTimedOut = new VoltError(Code.Unavailable, "the relay stopped answering");
 
 /** A Connect stream that the relay has acknowledged. */
 export interface Accepted {
@@ -45,7 +45,7 @@ export function sayHello(
     );
     const hello = { ...introduced, pingInterval: pingIntervalMs, tunnelControl: true, mesh: true };
     stream.post({ payload: { case: "hello", value: { ...hello, ...extra } } });
-    const answer = (await within(pingTimeoutMs, () => stream.cancel(silence), stream.read()))?.payload;
+    const answer = (await within(pingTimeoutMs, () => stream.cancel(pingTimedOut), stream.read()))?.payload;
     if (answer?.case === "acknowledge") return { stream, acknowledge: answer.value, introduced };
     throw new VoltError(Code.Unavailable, "the relay did not acknowledge the hello");
   });
@@ -66,22 +66,22 @@ export async function sayTrialHello(
   }
 }
 
-/** One stay on a relay: its tunnels, and the pings that probe it. */
+/** One connection to a relay: its tunnels, and the pings that probe it. */
 export class Attachment {
   readonly tunnels: Tunnels;
   roundTripMs = 0;
   #introduced: Introduction;
   #pingedMs: number | undefined;
-  #heard = true;
+  #hasReceived = true;
 
   constructor(
     private readonly accepted: Accepted,
     private readonly target: UplinkTarget,
     private readonly uplink: { readonly settings: UplinkSettings; readonly members: KnownMembers },
-    way: TunnelOrigin,
+    origin: TunnelOrigin,
     traffic: Traffic,
   ) {
-    this.tunnels = new Tunnels(accepted.stream, target, way, accepted.acknowledge, traffic);
+    this.tunnels = new Tunnels(accepted.stream, target, origin, accepted.acknowledge, traffic);
     this.#introduced = accepted.introduced;
   }
 
@@ -94,10 +94,10 @@ export class Attachment {
       acknowledge.mesh && onward
         ? new RouteAnnouncer(stream, behind, [nodeId, relay.id], limits.maxRelayHops)
         : undefined;
-    const watchdog = setTimeout(() => stream.cancel(silence), limits.pingTimeoutMs);
+    const watchdog = setTimeout(() => stream.cancel(pingTimedOut), limits.pingTimeoutMs);
     const prober = setInterval(() => {
       // Any message shows that the link works.
-      health.probed(this.#heard);
+      health.probed(this.#hasReceived);
       this.#ping();
     }, limits.pingIntervalMs);
     this.#ping();
@@ -105,7 +105,7 @@ export class Attachment {
       for await (const response of messagesOf(stream)) {
         const { payload } = response;
         watchdog.refresh();
-        this.#heard = true;
+        this.#hasReceived = true;
         this.tunnels.receive(response);
         if (payload.case === "ping") this.#timePing();
         if (payload.case === "pool") this.uplink.members.learn(payload.value.addresses);
@@ -137,7 +137,7 @@ export class Attachment {
   }
 
   #ping(): void {
-    this.#heard = false;
+    this.#hasReceived = false;
     this.#pingedMs ??= performance.now();
     this.accepted.stream.post({ payload: { case: "ping", value: {} } });
   }

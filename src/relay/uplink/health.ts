@@ -1,11 +1,11 @@
 import type { Limits } from "../../base/limits.js";
 
-/** Whether an uplink counts as live. It takes several probes to change its mind, so that traffic does not flap. */
+/** Whether an uplink counts as live. It takes several probes to change state, so that traffic does not flap. */
 export class UplinkHealth {
   /** One that has never failed is trusted at once. */
   #up = true;
-  /** Probes in a row that speak against the present state. */
-  #against = 0;
+  /** Probes in a row that contradict the present state. */
+  #contraryProbes = 0;
 
   constructor(
     private readonly limits: Pick<Limits, "probesToDown" | "probesToUp">,
@@ -17,17 +17,17 @@ export class UplinkHealth {
   }
 
   probed(answered: boolean): void {
-    this.#against = answered === this.#up ? 0 : this.#against + 1;
-    if (this.#against < (this.#up ? this.limits.probesToDown : this.limits.probesToUp)) return;
+    this.#contraryProbes = answered === this.#up ? 0 : this.#contraryProbes + 1;
+    if (this.#contraryProbes < (this.#up ? this.limits.probesToDown : this.limits.probesToUp)) return;
     this.#up = answered;
-    this.#against = 0;
+    this.#contraryProbes = 0;
     this.changed();
   }
 
-  /** A link that has closed leaves no doubt. */
+  /** A closed connection is down at once, with no probes. */
   lost(): void {
     this.#up = false;
-    this.#against = 0;
+    this.#contraryProbes = 0;
     this.changed();
   }
 }

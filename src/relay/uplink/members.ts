@@ -9,7 +9,7 @@ const table = jsonTable<readonly string[]>("uplink-members");
 
 const maxAddressChars = 300;
 
-/** The addresses that a relay which is a pool has told of. */
+/** The member addresses that a relay pool has announced. */
 export class KnownMembers {
   #addresses: readonly string[];
   #areFresh = false;
@@ -23,23 +23,23 @@ export class KnownMembers {
     this.#addresses = store.get(table, relayId) ?? [];
   }
 
-  /** The relay, with all its addresses. Those just told of come first: they leave out a member that is being drained. */
-  leadTo(relay: RelayAddress): RelayAddress {
+  /** The relay, with all its addresses. Those announced since this start come first: they leave out a member that is being drained. */
+  withAddresses(relay: RelayAddress): RelayAddress {
     const given = addressesOf(relay);
-    const told = this.#addresses;
-    const [address = "", ...addresses] = new Set(this.#areFresh ? [...told, ...given] : [...given, ...told]);
+    const announced = this.#addresses;
+    const [address = "", ...addresses] = new Set(this.#areFresh ? [...announced, ...given] : [...given, ...announced]);
     return { ...relay, address, addresses };
   }
 
   /** A failure to store them only costs this knowledge at the next start. */
-  learn(told: readonly string[]): void {
-    const addresses = told
+  learn(announced: readonly string[]): void {
+    const addresses = announced
       .slice(0, this.maxCount)
       .filter((text) => text.length <= maxAddressChars && splitAddress(text));
-    const isNews = addresses.toSorted().join() !== this.#addresses.toSorted().join();
+    const hasChanged = addresses.toSorted().join() !== this.#addresses.toSorted().join();
     this.#addresses = addresses;
     this.#areFresh = true;
-    if (!isNews || this.#isSaving) return;
+    if (!hasChanged || this.#isSaving) return;
     this.#isSaving = true;
     const save = (tx: Transaction): void => {
       this.#isSaving = false;

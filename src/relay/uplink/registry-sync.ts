@@ -1,16 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { isDerivedDid, isVoltDid } from "../../base/crypto/did.js";
 import { publicKeyOf, verifyText } from "../../base/crypto/keys.js";
 import { Code, hasCode, messageOf } from "../../base/errors.js";
-import type { Limits } from "../../base/limits.js";
 import type { RelayClient } from "../../client/relay-client.js";
-import type { CredentialVerifier } from "../../core/auth/credentials/verifier.js";
-import type { DidLog, DidUpdate } from "../../core/auth/dids/log.js";
-import type { DidRegistry } from "../../core/auth/dids/registry.js";
-import type { Identities } from "../../core/auth/identity/identities.js";
-import type { BackgroundAuthorization } from "../../core/jobs/authorization.js";
-import type { Store } from "../../core/store/store.js";
+import type { DidUpdate } from "../../core/auth/dids/log.js";
+import type { Core } from "../../core/core.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { SsiAPI } from "../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
@@ -18,18 +12,19 @@ import type { DIDRegistryUpdate } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Uplink } from "./uplink.js";
 
-interface Parts {
-  readonly nodeId: string;
-  readonly store: Store;
-  readonly didLog: DidLog;
-  readonly registry: DidRegistry;
-  readonly identities: Identities;
-  readonly verifier: CredentialVerifier;
-  readonly authorization: BackgroundAuthorization;
-  readonly derivedKeys: DerivedKeys;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  | "nodeId"
+  | "store"
+  | "didLog"
+  | "registry"
+  | "identities"
+  | "verifier"
+  | "authorization"
+  | "derivedKeys"
+  | "limits"
+  | "now"
+>;
 
 /** How far the node has come in each log. */
 export interface SyncPosition {
@@ -42,8 +37,8 @@ export interface SyncPosition {
 }
 
 /** By the relay's id. */
-const places = jsonTable<SyncPosition>("uplink-sync");
-/** The entries of the node's log that came from a relay, and so go to none: one's members are not another's affair. */
+const positions = jsonTable<SyncPosition>("uplink-sync");
+/** The entries of the node's log that came from a relay, and so go to none: one relay must not learn another's members. */
 const pulled = jsonTable<string>("uplink-pulled");
 const start: SyncPosition = { pulledId: "0", pushedId: 0, revocationSequence: "0", revocationMs: 0 };
 const pageSize = 100;
@@ -55,7 +50,7 @@ export class RegistrySync {
   constructor(private readonly parts: Parts) {}
 
   placeAt(relayId: string): SyncPosition {
-    return this.parts.store.get(places, relayId) ?? start;
+    return this.parts.store.get(positions, relayId) ?? start;
   }
 
   /** Runs until the signal aborts. Never rejects. */
@@ -68,7 +63,7 @@ export class RegistrySync {
         if (!relay.sessionId) await relay.enrol();
         await relay.use(work);
       } catch (error) {
-        if (!signal.aborted) uplink.complain("the relay's registry was not synced", `syncing: ${messageOf(error)}`);
+        if (!signal.aborted) uplink.reportError("the relay's registry was not synced", `syncing: ${messageOf(error)}`);
       }
     };
     while (!signal.aborted) {
@@ -87,8 +82,10 @@ export class RegistrySync {
       const page = update.slice(0, pageSize);
       const lastId = page.at(-1)?.id ?? 0n;
       if (lastId <= sinceId) return;
-      await Promise.all(page.map((each) => store.write((tx) => this.#take(tx, each, relayId)).catch(unlessRefused)));
-      await store.write((tx) => this.#move(tx, relayId, { pulledId: String(lastId) }));
+      await Promise.all(
+        page.map((each) => store.write((tx) => this.#importUpdate(tx, each, relayId)).catch(unlessRefused)),
+      );
+      await store.write((tx) => this.#advance(tx, relayId, { pulledId: String(lastId) }));
     }
   }
 
@@ -96,7 +93,7 @@ export class RegistrySync {
    * The registry takes only what the DID's own key has signed, so a relay can neither forge nor delete. It could still
    * hold a newer document back, so it has no say over those who have joined this node.
    */
-  async #take(tx: Transaction, update: DIDRegistryUpdate, relayId: string): Promise<void> {
+  async #importUpdate(tx: Transaction, update: DIDRegistryUpdate, relayId: string): Promise<void> {
     const { did, document: json, updateSignature: signature, originVolt } = update;
     const { identities, registry, limits } = this.parts;
     if (!isVoltDid(did) || identities.find(tx, did) || Buffer.byteLength(json) > limits.maxDidDocumentBytes) return;
@@ -125,15 +122,15 @@ export class RegistrySync {
     for await (const update of didLog.since(store, BigInt(pushedId))) {
       lastId = update.id;
       // What this node wrote for a guest proves nothing elsewhere.
-      const ownWord = verifyText(publicKeyOf(derivedKeys.assertion), update.json, update.signature);
-      if (update.operation === "delete" || store.get(pulled, String(update.id)) || ownWord) continue;
+      const isSignedByNode = verifyText(publicKeyOf(derivedKeys.assertion), update.json, update.signature);
+      if (update.operation === "delete" || store.get(pulled, String(update.id)) || isSignedByNode) continue;
       await register(update, true)
         .catch((error: unknown) =>
           hasCode(error, Code.AlreadyExists) ? register(update, false) : Promise.reject(error),
         )
         .catch(unlessRefused);
     }
-    if (lastId > pushedId) await store.write((tx) => this.#move(tx, relayId, { pushedId: lastId }));
+    if (lastId > pushedId) await store.write((tx) => this.#advance(tx, relayId, { pushedId: lastId }));
   }
 
   async #followRevocations(relayId: string, relay: RelayClient): Promise<void> {
@@ -144,7 +141,7 @@ export class RegistrySync {
       if (fresh.length === 0 && sequence === after) continue;
       await store.write((tx) => {
         for (const digest of fresh) verifier.revoke(tx, digest);
-        this.#move(tx, relayId, {
+        this.#advance(tx, relayId, {
           revocationSequence: String(sequence),
           ...(fresh.length > 0 && { revocationMs: now() }),
         });
@@ -152,8 +149,8 @@ export class RegistrySync {
     }
   }
 
-  #move(tx: Transaction, relayId: string, change: Partial<SyncPosition>): void {
-    tx.put(places, relayId, { ...(tx.get(places, relayId) ?? start), ...change });
+  #advance(tx: Transaction, relayId: string, change: Partial<SyncPosition>): void {
+    tx.put(positions, relayId, { ...(tx.get(positions, relayId) ?? start), ...change });
   }
 }
 

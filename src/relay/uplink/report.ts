@@ -11,7 +11,7 @@ import { relayUserOf, type Uplink } from "./uplink.js";
 
 const peersTimeoutMs = 5000;
 
-export function uplinkMessage(uplink: Uplink, place: SyncPosition): MessageInitShape<typeof UplinkSchema> {
+export function uplinkMessage(uplink: Uplink, position: SyncPosition): MessageInitShape<typeof UplinkSchema> {
   const { settings, attachment, relay: client, traffic, lastError } = uplink;
   const { relay, resourceId, name, enabled, discoverable, disableVoltApi, syncDidRegistry, syncVcRegistry } = settings;
   return {
@@ -27,8 +27,8 @@ export function uplinkMessage(uplink: Uplink, place: SyncPosition): MessageInitS
       caPem: relay.ca_pem,
       connected: attachment !== undefined,
       targetId: relay.id,
-      didRegistrySyncId: BigInt(place.pulledId),
-      vcRegistrySyncTimestamp: BigInt(place.revocationMs),
+      didRegistrySyncId: BigInt(position.pulledId),
+      vcRegistrySyncTimestamp: BigInt(position.revocationMs),
       sessionId: client?.sessionId,
     },
     state: stateOf(uplink),

@@ -3,14 +3,13 @@ import { collect } from "../../base/async/collect.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
-import { type Limits, overLimit } from "../../base/limits.js";
+import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
-import type { Audit } from "../../core/audit/audit.js";
+import type { Core } from "../../core/core.js";
 import { attributeMessage, mergeAttributes } from "../../core/resources/attributes.js";
 import type { ResourceInit, ResourceRecord } from "../../core/resources/record.js";
 import { ensureSystemFolder } from "../../core/resources/system-folders.js";
-import type { Change, Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
+import type { Change } from "../../core/resources/tree.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { type SaveResourceRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -19,14 +18,9 @@ import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import { attributesOf, RelayAttributes } from "./attributes.js";
 import type { UplinkSettings } from "./settings.js";
-import { cutsOff, offersNodeApi, type Uplinks } from "./uplinks.js";
+import { offersNodeApi, type Uplinks, wouldCutOff } from "./uplinks.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly audit: Audit;
-  readonly limits: Limits;
-}
+type Parts = Pick<Core, "store" | "tree" | "audit" | "limits">;
 
 /** By resource id. Apart from the resource, so that no save, copy or move can make the node dial anything. */
 const saved = jsonTable<UplinkSettings>("uplinks", { cached: true });
@@ -41,7 +35,7 @@ export class SavedRelays {
     private readonly parts: Parts,
     private readonly uplinks: Uplinks,
   ) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#onResourceChange(tx, change));
     parts.tree.onMessage((record, message) => this.#decorate(record, message));
   }
 
@@ -111,10 +105,10 @@ export class SavedRelays {
     if (!this.uplinks.isReachable() || this.uplinks.isReachable(relayId)) return;
     if (after && offersNodeApi(after)) {
       const problem = await this.uplinks.tryOut(after);
-      if (problem) throw cutsOff(problem);
+      if (problem) throw wouldCutOff(problem);
     } else if (this.uplinks.all.some(({ settings }) => offersNodeApi(settings) && settings.relay.id !== relayId)) {
-      throw cutsOff("none of its other relays is attached");
-    } else if (caller.relayed) throw cutsOff("it has no other relay, and you came through one");
+      throw wouldCutOff("none of its other relays is attached");
+    } else if (caller.relayed) throw wouldCutOff("it has no other relay, and you came through one");
   }
 
   #savedAt(reference: string): UplinkSettings {
@@ -125,7 +119,7 @@ export class SavedRelays {
   }
 
   /** Deleting a relay's resource removes the relay. */
-  #follow(tx: Transaction, { before, after }: Change): void {
+  #onResourceChange(tx: Transaction, { before, after }: Change): void {
     const settings = before && !after ? tx.get(saved, before.id) : undefined;
     if (!before || !settings) return;
     const stays = ({ resourceId }: UplinkSettings): boolean =>

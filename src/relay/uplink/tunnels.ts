@@ -18,17 +18,17 @@ export type ConnectStream = Stream<typeof ConnectRequestSchema, typeof ConnectRe
 
 /** The target's end of the tunnels on one Connect stream. */
 export class Tunnels {
-  readonly #link: Multiplexer<RequestFrame, InvokeRequest, ResponseFrame>;
-  readonly #tlsLanes = new Set<TargetStream>();
+  readonly #mux: Multiplexer<RequestFrame, InvokeRequest, ResponseFrame>;
+  readonly #tlsTunnels = new Set<TargetStream>();
 
   constructor(
     private readonly stream: ConnectStream,
     private readonly target: TunnelTarget,
-    private readonly way: TunnelOrigin,
-    private readonly agreed: NegotiatedOptions,
+    private readonly origin: TunnelOrigin,
+    private readonly negotiated: NegotiatedOptions,
     traffic: Traffic,
   ) {
-    this.#link = new Multiplexer(
+    this.#mux = new Multiplexer(
       {
         incoming: requests,
         outgoing: responses,
@@ -37,55 +37,55 @@ export class Tunnels {
         ready: () => stream.ready(),
         congested: () => stream.congested,
       },
-      agreed,
+      negotiated,
       target.limits,
       traffic,
     );
   }
 
   get size(): number {
-    return this.#link.size;
+    return this.#mux.size;
   }
 
   /** Takes each message of the stream, and acts on those that are about tunnels. */
   receive({ payload, mark }: ConnectResponse): void {
-    this.#link.receiveMark(mark);
-    if (payload.case === "receipt") this.#link.receiveReceipt(payload.value);
+    this.#mux.receiveMark(mark);
+    if (payload.case === "receipt") this.#mux.receiveReceipt(payload.value);
     if (payload.case !== "invokeRequest") return;
     const frame = payload.value;
-    if (frame.abort) return void this.#link.drop(frame.invokeId, callerGone);
+    if (frame.abort) return void this.#mux.drop(frame.invokeId, callerGone);
     // Frames can cross the end of their tunnel, so only a token opens one.
-    if (frame.token && !this.#link.isInUse(frame.invokeId)) this.#open(frame);
-    this.#link.receive(frame);
+    if (frame.token && !this.#mux.isInUse(frame.invokeId)) this.#open(frame);
+    this.#mux.receive(frame);
   }
 
   /** Tells the callers that keep a tunnel open that a cheaper relay is back. */
   announceStandby(): void {
-    if (this.agreed.mesh) for (const lane of this.#tlsLanes) lane.post({ standby: true });
+    if (this.negotiated.mesh) for (const tunnel of this.#tlsTunnels) tunnel.post({ standby: true });
   }
 
   /** Resolves when all that the tunnels have posted is on the stream. */
   flushed(): Promise<void> {
-    return this.#link.flushed();
+    return this.#mux.flushed();
   }
 
   close(): void {
-    this.#link.dropAll(callerGone);
+    this.#mux.dropAll(callerGone);
   }
 
   #open({ invokeId, token }: InvokeRequest): void {
-    const { target, way } = this;
-    if (this.#link.size >= target.limits.maxTunnelsPerTarget) {
+    const { target, origin } = this;
+    if (this.#mux.size >= target.limits.maxTunnelsPerTarget) {
       const full = overLimit("the node has too many calls through this relay", target.limits, "maxTunnelsPerTarget");
       if (!this.stream.congested) this.#post({ ...lastFrame(full), invokeId });
       return;
     }
-    const lane = this.#link.open(invokeId);
+    const tunnel = this.#mux.open(invokeId);
     const tls = asksForTls(token);
-    if (tls) this.#tlsLanes.add(lane);
-    void serveTunnel(lane, tls, target, way).then(() => {
-      this.#tlsLanes.delete(lane);
-      this.#link.finish(invokeId, lane);
+    if (tls) this.#tlsTunnels.add(tunnel);
+    void serveTunnel(tunnel, tls, target, origin).then(() => {
+      this.#tlsTunnels.delete(tunnel);
+      this.#mux.finish(invokeId, tunnel);
     });
   }
 

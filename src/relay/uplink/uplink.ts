@@ -1,7 +1,7 @@
 import { EventEmitter, once } from "node:events";
 import type { Logger } from "pino";
 import { onAbort } from "../../base/async/abort.js";
-import { keepTrying } from "../../base/async/backoff.js";
+import { retryForever } from "../../base/async/backoff.js";
 import { Code, hasCode, messageOf } from "../../base/errors.js";
 import { RelayClient, type RelayUser } from "../../client/relay-client.js";
 import type { Store } from "../../core/store/store.js";
@@ -11,7 +11,7 @@ import { UplinkHealth } from "./health.js";
 import { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 
-/** What an uplink has to do with the node's others, and with the rest of the node. */
+/** What an uplink needs from the node. */
 export interface UplinkOwner {
   readonly target: UplinkTarget;
   readonly log: Logger;
@@ -44,21 +44,21 @@ export class Uplink {
   readonly #running: Promise<void>;
   #standby = false;
   #sessionId: string | undefined;
-  /** A copy of this node took its place. Taking it back would start an endless tug of war. */
+  /** A copy of this node has replaced it on the relay. If it attached again as usual, the two would evict each other forever. */
   #displaced = false;
-  #lastComplaint = "";
+  #lastLoggedCause = "";
 
   constructor(
-    /** What needs no new link may be changed. */
+    /** May be replaced by settings that need no new connection. */
     public settings: UplinkSettings,
     private readonly owner: UplinkOwner,
-    /** The end of the uplink that this one replaces. */
+    /** Resolves when the uplink that this one replaces has closed. */
     after = Promise.resolve(),
   ) {
     this.health = new UplinkHealth(owner.target.limits, () => owner.changed());
     this.members = new KnownMembers(owner.store, settings.relay.id, owner.target.limits.maxUplinks);
     this.sinceMs = owner.target.now();
-    const run = (): Promise<void> => keepTrying(owner.target.limits, this.#stop.signal, () => this.#attempt());
+    const run = (): Promise<void> => retryForever(owner.target.limits, this.#stop.signal, () => this.#attempt());
     this.#running = settings.enabled ? after.then(run) : after;
   }
 
@@ -82,12 +82,12 @@ export class Uplink {
   }
 
   /** Logs each cause once, however long it lasts. */
-  complain(message: string, error: unknown): void {
+  reportError(message: string, error: unknown): void {
     const cause = messageOf(error).slice(0, maxCauseChars);
     if (this.#stop.signal.aborted) return;
     this.lastError = { cause, timeMs: this.owner.target.now() };
-    if (cause !== this.#lastComplaint) this.owner.log.warn({ relay: this.settings.relay.address, cause }, message);
-    this.#lastComplaint = cause;
+    if (cause !== this.#lastLoggedCause) this.owner.log.warn({ relay: this.settings.relay.address, cause }, message);
+    this.#lastLoggedCause = cause;
   }
 
   close(): Promise<void> {
@@ -100,40 +100,40 @@ export class Uplink {
     const { settings } = this;
     const { target } = this.owner;
     const over = new AbortController();
-    let beside: Promise<void> | undefined;
+    let sideTask: Promise<void> | undefined;
     let attachedMs = Number.POSITIVE_INFINITY;
     try {
-      const relay = new RelayClient(this.members.leadTo(settings.relay), relayUserOf(target), this.#sessionId);
+      const relay = new RelayClient(this.members.withAddresses(settings.relay), relayUserOf(target), this.#sessionId);
       this.#closeWith(relay, over.signal);
       const accepted = await sayHello(relay, target, settings, { standby: this.#displaced });
-      const way = {
+      const origin = {
         relayId: settings.relay.id,
         servicesOnly: settings.disableVoltApi,
         onward: settings.onward,
         isStandby: () => this.#standby,
         takesHttp: () => this.settings.enableHttpProxy ?? false,
       };
-      const attachment = new Attachment(accepted, target, this, way, this.traffic);
+      const attachment = new Attachment(accepted, target, this, origin, this.traffic);
       attachedMs = performance.now();
       this.#sessionId = relay.sessionId;
       this.#displaced = false;
-      this.#lastComplaint = "";
+      this.#lastLoggedCause = "";
       this.#setAttachment(attachment, relay);
       this.owner.log.info({ relay: relay.address }, "attached to the relay");
       this.#events.emit("attached");
-      beside = this.owner.whileAttached(this, relay, over.signal);
+      sideTask = this.owner.whileAttached(this, relay, over.signal);
       await attachment.serve(this.health);
-      this.complain(detached, "the relay said goodbye");
+      this.reportError(detached, "the relay said goodbye");
     } catch (error) {
       this.#displaced ||= hasCode(error, Code.Aborted);
-      this.complain(detached, error);
+      this.reportError(detached, error);
     }
     over.abort();
     if (this.attachment) {
       this.#setAttachment(undefined, undefined);
       this.health.lost();
     }
-    await beside;
+    await sideTask;
     return performance.now() - attachedMs;
   }
 

@@ -41,13 +41,14 @@ export class Uplinks {
     if (older && !needsNewLink(older.settings, settings)) {
       older.settings = settings;
       older.attachment?.reintroduce();
-    } else this.#uplinks.set(settings.relay.id, new Uplink(settings, this.#owner, older && this.#dismiss(older)));
+    } else
+      this.#uplinks.set(settings.relay.id, new Uplink(settings, this.#owner, older && this.#closeAfterHandover(older)));
     this.#choose();
   }
 
   remove(relayId: string): void {
     const older = this.get(relayId);
-    if (older) this.#dismiss(older);
+    if (older) this.#closeAfterHandover(older);
     this.#uplinks.delete(relayId);
     this.#choose();
   }
@@ -86,7 +87,7 @@ export class Uplinks {
     await Promise.all([...this.#leaving, ...this.all.map((uplink) => uplink.close())]);
   }
 
-  #dismiss(uplink: Uplink): Promise<void> {
+  #closeAfterHandover(uplink: Uplink): Promise<void> {
     const left: Promise<void> = new Promise((resolve) => setTimeout(resolve, handoverMs))
       .then(() => uplink.close())
       .then(() => void this.#leaving.delete(left));
@@ -97,8 +98,8 @@ export class Uplinks {
   /** One that is on probation is used only if nothing else is attached. */
   #choose(): void {
     const attached = this.all.filter(({ attachment }) => attachment);
-    const doors = attached.filter(({ settings }) => offersNodeApi(settings));
-    const best = doors.find(({ health }) => health.up) ?? doors[0];
+    const withNodeApi = attached.filter(({ settings }) => offersNodeApi(settings));
+    const best = withNodeApi.find(({ health }) => health.up) ?? withNodeApi[0];
     for (const uplink of attached) {
       const worse = best !== undefined && (uplink.cost > best.cost || (best.health.up && !uplink.health.up));
       // A caller who can choose should not land where the node's API is turned off.
@@ -119,7 +120,7 @@ function needsNewLink(before: UplinkSettings, after: UplinkSettings): boolean {
   return !isDeepStrictEqual(linkOf(before), linkOf(after));
 }
 
-export function cutsOff(why: string): VoltError {
+export function wouldCutOff(why: string): VoltError {
   const advice = "fix that, or use --force";
   return new VoltError(
     Code.FailedPrecondition,

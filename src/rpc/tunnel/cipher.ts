@@ -27,7 +27,7 @@ export function generateTunnelKey(): KeyObject {
   return generateKeyPairSync("x25519").privateKey;
 }
 
-/** The target's answer: its key for this tunnel, signed by its lasting key. */
+/** The target's answer: its key for this tunnel, signed by its long-term key. */
 export function offerKey(tunnelKey: KeyObject, signingKey: KeyObject): KeyExchange {
   const encryptionKey = publicKeyDer(tunnelKey);
   const nonce = Buffer.concat([randomBytes(16), tlsOffer]);

@@ -9,7 +9,7 @@ export type Frame = RequestFrame | ResponseFrame;
 /** Relay and target must count alike, so this is part of the protocol and not a limit. */
 const frameOverheadBytes = 256;
 
-/** What a link needs to know of the frames of one direction. */
+/** What a multiplexer needs to know of the frames of one direction. */
 export interface Direction<F extends Frame> {
   /** What a frame takes of its tunnel's credit. */
   cost(frame: F): number;

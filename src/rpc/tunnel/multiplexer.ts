@@ -4,7 +4,7 @@ import type { ConnectReceipt } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.
 import { coalesced } from "../coalesced.js";
 import type { Direction, Frame } from "./frames.js";
 import { MuxStream } from "./mux-stream.js";
-import { maxUnfinishedBytes, Outbox, type Outlet } from "./outbox.js";
+import { type FrameSink, maxUnfinishedBytes, Outbox } from "./outbox.js";
 import { Pacer } from "./pacer.js";
 
 /** Which extensions both ends of a Connect stream know. */
@@ -17,8 +17,8 @@ export interface NegotiatedOptions {
 
 type Receipt = Pick<ConnectReceipt, "mark" | "timeMs">;
 
-/** One end of a Connect stream, as a link uses it. */
-export interface MultiplexerOptions<In extends Frame, Out extends Frame> extends Outlet<Out> {
+/** One end of a Connect stream, as a multiplexer uses it. */
+export interface MultiplexerOptions<In extends Frame, Out extends Frame> extends FrameSink<Out> {
   readonly incoming: Direction<In>;
   readonly outgoing: Direction<Out>;
   postReceipt(receipt: Receipt): void;
@@ -36,9 +36,9 @@ interface Unfinished<F> {
   bytes: number;
 }
 
-/** The tunnels that share one Connect stream, at either of its ends. Credit, aborts and pings do not wait their turn. */
+/** The tunnels that share one Connect stream, at either of its ends. Credit, aborts and pings bypass the outbox. */
 export class Multiplexer<In extends Frame, Received extends In & { invokeId: bigint }, Out extends Frame> {
-  readonly #lanes = new Map<bigint, MuxStream<Received, Out>>();
+  readonly #streams = new Map<bigint, MuxStream<Received, Out>>();
   readonly #unfinished = new Map<bigint, Unfinished<Received>>();
   readonly #pacer: Pacer | undefined;
   readonly #outbox: Outbox<Out>;
@@ -47,27 +47,27 @@ export class Multiplexer<In extends Frame, Received extends In & { invokeId: big
   #unfinishedBytes = 0;
 
   constructor(
-    private readonly end: MultiplexerOptions<In, Out>,
-    private readonly agreed: NegotiatedOptions,
+    private readonly transport: MultiplexerOptions<In, Out>,
+    private readonly negotiated: NegotiatedOptions,
     private readonly limits: Limits,
     readonly traffic: Traffic = { sentBytes: 0, receivedBytes: 0 },
   ) {
-    this.#pacer = agreed.mesh ? new Pacer(limits.streamWindowBytes, () => performance.now()) : undefined;
+    this.#pacer = negotiated.mesh ? new Pacer(limits.streamWindowBytes, () => performance.now()) : undefined;
     const post = (frame: Out, mark: number | undefined): void => {
-      traffic.sentBytes += end.outgoing.payloadOf(frame)?.length ?? 0;
-      end.post(frame, mark);
+      traffic.sentBytes += transport.outgoing.payloadOf(frame)?.length ?? 0;
+      transport.post(frame, mark);
     };
-    this.#outbox = new Outbox({ ...end, post }, end.outgoing, this.#pacer);
-    this.#postReceipt = coalesced(end, () => end.postReceipt(this.#receipt));
+    this.#outbox = new Outbox({ ...transport, post }, transport.outgoing, this.#pacer);
+    this.#postReceipt = coalesced(transport, () => transport.postReceipt(this.#receipt));
   }
 
   /** How many tunnels are open, or have ended with frames still to send. */
   get size(): number {
-    return Math.max(this.#lanes.size, this.#outbox.size);
+    return Math.max(this.#streams.size, this.#outbox.size);
   }
 
   has(invokeId: bigint): boolean {
-    return this.#lanes.has(invokeId);
+    return this.#streams.has(invokeId);
   }
 
   /** Whether a tunnel is open, or has ended with frames still to send. */
@@ -76,38 +76,38 @@ export class Multiplexer<In extends Frame, Received extends In & { invokeId: big
   }
 
   open(invokeId: bigint): MuxStream<Received, Out> {
-    const { end, agreed, limits } = this;
-    const lane: MuxStream<Received, Out> = new MuxStream<Received, Out>(
+    const { transport, negotiated, limits } = this;
+    const stream: MuxStream<Received, Out> = new MuxStream<Received, Out>(
       {
         post: (frame, onSent) =>
-          this.#lanes.get(invokeId) === lane ? this.#outbox.post(invokeId, frame, onSent) : onSent(),
-        grant: agreed.tunnelControl ? (credit) => end.post({ invokeId, credit } as Out) : undefined,
-        costIn: end.incoming.cost,
-        costOut: end.outgoing.cost,
+          this.#streams.get(invokeId) === stream ? this.#outbox.post(invokeId, frame, onSent) : onSent(),
+        grant: negotiated.tunnelControl ? (credit) => transport.post({ invokeId, credit } as Out) : undefined,
+        costIn: transport.incoming.cost,
+        costOut: transport.outgoing.cost,
       },
       limits,
     );
-    this.#lanes.set(invokeId, lane);
-    return lane;
+    this.#streams.set(invokeId, stream);
+    return stream;
   }
 
   /** Takes no more frames for a tunnel. What it has posted still goes out. */
-  finish(invokeId: bigint, lane: MuxStream<Received, Out> | undefined): void {
-    // A late token can have opened another lane under the same id.
-    if (this.#lanes.get(invokeId) !== lane) return;
-    this.#lanes.delete(invokeId);
+  finish(invokeId: bigint, stream: MuxStream<Received, Out> | undefined): void {
+    // A late token can have opened another stream under the same id.
+    if (this.#streams.get(invokeId) !== stream) return;
+    this.#streams.delete(invokeId);
     this.#takeUnfinished(invokeId);
   }
 
-  /** Forgets a tunnel and what it has not sent. With a reason, its lane fails. */
+  /** Forgets a tunnel and what it has not sent. With a reason, its stream fails. */
   drop(invokeId: bigint, reason?: VoltError): void {
-    if (reason) this.#lanes.get(invokeId)?.fail(reason);
-    this.finish(invokeId, this.#lanes.get(invokeId));
+    if (reason) this.#streams.get(invokeId)?.fail(reason);
+    this.finish(invokeId, this.#streams.get(invokeId));
     this.#outbox.drop(invokeId);
   }
 
   dropAll(reason: VoltError): void {
-    for (const invokeId of this.#lanes.keys()) this.drop(invokeId, reason);
+    for (const invokeId of this.#streams.keys()) this.drop(invokeId, reason);
   }
 
   /** Resolves when all that was posted is on the stream. */
@@ -115,18 +115,18 @@ export class Multiplexer<In extends Frame, Received extends In & { invokeId: big
     return this.#outbox.emptied();
   }
 
-  /** Gives a frame to its lane. Returns it once it is whole. */
+  /** Gives a frame to its stream. Returns it once it is whole. */
   receive(frame: Received): Received | undefined {
-    const lane = this.#lanes.get(frame.invokeId);
-    this.traffic.receivedBytes += this.end.incoming.payloadOf(frame)?.length ?? 0;
-    if (frame.credit) return void lane?.addCredit(frame.credit);
-    const whole = lane && this.#join(frame, lane);
-    if (whole) lane.receive(whole);
+    const stream = this.#streams.get(frame.invokeId);
+    this.traffic.receivedBytes += this.transport.incoming.payloadOf(frame)?.length ?? 0;
+    if (frame.credit) return void stream?.addCredit(frame.credit);
+    const whole = stream && this.#join(frame, stream);
+    if (whole) stream.receive(whole);
     return whole;
   }
 
   receiveMark(mark: bigint): void {
-    if (!mark || !this.agreed.mesh) return;
+    if (!mark || !this.negotiated.mesh) return;
     this.#receipt = { mark, timeMs: performance.now() };
     this.#postReceipt();
   }
@@ -136,8 +136,8 @@ export class Multiplexer<In extends Frame, Received extends In & { invokeId: big
     this.#outbox.flush();
   }
 
-  #join(frame: Received, lane: MuxStream<Received, Out>): Received | undefined {
-    const { incoming } = this.end;
+  #join(frame: Received, stream: MuxStream<Received, Out>): Received | undefined {
+    const { incoming } = this.transport;
     const { invokeId } = frame;
     if (!frame.more && !this.#unfinished.has(invokeId)) return frame;
     const unfinished = this.#unfinished.get(invokeId) ?? { head: frame, pieces: [], bytes: 0 };
@@ -151,7 +151,7 @@ export class Multiplexer<In extends Frame, Received extends In & { invokeId: big
     const { maxContentBytes } = this.limits;
     if (unfinished.bytes > maxContentBytes + 2 * envelopeBytes || this.#unfinishedBytes > 2 * maxUnfinishedBytes) {
       this.#takeUnfinished(invokeId);
-      return void lane.fail(overLimit("a frame of the tunnel is too large", this.limits, "maxContentBytes"));
+      return void stream.fail(overLimit("a frame of the tunnel is too large", this.limits, "maxContentBytes"));
     }
     if (frame.more) return undefined;
     this.#takeUnfinished(invokeId);

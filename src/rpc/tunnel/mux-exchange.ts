@@ -5,23 +5,23 @@ import type { MuxStream } from "./mux-stream.js";
 
 export type TargetStream = MuxStream<InvokeRequest, ResponseFrame>;
 
-/** The part of an exchange that is simply its lane's: cancellation and back-pressure. */
+/** The part of an exchange that delegates to its stream: cancellation and back-pressure. */
 export class MuxExchange {
-  constructor(protected readonly lane: TargetStream) {}
+  constructor(protected readonly stream: TargetStream) {}
 
   get signal(): AbortSignal {
-    return this.lane.signal;
+    return this.stream.signal;
   }
 
   get congested(): boolean {
-    return this.lane.congested;
+    return this.stream.congested;
   }
 
   abort(reason: VoltError): void {
-    this.lane.fail(reason);
+    this.stream.fail(reason);
   }
 
   ready(): Promise<void> {
-    return this.lane.ready();
+    return this.stream.ready();
   }
 }

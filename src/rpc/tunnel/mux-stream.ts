@@ -9,7 +9,7 @@ const initialCreditBytes = 2 * 1024 * 1024;
 /** Credit goes back in steps of this size: rarely enough to be cheap, often enough to show progress on a slow link. */
 const grantBytes = 128 * 1024;
 
-/** A lane's use of the link that it shares with the others. */
+/** What a stream needs from its multiplexer. */
 export interface MuxStreamHost<In, Out> {
   post(frame: Out, onSent: () => void): void;
   /** Returns credit to the peer. Missing if the peer does not know credit. */
@@ -27,13 +27,13 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
   readonly #credit = new ByteSemaphore(initialCreditBytes);
   readonly #unsent: ByteSemaphore;
   readonly #abort = new AbortController();
-  /** Its peer has shown no session, and may leave no more unread than two of its requests. */
+  /** The peer is unauthenticated, so at most two of its requests may be buffered. */
   isStrangers = false;
   #ungrantedBytes = 0;
   #largestFrameBytes = 0;
 
   constructor(
-    private readonly link: MuxStreamHost<In, Out>,
+    private readonly host: MuxStreamHost<In, Out>,
     private readonly limits: Limits,
   ) {
     this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
@@ -53,7 +53,7 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
   }
 
   receive(frame: In): void {
-    const cost = this.link.costIn(frame);
+    const cost = this.host.costIn(frame);
     this.#largestFrameBytes = Math.max(this.#largestFrameBytes, cost);
     this.#inbox.push(frame, cost);
     if (this.isStrangers && this.#inbox.bytes > 2 * this.limits.maxAnonymousRequestBytes + envelopeBytes)
@@ -69,19 +69,19 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
 
   async read(): Promise<In | undefined> {
     const frame = await this.#inbox.read();
-    if (frame !== undefined) this.#ungrantedBytes += this.link.costIn(frame);
+    if (frame !== undefined) this.#ungrantedBytes += this.host.costIn(frame);
     if (this.#ungrantedBytes >= grantBytes) {
-      this.link.grant?.(this.#ungrantedBytes);
+      this.host.grant?.(this.#ungrantedBytes);
       this.#ungrantedBytes = 0;
     }
     return frame;
   }
 
   post(frame: Out): void {
-    const cost = this.link.costOut(frame);
-    if (this.link.grant) this.#credit.take(cost);
+    const cost = this.host.costOut(frame);
+    if (this.host.grant) this.#credit.take(cost);
     this.#unsent.take(cost);
-    this.link.post(frame, () => this.#unsent.release(cost));
+    this.host.post(frame, () => this.#unsent.release(cost));
   }
 
   ready(): Promise<void> {

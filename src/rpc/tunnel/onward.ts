@@ -16,20 +16,20 @@ export class OnwardExchange extends MuxExchange implements Exchange {
   #ended = false;
 
   constructor(
-    lane: TargetStream,
+    stream: TargetStream,
     readonly credentials: Credentials,
     first: InvokeRequest,
     /** Whether to tell the caller that another relay is cheaper. */
     private readonly standby: boolean,
   ) {
-    super(lane);
+    super(stream);
     this.#first = first;
   }
 
   async read(): Promise<Uint8Array | undefined> {
     const first = this.#first;
     this.#first = undefined;
-    const frame = first ?? (await this.lane.read());
+    const frame = first ?? (await this.stream.read());
     return frame && encode(InvokeRequestSchema, frame);
   }
 
@@ -38,11 +38,11 @@ export class OnwardExchange extends MuxExchange implements Exchange {
     const { keyExchange, iv, responsePayload, serverEnd, standby } = decode(InvokeResponseSchema, message);
     this.#ended = serverEnd || responsePayload.case === "status";
     const ownStandby = this.standby && keyExchange !== undefined;
-    this.lane.post({ keyExchange, iv, responsePayload, serverEnd: this.#ended, standby: standby || ownStandby });
+    this.stream.post({ keyExchange, iv, responsePayload, serverEnd: this.#ended, standby: standby || ownStandby });
   }
 
   end(error?: VoltError): void {
-    if (!this.#ended) this.lane.post(lastFrame(error));
+    if (!this.#ended) this.stream.post(lastFrame(error));
     this.#ended = true;
   }
 }

@@ -7,7 +7,7 @@ const maxTurnBytes = 128 * 1024;
 export const maxUnfinishedBytes = 128 * 1024 * 1024;
 
 /** The sending side of a Connect stream. */
-export interface Outlet<F> {
+export interface FrameSink<F> {
   post(frame: F, mark?: number): void;
   ready(): Promise<void>;
   congested(): boolean;
@@ -19,16 +19,16 @@ interface Backlog<F> {
   offset: number;
 }
 
-/** The frames that wait for a Connect stream. Tunnels take turns, so each waits for little more than one turn of each other. */
+/** The frames that wait for a Connect stream. Tunnels are served round-robin, so none waits much more than one round. */
 export class Outbox<F extends Frame> {
-  /** In the order of their next turns. */
+  /** In round-robin order. */
   readonly #backlogs = new Map<bigint, Backlog<F>>();
   #unfinishedBytes = 0;
   #waiting = false;
   #onEmpty: (() => void) | undefined;
 
   constructor(
-    private readonly outlet: Outlet<F>,
+    private readonly sink: FrameSink<F>,
     private readonly direction: Direction<F>,
     /** Missing if the peer sends no receipts, and so cannot join pieces either. */
     private readonly pacer: Pacer | undefined,
@@ -68,11 +68,11 @@ export class Outbox<F extends Frame> {
   flush(): void {
     while (this.#backlogs.size > 0) {
       if (this.#waiting || this.pacer?.full) return;
-      if (this.outlet.congested()) return void this.#flushWhenReady();
+      if (this.sink.congested()) return void this.#flushWhenReady();
       const [invokeId, backlog] = this.#next();
-      let allowance = Math.min(this.pacer?.turnBytes ?? maxTurnBytes, maxTurnBytes);
-      const pieceBytes = this.pacer ? allowance : Number.POSITIVE_INFINITY;
-      while (allowance > 0 && this.#maySend(backlog)) allowance -= this.#sendPiece(invokeId, backlog, pieceBytes);
+      let quantumBytes = Math.min(this.pacer?.turnBytes ?? maxTurnBytes, maxTurnBytes);
+      const pieceBytes = this.pacer ? quantumBytes : Number.POSITIVE_INFINITY;
+      while (quantumBytes > 0 && this.#maySend(backlog)) quantumBytes -= this.#sendPiece(invokeId, backlog, pieceBytes);
       this.#backlogs.delete(invokeId);
       if (backlog.entries.length > 0) this.#backlogs.set(invokeId, backlog);
     }
@@ -85,7 +85,7 @@ export class Outbox<F extends Frame> {
       this.#waiting = false;
       this.flush();
     };
-    this.outlet.ready().then(resume, () => {});
+    this.sink.ready().then(resume, () => {});
   }
 
   /** There always is one: if a payload is unfinished, its own tunnel may go on. */
@@ -119,7 +119,7 @@ export class Outbox<F extends Frame> {
     }
     backlog.offset = more ? offset + pieceBytes : 0;
     const cost = direction.cost(piece);
-    this.outlet.post({ ...piece, invokeId, more }, this.pacer?.send(cost));
+    this.sink.post({ ...piece, invokeId, more }, this.pacer?.send(cost));
     if (!more) {
       entries.shift();
       onSent();

@@ -11,12 +11,12 @@ const forgetMs = 5000;
 interface Mark {
   readonly mark: number;
   readonly sentMs: number;
-  /** What was on its way when the marked frame was sent. */
+  /** The bytes in flight when the marked frame was sent. */
   readonly aheadBytes: number;
 }
 
 /**
- * Keeps about as much on its way as the link can carry. HTTP/2's wide windows would put megabytes in the buffers of
+ * Keeps about as many bytes in flight as the link can carry. HTTP/2's wide windows would put megabytes in the buffers of
  * a slow link, where no ping and no other tunnel could pass them. As in LEDBAT (RFC 6817), the window grows until
  * the one-way delay rises above its base. Only differences count, so the two clocks need not agree.
  */
@@ -62,7 +62,7 @@ export class Pacer {
     const bytes = mark - this.#confirmedBytes;
     const delayMs = arrivedMs - sent.sentMs;
     this.#confirmedBytes = mark;
-    // What was sent on a nearly empty link shows the base anew, which follows a changed route and drifting clocks.
+    // What was sent on a nearly empty link resets the base delay, which follows a changed route and drifting clocks.
     this.#baseDelayMs = sent.aheadBytes < minWindowBytes ? delayMs : Math.min(this.#baseDelayMs, delayMs);
     const wasUsed = sent.aheadBytes + bytes >= this.#windowBytes / 4;
     const change = delayMs - this.#baseDelayMs > maxQueueMs ? -bytes / 2 : wasUsed ? bytes : 0;

@@ -11,9 +11,9 @@ export type Introduction = Pick<
 /** The nodes that a relay can reach, as it tells the relays that it is attached to itself. */
 export interface Reachable {
   ids(): Iterable<string>;
-  /** The nodes on the way, ending with the target. Undefined if there is no way. */
+  /** The nodes on the path, ending with the target. Undefined if there is no path. */
   hopsTo(targetId: string): readonly Introduction[] | undefined;
-  /** Hears of each target whose way has changed. Returns a way to stop. */
+  /** Calls `listener` for each target whose path has changed. Returns a function that unsubscribes. */
   watch(listener: (targetId: string) => void): () => void;
 }
 

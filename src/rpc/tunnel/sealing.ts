@@ -1,4 +1,4 @@
-// What every cipher of a Volt tunnel has in common. The official clients fix the figures.
+// What every cipher of a Volt tunnel has in common. The official clients fix these values.
 import { Code, VoltError } from "../../base/errors.js";
 
 export const hkdfSalt = "a06e10d13fa4445a";
@@ -12,7 +12,7 @@ export interface Cipher {
   decrypt<T>(iv: Uint8Array, ciphertext: Uint8Array, parse: (plaintext: Uint8Array) => T): T;
 }
 
-/** CBC has no integrity check. Telling bad padding from a bad message would let a relay decrypt by trial. */
+/** CBC has no integrity check. Telling bad padding from a bad message would let a relay decrypt by a padding oracle. */
 export function brokenTunnel(): VoltError {
   return new VoltError(Code.InvalidArgument, "the tunnel received a frame that it cannot read");
 }

@@ -9,7 +9,7 @@
 import { base64Decode, base64Encode } from "@bufbuild/protobuf/wire";
 import type { InvokeRequestKeyExchange } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 
-/** What a frame says in the clear. */
+/** A frame's unencrypted metadata. */
 export interface Notes {
   /** The hops to the target, unless that is the node at the socket's end. */
   readonly d?: string[];
@@ -18,15 +18,15 @@ export interface Notes {
   readonly client_end?: boolean;
   readonly server_end?: boolean | undefined;
   readonly error?: string;
-  /** Ours, in a first frame: payloads are protobuf and not JSON, and both sides give credit. */
+  /** Extension, in a first frame: payloads are protobuf and not JSON, and both sides give credit. */
   readonly mesh?: boolean;
-  /** Ours: so many more bytes may be sent. */
+  /** Extension: this many more bytes may be sent. */
   readonly credit?: number;
-  /** Ours: the caller has cancelled. */
+  /** Extension: the caller has cancelled. */
   readonly abort?: boolean;
-  /** Ours: the code of `error`. */
+  /** Extension: the code of `error`. */
   readonly code?: number;
-  /** Ours: answer with the same. */
+  /** Extension: answer with the same. */
   readonly ping?: boolean;
 }
 

@@ -36,6 +36,6 @@ export const noVoltTunnels = new VoltError(
   "this node takes only TLS tunnels (disable_volt_tunnels); call it with voltmesh's client, or through `voltmesh proxy`",
 );
 
-export function strangerStayed(limits: Limits): VoltError {
+export function authTimeout(limits: Limits): VoltError {
   return overLimit("a tunnel with no live session was open too long", limits, "handshakeMs");
 }

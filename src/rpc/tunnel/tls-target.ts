@@ -6,9 +6,9 @@ import { socketOver } from "../stream-socket.js";
 import { generateTunnelKey, offerKey } from "./cipher.js";
 import { lastFrame } from "./frames.js";
 import type { TargetStream } from "./mux-exchange.js";
-import { strangerStayed, type TunnelOrigin, type TunnelTarget } from "./target.js";
+import { authTimeout, type TunnelOrigin, type TunnelTarget } from "./target.js";
 
-/** Whether a tunnel's token asks for TLS. It is not checked: the caller is judged inside. */
+/** Whether a tunnel's token asks for TLS. It is not checked: the caller is authenticated inside the tunnel. */
 export function asksForTls(token: string): boolean {
   try {
     return parseToken(token).claims.tls === true;
@@ -17,43 +17,43 @@ export function asksForTls(token: string): boolean {
   }
 }
 
-/** Answers one TLS tunnel: it proves the node's key, then joins the lane to the gRPC port. */
-export async function serveTlsTunnel(lane: TargetStream, target: TunnelTarget, way: TunnelOrigin): Promise<void> {
+/** Answers one TLS tunnel: it proves the node's key, then joins the stream to the gRPC port. */
+export async function serveTlsTunnel(stream: TargetStream, target: TunnelTarget, origin: TunnelOrigin): Promise<void> {
   const { dispatcher, limits } = target;
-  lane.post({ keyExchange: offerKey(generateTunnelKey(), target.signingKey), standby: way.isStandby() });
+  stream.post({ keyExchange: offerKey(generateTunnelKey(), target.signingKey), standby: origin.isStandby() });
 
   let known: Credentials | undefined;
   const onCall = (credentials: Credentials): void => {
     if (!known && dispatcher.knows(credentials)) known = credentials;
   };
-  // A known caller may stay for as long as its session does. A stranger must not keep one of the few tunnels.
+  // An authenticated caller may stay for as long as its session lasts. Any other must not hold one of the few tunnels.
   const timer = setInterval(() => {
-    if (!known || !dispatcher.knows(known)) lane.fail(strangerStayed(limits));
+    if (!known || !dispatcher.knows(known)) stream.fail(authTimeout(limits));
   }, limits.handshakeMs);
 
-  const socket = socketOn(lane);
+  const socket = socketOn(stream);
   const closed = new Promise((resolve) => socket.once("close", resolve));
-  onAbort(lane.signal, () => socket.destroy(lane.signal.reason));
-  lane.isStrangers = true;
+  onAbort(stream.signal, () => socket.destroy(stream.signal.reason));
+  stream.isStrangers = true;
   const onWelcome = (): void => {
-    lane.isStrangers = false;
+    stream.isStrangers = false;
   };
-  target.acceptTls(socket, { servicesOnly: way.servicesOnly, onCall, onWelcome });
+  target.acceptTls(socket, { servicesOnly: origin.servicesOnly, onCall, onWelcome });
   await closed;
   clearInterval(timer);
-  lane.post(lastFrame(lane.signal.reason));
+  stream.post(lastFrame(stream.signal.reason));
 }
 
-export function socketOn(lane: TargetStream): Duplex {
+export function socketOn(stream: TargetStream): Duplex {
   let halfClosed = false;
   const socket = socketOver({
     async read() {
-      const frame = halfClosed ? undefined : await lane.read();
+      const frame = halfClosed ? undefined : await stream.read();
       halfClosed = frame?.clientEnd ?? true;
       return frame && (frame.requestPayload.value ?? new Uint8Array());
     },
-    post: (value) => lane.post({ responsePayload: { case: "payload", value } }),
-    ready: () => lane.ready(),
+    post: (value) => stream.post({ responsePayload: { case: "payload", value } }),
+    ready: () => stream.ready(),
     // Invoke has no half-close for the target, and HTTP/2 needs none.
     end: () => void setImmediate(() => socket.destroy()),
     close: () => {},

@@ -53,7 +53,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
   post(message: Uint8Array): void {
     if (this.#invoked)
       this.#seal({ case: "methodPayload", value: { methodPayload: { case: "payload", value: message } } });
-    else this.#name(message);
+    else this.#sendMethodInvoke(message);
   }
 
   ready(): Promise<void> {
@@ -61,7 +61,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
   }
 
   end(): void {
-    if (!this.#invoked) this.#name(undefined);
+    if (!this.#invoked) this.#sendMethodInvoke(undefined);
     this.invoke.post({ clientEnd: true });
   }
 
@@ -69,7 +69,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
     this.invoke.cancel(reason);
   }
 
-  #name(first: Uint8Array | undefined): void {
+  #sendMethodInvoke(first: Uint8Array | undefined): void {
     this.#invoked = true;
     const invokeRequest = first && ({ case: "request", value: first } as const);
     this.#seal({

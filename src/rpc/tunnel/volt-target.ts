@@ -16,53 +16,54 @@ import type { Credentials, Encoding, Exchange } from "../exchange.js";
 import { generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
 import { MuxExchange, type TargetStream } from "./mux-exchange.js";
 import { brokenTunnel } from "./sealing.js";
-import { strangerStayed, type TunnelTarget } from "./target.js";
+import { authTimeout, type TunnelTarget } from "./target.js";
 
 /** Answers one Volt tunnel: agrees a key, then runs the call inside. */
 export async function serveVoltTunnel(
-  lane: TargetStream,
+  stream: TargetStream,
   first: InvokeRequest | undefined,
   target: TunnelTarget,
   credentialsOf: (token: string) => Credentials,
 ): Promise<void> {
   const { dispatcher, limits, signingKey } = target;
-  let shown: Credentials | undefined;
-  // A known caller may take its time. A stranger must not keep one of the few tunnels.
+  let presented: Credentials | undefined;
+  // An authenticated caller has no deadline. Any other must not hold one of the few tunnels.
   const timer = setTimeout(() => {
-    if (!shown || !dispatcher.knows(shown)) lane.fail(strangerStayed(limits));
+    if (!presented || !dispatcher.knows(presented)) stream.fail(authTimeout(limits));
   }, limits.handshakeMs);
-  let leave = (): void => {};
+  let release = (): void => {};
   try {
-    const exchange = await handshake(lane, first, signingKey, (token) => {
-      shown = credentialsOf(token);
-      lane.isStrangers = !dispatcher.knows(shown);
-      leave();
-      if (lane.isStrangers) leave = dispatcher.preAuth.calls.enter(shown.address, (reason) => lane.fail(reason));
-      return shown;
+    const exchange = await handshake(stream, first, signingKey, (token) => {
+      presented = credentialsOf(token);
+      stream.isStrangers = !dispatcher.knows(presented);
+      release();
+      if (stream.isStrangers)
+        release = dispatcher.preAuth.calls.enter(presented.address, (reason) => stream.fail(reason));
+      return presented;
     });
     await dispatcher.serve(exchange.path, exchange);
   } finally {
     clearTimeout(timer);
-    leave();
+    release();
   }
 }
 
 async function handshake(
-  lane: TargetStream,
+  stream: TargetStream,
   first: InvokeRequest | undefined,
   signingKey: KeyObject,
   onToken: (token: string) => Credentials,
 ): Promise<TunnelExchange> {
   const tunnelKey = generateTunnelKey();
   let credentials: Credentials | undefined;
-  for (let frame = first; frame; frame = await lane.read()) {
+  for (let frame = first; frame; frame = await stream.read()) {
     if (frame.token) {
       // Each early write of the official client sends a new token with a new key. The last one counts.
-      if (!credentials) lane.post({ keyExchange: offerKey(tunnelKey, signingKey) });
+      if (!credentials) stream.post({ keyExchange: offerKey(tunnelKey, signingKey) });
       credentials = onToken(frame.token);
     }
     if (credentials?.token && frame.requestPayload.case)
-      return new TunnelExchange(lane, cipherFor(tunnelKey, credentials.token), credentials, frame);
+      return new TunnelExchange(stream, cipherFor(tunnelKey, credentials.token), credentials, frame);
     if (frame.clientEnd) break;
   }
   throw invalid(
@@ -89,12 +90,12 @@ class TunnelExchange extends MuxExchange implements Exchange {
   #ended = false;
 
   constructor(
-    lane: TargetStream,
+    stream: TargetStream,
     private readonly cipher: TunnelCipher,
     readonly credentials: Credentials,
     opening: InvokeRequest,
   ) {
-    super(lane);
+    super(stream);
     this.encoding = opening.requestPayload.case === "jsonPayload" ? "json" : "binary";
     const inner = this.#open(opening);
     if (inner?.case !== "methodInvoke") throw brokenTunnel();
@@ -106,7 +107,7 @@ class TunnelExchange extends MuxExchange implements Exchange {
     let message = this.#first;
     this.#first = undefined;
     while (!message && !this.#halfClosed) {
-      const frame = await this.lane.read();
+      const frame = await this.stream.read();
       try {
         message = frame && this.#messageIn(frame);
       } catch (error) {
@@ -152,7 +153,7 @@ class TunnelExchange extends MuxExchange implements Exchange {
     this.#ended = serverEnd;
     const { iv, ciphertext } = this.cipher.encrypt(encode(RemoteRequestSchema, { payload }, this.encoding));
     const responsePayload = { case: this.encoding === "json" ? "jsonPayload" : "payload", value: ciphertext } as const;
-    this.lane.post({ iv, responsePayload, serverEnd });
+    this.stream.post({ iv, responsePayload, serverEnd });
   }
 }
 

@@ -6,15 +6,16 @@ import stableStringify from "json-stable-stringify";
 import { signText, verifyText } from "../../../base/crypto/keys.js";
 import { decodePart } from "../../../base/crypto/token.js";
 import { parseKeepingDigits, withDigitsAsText } from "../../../base/json/numbers.js";
+import { isObject } from "../../../base/json/values.js";
 
 /** A credential that has been read, but not checked. */
 export interface Parsed {
   /** Without its proof, and with `issuer` as a plain DID. For a JWT, only what the JWT says. */
   readonly content: JsonObject;
   readonly issuer: string;
-  /** Each object in which a limit can stand, as it was written. */
+  /** Each object that can state a validity limit, as it was written. */
   readonly statements: readonly JsonObject[];
-  /** Set if it says two different things. */
+  /** Set if it contradicts itself. */
   readonly contradiction?: string | undefined;
   /** What the issuer signed. */
   readonly signedText: string;
@@ -26,21 +27,17 @@ const maxDepth = 32;
 const maxValues = 256;
 const detachedHeader = Buffer.from(JSON.stringify({ alg: "EdDSA", b64: false })).toString("base64url");
 
-/** Loaded late: it brings several elliptic-curve libraries with it. */
+/** Loaded lazily: it brings several elliptic-curve libraries with it. */
 const jwtLibrary = (): Promise<typeof import("did-jwt-vc")> => import("did-jwt-vc");
 
 export function isJwt(text: string): boolean {
   return /^[\w-]+\.[\w-]+\.[\w-]+$/.test(text);
 }
 
-export function isObject(value: unknown): value is JsonObject {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
 /** Throws if the text is neither form. */
 export async function parseCredential(text: string): Promise<Parsed> {
   if (isJwt(text.trim())) return parseJwt(text.trim());
-  const { proof, ...unsigned } = shallow(JSON.parse(text));
+  const { proof, ...unsigned } = requireSmallObject(JSON.parse(text));
   const statements = [unsigned, proof].filter(isObject);
   if (isObject(proof) && typeof proof.jwt === "string") {
     const inner = await parseJwt(proof.jwt);
@@ -61,7 +58,7 @@ export async function parseCredential(text: string): Promise<Parsed> {
 }
 
 async function parseJwt(jwt: string): Promise<Parsed> {
-  const [header, payload] = jwt.split(".", 2).map((part) => shallow(decodePart(part)));
+  const [header, payload] = jwt.split(".", 2).map((part) => requireSmallObject(decodePart(part)));
   // The library would read a nested JWT in place of this one. And one with no `vc` may be the issuer's token.
   if (!isJwt(jwt) || header?.cty || header?.crit || typeof payload?.iss !== "string" || !isObject(payload.vc))
     throw new Error("it is not a credential");
@@ -76,7 +73,7 @@ async function parseJwt(jwt: string): Promise<Parsed> {
   const dot = jwt.lastIndexOf(".");
   const issuer = payload.iss;
   const signedText = jwt.slice(0, dot);
-  // Strangers can present credentials, and the library's own check takes twenty times as long.
+  // Unauthenticated callers can present credentials, and the library's own check takes twenty times as long.
   const isSignedBy = (key: KeyObject): boolean =>
     (header?.alg === "EdDSA" || header?.alg === "Ed25519") && verifyText(key, signedText, jwt.slice(dot + 1));
   const differ = (ids: unknown[]): boolean => new Set(ids.filter((id) => id !== undefined)).size > 1;
@@ -92,7 +89,7 @@ function idOf(party: unknown): unknown {
   return isObject(party) ? party.id : party;
 }
 
-/** The credential as JSON with its proof. A JWT rides in `proof.jwt`, since official clients parse each credential as JSON. */
+/** The credential as JSON with its proof. A JWT goes in `proof.jwt`, since official clients parse each credential as JSON. */
 export async function signCredential(
   unsigned: JsonObject,
   key: KeyObject,
@@ -127,7 +124,7 @@ export function canonical(value: object): string {
 }
 
 /** The value, if it is an object that every later step can walk. */
-export function shallow(value: unknown): JsonObject {
+export function requireSmallObject(value: unknown): JsonObject {
   let values = 0;
   const fits = (item: unknown, depth: number): boolean =>
     ++values <= maxValues &&

@@ -3,7 +3,8 @@ import { z } from "zod";
 import { verifyText } from "../../../base/crypto/keys.js";
 import { parseToken } from "../../../base/crypto/token.js";
 import { invalid } from "../../../base/errors.js";
-import { isJwt, isObject } from "./formats.js";
+import { isObject } from "../../../base/json/values.js";
+import { isJwt } from "./formats.js";
 import { unmetLimit, type VerificationContext } from "./validity.js";
 
 interface Presentation {
@@ -40,7 +41,7 @@ export function textsIn(
 export function textsInPresentation(
   text: string,
   holderKey: KeyObject,
-  occasion: VerificationContext,
+  context: VerificationContext,
 ): readonly string[] {
   const jwt = isJwt(text.trim()) ? text.trim() : undefined;
   let value: unknown;
@@ -52,7 +53,7 @@ export function textsInPresentation(
   if (jwt && !isSignedBy(jwt, holderKey)) throw invalid("presentation", "must be signed by the session's key");
   const outer = isObject(value) ? value : {};
   if (jwt) value = outer.vp;
-  const unmet = unmetLimit([outer, outer.vp, outer.proof].filter(isObject), occasion);
+  const unmet = unmetLimit([outer, outer.vp, outer.proof].filter(isObject), context);
   if (unmet) throw invalid("presentation", `must be meant for this node, and within its dates: ${unmet}`);
   const volt = voltSchema.safeParse(value);
   if (volt.success)

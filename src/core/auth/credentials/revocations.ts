@@ -3,7 +3,7 @@ import type { Transaction } from "../../store/transaction.js";
 
 /** By digest. */
 const revoked = jsonTable<0>("revoked-credentials", { cached: true });
-/** From a sequence number to a digest. Stores from before it have revocations that are not in it. */
+/** From a sequence number to a digest. It lacks revocations from before this table existed. */
 const log = jsonTable<string>("revocation-log");
 const counters = jsonTable<number>("revocation-counters");
 

@@ -5,6 +5,7 @@ import type { DerivedKeys } from "../../../base/crypto/derived-keys.js";
 import { parsePublicKey } from "../../../base/crypto/keys.js";
 import { Code, invalid, quote, unsupported, VoltError } from "../../../base/errors.js";
 import { requireExactIntegers } from "../../../base/json/numbers.js";
+import { isObject } from "../../../base/json/values.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { type SaveCredentialRequest, SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
@@ -17,7 +18,7 @@ import { jsonTable } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { Identities } from "../identity/identities.js";
 import type { SessionRecord, Sessions } from "../identity/sessions.js";
-import { canonical, isObject, shallow, signCredential } from "./formats.js";
+import { canonical, requireSmallObject, signCredential } from "./formats.js";
 import { textsIn } from "./presentation.js";
 import type { CredentialVerifier } from "./verifier.js";
 
@@ -31,14 +32,14 @@ interface Parts extends ResourceParts {
   readonly now: () => number;
 }
 
-interface Kept {
+interface IssuedCredential {
   readonly json: string;
   readonly issuer: string;
   readonly status: "pending" | "verified" | "revoked";
 }
 
 /** What the node issued, by id. Apart from the resource, so that its holder cannot stop a revocation by deleting that. */
-const issued = jsonTable<Kept>("issued-credentials");
+const issued = jsonTable<IssuedCredential>("issued-credentials");
 const jsonAttribute = "volt:credential-json";
 const statusAttribute = "volt:credential-status";
 
@@ -58,7 +59,7 @@ export function credentialRoutes(parts: Parts): Route[] {
 
   function resourceRequest(
     id: string,
-    { json, status }: Kept,
+    { json, status }: IssuedCredential,
     description: string,
     parent?: string,
   ): Parameters<typeof editor.save>[2] {
@@ -93,7 +94,7 @@ export function credentialRoutes(parts: Parts): Route[] {
   ): JsonObject {
     let credentialSubject = earlier.credentialSubject;
     try {
-      if (subjectJson || !credentialSubject) credentialSubject = shallow(JSON.parse(subjectJson));
+      if (subjectJson || !credentialSubject) credentialSubject = requireSmallObject(JSON.parse(subjectJson));
     } catch {
       throw invalid("verifiable_credential.subject_json", "must be a JSON object of at most 256 values");
     }
@@ -153,13 +154,13 @@ export function credentialRoutes(parts: Parts): Route[] {
     await verifier.check(json, "the credential");
     await store.write(async (tx) => {
       requireUnchanged(tx, id, before);
-      const kept = { json, issuer, status } as const;
-      tx.put(issued, id, kept);
+      const record = { json, issuer, status } as const;
+      tx.put(issued, id, record);
       if (status === "verified") audit.record(tx, "grant", caller, `issued the credential ${id} as ${issuer}`);
       await editor.save(
         tx,
         caller,
-        resourceRequest(id, kept, request.description, before ? undefined : request.createInParentId),
+        resourceRequest(id, record, request.description, before ? undefined : request.createInParentId),
       );
     });
     return { id, json };
@@ -175,18 +176,18 @@ export function credentialRoutes(parts: Parts): Route[] {
     requireIssuer(caller, issuer);
     await store.write(async (tx) => {
       requireUnchanged(tx, id, own);
-      const kept = { json, issuer, status: "revoked" } as const;
+      const record = { json, issuer, status: "revoked" } as const;
       verifier.revoke(tx, digest);
-      if (tx.get(issued, id)) tx.put(issued, id, kept);
+      if (tx.get(issued, id)) tx.put(issued, id, record);
       audit.record(tx, "grant", caller, `revoked the credential ${id || digest} of ${issuer}`);
-      await markResource(tx, caller, id, kept);
+      await markResource(tx, caller, id, record);
     });
     return { id, json };
   }
 
-  async function markResource(tx: Transaction, caller: Caller, id: string, kept: Kept): Promise<void> {
+  async function markResource(tx: Transaction, caller: Caller, id: string, record: IssuedCredential): Promise<void> {
     const resource = tree.get(tx, id);
-    const marked = resourceRequest(id, kept, "").resource;
+    const marked = resourceRequest(id, record, "").resource;
     if (resource && marked && hasKind(resource.kinds, Kind.credential))
       await editor.amend(tx, caller, resource, marked);
   }
@@ -262,7 +263,7 @@ export function credentialRoutes(parts: Parts): Route[] {
 }
 
 /** Signing and checking happen outside the transaction. */
-function requireUnchanged(tx: Transaction, id: string, before: Kept | undefined): void {
+function requireUnchanged(tx: Transaction, id: string, before: IssuedCredential | undefined): void {
   const now = tx.get(issued, id);
   if (now?.json !== before?.json || now?.status !== before?.status)
     throw new VoltError(Code.Aborted, "the credential changed meanwhile; try again");

@@ -3,8 +3,9 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import type { JsonObject } from "@bufbuild/protobuf";
 import bs58 from "bs58";
 import type { DerivedKeys } from "../../../base/crypto/derived-keys.js";
-import { fingerprintOf, isSoundKey, publicKeyDer, publicKeyOf, sha256 } from "../../../base/crypto/keys.js";
+import { fingerprintOf, isSafeEd25519Key, publicKeyDer, publicKeyOf, sha256 } from "../../../base/crypto/keys.js";
 import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { isObject } from "../../../base/json/values.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import type { Store } from "../../store/store.js";
 import type { Reader } from "../../store/table.js";
@@ -13,7 +14,7 @@ import { assertionKeysIn } from "../dids/document.js";
 import type { DidLog, DidUpdate } from "../dids/log.js";
 import { isDenied } from "../identity/aliases.js";
 import type { Identities } from "../identity/identities.js";
-import { isObject, parseCredential } from "./formats.js";
+import { parseCredential } from "./formats.js";
 import type { HeldCredential } from "./held-credential.js";
 import { addRevocation, isRevoked } from "./revocations.js";
 import type { VerificationContext } from "./validity.js";
@@ -62,9 +63,9 @@ export class CredentialVerifier {
     if (signers.length === 0) return withProblem(`this node knows no key of its issuer, ${quote(issuer)}`);
     const signer = signers.find(({ key }) => parsed.isSignedBy(key));
     if (!signer) return withProblem("it has no proof by a present key of its issuer");
-    const unmet = unmetLimit(statements, this.#occasion());
+    const unmet = unmetLimit(statements, this.#context());
     const held = { ...credential, signerKey: signer.signerKey, listedIn: signer.listedIn };
-    return { ...held, problem: parsed.contradiction ?? unmet ?? this.lapse(store, held) };
+    return { ...held, problem: parsed.contradiction ?? unmet ?? this.whyInvalid(store, held) };
   }
 
   /** Those of the credentials that are good and are about the holder. With `strict`, any other is an error. */
@@ -94,8 +95,8 @@ export class CredentialVerifier {
     return [...held.values()];
   }
 
-  /** Why a credential that was good no longer is. */
-  lapse(
+  /** Why a credential that was once verified is no longer valid. */
+  whyInvalid(
     reader: Reader,
     { digest, content, issuer, signerKey, listedIn, expiresMs }: HeldCredential,
   ): string | undefined {
@@ -103,7 +104,7 @@ export class CredentialVerifier {
     if (this.isRevoked(reader, digest)) return "it was revoked";
     if (expiresMs !== undefined && expiresMs <= now()) return "it has expired";
     // An earlier release stored credentials without having looked at every limit in them.
-    const unmet = unmetLimit([content, content.vc].filter(isObject), this.#occasion());
+    const unmet = unmetLimit([content, content.vc].filter(isObject), this.#context());
     if (unmet) return unmet;
     if (issuer.startsWith("did:key:")) return undefined;
     const alias = signerKey ? identities.aliasOfKey(reader, issuer, signerKey) : undefined;
@@ -122,7 +123,7 @@ export class CredentialVerifier {
     tx.afterCommit(this.parts.changed);
   }
 
-  #occasion(): VerificationContext {
+  #context(): VerificationContext {
     const { nodeId, now, limits } = this.parts;
     return { audience: nodeId, nowMs: now(), maxClockSkewMs: limits.maxClockSkewMs };
   }
@@ -168,5 +169,5 @@ function keyInDid(did: string): KeyObject | undefined {
     format: "jwk",
     key: { kty: "OKP", crv: "Ed25519", x: bytes.subarray(2).toString("base64url") },
   });
-  return isSoundKey(key) ? key : undefined;
+  return isSafeEd25519Key(key) ? key : undefined;
 }

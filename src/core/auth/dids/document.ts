@@ -18,7 +18,7 @@ const documentSchema = z.object({
   authentication: z.array(z.unknown()).optional(),
 });
 
-/** A document's DID, and the keys that speak for it: the first, and each other that `authentication` does not leave out. */
+/** A document's DID, and the keys that authenticate it: the first, and each other that `authentication` does not leave out. */
 export function parseDocument(
   json: string,
   field: string,
@@ -41,7 +41,7 @@ export function parseDocument(
   return { did: document.id, keys: [keyOf(first.publicKeyPem), ...others] };
 }
 
-/** The keys that a registered document lists for signing statements. A node's is not one that speaks for it. */
+/** The keys that a registered document lists for signing statements. A node's assertion key does not authenticate it. */
 export function assertionKeysIn(json: string): KeyObject[] {
   const { verificationMethod, assertionMethod } = documentSchema.loose().parse(JSON.parse(json));
   return verificationMethod.flatMap(({ id, publicKeyPem }) => {

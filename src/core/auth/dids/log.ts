@@ -9,10 +9,10 @@ import type { SignedDocument } from "./document.js";
 
 /** One step in a DID's history, as it is stored. */
 export interface DidUpdate extends SignedDocument {
-  /** Its place in the log of all DIDs. */
+  /** Its position in the log of all DIDs. */
   readonly id: number;
   readonly did: string;
-  /** Its place in this DID's history, from 1. */
+  /** Its position in this DID's history, from 1. */
   readonly version: number;
   readonly operation: "add" | "update" | "delete";
   readonly timeMs: number;
@@ -40,7 +40,7 @@ export class DidLog {
     store.follow(updates, (tx, _before, update) => update && this.#announce(tx, update));
   }
 
-  /** Hears each update once it is on disk. */
+  /** Calls `listener` with each update once it is on disk. */
   listen(listener: (update: DidUpdate) => void): void {
     this.#listeners.push(listener);
   }

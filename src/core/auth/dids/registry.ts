@@ -34,7 +34,7 @@ interface Registration {
 /** Keeps each DID's document and its keys the same, whichever of the two is changed. */
 export class DidRegistry {
   constructor(private readonly parts: Parts) {
-    parts.identities.onKeysChange((tx, did) => this.#follow(tx, did));
+    parts.identities.onKeysChange((tx, did) => this.#syncDocument(tx, did));
   }
 
   /** Takes a document that a present key of its DID has signed. Its keys become the DID's. */
@@ -66,7 +66,7 @@ export class DidRegistry {
       description: description || (last?.description ?? ""),
     });
     const listed = new Map(keys.map((key) => [fingerprintOf(key), key]));
-    // The new keys are approved only if the one that signed is, for good.
+    // The new keys are approved only if the one that signed is permanently approved.
     const vouched = (await sessions.of(tx, did, fingerprintOf(signer))).some((session) =>
       sessions.isPermanent(tx, session),
     );
@@ -98,7 +98,7 @@ export class DidRegistry {
     if (!didLog.last(tx, nodeId)) this.#write(tx, nodeId, didDocument(nodeId, [nodeKey], assertionKey), nodeKey);
   }
 
-  #follow(tx: Transaction, did: string): void {
+  #syncDocument(tx: Transaction, did: string): void {
     const { didLog, identities, limits } = this.parts;
     const last = didLog.isActive(tx, did) && didLog.last(tx, did);
     if (!last) return;

@@ -47,7 +47,7 @@ export function didRoutes(parts: Parts): Route[] {
   function resolve({ did, version, atTimestamp }: ResolveDIDRequest): DidUpdate | undefined {
     if (version && atTimestamp) throw invalid("version", "and at_timestamp cannot both be set");
     if (!atTimestamp) return version ? didLog.version(store, did, version) : didLog.last(store, did);
-    // Halving, since a DID can have any number of versions.
+    // Binary search, since a DID can have any number of versions.
     let low = 0;
     let high = didLog.last(store, did)?.version ?? 0;
     while (low < high) {

@@ -54,25 +54,25 @@ type Draft = Omit<SessionRecord, "modifiedMs">;
 export class Admissions {
   constructor(private readonly parts: Parts) {}
 
-  /** The applicant's session, live or pending, or undefined if it is turned away. */
+  /** The applicant's session, live or pending, or undefined if it is denied. */
   async apply(tx: Transaction, application: Application): Promise<SessionRecord | undefined> {
     const { sessions, codes, audit } = this.parts;
     const draft = this.#draft(tx, application);
     const known = sessions.get(tx, draft.id);
-    const standing = known && sessions.stateOf(tx, known);
+    const state = known && sessions.stateOf(tx, known);
     const code = application.exchangeToken ? codes.find(tx, application.exchangeToken) : undefined;
     const given = code?.usedBy && sessions.get(tx, code.usedBy);
     if (given && given.fingerprint === draft.fingerprint && sessions.isLive(tx, given)) return given;
-    const maker = code && !code.usedBy ? this.#liveSession(tx, code.makerId) : undefined;
-    if (application.exchangeToken && !maker && standing !== "live") {
+    const issuer = code && !code.usedBy ? this.#liveSession(tx, code.makerId) : undefined;
+    if (application.exchangeToken && !issuer && state !== "live") {
       throw new VoltError(
         Code.PermissionDenied,
         "the invitation or exchange_token is unknown, used or expired; ask for a new one, or if you were revoked, for approval",
       );
     }
 
-    if (maker && code?.grant.kind === "session") {
-      const session = await this.delegate(tx, maker, {
+    if (issuer && code?.grant.kind === "session") {
+      const session = await this.delegate(tx, issuer, {
         ...application,
         sessionName: application.sessionName || code.grant.context,
         // They were checked for the DID that the request names, and this session is another's.
@@ -82,24 +82,24 @@ export class Admissions {
       return session;
     }
     let session: SessionRecord | undefined;
-    if (standing === "live") session = application.credentials ? sessions.put(tx, draft) : known;
+    if (state === "live") session = application.credentials ? sessions.put(tx, draft) : known;
     else {
-      const { decision, because } = await this.#judge(tx, application, draft, maker !== undefined);
+      const { decision, because } = await this.#decide(tx, application, draft, issuer !== undefined);
       if (decision === PolicyDecision.DENY) {
         audit.refusal(actorOf(draft), `Authenticate: ${quote(draft.clientName)} was turned away, because ${because}`);
         return undefined;
       }
-      if (!known) await this.#checkRoom(tx, draft);
+      if (!known) await this.#requireSessionSlot(tx, draft);
       if (draft.identityId) await this.parts.identities.pin(tx, draft.identityId, application.key);
       if (decision === PolicyDecision.PERMIT) session = await this.approve(tx, draft, because);
-      else if (standing !== "pending") session = await this.#hold(tx, draft);
+      else if (state !== "pending") session = await this.#savePending(tx, draft);
       else session = known;
     }
-    if (session && maker && code) this.#redeem(tx, code, maker, session);
+    if (session && issuer && code) this.#redeem(tx, code, issuer, session);
     return session;
   }
 
-  /** The owner's own way in, which needs no verdict. */
+  /** Admits the node's owner, for whom no policy is asked. */
   async admit(tx: Transaction, application: Application): Promise<SessionRecord> {
     const draft = this.#draft(tx, application);
     return this.#liveSession(tx, draft.id) ?? this.approve(tx, draft, "it holds the data folder");
@@ -130,7 +130,7 @@ export class Admissions {
     if (live) return live;
     if (denied || (await sessions.isKeyRevoked(tx, draft.fingerprint)))
       throw new VoltError(Code.PermissionDenied, "this key was revoked");
-    if (!sessions.get(tx, draft.id)) await this.#checkRoom(tx, draft);
+    if (!sessions.get(tx, draft.id)) await this.#requireSessionSlot(tx, draft);
     // The parent is live and this one is not, so it cannot be among the parent's own ancestors.
     return this.approve(
       tx,
@@ -163,7 +163,7 @@ export class Admissions {
     };
   }
 
-  async #judge(tx: Transaction, { knowsCode }: Application, draft: Draft, invited: boolean): Promise<Verdict> {
+  async #decide(tx: Transaction, { knowsCode }: Application, draft: Draft, invited: boolean): Promise<Verdict> {
     const { sessions, identities, policy, parameters } = this.parts;
     const { identityId: did, fingerprint } = draft;
     const related = await sessions.of(tx, did, did ? undefined : fingerprint);
@@ -184,15 +184,15 @@ export class Admissions {
     return verdictOn({ ...facts, invited, knowsCode: knowsCode?.() ?? false }, parameters.current);
   }
 
-  async #hold(tx: Transaction, draft: Draft): Promise<SessionRecord> {
+  async #savePending(tx: Transaction, draft: Draft): Promise<SessionRecord> {
     const { sessions, identities, audit, limits, now } = this.parts;
     let waiting = 0;
     for (const session of [...(await sessions.list(tx, "pending")), ...(await sessions.list(tx, "rejected"))]) {
-      const standing = sessions.stateOf(tx, session);
-      if (standing === "pending") waiting++;
-      else if (standing === "expired" && session.id !== draft.id) {
+      const state = sessions.stateOf(tx, session);
+      if (state === "pending") waiting++;
+      else if (state === "expired" && session.id !== draft.id) {
         sessions.delete(tx, session);
-        if (session.identityId !== draft.identityId) await identities.forgetStranger(tx, session.identityId);
+        if (session.identityId !== draft.identityId) await identities.forgetUnapproved(tx, session.identityId);
       }
     }
     if (waiting >= limits.maxPendingSessions) {
@@ -204,7 +204,7 @@ export class Admissions {
       );
     }
     audit.record(tx, "join", actorOf(draft), `${quote(draft.clientName)} waits for approval`);
-    // A stranger stores little: it presents its credentials again when it asks again.
+    // Little is stored for an unapproved caller: it presents its credentials again when it retries.
     return sessions.put(tx, {
       ...draft,
       credentials: [],
@@ -213,8 +213,8 @@ export class Admissions {
     });
   }
 
-  /** Expired sessions of the identity make way for a new one. */
-  async #checkRoom(tx: Transaction, { identityId, fingerprint }: Draft): Promise<void> {
+  /** At the limit, deletes the identity's expired sessions, or throws if it has none. */
+  async #requireSessionSlot(tx: Transaction, { identityId, fingerprint }: Draft): Promise<void> {
     const { sessions, limits } = this.parts;
     const all = (await sessions.of(tx, identityId, identityId ? undefined : fingerprint)).filter(({ lease }) => !lease);
     if (all.length < limits.maxSessionsPerIdentity) return;
@@ -225,7 +225,7 @@ export class Admissions {
   }
 
   /** The shares are saved in the inviter's name, so those that it may no longer give are left out. */
-  #redeem(tx: Transaction, code: CodeRecord, maker: SessionRecord, session: SessionRecord): void {
+  #redeem(tx: Transaction, code: CodeRecord, issuer: SessionRecord, session: SessionRecord): void {
     const { codes, shares, authenticator } = this.parts;
     codes.use(tx, code, session.id);
     for (const share of code.grant.kind === "invitation" ? code.grant.shares : []) {
@@ -234,7 +234,7 @@ export class Admissions {
         subject: { case: "identityDid", value: principalOf(session) } as const,
       };
       try {
-        shares.save(tx, authenticator.callerOf(maker), access);
+        shares.save(tx, authenticator.callerOf(issuer), access);
       } catch (error) {
         if (!hasCode(error, Code.NotFound) && !hasCode(error, Code.PermissionDenied)) throw error;
       }

@@ -26,7 +26,7 @@ export interface Alias {
 
 export const isKey = ({ type }: Alias): boolean => type === AliasType.key;
 export const isDenied = (alias: Alias | undefined): boolean => alias?.authenticate === PolicyDecision.DENY;
-/** A key that speaks for its identity. */
+/** A key that can authenticate as its identity. */
 export const isUsableKey = (alias: Alias): boolean => isKey(alias) && !isDenied(alias);
 export const isGroup = ({ type }: Alias): boolean => type === AliasType.group;
 export const sameAlias = (a: Alias, b: Alias): boolean => a.type === b.type && a.text === b.text;

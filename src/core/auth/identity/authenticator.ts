@@ -14,7 +14,7 @@ import type { Store } from "../../store/store.js";
 import { principalOf, type SessionRecord, type Sessions } from "./sessions.js";
 import { checkClaims } from "./token-rules.js";
 
-const maxRemembered = 4096;
+const maxCacheEntries = 4096;
 
 interface Parts {
   readonly store: Store;
@@ -39,15 +39,15 @@ export const noSessionYet = refusedToken("has no sub claim; call Authenticate, a
 /** Works out who is calling. A token decides if there is one; otherwise the client certificate does. */
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
-  readonly #verified = new LRUCache<string, Claims>(lruOptions(maxRemembered));
+  readonly #verified = new LRUCache<string, Claims>(lruOptions(maxCacheEntries));
   readonly #keys = new LRUCache<string, KeyObject>({
-    ...lruOptions(maxRemembered),
+    ...lruOptions(maxCacheEntries),
     memoMethod: (pem) => createPublicKey(pem),
   });
 
   constructor(private readonly parts: Parts) {}
 
-  /** `audience` is another than the node only where the node checks a token for the host of a service. */
+  /** `audience` differs from the node's id only when the node checks a token for the host of a service. */
   identify(credentials: Credentials, audience = this.parts.nodeId): Caller {
     const { token } = credentials;
     const session =
@@ -128,13 +128,11 @@ export class Authenticator {
   }
 
   #requireLive(session: SessionRecord): void {
-    const standing = this.parts.sessions.stateOf(this.parts.store, session);
-    if (standing === "live") return;
+    const state = this.parts.sessions.stateOf(this.parts.store, session);
+    if (state === "live") return;
     throw new SessionNotLive(
       session,
-      standing === "pending"
-        ? "the session is waiting for approval"
-        : invalidSession(`the session is ${standing}`).message,
+      state === "pending" ? "the session is waiting for approval" : invalidSession(`the session is ${state}`).message,
     );
   }
 }
@@ -160,7 +158,7 @@ function certificateOf({ certificate, presentedMs }: Credentials): PeerCertifica
   return certificate;
 }
 
-/** The official client starts afresh on an error that ends with these two words. */
+/** The official client authenticates again after an error that ends with these two words. */
 function invalidSession(why: string): VoltError {
   return unidentified(`${why}: session invalid`);
 }

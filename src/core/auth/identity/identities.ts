@@ -13,7 +13,7 @@ import type { Transaction } from "../../store/transaction.js";
 import { type Alias, isDenied, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
 import type { Sessions } from "./sessions.js";
 
-/** A DID and the keys that speak for it. It outlives its home folder, so that nobody else can take the DID. */
+/** A DID and the keys that authenticate it. It outlives its home folder, so that nobody else can take the DID. */
 interface IdentityRecord {
   readonly aliases: readonly Alias[];
   readonly lastAliasId: number;
@@ -30,7 +30,7 @@ const members = jsonTable<0>("group-members");
 /** The identities that have been revoked as a whole, so that no login and no new key gets them in; and the owner's revoked sessions. */
 const barred = jsonTable<0>("identities-barred");
 
-const stranger: IdentityRecord = { aliases: [], lastAliasId: 0, kept: false };
+const emptyRecord: IdentityRecord = { aliases: [], lastAliasId: 0, kept: false };
 
 /** The DIDs that the node has seen: their keys, their groups and their home folders. */
 export class Identities {
@@ -45,7 +45,7 @@ export class Identities {
     /** Runs after each commit that may have taken access away. */
     private readonly changed: () => void,
   ) {
-    tree.onChange((tx, change) => this.#follow(tx, change), [Kind.identity]);
+    tree.onChange((tx, change) => this.#onResourceChange(tx, change), [Kind.identity]);
   }
 
   onKeysChange(hook: (tx: Transaction, did: string) => void): void {
@@ -67,7 +67,7 @@ export class Identities {
     return reader.get(identities, did)?.aliases ?? [];
   }
 
-  /** The keys that speak for a DID now. */
+  /** The keys that authenticate a DID now. */
   keysOf(reader: Reader, did: string): KeyObject[] {
     return this.aliasesOf(reader, did)
       .filter(isUsableKey)
@@ -101,7 +101,7 @@ export class Identities {
   async setAliases(tx: Transaction, did: string, given: readonly Alias[]): Promise<void> {
     if (given.length > this.limits.maxIdentityAliases)
       throw overLimit("the identity has too many aliases", this.limits, "maxIdentityAliases");
-    const before = tx.get(identities, did) ?? stranger;
+    const before = tx.get(identities, did) ?? emptyRecord;
     let { lastAliasId } = before;
     const aliases = given.map((alias) => ({ ...alias, id: alias.id || ++lastAliasId }));
     tx.put(identities, did, { ...before, aliases, lastAliasId });
@@ -117,7 +117,7 @@ export class Identities {
     const keys = changesOf(isKey);
     for (const fingerprint of keys.removed)
       if (this.didOf(tx, fingerprint) === did) tx.delete(identitiesByKey, fingerprint);
-    // Anyone can list any key as theirs. Until its holder agrees, the key must not lead a newcomer into that identity.
+    // Anyone can list any key as theirs. Until its holder agrees, the key must not map a new caller to that identity.
     const trusted = aliases.filter((alias) => isKey(alias) && (alias.issuerId !== did || did === this.ownerId));
     for (const { text } of trusted) if (!this.didOf(tx, text)) tx.put(identitiesByKey, text, did);
 
@@ -168,7 +168,7 @@ export class Identities {
 
   /** From now on the DID is never forgotten. */
   keep(tx: Transaction, did: string): void {
-    const record = tx.get(identities, did) ?? stranger;
+    const record = tx.get(identities, did) ?? emptyRecord;
     if (!record.kept) tx.put(identities, did, { ...record, kept: true });
   }
 
@@ -181,19 +181,19 @@ export class Identities {
   }
 
   /** Forgets a DID that was never approved and no longer waits. */
-  async forgetStranger(tx: Transaction, did: string): Promise<void> {
+  async forgetUnapproved(tx: Transaction, did: string): Promise<void> {
     if (tx.get(identities, did)?.kept !== false || (await this.sessions.of(tx, did)).length > 0) return;
     await this.setAliases(tx, did, []);
     tx.delete(identities, did);
   }
 
-  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+  async #onResourceChange(tx: Transaction, { before, after }: Change): Promise<void> {
     if (!before || after) return;
     const did = before.id;
     if (did === this.ownerId) throw invalid("resource_id", "names the node's owner, who cannot be deleted");
     for (const session of await this.sessions.of(tx, did)) this.sessions.delete(tx, session);
     this.bar(tx, did, false);
-    // Only the tie to its keys stays: coming back is joining anew.
+    // Only its keys stay, so it must join again to come back.
     await this.setAliases(tx, did, this.aliasesOf(tx, did).filter(isKey));
     await this.withdrawApprovals(tx, did, "all");
     for await (const [key] of tx.scan(members, { prefix: keyOf(did, "") })) {

@@ -152,7 +152,7 @@ export class IdentityEditor {
     return { ...alias, text: group.id };
   }
 
-  /** A session that was vouched for, or that ends, must not give itself a way to stay. */
+  /** A delegated or expiring session must not give itself permanent access. */
   #requireRightToKeys(tx: Transaction, caller: Caller, before: readonly Alias[], after: readonly Alias[]): void {
     const { added, removed } = difference(before.filter(isKey), after.filter(isKey));
     const session = this.parts.sessions.get(tx, caller.sessionId);

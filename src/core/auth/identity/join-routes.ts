@@ -96,8 +96,8 @@ export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {
   }
 
   return [
-    unary(VoltAPI.method.authenticate, { access: "anyone" }, async (request, { credentials: shown }) => {
-      const network = networkOf(shown.address);
+    unary(VoltAPI.method.authenticate, { access: "anyone" }, async (request, { credentials: callCredentials }) => {
+      const network = networkOf(callCredentials.address);
       if (!requests.take(network))
         throw overLimit(
           "your address has asked to join too often",
@@ -106,14 +106,14 @@ export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {
           "wait a minute",
         );
       const { did, keys, document } = await applicantOf(request, parts);
-      const key = authenticator.provenKey(shown, keys);
+      const key = authenticator.provenKey(callCredentials, keys);
       const { host, sessionName, exchangeToken, verifiablePresentation: presented } = request;
       const clientName = checkName("client_name", request.clientName || "unnamed client", limits);
       if (sessionName) checkName("session_name", sessionName, limits);
       if (host && !isHostName(host)) throw invalid("host", "must be an IP address, or a DNS name with no wildcard");
       if (request.purgeAliases) throw unsupported("purge_aliases", "use for it here; SaveIdentity has one");
 
-      const { address } = shown;
+      const { address } = callCredentials;
       const texts = presented.flatMap((presentation) => textsIn(presentation, key, "verifiable_presentation"));
       const credentials = presented.length > 0 ? await verifier.heldBy(texts, did, key) : undefined;
       const application = { did, key, clientName, sessionName, address, exchangeToken, document, credentials };

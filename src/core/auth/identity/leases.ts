@@ -33,7 +33,7 @@ export interface Terms {
 export class Leases {
   constructor(private readonly parts: Parts) {}
 
-  /** On the holder's key, or with none behind a token. */
+  /** Opens a session on the holder's key, or with a bearer token if the holder has no key. */
   async open(
     tx: Transaction,
     { did, name, source, because, ttlMs, maxMs, networks = [], scopes = [], parent }: Terms,
@@ -46,7 +46,7 @@ export class Leases {
     };
     if (sessions.lineOf(tx, parent?.id).length > limits.maxTokenDepth)
       throw overLimit("too many sessions have each made the next", limits, "maxTokenDepth");
-    await this.#makeRoom(tx, did, parent);
+    await this.#pruneEnded(tx, did, parent);
     // Each session has a key. That of one with a token is thrown away.
     const id = randomUUID();
     const key = holder.key ?? generateSigningKey();
@@ -88,14 +88,14 @@ export class Leases {
       if (session.lease?.source === source && session.id !== sparedId) sessions.delete(tx, session);
   }
 
-  /** One that has ended can never come back, so it is forgotten. A revoked one is shown as such while it could have lasted. */
-  async #makeRoom(tx: Transaction, did: string, parent: SessionRecord | undefined): Promise<void> {
+  /** An ended lease cannot be renewed, so it is deleted. A revoked one stays listed until it would have expired. */
+  async #pruneEnded(tx: Transaction, did: string, parent: SessionRecord | undefined): Promise<void> {
     const { sessions, limits, now } = this.parts;
     // Logins, tokens, and tokens that narrowed ones have made are counted apart, so that none can lock out those above it.
     const rankUnder = (maker: SessionRecord | undefined): number => (maker ? (maker.bounds?.scopes.length ? 2 : 1) : 0);
-    const isRival = (session: SessionRecord): boolean =>
+    const hasSameRank = (session: SessionRecord): boolean =>
       rankUnder(session.parent && sessions.get(tx, session.parent.id)) === rankUnder(parent);
-    const leased = (await sessions.of(tx, did)).filter((session) => session.lease && isRival(session));
+    const leased = (await sessions.of(tx, did)).filter((session) => session.lease && hasSameRank(session));
     const isFull = leased.length >= limits.maxLeasesPerIdentity;
     const isOver = (session: SessionRecord): boolean =>
       session.status === "revoked" ? isFull || (session.lease?.endMs ?? 0) <= now() : !sessions.isLive(tx, session);

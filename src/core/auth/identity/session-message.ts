@@ -5,7 +5,7 @@ import type { Reader } from "../../store/table.js";
 import type { Identities } from "./identities.js";
 import type { SessionRecord, SessionState, Sessions } from "./sessions.js";
 
-export const statusOfStanding: Record<SessionState, SessionStatus> = {
+export const statusOfState: Record<SessionState, SessionStatus> = {
   pending: SessionStatus.PENDING,
   live: SessionStatus.LIVE,
   expired: SessionStatus.EXPIRED,
@@ -38,7 +38,7 @@ export function sessionMessage(
     modified: BigInt(session.modifiedMs),
     expires: BigInt(session.expiresMs),
     origin: session.sessionName,
-    status: statusOfStanding[sessions.stateOf(reader, session)],
+    status: statusOfState[sessions.stateOf(reader, session)],
     credential: [key, ...claims].map((credential, index) => ({ ...credential, id: index + 1, sessionId: session.id })),
   };
 }

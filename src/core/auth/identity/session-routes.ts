@@ -16,7 +16,7 @@ import type { CredentialVerifier } from "../credentials/verifier.js";
 import type { Policy } from "../policy/policy.js";
 import type { Admissions } from "./admissions.js";
 import type { Identities } from "./identities.js";
-import { sessionMessage, statusOfStanding } from "./session-message.js";
+import { sessionMessage, statusOfState } from "./session-message.js";
 import { principalOf, type SessionRecord, type SessionState, type Sessions } from "./sessions.js";
 
 interface Parts {
@@ -32,7 +32,7 @@ interface Parts {
   readonly now: () => number;
 }
 
-const standings = Object.keys(statusOfStanding) as SessionState[];
+const states = Object.keys(statusOfState) as SessionState[];
 
 /** Listing sessions, and deciding on them. */
 export function sessionRoutes(parts: Parts): Route[] {
@@ -48,7 +48,7 @@ export function sessionRoutes(parts: Parts): Route[] {
     if (identityDid || !all) return sessions.of(store, identityDid || caller.identityId);
     return sessions.list(
       store,
-      standings.find((standing) => standing !== "expired" && statusOfStanding[standing] === status),
+      states.find((state) => state !== "expired" && statusOfState[state] === status),
     );
   }
 
@@ -74,7 +74,7 @@ export function sessionRoutes(parts: Parts): Route[] {
       throw invalid("session.identity_name", "is its identity's name; change it with SaveIdentity");
 
     const was = sessions.stateOf(tx, before);
-    const status = given.status ? standings.find((standing) => statusOfStanding[standing] === given.status) : was;
+    const status = given.status ? states.find((state) => statusOfState[state] === given.status) : was;
     if (!status || (status === "pending" && was !== "pending"))
       throw invalid("session.status", "must be LIVE, REJECTED, REVOKED or EXPIRED");
     // Only a session that was read and is saved back can say "never" with a 0. A waiting one's expiry is not its own.
@@ -85,7 +85,7 @@ export function sessionRoutes(parts: Parts): Route[] {
     if (before.lease && newExpiry && (expiresMs === 0 || expiresMs > before.lease.endMs))
       throw invalid("session.expires", "cannot be after the maximum of the session's lease");
     if (was !== "live" || (status === "live" && prolonged)) policy.requirePrivilege(tx, caller, "volt:save-session");
-    // One that another session has made, or a login, is not the owner's last way in.
+    // One that another session has made, or a login, is not the owner's last means of access.
     if (
       caller.isOwner &&
       before.id === sessions.lineOf(tx, caller.sessionId).at(-1)?.id &&
@@ -117,13 +117,13 @@ export function sessionRoutes(parts: Parts): Route[] {
     }
     if (status === was) return sessions.put(tx, was === "live" ? { ...session, expiresMs } : session);
     audit.record(tx, "grant", caller, `set the session ${before.id} of ${principalOf(before)} to ${status}`);
-    // A stranger's rejection is forgotten in time. Turning down someone who was in is a revocation, which is not.
-    const lasting = status === "rejected" && was === "live" ? "revoked" : status;
+    // A pending session's rejection expires. Rejecting a live session is a revocation, which does not.
+    const storedStatus = status === "rejected" && was === "live" ? "revoked" : status;
     return sessions.put(tx, {
       ...session,
-      status: lasting,
+      status: storedStatus,
       decidedMs: now(),
-      expiresMs: lasting === "rejected" ? now() + limits.pendingSessionLifeMs : 0,
+      expiresMs: storedStatus === "rejected" ? now() + limits.pendingSessionLifeMs : 0,
     });
   }
 

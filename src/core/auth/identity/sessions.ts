@@ -9,7 +9,7 @@ import type { SignedDocument } from "../dids/document.js";
 
 export type SessionState = "pending" | "live" | "expired" | "revoked" | "rejected";
 
-/** What a session that comes from a login or a token lives by. */
+/** The lifetime of a session that comes from a login or a token. */
 export interface Lease {
   /** Where it came from, such as "user bob". */
   readonly source: string;
@@ -27,7 +27,7 @@ export interface Bounds {
   readonly scopes: readonly (readonly Scope[])[];
 }
 
-/** One key's standing with the node, as it is stored. */
+/** A session as it is stored. */
 export interface SessionRecord {
   readonly id: string;
   /** Empty for a session with only a key. */
@@ -36,14 +36,14 @@ export interface SessionRecord {
   readonly sessionName: string;
   readonly publicKeyPem: string;
   readonly fingerprint: string;
-  /** Read it through `Sessions.standing`, which knows the time. */
+  /** Read it through `Sessions.stateOf`, which allows for expiry. */
   readonly status: SessionState;
   readonly address: string;
   readonly createdMs: number;
   readonly modifiedMs: number;
   /** When it was approved or turned down, or 0. */
   readonly decidedMs: number;
-  /** When it lapses, or 0. For a pending or a rejected session, when it may be forgotten. */
+  /** When it expires, or 0. For a pending or a rejected session, when it may be forgotten. */
   readonly expiresMs: number;
   readonly credentials: readonly HeldCredential[];
   /** The approval that vouched for this one. When that ends so does this, and approving the parent anew does not bring it back. */
@@ -99,9 +99,9 @@ export class Sessions {
     return reader.get(sessions, id);
   }
 
-  /** Its status now, given its expiry and the sessions that it rests on. */
+  /** Its status now, given its expiry and its parent sessions. */
   stateOf(reader: Reader, session: SessionRecord): SessionState {
-    if (session.status !== "revoked" && this.#hasLapsed(session)) return "expired";
+    if (session.status !== "revoked" && this.#hasExpired(session)) return "expired";
     if (session.status !== "live" || !session.parent) return session.status;
     const parent = this.get(reader, session.parent.id);
     return parent?.decidedMs === session.parent.decidedMs && this.isLive(reader, parent) ? "live" : "expired";
@@ -111,13 +111,13 @@ export class Sessions {
     return this.stateOf(reader, session) === "live";
   }
 
-  /** The session, the one that it rests on, and so on. */
+  /** The session, its parent, and so on. */
   lineOf(reader: Reader, id: string | undefined): SessionRecord[] {
     const session = id === undefined ? undefined : this.get(reader, id);
     return session ? [session, ...this.lineOf(reader, session.parent?.id)] : [];
   }
 
-  /** Whether it is live in its own right and for good. Only such a session may change its identity's keys. */
+  /** Whether it is live, with no parent and no expiry. Only such a session may change its identity's keys. */
   isPermanent(reader: Reader, session: SessionRecord): boolean {
     return !session.parent && session.expiresMs === 0 && this.isLive(reader, session);
   }
@@ -166,7 +166,7 @@ export class Sessions {
     for (const hook of this.#hooks) hook(tx, session, undefined);
   }
 
-  #hasLapsed({ expiresMs, modifiedMs }: SessionRecord): boolean {
+  #hasExpired({ expiresMs, modifiedMs }: SessionRecord): boolean {
     return expiresMs > 0 && this.hasEnded(expiresMs, modifiedMs);
   }
 

@@ -3,7 +3,7 @@ import { PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Alias, isDenied } from "./aliases.js";
 
 /** What is known of someone who asks for a session and has no live one. */
-export interface Facts {
+export interface JoinFacts {
   readonly did: string;
   /** What the identity has on record for the key. */
   readonly alias: Alias | undefined;
@@ -12,7 +12,7 @@ export interface Facts {
   /** A session of the identity was revoked, on any key. */
   readonly identityWasRevoked: boolean;
   readonly isBarred: boolean;
-  /** It has been let ask, and is asking again. */
+  /** It has a pending session, and is asking again. */
   readonly isWaiting: boolean;
   readonly hasJoined: boolean;
   readonly invited: boolean;
@@ -30,7 +30,7 @@ export interface Verdict {
 const { PERMIT, DENY, PROMPT } = PolicyDecision;
 
 /** The first of these that holds decides. */
-export function verdictOn(facts: Facts, parameters: ParameterValues): Verdict {
+export function verdictOn(facts: JoinFacts, parameters: ParameterValues): Verdict {
   const { alias, knowsCode } = facts;
   const keyPermitted = alias?.authenticate === PERMIT;
   const steps: [holds: boolean, PolicyDecision, because: string][] = [

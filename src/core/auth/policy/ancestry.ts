@@ -19,7 +19,7 @@ export interface AncestryParts {
 }
 
 /**
- * Rights come down from ancestors, so new parents are a way of sharing. This refuses the change unless the caller could
+ * Rights are inherited from ancestors, so new parents are a way of sharing. This refuses the change unless the caller could
  * have shared the resource anyway, or nobody gains by it. What lies below gains and loses no other ancestors.
  */
 export async function requireNoGain(

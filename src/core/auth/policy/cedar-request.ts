@@ -1,9 +1,9 @@
 import { isIP } from "node:net";
 import { Action } from "../../../base/actions.js";
+import { isObject } from "../../../base/json/values.js";
 import { canonicalTerm } from "../../../base/kinds.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { ResourceRecord } from "../../resources/record.js";
-import { isObject } from "../credentials/formats.js";
 import type { HeldCredential } from "../credentials/held-credential.js";
 import type { CedarRequest, EntityName } from "./cedar.js";
 import type { Detail } from "./extra.js";
@@ -15,11 +15,11 @@ export interface Question extends Detail {
   readonly action: string;
   readonly resource: ResourceRecord;
   readonly atMs: number;
-  readonly directory: Directory;
+  readonly directory: EntityLookup;
 }
 
 /** Looks up the entities that a question or a policy names. */
-export interface Directory {
+export interface EntityLookup {
   resource(id: string): ResourceRecord | undefined;
   ancestorsOf(resource: ResourceRecord): Iterable<string>;
   groupsOf(did: string): readonly string[];

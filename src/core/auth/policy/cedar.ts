@@ -37,7 +37,7 @@ const schema = `
   action publish, "database-write", "key-sign" in [write] appliesTo { principal: Identity, resource: Resource, context: Context };
 `;
 
-/** Custom policies, checked and ready to answer. Each has an engine of its own, since a crash ruins one. */
+/** Custom policies, checked and ready to answer. Each has an engine of its own, since a crash corrupts its engine. */
 export class CedarPolicies {
   /** The entities that the statements name, each once. */
   readonly named: readonly EntityName[];

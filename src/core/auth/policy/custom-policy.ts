@@ -31,10 +31,10 @@ export class CustomPolicy {
     /** Runs after each commit that changes a policy. */
     private readonly changed: () => void,
   ) {
-    store.follow(texts, (tx) => tx.afterCommit(this.#renew));
+    store.follow(texts, (tx) => tx.afterCommit(this.#invalidate));
   }
 
-  readonly #renew = (): void => {
+  readonly #invalidate = (): void => {
     this.#compiled = undefined;
     this.changed();
   };
@@ -72,7 +72,7 @@ export class CustomPolicy {
     return (tx) => {
       if (text.trim()) tx.put(texts, slot, text);
       else tx.delete(texts, slot);
-      tx.afterCommit(this.#renew);
+      tx.afterCommit(this.#invalidate);
     };
   }
 
@@ -101,7 +101,7 @@ export class CustomPolicy {
         ? (this.#compiled.forbidOfAnyDocument(request) ?? verdict)
         : verdict;
     } catch (error) {
-      // A trap or an overflow leaves the engine's memory in ruins. A refused request does not.
+      // A trap or an overflow corrupts the engine's memory. A refused request does not.
       if ((error as Error).name !== "Error") this.#compiled = undefined;
       this.log.warn({ err: error }, "the custom policy could not be evaluated");
       return { effect: "forbid", name: "the engine, which failed" };

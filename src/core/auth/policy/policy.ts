@@ -48,7 +48,7 @@ export const beyondPolicy: readonly string[] = [Action.apiCall, Action.sign, Act
 /** Decides who may do what. Nothing is allowed unless something here allows it. */
 export class Policy {
   constructor(private readonly parts: Parts) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change));
+    parts.tree.onChange((tx, change) => this.#onResourceChange(tx, change));
   }
 
   decide(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail: Detail = {}): Decision {
@@ -129,7 +129,7 @@ export class Policy {
 
   /** Whether the rules let the holder of these credentials join. */
   admits(reader: Reader, credentials: readonly HeldCredential[]): boolean {
-    const good = credentials.filter((credential) => !this.parts.verifier.lapse(reader, credential));
+    const good = credentials.filter((credential) => !this.parts.verifier.whyInvalid(reader, credential));
     const found = this.#credentialRules(reader, good, this.parts.tree.rootId).filter(
       ({ action }) => action === Action.authenticate,
     );
@@ -152,7 +152,7 @@ export class Policy {
   #credentialsOf(reader: Reader, { sessionId }: Caller): HeldCredential[] {
     const { sessions, verifier } = this.parts;
     return (sessions.get(reader, sessionId)?.credentials ?? []).filter(
-      (credential) => !verifier.lapse(reader, credential),
+      (credential) => !verifier.whyInvalid(reader, credential),
     );
   }
 
@@ -193,17 +193,17 @@ export class Policy {
     return onReading?.effect === "forbid" ? onReading : customPolicy.decide(question);
   }
 
-  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
+  async #onResourceChange(tx: Transaction, { before, after }: Change): Promise<void> {
     const { rules, changed } = this.parts;
     if (!before) return;
-    const weighed = (record: ResourceRecord): unknown[] => [
+    const policyInputs = (record: ResourceRecord): unknown[] => [
       record.owner,
       record.parents,
       record.attributes,
       record.name,
       record.kinds,
     ];
-    if (!after || !isDeepStrictEqual(weighed(before), weighed(after))) tx.afterCommit(changed);
+    if (!after || !isDeepStrictEqual(policyInputs(before), policyInputs(after))) tx.afterCommit(changed);
     if (after) return;
     // An id can be used again, and must not bring old shares back.
     for await (const rule of rules.ofResource(tx, before.id)) rules.delete(tx, rule);

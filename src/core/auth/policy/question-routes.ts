@@ -42,7 +42,7 @@ export function questionRoutes({
   authority,
   now,
 }: Parts): Route[] {
-  /** Whoever showed the asker this token or certificate. The node does not know where they are. */
+  /** The caller that presented this token or certificate to the asker. Its address is unknown. */
   function subjectOf({ subject }: CanAccessResourceRequest, asker: Caller): Caller {
     if (!subject.value) return asker;
     const unknown = {
@@ -132,8 +132,8 @@ export function questionRoutes({
       };
       const decision = policy.decide(store, judged, action, resource, detail);
       const session = sessions.get(store, person.sessionId);
-      const standing = session && sessions.stateOf(store, session);
-      if (standing && standing !== "live") return { permitted: false, reason: `the session is ${standing}` };
+      const state = session && sessions.stateOf(store, session);
+      if (state && state !== "live") return { permitted: false, reason: `the session is ${state}` };
       const caveat = !session ? "; but it has no live session" : seesAll ? "" : "; any credentials were left out";
       return {
         permitted: decision.permitted,

@@ -43,7 +43,7 @@ export function ruleRoutes({
   limits,
   now,
 }: Parts): Route[] {
-  const hasLapsed = (rule: Rule): boolean =>
+  const hasExpired = (rule: Rule): boolean =>
     rule.decision === "prompt" && rule.requestedMs + limits.pendingRequestLifeMs <= now();
   const idOf = (reference: string): string => tree.find(store, reference)?.id ?? reference;
 
@@ -74,18 +74,18 @@ export function ruleRoutes({
       decidedMs: 0,
       requestCount: 0,
     };
-    const twin = rules.twinOf(tx, target);
+    const existing = rules.findByTarget(tx, target);
     const decision = policy.decide(tx, caller, action, resource);
     if (decision.by === "rule") return decision.rule;
     if (decision.by !== "default") return { ...blank, decision: decision.permitted ? "permit" : "deny" };
-    if (twin && !hasLapsed(twin)) {
-      const again = { ...twin, requestCount: twin.requestCount + 1 };
+    if (existing && !hasExpired(existing)) {
+      const again = { ...existing, requestCount: existing.requestCount + 1 };
       rules.put(tx, again);
       return again;
     }
     const waiting = await collect(rules.requested(tx, caller.principal));
-    for (const lapsed of waiting.filter(hasLapsed)) rules.delete(tx, lapsed);
-    if (waiting.filter((rule) => !hasLapsed(rule)).length >= limits.maxPendingRequests) {
+    for (const expired of waiting.filter(hasExpired)) rules.delete(tx, expired);
+    if (waiting.filter((rule) => !hasExpired(rule)).length >= limits.maxPendingRequests) {
       throw overLimit(
         "too many of your requests are waiting",
         limits,
@@ -121,7 +121,7 @@ export function ruleRoutes({
         (!filter.issuerId || rule.issuerId === idOf(filter.issuerId)) &&
         (!action || rule.action === action) &&
         (!filter.decision || policyDecisions[rule.decision] === filter.decision) &&
-        !hasLapsed(rule);
+        !hasExpired(rule);
       const found = (await collect(candidates(filter, caller, subjects))).filter(wanted);
       const showResource = (resource: ResourceRecord): boolean =>
         seesAll || policy.permits(store, caller, Action.read, resource);
@@ -167,7 +167,7 @@ export function ruleRoutes({
       await store.write((tx) => {
         const rule = shares.find(tx, id, "id");
         shares.requireControl(tx, caller, rule, "volt:set-access-request-decision");
-        if (rule.requestCount === 0 || hasLapsed(rule))
+        if (rule.requestCount === 0 || hasExpired(rule))
           throw invalid("id", "must name a request that has not expired; SaveAccess changes other rules");
         shares.decide(tx, caller, { ...rule, decision: decisionOf(decision, "decision") });
       });

@@ -73,12 +73,12 @@ export class Rules {
 
   /** Stores a rule, in place of any with its id or its target. */
   put(tx: Transaction, rule: Rule): void {
-    for (const old of [this.get(tx, rule.id), this.twinOf(tx, rule)]) if (old) this.delete(tx, old);
+    for (const old of [this.get(tx, rule.id), this.findByTarget(tx, rule)]) if (old) this.delete(tx, old);
     this.#write(tx, rule, [...this.on(tx, rule.resourceId, rule.subject), rule]);
     index(tx, rule);
   }
 
-  twinOf(reader: Reader, { resourceId, subject, lookup, action, extra }: Target): Rule | undefined {
+  findByTarget(reader: Reader, { resourceId, subject, lookup, action, extra }: Target): Rule | undefined {
     return this.on(reader, resourceId, subject).find(
       (old) => old.action === action && old.extra === extra && old.lookup === lookup,
     );

@@ -7,7 +7,7 @@ import type { Reader } from "../../store/table.js";
 
 const plainKinds: readonly string[] = [Kind.folder, Kind.identity, Kind.root];
 
-/** Whether a narrowed session may so much as ask for this. The folders on the way to a scope can be listed, so that paths work. */
+/** Whether a narrowed session has this within its scopes. The folders above a scope can be listed, so that paths work. */
 export function isInScope(
   reader: Reader,
   tree: Tree,

@@ -80,8 +80,8 @@ export class Shares {
     const target = { ...draft, ...this.#subjectOf(tx, caller, access) };
     if (target.action === Action.authenticate && !target.lookup)
       throw invalid("access.credential_lookup", `is required for ${target.action}`);
-    const old = replaced ?? rules.twinOf(tx, target);
-    // Requests do not count, or a guest could fill the room for a deny with them.
+    const old = replaced ?? rules.findByTarget(tx, target);
+    // Requests do not count, or a guest could use up the limit with them, and so block a deny.
     const others = rules
       .on(tx, target.resourceId, target.subject)
       .filter(({ id, decision }) => id !== old?.id && decision !== "prompt");

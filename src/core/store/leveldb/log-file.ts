@@ -15,13 +15,13 @@ export function* recordsIn(file: Buffer): Iterable<Buffer | undefined> {
     for (let at = 0; at + headerBytes <= block.length; ) {
       const end = at + headerBytes + block.readUInt16LE(at + 4);
       const type = block.readUInt8(at + 6);
-      const isSound = end <= block.length && block.readUInt32LE(at) === checksumOf(block.subarray(at + 6, end));
+      const isIntact = end <= block.length && block.readUInt32LE(at) === checksumOf(block.subarray(at + 6, end));
       const begins = type === whole || type === first;
-      if (!isSound || begins === fragments.length > 0) {
+      if (!isIntact || begins === fragments.length > 0) {
         yield undefined;
         fragments = [];
       }
-      if (!isSound) break;
+      if (!isIntact) break;
       if (begins || fragments.length > 0) fragments.push(block.subarray(at + headerBytes, end));
       if (fragments.length > 0 && (type === whole || type === last)) yield Buffer.concat(fragments.splice(0));
       at = end;
@@ -36,10 +36,10 @@ export function spanOf(commit: Buffer): [first: number, last: number] {
 }
 
 export function* writesIn(commit: Buffer): Iterable<LevelEntry> {
-  const fields = new ByteReader(commit.subarray(12));
-  for (let [sequence] = spanOf(commit); fields.hasMore; sequence++) {
-    const isPut = fields.number() === 1;
-    yield { key: fields.take(), sequence, value: isPut ? fields.take() : undefined };
+  const reader = new ByteReader(commit.subarray(12));
+  for (let [sequence] = spanOf(commit); reader.hasMore; sequence++) {
+    const isPut = reader.number() === 1;
+    yield { key: reader.take(), sequence, value: isPut ? reader.take() : undefined };
   }
 }
 
@@ -61,15 +61,15 @@ export function manifestIn(file: Buffer): Manifest | undefined {
   for (const edit of recordsIn(file)) {
     if (edit && isTorn) return undefined;
     isTorn = !edit;
-    for (const fields = new ByteReader(edit ?? Buffer.of()); fields.hasMore; ) {
-      const tag = fields.number();
+    for (const reader = new ByteReader(edit ?? Buffer.of()); reader.hasMore; ) {
+      const tag = reader.number();
       // All but the comparator's name begin with a number, which for a file is its level.
-      const number = tag === 1 ? 0 : fields.number();
+      const number = tag === 1 ? 0 : reader.number();
       if (tag === 2) logNumber = number;
       if (tag === 4) lastSequence = number;
-      if (tag === 6) tables.delete(fields.number());
-      if (tag === 7) tables.set(fields.number(), fields.number());
-      for (let keys = { 1: 1, 5: 1, 7: 2 }[tag] ?? 0; keys > 0; keys--) fields.take();
+      if (tag === 6) tables.delete(reader.number());
+      if (tag === 7) tables.set(reader.number(), reader.number());
+      for (let keys = { 1: 1, 5: 1, 7: 2 }[tag] ?? 0; keys > 0; keys--) reader.take();
     }
   }
   return logNumber < 0 ? undefined : { tables, logNumber, lastSequence };

@@ -9,16 +9,16 @@ const magic = 0xdb4775248b80fb57n;
 /** How the block of filters ends, which follows the last block of writes. */
 const filtersEnd = Buffer.of(11, 0);
 
-export function isSoundTable(file: Buffer): boolean {
+export function isIntactTable(file: Buffer): boolean {
   const lists = listsOf(file);
-  return lists.every((list) => list && [...pairsIn(list)].every(([, place]) => blockAt(file, new ByteReader(place))));
+  return lists.every((list) => list && [...pairsIn(list)].every(([, handle]) => blockAt(file, new ByteReader(handle))));
 }
 
-/** The writes in each block that is sound. */
+/** The writes in each block that is intact. */
 export function* entriesIn(file: Buffer): Iterable<LevelEntry> {
   const [, index] = listsOf(file);
   const blocks = index
-    ? [...pairsIn(index)].map(([, place]) => blockAt(file, new ByteReader(place)))
+    ? [...pairsIn(index)].map(([, handle]) => blockAt(file, new ByteReader(handle)))
     : leadingBlocks(file);
   for (const block of blocks) {
     for (const [key, value] of block ? pairsIn(block) : []) {
@@ -60,9 +60,9 @@ function listsOf(file: Buffer): [filters: Buffer | undefined, index: Buffer | un
 }
 
 /** With its last byte, which says whether it is compressed. */
-function blockAt(file: Buffer, place: ByteReader): Buffer | undefined {
-  const start = place.number();
-  const end = start + place.number() + 1;
+function blockAt(file: Buffer, handle: ByteReader): Buffer | undefined {
+  const start = handle.number();
+  const end = start + handle.number() + 1;
   if (!(end + 4 <= file.length)) return undefined;
   const block = file.subarray(start, end);
   return file.readUInt32LE(end) === checksumOf(block) ? block : undefined;
@@ -70,12 +70,12 @@ function blockAt(file: Buffer, place: ByteReader): Buffer | undefined {
 
 function* pairsIn(stored: Buffer): Iterable<[key: Buffer, value: Buffer]> {
   const block = stored.at(-1) === 1 ? snappy.uncompress(stored.subarray(0, -1)) : stored.subarray(0, -1);
-  const fields = new ByteReader(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
-  for (let key = Buffer.of(); fields.hasMore; ) {
-    const sharedBytes = fields.number();
-    const ownBytes = fields.number();
-    const valueBytes = fields.number();
-    key = Buffer.concat([key.subarray(0, sharedBytes), fields.take(ownBytes)]);
-    yield [key, fields.take(valueBytes)];
+  const reader = new ByteReader(block.subarray(0, -4 * (block.readUInt32LE(block.length - 4) + 1)));
+  for (let key = Buffer.of(); reader.hasMore; ) {
+    const sharedBytes = reader.number();
+    const ownBytes = reader.number();
+    const valueBytes = reader.number();
+    key = Buffer.concat([key.subarray(0, sharedBytes), reader.take(ownBytes)]);
+    yield [key, reader.take(valueBytes)];
   }
 }

@@ -4,7 +4,7 @@ import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { Code, systemCode, VoltError } from "../../../base/errors.js";
 import { type Manifest, manifestIn, recordsIn, spanOf } from "./log-file.js";
-import { isSoundTable } from "./table-file.js";
+import { isIntactTable } from "./table-file.js";
 
 export function damage(directory: string, how: string): VoltError {
   const advice = "restore a backup, or save what is left with `voltmesh check --repair`";
@@ -79,7 +79,7 @@ async function manifestName(directory: string): Promise<string | undefined> {
 async function checkTable(directory: string, number: number, bytes: number): Promise<void> {
   const file = await read(directory, tableName(number));
   // A compaction may have replaced it meanwhile.
-  if (file ? file.length === bytes && isSoundTable(file) : !(await manifestOf(directory)).tables.has(number)) return;
+  if (file ? file.length === bytes && isIntactTable(file) : !(await manifestOf(directory)).tables.has(number)) return;
   const how = !file ? "is missing" : file.length < bytes ? "is cut short" : "does not match its checksums";
   throw damage(directory, `${tableName(number)} ${how}`);
 }

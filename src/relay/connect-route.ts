@@ -2,7 +2,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
 import { envelopeBytes, maxTimerMs } from "../base/limits.js";
 import type { ConnectedClient } from "../core/connections/connections.js";
-import type { ConnectCall } from "../core/connections/target-link.js";
+import type { ConnectCall } from "../core/connections/target-multiplexer.js";
 import type { Core } from "../core/core.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { coalesced } from "../rpc/coalesced.js";

@@ -1,7 +1,7 @@
 import { onAbort, within } from "../base/async/abort.js";
 import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
-import type { CallerStream, TargetMultiplexer } from "../core/connections/target-link.js";
+import type { CallerStream, TargetMultiplexer } from "../core/connections/target-multiplexer.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
 import { type AnyCall, bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { peerError } from "../base/errors.js";
-import type { TargetMultiplexer } from "../core/connections/target-link.js";
+import type { TargetMultiplexer } from "../core/connections/target-multiplexer.js";
 import { socketOver } from "../rpc/stream-socket.js";
 import type { Destination } from "./invoke-route.js";
 

@@ -3,7 +3,7 @@ const quickBytesPerMs = 16 * 1024;
 
 /**
  * Gives the size for a transfer's next block, from how much it has moved. Large blocks cost less for each byte, but on a
- * slow link a break loses more, and progress shows in jumps. So they grow only after more than a flow-control window has been sent quickly.
+ * slow link a break loses more, and progress shows in jumps. So they grow only after `provenBytes` have been sent quickly.
  */
 export function blockSizer(usualBytes: number): (movedBytes: number) => number {
   const startMs = performance.now();

@@ -1,7 +1,7 @@
 import { toVoltError, type VoltError } from "../base/errors.js";
 
 export interface OpenCall {
-  /** Each throws if the access that the call rests on is gone. */
+  /** Each throws if the access that the call depends on is gone. */
   readonly checks: readonly (() => void)[];
   abort(reason: VoltError): void;
 }

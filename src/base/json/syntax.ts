@@ -18,7 +18,7 @@ const causes: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = 
   InvalidCharacter: "a tab or another control character in a text must be escaped",
 };
 
-/** The first mistake in a text that JSON.parse has refused. JSON.parse's message may have no position, and may quote a secret. */
+/** The first mistake in a text that JSON.parse has refused. Its error may lack a position, and may quote a secret. */
 export function mistakeIn(text: string): { line: number; column: number; cause: string } {
   if (text.startsWith("\ufeff")) return { line: 1, column: 1, cause: "it begins with a byte-order mark" };
   let first: ReturnType<typeof mistakeIn> | undefined;

@@ -118,7 +118,7 @@ export class Audit {
   }
 }
 
-/** Any guest can grant, on its own resources, so the owner's entries have a separate ring. So does guests' use of their own secrets. */
+/** Any guest can grant, on its own resources, so the owner's entries have a separate ring. So do guests' own secrets. */
 function ringsOf(event: AuditEvent): [others: string, owner: string, ownResources: string] {
   return [event, `${event} by the owner`, `${event} of one's own`];
 }

@@ -1,5 +1,5 @@
 import { type KV, Kvm } from "@nats-io/kv";
-import type { JetStream } from "./engine.js";
+import type { JetStream } from "./jetstream.js";
 import { isConflict } from "./refusals.js";
 import { Reservation } from "./reservation.js";
 
@@ -11,7 +11,7 @@ export interface BucketEntry<V> {
   readonly revision: number;
 }
 
-/** A bucket of JetStream's key-value store, whose values expire unless they are written again. By default no call waits for a leader election. */
+/** A JetStream key-value bucket whose values expire unless rewritten. By default no call waits for a leader election. */
 export class NatsBucket<V> {
   private constructor(
     private readonly engine: JetStream,

@@ -16,7 +16,7 @@ export interface ForwardedCall {
   readonly sequence: number;
 }
 
-/** Calls that are served by another member than the one that was dialled. The serving member authenticates the caller again. */
+/** Forwards calls from the member that was dialled to another, which authenticates the caller again. */
 export class CallForwarder {
   constructor(private readonly journal: Journal) {}
 

@@ -83,7 +83,7 @@ export class Checkpoints {
 
   /**
    * Makes room for an entry of the journal, or throws RESOURCE_EXHAUSTED. An ordinary entry must also leave room for a
-   * checkpoint. So the journal can always be emptied, and no number of entries keeps out an essential one: a deletion or a revocation.
+   * checkpoint. So the journal can always be emptied, and a deletion or a revocation (`isEssential`) always fits.
    */
   async makeRoom(bytes: number, isEssential: boolean, at: JournalPosition, records: () => Records): Promise<void> {
     const journal = this.journal.reservation;

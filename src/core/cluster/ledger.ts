@@ -129,7 +129,7 @@ export class Ledger<H> {
     return { sequence, id };
   }
 
-  /** Calls `listener` when another member may have appended, and on a timer, since a notice can be lost. Returns a function that stops it. */
+  /** Calls `listener` after another member's append, and on a timer in case a notice is lost. Returns a stop function. */
   watch(listener: () => void): () => void {
     const { bus } = this.stream.engine;
     const stopListening = bus.listen(this.#appendSubject, listener);

@@ -1,6 +1,6 @@
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import type { NatsBucket } from "./bucket.js";
-import type { JetStream, WithLock } from "./engine.js";
+import type { JetStream, WithLock } from "./jetstream.js";
 
 /** No member's id begins so. */
 export const lockPrefix = "=";

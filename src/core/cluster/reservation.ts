@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { DiscardPolicy, type StreamInfo } from "@nats-io/jetstream";
-import type { JetStream } from "./engine.js";
+import type { JetStream } from "./jetstream.js";
 import { ApiCode, hasApiCode, isFull } from "./refusals.js";
 
 const KiB = 1024;

@@ -1,7 +1,7 @@
 import pLimit from "p-limit";
 import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { messageOf } from "../../base/errors.js";
-import type { JetStream } from "./engine.js";
+import type { JetStream } from "./jetstream.js";
 import type { PoolMembers } from "./members.js";
 import { Reservation } from "./reservation.js";
 

@@ -1,6 +1,6 @@
 import { JetStreamApiCodes, type MsgRequest, type PubAck, StorageType } from "@nats-io/jetstream";
 import pLimit from "p-limit";
-import type { JetStream } from "./engine.js";
+import type { JetStream } from "./jetstream.js";
 import { hasApiCode, isConflict } from "./refusals.js";
 import { messageOverheadBytes, Reservation, type ReservationOptions } from "./reservation.js";
 

@@ -18,7 +18,7 @@ export interface CommitState {
 const name = "WITNESS";
 const lineChars = 120;
 
-/** One line beside LevelDB's files. It is written after each sync and is not synced itself, so it may be behind the store but never ahead. */
+/** A one-line file beside LevelDB's, written after each sync and not synced itself. It can lag the store, never lead it. */
 export class CommitMarker {
   private constructor(
     private readonly handle: FileHandle,

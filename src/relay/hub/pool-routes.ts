@@ -46,7 +46,7 @@ export class PoolRoutes {
     });
     this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
     bus.onConnection(() => {
-      // Without NATS this member's path is the only one. Nor does it hear that it has been displaced.
+      // Without NATS this member's path is the only one. Nor is it told that it has been displaced.
       if (!bus.isConnected) hub.outranked.clear();
       else for (const targetId of this.#claimed.keys()) if (!hub.directory.linkOf(targetId)) this.#due.add(targetId);
     });

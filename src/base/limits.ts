@@ -5,331 +5,352 @@ const MiB = 1024 * KiB;
 const secondMs = 1000;
 const dayMs = 24 * 60 * 60 * secondMs;
 
-/** Every bound on a size, a count or a wait. `docs/limits.md` says what happens past each. */
+/**
+ * The configurable bounds on sizes, counts and waits. Past one, a call gets RESOURCE_EXHAUSTED unless its comment says
+ * otherwise. `npm run generate` turns these comments into `docs/limits.md`, with each line comment as a heading.
+ */
 export const defaultLimits = {
-  /** A request, unless its method allows more. gRPC's usual figure. */
+  // Calls
+  /** One request, after decompression, unless its method allows more. This is gRPC's usual figure. */
   maxRequestBytes: 4 * MiB,
-  /** A request to a method that strangers may call. A DID document with a few credentials fits. */
+  /** A request that needs no session, or the first message of `Connect` or `Invoke`. A few credentials fit. */
   maxAnonymousRequestBytes: 256 * KiB,
   /** File content in one message, as the Volt API promises. */
   maxContentBytes: 64 * MiB,
-  /** Unsent output of one call before its handler waits. Enough to keep small messages pipelined. */
+  /** Unsent output of one call, enough to pipeline small messages. The sender then waits. */
   maxUnsentBytes: 256 * KiB,
-  /** What a peer may send on one HTTP/2 stream unread: 40 MiB/s at a 100 ms round trip. */
+  /** Unread data on one HTTP/2 stream, which allows 40 MiB/s at a 100 ms round trip. The peer then waits. */
   streamWindowBytes: 4 * MiB,
-  /** Calls at once on one connection. */
+  /** Concurrent calls on one connection. Further calls wait, or replace abandoned subscriptions. */
   maxCallsPerConnection: 4096,
-  /** Time between HTTP/2 pings on a quiet connection, which closes after twice this in silence. Under common NAT time-outs. */
+  /** Interval between pings, below common NAT timeouts. A connection closes after twice this much silence. */
   keepaliveMs: 25 * secondMs,
-  /** How long a stopping node waits for callers to take their last messages. */
+  /** How long a stopping node waits for callers to read their last messages. */
   shutdownGraceMs: secondMs,
-  /** How long `serve` may take to stop before it exits anyway. Under the 5 s that it promises. */
+  /** How long `serve` may take to stop. It then kills itself, losing nothing that was acknowledged. */
   maxShutdownMs: 4 * secondMs,
-  /** Connections to each port. Twice the nodes that a relay holds. */
+  /** Connections to each port, twice a relay's nodes. More are closed. The open-file limit must allow them. */
   maxConnections: 20_000,
-  /** Calls at once of one guest: four full connections. */
+  /** Concurrent calls of one guest: four full connections. */
   maxCallsPerIdentity: 16_384,
 
-  /** Connections and TLS tunnels on which nobody has shown a session yet. */
+  // Unauthenticated callers
+  /** Connections and TLS tunnels with no session yet. More wait, or evict one from the busiest address. */
   maxStrangerConnections: 1024,
-  /** Calls and HTTP requests of strangers at once. Each can hold a request and an answer in memory. */
+  /** Concurrent unauthenticated calls and HTTP requests, including link downloads. Each holds memory. */
   maxStrangerCalls: 256,
-  /** Calls to Authenticate from one address that are not approved. A hundred devices that wait ask this often. */
+  /** Unapproved `Authenticate` calls from one address, enough for a hundred waiting devices. */
   maxJoinRequestsPerMinute: 6000,
 
-  /** How far ahead a token's `exp` may lie. The web client can keep one token for hours. */
+  // Sessions
+  /** How far ahead a signed token may expire (`UNAUTHENTICATED`). The web client keeps one for hours. */
   maxTokenLifeMs: dayMs,
-  /** How far ahead of the node's clock a token's `iat` and `nbf` may lie. */
+  /** How far ahead a token's `iat` and `nbf` may be (`UNAUTHENTICATED`). */
   maxClockSkewMs: 60 * secondMs,
-  /** The life of a client certificate. */
+  /** Lifetime of a client certificate. */
   certificateLifeMs: 365 * dayMs,
-  /** Sessions waiting for approval. Anyone who can reach the node can make one. */
+  /** Sessions waiting for approval, which anyone can create. */
   maxPendingSessions: 256,
-  /** How long a session may wait for approval. */
+  /** How long a session waits for approval before it may be dropped. */
   pendingSessionLifeMs: dayMs,
-  /** Sessions of one identity, or of one key with no DID. Each device needs one. */
+  /** Sessions of one identity or key. Expired sessions are removed first. */
   maxSessionsPerIdentity: 256,
-  /** Keys, groups and other names of one identity, which are read on each access check. */
+  /** Keys, groups and names of one identity. Each access check reads them. */
   maxIdentityAliases: 64,
-  /** Connect streams of one identity. Each is asked about every event. */
+  /** `Connect` streams of one identity. Every event is checked against each. */
   maxConnectionsPerIdentity: 256,
-  /** The life of an invitation or a one-time token. */
+  /** Lifetime of an invitation, one-time token or link (`INVALID_ARGUMENT`). */
   maxCodeLifeMs: 30 * dayMs,
-  /** Unused invitations and one-time tokens of one session. Enough to prepare a fleet. */
+  /** Unused invitations and one-time tokens of one session, enough for a fleet. */
   maxCodesPerSession: 1024,
-  /** One DID document: dozens of keys fit. */
+  /** One DID document. Dozens of keys fit. */
   maxDidDocumentBytes: 16 * KiB,
-  /** One credential, which is kept with each session that presents it. */
+  /** One credential, which is stored with each session. A larger one grants nothing. */
   maxCredentialBytes: 16 * KiB,
-  /** Credentials presented at once. Strangers may, and each costs a signature check for every key of its issuer. */
+  /** Credentials presented at once. Anyone may present them, and each costs signature checks. */
   maxSessionCredentials: 16,
-  /** Wrong challenge codes from one address, which makes guessing slow. */
+  /** Wrong challenge codes from one address, to slow guessing. */
   maxWrongCodesPerMinute: 30,
 
-  /** One identity's requests for access that wait. */
+  // Access and events
+  /** Unanswered access requests of one identity. */
   maxPendingRequests: 64,
-  /** How long such a request may wait. */
+  /** How long an access request waits. */
   pendingRequestLifeMs: 7 * dayMs,
-  /** Rules for one subject on one resource, which each access check reads. All credential lookups count as one subject. */
+  /** Rules for one subject on one resource. All credential lookups count as one subject. */
   maxRulesPerSubject: 64,
-  /** One custom policy. Each access check evaluates it. */
+  /** One custom policy, which each access check evaluates. */
   maxPolicyBytes: 64 * KiB,
-  /** How often open calls are checked for what time alone has ended. Changes are acted on at once. */
+  /** How long a stream may outlast an expired session, credential or policy condition. */
   recheckMs: 10 * secondMs,
-  /** Entries of each event in the audit log. The oldest make way. */
+  /** Audit entries of each event type. The oldest are dropped. */
   maxAuditEntries: 100_000,
-  /** Refusals of one caller that get an entry. Each is a write that a stranger can cause. */
+  /** Audited refusals of one caller, since each costs a write. The rest are counted. */
   maxAuditedRefusalsPerMinute: 60,
-  /** How far a Connect stream may fall behind its events. */
+  /** How far a `Connect` stream may fall behind its events. */
   maxEventBacklogBytes: 16 * MiB,
 
-  /** A name, alias, kind, id or attribute name. Longer than any file system allows. */
+  // Resources and the store
+  /** A name, alias, kind, id or attribute name (`INVALID_ARGUMENT`). File systems allow less. */
   maxNameBytes: KiB,
-  /** One resource's metadata, which is read and cached whole. */
+  /** One resource's metadata, which is cached whole. */
   maxResourceBytes: MiB,
-  /** Kinds, aliases and attribute values on one resource, each of which is an index entry. */
+  /** Kinds, aliases and attribute values of one resource. Each is an index entry. */
   maxResourceTerms: 4096,
-  /** Ancestors of one resource. Each access check visits them all. */
+  /** Ancestors of one resource. Each access check visits them. */
   maxAncestors: 256,
   /** Values in one search. */
   maxSearchTerms: 1024,
-  /** Patterns with a "*" in one filter. Each is tried on each value of each candidate. */
+  /** Patterns with `*` in one filter. Each is tried on every candidate. */
   maxSearchPatterns: 32,
-  /** A list of resources in one answer, by their size on disk. */
+  /** Stored size of the resources in one response. */
   maxListBytes: 32 * MiB,
-  /** Changes in one batch, and rules in one save. Other writers wait meanwhile. */
+  /** Changes in one batch, or rules in one save. Other writers wait meanwhile. */
   maxBatchChanges: 1000,
   /** Resources copied by one call. Other writers wait meanwhile. */
   maxCopyResources: 10_000,
-  /** Metadata and documents in one copy or batch, all of which are in memory until the commit. */
+  /** Metadata and documents in one copy or batch, held in memory. File content is not counted. */
   maxCopyBytes: 64 * MiB,
-  /** Decoded records kept in memory, counted by their size on disk. */
+  /** Stored size of cached records. The oldest are evicted. */
   recordCacheBytes: 16 * MiB,
-  /** One guest's resources without their content, at 1 KiB each and their own size. Over a million files. */
+  /** One guest's metadata, plus 1 KiB for each resource: over a million files. */
   maxMetadataBytesPerIdentity: 2048 * MiB,
-  /** The newest part of the store, whose checksums a start waits for. The rest follows at once. */
+  /** The newest tables, whose checksums are verified before the node starts. */
   startCheckBytes: 32 * MiB,
-  /** Time between checks of all the store's checksums. */
+  /** Interval between verifications of all the store's checksums. */
   scrubMs: dayMs,
 
-  /** A block of a download. The official client takes at most 4 MiB in a message. */
+  // Files
+  /** One download block, or four times this on a fast link. The official client accepts 4 MiB. */
   downloadBlockBytes: 256 * KiB,
-  /** A `file_path`, or what a symbolic link says. Linux's own figure. */
+  /** A `file_path` or a symbolic link's target, as on Linux. */
   maxPathBytes: 4 * KiB,
-  /** Names in a path below a folder on disk. Each is an open file while the path is followed. */
+  /** Path components below a folder on disk. Each holds a file descriptor. */
   maxDiskDepth: 100,
-  /** File calls of one identity that run at once. Each holds a file or two open. */
+  /** Concurrent file calls of one identity, each holding open files. More wait. */
   maxFileCallsPerIdentity: 1024,
-  /** How long a broken upload is kept to be resumed. */
+  /** How long an interrupted upload can be resumed. */
   partialUploadLifeMs: dayMs,
-  /** Broken uploads that are kept for one identity. Several times what `put -r` has in flight. */
+  /** Interrupted uploads kept for one identity. The oldest are dropped. */
   maxPartialUploads: 64,
-  /** Other people's files with some content that are tried, to find one that an uploader may read. */
+  /** Other people's identical files that are searched for a readable one. The content is then uploaded. */
   maxHoldersTried: 256,
-  /** How long what is appended without `eager_flush` waits to be synced and seen. */
+  /** Delay before appended bytes are synced and visible, without `eager_flush`. */
   appendFlushMs: 100,
-  /** How much of that there may be before the node stops reading the upload. */
+  /** Appended bytes not yet synced. The sender then waits. */
   maxUnsavedAppendBytes: 8 * MiB,
-  /** Time between looks at a file on disk that is being followed. */
+  /** Polling interval for a followed file on disk. */
   followPollMs: 250,
-  /** How long a mirror gathers changes on disk before it acts on them. */
+  /** How long a mirror collects changes before applying them. */
   mirrorDelayMs: 100,
-  /** Time between a mirror's full scans, which find what the system does not report, as on a network drive. */
+  /** Interval between a mirror's full scans, which find unreported changes. */
   mirrorRescanMs: 300 * secondMs,
-  /** Entries in `file_quota`. Each change of a file is checked against them. */
+  /** Entries in `file_quota`, which each write checks. */
   maxFileQuotas: 1024,
 
-  /** One wire message: what the official client can still receive through a tunnel. */
+  // Wires
+  /** One message: the most that the official client can receive through a tunnel. */
   maxWireMessageBytes: 4 * MiB - 4 * KiB,
-  /** Publishers wait while every subscriber is at least this far behind. */
+  /** Publishers wait while every subscriber is this far behind. */
   wirePaceBytes: MiB,
-  /** How long they wait before those subscribers count as stalled. */
+  /** How long publishers wait. The subscribers are then dropped, or continue from disk. */
   wireStallMs: 10 * secondMs,
-  /** How far one subscriber may fall behind the fastest. */
+  /** How far one subscriber may lag. It is then dropped, or continues from disk. */
   maxWireBacklogBytes: 16 * MiB,
-  /** Messages in one batch. Each is an object in memory, however short it is. */
+  /** Messages in one batch. Even an empty one costs memory. */
   maxBatchMessages: 16_384,
-  /** A producer's messages that are not on disk yet, before the node stops reading its stream. */
+  /** A producer's messages not yet on disk. It then waits. */
   maxUnsavedWireBytes: 2 * MiB,
-  /** The latest messages of a wire with listeners that stay in memory. */
+  /** Recent messages cached for a wire that has readers. */
   recentWireBytes: MiB,
-  /** Time between looks for messages that have grown too old. A reader never waits for one. */
+  /** Interval between checks for expired messages. Opening a reader also checks. */
   wireAgeCheckMs: 60 * secondMs,
-  /** Named producers of one identity on one wire. Each is kept for as long as the wire is. */
+  /** One identity's named producers on one wire, which are kept permanently. */
   maxProducersPerIdentity: 1024,
-  /** How long the count of a temporary producer that has broken off is kept. */
+  /** How long a disconnected unnamed producer can still safely resend a batch. */
   temporaryProducerLifeMs: dayMs,
-  /** Named consumers of one identity on one wire. */
+  /** One identity's named consumers on one wire. */
   maxConsumersPerIdentity: 256,
-  /** Messages that one named consumer has been given and has not acknowledged. They are saved with each acknowledgement. */
+  /** A named consumer's unacknowledged messages, saved with each acknowledgement. More wait. */
   maxUnacknowledged: 10_000,
-  /** How long a call of a shared consumer may hold a message, unless it says otherwise. */
+  /** Default time before a shared consumer's message is redelivered. */
   sharedAckWaitMs: 30 * secondMs,
   /** Forwards of one wire. Each has a connection. */
   maxForwardsPerWire: 16,
-  /** Wires that one message is forwarded from. */
+  /** Times that one message is forwarded. It then counts as lost. */
   maxForwardHops: 16,
-  /** Keys that a forward tells apart in its queue. */
+  /** Keys that `--latest` distinguishes. Messages with further keys are all sent. */
   maxForwardKeys: 100_000,
-  /** Wires in one query, each with a page in memory. */
+  /** One node's wires in a query. Each holds a page in memory. */
   maxQueryWires: 512,
-  /** The latest messages that a query can ask for. */
+  /** Largest value of `query --last`. */
   maxQueryLast: 10_000,
   /** Entries in `trusted_operators`. */
   maxTrustedOperators: 256,
   /** One JSON Schema. */
   maxSchemaBytes: 64 * KiB,
-  /** One step of checking against a caller's schema or pattern, during which the node does nothing else. */
+  /** One evaluation of a schema, filter or path. For wires it blocks the node; for documents, other documents. */
   maxCheckMs: 2 * secondMs,
 
-  /** One document on disk, with the edits since its last snapshot. It is loaded whole. */
+  // Documents
+  /** One stored document, which is loaded whole. A full document can still be read. */
   maxDocumentBytes: 512 * MiB,
-  /** One Yjs update, its chunks joined. */
+  /** One Yjs update, with its chunks joined. */
   maxDocumentUpdateBytes: 64 * MiB,
-  /** Items in a client's update beyond 4 for each byte. Only deleted ones take no room, and each costs memory. */
+  /** Items in a client's update beyond 4 per byte. Deleted items take no bytes but cost memory. */
   maxUpdateItems: 1_000_000,
-  /** The same, from another node, which sends a document's whole past at once. */
+  /** The same for another node's update, which can hold a document's whole history. */
   maxMergeItems: 8_000_000,
-  /** Clients whose presence one stream speaks for. */
+  /** Clients whose presence one stream reports. */
   maxAwarenessClients: 256,
-  /** Subdocuments that one provider syncs. Each is a call. */
+  /** Subdocuments of one provider, each needing a call. `saved()` then rejects. */
   maxSubdocuments: 1024,
-  /** One awareness update. Presence is a name and a cursor. */
+  /** One awareness update, typically a name and a cursor. */
   maxAwarenessBytes: MiB,
-  /** An editor's updates that are not on disk yet, before the node stops reading its stream. */
+  /** An editor's updates not yet on disk. It then waits. */
   maxUnsavedDocumentBytes: MiB,
-  /** How far an editor may fall behind the others. */
+  /** How far an editor or watcher may fall behind. */
   maxDocumentBacklogBytes: 64 * MiB,
-  /** How long a document that nobody uses stays loaded. */
+  /** How long an unused document stays loaded. */
   documentIdleMs: 30 * secondMs,
-  /** A document above this size on disk is worked on in the second thread, where it holds up no small one. */
+  /** Larger documents move to a second thread, so they cannot delay small ones. */
   smallDocumentBytes: 512 * KiB,
-  /** Objects and arrays inside each other, in a document that is read or written as JSON. */
+  /** Nesting of objects and arrays. A deeper document syncs, but has no JSON. */
   maxDocumentDepth: 128,
-  /** The JSON of one answer, or of what one edit changed for one watched path. */
+  /** JSON in one response, or in one edit's changes to one watched path. */
   maxDocumentJsonBytes: 64 * MiB,
-  /** One document's metadata, with its schemas. */
+  /** One document's metadata, including schemas. */
   maxDocumentMetadataBytes: 256 * KiB,
-  /** One JSONPath. */
+  /** One JSONPath, or a pattern in it. */
   maxJsonPathBytes: 4 * KiB,
-  /** Different paths that are watched in one document. Each edit is held against them all. */
+  /**
+   * Watched paths in one document. If together they exceed twice `maxCheckMs` or `maxDocumentJsonBytes`, the costly
+   * watches end.
+   */
   maxWatchedPaths: 1024,
-  /** Versions in one answer. */
+  /** Versions in one response. `offset` fetches the rest. */
   maxVersionsListed: 1000,
   /** Synapse connections of one node. Each has a socket. */
   maxSynapseConnections: 1024,
-  /** Edits that wait for a slow connection. Past this they are dropped, and sent later as a difference. */
+  /** Edits queued for a slow connection. They are then sent as one difference. */
   maxReplicationBacklogBytes: 8 * MiB,
-  /** What one document lacks of another node's. It is held in memory whole. */
+  /** One document's difference from another node's copy, held in memory. */
   maxReplicatedUpdateBytes: 256 * MiB,
-  /** Documents and blobs that a connection has been offered, and has not got yet. */
+  /** Documents and blobs that a connection has requested and not received. */
   maxReplicationWants: 1_000_000,
 
-  /** Connections to exposed TCP services, each of which takes a socket, of one identity. */
+  // Exposed services
+  /** One identity's connections to exposed TCP services. */
   maxForwardsPerIdentity: 256,
 
-  /** Sessions of one identity that have a lease. All of a role's workloads are one identity. */
+  // Logins and secrets
+  /** Logins of one identity or role. Its tokens are counted separately. */
   maxLeasesPerIdentity: 1024,
-  /** How long refreshing can keep a session, and a secret id's life. */
+  /** Maximum lifetime of a lease or secret id (`INVALID_ARGUMENT`). */
   maxLeaseMs: 365 * dayMs,
-  /** Scopes, networks, groups or rules in one list of a token, a role or an issuer; and passkeys of one user. */
+  /** Scopes, networks, groups, rules or passkeys in one list. */
   maxLoginTerms: 64,
-  /** Tokens that have each made the next. Every call is held against them all. */
+  /** Length of a chain of tokens. Every call is checked against each. */
   maxTokenDepth: 8,
   /** Unused secret ids of one role. */
   maxSecretIds: 10_000,
-  /** Failed logins of people from one address. */
+  /** Failed password or provider logins from one address. */
   maxLoginFailuresPerMinute: 30,
-  /** Wrong passwords or codes for one name, before each further try must wait twice as long as the last. */
+  /** Failures for one user name. Each further attempt waits twice as long. */
   freeLoginFailures: 5,
-  /** The longest such wait: about a hundred guesses a day. */
+  /** The longest such wait, which allows about a hundred guesses a day. */
   maxLoginWaitMs: 15 * 60 * secondMs,
-  /** Passwords that wait to be checked. Each takes a quarter of a second. */
+  /** Passwords queued for checking, which takes 250 ms each. */
   maxWaitingPasswords: 32,
-  /** The time to finish a login that has begun; and after one, to change how one logs in. */
+  /** Time to finish a login, and afterwards to change one's password or passkeys. */
   loginTicketMs: 10 * 60 * secondMs,
-  /** How long an issuer's keys and addresses are remembered, and so how long a withdrawn key still works. */
+  /** How long an issuer's keys are cached, and so a withdrawn key works. */
   issuerCacheMs: 10 * 60 * secondMs,
-  /** The least time between two requests for a cluster's keys, which anyone can cause with an unknown key id. */
+  /** Minimum interval between requests for those keys, which anyone can trigger. */
   issuerRetryMs: 10 * secondMs,
-  /** One version of a secret. A chain of certificates fits. */
+  /** One version of a secret. A certificate chain fits. */
   maxSecretBytes: 128 * KiB,
-  /** Versions that a secret keeps. */
+  /** Versions of one secret. The oldest is dropped. */
   maxSecretVersions: 16,
-  /** What a transit key encrypts at once. Its ciphertext still fits a request. */
+  /** One plaintext for a transit key. Its ciphertext still fits a request. */
   maxTransitBytes: 2 * MiB,
-  /** Versions of a transit key, none of which is ever dropped. Daily rotation for eleven years. */
+  /** Versions of one transit key: eleven years of daily rotation. */
   maxKeyVersions: 4096,
-  /** Distributions of one node. */
+  /** Secret distributions of one node. */
   maxDistributions: 1024,
-  /** How often a distribution looks at the other node with no change here, to mend copies that were lost there. */
+  /** Interval at which a distribution repairs changed or lost copies. */
   distributionCheckMs: 10 * 60 * secondMs,
 
-  /** Entries in `http_origins`. Each request from a page is held against them. */
+  // The HTTP port
+  /** Entries in `http_origins`, which each browser request checks. */
   maxHttpOrigins: 256,
-  /** Files and folders in one zip, whose list is in memory. */
+  /** Entries in one zip, whose list is held in memory. */
   maxZipEntries: 100_000,
   /** Forwarders, file servers and publications of one node. */
   maxSites: 1024,
-  /** Requests at once to the sites of one node. Anyone can make them, so they get only a part of its tunnels. */
+  /** Concurrent requests to one node's sites, so anonymous visitors cannot take every tunnel. */
   maxSiteRequests: 512,
 
-  /** Tunnels at once to one target. */
+  // Relays and connections
+  /** Concurrent tunnels to one node through one relay. */
   maxTunnelsPerTarget: 4096,
-  /** Tunnels at once of one caller on a relay, unless `relay_quota` says otherwise. Less than a target takes. */
+  /** One caller's tunnels on a relay, unless `relay_quota` says otherwise. */
   maxTunnelsPerCaller: 1024,
   /** Nodes attached to one relay. */
   maxAttachedNodes: 10_000,
-  /** Nodes that one attached relay says are behind it. */
+  /** Nodes behind one attached relay, half reserved for its own. More are omitted with a warning. */
   maxNodesBehindRelay: 10_000,
   /** Relays that one tunnel passes. */
   maxRelayHops: 4,
   /** Relays of one node, and addresses of one relay. */
   maxUplinks: 16,
-  /** Entries in `relay_allow`, `relay_deny` or `relay_quota`. Each tunnel is checked against them. */
+  /** Entries in `relay_allow`, `relay_deny` or `relay_quota`, which each tunnel checks. */
   maxRelayRules: 1024,
-  /** Unread frames of one tunnel, besides its largest. Only a peer that ignores credit gets there. */
+  /** Unread frames, besides the largest, of a tunnel whose peer ignores credit. That tunnel ends. */
   maxTunnelBacklogBytes: 8 * MiB,
-  /** How long a stranger may hold a stream or a tunnel without saying what it wants. */
+  /**
+   * Time for a TLS handshake, request headers, a first message, or an idle unauthenticated connection. It then closes.
+   */
   handshakeMs: 30 * secondMs,
-  /** How long a client or an uplink waits for a connection to open. */
+  /** How long a client or uplink waits to connect (`UNAVAILABLE`). */
   connectTimeoutMs: 15 * secondMs,
-  /** Time between a node's pings to its relay. */
+  /** Interval between a node's pings to its relay. */
   pingIntervalMs: 10 * secondMs,
-  /** Silence after which a Connect stream counts as dead. */
+  /** Silence after which a `Connect` stream is closed (`UNAVAILABLE`). */
   pingTimeoutMs: 30 * secondMs,
-  /** Unanswered pings in a row after which an uplink counts as down. */
+  /** Consecutive unanswered pings that mark an uplink down. */
   probesToDown: 2,
-  /** Answered pings in a row after which it counts as up again. */
+  /** Consecutive answered pings that mark it up again. */
   probesToUp: 3,
-  /** How long a changed uplink has to prove that it works. */
+  /** Time for a changed uplink to work (`FAILED_PRECONDITION`). */
   uplinkTrialMs: 20 * secondMs,
-  /** How long a client with several ways to a node waits on a silent one, or for a cheaper one. */
+  /** How long a client with several relays waits for a silent or cheaper one. */
   failoverMs: 1500,
-  /** Time between exchanges with a relay's registries. */
+  /** Interval between exchanges with a relay's registries. */
   registrySyncMs: 30 * secondMs,
-  /** The first wait before dialling a relay again. It doubles with each failure. */
+  /** First delay before redialling. It doubles with each failure. */
   minRedialMs: 100,
-  /** The longest such wait. */
+  /** Longest delay before redialling. */
   maxRedialMs: 10 * secondMs,
 
-  /** How long a pool's write or read waits for JetStream. Its servers take up to 9 s to elect a leader. */
+  // A pool
+  /** How long a call waits for JetStream (`UNAVAILABLE`). An election takes up to 9 s. */
   poolWaitMs: 20 * secondMs,
-  /** How long a member waits for one answer, from NATS or another member. */
+  /** How long a member waits for NATS or another member. */
   poolAnswerMs: 3 * secondMs,
-  /** Time between a member's pings to the others. */
+  /** Interval between pings among members. */
   poolPingMs: secondMs,
-  /** Silence after which a member, a crossing or a NATS server counts as dead. */
+  /** Silence after which a member, cross-member tunnel or NATS server counts as dead. */
   poolSilenceMs: 6 * secondMs,
-  /** Time between looks for changes whose news was lost. Well under the second that a revocation may take. */
+  /** Polling interval for missed changes, so revocations spread within a second. */
   poolPollMs: 400,
-  /** How long a member stays on the roll without renewing its entry. Longer than an election. */
+  /** How long a silent member stays listed, which exceeds an election. Fixed at the pool's first start. */
   poolMemberLifeMs: 15 * secondMs,
-  /** How long a route stays in the store without being renewed. It is void as soon as its member has gone. */
+  /** How long an unrenewed route is stored. Fixed at the pool's first start. */
   poolRouteLifeMs: 600 * secondMs,
-  /** Entries in the pool's journal between two checkpoints, at least. */
+  /** Minimum number of journal entries between checkpoints. */
   poolCheckpointEntries: 4096,
-  /** Persistent wires of one guest on a pool. Each is a stream, which costs NATS a consensus group. */
+  /** One guest's persistent wires. Each costs NATS a consensus group. */
   maxPoolWiresPerIdentity: 16,
 };
 

@@ -336,7 +336,7 @@ export type ReadAuditResponse = Message<"voltmesh.v1.ReadAuditResponse"> & {
   event: string;
 
   /**
-   * A DID, the id of a session with no DID, or empty for a stranger.
+   * A DID, the id of a session with no DID, or empty for an unauthenticated caller.
    *
    * @generated from field: string actor = 4;
    */
@@ -444,6 +444,19 @@ export const AdminAPI: GenService<{
   /**
    * Sends the audit log, newest first, and ends. Needs the privilege "volt:read-audit".
    *
+   * Entries hold no key, token or code. The events are:
+   *  - "join": a session that begins to wait or is approved, a login, or a token.
+   *  - "grant": a change to a rule, session, identity, DID document, credential, role, user or issuer; a one-time
+   *    token; a link.
+   *  - "refusal": a call that lacked a session or a right, or a newcomer who was turned away. Past 60 a minute from one
+   *    caller or 600 from all, and on a full volume, they are only counted.
+   *  - "privileged": a call that needs a privilege, or signing as another identity. It waits for its entry, but goes on
+   *    if the disk is full. GetStatus, which monitors repeat, is recorded once an hour for each session.
+   *  - "secret": a read, write or distribution of a secret, or a change to a transit key. Guests' uses of their own
+   *    secrets are kept apart, but a guest who may read another's can push older reads out.
+   *
+   * A join, a grant and a secret's entry are in the same commit as the change.
+   *
    * @generated from rpc voltmesh.v1.AdminAPI.ReadAudit
    */
   readAudit: {
@@ -454,6 +467,16 @@ export const AdminAPI: GenService<{
   /**
    * Sends a backup of the node as it is at one moment, and ends. It holds the node's key, so it is for the owner
    * alone, and is not sent through a Volt tunnel.
+   *
+   * The backup begins with the line "voltmesh backup 1", and ends with the 32-byte SHA-256 of all before. Each entry
+   * between is a byte for its kind, the lengths of its name and its body in four bytes each, big-endian, and then those
+   * two. The kinds are:
+   *  - 0: no name. The body is JSON with the node's `id`, the store's `format`, and `timeMs`.
+   *  - 1: no name. The body is node.key.
+   *  - 2: a key of the store, and its value.
+   *  - 3: a content file's name, and its next bytes. Content is copied without being verified.
+   *  - 4: the name of a content file that is lost, with no body.
+   *  - 5: the last entry, which is empty.
    *
    * @generated from rpc voltmesh.v1.AdminAPI.BackUp
    */

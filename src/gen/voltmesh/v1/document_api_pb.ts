@@ -596,6 +596,10 @@ export const DocumentAPI: GenService<{
    *
    * Only what has changed a document is passed on, and never to where it came from, so a ring falls silent.
    *
+   * An edit that comes without an earlier one deletes nothing, and the node asks for all that it lacks. The answer is
+   * taken as it is, so a key that the other node has lost to a gap goes here too, with a warning in the log. An
+   * interrupted blob starts again. A blob that exceeds the quota breaks the connection, which keeps trying.
+   *
    * @generated from rpc voltmesh.v1.DocumentAPI.Replicate
    */
   replicate: {

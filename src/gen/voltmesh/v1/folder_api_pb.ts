@@ -279,6 +279,8 @@ export const FolderAPI: GenService<{
   /**
    * Makes a folder or a symbolic link, with the folders above it, or sets the mode and time of what is there.
    *
+   * A stored symbolic link is a resource of the kind "volt:file-link", which the node never follows.
+   *
    * @generated from rpc voltmesh.v1.FolderAPI.SaveEntry
    */
   saveEntry: {

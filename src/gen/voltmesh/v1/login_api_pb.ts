@@ -1413,6 +1413,18 @@ export const LoginAPI: GenService<{
   /**
    * Gives a session for a proof. Needs no session. A wrong proof gets UNAUTHENTICATED, and too many RESOURCE_EXHAUSTED.
    *
+   * A wrong password gets the same answer, after the same work, whether or not the name exists. A returned token cannot
+   * travel in a Volt tunnel, whose relay would see it, so voltmesh's clients log in with `public_key`.
+   *
+   * OIDC uses PKCE, a state and a nonce, and the node calls the provider directly, never through a web proxy. Claims
+   * come from the ID token and then from UserInfo. If UserInfo fails, the ID token is enough when it meets a rule and
+   * has the claim of each rule that names a group. The identity follows the provider's subject, and not the email
+   * address. `private_key_jwt` is not supported.
+   *
+   * A passkey must identify its user and verify a PIN or biometric, so it needs no name, password or code. A Kubernetes
+   * token needs an expiry and an audience, and its session ends no later than it does. Such logins fail if the
+   * cluster's keys have been unreachable for longer than `issuerCacheMs`.
+   *
    * @generated from rpc voltmesh.v1.LoginAPI.Login
    */
   login: {
@@ -1443,6 +1455,9 @@ export const LoginAPI: GenService<{
   /**
    * Gives the caller's session its full lifetime again, as far as its maximum allows.
    *
+   * voltmesh's clients call it when half of the time is left. An ended lease never comes back. A call that is open when
+   * its session ends fails with UNAVAILABLE, so that it can be retried after a new login.
+   *
    * @generated from rpc voltmesh.v1.LoginAPI.RefreshSession
    */
   refreshSession: {
@@ -1452,6 +1467,10 @@ export const LoginAPI: GenService<{
   },
   /**
    * Makes a token for a session of the caller's identity, which can do no more than the caller's, and ends with it.
+   *
+   * A token with scopes can also list the folders on the way to them, which show only the way. It cannot share, move,
+   * link, listen to events, rewind or delete consumers, or touch sessions and identities. It can still read as one of
+   * its identity's named consumers, and make tokens, which both sets of scopes narrow.
    *
    * @generated from rpc voltmesh.v1.LoginAPI.CreateToken
    */
@@ -1561,6 +1580,8 @@ export const AccountAPI: GenService<{
   },
   /**
    * Changes how a user logs in. Users may change their own, for 10 minutes after logging in as that user.
+   *
+   * The privilege allows changing any user but the owner's. Codes follow RFC 6238, and each works once.
    *
    * @generated from rpc voltmesh.v1.AccountAPI.ChangeUser
    */

@@ -1371,6 +1371,10 @@ export const MessageAPI: GenService<{
    * The first request has `open`, and is answered with `opened`. Messages follow, as far as there is credit.
    * A half-close ends nothing. The call ends on `stop`, or without a name and without `follow` at the wire's end.
    *
+   * Deleting the wire gives NOT_FOUND, and a new wire with the same id starts at 1 with no consumers. A restore takes
+   * named consumers back with their wire. Dead letters are moved in the same step as they are given up, except on a
+   * pool. The reader must be able to publish to that wire, and whoever chose it must still be able to read this one.
+   *
    * @generated from rpc voltmesh.v1.MessageAPI.Consume
    */
   consume: {
@@ -1412,6 +1416,11 @@ export const MessageAPI: GenService<{
    * Makes the node send a persistent wire's messages to a wire on another node, which it joins under its own DID.
    * Needs the privilege "volt:forward-wire".
    *
+   * With each batch the receiver stores, in the same step, the number and time of its last message, and each new
+   * connection starts from there. On the receiver a message has that wire's `sequence` and `time`, this node as its
+   * `producer`, and its first time and number as `produced` and `source_sequence`. With `latest_only`, messages that
+   * have no key are all sent, and this wire keeps every message.
+   *
    * @generated from rpc voltmesh.v1.MessageAPI.CreateWireForward
    */
   createWireForward: {
@@ -1432,6 +1441,10 @@ export const MessageAPI: GenService<{
   /**
    * Searches the persistent wires that the caller may subscribe to. The first answer lists them. Matches follow in the
    * order of their times, and then an answer with `caught_up`. Until then, one comes at least twice a second.
+   *
+   * A field in `where` is like "cpu.load" or "disks.0". A message that is not JSON, or lacks the field, does not match.
+   * Numbers keep all their digits, except that a fraction of up to 17 digits is taken for a double. A `since` in the
+   * future is the end.
    *
    * @generated from rpc voltmesh.v1.MessageAPI.QueryWires
    */

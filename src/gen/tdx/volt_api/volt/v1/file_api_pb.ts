@@ -590,11 +590,19 @@ export const UploadFileResponseSchema: GenMessage<UploadFileResponse> = /*@__PUR
  * A request names a file by its own resource, or by a folder's resource and a `file_path` below it. That path is
  * relative, has "/" between names and no "..". A write by path makes the file, and the folders above it.
  *
+ * The file, its folders and its content are made in one step, so a failed upload leaves no empty file. That needs the
+ * right to create there, or to write the existing file. A name that exists in another Unicode form is refused. A name's
+ * extension becomes a kind such as "volt:ext:jpg", and gives the media type.
+ *
  * @generated from service tdx.volt_api.volt.v1.FileAPI
  */
 export const FileAPI: GenService<{
   /**
    * Sends the content in blocks, then one status. The content is whole only if that status is OK.
+   *
+   * A download keeps the content that it began with. The node hashes a whole file as it reads it, and sends DATA_LOSS
+   * in place of a damaged file's last block. Uploading the file again repairs it. A range is verified only if the file
+   * is encrypted. Deleted content counts against the quota of whoever is still downloading it.
    *
    * @generated from rpc tdx.volt_api.volt.v1.FileAPI.DownloadFile
    */
@@ -651,6 +659,15 @@ export const FileAPI: GenService<{
    *
    * Extension: with `resumable`, the client waits for the first answer, and sends the content from its `offset`.
    * If the node has all of it already, that answer has `status` too, and is the last.
+   *
+   * A resumable upload of over 256 KiB is kept for 24 h, across restarts, unless its space is needed for the quota. The
+   * node skips the content only if the caller can read an undamaged stored file that has it, so knowing a hash reveals
+   * nothing. With `expected`, an upload that exceeds the quota is refused at once.
+   *
+   * Appended bytes are synced and visible within 100 ms. One call appends at a time: a new one ends the earlier with
+   * ABORTED, and so does replacing the file. `content_hash` is empty until the writer has gone, but each commit stores
+   * the hash so far, so damage is still detected. The first append to an uploaded or copied file copies its content,
+   * and the first after a restart reads it.
    *
    * @generated from rpc tdx.volt_api.volt.v1.FileAPI.UploadFile
    */

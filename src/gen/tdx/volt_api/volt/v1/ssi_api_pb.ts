@@ -577,6 +577,22 @@ export const DeleteDIDResponseSchema: GenMessage<DeleteDIDResponse> = /*@__PURE_
  *
  * Unless `enable_did_registry` is set, adding to the registry and listing it need the privilege "volt:did-registry".
  *
+ * The registry is restricted because it names everyone who has joined. Any session may resolve a DID and update its
+ * own. Each identity has a document, which is kept in step with its keys. A version that was seen before is refused.
+ * Deleting a document stops that DID's credentials.
+ *
+ * A session holds the credentials that it last presented. A credential grants nothing unless all of these hold:
+ *  - It is W3C JSON with the official clients' Ed25519Signature2018 proof, or an EdDSA JWT, bare or in `proof.jwt`.
+ *  - Its one issuer is this node, a did:key, or a DID in this registry, and the signing key is still the issuer's. One
+ *    signed by a key that is only an `assertionMethod` must be presented again after that document changes.
+ *  - Its one `credentialSubject` is the holder: `publicKey` is the session's key, or else `id` is its DID, its did:key
+ *    or its fingerprint.
+ *  - It meets every limit in the JWT's claims, its `vc`, the JSON and the proof: `issuanceDate`, `validFrom`, `nbf`,
+ *    `iat`, `expirationDate`, `validUntil`, `expires`, `exp` and `aud`. A date with no zone is in UTC.
+ *  - It has no condition that the node cannot check without fetching: `credentialStatus`, `status`, `termsOfUse` or
+ *    `cnf`.
+ *  - It has not been revoked on this node.
+ *
  * @generated from service tdx.volt_api.volt.v1.SsiAPI
  */
 export const SsiAPI: GenService<{
@@ -632,6 +648,10 @@ export const SsiAPI: GenService<{
   },
   /**
    * Issues or revokes a credential. For the node as issuer it needs the privilege "volt:save-verifiable-credential".
+   *
+   * The node signs with the `assertionMethod` key of its DID document, so others can verify that. With `issuer_id` it
+   * signs with the key that it holds for that identity, which only this node can verify. The status "revoked" is final.
+   * Issued and imported credentials are resources, with their JSON in the attribute "volt:credential-json".
    *
    * @generated from rpc tdx.volt_api.volt.v1.SsiAPI.SaveCredential
    */

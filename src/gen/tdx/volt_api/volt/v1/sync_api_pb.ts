@@ -1821,6 +1821,14 @@ export const SynapseDocumentStateSchema: GenEnum<SynapseDocumentState> = /*@__PU
 /**
  * Shared Yjs documents. A synapse is a resource that holds any number of them.
  *
+ * In JSON, a Y.Map is an object, a Y.Array is an array, and a Y.Text is a string without formatting or embeds. A
+ * Uint8Array is base64. XML is its text, or for a root an array of its children's. A subdocument is {"guid": …}, and
+ * undefined, NaN and Infinity are null. Members have no order. A root keeps its kind, but Yjs does not store the kind
+ * of an empty root. So an array or text root that a Yjs client has emptied is left out unless it is declared. A write
+ * by path notes such a root's kind in the root "voltmesh:roots", which JSON does not show.
+ *
+ * In a JSONPath, `match` and `search` take RE2 patterns, and an invalid pattern matches nothing.
+ *
  * @generated from service tdx.volt_api.volt.v1.SyncAPI
  */
 export const SyncAPI: GenService<{
@@ -1855,6 +1863,19 @@ export const SyncAPI: GenService<{
    *
    * The client leaves by half-closing, and the stream ends cleanly once all it sent is on disk.
    *
+   * A malformed update ends its stream, and nothing of it is applied. Awareness reaches only clients of the same node,
+   * is not stored, and is removed when its stream ends or falls silent.
+   *
+   * An update can arrive before one that it depends on. Yjs would apply its deletions and hold back its content, so a
+   * key that it overwrites would vanish. Therefore:
+   *  - If it deletes or overwrites something, or is under a schema, the node applies none of it and waits 2 s for the
+   *    missing update. It then ends the stream with ABORTED, which names the Yjs client and clock.
+   *  - Otherwise the node stores it and logs a warning, and it shows once the missing update comes. A stream that sent
+   *    it after its handshake, and is still open 2 s later, ends with the same ABORTED.
+   *
+   * A new handshake brings the missing update. voltmesh's provider makes one by itself, and has the status "refused"
+   * while its own document lacks that update too.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.SyncDocument
    */
   syncDocument: {
@@ -1875,6 +1896,20 @@ export const SyncAPI: GenService<{
   /**
    * Makes one place in a document equal to a value, by changing only what differs. It answers once that is on disk.
    *
+   * The index -1 is the last element, and the path "$" replaces the document. Objects are compared by member, arrays by
+   * element (matched by position and likeness), and a Y.Text by word. A plain string, and an object that a Yjs client
+   * stored plain, are replaced whole and stay plain. Writing a whole object sets every member.
+   *
+   * A write keeps the Yjs type of what it changes or moves, or is refused with FAILED_PRECONDITION:
+   *  - A Y.Text keeps its embeds. New words take the format of those that they replace or follow. With over 1,000
+   *    changes, all between the first and the last counts as replaced.
+   *  - A Uint8Array needs padded base64, and a BigInt needs a 64-bit integer.
+   *  - XML and subdocuments cannot be changed, and a root that holds only XML takes no new elements.
+   *
+   * A value counts as moved if one write removes it and adds the same JSON, or at least half of it, elsewhere. A value
+   * of another JSON kind replaces what is there, and so does one written after a deletion. An integer that a double
+   * cannot hold, and half of a surrogate pair, are refused because they would not come back the same.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.WriteSynapsePath
    */
   writeSynapsePath: {
@@ -1886,6 +1921,11 @@ export const SyncAPI: GenService<{
    * The client sends `start`. The node sends what the paths match now, as additions, and then each change.
    * The call ends on `stop`. A half-close ends nothing.
    *
+   * An update is about a position: under "$.list[*]", inserting at the front updates each index and adds the last.
+   * Within one edit, deletions come first and from the back, so applying the updates in order gives the document. A
+   * filter that refers to "$" is evaluated in full after each edit. A watcher that falls too far behind gets an error,
+   * and watching again starts from the present.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.WatchSynapsePath
    */
   watchSynapsePath: {
@@ -1895,6 +1935,13 @@ export const SyncAPI: GenService<{
   },
   /**
    * Declares a document's roots and their schemas, in place of what was declared before.
+   *
+   * It is refused if the content does not fit, but an empty root always fits. Numbers are compared as decimals, so
+   * 19.99 is a multiple of 0.01. A `$ref` must point into the same schema. A check that exceeds `maxCheckMs` refuses
+   * the write. A change below `anyOf`, `oneOf`, `not`, `if`, `enum`, `const`, `contains`, `uniqueItems`, `dependent…`
+   * or `unevaluated…` checks all of that value. A schema that refers to its parts by `$id`, `$anchor` or `$dynamicRef`
+   * is always checked whole. Yjs cannot undo an update, so the node reloads the document after refusing one. After a
+   * merge has broken a rule, other parts can still be written, but a write at or below the rule must satisfy it.
    *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.SetSynapseDocumentMetadata
    */
@@ -1915,6 +1962,9 @@ export const SyncAPI: GenService<{
   },
   /**
    * Tells whether this node has a declared document's content.
+   *
+   * The hash is the SHA-256 of `Y.encodeSnapshot`, or a blob's own. A watch collects the changes of 100 ms, so it can
+   * skip a state.
    *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.GetSynapseDocumentState
    */
@@ -1967,6 +2017,9 @@ export const SyncAPI: GenService<{
   /**
    * Brings a version's content back, as a new edit that every replica follows, and keeps a version of the result.
    *
+   * It restores formatting, XML and bytes, but not metadata. The command line also keeps a version of what was there
+   * before. Versions outlast compaction, and neither a connection nor a copy of the synapse carries them.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.RevertSyncDocumentVersion
    */
   revertSyncDocumentVersion: {
@@ -2008,6 +2061,18 @@ export const SyncAPI: GenService<{
   /**
    * Makes this node keep a synapse in step with one on another node, which it joins under its own DID.
    * Needs the privilege "volt:create-synapse-connection".
+   *
+   * The caller also needs the rights to write and create in the synapse, and the connection works while the caller
+   * keeps the privilege and the right to write. This node needs "volt:resource-write" on the remote synapse, with no
+   * document denied. Without a code, the remote owner must approve the request and share the synapse. What is looked up
+   * at /discover is fetched once, and must belong to `remote_volt_identity`.
+   *
+   * The connection is a resource of the kind "volt:synapse-link", in its synapse and in /connection. Deleting it or the
+   * synapse ends it, and a copy does nothing. Its attributes are:
+   *  - "volt:connection-state": "connecting", "catching up", or "in step" once each side has on disk what the other had
+   *    when the call began.
+   *  - "volt:connection-error": why it last broke, until it is in step again.
+   *  - "volt:remote-volt-identity" and "volt:remote-synapse-id": the other end.
    *
    * @generated from rpc tdx.volt_api.volt.v1.SyncAPI.CreateSynapseConnection
    */

@@ -3756,12 +3756,33 @@ export const CopyResourceModeSchema: GenEnum<CopyResourceMode> = /*@__PURE__*/
  * Unless a method says otherwise, it needs a live session, shown by a client certificate or by a JWT in the
  * `volt-token` metadata. Fields numbered from 1000 are voltmesh's extensions, and no client needs them.
  *
+ * The JWT is signed with EdDSA by the session's key. Its `aud` is the node's DID, its `sub` is the session id, and its
+ * `exp` is at most a day ahead. Clients date it from a minute ago to a minute ahead, which absorbs a wrong clock. One
+ * with a `k` claim only opens a tunnel. If a call has both a token and a certificate, the token decides.
+ *
+ * Subscriptions (SubscribeWire, Consume, WatchSynapsePath and WatchSynapseDocumentState) outlast a half-close, which is
+ * how the official client abandons them. So a connection with 4,032 streams ends its oldest half-closed subscription
+ * when it opens another, with RESOURCE_EXHAUSTED in the response alone. If it has none, the new stream waits up to 10
+ * s. The other 64 of `maxCallsPerConnection` are kept for unary and waiting calls.
+ *
  * @generated from service tdx.volt_api.volt.v1.VoltAPI
  */
 export const VoltAPI: GenService<{
   /**
    * Makes the node attach to a relay, or changes how it does, now and after each start. The resource's attributes
    * describe the relay. A change that would cut the node off is refused. Needs the privilege "volt:add-relay".
+   *
+   * TDX's reference does not name the attributes, so these are voltmesh's own. Each begins with "volt:relay-":
+   *  - "address": one or more of "host:port". They are tried in order, 250 ms apart, and the first to answer wins.
+   *  - "ca-pem": the relay's authority. With "address", it is all that a new relay needs.
+   *  - "invitation": replaces both.
+   *  - "target-id": the relay's DID, which is enough to name a saved relay.
+   *  - "challenge": its challenge code. Like an invitation's code, it is never shown again.
+   *  - "cost": a whole number, 0 by default.
+   *  - "force": true skips the trial of a change.
+   *  - The options in docs/relays.md, with "-" for "_": true or false.
+   *
+   * The resource is kept in /relays. Saving or copying it in another way does not change what is dialled.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.AddRelay
    */
@@ -3772,6 +3793,12 @@ export const VoltAPI: GenService<{
   },
   /**
    * Asks for a session, or for a fresh certificate on an existing one. Needs only a token signed by the key.
+   *
+   * That token has no `sub`. The certificate lasts a year, and is valid from 1970 so that a node which starts with no
+   * clock works once it is set. Authenticating again by token renews it, even after it has expired. The command line
+   * does that in the last 30 days, and the node renews its owner's files halfway. An open stream outlasts its
+   * certificate. The certificate is valid for a server at `host` only with the privilege "volt:host-server", and never
+   * for one of the node's own names. A DID from `did_document` is pinned to the first key that presents it.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.Authenticate
    */
@@ -3795,6 +3822,13 @@ export const VoltAPI: GenService<{
    * With `hello.relay_id` the client attaches to a relay as a target, receives each caller's frames
    * as `invoke_request`, and answers with `invoke_response`. Either side may end with `goodbye`.
    *
+   * The stream keeps its identity online. Three missed pings, or 30 s if that is longer, end it, and so does falling
+   * `maxEventBacklogBytes` behind. Going online or offline is an UPDATE event, and a move out of the caller's sight is
+   * a DELETE. Session events cover the caller's own sessions, or all with "volt:get-sessions".
+   *
+   * Each tunnel has 2 MiB of credit in each direction between relay and target, which also covers official callers.
+   * Pacing, and turns within a message, need `mesh` on both sides. TLS tunnels also work through relays without it.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.Connect
    */
   connect: {
@@ -3804,6 +3838,9 @@ export const VoltAPI: GenService<{
   },
   /**
    * Deletes a resource, or takes it out of one parent.
+   *
+   * A recursive deletion needs the right to delete every descendant. Rules, content and documents go with a resource.
+   * Taking a resource out of one parent is restricted as MoveResource is.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.DeleteResource
    */
@@ -3835,6 +3872,10 @@ export const VoltAPI: GenService<{
   /**
    * Searches the resources that the caller may read.
    *
+   * Searches use indexes, so a pattern that begins with "*" costs the most. With paging, here and in
+   * GetResourceDescendants, a resource is on exactly one page if neither it nor its ancestors change meanwhile. A page
+   * also ends at about 3 MiB, which the official client can receive.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.GetResources
    */
   getResources: {
@@ -3864,6 +3905,10 @@ export const VoltAPI: GenService<{
    * That is a Volt tunnel, which carries one call. Extension: if the token has the claim `tls`, and the signed `nonce`
    * ends with "voltmesh tls tunnel", each `payload` is instead a piece of a TLS connection to the target's gRPC port.
    *
+   * The offer of TLS is signed, so a relay cannot hide it. A relay can replay an answer from before the target was
+   * upgraded, but nobody holds that answer's key: the call fails, and the relay learns only the caller's session id. A
+   * caller that has begun TLS never falls back.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.Invoke
    */
   invoke: {
@@ -3873,6 +3918,21 @@ export const VoltAPI: GenService<{
   },
   /**
    * Creates or changes rules, all or none. Needs to own their resources, or the privilege "volt:save-access".
+   *
+   * An action can also be written with the older prefix "tdx:", as a bare word ("read"), or as "VOLT_ACCESS_READ".
+   * Denying reads also stops writes, and denying "volt:resource-write" also stops publishing and editing documents.
+   * "volt:api-call" and "volt:authenticate" count only on the root.
+   *
+   * `extra` narrows a rule to "attribute|value" pairs, separated by commas, of which one must match the resource. A
+   * final "*" in a value is any text. Whoever may write a resource can change its attributes. The attribute
+   * "volt:resource-sync-document-id" names a synapse's documents.
+   *
+   * A `credential_lookup` is a JSONPath (RFC 9535), or a JSON array of them, which must all match one credential. A
+   * path that begins with "$[?", "$[*" or "$[0" sees the credential as the only item of a list, and any other sees it
+   * as it is. `issuer` is always a plain DID there, and a number with more digits than a double holds is text. To bound
+   * their cost, paths cannot use "..", lists of selectors or a second "$", and a credential may hold 256 values.
+   * `match` and `search` take a quoted RE2 pattern, and need the privilege "volt:save-access". A session admitted by a
+   * lookup for "volt:authenticate" outlasts the credential, but rights that rest on the credential do not.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveAccess
    */
@@ -3885,6 +3945,11 @@ export const VoltAPI: GenService<{
    * Creates or changes a mirrored folder: a resource for each entry below the disk path in `resource.store`, kept in
    * step with the disk. It answers once they are all there. Needs the privilege "volt:save-mirrored-link".
    *
+   * The folder has the kind "volt:mirrored-link". Its entries belong to its owner. They can have descriptions, aliases,
+   * attributes and rules, but VoltAPI cannot rename, move, link or delete them. A change made through the node shows
+   * before its call ends. If the folder is missing or unreadable, its resources stay, the log warns, and FolderAPI
+   * refuses to list it. Names that are not UTF-8 are left out without notice. Files behave as for SaveSymbolicLink.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveMirroredLink
    */
   saveMirroredLink: {
@@ -3896,6 +3961,20 @@ export const VoltAPI: GenService<{
    * Makes the HTTP port pass requests for a name or a path to a web server, which this node or an attached one dials.
    * Needs the privilege "volt:save-http-forwarder", and the parameter `enable_http_forwarding`.
    *
+   * A node dials for a relay only what it has published through that relay, unless `enable_http_proxy` is set for it.
+   * Only the relay's owner can divide one name or path among several nodes. Deleting the resource ends the forwarding.
+   * Status, reason, headers, body, trailers and interim responses pass byte for byte, with these exceptions:
+   *  - Over 64 KiB of headers gets 431 in a request, and 502 in a response.
+   *  - Hop-by-hop headers and orders to a proxy, such as X-Accel-Redirect, are dropped.
+   *  - Content-Length goes last. A request's headers of one name are grouped, and its Cookie lines are joined.
+   *  - A response with no Date gets one.
+   *  - An address on the site in Location, Content-Location, Link, Refresh or a cookie's Path gets the site's path,
+   *    host and port. One that already begins with the path stays, and so does "Path=/".
+   *  - What remains of an upload when the response has ended is dropped.
+   *  - CONNECT, "OPTIONS *", methods that Node.js does not know, and an Expect other than "100-continue" are refused.
+   *  - An Upgrade with a body, or to h2c, is passed on as a plain request.
+   *  - Without `domain`, only common response headers and those that begin with "X-" pass.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveHttpForwarder
    */
   saveHttpForwarder: {
@@ -3905,6 +3984,8 @@ export const VoltAPI: GenService<{
   },
   /**
    * Serves a folder of the node's disk to anyone, on a port of its own. Needs the privilege "volt:save-http-file-server".
+   *
+   * On loopback it answers only to the node's own names. Symbolic links are followed only within the folder.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveHttpFileServer
    */
@@ -3938,6 +4019,12 @@ export const VoltAPI: GenService<{
    * Creates or changes a linked folder: one resource, through which FileAPI reaches what is below the disk path in
    * `resource.store`. Needs the privilege "volt:save-symbolic-link".
    *
+   * The folder has the kind "volt:symbolic-link". Its path is absolute, may itself be a symbolic link, and is changed
+   * by saving again with the resource's id. The right to write covers new files. A write goes to a hidden
+   * ".voltmesh-….part" file, which is synced and renamed; an append writes to the file itself. A replaced file keeps
+   * its mode, and a new one gets its folder's, at most 0664, unless the writer gives one. Following a file ends when it
+   * is rotated or becomes shorter. `content_hash` is empty, and CopyResource refuses these resources.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveSymbolicLink
    */
   saveSymbolicLink: {
@@ -3947,6 +4034,13 @@ export const VoltAPI: GenService<{
   },
   /**
    * Creates or changes a resource.
+   *
+   * A request with a name and a `version` also counts as the whole resource, and an empty `service_description` then
+   * clears the stored one. A stale `version` gets ABORTED. Only the node gives the kinds "volt:volt", "volt:identity"
+   * and "volt:group", and only its owner may set `owner`. Wires, synapses, secrets and services take no content, and
+   * take children by path only if they are also folders. The attributes "volt:db-encrypted", "volt:db-read-audit" and
+   * "volt:db-write-audit", and the kind "volt:http-proxy", are refused because they would do nothing. Where an earlier
+   * release stored those attributes, they are not shown.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveResource
    */
@@ -3958,6 +4052,9 @@ export const VoltAPI: GenService<{
   /**
    * Copies a resource into a folder, or links it there as well.
    *
+   * A copy has the attributes, the content, and a synapse's documents and blobs, but not a wire's messages. A recursive
+   * copy is all or nothing, and is refused if it meets a secret or a folder on disk. Links are restricted as moves are.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.CopyResource
    */
   copyResource: {
@@ -3967,6 +4064,17 @@ export const VoltAPI: GenService<{
   },
   /**
    * Moves a resource from one parent to another.
+   *
+   * Cycles are refused, and identities stay under the root. Unless the caller owns the resource, nobody may gain access
+   * by a move or a link, so it is refused if the resource would:
+   *  - enter or leave a folder that has a recursive deny;
+   *  - enter a folder whose recursive permits give anyone more on it, or for a link, anything that the resource has no
+   *    rule of its own for;
+   *  - enter a folder that belongs to neither its owner nor the node's;
+   *  - enter or leave a folder that the custom policy names.
+   *
+   * Its owner is stopped only from leaving a folder that the policy names, or that denies the owner a right on its
+   * contents.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.MoveResource
    */
@@ -4008,6 +4116,13 @@ export const VoltAPI: GenService<{
   /**
    * Creates or changes an identity or a group. All but one's own needs the privilege "volt:save-identity".
    *
+   * Aliases are keys ("volt:public-key"), groups ("volt:group", with the group's DID) and other names, such as
+   * "volt:email". An identity may change its own names. It may change its keys from a session that has no end and came
+   * from no one-time token. Rights on a home folder never reach aliases. `issuer_id` tells who saved an alias, so one
+   * that an identity gave itself proves nothing. Anyone can list any key, so a key that an identity adds for itself
+   * must first join by `did`. An owner can create an identity in advance, with a key whose `authenticate` is PERMIT.
+   * Private keys are never accepted or returned. Deleting the identity of a node to which data is sent revokes it.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveIdentity
    */
   saveIdentity: {
@@ -4027,6 +4142,8 @@ export const VoltAPI: GenService<{
   },
   /**
    * Approves, rejects, revokes or limits a session. All but ending one's own needs the privilege "volt:save-session".
+   *
+   * Setting one's own session to EXPIRED is a plain logout. No code or invitation brings back a revoked key.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveSession
    */
@@ -4068,6 +4185,10 @@ export const VoltAPI: GenService<{
   /**
    * Signs with the key that the node holds for an identity, or checks an identity's signature.
    *
+   * The node's own key signs only certificates, key exchanges, and its tokens and attachments for relays. Whatever
+   * callers ask for is signed by derived keys, so it cannot pass for one of those or open a session. Verifying also
+   * accepts the identity's own keys.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SignVerify
    */
   signVerify: {
@@ -4098,6 +4219,8 @@ export const VoltAPI: GenService<{
   /**
    * Asks a resource's owner for a right. Ask again to learn the answer.
    *
+   * The request waits for a week. Its answer becomes a rule on that resource alone.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.RequestAccess
    */
   requestAccess: {
@@ -4117,6 +4240,9 @@ export const VoltAPI: GenService<{
   },
   /**
    * Tells whether the caller, or whoever showed it a token or a certificate, may do something.
+   *
+   * A service that is shown a caller's token or certificate can thus learn whether that caller's credentials match the
+   * service's lookups.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.CanAccessResource
    */
@@ -4138,6 +4264,12 @@ export const VoltAPI: GenService<{
   /**
    * Replaces a custom policy. Needs the privilege "volt:set-policy".
    *
+   * Cedar's JSON can be one policy, a list, or a set with `staticPolicies`. TDX's own format is not published, and is
+   * not accepted. A statement that can never apply is refused. Owners, and the identities, groups and resources that a
+   * policy names, have the same attributes and ancestors as `principal` and `resource`. Forbidding reads also stops
+   * writes that would show the data, and a `forbid` that depends on `context.document` also stops whatever would show
+   * all documents, such as copying the synapse. Open streams are checked again at once.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SetPolicy
    */
   setPolicy: {
@@ -4147,6 +4279,11 @@ export const VoltAPI: GenService<{
   },
   /**
    * Saves a service that the caller hosts, and brings it online or takes it offline.
+   *
+   * The service is online until the caller's Connect stream ends. Its API names come from its .proto files unless they
+   * are given. Only the resource's owner sets its host and discovery mode. For a relayed host the node checks each
+   * caller's token and right, because the official client's host does not, and ends a call whose right is removed. For
+   * official clients on Node.js 25 or later, `host_address` must be a name.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SetServiceStatus
    */
@@ -4167,6 +4304,10 @@ export const VoltAPI: GenService<{
   },
   /**
    * Changes the node's settings, or its key's passphrase. Needs the privilege "volt:save-parameters".
+   *
+   * Official clients do not know `disable_volt_tunnels`, `file_quota`, `http_origins`, `trusted_operators`,
+   * `relay_allow`, `relay_deny` and `relay_quota`, so only `update_mask` clears those. Only the owner may set
+   * `new_key_passphrase`, or remove the passphrase with the `key_strategy` "file".
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveParameters
    */

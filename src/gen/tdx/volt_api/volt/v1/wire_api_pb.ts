@@ -277,6 +277,17 @@ export const WireAPI: GenService<{
   /**
    * SaveResource for a resource of kind "volt:wire".
    *
+   * A wire's settings are attributes, so any client can set them. A limit of 0 means none.
+   *  - "volt:wire-persist": store messages. Turning it off keeps those that are stored, also for queries.
+   *  - "volt:wire-max-age" (in seconds), "volt:wire-max-bytes" (of payloads and keys), "volt:wire-max-messages": remove
+   *    the oldest messages.
+   *  - "volt:wire-format": "json" accepts only JSON.
+   *  - "volt:wire-schema": a JSON Schema. A refusal names the message, the path and the rule.
+   *  - "volt:wire-replicas": on a pool, from 1 to 5. More than 1 needs a NATS cluster. With too few servers, every call
+   *    on the wire fails until it is lowered.
+   *
+   * Each stored message counts 64 bytes against the owner's quota, besides its own size.
+   *
    * @generated from rpc tdx.volt_api.volt.v1.WireAPI.SaveWire
    */
   saveWire: {
@@ -287,6 +298,9 @@ export const WireAPI: GenService<{
   /**
    * The first message names the wire. Chunks follow until the client sends `stop` or cancels.
    * A half-close does not stop them. A subscriber that falls too far behind catches up from disk, or else gets an error.
+   *
+   * Publishers go at the pace of the fastest subscriber, or for stored messages at the pace of the disk. A subscriber
+   * that is catching up gets DATA_LOSS where it reaches a message that was not stored, or that retention has removed.
    *
    * @generated from rpc tdx.volt_api.volt.v1.WireAPI.SubscribeWire
    */

@@ -35,23 +35,23 @@ test("the README's commands work", async () => {
 
 test("the examples of documents work", async () => {
   expect(await runCommands(blocks("docs/documents.md", "sh")[0])).toContain('"door"\n"stairs"\nstate  undeclared\n');
-  expect(await runScript(blocks("docs/yjs.md", "js")[0])).toBe("hello\n");
+  expect(await runScript(blocks("docs/documents.md", "js")[0])).toBe("hello\n");
 });
 
 test("the examples of secrets and transit keys work", async () => {
   const [secrets, transit] = await Promise.all(
-    ["secrets", "transit"].map((page) => runCommands(blocks(`docs/${page}.md`, "sh")[0])),
+    [0, 2].map((index) => runCommands(blocks("docs/secrets.md", "sh")[index])),
   );
   expect(secrets).toMatch(/shop\/db-password\ns3cret\n.*put version 1.*read version 1/s);
   expect(transit).toMatch(/\n2\ncard 4242$/);
 });
 
 test("the library's example works", async () => {
-  expect(await runScript(blocks("docs/library.md", "js")[0])).toBe("hello\n21.5\n");
+  expect(await runScript(blocks("docs/clients.md", "js")[0])).toBe("hello\n21.5\n");
 });
 
 test("the official client's example works", async () => {
-  expect(await runScript(blocks("docs/other-clients.md", "js")[0])).toContain("db_driver: 'leveldb'");
+  expect(await runScript(blocks("docs/clients.md", "js")[2])).toContain("db_driver: 'leveldb'");
 });
 
 test("the example of a service works", async () => {
@@ -80,6 +80,12 @@ test("each limit is in the manual, with its value", () => {
   ).toEqual(defaultLimits);
 });
 
+test("the page of limits is what `npm run generate` writes", async () => {
+  const { status, stdout, stderr } = await run(process.execPath, ["scripts/limits-page.js"]);
+  expect(status, stderr).toBe(0);
+  expect(read("docs/limits.md")).toBe(stdout);
+});
+
 test("each link between pages leads to a file", () => {
   const pages = [
     "README.md",
@@ -95,7 +101,7 @@ test("each link between pages leads to a file", () => {
 });
 
 test("each guarantee names a test or a check that exists, and each check has its guarantee", () => {
-  const page = read("docs/guarantees.md");
+  const page = read("docs/security.md");
   const cited = [...page.matchAll(/`([\w/-]+)`: "([^"]+)"/g)];
   expect(cited.length).toBeGreaterThan(20);
   expect(cited.filter(([, file, name]) => !read(`test/${file}.test.ts`).includes(name)).map(([text]) => text)).toEqual(

@@ -74,9 +74,7 @@ test("every parameter either takes a new value or is refused by name", async () 
     else honoured.push(name);
     expect(await parametersOf(owner)).toMatchObject({ [localName]: error ? before : value });
   }
-  const documented = [...readFileSync("docs/parameters.md", "utf8").matchAll(/^\| `(\w+)` \|/gm)].map(
-    ([, name]) => name,
-  );
+  const documented = [...readFileSync("docs/running.md", "utf8").matchAll(/^\| `(\w+)` \|/gm)].map(([, name]) => name);
   expect([...honoured, "authenticate_challenge"].sort()).toEqual(documented.sort());
 });
 

@@ -167,7 +167,7 @@ test("a rule can let the holders of a credential join, and a policy can ask for 
   const newcomer = clientFor((await join(config)).config);
 
   const folder = await create(owner, "handbook");
-  const [policy] = readFileSync("docs/policy.md", "utf8").match(/@id\("staff-handbook"\).*?};/s);
+  const [policy] = readFileSync("docs/access.md", "utf8").match(/@id\("staff-handbook"\).*?};/s);
   await owner
     .service(VoltAPI)
     .setPolicy({ customPolicy: policy.replace("NODE-DID", owner.nodeId).replace("FOLDER-ID", folder) });

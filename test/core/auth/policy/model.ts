@@ -1,4 +1,4 @@
-// The tree and its rules in the simplest form, written from docs/access.md and docs/resources.md.
+// The tree and its rules in the simplest form, written from docs/access.md and volt_api.proto.
 
 /** What a permit and a deny of each action reach. */
 const reach = {

@@ -20,7 +20,7 @@ const hourMs = 3_600_000;
 const setPolicy = (client, customPolicy, id) => client.service(VoltAPI).setPolicy({ customPolicy, id });
 const explain = (client, who, resourceId, fields) =>
   client.service(AdminAPI).explainAccess({ subject: who.identityId, resourceId, access: "read", ...fields });
-const examples = [...readFileSync("docs/policy.md", "utf8").matchAll(/```cedar\n(.*?)```/gs)].map(([, text]) => text);
+const examples = [...readFileSync("docs/access.md", "utf8").matchAll(/```cedar\n(.*?)```/gs)].map(([, text]) => text);
 const example = (id) => examples.find((text) => text.includes(`@id("${id}")`));
 
 async function stage(way = "direct", settings = {}) {

@@ -3,6 +3,9 @@ import type { Link } from "../bench/link.js";
 import type { Cluster, Server } from "./cluster.js";
 import type { Dice } from "./dice.js";
 
+// Processes are killed only in the first half, so that the second half can show whether memory levels off. A clock
+// fault moves only JavaScript's clock, and not OpenSSL's.
+
 /** Each breaks something for a while, and resolves when it has put that right. */
 export type Faults = Record<string, (cluster: Cluster, dice: Dice) => Promise<unknown>>;
 

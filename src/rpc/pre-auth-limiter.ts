@@ -37,6 +37,8 @@ export class PreAuthLimiter {
     private readonly log: Logger,
   ) {
     this.#full = overLimit("too many callers have shown no session", limits, limit, "try again");
+    // A newcomer does not wait if its address holds at least two slots fewer than the busiest address, or if the busiest
+    // has held a slot for this long. It then takes that overdue slot, or one of the busiest address's at random.
     this.#graceMs = limits.handshakeMs / 6;
   }
 

@@ -1,5 +1,14 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes, timingSafeEqual } from "node:crypto";
 
+// An encrypted file is a header and then segments.
+//
+//   Header, 72 bytes: "voltenc1", a random salt of 32 bytes, and 32 bytes that tie the file to its name.
+//   Segment: a random nonce of 12 bytes, up to 65,536 bytes of ciphertext, and a tag of 16 bytes. The associated data
+//   is the segment's number, as 8 bytes big-endian.
+//
+// The file's key and the tie are derived from the store's key and the salt with HKDF-SHA256. The last, short segment of
+// an appended file is kept in the store instead, so that an append never rewrites acknowledged bytes.
+
 const magic = Buffer.from("voltenc1");
 const saltBytes = 32;
 const labelBytes = 32;

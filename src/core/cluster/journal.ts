@@ -29,6 +29,8 @@ const changesPerCommit = 4096;
 /**
  * The pool's records are a ledger of transactions, and each member's store is a replica of their result. A transaction counts
  * once it is in the ledger. If another member's came first, it is run again on top of that.
+ * A member that has seen more entries than JetStream holds takes no change and does not start. One that returns only
+ * after the others have purged that part of the journal cannot tell, and takes their checkpoint.
  */
 export class Journal implements Sharing {
   /** Called with other members' changes, once they are in the store. */

@@ -26,7 +26,11 @@ interface Parts {
   readonly log: Logger;
 }
 
-/** One member's connection to its pool. It knows nothing of relays or wires. */
+/**
+ * One member's connection to its pool. It knows nothing of relays or wires.
+ * Its subjects begin with "voltmesh.NAME." and its streams with "voltmesh-NAME-", where NAME is 12 hex digits from the
+ * pool's id, so several pools can share a NATS account.
+ */
 export class Pool {
   readonly bus: Bus;
   readonly pipes: Pipes;

@@ -28,6 +28,8 @@ interface Space {
 /**
  * Room on the store's volume, without which a node could not start, delete or revoke: a margin, and what a compaction
  * needs. The node's own writes stop short of it. Other programs' do not, so a ballast file holds some more.
+ * Within the reserve, a write is still allowed if it makes the store no larger, revokes a session, or is the owner's
+ * and is audited. Files, messages, document edits and versions, and guests' secrets are refused.
  */
 export class Reserve {
   /** Called when a file was refused room. */

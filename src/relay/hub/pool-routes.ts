@@ -22,7 +22,11 @@ export interface Claim {
 
 const claimsAtOnce = 32;
 
-/** Which member holds which node. Each writes its own claims, and only on top of the revision that it has read. */
+/**
+ * Which member holds which node. Each writes its own claims, and only on top of the revision that it has read.
+ * A claim replaces only a worse one: a longer route, or an earlier attachment by the node's own clock. It is void once
+ * NATS reports its member gone, or after `poolSilenceMs` of silence.
+ */
 export class PoolRoutes {
   readonly #holders = new LRUCache<string, string>(lruOptions(maxCachedNodes));
   /** When each of this member's claims was written, the oldest first. */

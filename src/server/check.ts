@@ -24,7 +24,7 @@ import { KeyFile } from "./key-file.js";
 import { nodeTable, requireNoMember } from "./self.js";
 
 export interface CheckOptions {
-  /** Mend what can be mended. */
+  /** Repair what can be repaired. */
   readonly repair?: boolean | undefined;
   /** Asked for if the node's key has one. */
   readonly passphrase?: (() => Promise<string>) | undefined;
@@ -41,7 +41,7 @@ export interface CheckReport {
 
 const limits = { ...defaultLimits, startCheckBytes: Number.POSITIVE_INFINITY };
 const log = pino({ enabled: false });
-/** A mend can show the next fault: a record is dropped, its children get a new parent, that is indexed. */
+/** A repair can reveal the next fault: a record is dropped, its children get a new parent, that is indexed. */
 const maxPasses = 6;
 
 /** Reads all of a stopped node's data folder, and tells what is wrong with it. */
@@ -109,7 +109,7 @@ async function inspect(
   }
 }
 
-/** Puts a store of the sound records in the place of a damaged one, which is kept. */
+/** Replaces a damaged store with a new one of its sound records. The damaged one is kept. */
 async function rebuild(dataDir: string): Promise<string> {
   const directory = join(dataDir, "store");
   const fresh = join(dataDir, "store.new");

@@ -15,13 +15,13 @@ export type NodeContact = VoltContact & Record<"address" | "http_address" | "dis
 const secret = 0o600;
 const open = 0o644;
 
-/** How clients find the node and its owner signs in, and the files that say so. */
+/** Knows the node's addresses, and writes `volt.json` and the owner's credential files. */
 export class ContactPublisher implements NodeAddresses {
   /** Known once the ports are open. */
   readonly ports = { grpc: 0, http: 0 };
   otherAddresses: () => string[] = () => [];
   #credentials: OwnerCredentials | undefined;
-  /** The one that the files were written under. */
+  /** The passphrase that the files were written with. */
   #passphrase = "";
   #session: OwnerSession | undefined;
   readonly #writes = new SerialQueue();
@@ -106,7 +106,7 @@ export class ContactPublisher implements NodeAddresses {
       return;
     const credentials = kept ?? (await ownerCredentials(core, session));
     const { credential, tls } = credentials;
-    // The owner of a member means that member.
+    // In a pool, `owner.json` must reach this member and no other.
     const { addresses: _, ...here } = this.contact(hosts.local, joinAddress(hosts.local, this.ports.grpc));
     const owner = { client_name: ownerName, credential, volt: here };
     const json = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;

@@ -16,7 +16,7 @@ export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadat
 /** It is in a data folder for as long as a restore has not finished. */
 export const restoreMarker = "RESTORING";
 
-/** A repair sets the damaged store aside once the new one is whole, and may be cut off before that has its name. */
+/** Finishes a repair that was interrupted between moving the damaged store away and renaming the new one. */
 export async function finishRepair(dataDir: string): Promise<void> {
   const directory = join(dataDir, "store");
   const fresh = join(dataDir, "store.new");

@@ -4,21 +4,21 @@ import type { VoltError } from "../base/errors.js";
 import { plainAddress } from "../base/networks.js";
 import type { PreAuthLimiter } from "../rpc/pre-auth-limiter.js";
 
-/** One connection, from before its handshake until someone on it is welcome. */
+/** One connection, from before its handshake until a caller on it authenticates. */
 export interface IncomingConnection {
-  /** How to turn it away. A transport that can tell the peer why puts its own way here. */
+  /** Closes the connection. A transport that can tell the peer why replaces this function. */
   evict(reason: VoltError): void;
-  /** Gives up its seat among the strangers. */
+  /** Releases its pre-auth slot. */
   leave(): void;
 }
 
-/** Seats a port's new connections. TLS and HTTP/2 each wrap a socket in another, so one is known by its two ends. */
+/** Limits a port's unauthenticated connections. TLS and HTTP/2 each wrap the socket, so it is keyed by its addresses. */
 export class IncomingConnections {
   readonly #all = new Map<string | Duplex, IncomingConnection>();
 
   constructor(private readonly lobby: PreAuthLimiter) {}
 
-  /** With `onSeated`, the socket is not being read yet, and may wait for its seat. */
+  /** With `onAdmitted`, the socket is not being read yet, and may wait for a slot. */
   add(socket: Duplex, onSeated?: () => void): void {
     const key = keyOf(socket);
     if (this.#all.has(key)) return;

@@ -28,7 +28,7 @@ interface Parts {
 
 const usualGraceMs = 10_000;
 
-/** The node among others: its uplinks, joined to its hub, and the methods that tell of both. */
+/** The node's uplinks, joined to its hub, and the methods that report on both. */
 export class RelayConnections {
   readonly uplinks: Uplinks;
   readonly target: UplinkTarget;
@@ -129,7 +129,7 @@ export class RelayConnections {
     return { kind: "relay uplink", resourceId: this.uplinks.get(relayId)?.settings.resourceId ?? "", nodeId: relayId };
   }
 
-  /** A relay can read a site. Its tunnels it cannot, so a revoked one keeps those, and the owner is not cut off. */
+  /** A revoked relay loses the sites, which it can read. It keeps the encrypted tunnels, so the owner is not cut off. */
   async #dialSiteUnlessRevoked(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex> {
     const visit = new AbortController();
     this.core.authorization.hold(this.#jobOf(relayId), visit);

@@ -85,7 +85,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const membership =
     settings.pool && (await (await import("./pool.js")).PoolMembership.open(settings.pool, surroundings, teardown));
   const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
-  // The core ends access by the latest time that it may be. The edges keep the system clock, which peers compare theirs with.
+  // The core expires access by the clock's latest estimate. The rest use the system clock, which peers compare with theirs.
   const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
   const { dispatcher } = core;
   const presence = teardown.add(
@@ -165,7 +165,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.
   const timer = setInterval(() => {
-    // So that an idle node notices a step, and saves the time.
+    // So that an idle node notices a jump of the clock, and saves the time.
     clock.now();
     core.changed();
     refresh().catch((error: unknown) => log.warn({ err: error }, "the owner's files could not be renewed"));

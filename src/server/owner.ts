@@ -33,7 +33,7 @@ export async function admitOwner(
   const known = last && lastSession && sessions.isLive(tx, lastSession);
   const key = known ? last : (first ?? generateSigningKey());
   if (!known) {
-    // The oldest keys make way, or a folder that loses the file at each start would one day not start.
+    // The oldest keys are dropped, or a folder that loses the file at each start would one day not start.
     const kept = identities.aliasesOf(tx, did).slice(1 - core.limits.maxIdentityAliases);
     await identities.setAliases(tx, did, [...kept, keyAlias(key, did, PolicyDecision.PERMIT)]);
   }

@@ -5,7 +5,7 @@ import { deriveDid } from "../base/crypto/did.js";
 import { generateSigningKey, privateKeyPem } from "../base/crypto/keys.js";
 import { invalid } from "../base/errors.js";
 
-/** What makes relays one relay. */
+/** The identity that all members of a pool share. */
 export interface PoolKey {
   readonly id: string;
   readonly key: KeyObject;

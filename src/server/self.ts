@@ -49,7 +49,7 @@ export async function loadSelf({ dataDir, passphrase }: NodeSettings, reader: Re
   return { id, keyFile, authority, ownerId, firstOwnerKey, caPem: authority.certPem };
 }
 
-/** A member is who its pool is. */
+/** A member has its pool's identity. */
 export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: Reader): Promise<NodeIdentity> {
   const firstOwnerKey = reader.get(nodeTable, "self") ? undefined : ownerKey;
   const keyFile = KeyFile.ofPool(key);

@@ -32,7 +32,7 @@ type Parts = Needs<typeof needs>;
 
 const { CREATE, UPDATE, DELETE, CREATE_CHILD, DELETE_CHILD } = ConnectResourceEvent;
 
-/** Tells Connect streams what has changed, once it is on disk, and only what each may read. */
+/** Sends committed changes to Connect streams, each filtered by what its caller may read. */
 export class Events {
   readonly #subscribers = {
     resources: new Set<Subscriber>(),
@@ -90,7 +90,7 @@ export class Events {
     const { store, tree } = this.parts;
     const id = (after ?? before)?.id ?? "";
     const parents = difference(before?.parents, after?.parents);
-    // Who could read it is asked now, of what is on disk: after the commit its rules may be gone.
+    // Find its readers now, from the committed state: after this commit its rules may be gone.
     const stored = parents.removed.length > 0 && this.#subscribers.resources.size > 0 ? tree.get(store, id) : undefined;
     const earlierReaders = stored ? this.#readersOf(stored) : [];
     tx.afterCommit(() => {
@@ -99,7 +99,7 @@ export class Events {
       const current = after && tree.get(store, id);
       const readers = current ? this.#readersOf(current) : [];
       if (current) this.#tell(readers, before ? UPDATE : CREATE, current);
-      // To whoever can no longer see it, it is gone.
+      // A subscriber who can no longer read it gets a DELETE.
       if (stored)
         this.#tell(
           earlierReaders.filter((reader) => !readers.includes(reader)),

@@ -11,7 +11,7 @@ import type { Caller } from "../../rpc/route.js";
 
 export type Event = MessageInitShape<typeof ConnectEventSchema>;
 
-/** A connection that wants events. One that falls too far behind is ended, so it never misses one unawares. */
+/** A connection subscribed to events. It is aborted if it falls too far behind, so no event is silently lost. */
 export class Subscriber {
   readonly #backlog = new Queue<Event>();
 
@@ -25,7 +25,7 @@ export class Subscriber {
     this.#forward().catch((error: unknown) => call.abort(toVoltError(error)));
   }
 
-  /** Measures the event once, however many it is for. */
+  /** Measures the event's size once for all subscribers. */
   static deliver(subscribers: readonly Subscriber[], event: Event): void {
     if (subscribers.length === 0) return;
     const bytes = encode(ConnectEventSchema, event).length;

@@ -24,10 +24,10 @@ declare module "../../core/feature.js" {
   interface Collaborators {
     /** Where the node keeps things. `privatePaths` are other files with its secrets. */
     readonly folders: { readonly dataDir: string; readonly certsDir: string; readonly privatePaths: readonly string[] };
-    /** Content that is no resource's, such as a synapse's blobs. */
+    /** Content that belongs to no resource, such as a synapse's blobs. */
     readonly attachments: Attachments;
     readonly contentFiles: ContentFiles;
-    /** Refuses a path that is no folder which may be shown, and otherwise gives it as it is stored. */
+    /** Returns the path as it is stored. Throws unless it is a folder that may be exposed. */
     checkFolder(path: string, field: string): Promise<string>;
   }
 }

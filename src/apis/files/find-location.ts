@@ -22,7 +22,7 @@ export interface Address {
 
 type FileAction = typeof Action.read | typeof Action.write | typeof Action.delete;
 
-/** Finds what a request names, and holds the call to the right that it needs there. `baseId` is its resource. */
+/** Resolves a request's address, and keeps checking the call's right to it. `baseId` is the resource it named. */
 export async function findLocation(
   parts: LocationParts,
   call: Call,
@@ -60,7 +60,7 @@ export async function findLocation(
   return { baseId: base.id, place };
 }
 
-/** In a mirror the content is on disk. What there is, and who may see it, is for the resources to say. */
+/** In a mirror the content is on disk, but the resources decide what exists and who may see it. */
 class MirrorLocation extends DiskLocation {
   readonly #describe: () => FileEntry;
   readonly #list: (options: ListOptions) => AsyncIterable<FileEntry>;

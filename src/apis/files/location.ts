@@ -9,7 +9,7 @@ export interface FileEntry extends FileStat {
   readonly isFolder: boolean;
   readonly size: number;
   readonly modifiedMs: number;
-  /** Names the content. Empty if there has never been any. */
+  /** Identifies the content's version. Empty if there has never been any content. */
   readonly tag: string;
   readonly sha256?: string | undefined;
   readonly extension?: string | undefined;
@@ -28,16 +28,16 @@ export interface ListOptions {
   readonly skips?: ((name: string) => boolean) | undefined;
   /** Goes into the mirrored folders that it meets. */
   readonly entersMirrors?: boolean;
-  /** Tells a mirror's folders that could not be read. */
+  /** Whether a mirror's folder could not be read. */
   readonly isUnread?: (resourceId: string) => boolean;
 }
 
 /** An open file. */
 export interface FileReader {
   readonly entry: FileEntry;
-  /** Whether the content that had this tag is still how the file begins. With `growing`, a file on disk is trusted to. */
+  /** Whether the content with this tag is still a prefix of the file. With `growing`, a longer file on disk counts. */
   continues(tag: string, growing: boolean): boolean;
-  /** It throws, at the latest in place of the last block, if they are not what the file held when it was opened. */
+  /** Throws, at the latest instead of the last block, if the bytes differ from those at the time of opening. */
   blocks(start: number, end: number): AsyncIterable<Buffer>;
   /** Of the whole file. Unless `mayRead`, only if it is known. */
   sha256(mayRead: boolean): Promise<string | undefined>;
@@ -58,9 +58,9 @@ export interface UploadPlan extends Details {
   readonly resumableHash: string | undefined;
 }
 
-/** New content on its way to replacing a file's. */
+/** New content that will replace a file's. */
 export interface Upload<Result = FileEntry> {
-  /** What it holds. A resumed one starts above 0. */
+  /** The bytes received. A resumed upload starts above 0. */
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
   /** `verify` refuses the content by throwing. */
@@ -72,7 +72,7 @@ export interface Upload<Result = FileEntry> {
 export interface Appender {
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
-  /** Puts what was written on disk, and before readers. */
+  /** Syncs what was written, and makes it visible to readers. */
   save(last: boolean): Promise<void>;
   close(): Promise<void>;
 }
@@ -82,7 +82,7 @@ export interface EntryChange extends FileStat {
   readonly folder: boolean;
 }
 
-/** Something that a call has named, and has the right to use as it said it would. It may not exist yet. */
+/** A file or folder that a call has named, and is authorized to use. It may not exist yet. */
 export interface FileLocation {
   describe(): Promise<FileEntry>;
   list(options: ListOptions): AsyncIterable<FileEntry>;

@@ -1,7 +1,7 @@
 import { untilAborted } from "../../base/async/abort.js";
 import type { Route } from "../../rpc/route.js";
 
-/** Lets each identity have so many calls running at once, since each holds files open. The rest wait their turn. */
+/** Limits each identity's concurrent calls, since each holds files open. The rest are queued. */
 export class PerIdentityLimiter {
   readonly #queues = new Map<string, { running: number; readonly waiting: Set<() => void> }>();
 
@@ -27,7 +27,7 @@ export class PerIdentityLimiter {
       if (queue.waiting.has(admit)) await untilAborted(signal, admitted);
       return await work();
     } finally {
-      // Whoever was not still waiting had a turn, and hands it on.
+      // A call that is no longer queued held a slot, and passes it on.
       if (!queue.waiting.delete(admit)) {
         const [next] = queue.waiting;
         if (next && queue.waiting.delete(next)) next();

@@ -33,7 +33,7 @@ export function readRoutes(parts: LocationParts): Route[] {
             await call.send({ payload: { case: "block", value: block } });
             position += block.length;
           }
-          // Whoever has been sent nothing loses nothing if the file is replaced.
+          // A caller that has been sent nothing yet can still follow a replaced file.
           tag = position > 0 ? entry.tag : "";
           return reading;
         });

@@ -19,7 +19,7 @@ export interface ReadingParts {
 
 const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };
 
-/** Wakes those who follow a file. */
+/** Notifies the calls that follow a file. */
 export class ContentWatchers {
   readonly #waiting = new Map<string, Set<() => void>>();
 
@@ -35,7 +35,7 @@ export class ContentWatchers {
     });
   }
 
-  /** Resolves once the resource may be other than this. */
+  /** Resolves once the resource may differ from this record. */
   async since({ id, version }: ResourceRecord, signal: AbortSignal): Promise<void> {
     if (this.tree.get(this.store, id)?.version !== version) return;
     const waiting = this.#waiting.get(id) ?? new Set();
@@ -51,7 +51,7 @@ export class ContentWatchers {
   }
 }
 
-/** Call it in the turn in which the record was read. The reading keeps that content, whatever happens to the resource. */
+/** Call it in the same tick as the record was read. The reader keeps that content even if the resource changes. */
 export async function openStored(
   { store, contents, changes, quotas }: ReadingParts,
   record: ResourceRecord,
@@ -66,7 +66,7 @@ export async function openStored(
   const done = file && quotas.pin(caller.principal, { name, bytes });
   return {
     entry: entryOf(record, path),
-    // A run begins with the hash of the content that it was first appended to.
+    // `content.run` begins with the hash of the content that was first appended to.
     continues: (tag) => tag === content.hash || tag === content.run || content.run?.startsWith(`${tag}.`) === true,
     async *blocks(start, end) {
       if (file) yield* contents.blocks(file, content, start, end);

@@ -14,7 +14,7 @@ import { extensionIn } from "./describe.js";
 import type { FileEntry, ListOptions } from "./location.js";
 import { joinPath } from "./paths.js";
 
-/** As far as a path leads through resources. */
+/** The deepest existing resource on a path, and the names that are left. */
 export interface Walked {
   readonly record: ResourceRecord;
   /** The folder through which it was reached, if by name. */
@@ -26,7 +26,7 @@ export function isFolder({ content, kinds, disk, mirrored, stat }: ResourceRecor
   return mirrored?.isFolder ?? (disk !== undefined || (!content && !stat?.linkTarget && hasRole(kinds, "folder")));
 }
 
-/** The mirrored folder that a resource is in, or is, and the way down from there. */
+/** The mirrored folder that a resource is in, or is, and the path from there. */
 export function mirrorOf(
   reader: Reader,
   tree: Tree,
@@ -38,7 +38,7 @@ export function mirrorOf(
   return root?.disk?.mirrored ? { root, diskPath: root.disk.path, names } : undefined;
 }
 
-/** The Volt API lets any resource have children, so one of no telling kind is a folder once it has some. */
+/** The Volt API lets any resource have children, so one whose kinds do not say is a folder once it has some. */
 export function storedEntry(
   { store, tree }: Pick<ResourceParts, "store" | "tree">,
   record: ResourceRecord,

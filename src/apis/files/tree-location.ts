@@ -73,7 +73,7 @@ export class TreeLocation implements FileLocation {
     if (!holder?.content) return undefined;
     const { hash, size, file } = holder.content;
     try {
-      // Uploading a file again is how damage is mended.
+      // Uploading a file again is how damage is repaired.
       for await (const _ of contents.read(holder.content, this.call.signal));
     } catch (error) {
       if (hasCode(error, Code.DataLoss)) return undefined;

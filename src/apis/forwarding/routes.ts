@@ -25,7 +25,7 @@ type Parts = Needs<typeof needs>;
 
 type ForwardCall = StreamCall<typeof ForwardRequestSchema, typeof ForwardResponseSchema>;
 
-/** By resource id. Apart from the resource, so that no save or copy can make the node dial anything. */
+/** By resource id. Stored apart from the resource, so that no save or copy can make the node dial anything. */
 const addresses = jsonTable<string>("exposed", { cached: true });
 
 /** TCP services that are resources. A caller names the resource, and never an address. */
@@ -47,7 +47,7 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
     } catch (error) {
       socket.destroy();
       signal.throwIfAborted();
-      // Only the code: the address is the owner's affair.
+      // Report only the error code: the address is private to the owner.
       throw new VoltError(
         Code.Unavailable,
         `the node cannot reach the service ${quote(name)} (${systemCode(error)}); is it running?`,
@@ -64,7 +64,7 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
         const request = { resource, createInParentId, create: !resource?.id, uniqueName: true, purgeAttributes: false };
         const saved = await store.write(async (tx) => {
           const record = await editor.save(tx, caller, request, { kinds: [Kind.tcpService] });
-          // Or an address could be hung on a folder that is already shared.
+          // Or an address could be attached to a folder that is already shared.
           if (!request.create && !tx.get(addresses, record.id))
             throw invalid("resource.id", "must be empty, or name a resource that Expose made");
           tx.put(addresses, record.id, address);

@@ -9,7 +9,7 @@ import { type Users, userMessage } from "./users.js";
 
 const privileged = { access: { privilege: "volt:save-login" } };
 
-/** Managing roles and issuers, and taking any way in away. */
+/** Managing roles and issuers, and deleting or barring logins. */
 export function accountRoutes(
   parts: LoginParts,
   { roles, users, issuers }: { roles: Roles; users: Users; issuers: Issuers },
@@ -72,7 +72,7 @@ export function accountRoutes(
           throw new VoltError(Code.PermissionDenied, "only the node's owner may change how it logs in");
         const did = kind === "issuer" ? "" : (kind === "role" ? roles.require(tx, name) : users.require(tx, name)).did;
         const identity = identities.find(tx, did);
-        // Or a new one of that name could not be told from it.
+        // Or it could be confused with a new identity of that name.
         if (identity?.name === name && identities.keysOf(tx, did).length === 0)
           await tree.update(tx, identity, { name: `${name} (removed)` });
         if (kind === "role") await roles.delete(tx, roles.require(tx, name));

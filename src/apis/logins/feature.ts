@@ -14,6 +14,6 @@ export const logins = defineFeature({
     await checkUsers(inspection, keys);
     await inspection.readAll(issuersTable(keys));
   },
-  // Access ends by the latest time that it may be.
+  // Expiry uses the clock's latest estimate, so that setting the clock back extends no access.
   open: (parts) => ({ routes: loginRoutes({ ...parts, now: parts.store.clock.latest }) }),
 });

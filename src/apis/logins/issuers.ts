@@ -37,7 +37,7 @@ type Published = Record<string, unknown>;
 
 export const sourceOfIssuer = (name: string): string => `issuer ${name}`;
 
-/** The OpenID providers and Kubernetes clusters whose word the node takes, and what they publish. */
+/** The OpenID providers and Kubernetes clusters that the node trusts, and their cached documents and keys. */
 export class Issuers {
   readonly #issuers: Table<IssuerRecord>;
   /** By name. `good` is the last answer, which a failed request leaves in place. */
@@ -74,7 +74,7 @@ export class Issuers {
     await this.parts.leases.endAll(tx, sourceOfIssuer(name));
   }
 
-  /** From memory while that is fresh and `isEnough`. Strangers can cause requests, so they are spaced out. */
+  /** Cached while fresh and `isEnough`. Unauthenticated callers can cause requests, so those are rate-limited. */
   published(issuer: IssuerRecord, isEnough: (value: Published) => boolean = () => true): Promise<Published> {
     const { limits, now } = this.parts;
     const found = this.#fetched.get(issuer.name);
@@ -156,7 +156,7 @@ export class Issuers {
   }
 }
 
-/** Without what is secret. */
+/** Leaves out the secrets. */
 export function issuerMessage({
   name,
   url,

@@ -53,7 +53,7 @@ export async function accountIn(
     return { account, expiresMs };
   } catch (error) {
     if (error instanceof VoltError) throw error;
-    // Only one whom the cluster has vouched for learns more, such as that the role exists.
+    // Only a caller whose token the cluster signed learns more, such as that the role exists.
     isSigned ||= error instanceof errors.JWTClaimValidationFailed || error instanceof errors.JWTExpired;
     const faults: Record<string, string> = {
       aud: `its audience is not ${quote(audience)}`,

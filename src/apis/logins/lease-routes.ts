@@ -28,7 +28,7 @@ export function leaseMessage(
 export function leaseRoutes(parts: LoginParts): Route[] {
   const { store, tree, sessions, leases, audit, limits, now } = parts;
 
-  /** It may have ended since the call was let in. */
+  /** The session may have ended since the call was authenticated. */
   function sessionOf(reader: Reader, { sessionId }: Caller): SessionRecord {
     const session = sessions.get(reader, sessionId);
     if (session && sessions.isLive(reader, session)) return session;

@@ -7,7 +7,7 @@ import type { Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { checkCount, type LoginParts } from "./parts.js";
 
-/** It has no key, so only a login speaks for it. */
+/** The identity has no key, so it can authenticate only by logging in. */
 export async function newIdentity({ identities }: LoginParts, tx: Transaction, name: string): Promise<string> {
   return (await identities.welcome(tx, `did:volt:${randomUUID()}`, name)).id;
 }

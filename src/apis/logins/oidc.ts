@@ -21,7 +21,7 @@ interface Begun {
   readonly checks: Record<"pkceCodeVerifier" | "expectedState" | "expectedNonce", string>;
 }
 
-/** From the hash of an issuer's URL and a subject to its DID, and the groups that it was last put in. Addresses change hands, so they link nothing. */
+/** A subject's DID and last groups, by the hash of issuer URL and subject. Not by email address, which can change hands. */
 const subjects = jsonTable<{ did: string; groups: string[] }>("oidc-subjects");
 
 const library = (): Promise<typeof import("openid-client")> => import("openid-client");
@@ -97,7 +97,7 @@ export class OidcLogins {
         await setGroups(parts, tx, did, groupsIn(met), [...groupsIn(rules), ...(last?.groups ?? [])]);
         tx.put(subjects, subject, { did, groups: groupsIn(met) });
         const because = `${provider.name} vouched for it, as ${quote(claims.sub)}`;
-        // The node never asks the provider again, so one who has left must not stay for long.
+        // The node never asks the provider again, so a removed user's session must end soon.
         return {
           did,
           name,
@@ -170,7 +170,7 @@ export class OidcLogins {
 }
 
 function merged(idToken: Claims, userInfo: object): Claims {
-  // An address and its proof must come from the same place.
+  // An address and its `email_verified` must come from the same source.
   const { email, email_verified } = ("email_verified" in idToken ? idToken : { ...idToken, ...userInfo }) as Claims;
   return { ...userInfo, ...idToken, email: email_verified === true ? email : undefined };
 }

@@ -22,11 +22,11 @@ export const needs = [
 
 export type LoginParts = Needs<typeof needs> & { readonly now: () => number };
 
-/** A proof that has passed its slow checks. It runs in the session's transaction, where it spends what works only once. */
+/** A proof that has passed its slow checks. It runs in the session's transaction, and consumes single-use credentials. */
 export type Proven = (tx: Transaction) => Terms | Promise<Terms>;
 
 export const hourMs = 60 * 60 * 1000;
-/** A person stays in for a working day's break, and logs in anew each week. */
+/** A person's session survives 12 idle hours, and needs a new login each week. */
 export const personsLease = { ttlMs: 12 * hourMs, maxMs: 7 * 24 * hourMs };
 
 export const wrongRole = "the role or its proof is unknown, used or expired";

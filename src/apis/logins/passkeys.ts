@@ -22,7 +22,7 @@ interface Begun {
 const library = (): Promise<typeof import("@simplewebauthn/server")> => import("@simplewebauthn/server");
 const notKnown = "the passkey is not one of this node's, or its answer is not good";
 
-/** WebAuthn. A passkey names its own user, so a login asks for no name, and can show none. It must check a PIN or a finger. */
+/** WebAuthn. A passkey identifies its user, so a login neither asks for nor reveals a name. User verification is required. */
 export class Passkeys {
   readonly #logins: LoginTickets<Expected>;
   readonly #additions: LoginTickets<Expected & { readonly did: string }>;
@@ -111,7 +111,7 @@ export class Passkeys {
     return { did, id: passkey.id, counter: authenticationInfo.newCounter };
   }
 
-  /** The caller says where the page is. If that could be anywhere, a passkey could be phished. */
+  /** The caller supplies the origin. If any origin were accepted, a passkey could be phished. */
   #placeOf(given: string): Omit<Expected, "expectedChallenge"> {
     const url = URL.canParse(given) ? new URL(given) : undefined;
     if (!url || !(this.isOwnOrigin(url) || this.parts.parameters.current.httpOrigins.includes(url.origin)))

@@ -28,7 +28,7 @@ export class Passwords {
     return { cost, salt, hash: (await this.#stretch(password, { cost, salt })).toString("hex") };
   }
 
-  /** It takes as long when there is no hash. */
+  /** Takes as long when there is no stored hash, so that timing reveals nothing. */
   async matches(password: string, stored: PasswordHash | undefined): Promise<boolean> {
     const stretched = await this.#stretch(password, stored ?? { cost, salt: "" });
     return stored !== undefined && timingSafeEqual(stretched, Buffer.from(stored.hash, "hex"));

@@ -49,7 +49,7 @@ const secretIdSeconds = 30 * 60;
 
 const sourceOf = ({ name }: RoleRecord): string => `role ${name}`;
 
-/** The ways in for workloads. */
+/** Roles, with which workloads log in. */
 export class Roles {
   constructor(
     private readonly parts: LoginParts,

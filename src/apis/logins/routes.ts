@@ -16,7 +16,7 @@ import { Users } from "./users.js";
 
 const anyone = { access: "anyone" } as const;
 
-/** Every way to log in. Each checks its proof, and then all end alike: in one transaction that spends it and opens a session. */
+/** Every login method. Each verifies its proof, and then one transaction consumes it and opens a session. */
 export function loginRoutes(parts: LoginParts): Route[] {
   const { store, leases, authenticator, limits, now } = parts;
   const users = new Users(parts);
@@ -42,7 +42,7 @@ export function loginRoutes(parts: LoginParts): Route[] {
         ? authenticator.provenKey(credentials, [parsePublicKey(publicKey, "public_key")])
         : undefined;
       const username = proof.case === "password" ? proof.value.username.trim().normalize().toLowerCase() : undefined;
-      // Nobody can guess a secret id or a passkey's signature, and a throttle would let strangers lock their holders out.
+      // Nobody can guess a secret id or a passkey's signature, and a throttle would let anyone lock their holders out.
       const forgive =
         proof.case === "password" || proof.case === "oidc" ? throttle.attempt(address, username) : undefined;
       const proven = await prove(request, username ?? "", credentials);

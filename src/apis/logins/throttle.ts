@@ -6,7 +6,7 @@ import { type Limits, overLimit } from "../../base/limits.js";
 import { lruOptions } from "../../base/lru-options.js";
 import { networkOf } from "../../base/networks.js";
 
-/** Bounds memory. At the rate for one address, pushing a name out takes two days. */
+/** Bounds memory. At the rate for one address, evicting a name takes two days. */
 const maxNames = 100_000;
 const forgetMs = 24 * 60 * 60 * 1000;
 
@@ -22,7 +22,7 @@ export class LoginThrottle {
     this.#byAddress = new RateLimiter(limits.maxLoginFailuresPerMinute, now);
   }
 
-  /** Counts a failure at once, so that tries at the same time gain nothing. Returns the way to say that it was none. */
+  /** Counts a failure in advance, so that parallel tries gain nothing. Call the result on success to undo that. */
   attempt(address: string, name?: string): () => void {
     const { limits, now } = this;
     const names = this.#byName;

@@ -4,12 +4,12 @@ import type { Limits } from "../../base/limits.js";
 import { refusedLogin } from "./parts.js";
 
 /**
- * What the node must remember between the two halves of a login. The caller holds it, sealed, so that strangers who
- * begin and never finish cost no memory. The key is new at each start, so no ticket that was spent outlives a restart.
+ * The state between the two steps of a login. The caller holds it, encrypted, so that unfinished logins cost no
+ * memory. The key is new at each start, so a used ticket cannot be replayed after a restart.
  */
 export class LoginTickets<T> {
   readonly #key = randomBytes(32);
-  /** From id to expiry, oldest spending first. */
+  /** Expiry by id, in the order of use. */
   readonly #spent = new Map<string, number>();
 
   constructor(private readonly parts: { readonly limits: Limits; readonly now: () => number }) {}
@@ -19,7 +19,7 @@ export class LoginTickets<T> {
     return seal(this.#key, JSON.stringify([randomUUID(), expiresMs, content]), "").toString("base64url");
   }
 
-  /** The ticket is spent while `work` runs, and for good if that succeeds. */
+  /** The ticket counts as used while `work` runs, and for good if that succeeds. */
   async redeem<R>(ticket: string, work: (content: T) => Promise<R>): Promise<R> {
     const nowMs = this.parts.now();
     for (const [id, expiresMs] of this.#spent) {

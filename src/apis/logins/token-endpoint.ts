@@ -1,4 +1,4 @@
-// How the node proves itself at a provider's token endpoint (OpenID Connect Core, section 9), and reads a refusal.
+// How the node authenticates at a provider's token endpoint (OpenID Connect Core, section 9), and reads a refusal.
 import { messageOf } from "../../base/errors.js";
 
 /** The names of the methods that use a client's secret, and of openid-client's function for each. */
@@ -13,7 +13,7 @@ export type ClientAuthMethod = keyof typeof clientAuthMethods;
 /** What a provider said, or what was wrong with its answer. */
 export interface Refusal {
   readonly reason: string;
-  /** It doubts the client, and so has not spent the code. */
+  /** The provider rejected the client's authentication, so the code is still unused. */
   readonly isOfClient: boolean;
 }
 

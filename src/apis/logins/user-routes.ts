@@ -40,7 +40,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
     return users.require(reader, name);
   }
 
-  /** A token, or a session that was left open, must not give anyone a way to stay. */
+  /** Needs a recent login, so that a token or an unattended session cannot be turned into lasting access. */
   function toChange(reader: Reader, caller: Caller, username: string): UserRecord {
     const user = named(reader, caller, username);
     const session = sessions.get(reader, caller.sessionId);

@@ -34,7 +34,7 @@ export class Distributions {
     this.#jobs = new Supervisor(parts, (reader) => this.#stored(reader));
   }
 
-  /** Call it once the node can name itself. */
+  /** Call it once the node's root resource exists. */
   async start(): Promise<void> {
     for await (const [id, record] of this.parts.store.scan(this.#records, { prefix: "" })) this.#replace(id, record);
   }

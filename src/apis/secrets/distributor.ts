@@ -32,8 +32,8 @@ export function jobOf({ resourceId, nodeId, maker }: DistributionRecord): Job {
 }
 
 /**
- * Keeps one node's copies like their originals. Each copy's `origin` says which version of what it is, so this end
- * remembers nothing: a crash, or a restored backup on either side, is mended by comparing again.
+ * Syncs one node's copies with their originals. Each copy's `origin` names its source and version, so this end keeps
+ * no state: after a crash, or a restored backup on either side, comparing again repairs the copies.
  */
 export class Distributor implements JobRunner {
   readonly job: Job | undefined;

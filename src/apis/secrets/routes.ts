@@ -43,7 +43,7 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
       });
     }),
 
-    // As a write, so that no value leaves before its read is on disk.
+    // In a transaction, so that no value is sent before the audit record of its read is on disk.
     unary(SecretAPI.method.getSecret, { access: "session" }, (request, { caller }) =>
       store.write((tx) => {
         const record = policy.require(tx, caller, Action.read, request.resourceId, "resource_id");

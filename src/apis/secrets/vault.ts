@@ -16,7 +16,7 @@ export type SealedKind = typeof Kind.secret | typeof Kind.transitKey;
 /** What is known of a secret or a transit key, without opening it. */
 export interface Head {
   readonly kind: SealedKind;
-  /** Its own key, sealed by one that follows from the node's. In base64. */
+  /** Its own key, wrapped with one derived from the node's. In base64. */
   readonly wrappedKey: string;
   readonly version: number;
   /** Of a secret, the oldest that is kept. Of a transit key, the oldest that works. */
@@ -25,14 +25,14 @@ export interface Head {
   readonly origin: string;
 }
 
-/** Apart from the resources, so that no read, event or copy of one can carry a value. */
+/** Stored apart from the resources, so that no read, event or copy of one can carry a value. */
 const heads = jsonTable<Head>("sealed-heads", { cached: true });
 /** Keyed by resource and version. */
 const values = bytesTable("sealed-values");
 
 const nouns = { [Kind.secret]: "secret", [Kind.transitKey]: "transit key" };
 
-/** The versions of secrets and transit keys, encrypted. It knows nothing of who may have them. */
+/** The versions of secrets and transit keys, encrypted. It checks no access. */
 export class Vault {
   readonly #wrapping: Buffer;
 
@@ -58,7 +58,7 @@ export class Vault {
     return (sealed && unseal(key, sealed, placeOf(id, version))) ?? damaged();
   }
 
-  /** Adds a version. With `kept`, those before so many are deleted. */
+  /** Adds a version, and deletes all but the latest `kept`. */
   add(
     tx: Transaction,
     id: string,

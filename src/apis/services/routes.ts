@@ -27,7 +27,7 @@ export function serviceRoutes(
       ? tree.find(tx, service.id)
       : namesakes.find((record) => record.service?.hostClientId === caller.principal);
     if (!service.serviceDescription && !existing?.service) throw invalid("service.service_description", "is required");
-    // A host passes back what an earlier call returned, and nobody else changes its service meanwhile.
+    // The version is dropped: a host passes back what an earlier call returned, and nobody else changes its service meanwhile.
     const resource = create(ResourceSchema, {
       ...service,
       id: existing?.id ?? service.id,

@@ -9,6 +9,6 @@ export function mayUse(reader: Reader, policy: Policy, caller: Caller, record: R
   const mode = String(record.service?.discoverable ?? "");
   if (caller.relayed && !mode.endsWith("_GLOBAL")) return false;
   const { permitted, by } = policy.decide(reader, caller, Action.read, record);
-  // Being public stands in for a permit, and not for the lack of a deny.
+  // A public service needs no permit, but a deny still applies.
   return permitted || (by === "default" && mode.includes("_PUBLIC"));
 }

@@ -20,9 +20,9 @@ import type { Forwarder, Site } from "./records.js";
 const ownPaths =
   /^\/(api|console|did|discover|files|healthz|link|metrics|relay|\.well-known|(tdx|voltmesh|grpc)\.[^/]*)(\/|$)/;
 
-/** Which requests on the HTTP port are for a site, and the way there. */
+/** Matches requests on the HTTP port to sites, and connects to their servers. */
 export class Forwarders {
-  /** A check against the others, and the save that rests on it, are one step. */
+  /** Makes the check for conflicts and the save atomic. */
   readonly #saves = new SerialQueue();
   readonly #openByTarget = new Map<string, number>();
   #byDomain: Map<string, (Forwarder & Site)[]> | undefined;
@@ -138,7 +138,7 @@ export class Forwarders {
     return byDomain;
   }
 
-  /** Anyone can visit, so visitors get only a part of a node's tunnels. */
+  /** Site requests are unauthenticated, so they may use only some of a node's tunnels. */
   async #dial(forwarder: Forwarder & Site, asker: ProxyClient): Promise<Duplex> {
     const { targetId, address } = forwarder;
     const { limits } = this.parts;

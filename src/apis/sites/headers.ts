@@ -1,4 +1,4 @@
-// Which header fields pass between a visitor and a site's server, and the few that change on the way.
+// Which header fields pass between a client and a site's server, and the few that change on the way.
 import { type IncomingMessage, validateHeaderName, validateHeaderValue } from "node:http";
 import type { Forwarder } from "./records.js";
 
@@ -10,7 +10,7 @@ const hopByHop = /^(connection|keep-alive|proxy-authenticate|proxy-authorization
 /** All that a site on a path of the node's own name may answer with. Many others, such as NEL, act for all of that name. */
 const pathSiteHeaders =
   /^(accept-ranges|age|allow|cache-control|date|etag|expires|last-modified|link|location|referrer-policy|retry-after|server|trailer|vary|(access-control|connect|content|grpc|sec-websocket|x)-.*)$/i;
-/** Orders to a proxy in front of the node, which is not the site's to command. */
+/** Directives to a proxy in front of the node, which a site must not control. */
 const proxyOrders = /^x-(accel-(?!buffering)|sendfile|lighttpd)/i;
 /** On the node's own name these are meant for the node, or for a proxy in front of it. */
 const credentialHeaders = /^(authorization|cookie|volt-token)$/i;
@@ -39,7 +39,7 @@ export function requestFields(raw: readonly string[], { domain }: Forwarder): Fi
   );
 }
 
-/** Of an answer's `rawHeaders` or `rawTrailers`, what the visitor gets. Throws if one cannot be sent. */
+/** Of an answer's `rawHeaders` or `rawTrailers`, what the client gets. Throws if one cannot be sent. */
 export function answerFields(raw: readonly string[], forwarder: Forwarder, siteOrigin: string): Field[] {
   return endToEnd(raw)
     .filter(([name]) => !proxyOrders.test(name) && (forwarder.domain !== "" || pathSiteHeaders.test(name)))
@@ -80,7 +80,7 @@ function endToEnd(raw: readonly string[]): Field[] {
   return fields.filter(([name]) => !hopByHop.test(name) && !named.has(name.toLowerCase()));
 }
 
-/** An address that the server gave, as the visitor must ask for it. One that is relative or elsewhere stays. */
+/** An address that the server gave, rewritten to its public form. One that is relative or elsewhere stays. */
 function publicAddress(url: string, { path: prefix, keepPath, address }: Forwarder, siteOrigin: string): string {
   const [, origin = "", authority, rest = ""] = /^((?:https?:)?\/\/([^/?#]*))?(.*)$/is.exec(url) ?? [];
   const isAt = (other: string): boolean => withoutUsualPort(authority ?? "") === withoutUsualPort(other);

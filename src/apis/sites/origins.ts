@@ -11,7 +11,7 @@ import type { SiteParts } from "./parts.js";
 import { hostOfPublication, type Site } from "./records.js";
 import { ServerSocket } from "./server-socket.js";
 
-/** Where requests end: the node's file servers, and the servers that its owner has named. */
+/** The origin servers of sites: the node's file servers, and the servers that its owner has named. */
 export class SiteOrigins {
   readonly #servers = new Map<string, Server>();
   /** By the site that allowed them. */
@@ -87,7 +87,7 @@ export class SiteOrigins {
     for (const socket of this.#dialled.keys()) socket.destroy();
   }
 
-  /** A stranger's DNS can point any name at loopback, and a page could then read the folder. */
+  /** DNS rebinding: anyone can point a name at loopback, and a page could then read the folder. */
   #isMeantFor(server: Server, { headers, socket }: IncomingMessage): boolean {
     if (!isLoopback((server.address() as AddressInfo | null)?.address ?? "")) return true;
     if (this.parts.isOwnHost(splitAddress(headers.host ?? "")?.host.toLowerCase() ?? "")) return true;
@@ -117,7 +117,7 @@ export class SiteOrigins {
     const gone = once(socket, "close").then(() => Promise.reject(new Error("closed")));
     await within(this.parts.limits.connectTimeoutMs, giveUp, Promise.race([once(socket, "connect"), gone])).catch(
       (error: unknown) => {
-        // Only the code: the address is the owner's affair.
+        // Report only the error code: the address is private to the owner.
         throw new VoltError(
           Code.Unavailable,
           `the node cannot reach the site's server (${systemCode(error) ?? "closed"})`,

@@ -12,7 +12,7 @@ export interface Publisher {
   deleteForwarder(id: string): Promise<void>;
 }
 
-/** How sites reach their visitors and their servers. The server provides it. */
+/** How sites reach their clients and their servers. The server provides it. */
 export interface SiteNetwork {
   httpAddress(): string;
   isOwnHost(host: string): boolean;

@@ -14,7 +14,6 @@ import { splice } from "../../rpc/stream-socket.js";
 import { answerFields, type Field, headOf, requestFields, sandboxFields, withLengthLast, without } from "./headers.js";
 import type { Forwarder } from "./records.js";
 
-/** What the proxy knows of who asks. */
 export interface ProxyClient {
   readonly address: string;
   readonly usesTls: boolean;
@@ -46,7 +45,7 @@ export class ProxiedRequest {
     if (codings) hopFields.push(["Transfer-Encoding", codings]);
     const outgoing = await this.#ask(hopFields, response);
     request.once("end", () => outgoing.addTrailers(requestFields(request.rawTrailers, forwarder))).pipe(outgoing);
-    // What is left of an upload is read and dropped, so that a visitor who sends all before it reads gets the answer.
+    // What is left of an upload is read and dropped, so that a client that sends all before it reads gets the answer.
     outgoing.once("close", () => request.unpipe(outgoing).resume());
     await this.#awaitAnswer(outgoing, response);
   }
@@ -68,7 +67,7 @@ export class ProxiedRequest {
     });
   }
 
-  /** Sends the request's head. The connection ends when `asking` does. */
+  /** Sends the request's head. The connection ends when `downstream` does. */
   async #ask(hopFields: readonly Field[], asking: ServerResponse | Duplex): Promise<ClientRequest> {
     const { request, asker, forwarder } = this;
     const { path: prefix, address, forwardHost, keepPath } = forwarder;
@@ -106,7 +105,7 @@ export class ProxiedRequest {
     return outgoing;
   }
 
-  /** Resolves once the final answer's head is passed on. After that, a failure cuts the visitor off. */
+  /** Resolves once the final answer's head is passed on. After that, a failure closes the client's connection. */
   #awaitAnswer(
     outgoing: ClientRequest,
     response: ServerResponse,
@@ -131,7 +130,7 @@ export class ProxiedRequest {
 
   #passInterim(interim: InformationEvent, response: ServerResponse): void {
     const { httpVersion, socket } = this.request;
-    // Nothing holds a server's interim answers back, so a visitor who does not read them gets no more.
+    // Interim answers have no backpressure, so a client that does not read them gets no more.
     if (httpVersion === "1.0" || socket.writableLength > maxHeaderBytes) return;
     if (interim.statusCode === 100) response.writeContinue();
     else socket.write(headOf(statusLineOf(interim), this.#fieldsOf(interim.rawHeaders)));

@@ -50,7 +50,7 @@ export type Site = (Forwarder | FileServer | Publication) & { readonly id: strin
 
 const table = jsonTable<Site>("sites");
 
-/** All sites, by the id of their resource. They are few, and each request is held against them. */
+/** All sites, by the id of their resource. They are few, and each request is matched against them. */
 export class SiteRecords {
   readonly #all = new Map<string, Site>();
   readonly #listeners: ((before: Site | undefined, after: Site | undefined) => void)[] = [];

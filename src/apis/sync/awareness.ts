@@ -16,7 +16,7 @@ type Changes = Record<"added" | "updated" | "removed", number[]>;
 /** Who is in a document, by y-protocols awareness. Nothing of it is stored. */
 export class AwarenessStates {
   readonly #awareness = new Awareness(new Doc());
-  /** The editors that have sent awareness, with the clients they speak for. The others would raise an error on it. */
+  /** The editors that have sent awareness, with their Yjs client ids. The others would raise an error on it. */
   readonly #clients = new Map<DocumentEditor, Set<number>>();
 
   constructor(private readonly limits: Limits) {

@@ -11,10 +11,9 @@ import type { Call } from "../../rpc/route.js";
 import type { DocumentEvents } from "./document-events.js";
 import { blobs } from "./records.js";
 
-/** Who is sending a blob. */
 export type Sender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
-/** A blob on its way in. Close it whatever happens. */
+/** A blob that is being received. Always close it. */
 export interface Arrival {
   readonly size: number;
   write(block: Uint8Array): Promise<void>;

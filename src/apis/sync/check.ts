@@ -12,7 +12,7 @@ const kinds = [Kind.synapse, Kind.syncDatabase, Kind.folder];
 const allButLast = (key: string): string => key.slice(0, key.lastIndexOf("\0"));
 const synapseOf = (key: string): string => key.slice(0, key.indexOf("\0"));
 
-/** Each document's updates are all there and are Yjs's, and so is each version. */
+/** Checks that no update is missing, and that every update and version decodes. */
 export async function checkSynapses({ inspection, tree, holdContent }: CheckContext): Promise<void> {
   const nameOf = (key: string): string => `the document ${quote(lastPart(key))} in ${tree.pathOf(synapseOf(key))}`;
   inspection.derives(versionOrder);

@@ -41,7 +41,7 @@ export class DocumentLog {
   #tailBytes = 0;
   /** The keys of its pieces. */
   #pieces: string[] = [];
-  /** Those of an update that a crash or a full disk kept from being finished. */
+  /** The pieces of an update that a crash or a full disk left unfinished. */
   #strays: string[] = [];
   readonly #key: string;
 
@@ -63,7 +63,7 @@ export class DocumentLog {
     return this.#snapshotBytes + this.#tailBytes;
   }
 
-  /** The log outweighs its snapshot, and may be replaced by one. */
+  /** Whether the updates after the snapshot have outgrown it, so that a new snapshot should replace both. */
   get isDueForCompaction(): boolean {
     if (this.#tailBytes <= Math.max(minCompactionBytes, this.#snapshotBytes)) return false;
     const { store, tree } = this.parts;

@@ -6,7 +6,7 @@ import type { Call } from "../../rpc/route.js";
 
 /** One stream on a document, and what it has yet to be sent. */
 export class DocumentEditor {
-  /** Nothing is taken from here until the handshake is over: the client would drop it. */
+  /** Not read until the handshake is over: the client would drop it. */
   readonly backlog = new Queue<{ state: SyncState; update: Uint8Array } | "saved">();
 
   constructor(

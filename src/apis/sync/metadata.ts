@@ -13,7 +13,7 @@ export function isBlob(metadata: Metadata | undefined): boolean {
   return metadata?.roots[0]?.type === "blob";
 }
 
-/** Refuses what no node would have stored. Whether its schemas compile is the replica's to say. */
+/** Refuses invalid metadata. The replica checks whether its schemas compile. */
 export function checkMetadata(given: Metadata, limits: Limits): Metadata {
   const { json, published, blobHash, deleted, timeMs, nodeId } = given;
   const roots = given.roots.map(({ name, type, jsonSchema }) => ({ name, type, jsonSchema }));
@@ -44,7 +44,7 @@ export function checkMetadata(given: Metadata, limits: Limits): Metadata {
   return metadata;
 }
 
-/** Every node orders two in the same way. */
+/** Last writer wins, with a tie-break that is the same on every node. */
 export function supersedes(ours: Metadata, theirs: Metadata | undefined): boolean {
   if (ours.timeMs !== theirs?.timeMs) return ours.timeMs > (theirs?.timeMs ?? -1);
   return JSON.stringify(ours) > JSON.stringify(theirs);

@@ -23,9 +23,9 @@ export interface DocumentParts {
 
 interface Unsaved {
   readonly edit: Edit;
-  /** It is not sent its own edit. */
+  /** The edit's source, which is not sent the edit back. */
   readonly origin: unknown;
-  /** Hears what a stored update waits for inside the document. */
+  /** Called with the missing edit if the update is stored but stays pending. */
   readonly onMissing: ((missing: Missing) => void) | undefined;
   /** When it is refused, if it is still deferred. */
   deadlineMs?: number;
@@ -33,12 +33,12 @@ interface Unsaved {
   reject(error: unknown): void;
 }
 
-/** All of a document, as a peer with nothing lacks it. */
+/** The empty state vector. The difference from it is the whole document as one update. */
 export const noState = new Uint8Array();
 
 /**
- * One document and those who use it. All that reads or changes it takes turns, and between turns the replica is exactly
- * what is on disk, so nobody ever sees an edit that could be lost.
+ * One document with its editors and watchers. Reads and changes run one at a time, and between them the replica
+ * equals what is on disk, so nobody ever sees an edit that could be lost.
  */
 export class OpenDocument {
   readonly #editors = new Set<DocumentEditor>();
@@ -113,7 +113,7 @@ export class OpenDocument {
       const metadata = choose(this.log.record.metadata);
       if (!metadata) return;
       const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
-      // It is ahead of the disk now.
+      // The replica is now ahead of the disk.
       this.#unload();
       await this.log.amend({ metadata });
       this.#watchers.deliver(events);
@@ -217,7 +217,7 @@ export class OpenDocument {
         this.#passOn(update, events, unsaved.origin);
         this.#retryDeferred();
       }
-      // Its sender may lack those, and no hash has told of them.
+      // The update's sender may lack the unblocked edits, and no hash has covered them yet.
       if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
       unsaved.resolve(update !== undefined);
     }

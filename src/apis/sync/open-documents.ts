@@ -21,7 +21,7 @@ export class OpenDocuments {
     parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
   }
 
-  /** Keeps the room loaded until `work` is done, and so is every save that it began. */
+  /** Keeps the document loaded until `work`, and every save that it began, has finished. */
   async use<T>(synapseId: string, documentId: string, work: (room: OpenDocument) => Promise<T>): Promise<T> {
     const key = keyOf(synapseId, documentId);
     const isCurrent = (): boolean => this.#entries.get(key) === entry;

@@ -4,7 +4,7 @@ import type { Migration } from "../../core/store/store.js";
 import { bytesTable, jsonTable } from "../../core/store/table.js";
 import type { Root } from "./engine/messages.js";
 
-/** Of two, the one with the later time wins whole. */
+/** On a conflict, the later record replaces the other whole. */
 export interface Metadata {
   readonly roots: readonly Root[];
   readonly json: string;
@@ -21,7 +21,7 @@ export interface DocumentRecord {
   readonly hasContent?: boolean;
   /** Kept from when it was last asked for, until the next edit. */
   readonly hash?: string | undefined;
-  /** The hash of content that another node has told of. */
+  /** The hash of content that another node has announced. */
   readonly announced?: string | undefined;
 }
 

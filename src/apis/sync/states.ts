@@ -14,7 +14,7 @@ import { finishOnStop, openSynapse, requireSynapse, type SynapseParts } from "./
 import { catalog, type DocumentRecord } from "./records.js";
 
 const { ABSENT, DRAFT, ANNOUNCED, READY, DELETED } = SynapseDocumentState;
-/** A hash costs the whole document, so the changes of this long are told as one. */
+/** Hashing reads the whole document, so changes within this time are reported as one. */
 const gatherMs = 100;
 /** For a document that is published while it is empty: the SHA-256 of an empty Yjs snapshot. */
 const emptyHash = "lqKW0iTyhcZ77pPDD4owkVfw2qNdxbh-QQt4YwoJz8c";
@@ -45,7 +45,7 @@ export function stateRoutes(parts: SynapseParts): Route[] {
     });
   }
 
-  /** For those who may read some documents only, it is a test of each. */
+  /** Authorizes a listing. `mayRead` filters it for a caller who may read only some documents. */
   function openListing(call: Call, reference: string): { id: string; mayRead(documentId: string): boolean } {
     const { id } = tree.resolve(store, reference, "synapse_id");
     const mayRead = (documentId: string): boolean => {
@@ -116,7 +116,7 @@ export function stateRoutes(parts: SynapseParts): Route[] {
         for (const documentId of [...due]) {
           due.delete(documentId);
           if (!mayRead(documentId)) continue;
-          // Before the look, since the blob may come during it.
+          // Added first, since the blob may arrive while the report is made.
           awaitingBlobs.add(documentId);
           const report = await reportOn(id, documentId);
           if (report.state !== ANNOUNCED) awaitingBlobs.delete(documentId);

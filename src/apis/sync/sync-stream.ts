@@ -96,7 +96,7 @@ export class SyncStream {
       .save({ kind: "update", update, mayDefer: true }, this.#editor, onMissing)
       .catch(this.#abort)
       .finally(() => this.#unsaved.release(bytes));
-    // A deferred update is saved after later ones, and a receipt vouches for all before it.
+    // A deferred update is saved after later ones, and a receipt covers all before it.
     this.#lastSave = Promise.all([this.#lastSave, saving]).then(() => this.#saved());
     return this.#unsaved.ready();
   }

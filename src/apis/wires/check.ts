@@ -10,7 +10,7 @@ import { ageingWires, deadLogs, type LogState, logStates, runs, runTimes, timeKe
 import { bytesOf, endOf, within } from "./log/segment.js";
 import { settingsOf } from "./settings.js";
 
-/** Each persistent wire has every message from its first to its last, and its counts and indexes say so. */
+/** Checks that each persistent wire has all its messages, and that its counts and indexes match them. */
 export async function checkWires({ inspection, tree }: CheckContext): Promise<void> {
   inspection.derives(runTimes, ageingWires, consumersByOwner);
   inspection.exempts(runs);

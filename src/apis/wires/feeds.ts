@@ -8,11 +8,11 @@ import { costOf, endOf, type Segment } from "./log/segment.js";
 /** What is in memory of a wire while anyone listens to it. */
 export class WireFeed {
   readonly live: LiveBuffer;
-  /** Each hears of every run, stored or not. */
+  /** Each is called with every segment, stored or not. */
   readonly listeners = new Set<(run: Segment) => void>();
   /** Aborts when the wire is deleted. */
   readonly gone = new AbortController();
-  /** The latest stored runs, with no gap, which spare readers who keep up a look at the disk. */
+  /** The latest stored segments, with no gap, so that readers who keep up need not read the disk. */
   readonly #recent: { readonly run: Segment; readonly cost: number }[] = [];
   #recentBytes = 0;
 
@@ -23,12 +23,12 @@ export class WireFeed {
 
   publish(run: Segment): void {
     if (run.first > 0) this.#remember(run);
-    // First, since a subscriber that this run makes fall behind still gets it.
+    // First, since a subscriber that this segment makes fall behind still gets it.
     for (const listener of this.listeners) listener(run);
     this.live.publish(run);
   }
 
-  /** The runs from the one that holds this sequence number, if that is still here. */
+  /** The segments from the one that holds this sequence number, if that is still here. */
   *recentFrom(sequence: number): Iterable<Segment> {
     const start = this.#recent.findLastIndex(({ run }) => run.first <= sequence);
     for (let index = start; index >= 0 && index < this.#recent.length; index++) {
@@ -73,7 +73,7 @@ export class WireFeeds {
     return feed;
   }
 
-  /** For a wire that has gone. Its id can be used again, and must not bring its runs back. */
+  /** For a wire that has gone. Its id can be used again, and must not bring its segments back. */
   forget(wireId: string): void {
     this.#feeds.get(wireId)?.gone.abort(new VoltError(Code.NotFound, "the wire has been deleted"));
     this.#feeds.delete(wireId);

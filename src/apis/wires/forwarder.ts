@@ -33,14 +33,14 @@ export interface ForwardRecord extends LogRef, PeerContact {
   readonly keyField: string;
   /** The sequence number that it began at. */
   readonly start: number;
-  /** How far the other node was last known to be. Only that node's own word decides what is sent. */
+  /** The other node's last known position. Only the mark that it returns decides what is sent. */
   readonly acknowledged: number;
   readonly lost: number;
   /** Up to here `lost` has been counted. */
   readonly lostUntil: number;
 }
 
-/** By log and id. Apart from the resource, so that no save or copy can make the node dial anything. */
+/** By log and id. Stored apart from the resource, so that no save or copy can make the node dial anything. */
 export const forwardRecords = jsonTable<ForwardRecord>("wire-forwards");
 
 export function jobOf({ wireId, nodeId, maker }: ForwardRecord): Job {
@@ -139,7 +139,7 @@ export class Forwarder implements JobRunner {
     throw new VoltError(Code.Unavailable, "the other node ended the call");
   }
 
-  /** Where to go on from. If this wire never had the marked message, it has been restored, and its numbers used again. */
+  /** Where to resume. If this wire never had the marked message, it has been restored, and its numbers reused. */
   async #placeAfter(mark: string): Promise<number> {
     const { store, logs, log } = this.parts;
     const { sequence, timeMs } = parseMark(mark);
@@ -177,7 +177,7 @@ export class Forwarder implements JobRunner {
     return text.length <= this.parts.limits.maxNameBytes ? text : "";
   }
 
-  /** One batch for each stretch of runs that came the same way. */
+  /** One batch for each series of segments with the same `via`. */
   *#batchesOf(
     runs: readonly Segment[],
     latest: Map<string, number> | undefined,
@@ -204,7 +204,7 @@ export class Forwarder implements JobRunner {
     this.#note({ lost: lost + fresh, lostUntil: until });
   }
 
-  /** None of this is needed to forward rightly, so nothing waits for it. */
+  /** Forwarding is correct without these counters, so nothing waits for the save. */
   #note(changes: Partial<Pick<ForwardRecord, "acknowledged" | "lost" | "lostUntil">>): void {
     this.record = { ...this.record, ...changes };
     if (this.#saving) return;
@@ -223,7 +223,7 @@ export class Forwarder implements JobRunner {
   }
 }
 
-/** It is the other node's word, so it may be anything. */
+/** The mark comes from the other node, so it is untrusted. */
 function parseMark(mark: string): { sequence: number; timeMs: number } {
   const [, sequence = 0, timeMs = 0] = /^(\d{1,15})@(\d{1,15})$/.exec(mark) ?? [];
   return { sequence: Number(sequence), timeMs: Number(timeMs) };

@@ -22,7 +22,7 @@ const privileged = { access: { privilege: "volt:forward-wire" } };
 /** The forwards of all wires: their records, and a Forwarder for each. */
 export class Forwards {
   readonly #jobs: Supervisor<Forwarder>;
-  /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
+  /** Runs exactly the forwards that this node owns. Start it once the node's root resource exists. */
   readonly review: CoalescingTask;
 
   constructor(private readonly parts: WireParts) {
@@ -100,7 +100,7 @@ export class Forwards {
           const others = (await collect(tx.scan(forwardRecords, { prefix: keyOf(log.logId, "") }))).map(
             ([, each]) => each,
           );
-          // The same forward again renews the way there, and keeps its place. A second one would double every message.
+          // Creating the same forward again updates its contact and keeps its position. A second one would double every message.
           const same = others.find(
             (each) => [each.nodeId, each.targetId, each.targetName].join() === [nodeId, targetId, targetName].join(),
           );

@@ -16,7 +16,7 @@ export class LiveBuffer {
 
   constructor(private readonly limits: Limits) {}
 
-  /** If there is one, whoever publishes what is not stored must wait for it first. */
+  /** While it is set, publishers of unstored messages must wait for it. */
   get pace(): Promise<void> | undefined {
     return this.#paced?.done;
   }

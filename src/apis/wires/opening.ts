@@ -15,9 +15,9 @@ import { OnMissing, type WireAddress } from "../../gen/voltmesh/v1/message_api_p
 import type { Call } from "../../rpc/route.js";
 import { isWire } from "./settings.js";
 
-/** Finds the wires that calls name, and holds each call to its right. */
+/** Finds the wires that calls name, and keeps checking each call's right to its wire. */
 export class WireOpener {
-  /** Each hears of every wire that is made or changed. */
+  /** Each is called with every wire that is made or changed. */
   readonly #waiting = new Set<(wire: ResourceRecord) => void>();
 
   constructor(private readonly parts: ResourceParts) {

@@ -22,7 +22,7 @@ const logId = /^[\da-f-]{36}$/;
 /** Batches that are acknowledged, and can be repeated. */
 export function produceRoute(parts: WireParts): Route {
   const { store, tree, opener, logs, limits } = parts;
-  /** A count has one call at a time, so that call can keep it in memory. */
+  /** One call at a time for each producer, so that the call can keep its count in memory. */
   const seats = new KeyedMutex();
 
   /** In a transaction, so that it comes after all that an earlier call has written. */

@@ -10,8 +10,8 @@ import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
 /**
- * A wire's messages from now on, stored or not. If its reader falls behind on a persistent wire, it lets the publishers
- * go, reads on from disk, and joins them again. Whatever it cannot get from there ends it with an error.
+ * A wire's messages from now on, stored or not. If its reader falls behind on a persistent wire, it leaves the live
+ * buffer, catches up from disk, and rejoins. A message that is not on disk ends it with an error.
  */
 export class Subscription {
   readonly #feed: WireFeed;

@@ -20,7 +20,7 @@ export interface Batch {
   readonly done?: (lastSequence: number) => void;
 }
 
-/** One call's messages, in order, on their way into a wire. Those that arrive during a commit share the next. */
+/** Writes one call's messages to a wire, in order. Those that arrive during a commit share the next. */
 export class WireWriter {
   readonly #unsaved: ByteSemaphore;
   #waiting: Batch[] = [];
@@ -94,7 +94,7 @@ export class WireWriter {
     this.#draining = undefined;
   }
 
-  /** Returns the last sequence number as of each batch. Neighbours from one origin share their runs. */
+  /** Returns the last sequence number as of each batch. Adjacent batches from one origin share segments. */
   #commit(tx: Transaction, batches: readonly Batch[]): number[] {
     const { logs, feeds, store } = this.parts;
     const log = this.#log as LogRef;

@@ -26,7 +26,7 @@ export function backupRoute({ store, audit, nodeId, now, log }: Core, { keyFile,
     yield { kind: "about", name: "", body: Buffer.from(JSON.stringify(about)) };
     yield { kind: "key", name: "", body: Buffer.from(keyFile.text) };
     for await (const [name, body] of store.scan(everything, { prefix: "" })) {
-      // Encryption may be turned off, and a file be replaced, while this runs. The restored node looks for itself.
+      // Encryption may be turned off, and a file be replaced, while this runs. So the restored node checks again.
       if (!name.startsWith(encryptedMark.prefix)) yield { kind: "record", name, body };
       if (name.startsWith(referenceCounts.prefix)) yield* blocksOf(files, name.slice(referenceCounts.prefix.length));
     }

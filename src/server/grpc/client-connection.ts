@@ -10,7 +10,7 @@ import type { UnauthenticatedConnection } from "./unauthenticated-connection.js"
 export class ClientConnection {
   readonly address: string;
   readonly certificate: Credentials["certificate"];
-  /** Set until a call on it is welcome. */
+  /** Set until a call on the connection authenticates. */
   stranger: UnauthenticatedConnection | undefined;
   #lastPing: Promise<void> = Promise.resolve();
   #nextPing: Promise<void> | undefined;

@@ -18,14 +18,14 @@ import { GrpcJsServer, type RawCall, streamUnder, TlsCredentials } from "./grpc-
 import { ResetCounter } from "./resets.js";
 import { UnauthenticatedConnection } from "./unauthenticated-connection.js";
 
-/** A fleet comes back all at once. */
+/** The listen backlog. It is large because a whole fleet reconnects at once. */
 const maxWaitingConnections = 4096;
 const ignore = (): void => {};
 
 /** The gRPC port. grpc-js speaks the protocol, and each call then goes to the dispatcher undecoded. */
 export class GrpcServer {
   readonly #sessions = new Set<ServerHttp2Session>();
-  /** From before their handshakes, which a stranger may never finish. */
+  /** Tracked from before the handshake, which a client may never finish. */
   readonly #sockets = new Set<Duplex>();
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
   readonly #arrivals: IncomingConnections;
@@ -94,7 +94,7 @@ export class GrpcServer {
     return server;
   }
 
-  /** TLS begins once the connection has a seat. Until then it is not read, and costs only its socket. */
+  /** TLS begins once the connection has a pre-auth slot. Until then it is not read, and costs only its socket. */
   #arrive(socket: Duplex, server: GrpcJsServer): void {
     this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
     this.#arrivals.add(socket, () => socket.destroyed || server.inject(socket));

@@ -27,10 +27,10 @@ export class UnauthenticatedConnection {
     session.once("close", () => clearTimeout(this.#idleTimer));
   }
 
-  /** The seat is the stream's and not the call's: a peer that does not read keeps the answer in memory. */
+  /** The slot is held until the stream closes, not the call: a peer that does not read keeps the answer in memory. */
   seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
     const leave = calls.enter(exchange.credentials.address, (reason) => {
-      // Behind an answer, the reason takes a moment to leave.
+      // If an answer has begun, the status needs a moment to be sent.
       setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();
       exchange.refuse(reason);
     });

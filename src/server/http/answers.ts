@@ -97,7 +97,7 @@ function codingFor({ headers }: IncomingMessage): keyof typeof codings | undefin
   return (["br", "gzip"] as const).find((coding) => taken.some((each) => each.split(";")[0]?.trim() === coding));
 }
 
-/** Streams a body. The head waits for the first block, so that a failure until then can still be told. */
+/** Streams a body. The head waits for the first block, so that a failure until then can still be reported. */
 export async function writeAll(
   response: ServerResponse,
   blocks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,

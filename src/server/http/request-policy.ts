@@ -7,7 +7,7 @@ import { Code, quote, VoltError } from "../../base/errors.js";
 import { isLoopback, type Networks, plainAddress } from "../../base/networks.js";
 import type { Credentials } from "../../rpc/exchange.js";
 
-/** What the owner has said about the HTTP port. */
+/** The owner's settings for the HTTP port. */
 export interface RequestPolicy {
   /** Where a proxy is that ends TLS, and adds the caller to X-Forwarded-For. */
   readonly proxies: Networks;
@@ -55,7 +55,7 @@ export class RequestInfo {
     return this.usesTls || this.isLocal;
   }
 
-  /** A stranger's DNS can point any name at this machine, and a browser would take the node for that stranger's site. */
+  /** Guards against DNS rebinding: anyone can point a name at this machine, and a browser would treat the node as that site. */
   get namesTheNode(): boolean {
     return isIP(this.host) !== 0 || this.rules.isOwnHost(this.host);
   }

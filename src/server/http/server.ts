@@ -152,7 +152,7 @@ export class HttpServer {
     await page.serve({ request, response, visitor, names, query, signal: over.signal });
   }
 
-  /** A site's visitors have a limit of their own. */
+  /** Counts an unauthenticated request against the pre-auth limit. Requests for a site have a limit of their own. */
   #seat(response: ServerResponse, visitor: RequestInfo, isForSite: boolean): void {
     const { dispatcher } = this.parts.target;
     const { socket } = response.req;

@@ -21,7 +21,7 @@ interface Tunnel {
   readonly mesh: boolean;
 }
 
-/** With more than this unread in a tunnel that knows no credit, the whole socket waits. */
+/** With more than this unread in a tunnel without flow control, the whole socket waits. */
 const pauseBytes = 1024 * 1024;
 const resumePollMs = 5;
 const tryAgainLater = 1013;
@@ -179,7 +179,7 @@ export class TunnelSocket {
       offer || payload
         ? { server_end: serverEnd || undefined }
         : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
-    // A stranger's answers would outlast their seats here.
+    // Or unread answers to an unauthenticated peer would stay in memory after their pre-auth slots are released.
     if (this.#isStrangers && this.socket.bufferedAmount > 2 * this.target.limits.maxUnsentBytes)
       this.socket.terminate();
     const ends = serverEnd || notes.error ? 1 : 0;

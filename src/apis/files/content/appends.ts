@@ -24,10 +24,9 @@ interface Parts {
   readonly log: Logger;
 }
 
-/** Whoever is appending. */
 export interface Author {
   readonly signal: AbortSignal;
-  /** Someone else wants to append. */
+  /** Called when another caller wants to append. */
   evict(): void;
   /** Runs in each commit. It refuses by throwing, or gives more changes to the resource. */
   amend(tx: Transaction, record: ResourceRecord): Partial<ResourceRecord>;
@@ -41,13 +40,13 @@ interface StoredAppender extends Appender {
 const newName = (): string => randomBytes(32).toString("hex");
 
 /**
- * Content that grows. It lies in an append file, of which a committed length counts, so each reader and each copy
- * keeps a beginning that never changes. Each commit stores the hash so far, so that damage cannot be hashed anew.
- * Callers see the hash once the writer has left.
+ * Appendable content. Only the committed length of an append file counts, so readers and copies see a prefix that
+ * never changes. Each commit stores the running hash, so damaged bytes cannot later be hashed as if they were sound.
+ * Callers see the hash once the writer has closed.
  */
 export class Appends {
   readonly #seats = new KeyedMutex();
-  /** Spares a writer who comes back the reading of the whole file. By that file's name and size. */
+  /** Hash states by file name and size, so that a returning writer need not read the whole file again. */
   readonly #hashes = new LRUCache<string, Hash>({ max: 1024 });
   /** Fills in the hashes that a crash, a lost right or a copy has left empty. */
   readonly #settling: CoalescingTask;
@@ -74,8 +73,8 @@ export class Appends {
   }
 
   /**
-   * Appends nothing, which leaves the resource with a hash, and with a file of its own in the present form.
-   * It gives way to any writer, whose own work does as much.
+   * An empty append, which gives the resource a hash, and an unshared file that matches the encryption setting.
+   * It yields to any writer, whose append has the same effect.
    */
   async settle(resourceId: string, signal: AbortSignal): Promise<void> {
     if (this.#seats.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
@@ -92,10 +91,10 @@ export class Appends {
     return this.#settling.close();
   }
 
-  /** `leave` runs when the appender closes, or if it does not open. */
+  /** `releaseLock` runs when the appender closes, or if it does not open. */
   async #open(resourceId: string, truncate: boolean, author: Author, leave: () => void): Promise<StoredAppender> {
     const { store, tree, contents } = this.parts;
-    // After a failed commit, only this shows how much of the file counts.
+    // After a failed commit, only another write shows the file's committed length.
     await store
       .write(() => {})
       .catch((error: unknown) => {
@@ -152,7 +151,7 @@ export class Appends {
     };
   }
 
-  /** Whether an append file is all this resource's, and in the form that content should now have. */
+  /** Whether only this resource uses the append file, and the file matches the encryption setting. */
   #isOwnFile(name: string, size: number): boolean {
     const { store, contents } = this.parts;
     const state = store.get(appendFiles, name);

@@ -12,7 +12,7 @@ interface Parts {
   readonly quotas: StorageQuotas;
 }
 
-/** Content that belongs to something else than a resource. It is stored, counted and encrypted as a file's is. */
+/** Content that belongs to no resource. It is stored, counted and encrypted as a file's is. */
 export class Attachments {
   constructor(private readonly parts: Parts) {}
 
@@ -39,7 +39,7 @@ export class Attachments {
     return this.parts.contents.read(content, signal);
   }
 
-  /** `id` must be no resource's. */
+  /** `id` must not be a resource's id. */
   hold(tx: Transaction, id: string, owner: string, content: Content): void {
     const { contents, quotas } = this.parts;
     if (!quotas.allows(tx, owner, content.size)) throw quotas.refusal(owner);

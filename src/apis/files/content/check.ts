@@ -17,9 +17,9 @@ const blockBytes = 1024 * 1024;
 
 type Verdict = "sound" | "missing" | "damaged";
 
-/** Each file has the bytes that its hash says, and the counts of who holds them are right. */
+/** Checks that each content file matches its hash, and that the reference counts are right. */
 export class ContentCheck {
-  /** It outlasts a pass, since a repair takes several and this is the slow part. */
+  /** Kept between passes, since a repair takes several and hashing is the slow part. */
   readonly #verdicts = new Map<string, Verdict>();
   checkedBytes = 0;
 
@@ -28,7 +28,7 @@ export class ContentCheck {
     private readonly key: Buffer,
   ) {}
 
-  /** Tell it of all content, and then call `run`. */
+  /** Call this for all content, and then call `run`. */
   readonly hold = (expected: Transaction, id: string, owner: string, content: Content): void => {
     indexContent(expected, { before: undefined, after: { id, owner, content } });
     expected.increment(referenceCounts, fileNameOf(content));
@@ -44,7 +44,7 @@ export class ContentCheck {
       this.#verdicts.set(known, verdict);
       const what = `the content of ${tree.pathOf(id)}`;
       if (verdict === "missing") inspection.fault(`${what} is lost; upload it again, or delete it`);
-      // The beginning of an append file may still be right, and be another resource's.
+      // A prefix of an append file may still be sound, and belong to another resource.
       if (verdict === "damaged" && content.file) inspection.fault(`${what} is damaged; upload it again, or delete it`);
       else if (verdict === "damaged")
         inspection.fault(`${what} is damaged; a repair only moves it to lost+found`, () =>

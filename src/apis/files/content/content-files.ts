@@ -17,10 +17,10 @@ export function contentPath(directory: string, name: string): string {
   return join(directory, name.slice(0, 2), name);
 }
 
-/** The folder of content files. It counts the resources of each, and removes one that has none. */
+/** The folder of content files. It counts the references to each file, and removes those that have none. */
 export class ContentFiles {
   readonly sweep: CoalescingTask;
-  /** Files that are being put in place or opened, which the sweep must leave alone. "" stands for all. */
+  /** Files that are being renamed or opened, which the sweep must skip. "" stands for all files. */
   readonly #pins = new Map<string, number>();
   /** Subfolders whose own entries are known to be on disk. */
   readonly #durableFolders = new Set<string>();
@@ -55,7 +55,7 @@ export class ContentFiles {
     return join(this.directory, "tmp", randomUUID());
   }
 
-  /** Keeps the sweep from a file, until the function that is returned is called. */
+  /** Protects a file from the sweep until the returned function is called. */
   pin(name: string): () => void {
     this.#pins.set(name, (this.#pins.get(name) ?? 0) + 1);
     return () => {
@@ -66,7 +66,7 @@ export class ContentFiles {
     };
   }
 
-  /** Keeps the sweep from every file, likewise. */
+  /** As `pin`, for every file. */
   pinAll(): () => void {
     const unpin = this.pin("");
     return () => {
@@ -75,7 +75,7 @@ export class ContentFiles {
     };
   }
 
-  /** Readies the place of a pinned file. If no resource then takes the file, it is swept, after a crash too. */
+  /** Makes a pinned file's folder. If no resource then references the file, it is swept, even after a crash. */
   async prepare(name: string): Promise<void> {
     await Promise.all([
       this.#makeFolder(dirname(this.pathOf(name))),
@@ -124,7 +124,7 @@ export class ContentFiles {
           for (const [name] of batch) await this.#discardIfUnused(tx, name, discarded);
         });
       } finally {
-        // Unlinking a large file is slow, so it happens after the other writers have been let go.
+        // Unlinking a large file is slow, so it happens after the transaction, where it blocks no writer.
         for (const path of discarded) await rm(path, { force: true });
       }
     }

@@ -22,7 +22,7 @@ interface Parts {
   readonly limits: Limits;
 }
 
-/** Content that is written, and not yet in its place. */
+/** Content in a temporary file, before it is renamed to its hash. */
 export interface Staged {
   readonly file: StoredFile;
   readonly path: string;
@@ -30,7 +30,7 @@ export interface Staged {
 
 /** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
 export class ContentStore {
-  /** Only one file at a time takes a name, so that a plain one cannot replace one that was just encrypted. */
+  /** Serializes renames to one name, so that a plain file cannot replace one that was just encrypted. */
   readonly #renames = new KeyedMutex();
 
   constructor(
@@ -54,7 +54,7 @@ export class ContentStore {
     this.parts.store.database.reserve.requireRoom(handle, bytes);
   }
 
-  /** A new file, encrypted if content now is. */
+  /** A new file, encrypted if encryption is on. */
   async create(path: string, name: string): Promise<StoredFile> {
     return StoredFile.start(await open(path, "wx+", 0o600), this.encrypts ? this.key : undefined, name);
   }
@@ -81,7 +81,7 @@ export class ContentStore {
     }
   }
 
-  /** Call it in the turn in which the record was read, before a sweep can run. */
+  /** Call it in the same tick as the record was read, before a sweep can run. */
   async open(content: Content, flags: "r" | "r+" = "r"): Promise<StoredFile> {
     const name = fileNameOf(content);
     return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags).finally(
@@ -89,7 +89,7 @@ export class ContentStore {
     );
   }
 
-  /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
+  /** Throws on damage. A whole-file read throws before the last block, so it never yields all of a corrupt file. */
   async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
     const expected = expectedHashOf(content);
     const hash = expected && start === 0 && end === content.size ? createHash("sha256") : undefined;
@@ -128,7 +128,7 @@ export class ContentStore {
     }
   }
 
-  /** Puts an encrypted copy in the place of a plain file. Whoever is reading that one reads on. */
+  /** Replaces a plain file with an encrypted copy. Open readers go on reading the old file. */
   async encrypt(content: Content, signal: AbortSignal): Promise<void> {
     const { hash } = content;
     await this.#renames.with(hash, async () => {

@@ -6,7 +6,6 @@ import type { StoredFile, Tail } from "./stored-file.js";
 const writeBytes = 256 * 1024;
 const maxJoinedBlocks = 1024;
 
-/** What a file holds already. */
 export interface Beginning {
   readonly size: number;
   readonly hash: Hash;
@@ -36,7 +35,7 @@ export class ContentWriter {
     this.#position = size - rest.length;
   }
 
-  /** Goes on after all that can be read of a broken upload, up to `maxBytes`. */
+  /** Resumes after the readable part of an interrupted upload, up to `maxBytes`. */
   static async resume(file: StoredFile, maxBytes: number, signal: AbortSignal): Promise<ContentWriter> {
     const hash = createHash("sha256");
     let size = 0;
@@ -52,7 +51,7 @@ export class ContentWriter {
     return new ContentWriter(file, { size, hash, rest: new Uint8Array() });
   }
 
-  /** The hash so far, which can be carried on. */
+  /** A copy of the running hash. */
   get hash(): Hash {
     return this.#hash.copy();
   }
@@ -91,7 +90,7 @@ export class ContentWriter {
     this.#position += whole;
     this.#unsyncedBytes += whole;
     if (this.#unsyncedBytes < syncAheadBytes) return;
-    // So that the last sync has little left to do. Linux reports a failure only once, so this one's must be kept.
+    // So that the last sync has little left to do. Linux reports a failure only once, so this sync's error is kept.
     this.#unsyncedBytes = 0;
     this.#syncing = this.#syncing.then(() => this.file.handle.datasync());
     this.#syncing.catch(() => {});

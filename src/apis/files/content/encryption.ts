@@ -76,7 +76,7 @@ export class EncryptionConverter {
     await contents.files.sweep.settled();
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
     if (failures > 0) return;
-    // One was being written to or copied just then.
+    // A file was being appended to or copied during the pass.
     if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#chore.start);
     await store.write((tx) => {
       if (switches !== this.#switches || !contents.encrypts) return;

@@ -9,11 +9,11 @@ import type { Tail } from "./stored-file.js";
 
 /** How many resources have their content in each file. */
 export const referenceCounts = jsonTable<number>("content-references");
-/** Files that may have no resource. The sweep looks only at these, never at the whole folder. */
+/** Files that may be unreferenced. The sweep looks only at these, never at the whole folder. */
 export const suspects = jsonTable<0>("content-suspects");
 /** By hash, owner and resource id. Content that is being appended to is under the empty hash. */
 export const holders = jsonTable<Content>("content-holders");
-/** How much of each append file counts. Only an encrypted one has a tail. */
+/** The committed length of each append file. Only an encrypted file has a tail. */
 export const appendFiles = jsonTable<{ readonly size: number; readonly tail?: Tail | undefined }>("append-files");
 /** Has "all" while every file is encrypted. */
 export const encryptedMark = jsonTable<true>("content-encrypted", { cached: true });

@@ -6,7 +6,7 @@ export interface Charge {
   readonly payer: string;
   /** The resource that it replaces, if any. */
   readonly target: string | undefined;
-  /** What replacing that would give back now. */
+  /** The bytes that replacing the target would free now. */
   freedBytes(): number;
 }
 
@@ -17,7 +17,7 @@ interface Held extends Charge {
 export interface Reservation {
   /**
    * Throws if the quota has no room for an upload of this size.
-   * Returns false if it has room only once the idle bytes are given up.
+   * Returns false if it has room only after idle partial uploads are discarded.
    */
   grow(bytes: number, idleBytes: () => number): boolean;
   release(): void;

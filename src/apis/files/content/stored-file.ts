@@ -77,13 +77,13 @@ export class StoredFile {
     return writeAt(this.handle, diskPosition(first), pieces.flat());
   }
 
-  /** The bytes after the last whole unit, in the form in which they are kept elsewhere. */
+  /** Encrypts the bytes after the last whole unit, which are kept in the store and not in the file. */
   tailOf(position: number, bytes: Uint8Array): Tail | undefined {
     const index = position / segmentBytes;
     return this.cipher && { index, sealed: Buffer.concat(this.cipher.seal(index, bytes)).toString("base64") };
   }
 
-  /** Keeps the whole units of this much content. */
+  /** Truncates to `size` bytes of content, rounded down to whole units. */
   truncate(size: number): Promise<void> {
     return this.handle.truncate(this.cipher ? diskPosition(Math.floor(size / segmentBytes)) : size);
   }

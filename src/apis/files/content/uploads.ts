@@ -28,7 +28,7 @@ interface Parts {
   readonly log: Logger;
 }
 
-/** The file of an upload that a restart must not forget: to go on with it, or to clear it from someone's folder. */
+/** An unfinished upload's file, recorded so that after a restart it can be resumed, or removed from a linked folder. */
 interface Partial {
   readonly name: string;
   readonly principal: string;
@@ -45,11 +45,11 @@ interface Partial {
 
 /** Where an upload is going. */
 export interface Destination<Result = FileEntry> {
-  /** Tells it from the caller's other uploads, now and after a restart. */
+  /** Identifies it among the caller's uploads, across restarts too. */
   readonly id: string;
-  /** Not in a folder on disk. */
+  /** Unset for a folder on disk. */
   readonly charge?: Charge;
-  /** A folder on disk, where the bytes wait on the file system that they will stay on. */
+  /** Set for a folder on disk, so that the bytes are staged on the destination's file system. */
   readonly disk?: { readonly address: DiskAddress; pathOf(name: string): string };
   commit(staged: Staged, content: Content): Promise<Result>;
 }
@@ -57,13 +57,13 @@ export interface Destination<Result = FileEntry> {
 export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
 const partials = jsonTable<Partial>("partial-uploads");
-/** Sending less again is quicker than keeping a record of it. */
+/** A smaller upload is quicker to send again than to record. */
 const minResumableBytes = 256 * 1024;
-/** With less to spare on the volume, no broken upload is kept. */
+/** With less free space than this, no interrupted upload is kept. */
 const minSpareBytes = 1024 * 1024;
 const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken this upload over");
 
-/** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
+/** Tracks uploads until they are committed or discarded, and keeps interrupted ones for resuming. */
 export class Uploads {
   readonly #partials = new Map<string, Partial>();
   readonly #seats = new KeyedMutex();
@@ -89,7 +89,7 @@ export class Uploads {
     return uploads;
   }
 
-  /** What is kept for an identity, and is not in use. */
+  /** The size of an identity's interrupted uploads. */
   idleBytesOf(payer: string): number {
     return this.#idle((partial) => partial.payer === payer).reduce((sum, [, { size }]) => sum + size, 0);
   }
@@ -195,7 +195,7 @@ export class Uploads {
     return this.#expiry.close();
   }
 
-  /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
+  /** The record of an earlier try at the same content, or a new record, which is committed before its file is made. */
   async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
     const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
@@ -249,7 +249,7 @@ export class Uploads {
 
   async #expire(): Promise<void> {
     const { store, limits } = this.parts;
-    // Nobody can delete broken uploads, so they must not be what keeps the volume full.
+    // Nobody can delete interrupted uploads, so they must not be what keeps the volume full.
     const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
     const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
     const counts = new Map<string, number>();

@@ -32,7 +32,7 @@ export async function diskAppender(
       return size;
     },
     async write(block) {
-      // Once for each run of blocks, or a file that was moved out of the folder would be written there.
+      // Checked once after each save, or writes would follow a file that was moved out of the folder.
       if (unchecked) await requireInPlace();
       unchecked = false;
       requireRoom(block.length);

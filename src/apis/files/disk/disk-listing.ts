@@ -5,7 +5,7 @@ import type { FileEntry, ListOptions } from "../location.js";
 import { joinPath } from "../paths.js";
 import type { OpenFolder } from "./folder.js";
 
-/** The file itself, and then the state that it is in. */
+/** The file's identity, a colon, and its size and times. */
 export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
   const text = (...numbers: bigint[]): string => numbers.map((number) => number.toString(36)).join("-");
   return `${text(ino, birthtimeNs)}:${text(size, mtimeNs, ctimeNs)}`;
@@ -31,7 +31,7 @@ export async function linkTargetOf(folder: OpenFolder, name: string, stats: BigI
   return stats.isSymbolicLink() ? readlink(folder.at(name)).catch(() => undefined) : undefined;
 }
 
-/** All below an open folder, down to `room` names. */
+/** All entries below an open folder, at most `depthLeft` levels down. */
 export async function* entriesOnDisk(
   folder: OpenFolder,
   path: string,

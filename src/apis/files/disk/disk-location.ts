@@ -35,11 +35,11 @@ export interface DiskParts {
   readonly limits: Limits;
 }
 
-/** How a place in a mirror differs. */
+/** What differs for a location inside a mirror. */
 export interface Mirroring {
   /** False if the caller has only the right to create. */
   readonly mayReplace: boolean;
-  /** Brings the resources into step with the disk, and describes the place. */
+  /** Syncs the resources with the disk, and returns the location's entry. */
   written(): Promise<FileEntry | undefined>;
 }
 
@@ -211,7 +211,7 @@ export class DiskLocation implements FileLocation {
     }
   }
 
-  /** Makes the folders that are missing above the place. */
+  /** Makes the folders that are missing above the location. */
   async #inLastFolder<T>(
     { folder, rest }: Reached,
     work: (folder: OpenFolder, name: string) => Promise<T>,
@@ -243,7 +243,7 @@ export class DiskLocation implements FileLocation {
       this.call.signal.throwIfAborted();
       await this.#inLastFolder(now, async (folder, name) => {
         if (this.#mayReplace) await rename(path, folder.at(name));
-        // In one turn, or two callers could both find the name free.
+        // Synchronous, or two callers could both find the name free.
         else if (lstatSync(folder.at(name), { throwIfNoEntry: false })) throw taken(this.path);
         else renameSync(path, folder.at(name));
         await folder.sync();

@@ -64,7 +64,7 @@ export class DiskFileReader implements FileReader {
     }
   }
 
-  /** A file that was written to meanwhile may only have grown, as a log does. A second reading tells. */
+  /** A file that was written to meanwhile may only have grown, as a log does. Reading the range again shows which. */
   async #confirm(start: number, end: number, sha256: string): Promise<void> {
     if (tagOf(await this.opened.handle.stat({ bigint: true })) !== this.entry.tag) {
       const again = createHash("sha256");

@@ -7,7 +7,7 @@ import { type Limits, overLimit } from "../../../base/limits.js";
 import { OpenFolder, privateData } from "./folder.js";
 import { type PrivateData, statOf } from "./private-data.js";
 
-/** A place below a linked or mirrored folder. */
+/** A path below a linked or mirrored folder. */
 export interface DiskAddress {
   readonly root: string;
   readonly names: readonly string[];
@@ -15,22 +15,22 @@ export interface DiskAddress {
   readonly followsLinks: boolean;
 }
 
-/** As far as an address leads through folders. The caller closes `folder`. */
+/** The deepest existing folder on an address's path. The caller closes `folder`. */
 export interface Reached {
   readonly folder: OpenFolder;
-  /** The way to it, with no symbolic link. */
+  /** The path to `folder`, with symbolic links resolved. */
   readonly names: readonly string[];
   /** The names that are left. */
   readonly rest: readonly string[];
-  /** Of the first of those, if it exists. */
+  /** Of the first name in `rest`, if it exists. */
   readonly stats: BigIntStats | undefined;
 }
 
-/** Linux's own figure. */
+/** The same limit as Linux's. */
 const maxLinksFollowed = 40;
 const leadsOut = new VoltError(Code.PermissionDenied, "file_path leads out of the folder, through a symbolic link");
 
-/** The only way to the node's disk. Nothing that it opens is outside the linked folder, or is the node's own. */
+/** All access to the node's disk. It opens nothing outside the linked folder, and none of the node's own data. */
 export class DiskAccess {
   constructor(
     private readonly own: PrivateData,
@@ -101,7 +101,7 @@ export class DiskAccess {
   }
 }
 
-/** For `catch`: puts the system's error in the caller's terms. Node's own text has paths that mean nothing to them. */
+/** For `catch`: converts a system error. Node.js's own message has paths that mean nothing to the caller. */
 export function diskError(path: string): (error: unknown) => never {
   return (error) => {
     const code = {

@@ -12,7 +12,7 @@ const descriptors = "/proc/self/fd";
 const hasDescriptorPaths = process.platform === "linux" && existsSync(descriptors);
 const statBatchSize = 64;
 
-/** Tells what no caller may reach. */
+/** Whether an entry is the node's own data, which no caller may reach. */
 export type IsPrivate = (stats: BigIntStats) => boolean;
 
 /** An open folder. It works on its own entries only, and never follows one that is a symbolic link. */
@@ -67,7 +67,7 @@ export class OpenFolder {
     return stats ?? undefined;
   }
 
-  /** The entries that callers may see, by name; or of those only the ones that are named. */
+  /** The entries that callers may see, sorted by name. With `only`, just those names. */
   async *entries(
     only?: readonly string[],
     onUnnamable?: (name: string) => void,

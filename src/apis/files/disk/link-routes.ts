@@ -43,7 +43,7 @@ export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit,
     const given = resource.store || create ? await checkFolder(disks, resource.store, "resource.store") : undefined;
     const saved = await store.write(async (tx) => {
       const before = create ? undefined : policy.require(tx, caller, Action.write, resource.id, "resource.id");
-      // Or a path could be hung on a folder that is already shared.
+      // Or a path could be attached to a folder that is already shared.
       if (before && before.disk?.mirrored !== mirrored)
         throw invalid("resource.id", "must name a resource that this method made, unless create is set");
       const path = given ?? before?.disk?.path ?? "";

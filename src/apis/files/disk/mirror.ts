@@ -33,7 +33,7 @@ const changesPerCommit = 200;
 /** With more changed names than this in a folder, reading all of it is quicker. */
 const maxNamesNoted = 1000;
 
-/** Keeps the resources below one mirrored folder in step with the disk, which is always right. */
+/** Syncs the resources below one mirrored folder with the disk, which is the source of truth. */
 export class FolderMirror {
   readonly #turns = new SerialQueue();
   readonly #watchers: FolderWatchers;
@@ -43,7 +43,7 @@ export class FolderMirror {
   #delayTimer: NodeJS.Timeout | undefined;
   /** What has been logged since the last full scan. */
   readonly #warned = new Set<string>();
-  /** The folders whose last full reading worked. */
+  /** The folders whose last full scan succeeded. */
   readonly #read = new Set<string>();
   #closed = false;
 
@@ -79,7 +79,7 @@ export class FolderMirror {
       if (mirror?.root.id !== this.rootId) return;
       try {
         const { folder, rest } = await disks.reach({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
-        // If it has gone, its parent hears of that.
+        // If the folder has gone, its parent's watcher reports that.
         await (rest.length > 0 ? Promise.resolve() : this.#scan(folderId, folder, mirror.names.length, names)).finally(
           () => folder.close(),
         );
@@ -90,7 +90,7 @@ export class FolderMirror {
     });
   }
 
-  /** Acts on all that was noted, and then tells which folders' resources can be trusted to be all that they hold. */
+  /** Applies all noted changes, and returns the folders whose resources are known to be complete. */
   async catchUp(folderId: string): Promise<ReadonlySet<string>> {
     if (!this.#read.has(folderId)) this.note(folderId);
     await this.#refreshNoted();

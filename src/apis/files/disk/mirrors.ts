@@ -7,7 +7,7 @@ import { FolderMirror, type MirrorParts } from "./mirror.js";
 /** The ids of the mirrored folders. */
 const mirrorRoots = jsonTable<0>("mirrors");
 
-/** Runs a Mirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
+/** Runs a FolderMirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
 export class FolderMirrors {
   readonly #running = new Map<string, FolderMirror>();
   readonly #stopping = new Set<Promise<void>>();
@@ -27,12 +27,12 @@ export class FolderMirrors {
     return mirrors;
   }
 
-  /** Resolves when one name in a folder, or all of the folder, is in step. */
+  /** Resolves when one name in a folder, or all of the folder, matches the disk. */
   async refresh(rootId: string, folderId: string, name?: string): Promise<void> {
     await this.#running.get(rootId)?.refresh(folderId, name === undefined ? undefined : [name]);
   }
 
-  /** The folders of a mirror that are known to be in step, once it has acted on all that it has heard of. */
+  /** Applies a mirror's pending changes, and returns the folders that are known to match the disk. */
   async catchUp(rootId: string, folderId: string): Promise<ReadonlySet<string>> {
     return (await this.#running.get(rootId)?.catchUp(folderId)) ?? new Set();
   }

@@ -2,11 +2,11 @@ import { type BigIntStats, lstatSync, realpathSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { type IsPrivate, isSameEntry } from "./folder.js";
 
-/** The node's own files and folders, known by identity. A link, a mount or another spelling would get around a name. */
+/** The node's own files and folders, known by device and inode. A link, a mount or another spelling would evade a name. */
 export class PrivateData {
   /** Each path as it was given, and where that led. A symbolic link on the way could later be changed. */
   readonly #paths: Map<string, string | undefined>;
-  /** A folder stays private when it is renamed. A file is not remembered: the node replaces its own, and numbers are reused. */
+  /** A folder stays private when it is renamed. A file is not remembered: the node replaces its own, and inodes are reused. */
   readonly #folders: BigIntStats[] = [];
   readonly #processes = statOf("/proc/self")?.dev;
 

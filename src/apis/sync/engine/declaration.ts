@@ -30,7 +30,7 @@ export class DeclaredSchemas {
     return new DeclaredSchemas(limits, kinds, schemas);
   }
 
-  /** The first rule that changes, which `json` already has, break. */
+  /** The first schema violation among the changes. `json` must already include them. */
   breach(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
     for (const [name, patch] of children) {
       const schema = this.schemas.get(name as string);

@@ -8,7 +8,7 @@ export interface Gap {
   readonly wouldDelete: boolean;
 }
 
-/** Finds an earlier edit that an update depends on, and that neither it nor the document has. What waits there already is no news. */
+/** Finds an earlier edit that an update depends on, and that neither it nor the document has. Already pending edits are ignored. */
 export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undefined {
   const waiting = store.pendingStructs ? Y.decodeUpdateV2(store.pendingStructs.update).structs.filter(hasContent) : [];
   const arriving = structs.filter(hasContent);
@@ -36,7 +36,7 @@ export function findGap({ store }: Y.Doc, { structs, ds }: Decoded): Gap | undef
   return undefined;
 }
 
-/** As Yjs's own, which can go on keeping structs back when all that they need has come. */
+/** Like Yjs's own, but also retries pending structs, which Yjs can leave pending after their dependencies arrive. */
 export function applyUpdate(doc: Y.Doc, update: Uint8Array): void {
   const { store } = doc;
   Y.applyUpdateV2(doc, update);

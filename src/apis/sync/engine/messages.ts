@@ -1,4 +1,4 @@
-// What passes between a room and the thread that holds its document.
+// What passes between an OpenDocument and the thread that holds its document.
 import type { Code } from "../../../base/errors.js";
 
 /** A root as the metadata declares it. */
@@ -18,11 +18,11 @@ export type Edit =
   | { readonly kind: "delete"; readonly path: string }
   | { readonly kind: "revert"; readonly state: Uint8Array };
 
-/** A VoltError, which would lose its code on the way. */
+/** A VoltError as plain data, since the class would lose its code between threads. */
 export interface Failure {
   readonly code: Code;
   readonly message: string;
-  /** The place that broke a schema. */
+  /** The path that violates a schema. */
   readonly path?: string | undefined;
   /** For the log. */
   readonly cause?: string | undefined;
@@ -50,7 +50,7 @@ export interface Effect {
   readonly missing?: Missing | undefined;
   /** Nothing of it was applied. */
   readonly isDeferred?: boolean;
-  /** It may have let in updates that were waiting for it. */
+  /** It may have unblocked pending updates. */
   readonly released?: boolean;
   /** What to store and pass on, unless the edit was an update itself. */
   readonly update?: Uint8Array | undefined;

@@ -25,16 +25,16 @@ export interface Tools {
   readonly limits: Limits;
 }
 
-/** A mirror that so many edits in a row had no use for is dropped, since typing is cheaper without one. */
+/** The JSON view is dropped after this many edits that did not use it, since edits are cheaper without one. */
 const maxUnmirroredEdits = 64;
 
-/** One document in memory. It knows no store and no stream: its room decides what is kept. */
+/** One document in memory. It knows no store and no stream: its OpenDocument decides what is kept. */
 export class Replica {
   readonly #doc = new Y.Doc();
   #declaration: DeclaredSchemas;
   #mirror: JsonView | undefined;
   #editsSinceUse = 0;
-  /** The edit in hand has touched the document. */
+  /** Whether the current edit has changed the document. */
   #touched = false;
 
   constructor(private readonly tools: Tools) {
@@ -45,7 +45,7 @@ export class Replica {
     });
   }
 
-  /** It is the first thing that a replica is asked. */
+  /** Must be called first. */
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
     this.#declaration = await DeclaredSchemas.of(roots, this.tools.schemas, this.tools.limits);
     // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
@@ -86,7 +86,7 @@ export class Replica {
     return this.#mirrored().read(query);
   }
 
-  /** Refuses a path that is none. With `wanted`, gives what each matches, as additions. */
+  /** Refuses an invalid path. With `wanted`, returns each path's current matches as additions. */
   present(watched: readonly string[], wanted: boolean): Events {
     for (const path of watched) this.tools.paths.compile(path, "start.path");
     const events: Events = new Map();
@@ -110,7 +110,7 @@ export class Replica {
     return this.#mirrorOf(docFrom(state), this.#declaration).read(query);
   }
 
-  /** Where the content breaks which rule. Empty if nowhere. */
+  /** Describes the first schema violation. Empty if there is none. */
   violation(): string {
     return this.#breachOfAll(this.#declaration, "")?.message ?? "";
   }
@@ -328,7 +328,7 @@ function makeAll(writes: readonly Write[]): void {
   for (const write of writes) write.make();
 }
 
-/** Each place once, in an order in which deleting one does not move the next. */
+/** Each location once, in an order in which deleting one does not move the next. */
 function lastFirst(locations: readonly Location[]): Location[] {
   return [...new Map(locations.map((location) => [pathOf(location), location])).values()].sort((a, b) => {
     const step = a.findIndex((key, index) => key !== b[index]);

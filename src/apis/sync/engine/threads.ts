@@ -26,7 +26,7 @@ export interface Answer {
 
 /** A replica in another thread. Ask it one thing at a time. */
 export interface RemoteReplica {
-  /** Its thread has gone, and it with it. */
+  /** Whether its thread has ended, which loses the replica. */
   readonly lost: boolean;
   ask<M extends Method>(method: M, ...args: Parameters<Replica[M]>): Promise<Awaited<ReturnType<Replica[M]>>>;
   drop(): void;

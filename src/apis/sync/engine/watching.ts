@@ -2,7 +2,7 @@ import { type Limits, overLimit } from "../../../base/limits.js";
 import { failureOf } from "./failures.js";
 import type { Events, Failure, PathEvent } from "./messages.js";
 
-/** The JSON of each place. */
+/** JSON by path. */
 export type Matches = Map<string, string>;
 
 /** What each of the remaining paths still gets, once those before it have used up an edit's time. */
@@ -10,7 +10,7 @@ const spareMs = 5;
 
 /**
  * Looks at each watched path before and after a change, and tells the difference. All paths share one budget of time
- * and one of bytes. If they overrun it, those that took more than their part fail, and the modest ones go on.
+ * and one of bytes. If they overrun it, those that took more than their share fail, and the others go on.
  */
 export function eventsAround(
   watched: readonly string[],
@@ -62,7 +62,7 @@ export function eventsAround(
   return all;
 }
 
-/** Deletions come first, from the last place back, so that each index is right when its turn comes. */
+/** Deletions come first, in reverse order, so that each index is still right when it is applied. */
 function eventsBetween(was: Matches, is: Matches): PathEvent[] {
   const events: PathEvent[] = [];
   for (const [path, previous] of [...was].reverse()) if (!is.has(path)) events.push({ path, value: "", previous });

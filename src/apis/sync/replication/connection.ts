@@ -17,7 +17,7 @@ export interface ConnectionRecord extends PeerContact {
   readonly maker: Caller;
 }
 
-/** By id. Apart from the resource, so that no save or copy can make the node dial anything. */
+/** By id. Stored apart from the resource, so that no save or copy can make the node dial anything. */
 export const connectionRecords = jsonTable<ConnectionRecord>("synapse-connections", { cached: true });
 
 export function jobOf({ synapseId, nodeId, maker }: ConnectionRecord): Job {
@@ -33,7 +33,7 @@ export class SynapseConnection implements JobRunner {
   constructor(
     private readonly parts: SynapseParts,
     readonly record: ConnectionRecord,
-    /** Hears that the state or the error has changed. */
+    /** Called when the state or the error has changed. */
     private readonly onChange: () => void,
   ) {
     this.job = jobOf(record);

@@ -12,7 +12,7 @@ import { type ConnectionRecord, connectionRecords, jobOf, SynapseConnection } fr
 
 const shownNames: string[] = Object.values(ConnectionAttribute);
 
-/** The connections of all synapses: their records, which follow their resources, and a Connection for each. */
+/** The connections of all synapses: their records, which follow their resources, and a SynapseConnection for each. */
 export class SynapseConnections {
   readonly #jobs: Supervisor<SynapseConnection>;
 
@@ -24,7 +24,7 @@ export class SynapseConnections {
     });
   }
 
-  /** Call it once the node can name itself. */
+  /** Call it once the node's root resource exists. */
   async start(): Promise<void> {
     for await (const [, record] of this.parts.store.scan(connectionRecords, { prefix: "" })) this.#run(record);
   }

@@ -18,7 +18,7 @@ import { type ReplicationPeer, ReplicationSession } from "./session.js";
 export function replicationRoutes(parts: SynapseParts, connections: SynapseConnections): Route[] {
   const { store, tree, policy, editor, audit, limits } = parts;
 
-  /** A link changes metadata, and no schema binds it. So it takes the right that changing a schema does. */
+  /** Replication changes metadata and bypasses schemas, so it needs the same right as changing a schema. */
   function openForLink(call: Call, synapseId: string): string {
     openSynapse(parts, call, Action.write, { synapseId });
     return openSynapse(parts, call, Action.databaseWrite, { synapseId }).id;

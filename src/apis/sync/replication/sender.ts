@@ -15,8 +15,8 @@ export type Step = NonNullable<MessageInitShape<typeof ReplicationStepSchema>["s
 const batchSize = 32;
 
 /**
- * The sending half of a link. Nothing here waits on the receiving half, or two nodes could wait on each other. It keeps
- * lists of what is owed, and only the edits of the moment as bytes.
+ * The sending half of a replication session. It never waits on the receiving half, or two nodes could deadlock.
+ * It queues the ids of what is still to be sent, and holds only live edits as bytes.
  */
 export class ReplicationSender {
   /** Documents of which the peer has been sent everything, and so gets each edit. */
@@ -177,7 +177,7 @@ export class ReplicationSender {
     });
   }
 
-  /** Tells of all that the synapse holds, a batch in each round. */
+  /** Announces all that the synapse holds, a batch in each round. */
   async *#listing(): AsyncGenerator<boolean, void> {
     for (const [table, owed] of [
       [catalog, this.#heads],

@@ -155,7 +155,7 @@ export class ReplicationSession {
     ask();
   }
 
-  /** Does not wait, so that the work on many documents shares its syncs. Each room keeps its own in order. */
+  /** Does not wait, so that the work on many documents shares its syncs. Each document orders its own work. */
   #work(documentId: string, bytes: number, work: (room: OpenDocument) => Promise<void>): void {
     checkName("document_id", documentId, this.parts.limits);
     this.#unsaved.take(bytes + stepCostBytes);

@@ -16,7 +16,7 @@ import type { Consumers } from "./consumers.js";
 
 type FirstRequest = ConsumeRequest & { readonly open: ConsumerOpening };
 
-/** Reading a wire by credit: from any place, under a name, or live. */
+/** Reading a wire by credit: from any position, under a name, or live. */
 export function consumeRoute(parts: WireParts, consumers: Consumers): Route {
   const { store, tree, opener, logs, retention } = parts;
 

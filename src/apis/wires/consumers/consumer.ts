@@ -27,7 +27,7 @@ export interface Member {
   /** The wire's end when it opened. Unless it follows, it gets nothing new from there on. */
   readonly openedAt: number;
   readonly follows: boolean;
-  /** Wakes the consumer once the call has room for more. */
+  /** Wakes the consumer once the call is no longer congested. */
   readonly wakeWhenReady: () => void;
   readonly toldOf: WeakSet<Gap>;
   credit: number;
@@ -60,7 +60,7 @@ export class Consumer {
   #turn = 0;
   #timer: NodeJS.Timeout | undefined;
   #queuedSave: Promise<void> | undefined;
-  /** Another record has taken the place of its own. */
+  /** Its stored record has been replaced. */
   #superseded = false;
 
   constructor(

@@ -37,7 +37,7 @@ export class Consumers {
     const { caller } = member.call;
     const name = checkName("open.name", opening.name, limits);
     const key = keyOf(log.logId, name);
-    // A known name has its own place. But if the wire lacks what the caller has seen, its numbers mean other messages.
+    // A known consumer has its own position. A start "after" a message is still checked, in case the wire was reset.
     const isNeeded = !store.get(consumerRecords, key) || opening.start?.place.case === "after";
     const next = isNeeded ? await start() : undefined;
     let hasJoined = false;
@@ -65,7 +65,7 @@ export class Consumers {
       consumer.settings = settings;
       if (!hasJoined) {
         const earlier = consumer.members.find(sameOne);
-        // In the earlier call's place, so that a standby does not take over from one that has merely reconnected.
+        // Takes the earlier call's position, so that a standby does not take over from one that has merely reconnected.
         consumer.members.splice(earlier ? consumer.members.indexOf(earlier) : consumer.members.length, 0, member);
         earlier?.call.abort(new VoltError(Code.Aborted, "a later call of this instance has taken over"));
         onJoin(consumer);

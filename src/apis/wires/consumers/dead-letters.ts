@@ -33,7 +33,7 @@ export function deadLetterLog(
   );
 }
 
-/** Messages, each given by its run and its sequence number, as the dead-letter wire takes them. */
+/** Messages, each given by its segment and its sequence number, as the dead-letter wire takes them. */
 export function deadLetters(spent: readonly [Segment, number][]): Item[] {
   return spent.flatMap(([run, sourceSequence]) => {
     const item = run.items[sourceSequence - run.first];

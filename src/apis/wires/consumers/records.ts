@@ -28,7 +28,7 @@ export interface ConsumerRecord extends ConsumerSettings {
   /** Each call is told of these, until one acknowledges them. */
   readonly gaps?: readonly Gap[] | undefined;
   readonly givenUp: number;
-  /** Stands for whoever wrote it. On a pool, a member that a wire has left can be late with a save. */
+  /** Identifies the last writer. On a pool, a wire's former owner can be late with a save. */
   readonly writer?: string | undefined;
 }
 

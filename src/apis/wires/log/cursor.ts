@@ -11,7 +11,7 @@ export interface Page {
 /** Small enough for one answer, and for many readers at once. */
 const pageCost = 128 * 1024;
 
-/** A reader's place in a log. History and new messages come the same way, so none falls between or comes twice. */
+/** A reader's position in a log. Old and new messages are read the same way, so none is skipped or repeated. */
 export class Cursor {
   #ahead: Segment[] = [];
 

@@ -20,13 +20,13 @@ export interface LogParts {
   readonly quotas: StorageQuotas;
 }
 
-/** One life of a persistent wire. A wire that is made anew under its id has another log. */
+/** Identifies a persistent wire's log. A wire that is recreated under the same id has another log. */
 export interface LogRef {
   readonly wireId: string;
   readonly logId: string;
 }
 
-/** Whatever the reader starts at, it decodes a whole run. */
+/** The target size of a segment. Wherever a reader starts, it decodes a whole one. */
 const runCost = 64 * 1024;
 
 /** The stored messages of persistent wires, in the node's own store. */
@@ -34,7 +34,7 @@ export class WireLogs {
   /** Whether messages are kept elsewhere than the store, so that no transaction can hold both. */
   readonly areApart: boolean = false;
   readonly canReplicate: boolean = false;
-  /** Hears of a wire that may now hold more than it should, and with no id of a log to be removed. */
+  /** Called with a wire that may be over its retention limits, or with no id when a log is to be removed. */
   onChange: (wireId?: string) => void = () => {};
 
   constructor(protected readonly parts: LogParts) {
@@ -51,7 +51,7 @@ export class WireLogs {
     return true;
   }
 
-  /** Keeps the wire's log at hand until the signal aborts. */
+  /** Keeps the wire's log loaded until the signal aborts. */
   async hold(_wireId: string, _signal: AbortSignal): Promise<void> {}
 
   /** As `Store.write`, for a change to one log and its producers' counts. */
@@ -62,13 +62,13 @@ export class WireLogs {
   /** Removes what a deleted wire has outside the store. */
   async destroy(_logId: string): Promise<void> {}
 
-  /** The runs from the one that holds a sequence number, or from the first that is kept. */
+  /** The segments from the one that holds a sequence number, or from the first that is kept. */
   async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Segment> {
     const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(start - 1)) };
     for await (const [, run] of this.parts.store.scan(runs, range)) yield run;
   }
 
-  /** The sequence number of the first run from this time on. */
+  /** The sequence number of the first segment from this time on. */
   protected async firstFrom({ logId }: LogRef, timeMs: number): Promise<number | undefined> {
     const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(timeMs)), limit: 1 };
     for await (const [key] of this.parts.store.scan(runTimes, range)) return Number(lastPart(key));
@@ -93,7 +93,7 @@ export class WireLogs {
   append(tx: Transaction, log: LogRef, origin: Origin, items: readonly Item[]): number {
     const { feeds, store } = this.parts;
     const before = this.stateOf(tx, log);
-    // A place is found by its time, so a clock that is set back must not show.
+    // Messages are searched by time, so times must not go back when the clock does.
     const timeMs = Math.max(Math.floor(store.clock.now()), before.lastMs);
     const made: Segment[] = [];
     for (let start = 0, end = 0, cost = 0; end < items.length; ) {
@@ -124,7 +124,7 @@ export class WireLogs {
     tx.put(logStates, log.wireId, state);
   }
 
-  /** Runs of about `maxCost` in all, from a sequence number on. They begin later if retention has been there. */
+  /** Segments of about `maxCost` in all, from a sequence number on. They begin later if retention has removed that. */
   async read(log: LogRef, from: number, maxCost: number): Promise<Segment[]> {
     const { store, feeds } = this.parts;
     const { first, next } = this.stateOf(store, log);

@@ -15,7 +15,7 @@ export interface LogState {
 
 /** By the wire's id, from when it first became persistent. */
 export const logStates = jsonTable<LogState>("wire-logs", { cached: true });
-/** By log and last sequence number, so that the first key from a number on is the run that holds it. */
+/** By log and last sequence number, so that the first key from a number on is the segment that holds it. */
 export const runs: Table<Segment> = {
   prefix: "!wire-runs!",
   cached: false,
@@ -23,7 +23,7 @@ export const runs: Table<Segment> = {
   encode: encodeRun,
   decode: decodeSegment,
 };
-/** By log, time and first sequence number: one entry for each run. */
+/** By log, time and first sequence number: one entry for each segment. */
 export const runTimes = jsonTable<0>("wire-times");
 /** The ids of wires with a limit on age. */
 export const ageingWires = jsonTable<0>("wire-ageing");

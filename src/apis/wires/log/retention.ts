@@ -60,7 +60,7 @@ export class Retention {
     this.#clearing.start();
   }
 
-  /** Resolves when what the wire held is within its limits. A full disk must not stop a reader, so it may not be. */
+  /** Trims the wire to its limits. A failure is only logged, since a full disk must not stop a reader. */
   async trim(wireId: string, signal: AbortSignal): Promise<void> {
     if (!this.#excess(wireId)) return;
     const end = this.parts.logs.stateOf(this.parts.store, this.#excess(wireId) as LogRef).next;
@@ -100,7 +100,7 @@ export class Retention {
       : undefined;
   }
 
-  /** Returns the new first sequence number. A run's record goes with its last message. */
+  /** Returns the new first sequence number. A segment's record goes with its last message. */
   async #trimSome(log: LogRef): Promise<number> {
     const { store, tree, logs } = this.parts;
     const { maxAgeMs, maxBytes, maxMessages } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
@@ -124,13 +124,13 @@ export class Retention {
     if (first === state.first && firstMs === state.firstMs) return Number.POSITIVE_INFINITY;
     await logs.write(log, (tx) => {
       const present = logs.stateOf(tx, log);
-      // Another member of a pool has been first.
+      // Another member of a pool has trimmed it first.
       if (present.first !== state.first) return;
       for (const [run, time] of spent) {
         tx.delete(runs, run);
         tx.delete(runTimes, time);
       }
-      // If messages came meanwhile, the time may be too early. That costs one more look, which corrects it.
+      // If messages came meanwhile, the time may be too early. That costs one more pass, which corrects it.
       logs.update(tx, log, { ...present, first, firstMs, bytes: present.bytes - freedBytes });
     });
     return first;

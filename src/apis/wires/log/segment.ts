@@ -4,7 +4,7 @@ import { Code, VoltError } from "../../../base/errors.js";
 import { messageOverheadBytes } from "../../../base/limits.js";
 import type { WireMessageSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
 
-/** A message, less what it shares with its run. */
+/** A message, less what it shares with its segment. */
 export interface Item {
   readonly payload: Uint8Array;
   readonly key: string;

@@ -7,7 +7,7 @@ export interface Head {
   readonly state: LogState;
   /** The sequence number of its first message, or `state.next` if it has none. */
   readonly from: number;
-  /** The last entry that has every producer's count is the first after this place in the stream. */
+  /** The last entry that has every producer's count is the first after this position in the stream. */
   readonly countsAfter: number;
   /** How many entries ago that was. With 0 it is this one. */
   readonly countsAge: number;

@@ -16,8 +16,8 @@ const moved = new VoltError(Code.Unavailable, "the wire has moved to another mem
 const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAPI.method.produce];
 
 /**
- * On a pool, all calls on one wire are served by one member, its home. So its subscribers, consumers and producers meet as
- * on a single node. No message depends on that: if two members take themselves for the home, the stream orders their writes.
+ * On a pool, one member owns each wire and serves all its calls, so its subscribers, consumers and producers meet as on
+ * a single node. Safety does not depend on that: if two members both act as the owner, the stream orders their writes.
  */
 export class WireOwnership {
   constructor(
@@ -30,7 +30,7 @@ export class WireOwnership {
     );
   }
 
-  /** The route, served at the home of the wire that it names. */
+  /** The route, served by the owner of the wire that it names. */
   of(route: Route): Route {
     const run = async (call: AnyCall, request: unknown): Promise<unknown> => {
       const first = (request ?? (await call.read())) as First | undefined;
@@ -45,7 +45,7 @@ export class WireOwnership {
     return { ...route, run };
   }
 
-  /** Undefined if it names none, which its handler is to say. */
+  /** Undefined if the request names no wire, which the route's handler then refuses. */
   async #wireIn({ wireId, payload, open }: First, method: DescMethod, call: AnyCall): Promise<string | undefined> {
     const { opener } = this.parts;
     const action = publishing.includes(method) ? Action.publish : Action.subscribe;
@@ -56,7 +56,7 @@ export class WireOwnership {
     return reference ? opener.byId(call as Call, action, reference).id : undefined;
   }
 
-  /** Undefined if this member is the home. */
+  /** Forwards the call to the wire's owner. Undefined if that is this member. */
   async #carry(
     wireId: string,
     method: DescMethod,
@@ -66,7 +66,7 @@ export class WireOwnership {
     const { members, pipes, crossings, bus } = this.pool;
     for (let home = members.homeOf(wireId); home !== bus.memberId; home = members.homeOf(wireId)) {
       if (call.credentials.crossed) {
-        // The other member may know of a death before this one does.
+        // The other member may know that the owner has died before this one does.
         await members.greet(home);
         if (members.homeOf(wireId) === home) throw moved;
         continue;

@@ -17,11 +17,11 @@ export const messagesLost = new VoltError(
 
 /** Whoever opens the log reads back this many entries, at most, to know the producers' counts. More if those are many. */
 const entriesPerCounts = 64;
-/** So many counts are written anew with each trim, so that nothing older than the trim need stay. */
+/** Up to this many counts are rewritten with each trim, so that no entry older than the trim need stay. */
 const fewCounts = 256;
 const maxWritersPerEntry = 64;
 
-/** One replicated wire, while a member has it at hand. As a reader it shows its own state and counts, and else the store. */
+/** One replicated wire, while a member has it loaded. As a Reader it overlays its state and counts on the store. */
 export class StreamLog implements Reader {
   place: JournalPosition = { sequence: 0, id: "" };
   #head: Head;
@@ -72,7 +72,7 @@ export class StreamLog implements Reader {
     yield* found.sort(([a], [b]) => compareKeys(a, b)).slice(0, limit) as [string, V][];
   }
 
-  /** Resolves when it has all that was written before now. Callers who come together share one look. */
+  /** Resolves when it has all that was written before now. Concurrent callers share one read. */
   catchUp(): Promise<void> {
     this.#nextLook ??= this.#turns.run(() => {
       this.#nextLook = undefined;
@@ -183,7 +183,7 @@ export class StreamLog implements Reader {
     for (const run of runs) this.parts.feeds.get(this.log.wireId)?.publish(run);
   }
 
-  /** Also gives back the room of what retention has removed. */
+  /** Catches up, and purges the entries that retention has removed. */
   async #keepUp(): Promise<void> {
     if (!this.#isLoaded) return;
     if (await this.ledger.after(this.place, 0)) await this.catchUp();

@@ -27,14 +27,14 @@ interface Opened {
   /** For the number of replicas that was last asked for. */
   ensured: { readonly replicas: number | undefined; readonly done: Promise<void> } | undefined;
   usedMs: number;
-  /** The entries that were read last, and their places: most reading goes on from one of those. */
+  /** The entries that were read last, and their positions: most reading goes on from one of those. */
   readonly recent: { readonly from: number; readonly next: number; readonly sequence: number }[];
 }
 
 /** By owner and wire, for counting. */
 const streamsByOwner = jsonTable<0>("wire-streams");
 
-/** How long a log stays at hand after its last use. */
+/** How long a log stays loaded after its last use. */
 const lingerMs = 5000;
 const recentEntries = 64;
 /** As a wire grows, the journal and its checkpoints first reserve a sixteenth as much each, up to this. */
@@ -48,7 +48,7 @@ export class StreamLogs extends WireLogs {
   readonly #opened = new Map<string, Opened>();
   readonly #holds = new KeyedCounter();
   readonly #writing = new WeakSet<Reader>();
-  /** By log and place. A large entry is read in many pages. */
+  /** By log and stream position. A large entry is read in many pages. */
   readonly #runs: LRUCache<string, readonly Segment[]>;
   readonly #timer = setInterval(() => this.#closeIdle(), lingerMs);
 

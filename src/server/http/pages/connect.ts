@@ -57,7 +57,7 @@ export class ConnectProtocol {
       return inside.open(method);
     });
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
-    // Or a refusal midway would close the connection before it is told.
+    // Or a refusal midway would close the connection before the error is sent.
     const body = request.iterator({ destroyOnReturn: false });
     // Or the library would refuse two-way streams, which work here for a client that can use them.
     const answer = await withText(this.#handlerOf(route.method, maxBytes))({ ...universal, httpVersion: "2.0", body });

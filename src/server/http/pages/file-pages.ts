@@ -61,7 +61,7 @@ async function write(
   if ("content-range" in headers) throw invalid("Content-Range", "must be left out of a PUT: send the whole file");
   const condition = ["if-match", "if-none-match", "if-unmodified-since"].find((name) => name in headers);
   if (condition) throw unsupported(`${condition} on a PUT`, "conditional upload over HTTP");
-  // Or an error of the node's would close the connection before it is told.
+  // Or an error of the node's would close the connection before the error is sent.
   const body = request.iterator({ destroyOnReturn: false });
   const digest = await new Files(inside.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {
     throw request.errored ? new VoltError(Code.Cancelled, "the upload was cut off") : error;

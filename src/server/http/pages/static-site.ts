@@ -37,7 +37,7 @@ export function serveSite(
 
   async function find(names: readonly string[]): Promise<File | undefined> {
     if (names.some((name) => isHidden(name) || name.includes("/"))) return undefined;
-    // A refusal's words are about the node's disk.
+    // The error's message would reveal details of the node's disk.
     return describeFile(inside, addressOf(names), signal).catch((error: unknown) =>
       hasCode(error, Code.Unavailable) ? Promise.reject(error) : undefined,
     );

@@ -21,7 +21,7 @@ import { Store } from "../core/store/store.js";
 import { finishRepair, migrations, openStore } from "./data-folder.js";
 import { features } from "./features.js";
 import { KeyFile } from "./key-file.js";
-import { nodeTable, requireNoMember } from "./self.js";
+import { nodeTable, requireNoMember } from "./node-identity.js";
 
 export interface CheckOptions {
   /** Repair what can be repaired. */
@@ -75,14 +75,14 @@ export async function checkFolder(
         const tree = new TreeCheck(inspection, new Tree(self.id, limits, Date.now), self.ownerId);
         return inspect(inspection, tree, content, keys);
       });
-      const mendable = faults.filter(({ mend }) => mend);
-      if (!repair || mendable.length === 0 || pass === maxPasses) {
+      const repairable = faults.filter(({ mend }) => mend);
+      if (!repair || repairable.length === 0 || pass === maxPasses) {
         const left = faults.map(({ text, mend }) => ({ text, repairable: mend !== undefined }));
         return { records, contentBytes: content.checkedBytes, repaired, faults: left };
       }
       // One that fails is tried again in the next pass, and is reported after the last.
       await Promise.allSettled(
-        mendable.map(({ text, mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
+        repairable.map(({ text, mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
       );
     }
   } finally {

@@ -9,27 +9,27 @@ export interface IncomingConnection {
   /** Closes the connection. A transport that can tell the peer why replaces this function. */
   evict(reason: VoltError): void;
   /** Releases its pre-auth slot. */
-  leave(): void;
+  release(): void;
 }
 
 /** Limits a port's unauthenticated connections. TLS and HTTP/2 each wrap the socket, so it is keyed by its addresses. */
 export class IncomingConnections {
   readonly #all = new Map<string | Duplex, IncomingConnection>();
 
-  constructor(private readonly lobby: PreAuthLimiter) {}
+  constructor(private readonly limiter: PreAuthLimiter) {}
 
   /** With `onAdmitted`, the socket is not being read yet, and may wait for a slot. */
-  add(socket: Duplex, onSeated?: () => void): void {
+  add(socket: Duplex, onAdmitted?: () => void): void {
     const key = keyOf(socket);
     if (this.#all.has(key)) return;
     const address = plainAddress((socket as Socket).remoteAddress ?? "");
-    const arrival: IncomingConnection = { evict: () => socket.destroy(), leave: () => {} };
-    const evict = (reason: VoltError): void => arrival.evict(reason);
-    this.#all.set(key, arrival);
-    arrival.leave = onSeated ? this.lobby.queue(address, evict, onSeated) : this.lobby.enter(address, evict);
+    const incoming: IncomingConnection = { evict: () => socket.destroy(), release: () => {} };
+    const evict = (reason: VoltError): void => incoming.evict(reason);
+    this.#all.set(key, incoming);
+    incoming.release = onAdmitted ? this.limiter.queue(address, evict, onAdmitted) : this.limiter.enter(address, evict);
     socket.once("close", () => {
       this.#all.delete(key);
-      arrival.leave();
+      incoming.release();
     });
   }
 

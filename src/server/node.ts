@@ -24,12 +24,12 @@ import { makeDataFolder, openStore } from "./data-folder.js";
 import { openFeatures } from "./features.js";
 import { GrpcServer } from "./grpc/server.js";
 import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
-import { RelayConnections } from "./mesh.js";
+import { RelayConnections } from "./relay-connections.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
-import { PeerDialer } from "./peers.js";
+import { PeerDialer } from "./peer-dialer.js";
 import { nodeRoutes } from "./routes.js";
-import { loadSelf, saveSelf, selfOfPool } from "./self.js";
+import { loadSelf, saveSelf, selfOfPool } from "./node-identity.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
 import { siteNetworkOf } from "./site-network.js";
 import { openWeb } from "./web.js";
@@ -81,35 +81,35 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const store = teardown.add(await openStore(dataDir, limits, log, now));
   const { clock } = store;
   store.keepClock();
-  const surroundings = { store, limits, log, now };
+  const environment = { store, limits, log, now };
   const membership =
-    settings.pool && (await (await import("./pool.js")).PoolMembership.open(settings.pool, surroundings, teardown));
+    settings.pool && (await (await import("./pool.js")).PoolMembership.open(settings.pool, environment, teardown));
   const self = await (membership ? selfOfPool(membership.key, store) : loadSelf(settings, store));
   // The core expires access by the clock's latest estimate. The rest use the system clock, which peers compare with theirs.
-  const core = { ...buildCore({ ...surroundings, now: clock.latest }, self, flagsIn(settings)), now };
+  const core = { ...buildCore({ ...environment, now: clock.latest }, self, flagsIn(settings)), now };
   const { dispatcher } = core;
-  const presence = teardown.add(
+  const contactPublisher = teardown.add(
     new ContactPublisher(core, self, hosts, { dataDir, certsDir }, settings.httpTls ? "https" : "http"),
   );
   const hub = new Hub(core);
   await membership?.joinHub(core, hub);
   const grpc = new GrpcServer(dispatcher, limits, now);
-  const mesh = new RelayConnections(core, { self, hub, grpc, presence, membership });
+  const relayConnections = new RelayConnections(core, { self, hub, grpc, contactPublisher, membership });
   const nextInvokeId = await invokeIds(store);
   const asOwner = (): InProcessClient =>
     new InProcessClient(core, asSession(ownerSession.sessionId, { address: "", presentedMs: now() }));
-  const siteNetwork = siteNetworkOf(core, { presence, hub, mesh, membership, nextInvokeId, asOwner });
-  dispatcher.add(coreRoutes(core, presence));
+  const siteNetwork = siteNetworkOf(core, { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner });
+  dispatcher.add(coreRoutes(core, contactPublisher));
   const features = await openFeatures({
     ...core,
-    addresses: presence,
+    addresses: contactPublisher,
     folders: { dataDir, certsDir, privatePaths: settings.privatePaths ?? [] },
     peers: new PeerDialer(core, self.keyFile.key),
     pool: membership?.pool,
     siteNetwork,
     teardown,
   });
-  mesh.dialSite = (relayId, mayReachAll, address) => features.siteOrigins.dialFor(relayId, mayReachAll, address);
+  relayConnections.dialSite = (relayId, mayReachAll, address) => features.siteOrigins.dialFor(relayId, mayReachAll, address);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -124,11 +124,11 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     void teardown.close().catch((error: unknown) => log.error({ err: error }, "the node did not stop cleanly"));
   const scrubber = teardown.add(new Scrubber(store.database, limits, log, stop));
   // The uplinks close after the port, whose tunnels they carry.
-  const uplinks = teardown.add(mesh.uplinks);
+  const uplinks = teardown.add(relayConnections.uplinks);
   teardown.add(grpc);
   const refresh = async (): Promise<void> => {
     uplinks.reintroduce();
-    return presence.refresh();
+    return contactPublisher.refresh();
   };
   const { keyFile } = self;
   const readiness = new Readiness(teardown.stopping);
@@ -136,30 +136,30 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   members?.onChange(() => members.self.draining && readiness.drain());
   const web = openWeb(features, {
     settings,
-    target: mesh.target,
+    target: relayConnections.target,
     asOwner,
     readiness,
-    contact: () => presence.contact(),
+    contact: () => contactPublisher.contact(),
   });
   const http = teardown.add(web.server);
   dispatcher.add([
-    ...nodeRoutes(core, { settings, presence, keyFile, certPem: certificate.certPem, refresh, stop }),
+    ...nodeRoutes(core, { settings, contactPublisher, keyFile, certPem: certificate.certPem, refresh, stop }),
     backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
-    ...mesh.routes(),
+    ...relayConnections.routes(),
     ...web.routes,
     connectRoute(core, hub.admits),
     invokeRoute([features.serviceRouter, hub], nextInvokeId, limits, membership?.others),
     ...healthRoutes(() => dispatcher.routes, readiness),
     ...reflectionRoutes(() => dispatcher.routes),
   ]);
-  const relays = await mesh.settingsWith(via);
-  presence.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
+  const relays = await relayConnections.settingsWith(via);
+  contactPublisher.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
   for (const relay of relays) uplinks.set(relay);
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
-  presence.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
-  await membership?.start(core, presence, siteNetwork.dialSite);
-  await presence.start(ownerSession);
+  contactPublisher.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
+  await membership?.start(core, contactPublisher, siteNetwork.dialSite);
+  await contactPublisher.start(ownerSession);
   await features.start();
   scrubber.start();
 
@@ -174,10 +174,10 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
 
   return {
     get volt() {
-      return presence.published.volt;
+      return contactPublisher.published.volt;
     },
     get owner() {
-      return presence.published.owner;
+      return contactPublisher.published.owner;
     },
     get openCalls() {
       return core.openCalls.size;
@@ -187,7 +187,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     },
     certsDir,
     closed: teardown.closed,
-    client: () => teardown.add(new VoltClient(presence.published.owner)),
+    client: () => teardown.add(new VoltClient(contactPublisher.published.owner)),
     async attached() {
       await Promise.all(uplinks.all.filter(({ settings }) => settings.enabled).map((uplink) => uplink.attached()));
     },

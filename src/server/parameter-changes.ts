@@ -21,7 +21,7 @@ export type ParameterChanges = Partial<ParameterValues & Pick<VoltParameters, "n
 const settable = [...Object.keys(defaultParameters), "name", "description", "keyStrategy"];
 const firstExtension = 1000;
 /** These are new at each start, so a copy that is saved back may well be stale. */
-const passing = ["startTime", "certPem"];
+const perStart = ["startTime", "certPem"];
 const flags: Partial<Record<string, string>> = {
   fixed_host: "--advertise",
   address: "--advertise",
@@ -55,7 +55,7 @@ export function changesIn(
     const key = field.localName as keyof VoltParameters;
     // The code is never shown, so it cannot be compared.
     const isNew = key === "authenticateChallenge" || (isPooled && mask.length > 0 && key in defaultParameters);
-    if (passing.includes(key) || (!isNew && isDeepStrictEqual(given[key], current[key]))) continue;
+    if (perStart.includes(key) || (!isNew && isDeepStrictEqual(given[key], current[key]))) continue;
     if (!settable.includes(key)) {
       const flag = flags[field.name];
       throw new VoltError(

@@ -16,13 +16,13 @@ import { type Claim, PoolRoutes } from "../relay/hub/pool-routes.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import { type PoolKey, readPoolKey } from "./pool-key.js";
 import { division, isBookkeeping } from "./pool-tables.js";
-import { nodeTable } from "./self.js";
+import { nodeTable } from "./node-identity.js";
 
 /** What joins a node's parts to its pool. */
 export class PoolMembership {
   /** Both are there from `joinHub` on. */
   others!: PoolHub;
-  moving!: MemberDrain;
+  memberDrain!: MemberDrain;
 
   private constructor(
     readonly key: PoolKey,
@@ -31,8 +31,8 @@ export class PoolMembership {
   ) {}
 
   /** Resolves when the store has the pool's records. */
-  static async open(settings: PoolSettings, surroundings: Environment, teardown: Teardown): Promise<PoolMembership> {
-    const { store } = surroundings;
+  static async open(settings: PoolSettings, environment: Environment, teardown: Teardown): Promise<PoolMembership> {
+    const { store } = environment;
     const { replicas = 1 } = settings;
     const key = readPoolKey(settings.key);
     if (!Number.isInteger(replicas) || replicas < 1 || replicas > maxReplicas)
@@ -47,7 +47,7 @@ export class PoolMembership {
     const secret = new DerivedKeys(key.key).secret("pool");
     return new PoolMembership(
       key,
-      teardown.add(await Pool.open(settings, { ...surroundings, name, secret, division })),
+      teardown.add(await Pool.open(settings, { ...environment, name, secret, division })),
       teardown,
     );
   }
@@ -57,26 +57,26 @@ export class PoolMembership {
     pool.journal.onChanges = (changes) => changes.every(([key]) => isBookkeeping(key)) || changed();
     const claims = await NatsBucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
     this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub)), hub);
-    this.moving = new MemberDrain(pool.members, connections, limits);
+    this.memberDrain = new MemberDrain(pool.members, connections, limits);
   }
 
   /** Makes the member known to the others, which it serves from then on. */
   async start(
     { dispatcher, limits, log }: Core,
-    presence: ContactPublisher,
+    contactPublisher: ContactPublisher,
     dialSite: (visit: SiteVisit) => Duplex,
   ): Promise<void> {
     this.others.open(dispatcher, dialSite);
     this.teardown.add({ close: () => this.pool.leave() });
     const { members } = this.pool;
-    presence.otherAddresses = () =>
+    contactPublisher.otherAddresses = () =>
       members.serving
         .flatMap(({ id, address }) => (id === members.self.id ? [] : address))
         .slice(0, limits.maxUplinks - 1);
     members.onChange(() => {
-      presence.refresh().catch((error: unknown) => log.warn({ err: error }, "volt.json could not be renewed"));
+      contactPublisher.refresh().catch((error: unknown) => log.warn({ err: error }, "volt.json could not be renewed"));
     });
-    await this.pool.join(presence.address());
+    await this.pool.join(contactPublisher.address());
     // With the wrong key file it would be alone, in a pool of its own.
     log.info({ pool: this.key.id, otherMembers: members.others.length }, "joined the pool");
   }

@@ -13,7 +13,7 @@ import type { NodeSettings } from "./settings.js";
 
 interface Parts {
   readonly settings: NodeSettings;
-  readonly presence: ContactPublisher;
+  readonly contactPublisher: ContactPublisher;
   readonly keyFile: KeyFile;
   readonly certPem: string;
   /** Passes a new name or contact on. */
@@ -22,12 +22,12 @@ interface Parts {
 }
 
 /** What the node tells about itself, and what its owner can change. */
-export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, refresh, stop }: Parts): Route[] {
+export function nodeRoutes(core: Core, { settings, contactPublisher, keyFile, certPem, refresh, stop }: Parts): Route[] {
   const { store, tree, parameters, dispatcher, audit, limits } = core;
   const startTime = BigInt(core.now());
 
   function current(): VoltParameters {
-    const volt = presence.contact();
+    const volt = contactPublisher.contact();
     return create(VoltParametersSchema, {
       ...parameters.current,
       relayQuota: parameters.current.relayQuota.map((quota) => ({
@@ -44,8 +44,8 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
       description: tree.get(store, volt.id)?.description,
       address: volt.address,
       fixedHost: settings.advertise,
-      grpcPort: presence.ports.grpc,
-      httpPort: presence.ports.http,
+      grpcPort: contactPublisher.ports.grpc,
+      httpPort: contactPublisher.ports.http,
       enableHttpServer: true,
       httpServerSecure: settings.httpTls !== undefined,
       location: resolve(settings.dataDir),
@@ -74,7 +74,7 @@ export function nodeRoutes(core: Core, { settings, presence, keyFile, certPem, r
       );
     }
     await keyFile.changePassphrase(keyPassphrase, newKeyPassphrase);
-    await presence.refresh();
+    await contactPublisher.refresh();
     await audit.note(
       "privileged",
       caller,

@@ -9,13 +9,13 @@ import type { SiteVisit } from "../relay/hub/pool-hub.js";
 import { siteTunnel } from "../relay/site-tunnel.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { InProcessClient } from "./http/pages/in-process-client.js";
-import type { RelayConnections } from "./mesh.js";
+import type { RelayConnections } from "./relay-connections.js";
 import type { PoolMembership } from "./pool.js";
 
 interface Parts {
-  readonly presence: ContactPublisher;
+  readonly contactPublisher: ContactPublisher;
   readonly hub: Hub;
-  readonly mesh: RelayConnections;
+  readonly relayConnections: RelayConnections;
   readonly membership: PoolMembership | undefined;
   readonly nextInvokeId: () => bigint;
   readonly asOwner: () => InProcessClient;
@@ -24,30 +24,30 @@ interface Parts {
 /** Joins the sites to the node's relays, to the nodes that it is a relay for, and to its pages. */
 export function siteNetworkOf(
   core: Core,
-  { presence, hub, mesh, membership, nextInvokeId, asOwner }: Parts,
+  { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner }: Parts,
 ): SiteNetwork & { dialSite(visit: SiteVisit): Duplex } {
   function dialSite({ targetId, address, visitorAddress }: SiteVisit): Duplex {
-    const over = new AbortController();
-    const { link, meter } = hub.routeVisitor(targetId, visitorAddress, over.signal);
+    const lifetime = new AbortController();
+    const { link, meter } = hub.routeVisitor(targetId, visitorAddress, lifetime.signal);
     try {
-      return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => over.abort(callerGone));
+      return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => lifetime.abort(callerGone));
     } catch (error) {
-      over.abort(callerGone);
+      lifetime.abort(callerGone);
       throw error;
     }
   }
 
   return {
     dialSite,
-    httpAddress: () => presence.httpAddress(),
-    isOwnHost: (host) => isIP(host) !== 0 || presence.goesBy(host) || new URL(presence.httpAddress()).hostname === host,
+    httpAddress: () => contactPublisher.httpAddress(),
+    isOwnHost: (host) => isIP(host) !== 0 || contactPublisher.goesBy(host) || new URL(contactPublisher.httpAddress()).hostname === host,
     tunnelTo(targetId, address, visitorAddress) {
       const visit = { targetId, address, visitorAddress };
       return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
     },
     relays: () =>
       new Map(
-        mesh.uplinks.all.flatMap(({ relay, settings }) =>
+        relayConnections.uplinks.all.flatMap(({ relay, settings }) =>
           relay ? [[settings.relay.id, publisherOn(relay, core)] as const] : [],
         ),
       ),

@@ -23,18 +23,18 @@ export function openWeb(node: Collaborators, given: Parts): { routes: Route[]; s
   const web = { ...node, ...given };
   const links = new Links(web);
 
-  const guestFor: HttpParts["guestFor"] = (request, visitor) => {
-    const passage = forwarders.passageFor(request, visitor, visitor.namesTheNode ? "" : visitor.host || "?");
+  const siteFor: HttpParts["guestFor"] = (request, info) => {
+    const proxied = forwarders.proxyFor(request, info, info.namesTheNode ? "" : info.host || "?");
     return (
-      passage && {
+      proxied && {
         serve: (response) =>
-          void passage.serve(response).catch((error: unknown) => sendError(response, toVoltError(error), 502)),
+          void proxied.serve(response).catch((error: unknown) => sendError(response, toVoltError(error), 502)),
         upgrade: (socket, head) =>
-          void passage.upgrade(socket, head).catch((error: unknown) => refuseUpgrade(socket, toVoltError(error), 502)),
+          void proxied.upgrade(socket, head).catch((error: unknown) => refuseUpgrade(socket, toVoltError(error), 502)),
       }
     );
   };
-  const rules = {
+  const policy = {
     proxies: Networks.of(settings.httpBehindProxy === true ? ["127.0.0.0/8", "::1"] : settings.httpBehindProxy || []),
     isOwnHost,
     origins: () => parameters.current.httpOrigins,
@@ -46,6 +46,6 @@ export function openWeb(node: Collaborators, given: Parts): { routes: Route[]; s
       links.route(),
       unary(WebAPI.method.getHttpAddress, { access: "session" }, () => ({ url: httpAddress() })),
     ]),
-    server: new HttpServer({ rules, pageAt, guestFor, target, tls: settings.httpTls, limits, log }),
+    server: new HttpServer({ policy, pageAt, siteFor, target, tls: settings.httpTls, limits, log }),
   };
 }

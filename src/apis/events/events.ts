@@ -44,7 +44,7 @@ export class Events {
     const { store, tree, sessions, didLog, connections } = parts;
     connections.onOpen((connection) => this.#subscribe(connection));
     tree.onChange((tx, change) => this.#resourceChanged(tx, change));
-    tree.onTouch((record) => this.#tell(this.#readersOf(record), UPDATE, record));
+    tree.onTouch((record) => this.#notify(this.#readersOf(record), UPDATE, record));
     sessions.onChange((tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
     store.follow(resourceRecords, (tx, before, after) => this.#resourceChanged(tx, { before, after }));
     store.follow(sessionRecords, (tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
@@ -98,23 +98,23 @@ export class Events {
       // A later change in the same commit may have deleted it, or changed who may see what of it.
       const current = after && tree.get(store, id);
       const readers = current ? this.#readersOf(current) : [];
-      if (current) this.#tell(readers, before ? UPDATE : CREATE, current);
+      if (current) this.#notify(readers, before ? UPDATE : CREATE, current);
       // A subscriber who can no longer read it gets a DELETE.
       if (stored)
-        this.#tell(
+        this.#notify(
           earlierReaders.filter((reader) => !readers.includes(reader)),
           DELETE,
           stored,
         );
-      this.#tellParents(earlierReaders, DELETE_CHILD, parents.removed);
-      this.#tellParents(readers, CREATE_CHILD, parents.added);
+      this.#notifyParents(earlierReaders, DELETE_CHILD, parents.removed);
+      this.#notifyParents(readers, CREATE_CHILD, parents.added);
     });
   }
 
-  #tellParents(childReaders: readonly Subscriber[], event: ConnectResourceEvent, parentIds: readonly string[]): void {
+  #notifyParents(childReaders: readonly Subscriber[], event: ConnectResourceEvent, parentIds: readonly string[]): void {
     for (const id of parentIds) {
       const parent = this.parts.tree.get(this.parts.store, id);
-      if (parent) this.#tell(this.#readersOf(parent, childReaders), event, parent);
+      if (parent) this.#notify(this.#readersOf(parent, childReaders), event, parent);
     }
   }
 
@@ -122,7 +122,7 @@ export class Events {
     return [...among].filter(({ caller }) => this.parts.policy.permits(this.parts.store, caller, Action.read, record));
   }
 
-  #tell(subscribers: readonly Subscriber[], event: ConnectResourceEvent, record: ResourceRecord): void {
+  #notify(subscribers: readonly Subscriber[], event: ConnectResourceEvent, record: ResourceRecord): void {
     if (subscribers.length === 0) return;
     const value = { event, resource: this.parts.tree.message(record) };
     const interested = subscribers.filter(({ connection }) => {

@@ -10,14 +10,14 @@ import { ContentStore } from "./content/content-store.js";
 import { EncryptionConverter } from "./content/encryption.js";
 import { Reservations } from "./content/reservations.js";
 import { Uploads } from "./content/uploads.js";
-import { DiskAccess } from "./disk/disks.js";
+import { DiskAccess } from "./disk/disk-access.js";
 import { checkFolder, linkRoutes } from "./disk/link-routes.js";
 import { FolderMirrors } from "./disk/mirrors.js";
 import { PrivateData } from "./disk/private-data.js";
 import { folderRoutes } from "./folder-routes.js";
 import { PerIdentityLimiter } from "./per-identity-limiter.js";
 import { readRoutes } from "./read-routes.js";
-import { ContentWatchers } from "./stored-reading.js";
+import { ContentWatchers } from "./stored-file-reader.js";
 import { writeRoutes } from "./write-routes.js";
 
 declare module "../../core/feature.js" {
@@ -75,7 +75,7 @@ export const files = defineFeature({
       uploads: teardown.add(await Uploads.open(stored)),
       appends: teardown.add(new Appends(stored)),
       mirrors: teardown.add(await FolderMirrors.open(stored)),
-      changes: new ContentWatchers(store, tree),
+      watchers: new ContentWatchers(store, tree),
       diskAppenders: new KeyedMutex(),
     };
     teardown.add(new EncryptionConverter(parts));

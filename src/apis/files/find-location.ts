@@ -28,7 +28,7 @@ export async function findLocation(
   call: Call,
   { resourceId, filePath }: Address,
   action: FileAction,
-): Promise<{ place: FileLocation; baseId: string }> {
+): Promise<{ location: FileLocation; baseId: string }> {
   const { store, tree, policy, limits } = parts;
   const base = tree.resolve(store, resourceId, "resource_id");
   const names = namesIn(filePath, limits);
@@ -49,15 +49,15 @@ export async function findLocation(
 
   const mirror = mirrorOf(store, tree, record);
   const root = mirror?.root ?? record;
-  if (!root.disk) return { baseId: base.id, place: new TreeLocation(parts, call, walked, path) };
+  if (!root.disk) return { baseId: base.id, location: new TreeLocation(parts, call, walked, path) };
   call.hold(() => {
     if (tree.get(store, root.id)?.disk?.path !== root.disk?.path)
       throw new VoltError(Code.Aborted, "the folder has been linked to another path");
   });
-  const place = mirror
+  const location = mirror
     ? new MirrorLocation(parts, call, walked, mirror, path)
     : new DiskLocation(parts, call, { root: root.disk.path, names: rest, followsLinks: true }, path, root);
-  return { baseId: base.id, place };
+  return { baseId: base.id, location };
 }
 
 /** In a mirror the content is on disk, but the resources decide what exists and who may see it. */

@@ -24,10 +24,10 @@ export function folderRoutes(parts: Parts): Route[] {
 
   return [
     serverStream(FolderAPI.method.listEntries, session, async (request, call) => {
-      const { place, baseId } = await findLocation(parts, call, request, Action.read);
+      const { location, baseId } = await findLocation(parts, call, request, Action.read);
       let entries: FileInit[] = [];
       let chars = 0;
-      for await (const entry of place.list({ maxDepth: request.depth || Number.POSITIVE_INFINITY })) {
+      for await (const entry of location.list({ maxDepth: request.depth || Number.POSITIVE_INFINITY })) {
         entries.push(fileMessage(entry, baseId));
         chars += 2 * entry.path.length + (entry.linkTarget?.length ?? 0) + charsPerEntry;
         if (chars < batchChars) continue;
@@ -45,14 +45,14 @@ export function folderRoutes(parts: Parts): Route[] {
         throw invalid("link_target", "must not be empty, or contain a NUL character");
       if (Buffer.byteLength(linkTarget ?? "") > limits.maxPathBytes)
         throw overLimit("link_target is too long", limits, "maxPathBytes");
-      const { place, baseId } = await findLocation(parts, call, request, Action.write);
-      const entry = await place.save({ ...statIn(request), linkTarget, folder: make.value === true });
+      const { location, baseId } = await findLocation(parts, call, request, Action.write);
+      const entry = await location.save({ ...statIn(request), linkTarget, folder: make.value === true });
       return { entry: fileMessage(entry, baseId) };
     }),
 
     unary(FolderAPI.method.deleteEntry, session, async (request, call) => {
       if (namesIn(request.filePath, limits).length === 0) throw invalid("file_path", "is required");
-      await (await findLocation(parts, call, request, Action.delete)).place.remove();
+      await (await findLocation(parts, call, request, Action.delete)).location.remove();
       return {};
     }),
 

@@ -16,62 +16,62 @@ export function readRoutes(parts: LocationParts): Route[] {
 
   return [
     serverStream(FileAPI.method.downloadFile, session, async (request, call) => {
-      const { place, baseId } = await findLocation(parts, call, request, Action.read);
+      const { location, baseId } = await findLocation(parts, call, request, Action.read);
       const last = request.length > 0n ? Number(request.offset + request.length) : Number.POSITIVE_INFINITY;
       let position = Number(request.offset);
       let tag = request.ifTag;
       let described: string | undefined;
       for (;;) {
-        const reading = await reads(place, async (reading) => {
-          const { entry } = reading;
-          requireRange(reading, request, position, tag);
-          const sha256 = await reading.sha256(request.hash);
+        const reader = await withReader(location, async (reader) => {
+          const { entry } = reader;
+          requireRange(reader, request, position, tag);
+          const sha256 = await reader.sha256(request.hash);
           if (request.describe && described !== entry.tag)
             call.post({ file: fileMessage({ ...entry, sha256 }, baseId) });
           described = entry.tag;
-          for await (const block of reading.blocks(position, Math.min(last, entry.size))) {
+          for await (const block of reader.blocks(position, Math.min(last, entry.size))) {
             await call.send({ payload: { case: "block", value: block } });
             position += block.length;
           }
           // A caller that has been sent nothing yet can still follow a replaced file.
           tag = position > 0 ? entry.tag : "";
-          return reading;
+          return reader;
         });
-        if (request.follow && position < last) await reading.changed();
+        if (request.follow && position < last) await reader.changed();
         else {
-          const sha256 = await reading.sha256(false);
-          const digest = sha256 ? { size: BigInt(reading.entry.size), sha256 } : undefined;
+          const sha256 = await reader.sha256(false);
+          const digest = sha256 ? { size: BigInt(reader.entry.size), sha256 } : undefined;
           return call.post({ payload: { case: "status", value: {} }, digest });
         }
       }
     }),
 
     unary(FileAPI.method.getFileContent, session, async (request, call) => {
-      const { place } = await findLocation(parts, call, request, Action.read);
-      return reads(place, async (reading) => {
-        if (reading.entry.size > limits.maxContentBytes)
+      const { location } = await findLocation(parts, call, request, Action.read);
+      return withReader(location, async (reader) => {
+        if (reader.entry.size > limits.maxContentBytes)
           throw overLimit("the file is too large for one message", limits, "maxContentBytes", "use DownloadFile");
-        return { content: Buffer.concat(await collect(reading.blocks(0, reading.entry.size))) };
+        return { content: Buffer.concat(await collect(reader.blocks(0, reader.entry.size))) };
       });
     }),
 
     unary(FileAPI.method.getFile, session, async (request, call) => {
-      const { place, baseId } = await findLocation(parts, call, request, Action.read);
-      const entry = await place.describe();
+      const { location, baseId } = await findLocation(parts, call, request, Action.read);
+      const entry = await location.describe();
       if (!request.hash || !entry.tag || entry.sha256) return { file: fileMessage(entry, baseId) };
-      return reads(place, async (reading) => ({
-        file: fileMessage({ ...entry, ...reading.entry, sha256: await reading.sha256(true) }, baseId),
+      return withReader(location, async (reader) => ({
+        file: fileMessage({ ...entry, ...reader.entry, sha256: await reader.sha256(true) }, baseId),
       }));
     }),
 
     unary(FileAPI.method.getFileDescendants, session, async (request, call) => {
-      const { place, baseId } = await findLocation(parts, call, request, Action.read);
+      const { location, baseId } = await findLocation(parts, call, request, Action.read);
       const extension = parseExtension(request.extension);
       const wantedId = request.descendantId && (tree.find(store, request.descendantId)?.id ?? request.descendantId);
       const skips = request.includeHidden ? undefined : (name: string): boolean => name.startsWith(".");
       const descendant: FileInit[] = [];
       let bytes = 0;
-      for await (const entry of place.list({ maxDepth: Number.POSITIVE_INFINITY, skips, entersMirrors: true })) {
+      for await (const entry of location.list({ maxDepth: Number.POSITIVE_INFINITY, skips, entersMirrors: true })) {
         const file = fileMessage(entry, baseId);
         if ((request.foldersOnly && !entry.isFolder) || (extension && file.extension !== extension)) continue;
         if (wantedId && entry.resourceId !== wantedId) continue;
@@ -85,14 +85,14 @@ export function readRoutes(parts: LocationParts): Route[] {
   ];
 }
 
-async function reads<T>(place: FileLocation, work: (reading: FileReader) => Promise<T>): Promise<T> {
-  const reading = await place.open();
-  return work(reading).finally(() => reading.close());
+async function withReader<T>(location: FileLocation, work: (reader: FileReader) => Promise<T>): Promise<T> {
+  const reader = await location.open();
+  return work(reader).finally(() => reader.close());
 }
 
-function requireRange(reading: FileReader, { follow }: DownloadFileRequest, position: number, tag: string): void {
-  const { name, size } = reading.entry;
-  if (tag && !reading.continues(tag, follow))
+function requireRange(reader: FileReader, { follow }: DownloadFileRequest, position: number, tag: string): void {
+  const { name, size } = reader.entry;
+  if (tag && !reader.continues(tag, follow))
     throw new VoltError(Code.Aborted, `${quote(name)} has been replaced or changed; read it again from its start`);
   if (position > size) throw new VoltError(Code.OutOfRange, `offset is ${position}, but the file has ${size} bytes`);
 }

@@ -26,10 +26,10 @@ import type {
   Upload,
   UploadPlan,
 } from "./location.js";
-import { openStored, type ReadingParts } from "./stored-reading.js";
+import { openStored, type ReaderParts } from "./stored-file-reader.js";
 import { entriesBelow, entryOf, isFolder, noSuchPath, storedEntry, type Walked, walk } from "./tree-entries.js";
 
-export interface TreeParts extends ResourceParts, DeletionParts, ReadingParts {
+export interface TreeParts extends ResourceParts, DeletionParts, ReaderParts {
   readonly uploads: Uploads;
   readonly appends: Appends;
   readonly limits: Limits;
@@ -118,7 +118,7 @@ export class TreeLocation implements FileLocation {
       amend: (tx) => fileFields(policy.require(tx, call.caller, Action.write, record.id, "resource_id"), details),
     });
     // Or an idle writer would keep its file plain for as long as it stayed.
-    call.hold(appender.requireForm);
+    call.hold(appender.requireEncryptedIfOn);
     return appender;
   }
 

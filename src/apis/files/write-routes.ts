@@ -30,10 +30,10 @@ export function writeRoutes(parts: LocationParts): Route[] {
   return [
     unary(FileAPI.method.setFileContent, { ...large, sizeAdvice: "use UploadFile" }, async (request, call) => {
       const { content, storeName } = request;
-      const { place } = await findLocation(parts, call, request, Action.write);
+      const { location } = await findLocation(parts, call, request, Action.write);
       if (content.length > limits.maxContentBytes)
         throw overLimit("content is too large for one message", limits, "maxContentBytes", "use UploadFile");
-      const upload = await place.upload({ storeName, size: content.length, resumableHash: undefined });
+      const upload = await location.upload({ storeName, size: content.length, resumableHash: undefined });
       try {
         await upload.write(content);
         await upload.commit(() => {});
@@ -48,10 +48,10 @@ export function writeRoutes(parts: LocationParts): Route[] {
       if (first?.case !== "start") throw invalid("start", "must be the first message of an upload");
       const start = first.value;
       const details = { storeName: start.storeName, ...statIn(start) };
-      const { place, baseId } = await findLocation(parts, call, start, Action.write);
+      const { location, baseId } = await findLocation(parts, call, start, Action.write);
       const entry = await (start.streamingMode
-        ? append(call, start, place, details, limits)
-        : replace(call, start, place, details));
+        ? append(call, start, location, details, limits)
+        : replace(call, start, location, details));
       call.post({ status: {}, offset: BigInt(entry.size), file: fileMessage(entry, baseId) });
     }),
   ];
@@ -60,16 +60,16 @@ export function writeRoutes(parts: LocationParts): Route[] {
 async function replace(
   call: UploadCall,
   start: UploadFileStart,
-  place: FileLocation,
+  location: FileLocation,
   details: Details,
 ): Promise<FileEntry> {
   const expected = start.expected && contentIn(start.expected);
   if (start.resumable && !expected) throw invalid("start.expected", "is required if resumable is set");
   const resumable = start.resumable ? expected : undefined;
-  const adopted = resumable && (await place.adopt(resumable, details));
+  const adopted = resumable && (await location.adopt(resumable, details));
   if (adopted) return adopted;
 
-  const upload = await place.upload({ ...details, size: expected?.size, resumableHash: resumable?.hash });
+  const upload = await location.upload({ ...details, size: expected?.size, resumableHash: resumable?.hash });
   try {
     call.post({ ack: 0, offset: BigInt(upload.size) });
     let digest: ContentDigest | undefined;
@@ -101,20 +101,20 @@ async function replace(
 async function append(
   call: UploadCall,
   start: UploadFileStart,
-  place: FileLocation,
+  location: FileLocation,
   details: Details,
   limits: Limits,
 ): Promise<FileEntry> {
   if (start.expected || start.resumable || start.digestFollows)
     throw invalid("streaming_mode", "keeps whatever arrives, so it cannot go with a digest or with resumable");
-  const appender = await place.append(start.truncate, details);
-  const turns = new SerialQueue();
+  const appender = await location.append(start.truncate, details);
+  const queue = new SerialQueue();
   let ack = 0;
   let savedSize = 0;
   let timer: NodeJS.Timeout | undefined;
   const acknowledge = (): void => void (call.congested || call.post({ ack, offset: BigInt(savedSize) }));
   const save = (last = false): Promise<void> =>
-    turns.run(async () => {
+    queue.run(async () => {
       clearTimeout(timer);
       timer = undefined;
       await appender.save(last);
@@ -126,14 +126,14 @@ async function append(
     acknowledge();
     for await (const { payload } of messagesOf(call)) {
       if (payload.case !== "block") throw invalid("block", "is required in each message after start");
-      await turns.run(() => appender.write(payload.value));
+      await queue.run(() => appender.write(payload.value));
       if (start.eagerFlush || appender.size - savedSize >= limits.maxUnsavedAppendBytes) await save();
       else timer ??= setTimeout(saveOnTime, limits.appendFlushMs);
       ack = (ack + 1) >>> 0;
       acknowledge();
     }
     await save(true);
-    return await place.describe();
+    return await location.describe();
   } catch (error) {
     await save(true).catch(() => {});
     throw error;

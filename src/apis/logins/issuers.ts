@@ -8,8 +8,8 @@ import { sealedTable } from "../../core/store/sealed-table.js";
 import type { Reader, Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Issuer, IssuerSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { discover, fetcher, fetchJson, isSafeUrl, unreachable } from "./fetching.js";
-import { groupIds } from "./members.js";
+import { discover, fetcher, fetchJson, isSafeUrl, unreachable } from "./fetch.js";
+import { groupIds } from "./identities.js";
 import { checkCount, type LoginParts, loginName } from "./parts.js";
 import { type ClientAuthMethod, clientAuthMethods } from "./token-endpoint.js";
 

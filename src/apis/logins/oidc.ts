@@ -4,17 +4,17 @@ import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { wildcardMatcher } from "../../base/names.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { fetcher, isSafeUrl, unreachable } from "./fetching.js";
+import { fetcher, isSafeUrl, unreachable } from "./fetch.js";
 import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
-import { newIdentity, setGroups } from "./members.js";
-import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
+import { newIdentity, setGroups } from "./identities.js";
+import { type LoginParts, type VerifiedProof, personsLease, refusedLogin } from "./parts.js";
 import { LoginTickets } from "./tickets.js";
 import { type ClientAuthMethod, clientAuthMethods, methodsToTry, refusalIn } from "./token-endpoint.js";
 
 type Claims = Record<string, unknown> & { readonly sub: string };
 type Provider = IssuerRecord & { readonly oidc: OidcSettings };
 
-interface Begun {
+interface PendingLogin {
   readonly name: string;
   readonly edition: string;
   readonly redirectUri: string;
@@ -28,7 +28,7 @@ const library = (): Promise<typeof import("openid-client")> => import("openid-cl
 
 /** The authorization code flow, with PKCE. The node is the provider's client; the caller only carries the browser's address. */
 export class OidcLogins {
-  readonly #tickets: LoginTickets<Begun>;
+  readonly #tickets: LoginTickets<PendingLogin>;
 
   constructor(
     private readonly parts: LoginParts,
@@ -76,13 +76,13 @@ export class OidcLogins {
     return { url: url.href, ticket: this.#tickets.issue({ name, edition, redirectUri: back.href, checks }) };
   }
 
-  prove({ ticket, answer }: LoginRequest_Answer): Promise<Proven> {
+  prove({ ticket, answer }: LoginRequest_Answer): Promise<VerifiedProof> {
     const { parts, issuers } = this;
     const changed = refusedLogin("the provider's settings have changed; begin again");
-    return this.#tickets.redeem(ticket, async (begun) => {
-      const provider = issuers.get(parts.store, begun.name) as Provider | undefined;
-      if (provider?.edition !== begun.edition) throw changed;
-      const claims = await this.#claimsFor(provider, begun, answer);
+    return this.#tickets.redeem(ticket, async (pending) => {
+      const provider = issuers.get(parts.store, pending.name) as Provider | undefined;
+      if (provider?.edition !== pending.edition) throw changed;
+      const claims = await this.#claimsFor(provider, pending, answer);
       const { rules } = provider.oidc;
       const name = nameIn(claims);
       const met = rules.filter((rule) => meets(claims, rule));
@@ -90,7 +90,7 @@ export class OidcLogins {
         throw new VoltError(Code.PermissionDenied, `no rule of the node lets ${quote(name)} in from ${provider.name}`);
       const subject = sha256(JSON.stringify([provider.url, claims.sub])).toString("hex");
       return async (tx) => {
-        if (issuers.get(tx, begun.name)?.edition !== begun.edition) throw changed;
+        if (issuers.get(tx, pending.name)?.edition !== pending.edition) throw changed;
         const last = tx.get(subjects, subject);
         const did = parts.identities.find(tx, last?.did ?? "")?.id ?? (await newIdentity(parts, tx, name));
         const groupsIn = (list: OidcSettings["rules"]): string[] => list.flatMap(({ group }) => group || []);
@@ -110,9 +110,9 @@ export class OidcLogins {
     });
   }
 
-  async #claimsFor(provider: Provider, begun: Begun, answer: string): Promise<Claims> {
+  async #claimsFor(provider: Provider, pending: PendingLogin, answer: string): Promise<Claims> {
     if (!URL.canParse(answer)) throw invalid("oidc.answer", "must be the URL that the provider sent the browser to");
-    const { config, accessToken, claims } = await this.#redeemCode(provider, begun, answer);
+    const { config, accessToken, claims } = await this.#redeemCode(provider, pending, answer);
     if (!config.serverMetadata().userinfo_endpoint) return merged(claims, {});
     try {
       return merged(claims, await (await library()).fetchUserInfo(config, accessToken, claims.sub));
@@ -127,7 +127,7 @@ export class OidcLogins {
 
   async #redeemCode(
     provider: Provider,
-    { redirectUri, checks }: Begun,
+    { redirectUri, checks }: PendingLogin,
     answer: string,
   ): Promise<{ config: Configuration; accessToken: string; claims: Claims }> {
     const { clientSecret, clientAuthMethod } = provider.oidc;

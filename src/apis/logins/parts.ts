@@ -23,7 +23,7 @@ export const needs = [
 export type LoginParts = Needs<typeof needs> & { readonly now: () => number };
 
 /** A proof that has passed its slow checks. It runs in the session's transaction, and consumes single-use credentials. */
-export type Proven = (tx: Transaction) => Terms | Promise<Terms>;
+export type VerifiedProof = (tx: Transaction) => Terms | Promise<Terms>;
 
 export const hourMs = 60 * 60 * 1000;
 /** A person's session survives 12 idle hours, and needs a new login each week. */

@@ -3,7 +3,7 @@ import type { AuthenticationResponseJSON, RegistrationResponseJSON } from "@simp
 import { invalid, messageOf, quote } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import type { ChangeUserRequest_NewPasskey, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { type LoginParts, type Proven, refusedLogin } from "./parts.js";
+import { type LoginParts, type VerifiedProof, refusedLogin } from "./parts.js";
 import { LoginTickets } from "./tickets.js";
 import { type Passkey, termsFor, type UserRecord, type Users } from "./users.js";
 
@@ -14,7 +14,7 @@ interface Expected {
   readonly expectedRPID: string;
 }
 
-interface Begun {
+interface Challenge {
   readonly optionsJson: string;
   readonly ticket: string;
 }
@@ -36,11 +36,11 @@ export class Passkeys {
     this.#additions = new LoginTickets(parts);
   }
 
-  async beginAdding({ name, did, passkeys }: UserRecord, origin: string): Promise<Begun> {
-    const place = this.#placeOf(origin);
+  async beginAdding({ name, did, passkeys }: UserRecord, origin: string): Promise<Challenge> {
+    const relyingParty = this.#relyingPartyOf(origin);
     const { store, tree } = this.parts;
     const options = await (await library()).generateRegistrationOptions({
-      rpID: place.expectedRPID,
+      rpID: relyingParty.expectedRPID,
       rpName: tree.get(store, tree.rootId)?.name ?? "",
       userName: name,
       userDisplayName: name,
@@ -48,7 +48,7 @@ export class Passkeys {
       excludeCredentials: passkeys.map(({ id }) => ({ id })),
       authenticatorSelection: { residentKey: "required", userVerification: "required" },
     });
-    const ticket = this.#additions.issue({ ...place, expectedChallenge: options.challenge, did });
+    const ticket = this.#additions.issue({ ...relyingParty, expectedChallenge: options.challenge, did });
     return { optionsJson: JSON.stringify(options), ticket };
   }
 
@@ -69,17 +69,17 @@ export class Passkeys {
     });
   }
 
-  async beginLogin(origin: string): Promise<Begun> {
-    const place = this.#placeOf(origin);
+  async beginLogin(origin: string): Promise<Challenge> {
+    const relyingParty = this.#relyingPartyOf(origin);
     const options = await (await library()).generateAuthenticationOptions({
-      rpID: place.expectedRPID,
+      rpID: relyingParty.expectedRPID,
       userVerification: "required",
     });
-    const ticket = this.#logins.issue({ ...place, expectedChallenge: options.challenge });
+    const ticket = this.#logins.issue({ ...relyingParty, expectedChallenge: options.challenge });
     return { optionsJson: JSON.stringify(options), ticket };
   }
 
-  prove({ ticket, answer }: LoginRequest_Answer): Promise<Proven> {
+  prove({ ticket, answer }: LoginRequest_Answer): Promise<VerifiedProof> {
     const { users } = this;
     return this.#logins.redeem(ticket, async (expected) => {
       const { did, id, counter } = await this.#check(answer, expected).catch(() =>
@@ -112,7 +112,7 @@ export class Passkeys {
   }
 
   /** The caller supplies the origin. If any origin were accepted, a passkey could be phished. */
-  #placeOf(given: string): Omit<Expected, "expectedChallenge"> {
+  #relyingPartyOf(given: string): Omit<Expected, "expectedChallenge"> {
     const url = URL.canParse(given) ? new URL(given) : undefined;
     if (!url || !(this.isOwnOrigin(url) || this.parts.parameters.current.httpOrigins.includes(url.origin)))
       throw invalid("the origin", `${quote(given)} is not the node's HTTP port, and not named in http_origins`);

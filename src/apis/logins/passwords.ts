@@ -16,7 +16,7 @@ const maxChars = 1024;
 
 /** Hashes one password at a time, since the store's reads and writes need the same few threads. */
 export class Passwords {
-  readonly #turns = new SerialQueue();
+  readonly #queue = new SerialQueue();
   #waiting = 0;
 
   constructor(private readonly limits: Limits) {}
@@ -43,6 +43,6 @@ export class Passwords {
         const options = { ...cost, maxmem: 2 ** 30 };
         scrypt(password.normalize("NFKC"), salt, 32, options, (error, key) => (error ? reject(error) : resolve(key)));
       });
-    return this.#turns.run(work).finally(() => this.#waiting--);
+    return this.#queue.run(work).finally(() => this.#waiting--);
   }
 }

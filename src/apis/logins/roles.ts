@@ -15,14 +15,14 @@ import type { CreateSecretIdRequest, LoginRequest_Role, Role, RoleSchema } from 
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Issuers } from "./issuers.js";
 import type { KubernetesBinding } from "./kubernetes.js";
-import { groupIds, groupsOf, newIdentity, setGroups } from "./members.js";
+import { groupIds, groupsOf, newIdentity, setGroups } from "./identities.js";
 import {
   checkCount,
   hourMs,
   type LoginParts,
   lifetimes,
   loginName,
-  type Proven,
+  type VerifiedProof,
   refusedLogin,
   wrongRole,
 } from "./parts.js";
@@ -122,7 +122,7 @@ export class Roles {
     return { secretId: text, expiresMs };
   }
 
-  async prove({ role: reference, proof }: LoginRequest_Role, credentials: Credentials): Promise<Proven> {
+  async prove({ role: reference, proof }: LoginRequest_Role, credentials: Credentials): Promise<VerifiedProof> {
     const { store, audit, now } = this.parts;
     const role = this.find(store, reference);
     const cluster = role?.kubernetes && this.issuers.get(store, role.kubernetes.cluster);

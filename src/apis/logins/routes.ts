@@ -7,7 +7,7 @@ import { accountRoutes } from "./account-routes.js";
 import { Issuers } from "./issuers.js";
 import { leaseMessage, leaseRoutes } from "./lease-routes.js";
 import { OidcLogins } from "./oidc.js";
-import type { LoginParts, Proven } from "./parts.js";
+import type { LoginParts, VerifiedProof } from "./parts.js";
 import { Passkeys } from "./passkeys.js";
 import { Roles } from "./roles.js";
 import { LoginThrottle } from "./throttle.js";
@@ -26,7 +26,7 @@ export function loginRoutes(parts: LoginParts): Route[] {
   const oidc = new OidcLogins(parts, issuers);
   const passkeys = new Passkeys(parts, users, (origin) => parts.addresses.isOwnOrigin(origin));
 
-  function prove({ proof }: LoginRequest, username: string, credentials: Credentials): Promise<Proven> {
+  function prove({ proof }: LoginRequest, username: string, credentials: Credentials): Promise<VerifiedProof> {
     if (proof.case === "role") return roles.prove(proof.value, credentials);
     if (proof.case === "password") return users.prove(username, proof.value);
     if (proof.case === "oidc") return oidc.prove(proof.value);
@@ -43,11 +43,11 @@ export function loginRoutes(parts: LoginParts): Route[] {
         : undefined;
       const username = proof.case === "password" ? proof.value.username.trim().normalize().toLowerCase() : undefined;
       // Nobody can guess a secret id or a passkey's signature, and a throttle would let anyone lock their holders out.
-      const forgive =
+      const onSuccess =
         proof.case === "password" || proof.case === "oidc" ? throttle.attempt(address, username) : undefined;
-      const proven = await prove(request, username ?? "", credentials);
+      const verified = await prove(request, username ?? "", credentials);
       const { session, token } = await store.write(async (tx) => {
-        const terms = await proven(tx);
+        const terms = await verified(tx);
         if (parts.identities.isBarred(tx, terms.did))
           throw new VoltError(
             Code.PermissionDenied,
@@ -55,7 +55,7 @@ export function loginRoutes(parts: LoginParts): Route[] {
           );
         return leases.open(tx, terms, { key, address });
       });
-      forgive?.();
+      onSuccess?.();
       return { lease: leaseMessage(session, now()), token };
     }),
 

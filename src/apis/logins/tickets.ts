@@ -10,7 +10,7 @@ import { refusedLogin } from "./parts.js";
 export class LoginTickets<T> {
   readonly #key = randomBytes(32);
   /** Expiry by id, in the order of use. */
-  readonly #spent = new Map<string, number>();
+  readonly #used = new Map<string, number>();
 
   constructor(private readonly parts: { readonly limits: Limits; readonly now: () => number }) {}
 
@@ -22,17 +22,17 @@ export class LoginTickets<T> {
   /** The ticket counts as used while `work` runs, and for good if that succeeds. */
   async redeem<R>(ticket: string, work: (content: T) => Promise<R>): Promise<R> {
     const nowMs = this.parts.now();
-    for (const [id, expiresMs] of this.#spent) {
+    for (const [id, expiresMs] of this.#used) {
       if (expiresMs > nowMs) break;
-      this.#spent.delete(id);
+      this.#used.delete(id);
     }
     const json = unseal(this.#key, Buffer.from(ticket, "base64url"), "");
     const [id = "", expiresMs = 0, content] = JSON.parse(json?.toString() ?? "[]") as [string, number, T];
-    if (expiresMs <= nowMs || this.#spent.has(id))
+    if (expiresMs <= nowMs || this.#used.has(id))
       throw refusedLogin("the ticket is unknown, used or expired; begin again");
-    this.#spent.set(id, expiresMs);
+    this.#used.set(id, expiresMs);
     return work(content).catch((error: unknown) => {
-      this.#spent.delete(id);
+      this.#used.delete(id);
       throw error;
     });
   }

@@ -32,8 +32,8 @@ export async function refusalIn(thrown: unknown, clientSecret: string): Promise<
   const status = (cause instanceof Response ? cause : response)?.status;
   const challenge: unknown = Array.isArray(cause) ? cause[0]?.parameters : undefined;
   const body: unknown = challenge ? await response?.json().catch(() => undefined) : undefined;
-  const places = [thrown, body, challenge] as ({ error?: unknown; error_description?: unknown } | undefined)[];
-  const { error, error_description: description } = places.find((each) => typeof each?.error === "string") ?? {};
+  const sources = [thrown, body, challenge] as ({ error?: unknown; error_description?: unknown } | undefined)[];
+  const { error, error_description: description } = sources.find((each) => typeof each?.error === "string") ?? {};
   const said = [error, description].filter((each) => typeof each === "string" && each !== "").join(": ");
   const reason = said || (status ? `HTTP ${status}` : messageOf(cause instanceof Error ? cause : thrown));
   return {

@@ -3,7 +3,7 @@ import { hasKind, Kind } from "../../base/kinds.js";
 import type { Reader } from "../../core/store/table.js";
 import { AccountAPI, type ChangeUserRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { groupIds, newIdentity, setGroups } from "./members.js";
+import { groupIds, newIdentity, setGroups } from "./identities.js";
 import { checkCount, type LoginParts, loginName } from "./parts.js";
 import type { Passkeys } from "./passkeys.js";
 import { sourceOfUser, type UserRecord, type Users, userMessage } from "./users.js";

@@ -8,7 +8,7 @@ import { sealedTable } from "../../core/store/sealed-table.js";
 import { jsonTable, type Reader, type Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { LoginRequest_Password, UserSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { type LoginParts, type Proven, personsLease, refusedLogin } from "./parts.js";
+import { type LoginParts, type VerifiedProof, personsLease, refusedLogin } from "./parts.js";
 import { type PasswordHash, Passwords } from "./passwords.js";
 
 export interface Passkey {
@@ -78,7 +78,7 @@ export class Users {
   }
 
   /** Neither the answer nor its time tells whether the user exists. */
-  async prove(name: string, { password, otp }: LoginRequest_Password): Promise<Proven> {
+  async prove(name: string, { password, otp }: LoginRequest_Password): Promise<VerifiedProof> {
     const { store, now } = this.parts;
     const stored = this.get(store, name)?.password;
     if (!(await this.passwords.matches(password, stored))) throw refusedLogin(wrong);

@@ -41,7 +41,7 @@ export class Distributor implements JobRunner {
   /** The other node has taken each change. */
   current = false;
   #changes = 0;
-  #wakeup: Notifier | undefined;
+  #notifier: Notifier | undefined;
 
   constructor(
     private readonly parts: SecretParts,
@@ -58,7 +58,7 @@ export class Distributor implements JobRunner {
   readonly noteChange = (): void => {
     this.current = false;
     this.#changes++;
-    this.#wakeup?.notify();
+    this.#notifier?.notify();
   };
 
   requireRights(): void {
@@ -78,8 +78,8 @@ export class Distributor implements JobRunner {
     const { peers, limits } = this.parts;
     const { record } = this;
     const peer = await answerInTime(limits, attempt, peers.join(record, attempt.signal));
-    const wakeup = new Notifier(attempt.signal);
-    for (this.#wakeup = wakeup; ; ) {
+    const notifier = new Notifier(attempt.signal);
+    for (this.#notifier = notifier; ; ) {
       const changes = this.#changes;
       // With no folder there, no copy is left to delete.
       await this.#compare(peer, attempt).catch(
@@ -88,7 +88,7 @@ export class Distributor implements JobRunner {
       if (record.withdrawn) await this.onWithdrawn();
       this.current = changes === this.#changes;
       this.lastError = "";
-      await within(limits.distributionCheckMs, wakeup.notify, wakeup.next());
+      await within(limits.distributionCheckMs, notifier.notify, notifier.next());
     }
   }
 

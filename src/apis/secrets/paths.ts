@@ -13,7 +13,7 @@ import type { SecretParts } from "./parts.js";
 import type { Head, SealedKind, Vault } from "./vault.js";
 
 /** The resource at a path. If it is missing it is made, of this kind, and so are the folders on the way. */
-export async function reach(
+export async function findOrCreate(
   { tree, policy, editor }: SecretParts,
   tx: Transaction,
   caller: Caller,

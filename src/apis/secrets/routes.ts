@@ -7,7 +7,7 @@ import { checkName } from "../../base/names.js";
 import { SecretAPI, type SecretSchema } from "../../gen/voltmesh/v1/secret_api_pb.js";
 import { type Route, serverStream, unary } from "../../rpc/route.js";
 import { actorOn, type SecretParts } from "./parts.js";
-import { reach, secretsIn } from "./paths.js";
+import { findOrCreate, secretsIn } from "./paths.js";
 import type { Head, Vault } from "./vault.js";
 
 /** Putting, getting and listing secrets. */
@@ -19,7 +19,7 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
       if (value.length > limits.maxSecretBytes) throw overLimit("the value is too large", limits, "maxSecretBytes");
       if (origin) checkName("origin", origin, limits);
       return store.write(async (tx) => {
-        const { record, isNew } = await reach(parts, tx, caller, request, Kind.secret);
+        const { record, isNew } = await findOrCreate(parts, tx, caller, request, Kind.secret);
         if (!isNew) policy.require(tx, caller, Action.write, record.id, "path");
         const { version: present = 0, origin: last = "" } = isNew ? {} : vault.require(tx, record, Kind.secret);
         if (ifVersion !== undefined && ifVersion !== present)

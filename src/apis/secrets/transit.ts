@@ -13,7 +13,7 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { type DecryptRequest, type KeySchema, TransitAPI } from "../../gen/voltmesh/v1/secret_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
 import { actorOn, type SecretParts } from "./parts.js";
-import { reach } from "./paths.js";
+import { findOrCreate } from "./paths.js";
 import type { Head, Vault } from "./vault.js";
 
 const session = { access: "session" } as const;
@@ -101,7 +101,7 @@ export function transitRoutes(parts: SecretParts, vault: Vault): Route[] {
   return [
     unary(TransitAPI.method.createKey, session, (request, { caller }) =>
       store.write(async (tx) => {
-        const { record, isNew } = await reach(parts, tx, caller, request, Kind.transitKey);
+        const { record, isNew } = await findOrCreate(parts, tx, caller, request, Kind.transitKey);
         if (!isNew) throw new VoltError(Code.AlreadyExists, `path ${quote(request.path)} is taken`);
         vault.add(tx, record.id, Kind.transitKey, randomBytes(64));
         return changed(tx, caller, record, "made");

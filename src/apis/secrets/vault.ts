@@ -54,8 +54,8 @@ export class Vault {
 
   read(reader: Reader, id: string, head: Head, version: number): Buffer {
     const key = this.#keyOf(id, head);
-    const sealed = reader.get(values, placeOf(id, version));
-    return (sealed && unseal(key, sealed, placeOf(id, version))) ?? damaged();
+    const sealed = reader.get(values, valueKey(id, version));
+    return (sealed && unseal(key, sealed, valueKey(id, version))) ?? damaged();
   }
 
   /** Adds a version, and deletes all but the latest `kept`. */
@@ -80,8 +80,8 @@ export class Vault {
       modifiedMs: this.parts.now(),
       origin,
     };
-    for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, placeOf(id, old));
-    tx.put(values, placeOf(id, version), seal(this.#keyOf(id, head), value, placeOf(id, version)));
+    for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, valueKey(id, old));
+    tx.put(values, valueKey(id, version), seal(this.#keyOf(id, head), value, valueKey(id, version)));
     tx.put(heads, id, head);
     return head;
   }
@@ -110,7 +110,7 @@ export class Vault {
     if (after) return;
     tx.delete(heads, original.id);
     for (let version = firstKept(head); version <= head.version; version++)
-      tx.delete(values, placeOf(original.id, version));
+      tx.delete(values, valueKey(original.id, version));
   }
 }
 
@@ -120,8 +120,8 @@ export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: 
     tree.require(id, [head.kind], "its versions are");
     const key = unseal(keys.secret("secrets"), Buffer.from(head.wrappedKey, "base64"), id);
     for (let version = firstKept(head); version <= head.version; version++) {
-      const sealed = inspection.get(values, placeOf(id, version));
-      if (!key || !sealed || !unseal(key, sealed, placeOf(id, version)))
+      const sealed = inspection.get(values, valueKey(id, version));
+      if (!key || !sealed || !unseal(key, sealed, valueKey(id, version)))
         inspection.fault(`version ${version} of the ${nouns[head.kind]} ${tree.pathOf(id)} is lost`);
     }
   }
@@ -131,7 +131,7 @@ function firstKept({ kind, oldest }: Head): number {
   return kind === Kind.secret ? oldest : 1;
 }
 
-function placeOf(id: string, version: number): string {
+function valueKey(id: string, version: number): string {
   return keyOf(id, sortable(version));
 }
 

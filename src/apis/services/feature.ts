@@ -1,6 +1,6 @@
 import { defineFeature } from "../../core/feature.js";
 import type { InvokeRouter } from "../../relay/invoke-route.js";
-import { ServiceHosts } from "./hosting.js";
+import { ServiceHosts } from "./hosts.js";
 import { needs } from "./parts.js";
 import { ServiceRouter } from "./router.js";
 import { serviceRoutes } from "./routes.js";

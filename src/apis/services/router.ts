@@ -5,7 +5,7 @@ import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { brokenTunnel } from "../../rpc/tunnel/sealing.js";
-import { isRelayed, type ServiceHosts } from "./hosting.js";
+import { isRelayed, type ServiceHosts } from "./hosts.js";
 import type { ServiceParts } from "./parts.js";
 import { mayUse } from "./visibility.js";
 
@@ -13,7 +13,7 @@ import { mayUse } from "./visibility.js";
 export class ServiceRouter implements InvokeRouter {
   constructor(
     private readonly parts: ServiceParts,
-    private readonly hosting: ServiceHosts,
+    private readonly hosts: ServiceHosts,
   ) {}
 
   /** The official client's token on such a call is a live session's, but is made for the host. */
@@ -44,7 +44,7 @@ export class ServiceRouter implements InvokeRouter {
       }
       if (!mayUse(store, policy, caller, service))
         throw new VoltError(Code.PermissionDenied, `you may not call the service ${named}; ask its owner to share it`);
-      const host = this.hosting.hostOf(service);
+      const host = this.hosts.hostOf(service);
       if (!host) throw new VoltError(Code.Unavailable, `the service ${named} is offline`);
       return host;
     };

@@ -11,14 +11,14 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { isRelayed, type ServiceHosts } from "./hosting.js";
+import { isRelayed, type ServiceHosts } from "./hosts.js";
 import type { ServiceParts } from "./parts.js";
 import { mayUse } from "./visibility.js";
 
 /** Registering and finding services. */
 export function serviceRoutes(
   { store, tree, policy, editor, connections, pager, limits }: ServiceParts,
-  hosting: ServiceHosts,
+  hosts: ServiceHosts,
 ): Route[] {
   /** With no id it is the caller's service of that name, so that a host that restarts does not make another. */
   async function save(tx: Transaction, caller: Caller, service: Resource): Promise<ResourceRecord> {
@@ -75,7 +75,7 @@ export function serviceRoutes(
           connection: online ? connectionFor(record, caller, service.serviceDescription?.hostConnectionId) : undefined,
         };
       });
-      hosting.set(record, connection);
+      hosts.set(record, connection);
       return { resource: tree.message(record, true) };
     }),
 
@@ -88,7 +88,7 @@ export function serviceRoutes(
         const { records } = await pager.page(
           { pageSize: 0, pageToken: "", scope: "", limit: 0 },
           () => search(store, tree, [term]),
-          (record) => (includeOffline || hosting.hostOf(record) !== undefined) && mayUse(store, policy, caller, record),
+          (record) => (includeOffline || hosts.hostOf(record) !== undefined) && mayUse(store, policy, caller, record),
         );
         return { resource: records.map((record) => tree.message(record, includeProtobuf)) };
       },

@@ -1,5 +1,5 @@
 import { defineFeature } from "../../core/feature.js";
-import { Forwarders } from "./forwarders.js";
+import { SiteForwarders } from "./forwarders.js";
 import { SiteOrigins } from "./origins.js";
 import { needs, type SiteNetwork } from "./parts.js";
 import { SiteRecords } from "./records.js";
@@ -9,7 +9,7 @@ declare module "../../core/feature.js" {
   interface Collaborators {
     readonly siteNetwork: SiteNetwork;
     readonly siteOrigins: SiteOrigins;
-    readonly siteForwarders: Forwarders;
+    readonly siteForwarders: SiteForwarders;
   }
 }
 
@@ -20,7 +20,7 @@ export const sites = defineFeature({
   async open(given) {
     const parts = { ...given, ...given.siteNetwork, records: await SiteRecords.open(given.store, given.tree) };
     const siteOrigins = given.teardown.add(new SiteOrigins(parts));
-    const siteForwarders = new Forwarders(parts, siteOrigins);
+    const siteForwarders = new SiteForwarders(parts, siteOrigins);
     return {
       routes: siteRoutes(parts, siteOrigins, siteForwarders),
       provides: { siteOrigins, siteForwarders },

@@ -21,7 +21,7 @@ const ownPaths =
   /^\/(api|console|did|discover|files|healthz|link|metrics|relay|\.well-known|(tdx|voltmesh|grpc)\.[^/]*)(\/|$)/;
 
 /** Matches requests on the HTTP port to sites, and connects to their servers. */
-export class Forwarders {
+export class SiteForwarders {
   /** Makes the check for conflicts and the save atomic. */
   readonly #saves = new SerialQueue();
   readonly #openByTarget = new Map<string, number>();
@@ -37,18 +37,18 @@ export class Forwarders {
   }
 
   /** `domain` is empty for one of the node's own names. The longest path wins. */
-  passageFor(request: IncomingMessage, asker: ProxyClient, domain: string): ProxiedRequest | undefined {
+  proxyFor(request: IncomingMessage, client: ProxyClient, domain: string): ProxiedRequest | undefined {
     if (!this.parts.parameters.current.enableHttpForwarding) return undefined;
     this.#byDomain ??= this.#index();
     const [asked = ""] = request.url?.split("?") ?? [];
     const forwarder = this.#byDomain.get(domain)?.find(({ path }) => asked === path || asked.startsWith(`${path}/`));
-    return forwarder && new ProxiedRequest(request, asker, forwarder, () => this.#dial(forwarder, asker));
+    return forwarder && new ProxiedRequest(request, client, forwarder, () => this.#dial(forwarder, client));
   }
 
   save(
     request: SaveHttpForwarderRequest,
     caller: Caller,
-    isVetted = false,
+    isAuthorized = false,
   ): Promise<{ record: ResourceRecord; url: string }> {
     return this.#saves.run(async () => {
       const { store, records, editor, audit, parameters } = this.parts;
@@ -57,7 +57,7 @@ export class Forwarders {
           Code.FailedPrecondition,
           "HTTP forwarding is off here; its owner can run `voltmesh settings enable_http_forwarding=true`",
         );
-      const forwarder = this.#forwarderIn(request, caller, isVetted);
+      const forwarder = this.#forwarderIn(request, caller, isAuthorized);
       const url = this.#urlOf(forwarder);
       const record = await store.write(async (tx) => {
         const resource = request.resource && {
@@ -83,7 +83,7 @@ export class Forwarders {
     });
   }
 
-  #forwarderIn(request: SaveHttpForwarderRequest, caller: Caller, isVetted: boolean): Forwarder {
+  #forwarderIn(request: SaveHttpForwarderRequest, caller: Caller, isAuthorized: boolean): Forwarder {
     const { host, port, forwardHost, keepPath } = request;
     const domain = request.domain.toLowerCase().replace(/\.$/, "");
     const path = request.path.replace(/\/+$/, "");
@@ -105,18 +105,18 @@ export class Forwarders {
       domain,
       path,
       address,
-      targetId: this.#targetIn(request, caller, isVetted),
+      targetId: this.#targetIn(request, caller, isAuthorized),
       forwardHost,
       keepPath,
     };
   }
 
-  #targetIn({ targetIdentity }: SaveHttpForwarderRequest, caller: Caller, isVetted: boolean): string {
+  #targetIn({ targetIdentity }: SaveHttpForwarderRequest, caller: Caller, isAuthorized: boolean): string {
     const { store, tree, policy } = this.parts;
     const target = targetIdentity || (caller.isOwner ? tree.rootId : caller.identityId);
     if (target === tree.rootId) {
       // Or each node that may publish here could also put this machine's own ports on the web.
-      if (!isVetted) policy.requirePrivilege(store, caller, "volt:expose");
+      if (!isAuthorized) policy.requirePrivilege(store, caller, "volt:expose");
       return "";
     }
     if (target && (target === caller.identityId || (caller.isOwner && isVoltDid(target)))) return target;
@@ -139,7 +139,7 @@ export class Forwarders {
   }
 
   /** Site requests are unauthenticated, so they may use only some of a node's tunnels. */
-  async #dial(forwarder: Forwarder & Site, asker: ProxyClient): Promise<Duplex> {
+  async #dial(forwarder: Forwarder & Site, client: ProxyClient): Promise<Duplex> {
     const { targetId, address } = forwarder;
     const { limits } = this.parts;
     const count = (step: number): void =>
@@ -149,7 +149,7 @@ export class Forwarders {
     count(1);
     try {
       const connection = targetId
-        ? await this.parts.tunnelTo(targetId, address, asker.address)
+        ? await this.parts.tunnelTo(targetId, address, client.address)
         : await this.origins.dial(forwarder, address);
       return connection.once("close", () => count(-1));
     } catch (error) {

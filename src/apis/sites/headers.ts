@@ -11,7 +11,7 @@ const hopByHop = /^(connection|keep-alive|proxy-authenticate|proxy-authorization
 const pathSiteHeaders =
   /^(accept-ranges|age|allow|cache-control|date|etag|expires|last-modified|link|location|referrer-policy|retry-after|server|trailer|vary|(access-control|connect|content|grpc|sec-websocket|x)-.*)$/i;
 /** Directives to a proxy in front of the node, which a site must not control. */
-const proxyOrders = /^x-(accel-(?!buffering)|sendfile|lighttpd)/i;
+const proxyDirectives = /^x-(accel-(?!buffering)|sendfile|lighttpd)/i;
 /** On the node's own name these are meant for the node, or for a proxy in front of it. */
 const credentialHeaders = /^(authorization|cookie|volt-token)$/i;
 /** The node writes these itself, so that a server can trust them. */
@@ -42,7 +42,7 @@ export function requestFields(raw: readonly string[], { domain }: Forwarder): Fi
 /** Of an answer's `rawHeaders` or `rawTrailers`, what the client gets. Throws if one cannot be sent. */
 export function answerFields(raw: readonly string[], forwarder: Forwarder, siteOrigin: string): Field[] {
   return endToEnd(raw)
-    .filter(([name]) => !proxyOrders.test(name) && (forwarder.domain !== "" || pathSiteHeaders.test(name)))
+    .filter(([name]) => !proxyDirectives.test(name) && (forwarder.domain !== "" || pathSiteHeaders.test(name)))
     .map(([name, value]) => {
       validateHeaderName(name);
       validateHeaderValue(name, value);

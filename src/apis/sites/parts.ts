@@ -4,7 +4,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { overLimit } from "../../base/limits.js";
 import type { Needs } from "../../core/feature.js";
 import type { SaveHttpForwarderRequestSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Showing, SiteRecords } from "./records.js";
+import type { FolderOptions, SiteRecords } from "./records.js";
 
 /** A node that shows sites, as one that publishes there sees it: a relay, or this node itself. */
 export interface Publisher {
@@ -17,10 +17,10 @@ export interface SiteNetwork {
   httpAddress(): string;
   isOwnHost(host: string): boolean;
   /** A connection that an attached node makes to an address, if it will. */
-  tunnelTo(targetId: string, address: string, visitorAddress: string): Duplex | Promise<Duplex>;
+  tunnelTo(targetId: string, address: string, clientAddress: string): Duplex | Promise<Duplex>;
   /** The relays that the node is attached to now, by DID. */
   relays(): Map<string, Publisher>;
-  serveFolder(site: Showing & { readonly id: string }, request: IncomingMessage, response: ServerResponse): void;
+  serveFolder(site: FolderOptions & { readonly id: string }, request: IncomingMessage, response: ServerResponse): void;
 }
 
 export const needs = [

@@ -1,5 +1,5 @@
 import {
-  request as ask,
+  request as httpRequest,
   type ClientRequest,
   type IncomingMessage,
   type InformationEvent,
@@ -26,7 +26,7 @@ const parentSegment = /([/\\]|%2f|%5c)(\.|%2e){2}($|[/\\;#]|%2f|%5c)/i;
 export class ProxiedRequest {
   constructor(
     private readonly request: IncomingMessage,
-    private readonly asker: ProxyClient,
+    private readonly client: ProxyClient,
     private readonly forwarder: Forwarder,
     private readonly dial: () => Promise<Duplex>,
   ) {}
@@ -43,7 +43,7 @@ export class ProxiedRequest {
     const hopFields: Field[] = [["Connection", takesTrailers ? "close, TE" : "close"]];
     if (takesTrailers) hopFields.push(["TE", "trailers"]);
     if (codings) hopFields.push(["Transfer-Encoding", codings]);
-    const outgoing = await this.#ask(hopFields, response);
+    const outgoing = await this.#sendHead(hopFields, response);
     request.once("end", () => outgoing.addTrailers(requestFields(request.rawTrailers, forwarder))).pipe(outgoing);
     // What is left of an upload is read and dropped, so that a client that sends all before it reads gets the answer.
     outgoing.once("close", () => request.unpipe(outgoing).resume());
@@ -55,7 +55,7 @@ export class ProxiedRequest {
       ["Connection", "upgrade"],
       ["Upgrade", this.request.headers.upgrade ?? ""],
     ];
-    const outgoing = await this.#ask(hopFields, socket);
+    const outgoing = await this.#sendHead(hopFields, socket);
     await this.#awaitAnswer(outgoing.end(), lastResponseOn(socket, this.request), (answer, serverHead) => {
       const protocol = answer.headers.upgrade ?? "";
       validateHeaderValue("upgrade", protocol);
@@ -68,8 +68,8 @@ export class ProxiedRequest {
   }
 
   /** Sends the request's head. The connection ends when `downstream` does. */
-  async #ask(hopFields: readonly Field[], asking: ServerResponse | Duplex): Promise<ClientRequest> {
-    const { request, asker, forwarder } = this;
+  async #sendHead(hopFields: readonly Field[], downstream: ServerResponse | Duplex): Promise<ClientRequest> {
+    const { request, client, forwarder } = this;
     const { path: prefix, address, forwardHost, keepPath } = forwarder;
     if (keepPath && parentSegment.test(request.url?.split("?")[0] ?? ""))
       throw invalid("the path", 'must have no ".."');
@@ -79,15 +79,15 @@ export class ProxiedRequest {
       ["Host", forwardHost ? host : address],
       ...(codings ? given : without(given, "trailer")),
       ...hopFields,
-      ["X-Forwarded-For", asker.address],
+      ["X-Forwarded-For", client.address],
       ["X-Forwarded-Host", host],
       ["X-Forwarded-Prefix", prefix],
-      ["X-Forwarded-Proto", asker.usesTls ? "https" : "http"],
+      ["X-Forwarded-Proto", client.usesTls ? "https" : "http"],
     ];
     const connection = await this.dial();
-    if (asking.destroyed) connection.destroy();
-    asking.once("close", () => connection.destroy());
-    const outgoing = ask({
+    if (downstream.destroyed) connection.destroy();
+    downstream.once("close", () => connection.destroy());
+    const outgoing = httpRequest({
       method: request.method,
       path: keepPath ? request.url : request.url?.slice(prefix.length).replace(/^(?!\/)/, "/"),
       setHost: false,
@@ -169,7 +169,7 @@ export class ProxiedRequest {
   }
 
   #fieldsOf(raw: readonly string[]): Field[] {
-    const siteOrigin = `${this.asker.usesTls ? "https" : "http"}://${this.request.headers.host}`;
+    const siteOrigin = `${this.client.usesTls ? "https" : "http"}://${this.request.headers.host}`;
     return answerFields(raw, this.forwarder, siteOrigin);
   }
 }

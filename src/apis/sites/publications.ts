@@ -12,7 +12,7 @@ import {
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AttributeDataType, ResourceAttributeSchema, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Caller } from "../../rpc/route.js";
-import type { Forwarders } from "./forwarders.js";
+import type { SiteForwarders } from "./forwarders.js";
 import type { SiteOrigins } from "./origins.js";
 import { type Publisher, requireRoom, type SiteParts } from "./parts.js";
 import { hostOfPublication, type Publication, type Site } from "./records.js";
@@ -24,7 +24,7 @@ export class Publications {
   constructor(
     private readonly parts: SiteParts,
     private readonly origins: SiteOrigins,
-    private readonly forwarders: Forwarders,
+    private readonly forwarders: SiteForwarders,
   ) {
     // For a plain DeleteResource. A forwarder that stays behind reaches nothing.
     parts.records.onChange((before, after) => {
@@ -72,12 +72,12 @@ export class Publications {
             .saveForwarder({ ...forwarding, resource: { id: old.forwarderId } })
             .catch((error: unknown) => (hasCode(error, Code.NotFound) ? anew() : Promise.reject(error)))
         : anew());
-      const showing = {
+      const folderOptions = {
         cacheSeconds: 0,
         catchAll: request.catchAllEnabled ? request.catchAll : "",
         listsFolders: request.listFolders,
       };
-      const site = { kind: "publication", id, relayId, forwarderId, domain, path, address, ...showing } as const;
+      const site = { kind: "publication", id, relayId, forwarderId, domain, path, address, ...folderOptions } as const;
       try {
         if (!old) await this.origins.listen(site);
         return { record: await this.#save(request, caller, site, { folder, url, isNew: !old }), url, forwarderId };

@@ -20,14 +20,14 @@ export interface Forwarder {
   readonly keepPath: boolean;
 }
 
-export interface Showing {
+export interface FolderOptions {
   readonly cacheSeconds: number;
   readonly catchAll: string;
   readonly listsFolders: boolean;
 }
 
 /** A folder that is served on a port of its own. */
-export interface FileServer extends Showing {
+export interface FileServer extends FolderOptions {
   readonly kind: "server";
   readonly host: string;
   readonly port: number;
@@ -35,7 +35,7 @@ export interface FileServer extends Showing {
 }
 
 /** A folder, or a server on the node's network, that one relay may show. */
-export interface Publication extends Showing {
+export interface Publication extends FolderOptions {
   readonly kind: "publication";
   /** Empty for this node's own port. */
   readonly relayId: string;

@@ -8,13 +8,13 @@ import { Kind } from "../../base/kinds.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import { type SaveHttpFileServerRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import type { Forwarders } from "./forwarders.js";
+import type { SiteForwarders } from "./forwarders.js";
 import type { SiteOrigins } from "./origins.js";
 import { requireRoom, type SiteParts } from "./parts.js";
 import { Publications } from "./publications.js";
 
 /** Making forwarders, file servers and publications. Each is ended by deleting its resource. */
-export function siteRoutes(parts: SiteParts, origins: SiteOrigins, forwarders: Forwarders): Route[] {
+export function siteRoutes(parts: SiteParts, origins: SiteOrigins, forwarders: SiteForwarders): Route[] {
   const { store, tree, policy, editor, records, audit, changed } = parts;
   const publications = new Publications(parts, origins, forwarders);
   const serverSaves = new SerialQueue();
@@ -37,12 +37,12 @@ export function siteRoutes(parts: SiteParts, origins: SiteOrigins, forwarders: F
     else if (old?.kind !== "server") throw invalid("resource.id", "must name a file server, unless create is set");
     const id = old?.id ?? (resource.id || randomUUID());
     if (create && tree.get(store, id)) throw invalid("resource.id", "is taken");
-    const showing = {
+    const folderOptions = {
       cacheSeconds: request.cacheTimeout,
       catchAll: request.catchAllEnabled ? request.catchAll : "",
       listsFolders: request.dynamicIndexEnabled,
     };
-    const wanted = { kind: "server", id, host, port: request.port, enabled, ...showing } as const;
+    const wanted = { kind: "server", id, host, port: request.port, enabled, ...folderOptions } as const;
     try {
       const site = { ...wanted, port: (await origins.listen(wanted)) || wanted.port };
       const additions = {

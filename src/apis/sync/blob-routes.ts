@@ -39,19 +39,19 @@ export function blobRoutes(parts: SynapseParts): Route[] {
         return;
       }
 
-      const arrival = await blobs.receive(call, id, hash, size);
+      const upload = await blobs.receive(call, id, hash, size);
       let ack = 0;
       try {
         await call.send({});
         // It does not wait for the half-close, after which the official client takes no answer.
-        for (; arrival.size < size; ack++) {
+        for (; upload.size < size; ack++) {
           const block = await nextBlock();
           if (!block) break;
-          await arrival.write(block);
+          await upload.write(block);
         }
-        await arrival.finish();
+        await upload.finish();
       } finally {
-        await arrival.close();
+        await upload.close();
       }
       await call.send({ ack });
       for (let block = await nextBlock(); block; block = await nextBlock()) {

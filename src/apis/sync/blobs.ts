@@ -11,10 +11,10 @@ import type { Call } from "../../rpc/route.js";
 import type { DocumentEvents } from "./document-events.js";
 import { blobs } from "./records.js";
 
-export type Sender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
+export type BlobSender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
 /** A blob that is being received. Always close it. */
-export interface Arrival {
+export interface BlobUpload {
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
   commit(verify: (content: Content) => void): Promise<void>;
@@ -24,11 +24,11 @@ export interface Arrival {
 /** The file store, which brings checksums, encryption and quotas. */
 export interface BlobFiles {
   receive(
-    sender: Sender,
+    sender: BlobSender,
     payer: string,
     size: number,
     attach: (tx: Transaction, content: Content) => void,
-  ): Promise<Arrival>;
+  ): Promise<BlobUpload>;
   read(content: Content, signal: AbortSignal): AsyncIterable<Uint8Array>;
   hold(tx: Transaction, holderId: string, payer: string, content: Content): void;
   release(tx: Transaction, holderId: string, payer: string, content: Content): void;
@@ -37,7 +37,7 @@ export interface BlobFiles {
 interface Parts {
   readonly store: Store;
   readonly tree: Tree;
-  readonly feed: DocumentEvents;
+  readonly documentEvents: DocumentEvents;
   readonly limits: Limits;
 }
 
@@ -77,19 +77,19 @@ export class Blobs {
 
   /** `finish` stores it, if its bytes are as many as was said and have that hash. */
   async receive(
-    sender: Sender,
+    sender: BlobSender,
     synapseId: string,
     hash: string,
     size: bigint,
-  ): Promise<Omit<Arrival, "commit"> & { finish(): Promise<void> }> {
-    const { store, tree, feed } = this.parts;
+  ): Promise<Omit<BlobUpload, "commit"> & { finish(): Promise<void> }> {
+    const { store, tree, documentEvents } = this.parts;
     if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "is more than any disk holds");
     const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
-    const arrival = await this.files.receive(sender, owner, Number(size), (tx, content) => {
+    const upload = await this.files.receive(sender, owner, Number(size), (tx, content) => {
       const synapse = tree.get(tx, synapseId);
       if (synapse?.createdMs !== createdMs) throw new VoltError(Code.NotFound, "the synapse was deleted");
       if (!tx.get(blobs, keyOf(synapseId, hash))) this.#add(tx, synapseId, hash, synapse.owner, content);
-      tx.afterCommit(() => feed.tell(synapseId, { blobHash: hash }));
+      tx.afterCommit(() => documentEvents.emit(synapseId, { blobHash: hash }));
     });
     const verify = (content: Content): void => {
       if (Buffer.from(content.hash, "hex").toString("base64url") !== hash)
@@ -98,7 +98,7 @@ export class Blobs {
           "the bytes that arrived do not have the hash that was given; nothing was stored",
         );
     };
-    return Object.assign(arrival, { finish: () => arrival.commit(verify) });
+    return Object.assign(upload, { finish: () => upload.commit(verify) });
   }
 
   #add(tx: Transaction, synapseId: string, hash: string, payer: string, content: Content): void {

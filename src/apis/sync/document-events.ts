@@ -8,15 +8,15 @@ export type DocumentEvent =
 
 /** Tells those who follow a whole synapse what happens in it. */
 export class DocumentEvents {
-  readonly #listeners = new Map<string, Set<(news: DocumentEvent) => void>>();
+  readonly #listeners = new Map<string, Set<(event: DocumentEvent) => void>>();
 
-  follow(synapseId: string, signal: AbortSignal, listener: (news: DocumentEvent) => void): void {
+  follow(synapseId: string, signal: AbortSignal, listener: (event: DocumentEvent) => void): void {
     const listeners = this.#listeners.get(synapseId) ?? new Set();
     this.#listeners.set(synapseId, listeners.add(listener));
     onAbort(signal, () => listeners.delete(listener) && listeners.size === 0 && this.#listeners.delete(synapseId));
   }
 
-  tell(synapseId: string, news: DocumentEvent): void {
-    for (const listener of this.#listeners.get(synapseId) ?? []) listener(news);
+  emit(synapseId: string, event: DocumentEvent): void {
+    for (const listener of this.#listeners.get(synapseId) ?? []) listener(event);
   }
 }

@@ -42,7 +42,7 @@ export class DocumentLog {
   /** The keys of its pieces. */
   #pieces: string[] = [];
   /** The pieces of an update that a crash or a full disk left unfinished. */
-  #strays: string[] = [];
+  #orphans: string[] = [];
   readonly #key: string;
 
   constructor(
@@ -77,10 +77,10 @@ export class DocumentLog {
     this.#next = sequenceAt(-1) + 1;
     this.#snapshotBytes = this.#tailBytes = 0;
     const parts = await collect(this.parts.store.scan(pieces, { prefix: keyOf(this.#key, "") }));
-    const isStray = (key: string): boolean => key > this.#keyAt(this.#next);
+    const isOrphan = (key: string): boolean => key > this.#keyAt(this.#next);
     const keys = parts.map(([key]) => key);
-    this.#pieces = keys.filter((key) => !isStray(key));
-    this.#strays = keys.filter(isStray);
+    this.#pieces = keys.filter((key) => !isOrphan(key));
+    this.#orphans = keys.filter(isOrphan);
     const joined = (key: string): Uint8Array =>
       Buffer.concat(parts.filter(([each]) => each.startsWith(key)).map(([, piece]) => piece));
     const all = records.map(([key, update]) => (update.length > 0 ? update : joined(key)));
@@ -134,16 +134,16 @@ export class DocumentLog {
           throw new VoltError(Code.Unavailable, "the document is being loaded anew after a failed write; try again");
         change(tx);
       });
-    if (this.#strays.length > 0) {
+    if (this.#orphans.length > 0) {
       await write((tx) => {
-        for (const key of this.#strays) tx.delete(pieces, key);
+        for (const key of this.#orphans) tx.delete(pieces, key);
       });
-      this.#strays = [];
+      this.#orphans = [];
     }
     for (const [index, update] of added.entries()) {
       for (let offset = 0; update.length > pieceBytes && offset < update.length; offset += pieceBytes) {
         const key = keyOf(this.#keyAt(this.#next + index), sortable(offset));
-        this.#strays.push(key);
+        this.#orphans.push(key);
         await write((tx) => tx.put(pieces, key, update.subarray(offset, offset + pieceBytes)));
       }
     }
@@ -153,9 +153,9 @@ export class DocumentLog {
       finish(tx);
     });
     this.#next += added.length;
-    if (this.#strays.length > 0) {
-      this.#pieces = [...this.#pieces, ...this.#strays];
-      this.#strays = [];
+    if (this.#orphans.length > 0) {
+      this.#pieces = [...this.#pieces, ...this.#orphans];
+      this.#orphans = [];
     }
   }
 

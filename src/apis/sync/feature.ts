@@ -4,7 +4,7 @@ import { blobRoutes } from "./blob-routes.js";
 import { Blobs } from "./blobs.js";
 import { checkSynapses } from "./check.js";
 import { DocumentEvents } from "./document-events.js";
-import { WorkerPool } from "./engine/threads.js";
+import { WorkerPool } from "./engine/worker-pool.js";
 import { metadataRoutes } from "./metadata-routes.js";
 import { OpenDocuments } from "./open-documents.js";
 import { needs } from "./parts.js";
@@ -22,8 +22,8 @@ export const sync = defineFeature({
   check: checkSynapses,
   open(given) {
     const { attachments, limits, teardown } = given;
-    const base = { ...given, feed: new DocumentEvents(), threads: teardown.add(new WorkerPool(limits)) };
-    const parts = { ...base, rooms: teardown.add(new OpenDocuments(base)), blobs: new Blobs(base, attachments) };
+    const base = { ...given, documentEvents: new DocumentEvents(), workers: teardown.add(new WorkerPool(limits)) };
+    const parts = { ...base, documents: teardown.add(new OpenDocuments(base)), blobs: new Blobs(base, attachments) };
     const connections = teardown.add(new SynapseConnections(parts));
     const served = [synapseRoutes, pathRoutes, metadataRoutes, stateRoutes, versionRoutes, blobRoutes];
     return {

@@ -14,7 +14,7 @@ const nothing: Declared = { roots: [], json: "", published: false, blobHash: "",
 
 /** Declaring a document's roots and schemas. */
 export function metadataRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, policy, rooms, blobs, limits, now } = parts;
+  const { store, tree, policy, documents, blobs, limits, now } = parts;
 
   async function declare(call: Call, address: DocumentAddress, declared: Declared): Promise<Record<string, never>> {
     const { id } = openSynapse(parts, call, Action.databaseWrite, address);
@@ -23,11 +23,11 @@ export function metadataRoutes(parts: SynapseParts): Route[] {
       openSynapse(parts, call, Action.databaseRead, { synapseId: id });
       blobs.require(id, metadata.blobHash, "blob_hash");
     }
-    await rooms.use(id, address.documentId, (room) =>
-      room.declare((old) => {
+    await documents.use(id, address.documentId, (document) =>
+      document.declare((old) => {
         if (metadata.deleted && (!old || old.deleted))
           throw new VoltError(Code.NotFound, `document_id: ${quote(address.documentId)} has no metadata`);
-        if (isBlob(metadata) && room.log.record.hasContent)
+        if (isBlob(metadata) && document.log.record.hasContent)
           throw new VoltError(Code.FailedPrecondition, "the document has content, so it cannot stand for a blob");
         // Otherwise a schema would bind no writer.
         if (old && loosens(old, metadata)) policy.require(store, call.caller, Action.write, ...referenceIn(address));
@@ -49,10 +49,10 @@ export function metadataRoutes(parts: SynapseParts): Route[] {
 
     unary(DocumentAPI.method.describeDocument, { access: "session" }, (request, call) => {
       const { id } = openSynapse(parts, call, Action.databaseRead, request);
-      return rooms.use(id, request.documentId, async (room) => {
-        const { record } = room.log;
+      return documents.use(id, request.documentId, async (document) => {
+        const { record } = document.log;
         const hasSchema = record.metadata?.roots.some(({ jsonSchema }) => jsonSchema);
-        const violation = hasSchema ? await room.inspect((replica) => replica.ask("violation")) : "";
+        const violation = hasSchema ? await document.inspect((replica) => replica.ask("violation")) : "";
         return { state: stateOf(blobs, id, record), metadata: metadataMessage(record.metadata), violation };
       });
     }),

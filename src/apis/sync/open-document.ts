@@ -8,15 +8,15 @@ import type { DocumentLog } from "./document-log.js";
 import type { DocumentEditor } from "./editor.js";
 import { errorOf } from "./engine/failures.js";
 import type { Edit, Events, Missing } from "./engine/messages.js";
-import type { RemoteReplica, WorkerPool } from "./engine/threads.js";
+import type { RemoteReplica, WorkerPool } from "./engine/worker-pool.js";
 import { isBlob } from "./metadata.js";
-import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
+import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing-update.js";
 import type { Metadata } from "./records.js";
 import { type Watcher, Watchers } from "./watchers.js";
 
 export interface DocumentParts {
-  readonly threads: WorkerPool;
-  readonly feed: DocumentEvents;
+  readonly workers: WorkerPool;
+  readonly documentEvents: DocumentEvents;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -43,8 +43,8 @@ export const noState = new Uint8Array();
 export class OpenDocument {
   readonly #editors = new Set<DocumentEditor>();
   readonly #watchers: Watchers;
-  readonly #turns = new SerialQueue();
-  #presence: AwarenessStates | undefined;
+  readonly #queue = new SerialQueue();
+  #awareness: AwarenessStates | undefined;
   #replica: RemoteReplica | undefined;
   #isLarge = false;
   #unsaved: Unsaved[] = [];
@@ -59,14 +59,14 @@ export class OpenDocument {
     this.#watchers = new Watchers(parts.limits);
   }
 
-  get presence(): AwarenessStates {
-    this.#presence ??= new AwarenessStates(this.parts.limits);
-    return this.#presence;
+  get awareness(): AwarenessStates {
+    this.#awareness ??= new AwarenessStates(this.parts.limits);
+    return this.#awareness;
   }
 
   /** Runs `work` with no edit in between. It must not change the replica. */
   inspect<T>(work: (replica: RemoteReplica) => Promise<T>): Promise<T> {
-    return this.#turns.run(async () => work(await this.#loaded()));
+    return this.#queue.run(async () => work(await this.#loaded()));
   }
 
   /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
@@ -80,7 +80,7 @@ export class OpenDocument {
 
   leave(editor: DocumentEditor): void {
     this.#editors.delete(editor);
-    this.#presence?.leave(editor);
+    this.#awareness?.leave(editor);
   }
 
   /** Gives the watcher what its paths match now, if it wants that, an empty list to confirm, and then every change. */
@@ -109,7 +109,7 @@ export class OpenDocument {
     check: boolean,
     origin?: unknown,
   ): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       const metadata = choose(this.log.record.metadata);
       if (!metadata) return;
       const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
@@ -117,13 +117,13 @@ export class OpenDocument {
       this.#unload();
       await this.log.amend({ metadata });
       this.#watchers.deliver(events);
-      this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, origin });
+      this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId, origin });
     });
   }
 
   /** Empty for a document with no content. */
   hash(): Promise<string> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       const { hasContent, hash: known } = this.log.record;
       if (known || !hasContent) return known ?? "";
       const hash = await (await this.#loaded()).ask("hash");
@@ -135,16 +135,16 @@ export class OpenDocument {
 
   /** Resolves when nothing is left to do. */
   settled(): Promise<void> {
-    return this.#turns.settled();
+    return this.#queue.settled();
   }
 
   close(): void {
-    this.#presence?.close();
-    void this.#turns.run(() => this.#unload());
+    this.#awareness?.close();
+    void this.#queue.run(() => this.#unload());
   }
 
   #enqueue(unsaved: Unsaved): void {
-    if (this.#unsaved.push(unsaved) === 1) void this.#turns.run(() => this.#saveAll());
+    if (this.#unsaved.push(unsaved) === 1) void this.#queue.run(() => this.#saveAll());
   }
 
   /** Another node can be asked for what is missing, so only an editor's update waits. */
@@ -218,7 +218,7 @@ export class OpenDocument {
         this.#retryDeferred();
       }
       // The update's sender may lack the unblocked edits, and no hash has covered them yet.
-      if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
+      if (released) this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId });
       unsaved.resolve(update !== undefined);
     }
     const left = waiting.slice(effects.length);
@@ -233,7 +233,7 @@ export class OpenDocument {
   #passOn(update: Uint8Array, events: Events, origin: unknown): void {
     for (const editor of this.#editors) if (editor !== origin) editor.deliver(update);
     this.#watchers.deliver(events);
-    this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, update, origin });
+    this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId, update, origin });
   }
 
   async #compact(): Promise<void> {
@@ -248,7 +248,7 @@ export class OpenDocument {
     this.#unload();
     const updates = await this.log.load();
     this.#isLarge = outgrows();
-    const replica = this.parts.threads.open(this.#isLarge);
+    const replica = this.parts.workers.open(this.#isLarge);
     try {
       await replica.ask("load", updates, this.log.record.metadata?.roots ?? []);
     } catch (error) {

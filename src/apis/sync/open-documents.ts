@@ -8,7 +8,7 @@ import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
 import { type DocumentParts, OpenDocument } from "./open-document.js";
 
 interface Entry {
-  readonly room: OpenDocument;
+  readonly document: OpenDocument;
   users: number;
   idleTimer?: NodeJS.Timeout;
 }
@@ -22,35 +22,35 @@ export class OpenDocuments {
   }
 
   /** Keeps the document loaded until `work`, and every save that it began, has finished. */
-  async use<T>(synapseId: string, documentId: string, work: (room: OpenDocument) => Promise<T>): Promise<T> {
+  async use<T>(synapseId: string, documentId: string, work: (document: OpenDocument) => Promise<T>): Promise<T> {
     const key = keyOf(synapseId, documentId);
     const isCurrent = (): boolean => this.#entries.get(key) === entry;
     const entry: Entry = this.#entries.get(key) ?? {
-      room: new OpenDocument(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
+      document: new OpenDocument(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
       users: 0,
     };
     this.#entries.set(key, entry);
     clearTimeout(entry.idleTimer);
     entry.users++;
     try {
-      return await work(entry.room);
+      return await work(entry.document);
     } finally {
-      void entry.room.settled().then(() => {
+      void entry.document.settled().then(() => {
         if (--entry.users > 0) return;
-        if (!isCurrent()) entry.room.close();
+        if (!isCurrent()) entry.document.close();
         else entry.idleTimer = setTimeout(() => this.#unload(key, entry), this.parts.limits.documentIdleMs);
       });
     }
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.#entries.values()].map(({ room }) => room.settled()));
+    await Promise.all([...this.#entries.values()].map(({ document }) => document.settled()));
     for (const [key, entry] of this.#entries) this.#unload(key, entry);
   }
 
   #unload(key: string, entry: Entry): void {
     clearTimeout(entry.idleTimer);
-    entry.room.close();
+    entry.document.close();
     this.#entries.delete(key);
   }
 
@@ -64,7 +64,7 @@ export class OpenDocuments {
     }
     await deleteDocuments(tx, before.id);
     tx.afterCommit(() => {
-      for (const [key, entry] of this.#entries) if (entry.room.log.synapseId === before.id) this.#unload(key, entry);
+      for (const [key, entry] of this.#entries) if (entry.document.log.synapseId === before.id) this.#unload(key, entry);
     });
   }
 }

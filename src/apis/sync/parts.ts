@@ -27,7 +27,7 @@ export const needs = [
 
 /** What the handlers of synapses work with. */
 export interface SynapseParts extends Needs<typeof needs>, DocumentParts {
-  readonly rooms: OpenDocuments;
+  readonly documents: OpenDocuments;
   readonly blobs: Blobs;
 }
 

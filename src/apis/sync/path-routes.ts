@@ -11,13 +11,13 @@ import { Watcher } from "./watchers.js";
 
 /** Documents as JSON, for programs that have no Yjs. */
 export function pathRoutes(parts: SynapseParts): Route[] {
-  const { store, rooms, limits } = parts;
+  const { store, documents, limits } = parts;
 
   function read(call: Call, address: DocumentAddress, query: Query, versionId = ""): Promise<[string, string][]> {
     const { id } = openSynapse(parts, call, Action.databaseRead, address);
     const state = versionId && stateOfVersion(store, id, address.documentId, versionId);
-    return rooms.use(id, address.documentId, (room) =>
-      room.inspect((replica) => (state ? replica.ask("readIn", state, query) : replica.ask("read", query))),
+    return documents.use(id, address.documentId, (document) =>
+      document.inspect((replica) => (state ? replica.ask("readIn", state, query) : replica.ask("read", query))),
     );
   }
 
@@ -37,7 +37,7 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       if (request.delete === Boolean(json))
         throw invalid("json", request.delete ? "must be empty with delete" : "is required, unless delete is set");
       const edit = request.delete ? ({ kind: "delete", path } as const) : ({ kind: "write", path, json } as const);
-      return { changed: await rooms.use(id, request.documentId, (room) => room.save(edit)) };
+      return { changed: await documents.use(id, request.documentId, (document) => document.save(edit)) };
     }),
 
     bidiStream(SyncAPI.method.watchSynapsePath, { access: "session", isSubscription: true }, async (call) => {
@@ -48,9 +48,9 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       if (path.length === 0)
         throw new VoltError(Code.InvalidArgument, 'start.path is required; "$" is all of a document');
       const watcher = new Watcher(call, [...new Set(path)], limits);
-      await rooms.use(id, documentId, async (room) => {
+      await documents.use(id, documentId, async (document) => {
         try {
-          await room.watch(watcher, !changesOnly, confirm);
+          await document.watch(watcher, !changesOnly, confirm);
           finishOnStop(call, () => watcher.backlog.close());
           for await (const updates of messagesOf(watcher.backlog)) {
             if (updates.length === 0) await call.send({});
@@ -58,7 +58,7 @@ export function pathRoutes(parts: SynapseParts): Route[] {
               await call.send({ result: { case: "update", value: { ...update, total: updates.length } } });
           }
         } finally {
-          room.unwatch(watcher);
+          document.unwatch(watcher);
         }
       });
     }),

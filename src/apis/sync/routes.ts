@@ -17,7 +17,7 @@ const refusedOptions = [
 
 /** Making synapses, and syncing their documents with Yjs clients. */
 export function synapseRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, policy, editor, rooms, limits } = parts;
+  const { store, tree, policy, editor, documents, limits } = parts;
 
   async function save(
     request: Omit<SaveSynapseRequest, "$typeName" | "uniqueName">,
@@ -46,8 +46,8 @@ export function synapseRoutes(parts: SynapseParts): Route[] {
       const mayWrite = policy.permits(store, call.caller, Action.databaseWrite, named, { documentId });
       const readOnly = first.value.readOnly || (readOnlyFallback && !mayWrite);
       const { id } = openSynapse(parts, call, readOnly ? Action.databaseRead : Action.databaseWrite, first.value);
-      await rooms.use(id, documentId, (room) =>
-        new SyncStream(call, room, { readOnly, acknowledge }, limits).run(stateVector),
+      await documents.use(id, documentId, (document) =>
+        new SyncStream(call, document, { readOnly, acknowledge }, limits).run(stateVector),
       );
     }),
   ];

@@ -27,16 +27,16 @@ export function stateOf(blobs: Blobs, synapseId: string, record: DocumentRecord)
 }
 
 export function stateRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, policy, rooms, blobs, feed, limits } = parts;
+  const { store, tree, policy, documents, blobs, documentEvents, limits } = parts;
 
   function reportOn(
     synapseId: string,
     documentId: string,
   ): Promise<{ state: SynapseDocumentState; hash: string; localHash: string }> {
-    return rooms.use(synapseId, documentId, async (room) => {
-      const { record } = room.log;
+    return documents.use(synapseId, documentId, async (document) => {
+      const { record } = document.log;
       const state = stateOf(blobs, synapseId, record);
-      const held = record.hasContent ? await room.hash() : "";
+      const held = record.hasContent ? await document.hash() : "";
       const blobHash = record.metadata?.blobHash;
       if (state === ANNOUNCED) return { state, hash: blobHash || (record.announced ?? ""), localHash: "" };
       if (state !== READY) return { state, hash: "", localHash: held };
@@ -97,18 +97,18 @@ export function stateRoutes(parts: SynapseParts): Route[] {
           : openListing(call, synapseId);
 
       const due = new Set(named);
-      const told = new Map<string, string>();
+      const reported = new Map<string, string>();
       const awaitingBlobs = new Set<string>();
-      const wakeup = new Notifier(call.signal);
+      const notifier = new Notifier(call.signal);
       let stopped = false;
       finishOnStop(call, () => {
         stopped = true;
-        wakeup.notify();
+        notifier.notify();
       });
-      feed.follow(id, call.signal, (news) => {
-        if ("blobHash" in news) for (const documentId of awaitingBlobs) due.add(documentId);
-        else if (named.size === 0 || named.has(news.documentId)) due.add(news.documentId);
-        wakeup.notify();
+      documentEvents.follow(id, call.signal, (event) => {
+        if ("blobHash" in event) for (const documentId of awaitingBlobs) due.add(documentId);
+        else if (named.size === 0 || named.has(event.documentId)) due.add(event.documentId);
+        notifier.notify();
       });
       if (named.size === 0)
         for await (const [key] of store.scan(catalog, { prefix: keyOf(id, "") })) due.add(lastPart(key));
@@ -120,13 +120,13 @@ export function stateRoutes(parts: SynapseParts): Route[] {
           awaitingBlobs.add(documentId);
           const report = await reportOn(id, documentId);
           if (report.state !== ANNOUNCED) awaitingBlobs.delete(documentId);
-          if (told.get(documentId) === JSON.stringify(report)) continue;
-          told.set(documentId, JSON.stringify(report));
+          if (reported.get(documentId) === JSON.stringify(report)) continue;
+          reported.set(documentId, JSON.stringify(report));
           await call.send({ result: { case: "update", value: { documentId, ...report } } });
         }
         if (stopped) return;
         await sleep(gatherMs);
-        await wakeup.next();
+        await notifier.next();
       }
     }),
   ];

@@ -13,7 +13,7 @@ import type { StreamCall } from "../../rpc/route.js";
 import { DocumentEditor } from "./editor.js";
 import { SchemaError } from "./engine/failures.js";
 import type { Missing } from "./engine/messages.js";
-import { MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
+import { MissingUpdateError, missingUpdateWaitMs } from "./missing-update.js";
 import type { OpenDocument } from "./open-document.js";
 
 type SyncCall = StreamCall<typeof SyncDocumentRequestSchema, typeof SyncDocumentResponseSchema>;
@@ -38,7 +38,7 @@ export class SyncStream {
 
   constructor(
     private readonly call: SyncCall,
-    private readonly room: OpenDocument,
+    private readonly document: OpenDocument,
     private readonly options: { readonly readOnly: boolean; readonly acknowledge: boolean },
     private readonly limits: Limits,
   ) {
@@ -48,7 +48,7 @@ export class SyncStream {
 
   async run(clientVector: Uint8Array): Promise<void> {
     try {
-      const { diff, stateVector } = await this.room.join(this.#editor, clientVector);
+      const { diff, stateVector } = await this.document.join(this.#editor, clientVector);
       for (const update of chunksOf(diff)) {
         const vector = update.complete && { stateVector };
         await this.call.send({ syncState: SyncState.SYNCING, update, isReadOnly: this.options.readOnly, ...vector });
@@ -59,7 +59,7 @@ export class SyncStream {
       this.call.signal.throwIfAborted();
     } finally {
       clearTimeout(this.#gapTimer);
-      this.room.leave(this.#editor);
+      this.document.leave(this.#editor);
     }
   }
 
@@ -77,7 +77,7 @@ export class SyncStream {
       throw overLimit("update is too large", this.limits, limit);
     const update = joiner.add(payload.value);
     if (!update) return;
-    if (aware) return this.room.presence.apply(this.#editor, update);
+    if (aware) return this.document.awareness.apply(this.#editor, update);
 
     if (!this.options.readOnly) await this.#save(update);
     if (this.#forwarding) return;
@@ -92,7 +92,7 @@ export class SyncStream {
     this.#unsaved.take(bytes);
     // A handshake brings all that the editor has, so another would fill no gap in it.
     const onMissing = this.#forwarding && ((missing: Missing): void => this.#expect(missing));
-    const saving = this.room
+    const saving = this.document
       .save({ kind: "update", update, mayDefer: true }, this.#editor, onMissing)
       .catch(this.#abort)
       .finally(() => this.#unsaved.release(bytes));
@@ -106,7 +106,7 @@ export class SyncStream {
     this.#gap = missing;
     if (this.#gapTimer || this.call.signal.aborted) return;
     const check = async (): Promise<void> => {
-      if (await this.room.inspect((replica) => replica.ask("lacks", missing))) throw new MissingUpdateError(missing);
+      if (await this.document.inspect((replica) => replica.ask("lacks", missing))) throw new MissingUpdateError(missing);
       this.#gapTimer = undefined;
       if (this.#gap && this.#gap !== missing) this.#expect(this.#gap);
     };

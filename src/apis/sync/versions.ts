@@ -37,7 +37,7 @@ function summaryOf(version: VersionRecord): MessageInitShape<typeof SyncDocument
 
 /** A version is a whole copy of a document's state, so compaction does not touch it. */
 export function versionRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, rooms, quotas, limits } = parts;
+  const { store, tree, documents, quotas, limits } = parts;
 
   function remove(tx: Transaction, documentKey: string, { id, rank, payer, bytes }: VersionRecord): void {
     for (const table of [versions, versionStates]) tx.delete<unknown>(table, keyOf(documentKey, id));
@@ -51,18 +51,18 @@ export function versionRoutes(parts: SynapseParts): Route[] {
       remove(tx, key.slice(0, key.lastIndexOf("\0")), version);
   }, documentKinds);
 
-  function create({ caller }: Call, room: OpenDocument, label: string): Promise<{ versionId: string }> {
-    const { synapseId, documentId } = room.log;
+  function create({ caller }: Call, document: OpenDocument, label: string): Promise<{ versionId: string }> {
+    const { synapseId, documentId } = document.log;
     const key = keyOf(synapseId, documentId);
-    return room.inspect(async (replica) => {
-      const { metadata, hasContent } = room.log.record;
+    return document.inspect(async (replica) => {
+      const { metadata, hasContent } = document.log.record;
       if (isBlob(metadata))
         throw new VoltError(Code.FailedPrecondition, "a document that stands for a blob has no versions");
       if (!hasContent && !metadata)
         throw new VoltError(Code.NotFound, `document_id: there is no document ${quote(documentId)}`);
       const state = await replica.ask("difference", noState);
       const hash = await replica.ask("hash");
-      return room.log.write(async (tx) => {
+      return document.log.write(async (tx) => {
         const [newest] = await collect(tx.scan(versionOrder, { prefix: keyOf(key, ""), limit: 1 }));
         const rank = (newest ? Number(lastPart(newest[0])) : Number.MAX_SAFE_INTEGER) - 1;
         const id = randomUUID();
@@ -90,7 +90,7 @@ export function versionRoutes(parts: SynapseParts): Route[] {
     unary(SyncAPI.method.createSyncDocumentVersion, { access: "session" }, (request, call) => {
       const { id } = openSynapse(parts, call, Action.databaseWrite, request);
       const label = request.label && checkName("label", request.label, limits);
-      return rooms.use(id, request.documentId, (room) => create(call, room, label));
+      return documents.use(id, request.documentId, (document) => create(call, document, label));
     }),
 
     unary(SyncAPI.method.listSyncDocumentVersions, { access: "session" }, async (request, call) => {
@@ -109,12 +109,12 @@ export function versionRoutes(parts: SynapseParts): Route[] {
     }),
 
     unary(SyncAPI.method.getSyncDocumentVersion, { access: "session" }, (request, call) => {
-      const place = [
+      const address = [
         openSynapse(parts, call, Action.databaseRead, request).id,
         request.documentId,
         request.versionId,
       ] as const;
-      return { info: summaryOf(versionIn(store, ...place)), stateUpdate: stateOfVersion(store, ...place) };
+      return { info: summaryOf(versionIn(store, ...address)), stateUpdate: stateOfVersion(store, ...address) };
     }),
 
     unary(SyncAPI.method.revertSyncDocumentVersion, { access: "session" }, (request, call) => {
@@ -122,9 +122,9 @@ export function versionRoutes(parts: SynapseParts): Route[] {
       const { documentId, versionId } = request;
       const state = stateOfVersion(store, id, documentId, versionId);
       const label = checkName("label", request.label || `reverted to ${versionId}`, limits);
-      return rooms.use(id, documentId, async (room) => {
-        await room.save({ kind: "revert", state });
-        return create(call, room, label).catch((error: unknown) => {
+      return documents.use(id, documentId, async (document) => {
+        await document.save({ kind: "revert", state });
+        return create(call, document, label).catch((error: unknown) => {
           if (!(error instanceof VoltError)) throw error;
           throw new VoltError(
             error.code,

@@ -6,14 +6,14 @@ import type { Inspection } from "../../core/store/inspection.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import { consumerRecords, consumersByOwner } from "./consumers/records.js";
 import { spaceOf } from "./log/logs.js";
-import { ageingWires, deadLogs, type LogState, logStates, runs, runTimes, timeKey } from "./log/records.js";
+import { ageingWires, deletedLogs, type LogState, logStates, segments, segmentTimes, timeKey } from "./log/records.js";
 import { bytesOf, endOf, within } from "./log/segment.js";
 import { settingsOf } from "./settings.js";
 
 /** Checks that each persistent wire has all its messages, and that its counts and indexes match them. */
 export async function checkWires({ inspection, tree }: CheckContext): Promise<void> {
-  inspection.derives(runTimes, ageingWires, consumersByOwner);
-  inspection.exempts(runs);
+  inspection.derives(segmentTimes, ageingWires, consumersByOwner);
+  inspection.exempts(segments);
   for await (const [wireId, state] of inspection.records(logStates)) {
     const wire = tree.require(wireId, [Kind.wire], "its messages are", withFlag([], WireAttribute.persist));
     if (wire) addUsage(inspection.expected, wire.owner, spaceOf(state));
@@ -23,8 +23,8 @@ export async function checkWires({ inspection, tree }: CheckContext): Promise<vo
       inspection.expected.put(consumersByOwner, keyOf(state.logId, owner, lastPart(key)), 0);
   }
   // A deleted wire's records go table by table, so they need not agree.
-  for await (const [logId] of inspection.records(deadLogs))
-    for (const index of [runTimes, consumersByOwner])
+  for await (const [logId] of inspection.records(deletedLogs))
+    for (const index of [segmentTimes, consumersByOwner])
       for await (const [key] of inspection.records(index, keyOf(logId, ""))) inspection.expected.put(index, key, 0);
 }
 
@@ -35,12 +35,12 @@ async function checkLog(inspection: Inspection, wireId: string, name: string, st
   const requireUpTo = (sequence: number): void => {
     if (sequence > next) inspection.fault(`messages ${next} to ${sequence - 1} of the wire ${name} are lost`);
   };
-  for await (const [, run] of inspection.records(runs, keyOf(state.logId, ""))) {
-    inspection.expected.put(runTimes, timeKey(state.logId, run), 0);
-    requireUpTo(run.first);
-    bytes += bytesOf(within(run, state.first).items);
-    next = Math.max(next, endOf(run));
-    lastMs = Math.max(lastMs, run.timeMs);
+  for await (const [, segment] of inspection.records(segments, keyOf(state.logId, ""))) {
+    inspection.expected.put(segmentTimes, timeKey(state.logId, segment), 0);
+    requireUpTo(segment.first);
+    bytes += bytesOf(within(segment, state.first).items);
+    next = Math.max(next, endOf(segment));
+    lastMs = Math.max(lastMs, segment.timeMs);
   }
   requireUpTo(state.next);
   if (bytes === state.bytes && next <= state.next) return;

@@ -7,12 +7,12 @@ import { Consumers } from "./consumers/consumers.js";
 import { consumerRecords, consumersByOwner } from "./consumers/records.js";
 import { WireFeeds } from "./feeds.js";
 import { forwardRecords } from "./forwarder.js";
-import { Forwards } from "./forwards.js";
+import { WireForwards } from "./forwards.js";
 import { infoRoutes } from "./info-routes.js";
 import { WireLogs } from "./log/logs.js";
-import { producers, runs, runTimes } from "./log/records.js";
+import { producers, segments, segmentTimes } from "./log/records.js";
 import { Retention } from "./log/retention.js";
-import { WireOpener } from "./opening.js";
+import { WireOpener } from "./opener.js";
 import { needs } from "./parts.js";
 import { produceRoute } from "./produce-route.js";
 import { queryRoute } from "./query/query-route.js";
@@ -46,7 +46,7 @@ export const wires = defineFeature({
       ...live,
       logs: pooled ? teardown.add(new pooled.StreamLogs(live, pooled.pool)) : new WireLogs(live),
     };
-    const tablesByLog = [runs, runTimes, producers, consumerRecords, consumersByOwner, forwardRecords];
+    const tablesByLog = [segments, segmentTimes, producers, consumerRecords, consumersByOwner, forwardRecords];
     const parts = {
       ...stored,
       retention: teardown.add(new Retention(stored, tablesByLog)),
@@ -54,7 +54,7 @@ export const wires = defineFeature({
       schemas: new JsonSchemas(limits),
     };
     const consumers = new Consumers(parts);
-    const forwards = teardown.add(new Forwards(parts));
+    const forwards = teardown.add(new WireForwards(parts));
     const ownership = pooled && new pooled.WireOwnership(parts, pooled.pool);
     const onOneWire = [
       ...wireRoutes(parts),

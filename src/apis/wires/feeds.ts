@@ -2,18 +2,18 @@ import { setMaxListeners } from "node:events";
 import { onAbort } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import { LiveBuffer } from "./live.js";
+import { LiveBuffer } from "./live-buffer.js";
 import { costOf, endOf, type Segment } from "./log/segment.js";
 
 /** What is in memory of a wire while anyone listens to it. */
 export class WireFeed {
   readonly live: LiveBuffer;
   /** Each is called with every segment, stored or not. */
-  readonly listeners = new Set<(run: Segment) => void>();
+  readonly listeners = new Set<(segment: Segment) => void>();
   /** Aborts when the wire is deleted. */
   readonly gone = new AbortController();
   /** The latest stored segments, with no gap, so that readers who keep up need not read the disk. */
-  readonly #recent: { readonly run: Segment; readonly cost: number }[] = [];
+  readonly #recent: { readonly segment: Segment; readonly cost: number }[] = [];
   #recentBytes = 0;
 
   constructor(private readonly limits: Limits) {
@@ -21,30 +21,30 @@ export class WireFeed {
     setMaxListeners(0, this.gone.signal);
   }
 
-  publish(run: Segment): void {
-    if (run.first > 0) this.#remember(run);
+  publish(segment: Segment): void {
+    if (segment.first > 0) this.#remember(segment);
     // First, since a subscriber that this segment makes fall behind still gets it.
-    for (const listener of this.listeners) listener(run);
-    this.live.publish(run);
+    for (const listener of this.listeners) listener(segment);
+    this.live.publish(segment);
   }
 
   /** The segments from the one that holds this sequence number, if that is still here. */
   *recentFrom(sequence: number): Iterable<Segment> {
-    const start = this.#recent.findLastIndex(({ run }) => run.first <= sequence);
+    const start = this.#recent.findLastIndex(({ segment }) => segment.first <= sequence);
     for (let index = start; index >= 0 && index < this.#recent.length; index++) {
-      const { run } = this.#recent[index] as { run: Segment };
-      if (endOf(run) > sequence) yield run;
+      const { segment } = this.#recent[index] as { segment: Segment };
+      if (endOf(segment) > sequence) yield segment;
     }
   }
 
-  #remember(run: Segment): void {
-    const cost = costOf(run.items);
+  #remember(segment: Segment): void {
+    const cost = costOf(segment.items);
     const last = this.#recent.at(-1);
-    if (last && endOf(last.run) !== run.first) {
+    if (last && endOf(last.segment) !== segment.first) {
       this.#recent.length = 0;
       this.#recentBytes = 0;
     }
-    this.#recent.push({ run, cost });
+    this.#recent.push({ segment, cost });
     this.#recentBytes += cost;
     while (this.#recentBytes > this.limits.recentWireBytes) this.#recentBytes -= this.#recent.shift()?.cost ?? 0;
   }
@@ -61,9 +61,9 @@ export class WireFeeds {
   }
 
   /** Listens until the signal aborts. */
-  join(wireId: string, signal: AbortSignal, onRun: (run: Segment) => void = () => {}): WireFeed {
+  join(wireId: string, signal: AbortSignal, onSegment: (segment: Segment) => void = () => {}): WireFeed {
     const feed = this.#feeds.get(wireId) ?? new WireFeed(this.limits);
-    const listener = (run: Segment): void => onRun(run);
+    const listener = (segment: Segment): void => onSegment(segment);
     this.#feeds.set(wireId, feed);
     feed.listeners.add(listener);
     onAbort(signal, () => {

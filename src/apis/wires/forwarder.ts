@@ -51,7 +51,7 @@ export function jobOf({ wireId, nodeId, maker }: ForwardRecord): Job {
  * Keeps sending one wire's messages to a wire on another node. With each batch that node stores a mark, the number and
  * time of the last message, and each new call starts after it. So no crash on either side doubles or drops a message.
  */
-export class Forwarder implements JobRunner {
+export class WireForwarder implements JobRunner {
   readonly job: Job;
   lastError = "";
   connected = false;
@@ -92,27 +92,27 @@ export class Forwarder implements JobRunner {
     await logs.hold(wireId, signal);
     const { stream, mark } = await answerInTime(limits, attempt, this.#open(signal));
     await retention.trim(wireId, signal);
-    const cursor = new Cursor(this.parts, this.record, await this.#placeAfter(mark));
+    const cursor = new Cursor(this.parts, this.record, await this.#sequenceAfter(mark));
     this.connected = true;
     this.#note({ acknowledged: cursor.position });
     if (cursor.position >= cursor.end) this.lastError = "";
     this.#readAnswers(stream).catch((error: unknown) => attempt.abort(error));
 
-    const wakeup = new Notifier(signal);
-    feeds.join(wireId, signal, wakeup.notify);
+    const notifier = new Notifier(signal);
+    feeds.join(wireId, signal, notifier.notify);
     for (;;) {
       const until = cursor.end;
-      if (cursor.position >= until) await wakeup.next();
+      if (cursor.position >= until) await notifier.next();
       const latest = latestOnly ? await this.#latestUpTo(cursor.position, until, signal) : undefined;
       while (cursor.position < until) {
         signal.throwIfAborted();
-        const { missed, runs } = await cursor.next(limits.maxBatchMessages, until);
-        if (missed > 0) this.#lose(missed, runs[0]?.first ?? cursor.position, "retention removed them first");
-        const isSpent = ({ via }: Segment): boolean => via.length >= limits.maxForwardHops;
-        for (const run of runs.filter(isSpent))
-          this.#lose(run.items.length, endOf(run), "they have reached maxForwardHops");
+        const { missed, segments } = await cursor.next(limits.maxBatchMessages, until);
+        if (missed > 0) this.#lose(missed, segments[0]?.first ?? cursor.position, "retention removed them first");
+        const isAtHopLimit = ({ via }: Segment): boolean => via.length >= limits.maxForwardHops;
+        for (const segment of segments.filter(isAtHopLimit))
+          this.#lose(segment.items.length, endOf(segment), "they have reached maxForwardHops");
         for (const batch of this.#batchesOf(
-          runs.filter((run) => !isSpent(run)),
+          segments.filter((segment) => !isAtHopLimit(segment)),
           latest,
         ))
           stream.post(batch);
@@ -140,13 +140,13 @@ export class Forwarder implements JobRunner {
   }
 
   /** Where to resume. If this wire never had the marked message, it has been restored, and its numbers reused. */
-  async #placeAfter(mark: string): Promise<number> {
+  async #sequenceAfter(mark: string): Promise<number> {
     const { store, logs, log } = this.parts;
     const { sequence, timeMs } = parseMark(mark);
     if (sequence === 0) return this.record.start;
     const { next, firstMs } = logs.stateOf(store, this.record);
-    const [run] = await logs.read(this.record, sequence, 1);
-    const isKnown = run?.first === sequence ? run.timeMs === timeMs : sequence < next && (!run || firstMs >= timeMs);
+    const [segment] = await logs.read(this.record, sequence, 1);
+    const isKnown = segment?.first === sequence ? segment.timeMs === timeMs : sequence < next && (!segment || firstMs >= timeMs);
     if (isKnown) return sequence + 1;
     log.warn(
       { wireId: this.record.wireId },
@@ -160,7 +160,7 @@ export class Forwarder implements JobRunner {
     const latest = new Map<string, number>();
     for (const cursor = new Cursor(this.parts, this.record, from); cursor.position < until; ) {
       signal.throwIfAborted();
-      for (const { first, items } of (await cursor.next(Number.POSITIVE_INFINITY, until)).runs) {
+      for (const { first, items } of (await cursor.next(Number.POSITIVE_INFINITY, until)).segments) {
         for (const [index, item] of items.entries()) {
           const key = this.#keyOf(item);
           if (key && (latest.has(key) || latest.size < this.parts.limits.maxForwardKeys))
@@ -179,19 +179,19 @@ export class Forwarder implements JobRunner {
 
   /** One batch for each series of segments with the same `via`. */
   *#batchesOf(
-    runs: readonly Segment[],
+    segments: readonly Segment[],
     latest: Map<string, number> | undefined,
   ): Iterable<MessageInitShape<typeof ProduceRequestSchema>> {
     let messages: MessageInitShape<typeof NewMessageSchema>[] = [];
-    for (const [index, run] of runs.entries()) {
-      for (const [offset, item] of run.items.entries()) {
-        const sequence = run.first + offset;
+    for (const [index, segment] of segments.entries()) {
+      for (const [offset, item] of segment.items.entries()) {
+        const sequence = segment.first + offset;
         if (latest && (latest.get(this.#keyOf(item)) ?? sequence) !== sequence) continue;
         const { payload, key, producedMs } = item;
-        messages.push({ payload, key, produced: BigInt(producedMs || run.timeMs), sourceSequence: BigInt(sequence) });
+        messages.push({ payload, key, produced: BigInt(producedMs || segment.timeMs), sourceSequence: BigInt(sequence) });
       }
-      if (messages.length === 0 || runs[index + 1]?.via.join() === run.via.join()) continue;
-      yield { messages, mark: `${endOf(run) - 1}@${run.timeMs}`, via: [...run.via, this.record.logId] };
+      if (messages.length === 0 || segments[index + 1]?.via.join() === segment.via.join()) continue;
+      yield { messages, mark: `${endOf(segment) - 1}@${segment.timeMs}`, via: [...segment.via, this.record.logId] };
       messages = [];
     }
   }

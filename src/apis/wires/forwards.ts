@@ -13,15 +13,15 @@ import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { Forwarder, type ForwardRecord, forwardRecords, jobOf } from "./forwarder.js";
+import { WireForwarder, type ForwardRecord, forwardRecords, jobOf } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
 const privileged = { access: { privilege: "volt:forward-wire" } };
 
 /** The forwards of all wires: their records, and a Forwarder for each. */
-export class Forwards {
-  readonly #jobs: Supervisor<Forwarder>;
+export class WireForwards {
+  readonly #jobs: Supervisor<WireForwarder>;
   /** Runs exactly the forwards that this node owns. Start it once the node's root resource exists. */
   readonly review: CoalescingTask;
 
@@ -145,10 +145,10 @@ export class Forwards {
   }
 
   #run(record: ForwardRecord): void {
-    this.#jobs.start(record.id, new Forwarder(this.parts, record));
+    this.#jobs.start(record.id, new WireForwarder(this.parts, record));
   }
 
-  #of(wireId: string): Forwarder[] {
+  #of(wireId: string): WireForwarder[] {
     return this.#jobs.runners.filter(({ record }) => record.wireId === wireId);
   }
 

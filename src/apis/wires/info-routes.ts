@@ -3,7 +3,7 @@ import { Code, quote, VoltError } from "../../base/errors.js";
 import { MessageAPI } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Call, type Route, unary } from "../../rpc/route.js";
 import type { Consumers } from "./consumers/consumers.js";
-import type { Forwards } from "./forwards.js";
+import type { WireForwards } from "./forwards.js";
 import type { LogRef } from "./log/logs.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
@@ -13,7 +13,7 @@ const session = { access: "session" } as const;
 const byIdentity = { ...session, allowsNarrowed: false } as const;
 
 /** A wire's state, and changes to its named consumers. */
-export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: Forwards): Route[] {
+export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: WireForwards): Route[] {
   const { store, policy, opener, feeds, logs, retention } = parts;
 
   async function logWith(call: Call, reference: string, name: string): Promise<LogRef> {

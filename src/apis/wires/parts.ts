@@ -3,7 +3,7 @@ import type { Needs } from "../../core/feature.js";
 import type { WireFeeds } from "./feeds.js";
 import type { WireLogs } from "./log/logs.js";
 import type { Retention } from "./log/retention.js";
-import type { WireOpener } from "./opening.js";
+import type { WireOpener } from "./opener.js";
 
 export const needs = [
   "ownerId",

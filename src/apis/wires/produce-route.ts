@@ -16,14 +16,14 @@ import { settingsOf } from "./settings.js";
 import { WireWriter } from "./wire-writer.js";
 
 const takenOver = new VoltError(Code.Aborted, "a later call has opened this producer");
-const outrun = new VoltError(Code.Unavailable, "another call has written as this producer; open it again");
+const superseded = new VoltError(Code.Unavailable, "another call has written as this producer; open it again");
 const logId = /^[\da-f-]{36}$/;
 
 /** Batches that are acknowledged, and can be repeated. */
 export function produceRoute(parts: WireParts): Route {
   const { store, tree, opener, logs, limits } = parts;
   /** One call at a time for each producer, so that the call can keep its count in memory. */
-  const seats = new KeyedMutex();
+  const locks = new KeyedMutex();
 
   /** In a transaction, so that it comes after all that an earlier call has written. */
   async function load(tx: Transaction, log: LogRef, principal: string, name: string): Promise<ProducerRecord> {
@@ -34,7 +34,7 @@ export function produceRoute(parts: WireParts): Route {
     for await (const [key, { expiresMs = Number.POSITIVE_INFINITY }] of tx.scan(producers, {
       prefix: keyOf(log.logId, principal, ""),
     })) {
-      if (expiresMs - lifeMs <= store.clock.ago(lifeMs) && !seats.isTaken(key)) tx.delete(producers, key);
+      if (expiresMs - lifeMs <= store.clock.ago(lifeMs) && !locks.isTaken(key)) tx.delete(producers, key);
       else count++;
     }
     if (count >= limits.maxProducersPerIdentity)
@@ -69,8 +69,8 @@ export function produceRoute(parts: WireParts): Route {
     call.hold(requireAsOpened);
     const log = persistent ? logs.find(store, wireId) : undefined;
     const key = log && name ? keyOf(log.logId, principal, name) : undefined;
-    const leave = key ? await seats.take(key, () => call.abort(takenOver)) : undefined;
-    const intake = new WireWriter(parts, call, wireId);
+    const releaseLock = key ? await locks.take(key, () => call.abort(takenOver)) : undefined;
+    const writer = new WireWriter(parts, call, wireId);
     try {
       let count =
         log && key ? await logs.write(log, (tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
@@ -83,7 +83,7 @@ export function produceRoute(parts: WireParts): Route {
       let batches = 0n;
       const save = (tx: Transaction, key: string, after: ProducerRecord): void => {
         // On a pool, an earlier call's last write can land late, by way of another member.
-        if ((tx.get(producers, key)?.sequence ?? 0) !== Number(answer.producerSequence)) throw outrun;
+        if ((tx.get(producers, key)?.sequence ?? 0) !== Number(answer.producerSequence)) throw superseded;
         tx.put(producers, key, after);
       };
 
@@ -101,7 +101,7 @@ export function produceRoute(parts: WireParts): Route {
         const batch = {
           origin,
           items: log && request.via.includes(log.logId) ? [] : fresh.map((message) => itemOf(message, limits)),
-          withIt: key ? (tx: Transaction): void => save(tx, key, after) : undefined,
+          inCommit: key ? (tx: Transaction): void => save(tx, key, after) : undefined,
           done(lastSequence: number): void {
             answer = {
               batches: number,
@@ -112,13 +112,13 @@ export function produceRoute(parts: WireParts): Route {
             acknowledge();
           },
         };
-        await intake.add(batch, firstNumber);
+        await writer.add(batch, firstNumber);
       }
-      await intake.finish();
+      await writer.finish();
       if (call.congested) call.post(answer);
       if (log && key && temporary) await logs.write(log, (tx) => tx.delete(producers, key));
     } finally {
-      await intake.finish().finally(leave);
+      await writer.finish().finally(releaseLock);
     }
   });
 }

@@ -35,11 +35,11 @@ export function wireRoutes(parts: WireParts): Route[] {
         call.post({ status: {}, takesChunks: true, jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson });
         request = await call.read();
       }
-      const intake = new WireWriter(parts, call, id);
+      const writer = new WireWriter(parts, call, id);
       const origin = { producer: call.caller.principal, producerName: "", via: [] };
       try {
         for (let number = 1; request; request = await call.read()) {
-          const { wireId, chunk, chunks, doNotPersist: passing } = request;
+          const { wireId, chunk, chunks, doNotPersist: transient } = request;
           if (wireId && wireId !== reference && wireId !== id)
             throw invalid("wire_id", "cannot change; open a stream for each wire");
           if (chunks.length > limits.maxBatchMessages)
@@ -54,12 +54,12 @@ export function wireRoutes(parts: WireParts): Route[] {
           // A message that is refused must not take those before it with it.
           const isChecked = all.length > 1 && settingsOf(tree.resolve(store, id, "wire_id")).isJson;
           for (const items of isChecked ? all.map((item) => [item]) : [all]) {
-            await intake.add({ origin, passing, items }, number);
+            await writer.add({ origin, transient, items }, number);
             number += items.length;
           }
         }
       } finally {
-        await intake.finish();
+        await writer.finish();
       }
     }),
 
@@ -72,7 +72,7 @@ export function wireRoutes(parts: WireParts): Route[] {
         (stopped) => stopped && subscription.stop(),
         (error: unknown) => call.abort(toVoltError(error)),
       );
-      for await (const { items } of subscription.runs()) {
+      for await (const { items } of subscription.segments()) {
         for (let next = 0; next < items.length; ) {
           const count = first.takesChunks ? countInOneAnswer(items.slice(next)) : 1;
           if (count > 1) call.post({ chunks: items.slice(next, next + count).map(({ payload }) => payload) });

@@ -3,7 +3,7 @@ import { Code, VoltError } from "../../base/errors.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import type { Call } from "../../rpc/route.js";
 import type { WireFeed } from "./feeds.js";
-import type { Backlog } from "./live.js";
+import type { Backlog } from "./live-buffer.js";
 import { Cursor } from "./log/cursor.js";
 import { endOf, type Segment } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
@@ -27,7 +27,7 @@ export class Subscription {
     private readonly call: Call,
     private readonly wireId: string,
   ) {
-    this.#feed = parts.feeds.join(wireId, call.signal, (run) => this.#heard(run));
+    this.#feed = parts.feeds.join(wireId, call.signal, (segment) => this.#onSegment(segment));
     const log = parts.logs.find(parts.store, wireId);
     this.#next = log ? parts.logs.stateOf(parts.store, log).next : 1;
     this.#backlog = this.#attach();
@@ -47,18 +47,18 @@ export class Subscription {
     this.#backlog.close();
   }
 
-  async *runs(): AsyncIterable<Segment> {
+  async *segments(): AsyncIterable<Segment> {
     for (;;) {
-      for await (const run of messagesOf(this.#backlog)) {
+      for await (const segment of messagesOf(this.#backlog)) {
         this.#feed.live.progressed(this.#backlog);
-        yield run;
+        yield segment;
       }
       const behind = this.#behind;
       if (!behind) return;
       while (behind.cursor.position < behind.until) {
-        const { missed, runs } = await behind.cursor.next(Number.POSITIVE_INFINITY, behind.until);
+        const { missed, segments } = await behind.cursor.next(Number.POSITIVE_INFINITY, behind.until);
         if (missed > 0) throw lost(`retention has removed ${missed} messages`);
-        yield* runs;
+        yield* segments;
       }
       if (behind.lacks) throw lost("a message with do_not_persist has passed");
       if (this.#stopped) return;
@@ -80,12 +80,12 @@ export class Subscription {
     return backlog;
   }
 
-  #heard(run: Segment): void {
-    if (run.first > this.#next) this.call.abort(lost(`retention has removed ${run.first - this.#next} messages`));
-    if (run.first > 0) this.#next = endOf(run);
+  #onSegment(segment: Segment): void {
+    if (segment.first > this.#next) this.call.abort(lost(`retention has removed ${segment.first - this.#next} messages`));
+    if (segment.first > 0) this.#next = endOf(segment);
     const behind = this.#behind;
     if (!behind || behind.lacks || this.#stopped) return;
-    if (run.first === 0) behind.lacks = true;
+    if (segment.first === 0) behind.lacks = true;
     else behind.until = this.#next;
   }
 }

@@ -13,9 +13,9 @@ export interface Batch {
   readonly origin: Origin;
   readonly items: readonly Item[];
   /** It goes only to those who are subscribed now, even on a persistent wire. */
-  readonly passing?: boolean;
+  readonly transient?: boolean;
   /** Runs in the commit that stores it, unless a later batch is stored in the same one. */
-  readonly withIt?: ((tx: Transaction) => void) | undefined;
+  readonly inCommit?: ((tx: Transaction) => void) | undefined;
   /** Runs once it is on disk, or queued. `lastSequence` is of the last message that this call has stored. */
   readonly done?: (lastSequence: number) => void;
 }
@@ -45,10 +45,10 @@ export class WireWriter {
     if (large >= 0) throw overLimit(`message ${firstNumber + large} is too large`, limits, "maxWireMessageBytes");
     if (settings.isJson) await checkPayloads(settings, batch.items, firstNumber, this.parts);
     if (this.#failure) throw this.#failure;
-    const passing = batch.passing || !settings.persistent;
-    if (passing && !this.#draining) return this.#pass(batch);
+    const transient = batch.transient || !settings.persistent;
+    if (transient && !this.#draining) return this.#publishTransient(batch);
     this.#log ??= logs.find(store, this.wireId);
-    this.#waiting.push({ ...batch, passing });
+    this.#waiting.push({ ...batch, transient });
     this.#unsaved.take(costOf(batch.items) + messageOverheadBytes);
     this.#draining ??= this.#drain();
     await this.#unsaved.ready();
@@ -60,7 +60,7 @@ export class WireWriter {
     if (this.#failure) throw this.#failure;
   }
 
-  async #pass({ origin, items, done }: Batch): Promise<void> {
+  async #publishTransient({ origin, items, done }: Batch): Promise<void> {
     const { feeds, store } = this.parts;
     for (let pace = this.#pace(); pace; pace = this.#pace()) await untilAborted(this.call.signal, pace);
     if (items.length > 0) feeds.get(this.wireId)?.publish({ ...origin, first: 0, timeMs: store.clock.now(), items });
@@ -76,7 +76,7 @@ export class WireWriter {
       while (this.#waiting.length > 0) {
         const batches = this.#waiting;
         this.#waiting = [];
-        if (batches.some(({ passing }) => passing))
+        if (batches.some(({ transient }) => transient))
           for (let pace = this.#pace(); pace; pace = this.#pace()) await untilAborted(this.call.signal, pace);
         const lasts = await this.parts.logs.write(this.#log as LogRef, (tx) => this.#commit(tx, batches));
         for (const [index, { items, done }] of batches.entries()) {
@@ -100,21 +100,21 @@ export class WireWriter {
     const log = this.#log as LogRef;
     let joined: Item[] = [];
     let last: number = this.#lastSequence;
-    const lasts = batches.map(({ origin, items, passing }, index) => {
-      if (passing) {
-        const run = { ...origin, first: 0, timeMs: store.clock.now(), items };
-        if (items.length > 0) tx.afterCommit(() => feeds.get(this.wireId)?.publish(run));
+    const lasts = batches.map(({ origin, items, transient }, index) => {
+      if (transient) {
+        const segment = { ...origin, first: 0, timeMs: store.clock.now(), items };
+        if (items.length > 0) tx.afterCommit(() => feeds.get(this.wireId)?.publish(segment));
         return last;
       }
       for (const item of items) joined.push(item);
       if (items.length > 0) last = logs.stateOf(tx, log).next + joined.length - 1;
       const following = batches[index + 1];
-      if (joined.length === 0 || (following?.origin === origin && !following.passing)) return last;
+      if (joined.length === 0 || (following?.origin === origin && !following.transient)) return last;
       logs.append(tx, log, origin, joined);
       joined = [];
       return last;
     });
-    batches.findLast(({ passing }) => !passing)?.withIt?.(tx);
+    batches.findLast(({ transient }) => !transient)?.inCommit?.(tx);
     return lasts;
   }
 }

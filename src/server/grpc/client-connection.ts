@@ -11,7 +11,7 @@ export class ClientConnection {
   readonly address: string;
   readonly certificate: Credentials["certificate"];
   /** Set until a call on the connection authenticates. */
-  stranger: UnauthenticatedConnection | undefined;
+  unauthenticated: UnauthenticatedConnection | undefined;
   #lastPing: Promise<void> = Promise.resolve();
   #nextPing: Promise<void> | undefined;
 
@@ -25,9 +25,9 @@ export class ClientConnection {
     this.certificate = certificateOf(socket);
   }
 
-  welcome(): void {
-    this.stranger?.welcome();
-    this.stranger = undefined;
+  markAuthenticated(): void {
+    this.unauthenticated?.markAuthenticated();
+    this.unauthenticated = undefined;
     this.tunnel?.onWelcome();
   }
 

@@ -28,7 +28,7 @@ export class GrpcServer {
   /** Tracked from before the handshake, which a client may never finish. */
   readonly #sockets = new Set<Duplex>();
   readonly #tunnels = new WeakMap<Duplex, TunnelledConnection>();
-  readonly #arrivals: IncomingConnections;
+  readonly #incoming: IncomingConnections;
   #port: Server | undefined;
   #direct: GrpcJsServer | undefined;
   /** It is given the connections that come through TLS tunnels. Missing unless the port is open. */
@@ -39,7 +39,7 @@ export class GrpcServer {
     private readonly limits: Limits,
     private readonly now: () => number,
   ) {
-    this.#arrivals = new IncomingConnections(dispatcher.preAuth.connections);
+    this.#incoming = new IncomingConnections(dispatcher.preAuth.connections);
   }
 
   /** Returns the port. Call it once the dispatcher has all its routes. */
@@ -53,7 +53,7 @@ export class GrpcServer {
     const direct = this.#newServer(credentials);
     this.#direct = direct;
     this.#tunnelled = this.#newServer(credentials);
-    this.#port = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => this.#arrive(socket, direct));
+    this.#port = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => this.#admit(socket, direct));
     this.#port.maxConnections = maxConnections;
     await once(this.#port.listen({ port, host, backlog: maxWaitingConnections }), "listening").catch((error: Error) => {
       throw cannotListen(joinAddress(host, port), "--port", error);
@@ -65,7 +65,7 @@ export class GrpcServer {
   accept(socket: Duplex, tunnel: TunnelledConnection): void {
     if (!this.#tunnelled) return void socket.destroy();
     this.#tunnels.set(socket, tunnel);
-    this.#arrive(socket, this.#tunnelled);
+    this.#admit(socket, this.#tunnelled);
   }
 
   /** Gives callers a moment to take their last messages, then cuts them off. */
@@ -95,38 +95,38 @@ export class GrpcServer {
   }
 
   /** TLS begins once the connection has a pre-auth slot. Until then it is not read, and costs only its socket. */
-  #arrive(socket: Duplex, server: GrpcJsServer): void {
+  #admit(socket: Duplex, server: GrpcJsServer): void {
     this.#sockets.add(socket.on("error", ignore).once("close", () => this.#sockets.delete(socket)));
-    this.#arrivals.add(socket, () => socket.destroyed || server.inject(socket));
+    this.#incoming.add(socket, () => socket.destroyed || server.inject(socket));
   }
 
   #open(session: ServerHttp2Session, server: GrpcJsServer): void {
     const isTunnelled = server !== this.#direct;
     const socket = isTunnelled ? streamUnder(session) : session.socket;
     const tunnel = socket && this.#tunnels.get(socket);
-    const arrival = socket && this.#arrivals.of(socket);
+    const incoming = socket && this.#incoming.of(socket);
     // Its calls would pass for direct ones.
-    if ((isTunnelled && !tunnel) || !arrival || !this.#tunnelled) return void session.destroy();
+    if ((isTunnelled && !tunnel) || !incoming || !this.#tunnelled) return void session.destroy();
     this.#sessions.add(session.once("close", () => this.#sessions.delete(session)));
     watchLiveness(session, session.socket, this.limits.keepaliveMs, () => session.destroy());
-    const peer = new ClientConnection(session, tunnel);
-    peer.stranger = new UnauthenticatedConnection(session, arrival, this.limits);
-    if (peer.certificate && this.dispatcher.knows(this.#credentialsOf(peer, undefined))) peer.welcome();
+    const connection = new ClientConnection(session, tunnel);
+    connection.unauthenticated = new UnauthenticatedConnection(session, incoming, this.limits);
+    if (connection.certificate && this.dispatcher.knows(this.#credentialsOf(connection, undefined))) connection.markAuthenticated();
     const resets = new ResetCounter(session);
     session.on("stream", (stream, headers) => {
       resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);
       const call = server.open(stream.on("error", ignore), headers);
-      if (call) this.#serve(call, stream, headers, peer);
+      if (call) this.#serve(call, stream, headers, connection);
     });
   }
 
-  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, peer: ClientConnection): void {
+  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, connection: ClientConnection): void {
     const path = headers[":path"] ?? "";
-    const credentials = this.#credentialsOf(peer, headers[tokenMetadataKey]?.toString());
-    const exchange = new GrpcExchange(call, stream, peer, credentials, this.limits);
-    peer.tunnel?.onCall(credentials);
-    if (peer.stranger && this.dispatcher.admits(path, credentials)) peer.welcome();
-    peer.stranger?.seat(stream, exchange, this.dispatcher.preAuth.calls);
+    const credentials = this.#credentialsOf(connection, headers[tokenMetadataKey]?.toString());
+    const exchange = new GrpcExchange(call, stream, connection, credentials, this.limits);
+    connection.tunnel?.onCall(credentials);
+    if (connection.unauthenticated && this.dispatcher.admits(path, credentials)) connection.markAuthenticated();
+    connection.unauthenticated?.limitCall(stream, exchange, this.dispatcher.preAuth.calls);
     void this.dispatcher.serve(path, exchange);
   }
 

@@ -17,33 +17,33 @@ export class UnauthenticatedConnection {
 
   constructor(
     private readonly session: ServerHttp2Session,
-    private readonly arrival: IncomingConnection,
+    private readonly incoming: IncomingConnection,
     private readonly limits: Limits,
   ) {
-    arrival.evict = ({ message }) => this.#dismiss(constants.NGHTTP2_ENHANCE_YOUR_CALM, message);
+    incoming.evict = ({ message }) => this.#close(constants.NGHTTP2_ENHANCE_YOUR_CALM, message);
     this.#idleTimer = setTimeout(() => {
-      if (this.#openStreams === 0) this.#dismiss(constants.NGHTTP2_NO_ERROR, "idle, with no session (handshakeMs)");
+      if (this.#openStreams === 0) this.#close(constants.NGHTTP2_NO_ERROR, "idle, with no session (handshakeMs)");
     }, limits.handshakeMs).unref();
     session.once("close", () => clearTimeout(this.#idleTimer));
   }
 
   /** The slot is held until the stream closes, not the call: a peer that does not read keeps the answer in memory. */
-  seat(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
-    const leave = calls.enter(exchange.credentials.address, (reason) => {
+  limitCall(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
+    const release = calls.enter(exchange.credentials.address, (reason) => {
       // If an answer has begun, the status needs a moment to be sent.
       setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();
       exchange.refuse(reason);
     });
     this.#openStreams++;
     stream.once("close", () => {
-      leave();
+      release();
       if (--this.#openStreams === 0) this.#idleTimer.refresh();
     });
   }
 
-  welcome(): void {
+  markAuthenticated(): void {
     const { session, limits } = this;
-    this.arrival.leave();
+    this.incoming.release();
     // For good, so that the timer never finds it idle.
     this.#openStreams = Number.POSITIVE_INFINITY;
     if (session.destroyed) return;
@@ -52,7 +52,7 @@ export class UnauthenticatedConnection {
     session.setLocalWindowSize(windowsPerConnection * limits.streamWindowBytes);
   }
 
-  #dismiss(code: number, why: string): void {
+  #close(code: number, why: string): void {
     if (this.session.destroyed) return;
     this.session.goaway(code, 0, Buffer.from(why));
     setImmediate(() => this.session.destroy());

@@ -29,7 +29,7 @@ export class RequestInfo {
 
   constructor(
     private readonly request: IncomingMessage,
-    private readonly rules: RequestPolicy,
+    private readonly policy: RequestPolicy,
   ) {
     const { socket, headers } = request;
     const forwarded =
@@ -38,7 +38,7 @@ export class RequestInfo {
         .at(-1)
         ?.trim() ?? "";
     const peer = plainAddress(socket.remoteAddress ?? "");
-    const isProxy = rules.proxies.has(peer);
+    const isProxy = policy.proxies.has(peer);
     // A proxy's own address must not pass for its caller's, and a header from anyone else says nothing.
     const isHidden = isProxy || (isLoopback(peer) && Boolean(forwarded || headers.forwarded));
     this.address = isProxy && isIP(forwarded) ? plainAddress(forwarded) : isHidden ? "" : peer;
@@ -57,13 +57,13 @@ export class RequestInfo {
 
   /** Guards against DNS rebinding: anyone can point a name at this machine, and a browser would treat the node as that site. */
   get namesTheNode(): boolean {
-    return isIP(this.host) !== 0 || this.rules.isOwnHost(this.host);
+    return isIP(this.host) !== 0 || this.policy.isOwnHost(this.host);
   }
 
   /** Whether it comes from no page, from the node's own, or from a site that the owner has allowed. */
   get hasAllowedOrigin(): boolean {
     const { origin, host } = this.request.headers;
-    if (origin === undefined || this.rules.origins().some((each) => each === "*" || each === origin)) return true;
+    if (origin === undefined || this.policy.origins().some((each) => each === "*" || each === origin)) return true;
     return origin.toLowerCase() === `${this.usesTls ? "https" : "http"}://${host}`.toLowerCase();
   }
 
@@ -95,6 +95,6 @@ export class RequestInfo {
     const token = headers[tokenMetadataKey]?.toString() ?? /^Bearer +(.+)/i.exec(headers.authorization ?? "")?.[1];
     if (token !== undefined) this.requireSecure("a token");
     const { address } = this;
-    return { token, certificate: undefined, tunnelled: false, relayed: false, address, presentedMs: this.rules.now() };
+    return { token, certificate: undefined, tunnelled: false, relayed: false, address, presentedMs: this.policy.now() };
   }
 }

@@ -23,7 +23,7 @@ import { isRpc, noSuchMethod } from "./rpc-errors.js";
 export interface PageRequest {
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
-  readonly visitor: RequestInfo;
+  readonly info: RequestInfo;
   /** The path's names after the one that chose the page, decoded. */
   readonly names: readonly string[];
   readonly query: URLSearchParams;
@@ -34,7 +34,7 @@ export interface PageRequest {
 export interface Page {
   /** It shows only what anyone may know, so any name and any site may ask for it. */
   readonly isPublic?: boolean;
-  serve(visit: PageRequest): Promise<void>;
+  serve(context: PageRequest): Promise<void>;
 }
 
 /** Other people's sites, which the port passes requests on to. */
@@ -44,10 +44,10 @@ export interface SiteHandler {
 }
 
 export interface HttpParts {
-  readonly rules: RequestPolicy;
+  readonly policy: RequestPolicy;
   /** By the first name of the path. */
   pageAt(name: string): Page | undefined;
-  guestFor(request: IncomingMessage, visitor: RequestInfo): SiteHandler | undefined;
+  siteFor(request: IncomingMessage, info: RequestInfo): SiteHandler | undefined;
   readonly target: TunnelTarget;
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
   readonly limits: Limits;
@@ -68,7 +68,7 @@ export class HttpServer {
   readonly #server: Server;
   /** Node.js forgets a connection that has switched protocols. */
   readonly #upgraded = new Set<Duplex>();
-  readonly #arrivals: IncomingConnections;
+  readonly #incoming: IncomingConnections;
   #sockets: WebSocketServer | undefined;
   #isOnLoopback = true;
 
@@ -89,9 +89,9 @@ export class HttpServer {
     } catch (error) {
       throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
     }
-    this.#arrivals = new IncomingConnections(parts.target.dispatcher.preAuth.connections);
+    this.#incoming = new IncomingConnections(parts.target.dispatcher.preAuth.connections);
     this.#server.maxConnections = maxConnections;
-    this.#server.on("connection", (socket) => this.#arrivals.add(socket));
+    this.#server.on("connection", (socket) => this.#incoming.add(socket));
     this.#server.maxHeadersCount = 0;
     const listener = oneAtATime((request, response) => {
       lingerAfterAnswer(request, handshakeMs);
@@ -131,10 +131,10 @@ export class HttpServer {
   }
 
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const visitor = new RequestInfo(request, this.parts.rules);
-    const guest = this.parts.guestFor(request, visitor);
-    this.#seat(response, visitor, guest !== undefined);
-    if (guest) return guest.serve(response);
+    const info = new RequestInfo(request, this.parts.policy);
+    const site = this.parts.siteFor(request, info);
+    this.#limitRequest(response, info, site !== undefined);
+    if (site) return site.serve(response);
     if (request.headers.expect && request.httpVersion === "1.1") response.writeContinue();
     response.setHeader("x-content-type-options", "nosniff").setHeader("vary", "Origin");
     const {
@@ -143,41 +143,41 @@ export class HttpServer {
     } = partsOf(request.url ?? "");
     const page = this.parts.pageAt(first);
     // A port on loopback has no names but its own. One that is open to a network may have many.
-    if (!page?.isPublic || this.#isOnLoopback) visitor.requireOwnHost();
+    if (!page?.isPublic || this.#isOnLoopback) info.requireOwnHost();
     if (!page) throw isRpc(request) ? noSuchMethod(request.url ?? "") : noSuchPage;
-    if (!page.isPublic) visitor.requireAllowedOrigin();
-    if (request.headers.origin && visitor.hasAllowedOrigin && allowOrigin(request, response)) return;
-    const over = new AbortController();
-    response.once("close", () => over.abort(callerGone));
-    await page.serve({ request, response, visitor, names, query, signal: over.signal });
+    if (!page.isPublic) info.requireAllowedOrigin();
+    if (request.headers.origin && info.hasAllowedOrigin && allowOrigin(request, response)) return;
+    const lifetime = new AbortController();
+    response.once("close", () => lifetime.abort(callerGone));
+    await page.serve({ request, response, info, names, query, signal: lifetime.signal });
   }
 
   /** Counts an unauthenticated request against the pre-auth limit. Requests for a site have a limit of their own. */
-  #seat(response: ServerResponse, visitor: RequestInfo, isForSite: boolean): void {
+  #limitRequest(response: ServerResponse, info: RequestInfo, isForSite: boolean): void {
     const { dispatcher } = this.parts.target;
     const { socket } = response.req;
-    const isWelcome = isForSite || (visitor.isSecure && dispatcher.knows(visitor.credentials()));
-    if (isWelcome) return void this.#arrivals.of(socket)?.leave();
-    const leave = dispatcher.preAuth.calls.enter(visitor.address, (reason) => {
+    const isExempt = isForSite || (info.isSecure && dispatcher.knows(info.credentials()));
+    if (isExempt) return void this.#incoming.of(socket)?.release();
+    const release = dispatcher.preAuth.calls.enter(info.address, (reason) => {
       void sendError(response, reason).finally(() => setImmediate(() => socket.destroy()));
     });
-    response.once("close", leave);
+    response.once("close", release);
   }
 
   async #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
-    const { rules, target, limits } = this.parts;
-    const visitor = new RequestInfo(request, rules);
-    const guest = this.parts.guestFor(request, visitor);
-    const arrival = this.#arrivals.of(socket);
-    if (guest) arrival?.leave();
-    if (guest) return guest.upgrade(socket, head);
-    visitor.requireOwnHost();
-    visitor.requireAllowedOrigin();
+    const { policy, target, limits } = this.parts;
+    const info = new RequestInfo(request, policy);
+    const site = this.parts.siteFor(request, info);
+    const incoming = this.#incoming.of(socket);
+    if (site) incoming?.release();
+    if (site) return site.upgrade(socket, head);
+    info.requireOwnHost();
+    info.requireAllowedOrigin();
     // The official client's WebAssembly build leaves the path out.
     if (!/^\/+(api)?(\?|$)/.test(request.url ?? "")) throw new VoltError(Code.NotFound, "the WebSocket is at /api");
     const [{ WebSocketServer }, { TunnelSocket }] = await Promise.all([import("ws"), import("./socket.js")]);
     this.#sockets ??= new WebSocketServer({ noServer: true, maxPayload: limits.maxAnonymousRequestBytes });
-    this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, visitor, target, arrival));
+    this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, info, target, incoming));
   }
 
   /** For a Node.js without `shouldUpgradeCallback`. It has let go of the connection, so it gets it anew. */

@@ -16,7 +16,7 @@ import type { IncomingConnection } from "../incoming-connections.js";
 import type { RequestInfo } from "./request-policy.js";
 
 interface Tunnel {
-  readonly lane: TargetStream;
+  readonly stream: TargetStream;
   /** Its caller is our own client. */
   readonly mesh: boolean;
 }
@@ -30,18 +30,18 @@ const tryAgainLater = 1013;
 export class TunnelSocket {
   readonly #tunnels = new Map<bigint, Tunnel>();
   #heard = true;
-  #isStrangers = true;
+  #isUnauthenticated = true;
   /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
   #lingering = 0;
 
   constructor(
     private readonly socket: WebSocket,
-    private readonly visitor: RequestInfo,
+    private readonly info: RequestInfo,
     private readonly target: TunnelTarget,
-    private readonly arrival: IncomingConnection | undefined,
+    private readonly incoming: IncomingConnection | undefined,
   ) {
-    if (arrival)
-      arrival.evict = ({ message }) => {
+    if (incoming)
+      incoming.evict = ({ message }) => {
         socket.close(tryAgainLater, message.slice(0, 120));
         socket.terminate();
       };
@@ -60,7 +60,7 @@ export class TunnelSocket {
     });
     socket.on("close", () => {
       clearInterval(keepalive);
-      for (const { lane } of this.#tunnels.values()) lane.fail(callerGone);
+      for (const { stream } of this.#tunnels.values()) stream.fail(callerGone);
     });
   }
 
@@ -73,23 +73,23 @@ export class TunnelSocket {
   #receive({ id, notes, token, iv, payload }: SocketFrame): void {
     if (notes.ping) this.#answer({ id, notes: { ping: true } });
     if (token && !this.#tunnels.has(id)) this.#open(id, token, notes);
-    const { lane, mesh } = this.#tunnels.get(id) ?? {};
-    if (!lane || token) return;
-    if (notes.abort) lane.fail(callerGone);
-    if (Number.isSafeInteger(notes.credit)) lane.addCredit(notes.credit as number);
+    const { stream, mesh } = this.#tunnels.get(id) ?? {};
+    if (!stream || token) return;
+    if (notes.abort) stream.fail(callerGone);
+    if (Number.isSafeInteger(notes.credit)) stream.addCredit(notes.credit as number);
     if (!payload?.length && !notes.client_end) return;
     const requestPayload = payload?.length
       ? ({ case: mesh ? "payload" : "jsonPayload", value: payload } as const)
       : undefined;
-    lane.receive(create(InvokeRequestSchema, { iv, requestPayload, clientEnd: notes.client_end === true }));
-    if (!mesh && lane.backlogBytes > pauseBytes) this.#waitFor(lane);
+    stream.receive(create(InvokeRequestSchema, { iv, requestPayload, clientEnd: notes.client_end === true }));
+    if (!mesh && stream.backlogBytes > pauseBytes) this.#waitFor(stream);
   }
 
-  #waitFor(lane: TargetStream): void {
+  #waitFor(stream: TargetStream): void {
     if (this.socket.isPaused) return;
     this.socket.pause();
     const timer = setInterval(() => {
-      if (lane.backlogBytes > pauseBytes) return;
+      if (stream.backlogBytes > pauseBytes) return;
       clearInterval(timer);
       this.socket.resume();
     }, resumePollMs);
@@ -105,61 +105,61 @@ export class TunnelSocket {
     const mesh = notes.mesh === true;
     const targetDid = (notes.d ?? []).map(String);
     const hopIndex = targetDid[0] === this.target.nodeId ? 1 : 0;
-    const goesOn = hopIndex < targetDid.length;
+    const isOnward = hopIndex < targetDid.length;
     const link = {
       post: (frame: ResponseFrame, onSent: () => void) => {
-        if (goesOn && frame.keyExchange) this.#takeLargeFrames();
+        if (isOnward && frame.keyExchange) this.#takeLargeFrames();
         this.#send(id, frame, onSent);
       },
       grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
       costIn: requests.cost,
       costOut: responses.cost,
     };
-    const lane: TargetStream = new MuxStream<InvokeRequest, ResponseFrame>(link, limits);
-    this.#tunnels.set(id, { lane, mesh });
+    const stream: TargetStream = new MuxStream<InvokeRequest, ResponseFrame>(link, limits);
+    this.#tunnels.set(id, { stream, mesh });
     const first = create(InvokeRequestSchema, { token, targetDid, hopIndex, targetServiceId: String(notes.s ?? "") });
-    void this.#serve(lane, first, goesOn)
-      .catch((error: unknown) => lane.post(lastFrame(toVoltError(error))))
+    void this.#serve(stream, first, isOnward)
+      .catch((error: unknown) => stream.post(lastFrame(toVoltError(error))))
       .finally(() => {
         this.#tunnels.delete(id);
-        lane.fail(callerGone);
+        stream.fail(callerGone);
       });
   }
 
-  async #serve(lane: TargetStream, first: InvokeRequest, goesOn: boolean): Promise<void> {
-    const { target, visitor } = this;
+  async #serve(stream: TargetStream, first: InvokeRequest, isOnward: boolean): Promise<void> {
+    const { target, info } = this;
     const { dispatcher, now } = target;
     const credentialsOf = (token: string): Credentials => ({
       token,
       certificate: undefined,
       tunnelled: true,
       relayed: false,
-      address: visitor.address,
+      address: info.address,
       presentedMs: now(),
     });
-    if (goesOn) {
+    if (isOnward) {
       // No key exchange here shows that the token is the caller's own, so over plain HTTP it is only passed on.
       const credentials = {
         ...credentialsOf(first.token),
         tunnelled: false,
-        ...(!visitor.isSecure && { token: undefined }),
+        ...(!info.isSecure && { token: undefined }),
       };
       const path = methodPath(VoltAPI.method.invoke);
-      if (dispatcher.admits(path, credentials)) this.#welcome();
-      return dispatcher.serve(path, new OnwardExchange(lane, credentials, first, false));
+      if (dispatcher.admits(path, credentials)) this.#markAuthenticated();
+      return dispatcher.serve(path, new OnwardExchange(stream, credentials, first, false));
     }
     if (dispatcher.knows(credentialsOf(first.token))) {
-      this.#welcome();
+      this.#markAuthenticated();
       this.#takeLargeFrames();
     }
     // Inside TLS, or on this machine, nobody can tamper with the tunnel.
-    if (!visitor.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
-    await serveVoltTunnel(lane, first, target, credentialsOf);
+    if (!info.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
+    await serveVoltTunnel(stream, first, target, credentialsOf);
   }
 
-  #welcome(): void {
-    this.#isStrangers = false;
-    this.arrival?.leave();
+  #markAuthenticated(): void {
+    this.#isUnauthenticated = false;
+    this.incoming?.release();
   }
 
   /** `ws` fixes its limit when the socket opens, which is before anyone is known. */
@@ -180,7 +180,7 @@ export class TunnelSocket {
         ? { server_end: serverEnd || undefined }
         : { error: error?.slice(0, 4096) || lost.message, code: code ?? lost.code };
     // Or unread answers to an unauthenticated peer would stay in memory after their pre-auth slots are released.
-    if (this.#isStrangers && this.socket.bufferedAmount > 2 * this.target.limits.maxUnsentBytes)
+    if (this.#isUnauthenticated && this.socket.bufferedAmount > 2 * this.target.limits.maxUnsentBytes)
       this.socket.terminate();
     const ends = serverEnd || notes.error ? 1 : 0;
     this.#lingering += ends;

@@ -24,7 +24,7 @@ interface Parts {
   readonly log: Logger;
 }
 
-export interface Author {
+export interface AppendCaller {
   readonly signal: AbortSignal;
   /** Called when another caller wants to append. */
   evict(): void;
@@ -34,7 +34,7 @@ export interface Author {
 
 interface StoredAppender extends Appender {
   /** Throws once encryption is on, if the file is plain. */
-  requireForm(): void;
+  requireEncryptedIfOn(): void;
 }
 
 const newName = (): string => randomBytes(32).toString("hex");
@@ -45,7 +45,7 @@ const newName = (): string => randomBytes(32).toString("hex");
  * Callers see the hash once the writer has closed.
  */
 export class Appends {
-  readonly #seats = new KeyedMutex();
+  readonly #locks = new KeyedMutex();
   /** Hash states by file name and size, so that a returning writer need not read the whole file again. */
   readonly #hashes = new LRUCache<string, Hash>({ max: 1024 });
   /** Fills in the hashes that a crash, a lost right or a copy has left empty. */
@@ -63,11 +63,11 @@ export class Appends {
     this.#settling.start();
   }
 
-  async open(resourceId: string, truncate: boolean, author: Author): Promise<StoredAppender> {
+  async open(resourceId: string, truncate: boolean, caller: AppendCaller): Promise<StoredAppender> {
     const { store, tree } = this.parts;
-    const leave = await this.#seats.take(resourceId, author.evict);
-    return this.#open(resourceId, truncate, author, () => {
-      leave();
+    const releaseLock = await this.#locks.take(resourceId, caller.evict);
+    return this.#open(resourceId, truncate, caller, () => {
+      releaseLock();
       this.#settling.startIf(() => tree.get(store, resourceId)?.content?.hash === "");
     });
   }
@@ -77,10 +77,10 @@ export class Appends {
    * It yields to any writer, whose append has the same effect.
    */
   async settle(resourceId: string, signal: AbortSignal): Promise<void> {
-    if (this.#seats.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
-    const leave = await this.#seats.take(resourceId);
+    if (this.#locks.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
+    const releaseLock = await this.#locks.take(resourceId);
     try {
-      const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, leave);
+      const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, releaseLock);
       await appender.save(true).finally(appender.close);
     } catch (error) {
       if (![Code.Aborted, Code.NotFound, Code.Unavailable].some((code) => hasCode(error, code))) throw error;
@@ -92,13 +92,13 @@ export class Appends {
   }
 
   /** `releaseLock` runs when the appender closes, or if it does not open. */
-  async #open(resourceId: string, truncate: boolean, author: Author, leave: () => void): Promise<StoredAppender> {
+  async #open(resourceId: string, truncate: boolean, caller: AppendCaller, releaseLock: () => void): Promise<StoredAppender> {
     const { store, tree, contents } = this.parts;
     // After a failed commit, only another write shows the file's committed length.
     await store
       .write(() => {})
       .catch((error: unknown) => {
-        leave();
+        releaseLock();
         throw error;
       });
     let known = tree.get(store, resourceId)?.content;
@@ -108,10 +108,10 @@ export class Appends {
     const run = kept?.run ?? `${kept?.hash ?? ""}.${randomBytes(8).toString("hex")}`;
     const unpin = contents.files.pin(name);
     const release = (): void => {
-      leave();
+      releaseLock();
       unpin();
     };
-    const opening = inPlace ? this.#reopen(kept, author.signal) : this.#copy(kept, name, author.signal);
+    const opening = inPlace ? this.#reopen(kept, caller.signal) : this.#copy(kept, name, caller.signal);
     opening.catch(release);
     const writer = await opening;
     const { file } = writer;
@@ -129,9 +129,9 @@ export class Appends {
         // The copy would keep all of the growing file on disk, and be charged for only its beginning.
         if (record.content?.hash && record.content.file === name && tx.get(referenceCounts, name) !== 1)
           throw new VoltError(Code.Unavailable, "the file was copied as you began to append to it; try again");
-        contents.requireForm(file);
+        contents.requireEncryptedIfOn(file);
         tx.put(appendFiles, name, { size: content.size, tail });
-        await tree.update(tx, record, { ...author.amend(tx, record), content });
+        await tree.update(tx, record, { ...caller.amend(tx, record), content });
       });
       known = content;
       if (last) this.#hashes.set(keyOf(name, String(content.size)), writer.hash);
@@ -145,7 +145,7 @@ export class Appends {
         contents.requireRoom(file, block.length);
         await writer.write(block);
       },
-      requireForm: () => contents.requireForm(file),
+      requireEncryptedIfOn: () => contents.requireEncryptedIfOn(file),
       save,
       close,
     };

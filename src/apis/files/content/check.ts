@@ -11,7 +11,7 @@ import { lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { contentPath } from "./content-files.js";
 import { openContent } from "./content-store.js";
-import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, suspects } from "./records.js";
+import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, sweepCandidates } from "./records.js";
 
 const blockBytes = 1024 * 1024;
 
@@ -40,7 +40,7 @@ export class ContentCheck {
       const name = fileNameOf(content);
       const id = lastPart(key);
       const known = `${name} ${content.size} ${expectedHashOf(content)}`;
-      const verdict = this.#verdicts.get(known) ?? (await this.#judge(inspection, content));
+      const verdict = this.#verdicts.get(known) ?? (await this.#verify(inspection, content));
       this.#verdicts.set(known, verdict);
       const what = `the content of ${tree.pathOf(id)}`;
       if (verdict === "missing") inspection.fault(`${what} is lost; upload it again, or delete it`);
@@ -48,18 +48,18 @@ export class ContentCheck {
       if (verdict === "damaged" && content.file) inspection.fault(`${what} is damaged; upload it again, or delete it`);
       else if (verdict === "damaged")
         inspection.fault(`${what} is damaged; a repair only moves it to lost+found`, () =>
-          this.#setAside(name).then(() => this.#verdicts.set(known, "missing")),
+          this.#moveToLostAndFound(name).then(() => this.#verdicts.set(known, "missing")),
         );
     }
     for (const folder of (await namesIn(this.directory)).filter(({ length }) => length === 2)) {
       for (const name of (await namesIn(join(this.directory, folder))).filter((each) => each.startsWith(folder))) {
-        if (inspection.expected.get(referenceCounts, name) || inspection.get(suspects, name) === 0) continue;
-        inspection.fault(`content/${folder}/${name} belongs to nothing`, () => this.#setAside(name));
+        if (inspection.expected.get(referenceCounts, name) || inspection.get(sweepCandidates, name) === 0) continue;
+        inspection.fault(`content/${folder}/${name} belongs to nothing`, () => this.#moveToLostAndFound(name));
       }
     }
   }
 
-  async #judge(inspection: Inspection, content: Content): Promise<Verdict> {
+  async #verify(inspection: Inspection, content: Content): Promise<Verdict> {
     try {
       const file = await openContent(
         inspection,
@@ -90,7 +90,7 @@ export class ContentCheck {
   }
 
   /** It may be all that is left of someone's file, so it is not deleted. */
-  async #setAside(name: string): Promise<void> {
+  async #moveToLostAndFound(name: string): Promise<void> {
     const folder = join(dirname(this.directory), "lost+found");
     await makeDirectory(folder);
     await rename(contentPath(this.directory, name), join(folder, name)).catch(unlessMissing);

@@ -9,7 +9,7 @@ import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
 import type { Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import type { Transaction } from "../../../core/store/transaction.js";
-import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, suspects } from "./records.js";
+import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, sweepCandidates } from "./records.js";
 
 const sweepBatchSize = 64;
 
@@ -31,7 +31,7 @@ export class ContentFiles {
     log: Logger,
   ) {
     this.sweep = new CoalescingTask(
-      (signal) => this.#sweepSuspects(signal),
+      (signal) => this.#sweepUnused(signal),
       log,
       "unused content could not be removed",
     );
@@ -62,7 +62,7 @@ export class ContentFiles {
       const left = (this.#pins.get(name) ?? 1) - 1;
       if (left > 0) this.#pins.set(name, left);
       else this.#pins.delete(name);
-      if (left === 0) this.sweep.startIf(() => this.store.get(suspects, name) !== undefined);
+      if (left === 0) this.sweep.startIf(() => this.store.get(sweepCandidates, name) !== undefined);
     };
   }
 
@@ -79,7 +79,7 @@ export class ContentFiles {
   async prepare(name: string): Promise<void> {
     await Promise.all([
       this.#makeFolder(dirname(this.pathOf(name))),
-      this.store.write((tx) => tx.put(suspects, name, 0)),
+      this.store.write((tx) => tx.put(sweepCandidates, name, 0)),
     ]);
   }
 
@@ -100,21 +100,21 @@ export class ContentFiles {
     const [lost, gained] = [change.before?.content, change.after?.content].map((each) => each && fileNameOf(each));
     if (gained) {
       tx.increment(referenceCounts, gained);
-      tx.delete(suspects, gained);
+      tx.delete(sweepCandidates, gained);
     }
     if (!lost) return;
     const left = (tx.get(referenceCounts, lost) ?? 1) - 1;
     if (left > 0) tx.put(referenceCounts, lost, left);
     else {
       tx.delete(referenceCounts, lost);
-      tx.put(suspects, lost, 0);
+      tx.put(sweepCandidates, lost, 0);
       tx.afterCommit(this.sweep.start);
     }
   }
 
-  async #sweepSuspects(signal: AbortSignal): Promise<void> {
+  async #sweepUnused(signal: AbortSignal): Promise<void> {
     for (let after: string | undefined; !signal.aborted; ) {
-      const batch = await collect(this.store.scan(suspects, { prefix: "", after, limit: sweepBatchSize }));
+      const batch = await collect(this.store.scan(sweepCandidates, { prefix: "", after, limit: sweepBatchSize }));
       if (batch.length === 0) return;
       after = batch.at(-1)?.[0];
       const discarded: string[] = [];
@@ -144,6 +144,6 @@ export class ContentFiles {
       discarded.push(path);
       tx.delete(appendFiles, name);
     }
-    tx.delete(suspects, name);
+    tx.delete(sweepCandidates, name);
   }
 }

@@ -44,7 +44,7 @@ export class ContentStore {
   }
 
   /** Refuses a plain file once encryption is on. */
-  requireForm({ encrypted }: StoredFile): void {
+  requireEncryptedIfOn({ encrypted }: StoredFile): void {
     if (this.encrypts && !encrypted)
       throw new VoltError(Code.Unavailable, "encrypt_file_store was turned on during the upload; send it again");
   }
@@ -68,12 +68,12 @@ export class ContentStore {
     try {
       await Promise.all([file.label(hash).then(() => file.handle.sync()), this.files.prepare(hash)]);
       await this.#renames.with(hash, async () => {
-        this.requireForm(file);
+        this.requireEncryptedIfOn(file);
         await rename(path, this.files.pathOf(hash));
       });
       await syncDirectory(dirname(this.files.pathOf(hash)));
       return await this.parts.store.write((tx) => {
-        this.requireForm(file);
+        this.requireEncryptedIfOn(file);
         return attach(tx);
       });
     } finally {

@@ -6,7 +6,7 @@ import type { StoredFile, Tail } from "./stored-file.js";
 const writeBytes = 256 * 1024;
 const maxJoinedBlocks = 1024;
 
-export interface Beginning {
+export interface ExistingContent {
   readonly size: number;
   readonly hash: Hash;
   /** The bytes after its last whole unit. */
@@ -27,7 +27,7 @@ export class ContentWriter {
 
   constructor(
     readonly file: StoredFile,
-    { size, hash, rest }: Beginning = { size: 0, hash: createHash("sha256"), rest: new Uint8Array() },
+    { size, hash, rest }: ExistingContent = { size: 0, hash: createHash("sha256"), rest: new Uint8Array() },
   ) {
     this.size = size;
     this.#hash = hash;

@@ -27,13 +27,13 @@ const filesAtOnce = 4;
 
 /** Once encrypt_file_store is on, encrypts the content that is already there, in the background. */
 export class EncryptionConverter {
-  readonly #chore: CoalescingTask;
+  readonly #task: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   /** Counts the times that the parameter was set. A pass proves nothing if it was off meanwhile. */
   #switches = 0;
 
   constructor(private readonly parts: Parts) {
-    this.#chore = new CoalescingTask(
+    this.#task = new CoalescingTask(
       (signal) => this.#pass(signal),
       parts.log,
       "stored content could not be encrypted",
@@ -42,15 +42,15 @@ export class EncryptionConverter {
       if (encryptFileStore === undefined) return;
       this.#switches++;
       tx.delete(encryptedMark, "all");
-      tx.afterCommit(this.#chore.start);
+      tx.afterCommit(this.#task.start);
     });
-    this.#timer = setInterval(this.#chore.start, retryMs);
-    this.#chore.start();
+    this.#timer = setInterval(this.#task.start, retryMs);
+    this.#task.start();
   }
 
   close(): Promise<void> {
     clearInterval(this.#timer);
-    return this.#chore.close();
+    return this.#task.close();
   }
 
   async #pass(signal: AbortSignal): Promise<void> {
@@ -77,7 +77,7 @@ export class EncryptionConverter {
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
     if (failures > 0) return;
     // A file was being appended to or copied during the pass.
-    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#chore.start);
+    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#task.start);
     await store.write((tx) => {
       if (switches !== this.#switches || !contents.encrypts) return;
       tx.put(encryptedMark, "all", true);

@@ -10,7 +10,7 @@ import type { Tail } from "./stored-file.js";
 /** How many resources have their content in each file. */
 export const referenceCounts = jsonTable<number>("content-references");
 /** Files that may be unreferenced. The sweep looks only at these, never at the whole folder. */
-export const suspects = jsonTable<0>("content-suspects");
+export const sweepCandidates = jsonTable<0>("content-suspects");
 /** By hash, owner and resource id. Content that is being appended to is under the empty hash. */
 export const holders = jsonTable<Content>("content-holders");
 /** The committed length of each append file. Only an encrypted file has a tail. */

@@ -12,7 +12,7 @@ import type { Content } from "../../../core/resources/record.js";
 import type { Store } from "../../../core/store/store.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Call } from "../../../rpc/route.js";
-import type { DiskAccess, DiskAddress } from "../disk/disks.js";
+import type { DiskAccess, DiskAddress } from "../disk/disk-access.js";
 import type { FileEntry, Upload, UploadPlan } from "../location.js";
 import type { ContentStore, Staged } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
@@ -29,7 +29,7 @@ interface Parts {
 }
 
 /** An unfinished upload's file, recorded so that after a restart it can be resumed, or removed from a linked folder. */
-interface Partial {
+interface PartialUpload {
   readonly name: string;
   readonly principal: string;
   /** Whose quota it counts against. Empty in a folder on disk. */
@@ -56,7 +56,7 @@ export interface Destination<Result = FileEntry> {
 
 export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
-const partials = jsonTable<Partial>("partial-uploads");
+const partials = jsonTable<PartialUpload>("partial-uploads");
 /** A smaller upload is quicker to send again than to record. */
 const minResumableBytes = 256 * 1024;
 /** With less free space than this, no interrupted upload is kept. */
@@ -65,8 +65,8 @@ const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken t
 
 /** Tracks uploads until they are committed or discarded, and keeps interrupted ones for resuming. */
 export class Uploads {
-  readonly #partials = new Map<string, Partial>();
-  readonly #seats = new KeyedMutex();
+  readonly #partials = new Map<string, PartialUpload>();
+  readonly #locks = new KeyedMutex();
   readonly #directory: string;
   readonly #expiry: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
@@ -99,7 +99,7 @@ export class Uploads {
     const { charge, disk } = destination;
     const hash = (plan.size ?? 0) > minResumableBytes ? (plan.resumableHash ?? "") : "";
     const key = hash ? sha256(JSON.stringify([call.caller.principal, destination.id])).toString("hex") : randomUUID();
-    const leave = await this.#seats.take(key, () => call.abort(takenOver));
+    const releaseLock = await this.#locks.take(key, () => call.abort(takenOver));
     const reservation = charge && reservations.open(charge);
     let path = "";
     let keep = Boolean(hash);
@@ -132,7 +132,7 @@ export class Uploads {
         }
       } finally {
         reservation?.release();
-        leave();
+        releaseLock();
         if (keep) this.#expiry.start();
       }
     };
@@ -146,7 +146,7 @@ export class Uploads {
         : contents.files.temporaryPath();
       writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
       requireRoom(writer, (plan.size ?? 0) - writer.size);
-      if (!disk) call.hold(() => contents.requireForm((writer as ContentWriter).file));
+      if (!disk) call.hold(() => contents.requireEncryptedIfOn((writer as ContentWriter).file));
     } catch (error) {
       await close();
       throw error;
@@ -185,7 +185,7 @@ export class Uploads {
   async discardPlain(): Promise<void> {
     const plain = [...this.#partials].filter(([, { encrypted, disk }]) => !encrypted && !disk);
     for (const [key, { name }] of plain)
-      await this.#seats.with(key, async () =>
+      await this.#locks.with(key, async () =>
         this.#partials.get(key)?.name === name ? this.#discard(key) : undefined,
       );
   }
@@ -196,7 +196,7 @@ export class Uploads {
   }
 
   /** The record of an earlier try at the same content, or a new record, which is committed before its file is made. */
-  async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
+  async #claim(key: string, wanted: Pick<PartialUpload, "principal" | "payer" | "hash" | "disk">): Promise<PartialUpload> {
     const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);
@@ -216,7 +216,7 @@ export class Uploads {
 
   async #writerAt(
     path: string,
-    partial: Partial | undefined,
+    partial: PartialUpload | undefined,
     size: number,
     signal: AbortSignal,
   ): Promise<ContentWriter> {
@@ -243,8 +243,8 @@ export class Uploads {
     await this.parts.store.write((tx) => tx.put(partials, key, partial));
   }
 
-  #idle(test: (partial: Partial) => boolean): [key: string, partial: Partial][] {
-    return [...this.#partials].filter(([key, partial]) => !this.#seats.isTaken(key) && test(partial));
+  #idle(test: (partial: PartialUpload) => boolean): [key: string, partial: PartialUpload][] {
+    return [...this.#partials].filter(([key, partial]) => !this.#locks.isTaken(key) && test(partial));
   }
 
   async #expire(): Promise<void> {
@@ -253,7 +253,7 @@ export class Uploads {
     const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
     const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
     const counts = new Map<string, number>();
-    const surplus = new Set<Partial>();
+    const surplus = new Set<PartialUpload>();
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;
       const count = (counts.get(principal) ?? 0) + 1;
@@ -263,8 +263,8 @@ export class Uploads {
     return this.#discardIdle((partial) => surplus.has(partial));
   }
 
-  async #discardIdle(test: (partial: Partial) => boolean): Promise<void> {
-    await Promise.all(this.#idle(test).map(([key]) => this.#seats.with(key, () => this.#discard(key))));
+  async #discardIdle(test: (partial: PartialUpload) => boolean): Promise<void> {
+    await Promise.all(this.#idle(test).map(([key]) => this.#locks.with(key, () => this.#discard(key))));
   }
 
   async #discard(key: string): Promise<void> {

@@ -1,23 +1,23 @@
 import type { FileHandle } from "node:fs/promises";
 import type { Appender } from "../location.js";
 
-interface Surroundings {
+interface AppendHooks {
   /** Throws unless the file is still at its path. */
   requireInPlace(): Promise<void>;
   /** Throws if the file may not grow by this much. */
   requireRoom(bytes: number): void;
   saved(last: boolean): Promise<void>;
   /** Runs once the file is closed. */
-  leave(): void;
+  releaseLock(): void;
 }
 
 /** Takes over a file that is open for appending. */
 export async function diskAppender(
   handle: FileHandle,
   truncate: boolean,
-  { requireInPlace, requireRoom, saved, leave }: Surroundings,
+  { requireInPlace, requireRoom, saved, releaseLock }: AppendHooks,
 ): Promise<Appender> {
-  const close = (): Promise<void> => handle.close().finally(leave);
+  const close = (): Promise<void> => handle.close().finally(releaseLock);
   let size = 0;
   let unchecked = false;
   try {

@@ -3,7 +3,7 @@ import { readlink } from "node:fs/promises";
 import { join } from "node:path";
 import type { FileEntry, ListOptions } from "../location.js";
 import { joinPath } from "../paths.js";
-import type { OpenFolder } from "./folder.js";
+import type { OpenFolder } from "./open-folder.js";
 
 /** The file's identity, a colon, and its size and times. */
 export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
@@ -36,7 +36,7 @@ export async function* entriesOnDisk(
   folder: OpenFolder,
   path: string,
   { maxDepth, skips }: ListOptions,
-  room: number,
+  depthLeft: number,
   signal: AbortSignal,
 ): AsyncIterable<FileEntry> {
   const unnamable: string[] = [];
@@ -45,12 +45,12 @@ export async function* entriesOnDisk(
     if (skips?.(name)) continue;
     const entry = diskEntry(name, joinPath(path, name), join(folder.path, name), stats);
     const enters = entry.isFolder && maxDepth > 1;
-    const inner = enters && room > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
+    const inner = enters && depthLeft > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
     try {
       // A folder that cannot be read must not pass for an empty one.
       const isSpecial = entry.isSpecial || (enters && !inner);
       yield { ...entry, isSpecial, linkTarget: await linkTargetOf(folder, name, stats) };
-      if (inner) yield* entriesOnDisk(inner, entry.path, { maxDepth: maxDepth - 1, skips }, room - 1, signal);
+      if (inner) yield* entriesOnDisk(inner, entry.path, { maxDepth: maxDepth - 1, skips }, depthLeft - 1, signal);
     } finally {
       await inner?.close();
     }

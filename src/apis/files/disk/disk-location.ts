@@ -22,9 +22,9 @@ import type {
 } from "../location.js";
 import { diskAppender } from "./disk-appender.js";
 import { diskEntry, entriesOnDisk } from "./disk-listing.js";
-import { DiskFileReader } from "./disk-reading.js";
-import { type DiskAccess, type DiskAddress, diskError, type Reached } from "./disks.js";
-import { isSameEntry, notAFile, type OpenFolder } from "./folder.js";
+import { DiskFileReader } from "./disk-file-reader.js";
+import { type DiskAccess, type DiskAddress, diskError, type ResolvedPath } from "./disk-access.js";
+import { isSameEntry, notAFile, type OpenFolder } from "./open-folder.js";
 
 export interface DiskParts {
   readonly disks: DiskAccess;
@@ -68,42 +68,42 @@ export class DiskLocation implements FileLocation {
   }
 
   describe(): Promise<FileEntry> {
-    return this.#at(async (reached) => this.#entry(this.#existing(reached)));
+    return this.#at(async (resolved) => this.#entry(this.#existing(resolved)));
   }
 
   async *list(options: ListOptions): AsyncIterable<FileEntry> {
-    const reached = await this.#reach();
+    const resolved = await this.#resolve();
     try {
-      if (!this.#existing(reached).isDirectory())
+      if (!this.#existing(resolved).isDirectory())
         throw new VoltError(Code.FailedPrecondition, `${quote(this.path)} is not a folder`);
-      const room = this.parts.limits.maxDiskDepth - reached.names.length;
-      yield* entriesOnDisk(reached.folder, this.path, options, room, this.call.signal);
+      const depthLeft = this.parts.limits.maxDiskDepth - resolved.names.length;
+      yield* entriesOnDisk(resolved.folder, this.path, options, depthLeft, this.call.signal);
     } catch (error) {
       this.#explain(error);
     } finally {
-      await reached.folder.close();
+      await resolved.folder.close();
     }
   }
 
   open(): Promise<FileReader> {
-    return this.#at(async (reached) => {
-      if (!this.#existing(reached).isFile()) throw notAFile(this.path || ".");
-      const opened = await reached.folder.openFile(reached.rest[0] as string);
+    return this.#at(async (resolved) => {
+      if (!this.#existing(resolved).isFile()) throw notAFile(this.path || ".");
+      const opened = await resolved.folder.openFile(resolved.rest[0] as string);
       return new DiskFileReader(opened, this.#entry(opened.stats), this.parts.limits, this.call.signal);
     });
   }
 
   /** Only the file's own content is looked at, since a folder on disk has no index. */
   async adopt(content: { hash: string; size: number }, details: FileStat): Promise<FileEntry | undefined> {
-    const stats = await this.#at(async (reached) => this.#writable(reached));
+    const stats = await this.#at(async (resolved) => this.#writable(resolved));
     if (stats?.size !== BigInt(content.size)) return undefined;
-    const reading = await this.open().catch(() => undefined);
-    const hash = await reading?.sha256(true).finally(() => reading.close());
+    const reader = await this.open().catch(() => undefined);
+    const hash = await reader?.sha256(true).finally(() => reader.close());
     return hash === content.hash ? this.save({ ...details, folder: false }) : undefined;
   }
 
   async upload(plan: UploadPlan): Promise<Upload> {
-    const start = await this.#reach();
+    const start = await this.#resolve();
     try {
       this.#writable(start);
       const address = { ...this.address, names: start.names };
@@ -131,18 +131,18 @@ export class DiskLocation implements FileLocation {
   }
 
   async append(truncate: boolean, details: FileStat): Promise<Appender> {
-    const { handle, stats } = await this.#at((reached) => {
+    const { handle, stats } = await this.#at((resolved) => {
       // Windows cannot truncate through a handle that is for appending.
       const appending = truncate && process.platform === "win32" ? 0 : O_APPEND;
-      const flags = O_WRONLY | appending | (this.#writable(reached) ? 0 : O_CREAT | (this.#mayReplace ? 0 : O_EXCL));
-      return this.#inLastFolder(reached, async (folder, name) => {
+      const flags = O_WRONLY | appending | (this.#writable(resolved) ? 0 : O_CREAT | (this.#mayReplace ? 0 : O_EXCL));
+      return this.#inLastFolder(resolved, async (folder, name) => {
         const opened = await folder.openFile(name, flags);
         await folder.sync().catch((error: unknown) => opened.handle.close().then(() => Promise.reject(error)));
         return opened;
       });
     });
     const evict = (): void => this.call.abort(new VoltError(Code.Aborted, "another call has begun to append"));
-    const leave = await this.parts.diskAppenders.take(`${stats.dev}:${stats.ino}`, evict);
+    const releaseLock = await this.parts.diskAppenders.take(`${stats.dev}:${stats.ino}`, evict);
     const requireInPlace = (): Promise<void> =>
       this.#at(async (now) => {
         if (now.rest.length !== 1 || !isSameEntry(now.stats, stats)) throw moved;
@@ -152,7 +152,7 @@ export class DiskLocation implements FileLocation {
       await this.mirroring?.written();
     };
     const requireRoom = (bytes: number): void => this.parts.contents.requireRoom({ handle }, bytes);
-    return diskAppender(handle, truncate, { requireInPlace, requireRoom, saved, leave });
+    return diskAppender(handle, truncate, { requireInPlace, requireRoom, saved, releaseLock });
   }
 
   async save(change: EntryChange): Promise<FileEntry> {
@@ -160,17 +160,17 @@ export class DiskLocation implements FileLocation {
       const why = "programs on the node's machine would follow it";
       throw new VoltError(Code.PermissionDenied, `no symbolic link is made in a folder on the node's disk: ${why}`);
     }
-    const stats = await this.#at(async (reached) => {
+    const stats = await this.#at(async (resolved) => {
       const apply = async ({ handle }: { handle: FileHandle }, path: string): Promise<BigIntStats> => {
         await saveStat(handle, path, change);
         return handle.stat({ bigint: true });
       };
-      const exists = reached.rest.length === 0 || reached.stats !== undefined;
+      const exists = resolved.rest.length === 0 || resolved.stats !== undefined;
       if (exists && !this.#mayReplace) throw taken(this.path);
-      if (reached.rest.length === 0) return apply(reached.folder, reached.folder.at());
-      if (change.folder && reached.stats) throw taken(this.path);
-      if (!change.folder && !this.#existing(reached).isFile()) throw notAFile(this.path);
-      return this.#inLastFolder(reached, async (folder, name) => {
+      if (resolved.rest.length === 0) return apply(resolved.folder, resolved.folder.at());
+      if (change.folder && resolved.stats) throw taken(this.path);
+      if (!change.folder && !this.#existing(resolved).isFile()) throw notAFile(this.path);
+      return this.#inLastFolder(resolved, async (folder, name) => {
         const opened = await (change.folder ? folder.make(name) : folder.openFile(name));
         return apply(opened, folder.at(name)).finally(() => opened.handle.close());
       });
@@ -196,24 +196,24 @@ export class DiskLocation implements FileLocation {
     return this.mirroring?.mayReplace ?? true;
   }
 
-  #reach(names = this.address.names): Promise<Reached> {
-    return this.parts.disks.reach({ ...this.address, names }).catch(this.#explain);
+  #resolve(names = this.address.names): Promise<ResolvedPath> {
+    return this.parts.disks.resolvePath({ ...this.address, names }).catch(this.#explain);
   }
 
-  async #at<T>(work: (reached: Reached) => Promise<T>, names?: readonly string[]): Promise<T> {
-    const reached = await this.#reach(names);
+  async #at<T>(work: (resolved: ResolvedPath) => Promise<T>, names?: readonly string[]): Promise<T> {
+    const resolved = await this.#resolve(names);
     try {
-      return await work(reached);
+      return await work(resolved);
     } catch (error) {
       return this.#explain(error);
     } finally {
-      await reached.folder.close();
+      await resolved.folder.close();
     }
   }
 
   /** Makes the folders that are missing above the location. */
   async #inLastFolder<T>(
-    { folder, rest }: Reached,
+    { folder, rest }: ResolvedPath,
     work: (folder: OpenFolder, name: string) => Promise<T>,
   ): Promise<T> {
     const made: OpenFolder[] = [];
@@ -226,7 +226,7 @@ export class DiskLocation implements FileLocation {
   }
 
   /** The path is walked anew, and must still lead through the folder that the bytes are in. */
-  async #commit(start: Reached, { file, path }: Staged, details: FileStat): Promise<FileEntry> {
+  async #commit(start: ResolvedPath, { file, path }: Staged, details: FileStat): Promise<FileEntry> {
     const stats = await this.#at(async (now) => {
       const isBelow = start.names.every((name, index) => now.names[index] === name);
       const there = await this.#at(
@@ -254,7 +254,7 @@ export class DiskLocation implements FileLocation {
   }
 
   /** The file that a write would replace, if there is one. */
-  #writable({ rest, stats }: Reached): BigIntStats | undefined {
+  #writable({ rest, stats }: ResolvedPath): BigIntStats | undefined {
     if (rest.length === 0) throw notAFile(this.path || ".");
     if (!stats) return undefined;
     if (stats.isSymbolicLink())
@@ -268,7 +268,7 @@ export class DiskLocation implements FileLocation {
     return stats;
   }
 
-  #existing({ folder, rest, stats }: Reached): BigIntStats {
+  #existing({ folder, rest, stats }: ResolvedPath): BigIntStats {
     if (rest.length === 0) return folder.stats;
     if (rest.length > 1 || !stats) throw this.#missing();
     return stats;

@@ -12,7 +12,7 @@ import {
   VoltAPI,
 } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Call, type Route, unary } from "../../../rpc/route.js";
-import { type DiskAccess, diskError } from "./disks.js";
+import { type DiskAccess, diskError } from "./disk-access.js";
 import type { FolderMirrors } from "./mirrors.js";
 
 interface Parts extends ResourceParts {

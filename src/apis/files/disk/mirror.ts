@@ -15,8 +15,8 @@ import type { Transaction } from "../../../core/store/transaction.js";
 import { withExtensionKind } from "../describe.js";
 import { isFolder, mirrorOf } from "../tree-entries.js";
 import { diskEntry, linkTargetOf } from "./disk-listing.js";
-import type { DiskAccess } from "./disks.js";
-import type { OpenFolder } from "./folder.js";
+import type { DiskAccess } from "./disk-access.js";
+import type { OpenFolder } from "./open-folder.js";
 
 export interface MirrorParts {
   readonly store: Store;
@@ -35,7 +35,7 @@ const maxNamesNoted = 1000;
 
 /** Syncs the resources below one mirrored folder with the disk, which is the source of truth. */
 export class FolderMirror {
-  readonly #turns = new SerialQueue();
+  readonly #queue = new SerialQueue();
   readonly #watchers: FolderWatchers;
   /** The names that have changed in each folder; undefined for any. */
   readonly #noted = new Map<string, Set<string> | undefined>();
@@ -44,14 +44,14 @@ export class FolderMirror {
   /** What has been logged since the last full scan. */
   readonly #warned = new Set<string>();
   /** The folders whose last full scan succeeded. */
-  readonly #read = new Set<string>();
+  readonly #scanned = new Set<string>();
   #closed = false;
 
   constructor(
     private readonly parts: MirrorParts,
     private readonly rootId: string,
     /** Marks a transaction as one that may change mirrored entries. */
-    private readonly entitle: (tx: Transaction) => void,
+    private readonly allowChanges: (tx: Transaction) => void,
   ) {
     this.#watchers = new FolderWatchers(
       (folderId, name) => this.note(folderId, name),
@@ -72,19 +72,19 @@ export class FolderMirror {
 
   /** Looks at these names in a folder, or at all, and at everything below them. */
   refresh(folderId: string, names?: readonly string[]): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       const { store, tree, disks } = this.parts;
       const record = this.#closed ? undefined : tree.get(store, folderId);
       const mirror = record && mirrorOf(store, tree, record);
       if (mirror?.root.id !== this.rootId) return;
       try {
-        const { folder, rest } = await disks.reach({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
+        const { folder, rest } = await disks.resolvePath({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
         // If the folder has gone, its parent's watcher reports that.
         await (rest.length > 0 ? Promise.resolve() : this.#scan(folderId, folder, mirror.names.length, names)).finally(
           () => folder.close(),
         );
       } catch (error) {
-        this.#read.delete(folderId);
+        this.#scanned.delete(folderId);
         throw error;
       }
     });
@@ -92,22 +92,22 @@ export class FolderMirror {
 
   /** Applies all noted changes, and returns the folders whose resources are known to be complete. */
   async catchUp(folderId: string): Promise<ReadonlySet<string>> {
-    if (!this.#read.has(folderId)) this.note(folderId);
+    if (!this.#scanned.has(folderId)) this.note(folderId);
     await this.#refreshNoted();
-    await this.#turns.settled();
-    return this.#read;
+    await this.#queue.settled();
+    return this.#scanned;
   }
 
   forget(folderId: string): void {
     this.#watchers.unwatch(folderId);
-    this.#read.delete(folderId);
+    this.#scanned.delete(folderId);
   }
 
   async close(): Promise<void> {
     this.#closed = true;
     clearInterval(this.#rescanTimer);
     clearTimeout(this.#delayTimer);
-    await this.#turns.settled();
+    await this.#queue.settled();
     this.#watchers.close();
   }
 
@@ -152,7 +152,7 @@ export class FolderMirror {
     });
     for (let from = 0; from < differing.length && !this.#closed; from += changesPerCommit) {
       await store.write(async (tx) => {
-        this.entitle(tx);
+        this.allowChanges(tx);
         for (const name of differing.slice(from, from + changesPerCommit)) {
           const record = await this.#apply(tx, folderId, name, known.get(name)?.id, seen.get(name));
           if (record) known.set(name, record);
@@ -161,7 +161,7 @@ export class FolderMirror {
       });
     }
 
-    if (!only) this.#read.add(folderId);
+    if (!only) this.#scanned.add(folderId);
 
     for (const record of [...known.values()].filter(isFolder)) {
       try {
@@ -169,7 +169,7 @@ export class FolderMirror {
         const inner = await folder.enter(record.name);
         await this.#scan(record.id, inner, depth + 1, undefined).finally(() => inner.close());
       } catch (error) {
-        this.#read.delete(record.id);
+        this.#scanned.delete(record.id);
         this.#warn(error, "a folder in a mirror cannot be read, so its resources stay as they are");
       }
     }

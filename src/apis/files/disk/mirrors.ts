@@ -11,11 +11,11 @@ const mirrorRoots = jsonTable<0>("mirrors");
 export class FolderMirrors {
   readonly #running = new Map<string, FolderMirror>();
   readonly #stopping = new Set<Promise<void>>();
-  readonly #entitled = new WeakSet<Transaction>();
+  readonly #mirrorTransactions = new WeakSet<Transaction>();
 
   private constructor(private readonly parts: MirrorParts) {
     parts.tree.onChange((tx, change) => {
-      if (!this.#entitled.has(tx)) this.#guard(tx, change);
+      if (!this.#mirrorTransactions.has(tx)) this.#guard(tx, change);
       this.#follow(tx, change);
     });
   }
@@ -43,7 +43,7 @@ export class FolderMirrors {
   }
 
   #start(id: string): FolderMirror {
-    const mirror = new FolderMirror(this.parts, id, (tx) => this.#entitled.add(tx));
+    const mirror = new FolderMirror(this.parts, id, (tx) => this.#mirrorTransactions.add(tx));
     this.#running.set(id, mirror);
     return mirror;
   }

@@ -1,6 +1,6 @@
 import { type BigIntStats, lstatSync, realpathSync, statSync } from "node:fs";
 import { resolve } from "node:path";
-import { type IsPrivate, isSameEntry } from "./folder.js";
+import { type IsPrivate, isSameEntry } from "./open-folder.js";
 
 /** The node's own files and folders, known by device and inode. A link, a mount or another spelling would evade a name. */
 export class PrivateData {

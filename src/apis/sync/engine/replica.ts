@@ -10,7 +10,7 @@ import { type Limits, overLimit } from "../../../base/limits.js";
 import { hasContent, rootKind, rootNames } from "../../../base/yjs/reading.js";
 import { rootNotes } from "../../../base/yjs/root-notes.js";
 import { noteRoot, planWrite, type Write } from "../../../base/yjs/writing.js";
-import { DeclaredSchemas } from "./declaration.js";
+import { DeclaredSchemas } from "./declared-schemas.js";
 import { failureOf, SchemaError } from "./failures.js";
 import { applyUpdate, findGap } from "./gaps.js";
 import { JsonView, requireRoom } from "./json-view.js";
@@ -26,19 +26,19 @@ export interface Tools {
 }
 
 /** The JSON view is dropped after this many edits that did not use it, since edits are cheaper without one. */
-const maxUnmirroredEdits = 64;
+const maxEditsWithoutView = 64;
 
 /** One document in memory. It knows no store and no stream: its OpenDocument decides what is kept. */
 export class Replica {
   readonly #doc = new Y.Doc();
-  #declaration: DeclaredSchemas;
-  #mirror: JsonView | undefined;
+  #declared: DeclaredSchemas;
+  #view: JsonView | undefined;
   #editsSinceUse = 0;
   /** Whether the current edit has changed the document. */
   #touched = false;
 
   constructor(private readonly tools: Tools) {
-    this.#declaration = new DeclaredSchemas(tools.limits);
+    this.#declared = new DeclaredSchemas(tools.limits);
     // Yjs would tidy a text's formatting with an edit of its own, which is in no update. Editors do that.
     this.#doc.on("afterTransaction", (transaction) => {
       transaction._needFormattingCleanup = false;
@@ -47,7 +47,7 @@ export class Replica {
 
   /** Must be called first. */
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
-    this.#declaration = await DeclaredSchemas.of(roots, this.tools.schemas, this.tools.limits);
+    this.#declared = await DeclaredSchemas.of(roots, this.tools.schemas, this.tools.limits);
     // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
     for (const update of updates) applyUpdate(this.#doc, update);
   }
@@ -57,10 +57,10 @@ export class Replica {
     const { schemas, limits } = this.tools;
     const next = await DeclaredSchemas.of(roots, schemas, limits);
     if (check) this.#requireFit(next);
-    const look = (path: string, allowed: Limits): Matches => this.#mirrored().matches(path, allowed);
+    const look = (path: string, allowed: Limits): Matches => this.#useView().matches(path, allowed);
     return eventsAround(watched, limits, look, () => {
-      this.#declaration = next;
-      this.#mirror = undefined;
+      this.#declared = next;
+      this.#view = undefined;
     });
   }
 
@@ -83,7 +83,7 @@ export class Replica {
   }
 
   read(query: Query): [path: string, json: string][] {
-    return this.#mirrored().read(query);
+    return this.#useView().read(query);
   }
 
   /** Refuses an invalid path. With `wanted`, returns each path's current matches as additions. */
@@ -92,12 +92,12 @@ export class Replica {
     const events: Events = new Map();
     if (!wanted) return events;
     const { limits } = this.tools;
-    this.#mirrored();
+    this.#useView();
     const deadlineMs = performance.now() + limits.maxCheckMs;
     let bytes = 0;
     for (const path of watched) {
       if (performance.now() > deadlineMs) throw overLimit("the paths take too long", limits, "maxCheckMs");
-      const added = this.read({ path, at: "" }).map(([place, value]) => ({ path: place, value, previous: "" }));
+      const added = this.read({ path, at: "" }).map(([match, value]) => ({ path: match, value, previous: "" }));
       events.set(path, added);
       bytes += bytesOf(added);
       requireRoom(bytes, limits);
@@ -107,12 +107,12 @@ export class Replica {
 
   /** As `read`, in an earlier state. */
   readIn(state: Uint8Array, query: Query): [path: string, json: string][] {
-    return this.#mirrorOf(docFrom(state), this.#declaration).read(query);
+    return this.#viewOf(docFrom(state), this.#declared).read(query);
   }
 
   /** Describes the first schema violation. Empty if there is none. */
   violation(): string {
-    return this.#breachOfAll(this.#declaration, "")?.message ?? "";
+    return this.#findViolation(this.#declared, "")?.message ?? "";
   }
 
   /** What a peer with this state vector lacks. */
@@ -138,7 +138,7 @@ export class Replica {
   #edit(edit: Edit, watched: readonly string[]): Effect {
     const doc = this.#doc;
     const { paths, limits } = this.tools;
-    const { kinds, schemas } = this.#declaration;
+    const { kinds, schemas } = this.#declared;
     const checks = schemas.size > 0 && edit.kind !== "merge";
     switch (edit.kind) {
       case "update":
@@ -162,17 +162,17 @@ export class Replica {
           limits,
         );
         if (checks) this.#tryOut(writes);
-        return this.#author(() => makeAll(writes), false, watched);
+        return this.#editLocally(() => makeAll(writes), false, watched);
       }
       case "delete": {
-        const locations = lastFirst(this.#mirrored().locations(edit.path));
+        const locations = lastFirst(this.#useView().locations(edit.path));
         const deadlineMs = performance.now() + limits.maxCheckMs;
         const remove = (location: Location): void => {
           if (performance.now() > deadlineMs)
             throw overLimit("there is too much to delete", limits, "maxCheckMs", "write what should remain instead");
           makeAll(planWrite(doc, kinds, location, undefined, limits));
         };
-        return this.#author(() => locations.forEach(remove), checks, watched);
+        return this.#editLocally(() => locations.forEach(remove), checks, watched);
       }
       case "revert": {
         const old = docFrom(edit.state);
@@ -184,7 +184,7 @@ export class Replica {
           Y.applyUpdateV2(doc, update);
           for (const [name, kind] of kindsThen) noteRoot(doc, kinds, name, kind);
         };
-        return this.#author(revert, checks, watched);
+        return this.#editLocally(revert, checks, watched);
       }
     }
   }
@@ -207,12 +207,12 @@ export class Replica {
       const problem = "the update depends on one that the node lacks, so the schema cannot be checked";
       throw new VoltError(Code.Aborted, `${problem}; sync again`);
     }
-    const isNews = changed || !isDeepStrictEqual(waitingIn(this.#doc), waitingBefore);
-    return { changed: isNews, released: changed && waitingBefore.some(Boolean), events };
+    const isNew = changed || !isDeepStrictEqual(waitingIn(this.#doc), waitingBefore);
+    return { changed: isNew, released: changed && waitingBefore.some(Boolean), events };
   }
 
   /** Makes an edit of the node's own. */
-  #author(work: () => void, checks: boolean, watched: readonly string[]): Effect {
+  #editLocally(work: () => void, checks: boolean, watched: readonly string[]): Effect {
     let update: Uint8Array | undefined;
     const keep = (made: Uint8Array): void => {
       update = made;
@@ -230,8 +230,8 @@ export class Replica {
     let changes: Changes | undefined;
     let failure: unknown;
     try {
-      if (checks || watched.length > 0) this.#mirrored();
-      else if (++this.#editsSinceUse > maxUnmirroredEdits) this.#mirror = undefined;
+      if (checks || watched.length > 0) this.#useView();
+      else if (++this.#editsSinceUse > maxEditsWithoutView) this.#view = undefined;
     } catch (error) {
       failure = error;
     }
@@ -242,38 +242,38 @@ export class Replica {
         deleteSet.clients.size > 0 || [...afterState].some(([client, clock]) => beforeState.get(client) !== clock);
       try {
         if (checks) this.#requireKinds(transaction);
-        changes = this.#mirror?.changesOf(transaction);
+        changes = this.#view?.changesOf(transaction);
       } catch (error) {
         failure = error;
-        this.#mirror = undefined;
+        this.#view = undefined;
       }
     });
     this.#touched = true;
     this.#doc.transact(work);
     if (failure && checks) throw failure;
     if (failure) return { changed, events: new Map(watched.map((path) => [path, failureOf(failure)])) };
-    if (!this.#mirror || !changes) return { changed, events: new Map() };
-    const events = this.#mirror.apply(changes, watched);
-    const breach = checks && this.#declaration.breach(this.#mirror.json, changes);
-    if (breach) throw breach;
+    if (!this.#view || !changes) return { changed, events: new Map() };
+    const events = this.#view.apply(changes, watched);
+    const violation = checks && this.#declared.violation(this.#view.json, changes);
+    if (violation) throw violation;
     return { changed, events };
   }
 
   /** Refuses a write before it is made, which spares loading the document anew. */
   #tryOut(writes: readonly Write[]): void {
-    const mirror = this.#mirrored();
+    const view = this.#useView();
     for (const { location, value } of writes) {
       const changes = patchAt(location, { value }) as Changes;
-      const breach = mirror.supposing(changes, () => this.#declaration.breach(mirror.json, changes));
-      if (breach) throw breach;
+      const violation = view.supposing(changes, () => this.#declared.violation(view.json, changes));
+      if (violation) throw violation;
     }
   }
 
   /** A map's list of elements, or a list's members, would be in no JSON and so under no schema. */
   #requireKinds({ changed }: Y.Transaction): void {
-    for (const name of this.#declaration.schemas.keys()) {
+    for (const name of this.#declared.schemas.keys()) {
       const type = this.#doc.share.get(name);
-      const kind = this.#declaration.kinds.get(name);
+      const kind = this.#declared.kinds.get(name);
       const fits = (member: string | null): boolean => (member === null) !== (kind === "map");
       if (type && ![...(changed.get(type) ?? [])].every(fits)) {
         const path = pathOf([name]);
@@ -295,25 +295,25 @@ export class Replica {
           `the root ${quote(name)} has content of type ${actual}, not ${kind}`,
         );
     }
-    const breach = this.#breachOfAll(next, "the document already breaks that schema");
-    if (breach) throw new VoltError(Code.FailedPrecondition, breach.message);
+    const violation = this.#findViolation(next, "the document already breaks that schema");
+    if (violation) throw new VoltError(Code.FailedPrecondition, violation.message);
   }
 
   /** A root that is still empty is not held to its schema. */
-  #breachOfAll(declaration: DeclaredSchemas, subject: string): SchemaError | undefined {
-    const names = [...declaration.schemas.keys()].filter((name) => hasContent(this.#doc.share.get(name)));
+  #findViolation(declared: DeclaredSchemas, subject: string): SchemaError | undefined {
+    const names = [...declared.schemas.keys()].filter((name) => hasContent(this.#doc.share.get(name)));
     if (names.length === 0) return undefined;
-    const { json } = declaration === this.#declaration ? this.#mirrored() : this.#mirrorOf(this.#doc, declaration);
-    return declaration.breach(json, { children: new Map(names.map((name) => [name, { value: null }])) }, subject);
+    const { json } = declared === this.#declared ? this.#useView() : this.#viewOf(this.#doc, declared);
+    return declared.violation(json, { children: new Map(names.map((name) => [name, { value: null }])) }, subject);
   }
 
-  #mirrored(): JsonView {
+  #useView(): JsonView {
     this.#editsSinceUse = 0;
-    this.#mirror ??= this.#mirrorOf(this.#doc, this.#declaration);
-    return this.#mirror;
+    this.#view ??= this.#viewOf(this.#doc, this.#declared);
+    return this.#view;
   }
 
-  #mirrorOf(doc: Y.Doc, { kinds }: DeclaredSchemas): JsonView {
+  #viewOf(doc: Y.Doc, { kinds }: DeclaredSchemas): JsonView {
     return new JsonView(doc, kinds, this.tools.paths, this.tools.limits);
   }
 }

@@ -34,7 +34,7 @@ export function eventsAround(
     const spent = { ms: 0, bytes: 0 };
     try {
       const matches = look(path, isSpare ? spare : limits);
-      for (const [place, json] of matches) spent.bytes += place.length + json.length;
+      for (const [match, json] of matches) spent.bytes += match.length + json.length;
       return matches;
     } catch (error) {
       return isSpare ? tooCostly() : failureOf(error);

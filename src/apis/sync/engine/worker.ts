@@ -5,7 +5,7 @@ import { JsonSchemas } from "../../../base/json/schemas.js";
 import type { Limits } from "../../../base/limits.js";
 import { failureOf } from "./failures.js";
 import { Replica } from "./replica.js";
-import type { Answer, Request } from "./threads.js";
+import type { Answer, Request } from "./worker-pool.js";
 
 const port = parentPort as MessagePort;
 const limits = workerData as Limits;

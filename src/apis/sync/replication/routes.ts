@@ -19,7 +19,7 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
   const { store, tree, policy, editor, audit, limits } = parts;
 
   /** Replication changes metadata and bypasses schemas, so it needs the same right as changing a schema. */
-  function openForLink(call: Call, synapseId: string): string {
+  function openForReplication(call: Call, synapseId: string): string {
     openSynapse(parts, call, Action.write, { synapseId });
     return openSynapse(parts, call, Action.databaseWrite, { synapseId }).id;
   }
@@ -31,7 +31,7 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
       async (request, call) => {
         const { localSynapseId, createInParentId, remoteIdentity, exchangeToken, challengeCode } = request;
         if (!localSynapseId) throw invalid("local_synapse_id", "is required");
-        const synapseId = openForLink(call, localSynapseId);
+        const synapseId = openForReplication(call, localSynapseId);
         const remoteSynapseId = checkName("remote_synapse_id", request.remoteSynapseId, limits);
         if (exchangeToken) checkName("exchange_token", exchangeToken, limits);
         if (challengeCode) checkName("challenge_code", challengeCode, limits);
@@ -98,7 +98,7 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
     ),
 
     bidiStream(DocumentAPI.method.replicate, { access: "session" }, async (call) => {
-      const synapseId = openForLink(call, (await call.read())?.synapseId ?? "");
+      const synapseId = openForReplication(call, (await call.read())?.synapseId ?? "");
       await call.send({});
       const peer: ReplicationPeer = {
         caller: call.caller,

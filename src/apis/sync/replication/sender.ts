@@ -27,8 +27,8 @@ export class ReplicationSender {
   readonly #differences = new Map<string, Uint8Array>();
   readonly #blobOffers = new Set<string>();
   readonly #blobWants = new Set<string>();
-  readonly #blobsOwed = new Set<string>();
-  readonly #wakeup: Notifier;
+  readonly #blobsToSend = new Set<string>();
+  readonly #notifier: Notifier;
   #edits: { documentId: string; update: Uint8Array }[] = [];
   #editBytes = 0;
   #vectorBytes = 0;
@@ -40,20 +40,20 @@ export class ReplicationSender {
     private readonly send: (step: Step) => Promise<void>,
     private readonly signal: AbortSignal,
   ) {
-    this.#wakeup = new Notifier(signal);
-    parts.feed.follow(synapseId, signal, (news) => this.#hear(news));
+    this.#notifier = new Notifier(signal);
+    parts.documentEvents.follow(synapseId, signal, (event) => this.#onEvent(event));
   }
 
   want(documentId: string): void {
-    this.#owe(this.#wants, documentId);
+    this.#enqueue(this.#wants, documentId);
   }
 
   wantBlob(hash: string): void {
-    this.#owe(this.#blobWants, hash);
+    this.#enqueue(this.#blobWants, hash);
   }
 
   sendBlob(hash: string): void {
-    this.#owe(this.#blobsOwed, hash);
+    this.#enqueue(this.#blobsToSend, hash);
   }
 
   sendDifference(documentId: string, stateVector: Uint8Array): void {
@@ -63,12 +63,12 @@ export class ReplicationSender {
     if (this.#vectorBytes > limits.maxDocumentBacklogBytes)
       throw overLimit("the other node asks for more than it takes", limits, "maxDocumentBacklogBytes");
     this.#differences.set(documentId, stateVector);
-    this.#wakeup.notify();
+    this.#notifier.notify();
   }
 
   tellCaughtUp(): void {
     this.#caughtUp = true;
-    this.#wakeup.notify();
+    this.#notifier.notify();
   }
 
   /** Runs until the signal aborts. Each kind of work gets a turn in each round, so a large blob holds up no edit. */
@@ -91,7 +91,7 @@ export class ReplicationSender {
           this.#caughtUp = false;
           await this.send({ case: "caughtUp", value: true });
         }
-        if (!sent.includes(true)) await this.#wakeup.next();
+        if (!sent.includes(true)) await this.#notifier.next();
         this.signal.throwIfAborted();
       }
     } finally {
@@ -99,12 +99,12 @@ export class ReplicationSender {
     }
   }
 
-  #hear(news: DocumentEvent): void {
-    if ("blobHash" in news) this.#blobOffers.add(news.blobHash);
-    else if (news.origin === this) return;
-    else if (!news.update || !this.#flowing.has(news.documentId)) this.#heads.add(news.documentId);
-    else this.#queue(news.documentId, news.update);
-    this.#wakeup.notify();
+  #onEvent(event: DocumentEvent): void {
+    if ("blobHash" in event) this.#blobOffers.add(event.blobHash);
+    else if (event.origin === this) return;
+    else if (!event.update || !this.#flowing.has(event.documentId)) this.#heads.add(event.documentId);
+    else this.#queue(event.documentId, event.update);
+    this.#notifier.notify();
   }
 
   #queue(documentId: string, update: Uint8Array): void {
@@ -119,11 +119,11 @@ export class ReplicationSender {
     this.#editBytes = 0;
   }
 
-  #owe(list: Set<string>, item: string): void {
+  #enqueue(list: Set<string>, item: string): void {
     const { limits } = this.parts;
     if (list.add(item).size > limits.maxReplicationWants)
       throw overLimit("the other node asks for more than it takes", limits, "maxReplicationWants");
-    this.#wakeup.notify();
+    this.#notifier.notify();
   }
 
   async #sendEdits(): Promise<boolean> {
@@ -145,8 +145,8 @@ export class ReplicationSender {
     const [documentId, stateVector] = next;
     this.#differences.delete(documentId);
     this.#vectorBytes -= stateVector.length;
-    const difference = await this.parts.rooms.use(this.synapseId, documentId, (room) =>
-      room.inspect((replica) => {
+    const difference = await this.parts.documents.use(this.synapseId, documentId, (document) =>
+      document.inspect((replica) => {
         this.#flowing.add(documentId);
         return replica.ask("difference", stateVector);
       }),
@@ -155,36 +155,36 @@ export class ReplicationSender {
     return true;
   }
 
-  async #sendEach(owed: Set<string>, stepOf: (item: string) => Promise<Step>): Promise<boolean> {
+  async #sendEach(pending: Set<string>, stepOf: (item: string) => Promise<Step>): Promise<boolean> {
     const batch: string[] = [];
-    for (const item of owed) if (owed.delete(item) && batch.push(item) === batchSize) break;
+    for (const item of pending) if (pending.delete(item) && batch.push(item) === batchSize) break;
     for (const step of await Promise.all(batch.map(stepOf))) await this.send(step);
     return batch.length > 0;
   }
 
   #headOf(documentId: string): Promise<Step> {
-    return this.parts.rooms.use(this.synapseId, documentId, async (room) => {
-      const hash = this.#flowing.has(documentId) ? "" : await room.hash();
-      return { case: "head", value: { documentId, hash, metadata: metadataMessage(room.log.record.metadata) } };
+    return this.parts.documents.use(this.synapseId, documentId, async (document) => {
+      const hash = this.#flowing.has(documentId) ? "" : await document.hash();
+      return { case: "head", value: { documentId, hash, metadata: metadataMessage(document.log.record.metadata) } };
     });
   }
 
   #wantOf(documentId: string): Promise<Step> {
-    return this.parts.rooms.use(this.synapseId, documentId, async (room) => {
-      const { hasContent } = room.log.record;
-      const stateVector = hasContent ? await room.inspect((replica) => replica.ask("stateVector")) : undefined;
+    return this.parts.documents.use(this.synapseId, documentId, async (document) => {
+      const { hasContent } = document.log.record;
+      const stateVector = hasContent ? await document.inspect((replica) => replica.ask("stateVector")) : undefined;
       return { case: "want", value: { documentId, stateVector } };
     });
   }
 
   /** Announces all that the synapse holds, a batch in each round. */
   async *#listing(): AsyncGenerator<boolean, void> {
-    for (const [table, owed] of [
+    for (const [table, pending] of [
       [catalog, this.#heads],
       [blobs, this.#blobOffers],
     ] as const) {
       for await (const [key] of scanInBatches<unknown>(this.parts.store, table, keyOf(this.synapseId, ""))) {
-        if (owed.add(lastPart(key)).size >= batchSize) yield true;
+        if (pending.add(lastPart(key)).size >= batchSize) yield true;
       }
     }
     // New heads come last in the list, so this many rounds send all that are in it now.
@@ -195,13 +195,13 @@ export class ReplicationSender {
   /** Sends a block in each round in which one is owed. */
   async *#blocks(): AsyncGenerator<boolean, void> {
     for (;;) {
-      for (const hash of this.#blobsOwed) {
+      for (const hash of this.#blobsToSend) {
         const content = this.parts.blobs.require(this.synapseId, hash, "blob_want");
         for await (const block of content ? this.parts.blobs.read(content, this.signal) : []) {
           await this.send({ case: "blobBlock", value: { hash, size: BigInt(content?.size ?? 0), block } });
           yield true;
         }
-        this.#blobsOwed.delete(hash);
+        this.#blobsToSend.delete(hash);
       }
       yield false;
     }

@@ -9,15 +9,15 @@ import type {
   ReplicationStep,
 } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import { ChunkJoiner } from "../../../rpc/chunks.js";
-import { type Blobs, checkBlobHash, type Sender } from "../blobs.js";
+import { type Blobs, checkBlobHash, type BlobSender } from "../blobs.js";
 import { metadataIn, supersedes } from "../metadata.js";
-import { MissingUpdateError } from "../missing.js";
+import { MissingUpdateError } from "../missing-update.js";
 import type { OpenDocument } from "../open-document.js";
 import type { SynapseParts } from "../parts.js";
 import { ReplicationSender, type Step } from "./sender.js";
 
 /** The other end of a Replicate call. */
-export interface ReplicationPeer extends Sender {
+export interface ReplicationPeer extends BlobSender {
   read(): Promise<{ readonly step?: ReplicationStep | undefined } | undefined>;
   send(step: Step): Promise<void>;
 }
@@ -27,13 +27,13 @@ const stepCostBytes = 8 * 1024;
 
 /** One end of a Replicate call. Both ends do the same. */
 export class ReplicationSession {
-  readonly #outflow: ReplicationSender;
+  readonly #sender: ReplicationSender;
   readonly #unsaved: ByteSemaphore;
   readonly #working = new Set<Promise<void>>();
   readonly #joiner = new ChunkJoiner();
   /** Documents and blobs that were asked for, and are not on disk yet. */
   readonly #awaited = { documents: new Set<string>(), blobs: new Set<string>() };
-  #blob: { hash: string; arrival: Awaited<ReturnType<Blobs["receive"]>> } | undefined;
+  #blob: { hash: string; upload: Awaited<ReturnType<Blobs["receive"]>> } | undefined;
   #listed = false;
   #caughtUp = false;
   #peerCaughtUp = false;
@@ -45,13 +45,13 @@ export class ReplicationSession {
     /** Runs once, when each side has all that the other had at the start. */
     private readonly onInStep: () => void = () => {},
   ) {
-    this.#outflow = new ReplicationSender(parts, synapseId, (step) => peer.send(step), peer.signal);
+    this.#sender = new ReplicationSender(parts, synapseId, (step) => peer.send(step), peer.signal);
     this.#unsaved = new ByteSemaphore(parts.limits.maxUnsavedDocumentBytes);
   }
 
   /** Runs until the call breaks or is aborted, and throws why. */
   async run(): Promise<void> {
-    const sending = this.#outflow.run().catch(this.#fail);
+    const sending = this.#sender.run().catch(this.#fail);
     try {
       for (let message = await this.peer.read(); message; message = await this.peer.read()) {
         await this.#receive(message.step?.step);
@@ -61,7 +61,7 @@ export class ReplicationSession {
     } catch (error) {
       this.#fail(error);
     }
-    await Promise.all([sending, ...this.#working, this.#blob?.arrival.close()]);
+    await Promise.all([sending, ...this.#working, this.#blob?.upload.close()]);
     this.peer.signal.throwIfAborted();
   }
 
@@ -70,14 +70,14 @@ export class ReplicationSession {
       case "head":
         return this.#head(step.value);
       case "want":
-        return this.#outflow.sendDifference(step.value.documentId, step.value.stateVector);
+        return this.#sender.sendDifference(step.value.documentId, step.value.stateVector);
       case "update":
         return this.#update(step.value);
       case "blobOffer":
         return this.#offer(step.value);
       case "blobWant":
         this.parts.blobs.require(this.synapseId, step.value, "blob_want");
-        return this.#outflow.sendBlob(step.value);
+        return this.#sender.sendBlob(step.value);
       case "blobBlock":
         return this.#block(step.value);
       case "listed":
@@ -91,18 +91,18 @@ export class ReplicationSession {
   }
 
   #head({ documentId, metadata: message, hash }: DocumentHead): void {
-    const { feed, limits } = this.parts;
+    const { documentEvents, limits } = this.parts;
     const metadata = message && metadataIn(message, limits);
     if (hash) checkBlobHash(hash, "head.hash");
-    this.#work(documentId, JSON.stringify(metadata ?? "").length, async (room) => {
-      const differs = hash !== "" && hash !== (await room.hash());
+    this.#work(documentId, JSON.stringify(metadata ?? "").length, async (document) => {
+      const differs = hash !== "" && hash !== (await document.hash());
       if (differs) this.#want(documentId);
       if (!metadata) return;
       // Before the metadata, so that the document never looks ready while it is empty.
-      const announces = differs && !room.log.record.hasContent;
-      if (announces) await room.log.amend({ announced: hash });
-      await room.declare((old) => (supersedes(metadata, old) ? metadata : undefined), false, this.#outflow);
-      if (announces) feed.tell(this.synapseId, { documentId, origin: this.#outflow });
+      const announces = differs && !document.log.record.hasContent;
+      if (announces) await document.log.amend({ announced: hash });
+      await document.declare((old) => (supersedes(metadata, old) ? metadata : undefined), false, this.#sender);
+      if (announces) documentEvents.emit(this.synapseId, { documentId, origin: this.#sender });
     });
   }
 
@@ -113,11 +113,11 @@ export class ReplicationSession {
       throw overLimit("a document differs by too much", limits, "maxReplicatedUpdateBytes");
     const update = this.#joiner.add(piece);
     if (!update) return;
-    this.#work(documentId, update.length, async (room) => {
+    this.#work(documentId, update.length, async (document) => {
       // A difference is all that the other node has. It is taken even with a gap, so that the two converge.
       const ask = (): void => void (isDifference || this.#want(documentId));
-      await room
-        .save({ kind: "merge", update, mayDefer: !isDifference }, this.#outflow, ask)
+      await document
+        .save({ kind: "merge", update, mayDefer: !isDifference }, this.#sender, ask)
         .catch((error: unknown) => (error instanceof MissingUpdateError ? ask() : Promise.reject(error)));
       if (isDifference) this.#awaited.documents.delete(documentId);
       this.#review();
@@ -125,25 +125,25 @@ export class ReplicationSession {
   }
 
   #want(documentId: string): void {
-    this.#await(this.#awaited.documents, documentId, () => this.#outflow.want(documentId));
+    this.#await(this.#awaited.documents, documentId, () => this.#sender.want(documentId));
   }
 
   #offer(hash: string): void {
     checkBlobHash(hash, "blob_offer");
     if (this.parts.blobs.has(this.synapseId, hash) || this.#awaited.blobs.has(hash)) return;
-    this.#await(this.#awaited.blobs, hash, () => this.#outflow.wantBlob(hash));
+    this.#await(this.#awaited.blobs, hash, () => this.#sender.wantBlob(hash));
   }
 
   async #block({ hash, size, block }: BlobBlock): Promise<void> {
     if (!this.#awaited.blobs.has(hash) || (this.#blob && this.#blob.hash !== hash))
       throw invalid("blob_block", "is not of the blob that was asked for");
-    this.#blob ??= { hash, arrival: await this.parts.blobs.receive(this.peer, this.synapseId, hash, size) };
-    const { arrival } = this.#blob;
-    await arrival.write(block);
-    if (arrival.size < size) return;
-    await arrival.finish();
+    this.#blob ??= { hash, upload: await this.parts.blobs.receive(this.peer, this.synapseId, hash, size) };
+    const { upload } = this.#blob;
+    await upload.write(block);
+    if (upload.size < size) return;
+    await upload.finish();
     this.#blob = undefined;
-    await arrival.close();
+    await upload.close();
     this.#awaited.blobs.delete(hash);
     this.#review();
   }
@@ -156,10 +156,10 @@ export class ReplicationSession {
   }
 
   /** Does not wait, so that the work on many documents shares its syncs. Each document orders its own work. */
-  #work(documentId: string, bytes: number, work: (room: OpenDocument) => Promise<void>): void {
+  #work(documentId: string, bytes: number, work: (document: OpenDocument) => Promise<void>): void {
     checkName("document_id", documentId, this.parts.limits);
     this.#unsaved.take(bytes + stepCostBytes);
-    const done: Promise<void> = this.parts.rooms
+    const done: Promise<void> = this.parts.documents
       .use(this.synapseId, documentId, work)
       .catch(this.#fail)
       .finally(() => {
@@ -172,7 +172,7 @@ export class ReplicationSession {
   #review(): void {
     if (this.#caughtUp || !this.#listed || this.#awaited.documents.size + this.#awaited.blobs.size > 0) return;
     this.#caughtUp = true;
-    this.#outflow.tellCaughtUp();
+    this.#sender.tellCaughtUp();
     if (this.#peerCaughtUp) this.onInStep();
   }
 

@@ -52,21 +52,21 @@ async function untilStop(
 
 /** The credit of a call with no name. */
 class Credit {
-  readonly wakeup: Notifier;
+  readonly notifier: Notifier;
   left: number;
   stopped = false;
 
   constructor(call: ConsumeCall, first: FirstRequest, onStop: () => void = () => {}) {
-    this.wakeup = new Notifier(call.signal);
+    this.notifier = new Notifier(call.signal);
     this.left = first.open.credit ?? Number.POSITIVE_INFINITY;
     untilStop(call, first, ({ credit, ack, nack }) => {
       if (ack.length + nack.length > 0) throw invalid("ack and nack", "are for a consumer with a name");
       this.left += credit;
-      this.wakeup.notify();
+      this.notifier.notify();
     }).then(
       () => {
         this.stopped = true;
-        this.wakeup.notify();
+        this.notifier.notify();
         onStop();
       },
       (error: unknown) => call.abort(toVoltError(error)),
@@ -84,9 +84,9 @@ async function readLive(parts: WireParts, call: ConsumeCall, first: FirstRequest
   const subscription = new Subscription(parts, call, wireId);
   const credit = new Credit(call, first, () => subscription.stop());
   call.post({ opened: { wireId } });
-  for await (const run of subscription.runs()) {
-    for (const messages = messagesIn([run]); messages.length > 0 && !credit.stopped; ) {
-      if (credit.left <= 0) await credit.wakeup.next();
+  for await (const segment of subscription.segments()) {
+    for (const messages = messagesIn([segment]); messages.length > 0 && !credit.stopped; ) {
+      if (credit.left <= 0) await credit.notifier.next();
       else {
         const some = messages.splice(0, Math.min(credit.left, countInOneAnswer(messages)));
         credit.left -= some.length;
@@ -101,7 +101,7 @@ async function readLog(parts: WireParts, call: ConsumeCall, first: FirstRequest,
   const cursor = new Cursor(parts, log, await parts.logs.sequenceOf(log, start));
   const openedAt = cursor.end;
   const credit = new Credit(call, first);
-  parts.feeds.join(log.wireId, call.signal, credit.wakeup.notify);
+  parts.feeds.join(log.wireId, call.signal, credit.notifier.notify);
   const remaining = (): bigint => BigInt(cursor.end - cursor.position);
   call.post({
     opened: { wireId: log.wireId, persistent: true, sequence: BigInt(cursor.position) },
@@ -115,11 +115,11 @@ async function readLog(parts: WireParts, call: ConsumeCall, first: FirstRequest,
     }
     const from = cursor.position;
     const until = caughtUp ? cursor.end : openedAt;
-    if (from >= until || credit.left <= 0) await credit.wakeup.next();
+    if (from >= until || credit.left <= 0) await credit.notifier.next();
     else {
-      const { missed, runs } = await cursor.next(credit.left, until);
+      const { missed, segments } = await cursor.next(credit.left, until);
       if (missed > 0) call.post({ gap: { firstSequence: BigInt(from), count: BigInt(missed) } });
-      const messages = messagesIn(runs);
+      const messages = messagesIn(segments);
       credit.left -= messages.length;
       if (messages.length > 0) await call.send({ messages, remaining: remaining() });
     }
@@ -143,7 +143,7 @@ async function readNamed(
     openedAt: logs.stateOf(store, log).next,
     follows: open.follow,
     wakeWhenReady: coalesced(flow, () => joined?.wake()),
-    toldOf: new WeakSet(),
+    reportedGaps: new WeakSet(),
     credit: open.credit ?? Number.POSITIVE_INFINITY,
     state: "opening",
   };

@@ -29,7 +29,7 @@ export interface Member {
   readonly follows: boolean;
   /** Wakes the consumer once the call is no longer congested. */
   readonly wakeWhenReady: () => void;
-  readonly toldOf: WeakSet<Gap>;
+  readonly reportedGaps: WeakSet<Gap>;
   credit: number;
   /** "opening" until it has been answered, and then "behind" until it has been told that it has caught up. */
   state: "opening" | "behind" | "caught up";
@@ -51,13 +51,13 @@ export class Consumer {
   readonly #cursor: Cursor;
   readonly #id = randomUUID();
   readonly #closing = new AbortController();
-  readonly #wakeup = new Notifier(this.#closing.signal);
+  readonly #notifier = new Notifier(this.#closing.signal);
   /** As `ConsumerRecord.next`. The cursor is ahead of it while a page is on its way into `#open`. */
   #next: number;
   readonly #early: Set<number>;
   #gaps: readonly Gap[];
   #givenUp: number;
-  #turn = 0;
+  #nextMember = 0;
   #timer: NodeJS.Timeout | undefined;
   #queuedSave: Promise<void> | undefined;
   /** Its stored record has been replaced. */
@@ -80,20 +80,20 @@ export class Consumer {
     this.#gaps = gaps;
     this.#open = new Unacknowledged(unacknowledged);
     this.#cursor = new Cursor(parts, log, next);
-    parts.feeds.join(log.wireId, this.#closing.signal, this.#wakeup.notify);
+    parts.feeds.join(log.wireId, this.#closing.signal, this.#notifier.notify);
     this.#run().catch((error: unknown) => this.close(toVoltError(error)));
   }
 
   get record(): ConsumerRecord {
-    const place = { next: this.#next, unacknowledged: this.#open.stretches(), early: [...this.#early] };
-    return { ...this.settings, ...place, gaps: this.#gaps, givenUp: this.#givenUp };
+    const position = { next: this.#next, unacknowledged: this.#open.ranges(), early: [...this.#early] };
+    return { ...this.settings, ...position, gaps: this.#gaps, givenUp: this.#givenUp };
   }
 
   get remaining(): number {
     return this.#cursor.end - this.#next - this.#early.size + this.#open.dueCount;
   }
 
-  readonly wake = (): void => this.#wakeup.notify();
+  readonly wake = (): void => this.#notifier.notify();
 
   /** Resolves when that is on disk. A message that went to another call meanwhile is done all the same. */
   acknowledge(sequences: readonly bigint[]): Promise<void> {
@@ -166,16 +166,16 @@ export class Consumer {
 
   async #run(): Promise<void> {
     for (;;) {
-      await this.#wakeup.next();
+      await this.#notifier.next();
       for (let served = true; served; ) {
         this.#expire();
         served = false;
         const active = this.members.slice(0, this.settings.mode === ConsumerMode.SHARED ? undefined : 1);
-        const first = this.#turn % Math.max(1, active.length);
+        const first = this.#nextMember % Math.max(1, active.length);
         for (const member of [...active.slice(first), ...active.slice(0, first)]) {
           if (!(await this.#serve(member, active.length))) continue;
           served = true;
-          this.#turn = active.indexOf(member) + 1;
+          this.#nextMember = active.indexOf(member) + 1;
         }
       }
     }
@@ -186,7 +186,7 @@ export class Consumer {
     const { call, credit, follows, openedAt } = member;
     this.#closing.signal.throwIfAborted();
     if (member.state === "opening" || !this.members.includes(member)) return false;
-    this.#tellOfGaps(member);
+    this.#reportGaps(member);
     const due = this.#open.firstDue();
     if (member.state === "behind" && !due && this.#next >= openedAt) {
       member.state = "caught up";
@@ -216,7 +216,7 @@ export class Consumer {
     return true;
   }
 
-  async #deliver(member: Member, from: number, { missed, runs }: Page): Promise<void> {
+  async #deliver(member: Member, from: number, { missed, segments }: Page): Promise<void> {
     const { maxDeliveries } = this.settings;
     if (missed > 0) {
       for (let due = this.#open.firstDue(); due && due[0] < from + missed; due = this.#open.firstDue())
@@ -224,37 +224,37 @@ export class Consumer {
       this.#gaps = [...this.#gaps, [from, missed] as const].slice(-maxGaps);
     }
     if (!this.members.includes(member)) return;
-    this.#tellOfGaps(member);
+    this.#reportGaps(member);
     const messages: WireMessageInit[] = [];
-    const spent: [Segment, number][] = [];
-    for (const run of runs) {
-      for (let sequence = run.first; sequence < endOf(run); sequence++) {
+    const exhausted: [Segment, number][] = [];
+    for (const segment of segments) {
+      for (let sequence = segment.first; sequence < endOf(segment); sequence++) {
         const before = this.#open.deliveriesIfDue(sequence);
         if (before === undefined) continue;
-        if (maxDeliveries > 0 && before >= maxDeliveries) spent.push([run, sequence]);
+        if (maxDeliveries > 0 && before >= maxDeliveries) exhausted.push([segment, sequence]);
         else {
           const deliveries = this.#open.hand(sequence, member, performance.now());
-          messages.push({ ...messageAt(run, sequence - run.first), deliveries });
+          messages.push({ ...messageAt(segment, sequence - segment.first), deliveries });
         }
       }
     }
     member.credit -= messages.length;
-    if (messages.length > 0) member.call.post({ messages, remaining: BigInt(this.remaining - spent.length) });
-    if (spent.length > 0) await this.#giveUp(member, spent);
+    if (messages.length > 0) member.call.post({ messages, remaining: BigInt(this.remaining - exhausted.length) });
+    if (exhausted.length > 0) await this.#giveUp(member, exhausted);
   }
 
-  #tellOfGaps({ call, toldOf }: Member): void {
+  #reportGaps({ call, reportedGaps }: Member): void {
     for (const gap of this.#gaps) {
-      if (!toldOf.has(gap)) call.post({ gap: { firstSequence: BigInt(gap[0]), count: BigInt(gap[1]) } });
-      toldOf.add(gap);
+      if (!reportedGaps.has(gap)) call.post({ gap: { firstSequence: BigInt(gap[0]), count: BigInt(gap[1]) } });
+      reportedGaps.add(gap);
     }
   }
 
   /** The messages leave the consumer and enter the dead-letter wire in one step. On a pool they enter it first. */
-  async #giveUp({ call }: Member, spent: readonly [Segment, number][]): Promise<void> {
+  async #giveUp({ call }: Member, exhausted: readonly [Segment, number][]): Promise<void> {
     const { store, logs } = this.parts;
     const stillDue = (): [Segment, number][] =>
-      this.#closing.signal.aborted ? [] : spent.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
+      this.#closing.signal.aborted ? [] : exhausted.filter(([, sequence]) => this.#open.deliveriesIfDue(sequence));
     const targetIn = (reader: Reader): LogRef | undefined =>
       deadLetterLog(reader, this.parts, call.caller, this.settings, this.log.wireId);
     const origin = { producer: call.caller.principal, producerName: this.name, via: [] };
@@ -280,7 +280,7 @@ export class Consumer {
       await this.#save();
       return still;
     };
-    const gone = await (logs.areApart ? inTwoSteps() : store.write(inOneStep)).catch((error: unknown) => {
+    const gone = await (logs.isExternal ? inTwoSteps() : store.write(inOneStep)).catch((error: unknown) => {
       // What is in memory may be ahead of the disk, and must not be saved.
       this.close(toVoltError(error), true);
       throw error;

@@ -34,9 +34,9 @@ export function deadLetterLog(
 }
 
 /** Messages, each given by its segment and its sequence number, as the dead-letter wire takes them. */
-export function deadLetters(spent: readonly [Segment, number][]): Item[] {
-  return spent.flatMap(([run, sourceSequence]) => {
-    const item = run.items[sourceSequence - run.first];
-    return item ? { ...item, producedMs: item.producedMs || run.timeMs, sourceSequence } : [];
+export function deadLetters(exhausted: readonly [Segment, number][]): Item[] {
+  return exhausted.flatMap(([segment, sourceSequence]) => {
+    const item = segment.items[sourceSequence - segment.first];
+    return item ? { ...item, producedMs: item.producedMs || segment.timeMs, sourceSequence } : [];
   });
 }

@@ -14,7 +14,7 @@ export interface ConsumerSettings {
 }
 
 /** Neighbouring sequence numbers that were delivered equally often. */
-export type Stretch = [first: number, count: number, deliveries: number];
+export type DeliveryRange = [first: number, count: number, deliveries: number];
 
 /** Messages that retention removed before they were acknowledged. */
 export type Gap = readonly [first: number, count: number];
@@ -22,7 +22,7 @@ export type Gap = readonly [first: number, count: number];
 export interface ConsumerRecord extends ConsumerSettings {
   /** All below it is acknowledged, unless it is in `unacknowledged`. */
   readonly next: number;
-  readonly unacknowledged: readonly Stretch[];
+  readonly unacknowledged: readonly DeliveryRange[];
   /** Acknowledged, from `next` on: a crash can set `next` back behind what was delivered. */
   readonly early?: readonly number[] | undefined;
   /** Each call is told of these, until one acknowledges them. */

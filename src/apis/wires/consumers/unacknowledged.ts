@@ -1,4 +1,4 @@
-import type { Stretch } from "./records.js";
+import type { DeliveryRange } from "./records.js";
 
 /** A consumer's messages between their first delivery and their acknowledgement. Each is held by a call, or is due. */
 export class Unacknowledged<Holder> {
@@ -7,8 +7,8 @@ export class Unacknowledged<Holder> {
   readonly #held = new Map<number, { readonly holder: Holder; readonly sinceMs: number }>();
   readonly #due = new Set<number>();
 
-  constructor(stretches: readonly Stretch[]) {
-    for (const [first, count, deliveries] of stretches)
+  constructor(ranges: readonly DeliveryRange[]) {
+    for (const [first, count, deliveries] of ranges)
       for (let sequence = first; sequence < first + count; sequence++) this.add(sequence, deliveries);
   }
 
@@ -80,13 +80,13 @@ export class Unacknowledged<Holder> {
     }
   }
 
-  stretches(): Stretch[] {
-    const stretches: Stretch[] = [];
+  ranges(): DeliveryRange[] {
+    const ranges: DeliveryRange[] = [];
     for (const [sequence, deliveries] of this.#deliveries) {
-      const last = stretches.at(-1);
+      const last = ranges.at(-1);
       if (last && last[0] + last[1] === sequence && last[2] === deliveries) last[1]++;
-      else stretches.push([sequence, 1, deliveries]);
+      else ranges.push([sequence, 1, deliveries]);
     }
-    return stretches;
+    return ranges;
   }
 }

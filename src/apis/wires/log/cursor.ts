@@ -5,7 +5,7 @@ import { countInOneAnswer, endOf, type Segment, within } from "./segment.js";
 /** Messages with no gap, and how many that retention has removed just before them. */
 export interface Page {
   readonly missed: number;
-  readonly runs: readonly Segment[];
+  readonly segments: readonly Segment[];
 }
 
 /** Small enough for one answer, and for many readers at once. */
@@ -37,9 +37,9 @@ export class Cursor {
       until,
       start + Math.min(maxCount, countInOneAnswer(this.#ahead.flatMap(({ items }) => items))),
     );
-    const taken = this.#ahead.filter((run) => run.first < stop).map((run) => within(run, start, stop));
+    const taken = this.#ahead.filter((segment) => segment.first < stop).map((segment) => within(segment, start, stop));
     this.position = taken.length > 0 ? endOf(taken.at(-1) as Segment) : start;
-    this.#ahead = this.#ahead.filter((run) => endOf(run) > this.position).map((run) => within(run, this.position));
-    return { missed: start - from, runs: taken };
+    this.#ahead = this.#ahead.filter((segment) => endOf(segment) > this.position).map((segment) => within(segment, this.position));
+    return { missed: start - from, segments: taken };
   }
 }

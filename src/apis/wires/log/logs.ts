@@ -10,7 +10,7 @@ import type { Transaction } from "../../../core/store/transaction.js";
 import type { WirePlace } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import type { WireFeeds } from "../feeds.js";
 import { isWire, settingsOf } from "../settings.js";
-import { ageingWires, deadLogs, type LogState, logStates, runKey, runs, runTimes, timeKey } from "./records.js";
+import { ageingWires, deletedLogs, type LogState, logStates, segmentKey, segments, segmentTimes, timeKey } from "./records.js";
 import { bytesOf, costOf, endOf, type Item, type Origin, type Segment, within } from "./segment.js";
 
 export interface LogParts {
@@ -27,12 +27,12 @@ export interface LogRef {
 }
 
 /** The target size of a segment. Wherever a reader starts, it decodes a whole one. */
-const runCost = 64 * 1024;
+const segmentCost = 64 * 1024;
 
 /** The stored messages of persistent wires, in the node's own store. */
 export class WireLogs {
   /** Whether messages are kept elsewhere than the store, so that no transaction can hold both. */
-  readonly areApart: boolean = false;
+  readonly isExternal: boolean = false;
   readonly canReplicate: boolean = false;
   /** Called with a wire that may be over its retention limits, or with no id when a log is to be removed. */
   onChange: (wireId?: string) => void = () => {};
@@ -47,7 +47,7 @@ export class WireLogs {
   }
 
   /** Whether `stateOf` can answer. */
-  isAtHand(_log: LogRef): boolean {
+  isLoaded(_log: LogRef): boolean {
     return true;
   }
 
@@ -63,15 +63,15 @@ export class WireLogs {
   async destroy(_logId: string): Promise<void> {}
 
   /** The segments from the one that holds a sequence number, or from the first that is kept. */
-  async *runsFrom({ logId }: LogRef, start: number): AsyncIterable<Segment> {
+  async *segmentsFrom({ logId }: LogRef, start: number): AsyncIterable<Segment> {
     const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(start - 1)) };
-    for await (const [, run] of this.parts.store.scan(runs, range)) yield run;
+    for await (const [, segment] of this.parts.store.scan(segments, range)) yield segment;
   }
 
   /** The sequence number of the first segment from this time on. */
   protected async firstFrom({ logId }: LogRef, timeMs: number): Promise<number | undefined> {
     const range = { prefix: keyOf(logId, ""), after: keyOf(logId, sortable(timeMs)), limit: 1 };
-    for await (const [key] of this.parts.store.scan(runTimes, range)) return Number(lastPart(key));
+    for await (const [key] of this.parts.store.scan(segmentTimes, range)) return Number(lastPart(key));
     return undefined;
   }
 
@@ -99,21 +99,21 @@ export class WireLogs {
     for (let start = 0, end = 0, cost = 0; end < items.length; ) {
       const { payload, key } = items[end++] as Item;
       cost += payload.length + key.length + messageOverheadBytes;
-      if (cost < runCost && end < items.length) continue;
+      if (cost < segmentCost && end < items.length) continue;
       made.push({ ...origin, first: before.next + start, timeMs, items: items.slice(start, end) });
       start = end;
       cost = 0;
     }
-    for (const run of made) {
-      tx.put(runs, runKey(log.logId, run), run);
-      tx.put(runTimes, timeKey(log.logId, run), 0);
+    for (const segment of made) {
+      tx.put(segments, segmentKey(log.logId, segment), segment);
+      tx.put(segmentTimes, timeKey(log.logId, segment), 0);
     }
     const next = before.next + items.length;
     const bytes = before.bytes + bytesOf(items);
     const firstMs = before.first < before.next ? before.firstMs : timeMs;
     this.update(tx, log, { ...before, next, bytes, firstMs, lastMs: timeMs });
     tx.afterCommit(() => {
-      for (const run of made) feeds.get(log.wireId)?.publish(run);
+      for (const segment of made) feeds.get(log.wireId)?.publish(segment);
       this.onChange(log.wireId);
     });
     return next - 1;
@@ -132,16 +132,16 @@ export class WireLogs {
     if (start >= next) return [];
     const found: Segment[] = [];
     let cost = 0;
-    const isFullWith = (run: Segment): boolean => {
-      found.push(within(run, start));
-      cost += costOf(run.items);
-      return cost >= maxCost || endOf(run) >= next;
+    const isFullWith = (segment: Segment): boolean => {
+      found.push(within(segment, start));
+      cost += costOf(segment.items);
+      return cost >= maxCost || endOf(segment) >= next;
     };
-    for (const run of feeds.get(log.wireId)?.recentFrom(start) ?? []) if (isFullWith(run)) break;
+    for (const segment of feeds.get(log.wireId)?.recentFrom(start) ?? []) if (isFullWith(segment)) break;
     if (found.length > 0) return found;
-    for await (const run of this.runsFrom(log, start)) {
-      if (found.length > 0 && run.first !== endOf(found.at(-1) as Segment)) break;
-      if (isFullWith(run)) break;
+    for await (const segment of this.segmentsFrom(log, start)) {
+      if (found.length > 0 && segment.first !== endOf(found.at(-1) as Segment)) break;
+      if (isFullWith(segment)) break;
     }
     const kept = Math.max(start, this.stateOf(store, log).first);
     if (kept < next && (found[0]?.first ?? next) > kept)
@@ -166,8 +166,8 @@ export class WireLogs {
     if (kind === "time") return this.sequenceAt(log, Number(value));
     if (kind === "after") {
       const sequence = Number(value.sequence);
-      const [run] = sequence >= first ? await this.read(log, sequence, 1) : [];
-      if (sequence < next && (run?.first !== sequence || run.timeMs === Number(value.time))) return sequence + 1;
+      const [segment] = sequence >= first ? await this.read(log, sequence, 1) : [];
+      if (sequence < next && (segment?.first !== sequence || segment.timeMs === Number(value.time))) return sequence + 1;
       throw new VoltError(Code.OutOfRange, `the wire has no message ${sequence} of that time: ${reset}`);
     }
     if (kind !== "sequence") return kind === "end" ? next : first;
@@ -195,7 +195,7 @@ export class WireLogs {
     if (!state) return;
     if (!after) {
       tx.delete(logStates, wireId);
-      tx.put(deadLogs, state.logId, 0);
+      tx.put(deletedLogs, state.logId, 0);
     }
     tx.afterCommit(() => this.onChange(after?.id));
   }

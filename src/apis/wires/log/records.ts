@@ -16,7 +16,7 @@ export interface LogState {
 /** By the wire's id, from when it first became persistent. */
 export const logStates = jsonTable<LogState>("wire-logs", { cached: true });
 /** By log and last sequence number, so that the first key from a number on is the segment that holds it. */
-export const runs: Table<Segment> = {
+export const segments: Table<Segment> = {
   prefix: "!wire-runs!",
   cached: false,
   isBulk: true,
@@ -24,11 +24,11 @@ export const runs: Table<Segment> = {
   decode: decodeSegment,
 };
 /** By log, time and first sequence number: one entry for each segment. */
-export const runTimes = jsonTable<0>("wire-times");
+export const segmentTimes = jsonTable<0>("wire-times");
 /** The ids of wires with a limit on age. */
 export const ageingWires = jsonTable<0>("wire-ageing");
 /** The logs of deleted wires, whose records are still to be removed. */
-export const deadLogs = jsonTable<0>("wire-trash");
+export const deletedLogs = jsonTable<0>("wire-trash");
 
 export interface ProducerRecord {
   readonly sequence: number;
@@ -40,8 +40,8 @@ export interface ProducerRecord {
 /** By log, principal and name. */
 export const producers = jsonTable<ProducerRecord>("wire-producers");
 
-export function runKey(logId: string, run: Segment): string {
-  return keyOf(logId, sortable(endOf(run) - 1));
+export function segmentKey(logId: string, segment: Segment): string {
+  return keyOf(logId, sortable(endOf(segment) - 1));
 }
 
 export function timeKey(logId: string, { timeMs, first }: Segment): string {

@@ -9,7 +9,7 @@ import type { Store } from "../../../core/store/store.js";
 import { keyOf, type Table } from "../../../core/store/table.js";
 import { settingsOf } from "../settings.js";
 import type { LogRef, WireLogs } from "./logs.js";
-import { ageingWires, deadLogs, runKey, runs, runTimes, timeKey } from "./records.js";
+import { ageingWires, deletedLogs, segmentKey, segments, segmentTimes, timeKey } from "./records.js";
 import { bytesOf, endOf } from "./segment.js";
 
 interface Parts {
@@ -26,11 +26,11 @@ const recordsPerCommit = 512;
 /** Removes the oldest messages of wires that hold too many, and all of those that were deleted. */
 export class Retention {
   readonly #due = new Set<string>();
-  readonly #seats = new KeyedMutex();
+  readonly #locks = new KeyedMutex();
   readonly #trimming: CoalescingTask;
   readonly #clearing: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
-  #looksAtAges = true;
+  #checksAges = true;
 
   /** `tables` are all whose keys begin with a log's id. */
   constructor(
@@ -52,7 +52,7 @@ export class Retention {
       else if (this.#mayHaveExcess(wireId) && this.#due.add(wireId)) this.#trimming.start();
     };
     this.#timer = setInterval(() => {
-      this.#looksAtAges = true;
+      this.#checksAges = true;
       this.#trimming.start();
       this.#clearing.start();
     }, parts.limits.wireAgeCheckMs);
@@ -64,7 +64,7 @@ export class Retention {
   async trim(wireId: string, signal: AbortSignal): Promise<void> {
     if (!this.#excess(wireId)) return;
     const end = this.parts.logs.stateOf(this.parts.store, this.#excess(wireId) as LogRef).next;
-    await this.#seats
+    await this.#locks
       .with(wireId, async () => {
         for (let log = this.#excess(wireId); log && !signal.aborted; log = this.#excess(wireId))
           if ((await this.#trimSome(log)) >= end) return;
@@ -84,7 +84,7 @@ export class Retention {
     const { store, logs } = this.parts;
     const log = logs.find(store, wireId);
     if (!log) return false;
-    return (!logs.isAtHand(log) || this.#excess(wireId) !== undefined) && logs.owns(wireId);
+    return (!logs.isLoaded(log) || this.#excess(wireId) !== undefined) && logs.owns(wireId);
   }
 
   /** The wire's log, if it holds more than it should. */
@@ -92,7 +92,7 @@ export class Retention {
     const { store, tree, logs } = this.parts;
     const wire = tree.get(store, wireId);
     const log = logs.find(store, wireId);
-    if (!wire || !log || !logs.isAtHand(log)) return undefined;
+    if (!wire || !log || !logs.isLoaded(log)) return undefined;
     const { maxAgeMs, maxBytes, maxMessages } = settingsOf(wire);
     const { first, next, bytes, firstMs } = logs.stateOf(store, log);
     return first < next && (next - first > maxMessages || bytes > maxBytes || firstMs < store.clock.ago(maxAgeMs))
@@ -106,29 +106,29 @@ export class Retention {
     const { maxAgeMs, maxBytes, maxMessages } = settingsOf(tree.resolve(store, log.wireId, "wire_id"));
     const state = logs.stateOf(store, log);
     const oldestMs: number = store.clock.ago(maxAgeMs);
-    const spent: [run: string, time: string][] = [];
+    const expired: [segment: string, time: string][] = [];
     let first = state.first;
     let freedBytes = 0;
     let firstMs = state.lastMs;
-    for await (const run of logs.runsFrom(log, first)) {
+    for await (const segment of logs.segmentsFrom(log, first)) {
       const isSurplus = (): boolean =>
-        first < Math.min(endOf(run), state.next) &&
-        (run.timeMs < oldestMs || state.next - first > maxMessages || state.bytes - freedBytes > maxBytes);
-      firstMs = run.timeMs;
-      if (spent.length === recordsPerCommit) break;
-      for (first = Math.max(first, run.first); isSurplus(); first++)
-        freedBytes += bytesOf(run.items.slice(first - run.first, first - run.first + 1));
-      if (first < endOf(run)) break;
-      spent.push([runKey(log.logId, run), timeKey(log.logId, run)]);
+        first < Math.min(endOf(segment), state.next) &&
+        (segment.timeMs < oldestMs || state.next - first > maxMessages || state.bytes - freedBytes > maxBytes);
+      firstMs = segment.timeMs;
+      if (expired.length === recordsPerCommit) break;
+      for (first = Math.max(first, segment.first); isSurplus(); first++)
+        freedBytes += bytesOf(segment.items.slice(first - segment.first, first - segment.first + 1));
+      if (first < endOf(segment)) break;
+      expired.push([segmentKey(log.logId, segment), timeKey(log.logId, segment)]);
     }
     if (first === state.first && firstMs === state.firstMs) return Number.POSITIVE_INFINITY;
     await logs.write(log, (tx) => {
       const present = logs.stateOf(tx, log);
       // Another member of a pool has trimmed it first.
       if (present.first !== state.first) return;
-      for (const [run, time] of spent) {
-        tx.delete(runs, run);
-        tx.delete(runTimes, time);
+      for (const [segment, time] of expired) {
+        tx.delete(segments, segment);
+        tx.delete(segmentTimes, time);
       }
       // If messages came meanwhile, the time may be too early. That costs one more pass, which corrects it.
       logs.update(tx, log, { ...present, first, firstMs, bytes: present.bytes - freedBytes });
@@ -137,22 +137,22 @@ export class Retention {
   }
 
   async #trimDue(signal: AbortSignal): Promise<void> {
-    if (this.#looksAtAges) {
-      this.#looksAtAges = false;
+    if (this.#checksAges) {
+      this.#checksAges = false;
       for await (const [wireId] of this.parts.store.scan(ageingWires, { prefix: "" }))
         if (this.#mayHaveExcess(wireId)) this.#due.add(wireId);
     }
     for (const wireId of this.#due) {
       this.#due.delete(wireId);
-      const over = new AbortController();
+      const lifetime = new AbortController();
       try {
-        await this.parts.logs.hold(wireId, over.signal);
+        await this.parts.logs.hold(wireId, lifetime.signal);
         if (!signal.aborted) await this.trim(wireId, signal);
       } catch (error) {
         if (!signal.aborted && !hasCode(error, Code.NotFound))
           this.parts.log.warn({ err: error, wireId }, "old messages could not be removed");
       } finally {
-        over.abort();
+        lifetime.abort();
       }
     }
   }
@@ -160,7 +160,7 @@ export class Retention {
   async #clear(signal: AbortSignal): Promise<void> {
     const { store } = this.parts;
     // An open scan would keep LevelDB from freeing what is deleted meanwhile.
-    for (const [logId] of await collect(store.scan(deadLogs, { prefix: "" }))) {
+    for (const [logId] of await collect(store.scan(deletedLogs, { prefix: "" }))) {
       await this.parts.logs.destroy(logId);
       for (const table of this.tables) {
         for (let after: string | undefined, more = true; more; ) {
@@ -175,7 +175,7 @@ export class Retention {
           more = keys.length === recordsPerCommit;
         }
       }
-      await store.write((tx) => tx.delete(deadLogs, logId));
+      await store.write((tx) => tx.delete(deletedLogs, logId));
     }
   }
 }

@@ -70,28 +70,28 @@ export function endOf({ first, items }: Segment): number {
 }
 
 /** The part with sequence numbers from `from`, and below `to`. */
-export function within(run: Segment, from: number, to = Number.POSITIVE_INFINITY): Segment {
-  if (from <= run.first && to >= endOf(run)) return run;
-  const first = Math.max(from, run.first);
-  return { ...run, first, items: run.items.slice(first - run.first, Math.max(0, to - run.first)) };
+export function within(segment: Segment, from: number, to = Number.POSITIVE_INFINITY): Segment {
+  if (from <= segment.first && to >= endOf(segment)) return segment;
+  const first = Math.max(from, segment.first);
+  return { ...segment, first, items: segment.items.slice(first - segment.first, Math.max(0, to - segment.first)) };
 }
 
-export function messageAt(run: Segment, index: number): WireMessageInit {
-  const { payload, key, producedMs, sourceSequence } = run.items[index] as Item;
+export function messageAt(segment: Segment, index: number): WireMessageInit {
+  const { payload, key, producedMs, sourceSequence } = segment.items[index] as Item;
   return {
-    sequence: BigInt(run.first && run.first + index),
-    time: BigInt(run.timeMs),
+    sequence: BigInt(segment.first && segment.first + index),
+    time: BigInt(segment.timeMs),
     payload,
-    producer: run.producer,
-    producerName: run.producerName,
+    producer: segment.producer,
+    producerName: segment.producerName,
     key,
     produced: BigInt(producedMs),
     sourceSequence: BigInt(sourceSequence),
   };
 }
 
-export function messagesIn(runs: readonly Segment[]): WireMessageInit[] {
-  return runs.flatMap((run) => run.items.map((_, index) => messageAt(run, index)));
+export function messagesIn(segments: readonly Segment[]): WireMessageInit[] {
+  return segments.flatMap((segment) => segment.items.map((_, index) => messageAt(segment, index)));
 }
 
 /**
@@ -119,13 +119,13 @@ export function encodeRun({ first, timeMs, producer, producerName, via, items }:
 
 export function decodeSegment(bytes: Buffer): Segment {
   try {
-    return readRun(bytes);
+    return readSegment(bytes);
   } catch {
     throw new VoltError(Code.DataLoss, "stored messages of the wire cannot be read; `voltmesh check` tells which");
   }
 }
 
-function readRun(bytes: Buffer): Segment {
+function readSegment(bytes: Buffer): Segment {
   let at = 0;
   const readSized = (): Buffer => {
     const start = at + 4;

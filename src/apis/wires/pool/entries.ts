@@ -16,14 +16,14 @@ export interface Head {
 export interface Body {
   /** By the key of `producers`. Null for one that was deleted. */
   readonly counts: readonly (readonly [string, ProducerRecord | null])[];
-  readonly runs: readonly Segment[];
+  readonly segments: readonly Segment[];
 }
 
-export function encodeBody({ counts, runs }: Body): Buffer {
-  return joinFields([JSON.stringify(counts), ...runs.map(encodeRun)]);
+export function encodeBody({ counts, segments }: Body): Buffer {
+  return joinFields([JSON.stringify(counts), ...segments.map(encodeRun)]);
 }
 
 export function decodeBody(bytes: Buffer): Body {
-  const [counts, ...runs] = splitFields(bytes);
-  return { counts: JSON.parse(String(counts)) as Body["counts"], runs: runs.map(decodeSegment) };
+  const [counts, ...segments] = splitFields(bytes);
+  return { counts: JSON.parse(String(counts)) as Body["counts"], segments: segments.map(decodeSegment) };
 }

@@ -25,8 +25,8 @@ export class WireOwnership {
     private readonly pool: Pool,
   ) {
     pool.members.onChange(parts.changed);
-    pool.pipes.accept<ForwardedCall>("wire", (crossing) =>
-      pool.crossings.accept(crossing, parts.dispatcher, "in turn"),
+    pool.pipes.accept<ForwardedCall>("wire", (forwarded) =>
+      pool.crossings.accept(forwarded, parts.dispatcher, "in turn"),
     );
   }
 
@@ -36,8 +36,8 @@ export class WireOwnership {
       const first = (request ?? (await call.read())) as First | undefined;
       const wireId = first && (await this.#wireIn(first, route.method, call));
       if (first && wireId) {
-        const carried = await this.#carry(wireId, route.method, call, first);
-        if (carried) return carried.answer;
+        const result = await this.#forward(wireId, route.method, call, first);
+        if (result) return result.answer;
       }
       if (first && !request) call.unread(first);
       return wireId ? this.#serve(wireId, call, () => route.run(call, request)) : route.run(call, request);
@@ -57,21 +57,21 @@ export class WireOwnership {
   }
 
   /** Forwards the call to the wire's owner. Undefined if that is this member. */
-  async #carry(
+  async #forward(
     wireId: string,
     method: DescMethod,
     call: AnyCall,
     first: Message,
   ): Promise<{ answer: unknown } | undefined> {
     const { members, pipes, crossings, bus } = this.pool;
-    for (let home = members.homeOf(wireId); home !== bus.memberId; home = members.homeOf(wireId)) {
+    for (let owner = members.homeOf(wireId); owner !== bus.memberId; owner = members.homeOf(wireId)) {
       if (call.credentials.crossed) {
         // The other member may know that the owner has died before this one does.
-        await members.greet(home);
-        if (members.homeOf(wireId) === home) throw moved;
+        await members.greet(owner);
+        if (members.homeOf(wireId) === owner) throw moved;
         continue;
       }
-      const pipe = await pipes.open(home, "wire", crossings.describe(method, call));
+      const pipe = await pipes.open(owner, "wire", crossings.describe(method, call));
       if (pipe) return { answer: await crossings.carry(pipe, method, call, first) };
     }
     return undefined;
@@ -79,7 +79,7 @@ export class WireOwnership {
 
   async #serve(wireId: string, call: AnyCall, run: () => unknown): Promise<unknown> {
     const { logs } = this.parts;
-    const over = new AbortController();
+    const lifetime = new AbortController();
     const check = (): void => {
       this.pool.bus.requireConnected();
       if (!logs.owns(wireId)) throw moved;
@@ -87,10 +87,10 @@ export class WireOwnership {
     check();
     call.hold(check);
     try {
-      await untilAborted(call.signal, logs.hold(wireId, over.signal));
+      await untilAborted(call.signal, logs.hold(wireId, lifetime.signal));
       return await run();
     } finally {
-      over.abort(callerGone);
+      lifetime.abort(callerGone);
     }
   }
 }

@@ -6,7 +6,7 @@ import { compareKeys, type Range, type Reader, type Table } from "../../../core/
 import type { Transaction } from "../../../core/store/transaction.js";
 import { runWriters, type Writer } from "../../../core/store/writers.js";
 import { type LogParts, type LogRef, requireLog } from "../log/logs.js";
-import { type LogState, logStates, type ProducerRecord, producers, runs } from "../log/records.js";
+import { type LogState, logStates, type ProducerRecord, producers, segments } from "../log/records.js";
 import { endOf, type Segment } from "../log/segment.js";
 import { type Body, decodeBody, encodeBody, type Head } from "./entries.js";
 
@@ -23,14 +23,14 @@ const maxWritersPerEntry = 64;
 
 /** One replicated wire, while a member has it loaded. As a Reader it overlays its state and counts on the store. */
 export class StreamLog implements Reader {
-  place: JournalPosition = { sequence: 0, id: "" };
+  position: JournalPosition = { sequence: 0, id: "" };
   #head: Head;
   #counts = new Map<string, ProducerRecord>();
-  readonly #turns = new SerialQueue();
+  readonly #queue = new SerialQueue();
   readonly #waiting: Writer[] = [];
   readonly #upkeep: CoalescingTask;
   readonly #stopWatching: () => void;
-  #nextLook: Promise<void> | undefined;
+  #nextRead: Promise<void> | undefined;
   #isLoaded = false;
   #purgedBelow = 1;
 
@@ -74,29 +74,29 @@ export class StreamLog implements Reader {
 
   /** Resolves when it has all that was written before now. Concurrent callers share one read. */
   catchUp(): Promise<void> {
-    this.#nextLook ??= this.#turns.run(() => {
-      this.#nextLook = undefined;
+    this.#nextRead ??= this.#queue.run(() => {
+      this.#nextRead = undefined;
       return this.#read();
     });
-    return this.#nextLook;
+    return this.#nextRead;
   }
 
   /** Resolves when JetStream has the change. Those that arrive together share an entry. */
   write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      if (this.#waiting.push({ change, resolve, reject }) === 1) void this.#turns.run(() => this.#drain());
+      if (this.#waiting.push({ change, resolve, reject }) === 1) void this.#queue.run(() => this.#drain());
     });
   }
 
   async close(): Promise<void> {
     this.#stopWatching();
-    await Promise.all([this.#upkeep.close(), this.#turns.settled()]);
+    await Promise.all([this.#upkeep.close(), this.#queue.settled()]);
   }
 
   async #drain(): Promise<void> {
     await new Promise(setImmediate);
     const writers = this.#waiting.splice(0, maxWritersPerEntry);
-    if (this.#waiting.length > 0) void this.#turns.run(() => this.#drain());
+    if (this.#waiting.length > 0) void this.#queue.run(() => this.#drain());
     try {
       await this.ledger.contend(
         () => this.#commit(writers),
@@ -119,16 +119,16 @@ export class StreamLog implements Reader {
       const hasAll =
         before.countsAge >= Math.max(entriesPerCounts, this.#counts.size / entriesPerCounts) ||
         (state.first > before.state.first && (this.#counts.size <= fewCounts || state.first === state.next));
-      const age = hasAll ? { countsAfter: this.place.sequence, countsAge: 0 } : { countsAge: before.countsAge + 1 };
+      const age = hasAll ? { countsAfter: this.position.sequence, countsAge: 0 } : { countsAge: before.countsAge + 1 };
       const head = { ...before, ...age, state, from: before.state.next };
       const body = {
         counts: hasAll ? [...this.#counts, ...changed] : changed,
-        runs: changesTo(runs).flatMap(([, run]) => run ?? []),
+        segments: changesTo(segments).flatMap(([, segment]) => segment ?? []),
       };
       const trims = state.first > before.state.first;
-      const place = await this.ledger.append(this.place, head, encodeBody(body), trims);
-      if (!place) return false;
-      this.place = place;
+      const position = await this.ledger.append(this.position, head, encodeBody(body), trims);
+      if (!position) return false;
+      this.position = position;
       this.#head = head;
       count(this.#counts, changed);
     }
@@ -140,14 +140,14 @@ export class StreamLog implements Reader {
   async #read(): Promise<void> {
     while (!this.#isLoaded) await this.#load();
     for (;;) {
-      const entry = await this.ledger.after(this.place);
+      const entry = await this.ledger.after(this.position);
       if (!entry) return;
-      const bytes = entry.base.id === this.place.id ? await entry.body() : undefined;
+      const bytes = entry.base.id === this.position.id ? await entry.body() : undefined;
       if (!bytes) await this.#load();
       else {
         const body = decodeBody(bytes);
         count(this.#counts, body.counts);
-        this.#advance(entry.place, entry.head, body.runs);
+        this.#advance(entry.place, entry.head, body.segments);
       }
     }
   }
@@ -157,19 +157,19 @@ export class StreamLog implements Reader {
     const last = await this.ledger.last();
     if (last && last.head.state.next < this.state.next) throw messagesLost;
     const counts: Map<string, ProducerRecord> = new Map();
-    const unheard: Segment[] = [];
+    const unpublished: Segment[] = [];
     for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
       const entry = await this.ledger.from(after + 1);
       const bytes = entry?.base.sequence === after ? await entry.body() : undefined;
       if (!entry || !bytes) return this.#requireMovedOn(last.place);
       const body = decodeBody(bytes);
       count(counts, body.counts);
-      if (this.#isLoaded) unheard.push(...body.runs.filter((run) => endOf(run) > this.state.next));
+      if (this.#isLoaded) unpublished.push(...body.segments.filter((segment) => endOf(segment) > this.state.next));
       after = entry.place.sequence;
     }
     this.#counts = counts;
     this.#isLoaded = true;
-    if (last) this.#advance(last.place, last.head, unheard);
+    if (last) this.#advance(last.place, last.head, unpublished);
   }
 
   async #requireMovedOn({ id }: JournalPosition): Promise<void> {
@@ -177,20 +177,20 @@ export class StreamLog implements Reader {
       throw new VoltError(Code.DataLoss, "a part of the wire's stream is missing from JetStream");
   }
 
-  #advance(place: JournalPosition, head: Head, runs: readonly Segment[]): void {
-    this.place = place;
+  #advance(position: JournalPosition, head: Head, segments: readonly Segment[]): void {
+    this.position = position;
     this.#head = head;
-    for (const run of runs) this.parts.feeds.get(this.log.wireId)?.publish(run);
+    for (const segment of segments) this.parts.feeds.get(this.log.wireId)?.publish(segment);
   }
 
   /** Catches up, and purges the entries that retention has removed. */
   async #keepUp(): Promise<void> {
     if (!this.#isLoaded) return;
-    if (await this.ledger.after(this.place, 0)) await this.catchUp();
+    if (await this.ledger.after(this.position, 0)) await this.catchUp();
     const { state, countsAfter } = this.#head;
     if (state.first <= this.#purgedBelow) return;
-    const oldest = await this.ledger.search((head) => head.state.next > state.first, this.place.sequence);
-    const needed = oldest?.base.sequence ?? this.place.sequence;
+    const oldest = await this.ledger.search((head) => head.state.next > state.first, this.position.sequence);
+    const needed = oldest?.base.sequence ?? this.position.sequence;
     await this.ledger.stream.purgeBefore(Math.min(needed, countsAfter) + 1);
     this.#purgedBelow = state.first;
   }

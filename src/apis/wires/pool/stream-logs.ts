@@ -42,14 +42,14 @@ const maxAheadBytes = 64 * 1024 * 1024;
 
 /** The stored messages of a pool's wires. Each wire has a JetStream stream, which any member can read and append to. */
 export class StreamLogs extends WireLogs {
-  override readonly areApart = true;
+  override readonly isExternal = true;
   override readonly canReplicate: boolean;
   /** By the log's id. */
   readonly #opened = new Map<string, Opened>();
   readonly #holds = new KeyedCounter();
   readonly #writing = new WeakSet<Reader>();
   /** By log and stream position. A large entry is read in many pages. */
-  readonly #runs: LRUCache<string, readonly Segment[]>;
+  readonly #segments: LRUCache<string, readonly Segment[]>;
   readonly #timer = setInterval(() => this.#closeIdle(), lingerMs);
 
   constructor(
@@ -58,7 +58,7 @@ export class StreamLogs extends WireLogs {
   ) {
     super(parts);
     this.canReplicate = pool.engine.isCluster;
-    this.#runs = new LRUCache({ maxSize: 8 * parts.limits.maxWireMessageBytes + 1 });
+    this.#segments = new LRUCache({ maxSize: 8 * parts.limits.maxWireMessageBytes + 1 });
     parts.tree.onChange((tx, change) => {
       this.#resize(tx, change);
       return this.#count(tx, change);
@@ -74,7 +74,7 @@ export class StreamLogs extends WireLogs {
     return members.areKnown && members.homeOf(wireId) === members.self.id;
   }
 
-  override isAtHand({ logId }: LogRef): boolean {
+  override isLoaded({ logId }: LogRef): boolean {
     return this.#opened.get(logId)?.log.isLoaded ?? false;
   }
 
@@ -91,7 +91,7 @@ export class StreamLogs extends WireLogs {
   override stateOf(reader: Reader, log: LogRef): LogState {
     const stored = requireLog(reader, log);
     if (this.#writing.has(reader)) return stored;
-    if (!this.isAtHand(log)) throw new VoltError(Code.Unavailable, "the wire has just been made persistent; try again");
+    if (!this.isLoaded(log)) throw new VoltError(Code.Unavailable, "the wire has just been made persistent; try again");
     return this.#use(log).log.state;
   }
 
@@ -117,24 +117,24 @@ export class StreamLogs extends WireLogs {
     await this.#streamOf(logId).destroy();
   }
 
-  override async *runsFrom(log: LogRef, start: number): AsyncIterable<Segment> {
+  override async *segmentsFrom(log: LogRef, start: number): AsyncIterable<Segment> {
     const opened = this.#use(log);
-    const { ledger, place } = opened.log;
+    const { ledger, position } = opened.log;
     const near = opened.recent.findLast(({ from, next }) => from <= start && start <= next);
     let sequence = near
       ? near.sequence + Number(start === near.next)
-      : (await ledger.search(({ state }) => state.next > start, place.sequence))?.place.sequence;
-    for (let expected = start; sequence !== undefined && sequence <= place.sequence; ) {
+      : (await ledger.search(({ state }) => state.next > start, position.sequence))?.place.sequence;
+    for (let expected = start; sequence !== undefined && sequence <= position.sequence; ) {
       const found = await this.#entryFrom(opened, sequence).catch((error: unknown) => {
         requireLog(this.parts.store, log);
         throw error;
       });
-      if (!found || found.sequence > place.sequence) break;
+      if (!found || found.sequence > position.sequence) break;
       // Another member has trimmed the wire, and the reader is about to ask how far.
-      if ((found.runs[0]?.first ?? 0) > expected) await opened.log.catchUp();
-      for (const run of found.runs) if (endOf(run) > start) yield run;
+      if ((found.segments[0]?.first ?? 0) > expected) await opened.log.catchUp();
+      for (const segment of found.segments) if (endOf(segment) > start) yield segment;
       sequence = found.sequence + 1;
-      expected = Math.max(expected, ...found.runs.slice(-1).map(endOf));
+      expected = Math.max(expected, ...found.segments.slice(-1).map(endOf));
     }
     await opened.log.catchUp();
   }
@@ -145,10 +145,10 @@ export class StreamLogs extends WireLogs {
   }
 
   protected override async firstFrom(log: LogRef, timeMs: number): Promise<number | undefined> {
-    const { ledger, place } = this.#use(log).log;
-    const entry = await ledger.search(({ state }) => state.lastMs >= timeMs, place.sequence);
+    const { ledger, position } = this.#use(log).log;
+    const entry = await ledger.search(({ state }) => state.lastMs >= timeMs, position.sequence);
     const found = entry && (await this.#entryFrom(this.#use(log), entry.place.sequence));
-    return found?.runs.find((run) => run.timeMs >= timeMs)?.first ?? entry?.head.from;
+    return found?.segments.find((segment) => segment.timeMs >= timeMs)?.first ?? entry?.head.from;
   }
 
   /** No count of an owner's bytes is shared, so the quota holds for each wire alone. */
@@ -157,20 +157,20 @@ export class StreamLogs extends WireLogs {
     if (spaceOf(after) > spaceOf(before)) quotas.charge(new Transaction(store), owner, spaceOf(after));
   }
 
-  async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; runs: readonly Segment[] } | undefined> {
+  async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; segments: readonly Segment[] } | undefined> {
     const keyAt = (sequence: number): string => `${opened.log.log.logId} ${sequence}`;
-    const cached = this.#runs.get(keyAt(from));
-    if (cached) return { sequence: from, runs: cached };
+    const cached = this.#segments.get(keyAt(from));
+    if (cached) return { sequence: from, segments: cached };
     const entry = await opened.log.ledger.from(from);
     if (!entry) return undefined;
     const { sequence } = entry.place;
     const bytes = await entry.body();
-    if (!bytes) return { sequence, runs: [] };
-    const { runs } = decodeBody(bytes);
-    this.#runs.set(keyAt(sequence), runs, { size: bytes.length + 1024 });
+    if (!bytes) return { sequence, segments: [] };
+    const { segments } = decodeBody(bytes);
+    this.#segments.set(keyAt(sequence), segments, { size: bytes.length + 1024 });
     if (opened.recent.push({ from: entry.head.from, next: entry.head.state.next, sequence }) > recentEntries)
       opened.recent.shift();
-    return { sequence, runs };
+    return { sequence, segments };
   }
 
   #use(log: LogRef): Opened {

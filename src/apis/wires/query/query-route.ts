@@ -24,7 +24,7 @@ import { type Match, matchMessage, WireScan } from "./scan.js";
 
 type QueryCall = StreamCall<typeof QueryWiresRequestSchema, typeof QueryWiresResponseSchema>;
 
-const signOfLifeMs = 400;
+const keepaliveMs = 400;
 const answerBytes = 128 * 1024;
 
 /** Searching stored messages where they are. */
@@ -42,12 +42,12 @@ export function queryRoute(parts: WireParts): Route {
       for (const { id } of wires)
         if (tree.get(store, id)) policy.require(store, call.caller, Action.subscribe, id, "a wire");
     });
-    let spokeMs = performance.now();
+    let lastPostMs = performance.now();
     async function pause(): Promise<void> {
       await nextTurn();
       call.signal.throwIfAborted();
-      if (performance.now() - spokeMs < signOfLifeMs || call.congested) return;
-      spokeMs = performance.now();
+      if (performance.now() - lastPostMs < keepaliveMs || call.congested) return;
+      lastPostMs = performance.now();
       call.post({});
     }
 
@@ -69,19 +69,19 @@ export function queryRoute(parts: WireParts): Route {
     call.post({ caughtUp: true, count: BigInt(total), missed: takeMissed(scans) });
     if (!follow) return;
 
-    const wakeup = new Notifier(call.signal);
-    for (const { id } of wires) feeds.join(id, call.signal, wakeup.notify);
+    const notifier = new Notifier(call.signal);
+    for (const { id } of wires) feeds.join(id, call.signal, notifier.notify);
     for (;;) {
       for (const scan of scans) {
         const isThere = logs.find(store, scan.log.wireId)?.logId === scan.log.logId;
         scan.until = isThere ? scan.cursor.end : 0;
       }
       await sendInOrder(call, scans).catch((error: unknown) =>
-        hasCode(error, Code.NotFound) ? wakeup.notify() : Promise.reject(error),
+        hasCode(error, Code.NotFound) ? notifier.notify() : Promise.reject(error),
       );
       const missed = takeMissed(scans);
       if (missed > 0n) call.post({ missed });
-      await wakeup.next();
+      await notifier.next();
     }
   });
 }
@@ -132,7 +132,7 @@ async function sendInOrder(call: QueryCall, scans: readonly WireScan[]): Promise
   let matches: MessageInitShape<typeof WireMatchSchema>[] = [];
   let bytes = 0;
   let total = 0;
-  const timeOf = (scan: WireScan): number => scan.ahead.at(-1)?.run.timeMs ?? Number.POSITIVE_INFINITY;
+  const timeOf = (scan: WireScan): number => scan.ahead.at(-1)?.segment.timeMs ?? Number.POSITIVE_INFINITY;
   const flush = async (): Promise<void> => {
     const full = matches;
     matches = [];
@@ -152,7 +152,7 @@ async function sendInOrder(call: QueryCall, scans: readonly WireScan[]): Promise
         const match = scan.ahead.pop() as Match;
         if (bytes + match.payload.length > answerBytes) await flush();
         matches.push({ wire, message: matchMessage(match) });
-        bytes += match.payload.length + match.run.producerName.length + 2 * messageOverheadBytes;
+        bytes += match.payload.length + match.segment.producerName.length + 2 * messageOverheadBytes;
       }
       if (scan.ahead.length > 0) continue;
       // The next match may be far off.

@@ -6,13 +6,13 @@ import { messageAt, type Segment, type WireMessageInit } from "../log/segment.js
 import type { WireParts } from "../parts.js";
 
 export interface Match {
-  readonly run: Segment;
+  readonly segment: Segment;
   readonly index: number;
   readonly payload: Uint8Array;
 }
 
-export function matchMessage({ run, index, payload }: Match): WireMessageInit {
-  return { ...messageAt(run, index), payload };
+export function matchMessage({ segment, index, payload }: Match): WireMessageInit {
+  return { ...messageAt(segment, index), payload };
 }
 
 /** One wire's matches, page by page. */
@@ -62,7 +62,7 @@ export class WireScan {
         const matches = await this.#page(cursor, to, false);
         stretch = [
           ...stretch,
-          ...matches.map(({ run, index }): [number, number] => [run.timeMs, run.first + index]),
+          ...matches.map(({ segment, index }): [number, number] => [segment.timeMs, segment.first + index]),
         ].slice(-count);
       }
       found = [...stretch, ...found].slice(-count);
@@ -76,13 +76,13 @@ export class WireScan {
 
   async #page(cursor: Cursor, until: number, countsMissed = true): Promise<Match[]> {
     const { filter } = this;
-    const { missed, runs } = await cursor.next(Number.POSITIVE_INFINITY, until);
+    const { missed, segments } = await cursor.next(Number.POSITIVE_INFINITY, until);
     if (countsMissed) this.missed += missed;
     const find = (): Match[] =>
-      runs.flatMap((run) =>
-        run.items.flatMap((item, index) => {
+      segments.flatMap((segment) =>
+        segment.items.flatMap((item, index) => {
           const payload = filter ? filter(item.payload) : item.payload;
-          return payload ? { run, index, payload } : [];
+          return payload ? { segment, index, payload } : [];
         }),
       );
     const matches = filter ? runWithTimeout("the query's filter", this.parts.limits, find) : find();

@@ -36,13 +36,13 @@ export class ConnectProtocol {
     this.#routes = new Map(parts.dispatcher.routes.map((route) => [methodPath(route.method), route]));
   }
 
-  async serve({ request, response, visitor }: PageRequest): Promise<void> {
+  async serve({ request, response, info }: PageRequest): Promise<void> {
     const { dispatcher, limits } = this.parts;
     const path = request.url?.split("?")[0] ?? "";
     const route = this.#routes.get(path);
     if (!route) throw noSuchMethod(path);
-    if (route.method.parent === LoginAPI) visitor.requireSecure("logging in");
-    const credentials = visitor.credentials();
+    if (route.method.parent === LoginAPI) info.requireSecure("logging in");
+    const credentials = info.credentials();
     // The library reads a whole message before the dispatcher sees the caller.
     const isKnown = dispatcher.knows(credentials);
     if (!isKnown) request.setTimeout(limits.handshakeMs);
@@ -50,11 +50,11 @@ export class ConnectProtocol {
     const maxBytes = isKnown
       ? Math.ceil(((route.maxRequestBytes ?? limits.maxRequestBytes) * 4) / 3)
       : limits.maxAnonymousRequestBytes;
-    const inside = new InProcessClient(this.parts, credentials);
+    const client = new InProcessClient(this.parts, credentials);
     let isDispatched = false;
     const values = createContextValues().set(openKey, (method) => {
       isDispatched = true;
-      return inside.open(method);
+      return client.open(method);
     });
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
     // Or a refusal midway would close the connection before the error is sent.

@@ -27,10 +27,10 @@ const policy = [
 ].join("; ");
 
 /** /console/: the same few files for everyone. The page then signs in and calls the API, as any other client does. */
-export async function serveConsole({ response, visitor, names }: PageRequest): Promise<void> {
+export async function serveConsole({ response, info, names }: PageRequest): Promise<void> {
   if (!allows(response, "GET", "HEAD")) return;
   // Whoever can change the page gets the session.
-  visitor.requireSecure("the console");
+  info.requireSecure("the console");
   if (names.length === 0) return void response.writeHead(308, { location: "console/" }).end();
   const [name, type] = files.get(names.join("/")) ?? [];
   if (!name) throw new VoltError(Code.NotFound, "the console has no such file");

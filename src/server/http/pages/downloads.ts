@@ -10,10 +10,10 @@ import { meetsConditions, writeAll } from "../answers.js";
 import type { PageRequest } from "../server.js";
 import type { InProcessClient } from "./in-process-client.js";
 
-type Asking = Pick<PageRequest, "request" | "response" | "signal">;
+type FileRequest = Pick<PageRequest, "request" | "response" | "signal">;
 
-export async function describeFile(inside: InProcessClient, address: FileAddress, signal: AbortSignal): Promise<File> {
-  return (await inside.service(FileAPI).getFile(address, { signal })).file as File;
+export async function describeFile(client: InProcessClient, address: FileAddress, signal: AbortSignal): Promise<File> {
+  return (await client.service(FileAPI).getFile(address, { signal })).file as File;
 }
 
 export function isPlainFile({ isDirectory, isSpecial, linkTarget }: File): boolean {
@@ -22,7 +22,7 @@ export function isPlainFile({ isDirectory, isSpecial, linkTarget }: File): boole
 
 /** Fails rather than give bytes of another version than `file`. */
 export async function* blocksOf(
-  inside: InProcessClient,
+  client: InProcessClient,
   address: FileAddress,
   file: File,
   signal: AbortSignal,
@@ -30,12 +30,12 @@ export async function* blocksOf(
   length = Number(file.size),
 ): AsyncIterable<Uint8Array> {
   if (length > 0)
-    yield* new Files(inside.service(FileAPI)).download(address, { offset, length, ifTag: file.tag, signal });
+    yield* new Files(client.service(FileAPI)).download(address, { offset, length, ifTag: file.tag, signal });
 }
 
 export async function sendFile(
-  { request, response, signal }: Asking,
-  inside: InProcessClient,
+  { request, response, signal }: FileRequest,
+  client: InProcessClient,
   address: FileAddress,
   file: File,
   headers: OutgoingHttpHeaders,
@@ -54,7 +54,7 @@ export async function sendFile(
   if (range === "unsatisfiable")
     return void response.writeHead(416, { etag, "content-range": `bytes */${size}` }).end();
   const length = range ? range.end - range.start + 1 : size;
-  const blocks = request.method === "HEAD" ? [] : blocksOf(inside, address, file, signal, range?.start, length);
+  const blocks = request.method === "HEAD" ? [] : blocksOf(client, address, file, signal, range?.start, length);
   await writeAll(response, blocks, range ? 206 : 200, {
     ...common,
     "content-type": isText ? `${file.mediaType}; charset=utf-8` : file.mediaType,

@@ -30,25 +30,25 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
 }
 
 /** /files/RESOURCE/PATH, for a caller with a token. */
-export async function serveFiles(parts: WebParts, visit: PageRequest): Promise<void> {
-  const { request, response, visitor, query } = visit;
+export async function serveFiles(parts: WebParts, context: PageRequest): Promise<void> {
+  const { request, response, info, query } = context;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
-  const [resourceId = "", ...names] = visit.names;
-  const credentials = visitor.credentials();
+  const [resourceId = "", ...names] = context.names;
+  const credentials = info.credentials();
   if (!credentials.token)
     throw new VoltError(
       Code.Unauthenticated,
       'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
     );
-  const inside = new InProcessClient(parts, credentials);
+  const client = new InProcessClient(parts, credentials);
   const address = { resourceId, filePath: pathOf(names) };
-  if (request.method !== "PUT") return read(parts, visit, inside, address, query.has("zip"));
-  return write(visit, inside, address);
+  if (request.method !== "PUT") return read(parts, context, client, address, query.has("zip"));
+  return write(context, client, address);
 }
 
 async function write(
   { request, response, signal }: PageRequest,
-  inside: InProcessClient,
+  client: InProcessClient,
   address: FileAddress,
 ): Promise<void> {
   const { headers } = request;
@@ -63,23 +63,23 @@ async function write(
   if (condition) throw unsupported(`${condition} on a PUT`, "conditional upload over HTTP");
   // Or an error of the node's would close the connection before the error is sent.
   const body = request.iterator({ destroyOnReturn: false });
-  const digest = await new Files(inside.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {
+  const digest = await new Files(client.service(FileAPI)).upload(address, body, { signal }).catch((error: unknown) => {
     throw request.errored ? new VoltError(Code.Cancelled, "the upload was cut off") : error;
   });
   await sendJson(response, digest);
 }
 
 /** /link/CODE, for whoever has the link. It takes no path below a folder, where a symbolic link could lead out of that. */
-export async function serveLink(parts: WebParts, links: Links, visit: PageRequest): Promise<void> {
-  const { response, visitor } = visit;
+export async function serveLink(parts: WebParts, links: Links, context: PageRequest): Promise<void> {
+  const { response, info } = context;
   if (!allows(response, "GET", "HEAD")) return;
-  visitor.requireSecure("a link");
-  const { sessionId, address } = links.open(visit.names.join("/"));
-  const inside = new InProcessClient(
+  info.requireSecure("a link");
+  const { sessionId, address } = links.open(context.names.join("/"));
+  const client = new InProcessClient(
     parts,
-    asSession(sessionId, { address: visitor.address, presentedMs: parts.now() }),
+    asSession(sessionId, { address: info.address, presentedMs: parts.now() }),
   );
-  await read(parts, visit, inside, address, true).catch((error: unknown) => {
+  await read(parts, context, client, address, true).catch((error: unknown) => {
     if (!hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.PermissionDenied)) throw error;
     throw new VoltError(Code.PermissionDenied, "whoever made the link may no longer read this; ask for a new one");
   });
@@ -93,26 +93,26 @@ function pathOf(names: readonly string[]): string {
 
 async function read(
   parts: WebParts,
-  visit: PageRequest,
-  inside: InProcessClient,
+  context: PageRequest,
+  client: InProcessClient,
   address: FileAddress,
   asZip: boolean,
 ): Promise<void> {
-  const { request, response, query, signal } = visit;
-  const file = await describeFile(inside, address, signal);
+  const { request, response, query, signal } = context;
+  const file = await describeFile(client, address, signal);
   if (!file.isDirectory) {
     const type = shownTypes.test(file.mediaType) && !query.has("download") ? "inline" : "attachment";
-    return sendFile(visit, inside, address, file, headersFor(file.fileName, type));
+    return sendFile(context, client, address, file, headersFor(file.fileName, type));
   }
   if (asZip) {
     const headers = { ...headersFor(`${file.fileName}.zip`, "attachment"), "content-type": "application/zip" };
     if (!meetsConditions(response, headers)) return;
     const signing = { key: parts.derivedKeys.assertion, limits: parts.limits };
-    const zip = request.method === "HEAD" ? [] : await zipOf(inside, address, file.fileName, signing, signal);
+    const zip = request.method === "HEAD" ? [] : await zipOf(client, address, file.fileName, signing, signal);
     return writeAll(response, zip, 200, headers);
   }
   const entries = [];
-  for await (const page of inside.service(FolderAPI).listEntries({ ...address, depth: 1 }, { signal })) {
+  for await (const page of client.service(FolderAPI).listEntries({ ...address, depth: 1 }, { signal })) {
     for (const { fileName: name, isDirectory: folder, size, modified } of page.entries)
       entries.push({ name, folder, size: Number(size), modified: Number(modified) });
   }

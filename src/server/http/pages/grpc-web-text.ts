@@ -34,18 +34,18 @@ export async function* fromBase64(pieces: AsyncIterable<Uint8Array>): AsyncItera
         .replace(/[\r\n]/g, "");
     const wholeLength = text.length - (text.length % 4);
     rest = text.slice(wholeLength);
-    const runs = text.slice(0, wholeLength).split(/(?<==)(?!=)/);
-    if (wholeLength > 0) yield Buffer.concat(runs.map(decodeRun));
+    const chunks = text.slice(0, wholeLength).split(/(?<==)(?!=)/);
+    if (wholeLength > 0) yield Buffer.concat(chunks.map(decodeChunk));
   }
-  if (rest) yield decodeRun(rest);
+  if (rest) yield decodeChunk(rest);
 }
 
 /** Node.js would skip what is not base64. */
-function decodeRun(run: string): Buffer {
-  const isWhole = run.endsWith("=") ? run.length % 4 === 0 : run.length % 4 !== 1;
-  if (!isWhole || !base64.test(run))
+function decodeChunk(chunk: string): Buffer {
+  const isWhole = chunk.endsWith("=") ? chunk.length % 4 === 0 : chunk.length % 4 !== 1;
+  if (!isWhole || !base64.test(chunk))
     throw new ConnectError("the body of a grpc-web-text request must be base64", Code.InvalidArgument);
-  return Buffer.from(run, "base64");
+  return Buffer.from(chunk, "base64");
 }
 
 /** Each frame is padded, so that it can be read without the next. */

@@ -14,12 +14,12 @@ export async function serveMetrics(
   parts: WebParts,
   calls: CallCounts,
   openCalls: number,
-  { response, visitor, signal }: PageRequest,
+  { response, info, signal }: PageRequest,
 ): Promise<void> {
   if (!allows(response, "GET", "HEAD")) return;
-  const credentials = visitor.credentials();
-  const inside = visitor.isLocal && !credentials.token ? parts.asOwner() : new InProcessClient(parts, credentials);
-  const registry = present(await inside.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
+  const credentials = info.credentials();
+  const client = info.isLocal && !credentials.token ? parts.asOwner() : new InProcessClient(parts, credentials);
+  const registry = present(await client.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
   addCalls(registry, calls);
   await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
 }

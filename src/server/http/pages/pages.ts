@@ -18,21 +18,21 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
   const { nodeId, parameters, contact, asOwner } = parts;
   const reading = (serve: Page["serve"]): Page => ({
     isPublic: true,
-    serve: async (visit) => (allows(visit.response, "GET", "HEAD") ? serve(visit) : undefined),
+    serve: async (context) => (allows(context.response, "GET", "HEAD") ? serve(context) : undefined),
   });
   /** As the owner if the page is open to all, and otherwise as whoever asks. */
-  const insideFor = ({ visitor }: PageRequest, isOpen: boolean): InProcessClient =>
-    isOpen ? asOwner() : new InProcessClient(parts, visitor.credentials());
+  const clientFor = ({ info }: PageRequest, isOpen: boolean): InProcessClient =>
+    isOpen ? asOwner() : new InProcessClient(parts, info.credentials());
 
   async function discover({ response }: PageRequest): Promise<void> {
     if (!parameters.current.discoverable) throw new VoltError(Code.NotFound, "there is no such page");
     await sendJson(response, contact());
   }
 
-  async function relay(visit: PageRequest): Promise<void> {
+  async function relay(context: PageRequest): Promise<void> {
     const { hasRelay, relayOpen } = parameters.current;
     if (!hasRelay) throw new VoltError(Code.NotFound, "this node is not a relay");
-    const { endpoint } = await insideFor(visit, relayOpen).service(RelayAPI).getVoltEndpoint({});
+    const { endpoint } = await clientFor(context, relayOpen).service(RelayAPI).getVoltEndpoint({});
     const { id, address, http_address, ca_pem } = contact();
     const clients = endpoint.map((node) => ({
       id: node.id,
@@ -43,25 +43,25 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
       fingerprint: node.fingerprint,
       relay: { id, address, http_address, ca_pem },
     }));
-    await sendJson(visit.response, { clients });
+    await sendJson(context.response, { clients });
   }
 
-  async function didDocument(visit: PageRequest): Promise<void> {
-    const did = visit.names.join("/");
+  async function didDocument(context: PageRequest): Promise<void> {
+    const did = context.names.join("/");
     const { discoverable, enableDidRegistry } = parameters.current;
     const isOpen = did === nodeId ? discoverable : enableDidRegistry;
-    const { didDocument: json } = await insideFor(visit, isOpen).service(SsiAPI).resolveDID({ did });
-    await sendBody(visit.response, 200, Buffer.from(json), { "content-type": "application/json" });
+    const { didDocument: json } = await clientFor(context, isOpen).service(SsiAPI).resolveDID({ did });
+    await sendBody(context.response, 200, Buffer.from(json), { "content-type": "application/json" });
   }
 
   const calls = new CallCounts();
   parts.dispatcher.onServed = calls.note;
   let connect: ConnectProtocol | undefined;
   const methods: Page = {
-    async serve(visit) {
+    async serve(context) {
       const { ConnectProtocol } = await import("./connect.js");
       connect ??= new ConnectProtocol(parts);
-      await connect.serve(visit);
+      await connect.serve(context);
     },
   };
   const byName: Record<(typeof pageNames)[number], Page> = {
@@ -73,11 +73,11 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     }),
     relay: reading(relay),
     did: reading(didDocument),
-    metrics: { serve: async (visit) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), visit) },
+    metrics: { serve: async (context) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), context) },
     "": { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() },
     console: { serve: serveConsole },
-    files: { serve: async (visit) => (await import("./file-pages.js")).serveFiles(parts, visit) },
-    link: { serve: async (visit) => (await import("./file-pages.js")).serveLink(parts, links, visit) },
+    files: { serve: async (context) => (await import("./file-pages.js")).serveFiles(parts, context) },
+    link: { serve: async (context) => (await import("./file-pages.js")).serveLink(parts, links, context) },
   };
   const pages = new Map(Object.entries(byName));
   return (name) => pages.get(name) ?? (/^(tdx|voltmesh|grpc)\./.test(name) ? methods : undefined);

@@ -22,14 +22,14 @@ const isHidden = (name: string): boolean => name.startsWith(".") && name !== ".w
 
 /** Serves a folder as a web site, to anyone. */
 export function serveSite(
-  inside: InProcessClient,
+  client: InProcessClient,
   site: StaticSite,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  const over = new AbortController();
-  const { signal } = over;
-  response.setHeader("x-content-type-options", "nosniff").once("close", () => over.abort(callerGone));
+  const lifetime = new AbortController();
+  const { signal } = lifetime;
+  response.setHeader("x-content-type-options", "nosniff").once("close", () => lifetime.abort(callerGone));
   const addressOf = (names: readonly string[]): { resourceId: string; filePath: string } => ({
     resourceId: site.id,
     filePath: names.filter(Boolean).join("/"),
@@ -38,7 +38,7 @@ export function serveSite(
   async function find(names: readonly string[]): Promise<File | undefined> {
     if (names.some((name) => isHidden(name) || name.includes("/"))) return undefined;
     // The error's message would reveal details of the node's disk.
-    return describeFile(inside, addressOf(names), signal).catch((error: unknown) =>
+    return describeFile(client, addressOf(names), signal).catch((error: unknown) =>
       hasCode(error, Code.Unavailable) ? Promise.reject(error) : undefined,
     );
   }
@@ -48,7 +48,7 @@ export function serveSite(
       const file = await find(path);
       if (!file || !isPlainFile(file)) continue;
       const caching = site.cacheSeconds > 0 ? `public, max-age=${site.cacheSeconds}` : "no-cache";
-      await sendFile({ request, response, signal }, inside, addressOf(path), file, { "cache-control": caching });
+      await sendFile({ request, response, signal }, client, addressOf(path), file, { "cache-control": caching });
       return true;
     }
     return false;
@@ -56,7 +56,7 @@ export function serveSite(
 
   async function list(names: readonly string[]): Promise<void> {
     const items: string[] = [];
-    for await (const { entries } of inside
+    for await (const { entries } of client
       .service(FolderAPI)
       .listEntries({ ...addressOf(names), depth: 1 }, { signal })) {
       for (const { fileName, isDirectory } of entries.filter((entry) => !isHidden(entry.fileName))) {

@@ -18,14 +18,14 @@ const signatureName = "SHA256SUMS.sig";
  * what was sent, and the node's signature of that list.
  */
 export async function zipOf(
-  inside: InProcessClient,
+  client: InProcessClient,
   address: FileAddress,
   folderName: string,
   { key, limits }: { readonly key: KeyObject; readonly limits: Limits },
   signal: AbortSignal,
 ): Promise<Readable> {
   const entries: File[] = [];
-  for await (const page of inside.service(FolderAPI).listEntries(address, { signal })) {
+  for await (const page of client.service(FolderAPI).listEntries(address, { signal })) {
     if (entries.push(...page.entries) > limits.maxZipEntries)
       throw overLimit("the folder is too large for a zip", limits, "maxZipEntries", "use `voltmesh get -r`");
   }
@@ -55,7 +55,7 @@ export async function zipOf(
     // An id tells apart two files of one name.
     const source = entry.resourceId ? { resourceId: entry.resourceId } : { ...address, filePath: entry.filePath };
     async function* content(): AsyncIterable<Uint8Array> {
-      for await (const block of blocksOf(inside, source, entry, signal)) {
+      for await (const block of blocksOf(client, source, entry, signal)) {
         hash.update(block);
         yield block;
       }

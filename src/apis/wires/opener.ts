@@ -81,19 +81,19 @@ export class WireOpener {
 
   async #await(call: Call, address: WireAddress): Promise<ResourceRecord> {
     const { store, tree } = this.parts;
-    const wakeup = new Notifier(call.signal);
+    const notifier = new Notifier(call.signal);
     const listener = ({ id, name }: ResourceRecord): void => {
       const fits = address.name
         ? comparable(name) === comparable(address.name)
         : tree.find(store, address.wireId)?.id === id;
-      if (fits) wakeup.notify();
+      if (fits) notifier.notify();
     };
     this.#waiting.add(listener);
     try {
       for (;;) {
         const found = await this.#find(store, call, address);
         if (found) return found;
-        await wakeup.next();
+        await notifier.next();
       }
     } finally {
       this.#waiting.delete(listener);

@@ -11,7 +11,7 @@ export const isRelayed = ({ service }: ResourceRecord): boolean => service?.host
 /** Which services are online, and on which connection. Nothing of it is stored: it ends with the connection. */
 export class ServiceHosts {
   /** What SetServiceStatus said on each connection, by service. */
-  readonly #said = new WeakMap<ConnectedClient, Map<string, boolean>>();
+  readonly #declaredOnline = new WeakMap<ConnectedClient, Map<string, boolean>>();
 
   constructor(private readonly parts: ServiceParts) {
     parts.tree.onMessage((record, message) => this.#decorate(record, message));
@@ -32,21 +32,21 @@ export class ServiceHosts {
   set(record: ResourceRecord, chosen: ConnectedClient | undefined): void {
     const before = this.hostOf(record);
     for (const connection of this.parts.connections.of(String(record.service?.hostClientId))) {
-      this.#said.set(connection, (this.#said.get(connection) ?? new Map()).set(record.id, connection === chosen));
+      this.#declaredOnline.set(connection, (this.#declaredOnline.get(connection) ?? new Map()).set(record.id, connection === chosen));
     }
     if (before !== chosen) this.parts.tree.touch(record);
   }
 
   #serves(connection: ConnectedClient, record: ResourceRecord): boolean {
     const { onlineServices, acceptInvocation } = connection.hello;
-    return (this.#said.get(connection)?.get(record.id) ?? onlineServices) && (acceptInvocation || !isRelayed(record));
+    return (this.#declaredOnline.get(connection)?.get(record.id) ?? onlineServices) && (acceptInvocation || !isRelayed(record));
   }
 
   /** Tells subscribers of the services that came or went with a connection. */
   #announce(connection: ConnectedClient): void {
     const { store, tree, log } = this.parts;
     const principal = connection.call.caller?.principal;
-    if (!principal || (!connection.hello.onlineServices && !this.#said.has(connection))) return;
+    if (!principal || (!connection.hello.onlineServices && !this.#declaredOnline.has(connection))) return;
     const touchAll = async (): Promise<void> => {
       for await (const { record } of search(store, tree, [exactTerm("host", [principal])]))
         if (this.#serves(connection, record)) tree.touch(record);

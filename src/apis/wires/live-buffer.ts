@@ -41,12 +41,12 @@ export class LiveBuffer {
     else this.#stallTimer?.refresh();
   }
 
-  publish(run: Segment): void {
+  publish(segment: Segment): void {
     if (this.#backlogs.size === 0) return;
-    const bytes = costOf(run.items);
+    const bytes = costOf(segment.items);
     let anyKeepsUp = false;
     for (const backlog of this.#backlogs.keys()) {
-      backlog.push(run, bytes);
+      backlog.push(segment, bytes);
       anyKeepsUp ||= backlog.bytes < this.limits.wirePaceBytes;
       if (backlog.bytes > this.limits.maxWireBacklogBytes) {
         this.#drop(backlog, overLimit("the subscriber fell too far behind", this.limits, "maxWireBacklogBytes"));

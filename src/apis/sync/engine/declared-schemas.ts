@@ -31,7 +31,7 @@ export class DeclaredSchemas {
   }
 
   /** The first schema violation among the changes. `json` must already include them. */
-  breach(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
+  violation(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
     for (const [name, patch] of children) {
       const schema = this.schemas.get(name as string);
       const value = childOf(json, name);

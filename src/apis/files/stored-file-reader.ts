@@ -10,10 +10,10 @@ import { fileNameOf, referenceCounts } from "./content/records.js";
 import type { FileReader } from "./location.js";
 import { entryOf } from "./tree-entries.js";
 
-export interface ReadingParts {
+export interface ReaderParts {
   readonly store: Store;
   readonly contents: ContentStore;
-  readonly changes: ContentWatchers;
+  readonly watchers: ContentWatchers;
   readonly quotas: StorageQuotas;
 }
 
@@ -53,7 +53,7 @@ export class ContentWatchers {
 
 /** Call it in the same tick as the record was read. The reader keeps that content even if the resource changes. */
 export async function openStored(
-  { store, contents, changes, quotas }: ReadingParts,
+  { store, contents, watchers, quotas }: ReaderParts,
   record: ResourceRecord,
   path: string,
   { caller, signal }: Call,
@@ -72,7 +72,7 @@ export async function openStored(
       if (file) yield* contents.blocks(file, content, start, end);
     },
     sha256: async () => content.hash || undefined,
-    changed: () => changes.since(record, signal),
+    changed: () => watchers.since(record, signal),
     close: async () => file?.handle.close().finally(done),
   };
 }

@@ -47,10 +47,10 @@ class DocumentWorker {
     this.#worker = new Worker(require.resolve("#document-worker"), options);
     this.#worker.stdout.resume();
     this.#worker.on("message", ({ id, result, failure }: Answer) => {
-      const asker = this.#waiting.get(id);
+      const pending = this.#waiting.get(id);
       this.#waiting.delete(id);
-      if (failure) asker?.reject(errorOf(failure));
-      else asker?.resolve(result as never);
+      if (failure) pending?.reject(errorOf(failure));
+      else pending?.resolve(result as never);
     });
     this.#worker.on("error", (cause) => {
       const message = "the node's document thread failed, perhaps for lack of memory; try again";
@@ -99,7 +99,7 @@ const stopping = new VoltError(Code.Unavailable, "the node is stopping; try agai
 
 /** One thread for small documents and one for large, each started when it is needed. */
 export class WorkerPool {
-  readonly #threads = new Map<boolean, DocumentWorker>();
+  readonly #workers = new Map<boolean, DocumentWorker>();
   #closed = false;
 
   constructor(private readonly limits: Limits) {}
@@ -107,14 +107,14 @@ export class WorkerPool {
   /** An empty replica. */
   open(isLarge: boolean): RemoteReplica {
     if (this.#closed) throw stopping;
-    const running = this.#threads.get(isLarge);
+    const running = this.#workers.get(isLarge);
     const thread = running && !running.ended ? running : new DocumentWorker(this.limits);
-    this.#threads.set(isLarge, thread);
+    this.#workers.set(isLarge, thread);
     return thread.open();
   }
 
   async close(): Promise<void> {
     this.#closed = true;
-    await Promise.all([...this.#threads.values()].map((thread) => thread.close()));
+    await Promise.all([...this.#workers.values()].map((thread) => thread.close()));
   }
 }

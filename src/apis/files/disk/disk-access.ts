@@ -4,7 +4,7 @@ import { dirname, isAbsolute, relative, sep } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { Code, quote, systemCode, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
-import { OpenFolder, privateData } from "./folder.js";
+import { OpenFolder, privateData } from "./open-folder.js";
 import { type PrivateData, statOf } from "./private-data.js";
 
 /** A path below a linked or mirrored folder. */
@@ -16,7 +16,7 @@ export interface DiskAddress {
 }
 
 /** The deepest existing folder on an address's path. The caller closes `folder`. */
-export interface Reached {
+export interface ResolvedPath {
   readonly folder: OpenFolder;
   /** The path to `folder`, with symbolic links resolved. */
   readonly names: readonly string[];
@@ -53,11 +53,11 @@ export class DiskAccess {
   }
 
   /** Goes one name at a time, so that an entry that becomes a symbolic link meanwhile is refused and not followed. */
-  async reach({ root, names: wanted, followsLinks }: DiskAddress): Promise<Reached> {
+  async resolvePath({ root, names: wanted, followsLinks }: DiskAddress): Promise<ResolvedPath> {
     const open = [await this.openRoot(root)];
     const names: string[] = [];
     const rest: string[] = [...wanted];
-    const leave = async (): Promise<void> => {
+    const goUp = async (): Promise<void> => {
       if (names.pop() === undefined) throw leadsOut;
       await open.pop()?.close();
     };
@@ -68,7 +68,7 @@ export class DiskAccess {
         if (names.length + rest.length > this.limits.maxDiskDepth)
           throw overLimit("file_path is too deep", this.limits, "maxDiskDepth");
         const stats = name === undefined || name === ".." ? undefined : await folder.stat(name);
-        if (name === "..") await leave();
+        if (name === "..") await goUp();
         else if (name !== undefined && stats?.isDirectory()) {
           open.push(await folder.enter(name));
           names.push(name);
@@ -76,7 +76,7 @@ export class DiskAccess {
           if (++links > maxLinksFollowed)
             throw new VoltError(Code.FailedPrecondition, "file_path leads into a loop of symbolic links");
           const target = await readlink(folder.at(name));
-          while (isAbsolute(target) && names.length > 0) await leave();
+          while (isAbsolute(target) && names.length > 0) await goUp();
           const inside = isAbsolute(target) ? await belowRoot(open[0] as OpenFolder, target) : target;
           rest.splice(1, 0, ...inside.split(sep).filter((part) => part !== "" && part !== "."));
         } else {
@@ -92,11 +92,11 @@ export class DiskAccess {
 
   /** Removes an unfinished file, if its folder is still there. */
   async discard(address: DiskAddress, name: string): Promise<void> {
-    const reached = await this.reach(address).catch(() => undefined);
+    const resolved = await this.resolvePath(address).catch(() => undefined);
     try {
-      if (reached?.rest.length === 0) await rm(reached.folder.at(name), { force: true });
+      if (resolved?.rest.length === 0) await rm(resolved.folder.at(name), { force: true });
     } finally {
-      await reached?.folder.close();
+      await resolved?.folder.close();
     }
   }
 }
@@ -121,8 +121,8 @@ export function diskError(path: string): (error: unknown) => never {
 }
 
 async function belowRoot(root: OpenFolder, target: string): Promise<string> {
-  const ways = [root.path, await realpath(root.at())].map((path) => relative(path, target));
-  const inside = ways.find((way) => way.split(sep)[0] !== ".." && !isAbsolute(way));
+  const candidates = [root.path, await realpath(root.at())].map((path) => relative(path, target));
+  const inside = candidates.find((candidate) => candidate.split(sep)[0] !== ".." && !isAbsolute(candidate));
   if (inside === undefined) throw leadsOut;
   return inside;
 }

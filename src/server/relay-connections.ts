@@ -16,13 +16,13 @@ import { type Route, unary } from "../rpc/route.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { GrpcServer } from "./grpc/server.js";
 import type { PoolMembership } from "./pool.js";
-import type { NodeIdentity } from "./self.js";
+import type { NodeIdentity } from "./node-identity.js";
 
 interface Parts {
   readonly self: NodeIdentity;
   readonly hub: Hub;
   readonly grpc: GrpcServer;
-  readonly presence: ContactPublisher;
+  readonly contactPublisher: ContactPublisher;
   readonly membership: PoolMembership | undefined;
 }
 
@@ -41,7 +41,7 @@ export class RelayConnections {
 
   constructor(
     private readonly core: Core,
-    { self, hub, grpc, presence, membership }: Parts,
+    { self, hub, grpc, contactPublisher, membership }: Parts,
   ) {
     this.#membership = membership;
     const { store, tree, parameters, dispatcher, limits, log, now } = core;
@@ -75,7 +75,7 @@ export class RelayConnections {
       directory: hub.directory,
       parameters,
       caPem: self.caPem,
-      address: () => presence.address(),
+      address: () => contactPublisher.address(),
       elsewhere: membership && ((targetId) => membership.others.sightings(targetId)),
     });
   }
@@ -83,11 +83,11 @@ export class RelayConnections {
   /** The saved relays, and those that the flags give, whose addresses and codes win. */
   async settingsWith(via: readonly RelayAddress[]): Promise<UplinkSettings[]> {
     const all = new Map((await this.#saved.all()).map((settings) => [settings.relay.id, settings]));
-    for (const lead of via) {
-      const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === lead.id).flatMap(addressesOf));
-      const given = Object.fromEntries(Object.entries(lead).filter(([, value]) => value !== undefined));
-      const before: UplinkSettings = all.get(lead.id) ?? usualSettings(lead, nameOf(lead));
-      all.set(lead.id, { ...before, enabled: true, relay: { ...before.relay, ...given, address, addresses } });
+    for (const contact of via) {
+      const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === contact.id).flatMap(addressesOf));
+      const given = Object.fromEntries(Object.entries(contact).filter(([, value]) => value !== undefined));
+      const before: UplinkSettings = all.get(contact.id) ?? usualSettings(contact, nameOf(contact));
+      all.set(contact.id, { ...before, enabled: true, relay: { ...before.relay, ...given, address, addresses } });
     }
     return [...all.values()];
   }
@@ -113,7 +113,7 @@ export class RelayConnections {
 
       unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {
         if (!this.#membership) throw new VoltError(Code.FailedPrecondition, "this node is not a member of a pool");
-        return { nodes: await this.#membership.moving.drain(graceMs ?? usualGraceMs) };
+        return { nodes: await this.#membership.memberDrain.drain(graceMs ?? usualGraceMs) };
       }),
 
       unary(MeshAPI.method.examineUplinks, options, async () => {
@@ -131,19 +131,19 @@ export class RelayConnections {
 
   /** A revoked relay loses the sites, which it can read. It keeps the encrypted tunnels, so the owner is not cut off. */
   async #dialSiteUnlessRevoked(relayId: string, mayReachAll: boolean, address: string): Promise<Duplex> {
-    const visit = new AbortController();
-    this.core.authorization.hold(this.#jobOf(relayId), visit);
+    const lifetime = new AbortController();
+    this.core.authorization.hold(this.#jobOf(relayId), lifetime);
     try {
       const socket = await this.dialSite(relayId, mayReachAll, address);
-      onAbort(visit.signal, () => socket.destroy());
-      return socket.once("close", () => visit.abort());
+      onAbort(lifetime.signal, () => socket.destroy());
+      return socket.once("close", () => lifetime.abort());
     } catch (error) {
-      visit.abort();
+      lifetime.abort();
       throw error;
     }
   }
 }
 
-function nameOf(lead: RelayAddress & { display_name?: unknown }): string {
-  return typeof lead.display_name === "string" && lead.display_name ? lead.display_name : lead.address;
+function nameOf(contact: RelayAddress & { display_name?: unknown }): string {
+  return typeof contact.display_name === "string" && contact.display_name ? contact.display_name : contact.address;
 }

@@ -7,8 +7,8 @@ import type { ClientConfig, VoltContact } from "../client/config.js";
 import type { NodeAddresses } from "../core/auth/identity/join-routes.js";
 import type { Core } from "../core/core.js";
 import type { Hosts } from "./addresses.js";
-import { type OwnerCredentials, type OwnerSession, ownerCredentials, ownerName } from "./owner.js";
 import type { NodeIdentity } from "./node-identity.js";
+import { type OwnerCredentials, type OwnerSession, ownerCredentials, ownerName } from "./owner.js";
 
 export type NodeContact = VoltContact & Record<"address" | "http_address" | "display_name", string>;
 

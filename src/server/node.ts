@@ -24,12 +24,12 @@ import { makeDataFolder, openStore } from "./data-folder.js";
 import { openFeatures } from "./features.js";
 import { GrpcServer } from "./grpc/server.js";
 import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
-import { RelayConnections } from "./relay-connections.js";
+import { loadSelf, saveSelf, selfOfPool } from "./node-identity.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
 import { PeerDialer } from "./peer-dialer.js";
+import { RelayConnections } from "./relay-connections.js";
 import { nodeRoutes } from "./routes.js";
-import { loadSelf, saveSelf, selfOfPool } from "./node-identity.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
 import { siteNetworkOf } from "./site-network.js";
 import { openWeb } from "./web.js";
@@ -98,7 +98,14 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const nextInvokeId = await invokeIds(store);
   const asOwner = (): InProcessClient =>
     new InProcessClient(core, asSession(ownerSession.sessionId, { address: "", presentedMs: now() }));
-  const siteNetwork = siteNetworkOf(core, { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner });
+  const siteNetwork = siteNetworkOf(core, {
+    contactPublisher,
+    hub,
+    relayConnections,
+    membership,
+    nextInvokeId,
+    asOwner,
+  });
   dispatcher.add(coreRoutes(core, contactPublisher));
   const features = await openFeatures({
     ...core,
@@ -109,7 +116,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     siteNetwork,
     teardown,
   });
-  relayConnections.dialSite = (relayId, mayReachAll, address) => features.siteOrigins.dialFor(relayId, mayReachAll, address);
+  relayConnections.dialSite = (relayId, mayReachAll, address) =>
+    features.siteOrigins.dialFor(relayId, mayReachAll, address);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);

@@ -14,9 +14,9 @@ import type { Hub } from "../relay/hub/hub.js";
 import { PoolHub, type SiteVisit } from "../relay/hub/pool-hub.js";
 import { type Claim, PoolRoutes } from "../relay/hub/pool-routes.js";
 import type { ContactPublisher } from "./contact-publisher.js";
+import { nodeTable } from "./node-identity.js";
 import { type PoolKey, readPoolKey } from "./pool-key.js";
 import { division, isBookkeeping } from "./pool-tables.js";
-import { nodeTable } from "./node-identity.js";
 
 /** What joins a node's parts to its pool. */
 export class PoolMembership {

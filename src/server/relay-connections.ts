@@ -15,8 +15,8 @@ import { Uplinks } from "../relay/uplink/uplinks.js";
 import { type Route, unary } from "../rpc/route.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { GrpcServer } from "./grpc/server.js";
-import type { PoolMembership } from "./pool.js";
 import type { NodeIdentity } from "./node-identity.js";
+import type { PoolMembership } from "./pool.js";
 
 interface Parts {
   readonly self: NodeIdentity;

@@ -22,7 +22,10 @@ interface Parts {
 }
 
 /** What the node tells about itself, and what its owner can change. */
-export function nodeRoutes(core: Core, { settings, contactPublisher, keyFile, certPem, refresh, stop }: Parts): Route[] {
+export function nodeRoutes(
+  core: Core,
+  { settings, contactPublisher, keyFile, certPem, refresh, stop }: Parts,
+): Route[] {
   const { store, tree, parameters, dispatcher, audit, limits } = core;
   const startTime = BigInt(core.now());
 

@@ -9,8 +9,8 @@ import type { SiteVisit } from "../relay/hub/pool-hub.js";
 import { siteTunnel } from "../relay/site-tunnel.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { InProcessClient } from "./http/pages/in-process-client.js";
-import type { RelayConnections } from "./relay-connections.js";
 import type { PoolMembership } from "./pool.js";
+import type { RelayConnections } from "./relay-connections.js";
 
 interface Parts {
   readonly contactPublisher: ContactPublisher;
@@ -40,7 +40,8 @@ export function siteNetworkOf(
   return {
     dialSite,
     httpAddress: () => contactPublisher.httpAddress(),
-    isOwnHost: (host) => isIP(host) !== 0 || contactPublisher.goesBy(host) || new URL(contactPublisher.httpAddress()).hostname === host,
+    isOwnHost: (host) =>
+      isIP(host) !== 0 || contactPublisher.goesBy(host) || new URL(contactPublisher.httpAddress()).hostname === host,
     tunnelTo(targetId, address, visitorAddress) {
       const visit = { targetId, address, visitorAddress };
       return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);

@@ -23,7 +23,7 @@ export function openWeb(node: Collaborators, given: Parts): { routes: Route[]; s
   const web = { ...node, ...given };
   const links = new Links(web);
 
-  const siteFor: HttpParts["guestFor"] = (request, info) => {
+  const siteFor: HttpParts["siteFor"] = (request, info) => {
     const proxied = forwarders.proxyFor(request, info, info.namesTheNode ? "" : info.host || "?");
     return (
       proxied && {

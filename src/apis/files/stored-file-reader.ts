@@ -1,6 +1,6 @@
 import { untilAborted } from "../../base/async/abort.js";
 import { sha256 } from "../../base/crypto/keys.js";
-import type { StorageQuotas } from "../../core/quotas.js";
+import type { Core } from "../../core/core.js";
 import type { Content, ResourceRecord } from "../../core/resources/record.js";
 import type { Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
@@ -10,11 +10,9 @@ import { fileNameOf, referenceCounts } from "./content/records.js";
 import type { FileReader } from "./location.js";
 import { entryOf } from "./tree-entries.js";
 
-export interface ReaderParts {
-  readonly store: Store;
+export interface ReaderParts extends Pick<Core, "store" | "quotas"> {
   readonly contents: ContentStore;
   readonly watchers: ContentWatchers;
-  readonly quotas: StorageQuotas;
 }
 
 const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };

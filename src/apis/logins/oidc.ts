@@ -5,9 +5,9 @@ import { wildcardMatcher } from "../../base/names.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { fetcher, isSafeUrl, unreachable } from "./fetch.js";
-import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
 import { newIdentity, setGroups } from "./identities.js";
-import { type LoginParts, type VerifiedProof, personsLease, refusedLogin } from "./parts.js";
+import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
+import { type LoginParts, personsLease, refusedLogin, type VerifiedProof } from "./parts.js";
 import { LoginTickets } from "./tickets.js";
 import { type ClientAuthMethod, clientAuthMethods, methodsToTry, refusalIn } from "./token-endpoint.js";
 

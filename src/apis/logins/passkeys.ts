@@ -3,7 +3,7 @@ import type { AuthenticationResponseJSON, RegistrationResponseJSON } from "@simp
 import { invalid, messageOf, quote } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import type { ChangeUserRequest_NewPasskey, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { type LoginParts, type VerifiedProof, refusedLogin } from "./parts.js";
+import { type LoginParts, refusedLogin, type VerifiedProof } from "./parts.js";
 import { LoginTickets } from "./tickets.js";
 import { type Passkey, termsFor, type UserRecord, type Users } from "./users.js";
 

@@ -13,17 +13,17 @@ import { jsonTable, keyOf, type Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { CreateSecretIdRequest, LoginRequest_Role, Role, RoleSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
+import { groupIds, groupsOf, newIdentity, setGroups } from "./identities.js";
 import type { Issuers } from "./issuers.js";
 import type { KubernetesBinding } from "./kubernetes.js";
-import { groupIds, groupsOf, newIdentity, setGroups } from "./identities.js";
 import {
   checkCount,
   hourMs,
   type LoginParts,
   lifetimes,
   loginName,
-  type VerifiedProof,
   refusedLogin,
+  type VerifiedProof,
   wrongRole,
 } from "./parts.js";
 

@@ -1,6 +1,6 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { seal, unseal } from "../../base/crypto/sealed.js";
-import type { Limits } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { refusedLogin } from "./parts.js";
 
 /**
@@ -12,7 +12,7 @@ export class LoginTickets<T> {
   /** Expiry by id, in the order of use. */
   readonly #used = new Map<string, number>();
 
-  constructor(private readonly parts: { readonly limits: Limits; readonly now: () => number }) {}
+  constructor(private readonly parts: Pick<Core, "limits" | "now">) {}
 
   issue(content: T): string {
     const expiresMs = this.parts.now() + this.parts.limits.loginTicketMs;

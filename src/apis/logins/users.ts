@@ -8,7 +8,7 @@ import { sealedTable } from "../../core/store/sealed-table.js";
 import { jsonTable, type Reader, type Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { LoginRequest_Password, UserSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
-import { type LoginParts, type VerifiedProof, personsLease, refusedLogin } from "./parts.js";
+import { type LoginParts, personsLease, refusedLogin, type VerifiedProof } from "./parts.js";
 import { type PasswordHash, Passwords } from "./passwords.js";
 
 export interface Passkey {

@@ -86,9 +86,8 @@ export class Vault {
     return head;
   }
 
-  setOldest(tx: Transaction, id: string, head: Head, oldest: number): Head {
+  setOldest(tx: Transaction, id: string, head: Head, oldest: number): void {
     tx.put(heads, id, { ...head, oldest });
-    return { ...head, oldest };
   }
 
   #keyOf(id: string, { wrappedKey }: Head): Buffer {

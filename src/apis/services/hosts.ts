@@ -32,14 +32,20 @@ export class ServiceHosts {
   set(record: ResourceRecord, chosen: ConnectedClient | undefined): void {
     const before = this.hostOf(record);
     for (const connection of this.parts.connections.of(String(record.service?.hostClientId))) {
-      this.#declaredOnline.set(connection, (this.#declaredOnline.get(connection) ?? new Map()).set(record.id, connection === chosen));
+      this.#declaredOnline.set(
+        connection,
+        (this.#declaredOnline.get(connection) ?? new Map()).set(record.id, connection === chosen),
+      );
     }
     if (before !== chosen) this.parts.tree.touch(record);
   }
 
   #serves(connection: ConnectedClient, record: ResourceRecord): boolean {
     const { onlineServices, acceptInvocation } = connection.hello;
-    return (this.#declaredOnline.get(connection)?.get(record.id) ?? onlineServices) && (acceptInvocation || !isRelayed(record));
+    return (
+      (this.#declaredOnline.get(connection)?.get(record.id) ?? onlineServices) &&
+      (acceptInvocation || !isRelayed(record))
+    );
   }
 
   /** Tells subscribers of the services that came or went with a connection. */

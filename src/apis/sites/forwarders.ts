@@ -2,6 +2,7 @@ import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { Action } from "../../base/actions.js";
 import { joinAddress, splitAddress } from "../../base/address.js";
+import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
 import { isHostName } from "../../base/crypto/authority.js";
 import { isVoltDid } from "../../base/crypto/did.js";
@@ -24,7 +25,7 @@ const ownPaths =
 export class SiteForwarders {
   /** Makes the check for conflicts and the save atomic. */
   readonly #saves = new SerialQueue();
-  readonly #openByTarget = new Map<string, number>();
+  readonly #openByTarget = new KeyedCounter();
   #byDomain: Map<string, (Forwarder & Site)[]> | undefined;
 
   constructor(
@@ -142,18 +143,16 @@ export class SiteForwarders {
   async #dial(forwarder: Forwarder & Site, client: ProxyClient): Promise<Duplex> {
     const { targetId, address } = forwarder;
     const { limits } = this.parts;
-    const count = (step: number): void =>
-      void this.#openByTarget.set(targetId, (this.#openByTarget.get(targetId) ?? 0) + step);
-    if ((this.#openByTarget.get(targetId) ?? 0) >= limits.maxSiteRequests)
+    if (this.#openByTarget.of(targetId) >= limits.maxSiteRequests)
       throw overLimit("the site is busy", limits, "maxSiteRequests");
-    count(1);
+    const release = this.#openByTarget.add(targetId);
     try {
       const connection = targetId
         ? await this.parts.tunnelTo(targetId, address, client.address)
         : await this.origins.dial(forwarder, address);
-      return connection.once("close", () => count(-1));
+      return connection.once("close", release);
     } catch (error) {
-      count(-1);
+      release();
       throw error;
     }
   }

@@ -1,6 +1,6 @@
 import {
-  request as httpRequest,
   type ClientRequest,
+  request as httpRequest,
   type IncomingMessage,
   type InformationEvent,
   ServerResponse,

@@ -50,7 +50,7 @@ export class AwarenessStates {
     if (meta.size > states.size + maxAwarenessClients)
       for (const id of meta.keys()) if (!states.has(id)) meta.delete(id);
     if ((this.#clients.get(editor)?.size ?? 0) > maxAwarenessClients)
-      throw overLimit("the stream speaks for too many clients", this.limits, "maxAwarenessClients");
+      throw overLimit("the stream has too many awareness clients", this.limits, "maxAwarenessClients");
   }
 
   leave(editor: DocumentEditor): void {

@@ -1,10 +1,9 @@
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { documentKinds, holdsDocuments } from "../../base/kinds.js";
-import type { Limits } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
 import type { Content } from "../../core/resources/record.js";
-import type { Change, Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
+import type { Change } from "../../core/resources/tree.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
@@ -34,11 +33,8 @@ export interface BlobFiles {
   release(tx: Transaction, holderId: string, payer: string, content: Content): void;
 }
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
+interface Parts extends Pick<Core, "store" | "tree" | "limits"> {
   readonly documentEvents: DocumentEvents;
-  readonly limits: Limits;
 }
 
 /** The SHA-256 of no bytes. Every synapse has that blob, and none stores it. */
@@ -83,7 +79,7 @@ export class Blobs {
     size: bigint,
   ): Promise<Omit<BlobUpload, "commit"> & { finish(): Promise<void> }> {
     const { store, tree, documentEvents } = this.parts;
-    if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "is more than any disk holds");
+    if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "must be under 2^53");
     const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
     const upload = await this.files.receive(sender, owner, Number(size), (tx, content) => {
       const synapse = tree.get(tx, synapseId);

@@ -1,10 +1,9 @@
 import { collect } from "../../base/async/collect.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { isFlagSet } from "../../core/resources/attributes.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
-import type { Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
 import { keyOf, lastPart, scanInBatches, sortable, type Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
@@ -46,7 +45,7 @@ export class DocumentLog {
   readonly #key: string;
 
   constructor(
-    private readonly parts: { readonly store: Store; readonly tree: Tree; readonly limits: Limits },
+    private readonly parts: Pick<Core, "store" | "tree" | "limits">,
     readonly synapseId: string,
     readonly documentId: string,
     private readonly isCurrent: () => boolean,

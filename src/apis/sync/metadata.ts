@@ -35,7 +35,7 @@ export function checkMetadata(given: Metadata, limits: Limits): Metadata {
   if (blobHash && !isBlob(metadata)) throw invalid("blob_hash", 'is only for a document of type "blob"');
   if (blobHash) checkBlobHash(blobHash, "blob_hash");
   // Far beyond any clock, and with room to count on.
-  if (timeMs > 2 ** 52) throw invalid("metadata.time", "is no time");
+  if (timeMs > 2 ** 52) throw invalid("metadata.time", "is too far in the future");
   try {
     if (json) JSON.parse(json);
   } catch {

@@ -1,7 +1,6 @@
-import type { Logger } from "pino";
 import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, VoltError } from "../../base/errors.js";
-import type { Limits } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { AwarenessStates } from "./awareness.js";
 import type { DocumentEvents } from "./document-events.js";
 import type { DocumentLog } from "./document-log.js";
@@ -14,11 +13,9 @@ import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./miss
 import type { Metadata } from "./records.js";
 import { type Watcher, Watchers } from "./watchers.js";
 
-export interface DocumentParts {
+export interface DocumentParts extends Pick<Core, "limits" | "log"> {
   readonly workers: WorkerPool;
   readonly documentEvents: DocumentEvents;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
 interface Unsaved {
@@ -266,13 +263,9 @@ export class OpenDocument {
 }
 
 function sizeOf(edit: Edit): number {
-  return "update" in edit
-    ? edit.update.length
-    : "json" in edit
-      ? edit.json.length
-      : "state" in edit
-        ? edit.state.length
-        : 0;
+  if ("update" in edit) return edit.update.length;
+  if ("json" in edit) return edit.json.length;
+  return "state" in edit ? edit.state.length : 0;
 }
 
 function refuseInBlob({ edit, reject }: Unsaved): boolean {

@@ -1,7 +1,7 @@
 import { invalid } from "../../base/errors.js";
 import { documentKinds, holdsDocuments, Kind } from "../../base/kinds.js";
-import type { Change, Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
+import type { Core } from "../../core/core.js";
+import type { Change } from "../../core/resources/tree.js";
 import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
@@ -17,7 +17,7 @@ interface Entry {
 export class OpenDocuments {
   readonly #entries = new Map<string, Entry>();
 
-  constructor(private readonly parts: DocumentParts & { readonly store: Store; readonly tree: Tree }) {
+  constructor(private readonly parts: DocumentParts & Pick<Core, "store" | "tree">) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
   }
 
@@ -64,7 +64,8 @@ export class OpenDocuments {
     }
     await deleteDocuments(tx, before.id);
     tx.afterCommit(() => {
-      for (const [key, entry] of this.#entries) if (entry.document.log.synapseId === before.id) this.#unload(key, entry);
+      for (const [key, entry] of this.#entries)
+        if (entry.document.log.synapseId === before.id) this.#unload(key, entry);
     });
   }
 }

@@ -106,7 +106,8 @@ export class SyncStream {
     this.#gap = missing;
     if (this.#gapTimer || this.call.signal.aborted) return;
     const check = async (): Promise<void> => {
-      if (await this.document.inspect((replica) => replica.ask("lacks", missing))) throw new MissingUpdateError(missing);
+      if (await this.document.inspect((replica) => replica.ask("lacks", missing)))
+        throw new MissingUpdateError(missing);
       this.#gapTimer = undefined;
       if (this.#gap && this.#gap !== missing) this.#expect(this.#gap);
     };

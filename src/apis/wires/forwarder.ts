@@ -146,7 +146,8 @@ export class WireForwarder implements JobRunner {
     if (sequence === 0) return this.record.start;
     const { next, firstMs } = logs.stateOf(store, this.record);
     const [segment] = await logs.read(this.record, sequence, 1);
-    const isKnown = segment?.first === sequence ? segment.timeMs === timeMs : sequence < next && (!segment || firstMs >= timeMs);
+    const isKnown =
+      segment?.first === sequence ? segment.timeMs === timeMs : sequence < next && (!segment || firstMs >= timeMs);
     if (isKnown) return sequence + 1;
     log.warn(
       { wireId: this.record.wireId },
@@ -188,7 +189,12 @@ export class WireForwarder implements JobRunner {
         const sequence = segment.first + offset;
         if (latest && (latest.get(this.#keyOf(item)) ?? sequence) !== sequence) continue;
         const { payload, key, producedMs } = item;
-        messages.push({ payload, key, produced: BigInt(producedMs || segment.timeMs), sourceSequence: BigInt(sequence) });
+        messages.push({
+          payload,
+          key,
+          produced: BigInt(producedMs || segment.timeMs),
+          sourceSequence: BigInt(sequence),
+        });
       }
       if (messages.length === 0 || segments[index + 1]?.via.join() === segment.via.join()) continue;
       yield { messages, mark: `${endOf(segment) - 1}@${segment.timeMs}`, via: [...segment.via, this.record.logId] };

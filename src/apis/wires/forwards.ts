@@ -13,7 +13,7 @@ import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { WireForwarder, type ForwardRecord, forwardRecords, jobOf } from "./forwarder.js";
+import { type ForwardRecord, forwardRecords, jobOf, WireForwarder } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 

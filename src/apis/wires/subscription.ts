@@ -81,7 +81,8 @@ export class Subscription {
   }
 
   #onSegment(segment: Segment): void {
-    if (segment.first > this.#next) this.call.abort(lost(`retention has removed ${segment.first - this.#next} messages`));
+    if (segment.first > this.#next)
+      this.call.abort(lost(`retention has removed ${segment.first - this.#next} messages`));
     if (segment.first > 0) this.#next = endOf(segment);
     const behind = this.#behind;
     if (!behind || behind.lacks || this.#stopped) return;

@@ -111,7 +111,8 @@ export class GrpcServer {
     watchLiveness(session, session.socket, this.limits.keepaliveMs, () => session.destroy());
     const connection = new ClientConnection(session, tunnel);
     connection.unauthenticated = new UnauthenticatedConnection(session, incoming, this.limits);
-    if (connection.certificate && this.dispatcher.knows(this.#credentialsOf(connection, undefined))) connection.markAuthenticated();
+    if (connection.certificate && this.dispatcher.knows(this.#credentialsOf(connection, undefined)))
+      connection.markAuthenticated();
     const resets = new ResetCounter(session);
     session.on("stream", (stream, headers) => {
       resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);

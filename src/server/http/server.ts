@@ -3,12 +3,11 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import { createServer as createSecureServer } from "node:https";
 import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
-import type { Logger } from "pino";
 import type { WebSocketServer } from "ws";
 import { joinAddress } from "../../base/address.js";
 import { Code, callerGone, invalid, messageOf, toVoltError, VoltError } from "../../base/errors.js";
-import type { Limits } from "../../base/limits.js";
 import { isLoopback } from "../../base/networks.js";
+import type { Core } from "../../core/core.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
 import type { TunnelTarget } from "../../rpc/tunnel/target.js";
@@ -43,15 +42,13 @@ export interface SiteHandler {
   upgrade(socket: Duplex, head: Buffer): void;
 }
 
-export interface HttpParts {
+export interface HttpParts extends Pick<Core, "limits" | "log"> {
   readonly policy: RequestPolicy;
   /** By the first name of the path. */
   pageAt(name: string): Page | undefined;
   siteFor(request: IncomingMessage, info: RequestInfo): SiteHandler | undefined;
   readonly target: TunnelTarget;
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
 const noSuchPage = new VoltError(Code.NotFound, "there is no such page");

@@ -1,15 +1,13 @@
 import { createHash, type Hash, randomBytes } from "node:crypto";
 import { dirname } from "node:path";
 import { LRUCache } from "lru-cache";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, hasCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
+import type { Core } from "../../../core/core.js";
 import type { Content, ResourceRecord } from "../../../core/resources/record.js";
-import type { Tree } from "../../../core/resources/tree.js";
-import type { Store } from "../../../core/store/store.js";
 import { keyOf, lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { Appender } from "../location.js";
@@ -17,11 +15,8 @@ import type { ContentStore } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
 import { appendFiles, holders, referenceCounts } from "./records.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
+interface Parts extends Pick<Core, "store" | "tree" | "log"> {
   readonly contents: ContentStore;
-  readonly log: Logger;
 }
 
 export interface AppendCaller {
@@ -92,7 +87,12 @@ export class Appends {
   }
 
   /** `releaseLock` runs when the appender closes, or if it does not open. */
-  async #open(resourceId: string, truncate: boolean, caller: AppendCaller, releaseLock: () => void): Promise<StoredAppender> {
+  async #open(
+    resourceId: string,
+    truncate: boolean,
+    caller: AppendCaller,
+    releaseLock: () => void,
+  ): Promise<StoredAppender> {
     const { store, tree, contents } = this.parts;
     // After a failed commit, only another write shows the file's committed length.
     await store

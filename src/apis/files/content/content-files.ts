@@ -4,12 +4,20 @@ import { dirname, join } from "node:path";
 import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
+import { KeyedCounter } from "../../../base/async/keyed-counter.js";
 import { systemCode } from "../../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
 import type { Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import type { Transaction } from "../../../core/store/transaction.js";
-import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, sweepCandidates } from "./records.js";
+import {
+  appendFiles,
+  fileNameOf,
+  type HolderChange,
+  indexContent,
+  referenceCounts,
+  sweepCandidates,
+} from "./records.js";
 
 const sweepBatchSize = 64;
 
@@ -21,7 +29,7 @@ export function contentPath(directory: string, name: string): string {
 export class ContentFiles {
   readonly sweep: CoalescingTask;
   /** Files that are being renamed or opened, which the sweep must skip. "" stands for all files. */
-  readonly #pins = new Map<string, number>();
+  readonly #pins = new KeyedCounter();
   /** Subfolders whose own entries are known to be on disk. */
   readonly #durableFolders = new Set<string>();
 
@@ -30,11 +38,7 @@ export class ContentFiles {
     private readonly store: Store,
     log: Logger,
   ) {
-    this.sweep = new CoalescingTask(
-      (signal) => this.#sweepUnused(signal),
-      log,
-      "unused content could not be removed",
-    );
+    this.sweep = new CoalescingTask((signal) => this.#sweepUnused(signal), log, "unused content could not be removed");
   }
 
   static async open(directory: string, store: Store, tree: Tree, log: Logger): Promise<ContentFiles> {
@@ -57,12 +61,10 @@ export class ContentFiles {
 
   /** Protects a file from the sweep until the returned function is called. */
   pin(name: string): () => void {
-    this.#pins.set(name, (this.#pins.get(name) ?? 0) + 1);
+    const release = this.#pins.add(name);
     return () => {
-      const left = (this.#pins.get(name) ?? 1) - 1;
-      if (left > 0) this.#pins.set(name, left);
-      else this.#pins.delete(name);
-      if (left === 0) this.sweep.startIf(() => this.store.get(sweepCandidates, name) !== undefined);
+      release();
+      if (this.#pins.of(name) === 0) this.sweep.startIf(() => this.store.get(sweepCandidates, name) !== undefined);
     };
   }
 
@@ -131,7 +133,7 @@ export class ContentFiles {
   }
 
   async #discardIfUnused(tx: Transaction, name: string, discarded: string[]): Promise<void> {
-    if (this.#pins.has(name) || this.#pins.has("")) return;
+    if (this.#pins.of(name) > 0 || this.#pins.of("") > 0) return;
     // This commit may still fail, so a reference counts until its removal is on disk.
     const stored = this.store.get(referenceCounts, name);
     const pending = tx.get(referenceCounts, name);

@@ -4,10 +4,8 @@ import { dirname } from "node:path";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, systemCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
-import type { Limits } from "../../../base/limits.js";
-import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { blockSizer } from "../../../rpc/block-size.js";
@@ -16,11 +14,7 @@ import { ContentWriter } from "./content-writer.js";
 import { appendFiles, encryptedMark, expectedHashOf, fileNameOf } from "./records.js";
 import { StoredFile } from "./stored-file.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly parameters: Parameters;
-  readonly limits: Limits;
-}
+interface Parts extends Pick<Core, "store" | "parameters" | "limits"> {}
 
 /** Content in a temporary file, before it is renamed to its hash. */
 export interface Staged {

@@ -1,23 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
-import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import { lastPart } from "../../../core/store/table.js";
 import type { Appends } from "./appends.js";
 import type { ContentStore } from "./content-store.js";
 import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts } from "./records.js";
 import type { Uploads } from "./uploads.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly parameters: Parameters;
+interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
   readonly contents: ContentStore;
   readonly appends: Appends;
   readonly uploads: Uploads;
-  readonly log: Logger;
 }
 
 const busyMs = 1000;
@@ -33,11 +28,7 @@ export class EncryptionConverter {
   #switches = 0;
 
   constructor(private readonly parts: Parts) {
-    this.#task = new CoalescingTask(
-      (signal) => this.#pass(signal),
-      parts.log,
-      "stored content could not be encrypted",
-    );
+    this.#task = new CoalescingTask((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
     parts.parameters.onSave((tx, { encryptFileStore }) => {
       if (encryptFileStore === undefined) return;
       this.#switches++;

@@ -1,15 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { constants, open, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { sha256 } from "../../../base/crypto/keys.js";
 import { Code, VoltError } from "../../../base/errors.js";
 import { makeDirectory } from "../../../base/fs/disk.js";
-import type { Limits } from "../../../base/limits.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Call } from "../../../rpc/route.js";
 import type { DiskAccess, DiskAddress } from "../disk/disk-access.js";
@@ -19,13 +17,10 @@ import { ContentWriter } from "./content-writer.js";
 import type { Charge, Reservations } from "./reservations.js";
 import { StoredFile } from "./stored-file.js";
 
-interface Parts {
-  readonly store: Store;
+interface Parts extends Pick<Core, "store" | "limits" | "log"> {
   readonly contents: ContentStore;
   readonly disks: DiskAccess;
   readonly reservations: Reservations;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
 /** An unfinished upload's file, recorded so that after a restart it can be resumed, or removed from a linked folder. */
@@ -196,7 +191,10 @@ export class Uploads {
   }
 
   /** The record of an earlier try at the same content, or a new record, which is committed before its file is made. */
-  async #claim(key: string, wanted: Pick<PartialUpload, "principal" | "payer" | "hash" | "disk">): Promise<PartialUpload> {
+  async #claim(
+    key: string,
+    wanted: Pick<PartialUpload, "principal" | "payer" | "hash" | "disk">,
+  ): Promise<PartialUpload> {
     const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);

@@ -20,10 +20,10 @@ import type {
   Upload,
   UploadPlan,
 } from "../location.js";
-import { diskAppender } from "./disk-appender.js";
-import { diskEntry, entriesOnDisk } from "./disk-listing.js";
-import { DiskFileReader } from "./disk-file-reader.js";
 import { type DiskAccess, type DiskAddress, diskError, type ResolvedPath } from "./disk-access.js";
+import { diskAppender } from "./disk-appender.js";
+import { DiskFileReader } from "./disk-file-reader.js";
+import { diskEntry, entriesOnDisk } from "./disk-listing.js";
 import { isSameEntry, notAFile, type OpenFolder } from "./open-folder.js";
 
 export interface DiskParts {

@@ -4,7 +4,7 @@ import { Action } from "../../../base/actions.js";
 import { untilAborted } from "../../../base/async/abort.js";
 import { invalid, quote } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
-import type { Audit } from "../../../core/audit/audit.js";
+import type { Core } from "../../../core/core.js";
 import type { ResourceParts } from "../../../core/resources/routes.js";
 import {
   type SaveResourceRequest,
@@ -15,12 +15,9 @@ import { type Call, type Route, unary } from "../../../rpc/route.js";
 import { type DiskAccess, diskError } from "./disk-access.js";
 import type { FolderMirrors } from "./mirrors.js";
 
-interface Parts extends ResourceParts {
+interface Parts extends ResourceParts, Pick<Core, "audit" | "changed"> {
   readonly disks: DiskAccess;
   readonly mirrors: FolderMirrors;
-  readonly audit: Audit;
-  /** Runs after each commit that may have taken access away. */
-  readonly changed: () => void;
 }
 
 /** Refuses a path that a resource may not be tied to. */

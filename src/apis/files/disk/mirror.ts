@@ -1,29 +1,23 @@
 import { randomUUID } from "node:crypto";
 import type { BigIntStats } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import type { Logger } from "pino";
 import { collect } from "../../../base/async/collect.js";
 import { SerialQueue } from "../../../base/async/serial-queue.js";
 import { messageOf, toVoltError } from "../../../base/errors.js";
 import { FolderWatchers } from "../../../base/fs/folder-watchers.js";
 import { Kind } from "../../../base/kinds.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
+import type { Core } from "../../../core/core.js";
 import type { ResourceRecord } from "../../../core/resources/record.js";
-import type { Tree } from "../../../core/resources/tree.js";
-import type { Store } from "../../../core/store/store.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { withExtensionKind } from "../describe.js";
 import { isFolder, mirrorOf } from "../tree-entries.js";
-import { diskEntry, linkTargetOf } from "./disk-listing.js";
 import type { DiskAccess } from "./disk-access.js";
+import { diskEntry, linkTargetOf } from "./disk-listing.js";
 import type { OpenFolder } from "./open-folder.js";
 
-export interface MirrorParts {
-  readonly store: Store;
-  readonly tree: Tree;
+export interface MirrorParts extends Pick<Core, "store" | "tree" | "limits" | "log"> {
   readonly disks: DiskAccess;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
 type Seen = Pick<ResourceRecord, "stat"> & { readonly mirrored: NonNullable<ResourceRecord["mirrored"]> };
@@ -78,7 +72,11 @@ export class FolderMirror {
       const mirror = record && mirrorOf(store, tree, record);
       if (mirror?.root.id !== this.rootId) return;
       try {
-        const { folder, rest } = await disks.resolvePath({ root: mirror.diskPath, names: mirror.names, followsLinks: false });
+        const { folder, rest } = await disks.resolvePath({
+          root: mirror.diskPath,
+          names: mirror.names,
+          followsLinks: false,
+        });
         // If the folder has gone, its parent's watcher reports that.
         await (rest.length > 0 ? Promise.resolve() : this.#scan(folderId, folder, mirror.names.length, names)).finally(
           () => folder.close(),

@@ -41,8 +41,8 @@ export function eventsAround(
     } finally {
       spent.ms = performance.now() - startMs;
       for (const sum of [total, costs[index] ?? total]) {
-        sum.ms = sum.ms + spent.ms;
-        sum.bytes = sum.bytes + spent.bytes;
+        sum.ms += spent.ms;
+        sum.bytes += spent.bytes;
       }
     }
   }

@@ -61,7 +61,7 @@ export class ReplicationSender {
     if (!store.get(catalog, keyOf(this.synapseId, documentId))) return;
     this.#vectorBytes += stateVector.length - (this.#differences.get(documentId)?.length ?? 0);
     if (this.#vectorBytes > limits.maxDocumentBacklogBytes)
-      throw overLimit("the other node asks for more than it takes", limits, "maxDocumentBacklogBytes");
+      throw overLimit("the other node has too many unanswered requests", limits, "maxDocumentBacklogBytes");
     this.#differences.set(documentId, stateVector);
     this.#notifier.notify();
   }
@@ -122,7 +122,7 @@ export class ReplicationSender {
   #enqueue(list: Set<string>, item: string): void {
     const { limits } = this.parts;
     if (list.add(item).size > limits.maxReplicationWants)
-      throw overLimit("the other node asks for more than it takes", limits, "maxReplicationWants");
+      throw overLimit("the other node has too many unanswered requests", limits, "maxReplicationWants");
     this.#notifier.notify();
   }
 

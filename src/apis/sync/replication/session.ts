@@ -9,7 +9,7 @@ import type {
   ReplicationStep,
 } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import { ChunkJoiner } from "../../../rpc/chunks.js";
-import { type Blobs, checkBlobHash, type BlobSender } from "../blobs.js";
+import { type BlobSender, type Blobs, checkBlobHash } from "../blobs.js";
 import { metadataIn, supersedes } from "../metadata.js";
 import { MissingUpdateError } from "../missing-update.js";
 import type { OpenDocument } from "../open-document.js";
@@ -151,7 +151,7 @@ export class ReplicationSession {
   #await(list: Set<string>, item: string, ask: () => void): void {
     const { limits } = this.parts;
     if (list.add(item).size > limits.maxReplicationWants)
-      throw overLimit("the other node offers more than it sends", limits, "maxReplicationWants");
+      throw overLimit("the other node has too many undelivered offers", limits, "maxReplicationWants");
     ask();
   }
 

@@ -141,7 +141,7 @@ export class Consumer {
     const stored = tx.get(consumerRecords, this.key);
     const writer = this.#id;
     if (stored?.writer !== writer && (!stored !== !this.base || stored?.writer !== this.base?.writer))
-      throw new VoltError(Code.Unavailable, "the consumer was changed by way of another member of the pool; try again");
+      throw new VoltError(Code.Unavailable, "the consumer was changed through another member of the pool; try again");
     tx.put(consumerRecords, this.key, { ...this.record, writer });
     tx.afterCommit(() => {
       this.base = { writer };

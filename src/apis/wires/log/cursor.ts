@@ -39,7 +39,9 @@ export class Cursor {
     );
     const taken = this.#ahead.filter((segment) => segment.first < stop).map((segment) => within(segment, start, stop));
     this.position = taken.length > 0 ? endOf(taken.at(-1) as Segment) : start;
-    this.#ahead = this.#ahead.filter((segment) => endOf(segment) > this.position).map((segment) => within(segment, this.position));
+    this.#ahead = this.#ahead
+      .filter((segment) => endOf(segment) > this.position)
+      .map((segment) => within(segment, this.position));
     return { missed: start - from, segments: taken };
   }
 }

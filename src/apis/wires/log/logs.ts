@@ -2,22 +2,27 @@ import { randomUUID } from "node:crypto";
 import { Code, invalid, VoltError } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
 import { messageOverheadBytes } from "../../../base/limits.js";
-import type { StorageQuotas } from "../../../core/quotas.js";
-import type { Change, Tree } from "../../../core/resources/tree.js";
-import type { Store } from "../../../core/store/store.js";
+import type { Core } from "../../../core/core.js";
+import type { Change } from "../../../core/resources/tree.js";
 import { keyOf, lastPart, type Reader, sortable } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { WirePlace } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import type { WireFeeds } from "../feeds.js";
 import { isWire, settingsOf } from "../settings.js";
-import { ageingWires, deletedLogs, type LogState, logStates, segmentKey, segments, segmentTimes, timeKey } from "./records.js";
+import {
+  ageingWires,
+  deletedLogs,
+  type LogState,
+  logStates,
+  segmentKey,
+  segments,
+  segmentTimes,
+  timeKey,
+} from "./records.js";
 import { bytesOf, costOf, endOf, type Item, type Origin, type Segment, within } from "./segment.js";
 
-export interface LogParts {
-  readonly store: Store;
-  readonly tree: Tree;
+export interface LogParts extends Pick<Core, "store" | "tree" | "quotas"> {
   readonly feeds: WireFeeds;
-  readonly quotas: StorageQuotas;
 }
 
 /** Identifies a persistent wire's log. A wire that is recreated under the same id has another log. */
@@ -167,7 +172,8 @@ export class WireLogs {
     if (kind === "after") {
       const sequence = Number(value.sequence);
       const [segment] = sequence >= first ? await this.read(log, sequence, 1) : [];
-      if (sequence < next && (segment?.first !== sequence || segment.timeMs === Number(value.time))) return sequence + 1;
+      if (sequence < next && (segment?.first !== sequence || segment.timeMs === Number(value.time)))
+        return sequence + 1;
       throw new VoltError(Code.OutOfRange, `the wire has no message ${sequence} of that time: ${reset}`);
     }
     if (kind !== "sequence") return kind === "end" ? next : first;

@@ -1,23 +1,16 @@
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, hasCode } from "../../../base/errors.js";
-import type { Limits } from "../../../base/limits.js";
-import type { Tree } from "../../../core/resources/tree.js";
-import type { Store } from "../../../core/store/store.js";
+import type { Core } from "../../../core/core.js";
 import { keyOf, type Table } from "../../../core/store/table.js";
 import { settingsOf } from "../settings.js";
 import type { LogRef, WireLogs } from "./logs.js";
 import { ageingWires, deletedLogs, segmentKey, segments, segmentTimes, timeKey } from "./records.js";
 import { bytesOf, endOf } from "./segment.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
+interface Parts extends Pick<Core, "store" | "tree" | "limits" | "log"> {
   readonly logs: WireLogs;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
 /** Keeps other writers from waiting long. */

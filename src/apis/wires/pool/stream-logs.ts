@@ -3,10 +3,11 @@ import { onAbort, untilAborted } from "../../../base/async/abort.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedCounter } from "../../../base/async/keyed-counter.js";
 import { Code, VoltError } from "../../../base/errors.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
 import { Ledger } from "../../../core/cluster/ledger.js";
 import type { Pool } from "../../../core/cluster/pool.js";
 import { NatsStream } from "../../../core/cluster/stream.js";
+import type { Core } from "../../../core/core.js";
 import { type Change, resources } from "../../../core/resources/tree.js";
 import { jsonTable, keyOf, type Reader } from "../../../core/store/table.js";
 import { Transaction } from "../../../core/store/transaction.js";
@@ -17,10 +18,7 @@ import { isWire, settingsOf } from "../settings.js";
 import { decodeBody, type Head } from "./entries.js";
 import { messagesLost, StreamLog } from "./stream-log.js";
 
-interface Parts extends LogParts {
-  readonly ownerId: string;
-  readonly limits: Limits;
-}
+interface Parts extends LogParts, Pick<Core, "ownerId" | "limits"> {}
 
 interface Opened {
   readonly log: StreamLog;
@@ -157,7 +155,10 @@ export class StreamLogs extends WireLogs {
     if (spaceOf(after) > spaceOf(before)) quotas.charge(new Transaction(store), owner, spaceOf(after));
   }
 
-  async #entryFrom(opened: Opened, from: number): Promise<{ sequence: number; segments: readonly Segment[] } | undefined> {
+  async #entryFrom(
+    opened: Opened,
+    from: number,
+  ): Promise<{ sequence: number; segments: readonly Segment[] } | undefined> {
     const keyAt = (sequence: number): string => `${opened.log.log.logId} ${sequence}`;
     const cached = this.#segments.get(keyAt(from));
     if (cached) return { sequence: from, segments: cached };

@@ -14,9 +14,9 @@ import {
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import { Code, toVoltError, VoltError } from "../../../base/errors.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
+import type { Core } from "../../../core/core.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
-import type { Dispatcher } from "../../../rpc/dispatcher.js";
 import { messagesOf } from "../../../rpc/exchange.js";
 import { methodPath, type Route } from "../../../rpc/route.js";
 import { type OpenCall, streamOf } from "../../../rpc/service-client.js";
@@ -32,7 +32,7 @@ export class ConnectProtocol {
   readonly #routes: Map<string, Route>;
   readonly #handlers = new Map<string, UniversalHandler>();
 
-  constructor(private readonly parts: { readonly dispatcher: Dispatcher; readonly limits: Limits }) {
+  constructor(private readonly parts: Pick<Core, "dispatcher" | "limits">) {
     this.#routes = new Map(parts.dispatcher.routes.map((route) => [methodPath(route.method), route]));
   }
 
@@ -106,13 +106,11 @@ async function* call(
     for await (const request of requests) {
       stream.post(request);
       // Why the call has ended is among its responses.
-      if (
-        !(await stream.ready().then(
-          () => true,
-          () => false,
-        ))
-      )
+      try {
+        await stream.ready();
+      } catch {
         return;
+      }
     }
     stream.end();
   }

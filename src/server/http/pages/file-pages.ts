@@ -75,10 +75,7 @@ export async function serveLink(parts: WebParts, links: Links, context: PageRequ
   if (!allows(response, "GET", "HEAD")) return;
   info.requireSecure("a link");
   const { sessionId, address } = links.open(context.names.join("/"));
-  const client = new InProcessClient(
-    parts,
-    asSession(sessionId, { address: info.address, presentedMs: parts.now() }),
-  );
+  const client = new InProcessClient(parts, asSession(sessionId, { address: info.address, presentedMs: parts.now() }));
   await read(parts, context, client, address, true).catch((error: unknown) => {
     if (!hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.PermissionDenied)) throw error;
     throw new VoltError(Code.PermissionDenied, "whoever made the link may no longer read this; ask for a new one");

@@ -1,6 +1,5 @@
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
-import type { Limits } from "../../../base/limits.js";
-import type { Dispatcher } from "../../../rpc/dispatcher.js";
+import type { Core } from "../../../core/core.js";
 import type { Credentials } from "../../../rpc/exchange.js";
 import { callLocally } from "../../../rpc/local-call.js";
 import { type OpenCall, type ServiceClient, serviceClient } from "../../../rpc/service-client.js";
@@ -8,7 +7,7 @@ import { type OpenCall, type ServiceClient, serviceClient } from "../../../rpc/s
 /** The node's API as one caller sees it. Pages do all through this, so they can show nothing that a call could not. */
 export class InProcessClient {
   constructor(
-    private readonly parts: { readonly dispatcher: Dispatcher; readonly limits: Limits },
+    private readonly parts: Pick<Core, "dispatcher" | "limits">,
     private readonly credentials: Credentials,
   ) {}
 

@@ -68,12 +68,13 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     discover: reading(discover),
     healthz: reading(({ response }) => {
       const { status } = parts.readiness;
-      if (status === "serving") return sendJson(response, { status });
-      return sendBody(response, 503, Buffer.from(JSON.stringify({ status })), { "content-type": "application/json" });
+      return sendJson(response, { status }, status === "serving" ? 200 : 503);
     }),
     relay: reading(relay),
     did: reading(didDocument),
-    metrics: { serve: async (context) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), context) },
+    metrics: {
+      serve: async (context) => (await import("./metrics.js")).serveMetrics(parts, calls, openCalls(), context),
+    },
     "": { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() },
     console: { serve: serveConsole },
     files: { serve: async (context) => (await import("./file-pages.js")).serveFiles(parts, context) },

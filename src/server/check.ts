@@ -21,10 +21,10 @@ import { Store } from "../core/store/store.js";
 import { finishRepair, migrations, openStore } from "./data-folder.js";
 import { features } from "./features.js";
 import { KeyFile } from "./key-file.js";
-import { nodeTable, requireNoMember } from "./self.js";
+import { nodeTable, requireNoMember } from "./node-identity.js";
 
 export interface CheckOptions {
-  /** Mend what can be mended. */
+  /** Repair what can be repaired. */
   readonly repair?: boolean | undefined;
   /** Asked for if the node's key has one. */
   readonly passphrase?: (() => Promise<string>) | undefined;
@@ -41,7 +41,7 @@ export interface CheckReport {
 
 const limits = { ...defaultLimits, startCheckBytes: Number.POSITIVE_INFINITY };
 const log = pino({ enabled: false });
-/** A mend can show the next fault: a record is dropped, its children get a new parent, that is indexed. */
+/** A repair can reveal the next fault: a record is dropped, its children get a new parent, that is indexed. */
 const maxPasses = 6;
 
 /** Reads all of a stopped node's data folder, and tells what is wrong with it. */
@@ -75,14 +75,14 @@ export async function checkFolder(
         const tree = new TreeCheck(inspection, new Tree(self.id, limits, Date.now), self.ownerId);
         return inspect(inspection, tree, content, keys);
       });
-      const mendable = faults.filter(({ mend }) => mend);
-      if (!repair || mendable.length === 0 || pass === maxPasses) {
+      const repairable = faults.filter(({ mend }) => mend);
+      if (!repair || repairable.length === 0 || pass === maxPasses) {
         const left = faults.map(({ text, mend }) => ({ text, repairable: mend !== undefined }));
         return { records, contentBytes: content.checkedBytes, repaired, faults: left };
       }
       // One that fails is tried again in the next pass, and is reported after the last.
       await Promise.allSettled(
-        mendable.map(({ text, mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
+        repairable.map(({ text, mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
       );
     }
   } finally {
@@ -109,7 +109,7 @@ async function inspect(
   }
 }
 
-/** Puts a store of the sound records in the place of a damaged one, which is kept. */
+/** Replaces a damaged store with a new one of its sound records. The damaged one is kept. */
 async function rebuild(dataDir: string): Promise<string> {
   const directory = join(dataDir, "store");
   const fresh = join(dataDir, "store.new");

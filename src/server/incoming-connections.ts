@@ -4,32 +4,32 @@ import type { VoltError } from "../base/errors.js";
 import { plainAddress } from "../base/networks.js";
 import type { PreAuthLimiter } from "../rpc/pre-auth-limiter.js";
 
-/** One connection, from before its handshake until someone on it is welcome. */
+/** One connection, from before its handshake until a caller on it authenticates. */
 export interface IncomingConnection {
-  /** How to turn it away. A transport that can tell the peer why puts its own way here. */
+  /** Closes the connection. A transport that can tell the peer why replaces this function. */
   evict(reason: VoltError): void;
-  /** Gives up its seat among the strangers. */
-  leave(): void;
+  /** Releases its pre-auth slot. */
+  release(): void;
 }
 
-/** Seats a port's new connections. TLS and HTTP/2 each wrap a socket in another, so one is known by its two ends. */
+/** Limits a port's unauthenticated connections. TLS and HTTP/2 each wrap the socket, so it is keyed by its addresses. */
 export class IncomingConnections {
   readonly #all = new Map<string | Duplex, IncomingConnection>();
 
-  constructor(private readonly lobby: PreAuthLimiter) {}
+  constructor(private readonly limiter: PreAuthLimiter) {}
 
-  /** With `onSeated`, the socket is not being read yet, and may wait for its seat. */
-  add(socket: Duplex, onSeated?: () => void): void {
+  /** With `onAdmitted`, the socket is not being read yet, and may wait for a slot. */
+  add(socket: Duplex, onAdmitted?: () => void): void {
     const key = keyOf(socket);
     if (this.#all.has(key)) return;
     const address = plainAddress((socket as Socket).remoteAddress ?? "");
-    const arrival: IncomingConnection = { evict: () => socket.destroy(), leave: () => {} };
-    const evict = (reason: VoltError): void => arrival.evict(reason);
-    this.#all.set(key, arrival);
-    arrival.leave = onSeated ? this.lobby.queue(address, evict, onSeated) : this.lobby.enter(address, evict);
+    const incoming: IncomingConnection = { evict: () => socket.destroy(), release: () => {} };
+    const evict = (reason: VoltError): void => incoming.evict(reason);
+    this.#all.set(key, incoming);
+    incoming.release = onAdmitted ? this.limiter.queue(address, evict, onAdmitted) : this.limiter.enter(address, evict);
     socket.once("close", () => {
       this.#all.delete(key);
-      arrival.leave();
+      incoming.release();
     });
   }
 

@@ -10,24 +10,24 @@ import { ContentStore } from "./content/content-store.js";
 import { EncryptionConverter } from "./content/encryption.js";
 import { Reservations } from "./content/reservations.js";
 import { Uploads } from "./content/uploads.js";
-import { DiskAccess } from "./disk/disks.js";
+import { DiskAccess } from "./disk/disk-access.js";
 import { checkFolder, linkRoutes } from "./disk/link-routes.js";
 import { FolderMirrors } from "./disk/mirrors.js";
 import { PrivateData } from "./disk/private-data.js";
 import { folderRoutes } from "./folder-routes.js";
 import { PerIdentityLimiter } from "./per-identity-limiter.js";
 import { readRoutes } from "./read-routes.js";
-import { ContentWatchers } from "./stored-reading.js";
+import { ContentWatchers } from "./stored-file-reader.js";
 import { writeRoutes } from "./write-routes.js";
 
 declare module "../../core/feature.js" {
   interface Collaborators {
     /** Where the node keeps things. `privatePaths` are other files with its secrets. */
     readonly folders: { readonly dataDir: string; readonly certsDir: string; readonly privatePaths: readonly string[] };
-    /** Content that is no resource's, such as a synapse's blobs. */
+    /** Content that belongs to no resource, such as a synapse's blobs. */
     readonly attachments: Attachments;
     readonly contentFiles: ContentFiles;
-    /** Refuses a path that is no folder which may be shown, and otherwise gives it as it is stored. */
+    /** Returns the path as it is stored. Throws unless it is a folder that may be exposed. */
     checkFolder(path: string, field: string): Promise<string>;
   }
 }
@@ -75,7 +75,7 @@ export const files = defineFeature({
       uploads: teardown.add(await Uploads.open(stored)),
       appends: teardown.add(new Appends(stored)),
       mirrors: teardown.add(await FolderMirrors.open(stored)),
-      changes: new ContentWatchers(store, tree),
+      watchers: new ContentWatchers(store, tree),
       diskAppenders: new KeyedMutex(),
     };
     teardown.add(new EncryptionConverter(parts));

@@ -13,17 +13,17 @@ import { jsonTable, keyOf, type Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { CreateSecretIdRequest, LoginRequest_Role, Role, RoleSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
+import { groupIds, groupsOf, newIdentity, setGroups } from "./identities.js";
 import type { Issuers } from "./issuers.js";
 import type { KubernetesBinding } from "./kubernetes.js";
-import { groupIds, groupsOf, newIdentity, setGroups } from "./members.js";
 import {
   checkCount,
   hourMs,
   type LoginParts,
   lifetimes,
   loginName,
-  type Proven,
   refusedLogin,
+  type VerifiedProof,
   wrongRole,
 } from "./parts.js";
 
@@ -49,7 +49,7 @@ const secretIdSeconds = 30 * 60;
 
 const sourceOf = ({ name }: RoleRecord): string => `role ${name}`;
 
-/** The ways in for workloads. */
+/** Roles, with which workloads log in. */
 export class Roles {
   constructor(
     private readonly parts: LoginParts,
@@ -122,7 +122,7 @@ export class Roles {
     return { secretId: text, expiresMs };
   }
 
-  async prove({ role: reference, proof }: LoginRequest_Role, credentials: Credentials): Promise<Proven> {
+  async prove({ role: reference, proof }: LoginRequest_Role, credentials: Credentials): Promise<VerifiedProof> {
     const { store, audit, now } = this.parts;
     const role = this.find(store, reference);
     const cluster = role?.kubernetes && this.issuers.get(store, role.kubernetes.cluster);

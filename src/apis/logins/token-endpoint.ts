@@ -1,4 +1,4 @@
-// How the node proves itself at a provider's token endpoint (OpenID Connect Core, section 9), and reads a refusal.
+// How the node authenticates at a provider's token endpoint (OpenID Connect Core, section 9), and reads a refusal.
 import { messageOf } from "../../base/errors.js";
 
 /** The names of the methods that use a client's secret, and of openid-client's function for each. */
@@ -13,7 +13,7 @@ export type ClientAuthMethod = keyof typeof clientAuthMethods;
 /** What a provider said, or what was wrong with its answer. */
 export interface Refusal {
   readonly reason: string;
-  /** It doubts the client, and so has not spent the code. */
+  /** The provider rejected the client's authentication, so the code is still unused. */
   readonly isOfClient: boolean;
 }
 
@@ -32,8 +32,8 @@ export async function refusalIn(thrown: unknown, clientSecret: string): Promise<
   const status = (cause instanceof Response ? cause : response)?.status;
   const challenge: unknown = Array.isArray(cause) ? cause[0]?.parameters : undefined;
   const body: unknown = challenge ? await response?.json().catch(() => undefined) : undefined;
-  const places = [thrown, body, challenge] as ({ error?: unknown; error_description?: unknown } | undefined)[];
-  const { error, error_description: description } = places.find((each) => typeof each?.error === "string") ?? {};
+  const sources = [thrown, body, challenge] as ({ error?: unknown; error_description?: unknown } | undefined)[];
+  const { error, error_description: description } = sources.find((each) => typeof each?.error === "string") ?? {};
   const said = [error, description].filter((each) => typeof each === "string" && each !== "").join(": ");
   const reason = said || (status ? `HTTP ${status}` : messageOf(cause instanceof Error ? cause : thrown));
   return {

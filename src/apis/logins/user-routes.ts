@@ -3,7 +3,7 @@ import { hasKind, Kind } from "../../base/kinds.js";
 import type { Reader } from "../../core/store/table.js";
 import { AccountAPI, type ChangeUserRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { groupIds, newIdentity, setGroups } from "./members.js";
+import { groupIds, newIdentity, setGroups } from "./identities.js";
 import { checkCount, type LoginParts, loginName } from "./parts.js";
 import type { Passkeys } from "./passkeys.js";
 import { sourceOfUser, type UserRecord, type Users, userMessage } from "./users.js";
@@ -40,7 +40,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
     return users.require(reader, name);
   }
 
-  /** A token, or a session that was left open, must not give anyone a way to stay. */
+  /** Needs a recent login, so that a token or an unattended session cannot be turned into lasting access. */
   function toChange(reader: Reader, caller: Caller, username: string): UserRecord {
     const user = named(reader, caller, username);
     const session = sessions.get(reader, caller.sessionId);

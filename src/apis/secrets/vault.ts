@@ -16,7 +16,7 @@ export type SealedKind = typeof Kind.secret | typeof Kind.transitKey;
 /** What is known of a secret or a transit key, without opening it. */
 export interface Head {
   readonly kind: SealedKind;
-  /** Its own key, sealed by one that follows from the node's. In base64. */
+  /** Its own key, wrapped with one derived from the node's. In base64. */
   readonly wrappedKey: string;
   readonly version: number;
   /** Of a secret, the oldest that is kept. Of a transit key, the oldest that works. */
@@ -25,14 +25,14 @@ export interface Head {
   readonly origin: string;
 }
 
-/** Apart from the resources, so that no read, event or copy of one can carry a value. */
+/** Stored apart from the resources, so that no read, event or copy of one can carry a value. */
 const heads = jsonTable<Head>("sealed-heads", { cached: true });
 /** Keyed by resource and version. */
 const values = bytesTable("sealed-values");
 
 const nouns = { [Kind.secret]: "secret", [Kind.transitKey]: "transit key" };
 
-/** The versions of secrets and transit keys, encrypted. It knows nothing of who may have them. */
+/** The versions of secrets and transit keys, encrypted. It checks no access. */
 export class Vault {
   readonly #wrapping: Buffer;
 
@@ -54,11 +54,11 @@ export class Vault {
 
   read(reader: Reader, id: string, head: Head, version: number): Buffer {
     const key = this.#keyOf(id, head);
-    const sealed = reader.get(values, placeOf(id, version));
-    return (sealed && unseal(key, sealed, placeOf(id, version))) ?? damaged();
+    const sealed = reader.get(values, valueKey(id, version));
+    return (sealed && unseal(key, sealed, valueKey(id, version))) ?? damaged();
   }
 
-  /** Adds a version. With `kept`, those before so many are deleted. */
+  /** Adds a version, and deletes all but the latest `kept`. */
   add(
     tx: Transaction,
     id: string,
@@ -80,15 +80,14 @@ export class Vault {
       modifiedMs: this.parts.now(),
       origin,
     };
-    for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, placeOf(id, old));
-    tx.put(values, placeOf(id, version), seal(this.#keyOf(id, head), value, placeOf(id, version)));
+    for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, valueKey(id, old));
+    tx.put(values, valueKey(id, version), seal(this.#keyOf(id, head), value, valueKey(id, version)));
     tx.put(heads, id, head);
     return head;
   }
 
-  setOldest(tx: Transaction, id: string, head: Head, oldest: number): Head {
+  setOldest(tx: Transaction, id: string, head: Head, oldest: number): void {
     tx.put(heads, id, { ...head, oldest });
-    return { ...head, oldest };
   }
 
   #keyOf(id: string, { wrappedKey }: Head): Buffer {
@@ -110,7 +109,7 @@ export class Vault {
     if (after) return;
     tx.delete(heads, original.id);
     for (let version = firstKept(head); version <= head.version; version++)
-      tx.delete(values, placeOf(original.id, version));
+      tx.delete(values, valueKey(original.id, version));
   }
 }
 
@@ -120,8 +119,8 @@ export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: 
     tree.require(id, [head.kind], "its versions are");
     const key = unseal(keys.secret("secrets"), Buffer.from(head.wrappedKey, "base64"), id);
     for (let version = firstKept(head); version <= head.version; version++) {
-      const sealed = inspection.get(values, placeOf(id, version));
-      if (!key || !sealed || !unseal(key, sealed, placeOf(id, version)))
+      const sealed = inspection.get(values, valueKey(id, version));
+      if (!key || !sealed || !unseal(key, sealed, valueKey(id, version)))
         inspection.fault(`version ${version} of the ${nouns[head.kind]} ${tree.pathOf(id)} is lost`);
     }
   }
@@ -131,7 +130,7 @@ function firstKept({ kind, oldest }: Head): number {
   return kind === Kind.secret ? oldest : 1;
 }
 
-function placeOf(id: string, version: number): string {
+function valueKey(id: string, version: number): string {
   return keyOf(id, sortable(version));
 }
 

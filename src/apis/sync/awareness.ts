@@ -16,7 +16,7 @@ type Changes = Record<"added" | "updated" | "removed", number[]>;
 /** Who is in a document, by y-protocols awareness. Nothing of it is stored. */
 export class AwarenessStates {
   readonly #awareness = new Awareness(new Doc());
-  /** The editors that have sent awareness, with the clients they speak for. The others would raise an error on it. */
+  /** The editors that have sent awareness, with their Yjs client ids. The others would raise an error on it. */
   readonly #clients = new Map<DocumentEditor, Set<number>>();
 
   constructor(private readonly limits: Limits) {
@@ -50,7 +50,7 @@ export class AwarenessStates {
     if (meta.size > states.size + maxAwarenessClients)
       for (const id of meta.keys()) if (!states.has(id)) meta.delete(id);
     if ((this.#clients.get(editor)?.size ?? 0) > maxAwarenessClients)
-      throw overLimit("the stream speaks for too many clients", this.limits, "maxAwarenessClients");
+      throw overLimit("the stream has too many awareness clients", this.limits, "maxAwarenessClients");
   }
 
   leave(editor: DocumentEditor): void {

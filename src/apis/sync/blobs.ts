@@ -1,21 +1,19 @@
 import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { documentKinds, holdsDocuments } from "../../base/kinds.js";
-import type { Limits } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
 import type { Content } from "../../core/resources/record.js";
-import type { Change, Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
+import type { Change } from "../../core/resources/tree.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
 import type { DocumentEvents } from "./document-events.js";
 import { blobs } from "./records.js";
 
-/** Who is sending a blob. */
-export type Sender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
+export type BlobSender = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
-/** A blob on its way in. Close it whatever happens. */
-export interface Arrival {
+/** A blob that is being received. Always close it. */
+export interface BlobUpload {
   readonly size: number;
   write(block: Uint8Array): Promise<void>;
   commit(verify: (content: Content) => void): Promise<void>;
@@ -25,21 +23,18 @@ export interface Arrival {
 /** The file store, which brings checksums, encryption and quotas. */
 export interface BlobFiles {
   receive(
-    sender: Sender,
+    sender: BlobSender,
     payer: string,
     size: number,
     attach: (tx: Transaction, content: Content) => void,
-  ): Promise<Arrival>;
+  ): Promise<BlobUpload>;
   read(content: Content, signal: AbortSignal): AsyncIterable<Uint8Array>;
   hold(tx: Transaction, holderId: string, payer: string, content: Content): void;
   release(tx: Transaction, holderId: string, payer: string, content: Content): void;
 }
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly feed: DocumentEvents;
-  readonly limits: Limits;
+interface Parts extends Pick<Core, "store" | "tree" | "limits"> {
+  readonly documentEvents: DocumentEvents;
 }
 
 /** The SHA-256 of no bytes. Every synapse has that blob, and none stores it. */
@@ -78,19 +73,19 @@ export class Blobs {
 
   /** `finish` stores it, if its bytes are as many as was said and have that hash. */
   async receive(
-    sender: Sender,
+    sender: BlobSender,
     synapseId: string,
     hash: string,
     size: bigint,
-  ): Promise<Omit<Arrival, "commit"> & { finish(): Promise<void> }> {
-    const { store, tree, feed } = this.parts;
-    if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "is more than any disk holds");
+  ): Promise<Omit<BlobUpload, "commit"> & { finish(): Promise<void> }> {
+    const { store, tree, documentEvents } = this.parts;
+    if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "must be under 2^53");
     const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
-    const arrival = await this.files.receive(sender, owner, Number(size), (tx, content) => {
+    const upload = await this.files.receive(sender, owner, Number(size), (tx, content) => {
       const synapse = tree.get(tx, synapseId);
       if (synapse?.createdMs !== createdMs) throw new VoltError(Code.NotFound, "the synapse was deleted");
       if (!tx.get(blobs, keyOf(synapseId, hash))) this.#add(tx, synapseId, hash, synapse.owner, content);
-      tx.afterCommit(() => feed.tell(synapseId, { blobHash: hash }));
+      tx.afterCommit(() => documentEvents.emit(synapseId, { blobHash: hash }));
     });
     const verify = (content: Content): void => {
       if (Buffer.from(content.hash, "hex").toString("base64url") !== hash)
@@ -99,7 +94,7 @@ export class Blobs {
           "the bytes that arrived do not have the hash that was given; nothing was stored",
         );
     };
-    return Object.assign(arrival, { finish: () => arrival.commit(verify) });
+    return Object.assign(upload, { finish: () => upload.commit(verify) });
   }
 
   #add(tx: Transaction, synapseId: string, hash: string, payer: string, content: Content): void {

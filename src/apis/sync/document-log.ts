@@ -1,10 +1,9 @@
 import { collect } from "../../base/async/collect.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { isFlagSet } from "../../core/resources/attributes.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
-import type { Tree } from "../../core/resources/tree.js";
-import type { Store } from "../../core/store/store.js";
 import { keyOf, lastPart, scanInBatches, sortable, type Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
@@ -41,12 +40,12 @@ export class DocumentLog {
   #tailBytes = 0;
   /** The keys of its pieces. */
   #pieces: string[] = [];
-  /** Those of an update that a crash or a full disk kept from being finished. */
-  #strays: string[] = [];
+  /** The pieces of an update that a crash or a full disk left unfinished. */
+  #orphans: string[] = [];
   readonly #key: string;
 
   constructor(
-    private readonly parts: { readonly store: Store; readonly tree: Tree; readonly limits: Limits },
+    private readonly parts: Pick<Core, "store" | "tree" | "limits">,
     readonly synapseId: string,
     readonly documentId: string,
     private readonly isCurrent: () => boolean,
@@ -63,7 +62,7 @@ export class DocumentLog {
     return this.#snapshotBytes + this.#tailBytes;
   }
 
-  /** The log outweighs its snapshot, and may be replaced by one. */
+  /** Whether the updates after the snapshot have outgrown it, so that a new snapshot should replace both. */
   get isDueForCompaction(): boolean {
     if (this.#tailBytes <= Math.max(minCompactionBytes, this.#snapshotBytes)) return false;
     const { store, tree } = this.parts;
@@ -77,10 +76,10 @@ export class DocumentLog {
     this.#next = sequenceAt(-1) + 1;
     this.#snapshotBytes = this.#tailBytes = 0;
     const parts = await collect(this.parts.store.scan(pieces, { prefix: keyOf(this.#key, "") }));
-    const isStray = (key: string): boolean => key > this.#keyAt(this.#next);
+    const isOrphan = (key: string): boolean => key > this.#keyAt(this.#next);
     const keys = parts.map(([key]) => key);
-    this.#pieces = keys.filter((key) => !isStray(key));
-    this.#strays = keys.filter(isStray);
+    this.#pieces = keys.filter((key) => !isOrphan(key));
+    this.#orphans = keys.filter(isOrphan);
     const joined = (key: string): Uint8Array =>
       Buffer.concat(parts.filter(([each]) => each.startsWith(key)).map(([, piece]) => piece));
     const all = records.map(([key, update]) => (update.length > 0 ? update : joined(key)));
@@ -134,16 +133,16 @@ export class DocumentLog {
           throw new VoltError(Code.Unavailable, "the document is being loaded anew after a failed write; try again");
         change(tx);
       });
-    if (this.#strays.length > 0) {
+    if (this.#orphans.length > 0) {
       await write((tx) => {
-        for (const key of this.#strays) tx.delete(pieces, key);
+        for (const key of this.#orphans) tx.delete(pieces, key);
       });
-      this.#strays = [];
+      this.#orphans = [];
     }
     for (const [index, update] of added.entries()) {
       for (let offset = 0; update.length > pieceBytes && offset < update.length; offset += pieceBytes) {
         const key = keyOf(this.#keyAt(this.#next + index), sortable(offset));
-        this.#strays.push(key);
+        this.#orphans.push(key);
         await write((tx) => tx.put(pieces, key, update.subarray(offset, offset + pieceBytes)));
       }
     }
@@ -153,9 +152,9 @@ export class DocumentLog {
       finish(tx);
     });
     this.#next += added.length;
-    if (this.#strays.length > 0) {
-      this.#pieces = [...this.#pieces, ...this.#strays];
-      this.#strays = [];
+    if (this.#orphans.length > 0) {
+      this.#pieces = [...this.#pieces, ...this.#orphans];
+      this.#orphans = [];
     }
   }
 

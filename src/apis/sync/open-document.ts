@@ -1,31 +1,28 @@
-import type { Logger } from "pino";
 import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, VoltError } from "../../base/errors.js";
-import type { Limits } from "../../base/limits.js";
+import type { Core } from "../../core/core.js";
 import { AwarenessStates } from "./awareness.js";
 import type { DocumentEvents } from "./document-events.js";
 import type { DocumentLog } from "./document-log.js";
 import type { DocumentEditor } from "./editor.js";
 import { errorOf } from "./engine/failures.js";
 import type { Edit, Events, Missing } from "./engine/messages.js";
-import type { RemoteReplica, WorkerPool } from "./engine/threads.js";
+import type { RemoteReplica, WorkerPool } from "./engine/worker-pool.js";
 import { isBlob } from "./metadata.js";
-import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing.js";
+import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing-update.js";
 import type { Metadata } from "./records.js";
 import { type Watcher, Watchers } from "./watchers.js";
 
-export interface DocumentParts {
-  readonly threads: WorkerPool;
-  readonly feed: DocumentEvents;
-  readonly limits: Limits;
-  readonly log: Logger;
+export interface DocumentParts extends Pick<Core, "limits" | "log"> {
+  readonly workers: WorkerPool;
+  readonly documentEvents: DocumentEvents;
 }
 
 interface Unsaved {
   readonly edit: Edit;
-  /** It is not sent its own edit. */
+  /** The edit's source, which is not sent the edit back. */
   readonly origin: unknown;
-  /** Hears what a stored update waits for inside the document. */
+  /** Called with the missing edit if the update is stored but stays pending. */
   readonly onMissing: ((missing: Missing) => void) | undefined;
   /** When it is refused, if it is still deferred. */
   deadlineMs?: number;
@@ -33,18 +30,18 @@ interface Unsaved {
   reject(error: unknown): void;
 }
 
-/** All of a document, as a peer with nothing lacks it. */
+/** The empty state vector. The difference from it is the whole document as one update. */
 export const noState = new Uint8Array();
 
 /**
- * One document and those who use it. All that reads or changes it takes turns, and between turns the replica is exactly
- * what is on disk, so nobody ever sees an edit that could be lost.
+ * One document with its editors and watchers. Reads and changes run one at a time, and between them the replica
+ * equals what is on disk, so nobody ever sees an edit that could be lost.
  */
 export class OpenDocument {
   readonly #editors = new Set<DocumentEditor>();
   readonly #watchers: Watchers;
-  readonly #turns = new SerialQueue();
-  #presence: AwarenessStates | undefined;
+  readonly #queue = new SerialQueue();
+  #awareness: AwarenessStates | undefined;
   #replica: RemoteReplica | undefined;
   #isLarge = false;
   #unsaved: Unsaved[] = [];
@@ -59,14 +56,14 @@ export class OpenDocument {
     this.#watchers = new Watchers(parts.limits);
   }
 
-  get presence(): AwarenessStates {
-    this.#presence ??= new AwarenessStates(this.parts.limits);
-    return this.#presence;
+  get awareness(): AwarenessStates {
+    this.#awareness ??= new AwarenessStates(this.parts.limits);
+    return this.#awareness;
   }
 
   /** Runs `work` with no edit in between. It must not change the replica. */
   inspect<T>(work: (replica: RemoteReplica) => Promise<T>): Promise<T> {
-    return this.#turns.run(async () => work(await this.#loaded()));
+    return this.#queue.run(async () => work(await this.#loaded()));
   }
 
   /** What the editor lacks, and what the node has. Every later edit goes to its backlog. */
@@ -80,7 +77,7 @@ export class OpenDocument {
 
   leave(editor: DocumentEditor): void {
     this.#editors.delete(editor);
-    this.#presence?.leave(editor);
+    this.#awareness?.leave(editor);
   }
 
   /** Gives the watcher what its paths match now, if it wants that, an empty list to confirm, and then every change. */
@@ -109,21 +106,21 @@ export class OpenDocument {
     check: boolean,
     origin?: unknown,
   ): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       const metadata = choose(this.log.record.metadata);
       if (!metadata) return;
       const events = await (await this.#loaded()).ask("declare", metadata.roots, check, this.#watchers.paths);
-      // It is ahead of the disk now.
+      // The replica is now ahead of the disk.
       this.#unload();
       await this.log.amend({ metadata });
       this.#watchers.deliver(events);
-      this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, origin });
+      this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId, origin });
     });
   }
 
   /** Empty for a document with no content. */
   hash(): Promise<string> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       const { hasContent, hash: known } = this.log.record;
       if (known || !hasContent) return known ?? "";
       const hash = await (await this.#loaded()).ask("hash");
@@ -135,16 +132,16 @@ export class OpenDocument {
 
   /** Resolves when nothing is left to do. */
   settled(): Promise<void> {
-    return this.#turns.settled();
+    return this.#queue.settled();
   }
 
   close(): void {
-    this.#presence?.close();
-    void this.#turns.run(() => this.#unload());
+    this.#awareness?.close();
+    void this.#queue.run(() => this.#unload());
   }
 
   #enqueue(unsaved: Unsaved): void {
-    if (this.#unsaved.push(unsaved) === 1) void this.#turns.run(() => this.#saveAll());
+    if (this.#unsaved.push(unsaved) === 1) void this.#queue.run(() => this.#saveAll());
   }
 
   /** Another node can be asked for what is missing, so only an editor's update waits. */
@@ -217,8 +214,8 @@ export class OpenDocument {
         this.#passOn(update, events, unsaved.origin);
         this.#retryDeferred();
       }
-      // Its sender may lack those, and no hash has told of them.
-      if (released) this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId });
+      // The update's sender may lack the unblocked edits, and no hash has covered them yet.
+      if (released) this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId });
       unsaved.resolve(update !== undefined);
     }
     const left = waiting.slice(effects.length);
@@ -233,7 +230,7 @@ export class OpenDocument {
   #passOn(update: Uint8Array, events: Events, origin: unknown): void {
     for (const editor of this.#editors) if (editor !== origin) editor.deliver(update);
     this.#watchers.deliver(events);
-    this.parts.feed.tell(this.log.synapseId, { documentId: this.log.documentId, update, origin });
+    this.parts.documentEvents.emit(this.log.synapseId, { documentId: this.log.documentId, update, origin });
   }
 
   async #compact(): Promise<void> {
@@ -248,7 +245,7 @@ export class OpenDocument {
     this.#unload();
     const updates = await this.log.load();
     this.#isLarge = outgrows();
-    const replica = this.parts.threads.open(this.#isLarge);
+    const replica = this.parts.workers.open(this.#isLarge);
     try {
       await replica.ask("load", updates, this.log.record.metadata?.roots ?? []);
     } catch (error) {
@@ -266,13 +263,9 @@ export class OpenDocument {
 }
 
 function sizeOf(edit: Edit): number {
-  return "update" in edit
-    ? edit.update.length
-    : "json" in edit
-      ? edit.json.length
-      : "state" in edit
-        ? edit.state.length
-        : 0;
+  if ("update" in edit) return edit.update.length;
+  if ("json" in edit) return edit.json.length;
+  return "state" in edit ? edit.state.length : 0;
 }
 
 function refuseInBlob({ edit, reject }: Unsaved): boolean {

@@ -14,7 +14,7 @@ import { finishOnStop, openSynapse, requireSynapse, type SynapseParts } from "./
 import { catalog, type DocumentRecord } from "./records.js";
 
 const { ABSENT, DRAFT, ANNOUNCED, READY, DELETED } = SynapseDocumentState;
-/** A hash costs the whole document, so the changes of this long are told as one. */
+/** Hashing reads the whole document, so changes within this time are reported as one. */
 const gatherMs = 100;
 /** For a document that is published while it is empty: the SHA-256 of an empty Yjs snapshot. */
 const emptyHash = "lqKW0iTyhcZ77pPDD4owkVfw2qNdxbh-QQt4YwoJz8c";
@@ -27,16 +27,16 @@ export function stateOf(blobs: Blobs, synapseId: string, record: DocumentRecord)
 }
 
 export function stateRoutes(parts: SynapseParts): Route[] {
-  const { store, tree, policy, rooms, blobs, feed, limits } = parts;
+  const { store, tree, policy, documents, blobs, documentEvents, limits } = parts;
 
   function reportOn(
     synapseId: string,
     documentId: string,
   ): Promise<{ state: SynapseDocumentState; hash: string; localHash: string }> {
-    return rooms.use(synapseId, documentId, async (room) => {
-      const { record } = room.log;
+    return documents.use(synapseId, documentId, async (document) => {
+      const { record } = document.log;
       const state = stateOf(blobs, synapseId, record);
-      const held = record.hasContent ? await room.hash() : "";
+      const held = record.hasContent ? await document.hash() : "";
       const blobHash = record.metadata?.blobHash;
       if (state === ANNOUNCED) return { state, hash: blobHash || (record.announced ?? ""), localHash: "" };
       if (state !== READY) return { state, hash: "", localHash: held };
@@ -45,7 +45,7 @@ export function stateRoutes(parts: SynapseParts): Route[] {
     });
   }
 
-  /** For those who may read some documents only, it is a test of each. */
+  /** Authorizes a listing. `mayRead` filters it for a caller who may read only some documents. */
   function openListing(call: Call, reference: string): { id: string; mayRead(documentId: string): boolean } {
     const { id } = tree.resolve(store, reference, "synapse_id");
     const mayRead = (documentId: string): boolean => {
@@ -97,18 +97,18 @@ export function stateRoutes(parts: SynapseParts): Route[] {
           : openListing(call, synapseId);
 
       const due = new Set(named);
-      const told = new Map<string, string>();
+      const reported = new Map<string, string>();
       const awaitingBlobs = new Set<string>();
-      const wakeup = new Notifier(call.signal);
+      const notifier = new Notifier(call.signal);
       let stopped = false;
       finishOnStop(call, () => {
         stopped = true;
-        wakeup.notify();
+        notifier.notify();
       });
-      feed.follow(id, call.signal, (news) => {
-        if ("blobHash" in news) for (const documentId of awaitingBlobs) due.add(documentId);
-        else if (named.size === 0 || named.has(news.documentId)) due.add(news.documentId);
-        wakeup.notify();
+      documentEvents.follow(id, call.signal, (event) => {
+        if ("blobHash" in event) for (const documentId of awaitingBlobs) due.add(documentId);
+        else if (named.size === 0 || named.has(event.documentId)) due.add(event.documentId);
+        notifier.notify();
       });
       if (named.size === 0)
         for await (const [key] of store.scan(catalog, { prefix: keyOf(id, "") })) due.add(lastPart(key));
@@ -116,17 +116,17 @@ export function stateRoutes(parts: SynapseParts): Route[] {
         for (const documentId of [...due]) {
           due.delete(documentId);
           if (!mayRead(documentId)) continue;
-          // Before the look, since the blob may come during it.
+          // Added first, since the blob may arrive while the report is made.
           awaitingBlobs.add(documentId);
           const report = await reportOn(id, documentId);
           if (report.state !== ANNOUNCED) awaitingBlobs.delete(documentId);
-          if (told.get(documentId) === JSON.stringify(report)) continue;
-          told.set(documentId, JSON.stringify(report));
+          if (reported.get(documentId) === JSON.stringify(report)) continue;
+          reported.set(documentId, JSON.stringify(report));
           await call.send({ result: { case: "update", value: { documentId, ...report } } });
         }
         if (stopped) return;
         await sleep(gatherMs);
-        await wakeup.next();
+        await notifier.next();
       }
     }),
   ];

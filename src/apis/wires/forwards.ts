@@ -13,16 +13,16 @@ import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { Forwarder, type ForwardRecord, forwardRecords, jobOf } from "./forwarder.js";
+import { type ForwardRecord, forwardRecords, jobOf, WireForwarder } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
 const privileged = { access: { privilege: "volt:forward-wire" } };
 
 /** The forwards of all wires: their records, and a Forwarder for each. */
-export class Forwards {
-  readonly #jobs: Supervisor<Forwarder>;
-  /** Runs those that are this node's to run, and no others. Start it once the node can name itself. */
+export class WireForwards {
+  readonly #jobs: Supervisor<WireForwarder>;
+  /** Runs exactly the forwards that this node owns. Start it once the node's root resource exists. */
   readonly review: CoalescingTask;
 
   constructor(private readonly parts: WireParts) {
@@ -100,7 +100,7 @@ export class Forwards {
           const others = (await collect(tx.scan(forwardRecords, { prefix: keyOf(log.logId, "") }))).map(
             ([, each]) => each,
           );
-          // The same forward again renews the way there, and keeps its place. A second one would double every message.
+          // Creating the same forward again updates its contact and keeps its position. A second one would double every message.
           const same = others.find(
             (each) => [each.nodeId, each.targetId, each.targetName].join() === [nodeId, targetId, targetName].join(),
           );
@@ -145,10 +145,10 @@ export class Forwards {
   }
 
   #run(record: ForwardRecord): void {
-    this.#jobs.start(record.id, new Forwarder(this.parts, record));
+    this.#jobs.start(record.id, new WireForwarder(this.parts, record));
   }
 
-  #of(wireId: string): Forwarder[] {
+  #of(wireId: string): WireForwarder[] {
     return this.#jobs.runners.filter(({ record }) => record.wireId === wireId);
   }
 

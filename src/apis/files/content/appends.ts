@@ -1,15 +1,13 @@
 import { createHash, type Hash, randomBytes } from "node:crypto";
 import { dirname } from "node:path";
 import { LRUCache } from "lru-cache";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, hasCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
+import type { Core } from "../../../core/core.js";
 import type { Content, ResourceRecord } from "../../../core/resources/record.js";
-import type { Tree } from "../../../core/resources/tree.js";
-import type { Store } from "../../../core/store/store.js";
 import { keyOf, lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { Appender } from "../location.js";
@@ -17,17 +15,13 @@ import type { ContentStore } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
 import { appendFiles, holders, referenceCounts } from "./records.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
+interface Parts extends Pick<Core, "store" | "tree" | "log"> {
   readonly contents: ContentStore;
-  readonly log: Logger;
 }
 
-/** Whoever is appending. */
-export interface Author {
+export interface AppendCaller {
   readonly signal: AbortSignal;
-  /** Someone else wants to append. */
+  /** Called when another caller wants to append. */
   evict(): void;
   /** Runs in each commit. It refuses by throwing, or gives more changes to the resource. */
   amend(tx: Transaction, record: ResourceRecord): Partial<ResourceRecord>;
@@ -35,19 +29,19 @@ export interface Author {
 
 interface StoredAppender extends Appender {
   /** Throws once encryption is on, if the file is plain. */
-  requireForm(): void;
+  requireEncryptedIfOn(): void;
 }
 
 const newName = (): string => randomBytes(32).toString("hex");
 
 /**
- * Content that grows. It lies in an append file, of which a committed length counts, so each reader and each copy
- * keeps a beginning that never changes. Each commit stores the hash so far, so that damage cannot be hashed anew.
- * Callers see the hash once the writer has left.
+ * Appendable content. Only the committed length of an append file counts, so readers and copies see a prefix that
+ * never changes. Each commit stores the running hash, so damaged bytes cannot later be hashed as if they were sound.
+ * Callers see the hash once the writer has closed.
  */
 export class Appends {
-  readonly #seats = new KeyedMutex();
-  /** Spares a writer who comes back the reading of the whole file. By that file's name and size. */
+  readonly #locks = new KeyedMutex();
+  /** Hash states by file name and size, so that a returning writer need not read the whole file again. */
   readonly #hashes = new LRUCache<string, Hash>({ max: 1024 });
   /** Fills in the hashes that a crash, a lost right or a copy has left empty. */
   readonly #settling: CoalescingTask;
@@ -64,24 +58,24 @@ export class Appends {
     this.#settling.start();
   }
 
-  async open(resourceId: string, truncate: boolean, author: Author): Promise<StoredAppender> {
+  async open(resourceId: string, truncate: boolean, caller: AppendCaller): Promise<StoredAppender> {
     const { store, tree } = this.parts;
-    const leave = await this.#seats.take(resourceId, author.evict);
-    return this.#open(resourceId, truncate, author, () => {
-      leave();
+    const releaseLock = await this.#locks.take(resourceId, caller.evict);
+    return this.#open(resourceId, truncate, caller, () => {
+      releaseLock();
       this.#settling.startIf(() => tree.get(store, resourceId)?.content?.hash === "");
     });
   }
 
   /**
-   * Appends nothing, which leaves the resource with a hash, and with a file of its own in the present form.
-   * It gives way to any writer, whose own work does as much.
+   * An empty append, which gives the resource a hash, and an unshared file that matches the encryption setting.
+   * It yields to any writer, whose append has the same effect.
    */
   async settle(resourceId: string, signal: AbortSignal): Promise<void> {
-    if (this.#seats.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
-    const leave = await this.#seats.take(resourceId);
+    if (this.#locks.isTaken(resourceId) || !this.parts.tree.get(this.parts.store, resourceId)?.content?.file) return;
+    const releaseLock = await this.#locks.take(resourceId);
     try {
-      const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, leave);
+      const appender = await this.#open(resourceId, false, { signal, evict: () => {}, amend: () => ({}) }, releaseLock);
       await appender.save(true).finally(appender.close);
     } catch (error) {
       if (![Code.Aborted, Code.NotFound, Code.Unavailable].some((code) => hasCode(error, code))) throw error;
@@ -92,14 +86,19 @@ export class Appends {
     return this.#settling.close();
   }
 
-  /** `leave` runs when the appender closes, or if it does not open. */
-  async #open(resourceId: string, truncate: boolean, author: Author, leave: () => void): Promise<StoredAppender> {
+  /** `releaseLock` runs when the appender closes, or if it does not open. */
+  async #open(
+    resourceId: string,
+    truncate: boolean,
+    caller: AppendCaller,
+    releaseLock: () => void,
+  ): Promise<StoredAppender> {
     const { store, tree, contents } = this.parts;
-    // After a failed commit, only this shows how much of the file counts.
+    // After a failed commit, only another write shows the file's committed length.
     await store
       .write(() => {})
       .catch((error: unknown) => {
-        leave();
+        releaseLock();
         throw error;
       });
     let known = tree.get(store, resourceId)?.content;
@@ -109,10 +108,10 @@ export class Appends {
     const run = kept?.run ?? `${kept?.hash ?? ""}.${randomBytes(8).toString("hex")}`;
     const unpin = contents.files.pin(name);
     const release = (): void => {
-      leave();
+      releaseLock();
       unpin();
     };
-    const opening = inPlace ? this.#reopen(kept, author.signal) : this.#copy(kept, name, author.signal);
+    const opening = inPlace ? this.#reopen(kept, caller.signal) : this.#copy(kept, name, caller.signal);
     opening.catch(release);
     const writer = await opening;
     const { file } = writer;
@@ -130,9 +129,9 @@ export class Appends {
         // The copy would keep all of the growing file on disk, and be charged for only its beginning.
         if (record.content?.hash && record.content.file === name && tx.get(referenceCounts, name) !== 1)
           throw new VoltError(Code.Unavailable, "the file was copied as you began to append to it; try again");
-        contents.requireForm(file);
+        contents.requireEncryptedIfOn(file);
         tx.put(appendFiles, name, { size: content.size, tail });
-        await tree.update(tx, record, { ...author.amend(tx, record), content });
+        await tree.update(tx, record, { ...caller.amend(tx, record), content });
       });
       known = content;
       if (last) this.#hashes.set(keyOf(name, String(content.size)), writer.hash);
@@ -146,13 +145,13 @@ export class Appends {
         contents.requireRoom(file, block.length);
         await writer.write(block);
       },
-      requireForm: () => contents.requireForm(file),
+      requireEncryptedIfOn: () => contents.requireEncryptedIfOn(file),
       save,
       close,
     };
   }
 
-  /** Whether an append file is all this resource's, and in the form that content should now have. */
+  /** Whether only this resource uses the append file, and the file matches the encryption setting. */
   #isOwnFile(name: string, size: number): boolean {
     const { store, contents } = this.parts;
     const state = store.get(appendFiles, name);

@@ -11,15 +11,15 @@ import { lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { contentPath } from "./content-files.js";
 import { openContent } from "./content-store.js";
-import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, suspects } from "./records.js";
+import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, sweepCandidates } from "./records.js";
 
 const blockBytes = 1024 * 1024;
 
 type Verdict = "sound" | "missing" | "damaged";
 
-/** Each file has the bytes that its hash says, and the counts of who holds them are right. */
+/** Checks that each content file matches its hash, and that the reference counts are right. */
 export class ContentCheck {
-  /** It outlasts a pass, since a repair takes several and this is the slow part. */
+  /** Kept between passes, since a repair takes several and hashing is the slow part. */
   readonly #verdicts = new Map<string, Verdict>();
   checkedBytes = 0;
 
@@ -28,7 +28,7 @@ export class ContentCheck {
     private readonly key: Buffer,
   ) {}
 
-  /** Tell it of all content, and then call `run`. */
+  /** Call this for all content, and then call `run`. */
   readonly hold = (expected: Transaction, id: string, owner: string, content: Content): void => {
     indexContent(expected, { before: undefined, after: { id, owner, content } });
     expected.increment(referenceCounts, fileNameOf(content));
@@ -40,26 +40,26 @@ export class ContentCheck {
       const name = fileNameOf(content);
       const id = lastPart(key);
       const known = `${name} ${content.size} ${expectedHashOf(content)}`;
-      const verdict = this.#verdicts.get(known) ?? (await this.#judge(inspection, content));
+      const verdict = this.#verdicts.get(known) ?? (await this.#verify(inspection, content));
       this.#verdicts.set(known, verdict);
       const what = `the content of ${tree.pathOf(id)}`;
       if (verdict === "missing") inspection.fault(`${what} is lost; upload it again, or delete it`);
-      // The beginning of an append file may still be right, and be another resource's.
+      // A prefix of an append file may still be sound, and belong to another resource.
       if (verdict === "damaged" && content.file) inspection.fault(`${what} is damaged; upload it again, or delete it`);
       else if (verdict === "damaged")
         inspection.fault(`${what} is damaged; a repair only moves it to lost+found`, () =>
-          this.#setAside(name).then(() => this.#verdicts.set(known, "missing")),
+          this.#moveToLostAndFound(name).then(() => this.#verdicts.set(known, "missing")),
         );
     }
     for (const folder of (await namesIn(this.directory)).filter(({ length }) => length === 2)) {
       for (const name of (await namesIn(join(this.directory, folder))).filter((each) => each.startsWith(folder))) {
-        if (inspection.expected.get(referenceCounts, name) || inspection.get(suspects, name) === 0) continue;
-        inspection.fault(`content/${folder}/${name} belongs to nothing`, () => this.#setAside(name));
+        if (inspection.expected.get(referenceCounts, name) || inspection.get(sweepCandidates, name) === 0) continue;
+        inspection.fault(`content/${folder}/${name} belongs to nothing`, () => this.#moveToLostAndFound(name));
       }
     }
   }
 
-  async #judge(inspection: Inspection, content: Content): Promise<Verdict> {
+  async #verify(inspection: Inspection, content: Content): Promise<Verdict> {
     try {
       const file = await openContent(
         inspection,
@@ -90,7 +90,7 @@ export class ContentCheck {
   }
 
   /** It may be all that is left of someone's file, so it is not deleted. */
-  async #setAside(name: string): Promise<void> {
+  async #moveToLostAndFound(name: string): Promise<void> {
     const folder = join(dirname(this.directory), "lost+found");
     await makeDirectory(folder);
     await rename(contentPath(this.directory, name), join(folder, name)).catch(unlessMissing);

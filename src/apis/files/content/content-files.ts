@@ -4,12 +4,20 @@ import { dirname, join } from "node:path";
 import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
+import { KeyedCounter } from "../../../base/async/keyed-counter.js";
 import { systemCode } from "../../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
 import type { Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import type { Transaction } from "../../../core/store/transaction.js";
-import { appendFiles, fileNameOf, type HolderChange, indexContent, referenceCounts, suspects } from "./records.js";
+import {
+  appendFiles,
+  fileNameOf,
+  type HolderChange,
+  indexContent,
+  referenceCounts,
+  sweepCandidates,
+} from "./records.js";
 
 const sweepBatchSize = 64;
 
@@ -17,11 +25,11 @@ export function contentPath(directory: string, name: string): string {
   return join(directory, name.slice(0, 2), name);
 }
 
-/** The folder of content files. It counts the resources of each, and removes one that has none. */
+/** The folder of content files. It counts the references to each file, and removes those that have none. */
 export class ContentFiles {
   readonly sweep: CoalescingTask;
-  /** Files that are being put in place or opened, which the sweep must leave alone. "" stands for all. */
-  readonly #pins = new Map<string, number>();
+  /** Files that are being renamed or opened, which the sweep must skip. "" stands for all files. */
+  readonly #pins = new KeyedCounter();
   /** Subfolders whose own entries are known to be on disk. */
   readonly #durableFolders = new Set<string>();
 
@@ -30,11 +38,7 @@ export class ContentFiles {
     private readonly store: Store,
     log: Logger,
   ) {
-    this.sweep = new CoalescingTask(
-      (signal) => this.#sweepSuspects(signal),
-      log,
-      "unused content could not be removed",
-    );
+    this.sweep = new CoalescingTask((signal) => this.#sweepUnused(signal), log, "unused content could not be removed");
   }
 
   static async open(directory: string, store: Store, tree: Tree, log: Logger): Promise<ContentFiles> {
@@ -55,18 +59,16 @@ export class ContentFiles {
     return join(this.directory, "tmp", randomUUID());
   }
 
-  /** Keeps the sweep from a file, until the function that is returned is called. */
+  /** Protects a file from the sweep until the returned function is called. */
   pin(name: string): () => void {
-    this.#pins.set(name, (this.#pins.get(name) ?? 0) + 1);
+    const release = this.#pins.add(name);
     return () => {
-      const left = (this.#pins.get(name) ?? 1) - 1;
-      if (left > 0) this.#pins.set(name, left);
-      else this.#pins.delete(name);
-      if (left === 0) this.sweep.startIf(() => this.store.get(suspects, name) !== undefined);
+      release();
+      if (this.#pins.of(name) === 0) this.sweep.startIf(() => this.store.get(sweepCandidates, name) !== undefined);
     };
   }
 
-  /** Keeps the sweep from every file, likewise. */
+  /** As `pin`, for every file. */
   pinAll(): () => void {
     const unpin = this.pin("");
     return () => {
@@ -75,11 +77,11 @@ export class ContentFiles {
     };
   }
 
-  /** Readies the place of a pinned file. If no resource then takes the file, it is swept, after a crash too. */
+  /** Makes a pinned file's folder. If no resource then references the file, it is swept, even after a crash. */
   async prepare(name: string): Promise<void> {
     await Promise.all([
       this.#makeFolder(dirname(this.pathOf(name))),
-      this.store.write((tx) => tx.put(suspects, name, 0)),
+      this.store.write((tx) => tx.put(sweepCandidates, name, 0)),
     ]);
   }
 
@@ -100,21 +102,21 @@ export class ContentFiles {
     const [lost, gained] = [change.before?.content, change.after?.content].map((each) => each && fileNameOf(each));
     if (gained) {
       tx.increment(referenceCounts, gained);
-      tx.delete(suspects, gained);
+      tx.delete(sweepCandidates, gained);
     }
     if (!lost) return;
     const left = (tx.get(referenceCounts, lost) ?? 1) - 1;
     if (left > 0) tx.put(referenceCounts, lost, left);
     else {
       tx.delete(referenceCounts, lost);
-      tx.put(suspects, lost, 0);
+      tx.put(sweepCandidates, lost, 0);
       tx.afterCommit(this.sweep.start);
     }
   }
 
-  async #sweepSuspects(signal: AbortSignal): Promise<void> {
+  async #sweepUnused(signal: AbortSignal): Promise<void> {
     for (let after: string | undefined; !signal.aborted; ) {
-      const batch = await collect(this.store.scan(suspects, { prefix: "", after, limit: sweepBatchSize }));
+      const batch = await collect(this.store.scan(sweepCandidates, { prefix: "", after, limit: sweepBatchSize }));
       if (batch.length === 0) return;
       after = batch.at(-1)?.[0];
       const discarded: string[] = [];
@@ -124,14 +126,14 @@ export class ContentFiles {
           for (const [name] of batch) await this.#discardIfUnused(tx, name, discarded);
         });
       } finally {
-        // Unlinking a large file is slow, so it happens after the other writers have been let go.
+        // Unlinking a large file is slow, so it happens after the transaction, where it blocks no writer.
         for (const path of discarded) await rm(path, { force: true });
       }
     }
   }
 
   async #discardIfUnused(tx: Transaction, name: string, discarded: string[]): Promise<void> {
-    if (this.#pins.has(name) || this.#pins.has("")) return;
+    if (this.#pins.of(name) > 0 || this.#pins.of("") > 0) return;
     // This commit may still fail, so a reference counts until its removal is on disk.
     const stored = this.store.get(referenceCounts, name);
     const pending = tx.get(referenceCounts, name);
@@ -144,6 +146,6 @@ export class ContentFiles {
       discarded.push(path);
       tx.delete(appendFiles, name);
     }
-    tx.delete(suspects, name);
+    tx.delete(sweepCandidates, name);
   }
 }

@@ -4,10 +4,8 @@ import { dirname } from "node:path";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { Code, systemCode, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
-import type { Limits } from "../../../base/limits.js";
-import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { blockSizer } from "../../../rpc/block-size.js";
@@ -16,13 +14,9 @@ import { ContentWriter } from "./content-writer.js";
 import { appendFiles, encryptedMark, expectedHashOf, fileNameOf } from "./records.js";
 import { StoredFile } from "./stored-file.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly parameters: Parameters;
-  readonly limits: Limits;
-}
+interface Parts extends Pick<Core, "store" | "parameters" | "limits"> {}
 
-/** Content that is written, and not yet in its place. */
+/** Content in a temporary file, before it is renamed to its hash. */
 export interface Staged {
   readonly file: StoredFile;
   readonly path: string;
@@ -30,7 +24,7 @@ export interface Staged {
 
 /** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
 export class ContentStore {
-  /** Only one file at a time takes a name, so that a plain one cannot replace one that was just encrypted. */
+  /** Serializes renames to one name, so that a plain file cannot replace one that was just encrypted. */
   readonly #renames = new KeyedMutex();
 
   constructor(
@@ -44,7 +38,7 @@ export class ContentStore {
   }
 
   /** Refuses a plain file once encryption is on. */
-  requireForm({ encrypted }: StoredFile): void {
+  requireEncryptedIfOn({ encrypted }: StoredFile): void {
     if (this.encrypts && !encrypted)
       throw new VoltError(Code.Unavailable, "encrypt_file_store was turned on during the upload; send it again");
   }
@@ -54,7 +48,7 @@ export class ContentStore {
     this.parts.store.database.reserve.requireRoom(handle, bytes);
   }
 
-  /** A new file, encrypted if content now is. */
+  /** A new file, encrypted if encryption is on. */
   async create(path: string, name: string): Promise<StoredFile> {
     return StoredFile.start(await open(path, "wx+", 0o600), this.encrypts ? this.key : undefined, name);
   }
@@ -68,12 +62,12 @@ export class ContentStore {
     try {
       await Promise.all([file.label(hash).then(() => file.handle.sync()), this.files.prepare(hash)]);
       await this.#renames.with(hash, async () => {
-        this.requireForm(file);
+        this.requireEncryptedIfOn(file);
         await rename(path, this.files.pathOf(hash));
       });
       await syncDirectory(dirname(this.files.pathOf(hash)));
       return await this.parts.store.write((tx) => {
-        this.requireForm(file);
+        this.requireEncryptedIfOn(file);
         return attach(tx);
       });
     } finally {
@@ -81,7 +75,7 @@ export class ContentStore {
     }
   }
 
-  /** Call it in the turn in which the record was read, before a sweep can run. */
+  /** Call it in the same tick as the record was read, before a sweep can run. */
   async open(content: Content, flags: "r" | "r+" = "r"): Promise<StoredFile> {
     const name = fileNameOf(content);
     return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags).finally(
@@ -89,7 +83,7 @@ export class ContentStore {
     );
   }
 
-  /** Damage is reported in place of a block. A reader of the whole gets it before the last, so never all of a wrong file. */
+  /** Throws on damage. A whole-file read throws before the last block, so it never yields all of a corrupt file. */
   async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
     const expected = expectedHashOf(content);
     const hash = expected && start === 0 && end === content.size ? createHash("sha256") : undefined;
@@ -128,7 +122,7 @@ export class ContentStore {
     }
   }
 
-  /** Puts an encrypted copy in the place of a plain file. Whoever is reading that one reads on. */
+  /** Replaces a plain file with an encrypted copy. Open readers go on reading the old file. */
   async encrypt(content: Content, signal: AbortSignal): Promise<void> {
     const { hash } = content;
     await this.#renames.with(hash, async () => {

@@ -1,23 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
-import type { Parameters } from "../../../core/parameters/parameters.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import { lastPart } from "../../../core/store/table.js";
 import type { Appends } from "./appends.js";
 import type { ContentStore } from "./content-store.js";
 import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts } from "./records.js";
 import type { Uploads } from "./uploads.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly parameters: Parameters;
+interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
   readonly contents: ContentStore;
   readonly appends: Appends;
   readonly uploads: Uploads;
-  readonly log: Logger;
 }
 
 const busyMs = 1000;
@@ -27,30 +22,26 @@ const filesAtOnce = 4;
 
 /** Once encrypt_file_store is on, encrypts the content that is already there, in the background. */
 export class EncryptionConverter {
-  readonly #chore: CoalescingTask;
+  readonly #task: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
   /** Counts the times that the parameter was set. A pass proves nothing if it was off meanwhile. */
   #switches = 0;
 
   constructor(private readonly parts: Parts) {
-    this.#chore = new CoalescingTask(
-      (signal) => this.#pass(signal),
-      parts.log,
-      "stored content could not be encrypted",
-    );
+    this.#task = new CoalescingTask((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
     parts.parameters.onSave((tx, { encryptFileStore }) => {
       if (encryptFileStore === undefined) return;
       this.#switches++;
       tx.delete(encryptedMark, "all");
-      tx.afterCommit(this.#chore.start);
+      tx.afterCommit(this.#task.start);
     });
-    this.#timer = setInterval(this.#chore.start, retryMs);
-    this.#chore.start();
+    this.#timer = setInterval(this.#task.start, retryMs);
+    this.#task.start();
   }
 
   close(): Promise<void> {
     clearInterval(this.#timer);
-    return this.#chore.close();
+    return this.#task.close();
   }
 
   async #pass(signal: AbortSignal): Promise<void> {
@@ -76,8 +67,8 @@ export class EncryptionConverter {
     await contents.files.sweep.settled();
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
     if (failures > 0) return;
-    // One was being written to or copied just then.
-    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#chore.start);
+    // A file was being appended to or copied during the pass.
+    if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#task.start);
     await store.write((tx) => {
       if (switches !== this.#switches || !contents.encrypts) return;
       tx.put(encryptedMark, "all", true);

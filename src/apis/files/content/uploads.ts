@@ -1,35 +1,30 @@
 import { randomUUID } from "node:crypto";
 import { constants, open, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import type { Logger } from "pino";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { sha256 } from "../../../base/crypto/keys.js";
 import { Code, VoltError } from "../../../base/errors.js";
 import { makeDirectory } from "../../../base/fs/disk.js";
-import type { Limits } from "../../../base/limits.js";
+import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
-import type { Store } from "../../../core/store/store.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Call } from "../../../rpc/route.js";
-import type { DiskAccess, DiskAddress } from "../disk/disks.js";
+import type { DiskAccess, DiskAddress } from "../disk/disk-access.js";
 import type { FileEntry, Upload, UploadPlan } from "../location.js";
 import type { ContentStore, Staged } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
 import type { Charge, Reservations } from "./reservations.js";
 import { StoredFile } from "./stored-file.js";
 
-interface Parts {
-  readonly store: Store;
+interface Parts extends Pick<Core, "store" | "limits" | "log"> {
   readonly contents: ContentStore;
   readonly disks: DiskAccess;
   readonly reservations: Reservations;
-  readonly limits: Limits;
-  readonly log: Logger;
 }
 
-/** The file of an upload that a restart must not forget: to go on with it, or to clear it from someone's folder. */
-interface Partial {
+/** An unfinished upload's file, recorded so that after a restart it can be resumed, or removed from a linked folder. */
+interface PartialUpload {
   readonly name: string;
   readonly principal: string;
   /** Whose quota it counts against. Empty in a folder on disk. */
@@ -45,28 +40,28 @@ interface Partial {
 
 /** Where an upload is going. */
 export interface Destination<Result = FileEntry> {
-  /** Tells it from the caller's other uploads, now and after a restart. */
+  /** Identifies it among the caller's uploads, across restarts too. */
   readonly id: string;
-  /** Not in a folder on disk. */
+  /** Unset for a folder on disk. */
   readonly charge?: Charge;
-  /** A folder on disk, where the bytes wait on the file system that they will stay on. */
+  /** Set for a folder on disk, so that the bytes are staged on the destination's file system. */
   readonly disk?: { readonly address: DiskAddress; pathOf(name: string): string };
   commit(staged: Staged, content: Content): Promise<Result>;
 }
 
 export type Uploader = Pick<Call, "caller" | "signal" | "abort" | "hold">;
 
-const partials = jsonTable<Partial>("partial-uploads");
-/** Sending less again is quicker than keeping a record of it. */
+const partials = jsonTable<PartialUpload>("partial-uploads");
+/** A smaller upload is quicker to send again than to record. */
 const minResumableBytes = 256 * 1024;
-/** With less to spare on the volume, no broken upload is kept. */
+/** With less free space than this, no interrupted upload is kept. */
 const minSpareBytes = 1024 * 1024;
 const takenOver = new VoltError(Code.Aborted, "a later call of yours has taken this upload over");
 
-/** Uploads from their first byte until they are committed or given up. Broken ones wait here to be resumed. */
+/** Tracks uploads until they are committed or discarded, and keeps interrupted ones for resuming. */
 export class Uploads {
-  readonly #partials = new Map<string, Partial>();
-  readonly #seats = new KeyedMutex();
+  readonly #partials = new Map<string, PartialUpload>();
+  readonly #locks = new KeyedMutex();
   readonly #directory: string;
   readonly #expiry: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
@@ -89,7 +84,7 @@ export class Uploads {
     return uploads;
   }
 
-  /** What is kept for an identity, and is not in use. */
+  /** The size of an identity's interrupted uploads. */
   idleBytesOf(payer: string): number {
     return this.#idle((partial) => partial.payer === payer).reduce((sum, [, { size }]) => sum + size, 0);
   }
@@ -99,7 +94,7 @@ export class Uploads {
     const { charge, disk } = destination;
     const hash = (plan.size ?? 0) > minResumableBytes ? (plan.resumableHash ?? "") : "";
     const key = hash ? sha256(JSON.stringify([call.caller.principal, destination.id])).toString("hex") : randomUUID();
-    const leave = await this.#seats.take(key, () => call.abort(takenOver));
+    const releaseLock = await this.#locks.take(key, () => call.abort(takenOver));
     const reservation = charge && reservations.open(charge);
     let path = "";
     let keep = Boolean(hash);
@@ -132,7 +127,7 @@ export class Uploads {
         }
       } finally {
         reservation?.release();
-        leave();
+        releaseLock();
         if (keep) this.#expiry.start();
       }
     };
@@ -146,7 +141,7 @@ export class Uploads {
         : contents.files.temporaryPath();
       writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
       requireRoom(writer, (plan.size ?? 0) - writer.size);
-      if (!disk) call.hold(() => contents.requireForm((writer as ContentWriter).file));
+      if (!disk) call.hold(() => contents.requireEncryptedIfOn((writer as ContentWriter).file));
     } catch (error) {
       await close();
       throw error;
@@ -185,7 +180,7 @@ export class Uploads {
   async discardPlain(): Promise<void> {
     const plain = [...this.#partials].filter(([, { encrypted, disk }]) => !encrypted && !disk);
     for (const [key, { name }] of plain)
-      await this.#seats.with(key, async () =>
+      await this.#locks.with(key, async () =>
         this.#partials.get(key)?.name === name ? this.#discard(key) : undefined,
       );
   }
@@ -195,8 +190,11 @@ export class Uploads {
     return this.#expiry.close();
   }
 
-  /** The record of an earlier try at the same content, or else a new one, on disk before its file is. */
-  async #claim(key: string, wanted: Pick<Partial, "principal" | "payer" | "hash" | "disk">): Promise<Partial> {
+  /** The record of an earlier try at the same content, or a new record, which is committed before its file is made. */
+  async #claim(
+    key: string,
+    wanted: Pick<PartialUpload, "principal" | "payer" | "hash" | "disk">,
+  ): Promise<PartialUpload> {
     const { store, contents } = this.parts;
     const encrypted = contents.encrypts && !wanted.disk;
     const earlier = this.#partials.get(key);
@@ -216,7 +214,7 @@ export class Uploads {
 
   async #writerAt(
     path: string,
-    partial: Partial | undefined,
+    partial: PartialUpload | undefined,
     size: number,
     signal: AbortSignal,
   ): Promise<ContentWriter> {
@@ -243,17 +241,17 @@ export class Uploads {
     await this.parts.store.write((tx) => tx.put(partials, key, partial));
   }
 
-  #idle(test: (partial: Partial) => boolean): [key: string, partial: Partial][] {
-    return [...this.#partials].filter(([key, partial]) => !this.#seats.isTaken(key) && test(partial));
+  #idle(test: (partial: PartialUpload) => boolean): [key: string, partial: PartialUpload][] {
+    return [...this.#partials].filter(([key, partial]) => !this.#locks.isTaken(key) && test(partial));
   }
 
   async #expire(): Promise<void> {
     const { store, limits } = this.parts;
-    // Nobody can delete broken uploads, so they must not be what keeps the volume full.
+    // Nobody can delete interrupted uploads, so they must not be what keeps the volume full.
     const isFull = this.#partials.size > 0 && store.database.reserve.measure().spareBytes < minSpareBytes;
     const abandonedMs = isFull ? Number.POSITIVE_INFINITY : store.clock.ago(limits.partialUploadLifeMs);
     const counts = new Map<string, number>();
-    const surplus = new Set<Partial>();
+    const surplus = new Set<PartialUpload>();
     for (const [, partial] of this.#idle(() => true).sort(([, a], [, b]) => b.touchedMs - a.touchedMs)) {
       const { principal, hash, touchedMs } = partial;
       const count = (counts.get(principal) ?? 0) + 1;
@@ -263,8 +261,8 @@ export class Uploads {
     return this.#discardIdle((partial) => surplus.has(partial));
   }
 
-  async #discardIdle(test: (partial: Partial) => boolean): Promise<void> {
-    await Promise.all(this.#idle(test).map(([key]) => this.#seats.with(key, () => this.#discard(key))));
+  async #discardIdle(test: (partial: PartialUpload) => boolean): Promise<void> {
+    await Promise.all(this.#idle(test).map(([key]) => this.#locks.with(key, () => this.#discard(key))));
   }
 
   async #discard(key: string): Promise<void> {

@@ -3,9 +3,9 @@ import { readlink } from "node:fs/promises";
 import { join } from "node:path";
 import type { FileEntry, ListOptions } from "../location.js";
 import { joinPath } from "../paths.js";
-import type { OpenFolder } from "./folder.js";
+import type { OpenFolder } from "./open-folder.js";
 
-/** The file itself, and then the state that it is in. */
+/** The file's identity, a colon, and its size and times. */
 export function tagOf({ ino, birthtimeNs, size, mtimeNs, ctimeNs }: BigIntStats): string {
   const text = (...numbers: bigint[]): string => numbers.map((number) => number.toString(36)).join("-");
   return `${text(ino, birthtimeNs)}:${text(size, mtimeNs, ctimeNs)}`;
@@ -31,12 +31,12 @@ export async function linkTargetOf(folder: OpenFolder, name: string, stats: BigI
   return stats.isSymbolicLink() ? readlink(folder.at(name)).catch(() => undefined) : undefined;
 }
 
-/** All below an open folder, down to `room` names. */
+/** All entries below an open folder, at most `depthLeft` levels down. */
 export async function* entriesOnDisk(
   folder: OpenFolder,
   path: string,
   { maxDepth, skips }: ListOptions,
-  room: number,
+  depthLeft: number,
   signal: AbortSignal,
 ): AsyncIterable<FileEntry> {
   const unnamable: string[] = [];
@@ -45,12 +45,12 @@ export async function* entriesOnDisk(
     if (skips?.(name)) continue;
     const entry = diskEntry(name, joinPath(path, name), join(folder.path, name), stats);
     const enters = entry.isFolder && maxDepth > 1;
-    const inner = enters && room > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
+    const inner = enters && depthLeft > 1 ? await folder.enter(name).catch(() => undefined) : undefined;
     try {
       // A folder that cannot be read must not pass for an empty one.
       const isSpecial = entry.isSpecial || (enters && !inner);
       yield { ...entry, isSpecial, linkTarget: await linkTargetOf(folder, name, stats) };
-      if (inner) yield* entriesOnDisk(inner, entry.path, { maxDepth: maxDepth - 1, skips }, room - 1, signal);
+      if (inner) yield* entriesOnDisk(inner, entry.path, { maxDepth: maxDepth - 1, skips }, depthLeft - 1, signal);
     } finally {
       await inner?.close();
     }

@@ -4,7 +4,7 @@ import { Action } from "../../../base/actions.js";
 import { untilAborted } from "../../../base/async/abort.js";
 import { invalid, quote } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
-import type { Audit } from "../../../core/audit/audit.js";
+import type { Core } from "../../../core/core.js";
 import type { ResourceParts } from "../../../core/resources/routes.js";
 import {
   type SaveResourceRequest,
@@ -12,15 +12,12 @@ import {
   VoltAPI,
 } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Call, type Route, unary } from "../../../rpc/route.js";
-import { type DiskAccess, diskError } from "./disks.js";
+import { type DiskAccess, diskError } from "./disk-access.js";
 import type { FolderMirrors } from "./mirrors.js";
 
-interface Parts extends ResourceParts {
+interface Parts extends ResourceParts, Pick<Core, "audit" | "changed"> {
   readonly disks: DiskAccess;
   readonly mirrors: FolderMirrors;
-  readonly audit: Audit;
-  /** Runs after each commit that may have taken access away. */
-  readonly changed: () => void;
 }
 
 /** Refuses a path that a resource may not be tied to. */
@@ -43,7 +40,7 @@ export function linkRoutes({ store, tree, policy, editor, disks, mirrors, audit,
     const given = resource.store || create ? await checkFolder(disks, resource.store, "resource.store") : undefined;
     const saved = await store.write(async (tx) => {
       const before = create ? undefined : policy.require(tx, caller, Action.write, resource.id, "resource.id");
-      // Or a path could be hung on a folder that is already shared.
+      // Or a path could be attached to a folder that is already shared.
       if (before && before.disk?.mirrored !== mirrored)
         throw invalid("resource.id", "must name a resource that this method made, unless create is set");
       const path = given ?? before?.disk?.path ?? "";

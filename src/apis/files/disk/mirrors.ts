@@ -7,15 +7,15 @@ import { FolderMirror, type MirrorParts } from "./mirror.js";
 /** The ids of the mirrored folders. */
 const mirrorRoots = jsonTable<0>("mirrors");
 
-/** Runs a Mirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
+/** Runs a FolderMirror for each mirrored folder, and keeps other changes to the tree from contradicting the disk. */
 export class FolderMirrors {
   readonly #running = new Map<string, FolderMirror>();
   readonly #stopping = new Set<Promise<void>>();
-  readonly #entitled = new WeakSet<Transaction>();
+  readonly #mirrorTransactions = new WeakSet<Transaction>();
 
   private constructor(private readonly parts: MirrorParts) {
     parts.tree.onChange((tx, change) => {
-      if (!this.#entitled.has(tx)) this.#guard(tx, change);
+      if (!this.#mirrorTransactions.has(tx)) this.#guard(tx, change);
       this.#follow(tx, change);
     });
   }
@@ -27,12 +27,12 @@ export class FolderMirrors {
     return mirrors;
   }
 
-  /** Resolves when one name in a folder, or all of the folder, is in step. */
+  /** Resolves when one name in a folder, or all of the folder, matches the disk. */
   async refresh(rootId: string, folderId: string, name?: string): Promise<void> {
     await this.#running.get(rootId)?.refresh(folderId, name === undefined ? undefined : [name]);
   }
 
-  /** The folders of a mirror that are known to be in step, once it has acted on all that it has heard of. */
+  /** Applies a mirror's pending changes, and returns the folders that are known to match the disk. */
   async catchUp(rootId: string, folderId: string): Promise<ReadonlySet<string>> {
     return (await this.#running.get(rootId)?.catchUp(folderId)) ?? new Set();
   }
@@ -43,7 +43,7 @@ export class FolderMirrors {
   }
 
   #start(id: string): FolderMirror {
-    const mirror = new FolderMirror(this.parts, id, (tx) => this.#entitled.add(tx));
+    const mirror = new FolderMirror(this.parts, id, (tx) => this.#mirrorTransactions.add(tx));
     this.#running.set(id, mirror);
     return mirror;
   }

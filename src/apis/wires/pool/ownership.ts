@@ -16,8 +16,8 @@ const moved = new VoltError(Code.Unavailable, "the wire has moved to another mem
 const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAPI.method.produce];
 
 /**
- * On a pool, all calls on one wire are served by one member, its home. So its subscribers, consumers and producers meet as
- * on a single node. No message depends on that: if two members take themselves for the home, the stream orders their writes.
+ * On a pool, one member owns each wire and serves all its calls, so its subscribers, consumers and producers meet as on
+ * a single node. Safety does not depend on that: if two members both act as the owner, the stream orders their writes.
  */
 export class WireOwnership {
   constructor(
@@ -25,19 +25,19 @@ export class WireOwnership {
     private readonly pool: Pool,
   ) {
     pool.members.onChange(parts.changed);
-    pool.pipes.accept<ForwardedCall>("wire", (crossing) =>
-      pool.crossings.accept(crossing, parts.dispatcher, "in turn"),
+    pool.pipes.accept<ForwardedCall>("wire", (forwarded) =>
+      pool.crossings.accept(forwarded, parts.dispatcher, "in turn"),
     );
   }
 
-  /** The route, served at the home of the wire that it names. */
+  /** The route, served by the owner of the wire that it names. */
   of(route: Route): Route {
     const run = async (call: AnyCall, request: unknown): Promise<unknown> => {
       const first = (request ?? (await call.read())) as First | undefined;
       const wireId = first && (await this.#wireIn(first, route.method, call));
       if (first && wireId) {
-        const carried = await this.#carry(wireId, route.method, call, first);
-        if (carried) return carried.answer;
+        const result = await this.#forward(wireId, route.method, call, first);
+        if (result) return result.answer;
       }
       if (first && !request) call.unread(first);
       return wireId ? this.#serve(wireId, call, () => route.run(call, request)) : route.run(call, request);
@@ -45,7 +45,7 @@ export class WireOwnership {
     return { ...route, run };
   }
 
-  /** Undefined if it names none, which its handler is to say. */
+  /** Undefined if the request names no wire, which the route's handler then refuses. */
   async #wireIn({ wireId, payload, open }: First, method: DescMethod, call: AnyCall): Promise<string | undefined> {
     const { opener } = this.parts;
     const action = publishing.includes(method) ? Action.publish : Action.subscribe;
@@ -56,22 +56,22 @@ export class WireOwnership {
     return reference ? opener.byId(call as Call, action, reference).id : undefined;
   }
 
-  /** Undefined if this member is the home. */
-  async #carry(
+  /** Forwards the call to the wire's owner. Undefined if that is this member. */
+  async #forward(
     wireId: string,
     method: DescMethod,
     call: AnyCall,
     first: Message,
   ): Promise<{ answer: unknown } | undefined> {
     const { members, pipes, crossings, bus } = this.pool;
-    for (let home = members.homeOf(wireId); home !== bus.memberId; home = members.homeOf(wireId)) {
+    for (let owner = members.homeOf(wireId); owner !== bus.memberId; owner = members.homeOf(wireId)) {
       if (call.credentials.crossed) {
-        // The other member may know of a death before this one does.
-        await members.greet(home);
-        if (members.homeOf(wireId) === home) throw moved;
+        // The other member may know that the owner has died before this one does.
+        await members.greet(owner);
+        if (members.homeOf(wireId) === owner) throw moved;
         continue;
       }
-      const pipe = await pipes.open(home, "wire", crossings.describe(method, call));
+      const pipe = await pipes.open(owner, "wire", crossings.describe(method, call));
       if (pipe) return { answer: await crossings.carry(pipe, method, call, first) };
     }
     return undefined;
@@ -79,7 +79,7 @@ export class WireOwnership {
 
   async #serve(wireId: string, call: AnyCall, run: () => unknown): Promise<unknown> {
     const { logs } = this.parts;
-    const over = new AbortController();
+    const lifetime = new AbortController();
     const check = (): void => {
       this.pool.bus.requireConnected();
       if (!logs.owns(wireId)) throw moved;
@@ -87,10 +87,10 @@ export class WireOwnership {
     check();
     call.hold(check);
     try {
-      await untilAborted(call.signal, logs.hold(wireId, over.signal));
+      await untilAborted(call.signal, logs.hold(wireId, lifetime.signal));
       return await run();
     } finally {
-      over.abort(callerGone);
+      lifetime.abort(callerGone);
     }
   }
 }

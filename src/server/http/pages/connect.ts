@@ -14,9 +14,9 @@ import {
   universalResponseToNodeResponse,
 } from "@connectrpc/connect-node";
 import { Code, toVoltError, VoltError } from "../../../base/errors.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
+import type { Core } from "../../../core/core.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
-import type { Dispatcher } from "../../../rpc/dispatcher.js";
 import { messagesOf } from "../../../rpc/exchange.js";
 import { methodPath, type Route } from "../../../rpc/route.js";
 import { type OpenCall, streamOf } from "../../../rpc/service-client.js";
@@ -32,17 +32,17 @@ export class ConnectProtocol {
   readonly #routes: Map<string, Route>;
   readonly #handlers = new Map<string, UniversalHandler>();
 
-  constructor(private readonly parts: { readonly dispatcher: Dispatcher; readonly limits: Limits }) {
+  constructor(private readonly parts: Pick<Core, "dispatcher" | "limits">) {
     this.#routes = new Map(parts.dispatcher.routes.map((route) => [methodPath(route.method), route]));
   }
 
-  async serve({ request, response, visitor }: PageRequest): Promise<void> {
+  async serve({ request, response, info }: PageRequest): Promise<void> {
     const { dispatcher, limits } = this.parts;
     const path = request.url?.split("?")[0] ?? "";
     const route = this.#routes.get(path);
     if (!route) throw noSuchMethod(path);
-    if (route.method.parent === LoginAPI) visitor.requireSecure("logging in");
-    const credentials = visitor.credentials();
+    if (route.method.parent === LoginAPI) info.requireSecure("logging in");
+    const credentials = info.credentials();
     // The library reads a whole message before the dispatcher sees the caller.
     const isKnown = dispatcher.knows(credentials);
     if (!isKnown) request.setTimeout(limits.handshakeMs);
@@ -50,14 +50,14 @@ export class ConnectProtocol {
     const maxBytes = isKnown
       ? Math.ceil(((route.maxRequestBytes ?? limits.maxRequestBytes) * 4) / 3)
       : limits.maxAnonymousRequestBytes;
-    const inside = new InProcessClient(this.parts, credentials);
+    const client = new InProcessClient(this.parts, credentials);
     let isDispatched = false;
     const values = createContextValues().set(openKey, (method) => {
       isDispatched = true;
-      return inside.open(method);
+      return client.open(method);
     });
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
-    // Or a refusal midway would close the connection before it is told.
+    // Or a refusal midway would close the connection before the error is sent.
     const body = request.iterator({ destroyOnReturn: false });
     // Or the library would refuse two-way streams, which work here for a client that can use them.
     const answer = await withText(this.#handlerOf(route.method, maxBytes))({ ...universal, httpVersion: "2.0", body });
@@ -106,13 +106,11 @@ async function* call(
     for await (const request of requests) {
       stream.post(request);
       // Why the call has ended is among its responses.
-      if (
-        !(await stream.ready().then(
-          () => true,
-          () => false,
-        ))
-      )
+      try {
+        await stream.ready();
+      } catch {
         return;
+      }
     }
     stream.end();
   }

@@ -15,9 +15,9 @@ import { OnMissing, type WireAddress } from "../../gen/voltmesh/v1/message_api_p
 import type { Call } from "../../rpc/route.js";
 import { isWire } from "./settings.js";
 
-/** Finds the wires that calls name, and holds each call to its right. */
+/** Finds the wires that calls name, and keeps checking each call's right to its wire. */
 export class WireOpener {
-  /** Each hears of every wire that is made or changed. */
+  /** Each is called with every wire that is made or changed. */
   readonly #waiting = new Set<(wire: ResourceRecord) => void>();
 
   constructor(private readonly parts: ResourceParts) {
@@ -81,19 +81,19 @@ export class WireOpener {
 
   async #await(call: Call, address: WireAddress): Promise<ResourceRecord> {
     const { store, tree } = this.parts;
-    const wakeup = new Notifier(call.signal);
+    const notifier = new Notifier(call.signal);
     const listener = ({ id, name }: ResourceRecord): void => {
       const fits = address.name
         ? comparable(name) === comparable(address.name)
         : tree.find(store, address.wireId)?.id === id;
-      if (fits) wakeup.notify();
+      if (fits) notifier.notify();
     };
     this.#waiting.add(listener);
     try {
       for (;;) {
         const found = await this.#find(store, call, address);
         if (found) return found;
-        await wakeup.next();
+        await notifier.next();
       }
     } finally {
       this.#waiting.delete(listener);

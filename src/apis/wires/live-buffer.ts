@@ -16,7 +16,7 @@ export class LiveBuffer {
 
   constructor(private readonly limits: Limits) {}
 
-  /** If there is one, whoever publishes what is not stored must wait for it first. */
+  /** While it is set, publishers of unstored messages must wait for it. */
   get pace(): Promise<void> | undefined {
     return this.#paced?.done;
   }
@@ -41,12 +41,12 @@ export class LiveBuffer {
     else this.#stallTimer?.refresh();
   }
 
-  publish(run: Segment): void {
+  publish(segment: Segment): void {
     if (this.#backlogs.size === 0) return;
-    const bytes = costOf(run.items);
+    const bytes = costOf(segment.items);
     let anyKeepsUp = false;
     for (const backlog of this.#backlogs.keys()) {
-      backlog.push(run, bytes);
+      backlog.push(segment, bytes);
       anyKeepsUp ||= backlog.bytes < this.limits.wirePaceBytes;
       if (backlog.bytes > this.limits.maxWireBacklogBytes) {
         this.#drop(backlog, overLimit("the subscriber fell too far behind", this.limits, "maxWireBacklogBytes"));

@@ -30,8 +30,8 @@ export class DeclaredSchemas {
     return new DeclaredSchemas(limits, kinds, schemas);
   }
 
-  /** The first rule that changes, which `json` already has, break. */
-  breach(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
+  /** The first schema violation among the changes. `json` must already include them. */
+  violation(json: JsonObject, { children }: Changes, subject = "the write breaks the schema"): SchemaError | undefined {
     for (const [name, patch] of children) {
       const schema = this.schemas.get(name as string);
       const value = childOf(json, name);

@@ -1,6 +1,6 @@
 import { untilAborted } from "../../base/async/abort.js";
 import { sha256 } from "../../base/crypto/keys.js";
-import type { StorageQuotas } from "../../core/quotas.js";
+import type { Core } from "../../core/core.js";
 import type { Content, ResourceRecord } from "../../core/resources/record.js";
 import type { Tree } from "../../core/resources/tree.js";
 import type { Store } from "../../core/store/store.js";
@@ -10,16 +10,14 @@ import { fileNameOf, referenceCounts } from "./content/records.js";
 import type { FileReader } from "./location.js";
 import { entryOf } from "./tree-entries.js";
 
-export interface ReadingParts {
-  readonly store: Store;
+export interface ReaderParts extends Pick<Core, "store" | "quotas"> {
   readonly contents: ContentStore;
-  readonly changes: ContentWatchers;
-  readonly quotas: StorageQuotas;
+  readonly watchers: ContentWatchers;
 }
 
 const noContent: Content = { hash: sha256("").toString("hex"), size: 0 };
 
-/** Wakes those who follow a file. */
+/** Notifies the calls that follow a file. */
 export class ContentWatchers {
   readonly #waiting = new Map<string, Set<() => void>>();
 
@@ -35,7 +33,7 @@ export class ContentWatchers {
     });
   }
 
-  /** Resolves once the resource may be other than this. */
+  /** Resolves once the resource may differ from this record. */
   async since({ id, version }: ResourceRecord, signal: AbortSignal): Promise<void> {
     if (this.tree.get(this.store, id)?.version !== version) return;
     const waiting = this.#waiting.get(id) ?? new Set();
@@ -51,9 +49,9 @@ export class ContentWatchers {
   }
 }
 
-/** Call it in the turn in which the record was read. The reading keeps that content, whatever happens to the resource. */
+/** Call it in the same tick as the record was read. The reader keeps that content even if the resource changes. */
 export async function openStored(
-  { store, contents, changes, quotas }: ReadingParts,
+  { store, contents, watchers, quotas }: ReaderParts,
   record: ResourceRecord,
   path: string,
   { caller, signal }: Call,
@@ -66,13 +64,13 @@ export async function openStored(
   const done = file && quotas.pin(caller.principal, { name, bytes });
   return {
     entry: entryOf(record, path),
-    // A run begins with the hash of the content that it was first appended to.
+    // `content.run` begins with the hash of the content that was first appended to.
     continues: (tag) => tag === content.hash || tag === content.run || content.run?.startsWith(`${tag}.`) === true,
     async *blocks(start, end) {
       if (file) yield* contents.blocks(file, content, start, end);
     },
     sha256: async () => content.hash || undefined,
-    changed: () => changes.since(record, signal),
+    changed: () => watchers.since(record, signal),
     close: async () => file?.handle.close().finally(done),
   };
 }

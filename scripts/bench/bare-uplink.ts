@@ -4,7 +4,7 @@ import { Authority } from "#built/base/crypto/authority.js";
 import { deriveDid } from "#built/base/crypto/did.js";
 import { generateSigningKey } from "#built/base/crypto/keys.js";
 import { defaultLimits } from "#built/base/limits.js";
-import { type UplinkTarget, usualSettings } from "#built/relay/uplink/settings.js";
+import { defaultSettings, type UplinkTarget } from "#built/relay/uplink/settings.js";
 import { Uplink } from "#built/relay/uplink/uplink.js";
 
 const log = pino({ enabled: false });
@@ -29,7 +29,7 @@ export async function uplinkTo(relay: RelayContact & { id: string }): Promise<Up
     }),
     behind: { ids: () => [], hopsTo: () => undefined, watch: () => () => {} },
   } satisfies Partial<UplinkTarget>;
-  return new Uplink(usualSettings(relay), {
+  return new Uplink(defaultSettings(relay), {
     target: target as unknown as UplinkTarget,
     log,
     store: { get: () => undefined, write: () => Promise.reject(new Error("it has no store")) },

@@ -1,4 +1,4 @@
-// Whether a large document makes a small write, or other callers, slower. docs/benchmarks.md has the method.
+// Whether a large document makes a small write, or other callers, slower. docs/performance.md has the method.
 import { randomInt } from "node:crypto";
 import { type PathChange, SyncAPI, SyncState, VoltAPI, type VoltClient } from "voltmesh";
 import * as Y from "yjs";

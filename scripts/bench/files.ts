@@ -1,4 +1,4 @@
-// The command line moving one large file and many small ones, beside rsync. docs/benchmarks.md has the method.
+// The command line moving one large file and many small ones, beside rsync. docs/performance.md has the method.
 import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";

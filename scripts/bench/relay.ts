@@ -1,4 +1,4 @@
-// Relays on a link with a 100 ms round trip, beside plain TCP on the same link. docs/benchmarks.md has the method.
+// Relays on a link with a 100 ms round trip, beside plain TCP on the same link. docs/performance.md has the method.
 import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer } from "node:net";

@@ -1,4 +1,4 @@
-// Whether a long wire costs more to start reading than a short one. docs/benchmarks.md has the method.
+// Whether a long wire costs more to start reading than a short one. docs/performance.md has the method.
 import { randomBytes, randomInt } from "node:crypto";
 import { type Place, type VoltClient, WireAPI, type WireMessage } from "voltmesh";
 import { median, memoryMiB, onStage, type Process, type Stage, timedMs } from "./stage.js";

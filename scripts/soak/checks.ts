@@ -1,4 +1,4 @@
-// One check for each promise of docs/guarantees.md. Each gives what in a history breaks it.
+// One check for each promise of docs/security.md. Each gives what in a history breaks it.
 import { type History, initial, type Kind, type Read, type Write } from "./history.js";
 
 type Recorded = Pick<History, "writes" | "reads" | "pairs" | "delivered" | "surprises">;

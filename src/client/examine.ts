@@ -149,7 +149,7 @@ async function examineNode(config: ClientConfig): Promise<Finding[]> {
 
 /** A relay says "not found" only to a caller that it has admitted. */
 const admitsCallers: Admission = (relay) =>
-  relay.use(async () => {
+  relay.withEnrolment(async () => {
     const invoke = await relay.api.invoke({ signal: AbortSignal.timeout(defaultLimits.handshakeMs) });
     invoke.post({ token: "none", targetDid: ["none"] });
     await invoke.read().catch((error: unknown) => {

@@ -67,7 +67,7 @@ async function listedBy(
   try {
     const { time, hasRelay } = await client.service(VoltAPI).checkCompatibility({}, { signal });
     if (time && !hasRelay) return undefined;
-    return await (client instanceof RelayClient ? client.use(list) : list());
+    return await (client instanceof RelayClient ? client.withEnrolment(list) : list());
   } finally {
     client.close();
   }

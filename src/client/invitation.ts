@@ -103,7 +103,7 @@ export function relayInvitedTo(text: string): RelayAddress {
 }
 
 /** Takes a relay's contact or an invitation to it. */
-export function leadFrom(relay: RelayContact | string): RelayAddress {
+export function relayAddressFrom(relay: RelayContact | string): RelayAddress {
   return typeof relay === "string" ? relayInvitedTo(relay) : relayAddressOf(relay);
 }
 

@@ -44,8 +44,8 @@ export async function parseJsonText(text: string, source: string, advice = ""): 
   try {
     return JSON.parse(text);
   } catch {
-    const { mistakeIn } = await import("../base/json/syntax.js");
-    const { line, column, cause } = mistakeIn(text);
+    const { firstSyntaxError } = await import("../base/json/syntax.js");
+    const { line, column, cause } = firstSyntaxError(text);
     throw new VoltError(
       Code.InvalidArgument,
       `${source} is not valid JSON (line ${line}): at column ${column}, ${cause}${advice}`,

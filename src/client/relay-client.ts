@@ -50,7 +50,7 @@ export class RelayClient {
   }
 
   /** Runs `attempt`. If the relay refuses it as unauthenticated, enrols and runs it once more. */
-  async use<T>(attempt: () => Promise<T>): Promise<T> {
+  async withEnrolment<T>(attempt: () => Promise<T>): Promise<T> {
     try {
       return await attempt();
     } catch (error) {

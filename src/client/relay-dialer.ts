@@ -50,7 +50,7 @@ export class RelayDialer implements Dialer {
     };
     return untilAborted(
       signal,
-      this.#client.use(attempt).catch((error: unknown) => Promise.reject(this.#explain(error))),
+      this.#client.withEnrolment(attempt).catch((error: unknown) => Promise.reject(this.#explain(error))),
     );
   }
 

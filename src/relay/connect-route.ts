@@ -24,7 +24,7 @@ export function connectRoute(
   }
 
   async function receiveMessages(connection: ConnectedClient, timer: NodeJS.Timeout): Promise<void> {
-    const { call, link } = connection;
+    const { call, mux: link } = connection;
     const answerPing = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
       call.post({ payload: { case: "ping", value: {} } }),
     );

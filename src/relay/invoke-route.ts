@@ -29,7 +29,7 @@ export interface InvokeRouter {
 /** In a pool, the other members. */
 export interface PoolRouter {
   /** Forwards the call to its end. False if none of them has the target. */
-  carry(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
+  forward(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
 }
 
 /** The official web client looks for exactly this text. */
@@ -56,7 +56,7 @@ export function invokeRoute(
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
-    if (!destination && (await poolRouter?.carry(targetId, first, call as AnyCall))) return;
+    if (!destination && (await poolRouter?.forward(targetId, first, call as AnyCall))) return;
     if (!destination) throw new VoltError(Code.Unavailable, notAttached);
 
     const { link, meter } = destination;

@@ -81,5 +81,5 @@ export interface TunnelledConnection extends Pick<Credentials, "servicesOnly"> {
   /** Called with each call's credentials. */
   onCall(credentials: Credentials): void;
   /** Called once the caller has authenticated. */
-  onWelcome(): void;
+  onAuthenticated(): void;
 }

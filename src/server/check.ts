@@ -75,14 +75,14 @@ export async function checkFolder(
         const tree = new TreeCheck(inspection, new Tree(self.id, limits, Date.now), self.ownerId);
         return inspect(inspection, tree, content, keys);
       });
-      const repairable = faults.filter(({ mend }) => mend);
+      const repairable = faults.filter(({ repair: mend }) => mend);
       if (!repair || repairable.length === 0 || pass === maxPasses) {
-        const left = faults.map(({ text, mend }) => ({ text, repairable: mend !== undefined }));
+        const left = faults.map(({ text, repair: mend }) => ({ text, repairable: mend !== undefined }));
         return { records, contentBytes: content.checkedBytes, repaired, faults: left };
       }
       // One that fails is tried again in the next pass, and is reported after the last.
       await Promise.allSettled(
-        repairable.map(({ text, mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
+        repairable.map(({ text, repair: mend }) => store.write((tx) => mend?.(tx)).then(() => repaired.push(text))),
       );
     }
   } finally {

@@ -51,14 +51,14 @@ export class ContactPublisher implements NodeAddresses {
     );
   }
 
-  goesBy(host: string): boolean {
+  isOwnHost(host: string): boolean {
     return this.hosts.covers(host);
   }
 
   /** Whether a page at this origin comes from the HTTP port. */
   isOwnOrigin({ origin, hostname }: URL): boolean {
     const isOnPort =
-      this.goesBy(hostname) && origin === new URL(`${this.httpScheme}://${hostname}:${this.ports.http}`).origin;
+      this.isOwnHost(hostname) && origin === new URL(`${this.httpScheme}://${hostname}:${this.ports.http}`).origin;
     return isOnPort || origin === new URL(this.httpAddress()).origin;
   }
 

@@ -7,7 +7,7 @@ import { checkNetworks } from "../base/networks.js";
 import type { ParameterValues } from "../base/parameter-values.js";
 import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
-import { leadFrom } from "../client/invitation.js";
+import { relayAddressFrom } from "../client/invitation.js";
 import { buildCore } from "../core/core.js";
 import { coreRoutes } from "../core/routes.js";
 import { Scrubber } from "../core/store/scrubber.js";
@@ -75,7 +75,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   checkOperators("--trust", settings.trust ?? [], limits);
   checkOrigins("--http-origin", settings.httpOrigins ?? [], limits);
   if (Array.isArray(settings.httpBehindProxy)) checkNetworks("--http-proxy-from", settings.httpBehindProxy);
-  const via = (settings.via ?? []).map(leadFrom);
+  const via = (settings.via ?? []).map(relayAddressFrom);
 
   await makeDataFolder(dataDir);
   const store = teardown.add(await openStore(dataDir, limits, log, now));

@@ -36,9 +36,9 @@ const vital = new Set([
 
 const nameIn = (key: string): string => key.slice(1, key.indexOf("!", 1));
 
-export const division: TablePlacement = {
+export const tablePlacement: TablePlacement = {
   isShared: (key) => shared.has(nameIn(key)),
-  isVital: (key) => vital.has(nameIn(key)),
+  isEssential: (key) => vital.has(nameIn(key)),
   requireKept(key) {
     const name = nameIn(key);
     if (shared.has(name) || local.has(name)) return;

@@ -11,12 +11,12 @@ import { maxReplicas, type PoolSettings } from "../core/cluster/settings.js";
 import type { Core, Environment } from "../core/core.js";
 import { MemberDrain } from "../relay/hub/drain.js";
 import type { Hub } from "../relay/hub/hub.js";
-import { PoolHub, type SiteVisit } from "../relay/hub/pool-hub.js";
+import { PoolHub, type SiteRequest } from "../relay/hub/pool-hub.js";
 import { type Claim, PoolRoutes } from "../relay/hub/pool-routes.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import { nodeTable } from "./node-identity.js";
 import { type PoolKey, readPoolKey } from "./pool-key.js";
-import { division, isBookkeeping } from "./pool-tables.js";
+import { isBookkeeping, tablePlacement } from "./pool-tables.js";
 
 /** What joins a node's parts to its pool. */
 export class PoolMembership {
@@ -47,7 +47,7 @@ export class PoolMembership {
     const secret = new DerivedKeys(key.key).secret("pool");
     return new PoolMembership(
       key,
-      teardown.add(await Pool.open(settings, { ...environment, name, secret, division })),
+      teardown.add(await Pool.open(settings, { ...environment, name, secret, tablePlacement })),
       teardown,
     );
   }
@@ -55,7 +55,7 @@ export class PoolMembership {
   async joinHub({ connections, limits, changed }: Core, hub: Hub): Promise<void> {
     const { pool } = this;
     pool.journal.onChanges = (changes) => changes.every(([key]) => isBookkeeping(key)) || changed();
-    const claims = await NatsBucket.open<Claim>(pool.engine, "routes", limits.poolRouteLifeMs);
+    const claims = await NatsBucket.open<Claim>(pool.jetStream, "routes", limits.poolRouteLifeMs);
     this.others = new PoolHub(pool, this.teardown.add(new PoolRoutes(pool, claims, hub)), hub);
     this.memberDrain = new MemberDrain(pool.members, connections, limits);
   }
@@ -64,7 +64,7 @@ export class PoolMembership {
   async start(
     { dispatcher, limits, log }: Core,
     contactPublisher: ContactPublisher,
-    dialSite: (visit: SiteVisit) => Duplex,
+    dialSite: (visit: SiteRequest) => Duplex,
   ): Promise<void> {
     this.others.open(dispatcher, dialSite);
     this.teardown.add({ close: () => this.pool.leave() });

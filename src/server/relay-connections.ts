@@ -10,7 +10,7 @@ import { NodeListing } from "../relay/hub/listing.js";
 import { RegistrySync } from "../relay/uplink/registry-sync.js";
 import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js";
 import { SavedRelays } from "../relay/uplink/saved-relays.js";
-import { type UplinkSettings, type UplinkTarget, usualSettings } from "../relay/uplink/settings.js";
+import { defaultSettings, type UplinkSettings, type UplinkTarget } from "../relay/uplink/settings.js";
 import { Uplinks } from "../relay/uplink/uplinks.js";
 import { type Route, unary } from "../rpc/route.js";
 import type { ContactPublisher } from "./contact-publisher.js";
@@ -48,7 +48,7 @@ export class RelayConnections {
     this.target = {
       nodeId: self.id,
       signingKey: self.keyFile.key,
-      behind: hub.directory,
+      behind: hub.routingTable,
       dispatcher,
       limits,
       now,
@@ -72,11 +72,11 @@ export class RelayConnections {
     core.authorization.addJobs(() => this.uplinks.all.map(({ settings }) => this.#jobOf(settings.relay.id)));
     this.#saved = new SavedRelays(core, this.uplinks);
     this.#listing = new NodeListing({
-      directory: hub.directory,
+      directory: hub.routingTable,
       parameters,
       caPem: self.caPem,
       address: () => contactPublisher.address(),
-      elsewhere: membership && ((targetId) => membership.others.sightings(targetId)),
+      elsewhere: membership && ((targetId) => membership.others.locations(targetId)),
     });
   }
 
@@ -86,7 +86,7 @@ export class RelayConnections {
     for (const contact of via) {
       const [address = "", ...addresses] = new Set(via.filter(({ id }) => id === contact.id).flatMap(addressesOf));
       const given = Object.fromEntries(Object.entries(contact).filter(([, value]) => value !== undefined));
-      const before: UplinkSettings = all.get(contact.id) ?? usualSettings(contact, nameOf(contact));
+      const before: UplinkSettings = all.get(contact.id) ?? defaultSettings(contact, nameOf(contact));
       all.set(contact.id, { ...before, enabled: true, relay: { ...before.relay, ...given, address, addresses } });
     }
     return [...all.values()];
@@ -102,7 +102,7 @@ export class RelayConnections {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
         const attached = await this.#listing.attached(thisMemberOnly);
         const uplinks = this.uplinks.all.map(async (uplink) => ({
-          ...uplinkMessage(uplink, this.#sync.placeAt(uplink.settings.relay.id)),
+          ...uplinkMessage(uplink, this.#sync.positionAt(uplink.settings.relay.id)),
           peers: includePeers ? await peersOn(uplink) : [],
         }));
         const relayOpen = hasRelay && this.core.parameters.current.relayOpen;

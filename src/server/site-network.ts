@@ -5,7 +5,7 @@ import { Code, callerGone, hasCode, toVoltError, VoltError } from "../base/error
 import type { RelayClient } from "../client/relay-client.js";
 import type { Core } from "../core/core.js";
 import type { Hub } from "../relay/hub/hub.js";
-import type { SiteVisit } from "../relay/hub/pool-hub.js";
+import type { SiteRequest } from "../relay/hub/pool-hub.js";
 import { siteTunnel } from "../relay/site-tunnel.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { InProcessClient } from "./http/pages/in-process-client.js";
@@ -25,10 +25,10 @@ interface Parts {
 export function siteNetworkOf(
   core: Core,
   { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner }: Parts,
-): SiteNetwork & { dialSite(visit: SiteVisit): Duplex } {
-  function dialSite({ targetId, address, visitorAddress }: SiteVisit): Duplex {
+): SiteNetwork & { dialSite(visit: SiteRequest): Duplex } {
+  function dialSite({ targetId, address, visitorAddress }: SiteRequest): Duplex {
     const lifetime = new AbortController();
-    const { link, meter } = hub.routeVisitor(targetId, visitorAddress, lifetime.signal);
+    const { link, meter } = hub.routeSiteRequest(targetId, visitorAddress, lifetime.signal);
     try {
       return siteTunnel(link, nextInvokeId(), address, meter).once("close", () => lifetime.abort(callerGone));
     } catch (error) {
@@ -41,10 +41,10 @@ export function siteNetworkOf(
     dialSite,
     httpAddress: () => contactPublisher.httpAddress(),
     isOwnHost: (host) =>
-      isIP(host) !== 0 || contactPublisher.goesBy(host) || new URL(contactPublisher.httpAddress()).hostname === host,
+      isIP(host) !== 0 || contactPublisher.isOwnHost(host) || new URL(contactPublisher.httpAddress()).hostname === host,
     tunnelTo(targetId, address, visitorAddress) {
       const visit = { targetId, address, visitorAddress };
-      return membership && !hub.directory.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
+      return membership && !hub.routingTable.linkOf(targetId) ? membership.others.dialSite(visit) : dialSite(visit);
     },
     relays: () =>
       new Map(
@@ -71,10 +71,12 @@ function publisherOn(relay: RelayClient, { nodeId, limits }: Core): Publisher {
   };
   return {
     async saveForwarder(request) {
-      const { resource, url } = await relay.use(() => relay.api.saveHttpForwarder(request, options())).catch(explain);
+      const { resource, url } = await relay
+        .withEnrolment(() => relay.api.saveHttpForwarder(request, options()))
+        .catch(explain);
       return { id: resource?.id ?? "", url };
     },
     deleteForwarder: async (resourceId) =>
-      void (await relay.use(() => relay.api.deleteResource({ resourceId }, options())).catch(explain)),
+      void (await relay.withEnrolment(() => relay.api.deleteResource({ resourceId }, options())).catch(explain)),
   };
 }

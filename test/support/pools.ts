@@ -37,7 +37,7 @@ export async function memberProcesses({ servers }, flags, onEnd) {
 }
 
 export function everyMemberIsHome() {
-  const spy = vi.spyOn(PoolMembers.prototype, "homeOf").mockImplementation(function () {
+  const spy = vi.spyOn(PoolMembers.prototype, "ownerOf").mockImplementation(function () {
     return this.self.id;
   });
   onTestFinished(() => spy.mockRestore());

@@ -1,4 +1,4 @@
-// npm run bench -- pool [PART…] [--json]. docs/scaling.md has the method. It exits with 1 if it misses a target.
+// npm run bench -- pool [PART…] [--json]. docs/performance.md has the method. It exits with 1 if it misses a target.
 import { parseArgs } from "node:util";
 import { onStage } from "../stage.js";
 import { crossing } from "./crossing.js";

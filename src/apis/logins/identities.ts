@@ -9,7 +9,7 @@ import { checkCount, type LoginParts } from "./parts.js";
 
 /** The identity has no key, so it can authenticate only by logging in. */
 export async function newIdentity({ identities }: LoginParts, tx: Transaction, name: string): Promise<string> {
-  return (await identities.welcome(tx, `did:volt:${randomUUID()}`, name)).id;
+  return (await identities.ensureHome(tx, `did:volt:${randomUUID()}`, name)).id;
 }
 
 export function groupIds({ identities, limits }: LoginParts, reader: Reader, references: readonly string[]): string[] {

@@ -4,7 +4,7 @@ import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import { checkNetworks } from "../../base/networks.js";
 import type { SessionRecord } from "../../core/auth/identity/sessions.js";
-import { beyondPolicy } from "../../core/auth/policy/policy.js";
+import { ruleOnlyActions } from "../../core/auth/policy/policy.js";
 import type { Reader } from "../../core/store/table.js";
 import { type LeaseSchema, LoginAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
@@ -52,7 +52,7 @@ export function leaseRoutes(parts: LoginParts): Route[] {
           resourceId: tree.resolve(tx, scope.resourceId, "scopes.resource_id").id,
           action: parseAction(scope.action, "scopes.action"),
         }));
-        const beyond = scopes.find(({ action }) => beyondPolicy.includes(action));
+        const beyond = scopes.find(({ action }) => ruleOnlyActions.includes(action));
         if (beyond) throw invalid("scopes.action", `cannot be ${quote(beyond.action)}`);
         const ttlSeconds = request.ttlSeconds || Math.min(request.maxTtlSeconds || hourMs / 1000, hourMs / 1000);
         const parent = sessionOf(tx, caller);

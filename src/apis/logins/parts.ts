@@ -1,6 +1,6 @@
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import type { Terms } from "../../core/auth/identity/leases.js";
+import type { LeaseTerms } from "../../core/auth/identity/leases.js";
 import type { Needs } from "../../core/feature.js";
 import type { Transaction } from "../../core/store/transaction.js";
 
@@ -23,7 +23,7 @@ export const needs = [
 export type LoginParts = Needs<typeof needs> & { readonly now: () => number };
 
 /** A proof that has passed its slow checks. It runs in the session's transaction, and consumes single-use credentials. */
-export type VerifiedProof = (tx: Transaction) => Terms | Promise<Terms>;
+export type VerifiedProof = (tx: Transaction) => LeaseTerms | Promise<LeaseTerms>;
 
 export const hourMs = 60 * 60 * 1000;
 /** A person's session survives 12 idle hours, and needs a new login each week. */

@@ -7,7 +7,7 @@ import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
 import { checkNetworks } from "../../base/networks.js";
 import { requireNetworks } from "../../core/auth/identity/authenticator.js";
-import type { Terms } from "../../core/auth/identity/leases.js";
+import type { LeaseTerms } from "../../core/auth/identity/leases.js";
 import type { Inspection } from "../../core/store/inspection.js";
 import { jsonTable, keyOf, type Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -126,7 +126,7 @@ export class Roles {
     const { store, audit, now } = this.parts;
     const role = this.find(store, reference);
     const cluster = role?.kubernetes && this.issuers.get(store, role.kubernetes.cluster);
-    function termsFor(tx: Transaction, because: string, more: readonly string[] = []): Terms {
+    function termsFor(tx: Transaction, because: string, more: readonly string[] = []): LeaseTerms {
       const current = tx.get(roles, role?.name ?? "");
       if (!current || JSON.stringify(current) !== JSON.stringify(role))
         throw refusedLogin("the role has changed; try again");

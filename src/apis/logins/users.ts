@@ -2,7 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { Code, quote, VoltError } from "../../base/errors.js";
-import type { Terms } from "../../core/auth/identity/leases.js";
+import type { LeaseTerms } from "../../core/auth/identity/leases.js";
 import type { Inspection } from "../../core/store/inspection.js";
 import { sealedTable } from "../../core/store/sealed-table.js";
 import { jsonTable, type Reader, type Table } from "../../core/store/table.js";
@@ -96,7 +96,7 @@ export class Users {
   }
 }
 
-export function termsFor({ name, did }: UserRecord, proof: string): Terms {
+export function termsFor({ name, did }: UserRecord, proof: string): LeaseTerms {
   return { did, name, source: sourceOfUser(name), because: `it gave ${proof}`, ...personsLease };
 }
 

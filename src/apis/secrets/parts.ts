@@ -21,5 +21,5 @@ export const needs = [
 export type SecretParts = Needs<typeof needs>;
 
 export function actorOn({ owner }: ResourceRecord, caller: Caller): Actor {
-  return { ...caller, isOwnAffair: owner === caller.principal };
+  return { ...caller, isOwnResource: owner === caller.principal };
 }

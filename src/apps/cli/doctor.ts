@@ -48,13 +48,13 @@ async function examineAll(command: Command): Promise<Report[]> {
 }
 
 async function examineOne(given: string): Promise<Report[]> {
-  const [{ examineRelay }, { leadFrom }, { generateSigningKey }] = await Promise.all([
+  const [{ examineRelay }, { relayAddressFrom }, { generateSigningKey }] = await Promise.all([
     import("../../client/examine.js"),
     import("../../client/invitation.js"),
     import("../../base/crypto/keys.js"),
   ]);
   const user = { key: generateSigningKey(), name: "", limits: defaultLimits, now: Date.now };
-  return (await examineRelay("the relay", leadFrom(await readRelay(given)), user)).map((each) => ({
+  return (await examineRelay("the relay", relayAddressFrom(await readRelay(given)), user)).map((each) => ({
     ...each,
     from: "here",
   }));

@@ -3,7 +3,7 @@
 import { isUtf8 } from "node:buffer";
 import { asBuffer } from "../buffers.js";
 import { lostDigitsAt, parseKeepingDigits, textAt } from "./numbers.js";
-import { mistakeIn } from "./syntax.js";
+import { firstSyntaxError } from "./syntax.js";
 
 /** Undefined if the payload is not JSON. */
 export function parsePayload(
@@ -19,7 +19,7 @@ export function parsePayload(
 
 export function whyNotJson(payload: Uint8Array): string {
   if (!isUtf8(payload)) return "it is not UTF-8";
-  const { line, column, cause } = mistakeIn(asBuffer(payload).toString());
+  const { line, column, cause } = firstSyntaxError(asBuffer(payload).toString());
   return `at ${line > 1 ? `its line ${line}, ` : ""}column ${column}, ${cause}`;
 }
 

@@ -19,9 +19,9 @@ const causes: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = 
 };
 
 /** The first mistake in a text that JSON.parse has refused. Its error may lack a position, and may quote a secret. */
-export function mistakeIn(text: string): { line: number; column: number; cause: string } {
+export function firstSyntaxError(text: string): { line: number; column: number; cause: string } {
   if (text.startsWith("\ufeff")) return { line: 1, column: 1, cause: "it begins with a byte-order mark" };
-  let first: ReturnType<typeof mistakeIn> | undefined;
+  let first: ReturnType<typeof firstSyntaxError> | undefined;
   const onError = (code: ParseErrorCode, offset: number, _length: number, line: number, column: number): void => {
     if (first) return;
     const before = text.slice(0, offset).trimEnd();

@@ -13,7 +13,7 @@ export type AuditEvent = (typeof auditEvents)[number];
 export type Actor = Pick<Caller, "principal" | "sessionId" | "address"> & {
   readonly isOwner?: boolean;
   /** It was done to something of the actor's own. */
-  readonly isOwnAffair?: boolean;
+  readonly isOwnResource?: boolean;
 };
 
 export interface AuditEntry extends Actor {
@@ -52,7 +52,7 @@ export class Audit {
   record(
     tx: Transaction,
     event: AuditEvent,
-    { principal, sessionId, address, isOwner, isOwnAffair }: Actor,
+    { principal, sessionId, address, isOwner, isOwnResource: isOwnAffair }: Actor,
     detail: string,
   ): void {
     if (isOwner && event !== "refusal") tx.mayUseReserve = true;

@@ -34,7 +34,7 @@ export class NatsBucket<V> {
   async get(key: string): Promise<BucketEntry<V>> {
     const entry = await this.engine.withRetry(() => this.kv.get(key), 0);
     const sealed = entry?.operation === "PUT" ? entry.value : undefined;
-    return { value: sealed && this.engine.bus.envelopes.openJson<V>(sealed, key), revision: entry?.revision ?? 0 };
+    return { value: sealed && this.engine.bus.cipher.openJson<V>(sealed, key), revision: entry?.revision ?? 0 };
   }
 
   /** Those of deleted values too. */
@@ -50,7 +50,7 @@ export class NatsBucket<V> {
   /** With no value it deletes. With a revision, it returns false if the key has another by now. */
   set(key: string, value: V | undefined, revision?: number, waitMs = 0): Promise<boolean> {
     const options = revision === undefined ? {} : { previousSeq: revision };
-    const sealed = value === undefined ? undefined : this.engine.bus.envelopes.sealJson(value, key);
+    const sealed = value === undefined ? undefined : this.engine.bus.cipher.sealJson(value, key);
     const publish = (): Promise<unknown> => (sealed ? this.kv.put(key, sealed, options) : this.kv.delete(key, options));
     return this.engine.withRetry(async () => {
       try {

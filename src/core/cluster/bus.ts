@@ -35,7 +35,7 @@ export class Bus {
   constructor(
     readonly nats: NatsConnection,
     readonly poolName: string,
-    readonly envelopes: PoolCipher,
+    readonly cipher: PoolCipher,
     readonly limits: Limits,
     readonly log: Logger,
   ) {
@@ -87,25 +87,25 @@ export class Bus {
     const subject = this.subject(`${memberId}.${topic}`);
     const nonce = randomId();
     const reply = await this.nats
-      .request(subject, this.envelopes.sealJson([nonce, question], subject), { timeout: this.limits.poolAnswerMs })
+      .request(subject, this.cipher.sealJson([nonce, question], subject), { timeout: this.limits.poolAnswerMs })
       .catch((error: unknown) => {
         const isGone = error instanceof RequestError && error.isNoResponders();
         throw isGone ? memberGone : this.isConnected ? memberTimedOut : natsDown;
       });
-    const answer = this.envelopes.openJson<Answer>(reply.data, nonce);
+    const answer = this.cipher.openJson<Answer>(reply.data, nonce);
     if ("code" in answer) throw new VoltError(answer.code, answer.message);
     return answer.value as T;
   }
 
   answer<Q>(topic: string, answerer: (question: Q) => unknown): void {
     const respond = async (content: Uint8Array, subject: string): Promise<Buffer> => {
-      const [nonce, question] = this.envelopes.openJson<[string, Q]>(content, subject);
+      const [nonce, question] = this.cipher.openJson<[string, Q]>(content, subject);
       try {
-        return this.envelopes.sealJson({ value: await answerer(question) }, nonce);
+        return this.cipher.sealJson({ value: await answerer(question) }, nonce);
       } catch (error) {
         const { code, message, cause } = toVoltError(error);
         if (cause) this.log.error({ err: cause, topic }, "another member could not be answered");
-        return this.envelopes.sealJson({ code, message }, nonce);
+        return this.cipher.sealJson({ code, message }, nonce);
       }
     };
     this.nats.subscribe(this.subject(`${this.memberId}.${topic}`), {

@@ -21,11 +21,11 @@ export class CallForwarder {
   constructor(private readonly journal: Journal) {}
 
   describe(method: DescMethod, { credentials }: AnyCall): ForwardedCall {
-    return { path: methodPath(method), credentials, sequence: this.journal.place.sequence };
+    return { path: methodPath(method), credentials, sequence: this.journal.position.sequence };
   }
 
   /** Forwards a call, whose first message has been read, to its end. Returns the answer of a unary one. */
-  async carry(pipe: Pipe, method: DescMethod, call: AnyCall, first: Message): Promise<Message | undefined> {
+  async forward(pipe: Pipe, method: DescMethod, call: AnyCall, first: Message): Promise<Message | undefined> {
     const stopListening = onAbort(call.signal, () => pipe.close());
     pipe.post(encode(method.input, first));
     if (method.methodKind === "bidi_streaming") {
@@ -58,7 +58,7 @@ export class CallForwarder {
     dispatcher: Dispatcher,
     notify: "in turn" | "at once",
   ): Promise<(pipe: Pipe) => void> {
-    if (this.journal.place.sequence < sequence) await this.journal.catchUp();
+    if (this.journal.position.sequence < sequence) await this.journal.catchUp();
     return (pipe) =>
       void dispatcher.serve(path, exchangeOver(pipe, { ...credentials, crossed: true }, notify === "at once"));
   }

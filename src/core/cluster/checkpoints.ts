@@ -53,7 +53,7 @@ export class Checkpoints {
   }
 
   open(): Promise<void> {
-    return this.stream.ensure(this.stream.engine.replicas);
+    return this.stream.ensure(this.stream.jetStream.replicas);
   }
 
   last(): Promise<Checkpoint | undefined> {
@@ -63,14 +63,14 @@ export class Checkpoints {
   /** The one before, if it is still kept. */
   async before({ base }: Checkpoint): Promise<Checkpoint | undefined> {
     const found = base.sequence > 0 ? await this.#ledger.from(base.sequence) : undefined;
-    return found?.place.id === base.id ? found : undefined;
+    return found?.position.id === base.id ? found : undefined;
   }
 
   /** Writes one if the last is old enough. The journal is kept from the one before, for members that are a little behind. */
   async writeIfDue(at: JournalPosition, records: () => Records): Promise<void> {
     const last = await this.last();
     const entries = Math.max(
-      this.stream.engine.bus.limits.poolCheckpointEntries,
+      this.stream.jetStream.bus.limits.poolCheckpointEntries,
       ((last?.head.parts ?? 1) - 1) * entriesPerPart,
     );
     if (at.sequence - (last?.head.at.sequence ?? 0) < entries) return;
@@ -127,13 +127,13 @@ export class Checkpoints {
 
   /** Leaves one checkpoint, and the journal's last entry. There may be room for only one member to do so. */
   #compact(at: JournalPosition, records: () => Records): Promise<void> {
-    return this.stream.engine.withLock("compaction", async () => {
+    return this.stream.jetStream.withLock("compaction", async () => {
       const last = await this.last();
       await this.stream.purgeBefore((last?.base.sequence ?? 0) + 1);
       if (at.sequence <= (last?.head.at.sequence ?? 0) || !(await this.#write(at, records, last))) return;
       await Promise.all([
         this.journal.purgeBefore(at.sequence),
-        this.stream.purgeBefore((last?.place.sequence ?? 0) + 1),
+        this.stream.purgeBefore((last?.position.sequence ?? 0) + 1),
       ]);
     });
   }
@@ -150,7 +150,9 @@ export class Checkpoints {
     for await (const part of partsOf(records()))
       parts.push(await this.stream.putPieces(part, `${label} ${parts.length}`));
     const head = { at, label, parts: parts.length };
-    return Boolean(await this.#ledger.append(last?.place ?? beginning, head, Buffer.from(JSON.stringify(parts)), true));
+    return Boolean(
+      await this.#ledger.append(last?.position ?? beginning, head, Buffer.from(JSON.stringify(parts)), true),
+    );
   }
 
   async *#recordsOf({ head, body }: Checkpoint): AsyncIterable<RawChange> {

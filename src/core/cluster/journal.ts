@@ -16,7 +16,7 @@ export interface TablePlacement {
   /** Throws for what a member may not keep at all. */
   requireKept(key: string): void;
   /** Whether a change there must be taken even when the pool is full. */
-  isVital(key: string): boolean;
+  isEssential(key: string): boolean;
 }
 
 const lost = new VoltError(
@@ -51,28 +51,28 @@ export class Journal implements Sharing {
     private readonly store: Store,
     private readonly placement: TablePlacement,
   ) {
-    const { log } = stream.engine.bus;
+    const { log } = stream.jetStream.bus;
     this.#ledger = new Ledger(stream, lost);
-    this.#checkpoints = new Checkpoints(new NatsStream(stream.engine, "checkpoints"), stream);
+    this.#checkpoints = new Checkpoints(new NatsStream(stream.jetStream, "checkpoints"), stream);
     this.#following = new CoalescingTask(() => this.#follow(), log, "the pool's records could not be followed");
     this.#checkpointing = new CoalescingTask(
-      () => this.#checkpoints.writeIfDue(this.place, () => this.#sharedRecords()),
+      () => this.#checkpoints.writeIfDue(this.position, () => this.#sharedRecords()),
       log,
       "a checkpoint of the pool's records could not be written",
     );
   }
 
   /** The last entry that the store has. */
-  get place(): JournalPosition {
+  get position(): JournalPosition {
     return this.store.get(positions, "")?.place ?? beginning;
   }
 
   /** Resolves when the store has all that the pool has. */
   async open(): Promise<void> {
-    await Promise.all([this.stream.ensure(this.stream.engine.replicas), this.#checkpoints.open()]);
+    await Promise.all([this.stream.ensure(this.stream.jetStream.replicas), this.#checkpoints.open()]);
     // Marks the folder as a member's, before it has any of the pool's records.
-    await this.#absorb(this.place, [], this.place);
-    if (this.place.sequence === 0) await this.#loadCheckpoint();
+    await this.#absorb(this.position, [], this.position);
+    if (this.position.sequence === 0) await this.#loadCheckpoint();
     await this.catchUp();
     this.store.sharing = this;
   }
@@ -99,7 +99,7 @@ export class Journal implements Sharing {
 
   async contend(attempt: () => Promise<boolean>): Promise<void> {
     this.#full = undefined;
-    await this.#ledger.contend(attempt, () => this.catchUp());
+    await this.#ledger.retryOnConflict(attempt, () => this.catchUp());
   }
 
   /** Lets the pool's records claim room before a wire does. */
@@ -111,21 +111,21 @@ export class Journal implements Sharing {
     const changes = this.#sharedChanges(group);
     if (changes.length === 0)
       // Without NATS, what the member knows is the best answer that there is.
-      return !onlyReads || !(await this.#ledger.from(this.place.sequence + 1, 0).catch(() => undefined));
+      return !onlyReads || !(await this.#ledger.from(this.position.sequence + 1, 0).catch(() => undefined));
     const body = encodeChanges(changes);
     try {
       const bytes = this.stream.sizeOf(body.length);
-      await this.#checkpoints.makeRoom(bytes, Boolean(this.#full), this.place, () => this.#sharedRecords());
+      await this.#checkpoints.makeRoom(bytes, Boolean(this.#full), this.position, () => this.#sharedRecords());
     } catch (error) {
       if (this.#full || !hasCode(error, Code.ResourceExhausted)) throw error;
       this.#full = error;
       return false;
     }
-    const position = await this.#ledger.append(this.place, null, body, true);
+    const position = await this.#ledger.append(this.position, null, body, true);
     if (!position) return false;
     group.put(positions, "", this.#positionAt(position));
-    const stride = Math.ceil(this.stream.engine.bus.limits.poolCheckpointEntries / 8);
-    if (Math.floor(position.sequence / stride) > Math.floor(this.place.sequence / stride))
+    const stride = Math.ceil(this.stream.jetStream.bus.limits.poolCheckpointEntries / 8);
+    if (Math.floor(position.sequence / stride) > Math.floor(this.position.sequence / stride))
       group.afterCommit(this.#checkpointing.start);
     return true;
   }
@@ -148,7 +148,7 @@ export class Journal implements Sharing {
   /** Whether it revokes something, or leaves the records no larger. */
   #isEssential(tx: Transaction): boolean {
     const changes = this.#sharedChanges(tx);
-    if (changes.some(([key, bytes]) => bytes && this.placement.isVital(key))) return true;
+    if (changes.some(([key, bytes]) => bytes && this.placement.isEssential(key))) return true;
     const sizeOf = (key: string, bytes: Buffer | undefined): number => (bytes ? key.length + bytes.length : 0);
     const growth = changes.map(([key, bytes]) => sizeOf(key, bytes) - sizeOf(key, this.store.get(everything, key)));
     return growth.reduce((sum, bytes) => sum + bytes, 0) <= 0;
@@ -156,7 +156,7 @@ export class Journal implements Sharing {
 
   /** Logs each cause once, however long it lasts. The loss of NATS has a line of its own. */
   async #follow(): Promise<void> {
-    const { bus } = this.stream.engine;
+    const { bus } = this.stream.jetStream;
     if (!bus.isConnected) return;
     try {
       await this.catchUp();
@@ -171,18 +171,18 @@ export class Journal implements Sharing {
 
   async #read(): Promise<void> {
     for (;;) {
-      const position = this.place;
+      const position = this.position;
       const entry = await this.#ledger.after(position);
       if (!entry) return;
       const body = entry.base.id === position.id ? await entry.body() : undefined;
-      if (body) await this.#absorb(position, decodeChanges(body), entry.place);
-      else if (!(await this.#loadCheckpoint()) && this.place.id === position.id) throw lost;
+      if (body) await this.#absorb(position, decodeChanges(body), entry.position);
+      else if (!(await this.#loadCheckpoint()) && this.position.id === position.id) throw lost;
     }
   }
 
   /** False if there is none that is ahead. A member that serves takes it in one step, so that no call sees half of it. */
   async #loadCheckpoint(): Promise<boolean> {
-    const position = this.place;
+    const position = this.position;
     const checkpoint = await this.#lastCheckpoint();
     if (!checkpoint || checkpoint.head.at.sequence <= position.sequence) return false;
     let changes: RawChange[] = [];
@@ -206,7 +206,7 @@ export class Journal implements Sharing {
   /** Does nothing if the store has moved on from `base`, by a write of its own. */
   #absorb(base: JournalPosition, changes: readonly RawChange[], position: JournalPosition): Promise<void> {
     return this.store.absorb(changes, (tx) => {
-      if (this.place.id !== base.id) return false;
+      if (this.position.id !== base.id) return false;
       tx.put(positions, "", this.#positionAt(position));
       tx.afterCommit(() => this.onChanges(changes));
       return true;
@@ -214,7 +214,7 @@ export class Journal implements Sharing {
   }
 
   #positionAt(position: JournalPosition): { poolName: string; place: JournalPosition } {
-    return { poolName: this.stream.engine.bus.poolName, place: position };
+    return { poolName: this.stream.jetStream.bus.poolName, place: position };
   }
 
   async *#sharedRecords(): AsyncIterable<[string, Buffer]> {

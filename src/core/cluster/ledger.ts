@@ -14,7 +14,7 @@ export interface JournalPosition {
 export const beginning: JournalPosition = { sequence: 0, id: "" };
 
 export interface LedgerEntry<H> {
-  readonly place: JournalPosition;
+  readonly position: JournalPosition;
   /** The entry before it. All of its own pieces come after that. */
   readonly base: JournalPosition;
   readonly head: H;
@@ -79,7 +79,7 @@ export class Ledger<H> {
     let found: LedgerEntry<H> | undefined;
     for (let low = 1, high = upTo, middle = 1; low <= high; middle = Math.floor((low + high) / 2)) {
       const entry = await this.from(middle);
-      if (entry && !holds(entry.head)) low = entry.place.sequence + 1;
+      if (entry && !holds(entry.head)) low = entry.position.sequence + 1;
       // Its base is the one before it, if that is still there.
       else {
         found = entry ?? found;
@@ -97,7 +97,7 @@ export class Ledger<H> {
     mayUseReserve: boolean,
   ): Promise<JournalPosition | undefined> {
     const { stream } = this;
-    const { engine } = this.stream;
+    const { jetStream: engine } = this.stream;
     const id = randomId();
     await stream.reservation.require(stream.sizeOf(body.length), mayUseReserve);
     const pieces = body.length > engine.bus.pieceBytes ? await stream.putPieces(body, id) : undefined;
@@ -113,7 +113,7 @@ export class Ledger<H> {
         if (appended) return appended;
         const next = await this.from(base.sequence + 1);
         // What came first may be this very entry, whose answer was lost.
-        if (next?.place.id === id) return next.place.sequence;
+        if (next?.position.id === id) return next.position.sequence;
         if (next && isInDoubt && next.base.id !== base.id) throw unknown;
         if (next) return undefined;
         // Only pieces have come, or a write that NATS 2.9 took back for an account's limit. After that it knows no last
@@ -131,7 +131,7 @@ export class Ledger<H> {
 
   /** Calls `listener` after another member's append, and on a timer in case a notice is lost. Returns a stop function. */
   watch(listener: () => void): () => void {
-    const { bus } = this.stream.engine;
+    const { bus } = this.stream.jetStream;
     const stopListening = bus.listen(this.#appendSubject, listener);
     const timer = setInterval(listener, bus.limits.poolPollMs);
     return () => {
@@ -141,8 +141,8 @@ export class Ledger<H> {
   }
 
   /** Runs `attempt` until it does not conflict with another member's write, with `catchUp` in between. */
-  async contend(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
-    const { limits } = this.stream.engine.bus;
+  async retryOnConflict(attempt: () => Promise<boolean>, catchUp: () => Promise<void>): Promise<void> {
+    const { limits } = this.stream.jetStream.bus;
     for (let losses = 0, untilMs = performance.now() + limits.poolWaitMs; !(await attempt()); losses++) {
       if (performance.now() > untilMs)
         throw new VoltError(
@@ -156,13 +156,13 @@ export class Ledger<H> {
 
   /** JetStream can lose its last entries only by a restart, which takes a new connection or an election. */
   async #requireKept(position: JournalPosition, waitMs?: number): Promise<void> {
-    const { connection, limits } = this.stream.engine.bus;
+    const { connection, limits } = this.stream.jetStream.bus;
     const isFresh =
       connection === this.#lastVerified.connection && performance.now() - this.#lastVerified.timeMs < electionMs;
     if (position.sequence === 0 || (isFresh && !this.#hasLost)) return;
     for (const untilMs = performance.now() + limits.poolAnswerMs; ; await sleep(100)) {
       const there = await this.from(position.sequence, waitMs);
-      if (there && (there.place.id === position.id || !(this.#hasLost || bypasses(there, position)))) break;
+      if (there && (there.position.id === position.id || !(this.#hasLost || bypasses(there, position)))) break;
       // A new leader can be a moment behind.
       if (there || performance.now() > untilMs) this.#throwLost();
     }
@@ -185,11 +185,11 @@ export class Ledger<H> {
     if (written > format)
       throw new VoltError(Code.FailedPrecondition, `the pool's records have format ${written}; upgrade this member`);
     const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
-    return { place: { sequence, id }, base, head, body };
+    return { position: { sequence, id }, base, head, body };
   }
 }
 
 /** Whether an entry at or after a position shows that the chain does not go through it. After a purge, its base is later. */
-function bypasses({ place: own, base }: LedgerEntry<unknown>, { sequence, id }: JournalPosition): boolean {
+function bypasses({ position: own, base }: LedgerEntry<unknown>, { sequence, id }: JournalPosition): boolean {
   return own.id !== id && base.id !== id && base.sequence <= sequence;
 }

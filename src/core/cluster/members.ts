@@ -70,7 +70,7 @@ export class PoolMembers {
   }
 
   /** The member that serves a key. By rendezvous hashing, so that one who comes or goes moves only its own share. */
-  homeOf(key: string): string {
+  ownerOf(key: string): string {
     const weighed = this.serving.map(({ id }) => createHash("sha256").update(id).update(key).digest("hex") + id);
     return weighed.sort()[0]?.slice(64) ?? this.self.id;
   }
@@ -103,7 +103,7 @@ export class PoolMembers {
   }
 
   /** Finds out now whether a member is there. */
-  async greet(id: string): Promise<void> {
+  async ping(id: string): Promise<void> {
     const { poolSilenceMs, poolAnswerMs, poolPingMs } = this.bus.limits;
     try {
       const { member, isLeaving } = await this.bus.ask<Ping>(id, "ping", {
@@ -139,7 +139,7 @@ export class PoolMembers {
     const ids = new Set([...this.#registered, ...this.#live.keys()]);
     ids.delete(this.self.id);
     const { connection } = this.bus;
-    await Promise.all([...ids].map((id) => this.greet(id)));
+    await Promise.all([...ids].map((id) => this.ping(id)));
     if (this.areKnown || !this.bus.isConnected || connection !== this.bus.connection) return;
     this.areKnown = true;
     this.#notify();

@@ -87,7 +87,7 @@ export class Pipes {
   #add(id: string, peerId: string, salt: string, serve: End["serve"]): Pipe {
     const { bus } = this;
     const transport = {
-      key: bus.envelopes.keyFor(id + salt),
+      key: bus.cipher.keyFor(id + salt),
       isOpener: !serve,
       pieceBytes: bus.pieceBytes,
       send: (frame: Uint8Array) => bus.send(`${peerId}.pipe.${id}`, frame),

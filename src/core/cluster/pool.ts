@@ -21,7 +21,7 @@ interface Parts {
   readonly name: string;
   readonly secret: Uint8Array;
   readonly store: Store;
-  readonly division: TablePlacement;
+  readonly placement: TablePlacement;
   readonly limits: Limits;
   readonly log: Logger;
 }
@@ -34,22 +34,25 @@ interface Parts {
 export class Pool {
   readonly bus: Bus;
   readonly pipes: Pipes;
-  readonly crossings: CallForwarder;
+  readonly forwarder: CallForwarder;
   readonly #limitingStreams: CoalescingTask;
 
   private constructor(
-    readonly engine: JetStream,
+    readonly jetStream: JetStream,
     readonly journal: Journal,
     readonly members: PoolMembers,
   ) {
-    this.bus = engine.bus;
-    this.pipes = new Pipes(engine.bus, members);
-    this.crossings = new CallForwarder(journal);
-    this.#limitingStreams = followStreamLimits(engine, members);
+    this.bus = jetStream.bus;
+    this.pipes = new Pipes(jetStream.bus, members);
+    this.forwarder = new CallForwarder(journal);
+    this.#limitingStreams = followStreamLimits(jetStream, members);
   }
 
   /** Resolves when the store has the pool's records. The others learn of the member only with `join`. */
-  static async open(settings: PoolSettings, { name, secret, store, division, limits, log }: Parts): Promise<Pool> {
+  static async open(
+    settings: PoolSettings,
+    { name, secret, store, placement: division, limits, log }: Parts,
+  ): Promise<Pool> {
     const bus = new Bus(await connectTo(settings, limits), name, new PoolCipher(secret), limits, log);
     try {
       const engine = await JetStream.open(bus, settings.replicas);
@@ -70,7 +73,7 @@ export class Pool {
     await this.members.join(address);
     await this.bus.requirePermitted();
     await this.#limitingStreams.settled();
-    this.engine.loggedWaits = undefined;
+    this.jetStream.loggedWaits = undefined;
   }
 
   /** Leaves the pool, and from `shutdownGraceMs` on fails whatever still waits for NATS, so that no stop waits for an election. */

@@ -18,17 +18,17 @@ export class NatsStream {
   readonly #name: string;
 
   constructor(
-    readonly engine: JetStream,
+    readonly jetStream: JetStream,
     readonly id: string,
     options?: ReservationOptions,
   ) {
-    this.#name = `voltmesh-${engine.bus.poolName}-${id}`;
-    this.reservation = new Reservation(engine, this.#name, options);
+    this.#name = `voltmesh-${jetStream.bus.poolName}-${id}`;
+    this.reservation = new Reservation(jetStream, this.#name, options);
   }
 
   /** Makes it if it is missing. A number of replicas that is given is also applied to one that exists. */
   async ensure(replicas: number | undefined): Promise<void> {
-    const { engine, reservation } = this;
+    const { jetStream: engine, reservation } = this;
     const config = { name: this.#name, subjects: [this.#subject("*")], storage: StorageType.File };
     await engine.withRetry(async () => {
       const { streams } = engine.manager;
@@ -43,20 +43,20 @@ export class NatsStream {
 
   /** The room that an entry takes, with its pieces. */
   sizeOf(bodyBytes: number): number {
-    return bodyBytes + (2 + Math.floor(bodyBytes / this.engine.bus.pieceBytes)) * messageOverheadBytes;
+    return bodyBytes + (2 + Math.floor(bodyBytes / this.jetStream.bus.pieceBytes)) * messageOverheadBytes;
   }
 
   async destroy(): Promise<void> {
-    await this.engine.withRetry(() => this.engine.manager.streams.delete(this.#name).catch(unlessMissing));
+    await this.jetStream.withRetry(() => this.jetStream.manager.streams.delete(this.#name).catch(unlessMissing));
   }
 
   /** Removes every message before this one. */
   async purgeBefore(seq: number): Promise<void> {
-    if (seq > 1) await this.engine.withRetry(() => this.engine.manager.streams.purge(this.#name, { seq }), 0);
+    if (seq > 1) await this.jetStream.withRetry(() => this.jetStream.manager.streams.purge(this.#name, { seq }), 0);
   }
 
   async lastSequence(): Promise<number> {
-    return (await this.engine.withRetry(() => this.engine.manager.streams.info(this.#name))).state.last_seq;
+    return (await this.jetStream.withRetry(() => this.jetStream.manager.streams.info(this.#name))).state.last_seq;
   }
 
   /**
@@ -64,9 +64,9 @@ export class NatsStream {
    * The first should do, but a cluster of NATS 2.9 checks that only against writes which it has finished.
    */
   async appendOnce(content: Uint8Array, after: number | undefined, last: number): Promise<number | undefined> {
-    const { client, bus } = this.engine;
+    const { client, bus } = this.jetStream;
     const subject = this.#subject("entry");
-    const sealed = bus.envelopes.seal(content, subject);
+    const sealed = bus.cipher.seal(content, subject);
     const expect = { lastSequence: last, ...(after !== undefined && { lastSubjectSequence: after }) };
     try {
       return (await this.reservation.write(sealed.length, () => client.publish(subject, sealed, { expect }))).seq;
@@ -86,13 +86,13 @@ export class NatsStream {
 
   /** Stores content of any size, under a label that only this content has. Returns where its pieces are. */
   putPieces(content: Uint8Array, label: string): Promise<number[]> {
-    const { client, bus } = this.engine;
+    const { client, bus } = this.jetStream;
     const { pieceBytes } = bus;
     const starts = Array.from({ length: Math.ceil(content.length / pieceBytes) }, (_, index) => index * pieceBytes);
     return pLimit(piecesAtOnce).map(starts, async (start, index) => {
-      const sealed = bus.envelopes.seal(content.subarray(start, start + pieceBytes), `${label} ${index}`);
+      const sealed = bus.cipher.seal(content.subarray(start, start + pieceBytes), `${label} ${index}`);
       const publish = (): Promise<PubAck> => client.publish(this.#subject("piece"), sealed);
-      return (await this.engine.withRetry(() => this.reservation.write(sealed.length, publish))).seq;
+      return (await this.jetStream.withRetry(() => this.reservation.write(sealed.length, publish))).seq;
     });
   }
 
@@ -117,24 +117,20 @@ export class NatsStream {
   }
 
   async #get(query: MsgRequest, context: string, waitMs?: number): Promise<Stored | undefined> {
-    const { engine } = this;
+    const { jetStream: engine } = this;
     const message = await engine.withRetry(() => engine.manager.streams.getMessage(this.#name, query), waitMs);
     // It may be another member's, and new.
     if (message) this.reservation.usedBytes += message.data.length + messageOverheadBytes;
     return message
       ? {
           sequence: message.seq,
-          content: engine.bus.envelopes.open(
-            message.data,
-            context,
-            `message ${message.seq} of the stream ${this.#name}`,
-          ),
+          content: engine.bus.cipher.open(message.data, context, `message ${message.seq} of the stream ${this.#name}`),
         }
       : undefined;
   }
 
   #subject(kind: "entry" | "piece" | "*"): string {
-    return this.engine.bus.subject(`stream.${this.id}.${kind}`);
+    return this.jetStream.bus.subject(`stream.${this.id}.${kind}`);
   }
 }
 

@@ -12,7 +12,7 @@ export interface ConnectedClient {
   readonly hello: ConnectHello;
   readonly call: ConnectCall;
   /** The tunnels that it serves, as a relay's target or as a service's host. */
-  readonly link: TargetMultiplexer;
+  readonly mux: TargetMultiplexer;
   readonly openedMs: number;
   heardMs: number;
   /** Called with each route that a target announces to a node behind it. */

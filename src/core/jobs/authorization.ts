@@ -56,7 +56,7 @@ export class BackgroundAuthorization {
 
   makerOf(caller: Caller): Maker {
     const { store, sessions } = this.parts;
-    return { ...caller, sessionLine: sessions.lineOf(store, caller.sessionId).map(({ id }) => id) };
+    return { ...caller, sessionLine: sessions.ancestryOf(store, caller.sessionId).map(({ id }) => id) };
   }
 
   /** Each feature that dials out says what it has stored. */

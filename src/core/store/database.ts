@@ -52,7 +52,7 @@ export class Database {
 
   private constructor(
     readonly level: BinaryLevel,
-    readonly witness: CommitMarker,
+    readonly marker: CommitMarker,
     readonly reserve: Reserve,
     /** Whether all its tables were checked before it opened. */
     readonly wasFullyVerified: boolean,
@@ -95,7 +95,7 @@ export class Database {
   }
 
   async commit(batch: ChainedBatch<BinaryLevel, string, Buffer>): Promise<void> {
-    const sequence = this.witness.sequence + batch.length;
+    const sequence = this.marker.sequence + batch.length;
     await batch.write({ sync: true });
     // LevelDB does not sync the folder's entry for a new log.
     const { mtimeNs: changedNs } = statSync(this.level.location, { bigint: true });
@@ -106,7 +106,7 @@ export class Database {
       await syncDirectory(this.level.location);
       this.#synced = { changedNs, uncertainUntilMs, isCertain: nowMs > uncertainUntilMs };
     }
-    this.witness.note({ sequence });
+    this.marker.note({ sequence });
   }
 
   /** After a failed commit, LevelDB would append behind half a record, and lose those writes at its next start. */
@@ -123,20 +123,20 @@ export class Database {
     await makeRoom(location, this.reserve);
     await this.level.open();
     await syncDirectory(location);
-    this.witness.note({ sequence });
+    this.marker.note({ sequence });
   }
 
   /** Reads every table, and throws DATA_LOSS if one is damaged. */
   async scrub(signal: AbortSignal): Promise<void> {
     await scrub(this.level.location, signal).catch((error: unknown) => {
-      if (hasCode(error, Code.DataLoss)) this.witness.note({ isSuspect: true });
+      if (hasCode(error, Code.DataLoss)) this.marker.note({ isSuspect: true });
       throw error;
     });
   }
 
   async close(): Promise<void> {
     await this.level.close();
-    await this.witness.close();
+    await this.marker.close();
     this.release();
   }
 }

@@ -10,7 +10,7 @@ type Repair = (tx: Transaction) => unknown;
 /** Something wrong with what is stored. One with no `mend` is data that is gone. */
 export interface Fault {
   readonly text: string;
-  readonly mend?: Repair | undefined;
+  readonly repair?: Repair | undefined;
 }
 
 /**
@@ -37,7 +37,7 @@ export class Inspection {
   }
 
   fault(text: string, repair?: Repair): void {
-    this.onFault({ text, mend: repair });
+    this.onFault({ text, repair: repair });
   }
 
   /** These tables must hold just what is written to `expected`. */

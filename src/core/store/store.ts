@@ -67,7 +67,7 @@ export class Store implements Reader {
     const store = new Store(database, limits, log, systemClock);
     try {
       await upgrade(store, directory, migrations);
-      database.witness.note({ format: migrations.length + 1 });
+      database.marker.note({ format: migrations.length + 1 });
     } catch (error) {
       await store.close();
       throw error;
@@ -206,6 +206,7 @@ export class Store implements Reader {
     return true;
   }
 
+  /** A call that reads meanwhile gets UNAVAILABLE, and subscribers may miss that an identity or a connection came or went. */
   async #reopenIfDue(): Promise<void> {
     if (this.#mustReopen) await this.database.reopen(() => this.#cache.clear());
     this.#mustReopen = false;

@@ -47,7 +47,7 @@ export class MemberDrain {
     const untilMs = performance.now() + graceMs;
     await this.members.drain();
     for (const staying = new Set(this.#attached); staying.size > 0; await sleep(stepMs)) {
-      const free = [...staying].filter(({ link }) => link.tunnels === 0 || performance.now() >= untilMs);
+      const free = [...staying].filter(({ mux: link }) => link.tunnels === 0 || performance.now() >= untilMs);
       for (const connection of free.slice(0, nodesPerStep)) {
         connection.call.abort(draining);
         staying.delete(connection);

@@ -28,7 +28,7 @@ export const maxCachedNodes = 100_000;
 
 /** The relay's side: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
-  readonly directory: RoutingTable;
+  readonly routingTable: RoutingTable;
   readonly quotas: RelayQuotas;
   /** In a pool, the targets to which another member has a better path than this one's. */
   readonly outranked = new LRUCache<string, true>(lruOptions(maxCachedNodes));
@@ -36,7 +36,7 @@ export class Hub implements InvokeRouter {
   readonly #networks = new WeakMap<readonly string[], Networks>();
 
   constructor(private readonly parts: Parts) {
-    this.directory = new RoutingTable(parts.nodeId, parts.limits);
+    this.routingTable = new RoutingTable(parts.nodeId, parts.limits);
     this.quotas = new RelayQuotas(parts.parameters, parts.limits);
     parts.connections.onOpen((connection) => this.#attach(connection));
   }
@@ -48,13 +48,13 @@ export class Hub implements InvokeRouter {
   };
 
   reaches(targetId: string): boolean {
-    return this.directory.pathTo(targetId) !== undefined && !this.outranked.has(targetId);
+    return this.routingTable.pathTo(targetId) !== undefined && !this.outranked.has(targetId);
   }
 
   route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
     const { nodeId, limits } = this.parts;
     this.#hold(call);
-    const path = this.directory.pathTo(targetId);
+    const path = this.routingTable.pathTo(targetId);
     if (!path || this.outranked.has(targetId)) return undefined;
     const nextId = path.connection.hello.relayId;
     const targetDid = nextId === targetId ? first.targetDid : first.targetDid.toSpliced(first.hopIndex, 0, nextId);
@@ -68,13 +68,13 @@ export class Hub implements InvokeRouter {
       throw overLimit("the target is behind too many relays", limits, "maxRelayHops");
     const enrolled = call.caller !== undefined || call.credentials.onward?.enrolled === true;
     const routing = { targetDid, enrolled: enrolled && path.connection.hello.mesh };
-    return { link: path.connection.link, routing, meter: this.quotas.open(call, targetId) };
+    return { link: path.connection.mux, routing, meter: this.quotas.open(call, targetId) };
   }
 
   /** A request for an attached node's site is under the same rules as an unauthenticated call to that node. */
-  routeVisitor(targetId: string, address: string, signal: AbortSignal): Pick<Destination, "link" | "meter"> {
+  routeSiteRequest(targetId: string, address: string, signal: AbortSignal): Pick<Destination, "link" | "meter"> {
     this.#checkNetwork({ address });
-    const link = this.directory.linkOf(targetId)?.link;
+    const link = this.routingTable.linkOf(targetId)?.mux;
     if (!link) throw siteNotAttached;
     return { link, meter: this.quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
   }
@@ -127,18 +127,18 @@ export class Hub implements InvokeRouter {
     };
     requireNotRevoked();
     connection.call.hold(requireNotRevoked);
-    const older = this.directory.linkOf(id);
+    const older = this.routingTable.linkOf(id);
     if (standby && older) throw new VoltError(Code.AlreadyExists, duplicateNodeMessage);
-    if (!older && this.directory.links >= limits.maxAttachedNodes)
+    if (!older && this.routingTable.links >= limits.maxAttachedNodes)
       throw overLimit("the relay has too many nodes", limits, "maxAttachedNodes");
     if (trial) return;
 
     // The newer connection wins: the older one is most likely a dead link that has not timed out yet.
     older?.call.abort(new VoltError(Code.Aborted, duplicateNodeMessage));
-    this.directory.attach(connection);
+    this.routingTable.attach(connection);
     let warned = false;
     connection.onRoute = (route) => {
-      const cause = this.directory.learn(connection, route);
+      const cause = this.routingTable.learn(connection, route);
       if (cause && !warned)
         log.warn(
           { relay: id, target: route.targetId.slice(0, 100), cause },
@@ -148,7 +148,7 @@ export class Hub implements InvokeRouter {
     };
     log.info({ target: id, targetName: relayName.slice(0, 100) }, "a node attached");
     onAbort(connection.call.signal, () => {
-      this.directory.detach(connection);
+      this.routingTable.detach(connection);
       log.info({ target: id }, "a node detached");
     });
   }

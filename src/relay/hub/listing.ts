@@ -37,7 +37,7 @@ export function locationsIn(directory: RoutingTable, targetId: string | undefine
   return [...(targetId ? [targetId] : directory.ids())].flatMap((id) => {
     const { hops, connection } = directory.pathTo(id) ?? {};
     if (!hops || !connection) return [];
-    const { call, link, openedMs: sinceMs } = connection;
+    const { call, mux: link, openedMs: sinceMs } = connection;
     const own = { ...link.traffic, address: call.credentials.address, sinceMs, tunnels: link.tunnels };
     return { hops, member, link: hops.length === 1 ? own : undefined };
   });

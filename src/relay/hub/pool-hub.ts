@@ -16,7 +16,7 @@ import { locationsIn, type NodeLocation } from "./listing.js";
 import type { PoolRoutes } from "./pool-routes.js";
 
 /** Who asks for a site, and where its node is to dial. */
-export interface SiteVisit {
+export interface SiteRequest {
   readonly targetId: string;
   readonly address: string;
   readonly visitorAddress: string;
@@ -34,14 +34,14 @@ export class PoolHub {
   ) {}
 
   /** Serves the other members. */
-  open(dispatcher: Dispatcher, dialSite: (visit: SiteVisit) => Duplex): void {
-    const { pipes, crossings, members } = this.pool;
-    const { directory } = this.hub;
+  open(dispatcher: Dispatcher, dialSite: (visit: SiteRequest) => Duplex): void {
+    const { pipes, forwarder: crossings, members } = this.pool;
+    const { routingTable: directory } = this.hub;
     pipes.accept<ForwardedCall & { targetId: string }>("tunnel", (forwarded) => {
       if (!this.hub.reaches(forwarded.targetId)) throw notHere;
       return crossings.accept(forwarded, dispatcher, "at once");
     });
-    pipes.accept<SiteVisit>("site", (visit) => {
+    pipes.accept<SiteRequest>("site", (visit) => {
       if (!directory.linkOf(visit.targetId)) throw notHere;
       return (pipe) => void serveSite(pipe, () => dialSite(visit));
     });
@@ -52,18 +52,18 @@ export class PoolHub {
   }
 
   /** Forwards an Invoke call to its end. False if no member holds the target. */
-  async carry(targetId: string, first: Message, call: AnyCall): Promise<boolean> {
-    const { crossings } = this.pool;
+  async forward(targetId: string, first: Message, call: AnyCall): Promise<boolean> {
+    const { forwarder: crossings } = this.pool;
     const { invoke } = VoltAPI.method;
     if (call.credentials.crossed) return false;
     // The member that holds the node meters the bytes.
     this.hub.quotas.open(call, targetId);
     const pipe = await this.routes.reach(targetId, "tunnel", crossings.describe(invoke, call));
-    if (pipe) await crossings.carry(pipe, invoke, call, first);
+    if (pipe) await crossings.forward(pipe, invoke, call, first);
     return pipe !== undefined;
   }
 
-  async dialSite(visit: SiteVisit): Promise<Duplex> {
+  async dialSite(visit: SiteRequest): Promise<Duplex> {
     const pipe = await this.routes.reach(visit.targetId, "site", visit);
     if (!pipe) throw siteNotAttached;
     return socketOver({
@@ -76,7 +76,7 @@ export class PoolHub {
   }
 
   /** Of all nodes, or of one. */
-  async sightings(targetId: string | undefined): Promise<NodeLocation[]> {
+  async locations(targetId: string | undefined): Promise<NodeLocation[]> {
     const { bus, members, pipes } = this.pool;
     bus.requireConnected();
     const lists = members.others.map(async ({ id }): Promise<NodeLocation[]> => {

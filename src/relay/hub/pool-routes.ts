@@ -44,15 +44,15 @@ export class PoolRoutes {
     private readonly hub: Hub,
   ) {
     const { bus } = pool;
-    this.#stopWatching = hub.directory.watch((targetId) => {
-      if (hub.directory.linkOf(targetId)) hub.outranked.delete(targetId);
+    this.#stopWatching = hub.routingTable.watch((targetId) => {
+      if (hub.routingTable.linkOf(targetId)) hub.outranked.delete(targetId);
       this.#review(targetId);
     });
     this.#timer = setInterval(() => this.#tick(), bus.limits.poolPingMs);
     bus.onConnection(() => {
       // Without NATS this member's path is the only one. Nor is it told that it has been displaced.
       if (!bus.isConnected) hub.outranked.clear();
-      else for (const targetId of this.#claimed.keys()) if (!hub.directory.linkOf(targetId)) this.#due.add(targetId);
+      else for (const targetId of this.#claimed.keys()) if (!hub.routingTable.linkOf(targetId)) this.#due.add(targetId);
     });
     bus.answer<string>("holds", (targetId) => hub.reaches(targetId));
     bus.answer<string>("displaced", (targetId) => this.#review(targetId));
@@ -129,7 +129,7 @@ export class PoolRoutes {
     const { bus } = this.pool;
     const key = keyOf(targetId);
     const { value: stored, revision } = await this.bucket.get(key);
-    const path = this.hub.directory.pathTo(targetId);
+    const path = this.hub.routingTable.pathTo(targetId);
     const rival = stored?.memberId === bus.memberId ? undefined : stored;
     const own = path && { memberId: bus.memberId, hops: path.hops.length, sinceMs: sinceMsOf(path) };
     if (own && isDeepStrictEqual(own, stored) && !this.#isOld(this.#claimed.get(targetId))) return true;

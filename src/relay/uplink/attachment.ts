@@ -36,7 +36,7 @@ export function sayHello(
   extra: Pick<MessageInitShape<typeof ConnectHelloSchema>, "standby" | "trial">,
 ): Promise<Accepted> {
   const { pingIntervalMs, pingTimeoutMs } = target.limits;
-  return relay.use(async () => {
+  return relay.withEnrolment(async () => {
     const stream = await relay.api.connect();
     const introduced = introduction(
       target,

@@ -8,7 +8,7 @@ import { addressesOf, nodeKeyOf, type RelayAddress } from "../../client/config.j
 import { relayInvitedTo } from "../../client/invitation.js";
 import type { AttributeRecord } from "../../core/resources/attributes.js";
 import { AttributeDataType } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { type UplinkSettings, usualSettings } from "./settings.js";
+import { defaultSettings, type UplinkSettings } from "./settings.js";
 
 const relayAttributePrefix = "volt:relay-";
 
@@ -36,7 +36,7 @@ export class RelayAttributes {
       if (!name.startsWith(relayAttributePrefix) || !(Object.hasOwn(switches, key) || others.includes(key)))
         throw invalid(
           "resource.attribute",
-          `has ${quote(name)}, which says nothing of a relay; docs/uplinks.md lists those that do`,
+          `has ${quote(name)}, which says nothing of a relay; AddRelay in volt_api.proto lists those that do`,
         );
       this.#values.set(key, values);
     }
@@ -82,7 +82,7 @@ export class RelayAttributes {
       challenge_code: challenge ?? known.challenge_code,
       cost: this.#cost() ?? known.cost,
     };
-    const settings = { ...(before ?? usualSettings(relay)), relay };
+    const settings = { ...(before ?? defaultSettings(relay)), relay };
     for (const [key, field] of Object.entries(switches)) settings[field] = this.#flag(key) ?? settings[field] ?? false;
     return settings;
   }

@@ -49,7 +49,7 @@ const refusals = [Code.PermissionDenied, Code.AlreadyExists, Code.InvalidArgumen
 export class RegistrySync {
   constructor(private readonly parts: Parts) {}
 
-  placeAt(relayId: string): SyncPosition {
+  positionAt(relayId: string): SyncPosition {
     return this.parts.store.get(positions, relayId) ?? start;
   }
 
@@ -61,7 +61,7 @@ export class RegistrySync {
         this.parts.authorization.requireTarget(relayId);
         // Even an open relay wants a session for this, and would log the attempt without one as a refusal.
         if (!relay.sessionId) await relay.enrol();
-        await relay.use(work);
+        await relay.withEnrolment(work);
       } catch (error) {
         if (!signal.aborted) uplink.reportError("the relay's registry was not synced", `syncing: ${messageOf(error)}`);
       }
@@ -77,7 +77,7 @@ export class RegistrySync {
   async #pull(relayId: string, relay: RelayClient): Promise<void> {
     const { store } = this.parts;
     for (;;) {
-      const sinceId = BigInt(this.placeAt(relayId).pulledId);
+      const sinceId = BigInt(this.positionAt(relayId).pulledId);
       const { update } = await relay.service(SsiAPI).getDIDRegistryUpdates({ sinceId, maxUpdates: pageSize });
       const page = update.slice(0, pageSize);
       const lastId = page.at(-1)?.id ?? 0n;
@@ -117,7 +117,7 @@ export class RegistrySync {
         updateSignature: signature,
         didUpdate: { document: json, description, originVolt: nodeId },
       });
-    const { pushedId } = this.placeAt(relayId);
+    const { pushedId } = this.positionAt(relayId);
     let lastId = pushedId;
     for await (const update of didLog.since(store, BigInt(pushedId))) {
       lastId = update.id;
@@ -135,7 +135,7 @@ export class RegistrySync {
 
   async #followRevocations(relayId: string, relay: RelayClient): Promise<void> {
     const { store, verifier, now } = this.parts;
-    const after = BigInt(this.placeAt(relayId).revocationSequence);
+    const after = BigInt(this.positionAt(relayId).revocationSequence);
     for await (const { digests, sequence } of relay.service(MeshAPI).listRevocations({ after })) {
       const fresh = digests.filter((digest) => /^[0-9a-f]{64}$/.test(digest) && !verifier.isRevoked(store, digest));
       if (fresh.length === 0 && sequence === after) continue;

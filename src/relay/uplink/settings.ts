@@ -19,7 +19,7 @@ export interface UplinkSettings {
   readonly syncVcRegistry: boolean;
 }
 
-export function usualSettings(relay: RelayAddress, name = relay.address): UplinkSettings {
+export function defaultSettings(relay: RelayAddress, name = relay.address): UplinkSettings {
   const switches = { disableVoltApi: false, syncDidRegistry: false, syncVcRegistry: false };
   return { name, relay, enabled: true, discoverable: true, onward: true, ...switches };
 }

@@ -28,7 +28,7 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
   readonly #unsent: ByteSemaphore;
   readonly #abort = new AbortController();
   /** The peer is unauthenticated, so at most two of its requests may be buffered. */
-  isStrangers = false;
+  isUnauthenticated = false;
   #ungrantedBytes = 0;
   #largestFrameBytes = 0;
 
@@ -56,7 +56,7 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
     const cost = this.host.costIn(frame);
     this.#largestFrameBytes = Math.max(this.#largestFrameBytes, cost);
     this.#inbox.push(frame, cost);
-    if (this.isStrangers && this.#inbox.bytes > 2 * this.limits.maxAnonymousRequestBytes + envelopeBytes)
+    if (this.isUnauthenticated && this.#inbox.bytes > 2 * this.limits.maxAnonymousRequestBytes + envelopeBytes)
       this.fail(overLimit("a tunnel with no live session has sent too much", this.limits, "maxAnonymousRequestBytes"));
     if (this.#inbox.bytes - this.#largestFrameBytes > this.limits.maxTunnelBacklogBytes) {
       this.fail(overLimit("the tunnel's reader is too far behind", this.limits, "maxTunnelBacklogBytes"));

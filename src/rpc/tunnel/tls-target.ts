@@ -34,11 +34,11 @@ export async function serveTlsTunnel(stream: TargetStream, target: TunnelTarget,
   const socket = socketOn(stream);
   const closed = new Promise((resolve) => socket.once("close", resolve));
   onAbort(stream.signal, () => socket.destroy(stream.signal.reason));
-  stream.isStrangers = true;
+  stream.isUnauthenticated = true;
   const onWelcome = (): void => {
-    stream.isStrangers = false;
+    stream.isUnauthenticated = false;
   };
-  target.acceptTls(socket, { servicesOnly: origin.servicesOnly, onCall, onWelcome });
+  target.acceptTls(socket, { servicesOnly: origin.servicesOnly, onCall, onAuthenticated: onWelcome });
   await closed;
   clearInterval(timer);
   stream.post(lastFrame(stream.signal.reason));

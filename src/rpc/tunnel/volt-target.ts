@@ -35,9 +35,9 @@ export async function serveVoltTunnel(
   try {
     const exchange = await handshake(stream, first, signingKey, (token) => {
       presented = credentialsOf(token);
-      stream.isStrangers = !dispatcher.knows(presented);
+      stream.isUnauthenticated = !dispatcher.knows(presented);
       release();
-      if (stream.isStrangers)
+      if (stream.isUnauthenticated)
         release = dispatcher.preAuth.calls.enter(presented.address, (reason) => stream.fail(reason));
       return presented;
     });

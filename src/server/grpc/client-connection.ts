@@ -28,7 +28,7 @@ export class ClientConnection {
   markAuthenticated(): void {
     this.unauthenticated?.markAuthenticated();
     this.unauthenticated = undefined;
-    this.tunnel?.onWelcome();
+    this.tunnel?.onAuthenticated();
   }
 
   /** Resolves once all that the client had sent by now has arrived. Callers that wait together share a ping. */

@@ -2,7 +2,7 @@ import { Level } from "level";
 import { expect, test } from "vitest";
 import { AdminAPI, join, VoltAPI } from "../../../src/client/index.js";
 import { checkFolder } from "../../../src/server/index.js";
-import { division } from "../../../src/server/pool-tables.js";
+import { tablePlacement } from "../../../src/server/pool-tables.js";
 import {
   all,
   canRead,
@@ -33,7 +33,7 @@ async function sharedRecordsOf(member) {
       .iterator()
       .all()
       .finally(() => db.close())
-  ).filter(([key]) => division.isShared(key));
+  ).filter(([key]) => tablePlacement.isShared(key));
 }
 
 test("members that start together are one relay, with one id, authority and owner", async (context) => {

@@ -3,7 +3,7 @@ import { gunzipSync } from "node:zlib";
 import { expect, test } from "vitest";
 import { MessageAPI } from "../../../src/client/index.js";
 import { format } from "../../../src/core/cluster/ledger.js";
-import { division } from "../../../src/server/pool-tables.js";
+import { tablePlacement } from "../../../src/server/pool-tables.js";
 import { natsFor, operatorOf } from "../../support/nats.js";
 import { clientFor, newNode } from "../../support/nodes.js";
 import { fixtureKey, fixturePoolKey, poolFixturePath, tableNames } from "../../support/upgrades.js";
@@ -30,7 +30,7 @@ test.for(upTo(format, 1))("a pool's streams of format %i open whole", async (num
 test("a pool shares each table, keeps it apart, or has words for refusing it", () => {
   const undecided = tableNames().filter((name) => {
     try {
-      return division.requireKept(`!${name}!`);
+      return tablePlacement.requireKept(`!${name}!`);
     } catch ({ message }) {
       return message.includes(`keeps no ${name};`) && name !== "documents";
     }

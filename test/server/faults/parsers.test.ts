@@ -4,7 +4,7 @@ import { InvalidArgumentError } from "commander";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { namesIn } from "../../../src/apis/files/paths.js";
-import { decodeSegment, encodeRun, maxStoredNumber } from "../../../src/apis/wires/log/segment.js";
+import { decodeSegment, encodeSegment, maxStoredNumber } from "../../../src/apis/wires/log/segment.js";
 import { parseBytes, parseLimit, parsePort } from "../../../src/apps/cli/arguments.js";
 import { parseDuration, parseMoment, parseSpan, parseTime } from "../../../src/apps/cli/times.js";
 import { joinAddress, splitAddress } from "../../../src/base/address.js";
@@ -217,15 +217,15 @@ describe(`seed ${seed}`, () => {
       via: fc.array(text),
       items,
     });
-    holds(runs, (run) => void expect(decodeSegment(encodeRun(run))).toEqual(run));
-    holds(mutated(runs.map(encodeRun)), (stored) => {
+    holds(runs, (run) => void expect(decodeSegment(encodeSegment(run))).toEqual(run));
+    holds(mutated(runs.map(encodeSegment)), (stored) => {
       const run = tried(() => decodeSegment(stored), [VoltError]);
-      if (run) expect(decodeSegment(encodeRun(run))).toEqual(run);
+      if (run) expect(decodeSegment(encodeSegment(run))).toEqual(run);
     });
     holds(
       runs.filter((run) => run.items.at(-1)?.payload.length > 0),
       (run) => {
-        const cut = encodeRun({
+        const cut = encodeSegment({
           ...run,
           items: [{ ...run.items.at(-1), key: "", producedMs: 0, sourceSequence: 0 }],
         }).subarray(0, -1);

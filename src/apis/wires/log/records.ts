@@ -1,6 +1,6 @@
 // What is stored of persistent wires. Keys begin with the log's id and not the wire's, which can be used again.
 import { jsonTable, keyOf, sortable, type Table } from "../../../core/store/table.js";
-import { decodeSegment, encodeRun, endOf, type Segment } from "./segment.js";
+import { decodeSegment, encodeSegment, endOf, type Segment } from "./segment.js";
 
 export interface LogState {
   readonly logId: string;
@@ -20,7 +20,7 @@ export const segments: Table<Segment> = {
   prefix: "!wire-runs!",
   cached: false,
   isBulk: true,
-  encode: encodeRun,
+  encode: encodeSegment,
   decode: decodeSegment,
 };
 /** By log, time and first sequence number: one entry for each segment. */

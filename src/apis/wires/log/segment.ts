@@ -98,7 +98,7 @@ export function messagesIn(segments: readonly Segment[]): WireMessageInit[] {
  * A sized JSON head, then each item: a byte of flags, its sized payload, and whichever of its sized key, time and source
  * number the flags name. Sizes have 4 bytes and numbers 6, all little-endian.
  */
-export function encodeRun({ first, timeMs, producer, producerName, via, items }: Segment): Buffer {
+export function encodeSegment({ first, timeMs, producer, producerName, via, items }: Segment): Buffer {
   const head = Buffer.from(JSON.stringify([first, timeMs, producer, producerName, via]));
   const bytes = Buffer.allocUnsafe(4 + head.length + bytesOf(items) + items.length * (9 + 2 * numberBytes));
   let at = 0;

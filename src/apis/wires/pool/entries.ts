@@ -1,7 +1,7 @@
 // What a replicated wire keeps in its stream. Each entry is one commit, and its head has the log's state after that.
 import { joinFields, splitFields } from "../../../core/cluster/fields.js";
 import type { LogState, ProducerRecord } from "../log/records.js";
-import { decodeSegment, encodeRun, type Segment } from "../log/segment.js";
+import { decodeSegment, encodeSegment, type Segment } from "../log/segment.js";
 
 export interface Head {
   readonly state: LogState;
@@ -20,7 +20,7 @@ export interface Body {
 }
 
 export function encodeBody({ counts, segments }: Body): Buffer {
-  return joinFields([JSON.stringify(counts), ...segments.map(encodeRun)]);
+  return joinFields([JSON.stringify(counts), ...segments.map(encodeSegment)]);
 }
 
 export function decodeBody(bytes: Buffer): Body {

@@ -26,7 +26,7 @@ export class WireOwnership {
   ) {
     pool.members.onChange(parts.changed);
     pool.pipes.accept<ForwardedCall>("wire", (forwarded) =>
-      pool.crossings.accept(forwarded, parts.dispatcher, "in turn"),
+      pool.forwarder.accept(forwarded, parts.dispatcher, "in turn"),
     );
   }
 
@@ -63,16 +63,16 @@ export class WireOwnership {
     call: AnyCall,
     first: Message,
   ): Promise<{ answer: unknown } | undefined> {
-    const { members, pipes, crossings, bus } = this.pool;
-    for (let owner = members.homeOf(wireId); owner !== bus.memberId; owner = members.homeOf(wireId)) {
+    const { members, pipes, forwarder: crossings, bus } = this.pool;
+    for (let owner = members.ownerOf(wireId); owner !== bus.memberId; owner = members.ownerOf(wireId)) {
       if (call.credentials.crossed) {
         // The other member may know that the owner has died before this one does.
-        await members.greet(owner);
-        if (members.homeOf(wireId) === owner) throw moved;
+        await members.ping(owner);
+        if (members.ownerOf(wireId) === owner) throw moved;
         continue;
       }
       const pipe = await pipes.open(owner, "wire", crossings.describe(method, call));
-      if (pipe) return { answer: await crossings.carry(pipe, method, call, first) };
+      if (pipe) return { answer: await crossings.forward(pipe, method, call, first) };
     }
     return undefined;
   }

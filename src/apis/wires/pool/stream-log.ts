@@ -39,7 +39,7 @@ export class StreamLog implements Reader {
     readonly log: LogRef,
     readonly ledger: Ledger<Head>,
   ) {
-    const { log: logger } = ledger.stream.engine.bus;
+    const { log: logger } = ledger.stream.jetStream.bus;
     this.#head = { state: requireLog(parts.store, log), from: 1, countsAfter: 0, countsAge: 0 };
     // Each call that needs the log says why it fails.
     const keepUp = (): Promise<void> =>
@@ -98,7 +98,7 @@ export class StreamLog implements Reader {
     const writers = this.#waiting.splice(0, maxWritersPerEntry);
     if (this.#waiting.length > 0) void this.#queue.run(() => this.#drain());
     try {
-      await this.ledger.contend(
+      await this.ledger.retryOnConflict(
         () => this.#commit(writers),
         () => this.#read(),
       );
@@ -147,7 +147,7 @@ export class StreamLog implements Reader {
       else {
         const body = decodeBody(bytes);
         count(this.#counts, body.counts);
-        this.#advance(entry.place, entry.head, body.segments);
+        this.#advance(entry.position, entry.head, body.segments);
       }
     }
   }
@@ -158,22 +158,22 @@ export class StreamLog implements Reader {
     if (last && last.head.state.next < this.state.next) throw messagesLost;
     const counts: Map<string, ProducerRecord> = new Map();
     const unpublished: Segment[] = [];
-    for (let after = last?.head.countsAfter ?? 0; last && after < last.place.sequence; ) {
+    for (let after = last?.head.countsAfter ?? 0; last && after < last.position.sequence; ) {
       const entry = await this.ledger.from(after + 1);
       const bytes = entry?.base.sequence === after ? await entry.body() : undefined;
-      if (!entry || !bytes) return this.#requireMovedOn(last.place);
+      if (!entry || !bytes) return this.#requireMovedOn(last.position);
       const body = decodeBody(bytes);
       count(counts, body.counts);
       if (this.#isLoaded) unpublished.push(...body.segments.filter((segment) => endOf(segment) > this.state.next));
-      after = entry.place.sequence;
+      after = entry.position.sequence;
     }
     this.#counts = counts;
     this.#isLoaded = true;
-    if (last) this.#advance(last.place, last.head, unpublished);
+    if (last) this.#advance(last.position, last.head, unpublished);
   }
 
   async #requireMovedOn({ id }: JournalPosition): Promise<void> {
-    if ((await this.ledger.last())?.place.id === id)
+    if ((await this.ledger.last())?.position.id === id)
       throw new VoltError(Code.DataLoss, "a part of the wire's stream is missing from JetStream");
   }
 

@@ -55,7 +55,7 @@ export class StreamLogs extends WireLogs {
     private readonly pool: Pool,
   ) {
     super(parts);
-    this.canReplicate = pool.engine.isCluster;
+    this.canReplicate = pool.jetStream.isCluster;
     this.#segments = new LRUCache({ maxSize: 8 * parts.limits.maxWireMessageBytes + 1 });
     parts.tree.onChange((tx, change) => {
       this.#resize(tx, change);
@@ -69,7 +69,7 @@ export class StreamLogs extends WireLogs {
 
   override owns(wireId: string): boolean {
     const { members } = this.pool;
-    return members.areKnown && members.homeOf(wireId) === members.self.id;
+    return members.areKnown && members.ownerOf(wireId) === members.self.id;
   }
 
   override isLoaded({ logId }: LogRef): boolean {
@@ -121,7 +121,7 @@ export class StreamLogs extends WireLogs {
     const near = opened.recent.findLast(({ from, next }) => from <= start && start <= next);
     let sequence = near
       ? near.sequence + Number(start === near.next)
-      : (await ledger.search(({ state }) => state.next > start, position.sequence))?.place.sequence;
+      : (await ledger.search(({ state }) => state.next > start, position.sequence))?.position.sequence;
     for (let expected = start; sequence !== undefined && sequence <= position.sequence; ) {
       const found = await this.#entryFrom(opened, sequence).catch((error: unknown) => {
         requireLog(this.parts.store, log);
@@ -145,7 +145,7 @@ export class StreamLogs extends WireLogs {
   protected override async firstFrom(log: LogRef, timeMs: number): Promise<number | undefined> {
     const { ledger, position } = this.#use(log).log;
     const entry = await ledger.search(({ state }) => state.lastMs >= timeMs, position.sequence);
-    const found = entry && (await this.#entryFrom(this.#use(log), entry.place.sequence));
+    const found = entry && (await this.#entryFrom(this.#use(log), entry.position.sequence));
     return found?.segments.find((segment) => segment.timeMs >= timeMs)?.first ?? entry?.head.from;
   }
 
@@ -164,7 +164,7 @@ export class StreamLogs extends WireLogs {
     if (cached) return { sequence: from, segments: cached };
     const entry = await opened.log.ledger.from(from);
     if (!entry) return undefined;
-    const { sequence } = entry.place;
+    const { sequence } = entry.position;
     const bytes = await entry.body();
     if (!bytes) return { sequence, segments: [] };
     const { segments } = decodeBody(bytes);
@@ -215,7 +215,7 @@ export class StreamLogs extends WireLogs {
   #streamOf(logId: string): NatsStream {
     const beforeGrowth = (bytes: number): Promise<void> =>
       this.pool.journal.reserveAhead(Math.min(bytes / 16, maxAheadBytes));
-    return new NatsStream(this.pool.engine, `wire-${logId}`, { beforeGrowth });
+    return new NatsStream(this.pool.jetStream, `wire-${logId}`, { beforeGrowth });
   }
 
   #closeIdle(): void {

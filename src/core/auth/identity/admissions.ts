@@ -114,7 +114,7 @@ export class Admissions {
   ): Promise<SessionRecord> {
     const { identities, registry, sessions, audit, now } = this.parts;
     if (session.identityId) {
-      await identities.welcome(tx, session.identityId, session.clientName);
+      await identities.ensureHome(tx, session.identityId, session.clientName);
       await registry.introduce(tx, session.identityId, document);
     }
     audit.record(tx, "join", actorOf(session), `${quote(session.clientName)} was approved, because ${because}`);

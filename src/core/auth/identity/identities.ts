@@ -173,7 +173,7 @@ export class Identities {
   }
 
   /** Gives an identity its resource and home folder, unless it has one. Groups belong to the node's owner. */
-  async welcome(tx: Transaction, did: string, name: string, asGroup = false): Promise<ResourceRecord> {
+  async ensureHome(tx: Transaction, did: string, name: string, asGroup = false): Promise<ResourceRecord> {
     this.keep(tx, did);
     const kinds = [Kind.identity, Kind.folder, ...(asGroup ? [Kind.group] : [])];
     const owner = asGroup ? this.ownerId : did;

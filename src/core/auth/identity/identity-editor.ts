@@ -104,7 +104,7 @@ export class IdentityEditor {
     if (known && key && !parsed) await identities.pin(tx, did, key);
     if (parsed && !known) await identities.pin(tx, did, parsed.keys[0]);
     const name = checkName("identity.resource.name", resource?.name ?? "", limits);
-    return identities.welcome(tx, did, name, hasKind(resource?.kind ?? [], Kind.group));
+    return identities.ensureHome(tx, did, name, hasKind(resource?.kind ?? [], Kind.group));
   }
 
   /** The aliases after the request's purge, deletions and additions. */

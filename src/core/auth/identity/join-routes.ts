@@ -48,7 +48,7 @@ export interface NodeAddresses {
   /** In a pool, those of the other members. */
   otherAddresses(): string[];
   /** Whether clients may take this host for the node. */
-  goesBy(host: string): boolean;
+  isOwnHost(host: string): boolean;
   httpAddress(): string;
   /** Whether a page at this origin is one of the node's own. */
   isOwnOrigin(origin: URL): boolean;
@@ -91,7 +91,8 @@ export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {
   function mayServe(session: SessionRecord, host: string): boolean {
     const caller = authenticator.callerOf(session);
     return (
-      host !== "" && (caller.isOwner || (!node.goesBy(host) && policy.hasPrivilege(store, caller, "volt:host-server")))
+      host !== "" &&
+      (caller.isOwner || (!node.isOwnHost(host) && policy.hasPrivilege(store, caller, "volt:host-server")))
     );
   }
 

@@ -15,7 +15,7 @@ interface Parts {
 }
 
 /** What a login, or a session that makes a token, has decided. */
-export interface Terms {
+export interface LeaseTerms {
   readonly did: string;
   /** Names the identity, if it has no home yet. */
   readonly name: string;
@@ -36,7 +36,7 @@ export class Leases {
   /** Opens a session on the holder's key, or with a bearer token if the holder has no key. */
   async open(
     tx: Transaction,
-    { did, name, source, because, ttlMs, maxMs, networks = [], scopes = [], parent }: Terms,
+    { did, name, source, because, ttlMs, maxMs, networks = [], scopes = [], parent }: LeaseTerms,
     holder: { readonly key: KeyObject | undefined; readonly address: string },
   ): Promise<{ session: SessionRecord; token: string | undefined }> {
     const { sessions, admissions, limits, now } = this.parts;
@@ -44,7 +44,7 @@ export class Leases {
       networks: [...(parent?.bounds?.networks ?? []), ...networks].filter(({ length }) => length > 0),
       scopes: [...(parent?.bounds?.scopes ?? []), scopes].filter(({ length }) => length > 0),
     };
-    if (sessions.lineOf(tx, parent?.id).length > limits.maxTokenDepth)
+    if (sessions.ancestryOf(tx, parent?.id).length > limits.maxTokenDepth)
       throw overLimit("too many sessions have each made the next", limits, "maxTokenDepth");
     await this.#pruneEnded(tx, did, parent);
     // Each session has a key. That of one with a token is thrown away.

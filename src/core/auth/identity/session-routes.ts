@@ -88,7 +88,7 @@ export function sessionRoutes(parts: Parts): Route[] {
     // One that another session has made, or a login, is not the owner's last means of access.
     if (
       caller.isOwner &&
-      before.id === sessions.lineOf(tx, caller.sessionId).at(-1)?.id &&
+      before.id === sessions.ancestryOf(tx, caller.sessionId).at(-1)?.id &&
       !before.lease &&
       (status !== "live" || expiresMs > 0)
     )

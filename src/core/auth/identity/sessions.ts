@@ -112,9 +112,9 @@ export class Sessions {
   }
 
   /** The session, its parent, and so on. */
-  lineOf(reader: Reader, id: string | undefined): SessionRecord[] {
+  ancestryOf(reader: Reader, id: string | undefined): SessionRecord[] {
     const session = id === undefined ? undefined : this.get(reader, id);
-    return session ? [session, ...this.lineOf(reader, session.parent?.id)] : [];
+    return session ? [session, ...this.ancestryOf(reader, session.parent?.id)] : [];
   }
 
   /** Whether it is live, with no parent and no expiry. Only such a session may change its identity's keys. */

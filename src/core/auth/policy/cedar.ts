@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import type * as CedarModule from "@cedar-policy/cedar-wasm/nodejs";
 import { invalid, VoltError } from "../../../base/errors.js";
-import { mistakeIn } from "../../../base/json/syntax.js";
+import { firstSyntaxError } from "../../../base/json/syntax.js";
 
 type Cedar = typeof CedarModule;
 
@@ -21,7 +21,7 @@ export interface EntityName {
   readonly id: string;
 }
 
-/** What policies may refer to. docs/policy.md explains each part. */
+/** What policies may refer to. docs/access.md explains each part. */
 const schema = `
   entity Identity in [Identity] { name: String };
   entity Resource in [Resource] { name: String, kinds: Set<String>, owner: Identity };
@@ -158,7 +158,7 @@ function jsonPoliciesIn(text: string): [name: string, policy: unknown][] {
   try {
     json = JSON.parse(text);
   } catch {
-    const { line, column, cause } = mistakeIn(text);
+    const { line, column, cause } = firstSyntaxError(text);
     throw invalid("custom_policy", `is not valid JSON, at line ${line}, column ${column}: ${cause}`);
   }
   if (Object.keys(json.templates ?? {}).length > 0) throw invalid("custom_policy", "must not have templates");

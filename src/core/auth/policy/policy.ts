@@ -43,7 +43,7 @@ interface Parts {
 }
 
 /** Only a rule gives these, so that a broad `permit` does not hand out the node. */
-export const beyondPolicy: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
+export const ruleOnlyActions: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
 
 /** Decides who may do what. Nothing is allowed unless something here allows it. */
 export class Policy {
@@ -69,7 +69,7 @@ export class Policy {
       permit ??= rule;
     }
     if (permit) return { permitted: true, by: "rule", rule: permit };
-    if (beyondPolicy.includes(action)) return { permitted: false, by: "default" };
+    if (ruleOnlyActions.includes(action)) return { permitted: false, by: "default" };
     // What is in your home is yours to use, whoever put it there.
     if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
     if (

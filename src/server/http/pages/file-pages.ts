@@ -29,7 +29,10 @@ function headersFor(name: string, type: "inline" | "attachment"): OutgoingHttpHe
   };
 }
 
-/** /files/RESOURCE/PATH, for a caller with a token. */
+/**
+ * /files/RESOURCE/PATH, for a caller with a token. GET sends the whole file for ranges that do not join into one.
+ * PUT refuses a Content-Encoding (415), a Content-Range (400) and any condition (501).
+ */
 export async function serveFiles(parts: WebParts, context: PageRequest): Promise<void> {
   const { request, response, info, query } = context;
   if (!allows(response, "GET", "HEAD", "PUT")) return;

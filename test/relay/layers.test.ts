@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { RelayAPI, VoltAPI } from "../../src/client/index.js";
-import { RoutingTable } from "../../src/relay/hub/directory.js";
+import { RoutingTable } from "../../src/relay/hub/routing-table.js";
 import { proveAttachment } from "../../src/rpc/tunnel/reachable.js";
 import { all, contentOf, createFile, createWire, MiB, refused } from "../support/calls.js";
 import { clientFor, code, guestOf, newNode } from "../support/nodes.js";

@@ -3,7 +3,7 @@ import { type NatsConnection, PermissionViolationError, RequestError } from "@na
 import type { Logger } from "pino";
 import { Code, messageOf, toVoltError, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import type { PoolCipher } from "./envelopes.js";
+import type { PoolCipher } from "./pool-cipher.js";
 import { forbidden } from "./refusals.js";
 
 export const natsDown = new VoltError(

@@ -11,8 +11,8 @@ import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.j
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import type { Destination, InvokeRouter } from "../invoke-route.js";
-import { keyIn, RoutingTable } from "./directory.js";
 import { type Payer, RelayQuotas } from "./quotas.js";
+import { keyIn, RoutingTable } from "./routing-table.js";
 
 type Parts = Pick<
   Core,

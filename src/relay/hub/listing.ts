@@ -11,7 +11,7 @@ import type { AttachedNodeSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
 import type { Traffic } from "../../rpc/tunnel/multiplexer.js";
 import type { Introduction } from "../../rpc/tunnel/reachable.js";
-import { keyOf, type RoutingTable } from "./directory.js";
+import { keyOf, type RoutingTable } from "./routing-table.js";
 
 type Endpoint = MessageInitShape<typeof VoltEndpointSchema>;
 type Keys = Pick<Endpoint, "caPem" | "publicKey" | "fingerprint">;

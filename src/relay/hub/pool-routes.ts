@@ -9,8 +9,8 @@ import type { NatsBucket } from "../../core/cluster/bucket.js";
 import type { Pipe } from "../../core/cluster/pipe.js";
 import type { Pool } from "../../core/cluster/pool.js";
 import { provenMs } from "../../rpc/tunnel/reachable.js";
-import type { Path } from "./directory.js";
 import { duplicateNodeMessage, type Hub, maxCachedNodes } from "./hub.js";
+import type { Path } from "./routing-table.js";
 
 /** Which member holds a node, and how good its path there is. */
 export interface Claim {

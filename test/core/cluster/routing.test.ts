@@ -6,7 +6,7 @@ import { DerivedKeys } from "../../../src/base/crypto/derived-keys.js";
 import { fleetOf, MeshAPI, queryFleet, RelayAPI, VoltAPI } from "../../../src/client/index.js";
 import { NatsBucket } from "../../../src/core/cluster/bucket.js";
 import { Bus } from "../../../src/core/cluster/bus.js";
-import { PoolCipher } from "../../../src/core/cluster/envelopes.js";
+import { PoolCipher } from "../../../src/core/cluster/pool-cipher.js";
 import { keyOf } from "../../../src/relay/hub/pool-routes.js";
 import { readPoolKey } from "../../../src/server/pool-key.js";
 import { all, contentOf, createFile, createWire, MiB, refused, setParameters, share } from "../../support/calls.js";

@@ -44,6 +44,22 @@ export function invalid(field: string, rule: string): VoltError {
   return new VoltError(Code.InvalidArgument, `${field} ${rule}`);
 }
 
+export function failedPrecondition(message: string): VoltError {
+  return new VoltError(Code.FailedPrecondition, message);
+}
+
+export function permissionDenied(message: string): VoltError {
+  return new VoltError(Code.PermissionDenied, message);
+}
+
+export function notFound(message: string): VoltError {
+  return new VoltError(Code.NotFound, message);
+}
+
+export function unavailable(message: string): VoltError {
+  return new VoltError(Code.Unavailable, message);
+}
+
 /** A field that asks for something this node cannot do. */
 export function unsupported(field: string, feature: string): VoltError {
   return new VoltError(Code.Unimplemented, `${field} is not supported: this node has no ${feature}`);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { untilAborted } from "../base/async/abort.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, unavailable, VoltError } from "../base/errors.js";
 import type { Limits } from "../base/limits.js";
 import { methodPath } from "../rpc/route.js";
 import { Http2Connection } from "./connection.js";
@@ -125,7 +125,6 @@ export class Channel {
     if (!other || !silent()) return other?.retire();
     this.#replaceWith(other);
     // The answer may only be queued behind an upload. Such calls are left to the slower keepalive check.
-    if (littleSent())
-      connection.destroy(new VoltError(Code.Unavailable, `${connection.dialer.name} stopped answering; try again`));
+    if (littleSent()) connection.destroy(unavailable(`${connection.dialer.name} stopped answering; try again`));
   }
 }

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { splitAddress } from "../base/address.js";
 import { deriveDid, isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { parsePublicKey, privateKeyPem } from "../base/crypto/keys.js";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { invalid, permissionDenied } from "../base/errors.js";
 import { parseWith, readJsonFile } from "./json-file.js";
 
 const address = z.string().refine((text) => splitAddress(text) !== undefined, 'must be "host:port"');
@@ -196,7 +196,7 @@ export function unlocked(config: ClientConfig, passphrase: string | undefined, s
     const key = privateKeyPem(privateKeyOf({ ...config, p: passphrase.normalize() }));
     return { ...config, credential: { ...config.credential, key } };
   } catch {
-    throw new VoltError(Code.PermissionDenied, `that is not the passphrase of ${source}`);
+    throw permissionDenied(`that is not the passphrase of ${source}`);
   }
 }
 

@@ -1,5 +1,5 @@
 import { type ClientHttp2Session, connect } from "node:http2";
-import { Code, quote, VoltError } from "../base/errors.js";
+import { quote, unavailable, VoltError } from "../base/errors.js";
 import { type Limits, windowsPerConnection } from "../base/limits.js";
 import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
 import type { Dialer, OnStep } from "./dial.js";
@@ -41,7 +41,7 @@ export class Http2Connection implements CallCarrier {
   ) {
     session.on("error", () => {}).once("close", () => socket.destroy());
     socket.once("close", () => this.destroy(this.loss()));
-    const silent = (): void => this.destroy(new VoltError(Code.Unavailable, `${dialer.name} stopped answering`));
+    const silent = (): void => this.destroy(unavailable(`${dialer.name} stopped answering`));
     this.#timer = watchLiveness(session, socket, limits.keepaliveMs, silent, () => this.#mayPing());
     session.on("goaway", (code: number, _lastStreamId: number, reason?: Buffer) =>
       this.#onGoaway(code, String(reason ?? "")),
@@ -96,7 +96,7 @@ export class Http2Connection implements CallCarrier {
   loss(): VoltError {
     const cause = this.socket.errored;
     if (cause instanceof VoltError) this.#failure ??= cause;
-    return this.#failure ?? new VoltError(Code.Unavailable, `the connection to ${this.dialer.name} was lost`);
+    return this.#failure ?? unavailable(`the connection to ${this.dialer.name} was lost`);
   }
 
   /** Returns two checks that count from now: that nothing has arrived, and that too little was sent to delay it. */
@@ -124,7 +124,7 @@ export class Http2Connection implements CallCarrier {
       reason === "too_many_pings"
         ? `it takes fewer keepalive pings (too_many_pings), so this process now pings it at most every ${this.pings.slowDown() / 1000} s`
         : quote(reason);
-    this.#failure ??= new VoltError(Code.Unavailable, `${this.dialer.name} closed the connection: ${why}`);
+    this.#failure ??= unavailable(`${this.dialer.name} closed the connection: ${why}`);
   }
 
   /** Takes no new calls, and closes after the open ones. */

@@ -3,7 +3,7 @@ import { connect, isIP } from "node:net";
 import { hostname, networkInterfaces } from "node:os";
 import type { Duplex } from "node:stream";
 import { joinAddress, splitAddress } from "../base/address.js";
-import { Code, messageOf, VoltError } from "../base/errors.js";
+import { messageOf, unavailable, VoltError } from "../base/errors.js";
 import { Networks } from "../base/networks.js";
 import { proxyFor, tunnelThrough } from "./web-proxy.js";
 
@@ -64,7 +64,7 @@ export function dialerFor(address: string, role: "relay" | "node", timeoutMs: nu
       signal.throwIfAborted();
       const through = proxy && !(error instanceof VoltError) ? ` through the proxy at ${firstAddress}` : "";
       const hint = proxy || (error as { syscall?: string }).syscall === "getaddrinfo" ? "" : "; is it running?";
-      throw new VoltError(Code.Unavailable, `cannot reach ${address}${through}: ${causeOf(error)}${hint}`);
+      throw unavailable(`cannot reach ${address}${through}: ${causeOf(error)}${hint}`);
     }
   }
   return { name: address, host, timeoutMs, dial };

@@ -1,4 +1,4 @@
-import { Code, invalid, messageOf, quote, VoltError } from "../base/errors.js";
+import { failedPrecondition, invalid, messageOf, quote } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { parseConfig, type VoltContact } from "./config.js";
 
@@ -23,7 +23,7 @@ export async function discover(httpAddress: string, field: string, signal: Abort
     return parseConfig({ volt }, "its answer").volt;
   } catch (error) {
     const cause = messageOf((error as Error).cause ?? error);
-    throw new VoltError(Code.FailedPrecondition, `${field}: cannot look up the node at ${quote(url.host)}: ${cause}`);
+    throw failedPrecondition(`${field}: cannot look up the node at ${quote(url.host)}: ${cause}`);
   } finally {
     clearTimeout(timer);
     stop.abort();

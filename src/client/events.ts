@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { Code, peerError, VoltError } from "../base/errors.js";
+import { peerError, unavailable } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import type { ConnectEvent, ConnectHelloSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
@@ -24,7 +24,7 @@ export async function connect(
   const stream = await api.connect(options);
   stream.post({ payload: { case: "hello", value: { ...hello, pingInterval: pingIntervalMs } } });
   const first = (await stream.read())?.payload;
-  if (first?.case !== "acknowledge") throw new VoltError(Code.Unavailable, "the node did not acknowledge the hello");
+  if (first?.case !== "acknowledge") throw unavailable("the node did not acknowledge the hello");
   const stopPinging = every(pingIntervalMs, () => {
     stream.post({ payload: { case: "ping", value: {} } });
     stream.ready().catch(() => stopPinging());

@@ -2,7 +2,15 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import pLimit, { type LimitFunction } from "p-limit";
 import { onAbort, untilAborted, within } from "../base/async/abort.js";
 import { Notifier } from "../base/async/notifier.js";
-import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  hasCode,
+  messageOf,
+  permissionDenied,
+  unavailable,
+  VoltError,
+} from "../base/errors.js";
 import {
   MessageAPI,
   type QueriedWire,
@@ -164,7 +172,7 @@ class NodeQuery {
   async #open(): Promise<{ responses: AsyncIterator<QueryWiresResponse>; first: QueryWiresResponse }> {
     const { config, node } = this;
     const { signal } = this.#stop;
-    if (!node.ca_pem) throw new VoltError(Code.FailedPrecondition, "it has not shown the key that its DID comes from");
+    if (!node.ca_pem) throw failedPrecondition("it has not shown the key that its DID comes from");
     const { key, vc, identity_did } = config.credential ?? {};
     const credential = { key, vc, identity_did };
     const joinConfig = { client_name: config.client_name, p: config.p, credential, volt: node };
@@ -174,7 +182,7 @@ class NodeQuery {
         : await join(joinConfig, { signal });
     if (!joined.approved) {
       const did = joined.config.credential?.identity_did;
-      throw new VoltError(Code.PermissionDenied, `it has not let you in; its owner can start it with --trust ${did}`);
+      throw permissionDenied(`it has not let you in; its owner can start it with --trust ${did}`);
     }
     const client = new VoltClient(joined.config);
     onAbort(signal, () => client.close());
@@ -198,6 +206,6 @@ class NodeQuery {
 
 async function nextOf(responses: AsyncIterator<QueryWiresResponse>): Promise<QueryWiresResponse> {
   const { done, value } = await responses.next();
-  if (done) throw new VoltError(Code.Unavailable, "it ended the query early");
+  if (done) throw unavailable("it ended the query early");
   return value;
 }

@@ -1,5 +1,5 @@
 import { isDerivedDid } from "../base/crypto/did.js";
-import { Code, VoltError } from "../base/errors.js";
+import { failedPrecondition } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { RelayAPI } from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -41,8 +41,7 @@ export async function fleetOf(config: ClientConfig, options: FleetOptions = {}):
   for (const [index, list] of lists.entries()) {
     const relay = relays[index] as RelayContact;
     if (list.status === "rejected") failures.push([relay, list.reason]);
-    else if (!list.value)
-      failures.push([relay, new VoltError(Code.FailedPrecondition, `${relay.address} is not a relay`)]);
+    else if (!list.value) failures.push([relay, failedPrecondition(`${relay.address} is not a relay`)]);
     for (const endpoint of (list.status === "fulfilled" && list.value) || [])
       found.set(endpoint.id, { endpoint, through: [...(found.get(endpoint.id)?.through ?? []), relay] });
   }

@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { Code, VoltError } from "../base/errors.js";
+import { unavailable } from "../base/errors.js";
 import type { ForwardAPI } from "../gen/voltmesh/v1/forward_api_pb.js";
 import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { socketOver } from "../rpc/stream-socket.js";
@@ -15,7 +15,7 @@ export async function forward(
   const socket = socketOver({
     async read() {
       const response = await stream.read();
-      if (!response) throw new VoltError(Code.Unavailable, "the node ended the connection before the service did");
+      if (!response) throw unavailable("the node ended the connection before the service did");
       if (!response.end) return response.data;
       // The call goes on while this side writes, and only its status says whether that arrived.
       stream.read().catch((error: Error) => socket.destroy(error));

@@ -1,7 +1,7 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, constants, type IncomingHttpHeaders } from "node:http2";
 import { Queue } from "../base/async/queue.js";
 import { tokenMetadataKey } from "../base/crypto/token.js";
-import { Code, peerError, VoltError } from "../base/errors.js";
+import { Code, peerError, unavailable, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, messageOverheadBytes } from "../base/limits.js";
 import type { ClientStream } from "../rpc/exchange.js";
 import { MessageReader, MessageWriter } from "./grpc-frames.js";
@@ -89,7 +89,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   #onResponse(headers: IncomingHttpHeaders & { ":status"?: number | undefined }): void {
     if ("grpc-status" in headers) this.#onStatus(statusIn(headers));
     else if (headers[":status"] !== constants.HTTP_STATUS_OK)
-      this.cancel(new VoltError(Code.Unavailable, `what answered is not a gRPC server: HTTP ${headers[":status"]}`));
+      this.cancel(unavailable(`what answered is not a gRPC server: HTTP ${headers[":status"]}`));
   }
 
   #onData(chunk: Buffer): void {

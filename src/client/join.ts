@@ -2,7 +2,7 @@ import type { KeyObject } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { challengeAnswer } from "../base/crypto/challenge.js";
 import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../base/crypto/keys.js";
-import { Code, hasCode, invalid, VoltError } from "../base/errors.js";
+import { Code, hasCode, invalid, permissionDenied } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { type AuthenticateRequestSchema, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -59,8 +59,7 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
           .catch((error: unknown) => (hasCode(error, Code.NotFound) ? byKey() : Promise.reject(error)))
       : byKey());
     if (decision === PolicyDecision.DENY)
-      throw new VoltError(
-        Code.PermissionDenied,
+      throw permissionDenied(
         "the node turned the request down; if you were revoked, its owner must approve your session again",
       );
     const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };

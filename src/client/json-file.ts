@@ -1,6 +1,6 @@
 import { readFile } from "node:fs/promises";
 import type { z } from "zod";
-import { Code, messageOf, systemCode, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, messageOf, notFound, systemCode, VoltError } from "../base/errors.js";
 
 /** Reads a file that a person may have saved from any editor. */
 export async function readTextFile(path: string): Promise<string> {
@@ -8,9 +8,9 @@ export async function readTextFile(path: string): Promise<string> {
   try {
     bytes = await readFile(path);
   } catch (error) {
-    if (systemCode(error) === "ENOENT") throw new VoltError(Code.NotFound, `${path} does not exist`);
+    if (systemCode(error) === "ENOENT") throw notFound(`${path} does not exist`);
     const cause = systemCode(error) === "EISDIR" ? "it is a folder" : messageOf(error);
-    throw new VoltError(Code.FailedPrecondition, `cannot read ${path}: ${cause}`);
+    throw failedPrecondition(`cannot read ${path}: ${cause}`);
   }
   return decodeText(bytes, path);
 }

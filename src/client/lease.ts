@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { untilAborted } from "../base/async/abort.js";
-import { Code, hasCode, VoltError } from "../base/errors.js";
+import { Code, hasCode, unavailable, VoltError } from "../base/errors.js";
 import { type Lease, LoginAPI, type LoginRequestSchema } from "../gen/voltmesh/v1/login_api_pb.js";
 import { type OpenCall, serviceClient } from "../rpc/service-client.js";
 
@@ -53,7 +53,7 @@ export class LeaseKeeper {
         if (!this.relogin || !hasLapsed(error)) throw error;
         this.#dueMs = 0;
         // UNAVAILABLE, so that whatever retries after a disconnection retries after this too.
-        throw new VoltError(Code.Unavailable, "the session has ended; the next call logs in again");
+        throw unavailable("the session has ended; the next call logs in again");
       });
     return {
       read,

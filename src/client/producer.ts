@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { ByteSemaphore } from "../base/async/byte-semaphore.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, VoltError } from "../base/errors.js";
 import { messageOverheadBytes } from "../base/limits.js";
 import type {
   MessageAPI,
@@ -108,7 +108,7 @@ export class Producer {
 
   /** Queues a message, and waits while too many are unacknowledged. Text is sent as UTF-8. */
   send(message: Uint8Array | string, { key = "", producedMs = 0 }: MessageOptions = {}): Promise<void> {
-    if (this.#closing) return Promise.reject(new VoltError(Code.FailedPrecondition, "the producer is closed"));
+    if (this.#closing) return Promise.reject(failedPrecondition("the producer is closed"));
     // A copy, since it may have to be sent again after its buffer has been reused.
     const payload = bytesOf(message);
     const bytes = payload.length + key.length + messageOverheadBytes;

@@ -1,7 +1,7 @@
 import type * as Y from "yjs";
 import { onAbort } from "../base/async/abort.js";
 import { Backoff } from "../base/async/backoff.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, permissionDenied, VoltError } from "../base/errors.js";
 import { defaultLimits, overLimit } from "../base/limits.js";
 import type { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
@@ -103,8 +103,7 @@ export class DocumentProvider {
     const own = this.#until(() => {
       if (this.#savedEdits >= edits) return true;
       if (this.status !== "synced") return false;
-      if (this.readOnly && edits > 1)
-        throw new VoltError(Code.PermissionDenied, "the document is read-only, so its edits are not saved");
+      if (this.readOnly && edits > 1) throw permissionDenied("the document is read-only, so its edits are not saved");
       // A node that sends no receipts confirms the edits by ending the call cleanly.
       if (!this.readOnly && !this.#call?.getsReceipts) this.#call?.end();
       return this.readOnly;

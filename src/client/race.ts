@@ -1,5 +1,5 @@
 import { onAbort } from "../base/async/abort.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, unavailable, VoltError } from "../base/errors.js";
 import type { Dialer } from "./dial.js";
 
 /** The head start of each dialer over the next, as in RFC 8305. */
@@ -62,9 +62,7 @@ export function race<T extends { readonly standby?: boolean }, W extends Pick<Di
     async function run(dialer: W): Promise<void> {
       const controller = new AbortController();
       const silent = (): void =>
-        controller.abort(
-          new VoltError(Code.Unavailable, `cannot reach ${dialer.name}: no answer in ${dialer.timeoutMs} ms`),
-        );
+        controller.abort(unavailable(`cannot reach ${dialer.name}: no answer in ${dialer.timeoutMs} ms`));
       const deadline = setTimeout(silent, dialer.timeoutMs);
       clearTimeout(stagger);
       if (waiting.length > 0) stagger = setTimeout(next, staggerMs);

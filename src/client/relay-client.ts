@@ -4,7 +4,7 @@ import { challengeAnswer } from "../base/crypto/challenge.js";
 import { deriveDid } from "../base/crypto/did.js";
 import { didDocument } from "../base/crypto/did-document.js";
 import { signText } from "../base/crypto/keys.js";
-import { Code, hasCode, messageOf, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, hasCode, messageOf, permissionDenied } from "../base/errors.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
@@ -78,8 +78,7 @@ export class RelayClient {
     const options = { signal: AbortSignal.timeout(limits.handshakeMs) };
     // A node from before `time` does not say whether it is a relay.
     const { time, hasRelay } = await this.api.checkCompatibility({}, options);
-    if (time && !hasRelay)
-      throw new VoltError(Code.FailedPrecondition, `${this.address} is not a relay; start it with --relay`);
+    if (time && !hasRelay) throw failedPrecondition(`${this.address} is not a relay; start it with --relay`);
     // Send a DID document, which names the DID: a relay must know a node by the node's own DID.
     const document = didDocument(deriveDid(key), [key]);
     const request = {
@@ -106,7 +105,7 @@ export class RelayClient {
         decision === PolicyDecision.PROMPT
           ? `${remedy}, or have its owner run \`voltmesh approve ${sessionId.replace(/[^\w-]/g, "").slice(0, 64)}\``
           : `it turned this key down. If the key was revoked, only its owner can approve it again; otherwise ${remedy}`;
-      throw new VoltError(Code.PermissionDenied, `${this.address} serves only those whom it has approved; ${advice}`);
+      throw permissionDenied(`${this.address} serves only those whom it has approved; ${advice}`);
     }
     this.sessionId = sessionId;
     this.#tokens = this.#newTokens();

@@ -1,4 +1,4 @@
-import { Code, hasCode, invalid, quote, unlessForbidden, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, notFound, quote, unlessForbidden } from "../base/errors.js";
 import { takesChildren } from "../base/kinds.js";
 import { isAliasOrDid } from "../base/references.js";
 import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -30,7 +30,7 @@ export class Resources {
     for (const [index, name] of names.entries()) {
       const leads = index === 0 && reference.startsWith(name);
       const next = leads ? await this.#start(name) : (await this.child(id, name))?.id;
-      if (!next) throw new VoltError(Code.NotFound, `there is no ${quote(reference)}, or it is not shared with you`);
+      if (!next) throw notFound(`there is no ${quote(reference)}, or it is not shared with you`);
       id = next;
     }
     return id || throwNoHome();
@@ -52,8 +52,7 @@ export class Resources {
   async folderId(reference: string): Promise<string> {
     const id = await this.idOf(reference);
     const resource = await this.#readable(id);
-    if (resource && !takesChildren(resource.kind))
-      throw new VoltError(Code.FailedPrecondition, `${quote(reference)} is not a folder`);
+    if (resource && !takesChildren(resource.kind)) throw failedPrecondition(`${quote(reference)} is not a folder`);
     return id;
   }
 
@@ -76,7 +75,7 @@ export class Resources {
     const found = descendant.filter((child) => child.name.normalize() === name.normalize());
     if (found.length <= 1) return found[0];
     const ids = found.map((child) => child.id).join(", ");
-    throw new VoltError(Code.FailedPrecondition, `several resources there are named ${quote(name)}; use an id: ${ids}`);
+    throw failedPrecondition(`several resources there are named ${quote(name)}; use an id: ${ids}`);
   }
 
   /** A name in the home comes before an id, since anyone who creates a resource can choose its id. */
@@ -107,5 +106,5 @@ function namesIn(reference: string): string[] {
 }
 
 function throwNoHome(): never {
-  throw new VoltError(Code.FailedPrecondition, "this session has no home folder; name the resource by id or @alias");
+  throw failedPrecondition("this session has no home folder; name the resource by id or @alias");
 }

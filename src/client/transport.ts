@@ -1,6 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { signToken } from "../base/crypto/token.js";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { invalid, permissionDenied } from "../base/errors.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
 import type { OpenCall } from "../rpc/service-client.js";
 import type { OpenedTunnel, TunnelPeer } from "../rpc/tunnel/caller.js";
@@ -61,8 +61,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   return { open, dialers, useSession, close };
 }
 
-const downgradeRefused = new VoltError(
-  Code.PermissionDenied,
+const downgradeRefused = permissionDenied(
   "the node offers TLS tunnels, but the relay passed on an old answer that says otherwise; do not trust this relay",
 );
 

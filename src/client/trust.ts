@@ -5,7 +5,7 @@ import type { Duplex } from "node:stream";
 import { type ConnectionOptions, checkServerIdentity, connect, type PeerCertificate, type TLSSocket } from "node:tls";
 import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
-import { Code, invalid, messageOf, VoltError } from "../base/errors.js";
+import { invalid, messageOf, permissionDenied, unavailable, VoltError } from "../base/errors.js";
 import type { Dialer, OnStep } from "./dial.js";
 
 /** A derived id pins one key. TLS would trust every certificate in the PEM, so only the first is passed on. */
@@ -43,10 +43,7 @@ export async function fetchAuthority(
     const authority = issuerCertificate && new X509Certificate(issuerCertificate.raw);
     if (authority?.publicKey.asymmetricKeyType === "ed25519" && fingerprintOf(authority.publicKey) === fingerprint)
       return authority;
-    throw new VoltError(
-      Code.PermissionDenied,
-      `what answers at ${dialer.name} is not the node that the invitation names`,
-    );
+    throw permissionDenied(`what answers at ${dialer.name} is not the node that the invitation names`);
   } finally {
     socket.destroy();
   }
@@ -70,9 +67,8 @@ async function handshake(
     signal.throwIfAborted();
     if (error instanceof VoltError) throw error;
     const cause = (error as { reason?: string }).reason ?? messageOf(error);
-    if (tls.authorizationError)
-      throw new VoltError(Code.Unavailable, `what answers at ${name} is not ${expected}: ${cause}`);
-    throw new VoltError(Code.Unavailable, `cannot reach ${name}: TLS failed: ${cause}`);
+    if (tls.authorizationError) throw unavailable(`what answers at ${name} is not ${expected}: ${cause}`);
+    throw unavailable(`cannot reach ${name}: TLS failed: ${cause}`);
   }
 }
 

@@ -3,7 +3,7 @@ import { type IncomingMessage, request } from "node:http";
 import { isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { joinAddress, splitAddress } from "../base/address.js";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { invalid, unavailable } from "../base/errors.js";
 import { Networks } from "../base/networks.js";
 
 /** An HTTP proxy that `HTTPS_PROXY` names. */
@@ -49,7 +49,7 @@ export async function tunnelThrough(
       : authorization
         ? "refused the user name and password in HTTPS_PROXY (407)"
         : "wants a user name and password (407); put them in HTTPS_PROXY";
-  throw new VoltError(Code.Unavailable, `the proxy at ${joinAddress(host, proxy.port)} ${why}`);
+  throw unavailable(`the proxy at ${joinAddress(host, proxy.port)} ${why}`);
 }
 
 function parse(text: string): WebProxy {

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
+import { Code, invalid, toVoltError, unavailable, VoltError } from "../base/errors.js";
 import { envelopeBytes, maxTimerMs } from "../base/limits.js";
 import type { ConnectedClient } from "../core/connections/connections.js";
 import type { ConnectCall } from "../core/connections/target-multiplexer.js";
@@ -17,10 +17,7 @@ export function connectRoute(
   relayIsOpen: (credentials: Credentials) => boolean,
 ): Route {
   function watchdog(call: ConnectCall, timeoutMs: number): NodeJS.Timeout {
-    return setTimeout(
-      () => call.abort(new VoltError(Code.Unavailable, "the connection was silent for too long; send pings")),
-      timeoutMs,
-    );
+    return setTimeout(() => call.abort(unavailable("the connection was silent for too long; send pings")), timeoutMs);
   }
 
   async function receiveMessages(connection: ConnectedClient, timer: NodeJS.Timeout): Promise<void> {

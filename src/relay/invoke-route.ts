@@ -1,5 +1,5 @@
 import { onAbort, within } from "../base/async/abort.js";
-import { Code, invalid, toVoltError, VoltError } from "../base/errors.js";
+import { invalid, toVoltError, unavailable } from "../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
 import type { CallerStream, TargetMultiplexer } from "../core/connections/target-multiplexer.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -57,7 +57,7 @@ export function invokeRoute(
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
     if (!destination && (await poolRouter?.forward(targetId, first, call as AnyCall))) return;
-    if (!destination) throw new VoltError(Code.Unavailable, notAttached);
+    if (!destination) throw unavailable(notAttached);
 
     const { link, meter } = destination;
     const invokeId = nextInvokeId();

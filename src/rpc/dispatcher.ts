@@ -1,7 +1,16 @@
 import type { DescField, DescMethod } from "@bufbuild/protobuf";
 import type { Logger } from "pino";
 import { KeyedCounter } from "../base/async/keyed-counter.js";
-import { Code, hasCode, invalid, quote, toVoltError, VoltError } from "../base/errors.js";
+import {
+  Code,
+  hasCode,
+  invalid,
+  permissionDenied,
+  quote,
+  toVoltError,
+  unavailable,
+  VoltError,
+} from "../base/errors.js";
 import { type Limits, overLimit } from "../base/limits.js";
 import { statusField, statusResponse } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
@@ -27,7 +36,7 @@ export interface AuthInterceptor {
 }
 
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
-const stopping = new VoltError(Code.Unavailable, "the node is stopping; try again later");
+const stopping = unavailable("the node is stopping; try again later");
 
 /** The one call path: every transport hands its calls to `serve`. */
 export class Dispatcher {
@@ -109,7 +118,7 @@ export class Dispatcher {
       this.#admit(route.access, call);
       if (call.caller && !call.caller.isOwner) releaseCount = this.#countCallOf(call.caller);
       if (call.caller?.scopes && !route.allowsNarrowed)
-        throw new VoltError(Code.PermissionDenied, `a narrowed token cannot call ${route.method.name}`);
+        throw permissionDenied(`a narrowed token cannot call ${route.method.name}`);
       this.interceptor.count(route.method, call.caller, call.credentials);
       if (call.caller && typeof route.access === "object" && "privilege" in route.access)
         await this.interceptor.privileged(route.method, call.caller);

@@ -1,6 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { onAbort, untilAborted } from "../base/async/abort.js";
-import { Code, quote, VoltError } from "../base/errors.js";
+import { notFound, quote } from "../base/errors.js";
 import { Health, HealthCheckResponse_ServingStatus as Serving } from "../gen/grpc/health/v1/health_pb.js";
 import { type Route, serverStream, unary } from "./route.js";
 
@@ -36,8 +36,7 @@ export function healthRoutes(allRoutes: () => readonly Route[], readiness: Readi
   return [
     unary(Health.method.check, { access: "anyone" }, ({ service }) => {
       const status = statusOf(service);
-      if (status === Serving.SERVICE_UNKNOWN)
-        throw new VoltError(Code.NotFound, `this node has no service ${quote(service)}`);
+      if (status === Serving.SERVICE_UNKNOWN) throw notFound(`this node has no service ${quote(service)}`);
       return { status };
     }),
 

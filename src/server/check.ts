@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { pino } from "pino";
 import { ContentCheck } from "../apis/files/content/check.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
-import { Code, hasCode, messageOf, quote, VoltError } from "../base/errors.js";
+import { Code, hasCode, messageOf, notFound, quote, VoltError } from "../base/errors.js";
 import { syncDirectory } from "../base/fs/disk.js";
 import { defaultLimits } from "../base/limits.js";
 import { checkDids } from "../core/auth/dids/log.js";
@@ -51,10 +51,7 @@ export async function checkFolder(
 ): Promise<CheckReport> {
   await finishRepair(dataDir);
   if (!existsSync(join(dataDir, "store")))
-    throw new VoltError(
-      Code.NotFound,
-      `${quote(dataDir)} is not a node's data folder; to check a backup, restore it first`,
-    );
+    throw notFound(`${quote(dataDir)} is not a node's data folder; to check a backup, restore it first`);
   const repaired: string[] = [];
   const store = await openStore(dataDir, limits, log).catch(async (error: unknown) => {
     if (!repair || !hasCode(error, Code.DataLoss)) throw error;

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import type { Logger } from "pino";
 import { indexAllContent } from "../apis/files/content/records.js";
 import { catalogAllDocuments } from "../apis/sync/records.js";
-import { Code, invalid, quote, systemCode, VoltError } from "../base/errors.js";
+import { failedPrecondition, invalid, quote, systemCode } from "../base/errors.js";
 import { makeDirectory, syncDirectory } from "../base/fs/disk.js";
 import type { Limits } from "../base/limits.js";
 import { countAllMetadata } from "../core/resources/metadata-quota.js";
@@ -29,10 +29,7 @@ export async function finishRepair(dataDir: string): Promise<void> {
 /** Opens a data folder's store, in the present format. */
 export async function openStore(dataDir: string, limits: Limits, log: Logger, now?: () => number): Promise<Store> {
   if (existsSync(join(dataDir, restoreMarker)))
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `the restore into ${dataDir} has not finished; run \`voltmesh restore\` again`,
-    );
+    throw failedPrecondition(`the restore into ${dataDir} has not finished; run \`voltmesh restore\` again`);
   await finishRepair(dataDir);
   return Store.open(join(dataDir, "store"), limits, log, migrations, now);
 }

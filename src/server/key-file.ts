@@ -3,7 +3,7 @@ import { SerialQueue } from "../base/async/serial-queue.js";
 import { deriveDid } from "../base/crypto/did.js";
 import { pemEncrypter } from "../base/crypto/encrypted-pem.js";
 import { generateSigningKey, privateKeyPem } from "../base/crypto/keys.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, permissionDenied, VoltError } from "../base/errors.js";
 import { readIfPresent, replaceFile } from "../base/fs/disk.js";
 
 /** OWASP's figures, which take 128 MiB. They are in the file, so that they can rise. */
@@ -43,12 +43,9 @@ export class KeyFile {
     const locked = header.test(text ?? "");
     const given = typeof passphrase === "function" ? (locked ? await passphrase() : "") : (passphrase ?? "");
     if (locked && !given)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `${path} has a passphrase; give it in VOLTMESH_PASSPHRASE or --passphrase-file`,
-      );
+      throw failedPrecondition(`${path} has a passphrase; give it in VOLTMESH_PASSPHRASE or --passphrase-file`);
     const key = text === undefined ? generateSigningKey() : await read(text, given);
-    if (!key && locked) throw new VoltError(Code.PermissionDenied, `that is not the passphrase of ${path}`);
+    if (!key && locked) throw permissionDenied(`that is not the passphrase of ${path}`);
     if (!key || (knownId && deriveDid(key) !== knownId)) throw lost("is not this node's key");
     const file = new KeyFile(path, key, text ?? "");
     file.#passphrase = given;
@@ -76,14 +73,14 @@ export class KeyFile {
   changePassphrase(present: string, next: string): Promise<void> {
     return this.#changes.run(async () => {
       if (this.hasPassphrase && !(await read(this.text, present))) {
-        throw new VoltError(Code.PermissionDenied, "key_passphrase is not the key's present passphrase");
+        throw permissionDenied("key_passphrase is not the key's present passphrase");
       }
       await this.#write(next);
     });
   }
 
   async #write(passphrase: string): Promise<void> {
-    if (!this.path) throw new VoltError(Code.FailedPrecondition, "a pool's key takes no passphrase");
+    if (!this.path) throw failedPrecondition("a pool's key takes no passphrase");
     let text = privateKeyPem(this.key);
     if (passphrase) {
       const line = `scrypt N=${cost.N} r=${cost.r} p=${cost.p} salt=${randomBytes(16).toString("hex")}\n`;

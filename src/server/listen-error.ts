@@ -1,6 +1,6 @@
-import { Code, VoltError } from "../base/errors.js";
+import { unavailable, type VoltError } from "../base/errors.js";
 
 export function cannotListen(address: string, flag: string, error: Error): VoltError {
   const cause = error.message.includes("EADDRINUSE") ? `it is in use; choose another ${flag}` : error.message;
-  return new VoltError(Code.Unavailable, `cannot listen on ${address}: ${cause}`);
+  return unavailable(`cannot listen on ${address}: ${cause}`);
 }

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Authority } from "../base/crypto/authority.js";
 import { deriveDid } from "../base/crypto/did.js";
 import { generateSigningKey } from "../base/crypto/keys.js";
-import { Code, VoltError } from "../base/errors.js";
+import { Code, failedPrecondition, VoltError } from "../base/errors.js";
 import { readIfPresent } from "../base/fs/disk.js";
 import { Kind } from "../base/kinds.js";
 import { positions } from "../core/cluster/position.js";
@@ -58,8 +58,7 @@ export async function selfOfPool({ id, key, caPem, ownerKey }: PoolKey, reader: 
 }
 
 export function requireNoMember(reader: Reader, dataDir: string, advice: string): void {
-  if (reader.get(positions, ""))
-    throw new VoltError(Code.FailedPrecondition, `${dataDir} belongs to a member of a pool; ${advice}`);
+  if (reader.get(positions, "")) throw failedPrecondition(`${dataDir} belongs to a member of a pool; ${advice}`);
 }
 
 /** Stores the identity, and the root resource that stands for it. */

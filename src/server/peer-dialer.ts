@@ -2,7 +2,7 @@ import { type KeyObject, X509Certificate } from "node:crypto";
 import { onAbort } from "../base/async/abort.js";
 import { deriveDid } from "../base/crypto/did.js";
 import { privateKeyPem } from "../base/crypto/keys.js";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { invalid, permissionDenied } from "../base/errors.js";
 import { VoltClient } from "../client/client.js";
 import { nodeKeyOf, parseConfig, type VoltContact } from "../client/config.js";
 import { discover } from "../client/discover.js";
@@ -30,7 +30,7 @@ export class PeerDialer implements Peers {
     const { config, approved } = await join({ ...self, volt: contactIn(voltJson) }, options);
     if (!approved) {
       const sessionId = config.credential?.session_id?.replace(/[^\w-]/g, "").slice(0, 64);
-      throw new VoltError(Code.PermissionDenied, `the other node's owner must run \`voltmesh approve ${sessionId}\``);
+      throw permissionDenied(`the other node's owner must run \`voltmesh approve ${sessionId}\``);
     }
     const client = new VoltClient(config);
     onAbort(signal, () => client.close());

@@ -1,4 +1,4 @@
-import { Code, VoltError } from "../base/errors.js";
+import { failedPrecondition } from "../base/errors.js";
 import type { TablePlacement } from "../core/cluster/journal.js";
 import type { PoolTables } from "../core/feature.js";
 import { features } from "./features.js";
@@ -44,7 +44,7 @@ export const tablePlacement: TablePlacement = {
     if (shared.has(name) || local.has(name)) return;
     const refusal = declared.find(({ refused }) => refused?.prefixes.some((prefix) => name.startsWith(prefix)));
     const what = refusal?.refused?.reason ?? `keeps no ${name}`;
-    throw new VoltError(Code.FailedPrecondition, `a relay pool ${what}; do that on a node which is attached to it`);
+    throw failedPrecondition(`a relay pool ${what}; do that on a node which is attached to it`);
   },
 };
 

@@ -1,9 +1,10 @@
 // Loaded only by a member of a pool, so that a single node never loads the NATS client.
+
 import type { Duplex } from "node:stream";
 import type { Teardown } from "../base/async/teardown.js";
 import { DerivedKeys } from "../base/crypto/derived-keys.js";
 import { sha256 } from "../base/crypto/keys.js";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { failedPrecondition, invalid } from "../base/errors.js";
 import { NatsBucket } from "../core/cluster/bucket.js";
 import { Pool } from "../core/cluster/pool.js";
 import { positions } from "../core/cluster/position.js";
@@ -40,14 +41,13 @@ export class PoolMembership {
     const name = sha256(key.id).toString("hex").slice(0, 12);
     const position = store.get(positions, "");
     if (position ? position.poolName !== name : store.get(nodeTable, "self"))
-      throw new VoltError(
-        Code.FailedPrecondition,
+      throw failedPrecondition(
         `the data folder belongs to ${position ? "another pool" : "a node of its own"}; give a member an empty one`,
       );
     const secret = new DerivedKeys(key.key).secret("pool");
     return new PoolMembership(
       key,
-      teardown.add(await Pool.open(settings, { ...environment, name, secret, tablePlacement })),
+      teardown.add(await Pool.open(settings, { ...environment, name, secret, placement: tablePlacement })),
       teardown,
     );
   }

@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
 import { onAbort } from "../base/async/abort.js";
-import { Code, VoltError } from "../base/errors.js";
+import { failedPrecondition } from "../base/errors.js";
 import { addressesOf, type RelayAddress } from "../client/config.js";
 import type { Core } from "../core/core.js";
 import type { Job } from "../core/jobs/authorization.js";
@@ -112,7 +112,7 @@ export class RelayConnections {
       }),
 
       unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {
-        if (!this.#membership) throw new VoltError(Code.FailedPrecondition, "this node is not a member of a pool");
+        if (!this.#membership) throw failedPrecondition("this node is not a member of a pool");
         return { nodes: await this.#membership.memberDrain.drain(graceMs ?? usualGraceMs) };
       }),
 

@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { create } from "@bufbuild/protobuf";
-import { Code, invalid, VoltError } from "../base/errors.js";
+import { invalid, permissionDenied } from "../base/errors.js";
 import { apiVersion } from "../base/version.js";
 import type { Core } from "../core/core.js";
 import { type SaveParametersRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -68,8 +68,7 @@ export function nodeRoutes(
     caller: Caller,
   ): Promise<void> {
     if (!newKeyPassphrase && !strategy) return;
-    if (!caller.isOwner)
-      throw new VoltError(Code.PermissionDenied, "only the node's owner may change the key's passphrase");
+    if (!caller.isOwner) throw permissionDenied("only the node's owner may change the key's passphrase");
     if (strategy && (strategy === "passphrase") !== Boolean(newKeyPassphrase)) {
       throw invalid(
         "new_key_passphrase",

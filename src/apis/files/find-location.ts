@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { Action } from "../../base/actions.js";
 import { untilAborted } from "../../base/async/abort.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import type { Call } from "../../rpc/route.js";
 import { DiskLocation, type DiskParts } from "./disk/disk-location.js";
 import type { FolderMirrors } from "./disk/mirrors.js";
@@ -41,10 +41,7 @@ export async function findLocation(
   const needed = isNew ? Action.create : action;
   // The usual refusal would give away the id of what the caller may not see.
   if (record !== base && !policy.permits(store, call.caller, needed, record))
-    throw new VoltError(
-      Code.PermissionDenied,
-      `file_path: you lack ${needed} for ${quote(path)}; ask its owner to share it`,
-    );
+    throw permissionDenied(`file_path: you lack ${needed} for ${quote(path)}; ask its owner to share it`);
   policy.hold(store, call, needed, record === base ? resourceId : record.id, "resource_id");
 
   const mirror = mirrorOf(store, tree, record);
@@ -91,10 +88,9 @@ class MirrorLocation extends DiskLocation {
     this.#describe = describe;
     // A folder that could not be read must not pass for an empty one.
     this.#list = async function* (options) {
-      if (!describe().isFolder) throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
+      if (!describe().isFolder) throw failedPrecondition(`${quote(record.name)} is not a folder`);
       const inStep = await untilAborted(call.signal, parts.mirrors.catchUp(root.id, record.id));
-      if (!inStep.has(record.id))
-        throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} cannot be read on the node's disk`);
+      if (!inStep.has(record.id)) throw failedPrecondition(`${quote(record.name)} cannot be read on the node's disk`);
       yield* entriesBelow(parts, call, describe(), { ...options, isUnread: (id) => !inStep.has(id) });
     };
   }

@@ -3,7 +3,7 @@
 import { join } from "node:path";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, notFound, quote, VoltError } from "../../base/errors.js";
 import { hasRole, takesChildren } from "../../base/kinds.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { ResourceParts } from "../../core/resources/routes.js";
@@ -95,14 +95,13 @@ export async function walk(
     // What another call has put below a wire or a service can still be read.
     const isEntered = takesChildren(record.kinds) || (!toWrite && tree.hasChildren(reader, record.id));
     if (record.content || record.stat?.linkTarget || !(isEntered || isFolder(record)))
-      throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
+      throw failedPrecondition(`${quote(record.name)} is not a folder`);
     const all = await collect(tree.children(reader, record.id, name));
     const exact = all.filter((child) => child.name === name);
     const [child, twin] = exact.length > 0 ? exact : all;
     if (!child) return stopped;
     if (!toWrite && !policy.permits(reader, caller, Action.read, child)) throw noSuchPath(names);
-    if (twin)
-      throw new VoltError(Code.FailedPrecondition, `several resources there are named ${quote(name)}; use an id`);
+    if (twin) throw failedPrecondition(`several resources there are named ${quote(name)}; use an id`);
     if (toWrite && child.name !== name) {
       if (child.mirrored) return stopped;
       const rule = "names are compared in Unicode's normal form NFC";
@@ -115,7 +114,7 @@ export async function walk(
 }
 
 export function noSuchPath(names: readonly string[]): VoltError {
-  return new VoltError(Code.NotFound, `there is no ${quote(names.join("/"))} there, or it is not shared with you`);
+  return notFound(`there is no ${quote(names.join("/"))} there, or it is not shared with you`);
 }
 
 /** What the caller may read below a folder. A folder with several parents there is entered once. */

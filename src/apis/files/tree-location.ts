@@ -1,6 +1,6 @@
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasRole, Kind } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
 import { type DeletionParts, deleteResource } from "../../core/resources/deletion.js";
@@ -58,7 +58,7 @@ export class TreeLocation implements FileLocation {
   async *list(options: ListOptions): AsyncIterable<FileEntry> {
     const record = this.#current();
     if (record.content || hasRole(record.kinds, "file"))
-      throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder`);
+      throw failedPrecondition(`${quote(record.name)} is not a folder`);
     yield* entriesBelow(this.parts, this.call, entryOf(record, this.path), options);
   }
 
@@ -208,10 +208,7 @@ export class TreeLocation implements FileLocation {
 function requireFile(record: ResourceRecord): ResourceRecord {
   const isOther = hasRole(record.kinds, "folder", "other") || record.stat?.linkTarget;
   if (record.content || !isOther) return record;
-  throw new VoltError(
-    Code.FailedPrecondition,
-    `resource_id: ${quote(record.name)} is not a file (${record.kinds.join(", ")})`,
-  );
+  throw failedPrecondition(`resource_id: ${quote(record.name)} is not a file (${record.kinds.join(", ")})`);
 }
 
 /** What writing to a file changes, besides its content. */

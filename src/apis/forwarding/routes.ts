@@ -6,7 +6,7 @@ import { splitAddress } from "../../base/address.js";
 import { onAbort, within } from "../../base/async/abort.js";
 import { collect } from "../../base/async/collect.js";
 import { KeyedCounter } from "../../base/async/keyed-counter.js";
-import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, quote, systemCode, unavailable, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import type { Needs } from "../../core/feature.js";
@@ -48,10 +48,7 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
       socket.destroy();
       signal.throwIfAborted();
       // Report only the error code: the address is private to the owner.
-      throw new VoltError(
-        Code.Unavailable,
-        `the node cannot reach the service ${quote(name)} (${systemCode(error)}); is it running?`,
-      );
+      throw unavailable(`the node cannot reach the service ${quote(name)} (${systemCode(error)}); is it running?`);
     }
   }
 
@@ -95,13 +92,9 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
         const { id, name } = policy.hold(store, call, Action.read, first.resourceId, "resource_id");
         const address = store.get(addresses, id);
         if (!address)
-          throw new VoltError(
-            Code.FailedPrecondition,
-            `resource_id: ${quote(name)} is not a TCP service; \`voltmesh expose\` makes one`,
-          );
+          throw failedPrecondition(`resource_id: ${quote(name)} is not a TCP service; \`voltmesh expose\` makes one`);
         call.hold(() => {
-          if (store.get(addresses, id) !== address)
-            throw new VoltError(Code.Unavailable, "the service has moved; connect again");
+          if (store.get(addresses, id) !== address) throw unavailable("the service has moved; connect again");
         });
         if (openByCaller.of(call.caller.principal) >= limits.maxForwardsPerIdentity)
           throw overLimit("you have too many forwarded connections", limits, "maxForwardsPerIdentity");
@@ -113,8 +106,7 @@ export function forwardingRoutes({ store, tree, policy, editor, audit, limits, c
         const failure = await splice(caller, service);
         stopListening();
         if (failure instanceof VoltError) throw failure;
-        if (failure)
-          throw new VoltError(Code.Unavailable, `the connection to the service broke (${systemCode(failure)})`);
+        if (failure) throw unavailable(`the connection to the service broke (${systemCode(failure)})`);
       },
     ),
   ];

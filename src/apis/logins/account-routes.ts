@@ -1,4 +1,4 @@
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, notFound, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { AccountAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
@@ -69,7 +69,7 @@ export function accountRoutes(
         if (!kind) throw invalid("role, user or issuer", "is required");
         const name = loginName(kind, value);
         if (kind === "user" && users.get(tx, name)?.did === identities.ownerId && !caller.isOwner)
-          throw new VoltError(Code.PermissionDenied, "only the node's owner may change how it logs in");
+          throw permissionDenied("only the node's owner may change how it logs in");
         const did = kind === "issuer" ? "" : (kind === "role" ? roles.require(tx, name) : users.require(tx, name)).did;
         const identity = identities.find(tx, did);
         // Or it could be confused with a new identity of that name.
@@ -79,7 +79,7 @@ export function accountRoutes(
         else if (kind === "user") await users.delete(tx, users.require(tx, name));
         else {
           const bound = (await roles.list(tx)).find(({ kubernetes }) => kubernetes?.cluster === name);
-          if (bound) throw new VoltError(Code.FailedPrecondition, `the role ${quote(bound.name)} uses that cluster`);
+          if (bound) throw failedPrecondition(`the role ${quote(bound.name)} uses that cluster`);
           await issuers.delete(tx, name);
         }
         audit.record(tx, "grant", caller, `deleted the ${kind} ${quote(name)}`);
@@ -93,9 +93,9 @@ export function accountRoutes(
         const did = identity?.id ?? request.identityDid;
         // A node that this one only sends to has never joined it.
         if (!identity && !identities.isBarred(tx, did) && !(await authorization.sendsTo(tx, did)))
-          throw new VoltError(Code.NotFound, `identity_did: there is no identity ${quote(request.identityDid)}`);
+          throw notFound(`identity_did: there is no identity ${quote(request.identityDid)}`);
         if (did === identities.ownerId && !caller.isOwner)
-          throw new VoltError(Code.PermissionDenied, "only the node's owner may bar itself");
+          throw permissionDenied("only the node's owner may bar itself");
         identities.bar(tx, did, request.barred);
         audit.record(tx, "grant", caller, `${request.barred ? "barred" : "allowed"} logins as ${did}`);
         return {};

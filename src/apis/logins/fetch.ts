@@ -1,8 +1,9 @@
 // How the node calls an issuer: only over TLS or on loopback, with no redirect, and for a small answer.
+
 import { once } from "node:events";
 import { type IncomingMessage, request as plainRequest } from "node:http";
 import { request as secureRequest } from "node:https";
-import { Code, messageOf, quote, systemCode, VoltError } from "../../base/errors.js";
+import { messageOf, quote, systemCode, unavailable, type VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { isLoopback } from "../../base/networks.js";
 
@@ -53,7 +54,7 @@ export function isSafeUrl({ protocol, hostname }: URL): boolean {
 }
 
 export function unreachable(address: string, why: string): VoltError {
-  return new VoltError(Code.Unavailable, `the node cannot use the issuer at ${quote(address)}: ${why}`);
+  return unavailable(`the node cannot use the issuer at ${quote(address)}: ${why}`);
 }
 
 export async function fetchJson(

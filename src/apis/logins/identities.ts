@@ -1,6 +1,7 @@
 // The identities that logins make, and the groups that give them their rights.
+
 import { randomUUID } from "node:crypto";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { notFound, quote } from "../../base/errors.js";
 import { AliasType, hasKind, Kind } from "../../base/kinds.js";
 import { isGroup, plainAlias } from "../../core/auth/identity/aliases.js";
 import type { Reader } from "../../core/store/table.js";
@@ -16,7 +17,7 @@ export function groupIds({ identities, limits }: LoginParts, reader: Reader, ref
   return checkCount("groups", references, limits).map((reference) => {
     const group = identities.find(reader, reference);
     if (group && hasKind(group.kinds, Kind.group)) return group.id;
-    throw new VoltError(Code.NotFound, `there is no group ${quote(reference)}`);
+    throw notFound(`there is no group ${quote(reference)}`);
   });
 }
 

@@ -2,7 +2,7 @@ import { randomUUID, X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { invalid, notFound, quote } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import { sealedTable } from "../../core/store/sealed-table.js";
 import type { Reader, Table } from "../../core/store/table.js";
@@ -68,7 +68,7 @@ export class Issuers {
   }
 
   async delete(tx: Transaction, name: string): Promise<void> {
-    if (!this.get(tx, name)) throw new VoltError(Code.NotFound, `there is no issuer ${quote(name)}`);
+    if (!this.get(tx, name)) throw notFound(`there is no issuer ${quote(name)}`);
     tx.delete(this.#issuers, name);
     this.#fetched.delete(name);
     await this.parts.leases.endAll(tx, sourceOfIssuer(name));

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { parseAction } from "../../base/actions.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, quote, VoltError } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import { checkNetworks } from "../../base/networks.js";
 import type { SessionRecord } from "../../core/auth/identity/sessions.js";
@@ -46,8 +46,7 @@ export function leaseRoutes(parts: LoginParts): Route[] {
 
     unary(LoginAPI.method.createToken, { access: "session" }, (request, { caller }) =>
       store.write(async (tx) => {
-        if (!caller.identityId)
-          throw new VoltError(Code.FailedPrecondition, "a session with no DID has no identity to pass on");
+        if (!caller.identityId) throw failedPrecondition("a session with no DID has no identity to pass on");
         const scopes = checkCount("scopes", request.scopes, limits).map((scope) => ({
           resourceId: tree.resolve(tx, scope.resourceId, "scopes.resource_id").id,
           action: parseAction(scope.action, "scopes.action"),
@@ -75,10 +74,7 @@ export function leaseRoutes(parts: LoginParts): Route[] {
       store.write((tx) => {
         const session = sessionOf(tx, caller);
         if (!session.lease && !session.parent)
-          throw new VoltError(
-            Code.FailedPrecondition,
-            "this session is on an approved key, and comes from no login; revoke it instead",
-          );
+          throw failedPrecondition("this session is on an approved key, and comes from no login; revoke it instead");
         sessions.delete(tx, session);
         audit.record(tx, "grant", caller, "logged out");
         return {};

@@ -1,6 +1,6 @@
 import type { Configuration, ServerMetadata } from "openid-client";
 import { sha256 } from "../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { invalid, notFound, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import { wildcardMatcher } from "../../base/names.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
@@ -47,8 +47,7 @@ export class OidcLogins {
     const all = await this.providers();
     const [provider, second] = all.filter(({ name }) => [name, ""].includes(wanted.normalize().toLowerCase()));
     if (!provider || second)
-      throw new VoltError(
-        Code.NotFound,
+      throw notFound(
         all.length > 0
           ? `name one of the node's OpenID providers: ${all.map(({ name }) => name).join(", ")}`
           : "the node has no OpenID provider",
@@ -86,8 +85,7 @@ export class OidcLogins {
       const { rules } = provider.oidc;
       const name = nameIn(claims);
       const met = rules.filter((rule) => meets(claims, rule));
-      if (met.length === 0)
-        throw new VoltError(Code.PermissionDenied, `no rule of the node lets ${quote(name)} in from ${provider.name}`);
+      if (met.length === 0) throw permissionDenied(`no rule of the node lets ${quote(name)} in from ${provider.name}`);
       const subject = sha256(JSON.stringify([provider.url, claims.sub])).toString("hex");
       return async (tx) => {
         if (issuers.get(tx, pending.name)?.edition !== pending.edition) throw changed;

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import { hashOfBearer, newBearerSecret } from "../../base/crypto/bearer.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
 import { checkNetworks } from "../../base/networks.js";
@@ -63,7 +63,7 @@ export class Roles {
 
   require(reader: Reader, reference: string): RoleRecord {
     const role = this.find(reader, reference);
-    if (!role) throw new VoltError(Code.NotFound, `there is no role ${quote(reference)}`);
+    if (!role) throw notFound(`there is no role ${quote(reference)}`);
     return role;
   }
 
@@ -102,8 +102,7 @@ export class Roles {
     request: CreateSecretIdRequest,
   ): Promise<{ secretId: string; expiresMs: number }> {
     const { limits, now } = this.parts;
-    if (role.kubernetes)
-      throw new VoltError(Code.FailedPrecondition, "that role takes Kubernetes tokens, and no secret ids");
+    if (role.kubernetes) throw failedPrecondition("that role takes Kubernetes tokens, and no secret ids");
     const expiresMs = now() + lifetimes(0, request.ttlSeconds || secretIdSeconds, limits).maxMs;
     let unused = 0;
     for await (const [key, each] of tx.scan(secretIds, { prefix: keyOf(role.id, "") })) {
@@ -186,8 +185,7 @@ export class Roles {
   #binding(reader: Reader, given: KubernetesBinding): KubernetesBinding {
     const { limits } = this.parts;
     const cluster = loginName("role.kubernetes.cluster", given.cluster);
-    if (!this.issuers.get(reader, cluster)?.cluster)
-      throw new VoltError(Code.NotFound, `there is no cluster ${quote(cluster)}`);
+    if (!this.issuers.get(reader, cluster)?.cluster) throw notFound(`there is no cluster ${quote(cluster)}`);
     const [namespaces, accounts] = (["namespaces", "accounts"] as const).map((field) => {
       if (given[field].length === 0) throw invalid(`role.kubernetes.${field}`, 'is required; "*" is all');
       return checkCount(field, given[field], limits).map((each) => checkName(`role.kubernetes.${field}`, each, limits));

@@ -1,5 +1,5 @@
 import { parsePublicKey } from "../../base/crypto/keys.js";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { invalid, permissionDenied } from "../../base/errors.js";
 import { LoginAPI, type LoginRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import { allowNarrowed, type Route, unary } from "../../rpc/route.js";
@@ -49,10 +49,7 @@ export function loginRoutes(parts: LoginParts): Route[] {
       const { session, token } = await store.write(async (tx) => {
         const terms = await verified(tx);
         if (parts.identities.isBarred(tx, terms.did))
-          throw new VoltError(
-            Code.PermissionDenied,
-            "this identity has been revoked; the node's owner can run `voltmesh reinstate`",
-          );
+          throw permissionDenied("this identity has been revoked; the node's owner can run `voltmesh reinstate`");
         return leases.open(tx, terms, { key, address });
       });
       onSuccess?.();

@@ -1,4 +1,4 @@
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, notFound, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { Reader } from "../../core/store/table.js";
 import { AccountAPI, type ChangeUserRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
@@ -23,7 +23,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
   function requireRightOver(reader: Reader, caller: Caller, did: string): void {
     policy.requirePrivilege(reader, caller, privilege);
     if (did === identities.ownerId && !caller.isOwner)
-      throw new VoltError(Code.PermissionDenied, "only the node's owner may change how it logs in");
+      throw permissionDenied("only the node's owner may change how it logs in");
   }
 
   /** Only those with the privilege learn which names exist. */
@@ -31,11 +31,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
     const own = users.of(reader, caller.identityId);
     const name = username && loginName("username", username);
     if (own && [own.name, ""].includes(name)) return own;
-    if (!name)
-      throw new VoltError(
-        Code.NotFound,
-        "your identity has no user name; the node's owner can run `voltmesh user add`",
-      );
+    if (!name) throw notFound("your identity has no user name; the node's owner can run `voltmesh user add`");
     policy.requirePrivilege(reader, caller, privilege);
     return users.require(reader, name);
   }
@@ -48,10 +44,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
       session?.lease?.source === sourceOfUser(user.name) && now() - session.createdMs < limits.loginTicketMs;
     if (isFresh) return user;
     if (!policy.hasPrivilege(reader, caller, privilege))
-      throw new VoltError(
-        Code.PermissionDenied,
-        `log in again as ${quote(user.name)} first: only a new login may change this`,
-      );
+      throw permissionDenied(`log in again as ${quote(user.name)} first: only a new login may change this`);
     requireRightOver(reader, caller, user.did);
     return user;
   }
@@ -74,7 +67,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
       }
       case "confirmTotp": {
         const seed = before.unconfirmedSeed;
-        if (!seed) throw new VoltError(Code.FailedPrecondition, "there is no seed to confirm; begin first");
+        if (!seed) throw failedPrecondition("there is no seed to confirm; begin first");
         const lastStep = (await import("./totp.js")).stepOf(seed, change.value, now());
         if (lastStep === undefined) throw invalid("the code", "is wrong; check the app's clock, and the node's");
         return setting({ totp: { seed, lastStep }, unconfirmedSeed: undefined });
@@ -89,8 +82,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
         return { apply: (user) => ({ ...user, passkeys: checkCount("passkeys", [...others(user), added], limits) }) };
       }
       case "removePasskey":
-        if (!before.passkeys.some(({ id }) => id === change.value))
-          throw new VoltError(Code.NotFound, "the user has no such passkey");
+        if (!before.passkeys.some(({ id }) => id === change.value)) throw notFound("the user has no such passkey");
         return { apply: (user) => ({ ...user, passkeys: user.passkeys.filter(({ id }) => id !== change.value) }) };
       default:
         throw invalid("change", "is required");
@@ -128,7 +120,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
         const user = apply(toChange(tx, caller, before.name));
         if (user.did !== before.did) throw new VoltError(Code.Aborted, "the user has been replaced meanwhile");
         if (!user.password && user.passkeys.length === 0)
-          throw new VoltError(Code.FailedPrecondition, "the user must keep a password or a passkey");
+          throw failedPrecondition("the user must keep a password or a passkey");
         if (change.case === "password") await leases.endAll(tx, sourceOfUser(user.name), user.did, caller.sessionId);
         audit.record(tx, "grant", caller, `changed the user ${quote(user.name)}: ${change.case}`);
         return { ...answer, user: userMessage(users.put(tx, user)) };

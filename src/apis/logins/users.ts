@@ -1,7 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
 import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, notFound, quote } from "../../base/errors.js";
 import type { LeaseTerms } from "../../core/auth/identity/leases.js";
 import type { Inspection } from "../../core/store/inspection.js";
 import { sealedTable } from "../../core/store/sealed-table.js";
@@ -53,7 +53,7 @@ export class Users {
 
   require(reader: Reader, name: string): UserRecord {
     const user = this.get(reader, name);
-    if (!user) throw new VoltError(Code.NotFound, `there is no user ${quote(name)}`);
+    if (!user) throw notFound(`there is no user ${quote(name)}`);
     return user;
   }
 
@@ -87,8 +87,7 @@ export class Users {
       const user = this.get(tx, name);
       if (!user || user.password?.hash !== stored?.hash) throw refusedLogin(wrong);
       if (!user.totp) return termsFor(user, "its password");
-      if (!otp)
-        throw new VoltError(Code.FailedPrecondition, "otp is required: give the code from your authenticator app");
+      if (!otp) throw failedPrecondition("otp is required: give the code from your authenticator app");
       const lastStep = stepOf(user.totp.seed, otp, now()) ?? -1;
       if (lastStep <= user.totp.lastStep) throw refusedLogin(wrong);
       return termsFor(this.put(tx, { ...user, totp: { ...user.totp, lastStep } }), "its password and a code");

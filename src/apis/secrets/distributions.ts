@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
 import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, notFound, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
@@ -90,7 +90,7 @@ export class Distributions {
       unary(SecretAPI.method.deleteDistribution, privileged, ({ id, keepCopies }, { caller }) =>
         store.write((tx) => {
           const record = tx.get(this.#records, id);
-          if (!record) throw new VoltError(Code.NotFound, `there is no distribution ${quote(id)}`);
+          if (!record) throw notFound(`there is no distribution ${quote(id)}`);
           this.#set(tx, id, keepCopies ? undefined : { ...record, withdrawn: true });
           audit.record(
             tx,

@@ -1,7 +1,7 @@
 import { Action } from "../../base/actions.js";
 import { within } from "../../base/async/abort.js";
 import { Notifier } from "../../base/async/notifier.js";
-import { Code, hasCode, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, quote, type VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { Job } from "../../core/jobs/authorization.js";
 import type { PeerSession } from "../../core/jobs/peers.js";
@@ -130,7 +130,7 @@ export class Distributor implements JobRunner {
       const latest = await this.#read(found);
       if (latest) await change(path, () => api.putSecret({ resourceId: targetId, path, ...latest }, options));
     }
-    if (problem) throw new VoltError(Code.FailedPrecondition, problem);
+    if (problem) throw failedPrecondition(problem);
   }
 
   /** Undefined if it has gone meanwhile. */

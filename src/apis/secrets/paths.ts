@@ -1,7 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, quote } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import { descendants } from "../../core/resources/descendants.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -29,10 +29,9 @@ export async function findOrCreate(
     if (!mayLook) policy.require(tx, caller, Action.create, record.id, "path");
     // A folder on disk holds files, and a mirror drops whatever else is put in it.
     if (!hasKind(record.kinds, Kind.folder) || record.disk || record.mirrored)
-      throw new VoltError(Code.FailedPrecondition, `${quote(record.name)} is not a folder of the node's own store`);
+      throw failedPrecondition(`${quote(record.name)} is not a folder of the node's own store`);
     const [child, twin] = await collect(tree.children(tx, record.id, name));
-    if (twin)
-      throw new VoltError(Code.FailedPrecondition, `several resources there are named ${quote(name)}; use an id`);
+    if (twin) throw failedPrecondition(`several resources there are named ${quote(name)}; use an id`);
     const resource = create(ResourceSchema, { name, kind: [index === names.length - 1 ? kind : Kind.folder] });
     const request = { resource, create: true, createInParentId: record.id, purgeAttributes: false };
     record = child ?? (await editor.save(tx, caller, request));

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, notFound, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
@@ -50,10 +50,7 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
         const head = vault.require(tx, record, Kind.secret);
         const version = request.version || head.version;
         if (version < head.oldest || version > head.version)
-          throw new VoltError(
-            Code.NotFound,
-            `the secret has the versions ${head.oldest} to ${head.version}, and not ${version}`,
-          );
+          throw notFound(`the secret has the versions ${head.oldest} to ${head.version}, and not ${version}`);
         audit.record(
           tx,
           "secret",

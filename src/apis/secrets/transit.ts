@@ -4,7 +4,7 @@ import { Action } from "../../base/actions.js";
 import { signingKeyFrom } from "../../base/crypto/derived-keys.js";
 import { publicKeyPem } from "../../base/crypto/keys.js";
 import { seal, unseal } from "../../base/crypto/sealed.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, notFound, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -61,9 +61,8 @@ class TransitKey {
   }
 
   #version(version = this.head.version): Buffer {
-    if (version > this.head.version) throw new VoltError(Code.NotFound, `the key has no version ${version}`);
-    if (version < this.head.oldest)
-      throw new VoltError(Code.FailedPrecondition, `version ${version} of the key has been retired`);
+    if (version > this.head.version) throw notFound(`the key has no version ${version}`);
+    if (version < this.head.oldest) throw failedPrecondition(`version ${version} of the key has been retired`);
     return this.material(version);
   }
 

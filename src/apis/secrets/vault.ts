@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { seal, unseal } from "../../base/crypto/sealed.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { TreeCheck } from "../../core/resources/check.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -48,7 +48,7 @@ export class Vault {
 
   require(reader: Reader, { id, name }: ResourceRecord, kind: SealedKind): Head {
     const head = this.find(reader, id, kind);
-    if (!head) throw new VoltError(Code.FailedPrecondition, `${quote(name)} is not a ${nouns[kind]}`);
+    if (!head) throw failedPrecondition(`${quote(name)} is not a ${nouns[kind]}`);
     return head;
   }
 
@@ -100,11 +100,7 @@ export class Vault {
       original && hasKind(original.kinds, Kind.secret, Kind.transitKey) ? tx.get(heads, original.id) : undefined;
     if (!original || !head) return;
     // The copy would be the copier's to read, and the audit log would not show that.
-    if (source)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `${quote(source.name)} is a ${nouns[head.kind]}, which cannot be copied`,
-      );
+    if (source) throw failedPrecondition(`${quote(source.name)} is a ${nouns[head.kind]}, which cannot be copied`);
     if (after && !hasKind(after.kinds, head.kind)) throw invalid("resource.kind", `must keep ${head.kind}`);
     if (after) return;
     tx.delete(heads, original.id);

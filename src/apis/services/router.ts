@@ -1,5 +1,6 @@
 import { parseToken } from "../../base/crypto/token.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { notFound, permissionDenied, quote, unavailable } from "../../base/errors.js";
+import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
 import type { Credentials } from "../../rpc/exchange.js";
@@ -36,19 +37,19 @@ export class ServiceRouter implements InvokeRouter {
       hostId,
     );
     const named = quote(first.targetServiceId);
-    const check = (): Destination => {
+    const check = (): ConnectedClient => {
       authenticator.requireLive(caller);
       const service = tree.get(store, first.targetServiceId);
       if (!service || !isRelayed(service) || service.service?.hostClientId !== hostId) {
-        throw new VoltError(Code.NotFound, `target_service_id: that client hosts no service ${named}`);
+        throw notFound(`target_service_id: that client hosts no service ${named}`);
       }
       if (!mayUse(store, policy, caller, service))
-        throw new VoltError(Code.PermissionDenied, `you may not call the service ${named}; ask its owner to share it`);
+        throw permissionDenied(`you may not call the service ${named}; ask its owner to share it`);
       const host = this.hosts.hostOf(service);
-      if (!host) throw new VoltError(Code.Unavailable, `the service ${named} is offline`);
+      if (!host) throw unavailable(`the service ${named} is offline`);
       return host;
     };
-    const { link } = check();
+    const { mux: link } = check();
     call.hold(check);
     return { link, admits: (frame) => admits(frame, frame === first) };
   }

@@ -1,6 +1,6 @@
 import { create } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, permissionDenied } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -41,10 +41,7 @@ export function serviceRoutes(
       { kinds: [Kind.service] },
     );
     if (record.service?.hostClientId !== caller.principal && service.onlineStatus !== OnlineStatus.OFFLINE) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        "only its host, service_description.host_client_id, can bring a service online",
-      );
+      throw permissionDenied("only its host, service_description.host_client_id, can bring a service online");
     }
     return record;
   }
@@ -58,8 +55,7 @@ export function serviceRoutes(
       usable.find(({ id }) => id === wantedId) ??
       usable.find(({ call }) => call.caller?.sessionId === caller.sessionId);
     if (connection) return connection;
-    throw new VoltError(
-      Code.FailedPrecondition,
+    throw failedPrecondition(
       `a service is online only on a Connect stream; open one first${relayed ? ", with hello.accept_invocation" : ""}`,
     );
   }

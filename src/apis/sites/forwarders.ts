@@ -6,7 +6,7 @@ import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
 import { isHostName } from "../../base/crypto/authority.js";
 import { isVoltDid } from "../../base/crypto/did.js";
-import { Code, invalid, quote, unsupported, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, quote, unsupported, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -54,8 +54,7 @@ export class SiteForwarders {
     return this.#saves.run(async () => {
       const { store, records, editor, audit, parameters } = this.parts;
       if (!parameters.current.enableHttpForwarding)
-        throw new VoltError(
-          Code.FailedPrecondition,
+        throw failedPrecondition(
           "HTTP forwarding is off here; its owner can run `voltmesh settings enable_http_forwarding=true`",
         );
       const forwarder = this.#forwarderIn(request, caller, isAuthorized);

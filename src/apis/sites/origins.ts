@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo, Socket } from "node:net";
 import { joinAddress, splitAddress } from "../../base/address.js";
 import { within } from "../../base/async/abort.js";
-import { Code, messageOf, systemCode, VoltError } from "../../base/errors.js";
+import { failedPrecondition, messageOf, permissionDenied, systemCode, unavailable } from "../../base/errors.js";
 import { isLoopback } from "../../base/networks.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { oneAtATime } from "../../rpc/pipelining.js";
@@ -52,10 +52,7 @@ export class SiteOrigins {
     this.#servers.set(site.id, server);
     await once(server.listen(port, host), "listening").catch((error: unknown) => {
       this.#servers.delete(site.id);
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `cannot listen on ${joinAddress(host, port)} (${systemCode(error)})`,
-      );
+      throw failedPrecondition(`cannot listen on ${joinAddress(host, port)} (${systemCode(error)})`);
     });
     return (server.address() as AddressInfo).port;
   }
@@ -73,7 +70,7 @@ export class SiteOrigins {
       ...records.of("forwarder").filter((forwarder) => !forwarder.targetId && forwarder.address === address),
     ];
     const site = this.#publishedAt(address, relayId) ?? (mayReachAll ? own[0] : undefined);
-    if (!site) throw new VoltError(Code.PermissionDenied, "the node has not published that through this relay");
+    if (!site) throw permissionDenied("the node has not published that through this relay");
     return this.#dial(site, address);
   }
 
@@ -118,10 +115,7 @@ export class SiteOrigins {
     await within(this.parts.limits.connectTimeoutMs, giveUp, Promise.race([once(socket, "connect"), gone])).catch(
       (error: unknown) => {
         // Report only the error code: the address is private to the owner.
-        throw new VoltError(
-          Code.Unavailable,
-          `the node cannot reach the site's server (${systemCode(error) ?? "closed"})`,
-        );
+        throw unavailable(`the node cannot reach the site's server (${systemCode(error) ?? "closed"})`);
       },
     );
     return socket;

@@ -8,7 +8,7 @@ import {
 } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { Code, invalid, systemCode, VoltError } from "../../base/errors.js";
+import { invalid, systemCode, unavailable, VoltError } from "../../base/errors.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
 import { splice } from "../../rpc/stream-socket.js";
 import { answerFields, type Field, headOf, requestFields, sandboxFields, withLengthLast, without } from "./headers.js";
@@ -198,8 +198,7 @@ function chunkedAfter(codings = ""): string {
 
 function badAnswer(error: unknown): VoltError {
   if (error instanceof VoltError) return error;
-  return new VoltError(
-    Code.Unavailable,
+  return unavailable(
     systemCode(error) === "HPE_HEADER_OVERFLOW"
       ? `the site's server answered with more than ${maxHeaderBytes / 1024} KiB of headers`
       : "the site's server gave no proper answer",

@@ -3,7 +3,17 @@ import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { splitAddress } from "../../base/address.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
-import { Code, hasCode, invalid, messageOf, quote, unsupported, VoltError } from "../../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  hasCode,
+  invalid,
+  messageOf,
+  quote,
+  unavailable,
+  unsupported,
+  VoltError,
+} from "../../base/errors.js";
 import { Kind, siteUrlAttribute } from "../../base/kinds.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import {
@@ -95,15 +105,11 @@ export class Publications {
       const site = this.#named(caller, reference, Action.delete, "resource_id");
       await this.#withdraw(site).catch((error: unknown) => {
         const advice = "try again, or delete the resource, which ends it on this side";
-        throw new VoltError(
-          Code.Unavailable,
-          `the relay's forwarder could not be removed (${messageOf(error)}); ${advice}`,
-        );
+        throw unavailable(`the relay's forwarder could not be removed (${messageOf(error)}); ${advice}`);
       });
       await store.write(async (tx) => {
         const record = tree.resolve(tx, site.id, "resource_id");
-        if (tree.hasChildren(tx, record.id))
-          throw new VoltError(Code.FailedPrecondition, "it holds other resources; delete it with them");
+        if (tree.hasChildren(tx, record.id)) throw failedPrecondition("it holds other resources; delete it with them");
         await tree.remove(tx, record);
         audit.record(tx, "privileged", caller, `unpublished ${site.id}`);
       });
@@ -168,7 +174,7 @@ export class Publications {
     const { store, tree, records } = this.parts;
     const relay = this.parts.relays().get(relayId);
     if (relay) return relay;
-    if (relayId) throw new VoltError(Code.Unavailable, `the node is not attached to the relay ${quote(relayId)}`);
+    if (relayId) throw unavailable(`the node is not attached to the relay ${quote(relayId)}`);
     return {
       saveForwarder: async (fields) => {
         const request = create(SaveHttpForwarderRequestSchema, fields);

@@ -1,4 +1,4 @@
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, notFound, quote, VoltError } from "../../base/errors.js";
 import { documentKinds, holdsDocuments } from "../../base/kinds.js";
 import type { Core } from "../../core/core.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
@@ -62,8 +62,7 @@ export class Blobs {
   /** Its content, unless it is the empty one. */
   require(synapseId: string, hash: string, field: string): Content | undefined {
     checkBlobHash(hash, field);
-    if (!this.has(synapseId, hash))
-      throw new VoltError(Code.NotFound, `${field}: the synapse has no blob ${quote(hash)}`);
+    if (!this.has(synapseId, hash)) throw notFound(`${field}: the synapse has no blob ${quote(hash)}`);
     return this.parts.store.get(blobs, keyOf(synapseId, hash))?.content;
   }
 
@@ -83,7 +82,7 @@ export class Blobs {
     const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
     const upload = await this.files.receive(sender, owner, Number(size), (tx, content) => {
       const synapse = tree.get(tx, synapseId);
-      if (synapse?.createdMs !== createdMs) throw new VoltError(Code.NotFound, "the synapse was deleted");
+      if (synapse?.createdMs !== createdMs) throw notFound("the synapse was deleted");
       if (!tx.get(blobs, keyOf(synapseId, hash))) this.#add(tx, synapseId, hash, synapse.owner, content);
       tx.afterCommit(() => documentEvents.emit(synapseId, { blobHash: hash }));
     });

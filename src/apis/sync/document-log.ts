@@ -1,5 +1,5 @@
 import { collect } from "../../base/async/collect.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { notFound, unavailable } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { Core } from "../../core/core.js";
 import { isFlagSet } from "../../core/resources/attributes.js";
@@ -118,8 +118,7 @@ export class DocumentLog {
   /** A write that is refused if the synapse has gone, even if its id has been taken again. */
   write<T>(change: (tx: Transaction) => T | Promise<T>): Promise<T> {
     return this.parts.store.write((tx) => {
-      if (!this.parts.tree.get(tx, this.synapseId) || !this.isCurrent())
-        throw new VoltError(Code.NotFound, "the synapse was deleted");
+      if (!this.parts.tree.get(tx, this.synapseId) || !this.isCurrent()) throw notFound("the synapse was deleted");
       return change(tx);
     });
   }
@@ -130,7 +129,7 @@ export class DocumentLog {
       this.write((tx) => {
         // A commit whose sync failed can be on disk all the same, and may have been a snapshot.
         if (tx.get(updates, this.#keyAt(this.#next)))
-          throw new VoltError(Code.Unavailable, "the document is being loaded anew after a failed write; try again");
+          throw unavailable("the document is being loaded anew after a failed write; try again");
         change(tx);
       });
     if (this.#orphans.length > 0) {

@@ -1,5 +1,5 @@
 import { Action } from "../../base/actions.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, notFound, quote } from "../../base/errors.js";
 import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { type Call, type Route, unary } from "../../rpc/route.js";
@@ -26,9 +26,9 @@ export function metadataRoutes(parts: SynapseParts): Route[] {
     await documents.use(id, address.documentId, (document) =>
       document.declare((old) => {
         if (metadata.deleted && (!old || old.deleted))
-          throw new VoltError(Code.NotFound, `document_id: ${quote(address.documentId)} has no metadata`);
+          throw notFound(`document_id: ${quote(address.documentId)} has no metadata`);
         if (isBlob(metadata) && document.log.record.hasContent)
-          throw new VoltError(Code.FailedPrecondition, "the document has content, so it cannot stand for a blob");
+          throw failedPrecondition("the document has content, so it cannot stand for a blob");
         // Otherwise a schema would bind no writer.
         if (old && loosens(old, metadata)) policy.require(store, call.caller, Action.write, ...referenceIn(address));
         return { ...metadata, timeMs: Math.max(metadata.timeMs, (old?.timeMs ?? 0) + 1) };

@@ -1,5 +1,5 @@
 import { SerialQueue } from "../../base/async/serial-queue.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { failedPrecondition } from "../../base/errors.js";
 import type { Core } from "../../core/core.js";
 import { AwarenessStates } from "./awareness.js";
 import type { DocumentEvents } from "./document-events.js";
@@ -270,6 +270,6 @@ function sizeOf(edit: Edit): number {
 
 function refuseInBlob({ edit, reject }: Unsaved): boolean {
   if (edit.kind === "merge") return true;
-  reject(new VoltError(Code.FailedPrecondition, "the document stands for a blob, and has no roots to edit"));
+  reject(failedPrecondition("the document stands for a blob, and has no roots to edit"));
   return false;
 }

@@ -1,5 +1,5 @@
 import type { Action } from "../../base/actions.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, quote, VoltError } from "../../base/errors.js";
 import { holdsDocuments } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
 import type { Needs } from "../../core/feature.js";
@@ -66,10 +66,7 @@ export function openSynapse(
 
 export function requireSynapse(record: ResourceRecord, reference: string, field: string): ResourceRecord {
   if (holdsDocuments(record.kinds)) return record;
-  throw new VoltError(
-    Code.FailedPrecondition,
-    `${field}: ${quote(reference)} is not a synapse; make one with SaveSynapse`,
-  );
+  throw failedPrecondition(`${field}: ${quote(reference)} is not a synapse; make one with SaveSynapse`);
 }
 
 /** Ends a watch, as `finish` does, when the client sends `stop`. A half-close ends nothing. */

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, notFound, quote, VoltError } from "../../base/errors.js";
 import { documentKinds } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
 import { keyOf, lastPart, type Reader, sortable } from "../../core/store/table.js";
@@ -21,7 +21,7 @@ const overheadBytes = 512;
 
 function versionIn(reader: Reader, synapseId: string, documentId: string, versionId: string): VersionRecord {
   const version = reader.get(versions, keyOf(synapseId, documentId, versionId));
-  if (!version) throw new VoltError(Code.NotFound, `version_id: the document has no version ${quote(versionId)}`);
+  if (!version) throw notFound(`version_id: the document has no version ${quote(versionId)}`);
   return version;
 }
 
@@ -56,10 +56,8 @@ export function versionRoutes(parts: SynapseParts): Route[] {
     const key = keyOf(synapseId, documentId);
     return document.inspect(async (replica) => {
       const { metadata, hasContent } = document.log.record;
-      if (isBlob(metadata))
-        throw new VoltError(Code.FailedPrecondition, "a document that stands for a blob has no versions");
-      if (!hasContent && !metadata)
-        throw new VoltError(Code.NotFound, `document_id: there is no document ${quote(documentId)}`);
+      if (isBlob(metadata)) throw failedPrecondition("a document that stands for a blob has no versions");
+      if (!hasContent && !metadata) throw notFound(`document_id: there is no document ${quote(documentId)}`);
       const state = await replica.ask("difference", noState);
       const hash = await replica.ask("hash");
       return document.log.write(async (tx) => {

@@ -1,6 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { onAbort } from "../../base/async/abort.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { notFound } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { LiveBuffer } from "./live-buffer.js";
 import { costOf, endOf, type Segment } from "./log/segment.js";
@@ -75,7 +75,7 @@ export class WireFeeds {
 
   /** For a wire that has gone. Its id can be used again, and must not bring its segments back. */
   forget(wireId: string): void {
-    this.#feeds.get(wireId)?.gone.abort(new VoltError(Code.NotFound, "the wire has been deleted"));
+    this.#feeds.get(wireId)?.gone.abort(notFound("the wire has been deleted"));
     this.#feeds.delete(wireId);
   }
 }

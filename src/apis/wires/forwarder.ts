@@ -1,7 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { Notifier } from "../../base/async/notifier.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { unavailable } from "../../base/errors.js";
 import { fieldsOf } from "../../base/json/payloads.js";
 import type { Job } from "../../core/jobs/authorization.js";
 import { answerInTime, type JobRunner } from "../../core/jobs/supervisor.js";
@@ -136,7 +136,7 @@ export class WireForwarder implements JobRunner {
       this.lastError = "";
       if (sequence > 0) this.#note({ acknowledged: sequence + 1 });
     }
-    throw new VoltError(Code.Unavailable, "the other node ended the call");
+    throw unavailable("the other node ended the call");
   }
 
   /** Where to resume. If this wire never had the marked message, it has been restored, and its numbers reused. */

@@ -3,7 +3,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
@@ -61,8 +61,7 @@ export class WireForwards {
         const { voltJson, exchangeToken, challengeCode, targetId, targetName, latestOnly, keyField } = request;
         const wire = opener.byId(call, Action.subscribe, request.wireId);
         const log = settingsOf(wire).persistent ? logs.find(store, wire.id) : undefined;
-        if (!log)
-          throw new VoltError(Code.FailedPrecondition, "the wire is not persistent, so it could not queue messages");
+        if (!log) throw failedPrecondition("the wire is not persistent, so it could not queue messages");
         if (!targetId && !targetName) throw invalid("target_id or target_name", "is required");
         if (keyField && !latestOnly) throw invalid("key_field", "needs latest_only");
         const texts = {
@@ -120,7 +119,7 @@ export class WireForwards {
         const { id: wireId } = opener.byId(call, Action.subscribe, reference);
         await store.write((tx) => {
           const key = keyOf(logs.find(tx, wireId)?.logId ?? "", id);
-          if (!tx.get(forwardRecords, key)) throw new VoltError(Code.NotFound, `the wire has no forward ${quote(id)}`);
+          if (!tx.get(forwardRecords, key)) throw notFound(`the wire has no forward ${quote(id)}`);
           tx.delete(forwardRecords, key);
           tx.afterCommit(() => this.#jobs.stop(id));
           audit.record(tx, "privileged", call.caller, `stopped the forward ${id} of the wire ${quote(wireId)}`);
@@ -165,6 +164,6 @@ export class WireForwards {
   async #requireNone(tx: Transaction, wireId: string): Promise<void> {
     const prefix = keyOf(this.parts.logs.find(tx, wireId)?.logId ?? "", "");
     if ((await collect(tx.scan(forwardRecords, { prefix, limit: 1 }))).length > 0)
-      throw new VoltError(Code.FailedPrecondition, "the wire must stay persistent while it is forwarded");
+      throw failedPrecondition("the wire must stay persistent while it is forwarded");
   }
 }

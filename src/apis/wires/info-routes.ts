@@ -1,5 +1,5 @@
 import { Action } from "../../base/actions.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { notFound, quote } from "../../base/errors.js";
 import { MessageAPI } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Call, type Route, unary } from "../../rpc/route.js";
 import type { Consumers } from "./consumers/consumers.js";
@@ -20,7 +20,7 @@ export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: Wir
     const { id } = opener.byId(call, Action.subscribe, reference);
     await retention.trim(id, call.signal);
     const log = logs.find(store, id);
-    if (!log) throw new VoltError(Code.NotFound, `the wire has no consumer ${quote(name)}`);
+    if (!log) throw notFound(`the wire has no consumer ${quote(name)}`);
     return log;
   }
 

@@ -2,7 +2,7 @@ import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
 import { Notifier } from "../../base/async/notifier.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote } from "../../base/errors.js";
 import { Kind, WireAttribute } from "../../base/kinds.js";
 import { comparable } from "../../base/names.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -34,7 +34,7 @@ export class WireOpener {
   byId(call: Call, action: Action, reference: string): ResourceRecord {
     const wire = this.parts.policy.hold(this.parts.store, call, action, reference, "wire_id");
     if (isWire(wire)) return wire;
-    throw new VoltError(Code.FailedPrecondition, `wire_id: ${quote(reference)} is not a wire; make one with SaveWire`);
+    throw failedPrecondition(`wire_id: ${quote(reference)} is not a wire; make one with SaveWire`);
   }
 
   async open(call: Call, action: Action, address: WireAddress | undefined): Promise<ResourceRecord> {
@@ -46,7 +46,7 @@ export class WireOpener {
         ? await this.#await(call, address)
         : ((await this.#find(store, call, address)) ??
           (address.onMissing === OnMissing.CREATE && (await store.write((tx) => this.#create(tx, call, address)))));
-    if (!found) throw new VoltError(Code.NotFound, `there is no wire ${quote(address.name || address.wireId)}`);
+    if (!found) throw notFound(`there is no wire ${quote(address.name || address.wireId)}`);
     return this.byId(call, action, address.name ? found.id : address.wireId);
   }
 
@@ -59,8 +59,7 @@ export class WireOpener {
     );
     if (!mayLook) policy.require(reader, caller, Action.read, wireId, "open.wire.wire_id");
     const [child, twin] = await collect(tree.children(reader, folder.id, name));
-    if (twin)
-      throw new VoltError(Code.FailedPrecondition, `several resources there are named ${quote(name)}; use an id`);
+    if (twin) throw failedPrecondition(`several resources there are named ${quote(name)}; use an id`);
     return child;
   }
 

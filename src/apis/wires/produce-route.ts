@@ -1,6 +1,6 @@
 import { Action } from "../../base/actions.js";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, unavailable, VoltError } from "../../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
 import { keyOf } from "../../core/store/table.js";
@@ -16,7 +16,7 @@ import { settingsOf } from "./settings.js";
 import { WireWriter } from "./wire-writer.js";
 
 const takenOver = new VoltError(Code.Aborted, "a later call has opened this producer");
-const superseded = new VoltError(Code.Unavailable, "another call has written as this producer; open it again");
+const superseded = unavailable("another call has written as this producer; open it again");
 const logId = /^[\da-f-]{36}$/;
 
 /** Batches that are acknowledged, and can be repeated. */
@@ -62,7 +62,7 @@ export function produceRoute(parts: WireParts): Route {
     const persistent = isPersistent();
     const { principal } = call.caller;
     if (requirePersistent && !persistent)
-      throw new VoltError(Code.FailedPrecondition, "the wire is not persistent, so it would not keep the messages");
+      throw failedPrecondition("the wire is not persistent, so it would not keep the messages");
     const requireAsOpened = (): void => {
       if (persistent && !isPersistent()) throw new VoltError(Code.Aborted, "the wire is no longer persistent");
     };
@@ -138,10 +138,7 @@ function unseen(
   if (producerSequence <= counted + 1)
     return producerSequence > 0n ? messages.slice(counted + 1 - Number(producerSequence)) : messages;
   const why = "a batch was left out, or the wire has been made anew or restored from a backup";
-  throw new VoltError(
-    Code.FailedPrecondition,
-    `producer_sequence is ${producerSequence}, but the next is ${counted + 1}: ${why}`,
-  );
+  throw failedPrecondition(`producer_sequence is ${producerSequence}, but the next is ${counted + 1}: ${why}`);
 }
 
 function itemOf({ payload, key, produced, sourceSequence }: NewMessage, limits: Limits): Item {

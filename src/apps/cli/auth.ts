@@ -2,7 +2,15 @@ import { existsSync } from "node:fs";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Command, Option } from "commander";
-import { Code, hasCode, invalid, systemCode, VoltError } from "../../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  hasCode,
+  invalid,
+  permissionDenied,
+  systemCode,
+  VoltError,
+} from "../../base/errors.js";
 import type { ClientConfig, VoltContact } from "../../client/config.js";
 import type { Joined } from "../../client/join.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -78,8 +86,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   const sessionId = joined.config.credential?.session_id;
   if (!joined.approved) {
     const pending = `${code ? "that challenge code did not approve you, so " : ""}your session ${sessionId} waits for the node's owner`;
-    if (!wait)
-      throw new VoltError(Code.PermissionDenied, `${pending}; once it is approved, run \`voltmesh auth\` again`);
+    if (!wait) throw permissionDenied(`${pending}; once it is approved, run \`voltmesh auth\` again`);
     tell(`Waiting: ${pending}.`);
     // Without the code: asking with a wrong one counts as guessing.
     const unlessBusy = (error: unknown): Joined | Promise<never> =>
@@ -141,7 +148,7 @@ async function withNewKey(path: string, config: ClientConfig): Promise<ClientCon
   const { generateSigningKey, privateKeyPem } = await import("../../base/crypto/keys.js");
   const keyed = { ...config, credential: { ...config.credential, key: privateKeyPem(generateSigningKey()) } };
   await saveConfig({ path, config: keyed }).catch((error: unknown) => {
-    throw new VoltError(Code.FailedPrecondition, `cannot write ${path}: ${systemCode(error)}`);
+    throw failedPrecondition(`cannot write ${path}: ${systemCode(error)}`);
   });
   return keyed;
 }

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, VoltError } from "../../base/errors.js";
+import { permissionDenied } from "../../base/errors.js";
 import { SsiAPI } from "../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { VerifiableCredentialSchema } from "../../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import { splitPair } from "./arguments.js";
@@ -68,8 +68,7 @@ export function addCredentialCommands(program: Command): void {
         const [parsed] = (
           await client.service(SsiAPI).parseCredential({ credential: { case: "verifiablePresentation", value } })
         ).verifiableCredential;
-        if (!parsed || parsed.problem)
-          throw new VoltError(Code.PermissionDenied, `the credential grants nothing: ${parsed?.problem}`);
+        if (!parsed || parsed.problem) throw permissionDenied(`the credential grants nothing: ${parsed?.problem}`);
         await (json
           ? emitJson(jsonOf(VerifiableCredentialSchema, parsed))
           : emitLine(`verified: ${parsed.issuerId} says ${parsed.subjectJson}`));

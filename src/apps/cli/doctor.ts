@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, unlessForbidden, VoltError } from "../../base/errors.js";
+import { unavailable, unlessForbidden } from "../../base/errors.js";
 import { defaultLimits } from "../../base/limits.js";
 import { printable } from "../../base/text.js";
 import type { Examination } from "../../client/examine.js";
@@ -29,7 +29,7 @@ export function addDoctorCommand(program: Command): void {
         ? emitJson(plain)
         : emit(reports.map(reportText).join("\n")));
       const failed = reports.filter((report) => !passed(report)).length;
-      if (failed > 0) throw new VoltError(Code.Unavailable, `${failed} of ${reports.length} checks failed`);
+      if (failed > 0) throw unavailable(`${failed} of ${reports.length} checks failed`);
     });
 }
 

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
@@ -154,7 +154,7 @@ async function requireContent(
   address: FileAddress,
   file: File | undefined,
 ): Promise<void> {
-  const refuse = (why: string): VoltError => new VoltError(Code.FailedPrecondition, `${quote(path)} ${why}`);
+  const refuse = (why: string): VoltError => failedPrecondition(`${quote(path)} ${why}`);
   if (file?.isDirectory) throw refuse("is not a file; get -r fetches a folder");
   if (file?.linkTarget) throw refuse(`is not a file, but a symbolic link to ${quote(file.linkTarget)}`);
   if (file?.tag || address.filePath) return;

@@ -1,6 +1,6 @@
 import { create } from "@bufbuild/protobuf";
 import type { Command } from "commander";
-import { Code, hasCode, quote, VoltError } from "../../base/errors.js";
+import { Code, hasCode, notFound, quote, VoltError } from "../../base/errors.js";
 import { shortAction } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -130,8 +130,7 @@ export function addGuestCommands(program: Command): void {
                   : Promise.reject(error),
             ));
         const { session } = await api.getSessions(identityDid ? { identityDid } : { id: who });
-        if (session.length === 0 && !isBarred)
-          throw new VoltError(Code.NotFound, `you can see no session for ${quote(who)}`);
+        if (session.length === 0 && !isBarred) throw notFound(`you can see no session for ${quote(who)}`);
         for (const { id } of session) await api.saveSession({ session: { id, status: SessionStatus.REVOKED } });
         const revoked = session.map(({ id }) => id);
         const stopped = await stoppedJobs(client, [identityDid, ...session.map((each) => each.identityDid)], revoked);
@@ -244,10 +243,7 @@ async function answer(
   } else {
     const { access } = await api.getAccess({ decision: PolicyDecision.PROMPT });
     if (!access.some((rule) => rule.id === id))
-      throw new VoltError(
-        Code.NotFound,
-        `you can see no session or request with the id ${quote(id)}; \`voltmesh requests\` lists the ids`,
-      );
+      throw notFound(`you can see no session or request with the id ${quote(id)}; \`voltmesh requests\` lists the ids`);
     if (lifeSeconds) throw new VoltError(Code.InvalidArgument, "--expires is only for a session");
     await api.setAccessRequestDecision({ id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY });
   }

@@ -3,7 +3,7 @@ import { open, realpath, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { getSystemErrorMap } from "node:util";
-import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import { brokenNameRule } from "../../base/fs/file-names.js";
 
@@ -61,6 +61,6 @@ export function statIfPresent(path: string): Promise<Stats | undefined> {
 export function explain(verb: string, path: string): (error: unknown) => never {
   return (error) => {
     const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
-    throw words ? new VoltError(Code.FailedPrecondition, `cannot ${verb} ${path}: ${words}`) : error;
+    throw words ? failedPrecondition(`cannot ${verb} ${path}: ${words}`) : error;
   };
 }

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import type { Duplex } from "node:stream";
-import { Code, messageOf, systemCode, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, messageOf, systemCode, VoltError } from "../../base/errors.js";
 import { splice } from "../../rpc/stream-socket.js";
 import { tell } from "./output.js";
 import { stopSignal } from "./signals.js";
@@ -34,10 +34,7 @@ export async function serveLocalPort(
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => void serve(socket));
   await once(server.listen(port, "127.0.0.1"), "listening").catch((error: unknown) => {
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `cannot listen on 127.0.0.1:${port} (${systemCode(error)}); choose another --port`,
-    );
+    throw failedPrecondition(`cannot listen on 127.0.0.1:${port} (${systemCode(error)}); choose another --port`);
   });
   server.on("error", (error) => tell(`A connection failed: ${error.message}`));
   await onListening(`127.0.0.1:${(server.address() as AddressInfo).port}`);

@@ -1,7 +1,7 @@
 import { createReadStream } from "node:fs";
 import { stat } from "node:fs/promises";
 import { type Command, Option } from "commander";
-import { Code, hasCode, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
+import { Code, hasCode, invalid, notFound, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import { bytesText, printable } from "../../base/text.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
@@ -105,7 +105,7 @@ async function restore(path: string, { data, json = false }: FolderOptions): Pro
   const { restoreFolder } = await import("../../server/index.js");
   if (path !== "-") {
     const found = await stat(path).catch(() => undefined);
-    if (!found) throw new VoltError(Code.NotFound, `there is no file ${quote(path)}`);
+    if (!found) throw notFound(`there is no file ${quote(path)}`);
     if (found.isDirectory()) throw invalid(quote(path), "is a folder; give a file that `voltmesh backup` has made");
   }
   const contents = await restoreFolder(data, path === "-" ? process.stdin : createReadStream(path));

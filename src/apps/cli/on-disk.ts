@@ -2,7 +2,16 @@
 
 import { create } from "@bufbuild/protobuf";
 import { collect } from "../../base/async/collect.js";
-import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  hasCode,
+  invalid,
+  messageOf,
+  notFound,
+  quote,
+  VoltError,
+} from "../../base/errors.js";
 import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
 import { type File, FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -90,7 +99,7 @@ export async function copyOnDisk(
     const sideAt = async (location: string): Promise<RemoteSide> =>
       new RemoteSide(client, await addressOf(client, location, true), location, context);
     const there = await (await sideAt(to)).find();
-    if (!there && to.endsWith("/")) throw new VoltError(Code.NotFound, `there is no ${quote(to)}`);
+    if (!there && to.endsWith("/")) throw notFound(`there is no ${quote(to)}`);
     const target = await sideAt(there?.isDirectory ? below(to || ".", original.fileName) : to);
     if (await target.find()) throw new VoltError(Code.AlreadyExists, `${quote(target.nameOf(""))} exists`);
     if (source && `${(into ?? beside)?.file.absolutePath}/`.startsWith(`${original.absolutePath}/`))
@@ -125,7 +134,7 @@ async function isLink(client: VoltClient, { resourceId, filePath = "" }: FileAdd
 }
 
 async function requireUnchanged(side: RemoteSide, { kind, path, tag, size }: Item): Promise<void> {
-  if (kind === "other") throw new VoltError(Code.FailedPrecondition, "it is not a file, so it stays");
+  if (kind === "other") throw failedPrecondition("it is not a file, so it stays");
   const now = kind === "file" ? await side.describe(path) : undefined;
   if (now && (now.tag !== tag || now.size !== BigInt(size)))
     throw new VoltError(Code.Aborted, "it changed during the move, so it stays");

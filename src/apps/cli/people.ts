@@ -1,4 +1,4 @@
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, notFound, quote } from "../../base/errors.js";
 import { isAliasOrDid } from "../../base/references.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -18,13 +18,9 @@ export async function referenceTo(client: VoltClient, who: string): Promise<stri
   const { identity } = await client.service(VoltAPI).getIdentities({ name: who });
   const dids = identity.flatMap(({ resource }) => (resource?.name.normalize() === who.normalize() ? resource.id : []));
   if (dids.length > 1)
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `several identities are named ${quote(who)}; use a DID: ${dids.join(", ")}`,
-    );
+    throw failedPrecondition(`several identities are named ${quote(who)}; use a DID: ${dids.join(", ")}`);
   if (!dids[0])
-    throw new VoltError(
-      Code.NotFound,
+    throw notFound(
       `you can see no identity named ${quote(who)}; once they have been approved, use the DID that \`voltmesh auth\` printed for them. \`voltmesh group create\` makes a group`,
     );
   return dids[0];

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { invalid, permissionDenied } from "../../base/errors.js";
 import { printable } from "../../base/text.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -53,7 +53,7 @@ export function addPolicyCommands(program: Command): void {
         const { decision } = await client
           .service(VoltAPI)
           .requestAccess({ resourceId: await client.resources.idOf(path), access });
-        if (decision === PolicyDecision.DENY) throw new VoltError(Code.PermissionDenied, "the request is denied");
+        if (decision === PolicyDecision.DENY) throw permissionDenied("the request is denied");
         const answer = decision === PolicyDecision.PERMIT ? "permitted" : "waiting";
         await (json ? emitJson({ decision: answer }) : emit(`${answer}\n`));
       }),

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import type { Command } from "commander";
-import { Code, hasCode, invalid, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, VoltError } from "../../base/errors.js";
 import { makeDirectory, replaceFile } from "../../base/fs/disk.js";
 import { defaultLimits } from "../../base/limits.js";
 import type { ClientConfig } from "../../client/config.js";
@@ -97,11 +97,7 @@ async function writeCerts(folder: string, config: ClientConfig): Promise<string>
   ]);
   const cert = config.credential?.cert;
   if (!folder) throw invalid("--certs", "must not be empty");
-  if (!cert)
-    throw new VoltError(
-      Code.FailedPrecondition,
-      "--certs needs a configuration that has joined this node; run `voltmesh auth`",
-    );
+  if (!cert) throw failedPrecondition("--certs needs a configuration that has joined this node; run `voltmesh auth`");
   const caPath = join(folder, "ca.pem");
   const certPath = join(folder, "client.crt");
   const keyPath = join(folder, "client.key");

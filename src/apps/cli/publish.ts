@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { type Command, Option } from "commander";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { invalid, notFound, quote } from "../../base/errors.js";
 import { Kind, siteUrlAttribute } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -67,11 +67,7 @@ export function addPublishCommands(program: Command): void {
         const found = (await publications(client)).find(({ id, url }) =>
           [id, url, url.replace(/\/$/, "")].includes(site),
         );
-        if (!found)
-          throw new VoltError(
-            Code.NotFound,
-            `nothing is published as ${quote(site)}; \`voltmesh publish\` lists what is`,
-          );
+        if (!found) throw notFound(`nothing is published as ${quote(site)}; \`voltmesh publish\` lists what is`);
         await client.service(VoltAPI).unpublishFolder({ resourceId: found.id });
       }),
     );

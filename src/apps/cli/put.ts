@@ -2,7 +2,7 @@ import { stat } from "node:fs/promises";
 import { basename, resolve } from "node:path";
 import type { Command } from "commander";
 import { untilAborted } from "../../base/async/abort.js";
-import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
@@ -91,7 +91,7 @@ async function folderAt(client: VoltClient, path: string): Promise<FileAddress> 
   } catch (error) {
     const found = hasCode(error, Code.NotFound) ? await onDisk(client, path) : undefined;
     if (!found) throw error;
-    if (!found.file.isDirectory) throw new VoltError(Code.FailedPrecondition, `${quote(path)} is not a folder`);
+    if (!found.file.isDirectory) throw failedPrecondition(`${quote(path)} is not a folder`);
     return found.address;
   }
 }

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { create, type MessageInitShape } from "@bufbuild/protobuf";
 import { type Command, InvalidArgumentError } from "commander";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, notFound, quote } from "../../base/errors.js";
 import { bytesText } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -139,11 +139,11 @@ async function uplinkNamed(client: VoltClient, given: string): Promise<Uplink | 
   );
   if (found.length <= 1) return found[0];
   const dids = found.map(({ connection }) => connection?.targetId).join(", ");
-  throw new VoltError(Code.FailedPrecondition, `several relays go by ${quote(given)}; use a DID: ${dids}`);
+  throw failedPrecondition(`several relays go by ${quote(given)}; use a DID: ${dids}`);
 }
 
 export function noSuchRelay(given: string): never {
-  throw new VoltError(Code.NotFound, `the node has no relay ${quote(given)}; \`voltmesh relay ls\` lists them`);
+  throw notFound(`the node has no relay ${quote(given)}; \`voltmesh relay ls\` lists them`);
 }
 
 function relayRow(uplink: Uplink): string[] {

@@ -2,7 +2,7 @@ import { X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { Command } from "commander";
-import { Code, hasCode, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, notFound, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import type { VoltClient } from "../../client/client.js";
 import type { ClientConfig } from "../../client/config.js";
@@ -36,7 +36,7 @@ export async function withClient(
   const path = given ?? findConfig();
   const file = await openConfig(path, renewed, askPassphrase);
   if (!file.config.credential?.session_id)
-    throw new VoltError(Code.FailedPrecondition, `${path} has not joined its node yet; run \`voltmesh auth\``);
+    throw failedPrecondition(`${path} has not joined its node yet; run \`voltmesh auth\``);
   const client = new VoltClient(file.config, {
     // If it cannot be saved, the next command logs in again too.
     onLogin: (config) => saveConfig({ path, config }).catch(() => {}),
@@ -115,5 +115,5 @@ export function findConfig(): string {
   const found = candidates.find((path) => existsSync(path));
   if (found) return found;
   const advice = "pass -c FILE, join a node with `voltmesh auth`, or start one with `voltmesh serve`";
-  throw new VoltError(Code.NotFound, `there is neither ${candidates.join(" nor ")}; ${advice}`);
+  throw notFound(`there is neither ${candidates.join(" nor ")}; ${advice}`);
 }

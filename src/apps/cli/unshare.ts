@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, hasCode, invalid, notFound, quote } from "../../base/errors.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
@@ -49,10 +49,7 @@ async function unshare(
   const reclaimed = reclaim ? await tree.reclaim({ resourceId, identityDid }) : nothing;
   const owned = identityDid ? await ownedBy(client, resourceId, identityDid) : nothing;
   if (ruleIds.length + reclaimed.count + owned.count === 0)
-    throw new VoltError(
-      Code.NotFound,
-      `${quote(path)} has no rule for ${who}; \`voltmesh can\` shows where a right comes from`,
-    );
+    throw notFound(`${quote(path)} has no rule for ${who}; \`voltmesh can\` shows where a right comes from`);
   const stillReads = identityDid && (await whyReadable(client, resourceId, identityDid));
   if (json) await emitJson({ deleted: ruleIds, reclaimed: reclaimed.count, still_owned: owned.count });
   if (reclaimed.count > 0 && !json) tell(`Took over ${listOf(reclaimed)}.`);

@@ -1,6 +1,6 @@
 import { networkInterfaces } from "node:os";
 import type { Command } from "commander";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid } from "../../base/errors.js";
 import { isLoopback } from "../../base/networks.js";
 import type { ClientConfig } from "../../client/config.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -77,7 +77,7 @@ function consoleBase({ volt }: ClientConfig, given: string | undefined, address:
   else if (!url || (url.protocol !== "https:" && (!isNear || (volt.relay && !given)))) {
     const advice =
       "give the node HTTPS, or bring its HTTP port here with `ssh -L` or `voltmesh forward`, and pass --url";
-    throw new VoltError(Code.FailedPrecondition, `your browser has no safe way to the node's HTTP port; ${advice}`);
+    throw failedPrecondition(`your browser has no safe way to the node's HTTP port; ${advice}`);
   }
   return url.href.replace(/\/$/, "");
 }

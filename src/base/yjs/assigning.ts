@@ -1,7 +1,8 @@
 // Makes a shared type equal to a JSON value by changing only what differs, so that others' edits to the rest survive.
+
 import { base64Decode, base64Encode } from "@bufbuild/protobuf/wire";
 import * as Y from "yjs";
-import { Code, VoltError } from "../errors.js";
+import { failedPrecondition, type VoltError } from "../errors.js";
 import { isObject, type Json, type JsonObject, type Key, type Location, pathOf, sameJson } from "../json/values.js";
 import type { Limits } from "../limits.js";
 import { arrayOf, copyOf, hasHiddenParts, isPlain, isXml, partsOf } from "./copying.js";
@@ -260,5 +261,5 @@ function refusal(
   problem: string,
   advice = "; to put another kind of value there, delete it first",
 ): VoltError {
-  return new VoltError(Code.FailedPrecondition, `${pathOf(at)} ${problem}${advice}`);
+  return failedPrecondition(`${pathOf(at)} ${problem}${advice}`);
 }

@@ -1,6 +1,7 @@
 // Writes a JSON value at a location in a Yjs document.
+
 import * as Y from "yjs";
-import { Code, invalid, quote, VoltError } from "../errors.js";
+import { Code, failedPrecondition, invalid, quote, VoltError } from "../errors.js";
 import { childOf, isObject, type Json, type Key, type Location, pathOf, setMember } from "../json/values.js";
 import type { Limits } from "../limits.js";
 import { Assignment, childIn, kindOfJson } from "./assigning.js";
@@ -107,7 +108,7 @@ function planRoot(
   const kind = wanted ?? present;
   if (present && wanted && present !== wanted) {
     const problem = `${pathOf([name])} is ${nouns[present]}, not ${nouns[wanted]}`;
-    throw new VoltError(Code.FailedPrecondition, `${problem}; a root keeps its kind, so use another name`);
+    throw failedPrecondition(`${problem}; a root keeps its kind, so use another name`);
   }
   const content = value ?? (kind && { map: {}, array: [], text: "" }[kind]);
   const root = kind && rootOf(doc, name, kind);
@@ -153,7 +154,7 @@ function keyInto(length: number | undefined, location: Location, step: number): 
   const where = pathOf(location.slice(0, step));
   if ((length === undefined) !== (typeof key === "string")) {
     const problem = length === undefined ? "an object, which has no indexes" : "an array, which has no names";
-    throw new VoltError(Code.FailedPrecondition, `${where} is ${problem}`);
+    throw failedPrecondition(`${where} is ${problem}`);
   }
   if (typeof key === "string" || length === undefined) return key;
   if (key >= -length && key <= length) return key < 0 ? length + key : key;
@@ -175,10 +176,7 @@ function withValue(
   const container = current ?? (typeof location[step] === "string" ? {} : []);
   if (typeof container !== "object") {
     const where = pathOf(location.slice(0, step));
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `${where} is a ${typeof container}, so nothing can be written inside it`,
-    );
+    throw failedPrecondition(`${where} is a ${typeof container}, so nothing can be written inside it`);
   }
   const key = keyInto(Array.isArray(container) ? container.length : undefined, location, step);
   const inner = withValue(childOf(container, key), location, step + 1, value);

@@ -1,4 +1,4 @@
-import { Code, invalid, messageOf, VoltError } from "../../base/errors.js";
+import { Code, invalid, messageOf, permissionDenied, unavailable, VoltError } from "../../base/errors.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { LoginAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
@@ -45,7 +45,7 @@ export async function join(
   const { decision, sessionId, identityDid } = await serviceClient(VoltAPI, transport.open)
     .authenticate(request, options)
     .finally(transport.close);
-  if (decision === PolicyDecision.DENY) throw new VoltError(Code.PermissionDenied, "the node turned the request down");
+  if (decision === PolicyDecision.DENY) throw permissionDenied("the node turned the request down");
   const credential = { key: pem, session_id: sessionId, identity_did: identityDid };
   return { config: { ...given, credential }, approved: decision === PolicyDecision.PERMIT };
 }
@@ -84,7 +84,7 @@ export async function discover(httpAddress: string, { signal }: CallOptions = {}
     return { ...((await response.json()) as VoltContact), http_address: httpAddress };
   } catch (error) {
     const advice = "is it running and discoverable, and is this page's origin in its http_origins?";
-    throw new VoltError(Code.Unavailable, `cannot look up the node at ${httpAddress} (${messageOf(error)}); ${advice}`);
+    throw unavailable(`cannot look up the node at ${httpAddress} (${messageOf(error)}); ${advice}`);
   }
 }
 

@@ -1,5 +1,5 @@
 import { create } from "@bufbuild/protobuf";
-import { Code, peerError, VoltError } from "../../base/errors.js";
+import { Code, peerError, unavailable, VoltError } from "../../base/errors.js";
 import { defaultLimits as limits } from "../../base/limits.js";
 import { type InvokeResponse, InvokeResponseSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ClientStream } from "../../rpc/exchange.js";
@@ -21,7 +21,7 @@ export class TunnelSocket {
   #silentIntervals = 0;
 
   constructor(httpAddress: string, Implementation: typeof WebSocket) {
-    const lost = (how: string): VoltError => new VoltError(Code.Unavailable, `the connection to ${httpAddress} ${how}`);
+    const lost = (how: string): VoltError => unavailable(`the connection to ${httpAddress} ${how}`);
     this.#socket = new Implementation(`${httpAddress.replace(/^http/, "ws").replace(/\/+$/, "")}/api`);
     this.#socket.binaryType = "arraybuffer";
     // A browser does not say why.

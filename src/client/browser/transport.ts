@@ -1,5 +1,5 @@
 import { onAbort, untilAborted } from "../../base/async/abort.js";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { Code, invalid, permissionDenied, VoltError } from "../../base/errors.js";
 import type { OpenCall } from "../../rpc/service-client.js";
 import { VoltTunnel } from "../../rpc/tunnel/volt-caller.js";
 import type { SessionTransport } from "../lease.js";
@@ -68,8 +68,7 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
       invoke.post({ token: tunnelKey.token, targetDid: volt.relay ? [volt.id] : [] });
       const offer = (await invoke.read())?.keyExchange;
       const cipher = offer && tunnelKey.cipherFor(offer, nodeKey);
-      if (!cipher)
-        throw new VoltError(Code.PermissionDenied, `what answered at ${address} does not hold the key of ${volt.id}`);
+      if (!cipher) throw permissionDenied(`what answered at ${address} does not hold the key of ${volt.id}`);
       return new VoltTunnel(invoke, cipher, method, invoke.finish);
     } catch (error) {
       invoke.cancel();

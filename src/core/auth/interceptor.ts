@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import { Code, VoltError } from "../../base/errors.js";
+import { permissionDenied } from "../../base/errors.js";
 import type { Privilege } from "../../base/privileges.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
@@ -32,10 +32,7 @@ export function authInterceptor({ store, authenticator, policy, parameters, audi
     requireOffered(route, { tunnelled, servicesOnly }) {
       if (tunnelled && parameters.current.disableVoltTunnels) throw noVoltTunnels;
       if (servicesOnly && !route.isService)
-        throw new VoltError(
-          Code.PermissionDenied,
-          "through this relay the node offers only its services (disable_volt_api)",
-        );
+        throw permissionDenied("through this relay the node offers only its services (disable_volt_api)");
     },
     requireLive: (caller) => authenticator.requireLive(caller),
     requirePrivilege: (caller, privilege) => policy.requirePrivilege(store, caller, privilege as Privilege),

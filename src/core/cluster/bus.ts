@@ -1,18 +1,17 @@
 import { randomBytes } from "node:crypto";
 import { type NatsConnection, PermissionViolationError, RequestError } from "@nats-io/transport-node";
 import type { Logger } from "pino";
-import { Code, messageOf, toVoltError, VoltError } from "../../base/errors.js";
+import { Code, messageOf, toVoltError, unavailable, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { PoolCipher } from "./pool-cipher.js";
 import { forbidden } from "./refusals.js";
 
-export const natsDown = new VoltError(
-  Code.Unavailable,
+export const natsDown = unavailable(
   "this member of the pool has lost NATS, and serves only its own nodes until that is back",
 );
 /** NATS reports "no responders", which unlike a timeout proves that the member has gone. */
-export const memberGone = new VoltError(Code.Unavailable, "another member of the pool has gone; try again");
-const memberTimedOut = new VoltError(Code.Unavailable, "another member of the pool does not answer; try again");
+export const memberGone = unavailable("another member of the pool has gone; try again");
+const memberTimedOut = unavailable("another member of the pool does not answer; try again");
 
 type Answer = { readonly value: unknown } | { readonly code: Code; readonly message: string };
 

@@ -1,4 +1,4 @@
-import { Code, hasCode, VoltError } from "../../base/errors.js";
+import { Code, hasCode, unavailable, VoltError } from "../../base/errors.js";
 import type { RawChange } from "../store/sharing.js";
 import { compareKeys } from "../store/table.js";
 import { randomId } from "./bus.js";
@@ -158,7 +158,7 @@ export class Checkpoints {
   async *#recordsOf({ head, body }: Checkpoint): AsyncIterable<RawChange> {
     const required = (bytes: Buffer | undefined): Buffer => {
       if (bytes) return bytes;
-      throw new VoltError(Code.Unavailable, "the pool's checkpoint was replaced while it was read; try again");
+      throw unavailable("the pool's checkpoint was replaced while it was read; try again");
     };
     for (const [index, pieces] of (JSON.parse(String(required(await body()))) as number[][]).entries())
       yield* decodeChanges(required(await this.stream.getPieces(pieces, `${head.label} ${index}`)));

@@ -7,7 +7,7 @@ import {
   nkeyAuthenticator,
   type TlsOptions,
 } from "@nats-io/transport-node";
-import { Code, invalid, messageOf, VoltError } from "../../base/errors.js";
+import { invalid, messageOf, unavailable } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { PoolSettings } from "./settings.js";
 
@@ -40,7 +40,7 @@ export async function connectTo(settings: PoolSettings, limits: Limits): Promise
       ...login,
     });
   } catch (error) {
-    throw new VoltError(Code.Unavailable, `cannot connect to NATS at ${servers.join(", ")}: ${messageOf(error)}`);
+    throw unavailable(`cannot connect to NATS at ${servers.join(", ")}: ${messageOf(error)}`);
   }
 }
 

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { type JetStreamClient, type JetStreamManager, jetstream, jetstreamManager } from "@nats-io/jetstream";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, VoltError } from "../../base/errors.js";
 import { type Bus, natsDown } from "./bus.js";
 import { ApiCode, noJetStream, refusalIn, unavailable } from "./refusals.js";
 
@@ -32,13 +32,9 @@ export class JetStream {
 
   static async open(bus: Bus, replicas: number | undefined): Promise<JetStream> {
     const { info } = bus.nats;
-    if (!info?.jetstream)
-      throw new VoltError(Code.FailedPrecondition, "the NATS server has no JetStream; start it with --jetstream");
+    if (!info?.jetstream) throw failedPrecondition("the NATS server has no JetStream; start it with --jetstream");
     if (info.max_payload < minPayloadBytes)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `NATS's max_payload is ${info.max_payload}; a pool needs ${minPayloadBytes} or more`,
-      );
+      throw failedPrecondition(`NATS's max_payload is ${info.max_payload}; a pool needs ${minPayloadBytes} or more`);
     const options = { timeout: bus.limits.poolAnswerMs, checkAPI: false };
     const engine = new JetStream(
       bus,

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Code, VoltError } from "../../base/errors.js";
+import { failedPrecondition, unavailable, type VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { randomId } from "./bus.js";
 import { joinFields, splitFields } from "./fields.js";
@@ -36,7 +36,7 @@ export const format = 1;
 const maxImmediateTries = 4;
 /** Half of NATS's shortest election timeout. */
 const electionMs = 2000;
-const unknown = new VoltError(Code.Unavailable, "the pool may or may not have stored the write; try again");
+const unknown = unavailable("the pool may or may not have stored the write; try again");
 
 /** A chain of entries of any size. JetStream takes one only if it follows the last, which puts all members' writes in one order. */
 export class Ledger<H> {
@@ -145,10 +145,7 @@ export class Ledger<H> {
     const { limits } = this.stream.jetStream.bus;
     for (let losses = 0, untilMs = performance.now() + limits.poolWaitMs; !(await attempt()); losses++) {
       if (performance.now() > untilMs)
-        throw new VoltError(
-          Code.Unavailable,
-          overLimit("other members' writes kept coming first", limits, "poolWaitMs").message,
-        );
+        throw unavailable(overLimit("other members' writes kept coming first", limits, "poolWaitMs").message);
       if (losses > 1) await sleep(Math.random() * Math.min(losses, 50));
       await catchUp();
     }
@@ -182,8 +179,7 @@ export class Ledger<H> {
   #entryIn({ sequence, content }: Stored): LedgerEntry<H> {
     const [header, inline] = splitFields(content);
     const { format: written, id, base, head, pieces } = JSON.parse(String(header)) as EntryHeader<H>;
-    if (written > format)
-      throw new VoltError(Code.FailedPrecondition, `the pool's records have format ${written}; upgrade this member`);
+    if (written > format) throw failedPrecondition(`the pool's records have format ${written}; upgrade this member`);
     const body = async (): Promise<Buffer | undefined> => (pieces ? this.stream.getPieces(pieces, id) : inline);
     return { position: { sequence, id }, base, head, body };
   }

@@ -1,7 +1,7 @@
 import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { Queue } from "../../base/async/queue.js";
 import { seal, unseal } from "../../base/crypto/sealed.js";
-import { Code, callerGone, VoltError } from "../../base/errors.js";
+import { type Code, callerGone, unavailable, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
 import type { Duplex } from "../../rpc/exchange.js";
 
@@ -28,7 +28,7 @@ export interface PipeTransport {
   onClose(): void;
 }
 
-const gap = new VoltError(Code.Unavailable, "NATS lost a message between two members of the pool; try again");
+const gap = unavailable("NATS lost a message between two members of the pool; try again");
 /** Both ends must count alike, so this is part of the protocol and not a limit. */
 const windowBytes = 1024 * 1024;
 const headBytes = 5;

@@ -1,4 +1,4 @@
-import { Code, VoltError } from "../../base/errors.js";
+import { Code, unavailable, VoltError } from "../../base/errors.js";
 import { type Bus, memberGone, natsDown, randomId } from "./bus.js";
 import type { PoolMembers } from "./members.js";
 import { Pipe } from "./pipe.js";
@@ -20,8 +20,8 @@ interface End {
   serve: ((pipe: Pipe) => void) | undefined;
 }
 
-const silent = new VoltError(Code.Unavailable, "the link between two members of the pool fell silent; try again");
-const stopping = new VoltError(Code.Unavailable, "a member of the pool is stopping; try again");
+const silent = unavailable("the link between two members of the pool fell silent; try again");
+const stopping = unavailable("a member of the pool is stopping; try again");
 /** A pipe fails after this many ticks with no frame. A live one has one in every two. */
 const ticksOfSilence = 6;
 

@@ -1,7 +1,8 @@
 // Tells NATS's permanent errors from transient ones, and names their causes.
+
 import { JetStreamApiCodes, JetStreamApiError } from "@nats-io/jetstream";
 import { PermissionViolationError } from "@nats-io/transport-node";
-import { Code, messageOf, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, messageOf, quote, VoltError } from "../../base/errors.js";
 
 /** JetStream's own codes. */
 export const ApiCode = {
@@ -32,14 +33,12 @@ export const isFull = (error: unknown): boolean =>
 
 export function forbidden({ operation, subject }: PermissionViolationError): VoltError {
   const verb = operation === "publish" ? "publish" : "subscribe";
-  return new VoltError(
-    Code.FailedPrecondition,
+  return failedPrecondition(
     `the pool's NATS user may not ${verb} to ${quote(subject)}; let it publish to voltmesh.>, $JS.API.>, $KV.> and _INBOX.>, and subscribe to voltmesh.> and _INBOX.>`,
   );
 }
 
-export const noJetStream = new VoltError(
-  Code.FailedPrecondition,
+export const noJetStream = failedPrecondition(
   "the pool's NATS account has no JetStream; enable it for that account, or log in to another",
 );
 
@@ -55,7 +54,7 @@ export function refusalIn(error: unknown): VoltError | undefined {
   // With a name in use, another member has just made the stream.
   if (hasApiCode(error, ApiCode.noServers, ApiCode.nameInUse)) return undefined;
   const isPermanent = error.status === 400 || error.status === 403 || error.code === ApiCode.notClustered;
-  return isPermanent ? new VoltError(Code.FailedPrecondition, refused) : undefined;
+  return isPermanent ? failedPrecondition(refused) : undefined;
 }
 
 /** The error for when the retries have run out. */

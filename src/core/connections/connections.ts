@@ -51,7 +51,7 @@ export class ConnectedClients {
       id: randomUUID(),
       hello,
       call,
-      link: new TargetMultiplexer(call, hello, this.limits),
+      mux: new TargetMultiplexer(call, hello, this.limits),
       openedMs: this.now(),
       heardMs: this.now(),
     };

@@ -1,5 +1,5 @@
 import { onAbort } from "../../base/async/abort.js";
-import { Code, callerGone, VoltError } from "../../base/errors.js";
+import { callerGone, unavailable } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { RemoteResponseSchema } from "../../gen/tdx/volt_api/volt/v1/remote_pb.js";
 import type {
@@ -18,7 +18,7 @@ export type ConnectCall = StreamCall<typeof ConnectRequestSchema, typeof Connect
 
 export type CallerStream = MuxStream<InvokeResponse, RequestFrame>;
 
-const lost = new VoltError(Code.Unavailable, "the connection to the target was lost; try again");
+const lost = unavailable("the connection to the target was lost; try again");
 
 /** An official target hangs on a frame that has only an extension, but takes this, unencrypted, as an error. */
 const plainAbort: RequestFrame = {

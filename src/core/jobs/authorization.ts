@@ -1,5 +1,5 @@
 import { onAbort } from "../../base/async/abort.js";
-import { Code, messageOf, VoltError } from "../../base/errors.js";
+import { failedPrecondition, messageOf, permissionDenied } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { OpenCalls } from "../../rpc/open-calls.js";
 import type { Caller } from "../../rpc/route.js";
@@ -84,17 +84,13 @@ export class BackgroundAuthorization {
       check();
     } catch (error) {
       const why = messageOf(error).replace(/;.*/s, "");
-      throw new VoltError(
-        Code.PermissionDenied,
-        `whoever set ${what} up may no longer do so (${why}); set it up again`,
-      );
+      throw permissionDenied(`whoever set ${what} up may no longer do so (${why}); set it up again`);
     }
   }
 
   requireTarget(nodeId: string): void {
     if (!this.parts.identities.isNodeRevoked(this.parts.store, nodeId)) return;
-    throw new VoltError(
-      Code.FailedPrecondition,
+    throw failedPrecondition(
       `${nodeId} has been revoked here, and is sent nothing; \`voltmesh reinstate\` undoes that, and \`voltmesh approve\` for a session`,
     );
   }

@@ -4,17 +4,10 @@ import { collect } from "../../base/async/collect.js";
 import { messageOf } from "../../base/errors.js";
 import { AdminAPI, type JobSchema } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import type { Policy } from "../auth/policy/policy.js";
-import type { Tree } from "../resources/tree.js";
-import type { Store } from "../store/store.js";
-import type { BackgroundAuthorization, Job } from "./authorization.js";
+import type { Core } from "../core.js";
+import type { Job } from "./authorization.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly authorization: BackgroundAuthorization;
-}
+type Parts = Pick<Core, "store" | "tree" | "policy" | "authorization">;
 
 /** Tells whoever can revoke what the node sends to others, and what a revocation has stopped. */
 export function jobRoute({ store, tree, policy, authorization }: Parts): Route {

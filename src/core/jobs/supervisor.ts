@@ -1,8 +1,9 @@
 import { onAbort, within } from "../../base/async/abort.js";
 import { retryForever } from "../../base/async/backoff.js";
-import { Code, messageOf, VoltError } from "../../base/errors.js";
+import { Code, messageOf, unavailable, VoltError } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
-import type { BackgroundAuthorization, Job, JobSource } from "./authorization.js";
+import type { Core } from "../core.js";
+import type { Job, JobSource } from "./authorization.js";
 
 /** What does one job, by a call to another node. */
 export interface JobRunner {
@@ -19,10 +20,7 @@ export interface JobRunner {
   onNewError(cause: string): void;
 }
 
-interface Parts {
-  readonly authorization: BackgroundAuthorization;
-  readonly limits: Limits;
-}
+type Parts = Pick<Core, "authorization" | "limits">;
 
 const maxErrorChars = 500;
 const stopped = new VoltError(Code.Cancelled, "it has been stopped");
@@ -96,6 +94,6 @@ export class Supervisor<Runner extends JobRunner> {
 
 /** Gives the attempt up if the other node takes too long to answer. */
 export function answerInTime<T>(limits: Limits, attempt: AbortController, answer: Promise<T>): Promise<T> {
-  const giveUp = (): void => attempt.abort(new VoltError(Code.Unavailable, "the other node did not answer"));
+  const giveUp = (): void => attempt.abort(unavailable("the other node did not answer"));
   return within(2 * limits.handshakeMs, giveUp, answer);
 }

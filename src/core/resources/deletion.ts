@@ -1,17 +1,15 @@
 import { Action } from "../../base/actions.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, permissionDenied, quote } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { DeleteResourceRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Caller } from "../../rpc/route.js";
-import type { Audit } from "../audit/audit.js";
 import { type AncestryParts, requireNoGain } from "../auth/policy/ancestry.js";
+import type { Core } from "../core.js";
 import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
 import type { Tree } from "./tree.js";
 
-export interface DeletionParts extends AncestryParts {
-  readonly audit: Audit;
-}
+export type DeletionParts = AncestryParts & Pick<Core, "audit">;
 
 /** Deletes a resource, or takes it out of one parent, on a caller's behalf. */
 export async function deleteResource(
@@ -25,10 +23,7 @@ export async function deleteResource(
   if (target.id === tree.rootId) throw invalid("resource_id", "names the root, which cannot be deleted");
   if (target.mirrored) {
     const advice = "delete it there, or with FolderAPI.DeleteEntry";
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `${quote(target.name)} mirrors an entry on the node's disk; ${advice}`,
-    );
+    throw failedPrecondition(`${quote(target.name)} mirrors an entry on the node's disk; ${advice}`);
   }
 
   if (request.parentId) {
@@ -43,10 +38,7 @@ export async function deleteResource(
   }
   // Deleting a mirror loses nothing that is not on disk.
   if (!request.recursive && !target.disk && tree.hasChildren(tx, target.id)) {
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `${quote(target.name)} is not empty; set recursive to delete all that it holds`,
-    );
+    throw failedPrecondition(`${quote(target.name)} is not empty; set recursive to delete all that it holds`);
   }
 
   const { deleted, survivors } = await planDeletion(tx, tree, target);
@@ -57,7 +49,7 @@ export async function deleteResource(
       audit.record(tx, "grant", caller, `deleted the identity ${record.id}`);
     }
     if (!policy.permits(tx, caller, Action.delete, record)) {
-      throw new VoltError(Code.PermissionDenied, `${quote(target.name)} holds a resource that you may not delete`);
+      throw permissionDenied(`${quote(target.name)} holds a resource that you may not delete`);
     }
   }
   const parentsLeft = (record: ResourceRecord): string[] => record.parents.filter((id) => !deleted.has(id));

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import { canonicalTerm, hasKind, Kind } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
 import { checkName, comparable } from "../../base/names.js";
@@ -62,10 +62,7 @@ export class ResourceEditor {
       !caller.isOwner &&
       (caller.identityId !== before.id || caller.scopes)
     ) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        "only an identity itself, or the node's owner, may change its name and aliases",
-      );
+      throw permissionDenied("only an identity itself, or the node's owner, may change its name and aliases");
     }
     return this.#update(tx, caller, before, resource, fields);
   }
@@ -124,7 +121,7 @@ export class ResourceEditor {
     // A resource that was read may be saved back as it is.
     if (resource.store && resource.store !== before?.disk?.path) {
       const methods = "SaveSymbolicLink and SaveMirroredLink";
-      throw new VoltError(Code.PermissionDenied, `resource.store can be set only by ${methods}`);
+      throw permissionDenied(`resource.store can be set only by ${methods}`);
     }
     if (resource.child.length > 0)
       throw invalid("resource.child", "must be empty: save each child with create_in_parent_id");
@@ -175,8 +172,7 @@ export class ResourceEditor {
 
   #owner(tx: Transaction, caller: Caller, resource: Resource, current: string): string {
     if (!resource.owner || resource.owner === current) return current;
-    if (!caller.isOwner)
-      throw new VoltError(Code.PermissionDenied, "resource.owner can be set only by the node's owner");
+    if (!caller.isOwner) throw permissionDenied("resource.owner can be set only by the node's owner");
     if (hasKind(this.tree.find(tx, resource.id)?.kinds ?? [], ...reservedKinds)) {
       throw invalid("resource.owner", "cannot change on the root or on an identity");
     }
@@ -190,7 +186,7 @@ export class ResourceEditor {
     if (caller.identityId) return caller.identityId;
     if (this.parameters.current.enableAnonymousCreate) return (await ensureSystemFolder(tx, this.tree, "anonymous")).id;
     const advice = "set create_in_parent_id, authenticate with did_public_key, or have enable_anonymous_create set";
-    throw new VoltError(Code.PermissionDenied, `a session with no DID has no home folder; ${advice}`);
+    throw permissionDenied(`a session with no DID has no home folder; ${advice}`);
   }
 }
 

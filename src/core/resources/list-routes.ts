@@ -1,6 +1,5 @@
 import { toJsonString } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import type { Limits } from "../../base/limits.js";
 import { comparable } from "../../base/names.js";
 import {
   type GetResourceDescendantsRequest,
@@ -9,22 +8,13 @@ import {
   VoltAPI,
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Call, type Route, unary } from "../../rpc/route.js";
-import type { Policy } from "../auth/policy/policy.js";
-import type { Store } from "../store/store.js";
+import type { Core } from "../core.js";
 import { descendants, type WalkPosition } from "./descendants.js";
-import type { Pager } from "./pages.js";
 import type { ResourceRecord } from "./record.js";
 import { checkSearchValues, type Found, type SearchPosition, search, searchTerms } from "./search.js";
 import { exactTerm, modifiedTerm, parentTerm, patternTerm, type Term } from "./terms.js";
-import type { Tree } from "./tree.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly pager: Pager;
-  readonly limits: Limits;
-}
+type Parts = Pick<Core, "store" | "tree" | "policy" | "pager" | "limits">;
 
 const unpaged = { pageSize: 0, pageToken: "" };
 

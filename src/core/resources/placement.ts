@@ -1,8 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { Action } from "../../base/actions.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, invalid, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import { hasKind, holdsDocuments, Kind } from "../../base/kinds.js";
-import type { Limits } from "../../base/limits.js";
 import {
   CopyResourceMode,
   type CopyResourceRequest,
@@ -10,15 +9,14 @@ import {
 } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Caller } from "../../rpc/route.js";
 import { type AncestryParts, requireNoGain } from "../auth/policy/ancestry.js";
+import type { Core } from "../core.js";
 import type { Transaction } from "../store/transaction.js";
 import { spendOnCopy } from "./copy-budget.js";
 import type { ResourceRecord } from "./record.js";
 import { descriptionOf, serviceRecord } from "./service-description.js";
 import { isSystemFolder } from "./system-folders.js";
 
-export interface PlacementParts extends AncestryParts {
-  readonly limits: Limits;
-}
+export type PlacementParts = AncestryParts & Pick<Core, "limits">;
 
 /** Moves, links and copies resources on a caller's behalf. */
 export class Placement {
@@ -78,10 +76,7 @@ export class Placement {
     if (kept.includes(to.id))
       throw new VoltError(Code.AlreadyExists, `to_resource_id already holds ${quote(record.name)}`);
     if (to.id === record.id || tree.ancestors(tx, to).has(record.id)) {
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `to_resource_id is ${quote(record.name)} or lies inside it, which would make a cycle`,
-      );
+      throw failedPrecondition(`to_resource_id is ${quote(record.name)} or lies inside it, which would make a cycle`);
     }
     const parents = [...kept, to.id];
     await requireNoGain(tx, this.parts, caller, record, parents);
@@ -107,10 +102,7 @@ export class Placement {
     for (const source of sources) {
       const needed = [Action.read, ...(holdsDocuments(source.kinds) ? [Action.databaseRead] : [])];
       if (needed.every((action) => policy.permits(tx, caller, action, source))) continue;
-      throw new VoltError(
-        Code.PermissionDenied,
-        `${quote(top.name)} holds something that you may not read, so a copy would not be whole`,
-      );
+      throw permissionDenied(`${quote(top.name)} holds something that you may not read, so a copy would not be whole`);
     }
 
     const newIds = new Map(sources.map(({ id }) => [id, randomUUID() as string]));

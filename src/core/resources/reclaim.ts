@@ -1,30 +1,16 @@
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { invalid, permissionDenied, quote } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { ReclaimRequest } from "../../gen/voltmesh/v1/tree_api_pb.js";
 import { TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import type { Audit } from "../audit/audit.js";
-import type { Identities } from "../auth/identity/identities.js";
-import type { Policy } from "../auth/policy/policy.js";
-import type { Rules } from "../auth/policy/rules.js";
-import type { Shares } from "../auth/policy/shares.js";
-import type { Store } from "../store/store.js";
+import type { Core } from "../core.js";
 import type { Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
-import type { Tree } from "./tree.js";
 
-export interface ReclaimParts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly rules: Rules;
-  readonly shares: Shares;
-  readonly policy: Policy;
-  readonly identities: Identities;
-  readonly audit: Audit;
-}
+export type ReclaimParts = Pick<Core, "store" | "tree" | "rules" | "shares" | "policy" | "identities" | "audit">;
 
 interface Found {
   readonly top: ResourceRecord;
@@ -73,7 +59,7 @@ export function reclaimRoute({ store, tree, rules, shares, policy, identities, a
   async function takeOver(tx: Transaction, caller: Caller, request: ReclaimRequest): Promise<ResourceRecord[]> {
     const { top, inside, theirs } = await find(tx, caller, request);
     if (!caller.isOwner && top.owner !== caller.principal)
-      throw new VoltError(Code.PermissionDenied, `only its owner may take over what is in ${quote(top.name)}`);
+      throw permissionDenied(`only its owner may take over what is in ${quote(top.name)}`);
     // What also lies elsewhere may only have been linked in. Taking that from its place is for the node's owner.
     const above = tree.ancestors(tx, top);
     const isOnlyHere = (record: ResourceRecord): boolean =>
@@ -85,7 +71,7 @@ export function reclaimRoute({ store, tree, rules, shares, policy, identities, a
     for (const { id, owner } of taken)
       for (const rule of await collect(rules.ofResource(tx, id))) if (rule.issuerId === owner) rules.delete(tx, rule);
     if (!caller.isOwner && taken.some((record) => isDenied(tx, caller, record)))
-      throw new VoltError(Code.PermissionDenied, `you are denied a part of ${quote(top.name)}; ask the node's owner`);
+      throw permissionDenied(`you are denied a part of ${quote(top.name)}; ask the node's owner`);
     // A link from elsewhere would go on passing that folder's rights down.
     for (const record of taken)
       await tree.update(tx, record, { owner: top.owner, parents: record.parents.filter((id) => inside.has(id)) });

@@ -4,24 +4,16 @@ import { overLimit } from "../../base/limits.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Change, TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import type { Policy } from "../auth/policy/policy.js";
-import type { Store } from "../store/store.js";
+import type { Core } from "../core.js";
 import type { Transaction } from "../store/transaction.js";
 import { type DeletionParts, deleteResource } from "./deletion.js";
-import type { ResourceEditor } from "./editor.js";
 import { Placement, type PlacementParts } from "./placement.js";
 import { type ReclaimParts, reclaimRoute } from "./reclaim.js";
 import type { ResourceRecord } from "./record.js";
-import type { Tree } from "./tree.js";
 import { refuseUnsupportedOptions } from "./unsupported-options.js";
 
 /** The core that every feature on top of resources is handed. */
-export interface ResourceParts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly editor: ResourceEditor;
-}
+export type ResourceParts = Pick<Core, "store" | "tree" | "policy" | "editor">;
 
 /** The calls that read one resource, or change the tree. */
 export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionParts & ReclaimParts): Route[] {

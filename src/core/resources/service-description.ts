@@ -1,5 +1,5 @@
 import { fromJson, type JsonObject, toJson } from "@bufbuild/protobuf";
-import { Code, invalid, VoltError } from "../../base/errors.js";
+import { invalid, permissionDenied } from "../../base/errors.js";
 import {
   DiscoveryMode,
   type ServiceDescription,
@@ -24,15 +24,12 @@ export function serviceRecord(
   const before = stored && descriptionOf(stored);
   const hostClientId = given.hostClientId || before?.hostClientId || caller.principal;
   if (![caller.principal, before?.hostClientId].includes(hostClientId) && !caller.isOwner) {
-    throw new VoltError(Code.PermissionDenied, `${field}.host_client_id must be your own DID`);
+    throw permissionDenied(`${field}.host_client_id must be your own DID`);
   }
   // Publishing a resource, or choosing who answers for it, is sharing it.
   const republished = !before || before.hostClientId !== hostClientId || before.discoverable !== given.discoverable;
   if (republished && (resource.owner !== caller.principal || caller.scopes) && !caller.isOwner) {
-    throw new VoltError(
-      Code.PermissionDenied,
-      `only its owner may give a resource a ${field}, or change its host or its discovery mode`,
-    );
+    throw permissionDenied(`only its owner may give a resource a ${field}, or change its host or its discovery mode`);
   }
   const hostType =
     given.hostType || before?.hostType || (given.hostAddress ? ServiceHostType.SERVER : ServiceHostType.RELAYED);

@@ -1,4 +1,4 @@
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, notFound, quote, VoltError } from "../../base/errors.js";
 import { canonicalTerm } from "../../base/kinds.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { comparable } from "../../base/names.js";
@@ -77,7 +77,7 @@ export class Tree {
   resolve(reader: Reader, reference: string, field: string): ResourceRecord {
     if (reference === "") throw invalid(field, "is required");
     const record = this.find(reader, reference);
-    if (!record) throw new VoltError(Code.NotFound, `${field}: there is no resource ${quote(reference)}`);
+    if (!record) throw notFound(`${field}: there is no resource ${quote(reference)}`);
     return record;
   }
 

@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { ChainedBatch } from "classic-level";
-import { Code, hasCode, messageOf, systemCode, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, messageOf, systemCode, unavailable } from "../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
 import { CommitMarker } from "./commit-marker.js";
 import { Level } from "./level.js";
@@ -22,13 +22,13 @@ const clockStepMs = 20;
 export function requireFormat(directory: string, stored: number, latest: number): void {
   if (stored <= latest) return;
   const versions = `has format ${stored}, and this voltmesh reads format ${latest}`;
-  throw new VoltError(Code.FailedPrecondition, `${directory} ${versions}; upgrade voltmesh`);
+  throw failedPrecondition(`${directory} ${versions}; upgrade voltmesh`);
 }
 
 /** Closing LevelDB, which a reopening does too, ends the scans that are under way. */
 export function failScan(error: unknown): never {
   if (!/^LEVEL_\w+_NOT_OPEN$/.test(systemCode(error) ?? "")) throw error;
-  throw new VoltError(Code.Unavailable, "the node's store was closed during the read; try again shortly");
+  throw unavailable("the node's store was closed during the read; try again shortly");
 }
 
 function liveTableBytes(level: BinaryLevel | undefined): number | undefined {
@@ -81,7 +81,7 @@ export class Database {
         const why = messageOf(error.cause ?? error);
         throw why.startsWith("Corruption")
           ? damage(directory, why)
-          : new VoltError(Code.FailedPrecondition, `cannot open ${directory}: ${why}`);
+          : failedPrecondition(`cannot open ${directory}: ${why}`);
       });
       // Or a loss of power could keep the commit marker, and lose the manifest that has the writes which it counts.
       await syncDirectory(directory);

@@ -1,7 +1,7 @@
 import { mkdtemp, rm, stat, symlink } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import { Code, systemCode, VoltError } from "../../base/errors.js";
+import { failedPrecondition, systemCode, type VoltError } from "../../base/errors.js";
 import { makeDirectory } from "../../base/fs/disk.js";
 import { Level } from "./level.js";
 
@@ -9,7 +9,7 @@ import { Level } from "./level.js";
 const claimed = new Set<string>();
 
 export function inUse(directory: string): VoltError {
-  return new VoltError(Code.FailedPrecondition, `another node is using ${directory}; stop it, or use another folder`);
+  return failedPrecondition(`another node is using ${directory}; stop it, or use another folder`);
 }
 
 export function isLockError(error: unknown): boolean {

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import type { Logger } from "pino";
 import { SerialQueue } from "../../base/async/serial-queue.js";
-import { Code, hasCode, toVoltError, VoltError } from "../../base/errors.js";
+import { Code, hasCode, toVoltError, unavailable } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { Clock, type ClockState } from "./clock.js";
 import { Database, failScan, requireFormat } from "./database.js";
@@ -25,7 +25,7 @@ const clockStates = jsonTable<ClockState>("meta");
 const maxWritersPerCommit = 512;
 const maxCommitAttempts = 4;
 const scanBatchSize = 256;
-const stopping = new VoltError(Code.Unavailable, "the node is stopping");
+const stopping = unavailable("the node is stopping");
 const absent = Symbol("absent");
 
 /** One LevelDB. Transactions run one at a time, and those that arrive together share one synced batch. */
@@ -278,8 +278,7 @@ export class Store implements Reader {
   }
 
   #requireOpen(): void {
-    if (this.database.level.status !== "open")
-      throw new VoltError(Code.Unavailable, "the node's store is closed; try again shortly");
+    if (this.database.level.status !== "open") throw unavailable("the node's store is closed; try again shortly");
   }
 }
 

@@ -1,13 +1,13 @@
 import { randomInt } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { onAbort } from "../../base/async/abort.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { failedPrecondition, unavailable } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { natsDown } from "../../core/cluster/bus.js";
 import type { PoolMembers } from "../../core/cluster/members.js";
 import type { ConnectedClient, ConnectedClients } from "../../core/connections/connections.js";
 
-const draining = new VoltError(Code.Unavailable, "this member of the pool is being drained; attach to another");
+const draining = unavailable("this member of the pool is being drained; attach to another");
 /** A drain disconnects this many nodes in each step, so that they do not all reach the other members at once. */
 const nodesPerStep = 50;
 const stepMs = 100;
@@ -42,7 +42,7 @@ export class MemberDrain {
   async drain(graceMs: number): Promise<number> {
     if (!this.members.areKnown) throw natsDown;
     if (this.members.others.every((member) => member.draining))
-      throw new VoltError(Code.FailedPrecondition, "no other member could take this one's nodes; start one first");
+      throw failedPrecondition("no other member could take this one's nodes; start one first");
     const count = this.#attached.size;
     const untilMs = performance.now() + graceMs;
     await this.members.drain();

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { onAbort } from "../../base/async/abort.js";
 import { deriveDid } from "../../base/crypto/did.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, permissionDenied, quote, unavailable, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { lruOptions } from "../../base/lru-options.js";
 import { Networks } from "../../base/networks.js";
@@ -19,7 +19,7 @@ type Parts = Pick<
   "nodeId" | "store" | "identities" | "connections" | "authenticator" | "parameters" | "limits" | "log"
 >;
 
-export const siteNotAttached = new VoltError(Code.Unavailable, "the site's node is not attached to this relay");
+export const siteNotAttached = unavailable("the site's node is not attached to this relay");
 export const duplicateNodeMessage =
   "another connection is attached with this node's key; is a copy of the node running?";
 
@@ -59,10 +59,7 @@ export class Hub implements InvokeRouter {
     const nextId = path.connection.hello.relayId;
     const targetDid = nextId === targetId ? first.targetDid : first.targetDid.toSpliced(first.hopIndex, 0, nextId);
     if (new Set(targetDid).size < targetDid.length || targetDid.indexOf(nodeId) >= first.hopIndex)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        "the path to the target passes one node twice; the relays form a loop",
-      );
+      throw failedPrecondition("the path to the target passes one node twice; the relays form a loop");
     // The first relay is not in the list, and neither the target nor a service's host is a relay.
     if (targetDid.length - (first.targetServiceId ? 1 : 0) > limits.maxRelayHops)
       throw overLimit("the target is behind too many relays", limits, "maxRelayHops");
@@ -85,9 +82,9 @@ export class Hub implements InvokeRouter {
       if (!call.caller && !this.admits(call.credentials))
         throw new VoltError(Code.Unauthenticated, "this node relays only for those who have a session on it");
       if (!this.parts.parameters.current.hasRelay)
-        throw new VoltError(Code.FailedPrecondition, "the node that was dialled is not a relay; start it with --relay");
+        throw failedPrecondition("the node that was dialled is not a relay; start it with --relay");
       if (call.credentials.onward?.allowed === false)
-        throw new VoltError(Code.PermissionDenied, "a relay on the way passes on no callers from there (onward=false)");
+        throw permissionDenied("a relay on the way passes on no callers from there (onward=false)");
       this.#checkNetwork(call.credentials);
     };
     check();
@@ -106,11 +103,7 @@ export class Hub implements InvokeRouter {
     // With no address, nothing shows that the caller is not in a denied network.
     const rule =
       !address || isIn(relayDeny) ? "relay_deny" : relayAllow.length > 0 && !isIn(relayAllow) && "relay_allow";
-    if (rule)
-      throw new VoltError(
-        Code.PermissionDenied,
-        `this relay does not serve ${address || "a caller with no address"} (${rule})`,
-      );
+    if (rule) throw permissionDenied(`this relay does not serve ${address || "a caller with no address"} (${rule})`);
   }
 
   #attach(connection: ConnectedClient): void {
@@ -118,12 +111,11 @@ export class Hub implements InvokeRouter {
     const { relayId: id, relayName, standby, trial } = connection.hello;
     if (!id) return;
     this.#hold(connection.call);
-    if (id !== this.#provenId(connection))
-      throw new VoltError(Code.PermissionDenied, `hello.relay_id: ${quote(id)} is not your own DID`);
+    if (id !== this.#provenId(connection)) throw permissionDenied(`hello.relay_id: ${quote(id)} is not your own DID`);
     // An open relay would take a revoked node back as an unauthenticated one.
     const requireNotRevoked = (): void => {
       if (this.parts.identities.isNodeRevoked(this.parts.store, id))
-        throw new VoltError(Code.PermissionDenied, "this node has been revoked on the relay; ask the relay's owner");
+        throw permissionDenied("this node has been revoked on the relay; ask the relay's owner");
     };
     requireNotRevoked();
     connection.call.hold(requireNotRevoked);

@@ -2,7 +2,7 @@ import { X509Certificate } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { LRUCache } from "lru-cache";
 import { fingerprintOf, publicKeyPem } from "../../base/crypto/keys.js";
-import { Code, toVoltError, VoltError } from "../../base/errors.js";
+import { failedPrecondition, toVoltError } from "../../base/errors.js";
 import { lruOptions } from "../../base/lru-options.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
 import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
@@ -77,8 +77,7 @@ export class NodeListing {
   route(): Route {
     return unary(RelayAPI.method.getVoltEndpoint, { access: "session" }, async ({ filter }) => {
       const { parameters, caPem, address, elsewhere } = this.parts;
-      if (!parameters.current.hasRelay)
-        throw new VoltError(Code.FailedPrecondition, "this node is not a relay; start it with --relay");
+      if (!parameters.current.hasRelay) throw failedPrecondition("this node is not a relay; start it with --relay");
       const targetId = (filter.case === "voltId" && filter.value) || undefined;
       const found = this.#mergeWithLocal(await elsewhere?.(targetId), targetId).filter(
         (node) =>

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import type { Duplex } from "node:stream";
 import type { Message } from "@bufbuild/protobuf";
 import { onAbort, within } from "../../base/async/abort.js";
-import { Code, callerGone, toVoltError, VoltError } from "../../base/errors.js";
+import { callerGone, notFound, toVoltError, unavailable } from "../../base/errors.js";
 import type { ForwardedCall } from "../../core/cluster/call-forwarder.js";
 import type { Pipe } from "../../core/cluster/pipe.js";
 import type { Pool } from "../../core/cluster/pool.js";
@@ -22,8 +22,8 @@ export interface SiteRequest {
   readonly visitorAddress: string;
 }
 
-const notHere = new VoltError(Code.NotFound, "that member does not hold the node");
-const listTimedOut = new VoltError(Code.Unavailable, "a member of the pool did not list its nodes in time; try again");
+const notHere = notFound("that member does not hold the node");
+const listTimedOut = unavailable("a member of the pool did not list its nodes in time; try again");
 
 /** The nodes that a pool's other members hold: tunnels to them, their sites, and the list of them. */
 export class PoolHub {

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { within } from "../../base/async/abort.js";
-import { Code, hasCode, peerError, VoltError } from "../../base/errors.js";
+import { Code, hasCode, peerError, unavailable } from "../../base/errors.js";
 import type { RelayClient } from "../../client/relay-client.js";
 import type { ConnectAcknowledge, ConnectHelloSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { messagesOf } from "../../rpc/exchange.js";
@@ -14,7 +14,7 @@ import type { KnownMembers } from "./members.js";
 import type { UplinkSettings, UplinkTarget } from "./settings.js";
 import { type ConnectStream, Tunnels } from "./tunnels.js";
 
-const pingTimedOut = new VoltError(Code.Unavailable, "the relay stopped answering");
+const pingTimedOut = unavailable("the relay stopped answering");
 
 /** A Connect stream that the relay has acknowledged. */
 export interface Accepted {
@@ -47,7 +47,7 @@ export function sayHello(
     stream.post({ payload: { case: "hello", value: { ...hello, ...extra } } });
     const answer = (await within(pingTimeoutMs, () => stream.cancel(pingTimedOut), stream.read()))?.payload;
     if (answer?.case === "acknowledge") return { stream, acknowledge: answer.value, introduced };
-    throw new VoltError(Code.Unavailable, "the relay did not acknowledge the hello");
+    throw unavailable("the relay did not acknowledge the hello");
   });
 }
 

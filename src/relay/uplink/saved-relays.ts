@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { collect } from "../../base/async/collect.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
-import { Code, invalid, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { checkName } from "../../base/names.js";
@@ -87,7 +87,7 @@ export class SavedRelays {
   async #remove(relayId: string, force: boolean, caller: Caller): Promise<Record<string, never>> {
     const { store, tree, audit } = this.parts;
     const settings = this.uplinks.get(relayId)?.settings;
-    if (!settings) throw new VoltError(Code.NotFound, `relay_id: the node has no relay ${quote(relayId)}`);
+    if (!settings) throw notFound(`relay_id: the node has no relay ${quote(relayId)}`);
     if (!force) await this.#requireReachable(relayId, undefined, caller);
     await store.write(async (tx) => {
       const record = settings.resourceId && tree.get(tx, settings.resourceId);
@@ -128,8 +128,7 @@ export class SavedRelays {
       (uplink) => uplink.attachment && offersNodeApi(uplink.settings) && stays(uplink.settings),
     );
     if (this.uplinks.isReachable() && !another)
-      throw new VoltError(
-        Code.FailedPrecondition,
+      throw failedPrecondition(
         `${quote(before.name)} is the last relay that works; \`voltmesh relay rm\` can remove it`,
       );
     tx.delete(saved, before.id);

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { within } from "../../base/async/abort.js";
-import { Code, hasCode, messageOf, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, hasCode, messageOf, type VoltError } from "../../base/errors.js";
 import { addressesOf } from "../../client/config.js";
 import { RelayClient } from "../../client/relay-client.js";
 import { sayTrialHello } from "./attachment.js";
@@ -122,8 +122,5 @@ function needsNewLink(before: UplinkSettings, after: UplinkSettings): boolean {
 
 export function wouldCutOff(why: string): VoltError {
   const advice = "fix that, or use --force";
-  return new VoltError(
-    Code.FailedPrecondition,
-    `the change was rolled back, since it would cut the node off (${why}); ${advice}`,
-  );
+  return failedPrecondition(`the change was rolled back, since it would cut the node off (${why}); ${advice}`);
 }

@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import type { Duplex } from "node:stream";
 import { publicKeyDer } from "../../base/crypto/keys.js";
-import { Code, VoltError } from "../../base/errors.js";
+import { permissionDenied, type VoltError } from "../../base/errors.js";
 import type { InvokeResponse } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { ClientStream } from "../exchange.js";
 import { socketOver } from "../stream-socket.js";
@@ -35,10 +35,7 @@ export async function openTunnel(invoke: InvokeStream, target: TunnelPeer): Prom
     invoke.post({ token: target.token(publicKeyDer(tunnelKey).toString("base64")), targetDid: [target.id] });
     const { keyExchange: offer, standby = false } = (await invoke.read()) ?? {};
     if (!offer || !isOfferedBy(offer, target.publicKey)) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        `what answered through the relay does not hold the key of ${target.id}`,
-      );
+      throw permissionDenied(`what answered through the relay does not hold the key of ${target.id}`);
     }
     const cipher = (): TunnelCipher => new TunnelCipher(tunnelKey, offer.encryptionKey);
     return { invoke, offersTls: offersTls(offer), standby, cipher };

@@ -1,5 +1,5 @@
 import { onAbort, within } from "../../base/async/abort.js";
-import { Code, toVoltError, VoltError } from "../../base/errors.js";
+import { toVoltError, unavailable } from "../../base/errors.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../exchange.js";
 import { methodPath } from "../route.js";
@@ -11,7 +11,7 @@ import { authTimeout, noVoltTunnels, type TunnelOrigin, type TunnelTarget } from
 import { serveTlsTunnel, socketOn } from "./tls-target.js";
 import { serveVoltTunnel } from "./volt-target.js";
 
-const siteBroke = new VoltError(Code.Unavailable, "the connection to the site's server broke");
+const siteBroke = unavailable("the connection to the site's server broke");
 
 /** Answers one tunnel of either kind or for a site, or passes it on. `tls` is what its first token asks for. Never rejects. */
 export async function serveTunnel(

@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import type { Duplex } from "node:stream";
-import { Code, VoltError } from "../../base/errors.js";
+import { failedPrecondition, type VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { Dispatcher } from "../dispatcher.js";
 import type { TunnelledConnection } from "../exchange.js";
@@ -31,8 +31,7 @@ export interface TunnelOrigin {
   isStandby(): boolean;
 }
 
-export const noVoltTunnels = new VoltError(
-  Code.FailedPrecondition,
+export const noVoltTunnels = failedPrecondition(
   "this node takes only TLS tunnels (disable_volt_tunnels); call it with voltmesh's client, or through `voltmesh proxy`",
 );
 

@@ -1,5 +1,5 @@
 import type { DescMethod, MessageInitShape } from "@bufbuild/protobuf";
-import { Code, peerError, VoltError } from "../../base/errors.js";
+import { peerError, unavailable, type VoltError } from "../../base/errors.js";
 import { MethodType, RemoteRequestSchema, RemoteResponseSchema } from "../../gen/tdx/volt_api/volt/v1/remote_pb.js";
 import { decode, encode } from "../codec.js";
 import type { ClientStream } from "../exchange.js";
@@ -34,7 +34,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
     while (!this.#finished) {
       const frame = await this.invoke.read();
       // Only the encrypted end counts, so that a relay cannot pass off part of an answer as all of it.
-      if (!frame) throw new VoltError(Code.Unavailable, "the relay ended the call before the node did");
+      if (!frame) throw unavailable("the relay ended the call before the node did");
       if (frame.responsePayload.case !== "payload") continue;
       const { payload } = this.cipher.decrypt(frame.iv, frame.responsePayload.value, (bytes) =>
         decode(RemoteRequestSchema, bytes),

@@ -2,7 +2,7 @@ import { type FileHandle, open, readdir, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { pino } from "pino";
 import { contentPath } from "../../apis/files/content/content-files.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { failedPrecondition, quote } from "../../base/errors.js";
 import { makeDirectory, replaceFile, syncDirectory } from "../../base/fs/disk.js";
 import { defaultLimits } from "../../base/limits.js";
 import { requireFormat } from "../../core/store/database.js";
@@ -20,7 +20,7 @@ export async function restoreFolder(dataDir: string, backup: AsyncIterable<Uint8
   await makeDataFolder(dataDir);
   // Also before the lock, which must not be put in a folder that is someone else's.
   await requireVacant(dataDir);
-  const busy = new VoltError(Code.FailedPrecondition, `another restore into ${quote(dataDir)} is running`);
+  const busy = failedPrecondition(`another restore into ${quote(dataDir)} is running`);
   return withLock(join(dataDir, lockName), busy, async () => {
     await requireVacant(dataDir);
     return fill(dataDir, backup);
@@ -31,7 +31,7 @@ async function requireVacant(dataDir: string): Promise<void> {
   // The root of a new file system has the first.
   const present = (await readdir(dataDir)).filter((name) => name !== "lost+found" && name !== lockName);
   if (present.length > 0 && !present.includes(restoreMarker))
-    throw new VoltError(Code.FailedPrecondition, `${quote(dataDir)} is not empty; restore into a new folder`);
+    throw failedPrecondition(`${quote(dataDir)} is not empty; restore into a new folder`);
 }
 
 async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise<BackupContents> {

@@ -1,7 +1,7 @@
 import { open } from "node:fs/promises";
 import type { ContentFiles } from "../../apis/files/content/content-files.js";
 import { encryptedMark, referenceCounts } from "../../apis/files/content/records.js";
-import { Code, systemCode, VoltError } from "../../base/errors.js";
+import { failedPrecondition, permissionDenied, systemCode } from "../../base/errors.js";
 import type { Core } from "../../core/core.js";
 import type { Scrubber } from "../../core/store/scrubber.js";
 import { everything } from "../../core/store/table.js";
@@ -34,14 +34,10 @@ export function backupRoute({ store, audit, nodeId, now, log }: Core, { keyFile,
 
   return serverStream(AdminAPI.method.backUp, { access: "session" }, async (_request, call) => {
     // It holds the node's key, so no privilege can stand for being the owner.
-    if (!call.caller.isOwner) throw new VoltError(Code.PermissionDenied, "only the node's owner may back it up");
-    if (store.sharing)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        "a pool's data is in JetStream; back that up, and the pool's key file",
-      );
+    if (!call.caller.isOwner) throw permissionDenied("only the node's owner may back it up");
+    if (store.sharing) throw failedPrecondition("a pool's data is in JetStream; back that up, and the pool's key file");
     if (call.credentials.tunnelled)
-      throw new VoltError(Code.FailedPrecondition, "a backup is not sent through a Volt tunnel; use `voltmesh backup`");
+      throw failedPrecondition("a backup is not sent through a Volt tunnel; use `voltmesh backup`");
     // A full disk is a reason for a backup, and must not prevent one.
     await audit.note("privileged", call.caller, "BackUp").catch((error: unknown) => {
       log.warn({ err: error, sessionId: call.caller.sessionId }, "a backup is taken, and could not be audited");

@@ -42,7 +42,7 @@ export class GrpcExchange implements Exchange {
     };
     call.start({
       onReceiveMetadata: () => {},
-      onReceiveMessage: (message: Buffer) => this.#inbox.push(message, message.length),
+      onReceiveMessage: (message: Buffer) => this.onMessage(message),
       onReceiveHalfClose: () => void this.#confirmEnd(),
       // It is called at the end of every call.
       onCancel: () => this.#hasEnded || this.abort(callerGone),
@@ -57,6 +57,10 @@ export class GrpcExchange implements Exchange {
 
   get congested(): boolean {
     return this.#unsent.exhausted;
+  }
+
+  onMessage(message: Buffer): void {
+    this.#inbox.push(message, message.length);
   }
 
   abort(reason: VoltError): void {

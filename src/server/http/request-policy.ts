@@ -3,7 +3,7 @@ import { isIP } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { splitAddress } from "../../base/address.js";
 import { tokenMetadataKey } from "../../base/crypto/token.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { permissionDenied, quote } from "../../base/errors.js";
 import { isLoopback, type Networks, plainAddress } from "../../base/networks.js";
 import type { Credentials } from "../../rpc/exchange.js";
 
@@ -70,23 +70,20 @@ export class RequestInfo {
   requireOwnHost(): void {
     if (this.namesTheNode) return;
     const advice = "its owner can start it with --advertise, or set http_address_override";
-    throw new VoltError(Code.PermissionDenied, `this node does not go by the name ${quote(this.host)}; ${advice}`);
+    throw permissionDenied(`this node does not go by the name ${quote(this.host)}; ${advice}`);
   }
 
   requireAllowedOrigin(): void {
     if (this.hasAllowedOrigin) return;
     const origin = quote(this.request.headers.origin ?? "");
-    throw new VoltError(
-      Code.PermissionDenied,
-      `pages from ${origin} may not call this node; its owner can add that to http_origins`,
-    );
+    throw permissionDenied(`pages from ${origin} may not call this node; its owner can add that to http_origins`);
   }
 
   /** `what` is something that an eavesdropper could use. */
   requireSecure(what: string): void {
     if (this.isSecure) return;
     const advice = "start the node with --http-cert and --http-key, or with --http-behind-proxy if a proxy ends TLS";
-    throw new VoltError(Code.PermissionDenied, `${what} is refused over plain HTTP from another machine; ${advice}`);
+    throw permissionDenied(`${what} is refused over plain HTTP from another machine; ${advice}`);
   }
 
   /** The token in `volt-token` or `Authorization`, if there is one. */

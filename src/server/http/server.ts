@@ -5,7 +5,7 @@ import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import type { WebSocketServer } from "ws";
 import { joinAddress } from "../../base/address.js";
-import { Code, callerGone, invalid, messageOf, toVoltError, VoltError } from "../../base/errors.js";
+import { callerGone, invalid, messageOf, notFound, toVoltError, type VoltError } from "../../base/errors.js";
 import { isLoopback } from "../../base/networks.js";
 import type { Core } from "../../core/core.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
@@ -51,7 +51,7 @@ export interface HttpParts extends Pick<Core, "limits" | "log"> {
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
 }
 
-const noSuchPage = new VoltError(Code.NotFound, "there is no such page");
+const noSuchPage = notFound("there is no such page");
 
 /** Some clients offer HTTP/2 with each request. They are served without it, and so is an offer that has a body. */
 function declinesUpgrade({ headers }: IncomingMessage): boolean {
@@ -171,7 +171,7 @@ export class HttpServer {
     info.requireOwnHost();
     info.requireAllowedOrigin();
     // The official client's WebAssembly build leaves the path out.
-    if (!/^\/+(api)?(\?|$)/.test(request.url ?? "")) throw new VoltError(Code.NotFound, "the WebSocket is at /api");
+    if (!/^\/+(api)?(\?|$)/.test(request.url ?? "")) throw notFound("the WebSocket is at /api");
     const [{ WebSocketServer }, { TunnelSocket }] = await Promise.all([import("ws"), import("./socket.js")]);
     this.#sockets ??= new WebSocketServer({ noServer: true, maxPayload: limits.maxAnonymousRequestBytes });
     this.#sockets.handleUpgrade(request, socket, head, (opened) => new TunnelSocket(opened, info, target, incoming));

@@ -1,6 +1,6 @@
 import { create } from "@bufbuild/protobuf";
 import type { WebSocket } from "ws";
-import { Code, callerGone, toVoltError, VoltError } from "../../base/errors.js";
+import { callerGone, toVoltError, unavailable } from "../../base/errors.js";
 import { envelopeBytes, overLimit } from "../../base/limits.js";
 import { type InvokeRequest, InvokeRequestSchema, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
@@ -196,4 +196,4 @@ export class TunnelSocket {
   }
 }
 
-const lost = new VoltError(Code.Unavailable, "the tunnel ended before its call did");
+const lost = unavailable("the tunnel ended before its call did");

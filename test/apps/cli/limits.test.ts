@@ -29,7 +29,7 @@ test("past the usual limits it names the node's, and it stops reading endless in
     ["wire", "pub", wire],
   ])
     await owner.fails(command, "the most that a command reads", Buffer.alloc(65 * MiB, "x"));
-  await owner.fails(["serve", "--limit", "handshakeMs=5min"], "a number and ms, s, m");
+  await owner.fails(["serve", "--limit", "handshakeMs=5 moons"], "A length of time is written like");
   await owner.fails(["serve", "--via", ""], "--via is empty");
   writeFileSync(join(owner.cwd, "file"), "");
   await owner.fails(["restore", "file", "--data", "file"], "cannot be made a folder");

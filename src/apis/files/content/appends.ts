@@ -4,7 +4,7 @@ import { LRUCache } from "lru-cache";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
-import { Code, hasCode, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, unavailable, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Core } from "../../../core/core.js";
 import type { Content, ResourceRecord } from "../../../core/resources/record.js";
@@ -128,7 +128,7 @@ export class Appends {
           throw new VoltError(Code.Aborted, "the file was replaced while you appended to it");
         // The copy would keep all of the growing file on disk, and be charged for only its beginning.
         if (record.content?.hash && record.content.file === name && tx.get(referenceCounts, name) !== 1)
-          throw new VoltError(Code.Unavailable, "the file was copied as you began to append to it; try again");
+          throw unavailable("the file was copied as you began to append to it; try again");
         contents.requireEncryptedIfOn(file);
         tx.put(appendFiles, name, { size: content.size, tail });
         await tree.update(tx, record, { ...caller.amend(tx, record), content });

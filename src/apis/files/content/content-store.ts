@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
-import { Code, systemCode, VoltError } from "../../../base/errors.js";
+import { Code, systemCode, unavailable, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
@@ -40,7 +40,7 @@ export class ContentStore {
   /** Refuses a plain file once encryption is on. */
   requireEncryptedIfOn({ encrypted }: StoredFile): void {
     if (this.encrypts && !encrypted)
-      throw new VoltError(Code.Unavailable, "encrypt_file_store was turned on during the upload; send it again");
+      throw unavailable("encrypt_file_store was turned on during the upload; send it again");
   }
 
   /** Refuses to let a file grow into the volume's reserve. */

@@ -2,7 +2,7 @@ import type { BigIntStats } from "node:fs";
 import { readlink, realpath, rm } from "node:fs/promises";
 import { dirname, isAbsolute, relative, sep } from "node:path";
 import { getSystemErrorMap } from "node:util";
-import { Code, quote, systemCode, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, permissionDenied, quote, systemCode, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { OpenFolder, privateData } from "./open-folder.js";
 import { type PrivateData, statOf } from "./private-data.js";
@@ -28,7 +28,7 @@ export interface ResolvedPath {
 
 /** The same limit as Linux's. */
 const maxLinksFollowed = 40;
-const leadsOut = new VoltError(Code.PermissionDenied, "file_path leads out of the folder, through a symbolic link");
+const leadsOut = permissionDenied("file_path leads out of the folder, through a symbolic link");
 
 /** All access to the node's disk. It opens nothing outside the linked folder, and none of the node's own data. */
 export class DiskAccess {
@@ -73,8 +73,7 @@ export class DiskAccess {
           open.push(await folder.enter(name));
           names.push(name);
         } else if (stats?.isSymbolicLink() && followsLinks) {
-          if (++links > maxLinksFollowed)
-            throw new VoltError(Code.FailedPrecondition, "file_path leads into a loop of symbolic links");
+          if (++links > maxLinksFollowed) throw failedPrecondition("file_path leads into a loop of symbolic links");
           const target = await readlink(folder.at(name));
           while (isAbsolute(target) && names.length > 0) await goUp();
           const inside = isAbsolute(target) ? await belowRoot(open[0] as OpenFolder, target) : target;

@@ -2,7 +2,15 @@ import { type BigIntStats, lstatSync, renameSync } from "node:fs";
 import { constants, type FileHandle, rename, rmdir, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
 import type { KeyedMutex } from "../../../base/async/keyed-mutex.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  invalid,
+  notFound,
+  permissionDenied,
+  quote,
+  VoltError,
+} from "../../../base/errors.js";
 import { saveStat, setStat } from "../../../base/fs/disk.js";
 import { brokenNameRule } from "../../../base/fs/file-names.js";
 import type { Limits } from "../../../base/limits.js";
@@ -74,8 +82,7 @@ export class DiskLocation implements FileLocation {
   async *list(options: ListOptions): AsyncIterable<FileEntry> {
     const resolved = await this.#resolve();
     try {
-      if (!this.#existing(resolved).isDirectory())
-        throw new VoltError(Code.FailedPrecondition, `${quote(this.path)} is not a folder`);
+      if (!this.#existing(resolved).isDirectory()) throw failedPrecondition(`${quote(this.path)} is not a folder`);
       const depthLeft = this.parts.limits.maxDiskDepth - resolved.names.length;
       yield* entriesOnDisk(resolved.folder, this.path, options, depthLeft, this.call.signal);
     } catch (error) {
@@ -158,7 +165,7 @@ export class DiskLocation implements FileLocation {
   async save(change: EntryChange): Promise<FileEntry> {
     if (change.linkTarget !== undefined) {
       const why = "programs on the node's machine would follow it";
-      throw new VoltError(Code.PermissionDenied, `no symbolic link is made in a folder on the node's disk: ${why}`);
+      throw permissionDenied(`no symbolic link is made in a folder on the node's disk: ${why}`);
     }
     const stats = await this.#at(async (resolved) => {
       const apply = async ({ handle }: { handle: FileHandle }, path: string): Promise<BigIntStats> => {
@@ -258,11 +265,8 @@ export class DiskLocation implements FileLocation {
     if (rest.length === 0) throw notAFile(this.path || ".");
     if (!stats) return undefined;
     if (stats.isSymbolicLink())
-      throw new VoltError(
-        Code.PermissionDenied,
-        `${quote(rest[0] as string)} is a symbolic link, which a mirror does not follow`,
-      );
-    if (rest.length > 1) throw new VoltError(Code.FailedPrecondition, `${quote(rest[0] as string)} is not a folder`);
+      throw permissionDenied(`${quote(rest[0] as string)} is a symbolic link, which a mirror does not follow`);
+    if (rest.length > 1) throw failedPrecondition(`${quote(rest[0] as string)} is not a folder`);
     if (!stats.isFile()) throw notAFile(this.path);
     if (!this.#mayReplace) throw taken(this.path);
     return stats;
@@ -275,7 +279,7 @@ export class DiskLocation implements FileLocation {
   }
 
   #missing(): VoltError {
-    return new VoltError(Code.NotFound, `there is no ${quote(this.path)} in that folder`);
+    return notFound(`there is no ${quote(this.path)} in that folder`);
   }
 
   #entry(stats: BigIntStats): FileEntry {

@@ -1,4 +1,4 @@
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, quote, type VoltError } from "../../../base/errors.js";
 import { type Change, difference } from "../../../core/resources/tree.js";
 import { jsonTable } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
@@ -58,7 +58,7 @@ export class FolderMirrors {
 
   #guard(tx: Transaction, { before, after, source }: Change): void {
     const refuse = (name: string, why: string): VoltError =>
-      new VoltError(Code.FailedPrecondition, `${quote(name)} is on the node's disk, so ${why}`);
+      failedPrecondition(`${quote(name)} is on the node's disk, so ${why}`);
     if (source?.disk || source?.mirrored) throw refuse(source.name, "CopyResource cannot copy it");
     if (!after) return;
     const parents = difference(before?.parents, after.parents);

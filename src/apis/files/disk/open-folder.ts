@@ -2,7 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { type BigIntStats, existsSync } from "node:fs";
 import { constants, type FileHandle, lstat, mkdir, open, readdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
-import { Code, quote, systemCode, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, permissionDenied, quote, systemCode, type VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import { isTemporaryName } from "../../../base/fs/file-names.js";
 
@@ -108,10 +108,10 @@ export class OpenFolder {
   }
 }
 
-export const privateData = new VoltError(Code.PermissionDenied, "the node's own data cannot be reached through a link");
+export const privateData = permissionDenied("the node's own data cannot be reached through a link");
 
 export function notAFile(name: string): VoltError {
-  return new VoltError(Code.FailedPrecondition, `${quote(name)} is not a file`);
+  return failedPrecondition(`${quote(name)} is not a file`);
 }
 
 export function isSameEntry(a: BigIntStats | undefined, b: BigIntStats | undefined): boolean {

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import * as Y from "yjs";
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, quote, VoltError } from "../../../base/errors.js";
 import { type Changes, patchAt } from "../../../base/json/patches.js";
 import type { JsonPaths } from "../../../base/json/paths.js";
 import type { JsonSchemas } from "../../../base/json/schemas.js";
@@ -290,13 +290,10 @@ export class Replica {
     for (const [name, kind] of next.kinds) {
       const actual = hasContent(this.#doc.share.get(name)) && rootKind(this.#doc, name, new Map());
       if (actual && actual !== kind)
-        throw new VoltError(
-          Code.FailedPrecondition,
-          `the root ${quote(name)} has content of type ${actual}, not ${kind}`,
-        );
+        throw failedPrecondition(`the root ${quote(name)} has content of type ${actual}, not ${kind}`);
     }
     const violation = this.#findViolation(next, "the document already breaks that schema");
-    if (violation) throw new VoltError(Code.FailedPrecondition, violation.message);
+    if (violation) throw failedPrecondition(violation.message);
   }
 
   /** A root that is still empty is not held to its schema. */

@@ -1,5 +1,5 @@
 import { collect } from "../../../base/async/collect.js";
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, quote } from "../../../base/errors.js";
 import { ConnectionAttribute, holdsDocuments } from "../../../base/kinds.js";
 import { Supervisor } from "../../../core/jobs/supervisor.js";
 import { attributeMessage } from "../../../core/resources/attributes.js";
@@ -73,8 +73,7 @@ export class SynapseConnections {
   async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
     const { tree } = this.parts;
     const inside = after?.parents.find((id) => !before?.parents.includes(id) && tx.get(connectionRecords, id));
-    if (inside)
-      throw new VoltError(Code.FailedPrecondition, `${quote(inside)} is a synapse connection, which holds nothing`);
+    if (inside) throw failedPrecondition(`${quote(inside)} is a synapse connection, which holds nothing`);
     if (!before || after) return;
     if (tx.get(connectionRecords, before.id)) {
       tx.delete(connectionRecords, before.id);

@@ -1,6 +1,6 @@
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
-import { Code, invalid, quote, unsupported, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote, unsupported } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
 import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
@@ -50,8 +50,7 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
           const old = ofSynapse.find((each) =>
             named ? each.id === named : each.nodeId === nodeId && each.remoteSynapseId === remoteSynapseId,
           );
-          if (named && !old)
-            throw new VoltError(Code.NotFound, `resource.id: the synapse has no connection ${quote(named)}`);
+          if (named && !old) throw notFound(`resource.id: the synapse has no connection ${quote(named)}`);
           if (!old && all.length >= limits.maxSynapseConnections)
             throw overLimit("the node has too many synapse connections", limits, "maxSynapseConnections");
           const given = request.resource ?? create(ResourceSchema);
@@ -87,10 +86,7 @@ export function replicationRoutes(parts: SynapseParts, connections: SynapseConne
           const field = "synapse_connection_id";
           const resource = policy.require(tx, caller, Action.delete, synapseConnectionId, field);
           if (!tx.get(connectionRecords, resource.id))
-            throw new VoltError(
-              Code.FailedPrecondition,
-              `${field}: ${quote(synapseConnectionId)} is not a synapse connection`,
-            );
+            throw failedPrecondition(`${field}: ${quote(synapseConnectionId)} is not a synapse connection`);
           await tree.remove(tx, resource);
         });
         return {};

@@ -1,5 +1,5 @@
 import { ByteSemaphore } from "../../../base/async/byte-semaphore.js";
-import { Code, invalid, toVoltError, VoltError } from "../../../base/errors.js";
+import { invalid, toVoltError, unavailable } from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import type {
@@ -57,7 +57,7 @@ export class ReplicationSession {
         await this.#receive(message.step?.step);
         await this.#unsaved.ready();
       }
-      throw new VoltError(Code.Unavailable, "the other node ended the call");
+      throw unavailable("the other node ended the call");
     } catch (error) {
       this.#fail(error);
     }

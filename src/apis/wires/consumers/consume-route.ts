@@ -1,7 +1,7 @@
 import { Action } from "../../../base/actions.js";
 import { onAbort, untilAborted } from "../../../base/async/abort.js";
 import { Notifier } from "../../../base/async/notifier.js";
-import { Code, invalid, toVoltError, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, invalid, toVoltError, VoltError } from "../../../base/errors.js";
 import { type ConsumeRequest, type ConsumerOpening, MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { coalesced } from "../../../rpc/coalesced.js";
 import { bidiStream, type Route } from "../../../rpc/route.js";
@@ -77,10 +77,7 @@ class Credit {
 async function readLive(parts: WireParts, call: ConsumeCall, first: FirstRequest, wireId: string): Promise<void> {
   const { name, start } = first.open;
   if (name || (start?.place.case ?? "end") !== "end")
-    throw new VoltError(
-      Code.FailedPrecondition,
-      "the wire is not persistent, so it has no history and no named consumers",
-    );
+    throw failedPrecondition("the wire is not persistent, so it has no history and no named consumers");
   const subscription = new Subscription(parts, call, wireId);
   const credit = new Credit(call, first, () => subscription.stop());
   call.post({ opened: { wireId } });

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { Notifier } from "../../../base/async/notifier.js";
-import { Code, toVoltError, VoltError } from "../../../base/errors.js";
+import { Code, toVoltError, unavailable, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
@@ -141,7 +141,7 @@ export class Consumer {
     const stored = tx.get(consumerRecords, this.key);
     const writer = this.#id;
     if (stored?.writer !== writer && (!stored !== !this.base || stored?.writer !== this.base?.writer))
-      throw new VoltError(Code.Unavailable, "the consumer was changed through another member of the pool; try again");
+      throw unavailable("the consumer was changed through another member of the pool; try again");
     tx.put(consumerRecords, this.key, { ...this.record, writer });
     tx.afterCommit(() => {
       this.base = { writer };

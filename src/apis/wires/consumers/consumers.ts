@@ -2,7 +2,15 @@ import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
 import { collect } from "../../../base/async/collect.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import {
+  Code,
+  failedPrecondition,
+  invalid,
+  notFound,
+  permissionDenied,
+  quote,
+  VoltError,
+} from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import { keyOf, lastPart, type Reader } from "../../../core/store/table.js";
@@ -81,7 +89,7 @@ export class Consumers {
     const key = keyOf(log.logId, name);
     return this.parts.store.write((tx) => {
       const record = tx.get(consumerRecords, key);
-      if (!record) throw new VoltError(Code.NotFound, `the wire has no consumer ${quote(name)}`);
+      if (!record) throw notFound(`the wire has no consumer ${quote(name)}`);
       this.requireOwn(tx, caller, log, name, record);
       this.#open
         .get(key)
@@ -131,7 +139,7 @@ export class Consumers {
     )
       return;
     const advice = "choose another name, or get the right to write the wire";
-    throw new VoltError(Code.PermissionDenied, `the consumer ${quote(name)} is someone else's; ${advice}`);
+    throw permissionDenied(`the consumer ${quote(name)} is someone else's; ${advice}`);
   }
 
   async #checkRoom(tx: Transaction, { logId }: LogRef, { principal }: Caller): Promise<void> {
@@ -180,8 +188,5 @@ function requireRoomBeside(name: string, present: ConsumerMode, wanted: Consumer
   if (present === ConsumerMode.EXCLUSIVE)
     throw new VoltError(Code.AlreadyExists, `the consumer ${quote(name)} is exclusive, and is in use`);
   if (present !== wanted)
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `the consumer ${quote(name)} is in use as ${ConsumerMode[present]?.toLowerCase()}`,
-    );
+    throw failedPrecondition(`the consumer ${quote(name)} is in use as ${ConsumerMode[present]?.toLowerCase()}`);
 }

@@ -1,5 +1,5 @@
 import { Action } from "../../../base/actions.js";
-import { Code, VoltError } from "../../../base/errors.js";
+import { failedPrecondition } from "../../../base/errors.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { LogRef } from "../log/logs.js";
@@ -27,10 +27,7 @@ export function deadLetterLog(
   const wire = policy.require(reader, caller, Action.publish, reference, "dead_letter_wire");
   const { persistent, isJson } = settingsOf(wire);
   if (persistent && !isJson && wire.id !== sourceId) return logs.find(reader, wire.id);
-  throw new VoltError(
-    Code.FailedPrecondition,
-    "dead_letter_wire must be another persistent wire, with no format or schema",
-  );
+  throw failedPrecondition("dead_letter_wire must be another persistent wire, with no format or schema");
 }
 
 /** Messages, each given by its segment and its sequence number, as the dead-letter wire takes them. */

@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { Code, invalid, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, invalid, notFound, VoltError } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
 import { messageOverheadBytes } from "../../../base/limits.js";
 import type { Core } from "../../../core/core.js";
@@ -191,7 +191,7 @@ export class WireLogs {
       if (after) quotas.charge(tx, after.owner, spaceOf(state));
     }
     if (state && after && !isWire(after))
-      throw new VoltError(Code.FailedPrecondition, "resource.kind must keep volt:wire while the wire stores messages");
+      throw failedPrecondition("resource.kind must keep volt:wire while the wire stores messages");
     const { persistent = false, maxAgeMs = Number.POSITIVE_INFINITY } = after ? settingsOf(after) : {};
     if (persistent && !state)
       tx.put(logStates, wireId, { logId: randomUUID(), first: 1, next: 1, bytes: 0, firstMs: 0, lastMs: 0 });
@@ -210,7 +210,7 @@ export class WireLogs {
 /** The store's record of a log. On a pool that names the log, and counts nothing. */
 export function requireLog(reader: Reader, { wireId, logId }: LogRef): LogState {
   const state = reader.get(logStates, wireId);
-  if (state?.logId !== logId) throw new VoltError(Code.NotFound, "the wire has been deleted");
+  if (state?.logId !== logId) throw notFound("the wire has been deleted");
   return state;
 }
 

@@ -1,7 +1,7 @@
 import type { DescMethod, Message } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
 import { untilAborted } from "../../../base/async/abort.js";
-import { Code, callerGone, VoltError } from "../../../base/errors.js";
+import { callerGone, unavailable } from "../../../base/errors.js";
 import type { ForwardedCall } from "../../../core/cluster/call-forwarder.js";
 import type { Pool } from "../../../core/cluster/pool.js";
 import { type SubscribeWireRequest, WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
@@ -12,7 +12,7 @@ import type { WireParts } from "../parts.js";
 /** What the first request of a call can have that names its wire. */
 type First = Message & Partial<SubscribeWireRequest> & { wireId?: string; open?: { wire?: WireAddress } };
 
-const moved = new VoltError(Code.Unavailable, "the wire has moved to another member of the pool; try again");
+const moved = unavailable("the wire has moved to another member of the pool; try again");
 const publishing: readonly DescMethod[] = [WireAPI.method.publishWire, MessageAPI.method.produce];
 
 /**

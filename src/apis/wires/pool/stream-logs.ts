@@ -2,7 +2,7 @@ import { LRUCache } from "lru-cache";
 import { onAbort, untilAborted } from "../../../base/async/abort.js";
 import { collect } from "../../../base/async/collect.js";
 import { KeyedCounter } from "../../../base/async/keyed-counter.js";
-import { Code, VoltError } from "../../../base/errors.js";
+import { unavailable } from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
 import { Ledger } from "../../../core/cluster/ledger.js";
 import type { Pool } from "../../../core/cluster/pool.js";
@@ -89,7 +89,7 @@ export class StreamLogs extends WireLogs {
   override stateOf(reader: Reader, log: LogRef): LogState {
     const stored = requireLog(reader, log);
     if (this.#writing.has(reader)) return stored;
-    if (!this.isLoaded(log)) throw new VoltError(Code.Unavailable, "the wire has just been made persistent; try again");
+    if (!this.isLoaded(log)) throw unavailable("the wire has just been made persistent; try again");
     return this.#use(log).log.state;
   }
 

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, notFound, quote } from "../../../base/errors.js";
 import { childOf, type Json, pathOf } from "../../../base/json/values.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
@@ -49,10 +49,7 @@ export function addSchemaCommand(doc: Command): void {
           const roots = metadata?.roots ?? [];
           const old = roots.find((root) => root.name === name);
           if (!file && !flags.type && name !== undefined && !old)
-            throw new VoltError(
-              Code.NotFound,
-              `the document declares no root ${quote(name)}; to give it a schema, add the file`,
-            );
+            throw notFound(`the document declares no root ${quote(name)}; to give it a schema, add the file`);
 
           if (!file && !flags.type && !flags.delete) {
             const shown = (old ? [old] : roots).map(
@@ -60,7 +57,7 @@ export function addSchemaCommand(doc: Command): void {
                 `${JSON.stringify(name)}:{"type":${JSON.stringify(type)},"schema":${jsonSchema || "null"}}`,
             );
             await emitJsonText(`{${shown.join()}}`, json);
-            if (violation) throw new VoltError(Code.FailedPrecondition, `the document breaks its schema: ${violation}`);
+            if (violation) throw failedPrecondition(`the document breaks its schema: ${violation}`);
             return;
           }
           if (name === undefined) return void (await api.deleteSynapseDocumentMetadata(address));

@@ -1,6 +1,7 @@
 // How the commands on documents name a synapse, a document and a path in it.
+
 import type { Command } from "commander";
-import { Code, hasCode, quote, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, notFound, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { withClient } from "../session.js";
@@ -29,7 +30,7 @@ export function withSynapse(
 export async function requireDocument(client: VoltClient, synapseId: string, documentId: string): Promise<void> {
   const { state, localHash } = await client.service(SyncAPI).getSynapseDocumentState({ synapseId, documentId });
   if (state === SynapseDocumentState.ABSENT && !localHash)
-    throw new VoltError(Code.NotFound, `there is no document ${quote(documentId)}; \`voltmesh doc ls\` lists them`);
+    throw notFound(`there is no document ${quote(documentId)}; \`voltmesh doc ls\` lists them`);
 }
 
 export function jsonPathOf(text: string): string {

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { Code, hasCode, invalid, quote, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, invalid, notFound, quote } from "../../../base/errors.js";
 import { printable } from "../../../base/text.js";
 import type { PathChange } from "../../../client/documents.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
@@ -29,7 +29,7 @@ export function addValueCommands(doc: Command): void {
             .readPath({ synapseId, documentId, path, versionId: flags.at });
           if (matches.length === 0 || (path === "$" && matches[0]?.json === "{}")) {
             await requireDocument(client, synapseId, documentId);
-            if (matches.length === 0) throw new VoltError(Code.NotFound, `nothing matches ${quote(path)}`);
+            if (matches.length === 0) throw notFound(`nothing matches ${quote(path)}`);
           }
           for (const match of matches) {
             if (!flags.text || !match.json.startsWith('"')) await emitJsonText(match.json, json);

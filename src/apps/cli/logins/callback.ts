@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
-import { Code, systemCode, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, systemCode, VoltError } from "../../../base/errors.js";
 import { defaultLimits } from "../../../base/limits.js";
 import type { LoginProof } from "../../../client/lease.js";
 import type { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
@@ -18,10 +18,7 @@ export async function oidcProof(
 ): Promise<LoginProof> {
   const server = createServer();
   await once(server.listen(port, "127.0.0.1"), "listening").catch((error: unknown) => {
-    throw new VoltError(
-      Code.FailedPrecondition,
-      `cannot listen on port ${port} (${systemCode(error)}); choose another with --port`,
-    );
+    throw failedPrecondition(`cannot listen on port ${port} (${systemCode(error)}); choose another with --port`);
   });
   try {
     const redirectUri = `http://127.0.0.1:${(server.address() as AddressInfo).port}/callback`;

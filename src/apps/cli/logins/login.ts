@@ -3,7 +3,7 @@ import { rm } from "node:fs/promises";
 import { hostname } from "node:os";
 import { resolve } from "node:path";
 import { type Command, Option } from "commander";
-import { Code, hasCode, invalid, systemCode, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, systemCode, VoltError } from "../../../base/errors.js";
 import type { ClientConfig } from "../../../client/config.js";
 import type { LoginOptions } from "../../../client/login.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
@@ -92,7 +92,7 @@ async function logIn(node: string | undefined, flags: LoginFlags): Promise<void>
   };
   // Save first: if that failed after the login, a secret id would be spent on a session that is lost.
   await saveConfig({ path, config: existing ?? start }).catch((error: unknown) => {
-    throw new VoltError(Code.FailedPrecondition, `cannot write ${path}: ${systemCode(error)}`);
+    throw failedPrecondition(`cannot write ${path}: ${systemCode(error)}`);
   });
   const config = await byFlags(start, flags, login).catch(async (error: unknown) => {
     if (!existing && !start.volt.relay) await rm(path);

@@ -5,7 +5,7 @@ import { existsSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { constants, tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Command } from "commander";
-import { Code, invalid, quote, systemCode, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, quote, systemCode, VoltError } from "../../../base/errors.js";
 import { each } from "../arguments.js";
 import { withClient } from "../session.js";
 import { type Invocation, windowsCommand } from "./windows-command.js";
@@ -87,7 +87,7 @@ async function runWith(
     if (error instanceof VoltError) throw error;
     const why =
       systemCode(error) === "E2BIG" ? "a secret is too large for a variable; use --secret-file" : systemCode(error);
-    throw new VoltError(Code.FailedPrecondition, `cannot run ${quote(program)} (${why})`);
+    throw failedPrecondition(`cannot run ${quote(program)} (${why})`);
   } finally {
     if (folder) rmSync(folder, { recursive: true, force: true });
   }

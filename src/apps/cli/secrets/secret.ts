@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
 import type { Command } from "commander";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
@@ -92,10 +92,7 @@ export function addSecretCommands(program: Command): void {
         for (const path of paths) {
           const { id: resourceId, kind } = await client.resources.get(path);
           if (!hasKind(kind, Kind.secret))
-            throw new VoltError(
-              Code.FailedPrecondition,
-              `${quote(path)} is not a secret; \`voltmesh rm\` deletes anything`,
-            );
+            throw failedPrecondition(`${quote(path)} is not a secret; \`voltmesh rm\` deletes anything`);
           await client.service(VoltAPI).deleteResource({ resourceId });
           if (json) await emitJson({ deleted: resourceId });
         }

@@ -1,4 +1,4 @@
-import { Code, hasCode, invalid, quote, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { FileAddress } from "../../../client/files.js";
 import { type RetryOptions, withRetry } from "../../../client/retry-policy.js";
@@ -66,11 +66,7 @@ export class RemoteSide implements Side {
     let item = afresh ? itemOf(listed.path, await this.describe(listed.path)) : listed;
     const { path, size, tag } = item;
     if (item.kind !== "file") throw invalid(quote(this.nameOf(path)), "is no longer a file");
-    if (!tag)
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `${quote(this.nameOf(path))} has no content: no upload to it has finished`,
-      );
+    if (!tag) throw failedPrecondition(`${quote(this.nameOf(path))} has no content: no upload to it has finished`);
     const address = this.#addressOf(path);
     const hashed = async (): Promise<string> => {
       const file = afresh ? undefined : await this.describe(path, true);

@@ -1,5 +1,5 @@
 import pLimit from "p-limit";
-import { Code, hasCode, messageOf, quote, VoltError } from "../../../base/errors.js";
+import { Code, failedPrecondition, hasCode, messageOf, notFound, quote } from "../../../base/errors.js";
 import { withoutField } from "../reword.js";
 import { excluding, type Pair, planFor } from "./plan.js";
 import type { Progress } from "./progress.js";
@@ -58,7 +58,7 @@ export class Transfer {
     const listed = async (side: Side): Promise<Item[]> =>
       excluding(await side.list(), options.excludes ?? (() => false));
     const [sources, olds] = await Promise.all([listed(from), listed(to)]);
-    if (sources.length === 0) throw new VoltError(Code.NotFound, `there is no ${quote(from.nameOf(""))}`);
+    if (sources.length === 0) throw notFound(`there is no ${quote(from.nameOf(""))}`);
     const { clearFirst, pairs, deleteAfter, refused, skipped } = planFor(sources, olds, to, options.deletes ?? false);
     for (const { path, why } of refused) this.#fail(path, `${quote(from.nameOf(path))} ${why}`);
     for (const { path } of skipped) options.progress.tell(`Skipped ${quote(from.nameOf(path))}, which is not a file`);
@@ -190,7 +190,7 @@ export class Transfer {
   }
 
   #fail(path: string, message: string): void {
-    if (path === "") throw new VoltError(Code.FailedPrecondition, message);
+    if (path === "") throw failedPrecondition(message);
     this.#failed.add(path);
     this.outcome.failed++;
     this.options.progress.tell(`voltmesh: ${message}`);

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Command } from "commander";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
 import { hasKind, Kind, WireAttribute } from "../../../base/kinds.js";
 import type { StartPosition } from "../../../client/consumer.js";
 import {
@@ -63,7 +63,7 @@ export function addWireCommands(program: Command): void {
       withClient(command, async (client, json) => {
         const { id, kind } = await client.resources.get(path);
         const attribute = await attributesOf(flags);
-        if (!hasKind(kind, Kind.wire)) throw new VoltError(Code.FailedPrecondition, `${quote(path)} is not a wire`);
+        if (!hasKind(kind, Kind.wire)) throw failedPrecondition(`${quote(path)} is not a wire`);
         if (attribute.length === 0) throw invalid("a setting", "is required; --help lists them");
         const { resource } = await client.service(WireAPI).saveWire({ resource: { id, attribute } });
         await emitResource(resource as Resource, json);

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { create } from "@bufbuild/protobuf";
 import { type Command, Option } from "commander";
 import { asBuffer } from "../../../base/buffers.js";
-import { Code, invalid, messageOf, VoltError } from "../../../base/errors.js";
+import { invalid, messageOf, notFound, unavailable } from "../../../base/errors.js";
 import { defaultLimits, maxTimerMs } from "../../../base/limits.js";
 import { wildcardMatcher } from "../../../base/names.js";
 import { printable } from "../../../base/text.js";
@@ -128,14 +128,12 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
   }
   if (count && !dryRun) await (json ? emitJson({ count: totals.count }) : emit(`${totals.count}\n`));
   if (totals.failed > 0)
-    throw new VoltError(
-      Code.Unavailable,
+    throw unavailable(
       `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,
     );
   if (nodes.length === 0) tell("The relay lists no node.");
   // An expired right must not look like a search with no match.
-  else if (totals.wires === 0)
-    throw new VoltError(Code.NotFound, "no node has such a wire that stores messages and that you may read");
+  else if (totals.wires === 0) throw notFound("no node has such a wire that stores messages and that you may read");
 }
 
 function print(

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { Code, invalid, systemCode, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, invalid, systemCode, VoltError } from "../../../base/errors.js";
 import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { ConsumerOptions, StartPosition } from "../../../client/consumer.js";
@@ -94,10 +94,7 @@ async function read(client: VoltClient, path: string, options: ReadOptions, json
     .catch(notAWire(path))
     .catch((error: unknown) => {
       if (!(error instanceof VoltError) || !error.message.includes("not persistent")) throw error;
-      throw new VoltError(
-        Code.FailedPrecondition,
-        `${error.message}; --follow reads what comes, and \`wire set --persist\` keeps it`,
-      );
+      throw failedPrecondition(`${error.message}; --follow reads what comes, and \`wire set --persist\` keeps it`);
     });
 
   // Ctrl-C ends the loop cleanly, so that what was printed is acknowledged and the rest is released.

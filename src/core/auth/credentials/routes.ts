@@ -1,36 +1,26 @@
 import { createPublicKey, randomUUID } from "node:crypto";
 import { create, type JsonObject } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
-import type { DerivedKeys } from "../../../base/crypto/derived-keys.js";
 import { parsePublicKey } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, unsupported, VoltError } from "../../../base/errors.js";
+import { Code, invalid, permissionDenied, quote, unsupported, VoltError } from "../../../base/errors.js";
 import { requireExactIntegers } from "../../../base/json/numbers.js";
 import { isObject } from "../../../base/json/values.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
 import { type SaveCredentialRequest, SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import type { VerifiableCredential } from "../../../gen/tdx/volt_api/volt/v1/ssi_pb.js";
 import { SaveResourceRequestSchema } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
+import type { Core } from "../../core.js";
 import type { ResourceParts } from "../../resources/routes.js";
 import { jsonTable } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
-import type { Identities } from "../identity/identities.js";
-import type { SessionRecord, Sessions } from "../identity/sessions.js";
+import type { SessionRecord } from "../identity/sessions.js";
 import { canonical, requireSmallObject, signCredential } from "./formats.js";
 import { textsIn } from "./presentation.js";
-import type { CredentialVerifier } from "./verifier.js";
 
-interface Parts extends ResourceParts {
-  readonly identities: Identities;
-  readonly sessions: Sessions;
-  readonly verifier: CredentialVerifier;
-  readonly derivedKeys: DerivedKeys;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = ResourceParts &
+  Pick<Core, "identities" | "sessions" | "verifier" | "derivedKeys" | "audit" | "limits" | "now">;
 
 interface IssuedCredential {
   readonly json: string;
@@ -50,10 +40,7 @@ export function credentialRoutes(parts: Parts): Route[] {
   function requireIssuer(caller: Caller, issuer: string): void {
     if (issuer === tree.rootId) policy.requirePrivilege(store, caller, "volt:save-verifiable-credential");
     else if (issuer !== caller.identityId && !caller.isOwner) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        `verifiable_credential.issuer_id: only ${quote(issuer)} itself may do this`,
-      );
+      throw permissionDenied(`verifiable_credential.issuer_id: only ${quote(issuer)} itself may do this`);
     }
   }
 

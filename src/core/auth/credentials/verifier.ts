@@ -4,7 +4,7 @@ import type { JsonObject } from "@bufbuild/protobuf";
 import bs58 from "bs58";
 import type { DerivedKeys } from "../../../base/crypto/derived-keys.js";
 import { fingerprintOf, isSafeEd25519Key, publicKeyDer, publicKeyOf, sha256 } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { invalid, permissionDenied, quote } from "../../../base/errors.js";
 import { isObject } from "../../../base/json/values.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import type { Store } from "../../store/store.js";
@@ -85,7 +85,7 @@ export class CredentialVerifier {
       try {
         const { problem, ...credential } = await this.check(text, "a presented credential");
         const why = problem ?? (isAbout(credential.content, did, key) ? undefined : "its subject is not the caller");
-        if (why) throw new VoltError(Code.PermissionDenied, `a presented credential grants nothing: ${why}`);
+        if (why) throw permissionDenied(`a presented credential grants nothing: ${why}`);
         held.set(credential.digest, credential);
       } catch (error) {
         // Official clients present all that they ever stored, and a stale one must not keep them out.

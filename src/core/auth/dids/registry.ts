@@ -2,7 +2,7 @@ import type { KeyObject } from "node:crypto";
 import { mayClaimDid } from "../../../base/crypto/did.js";
 import { didDocument } from "../../../base/crypto/did-document.js";
 import { fingerprintOf, signText, verifyText } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { Code, invalid, permissionDenied, quote, VoltError } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
 import { PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Transaction } from "../../store/transaction.js";
@@ -51,7 +51,7 @@ export class DidRegistry {
     const signers = did === nodeId ? [] : isNew ? [keys[0]] : identities.keysOf(tx, did);
     const signer = signers.find((key) => verifyText(key, signed.json, signed.signature));
     if (!signer) {
-      throw new VoltError(Code.PermissionDenied, `${field} must be signed by a present key of ${quote(did)}`);
+      throw permissionDenied(`${field} must be signed by a present key of ${quote(did)}`);
     }
     // A signature says nothing of time, so anyone could roll a DID back to a key that it has given up.
     if (didLog.hasSeen(tx, signed.json))

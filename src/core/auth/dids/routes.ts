@@ -1,34 +1,16 @@
 import { collect } from "../../../base/async/collect.js";
 import { isVoltDid } from "../../../base/crypto/did.js";
-import { Code, invalid, quote, unsupported, VoltError } from "../../../base/errors.js";
-import type { Limits } from "../../../base/limits.js";
+import { Code, invalid, notFound, permissionDenied, quote, unsupported, VoltError } from "../../../base/errors.js";
 import { checkName } from "../../../base/names.js";
 import { type ResolveDIDRequest, SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
-import type { Parameters } from "../../parameters/parameters.js";
-import type { Tree } from "../../resources/tree.js";
-import type { Store } from "../../store/store.js";
-import type { Policy } from "../policy/policy.js";
+import type { Core } from "../../core.js";
 import { parseDocument } from "./document.js";
-import { type DidLog, type DidUpdate, updateMessage } from "./log.js";
-import type { DidRegistry } from "./registry.js";
+import { type DidUpdate, updateMessage } from "./log.js";
 
-export interface RegistryAccess {
-  readonly store: Store;
-  readonly policy: Policy;
-  readonly parameters: Parameters;
-}
+export type RegistryAccess = Pick<Core, "store" | "policy" | "parameters">;
 
-interface Parts extends RegistryAccess {
-  readonly tree: Tree;
-  readonly didLog: DidLog;
-  readonly registry: DidRegistry;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  /** Runs after each commit that may have taken access away. */
-  readonly changed: () => void;
-}
+type Parts = RegistryAccess & Pick<Core, "tree" | "didLog" | "registry" | "audit" | "limits" | "changed">;
 
 const defaultPageSize = 100;
 const maxPageSize = 1000;
@@ -36,7 +18,7 @@ const maxPageSize = 1000;
 /** The registry lists everyone who has joined, so it is not open to guests unless the owner says so. */
 export function requireRegistryAccess({ store, policy, parameters }: RegistryAccess, caller: Caller): void {
   if (parameters.current.enableDidRegistry || policy.hasPrivilege(store, caller, "volt:did-registry")) return;
-  throw new VoltError(Code.PermissionDenied, "this needs enable_did_registry, or volt:api-call for volt:did-registry");
+  throw permissionDenied("this needs enable_did_registry, or volt:api-call for volt:did-registry");
 }
 
 /** The node's own DID registry. */
@@ -75,10 +57,7 @@ export function didRoutes(parts: Parts): Route[] {
       if (!isVoltDid(request.did)) throw invalid("did", 'must be "did:volt:" and a UUID in lower case');
       const update = resolve(request);
       if (!update || update.operation === "delete") {
-        throw new VoltError(
-          Code.NotFound,
-          `did: this node has no such document for ${quote(request.did)}, and asks no other registry`,
-        );
+        throw notFound(`did: this node has no such document for ${quote(request.did)}, and asks no other registry`);
       }
       return {
         didDocument: update.json,
@@ -104,8 +83,7 @@ export function didRoutes(parts: Parts): Route[] {
         const update = await store.write((tx) => {
           if (create && didLog.isActive(tx, did))
             throw new VoltError(Code.AlreadyExists, `${did} has a document; leave create unset to update it`);
-          if (!create && !didLog.isActive(tx, did))
-            throw new VoltError(Code.NotFound, `${did} has no document; set create`);
+          if (!create && !didLog.isActive(tx, did)) throw notFound(`${did} has no document; set create`);
           audit.record(tx, "grant", caller, `registered a document for ${did}`);
           const signature = updateSignature || didUpdate.updateSignature;
           return registry.register(tx, { json, signature }, { field, did: didUpdate.did, description, origin });
@@ -163,7 +141,7 @@ export function didRoutes(parts: Parts): Route[] {
           }
           const last = didLog.last(tx, target.value);
           if (!last || (!force && last.operation === "delete"))
-            throw new VoltError(Code.NotFound, `did: there is no document for ${quote(target.value)}`);
+            throw notFound(`did: there is no document for ${quote(target.value)}`);
           if (force) await didLog.erase(tx, last.did);
           else didLog.delete(tx, last);
         });

@@ -1,7 +1,7 @@
 import { type KeyObject, randomUUID } from "node:crypto";
 import { fromJson } from "@bufbuild/protobuf";
 import { fingerprintOf, publicKeyPem } from "../../../base/crypto/keys.js";
-import { Code, hasCode, quote, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, permissionDenied, quote } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { AccessSchema, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Actor, Audit } from "../../audit/audit.js";
@@ -65,8 +65,7 @@ export class Admissions {
     if (given && given.fingerprint === draft.fingerprint && sessions.isLive(tx, given)) return given;
     const issuer = code && !code.usedBy ? this.#liveSession(tx, code.makerId) : undefined;
     if (application.exchangeToken && !issuer && state !== "live") {
-      throw new VoltError(
-        Code.PermissionDenied,
+      throw permissionDenied(
         "the invitation or exchange_token is unknown, used or expired; ask for a new one, or if you were revoked, for approval",
       );
     }
@@ -128,8 +127,7 @@ export class Admissions {
     const denied = isDenied(identities.aliasOfKey(tx, draft.identityId, draft.fingerprint));
     const live = this.#liveSession(tx, draft.id);
     if (live) return live;
-    if (denied || (await sessions.isKeyRevoked(tx, draft.fingerprint)))
-      throw new VoltError(Code.PermissionDenied, "this key was revoked");
+    if (denied || (await sessions.isKeyRevoked(tx, draft.fingerprint))) throw permissionDenied("this key was revoked");
     if (!sessions.get(tx, draft.id)) await this.#requireSessionSlot(tx, draft);
     // The parent is live and this one is not, so it cannot be among the parent's own ancestors.
     return this.approve(

@@ -1,14 +1,11 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import { deriveDid, mayClaimDid } from "../../../base/crypto/did.js";
 import { fingerprintOf, parsePublicKey, verifyText } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
-import type { Limits } from "../../../base/limits.js";
+import { invalid, notFound, permissionDenied, quote } from "../../../base/errors.js";
 import type { AuthenticateRequest } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Store } from "../../store/store.js";
+import type { Core } from "../../core.js";
 import { parseDocument, type SignedDocument } from "../dids/document.js";
 import { isKey } from "./aliases.js";
-import type { Identities } from "./identities.js";
-import type { Sessions } from "./sessions.js";
 
 /** Whom an Authenticate request says it is from. The caller has yet to prove that it holds one of the keys. */
 export interface Applicant {
@@ -18,12 +15,7 @@ export interface Applicant {
   readonly document?: SignedDocument;
 }
 
-interface Parts {
-  readonly store: Store;
-  readonly identities: Identities;
-  readonly sessions: Sessions;
-  readonly limits: Limits;
-}
+type Parts = Pick<Core, "store" | "identities" | "sessions" | "limits">;
 
 /** Reads any of the four forms of Authenticate. */
 export async function applicantOf(
@@ -41,10 +33,7 @@ export async function applicantOf(
     case "did": {
       const own = identities.aliasesOf(store, value).filter(isKey);
       if (own.length === 0)
-        throw new VoltError(
-          Code.NotFound,
-          `did: this node does not know ${quote(value)}; send did_document or did_public_key`,
-        );
+        throw notFound(`did: this node does not know ${quote(value)}; send did_document or did_public_key`);
       // A session from a one-time token is on a key that is not the DID's, and renews its certificate too.
       const pems = new Set([...own, ...(await sessions.of(store, value))].map(({ publicKeyPem }) => publicKeyPem));
       return { did: value, keys: [...pems].map((pem) => createPublicKey(pem)) };
@@ -56,7 +45,7 @@ export async function applicantOf(
       if (!verifyText(key, value, signature))
         throw invalid("did_document_signature", "must be the document's signature by its first key");
       if (!mayClaimDid(key, did) && !identities.aliasOfKey(store, did, fingerprintOf(key))) {
-        throw new VoltError(Code.PermissionDenied, `${quote(did)} belongs to another key`);
+        throw permissionDenied(`${quote(did)} belongs to another key`);
       }
       return { did, keys: [key], document: { json: value, signature } };
     }

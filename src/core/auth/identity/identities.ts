@@ -1,7 +1,7 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
 import { deriveDid, isDerivedDid } from "../../../base/crypto/did.js";
 import { fingerprintOf } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { invalid, permissionDenied, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -93,7 +93,7 @@ export class Identities {
   async pin(tx: Transaction, did: string, key: KeyObject): Promise<void> {
     if (!this.knows(tx, did)) await this.setAliases(tx, did, [keyAlias(key, did)]);
     else if (!this.aliasOfKey(tx, did, fingerprintOf(key)))
-      throw new VoltError(Code.PermissionDenied, `${quote(did)} belongs to another key`);
+      throw permissionDenied(`${quote(did)} belongs to another key`);
     if (!this.didOf(tx, fingerprintOf(key))) tx.put(identitiesByKey, fingerprintOf(key), did);
   }
 

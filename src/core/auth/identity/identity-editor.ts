@@ -1,20 +1,16 @@
 import { createPublicKey, randomUUID } from "node:crypto";
 import { deriveDid, isDerivedDid, isVoltDid, mayClaimDid } from "../../../base/crypto/did.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { Code, invalid, notFound, permissionDenied, quote, VoltError } from "../../../base/errors.js";
 import { AliasType, hasKind, Kind } from "../../../base/kinds.js";
-import type { Limits } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import type { SaveIdentityRequest } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Identity, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Caller } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
-import type { ResourceEditor } from "../../resources/editor.js";
+import type { Core } from "../../core.js";
 import type { ResourceRecord } from "../../resources/record.js";
-import { difference, type Tree } from "../../resources/tree.js";
+import { difference } from "../../resources/tree.js";
 import type { Transaction } from "../../store/transaction.js";
 import { parseDocument } from "../dids/document.js";
-import type { DidRegistry } from "../dids/registry.js";
-import type { Policy } from "../policy/policy.js";
 import {
   type Alias,
   aliasMatcher,
@@ -26,19 +22,11 @@ import {
   plainAlias,
   sameAlias,
 } from "./aliases.js";
-import type { Identities } from "./identities.js";
-import type { Sessions } from "./sessions.js";
 
-export interface IdentityEditorParts {
-  readonly tree: Tree;
-  readonly identities: Identities;
-  readonly sessions: Sessions;
-  readonly registry: DidRegistry;
-  readonly editor: ResourceEditor;
-  readonly policy: Policy;
-  readonly audit: Audit;
-  readonly limits: Limits;
-}
+export type IdentityEditorParts = Pick<
+  Core,
+  "tree" | "identities" | "sessions" | "registry" | "editor" | "policy" | "audit" | "limits"
+>;
 
 const privilege = "volt:save-identity";
 
@@ -54,9 +42,9 @@ export class IdentityEditor {
     const existing = create ? undefined : identities.find(tx, identity.resource.id);
     if (existing?.id !== caller.identityId) policy.requirePrivilege(tx, caller, privilege);
     if (!create && !existing)
-      throw new VoltError(Code.NotFound, `identity.resource.id: there is no identity ${quote(identity.resource.id)}`);
+      throw notFound(`identity.resource.id: there is no identity ${quote(identity.resource.id)}`);
     if (existing?.id === identities.ownerId && !caller.isOwner)
-      throw new VoltError(Code.PermissionDenied, "only the node's owner may change its identity");
+      throw permissionDenied("only the node's owner may change its identity");
 
     const given = identity.alias.map((alias) => parseAlias(alias, caller.principal, limits));
     const parent = request.createInParentId;
@@ -121,7 +109,7 @@ export class IdentityEditor {
       if (!wanted.id && !wanted.alias && !wanted.publicKey)
         throw invalid("delete_alias", "needs an id, an alias or a public_key");
       const matches = aliasMatcher(wanted, "delete_alias", false);
-      if (!stored.some(matches)) throw new VoltError(Code.NotFound, "delete_alias: the identity has no such alias");
+      if (!stored.some(matches)) throw notFound("delete_alias: the identity has no such alias");
       aliases = aliases.filter((alias) => !matches(alias));
     }
     for (const alias of given.map((each) => (isGroup(each) ? this.#membership(tx, did, each) : each))) {
@@ -146,7 +134,7 @@ export class IdentityEditor {
     const { identities } = this.parts;
     const group = identities.find(tx, alias.text);
     if (!group || !hasKind(group.kinds, Kind.group))
-      throw new VoltError(Code.NotFound, `identity.alias: there is no group ${quote(alias.text)}`);
+      throw notFound(`identity.alias: there is no group ${quote(alias.text)}`);
     if (group.id === did || identities.groupsOf(tx, group.id).includes(did))
       throw invalid("identity.alias", "would put a group inside itself");
     return { ...alias, text: group.id };
@@ -157,8 +145,7 @@ export class IdentityEditor {
     const { added, removed } = difference(before.filter(isKey), after.filter(isKey));
     const session = this.parts.sessions.get(tx, caller.sessionId);
     if (added.length + removed.length === 0 || (session && this.parts.sessions.isPermanent(tx, session))) return;
-    throw new VoltError(
-      Code.PermissionDenied,
+    throw permissionDenied(
       "only a session that has no end, and is on one of the identity's own keys, may change its keys",
     );
   }
@@ -180,7 +167,7 @@ function isImposed(alias: Alias): boolean {
 function requireOwnChange(before: readonly Alias[], after: readonly Alias[]): void {
   const keeps = before.filter(isImposed).every((alias) => after.includes(alias));
   if (keeps && after.filter(isGroup).every((alias) => before.includes(alias))) return;
-  throw new VoltError(Code.PermissionDenied, `changing your groups, or a key that was denied, needs ${privilege}`);
+  throw permissionDenied(`changing your groups, or a key that was denied, needs ${privilege}`);
 }
 
 function summaryOf(before: readonly Alias[], after: readonly Alias[]): string {

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { invalid, notFound, permissionDenied, quote } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { IdentitySchema } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -38,9 +38,8 @@ export function identityRoutes(parts: IdentityEditorParts & { readonly store: St
         store,
         lookup.case === "fingerprint" ? (identities.didOf(store, lookup.value) ?? "") : lookup.value,
       );
-      if (!resource) throw new VoltError(Code.NotFound, `there is no identity for ${quote(lookup.value)}`);
-      if (!maySee(caller, resource))
-        throw new VoltError(Code.PermissionDenied, `you lack ${Action.read} on that identity`);
+      if (!resource) throw notFound(`there is no identity for ${quote(lookup.value)}`);
+      if (!maySee(caller, resource)) throw permissionDenied(`you lack ${Action.read} on that identity`);
       return { identity: messageOf(resource) };
     }),
 

@@ -1,46 +1,38 @@
 import type { KeyObject } from "node:crypto";
 import { toJson } from "@bufbuild/protobuf";
 import { RateLimiter } from "../../../base/async/rate-limiter.js";
-import { type Authority, isHostName } from "../../../base/crypto/authority.js";
+import { isHostName } from "../../../base/crypto/authority.js";
 import { answersChallenge } from "../../../base/crypto/challenge.js";
-import { Code, invalid, unsupported, VoltError } from "../../../base/errors.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { failedPrecondition, invalid, unsupported } from "../../../base/errors.js";
+import { overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import { networkOf } from "../../../base/networks.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AccessSchema, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../../../gen/voltmesh/v1/admin_api_pb.js";
 import { type Route, unary } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
-import type { Parameters } from "../../parameters/parameters.js";
-import type { Store } from "../../store/store.js";
+import type { Core } from "../../core.js";
 import { textsIn } from "../credentials/presentation.js";
-import type { CredentialVerifier } from "../credentials/verifier.js";
-import type { Policy } from "../policy/policy.js";
-import type { Shares } from "../policy/shares.js";
-import type { Admissions } from "./admissions.js";
 import { applicantOf } from "./applicant.js";
-import type { Authenticator } from "./authenticator.js";
-import type { Identities } from "./identities.js";
-import type { OneTimeCodes } from "./one-time-codes.js";
-import type { SessionRecord, Sessions } from "./sessions.js";
+import type { SessionRecord } from "./sessions.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly identities: Identities;
-  readonly sessions: Sessions;
-  readonly admissions: Admissions;
-  readonly authenticator: Authenticator;
-  readonly authority: Authority;
-  readonly verifier: CredentialVerifier;
-  readonly codes: OneTimeCodes;
-  readonly policy: Policy;
-  readonly shares: Shares;
-  readonly parameters: Parameters;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  | "store"
+  | "identities"
+  | "sessions"
+  | "admissions"
+  | "authenticator"
+  | "authority"
+  | "verifier"
+  | "codes"
+  | "policy"
+  | "shares"
+  | "parameters"
+  | "audit"
+  | "limits"
+  | "now"
+>;
 
 /** How clients find the node. */
 export interface NodeAddresses {
@@ -138,8 +130,7 @@ export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {
     }),
 
     unary(VoltAPI.method.getOneTimeToken, { access: "session" }, ({ ttl, context }, { caller }) => {
-      if (!caller.identityId)
-        throw new VoltError(Code.FailedPrecondition, "a session with no DID has no identity to pass on");
+      if (!caller.identityId) throw failedPrecondition("a session with no DID has no identity to pass on");
       if (context) checkName("context", context, limits);
       return store.write(async (tx) => {
         audit.record(tx, "grant", caller, "made a one-time token for its identity");

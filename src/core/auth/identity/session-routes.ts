@@ -1,36 +1,21 @@
 import { createPublicKey } from "node:crypto";
 import { sha256 } from "../../../base/crypto/keys.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { invalid, notFound, permissionDenied, quote } from "../../../base/errors.js";
 import { AliasType } from "../../../base/kinds.js";
-import type { Limits } from "../../../base/limits.js";
 import { checkName, wildcardMatcher } from "../../../base/names.js";
 import { type GetSessionsRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Session } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
-import type { Tree } from "../../resources/tree.js";
-import type { Store } from "../../store/store.js";
+import type { Core } from "../../core.js";
 import type { Transaction } from "../../store/transaction.js";
 import { textsInPresentation } from "../credentials/presentation.js";
-import type { CredentialVerifier } from "../credentials/verifier.js";
-import type { Policy } from "../policy/policy.js";
-import type { Admissions } from "./admissions.js";
-import type { Identities } from "./identities.js";
 import { sessionMessage, statusOfState } from "./session-message.js";
-import { principalOf, type SessionRecord, type SessionState, type Sessions } from "./sessions.js";
+import { principalOf, type SessionRecord, type SessionState } from "./sessions.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly sessions: Sessions;
-  readonly identities: Identities;
-  readonly admissions: Admissions;
-  readonly verifier: CredentialVerifier;
-  readonly policy: Policy;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  "store" | "tree" | "sessions" | "identities" | "admissions" | "verifier" | "policy" | "audit" | "limits" | "now"
+>;
 
 const states = Object.keys(statusOfState) as SessionState[];
 
@@ -57,9 +42,9 @@ export function sessionRoutes(parts: Parts): Route[] {
     const before = sessions.get(tx, given.id);
     const own = before && principalOf(before) === caller.principal;
     if (!own) policy.requirePrivilege(tx, caller, "volt:save-session");
-    if (!before) throw new VoltError(Code.NotFound, `session.id: there is no session ${quote(given.id)}`);
+    if (!before) throw notFound(`session.id: there is no session ${quote(given.id)}`);
     if (before.identityId === identities.ownerId && !caller.isOwner)
-      throw new VoltError(Code.PermissionDenied, "only the node's owner may change its sessions");
+      throw permissionDenied("only the node's owner may change its sessions");
     const shown = sessionMessage(tx, parts, before);
     for (const [field, key] of [
       ["identity_did", "identityDid"],

@@ -1,31 +1,18 @@
 import { createPublicKey, randomUUID, sign, verify } from "node:crypto";
 import { Action } from "../../../base/actions.js";
-import type { DerivedKeys } from "../../../base/crypto/derived-keys.js";
 import { publicKeyOf, publicKeyPem } from "../../../base/crypto/keys.js";
 import { signToken } from "../../../base/crypto/token.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
-import type { Limits } from "../../../base/limits.js";
+import { invalid, notFound, quote } from "../../../base/errors.js";
 import { checkName } from "../../../base/names.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Route, unary } from "../../../rpc/route.js";
-import type { Audit } from "../../audit/audit.js";
-import type { Tree } from "../../resources/tree.js";
-import type { Store } from "../../store/store.js";
-import type { Policy } from "../policy/policy.js";
-import type { Identities } from "./identities.js";
-import type { SessionRecord, Sessions } from "./sessions.js";
+import type { Core } from "../../core.js";
+import type { SessionRecord } from "./sessions.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly identities: Identities;
-  readonly sessions: Sessions;
-  readonly policy: Policy;
-  readonly derivedKeys: DerivedKeys;
-  readonly audit: Audit;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  "store" | "tree" | "identities" | "sessions" | "policy" | "derivedKeys" | "audit" | "limits" | "now"
+>;
 
 const defaultTokenSeconds = 60;
 
@@ -44,7 +31,7 @@ export function signingRoutes({
   function signerOf(reference: string): string {
     if (reference === tree.rootId) return reference;
     const identity = identities.find(store, reference);
-    if (!identity) throw new VoltError(Code.NotFound, `identity_did: there is no identity ${quote(reference)}`);
+    if (!identity) throw notFound(`identity_did: there is no identity ${quote(reference)}`);
     return identity.id;
   }
 

@@ -1,22 +1,14 @@
 import { ruleCovers } from "../../../base/actions.js";
 import { collect } from "../../../base/async/collect.js";
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { permissionDenied, quote, type VoltError } from "../../../base/errors.js";
 import type { Caller } from "../../../rpc/route.js";
+import type { Core } from "../../core.js";
 import type { ResourceRecord } from "../../resources/record.js";
-import { difference, type Tree } from "../../resources/tree.js";
+import { difference } from "../../resources/tree.js";
 import type { Transaction } from "../../store/transaction.js";
-import type { Identities } from "../identity/identities.js";
-import type { CustomPolicy } from "./custom-policy.js";
-import type { Policy } from "./policy.js";
-import type { Rule, Rules } from "./rules.js";
+import type { Rule } from "./rules.js";
 
-export interface AncestryParts {
-  readonly tree: Tree;
-  readonly rules: Rules;
-  readonly policy: Policy;
-  readonly customPolicy: CustomPolicy;
-  readonly identities: Identities;
-}
+export type AncestryParts = Pick<Core, "tree" | "rules" | "policy" | "customPolicy" | "identities">;
 
 /**
  * Rights are inherited from ancestors, so new parents are a way of sharing. This refuses the change unless the caller could
@@ -34,7 +26,7 @@ export async function requireNoGain(
   const present = [...tree.ancestors(tx, record).keys()];
   const { added, removed } = difference(present, tree.ancestors(tx, { ...record, parents }).keys());
   const refuse = (why: string): VoltError =>
-    new VoltError(Code.PermissionDenied, `${quote(record.name)} cannot change its place: ${why}; ask its owner`);
+    permissionDenied(`${quote(record.name)} cannot change its place: ${why}; ask its owner`);
   const inherited = async (ids: readonly string[], decision: Rule["decision"]): Promise<Rule[]> =>
     (await Promise.all(ids.map((id) => collect(rules.ofResource(tx, id)))))
       .flat()

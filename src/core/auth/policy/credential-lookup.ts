@@ -1,6 +1,6 @@
 import type { JSONPathQuery, JSONValue } from "json-p3";
 import { LRUCache } from "lru-cache";
-import { Code, invalid, messageOf, VoltError } from "../../../base/errors.js";
+import { invalid, messageOf, permissionDenied } from "../../../base/errors.js";
 import { requireExactIntegers } from "../../../base/json/numbers.js";
 import { linearPaths, quotedTexts } from "../../../base/json/paths.js";
 import type { HeldCredential } from "../credentials/held-credential.js";
@@ -19,10 +19,7 @@ export class CredentialLookups {
     this.#queriesOf(lookup);
     for (const path of pathsIn(lookup)) requireExactIntegers(path, field);
     if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quotedTexts, "")))) {
-      throw new VoltError(
-        Code.PermissionDenied,
-        `${field}: match and search need the node's owner, or volt:api-call for volt:save-access`,
-      );
+      throw permissionDenied(`${field}: match and search need the node's owner, or volt:api-call for volt:save-access`);
     }
     return lookup;
   }

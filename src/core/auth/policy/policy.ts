@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { Action, readsShownBy, ruleCovers } from "../../../base/actions.js";
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { permissionDenied, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import type { Privilege } from "../../../base/privileges.js";
 import type { Call, Caller } from "../../../rpc/route.js";
@@ -107,7 +107,7 @@ export class Policy {
           ? "your token was not made for that"
           : "ask its owner to share it";
     const what = `${quote(reference)}${detail?.documentId ? ` for the document ${quote(detail.documentId)}` : ""}`;
-    throw new VoltError(Code.PermissionDenied, `${field}: you lack ${action} on ${what}; ${advice}`);
+    throw permissionDenied(`${field}: you lack ${action} on ${what}; ${advice}`);
   }
 
   /** As `require`, and the call ends if the right or the resource goes. */
@@ -124,7 +124,7 @@ export class Policy {
 
   requirePrivilege(reader: Reader, caller: Caller, privilege: Privilege): void {
     if (this.hasPrivilege(reader, caller, privilege)) return;
-    throw new VoltError(Code.PermissionDenied, `this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
+    throw permissionDenied(`this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
   }
 
   /** Whether the rules let the holder of these credentials join. */

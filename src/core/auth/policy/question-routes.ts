@@ -1,32 +1,19 @@
 import { isIP } from "node:net";
 import { Action, parseAction } from "../../../base/actions.js";
-import type { Authority } from "../../../base/crypto/authority.js";
 import { parseToken } from "../../../base/crypto/token.js";
-import { Code, hasCode, invalid, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, invalid, permissionDenied } from "../../../base/errors.js";
 import { type CanAccessResourceRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../../../gen/voltmesh/v1/admin_api_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
-import type { Tree } from "../../resources/tree.js";
-import type { Store } from "../../store/store.js";
-import type { Authenticator } from "../identity/authenticator.js";
-import type { Identities } from "../identity/identities.js";
-import type { Sessions } from "../identity/sessions.js";
+import type { Core } from "../../core.js";
 import { detailOf } from "./extra.js";
-import { describe, type Policy } from "./policy.js";
-import type { Shares } from "./shares.js";
+import { describe } from "./policy.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly shares: Shares;
-  readonly sessions: Sessions;
-  readonly identities: Identities;
-  readonly authenticator: Authenticator;
-  readonly authority: Authority;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  "store" | "tree" | "policy" | "shares" | "sessions" | "identities" | "authenticator" | "authority" | "now"
+>;
 
 const latestTimeMs = Date.UTC(9999, 0);
 
@@ -118,8 +105,7 @@ export function questionRoutes({
       const person = request.subject ? await personNamed(request.subject) : caller;
       const seesAll = person.principal === caller.principal || policy.hasPrivilege(store, caller, "volt:get-access");
       if (!seesAll && resource.owner !== caller.principal) {
-        throw new VoltError(
-          Code.PermissionDenied,
+        throw permissionDenied(
           "asking about someone else needs to own the resource, or volt:api-call for volt:get-access",
         );
       }

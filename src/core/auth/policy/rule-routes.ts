@@ -3,33 +3,22 @@ import { create, toJson } from "@bufbuild/protobuf";
 import { Action, parseAction } from "../../../base/actions.js";
 import { collect } from "../../../base/async/collect.js";
 import { invalid } from "../../../base/errors.js";
-import { type Limits, overLimit } from "../../../base/limits.js";
+import { overLimit } from "../../../base/limits.js";
 import { type GetAccessRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AccessSchema, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
+import type { Core } from "../../core.js";
 import type { ResourceRecord } from "../../resources/record.js";
 import { search } from "../../resources/search.js";
 import { exactTerm } from "../../resources/terms.js";
-import type { Tree } from "../../resources/tree.js";
-import type { Store } from "../../store/store.js";
 import type { Transaction } from "../../store/transaction.js";
-import type { Identities } from "../identity/identities.js";
-import type { CustomPolicy } from "./custom-policy.js";
-import type { Policy } from "./policy.js";
-import type { Rule, Rules } from "./rules.js";
-import { decisionOf, policyDecisions, type Shares } from "./shares.js";
+import type { Rule } from "./rules.js";
+import { decisionOf, policyDecisions } from "./shares.js";
 
-interface Parts {
-  readonly store: Store;
-  readonly tree: Tree;
-  readonly policy: Policy;
-  readonly rules: Rules;
-  readonly shares: Shares;
-  readonly customPolicy: CustomPolicy;
-  readonly identities: Identities;
-  readonly limits: Limits;
-  readonly now: () => number;
-}
+type Parts = Pick<
+  Core,
+  "store" | "tree" | "policy" | "rules" | "shares" | "customPolicy" | "identities" | "limits" | "now"
+>;
 
 /** Rules, requests for them, and the custom policy. */
 export function ruleRoutes({

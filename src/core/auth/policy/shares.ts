@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action, parseAction } from "../../../base/actions.js";
-import { Code, invalid, quote, VoltError } from "../../../base/errors.js";
+import { invalid, notFound, permissionDenied, quote } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import type { Privilege } from "../../../base/privileges.js";
@@ -113,7 +113,7 @@ export class Shares {
   find(reader: Reader, id: string, field: string): Rule {
     if (!id) throw invalid(field, "is required");
     const rule = this.parts.rules.get(reader, id);
-    if (!rule) throw new VoltError(Code.NotFound, `${field}: there is no rule ${quote(id)}`);
+    if (!rule) throw notFound(`${field}: there is no rule ${quote(id)}`);
     return rule;
   }
 
@@ -126,14 +126,13 @@ export class Shares {
   ): void {
     const { tree, policy } = this.parts;
     if (caller.isOwner) return;
-    if (caller.scopes) throw new VoltError(Code.PermissionDenied, "a narrowed token cannot share, or change rules");
-    if (nodeActions.includes(action))
-      throw new VoltError(Code.PermissionDenied, `only the node's owner may grant or take ${action}`);
+    if (caller.scopes) throw permissionDenied("a narrowed token cannot share, or change rules");
+    if (nodeActions.includes(action)) throw permissionDenied(`only the node's owner may grant or take ${action}`);
     const resource = tree.resolve(reader, resourceId, "the rule's resource");
     // Through `permits`, so that a policy that keeps an owner from its resource also keeps it from sharing that.
     if (resource.owner === caller.principal && policy.permits(reader, caller, Action.write, resource)) return;
     if (action !== Action.sign && policy.hasPrivilege(reader, caller, privilege)) return;
-    throw new VoltError(Code.PermissionDenied, `only its owner may share ${quote(resourceId)}, or change its rules`);
+    throw permissionDenied(`only its owner may share ${quote(resourceId)}, or change its rules`);
   }
 
   /** A principal, from a DID, an "@alias", or the id of a session with no DID. */
@@ -141,7 +140,7 @@ export class Shares {
     const identity = this.parts.identities.find(reader, reference);
     if (identity) return identity.id;
     if (this.parts.sessions.get(reader, reference)?.identityId === "") return reference;
-    throw new VoltError(Code.NotFound, `${field}: ${quote(reference)} has not joined this node`);
+    throw notFound(`${field}: ${quote(reference)} has not joined this node`);
   }
 
   /** A rule as the API shows it. Asking for a right must not reveal the resource, so that takes `showResource`. */

@@ -1,7 +1,7 @@
 import { readFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
-import { Code, VoltError } from "../../../base/errors.js";
+import { notFound } from "../../../base/errors.js";
 import { allows, sendBody } from "../answers.js";
 import type { PageRequest } from "../server.js";
 
@@ -33,7 +33,7 @@ export async function serveConsole({ response, info, names }: PageRequest): Prom
   info.requireSecure("the console");
   if (names.length === 0) return void response.writeHead(308, { location: "console/" }).end();
   const [name, type] = files.get(names.join("/")) ?? [];
-  if (!name) throw new VoltError(Code.NotFound, "the console has no such file");
+  if (!name) throw notFound("the console has no such file");
   await sendBody(response, 200, await readFile(join(dirname(require.resolve("#console")), name)), {
     "content-type": `${type}; charset=utf-8`,
     "content-security-policy": policy,

@@ -1,8 +1,9 @@
 // Sends a file, with ranges and validators.
+
 import { createHash } from "node:crypto";
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import parseRange, { type Range } from "range-parser";
-import { Code, quote, VoltError } from "../../../base/errors.js";
+import { failedPrecondition, quote } from "../../../base/errors.js";
 import { type FileAddress, Files } from "../../../client/files.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -40,7 +41,7 @@ export async function sendFile(
   file: File,
   headers: OutgoingHttpHeaders,
 ): Promise<void> {
-  if (!isPlainFile(file)) throw new VoltError(Code.FailedPrecondition, `${quote(file.fileName)} is not a file`);
+  if (!isPlainFile(file)) throw failedPrecondition(`${quote(file.fileName)} is not a file`);
   const size = Number(file.size);
   // A file keeps its tag while it is appended to.
   const etag = `"${file.sha256 || createHash("sha256").update(`${file.tag} ${size}`).digest("base64url")}"`;

@@ -1,6 +1,6 @@
 import type { OutgoingHttpHeaders } from "node:http";
 import { create as disposition } from "content-disposition";
-import { Code, hasCode, invalid, unsupported, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, invalid, permissionDenied, unsupported, VoltError } from "../../../base/errors.js";
 import { type FileAddress, Files } from "../../../client/files.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
@@ -81,7 +81,7 @@ export async function serveLink(parts: WebParts, links: Links, context: PageRequ
   const client = new InProcessClient(parts, asSession(sessionId, { address: info.address, presentedMs: parts.now() }));
   await read(parts, context, client, address, true).catch((error: unknown) => {
     if (!hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.PermissionDenied)) throw error;
-    throw new VoltError(Code.PermissionDenied, "whoever made the link may no longer read this; ask for a new one");
+    throw permissionDenied("whoever made the link may no longer read this; ask for a new one");
   });
 }
 

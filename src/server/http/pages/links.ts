@@ -1,5 +1,5 @@
 import { createHmac, timingSafeEqual } from "node:crypto";
-import { Code, invalid, VoltError } from "../../../base/errors.js";
+import { invalid, permissionDenied } from "../../../base/errors.js";
 import type { FileAddress } from "../../../client/files.js";
 import type { Store } from "../../../core/store/store.js";
 import { WebAPI } from "../../../gen/voltmesh/v1/web_api_pb.js";
@@ -46,12 +46,12 @@ export class Links {
     const given = Buffer.from(signature);
     const wanted = Buffer.from(this.#sign(text));
     if (given.length !== wanted.length || !timingSafeEqual(given, wanted))
-      throw new VoltError(Code.PermissionDenied, "the link is not one of this node's, or is not whole");
+      throw permissionDenied("the link is not one of this node's, or is not whole");
     const [sessionId, resourceId, filePath, expiresMs, madeMs] = JSON.parse(
       Buffer.from(text, "base64url").toString(),
     ) as Grant;
     if (this.parts.store.clock.hasEnded(expiresMs, madeMs))
-      throw new VoltError(Code.PermissionDenied, "the link has expired; ask for a new one");
+      throw permissionDenied("the link has expired; ask for a new one");
     return { sessionId, address: { resourceId, filePath } };
   }
 

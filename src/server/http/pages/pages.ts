@@ -1,4 +1,4 @@
-import { Code, VoltError } from "../../../base/errors.js";
+import { notFound } from "../../../base/errors.js";
 import { RelayAPI } from "../../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 import { SsiAPI } from "../../../gen/tdx/volt_api/volt/v1/ssi_api_pb.js";
 import { allows, sendBody, sendJson } from "../answers.js";
@@ -25,13 +25,13 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     isOpen ? asOwner() : new InProcessClient(parts, info.credentials());
 
   async function discover({ response }: PageRequest): Promise<void> {
-    if (!parameters.current.discoverable) throw new VoltError(Code.NotFound, "there is no such page");
+    if (!parameters.current.discoverable) throw notFound("there is no such page");
     await sendJson(response, contact());
   }
 
   async function relay(context: PageRequest): Promise<void> {
     const { hasRelay, relayOpen } = parameters.current;
-    if (!hasRelay) throw new VoltError(Code.NotFound, "this node is not a relay");
+    if (!hasRelay) throw notFound("this node is not a relay");
     const { endpoint } = await clientFor(context, relayOpen).service(RelayAPI).getVoltEndpoint({});
     const { id, address, http_address, ca_pem } = contact();
     const clients = endpoint.map((node) => ({

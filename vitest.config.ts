@@ -8,10 +8,14 @@ const patience = { testTimeout: 60_000, hookTimeout: 60_000, expect: { poll: { t
 // A proxy of the machine's would be asked for the relays on loopback.
 const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_proxy: "", NO_PROXY: "", no_proxy: "" } };
 
-/** Those that try random operations against a model, and those that take a quarter of a minute or more. */
+/** Those that try random operations against a model, and those that take ten seconds or more and cover no basic call. */
 const slow = [
   "test/**/{model,replica}.test.ts",
   "test/**/{matrix,reflection,check,strangers,resuming,flow,connections}.test.ts",
+  "test/server/{serve,docs,faults/backup,faults/damage,faults/power,faults/stopping}.test.ts",
+  "test/server/http/{sites,browser-client}.test.ts",
+  "test/apis/{files/appending,sync/paths,sync/schemas,sync/history}.test.ts",
+  "test/relay/{uplinks,attaching,tampering}.test.ts",
 ];
 
 /** The slow link mostly waits, for minutes. Started last, it would do so with the machine idle. */

@@ -21,7 +21,10 @@ export const defaultLimits = {
   maxUnsentBytes: 256 * KiB,
   /** Unread data on one HTTP/2 stream, which allows 40 MiB/s at a 100 ms round trip. The peer then waits. */
   streamWindowBytes: 4 * MiB,
-  /** Concurrent calls on one connection. Further calls wait, or replace abandoned subscriptions. */
+  /**
+   * Concurrent calls on one connection. Further calls wait, or replace abandoned subscriptions.
+   * Node.js 26 refuses some instead, because it goes on counting a call that has just ended.
+   */
   maxCallsPerConnection: 4096,
   /** Interval between pings, below common NAT timeouts. A connection closes after twice this much silence. */
   keepaliveMs: 25 * secondMs,

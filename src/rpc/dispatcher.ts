@@ -22,6 +22,8 @@ import { TypedCall } from "./typed-call.js";
 
 /** Authenticates and authorises callers. It refuses by throwing a VoltError. */
 export interface AuthInterceptor {
+  /** Set while no caller can be checked. Calls wait for it. */
+  paused(): Promise<void> | undefined;
   identify(credentials: Credentials): Caller;
   /** For a call that came through a relay: whether the node offers this route in that way. */
   requireOffered(route: Route, credentials: Credentials): void;
@@ -110,6 +112,7 @@ export class Dispatcher {
     let releaseCount: (() => void) | undefined;
     let slot: StreamSlot | undefined;
     try {
+      while (this.interceptor.paused()) await this.interceptor.paused();
       if (call.credentials.relayed) {
         const check = (): void => this.interceptor.requireOffered(route, call.credentials);
         check();
@@ -125,7 +128,7 @@ export class Dispatcher {
       if (route.method.methodKind !== "unary") slot = this.#streamSlots.take(call, exchange, call.caller?.sessionId);
       if (route.isSubscription) call.onHalfClose = slot?.markHalfClosed;
       if (slot?.ready) await slot.ready;
-      await run(route, route.status, call);
+      await run(route, route.status, call, this.interceptor);
       exchange.end();
     } catch (thrown) {
       const error = toVoltError(thrown);
@@ -191,11 +194,12 @@ function anonymousCheckOf(access: Access | undefined): ((credentials: Credential
   return typeof access === "object" && "sessionUnless" in access ? access.sessionUnless : undefined;
 }
 
-async function run(route: Route, status: DescField | undefined, call: TypedCall): Promise<void> {
+async function run(route: Route, status: DescField | undefined, call: TypedCall, auth: AuthInterceptor): Promise<void> {
   const kind = route.method.methodKind;
   // The official client never half-closes a call with one request, so the handler starts on the first message.
   const request = kind === "bidi_streaming" ? null : await call.read();
   if (request === undefined) throw invalid("the request", "is missing: the call ended before its first message");
+  while (auth.paused()) await auth.paused();
   const response = await route.run(call, request);
   if (kind === "unary")
     call.post({ ...(status && !status.oneof && statusResponse(status, {})), ...(response as object) });

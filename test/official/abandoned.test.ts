@@ -12,6 +12,10 @@ import { upTo } from "../support/wires.js";
 
 const smallLimits = { maxCallsPerConnection: 16, maxTunnelsPerCaller: 16, maxTunnelsPerTarget: 16 };
 
+/** CI also runs these tests on Node.js 20. The comment on maxCallsPerConnection has the reason. */
+const skipOnNode26 = (skip) =>
+  skip(Number.parseInt(process.versions.node, 10) >= 26, "Node.js 26 refuses some calls on a full connection");
+
 async function scene(way, limits, connect = officialClient) {
   const place = await reach(way, { limits, httpPort: 0 });
   const { owner } = place;
@@ -99,7 +103,8 @@ describe.each([
   ["direct", "the official web client"],
   ["relayed", "the official web client"],
 ])("%s, %s", (way, name) => {
-  test("a half-close ends each other stream, and subscriptions make way", async () => {
+  test("a half-close ends each other stream, and subscriptions make way", async ({ skip }) => {
+    if (way === "direct" && name === "the official client") skipOnNode26(skip);
     const place = await scene(way, smallLimits, clients[name]);
     const { node, owner, client, wire, synapse, subscribe, answers } = place;
     const file = await createFile(owner, "file", "content");
@@ -151,7 +156,10 @@ test("a half-closed stream that makes way is told why", async () => {
   for (const stream of [subscription, consumer]) await refused(stream.read(), "ResourceExhausted", "half-closed");
 });
 
-test("streams that are left open get a refusal when they fill the connection, and other calls go on", async () => {
+test("streams that are left open get a refusal when they fill the connection, and other calls go on", async ({
+  skip,
+}) => {
+  skipOnNode26(skip);
   const { wire, client, errors, watched, answers } = await scene("direct", { ...smallLimits, handshakeMs: 1500 });
   for (const _ of upTo(20)) watched(client.PublishWire({ wire_id: wire }));
   await answers();
@@ -159,7 +167,8 @@ test("streams that are left open get a refusal when they fill the connection, an
   for (const message of errors) expect(message).toContain("maxCallsPerConnection is 16");
 });
 
-test("a burst of streams that end by themselves still waits its turn", async () => {
+test("a burst of streams that end by themselves still waits its turn", async ({ skip }) => {
+  skipOnNode26(skip);
   const { owner, client } = await scene("direct", smallLimits);
   const file = await createFile(owner, "file", "content");
   const contents = await Promise.all(upTo(100).map(() => download(client, file)));

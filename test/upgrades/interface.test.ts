@@ -35,7 +35,7 @@ async function present() {
   for (const [name, file] of Object.entries(readJson("package.json").exports)) {
     lines.push(`entry ${name}`);
     // The generated messages and enums are buf's to guard.
-    const exported = file.endsWith(".js") ? Object.keys(await import(`../../${file}`)) : [];
+    const exported = file.endsWith(".js") ? Object.keys(await import(/* @vite-ignore */ `../../${file}`)) : [];
     lines.push(...exported.filter((each) => !/Schema$|^file_/.test(each)).map((each) => `export ${name} ${each}`));
   }
   const { logs: _, dataDir: __, ...node } = await newNode();

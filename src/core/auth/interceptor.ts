@@ -28,6 +28,7 @@ export function authInterceptor({ store, authenticator, policy, parameters, audi
   const rates = new MethodRates(parameters, now);
   const pollAuditedMs = new LRUCache<string, number>({ max: 1024 });
   return {
+    paused: () => store.reopening,
     identify: (credentials) => authenticator.identify(credentials),
     requireOffered(route, { tunnelled, servicesOnly }) {
       if (tunnelled && parameters.current.disableVoltTunnels) throw noVoltTunnels;

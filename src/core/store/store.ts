@@ -32,6 +32,8 @@ const absent = Symbol("absent");
 export class Store implements Reader {
   /** Set in a member of a pool. */
   sharing: Sharing | undefined;
+  /** Set while LevelDB is opened anew after a failed commit. It never rejects. */
+  reopening: Promise<void> | undefined;
   /** For dating and ageing what is stored. */
   readonly clock: Clock;
   readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
@@ -206,9 +208,14 @@ export class Store implements Reader {
     return true;
   }
 
-  /** A call that reads meanwhile gets UNAVAILABLE, and subscribers may miss that an identity or a connection came or went. */
+  /** New calls wait for it. An open one that reads gets UNAVAILABLE, and subscribers may miss a presence event. */
   async #reopenIfDue(): Promise<void> {
-    if (this.#mustReopen) await this.database.reopen(() => this.#cache.clear());
+    if (!this.#mustReopen) return;
+    const reopened = this.database.reopen(() => this.#cache.clear());
+    this.reopening = reopened.catch(() => {});
+    await this.reopening;
+    this.reopening = undefined;
+    await reopened;
     this.#mustReopen = false;
   }
 

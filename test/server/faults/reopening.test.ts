@@ -40,6 +40,29 @@ test("the periodic recheck outlasts a closed store", async () => {
   await clientFor(node.owner).resources.get("/");
 });
 
+test("a call that arrives while the store is reopened waits for it", async () => {
+  const opened = spyOn(Store, "open");
+  const node = await newNode({ limits: uncached });
+  const store = await opened.mock.results[0].value;
+  const { level } = store.database;
+  const owner = clientFor(node.owner);
+  const { id } = await owner.resources.get("/");
+  const write = () => store.write((tx) => tx.put(everything, "!test!key", Buffer.of(1)));
+  spyOn(store.database, "commit").mockRejectedValueOnce(new Error("no commit"));
+  await expect(write()).rejects.toThrow("no commit");
+  const open = level.open.bind(level);
+  let answer = Promise.resolve();
+  spyOn(level, "open").mockImplementationOnce(async () => {
+    let isAnswered = false;
+    answer = owner.resources.get(id).finally(() => (isAnswered = true));
+    answer.catch(() => {});
+    await expect.poll(() => isAnswered || node.openCalls > 0).toBe(true);
+    await open();
+  });
+  await write();
+  expect((await answer).id).toBe(id);
+});
+
 test("a Connect stream can end while the store is closed", async () => {
   const { started: node, shut, reopen } = await fragile(newNode, { limits: uncached });
   const owner = clientFor(node.owner);

@@ -2,7 +2,7 @@ import type { Duplex } from "node:stream";
 import { peerError } from "../base/errors.js";
 import type { TargetMultiplexer } from "../core/connections/target-multiplexer.js";
 import { socketOver } from "../rpc/stream-socket.js";
-import type { Destination } from "./invoke-route.js";
+import type { Destination } from "./tunnel-route.js";
 
 /** A connection that an attached node makes to a web server, as a tunnel of plain bytes on its Connect stream. */
 export function siteTunnel(

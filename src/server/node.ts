@@ -14,7 +14,7 @@ import { Scrubber } from "../core/store/scrubber.js";
 import { connectRoute } from "../relay/connect-route.js";
 import { Hub } from "../relay/hub/hub.js";
 import { invokeIds } from "../relay/invoke-ids.js";
-import { invokeRoute } from "../relay/invoke-route.js";
+import { invokeRoute } from "../relay/tunnel-route.js";
 import { healthRoutes, Readiness } from "../rpc/health.js";
 import { reflectionRoutes } from "../rpc/reflection.js";
 import { hostsFor } from "./addresses.js";

@@ -4,7 +4,7 @@ import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { defineFeature } from "../../core/feature.js";
 import { allowNarrowed } from "../../rpc/route.js";
 import { Appends } from "./content/appends.js";
-import { Attachments } from "./content/attachments.js";
+import { Attachments } from "./content/blob-store.js";
 import { ContentFiles } from "./content/content-files.js";
 import { ContentStore } from "./content/content-store.js";
 import { EncryptionConverter } from "./content/encryption.js";

@@ -1,5 +1,5 @@
 import { defineFeature } from "../../core/feature.js";
-import type { InvokeRouter } from "../../relay/invoke-route.js";
+import type { InvokeRouter } from "../../relay/tunnel-route.js";
 import { ServiceHosts } from "./hosts.js";
 import { needs } from "./parts.js";
 import { ServiceRouter } from "./router.js";

@@ -2,7 +2,7 @@ import { parseToken } from "../../base/crypto/token.js";
 import { notFound, permissionDenied, quote, unavailable } from "../../base/errors.js";
 import type { ConnectedClient } from "../../core/connections/connections.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { Destination, InvokeRouter } from "../../relay/invoke-route.js";
+import type { Destination, InvokeRouter } from "../../relay/tunnel-route.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
 import { brokenTunnel } from "../../rpc/tunnel/sealing.js";

@@ -10,7 +10,7 @@ import type { Core } from "../../core/core.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
-import type { Destination, InvokeRouter } from "../invoke-route.js";
+import type { Destination, InvokeRouter } from "../tunnel-route.js";
 import { type Payer, RelayQuotas } from "./quotas.js";
 import { keyIn, RoutingTable } from "./routing-table.js";
 

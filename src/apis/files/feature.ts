@@ -4,7 +4,7 @@ import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { defineFeature } from "../../core/feature.js";
 import { allowNarrowed } from "../../rpc/route.js";
 import { Appends } from "./content/appends.js";
-import { Attachments } from "./content/blob-store.js";
+import { BlobStore } from "./content/blob-store.js";
 import { ContentFiles } from "./content/content-files.js";
 import { ContentStore } from "./content/content-store.js";
 import { EncryptionConverter } from "./content/encryption.js";
@@ -25,7 +25,7 @@ declare module "../../core/feature.js" {
     /** Where the node keeps things. `privatePaths` are other files with its secrets. */
     readonly folders: { readonly dataDir: string; readonly certsDir: string; readonly privatePaths: readonly string[] };
     /** Content that belongs to no resource, such as a synapse's blobs. */
-    readonly attachments: Attachments;
+    readonly blobStore: BlobStore;
     readonly contentFiles: ContentFiles;
     /** Returns the path as it is stored. Throws unless it is a folder that may be exposed. */
     checkFolder(path: string, field: string): Promise<string>;
@@ -85,7 +85,7 @@ export const files = defineFeature({
       routes: [...allowNarrowed(routes.map((route) => limiter.bind(route))), ...linkRoutes(parts)],
       provides: {
         contentFiles,
-        attachments: new Attachments(parts),
+        blobStore: new BlobStore(parts),
         checkFolder: (path, field) => checkFolder(parts.disks, path.replace(/^~(?=\/|$)/, homedir), field),
       },
     };

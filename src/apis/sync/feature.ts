@@ -21,9 +21,9 @@ export const sync = defineFeature({
   tables: { refused: { prefixes: ["document", "synapse"], reason: "keeps no documents" } },
   check: checkSynapses,
   open(given) {
-    const { attachments, limits, teardown } = given;
+    const { blobStore, limits, teardown } = given;
     const base = { ...given, documentEvents: new DocumentEvents(), workers: teardown.add(new WorkerPool(limits)) };
-    const parts = { ...base, documents: teardown.add(new OpenDocuments(base)), blobs: new Blobs(base, attachments) };
+    const parts = { ...base, documents: teardown.add(new OpenDocuments(base)), blobs: new Blobs(base, blobStore) };
     const connections = teardown.add(new SynapseConnections(parts));
     const served = [synapseRoutes, pathRoutes, metadataRoutes, stateRoutes, versionRoutes, blobRoutes];
     return {

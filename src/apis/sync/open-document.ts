@@ -11,7 +11,7 @@ import type { RemoteReplica, WorkerPool } from "./engine/worker-pool.js";
 import { isBlob } from "./metadata.js";
 import { describeMissing, MissingUpdateError, missingUpdateWaitMs } from "./missing-update.js";
 import type { Metadata } from "./records.js";
-import { type Watcher, Watchers } from "./watchers.js";
+import { type PathWatcher, Watchers } from "./watchers.js";
 
 export interface DocumentParts extends Pick<Core, "limits" | "log"> {
   readonly workers: WorkerPool;
@@ -81,7 +81,7 @@ export class OpenDocument {
   }
 
   /** Gives the watcher what its paths match now, if it wants that, an empty list to confirm, and then every change. */
-  watch(watcher: Watcher, wantsPresent: boolean, confirm: boolean): Promise<void> {
+  watch(watcher: PathWatcher, wantsPresent: boolean, confirm: boolean): Promise<void> {
     return this.inspect(async (replica) => {
       this.#watchers.requireRoom(watcher);
       const present = await replica.ask("present", watcher.paths, wantsPresent);
@@ -91,7 +91,7 @@ export class OpenDocument {
     });
   }
 
-  unwatch(watcher: Watcher): void {
+  unwatch(watcher: PathWatcher): void {
     this.#watchers.delete(watcher);
   }
 

@@ -16,7 +16,7 @@ export const needs = [
   "editor",
   "authorization",
   "quotas",
-  "attachments",
+  "blobStore",
   "audit",
   "peers",
   "limits",

@@ -7,7 +7,7 @@ import { bidiStream, type Call, type Route, unary } from "../../rpc/route.js";
 import type { Query } from "./engine/messages.js";
 import { type DocumentAddress, finishOnStop, openSynapse, type SynapseParts } from "./parts.js";
 import { stateOfVersion } from "./versions.js";
-import { Watcher } from "./watchers.js";
+import { PathWatcher } from "./watchers.js";
 
 /** Documents as JSON, for programs that have no Yjs. */
 export function pathRoutes(parts: SynapseParts): Route[] {
@@ -47,7 +47,7 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       const { id } = openSynapse(parts, call, Action.databaseRead, first.value);
       if (path.length === 0)
         throw new VoltError(Code.InvalidArgument, 'start.path is required; "$" is all of a document');
-      const watcher = new Watcher(call, [...new Set(path)], limits);
+      const watcher = new PathWatcher(call, [...new Set(path)], limits);
       await documents.use(id, documentId, async (document) => {
         try {
           await document.watch(watcher, !changesOnly, confirm);

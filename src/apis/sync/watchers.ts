@@ -13,7 +13,7 @@ import type { Events } from "./engine/messages.js";
 type Update = MessageInitShape<typeof WatchSynapsePathUpdateSchema>;
 
 /** One call that watches paths, and what it has yet to be sent: a list for each edit. */
-export class Watcher {
+export class PathWatcher {
   readonly backlog = new Queue<Update[]>();
 
   constructor(
@@ -51,7 +51,7 @@ export class Watcher {
 
 /** The watchers of one document. A path that several watch is worked out once. */
 export class Watchers {
-  readonly #all = new Set<Watcher>();
+  readonly #all = new Set<PathWatcher>();
   #paths: string[] | undefined;
 
   constructor(private readonly limits: Limits) {}
@@ -61,17 +61,17 @@ export class Watchers {
     return this.#paths;
   }
 
-  requireRoom({ paths }: Watcher): void {
+  requireRoom({ paths }: PathWatcher): void {
     if (new Set([...this.paths, ...paths]).size > this.limits.maxWatchedPaths)
       throw overLimit("too many paths are watched in the document", this.limits, "maxWatchedPaths", "use a wildcard");
   }
 
-  add(watcher: Watcher): void {
+  add(watcher: PathWatcher): void {
     this.#all.add(watcher);
     this.#paths = undefined;
   }
 
-  delete(watcher: Watcher): void {
+  delete(watcher: PathWatcher): void {
     this.#all.delete(watcher);
     this.#paths = undefined;
   }

@@ -13,7 +13,7 @@ interface Parts {
 }
 
 /** Content that belongs to no resource. It is stored, counted and encrypted as a file's is. */
-export class Attachments {
+export class BlobStore {
   constructor(private readonly parts: Parts) {}
 
   /** `attach` runs in the commit, and must `hold` the content, or it is swept. */

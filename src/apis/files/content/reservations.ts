@@ -14,7 +14,7 @@ interface Held extends Charge {
   bytes: number;
 }
 
-export interface Reservation {
+export interface UploadReservation {
   /**
    * Throws if the quota has no room for an upload of this size.
    * Returns false if it has room only after idle partial uploads are discarded.
@@ -36,7 +36,7 @@ export class Reservations {
     return [...(this.#held.get(payer) ?? [])].reduce((sum, { bytes }) => sum + bytes, 0);
   }
 
-  open(charge: Charge): Reservation {
+  open(charge: Charge): UploadReservation {
     const { store, quotas } = this;
     const { payer } = charge;
     const held: Held = { ...charge, bytes: 0 };

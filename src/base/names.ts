@@ -5,9 +5,8 @@ import type { Limits } from "./limits.js";
 export function checkName(field: string, text: string, limits: Limits): string {
   if (text === "") throw invalid(field, "must not be empty");
   if (text.includes("\0")) throw invalid(field, "must not contain a NUL character");
-  if (Buffer.byteLength(text) > limits.maxNameBytes) {
+  if (Buffer.byteLength(text) > limits.maxNameBytes)
     throw invalid(field, `must be at most ${limits.maxNameBytes} bytes (maxNameBytes)`);
-  }
   return text;
 }
 

@@ -146,9 +146,8 @@ export async function readRelayContact(path: string): Promise<RelayContact> {
 export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt.id"): KeyObject {
   const caKey = new X509Certificate(ca_pem).publicKey;
   const key = public_key ? parsePublicKey(public_key, "volt.public_key") : caKey;
-  if (isDerivedDid(id) && !(mayClaimDid(key, id) && mayClaimDid(caKey, id))) {
+  if (isDerivedDid(id) && !(mayClaimDid(key, id) && mayClaimDid(caKey, id)))
     throw invalid(field, "does not belong to the key in ca_pem and public_key; get the node's volt.json again");
-  }
   return key;
 }
 

@@ -21,6 +21,9 @@ export interface Collaborators extends Core {
   readonly teardown: Teardown;
 }
 
+/** What nearly every feature needs. */
+export const commonNeeds = ["store", "tree", "policy", "editor", "audit", "limits", "log", "now", "teardown"] as const;
+
 /** The collaborators that a list names. */
 export type Needs<Names extends readonly (keyof Collaborators)[]> = Pick<Collaborators, Names[number]>;
 

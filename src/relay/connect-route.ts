@@ -48,9 +48,8 @@ export function connectRoute(
   return bidiStream(VoltAPI.method.connect, options, async (call) => {
     const helloTimer = watchdog(call, limits.handshakeMs);
     const first = (await call.read(limits.maxAnonymousRequestBytes).finally(() => clearTimeout(helloTimer)))?.payload;
-    if (!call.caller && (first?.case !== "hello" || !first.value.relayId)) {
+    if (!call.caller && (first?.case !== "hello" || !first.value.relayId))
       throw new VoltError(Code.Unauthenticated, "without a live session, Connect can only attach to the relay");
-    }
     if (first?.case !== "hello") throw invalid("hello", "must be the first message");
     const { pingInterval, tunnelControl, mesh } = first.value;
     const connection = connections.open(first.value, call);

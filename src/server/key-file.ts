@@ -72,9 +72,8 @@ export class KeyFile {
   /** An empty `next` removes the passphrase. */
   changePassphrase(present: string, next: string): Promise<void> {
     return this.#changes.run(async () => {
-      if (this.hasPassphrase && !(await read(this.text, present))) {
+      if (this.hasPassphrase && !(await read(this.text, present)))
         throw permissionDenied("key_passphrase is not the key's present passphrase");
-      }
       await this.#write(next);
     });
   }

@@ -134,9 +134,8 @@ export function checkChanges(
   if (changes.name !== undefined) checkName("parameters.name", changes.name, limits);
   if (changes.authenticateChallenge)
     checkName("parameters.authenticate_challenge", changes.authenticateChallenge, limits);
-  if (![PolicyDecision.PROMPT, PolicyDecision.PERMIT, PolicyDecision.DENY].includes(next.catchAllAuthDecision)) {
+  if (![PolicyDecision.PROMPT, PolicyDecision.PERMIT, PolicyDecision.DENY].includes(next.catchAllAuthDecision))
     throw invalid("parameters.catch_all_auth_decision", "must be PROMPT, PERMIT or DENY");
-  }
   if (
     next.requireAuthenticateChallenge &&
     !next.authenticateChallenge &&

@@ -7,7 +7,7 @@ import { requireRegistryAccess } from "../../core/auth/dids/routes.js";
 import { sessionMessage } from "../../core/auth/identity/session-message.js";
 import { principalOf, type SessionRecord, sessions as sessionRecords } from "../../core/auth/identity/sessions.js";
 import type { ConnectedClient } from "../../core/connections/connections.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import { type Change, difference, resources as resourceRecords } from "../../core/resources/tree.js";
 import type { Transaction } from "../../core/store/transaction.js";
@@ -15,18 +15,7 @@ import { ConnectAuthRequestType, ConnectResourceEvent } from "../../gen/tdx/volt
 import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { Subscriber } from "./subscriber.js";
 
-export const needs = [
-  "store",
-  "tree",
-  "policy",
-  "parameters",
-  "sessions",
-  "identities",
-  "didLog",
-  "connections",
-  "limits",
-  "now",
-] as const;
+export const needs = [...commonNeeds, "parameters", "sessions", "identities", "didLog", "connections"] as const;
 
 type Parts = Needs<typeof needs>;
 

@@ -1,7 +1,7 @@
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
-import { defineFeature } from "../../core/feature.js";
+import { commonNeeds, defineFeature } from "../../core/feature.js";
 import { allowNarrowed } from "../../rpc/route.js";
 import { Appends } from "./content/appends.js";
 import { BlobStore } from "./content/blob-store.js";
@@ -35,23 +35,15 @@ declare module "../../core/feature.js" {
 /** The file store, and folders of the node's disk. Its part of `check` and of a backup is in content/. */
 export const files = defineFeature({
   needs: [
-    "store",
-    "tree",
-    "policy",
-    "editor",
+    ...commonNeeds,
     "rules",
     "customPolicy",
     "identities",
     "quotas",
     "parameters",
     "derivedKeys",
-    "audit",
     "changed",
     "folders",
-    "limits",
-    "log",
-    "now",
-    "teardown",
   ],
   tables: {
     local: ["content-encrypted"],

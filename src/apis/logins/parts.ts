@@ -1,23 +1,19 @@
 import { Code, invalid, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { LeaseTerms } from "../../core/auth/identity/leases.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { Transaction } from "../../core/store/transaction.js";
 
 export const needs = [
-  "store",
-  "tree",
+  ...commonNeeds,
   "sessions",
   "leases",
   "identities",
   "authenticator",
-  "policy",
   "authorization",
   "parameters",
   "derivedKeys",
-  "audit",
   "addresses",
-  "limits",
 ] as const;
 
 export type LoginParts = Needs<typeof needs> & { readonly now: () => number };

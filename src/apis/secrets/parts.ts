@@ -1,22 +1,9 @@
 import type { Actor } from "../../core/audit/audit.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Caller } from "../../rpc/route.js";
 
-export const needs = [
-  "store",
-  "tree",
-  "policy",
-  "editor",
-  "authorization",
-  "derivedKeys",
-  "audit",
-  "peers",
-  "limits",
-  "log",
-  "now",
-  "teardown",
-] as const;
+export const needs = [...commonNeeds, "authorization", "derivedKeys", "peers"] as const;
 
 export type SecretParts = Needs<typeof needs>;
 

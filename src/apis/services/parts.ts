@@ -1,19 +1,13 @@
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 
 export const needs = [
-  "store",
-  "tree",
-  "policy",
-  "editor",
+  ...commonNeeds,
   "sessions",
   "authenticator",
   "authority",
   "addresses",
   "connections",
   "pager",
-  "limits",
-  "log",
-  "now",
 ] as const;
 
 export type ServiceParts = Needs<typeof needs>;

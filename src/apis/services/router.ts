@@ -40,9 +40,8 @@ export class ServiceRouter implements InvokeRouter {
     const check = (): ConnectedClient => {
       authenticator.requireLive(caller);
       const service = tree.get(store, first.targetServiceId);
-      if (!service || !isRelayed(service) || service.service?.hostClientId !== hostId) {
+      if (!service || !isRelayed(service) || service.service?.hostClientId !== hostId)
         throw notFound(`target_service_id: that client hosts no service ${named}`);
-      }
       if (!mayUse(store, policy, caller, service))
         throw permissionDenied(`you may not call the service ${named}; ask its owner to share it`);
       const host = this.hosts.hostOf(service);

@@ -40,9 +40,8 @@ export function serviceRoutes(
       { resource, create: !existing, createInParentId: "", purgeAttributes: false },
       { kinds: [Kind.service] },
     );
-    if (record.service?.hostClientId !== caller.principal && service.onlineStatus !== OnlineStatus.OFFLINE) {
+    if (record.service?.hostClientId !== caller.principal && service.onlineStatus !== OnlineStatus.OFFLINE)
       throw permissionDenied("only its host, service_description.host_client_id, can bring a service online");
-    }
     return record;
   }
 

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { overLimit } from "../../base/limits.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { SaveHttpForwarderRequestSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { FolderOptions, SiteRecords } from "./records.js";
 
@@ -23,20 +23,7 @@ export interface SiteNetwork {
   serveFolder(site: FolderOptions & { readonly id: string }, request: IncomingMessage, response: ServerResponse): void;
 }
 
-export const needs = [
-  "store",
-  "tree",
-  "policy",
-  "editor",
-  "parameters",
-  "audit",
-  "changed",
-  "checkFolder",
-  "siteNetwork",
-  "limits",
-  "log",
-  "teardown",
-] as const;
+export const needs = [...commonNeeds, "parameters", "changed", "checkFolder", "siteNetwork"] as const;
 
 export interface SiteParts extends Needs<typeof needs>, SiteNetwork {
   readonly records: SiteRecords;

@@ -2,28 +2,14 @@ import type { Action } from "../../base/actions.js";
 import { Code, failedPrecondition, quote, VoltError } from "../../base/errors.js";
 import { holdsDocuments } from "../../base/kinds.js";
 import { checkName } from "../../base/names.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Call } from "../../rpc/route.js";
 import type { Blobs } from "./blobs.js";
 import type { DocumentParts } from "./open-document.js";
 import type { OpenDocuments } from "./open-documents.js";
 
-export const needs = [
-  "store",
-  "tree",
-  "policy",
-  "editor",
-  "authorization",
-  "quotas",
-  "blobStore",
-  "audit",
-  "peers",
-  "limits",
-  "log",
-  "now",
-  "teardown",
-] as const;
+export const needs = [...commonNeeds, "authorization", "quotas", "blobStore", "peers"] as const;
 
 /** What the handlers of synapses work with. */
 export interface SynapseParts extends Needs<typeof needs>, DocumentParts {

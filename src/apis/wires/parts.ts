@@ -1,27 +1,19 @@
 import type { JsonSchemas } from "../../base/json/schemas.js";
-import type { Needs } from "../../core/feature.js";
+import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { WireFeeds } from "./feeds.js";
 import type { WireLogs } from "./log/logs.js";
 import type { Retention } from "./log/retention.js";
 import type { WireOpener } from "./opener.js";
 
 export const needs = [
+  ...commonNeeds,
   "ownerId",
-  "store",
-  "tree",
-  "policy",
-  "editor",
   "authorization",
   "quotas",
-  "audit",
   "peers",
   "pool",
   "dispatcher",
   "changed",
-  "limits",
-  "log",
-  "now",
-  "teardown",
 ] as const;
 
 /** What the calls on wires share. */

@@ -64,9 +64,8 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
       `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
     );
   const target = await joinTargetFor(node, existing);
-  if (existing && existing.volt.id !== target.volt.id) {
+  if (existing && existing.volt.id !== target.volt.id)
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
-  }
   const volt = via ? throughRelays(target.volt, await readRelayContacts(via)) : target.volt;
   const code = options.challenge || target.code;
   const credential = {

@@ -186,9 +186,8 @@ async function invite(
     import("../../client/invitation.js"),
     import("../../client/config.js"),
   ]);
-  if (options.self ? options.share || options.write : options.write && !options.share) {
+  if (options.self ? options.share || options.write : options.write && !options.share)
     throw new VoltError(Code.InvalidArgument, "--write needs --share, and neither goes with --self");
-  }
   const volt = options.via ? throughRelays(config.volt, await readRelayContacts(options.via)) : config.volt;
   if (volt.relay?.id === volt.id || volt.other_relays?.some(({ id }) => id === volt.id))
     throw new VoltError(Code.InvalidArgument, "--via must be another node than this one");

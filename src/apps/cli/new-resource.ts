@@ -7,9 +7,8 @@ export function splitPath(path: string): { folder: string; name: string } {
   const trimmed = path.replace(/\/+$/, "");
   const slash = trimmed.lastIndexOf("/");
   const name = trimmed.slice(slash + 1);
-  if (["", ".", ".."].includes(name) || (slash < 0 && isAliasOrDid(name))) {
+  if (["", ".", ".."].includes(name) || (slash < 0 && isAliasOrDid(name)))
     throw invalid(quote(path), 'must end in a new name; write "./@name" for a name that begins with "@"');
-  }
   return { folder: trimmed.slice(0, slash + 1), name };
 }
 

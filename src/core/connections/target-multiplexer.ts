@@ -68,9 +68,8 @@ export class TargetMultiplexer {
 
   open(invokeId: bigint): CallerStream {
     if (this.call.signal.aborted) throw lost;
-    if (this.#mux.size >= this.limits.maxTunnelsPerTarget) {
+    if (this.#mux.size >= this.limits.maxTunnelsPerTarget)
       throw overLimit("the target has too many calls through this node", this.limits, "maxTunnelsPerTarget");
-    }
     return this.#mux.open(invokeId);
   }
 

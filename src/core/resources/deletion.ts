@@ -37,9 +37,8 @@ export async function deleteResource(
     }
   }
   // Deleting a mirror loses nothing that is not on disk.
-  if (!request.recursive && !target.disk && tree.hasChildren(tx, target.id)) {
+  if (!request.recursive && !target.disk && tree.hasChildren(tx, target.id))
     throw failedPrecondition(`${quote(target.name)} is not empty; set recursive to delete all that it holds`);
-  }
 
   const { deleted, survivors } = await planDeletion(tx, tree, target);
   // Every check comes before the first change, which would take away the rules that the checks read.
@@ -48,9 +47,8 @@ export async function deleteResource(
       policy.requirePrivilege(tx, caller, "volt:delete-identity");
       audit.record(tx, "grant", caller, `deleted the identity ${record.id}`);
     }
-    if (!policy.permits(tx, caller, Action.delete, record)) {
+    if (!policy.permits(tx, caller, Action.delete, record))
       throw permissionDenied(`${quote(target.name)} holds a resource that you may not delete`);
-    }
   }
   const parentsLeft = (record: ResourceRecord): string[] => record.parents.filter((id) => !deleted.has(id));
   for (const record of survivors.values()) await requireNoGain(tx, parts, caller, record, parentsLeft(record));

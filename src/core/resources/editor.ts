@@ -89,9 +89,8 @@ export class ResourceEditor {
     const parent = this.policy.require(tx, caller, Action.create, parentId, "create_in_parent_id");
     const id = this.#newId(resource.id);
     const fields = this.#fields(caller, id, resource, undefined, true, additions);
-    if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0) {
+    if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0)
       throw new VoltError(Code.AlreadyExists, `resource.name ${quote(fields.name)} is taken in that folder`);
-    }
     const owner = this.#owner(tx, caller, resource, caller.principal);
     return this.tree.create(tx, { ...fields, id, owner, parents: [parent.id] });
   }
@@ -147,9 +146,8 @@ export class ResourceEditor {
     const reserved = reservedKinds.filter((kind) => hasKind(before?.kinds ?? [], kind));
     for (const kind of given) {
       checkName("resource.kind", kind, this.limits);
-      if (hasKind([kind], ...reservedKinds) && !hasKind([kind], ...reserved)) {
+      if (hasKind([kind], ...reservedKinds) && !hasKind([kind], ...reserved))
         throw invalid("resource.kind", `cannot include ${quote(kind)}, which only the node gives`);
-      }
     }
     return distinct([...given, ...reserved, ...(additions.kinds ?? [])], canonicalTerm);
   }
@@ -173,9 +171,8 @@ export class ResourceEditor {
   #owner(tx: Transaction, caller: Caller, resource: Resource, current: string): string {
     if (!resource.owner || resource.owner === current) return current;
     if (!caller.isOwner) throw permissionDenied("resource.owner can be set only by the node's owner");
-    if (hasKind(this.tree.find(tx, resource.id)?.kinds ?? [], ...reservedKinds)) {
+    if (hasKind(this.tree.find(tx, resource.id)?.kinds ?? [], ...reservedKinds))
       throw invalid("resource.owner", "cannot change on the root or on an identity");
-    }
     const owner = this.tree.find(tx, resource.owner);
     if (!owner || !hasKind(owner.kinds, Kind.identity))
       throw invalid("resource.owner", "must be an identity on this node");

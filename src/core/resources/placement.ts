@@ -75,9 +75,8 @@ export class Placement {
     const { tree } = this.parts;
     if (kept.includes(to.id))
       throw new VoltError(Code.AlreadyExists, `to_resource_id already holds ${quote(record.name)}`);
-    if (to.id === record.id || tree.ancestors(tx, to).has(record.id)) {
+    if (to.id === record.id || tree.ancestors(tx, to).has(record.id))
       throw failedPrecondition(`to_resource_id is ${quote(record.name)} or lies inside it, which would make a cycle`);
-    }
     const parents = [...kept, to.id];
     await requireNoGain(tx, this.parts, caller, record, parents);
     const ancestorsBefore = tree.ancestors(tx, record).size;

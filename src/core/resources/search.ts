@@ -24,9 +24,8 @@ const probeSize = 256;
 export function checkSearchValues(filters: readonly (readonly string[])[], limits: Limits): void {
   if (filters.flat().length > limits.maxSearchTerms)
     throw overLimit("the search has too many values", limits, "maxSearchTerms");
-  if (filters.some((values) => values.filter((value) => value.includes("*")).length > limits.maxSearchPatterns)) {
+  if (filters.some((values) => values.filter((value) => value.includes("*")).length > limits.maxSearchPatterns))
     throw overLimit("a filter has too many patterns", limits, "maxSearchPatterns");
-  }
 }
 
 /** The conditions of a GetResources request, all of which must hold. */

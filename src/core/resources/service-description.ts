@@ -23,14 +23,12 @@ export function serviceRecord(
 ): JsonObject {
   const before = stored && descriptionOf(stored);
   const hostClientId = given.hostClientId || before?.hostClientId || caller.principal;
-  if (![caller.principal, before?.hostClientId].includes(hostClientId) && !caller.isOwner) {
+  if (![caller.principal, before?.hostClientId].includes(hostClientId) && !caller.isOwner)
     throw permissionDenied(`${field}.host_client_id must be your own DID`);
-  }
   // Publishing a resource, or choosing who answers for it, is sharing it.
   const republished = !before || before.hostClientId !== hostClientId || before.discoverable !== given.discoverable;
-  if (republished && (resource.owner !== caller.principal || caller.scopes) && !caller.isOwner) {
+  if (republished && (resource.owner !== caller.principal || caller.scopes) && !caller.isOwner)
     throw permissionDenied(`only its owner may give a resource a ${field}, or change its host or its discovery mode`);
-  }
   const hostType =
     given.hostType || before?.hostType || (given.hostAddress ? ServiceHostType.SERVER : ServiceHostType.RELAYED);
   if (hostType !== ServiceHostType.SERVER && hostType !== ServiceHostType.RELAYED)

@@ -175,12 +175,10 @@ export class Tree {
   #checkSize(record: ResourceRecord): void {
     const values = record.attributes.reduce((sum, attribute) => sum + Math.max(1, attribute.values.length), 0);
     const terms = values + record.kinds.length + record.aliases.length + fieldValues.serviceApi(record).length;
-    if (terms > this.limits.maxResourceTerms) {
+    if (terms > this.limits.maxResourceTerms)
       throw overLimit("resource has too many kinds, aliases and attribute values", this.limits, "maxResourceTerms");
-    }
-    if (resources.encode(record).length > this.limits.maxResourceBytes) {
+    if (resources.encode(record).length > this.limits.maxResourceBytes)
       throw overLimit("resource is too large", this.limits, "maxResourceBytes", "keep bulk data in a file");
-    }
   }
 }
 

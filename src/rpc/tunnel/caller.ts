@@ -34,9 +34,8 @@ export async function openTunnel(invoke: InvokeStream, target: TunnelPeer): Prom
     const tunnelKey = generateTunnelKey();
     invoke.post({ token: target.token(publicKeyDer(tunnelKey).toString("base64")), targetDid: [target.id] });
     const { keyExchange: offer, standby = false } = (await invoke.read()) ?? {};
-    if (!offer || !isOfferedBy(offer, target.publicKey)) {
+    if (!offer || !isOfferedBy(offer, target.publicKey))
       throw permissionDenied(`what answered through the relay does not hold the key of ${target.id}`);
-    }
     const cipher = (): TunnelCipher => new TunnelCipher(tunnelKey, offer.encryptionKey);
     return { invoke, offersTls: offersTls(offer), standby, cipher };
   } catch (error) {

@@ -31,9 +31,8 @@ export function textsIn(
   field: string,
 ): readonly string[] {
   const texts = credential.length === 0 && credentialJson ? [credentialJson] : credential;
-  if (holderKey && !verifyText(holderKey, texts.join(""), signature)) {
+  if (holderKey && !verifyText(holderKey, texts.join(""), signature))
     throw invalid(`${field}.signature`, "must be the holder's signature of the credentials, joined end to end");
-  }
   return texts;
 }
 

@@ -125,9 +125,8 @@ export function credentialRoutes(parts: Parts): Route[] {
     if (given.json && given.json !== before?.json)
       throw invalid("verifiable_credential.json", "is the node's to write; ImportCredential takes a signed one");
     const byNode = issuer === tree.rootId;
-    if (!byNode && identities.keysOf(store, identities.find(store, issuer)?.id ?? "").length === 0) {
+    if (!byNode && identities.keysOf(store, identities.find(store, issuer)?.id ?? "").length === 0)
       throw invalid("verifiable_credential.issuer_id", "must be this node, or an identity on it that has a key");
-    }
 
     const id = given.id || randomUUID();
     const unsigned = draft(id, issuer, given, request.expires, before ? JSON.parse(before.json) : {});

@@ -50,9 +50,7 @@ export class DidRegistry {
     const isNew = !identities.knows(tx, did) && mayClaimDid(keys[0], did);
     const signers = did === nodeId ? [] : isNew ? [keys[0]] : identities.keysOf(tx, did);
     const signer = signers.find((key) => verifyText(key, signed.json, signed.signature));
-    if (!signer) {
-      throw permissionDenied(`${field} must be signed by a present key of ${quote(did)}`);
-    }
+    if (!signer) throw permissionDenied(`${field} must be signed by a present key of ${quote(did)}`);
     // A signature says nothing of time, so anyone could roll a DID back to a key that it has given up.
     if (didLog.hasSeen(tx, signed.json))
       throw new VoltError(Code.AlreadyExists, `${field} was registered before; a new version must differ`);

@@ -56,9 +56,8 @@ export function didRoutes(parts: Parts): Route[] {
     unary(SsiAPI.method.resolveDID, { access: "session" }, (request) => {
       if (!isVoltDid(request.did)) throw invalid("did", 'must be "did:volt:" and a UUID in lower case');
       const update = resolve(request);
-      if (!update || update.operation === "delete") {
+      if (!update || update.operation === "delete")
         throw notFound(`did: this node has no such document for ${quote(request.did)}, and asks no other registry`);
-      }
       return {
         didDocument: update.json,
         updateSignature: update.signature,

@@ -44,9 +44,8 @@ export async function applicantOf(
       const signature = request.didDocumentSignature;
       if (!verifyText(key, value, signature))
         throw invalid("did_document_signature", "must be the document's signature by its first key");
-      if (!mayClaimDid(key, did) && !identities.aliasOfKey(store, did, fingerprintOf(key))) {
+      if (!mayClaimDid(key, did) && !identities.aliasOfKey(store, did, fingerprintOf(key)))
         throw permissionDenied(`${quote(did)} belongs to another key`);
-      }
       return { did, keys: [key], document: { json: value, signature } };
     }
     default:

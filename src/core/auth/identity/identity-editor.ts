@@ -123,9 +123,8 @@ export class IdentityEditor {
         unchanged ? old : { ...alias, authenticate, id: old?.id ?? 0 },
       ];
       const holder = isKey(alias) && !old ? this.parts.identities.didOf(tx, alias.text) : undefined;
-      if (holder && holder !== did && this.parts.identities.find(tx, holder)) {
+      if (holder && holder !== did && this.parts.identities.find(tx, holder))
         throw new VoltError(Code.AlreadyExists, "identity.alias.public_key is a key of another identity");
-      }
     }
     return aliases.sort((a, b) => (a.id || Number.MAX_SAFE_INTEGER) - (b.id || Number.MAX_SAFE_INTEGER));
   }

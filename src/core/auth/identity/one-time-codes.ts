@@ -53,9 +53,8 @@ export class OneTimeCodes {
     if (lifeSeconds <= 0 || lifeSeconds * 1000 > maxCodeLifeMs)
       throw invalid("ttl", `must be from 1 to ${maxCodeLifeMs / 1000} seconds (maxCodeLifeMs)`);
     await this.#sweep(tx);
-    if ((await collect(tx.scan(codesByMaker, { prefix: keyOf(makerId, "") }))).length >= maxCodesPerSession) {
+    if ((await collect(tx.scan(codesByMaker, { prefix: keyOf(makerId, "") }))).length >= maxCodesPerSession)
       throw overLimit("you have too many unused codes", this.limits, "maxCodesPerSession", "let some expire");
-    }
     const code = randomBytes(24).toString("base64url");
     const madeMs = this.now();
     const record = { hash: hashOf(code), makerId, grant, madeMs, expiresMs: madeMs + lifeSeconds * 1000 };

@@ -12,21 +12,18 @@ export function checkClaims(
 ): void {
   if (k !== undefined && !tunnelled)
     throw refusedToken("was made for a tunnel, and relays have seen it; make one with no k claim");
-  if (!(Array.isArray(aud) ? aud.includes(audience) : aud === audience)) {
+  if (!(Array.isArray(aud) ? aud.includes(audience) : aud === audience))
     throw refusedToken(`is for ${quote(String(aud ?? "no audience"))}, not for ${audience}`);
-  }
   if (exp === undefined) throw refusedToken("has no exp claim; every token must expire");
 
   const clock = (): string => `the node's clock says ${timeOf(presentedMs)}`;
   const startMs = Math.max(iat ?? 0, nbf ?? 0) * 1000;
   if (exp * 1000 <= presentedMs)
     throw refusedToken(`expired at ${timeOf(exp * 1000)}, and ${clock()}; check both clocks`);
-  if (startMs > presentedMs + limits.maxClockSkewMs) {
+  if (startMs > presentedMs + limits.maxClockSkewMs)
     throw refusedToken(`is not valid until ${timeOf(startMs)}, and ${clock()}; check both clocks`);
-  }
-  if (exp * 1000 > presentedMs + limits.maxTokenLifeMs) {
+  if (exp * 1000 > presentedMs + limits.maxTokenLifeMs)
     throw refusedToken(`lasts until ${timeOf(exp * 1000)}, and ${clock()}; maxTokenLifeMs is ${limits.maxTokenLifeMs}`);
-  }
 }
 
 function timeOf(ms: number): string {

@@ -49,9 +49,8 @@ export async function requireNoGain(
   if ((await inherited(added, "deny")).length > 0) throw refuse("it would enter a folder that denies someone a right");
   if (added.some((id) => customPolicy.mentions(tx, id)))
     throw refuse("the node's policy names a folder that it would enter");
-  if (added.some((id) => ![record.owner, identities.ownerId].includes(tree.get(tx, id)?.owner ?? ""))) {
+  if (added.some((id) => ![record.owner, identities.ownerId].includes(tree.get(tx, id)?.owner ?? "")))
     throw refuse("that folder's owner could then share it");
-  }
   // A link needs only the right to read, and would outlast the share that gave that.
   const isLink = record.parents.every((id) => parents.includes(id));
   const held = await inherited([record.id, ...(isLink ? [] : present)], "permit");

@@ -18,9 +18,8 @@ export class CredentialLookups {
   check(lookup: string, mayUsePatterns: boolean): string {
     this.#queriesOf(lookup);
     for (const path of pathsIn(lookup)) requireExactIntegers(path, field);
-    if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quotedTexts, "")))) {
+    if (!mayUsePatterns && pathsIn(lookup).some((path) => /\b(match|search)\(/.test(path.replace(quotedTexts, ""))))
       throw permissionDenied(`${field}: match and search need the node's owner, or volt:api-call for volt:save-access`);
-    }
     return lookup;
   }
 

@@ -19,9 +19,8 @@ export interface Detail {
 export function checkExtra(extra: string, action: string, field: string): string {
   if (action === Action.apiCall) return canonicalTerm(extra);
   if (extra && action === Action.authenticate) throw invalid(field, `must be empty for ${action}`);
-  if (extra && pairsIn(extra).some(([name, value]) => !name || value === undefined)) {
+  if (extra && pairsIn(extra).some(([name, value]) => !name || value === undefined))
     throw invalid(field, 'must be "attribute|value" pairs, with commas between them');
-  }
   return extra;
 }
 

@@ -85,9 +85,8 @@ export class Shares {
     const others = rules
       .on(tx, target.resourceId, target.subject)
       .filter(({ id, decision }) => id !== old?.id && decision !== "prompt");
-    if (others.length >= limits.maxRulesPerSubject) {
+    if (others.length >= limits.maxRulesPerSubject)
       throw overLimit("the resource has too many rules for this subject", limits, "maxRulesPerSubject");
-    }
     const history = {
       id: old?.id ?? randomUUID(),
       requestedMs: old?.requestedMs ?? now(),

@@ -2,8 +2,7 @@ import { Code, VoltError } from "../base/errors.js";
 import type { Parameters } from "./parameters/parameters.js";
 import type { Change, Tree } from "./resources/tree.js";
 import type { Store } from "./store/store.js";
-import type { Reader } from "./store/table.js";
-import { jsonTable } from "./store/table.js";
+import { jsonTable, type Reader } from "./store/table.js";
 import type { Transaction } from "./store/transaction.js";
 
 interface Parts {

@@ -18,9 +18,8 @@ const pieceBytes = 1024 * 1024;
 const tables: Table<unknown>[] = [catalog, updates, pieces];
 
 export async function deleteDocuments(tx: Transaction, synapseId: string): Promise<void> {
-  for (const table of tables) {
+  for (const table of tables)
     for await (const [key] of tx.scan(table, { prefix: keyOf(synapseId, "") })) tx.delete(table, key);
-  }
 }
 
 export async function copyDocuments(tx: Transaction, fromId: string, toId: string, limits: Limits): Promise<void> {

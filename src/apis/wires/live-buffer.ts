@@ -48,9 +48,8 @@ export class LiveBuffer {
     for (const backlog of this.#backlogs.keys()) {
       backlog.push(segment, bytes);
       anyKeepsUp ||= backlog.bytes < this.limits.wirePaceBytes;
-      if (backlog.bytes > this.limits.maxWireBacklogBytes) {
+      if (backlog.bytes > this.limits.maxWireBacklogBytes)
         this.#drop(backlog, overLimit("the subscriber fell too far behind", this.limits, "maxWireBacklogBytes"));
-      }
     }
     if (!anyKeepsUp && this.#backlogs.size > 0) this.#paced ??= this.#startPace();
   }
@@ -61,9 +60,8 @@ export class LiveBuffer {
       resolve = settle;
     });
     this.#stallTimer = setTimeout(() => {
-      for (const backlog of this.#backlogs.keys()) {
+      for (const backlog of this.#backlogs.keys())
         this.#drop(backlog, overLimit("the subscriber stopped reading", this.limits, "wireStallMs"));
-      }
     }, this.limits.wireStallMs);
     const release = (): void => {
       clearTimeout(this.#stallTimer);

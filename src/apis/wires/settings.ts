@@ -60,9 +60,8 @@ export async function checkSettings(
   const changed = (name: string): string => (textOf(after, name) === textOf(before, name) ? "" : textOf(after, name));
   if (!["", "true", "false"].includes(changed(WireAttribute.persist)))
     throw invalid(WireAttribute.persist, "must be true or false");
-  for (const name of retention) {
+  for (const name of retention)
     if (!/^\d{0,15}$/.test(changed(name))) throw invalid(name, "must be a whole number, or 0 for no limit");
-  }
   const replicas = changed(WireAttribute.replicas);
   if (!/^\d?$/.test(replicas) || Number(replicas) > maxReplicas)
     throw invalid(WireAttribute.replicas, `must be from 1 to ${maxReplicas}, or 0 for the pool's own number`);

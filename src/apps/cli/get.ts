@@ -10,14 +10,8 @@ import { localTarget, statIfPresent, writeLocal } from "./local-files.js";
 import { emit, emitJson, tell } from "./output.js";
 import { addressOf } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
-import {
-  type RetryFlag,
-  report,
-  requireComplete,
-  retryOption,
-  type TransferContext,
-  withTransferContext,
-} from "./transfer/context.js";
+import { type RetryFlag, retryOption } from "./times.js";
+import { report, requireComplete, type TransferContext, withTransferContext } from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { itemOf, RemoteSide } from "./transfer/remote-side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";

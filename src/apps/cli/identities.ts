@@ -48,9 +48,8 @@ export function addIdentityCommands(program: Command): void {
         withClient(command, async (client) => {
           const membership = [{ aliasType: AliasType.group, alias: await didOf(client, name) }];
           const [alias, deleteAlias] = verb === "add" ? [membership, []] : [[], membership];
-          for (const id of await Promise.all(members.map((who) => didOf(client, who)))) {
+          for (const id of await Promise.all(members.map((who) => didOf(client, who))))
             await client.service(VoltAPI).saveIdentity({ identity: { resource: { id }, alias }, deleteAlias });
-          }
         }),
       );
   }

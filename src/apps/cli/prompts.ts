@@ -1,5 +1,4 @@
-import type { Interface } from "node:readline";
-import { createInterface } from "node:readline";
+import { createInterface, type Interface } from "node:readline";
 import { Writable } from "node:stream";
 import { Code, invalid, VoltError } from "../../base/errors.js";
 

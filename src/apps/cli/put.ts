@@ -12,14 +12,8 @@ import { explain, readLocal } from "./local-files.js";
 import { emitJson, emitLine, emitResource, jsonOf } from "./output.js";
 import { onDisk, takesPaths } from "./remote-path.js";
 import { withClient } from "./session.js";
-import {
-  type RetryFlag,
-  report,
-  requireComplete,
-  retryOption,
-  type TransferContext,
-  withTransferContext,
-} from "./transfer/context.js";
+import { type RetryFlag, retryOption } from "./times.js";
+import { report, requireComplete, type TransferContext, withTransferContext } from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
 import { below } from "./transfer/side.js";

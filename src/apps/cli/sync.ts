@@ -6,14 +6,8 @@ import { each } from "./arguments.js";
 import { emitJson, emitLine, tell } from "./output.js";
 import { takesPaths } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
-import {
-  interruption,
-  type RetryFlag,
-  report,
-  requireComplete,
-  retryOption,
-  withTransferContext,
-} from "./transfer/context.js";
+import { type RetryFlag, retryOption } from "./times.js";
+import { interruption, report, requireComplete, withTransferContext } from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
 import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";

@@ -1,5 +1,5 @@
 // Parsers for the flags that take a time. All use the grammar of base/times.ts.
-import { InvalidArgumentError } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { hasAmbiguousMonth, momentIn, spanMsIn } from "../../base/times.js";
 
 const yearMs = 365.25 * 86_400_000;
@@ -62,4 +62,17 @@ export function parseMoment(text: string, now = new Date()): Date {
 /** As `parseMoment`, in milliseconds since 1970. To the API 0 would mean no time at all. */
 export function parseTime(text: string): number {
   return Math.max(1, parseMoment(text).getTime());
+}
+
+export interface RetryFlag {
+  /** In seconds. */
+  readonly retry?: number;
+}
+
+export const defaultRetrySeconds = 300;
+
+export function retryOption(): Option {
+  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser(
+    (text) => parseSpanOrZero(text) / 1000,
+  );
 }

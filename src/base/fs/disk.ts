@@ -16,9 +16,8 @@ export async function syncDirectory(folder: string | FileHandle): Promise<void> 
 export async function makeDirectory(path: string): Promise<void> {
   const firstMade = await mkdir(resolve(path), { recursive: true, mode: 0o700 });
   if (firstMade === undefined) return;
-  for (let made = resolve(path); made.length >= firstMade.length; made = dirname(made)) {
+  for (let made = resolve(path); made.length >= firstMade.length; made = dirname(made))
     await syncDirectory(dirname(made));
-  }
 }
 
 /**

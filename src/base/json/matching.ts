@@ -22,9 +22,8 @@ export function* affectedMatches(query: JSONPathQuery, root: Json, changes: Chan
       for (const next of segment.lazyResolve([node])) yield* walk(next, step + 1, undefined);
       return;
     }
-    for (const selector of segment.selectors) {
+    for (const selector of segment.selectors)
       for (const [next, inner] of selected(selector, node, patch)) yield* walk(next, step + 1, inner);
-    }
     if (segment.token.kind !== TokenKind.DDOT) return;
     for (const [child, inner] of changedChildren(node, patch)) yield* walk(child, step, inner);
   }
@@ -40,9 +39,8 @@ function* selected(
 ): Iterable<[JSONPathNode, Patch | undefined]> {
   if (selector instanceof WildcardSelector) return yield* changedChildren(node, changes);
   if (selector instanceof FilterSelector) {
-    for (const [child] of changedChildren(node, changes)) {
+    for (const [child] of changedChildren(node, changes))
       if (selector.resolve(new JSONPathNode([child.value], [], node.root)).length > 0) yield [child, undefined];
-    }
     return;
   }
   for (const child of selector.lazyResolve(node)) {

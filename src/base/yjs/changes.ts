@@ -117,9 +117,8 @@ export class ChangeFinder {
       const from = beforeState.get(client) ?? 0;
       const structs = doc.store.clients.get(client) ?? [];
       if (clock === from) continue;
-      for (const item of structs.slice(Y.findIndexSS(structs, from))) {
+      for (const item of structs.slice(Y.findIndexSS(structs, from)))
         if (item instanceof Y.Item && item.parent === array && item.parentSub === null && isLive(item)) added.add(item);
-      }
     }
     let [first] = added;
     while (first?.left && (added.has(first.left) || !isLive(first.left))) first = first.left;

@@ -111,9 +111,8 @@ export function shownAs(value: unknown, limits: Limits): Json | undefined {
 export function typeJson(type: SharedType, kind: TypeKind, depth: number, limits: Limits): Json {
   if (kind === "map") {
     const json: JsonObject = {};
-    for (const [name, item] of type._map) {
+    for (const [name, item] of type._map)
       if (!item.deleted) setMember(json, name, jsonOf(valueIn(item), depth + 1, limits));
-    }
     return json;
   }
   const items = [...liveItems(type)];

@@ -3,8 +3,7 @@ import type { Logger } from "pino";
 import { onAbort } from "../../base/async/abort.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { ConnectHello, ConnectRoute } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import type { ConnectCall } from "./target-multiplexer.js";
-import { TargetMultiplexer } from "./target-multiplexer.js";
+import { type ConnectCall, TargetMultiplexer } from "./target-multiplexer.js";
 
 /** A Connect stream that has said hello. Its call's signal aborts when it ends. */
 export interface ConnectedClient {

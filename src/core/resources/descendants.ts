@@ -41,9 +41,8 @@ export async function* descendants(
     const scope = childScope(parentId);
     const [after, ...deeper] = resume;
     // A position comes from the caller, so it is followed only along edges that exist.
-    if (after !== undefined && tree.get(reader, lastPart(after))?.parents.includes(parentId)) {
+    if (after !== undefined && tree.get(reader, lastPart(after))?.parents.includes(parentId))
       yield* below(lastPart(after), [...path, after], deeper);
-    }
     const prefix = path.length + 1 === maxDepth ? patternPrefix(scope, namePattern) : keyOf(scope, "");
     for await (const [key] of reader.scan(resourceIndex, { prefix, after })) {
       const record = tree.get(reader, lastPart(key));

@@ -81,9 +81,8 @@ export class Placement {
     await requireNoGain(tx, this.parts, caller, record, parents);
     const ancestorsBefore = tree.ancestors(tx, record).size;
     const placed = await tree.update(tx, record, { parents });
-    if (tree.ancestors(tx, placed).size > ancestorsBefore) {
+    if (tree.ancestors(tx, placed).size > ancestorsBefore)
       await this.#subtree(tx, placed, (below) => tree.checkDepth(tx, below));
-    }
     return placed;
   }
 

@@ -85,9 +85,8 @@ export class Tree {
   ancestors(reader: Reader, record: ResourceRecord): Map<string, number> {
     const distances = new Map(record.parents.map((id) => [id, 1]));
     for (const [id, distance] of distances) {
-      for (const parentId of this.get(reader, id)?.parents ?? []) {
+      for (const parentId of this.get(reader, id)?.parents ?? [])
         if (!distances.has(parentId)) distances.set(parentId, distance + 1);
-      }
     }
     return distances;
   }

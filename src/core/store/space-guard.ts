@@ -85,9 +85,8 @@ export class SpaceGuard {
   }
 
   committed(group: Transaction): void {
-    for (const [{ prefix }, changed] of group.changes) {
+    for (const [{ prefix }, changed] of group.changes)
       for (const [key, value] of changed) if (value === undefined) this.#addRange(prefix, [prefix + key], true);
-    }
     if (this.#spareBytes < compactBelowBytes && this.#deleted.size > 0) this.#compaction.start();
   }
 

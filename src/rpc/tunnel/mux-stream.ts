@@ -58,9 +58,8 @@ export class MuxStream<In, Out> implements Duplex<In, Out> {
     this.#inbox.push(frame, cost);
     if (this.isUnauthenticated && this.#inbox.bytes > 2 * this.limits.maxAnonymousRequestBytes + envelopeBytes)
       this.fail(overLimit("a tunnel with no live session has sent too much", this.limits, "maxAnonymousRequestBytes"));
-    if (this.#inbox.bytes - this.#largestFrameBytes > this.limits.maxTunnelBacklogBytes) {
+    if (this.#inbox.bytes - this.#largestFrameBytes > this.limits.maxTunnelBacklogBytes)
       this.fail(overLimit("the tunnel's reader is too far behind", this.limits, "maxTunnelBacklogBytes"));
-    }
   }
 
   addCredit(bytes: number): void {

@@ -64,9 +64,8 @@ export class FolderMirrors {
     const parents = difference(before?.parents, after.parents);
     if (before?.mirrored && (before.name !== after.name || parents.added.length + parents.removed.length > 0))
       throw refuse(before.name, "only there can it be renamed, moved or linked");
-    for (const parent of parents.added.map((id) => this.parts.tree.get(tx, id))) {
+    for (const parent of parents.added.map((id) => this.parts.tree.get(tx, id)))
       if (parent?.disk || parent?.mirrored) throw refuse(parent.name, "it holds only files, written by file_path");
-    }
   }
 
   #follow(tx: Transaction, { before, after }: Change): void {

@@ -1,32 +1,18 @@
-// What the commands that move content share: their flags, how they are interrupted, and how they report.
+// What the commands that move content share: how they are interrupted, and how they report.
 
 import { setMaxListeners } from "node:events";
-import { Option } from "commander";
 import { Code, VoltError } from "../../../base/errors.js";
 import { bytesText } from "../../../base/text.js";
 import type { RetryOptions } from "../../../client/retry-policy.js";
 import { countText, emitJson, tell } from "../output.js";
 import { withoutField } from "../reword.js";
-import { parseSpanOrZero } from "../times.js";
+import { defaultRetrySeconds, type RetryFlag } from "../times.js";
 import { Progress } from "./progress.js";
 import type { Outcome } from "./transfer.js";
-
-export interface RetryFlag {
-  /** In seconds. */
-  readonly retry?: number;
-}
 
 export interface TransferContext extends RetryOptions {
   readonly signal: AbortSignal;
   readonly progress: Progress;
-}
-
-export const defaultRetrySeconds = 300;
-
-export function retryOption(): Option {
-  return new Option("--retry <duration>", "how long to wait for a lost node, or 0 (default: 5m)").argParser(
-    (text) => parseSpanOrZero(text) / 1000,
-  );
 }
 
 const interrupted = new AbortController();

@@ -6,7 +6,7 @@ import { Sender } from "../../../client/sender.js";
 import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { emitJson } from "../output.js";
 import { withClient } from "../session.js";
-import { type RetryFlag, retryOption } from "../transfer/context.js";
+import { type RetryFlag, retryOption } from "../times.js";
 import type { InputMessages } from "./input.js";
 import { addMissingOptions, type MissingFlags, notAWire, retryOptionsFor, wireAt } from "./shared.js";
 

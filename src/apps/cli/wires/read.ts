@@ -7,8 +7,8 @@ import type { WireGap, WireMessage } from "../../../gen/voltmesh/v1/message_api_
 import { parseCount, parseWhole } from "../arguments.js";
 import { emit, emitJson, tell } from "../output.js";
 import { withClient } from "../session.js";
-import { parseSpan } from "../times.js";
-import { interruption, type RetryFlag, retryOption } from "../transfer/context.js";
+import { parseSpan, type RetryFlag, retryOption } from "../times.js";
+import { interruption } from "../transfer/context.js";
 import {
   addMissingOptions,
   type MissingFlags,

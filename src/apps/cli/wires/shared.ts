@@ -13,8 +13,7 @@ import type { RetryOptions } from "../../../client/retry-policy.js";
 import { OnMissing, type WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { splitPath } from "../new-resource.js";
 import { tell } from "../output.js";
-import { parseMoment } from "../times.js";
-import { defaultRetrySeconds, type RetryFlag } from "../transfer/context.js";
+import { defaultRetrySeconds, parseMoment, type RetryFlag } from "../times.js";
 
 export interface MissingFlags {
   readonly create?: boolean;

@@ -1,6 +1,7 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { AdminAPI, type ReadAuditResponse, VoltAPI } from "../../../client/browser/index.js";
+import { collect } from "../../../base/async/collect.js";
+import { AdminAPI, VoltAPI } from "../../../client/browser/index.js";
 import { Badge, Button, Head, Problem, ShortId, Table, Text, type Tone, When } from "../components.js";
 import { useLoaded, useSession } from "../hooks.js";
 
@@ -14,8 +15,7 @@ export function AuditView(): VNode {
   // Reading it is itself an entry, so it loads only when asked to.
   const log = useLoaded(
     async (signal) => {
-      const entries: ReadAuditResponse[] = [];
-      for await (const entry of client.service(AdminAPI).readAudit({ event, limit }, { signal })) entries.push(entry);
+      const entries = await collect(client.service(AdminAPI).readAudit({ event, limit }, { signal }));
       const { identity } = await client.service(VoltAPI).getIdentities({}, { signal });
       return {
         entries: entries.sort((a, b) => Number(b.sequence - a.sequence)),

@@ -1,6 +1,5 @@
 import { Fragment, type VNode } from "preact";
-import type { Resource, VoltClient } from "../../../client/browser/index.js";
-import { VoltAPI } from "../../../client/browser/index.js";
+import { type Resource, VoltAPI, type VoltClient } from "../../../client/browser/index.js";
 import { hashOf, Text } from "../components.js";
 import { useLoaded, useSession } from "../hooks.js";
 

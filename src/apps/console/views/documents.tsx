@@ -1,7 +1,8 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
+import { collect } from "../../../base/async/collect.js";
 import { childOf, type Json, type Location, pathOf } from "../../../base/json/values.js";
-import { DocumentAPI, type ListDocumentsResponse, SyncAPI } from "../../../client/browser/index.js";
+import { DocumentAPI, SyncAPI } from "../../../client/browser/index.js";
 import { Badge, Button, Dialog, Form, Head, hashOf, Problem, Table, Text } from "../components.js";
 import { useAction, useLoaded, useSession, useStream } from "../hooks.js";
 import { Breadcrumbs } from "./breadcrumbs.js";
@@ -34,11 +35,7 @@ export function DocumentsView({
 function SynapseView({ id }: { readonly id: string }): VNode {
   const { client } = useSession();
   const documents = useLoaded(
-    async (signal) => {
-      const all: ListDocumentsResponse[] = [];
-      for await (const each of client.service(DocumentAPI).listDocuments({ synapseId: id }, { signal })) all.push(each);
-      return all;
-    },
+    (signal) => collect(client.service(DocumentAPI).listDocuments({ synapseId: id }, { signal })),
     [id],
     5000,
   );

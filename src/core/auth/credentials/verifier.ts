@@ -17,8 +17,7 @@ import type { Identities } from "../identity/identities.js";
 import { parseCredential } from "./formats.js";
 import type { HeldCredential } from "./held-credential.js";
 import { addRevocation, isRevoked } from "./revocations.js";
-import type { VerificationContext } from "./validity.js";
-import { expiryOf, unmetLimit } from "./validity.js";
+import { expiryOf, unmetLimit, type VerificationContext } from "./validity.js";
 
 /** A credential, and why it grants nothing if it does not. */
 export interface Checked extends HeldCredential {

@@ -9,8 +9,7 @@ import { resources } from "../../resources/tree.js";
 import type { Store } from "../../store/store.js";
 import { jsonTable, type Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
-import type { EntityName } from "./cedar.js";
-import { CedarPolicies, type CedarVerdict } from "./cedar.js";
+import { CedarPolicies, type CedarVerdict, type EntityName } from "./cedar.js";
 import { cedarRequest, type Question } from "./cedar-request.js";
 
 /** The official API has two custom policies, a first and a last. In Cedar order does not matter. */

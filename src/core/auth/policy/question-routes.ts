@@ -83,9 +83,8 @@ export function questionRoutes({
           return { ...question, decision: PolicyDecision.DENY, reason: error.message };
         throw error;
       }
-      if (subject.principal !== caller.principal && !policy.hasPrivilege(store, caller, "volt:get-access")) {
+      if (subject.principal !== caller.principal && !policy.hasPrivilege(store, caller, "volt:get-access"))
         policy.require(store, caller, Action.read, request.resourceId, "resource_id");
-      }
       const decision = policy.decide(store, subject, action, resource, detail);
       return {
         ...question,

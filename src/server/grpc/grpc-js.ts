@@ -15,8 +15,10 @@ import { maxTimerMs } from "../../base/limits.js";
 export type RawCall = ServerInterceptingCallInterface;
 
 interface PrivateCall {
-  readonly decoder: { maxReadMessageLength: number; readonly readState: number };
+  readonly decoder: { maxReadMessageLength: number; readonly readState: number; readonly readMessageRemaining: number };
+  readonly incomingEncoding: string;
   maxReceiveMessageSize: number;
+  handleDataFrame(data: Buffer): void;
 }
 
 interface PrivateServer {
@@ -25,6 +27,8 @@ interface PrivateServer {
 }
 
 const timeoutUnitsMs: Partial<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000 };
+const readAheadBytes = 2048;
+const messageHeaderBytes = 5;
 const unchanged = (bytes: Buffer): Buffer => bytes;
 
 /** `createSsl` can neither make a client certificate optional nor set HTTP/2 options. */
@@ -70,6 +74,7 @@ export class GrpcJsServer {
     this.#onStream(stream, headersFor(headers));
     const call = this.#opened;
     this.#opened = undefined;
+    if (call) limitReadAhead(call, stream);
     return call;
   }
 
@@ -87,6 +92,22 @@ function headersFor(given: IncomingHttpHeaders): IncomingHttpHeaders {
   const [, count, unit = ""] = /(\d{1,8})\s*([HMS])/.exec(String(headers["grpc-timeout"])) ?? [];
   if (Number(count) * (timeoutUnitsMs[unit] ?? 0) > maxTimerMs) delete headers["grpc-timeout"];
   return headers;
+}
+
+/** grpc-js unpacks and decompresses all of a frame's messages at once, and there may be thousands. It gets a few. */
+function limitReadAhead(call: RawCall, stream: ServerHttp2Stream): void {
+  const inner = call as unknown as PrivateCall;
+  const { handleDataFrame, decoder } = inner;
+  const aheadBytes = inner.incomingEncoding === "identity" ? readAheadBytes : messageHeaderBytes;
+  inner.handleDataFrame = (data) => {
+    for (let start = 0; start < data.length && !stream.destroyed; ) {
+      // It pauses the stream until its messages have been read.
+      if (stream.isPaused()) return stream.unshift(data.subarray(start));
+      const end = start + decoder.readMessageRemaining + aheadBytes;
+      handleDataFrame.call(inner, data.subarray(start, end));
+      start = end;
+    }
+  };
 }
 
 /** grpc-js has one limit for a whole server. This sets it for one call, before anything is read. */

@@ -195,10 +195,8 @@ describe.each(everyWay)("%s", (way) => {
     await expect.poll(async () => (await count()).timers).toBeLessThan(10);
     await expect.poll(async () => (await count()).kept).toBeLessThan(10);
     expect((await count()).served).toBeGreaterThan(5 * times);
-    expect(
-      readdirSync(`${node.dataDir}/content`, { recursive: true, withFileTypes: true }).filter((entry) =>
-        entry.isFile(),
-      ),
-    ).toHaveLength(3);
+    // Unused content is removed in the background.
+    const entries = () => readdirSync(`${node.dataDir}/content`, { recursive: true, withFileTypes: true });
+    await expect.poll(() => entries().filter((entry) => entry.isFile())).toHaveLength(3);
   });
 });

@@ -21,7 +21,9 @@ const pooled = "across a pool's members";
 
 /** The relay as callers dial it, and as the node does. */
 async function relaysFor(way, context, onEnd) {
-  if (way === pooled) return memberProcesses(await natsFor(context, 3, { onEnd }), ["--relay-open"], onEnd);
+  // No member dies here, and one that waits for a busy machine must not count as dead.
+  const flags = ["--relay-open", "--limit", "poolSilenceMs=60s"];
+  if (way === pooled) return memberProcesses(await natsFor(context, 3, { onEnd }), flags, onEnd);
   const relay = way === "relayed" && (await serve(tempDir(onEnd), ["--relay-open"], { onEnd }));
   return [relay, relay];
 }

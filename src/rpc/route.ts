@@ -66,6 +66,8 @@ export interface StreamCall<I extends DescMessage, O extends DescMessage, C = Ca
   read(maxBytes?: number): Promise<MessageShape<I> | undefined>;
   /** Puts one message back, for the next `read`. */
   unread(message: MessageShape<I>): void;
+  /** As `post`, for a message that many calls are sent. It is encoded once for each `key`. */
+  postShared(key: object, message: MessageInitShape<O>): void;
   /** Posts a message, then waits while the reader is slow. */
   send(message: MessageInitShape<O>): Promise<void>;
 }

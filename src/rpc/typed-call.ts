@@ -5,6 +5,8 @@ import type { Credentials, Exchange } from "./exchange.js";
 import type { OpenCall } from "./open-calls.js";
 import type { Caller, StreamCall } from "./route.js";
 
+const sharedBytes = new WeakMap<object, Uint8Array>();
+
 /** An exchange as its handler sees it: decoded messages and a known caller. */
 export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | undefined>, OpenCall {
   readonly checks: (() => void)[] = [];
@@ -67,6 +69,13 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
 
   post(message: MessageInitShape<DescMessage>): void {
     this.exchange.post(encode(this.method.output, message, this.exchange.encoding));
+  }
+
+  postShared(key: object, message: MessageInitShape<DescMessage>): void {
+    if (this.exchange.encoding === "binary") {
+      if (!sharedBytes.has(key)) sharedBytes.set(key, encode(this.method.output, message));
+      this.exchange.post(sharedBytes.get(key) as Uint8Array);
+    } else this.post(message);
   }
 
   ready(): Promise<void> {

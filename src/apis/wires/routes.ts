@@ -75,8 +75,9 @@ export function wireRoutes(parts: WireParts): Route[] {
       for await (const { items } of subscription.segments()) {
         for (let next = 0; next < items.length; ) {
           const count = first.takesChunks ? countInOneAnswer(items.slice(next)) : 1;
+          const item = items[next] as Item;
           if (count > 1) call.post({ chunks: items.slice(next, next + count).map(({ payload }) => payload) });
-          else call.post({ payload: { case: "chunk", value: (items[next] as Item).payload } });
+          else call.postShared(item, { payload: { case: "chunk", value: item.payload } });
           next += count;
           if (call.congested || call.signal.aborted) await call.ready();
         }

@@ -7,12 +7,13 @@ import { Code, callerGone, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
 import type { ClientConnection } from "./client-connection.js";
-import { isInsideMessage, limitMessageSize, type RawCall } from "./grpc-js.js";
+import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed } from "./grpc-js.js";
 
 type Status = Pick<StatusObject, "code" | "details">;
 
 const ok: Status = { code: status.OK, details: "" };
-const uncork = (stream: ServerHttp2Stream): void => stream.uncork();
+/** A larger message is written by itself, which saves a copy. */
+const maxBatchedBytes = 16 * 1024;
 
 /** One call of grpc-js, as the dispatcher takes it. */
 export class GrpcExchange implements Exchange {
@@ -20,6 +21,8 @@ export class GrpcExchange implements Exchange {
   readonly #inbox = new Queue<Uint8Array>();
   readonly #unsent: ByteSemaphore;
   readonly #sendStatus: (status: Status) => void;
+  readonly #batch: Buffer[] = [];
+  #batchBytes = 0;
   /** Made when it is asked for, which most unary calls never do. */
   #abort: AbortController | undefined;
   #reason: VoltError | undefined;
@@ -81,16 +84,15 @@ export class GrpcExchange implements Exchange {
     return this.#inbox.read();
   }
 
-  /** It does not wait for the message before. All that is posted before the program next waits goes in one write. */
+  /** It does not wait for the message before. All that is posted in one turn of the event loop goes in one write. */
   post(message: Uint8Array): void {
     if (this.#hasEnded) return;
-    if (this.stream.writableCorked === 0) {
-      this.stream.cork();
-      process.nextTick(uncork, this.stream);
-    }
-    const bytes = message.length + messageOverheadBytes;
-    this.#unsent.take(bytes);
-    this.call.sendMessage(asBuffer(message), () => this.#unsent.release(bytes));
+    const isLarge = message.length > maxBatchedBytes;
+    if (isLarge) this.#flush();
+    if (this.#batch.push(frame(this.call, asBuffer(message))) === 1) setImmediate(() => this.#flush());
+    this.#unsent.take(message.length + messageOverheadBytes);
+    this.#batchBytes += message.length + messageOverheadBytes;
+    if (isLarge) this.#flush();
   }
 
   ready(): Promise<void> {
@@ -100,6 +102,7 @@ export class GrpcExchange implements Exchange {
   end(error?: VoltError): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
+    this.#flush();
     // grpc-js would throw on half of a surrogate pair.
     this.#sendStatus(error ? { code: error.code as number, details: Buffer.from(error.message).toString() } : ok);
   }
@@ -108,6 +111,16 @@ export class GrpcExchange implements Exchange {
   refuse(error: VoltError): void {
     this.end(error);
     this.abort(callerGone);
+  }
+
+  #flush(): void {
+    const [first] = this.#batch;
+    if (!first) return;
+    const bytes = this.#batchBytes;
+    const frames = this.#batch.length === 1 ? first : Buffer.concat(this.#batch);
+    this.#batch.length = 0;
+    this.#batchBytes = 0;
+    sendFramed(this.call, frames, () => this.#unsent.release(bytes));
   }
 
   /**

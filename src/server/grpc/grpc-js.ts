@@ -19,6 +19,7 @@ interface PrivateCall {
   readonly incomingEncoding: string;
   maxReceiveMessageSize: number;
   handleDataFrame(data: Buffer): void;
+  serializeMessage(message: Buffer): Buffer;
 }
 
 interface PrivateServer {
@@ -108,6 +109,16 @@ function limitReadAhead(call: RawCall, stream: ServerHttp2Stream): void {
       start = end;
     }
   };
+}
+
+/** The message as grpc-js would write it. The caller may join such bytes, for `sendFramed`. */
+export function frame(call: RawCall, message: Buffer): Buffer {
+  return (Object.getPrototypeOf(call) as PrivateCall).serializeMessage.call(call, message);
+}
+
+export function sendFramed(call: RawCall, frames: Buffer, onSent: () => void): void {
+  (call as unknown as PrivateCall).serializeMessage = unchanged;
+  call.sendMessage(frames, onSent);
 }
 
 /** grpc-js has one limit for a whole server. This sets it for one call, before anything is read. */

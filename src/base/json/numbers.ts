@@ -88,7 +88,8 @@ export function decimalIn(given: string): Decimal {
 export function compareDecimals(a: Decimal, b: Decimal): number {
   // Rounding keeps the order, so digits matter only between numbers that round alike.
   if (a.value !== b.value) return a.value - b.value;
-  const [first, second] = [a, b].map(({ value, digits }) => digits ?? String(value));
+  const first = a.digits ?? String(a.value);
+  const second = b.digits ?? String(b.value);
   return first && second && isNumber(first) && isNumber(second) ? compareNumber(first, second) : 0;
 }
 

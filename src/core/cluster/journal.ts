@@ -162,7 +162,8 @@ export class Journal implements Sharing {
       await this.catchUp();
       this.#lastLoggedCause = "";
     } catch (error) {
-      const [cause, level] = [messageOf(error), hasCode(error, Code.DataLoss) ? "error" : "warn"] as const;
+      const cause = messageOf(error);
+      const level = hasCode(error, Code.DataLoss) ? "error" : "warn";
       if (cause !== this.#lastLoggedCause && bus.isConnected)
         bus.log[level]({ cause }, "this member is behind the pool");
       this.#lastLoggedCause = cause;

@@ -201,6 +201,6 @@ async function run(route: Route, status: DescField | undefined, call: TypedCall,
   if (request === undefined) throw invalid("the request", "is missing: the call ended before its first message");
   while (auth.paused()) await auth.paused();
   const response = await route.run(call, request);
-  if (kind === "unary")
-    call.post({ ...(status && !status.oneof && statusResponse(status, {})), ...(response as object) });
+  if (kind !== "unary") return;
+  call.postShared(call.responseKey, Object.assign(status && !status.oneof ? statusResponse(status, {}) : {}, response));
 }

@@ -50,6 +50,8 @@ export interface Call<C = Caller> {
   readonly credentials: Credentials;
   /** Aborted, with a VoltError, when the call is cancelled or stopped, and when a streaming call ends. */
   readonly signal: AbortSignal;
+  /** A unary handler sets it if its response depends on this object alone. The response is then encoded only once. */
+  responseKey?: object;
   /** Ends the call with this error. */
   abort(reason: VoltError): void;
   /** Runs `check` again whenever access changes, and ends the call with whatever it throws. */

@@ -13,6 +13,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   caller: Caller | undefined;
   /** Called when a read finds that the caller has half-closed. */
   onHalfClose: (() => void) | undefined;
+  responseKey?: object;
   #unread: Message | undefined;
 
   constructor(
@@ -71,8 +72,8 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
     this.exchange.post(encode(this.method.output, message, this.exchange.encoding));
   }
 
-  postShared(key: object, message: MessageInitShape<DescMessage>): void {
-    if (this.exchange.encoding === "binary") {
+  postShared(key: object | undefined, message: MessageInitShape<DescMessage>): void {
+    if (key && this.exchange.encoding === "binary") {
       if (!sharedBytes.has(key)) sharedBytes.set(key, encode(this.method.output, message));
       this.exchange.post(sharedBytes.get(key) as Uint8Array);
     } else this.post(message);

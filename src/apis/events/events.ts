@@ -43,9 +43,9 @@ export class Events {
     });
 
     // An identity is online while it has a connection.
-    tree.onMessage(({ id, kinds }, message) => {
-      if (hasKind(kinds, Kind.identity) && connections.of(id).length === 0) message.onlineStatus = OnlineStatus.OFFLINE;
-    });
+    const isOffline = ({ id, kinds }: ResourceRecord): boolean =>
+      hasKind(kinds, Kind.identity) && connections.of(id).length === 0;
+    tree.onMessage(isOffline, (_, message) => Object.assign(message, { onlineStatus: OnlineStatus.OFFLINE }));
     connections.onPresence((principal) => {
       const identity = this.#subscribers.resources.size > 0 ? tree.get(store, principal) : undefined;
       if (identity && hasKind(identity.kinds, Kind.identity)) tree.touch(identity);

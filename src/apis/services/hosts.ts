@@ -14,7 +14,7 @@ export class ServiceHosts {
   readonly #declaredOnline = new WeakMap<ConnectedClient, Map<string, boolean>>();
 
   constructor(private readonly parts: ServiceParts) {
-    parts.tree.onMessage((record, message) => this.#decorate(record, message));
+    parts.tree.onMessage(({ service }) => service !== undefined, this.#decorate.bind(this));
     parts.connections.onOpen((connection) => {
       if (connection.hello.onlineServices) this.#announce(connection);
       onAbort(connection.call.signal, () => this.#announce(connection));

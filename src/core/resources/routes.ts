@@ -48,8 +48,9 @@ export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionP
   }
 
   return [
-    unary(VoltAPI.method.getResource, { access: "session" }, (request, { caller }) => {
-      const record = policy.require(store, caller, Action.read, request.resourceId, "resource_id");
+    unary(VoltAPI.method.getResource, { access: "session" }, (request, call) => {
+      const record = policy.require(store, call.caller, Action.read, request.resourceId, "resource_id");
+      if (!request.includeProtobuf && !tree.isDecorated(record)) call.responseKey = record;
       return { resource: tree.message(record, request.includeProtobuf) };
     }),
 

@@ -23,12 +23,14 @@ export interface Change {
 /** Runs inside the change's transaction, to keep its own records in step, or to refuse it by throwing. */
 export type ChangeHook = (tx: Transaction, change: Change) => void | Promise<void>;
 
+type Decorator = (record: ResourceRecord, message: ResourceInit) => void;
+
 export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner" | "parents"> & Partial<ResourceRecord>;
 
 /** The stored resources and their indexes. It keeps aliases unique, and knows nothing of who may do what. */
 export class Tree {
   readonly #hooks: { readonly hook: ChangeHook; readonly kinds: readonly string[] | undefined }[] = [];
-  readonly #decorators: ((record: ResourceRecord, message: ResourceInit) => void)[] = [];
+  readonly #decorators: { isFor(record: ResourceRecord): boolean; readonly decorate: Decorator }[] = [];
   readonly #touchListeners: ((record: ResourceRecord) => void)[] = [];
 
   constructor(
@@ -43,9 +45,14 @@ export class Tree {
     this.#hooks.push({ hook, kinds });
   }
 
-  /** Lets a feature add to each resource's message what is not stored, such as being online. */
-  onMessage(decorator: (record: ResourceRecord, message: ResourceInit) => void): void {
-    this.#decorators.push(decorator);
+  /** Lets a feature add to some resources' messages what is not stored, such as being online. */
+  onMessage(isFor: (record: ResourceRecord) => boolean, decorate: Decorator): void {
+    this.#decorators.push({ isFor, decorate });
+  }
+
+  /** Whether its message can change while its record does not. */
+  isDecorated(record: ResourceRecord): boolean {
+    return this.#decorators.some(({ isFor }) => isFor(record));
   }
 
   onTouch(listener: (record: ResourceRecord) => void): void {
@@ -109,7 +116,7 @@ export class Tree {
 
   message(record: ResourceRecord, includeProtobuf = false): ResourceInit {
     const message = resourceMessage(record, this.rootId, includeProtobuf);
-    for (const decorate of this.#decorators) decorate(record, message);
+    for (const { isFor, decorate } of this.#decorators) if (isFor(record)) decorate(record, message);
     return message;
   }
 

@@ -36,9 +36,9 @@ function refuseNew({ before, after, source }: Change): void {
 export function refuseUnsupportedOptions(tree: Tree): void {
   tree.onChange((_tx, change) => refuseNew(change));
   // An earlier release stored these flags, and they must not read back as being in force.
-  tree.onMessage((record, message) => {
+  const hasFlags = (record: ResourceRecord): boolean => flagsOf(record).length > 0;
+  tree.onMessage(hasFlags, (record, message) => {
     const names = flagsOf(record).map(({ name }) => name);
-    if (names.length > 0)
-      message.attribute = (message.attribute ?? []).filter(({ attributeId = "" }) => !names.includes(attributeId));
+    message.attribute = (message.attribute ?? []).filter(({ attributeId = "" }) => !names.includes(attributeId));
   });
 }

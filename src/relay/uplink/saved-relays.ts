@@ -36,7 +36,7 @@ export class SavedRelays {
     private readonly uplinks: Uplinks,
   ) {
     parts.tree.onChange((tx, change) => this.#onResourceChange(tx, change));
-    parts.tree.onMessage((record, message) => this.#decorate(record, message));
+    parts.tree.onMessage(({ kinds }) => kinds.includes(Kind.relay), this.#decorate.bind(this));
   }
 
   async all(): Promise<UplinkSettings[]> {
@@ -135,8 +135,8 @@ export class SavedRelays {
     tx.afterCommit(() => this.uplinks.remove(settings.relay.id));
   }
 
-  #decorate({ id, kinds }: ResourceRecord, message: ResourceInit): void {
-    const settings = kinds.includes(Kind.relay) ? this.parts.store.get(saved, id) : undefined;
+  #decorate({ id }: ResourceRecord, message: ResourceInit): void {
+    const settings = this.parts.store.get(saved, id);
     if (!settings) return;
     message.attribute = attributesOf(settings).map((attribute, index) => attributeMessage(attribute, index, id));
     message.onlineStatus = this.uplinks.get(settings.relay.id)?.attachment ? OnlineStatus.ONLINE : OnlineStatus.OFFLINE;

@@ -38,11 +38,7 @@ export class GrpcExchange implements Exchange {
   ) {
     this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
     this.#sendStatus = call.sendStatus.bind(call);
-    // grpc-js ends a call itself at its deadline or on a bad message, and reports that only once the caller has read all.
-    call.sendStatus = ({ code, details }) => {
-      const advice = code === status.RESOURCE_EXHAUSTED && this.#sizeAdvice ? `; ${this.#sizeAdvice}` : "";
-      this.refuse(new VoltError(code as number, details + advice));
-    };
+    call.sendStatus = this.#onOwnStatus.bind(this);
     call.start({
       onReceiveMetadata: () => {},
       onReceiveMessage: (message: Buffer) => this.onMessage(message),
@@ -111,6 +107,12 @@ export class GrpcExchange implements Exchange {
   refuse(error: VoltError): void {
     this.end(error);
     this.abort(callerGone);
+  }
+
+  /** grpc-js ends a call itself at its deadline or on a bad message, and reports that only once the caller has read all. */
+  #onOwnStatus({ code, details }: Status): void {
+    const advice = code === status.RESOURCE_EXHAUSTED && this.#sizeAdvice ? `; ${this.#sizeAdvice}` : "";
+    this.refuse(new VoltError(code as number, details + advice));
   }
 
   #flush(): void {

@@ -100,15 +100,17 @@ function limitReadAhead(call: RawCall, stream: ServerHttp2Stream): void {
   const inner = call as unknown as PrivateCall;
   const { handleDataFrame, decoder } = inner;
   const aheadBytes = inner.incomingEncoding === "identity" ? readAheadBytes : messageHeaderBytes;
-  inner.handleDataFrame = (data) => {
+  function handleSlowly(data: Buffer): void {
     for (let start = 0; start < data.length && !stream.destroyed; ) {
       // It pauses the stream until its messages have been read.
-      if (stream.isPaused()) return stream.unshift(data.subarray(start));
+      if (stream.isPaused()) return void stream.unshift(data.subarray(start));
       const end = start + decoder.readMessageRemaining + aheadBytes;
       handleDataFrame.call(inner, data.subarray(start, end));
       start = end;
     }
-  };
+  }
+  // V8 puts a function literal that is assigned to a property in its old generation, which would keep each call in memory.
+  inner.handleDataFrame = handleSlowly;
 }
 
 /** The message as grpc-js would write it. The caller may join such bytes, for `sendFramed`. */

@@ -18,7 +18,7 @@ export class SynapseConnections {
 
   constructor(private readonly parts: SynapseParts) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change));
-    parts.tree.onMessage((record, message) => this.#describe(record, message));
+    parts.tree.onMessage(({ id }) => this.#jobs.get(id) !== undefined, this.#describe.bind(this));
     this.#jobs = new Supervisor(parts, async function* (reader) {
       for await (const [, record] of reader.scan(connectionRecords, { prefix: "" })) yield jobOf(record);
     });

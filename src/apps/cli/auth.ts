@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import {
   Code,
   failedPrecondition,
@@ -15,6 +15,7 @@ import type { ClientConfig, VoltContact } from "../../client/config.js";
 import type { Joined } from "../../client/join.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emitJson, emitLine, tell } from "./output.js";
 import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
@@ -36,7 +37,7 @@ interface JoinTarget {
 
 const pollMs = 2000;
 
-export function addAuthCommand(program: Command): void {
+export function addAuthCommand(program: CliCommand): void {
   program
     .command("auth")
     .description("join a node, and save the key and the session in the client configuration")
@@ -46,7 +47,7 @@ export function addAuthCommand(program: Command): void {
     .option("--via <relay>", `reach the node through this relay: ${viaHelp}; repeatable`, each)
     .option("--credential <file>", "present this verifiable credential, now and from now on; repeatable", each)
     .option("--wait", "wait until the node's owner has decided")
-    .action((node: string | undefined, _options, command: Command) =>
+    .action((node: string | undefined, _options, command: CliCommand) =>
       auth(node, command.optsWithGlobals<AuthOptions>()),
     );
 }

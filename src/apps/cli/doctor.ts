@@ -1,9 +1,9 @@
-import type { Command } from "commander";
 import { unavailable, unlessForbidden } from "../../base/errors.js";
 import { defaultLimits } from "../../base/limits.js";
 import { printable } from "../../base/text.js";
 import type { Examination } from "../../client/examine.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, table } from "./output.js";
 import { type CommonOptions, findConfig, openConfig, withClient } from "./session.js";
 import { readRelay, viaHelp } from "./via.js";
@@ -11,12 +11,12 @@ import { readRelay, viaHelp } from "./via.js";
 /** An examination, and whose machine it was made from. */
 type Report = Examination & { readonly from: "here" | "the node" };
 
-export function addDoctorCommand(program: Command): void {
+export function addDoctorCommand(program: CliCommand): void {
   program
     .command("doctor")
     .description("find the step that fails between here and the node, or between the node and its relays")
     .argument("[relay]", `try only this relay, from this machine: ${viaHelp}`)
-    .action(async (relay: string | undefined, _options, command: Command) => {
+    .action(async (relay: string | undefined, _options, command: CliCommand) => {
       const { passed } = await import("../../client/examine.js");
       const reports = relay === undefined ? await examineAll(command) : await examineOne(relay);
       const plain = reports.map(({ from, name, address, findings }) => ({
@@ -33,7 +33,7 @@ export function addDoctorCommand(program: Command): void {
     });
 }
 
-async function examineAll(command: Command): Promise<Report[]> {
+async function examineAll(command: CliCommand): Promise<Report[]> {
   const { examineClient, passed } = await import("../../client/examine.js");
   const own = await examineClient(
     (await openConfig(command.optsWithGlobals<CommonOptions>().config ?? findConfig())).config,

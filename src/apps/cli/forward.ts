@@ -1,25 +1,30 @@
 import { pipeline } from "node:stream/promises";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, hasCode, invalid, quote } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ExposedSchema, ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.js";
 import { parsePort } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { serveLocalPort } from "./local-port.js";
 import { creationAt } from "./new-resource.js";
 import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
-import { withClient } from "./session.js";
 
-export function addForwardCommands(program: Command): void {
+export function addForwardCommands(program: CliCommand): void {
   program
     .command("expose")
     .description("make a resource of a TCP service that the node can reach, such as ssh; with no arguments, list them")
     .argument("[path]", "its path; whoever may read it may connect")
     .argument("[address]", '"host:port" as the node dials it, or a port on the node\'s own machine')
     .option("--alias <name>", "a name that works from anywhere, as @name")
-    .action((path: string | undefined, address: string | undefined, { alias }: { alias?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async (
+        { client, json },
+        path: string | undefined,
+        address: string | undefined,
+        { alias }: { alias?: string },
+      ) => {
         if (path !== undefined) return emitResource(await expose(client, path, address, alias), json);
         const { services } = await client.service(ForwardAPI).listExposed({});
         await emitList(ExposedSchema, services, json, ({ resource, address: at }) => [
@@ -27,7 +32,7 @@ export function addForwardCommands(program: Command): void {
           at || "-",
           resource?.name ?? "",
         ]);
-      }),
+      },
     );
 
   program
@@ -38,21 +43,19 @@ export function addForwardCommands(program: Command): void {
     .addOption(
       new Option("--stdio", "make one connection, on stdin and stdout, as ssh's ProxyCommand does").conflicts("port"),
     )
-    .action((service: string, { port, stdio }: { port: number; stdio?: boolean }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const id = await client.resources.idOf(service).catch((error: unknown) => idByName(client, service, error));
-        if (stdio) return forwardStdio(client, id);
-        await requireExposed(client, id, service);
-        await serveLocalPort(
-          port,
-          (signal) => client.forward(id, { signal }),
-          async (address) => {
-            if (!json) tell(`This port leads to ${service}, for every program on this machine. Ctrl-C stops it.`);
-            await (json ? emitJson({ address }) : emit(`${address}\n`));
-          },
-        );
-      }),
-    );
+    .clientAction(async ({ client, json }, service: string, { port, stdio }: { port: number; stdio?: boolean }) => {
+      const id = await client.resources.idOf(service).catch((error: unknown) => idByName(client, service, error));
+      if (stdio) return forwardStdio(client, id);
+      await requireExposed(client, id, service);
+      await serveLocalPort(
+        port,
+        (signal) => client.forward(id, { signal }),
+        async (address) => {
+          if (!json) tell(`This port leads to ${service}, for every program on this machine. Ctrl-C stops it.`);
+          await (json ? emitJson({ address }) : emit(`${address}\n`));
+        },
+      );
+    });
 }
 
 async function expose(

@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
@@ -6,6 +5,7 @@ import type { FileAddress } from "../../client/files.js";
 import { FileAPI } from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { parseBytes } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { localTarget, statIfPresent, writeLocal } from "./local-files.js";
 import { emit, emitJson, tell } from "./output.js";
 import { addressOf } from "./remote-path.js";
@@ -36,7 +36,7 @@ interface Found {
   readonly file: File | undefined;
 }
 
-export function addGetCommands(program: Command): void {
+export function addGetCommands(program: CliCommand): void {
   program
     .command("get")
     .description("fetch a file")
@@ -44,7 +44,7 @@ export function addGetCommands(program: Command): void {
     .argument("[local]", "a local file or folder, or - for stdout (default: this folder)")
     .option("-r, --recursive", "fetch a folder with all that it holds, and their modes and times")
     .addOption(retryOption())
-    .action((path: string, local: string | undefined, options: GetOptions, command: Command) =>
+    .action((path: string, local: string | undefined, options: GetOptions, command: CliCommand) =>
       withClient(command, (client, json, file) =>
         get(client, path, local ?? ".", { ...options, inUse: pathsInUse(file) }, json),
       ),
@@ -59,19 +59,17 @@ export function addGetCommands(program: Command): void {
     .option("--length <bytes>", "print at most this much", parseBytes)
     .option("-f, --follow", "go on with whatever is appended, until Ctrl-C")
     .addOption(retryOption())
-    .action((paths: string[], options: CatOptions, command: Command) =>
-      withClient(command, async (client) => {
-        const { last, length, follow } = options;
-        if (follow && paths.length > 1) throw invalid("--follow", "takes one file");
-        if (last !== undefined && options.offset !== undefined) throw invalid("--last", "cannot go with --offset");
-        for (const path of paths) {
-          const { address, file } = await find(client, path);
-          if (!follow) await requireContent(client, path, address, file);
-          const offset = last === undefined ? options.offset : Math.max(0, Number(file?.size ?? 0) - last);
-          await print(client, address, options, { offset, length, follow });
-        }
-      }),
-    );
+    .clientAction(async ({ client }, paths: string[], options: CatOptions) => {
+      const { last, length, follow } = options;
+      if (follow && paths.length > 1) throw invalid("--follow", "takes one file");
+      if (last !== undefined && options.offset !== undefined) throw invalid("--last", "cannot go with --offset");
+      for (const path of paths) {
+        const { address, file } = await find(client, path);
+        if (!follow) await requireContent(client, path, address, file);
+        const offset = last === undefined ? options.offset : Math.max(0, Number(file?.size ?? 0) - last);
+        await print(client, address, options, { offset, length, follow });
+      }
+    });
 }
 
 async function get(client: VoltClient, path: string, local: string, options: GetOptions, json: boolean): Promise<void> {

@@ -1,5 +1,4 @@
 import { create } from "@bufbuild/protobuf";
-import type { Command } from "commander";
 import { Code, hasCode, notFound, quote, VoltError } from "../../base/errors.js";
 import { shortAction } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
@@ -14,9 +13,10 @@ import {
 import { AdminAPI, type Job, JobSchema } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import { AccountAPI } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf, isId, whoHelp } from "./people.js";
-import { type ConfigFile, withClient } from "./session.js";
+import type { ConfigFile } from "./session.js";
 import { rulesOf } from "./share.js";
 import { parseExpiry } from "./times.js";
 import { readRelayContacts, viaHelp } from "./via.js";
@@ -31,7 +31,7 @@ interface InviteOptions {
 
 const selfInvitationSeconds = 600;
 
-export function addGuestCommands(program: Command): void {
+export function addGuestCommands(program: CliCommand): void {
   program
     .command("invite")
     .description("print a string with which one guest can join: `voltmesh auth STRING`")
@@ -40,115 +40,101 @@ export function addGuestCommands(program: Command): void {
     .option("--expires <time>", "how long it lasts, such as 30m or 7d (default: 1d; with --self, 10m)", parseExpiry)
     .option("--via <relay>", `have the guest come through this relay: ${viaHelp}; repeatable`, each)
     .option("--self", "for another device of yours: it joins as you, until your session here ends")
-    .action((options: InviteOptions, command: Command) =>
-      withClient(command, (client, json, file) => invite(client, json, file, options)),
-    );
+    .clientAction(({ client, json, file }, options: InviteOptions) => invite(client, json, file, options));
 
   program
     .command("requests")
     .description("list who waits to join, and who asks for a right")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const api = client.service(VoltAPI);
-        const [{ session }, { access }] = await Promise.all([
-          api.getSessions({ status: SessionStatus.PENDING }),
-          api.getAccess({ decision: PolicyDecision.PROMPT }),
-        ]);
-        if (json)
-          return emitJson({
-            sessions: session.map((each) => jsonOf(SessionSchema, each)),
-            access: access.map((each) => jsonOf(AccessSchema, each)),
-          });
-        const joins = session.map(({ id, created, identityName, identityDid, ip }) => [
-          id,
-          timeText(created),
-          `join from ${ip || "a relay"}`,
-          identityDid || "-",
-          identityName,
-        ]);
-        const rights = access.map((rule) => [
-          rule.id,
-          timeText(rule.requestTime),
-          `${shortAction(rule.access)} ${rule.resourceName || rule.resourceId}`,
-          rule.subject.value ?? "",
-          rule.identityName,
-        ]);
-        await emit(table([...joins, ...rights]));
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const api = client.service(VoltAPI);
+      const [{ session }, { access }] = await Promise.all([
+        api.getSessions({ status: SessionStatus.PENDING }),
+        api.getAccess({ decision: PolicyDecision.PROMPT }),
+      ]);
+      if (json)
+        return emitJson({
+          sessions: session.map((each) => jsonOf(SessionSchema, each)),
+          access: access.map((each) => jsonOf(AccessSchema, each)),
+        });
+      const joins = session.map(({ id, created, identityName, identityDid, ip }) => [
+        id,
+        timeText(created),
+        `join from ${ip || "a relay"}`,
+        identityDid || "-",
+        identityName,
+      ]);
+      const rights = access.map((rule) => [
+        rule.id,
+        timeText(rule.requestTime),
+        `${shortAction(rule.access)} ${rule.resourceName || rule.resourceId}`,
+        rule.subject.value ?? "",
+        rule.identityName,
+      ]);
+      await emit(table([...joins, ...rights]));
+    });
 
   program
     .command("approve")
     .description("let a session in, also one that was revoked; or grant a request for a right")
     .argument("<id>", "from `voltmesh requests` or `voltmesh sessions`")
     .option("--expires <time>", "end the session after this long", parseExpiry)
-    .action((id: string, { expires }: { expires?: number }, command: Command) =>
-      withClient(command, (client, json) => answer(client, json, id, true, expires)),
+    .clientAction(({ client, json }, id: string, { expires }: { expires?: number }) =>
+      answer(client, json, id, true, expires),
     );
 
   program
     .command("deny")
     .description("turn a request down")
     .argument("<id>", "from `voltmesh requests`")
-    .action((id: string, _options, command: Command) =>
-      withClient(command, (client, json) => answer(client, json, id, false, undefined)),
-    );
+    .clientAction(({ client, json }, id: string) => answer(client, json, id, false, undefined));
 
   program
     .command("sessions")
     .description("list the sessions that you may see")
     .argument("[who]", whoHelp)
-    .action((who: string | undefined, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { session } = await client
-          .service(VoltAPI)
-          .getSessions({ identityDid: who && (await didOf(client, who)) });
-        await emitList(SessionSchema, session, json, sessionRow);
-      }),
-    );
+    .clientAction(async ({ client, json }, who: string | undefined) => {
+      const { session } = await client.service(VoltAPI).getSessions({ identityDid: who && (await didOf(client, who)) });
+      await emitList(SessionSchema, session, json, sessionRow);
+    });
 
   program
     .command("revoke")
     .description("end a session, or all of someone's and all that is sent to them, at once; their files stay")
     .argument("<who>", `a session's id; or ${whoHelp}`)
-    .action((who: string, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const api = client.service(VoltAPI);
-        const identityDid = isId(who) ? undefined : await didOf(client, who);
-        // Bar logins first, or they could log in again meanwhile. An older node has no logins.
-        const isBarred =
-          identityDid !== undefined &&
-          identityDid !== client.identityId &&
-          (await client
-            .service(AccountAPI)
-            .barLogins({ identityDid, barred: true })
-            .then(
-              () => true,
-              (error: VoltError) =>
-                [Code.Unimplemented, Code.PermissionDenied, Code.NotFound].includes(error.code)
-                  ? false
-                  : Promise.reject(error),
-            ));
-        const { session } = await api.getSessions(identityDid ? { identityDid } : { id: who });
-        if (session.length === 0 && !isBarred) throw notFound(`you can see no session for ${quote(who)}`);
-        for (const { id } of session) await api.saveSession({ session: { id, status: SessionStatus.REVOKED } });
-        const revoked = session.map(({ id }) => id);
-        const stopped = await stoppedJobs(client, [identityDid, ...session.map((each) => each.identityDid)], revoked);
-        if (json) return emitJson({ revoked, stopped: stopped.map((job) => jsonOf(JobSchema, job)) });
-        tell(revoked.length > 0 ? `Revoked ${revoked.join(", ")}` : "They have no session, and can no longer log in.");
-        for (const job of stopped) tell(jobLine(job));
-      }),
-    );
+    .clientAction(async ({ client, json }, who: string) => {
+      const api = client.service(VoltAPI);
+      const identityDid = isId(who) ? undefined : await didOf(client, who);
+      // Bar logins first, or they could log in again meanwhile. An older node has no logins.
+      const isBarred =
+        identityDid !== undefined &&
+        identityDid !== client.identityId &&
+        (await client
+          .service(AccountAPI)
+          .barLogins({ identityDid, barred: true })
+          .then(
+            () => true,
+            (error: VoltError) =>
+              [Code.Unimplemented, Code.PermissionDenied, Code.NotFound].includes(error.code)
+                ? false
+                : Promise.reject(error),
+          ));
+      const { session } = await api.getSessions(identityDid ? { identityDid } : { id: who });
+      if (session.length === 0 && !isBarred) throw notFound(`you can see no session for ${quote(who)}`);
+      for (const { id } of session) await api.saveSession({ session: { id, status: SessionStatus.REVOKED } });
+      const revoked = session.map(({ id }) => id);
+      const stopped = await stoppedJobs(client, [identityDid, ...session.map((each) => each.identityDid)], revoked);
+      if (json) return emitJson({ revoked, stopped: stopped.map((job) => jsonOf(JobSchema, job)) });
+      tell(revoked.length > 0 ? `Revoked ${revoked.join(", ")}` : "They have no session, and can no longer log in.");
+      for (const job of stopped) tell(jobLine(job));
+    });
 
   program
     .command("reinstate")
     .description("let someone whom you have revoked log in again, and be sent to")
     .argument("<who>", whoHelp)
-    .action((who: string, _options, command: Command) =>
-      withClient(command, async (client) => {
-        await client.service(AccountAPI).barLogins({ identityDid: await didOf(client, who), barred: false });
-      }),
-    );
+    .clientAction(async ({ client }, who: string) => {
+      await client.service(AccountAPI).barLogins({ identityDid: await didOf(client, who), barred: false });
+    });
 }
 
 /** The jobs that send to one of these identities, or that one of these sessions set up, and that no longer run. */

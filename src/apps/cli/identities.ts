@@ -1,24 +1,22 @@
-import type { Command } from "commander";
 import { invalid } from "../../base/errors.js";
 import { AliasType, hasKind, Kind } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Identity, IdentitySchema, OnlineStatus, type Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { CliCommand } from "./command.js";
 import { emitJson, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { type ConfigFile, isOwnersFile, saveConfig, withClient } from "./session.js";
 
-export function addIdentityCommands(program: Command): void {
+export function addIdentityCommands(program: CliCommand): void {
   program
     .command("identities")
     .description("list the identities and groups that you can see, and the groups that each is in")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { identity } = await client.service(VoltAPI).getIdentities({});
-        const names = new Map(identity.map(({ resource }) => [resource?.id, resource?.name]));
-        await emitList(IdentitySchema, identity, json, (each) => identityRow(each, (did) => names.get(did) ?? did));
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const { identity } = await client.service(VoltAPI).getIdentities({});
+      const names = new Map(identity.map(({ resource }) => [resource?.id, resource?.name]));
+      await emitList(IdentitySchema, identity, json, (each) => identityRow(each, (did) => names.get(did) ?? did));
+    });
 
   const group = program.command("group").description("share with many identities at once");
 
@@ -27,13 +25,11 @@ export function addIdentityCommands(program: Command): void {
     .description("make a group, and print its DID")
     .argument("<name>")
     .option("--alias <name>", "let @name stand for it, so that guests can share with it too")
-    .action((name: string, { alias }: { alias?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const resource = { name, kind: [Kind.group], alias: alias ? [alias.replace(/^@/, "")] : [] };
-        const { identity } = await client.service(VoltAPI).saveIdentity({ create: true, identity: { resource } });
-        await emitResource(identity?.resource as Resource, json);
-      }),
-    );
+    .clientAction(async ({ client, json }, name: string, { alias }: { alias?: string }) => {
+      const resource = { name, kind: [Kind.group], alias: alias ? [alias.replace(/^@/, "")] : [] };
+      const { identity } = await client.service(VoltAPI).saveIdentity({ create: true, identity: { resource } });
+      await emitResource(identity?.resource as Resource, json);
+    });
 
   for (const [verb, description] of [
     ["add", "put identities or groups in a group"],
@@ -44,20 +40,18 @@ export function addIdentityCommands(program: Command): void {
       .description(description)
       .argument("<group>")
       .argument("<who...>", whoHelp)
-      .action((name: string, members: string[], _options, command: Command) =>
-        withClient(command, async (client) => {
-          const membership = [{ aliasType: AliasType.group, alias: await didOf(client, name) }];
-          const [alias, deleteAlias] = verb === "add" ? [membership, []] : [[], membership];
-          for (const id of await Promise.all(members.map((who) => didOf(client, who))))
-            await client.service(VoltAPI).saveIdentity({ identity: { resource: { id }, alias }, deleteAlias });
-        }),
-      );
+      .clientAction(async ({ client }, name: string, members: string[]) => {
+        const membership = [{ aliasType: AliasType.group, alias: await didOf(client, name) }];
+        const [alias, deleteAlias] = verb === "add" ? [membership, []] : [[], membership];
+        for (const id of await Promise.all(members.map((who) => didOf(client, who))))
+          await client.service(VoltAPI).saveIdentity({ identity: { resource: { id }, alias }, deleteAlias });
+      });
   }
 
   program
     .command("rotate-key")
     .description("move to a new key under the same DID; the old key and its sessions stop working")
-    .action((_options, command: Command) => withClient(command, rotateKey));
+    .action((_options, command: CliCommand) => withClient(command, rotateKey));
 }
 
 /** The new key is in use and on disk before the old one is given up. */

@@ -1,11 +1,12 @@
 import { createReadStream } from "node:fs";
 import { stat } from "node:fs/promises";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, hasCode, invalid, notFound, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import { bytesText, printable } from "../../base/text.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import type { BackupContents, CheckReport } from "../../server/index.js";
+import type { CliCommand } from "./command.js";
 import { countText, emit, emitJson, shellWord, tell, timeText } from "./output.js";
 import { askSecret, readSecretFile } from "./prompts.js";
 import { type CommonOptions, defaultDataDir, withClient } from "./session.js";
@@ -20,30 +21,30 @@ interface FolderOptions extends CommonOptions {
 /** With --json all are listed. */
 const maxShownFaults = 50;
 
-export function addMaintenanceCommands(program: Command): void {
+export function addMaintenanceCommands(program: CliCommand): void {
   const dataOption = (description: string): Option =>
     new Option("--data <dir>", description).default(process.env.VOLTMESH_DATA || defaultDataDir);
   program
     .command("backup")
     .description("save all of a running node, as it is at one moment, in one file; it holds the node's key")
     .argument("<file>", "- for stdout")
-    .action((path: string, _options, command: Command) => backUp(path, command));
+    .action((path: string, _options, command: CliCommand) => backUp(path, command));
   program
     .command("restore")
     .description("make a node's folder from a backup")
     .argument("<file>", "- for stdin")
     .addOption(dataOption("the folder, which must be new or empty"))
-    .action((path: string, _options, command: Command) => restore(path, command.optsWithGlobals<FolderOptions>()));
+    .action((path: string, _options, command: CliCommand) => restore(path, command.optsWithGlobals<FolderOptions>()));
   program
     .command("check")
     .description("read all of a stopped node's folder, and verify its indexes, references and hashes")
     .addOption(dataOption("the node's folder"))
     .option("--repair", "fix the faults that can be fixed")
     .option("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE")
-    .action((_options, command: Command) => check(command.optsWithGlobals<FolderOptions>()));
+    .action((_options, command: CliCommand) => check(command.optsWithGlobals<FolderOptions>()));
 }
 
-function backUp(path: string, command: Command): Promise<void> {
+function backUp(path: string, command: CliCommand): Promise<void> {
   if (path === "-" && process.stdout.isTTY)
     throw invalid("a backup", "is not for a terminal; name a file, or use a pipe");
   return withClient(command, async (client, json) => {

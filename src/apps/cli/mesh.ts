@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { unlessForbidden } from "../../base/errors.js";
 import type { VoltClient } from "../../client/client.js";
 import type { ClientConfig } from "../../client/config.js";
@@ -7,24 +6,22 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type VoltEndpoint } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { asDot, asTree, Graph } from "./graph.js";
 import { emit, emitJson } from "./output.js";
-import { withClient } from "./session.js";
 import { stateText } from "./status.js";
 
-export function addMeshCommand(program: Command): void {
+export function addMeshCommand(program: CliCommand): void {
   program
     .command("mesh")
     .description("draw the node, its relays, the nodes on them or behind it, and its services")
     .option("--dot", "print Graphviz's DOT instead of a tree")
-    .action(({ dot }: { dot?: boolean }, command: Command) =>
-      withClient(command, async (client, json, { config }) => {
-        const graph = await meshOf(client, config);
-        await (json
-          ? emitJson({ vertices: [...graph.vertices.values()], edges: [...graph.edges.values()] })
-          : emit(dot ? asDot(graph) : asTree(graph)));
-      }),
-    );
+    .clientAction(async ({ client, json, file: { config } }, { dot }: { dot?: boolean }) => {
+      const graph = await meshOf(client, config);
+      await (json
+        ? emitJson({ vertices: [...graph.vertices.values()], edges: [...graph.edges.values()] })
+        : emit(dot ? asDot(graph) : asTree(graph)));
+    });
 }
 
 /** As much as the caller may see. */

@@ -1,5 +1,5 @@
 import { fromJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { collect } from "../../base/async/collect.js";
 import { invalid, quote } from "../../base/errors.js";
 import { defaultParameters } from "../../base/parameter-values.js";
@@ -8,6 +8,7 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type VoltParameters, VoltParametersSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI, ReadAuditResponseSchema } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import { parseCount, splitPair } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, emitList, jsonOf, table, tell, timeText } from "./output.js";
 import { didOf } from "./people.js";
 import { askSecrets } from "./prompts.js";
@@ -30,34 +31,30 @@ const shownSettings = [
   ),
 ];
 
-export function addNodeCommands(program: Command): void {
+export function addNodeCommands(program: CliCommand): void {
   program
     .command("settings")
     .description("show the node's parameters, or change some; they last across restarts")
     .argument("[name=value...]", "such as approve_on_did=true or grpc_rpc_rate_limit=/VoltAPI/GetResources:600")
-    .action((pairs: string[], _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const api = client.service(VoltAPI);
-        const changes = Object.fromEntries(
-          pairs.map(splitPair).map(([name, text]) => [name, settingValue(name, text)]),
-        );
-        const { parameters } = await (pairs.length > 0
-          ? api.saveParameters({
-              parameters: fromJson(VoltParametersSchema, changes),
-              updateMask: Object.keys(changes),
-            })
-          : api.getParameters({}));
-        await (json
-          ? emitJson(jsonOf(VoltParametersSchema, parameters as VoltParameters))
-          : emit(table(settingRows(parameters as VoltParameters))));
-      }),
-    );
+    .clientAction(async ({ client, json }, pairs: string[]) => {
+      const api = client.service(VoltAPI);
+      const changes = Object.fromEntries(pairs.map(splitPair).map(([name, text]) => [name, settingValue(name, text)]));
+      const { parameters } = await (pairs.length > 0
+        ? api.saveParameters({
+            parameters: fromJson(VoltParametersSchema, changes),
+            updateMask: Object.keys(changes),
+          })
+        : api.getParameters({}));
+      await (json
+        ? emitJson(jsonOf(VoltParametersSchema, parameters as VoltParameters))
+        : emit(table(settingRows(parameters as VoltParameters))));
+    });
 
   program
     .command("passphrase")
     .description("set or change the passphrase of the node's key; it asks, or reads a line of stdin for each question")
     .option("--remove", "store the key with no passphrase")
-    .action(({ remove = false }: { remove?: boolean }, command: Command) => changePassphrase(command, remove));
+    .action(({ remove = false }: { remove?: boolean }, command: CliCommand) => changePassphrase(command, remove));
 
   program
     .command("audit")
@@ -68,34 +65,30 @@ export function addNodeCommands(program: Command): void {
     )
     .option("--who <who>", "only what this identity or session did")
     .option("--since <time>", "only from then on, such as 2h or yesterday", parseTime)
-    .action(({ count, event, who, since }: AuditOptions, command: Command) =>
-      withClient(command, async (client, json) => {
-        const filter = {
-          limit: count,
-          event,
-          actor: who && (await didOf(client, who)),
-          since: BigInt(since ?? 0),
-        };
-        const entries = (await collect(client.service(AdminAPI).readAudit(filter))).reverse();
-        await emitList(ReadAuditResponseSchema, entries, json, (entry) => [
-          timeText(entry.time),
-          entry.event,
-          entry.actor || "-",
-          entry.address || "-",
-          entry.detail,
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }, { count, event, who, since }: AuditOptions) => {
+      const filter = {
+        limit: count,
+        event,
+        actor: who && (await didOf(client, who)),
+        since: BigInt(since ?? 0),
+      };
+      const entries = (await collect(client.service(AdminAPI).readAudit(filter))).reverse();
+      await emitList(ReadAuditResponseSchema, entries, json, (entry) => [
+        timeText(entry.time),
+        entry.event,
+        entry.actor || "-",
+        entry.address || "-",
+        entry.detail,
+      ]);
+    });
 
   program
     .command("shutdown")
     .description("stop the node")
-    .action((_options, command: Command) =>
-      withClient(command, async (client) => void (await client.service(VoltAPI).shutdown({}))),
-    );
+    .clientAction(async ({ client }) => void (await client.service(VoltAPI).shutdown({})));
 }
 
-function changePassphrase(command: Command, remove: boolean): Promise<void> {
+function changePassphrase(command: CliCommand, remove: boolean): Promise<void> {
   const newPrompts = remove ? [] : ["New passphrase: ", "The same again: "];
   let asked: Promise<string[]> | undefined;
   // Ask only once: the present passphrase may be needed to unlock the owner's configuration, before the call.

@@ -1,9 +1,10 @@
 // How a command names another node, for this one to call.
+
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Command } from "commander";
 import type { PeerContact } from "../../rpc/peer-contact.js";
 import { each } from "./arguments.js";
 import { joinTargetFor } from "./auth.js";
+import type { CliCommand } from "./command.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 const pollMs = 100;
@@ -13,7 +14,7 @@ export interface PeerFlags {
   readonly challenge?: string;
 }
 
-export function addPeerOptions(command: Command): Command {
+export function addPeerOptions(command: CliCommand): CliCommand {
   return command
     .option("--via <relay>", `reach the other node through this relay: ${viaHelp}; repeatable`, each)
     .option("--challenge <code>", "the other node's challenge code");

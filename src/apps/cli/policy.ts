@@ -1,12 +1,11 @@
-import type { Command } from "commander";
 import { invalid, permissionDenied } from "../../base/errors.js";
 import { printable } from "../../base/text.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, emitLine, tell } from "./output.js";
 import { referenceTo, whoHelp } from "./people.js";
-import { withClient } from "./session.js";
 import { parseTime } from "./times.js";
 
 interface CanOptions {
@@ -15,7 +14,7 @@ interface CanOptions {
   readonly from?: string;
 }
 
-export function addPolicyCommands(program: Command): void {
+export function addPolicyCommands(program: CliCommand): void {
   program
     .command("can")
     .description("tell whether someone may do something, and what decides that; exits with 1 for no")
@@ -25,8 +24,8 @@ export function addPolicyCommands(program: Command): void {
     .option("--extra <text>", "for api-call, the privilege")
     .option("--at <time>", "suppose this time", parseTime)
     .option("--from <ip>", "suppose this address (default: the one that they joined from)")
-    .action((who: string, access: string, path: string, { extra, at = 0, from }: CanOptions, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, who: string, access: string, path: string, { extra, at = 0, from }: CanOptions) => {
         const question = {
           subject: await referenceTo(client, who),
           resourceId: await client.resources.idOf(path),
@@ -40,7 +39,7 @@ export function addPolicyCommands(program: Command): void {
           ? emitJson({ permitted, reason, rule_id: ruleId })
           : emitLine(`${permitted ? "yes" : "no"}: ${reason}`));
         process.exitCode = permitted ? 0 : 1;
-      }),
+      },
     );
 
   program
@@ -48,48 +47,40 @@ export function addPolicyCommands(program: Command): void {
     .description("ask a resource's owner for a right; run it again to learn the answer")
     .argument("<resource>", "an id or @alias")
     .argument("[action]", "the right", "read")
-    .action((path: string, access: string, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { decision } = await client
-          .service(VoltAPI)
-          .requestAccess({ resourceId: await client.resources.idOf(path), access });
-        if (decision === PolicyDecision.DENY) throw permissionDenied("the request is denied");
-        const answer = decision === PolicyDecision.PERMIT ? "permitted" : "waiting";
-        await (json ? emitJson({ decision: answer }) : emit(`${answer}\n`));
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, access: string) => {
+      const { decision } = await client
+        .service(VoltAPI)
+        .requestAccess({ resourceId: await client.resources.idOf(path), access });
+      if (decision === PolicyDecision.DENY) throw permissionDenied("the request is denied");
+      const answer = decision === PolicyDecision.PERMIT ? "permitted" : "waiting";
+      await (json ? emitJson({ decision: answer }) : emit(`${answer}\n`));
+    });
 
   const policy = program.command("policy").description("the node's custom policy, in Cedar");
 
   policy
     .command("get")
     .description("print the custom policy")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { policy: text } = await client.service(VoltAPI).getPolicy({ customPolicy: true });
-        if (json) await emitJson({ policy: text });
-        else if (text) await emit(process.stdout.isTTY ? text.split(/\r?\n/).map(printable).join("\n") : text);
-        else tell("There is no custom policy.");
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const { policy: text } = await client.service(VoltAPI).getPolicy({ customPolicy: true });
+      if (json) await emitJson({ policy: text });
+      else if (text) await emit(process.stdout.isTTY ? text.split(/\r?\n/).map(printable).join("\n") : text);
+      else tell("There is no custom policy.");
+    });
 
   policy
     .command("set")
     .description("replace the custom policy")
     .argument("<file>")
-    .action((file: string, _options, command: Command) =>
-      withClient(command, async (client) => {
-        const { readTextFile } = await import("../../client/json-file.js");
-        const customPolicy = await readTextFile(file);
-        if (!customPolicy.trim()) throw invalid(file, "is empty; `voltmesh policy clear` removes the policy");
-        await client.service(VoltAPI).setPolicy({ customPolicy });
-      }),
-    );
+    .clientAction(async ({ client }, file: string) => {
+      const { readTextFile } = await import("../../client/json-file.js");
+      const customPolicy = await readTextFile(file);
+      if (!customPolicy.trim()) throw invalid(file, "is empty; `voltmesh policy clear` removes the policy");
+      await client.service(VoltAPI).setPolicy({ customPolicy });
+    });
 
   policy
     .command("clear")
     .description("remove the custom policy")
-    .action((_options, command: Command) =>
-      withClient(command, async (client) => void (await client.service(VoltAPI).setPolicy({}))),
-    );
+    .clientAction(async ({ client }) => void (await client.service(VoltAPI).setPolicy({})));
 }

@@ -1,10 +1,10 @@
 import { open } from "node:fs/promises";
-import type { Command } from "commander";
 import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { PoolSettings } from "../../server/index.js";
+import type { CliCommand } from "./command.js";
 import { countText, emit, emitJson, shellWord, tell } from "./output.js";
-import { type CommonOptions, withClient } from "./session.js";
+import type { CommonOptions } from "./session.js";
 import { parseSpanOrZero } from "./times.js";
 
 export type PoolFlags = Partial<
@@ -39,14 +39,14 @@ export async function poolIn(flags: PoolFlags): Promise<PoolSettings | undefined
   };
 }
 
-export function addPoolCommands(program: Command): void {
+export function addPoolCommands(program: CliCommand): void {
   const pool = program.command("pool").description("several relays that act as one, on NATS");
 
   pool
     .command("init")
     .description("make a pool's identity, and print its id")
     .argument("<keyfile>", "where to write it; every member needs this file, and it is secret")
-    .action(async (path: string, _options, command: Command) => {
+    .action(async (path: string, _options, command: CliCommand) => {
       const text = await (await import("../../server/index.js")).createPoolKey();
       const { id } = JSON.parse(text) as { id: string };
       await writeNew(path, text);
@@ -59,14 +59,12 @@ export function addPoolCommands(program: Command): void {
     .command("drain")
     .description("send this member's nodes and wires to the others, so that it can be stopped")
     .option("--grace <time>", "how long a node with open tunnels may stay (default: 10s)", parseSpanOrZero)
-    .action(({ grace }: { grace?: number }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const graceMs = grace && Math.min(Math.ceil(grace), 2 ** 32 - 1);
-        const { nodes } = await client.service(MeshAPI).drainMember({ graceMs });
-        if (json) await emitJson({ nodes });
-        else tell(`Sent off ${countText(nodes, "node")}. The member takes none until it is started again.`);
-      }),
-    );
+    .clientAction(async ({ client, json }, { grace }: { grace?: number }) => {
+      const graceMs = grace && Math.min(Math.ceil(grace), 2 ** 32 - 1);
+      const { nodes } = await client.service(MeshAPI).drainMember({ graceMs });
+      if (json) await emitJson({ nodes });
+      else tell(`Sent off ${countText(nodes, "node")}. The member takes none until it is started again.`);
+    });
 }
 
 /** Never overwrites: an existing key file may be a running pool's only copy. */

@@ -1,6 +1,6 @@
-import { Command } from "commander";
 import { version } from "../../base/version.js";
 import { addAuthCommand } from "./auth.js";
+import { CliCommand } from "./command.js";
 import { addCompletionCommand } from "./completion.js";
 import { addCredentialCommands } from "./credentials.js";
 import { addDoctorCommand } from "./doctor.js";
@@ -64,8 +64,8 @@ const sections = {
 };
 
 /** Every command, with its help. */
-export function makeProgram(): Command {
-  const program = new Command("voltmesh")
+export function makeProgram(): CliCommand {
+  const program = new CliCommand("voltmesh")
     .description("Run a Volt node, or use one. Name a resource by its path from your home, by @alias or by id.")
     .version(version)
     .option(

@@ -1,12 +1,12 @@
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
-import type { Command } from "commander";
 import { Code, failedPrecondition, hasCode, invalid, VoltError } from "../../base/errors.js";
 import { makeDirectory, replaceFile } from "../../base/fs/disk.js";
 import { defaultLimits } from "../../base/limits.js";
 import type { ClientConfig } from "../../client/config.js";
 import type { DialledSocket } from "../../client/dial.js";
 import { each, parsePort } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { serveLocalPort } from "./local-port.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type CommonOptions, findConfig, openConfig } from "./session.js";
@@ -18,7 +18,7 @@ interface ProxyOptions extends CommonOptions {
   readonly certs?: string;
 }
 
-export function addProxyCommand(program: Command): void {
+export function addProxyCommand(program: CliCommand): void {
   program
     .command("proxy")
     .description("open a loopback port on which any gRPC client reaches a relayed node, with TLS from end to end")
@@ -26,7 +26,7 @@ export function addProxyCommand(program: Command): void {
     .option("--port <n>", "the port; 0 takes a free one", parsePort, 0)
     .option("--via <relay>", `through this relay, instead of the configuration's: ${viaHelp}; repeatable`, each)
     .option("--certs <dir>", "write the configuration's certificate there, as ca.pem, client.crt and client.key")
-    .action((node: string | undefined, _options, command: Command) =>
+    .action((node: string | undefined, _options, command: CliCommand) =>
       proxy(node, command.optsWithGlobals<ProxyOptions>()),
     );
 }

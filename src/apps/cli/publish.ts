@@ -1,13 +1,14 @@
 import { resolve } from "node:path";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { invalid, notFound, quote } from "../../base/errors.js";
 import { Kind, siteUrlAttribute } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, emitLine, table, tell } from "./output.js";
 import { noSuchRelay } from "./relays.js";
-import { isOwnersFile, withClient } from "./session.js";
+import { isOwnersFile } from "./session.js";
 
 interface PublishFlags {
   readonly domain?: string;
@@ -18,7 +19,7 @@ interface PublishFlags {
   readonly list?: boolean;
 }
 
-export function addPublishCommands(program: Command): void {
+export function addPublishCommands(program: CliCommand): void {
   program
     .command("publish")
     .description("put a folder of the node's disk, or a web server, on the web through its relay; alone, list those")
@@ -31,46 +32,40 @@ export function addPublishCommands(program: Command): void {
       new Option("--fallback <path>", "serve this for a missing page, such as /index.html").conflicts("server"),
     )
     .addOption(new Option("--list", "list a folder that has no index.html").conflicts("server"))
-    .action((folder: string | undefined, flags: PublishFlags, command: Command) =>
-      withClient(command, async (client, json, file) => {
-        if (folder === undefined && Object.keys(flags).length === 0) {
-          const all = await publications(client);
-          return json
-            ? emitJson(all)
-            : emit(table(all.map(({ url, folder, id }) => [url, folder || "(a server)", id])));
-        }
-        if (!folder === !flags.server) throw invalid("a folder or --server", "is required, and not both");
-        if (!flags.domain && !flags.path) throw invalid("--domain or --path", "is required");
-        const { resource, url } = await client.service(VoltAPI).publishFolder({
-          // Only on the node's own machine does a relative path mean something.
-          path: folder && isOwnersFile(file) ? resolve(folder) : folder,
-          address: flags.server,
-          domain: flags.domain,
-          pathPrefix: flags.path?.replace(/^\/?/, "/").replace(/\/+$/, ""),
-          catchAllEnabled: Boolean(flags.fallback),
-          catchAll: flags.fallback,
-          listFolders: flags.list,
-          relayId: flags.relay && (await relayIdOf(client, flags.relay)),
-        });
-        if (json) return emitJson({ id: resource?.id, url });
-        tell("Anyone can visit it, and the relay can read and change this traffic.");
-        await emitLine(url);
-      }),
-    );
+    .clientAction(async ({ client, json, file }, folder: string | undefined, flags: PublishFlags) => {
+      if (folder === undefined && Object.keys(flags).length === 0) {
+        const all = await publications(client);
+        return json ? emitJson(all) : emit(table(all.map(({ url, folder, id }) => [url, folder || "(a server)", id])));
+      }
+      if (!folder === !flags.server) throw invalid("a folder or --server", "is required, and not both");
+      if (!flags.domain && !flags.path) throw invalid("--domain or --path", "is required");
+      const { resource, url } = await client.service(VoltAPI).publishFolder({
+        // Only on the node's own machine does a relative path mean something.
+        path: folder && isOwnersFile(file) ? resolve(folder) : folder,
+        address: flags.server,
+        domain: flags.domain,
+        pathPrefix: flags.path?.replace(/^\/?/, "/").replace(/\/+$/, ""),
+        catchAllEnabled: Boolean(flags.fallback),
+        catchAll: flags.fallback,
+        listFolders: flags.list,
+        relayId: flags.relay && (await relayIdOf(client, flags.relay)),
+      });
+      if (json) return emitJson({ id: resource?.id, url });
+      tell("Anyone can visit it, and the relay can read and change this traffic.");
+      await emitLine(url);
+    });
 
   program
     .command("unpublish")
     .description("take a publication off the web")
     .argument("<site>", "its URL or id, from `voltmesh publish`")
-    .action((site: string, _options, command: Command) =>
-      withClient(command, async (client) => {
-        const found = (await publications(client)).find(({ id, url }) =>
-          [id, url, url.replace(/\/$/, "")].includes(site),
-        );
-        if (!found) throw notFound(`nothing is published as ${quote(site)}; \`voltmesh publish\` lists what is`);
-        await client.service(VoltAPI).unpublishFolder({ resourceId: found.id });
-      }),
-    );
+    .clientAction(async ({ client }, site: string) => {
+      const found = (await publications(client)).find(({ id, url }) =>
+        [id, url, url.replace(/\/$/, "")].includes(site),
+      );
+      if (!found) throw notFound(`nothing is published as ${quote(site)}; \`voltmesh publish\` lists what is`);
+      await client.service(VoltAPI).unpublishFolder({ resourceId: found.id });
+    });
 }
 
 async function publications(client: VoltClient): Promise<Record<"id" | "url" | "folder", string>[]> {

@@ -1,6 +1,5 @@
 import { stat } from "node:fs/promises";
 import { basename, resolve } from "node:path";
-import type { Command } from "commander";
 import { untilAborted } from "../../base/async/abort.js";
 import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
@@ -8,10 +7,10 @@ import type { VoltClient } from "../../client/client.js";
 import type { FileAddress } from "../../client/files.js";
 import { FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { explain, readLocal } from "./local-files.js";
 import { emitJson, emitLine, emitResource, jsonOf } from "./output.js";
 import { onDisk, takesPaths } from "./remote-path.js";
-import { withClient } from "./session.js";
 import { type RetryFlag, retryOption } from "./times.js";
 import { report, requireComplete, type TransferContext, withTransferContext } from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
@@ -25,7 +24,7 @@ interface PutOptions extends RetryFlag {
   readonly append?: boolean;
 }
 
-export function addPutCommand(program: Command): void {
+export function addPutCommand(program: CliCommand): void {
   program
     .command("put")
     .description("store a file, replacing the content of one with its name, and print its id")
@@ -35,8 +34,8 @@ export function addPutCommand(program: Command): void {
     .option("-r, --recursive", "store a folder with all that it holds, and their modes and times")
     .option("--append", "add to the end of the file, where readers see it grow")
     .addOption(retryOption())
-    .action((file: string, folder: string | undefined, options: PutOptions, command: Command) =>
-      withClient(command, (client, json) => put(client, file, folder ?? "", options, json)),
+    .clientAction(({ client, json }, file: string, folder: string | undefined, options: PutOptions) =>
+      put(client, file, folder ?? "", options, json),
     );
 }
 

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { create, type MessageInitShape } from "@bufbuild/protobuf";
-import { type Command, InvalidArgumentError } from "commander";
+import { InvalidArgumentError } from "commander";
 import { Code, failedPrecondition, notFound, quote } from "../../base/errors.js";
 import { bytesText } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
@@ -13,10 +13,10 @@ import {
 } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { MeshAPI, type Uplink, UplinkSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { each, parseBytes, parseWhole } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { countText, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
-import { withClient } from "./session.js";
 import { stateText } from "./status.js";
 import { readRelay, viaHelp } from "./via.js";
 
@@ -42,7 +42,7 @@ const switches = [
 ];
 const forceHelp = "even if that cuts the node off";
 
-export function addRelayCommands(program: Command): void {
+export function addRelayCommands(program: CliCommand): void {
   const relay = program.command("relay").description("choose the node's relays, or limit those who use it as one");
   relay
     .command("add")
@@ -54,30 +54,24 @@ export function addRelayCommands(program: Command): void {
     .option("--challenge <code>", "a closed relay's challenge code")
     .option("--set <switch[=false]>", `${switches.join(", ")}; repeatable`, parseSwitch)
     .option("--force", forceHelp)
-    .action((given: string, options: AddOptions, command: Command) =>
-      withClient(command, (client, json) => add(client, json, given, options)),
-    );
+    .clientAction(({ client, json }, given: string, options: AddOptions) => add(client, json, given, options));
 
   relay
     .command("rm")
     .description("stop using a relay")
     .argument("<relay>", "its name, address or DID, from `voltmesh relay ls`")
     .option("--force", forceHelp)
-    .action((given: string, { force }: { force?: boolean }, command: Command) =>
-      withClient(command, async (client) => {
-        const { connection } = (await uplinkNamed(client, given)) ?? noSuchRelay(given);
-        await client.service(MeshAPI).removeRelay({ relayId: connection?.targetId, force });
-        tell(`Removed ${connection?.name}${connection?.id ? "" : ", until the node next starts with that --via"}.`);
-      }),
-    );
+    .clientAction(async ({ client }, given: string, { force }: { force?: boolean }) => {
+      const { connection } = (await uplinkNamed(client, given)) ?? noSuchRelay(given);
+      await client.service(MeshAPI).removeRelay({ relayId: connection?.targetId, force });
+      tell(`Removed ${connection?.name}${connection?.id ? "" : ", until the node next starts with that --via"}.`);
+    });
 
   relay
     .command("ls")
     .description("list the node's relays, cheapest first")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) =>
-        emitList(UplinkSchema, (await client.service(MeshAPI).getStatus({})).uplinks, json, relayRow),
-      ),
+    .clientAction(async ({ client, json }) =>
+      emitList(UplinkSchema, (await client.service(MeshAPI).getStatus({})).uplinks, json, relayRow),
     );
 
   relay
@@ -86,13 +80,13 @@ export function addRelayCommands(program: Command): void {
     .argument("[who]", `${whoHelp} (default: each caller with no limit of its own)`)
     .option("--tunnels <n>", "tunnels at once", parseWhole)
     .option("--rate <bytes>", "bytes a second, both ways together, such as 500K or 10M", parseBytes)
-    .action((who: string | undefined, { tunnels, rate }: { tunnels?: number; rate?: number }, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, who: string | undefined, { tunnels, rate }: { tunnels?: number; rate?: number }) => {
         const identityDid = who ? await didOf(client, who) : "";
         const quotas = await limit(client, identityDid, tunnels, rate);
         const shown = who ? quotas.filter((quota) => quota.identityDid === identityDid) : quotas;
         await emitList(RelayQuotaSchema, shown, json, quotaRow);
-      }),
+      },
     );
 }
 

@@ -1,30 +1,27 @@
-import type { Command } from "commander";
 import { Code, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind, labelOf } from "../../base/kinds.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { CliCommand } from "./command.js";
 import { parentIn } from "./move-copy.js";
 import { creationAt, splitPath } from "./new-resource.js";
 import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
 import { reword } from "./reword.js";
-import { withClient } from "./session.js";
 
-export function addResourceCommands(program: Command): void {
+export function addResourceCommands(program: CliCommand): void {
   program
     .command("ls")
     .description("list a folder")
     .argument("[path]", "the folder (default: your home)")
     .option("--shared", "list instead all that you may read and do not own")
-    .action((path: string | undefined, { shared }: { shared?: boolean }, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (shared && path !== undefined) throw invalid("--shared", "takes no path");
-        if (path && (await listLinked(client, path, json))) return;
-        const found = shared ? await sharedWith(client) : await listing(client, path ?? "");
-        await emitList(ResourceSchema, found, json, resourceRow);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string | undefined, { shared }: { shared?: boolean }) => {
+      if (shared && path !== undefined) throw invalid("--shared", "takes no path");
+      if (path && (await listLinked(client, path, json))) return;
+      const found = shared ? await sharedWith(client) : await listing(client, path ?? "");
+      await emitList(ResourceSchema, found, json, resourceRow);
+    });
 
   program
     .command("mkdir")
@@ -32,39 +29,35 @@ export function addResourceCommands(program: Command): void {
     .argument("<path>")
     .option("-p, --parents", "make the folders above it too, and accept one that exists")
     .option("--alias <name>", "let @name stand for it")
-    .action((path: string, { parents, alias }: { parents?: boolean; alias?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (alias === undefined && (await makeOnDisk(client, path, parents ?? false, json))) return;
-        const noParent = reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`);
-        const made = parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent);
-        await emitResource(await made, json);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, { parents, alias }: { parents?: boolean; alias?: string }) => {
+      if (alias === undefined && (await makeOnDisk(client, path, parents ?? false, json))) return;
+      const noParent = reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`);
+      const made = parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent);
+      await emitResource(await made, json);
+    });
 
   program
     .command("rm")
     .description("delete resources; one that is linked elsewhere and named by its path only leaves that folder")
     .argument("<path...>")
     .option("-r, --recursive", "also delete all that is inside")
-    .action((paths: string[], { recursive }: { recursive?: boolean }, command: Command) =>
-      withClient(command, async (client, json) => {
-        for (const path of paths) {
-          if (await removeOnDisk(client, path, recursive ?? false)) {
-            if (json) await emitJson({ deleted: path });
-            continue;
-          }
-          const resourceId = await client.resources.idOf(path);
-          // An unset shell variable must not delete someone's home folder and sessions.
-          if (resourceId === client.identityId)
-            throw invalid(quote(path), "is your home folder, which rm does not delete");
-          await client
-            .service(VoltAPI)
-            .deleteResource({ resourceId, recursive, parentId: await parentIn(client, path, resourceId) })
-            .catch(reword(Code.FailedPrecondition, `${quote(path)} is not empty; -r deletes all that it holds`));
-          if (json) await emitJson({ deleted: resourceId });
+    .clientAction(async ({ client, json }, paths: string[], { recursive }: { recursive?: boolean }) => {
+      for (const path of paths) {
+        if (await removeOnDisk(client, path, recursive ?? false)) {
+          if (json) await emitJson({ deleted: path });
+          continue;
         }
-      }),
-    );
+        const resourceId = await client.resources.idOf(path);
+        // An unset shell variable must not delete someone's home folder and sessions.
+        if (resourceId === client.identityId)
+          throw invalid(quote(path), "is your home folder, which rm does not delete");
+        await client
+          .service(VoltAPI)
+          .deleteResource({ resourceId, recursive, parentId: await parentIn(client, path, resourceId) })
+          .catch(reword(Code.FailedPrecondition, `${quote(path)} is not empty; -r deletes all that it holds`));
+        if (json) await emitJson({ deleted: resourceId });
+      }
+    });
 }
 
 async function listing(client: VoltClient, path: string): Promise<Resource[]> {

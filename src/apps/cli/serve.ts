@@ -1,10 +1,11 @@
 import { delimiter, join, resolve } from "node:path";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { invalid } from "../../base/errors.js";
 import { limitsWith } from "../../base/limits.js";
 import { printable } from "../../base/text.js";
 import type { VoltNode } from "../../server/index.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
 import { askSecret, readSecretFile } from "./prompts.js";
@@ -39,7 +40,7 @@ interface ServeOptions extends CommonOptions, PoolFlags {
   readonly passphraseFile?: string;
 }
 
-export function addServeCommand(program: Command): void {
+export function addServeCommand(program: CliCommand): void {
   const serveCommand = program
     .command("serve")
     .description("run a node; the first start creates it")
@@ -85,7 +86,7 @@ export function addServeCommand(program: Command): void {
     .addOption(
       envOption("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE"),
     )
-    .action((_options, command: Command) => serve(command.optsWithGlobals<ServeOptions>()));
+    .action((_options, command: CliCommand) => serve(command.optsWithGlobals<ServeOptions>()));
   for (const [flags, description] of poolOptions) serveCommand.addOption(envOption(flags, description));
 }
 

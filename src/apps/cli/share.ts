@@ -1,5 +1,4 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import type { Command } from "commander";
 import { Action } from "../../base/actions.js";
 import { invalid, quote } from "../../base/errors.js";
 import { privileges } from "../../base/privileges.js";
@@ -8,10 +7,10 @@ import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Access, AccessSchema, PolicyDecision } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { each } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emitJson, emitList, tell } from "./output.js";
 import { referenceTo, whoHelp } from "./people.js";
 import { onDisk } from "./remote-path.js";
-import { withClient } from "./session.js";
 import { ownedBy, tellOwned } from "./unshare.js";
 
 export interface ShareOptions {
@@ -22,7 +21,7 @@ export interface ShareOptions {
   readonly credential?: string;
 }
 
-export function addShareCommands(program: Command): void {
+export function addShareCommands(program: CliCommand): void {
   program
     .command("share")
     .description("let someone read a resource and all that is inside it")
@@ -33,44 +32,40 @@ export function addShareCommands(program: Command): void {
     .option("--deny", "take every right away; with --write, all but reading; with --action, that one")
     .option("--extra <text>", 'only for these "attribute|value" pairs; for api-call, the privilege or "all"')
     .option("--credential <jsonpath>", "in place of WHO: whoever holds a credential that matches")
-    .action((path: string, who: string | undefined, options: ShareOptions, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (!who === !options.credential) throw invalid("WHO or --credential", "is required, and not both");
-        const rules = await rulesOf(client, path, options);
-        const subject = who
-          ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
-          : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
-        await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
-        const actions = rules.map(({ access }) => access);
-        const resourceId = rules[0]?.resourceId;
-        const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
-        if (json)
-          return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
-        const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${options.extra ? ` (${options.extra})` : ""}`;
-        tell(
-          options.deny
-            ? `Denied ${words}.`
-            : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
-        );
-        // A deny rule does not apply to a resource's owner.
-        if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, who: string | undefined, options: ShareOptions) => {
+      if (!who === !options.credential) throw invalid("WHO or --credential", "is required, and not both");
+      const rules = await rulesOf(client, path, options);
+      const subject = who
+        ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
+        : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
+      await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
+      const actions = rules.map(({ access }) => access);
+      const resourceId = rules[0]?.resourceId;
+      const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
+      if (json)
+        return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
+      const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${options.extra ? ` (${options.extra})` : ""}`;
+      tell(
+        options.deny
+          ? `Denied ${words}.`
+          : `Allowed ${words}, besides any earlier rights. They can name it as ${resourceId}`,
+      );
+      // A deny rule does not apply to a resource's owner.
+      if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
+    });
 
   program
     .command("rules")
     .description("list the rules about you and your resources")
     .argument("[path]", "only those on this resource")
     .option("--who <who>", "only those for this identity or group")
-    .action((path: string | undefined, { who }: { who?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const filter = {
-          resourceId: path === undefined ? "" : await client.resources.idOf(path),
-          identityDid: who && (await referenceTo(client, who)),
-        };
-        await emitList(AccessSchema, (await client.service(VoltAPI).getAccess(filter)).access, json, ruleRow);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string | undefined, { who }: { who?: string }) => {
+      const filter = {
+        resourceId: path === undefined ? "" : await client.resources.idOf(path),
+        identityDid: who && (await referenceTo(client, who)),
+      };
+      await emitList(AccessSchema, (await client.service(VoltAPI).getAccess(filter)).access, json, ruleRow);
+    });
 }
 
 /** The rules that the options stand for, without their subject. */

@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { bytesText, printable } from "../../base/text.js";
 import {
   type AttachedNode,
@@ -8,19 +7,17 @@ import {
   type Uplink,
   UplinkState,
 } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { countText, emit, emitJson, jsonOf, table, timeText } from "./output.js";
-import { withClient } from "./session.js";
 
-export function addStatusCommand(program: Command): void {
+export function addStatusCommand(program: CliCommand): void {
   program
     .command("status")
     .description("show how each of the node's relays is doing, and on a relay who is attached")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const status = await client.service(MeshAPI).getStatus({});
-        await (json ? emitJson(jsonOf(GetStatusResponseSchema, status)) : emit(statusText(status)));
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const status = await client.service(MeshAPI).getStatus({});
+      await (json ? emitJson(jsonOf(GetStatusResponseSchema, status)) : emit(statusText(status)));
+    });
 }
 
 export function stateText({ state }: Uplink): string {

@@ -1,5 +1,4 @@
 import { isAbsolute, resolve } from "node:path";
-import type { Command } from "commander";
 import { invalid } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import { bytesText } from "../../base/text.js";
@@ -8,10 +7,11 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FileQuotaSchema, type Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { FolderAPI, GetUsageResponseSchema } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { parseBytes } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { creationAt } from "./new-resource.js";
 import { emit, emitJson, emitList, emitResource, jsonOf, table } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
-import { isOwnersFile, withClient } from "./session.js";
+import { isOwnersFile } from "./session.js";
 
 interface QuotaOptions {
   readonly set?: number | "none";
@@ -19,7 +19,7 @@ interface QuotaOptions {
   readonly list?: boolean;
 }
 
-export function addStorageCommands(program: Command): void {
+export function addStorageCommands(program: CliCommand): void {
   program
     .command("link")
     .description("show a folder of the node's disk at a path, and print its id; rm unlinks it, and deletes no file")
@@ -27,15 +27,20 @@ export function addStorageCommands(program: Command): void {
     .argument("<disk-folder>", "on the node's machine")
     .option("--mirror", "keep a resource for each entry, which can be searched, watched and shared by itself")
     .option("--alias <name>", "let @name stand for it")
-    .action((path: string, folder: string, { mirror, alias }: { mirror?: boolean; alias?: string }, command: Command) =>
-      withClient(command, async (client, json, file) => {
+    .clientAction(
+      async (
+        { client, json, file },
+        path: string,
+        folder: string,
+        { mirror, alias }: { mirror?: boolean; alias?: string },
+      ) => {
         // A relative path makes sense only on the node's own machine.
         const store = folder && !isAbsolute(folder) && isOwnersFile(file) ? resolve(folder) : folder;
         const creation = await creationAt(client, path, Kind.folder, alias);
         const request = { ...creation, resource: { ...creation.resource, store } };
         const { resource } = await client.service(VoltAPI)[mirror ? "saveMirroredLink" : "saveSymbolicLink"](request);
         await emitResource(resource as Resource, json);
-      }),
+      },
     );
 
   program
@@ -47,26 +52,24 @@ export function addStorageCommands(program: Command): void {
     )
     .option("--clear", "remove the entry, so that the one for each guest applies")
     .option("--list", "list the entries")
-    .action((who: string | undefined, { set, clear, list }: QuotaOptions, command: Command) =>
-      withClient(command, async (client, json) => {
-        if ([set !== undefined, clear, list].filter(Boolean).length > 1)
-          throw invalid("only one", "of --set, --clear and --list can be given");
-        const identityDid = who === undefined ? "" : await didOf(client, who);
-        if (set === undefined && !clear && !list) return showUsage(client, identityDid, json);
-        const api = client.service(VoltAPI);
-        let { parameters } = await api.getParameters({});
-        if (!list) {
-          const others = parameters?.fileQuota.filter((quota) => quota.identityDid !== identityDid) ?? [];
-          const entry = { identityDid, maxBytes: typeof set === "number" ? BigInt(set) : undefined };
-          const fileQuota = clear ? others : [...others, entry];
-          ({ parameters } = await api.saveParameters({ parameters: { fileQuota }, updateMask: ["file_quota"] }));
-        }
-        await emitList(FileQuotaSchema, parameters?.fileQuota ?? [], json, (quota) => [
-          quota.identityDid || "each guest",
-          limitText(quota.maxBytes),
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }, who: string | undefined, { set, clear, list }: QuotaOptions) => {
+      if ([set !== undefined, clear, list].filter(Boolean).length > 1)
+        throw invalid("only one", "of --set, --clear and --list can be given");
+      const identityDid = who === undefined ? "" : await didOf(client, who);
+      if (set === undefined && !clear && !list) return showUsage(client, identityDid, json);
+      const api = client.service(VoltAPI);
+      let { parameters } = await api.getParameters({});
+      if (!list) {
+        const others = parameters?.fileQuota.filter((quota) => quota.identityDid !== identityDid) ?? [];
+        const entry = { identityDid, maxBytes: typeof set === "number" ? BigInt(set) : undefined };
+        const fileQuota = clear ? others : [...others, entry];
+        ({ parameters } = await api.saveParameters({ parameters: { fileQuota }, updateMask: ["file_quota"] }));
+      }
+      await emitList(FileQuotaSchema, parameters?.fileQuota ?? [], json, (quota) => [
+        quota.identityDid || "each guest",
+        limitText(quota.maxBytes),
+      ]);
+    });
 }
 
 async function showUsage(client: VoltClient, identityDid: string, json: boolean): Promise<void> {

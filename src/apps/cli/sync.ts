@@ -1,8 +1,8 @@
-import type { Command } from "commander";
 import { Code, hasCode, invalid, messageOf, VoltError } from "../../base/errors.js";
 import { wildcardMatcher } from "../../base/names.js";
 import type { VoltClient } from "../../client/client.js";
 import { each } from "./arguments.js";
+import type { CliCommand } from "./command.js";
 import { emitJson, emitLine, tell } from "./output.js";
 import { takesPaths } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
@@ -24,7 +24,7 @@ interface SyncOptions extends RetryFlag {
   readonly inUse?: readonly string[];
 }
 
-export function addSyncCommand(program: Command): void {
+export function addSyncCommand(program: CliCommand): void {
   program
     .command("sync")
     .description("make a folder on the node hold what a local one does, or with --pull the other way round")
@@ -38,7 +38,7 @@ export function addSyncCommand(program: Command): void {
     .option("--checksum", "compare content even where size and time agree")
     .option("-v, --verbose", "print each change")
     .addOption(retryOption())
-    .action((from: string, to: string, options: SyncOptions, command: Command) =>
+    .action((from: string, to: string, options: SyncOptions, command: CliCommand) =>
       withClient(command, (client, json, file) =>
         sync(client, from, to, { ...options, inUse: pathsInUse(file) }, json),
       ),

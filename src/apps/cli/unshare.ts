@@ -1,12 +1,11 @@
-import type { Command } from "commander";
 import { Code, hasCode, invalid, notFound, quote } from "../../base/errors.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
 import { type ReclaimResponse, TreeAPI } from "../../gen/voltmesh/v1/tree_api_pb.js";
+import type { CliCommand } from "./command.js";
 import { countText, emitJson, shellWord, tell } from "./output.js";
 import { isId, referenceTo, whoHelp } from "./people.js";
-import { withClient } from "./session.js";
 
 type Owned = Pick<ReclaimResponse, "count" | "examples">;
 
@@ -20,15 +19,16 @@ interface Share {
 const nothing: Owned = { count: 0, examples: [] };
 const shownNames = 5;
 
-export function addUnshareCommand(program: Command): void {
+export function addUnshareCommand(program: CliCommand): void {
   program
     .command("unshare")
     .description("delete someone's rules on a resource, permits and denies alike; or one rule, by its id")
     .argument("<path-or-rule>")
     .argument("[who]", whoHelp)
     .option("--reclaim", "also take over what they have made in it, which otherwise stays theirs")
-    .action((path: string, who: string | undefined, { reclaim = false }: { reclaim?: boolean }, command: Command) =>
-      withClient(command, (client, json) => unshare(client, path, who, reclaim, json)),
+    .clientAction(
+      ({ client, json }, path: string, who: string | undefined, { reclaim = false }: { reclaim?: boolean }) =>
+        unshare(client, path, who, reclaim, json),
     );
 }
 

@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { Kind } from "../../../base/kinds.js";
 import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -7,16 +6,16 @@ import {
   type ListDocumentsResponse,
   ListDocumentsResponseSchema,
 } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { creationAt } from "../new-resource.js";
 import { emitList, emitResource } from "../output.js";
-import { withClient } from "../session.js";
 import { addConnectCommand } from "./connect.js";
 import { addHistoryCommand } from "./history.js";
 import { addSchemaCommand } from "./schema.js";
 import { withSynapse } from "./shared.js";
 import { addValueCommands } from "./values.js";
 
-export function addDocumentCommands(program: Command): void {
+export function addDocumentCommands(program: CliCommand): void {
   const doc = program.command("doc").description("shared JSON documents, which live in a synapse");
 
   doc
@@ -25,19 +24,19 @@ export function addDocumentCommands(program: Command): void {
     .argument("<path>")
     .option("--alias <name>", "let @name stand for it")
     .option("--no-compaction", "keep every update, instead of folding them into a snapshot")
-    .action((path: string, { alias, compaction }: { alias?: string; compaction: boolean }, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, path: string, { alias, compaction }: { alias?: string; compaction: boolean }) => {
         const creation = await creationAt(client, path, Kind.synapse, alias);
         const { resource } = await client.service(SyncAPI).saveSynapse({ ...creation, noCompaction: !compaction });
         await emitResource(resource as Resource, json);
-      }),
+      },
     );
 
   doc
     .command("ls")
     .description("list a synapse's documents, with their states and declared roots")
     .argument("<synapse>")
-    .action((path: string, _options, command: Command) =>
+    .action((path: string, _options, command: CliCommand) =>
       withSynapse(command, path, async (client, synapseId, json) => {
         const all: ListDocumentsResponse[] = [];
         for await (const each of client.service(DocumentAPI).listDocuments({ synapseId }))

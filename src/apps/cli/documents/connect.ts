@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { ConnectionAttribute, hasKind, Kind } from "../../../base/kinds.js";
 import { isAliasOrDid } from "../../../base/references.js";
 import type { VoltClient } from "../../../client/client.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitLine, table, tell } from "../output.js";
 import { addPeerOptions, type PeerFlags, peerContactOf } from "../peer.js";
 import { withSynapse } from "./shared.js";
@@ -22,7 +22,7 @@ interface Report {
 const firstTryMs = 3000;
 const pollMs = 100;
 
-export function addConnectCommand(doc: Command): void {
+export function addConnectCommand(doc: CliCommand): void {
   addPeerOptions(doc.command("connect"))
     .description("keep a synapse in step with one on another node; with no node, list its connections")
     .argument("<synapse>")
@@ -35,7 +35,7 @@ export function addConnectCommand(doc: Command): void {
         node: string | undefined,
         remote: string | undefined,
         flags: PeerFlags & { stop?: string },
-        command: Command,
+        command: CliCommand,
       ) =>
         withSynapse(command, synapse, async (client, localSynapseId, json) => {
           const api = client.service(SyncAPI);

@@ -1,10 +1,11 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import {
   SyncAPI,
   type SyncDocumentVersionSummary,
   SyncDocumentVersionSummarySchema,
 } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitList, tell, timeText } from "../output.js";
 import { documentCommand, requireDocument, withSynapse } from "./shared.js";
 
@@ -14,7 +15,7 @@ interface HistoryFlags {
   readonly delete?: string;
 }
 
-export function addHistoryCommand(doc: Command): void {
+export function addHistoryCommand(doc: CliCommand): void {
   documentCommand(doc, "history")
     .description("list a document's versions, newest first; `doc get --at` reads one")
     .option("--save [label]", "keep a version of it as it is now, and print its id")
@@ -22,7 +23,7 @@ export function addHistoryCommand(doc: Command): void {
       new Option("--revert <version>", "keep a version, and then bring that one's content back").conflicts("save"),
     )
     .addOption(new Option("--delete <version>", "delete that version").conflicts(["save", "revert"]))
-    .action((synapse: string, documentId: string, flags: HistoryFlags, command: Command) =>
+    .action((synapse: string, documentId: string, flags: HistoryFlags, command: CliCommand) =>
       withSynapse(command, synapse, async (client, databaseId, json) => {
         const api = client.service(SyncAPI);
         const extras = client.service(DocumentAPI);

@@ -1,8 +1,9 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { failedPrecondition, invalid, notFound, quote } from "../../../base/errors.js";
 import { childOf, type Json, pathOf } from "../../../base/json/values.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emitJsonText } from "../output.js";
 import { documentCommand, withSynapse } from "./shared.js";
 
@@ -13,7 +14,7 @@ interface SchemaFlags {
 
 const rootTypes: Partial<Record<string, string>> = { object: "map", array: "array", string: "text" };
 
-export function addSchemaCommand(doc: Command): void {
+export function addSchemaCommand(doc: CliCommand): void {
   documentCommand(doc, "schema")
     .description("give a root a JSON Schema; or print the schemas, and fail if the document breaks one")
     .argument("[root]", "the name of a top-level member")
@@ -37,7 +38,7 @@ export function addSchemaCommand(doc: Command): void {
         given: string | undefined,
         file: string | undefined,
         flags: SchemaFlags,
-        command: Command,
+        command: CliCommand,
       ) =>
         withSynapse(command, synapse, async (client, synapseId, json) => {
           const address = { synapseId, documentId };

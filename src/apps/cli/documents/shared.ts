@@ -1,20 +1,20 @@
 // How the commands on documents name a synapse, a document and a path in it.
 
-import type { Command } from "commander";
 import { Code, hasCode, notFound, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { withClient } from "../session.js";
 
 export const pathHelp = "a JSONPath, such as '$.rooms.hall.lamps[0]'; the leading '$.' can be left out";
 
-export function documentCommand(doc: Command, name: string): Command {
+export function documentCommand(doc: CliCommand, name: string): CliCommand {
   return doc.command(name).argument("<synapse>").argument("<document>", "any name; a Yjs client knows it as the guid");
 }
 
 /** Runs a command's work on the synapse at a path. */
 export function withSynapse(
-  command: Command,
+  command: CliCommand,
   path: string,
   work: (client: VoltClient, synapseId: string, json: boolean) => Promise<void>,
 ): Promise<void> {

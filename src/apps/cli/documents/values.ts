@@ -1,9 +1,10 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, hasCode, invalid, notFound, quote } from "../../../base/errors.js";
 import { printable } from "../../../base/text.js";
 import type { PathChange } from "../../../client/documents.js";
 import { SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../../gen/voltmesh/v1/document_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitJsonText, emitLine, tell } from "../output.js";
 import { readStdinText } from "../stdin.js";
 import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
@@ -15,14 +16,20 @@ interface SetFlags {
 }
 
 /** Reading, writing and watching by path. */
-export function addValueCommands(doc: Command): void {
+export function addValueCommands(doc: CliCommand): void {
   documentCommand(doc, "get")
     .description("print a document as JSON, or each value that a path matches")
     .argument("[path]", pathHelp, jsonPathOf, "$")
     .option("--at <version>", "read that version; `doc history` lists them")
     .option("--text", "print a text as it is, with no quotes and no line end")
     .action(
-      (synapse: string, documentId: string, path: string, flags: { at?: string; text?: boolean }, command: Command) =>
+      (
+        synapse: string,
+        documentId: string,
+        path: string,
+        flags: { at?: string; text?: boolean },
+        command: CliCommand,
+      ) =>
         withSynapse(command, synapse, async (client, synapseId, json) => {
           const { matches } = await client
             .service(DocumentAPI)
@@ -52,7 +59,7 @@ export function addValueCommands(doc: Command): void {
         path: string,
         given: string | undefined,
         flags: SetFlags,
-        command: Command,
+        command: CliCommand,
       ) =>
         withSynapse(command, synapse, async (client, synapseId, json) => {
           if (given !== undefined && (flags.delete || flags.file))
@@ -74,7 +81,7 @@ export function addValueCommands(doc: Command): void {
     .description("print what the paths match, and then each change, until it is stopped")
     .argument("[paths...]", `${pathHelp} (default: each root)`)
     .option("--changes", "print only the changes")
-    .action((synapse: string, documentId: string, paths: string[], flags: { changes?: boolean }, command: Command) =>
+    .action((synapse: string, documentId: string, paths: string[], flags: { changes?: boolean }, command: CliCommand) =>
       withSynapse(command, synapse, async (client, synapseId, json) => {
         const watched = paths.length > 0 ? paths.map(jsonPathOf) : ["$.*"];
         const changes = await client.documents.watch(synapseId, documentId, watched, { changesOnly: flags.changes });

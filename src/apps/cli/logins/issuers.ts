@@ -1,10 +1,10 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, invalid, VoltError } from "../../../base/errors.js";
 import { AccountAPI, IssuerSchema } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emitList } from "../output.js";
 import { didOf } from "../people.js";
-import { withClient } from "../session.js";
 import { addRemoval } from "./removal.js";
 
 interface OidcFlags {
@@ -22,9 +22,9 @@ async function textIn(path: string | undefined): Promise<string | undefined> {
     : (await (await import("../../../client/json-file.js")).readTextFile(path)).trim();
 }
 
-export function addIssuerCommands(program: Command): void {
+export function addIssuerCommands(program: CliCommand): void {
   const issuer = program.command("issuer").description("trust logins from an OpenID provider or a Kubernetes cluster");
-  const saving = (name: string, what: string): Command =>
+  const saving = (name: string, what: string): CliCommand =>
     issuer
       .command(name)
       .description(`add ${what}, or replace all its settings`)
@@ -47,58 +47,53 @@ export function addIssuerCommands(program: Command): void {
       each,
     )
     .option("--scope <scope>", "ask for this; repeatable (default: email and profile)", each)
-    .action((name: string, url: string, flags: OidcFlags, command: Command) =>
-      withClient(command, async (client) => {
-        const rules = [];
-        for (const text of flags.allow) {
-          const [, claim, pattern, group] = /^([^=]+)=(.+?)(?:=([^=]*))?$/.exec(text) ?? [];
-          if (!claim) throw invalid("--allow", "must be like email=*@example.com, or groups=ops=GROUP");
-          rules.push({ claim, pattern, group: group && (await didOf(client, group)) });
-        }
-        const value = {
-          clientId: flags.clientId,
-          clientSecret: await textIn(flags.clientSecretFile),
-          clientAuthMethod: flags.clientAuth,
-          scopes: flags.scope,
-          rules,
-        };
-        const api = client.service(AccountAPI);
-        await api.saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "oidc", value } } });
-        if (!flags.clientAuth) return;
-        // An older node silently drops the field.
-        const { issuers } = await api.listLogins({});
-        if (!issuers.some(({ kind }) => kind.case === "oidc" && kind.value.clientAuthMethod))
-          throw new VoltError(Code.Unimplemented, "the issuer is saved, but without --client-auth; upgrade the node");
-      }),
-    );
+    .clientAction(async ({ client }, name: string, url: string, flags: OidcFlags) => {
+      const rules = [];
+      for (const text of flags.allow) {
+        const [, claim, pattern, group] = /^([^=]+)=(.+?)(?:=([^=]*))?$/.exec(text) ?? [];
+        if (!claim) throw invalid("--allow", "must be like email=*@example.com, or groups=ops=GROUP");
+        rules.push({ claim, pattern, group: group && (await didOf(client, group)) });
+      }
+      const value = {
+        clientId: flags.clientId,
+        clientSecret: await textIn(flags.clientSecretFile),
+        clientAuthMethod: flags.clientAuth,
+        scopes: flags.scope,
+        rules,
+      };
+      const api = client.service(AccountAPI);
+      await api.saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "oidc", value } } });
+      if (!flags.clientAuth) return;
+      // An older node silently drops the field.
+      const { issuers } = await api.listLogins({});
+      if (!issuers.some(({ kind }) => kind.case === "oidc" && kind.value.clientAuthMethod))
+        throw new VoltError(Code.Unimplemented, "the issuer is saved, but without --client-auth; upgrade the node");
+    });
 
   saving("kubernetes", "a cluster")
     .option("--jwks-url <url>", "where its keys are, such as https://api:6443/openid/v1/jwks (default: ask the issuer)")
     .option("--token-file <file>", "a token with which the node may fetch them")
-    .action(
-      (name: string, url: string, flags: Partial<Record<"ca" | "jwksUrl" | "tokenFile", string>>, command: Command) =>
-        withClient(command, async (client) => {
-          const value = { jwksUrl: flags.jwksUrl, bearerToken: await textIn(flags.tokenFile) };
-          await client
-            .service(AccountAPI)
-            .saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "cluster", value } } });
-        }),
+    .clientAction(
+      async ({ client }, name: string, url: string, flags: Partial<Record<"ca" | "jwksUrl" | "tokenFile", string>>) => {
+        const value = { jwksUrl: flags.jwksUrl, bearerToken: await textIn(flags.tokenFile) };
+        await client
+          .service(AccountAPI)
+          .saveIssuer({ issuer: { name, url, caPem: await textIn(flags.ca), kind: { case: "cluster", value } } });
+      },
     );
 
   issuer
     .command("ls")
     .description("list the issuers")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { issuers } = await client.service(AccountAPI).listLogins({});
-        await emitList(IssuerSchema, issuers, json, ({ name, url, kind }) => [
-          name,
-          kind.case === "oidc" ? "oidc" : "kubernetes",
-          url,
-          kind.case === "oidc" ? kind.value.rules.map(({ claim, pattern }) => `${claim}=${pattern}`).join(" ") : "",
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const { issuers } = await client.service(AccountAPI).listLogins({});
+      await emitList(IssuerSchema, issuers, json, ({ name, url, kind }) => [
+        name,
+        kind.case === "oidc" ? "oidc" : "kubernetes",
+        url,
+        kind.case === "oidc" ? kind.value.rules.map(({ claim, pattern }) => `${claim}=${pattern}`).join(" ") : "",
+      ]);
+    });
 
   addRemoval(issuer, "issuer");
 }

@@ -2,16 +2,17 @@ import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { hostname } from "node:os";
 import { resolve } from "node:path";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, failedPrecondition, hasCode, invalid, systemCode, VoltError } from "../../../base/errors.js";
 import type { ClientConfig } from "../../../client/config.js";
 import type { LoginOptions } from "../../../client/login.js";
 import { LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each, parsePort } from "../arguments.js";
 import { joinTargetFor } from "../auth.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, tell } from "../output.js";
 import { askSecret } from "../prompts.js";
-import { type CommonOptions, defaultConfigPath, saveConfig, withClient } from "../session.js";
+import { type CommonOptions, defaultConfigPath, saveConfig } from "../session.js";
 import { readRelayContacts, viaHelp } from "../via.js";
 
 interface LoginFlags extends CommonOptions {
@@ -29,7 +30,7 @@ interface LoginFlags extends CommonOptions {
 
 const podTokenFile = "/var/run/secrets/kubernetes.io/serviceaccount/token";
 
-export function addLoginCommands(program: Command): void {
+export function addLoginCommands(program: CliCommand): void {
   const exclusive = (flags: string, help: string, ...others: string[]): Option =>
     new Option(flags, help).conflicts(others);
   program
@@ -50,24 +51,22 @@ export function addLoginCommands(program: Command): void {
     .option("--kubernetes [file]", "or with a service account's token, likewise (default: the pod's)")
     .option("--token", "with a token from `voltmesh token create`, on stdin (env: VOLTMESH_TOKEN)")
     .option("--via <relay>", `reach the node through this relay: ${viaHelp}; repeatable`, each)
-    .action((node: string | undefined, _options, command: Command) =>
+    .action((node: string | undefined, _options, command: CliCommand) =>
       logIn(node, command.optsWithGlobals<LoginFlags>()),
     );
 
   program
     .command("logout")
     .description("end the session that `login` gave, and the tokens that it has made, and delete its configuration")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, _json, { path, config }) => {
-        await client.service(LoginAPI).logout({});
-        // A leftover file would shadow the next configuration. With a relay it stays: a closed one knows its key.
-        if (!config.volt.relay) return rm(path);
-        await saveConfig({
-          path,
-          config: { ...config, login: {}, credential: { ...config.credential, token: undefined } },
-        });
-      }),
-    );
+    .clientAction(async ({ client, file: { path, config } }) => {
+      await client.service(LoginAPI).logout({});
+      // A leftover file would shadow the next configuration. With a relay it stays: a closed one knows its key.
+      if (!config.volt.relay) return rm(path);
+      await saveConfig({
+        path,
+        config: { ...config, login: {}, credential: { ...config.credential, token: undefined } },
+      });
+    });
 }
 
 async function logIn(node: string | undefined, flags: LoginFlags): Promise<void> {

@@ -1,10 +1,9 @@
-import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { AccountAPI, type Role, RoleSchema } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each, parseCount } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
-import { withClient } from "../session.js";
 import { parseDuration, parseExpiry } from "../times.js";
 import { addRemoval } from "./removal.js";
 import { fromHelp } from "./token.js";
@@ -20,7 +19,7 @@ interface RoleFlags {
   readonly account?: string[];
 }
 
-export function addRoleCommands(program: Command): void {
+export function addRoleCommands(program: CliCommand): void {
   const role = program.command("role").description("let workloads log in, with a secret id or from Kubernetes");
 
   role
@@ -35,23 +34,21 @@ export function addRoleCommands(program: Command): void {
     .option("--audience <text>", "that are for this audience")
     .option("--namespace <pattern>", "from this namespace; repeatable", each)
     .option("--account <pattern>", "of this account; repeatable", each)
-    .action((name: string, flags: RoleFlags, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { cluster, audience, namespace: namespaces, account: accounts } = flags;
-        const given = [cluster, audience, namespaces, accounts].filter((flag) => flag !== undefined);
-        if (given.length % 4 !== 0) throw invalid("--cluster, --audience, --namespace and --account", "go together");
-        const fields = {
-          name,
-          networks: flags.from,
-          ttlSeconds: flags.expires,
-          maxTtlSeconds: flags.max,
-          groups: await Promise.all((flags.group ?? []).map((group) => didOf(client, group))),
-          kubernetes: cluster === undefined ? undefined : { cluster, audience, namespaces, accounts },
-        };
-        const saved = (await client.service(AccountAPI).saveRole({ role: fields })).role as Role;
-        await (json ? emitJson(jsonOf(RoleSchema, saved)) : emitLine(saved.roleId));
-      }),
-    );
+    .clientAction(async ({ client, json }, name: string, flags: RoleFlags) => {
+      const { cluster, audience, namespace: namespaces, account: accounts } = flags;
+      const given = [cluster, audience, namespaces, accounts].filter((flag) => flag !== undefined);
+      if (given.length % 4 !== 0) throw invalid("--cluster, --audience, --namespace and --account", "go together");
+      const fields = {
+        name,
+        networks: flags.from,
+        ttlSeconds: flags.expires,
+        maxTtlSeconds: flags.max,
+        groups: await Promise.all((flags.group ?? []).map((group) => didOf(client, group))),
+        kubernetes: cluster === undefined ? undefined : { cluster, audience, namespaces, accounts },
+      };
+      const saved = (await client.service(AccountAPI).saveRole({ role: fields })).role as Role;
+      await (json ? emitJson(jsonOf(RoleSchema, saved)) : emitLine(saved.roleId));
+    });
 
   role
     .command("secret-id")
@@ -60,36 +57,33 @@ export function addRoleCommands(program: Command): void {
     .option("--expires <time>", "how long it can be used, or until when (default: 30m)", parseExpiry)
     .option("--uses <n>", "how often (default: 1)", parseCount)
     .option("--from <network>", fromHelp, each)
-    .action(
-      (
+    .clientAction(
+      async (
+        { client, json },
         name: string,
         { expires: ttlSeconds, uses = 1, from }: { expires?: number; uses?: number; from?: string[] },
-        command: Command,
-      ) =>
-        withClient(command, async (client, json) => {
-          const { secretId, roleId, expires } = await client
-            .service(AccountAPI)
-            .createSecretId({ role: name, ttlSeconds, uses, networks: from });
-          if (json) return emitJson({ role_id: roleId, secret_id: secretId, expires: Number(expires) });
-          tell(`It works ${uses === 1 ? "once" : `${uses} times`}, until ${timeText(expires)}, for whoever has it.`);
-          await emitLine(secretId);
-        }),
+      ) => {
+        const { secretId, roleId, expires } = await client
+          .service(AccountAPI)
+          .createSecretId({ role: name, ttlSeconds, uses, networks: from });
+        if (json) return emitJson({ role_id: roleId, secret_id: secretId, expires: Number(expires) });
+        tell(`It works ${uses === 1 ? "once" : `${uses} times`}, until ${timeText(expires)}, for whoever has it.`);
+        await emitLine(secretId);
+      },
     );
 
   role
     .command("ls")
     .description("list the roles")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { roles } = await client.service(AccountAPI).listLogins({});
-        await emitList(RoleSchema, roles, json, ({ name, roleId, kubernetes: bound, networks }) => [
-          name,
-          roleId,
-          bound ? `${bound.cluster}: ${bound.namespaces.join()}/${bound.accounts.join()}` : "secret ids",
-          networks.length > 0 ? `from ${networks.join()}` : "",
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const { roles } = await client.service(AccountAPI).listLogins({});
+      await emitList(RoleSchema, roles, json, ({ name, roleId, kubernetes: bound, networks }) => [
+        name,
+        roleId,
+        bound ? `${bound.cluster}: ${bound.namespaces.join()}/${bound.accounts.join()}` : "secret ids",
+        networks.length > 0 ? `from ${networks.join()}` : "",
+      ]);
+    });
 
   addRemoval(role, "role");
 }

@@ -1,9 +1,8 @@
-import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { type Lease, LeaseSchema, LoginAPI } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitLine, jsonOf, tell, timeText } from "../output.js";
-import { withClient } from "../session.js";
 import { parseExpiry } from "../times.js";
 
 interface TokenFlags {
@@ -18,7 +17,7 @@ interface TokenFlags {
 
 export const fromHelp = "only from this network, such as 10.0.0.0/8, and so never through a relay; repeatable";
 
-export function addTokenCommands(program: Command): void {
+export function addTokenCommands(program: CliCommand): void {
   const token = program
     .command("token")
     .description("tokens that are you, for curl or another program; `revoke` ends one");
@@ -33,8 +32,8 @@ export function addTokenCommands(program: Command): void {
     .option("--write <path>", "it can read, change and create there; repeatable", each)
     .option("--allow <action=path>", "it has that one right there, such as encrypt=keys/a; repeatable", each)
     .option("--from <network>", fromHelp, each)
-    .action(({ name, expires, max, read = [], write = [], allow = [], from }: TokenFlags, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, { name, expires, max, read = [], write = [], allow = [], from }: TokenFlags) => {
         if (expires && max && expires > max) throw invalid("--max", "must be no less than --expires");
         const wanted = [
           ...read.map((path) => `read=${path}`),
@@ -57,18 +56,16 @@ export function addTokenCommands(program: Command): void {
           `It works until ${timeText(lease.expires)}, for whoever has it. \`voltmesh revoke ${lease.sessionId}\` ends it.`,
         );
         await emitLine(made.token);
-      }),
+      },
     );
 
   token
     .command("refresh")
     .description("refresh your own session, and print when it ends; every other command refreshes it too")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const lease = (await client.service(LoginAPI).refreshSession({})).lease as Lease;
-        await (json
-          ? emitJson(jsonOf(LeaseSchema, lease))
-          : emit(`${lease.expires ? timeText(lease.expires) : "never"}\n`));
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const lease = (await client.service(LoginAPI).refreshSession({})).lease as Lease;
+      await (json
+        ? emitJson(jsonOf(LeaseSchema, lease))
+        : emit(`${lease.expires ? timeText(lease.expires) : "never"}\n`));
+    });
 }

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import type { VoltClient } from "../../../client/client.js";
 import {
   AccountAPI,
@@ -10,10 +10,10 @@ import {
   UserSchema,
 } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
 import { askNewPassword, askSecret } from "../prompts.js";
-import { withClient } from "../session.js";
 import { addRemoval } from "./removal.js";
 
 type Change = MessageInitShape<typeof ChangeUserRequestSchema>["change"];
@@ -21,7 +21,7 @@ type Change = MessageInitShape<typeof ChangeUserRequestSchema>["change"];
 const change = (client: VoltClient, username: string | undefined, what: Change): Promise<ChangeUserResponse> =>
   client.service(AccountAPI).changeUser({ username, change: what });
 
-export function addUserCommands(program: Command): void {
+export function addUserCommands(program: CliCommand): void {
   const user = program.command("user").description("let people log in with a password, a code or a passkey");
 
   user
@@ -30,14 +30,14 @@ export function addUserCommands(program: Command): void {
     .argument("<name>")
     .option("--group <group>", "put it in this group; repeatable", each)
     .option("--identity <who>", "log in as this identity, such as owner (default: a new one)")
-    .action((username: string, { group = [], identity }: { group?: string[]; identity?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, username: string, { group = [], identity }: { group?: string[]; identity?: string }) => {
         const groups = await Promise.all(group.map((name) => didOf(client, name)));
         const identityDid = identity && (await didOf(client, identity));
         const request = { username, groups, identityDid, password: await askNewPassword() };
         const made = (await client.service(AccountAPI).createUser(request)).user as User;
         await (json ? emitJson(jsonOf(UserSchema, made)) : emitLine(made.identityDid));
-      }),
+      },
     );
 
   user
@@ -45,12 +45,10 @@ export function addUserCommands(program: Command): void {
     .description("set a password, which ends that user's other sessions")
     .argument("[name]", "(default: you)")
     .option("--remove", "leave only the passkeys")
-    .action((name: string | undefined, { remove }: { remove?: boolean }, command: Command) =>
-      withClient(command, async (client) => {
-        if (remove) await change(client, name, { case: "removePassword", value: true });
-        else await change(client, name, { case: "password", value: await askNewPassword() });
-      }),
-    );
+    .clientAction(async ({ client }, name: string | undefined, { remove }: { remove?: boolean }) => {
+      if (remove) await change(client, name, { case: "removePassword", value: true });
+      else await change(client, name, { case: "password", value: await askNewPassword() });
+    });
 
   user
     .command("totp")
@@ -58,54 +56,48 @@ export function addUserCommands(program: Command): void {
     .argument("[name]", "(default: you)")
     .option("--confirm <code>", "a code from that seed (default: ask, on a terminal)")
     .addOption(new Option("--remove", "need no code any more").conflicts("confirm"))
-    .action((name: string | undefined, flags: { confirm?: string; remove?: boolean }, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (flags.remove) return void (await change(client, name, { case: "removeTotp", value: true }));
-        if (flags.confirm === undefined) {
-          const { totpUri } = await change(client, name, { case: "beginTotp", value: true });
-          await (json ? emitJson({ uri: totpUri }) : emitLine(totpUri));
-          tell(
-            `Give your app that address, or the secret in it.${process.stdin.isTTY ? "" : " Then run this again with --confirm CODE."}`,
-          );
-          if (!process.stdin.isTTY) return;
-        }
-        const code = flags.confirm ?? (await askSecret("The code that it shows: "));
-        await change(client, name, { case: "confirmTotp", value: code });
-        tell("From now on the password needs a code too.");
-      }),
-    );
+    .clientAction(async ({ client, json }, name: string | undefined, flags: { confirm?: string; remove?: boolean }) => {
+      if (flags.remove) return void (await change(client, name, { case: "removeTotp", value: true }));
+      if (flags.confirm === undefined) {
+        const { totpUri } = await change(client, name, { case: "beginTotp", value: true });
+        await (json ? emitJson({ uri: totpUri }) : emitLine(totpUri));
+        tell(
+          `Give your app that address, or the secret in it.${process.stdin.isTTY ? "" : " Then run this again with --confirm CODE."}`,
+        );
+        if (!process.stdin.isTTY) return;
+      }
+      const code = flags.confirm ?? (await askSecret("The code that it shows: "));
+      await change(client, name, { case: "confirmTotp", value: code });
+      tell("From now on the password needs a code too.");
+    });
 
   user
     .command("passkeys")
     .description("list a user's passkeys; the console adds them")
     .argument("[name]", "(default: you)")
     .option("--remove <id>", "delete that one")
-    .action((username: string | undefined, { remove }: { remove?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { user: found } = await (remove === undefined
-          ? client.service(AccountAPI).getUser({ username })
-          : change(client, username, { case: "removePasskey", value: remove }));
-        await emitList(User_PasskeySchema, found?.passkeys ?? [], json, ({ id, created, name }) => [
-          id,
-          timeText(created),
-          name,
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }, username: string | undefined, { remove }: { remove?: string }) => {
+      const { user: found } = await (remove === undefined
+        ? client.service(AccountAPI).getUser({ username })
+        : change(client, username, { case: "removePasskey", value: remove }));
+      await emitList(User_PasskeySchema, found?.passkeys ?? [], json, ({ id, created, name }) => [
+        id,
+        timeText(created),
+        name,
+      ]);
+    });
 
   user
     .command("ls")
     .description("list the users, and how each logs in")
-    .action((_options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { users } = await client.service(AccountAPI).listLogins({});
-        await emitList(UserSchema, users, json, ({ username, identityDid, hasPassword, hasTotp, passkeys }) => [
-          username,
-          identityDid,
-          [hasPassword && "password", hasTotp && "code", passkeys.length > 0 && "passkey"].filter(Boolean).join(", "),
-        ]);
-      }),
-    );
+    .clientAction(async ({ client, json }) => {
+      const { users } = await client.service(AccountAPI).listLogins({});
+      await emitList(UserSchema, users, json, ({ username, identityDid, hasPassword, hasTotp, passkeys }) => [
+        username,
+        identityDid,
+        [hasPassword && "password", hasTotp && "code", passkeys.length > 0 && "passkey"].filter(Boolean).join(", "),
+      ]);
+    });
 
   addRemoval(user, "user");
 }

@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import {
@@ -6,9 +5,9 @@ import {
   ListDistributionsResponse_DistributionSchema as DistributionSchema,
   SecretAPI,
 } from "../../../gen/voltmesh/v1/secret_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitList, tell } from "../output.js";
 import { addPeerOptions, firstError, type PeerFlags, peerContactOf } from "../peer.js";
-import { withClient } from "../session.js";
 
 interface DistributeFlags extends PeerFlags {
   readonly into?: string;
@@ -18,7 +17,7 @@ interface DistributeFlags extends PeerFlags {
 
 const firstTryMs = 5000;
 
-export function addDistributeCommand(secret: Command): void {
+export function addDistributeCommand(secret: CliCommand): void {
   addPeerOptions(secret.command("distribute"))
     .description("keep another node supplied with a secret, or a folder of them, and print an id; alone, list those")
     .argument("[path]")
@@ -26,8 +25,8 @@ export function addDistributeCommand(secret: Command): void {
     .option("--into <folder>", "a folder there, by @alias or id (default: this node's home there)")
     .option("--stop <id>", "end that distribution, and delete its copies")
     .option("--keep", "with --stop, leave the copies")
-    .action((path: string | undefined, node: string | undefined, flags: DistributeFlags, command: Command) =>
-      withClient(command, async (client, json) => {
+    .clientAction(
+      async ({ client, json }, path: string | undefined, node: string | undefined, flags: DistributeFlags) => {
         const api = client.service(SecretAPI);
         if (flags.stop !== undefined && path === undefined) {
           await api.deleteDistribution({ id: flags.stop, keepCopies: flags.keep });
@@ -54,7 +53,7 @@ export function addDistributeCommand(secret: Command): void {
         const problem = await firstTry(client, id);
         if (problem) tell(`Saved. The node keeps trying, but it does not work yet: ${problem}`);
         await (json ? emitJson({ id, current: !problem }) : emitLine(id));
-      }),
+      },
     );
 }
 

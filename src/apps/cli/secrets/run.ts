@@ -4,9 +4,9 @@ import { once } from "node:events";
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { constants, tmpdir } from "node:os";
 import { join } from "node:path";
-import type { Command } from "commander";
 import { failedPrecondition, invalid, quote, systemCode, VoltError } from "../../../base/errors.js";
 import { each } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { withClient } from "../session.js";
 import { type Invocation, windowsCommand } from "./windows-command.js";
 
@@ -20,7 +20,7 @@ interface Wanted {
 const withheld = /^VOLTMESH_(PASSPHRASE(_FILE)?|TOKEN|SECRET_ID|CHALLENGE)$/i;
 const passedOn = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 
-export function addRunCommand(program: Command): void {
+export function addRunCommand(program: CliCommand): void {
   program
     .command("run")
     .description("run a command with secrets in its environment, and exit as it does")
@@ -31,7 +31,7 @@ export function addRunCommand(program: Command): void {
       "NAME holds the path of a private file with it, which goes when the command ends; repeatable",
       each,
     )
-    .action(async (words: string[], flags: { secret?: string[]; secretFile?: string[] }, command: Command) => {
+    .action(async (words: string[], flags: { secret?: string[]; secretFile?: string[] }, command: CliCommand) => {
       const wanted = [
         ...(flags.secret ?? []).map((text) => parse(text, false)),
         ...(flags.secretFile ?? []).map((text) => parse(text, true)),

@@ -1,10 +1,10 @@
 import { isUtf8 } from "node:buffer";
-import type { Command } from "commander";
 import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import { parseCount, parseWhole } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitLine, emitLines, emitList, jsonOf, tell, timeText } from "../output.js";
 import { askSecret } from "../prompts.js";
 import { withClient } from "../session.js";
@@ -16,7 +16,7 @@ export function emitValue(value: Uint8Array): Promise<void> {
   return process.stdout.isTTY ? emitLines(Buffer.from(value).toString().replace(/\n$/, "")) : emit(value);
 }
 
-export function addSecretCommands(program: Command): void {
+export function addSecretCommands(program: CliCommand): void {
   const secret = program
     .command("secret")
     .description("keep small values encrypted, with versions; each read is audited");
@@ -28,7 +28,7 @@ export function addSecretCommands(program: Command): void {
     .allowExcessArguments()
     .option("--if-version <n>", "only if that is the latest; 0 for a secret that must be new", parseWhole)
     .option("--empty", "accept a value of no bytes")
-    .action((path: string, { ifVersion, empty }: { ifVersion?: number; empty?: boolean }, command: Command) =>
+    .action((path: string, { ifVersion, empty }: { ifVersion?: number; empty?: boolean }, command: CliCommand) =>
       withClient(command, async (client, json) => {
         if (command.args.length > 1)
           throw invalid("the value", "must come on stdin, since other users can see arguments");
@@ -49,37 +49,33 @@ export function addSecretCommands(program: Command): void {
     .description("print a secret's value")
     .argument("<path>")
     .option("--at <version>", "an earlier version", parseCount)
-    .action((path: string, { at }: { at?: number }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const resourceId = await client.resources.idOf(path);
-        const { value, version } = await client.service(SecretAPI).getSecret({ resourceId, version: at });
-        const bytes = Buffer.from(value);
-        await (json
-          ? emitJson({
-              version,
-              ...(isUtf8(bytes) ? { text: bytes.toString() } : { base64: bytes.toString("base64") }),
-            })
-          : emitValue(value));
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, { at }: { at?: number }) => {
+      const resourceId = await client.resources.idOf(path);
+      const { value, version } = await client.service(SecretAPI).getSecret({ resourceId, version: at });
+      const bytes = Buffer.from(value);
+      await (json
+        ? emitJson({
+            version,
+            ...(isUtf8(bytes) ? { text: bytes.toString() } : { base64: bytes.toString("base64") }),
+          })
+        : emitValue(value));
+    });
 
   secret
     .command("ls")
     .description("list the secrets in and below a folder, with their versions and no values")
     .argument("[path]", "(default: your home)")
-    .action((path: string | undefined, _options, command: Command) =>
-      withClient(command, async (client, json) =>
-        emitList(
-          SecretSchema,
-          await client.secrets.list(path),
-          json,
-          ({ resourceId, oldestVersion, version, modified, path: below }) => [
-            resourceId,
-            oldestVersion === version ? `v${version}` : `v${oldestVersion}-${version}`,
-            timeText(modified),
-            below || (path ?? ""),
-          ],
-        ),
+    .clientAction(async ({ client, json }, path: string | undefined) =>
+      emitList(
+        SecretSchema,
+        await client.secrets.list(path),
+        json,
+        ({ resourceId, oldestVersion, version, modified, path: below }) => [
+          resourceId,
+          oldestVersion === version ? `v${version}` : `v${oldestVersion}-${version}`,
+          timeText(modified),
+          below || (path ?? ""),
+        ],
       ),
     );
 
@@ -87,17 +83,15 @@ export function addSecretCommands(program: Command): void {
     .command("rm")
     .description("delete secrets, with all their versions")
     .argument("<path...>")
-    .action((paths: string[], _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        for (const path of paths) {
-          const { id: resourceId, kind } = await client.resources.get(path);
-          if (!hasKind(kind, Kind.secret))
-            throw failedPrecondition(`${quote(path)} is not a secret; \`voltmesh rm\` deletes anything`);
-          await client.service(VoltAPI).deleteResource({ resourceId });
-          if (json) await emitJson({ deleted: resourceId });
-        }
-      }),
-    );
+    .clientAction(async ({ client, json }, paths: string[]) => {
+      for (const path of paths) {
+        const { id: resourceId, kind } = await client.resources.get(path);
+        if (!hasKind(kind, Kind.secret))
+          throw failedPrecondition(`${quote(path)} is not a secret; \`voltmesh rm\` deletes anything`);
+        await client.service(VoltAPI).deleteResource({ resourceId });
+        if (json) await emitJson({ deleted: resourceId });
+      }
+    });
 
   addDistributeCommand(secret);
 }

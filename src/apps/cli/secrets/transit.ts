@@ -1,8 +1,8 @@
-import type { Command } from "commander";
 import { Code, VoltError } from "../../../base/errors.js";
 import { type Key, KeySchema, TransitAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import type { ServiceClient } from "../../../rpc/service-client.js";
 import { parseCount } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitLines, jsonOf } from "../output.js";
 import { withClient } from "../session.js";
 import { readStdin, readStdinText } from "../stdin.js";
@@ -26,17 +26,17 @@ const emitField = (json: boolean, name: string, text: string): Promise<void> =>
 const emitKey = (json: boolean, { key }: { key?: Key | undefined }, text: (key: Key) => string): Promise<void> =>
   json ? emitJson(jsonOf(KeySchema, key as Key)) : emitLines(text(key as Key).trimEnd());
 
-export function addTransitCommands(program: Command): void {
+export function addTransitCommands(program: CliCommand): void {
   const transit = program
     .command("transit")
     .description("encrypt and sign with keys that never leave the node, from stdin to stdout");
-  const using = (name: string, description: string, work: (use: Use) => Promise<unknown>): Command =>
+  const using = (name: string, description: string, work: (use: Use) => Promise<unknown>): CliCommand =>
     transit
       .command(name)
       .description(description)
       .argument("<key>")
       .action((...given: unknown[]) => {
-        const command = given.at(-1) as Command;
+        const command = given.at(-1) as CliCommand;
         const [key = "", argument = ""] = command.args;
         return withClient(command, async (client, json) => {
           const context = Buffer.from(command.opts<{ context?: string }>().context ?? "");
@@ -54,13 +54,11 @@ export function addTransitCommands(program: Command): void {
     .command("create")
     .description("make a key, and print its id; it makes missing folders")
     .argument("<key>")
-    .action((key: string, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { resourceId, filePath: path } = await client.resources.locate(key);
-        const response = await client.service(TransitAPI).createKey({ resourceId, path });
-        await emitKey(json, response, (made) => made.resourceId);
-      }),
-    );
+    .clientAction(async ({ client, json }, key: string) => {
+      const { resourceId, filePath: path } = await client.resources.locate(key);
+      const response = await client.service(TransitAPI).createKey({ resourceId, path });
+      await emitKey(json, response, (made) => made.resourceId);
+    });
 
   const withContext = [
     using("encrypt", "print the ciphertext of stdin", async ({ api, json, resourceId, context }) => {

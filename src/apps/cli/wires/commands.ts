@@ -1,5 +1,4 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import type { Command } from "commander";
 import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
 import { hasKind, Kind, WireAttribute } from "../../../base/kinds.js";
 import type { StartPosition } from "../../../client/consumer.js";
@@ -11,9 +10,9 @@ import {
 import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseBytes, parseWhole, splitPair } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { creationAt } from "../new-resource.js";
 import { emitJson, emitResource, tell } from "../output.js";
-import { withClient } from "../session.js";
 import { parseSpanOrZero } from "../times.js";
 import { addForwardCommand } from "./forward.js";
 import { addInfoCommand } from "./info.js";
@@ -34,41 +33,37 @@ interface SettingFlags {
 
 type AttributeInit = MessageInitShape<typeof ResourceAttributeSchema>;
 
-export function addWireCommands(program: Command): void {
+export function addWireCommands(program: CliCommand): void {
   const wire = program.command("wire").description("streams of messages, live or stored");
 
   addSettingOptions(wire.command("create"))
     .description("make a wire, and print its id")
     .argument("<path>")
     .option("--alias <name>", "let @name stand for it")
-    .action((path: string, flags: SettingFlags & { alias?: string }, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (!flags.persist && (flags.maxAge || flags.maxBytes || flags.maxMessages))
-          throw invalid("--persist", "is required with a limit on what is kept");
-        if (!flags.persist && flags.replicas) throw invalid("--persist", "is required with --replicas");
-        const creation = await creationAt(client, path, Kind.wire, flags.alias);
-        const attribute = await attributesOf(flags);
-        const { resource } = await client
-          .service(WireAPI)
-          .saveWire({ ...creation, resource: { ...creation.resource, attribute } });
-        await emitResource(resource as Resource, json);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, flags: SettingFlags & { alias?: string }) => {
+      if (!flags.persist && (flags.maxAge || flags.maxBytes || flags.maxMessages))
+        throw invalid("--persist", "is required with a limit on what is kept");
+      if (!flags.persist && flags.replicas) throw invalid("--persist", "is required with --replicas");
+      const creation = await creationAt(client, path, Kind.wire, flags.alias);
+      const attribute = await attributesOf(flags);
+      const { resource } = await client
+        .service(WireAPI)
+        .saveWire({ ...creation, resource: { ...creation.resource, attribute } });
+      await emitResource(resource as Resource, json);
+    });
 
   addSettingOptions(wire.command("set"))
     .description("change a wire's settings; a lower limit removes messages at once")
     .argument("<wire>")
     .option("--no-persist", "store no more messages")
-    .action((path: string, flags: SettingFlags, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { id, kind } = await client.resources.get(path);
-        const attribute = await attributesOf(flags);
-        if (!hasKind(kind, Kind.wire)) throw failedPrecondition(`${quote(path)} is not a wire`);
-        if (attribute.length === 0) throw invalid("a setting", "is required; --help lists them");
-        const { resource } = await client.service(WireAPI).saveWire({ resource: { id, attribute } });
-        await emitResource(resource as Resource, json);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, flags: SettingFlags) => {
+      const { id, kind } = await client.resources.get(path);
+      const attribute = await attributesOf(flags);
+      if (!hasKind(kind, Kind.wire)) throw failedPrecondition(`${quote(path)} is not a wire`);
+      if (attribute.length === 0) throw invalid("a setting", "is required; --help lists them");
+      const { resource } = await client.service(WireAPI).saveWire({ resource: { id, attribute } });
+      await emitResource(resource as Resource, json);
+    });
 
   for (const add of [addPublishCommand, addReadCommands, addInfoCommand]) add(wire);
 
@@ -78,34 +73,30 @@ export function addWireCommands(program: Command): void {
     .argument("<wire>")
     .argument("<consumer>")
     .argument("[position]", `${positionHelp} (default: start)`, parseStartPosition)
-    .action((path: string, name: string, position: StartPosition | undefined, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const { wirePlaceOf } = await import("../../../client/consumer.js");
-        const request = { wireId: await client.resources.idOf(path), name, start: wirePlaceOf(position) };
-        const { sequence } = await client.service(MessageAPI).rewindConsumer(request).catch(notAWire(path));
-        if (json) await emitJson({ sequence: Number(sequence) });
-        else tell(`${name} goes on from message ${sequence}.`);
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, name: string, position: StartPosition | undefined) => {
+      const { wirePlaceOf } = await import("../../../client/consumer.js");
+      const request = { wireId: await client.resources.idOf(path), name, start: wirePlaceOf(position) };
+      const { sequence } = await client.service(MessageAPI).rewindConsumer(request).catch(notAWire(path));
+      if (json) await emitJson({ sequence: Number(sequence) });
+      else tell(`${name} goes on from message ${sequence}.`);
+    });
 
   wire
     .command("forget")
     .description("delete a named consumer")
     .argument("<wire>")
     .argument("<consumer>")
-    .action((path: string, name: string, _options, command: Command) =>
-      withClient(command, async (client) => {
-        await client
-          .service(MessageAPI)
-          .deleteConsumer({ wireId: await client.resources.idOf(path), name })
-          .catch(notAWire(path));
-      }),
-    );
+    .clientAction(async ({ client }, path: string, name: string) => {
+      await client
+        .service(MessageAPI)
+        .deleteConsumer({ wireId: await client.resources.idOf(path), name })
+        .catch(notAWire(path));
+    });
 
   addForwardCommand(wire);
 }
 
-function addSettingOptions(command: Command): Command {
+function addSettingOptions(command: CliCommand): CliCommand {
   return command
     .option("--persist", "store its messages")
     .option("--max-age <time>", "keep them this long, such as 30d; 0 for ever", parseSpanOrZero)

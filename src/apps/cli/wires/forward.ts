@@ -1,13 +1,12 @@
-import type { Command } from "commander";
 import { invalid } from "../../../base/errors.js";
 import { isAliasOrDid } from "../../../base/references.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { StartPosition } from "../../../client/consumer.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, tell } from "../output.js";
 import { addPeerOptions, firstError, type PeerFlags, peerContactOf } from "../peer.js";
 import { isId } from "../people.js";
-import { withClient } from "../session.js";
 import { notAWire, parseStartPosition, positionHelp } from "./shared.js";
 
 interface ForwardOptions extends PeerFlags {
@@ -19,7 +18,7 @@ interface ForwardOptions extends PeerFlags {
 
 const firstTryMs = 3000;
 
-export function addForwardCommand(wire: Command): void {
+export function addForwardCommand(wire: CliCommand): void {
   addPeerOptions(wire.command("forward"))
     .description("keep sending a persistent wire's messages to another node, and print the forward's id")
     .argument("<wire>")
@@ -32,20 +31,25 @@ export function addForwardCommand(wire: Command): void {
     .option("--latest", "of the messages that have queued up, send only the last with each key")
     .option("--latest-by <field>", "likewise, with this JSON field as the key")
     .option("--stop <id>", "end that forward instead; `wire info` lists them")
-    .action(
-      (path: string, node: string | undefined, target: string | undefined, options: ForwardOptions, command: Command) =>
-        withClient(command, async (client, json) => {
-          if ((node === undefined) === (options.stop === undefined))
-            throw invalid("a node or --stop", "is required, and not both");
-          const wireId = await client.resources.idOf(path);
-          const api = client.service(MessageAPI);
-          if (node === undefined)
-            return void (await api.deleteWireForward({ wireId, id: options.stop }).catch(notAWire(path)));
-          const id = await create(client, wireId, node, target, options).catch(notAWire(path));
-          const problem = await firstTry(client, wireId, id);
-          if (problem) tell(`Saved, but it does not work yet: ${problem}. Messages queue until it does.`);
-          await (json ? emitJson({ id, connected: !problem }) : emitLine(id));
-        }),
+    .clientAction(
+      async (
+        { client, json },
+        path: string,
+        node: string | undefined,
+        target: string | undefined,
+        options: ForwardOptions,
+      ) => {
+        if ((node === undefined) === (options.stop === undefined))
+          throw invalid("a node or --stop", "is required, and not both");
+        const wireId = await client.resources.idOf(path);
+        const api = client.service(MessageAPI);
+        if (node === undefined)
+          return void (await api.deleteWireForward({ wireId, id: options.stop }).catch(notAWire(path)));
+        const id = await create(client, wireId, node, target, options).catch(notAWire(path));
+        const problem = await firstTry(client, wireId, id);
+        if (problem) tell(`Saved, but it does not work yet: ${problem}. Messages queue until it does.`);
+        await (json ? emitJson({ id, connected: !problem }) : emitLine(id));
+      },
     );
 }
 

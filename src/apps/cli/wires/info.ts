@@ -1,4 +1,3 @@
-import type { Command } from "commander";
 import { unlessForbidden } from "../../../base/errors.js";
 import { bytesText, printable } from "../../../base/text.js";
 import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -10,36 +9,34 @@ import {
   MessageAPI,
   type WireForwardInfo,
 } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, jsonOf, table } from "../output.js";
-import { withClient } from "../session.js";
 import { isoTime, notAWire } from "./shared.js";
 
-export function addInfoCommand(wire: Command): void {
+export function addInfoCommand(wire: CliCommand): void {
   wire
     .command("info")
     .description("show what a wire holds, its settings, and how far its consumers and forwards have come")
     .argument("<wire>")
-    .action((path: string, _options, command: Command) =>
-      withClient(command, async (client, json) => {
-        const info = await client
-          .service(MessageAPI)
-          .getWireInfo({ wireId: await client.resources.idOf(path) })
-          .catch(notAWire(path));
-        if (json) return emitJson(jsonOf(GetWireInfoResponseSchema, info));
-        const { consumers, forwards } = info;
-        const resource = await client.resources.get(info.wireId).catch(unlessForbidden);
-        const sections = [
-          table([...stateRows(info), ...settingRows(resource)]),
-          consumers.length > 0 &&
-            table([
-              ["CONSUMER", "MODE", "READERS", "NEXT", "UNACKNOWLEDGED", "REMAINING", "GIVEN UP"],
-              ...consumers.map(consumerRow),
-            ]),
-          forwards.length > 0 && forwardsText(forwards),
-        ];
-        await emit(sections.filter(Boolean).join("\n"));
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string) => {
+      const info = await client
+        .service(MessageAPI)
+        .getWireInfo({ wireId: await client.resources.idOf(path) })
+        .catch(notAWire(path));
+      if (json) return emitJson(jsonOf(GetWireInfoResponseSchema, info));
+      const { consumers, forwards } = info;
+      const resource = await client.resources.get(info.wireId).catch(unlessForbidden);
+      const sections = [
+        table([...stateRows(info), ...settingRows(resource)]),
+        consumers.length > 0 &&
+          table([
+            ["CONSUMER", "MODE", "READERS", "NEXT", "UNACKNOWLEDGED", "REMAINING", "GIVEN UP"],
+            ...consumers.map(consumerRow),
+          ]),
+        forwards.length > 0 && forwardsText(forwards),
+      ];
+      await emit(sections.filter(Boolean).join("\n"));
+    });
 }
 
 function stateRows({

@@ -1,11 +1,11 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { Code, hasCode, invalid, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { Producer, WireTarget } from "../../../client/producer.js";
 import { Sender } from "../../../client/sender.js";
 import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { emitJson } from "../output.js";
-import { withClient } from "../session.js";
 import { type RetryFlag, retryOption } from "../times.js";
 import type { InputMessages } from "./input.js";
 import { addMissingOptions, type MissingFlags, notAWire, retryOptionsFor, wireAt } from "./shared.js";
@@ -18,7 +18,7 @@ interface PublishOptions extends MissingFlags, RetryFlag {
   readonly persist: boolean;
 }
 
-export function addPublishCommand(wire: Command): void {
+export function addPublishCommand(wire: CliCommand): void {
   addMissingOptions(wire.command("pub"))
     .description("publish messages; on a persistent wire they are on disk when it ends")
     .argument("<wire>")
@@ -36,22 +36,18 @@ export function addPublishCommand(wire: Command): void {
       ]),
     )
     .addOption(retryOption())
-    .action((path: string, given: string[], options: PublishOptions, command: Command) =>
-      withClient(command, async (client, json) => {
-        if (options.resume && !options.producer) throw invalid("--resume", "needs --producer");
-        const target = await wireAt(client, path, options);
-        const producer = options.persist
-          ? await openProducer(client, target, options).catch(notAWire(path))
-          : undefined;
-        const { InputMessages } = await import("./input.js");
-        const read = (isJson: boolean): InputMessages =>
-          new InputMessages(given, { isRaw: options.raw ?? false, isJson });
-        const published = await (producer
-          ? produce(producer, read(producer.jsonOnly), options)
-          : publish(client, path, read, !options.persist));
-        if (json) await emitJson({ published });
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, given: string[], options: PublishOptions) => {
+      if (options.resume && !options.producer) throw invalid("--resume", "needs --producer");
+      const target = await wireAt(client, path, options);
+      const producer = options.persist ? await openProducer(client, target, options).catch(notAWire(path)) : undefined;
+      const { InputMessages } = await import("./input.js");
+      const read = (isJson: boolean): InputMessages =>
+        new InputMessages(given, { isRaw: options.raw ?? false, isJson });
+      const published = await (producer
+        ? produce(producer, read(producer.jsonOnly), options)
+        : publish(client, path, read, !options.persist));
+      if (json) await emitJson({ published });
+    });
 }
 
 /** Undefined if the node has only PublishWire, and the options need no more than that. */

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { create } from "@bufbuild/protobuf";
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { asBuffer } from "../../../base/buffers.js";
 import { invalid, messageOf, notFound, unavailable } from "../../../base/errors.js";
 import { defaultLimits, maxTimerMs } from "../../../base/limits.js";
@@ -10,8 +10,8 @@ import type { ClientConfig, RelayContact, VoltContact } from "../../../client/co
 import type { FleetEvent } from "../../../client/fleet-query.js";
 import { QueryWiresRequestSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseCount } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitLine, tell } from "../output.js";
-import { withClient } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
 import { interruption } from "../transfer/context.js";
 import { readRelayContacts, viaHelp } from "../via.js";
@@ -40,7 +40,7 @@ interface QueryOptions {
 /** Reports a node or a relay that gave no answer, or a name that matches no node. */
 type Fail = (who: Pick<VoltContact, "id" | "display_name">, error: unknown) => Promise<void>;
 
-export function addQueryCommand(program: Command): void {
+export function addQueryCommand(program: CliCommand): void {
   const moment = (text: string): Date => parseMoment(text);
   program
     .command("query")
@@ -74,8 +74,8 @@ export function addQueryCommand(program: Command): void {
     .addOption(
       new Option("--timeout <time>", "how long a node may be silent").argParser(parseSpan).default(10_000, "10s"),
     )
-    .action((names: string[], options: QueryOptions, command: Command) =>
-      withClient(command, (_client, json, { config }) => query(config, names, options, json)),
+    .clientAction(({ json, file: { config } }, names: string[], options: QueryOptions) =>
+      query(config, names, options, json),
     );
 }
 

@@ -1,12 +1,12 @@
-import { type Command, Option } from "commander";
+import { Option } from "commander";
 import { failedPrecondition, invalid, systemCode, VoltError } from "../../../base/errors.js";
 import { printable } from "../../../base/text.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { ConsumerOptions, StartPosition } from "../../../client/consumer.js";
 import type { WireGap, WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { parseCount, parseWhole } from "../arguments.js";
+import type { CliCommand } from "../command.js";
 import { emit, emitJson, tell } from "../output.js";
-import { withClient } from "../session.js";
 import { parseSpan, type RetryFlag, retryOption } from "../times.js";
 import { interruption } from "../transfer/context.js";
 import {
@@ -33,23 +33,21 @@ interface ReadOptions extends MissingFlags, RetryFlag {
   readonly deadLetters?: string;
 }
 
-export function addReadCommands(wire: Command): void {
+export function addReadCommands(wire: CliCommand): void {
   wire
     .command("sub")
     .description("print each message from now on, one a line")
     .argument("<wire>")
     .option("-n, --count <n>", "stop after this many", parseCount)
-    .action((path: string, { count }: { count?: number }, command: Command) =>
-      withClient(command, async (client, json) => {
-        const subscription = await client.wires.subscribe(await client.resources.idOf(path)).catch(notAWire(path));
-        tell(`Subscribed to ${path}`);
-        let seen = 0;
-        for await (const message of subscription) {
-          await (json ? emitJson(payloadJson(message)) : emit(payloadLine(message)));
-          if (++seen === count) break;
-        }
-      }),
-    );
+    .clientAction(async ({ client, json }, path: string, { count }: { count?: number }) => {
+      const subscription = await client.wires.subscribe(await client.resources.idOf(path)).catch(notAWire(path));
+      tell(`Subscribed to ${path}`);
+      let seen = 0;
+      for await (const message of subscription) {
+        await (json ? emitJson(payloadJson(message)) : emit(payloadLine(message)));
+        if (++seen === count) break;
+      }
+    });
 
   addMissingOptions(wire.command("read"))
     .description("print the messages that a wire has stored, one a line")
@@ -65,9 +63,7 @@ export function addReadCommands(wire: Command): void {
     .option("--max-deliveries <n>", "give a message up after so many; 0 for never", parseWhole)
     .option("--dead-letters <wire>", "the wire that gets what is given up")
     .addOption(retryOption())
-    .action((path: string, options: ReadOptions, command: Command) =>
-      withClient(command, (client, json) => read(client, path, options, json)),
-    );
+    .clientAction(({ client, json }, path: string, options: ReadOptions) => read(client, path, options, json));
 }
 
 async function read(client: VoltClient, path: string, options: ReadOptions, json: boolean): Promise<void> {

@@ -1,7 +1,7 @@
 // How the commands on wires name a wire and a position in it, and print a message.
 
 import { isUtf8 } from "node:buffer";
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { asBuffer } from "../../../base/buffers.js";
 import { Code, hasCode, quote, VoltError } from "../../../base/errors.js";
 import { isAliasOrDid } from "../../../base/references.js";
@@ -11,6 +11,7 @@ import type { StartPosition } from "../../../client/consumer.js";
 import type { WireTarget } from "../../../client/producer.js";
 import type { RetryOptions } from "../../../client/retry-policy.js";
 import { OnMissing, type WireMessage } from "../../../gen/voltmesh/v1/message_api_pb.js";
+import type { CliCommand } from "../command.js";
 import { splitPath } from "../new-resource.js";
 import { tell } from "../output.js";
 import { defaultRetrySeconds, parseMoment, type RetryFlag } from "../times.js";
@@ -22,7 +23,7 @@ export interface MissingFlags {
 
 export const positionHelp = "start, end, a sequence number, or a time such as 90m or 2026-12-01";
 
-export function addMissingOptions(command: Command): Command {
+export function addMissingOptions(command: CliCommand): CliCommand {
   return command
     .option("--create", "make the wire, as a persistent one, if it is missing")
     .addOption(new Option("--wait", "wait for the wire if it is missing").conflicts("create"));

@@ -284,6 +284,22 @@ export const defaultLimits = {
   /** Interval at which a distribution repairs changed or lost copies. */
   distributionCheckMs: 10 * 60 * secondMs,
 
+  // A fleet
+  /** How long a device follows its last rules while it cannot reach the controller. Set it on the controller. */
+  fleetMembershipLifeMs: 7 * dayMs,
+  /** Devices of one fleet, on its controller and on each relay. Each holds a tunnel to the controller. */
+  maxFleetDevices: 4000,
+  /** Enrolment keys that have not expired. */
+  maxFleetKeys: 4096,
+  /** Lifetime of an enrolment key (`INVALID_ARGUMENT`). */
+  maxFleetKeyLifeMs: 365 * dayMs,
+  /** Rules of one fleet, and likewise its orders and the labels of one device. */
+  maxFleetRules: 256,
+  /** Files, folders and secrets in one push, whose list is held in memory. */
+  maxPushEntries: 10_000,
+  /** Passes that one controller has withdrawn on a relay: one for each retirement or revoked key. */
+  maxWithdrawnPasses: 20_000,
+
   // The HTTP port
   /** Entries in `http_origins`, which each browser request checks. */
   maxHttpOrigins: 256,

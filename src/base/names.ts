@@ -31,3 +31,8 @@ export function wildcardMatcher(pattern: string): (text: string) => boolean {
     return text.length - last.length >= position && text.endsWith(last);
   };
 }
+
+/** The form in which the names of a fleet's members are compared. */
+export function memberKey(name: string): string {
+  return comparable(name).toLowerCase();
+}

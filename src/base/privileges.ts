@@ -17,6 +17,7 @@ export const privileges = [
   "volt:get-status",
   "volt:host-server",
   "volt:invite",
+  "volt:manage-fleet",
   "volt:publish-folder",
   "volt:read-audit",
   "volt:save-access",

@@ -28,9 +28,11 @@ export class BaseClient {
     readonly nodeId: string,
     /** The caller's DID, which is also its home folder's id. Empty for a session with only a key. */
     readonly identityId: string,
+    /** The folder from which paths are written. */
+    readonly homeId = identityId,
   ) {
     this.#transport = transport;
-    this.resources = new Resources(this.service(VoltAPI), nodeId, identityId);
+    this.resources = new Resources(this.service(VoltAPI), nodeId, homeId);
     this.files = new Files(this.service(FileAPI));
     this.wires = new Wires(this.service(WireAPI), this.service(MessageAPI));
     this.secrets = new Secrets(this.service(SecretAPI), this.resources);

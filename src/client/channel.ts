@@ -48,6 +48,10 @@ export class Channel {
     return this.#current?.dialer;
   }
 
+  get trustedPem(): string | undefined {
+    return this.#trustedPem;
+  }
+
   /** A call keeps the process alive, unless it is in the `background`, like a tunnel whose inner calls do that. */
   async open(method: DescMethod, token: () => string, signal?: AbortSignal, background = false): Promise<GrpcCall> {
     this.#closing.signal.throwIfAborted();

@@ -17,6 +17,8 @@ const relaySchema = z.looseObject({
   challenge_code: z.string().optional(),
   /** The code of an invitation to a closed relay, likewise. */
   exchange_token: z.string().optional(),
+  /** From a fleet's controller. It admits the caller to a closed relay with no session there. */
+  pass: z.string().optional(),
   /** More addresses of the same relay. */
   addresses: z.array(address).optional(),
   /** For a node with several relays: the cheapest live one is used. Default: 0. */
@@ -42,6 +44,8 @@ const voltSchema = z
     relay: relaySchema.optional(),
     /** More relays that reach the node. Official clients use only `relay`. */
     other_relays: z.array(relaySchema).optional(),
+    /** With relays, try `address` before them. */
+    direct_first: z.boolean().optional(),
   })
   .refine((volt) => volt.address || volt.relay, { path: ["address"], message: "is missing, and so is relay" });
 
@@ -79,17 +83,19 @@ const configSchema = z.looseObject({
     })
     .partial()
     .optional(),
+  /** The folder from which paths are written. Default: the caller's own home. */
+  home_id: z.string().optional(),
   volt: voltSchema,
 });
 
-/** How to reach and authenticate a node: its `volt.json`. With `relay`, every call goes through that relay. */
+/** How to reach and authenticate a node: its `volt.json`. With `relay`, calls go through that relay. */
 export type VoltContact = z.output<typeof voltSchema>;
 /** How to reach and authenticate a relay. */
 export type RelayContact = z.output<typeof relaySchema>;
 /** A relay's contact. From an invitation it has only the CA's fingerprint, and the CA is fetched on dialling. */
 export type RelayAddress = Pick<
   RelayContact,
-  "address" | "addresses" | "challenge_code" | "exchange_token" | "cost"
+  "address" | "addresses" | "challenge_code" | "exchange_token" | "pass" | "cost"
 > & {
   readonly id: string;
   readonly ca_pem?: string | undefined;
@@ -157,13 +163,17 @@ export function relayAddressOf(relay: RelayContact): RelayAddress {
 }
 
 /** The relays that every call to the node goes through; none, if it is called directly. */
-export function relaysOf({ relay, other_relays = [] }: VoltContact): RelayAddress[] {
-  return relay ? [relay, ...other_relays].map(relayAddressOf) : [];
+export function relaysOf(volt: VoltContact): RelayAddress[] {
+  return relayContactsOf(volt).map(relayAddressOf);
 }
 
 /** The node's contact, changed to go through just these relays. */
 export function throughRelays(volt: VoltContact, [relay, ...others]: readonly RelayContact[]): VoltContact {
-  return { ...volt, relay, other_relays: others.length > 0 ? others : undefined };
+  return { ...volt, relay, other_relays: others.length > 0 ? others : undefined, direct_first: undefined };
+}
+
+export function relayContactsOf({ relay, other_relays = [] }: VoltContact): RelayContact[] {
+  return relay ? [relay, ...other_relays] : [];
 }
 
 export function addressesOf({ address, addresses = [] }: Pick<RelayContact, "address" | "addresses">): string[] {

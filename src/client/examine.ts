@@ -1,8 +1,16 @@
-import { Code, hasCode, messageOf } from "../base/errors.js";
+import { messageOf } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
-import { addressesOf, type ClientConfig, privateKeyOf, type RelayAddress, relaysOf } from "./config.js";
+import {
+  addressesOf,
+  type ClientConfig,
+  privateKeyOf,
+  type RelayAddress,
+  relayContactsOf,
+  relaysOf,
+  throughRelays,
+} from "./config.js";
 import type { DialStep, OnStep } from "./dial.js";
 import { RelayClient, type RelayUser } from "./relay-client.js";
 import { transportFor } from "./transport.js";
@@ -121,11 +129,11 @@ export async function examineClient(config: ClientConfig): Promise<Examination[]
   const name = volt.display_name ?? volt.id;
   const user = { key: privateKeyOf(config), name: config.client_name ?? "", limits: defaultLimits, now: Date.now };
   if (!volt.relay) return [{ name, address: volt.address ?? "", findings: await examineNode(config) }];
-  const contacts = [volt.relay, ...(volt.other_relays ?? [])];
+  const contacts = relayContactsOf(volt);
   const routes = relaysOf(volt).map(async (relay, index) => {
     const toRelay = await examineRelay("the relay", relay, user, admitsCallers);
     if (!toRelay.some(passed)) return toRelay;
-    const findings = await examineNode({ ...config, volt: { ...volt, relay: contacts[index], other_relays: [] } });
+    const findings = await examineNode({ ...config, volt: throughRelays(volt, contacts.slice(index, index + 1)) });
     return [...toRelay, { name, address: `through ${relay.address}`, findings }];
   });
   return (await Promise.all(routes)).flat();
@@ -147,13 +155,13 @@ async function examineNode(config: ClientConfig): Promise<Finding[]> {
   return findings.of(steps).finally(() => transport.close());
 }
 
-/** A relay says "not found" only to a caller that it has admitted. */
+/** A relay says that a target is missing, or is not in a pass, only to a caller that it has admitted. */
 const admitsCallers: Admission = (relay) =>
   relay.withEnrolment(async () => {
     const invoke = await relay.api.invoke({ signal: AbortSignal.timeout(defaultLimits.handshakeMs) });
     invoke.post({ token: "none", targetDid: ["none"] });
     await invoke.read().catch((error: unknown) => {
-      if (!hasCode(error, Code.Unavailable) || !error.message.endsWith("not found")) throw error;
+      if (!/(not found|your pass is for another node)$/.test(messageOf(error))) throw error;
     });
     invoke.cancel();
   });

@@ -28,6 +28,8 @@ export interface FleetQueryOptions extends CallOptions {
   readonly sort?: boolean | undefined;
   /** How long a node may be silent before it is given up. Default: 10 s. */
   readonly timeoutMs?: number | undefined;
+  /** Gives a configuration with a session for a node, such as a fleet's device, or undefined to join it as usual. */
+  readonly configFor?: ((node: VoltContact, signal: AbortSignal) => Promise<ClientConfig> | undefined) | undefined;
 }
 
 /** Each node gives "wires", any "match", and "done", unless it ends early with "failed". Only a query that follows has more. */
@@ -52,13 +54,13 @@ export async function* queryFleet(
   config: ClientConfig,
   nodes: readonly VoltContact[],
   query: Query,
-  { sort, timeoutMs = 10_000, signal }: FleetQueryOptions = {},
+  { sort, timeoutMs = 10_000, configFor, signal }: FleetQueryOptions = {},
 ): AsyncIterable<FleetEvent> {
   const stop = new AbortController();
   const stopListening = signal && onAbort(signal, () => stop.abort(cancelledBy(signal)));
   const notifier = new Notifier(stop.signal);
   const limitOpening = pLimit(maxOpeningAtOnce);
-  const options = { timeoutMs, limitOpening, notify: notifier.notify };
+  const options = { timeoutMs, limitOpening, configFor, notify: notifier.notify };
   const queries = nodes.map((node) => new NodeQuery(config, node, query, options));
   const latest: FleetEvent[] = [];
   const last = query.last ?? 0;
@@ -102,7 +104,7 @@ function earliest(queries: readonly NodeQuery[]): NodeQuery | undefined {
   return anyWaits ? undefined : best;
 }
 
-interface NodeQueryOptions {
+interface NodeQueryOptions extends Pick<FleetQueryOptions, "configFor"> {
   readonly timeoutMs: number;
   readonly limitOpening: LimitFunction;
   notify(): void;
@@ -170,8 +172,15 @@ class NodeQuery {
   }
 
   async #open(): Promise<{ responses: AsyncIterator<QueryWiresResponse>; first: QueryWiresResponse }> {
-    const { config, node } = this;
     const { signal } = this.#stop;
+    const client = new VoltClient(await (this.options.configFor?.(this.node, signal) ?? this.#join(signal)));
+    onAbort(signal, () => client.close());
+    const responses = client.service(MessageAPI).queryWires(this.query, { signal })[Symbol.asyncIterator]();
+    return { responses, first: await nextOf(responses) };
+  }
+
+  async #join(signal: AbortSignal): Promise<ClientConfig> {
+    const { config, node } = this;
     if (!node.ca_pem) throw failedPrecondition("it has not shown the key that its DID comes from");
     const { key, vc, identity_did } = config.credential ?? {};
     const credential = { key, vc, identity_did };
@@ -184,10 +193,7 @@ class NodeQuery {
       const did = joined.config.credential?.identity_did;
       throw permissionDenied(`it has not let you in; its owner can start it with --trust ${did}`);
     }
-    const client = new VoltClient(joined.config);
-    onAbort(signal, () => client.close());
-    const responses = client.service(MessageAPI).queryWires(this.query, { signal })[Symbol.asyncIterator]();
-    return { responses, first: await nextOf(responses) };
+    return joined.config;
   }
 
   #withTimeout<T>(work: Promise<T>): Promise<T> {

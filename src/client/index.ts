@@ -1,6 +1,8 @@
-export { type ClientOptions, VoltClient } from "./client.js";
+export { type ClientOptions, type FromFileOptions, VoltClient } from "./client.js";
 export type { ClientConfig, RelayContact, VoltContact } from "./config.js";
 export * from "./exports.js";
+export type { DirectoryOptions } from "./fleet/directory.js";
+export { configForNode } from "./fleet/node-config.js";
 export { fleetOf } from "./fleet.js";
 export { type FleetEvent, type FleetQueryOptions, queryFleet } from "./fleet-query.js";
 export { formatInvitation, type Invitation, openInvitation } from "./invitation.js";

@@ -18,6 +18,8 @@ import { race } from "./race.js";
 import { fetchAuthority } from "./trust.js";
 
 const prefix = "volt-invite:";
+/** A fleet key has the same content as an invitation. */
+const keyPrefix = "volt-fleet:";
 
 const address = z.string().refine((text) => splitAddress(text)?.port !== undefined);
 /** Short names, since people paste this. */
@@ -32,12 +34,16 @@ const dialledSchema = z.object({
   r: z.string().optional(),
   /** The code of an invitation to a closed relay. */
   x: z.string().optional(),
+  /** A fleet's pass to a closed relay. */
+  p: z.string().optional(),
 });
 const invitationSchema = dialledSchema.extend({
   /** The one-time code. */
   c: z.string(),
   /** Behind a relay: the node's authority, in base64 DER, since it cannot be fetched. */
   n: z.string().optional(),
+  /** Behind a relay: the node's own address, to try first. */
+  d: address.optional(),
   /** The node's other relays, each with its authority, since it may be down when the guest joins. */
   o: z.array(dialledSchema.omit({ f: true }).extend({ n: z.string() })).optional(),
 });
@@ -64,10 +70,11 @@ export function formatInvitation({ volt, code }: Invitation): string {
     m: each.addresses,
     r: each.challenge_code,
     x: each.exchange_token,
+    p: each.pass,
   });
   const content = {
     ...(relay
-      ? { ...shortOf(relay), n: derOf(volt.ca_pem) }
+      ? { ...shortOf(relay), n: derOf(volt.ca_pem), d: (volt.direct_first && volt.address) || undefined }
       : { a: volt.address, m: volt.addresses?.length ? volt.addresses : undefined }),
     f: fingerprintOf(new X509Certificate((relay ?? volt).ca_pem).publicKey),
     c: code,
@@ -88,7 +95,27 @@ export async function openInvitation(text: string): Promise<Invitation> {
     others.length > 0 ? undefined : Promise.reject(error),
   );
   const volt = throughRelays({ ...identityOf(behind), address: "" }, first ? [first, ...others] : others);
-  return { volt, code: content.c };
+  return { volt: content.d ? { ...volt, address: content.d, direct_first: true } : volt, code: content.c };
+}
+
+export function isFleetKey(text: string): boolean {
+  return text.trimStart().startsWith(keyPrefix);
+}
+
+export function formatFleetKey(key: Invitation): string {
+  return keyPrefix + formatInvitation(key).slice(prefix.length);
+}
+
+/** The controller that a fleet key names, and a way to fetch its contact. Nothing is dialled until then. */
+export function readFleetKey(text: string): { controllerId: string; open(): Promise<Invitation> } {
+  // No error shows the text, which is a secret.
+  if (isInvitation(text))
+    throw invalid("the fleet key", "is an invitation for a person; `voltmesh fleet key` makes a key");
+  if (!isFleetKey(text)) throw invalid("the fleet key", `must begin with "${keyPrefix}"; copy all of it`);
+  const invitation = prefix + text.replace(/\s/g, "").slice(keyPrefix.length);
+  const { content, behind } = parse(invitation, "the fleet key");
+  const controllerId = behind ? identityOf(behind).id : (didOfFingerprint(content.f) as string);
+  return { controllerId, open: () => openInvitation(invitation) };
 }
 
 export function codeOf(text: string): string {
@@ -112,7 +139,10 @@ export async function contactOf({ fingerprint = "", ...relay }: RelayAddress): P
   return { ...relay, ca_pem: relay.ca_pem ?? String(await authorityAt(addressesOf(relay), fingerprint, "relay")) };
 }
 
-function parse(text: string): {
+function parse(
+  text: string,
+  what = "the invitation",
+): {
   content: z.infer<typeof invitationSchema>;
   behind: X509Certificate | undefined;
   others: RelayContact[];
@@ -125,12 +155,12 @@ function parse(text: string): {
     const others = (content.o ?? []).map((each) => ({ ...longOf(each), ...identityOf(certificateOf(each.n)) }));
     return { content, behind: content.n ? certificateOf(content.n) : undefined, others };
   } catch {
-    throw invalid("the invitation", "is cut short or damaged; copy all of it");
+    throw invalid(what, "is cut short or damaged; copy all of it");
   }
 }
 
-function longOf({ a, m, r, x }: Omit<Dialled, "f">): Omit<RelayAddress, "id"> {
-  return { address: a, addresses: m, challenge_code: r, exchange_token: x };
+function longOf({ a, m, r, x, p }: Omit<Dialled, "f">): Omit<RelayAddress, "id"> {
+  return { address: a, addresses: m, challenge_code: r, exchange_token: x, pass: p };
 }
 
 function relayAddressIn(dialled: Dialled): RelayAddress {

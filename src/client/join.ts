@@ -13,9 +13,11 @@ import {
   privateKeyOf,
   type RelayContact,
   relayAddressOf,
+  relayContactsOf,
   throughRelays,
   type VoltContact,
 } from "./config.js";
+import { withOwnPasses } from "./fleet/contact.js";
 import { codeOf, isInvitation } from "./invitation.js";
 import { RelayClient } from "./relay-client.js";
 import { transportFor } from "./transport.js";
@@ -63,10 +65,9 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
         "the node turned the request down; if you were revoked, its owner must approve your session again",
       );
     const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };
-    return {
-      config: { ...config, credential: { ...credential, ...session }, volt: await enrolled(config, key) },
-      approved: decision === PolicyDecision.PERMIT,
-    };
+    const joined = { ...config, credential: { ...credential, ...session }, volt: await enrolled(config, key) };
+    const approved = decision === PolicyDecision.PERMIT;
+    return { config: approved ? await withOwnPasses(joined, { signal }) : joined, approved };
   } finally {
     transport.close();
   }
@@ -86,7 +87,7 @@ async function enrolled({ volt, client_name: name = "" }: ClientConfig, key: Key
       )
       .finally(() => client.close());
   }
-  const relays = volt.relay ? [volt.relay, ...(volt.other_relays ?? [])] : [];
+  const relays = relayContactsOf(volt);
   return relays.some((relay) => relay.exchange_token)
     ? throughRelays(volt, await Promise.all(relays.map(enrol)))
     : volt;

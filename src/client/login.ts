@@ -3,6 +3,7 @@ import { invalid } from "../base/errors.js";
 import { LoginAPI } from "../gen/voltmesh/v1/login_api_pb.js";
 import { type CallOptions, type ServiceClient, serviceClient } from "../rpc/service-client.js";
 import { type ClientConfig, parseConfig, privateKeyOf } from "./config.js";
+import { withOwnPasses } from "./fleet/contact.js";
 import { readTextFile } from "./json-file.js";
 import type { LoginProof, Relogin } from "./lease.js";
 import { transportFor } from "./transport.js";
@@ -29,7 +30,8 @@ export async function login(given: ClientConfig, { proof, signal }: LoginOptions
         "must have role with secret_id, secret_id_file or token_file; or username with password; or else give credential.token",
       );
     const { lease } = await (request ? api.login(request, { signal }) : api.refreshSession({}, { signal }));
-    return { ...config, credential: { key, token, session_id: lease?.sessionId, identity_did: lease?.identityDid } };
+    const credential = { key, token, session_id: lease?.sessionId, identity_did: lease?.identityDid };
+    return await withOwnPasses({ ...config, credential }, { signal });
   } finally {
     transport.close();
   }

@@ -42,6 +42,11 @@ export class RelayClient {
     return this.#channel.dialer?.name ?? this.relay.address;
   }
 
+  /** Known once it has connected, even if it was given only a fingerprint. */
+  get caPem(): string | undefined {
+    return this.#channel.trustedPem;
+  }
+
   /** Calls in the `background` do not keep the process alive. */
   service<S extends DescService>(service: S, background = false): ServiceClient<S> {
     return serviceClient(service, (method, signal) =>
@@ -112,6 +117,6 @@ export class RelayClient {
   }
 
   #newTokens(): TokenSigner {
-    return new TokenSigner(this.user.key, this.relay.id, this.sessionId, this.user.now);
+    return new TokenSigner(this.user.key, this.relay.id, this.sessionId, this.user.now, this.relay.pass);
   }
 }

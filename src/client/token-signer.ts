@@ -14,6 +14,7 @@ export class TokenSigner {
     /** Missing until Authenticate has given one. */
     private readonly sessionId: string | undefined,
     private readonly now: () => number,
+    private readonly pass?: string,
   ) {}
 
   bearer(): string {
@@ -28,6 +29,6 @@ export class TokenSigner {
   }
 
   #sign(k: string | undefined): string {
-    return signToken(this.key, { aud: this.audience, sub: this.sessionId, k }, this.now());
+    return signToken(this.key, { aud: this.audience, sub: this.sessionId, k, pass: this.pass }, this.now());
   }
 }

@@ -18,7 +18,7 @@ export interface Transport extends SessionTransport {
   readonly dialers: readonly Dialer[];
 }
 
-/** Through the relays if the configuration names any, and otherwise direct. */
+/** Through the relays if the configuration names any, and otherwise direct. With `direct_first` it tries both. */
 export function transportFor(config: ClientConfig, limits: Limits = defaultLimits, onStep?: OnStep): Transport {
   const { volt, credential } = config;
   const key = privateKeyOf(config);
@@ -36,7 +36,8 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     addressesOf({ ...volt, address: volt.address ?? "" }).map((each) =>
       dialerFor(each, "node", limits.connectTimeoutMs),
     );
-  const dialers = relays.length > 0 ? relays : direct();
+  const dialers =
+    relays.length === 0 ? direct() : volt.direct_first && volt.address ? [...direct(), ...relays] : relays;
   const channel = new Channel({ id: volt.id, dialers, caPem: volt.ca_pem }, { limits, onStep });
   const voltTunnels = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
 

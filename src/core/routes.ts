@@ -28,6 +28,6 @@ export function coreRoutes(core: Core, addresses: NodeAddresses): Route[] {
     ...allowNarrowed([...resourceRoutes(core), ...listRoutes(core)]),
     ...ruleRoutes(core),
     ...questionRoutes(core),
-    ...auditRoutes(core.audit),
+    ...auditRoutes(core),
   ];
 }

@@ -95,7 +95,11 @@ export class Dispatcher {
 
   /** Whether a call is a live session's, or one that an open relay takes from anyone, under its own quotas. */
   admits(path: string, credentials: Credentials): boolean {
-    return this.knows(credentials) || (anonymousCheckOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
+    try {
+      return this.knows(credentials) || (anonymousCheckOf(this.#routes.get(path)?.access)?.(credentials) ?? false);
+    } catch {
+      return false;
+    }
   }
 
   /** Runs one call to its end. Never rejects. */

@@ -39,7 +39,7 @@ export type Access =
   | "session"
   /** A session that holds `volt:api-call` for this privilege. */
   | { readonly privilege: string }
-  /** A session, unless the function allows this unauthenticated caller. */
+  /** A session, unless the function allows this unauthenticated caller. It may throw a refusal of its own. */
   | { readonly sessionUnless: (credentials: Credentials) => boolean };
 
 type CallerUnder<A extends Access> = A extends "anyone" | { sessionUnless: unknown } ? Caller | undefined : Caller;

@@ -1,5 +1,6 @@
 import { events } from "../apis/events/feature.js";
 import { files } from "../apis/files/feature.js";
+import { fleet } from "../apis/fleet/feature.js";
 import { forwarding } from "../apis/forwarding/feature.js";
 import { logins } from "../apis/logins/feature.js";
 import { secrets } from "../apis/secrets/feature.js";
@@ -11,7 +12,7 @@ import { declareKind } from "../base/kinds.js";
 import type { Collaborators, Feature } from "../core/feature.js";
 
 /** Every feature of a node. One that needs what another provides comes after that. */
-export const features: Feature[] = [files, wires, sync, secrets, services, events, forwarding, sites, logins];
+export const features: Feature[] = [files, wires, sync, secrets, services, events, forwarding, sites, logins, fleet];
 
 /** Opens each feature, and gives the dispatcher its routes. The result also has all that they provide. */
 export async function openFeatures(given: Partial<Collaborators>): Promise<Collaborators & { start(): Promise<void> }> {

@@ -7,7 +7,7 @@ import { checkNetworks } from "../base/networks.js";
 import type { ParameterValues } from "../base/parameter-values.js";
 import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
-import { relayAddressFrom } from "../client/invitation.js";
+import { readFleetKey, relayAddressFrom } from "../client/invitation.js";
 import { buildCore } from "../core/core.js";
 import { coreRoutes } from "../core/routes.js";
 import { Scrubber } from "../core/store/scrubber.js";
@@ -22,6 +22,7 @@ import { backupRoute } from "./backup/route.js";
 import { ContactPublisher, type NodeContact } from "./contact-publisher.js";
 import { makeDataFolder, openStore } from "./data-folder.js";
 import { openFeatures } from "./features.js";
+import { fleetHostOf } from "./fleet-host.js";
 import { GrpcServer } from "./grpc/server.js";
 import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
 import { loadSelf, saveSelf, selfOfPool } from "./node-identity.js";
@@ -76,6 +77,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   checkOrigins("--http-origin", settings.httpOrigins ?? [], limits);
   if (Array.isArray(settings.httpBehindProxy)) checkNetworks("--http-proxy-from", settings.httpBehindProxy);
   const via = (settings.via ?? []).map(relayAddressFrom);
+  if (settings.fleetKey !== undefined) readFleetKey(settings.fleetKey);
 
   await makeDataFolder(dataDir);
   const store = teardown.add(await openStore(dataDir, limits, log, now));
@@ -114,6 +116,13 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     peers: new PeerDialer(core, self.keyFile.key),
     pool: membership?.pool,
     siteNetwork,
+    fleetHost: fleetHostOf(core, {
+      nodeKey: self.keyFile.key,
+      uplinks: relayConnections.uplinks,
+      passes: hub.passes,
+      startKey: settings.fleetKey,
+      asOwner,
+    }),
     teardown,
   });
   relayConnections.dialSite = (relayId, mayReachAll, address) =>

@@ -37,7 +37,8 @@ export async function admitOwner(
     const kept = identities.aliasesOf(tx, did).slice(1 - core.limits.maxIdentityAliases);
     await identities.setAliases(tx, did, [...kept, keyAlias(key, did, PolicyDecision.PERMIT)]);
   }
-  const session = await admissions.admit(tx, { did, key, clientName: ownerName, sessionName: "", address: "" });
+  const application = { did, key, clientName: ownerName, sessionName: "", address: "" };
+  const session = await admissions.admit(tx, application, "it holds the data folder");
   return { key, sessionId: session.id };
 }
 

@@ -8,12 +8,14 @@ import { nodeKeyOf, parseConfig, type VoltContact } from "../client/config.js";
 import { discover } from "../client/discover.js";
 import { join } from "../client/join.js";
 import type { Core } from "../core/core.js";
-import type { Peers } from "../core/jobs/peers.js";
+import type { PeerSession, Peers } from "../core/jobs/peers.js";
 import type { CreateSynapseConnectionRequest } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import type { PeerContact } from "../rpc/peer-contact.js";
 
 /** Calls other nodes as this one. */
 export class PeerDialer implements Peers {
+  readonly #routes = new Map<string, () => PeerSession>();
+
   constructor(
     private readonly core: Core,
     private readonly nodeKey: KeyObject,
@@ -23,8 +25,10 @@ export class PeerDialer implements Peers {
     return contactIn(voltJson).id;
   }
 
-  async join({ voltJson, exchangeToken, challengeCode }: PeerContact, signal: AbortSignal): Promise<VoltClient> {
+  async join({ voltJson, exchangeToken, challengeCode }: PeerContact, signal: AbortSignal): Promise<PeerSession> {
     const { store, tree } = this.core;
+    const routed = this.#routes.get(this.idOf(voltJson));
+    if (routed) return routed();
     const self = { client_name: tree.get(store, tree.rootId)?.name, credential: { key: privateKeyPem(this.nodeKey) } };
     const options = { exchangeToken, code: challengeCode || undefined, signal };
     const { config, approved } = await join({ ...self, volt: contactIn(voltJson) }, options);
@@ -35,6 +39,11 @@ export class PeerDialer implements Peers {
     const client = new VoltClient(config);
     onAbort(signal, () => client.close());
     return client;
+  }
+
+  routeThrough(nodeId: string, session: (() => PeerSession) | undefined): void {
+    if (session) this.#routes.set(nodeId, session);
+    else this.#routes.delete(nodeId);
   }
 
   async locate(

@@ -6,7 +6,7 @@ import { features } from "./features.js";
 /** The tables of the core, the relay and the server. */
 const ownTables: PoolTables = {
   shared: [
-    "node parameters relay",
+    "node parameters relay withdrawn-passes",
     "resources aliases child-counts resource-index metadata-usage",
     "identities identities-by-key identities-barred group-members",
     "sessions sessions-by-key sessions-by-status sessions-by-token sessions-revoked",

@@ -34,6 +34,7 @@ export class RelayConnections {
   readonly target: UplinkTarget;
   /** Set before any uplink is. */
   dialSite!: UplinkTarget["dialSite"];
+  readonly #hub: Hub;
   readonly #saved: SavedRelays;
   readonly #sync: RegistrySync;
   readonly #listing: NodeListing;
@@ -44,6 +45,7 @@ export class RelayConnections {
     { self, hub, grpc, contactPublisher, membership }: Parts,
   ) {
     this.#membership = membership;
+    this.#hub = hub;
     const { store, tree, parameters, dispatcher, limits, log, now } = core;
     this.target = {
       nodeId: self.id,
@@ -97,6 +99,7 @@ export class RelayConnections {
     return [
       ...this.#saved.routes(),
       this.#listing.route(),
+      this.#hub.passes.route(),
 
       unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();

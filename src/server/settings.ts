@@ -34,6 +34,8 @@ export interface NodeSettings {
   readonly relay?: "off" | "closed" | "open" | undefined;
   /** The relays to attach to, besides the saved ones: each a contact, or an invitation. */
   readonly via?: readonly (RelayContact | string)[] | undefined;
+  /** A key from `voltmesh fleet key`, with which the node enrols as a device. A member ignores it. */
+  readonly fleetKey?: string | undefined;
   /** Makes the node a member of a relay pool. It then has the pool's identity, and no `via` or `passphrase`. */
   readonly pool?: PoolSettings | undefined;
   /** Opens the node's key, and protects one that has no passphrase yet. A function is asked only if the key has one. */
@@ -62,6 +64,7 @@ const known: Record<keyof NodeSettings, 0> = {
   httpTls: 0,
   httpBehindProxy: 0,
   httpOrigins: 0,
+  fleetKey: 0,
   pool: 0,
   passphrase: 0,
   privatePaths: 0,
@@ -75,6 +78,8 @@ export function checkSettings(settings: NodeSettings): void {
   if (typeof settings.dataDir !== "string") throw invalid("dataDir", "is required");
   if (settings.pool && settings.via?.length)
     throw invalid("--via", "cannot go with --pool: a pool attaches to no relay");
+  if (settings.pool && settings.fleetKey !== undefined)
+    throw invalid("--fleet", "cannot go with --pool: a pool can carry a fleet's calls, but not join one");
   if (settings.pool && typeof settings.passphrase === "string")
     throw invalid("a passphrase", "cannot go with --pool: a pool's key takes none");
   const unknown = Object.keys(settings).filter((name) => !(name in known));

@@ -5,7 +5,7 @@ import { wildcardMatcher } from "../../base/names.js";
 import { jsonTable } from "../../core/store/table.js";
 import type { BeginOidcLoginRequest, LoginRequest_Answer } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { fetcher, isSafeUrl, unreachable } from "./fetch.js";
-import { newIdentity, setGroups } from "./identities.js";
+import { newIdentity } from "./identities.js";
 import { type IssuerRecord, type Issuers, type OidcSettings, sourceOfIssuer } from "./issuers.js";
 import { type LoginParts, personsLease, refusedLogin, type VerifiedProof } from "./parts.js";
 import { LoginTickets } from "./tickets.js";
@@ -92,7 +92,7 @@ export class OidcLogins {
         const last = tx.get(subjects, subject);
         const did = parts.identities.find(tx, last?.did ?? "")?.id ?? (await newIdentity(parts, tx, name));
         const groupsIn = (list: OidcSettings["rules"]): string[] => list.flatMap(({ group }) => group || []);
-        await setGroups(parts, tx, did, groupsIn(met), [...groupsIn(rules), ...(last?.groups ?? [])]);
+        await parts.identities.setGroups(tx, did, groupsIn(met), [...groupsIn(rules), ...(last?.groups ?? [])]);
         tx.put(subjects, subject, { did, groups: groupsIn(met) });
         const because = `${provider.name} vouched for it, as ${quote(claims.sub)}`;
         // The node never asks the provider again, so a removed user's session must end soon.

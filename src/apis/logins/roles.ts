@@ -13,7 +13,7 @@ import { jsonTable, keyOf, type Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { CreateSecretIdRequest, LoginRequest_Role, Role, RoleSchema } from "../../gen/voltmesh/v1/login_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
-import { groupIds, groupsOf, newIdentity, setGroups } from "./identities.js";
+import { groupIds, newIdentity } from "./identities.js";
 import type { Issuers } from "./issuers.js";
 import type { KubernetesBinding } from "./kubernetes.js";
 import {
@@ -83,7 +83,7 @@ export class Roles {
     };
     const before = tx.get(roles, name) ?? { name, id: randomUUID(), did: await newIdentity(parts, tx, name) };
     const role = { ...before, ...fields };
-    await setGroups(parts, tx, role.did, groupIds(parts, tx, given.groups));
+    await parts.identities.setGroups(tx, role.did, groupIds(parts, tx, given.groups));
     tx.put(roles, name, role);
     for (const key of [role.id, role.did]) tx.put(roleNames, key, name);
     return role;
@@ -166,7 +166,7 @@ export class Roles {
       name,
       roleId: id,
       identityDid: did,
-      groups: groupsOf(this.parts, reader, did),
+      groups: this.parts.identities.directGroupsOf(reader, did),
       networks: [...networks],
       ttlSeconds: ttlMs / 1000,
       maxTtlSeconds: maxMs / 1000,

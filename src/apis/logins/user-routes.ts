@@ -3,7 +3,7 @@ import { hasKind, Kind } from "../../base/kinds.js";
 import type { Reader } from "../../core/store/table.js";
 import { AccountAPI, type ChangeUserRequest } from "../../gen/voltmesh/v1/login_api_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { groupIds, newIdentity, setGroups } from "./identities.js";
+import { groupIds, newIdentity } from "./identities.js";
 import { checkCount, type LoginParts, loginName } from "./parts.js";
 import type { Passkeys } from "./passkeys.js";
 import { sourceOfUser, type UserRecord, type Users, userMessage } from "./users.js";
@@ -102,7 +102,7 @@ export function userRoutes(parts: LoginParts, users: Users, passkeys: Passkeys):
         const other = users.of(tx, identity.id);
         requireRightOver(tx, caller, did);
         if (other) throw new VoltError(Code.AlreadyExists, `that identity is already the user ${quote(other.name)}`);
-        await setGroups(parts, tx, did, groupIds(parts, tx, request.groups), []);
+        await parts.identities.setGroups(tx, did, groupIds(parts, tx, request.groups), []);
         audit.record(tx, "grant", caller, `made the user ${quote(name)} for ${did}`);
         return { user: userMessage(users.put(tx, { name, did, password, passkeys: [] })) };
       });

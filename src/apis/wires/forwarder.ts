@@ -31,6 +31,8 @@ export interface ForwardRecord extends LogRef, PeerContact {
   readonly targetName: string;
   readonly latestOnly: boolean;
   readonly keyField: string;
+  /** Missing in what an earlier release stored. */
+  readonly producerName?: string | undefined;
   /** The sequence number that it began at. */
   readonly start: number;
   /** The other node's last known position. Only the mark that it returns decides what is sent. */
@@ -122,11 +124,11 @@ export class WireForwarder implements JobRunner {
   }
 
   async #open(signal: AbortSignal): Promise<{ stream: ProduceStream; mark: string }> {
-    const { id, targetId: wireId, targetName: name } = this.record;
+    const { id, targetId: wireId, targetName: name, producerName } = this.record;
     const peer = await this.parts.peers.join(this.record, signal);
     const stream = await peer.service(MessageAPI).produce({ signal });
     const wire = { wireId, name, onMissing: name ? OnMissing.CREATE : OnMissing.UNKNOWN };
-    stream.post({ open: { wire, name: `forward ${id}`, requirePersistent: true } });
+    stream.post({ open: { wire, name: producerName || `forward ${id}`, requirePersistent: true } });
     return { stream, mark: (await stream.read())?.mark ?? "" };
   }
 

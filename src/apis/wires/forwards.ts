@@ -68,6 +68,7 @@ export class WireForwards {
           target_id: targetId,
           target_name: targetName,
           key_field: keyField,
+          producer_name: request.producerName,
           exchange_token: exchangeToken,
           challenge_code: challengeCode,
         };
@@ -89,6 +90,7 @@ export class WireForwards {
           maker,
           latestOnly,
           keyField,
+          producerName: request.producerName,
           start,
           acknowledged: start,
           lost: 0,

@@ -21,7 +21,7 @@ const logId = /^[\da-f-]{36}$/;
 
 /** Batches that are acknowledged, and can be repeated. */
 export function produceRoute(parts: WireParts): Route {
-  const { store, tree, opener, logs, limits } = parts;
+  const { store, tree, policy, opener, logs, limits } = parts;
   /** One call at a time for each producer, so that the call can keep its count in memory. */
   const locks = new KeyedMutex();
 
@@ -79,7 +79,8 @@ export function produceRoute(parts: WireParts): Route {
       const acknowledge = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
         call.post(answer),
       );
-      let origin: Origin = { producer: principal, producerName: temporary ? "" : name, via: [] };
+      const producerName = policy.producerName(store, call.caller, wireId, temporary ? "" : name);
+      let origin: Origin = { producer: principal, producerName, via: [] };
       let batches = 0n;
       const save = (tx: Transaction, key: string, after: ProducerRecord): void => {
         // On a pool, an earlier call's last write can land late, by way of another member.

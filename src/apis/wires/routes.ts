@@ -36,7 +36,8 @@ export function wireRoutes(parts: WireParts): Route[] {
         request = await call.read();
       }
       const writer = new WireWriter(parts, call, id);
-      const origin = { producer: call.caller.principal, producerName: "", via: [] };
+      const producerName = parts.policy.producerName(store, call.caller, id, "");
+      const origin = { producer: call.caller.principal, producerName, via: [] };
       try {
         for (let number = 1; request; request = await call.read()) {
           const { wireId, chunk, chunks, doNotPersist: transient } = request;

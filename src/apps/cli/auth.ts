@@ -17,7 +17,7 @@ import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { each } from "./arguments.js";
 import type { CliCommand } from "./command.js";
 import { emitJson, emitLine, tell } from "./output.js";
-import { type CommonOptions, defaultConfigPath, saveConfig } from "./session.js";
+import { type CommonOptions, defaultConfigPath, rememberDevices, saveConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 interface AuthOptions extends CommonOptions {
@@ -65,6 +65,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
       `${path} holds a login; run \`voltmesh login\`, or name a new file with -c`,
     );
   const target = await joinTargetFor(node, existing);
+  if (target.exchangeToken === "") throw invalid("that invitation", "admits nobody; give it to `voltmesh login`");
   if (existing && existing.volt.id !== target.volt.id)
     throw new VoltError(Code.AlreadyExists, `${path} holds your key for another node; name a new file with -c`);
   const volt = via ? throughRelays(target.volt, await readRelayContacts(via)) : target.volt;
@@ -99,6 +100,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
     if (exchange_token)
       tell(`The relay at ${address} has not enrolled you. Run \`voltmesh auth\` again before its invitation expires.`);
   if (joined.config.volt.other_relays?.length) await warnOfUselessRelays(joined.config);
+  if (target.exchangeToken) await rememberDevices({ path, config: joined.config });
   const { identity_did = "", session_id } = joined.config.credential ?? {};
   if (options.json) return emitJson({ identity_did, session_id, config: path });
   tell(`Joined ${volt.display_name ?? volt.id}. ${path} holds your key: keep it private.`);
@@ -130,7 +132,7 @@ async function warnOfUselessCredentials(config: ClientConfig): Promise<void> {
 }
 
 export async function joinTargetFor(node: string | undefined, existing: ClientConfig | undefined): Promise<JoinTarget> {
-  const [{ readContact }, { isInvitation, openInvitation }] = await Promise.all([
+  const [{ readContact }, { isFleetKey, isInvitation, openInvitation }] = await Promise.all([
     import("../../client/config.js"),
     import("../../client/invitation.js"),
   ]);
@@ -139,6 +141,8 @@ export async function joinTargetFor(node: string | undefined, existing: ClientCo
     return { volt: existing.volt };
   }
   if (/^eyJ[\w-]{60,}$/.test(node)) throw invalid("the invitation", 'must begin with "volt-invite:"; copy all of it');
+  if (isFleetKey(node))
+    throw invalid("a fleet key", "enrols a device, with `voltmesh fleet join`; a person needs `voltmesh fleet invite`");
   if (!isInvitation(node)) return readContact(node);
   const { volt, code } = await openInvitation(node);
   return { volt, exchangeToken: code };

@@ -1,11 +1,11 @@
-import { unavailable, unlessForbidden } from "../../base/errors.js";
+import { invalid, unavailable, unlessForbidden } from "../../base/errors.js";
 import { defaultLimits } from "../../base/limits.js";
 import { printable } from "../../base/text.js";
 import type { Examination } from "../../client/examine.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { CliCommand } from "./command.js";
 import { emit, emitJson, table } from "./output.js";
-import { type CommonOptions, findConfig, openConfig, withClient } from "./session.js";
+import { type CommonOptions, findConfig, forNode, openConfig, withClient } from "./session.js";
 import { readRelay, viaHelp } from "./via.js";
 
 /** An examination, and whose machine it was made from. */
@@ -17,6 +17,8 @@ export function addDoctorCommand(program: CliCommand): void {
     .description("find the step that fails between here and the node, or between the node and its relays")
     .argument("[relay]", `try only this relay, from this machine: ${viaHelp}`)
     .action(async (relay: string | undefined, _options, command: CliCommand) => {
+      if (relay !== undefined && command.optsWithGlobals<CommonOptions>().node)
+        throw invalid("--node", "cannot go with a relay");
       const { passed } = await import("../../client/examine.js");
       const reports = relay === undefined ? await examineAll(command) : await examineOne(relay);
       const plain = reports.map(({ from, name, address, findings }) => ({
@@ -35,9 +37,8 @@ export function addDoctorCommand(program: CliCommand): void {
 
 async function examineAll(command: CliCommand): Promise<Report[]> {
   const { examineClient, passed } = await import("../../client/examine.js");
-  const own = await examineClient(
-    (await openConfig(command.optsWithGlobals<CommonOptions>().config ?? findConfig())).config,
-  );
+  const { config, node } = command.optsWithGlobals<CommonOptions>();
+  const own = await examineClient((await forNode(await openConfig(config ?? findConfig()), node)).config);
   const reports: Report[] = own.map((each) => ({ ...each, from: "here" }));
   if (!own.some((each) => passed(each) && each.findings.at(-1)?.step === "session")) return reports;
   await withClient(command, async (client) => {

@@ -7,6 +7,7 @@ import type { Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { ExposedSchema, ForwardAPI } from "../../gen/voltmesh/v1/forward_api_pb.js";
 import { parsePort } from "./arguments.js";
 import type { CliCommand } from "./command.js";
+import { type IfMissingFlag, ifMissingOption, presentAt } from "./if-missing.js";
 import { serveLocalPort } from "./local-port.js";
 import { creationAt } from "./new-resource.js";
 import { emit, emitJson, emitList, emitResource, tell } from "./output.js";
@@ -18,14 +19,18 @@ export function addForwardCommands(program: CliCommand): void {
     .argument("[path]", "its path; whoever may read it may connect")
     .argument("[address]", '"host:port" as the node dials it, or a port on the node\'s own machine')
     .option("--alias <name>", "a name that works from anywhere, as @name")
+    .addOption(ifMissingOption("service"))
     .clientAction(
       async (
         { client, json },
         path: string | undefined,
         address: string | undefined,
-        { alias }: { alias?: string },
+        { alias, ifMissing }: IfMissingFlag & { alias?: string },
       ) => {
-        if (path !== undefined) return emitResource(await expose(client, path, address, alias), json);
+        if (path !== undefined) {
+          const present = ifMissing && (await presentAt(client, path, Kind.tcpService));
+          return emitResource(present || (await expose(client, path, address, alias)), json);
+        }
         const { services } = await client.service(ForwardAPI).listExposed({});
         await emitList(ExposedSchema, services, json, ({ resource, address: at }) => [
           resource?.id ?? "",

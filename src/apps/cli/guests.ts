@@ -157,6 +157,8 @@ async function stoppedJobs(
 }
 
 function jobLine({ kind, resourceId, resourceName, nodeId }: Job): string {
+  if (kind === "fleet membership")
+    return `Stopped following the fleet of ${nodeId}, whose rules now give nothing here.`;
   if (kind === "relay uplink")
     return `Stopped sending sites and registries to the relay ${nodeId}. It still carries calls, which it cannot read, until \`voltmesh relay rm\`.`;
   return `Stopped the ${kind} of ${quote(resourceName || resourceId)} to ${nodeId}. What it has sent stays there.`;
@@ -168,13 +170,17 @@ async function invite(
   { config }: ConfigFile,
   options: InviteOptions,
 ): Promise<void> {
-  const [{ formatInvitation }, { throughRelays }] = await Promise.all([
+  const [{ formatInvitation }, { relayContactsOf, throughRelays }] = await Promise.all([
     import("../../client/invitation.js"),
     import("../../client/config.js"),
   ]);
   if (options.self ? options.share || options.write : options.write && !options.share)
     throw new VoltError(Code.InvalidArgument, "--write needs --share, and neither goes with --self");
-  const volt = options.via ? throughRelays(config.volt, await readRelayContacts(options.via)) : config.volt;
+  // A fleet's pass is its holder's own.
+  const shared = relayContactsOf(config.volt).map((relay) => (options.self ? relay : { ...relay, pass: undefined }));
+  const volt = options.via
+    ? throughRelays(config.volt, await readRelayContacts(options.via))
+    : { ...throughRelays(config.volt, shared), direct_first: config.volt.direct_first };
   if (volt.relay?.id === volt.id || volt.other_relays?.some(({ id }) => id === volt.id))
     throw new VoltError(Code.InvalidArgument, "--via must be another node than this one");
   const {

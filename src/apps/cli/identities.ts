@@ -4,6 +4,7 @@ import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Identity, IdentitySchema, OnlineStatus, type Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { CliCommand } from "./command.js";
+import { type IfMissingFlag, ifMissingOption } from "./if-missing.js";
 import { emitJson, emitList, emitResource, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { type ConfigFile, isOwnersFile, saveConfig, withClient } from "./session.js";
@@ -25,7 +26,13 @@ export function addIdentityCommands(program: CliCommand): void {
     .description("make a group, and print its DID")
     .argument("<name>")
     .option("--alias <name>", "let @name stand for it, so that guests can share with it too")
-    .clientAction(async ({ client, json }, name: string, { alias }: { alias?: string }) => {
+    .addOption(ifMissingOption("group"))
+    .clientAction(async ({ client, json }, name: string, { alias, ifMissing }: IfMissingFlag & { alias?: string }) => {
+      const known = ifMissing ? (await client.service(VoltAPI).getIdentities({ name })).identity : [];
+      const present = known.find(
+        (each) => each.resource?.name.normalize() === name.normalize() && hasKind(each.resource.kind, Kind.group),
+      );
+      if (present?.resource) return emitResource(present.resource, json);
       const resource = { name, kind: [Kind.group], alias: alias ? [alias.replace(/^@/, "")] : [] };
       const { identity } = await client.service(VoltAPI).saveIdentity({ create: true, identity: { resource } });
       await emitResource(identity?.resource as Resource, json);

@@ -76,7 +76,7 @@ export function addNodeCommands(program: CliCommand): void {
       await emitList(ReadAuditResponseSchema, entries, json, (entry) => [
         timeText(entry.time),
         entry.event,
-        entry.actor || "-",
+        entry.actorName ? `${entry.actorName} (${entry.actor})` : entry.actor || "-",
         entry.address || "-",
         entry.detail,
       ]);

@@ -3,6 +3,7 @@ import { Code, invalid, quote, systemCode, VoltError } from "../../base/errors.j
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { PoolSettings } from "../../server/index.js";
 import type { CliCommand } from "./command.js";
+import { type IfMissingFlag, ifMissingOption, unlessPresent } from "./if-missing.js";
 import { countText, emit, emitJson, shellWord, tell } from "./output.js";
 import type { CommonOptions } from "./session.js";
 import { parseSpanOrZero } from "./times.js";
@@ -46,10 +47,14 @@ export function addPoolCommands(program: CliCommand): void {
     .command("init")
     .description("make a pool's identity, and print its id")
     .argument("<keyfile>", "where to write it; every member needs this file, and it is secret")
-    .action(async (path: string, _options, command: CliCommand) => {
-      const text = await (await import("../../server/index.js")).createPoolKey();
-      const { id } = JSON.parse(text) as { id: string };
-      await writeNew(path, text);
+    .addOption(ifMissingOption("key file"))
+    .action(async (path: string, { ifMissing }: IfMissingFlag, command: CliCommand) => {
+      await writeNew(path, await (await import("../../server/index.js")).createPoolKey()).catch(
+        unlessPresent(ifMissing),
+      );
+      const id = ((await (await import("../../client/json-file.js")).readJsonFile(path)) as { id?: unknown } | null)
+        ?.id;
+      if (typeof id !== "string") throw invalid(quote(path), "is there already, and is not a pool's key file");
       if (command.optsWithGlobals<CommonOptions>().json) return emitJson({ id });
       await emit(`${id}\n`);
       tell(`Start each member with: voltmesh serve --relay --pool nats://HOST:4222 --pool-key ${shellWord(path)}`);

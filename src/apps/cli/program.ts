@@ -1,4 +1,6 @@
+import { invalid } from "../../base/errors.js";
 import { version } from "../../base/version.js";
+import { each } from "./arguments.js";
 import { addAuthCommand } from "./auth.js";
 import { CliCommand } from "./command.js";
 import { addCompletionCommand } from "./completion.js";
@@ -6,6 +8,7 @@ import { addCredentialCommands } from "./credentials.js";
 import { addDoctorCommand } from "./doctor.js";
 import { addDocumentCommands } from "./documents/commands.js";
 import { addExamples } from "./examples.js";
+import { addFleetCommands } from "./fleet/commands.js";
 import { addForwardCommands } from "./forward.js";
 import { addGetCommands } from "./get.js";
 import { addGuestCommands } from "./guests.js";
@@ -43,6 +46,7 @@ import { addQueryCommand } from "./wires/query.js";
 const sections = {
   "The node:": [addServeCommand, addNodeCommands, addMaintenanceCommands],
   "Joining:": [addAuthCommand, addGuestCommands, addIdentityCommands, addCredentialCommands],
+  "A fleet:": [addFleetCommands],
   "Logins:": [addLoginCommands, addTokenCommands, addUserCommands, addRoleCommands, addIssuerCommands],
   "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],
   "Resources:": [addResourceCommands, addMoveCopyCommands, addWatchCommands],
@@ -63,6 +67,9 @@ const sections = {
   "The shell:": [addCompletionCommand],
 };
 
+/** These work on this machine, or on the configuration itself. */
+const withoutNode = ["serve", "restore", "check", "pool init", "completion", "auth", "login", "logout", "rotate-key"];
+
 /** Every command, with its help. */
 export function makeProgram(): CliCommand {
   const program = new CliCommand("voltmesh")
@@ -72,8 +79,13 @@ export function makeProgram(): CliCommand {
       "-c, --config <file>",
       "the client configuration (default: ./volt.config.json, then the local node's owner)",
     )
+    .option("--node <name>", "call this device of your fleet, instead of the configuration's node", each)
     .option("--json", "print results as JSON, one value a line")
-    .configureHelp({ showGlobalOptions: true });
+    .configureHelp({ showGlobalOptions: true })
+    .hook("preAction", (_, command) => {
+      const path = [command.parent?.parent && command.parent.name(), command.name()].filter(Boolean).join(" ");
+      if (program.opts().node && withoutNode.includes(path)) throw invalid("--node", `does not go with \`${path}\``);
+    });
 
   for (const [heading, adders] of Object.entries(sections)) {
     program.commandsGroup(heading);

@@ -9,7 +9,7 @@ import { each, parsePort } from "./arguments.js";
 import type { CliCommand } from "./command.js";
 import { serveLocalPort } from "./local-port.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
-import { type CommonOptions, findConfig, openConfig } from "./session.js";
+import { type CommonOptions, findConfig, forNode, openConfig } from "./session.js";
 import { readRelayContacts, viaHelp } from "./via.js";
 
 interface ProxyOptions extends CommonOptions {
@@ -73,12 +73,17 @@ function explainEphemeralKey(error: unknown): never {
 }
 
 /** The proxy needs no session on the node, only a key to show to a closed relay. */
-async function configFor(node: string | undefined, { config: path, via }: ProxyOptions): Promise<ClientConfig> {
+async function configFor(
+  node: string | undefined,
+  { config: path, via, node: device }: ProxyOptions,
+): Promise<ClientConfig> {
   const [{ readContact, throughRelays }, { generateSigningKey, privateKeyPem }] = await Promise.all([
     import("../../client/config.js"),
     import("../../base/crypto/keys.js"),
   ]);
-  const own = node === undefined || path !== undefined ? (await openConfig(path ?? findConfig())).config : undefined;
+  if (device && node !== undefined) throw invalid("--node", "cannot go with a node's volt.json");
+  const file = node === undefined || path !== undefined ? await openConfig(path ?? findConfig()) : undefined;
+  const own = file && (await forNode(file, device)).config;
   const volt = node === undefined ? (own as ClientConfig).volt : (await readContact(node)).volt;
   const credential = own?.volt.id === volt.id ? own.credential : { key: own?.credential?.key };
   return {

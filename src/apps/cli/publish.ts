@@ -6,11 +6,12 @@ import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { CliCommand } from "./command.js";
+import { type IfMissingFlag, ifMissingOption } from "./if-missing.js";
 import { emit, emitJson, emitLine, table, tell } from "./output.js";
 import { noSuchRelay } from "./relays.js";
 import { isOwnersFile } from "./session.js";
 
-interface PublishFlags {
+interface PublishFlags extends IfMissingFlag {
   readonly domain?: string;
   readonly path?: string;
   readonly server?: string;
@@ -32,6 +33,7 @@ export function addPublishCommands(program: CliCommand): void {
       new Option("--fallback <path>", "serve this for a missing page, such as /index.html").conflicts("server"),
     )
     .addOption(new Option("--list", "list a folder that has no index.html").conflicts("server"))
+    .addOption(ifMissingOption("site"))
     .clientAction(async ({ client, json, file }, folder: string | undefined, flags: PublishFlags) => {
       if (folder === undefined && Object.keys(flags).length === 0) {
         const all = await publications(client);
@@ -39,12 +41,20 @@ export function addPublishCommands(program: CliCommand): void {
       }
       if (!folder === !flags.server) throw invalid("a folder or --server", "is required, and not both");
       if (!flags.domain && !flags.path) throw invalid("--domain or --path", "is required");
+      const pathPrefix = flags.path?.replace(/^\/?/, "/").replace(/\/+$/, "");
+      const isIt = ({ hostname, pathname }: URL): boolean =>
+        (!flags.domain || hostname === flags.domain.toLowerCase()) &&
+        pathname.replace(/\/+$/, "") === (pathPrefix ?? "");
+      const present =
+        flags.ifMissing &&
+        (await publications(client)).find((each) => URL.canParse(each.url) && isIt(new URL(each.url)));
+      if (present) return json ? emitJson({ id: present.id, url: present.url }) : emitLine(present.url);
       const { resource, url } = await client.service(VoltAPI).publishFolder({
         // Only on the node's own machine does a relative path mean something.
         path: folder && isOwnersFile(file) ? resolve(folder) : folder,
         address: flags.server,
         domain: flags.domain,
-        pathPrefix: flags.path?.replace(/^\/?/, "/").replace(/\/+$/, ""),
+        pathPrefix,
         catchAllEnabled: Boolean(flags.fallback),
         catchAll: flags.fallback,
         listFolders: flags.list,

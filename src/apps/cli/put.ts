@@ -8,6 +8,7 @@ import type { FileAddress } from "../../client/files.js";
 import { FileSchema } from "../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { CliCommand } from "./command.js";
+import { type IfMissingFlag, ifMissingOption, presentAt } from "./if-missing.js";
 import { explain, readLocal } from "./local-files.js";
 import { emitJson, emitLine, emitResource, jsonOf } from "./output.js";
 import { onDisk, takesPaths } from "./remote-path.js";
@@ -18,7 +19,7 @@ import { RemoteSide } from "./transfer/remote-side.js";
 import { below } from "./transfer/side.js";
 import { Transfer, withFile } from "./transfer/transfer.js";
 
-interface PutOptions extends RetryFlag {
+interface PutOptions extends RetryFlag, IfMissingFlag {
   readonly name?: string;
   readonly recursive?: boolean;
   readonly append?: boolean;
@@ -33,6 +34,7 @@ export function addPutCommand(program: CliCommand): void {
     .option("--name <name>", "its name on the node (default: the local one)")
     .option("-r, --recursive", "store a folder with all that it holds, and their modes and times")
     .option("--append", "add to the end of the file, where readers see it grow")
+    .addOption(ifMissingOption("file").conflicts(["recursive", "append"]))
     .addOption(retryOption())
     .clientAction(({ client, json }, file: string, folder: string | undefined, options: PutOptions) =>
       put(client, file, folder ?? "", options, json),
@@ -56,6 +58,12 @@ async function put(
   const address = { resourceId: parent.resourceId, filePath: below(parent.filePath ?? "", name) };
   if (!isNewer && (recursive || append))
     throw new VoltError(Code.Unimplemented, "this node takes only whole, single files; upgrade it");
+  if (options.ifMissing) {
+    const path = below(folder, name);
+    if ((await onDisk(client, path))?.file.isDirectory === false) return json ? emitJson({ path }) : emitLine(path);
+    const present = await presentAt(client, path, Kind.file);
+    if (present) return emitResource(present, json);
+  }
 
   await withTransferContext(options, async (context) => {
     const remote = new RemoteSide(client, address, below(folder, name), context);

@@ -4,11 +4,18 @@ import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { CliCommand } from "./command.js";
+import { createAt, type IfMissingFlag, ifMissingOption } from "./if-missing.js";
 import { parentIn } from "./move-copy.js";
 import { creationAt, splitPath } from "./new-resource.js";
 import { listLinked, makeOnDisk, removeOnDisk } from "./on-disk.js";
 import { emitJson, emitList, emitResource } from "./output.js";
+import { onDisk } from "./remote-path.js";
 import { reword } from "./reword.js";
+
+interface MkdirFlags extends IfMissingFlag {
+  readonly parents?: boolean;
+  readonly alias?: string;
+}
 
 export function addResourceCommands(program: CliCommand): void {
   program
@@ -29,11 +36,15 @@ export function addResourceCommands(program: CliCommand): void {
     .argument("<path>")
     .option("-p, --parents", "make the folders above it too, and accept one that exists")
     .option("--alias <name>", "let @name stand for it")
-    .clientAction(async ({ client, json }, path: string, { parents, alias }: { parents?: boolean; alias?: string }) => {
-      if (alias === undefined && (await makeOnDisk(client, path, parents ?? false, json))) return;
+    .addOption(ifMissingOption("folder"))
+    .clientAction(async ({ client, json }, path: string, { parents, alias, ifMissing }: MkdirFlags) => {
+      const onDiskAlready = ifMissing && (await onDisk(client, path))?.file.isDirectory;
+      if (alias === undefined && (await makeOnDisk(client, path, Boolean(parents || onDiskAlready), json))) return;
       const noParent = reword(Code.NotFound, `there is no ${quote(splitPath(path).folder)}; -p makes it too`);
-      const made = parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent);
-      await emitResource(await made, json);
+      const made = await createAt(client, { path, kind: Kind.folder, ifMissing }, async () => ({
+        resource: await (parents ? ensureFolder(client, path, alias) : makeFolder(client, path, alias).catch(noParent)),
+      }));
+      await emitResource(made, json);
     });
 
   program
@@ -49,7 +60,7 @@ export function addResourceCommands(program: CliCommand): void {
         }
         const resourceId = await client.resources.idOf(path);
         // An unset shell variable must not delete someone's home folder and sessions.
-        if (resourceId === client.identityId)
+        if (resourceId === client.identityId || resourceId === client.homeId)
           throw invalid(quote(path), "is your home folder, which rm does not delete");
         await client
           .service(VoltAPI)

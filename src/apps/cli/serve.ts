@@ -6,6 +6,7 @@ import { printable } from "../../base/text.js";
 import type { VoltNode } from "../../server/index.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
 import type { CliCommand } from "./command.js";
+import { readFleetKey } from "./fleet/key-text.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
 import { askSecret, readSecretFile } from "./prompts.js";
@@ -34,6 +35,7 @@ interface ServeOptions extends CommonOptions, PoolFlags {
   readonly relay?: boolean;
   readonly relayOpen?: boolean;
   readonly via?: string[];
+  readonly fleet?: string;
   readonly trust?: string[];
   readonly limit?: string[];
   readonly certs?: string;
@@ -75,6 +77,7 @@ export function addServeCommand(program: CliCommand): void {
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
     .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
+    .addOption(envOption("--fleet <key>", "enrol in a fleet, with a key or a file that holds one; a member ignores it"))
     .option("--trust <did>", "let this operator in, to read every wire; repeatable (env: VOLTMESH_TRUST)", each)
     .option("--limit <name=value>", "change a limit of docs/limits.md; repeatable (env: VOLTMESH_LIMIT)", each)
     .addOption(
@@ -119,6 +122,7 @@ async function serve(options: ServeOptions): Promise<void> {
     relay,
     pool,
     trust: options.trust ?? listIn("VOLTMESH_TRUST"),
+    fleetKey: options.fleet === undefined ? undefined : await readFleetKey(options.fleet),
     via: await Promise.all(viaFiles.map(readRelay)),
     passphrase: options.passphraseFile
       ? await readSecretFile(options.passphraseFile)

@@ -14,8 +14,8 @@ import { onDisk } from "./remote-path.js";
 import { ownedBy, tellOwned } from "./unshare.js";
 
 export interface ShareOptions {
-  readonly write?: boolean;
-  readonly action?: string[];
+  readonly write?: boolean | undefined;
+  readonly action?: string[] | undefined;
   readonly deny?: boolean;
   readonly extra?: string;
   readonly credential?: string;
@@ -112,7 +112,7 @@ export function ruleRow({
   ];
 }
 
-function actionsOf({ write, action, deny }: ShareOptions): string[] {
+export function actionsOf({ write, action, deny }: ShareOptions): string[] {
   const changing = deny ? [Action.write, Action.create, Action.delete] : [Action.write, Action.create];
   if (action) return write ? [...action, ...changing] : action;
   if (deny) return write ? changing : [Action.read, ...changing];

@@ -4,12 +4,13 @@ import { Kind } from "../../base/kinds.js";
 import { bytesText } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { FileQuotaSchema, type Resource } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { FileQuotaSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { FolderAPI, GetUsageResponseSchema } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { parseBytes } from "./arguments.js";
 import type { CliCommand } from "./command.js";
+import { createAt, type IfMissingFlag, ifMissingOption } from "./if-missing.js";
 import { creationAt } from "./new-resource.js";
-import { emit, emitJson, emitList, emitResource, jsonOf, table } from "./output.js";
+import { emit, emitJson, emitList, emitResource, jsonOf, table, tell } from "./output.js";
 import { didOf, whoHelp } from "./people.js";
 import { isOwnersFile } from "./session.js";
 
@@ -17,6 +18,11 @@ interface QuotaOptions {
   readonly set?: number | "none";
   readonly clear?: boolean;
   readonly list?: boolean;
+}
+
+interface LinkFlags extends IfMissingFlag {
+  readonly mirror?: boolean;
+  readonly alias?: string;
 }
 
 export function addStorageCommands(program: CliCommand): void {
@@ -27,19 +33,19 @@ export function addStorageCommands(program: CliCommand): void {
     .argument("<disk-folder>", "on the node's machine")
     .option("--mirror", "keep a resource for each entry, which can be searched, watched and shared by itself")
     .option("--alias <name>", "let @name stand for it")
+    .addOption(ifMissingOption("link"))
     .clientAction(
-      async (
-        { client, json, file },
-        path: string,
-        folder: string,
-        { mirror, alias }: { mirror?: boolean; alias?: string },
-      ) => {
+      async ({ client, json, file }, path: string, folder: string, { mirror, alias, ifMissing }: LinkFlags) => {
         // A relative path makes sense only on the node's own machine.
         const store = folder && !isAbsolute(folder) && isOwnersFile(file) ? resolve(folder) : folder;
-        const creation = await creationAt(client, path, Kind.folder, alias);
-        const request = { ...creation, resource: { ...creation.resource, store } };
-        const { resource } = await client.service(VoltAPI)[mirror ? "saveMirroredLink" : "saveSymbolicLink"](request);
-        await emitResource(resource as Resource, json);
+        const kind = mirror ? Kind.mirroredFolder : Kind.linkedFolder;
+        const made = await createAt(client, { path, kind, ifMissing }, async () => {
+          const creation = await creationAt(client, path, Kind.folder, alias);
+          const request = { ...creation, resource: { ...creation.resource, store } };
+          return client.service(VoltAPI)[mirror ? "saveMirroredLink" : "saveSymbolicLink"](request);
+        });
+        if (ifMissing && made.store !== resolve(store)) tell(`${path} is linked to ${made.store}.`);
+        await emitResource(made, json);
       },
     );
 

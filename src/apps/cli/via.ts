@@ -10,6 +10,7 @@ export async function readRelay(given: string): Promise<RelayContact | string> {
     import("../../client/json-file.js"),
   ]);
   if (given === "") throw new Error(`--via is empty; give the relay: ${viaHelp}`);
+  if (given.trimStart().startsWith("volt-fleet:")) throw new Error("that is a fleet key; give it to --fleet");
   // If it were taken for a file name, the error would print it, secret code included.
   if (/^eyJ[\w-]{60,}$/.test(given)) throw new Error('the invitation must begin with "volt-invite:"; copy all of it');
   const text = isInvitation(given) ? given : await readTextFile(given);

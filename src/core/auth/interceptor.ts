@@ -1,7 +1,8 @@
 import { LRUCache } from "lru-cache";
-import { permissionDenied } from "../../base/errors.js";
+import { Code, permissionDenied } from "../../base/errors.js";
 import type { Privilege } from "../../base/privileges.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
+import { FleetAPI } from "../../gen/voltmesh/v1/fleet_api_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { AuthInterceptor } from "../../rpc/dispatcher.js";
 import { noVoltTunnels } from "../../rpc/tunnel/target.js";
@@ -50,6 +51,8 @@ export function authInterceptor({ store, authenticator, policy, parameters, audi
       if (isPoll) pollAuditedMs.set(caller.sessionId, now());
     },
     refused(method, caller, credentials, error) {
+      // `auth` and `query` ask this of any node, to learn whether the caller is in a fleet.
+      if (method === FleetAPI.method.locateFleetDevices && error.code === Code.PermissionDenied) return;
       // This is how a client learns that a relay is closed. It authenticates next, and that is logged if it fails.
       if (error === noSessionYet && (method === VoltAPI.method.invoke || method === VoltAPI.method.connect)) return;
       const known =

@@ -14,6 +14,8 @@ export interface Peers {
   idOf(voltJson: string): string;
   /** The session closes with the signal. */
   join(contact: PeerContact, signal: AbortSignal): Promise<PeerSession>;
+  /** From now on, jobs use this session for that node, and do not join it. Undefined undoes that. */
+  routeThrough(nodeId: string, session: (() => PeerSession) | undefined): void;
   /** The contact that a request gives, whole or in the Volt API's separate fields. It may look addresses up. */
   locate(request: CreateSynapseConnectionRequest, signal: AbortSignal): Promise<{ nodeId: string; voltJson: string }>;
 }

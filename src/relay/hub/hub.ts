@@ -1,5 +1,6 @@
 import { LRUCache } from "lru-cache";
 import { onAbort } from "../../base/async/abort.js";
+import { KeyedCounter } from "../../base/async/keyed-counter.js";
 import { deriveDid } from "../../base/crypto/did.js";
 import { Code, failedPrecondition, permissionDenied, quote, unavailable, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
@@ -10,14 +11,13 @@ import type { Core } from "../../core/core.js";
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Call, Caller } from "../../rpc/route.js";
+import type { Pass } from "../pass.js";
 import type { Destination, InvokeRouter } from "../tunnel-route.js";
+import { type PassParts, RelayPasses } from "./passes.js";
 import { type Payer, RelayQuotas } from "./quotas.js";
 import { keyIn, RoutingTable } from "./routing-table.js";
 
-type Parts = Pick<
-  Core,
-  "nodeId" | "store" | "identities" | "connections" | "authenticator" | "parameters" | "limits" | "log"
->;
+type Parts = PassParts & Pick<Core, "connections" | "authenticator" | "parameters" | "log">;
 
 export const siteNotAttached = unavailable("the site's node is not attached to this relay");
 export const duplicateNodeMessage =
@@ -30,21 +30,24 @@ export const maxCachedNodes = 100_000;
 export class Hub implements InvokeRouter {
   readonly routingTable: RoutingTable;
   readonly quotas: RelayQuotas;
+  readonly passes: RelayPasses;
   /** In a pool, the targets to which another member has a better path than this one's. */
   readonly outranked = new LRUCache<string, true>(lruOptions(maxCachedNodes));
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
+  readonly #attachedBySponsor = new KeyedCounter();
 
   constructor(private readonly parts: Parts) {
     this.routingTable = new RoutingTable(parts.nodeId, parts.limits);
-    this.quotas = new RelayQuotas(parts.parameters, parts.limits);
+    this.quotas = new RelayQuotas(parts.parameters, parts.limits, (payer) => this.#passOf(payer));
+    this.passes = new RelayPasses(parts);
     parts.connections.onOpen((connection) => this.#attach(connection));
   }
 
-  /** Whether the relay is open, or the relay in front of it has vouched for the caller. */
-  readonly admits = ({ onward }: Credentials): boolean => {
+  /** Whether the relay is open, or the relay in front of it or a pass vouches for the caller. It throws for a bad pass. */
+  readonly admits = ({ onward, token }: Credentials): boolean => {
     const { hasRelay, relayOpen } = this.parts.parameters.current;
-    return hasRelay && (relayOpen || onward?.enrolled === true);
+    return hasRelay && (relayOpen || onward?.enrolled === true || this.passes.in(token) !== undefined);
   };
 
   reaches(targetId: string): boolean {
@@ -53,7 +56,7 @@ export class Hub implements InvokeRouter {
 
   route(targetId: string, first: InvokeRequest, call: Call<Caller | undefined>): Destination | undefined {
     const { nodeId, limits } = this.parts;
-    this.#hold(call);
+    this.#hold(call, (pass) => pass.targetId === targetId && first.hopIndex === first.targetDid.length - 1);
     const path = this.routingTable.pathTo(targetId);
     if (!path || this.outranked.has(targetId)) return undefined;
     const nextId = path.connection.hello.relayId;
@@ -76,11 +79,19 @@ export class Hub implements InvokeRouter {
     return { link, meter: this.quotas.open({ caller: undefined, credentials: { address }, signal }, targetId) };
   }
 
+  /** The pass on which a caller depends, if it does. */
+  #passOf({ caller, credentials }: Payer): Pass | undefined {
+    const needsNone = caller || credentials.onward?.enrolled || this.parts.parameters.current.relayOpen;
+    return needsNone ? undefined : this.passes.in(credentials.token);
+  }
+
   /** The call lasts while this node is a relay for its caller. */
-  #hold(call: Call<Caller | undefined>): void {
+  #hold(call: Call<Caller | undefined>, isCoveredBy: (pass: Pass) => boolean): void {
     const check = (): void => {
       if (!call.caller && !this.admits(call.credentials))
         throw new VoltError(Code.Unauthenticated, "this node relays only for those who have a session on it");
+      const pass = this.#passOf(call);
+      if (pass && !isCoveredBy(pass)) throw permissionDenied("your pass is for another node");
       if (!this.parts.parameters.current.hasRelay)
         throw failedPrecondition("the node that was dialled is not a relay; start it with --relay");
       if (call.credentials.onward?.allowed === false)
@@ -110,7 +121,7 @@ export class Hub implements InvokeRouter {
     const { limits, log } = this.parts;
     const { relayId: id, relayName, standby, trial } = connection.hello;
     if (!id) return;
-    this.#hold(connection.call);
+    this.#hold(connection.call, (pass) => pass.id.startsWith(`${id}/`));
     if (id !== this.#provenId(connection)) throw permissionDenied(`hello.relay_id: ${quote(id)} is not your own DID`);
     // An open relay would take a revoked node back as an unauthenticated one.
     const requireNotRevoked = (): void => {
@@ -123,14 +134,19 @@ export class Hub implements InvokeRouter {
     if (standby && older) throw new VoltError(Code.AlreadyExists, duplicateNodeMessage);
     if (!older && this.routingTable.links >= limits.maxAttachedNodes)
       throw overLimit("the relay has too many nodes", limits, "maxAttachedNodes");
+    const sponsorId = this.#passOf(connection.call)?.sponsorId;
+    if (sponsorId && !older && this.#attachedBySponsor.of(sponsorId) >= limits.maxFleetDevices)
+      throw overLimit("the relay has too many devices of this fleet", limits, "maxFleetDevices");
     if (trial) return;
+    if (sponsorId) this.#attachedBySponsor.hold(sponsorId, connection.call.signal);
 
     // The newer connection wins: the older one is most likely a dead link that has not timed out yet.
     older?.call.abort(new VoltError(Code.Aborted, duplicateNodeMessage));
     this.routingTable.attach(connection);
     let warned = false;
     connection.onRoute = (route) => {
-      const cause = this.routingTable.learn(connection, route);
+      const isOnward = sponsorId !== undefined && route.targetId !== id;
+      const cause = isOnward ? "a pass admits one node" : this.routingTable.learn(connection, route);
       if (cause && !warned)
         log.warn(
           { relay: id, target: route.targetId.slice(0, 100), cause },

@@ -10,6 +10,7 @@ import type { Quota } from "../../base/parameter-values.js";
 import type { Parameters } from "../../core/parameters/parameters.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import type { Caller } from "../../rpc/route.js";
+import type { Pass } from "../pass.js";
 
 /** What an identity that has been quiet may send at once, in time at its rate. */
 const burstMs = 250;
@@ -21,7 +22,7 @@ const maxPayers = 10_000;
 /** Who opens a tunnel, for as long as its signal lasts. */
 export interface Payer {
   readonly caller: Caller | undefined;
-  readonly credentials: Pick<Credentials, "address" | "onward">;
+  readonly credentials: Pick<Credentials, "address" | "onward"> & Partial<Pick<Credentials, "token">>;
   readonly signal: AbortSignal;
 }
 
@@ -29,6 +30,8 @@ export interface Payer {
 interface Party {
   readonly key: string;
   readonly isCaller: boolean;
+  /** It has signed the caller's pass. */
+  readonly isSponsor?: boolean;
   quota(): Quota | undefined;
 }
 
@@ -42,15 +45,24 @@ export class RelayQuotas {
   constructor(
     private readonly parameters: Parameters,
     private readonly limits: Limits,
+    private readonly passOf: (payer: Payer) => Pass | undefined,
   ) {}
 
   /** Counts a tunnel until its call ends, or refuses it. Returns the meter for its frames. */
   open(call: Payer, targetId: string): (bytes: number) => Promise<void> | undefined {
-    const callerKey = call.caller?.principal ?? networkOf(call.credentials.address);
+    const pass = this.passOf(call);
+    const holder = pass && `${pass.sponsorId} ${pass.id}`;
+    const callerKey = call.caller?.principal ?? holder ?? networkOf(call.credentials.address);
     const target = { key: targetId, isCaller: false, quota: () => this.#quotaOf(targetId) };
     const caller = { key: callerKey, isCaller: true, quota: () => this.#callersQuota(callerKey) };
     // A tunnel that a relay passed on was counted by the first relay, which alone knows whose it is.
-    const parties = call.credentials.onward ? [target] : callerKey === targetId ? [caller] : [caller, target];
+    const parties: Party[] = call.credentials.onward ? [target] : callerKey === targetId ? [caller] : [caller, target];
+    // Or a guest could escape its quota by signing passes. With no quota, a fleet needs more than one caller's tunnels.
+    if (pass) {
+      const key = pass.sponsorId;
+      const sponsor = { key, isCaller: true, isSponsor: true, quota: () => this.#callersQuota(key) };
+      parties.splice(0, key === targetId ? 2 : 1, caller, sponsor);
+    }
     for (const party of parties) this.#requireTunnelSlot(party);
     for (const party of parties) this.#tunnels.hold(counterKey(party), call.signal);
     return (bytes) =>
@@ -64,7 +76,7 @@ export class RelayQuotas {
     const what = isCaller ? "you have too many tunnels on this relay" : "the target has too many tunnels on this relay";
     if (allowed && open >= allowed)
       throw new VoltError(Code.ResourceExhausted, `${what}: relay_quota allows ${allowed}`);
-    if (!allowed && isCaller && open >= this.limits.maxTunnelsPerCaller)
+    if (!allowed && isCaller && !party.isSponsor && open >= this.limits.maxTunnelsPerCaller)
       throw overLimit(what, this.limits, "maxTunnelsPerCaller");
   }
 
@@ -103,4 +115,6 @@ export class RelayQuotas {
 }
 
 /** Counted separately, or callers could use up the tunnels that a node has for calls of its own. */
-const counterKey = ({ key, isCaller }: Party): string => `${isCaller ? "from" : "to"} ${key}`;
+function counterKey({ key, isCaller, isSponsor }: Party): string {
+  return `${isSponsor ? "sponsored by" : isCaller ? "from" : "to"} ${key}`;
+}

@@ -19,6 +19,7 @@ export class Uplinks {
   readonly #uplinks = new Map<string, Uplink>();
   readonly #leaving = new Set<Promise<void>>();
   readonly #owner: UplinkOwner;
+  readonly #listeners: (() => void)[] = [];
   #closed = false;
 
   constructor(parts: Omit<UplinkOwner, "changed">) {
@@ -32,6 +33,11 @@ export class Uplinks {
 
   get(relayId: string): Uplink | undefined {
     return this.#uplinks.get(relayId);
+  }
+
+  /** The listener runs when one is added or removed, or attaches or detaches. */
+  onChange(listener: () => void): void {
+    this.#listeners.push(listener);
   }
 
   /** Starts using a relay, or uses it in another way. */
@@ -105,6 +111,7 @@ export class Uplinks {
       // A caller who can choose should not land where the node's API is turned off.
       uplink.standby = worse || (best !== undefined && !offersNodeApi(uplink.settings));
     }
+    for (const listener of this.#listeners) listener();
   }
 }
 
@@ -113,6 +120,7 @@ function needsNewLink(before: UplinkSettings, after: UplinkSettings): boolean {
     addressesOf(relay),
     relay.challenge_code,
     relay.exchange_token,
+    relay.pass,
     enabled,
     disableVoltApi,
     onward,

@@ -1,12 +1,12 @@
 import { Kind } from "../../../base/kinds.js";
 import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
-import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import {
   DocumentAPI,
   type ListDocumentsResponse,
   ListDocumentsResponseSchema,
 } from "../../../gen/voltmesh/v1/document_api_pb.js";
 import type { CliCommand } from "../command.js";
+import { createAt, type IfMissingFlag, ifMissingOption } from "../if-missing.js";
 import { creationAt } from "../new-resource.js";
 import { emitList, emitResource } from "../output.js";
 import { addConnectCommand } from "./connect.js";
@@ -24,11 +24,14 @@ export function addDocumentCommands(program: CliCommand): void {
     .argument("<path>")
     .option("--alias <name>", "let @name stand for it")
     .option("--no-compaction", "keep every update, instead of folding them into a snapshot")
+    .addOption(ifMissingOption("synapse"))
     .clientAction(
-      async ({ client, json }, path: string, { alias, compaction }: { alias?: string; compaction: boolean }) => {
-        const creation = await creationAt(client, path, Kind.synapse, alias);
-        const { resource } = await client.service(SyncAPI).saveSynapse({ ...creation, noCompaction: !compaction });
-        await emitResource(resource as Resource, json);
+      async ({ client, json }, path: string, flags: IfMissingFlag & { alias?: string; compaction: boolean }) => {
+        const made = await createAt(client, { ...flags, path, kind: Kind.synapse }, async () => {
+          const creation = await creationAt(client, path, Kind.synapse, flags.alias);
+          return client.service(SyncAPI).saveSynapse({ ...creation, noCompaction: !flags.compaction });
+        });
+        await emitResource(made, json);
       },
     );
 

@@ -11,12 +11,18 @@ import {
 } from "../../../gen/voltmesh/v1/login_api_pb.js";
 import { each } from "../arguments.js";
 import type { CliCommand } from "../command.js";
+import { type IfMissingFlag, ifMissingOption, unlessPresent } from "../if-missing.js";
 import { emitJson, emitLine, emitList, jsonOf, tell, timeText } from "../output.js";
 import { didOf } from "../people.js";
 import { askNewPassword, askSecret } from "../prompts.js";
 import { addRemoval } from "./removal.js";
 
 type Change = MessageInitShape<typeof ChangeUserRequestSchema>["change"];
+
+interface AddFlags extends IfMissingFlag {
+  readonly group?: string[];
+  readonly identity?: string;
+}
 
 const change = (client: VoltClient, username: string | undefined, what: Change): Promise<ChangeUserResponse> =>
   client.service(AccountAPI).changeUser({ username, change: what });
@@ -30,15 +36,17 @@ export function addUserCommands(program: CliCommand): void {
     .argument("<name>")
     .option("--group <group>", "put it in this group; repeatable", each)
     .option("--identity <who>", "log in as this identity, such as owner (default: a new one)")
-    .clientAction(
-      async ({ client, json }, username: string, { group = [], identity }: { group?: string[]; identity?: string }) => {
-        const groups = await Promise.all(group.map((name) => didOf(client, name)));
-        const identityDid = identity && (await didOf(client, identity));
-        const request = { username, groups, identityDid, password: await askNewPassword() };
-        const made = (await client.service(AccountAPI).createUser(request)).user as User;
-        await (json ? emitJson(jsonOf(UserSchema, made)) : emitLine(made.identityDid));
-      },
-    );
+    .addOption(ifMissingOption("user"))
+    .clientAction(async ({ client, json }, username: string, { group = [], identity, ifMissing }: AddFlags) => {
+      const api = client.service(AccountAPI);
+      const groups = await Promise.all(group.map((name) => didOf(client, name)));
+      const identityDid = identity && (await didOf(client, identity));
+      const request = { username, groups, identityDid, password: await askNewPassword() };
+      const made = (
+        (await api.createUser(request).catch(unlessPresent(ifMissing))) ?? (await api.getUser({ username }))
+      ).user as User;
+      await (json ? emitJson(jsonOf(UserSchema, made)) : emitLine(made.identityDid));
+    });
 
   user
     .command("password")

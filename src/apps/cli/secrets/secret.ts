@@ -1,15 +1,21 @@
 import { isUtf8 } from "node:buffer";
-import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
+import { Code, failedPrecondition, hasCode, invalid, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
+import { type Secret, SecretAPI, SecretSchema } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import { parseCount, parseWhole } from "../arguments.js";
 import type { CliCommand } from "../command.js";
+import { type IfMissingFlag, ifMissingOption } from "../if-missing.js";
 import { emit, emitJson, emitLine, emitLines, emitList, jsonOf, tell, timeText } from "../output.js";
 import { askSecret } from "../prompts.js";
 import { withClient } from "../session.js";
 import { readStdin } from "../stdin.js";
 import { addDistributeCommand } from "./distribute.js";
+
+interface PutFlags extends IfMissingFlag {
+  readonly ifVersion?: number;
+  readonly empty?: boolean;
+}
 
 /** Prints the bytes unchanged, except that on a terminal control characters are escaped. */
 export function emitValue(value: Uint8Array): Promise<void> {
@@ -28,7 +34,8 @@ export function addSecretCommands(program: CliCommand): void {
     .allowExcessArguments()
     .option("--if-version <n>", "only if that is the latest; 0 for a secret that must be new", parseWhole)
     .option("--empty", "accept a value of no bytes")
-    .action((path: string, { ifVersion, empty }: { ifVersion?: number; empty?: boolean }, command: CliCommand) =>
+    .addOption(ifMissingOption("secret").conflicts("ifVersion"))
+    .action((path: string, { ifVersion, ifMissing, empty }: PutFlags, command: CliCommand) =>
       withClient(command, async (client, json) => {
         if (command.args.length > 1)
           throw invalid("the value", "must come on stdin, since other users can see arguments");
@@ -36,7 +43,15 @@ export function addSecretCommands(program: CliCommand): void {
         const value = process.stdin.isTTY ? Buffer.from(await askSecret("Value: ")) : await readStdin();
         // Most likely the command before the pipe has failed.
         if (value.length === 0 && !empty) throw invalid("the value", "is empty; --empty stores that");
-        const saved = await client.secrets.put(path, value, { ifVersion });
+        const saved = await client.secrets
+          .put(path, value, { ifVersion: ifMissing ? 0 : ifVersion })
+          .catch((error: unknown) => {
+            if (!ifMissing || !hasCode(error, Code.Aborted)) throw error;
+          });
+        if (!saved) {
+          const present = (await client.secrets.list(path))[0] as Secret;
+          return json ? emitJson(jsonOf(SecretSchema, present)) : emitLine(present.resourceId);
+        }
         if (json) return emitJson(jsonOf(SecretSchema, saved));
         const isLine = /^[ -~]+\r?\n$/.test(value.toString("latin1"));
         tell(`Stored version ${saved.version}.${isLine ? " It ends in a line break; `printf %s` sends none." : ""}`);

@@ -3,6 +3,7 @@ import { type Key, KeySchema, TransitAPI } from "../../../gen/voltmesh/v1/secret
 import type { ServiceClient } from "../../../rpc/service-client.js";
 import { parseCount } from "../arguments.js";
 import type { CliCommand } from "../command.js";
+import { type IfMissingFlag, ifMissingOption, unlessPresent } from "../if-missing.js";
 import { emitJson, emitLine, emitLines, jsonOf } from "../output.js";
 import { withClient } from "../session.js";
 import { readStdin, readStdinText } from "../stdin.js";
@@ -54,9 +55,12 @@ export function addTransitCommands(program: CliCommand): void {
     .command("create")
     .description("make a key, and print its id; it makes missing folders")
     .argument("<key>")
-    .clientAction(async ({ client, json }, key: string) => {
+    .addOption(ifMissingOption("key"))
+    .clientAction(async ({ client, json }, key: string, { ifMissing }: IfMissingFlag) => {
+      const api = client.service(TransitAPI);
       const { resourceId, filePath: path } = await client.resources.locate(key);
-      const response = await client.service(TransitAPI).createKey({ resourceId, path });
+      const created = await api.createKey({ resourceId, path }).catch(unlessPresent(ifMissing));
+      const response = created ?? (await api.getKey({ resourceId: await client.resources.idOf(key) }));
       await emitKey(json, response, (made) => made.resourceId);
     });
 

@@ -11,6 +11,7 @@ import { WireAPI } from "../../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { MessageAPI } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseBytes, parseWhole, splitPair } from "../arguments.js";
 import type { CliCommand } from "../command.js";
+import { createAt, type IfMissingFlag, ifMissingOption } from "../if-missing.js";
 import { creationAt } from "../new-resource.js";
 import { emitJson, emitResource, tell } from "../output.js";
 import { parseSpanOrZero } from "../times.js";
@@ -40,16 +41,17 @@ export function addWireCommands(program: CliCommand): void {
     .description("make a wire, and print its id")
     .argument("<path>")
     .option("--alias <name>", "let @name stand for it")
-    .clientAction(async ({ client, json }, path: string, flags: SettingFlags & { alias?: string }) => {
+    .addOption(ifMissingOption("wire"))
+    .clientAction(async ({ client, json }, path: string, flags: SettingFlags & IfMissingFlag & { alias?: string }) => {
       if (!flags.persist && (flags.maxAge || flags.maxBytes || flags.maxMessages))
         throw invalid("--persist", "is required with a limit on what is kept");
       if (!flags.persist && flags.replicas) throw invalid("--persist", "is required with --replicas");
-      const creation = await creationAt(client, path, Kind.wire, flags.alias);
       const attribute = await attributesOf(flags);
-      const { resource } = await client
-        .service(WireAPI)
-        .saveWire({ ...creation, resource: { ...creation.resource, attribute } });
-      await emitResource(resource as Resource, json);
+      const made = await createAt(client, { ...flags, path, kind: Kind.wire }, async () => {
+        const creation = await creationAt(client, path, Kind.wire, flags.alias);
+        return client.service(WireAPI).saveWire({ ...creation, resource: { ...creation.resource, attribute } });
+      });
+      await emitResource(made, json);
     });
 
   addSettingOptions(wire.command("set"))

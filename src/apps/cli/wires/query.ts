@@ -1,25 +1,22 @@
-import { existsSync } from "node:fs";
 import { create } from "@bufbuild/protobuf";
 import { Option } from "commander";
 import { asBuffer } from "../../../base/buffers.js";
 import { invalid, messageOf, notFound, unavailable } from "../../../base/errors.js";
-import { defaultLimits, maxTimerMs } from "../../../base/limits.js";
-import { wildcardMatcher } from "../../../base/names.js";
+import { defaultLimits } from "../../../base/limits.js";
 import { printable } from "../../../base/text.js";
-import type { ClientConfig, RelayContact, VoltContact } from "../../../client/config.js";
 import type { FleetEvent } from "../../../client/fleet-query.js";
 import { QueryWiresRequestSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseCount } from "../arguments.js";
 import type { CliCommand } from "../command.js";
 import { emit, emitJson, emitLine, tell } from "../output.js";
+import type { CommonOptions, ConfigFile } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
 import { interruption } from "../transfer/context.js";
-import { readRelayContacts, viaHelp } from "../via.js";
+import { viaHelp } from "../via.js";
+import { type Fail, type NodeFlags, nodesFor } from "./query-nodes.js";
 import { isoTime, messageJson, payloadLine } from "./shared.js";
 
-interface QueryOptions {
-  readonly node?: string[];
-  readonly via?: string[];
+interface QueryOptions extends NodeFlags {
   readonly attribute?: string[];
   readonly since?: Date;
   readonly until?: Date;
@@ -34,17 +31,13 @@ interface QueryOptions {
   readonly follow?: boolean;
   readonly dryRun?: boolean;
   readonly payloadOnly?: boolean;
-  readonly timeout: number;
 }
-
-/** Reports a node or a relay that gave no answer, or a name that matches no node. */
-type Fail = (who: Pick<VoltContact, "id" | "display_name">, error: unknown) => Promise<void>;
 
 export function addQueryCommand(program: CliCommand): void {
   const moment = (text: string): Date => parseMoment(text);
   program
     .command("query")
-    .description("search the stored messages of every node on your relay, each where it lies")
+    .description("search the stored messages of every node in your fleet or on your relay, each where it lies")
     .argument("[wire...]", 'names of wires, in which "*" is any text (default: all)')
     .option(
       "--node <node>",
@@ -74,12 +67,12 @@ export function addQueryCommand(program: CliCommand): void {
     .addOption(
       new Option("--timeout <time>", "how long a node may be silent").argParser(parseSpan).default(10_000, "10s"),
     )
-    .clientAction(({ json, file: { config } }, names: string[], options: QueryOptions) =>
-      query(config, names, options, json),
+    .clientAction(({ json, file }, names: string[], options: QueryOptions) =>
+      query(file, names, { ...options, node: program.opts<CommonOptions>().node }, json),
     );
 }
 
-async function query(config: ClientConfig, name: string[], options: QueryOptions, json: boolean): Promise<void> {
+async function query(file: ConfigFile, name: string[], options: QueryOptions, json: boolean): Promise<void> {
   const { since, duration, count, last, follow, dryRun, sort, timeout: timeoutMs } = options;
   if (duration && !since) throw invalid("--duration", "needs --since");
   const until = duration && since ? new Date(since.getTime() + duration) : options.until;
@@ -111,10 +104,10 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
     if (json) await emitJson({ node: id, node_name: shown, error: messageOf(error) });
     else tell(`No result from ${shown && id ? `${shown} (${id})` : shown || id}: ${messageOf(error)}`);
   };
-  const nodes = await nodesFor(config, options, fail);
+  const { nodes, configFor } = await nodesFor(file, options, fail);
   const signal = interruption();
   try {
-    for await (const event of queryFleet(config, nodes, request, { sort, timeoutMs, signal })) {
+    for await (const event of queryFleet(file.config, nodes, request, { sort, timeoutMs, configFor, signal })) {
       if (event.kind === "failed") await fail(event.node, event.error);
       else await print(event, options, json);
       if (event.kind === "wires") totals.wires += event.wires.length;
@@ -131,7 +124,7 @@ async function query(config: ClientConfig, name: string[], options: QueryOptions
     throw unavailable(
       `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,
     );
-  if (nodes.length === 0) tell("The relay lists no node.");
+  if (nodes.length === 0) tell("The relay lists no node, and you may reach no device of a fleet.");
   // An expired right must not look like a search with no match.
   else if (totals.wires === 0) throw notFound("no node has such a wire that stores messages and that you may read");
 }
@@ -158,40 +151,4 @@ function print(
   if (payloadOnly) return emit(payloadLine(message.payload));
   // Escaped even in a pipe, or one node's message could pass for a line from another.
   return emitLine([isoTime(message.time), shown || node, wire.name, asBuffer(message.payload)].join("  "));
-}
-
-async function nodesFor(
-  config: ClientConfig,
-  { node: wanted, via, timeout }: QueryOptions,
-  fail: Fail,
-): Promise<VoltContact[]> {
-  const [{ fleetOf }, { readContact, throughRelays }] = await Promise.all([
-    import("../../../client/fleet.js"),
-    import("../../../client/config.js"),
-  ]);
-  const relays = via && (await readRelayContacts(via));
-  const isFile = (given: string): boolean => given.endsWith(".json") && existsSync(given);
-  const isOwn = (given: string): boolean => given === "." || given === config.volt.id;
-  const failedRelays: [RelayContact, unknown][] = [];
-  const options = {
-    relays,
-    signal: AbortSignal.timeout(Math.min(timeout, maxTimerMs)),
-    onFailure: (...failure: [RelayContact, unknown]) => failedRelays.push(failure),
-  };
-  const listed = wanted?.every((given) => isFile(given) || isOwn(given)) ? [] : await fleetOf(config, options);
-  for (const [{ address }, error] of failedRelays)
-    await fail({ id: "", display_name: `the relay at ${address}` }, error);
-  if (!wanted) return listed;
-
-  const chosen = new Map<string, VoltContact>();
-  for (const given of wanted) {
-    const matches = wildcardMatcher(given);
-    const contact = isFile(given) ? (await readContact(given)).volt : isOwn(given) ? config.volt : undefined;
-    const found = contact
-      ? [relays && !isOwn(given) ? throughRelays(contact, relays) : contact]
-      : listed.filter(({ id, display_name = "" }) => id === given || matches(display_name));
-    if (found.length === 0) await fail({ id: "", display_name: given }, "the relay lists no such node");
-    for (const node of found) chosen.set(node.id, node);
-  }
-  return [...chosen.values()];
 }

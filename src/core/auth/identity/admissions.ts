@@ -4,6 +4,7 @@ import { fingerprintOf, publicKeyPem } from "../../../base/crypto/keys.js";
 import { Code, hasCode, permissionDenied, quote } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { AccessSchema, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import type { Caller } from "../../../rpc/route.js";
 import type { Actor, Audit } from "../../audit/audit.js";
 import type { Parameters } from "../../parameters/parameters.js";
 import type { Transaction } from "../../store/transaction.js";
@@ -15,7 +16,7 @@ import type { Shares } from "../policy/shares.js";
 import { isDenied } from "./aliases.js";
 import type { Authenticator } from "./authenticator.js";
 import type { Identities } from "./identities.js";
-import type { CodeRecord, OneTimeCodes } from "./one-time-codes.js";
+import type { CodeRecord, Grant, OneTimeCodes } from "./one-time-codes.js";
 import { principalOf, type SessionRecord, type Sessions } from "./sessions.js";
 import { type Verdict, verdictOn } from "./verdict.js";
 
@@ -48,11 +49,20 @@ interface Parts {
   readonly now: () => number;
 }
 
+type RedeemHook = (tx: Transaction, grant: Grant, inviter: Caller, guest: SessionRecord) => Promise<void>;
+
 type Draft = Omit<SessionRecord, "modifiedMs">;
 
 /** Takes sessions from first request to approval. */
 export class Admissions {
+  readonly #redeemHooks: RedeemHook[] = [];
+
   constructor(private readonly parts: Parts) {}
+
+  /** The hook runs in the transaction in which an invitation is used. */
+  onRedeem(hook: RedeemHook): void {
+    this.#redeemHooks.push(hook);
+  }
 
   /** The applicant's session, live or pending, or undefined if it is denied. */
   async apply(tx: Transaction, application: Application): Promise<SessionRecord | undefined> {
@@ -94,14 +104,14 @@ export class Admissions {
       else if (state !== "pending") session = await this.#savePending(tx, draft);
       else session = known;
     }
-    if (session && issuer && code) this.#redeem(tx, code, issuer, session);
+    if (session && issuer && code) await this.#redeem(tx, code, issuer, session);
     return session;
   }
 
-  /** Admits the node's owner, for whom no policy is asked. */
-  async admit(tx: Transaction, application: Application): Promise<SessionRecord> {
+  /** Admits someone for whom no policy is asked, such as the node's owner. */
+  async admit(tx: Transaction, application: Application, because: string, expiresMs = 0): Promise<SessionRecord> {
     const draft = this.#draft(tx, application);
-    return this.#liveSession(tx, draft.id) ?? this.approve(tx, draft, "it holds the data folder");
+    return this.#liveSession(tx, draft.id) ?? this.approve(tx, draft, because, expiresMs);
   }
 
   /** Makes a session live, and gives its identity a home and a DID document if it has none. */
@@ -223,9 +233,10 @@ export class Admissions {
   }
 
   /** The shares are saved in the inviter's name, so those that it may no longer give are left out. */
-  #redeem(tx: Transaction, code: CodeRecord, issuer: SessionRecord, session: SessionRecord): void {
+  async #redeem(tx: Transaction, code: CodeRecord, issuer: SessionRecord, session: SessionRecord): Promise<void> {
     const { codes, shares, authenticator } = this.parts;
     codes.use(tx, code, session.id);
+    for (const hook of this.#redeemHooks) await hook(tx, code.grant, authenticator.callerOf(issuer), session);
     for (const share of code.grant.kind === "invitation" ? code.grant.shares : []) {
       const access = {
         ...fromJson(AccessSchema, share),

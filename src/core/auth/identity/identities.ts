@@ -2,7 +2,7 @@ import { createPublicKey, type KeyObject } from "node:crypto";
 import { deriveDid, isDerivedDid } from "../../../base/crypto/did.js";
 import { fingerprintOf } from "../../../base/crypto/keys.js";
 import { invalid, permissionDenied, quote } from "../../../base/errors.js";
-import { hasKind, Kind } from "../../../base/kinds.js";
+import { AliasType, hasKind, Kind } from "../../../base/kinds.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { ResourceRecord } from "../../resources/record.js";
@@ -10,7 +10,7 @@ import { type Change, difference, type Tree } from "../../resources/tree.js";
 import type { Inspection } from "../../store/inspection.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
-import { type Alias, isDenied, isGroup, isKey, isUsableKey, keyAlias } from "./aliases.js";
+import { type Alias, isDenied, isGroup, isKey, isUsableKey, keyAlias, plainAlias } from "./aliases.js";
 import type { Sessions } from "./sessions.js";
 
 /** A DID and the keys that authenticate it. It outlives its home folder, so that nobody else can take the DID. */
@@ -89,6 +89,38 @@ export class Identities {
     return [...found].slice(1);
   }
 
+  /** The groups that it is in directly. */
+  directGroupsOf(reader: Reader, did: string): string[] {
+    return this.aliasesOf(reader, did).flatMap((alias) => (isGroup(alias) ? alias.text : []));
+  }
+
+  /** Those who are in a group, directly or through others, and those other groups. */
+  async membersOf(reader: Reader, groupId: string): Promise<string[]> {
+    const found = new Set([groupId]);
+    for (const id of found) {
+      if (!hasKind(this.tree.get(reader, id)?.kinds ?? [], Kind.group)) continue;
+      for await (const [key] of reader.scan(members, { prefix: keyOf(id, "") })) found.add(lastPart(key));
+    }
+    return [...found].slice(1);
+  }
+
+  /** Of the `managed` groups, the identity is then in exactly the `wanted`. A group that has been deleted is left out. */
+  async setGroups(
+    tx: Transaction,
+    did: string,
+    wanted: readonly string[],
+    managed: readonly string[] = this.directGroupsOf(tx, did),
+  ): Promise<void> {
+    const before = this.aliasesOf(tx, did);
+    const present = this.directGroupsOf(tx, did);
+    const kept = before.filter(
+      (alias) => !isGroup(alias) || wanted.includes(alias.text) || !managed.includes(alias.text),
+    );
+    const added = [...new Set(wanted)].filter((id) => !present.includes(id) && this.find(tx, id));
+    if (kept.length === before.length && added.length === 0) return;
+    await this.setAliases(tx, did, [...kept, ...added.map((id) => plainAlias(AliasType.group, id, this.tree.rootId))]);
+  }
+
   /** For a key whose holder has named the DID: ties a new DID to it, or checks that a known one is tied to this key. */
   async pin(tx: Transaction, did: string, key: KeyObject): Promise<void> {
     if (!this.knows(tx, did)) await this.setAliases(tx, did, [keyAlias(key, did)]);
@@ -151,6 +183,13 @@ export class Identities {
     if (isBarred) tx.put(barred, did, 0);
     else tx.delete(barred, did);
     if (isBarred) tx.afterCommit(this.changed);
+  }
+
+  /** Bars an identity, and revokes each of its sessions. */
+  async revoke(tx: Transaction, did: string, nowMs: number): Promise<void> {
+    this.bar(tx, did, true);
+    for (const session of await this.sessions.of(tx, did))
+      this.sessions.put(tx, { ...session, status: "revoked", decidedMs: nowMs, expiresMs: 0 });
   }
 
   /** Whether another node has been revoked: as a whole, by its key, or by the session with which it calls this one. */

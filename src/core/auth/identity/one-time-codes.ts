@@ -12,7 +12,13 @@ import type { Transaction } from "../../store/transaction.js";
 /** What a code is good for: a session of its maker's identity, or a guest's with some shares. */
 export type Grant =
   | { readonly kind: "session"; readonly context: string }
-  | { readonly kind: "invitation" /** Access messages. */; readonly shares: readonly JsonValue[] };
+  | {
+      readonly kind: "invitation";
+      /** Access messages. */
+      readonly shares: readonly JsonValue[];
+      /** The guest also becomes a member of the node's fleet. */
+      readonly fleet?: { readonly name: string; readonly groupIds: readonly string[] };
+    };
 
 export interface CodeRecord {
   /** The code itself is never stored. */

@@ -26,7 +26,18 @@ export type Decision = { readonly permitted: boolean } & (
   | { readonly by: "node owner" | "resource owner" | "home" | "anonymous" | "operator" | "scope" | "default" }
   | { readonly by: "rule"; readonly rule: Rule }
   | { readonly by: "policy"; readonly name: string }
+  | { readonly by: "source"; readonly reason: string }
 );
+
+/** Permits that are not stored as rules, such as a fleet's. A deny or the custom policy overrides them. */
+export interface PermitSource {
+  /** What permits it, in words. */
+  permit(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail: Detail): string | undefined;
+  /** Whether a permit begins at this resource, and covers all below it. */
+  beginsAt?(reader: Reader, resource: ResourceRecord): boolean;
+  /** The name that the caller's messages must carry on this wire. */
+  producerName?(reader: Reader, caller: Caller, wireId: string): string | undefined;
+}
 
 interface Parts {
   readonly tree: Tree;
@@ -47,6 +58,9 @@ export const ruleOnlyActions: readonly string[] = [Action.apiCall, Action.sign, 
 
 /** Decides who may do what. Nothing is allowed unless something here allows it. */
 export class Policy {
+  /** A feature adds its own when it opens, and calls `changed` when that takes a permit away. */
+  readonly sources: PermitSource[] = [];
+
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#onResourceChange(tx, change));
   }
@@ -69,6 +83,10 @@ export class Policy {
       permit ??= rule;
     }
     if (permit) return { permitted: true, by: "rule", rule: permit };
+    for (const source of this.sources) {
+      const reason = source.permit(reader, caller, action, resource, detail);
+      if (reason) return { permitted: true, by: "source", reason };
+    }
     if (ruleOnlyActions.includes(action)) return { permitted: false, by: "default" };
     // What is in your home is yours to use, whoever put it there.
     if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
@@ -125,6 +143,11 @@ export class Policy {
   requirePrivilege(reader: Reader, caller: Caller, privilege: Privilege): void {
     if (this.hasPrivilege(reader, caller, privilege)) return;
     throw permissionDenied(`this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
+  }
+
+  /** The name on the caller's messages to a wire: its own choice, unless a source imposes one. */
+  producerName(reader: Reader, caller: Caller, wireId: string, chosen: string): string {
+    return this.sources.map((source) => source.producerName?.(reader, caller, wireId)).find(Boolean) ?? chosen;
   }
 
   /** Whether the rules let the holder of these credentials join. */
@@ -216,6 +239,7 @@ export class Policy {
 export function describe(decision: Decision): string {
   if (decision.by === "policy")
     return `the custom policy ${decision.permitted ? "permits" : "forbids"} it: ${decision.name}`;
+  if (decision.by === "source") return decision.reason;
   if (decision.by === "rule") return `rule ${decision.rule.id} ${ruleInWords(decision.rule)}`;
   return {
     "node owner": "the node's owner may do anything",

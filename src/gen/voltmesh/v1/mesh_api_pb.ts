@@ -12,7 +12,41 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/mesh_api.proto.
  */
 export const file_voltmesh_v1_mesh_api: GenFile = /*@__PURE__*/
-  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiQwoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIEhgKEHRoaXNfbWVtYmVyX29ubHkYAiABKAgi4gEKEUdldFN0YXR1c1Jlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEQoJaGFzX3JlbGF5GAMgASgIEhIKCnJlbGF5X29wZW4YBCABKAgSJAoHdXBsaW5rcxgFIAMoCzITLnZvbHRtZXNoLnYxLlVwbGluaxIoCgVub2RlcxgGIAMoCzIZLnZvbHRtZXNoLnYxLkF0dGFjaGVkTm9kZRIoCgdtZW1iZXJzGAcgAygLMhcudm9sdG1lc2gudjEuUG9vbE1lbWJlchISCgpwb29sX2Vycm9yGAggASgJIi8KClBvb2xNZW1iZXISDwoHYWRkcmVzcxgBIAEoCRIQCghkcmFpbmluZxgCIAEoCCI4ChJEcmFpbk1lbWJlclJlcXVlc3QSFQoIZ3JhY2VfbXMYASABKA1IAIgBAUILCglfZ3JhY2VfbXMiJAoTRHJhaW5NZW1iZXJSZXNwb25zZRINCgVub2RlcxgBIAEoDSL2AgoGVXBsaW5rEjkKCmNvbm5lY3Rpb24YASABKAsyJS50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm94eUNvbm5lY3Rpb24SJwoFc3RhdGUYAiABKA4yGC52b2x0bWVzaC52MS5VcGxpbmtTdGF0ZRIMCgRjb3N0GAMgASgNEhEKCWFkZHJlc3NlcxgEIAMoCRIUCgxkaXNjb3ZlcmFibGUYBSABKAgSFQoNcm91bmRfdHJpcF9tcxgGIAEoARISCgpzZW50X2J5dGVzGAcgASgEEhYKDnJlY2VpdmVkX2J5dGVzGAggASgEEg8KB3R1bm5lbHMYCSABKA0SDQoFc2luY2UYCiABKAQSEgoKbGFzdF9lcnJvchgLIAEoCRIXCg9sYXN0X2Vycm9yX3RpbWUYDCABKAQSMQoFcGVlcnMYDSADKAsyIi50ZHgudm9sdF9hcGkudm9sdC52MS5Wb2x0RW5kcG9pbnQSDgoGb253YXJkGA4gASgIIscBCgxBdHRhY2hlZE5vZGUSNAoIZW5kcG9pbnQYASABKAsyIi50ZHgudm9sdF9hcGkudm9sdC52MS5Wb2x0RW5kcG9pbnQSFAoMZGlzY292ZXJhYmxlGAIgASgIEg8KB2FkZHJlc3MYAyABKAkSDQoFc2luY2UYBCABKAQSDwoHdHVubmVscxgFIAEoDRISCgpzZW50X2J5dGVzGAYgASgEEhYKDnJlY2VpdmVkX2J5dGVzGAcgASgEEg4KBm1lbWJlchgIIAEoCSIXChVFeGFtaW5lVXBsaW5rc1JlcXVlc3QiSAoWRXhhbWluZVVwbGlua3NSZXNwb25zZRIuCgxleGFtaW5hdGlvbnMYASADKAsyGC52b2x0bWVzaC52MS5FeGFtaW5hdGlvbiJUCgtFeGFtaW5hdGlvbhIMCgRuYW1lGAEgASgJEg8KB2FkZHJlc3MYAiABKAkSJgoIZmluZGluZ3MYAyADKAsyFC52b2x0bWVzaC52MS5GaW5kaW5nIkMKB0ZpbmRpbmcSDAoEc3RlcBgBIAEoCRIKCgJvaxgCIAEoCBIOCgZkZXRhaWwYAyABKAkSDgoGYWR2aWNlGAQgASgJIjUKElJlbW92ZVJlbGF5UmVxdWVzdBIQCghyZWxheV9pZBgBIAEoCRINCgVmb3JjZRgCIAEoCCIVChNSZW1vdmVSZWxheVJlc3BvbnNlIicKFkxpc3RSZXZvY2F0aW9uc1JlcXVlc3QSDQoFYWZ0ZXIYASABKAQiPAoXTGlzdFJldm9jYXRpb25zUmVzcG9uc2USDwoHZGlnZXN0cxgBIAMoCRIQCghzZXF1ZW5jZRgCIAEoBCqoAQoLVXBsaW5rU3RhdGUSGAoUVVBMSU5LX1NUQVRFX1VOS05PV04QABIXChNVUExJTktfU1RBVEVfSU5fVVNFEAESGAoUVVBMSU5LX1NUQVRFX1NUQU5EQlkQAhIaChZVUExJTktfU1RBVEVfUFJPQkFUSU9OEAMSFQoRVVBMSU5LX1NUQVRFX0RPV04QBBIZChVVUExJTktfU1RBVEVfRElTQUJMRUQQBTK0AwoHTWVzaEFQSRJKCglHZXRTdGF0dXMSHS52b2x0bWVzaC52MS5HZXRTdGF0dXNSZXF1ZXN0Gh4udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVzcG9uc2USWQoORXhhbWluZVVwbGlua3MSIi52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1JlcXVlc3QaIy52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1Jlc3BvbnNlElAKC1JlbW92ZVJlbGF5Eh8udm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXF1ZXN0GiAudm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXNwb25zZRJeCg9MaXN0UmV2b2NhdGlvbnMSIy52b2x0bWVzaC52MS5MaXN0UmV2b2NhdGlvbnNSZXF1ZXN0GiQudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVzcG9uc2UwARJQCgtEcmFpbk1lbWJlchIfLnZvbHRtZXNoLnYxLkRyYWluTWVtYmVyUmVxdWVzdBogLnZvbHRtZXNoLnYxLkRyYWluTWVtYmVyUmVzcG9uc2ViBnByb3RvMw", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiJAoVV2l0aGRyYXdQYXNzZXNSZXF1ZXN0EgsKA2lkcxgBIAMoCSIYChZXaXRoZHJhd1Bhc3Nlc1Jlc3BvbnNlIkMKEEdldFN0YXR1c1JlcXVlc3QSFQoNaW5jbHVkZV9wZWVycxgBIAEoCBIYChB0aGlzX21lbWJlcl9vbmx5GAIgASgIIuIBChFHZXRTdGF0dXNSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCWhhc19yZWxheRgDIAEoCBISCgpyZWxheV9vcGVuGAQgASgIEiQKB3VwbGlua3MYBSADKAsyEy52b2x0bWVzaC52MS5VcGxpbmsSKAoFbm9kZXMYBiADKAsyGS52b2x0bWVzaC52MS5BdHRhY2hlZE5vZGUSKAoHbWVtYmVycxgHIAMoCzIXLnZvbHRtZXNoLnYxLlBvb2xNZW1iZXISEgoKcG9vbF9lcnJvchgIIAEoCSIvCgpQb29sTWVtYmVyEg8KB2FkZHJlc3MYASABKAkSEAoIZHJhaW5pbmcYAiABKAgiOAoSRHJhaW5NZW1iZXJSZXF1ZXN0EhUKCGdyYWNlX21zGAEgASgNSACIAQFCCwoJX2dyYWNlX21zIiQKE0RyYWluTWVtYmVyUmVzcG9uc2USDQoFbm9kZXMYASABKA0i9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCLHAQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBBIOCgZtZW1iZXIYCCABKAkiFwoVRXhhbWluZVVwbGlua3NSZXF1ZXN0IkgKFkV4YW1pbmVVcGxpbmtzUmVzcG9uc2USLgoMZXhhbWluYXRpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRXhhbWluYXRpb24iVAoLRXhhbWluYXRpb24SDAoEbmFtZRgBIAEoCRIPCgdhZGRyZXNzGAIgASgJEiYKCGZpbmRpbmdzGAMgAygLMhQudm9sdG1lc2gudjEuRmluZGluZyJDCgdGaW5kaW5nEgwKBHN0ZXAYASABKAkSCgoCb2sYAiABKAgSDgoGZGV0YWlsGAMgASgJEg4KBmFkdmljZRgEIAEoCSI1ChJSZW1vdmVSZWxheVJlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSDQoFZm9yY2UYAiABKAgiFQoTUmVtb3ZlUmVsYXlSZXNwb25zZSInChZMaXN0UmV2b2NhdGlvbnNSZXF1ZXN0Eg0KBWFmdGVyGAEgASgEIjwKF0xpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlEg8KB2RpZ2VzdHMYASADKAkSEAoIc2VxdWVuY2UYAiABKAQqqAEKC1VwbGlua1N0YXRlEhgKFFVQTElOS19TVEFURV9VTktOT1dOEAASFwoTVVBMSU5LX1NUQVRFX0lOX1VTRRABEhgKFFVQTElOS19TVEFURV9TVEFOREJZEAISGgoWVVBMSU5LX1NUQVRFX1BST0JBVElPThADEhUKEVVQTElOS19TVEFURV9ET1dOEAQSGQoVVVBMSU5LX1NUQVRFX0RJU0FCTEVEEAUyjwQKB01lc2hBUEkSSgoJR2V0U3RhdHVzEh0udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVxdWVzdBoeLnZvbHRtZXNoLnYxLkdldFN0YXR1c1Jlc3BvbnNlElkKDkV4YW1pbmVVcGxpbmtzEiIudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXNwb25zZRJQCgtSZW1vdmVSZWxheRIfLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVzcG9uc2USXgoPTGlzdFJldm9jYXRpb25zEiMudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVxdWVzdBokLnZvbHRtZXNoLnYxLkxpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlMAESUAoLRHJhaW5NZW1iZXISHy52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlcXVlc3QaIC52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlc3BvbnNlElkKDldpdGhkcmF3UGFzc2VzEiIudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXF1ZXN0GiMudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt]);
+
+/**
+ * Names the passes.
+ *
+ * @generated from message voltmesh.v1.WithdrawPassesRequest
+ */
+export type WithdrawPassesRequest = Message<"voltmesh.v1.WithdrawPassesRequest"> & {
+  /**
+   * @generated from field: repeated string ids = 1;
+   */
+  ids: string[];
+};
+
+/**
+ * Describes the message voltmesh.v1.WithdrawPassesRequest.
+ * Use `create(WithdrawPassesRequestSchema)` to create a new message.
+ */
+export const WithdrawPassesRequestSchema: GenMessage<WithdrawPassesRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 0);
+
+/**
+ * Sent once the change is on disk.
+ *
+ * @generated from message voltmesh.v1.WithdrawPassesResponse
+ */
+export type WithdrawPassesResponse = Message<"voltmesh.v1.WithdrawPassesResponse"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.WithdrawPassesResponse.
+ * Use `create(WithdrawPassesResponseSchema)` to create a new message.
+ */
+export const WithdrawPassesResponseSchema: GenMessage<WithdrawPassesResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 1);
 
 /**
  * What to include.
@@ -40,7 +74,7 @@ export type GetStatusRequest = Message<"voltmesh.v1.GetStatusRequest"> & {
  * Use `create(GetStatusRequestSchema)` to create a new message.
  */
 export const GetStatusRequestSchema: GenMessage<GetStatusRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 0);
+  messageDesc(file_voltmesh_v1_mesh_api, 2);
 
 /**
  * The node's place in the mesh.
@@ -102,7 +136,7 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
  * Use `create(GetStatusResponseSchema)` to create a new message.
  */
 export const GetStatusResponseSchema: GenMessage<GetStatusResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 1);
+  messageDesc(file_voltmesh_v1_mesh_api, 3);
 
 /**
  * A relay in a pool.
@@ -126,7 +160,7 @@ export type PoolMember = Message<"voltmesh.v1.PoolMember"> & {
  * Use `create(PoolMemberSchema)` to create a new message.
  */
 export const PoolMemberSchema: GenMessage<PoolMember> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 2);
+  messageDesc(file_voltmesh_v1_mesh_api, 4);
 
 /**
  * How to drain.
@@ -147,7 +181,7 @@ export type DrainMemberRequest = Message<"voltmesh.v1.DrainMemberRequest"> & {
  * Use `create(DrainMemberRequestSchema)` to create a new message.
  */
 export const DrainMemberRequestSchema: GenMessage<DrainMemberRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 3);
+  messageDesc(file_voltmesh_v1_mesh_api, 5);
 
 /**
  * What was drained.
@@ -168,7 +202,7 @@ export type DrainMemberResponse = Message<"voltmesh.v1.DrainMemberResponse"> & {
  * Use `create(DrainMemberResponseSchema)` to create a new message.
  */
 export const DrainMemberResponseSchema: GenMessage<DrainMemberResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 4);
+  messageDesc(file_voltmesh_v1_mesh_api, 6);
 
 /**
  * One of the node's relays.
@@ -268,7 +302,7 @@ export type Uplink = Message<"voltmesh.v1.Uplink"> & {
  * Use `create(UplinkSchema)` to create a new message.
  */
 export const UplinkSchema: GenMessage<Uplink> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 5);
+  messageDesc(file_voltmesh_v1_mesh_api, 7);
 
 /**
  * A node that this relay can reach.
@@ -332,7 +366,7 @@ export type AttachedNode = Message<"voltmesh.v1.AttachedNode"> & {
  * Use `create(AttachedNodeSchema)` to create a new message.
  */
 export const AttachedNodeSchema: GenMessage<AttachedNode> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 6);
+  messageDesc(file_voltmesh_v1_mesh_api, 8);
 
 /**
  * Nothing.
@@ -347,7 +381,7 @@ export type ExamineUplinksRequest = Message<"voltmesh.v1.ExamineUplinksRequest">
  * Use `create(ExamineUplinksRequestSchema)` to create a new message.
  */
 export const ExamineUplinksRequestSchema: GenMessage<ExamineUplinksRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 7);
+  messageDesc(file_voltmesh_v1_mesh_api, 9);
 
 /**
  * One for each address of each enabled relay.
@@ -366,7 +400,7 @@ export type ExamineUplinksResponse = Message<"voltmesh.v1.ExamineUplinksResponse
  * Use `create(ExamineUplinksResponseSchema)` to create a new message.
  */
 export const ExamineUplinksResponseSchema: GenMessage<ExamineUplinksResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 8);
+  messageDesc(file_voltmesh_v1_mesh_api, 10);
 
 /**
  * The steps to one address, up to the first that fails.
@@ -397,7 +431,7 @@ export type Examination = Message<"voltmesh.v1.Examination"> & {
  * Use `create(ExaminationSchema)` to create a new message.
  */
 export const ExaminationSchema: GenMessage<Examination> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 9);
+  messageDesc(file_voltmesh_v1_mesh_api, 11);
 
 /**
  * How one step went.
@@ -437,7 +471,7 @@ export type Finding = Message<"voltmesh.v1.Finding"> & {
  * Use `create(FindingSchema)` to create a new message.
  */
 export const FindingSchema: GenMessage<Finding> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 10);
+  messageDesc(file_voltmesh_v1_mesh_api, 12);
 
 /**
  * Which relay.
@@ -465,7 +499,7 @@ export type RemoveRelayRequest = Message<"voltmesh.v1.RemoveRelayRequest"> & {
  * Use `create(RemoveRelayRequestSchema)` to create a new message.
  */
 export const RemoveRelayRequestSchema: GenMessage<RemoveRelayRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 11);
+  messageDesc(file_voltmesh_v1_mesh_api, 13);
 
 /**
  * Sent once the change is on disk.
@@ -480,7 +514,7 @@ export type RemoveRelayResponse = Message<"voltmesh.v1.RemoveRelayResponse"> & {
  * Use `create(RemoveRelayResponseSchema)` to create a new message.
  */
 export const RemoveRelayResponseSchema: GenMessage<RemoveRelayResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 12);
+  messageDesc(file_voltmesh_v1_mesh_api, 14);
 
 /**
  * Where to read from.
@@ -501,7 +535,7 @@ export type ListRevocationsRequest = Message<"voltmesh.v1.ListRevocationsRequest
  * Use `create(ListRevocationsRequestSchema)` to create a new message.
  */
 export const ListRevocationsRequestSchema: GenMessage<ListRevocationsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 13);
+  messageDesc(file_voltmesh_v1_mesh_api, 15);
 
 /**
  * A batch.
@@ -529,7 +563,7 @@ export type ListRevocationsResponse = Message<"voltmesh.v1.ListRevocationsRespon
  * Use `create(ListRevocationsResponseSchema)` to create a new message.
  */
 export const ListRevocationsResponseSchema: GenMessage<ListRevocationsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 14);
+  messageDesc(file_voltmesh_v1_mesh_api, 16);
 
 /**
  * What an uplink is doing.
@@ -637,6 +671,21 @@ export const MeshAPI: GenService<{
     methodKind: "unary";
     input: typeof DrainMemberRequestSchema;
     output: typeof DrainMemberResponseSchema;
+  },
+  /**
+   * Stops passes that the caller has signed from working on this relay, and ends their calls.
+   *
+   * A node with a session on a closed relay can lend it, as a fleet's controller does. A pass lets its holder open tunnels
+   * to one node, and attach if its id begins with the holder's DID and "/". It goes in the `pass` claim of a token with
+   * no session. It is "FINGERPRINT TARGET EXPIRES ID SIGNATURE": the sponsor's key, a DID, seconds since 1970 or 0, any
+   * word, and the signature of "voltmesh pass at RELAY-DID: " and the first four.
+   *
+   * @generated from rpc voltmesh.v1.MeshAPI.WithdrawPasses
+   */
+  withdrawPasses: {
+    methodKind: "unary";
+    input: typeof WithdrawPassesRequestSchema;
+    output: typeof WithdrawPassesResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_mesh_api, 0);

@@ -1,5 +1,6 @@
 import { Counter, Gauge, Registry } from "prom-client";
-import { Code } from "../../../base/errors.js";
+import { Code, hasCode } from "../../../base/errors.js";
+import { FleetAPI, type FleetMember } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
 import { type GetStatusResponse, MeshAPI } from "../../../gen/voltmesh/v1/mesh_api_pb.js";
 import { allows, sendBody } from "../answers.js";
 import type { PageRequest } from "../server.js";
@@ -21,7 +22,45 @@ export async function serveMetrics(
   const client = info.isLocal && !credentials.token ? parts.asOwner() : new InProcessClient(parts, credentials);
   const registry = present(await client.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
   addCalls(registry, calls);
+  const fleet = await client
+    .service(FleetAPI)
+    .listFleetMembers({ ownFleetOnly: true }, { signal })
+    .catch(unlessNoFleet);
+  if (fleet) addDevices(registry, fleet.members);
   await sendBody(response, 200, Buffer.from(await registry.metrics()), { "content-type": registry.contentType });
+}
+
+function unlessNoFleet(error: unknown): undefined {
+  if (!hasCode(error, Code.FailedPrecondition)) throw error;
+  return undefined;
+}
+
+/** A device that has been retired or has left has no series, so that no alert fires for it. */
+function addDevices(registry: Registry, members: readonly FleetMember[]): void {
+  const figures: [name: string, help: string, of: (device: FleetMember) => number][] = [
+    ["online", "Whether the device is connected to the controller.", ({ online }) => Number(online)],
+    ["last_seen_timestamp_seconds", "When it last reported.", ({ lastSeen }) => Number(lastSeen) / 1000],
+    [
+      "behind",
+      "Whether it lacks the latest rules or a push, or has messages to send.",
+      ({ behind }) => Number(behind.length > 0),
+    ],
+    [
+      "queued_messages",
+      "Waiting to be collected, as last reported.",
+      ({ progress }) => progress.reduce((sum, { queued }) => sum + Number(queued), 0),
+    ],
+  ];
+  const devices = members.filter(({ kind, state }) => kind === "device" && state !== "retired" && state !== "left");
+  for (const [name, help, of] of figures) {
+    const gauge = new Gauge({
+      name: `voltmesh_fleet_device_${name}`,
+      help,
+      labelNames: ["device", "id"],
+      registers: [registry],
+    });
+    for (const device of devices) gauge.set({ device: device.name, id: device.id }, of(device));
+  }
 }
 
 function addCalls(registry: Registry, calls: CallCounts): void {

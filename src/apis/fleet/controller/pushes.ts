@@ -1,0 +1,148 @@
+import { pause, untilAborted } from "../../../base/async/abort.js";
+import { CoalescingTask } from "../../../base/async/coalescing-task.js";
+import { failedPrecondition, notFound, permissionDenied, quote, toVoltError } from "../../../base/errors.js";
+import { keyOf, type Reader } from "../../../core/store/table.js";
+import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { FleetDeviceAPI } from "../../../gen/voltmesh/v1/fleet_device_api_pb.js";
+import { SecretAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
+import { type Call, type Caller, type Route, serverStream } from "../../../rpc/route.js";
+import type { FleetParts } from "../parts.js";
+import { joinPaths, onChangeAt } from "../paths.js";
+import { targetsOf } from "./groups.js";
+import { type Manifest, readManifest } from "./manifest.js";
+import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } from "./records.js";
+import { requireNotPaused } from "./restores.js";
+import type { Roster } from "./roster.js";
+
+const entriesPerMessage = 256;
+/** So that copying a folder in makes a few versions, and not one for each file. */
+const settleMs = 100;
+
+/** The controller's end of the pushes: it follows each folder, and serves it to the devices that it is for. */
+export class Pushes {
+  readonly #scan: CoalescingTask;
+  readonly #manifests = new Map<string, Manifest>();
+  readonly #errors = new Map<string, string>();
+  #scanned: (() => void)[] = [];
+
+  constructor(
+    private readonly parts: FleetParts,
+    private readonly roster: Roster,
+    /** Runs after each commit that gives a push a new version. */
+    private readonly onVersion: () => void,
+  ) {
+    this.#scan = parts.teardown.add(
+      new CoalescingTask((signal) => this.#scanAll(signal), parts.log, "the pushed folders could not be read"),
+    );
+    onChangeAt(parts, () => this.#paths(), this.#scan.start);
+  }
+
+  /** A linked folder reports no changes, so the folders are also read again from time to time. */
+  start(): void {
+    const timer = setInterval(this.#scan.start, this.parts.limits.recheckMs).unref();
+    this.parts.teardown.add({ close: () => clearInterval(timer) });
+    this.#scan.start();
+  }
+
+  /** Resolves once each push has a version with every change so far. */
+  scan(): Promise<void> {
+    const scanned = new Promise<void>((resolve) => this.#scanned.push(resolve));
+    this.#scan.start();
+    return untilAborted(this.parts.teardown.stopping, scanned);
+  }
+
+  stateOf(path: string): { error: string; note: string } {
+    return { error: this.#errors.get(path) ?? "", note: this.#manifests.get(path)?.note ?? "" };
+  }
+
+  routes(): Route[] {
+    const { ownerId, fleetHost } = this.parts;
+    const session = { access: "session" } as const;
+    return [
+      serverStream(FleetDeviceAPI.method.listPush, session, async ({ path }, call) => {
+        const { content, entries } = await this.#manifestFor(call, path);
+        const { version } = this.#orderFor(call.caller, path);
+        const left = [...entries.values()];
+        do await call.send({ version, content, entries: left.splice(0, entriesPerMessage) });
+        while (left.length > 0);
+      }),
+
+      serverStream(FleetDeviceAPI.method.fetchPush, session, async ({ path, entryPath, offset }, call) => {
+        const entry = (await this.#manifestFor(call, path)).entries.get(entryPath);
+        const filePath = joinPaths(path, entryPath);
+        const options = { signal: call.signal };
+        if (!entry || entry.kind === "folder") throw notFound(`${quote(filePath)} is no longer in the push`);
+        if (typeof entry.source === "object") {
+          const { resourceId, version } = entry.source;
+          await this.#noteSecretSent(call.caller, path, filePath, version);
+          const { value } = await fleetHost.asOwner().service(SecretAPI).getSecret({ resourceId, version }, options);
+          return call.send({ block: value });
+        }
+        const request = { resourceId: ownerId, filePath, offset, ifTag: entry.source };
+        for await (const { payload } of fleetHost.asOwner().service(FileAPI).downloadFile(request, options))
+          if (payload.case === "block") await call.send({ block: payload.value });
+      }),
+    ];
+  }
+
+  #paths(): string[] {
+    return findFleet(this.parts.store)?.orders.flatMap(({ kind, path }) => (kind === "push" ? path : [])) ?? [];
+  }
+
+  #orderFor({ identityId }: Caller, path: string, reader: Reader = this.parts.store): OrderRecord {
+    requireNotPaused(reader);
+    const targets = this.roster.active(reader, identityId)?.device ? targetsOf(this.parts, reader, identityId) : [];
+    const order = requireFleet(reader).orders.find((each) => each.kind === "push" && each.path === path);
+    if (order?.groupIds.some((id) => targets.includes(id))) return order;
+    throw permissionDenied(`${quote(path)} is not pushed to you`);
+  }
+
+  async #manifestFor(call: Call, path: string): Promise<Manifest> {
+    this.#orderFor(call.caller, path);
+    call.hold(() => this.#orderFor(call.caller, path));
+    if (!this.#manifests.has(path) && !this.#errors.has(path)) await this.scan();
+    const manifest = this.#manifests.get(path);
+    if (manifest && !this.#errors.has(path)) return manifest;
+    throw failedPrecondition(`the controller cannot read the folder: ${this.#errors.get(path)}`);
+  }
+
+  /** In one transaction with the check, so that a retirement lists every secret that got out before it. */
+  #noteSecretSent(caller: Caller, path: string, secretPath: string, version: number): Promise<void> {
+    return this.parts.store.write((tx) => {
+      this.#orderFor(caller, path, tx);
+      tx.put(sentSecrets, keyOf(caller.identityId, secretPath), 0);
+      this.parts.audit.record(tx, "secret", caller, `was pushed version ${version} of ${quote(secretPath)}`);
+    });
+  }
+
+  async #scanAll(signal: AbortSignal): Promise<void> {
+    const waiting = this.#scanned.splice(0);
+    try {
+      const paths = this.#paths();
+      for (const map of [this.#manifests, this.#errors])
+        for (const path of map.keys()) if (!paths.includes(path)) map.delete(path);
+      if (paths.length > 0 && waiting.length === 0) await pause(settleMs, signal);
+      for (const path of paths)
+        await this.#scanOne(path, signal).catch((error: unknown) => this.#errors.set(path, toVoltError(error).message));
+    } finally {
+      for (const resolve of waiting) resolve();
+    }
+  }
+
+  async #scanOne(path: string, signal: AbortSignal): Promise<void> {
+    const { store } = this.parts;
+    const manifest = await readManifest(this.parts, path, this.#manifests.get(path), signal);
+    const { content } = manifest;
+    const isStale = (order: OrderRecord): boolean =>
+      order.kind === "push" && order.path === path && order.content !== content;
+    if (requireFleet(store).orders.some(isStale))
+      await store.write((tx) => {
+        const next = (order: OrderRecord): OrderRecord => ({ ...order, content, version: order.version + 1 });
+        updateFleet(tx, { orders: requireFleet(tx).orders.map((order) => (isStale(order) ? next(order) : order)) });
+        tx.afterCommit(() => this.#manifests.set(path, manifest));
+        tx.afterCommit(this.onVersion);
+      });
+    this.#manifests.set(path, manifest);
+    this.#errors.delete(path);
+  }
+}

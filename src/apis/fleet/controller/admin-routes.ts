@@ -74,7 +74,9 @@ export function adminRoutes(controller: Controller): Route[] {
         if (member.state !== "active") throw failedPrecondition(`${member.name} is no longer a member`);
         if (request.groups.length > 0)
           await identities.setGroups(tx, member.id, await ensureGroups(parts, tx, request.groups));
-        roster.put(tx, { ...member, labels: checkLabels({ ...member.labels, ...request.labels }, limits) });
+        const name = request.name ? roster.claimName(tx, request.name, member.id) : member.name;
+        await roster.renameIdentity(tx, member.id, name);
+        roster.put(tx, { ...member, name, labels: checkLabels({ ...member.labels, ...request.labels }, limits) });
         return [
           `changed the member ${member.name} (${member.id}), with the groups ${quote(request.groups.join(", "))}`,
           {},

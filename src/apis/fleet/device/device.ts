@@ -65,7 +65,7 @@ export class Device {
 
   /** For a member of the same fleet it changes nothing, so that a key can be given at each start. */
   join(key: string, name: string, atStart = false): Promise<void> {
-    const { store, fleetHost, nodeId, log } = this.parts;
+    const { store, tree, fleetHost, nodeId, log } = this.parts;
     const { controllerId } = fleetHost.readKey(key);
     if (controllerId === nodeId)
       throw invalid("the fleet key", "was made by this node, which is the fleet's controller");
@@ -83,7 +83,10 @@ export class Device {
         if (this.#link) this.#link.spareKey = key;
         return;
       }
-      await store.write((tx) => this.own.save(tx, { controllerId, name, key }));
+      await store.write(async (tx) => {
+        this.own.save(tx, { controllerId, key });
+        if (name) await tree.update(tx, tree.resolve(tx, nodeId, "the root"), { name });
+      });
       this.#follow(true);
     });
   }
@@ -122,7 +125,7 @@ export class Device {
     return {
       state: latest ? (latest.retired ? "retired" : hasExpired ? "expired" : "member") : unenrolled,
       controllerId,
-      name: latest?.name ?? enrolment.name,
+      name: latest?.name,
       groups: latest?.groups,
       number: latest?.number,
       expires: latest?.expires,

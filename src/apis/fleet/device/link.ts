@@ -117,7 +117,7 @@ export class ControllerLink implements JobRunner {
       ? await untilAborted(signal, fleetHost.readKey(key).open())
       : { controller: own.enrolment?.controller };
     if (!controller) throw failedPrecondition("this device needs a fleet key");
-    const name = own.enrolment?.name || own.latest?.name || tree.get(store, nodeId)?.name;
+    const name = own.latest?.name || tree.get(store, nodeId)?.name;
     const client = fleetHost.dial(controller);
     const update = (changes: Partial<Enrolment>): Promise<void> =>
       store.write((tx) => {

@@ -6,8 +6,6 @@ import type { FleetNodeContact } from "../../../rpc/peer-contact.js";
 /** A node's place in a fleet. */
 export interface Enrolment {
   readonly controllerId: string;
-  /** The name that it asked for. Empty for the node's own. */
-  readonly name: string;
   /** Kept only until the controller has taken it, or has refused it. */
   readonly key?: string | undefined;
   /** Why the controller refused that. */

@@ -6,6 +6,12 @@ import { countText, emit, emitJson, emitLine, table, tell, timeText } from "../o
 import { rememberDevices } from "../session.js";
 import { groupList, labelsOf, labelsText, memberJson, queuedOn, stateText, warn } from "./shared.js";
 
+interface SetFlags {
+  readonly group?: string[];
+  readonly label?: string[];
+  readonly name?: string;
+}
+
 export function addMemberCommands(fleet: CliCommand): void {
   fleet
     .command("ls")
@@ -21,16 +27,15 @@ export function addMemberCommands(fleet: CliCommand): void {
 
   fleet
     .command("set")
-    .description("change a member's groups or labels")
+    .description("change a member's groups, labels or name")
     .argument("<name>")
     .option("--group <group>", "the groups that it is then in, and no others; repeatable", groupList)
     .option("--label <name=value>", "set this label, or with no value remove it; repeatable", each)
-    .clientAction(
-      async ({ client }, member: string, { group: groups, label }: { group?: string[]; label?: string[] }) => {
-        if (!groups && !label) throw invalid("--group or --label", "is required");
-        await client.service(FleetAPI).updateFleetMember({ member, groups, labels: labelsOf(label) });
-      },
-    );
+    .option("--name <name>", "its new name")
+    .clientAction(async ({ client }, member: string, { group: groups, label, name }: SetFlags) => {
+      if (!groups && !label && !name) throw invalid("--group, --label or --name", "is required");
+      await client.service(FleetAPI).updateFleetMember({ member, groups, name, labels: labelsOf(label) });
+    });
 
   fleet
     .command("retire")

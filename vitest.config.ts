@@ -15,6 +15,7 @@ const slow = [
   "test/server/{serve,docs,faults/backup,faults/damage,faults/power,faults/stopping}.test.ts",
   "test/server/http/{sites,browser-client}.test.ts",
   "test/apis/{files/appending,sync/paths,sync/schemas,sync/history}.test.ts",
+  "test/apis/fleet/{enrolling,orders,restoring,trust}.test.ts",
   "test/relay/{uplinks,attaching,tampering}.test.ts",
 ];
 

@@ -10,8 +10,10 @@ import { Uplink } from "#built/relay/uplink/uplink.js";
 const log = pino({ enabled: false });
 
 /** A real uplink, with its own key and connection, of a node that has no store and no ports. */
-export async function uplinkTo(relay: RelayContact & { id: string }): Promise<Uplink> {
-  const signingKey = generateSigningKey();
+export async function uplinkTo(
+  relay: RelayContact & { id: string },
+  signingKey = generateSigningKey(),
+): Promise<Uplink> {
   const nodeId = deriveDid(signingKey);
   const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
   const target = {

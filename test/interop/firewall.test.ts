@@ -1,11 +1,12 @@
 // Three machines as network namespaces of the test's own, joined by a bridge in the relay's. None has a way out.
-import { execFileSync, spawnSync } from "node:child_process";
+
 import { randomBytes } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
+import { namespaces } from "../support/namespaces.js";
 import { tempDir } from "../support/nodes.js";
-import { need, needProgram } from "../support/outside.js";
+import { needProgram } from "../support/outside.js";
 import { entry, launch, readJson, run, serve } from "../support/processes.js";
 
 const addresses = { relay: "192.0.2.1", node: "192.0.2.2", caller: "192.0.2.3" };
@@ -19,24 +20,9 @@ const dialOutOnly = `table inet wall {
 
 /** Returns, for each machine, the words that run a program on it. */
 function network(context) {
-  const ip = needProgram(context, "ip");
-  const prefix = `voltmesh-${randomBytes(4).toString("hex")}`;
-  for (const name of Object.keys(addresses)) {
-    need(
-      context,
-      spawnSync(ip, ["netns", "add", `${prefix}-${name}`]).status === 0,
-      "the right to make network namespaces",
-    );
-    onTestFinished(() => void execFileSync(ip, ["netns", "delete", `${prefix}-${name}`]));
-  }
-  const on = (name, command) => execFileSync(ip, ["-n", `${prefix}-${name}`, ...command.split(" ")]);
-  on("relay", "link add lan type bridge");
-  for (const name of ["node", "caller"]) {
-    on("relay", `link add to-${name} master lan up type veth peer name lan netns ${prefix}-${name}`);
-  }
-  for (const [name, address] of Object.entries(addresses))
-    for (const command of [`address add ${address}/24 dev lan`, "link set lan up", "link set lo up"]) on(name, command);
-  return (name) => [ip, "netns", "exec", `${prefix}-${name}`];
+  const machines = namespaces(context, Object.keys(addresses));
+  machines.network("lan", addresses);
+  return machines.at;
 }
 
 test("behind a firewall that only lets it dial out, a node is reached through its relay and not directly", async (context) => {

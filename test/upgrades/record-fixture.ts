@@ -1,4 +1,5 @@
 // Not a test: `npm run record -- fixture` runs it, to keep a data folder of the present format for all later versions.
+
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
@@ -20,6 +21,7 @@ import {
   share,
 } from "../support/calls.js";
 import { folderWith, link, sha256, startUpload } from "../support/files.js";
+import { fleetNode, newFleet, untilState } from "../support/fleets.js";
 import { copyOf } from "../support/folders.js";
 import { furnish } from "../support/furnish.js";
 import { newProvider, newRole, strangerTo } from "../support/logins.js";
@@ -30,7 +32,7 @@ import { membersOn } from "../support/pools.js";
 import { entry, launch, readJson } from "../support/processes.js";
 import { addRelay, closedPort } from "../support/relays.js";
 import { fixtureKey, fixturePath, folderWithNodeKey } from "../support/upgrades.js";
-import { produce, setWire } from "../support/wires.js";
+import { produce, setWire, storedWire } from "../support/wires.js";
 
 const { AccountAPI, AdminAPI, ForwardAPI, LoginAPI, MessageAPI, SecretAPI, SsiAPI, SyncAPI, VoltAPI } = volt;
 
@@ -140,6 +142,39 @@ async function fillRest({ owner, node }, ask, { folder, synapse }, context) {
     ask(name, request, "owner");
 }
 
+/** The node is a controller with a retired device, and a device of another fleet. */
+async function fillFleets({ owner }, ask) {
+  const api = owner.service(volt.FleetAPI);
+  const untilCurrent = (of) =>
+    expect.poll(async () => (await of.getFleetStatus({ refresh: true })).controller.devices[0]?.behind).toEqual([]);
+  async function orders(controller, path) {
+    const own = controller.service(volt.FleetAPI);
+    await controller.secrets.put(`${path}/token`, "pushed");
+    await own.saveFleetOrder({ kind: "push", path, groups: ["*"] });
+    await own.saveFleetOrder({ kind: "collect", path: `${path}-readings`, groups: ["*"] });
+    await own.saveFleetRule({ rule: { group: "ops", on: "gateways", path, actions: ["read"] } });
+    await untilCurrent(own);
+  }
+  await api.createFleet({});
+  for (const name of ["retired", "gw1"]) {
+    const fleetKey = (await api.createFleetKey({ groups: ["gateways"], labels: { site: "north" } })).text;
+    const device = await fleetNode({ name, fleetKey });
+    await untilState(device, "member");
+    if (name === "retired") await orders(owner, "config").then(() => api.retireFleetMember({ member: name }));
+    await device.close();
+  }
+  await api.createFleetInvitation({ groups: ["ops"], name: "dora" });
+
+  const above = await newFleet();
+  await above.person("alice");
+  await api.joinFleet({ key: await above.key() });
+  await storedWire(owner, {}, { name: "upstream-readings" });
+  await orders(above.hq.client, "upstream");
+  await above.hq.close();
+  for (const name of ["ListFleetRules", "ListFleetKeys"]) ask(name, {}, "owner");
+  ask("GetSecret", { resourceId: await owner.resources.idOf("upstream/token") }, "owner");
+}
+
 test("a fixture is recorded", async (context) => {
   const [dataDir, questions, routes] = [folderWithNodeKey(), [], await methodTable()];
   // An earlier release's command line, built elsewhere, can be named instead.
@@ -170,6 +205,7 @@ test("a fixture is recorded", async (context) => {
     questions.push({ name, request, who, count: name === "Consume" ? 2 : 100 });
   const basics = await fillBasics({ ...first, bob: clientFor(config) }, ask);
   if (!process.env.VOLTMESH_RELEASE) await fillRest(first, ask, basics, context);
+  if (!process.env.VOLTMESH_RELEASE) await fillFleets(first, ask);
   await first.stop("SIGTERM");
   // A start turns the log into a table, and writes a new log.
   await (await start(dataDir)).stop("SIGTERM");

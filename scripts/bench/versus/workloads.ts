@@ -13,4 +13,6 @@ export const workloads: Record<string, () => Promise<Workload>> = {
   growth: async () => (await import("./scale.js")).growth,
   footprint: async () => (await import("./scale.js")).footprint,
   fleet: async () => (await import("./fleet.js")).fleet,
+  devices: async () => (await import("./devices.js")).devices,
+  relayedDevices: async () => (await import("./devices.js")).relayedDevices,
 };

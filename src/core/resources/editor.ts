@@ -106,6 +106,7 @@ export class ResourceEditor {
       const versions = `is ${resource.version}, but the resource is now at ${before.version}`;
       throw new VoltError(Code.Aborted, `resource.version ${versions}; read it again and repeat the change`);
     }
+    if (fields.name !== before.name) this.policy.requireOffPaths(tx, caller, before, { ...before, name: fields.name });
     return this.tree.update(tx, before, { ...fields, owner: this.#owner(tx, caller, resource, before.owner) });
   }
 

@@ -45,9 +45,11 @@ export class Hub implements InvokeRouter {
   }
 
   /** Whether the relay is open, or the relay in front of it or a pass vouches for the caller. It throws for a bad pass. */
-  readonly admits = ({ onward, token }: Credentials): boolean => {
+  readonly admits = (credentials: Credentials): boolean => {
     const { hasRelay, relayOpen } = this.parts.parameters.current;
-    return hasRelay && (relayOpen || onward?.enrolled === true || this.passes.in(token) !== undefined);
+    return (
+      hasRelay && (relayOpen || credentials.onward?.enrolled === true || this.passes.in(credentials) !== undefined)
+    );
   };
 
   reaches(targetId: string): boolean {
@@ -82,7 +84,7 @@ export class Hub implements InvokeRouter {
   /** The pass on which a caller depends, if it does. */
   #passOf({ caller, credentials }: Payer): Pass | undefined {
     const needsNone = caller || credentials.onward?.enrolled || this.parts.parameters.current.relayOpen;
-    return needsNone ? undefined : this.passes.in(credentials.token);
+    return needsNone ? undefined : this.passes.in(credentials);
   }
 
   /** The call lasts while this node is a relay for its caller. */
@@ -121,7 +123,10 @@ export class Hub implements InvokeRouter {
     const { limits, log } = this.parts;
     const { relayId: id, relayName, standby, trial } = connection.hello;
     if (!id) return;
-    this.#hold(connection.call, (pass) => pass.id.startsWith(`${id}/`));
+    this.#hold(connection.call, (pass) => {
+      this.passes.requireNotWithdrawn(pass);
+      return pass.id.startsWith(`${id}/`);
+    });
     if (id !== this.#provenId(connection)) throw permissionDenied(`hello.relay_id: ${quote(id)} is not your own DID`);
     // An open relay would take a revoked node back as an unauthenticated one.
     const requireNotRevoked = (): void => {

@@ -8,13 +8,20 @@ import type { Core } from "../../core/core.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
+import type { Credentials } from "../../rpc/exchange.js";
 import { type Route, unary } from "../../rpc/route.js";
 import { type Pass, parsePass } from "../pass.js";
 
-export type PassParts = Pick<Core, "nodeId" | "store" | "sessions" | "identities" | "authority" | "limits" | "changed">;
+export type PassParts = Pick<
+  Core,
+  "nodeId" | "store" | "sessions" | "identities" | "authority" | "limits" | "changed" | "now"
+>;
 
-/** Keyed by sponsor and pass. Under the sponsor alone is how many it has withdrawn. */
+/** From sponsor and pass to when it was withdrawn. Under the sponsor alone is how many it has withdrawn. */
 const withdrawn = jsonTable<number>("withdrawn-passes", { cached: true });
+
+/** An open tunnel to the sponsor lasts this much longer, so that its last answer arrives, such as a retirement. */
+const farewellMs = 5000;
 
 /** Admits callers with no session to a closed relay, on the word of a node that has one. */
 export class RelayPasses {
@@ -25,24 +32,34 @@ export class RelayPasses {
     this.#verified = new LRUCache(lruOptions(parts.limits.maxConnections));
   }
 
-  /** The pass in a token, if there is one. It throws if that admits nobody now. */
-  in(token: string | undefined): Pass | undefined {
+  /** The pass in a caller's token, if there is one. It throws if that admits nobody now. */
+  in({ token, presentedMs = 0 }: Partial<Pick<Credentials, "token" | "presentedMs">>): Pass | undefined {
     const pass = token === undefined ? undefined : (this.#verified.get(token) ?? this.#verify(token));
     if (!pass) return undefined;
-    const { store } = this.parts;
     this.#sponsorsKey(pass);
-    if (store.get(withdrawn, keyOf(pass.sponsorId, pass.id)) !== undefined)
+    this.requireNotWithdrawn(pass, pass.targetId === pass.sponsorId ? presentedMs : Number.POSITIVE_INFINITY);
+    if (pass.expiresMs > 0 && this.parts.store.clock.hasEnded(pass.expiresMs))
+      throw permissionDenied(
+        "your pass has expired, as has the key or invitation that it came with; ask for a new one",
+      );
+    return pass;
+  }
+
+  /** A call that was opened before the withdrawal gets a moment more, if `openedMs` is given. */
+  requireNotWithdrawn({ sponsorId, id }: Pass, openedMs = Number.POSITIVE_INFINITY): void {
+    const { store, now } = this.parts;
+    for (const each of [id, id.split("/")[0] ?? ""]) {
+      const sinceMs = store.get(withdrawn, keyOf(sponsorId, each));
+      if (sinceMs === undefined || (openedMs < sinceMs && Math.abs(now() - sinceMs) < farewellMs)) continue;
       throw permissionDenied(
         "the fleet's controller has withdrawn your pass: you were retired, or the key was revoked",
       );
-    if (pass.expiresMs > 0 && store.clock.hasEnded(pass.expiresMs))
-      throw permissionDenied("the fleet key or invitation has expired; ask for a new one");
-    return pass;
+    }
   }
 
   withdraw(tx: Transaction, sponsorId: string, id: string): void {
     if (tx.get(withdrawn, keyOf(sponsorId, id)) !== undefined) return;
-    tx.put(withdrawn, keyOf(sponsorId, id), 0);
+    tx.put(withdrawn, keyOf(sponsorId, id), this.parts.now());
     tx.increment(withdrawn, sponsorId);
     tx.afterCommit(this.parts.changed);
   }

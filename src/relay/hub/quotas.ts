@@ -22,7 +22,7 @@ const maxPayers = 10_000;
 /** Who opens a tunnel, for as long as its signal lasts. */
 export interface Payer {
   readonly caller: Caller | undefined;
-  readonly credentials: Pick<Credentials, "address" | "onward"> & Partial<Pick<Credentials, "token">>;
+  readonly credentials: Pick<Credentials, "address" | "onward"> & Partial<Pick<Credentials, "token" | "presentedMs">>;
   readonly signal: AbortSignal;
 }
 

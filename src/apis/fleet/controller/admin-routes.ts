@@ -4,6 +4,7 @@ import { keyOf, lastPart } from "../../../core/store/table.js";
 import { FleetAPI } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
 import { offersNodeApi } from "../../../relay/uplink/uplinks.js";
 import { type Route, unary } from "../../../rpc/route.js";
+import { renameIdentity } from "../identity-names.js";
 import { pathOf } from "../paths.js";
 import { type Controller, managed } from "./controller.js";
 import { ensureGroups } from "./groups.js";
@@ -75,8 +76,8 @@ export function adminRoutes(controller: Controller): Route[] {
         if (request.groups.length > 0)
           await identities.setGroups(tx, member.id, await ensureGroups(parts, tx, request.groups));
         const name = request.name ? roster.claimName(tx, request.name, member.id) : member.name;
-        await roster.renameIdentity(tx, member.id, name);
         roster.put(tx, { ...member, name, labels: checkLabels({ ...member.labels, ...request.labels }, limits) });
+        await renameIdentity(parts, tx, member.id, name);
         return [
           `changed the member ${member.name} (${member.id}), with the groups ${quote(request.groups.join(", "))}`,
           {},
@@ -100,7 +101,7 @@ export function adminRoutes(controller: Controller): Route[] {
       controller.change(caller, async (tx, { paused }) => {
         if (!paused) throw failedPrecondition("the controller is not paused");
         // Any of them may have been used up or revoked since the backup.
-        const keys = (await allKeys(tx)).filter((key) => !whySpent(parts, key));
+        const keys = (await allKeys(tx)).filter(({ revoked }) => !revoked);
         for (const key of keys) revokeKey(parts, tx, key);
         updateFleet(tx, { paused: "" });
         return ["resumed the fleet", { revokedKeys: keys.length }];

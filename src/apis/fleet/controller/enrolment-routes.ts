@@ -11,6 +11,7 @@ import type { Transaction } from "../../../core/store/transaction.js";
 import { type EnrolDeviceRequest, FleetDeviceAPI } from "../../../gen/voltmesh/v1/fleet_device_api_pb.js";
 import { keyIn } from "../../../relay/hub/routing-table.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
+import { renameIdentity } from "../identity-names.js";
 import type { FleetParts } from "../parts.js";
 import type { FleetApplicant, SessionOpener } from "../session-route.js";
 import type { Controller } from "./controller.js";
@@ -66,15 +67,15 @@ export function enrolmentRoutes(controller: Controller): Route[] {
     const application = { did, key, clientName: name, sessionName: "", address };
     const { id: sessionId } = await admissions.admit(tx, application, `it has the fleet key ${keyId}`);
     await identities.setGroups(tx, did, groupIds, known ? undefined : []);
-    await roster.renameIdentity(tx, did, name);
     const { forgotten } = requireFleet(tx);
     if (forgotten.includes(name)) updateFleet(tx, { forgotten: forgotten.filter((each) => each !== name) });
     const details = { version: "", address: "", relays: [], ownerId: "", ownerKeys: [] };
     const caPem = String(new X509Certificate(request.caPem));
     const device = { ...details, caPem, sessionId, keyId, report: { digest: "", progress: [] } };
-    if (before?.state === "active" && !known) parts.fleetHost.passes.withdraw(tx, nodeId, before.passId);
     const passId = before && known ? before.passId : `${did}/${randomBytes(4).toString("hex")}`;
-    return roster.put(tx, { id: did, name, state: "active", labels, passId, lastSeenMs: now(), device });
+    const member = roster.put(tx, { id: did, name, state: "active", labels, passId, lastSeenMs: now(), device });
+    await renameIdentity(parts, tx, did, name);
+    return member;
   }
 
   return [

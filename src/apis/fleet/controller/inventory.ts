@@ -60,7 +60,7 @@ export function memberMessage(
 }
 
 /** `voltmesh revoke` and `rm` on the controller also take effect in the fleet. */
-function stateOf({ store, identities, sessions }: FleetParts, { id, state, device }: MemberRecord): string {
+export function stateOf({ store, identities, sessions }: FleetParts, { id, state, device }: MemberRecord): string {
   if (state !== "active") return state;
   const session = device && sessions.get(store, device.sessionId);
   const isLive = device ? session && sessions.isLive(store, session) : identities.find(store, id);
@@ -78,7 +78,7 @@ function whyBehind(
     const has =
       content === order.content
         ? ""
-        : `it has ${version ? `version ${version}` : "nothing"} of version ${order.version}, `;
+        : `it has ${version ? `version ${version}` : "no version"} and not ${order.version}, `;
     return has + (offline || error || cause);
   }
   const why = offline || error || (content === order.content ? "" : cause);

@@ -11,7 +11,7 @@ import { type Route, unary } from "../../../rpc/route.js";
 import type { FleetParts } from "../parts.js";
 import { type Controller, managed } from "./controller.js";
 import { ensureGroups, groupName } from "./groups.js";
-import { fleetKeys, type KeyRecord, requireFleet, updateFleet } from "./records.js";
+import { fleetKeys, type KeyRecord, passIdOfKey, requireFleet, updateFleet } from "./records.js";
 import { requireNotPaused } from "./restores.js";
 import { checkLabels } from "./roster.js";
 import { controllerContact } from "./routing.js";
@@ -19,7 +19,7 @@ import { controllerContact } from "./routing.js";
 const defaultKeySeconds = 7 * 24 * 60 * 60;
 const defaultInvitationSeconds = 24 * 60 * 60;
 
-export const passIdOfKey = (id: string): string => `key/${id}`;
+const newKeyId = (): string => randomBytes(6).toString("hex");
 
 export function revokeKey({ fleetHost, nodeId }: FleetParts, tx: Transaction, key: KeyRecord): void {
   tx.put(fleetKeys, key.id, { ...key, revoked: true });
@@ -44,32 +44,45 @@ export function keyRoutes(controller: Controller): Route[] {
   const { parts, roster, publisher, withdrawals } = controller;
   const { store, identities, admissions, policy, codes, fleetHost, nodeId, limits } = parts;
 
-  function keyMessage({
-    groupIds,
-    expiresMs,
-    id,
-    labels,
-    uses,
-    used,
-    revoked,
-  }: KeyRecord): MessageInitShape<typeof FleetKeySchema> {
-    const groups = groupIds.map((groupId) => groupName(parts, store, groupId));
-    return { id, groups, labels, uses, used, revoked, expires: BigInt(Math.floor(expiresMs)) };
+  function keyMessage(key: KeyRecord): MessageInitShape<typeof FleetKeySchema> {
+    const { id, kind, labels, uses, used, revoked } = key;
+    const groups = key.groupIds.map((groupId) => groupName(parts, store, groupId));
+    return { id, kind, groups, labels, uses, used, revoked, expires: BigInt(Math.floor(key.expiresMs)) };
   }
 
-  async function textFor(
-    kind: "key" | "invitation",
+  async function addKey(
+    tx: Transaction,
+    fields: Pick<KeyRecord, "id" | "kind" | "hash" | "labels" | "uses">,
+    groups: readonly string[],
+    lifeSeconds: number,
+  ): Promise<KeyRecord> {
+    const limit = fields.kind === "device" ? "maxFleetKeyLifeMs" : "maxCodeLifeMs";
+    if (1000 * lifeSeconds > limits[limit])
+      throw invalid("its life", `must be at most ${limits[limit] / 1000} seconds (${limit})`);
+    requireNotPaused(tx);
+    const all = await allKeys(tx);
+    const expired = all.filter(({ expiresMs }) => expiresMs <= store.clock.now());
+    for (const old of expired) tx.delete(fleetKeys, old.id);
+    if (all.length - expired.length >= limits.maxFleetKeys)
+      throw overLimit("the fleet has too many keys", limits, "maxFleetKeys");
+    const madeMs = store.clock.latest();
+    const groupIds = await ensureGroups(parts, tx, groups);
+    const key = { ...fields, groupIds, used: 0, revoked: false, madeMs, expiresMs: madeMs + 1000 * lifeSeconds };
+    tx.put(fleetKeys, key.id, key);
+    return key;
+  }
+
+  async function textOf(
+    { id, kind, expiresMs }: KeyRecord,
     code: string,
-    id: string,
-    expiresMs: number,
   ): Promise<{ text: string; warnings: string[] }> {
     await publisher.publish();
-    const contact = controllerContact(parts, { id, targetId: nodeId, expiresMs });
+    const contact = controllerContact(parts, { id: passIdOfKey(id), targetId: nodeId, expiresMs });
     const dialled = [contact, ...contact.relays].map(({ address }) => address);
     const isLocal = dialled.every((address) => /^(127\.|localhost:|\[::1\])/.test(address));
     const local = `it names only ${dialled.join(" and ")}, so it works only on this machine; see --host and --advertise`;
     return {
-      text: fleetHost.format(kind, contact, code),
+      text: fleetHost.format(kind === "device" ? "key" : "invitation", contact, code),
       warnings: [...(isLocal ? [local] : []), ...(await withdrawals.warnings())],
     };
   }
@@ -77,43 +90,28 @@ export function keyRoutes(controller: Controller): Route[] {
   admissions.onRedeem(async (tx, grant, inviter, { identityId, clientName }) => {
     const fleet = grant.kind === "invitation" && grant.fleet;
     if (!fleet) return;
+    requireNotPaused(tx);
     policy.requirePrivilege(tx, inviter, managed.access.privilege);
+    const key = tx.get(fleetKeys, fleet.keyId);
+    const why = key ? whySpent(parts, key) : "has expired";
+    if (!key || why) throw permissionDenied(`the invitation ${why}; ask for a new one`);
     if (!identityId) throw invalid("a fleet's invitation", "needs a DID; join with did_public_key");
     if (roster.get(tx, identityId)?.state === "retired") throw permissionDenied("this identity has been retired");
-    await identities.setGroups(tx, identityId, fleet.groupIds, []);
-    await roster.addPerson(tx, identityId, fleet.name || clientName);
+    tx.put(fleetKeys, key.id, { ...key, used: 1 });
+    await identities.setGroups(tx, identityId, key.groupIds, []);
+    await roster.addPerson(tx, identityId, fleet.name || clientName, key.id);
   });
 
   return [
-    unary(FleetAPI.method.createFleetKey, managed, async (request, { caller }) => {
-      const lifeMs = 1000 * (request.ttlSeconds || defaultKeySeconds);
-      if (lifeMs > limits.maxFleetKeyLifeMs)
-        throw invalid("a key's life", `must be at most ${limits.maxFleetKeyLifeMs / 1000} seconds (maxFleetKeyLifeMs)`);
-      const id = randomBytes(6).toString("hex");
-      const secret = newBearerSecret(`${id}.`);
-      const key = await controller.change(caller, async (tx) => {
-        requireNotPaused(tx);
-        const madeMs = store.clock.latest();
-        const all = await allKeys(tx);
-        const expired = all.filter(({ expiresMs }) => expiresMs <= store.clock.now());
-        for (const old of expired) tx.delete(fleetKeys, old.id);
-        if (all.length - expired.length >= limits.maxFleetKeys)
-          throw overLimit("the fleet has too many keys", limits, "maxFleetKeys");
-        const record = {
-          id,
-          hash: secret.hash,
-          groupIds: await ensureGroups(parts, tx, request.groups),
-          labels: checkLabels(request.labels, limits),
-          uses: request.uses || 1,
-          used: 0,
-          madeMs,
-          expiresMs: madeMs + lifeMs,
-          revoked: false,
-        };
-        tx.put(fleetKeys, id, record);
-        return [`made the fleet key ${id}, with ${record.uses} uses`, record];
-      });
-      return { key: keyMessage(key), ...(await textFor("key", secret.text, passIdOfKey(id), key.expiresMs)) };
+    unary(FleetAPI.method.createFleetKey, managed, async ({ groups, labels, uses, ttlSeconds }, { caller }) => {
+      const id = newKeyId();
+      const { text: code, hash } = newBearerSecret(`${id}.`);
+      const fields = { id, kind: "device", hash, labels: checkLabels(labels, limits), uses: uses || 1 } as const;
+      const key = await controller.change(caller, async (tx) => [
+        `made the fleet key ${id}, with ${fields.uses} uses`,
+        await addKey(tx, fields, groups, ttlSeconds || defaultKeySeconds),
+      ]);
+      return { key: keyMessage(key), ...(await textOf(key, code)) };
     }),
 
     unary(FleetAPI.method.listFleetKeys, managed, async () => {
@@ -131,22 +129,33 @@ export function keyRoutes(controller: Controller): Route[] {
       }),
     ),
 
-    unary(FleetAPI.method.createFleetInvitation, managed, async (request, { caller }) => {
-      const lifeSeconds = request.ttlSeconds || defaultInvitationSeconds;
-      if (request.forLogin && request.name) throw invalid("name", "cannot go with for_login, which admits nobody");
-      if (1000 * lifeSeconds > limits.maxCodeLifeMs)
-        throw invalid("an invitation's life", `must be at most ${limits.maxCodeLifeMs / 1000} seconds (maxCodeLifeMs)`);
-      const { code, expiresMs } = await controller.change(caller, async (tx, { peopleGroupIds }) => {
-        const groupIds = await ensureGroups(parts, tx, request.groups);
-        updateFleet(tx, { peopleGroupIds: [...new Set([...peopleGroupIds, ...groupIds])] });
-        const fleet = { name: request.name && roster.claimName(tx, request.name), groupIds };
-        const made = request.forLogin
-          ? { code: "", expiresMs: store.clock.latest() + 1000 * lifeSeconds }
-          : await codes.make(tx, caller.sessionId, { kind: "invitation", shares: [], fleet }, lifeSeconds);
-        return [`made an invitation to the fleet, for ${quote(request.groups.join(", "))}`, made];
-      });
-      const passId = `invitation/${randomBytes(6).toString("hex")}`;
-      return { expires: BigInt(Math.floor(expiresMs)), ...(await textFor("invitation", code, passId, expiresMs)) };
-    }),
+    unary(
+      FleetAPI.method.createFleetInvitation,
+      managed,
+      async ({ groups, name, ttlSeconds, forLogin }, { caller }) => {
+        if (forLogin && name) throw invalid("name", "cannot go with for_login, which admits nobody");
+        const lifeSeconds = ttlSeconds || defaultInvitationSeconds;
+        const fields = {
+          id: newKeyId(),
+          kind: forLogin ? "login" : "person",
+          hash: "",
+          labels: {},
+          uses: forLogin ? 0 : 1,
+        } as const;
+        const { key, code } = await controller.change(caller, async (tx, { peopleGroupIds }) => {
+          const added = await addKey(tx, fields, groups, lifeSeconds);
+          updateFleet(tx, { peopleGroupIds: [...new Set([...peopleGroupIds, ...added.groupIds])] });
+          const fleet = { name: name && roster.claimName(tx, name), keyId: added.id };
+          const made = forLogin
+            ? undefined
+            : await codes.make(tx, caller.sessionId, { kind: "invitation", shares: [], fleet }, lifeSeconds);
+          return [
+            `made the invitation ${added.id} to the fleet, for ${quote(groups.join(", "))}`,
+            { key: added, code: made?.code ?? "" },
+          ];
+        });
+        return { expires: keyMessage(key).expires, ...(await textOf(key, code)) };
+      },
+    ),
   ];
 }

@@ -7,6 +7,11 @@ import { SecretAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import type { FleetParts } from "../parts.js";
 import { filesBelow, joinPaths } from "../paths.js";
 
+export interface SecretVersion {
+  readonly resourceId: string;
+  readonly version: number;
+}
+
 export interface ManifestEntry {
   readonly path: string;
   readonly kind: "folder" | "file" | "secret";
@@ -14,7 +19,7 @@ export interface ManifestEntry {
   readonly size: bigint;
   readonly mode?: number | undefined;
   /** A secret's resource and version, or a file's `File.tag`. It is not sent. */
-  readonly source: { readonly resourceId: string; readonly version: number } | string;
+  readonly source: SecretVersion | string;
 }
 
 /** All that a pushed folder holds. */
@@ -78,7 +83,9 @@ export async function readManifest(
     if (!secret) continue;
     // With the time, since a restored backup gives the same number to another value.
     const tag = `${secret.resourceId.slice(0, 64)} ${secret.version} ${secret.modified}`;
-    add({ path: secret.path, kind: "secret", tag, size: 0n, source: secret });
+    const known = last?.entries.get(secret.path);
+    const source = { resourceId: secret.resourceId, version: secret.version };
+    add(known?.tag === tag ? known : { path: secret.path, kind: "secret", tag, size: 0n, source });
   }
   const left = others.filter((each) => !entries.has(each));
   const listed = [...entries.values()].map((entry) => [entry.path, entry.kind, entry.tag, entry.mode]);

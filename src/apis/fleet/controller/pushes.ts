@@ -9,7 +9,7 @@ import { type Call, type Caller, type Route, serverStream } from "../../../rpc/r
 import type { FleetParts } from "../parts.js";
 import { joinPaths, onChangeAt } from "../paths.js";
 import { targetsOf } from "./groups.js";
-import { type Manifest, readManifest } from "./manifest.js";
+import { type Manifest, type ManifestEntry, readManifest, type SecretVersion } from "./manifest.js";
 import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } from "./records.js";
 import { requireNotPaused } from "./restores.js";
 import type { Roster } from "./roster.js";
@@ -23,6 +23,7 @@ export class Pushes {
   readonly #scan: CoalescingTask;
   readonly #manifests = new Map<string, Manifest>();
   readonly #errors = new Map<string, string>();
+  readonly #values = new WeakMap<SecretVersion, Promise<Uint8Array>>();
   #scanned: (() => void)[] = [];
 
   constructor(
@@ -73,10 +74,8 @@ export class Pushes {
         const options = { signal: call.signal };
         if (!entry || entry.kind === "folder") throw notFound(`${quote(filePath)} is no longer in the push`);
         if (typeof entry.source === "object") {
-          const { resourceId, version } = entry.source;
-          await this.#noteSecretSent(call.caller, path, filePath, version);
-          const { value } = await fleetHost.asOwner().service(SecretAPI).getSecret({ resourceId, version }, options);
-          return call.send({ block: value });
+          await this.#noteSecretSent(call.caller, path, entry, entry.source.version);
+          return call.send({ block: await this.#valueOf(entry.source) });
         }
         const request = { resourceId: ownerId, filePath, offset, ifTag: entry.source };
         for await (const { payload } of fleetHost.asOwner().service(FileAPI).downloadFile(request, options))
@@ -107,11 +106,26 @@ export class Pushes {
   }
 
   /** In one transaction with the check, so that a retirement lists every secret that got out before it. */
-  #noteSecretSent(caller: Caller, path: string, secretPath: string, version: number): Promise<void> {
+  #noteSecretSent(caller: Caller, path: string, entry: ManifestEntry, version: number): Promise<void> {
+    const secretPath = joinPaths(path, entry.path);
+    const key = keyOf(caller.identityId, secretPath);
     return this.parts.store.write((tx) => {
       this.#orderFor(caller, path, tx);
-      tx.put(sentSecrets, keyOf(caller.identityId, secretPath), 0);
+      // Once for each version, or a device could flush the audit log.
+      if (tx.get(sentSecrets, key) === entry.tag) return;
+      tx.put(sentSecrets, key, entry.tag);
       this.parts.audit.record(tx, "secret", caller, `was pushed version ${version} of ${quote(secretPath)}`);
+    });
+  }
+
+  /** Each version is read once, since each read is audited. */
+  async #valueOf(source: SecretVersion): Promise<Uint8Array> {
+    const api = this.parts.fleetHost.asOwner().service(SecretAPI);
+    const reading = this.#values.get(source) ?? api.getSecret(source).then(({ value }) => value);
+    this.#values.set(source, reading);
+    return reading.catch((error: unknown) => {
+      this.#values.delete(source);
+      throw error;
     });
   }
 

@@ -8,13 +8,15 @@ import type {
   LocatedDeviceSchema,
   LocateFleetDevicesResponseSchema,
 } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
+import type { PassTerms } from "../../../relay/pass.js";
 import type { Call, Caller } from "../../../rpc/route.js";
 import { worksAcrossFleet } from "../live-keys.js";
 import type { Controller } from "./controller.js";
 import type { Directory } from "./directory.js";
 import { groupName, ownerName } from "./groups.js";
-import { memberMessage, orderMessage } from "./inventory.js";
+import { memberMessage, orderMessage, stateOf } from "./inventory.js";
 import { type MemberRecord, memberNames } from "./records.js";
+import { requireNotPaused } from "./restores.js";
 import { controllerName } from "./roster.js";
 import { controllerContact, deviceContact } from "./routing.js";
 
@@ -79,19 +81,23 @@ export class FleetQueries {
     if (!session || !worksAcrossFleet(session))
       throw permissionDenied("a token, or a session that is limited to some networks, works only on the controller");
     if (self && !self.device && now() - self.lastSeenMs > seenIntervalMs) await this.#noteSeen(self.id);
-    const passId = self?.passId ?? caller.identityId;
-    const answer = { identityId: caller.identityId, expires: BigInt(Math.floor(now() + limits.fleetMembershipLifeMs)) };
+    const expiresMs = Math.floor(now() + limits.fleetMembershipLifeMs);
+    // No retirement would withdraw the pass of an operator who is no member.
+    const pass = { id: self?.passId ?? caller.identityId, expiresMs: self || caller.isOwner ? 0 : expiresMs };
+    const answer = { identityId: caller.identityId, expires: BigInt(expiresMs) };
     const locate = (member: MemberRecord): MessageInitShape<typeof LocatedDeviceSchema> =>
-      this.#located(member, caller, passId, directory);
+      this.#located(member, caller, pass, directory);
+    const own = controllerContact(parts, { ...pass, targetId: nodeId });
+    const isMembersName = store.get(memberNames, memberKey(name)) !== undefined;
+    if (name === controllerName || name === nodeId || (memberKey(name) === memberKey(own.name) && !isMembersName))
+      return { ...answer, devices: [{ contact: own, ownerId, online: true }] };
+    // It may have forgotten a retirement, so callers do better with what they remember.
+    requireNotPaused(store);
     if (!name) {
       const visible = await this.#visibleTo(caller, directory);
       return { ...answer, devices: visible.filter(({ device, state }) => device && state === "active").map(locate) };
     }
 
-    const own = controllerContact(parts, { id: passId, targetId: nodeId, expiresMs: 0 });
-    const isMembersName = store.get(memberNames, memberKey(name)) !== undefined;
-    if (name === controllerName || name === nodeId || (memberKey(name) === memberKey(own.name) && !isMembersName))
-      return { ...answer, devices: [{ contact: own, ownerId, online: true }] };
     const member = await roster.find(store, name);
     const seen = member.lastSeenMs ? `; it was last seen at ${new Date(member.lastSeenMs).toISOString()}` : "";
     if (!member.device) throw failedPrecondition(`${member.name} is a person, not a device`);
@@ -104,14 +110,14 @@ export class FleetQueries {
       const follower = publisher.followers.get(member.id);
       return !follower || follower.report.digest === follower.digest;
     };
-    if (!directory.state.paused) await whenDevicesHave(hasCaughtUp, signal);
+    await whenDevicesHave(hasCaughtUp, signal);
     return { ...answer, devices: [locate(roster.get(store, member.id) ?? member)] };
   }
 
   #located(
     member: MemberRecord,
     caller: Caller,
-    passId: string,
+    pass: Omit<PassTerms, "targetId">,
     directory: Directory,
   ): MessageInitShape<typeof LocatedDeviceSchema> {
     const { parts, publisher } = this.controller;
@@ -126,6 +132,7 @@ export class FleetQueries {
       contact: { id, name },
       refusal,
     });
+    if (stateOf(parts, member) === "revoked") return refused(`${name} has been revoked on the controller`);
     if (id !== caller.identityId && !directory.reaches(caller.identityId, id)) {
       const [group = "'*'"] = parts.identities
         .groupsOf(parts.store, id)
@@ -133,7 +140,7 @@ export class FleetQueries {
       const command = `voltmesh fleet allow ${caller.isOwner ? ownerName : "GROUP"} --on ${group}`;
       return refused(`no fleet rule lets you reach ${name}; \`${command}\` on the controller makes one`);
     }
-    const contact = device && deviceContact(parts, member, device, passId);
+    const contact = device && deviceContact(parts, member, device, { ...pass, targetId: id });
     if (!device?.ownerId || !(contact?.address || contact?.relays.length))
       return refused(`${name} has not said where it is yet`);
     return { ...state, contact, ownerId: device.ownerId };

@@ -72,12 +72,17 @@ export interface MemberRecord {
   /** Of all its passes. A device that enrols again gets another. */
   readonly passId: string;
   readonly lastSeenMs: number;
+  /** The key record of the invitation that a person came with. */
+  readonly invitationId?: string | undefined;
   /** Missing for a person. */
   readonly device?: DeviceRecord | undefined;
 }
 
+/** A device's key, or an invitation. The secret of an invitation is an ordinary one-time code. */
 export interface KeyRecord {
   readonly id: string;
+  readonly kind: "device" | "person" | "login";
+  /** Of a device's key. */
   readonly hash: string;
   readonly groupIds: readonly GroupId[];
   readonly labels: Record<string, string>;
@@ -95,8 +100,10 @@ export const members = jsonTable<MemberRecord>("fleet-members", { cached: true }
 /** From the name of each active member to its DID. */
 export const memberNames = jsonTable<string>("fleet-names");
 export const fleetKeys = jsonTable<KeyRecord>("fleet-keys");
-/** Keyed by device and path. Written before a secret is sent. */
-export const sentSecrets = jsonTable<0>("fleet-sent-secrets");
+/** From device and path to the last version sent. Written before the secret is. */
+export const sentSecrets = jsonTable<string>("fleet-sent-secrets");
+
+export const passIdOfKey = (id: string): string => `key/${id}`;
 
 export const findFleet = (reader: Reader): FleetState | undefined => reader.get(states, "state");
 

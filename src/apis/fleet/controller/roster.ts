@@ -5,6 +5,7 @@ import { type Limits, overLimit } from "../../../base/limits.js";
 import { checkName, comparable, memberKey } from "../../../base/names.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
+import { keepNames, renameIdentity } from "../identity-names.js";
 import type { FleetParts } from "../parts.js";
 import { ownerName } from "./groups.js";
 import {
@@ -12,6 +13,7 @@ import {
   type MemberRecord,
   memberNames,
   members,
+  passIdOfKey,
   requireFleet,
   runs,
   updateFleet,
@@ -43,7 +45,9 @@ export class Roster {
     private readonly parts: FleetParts,
     /** Runs after each commit that retires a member. */
     private readonly onRetired: (id: string) => void,
-  ) {}
+  ) {
+    keepNames(parts, (reader, did) => this.active(reader, did)?.name);
+  }
 
   get(reader: Reader, id: string): MemberRecord | undefined {
     return reader.get(members, id);
@@ -87,18 +91,12 @@ export class Roster {
   }
 
   /** Nobody is there to choose another name, so one that is taken gets a number. */
-  async addPerson(tx: Transaction, id: string, wanted: string): Promise<void> {
+  async addPerson(tx: Transaction, id: string, wanted: string, invitationId?: string): Promise<void> {
     if (this.get(tx, id) || id === this.parts.ownerId) return;
     let name = cleanName(wanted);
     for (let number = 2; !this.#isFree(tx, name, id); number++) name = `${cleanName(wanted)}-${number}`;
-    this.put(tx, { id, name, state: "active", labels: {}, passId: id, lastSeenMs: 0 });
-    await this.renameIdentity(tx, id, name);
-  }
-
-  /** So that the controller's other commands know a member by the same name. */
-  async renameIdentity(tx: Transaction, id: string, name: string): Promise<void> {
-    const home = this.parts.identities.find(tx, id);
-    if (home && home.name !== name) await this.parts.tree.update(tx, home, { name });
+    this.put(tx, { id, name, state: "active", labels: {}, passId: id, lastSeenMs: 0, invitationId });
+    await renameIdentity(this.parts, tx, id, name);
   }
 
   /** The number for the next memberships. It is on disk before any is signed with it. */
@@ -109,27 +107,31 @@ export class Roster {
   }
 
   async retire(tx: Transaction, member: MemberRecord): Promise<void> {
-    const { identities, now } = this.parts;
+    const { identities, fleetHost, nodeId, now } = this.parts;
     tx.mayUseReserve = true;
     tx.afterCommit(() => this.onRetired(member.id));
     updateFleet(tx, { retiredIds: [...this.nextNumber(tx).retiredIds, member.id].slice(-maxRetiredIds) });
     await this.#end(tx, member, "retired");
+    // That covers each pass that a device has ever had, also one that a restored controller has forgotten.
+    fleetHost.passes.withdraw(tx, nodeId, member.id);
+    if (member.invitationId) fleetHost.passes.withdraw(tx, nodeId, passIdOfKey(member.invitationId));
     await identities.revoke(tx, member.id, now());
   }
 
   /** Unlike a retired device, one that leaves may enrol again. */
   async leave(tx: Transaction, member: MemberRecord): Promise<void> {
-    const { identities, sessions } = this.parts;
+    const { identities, sessions, fleetHost, nodeId } = this.parts;
     await this.#end(tx, member, "left");
+    fleetHost.passes.withdraw(tx, nodeId, member.passId);
+    // Or it could come back as a guest, with a key that it had approved for itself.
+    await identities.withdrawApprovals(tx, member.id, "all");
     await identities.setGroups(tx, member.id, []);
     for (const session of await sessions.of(tx, member.id)) if (session.status === "live") sessions.delete(tx, session);
   }
 
   async #end(tx: Transaction, member: MemberRecord, state: "retired" | "left"): Promise<void> {
-    const { fleetHost, nodeId } = this.parts;
     this.put(tx, { ...member, state });
-    fleetHost.passes.withdraw(tx, nodeId, member.passId);
-    await this.renameIdentity(tx, member.id, `${member.name} (${state})`);
+    await renameIdentity(this.parts, tx, member.id, `${member.name} (${state})`);
   }
 
   #isFree(reader: Reader, name: string, did: string): boolean {

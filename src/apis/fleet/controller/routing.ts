@@ -36,9 +36,9 @@ export function deviceContact(
   parts: FleetParts,
   { id, name }: MemberRecord,
   device: DeviceRecord,
-  passId: string,
+  terms: PassTerms,
 ): FleetNodeContact {
-  const shared = withPasses(parts, fleetRelays(parts), { id: passId, targetId: id, expiresMs: 0 });
+  const shared = withPasses(parts, fleetRelays(parts), terms);
   const own = device.relays.filter((relay) => !shared.some((each) => each.id === relay.id));
   const relays = [...shared, ...own].filter((relay) => relay.id !== id);
   return { id, name, caPem: device.caPem, address: device.address, relays };

@@ -7,9 +7,10 @@ import type { Reader } from "../../../core/store/table.js";
 import type { FleetRule, Membership_Caller } from "../../../gen/voltmesh/v1/fleet_pb.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { FleetParts } from "../parts.js";
-import { isAbove, isAt, isAtOrBelow, namesOf } from "../paths.js";
+import { isAbove, isAtOrBelow, namesOf } from "../paths.js";
 import { fleetRuleInWords } from "../rule-text.js";
 import type { OwnMembership } from "./membership.js";
+import { fleetIdentities, visitorSessionName } from "./records.js";
 
 const plainFolderKinds: readonly string[] = [Kind.folder, Kind.identity];
 
@@ -54,7 +55,11 @@ export function fleetPermits(parts: FleetParts, own: OwnMembership): PermitSourc
       const below = action === Action.read && rules.find((each) => leadsThrough(reader, each, resource));
       return below ? `${listed.name} may list it on the way to the ${fleetRuleInWords(below)}` : undefined;
     },
-    beginsAt: (reader, resource) =>
-      own.latest?.rules.some(({ path }) => isAt(parts, reader, resource, namesOf(path))) ?? false,
+    isOnPath: (reader, resource) =>
+      (own.latest?.rules ?? []).some(({ path }) => isAbove(parts, reader, resource, [...namesOf(path), ""])),
+    confines(reader, { sessionId, identityId }) {
+      if (reader.get(fleetIdentities, identityId) === undefined) return false;
+      return sessionId === "" || sessions.ancestryOf(reader, sessionId).at(-1)?.sessionName === visitorSessionName;
+    },
   };
 }

@@ -46,3 +46,6 @@ export function enrolmentTable(keys: DerivedKeys): Table<Enrolment> {
 export const appliedOrders = jsonTable<PushRecord | CollectRecord>("fleet-applied");
 /** From the DID of each identity that a fleet has made on this node to its name. */
 export const fleetIdentities = jsonTable<string>("fleet-identities", { cached: true });
+
+/** Of the sessions that rest on the fleet's word alone. */
+export const visitorSessionName = "fleet membership";

@@ -1,16 +1,14 @@
 import { deriveDid, isVoltDid } from "../../../base/crypto/did.js";
-import { failedPrecondition, permissionDenied, quote } from "../../../base/errors.js";
-import { Kind } from "../../../base/kinds.js";
+import { permissionDenied, quote, unavailable } from "../../../base/errors.js";
 import { isDenied, keyAlias } from "../../../core/auth/identity/aliases.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { Membership, Membership_Caller } from "../../../gen/voltmesh/v1/fleet_pb.js";
+import { keepNames, renameIdentity } from "../identity-names.js";
 import type { FleetParts } from "../parts.js";
 import type { FleetApplicant, SessionOpener } from "../session-route.js";
 import type { OwnMembership } from "./membership.js";
-import { fleetIdentities } from "./records.js";
-
-const sessionName = "fleet membership";
+import { fleetIdentities, visitorSessionName } from "./records.js";
 
 /** The identities and sessions that the fleet's people and devices have on this device. */
 export class FleetVisitors {
@@ -19,26 +17,22 @@ export class FleetVisitors {
     private readonly own: OwnMembership,
   ) {
     // Or a visitor could appear in the audit log under a colleague's name.
-    parts.tree.onChange(
-      (tx, { before, after }) => {
-        const name = before && tx.get(fleetIdentities, before.id);
-        if (name && after && after.name !== name && after.name !== before?.name)
-          throw failedPrecondition(`${quote(name)} is named by the fleet's controller`);
-      },
-      [Kind.identity],
-    );
+    keepNames(parts, (reader, did) => reader.get(fleetIdentities, did));
   }
 
   readonly open: SessionOpener = async (applicant) => {
     const { store, sessions, identities, admissions } = this.parts;
     const { did, key, fingerprint, address } = applicant;
-    const present = sessions.find(store, { identityId: did, fingerprint, sessionName });
+    const present = sessions.find(store, { identityId: did, fingerprint, sessionName: visitorSessionName });
     if (this.#endOf(store, applicant) === undefined) return undefined;
     if (present && sessions.isLive(store, present)) return present;
     return store.write(async (tx) => {
       const endMs = this.#endOf(tx, applicant);
       const name = this.own.caller(tx, did)?.name;
       if (endMs === undefined || name === undefined) return undefined;
+      // An earlier writer in this commit has pruned the sessions by a membership that is not in memory yet.
+      if (this.own.stored(tx)?.signed?.signature !== this.own.enrolment?.signed?.signature)
+        throw unavailable("this device's rules are changing; try again");
       const alias = identities.aliasOfKey(tx, did, fingerprint);
       if (identities.isBarred(tx, did) || isDenied(alias) || (await sessions.isKeyRevoked(tx, fingerprint)))
         throw permissionDenied("this device's owner has revoked you");
@@ -48,7 +42,7 @@ export class FleetVisitors {
         throw permissionDenied("this device knows your identity by another key");
       if (isOwnKey && !alias && tx.get(fleetIdentities, did) && identities.aliasesOf(tx, did).length === 0)
         await identities.setAliases(tx, did, [keyAlias(key, did)]);
-      const application = { did, key, clientName: name, sessionName, address };
+      const application = { did, key, clientName: name, sessionName: visitorSessionName, address };
       return admissions.admit(tx, application, "a fleet rule names them", endMs);
     });
   };
@@ -62,7 +56,7 @@ export class FleetVisitors {
       if (!this.parts.tree.get(tx, id) || tx.get(fleetIdentities, id)) await this.#name(tx, id, name);
     }
     for (const session of await sessions.list(tx, "live")) {
-      if (session.sessionName !== sessionName) continue;
+      if (session.sessionName !== visitorSessionName) continue;
       const expiresMs = endIn(
         after,
         after?.callers.find(({ id }) => id === session.identityId),
@@ -82,10 +76,9 @@ export class FleetVisitors {
   }
 
   async #name(tx: Transaction, id: string, name: string): Promise<void> {
-    const { identities, tree } = this.parts;
     if (tx.get(fleetIdentities, id) !== name) tx.put(fleetIdentities, id, name);
-    const home = await identities.ensureHome(tx, id, name);
-    if (home.name !== name) await tree.update(tx, home, { name });
+    await this.parts.identities.ensureHome(tx, id, name);
+    await renameIdentity(this.parts, tx, id, name);
   }
 
   #endOf(reader: Reader, { did, fingerprint }: FleetApplicant): number | undefined {

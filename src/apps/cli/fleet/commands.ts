@@ -32,6 +32,9 @@ export function addFleetCommands(program: CliCommand): void {
     .clientAction(async ({ client, json }) => {
       const { revokedKeys } = await client.service(FleetAPI).resumeFleet({});
       if (json) await emitJson({ revoked_keys: revokedKeys });
-      else tell(`The controller goes on. It has revoked ${countText(revokedKeys, "key")} from before the backup.`);
+      else
+        tell(
+          `The controller goes on. It has revoked ${countText(revokedKeys, "key or invitation", "keys and invitations")} from before the backup.`,
+        );
     });
 }

@@ -49,13 +49,14 @@ export function addEnrolmentCommands(fleet: CliCommand): void {
 
   fleet
     .command("keys")
-    .description("list the keys that have not expired")
+    .description("list the keys and invitations that have not expired")
     .clientAction(async ({ client, json }) => {
       const { keys } = await client.service(FleetAPI).listFleetKeys({});
-      const rows = keys.map(({ id, revoked, used, uses, expires, groups, labels }) => [
+      const rows = keys.map(({ id, kind, revoked, used, uses, expires, groups, labels }) => [
         id,
+        kind,
         revoked ? "revoked" : `until ${timeText(expires)}`,
-        `${used} of ${uses} used`,
+        kind === "login" ? "-" : `${used} of ${uses} used`,
         groups.join(),
         labelsText(labels),
       ]);
@@ -64,7 +65,7 @@ export function addEnrolmentCommands(fleet: CliCommand): void {
 
   fleet
     .command("revoke-key")
-    .description("stop a key from enrolling more devices")
+    .description("stop a key or an invitation from admitting anyone more")
     .argument("<id>", "from `voltmesh fleet keys`")
     .clientAction(async ({ client }, id: string) => void (await client.service(FleetAPI).revokeFleetKey({ id })));
 
@@ -128,6 +129,6 @@ async function untilMember(client: VoltClient): Promise<MembershipStatus> {
   }
 }
 
-function keyJson({ id, groups, labels, uses, used, revoked, expires }: FleetKey): Record<string, unknown> {
-  return { id, groups, labels, uses, used, revoked, expires: Number(expires) };
+function keyJson({ id, kind, groups, labels, uses, used, revoked, expires }: FleetKey): Record<string, unknown> {
+  return { id, kind, groups, labels, uses, used, revoked, expires: Number(expires) };
 }

@@ -17,7 +17,7 @@ export type Grant =
       /** Access messages. */
       readonly shares: readonly JsonValue[];
       /** The guest also becomes a member of the node's fleet. */
-      readonly fleet?: { readonly name: string; readonly groupIds: readonly string[] };
+      readonly fleet?: { readonly name: string; readonly keyId: string };
     };
 
 export interface CodeRecord {

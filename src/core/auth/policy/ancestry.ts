@@ -51,9 +51,12 @@ export async function requireNoGain(
     throw refuse("the node's policy names a folder that it would enter");
   if (added.some((id) => ![record.owner, identities.ownerId].includes(tree.get(tx, id)?.owner ?? "")))
     throw refuse("that folder's owner could then share it");
-  const folders = added.flatMap((id) => tree.get(tx, id) ?? []);
-  if (policy.sources.some((source) => folders.some((folder) => source.beginsAt?.(tx, folder))))
-    throw refuse("a fleet rule covers a folder that it would enter");
+  for (const folder of added.flatMap((id) => tree.get(tx, id) ?? []))
+    policy.requireOffPaths(tx, caller, record, folder);
+  policy.requireOffPaths(tx, caller, record, {
+    ...record,
+    parents: parents.filter((id) => !record.parents.includes(id)),
+  });
   // A link needs only the right to read, and would outlast the share that gave that.
   const isLink = record.parents.every((id) => parents.includes(id));
   const held = await inherited([record.id, ...(isLink ? [] : present)], "permit");

@@ -33,8 +33,10 @@ export type Decision = { readonly permitted: boolean } & (
 export interface PermitSource {
   /** What permits it, in words. */
   permit(reader: Reader, caller: Caller, action: string, resource: ResourceRecord, detail: Detail): string | undefined;
-  /** Whether a permit begins at this resource, and covers all below it. */
-  beginsAt?(reader: Reader, resource: ResourceRecord): boolean;
+  /** Whether a permit goes by a path that ends at this resource, or leads through it. */
+  isOnPath?(reader: Reader, resource: ResourceRecord): boolean;
+  /** Whether the caller is here by this source alone. It then has no home, and owns only where it may still create. */
+  confines?(reader: Reader, caller: Caller): boolean;
   /** The name that the caller's messages must carry on this wire. */
   producerName?(reader: Reader, caller: Caller, wireId: string): string | undefined;
 }
@@ -72,7 +74,9 @@ export class Policy {
     if (caller.isOwner || caller.identityId === identities.ownerId) return { permitted: true, by: "node owner" };
     const custom = this.#customVerdict(reader, caller, action, resource, detail);
     if (custom?.effect === "forbid") return { permitted: false, by: "policy", name: custom.name };
-    if (resource.owner === caller.principal) return { permitted: true, by: "resource owner" };
+    const isOwn = resource.owner === caller.principal;
+    const isConfined = this.sources.some((source) => source.confines?.(reader, caller));
+    if (isOwn && !isConfined) return { permitted: true, by: "resource owner" };
 
     const lineage = [resource.id, ...tree.ancestors(reader, resource).keys()];
     let permit: Rule | undefined;
@@ -88,8 +92,11 @@ export class Policy {
       if (reason) return { permitted: true, by: "source", reason };
     }
     if (ruleOnlyActions.includes(action)) return { permitted: false, by: "default" };
+    if (isOwn && action !== Action.create && this.permits(reader, caller, Action.create, resource))
+      return { permitted: true, by: "resource owner" };
     // What is in your home is yours to use, whoever put it there.
-    if (lineage.includes(caller.identityId)) return { permitted: true, by: "home" };
+    if (lineage.includes(caller.identityId) && (!isConfined || action === Action.read))
+      return { permitted: true, by: "home" };
     if (
       action === Action.subscribe &&
       hasKind(resource.kinds, Kind.wire) &&
@@ -143,6 +150,13 @@ export class Policy {
   requirePrivilege(reader: Reader, caller: Caller, privilege: Privilege): void {
     if (this.hasPrivilege(reader, caller, privilege)) return;
     throw permissionDenied(`this needs the node's owner, or ${Action.apiCall} for ${privilege}`);
+  }
+
+  /** Refuses to bring a resource under a permit that goes by path. `place` is its new self, or a new ancestor. */
+  requireOffPaths(reader: Reader, caller: Caller, before: ResourceRecord, place: ResourceRecord): void {
+    if (caller.isOwner || before.owner === caller.principal) return;
+    if (this.sources.some((source) => source.isOnPath?.(reader, place)))
+      throw permissionDenied(`a fleet rule would then cover ${quote(before.name)}; ask its owner`);
   }
 
   /** The name on the caller's messages to a wire: its own choice, unless a source imposes one. */

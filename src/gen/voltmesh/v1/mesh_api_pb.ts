@@ -21,6 +21,8 @@ export const file_voltmesh_v1_mesh_api: GenFile = /*@__PURE__*/
  */
 export type WithdrawPassesRequest = Message<"voltmesh.v1.WithdrawPassesRequest"> & {
   /**
+   * One with no "/" also covers those that begin with it and "/".
+   *
    * @generated from field: repeated string ids = 1;
    */
   ids: string[];

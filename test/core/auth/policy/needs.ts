@@ -56,6 +56,8 @@ export function needsOf(things, { owner, caller }) {
     GetLoginOptions: ["anyone", {}],
     BeginOidcLogin: ["anyone", {}, "NotFound"],
     BeginPasskeyLogin: ["anyone", {}, "InvalidArgument"],
+    EnrolDevice: ["anyone", {}, "InvalidArgument"],
+    OpenFleetSession: ["anyone", {}, "InvalidArgument"],
 
     Connect: ["session", oneOf("payload", "hello", {})],
     Invoke: ["session", {}, "InvalidArgument"],
@@ -74,6 +76,14 @@ export function needsOf(things, { owner, caller }) {
     GetIdentities: ["session", {}],
     GetSessions: ["session", {}],
     GetAccess: ["session", {}],
+    WithdrawPasses: ["session", {}],
+    // The node has no fleet. test/apis/fleet/ has what members and others can do in one.
+    ListFleetMembers: ["session", {}, "FailedPrecondition"],
+    LocateFleetDevices: ["session", {}, "FailedPrecondition"],
+    FollowFleet: ["session", {}, "FailedPrecondition"],
+    ListPush: ["session", {}, "FailedPrecondition"],
+    FetchPush: ["session", {}, "FailedPrecondition"],
+    QuitFleet: ["session", {}, "FailedPrecondition"],
 
     GetResources: ["listed", { name: ["*"] }],
     QueryWires: ["listed", { name: ["*"] }],
@@ -134,6 +144,9 @@ export function needsOf(things, { owner, caller }) {
     GetUser: ["owner", { username: "ann" }],
     ChangeUser: ["owner", { username: "ann", ...oneOf("change", "password", "another password") }],
     BackUp: ["owner", {}],
+    GetFleetStatus: ["owner", {}],
+    JoinFleet: ["owner", {}],
+    LeaveFleet: ["owner", {}],
 
     SaveResource: ["write", { resource: { id: inner, description: "changed" } }],
     ApplyChanges: ["write", { changes: [oneOf("change", "save", creation("batch"))] }],

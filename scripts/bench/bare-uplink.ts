@@ -1,3 +1,4 @@
+import type { KeyObject } from "node:crypto";
 import { pino } from "pino";
 import type { RelayContact } from "voltmesh";
 import { Authority } from "#built/base/crypto/authority.js";
@@ -9,13 +10,22 @@ import { Uplink } from "#built/relay/uplink/uplink.js";
 
 const log = pino({ enabled: false });
 
+export interface Identity {
+  readonly id: string;
+  readonly key: KeyObject;
+  readonly caPem: string;
+}
+
+/** What a node makes at its first start. */
+export async function newIdentity(): Promise<Identity> {
+  const key = generateSigningKey();
+  const id = deriveDid(key);
+  return { id, key, caPem: (await Authority.open(id, key, undefined)).certPem };
+}
+
 /** A real uplink, with its own key and connection, of a node that has no store and no ports. */
-export async function uplinkTo(
-  relay: RelayContact & { id: string },
-  signingKey = generateSigningKey(),
-): Promise<Uplink> {
-  const nodeId = deriveDid(signingKey);
-  const { certPem: relayCaPem } = await Authority.open(nodeId, signingKey, undefined);
+export async function uplinkTo(relay: RelayContact & { id: string }, identity?: Identity): Promise<Uplink> {
+  const { id: nodeId, key: signingKey, caPem: relayCaPem } = identity ?? (await newIdentity());
   const target = {
     nodeId,
     signingKey,

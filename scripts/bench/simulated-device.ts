@@ -1,14 +1,12 @@
 import { createPublicKey } from "node:crypto";
 import { FleetDeviceAPI, type FleetOrder, type FleetRelay, type Membership, VoltClient } from "voltmesh";
 import { verifyMembership } from "#built/apis/fleet/signed-membership.js";
-import { Authority } from "#built/base/crypto/authority.js";
-import { deriveDid } from "#built/base/crypto/did.js";
-import { generateSigningKey, privateKeyPem, sha256 } from "#built/base/crypto/keys.js";
+import { privateKeyPem, sha256 } from "#built/base/crypto/keys.js";
 import { defaultLimits } from "#built/base/limits.js";
 import { voltContactOf } from "#built/client/fleet/contact.js";
 import { readFleetKey } from "#built/client/invitation.js";
 import type { Uplink } from "#built/relay/uplink/uplink.js";
-import { uplinkTo } from "./bare-uplink.js";
+import { type Identity, uplinkTo } from "./bare-uplink.js";
 import { check } from "./versus/workload.js";
 
 /** A device with its own key and connections, which makes a real one's calls and checks, but stores nothing. */
@@ -16,18 +14,18 @@ export class SimulatedDevice {
   membership: Membership | undefined;
   /** The last push that it has fetched whole. */
   pushed: Pick<FleetOrder, "path" | "version" | "content"> | undefined;
-  readonly #key = generateSigningKey();
-  readonly #id = deriveDid(this.#key);
   #client: VoltClient | undefined;
   #uplink: Uplink | undefined;
   #timer: NodeJS.Timeout | undefined;
   #isClosed = false;
 
+  constructor(private readonly identity: Identity) {}
+
   /** Resolves when it has its membership, and is attached to the fleet's relay. */
   async enrol(fleetKey: string, name: string): Promise<void> {
     const { volt, code } = await readFleetKey(fleetKey).open();
-    const key = privateKeyPem(this.#key);
-    const { certPem: caPem } = await Authority.open(this.#id, this.#key, undefined);
+    const key = privateKeyPem(this.identity.key);
+    const { caPem } = this.identity;
     const first = new VoltClient({ volt, credential: { key } });
     const { sessionId: session_id, controller } = await first
       .service(FleetDeviceAPI)
@@ -44,7 +42,7 @@ export class SimulatedDevice {
       });
     });
     const { id, address, caPem: ca_pem, pass } = relays[0] as FleetRelay;
-    this.#uplink = await uplinkTo({ id, address, ca_pem, pass }, this.#key);
+    this.#uplink = await uplinkTo({ id, address, ca_pem, pass }, this.identity);
     await this.#uplink.attached();
   }
 
@@ -65,11 +63,11 @@ export class SimulatedDevice {
         digest: this.membership?.digest,
         progress: this.pushed ? [{ kind: "push", ...this.pushed }] : [],
       });
-    stream.post({ details: { version: "simulated", ownerId: this.#id } });
+    stream.post({ details: { version: "simulated", ownerId: this.identity.id } });
     this.#timer = setInterval(report, defaultLimits.pingIntervalMs);
     for (let response = await stream.read(); response; response = await stream.read()) {
       probe = Math.max(probe, response.probe);
-      if (response.membership) this.membership = verifyMembership(response.membership, controllerKey, this.#id);
+      if (response.membership) this.membership = verifyMembership(response.membership, controllerKey, this.identity.id);
       if (this.membership) onMembership(this.membership);
       report();
       const [order] = this.membership?.orders ?? [];

@@ -38,6 +38,8 @@ const dialledSchema = z.object({
   p: z.string().optional(),
 });
 const invitationSchema = dialledSchema.extend({
+  /** In a fleet key, which is pasted once for many devices: that authority itself, which saves each a connection. */
+  k: z.string().optional(),
   /** The one-time code. */
   c: z.string(),
   /** Behind a relay: the node's authority, in base64 DER, since it cannot be fetched. */
@@ -62,7 +64,15 @@ export function isInvitation(text: string): boolean {
 }
 
 /** One word, with nothing in it that a shell or a chat program would change. */
-export function formatInvitation({ volt, code }: Invitation): string {
+export function formatInvitation(invitation: Invitation): string {
+  return prefix + encode(invitation, false);
+}
+
+export function formatFleetKey(key: Invitation): string {
+  return keyPrefix + encode(key, true);
+}
+
+function encode({ volt, code }: Invitation, withAuthority: boolean): string {
   const { relay, other_relays: others = [] } = volt;
   const derOf = (pem: string): string => new X509Certificate(pem).raw.toString("base64");
   const shortOf = (each: RelayContact): Omit<Dialled, "f"> => ({
@@ -77,21 +87,22 @@ export function formatInvitation({ volt, code }: Invitation): string {
       ? { ...shortOf(relay), n: derOf(volt.ca_pem), d: (volt.direct_first && volt.address) || undefined }
       : { a: volt.address, m: volt.addresses?.length ? volt.addresses : undefined }),
     f: fingerprintOf(new X509Certificate((relay ?? volt).ca_pem).publicKey),
+    k: withAuthority ? derOf((relay ?? volt).ca_pem) : undefined,
     c: code,
     o: relay && others.length > 0 ? others.map((each) => ({ ...shortOf(each), n: derOf(each.ca_pem) })) : undefined,
   };
-  return prefix + Buffer.from(JSON.stringify(content)).toString("base64url");
+  return Buffer.from(JSON.stringify(content)).toString("base64url");
 }
 
 /** Reads an invitation, and fetches the authority that its fingerprint names. The code is not sent yet. */
 export async function openInvitation(text: string): Promise<Invitation> {
-  const { content, behind, others } = parse(text);
+  const { content, dialled, behind, others } = parse(text);
   if (!behind) {
     const where = { address: content.a, ...(content.m && { addresses: content.m }) };
-    const authority = await authorityAt(addressesOf(where), content.f, "node");
+    const authority = dialled ?? (await authorityAt(addressesOf(where), content.f, "node"));
     return { volt: { ...identityOf(authority), ...where }, code: content.c };
   }
-  const first = await contactOf(relayAddressIn(content)).catch((error: unknown) =>
+  const first = await contactOf({ ...relayAddressIn(content), ca_pem: dialled?.toString() }).catch((error: unknown) =>
     others.length > 0 ? undefined : Promise.reject(error),
   );
   const volt = throughRelays({ ...identityOf(behind), address: "" }, first ? [first, ...others] : others);
@@ -100,10 +111,6 @@ export async function openInvitation(text: string): Promise<Invitation> {
 
 export function isFleetKey(text: string): boolean {
   return text.trimStart().startsWith(keyPrefix);
-}
-
-export function formatFleetKey(key: Invitation): string {
-  return keyPrefix + formatInvitation(key).slice(prefix.length);
 }
 
 /** The controller that a fleet key names, and a way to fetch its contact. Nothing is dialled until then. */
@@ -144,6 +151,7 @@ function parse(
   what = "the invitation",
 ): {
   content: z.infer<typeof invitationSchema>;
+  dialled: X509Certificate | undefined;
   behind: X509Certificate | undefined;
   others: RelayContact[];
 } {
@@ -153,7 +161,9 @@ function parse(
     const json = Buffer.from(text.replace(/\s/g, "").slice(prefix.length), "base64url").toString();
     const content = invitationSchema.parse(JSON.parse(json));
     const others = (content.o ?? []).map((each) => ({ ...longOf(each), ...identityOf(certificateOf(each.n)) }));
-    return { content, behind: content.n ? certificateOf(content.n) : undefined, others };
+    const dialled = content.k ? certificateOf(content.k) : undefined;
+    if (dialled && fingerprintOf(dialled.publicKey) !== content.f) throw new Error("the authority is another");
+    return { content, dialled, behind: content.n ? certificateOf(content.n) : undefined, others };
   } catch {
     throw invalid(what, "is cut short or damaged; copy all of it");
   }

@@ -2,11 +2,23 @@ import { X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
-import { type ConnectionOptions, checkServerIdentity, connect, type PeerCertificate, type TLSSocket } from "node:tls";
+import {
+  type ConnectionOptions,
+  checkServerIdentity,
+  connect,
+  createSecureContext,
+  type PeerCertificate,
+  type SecureContext,
+  type TLSSocket,
+} from "node:tls";
+import { LRUCache } from "lru-cache";
 import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { invalid, messageOf, permissionDenied, unavailable, VoltError } from "../base/errors.js";
 import type { Dialer, OnStep } from "./dial.js";
+
+/** By authority. Making one costs a third of a handshake, and a caller of many devices dials the same relay for each. */
+const contexts = new LRUCache<string, SecureContext>({ max: 16, memoMethod: (ca) => createSecureContext({ ca }) });
 
 /** A derived id pins one key. TLS would trust every certificate in the PEM, so only the first is passed on. */
 export function trustedPem(id: string, caPem: string, where: string): string {
@@ -24,8 +36,9 @@ export function secure(
   ca: string,
   signal: AbortSignal,
 ): Promise<TLSSocket> {
-  const options = { ca, checkServerIdentity: (_: string, shown: PeerCertificate) => checkNode(id, dialer.host, shown) };
-  return handshake(socket, dialer, options, signal, id);
+  const checkServerIdentity = (_: string, shown: PeerCertificate): Error | undefined =>
+    checkNode(id, dialer.host, shown);
+  return handshake(socket, dialer, { secureContext: contexts.memo(ca), checkServerIdentity }, signal, id);
 }
 
 /** Fetches the CA with this fingerprint, on an unverified connection that carries no calls. Later ones verify it. */

@@ -10,7 +10,7 @@ test("a tiny run of the benchmark gives a figure for each workload and its peer"
   const { status, stdout, stderr } = await run(process.execPath, [".tools/scripts/bench/main.js", "--tiny", "--json"]);
   expect(status, stderr).toBe(0);
   const { results } = JSON.parse(stdout);
-  expect(results).toHaveLength(36);
+  expect(results).toHaveLength(38);
   expect(
     results.filter(({ ours, peer, ratio }) => !Number.isFinite(ours.median) || (peer && !(ratio.median > 0))),
   ).toEqual([]);

@@ -128,7 +128,7 @@ test("a fleet works from behind NAT, a closed relay and a pool, and a dishonest 
   await expect.poll(online, patience).toEqual(names);
 
   // Retirements, with one device away.
-  const subscriber = launch(...cliWords("laptop", "--node gw3 wire replay readings --follow"), { cwd });
+  const subscriber = launch(...cliWords("laptop", "--node gw3 wire read readings --follow"), { cwd });
   await subscriber.until("stdout", /from gw3/);
   await devices.gw1.stop("SIGKILL");
   await expect.poll(online, patience).toEqual(["gw2", "gw3"]);

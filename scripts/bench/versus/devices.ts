@@ -1,8 +1,10 @@
 // A fleet of 1,000 devices. One is a real node, whose cost is measured when the fleet has 100 and when it has 1,000.
+
 import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AdminAPI, FleetAPI, formatInvitation, join, openInvitation } from "voltmesh";
+import { type Identity, newIdentity } from "../bare-uplink.js";
 import { SimulatedDevice } from "../simulated-device.js";
 import { memoryMiB, onStage, type Process, type Stage, timedMs } from "../stage.js";
 import { check, inFlight, type Size, type Workload } from "./workload.js";
@@ -36,6 +38,7 @@ async function round(stage: Stage, size: Size, isRelayed: boolean): Promise<Reco
   const { text: key } = await api.createFleetKey({ groups: ["gateways"], uses: count + 1 });
   const real = await stage.serve(["--fleet", key, "--name", "real"]);
   const ofReal = stage.client(real.owner).service(FleetAPI);
+  const identities = await Promise.all(Array.from({ length: count }, newIdentity));
   const devices: SimulatedDevice[] = [];
   stage.onClose(() => Promise.all(devices.map((device) => device.close())));
   const emptyMiB = memoryMiB(controller, "VmRSS");
@@ -43,7 +46,7 @@ async function round(stage: Stage, size: Size, isRelayed: boolean): Promise<Reco
   const enrolUpTo = (total: number): Promise<number> =>
     timedMs(() =>
       inFlight(32, total - devices.length, () => {
-        const device = new SimulatedDevice();
+        const device = new SimulatedDevice(identities[devices.length] as Identity);
         return device.enrol(key, `gw${devices.push(device)}`);
       }),
     );
@@ -92,6 +95,7 @@ async function round(stage: Stage, size: Size, isRelayed: boolean): Promise<Reco
   await changes("warm");
   const small = await changes("small");
   const enrolMs = firstMs + (await enrolUpTo(count));
+  const enrolledMiB = memoryMiB(controller, "VmRSS");
   const large = await changes("large");
   // Long enough for each device to have reported.
   await sleep(size(10_000));
@@ -102,6 +106,7 @@ async function round(stage: Stage, size: Size, isRelayed: boolean): Promise<Reco
     push: large.push / 1000,
     rule: large.rule / 1000,
     retire: large.retire / 1000,
+    enrolled: (1024 * (enrolledMiB - emptyMiB)) / count,
     memory: (1024 * (memoryMiB(controller, "VmRSS") - emptyMiB)) / count,
     traffic: large.readKiB / small.readKiB,
     resident: large.residentMiB / small.residentMiB,
@@ -118,7 +123,8 @@ function workload(isRelayed: boolean): Workload {
       push: { work: "A 100 KiB push reaches all", unit: "s", must: 30, ...limit },
       rule: { work: "A rule reaches all", unit: "s", must: 5, ...limit },
       retire: { work: "A retirement reaches all", unit: "s", must: 5, ...limit },
-      memory: { work: "The controller's memory for each", unit: "KiB", must: 300, ...limit },
+      enrolled: { work: "The controller's memory for each, once enrolled", unit: "KiB", must: 300, ...limit },
+      memory: { work: "The same, after those changes", unit: "KiB", must: 300, ...limit },
       traffic: { work: "Bytes that a device reads, at 1,000 over 100", unit: "times", must: 1.1, ...limit },
       resident: { work: "Its resident memory, likewise", unit: "times", must: 1.1, ...limit },
     },

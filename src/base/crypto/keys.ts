@@ -37,8 +37,13 @@ export function publicKeyOf(key: KeyObject): KeyObject {
   return key.type === "public" ? key : createPublicKey(key);
 }
 
+/** An export costs more than a signature, and a key's DID, fingerprint and check each need one. */
+const exported = new WeakMap<KeyObject, Buffer>();
+
 export function publicKeyDer(key: KeyObject): Buffer {
-  return publicKeyOf(key).export({ type: "spki", format: "der" });
+  const der = exported.get(key) ?? publicKeyOf(key).export({ type: "spki", format: "der" });
+  exported.set(key, der);
+  return Buffer.from(der);
 }
 
 export function publicKeyPem(key: KeyObject): string {

@@ -64,9 +64,10 @@ export function enrolmentRoutes(controller: Controller): Route[] {
     const { id: keyId, groupIds, labels } = spendKey(tx, request.code);
     await requireRoom(tx);
     await identities.pin(tx, did, key);
+    // Before it has a session, when that need not check every open call again.
+    await identities.setGroups(tx, did, groupIds, known ? undefined : []);
     const application = { did, key, clientName: name, sessionName: "", address };
     const { id: sessionId } = await admissions.admit(tx, application, `it has the fleet key ${keyId}`);
-    await identities.setGroups(tx, did, groupIds, known ? undefined : []);
     const { forgotten } = requireFleet(tx);
     if (forgotten.includes(name)) updateFleet(tx, { forgotten: forgotten.filter((each) => each !== name) });
     const details = { version: "", address: "", relays: [], ownerId: "", ownerKeys: [] };

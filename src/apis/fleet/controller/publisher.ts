@@ -31,8 +31,8 @@ export interface Follower {
   probe: number;
 }
 
-/** A storm of changes is then published in batches, and leaves time for the calls that cause it. */
-const gapMs = 50;
+/** A storm of changes is published in batches, with gaps that leave most of the time to the calls that cause it. */
+const maxGapMs = 250;
 const signaturesPerTurn = 100;
 /** After a crash of the controller, a device's last contact may be shown as this much too early. */
 const saveIntervalMs = 10 * 60 * 1000;
@@ -71,10 +71,11 @@ export class MembershipPublisher {
 
   async #run(signal: AbortSignal): Promise<void> {
     if (!findFleet(this.parts.store)) return;
+    const startMs = performance.now();
     const published = this.#publish();
     for (const resolve of this.#waiting.splice(0)) resolve(published);
     await published;
-    if (this.#waiting.length === 0) await pause(gapMs, signal);
+    if (this.#waiting.length === 0) await pause(Math.min(10 * (performance.now() - startMs), maxGapMs), signal);
   }
 
   async #publish(): Promise<Directory> {

@@ -1,6 +1,17 @@
+import { LRUCache } from "lru-cache";
 import { pause, untilAborted } from "../../../base/async/abort.js";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
-import { failedPrecondition, notFound, permissionDenied, quote, toVoltError } from "../../../base/errors.js";
+import { collect } from "../../../base/async/collect.js";
+import { sha256 } from "../../../base/crypto/keys.js";
+import {
+  Code,
+  failedPrecondition,
+  notFound,
+  permissionDenied,
+  quote,
+  toVoltError,
+  VoltError,
+} from "../../../base/errors.js";
 import { keyOf, type Reader } from "../../../core/store/table.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FleetDeviceAPI } from "../../../gen/voltmesh/v1/fleet_device_api_pb.js";
@@ -14,7 +25,10 @@ import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } f
 import { requireNotPaused } from "./restores.js";
 import type { Roster } from "./roster.js";
 
+type FileRequest = { filePath: string; ifTag: string; offset?: bigint };
+
 const entriesPerMessage = 256;
+const maxSharedFileBytes = 256 * 1024;
 /** So that copying a folder in makes a few versions, and not one for each file. */
 const settleMs = 100;
 
@@ -24,6 +38,17 @@ export class Pushes {
   readonly #manifests = new Map<string, Manifest>();
   readonly #errors = new Map<string, string>();
   readonly #values = new WeakMap<SecretVersion, Promise<Uint8Array>>();
+  /** By hash. All devices ask for the same files at the same moment. */
+  readonly #smallFiles = new LRUCache<string, Buffer, FileRequest>({
+    maxSize: 32 * maxSharedFileBytes,
+    sizeCalculation: ({ length }) => length + 1024,
+    ignoreFetchAbort: true,
+    fetchMethod: async (hash, _, { context }) => {
+      const content = Buffer.concat(await collect(this.#blocksOf(context, this.parts.teardown.stopping)));
+      if (sha256(content).toString("hex") === hash) return content;
+      throw new VoltError(Code.Aborted, `${quote(context.filePath)} is changing`);
+    },
+  });
   #scanned: (() => void)[] = [];
 
   constructor(
@@ -57,7 +82,6 @@ export class Pushes {
   }
 
   routes(): Route[] {
-    const { ownerId, fleetHost } = this.parts;
     const session = { access: "session" } as const;
     return [
       serverStream(FleetDeviceAPI.method.listPush, session, async ({ path }, call) => {
@@ -71,17 +95,26 @@ export class Pushes {
       serverStream(FleetDeviceAPI.method.fetchPush, session, async ({ path, entryPath, offset }, call) => {
         const entry = (await this.#manifestFor(call, path)).entries.get(entryPath);
         const filePath = joinPaths(path, entryPath);
-        const options = { signal: call.signal };
         if (!entry || entry.kind === "folder") throw notFound(`${quote(filePath)} is no longer in the push`);
         if (typeof entry.source === "object") {
           await this.#noteSecretSent(call.caller, path, entry, entry.source.version);
           return call.send({ block: await this.#valueOf(entry.source) });
         }
-        const request = { resourceId: ownerId, filePath, offset, ifTag: entry.source };
-        for await (const { payload } of fleetHost.asOwner().service(FileAPI).downloadFile(request, options))
-          if (payload.case === "block") await call.send({ block: payload.value });
+        const file = { filePath, ifTag: entry.source };
+        if (offset > 0n || entry.size > maxSharedFileBytes) {
+          for await (const block of this.#blocksOf({ ...file, offset }, call.signal)) await call.send({ block });
+          return;
+        }
+        const block = await untilAborted(call.signal, this.#smallFiles.forceFetch(entry.tag, { context: file }));
+        call.postShared(block, { block });
       }),
     ];
+  }
+
+  async *#blocksOf(file: FileRequest, signal: AbortSignal): AsyncIterable<Uint8Array> {
+    const api = this.parts.fleetHost.asOwner().service(FileAPI);
+    for await (const { payload } of api.downloadFile({ ...file, resourceId: this.parts.ownerId }, { signal }))
+      if (payload.case === "block") yield payload.value;
   }
 
   #paths(): string[] {

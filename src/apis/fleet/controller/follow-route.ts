@@ -101,6 +101,7 @@ export function followRoute(controller: Controller): Route {
     try {
       for await (const request of messagesOf(call)) {
         watchdog.refresh();
+        controller.pushes.pacer.onReport(id);
         if (request.details) await saveDetails(call.caller, request.details);
         Object.assign(follower, { report: reportIn(request), heardMs: now(), probe: request.probe });
       }

@@ -21,6 +21,7 @@ import type { FleetParts } from "../parts.js";
 import { joinPaths, onChangeAt } from "../paths.js";
 import { targetsOf } from "./groups.js";
 import { type Manifest, type ManifestEntry, readManifest, type SecretVersion } from "./manifest.js";
+import { PushPacer } from "./push-pacer.js";
 import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } from "./records.js";
 import { requireNotPaused } from "./restores.js";
 import type { Roster } from "./roster.js";
@@ -34,6 +35,7 @@ const settleMs = 100;
 
 /** The controller's end of the pushes: it follows each folder, and serves it to the devices that it is for. */
 export class Pushes {
+  readonly pacer = new PushPacer();
   readonly #scan: CoalescingTask;
   readonly #manifests = new Map<string, Manifest>();
   readonly #errors = new Map<string, string>();
@@ -85,6 +87,8 @@ export class Pushes {
     const session = { access: "session" } as const;
     return [
       serverStream(FleetDeviceAPI.method.listPush, session, async ({ path }, call) => {
+        this.#orderFor(call.caller, path);
+        await untilAborted(call.signal, this.pacer.turnOf(call.caller.identityId));
         const { content, entries } = await this.#manifestFor(call, path);
         const { version } = this.#orderFor(call.caller, path);
         const left = [...entries.values()];

@@ -1,4 +1,4 @@
-import { failedPrecondition, notFound, quote } from "../../base/errors.js";
+import { failedPrecondition, notFound, quote, unlessForbidden } from "../../base/errors.js";
 import { isAliasOrDid } from "../../base/references.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -32,4 +32,11 @@ export async function didOf(client: VoltClient, who: string): Promise<string> {
   if (!reference.startsWith("@")) return reference;
   const { identity } = await client.service(VoltAPI).getIdentity({ lookup: { case: "identityDid", value: reference } });
   return identity?.resource?.id ?? "";
+}
+
+/** Gives a DID as "name (DID)", if the caller can see such an identity. */
+export async function nameLookup(client: VoltClient): Promise<(did: string) => string> {
+  const { identity = [] } = (await client.service(VoltAPI).getIdentities({}).catch(unlessForbidden)) ?? {};
+  const names = new Map(identity.map(({ resource }) => [resource?.id, resource?.name]));
+  return (did) => (names.get(did) ? `${names.get(did)} (${did})` : did);
 }

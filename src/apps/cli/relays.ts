@@ -15,7 +15,7 @@ import { MeshAPI, type Uplink, UplinkSchema } from "../../gen/voltmesh/v1/mesh_a
 import { each, parseBytes, parseWhole } from "./arguments.js";
 import type { CliCommand } from "./command.js";
 import { countText, emitList, emitResource, tell } from "./output.js";
-import { didOf, whoHelp } from "./people.js";
+import { didOf, nameLookup, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
 import { stateText } from "./status.js";
 import { readRelay, viaHelp } from "./via.js";
@@ -85,7 +85,10 @@ export function addRelayCommands(program: CliCommand): void {
         const identityDid = who ? await didOf(client, who) : "";
         const quotas = await limit(client, identityDid, tunnels, rate);
         const shown = who ? quotas.filter((quota) => quota.identityDid === identityDid) : quotas;
-        await emitList(RelayQuotaSchema, shown, json, quotaRow);
+        const named = await nameLookup(client);
+        await emitList(RelayQuotaSchema, shown, json, (quota) =>
+          quotaRow({ ...quota, identityDid: named(quota.identityDid) }),
+        );
       },
     );
 }

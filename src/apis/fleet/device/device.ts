@@ -60,6 +60,8 @@ export class Device {
     const timer = setInterval(() => this.#link && this.#orders.recheck(), limits.recheckMs).unref();
     teardown.add({ close: () => clearInterval(timer) });
     this.#follow();
+    // A crash may have come before an ended order was undone.
+    this.#orders.task.start();
     if (fleetHost.startKey !== undefined) await this.join(fleetHost.startKey, "", true);
   }
 
@@ -176,8 +178,6 @@ export class Device {
       this.#jobs.start("link", link);
     }
     this.#attach(latest?.relays ?? []);
-    // A crash may have come before an ended order was undone.
-    if (enrolment && !isActive) this.#orders.task.start();
   }
 
   /** A relay that the owner has chosen too is left as the owner set it. */

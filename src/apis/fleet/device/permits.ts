@@ -58,7 +58,7 @@ export function fleetPermits(parts: FleetParts, own: OwnMembership): PermitSourc
     isOnPath: (reader, resource) =>
       (own.latest?.rules ?? []).some(({ path }) => isAbove(parts, reader, resource, [...namesOf(path), ""])),
     confines(reader, { sessionId, identityId }) {
-      if (reader.get(fleetIdentities, identityId) === undefined) return false;
+      if (!own.enrolment || reader.get(fleetIdentities, identityId) === undefined) return false;
       return sessionId === "" || sessions.ancestryOf(reader, sessionId).at(-1)?.sessionName === visitorSessionName;
     },
   };

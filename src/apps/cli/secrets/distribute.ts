@@ -8,6 +8,7 @@ import {
 import type { CliCommand } from "../command.js";
 import { emitJson, emitLine, emitList, tell } from "../output.js";
 import { addPeerOptions, firstError, type PeerFlags, peerContactOf } from "../peer.js";
+import { nameLookup } from "../people.js";
 
 interface DistributeFlags extends PeerFlags {
   readonly into?: string;
@@ -35,13 +36,15 @@ export function addDistributeCommand(secret: CliCommand): void {
             ? tell(`The node keeps trying to delete its copies, and --keep gives up: ${problem}`)
             : undefined;
         }
-        if (path === undefined && Object.keys(flags).length === 0)
+        if (path === undefined && Object.keys(flags).length === 0) {
+          const named = await nameLookup(client);
           return emitList(DistributionSchema, (await api.listDistributions({})).distributions, json, (each) => [
             each.id,
             each.name,
-            each.nodeId,
+            named(each.nodeId),
             stateOf(each),
           ]);
+        }
         if (flags.stop !== undefined || flags.keep) throw invalid("--stop", "takes no path, and --keep needs it");
         if (!path || !node) throw invalid("a path and a node", "are required");
         const resourceId = await client.resources.idOf(path);

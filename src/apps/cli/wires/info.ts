@@ -11,6 +11,7 @@ import {
 } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import type { CliCommand } from "../command.js";
 import { emit, emitJson, jsonOf, table } from "../output.js";
+import { nameLookup } from "../people.js";
 import { isoTime, notAWire } from "./shared.js";
 
 export function addInfoCommand(wire: CliCommand): void {
@@ -33,7 +34,7 @@ export function addInfoCommand(wire: CliCommand): void {
             ["CONSUMER", "MODE", "READERS", "NEXT", "UNACKNOWLEDGED", "REMAINING", "GIVEN UP"],
             ...consumers.map(consumerRow),
           ]),
-        forwards.length > 0 && forwardsText(forwards),
+        forwards.length > 0 && forwardsText(forwards, await nameLookup(client)),
       ];
       await emit(sections.filter(Boolean).join("\n"));
     });
@@ -79,10 +80,10 @@ function consumerRow({ name, mode, calls, nextSequence, unacknowledged, remainin
   ];
 }
 
-function forwardsText(forwards: readonly WireForwardInfo[]): string {
+function forwardsText(forwards: readonly WireForwardInfo[], named: (did: string) => string): string {
   const rows = forwards.map(({ id, nodeId, target, connected, queued, lost, latestOnly }) => [
     id,
-    nodeId,
+    named(nodeId),
     target + (latestOnly ? " (latest only)" : ""),
     connected ? "connected" : "down",
     String(queued),

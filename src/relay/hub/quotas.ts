@@ -45,7 +45,7 @@ export class RelayQuotas {
   constructor(
     private readonly parameters: Parameters,
     private readonly limits: Limits,
-    private readonly passOf: (payer: Payer) => Pass | undefined,
+    private readonly passOf: (payer: Payer) => Pass | undefined = () => undefined,
   ) {}
 
   /** Counts a tunnel until its call ends, or refuses it. Returns the meter for its frames. */

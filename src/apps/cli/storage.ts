@@ -11,7 +11,7 @@ import type { CliCommand } from "./command.js";
 import { createAt, type IfMissingFlag, ifMissingOption } from "./if-missing.js";
 import { creationAt } from "./new-resource.js";
 import { emit, emitJson, emitList, emitResource, jsonOf, table, tell } from "./output.js";
-import { didOf, nameLookup, whoHelp } from "./people.js";
+import { didOf, whoHelp } from "./people.js";
 import { isOwnersFile } from "./session.js";
 
 interface QuotaOptions {
@@ -71,9 +71,8 @@ export function addStorageCommands(program: CliCommand): void {
         const fileQuota = clear ? others : [...others, entry];
         ({ parameters } = await api.saveParameters({ parameters: { fileQuota }, updateMask: ["file_quota"] }));
       }
-      const named = await nameLookup(client);
       await emitList(FileQuotaSchema, parameters?.fileQuota ?? [], json, (quota) => [
-        named(quota.identityDid) || "each guest",
+        quota.identityDid || "each guest",
         limitText(quota.maxBytes),
       ]);
     });

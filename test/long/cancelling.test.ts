@@ -1,6 +1,6 @@
 import { createHook } from "node:async_hooks";
 import { randomBytes } from "node:crypto";
-import { existsSync, readdirSync, readlinkSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
@@ -10,6 +10,8 @@ import * as Y from "yjs";
 import {
   AdminAPI,
   DocumentAPI,
+  FleetAPI,
+  FleetDeviceAPI,
   FolderAPI,
   ForwardAPI,
   MeshAPI,
@@ -17,12 +19,13 @@ import {
   SyncAPI,
   VoltAPI,
 } from "../../src/client/index.js";
+import { readFleetKey } from "../../src/client/invitation.js";
 import { Health } from "../../src/gen/grpc/health/v1/health_pb.js";
 import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
 import { OpenCalls } from "../../src/rpc/open-calls.js";
 import { all, createFile, createSynapse, createWire, drain, MiB } from "../support/calls.js";
-import { clientFor } from "../support/nodes.js";
+import { clientFor, newNode } from "../support/nodes.js";
 import { need, thorough } from "../support/outside.js";
 import { reflector } from "../support/reflection.js";
 import { attachedNode, everyWay, reachBy, tcpServer } from "../support/relays.js";
@@ -94,6 +97,23 @@ async function converse(opening, message) {
   await drain(stream);
 }
 
+/** Makes the node a controller that pushes a secret, and gives the API as a device calls it, directly. */
+async function deviceOf(node, owner) {
+  const fleet = owner.service(FleetAPI);
+  await fleet.createFleet({});
+  await owner.secrets.put("pushed/token", "value");
+  await fleet.saveFleetOrder({ kind: "push", path: "pushed", groups: ["*"] });
+  const { volt, code } = await readFleetKey((await fleet.createFleetKey({})).text).open();
+  const other = await newNode();
+  const key = readFileSync(`${other.dataDir}/node.key`, "utf8");
+  await other.close();
+  const request = { code, name: "device", caPem: other.volt.ca_pem };
+  const { sessionId } = await clientFor({ volt, credential: { key } }).service(FleetDeviceAPI).enrolDevice(request);
+  const device = clientFor({ volt: node.volt, credential: { key, session_id: sessionId } }).service(FleetDeviceAPI);
+  await all(device.listPush({ path: "pushed" }));
+  return device;
+}
+
 describe.each(everyWay)("%s", (way) => {
   const times = thorough ? 2000 : 200;
 
@@ -113,6 +133,9 @@ describe.each(everyWay)("%s", (way) => {
     const address = await tcpServer((socket) => socket.pipe(socket));
     const { resource: service } = await near.service(ForwardAPI).expose({ resource: { name: "tcp" }, address });
     const list = { messageRequest: { case: "listServices", value: "" } };
+    const device = await deviceOf(node, near);
+    // A device's later call replaces its earlier one.
+    const unlessReplaced = (error) => error.message.startsWith("another connection follows") || Promise.reject(error);
     const calls = [
       // A Volt tunnel does not carry it.
       ["BackUp", (options) => all((way === "by Volt tunnel" ? near : owner).service(AdminAPI).backUp({}, options))],
@@ -125,6 +148,12 @@ describe.each(everyWay)("%s", (way) => {
             .then(all),
       ],
       ["DownloadFile", (options) => all(owner.files.download(file, options))],
+      ["FetchPush", (options) => all(device.fetchPush({ path: "pushed", entryPath: "token" }, options))],
+      [
+        "FollowFleet",
+        (options) =>
+          converse(device.followFleet(options), { details: { ownerId: owner.identityId } }).catch(unlessReplaced),
+      ],
       ["Forward", (options) => owner.forward(service.id, options).then(all)],
       ["GetSynapseBlob", (options) => all(owner.documents.getBlob(synapse, blob, options))],
       [
@@ -136,6 +165,7 @@ describe.each(everyWay)("%s", (way) => {
         "ListEntries",
         (options) => all(owner.service(FolderAPI).listEntries({ resourceId: owner.identityId }, options)),
       ],
+      ["ListPush", (options) => all(device.listPush({ path: "pushed" }, options))],
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
       ["ListSecrets", (options) => owner.secrets.list(owner.identityId, options)],
       ["Produce", (options) => owner.wires.producer(stored, { ...options, retryMs: 1 }).then(({ closed }) => closed)],

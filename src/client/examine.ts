@@ -1,4 +1,4 @@
-import { messageOf } from "../base/errors.js";
+import { Code, hasCode, messageOf } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type ServiceClient, serviceClient } from "../rpc/service-client.js";
@@ -161,7 +161,9 @@ const admitsCallers: Admission = (relay) =>
     const invoke = await relay.api.invoke({ signal: AbortSignal.timeout(defaultLimits.handshakeMs) });
     invoke.post({ token: "none", targetDid: ["none"] });
     await invoke.read().catch((error: unknown) => {
-      if (!/(not found|your pass is for another node)$/.test(messageOf(error))) throw error;
+      const isMissing = hasCode(error, Code.Unavailable) && error.message.endsWith("not found");
+      const isOutsidePass = hasCode(error, Code.PermissionDenied) && error.message.endsWith("pass is for another node");
+      if (!isMissing && !isOutsidePass) throw error;
     });
     invoke.cancel();
   });

@@ -13,3 +13,8 @@ export function splitAddress(address: string): { host: string; port: number | un
   if (!host || Number(port ?? 1) > 65535) return undefined;
   return { host, port: port === undefined ? undefined : Number(port) };
 }
+
+/** Whether a "host:port" can be dialled only from its own machine. */
+export function isLocalAddress(address: string): boolean {
+  return /^(127\.|localhost:|\[::1\])/.test(address);
+}

@@ -15,6 +15,11 @@ export function comparable(name: string): string {
   return name.normalize("NFC");
 }
 
+/** The names in a path, without empty ones and ".". The caller decides what ".." means. */
+export function namesOf(path: string): string[] {
+  return path.split("/").filter((name) => name !== "" && name !== ".");
+}
+
 /** A test for a pattern in which "*" is any text and all else is itself. It never backtracks. */
 export function wildcardMatcher(pattern: string): (text: string) => boolean {
   const [first = "", ...rest] = pattern.split(/\*+/);

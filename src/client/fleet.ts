@@ -11,6 +11,7 @@ import {
   privateKeyOf,
   type RelayContact,
   relayAddressOf,
+  relayContactsOf,
   throughRelays,
   type VoltContact,
 } from "./config.js";
@@ -29,7 +30,7 @@ export interface FleetOptions extends CallOptions {
  */
 export async function fleetOf(config: ClientConfig, options: FleetOptions = {}): Promise<VoltContact[]> {
   const { volt } = config;
-  const own = volt.relay ? [volt.relay, ...(volt.other_relays ?? [])] : undefined;
+  const own = volt.relay ? relayContactsOf(volt) : undefined;
   const relays = options.relays ??
     own ?? [{ id: volt.id, address: volt.address ?? "", addresses: volt.addresses, ca_pem: volt.ca_pem }];
   const lists = await Promise.allSettled(relays.map((relay) => listedBy(relay, config, options)));

@@ -1,5 +1,6 @@
 import { Code, failedPrecondition, hasCode, invalid, notFound, quote, unlessForbidden } from "../base/errors.js";
 import { takesChildren } from "../base/kinds.js";
+import { namesOf } from "../base/names.js";
 import { isAliasOrDid } from "../base/references.js";
 import type { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
@@ -99,7 +100,7 @@ export class Resources {
 }
 
 function namesIn(reference: string): string[] {
-  const names = reference.split("/").filter((name) => name !== "" && name !== ".");
+  const names = namesOf(reference);
   if (names.includes(".."))
     throw invalid(quote(reference), 'must not contain "..": a resource can have several parents');
   return names;

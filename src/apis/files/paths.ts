@@ -1,5 +1,6 @@
 import { invalid } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
+import { namesOf } from "../../base/names.js";
 
 /** The names in a `file_path`. */
 export function namesIn(filePath: string, limits: Limits): string[] {
@@ -7,7 +8,7 @@ export function namesIn(filePath: string, limits: Limits): string[] {
     throw overLimit("file_path is too long", limits, "maxPathBytes");
   if (filePath.startsWith("/")) throw invalid("file_path", "must be relative to the folder, not absolute");
   if (filePath.includes("\0")) throw invalid("file_path", "must not contain a NUL character");
-  const names = filePath.split("/").filter((name) => name !== "" && name !== ".");
+  const names = namesOf(filePath);
   if (names.includes("..")) throw invalid("file_path", 'must not contain ".."');
   return names;
 }

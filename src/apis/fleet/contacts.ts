@@ -1,3 +1,4 @@
+import type { UplinkSettings } from "../../relay/uplink/settings.js";
 import { offersNodeApi } from "../../relay/uplink/uplinks.js";
 import type { FleetNodeContact, FleetRelayContact } from "../../rpc/peer-contact.js";
 import type { FleetParts } from "./parts.js";
@@ -11,14 +12,19 @@ export function plainContact({ id, name, caPem, address, relays }: FleetNodeCont
   return { id, name, caPem, address, relays: relays.map(plainRelay) };
 }
 
+/** Whether the node's owner chose this relay to serve the node's API. One with a pass came from a fleet. */
+export function isOwnRelay(settings: UplinkSettings): boolean {
+  return offersNodeApi(settings) && !settings.relay.pass;
+}
+
 /**
  * The relays that the node's owner chose, without their codes. One that was given by an invitation has no certificate
  * until the node has attached, so `known` supplies that.
  */
 export function ownRelays({ fleetHost }: FleetParts, known: readonly FleetRelayContact[]): FleetRelayContact[] {
   return fleetHost.uplinks.all.flatMap(({ settings, relay: client }) => {
-    const { id, address, addresses = [], ca_pem, pass } = settings.relay;
+    const { id, address, addresses = [], ca_pem } = settings.relay;
     const caPem = ca_pem ?? client?.caPem ?? known.find((relay) => relay.id === id)?.caPem;
-    return caPem && !pass && offersNodeApi(settings) ? { id, address, addresses, caPem, pass: "" } : [];
+    return caPem && isOwnRelay(settings) ? { id, address, addresses, caPem, pass: "" } : [];
   });
 }

@@ -3,7 +3,7 @@
 import { collect } from "../../base/async/collect.js";
 import { failedPrecondition, invalid, quote } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import { checkName, comparable } from "../../base/names.js";
+import { checkName, comparable, namesOf } from "../../base/names.js";
 import { isAliasOrDid } from "../../base/references.js";
 import type { PeerSession } from "../../core/jobs/peers.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
@@ -14,7 +14,6 @@ import type { FleetParts } from "./parts.js";
 
 type Parts = Pick<FleetParts, "tree" | "ownerId">;
 
-export const namesOf = (path: string): string[] => path.split("/").filter((name) => name !== "" && name !== ".");
 export const joinPaths = (...paths: string[]): string => paths.filter(Boolean).join("/");
 
 /** The form in which a path is stored. */

@@ -1,4 +1,5 @@
 import { create } from "@bufbuild/protobuf";
+import { isLocalAddress } from "../../base/address.js";
 import { Code, hasCode, notFound, quote, VoltError } from "../../base/errors.js";
 import { shortAction } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
@@ -194,9 +195,7 @@ async function invite(
   const invitation = formatInvitation({ volt: { ...volt, address, addresses }, code });
   if (json) return emitJson({ invitation, expires: Number(expires) });
   const dialled = volt.relay?.address ?? address;
-  const reach = /^(127\.|localhost:|\[::1\])/.test(dialled)
-    ? ` It names ${dialled}, so it works only on this machine.`
-    : "";
+  const reach = isLocalAddress(dialled) ? ` It names ${dialled}, so it works only on this machine.` : "";
   tell(`It works once, until ${timeText(expires)}, for whoever has it.${reach}`);
   await emit(`${invitation}\n`);
 }

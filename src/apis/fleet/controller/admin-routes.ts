@@ -2,8 +2,8 @@ import { collect } from "../../../base/async/collect.js";
 import { Code, failedPrecondition, invalid, quote, VoltError } from "../../../base/errors.js";
 import { keyOf, lastPart } from "../../../core/store/table.js";
 import { FleetAPI } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
-import { offersNodeApi } from "../../../relay/uplink/uplinks.js";
 import { type Route, unary } from "../../../rpc/route.js";
+import { isOwnRelay } from "../contacts.js";
 import { renameIdentity } from "../identity-names.js";
 import { pathOf } from "../paths.js";
 import { type Controller, managed } from "./controller.js";
@@ -55,8 +55,7 @@ export function adminRoutes(controller: Controller): Route[] {
         if (findFleet(tx)) throw new VoltError(Code.AlreadyExists, "this node is a fleet's controller already");
         updateFleet(tx, {});
         const hasRelay =
-          parameters.current.hasRelay ||
-          fleetHost.uplinks.all.some(({ settings }) => offersNodeApi(settings) && !settings.relay.pass);
+          parameters.current.hasRelay || fleetHost.uplinks.all.some(({ settings }) => isOwnRelay(settings));
         if (!hasRelay) parameters.save(tx, { hasRelay: true, relayOpen: false });
         audit.record(
           tx,

@@ -1,7 +1,9 @@
 // The controller's end of the collections.
+
 import { Action } from "../../../base/actions.js";
 import { failedPrecondition, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
+import { namesOf } from "../../../base/names.js";
 import type { PermitSource } from "../../../core/auth/policy/policy.js";
 import type { ResourceRecord } from "../../../core/resources/record.js";
 import type { Reader } from "../../../core/store/table.js";
@@ -9,7 +11,7 @@ import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { MessageAPI, OnMissing } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { FleetParts } from "../parts.js";
-import { isAt, namesOf, resourceAt } from "../paths.js";
+import { isAt, resourceAt } from "../paths.js";
 import { targetsOf } from "./groups.js";
 import { findFleet, type OrderRecord } from "./records.js";
 import type { Roster } from "./roster.js";

@@ -1,9 +1,11 @@
 import { randomBytes } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { isLocalAddress } from "../../../base/address.js";
 import { collect } from "../../../base/async/collect.js";
 import { newBearerSecret } from "../../../base/crypto/bearer.js";
 import { invalid, notFound, permissionDenied, quote } from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
+import { defaultInvitationSeconds } from "../../../core/auth/identity/join-routes.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import { FleetAPI, type FleetKeySchema } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
@@ -17,7 +19,6 @@ import { checkLabels } from "./roster.js";
 import { controllerContact } from "./routing.js";
 
 const defaultKeySeconds = 7 * 24 * 60 * 60;
-const defaultInvitationSeconds = 24 * 60 * 60;
 
 const newKeyId = (): string => randomBytes(6).toString("hex");
 
@@ -79,7 +80,7 @@ export function keyRoutes(controller: Controller): Route[] {
     await publisher.publish();
     const contact = controllerContact(parts, { id: passIdOfKey(id), targetId: nodeId, expiresMs });
     const dialled = [contact, ...contact.relays].map(({ address }) => address);
-    const isLocal = dialled.every((address) => /^(127\.|localhost:|\[::1\])/.test(address));
+    const isLocal = dialled.every(isLocalAddress);
     const local = `it names only ${dialled.join(" and ")}, so it works only on this machine; see --host and --advertise`;
     return {
       text: fleetHost.format(kind === "device" ? "key" : "invitation", contact, code),

@@ -157,8 +157,9 @@ export class Pushes {
 
   /** Each version is read once, since each read is audited. */
   async #valueOf(source: SecretVersion): Promise<Uint8Array> {
-    const api = this.parts.fleetHost.asOwner().service(SecretAPI);
-    const reading = this.#values.get(source) ?? api.getSecret(source).then(({ value }) => value);
+    const read = async (): Promise<Uint8Array> =>
+      (await this.parts.fleetHost.asOwner().service(SecretAPI).getSecret(source)).value;
+    const reading = this.#values.get(source) ?? read();
     this.#values.set(source, reading);
     return reading.catch((error: unknown) => {
       this.#values.delete(source);

@@ -46,8 +46,8 @@ export class FleetQueries {
     const { controller } = this;
     const { parts, roster, publisher, pushes, withdrawals } = controller;
     await pushes.scan();
-    await publisher.publish();
     if (refresh) {
+      await publisher.publish();
       const probe = ++this.#probe;
       const asked = [...publisher.followers.values()].filter(({ call }) => !call.congested);
       for (const { call } of asked) call.post({ probe });

@@ -3,7 +3,7 @@ import { collect } from "../../../base/async/collect.js";
 import { Code, hasCode, messageOf } from "../../../base/errors.js";
 import { MeshAPI } from "../../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Uplink } from "../../../relay/uplink/uplink.js";
-import { offersNodeApi } from "../../../relay/uplink/uplinks.js";
+import { isOwnRelay } from "../contacts.js";
 import type { FleetParts } from "../parts.js";
 import { findFleet } from "./records.js";
 
@@ -27,8 +27,7 @@ export class PassWithdrawals {
     await this.task.settled();
     return this.parts.fleetHost.uplinks.all.flatMap(({ settings, relay }) => {
       const error = relay ? this.#errors.get(settings.relay.id) : "the controller is not attached to it";
-      const isUsed = offersNodeApi(settings) && !settings.relay.pass;
-      return error && isUsed ? `the relay at ${settings.relay.address} is not up to date: ${error}` : [];
+      return error && isOwnRelay(settings) ? `the relay at ${settings.relay.address} is not up to date: ${error}` : [];
     });
   }
 

@@ -1,5 +1,6 @@
 import { Action, ruleCovers } from "../../../base/actions.js";
 import { canonicalTerm, Kind } from "../../../base/kinds.js";
+import { namesOf } from "../../../base/names.js";
 import type { Detail } from "../../../core/auth/policy/extra.js";
 import { type PermitSource, ruleOnlyActions } from "../../../core/auth/policy/policy.js";
 import type { ResourceRecord } from "../../../core/resources/record.js";
@@ -7,7 +8,7 @@ import type { Reader } from "../../../core/store/table.js";
 import type { FleetRule, Membership_Caller } from "../../../gen/voltmesh/v1/fleet_pb.js";
 import type { Caller } from "../../../rpc/route.js";
 import type { FleetParts } from "../parts.js";
-import { isAbove, isAtOrBelow, namesOf } from "../paths.js";
+import { isAbove, isAtOrBelow } from "../paths.js";
 import { fleetRuleInWords } from "../rule-text.js";
 import type { OwnMembership } from "./membership.js";
 import { fleetIdentities, visitorSessionName } from "./records.js";

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { collect } from "../../../base/async/collect.js";
 import { Code, failedPrecondition, hasCode, quote, toVoltError } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
+import { namesOf } from "../../../base/names.js";
 import type { PeerSession } from "../../../core/jobs/peers.js";
 import { keyOf } from "../../../core/store/table.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
@@ -11,7 +12,7 @@ import { FleetDeviceAPI, type PushEntry } from "../../../gen/voltmesh/v1/fleet_d
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { SecretAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import type { FleetParts, OwnerClient } from "../parts.js";
-import { filesBelow, joinPaths, namesOf, resourceAt, resourcesAlong } from "../paths.js";
+import { filesBelow, joinPaths, resourceAt, resourcesAlong } from "../paths.js";
 import { appliedOrders, type PushRecord } from "./records.js";
 
 const originOf = ({ tag }: PushEntry): string => `fleet ${tag}`;

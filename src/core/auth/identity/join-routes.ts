@@ -47,7 +47,7 @@ export interface NodeAddresses {
 }
 
 const defaultTokenSeconds = 10;
-const defaultInvitationSeconds = 24 * 60 * 60;
+export const defaultInvitationSeconds = 24 * 60 * 60;
 
 /** Joining a node, and the codes that let others join. */
 export function joinRoutes(parts: Parts, node: NodeAddresses): Route[] {

@@ -1,6 +1,8 @@
+import type { KeyObject } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { untilAborted } from "../base/async/abort.js";
+import { fingerprintOf } from "../base/crypto/keys.js";
 import { Code, unavailable, VoltError } from "../base/errors.js";
 import type { Limits } from "../base/limits.js";
 import { methodPath } from "../rpc/route.js";
@@ -19,6 +21,8 @@ export interface Endpoint {
 }
 
 export interface ChannelOptions {
+  /** The caller's. */
+  readonly key: KeyObject;
   readonly limits: Limits;
   readonly onStep?: OnStep | undefined;
 }
@@ -90,11 +94,11 @@ export class Channel {
 
   #connect(dialers: readonly Dialer[]): Promise<Http2Connection> {
     const { id, fingerprint = "" } = this.endpoint;
-    const { limits, onStep } = this.options;
+    const { key, limits, onStep } = this.options;
     const attempt = async (dialer: Dialer, signal: AbortSignal): Promise<Http2Connection> => {
       const { name } = dialer;
       this.#trustedPem ??= trustedPem(id, String(await fetchAuthority(dialer, fingerprint, signal, onStep)), name);
-      const server = { id, trustedPem: this.#trustedPem };
+      const server = { id, trustedPem: this.#trustedPem, callerId: fingerprintOf(key) };
       const connection = await Http2Connection.open(dialer, server, limits, signal, onStep);
       this.#connections.add(connection);
       connection.session.once("close", () => this.#connections.delete(connection));

@@ -1,9 +1,10 @@
-import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
+import { createPrivateKey, type KeyObject } from "node:crypto";
 import { z } from "zod";
 import { splitAddress } from "../base/address.js";
 import { deriveDid, isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { parsePublicKey, privateKeyPem } from "../base/crypto/keys.js";
 import { invalid, permissionDenied } from "../base/errors.js";
+import { certificateIn } from "./certificates.js";
 import { parseWith, readJsonFile } from "./json-file.js";
 
 const address = z.string().refine((text) => splitAddress(text) !== undefined, 'must be "host:port"');
@@ -150,7 +151,7 @@ export async function readRelayContact(path: string): Promise<RelayContact> {
 
 /** The node's signing key, which its id must match if the id was derived from a key. */
 export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt.id"): KeyObject {
-  const caKey = new X509Certificate(ca_pem).publicKey;
+  const caKey = certificateIn(ca_pem).publicKey;
   const key = public_key ? parsePublicKey(public_key, "volt.public_key") : caKey;
   if (isDerivedDid(id) && !(mayClaimDid(key, id) && mayClaimDid(caKey, id)))
     throw invalid(field, "does not belong to the key in ca_pem and public_key; get the node's volt.json again");
@@ -159,7 +160,7 @@ export function nodeKeyOf({ id, ca_pem, public_key }: VoltContact, field = "volt
 
 /** The official clients' `relay` block has no id, but a voltmesh relay's follows from its key. */
 export function relayAddressOf(relay: RelayContact): RelayAddress {
-  return { ...relay, id: relay.id ?? deriveDid(new X509Certificate(relay.ca_pem).publicKey) };
+  return { ...relay, id: relay.id ?? deriveDid(certificateIn(relay.ca_pem).publicKey) };
 }
 
 /** The relays that every call to the node goes through; none, if it is called directly. */
@@ -211,7 +212,7 @@ export function unlocked(config: ClientConfig, passphrase: string | undefined, s
 
 function isCertificate(pem: string): boolean {
   try {
-    return new X509Certificate(pem).raw.length > 0;
+    return certificateIn(pem).raw.length > 0;
   } catch {
     return false;
   }

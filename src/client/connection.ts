@@ -6,17 +6,12 @@ import type { Dialer, OnStep } from "./dial.js";
 import { type CallCarrier, GrpcCall } from "./grpc-call.js";
 import { PingPolicy } from "./ping-policy.js";
 import { ReadAheadSocket } from "./read-ahead.js";
-import { secure } from "./trust.js";
+import { type RemoteServer, secure } from "./trust.js";
 
 /** nghttp2 takes a thousand resets in a burst for an attack, and ends the connection with all its calls. */
 const maxResets = 500;
 /** Any working link carries more than this in the time that it takes to notice silence. */
 const littleBytes = 16 * 1024;
-
-export interface RemoteServer {
-  readonly id: string;
-  readonly trustedPem: string;
-}
 
 /**
  * One HTTP/2 connection to a node, over any socket. It is not grpc-js's client, which can only dial TCP itself, and so
@@ -59,7 +54,7 @@ export class Http2Connection implements CallCarrier {
     const windowBytes = windowsPerConnection * limits.streamWindowBytes;
     const socket = new ReadAheadSocket(dialled.socket, 2 * windowBytes);
     onStep?.("TLS", dialer.name);
-    const tls = await secure(socket, dialer, server.id, server.trustedPem, signal);
+    const tls = await secure(socket, dialer, server, signal);
     const session = connect(`https://${dialer.host ? dialer.name : "volt.invalid"}`, {
       createConnection: () => tls,
       settings: { initialWindowSize: limits.streamWindowBytes, enablePush: false },

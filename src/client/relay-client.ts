@@ -1,4 +1,3 @@
-import type { KeyObject } from "node:crypto";
 import type { DescService } from "@bufbuild/protobuf";
 import { challengeAnswer } from "../base/crypto/challenge.js";
 import { deriveDid } from "../base/crypto/did.js";
@@ -14,7 +13,6 @@ import { dialerFor } from "./dial.js";
 import { TokenSigner } from "./token-signer.js";
 
 export interface RelayUser extends ChannelOptions {
-  readonly key: KeyObject;
   readonly name: string;
   readonly now: () => number;
 }

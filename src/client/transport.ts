@@ -38,7 +38,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     );
   const dialers =
     relays.length === 0 ? direct() : volt.direct_first && volt.address ? [...direct(), ...relays] : relays;
-  const channel = new Channel({ id: volt.id, dialers, caPem: volt.ca_pem }, { limits, onStep });
+  const channel = new Channel({ id: volt.id, dialers, caPem: volt.ca_pem }, { key, limits, onStep });
   const voltTunnels = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
 
   const open: OpenCall = async (method, signal) => {

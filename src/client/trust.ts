@@ -15,30 +15,47 @@ import { LRUCache } from "lru-cache";
 import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { invalid, messageOf, permissionDenied, unavailable, VoltError } from "../base/errors.js";
+import { certificateIn } from "./certificates.js";
 import type { Dialer, OnStep } from "./dial.js";
 
 /** By authority. Making one costs a third of a handshake, and a caller of many devices dials the same relay for each. */
 const contexts = new LRUCache<string, SecureContext>({ max: 16, memoMethod: (ca) => createSecureContext({ ca }) });
 
+/** The latest TLS ticket of each caller for each node. Resuming spares both ends the certificates. */
+const tickets = new LRUCache<string, Buffer>({ max: 256 });
+
+/** A node as one caller dials it. */
+export interface RemoteServer {
+  readonly id: string;
+  readonly trustedPem: string;
+  /** Callers share no tickets, by which the node could link them. */
+  readonly callerId: string;
+}
+
 /** A derived id pins one key. TLS would trust every certificate in the PEM, so only the first is passed on. */
 export function trustedPem(id: string, caPem: string, where: string): string {
   if (!isDerivedDid(id)) return caPem;
-  const certificate = new X509Certificate(caPem);
+  const certificate = certificateIn(caPem);
   if (mayClaimDid(certificate.publicKey, id)) return certificate.toString();
   throw invalid(`the id given for ${where}`, "does not belong to the key in its ca_pem");
 }
 
 /** Runs TLS over a socket, and checks that the node with this id and authority is at its other end. */
-export function secure(
+export async function secure(
   socket: Duplex,
   dialer: Dialer,
-  id: string,
-  ca: string,
+  { id, trustedPem: ca, callerId }: RemoteServer,
   signal: AbortSignal,
 ): Promise<TLSSocket> {
   const checkServerIdentity = (_: string, shown: PeerCertificate): Error | undefined =>
     checkNode(id, dialer.host, shown);
-  return handshake(socket, dialer, { secureContext: contexts.memo(ca), checkServerIdentity }, signal, id);
+  // A resumed connection is not checked again, so the key has all that the check depends on.
+  const ticketKey = [callerId, id, dialer.host, ca].join(" ");
+  const session = tickets.get(ticketKey);
+  tickets.delete(ticketKey);
+  const options = { secureContext: contexts.memo(ca), checkServerIdentity, ...(session && { session }) };
+  const tls = await handshake(socket, dialer, options, signal, id);
+  return tls.once("session", (ticket: Buffer) => tickets.set(ticketKey, ticket));
 }
 
 /** Fetches the CA with this fingerprint, on an unverified connection that carries no calls. Later ones verify it. */

@@ -1,6 +1,14 @@
 import { createPublicKey } from "node:crypto";
-import { FleetDeviceAPI, type FleetOrder, type FleetRelay, type Membership, VoltClient } from "voltmesh";
+import {
+  FleetDeviceAPI,
+  type FleetOrder,
+  type FleetRelay,
+  type ListPushResponse,
+  type Membership,
+  VoltClient,
+} from "voltmesh";
 import { verifyMembership } from "#built/apis/fleet/signed-membership.js";
+import { collect } from "#built/base/async/collect.js";
 import { privateKeyPem, sha256 } from "#built/base/crypto/keys.js";
 import { defaultLimits } from "#built/base/limits.js";
 import { voltContactOf } from "#built/client/fleet/contact.js";
@@ -76,14 +84,12 @@ export class SimulatedDevice {
   }
 
   async #fetch(client: VoltClient, path: string): Promise<void> {
-    const api = client.service(FleetDeviceAPI);
-    for await (const { version, content, entries } of api.listPush({ path })) {
-      for (const { path: entryPath, kind, tag } of entries) {
-        const blocks: Uint8Array[] = [];
-        for await (const { block } of api.fetchPush({ path, entryPath })) blocks.push(block);
-        check(kind === "secret" || sha256(Buffer.concat(blocks)).toString("hex") === tag, "a pushed file's hash");
-      }
-      this.pushed = { path, version, content };
+    const list = await collect(client.service(FleetDeviceAPI).listPush({ path, appliedContent: "" }));
+    const [{ version, content, entries }] = list as [ListPushResponse];
+    for (const { tag } of entries) {
+      const blocks = list.flatMap((each) => (each.tag === tag ? [each.block] : []));
+      check(sha256(Buffer.concat(blocks)).toString("hex") === tag, "a pushed file's hash");
     }
+    this.pushed = { path, version, content };
   }
 }

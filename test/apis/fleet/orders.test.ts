@@ -173,3 +173,19 @@ test("a retirement also lists and stops a secret distribution to the device", as
   expect((await fleet.hq.api.retireFleetMember({ member: "gw1" })).secrets).toEqual(["keys/api"]);
   await expect.poll(async () => (await api.listDistributions({})).distributions[0].lastError).toContain("revoked");
 });
+
+test("a push's list brings the small files that the device lacks, and no others", async () => {
+  const fleet = await newFleet();
+  const hq = fleet.hq.client;
+  const api = clientFor(await configForNode((await fleet.device("gw1")).owner, "controller")).service(FleetDeviceAPI);
+  const list = (appliedContent) => all(api.listPush({ path: "etc", appliedContent }));
+  const sent = async (applied) => Buffer.concat((await list(applied)).map(({ block }) => block)).toString();
+  for (const [name, content] of Object.entries({ a: "A", same: "A", b: "B", large: randomBytes(MiB) }))
+    await put(hq, `etc/${name}`, content);
+  await hq.secrets.put("etc/secret", "S");
+  const { content } = (await order(fleet, "push", "etc")).order;
+  expect([await sent(""), await sent(content), await sent(undefined)]).toEqual(["AB", "", ""]);
+  await put(hq, "etc/b", "C");
+  await fleet.settled();
+  expect([await sent(content), await sent("unknown")]).toEqual(["C", ""]);
+});

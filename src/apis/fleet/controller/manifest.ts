@@ -28,6 +28,8 @@ export interface Manifest {
   /** By path, each folder before what it holds. */
   readonly entries: ReadonlyMap<string, ManifestEntry>;
   readonly note: string;
+  /** The version before, so that a device which has that is sent only what is new. */
+  readonly previous: { readonly content: string; readonly tags: ReadonlySet<string> } | undefined;
 }
 
 /** `last` spares reading a file on disk again, if it has not changed. */
@@ -89,12 +91,30 @@ export async function readManifest(
   }
   const left = others.filter((each) => !entries.has(each));
   const listed = [...entries.values()].map((entry) => [entry.path, entry.kind, entry.tag, entry.mode]);
+  const content = sha256(JSON.stringify(listed)).toString("hex");
   return {
     entries,
-    content: sha256(JSON.stringify(listed)).toString("hex"),
+    content,
+    previous:
+      last && last.content !== content
+        ? { content: last.content, tags: new Set([...last.entries.values()].map(({ tag }) => tag)) }
+        : last?.previous,
     note:
       left.length > 0
         ? `left out, as neither files, folders nor secrets: ${left.slice(0, 5).map(quote).join(", ")}`
         : "",
   };
+}
+
+/** The small files that a device with this version lacks, up to `maxBytes` in all. None, if the version is unknown. */
+export function newFilesFor(manifest: Manifest, applied: string | undefined, maxBytes: number): ManifestEntry[] {
+  const held = applied === manifest.previous?.content ? manifest.previous?.tags : undefined;
+  const chosen = new Map<string, ManifestEntry>();
+  let room = held || applied === "" ? maxBytes : 0;
+  for (const entry of manifest.entries.values()) {
+    if (entry.kind !== "file" || entry.size > room || held?.has(entry.tag) || chosen.has(entry.tag)) continue;
+    room -= Number(entry.size);
+    chosen.set(entry.tag, entry);
+  }
+  return [...chosen.values()];
 }

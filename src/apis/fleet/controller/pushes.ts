@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { LRUCache } from "lru-cache";
 import { pause, untilAborted } from "../../../base/async/abort.js";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
@@ -20,7 +21,7 @@ import { type Call, type Caller, type Route, serverStream } from "../../../rpc/r
 import type { FleetParts } from "../parts.js";
 import { joinPaths, onChangeAt } from "../paths.js";
 import { targetsOf } from "./groups.js";
-import { type Manifest, type ManifestEntry, readManifest, type SecretVersion } from "./manifest.js";
+import { type Manifest, type ManifestEntry, newFilesFor, readManifest, type SecretVersion } from "./manifest.js";
 import { PushPacer } from "./push-pacer.js";
 import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } from "./records.js";
 import { requireNotPaused } from "./restores.js";
@@ -29,6 +30,8 @@ import type { Roster } from "./roster.js";
 type FileRequest = { filePath: string; ifTag: string; offset?: bigint };
 
 const entriesPerMessage = 256;
+/** Node.js keeps a buffer as large as its largest write for as long as a TLS connection lasts. */
+const blockBytes = 12 * 1024;
 const maxSharedFileBytes = 256 * 1024;
 /** So that copying a folder in makes a few versions, and not one for each file. */
 const settleMs = 100;
@@ -86,14 +89,23 @@ export class Pushes {
   routes(): Route[] {
     const session = { access: "session" } as const;
     return [
-      serverStream(FleetDeviceAPI.method.listPush, session, async ({ path }, call) => {
+      serverStream(FleetDeviceAPI.method.listPush, session, async ({ path, appliedContent }, call) => {
         this.#orderFor(call.caller, path);
         await untilAborted(call.signal, this.pacer.turnOf(call.caller.identityId));
-        const { content, entries } = await this.#manifestFor(call, path);
+        const manifest = await this.#manifestFor(call, path);
         const { version } = this.#orderFor(call.caller, path);
-        const left = [...entries.values()];
-        do await call.send({ version, content, entries: left.splice(0, entriesPerMessage) });
+        const left = [...manifest.entries.values()];
+        do await call.send({ version, content: manifest.content, entries: left.splice(0, entriesPerMessage) });
         while (left.length > 0);
+        // A call for each would cost the device a round trip, and the controller more memory than the file.
+        for (const entry of newFilesFor(manifest, appliedContent, maxSharedFileBytes)) {
+          // If it cannot be read, the device asks for it and is told why.
+          const data = await this.#smallFile(path, entry).catch(() => Buffer.alloc(0));
+          for (let start = 0; start < data.length; start += blockBytes) {
+            await call.send({ tag: entry.tag, block: data.subarray(start, start + blockBytes) });
+            await nextTurn();
+          }
+        }
       }),
 
       serverStream(FleetDeviceAPI.method.fetchPush, session, async ({ path, entryPath, offset }, call) => {
@@ -104,15 +116,19 @@ export class Pushes {
           await this.#noteSecretSent(call.caller, path, entry, entry.source.version);
           return call.send({ block: await this.#valueOf(entry.source) });
         }
-        const file = { filePath, ifTag: entry.source };
         if (offset > 0n || entry.size > maxSharedFileBytes) {
-          for await (const block of this.#blocksOf({ ...file, offset }, call.signal)) await call.send({ block });
+          const file = { filePath, ifTag: entry.source, offset };
+          for await (const block of this.#blocksOf(file, call.signal)) await call.send({ block });
           return;
         }
-        const block = await untilAborted(call.signal, this.#smallFiles.forceFetch(entry.tag, { context: file }));
+        const block = await untilAborted(call.signal, this.#smallFile(path, entry));
         call.postShared(block, { block });
       }),
     ];
+  }
+
+  #smallFile(folder: string, { path, tag, source }: ManifestEntry): Promise<Buffer> {
+    return this.#smallFiles.forceFetch(tag, { context: { filePath: joinPaths(folder, path), ifTag: String(source) } });
   }
 
   async *#blocksOf(file: FileRequest, signal: AbortSignal): AsyncIterable<Uint8Array> {

@@ -23,6 +23,8 @@ export class PushCopy {
   note = "";
   readonly #owner: OwnerClient;
   readonly #options: { signal: AbortSignal };
+  /** The blocks of the files that came with the list, by tag. */
+  readonly #included = new Map<string, Uint8Array[]>();
   #problem: string | undefined;
 
   constructor(
@@ -39,13 +41,15 @@ export class PushCopy {
     const { store } = this.parts;
     const { path } = this;
     const key = keyOf("push", path);
-    const list = await collect(controller.service(FleetDeviceAPI).listPush({ path }, this.#options));
+    const blank: PushRecord = { kind: "push", path, version: 0, content: "", entries: [], secrets: [] };
+    const before = (store.get(appliedOrders, key) as PushRecord | undefined) ?? blank;
+    const request = { path, appliedContent: before.content };
+    const list = await collect(controller.service(FleetDeviceAPI).listPush(request, this.#options));
+    for (const { tag, block } of list) if (tag) this.#included.set(tag, [...(this.#included.get(tag) ?? []), block]);
     const all = list.flatMap(({ entries }) => entries);
     const entries = all.filter(({ kind }) => kind !== "secret");
     const secrets = new Map<string, PushEntry>();
     for (const entry of all) if (entry.kind === "secret") secrets.set(await this.#secretPath(entry), entry);
-    const blank: PushRecord = { kind: "push", path, version: 0, content: "", entries: [], secrets: [] };
-    const before = (store.get(appliedOrders, key) as PushRecord | undefined) ?? blank;
     const wanted = { entries: entries.map((entry) => entry.path), secrets: [...secrets.keys()] };
     const save = async (record: PushRecord): Promise<void> => {
       if (!isDeepStrictEqual(record, store.get(appliedOrders, key)))
@@ -112,11 +116,13 @@ export class PushCopy {
 
   async *#fetch(
     controller: PeerSession,
-    { path: entryPath, kind, size }: PushEntry,
+    { path: entryPath, kind, size, tag }: PushEntry,
     offset: number,
   ): AsyncIterable<Uint8Array> {
     const request = { path: this.path, entryPath, offset: BigInt(offset) };
     if (kind === "file" && offset >= size) return;
+    const included = this.#included.get(tag);
+    if (included) return yield Buffer.concat(included).subarray(offset);
     for await (const { block } of controller.service(FleetDeviceAPI).fetchPush(request, this.#options)) yield block;
   }
 

@@ -1,0 +1,50 @@
+import { execSync } from "node:child_process";
+import { existsSync, mkdirSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { expect, test } from "vitest";
+import { cat, fleetNode, newFleet, put } from "../support/fleets.js";
+import { clientFor, tempDir, through } from "../support/nodes.js";
+import { thorough } from "../support/outside.js";
+import { launch, readJson, run } from "../support/processes.js";
+import { invitationTo, ownerThrough } from "../support/relays.js";
+
+const release = "b3a7373";
+const folder = resolve(".tools", release);
+const oldCli = join(folder, "dist/cli/bin.js");
+
+async function oldNode(...flags) {
+  const data = tempDir();
+  const node = launch(process.execPath, [oldCli, "serve", "--data", data, "--port", "0", "--json", ...flags]);
+  await node.until("stdout", /"id"/);
+  if (flags.includes("--via")) await node.until("stderr", /attached to the relay/);
+  return { volt: readJson(data, "volt.json"), owner: readJson(data, "owner.json") };
+}
+
+// It needs the repository's history, and installs the release's own packages.
+test.runIf(thorough)("the last release's nodes, relays and clients work beside a fleet", async () => {
+  if (!existsSync(oldCli)) {
+    mkdirSync(folder, { recursive: true });
+    execSync(`git archive ${release} | tar -x -C "${folder}"`);
+    execSync("npm run --silent build", { cwd: folder });
+  }
+  const fleet = await newFleet();
+  const device = await fleet.device("gw1");
+
+  const outsider = await oldNode("--via", await invitationTo(fleet.hq));
+  const invited = { ...through(fleet.hq.volt, outsider.volt) };
+  invited.relay.challenge_code = "open sesame";
+  const ofOutsider = clientFor({ ...outsider.owner, volt: invited });
+  await put(ofOutsider, "note", "old node, new relay");
+  expect(await cat(ofOutsider, "note")).toBe("old node, new relay");
+  expect((await fleet.members()).map(({ name }) => name)).toEqual(["gw1"]);
+
+  await put(device.client, "note", "new device, old client");
+  const read = await run(process.execPath, [oldCli, "-c", join(device.dataDir, "owner.json"), "cat", "note"]);
+  expect(read).toMatchObject({ status: 0, stdout: "new device, old client" });
+
+  const relay = await oldNode("--relay-open");
+  const behind = await fleetNode({ via: [relay.volt], fleetKey: await fleet.key(), name: "gw2" });
+  await behind.attached();
+  await put(ownerThrough(relay.volt, behind), "note", "new device, old relay");
+  expect(await cat(behind.client, "note")).toBe("new device, old relay");
+});

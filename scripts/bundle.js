@@ -23,7 +23,18 @@ const [cli, , page] = await Promise.all([
     input: "src/apps/cli/bin.ts",
     platform: "node",
     // The first ones find files of their own at run time.
-    external: ["level", "@grpc/grpc-js", "pino", "prom-client", "ws", "jsonc-parser", /^@nats-io\//, ...seldomUsed],
+    external: [
+      "level",
+      "@grpc/grpc-js",
+      "pino",
+      "prom-client",
+      "ws",
+      "jsonc-parser",
+      "protobufjs",
+      "@lydell/node-pty",
+      /^@nats-io\//,
+      ...seldomUsed,
+    ],
     output: { dir: "dist/cli", chunkFileNames: "chunks/[name]-[hash].js", sourcemap: true, strictExecutionOrder: true },
   }),
   build({

@@ -13,6 +13,8 @@ export const Action = {
   encrypt: "volt:encrypt",
   decrypt: "volt:decrypt",
   keySign: "volt:key-sign",
+  serviceCall: "volt:service-call",
+  commandInvoke: "volt:command-invoke",
   apiCall: "volt:api-call",
   sign: "volt:sign",
   authenticate: "volt:authenticate",
@@ -22,7 +24,7 @@ export type Action = (typeof Action)[keyof typeof Action];
 
 type ImpliedActions = Partial<Record<string, readonly string[]>>;
 
-const reads = [Action.subscribe, Action.databaseRead, Action.encrypt, Action.decrypt];
+const reads = [Action.subscribe, Action.databaseRead, Action.encrypt, Action.decrypt, Action.serviceCall];
 const writes = [Action.publish, Action.databaseWrite, Action.keySign];
 
 /** What else a permit allows. */
@@ -39,10 +41,11 @@ const impliedByDeny: ImpliedActions = {
   [Action.databaseRead]: [Action.databaseWrite],
 };
 
-/** The writes whose answers show the data, and the read that each amounts to. */
+/** The other actions whose answers show the data, and the read that each amounts to. */
 export const readsShownBy: Partial<Record<string, Action>> = {
   [Action.write]: Action.read,
   [Action.databaseWrite]: Action.databaseRead,
+  [Action.serviceCall]: Action.read,
 };
 
 export function ruleCovers(rule: { action: string; decision: string }, action: string): boolean {

@@ -245,6 +245,16 @@ export const defaultLimits = {
   // Exposed services
   /** One identity's connections to exposed TCP services. */
   maxForwardsPerIdentity: 256,
+  /** The gRPC APIs behind one node, of which each has a health check. */
+  maxServiceApis: 256,
+  /** Programs that host one gRPC service at a time. */
+  maxServiceHosts: 64,
+  /** Interval between the health checks of a gRPC server, by its node and by a caller in a fleet. */
+  serviceCheckMs: 2 * secondMs,
+  /** How long a gRPC server may be silent before it counts as stalled (`UNAVAILABLE`). */
+  serviceTimeoutMs: 5 * secondMs,
+  /** Programs that one identity runs at a time through `TerminalAPI`. */
+  maxTerminalsPerIdentity: 64,
 
   // Logins and secrets
   /** Logins of one identity or role. Its tokens are counted separately. */

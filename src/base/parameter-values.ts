@@ -22,6 +22,7 @@ export const defaultParameters = {
   catchAllAuthDecision: PolicyDecision.PROMPT,
   enableAnonymousCreate: false,
   enableDidRegistry: false,
+  enableTerminal: false,
   hasRelay: false,
   relayOpen: false,
   discoverable: true,

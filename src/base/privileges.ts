@@ -16,6 +16,7 @@ export const privileges = [
   "volt:get-sessions",
   "volt:get-status",
   "volt:host-server",
+  "volt:host-service",
   "volt:invite",
   "volt:manage-fleet",
   "volt:publish-folder",

@@ -5,10 +5,11 @@ import { untilAborted } from "../base/async/abort.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { Code, unavailable, VoltError } from "../base/errors.js";
 import type { Limits } from "../base/limits.js";
+import type { GrpcCall } from "../rpc/grpc-call.js";
+import type { MetadataHandlers } from "../rpc/metadata.js";
 import { methodPath } from "../rpc/route.js";
 import { Http2Connection } from "./connection.js";
 import type { Dialer, OnStep } from "./dial.js";
-import type { GrpcCall } from "./grpc-call.js";
 import { race } from "./race.js";
 import { fetchAuthority, trustedPem } from "./trust.js";
 
@@ -57,7 +58,13 @@ export class Channel {
   }
 
   /** A call keeps the process alive, unless it is in the `background`, like a tunnel whose inner calls do that. */
-  async open(method: DescMethod, token: () => string, signal?: AbortSignal, background = false): Promise<GrpcCall> {
+  async open(
+    method: DescMethod,
+    token: () => string,
+    signal?: AbortSignal,
+    background = false,
+    handlers?: MetadataHandlers,
+  ): Promise<GrpcCall> {
     this.#closing.signal.throwIfAborted();
     let connection = this.#current;
     if (!connection?.usable) {
@@ -66,7 +73,7 @@ export class Channel {
       if (!connection.usable) throw connection.loss();
     }
     if (this.endpoint.dialers.length > 1) void this.#watch();
-    return connection.call(methodPath(method), token(), !background);
+    return connection.call(methodPath(method), token(), !background, handlers);
   }
 
   /** Cancels the open calls. */

@@ -1,15 +1,14 @@
 import { type ClientHttp2Session, connect } from "node:http2";
 import { quote, unavailable, VoltError } from "../base/errors.js";
 import { type Limits, windowsPerConnection } from "../base/limits.js";
+import { type CallCarrier, GrpcCall, maxResets } from "../rpc/grpc-call.js";
 import { maxOutstandingPings, watchLiveness } from "../rpc/liveness.js";
+import type { MetadataHandlers } from "../rpc/metadata.js";
 import type { Dialer, OnStep } from "./dial.js";
-import { type CallCarrier, GrpcCall } from "./grpc-call.js";
 import { PingPolicy } from "./ping-policy.js";
 import { ReadAheadSocket } from "./read-ahead.js";
 import { type RemoteServer, secure } from "./trust.js";
 
-/** nghttp2 takes a thousand resets in a burst for an attack, and ends the connection with all its calls. */
-const maxResets = 500;
 /** Any working link carries more than this in the time that it takes to notice silence. */
 const littleBytes = 16 * 1024;
 
@@ -74,8 +73,8 @@ export class Http2Connection implements CallCarrier {
     return !this.#retired && !this.session.closed && !this.session.destroyed && !this.socket.destroyed;
   }
 
-  call(path: string, token: string | undefined, keepsAlive: boolean): GrpcCall {
-    const call = new GrpcCall(this, path, token);
+  call(path: string, token: string | undefined, keepsAlive: boolean, handlers?: MetadataHandlers): GrpcCall {
+    const call = new GrpcCall(this, path, token, handlers);
     this.#calls.set(call, keepsAlive);
     if (keepsAlive && this.#keepAliveCalls++ === 0) this.#timer.ref();
     return call;

@@ -44,10 +44,10 @@ export class LeaseKeeper {
     private readonly relogin: Relogin | undefined,
   ) {}
 
-  readonly open: OpenCall = async (method, signal) => {
+  readonly open: OpenCall = async (method, signal, handlers) => {
     // A timer does not run while the machine sleeps.
     if (Date.now() >= this.#dueMs) await (signal ? untilAborted(signal, this.#renew()) : this.#renew());
-    const call = await this.transport.open(method, signal);
+    const call = await this.transport.open(method, signal, handlers);
     const read = (): Promise<Uint8Array | undefined> =>
       call.read().catch((error: unknown) => {
         if (!this.relogin || !hasLapsed(error)) throw error;

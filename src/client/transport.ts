@@ -41,11 +41,11 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
   const channel = new Channel({ id: volt.id, dialers, caPem: volt.ca_pem }, { key, limits, onStep });
   const voltTunnels = new VoltTunnels(relays, { ...node, token: (k) => tokens.forTunnel(k) }, limits);
 
-  const open: OpenCall = async (method, signal) => {
+  const open: OpenCall = async (method, signal, handlers) => {
     const call = voltTunnels.inUse ? await voltTunnels.open(method, signal) : undefined;
     if (call) return call;
     try {
-      return await channel.open(method, () => credential?.token ?? tokens.bearer(), signal);
+      return await channel.open(method, () => credential?.token ?? tokens.bearer(), signal, false, handlers);
     } catch (error) {
       if (!(error instanceof NoTlsTunnels)) throw error;
     }

@@ -14,9 +14,10 @@ import {
 import { type Limits, overLimit } from "../base/limits.js";
 import { statusField, statusResponse } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
+import { type Metadata, MetadataKey } from "./metadata.js";
 import type { OpenCalls } from "./open-calls.js";
 import { PreAuthLimiter } from "./pre-auth-limiter.js";
-import { type Access, type Caller, methodPath, type Route } from "./route.js";
+import { type Access, type Caller, type ExposedRoutes, methodPath, type Outcome, type Route } from "./route.js";
 import { type StreamSlot, StreamSlots } from "./stream-slots.js";
 import { TypedCall } from "./typed-call.js";
 
@@ -40,16 +41,21 @@ export interface AuthInterceptor {
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
 const stopping = unavailable("the node is stopping; try again later");
 
+const unsent: Metadata = { [MetadataKey.unsent]: "1" };
+
+type PreparedRoute = Route & { readonly status?: DescField | undefined };
+
 /** The one call path: every transport hands its calls to `serve`. */
 export class Dispatcher {
-  readonly #routes = new Map<string, Route & { status: DescField | undefined; sizeLimit: keyof Limits }>();
+  readonly #routes = new Map<string, PreparedRoute>();
   /** The transports count here each connection and call that `admits` does not. */
   readonly preAuth: { readonly connections: PreAuthLimiter; readonly calls: PreAuthLimiter };
   readonly #callsByPrincipal = new KeyedCounter();
   readonly #streamSlots: StreamSlots;
   #closed = false;
   /** Called when a call has ended, with its error's code if it failed. */
-  onServed: ((method: DescMethod, code: Code | undefined, ms: number) => void) | undefined;
+  onServed: ((method: DescMethod, code: Code | undefined, ms: number, serviceName?: string) => void) | undefined;
+  exposed: ExposedRoutes | undefined;
 
   constructor(
     private readonly interceptor: AuthInterceptor,
@@ -69,7 +75,7 @@ export class Dispatcher {
   }
 
   methodAt(path: string): DescMethod | undefined {
-    return this.#routes.get(path)?.method;
+    return this.#routeAt(path)?.method;
   }
 
   add(routes: readonly Route[]): void {
@@ -104,11 +110,12 @@ export class Dispatcher {
 
   /** Runs one call to its end. Never rejects. */
   async serve(path: string, exchange: Exchange): Promise<void> {
-    const route = this.#routes.get(path);
-    if (!route) return exchange.end(new VoltError(Code.Unimplemented, `this node has no method ${quote(path)}`));
-    if (this.#closed) return exchange.end(stopping);
+    const route = this.#routeAt(path);
+    if (!route)
+      return exchange.end(new VoltError(Code.Unimplemented, `this node has no method ${quote(path)}`), unsent);
+    if (this.#closed) return exchange.end(stopping, unsent);
 
-    const { maxRequestBytes = this.limits[route.sizeLimit], sizeAdvice } = route;
+    const { maxRequestBytes = this.limits[route.sizeLimit ?? "maxRequestBytes"], sizeAdvice } = route;
     const call = new TypedCall(route.method, exchange, maxRequestBytes, sizeAdvice);
     this.openCalls.add(call);
     const startMs = performance.now();
@@ -132,8 +139,14 @@ export class Dispatcher {
       if (route.method.methodKind !== "unary") slot = this.#streamSlots.take(call, exchange, call.caller?.sessionId);
       if (route.isSubscription) call.onHalfClose = slot?.markHalfClosed;
       if (slot?.ready) await slot.ready;
-      await run(route, route.status, call, this.interceptor);
-      exchange.end();
+      if (route.isOpaque) {
+        const { error, trailers } = (await route.run(call, exchange)) as Outcome;
+        failure = error?.code;
+        exchange.end(error, trailers);
+      } else {
+        await run(route, route.status, call, this.interceptor);
+        exchange.end();
+      }
     } catch (thrown) {
       const error = toVoltError(thrown);
       failure = error.code;
@@ -148,14 +161,19 @@ export class Dispatcher {
       // The official client ignores responses once it has half-closed, so client streams report twice.
       // An evicted subscription does not, since that would raise an error in a program that has left it.
       const reportsTwice = route.method.methodKind === "bidi_streaming" && error !== this.#streamSlots.evicted;
-      exchange.end(inResponse && !reportsTwice ? undefined : error);
+      exchange.end(inResponse && !reportsTwice ? undefined : error, route.isOpaque ? unsent : undefined);
     } finally {
       if (route.method.methodKind !== "unary") exchange.abort(callEnded);
       releaseCount?.();
       call.onHalfClose = undefined;
       slot?.release();
       this.openCalls.delete(call);
-      this.onServed?.(route.method, failure, performance.now() - startMs);
+      this.onServed?.(
+        route.method,
+        failure,
+        performance.now() - startMs,
+        route.isOpaque ? (call.serviceName ?? "") : undefined,
+      );
     }
   }
 
@@ -163,6 +181,10 @@ export class Dispatcher {
   close(): Promise<void> {
     this.#closed = true;
     return this.openCalls.abortAll(stopping);
+  }
+
+  #routeAt(path: string): PreparedRoute | undefined {
+    return this.#routes.get(path) ?? this.exposed?.routeAt(path);
   }
 
   #countCallOf({ principal }: Caller): () => void {

@@ -1,5 +1,6 @@
 import type { PeerCertificate } from "../base/crypto/authority.js";
 import type { VoltError } from "../base/errors.js";
+import type { Metadata } from "./metadata.js";
 
 /** Messages in both directions, with back-pressure. */
 export interface Duplex<In, Out> {
@@ -62,6 +63,8 @@ export type Encoding = "binary" | "json";
 export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   readonly credentials: Credentials;
   readonly encoding: Encoding;
+  /** Only gRPC's own transport has this, `postHeaders` and trailers. */
+  readonly metadata?: Metadata;
   /** The same object for all calls on one HTTP/2 connection. */
   readonly connection?: object;
   /** Aborted, with a VoltError, when the call is cancelled, lost or stopped by the node. */
@@ -72,8 +75,10 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   abort(reason: VoltError): void;
   /** Refuses larger requests before they are buffered, where the transport can. */
   limitRequests?(maxBytes: number, advice: string): void;
-  /** Ends the call after all that was posted. */
-  end(error?: VoltError): void;
+  /** Does nothing after the first message. */
+  postHeaders?(headers: Metadata): void;
+  /** Ends the call after all that was posted. A status in the trailers is sent as it is. */
+  end(error?: VoltError, trailers?: Metadata): void;
 }
 
 /** What the gRPC port is told of a connection that comes through a TLS tunnel. */

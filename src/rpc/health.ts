@@ -2,7 +2,8 @@ import { setMaxListeners } from "node:events";
 import { onAbort, untilAborted } from "../base/async/abort.js";
 import { notFound, quote } from "../base/errors.js";
 import { Health, HealthCheckResponse_ServingStatus as Serving } from "../gen/grpc/health/v1/health_pb.js";
-import { type Route, serverStream, unary } from "./route.js";
+import type { Dispatcher } from "./dispatcher.js";
+import { type Asker, type Route, serverStream, unary } from "./route.js";
 
 /** Whether a load balancer should send callers here. Once it should not, that lasts until a restart. */
 export class Readiness {
@@ -25,28 +26,34 @@ export class Readiness {
   }
 }
 
-/** gRPC's health service, over whatever routes the node has. */
-export function healthRoutes(allRoutes: () => readonly Route[], readiness: Readiness): Route[] {
-  function statusOf(service: string): Serving {
-    if (service !== "" && !allRoutes().some((route) => route.method.parent.typeName === service))
-      return Serving.SERVICE_UNKNOWN;
-    return readiness.status === "serving" ? Serving.SERVING : Serving.NOT_SERVING;
+/** gRPC's health service, over the node's own routes and the servers behind it. */
+export function healthRoutes(dispatcher: Pick<Dispatcher, "routes" | "exposed">, readiness: Readiness): Route[] {
+  const isOwn = (service: string): boolean =>
+    service === "" || dispatcher.routes.some((route) => route.method.parent.typeName === service);
+
+  function statusOf(service: string, asker: Asker): Serving {
+    const isServing = isOwn(service) || dispatcher.exposed?.isServing(service, asker);
+    if (isServing === undefined) return Serving.SERVICE_UNKNOWN;
+    return isServing && readiness.status === "serving" ? Serving.SERVING : Serving.NOT_SERVING;
   }
 
   return [
-    unary(Health.method.check, { access: "anyone" }, ({ service }) => {
-      const status = statusOf(service);
+    unary(Health.method.check, { access: "anyone" }, ({ service }, call) => {
+      const status = statusOf(service, call);
       if (status === Serving.SERVICE_UNKNOWN) throw notFound(`this node has no service ${quote(service)}`);
       return { status };
     }),
 
     serverStream(Health.method.watch, { access: "anyone" }, async ({ service }, call) => {
-      const status = statusOf(service);
-      call.post({ status });
-      if (status === Serving.SERVING) {
-        const stopListening = onAbort(readiness.unready, () => call.post({ status: Serving.NOT_SERVING }));
-        onAbort(call.signal, stopListening);
+      let last: Serving | undefined;
+      function update(): void {
+        const status = statusOf(service, call);
+        if (status !== last) call.post({ status });
+        last = status;
       }
+      update();
+      if (!isOwn(service)) call.hold(update);
+      onAbort(call.signal, onAbort(readiness.unready, update));
       await untilAborted(call.signal, new Promise(() => {}));
     }),
   ];

@@ -7,9 +7,11 @@ import type {
   MessageInitShape,
   MessageShape,
 } from "@bufbuild/protobuf";
+import type { FileDescriptorProto } from "@bufbuild/protobuf/wkt";
 import type { VoltError } from "../base/errors.js";
 import type { Limits } from "../base/limits.js";
-import type { Credentials, Duplex } from "./exchange.js";
+import type { Credentials, Duplex, Exchange } from "./exchange.js";
+import type { Metadata } from "./metadata.js";
 
 /** One action on a resource, and on all below it. */
 export interface Scope {
@@ -48,6 +50,10 @@ type CallerUnder<A extends Access> = A extends "anyone" | { sessionUnless: unkno
 export interface Call<C = Caller> {
   readonly caller: C;
   readonly credentials: Credentials;
+  /** Undefined on a transport that has none. */
+  readonly metadata?: Metadata | undefined;
+  /** The name of the service behind the node that the call is for, once its handler knows. */
+  serviceName?: string;
   /** Aborted, with a VoltError, when the call is cancelled or stopped, and when a streaming call ends. */
   readonly signal: AbortSignal;
   /** A unary handler sets it if its response depends on this object alone. The response is then encoded only once. */
@@ -95,7 +101,29 @@ interface RouteOptions<A extends Access> {
 /** A method, the access that it needs, and its handler. */
 export interface Route extends RouteOptions<Access> {
   readonly method: DescMethod;
+  /** Its handler gets the exchange in place of a request, and gives an `Outcome`. */
+  readonly isOpaque?: boolean;
   run(call: AnyCall, request: unknown): unknown;
+}
+
+/** How a call ended that has been sent to a server behind the node. */
+export interface Outcome {
+  readonly error: VoltError | undefined;
+  readonly trailers: Metadata | undefined;
+}
+
+/** Who is asking about the services behind the node. */
+export type Asker = Pick<Call, "credentials" | "metadata">;
+
+/** The gRPC servers behind the node, whose methods come and go. The node's own routes are always tried first. */
+export interface ExposedRoutes {
+  /** The full names of all their APIs. */
+  readonly apis: string[];
+  routeAt(path: string): Route | undefined;
+  /** For reflection: the services that this caller may use. */
+  describe(asker: Asker): { readonly apis: readonly string[]; readonly files: readonly FileDescriptorProto[] }[];
+  /** Undefined unless the caller may use a service with that API. */
+  isServing(api: string, asker: Asker): boolean | undefined;
 }
 
 export function allowNarrowed(routes: readonly Route[]): Route[] {
@@ -128,4 +156,13 @@ export function bidiStream<I extends DescMessage, O extends DescMessage, A exten
   handler: (call: StreamCall<I, O, CallerUnder<A>>) => Promise<void>,
 ): Route {
   return { ...options, method, run: (call) => handler(call as never) };
+}
+
+/** For a method of any shape, whose messages stay undecoded. The handler may throw only while it has sent nothing on. */
+export function opaque<A extends Access>(
+  method: DescMethod,
+  options: RouteOptions<A>,
+  handler: (exchange: Exchange, call: Call<CallerUnder<A>>) => Promise<Outcome>,
+): Route {
+  return { ...options, method, isOpaque: true, run: (call, exchange) => handler(exchange as never, call as never) };
 }

@@ -3,6 +3,7 @@ import { onAbort } from "../base/async/abort.js";
 import { Code, peerError, VoltError } from "../base/errors.js";
 import { decode, encode, statusField, statusOf } from "./codec.js";
 import type { ClientStream } from "./exchange.js";
+import type { MetadataHandlers } from "./metadata.js";
 
 export interface CallOptions {
   /** Cancels the call. */
@@ -10,7 +11,11 @@ export interface CallOptions {
 }
 
 /** Opens a call of one method, directly or through a tunnel. */
-export type OpenCall = (method: DescMethod, signal?: AbortSignal) => Promise<ClientStream<Uint8Array, Uint8Array>>;
+export type OpenCall = (
+  method: DescMethod,
+  signal?: AbortSignal,
+  handlers?: MetadataHandlers,
+) => Promise<ClientStream<Uint8Array, Uint8Array>>;
 
 /** A two-way stream of a method's messages. Read it to its end, or cancel it. */
 export type Stream<I extends DescMessage, O extends DescMessage> = ClientStream<MessageShape<O>, MessageInitShape<I>>;

@@ -2,6 +2,7 @@ import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbui
 import { invalid, messageOf, tooLarge, type VoltError } from "../base/errors.js";
 import { decode, encode } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
+import type { Metadata } from "./metadata.js";
 import type { OpenCall } from "./open-calls.js";
 import type { Caller, StreamCall } from "./route.js";
 
@@ -14,6 +15,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   /** Called when a read finds that the caller has half-closed. */
   onHalfClose: (() => void) | undefined;
   responseKey?: object;
+  serviceName?: string;
   #unread: Message | undefined;
 
   constructor(
@@ -27,6 +29,10 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
 
   get credentials(): Credentials {
     return this.exchange.credentials;
+  }
+
+  get metadata(): Metadata | undefined {
+    return this.exchange.metadata;
   }
 
   get signal(): AbortSignal {

@@ -11,7 +11,7 @@ import { countAllMetadata } from "../core/resources/metadata-quota.js";
 import { Store } from "../core/store/store.js";
 
 /** One for each format of the store after the first. None may ever be removed or moved. */
-export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadata, addFleets];
+export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadata, addFleets, addExposedServers];
 
 /** It is in a data folder for as long as a restore has not finished. */
 export const restoreMarker = "RESTORING";
@@ -42,3 +42,6 @@ export async function makeDataFolder(dataDir: string): Promise<void> {
 
 /** Nothing stored changes. An older node must refuse the folder, or it would keep a fleet's sessions and passes past a retirement. */
 async function addFleets(): Promise<void> {}
+
+/** Nothing stored changes. An older node would not know which methods and programs a fleet rule is limited to. */
+async function addExposedServers(): Promise<void> {}

@@ -7,12 +7,25 @@ import { secrets } from "../apis/secrets/feature.js";
 import { services } from "../apis/services/feature.js";
 import { sites } from "../apis/sites/feature.js";
 import { sync } from "../apis/sync/feature.js";
+import { terminal } from "../apis/terminal/feature.js";
 import { wires } from "../apis/wires/feature.js";
 import { declareKind } from "../base/kinds.js";
 import type { Collaborators, Feature } from "../core/feature.js";
 
 /** Every feature of a node. One that needs what another provides comes after that. */
-export const features: Feature[] = [files, wires, sync, secrets, services, events, forwarding, sites, logins, fleet];
+export const features: Feature[] = [
+  files,
+  wires,
+  sync,
+  secrets,
+  services,
+  events,
+  forwarding,
+  terminal,
+  sites,
+  logins,
+  fleet,
+];
 
 /** Opens each feature, and gives the dispatcher its routes. The result also has all that they provide. */
 export async function openFeatures(given: Partial<Collaborators>): Promise<Collaborators & { start(): Promise<void> }> {

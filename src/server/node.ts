@@ -166,8 +166,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     ...web.routes,
     connectRoute(core, hub.admits),
     invokeRoute([features.serviceRouter, hub], nextInvokeId, limits, membership?.others),
-    ...healthRoutes(() => dispatcher.routes, readiness),
-    ...reflectionRoutes(() => dispatcher.routes),
+    ...healthRoutes(dispatcher, readiness),
+    ...reflectionRoutes(dispatcher),
   ]);
   const relays = await relayConnections.settingsWith(via);
   contactPublisher.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
@@ -212,8 +212,9 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   };
 }
 
-function flagsIn({ challengeCode, relay, trust, httpOrigins }: NodeSettings): Partial<ParameterValues> {
+function flagsIn({ challengeCode, relay, trust, httpOrigins, enableTerminal }: NodeSettings): Partial<ParameterValues> {
   return {
+    ...(enableTerminal && { enableTerminal }),
     ...(challengeCode && { authenticateChallenge: challengeCode, approveOnChallenge: true }),
     ...(trust?.length && { trustedOperators: [...trust] }),
     ...(httpOrigins?.length && { httpOrigins: [...httpOrigins] }),

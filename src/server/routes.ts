@@ -110,6 +110,8 @@ export function nodeRoutes(
           dispatcher.routes.map(({ method }) => method),
           limits,
         );
+        if (changes.enableTerminal && !caller.isOwner)
+          throw permissionDenied("only the node's owner may set enable_terminal");
         const { name, description, keyStrategy, ...values } = changes;
         await changePassphrase(request, keyStrategy, caller);
         await store.write(async (tx) => {

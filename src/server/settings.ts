@@ -30,6 +30,8 @@ export interface NodeSettings {
   readonly challengeCode?: string | undefined;
   /** The DIDs of operators, who are let in and may subscribe to every wire. */
   readonly trust?: readonly string[] | undefined;
+  /** Lets the owner, and those with `volt:command-invoke`, run programs. Default: as the saved parameters say, at first not. */
+  readonly enableTerminal?: boolean | undefined;
   /** Whether the node is a relay, and for whom. Default: as the saved parameters say, at first "off". */
   readonly relay?: "off" | "closed" | "open" | undefined;
   /** The relays to attach to, besides the saved ones: each a contact, or an invitation. */
@@ -58,6 +60,7 @@ const known: Record<keyof NodeSettings, 0> = {
   name: 0,
   challengeCode: 0,
   trust: 0,
+  enableTerminal: 0,
   relay: 0,
   via: 0,
   httpPort: 0,

@@ -16,7 +16,9 @@ import {
   ForwardAPI,
   MeshAPI,
   MessageAPI,
+  ServiceAPI,
   SyncAPI,
+  TerminalAPI,
   VoltAPI,
 } from "../../src/client/index.js";
 import { readFleetKey } from "../../src/client/invitation.js";
@@ -119,7 +121,11 @@ describe.each(everyWay)("%s", (way) => {
 
   test(`each streaming method, cancelled ${times} times at random moments, leaves nothing behind`, async (context) => {
     need(context, existsSync("/proc/self/fd"), "/proc");
-    const { owner, node, relay } = await reachBy(way, { relay: "open", limits: { documentIdleMs: 0 } });
+    const { owner, node, relay } = await reachBy(way, {
+      relay: "open",
+      enableTerminal: true,
+      limits: { documentIdleMs: 0 },
+    });
     const [near, behind] = [clientFor(node.owner), await attachedNode([node.volt])];
     const [file, scratch] = [
       await createFile(near, "file", randomBytes(MiB / 2)),
@@ -139,7 +145,15 @@ describe.each(everyWay)("%s", (way) => {
     const calls = [
       // A Volt tunnel does not carry it.
       ["BackUp", (options) => all((way === "by Volt tunnel" ? near : owner).service(AdminAPI).backUp({}, options))],
+      [
+        "CommandStream",
+        (options) =>
+          converse(owner.service(TerminalAPI).commandStream(options), {
+            payload: { case: "control", value: { command: "cat", pipes: Math.random() < 0.5 } },
+          }),
+      ],
       ["Connect", (options) => owner.connect({ subscribeResourceEvents: true }, options).then(all)],
+      ["ConnectServer", (options) => owner.service(ServiceAPI).connectServer(options).then(drain)],
       [
         "Consume",
         (options) =>
@@ -156,6 +170,13 @@ describe.each(everyWay)("%s", (way) => {
       ],
       ["Forward", (options) => owner.forward(service.id, options).then(all)],
       ["GetSynapseBlob", (options) => all(owner.documents.getBlob(synapse, blob, options))],
+      [
+        "HostServer",
+        (options) =>
+          all(
+            owner.service(ServiceAPI).hostServer({ place: { name: "hosted" }, methods: [{ path: "/a.A/B" }] }, options),
+          ),
+      ],
       [
         "Invoke",
         (options) => converse(owner.service(VoltAPI).invoke(options), { token: "t", targetDid: [behind.volt.id] }),

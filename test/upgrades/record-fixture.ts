@@ -7,6 +7,7 @@ import { create as createMessage, toJson } from "@bufbuild/protobuf";
 import { Level } from "level";
 import { expect, test } from "vitest";
 import * as Y from "yjs";
+import { compileProtos } from "../../src/apps/cli/services/proto-files.js";
 import * as volt from "../../src/client/index.js";
 import {
   create,
@@ -29,6 +30,8 @@ import { callWith, methodTable } from "../support/methods.js";
 import { natsFor } from "../support/nats.js";
 import { clientFor, code, guestOf } from "../support/nodes.js";
 import { membersOn } from "../support/pools.js";
+import { probeProto } from "../support/probe-server.js";
+import { expose, grant } from "../support/probes.js";
 import { entry, launch, readJson } from "../support/processes.js";
 import { addRelay, closedPort } from "../support/relays.js";
 import { fixtureKey, fixturePath, folderWithNodeKey } from "../support/upgrades.js";
@@ -101,6 +104,14 @@ async function fillRest({ owner, node }, ask, { folder, synapse }, context) {
   await link(owner, folderWith({}), { name: "mirrored", mirror: true });
   await owner.service(VoltAPI).saveHttpFileServer({ create: true, resource: { name: "site" }, path: folderWith({}) });
   await owner.service(ForwardAPI).expose({ resource: { name: "ssh" }, address: "127.0.0.1:1" });
+  const descriptors = await compileProtos([probeProto], []);
+  await grant(
+    owner,
+    await expose(owner, "probe", "127.0.0.1:1", { descriptors, tls: {} }),
+    bob,
+    "service-call",
+    "test.v1.Probe/Up",
+  );
 
   const [relay] = await membersOn(await natsFor(context, 1), 1, { relay: "closed" });
   await setParameters(clientFor(relay.owner), { enableDidRegistry: true });
@@ -136,6 +147,7 @@ async function fillRest({ owner, node }, ask, { folder, synapse }, context) {
     QueryWires: { name: ["*"] },
     ListLogins: {},
     ListExposed: {},
+    DiscoverServices: { includeOffline: true },
     ListRevocations: {},
     GetUsage: {},
   }))

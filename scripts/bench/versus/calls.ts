@@ -1,41 +1,16 @@
 // Unary calls, 64 at once on one connection. They come from h2load, so that the client takes little of the machine.
+
 import { randomUUID } from "node:crypto";
-import { writeFileSync } from "node:fs";
 import { create, type DescMethod, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
-import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { join, Kind, LoginAPI, TreeAPI, VoltAPI, type VoltClient } from "voltmesh";
 import type { Stage } from "../stage.js";
-import { bareServer, etcdServer, output } from "./peers.js";
+import { h2load, type Load } from "./h2load.js";
+import { bareServer, etcdServer } from "./peers.js";
+import { fieldsOf } from "./protobuf.js";
 import { check, type Workload } from "./workload.js";
 
 const batchSize = 100;
 const description = "d".repeat(128);
-
-interface Load {
-  readonly url: string;
-  readonly body: Uint8Array;
-  readonly count: number;
-  readonly token?: string;
-  readonly width?: number;
-}
-
-async function h2load(
-  stage: Stage,
-  { url, body, count, token = "none", width = 64 }: Load,
-): Promise<{ rate: number; bytesEach: number }> {
-  const file = stage.newPath();
-  const frame = Buffer.concat([Buffer.alloc(5), body]);
-  frame.writeUInt32BE(body.length, 1);
-  writeFileSync(file, frame);
-  const headers = ["content-type: application/grpc", "te: trailers", `volt-token: ${token}`].flatMap((each) => [
-    "-H",
-    each,
-  ]);
-  const report = await output("h2load", "-n", `${count}`, "-c", "1", "-m", `${width}`, "-d", file, ...headers, url);
-  const figure = (pattern: RegExp): number => Number(pattern.exec(report)?.[1]);
-  check(figure(/(\d+) succeeded/) === count, report);
-  return { rate: figure(/([\d.]+) req\/s/), bytesEach: figure(/\((\d+)\) data/) / count - 5 };
-}
 
 /** A guest's way to call a node, so that each call is judged by the rules. */
 async function guestOn(stage: Stage): Promise<{
@@ -88,13 +63,6 @@ export const reads: Workload = {
     };
   },
 };
-
-/** A protobuf message of which each field is bytes. */
-function fieldsOf(...fields: [number, Uint8Array][]): Uint8Array {
-  const writer = new BinaryWriter();
-  for (const [number, bytes] of fields) writer.tag(number, WireType.LengthDelimited).bytes(bytes);
-  return writer.finish();
-}
 
 export const writes: Workload = {
   peer: "etcd",

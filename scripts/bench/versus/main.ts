@@ -100,7 +100,7 @@ function lineOf({ work, unit, peer, ours, theirs, ratio, must, ceiling, absolute
   const amount = ({ median }: Spread): string => `${figure(median)}${unit.startsWith("/") ? "" : " "}${unit}`;
   const times = ratio ? `${ratio.median.toFixed(2)}× (${ratio.least.toFixed(2)}–${ratio.most.toFixed(2)})` : "";
   const target = `${ceiling ? "at most " : ""}${must}${absolute ? ` ${unit}` : "×"}${met ? "" : ", **missed**"}`;
-  return `| ${work} | ${amount(ours)} | ${theirs ? `${peer}: ${amount(theirs)}` : ""} | ${times} | ${target} |`;
+  return `| ${work} | ${amount(ours)} | ${theirs ? `${peer}: ${amount(theirs)}` : ""} | ${times} | ${must ? target : ""} |`;
 }
 
 const machine = `${cpus().length} cores of ${cpus()[0]?.model}, ${process.platform}, Node.js ${process.versions.node}`;

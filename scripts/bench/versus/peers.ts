@@ -1,7 +1,7 @@
 // The other programs, each on loopback.
 import { execFile } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, readFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { type AddressInfo, connect, createServer } from "node:net";
 import { userInfo } from "node:os";
 import { join } from "node:path";
@@ -112,6 +112,35 @@ function script(stage: Stage, name: string, ...args: string[]): Promise<number> 
 export async function bareServer(stage: Stage): Promise<{ address: string; ca: string }> {
   const { cert, key, ca } = await certificate(stage);
   return { address: `127.0.0.1:${await script(stage, "bare-server.js", cert, key)}`, ca };
+}
+
+export async function interopServer(stage: Stage): Promise<string> {
+  return `127.0.0.1:${await listening(stage, "grpc-interop-server", (port) => [`-port=${port}`])}`;
+}
+
+/** With TLS, and connections to the server kept open. One worker serves a connection, so more would not help. */
+export async function nginxBefore(stage: Stage, address: string): Promise<string> {
+  const { cert, key } = await certificate(stage);
+  const folder = stage.newPath();
+  mkdirSync(folder);
+  const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((name) => `${name}_temp_path ${folder};`);
+  const port = await listening(stage, "nginx", (port) => {
+    writeFileSync(
+      join(folder, "nginx.conf"),
+      `daemon off; master_process off; pid ${folder}/pid; events {}
+      http {
+        access_log off; keepalive_requests 1000000000; ${temporary.join(" ")}
+        upstream behind { server ${address}; keepalive 128; keepalive_requests 1000000000; }
+        server {
+          listen 127.0.0.1:${port} ssl http2; ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;
+          client_max_body_size 0; grpc_buffer_size 64k;
+          location / { grpc_pass grpc://behind; }
+        }
+      }`,
+    );
+    return ["-e", "stderr", "-c", join(folder, "nginx.conf")];
+  });
+  return `127.0.0.1:${port}`;
 }
 
 export async function hocuspocusServer(stage: Stage): Promise<string> {

@@ -9,7 +9,7 @@ export type Contender = (stage: Stage, size: Size) => Promise<() => Promise<Reco
 export interface Row {
   readonly work: string;
   readonly unit: string;
-  /** What our figure over the peer's must reach. With `ceiling` it must stay at or under that. */
+  /** What our figure over the peer's must reach. With `ceiling` it must stay at or under that. 0 is no target. */
   readonly must: number;
   readonly ceiling?: boolean;
   /** `must` is about our figure itself. */

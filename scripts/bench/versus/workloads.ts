@@ -7,6 +7,8 @@ export const workloads: Record<string, () => Promise<Workload>> = {
   stored: async () => (await import("./wires.js")).stored,
   reads: async () => (await import("./calls.js")).reads,
   writes: async () => (await import("./calls.js")).writes,
+  proxied: async () => (await import("./services.js")).proxied,
+  unproxied: async () => (await import("./services.js")).unproxied,
   file: async () => (await import("./transfers.js")).file,
   relayed: async () => (await import("./transfers.js")).relayed,
   editing: async () => (await import("./editing.js")).editing,

@@ -51,6 +51,7 @@ export const needs = [
   "parameters",
   "derivedKeys",
   "openCalls",
+  "dispatcher",
   "changed",
   "addresses",
   "folders",

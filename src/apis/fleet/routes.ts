@@ -36,11 +36,11 @@ export function sharedRoutes(parts: FleetParts, controller: Controller, device: 
         : queries.members(call.caller);
     }),
 
-    unary(FleetAPI.method.locateFleetDevices, session, ({ name }, call) => {
+    unary(FleetAPI.method.locateFleetDevices, session, (request, call) => {
       const above = upstream(call);
       return above
-        ? above.api.locateFleetDevices({ name }, above.options).catch(asUpstreamError)
-        : queries.locate(name, call);
+        ? above.api.locateFleetDevices(request, above.options).catch(asUpstreamError)
+        : queries.locate(request, call);
     }),
 
     // The privilege is checked here, since `status --wait` would otherwise fill the audit log.

@@ -1,5 +1,9 @@
 import { defineFeature } from "../../core/feature.js";
 import type { InvokeRouter } from "../../relay/tunnel-route.js";
+import { ServiceDirectory } from "./exposed/directory.js";
+import { descriptorSets, serversTable } from "./exposed/records.js";
+import { ServiceRegistry } from "./exposed/registry.js";
+import { exposingRoutes } from "./exposed/routes.js";
 import { ServiceHosts } from "./hosts.js";
 import { needs } from "./parts.js";
 import { ServiceRouter } from "./router.js";
@@ -12,11 +16,23 @@ declare module "../../core/feature.js" {
   }
 }
 
-/** Services that clients register, and may host through the node. */
+/** gRPC servers behind the node, and services that Volt clients register and may host through it. */
 export const services = defineFeature({
   needs,
-  open(parts) {
+  async check({ inspection, keys }) {
+    await inspection.readAll(serversTable(keys));
+    await inspection.readAll(descriptorSets);
+  },
+  async open(parts) {
     const hosts = new ServiceHosts(parts);
-    return { routes: serviceRoutes(parts, hosts), provides: { serviceRouter: new ServiceRouter(parts, hosts) } };
+    const registry = new ServiceRegistry(parts);
+    const directory = new ServiceDirectory(parts, registry);
+    await registry.load();
+    parts.dispatcher.exposed = directory;
+    return {
+      routes: [...serviceRoutes(parts, hosts, directory), ...exposingRoutes(parts, registry, directory)],
+      provides: { serviceRouter: new ServiceRouter(parts, hosts) },
+      start: async () => registry.start(),
+    };
   },
 });

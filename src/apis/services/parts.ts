@@ -8,6 +8,10 @@ export const needs = [
   "addresses",
   "connections",
   "pager",
+  "nodeId",
+  "dispatcher",
+  "derivedKeys",
+  "changed",
 ] as const;
 
 export type ServiceParts = Needs<typeof needs>;

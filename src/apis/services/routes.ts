@@ -11,6 +11,7 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus, type Resource, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
+import type { ServiceDirectory } from "./exposed/directory.js";
 import { isRelayed, type ServiceHosts } from "./hosts.js";
 import type { ServiceParts } from "./parts.js";
 import { mayUse } from "./visibility.js";
@@ -19,6 +20,7 @@ import { mayUse } from "./visibility.js";
 export function serviceRoutes(
   { store, tree, policy, editor, connections, pager, limits }: ServiceParts,
   hosts: ServiceHosts,
+  directory: ServiceDirectory,
 ): Route[] {
   /** With no id it is the caller's service of that name, so that a host that restarts does not make another. */
   async function save(tx: Transaction, caller: Caller, service: Resource): Promise<ResourceRecord> {
@@ -85,7 +87,9 @@ export function serviceRoutes(
           () => search(store, tree, [term]),
           (record) => (includeOffline || hosts.hostOf(record) !== undefined) && mayUse(store, policy, caller, record),
         );
-        return { resource: records.map((record) => tree.message(record, includeProtobuf)) };
+        const exposed = directory.visibleTo(caller, serviceApi).filter((each) => includeOffline || !each.problemOf());
+        const all = [...records, ...exposed.flatMap(({ resource }) => resource ?? [])];
+        return { resource: all.map((record) => tree.message(record, includeProtobuf)) };
       },
     ),
   ];

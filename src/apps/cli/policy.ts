@@ -21,7 +21,10 @@ export function addPolicyCommands(program: CliCommand): void {
     .argument("<who>", `${whoHelp}; or a session's id`)
     .argument("<action>", "such as read, write, create, delete or publish")
     .argument("<path>")
-    .option("--extra <text>", "for api-call, the privilege")
+    .option(
+      "--extra <text>",
+      "for api-call, the privilege; for service-call, the method; for command-invoke, the program",
+    )
     .option("--at <time>", "suppose this time", parseTime)
     .option("--from <ip>", "suppose this address (default: the one that they joined from)")
     .clientAction(

@@ -9,7 +9,6 @@ import { addDoctorCommand } from "./doctor.js";
 import { addDocumentCommands } from "./documents/commands.js";
 import { addExamples } from "./examples.js";
 import { addFleetCommands } from "./fleet/commands.js";
-import { addForwardCommands } from "./forward.js";
 import { addGetCommands } from "./get.js";
 import { addGuestCommands } from "./guests.js";
 import { addIdentityCommands } from "./identities.js";
@@ -33,6 +32,9 @@ import { addRunCommand } from "./secrets/run.js";
 import { addSecretCommands } from "./secrets/secret.js";
 import { addTransitCommands } from "./secrets/transit.js";
 import { addServeCommand } from "./serve.js";
+import { addExposeCommand } from "./services/expose.js";
+import { addForwardCommands } from "./services/forward.js";
+import { addShellCommand } from "./services/shell.js";
 import { addShareCommands } from "./share.js";
 import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
@@ -60,11 +62,11 @@ const sections = {
     addDoctorCommand,
     addMeshCommand,
     addProxyCommand,
-    addForwardCommands,
   ],
+  "Services:": [addExposeCommand, addForwardCommands, addShellCommand],
   "The web:": [addWebCommands, addPublishCommands],
   "Access:": [addShareCommands, addUnshareCommand, addPolicyCommands],
-  "The shell:": [addCompletionCommand],
+  "Your own shell:": [addCompletionCommand],
 };
 
 /** These work on this machine, or on the configuration itself. */

@@ -32,6 +32,7 @@ interface ServeOptions extends CommonOptions, PoolFlags {
   readonly advertise?: string;
   readonly name?: string;
   readonly challenge?: string;
+  readonly enableTerminal?: boolean;
   readonly relay?: boolean;
   readonly relayOpen?: boolean;
   readonly via?: string[];
@@ -74,6 +75,7 @@ export function addServeCommand(program: CliCommand): void {
     .addOption(envOption("--advertise <host[:port]>", "the address that others dial, if not --host"))
     .addOption(envOption("--name <text>", "the node's name, which it remembers"))
     .addOption(envOption("--challenge <code>", "approve whoever shows this code, as a guest"))
+    .option("--enable-terminal", "let `voltmesh shell` run programs as this user (env: VOLTMESH_ENABLE_TERMINAL)")
     .option("--relay", "be a relay for approved sessions (env: VOLTMESH_RELAY)")
     .option("--relay-open", "be a relay for anyone (env: VOLTMESH_RELAY_OPEN)")
     .option("--via <relay>", `attach to this relay: ${viaHelp}; repeatable (env: VOLTMESH_VIA)`, each)
@@ -119,6 +121,7 @@ async function serve(options: ServeOptions): Promise<void> {
     httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
     name: options.name,
     challengeCode: options.challenge,
+    enableTerminal: options.enableTerminal ?? switchedOn("VOLTMESH_ENABLE_TERMINAL"),
     relay,
     pool,
     trust: options.trust ?? listIn("VOLTMESH_TRUST"),

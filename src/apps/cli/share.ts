@@ -1,6 +1,9 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Option } from "commander";
 import { Action } from "../../base/actions.js";
-import { invalid, quote } from "../../base/errors.js";
+import { invalid, quote, unlessForbidden } from "../../base/errors.js";
+import { hasKind, hasRole, Kind } from "../../base/kinds.js";
+import { wildcardMatcher } from "../../base/names.js";
 import { privileges } from "../../base/privileges.js";
 import { shortAction } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
@@ -11,7 +14,7 @@ import type { CliCommand } from "./command.js";
 import { emitJson, emitList, tell } from "./output.js";
 import { referenceTo, whoHelp } from "./people.js";
 import { onDisk } from "./remote-path.js";
-import { ownedBy, tellOwned } from "./unshare.js";
+import { ownedBy, tellOwned, whyReadable } from "./unshare.js";
 
 export interface ShareOptions {
   readonly write?: boolean | undefined;
@@ -19,10 +22,36 @@ export interface ShareOptions {
   readonly deny?: boolean;
   readonly extra?: string;
   readonly credential?: string;
+  readonly method?: string[] | undefined;
+  readonly program?: string[] | undefined;
+}
+
+/** The flags that give one action, for some methods or programs. */
+export function narrowingOptions(): Option[] {
+  const others = ["write", "action", "extra", "privilege"];
+  return [
+    new Option(
+      "--method <method>",
+      "only calls of this gRPC method, as package.Service/Method or package.Service/*; repeatable",
+    )
+      .argParser(each)
+      .conflicts(others),
+    new Option("--program <program>", "only running this program with `voltmesh shell`, with any arguments; repeatable")
+      .argParser(each)
+      .conflicts([...others, "method"]),
+  ];
+}
+
+/** What those flags stand for, if one was given. */
+export function narrowingOf({ method, program }: ShareOptions): { action: string; items: string[] } | undefined {
+  const items = method ?? program;
+  // An unset shell variable must not allow them all.
+  if (items?.some((item) => !item.trim())) throw invalid(method ? "--method" : "--program", "must not be empty");
+  return items && { action: method ? Action.serviceCall : Action.commandInvoke, items };
 }
 
 export function addShareCommands(program: CliCommand): void {
-  program
+  const share = program
     .command("share")
     .description("let someone read a resource and all that is inside it")
     .argument("<path>")
@@ -39,12 +68,13 @@ export function addShareCommands(program: CliCommand): void {
         ? ({ case: "identityDid", value: await referenceTo(client, who) } as const)
         : ({ case: "credentialLookup", value: options.credential ?? "" } as const);
       await client.service(VoltAPI).saveAccess({ accessList: rules.map((rule) => ({ ...rule, subject })) });
-      const actions = rules.map(({ access }) => access);
+      const actions = [...new Set(rules.map(({ access }) => access))];
+      const extra = narrowingOf(options)?.items.join(", ") ?? options.extra;
       const resourceId = rules[0]?.resourceId;
       const whom = { [who ? "identity_did" : "credential_lookup"]: subject.value };
       if (json)
         return emitJson({ resource_id: resourceId, ...whom, actions, decision: options.deny ? "deny" : "permit" });
-      const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${options.extra ? ` (${options.extra})` : ""}`;
+      const words = `${subject.value}: ${actions.map(shortAction).join(", ")}${extra ? ` (${extra})` : ""}`;
       tell(
         options.deny
           ? `Denied ${words}.`
@@ -52,7 +82,11 @@ export function addShareCommands(program: CliCommand): void {
       );
       // A deny rule does not apply to a resource's owner.
       if (options.deny && who && resourceId) tellOwned(await ownedBy(client, resourceId, subject.value), path, who);
+      const reason =
+        options.method && !options.deny && who && resourceId && (await whyReadable(client, resourceId, subject.value));
+      if (reason) tell(`They can still call every method, since ${reason}.`);
     });
+  for (const option of narrowingOptions()) share.addOption(option);
 
   program
     .command("rules")
@@ -87,7 +121,30 @@ export async function rulesOf(
     throw invalid("--extra", `must be "all", or one of ${privileges.join(", ")}`);
   const extra = isPrivilege && options.extra === "all" ? "" : options.extra;
   const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
+  const narrowing = narrowingOf(options);
+  if (options.method) await requireMethods(client, resourceId, options.method);
+  if (narrowing)
+    return narrowing.items.map((item) => ({
+      resourceId,
+      access: narrowing.action,
+      decision,
+      recursive: true,
+      extra: item,
+    }));
   return actionsOf(options).map((access) => ({ resourceId, access, decision, recursive: true, extra }));
+}
+
+/** A misspelt method would permit or deny nothing. A folder may get its services later. */
+async function requireMethods(client: VoltClient, resourceId: string, given: readonly string[]): Promise<void> {
+  const resource = await client.resources.get(resourceId).catch(unlessForbidden);
+  if (!resource || !hasRole(resource.kind, "other", "file") || hasKind(resource.kind, Kind.identity)) return;
+  if (!hasKind(resource.kind, Kind.grpcService))
+    throw invalid("--method", "is for a service from `voltmesh expose --grpc`, or a folder above one");
+  const methods = resource.serviceDescription?.method.map(({ path }) => path.slice(1)) ?? [];
+  const patterns = given.flatMap((list) => list.split(",")).map((method) => method.trim().replace(/^\//, ""));
+  const unknown = patterns.find((pattern) => !methods.some(wildcardMatcher(pattern)));
+  if (unknown !== undefined)
+    throw invalid("--method", `is ${quote(unknown)}, but the service has only ${methods.join(", ")}`);
 }
 
 export function ruleRow({

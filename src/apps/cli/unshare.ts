@@ -86,7 +86,11 @@ export async function ownedBy(client: VoltClient, resourceId: string, identityDi
   return (await asked.catch(unlessUnavailable)) ?? nothing;
 }
 
-async function whyReadable(client: VoltClient, resourceId: string, subject: string): Promise<string | undefined> {
+export async function whyReadable(
+  client: VoltClient,
+  resourceId: string,
+  subject: string,
+): Promise<string | undefined> {
   const asked = client.service(AdminAPI).explainAccess({ resourceId, subject, access: "read" });
   const answer = await asked.catch(unlessUnavailable);
   return answer?.permitted ? answer.reason : undefined;

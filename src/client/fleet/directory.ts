@@ -9,7 +9,7 @@ import {
   type LocateFleetDevicesResponse,
   LocateFleetDevicesResponseSchema,
 } from "../../gen/voltmesh/v1/fleet_api_pb.js";
-import { type CallOptions, serviceClient } from "../../rpc/service-client.js";
+import { type CallOptions, type OpenCall, serviceClient } from "../../rpc/service-client.js";
 import type { ClientConfig } from "../config.js";
 import { sessionTransportFor } from "../session-transport.js";
 
@@ -18,6 +18,13 @@ export interface DirectoryOptions extends CallOptions {
   readonly cacheFile?: string | undefined;
   /** Called when the client has logged in again, so that the configuration can be saved. */
   readonly onLogin?: ((config: ClientConfig) => void | Promise<void>) | undefined;
+}
+
+interface LocateOptions extends DirectoryOptions {
+  /** Only the devices that offer this gRPC service. */
+  readonly api?: string;
+  /** A connection to the configuration's node that is open already. */
+  readonly open?: OpenCall;
 }
 
 export type Directory = LocateFleetDevicesResponse & { readonly isFromCache?: boolean };
@@ -30,18 +37,20 @@ const maxCacheAgeMs = 10 * 60 * 1000;
 export const cacheFileBeside = (configPath: string): string => `${configPath.replace(/\.json$/, "")}.fleet.json`;
 
 /** Asks the fleet's controller where a device is, or with no name where all are. If it is away, the cache answers. */
-export async function locateDevices(config: ClientConfig, name: string, options: DirectoryOptions): Promise<Directory> {
-  const { cacheFile, onLogin } = options;
+export async function locateDevices(config: ClientConfig, name: string, options: LocateOptions): Promise<Directory> {
+  const { cacheFile, onLogin, api: offered = "", open } = options;
   const cached = await readCache(cacheFile, config);
-  const remembered = cached?.devices.filter((device) => !name || isNamed(device, name)) ?? [];
+  const isWanted = (device: LocatedDevice): boolean =>
+    name ? isNamed(device, name) : !offered || device.apis.includes(offered);
+  const remembered = cached?.devices.filter(isWanted) ?? [];
   const timeout = remembered.length > 0 ? AbortSignal.timeout(controllerWaitMs) : undefined;
   const signal = AbortSignal.any([options.signal ?? [], timeout ?? []].flat());
-  const transport = sessionTransportFor(config, onLogin);
+  const transport = open ? { open, close: ignore } : sessionTransportFor(config, onLogin);
   const api = serviceClient(FleetAPI, transport.open);
   try {
-    const answer = await api.locateFleetDevices({ name }, { signal });
-    const isCached = remembered[0]?.contact?.id === answer.devices[0]?.contact?.id;
-    if (!name) await writeCache(cacheFile, config, answer);
+    const answer = await api.locateFleetDevices({ name, api: offered }, { signal });
+    const isCached = idsOf(remembered) === idsOf(answer.devices);
+    if (!name && !offered) await writeCache(cacheFile, config, answer);
     else if (cacheFile && (!cached || !isCached || answer.expires - cached.expires > maxCacheAgeMs))
       await api.locateFleetDevices({}, { signal }).then((all) => writeCache(cacheFile, config, all), ignore);
     return answer;
@@ -60,6 +69,7 @@ export async function locateDevices(config: ClientConfig, name: string, options:
 }
 
 const ignore = (): void => {};
+const idsOf = (devices: readonly LocatedDevice[]): string => devices.map(({ contact }) => contact?.id).join();
 
 function isNamed({ contact }: LocatedDevice, name: string): boolean {
   return contact?.id === name || memberKey(contact?.name ?? "") === memberKey(name);

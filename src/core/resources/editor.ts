@@ -129,7 +129,8 @@ export class ResourceEditor {
     const whole = resource.name !== "" && (resource.kind.length > 0 || resource.version !== 0n);
     const kept = whole ? undefined : before;
     const attributes = mergeAttributes(purge ? [] : (before?.attributes ?? []), resource.attribute, this.limits);
-    const { serviceDescription: service } = resource;
+    // The node describes a server behind it, and a resource that was read may be saved back.
+    const service = hasKind(before?.kinds ?? [], Kind.grpcService) ? undefined : resource.serviceDescription;
     return {
       name: checkName("resource.name", resource.name || (before?.name ?? ""), this.limits),
       description: resource.description || (kept?.description ?? ""),

@@ -1,4 +1,4 @@
-import type { ServerHttp2Stream } from "node:http2";
+import type { IncomingHttpHeaders, ServerHttp2Stream } from "node:http2";
 import { type StatusObject, status } from "@grpc/grpc-js";
 import { ByteSemaphore } from "../../base/async/byte-semaphore.js";
 import { Queue } from "../../base/async/queue.js";
@@ -6,10 +6,11 @@ import { asBuffer } from "../../base/buffers.js";
 import { Code, callerGone, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
 import type { Credentials, Exchange } from "../../rpc/exchange.js";
+import { type Metadata, metadataIn } from "../../rpc/metadata.js";
 import type { ClientConnection } from "./client-connection.js";
-import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed } from "./grpc-js.js";
+import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed, verbatim } from "./grpc-js.js";
 
-type Status = Pick<StatusObject, "code" | "details">;
+type Status = Pick<StatusObject, "code" | "details"> & Partial<StatusObject>;
 
 const ok: Status = { code: status.OK, details: "" };
 /** A larger message is written by itself, which saves a copy. */
@@ -26,6 +27,7 @@ export class GrpcExchange implements Exchange {
   /** Made when it is asked for, which most unary calls never do. */
   #abort: AbortController | undefined;
   #reason: VoltError | undefined;
+  #metadata: Metadata | undefined;
   #sizeAdvice = "";
   #hasEnded = false;
 
@@ -35,6 +37,8 @@ export class GrpcExchange implements Exchange {
     readonly connection: ClientConnection,
     readonly credentials: Credentials,
     limits: Limits,
+    private readonly headers: IncomingHttpHeaders = {},
+    private readonly rawHeaders: readonly string[] = [],
   ) {
     this.#unsent = new ByteSemaphore(limits.maxUnsentBytes);
     this.#sendStatus = call.sendStatus.bind(call);
@@ -52,6 +56,11 @@ export class GrpcExchange implements Exchange {
     this.#abort ??= new AbortController();
     if (this.#reason) this.#abort.abort(this.#reason);
     return this.#abort.signal;
+  }
+
+  get metadata(): Metadata {
+    this.#metadata ??= metadataIn(this.headers, this.rawHeaders);
+    return this.#metadata;
   }
 
   get congested(): boolean {
@@ -95,12 +104,17 @@ export class GrpcExchange implements Exchange {
     return this.#unsent.ready();
   }
 
-  end(error?: VoltError): void {
+  postHeaders(headers: Metadata): void {
+    if (!this.#hasEnded) this.call.sendMetadata(verbatim(headers));
+  }
+
+  end(error?: VoltError, trailers?: Metadata): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
     this.#flush();
     // grpc-js would throw on half of a surrogate pair.
-    this.#sendStatus(error ? { code: error.code as number, details: Buffer.from(error.message).toString() } : ok);
+    const outcome = error ? { code: error.code as number, details: Buffer.from(error.message).toString() } : ok;
+    this.#sendStatus(trailers ? { ...outcome, metadata: verbatim(trailers) } : outcome);
   }
 
   /** Ends the call in gRPC's own status. To its handler, the caller has gone. */

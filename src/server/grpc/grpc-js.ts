@@ -1,4 +1,5 @@
 // All that reaches into the private parts of grpc-js or Node.js. The tests of this folder fail if an upgrade moves one.
+
 import type {
   Http2SecureServer,
   IncomingHttpHeaders,
@@ -8,8 +9,10 @@ import type {
 } from "node:http2";
 import type { Duplex } from "node:stream";
 import type { SecureContextOptions } from "node:tls";
+import type { Metadata as GrpcMetadata } from "@grpc/grpc-js";
 import { Server, ServerCredentials, ServerInterceptingCall, type ServerInterceptingCallInterface } from "@grpc/grpc-js";
 import { maxTimerMs } from "../../base/limits.js";
+import type { Metadata } from "../../rpc/metadata.js";
 
 /** A call of grpc-js below its stream classes, which write one message at a time and wait for a half-close. */
 export type RawCall = ServerInterceptingCallInterface;
@@ -121,6 +124,12 @@ export function frame(call: RawCall, message: Buffer): Buffer {
 export function sendFramed(call: RawCall, frames: Buffer, onSent: () => void): void {
   (call as unknown as PrivateCall).serializeMessage = unchanged;
   call.sendMessage(frames, onSent);
+}
+
+/** Metadata that grpc-js sends as it is. Its own class would drop or split values that other servers send. */
+export function verbatim(metadata: Metadata): GrpcMetadata {
+  const wrapper = { toHttp2Headers: () => metadata, clone: () => wrapper };
+  return wrapper as unknown as GrpcMetadata;
 }
 
 /** grpc-js has one limit for a whole server. This sets it for one call, before anything is read. */

@@ -114,17 +114,23 @@ export class GrpcServer {
     if (connection.certificate && this.dispatcher.knows(this.#credentialsOf(connection, undefined)))
       connection.markAuthenticated();
     const resets = new ResetCounter(session);
-    session.on("stream", (stream, headers) => {
+    session.on("stream", (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, _flags: number, raw: string[]) => {
       resets.watch(stream, headers, this.dispatcher.methodAt(headers[":path"] ?? "")?.methodKind);
       const call = server.open(stream.on("error", ignore), headers);
-      if (call) this.#serve(call, stream, headers, connection);
+      if (call) this.#serve(call, stream, headers, raw, connection);
     });
   }
 
-  #serve(call: RawCall, stream: ServerHttp2Stream, headers: IncomingHttpHeaders, connection: ClientConnection): void {
+  #serve(
+    call: RawCall,
+    stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+    raw: string[],
+    connection: ClientConnection,
+  ): void {
     const path = headers[":path"] ?? "";
     const credentials = this.#credentialsOf(connection, headers[tokenMetadataKey]?.toString());
-    const exchange = new GrpcExchange(call, stream, connection, credentials, this.limits);
+    const exchange = new GrpcExchange(call, stream, connection, credentials, this.limits, headers, raw);
     connection.tunnel?.onCall(credentials);
     if (connection.unauthenticated && this.dispatcher.admits(path, credentials)) connection.markAuthenticated();
     connection.unauthenticated?.limitCall(stream, exchange, this.dispatcher.preAuth.calls);

@@ -54,6 +54,7 @@ export function followRoute(controller: Controller): Route {
     relays,
     ownerId,
     ownerKeys,
+    apis,
   }: DeviceDetails): Partial<DeviceRecord> & Pick<DeviceRecord, "ownerKeys"> {
     const isAddress = (text: string): boolean => text.length < maxTextChars && splitAddress(text)?.port !== undefined;
     const isUsable = ({ id, caPem, ...relay }: FleetRelay): boolean => {
@@ -71,6 +72,7 @@ export function followRoute(controller: Controller): Route {
         .map(plainRelay),
       ownerId,
       ownerKeys: ownerKeys.slice(0, limits.maxIdentityAliases).filter(didOfFingerprint),
+      apis: apis.slice(0, limits.maxServiceApis).filter((api) => api.length < maxTextChars && /^[\w.]+$/.test(api)),
     };
   }
 

@@ -6,6 +6,7 @@ import type {
   ControllerStatusSchema,
   ListFleetMembersResponseSchema,
   LocatedDeviceSchema,
+  LocateFleetDevicesRequest,
   LocateFleetDevicesResponseSchema,
 } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
 import type { PassTerms } from "../../../relay/pass.js";
@@ -70,7 +71,7 @@ export class FleetQueries {
   }
 
   async locate(
-    name: string,
+    { name, api }: LocateFleetDevicesRequest,
     { caller, signal }: Call,
   ): Promise<MessageInitShape<typeof LocateFleetDevicesResponseSchema>> {
     const { parts, roster, publisher } = this.controller;
@@ -95,7 +96,10 @@ export class FleetQueries {
     requireNotPaused(store);
     if (!name) {
       const visible = await this.#visibleTo(caller, directory);
-      return { ...answer, devices: visible.filter(({ device, state }) => device && state === "active").map(locate) };
+      const devices = visible.filter(
+        ({ device, state }) => device && state === "active" && (!api || device.apis?.includes(api)),
+      );
+      return { ...answer, devices: devices.map(locate) };
     }
 
     const member = await roster.find(store, name);
@@ -123,7 +127,9 @@ export class FleetQueries {
     const { parts, publisher } = this.controller;
     const { id, name, device } = member;
     const follower = publisher.followers.get(id);
+    const groups = parts.identities.groupsOf(parts.store, id).map((each) => groupName(parts, parts.store, each));
     const state = {
+      groups,
       online: follower !== undefined,
       lastSeen: BigInt(Math.floor(follower?.heardMs ?? member.lastSeenMs)),
     };
@@ -134,16 +140,14 @@ export class FleetQueries {
     });
     if (stateOf(parts, member) === "revoked") return refused(`${name} has been revoked on the controller`);
     if (id !== caller.identityId && !directory.reaches(caller.identityId, id)) {
-      const [group = "'*'"] = parts.identities
-        .groupsOf(parts.store, id)
-        .map((each) => groupName(parts, parts.store, each));
+      const [group = "'*'"] = groups;
       const command = `voltmesh fleet allow ${caller.isOwner ? ownerName : "GROUP"} --on ${group}`;
       return refused(`no fleet rule lets you reach ${name}; \`${command}\` on the controller makes one`);
     }
     const contact = device && deviceContact(parts, member, device, { ...pass, targetId: id });
     if (!device?.ownerId || !(contact?.address || contact?.relays.length))
       return refused(`${name} has not said where it is yet`);
-    return { ...state, contact, ownerId: device.ownerId };
+    return { ...state, contact, ownerId: device.ownerId, apis: device.apis };
   }
 
   #seesAll(caller: Caller): boolean {

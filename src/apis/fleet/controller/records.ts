@@ -17,6 +17,8 @@ export interface RuleRecord {
   readonly path: string;
   readonly actions: string[];
   readonly privilege: string;
+  /** Missing if it is empty. */
+  readonly extra?: string;
 }
 
 export interface OrderRecord {
@@ -56,7 +58,8 @@ export interface Report {
   readonly progress: readonly Progress[];
 }
 
-export interface DeviceRecord extends Omit<DeviceDetails, "$typeName" | "$unknown" | "relays"> {
+export interface DeviceRecord extends Omit<DeviceDetails, "$typeName" | "$unknown" | "relays" | "apis"> {
+  readonly apis?: string[];
   readonly caPem: string;
   readonly sessionId: string;
   readonly keyId: string;

@@ -3,8 +3,9 @@ import { isDeepStrictEqual } from "node:util";
 import { Action, parseAction } from "../../../base/actions.js";
 import { invalid, notFound, quote } from "../../../base/errors.js";
 import { overLimit } from "../../../base/limits.js";
-import { comparable } from "../../../base/names.js";
+import { checkName, comparable } from "../../../base/names.js";
 import { privileges } from "../../../base/privileges.js";
+import { checkExtra } from "../../../core/auth/policy/extra.js";
 import { FleetAPI, type SaveFleetOrderRequest } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
 import type { FleetRule } from "../../../gen/voltmesh/v1/fleet_pb.js";
 import { type Route, unary } from "../../../rpc/route.js";
@@ -18,13 +19,14 @@ import { readManifest } from "./manifest.js";
 import { type OrderRecord, type RuleRecord, requireFleet, updateFleet } from "./records.js";
 
 const ungrantable: readonly string[] = [Action.sign, Action.authenticate];
+const narrowable: readonly string[] = [Action.serviceCall, Action.commandInvoke];
 
 /** The fleet's rules and standing orders. */
 export function ruleRoutes(controller: Controller): Route[] {
   const { parts, pushes } = controller;
   const { store, tree, ownerId, limits } = parts;
 
-  function termsOf(rule: FleetRule): Pick<RuleRecord, "path" | "actions" | "privilege"> {
+  function termsOf(rule: FleetRule): Pick<RuleRecord, "path" | "actions" | "privilege" | "extra"> {
     const actions = [...new Set(rule.actions.map((action) => parseAction(action, "rule.actions")))].sort();
     const path = checkPath("rule.path", rule.path, limits);
     const { privilege } = rule;
@@ -37,7 +39,18 @@ export function ruleRoutes(controller: Controller): Route[] {
     } else if (path) throw invalid(Action.apiCall, "is about a whole device, and takes no path");
     else if (![...privileges, "all"].includes(privilege))
       throw invalid("the privilege", `must be "all", or one of ${privileges.join(", ")}`);
-    return { path, actions, privilege };
+    if (path && actions.includes(Action.commandInvoke))
+      throw invalid(Action.commandInvoke, "is about a whole device, and takes no path");
+    if (!rule.extra) return { path, actions, privilege };
+    const [action = ""] = actions;
+    if (actions.length > 1 || !narrowable.includes(action))
+      throw invalid("methods or programs", `go with just one action: ${narrowable.join(" or ")}`);
+    return {
+      path,
+      actions,
+      privilege,
+      extra: checkExtra(checkName("rule.extra", rule.extra, limits), action, "rule.extra"),
+    };
   }
 
   function orderPath({ resourceId, path }: SaveFleetOrderRequest): string {

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { SerialQueue } from "../../../base/async/serial-queue.js";
 import { failedPrecondition, invalid, messageOf, permissionDenied } from "../../../base/errors.js";
+import { Kind } from "../../../base/kinds.js";
 import { Supervisor } from "../../../core/jobs/supervisor.js";
 import type { MembershipStatusSchema } from "../../../gen/voltmesh/v1/fleet_api_pb.js";
 import { FleetDeviceAPI } from "../../../gen/voltmesh/v1/fleet_device_api_pb.js";
@@ -45,6 +46,7 @@ export class Device {
     this.#jobs = teardown.add(new Supervisor(parts, () => (this.#link ? [this.#link.job] : [])));
     policy.sources.push(fleetPermits(parts, this.own));
     fleetHost.uplinks.onChange(report);
+    parts.tree.onChange((tx) => tx.afterCommit(report), [Kind.grpcService]);
     parts.sessions.onChange((tx, before, after) => {
       if ((before ?? after)?.identityId === parts.ownerId) tx.afterCommit(report);
     });

@@ -198,8 +198,9 @@ export class ControllerLink implements JobRunner {
   }
 
   async #details(knownRelays: FleetRelayContact[] = []): Promise<MessageInitShape<typeof DeviceDetailsSchema>> {
-    const { addresses, ownerId } = this.parts;
+    const { addresses, ownerId, dispatcher } = this.parts;
     const ownerKeys = Object.keys(await liveKeysOf(this.parts, ownerId));
-    return { version, address: addresses.address(), relays: ownRelays(this.parts, knownRelays), ownerId, ownerKeys };
+    const relays = ownRelays(this.parts, knownRelays);
+    return { version, address: addresses.address(), relays, ownerId, ownerKeys, apis: dispatcher.exposed?.apis ?? [] };
   }
 }

@@ -1,7 +1,7 @@
 import { Action, ruleCovers } from "../../../base/actions.js";
 import { canonicalTerm, Kind } from "../../../base/kinds.js";
 import { namesOf } from "../../../base/names.js";
-import type { Detail } from "../../../core/auth/policy/extra.js";
+import { type Detail, extraMatches } from "../../../core/auth/policy/extra.js";
 import { type PermitSource, ruleOnlyActions } from "../../../core/auth/policy/policy.js";
 import type { ResourceRecord } from "../../../core/resources/record.js";
 import type { Reader } from "../../../core/store/table.js";
@@ -30,6 +30,13 @@ export function fleetPermits(parts: FleetParts, own: OwnMembership): PermitSourc
   }
 
   function covers(reader: Reader, rule: FleetRule, action: string, resource: ResourceRecord, detail: Detail): boolean {
+    // A rule with `extra` has one action.
+    if (
+      rule.extra &&
+      !extraMatches({ ...rule, action: rule.actions[0] ?? "", decision: "permit" }, action, resource, detail)
+    )
+      return false;
+    if (action === Action.commandInvoke) return resource.id === nodeId && rule.actions.includes(action);
     if (ruleOnlyActions.includes(action)) {
       const isNamed = rule.actions.includes(action) && ["all", detail.privilege].includes(rule.privilege);
       return action === Action.apiCall && resource.id === nodeId && isNamed;

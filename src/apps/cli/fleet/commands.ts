@@ -6,6 +6,8 @@ import { addEnrolmentCommands } from "./enrolment.js";
 import { addMemberCommands } from "./members.js";
 import { addOrderCommands } from "./orders.js";
 import { addRuleCommands } from "./rules.js";
+import { addFleetRunCommand } from "./run.js";
+import { addFleetServicesCommand } from "./services.js";
 import { addFleetStatusCommand } from "./status.js";
 
 export function addFleetCommands(program: CliCommand): void {
@@ -23,7 +25,15 @@ export function addFleetCommands(program: CliCommand): void {
       await emitLine(client.nodeId);
     });
 
-  for (const add of [addEnrolmentCommands, addRuleCommands, addOrderCommands, addMemberCommands, addFleetStatusCommand])
+  for (const add of [
+    addEnrolmentCommands,
+    addRuleCommands,
+    addOrderCommands,
+    addMemberCommands,
+    addFleetStatusCommand,
+    addFleetServicesCommand,
+    addFleetRunCommand,
+  ])
     add(fleet);
 
   fleet

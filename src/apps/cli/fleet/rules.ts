@@ -7,7 +7,7 @@ import { each } from "../arguments.js";
 import type { CliCommand } from "../command.js";
 import { ifMissingOption } from "../if-missing.js";
 import { emitJson, emitLine, emitList, jsonOf } from "../output.js";
-import { actionsOf } from "../share.js";
+import { actionsOf, narrowingOf, narrowingOptions } from "../share.js";
 import { groupList, tellNewGroups } from "./shared.js";
 
 interface AllowFlags {
@@ -16,10 +16,12 @@ interface AllowFlags {
   readonly write?: boolean;
   readonly action?: string[];
   readonly privilege?: string;
+  readonly method?: string[];
+  readonly program?: string[];
 }
 
 export function addRuleCommands(fleet: CliCommand): void {
-  fleet
+  const allow = fleet
     .command("allow")
     .description("let a group read on each device of another, now and in future, and print the rule's id")
     .argument("<group>", 'of people or devices; or "owner", for the owner of the controller')
@@ -34,15 +36,17 @@ export function addRuleCommands(fleet: CliCommand): void {
       // An unset shell variable must not open the whole home.
       if (path === "") throw invalid("--path", 'is empty; leave it out, or write ".", for the whole home');
       const action = privilege === undefined ? flags.action : [Action.apiCall, ...(flags.action ?? [])];
-      const actions = actionsOf({ write, action });
+      const narrowing = narrowingOf(flags);
+      const actions = narrowing ? [narrowing.action] : actionsOf({ write, action });
       for (const on of flags.on) {
         const { rule, newGroups } = await client
           .service(FleetAPI)
-          .saveFleetRule({ rule: { group, on, path, actions, privilege } });
+          .saveFleetRule({ rule: { group, on, path, actions, privilege, extra: narrowing?.items.join() } });
         tellNewGroups(newGroups);
         await (json ? emitJson(jsonOf(FleetRuleSchema, rule as FleetRule)) : emitLine(rule?.id ?? ""));
       }
     });
+  for (const option of narrowingOptions()) allow.addOption(option);
 
   fleet
     .command("rules")
@@ -60,7 +64,7 @@ export function addRuleCommands(fleet: CliCommand): void {
     });
 }
 
-export function fleetRuleRow({ id, group, on, path, actions, privilege }: FleetRule): string[] {
+export function fleetRuleRow({ id, group, on, path, actions, privilege, extra }: FleetRule): string[] {
   const rights = actions.map((action) => (action === Action.apiCall ? `privilege ${privilege}` : shortAction(action)));
-  return [id, group, `on ${on}`, rights.join(), path];
+  return [id, group, `on ${on}`, `${rights.join()} ${extra}`.trimEnd(), path];
 }

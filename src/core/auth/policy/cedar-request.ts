@@ -36,6 +36,7 @@ const actionGroups = {
   "database-read": "read",
   encrypt: "read",
   decrypt: "read",
+  "service-call": "read",
   publish: "write",
   "database-write": "write",
   "key-sign": "write",
@@ -47,7 +48,7 @@ const actionEntities = Object.entries(actionGroups).map(([name, group]) => ({
 }));
 
 export function cedarRequest(question: Question, named: readonly EntityName[]): CedarRequest {
-  const { caller, resource, action, credentials, documentId, privilege } = question;
+  const { caller, resource, action, credentials, documentId, privilege, method, program } = question;
   const time = new Date(question.atMs);
   const address = caller.address.replace(/%.*/, "");
   const builtIn = (Object.values(Action) as string[]).includes(action);
@@ -67,6 +68,8 @@ export function cedarRequest(question: Question, named: readonly EntityName[]): 
       ...(isIP(address) && { ip: { __extn: { fn: "ip", arg: address } } }),
       ...(documentId !== undefined && { document: documentId }),
       ...(privilege !== undefined && { privilege }),
+      ...(method !== undefined && { method }),
+      ...(program !== undefined && { program }),
     },
     entities: [...entitiesFor(question, named), ...actionEntities],
   };

@@ -29,11 +29,12 @@ const schema = `
     now: datetime, weekday: Long, hour: Long, minute: Long, ip?: ipaddr, relayed: Bool,
     credentials: Set<{ issuer: String, type: String }>,
     claims: Set<{ issuer: String, name: String, value: String }>,
-    action: String, document?: String, privilege?: String,
+    action: String, document?: String, privilege?: String, method?: String, program?: String,
   };
-  action read, write, create, delete, sign, "api-call", other
+  action read, write, create, delete, sign, "api-call", "command-invoke", other
     appliesTo { principal: Identity, resource: Resource, context: Context };
-  action subscribe, "database-read", encrypt, decrypt in [read] appliesTo { principal: Identity, resource: Resource, context: Context };
+  action subscribe, "database-read", encrypt, decrypt, "service-call" in [read]
+    appliesTo { principal: Identity, resource: Resource, context: Context };
   action publish, "database-write", "key-sign" in [write] appliesTo { principal: Identity, resource: Resource, context: Context };
 `;
 

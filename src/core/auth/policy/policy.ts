@@ -56,7 +56,12 @@ interface Parts {
 }
 
 /** Only a rule gives these, so that a broad `permit` does not hand out the node. */
-export const ruleOnlyActions: readonly string[] = [Action.apiCall, Action.sign, Action.authenticate];
+export const ruleOnlyActions: readonly string[] = [
+  Action.apiCall,
+  Action.commandInvoke,
+  Action.sign,
+  Action.authenticate,
+];
 
 /** Decides who may do what. Nothing is allowed unless something here allows it. */
 export class Policy {

@@ -38,7 +38,7 @@ export const policyDecisions = {
 } as const;
 
 /** These are about the node as a whole: they count only on its root, and only its owner sets them. */
-const nodeActions: readonly string[] = [Action.apiCall, Action.authenticate];
+const nodeActions: readonly string[] = [Action.apiCall, Action.commandInvoke, Action.authenticate];
 
 export function decisionOf(decision: PolicyDecision, field: string): "permit" | "deny" {
   if (decision === PolicyDecision.PERMIT) return "permit";
@@ -63,6 +63,8 @@ export class Shares {
     if (nodeActions.includes(action) && resource.id !== tree.rootId)
       throw invalid("access.resource_id", `must be the node's root for ${action}`);
     const extra = checkExtra(access.extra && checkName("access.extra", access.extra, limits), action, "access.extra");
+    if (extra && action === Action.commandInvoke && access.decision === PolicyDecision.DENY)
+      throw invalid("a deny", "cannot name programs, since another would run them; permit only those that are needed");
     return {
       resourceId: resource.id,
       action,

@@ -4,7 +4,7 @@ import { FleetAPI, type FleetMember } from "../../../gen/voltmesh/v1/fleet_api_p
 import { type GetStatusResponse, MeshAPI } from "../../../gen/voltmesh/v1/mesh_api_pb.js";
 import { allows, sendBody } from "../answers.js";
 import type { PageRequest } from "../server.js";
-import { bucketSeconds, type CallCounts } from "./call-counts.js";
+import { bucketSeconds, type CallCounts, type Counts } from "./call-counts.js";
 import { InProcessClient } from "./in-process-client.js";
 import type { WebParts } from "./parts.js";
 
@@ -21,7 +21,17 @@ export async function serveMetrics(
   const credentials = info.credentials();
   const client = info.isLocal && !credentials.token ? parts.asOwner() : new InProcessClient(parts, credentials);
   const registry = present(await client.service(MeshAPI).getStatus({ thisMemberOnly: true }, { signal }), openCalls);
-  addCalls(registry, calls);
+  const counts = [...calls.values()];
+  addCalls(
+    registry,
+    "voltmesh",
+    counts.filter(({ serviceName }) => serviceName === undefined),
+  );
+  addCalls(
+    registry,
+    "voltmesh_service",
+    counts.filter(({ serviceName }) => serviceName !== undefined),
+  );
   const fleet = await client
     .service(FleetAPI)
     .listFleetMembers({ ownFleetOnly: true }, { signal })
@@ -63,26 +73,28 @@ function addDevices(registry: Registry, members: readonly FleetMember[]): void {
   }
 }
 
-function addCalls(registry: Registry, calls: CallCounts): void {
+function addCalls(registry: Registry, prefix: string, calls: readonly Counts[]): void {
   const ended = new Counter({
-    name: "voltmesh_calls_total",
+    name: `${prefix}_calls_total`,
     help: "Calls that have ended.",
-    labelNames: ["method", "code"],
+    labelNames: ["service", "method", "code"],
     registers: [registry],
   });
   const times = {
-    name: "voltmesh_call_seconds",
+    name: `${prefix}_call_seconds`,
     help: "How long unary calls took.",
     type: "histogram",
     values: [] as object[],
   };
-  for (const [{ name, parent, methodKind }, { byCode, byBucket, seconds }] of calls) {
-    const method = `${parent.name}.${name}`;
+  for (const { method, serviceName: service, byCode, byBucket, seconds } of calls) {
+    const { name, parent, methodKind } = method;
+    const labels =
+      service === undefined ? { method: `${parent.name}.${name}` } : { service, method: `${parent.typeName}/${name}` };
     for (const [code, count] of byCode.entries())
-      if (count) ended.inc({ method, code: code ? Code[code] : "OK" }, count);
+      if (count) ended.inc({ ...labels, code: code ? Code[code] : "OK" }, count);
     if (methodKind !== "unary") continue;
     const add = (part: string, value: number, more = {}): number =>
-      times.values.push({ metricName: `${times.name}_${part}`, labels: { method, ...more }, value });
+      times.values.push({ metricName: `${times.name}_${part}`, labels: { ...labels, ...more }, value });
     let total = 0;
     for (const [index, most] of bucketSeconds.entries()) {
       total += byBucket[index] ?? 0;

@@ -89,6 +89,9 @@ export function needsOf(things, { owner, caller }) {
     QueryWires: ["listed", { name: ["*"] }],
     DiscoverServices: ["listed", { serviceApi: ["*"], includeOffline: true }],
     ListExposed: ["listed", {}],
+    ListServers: ["listed", {}],
+    ConnectServer: ["session", { connectionId: "none" }, "NotFound"],
+    CommandStream: ["session", oneOf("payload", "control", {}), "FailedPrecondition"],
 
     GetResource: ["read", { resourceId: file }],
     GetResourceDescendants: ["read", { resourceId: folder }],

@@ -1178,7 +1178,7 @@ export type VoltParameters = Message<"tdx.volt_api.volt.v1.VoltParameters"> & {
   enablePolicyCache: boolean;
 
   /**
-   * Unused.
+   * TerminalAPI works. Only the node's owner may turn it on.
    *
    * @generated from field: bool enable_terminal = 49;
    */

@@ -3,9 +3,12 @@ import { Queue } from "../base/async/queue.js";
 import { tokenMetadataKey } from "../base/crypto/token.js";
 import { Code, peerError, unavailable, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, messageOverheadBytes } from "../base/limits.js";
-import type { ClientStream } from "../rpc/exchange.js";
+import type { ClientStream } from "./exchange.js";
 import { MessageReader, MessageWriter } from "./grpc-frames.js";
+import { type MetadataHandlers, metadataIn } from "./metadata.js";
 
+/** For one connection. nghttp2 takes a thousand in a burst for an attack, and ends the connection with all its calls. */
+export const maxResets = 500;
 const maxUnreadBytes = 1024 * 1024;
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
 
@@ -34,6 +37,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     private readonly carrier: CallCarrier,
     path: string,
     token: string | undefined,
+    private readonly handlers?: MetadataHandlers,
   ) {
     const { session, limits } = carrier;
     this.#writer = new MessageWriter(() => (this.#writable ? this.#stream : undefined), limits.maxUnsentBytes);
@@ -42,10 +46,11 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
       else this.#inbox.push(message, message.length + messageOverheadBytes);
     });
     const headers = { ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers" };
+    Object.assign(headers, handlers?.metadata, token && { [tokenMetadataKey]: token });
     this.#stream = session
-      .request({ ...headers, ...(token && { [tokenMetadataKey]: token }) }, { signal: this.#reset.signal })
-      .on("response", (response) => this.#onResponse(response))
-      .on("trailers", (trailers: IncomingHttpHeaders) => this.#onStatus(statusIn(trailers)))
+      .request(headers, { signal: this.#reset.signal })
+      .on("response", (response: IncomingHttpHeaders, _flags: number, raw: string[]) => this.#onResponse(response, raw))
+      .on("trailers", (trailers: IncomingHttpHeaders, _flags: number, raw: string[]) => this.#onStatus(trailers, raw))
       .on("data", (chunk: Buffer) => this.#onData(chunk))
       .on("end", () => this.#finish())
       .on("error", () => {})
@@ -53,6 +58,16 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
         this.#finish();
         carrier.onClose(this, this.#reset.signal.aborted);
       });
+  }
+
+  /** The error in the peer's own status, once that has arrived. */
+  get status(): VoltError | undefined {
+    return this.#outcome?.error;
+  }
+
+  /** The peer has said that it did not begin the call. */
+  get wasRefused(): boolean {
+    return this.#stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
   }
 
   get congested(): boolean {
@@ -86,10 +101,11 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     this.#reset.abort();
   }
 
-  #onResponse(headers: IncomingHttpHeaders & { ":status"?: number | undefined }): void {
-    if ("grpc-status" in headers) this.#onStatus(statusIn(headers));
-    else if (headers[":status"] !== constants.HTTP_STATUS_OK)
+  #onResponse(headers: IncomingHttpHeaders, raw: string[]): void {
+    if ("grpc-status" in headers) this.#onStatus(headers, raw);
+    else if (Number(headers[":status"]) !== constants.HTTP_STATUS_OK)
       this.cancel(unavailable(`what answered is not a gRPC server: HTTP ${headers[":status"]}`));
+    else this.handlers?.onHeaders(metadataIn(headers, raw));
   }
 
   #onData(chunk: Buffer): void {
@@ -98,7 +114,9 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     else if (this.#inbox.bytes > maxUnreadBytes && !this.#outcome) this.#stream.pause();
   }
 
-  #onStatus(error: VoltError | undefined): void {
+  #onStatus(trailers: IncomingHttpHeaders, raw: string[]): void {
+    const error = statusIn(trailers);
+    this.handlers?.onTrailers(metadataIn(trailers, raw));
     this.#outcome = { error };
     this.#writable = false;
     this.#writer.unsent.fail(error ?? callEnded);

@@ -1,0 +1,10 @@
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+
+/** A protobuf message of which each field is bytes or a whole number. */
+export function fieldsOf(...fields: [number, Uint8Array | number][]): Uint8Array {
+  const writer = new BinaryWriter();
+  for (const [number, value] of fields)
+    if (typeof value === "number") writer.tag(number, WireType.Varint).uint32(value);
+    else writer.tag(number, WireType.LengthDelimited).bytes(value);
+  return writer.finish();
+}

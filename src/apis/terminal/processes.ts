@@ -1,0 +1,48 @@
+import { readdir, readFile } from "node:fs/promises";
+import { pause } from "../../base/async/abort.js";
+
+/** In the environment of all that one call starts, so that a process which leaves its session is still found. */
+export const callVariable = "VOLT_CALL_ID";
+
+const graceMs = 1000;
+const pollMs = 25;
+
+/** Signals a process, or with a negative id a group. False if there is none. */
+export function signal(id: number, name: NodeJS.Signals | number): boolean {
+  try {
+    return process.kill(id, name);
+  } catch {
+    return false;
+  }
+}
+
+/** Ends all that a call has started: by a hang-up, and a moment later by force. */
+export async function endProcesses(sessionId: number, callId: string): Promise<void> {
+  let left = await processesOf(sessionId, callId);
+  for (const name of ["SIGHUP", "SIGCONT"] as const) for (const id of left) signal(id, name);
+  const startMs = performance.now();
+  // One that is root's, or waits for a disk, may never end.
+  while (left.length > 0 && performance.now() - startMs < 2 * graceMs) {
+    await pause(pollMs);
+    left = await processesOf(sessionId, callId);
+    if (performance.now() - startMs >= graceMs) for (const id of left) signal(id, "SIGKILL");
+  }
+}
+
+/** Only Linux lists them. Elsewhere this is the program's process group. */
+async function processesOf(sessionId: number, callId: string): Promise<number[]> {
+  if (process.platform !== "linux") return signal(-sessionId, 0) ? [-sessionId] : [];
+  const read = (pid: string, name: string): Promise<string> =>
+    readFile(`/proc/${pid}/${name}`, "latin1").catch(() => "");
+  const found: number[] = [];
+  for (const pid of await readdir("/proc").catch(() => [])) {
+    if (!/^\d+$/.test(pid)) continue;
+    const stat = await read(pid, "stat");
+    // The program's name comes before these, in brackets, and may hold anything.
+    const [state, , , session] = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+    if (state === "Z" || !Number(session)) continue;
+    if (Number(session) === sessionId || (await read(pid, "environ")).includes(`${callVariable}=${callId}\0`))
+      found.push(Number(pid));
+  }
+  return found;
+}

@@ -16,17 +16,12 @@ export class DescriptorIndex {
 
   /** Adds one server's files. Another server may have a different file of the same name, so that one is renamed. */
   add(apis: readonly string[], files: readonly FileDescriptorProto[]): this {
-    const names = new Map<string, string>();
-    const isTaken = (file: FileDescriptorProto): boolean => {
-      const present = this.named(file.name);
-      if (!present || file.name.startsWith("google/")) return false;
-      return !equals(FileDescriptorProtoSchema, present, file) || file.dependency.some((name) => names.has(name));
-    };
-    for (let before = -1; before < names.size; ) {
-      before = names.size;
-      for (const file of files.filter(isTaken)) names.set(file.name, `${this.#byName.size}/${file.name}`);
-    }
-    const nameOf = (name: string): string => names.get(name) ?? name;
+    const known = files.filter(({ name }) => this.named(name) && !name.startsWith("google/"));
+    const differing = known.filter((file) => !equals(FileDescriptorProtoSchema, this.named(file.name) ?? file, file));
+    const renamed = new Set(differing.map(({ name }) => name));
+    for (const name of renamed) for (const file of known) if (file.dependency.includes(name)) renamed.add(file.name);
+    const prefix = `${this.#byName.size}/`;
+    const nameOf = (name: string): string => (renamed.has(name) ? prefix + name : name);
     for (const given of files) {
       const file = { ...given, name: nameOf(given.name), dependency: given.dependency.map(nameOf) };
       if (this.named(file.name)) continue;
@@ -55,7 +50,7 @@ export class DescriptorIndex {
 
 export const fullName = (scope: string, name: string): string => (scope ? `${scope}.${name}` : name);
 
-function* symbolsIn(file: FileDescriptorProto): Iterable<string> {
+export function* symbolsIn(file: FileDescriptorProto): Iterable<string> {
   for (const { name } of [...file.enumType, ...file.extension]) yield fullName(file.package, name);
   for (const message of file.messageType) yield* symbolsOf(file.package, message);
   for (const service of file.service) {

@@ -59,12 +59,28 @@ export interface Credentials {
 
 export type Encoding = "binary" | "json";
 
+/** What it takes to pass a call on to another server. */
+export interface GrpcDetails extends FrameSink {
+  readonly metadata: Metadata;
+  /** Does nothing after the first message. */
+  postHeaders(headers: Metadata): void;
+  /** For one listener, at less cost than the exchange's signal. It runs at once if the call has been aborted. */
+  onAbort(listener: (reason: VoltError) => void): void;
+}
+
+/** Takes messages with their frames, to pass them on as they are. */
+export interface FrameSink {
+  readonly congested: boolean;
+  postFrames(bytes: Buffer): void;
+  ready(): Promise<void>;
+}
+
 /** One call as a transport hands it to the dispatcher: encoded messages, and no socket. */
 export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   readonly credentials: Credentials;
   readonly encoding: Encoding;
-  /** Only gRPC's own transport has this, `postHeaders` and trailers. */
-  readonly metadata?: Metadata;
+  /** Set on gRPC's own transport, which alone has trailers. */
+  readonly grpc?: GrpcDetails;
   /** The same object for all calls on one HTTP/2 connection. */
   readonly connection?: object;
   /** Aborted, with a VoltError, when the call is cancelled, lost or stopped by the node. */
@@ -75,8 +91,6 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   abort(reason: VoltError): void;
   /** Refuses larger requests before they are buffered, where the transport can. */
   limitRequests?(maxBytes: number, advice: string): void;
-  /** Does nothing after the first message. */
-  postHeaders?(headers: Metadata): void;
   /** Ends the call after all that was posted. A status in the trailers is sent as it is. */
   end(error?: VoltError, trailers?: Metadata): void;
 }

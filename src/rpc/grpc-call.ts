@@ -3,8 +3,9 @@ import { Queue } from "../base/async/queue.js";
 import { tokenMetadataKey } from "../base/crypto/token.js";
 import { Code, peerError, unavailable, VoltError } from "../base/errors.js";
 import { envelopeBytes, type Limits, messageOverheadBytes } from "../base/limits.js";
-import type { ClientStream } from "./exchange.js";
-import { MessageReader, MessageWriter } from "./grpc-frames.js";
+import type { ClientStream, FrameSink } from "./exchange.js";
+import { compressedAnswer, FrameAligner, MessageReader, MessageWriter } from "./grpc-frames.js";
+import { openStream, resetStream } from "./http2-quirks.js";
 import { type MetadataHandlers, metadataIn } from "./metadata.js";
 
 /** For one connection. nghttp2 takes a thousand in a burst for an attack, and ends the connection with all its calls. */
@@ -24,39 +25,45 @@ export interface CallCarrier {
 /** One gRPC call on an HTTP/2 stream, as encoded messages with back-pressure both ways. */
 export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
   readonly #stream: ClientHttp2Stream;
-  /** Unlike `close`, this resets the stream without first half-closing it, which would make half an upload look whole. */
-  readonly #reset = new AbortController();
   readonly #inbox = new Queue<Uint8Array>();
   readonly #writer: MessageWriter;
-  readonly #reader: MessageReader;
+  readonly #reader: Pick<MessageReader, "add" | "isInMessage">;
   /** Set once the node has sent its status. */
   #outcome: { readonly error: VoltError | undefined } | undefined;
   #writable = true;
+  #wasReset = false;
+  #hasResponse = false;
 
   constructor(
     private readonly carrier: CallCarrier,
     path: string,
     token: string | undefined,
     private readonly handlers?: MetadataHandlers,
+    /** It gets the answer, and `read` then gives only the end. */
+    private readonly sink?: FrameSink,
   ) {
     const { session, limits } = carrier;
     this.#writer = new MessageWriter(() => (this.#writable ? this.#stream : undefined), limits.maxUnsentBytes);
-    this.#reader = new MessageReader(limits.maxContentBytes + 2 * envelopeBytes, (message, isCompressed) => {
-      if (isCompressed) this.cancel(new VoltError(Code.Internal, "the answer is compressed, which was not asked for"));
-      else this.#inbox.push(message, message.length + messageOverheadBytes);
-    });
+    const maxBytes = limits.maxContentBytes + 2 * envelopeBytes;
+    this.#reader = sink
+      ? new FrameAligner(maxBytes, (frames) => sink.postFrames(frames))
+      : new MessageReader(maxBytes, (message, isCompressed) => {
+          if (isCompressed) this.cancel(compressedAnswer);
+          else this.#inbox.push(message, message.length + messageOverheadBytes);
+        });
     const headers = { ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers" };
     Object.assign(headers, handlers?.metadata, token && { [tokenMetadataKey]: token });
-    this.#stream = session
-      .request(headers, { signal: this.#reset.signal })
-      .on("response", (response: IncomingHttpHeaders, _flags: number, raw: string[]) => this.#onResponse(response, raw))
+    this.#stream = openStream(session, headers)
+      .on("response", (response: IncomingHttpHeaders, flags: number, raw: string[]) =>
+        this.#onResponse(response, flags, raw),
+      )
       .on("trailers", (trailers: IncomingHttpHeaders, _flags: number, raw: string[]) => this.#onStatus(trailers, raw))
       .on("data", (chunk: Buffer) => this.#onData(chunk))
       .on("end", () => this.#finish())
       .on("error", () => {})
       .on("close", () => {
         this.#finish();
-        carrier.onClose(this, this.#reset.signal.aborted);
+        carrier.onClose(this, this.#wasReset);
       });
   }
 
@@ -67,7 +74,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
 
   /** The peer has said that it did not begin the call. */
   get wasRefused(): boolean {
-    return this.#stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
+    return !this.#hasResponse && this.#stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
   }
 
   get congested(): boolean {
@@ -76,7 +83,7 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
 
   read(): Promise<Uint8Array | undefined> {
     const message = this.#inbox.read();
-    if (this.#inbox.bytes <= maxUnreadBytes) this.#stream.resume();
+    if (this.#inbox.bytes <= maxUnreadBytes && !this.sink) this.#stream.resume();
     return message;
   }
 
@@ -98,20 +105,33 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     this.#writable = false;
     this.#writer.unsent.fail(reason);
     this.#inbox.fail(reason);
-    this.#reset.abort();
+    this.#reset();
   }
 
-  #onResponse(headers: IncomingHttpHeaders, raw: string[]): void {
-    if ("grpc-status" in headers) this.#onStatus(headers, raw);
+  #reset(): void {
+    this.#wasReset = true;
+    resetStream(this.#stream);
+  }
+
+  #onResponse(headers: IncomingHttpHeaders, flags: number, raw: string[]): void {
+    this.#hasResponse = true;
+    // After a status there is no back-pressure, so one counts only at the end of the stream.
+    if ("grpc-status" in headers && flags & constants.NGHTTP2_FLAG_END_STREAM) this.#onStatus(headers, raw);
     else if (Number(headers[":status"]) !== constants.HTTP_STATUS_OK)
       this.cancel(unavailable(`what answered is not a gRPC server: HTTP ${headers[":status"]}`));
+    else if ("grpc-status" in headers)
+      this.cancel(statusIn(headers) ?? new VoltError(Code.Internal, "the answer began with its status"));
     else this.handlers?.onHeaders(metadataIn(headers, raw));
   }
 
   #onData(chunk: Buffer): void {
     const problem = this.#inbox.closed ? undefined : this.#reader.add(chunk);
     if (problem) this.cancel(problem);
-    else if (this.#inbox.bytes > maxUnreadBytes && !this.#outcome) this.#stream.pause();
+    else if ((this.sink?.congested ?? this.#inbox.bytes > maxUnreadBytes) && !this.#outcome) {
+      const resume = (): void => void this.#stream.resume();
+      this.#stream.pause();
+      this.sink?.ready().then(resume, resume);
+    }
   }
 
   #onStatus(trailers: IncomingHttpHeaders, raw: string[]): void {
@@ -135,8 +155,8 @@ export class GrpcCall implements ClientStream<Uint8Array, Uint8Array> {
     this.#inbox.close(error);
     if (this.#stream.closed) return;
     // The node reads no more, so what is still unsent would keep the stream open for ever.
-    if (this.#outcome && this.#stream.writableLength === 0) this.#stream.end();
-    else this.#reset.abort();
+    if (!this.#outcome || this.#stream.writableLength > 0) this.#reset();
+    else if (!this.#stream.writableEnded) this.#stream.end();
   }
 }
 

@@ -2,13 +2,15 @@
 
 import type { Writable } from "node:stream";
 import { ByteSemaphore } from "../base/async/byte-semaphore.js";
-import { tooLarge, type VoltError } from "../base/errors.js";
+import { Code, tooLarge, VoltError } from "../base/errors.js";
 import { messageOverheadBytes } from "../base/limits.js";
 
 /** A byte that says whether the message is compressed, and four of length. */
 const headerBytes = 5;
 /** A larger message is written as it is, and not copied in among its neighbours. */
 const maxCopiedBytes = 16 * 1024;
+
+export const compressedAnswer = new VoltError(Code.Internal, "the answer is compressed, which was not asked for");
 
 /** Frames a call's messages. All that is posted before the program next waits goes in one write. */
 export class MessageWriter {
@@ -105,6 +107,51 @@ export class MessageReader {
       this.#bytes === 0
         ? []
         : [this.#bytes <= chunk.length ? chunk.subarray(chunk.length - this.#bytes) : all.subarray(at)];
+    return undefined;
+  }
+}
+
+/** Passes a call's bytes on uncopied, but never a part of a message, since a status may have to follow at any moment. */
+export class FrameAligner {
+  readonly #held: Buffer[] = [];
+  /** Of the present message: how much of its header has come, its length, and how much of that is still to come. */
+  #headerRead = 0;
+  #length = 0;
+  #left = 0;
+
+  constructor(
+    private readonly maxMessageBytes: number,
+    private readonly onFrames: (bytes: Buffer) => void,
+  ) {}
+
+  get isInMessage(): boolean {
+    return this.#headerRead > 0;
+  }
+
+  /** Returns why the stream cannot be read, if it cannot. */
+  add(chunk: Buffer): VoltError | undefined {
+    let whole = 0;
+    for (let at = 0; at < chunk.length; ) {
+      if (this.#headerRead < headerBytes) {
+        const byte = chunk[at++] as number;
+        if (this.#headerRead++ === 0 && byte !== 0) return compressedAnswer;
+        this.#length = this.#headerRead === 1 ? 0 : 256 * this.#length + byte;
+        if (this.#headerRead < headerBytes) continue;
+        if (this.#length > this.maxMessageBytes) return tooLarge(this.#length, this.maxMessageBytes);
+        this.#left = this.#length;
+      }
+      const taken = Math.min(this.#left, chunk.length - at);
+      at += taken;
+      this.#left -= taken;
+      if (this.#left > 0) break;
+      this.#headerRead = 0;
+      whole = at;
+    }
+    if (whole > 0) {
+      if (this.#held.length > 0) for (const piece of this.#held.splice(0)) this.onFrames(piece);
+      this.onFrames(whole === chunk.length ? chunk : chunk.subarray(0, whole));
+    }
+    if (whole < chunk.length) this.#held.push(chunk.subarray(whole));
     return undefined;
   }
 }

@@ -23,12 +23,12 @@ const hopKeys = new Set([
 
 /** What a peer sent. `raw` has names and values in turn, and restores the repeated keys that Node.js has joined. */
 export function metadataIn(headers: IncomingHttpHeaders, raw: readonly string[]): Metadata {
-  const metadata: Metadata = Object.create(null);
+  const metadata: Metadata = {};
   for (let index = 0; index < raw.length; index += 2) {
     const key = raw[index] as string;
     if (key[0] === ":" || hopKeys.has(key)) continue;
     const value = raw[index + 1] as string;
-    const earlier = metadata[key];
+    const earlier = Object.hasOwn(metadata, key) ? metadata[key] : undefined;
     if (earlier === undefined) metadata[key] = value;
     // Node.js keeps only the first of a key that HTTP allows once, and would throw if it had to send more.
     else if (Array.isArray(earlier)) earlier.push(value);
@@ -39,6 +39,7 @@ export function metadataIn(headers: IncomingHttpHeaders, raw: readonly string[])
 
 /** What may pass between a caller and a server behind the node. */
 export function withoutVoltKeys(metadata: Metadata): Metadata {
+  if (!Object.keys(metadata).some((key) => key.startsWith("volt-"))) return metadata;
   const passed: Metadata = {};
   for (const key in metadata) if (!key.startsWith("volt-")) passed[key] = metadata[key] as string;
   return passed;

@@ -32,7 +32,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   }
 
   get metadata(): Metadata | undefined {
-    return this.exchange.metadata;
+    return this.exchange.grpc?.metadata;
   }
 
   get signal(): AbortSignal {

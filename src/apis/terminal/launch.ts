@@ -9,6 +9,9 @@ import type { Launch } from "./program.js";
 const inherited = /^(PATH|HOME|USER|LOGNAME|SHELL|LANG|LANGUAGE|LC_[A-Z]+|TZ|TMPDIR)$/;
 const defaultPath = "/usr/local/bin:/usr/bin:/bin";
 
+/** LevelDB and node-pty let children inherit their descriptors: the store's files, and other callers' terminals. */
+const closeAndRun = `for fd in /dev/fd/*; do fd=$\{fd##*/}; [ "$fd" -le 2 ] || eval "exec $fd>&-"; done; exec "$@"`;
+
 /** The shell for a call that names no program. */
 export async function defaultShell(): Promise<string> {
   const preferred = process.platform === "darwin" ? "zsh" : "bash";
@@ -24,7 +27,14 @@ export async function launchOf(program: string, args: string[], added: Record<st
   const file = await find(program, cwd);
   if (!file) throw notFound(`the node has no program ${quote(program)}; for a command line, run sh -c '…'`);
   const own = Object.entries(process.env).filter(([name]) => inherited.test(name));
-  return { file, args, cwd, env: { PATH: defaultPath, ...Object.fromEntries(own), ...added } };
+  const bash = await find("bash", "/");
+  const wrapper = [...(bash ? ["--norc"] : []), "-c", closeAndRun, "voltmesh"];
+  return {
+    file: bash ?? "/bin/sh",
+    args: [...wrapper, file, ...args],
+    cwd,
+    env: { PATH: defaultPath, ...Object.fromEntries(own), ...added },
+  };
 }
 
 async function find(program: string, cwd: string): Promise<string | undefined> {

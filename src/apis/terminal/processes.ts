@@ -18,8 +18,9 @@ export function signal(id: number, name: NodeJS.Signals | number): boolean {
 
 /** Ends all that a call has started: by a hang-up, and a moment later by force. */
 export async function endProcesses(sessionId: number, callId: string): Promise<void> {
-  let left = await processesOf(sessionId, callId);
-  for (const name of ["SIGHUP", "SIGCONT"] as const) for (const id of left) signal(id, name);
+  // The group too, in case the list has missed one of it.
+  let left = [-sessionId, ...(await processesOf(sessionId, callId))];
+  for (const name of ["SIGHUP", "SIGCONT"] as const) left = left.filter((id) => signal(id, name));
   const startMs = performance.now();
   // One that is root's, or waits for a disk, may never end.
   while (left.length > 0 && performance.now() - startMs < 2 * graceMs) {
@@ -27,6 +28,7 @@ export async function endProcesses(sessionId: number, callId: string): Promise<v
     left = await processesOf(sessionId, callId);
     if (performance.now() - startMs >= graceMs) for (const id of left) signal(id, "SIGKILL");
   }
+  signal(-sessionId, "SIGKILL");
 }
 
 /** Only Linux lists them. Elsewhere this is the program's process group. */

@@ -33,7 +33,8 @@ export const needs = ["store", "tree", "policy", "parameters", "audit", "limits"
 
 type TerminalCall = StreamCall<typeof CommandStreamRequestSchema, typeof CommandStreamResponseSchema>;
 
-const maxSignal = 64;
+const maxSignal = 31;
+const maxLineChars = 16 * 1024;
 const maxSide = 0xffff;
 
 /** Runs one program for each call. */
@@ -74,11 +75,17 @@ export function terminalRoute({ store, tree, policy, parameters, audit, limits }
       VOLT_CALLER: caller.identityId,
       [callVariable]: callId,
     });
-    const words = [program, ...control.arg].map(quote).join(" ");
+    const line = [program, ...control.arg].map((word) => JSON.stringify(word)).join(" ");
     // Unlike other entries, this one must be stored, or nothing runs.
     await store.write((tx) => {
       tx.mayUseReserve = true;
-      audit.record(tx, "privileged", caller, `ran ${words}${control.pipes ? "" : " on a terminal"}`);
+      for (const [index, part] of partsOf(line).entries())
+        audit.record(
+          tx,
+          "privileged",
+          caller,
+          `${index > 0 ? "continued:" : control.pipes ? "ran" : "ran on a terminal"} ${part}`,
+        );
     });
     call.signal.throwIfAborted();
     const onOutput: OnOutput = (channel, bytes) => {
@@ -114,6 +121,13 @@ export function terminalRoute({ store, tree, policy, parameters, audit, limits }
       program.close();
     }
   });
+}
+
+/** A command line, in as many audit entries as it takes. */
+function partsOf(line: string): string[] {
+  if (line.length > maxLineChars)
+    throw invalid("the command", `must be at most ${maxLineChars} characters; send a script as input`);
+  return line.match(/.{1,400}/gsu) ?? [];
 }
 
 async function passRequests(call: TerminalCall, program: Program): Promise<void> {

@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import type { Duplex } from "node:stream";
 import { type Server, ServerCredentials } from "@grpc/grpc-js";
-import { invalid, unavailable, type VoltError } from "../../base/errors.js";
+import { invalid, messageOf, quote, unavailable, type VoltError } from "../../base/errors.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { ServiceAPI } from "../../gen/voltmesh/v1/service_api_pb.js";
 import type { MethodShape } from "../../rpc/opaque-method.js";
@@ -82,6 +82,7 @@ export async function hostServer(
         injector.destroy();
         router.close();
       });
+    closed.catch((error: unknown) => process.emitWarning(`${quote(path)} is no longer hosted: ${messageOf(error)}`));
   });
 }
 

@@ -42,11 +42,14 @@ export class Balancer {
     private readonly metadata: Metadata,
   ) {}
 
-  /** The next healthy node that is not in `tried`. Undefined if no device offers the API. */
-  async pick(tried: ReadonlySet<string>, signal: AbortSignal | undefined): Promise<Candidate | undefined> {
-    const wait = (work: Promise<unknown>): Promise<unknown> => (signal ? untilAborted(signal, work) : work);
+  /**
+   * The next healthy node that is not in `tried`. Undefined if no device offers the API, by a list that may be
+   * old unless this `isLastResort`.
+   */
+  async pick(tried: ReadonlySet<string>, signal: AbortSignal, isLastResort: boolean): Promise<Candidate | undefined> {
+    const wait = (work: Promise<unknown>): Promise<unknown> => untilAborted(signal, work);
     const listing = this.#listIfOlder(this.#hosts.length > 0 ? recheckMs : serviceCheckMs);
-    if (listing && this.#listedMs === never) await wait(listing);
+    if (listing && (this.#listedMs === never || (isLastResort && this.#hosts.length === 0))) await wait(listing);
     const asked = new Set<Host>();
     for (let mayList = true; this.#hosts.length > 0; ) {
       const nowMs = performance.now();

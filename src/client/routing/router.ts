@@ -7,6 +7,7 @@ import type { ClientStream } from "../../rpc/exchange.js";
 import { type Metadata, type MetadataHandlers, MetadataKey } from "../../rpc/metadata.js";
 import { isNodeApi, opaqueMethod } from "../../rpc/opaque-method.js";
 import { cancelledBy, type OpenCall } from "../../rpc/service-client.js";
+import { clientClosed } from "../channel.js";
 import { type ClientConfig, parseConfig, readConfig, unlocked } from "../config.js";
 import { cacheFileBeside, type Directory, type DirectoryOptions, locateDevices } from "../fleet/directory.js";
 import { configForDevice, configForNode } from "../fleet/node-config.js";
@@ -28,6 +29,8 @@ export interface RouterOptions extends DirectoryOptions {
 }
 
 type RawStream = ClientStream<Uint8Array, Uint8Array>;
+
+const codesOfNoFleet = [Code.FailedPrecondition, Code.PermissionDenied, Code.Unimplemented];
 
 const methods = new LRUCache<string, DescMethod>({
   max: 1024,
@@ -86,12 +89,13 @@ export class Router {
       if (node !== undefined || isNodeApi(method.parent.typeName)) return await this.open(method, signal, handlers);
       return await this.#balanced(method, signal, handlers);
     } catch (error) {
+      this.#closing.signal.throwIfAborted();
       throw signal.aborted ? cancelledBy(signal) : error;
     }
   }
 
   close(): void {
-    this.#closing.abort();
+    this.#closing.abort(clientClosed);
     this.#own.close();
     this.#named?.close();
     for (const { link } of this.#links.values()) link.close();
@@ -101,17 +105,18 @@ export class Router {
     const api = method.parent.typeName;
     const balancer = this.#balancerFor(api, handlers.metadata);
     const tried = new Set<string>();
-    const nowhere = (): Error =>
-      unavailable(`no device of the group ${quote(this.options.group ?? "")} offers ${api} to you`);
-    let next = await balancer.pick(tried, signal);
-    if (!next) return this.options.group ? Promise.reject(nowhere()) : this.#own.open(method, signal, handlers);
+    const { group } = this.options;
+    let next = (await balancer.pick(tried, signal, group !== undefined)) ?? (group ? undefined : this.#ownCandidate());
+    if (!next) throw unavailable(`no device of the group ${quote(group ?? "")} offers ${api} to you`);
 
     async function moveOn(from: Candidate, error: unknown): Promise<Candidate> {
       const isDown = hasCode(error, Code.Unavailable);
       if (isDown) balancer.fail(from.id, messageOf(error));
       tried.add(from.id);
       // A refusal such as PERMISSION_DENIED says more than that nobody else was left.
-      const other = await balancer.pick(tried, signal).catch((none: unknown) => Promise.reject(isDown ? none : error));
+      const other = await balancer
+        .pick(tried, signal, true)
+        .catch((none: unknown) => Promise.reject(isDown ? none : error));
       return other ?? Promise.reject(error);
     }
     return FailoverCall.open(async (attemptHandlers, refusal) => {
@@ -147,22 +152,23 @@ export class Router {
         signal: this.#closing.signal,
       });
     } catch (error) {
-      // Any other answer means that the caller is in no fleet.
-      return hasCode(error, Code.Unavailable) || hasCode(error, Code.Cancelled) ? undefined : [];
+      return codesOfNoFleet.some((code) => hasCode(error, code)) ? [] : undefined;
     }
     const isWanted = ({ refusal, apis, groups }: LocatedDevice): boolean =>
       !refusal && apis.includes(api) && (!group || groups.some((each) => memberKey(each) === memberKey(group)));
     const devices = directory.devices.filter(isWanted);
     const others = devices.filter(({ contact }) => contact?.id !== config.volt.id);
-    const own = {
-      id: config.volt.id,
-      name: config.volt.display_name || "your node",
-      open: this.#own.open,
-      onUnknown() {},
-    };
     // A controller is not among its devices, and may offer the API too.
     const hasOwn = group ? others.length < devices.length : others.length > 0;
-    return [...(hasOwn ? [own] : []), ...others.map((device) => this.#candidateFor(directory, device))];
+    return [
+      ...(hasOwn ? [this.#ownCandidate()] : []),
+      ...others.map((device) => this.#candidateFor(directory, device)),
+    ];
+  }
+
+  #ownCandidate(): Candidate {
+    const { id, display_name } = this.config.volt;
+    return { id, name: display_name || "your node", open: this.#own.open, onUnknown() {} };
   }
 
   #candidateFor(directory: Directory, device: LocatedDevice): Candidate {

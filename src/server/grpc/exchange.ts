@@ -5,7 +5,7 @@ import { Queue } from "../../base/async/queue.js";
 import { asBuffer } from "../../base/buffers.js";
 import { Code, callerGone, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
-import type { Credentials, Exchange } from "../../rpc/exchange.js";
+import type { Credentials, Exchange, GrpcDetails } from "../../rpc/exchange.js";
 import { type Metadata, metadataIn } from "../../rpc/metadata.js";
 import type { ClientConnection } from "./client-connection.js";
 import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed, verbatim } from "./grpc-js.js";
@@ -14,11 +14,12 @@ type Status = Pick<StatusObject, "code" | "details"> & Partial<StatusObject>;
 
 const ok: Status = { code: status.OK, details: "" };
 /** A larger message is written by itself, which saves a copy. */
-const maxBatchedBytes = 16 * 1024;
+const maxBatchedBytes = 8 * 1024;
 
 /** One call of grpc-js, as the dispatcher takes it. */
-export class GrpcExchange implements Exchange {
+export class GrpcExchange implements Exchange, GrpcDetails {
   readonly encoding = "binary";
+  readonly grpc: GrpcDetails = this;
   readonly #inbox = new Queue<Uint8Array>();
   readonly #unsent: ByteSemaphore;
   readonly #sendStatus: (status: Status) => void;
@@ -27,6 +28,7 @@ export class GrpcExchange implements Exchange {
   /** Made when it is asked for, which most unary calls never do. */
   #abort: AbortController | undefined;
   #reason: VoltError | undefined;
+  #onAbort: ((reason: VoltError) => void) | undefined;
   #metadata: Metadata | undefined;
   #sizeAdvice = "";
   #hasEnded = false;
@@ -76,6 +78,12 @@ export class GrpcExchange implements Exchange {
     this.#inbox.fail(reason);
     this.#unsent.fail(reason);
     this.#abort?.abort(reason);
+    this.#onAbort?.(reason);
+  }
+
+  onAbort(listener: (reason: VoltError) => void): void {
+    this.#onAbort = listener;
+    if (this.#reason) listener(this.#reason);
   }
 
   limitRequests(maxBytes: number, advice: string): void {
@@ -89,14 +97,18 @@ export class GrpcExchange implements Exchange {
     return this.#inbox.read();
   }
 
-  /** It does not wait for the message before. All that is posted in one turn of the event loop goes in one write. */
   post(message: Uint8Array): void {
+    if (!this.#hasEnded) this.postFrames(frame(this.call, asBuffer(message)));
+  }
+
+  /** It does not wait for the message before. All that is posted in one turn of the event loop goes in one write. */
+  postFrames(bytes: Buffer): void {
     if (this.#hasEnded) return;
-    const isLarge = message.length > maxBatchedBytes;
+    const isLarge = bytes.length > maxBatchedBytes;
     if (isLarge) this.#flush();
-    if (this.#batch.push(frame(this.call, asBuffer(message))) === 1) setImmediate(() => this.#flush());
-    this.#unsent.take(message.length + messageOverheadBytes);
-    this.#batchBytes += message.length + messageOverheadBytes;
+    if (this.#batch.push(bytes) === 1 && !isLarge) setImmediate(() => this.#flush());
+    this.#unsent.take(bytes.length + messageOverheadBytes);
+    this.#batchBytes += bytes.length + messageOverheadBytes;
     if (isLarge) this.#flush();
   }
 

@@ -1,10 +1,20 @@
 import { once } from "node:events";
+import { Metadata } from "@grpc/grpc-js";
 import { expect, test } from "vitest";
+import { openChannel } from "../../../src/client/grpc/index.js";
 import { FleetAPI, VoltAPI } from "../../../src/client/index.js";
 import { refused } from "../../support/calls.js";
 import { newFleet, restarted } from "../../support/fleets.js";
 import { clientFor, tempDir, ways } from "../../support/nodes.js";
-import { channelClient, expose, listeningProbe, probeProcess, quickChecks, statusOf } from "../../support/probes.js";
+import {
+  channelClient,
+  expose,
+  listeningProbe,
+  probeClient,
+  probeProcess,
+  quickChecks,
+  statusOf,
+} from "../../support/probes.js";
 import { serve } from "../../support/processes.js";
 
 const api = "test.v1.Probe";
@@ -132,3 +142,20 @@ test.for(["server", "node"])(
     expect(failed.filter((index) => ofOthers.flat().includes(`call ${index}`))).toEqual([]);
   },
 );
+
+test("a service that appears later is found, a call may wait for one, and closing the channel ends that", async () => {
+  const fleet = await newFleet();
+  const alice = await fleet.person("alice");
+  await fleet.allow("ops", "gateways");
+  const channel = await openChannel(alice.config);
+  const client = probeClient(channel);
+  expect(await client.ask()).toMatch(/^UNIMPLEMENTED/);
+  const device = await host(fleet, "a");
+  await expect.poll(() => client.ask()).toBe("a");
+  device.server.health[""] = "NOT_SERVING";
+  await expect.poll(() => client.ask()).toMatch(/^UNAVAILABLE/);
+  const waiting = statusOf(client.Unary({}, new Metadata({ waitForReady: true }), () => {}));
+  expect(await client.ask()).toMatch(/^UNAVAILABLE/);
+  channel.close();
+  expect(await waiting).toMatchObject({ code: 1, details: "the client was closed" });
+});

@@ -166,3 +166,15 @@ test("a fleet rule can give some programs, but cannot turn the terminal on", asy
   expect((await run(alice, ["true"])).exitCode).toBe(0);
   await refused(run(alice, ["false"]), "PermissionDenied");
 });
+
+test("a program inherits neither the store's files nor another's terminal, and the audit has all of a long command", async () => {
+  const { owner } = await reach("direct", on);
+  await (await start(owner, ["sh", "-c", "echo ready; read x"])).until(/ready/);
+  for (const pipes of [true, false])
+    expect((await run(owner, ["sh", "-c", `${" ".repeat(2000)}ls -1 /proc/$$/fd; true`], { pipes })).text).toMatch(
+      /^0\s+1\s+2\s+$/,
+    );
+  const details = (await all(owner.service(AdminAPI).readAudit({}))).map(({ detail }) => detail);
+  expect(details.filter((detail) => detail.includes("ls -1"))).toHaveLength(2);
+  await refused(run(owner, ["echo", "x".repeat(20_000)]), "InvalidArgument", "as input");
+});

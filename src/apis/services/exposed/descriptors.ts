@@ -8,7 +8,7 @@ import {
   type ServerReflectionResponse,
 } from "../../../gen/grpc/reflection/v1/reflection_pb.js";
 import { ServerReflection as AlphaReflection } from "../../../gen/grpc/reflection/v1alpha/reflection_pb.js";
-import { fullName } from "../../../rpc/descriptor-index.js";
+import { fullName, symbolsIn } from "../../../rpc/descriptor-index.js";
 import { apiOf, isNodeApi, type MethodShape } from "../../../rpc/opaque-method.js";
 import { type OpenCall, serviceClient } from "../../../rpc/service-client.js";
 
@@ -21,6 +21,10 @@ export interface Description {
 
 type Question = NonNullable<MessageInitShape<typeof ServerReflectionRequestSchema>["messageRequest"]>;
 
+const maxFiles = 1000;
+const maxSymbols = 100_000;
+const maxNameChars = 512;
+
 export function filesIn(descriptors: Uint8Array): FileDescriptorProto[] {
   try {
     return fromBinary(FileDescriptorSetSchema, descriptors).file;
@@ -32,6 +36,7 @@ export function filesIn(descriptors: Uint8Array): FileDescriptorProto[] {
 /** Every service in a set of descriptors. */
 export function descriptionIn(descriptors: Uint8Array): Description {
   const files = filesIn(descriptors);
+  requireIndexable(files);
   const missing = missingImport(files);
   if (missing !== undefined)
     throw invalid("descriptors", `lack the file ${quote(missing)}; make them with \`protoc --include_imports\``);
@@ -40,7 +45,7 @@ export function descriptionIn(descriptors: Uint8Array): Description {
 
 /** Leaves out the node's own APIs, and refuses a list that is then empty. */
 export function usableMethods(given: readonly MethodShape[]): MethodShape[] {
-  const odd = given.find(({ path }) => path.length > 512 || !/^\/\w+(\.\w+)*\/\w+$/.test(path));
+  const odd = given.find(({ path }) => path.length > maxNameChars || !/^\/\w+(\.\w+)*\/\w+$/.test(path));
   if (odd) throw invalid("a method's path", `must be like /package.Service/Method, not ${quote(odd.path)}`);
   const methods = new Map<string, MethodShape>();
   for (const { path, clientStreaming, serverStreaming } of given)
@@ -78,7 +83,8 @@ async function readDescription(
     const answer = await ask(question);
     for (const bytes of answer?.case === "fileDescriptorResponse" ? answer.value.fileDescriptorProto : []) {
       const file = fromBinary(FileDescriptorProtoSchema, bytes);
-      if (!files.has(file.name)) totalBytes += bytes.length;
+      if (files.has(file.name)) continue;
+      totalBytes += bytes.length;
       if (totalBytes > limits.maxRequestBytes)
         throw overLimit("the server's descriptors are too large", limits, "maxRequestBytes");
       files.set(file.name, file);
@@ -92,10 +98,22 @@ async function readDescription(
   for (const { dependency } of files.values())
     for (const value of dependency) if (!files.has(value)) await fetch({ case: "fileByFilename", value });
   const file = [...files.values()];
+  requireIndexable(file);
   // A file may define services that this server does not have.
   const methods = methodsIn(file).filter(({ path }) => apis.has(apiOf(path)));
   const descriptors = toBinary(FileDescriptorSetSchema, create(FileDescriptorSetSchema, { file }));
   return { methods: usableMethods(methods), descriptors };
+}
+
+/** A full name repeats its scope, so a few bytes of descriptors could otherwise make gigabytes of names. */
+function requireIndexable(files: readonly FileDescriptorProto[]): void {
+  const refusal = failedPrecondition(
+    `the descriptors may have ${maxFiles} files and ${maxSymbols} names, of up to ${maxNameChars} characters each`,
+  );
+  if (files.length > maxFiles) throw refusal;
+  let count = 0;
+  for (const file of files)
+    for (const { length } of symbolsIn(file)) if (++count > maxSymbols || length > maxNameChars) throw refusal;
 }
 
 function missingImport(files: readonly FileDescriptorProto[]): string | undefined {

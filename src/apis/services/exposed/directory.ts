@@ -104,7 +104,8 @@ export class ServiceDirectory implements ExposedRoutes {
   }
 
   #serve(path: string, exchange: Exchange, call: Call): Promise<Outcome> {
-    if (!exchange.postHeaders)
+    const { grpc } = exchange;
+    if (!grpc)
       throw new VoltError(
         Code.Unimplemented,
         "a server behind the node is called on the gRPC port, or in a TLS tunnel",
@@ -129,7 +130,7 @@ export class ServiceDirectory implements ExposedRoutes {
         throw service.describe("has been removed");
       if (!this.#mayCall(call.caller, service, path)) throw refusal(path);
     });
-    return forwardCall(service, service.methods.get(path) as MethodShape, exchange, call);
+    return forwardCall(service, service.methods.get(path) as MethodShape, exchange, grpc, call);
   }
 }
 

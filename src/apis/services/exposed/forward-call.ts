@@ -1,6 +1,6 @@
-import { onAbort, untilAborted } from "../../../base/async/abort.js";
+import { untilAborted } from "../../../base/async/abort.js";
 import { invalid, toVoltError } from "../../../base/errors.js";
-import type { Exchange } from "../../../rpc/exchange.js";
+import type { Exchange, GrpcDetails } from "../../../rpc/exchange.js";
 import type { GrpcCall } from "../../../rpc/grpc-call.js";
 import { type Metadata, MetadataKey, withoutVoltKeys } from "../../../rpc/metadata.js";
 import { apiOf, type MethodShape } from "../../../rpc/opaque-method.js";
@@ -12,47 +12,46 @@ export async function forwardCall(
   service: ExposedService,
   { path, clientStreaming }: MethodShape,
   exchange: Exchange,
+  grpc: GrpcDetails,
   call: Call,
 ): Promise<Outcome> {
   // The official client never half-closes a call with one request, and a half-close costs a round trip to confirm.
   const request = clientStreaming ? null : await exchange.read();
   if (request === undefined) throw invalid("the request", "is missing: the call ended before its first message");
-  const { signal } = call;
   const upstream = service.nextUpstream(apiOf(path));
-  while (!upstream.connection) await untilAborted(signal, upstream.connect());
-  signal.throwIfAborted();
+  while (!upstream.connection) await untilAborted(call.signal, upstream.connect());
 
   let trailers: Metadata | undefined;
-  const stream = upstream.connection.call(path, {
-    metadata: metadataFor(call),
-    onHeaders: (headers) => exchange.postHeaders?.(withoutVoltKeys(headers)),
-    onTrailers(received) {
-      trailers = withoutVoltKeys(received);
+  const { connection } = upstream;
+  const stream = connection.call(
+    path,
+    {
+      metadata: metadataFor(call),
+      onHeaders: (headers) => grpc.postHeaders(withoutVoltKeys(headers)),
+      onTrailers(received) {
+        trailers = withoutVoltKeys(received);
+      },
     },
-  });
-  const stopListening = onAbort(signal, () => stream.cancel(signal.reason));
+    grpc,
+  );
+  grpc.onAbort((reason) => stream.cancel(reason));
   if (request) {
     stream.post(request);
     stream.end();
   } else void passRequests(exchange, stream);
   try {
-    for (let message = await stream.read(); message; message = await stream.read()) {
-      exchange.post(message);
-      if (exchange.congested) await exchange.ready();
-    }
+    await stream.read();
     return { error: undefined, trailers };
   } catch (thrown) {
-    if (stream.wasRefused && !signal.aborted) throw service.describe("has refused the call; is it stopping?");
+    if (connection.hasRefused(stream) && !call.signal.aborted)
+      throw service.describe("has refused the call; is it stopping?");
     // The server's own status must not hide that the node has cut its answer short.
     return { error: toVoltError(thrown), trailers: thrown === stream.status ? trailers : undefined };
-  } finally {
-    stopListening();
-    stream.cancel();
   }
 }
 
 function metadataFor({ metadata = {}, caller, credentials }: Call): Metadata {
-  const passed = withoutVoltKeys(metadata);
+  const passed: Metadata = { ...withoutVoltKeys(metadata) };
   // The HTTP port takes the token there, so a tool may send it in both places.
   if (credentials.token && passed.authorization?.includes(credentials.token)) delete passed.authorization;
   passed[MetadataKey.caller] = caller.identityId;

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { type ClientHttp2Session, connect } from "node:http2";
 import { unavailable, type VoltError } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
+import type { FrameSink } from "../../../rpc/exchange.js";
 import { type CallCarrier, GrpcCall, maxResets } from "../../../rpc/grpc-call.js";
 import type { MetadataHandlers } from "../../../rpc/metadata.js";
 import type { ServerDialer } from "./dial.js";
@@ -12,6 +13,7 @@ export class ServerConnection implements CallCarrier {
   #maxCalls = 0;
   #resets = 0;
   #isRetired = false;
+  #hasFailed = false;
   #failure: VoltError | undefined;
 
   private constructor(
@@ -19,7 +21,11 @@ export class ServerConnection implements CallCarrier {
     readonly limits: Limits,
     private readonly describe: (problem: string) => VoltError,
   ) {
-    session.on("error", () => {});
+    session
+      .on("error", () => {})
+      .on("goaway", (code) => {
+        this.#hasFailed ||= code !== 0;
+      });
     session.on("remoteSettings", ({ maxConcurrentStreams = Number.POSITIVE_INFINITY }) => {
       this.#maxCalls = Math.max(1, maxConcurrentStreams);
     });
@@ -58,10 +64,15 @@ export class ServerConnection implements CallCarrier {
     return this.#calls < this.#maxCalls && !this.#isRetired && !this.session.closed && !this.session.destroyed;
   }
 
-  call(path: string, handlers?: MetadataHandlers): GrpcCall {
-    const call = new GrpcCall(this, path, undefined, handlers);
+  call(path: string, handlers?: MetadataHandlers, sink?: FrameSink): GrpcCall {
+    const call = new GrpcCall(this, path, undefined, handlers, sink);
     this.#calls++;
     return call;
+  }
+
+  /** Node.js gives the code of a GOAWAY to all open streams, also to those that the server had begun. */
+  hasRefused(call: GrpcCall): boolean {
+    return call.wasRefused && !this.#hasFailed;
   }
 
   onClose(_call: GrpcCall, wasReset: boolean): void {

@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { constants } from "node:os";
 import { invalid, messageOf, unavailable } from "../../../base/errors.js";
@@ -58,7 +59,11 @@ async function shell(client: VoltClient, [command, ...arg]: string[], hasTermina
       stream.post({ payload: { case: "control", value: { interrupt: constants.signals[name] } } });
     });
   const isRaw = hasTerminal && stdin.isTTY;
-  if (isRaw) stdin.setRawMode(true);
+  if (isRaw) {
+    stdin.setRawMode(true);
+    // Node.js's raw mode still adds a carriage return to each line feed, which misplaces an editor's cursor.
+    spawnSync("stty", ["-opost"], { stdio: ["inherit", "ignore", "ignore"] });
+  }
   void passInput(stream);
   try {
     return await untilExit(stream, emit, async (bytes) => void (stderr.write(bytes) || (await once(stderr, "drain"))));

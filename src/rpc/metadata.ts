@@ -39,7 +39,6 @@ export function metadataIn(headers: IncomingHttpHeaders, raw: readonly string[])
 
 /** What may pass between a caller and a server behind the node. */
 export function withoutVoltKeys(metadata: Metadata): Metadata {
-  if (!Object.keys(metadata).some((key) => key.startsWith("volt-"))) return metadata;
   const passed: Metadata = {};
   for (const key in metadata) if (!key.startsWith("volt-")) passed[key] = metadata[key] as string;
   return passed;

@@ -55,7 +55,7 @@ test("the official client's example works", async () => {
 });
 
 test("the example of a service works", async () => {
-  expect(await runScript(blocks("docs/services.md", "js")[0])).toBe("HELLO\n");
+  expect(await runScript(blocks("docs/services.md", "js")[2])).toBe("HELLO\n");
 });
 
 test("each privilege is in the manual", () => {

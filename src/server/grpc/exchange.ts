@@ -10,9 +10,8 @@ import { type Metadata, metadataIn } from "../../rpc/metadata.js";
 import type { ClientConnection } from "./client-connection.js";
 import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed, verbatim } from "./grpc-js.js";
 
-type Status = Pick<StatusObject, "code" | "details"> & Partial<StatusObject>;
+type Status = Pick<StatusObject, "code" | "details"> & { metadata?: StatusObject["metadata"] | undefined };
 
-const ok: Status = { code: status.OK, details: "" };
 /** A larger message is written by itself, which saves a copy. */
 const maxBatchedBytes = 8 * 1024;
 
@@ -125,8 +124,8 @@ export class GrpcExchange implements Exchange, GrpcDetails {
     this.#hasEnded = true;
     this.#flush();
     // grpc-js would throw on half of a surrogate pair.
-    const outcome = error ? { code: error.code as number, details: Buffer.from(error.message).toString() } : ok;
-    this.#sendStatus(trailers ? { ...outcome, metadata: verbatim(trailers) } : outcome);
+    const details = error ? Buffer.from(error.message).toString() : "";
+    this.#sendStatus({ code: (error?.code ?? status.OK) as number, details, metadata: trailers && verbatim(trailers) });
   }
 
   /** Ends the call in gRPC's own status. To its handler, the caller has gone. */

@@ -51,7 +51,7 @@ export async function forwardCall(
 }
 
 function metadataFor({ metadata = {}, caller, credentials }: Call): Metadata {
-  const passed: Metadata = { ...withoutVoltKeys(metadata) };
+  const passed = withoutVoltKeys(metadata);
   // The HTTP port takes the token there, so a tool may send it in both places.
   if (credentials.token && passed.authorization?.includes(credentials.token)) delete passed.authorization;
   passed[MetadataKey.caller] = caller.identityId;

@@ -9,10 +9,11 @@ type Named = protobuf.Type | protobuf.Enum;
 
 const { FieldDescriptorProto_Label: Label, FieldDescriptorProto_Type: FieldType } = wkt;
 
+const isRequired = (field: object): boolean => "rule" in field && field.rule === "required";
+
 /** protobufjs parses. Its own descriptors merge files and leave names relative, which other tools refuse. */
 export class FileBuilder {
   readonly #imports = new Set<string>();
-  #isProto3 = true;
 
   constructor(private readonly fileOf: ReadonlyMap<protobuf.ReflectionObject, string>) {}
 
@@ -25,7 +26,6 @@ export class FileBuilder {
     const edition = (types[0] as { _edition?: string } | undefined)?._edition ?? "proto3";
     if (!["proto2", "proto3"].includes(edition))
       throw new Error("it uses an edition; compile it with protoc, for --protoset");
-    this.#isProto3 = edition === "proto3";
     const services = types
       .filter((type) => type instanceof protobuf.Service)
       .map((service) => ({
@@ -105,9 +105,9 @@ export class FileBuilder {
         }
         return {
           ...common,
-          label: each.repeated ? Label.REPEATED : each.required && !this.#isProto3 ? Label.REQUIRED : Label.OPTIONAL,
+          label: each.repeated ? Label.REPEATED : isRequired(each) ? Label.REQUIRED : Label.OPTIONAL,
           ...this.#typeOf(each.type, each.resolvedType),
-          ...(each.delimited && { type: FieldType.GROUP }),
+          ...((each.resolvedType as { group?: boolean } | null)?.group && { type: FieldType.GROUP }),
           ...(partOf && { oneofIndex: oneofs.indexOf(partOf) }),
           ...(isOptional(each) && { proto3Optional: true }),
           ...(options?.packed !== undefined && { options: { packed: options.packed } }),

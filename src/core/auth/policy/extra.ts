@@ -1,7 +1,6 @@
 import { Action } from "../../../base/actions.js";
 import { invalid, quote } from "../../../base/errors.js";
 import { canonicalTerm } from "../../../base/kinds.js";
-import { wildcardMatcher } from "../../../base/names.js";
 import type { ResourceRecord } from "../../resources/record.js";
 
 const documentAttribute = "volt:resource-sync-document-id";
@@ -61,7 +60,9 @@ export function extraMatches(
     const { method } = detail;
     // A question about all of a service's methods is about the denied ones too.
     if (method === undefined) return rule.decision === "deny";
-    return itemsIn(rule.extra).some((pattern) => wildcardMatcher(pattern)(method));
+    return rule.extra
+      .split(",")
+      .some((each) => each === method || (each.endsWith("*") && method.startsWith(each.slice(0, -1))));
   }
   return pairsIn(rule.extra).some(([name, pattern = ""]) => {
     const matches = (value: string): boolean =>

@@ -183,12 +183,13 @@ export class Policy {
     const { rules, identities } = this.parts;
     const subjects = [caller.principal, ...identities.groupsOf(reader, caller.identityId)];
     const credentials = this.#credentialsOf(reader, caller);
-    return resourceIds
-      .flatMap((id) => [
-        ...subjects.flatMap((subject) => rules.on(reader, id, subject)),
-        ...this.#credentialRules(reader, credentials, id),
-      ])
-      .filter(({ decision }) => decision !== "prompt");
+    // Plain loops, since this is on every call's path.
+    const found: Rule[] = [];
+    for (const id of resourceIds) {
+      for (const subject of subjects) for (const rule of rules.on(reader, id, subject)) found.push(rule);
+      for (const rule of this.#credentialRules(reader, credentials, id)) found.push(rule);
+    }
+    return found.filter(({ decision }) => decision !== "prompt");
   }
 
   #credentialsOf(reader: Reader, { sessionId }: Caller): HeldCredential[] {

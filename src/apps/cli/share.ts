@@ -122,6 +122,8 @@ export async function rulesOf(
   const extra = isPrivilege && options.extra === "all" ? "" : options.extra;
   const decision = options.deny ? PolicyDecision.DENY : PolicyDecision.PERMIT;
   const narrowing = narrowingOf(options);
+  if (options.program && resourceId !== client.nodeId)
+    throw invalid("--program", "is about the whole node, so its path is /");
   if (options.method) await requireMethods(client, resourceId, options.method);
   if (narrowing)
     return narrowing.items.map((item) => ({

@@ -53,7 +53,12 @@ export class ServiceRegistry {
 
   start(): void {
     for (const service of this.services.values())
-      if (service.record.address && service.upstreams.length === 0) void service.dial();
+      if (service.record.address && service.upstreams.length === 0)
+        service
+          .dial()
+          .catch((error: unknown) =>
+            this.parts.log.warn({ service: service.id, cause: messageOf(error) }, "a server cannot be dialled"),
+          );
   }
 
   /** Makes the service at this place, or changes the one that is there. With no descriptors it keeps the old ones. */

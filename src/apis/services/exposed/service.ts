@@ -45,7 +45,7 @@ export class ExposedService implements UpstreamOwner {
   }
 
   /** Replaces its servers by the one at its address. It resolves after the first health check. */
-  dial(): Promise<void> {
+  async dial(): Promise<void> {
     this.close();
     return this.add(addressDialer(this.record, this.parts.limits)).start();
   }

@@ -22,6 +22,7 @@ export interface UpstreamOwner {
 const minPingIntervalMs = 5 * 60 * 1000;
 /** Each holds as many calls as the server allows. */
 const maxConnections = 64;
+const ignore = (): void => {};
 
 /** One server behind the node: the connections to it, and its health. */
 export class Upstream {
@@ -61,18 +62,19 @@ export class Upstream {
   readonly open: OpenCall = async (method) => (await this.#connected()).call(methodPath(method));
 
   /** Checks the server until it is closed, and resolves after the first time. */
-  async start(): Promise<void> {
+  start(): Promise<void> {
     const { signal } = this.#closing;
-    await this.#check();
-    void (async () => {
-      while (
-        await pause(this.limits.serviceCheckMs, signal).then(
-          () => true,
-          () => false,
-        )
-      )
-        await this.#check();
-    })();
+    return new Promise((onChecked) => {
+      const keepChecking = async (): Promise<never> => {
+        for (;;) {
+          // It fails only while the node's own store does, and the next check puts that right.
+          await this.#check().catch(ignore);
+          onChecked();
+          await pause(this.limits.serviceCheckMs, signal);
+        }
+      };
+      keepChecking().catch(ignore);
+    });
   }
 
   /** Open calls go on. */

@@ -15,7 +15,7 @@ const wellKnown = Object.values(wkt).filter(
 /** Compiles .proto files into an encoded FileDescriptorSet, with their services and without options. */
 export async function compileProtos(files: readonly string[], importPaths: readonly string[]): Promise<Uint8Array> {
   const root = new protobuf.Root();
-  const folders = importPaths.length > 0 ? importPaths : [".", ...files.map((file) => dirname(file))];
+  const folders = importPaths.length > 0 ? importPaths : [...new Set([".", ...files.map((file) => dirname(file))])];
   const sources = new Map<string, { readonly package: string; readonly types: protobuf.ReflectionObject[] }>();
   const seen = new Set<protobuf.ReflectionObject>();
 
@@ -27,7 +27,7 @@ export async function compileProtos(files: readonly string[], importPaths: reado
     const path = [...folders, ...bundled].map((folder) => resolve(folder, name)).find((each) => existsSync(each));
     if (!common && !path)
       throw notFound(`${quote(name)} is not in ${folders.map(quote).join(" or ")}; use --import-path`);
-    const text = common ? "" : await readTextFile(path as string);
+    const text = common ? "" : (await readTextFile(path as string)).replace(/\r\n?/g, "\n");
     if (common) root.addJSON(common.nested ?? {});
     const parsed = naming(name, () => protobuf.parse(text, root, { keepCase: true }));
     const types = [...topLevelIn(root)].filter((type) => !seen.has(type));
@@ -68,7 +68,10 @@ function naming<T>(file: string, work: () => T): T {
   try {
     return work();
   } catch (error) {
-    throw invalid(quote(file), `cannot be compiled: ${messageOf(error)}`);
+    throw invalid(
+      quote(file),
+      `cannot be compiled: ${error instanceof TypeError ? "it ends too early" : messageOf(error)}`,
+    );
   }
 }
 

@@ -14,7 +14,10 @@ import { fixtureFormats, fixtureKey, tableNames, unpackFixture } from "../suppor
 
 /** What tells of the moment and not of what is stored. */
 const passing = /^(onlineStatus|platformVersion|pingTimestamp|sentBytes)$/;
-const lasting = (value) => JSON.parse(JSON.stringify(value, (key, each) => (passing.test(key) ? undefined : each)));
+/** A server behind the node is at the node's own port, which is new at each start. */
+const withoutOwnPort = (each) => (each?.hostType === "SERVICE_HOST_TYPE_BUILTIN" ? { ...each, hostAddress: "" } : each);
+const lasting = (value) =>
+  JSON.parse(JSON.stringify(value, (key, each) => (passing.test(key) ? undefined : withoutOwnPort(each))));
 
 test.for(fixtureFormats)(
   "a folder of format %i opens whole, and answers as the version that wrote it did",

@@ -84,7 +84,7 @@ async function fillBasics({ owner, bob, node }, ask) {
   return { folder, synapse };
 }
 
-async function fillRest({ owner, node }, ask, { folder, synapse }, context) {
+async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context) {
   await setParameters(owner, { encryptFileStore: true, fileQuota: [{ maxBytes: 1n << 30n }] });
   const things = await furnish(owner);
   await setWire(owner, things.wire, { maxAgeSeconds: 3e9 });
@@ -216,7 +216,7 @@ test("a fixture is recorded", async (context) => {
   const ask = (name, request, who = "guest") =>
     questions.push({ name, request, who, count: name === "Consume" ? 2 : 100 });
   const basics = await fillBasics({ ...first, bob: clientFor(config) }, ask);
-  if (!process.env.VOLTMESH_RELEASE) await fillRest(first, ask, basics, context);
+  if (!process.env.VOLTMESH_RELEASE) await fillRest({ ...first, bob: clientFor(config) }, ask, basics, context);
   if (!process.env.VOLTMESH_RELEASE) await fillFleets(first, ask);
   await first.stop("SIGTERM");
   // A start turns the log into a table, and writes a new log.

@@ -93,28 +93,34 @@ test.for(ways)(
   },
 );
 
+/** Each node and each server is a process. */
+async function threeHosts() {
+  const fleet = await newFleet();
+  const key = await fleet.key(["gateways"], { uses: 3 });
+  const hosts = await Promise.all(
+    ["a", "b", "c"].map(async (name) => {
+      const [node, server] = await Promise.all([
+        serve(tempDir(), ["--fleet", key, "--name", name]),
+        probeProcess(name),
+      ]);
+      await expose(clientFor(node.owner), "probe", server.address);
+      return { node, server };
+    }),
+  );
+  const alice = await fleet.person("alice");
+  await fleet.allow("ops", "gateways");
+  await offered(alice, 3);
+  await fleet.settled();
+  const client = await channelClient(alice.config);
+  await expect.poll(() => answerers(client)).toEqual(["a", "b", "c"]);
+
+  return { hosts, client };
+}
+
 test.for(["server", "node"])(
   "with three hosts under load, killing one's %s fails only the calls that it held",
   async (victim) => {
-    const fleet = await newFleet();
-    const key = await fleet.key(["gateways"], { uses: 3 });
-    const hosts = await Promise.all(
-      ["a", "b", "c"].map(async (name) => {
-        const [node, server] = await Promise.all([
-          serve(tempDir(), ["--fleet", key, "--name", name]),
-          probeProcess(name),
-        ]);
-        await expose(clientFor(node.owner), "probe", server.address);
-        return { node, server };
-      }),
-    );
-    const alice = await fleet.person("alice");
-    await fleet.allow("ops", "gateways");
-    await offered(alice, 3);
-    await fleet.settled();
-    const client = await channelClient(alice.config);
-    await expect.poll(() => answerers(client)).toEqual(["a", "b", "c"]);
-
+    const { hosts, client } = await threeHosts();
     const lanes = 12;
     const results = [];
     let next = 0;
@@ -158,4 +164,13 @@ test("a service that appears later is found, a call may wait for one, and closin
   expect(await client.ask()).toMatch(/^UNAVAILABLE/);
   channel.close();
   expect(await waiting).toMatchObject({ code: 1, details: "the client was closed" });
+});
+
+test("a member that goes silent gets no more calls, and gets them again once it answers", async () => {
+  const { hosts, client } = await threeHosts();
+  const impatient = { ask: () => client.ask("", {}, { deadline: Date.now() + 1000 }) };
+  hosts[0].node.child.kill("SIGSTOP");
+  await expect.poll(() => answerers(impatient)).toEqual(["b", "c"]);
+  hosts[0].node.child.kill("SIGCONT");
+  await expect.poll(() => answerers(client)).toEqual(["a", "b", "c"]);
 });

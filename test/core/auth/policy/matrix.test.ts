@@ -1,9 +1,11 @@
 // Every method and page, on every transport, for every kind of caller.
+
 import { createClient } from "@connectrpc/connect";
 import { createConnectTransport, createGrpcWebTransport } from "@connectrpc/connect-node";
 import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { VoltClient as BrowserClient } from "../../../../dist/client/browser/index.js";
+import { compileProtos } from "../../../../src/apps/cli/services/proto-files.js";
 import { generateSigningKey, privateKeyPem } from "../../../../src/base/crypto/keys.js";
 import {
   AccountAPI,
@@ -23,6 +25,8 @@ import { furnish, marker } from "../../../support/furnish.js";
 import { ask, tokenOf } from "../../../support/http.js";
 import { callWith, methodTable, textOf } from "../../../support/methods.js";
 import { clientFor, guestOf, newNode } from "../../../support/nodes.js";
+import { probeProto } from "../../../support/probe-server.js";
+import { expose } from "../../../support/probes.js";
 import { rawClient } from "../../../support/raw.js";
 import { closedPort, reachBy, tcpServer } from "../../../support/relays.js";
 import { needsOf } from "./needs.js";
@@ -136,6 +140,10 @@ async function furnishAll(node, owner) {
     rule: rules.find(({ access }) => access.endsWith("read")).id,
     request: rules.find(({ access }) => access.endsWith("write")).id,
     service: (await owner.service(ForwardAPI).expose(exposing)).resource.id,
+    server: await expose(owner, "", "127.0.0.1:1", {
+      place: { parentId: folder, name: `${marker} server` },
+      descriptors: await compileProtos([probeProto], []),
+    }),
     hosted: await create(owner, `${marker} hosted`, {
       parent: folder,
       kind: ["volt:service"],

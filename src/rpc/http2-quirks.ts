@@ -1,4 +1,4 @@
-// Ways around two costs of Node.js's HTTP/2 client, which together are a third of a small call.
+// Ways around two costs of Node.js's HTTP/2 client, which are a large part of a small call.
 import { AsyncResource } from "node:async_hooks";
 import type { ClientHttp2Session, ClientHttp2Stream, OutgoingHttpHeaders } from "node:http2";
 import { addAbortSignal, Writable } from "node:stream";
@@ -15,8 +15,8 @@ export function resetStream(stream: ClientHttp2Stream): void {
 }
 
 /**
- * `request` binds a function to an AsyncResource, which builds two deprecated accessors. They are slow to make, and keep
- * the whole stream in memory until a full collection. So it gets a plain `bind`, for this one synchronous call.
+ * `request` binds a function to an AsyncResource, which builds two deprecated accessors. They are slow to make on
+ * Node.js 20, so it gets a plain `bind`, for this one synchronous call.
  */
 export function openStream(session: ClientHttp2Session, headers: OutgoingHttpHeaders): ClientHttp2Stream {
   const { prototype } = AsyncResource;

@@ -126,7 +126,7 @@ test("settings, a passphrase and shutdown reach a node's process", async () => {
     await owner.ok(["settings", "catch_all_auth_decision=deny", "grpc_rpc_rate_limit=/VoltAPI/GetResources:5"]),
   ).toMatch(/catch_all_auth_decision +deny\n/);
   await Promise.all([
-    owner.fails(["settings", "enable_terminal=true"], "parameters.enable_terminal"),
+    owner.fails(["settings", "enable_outbound_smtp=true"], "parameters.enable_outbound_smtp"),
     owner.fails(["passphrase"], "the same twice", "a\nb\n"),
   ]);
   await owner.ok(["passphrase"], "secret\nsecret\n");

@@ -22,6 +22,9 @@ export interface ClientStream<In, Out> extends Duplex<In, Out> {
   cancel(reason?: VoltError): void;
 }
 
+/** A call whose messages are encoded. */
+export type RawStream = ClientStream<Uint8Array, Uint8Array>;
+
 /** Reads a stream to its end with `for await`. */
 export function messagesOf<T>(stream: Pick<Duplex<T, never>, "read">): AsyncIterable<T> {
   const next = async (): Promise<IteratorResult<T>> => {

@@ -12,6 +12,11 @@ export function splitPath(path: string): { folder: string; name: string } {
   return { folder: trimmed.slice(0, slash + 1), name };
 }
 
+/** The value of --alias, as a resource has it. */
+export function aliasesIn(alias: string | undefined): string[] {
+  return alias === undefined ? [] : [alias.replace(/^@/, "")];
+}
+
 /** The fields of a save that creates the resource at `path`, unless the name is taken. */
 export async function creationAt(
   client: VoltClient,
@@ -25,6 +30,6 @@ export async function creationAt(
   resource: { name: string; kind: string[]; alias: string[] };
 }> {
   const { folder, name } = splitPath(path);
-  const resource = { name, kind: [kind], alias: alias === undefined ? [] : [alias.replace(/^@/, "")] };
+  const resource = { name, kind: [kind], alias: aliasesIn(alias) };
   return { create: true, uniqueName: true, createInParentId: await client.resources.folderId(folder), resource };
 }

@@ -10,7 +10,7 @@ import { onAbort } from "../../base/async/abort.js";
 import { asBuffer } from "../../base/buffers.js";
 import { messageOf, VoltError } from "../../base/errors.js";
 import { defaultLimits, envelopeBytes } from "../../base/limits.js";
-import type { ClientStream } from "../../rpc/exchange.js";
+import type { RawStream } from "../../rpc/exchange.js";
 import { MessageReader } from "../../rpc/grpc-frames.js";
 import type { Metadata } from "../../rpc/metadata.js";
 import type { ClientConfig } from "../config.js";
@@ -96,21 +96,16 @@ function send(router: Router, request: UniversalClientRequest): Promise<Universa
   });
 }
 
-async function passRequests(
-  { body }: UniversalClientRequest,
-  stream: ClientStream<Uint8Array, Uint8Array>,
-): Promise<void> {
+async function passRequests({ body }: UniversalClientRequest, stream: RawStream): Promise<void> {
   const reader = new MessageReader(maxBytes, (message) => stream.post(message));
   for await (const chunk of body ?? []) {
     reader.add(asBuffer(chunk));
     // Why the call has ended is among its responses.
-    if (
-      !(await stream.ready().then(
-        () => true,
-        () => false,
-      ))
-    )
+    try {
+      await stream.ready();
+    } catch {
       return;
+    }
   }
   stream.end();
 }

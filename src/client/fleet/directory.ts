@@ -71,6 +71,10 @@ export async function locateDevices(config: ClientConfig, name: string, options:
 const ignore = (): void => {};
 const idsOf = (devices: readonly LocatedDevice[]): string => devices.map(({ contact }) => contact?.id).join();
 
+export function isInGroup({ groups }: LocatedDevice, group: string): boolean {
+  return groups.some((each) => memberKey(each) === memberKey(group));
+}
+
 function isNamed({ contact }: LocatedDevice, name: string): boolean {
   return contact?.id === name || memberKey(contact?.name ?? "") === memberKey(name);
 }

@@ -8,7 +8,7 @@ import {
 import { asBuffer } from "../../base/buffers.js";
 import { Code, messageOf, VoltError } from "../../base/errors.js";
 import { maxTimerMs } from "../../base/limits.js";
-import type { ClientStream } from "../../rpc/exchange.js";
+import type { RawStream } from "../../rpc/exchange.js";
 import type { Metadata } from "../../rpc/metadata.js";
 import { withRetry } from "../retry-policy.js";
 import type { Router } from "../routing/router.js";
@@ -16,7 +16,6 @@ import type { Router } from "../routing/router.js";
 type Call = ReturnType<ChannelInterface["createCall"]>;
 type Listener = Parameters<Call["start"]>[1];
 type Parent = NonNullable<Parameters<ChannelInterface["createCall"]>[3]>;
-type RawStream = ClientStream<Uint8Array, Uint8Array>;
 
 const deadlinePassed = new VoltError(Code.DeadlineExceeded, "Deadline exceeded");
 const ignore = (): void => {};

@@ -1,9 +1,7 @@
 import { toVoltError, type VoltError } from "../../base/errors.js";
 import { defaultLimits, messageOverheadBytes } from "../../base/limits.js";
-import type { ClientStream } from "../../rpc/exchange.js";
-import { type Metadata, type MetadataHandlers, MetadataKey } from "../../rpc/metadata.js";
-
-type RawStream = ClientStream<Uint8Array, Uint8Array>;
+import type { RawStream } from "../../rpc/exchange.js";
+import { type MetadataHandlers, MetadataKey } from "../../rpc/metadata.js";
 
 /** Opens the call somewhere else than before, or throws. `refusal` is why the last place did not take it. */
 export type OpenElsewhere = (handlers: MetadataHandlers, refusal: VoltError | undefined) => Promise<RawStream>;
@@ -15,8 +13,8 @@ export class FailoverCall implements RawStream {
   #sent: Uint8Array[] | undefined = [];
   #sentBytes = 0;
   #hasEnded = false;
-  #cancelled: { readonly reason: VoltError | undefined } | undefined;
-  #refusedWith: Metadata | undefined;
+  #isCancelled = false;
+  #wasRefused = false;
   /** The first answer of wherever the call ends up. */
   #first: Promise<Uint8Array | undefined> | undefined;
   /** Settles when the present attempt has had an answer, or has been replaced. */
@@ -68,13 +66,13 @@ export class FailoverCall implements RawStream {
   }
 
   cancel(reason?: VoltError): void {
-    this.#cancelled ??= { reason };
+    this.#isCancelled = true;
     this.#stream.cancel(reason);
   }
 
   #open(refusal: VoltError | undefined): Promise<RawStream> {
     const { metadata, onHeaders, onTrailers } = this.handlers;
-    this.#refusedWith = undefined;
+    this.#wasRefused = false;
     const handlers: MetadataHandlers = {
       metadata,
       onHeaders: (headers) => {
@@ -82,7 +80,7 @@ export class FailoverCall implements RawStream {
         onHeaders(headers);
       },
       onTrailers: (trailers) => {
-        if (this.#sent && MetadataKey.unsent in trailers) this.#refusedWith = trailers;
+        if (this.#sent && MetadataKey.unsent in trailers) this.#wasRefused = true;
         else onTrailers(trailers);
       },
     };
@@ -99,10 +97,10 @@ export class FailoverCall implements RawStream {
   }
 
   async #move(error: unknown): Promise<null> {
-    if (!this.#refusedWith || !this.#sent || this.#cancelled) throw error;
+    if (!this.#wasRefused || !this.#sent || this.#isCancelled) throw error;
     const next = await this.#open(toVoltError(error));
     const sent: Uint8Array[] | undefined = this.#sent;
-    if (!sent || this.#cancelled) {
+    if (!sent || this.#isCancelled) {
       next.cancel();
       throw error;
     }

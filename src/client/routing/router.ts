@@ -1,15 +1,20 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { LRUCache } from "lru-cache";
 import { Code, hasCode, invalid, messageOf, quote, toVoltError, unavailable } from "../../base/errors.js";
-import { memberKey } from "../../base/names.js";
 import type { LocatedDevice } from "../../gen/voltmesh/v1/fleet_api_pb.js";
-import type { ClientStream } from "../../rpc/exchange.js";
+import type { RawStream } from "../../rpc/exchange.js";
 import { type Metadata, type MetadataHandlers, MetadataKey } from "../../rpc/metadata.js";
 import { isNodeApi, opaqueMethod } from "../../rpc/opaque-method.js";
 import { cancelledBy, type OpenCall } from "../../rpc/service-client.js";
 import { clientClosed } from "../channel.js";
 import { type ClientConfig, parseConfig, readConfig, unlocked } from "../config.js";
-import { cacheFileBeside, type Directory, type DirectoryOptions, locateDevices } from "../fleet/directory.js";
+import {
+  cacheFileBeside,
+  type Directory,
+  type DirectoryOptions,
+  isInGroup,
+  locateDevices,
+} from "../fleet/directory.js";
 import { configForDevice, configForNode } from "../fleet/node-config.js";
 import { sessionTransportFor } from "../session-transport.js";
 import { Balancer, type Candidate } from "./balancer.js";
@@ -27,8 +32,6 @@ export interface RouterOptions extends DirectoryOptions {
   /** Of the configuration's key. Default: VOLTMESH_PASSPHRASE. */
   readonly passphrase?: string | undefined;
 }
-
-type RawStream = ClientStream<Uint8Array, Uint8Array>;
 
 const codesOfNoFleet = [Code.FailedPrecondition, Code.PermissionDenied, Code.Unimplemented];
 
@@ -154,8 +157,8 @@ export class Router {
     } catch (error) {
       return codesOfNoFleet.some((code) => hasCode(error, code)) ? [] : undefined;
     }
-    const isWanted = ({ refusal, apis, groups }: LocatedDevice): boolean =>
-      !refusal && apis.includes(api) && (!group || groups.some((each) => memberKey(each) === memberKey(group)));
+    const isWanted = (device: LocatedDevice): boolean =>
+      !device.refusal && device.apis.includes(api) && (!group || isInGroup(device, group));
     const devices = directory.devices.filter(isWanted);
     const others = devices.filter(({ contact }) => contact?.id !== config.volt.id);
     // A controller is not among its devices, and may offer the API too.

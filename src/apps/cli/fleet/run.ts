@@ -1,6 +1,5 @@
 import pLimit from "p-limit";
 import { invalid, messageOf, notFound, quote } from "../../../base/errors.js";
-import { memberKey } from "../../../base/names.js";
 import type { ClientConfig } from "../../../client/config.js";
 import { TerminalAPI } from "../../../gen/tdx/volt_api/volt/v1/terminal_api_pb.js";
 import { parseCount } from "../arguments.js";
@@ -35,15 +34,13 @@ async function run(
   words: string[],
   { parallel, timeout }: RunFlags,
 ): Promise<void> {
-  const [{ locateDevices }, { configForDevice }] = await Promise.all([
+  const [{ isInGroup, locateDevices }, { configForDevice }] = await Promise.all([
     import("../../../client/fleet/directory.js"),
     import("../../../client/fleet/node-config.js"),
   ]);
   if (words[0] === "") throw invalid("the command", "is empty");
   const directory = await locateDevices(file.config, "", await directoryOptions(file));
-  const devices = directory.devices.filter(
-    ({ groups }) => group === "*" || groups.some((each) => memberKey(each) === memberKey(group)),
-  );
+  const devices = directory.devices.filter((device) => group === "*" || isInGroup(device, group));
   if (devices.length === 0)
     throw notFound(`you can reach no device in the group ${quote(group)}; \`voltmesh fleet ls\` lists them`);
   if (directory.isFromCache) tell("Note: the controller is away, so these are the devices that it listed last.");

@@ -8,6 +8,7 @@ import { failedPrecondition, invalid, quote, systemCode, VoltError } from "../..
 import { each } from "../arguments.js";
 import type { CliCommand } from "../command.js";
 import { withClient } from "../session.js";
+import { forwardedSignals } from "../signals.js";
 import { type Invocation, windowsCommand } from "./windows-command.js";
 
 interface Wanted {
@@ -18,7 +19,6 @@ interface Wanted {
 
 /** With these variables the child would have all of this command's rights, and not only its secrets. */
 const withheld = /^VOLTMESH_(PASSPHRASE(_FILE)?|TOKEN|SECRET_ID|CHALLENGE)$/i;
-const passedOn = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 
 export function addRunCommand(program: CliCommand): void {
   program
@@ -61,7 +61,7 @@ async function runWith(
   let folder: string | undefined;
   let child: ChildProcess | undefined;
   // A terminal delivers Ctrl-C to the child itself.
-  for (const signal of passedOn)
+  for (const signal of forwardedSignals)
     process.on(signal, () => (signal === "SIGINT" && process.stdin.isTTY) || child?.kill(signal));
   try {
     for (const [{ name, path, asFile }, value] of values) {

@@ -6,7 +6,7 @@ import { invalid, notFound, quote, systemCode } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import { type Server, ServiceAPI } from "../../../gen/voltmesh/v1/service_api_pb.js";
 import { each } from "../arguments.js";
-import { splitPath } from "../new-resource.js";
+import { aliasesIn, splitPath } from "../new-resource.js";
 
 export interface GrpcFlags {
   readonly grpc?: boolean;
@@ -56,7 +56,7 @@ export async function exposeGrpc(
     return text;
   };
   const { folder, name } = splitPath(path);
-  const alias = flags.alias === undefined ? [] : [flags.alias.replace(/^@/, "")];
+  const alias = aliasesIn(flags.alias);
   const { server } = await client.service(ServiceAPI).exposeServer({
     address,
     descriptors: await descriptorsIn(flags),

@@ -6,7 +6,7 @@ import { ExposedSchema, ForwardAPI } from "../../../gen/voltmesh/v1/forward_api_
 import { ServerSchema, ServiceAPI } from "../../../gen/voltmesh/v1/service_api_pb.js";
 import type { CliCommand, ClientContext } from "../command.js";
 import { type IfMissingFlag, ifMissingOption, presentAt } from "../if-missing.js";
-import { creationAt } from "../new-resource.js";
+import { aliasesIn, creationAt } from "../new-resource.js";
 import { countText, emit, emitJson, emitResource, jsonOf, table, tell } from "../output.js";
 import { exposeGrpc, type GrpcFlags, grpcOptions } from "./expose-grpc.js";
 
@@ -57,7 +57,7 @@ async function exposeTcp(
   const existing = await client.resources.get(path).catch(() => undefined);
   const request =
     existing && hasKind(existing.kind, Kind.tcpService)
-      ? { resource: { id: existing.id, alias: alias === undefined ? [] : [alias.replace(/^@/, "")] } }
+      ? { resource: { id: existing.id, alias: aliasesIn(alias) } }
       : await creationAt(client, path, Kind.tcpService, alias);
   const { resource } = request;
   const createInParentId = "createInParentId" in request ? request.createInParentId : "";

@@ -13,12 +13,12 @@ import type { Stream } from "../../../rpc/service-client.js";
 import type { CliCommand } from "../command.js";
 import { emit, tell } from "../output.js";
 import { withClient } from "../session.js";
+import { forwardedSignals } from "../signals.js";
 
 export type CommandStream = Stream<typeof CommandStreamRequestSchema, typeof CommandStreamResponseSchema>;
 
 /** As ssh has it, so that a script can tell a failure to run the command from the command's own. */
 const failureCode = 255;
-const passedOn = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
 
 export function addShellCommand(program: CliCommand): void {
   program
@@ -51,7 +51,7 @@ async function shell(client: VoltClient, [command, ...arg]: string[], hasTermina
   stream.post({ payload: { case: "control", value: start } });
   stdout.on("resize", () => stream.post({ payload: { case: "control", value: { terminalSize: size() } } }));
   let wasSignalled = false;
-  for (const name of passedOn)
+  for (const name of forwardedSignals)
     process.on(name, () => {
       // The command may ignore the first, or it may wait behind input that is not being read.
       if (wasSignalled) stream.cancel();

@@ -21,8 +21,10 @@ lint:
     RPC_REQUEST_RESPONSE_UNIQUE:
       - proto/tdx/volt_api/volt/v1/volt_api.proto
     RPC_REQUEST_STANDARD_NAME:
+      - proto/tdx/volt_api/data/v1/sqlite_database_api.proto
       - proto/tdx/volt_api/volt/v1/volt_api.proto
     RPC_RESPONSE_STANDARD_NAME:
+      - proto/tdx/volt_api/data/v1/sqlite_database_api.proto
       - proto/tdx/volt_api/volt/v1/volt_api.proto
 breaking:
   use:

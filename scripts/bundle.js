@@ -14,7 +14,7 @@ const forBrowsers = {
   ],
 };
 
-const seldomUsed = ["@simplewebauthn/server", "openid-client", "jose", "otpauth"];
+const seldomUsed = ["@simplewebauthn/server", "openid-client", "jose", "otpauth", "mqtt"];
 
 for (const folder of ["dist/apps", "dist/cli", "dist/console", "dist/client/browser/chunks"])
   rmSync(folder, { recursive: true, force: true });
@@ -32,6 +32,7 @@ const [cli, , page] = await Promise.all([
       "jsonc-parser",
       "protobufjs",
       "@lydell/node-pty",
+      "@photostructure/sqlite",
       /^@nats-io\//,
       ...seldomUsed,
     ],

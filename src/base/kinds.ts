@@ -20,6 +20,9 @@ export const Kind = {
   wire: "volt:wire",
   synapse: "volt:synapse",
   syncDatabase: "volt:sync-database",
+  database: "volt:database",
+  sqliteDatabase: "volt:sqlite-database",
+  dataView: "volt:sqlite-view",
   secret: "volt:secret",
   transitKey: "volt:transit-key",
   synapseConnection: "volt:synapse-link",
@@ -57,6 +60,8 @@ const traits: KindTraits[] = [
   { kind: Kind.synapse, label: "synapse", role: "other" },
   { kind: Kind.syncDatabase, label: "sync-database", role: "other" },
   { kind: Kind.wire, label: "wire", role: "other" },
+  { kind: Kind.dataView, label: "view", role: "other" },
+  { kind: Kind.sqliteDatabase, label: "database", role: "other" },
   { kind: Kind.secret, label: "secret", role: "other" },
   { kind: Kind.transitKey, label: "transit-key", role: "other" },
   { kind: Kind.folder, label: "folder", role: "folder" },
@@ -97,9 +102,22 @@ export function holdsDocuments(kinds: readonly string[]): boolean {
   return hasKind(kinds, ...documentKinds);
 }
 
+/** The official clients give the database kinds to wires and synapses too. */
+export function isDatabase(kinds: readonly string[]): boolean {
+  return hasKind(kinds, Kind.sqliteDatabase) && !hasKind(kinds, Kind.wire, Kind.dataView, ...documentKinds);
+}
+
+/** The attributes that are a database's flags. */
+export const DatabaseAttribute = {
+  encrypted: "volt:db-encrypted",
+  readAudit: "volt:db-read-audit",
+  writeAudit: "volt:db-write-audit",
+} as const;
+
 /** The attributes that are a wire's settings. */
 export const WireAttribute = {
   persist: "volt:wire-persist",
+  table: "volt:wire-persist-table",
   maxAgeSeconds: "volt:wire-max-age",
   maxBytes: "volt:wire-max-bytes",
   maxMessages: "volt:wire-max-messages",

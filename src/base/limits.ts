@@ -178,7 +178,7 @@ export const defaultLimits = {
   maxUnacknowledged: 10_000,
   /** Default time before a shared consumer's message is redelivered. */
   sharedAckWaitMs: 30 * secondMs,
-  /** Forwards of one wire. Each has a connection. */
+  /** Forwards of one wire, and likewise its MQTT bridges. Each has a connection. */
   maxForwardsPerWire: 16,
   /** Times that one message is forwarded. It then counts as lost. */
   maxForwardHops: 16,
@@ -186,6 +186,8 @@ export const defaultLimits = {
   maxForwardKeys: 100_000,
   /** One node's wires in a query. Each holds a page in memory. */
   maxQueryWires: 512,
+  /** The groups in one node's answer to an aggregate, times the fields that it adds up. */
+  maxQueryGroups: 200_000,
   /** Largest value of `query --last`. */
   maxQueryLast: 10_000,
   /** Entries in `trusted_operators`. */
@@ -241,6 +243,30 @@ export const defaultLimits = {
   maxReplicatedUpdateBytes: 256 * MiB,
   /** Documents and blobs that a connection has requested and not received. */
   maxReplicationWants: 1_000_000,
+
+  // SQL
+  /** The time that SQLite may work on one statement, or on one `BulkUpdate`. It then gets DEADLINE_EXCEEDED. */
+  maxSqlMs: 30 * secondMs,
+  /** The memory of the process that runs a statement. Sorts and temporary tables count. */
+  maxSqlMemoryBytes: 384 * MiB,
+  /** The rows in one result. */
+  maxSqlRows: 10_000_000,
+  /** One value, and one row as it is stored or sent. Stock clients take no message over 4 MiB. */
+  maxSqlRowBytes: 4 * MiB - 64 * KiB,
+  /** How long an open statement or transaction waits for its caller. It is then rolled back, with DEADLINE_EXCEEDED. */
+  sqlIdleMs: 15 * secondMs,
+  /** How long one call may keep a statement or a transaction open, unless the node's owner gives a longer timeout. */
+  maxSqlCallMs: 300 * secondMs,
+  /** Statements and transactions that are open at once, each in a process. Further ones wait. */
+  maxSqlProcesses: 8,
+  /** The same, for one guest. */
+  maxSqlProcessesPerIdentity: 3,
+  /** How long a process that has no work is kept, and the copy of a wire that SQL reads. */
+  sqlKeepMs: 120 * secondMs,
+  /** One CSV file. It waits on the node's disk, and counts against the quota meanwhile. */
+  maxImportBytes: 2048 * MiB,
+  /** The databases in one copy or batch. Other changes to the tree wait while they are copied. */
+  maxDatabaseCopyBytes: 256 * MiB,
 
   // Exposed services
   /** One identity's connections to exposed TCP services. */

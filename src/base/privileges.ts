@@ -1,6 +1,7 @@
 /** What a `volt:api-call` rule can name. docs/access.md says what each allows. */
 export const privileges = [
   "volt:add-relay",
+  "volt:bridge-wire",
   "volt:create-secret-id",
   "volt:create-synapse-connection",
   "volt:delete-access",

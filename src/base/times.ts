@@ -1,5 +1,7 @@
 // The one grammar of times: durations such as "1h30m", and moments such as "yesterday 09:00" or "2026-12-01T09:30Z".
 
+import type { TimeZone } from "./time-zone.js";
+
 const unitMs: Partial<Record<string, number>> = {
   ms: 1,
   s: 1000,
@@ -28,14 +30,17 @@ export function spanMsIn(given: string): number | undefined {
   );
 }
 
-/** Undefined unless it is a moment. A duration means that long ago, and after "in" or "+" that far ahead. */
-export function momentIn(given: string, now: Date): Date | undefined {
+/**
+ * Undefined unless it is a moment. A duration means that long ago, and after "in" or "+" that far ahead.
+ * One that names no zone is in `local`, or else in this machine's.
+ */
+export function momentIn(given: string, now: Date, local?: TimeZone): Date | undefined {
   const text = given.trim().toLowerCase();
   const ahead = /^(?:\+|in\s+)(.*)$/s.exec(text)?.[1];
   const spanMs = text === "now" ? 0 : spanMsIn(ahead ?? text.replace(/^-|\s+ago$/g, ""));
   if (spanMs !== undefined) return new Date(now.getTime() + (ahead ? spanMs : -spanMs));
-  const dated = text.replace(/^[a-z]+/, (word) => (namedDays.includes(word) ? dateOf(word, now) : word));
-  return onCalendar(dated, now) ?? withOtherSuffix(given.trim());
+  const dated = text.replace(/^[a-z]+/, (word) => (namedDays.includes(word) ? dateOf(word, now, local) : word));
+  return onCalendar(dated, now, local) ?? withOtherSuffix(given.trim());
 }
 
 /** A date that a program wrote, in milliseconds since 1970, or NaN. One that names no zone is in UTC. */
@@ -45,9 +50,14 @@ export function parseTimestamp(given: string): number {
   return (year ? onCalendar(zone ? text : `${text}z`, new Date(0))?.getTime() : undefined) ?? Number.NaN;
 }
 
-function dateOf(namedDay: string, now: Date): string {
-  const day = new Date(now.getFullYear(), now.getMonth(), now.getDate() + namedDays.indexOf(namedDay) - 1);
-  return `${day.getFullYear()}-${day.getMonth() + 1}-${day.getDate()}`;
+function dateOf(namedDay: string, now: Date, local: TimeZone | undefined): string {
+  const day = new Date(now.getTime() + offsetAt(now, local));
+  day.setUTCDate(day.getUTCDate() + namedDays.indexOf(namedDay) - 1);
+  return day.toISOString().slice(0, 10);
+}
+
+function offsetAt(now: Date, local: TimeZone | undefined): number {
+  return local ? local.offsetAt(now.getTime()) : -now.getTimezoneOffset() * 60_000;
 }
 
 /** A date and a time with an ending that only Date.parse knows, such as "PM", "EST" or "GMT+0100". */
@@ -58,12 +68,13 @@ function withOtherSuffix(text: string): Date | undefined {
 }
 
 /** Date.parse would take a lone date as UTC, and 30 February as a day in March. */
-function onCalendar(text: string, now: Date): Date | undefined {
+function onCalendar(text: string, now: Date, local?: TimeZone): Date | undefined {
   const [, year, month, day, hour, minute = "0", second = "0", fraction = "0", zone] = calendar.exec(text) ?? [];
   if (!year && !hour) return undefined;
   const [, sign = "+", zoneHours = "0", zoneMinutes = "0"] = /^([+-])(\d\d):?(\d\d)?$/.exec(zone ?? "") ?? [];
-  const offsetMs =
-    (zone ? Number(`${sign}1`) * (60 * Number(zoneHours) + Number(zoneMinutes)) : -now.getTimezoneOffset()) * 60_000;
+  const offsetMs = zone
+    ? Number(`${sign}1`) * (60 * Number(zoneHours) + Number(zoneMinutes)) * 60_000
+    : offsetAt(now, local);
   const today = new Date(now.getTime() + offsetMs);
   const date = year
     ? [Number(year), Number(month) - 1, Number(day)]
@@ -85,5 +96,6 @@ function onCalendar(text: string, now: Date): Date | undefined {
   ];
   if (readBack.some((value, index) => value !== parts[index]) || Number(zoneHours) > 14 || Number(zoneMinutes) > 59)
     return undefined;
-  return zone ? new Date(asUtc.getTime() - offsetMs) : new Date(...parts);
+  if (zone) return new Date(asUtc.getTime() - offsetMs);
+  return local ? new Date(local.momentOf(asUtc.getTime())) : new Date(...parts);
 }

@@ -1,4 +1,5 @@
 import type { DescService } from "@bufbuild/protobuf";
+import { SqliteDatabaseAPI } from "../gen/tdx/volt_api/data/v1/sqlite_database_api_pb.js";
 import { FileAPI } from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { SyncAPI } from "../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -7,6 +8,7 @@ import { DocumentAPI } from "../gen/voltmesh/v1/document_api_pb.js";
 import { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { SecretAPI } from "../gen/voltmesh/v1/secret_api_pb.js";
 import { type CallOptions, type OpenCall, type ServiceClient, serviceClient } from "../rpc/service-client.js";
+import { Databases } from "./databases.js";
 import { Documents } from "./documents.js";
 import { connect, type EventStream, type Hello } from "./events.js";
 import { Files } from "./files.js";
@@ -21,6 +23,7 @@ export class BaseClient {
   readonly wires: Wires;
   readonly documents: Documents;
   readonly secrets: Secrets;
+  readonly databases: Databases;
   readonly #transport: { readonly open: OpenCall; close(): void };
 
   constructor(
@@ -36,6 +39,7 @@ export class BaseClient {
     this.files = new Files(this.service(FileAPI));
     this.wires = new Wires(this.service(WireAPI), this.service(MessageAPI));
     this.secrets = new Secrets(this.service(SecretAPI), this.resources);
+    this.databases = new Databases(this.service(SqliteDatabaseAPI), this.resources);
     this.documents = new Documents(this.service(SyncAPI), this.service(DocumentAPI));
   }
 

@@ -1,7 +1,11 @@
 // What the clients for Node.js and for browsers both export.
 export { Code, VoltError } from "../base/errors.js";
 export type { Json } from "../base/json/values.js";
-export { AliasType, ConnectionAttribute, Kind, WireAttribute } from "../base/kinds.js";
+export { AliasType, ConnectionAttribute, DatabaseAttribute, Kind, WireAttribute } from "../base/kinds.js";
+export type { Cell } from "../base/sql/cells.js";
+export * from "../gen/tdx/volt_api/data/v1/sqlite_database_api_pb.js";
+export * from "../gen/tdx/volt_api/data/v1/sqlite_pb.js";
+export * from "../gen/tdx/volt_api/data/v1/sqlite_server_api_pb.js";
 export * from "../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -28,7 +32,9 @@ export * from "../gen/voltmesh/v1/service_api_pb.js";
 export * from "../gen/voltmesh/v1/tree_api_pb.js";
 export * from "../gen/voltmesh/v1/web_api_pb.js";
 export type { CallOptions, ServiceClient, Stream } from "../rpc/service-client.js";
+export { Aggregate, type AggregateOptions, type GroupSource } from "./aggregate.js";
 export type { Consumer, ConsumerOptions, StartPosition, StartPosition as Place } from "./consumer.js";
+export type { ImportOptions, SqlBatch, SqlOptions, SqlParameters, SqlRow } from "./databases.js";
 export type { DocumentSync, SyncOptions } from "./document-call.js";
 export type { PathChange, WatchOptions } from "./documents.js";
 export type { EventStream } from "./events.js";

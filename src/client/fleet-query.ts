@@ -13,6 +13,7 @@ import {
 } from "../base/errors.js";
 import {
   MessageAPI,
+  type MessageGroup,
   type QueriedWire,
   type QueryWiresRequestSchema,
   type QueryWiresResponse,
@@ -36,7 +37,14 @@ export interface FleetQueryOptions extends CallOptions {
 export type FleetEvent = { readonly node: VoltContact } & (
   | { readonly kind: "wires"; readonly wires: readonly QueriedWire[] }
   | { readonly kind: "match"; readonly wire: QueriedWire; readonly message: WireMessage }
-  | { readonly kind: "done"; readonly count: number }
+  | {
+      readonly kind: "done";
+      readonly count: number;
+      /** For an `aggregation`, all of this node's. */
+      readonly groups: readonly MessageGroup[];
+      /** Messages that were left out, since `timeField` is no time in them. */
+      readonly untimed: number;
+    }
   | { readonly kind: "missed"; readonly count: number }
   | { readonly kind: "failed"; readonly error: VoltError }
 );
@@ -45,6 +53,8 @@ type Query = MessageInitShape<typeof QueryWiresRequestSchema>;
 
 /** Each opening is two TLS handshakes through a relay. A node's timeout starts when it leaves the queue. */
 const maxOpeningAtOnce = 16;
+/** Only stops a node that sends them without end. Each node has the real limit. */
+const maxGroups = 2_000_000;
 
 /**
  * Asks each node, end to end, under the configuration's key and credentials. It joins those that do not know that key,
@@ -156,6 +166,9 @@ class NodeQuery {
     const { node, query } = this;
     const { responses, first } = await this.options.limitOpening(() => this.#withTimeout(this.#open()));
     const { wires } = first;
+    if (!first.hasAggregation && (query.aggregation || query.timeProduced || query.timeField))
+      throw failedPrecondition("it is too old for aggregates or another clock; upgrade it");
+    const groups: MessageGroup[] = [];
     await this.#emit([{ node, kind: "wires", wires }]);
     for (let caughtUp = false; !caughtUp || (query.follow && !query.dryRun); ) {
       const response: QueryWiresResponse = await (caughtUp ? nextOf(responses) : this.#withTimeout(nextOf(responses)));
@@ -164,7 +177,10 @@ class NodeQuery {
         return wire && message ? { node, kind: "match", wire, message } : [];
       });
       if (response.missed > 0n) events.push({ node, kind: "missed", count: Number(response.missed) });
-      if (response.caughtUp && !caughtUp) events.push({ node, kind: "done", count: Number(response.count) });
+      for (const group of response.groups) groups.push(group);
+      if (groups.length > maxGroups) throw new VoltError(Code.ResourceExhausted, `it sent over ${maxGroups} groups`);
+      if (response.caughtUp && !caughtUp)
+        events.push({ node, kind: "done", count: Number(response.count), groups, untimed: Number(response.untimed) });
       caughtUp ||= response.caughtUp;
       await this.#emit(events);
     }

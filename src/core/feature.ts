@@ -39,6 +39,7 @@ export interface PoolTables {
 
 /** What `voltmesh check` gives a feature. The node is not running. */
 export interface CheckContext {
+  readonly dataDir: string;
   readonly inspection: Inspection;
   readonly tree: TreeCheck;
   readonly keys: DerivedKeys;

@@ -70,7 +70,7 @@ export async function checkFolder(
       const records = await withScratch(dataDir, (scratch) => {
         const inspection = new Inspection(store, scratch, (fault) => faults.push(fault));
         const tree = new TreeCheck(inspection, new Tree(self.id, limits, Date.now), self.ownerId);
-        return inspect(inspection, tree, content, keys);
+        return inspect(dataDir, inspection, tree, content, keys);
       });
       const repairable = faults.filter(({ repair: mend }) => mend);
       if (!repair || repairable.length === 0 || pass === maxPasses) {
@@ -88,6 +88,7 @@ export async function checkFolder(
 }
 
 async function inspect(
+  dataDir: string,
   inspection: Inspection,
   tree: TreeCheck,
   content: ContentCheck,
@@ -97,7 +98,8 @@ async function inspect(
     await tree.run(({ id, owner, content: held }) => held && content.hold(inspection.expected, id, owner, held));
     for (const check of [checkSessions, checkIdentities, checkCodes, checkDids]) await check(inspection);
     await checkRules(inspection, tree);
-    for (const feature of features) await feature.check?.({ inspection, tree, keys, holdContent: content.hold });
+    for (const feature of features)
+      await feature.check?.({ dataDir, inspection, tree, keys, holdContent: content.hold });
     await content.run(inspection, tree);
     return await inspection.finish();
   } catch (error) {

@@ -11,7 +11,14 @@ import { countAllMetadata } from "../core/resources/metadata-quota.js";
 import { Store } from "../core/store/store.js";
 
 /** One for each format of the store after the first. None may ever be removed or moved. */
-export const migrations = [indexAllContent, catalogAllDocuments, countAllMetadata, addFleets, addExposedServers];
+export const migrations = [
+  indexAllContent,
+  catalogAllDocuments,
+  countAllMetadata,
+  addFleets,
+  addExposedServers,
+  addDatabases,
+];
 
 /** It is in a data folder for as long as a restore has not finished. */
 export const restoreMarker = "RESTORING";
@@ -45,3 +52,6 @@ async function addFleets(): Promise<void> {}
 
 /** Nothing stored changes. An older node would not know which methods and programs a fleet rule is limited to. */
 async function addExposedServers(): Promise<void> {}
+
+/** Nothing stored changes. An older node would leave databases out of its backups, and their files behind a deletion. */
+async function addDatabases(): Promise<void> {}

@@ -6,6 +6,7 @@ import { logins } from "../apis/logins/feature.js";
 import { secrets } from "../apis/secrets/feature.js";
 import { services } from "../apis/services/feature.js";
 import { sites } from "../apis/sites/feature.js";
+import { sql } from "../apis/sql/feature.js";
 import { sync } from "../apis/sync/feature.js";
 import { terminal } from "../apis/terminal/feature.js";
 import { wires } from "../apis/wires/feature.js";
@@ -15,9 +16,10 @@ import type { Collaborators, Feature } from "../core/feature.js";
 /** Every feature of a node. One that needs what another provides comes after that. */
 export const features: Feature[] = [
   files,
+  secrets,
   wires,
   sync,
-  secrets,
+  sql,
   services,
   events,
   forwarding,

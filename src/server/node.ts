@@ -161,7 +161,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const http = teardown.add(web.server);
   dispatcher.add([
     ...nodeRoutes(core, { settings, contactPublisher, keyFile, certPem: certificate.certPem, refresh, stop }),
-    backupRoute(core, { keyFile, scrubber, files: features.contentFiles }),
+    backupRoute(core, { keyFile, scrubber, files: features.contentFiles, backUpDatabases: features.backUpDatabases }),
     ...relayConnections.routes(),
     ...web.routes,
     connectRoute(core, hub.admits),

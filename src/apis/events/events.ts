@@ -19,7 +19,7 @@ export const needs = [...commonNeeds, "parameters", "sessions", "identities", "d
 
 type Parts = Needs<typeof needs>;
 
-const { CREATE, UPDATE, DELETE, CREATE_CHILD, DELETE_CHILD } = ConnectResourceEvent;
+const { CREATE, UPDATE, DELETE, CREATE_CHILD, DELETE_CHILD, DATABASE_WRITE } = ConnectResourceEvent;
 
 /** Sends committed changes to Connect streams, each filtered by what its caller may read. */
 export class Events {
@@ -33,7 +33,9 @@ export class Events {
     const { store, tree, sessions, didLog, connections } = parts;
     connections.onOpen((connection) => this.#subscribe(connection));
     tree.onChange((tx, change) => this.#resourceChanged(tx, change));
-    tree.onTouch((record) => this.#notify(this.#readersOf(record), UPDATE, record));
+    tree.onTouch((record, what) =>
+      this.#notify(this.#readersOf(record), what === "database" ? DATABASE_WRITE : UPDATE, record),
+    );
     sessions.onChange((tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));
     store.follow(resourceRecords, (tx, before, after) => this.#resourceChanged(tx, { before, after }));
     store.follow(sessionRecords, (tx, before, after) => tx.afterCommit(() => this.#sessionChanged(before, after)));

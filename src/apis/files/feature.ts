@@ -54,7 +54,7 @@ export const files = defineFeature({
     const { dataDir, certsDir, privatePaths } = given.folders;
     const contentFiles = teardown.add(await ContentFiles.open(join(dataDir, "content"), store, tree, log));
     // The entries are named too, since a hard link or a mount can show one elsewhere.
-    const inside = ["node.key", "owner.json", "store", "content"].map((name) => join(dataDir, name));
+    const inside = ["node.key", "owner.json", "store", "content", "databases"].map((name) => join(dataDir, name));
     const privateData = new PrivateData([dataDir, ...inside, certsDir, join(certsDir, "owner.key"), ...privatePaths]);
     const stored = {
       ...given,

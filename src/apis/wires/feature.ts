@@ -12,13 +12,22 @@ import { infoRoutes } from "./info-routes.js";
 import { WireLogs } from "./log/logs.js";
 import { producers, segments, segmentTimes } from "./log/records.js";
 import { Retention } from "./log/retention.js";
+import { WireBridges } from "./mqtt/bridges.js";
+import { bridgeRecords } from "./mqtt/records.js";
 import { WireOpener } from "./opener.js";
 import { needs } from "./parts.js";
 import { produceRoute } from "./produce-route.js";
 import { queryRoute } from "./query/query-route.js";
 import { wireRoutes } from "./routes.js";
+import { StoredWires } from "./stored-wires.js";
 
-/** Streams of messages, live or stored; their consumers, forwards and queries. */
+declare module "../../core/feature.js" {
+  interface Collaborators {
+    readonly storedWires: StoredWires;
+  }
+}
+
+/** Streams of messages, live or stored; their consumers, forwards, bridges and queries. */
 export const wires = defineFeature({
   needs,
   tables: {
@@ -31,6 +40,7 @@ export const wires = defineFeature({
       "wire-consumer-owners",
       "wire-forwards",
     ],
+    refused: { prefixes: ["wire-bridges"], reason: "runs no MQTT bridges" },
   },
   check: checkWires,
   async open(given) {
@@ -46,7 +56,15 @@ export const wires = defineFeature({
       ...live,
       logs: pooled ? teardown.add(new pooled.StreamLogs(live, pooled.pool)) : new WireLogs(live),
     };
-    const tablesByLog = [segments, segmentTimes, producers, consumerRecords, consumersByOwner, forwardRecords];
+    const tablesByLog = [
+      segments,
+      segmentTimes,
+      producers,
+      consumerRecords,
+      consumersByOwner,
+      forwardRecords,
+      bridgeRecords,
+    ];
     const parts = {
       ...stored,
       retention: teardown.add(new Retention(stored, tablesByLog)),
@@ -54,21 +72,25 @@ export const wires = defineFeature({
       schemas: new JsonSchemas(limits),
     };
     const consumers = new Consumers(parts);
-    const forwards = teardown.add(new WireForwards(parts));
+    const forwards = new WireForwards(parts);
+    const bridges = new WireBridges(parts);
+    const reviews = [teardown.add(forwards.jobs).review, teardown.add(bridges.jobs).review];
     const ownership = pooled && new pooled.WireOwnership(parts, pooled.pool);
     const onOneWire = [
       ...wireRoutes(parts),
       produceRoute(parts),
       consumeRoute(parts, consumers),
       ...forwards.routes(),
-      ...infoRoutes(parts, consumers, forwards),
+      ...bridges.routes(),
+      ...infoRoutes(parts, consumers, forwards, bridges),
     ];
     return {
       routes: allowNarrowed([...onOneWire.map((route) => ownership?.of(route) ?? route), queryRoute(parts)]),
-      start() {
-        pool?.members.onChange(forwards.review.start);
-        forwards.review.start();
-        return forwards.review.settled();
+      provides: { storedWires: new StoredWires(parts) },
+      async start() {
+        pool?.members.onChange(forwards.jobs.review.start);
+        for (const review of reviews) review.start();
+        await Promise.all(reviews.map((review) => review.settled()));
       },
     };
   },

@@ -5,7 +5,7 @@ import { unavailable } from "../../base/errors.js";
 import { fieldsOf } from "../../base/json/payloads.js";
 import type { Job } from "../../core/jobs/authorization.js";
 import { answerInTime, type JobRunner } from "../../core/jobs/supervisor.js";
-import { jsonTable, keyOf } from "../../core/store/table.js";
+import { jsonTable } from "../../core/store/table.js";
 import {
   MessageAPI,
   type NewMessageSchema,
@@ -20,6 +20,7 @@ import { Cursor } from "./log/cursor.js";
 import type { LogRef } from "./log/logs.js";
 import { endOf, type Item, type Segment } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
+import { progressSaver } from "./wire-jobs.js";
 
 type ProduceStream = ClientStream<ProduceResponse, MessageInitShape<typeof ProduceRequestSchema>>;
 
@@ -58,7 +59,7 @@ export class WireForwarder implements JobRunner {
   lastError = "";
   connected = false;
   #acknowledgedAtStart: number;
-  #saving = false;
+  readonly #saveProgress: () => void;
 
   constructor(
     private readonly parts: WireParts,
@@ -66,6 +67,10 @@ export class WireForwarder implements JobRunner {
   ) {
     this.job = jobOf(record);
     this.#acknowledgedAtStart = record.acknowledged;
+    this.#saveProgress = progressSaver(parts, forwardRecords, record, () => {
+      const { acknowledged, lost, lostUntil } = this.record;
+      return { acknowledged, lost, lostUntil };
+    });
   }
 
   requireRights(): void {
@@ -212,22 +217,9 @@ export class WireForwarder implements JobRunner {
     this.#note({ lost: lost + fresh, lostUntil: until });
   }
 
-  /** Forwarding is correct without these counters, so nothing waits for the save. */
   #note(changes: Partial<Pick<ForwardRecord, "acknowledged" | "lost" | "lostUntil">>): void {
     this.record = { ...this.record, ...changes };
-    if (this.#saving) return;
-    this.#saving = true;
-    const key = keyOf(this.record.logId, this.record.id);
-    this.parts.store
-      .write((tx) => {
-        this.#saving = false;
-        const stored = tx.get(forwardRecords, key);
-        const { acknowledged, lost, lostUntil } = this.record;
-        if (stored) tx.put(forwardRecords, key, { ...stored, acknowledged, lost, lostUntil });
-      })
-      .catch(() => {
-        this.#saving = false;
-      });
+    this.#saveProgress();
   }
 }
 

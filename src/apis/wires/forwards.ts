@@ -1,43 +1,29 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { CoalescingTask } from "../../base/async/coalescing-task.js";
-import { collect } from "../../base/async/collect.js";
-import { failedPrecondition, invalid, notFound, quote } from "../../base/errors.js";
-import { Kind } from "../../base/kinds.js";
-import { overLimit } from "../../base/limits.js";
+import { failedPrecondition, invalid, quote } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
-import { Supervisor } from "../../core/jobs/supervisor.js";
-import type { Change } from "../../core/resources/tree.js";
-import { keyOf } from "../../core/store/table.js";
-import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type WireForwardInfoSchema } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
 import { type ForwardRecord, forwardRecords, jobOf, WireForwarder } from "./forwarder.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
+import { WireJobs } from "./wire-jobs.js";
 
 const privileged = { access: { privilege: "volt:forward-wire" } };
 
 /** The forwards of all wires: their records, and a Forwarder for each. */
 export class WireForwards {
-  readonly #jobs: Supervisor<WireForwarder>;
-  /** Runs exactly the forwards that this node owns. Start it once the node's root resource exists. */
-  readonly review: CoalescingTask;
+  readonly jobs: WireJobs<ForwardRecord, WireForwarder>;
 
   constructor(private readonly parts: WireParts) {
-    parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.wire]);
-    this.#jobs = new Supervisor(parts, async function* (reader) {
-      for await (const [, record] of reader.scan(forwardRecords, { prefix: "" }))
-        if (parts.logs.find(reader, record.wireId)?.logId === record.logId) yield jobOf(record);
-    });
-    this.review = new CoalescingTask((signal) => this.#review(signal), parts.log, "the forwards could not be started");
-    parts.store.follow(forwardRecords, (tx, before, after) => (before && after) || tx.afterCommit(this.review.start));
+    const runnerFor = (record: ForwardRecord): WireForwarder => new WireForwarder(parts, record);
+    this.jobs = new WireJobs(parts, { noun: "forward", table: forwardRecords, jobOf, runnerFor });
   }
 
   describe(wireId: string): MessageInitShape<typeof WireForwardInfoSchema>[] {
     const { store, logs } = this.parts;
-    return this.#of(wireId).map(({ record, connected, lastError }) => {
+    return this.jobs.of(wireId).map(({ record, connected, lastError }) => {
       const { id, nodeId, targetId, targetName, latestOnly, acknowledged, lost, lostUntil } = record;
       const { first, next } = logs.stateOf(store, record);
       return {
@@ -97,21 +83,11 @@ export class WireForwards {
           lostUntil: 0,
         };
         return store.write(async (tx) => {
-          logs.stateOf(tx, log);
-          const others = (await collect(tx.scan(forwardRecords, { prefix: keyOf(log.logId, "") }))).map(
-            ([, each]) => each,
-          );
-          // Creating the same forward again updates its contact and keeps its position. A second one would double every message.
-          const same = others.find(
-            (each) => [each.nodeId, each.targetId, each.targetName].join() === [nodeId, targetId, targetName].join(),
-          );
-          if (!same && others.length >= limits.maxForwardsPerWire)
-            throw overLimit("the wire has too many forwards", limits, "maxForwardsPerWire");
-          const saved = same
-            ? { ...same, maker, voltJson, exchangeToken, challengeCode, latestOnly, keyField }
-            : record;
-          tx.put(forwardRecords, keyOf(log.logId, saved.id), saved);
-          tx.afterCommit(() => this.#run(saved));
+          // A second forward to the same wire would double every message.
+          const isSame = (other: ForwardRecord): boolean =>
+            [other.nodeId, other.targetId, other.targetName].join() === [nodeId, targetId, targetName].join();
+          const changes = { maker, voltJson, exchangeToken, challengeCode, latestOnly, keyField };
+          const saved = await this.jobs.save(tx, record, isSame, changes);
           audit.record(tx, "privileged", call.caller, `forwarded the wire ${quote(wire.id)} to ${quote(nodeId)}`);
           return { id: saved.id };
         });
@@ -120,52 +96,11 @@ export class WireForwards {
       unary(MessageAPI.method.deleteWireForward, privileged, async ({ wireId: reference, id }, call) => {
         const { id: wireId } = opener.byId(call, Action.subscribe, reference);
         await store.write((tx) => {
-          const key = keyOf(logs.find(tx, wireId)?.logId ?? "", id);
-          if (!tx.get(forwardRecords, key)) throw notFound(`the wire has no forward ${quote(id)}`);
-          tx.delete(forwardRecords, key);
-          tx.afterCommit(() => this.#jobs.stop(id));
+          this.jobs.delete(tx, wireId, id);
           audit.record(tx, "privileged", call.caller, `stopped the forward ${id} of the wire ${quote(wireId)}`);
         });
         return {};
       }),
     ];
-  }
-
-  async close(): Promise<void> {
-    await this.review.close();
-    await this.#jobs.close();
-  }
-
-  async #review(signal: AbortSignal): Promise<void> {
-    const { store, logs } = this.parts;
-    const isDue = ({ wireId, logId, id }: ForwardRecord): boolean =>
-      logs.find(store, wireId)?.logId === logId && logs.owns(wireId) && !!store.get(forwardRecords, keyOf(logId, id));
-    for await (const [, record] of store.scan(forwardRecords, { prefix: "" }))
-      if (!signal.aborted && isDue(record) && !this.#jobs.get(record.id)) this.#run(record);
-    for (const { record } of this.#jobs.runners) if (!isDue(record)) this.#jobs.stop(record.id);
-  }
-
-  #run(record: ForwardRecord): void {
-    this.#jobs.start(record.id, new WireForwarder(this.parts, record));
-  }
-
-  #of(wireId: string): WireForwarder[] {
-    return this.#jobs.runners.filter(({ record }) => record.wireId === wireId);
-  }
-
-  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
-    if (before && after && settingsOf(before).persistent && !settingsOf(after).persistent)
-      return this.#requireNone(tx, after.id);
-    if (before && !after)
-      tx.afterCommit(() => {
-        for (const { record } of this.#of(before.id)) this.#jobs.stop(record.id);
-      });
-    return undefined;
-  }
-
-  async #requireNone(tx: Transaction, wireId: string): Promise<void> {
-    const prefix = keyOf(this.parts.logs.find(tx, wireId)?.logId ?? "", "");
-    if ((await collect(tx.scan(forwardRecords, { prefix, limit: 1 }))).length > 0)
-      throw failedPrecondition("the wire must stay persistent while it is forwarded");
   }
 }

@@ -5,6 +5,7 @@ import { type Call, type Route, unary } from "../../rpc/route.js";
 import type { Consumers } from "./consumers/consumers.js";
 import type { WireForwards } from "./forwards.js";
 import type { LogRef } from "./log/logs.js";
+import type { WireBridges } from "./mqtt/bridges.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 
@@ -13,7 +14,12 @@ const session = { access: "session" } as const;
 const byIdentity = { ...session, allowsNarrowed: false } as const;
 
 /** A wire's state, and changes to its named consumers. */
-export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: WireForwards): Route[] {
+export function infoRoutes(
+  parts: WireParts,
+  consumers: Consumers,
+  forwards: WireForwards,
+  bridges: WireBridges,
+): Route[] {
   const { store, policy, opener, feeds, logs, retention } = parts;
 
   async function logWith(call: Call, reference: string, name: string): Promise<LogRef> {
@@ -44,6 +50,7 @@ export function infoRoutes(parts: WireParts, consumers: Consumers, forwards: Wir
         firstTime: BigInt(first < next ? firstMs : 0),
         lastTime: BigInt(lastMs),
         forwards: policy.hasPrivilege(store, call.caller, "volt:forward-wire") ? forwards.describe(wire.id) : [],
+        bridges: policy.hasPrivilege(store, call.caller, "volt:bridge-wire") ? bridges.describe(wire.id) : [],
         consumers: await consumers.describe(log),
       };
     }),

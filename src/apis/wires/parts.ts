@@ -14,6 +14,7 @@ export const needs = [
   "pool",
   "dispatcher",
   "changed",
+  "secretReader",
 ] as const;
 
 /** What the calls on wires share. */

@@ -1,7 +1,9 @@
+import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { invalid, toVoltError } from "../../base/errors.js";
 import { Kind, WireAttribute } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
+import { type Resource, ResourceAttributeSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type SubscribeWireRequest, WireAPI } from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import { bidiStream, type Route, unary } from "../../rpc/route.js";
@@ -22,6 +24,7 @@ export function wireRoutes(parts: WireParts): Route[] {
 
   return [
     unary(WireAPI.method.saveWire, { access: "session" }, async (request, { caller }) => {
+      if (request.persistTable && request.resource) nameTable(request.resource, request.persistTable);
       const additions = { kinds: [Kind.wire], flags: request.persist ? [WireAttribute.persist] : [] };
       return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, additions))) };
     }),
@@ -85,6 +88,12 @@ export function wireRoutes(parts: WireParts): Route[] {
       }
     }),
   ];
+}
+
+function nameTable(resource: Resource, name: string): void {
+  const attribute = { attributeId: WireAttribute.table, value: [{ value: { case: "string" as const, value: name } }] };
+  const others = resource.attribute.filter(({ attributeId }) => attributeId !== WireAttribute.table);
+  resource.attribute = [...others, create(ResourceAttributeSchema, attribute)];
 }
 
 /** False after a mere half-close: tools such as grpcurl do that at once, and expect to go on receiving. */

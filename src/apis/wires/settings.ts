@@ -20,9 +20,12 @@ export interface WireSettings {
   readonly replicas: number | undefined;
   readonly isJson: boolean;
   readonly schema: string;
+  /** Its name in SQL, beside wire_data. */
+  readonly tableName: string;
 }
 
 const retention = [WireAttribute.maxAgeSeconds, WireAttribute.maxBytes, WireAttribute.maxMessages];
+const unusableTableName = /^(sqlite_|.*\p{Cc}).*/isu;
 const known = new WeakMap<ResourceRecord, WireSettings>();
 
 export function isWire({ kinds }: ResourceRecord): boolean {
@@ -45,6 +48,7 @@ export function settingsOf(record: ResourceRecord): WireSettings {
     replicas: limit(WireAttribute.replicas) <= maxReplicas ? limit(WireAttribute.replicas) : undefined,
     isJson: textOf(record, WireAttribute.format) === "json" || textOf(record, WireAttribute.schema) !== "",
     schema: textOf(record, WireAttribute.schema),
+    tableName: textOf(record, WireAttribute.table).replace(unusableTableName, ""),
   };
   known.set(record, settings);
   return settings;

@@ -31,7 +31,7 @@ export class WireWriter {
 
   constructor(
     private readonly parts: WireParts,
-    private readonly call: Call,
+    private readonly call: Pick<Call, "signal" | "abort">,
     private readonly wireId: string,
   ) {
     this.#unsaved = new ByteSemaphore(parts.limits.maxUnsavedWireBytes);

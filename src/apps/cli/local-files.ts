@@ -13,13 +13,13 @@ const readBytes = 256 * 1024;
 export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>> {
   if (path === "-") {
     // Node would read a folder as empty.
-    if (fstatSync(0).isDirectory()) throw invalid("stdin", "is a folder; put takes one file");
+    if (fstatSync(0).isDirectory()) throw invalid("stdin", "is a folder, and one file is needed");
     return process.stdin;
   }
   const handle = await open(path, "r").catch(explain("read", path));
   if (!(await handle.stat()).isDirectory()) return handle.createReadStream({ highWaterMark: readBytes });
   await handle.close();
-  throw invalid(path, "is a folder; put takes one file, and put -r a folder");
+  throw invalid(path, "is a folder, and one file is needed; put -r takes a folder");
 }
 
 /** Replaces a file only once all of the new content is there. A device or a pipe is written directly. */

@@ -5,6 +5,8 @@ import { addAuthCommand } from "./auth.js";
 import { CliCommand } from "./command.js";
 import { addCompletionCommand } from "./completion.js";
 import { addCredentialCommands } from "./credentials.js";
+import { addDatabaseCommands } from "./databases/commands.js";
+import { addSqlCommand } from "./databases/sql.js";
 import { addDoctorCommand } from "./doctor.js";
 import { addDocumentCommands } from "./documents/commands.js";
 import { addExamples } from "./examples.js";
@@ -53,6 +55,7 @@ const sections = {
   "Secrets:": [addSecretCommands, addRunCommand, addTransitCommands],
   "Resources:": [addResourceCommands, addMoveCopyCommands, addWatchCommands],
   "Wires:": [addWireCommands, addQueryCommand],
+  "Databases:": [addDatabaseCommands, addSqlCommand],
   "Documents:": [addDocumentCommands],
   "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
   "Relays and tunnels:": [

@@ -1,5 +1,7 @@
 // Parsers for the flags that take a time. All use the grammar of base/times.ts.
+
 import { InvalidArgumentError, Option } from "commander";
+import type { TimeZone } from "../../base/time-zone.js";
 import { hasAmbiguousMonth, momentIn, spanMsIn } from "../../base/times.js";
 
 const yearMs = 365.25 * 86_400_000;
@@ -50,9 +52,9 @@ function wholeSeconds(ms: number): number {
 }
 
 /** A moment as people type it, in this machine's time zone unless it names one. A length of time means that long ago. */
-export function parseMoment(text: string, now = new Date()): Date {
+export function parseMoment(text: string, now = new Date(), zone?: TimeZone): Date {
   checkedSpanMs(text.trim().replace(/^([-+]|in\s+)|\s+ago$/gi, ""));
-  const moment = momentIn(text, now);
+  const moment = momentIn(text, now, zone);
   if (moment) return moment;
   throw new InvalidArgumentError(
     "A time is written like 90m, yesterday, 09:30, 2026-12-01, 2026-12-01T09:30 or 2026-12-01T09:30+01:00.",

@@ -32,13 +32,17 @@ export interface Field {
   json(): string | undefined;
 }
 
-/** Looks up a field such as "cpu.load" or "disks.0". A name that itself has those dots comes first. */
+/** Looks up a field such as "cpu.load" or "disks.0". A name that itself has those dots comes first. "." is the whole message. */
 export type Fields = (path: string) => Field | undefined;
 
 /** Undefined if the payload is not JSON. A byte-order mark, which came with a file's first line, does not count. */
 export function fieldsOf(payload: Uint8Array): Fields | undefined {
   const parsed = parsePayload(payload, (text) => parseKeepingDigits(text.replace(/^\ufeff/, "")));
-  return parsed && ((path) => fieldAt(parsed[0], [path]) ?? fieldAt(parsed[0], path.split(".")));
+  return (
+    parsed &&
+    ((path) =>
+      path === "." ? fieldAt(parsed, ["0"]) : (fieldAt(parsed[0], [path]) ?? fieldAt(parsed[0], path.split("."))))
+  );
 }
 
 function fieldAt(holder: unknown, [name = "", ...rest]: readonly string[]): Field | undefined {

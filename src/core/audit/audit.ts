@@ -6,7 +6,7 @@ import type { Store } from "../store/store.js";
 import { jsonTable, keyOf, sortable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 
-export const auditEvents = ["join", "grant", "refusal", "privileged", "secret"] as const;
+export const auditEvents = ["join", "grant", "refusal", "privileged", "secret", "database"] as const;
 export type AuditEvent = (typeof auditEvents)[number];
 
 /** Who did it. For an unauthenticated caller only the address is set. */

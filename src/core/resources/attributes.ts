@@ -39,7 +39,7 @@ export function valueText(value: Value): string {
   return Object.is(value.value, -0) ? "-0" : String(value.value);
 }
 
-function valueFromText(field: ValueField | undefined, text: string): Value {
+export function valueFromText(field: ValueField | undefined, text: string): Value {
   switch (field) {
     case "integer":
       return { case: field, value: BigInt(text) };
@@ -99,6 +99,11 @@ export function attributeMessage(
 /** Whether a boolean attribute is there and true. */
 export function isFlagSet(attributes: readonly AttributeRecord[], name: string): boolean {
   return attributes.some((attribute) => attribute.name === name && attribute.values[0] === "true");
+}
+
+/** As `isFlagSet`, for a flag that guards something, and may have been given in any type. */
+export function isSwitchedOn({ values }: AttributeRecord): boolean {
+  return values.some((value) => !/^(false|0|)$/i.test(value));
 }
 
 export function withFlag(attributes: readonly AttributeRecord[], name: string): AttributeRecord[] {

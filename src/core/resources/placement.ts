@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { Action } from "../../base/actions.js";
 import { Code, failedPrecondition, invalid, permissionDenied, quote, VoltError } from "../../base/errors.js";
-import { hasKind, holdsDocuments, Kind } from "../../base/kinds.js";
+import { hasKind, holdsDocuments, isDatabase, Kind } from "../../base/kinds.js";
 import {
   CopyResourceMode,
   type CopyResourceRequest,
@@ -98,7 +98,10 @@ export class Placement {
     const sources = recursive ? await this.#subtree(tx, top, count) : [top];
     if (!recursive) count(top);
     for (const source of sources) {
-      const needed = [Action.read, ...(holdsDocuments(source.kinds) ? [Action.databaseRead] : [])];
+      const needed = [
+        Action.read,
+        ...(holdsDocuments(source.kinds) || isDatabase(source.kinds) ? [Action.databaseRead] : []),
+      ];
       if (needed.every((action) => policy.permits(tx, caller, action, source))) continue;
       throw permissionDenied(`${quote(top.name)} holds something that you may not read, so a copy would not be whole`);
     }

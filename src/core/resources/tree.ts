@@ -23,6 +23,8 @@ export interface Change {
 /** Runs inside the change's transaction, to keep its own records in step, or to refuse it by throwing. */
 export type ChangeHook = (tx: Transaction, change: Change) => void | Promise<void>;
 
+type TouchListener = (record: ResourceRecord, what: "message" | "database") => void;
+
 type Decorator = (record: ResourceRecord, message: ResourceInit) => void;
 
 export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner" | "parents"> & Partial<ResourceRecord>;
@@ -31,7 +33,7 @@ export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner"
 export class Tree {
   readonly #hooks: { readonly hook: ChangeHook; readonly kinds: readonly string[] | undefined }[] = [];
   readonly #decorators: { isFor(record: ResourceRecord): boolean; readonly decorate: Decorator }[] = [];
-  readonly #touchListeners: ((record: ResourceRecord) => void)[] = [];
+  readonly #touchListeners: TouchListener[] = [];
 
   constructor(
     /** The node's DID. */
@@ -55,13 +57,13 @@ export class Tree {
     return this.#decorators.some(({ isFor }) => isFor(record));
   }
 
-  onTouch(listener: (record: ResourceRecord) => void): void {
+  onTouch(listener: TouchListener): void {
     this.#touchListeners.push(listener);
   }
 
-  /** Says that a resource's message has changed, though its record has not. */
-  touch(record: ResourceRecord): void {
-    for (const listener of this.#touchListeners) listener(record);
+  /** Says that a resource's message or its database has changed, though its record has not. */
+  touch(record: ResourceRecord, what: "message" | "database" = "message"): void {
+    for (const listener of this.#touchListeners) listener(record, what);
   }
 
   get(reader: Reader, id: string): ResourceRecord | undefined {

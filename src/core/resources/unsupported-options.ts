@@ -1,24 +1,25 @@
 // The official utility package asks for options with attributes of a plain SaveResource. Storing one is not honouring it.
 import { Code, unsupported, VoltError } from "../../base/errors.js";
-import { canonicalTerm, hasKind } from "../../base/kinds.js";
-import type { AttributeRecord } from "./attributes.js";
+import { canonicalTerm, DatabaseAttribute, hasKind, isDatabase } from "../../base/kinds.js";
+import { type AttributeRecord, isSwitchedOn } from "./attributes.js";
 import type { ResourceRecord } from "./record.js";
 import type { Change, Tree } from "./tree.js";
 
 /** For each flag, what this node lacks. */
-const missingFeatures = new Map([
-  ["volt:db-encrypted", "encryption at rest for wires, documents or databases"],
-  ["volt:db-read-audit", "audit of reads"],
-  ["volt:db-write-audit", "audit of writes"],
+const missingFeatures = new Map<string, string>([
+  [DatabaseAttribute.encrypted, "encryption at rest for wires, documents or databases"],
+  [DatabaseAttribute.readAudit, "audit of reads, except of a SQL database"],
+  [DatabaseAttribute.writeAudit, "audit of writes, except to a SQL database"],
 ]);
 
 const proxyKind = "volt:http-proxy";
 
 function flagsOf(record: ResourceRecord | undefined): AttributeRecord[] {
-  return (record?.attributes ?? []).filter(
-    ({ name, values }) =>
-      missingFeatures.has(canonicalTerm(name)) && values.some((value) => !/^(false|0|)$/i.test(value)),
-  );
+  return (record?.attributes ?? []).filter((attribute) => {
+    const name = canonicalTerm(attribute.name);
+    if (!missingFeatures.has(name) || !isSwitchedOn(attribute)) return false;
+    return name === DatabaseAttribute.encrypted || !isDatabase(record?.kinds ?? []);
+  });
 }
 
 /** What an earlier release has stored can still be changed and copied. */

@@ -8,7 +8,7 @@ const kinds = ["about", "key", "record", "block", "missing", "end"] as const;
 
 /**
  * "about" is JSON, and "key" is `node.key`. A "record" is one of the store's. A "block" is the next part of the
- * content file with that name, and "missing" names one that the node has lost.
+ * content file with that name, or of "databases/NAME", and "missing" names one that the node has lost.
  */
 export interface ArchiveEntry {
   readonly kind: (typeof kinds)[number];

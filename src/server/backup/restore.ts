@@ -39,7 +39,7 @@ async function fill(dataDir: string, backup: AsyncIterable<Uint8Array>): Promise
   const openStore = (): Promise<Store> =>
     Store.open(join(dataDir, "store"), defaultLimits, pino({ enabled: false }), migrations);
   async function clear(): Promise<void> {
-    for (const name of ["node.key", "content", "store"])
+    for (const name of ["node.key", "content", "databases", "store"])
       await rm(join(dataDir, name), { recursive: true, force: true });
   }
   async function unmark(): Promise<void> {
@@ -70,10 +70,11 @@ async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, sto
   const folders = new Set<string>();
   let file: { name: string; handle: FileHandle } | undefined;
   async function begin(name: string): Promise<FileHandle> {
-    if (!/^[0-9a-f]{64}$/.test(name)) throw badBackup("is damaged");
+    const isDatabase = /^databases\/[0-9a-f-]{36}$/.test(name);
+    if (!isDatabase && !/^[0-9a-f]{64}$/.test(name)) throw badBackup("is damaged");
     await file?.handle.sync();
     await file?.handle.close();
-    const path = contentPath(join(dataDir, "content"), name);
+    const path = isDatabase ? join(dataDir, name) : contentPath(join(dataDir, "content"), name);
     if (!folders.has(dirname(path))) await makeDirectory(dirname(path));
     folders.add(dirname(path));
     file = { name, handle: await open(path, "w", 0o600) };

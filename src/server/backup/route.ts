@@ -3,6 +3,7 @@ import type { ContentFiles } from "../../apis/files/content/content-files.js";
 import { encryptedMark, referenceCounts } from "../../apis/files/content/records.js";
 import { failedPrecondition, permissionDenied, systemCode } from "../../base/errors.js";
 import type { Core } from "../../core/core.js";
+import type { Collaborators } from "../../core/feature.js";
 import type { Scrubber } from "../../core/store/scrubber.js";
 import { everything } from "../../core/store/table.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
@@ -11,7 +12,7 @@ import { migrations } from "../data-folder.js";
 import type { KeyFile } from "../key-file.js";
 import { type About, type ArchiveEntry, writeArchive } from "./archive.js";
 
-interface Parts {
+interface Parts extends Pick<Collaborators, "backUpDatabases"> {
   readonly keyFile: KeyFile;
   readonly scrubber: Scrubber;
   readonly files: ContentFiles;
@@ -20,15 +21,27 @@ interface Parts {
 const blockBytes = 256 * 1024;
 
 /** Sends the node as it was at one moment. One scan shows the store at that moment, and no file is swept meanwhile. */
-export function backupRoute({ store, audit, nodeId, now, log }: Core, { keyFile, scrubber, files }: Parts): Route {
+export function backupRoute(
+  { store, audit, nodeId, now, log }: Core,
+  { keyFile, scrubber, files, backUpDatabases }: Parts,
+): Route {
   async function* entries(): AsyncIterable<ArchiveEntry> {
     const about: About = { id: nodeId, format: migrations.length + 1, timeMs: now() };
     yield { kind: "about", name: "", body: Buffer.from(JSON.stringify(about)) };
     yield { kind: "key", name: "", body: Buffer.from(keyFile.text) };
-    for await (const [name, body] of store.scan(everything, { prefix: "" })) {
-      // Encryption may be turned off, and a file be replaced, while this runs. So the restored node checks again.
-      if (!name.startsWith(encryptedMark.prefix)) yield { kind: "record", name, body };
-      if (name.startsWith(referenceCounts.prefix)) yield* blocksOf(files, name.slice(referenceCounts.prefix.length));
+    const databases = backUpDatabases();
+    try {
+      for await (const [name, body] of store.scan(everything, { prefix: "" })) {
+        // Encryption may be turned off, and a file be replaced, while this runs. So the restored node checks again.
+        if (!name.startsWith(encryptedMark.prefix)) yield { kind: "record", name, body };
+        if (name.startsWith(referenceCounts.prefix)) yield* blocksOf(files, name.slice(referenceCounts.prefix.length));
+        const database = await databases.fileFor(name, body);
+        if (!database) continue;
+        if (!database.blocks) yield { kind: "missing", name: database.name, body: Buffer.of() };
+        for await (const block of database.blocks ?? []) yield { kind: "block", name: database.name, body: block };
+      }
+    } finally {
+      await databases.close();
     }
   }
 

@@ -147,7 +147,7 @@ export class FleetQueries {
     const contact = device && deviceContact(parts, member, device, { ...pass, targetId: id });
     if (!device?.ownerId || !(contact?.address || contact?.relays.length))
       return refused(`${name} has not said where it is yet`);
-    return { ...state, contact, ownerId: device.ownerId, apis: device.apis };
+    return { ...state, contact, ownerId: device.ownerId, apis: device.apis, labels: member.labels };
   }
 
   #seesAll(caller: Caller): boolean {

@@ -3,7 +3,8 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Action } from "../../../base/actions.js";
 import { Notifier } from "../../../base/async/notifier.js";
 import { Code, hasCode, invalid } from "../../../base/errors.js";
-import { filterOf } from "../../../base/json/message-filter.js";
+import { type Filter, filterOf } from "../../../base/json/message-filter.js";
+import { fieldsOf } from "../../../base/json/payloads.js";
 import { Kind } from "../../../base/kinds.js";
 import { messageOverheadBytes, overLimit } from "../../../base/limits.js";
 import { wildcardMatcher } from "../../../base/names.js";
@@ -20,7 +21,9 @@ import {
 } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { type Route, type StreamCall, serverStream } from "../../../rpc/route.js";
 import type { WireParts } from "../parts.js";
-import { type Match, matchMessage, WireScan } from "./scan.js";
+import { Aggregator } from "./aggregator.js";
+import { QueryClock } from "./clock.js";
+import { type Match, matchMessage, type Select, WireScan } from "./scan.js";
 
 type QueryCall = StreamCall<typeof QueryWiresRequestSchema, typeof QueryWiresResponseSchema>;
 
@@ -36,7 +39,11 @@ export function queryRoute(parts: WireParts): Route {
     if (follow && (count || until)) throw invalid("follow", "cannot go with count or until");
     if (count && last) throw invalid("count", "cannot go with last");
     if (last > limits.maxQueryLast) throw overLimit("last is too large", limits, "maxQueryLast");
+    if (request.aggregation && (follow || last || count || request.fields.length > 0))
+      throw invalid("aggregation", "cannot go with follow, last, count or fields");
     const filter = await filterOf(request, limits);
+    const clock = new QueryClock(request, limits);
+    const aggregator = request.aggregation && new Aggregator(request.aggregation, clock, limits);
     const wires = await wiresFor(parts, request, call);
     call.hold(() => {
       for (const { id } of wires)
@@ -52,21 +59,32 @@ export function queryRoute(parts: WireParts): Route {
     }
 
     const scans: WireScan[] = [];
-    for (const { id } of wires) {
+    for (const { id, name } of wires) {
       const log = logs.find(store, id) ?? { wireId: id, logId: "" };
       await logs.hold(id, call.signal);
       await retention.trim(id, call.signal);
-      const from = await logs.sequenceAt(log, Number(since));
-      const to = until ? await logs.sequenceAt(log, Number(until)) : logs.stateOf(store, log).next;
-      scans.push(new WireScan(parts, filter, pause, log, from, to));
+      const from = await logs.sequenceAt(log, clock.isArrival ? Number(since) : 0);
+      const to = until && clock.isArrival ? await logs.sequenceAt(log, Number(until)) : logs.stateOf(store, log).next;
+      scans.push(new WireScan(parts, selectorOf(filter, clock, aggregator, name), pause, log, from, to));
     }
-    call.post({ wires: wires.map(({ id, name }, index) => ({ id, name, messages: BigInt(scans[index]?.left ?? 0) })) });
+    call.post({
+      hasAggregation: true,
+      wires: wires.map(({ id, name }, index) => ({ id, name, messages: BigInt(scans[index]?.left ?? 0) })),
+    });
     if (dryRun) return call.post({ caughtUp: true });
     if (last) await keepLast(scans, last);
+    // The last ones are read again.
+    const untimedBefore = last ? clock.untimed : undefined;
     let total = 0;
     if (count) for (const scan of scans) total += await scan.count();
     else total = await sendInOrder(call, scans);
-    call.post({ caughtUp: true, count: BigInt(total), missed: takeMissed(scans) });
+    for (const groups of aggregator?.answers() ?? []) await call.send({ groups });
+    call.post({
+      caughtUp: true,
+      count: BigInt(total),
+      untimed: BigInt(untimedBefore ?? clock.untimed),
+      missed: takeMissed(scans),
+    });
     if (!follow) return;
 
     const notifier = new Notifier(call.signal);
@@ -84,6 +102,24 @@ export function queryRoute(parts: WireParts): Route {
       await notifier.next();
     }
   });
+}
+
+/** Undefined if every message matches as it is. With an aggregator none matches, and that takes them instead. */
+function selectorOf(
+  filter: Filter | undefined,
+  clock: QueryClock,
+  aggregator: Aggregator | undefined,
+  wireName: string,
+): Select | undefined {
+  if (!filter && !aggregator && clock.isArrival) return undefined;
+  return (segment, item) => {
+    const payload = filter ? filter(item.payload) : item.payload;
+    if (!payload) return undefined;
+    if (aggregator) return void aggregator.add(wireName, segment, item);
+    return clock.timeOf(segment, item, clock.field ? fieldsOf(item.payload) : undefined) === undefined
+      ? undefined
+      : payload;
+  };
 }
 
 /** The wires with stored messages that the request chooses and the caller may subscribe to, by name. */

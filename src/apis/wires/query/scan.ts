@@ -1,8 +1,7 @@
 import { runWithTimeout } from "../../../base/async/run-with-timeout.js";
-import type { Filter } from "../../../base/json/message-filter.js";
 import { Cursor } from "../log/cursor.js";
 import type { LogRef } from "../log/logs.js";
-import { messageAt, type Segment, type WireMessageInit } from "../log/segment.js";
+import { type Item, messageAt, type Segment, type WireMessageInit } from "../log/segment.js";
 import type { WireParts } from "../parts.js";
 
 export interface Match {
@@ -10,6 +9,9 @@ export interface Match {
   readonly index: number;
   readonly payload: Uint8Array;
 }
+
+/** What to send of a message, or undefined for nothing. It runs in `runWithTimeout`. */
+export type Select = (segment: Segment, item: Item) => Uint8Array | undefined;
 
 export function matchMessage({ segment, index, payload }: Match): WireMessageInit {
   return { ...messageAt(segment, index), payload };
@@ -24,7 +26,7 @@ export class WireScan {
 
   constructor(
     private readonly parts: WireParts,
-    private readonly filter: Filter | undefined,
+    private readonly select: Select | undefined,
     /** Runs after each page. It keeps the call alive, and ends it by throwing. */
     private readonly pause: () => Promise<void>,
     readonly log: LogRef,
@@ -45,8 +47,8 @@ export class WireScan {
   }
 
   async count(): Promise<number> {
-    let count = this.filter ? 0 : this.left;
-    while (this.filter && this.left > 0) count += (await this.#page(this.cursor, this.until)).length;
+    let count = this.select ? 0 : this.left;
+    while (this.select && this.left > 0) count += (await this.#page(this.cursor, this.until)).length;
     return count;
   }
 
@@ -75,17 +77,17 @@ export class WireScan {
   }
 
   async #page(cursor: Cursor, until: number, countsMissed = true): Promise<Match[]> {
-    const { filter } = this;
+    const { select } = this;
     const { missed, segments } = await cursor.next(Number.POSITIVE_INFINITY, until);
     if (countsMissed) this.missed += missed;
     const find = (): Match[] =>
       segments.flatMap((segment) =>
         segment.items.flatMap((item, index) => {
-          const payload = filter ? filter(item.payload) : item.payload;
+          const payload = select ? select(segment, item) : item.payload;
           return payload ? { segment, index, payload } : [];
         }),
       );
-    const matches = filter ? runWithTimeout("the query's filter", this.parts.limits, find) : find();
+    const matches = select ? runWithTimeout("the query's filter", this.parts.limits, find) : find();
     await this.pause();
     return matches;
   }

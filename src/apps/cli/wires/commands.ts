@@ -15,6 +15,7 @@ import { createAt, type IfMissingFlag, ifMissingOption } from "../if-missing.js"
 import { creationAt } from "../new-resource.js";
 import { emitJson, emitResource, tell } from "../output.js";
 import { parseSpanOrZero } from "../times.js";
+import { addBridgeCommand } from "./bridge.js";
 import { addForwardCommand } from "./forward.js";
 import { addInfoCommand } from "./info.js";
 import { addPublishCommand } from "./publish.js";
@@ -96,6 +97,7 @@ export function addWireCommands(program: CliCommand): void {
     });
 
   addForwardCommand(wire);
+  addBridgeCommand(wire);
 }
 
 function addSettingOptions(command: CliCommand): CliCommand {

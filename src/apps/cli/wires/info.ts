@@ -12,12 +12,13 @@ import {
 import type { CliCommand } from "../command.js";
 import { emit, emitJson, jsonOf, table } from "../output.js";
 import { nameLookup } from "../people.js";
+import { bridgesText } from "./bridge.js";
 import { isoTime, notAWire } from "./shared.js";
 
 export function addInfoCommand(wire: CliCommand): void {
   wire
     .command("info")
-    .description("show what a wire holds, its settings, and how far its consumers and forwards have come")
+    .description("show what a wire holds, its settings, and how far its consumers, forwards and bridges have come")
     .argument("<wire>")
     .clientAction(async ({ client, json }, path: string) => {
       const info = await client
@@ -35,6 +36,7 @@ export function addInfoCommand(wire: CliCommand): void {
             ...consumers.map(consumerRow),
           ]),
         forwards.length > 0 && forwardsText(forwards, await nameLookup(client)),
+        info.bridges.length > 0 && bridgesText(info.bridges),
       ];
       await emit(sections.filter(Boolean).join("\n"));
     });

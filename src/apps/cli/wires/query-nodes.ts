@@ -22,7 +22,12 @@ export async function nodesFor(
   file: ConfigFile,
   { node: wanted, via, timeout }: NodeFlags,
   fail: Fail,
-): Promise<{ nodes: VoltContact[] } & Pick<FleetQueryOptions, "configFor">> {
+): Promise<
+  { nodes: VoltContact[]; labelsOf(id: string): Record<string, string> | undefined } & Pick<
+    FleetQueryOptions,
+    "configFor"
+  >
+> {
   const [{ fleetOf }, { readContact, relayContactsOf, throughRelays }, { configForDevice }] = await Promise.all([
     import("../../../client/fleet.js"),
     import("../../../client/config.js"),
@@ -53,7 +58,8 @@ export async function nodesFor(
     const device = devices.get(id);
     return directory && device && configForDevice(config, directory, device, { signal: stop });
   };
-  if (!wanted) return { nodes: listed, configFor };
+  const labelsOf = (id: string): Record<string, string> | undefined => devices.get(id)?.labels;
+  if (!wanted) return { nodes: listed, configFor, labelsOf };
 
   const chosen = new Map<string, VoltContact>();
   for (const given of wanted) {
@@ -68,7 +74,7 @@ export async function nodesFor(
     if (found.length === 0) await fail({ id: "", display_name: given }, missing);
     for (const node of found) chosen.set(node.id, node);
   }
-  return { nodes: [...chosen.values()], configFor };
+  return { nodes: [...chosen.values()], configFor, labelsOf };
 }
 
 /** Undefined if the caller is in no fleet. A member whose controller cannot be asked must not get part of an answer. */

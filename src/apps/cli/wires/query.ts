@@ -1,31 +1,35 @@
 import { create } from "@bufbuild/protobuf";
 import { Option } from "commander";
 import { asBuffer } from "../../../base/buffers.js";
-import { invalid, messageOf, notFound, unavailable } from "../../../base/errors.js";
+import { invalid, messageOf, notFound, quote, unavailable } from "../../../base/errors.js";
 import { defaultLimits } from "../../../base/limits.js";
 import { printable } from "../../../base/text.js";
+import { TimeZone } from "../../../base/time-zone.js";
 import type { FleetEvent } from "../../../client/fleet-query.js";
 import { QueryWiresRequestSchema } from "../../../gen/voltmesh/v1/message_api_pb.js";
 import { each, parseCount } from "../arguments.js";
 import type { CliCommand } from "../command.js";
-import { emit, emitJson, emitLine, tell } from "../output.js";
+import { countText, emit, emitJson, emitLine, tell } from "../output.js";
+import { rowFormat } from "../rows.js";
 import type { CommonOptions, ConfigFile } from "../session.js";
 import { parseMoment, parseSpan } from "../times.js";
 import { interruption } from "../transfer/context.js";
 import { viaHelp } from "../via.js";
 import { type Fail, type NodeFlags, nodesFor } from "./query-nodes.js";
+import { addTotalsOptions, aggregateFor, nameList, printTotals, type TotalsFlags } from "./query-totals.js";
 import { isoTime, messageJson, payloadLine } from "./shared.js";
 
-interface QueryOptions extends NodeFlags {
+interface QueryOptions extends NodeFlags, TotalsFlags {
   readonly attribute?: string[];
-  readonly since?: Date;
-  readonly until?: Date;
+  readonly since?: string;
+  readonly until?: string;
+  readonly time?: "arrived" | "produced";
+  readonly timeField?: string;
   readonly duration?: number;
   readonly match?: string;
   readonly ignoreCase?: boolean;
   readonly where?: string[];
   readonly fields?: string[];
-  readonly count?: boolean;
   readonly last?: number;
   readonly sort?: boolean;
   readonly follow?: boolean;
@@ -34,10 +38,13 @@ interface QueryOptions extends NodeFlags {
 }
 
 export function addQueryCommand(program: CliCommand): void {
-  const moment = (text: string): Date => parseMoment(text);
-  program
+  // It is only checked here, since --tz may follow.
+  const moment = (text: string): string => parseMoment(text) && text;
+  const command = program
     .command("query")
-    .description("search the stored messages of every node in your fleet or on your relay, each where it lies")
+    .description(
+      "search or add up the stored messages of every node in your fleet or on your relay, each where it lies",
+    )
     .argument("[wire...]", 'names of wires, in which "*" is any text (default: all)')
     .option(
       "--node <node>",
@@ -51,14 +58,18 @@ export function addQueryCommand(program: CliCommand): void {
     .addOption(
       new Option("--duration <time>", "for so long from --since, such as 10m").argParser(parseSpan).conflicts("until"),
     )
+    .addOption(
+      new Option("--time <clock>", "the clock of --since, --until and --every (default: arrived)").choices([
+        "arrived",
+        "produced",
+      ]),
+    )
+    .addOption(new Option("--time-field <field>", "take the time from this JSON field instead").conflicts("time"))
     .option("--match <pattern>", "only messages in which this regular expression (RE2) is found")
     .option("-i, --ignore-case", "in that pattern")
     .option("--where <condition>", "on a JSON field, such as level=error or 'cpu.load>0.9'; repeatable", each)
-    .option("--fields <a,b>", "print only these JSON fields", (text, earlier: string[] = []) => [
-      ...earlier,
-      ...text.split(",").map((field) => field.trim()),
-    ])
-    .addOption(new Option("--count", "print only how many match").conflicts(["last", "follow"]))
+    .option("--fields <a,b>", "print only these JSON fields", nameList)
+    .addOption(new Option("--count", "print how many match").conflicts(["last", "follow"]))
     .option("--last <n>", "only the latest so many of all, in order", parseCount)
     .option("--sort", "in the order of their times, across nodes")
     .addOption(new Option("-f, --follow", "go on with new ones, until Ctrl-C").conflicts(["until", "duration"]))
@@ -66,16 +77,23 @@ export function addQueryCommand(program: CliCommand): void {
     .option("--payload-only", "leave out the time, the node and the wire")
     .addOption(
       new Option("--timeout <time>", "how long a node may be silent").argParser(parseSpan).default(10_000, "10s"),
-    )
-    .clientAction(({ json, file }, names: string[], options: QueryOptions) =>
-      query(file, names, { ...options, node: program.opts<CommonOptions>().node }, json),
     );
+  addTotalsOptions(command).clientAction(({ json, file }, names: string[], options: QueryOptions) =>
+    query(file, names, { ...options, node: program.opts<CommonOptions>().node }, json),
+  );
 }
 
 async function query(file: ConfigFile, name: string[], options: QueryOptions, json: boolean): Promise<void> {
-  const { since, duration, count, last, follow, dryRun, sort, timeout: timeoutMs } = options;
+  const { duration, last, follow, dryRun, sort, timeField, timeout: timeoutMs } = options;
+  const format = rowFormat(json, options.csv);
+  const aggregate = aggregateFor(options);
+  const count = options.count && !aggregate;
+  const zone = options.tz === undefined ? undefined : new TimeZone(options.tz);
+  const moment = (text: string | undefined): Date | undefined =>
+    text ? parseMoment(text, new Date(), zone) : undefined;
+  const since = moment(options.since);
   if (duration && !since) throw invalid("--duration", "needs --since");
-  const until = duration && since ? new Date(since.getTime() + duration) : options.until;
+  const until = duration && since ? new Date(since.getTime() + duration) : moment(options.until);
   if (since && until && until <= since) throw invalid("--until", "must be later than --since");
   const { queryFleet } = await import("../../../client/fleet-query.js");
   const attribute = (options.attribute ?? []).map((text) => {
@@ -88,9 +106,24 @@ async function query(file: ConfigFile, name: string[], options: QueryOptions, js
   const times = {
     since: since && BigInt(Math.max(0, since.getTime())),
     until: until && BigInt(Math.max(1, until.getTime())),
+    timeProduced: options.time === "produced",
+    timeField,
   };
   const { match: pattern, ignoreCase, where, fields } = options;
-  const request = { name, attribute, ...times, pattern, ignoreCase, where, fields, count, last, follow, dryRun };
+  const request = {
+    name,
+    attribute,
+    ...times,
+    pattern,
+    ignoreCase,
+    where,
+    fields,
+    count,
+    last,
+    follow,
+    dryRun,
+    aggregation: aggregate?.request,
+  };
 
   // Validate the filter here, or every node would report the same error.
   await (await import("../../../base/json/message-filter.js")).filterOf(
@@ -98,13 +131,13 @@ async function query(file: ConfigFile, name: string[], options: QueryOptions, js
     defaultLimits,
   );
 
-  const totals = { answered: 0, failed: 0, wires: 0, count: 0 };
+  const totals = { answered: 0, failed: 0, wires: 0, count: 0, untimed: 0 };
   const fail: Fail = async ({ id, display_name: shown }, error) => {
     totals.failed++;
     if (json) await emitJson({ node: id, node_name: shown, error: messageOf(error) });
     else tell(`No result from ${shown && id ? `${shown} (${id})` : shown || id}: ${messageOf(error)}`);
   };
-  const { nodes, configFor } = await nodesFor(file, options, fail);
+  const { nodes, configFor, labelsOf } = await nodesFor(file, options, fail);
   const signal = interruption();
   try {
     for await (const event of queryFleet(file.config, nodes, request, { sort, timeoutMs, configFor, signal })) {
@@ -114,12 +147,20 @@ async function query(file: ConfigFile, name: string[], options: QueryOptions, js
       if (event.kind === "done") {
         totals.answered++;
         totals.count += event.count;
+        totals.untimed += event.untimed;
+        aggregate?.add(
+          { name: event.node.display_name || event.node.id, labels: labelsOf(event.node.id) },
+          event.groups,
+        );
       }
     }
   } catch (error) {
     if (!follow || !signal.aborted) throw error;
   }
   if (count && !dryRun) await (json ? emitJson({ count: totals.count }) : emit(`${totals.count}\n`));
+  if (aggregate && !dryRun && totals.wires > 0) await printTotals(aggregate, format);
+  if (totals.untimed > 0)
+    tell(`Left out, for lack of a time in ${quote(timeField ?? "")}: ${countText(totals.untimed, "message")}.`);
   if (totals.failed > 0)
     throw unavailable(
       `the result is not whole: ${totals.failed} of ${totals.failed + totals.answered} searches failed`,

@@ -195,7 +195,7 @@ export const ListJobsRequestSchema: GenMessage<ListJobsRequest> = /*@__PURE__*/
  */
 export type Job = Message<"voltmesh.v1.Job"> & {
   /**
-   * "secret distribution", "wire forward", "synapse connection" or "relay uplink".
+   * "secret distribution", "wire forward", "MQTT bridge", "synapse connection" or "relay uplink".
    *
    * @generated from field: string kind = 1;
    */
@@ -291,7 +291,7 @@ export type ReadAuditRequest = Message<"voltmesh.v1.ReadAuditRequest"> & {
   since: bigint;
 
   /**
-   * "join", "grant", "refusal", "privileged" or "secret".
+   * "join", "grant", "refusal", "privileged", "secret" or "database".
    *
    * @generated from field: string event = 3;
    */
@@ -461,6 +461,8 @@ export const AdminAPI: GenService<{
    *    if the disk is full. GetStatus, which monitors repeat, is recorded once an hour for each session.
    *  - "secret": a read, write or distribution of a secret, or a change to a transit key. Guests' uses of their own
    *    secrets are kept apart, but a guest who may read another's can push older reads out.
+   *  - "database": a statement, import or copy on a database with an audit flag, before its rows are sent or it is committed.
+   *    Quoted values are left out.
    *
    * A join, a grant and a secret's entry are in the same commit as the change.
    *

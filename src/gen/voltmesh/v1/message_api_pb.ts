@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/message_api.proto.
  */
 export const file_voltmesh_v1_message_api: GenFile = /*@__PURE__*/
-  fileDesc("Ch12b2x0bWVzaC92MS9tZXNzYWdlX2FwaS5wcm90bxILdm9sdG1lc2gudjEilAEKC1dpcmVBZGRyZXNzEg8KB3dpcmVfaWQYASABKAkSDAoEbmFtZRgCIAEoCRIqCgpvbl9taXNzaW5nGAMgASgOMhYudm9sdG1lc2gudjEuT25NaXNzaW5nEjoKCWF0dHJpYnV0ZRgEIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlIlUKCk5ld01lc3NhZ2USDwoHcGF5bG9hZBgBIAEoDBILCgNrZXkYAiABKAkSEAoIcHJvZHVjZWQYAyABKAQSFwoPc291cmNlX3NlcXVlbmNlGAQgASgEIrMBCgtXaXJlTWVzc2FnZRIQCghzZXF1ZW5jZRgBIAEoBBIMCgR0aW1lGAIgASgEEg8KB3BheWxvYWQYAyABKAwSEAoIcHJvZHVjZXIYBCABKAkSFQoNcHJvZHVjZXJfbmFtZRgFIAEoCRILCgNrZXkYBiABKAkSEAoIcHJvZHVjZWQYByABKAQSFwoPc291cmNlX3NlcXVlbmNlGAggASgEEhIKCmRlbGl2ZXJpZXMYCSABKA0idgoPUHJvZHVjZXJPcGVuaW5nEiYKBHdpcmUYASABKAsyGC52b2x0bWVzaC52MS5XaXJlQWRkcmVzcxIMCgRuYW1lGAIgASgJEhEKCXRlbXBvcmFyeRgDIAEoCBIaChJyZXF1aXJlX3BlcnNpc3RlbnQYBCABKAginQEKDlByb2R1Y2VSZXF1ZXN0EioKBG9wZW4YASABKAsyHC52b2x0bWVzaC52MS5Qcm9kdWNlck9wZW5pbmcSKQoIbWVzc2FnZXMYAiADKAsyFy52b2x0bWVzaC52MS5OZXdNZXNzYWdlEhkKEXByb2R1Y2VyX3NlcXVlbmNlGAMgASgEEgwKBG1hcmsYBCABKAkSCwoDdmlhGAUgAygJIpoBCg9Qcm9kdWNlUmVzcG9uc2USDwoHYmF0Y2hlcxgBIAEoBBIZChFwcm9kdWNlcl9zZXF1ZW5jZRgCIAEoBBIMCgRtYXJrGAMgASgJEhUKDWxhc3Rfc2VxdWVuY2UYBCABKAQSDwoHd2lyZV9pZBgFIAEoCRISCgpwZXJzaXN0ZW50GAYgASgIEhEKCWpzb25fb25seRgHIAEoCCKHAQoJV2lyZVBsYWNlEhMKCWJlZ2lubmluZxgBIAEoCEgAEg0KA2VuZBgCIAEoCEgAEhIKCHNlcXVlbmNlGAMgASgESAASDgoEdGltZRgEIAEoBEgAEikKBWFmdGVyGAUgASgLMhgudm9sdG1lc2gudjEuU2Vlbk1lc3NhZ2VIAEIHCgVwbGFjZSItCgtTZWVuTWVzc2FnZRIQCghzZXF1ZW5jZRgBIAEoBBIMCgR0aW1lGAIgASgEIucCCg9Db25zdW1lck9wZW5pbmcSJgoEd2lyZRgBIAEoCzIYLnZvbHRtZXNoLnYxLldpcmVBZGRyZXNzEiUKBXN0YXJ0GAIgASgLMhYudm9sdG1lc2gudjEuV2lyZVBsYWNlEg4KBmZvbGxvdxgDIAEoCBITCgZjcmVkaXQYBCABKA1IAIgBARIMCgRuYW1lGAUgASgJEicKBG1vZGUYBiABKA4yGS52b2x0bWVzaC52MS5Db25zdW1lck1vZGUSGAoLYWNrX3dhaXRfbXMYByABKA1IAYgBARIbCg5tYXhfZGVsaXZlcmllcxgIIAEoDUgCiAEBEh0KEGRlYWRfbGV0dGVyX3dpcmUYCSABKAlIA4gBARIQCghpbnN0YW5jZRgKIAEoCUIJCgdfY3JlZGl0Qg4KDF9hY2tfd2FpdF9tc0IRCg9fbWF4X2RlbGl2ZXJpZXNCEwoRX2RlYWRfbGV0dGVyX3dpcmUidQoOQ29uc3VtZVJlcXVlc3QSKgoEb3BlbhgBIAEoCzIcLnZvbHRtZXNoLnYxLkNvbnN1bWVyT3BlbmluZxIOCgZjcmVkaXQYAiABKA0SCwoDYWNrGAMgAygEEgwKBG5hY2sYBCADKAQSDAoEc3RvcBgFIAEoCCJCCgdXaXJlR2FwEhYKDmZpcnN0X3NlcXVlbmNlGAEgASgEEg0KBWNvdW50GAIgASgEEhAKCGdpdmVuX3VwGAMgASgIIkcKDkNvbnN1bWVyT3BlbmVkEg8KB3dpcmVfaWQYASABKAkSEgoKcGVyc2lzdGVudBgCIAEoCBIQCghzZXF1ZW5jZRgDIAEoBCLHAQoPQ29uc3VtZVJlc3BvbnNlEisKBm9wZW5lZBgBIAEoCzIbLnZvbHRtZXNoLnYxLkNvbnN1bWVyT3BlbmVkEioKCG1lc3NhZ2VzGAIgAygLMhgudm9sdG1lc2gudjEuV2lyZU1lc3NhZ2USEQoJcmVtYWluaW5nGAMgASgEEiEKA2dhcBgEIAEoCzIULnZvbHRtZXNoLnYxLldpcmVHYXASEQoJY2F1Z2h0X3VwGAUgASgIEhIKCmFja3Nfc2F2ZWQYBiABKAQiJQoSR2V0V2lyZUluZm9SZXF1ZXN0Eg8KB3dpcmVfaWQYASABKAki/gEKDENvbnN1bWVySW5mbxIMCgRuYW1lGAEgASgJEg0KBW93bmVyGAIgASgJEicKBG1vZGUYAyABKA4yGS52b2x0bWVzaC52MS5Db25zdW1lck1vZGUSDQoFY2FsbHMYBCABKA0SFQoNbmV4dF9zZXF1ZW5jZRgFIAEoBBIWCg51bmFja25vd2xlZGdlZBgGIAEoBBIRCglyZW1haW5pbmcYByABKAQSEwoLYWNrX3dhaXRfbXMYCCABKA0SFgoObWF4X2RlbGl2ZXJpZXMYCSABKA0SGAoQZGVhZF9sZXR0ZXJfd2lyZRgKIAEoCRIQCghnaXZlbl91cBgLIAEoBCKYAQoPV2lyZUZvcndhcmRJbmZvEgoKAmlkGAEgASgJEg8KB25vZGVfaWQYAiABKAkSDgoGdGFyZ2V0GAMgASgJEhMKC2xhdGVzdF9vbmx5GAQgASgIEhEKCWNvbm5lY3RlZBgFIAEoCBIOCgZxdWV1ZWQYBiABKAQSDAoEbG9zdBgHIAEoBBISCgpsYXN0X2Vycm9yGAggASgJIpACChNHZXRXaXJlSW5mb1Jlc3BvbnNlEg8KB3dpcmVfaWQYASABKAkSEgoKcGVyc2lzdGVudBgCIAEoCBIWCg5maXJzdF9zZXF1ZW5jZRgDIAEoBBIVCg1uZXh0X3NlcXVlbmNlGAQgASgEEg0KBWJ5dGVzGAUgASgEEhIKCmZpcnN0X3RpbWUYBiABKAQSEQoJbGFzdF90aW1lGAcgASgEEhEKCWxpc3RlbmVycxgIIAEoDRIsCgljb25zdW1lcnMYCSADKAsyGS52b2x0bWVzaC52MS5Db25zdW1lckluZm8SLgoIZm9yd2FyZHMYCiADKAsyHC52b2x0bWVzaC52MS5XaXJlRm9yd2FyZEluZm8iXQoVUmV3aW5kQ29uc3VtZXJSZXF1ZXN0Eg8KB3dpcmVfaWQYASABKAkSDAoEbmFtZRgCIAEoCRIlCgVzdGFydBgDIAEoCzIWLnZvbHRtZXNoLnYxLldpcmVQbGFjZSIqChZSZXdpbmRDb25zdW1lclJlc3BvbnNlEhAKCHNlcXVlbmNlGAEgASgEIjYKFURlbGV0ZUNvbnN1bWVyUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEgwKBG5hbWUYAiABKAkiGAoWRGVsZXRlQ29uc3VtZXJSZXNwb25zZSL8AQoYQ3JlYXRlV2lyZUZvcndhcmRSZXF1ZXN0Eg8KB3dpcmVfaWQYASABKAkSEQoJdm9sdF9qc29uGAIgASgJEhYKDmV4Y2hhbmdlX3Rva2VuGAMgASgJEhYKDmNoYWxsZW5nZV9jb2RlGAQgASgJEhEKCXRhcmdldF9pZBgFIAEoCRITCgt0YXJnZXRfbmFtZRgGIAEoCRIlCgVzdGFydBgHIAEoCzIWLnZvbHRtZXNoLnYxLldpcmVQbGFjZRITCgtsYXRlc3Rfb25seRgIIAEoCBIRCglrZXlfZmllbGQYCSABKAkSFQoNcHJvZHVjZXJfbmFtZRgKIAEoCSInChlDcmVhdGVXaXJlRm9yd2FyZFJlc3BvbnNlEgoKAmlkGAEgASgJIjcKGERlbGV0ZVdpcmVGb3J3YXJkUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEgoKAmlkGAIgASgJIhsKGURlbGV0ZVdpcmVGb3J3YXJkUmVzcG9uc2Ui/gEKEVF1ZXJ5V2lyZXNSZXF1ZXN0EgwKBG5hbWUYASADKAkSOgoJYXR0cmlidXRlGAIgAygLMicudGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2VBdHRyaWJ1dGUSDQoFc2luY2UYAyABKAQSDQoFdW50aWwYBCABKAQSDwoHcGF0dGVybhgFIAEoCRITCgtpZ25vcmVfY2FzZRgGIAEoCBINCgV3aGVyZRgHIAMoCRIOCgZmaWVsZHMYCCADKAkSDQoFY291bnQYCSABKAgSDAoEbGFzdBgKIAEoDRIOCgZmb2xsb3cYCyABKAgSDwoHZHJ5X3J1bhgMIAEoCCI5CgtRdWVyaWVkV2lyZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhAKCG1lc3NhZ2VzGAMgASgEIkQKCVdpcmVNYXRjaBIMCgR3aXJlGAEgASgNEikKB21lc3NhZ2UYAiABKAsyGC52b2x0bWVzaC52MS5XaXJlTWVzc2FnZSKYAQoSUXVlcnlXaXJlc1Jlc3BvbnNlEicKBXdpcmVzGAEgAygLMhgudm9sdG1lc2gudjEuUXVlcmllZFdpcmUSJwoHbWF0Y2hlcxgCIAMoCzIWLnZvbHRtZXNoLnYxLldpcmVNYXRjaBIRCgljYXVnaHRfdXAYAyABKAgSDQoFY291bnQYBCABKAQSDgoGbWlzc2VkGAUgASgEKk8KCU9uTWlzc2luZxIWChJPTl9NSVNTSU5HX1VOS05PV04QABIVChFPTl9NSVNTSU5HX0NSRUFURRABEhMKD09OX01JU1NJTkdfV0FJVBACKnsKDENvbnN1bWVyTW9kZRIZChVDT05TVU1FUl9NT0RFX1VOS05PV04QABIbChdDT05TVU1FUl9NT0RFX0VYQ0xVU0lWRRABEhkKFUNPTlNVTUVSX01PREVfU1RBTkRCWRACEhgKFENPTlNVTUVSX01PREVfU0hBUkVEEAMywQUKCk1lc3NhZ2VBUEkSSAoHUHJvZHVjZRIbLnZvbHRtZXNoLnYxLlByb2R1Y2VSZXF1ZXN0Ghwudm9sdG1lc2gudjEuUHJvZHVjZVJlc3BvbnNlKAEwARJICgdDb25zdW1lEhsudm9sdG1lc2gudjEuQ29uc3VtZVJlcXVlc3QaHC52b2x0bWVzaC52MS5Db25zdW1lUmVzcG9uc2UoATABElAKC0dldFdpcmVJbmZvEh8udm9sdG1lc2gudjEuR2V0V2lyZUluZm9SZXF1ZXN0GiAudm9sdG1lc2gudjEuR2V0V2lyZUluZm9SZXNwb25zZRJZCg5SZXdpbmRDb25zdW1lchIiLnZvbHRtZXNoLnYxLlJld2luZENvbnN1bWVyUmVxdWVzdBojLnZvbHRtZXNoLnYxLlJld2luZENvbnN1bWVyUmVzcG9uc2USWQoORGVsZXRlQ29uc3VtZXISIi52b2x0bWVzaC52MS5EZWxldGVDb25zdW1lclJlcXVlc3QaIy52b2x0bWVzaC52MS5EZWxldGVDb25zdW1lclJlc3BvbnNlEmIKEUNyZWF0ZVdpcmVGb3J3YXJkEiUudm9sdG1lc2gudjEuQ3JlYXRlV2lyZUZvcndhcmRSZXF1ZXN0GiYudm9sdG1lc2gudjEuQ3JlYXRlV2lyZUZvcndhcmRSZXNwb25zZRJiChFEZWxldGVXaXJlRm9yd2FyZBIlLnZvbHRtZXNoLnYxLkRlbGV0ZVdpcmVGb3J3YXJkUmVxdWVzdBomLnZvbHRtZXNoLnYxLkRlbGV0ZVdpcmVGb3J3YXJkUmVzcG9uc2USTwoKUXVlcnlXaXJlcxIeLnZvbHRtZXNoLnYxLlF1ZXJ5V2lyZXNSZXF1ZXN0Gh8udm9sdG1lc2gudjEuUXVlcnlXaXJlc1Jlc3BvbnNlMAFiBnByb3RvMw", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Ch12b2x0bWVzaC92MS9tZXNzYWdlX2FwaS5wcm90bxILdm9sdG1lc2gudjEilAEKC1dpcmVBZGRyZXNzEg8KB3dpcmVfaWQYASABKAkSDAoEbmFtZRgCIAEoCRIqCgpvbl9taXNzaW5nGAMgASgOMhYudm9sdG1lc2gudjEuT25NaXNzaW5nEjoKCWF0dHJpYnV0ZRgEIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlIlUKCk5ld01lc3NhZ2USDwoHcGF5bG9hZBgBIAEoDBILCgNrZXkYAiABKAkSEAoIcHJvZHVjZWQYAyABKAQSFwoPc291cmNlX3NlcXVlbmNlGAQgASgEIrMBCgtXaXJlTWVzc2FnZRIQCghzZXF1ZW5jZRgBIAEoBBIMCgR0aW1lGAIgASgEEg8KB3BheWxvYWQYAyABKAwSEAoIcHJvZHVjZXIYBCABKAkSFQoNcHJvZHVjZXJfbmFtZRgFIAEoCRILCgNrZXkYBiABKAkSEAoIcHJvZHVjZWQYByABKAQSFwoPc291cmNlX3NlcXVlbmNlGAggASgEEhIKCmRlbGl2ZXJpZXMYCSABKA0idgoPUHJvZHVjZXJPcGVuaW5nEiYKBHdpcmUYASABKAsyGC52b2x0bWVzaC52MS5XaXJlQWRkcmVzcxIMCgRuYW1lGAIgASgJEhEKCXRlbXBvcmFyeRgDIAEoCBIaChJyZXF1aXJlX3BlcnNpc3RlbnQYBCABKAginQEKDlByb2R1Y2VSZXF1ZXN0EioKBG9wZW4YASABKAsyHC52b2x0bWVzaC52MS5Qcm9kdWNlck9wZW5pbmcSKQoIbWVzc2FnZXMYAiADKAsyFy52b2x0bWVzaC52MS5OZXdNZXNzYWdlEhkKEXByb2R1Y2VyX3NlcXVlbmNlGAMgASgEEgwKBG1hcmsYBCABKAkSCwoDdmlhGAUgAygJIpoBCg9Qcm9kdWNlUmVzcG9uc2USDwoHYmF0Y2hlcxgBIAEoBBIZChFwcm9kdWNlcl9zZXF1ZW5jZRgCIAEoBBIMCgRtYXJrGAMgASgJEhUKDWxhc3Rfc2VxdWVuY2UYBCABKAQSDwoHd2lyZV9pZBgFIAEoCRISCgpwZXJzaXN0ZW50GAYgASgIEhEKCWpzb25fb25seRgHIAEoCCKHAQoJV2lyZVBsYWNlEhMKCWJlZ2lubmluZxgBIAEoCEgAEg0KA2VuZBgCIAEoCEgAEhIKCHNlcXVlbmNlGAMgASgESAASDgoEdGltZRgEIAEoBEgAEikKBWFmdGVyGAUgASgLMhgudm9sdG1lc2gudjEuU2Vlbk1lc3NhZ2VIAEIHCgVwbGFjZSItCgtTZWVuTWVzc2FnZRIQCghzZXF1ZW5jZRgBIAEoBBIMCgR0aW1lGAIgASgEIucCCg9Db25zdW1lck9wZW5pbmcSJgoEd2lyZRgBIAEoCzIYLnZvbHRtZXNoLnYxLldpcmVBZGRyZXNzEiUKBXN0YXJ0GAIgASgLMhYudm9sdG1lc2gudjEuV2lyZVBsYWNlEg4KBmZvbGxvdxgDIAEoCBITCgZjcmVkaXQYBCABKA1IAIgBARIMCgRuYW1lGAUgASgJEicKBG1vZGUYBiABKA4yGS52b2x0bWVzaC52MS5Db25zdW1lck1vZGUSGAoLYWNrX3dhaXRfbXMYByABKA1IAYgBARIbCg5tYXhfZGVsaXZlcmllcxgIIAEoDUgCiAEBEh0KEGRlYWRfbGV0dGVyX3dpcmUYCSABKAlIA4gBARIQCghpbnN0YW5jZRgKIAEoCUIJCgdfY3JlZGl0Qg4KDF9hY2tfd2FpdF9tc0IRCg9fbWF4X2RlbGl2ZXJpZXNCEwoRX2RlYWRfbGV0dGVyX3dpcmUidQoOQ29uc3VtZVJlcXVlc3QSKgoEb3BlbhgBIAEoCzIcLnZvbHRtZXNoLnYxLkNvbnN1bWVyT3BlbmluZxIOCgZjcmVkaXQYAiABKA0SCwoDYWNrGAMgAygEEgwKBG5hY2sYBCADKAQSDAoEc3RvcBgFIAEoCCJCCgdXaXJlR2FwEhYKDmZpcnN0X3NlcXVlbmNlGAEgASgEEg0KBWNvdW50GAIgASgEEhAKCGdpdmVuX3VwGAMgASgIIkcKDkNvbnN1bWVyT3BlbmVkEg8KB3dpcmVfaWQYASABKAkSEgoKcGVyc2lzdGVudBgCIAEoCBIQCghzZXF1ZW5jZRgDIAEoBCLHAQoPQ29uc3VtZVJlc3BvbnNlEisKBm9wZW5lZBgBIAEoCzIbLnZvbHRtZXNoLnYxLkNvbnN1bWVyT3BlbmVkEioKCG1lc3NhZ2VzGAIgAygLMhgudm9sdG1lc2gudjEuV2lyZU1lc3NhZ2USEQoJcmVtYWluaW5nGAMgASgEEiEKA2dhcBgEIAEoCzIULnZvbHRtZXNoLnYxLldpcmVHYXASEQoJY2F1Z2h0X3VwGAUgASgIEhIKCmFja3Nfc2F2ZWQYBiABKAQiJQoSR2V0V2lyZUluZm9SZXF1ZXN0Eg8KB3dpcmVfaWQYASABKAki/gEKDENvbnN1bWVySW5mbxIMCgRuYW1lGAEgASgJEg0KBW93bmVyGAIgASgJEicKBG1vZGUYAyABKA4yGS52b2x0bWVzaC52MS5Db25zdW1lck1vZGUSDQoFY2FsbHMYBCABKA0SFQoNbmV4dF9zZXF1ZW5jZRgFIAEoBBIWCg51bmFja25vd2xlZGdlZBgGIAEoBBIRCglyZW1haW5pbmcYByABKAQSEwoLYWNrX3dhaXRfbXMYCCABKA0SFgoObWF4X2RlbGl2ZXJpZXMYCSABKA0SGAoQZGVhZF9sZXR0ZXJfd2lyZRgKIAEoCRIQCghnaXZlbl91cBgLIAEoBCKYAQoPV2lyZUZvcndhcmRJbmZvEgoKAmlkGAEgASgJEg8KB25vZGVfaWQYAiABKAkSDgoGdGFyZ2V0GAMgASgJEhMKC2xhdGVzdF9vbmx5GAQgASgIEhEKCWNvbm5lY3RlZBgFIAEoCBIOCgZxdWV1ZWQYBiABKAQSDAoEbG9zdBgHIAEoBBISCgpsYXN0X2Vycm9yGAggASgJIr4CChNHZXRXaXJlSW5mb1Jlc3BvbnNlEg8KB3dpcmVfaWQYASABKAkSEgoKcGVyc2lzdGVudBgCIAEoCBIWCg5maXJzdF9zZXF1ZW5jZRgDIAEoBBIVCg1uZXh0X3NlcXVlbmNlGAQgASgEEg0KBWJ5dGVzGAUgASgEEhIKCmZpcnN0X3RpbWUYBiABKAQSEQoJbGFzdF90aW1lGAcgASgEEhEKCWxpc3RlbmVycxgIIAEoDRIsCgljb25zdW1lcnMYCSADKAsyGS52b2x0bWVzaC52MS5Db25zdW1lckluZm8SLgoIZm9yd2FyZHMYCiADKAsyHC52b2x0bWVzaC52MS5XaXJlRm9yd2FyZEluZm8SLAoHYnJpZGdlcxgLIAMoCzIbLnZvbHRtZXNoLnYxLldpcmVCcmlkZ2VJbmZvIl0KFVJld2luZENvbnN1bWVyUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEgwKBG5hbWUYAiABKAkSJQoFc3RhcnQYAyABKAsyFi52b2x0bWVzaC52MS5XaXJlUGxhY2UiKgoWUmV3aW5kQ29uc3VtZXJSZXNwb25zZRIQCghzZXF1ZW5jZRgBIAEoBCI2ChVEZWxldGVDb25zdW1lclJlcXVlc3QSDwoHd2lyZV9pZBgBIAEoCRIMCgRuYW1lGAIgASgJIhgKFkRlbGV0ZUNvbnN1bWVyUmVzcG9uc2Ui/AEKGENyZWF0ZVdpcmVGb3J3YXJkUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEhEKCXZvbHRfanNvbhgCIAEoCRIWCg5leGNoYW5nZV90b2tlbhgDIAEoCRIWCg5jaGFsbGVuZ2VfY29kZRgEIAEoCRIRCgl0YXJnZXRfaWQYBSABKAkSEwoLdGFyZ2V0X25hbWUYBiABKAkSJQoFc3RhcnQYByABKAsyFi52b2x0bWVzaC52MS5XaXJlUGxhY2USEwoLbGF0ZXN0X29ubHkYCCABKAgSEQoJa2V5X2ZpZWxkGAkgASgJEhUKDXByb2R1Y2VyX25hbWUYCiABKAkiJwoZQ3JlYXRlV2lyZUZvcndhcmRSZXNwb25zZRIKCgJpZBgBIAEoCSI3ChhEZWxldGVXaXJlRm9yd2FyZFJlcXVlc3QSDwoHd2lyZV9pZBgBIAEoCRIKCgJpZBgCIAEoCSIbChlEZWxldGVXaXJlRm9yd2FyZFJlc3BvbnNlItgCChFRdWVyeVdpcmVzUmVxdWVzdBIMCgRuYW1lGAEgAygJEjoKCWF0dHJpYnV0ZRgCIAMoCzInLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlQXR0cmlidXRlEg0KBXNpbmNlGAMgASgEEg0KBXVudGlsGAQgASgEEg8KB3BhdHRlcm4YBSABKAkSEwoLaWdub3JlX2Nhc2UYBiABKAgSDQoFd2hlcmUYByADKAkSDgoGZmllbGRzGAggAygJEg0KBWNvdW50GAkgASgIEgwKBGxhc3QYCiABKA0SDgoGZm9sbG93GAsgASgIEg8KB2RyeV9ydW4YDCABKAgSFQoNdGltZV9wcm9kdWNlZBgNIAEoCBISCgp0aW1lX2ZpZWxkGA4gASgJEi0KC2FnZ3JlZ2F0aW9uGA8gASgLMhgudm9sdG1lc2gudjEuQWdncmVnYXRpb24iZAoLQWdncmVnYXRpb24SDgoGZmllbGRzGAEgAygJEiAKAmJ5GAIgAygLMhQudm9sdG1lc2gudjEuR3JvdXBCeRIQCghldmVyeV9tcxgDIAEoBBIRCgl0aW1lX3pvbmUYBCABKAkiVwoHR3JvdXBCeRIPCgVmaWVsZBgBIAEoCUgAEg4KBHdpcmUYAiABKAhIABINCgNrZXkYAyABKAhIABISCghwcm9kdWNlchgEIAEoCEgAQggKBnNvdXJjZSJiCgxNZXNzYWdlR3JvdXASCgoCYnkYASADKAkSDQoFc3RhcnQYAiABKAMSDQoFY291bnQYAyABKAQSKAoGZmllbGRzGAQgAygLMhgudm9sdG1lc2gudjEuRmllbGRUb3RhbHMiQwoLRmllbGRUb3RhbHMSDQoFY291bnQYASABKAQSCwoDc3VtGAIgASgBEgsKA21pbhgDIAEoARILCgNtYXgYBCABKAEiOQoLUXVlcmllZFdpcmUSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIQCghtZXNzYWdlcxgDIAEoBCJECglXaXJlTWF0Y2gSDAoEd2lyZRgBIAEoDRIpCgdtZXNzYWdlGAIgASgLMhgudm9sdG1lc2gudjEuV2lyZU1lc3NhZ2Ui7QEKElF1ZXJ5V2lyZXNSZXNwb25zZRInCgV3aXJlcxgBIAMoCzIYLnZvbHRtZXNoLnYxLlF1ZXJpZWRXaXJlEicKB21hdGNoZXMYAiADKAsyFi52b2x0bWVzaC52MS5XaXJlTWF0Y2gSEQoJY2F1Z2h0X3VwGAMgASgIEg0KBWNvdW50GAQgASgEEg4KBm1pc3NlZBgFIAEoBBIXCg9oYXNfYWdncmVnYXRpb24YBiABKAgSKQoGZ3JvdXBzGAcgAygLMhkudm9sdG1lc2gudjEuTWVzc2FnZUdyb3VwEg8KB3VudGltZWQYCCABKAQi1gEKF0NyZWF0ZVdpcmVCcmlkZ2VSZXF1ZXN0Eg8KB3dpcmVfaWQYASABKAkSCwoDdXJsGAIgASgJEg4KBnRvcGljcxgDIAMoCRIVCg1wdWJsaXNoX3RvcGljGAQgASgJEiUKBXN0YXJ0GAUgASgLMhYudm9sdG1lc2gudjEuV2lyZVBsYWNlEhAKCHVzZXJuYW1lGAYgASgJEhoKEnBhc3N3b3JkX3NlY3JldF9pZBgHIAEoCRIOCgZjYV9wZW0YCCABKAkSEQoJY2xpZW50X2lkGAkgASgJIiYKGENyZWF0ZVdpcmVCcmlkZ2VSZXNwb25zZRIKCgJpZBgBIAEoCSI2ChdEZWxldGVXaXJlQnJpZGdlUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEgoKAmlkGAIgASgJIhoKGERlbGV0ZVdpcmVCcmlkZ2VSZXNwb25zZSLCAQoOV2lyZUJyaWRnZUluZm8SCgoCaWQYASABKAkSCwoDdXJsGAIgASgJEg4KBnRvcGljcxgDIAMoCRIVCg1wdWJsaXNoX3RvcGljGAQgASgJEhEKCWNvbm5lY3RlZBgFIAEoCBISCgpsYXN0X2Vycm9yGAYgASgJEg4KBnF1ZXVlZBgHIAEoBBIPCgdza2lwcGVkGAggASgEEhEKCWxhc3Rfc2tpcBgJIAEoCRIVCg1sb3N0X3Nlc3Npb25zGAogASgNKk8KCU9uTWlzc2luZxIWChJPTl9NSVNTSU5HX1VOS05PV04QABIVChFPTl9NSVNTSU5HX0NSRUFURRABEhMKD09OX01JU1NJTkdfV0FJVBACKnsKDENvbnN1bWVyTW9kZRIZChVDT05TVU1FUl9NT0RFX1VOS05PV04QABIbChdDT05TVU1FUl9NT0RFX0VYQ0xVU0lWRRABEhkKFUNPTlNVTUVSX01PREVfU1RBTkRCWRACEhgKFENPTlNVTUVSX01PREVfU0hBUkVEEAMygwcKCk1lc3NhZ2VBUEkSSAoHUHJvZHVjZRIbLnZvbHRtZXNoLnYxLlByb2R1Y2VSZXF1ZXN0Ghwudm9sdG1lc2gudjEuUHJvZHVjZVJlc3BvbnNlKAEwARJICgdDb25zdW1lEhsudm9sdG1lc2gudjEuQ29uc3VtZVJlcXVlc3QaHC52b2x0bWVzaC52MS5Db25zdW1lUmVzcG9uc2UoATABElAKC0dldFdpcmVJbmZvEh8udm9sdG1lc2gudjEuR2V0V2lyZUluZm9SZXF1ZXN0GiAudm9sdG1lc2gudjEuR2V0V2lyZUluZm9SZXNwb25zZRJZCg5SZXdpbmRDb25zdW1lchIiLnZvbHRtZXNoLnYxLlJld2luZENvbnN1bWVyUmVxdWVzdBojLnZvbHRtZXNoLnYxLlJld2luZENvbnN1bWVyUmVzcG9uc2USWQoORGVsZXRlQ29uc3VtZXISIi52b2x0bWVzaC52MS5EZWxldGVDb25zdW1lclJlcXVlc3QaIy52b2x0bWVzaC52MS5EZWxldGVDb25zdW1lclJlc3BvbnNlEmIKEUNyZWF0ZVdpcmVGb3J3YXJkEiUudm9sdG1lc2gudjEuQ3JlYXRlV2lyZUZvcndhcmRSZXF1ZXN0GiYudm9sdG1lc2gudjEuQ3JlYXRlV2lyZUZvcndhcmRSZXNwb25zZRJiChFEZWxldGVXaXJlRm9yd2FyZBIlLnZvbHRtZXNoLnYxLkRlbGV0ZVdpcmVGb3J3YXJkUmVxdWVzdBomLnZvbHRtZXNoLnYxLkRlbGV0ZVdpcmVGb3J3YXJkUmVzcG9uc2USXwoQQ3JlYXRlV2lyZUJyaWRnZRIkLnZvbHRtZXNoLnYxLkNyZWF0ZVdpcmVCcmlkZ2VSZXF1ZXN0GiUudm9sdG1lc2gudjEuQ3JlYXRlV2lyZUJyaWRnZVJlc3BvbnNlEl8KEERlbGV0ZVdpcmVCcmlkZ2USJC52b2x0bWVzaC52MS5EZWxldGVXaXJlQnJpZGdlUmVxdWVzdBolLnZvbHRtZXNoLnYxLkRlbGV0ZVdpcmVCcmlkZ2VSZXNwb25zZRJPCgpRdWVyeVdpcmVzEh4udm9sdG1lc2gudjEuUXVlcnlXaXJlc1JlcXVlc3QaHy52b2x0bWVzaC52MS5RdWVyeVdpcmVzUmVzcG9uc2UwAWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * Names a wire.
@@ -851,6 +851,13 @@ export type GetWireInfoResponse = Message<"voltmesh.v1.GetWireInfoResponse"> & {
    * @generated from field: repeated voltmesh.v1.WireForwardInfo forwards = 10;
    */
   forwards: WireForwardInfo[];
+
+  /**
+   * Only for a caller with "volt:bridge-wire".
+   *
+   * @generated from field: repeated voltmesh.v1.WireBridgeInfo bridges = 11;
+   */
+  bridges: WireBridgeInfo[];
 };
 
 /**
@@ -1172,6 +1179,28 @@ export type QueryWiresRequest = Message<"voltmesh.v1.QueryWiresRequest"> & {
    * @generated from field: bool dry_run = 12;
    */
   dryRun: boolean;
+
+  /**
+   * For `since`, `until` and `every_ms`, takes the time at which a message was produced, if it has one.
+   *
+   * @generated from field: bool time_produced = 13;
+   */
+  timeProduced: boolean;
+
+  /**
+   * Takes this JSON field instead: ISO 8601, in UTC unless it names a zone, or seconds, milliseconds, microseconds or
+   * nanoseconds since 1970, told apart by their size. With either clock, matches still come in their order of arrival.
+   *
+   * @generated from field: string time_field = 14;
+   */
+  timeField: string;
+
+  /**
+   * Sends `groups` in place of matches.
+   *
+   * @generated from field: voltmesh.v1.Aggregation aggregation = 15;
+   */
+  aggregation?: Aggregation | undefined;
 };
 
 /**
@@ -1180,6 +1209,168 @@ export type QueryWiresRequest = Message<"voltmesh.v1.QueryWiresRequest"> & {
  */
 export const QueryWiresRequestSchema: GenMessage<QueryWiresRequest> = /*@__PURE__*/
   messageDesc(file_voltmesh_v1_message_api, 25);
+
+/**
+ * How messages are grouped, and what is added up.
+ *
+ * @generated from message voltmesh.v1.Aggregation
+ */
+export type Aggregation = Message<"voltmesh.v1.Aggregation"> & {
+  /**
+   * Those whose numbers are added up. "." is a message that is itself a number.
+   *
+   * @generated from field: repeated string fields = 1;
+   */
+  fields: string[];
+
+  /**
+   * @generated from field: repeated voltmesh.v1.GroupBy by = 2;
+   */
+  by: GroupBy[];
+
+  /**
+   * Groups by time too. Intervals begin at midnight in the zone, and weeks on Monday. Up to an hour, an interval that the
+   * zone's clocks repeat is two groups.
+   *
+   * @generated from field: uint64 every_ms = 3;
+   */
+  everyMs: bigint;
+
+  /**
+   * Such as "Europe/Berlin". By default UTC.
+   *
+   * @generated from field: string time_zone = 4;
+   */
+  timeZone: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.Aggregation.
+ * Use `create(AggregationSchema)` to create a new message.
+ */
+export const AggregationSchema: GenMessage<Aggregation> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 26);
+
+/**
+ * One thing that tells groups apart.
+ *
+ * @generated from message voltmesh.v1.GroupBy
+ */
+export type GroupBy = Message<"voltmesh.v1.GroupBy"> & {
+  /**
+   * @generated from oneof voltmesh.v1.GroupBy.source
+   */
+  source: {
+    /**
+     * @generated from field: string field = 1;
+     */
+    value: string;
+    case: "field";
+  } | {
+    /**
+     * The wire's name.
+     *
+     * @generated from field: bool wire = 2;
+     */
+    value: boolean;
+    case: "wire";
+  } | {
+    /**
+     * @generated from field: bool key = 3;
+     */
+    value: boolean;
+    case: "key";
+  } | {
+    /**
+     * Its name, or else its DID.
+     *
+     * @generated from field: bool producer = 4;
+     */
+    value: boolean;
+    case: "producer";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message voltmesh.v1.GroupBy.
+ * Use `create(GroupBySchema)` to create a new message.
+ */
+export const GroupBySchema: GenMessage<GroupBy> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 27);
+
+/**
+ * The totals of the messages that agree in each `by`, and in their interval.
+ *
+ * @generated from message voltmesh.v1.MessageGroup
+ */
+export type MessageGroup = Message<"voltmesh.v1.MessageGroup"> & {
+  /**
+   * As JSON. Empty where the messages lack it.
+   *
+   * @generated from field: repeated string by = 1;
+   */
+  by: string[];
+
+  /**
+   * Of the interval, in milliseconds since 1970.
+   *
+   * @generated from field: int64 start = 2;
+   */
+  start: bigint;
+
+  /**
+   * @generated from field: uint64 count = 3;
+   */
+  count: bigint;
+
+  /**
+   * @generated from field: repeated voltmesh.v1.FieldTotals fields = 4;
+   */
+  fields: FieldTotals[];
+};
+
+/**
+ * Describes the message voltmesh.v1.MessageGroup.
+ * Use `create(MessageGroupSchema)` to create a new message.
+ */
+export const MessageGroupSchema: GenMessage<MessageGroup> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 28);
+
+/**
+ * The numbers in one field of a group's messages.
+ *
+ * @generated from message voltmesh.v1.FieldTotals
+ */
+export type FieldTotals = Message<"voltmesh.v1.FieldTotals"> & {
+  /**
+   * The messages in which it is a number.
+   *
+   * @generated from field: uint64 count = 1;
+   */
+  count: bigint;
+
+  /**
+   * @generated from field: double sum = 2;
+   */
+  sum: number;
+
+  /**
+   * @generated from field: double min = 3;
+   */
+  min: number;
+
+  /**
+   * @generated from field: double max = 4;
+   */
+  max: number;
+};
+
+/**
+ * Describes the message voltmesh.v1.FieldTotals.
+ * Use `create(FieldTotalsSchema)` to create a new message.
+ */
+export const FieldTotalsSchema: GenMessage<FieldTotals> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 29);
 
 /**
  * A wire that a query reads.
@@ -1210,7 +1401,7 @@ export type QueriedWire = Message<"voltmesh.v1.QueriedWire"> & {
  * Use `create(QueriedWireSchema)` to create a new message.
  */
 export const QueriedWireSchema: GenMessage<QueriedWire> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_message_api, 26);
+  messageDesc(file_voltmesh_v1_message_api, 30);
 
 /**
  * A message that matches.
@@ -1236,7 +1427,7 @@ export type WireMatch = Message<"voltmesh.v1.WireMatch"> & {
  * Use `create(WireMatchSchema)` to create a new message.
  */
 export const WireMatchSchema: GenMessage<WireMatch> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_message_api, 27);
+  messageDesc(file_voltmesh_v1_message_api, 31);
 
 /**
  * A part of the result, or just a sign of life.
@@ -1272,6 +1463,25 @@ export type QueryWiresResponse = Message<"voltmesh.v1.QueryWiresResponse"> & {
    * @generated from field: uint64 missed = 5;
    */
   missed: bigint;
+
+  /**
+   * In the first answer. A node without it is older, and has ignored the request's clock and `aggregation`.
+   *
+   * @generated from field: bool has_aggregation = 6;
+   */
+  hasAggregation: boolean;
+
+  /**
+   * @generated from field: repeated voltmesh.v1.MessageGroup groups = 7;
+   */
+  groups: MessageGroup[];
+
+  /**
+   * With `caught_up`: messages that were left out, since `time_field` is no time in them.
+   *
+   * @generated from field: uint64 untimed = 8;
+   */
+  untimed: bigint;
 };
 
 /**
@@ -1279,7 +1489,210 @@ export type QueryWiresResponse = Message<"voltmesh.v1.QueryWiresResponse"> & {
  * Use `create(QueryWiresResponseSchema)` to create a new message.
  */
 export const QueryWiresResponseSchema: GenMessage<QueryWiresResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_message_api, 28);
+  messageDesc(file_voltmesh_v1_message_api, 32);
+
+/**
+ * A broker, and what passes between it and a wire. It needs `topics`, `publish_topic` or both.
+ *
+ * @generated from message voltmesh.v1.CreateWireBridgeRequest
+ */
+export type CreateWireBridgeRequest = Message<"voltmesh.v1.CreateWireBridgeRequest"> & {
+  /**
+   * @generated from field: string wire_id = 1;
+   */
+  wireId: string;
+
+  /**
+   * "mqtt://HOST[:PORT]", or "mqtts://" for TLS.
+   *
+   * @generated from field: string url = 2;
+   */
+  url: string;
+
+  /**
+   * Filters whose messages go to the wire, with the topic as their key.
+   *
+   * @generated from field: repeated string topics = 3;
+   */
+  topics: string[];
+
+  /**
+   * Where the wire's messages go. "{key}" in it stands for each one's key.
+   *
+   * @generated from field: string publish_topic = 4;
+   */
+  publishTopic: string;
+
+  /**
+   * The first message to publish. By default the next.
+   *
+   * @generated from field: voltmesh.v1.WirePlace start = 5;
+   */
+  start?: WirePlace | undefined;
+
+  /**
+   * @generated from field: string username = 6;
+   */
+  username: string;
+
+  /**
+   * A secret that the caller may read. Each connection takes its latest version.
+   *
+   * @generated from field: string password_secret_id = 7;
+   */
+  passwordSecretId: string;
+
+  /**
+   * Trusted in place of the system's authorities.
+   *
+   * @generated from field: string ca_pem = 8;
+   */
+  caPem: string;
+
+  /**
+   * By default one of the bridge's own.
+   *
+   * @generated from field: string client_id = 9;
+   */
+  clientId: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.CreateWireBridgeRequest.
+ * Use `create(CreateWireBridgeRequestSchema)` to create a new message.
+ */
+export const CreateWireBridgeRequestSchema: GenMessage<CreateWireBridgeRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 33);
+
+/**
+ * The bridge as saved.
+ *
+ * @generated from message voltmesh.v1.CreateWireBridgeResponse
+ */
+export type CreateWireBridgeResponse = Message<"voltmesh.v1.CreateWireBridgeResponse"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.CreateWireBridgeResponse.
+ * Use `create(CreateWireBridgeResponseSchema)` to create a new message.
+ */
+export const CreateWireBridgeResponseSchema: GenMessage<CreateWireBridgeResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 34);
+
+/**
+ * Names a bridge.
+ *
+ * @generated from message voltmesh.v1.DeleteWireBridgeRequest
+ */
+export type DeleteWireBridgeRequest = Message<"voltmesh.v1.DeleteWireBridgeRequest"> & {
+  /**
+   * @generated from field: string wire_id = 1;
+   */
+  wireId: string;
+
+  /**
+   * @generated from field: string id = 2;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.DeleteWireBridgeRequest.
+ * Use `create(DeleteWireBridgeRequestSchema)` to create a new message.
+ */
+export const DeleteWireBridgeRequestSchema: GenMessage<DeleteWireBridgeRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 35);
+
+/**
+ * It has been deleted.
+ *
+ * @generated from message voltmesh.v1.DeleteWireBridgeResponse
+ */
+export type DeleteWireBridgeResponse = Message<"voltmesh.v1.DeleteWireBridgeResponse"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.DeleteWireBridgeResponse.
+ * Use `create(DeleteWireBridgeResponseSchema)` to create a new message.
+ */
+export const DeleteWireBridgeResponseSchema: GenMessage<DeleteWireBridgeResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 36);
+
+/**
+ * How a bridge is doing.
+ *
+ * @generated from message voltmesh.v1.WireBridgeInfo
+ */
+export type WireBridgeInfo = Message<"voltmesh.v1.WireBridgeInfo"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string url = 2;
+   */
+  url: string;
+
+  /**
+   * @generated from field: repeated string topics = 3;
+   */
+  topics: string[];
+
+  /**
+   * @generated from field: string publish_topic = 4;
+   */
+  publishTopic: string;
+
+  /**
+   * @generated from field: bool connected = 5;
+   */
+  connected: boolean;
+
+  /**
+   * @generated from field: string last_error = 6;
+   */
+  lastError: string;
+
+  /**
+   * The wire's messages that the broker has not acknowledged.
+   *
+   * @generated from field: uint64 queued = 7;
+   */
+  queued: bigint;
+
+  /**
+   * Messages that were passed over: the wire refused them, their key made no topic, or retention removed them first.
+   *
+   * @generated from field: uint64 skipped = 8;
+   */
+  skipped: bigint;
+
+  /**
+   * Why the last one was.
+   *
+   * @generated from field: string last_skip = 9;
+   */
+  lastSkip: string;
+
+  /**
+   * How often the broker had forgotten the session, and so whatever it had kept.
+   *
+   * @generated from field: uint32 lost_sessions = 10;
+   */
+  lostSessions: number;
+};
+
+/**
+ * Describes the message voltmesh.v1.WireBridgeInfo.
+ * Use `create(WireBridgeInfoSchema)` to create a new message.
+ */
+export const WireBridgeInfoSchema: GenMessage<WireBridgeInfo> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_message_api, 37);
 
 /**
  * What opening does if the wire is not there.
@@ -1444,6 +1857,29 @@ export const MessageAPI: GenService<{
     methodKind: "unary";
     input: typeof DeleteWireForwardRequestSchema;
     output: typeof DeleteWireForwardResponseSchema;
+  },
+  /**
+   * Keeps a persistent wire connected to an MQTT broker, with QoS 1 and a lasting session. It needs "volt:bridge-wire",
+   * and the rights to publish or subscribe, now and for as long as it runs. A message from the broker is acknowledged once
+   * it is on disk. After a crash or a lost link, those that were in flight arrive twice, in either direction.
+   * The same wire, address and topics again change that bridge's other settings, and keep its session.
+   *
+   * @generated from rpc voltmesh.v1.MessageAPI.CreateWireBridge
+   */
+  createWireBridge: {
+    methodKind: "unary";
+    input: typeof CreateWireBridgeRequestSchema;
+    output: typeof CreateWireBridgeResponseSchema;
+  },
+  /**
+   * Ends a bridge, and its session at the broker if that is connected.
+   *
+   * @generated from rpc voltmesh.v1.MessageAPI.DeleteWireBridge
+   */
+  deleteWireBridge: {
+    methodKind: "unary";
+    input: typeof DeleteWireBridgeRequestSchema;
+    output: typeof DeleteWireBridgeResponseSchema;
   },
   /**
    * Searches the persistent wires that the caller may subscribe to. The first answer lists them. Matches follow in the

@@ -7,7 +7,7 @@ import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { allows, meetsConditions, sendError, sendJson, writeAll } from "../answers.js";
 import type { PageRequest } from "../server.js";
 import { describeFile, sendFile } from "./downloads.js";
-import { asSession, InProcessClient } from "./in-process-client.js";
+import { asSession, clientWithToken, InProcessClient } from "./in-process-client.js";
 import type { Links } from "./links.js";
 import type { WebParts } from "./parts.js";
 import { zipOf } from "./zip.js";
@@ -37,13 +37,7 @@ export async function serveFiles(parts: WebParts, context: PageRequest): Promise
   const { request, response, info, query } = context;
   if (!allows(response, "GET", "HEAD", "PUT")) return;
   const [resourceId = "", ...names] = context.names;
-  const credentials = info.credentials();
-  if (!credentials.token)
-    throw new VoltError(
-      Code.Unauthenticated,
-      'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
-    );
-  const client = new InProcessClient(parts, credentials);
+  const client = clientWithToken(parts, info.credentials());
   const address = { resourceId, filePath: pathOf(names) };
   if (request.method !== "PUT") return read(parts, context, client, address, query.has("zip"));
   return write(context, client, address);

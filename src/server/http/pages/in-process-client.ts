@@ -1,4 +1,5 @@
 import type { DescMethod, DescService } from "@bufbuild/protobuf";
+import { Code, VoltError } from "../../../base/errors.js";
 import type { Core } from "../../../core/core.js";
 import type { Credentials } from "../../../rpc/exchange.js";
 import { callLocally } from "../../../rpc/local-call.js";
@@ -17,6 +18,15 @@ export class InProcessClient {
   service<S extends DescService>(service: S): ServiceClient<S> {
     return serviceClient(service, this.open);
   }
+}
+
+/** For a page that is for programs, which must say who they are. */
+export function clientWithToken(parts: Pick<Core, "dispatcher" | "limits">, credentials: Credentials): InProcessClient {
+  if (credentials.token) return new InProcessClient(parts, credentials);
+  throw new VoltError(
+    Code.Unauthenticated,
+    'send "Authorization: Bearer" and a token, which `voltmesh token create` prints',
+  );
 }
 
 /** Credentials for a session that has been proved in another way, such as by a link that the node signed. */

@@ -11,7 +11,19 @@ import type { Links } from "./links.js";
 import type { WebParts } from "./parts.js";
 
 /** The first name of each page's path. The methods and the WebSocket are apart. */
-export const pageNames = ["", "console", "did", "discover", "files", "healthz", "link", "metrics", "relay"] as const;
+export const pageNames = [
+  "",
+  "console",
+  "did",
+  "discover",
+  "files",
+  "healthz",
+  "link",
+  "metrics",
+  "query",
+  "relay",
+  "sql",
+] as const;
 
 /** The page for the first name of a path. What few nodes use is loaded when it is first asked for. */
 export function pagesOf(parts: WebParts, links: Links, openCalls: () => number): (name: string) => Page | undefined {
@@ -78,6 +90,8 @@ export function pagesOf(parts: WebParts, links: Links, openCalls: () => number):
     "": { serve: async ({ response }) => void response.writeHead(307, { location: "console/" }).end() },
     console: { serve: serveConsole },
     files: { serve: async (context) => (await import("./file-pages.js")).serveFiles(parts, context) },
+    sql: { serve: async (context) => (await import("./row-pages.js")).serveSql(parts, context) },
+    query: { serve: async (context) => (await import("./row-pages.js")).serveQuery(parts, context) },
     link: { serve: async (context) => (await import("./file-pages.js")).serveLink(parts, links, context) },
   };
   const pages = new Map(Object.entries(byName));

@@ -50,7 +50,7 @@ export type SaveWireRequest = Message<"tdx.volt_api.volt.v1.SaveWireRequest"> & 
   persist: boolean;
 
   /**
-   * Has no effect: messages are not kept in SQL.
+   * Sets "volt:wire-persist-table", a second name for its SQL table, wire_data. Empty leaves it.
    *
    * @generated from field: string persist_table = 6;
    */

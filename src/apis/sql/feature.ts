@@ -1,0 +1,42 @@
+import { defineFeature } from "../../core/feature.js";
+import { allowNarrowed } from "../../rpc/route.js";
+import { DatabaseBackup } from "./backup.js";
+import { checkDatabases } from "./check.js";
+import { DatabaseFiles } from "./database-files.js";
+import { databaseRoutes } from "./database-routes.js";
+import { executeRoute } from "./execute-route.js";
+import { importRoute } from "./import-route.js";
+import { needs } from "./needs.js";
+import { RunnerPool } from "./runner-pool.js";
+import { viewRoutes } from "./view-routes.js";
+import { WireCopies } from "./wire-copies.js";
+
+declare module "../../core/feature.js" {
+  interface Collaborators {
+    /** Holds the databases at this moment, until the result is closed. */
+    backUpDatabases(): DatabaseBackup;
+  }
+}
+
+/** SQLite databases, data views, and persistent wires as tables. */
+export const sql = defineFeature({
+  needs,
+  tables: {
+    shared: ["database-views"],
+    refused: { prefixes: ["databases"], reason: "keeps no databases" },
+  },
+  check: checkDatabases,
+  open(given) {
+    const { teardown, limits } = given;
+    const runners = new RunnerPool(limits);
+    const files = new DatabaseFiles(given, () => runners.closeIdle());
+    teardown.add(files.sweep);
+    const parts = { ...given, files, runners, wireCopies: teardown.add(new WireCopies(given, files, runners)) };
+    teardown.add(runners);
+    return {
+      routes: allowNarrowed([...databaseRoutes(parts), ...viewRoutes(parts), executeRoute(parts), importRoute(parts)]),
+      provides: { backUpDatabases: () => new DatabaseBackup(files) },
+      start: async () => files.sweep.start(),
+    };
+  },
+});

@@ -1,0 +1,32 @@
+import type { Maker } from "../../core/jobs/authorization.js";
+import { jsonTable } from "../../core/store/table.js";
+import type { AttributeDataType, AttributeValue } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+
+export interface DatabaseRecord {
+  /** Its name in the folder `databases`. A resource's id would not do, since a caller chooses that and can use it again. */
+  readonly file: string;
+  /** What counts against its owner's quota. While it is 0 the file may be missing. */
+  readonly bytes: number;
+}
+
+/** By the resource's id, from its first write. */
+export const databaseRecords = jsonTable<DatabaseRecord>("databases", { cached: true });
+
+export interface ViewRecord {
+  readonly sourceId: string;
+  readonly sql: string;
+  readonly allowsSubSelect: boolean;
+  readonly parameters: readonly {
+    readonly name: string;
+    readonly type: AttributeDataType;
+    /** With no text, the default is NULL. */
+    readonly hasDefault: boolean;
+    readonly defaultField?: AttributeValue["value"]["case"];
+    readonly defaultText?: string | undefined;
+  }[];
+  /** Whose rights on the source the view uses. */
+  readonly author: Maker;
+}
+
+/** By the view's id. It is no attribute, since whoever may write to a view could then change its SQL. */
+export const viewRecords = jsonTable<ViewRecord>("database-views", { cached: true });

@@ -1,0 +1,121 @@
+import { onAbort } from "../../base/async/abort.js";
+import { KeyedCounter } from "../../base/async/keyed-counter.js";
+import { callerGone, unavailable } from "../../base/errors.js";
+import type { Limits } from "../../base/limits.js";
+import type { Caller } from "../../rpc/route.js";
+import { RunnerProcess } from "./runner-process.js";
+
+const stopping = unavailable("the node is stopping");
+
+/** Lends runner processes to calls, a bounded number in all and for each guest. None runs until SQL is first used. */
+export class RunnerPool {
+  readonly #all = new Set<RunnerProcess>();
+  /** With the timer that ends each. The latest is last. */
+  readonly #idle = new Map<RunnerProcess, NodeJS.Timeout>();
+  readonly #waiting = new Set<{ readonly caller: Caller; admit(leave: () => void): void }>();
+  readonly #lentTo = new KeyedCounter();
+  #lent = 0;
+  #isClosed = false;
+
+  constructor(private readonly limits: Limits) {}
+
+  /** Runs `work` with a runner, and rolls back what it leaves open. */
+  async with<T>(caller: Caller, signal: AbortSignal, work: (runner: RunnerProcess) => Promise<T>): Promise<T> {
+    const leave = await this.#admission(caller, signal);
+    let runner: RunnerProcess | undefined;
+    try {
+      runner = this.#take();
+      return await work(runner);
+    } finally {
+      if (runner) await this.#giveBack(runner);
+      this.#lent--;
+      leave();
+      this.#admitWaiting();
+    }
+  }
+
+  /** Ends those with no work, which may hold a deleted file open. */
+  async closeIdle(): Promise<void> {
+    await Promise.all([...this.#idle.keys()].map((runner) => this.#retire(runner)));
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    await Promise.all([...this.#all].map((runner) => this.#retire(runner)));
+  }
+
+  #admission(caller: Caller, signal: AbortSignal): Promise<() => void> {
+    signal.throwIfAborted();
+    return new Promise((resolve, reject) => {
+      const stopListening = onAbort(signal, () => {
+        this.#waiting.delete(waiter);
+        reject(signal.reason);
+      });
+      const waiter = {
+        caller,
+        admit(leave: () => void): void {
+          stopListening();
+          resolve(leave);
+        },
+      };
+      this.#waiting.add(waiter);
+      this.#admitWaiting();
+    });
+  }
+
+  #admitWaiting(): void {
+    for (const waiter of this.#waiting) {
+      if (this.#lent >= this.limits.maxSqlProcesses) return;
+      const { isOwner, principal } = waiter.caller;
+      if (!isOwner && this.#lentTo.of(principal) >= this.limits.maxSqlProcessesPerIdentity) continue;
+      this.#waiting.delete(waiter);
+      this.#lent++;
+      waiter.admit(this.#lentTo.add(principal));
+    }
+  }
+
+  #take(): RunnerProcess {
+    if (this.#isClosed) throw stopping;
+    const runner = [...this.#idle.keys()].findLast(({ isAlive }) => isAlive) ?? this.#start();
+    this.#unpark(runner);
+    // A spare one, so that the next caller does not wait for a process to start behind a long statement.
+    if (this.#idle.size === 0 && this.#all.size < this.limits.maxSqlProcesses) this.#park(this.#start());
+    return runner;
+  }
+
+  #start(): RunnerProcess {
+    const runner = new RunnerProcess(this.limits);
+    this.#all.add(runner);
+    void runner.exited.then(() => {
+      this.#unpark(runner);
+      this.#all.delete(runner);
+    });
+    return runner;
+  }
+
+  async #giveBack(runner: RunnerProcess): Promise<void> {
+    runner.onProgress = undefined;
+    if (runner.isBusy) runner.kill(callerGone);
+    const heldBytes = await runner.ask("reset").catch(() => Number.POSITIVE_INFINITY);
+    // Memory that one statement has left must not count against the next.
+    if (heldBytes < this.limits.maxSqlMemoryBytes / 3 && !this.#isClosed) this.#park(runner);
+    else await this.#retire(runner);
+  }
+
+  #park(runner: RunnerProcess): void {
+    this.#idle.set(
+      runner,
+      setTimeout(() => void this.#retire(runner), this.limits.sqlKeepMs),
+    );
+  }
+
+  #unpark(runner: RunnerProcess): void {
+    clearTimeout(this.#idle.get(runner));
+    this.#idle.delete(runner);
+  }
+
+  #retire(runner: RunnerProcess): Promise<void> {
+    this.#unpark(runner);
+    return runner.close(stopping);
+  }
+}

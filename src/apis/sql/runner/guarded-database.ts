@@ -1,0 +1,105 @@
+import type { StatementSyncInstance } from "@photostructure/sqlite";
+import { failedPrecondition, messageOf } from "../../../base/errors.js";
+import type { Limits } from "../../../base/limits.js";
+import { busyTimeoutMs, type Connection, loadSqlite } from "../sqlite.js";
+import { Authorizer } from "./authorizer.js";
+
+export type Prepared = StatementSyncInstance;
+
+const pageBytes = 4096;
+
+export function quoteName(name: string): string {
+  return `"${name.replaceAll('"', '""')}"`;
+}
+
+/** A connection for untrusted SQL. It can write only between `begin` and `commit`, whatever the authorizer saw. */
+export class GuardedDatabase {
+  isWriting = false;
+  readonly #authorizer = new Authorizer();
+
+  private constructor(private readonly connection: Connection) {
+    connection.setAuthorizer(this.#authorizer.decide);
+  }
+
+  /** The path may be ":memory:". */
+  static async open(path: string, limits: Limits): Promise<GuardedDatabase> {
+    const { DatabaseSync } = await loadSqlite();
+    const sqliteLimits = { attach: 0, length: limits.maxSqlRowBytes };
+    const connection = new DatabaseSync(path, { defensive: true, timeout: busyTimeoutMs, limits: sqliteLimits });
+    // Temporary data stays in memory, where it is bounded and leaves nothing on the disk.
+    connection.exec(`PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON;
+      PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 8388608; PRAGMA query_only = ON`);
+    return new GuardedDatabase(connection);
+  }
+
+  /** Runs the runner's own statements. */
+  trusted<T>(work: (connection: Connection) => T): T {
+    this.#authorizer.isTrusted = true;
+    try {
+      return work(this.connection);
+    } finally {
+      this.#authorizer.isTrusted = false;
+    }
+  }
+
+  /** The number that one of the runner's own queries gives. */
+  number(sql: string): number {
+    return this.trusted((connection) => Number(Object.values(connection.prepare(sql).get() as object)[0]));
+  }
+
+  /** Runs a caller's statements, and reports a refusal with its reason. */
+  untrusted<T>(work: (connection: Connection) => T): T {
+    this.#authorizer.refusal = undefined;
+    try {
+      return work(this.connection);
+    } catch (error) {
+      if (this.#authorizer.refusal) throw this.#authorizer.refusal;
+      // VACUUM fails so before it reaches the authorizer.
+      if (/^cannot VACUUM/.test(messageOf(error)))
+        throw failedPrecondition("VACUUM is not allowed: a database shrinks by itself");
+      throw error;
+    }
+  }
+
+  prepare(sql: string): { readonly prepared: Prepared; readonly writes: boolean } {
+    const attempt = (): { prepared: Prepared; writes: boolean } => {
+      this.#authorizer.sawWrite = false;
+      const prepared = this.untrusted((connection) => connection.prepare(sql));
+      prepared.setReturnArrays(true);
+      prepared.setReadBigInts(true);
+      return { prepared, writes: this.#authorizer.sawWrite };
+    };
+    const first = attempt();
+    // At its first use an R-tree prepares writes of its own, which are not the statement's.
+    return first.writes ? attempt() : first;
+  }
+
+  /** Begins a write transaction, in which the file may grow by `roomBytes`. */
+  begin(roomBytes: number): void {
+    this.trusted((connection) => connection.exec("PRAGMA query_only = OFF"));
+    if (this.number("PRAGMA page_count") === 0)
+      this.trusted((connection) => connection.exec("PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL"));
+    const maxPages = this.number("PRAGMA page_count") + Math.min(2 ** 31, Math.floor(roomBytes / pageBytes));
+    this.trusted((connection) => connection.exec(`PRAGMA max_page_count = ${maxPages}; BEGIN IMMEDIATE`));
+    this.isWriting = true;
+  }
+
+  commit(): void {
+    this.trusted((connection) => connection.exec("COMMIT; PRAGMA query_only = ON"));
+    this.isWriting = false;
+  }
+
+  /** The file's size, once the open transaction is committed. */
+  get bytes(): number {
+    return (this.number("PRAGMA page_count") - this.number("PRAGMA freelist_count")) * pageBytes;
+  }
+
+  /** Rolls back what is open, and keeps the connection. */
+  reset(): void {
+    if (this.connection.isTransaction) this.trusted((connection) => connection.exec("ROLLBACK"));
+  }
+
+  close(): void {
+    this.connection.close();
+  }
+}

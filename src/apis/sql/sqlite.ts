@@ -1,0 +1,14 @@
+import type * as Sqlite from "@photostructure/sqlite";
+import { Code, VoltError } from "../../base/errors.js";
+
+export type Connection = Sqlite.DatabaseSyncInstance;
+
+/** The library is native and optional, so it is loaded at its first use. */
+export function loadSqlite(): Promise<typeof Sqlite> {
+  return import("@photostructure/sqlite").catch(() => {
+    throw new VoltError(Code.Unimplemented, "this node has no SQL, since @photostructure/sqlite does not load there");
+  });
+}
+
+/** Other processes hold a file's locks only while they open it, close it or recover it from a crash. */
+export const busyTimeoutMs = 10_000;

@@ -16,7 +16,7 @@ const slow = [
   "test/server/http/{sites,browser-client}.test.ts",
   "test/apis/{files/appending,sync/paths,sync/schemas,sync/history}.test.ts",
   "test/apis/{terminal/terminal,services/exposing}.test.ts",
-  "test/apis/{fleet/*,wires/consumers,secrets/sealing}.test.ts",
+  "test/apis/{fleet/*,wires/consumers,secrets/sealing,sql/guests,sql/storage}.test.ts",
   "test/{core/auth/policy/sharing,server/faults/calls,server/faults/fresh-hashes,server/faults/disk}.test.ts",
   "test/relay/{uplinks,attaching,tampering}.test.ts",
 ];

@@ -12,6 +12,7 @@ export const checks = {
   wiresHaveEachMessageOnce: forEachKey("message", eachOnceInOrder),
   appendsStay: forEachKey("append", eachOnceInOrder),
   editsStay: forEachKey("edit", eachOnce),
+  databasesKeepTransactions: forEachKey("row", eachOnceInOrder),
   batchesAreAtomic: ({ pairs }) =>
     pairs
       .filter(([a = 0, b = 0, again = 0]) => a === again && a !== b)

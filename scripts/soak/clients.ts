@@ -7,7 +7,7 @@ import * as Y from "yjs";
 import type { Cluster } from "./cluster.js";
 import { Dice } from "./dice.js";
 import type { History, Kind, Span } from "./history.js";
-import { contentFor, keysOf, logId, pair, readers, synapseId, wireId } from "./subjects.js";
+import { contentFor, databaseId, keysOf, logId, pair, readers, synapseId, wireId } from "./subjects.js";
 
 type Step = (owner: VoltClient, dice: Dice) => Promise<unknown>;
 
@@ -51,6 +51,7 @@ export class Clients {
       register("path", (owner, id, value) => owner.documents.set(synapseId, id, "$.state.value", value, within())),
       (owner, dice) => this.#publish(owner, dice),
       (_, dice) => this.#probeShare(dice),
+      (owner, dice) => this.#useDatabase(owner, dice),
     ];
     const once: Step[] = [
       (owner) => history.write("append", logId, (value) => owner.files.append(logId, `${value}\n`, within())),
@@ -133,6 +134,27 @@ export class Clients {
       doc.getMap("edits").set(value, true);
       await sync.close();
     });
+  }
+
+  /** Each write adds its value to two tables, in one transaction. */
+  #useDatabase({ databases }: VoltClient, dice: Dice): Promise<boolean> {
+    const inserts = (value: string): string[] => [
+      `INSERT INTO first VALUES ('${value}', randomblob(${dice.between(1, 2000)}))`,
+      `INSERT INTO second VALUES ('${value}')`,
+    ];
+    const inSteps = async (value: string, query: (sql: string) => Promise<unknown>): Promise<void> => {
+      for (const sql of inserts(value)) await query(sql);
+    };
+    const choice = dice.between(0, 10);
+    if (choice === 0)
+      return this.history.read("row", databaseId, () =>
+        readers.row(dice.pick(this.cluster.owners), databaseId, within()),
+      );
+    return this.history.write("row", databaseId, (value) =>
+      choice % 2
+        ? databases.update(databaseId, inserts(value), within())
+        : databases.transaction(databaseId, (query) => inSteps(value, query), within()),
+    );
   }
 
   async #batch(owner: VoltClient): Promise<void> {

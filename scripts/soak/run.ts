@@ -9,7 +9,7 @@ import { Cluster, cli, type Server } from "./cluster.js";
 import { Dice } from "./dice.js";
 import { ailments, deaths, type Faults, linkFaults } from "./faults.js";
 import { History, type Kind, type Span } from "./history.js";
-import { createSubjects, keysOf, logId, readers, wireId } from "./subjects.js";
+import { createSubjects, databaseId, keysOf, logId, readers, wireId } from "./subjects.js";
 
 export interface SoakOptions {
   readonly seed: string;
@@ -122,6 +122,7 @@ async function readBack(
     ...(["resource", "file", "path"] as const).flatMap((kind) => keysOf(kind).map((key) => ({ kind, key }))),
     { kind: "message", key: wireId },
     { kind: "append", key: logId },
+    { kind: "row", key: databaseId },
     ...clients.madeKeys.filter(({ sinceMs }) => sinceMs < (during?.startMs ?? Number.POSITIVE_INFINITY)),
   ];
   const unreadable: string[] = [];

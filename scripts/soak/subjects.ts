@@ -6,6 +6,7 @@ import { initial, type Kind } from "./history.js";
 export const keysPerKind = 3;
 export const wireId = "wire";
 export const synapseId = "synapse";
+export const databaseId = "database";
 export const logId = "log";
 export const pair = ["first", "second"] as const;
 export const keysOf = (kind: Kind): string[] => Array.from({ length: keysPerKind }, (_, index) => `${kind}-${index}`);
@@ -31,6 +32,10 @@ export async function createSubjects(owner: VoltClient): Promise<void> {
   for (const id of [...keysOf("file"), logId]) await api.saveResource(creation(id, [ResourceKind.file]));
   await owner.service(WireAPI).saveWire({ ...creation(wireId), persist: true });
   await owner.service(SyncAPI).saveSynapse(creation(synapseId));
+  await api.saveDatabase(creation(databaseId));
+  await owner.databases.update(databaseId, [
+    "CREATE TABLE first (value TEXT, padding); CREATE TABLE second (value TEXT)",
+  ]);
 }
 
 async function download(client: VoltClient, id: string, options: Options): Promise<Buffer> {
@@ -73,4 +78,9 @@ export const readers: Record<Kind, (client: VoltClient, key: string, options: Op
       .slice(0, -1),
   edit: async (client, key, options) =>
     Object.keys((await client.documents.get(synapseId, key, "$.edits", options)) ?? {}),
+  async row(client, key, options) {
+    const sql = `SELECT value FROM (SELECT value FROM first ORDER BY rowid) UNION ALL
+      SELECT 'half of a transaction' WHERE (SELECT count(*) FROM first) != (SELECT count(*) FROM second)`;
+    return (await client.databases.query(key, sql, options)).map(({ value }) => String(value));
+  },
 };

@@ -102,6 +102,9 @@ export function holdsDocuments(kinds: readonly string[]): boolean {
   return hasKind(kinds, ...documentKinds);
 }
 
+/** On a synapse: writes by path store new objects and arrays as plain values. */
+export const plainValuesAttribute = "volt:synapse-plain-values";
+
 /** The official clients give the database kinds to wires and synapses too. */
 export function isDatabase(kinds: readonly string[]): boolean {
   return hasKind(kinds, Kind.sqliteDatabase) && !hasKind(kinds, Kind.wire, Kind.dataView, ...documentKinds);

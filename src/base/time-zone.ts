@@ -45,7 +45,9 @@ export class TimeZone {
   intervalStart(ms: number, everyMs: number): number {
     const wallMs = ms + this.offsetAt(ms);
     const intoMs = (((wallMs - firstMondayMs) % everyMs) + everyMs) % everyMs;
-    return everyMs <= hourMs ? ms - intoMs : this.momentOf(wallMs - intoMs);
+    // A short interval that the clocks repeat is two, so that each is as long as the others.
+    const isWhole = everyMs <= hourMs && this.offsetAt(ms - intoMs) >= wallMs - ms;
+    return isWhole ? ms - intoMs : this.momentOf(wallMs - intoMs);
   }
 
   /** Such as "2026-03-29T03:00:00+02:00". */

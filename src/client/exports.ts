@@ -18,6 +18,7 @@ export * from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/volt_pb.js";
 export * from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 export * from "../gen/voltmesh/v1/admin_api_pb.js";
+export * from "../gen/voltmesh/v1/data_view_api_pb.js";
 export * from "../gen/voltmesh/v1/document_api_pb.js";
 export * from "../gen/voltmesh/v1/fleet_api_pb.js";
 export * from "../gen/voltmesh/v1/fleet_device_api_pb.js";

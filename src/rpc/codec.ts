@@ -23,7 +23,17 @@ export function encode<D extends DescMessage>(
 ): Uint8Array {
   const message = create(schema, init);
   if (encoding === "binary") return toBinary(schema, message);
-  return Buffer.from(toJsonString(schema, message, { useProtoFieldName: true, alwaysEmitImplicit: true }));
+  return Buffer.from(
+    toJsonString(schema, withoutSuccess(schema, message), { useProtoFieldName: true, alwaysEmitImplicit: true }),
+  );
+}
+
+/** The Rust client takes any `status` in JSON for a failure. */
+function withoutSuccess<D extends DescMessage>(schema: D, message: MessageShape<D>): MessageShape<D> {
+  const field = statusField(schema);
+  const status = field && statusOf(field, message);
+  if (!status || status.code || status.message) return message;
+  return { ...message, [(field.oneof ?? field).localName]: field.oneof ? { case: undefined } : undefined };
 }
 
 export function decode<D extends DescMessage>(

@@ -2,11 +2,14 @@ import { execSync } from "node:child_process";
 import { existsSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
+import { queryFleet } from "../../src/client/fleet-query.js";
+import { all } from "../support/calls.js";
 import { cat, fleetNode, newFleet, put } from "../support/fleets.js";
 import { clientFor, tempDir, through } from "../support/nodes.js";
 import { thorough } from "../support/outside.js";
 import { launch, readJson, run } from "../support/processes.js";
 import { invitationTo, ownerThrough } from "../support/relays.js";
+import { produce, storedWire } from "../support/wires.js";
 
 const release = "b3a7373";
 const folder = resolve(".tools", release);
@@ -37,6 +40,10 @@ test.runIf(thorough)("the last release's nodes, relays and clients work beside a
   await put(ofOutsider, "note", "old node, new relay");
   expect(await cat(ofOutsider, "note")).toBe("old node, new relay");
   expect((await fleet.members()).map(({ name }) => name)).toEqual(["gw1"]);
+
+  await produce(clientFor(outsider.owner), await storedWire(clientFor(outsider.owner)), ["1"]);
+  const totals = await all(queryFleet(outsider.owner, [outsider.owner.volt], { aggregation: {} }));
+  expect(totals).toMatchObject([{ kind: "failed", error: { message: expect.stringContaining("too old") } }]);
 
   await put(device.client, "note", "new device, old client");
   const read = await run(process.execPath, [oldCli, "-c", join(device.dataDir, "owner.json"), "cat", "note"]);

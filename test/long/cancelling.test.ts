@@ -27,6 +27,7 @@ import { ServerReflection } from "../../src/gen/grpc/reflection/v1/reflection_pb
 import { ServerReflection as AlphaReflection } from "../../src/gen/grpc/reflection/v1alpha/reflection_pb.js";
 import { OpenCalls } from "../../src/rpc/open-calls.js";
 import { all, createFile, createSynapse, createWire, drain, MiB } from "../support/calls.js";
+import { newDatabase } from "../support/databases.js";
 import { clientFor, newNode } from "../support/nodes.js";
 import { need, thorough } from "../support/outside.js";
 import { reflector } from "../support/reflection.js";
@@ -124,7 +125,7 @@ describe.each(everyWay)("%s", (way) => {
     const { owner, node, relay } = await reachBy(way, {
       relay: "open",
       enableTerminal: true,
-      limits: { documentIdleMs: 0 },
+      limits: { documentIdleMs: 0, sqlKeepMs: 1000 },
     });
     const [near, behind] = [clientFor(node.owner), await attachedNode([node.volt])];
     const [file, scratch] = [
@@ -134,6 +135,8 @@ describe.each(everyWay)("%s", (way) => {
     const [wire, synapse] = [await createWire(near), await createSynapse(near)];
     await near.secrets.put("secret", "value");
     const stored = await storedWire(near);
+    await newDatabase(near, "CREATE TABLE t (v)", { resource: { name: "db", alias: ["db"] } });
+    const database = "@db";
     const [blob, empty] = [await near.documents.putBlob(synapse, Buffer.from("blob")), await createSynapse(near)];
     const start = (value) => ({ payload: { case: "start", value: { synapseId: synapse, ...value } } });
     const address = await tcpServer((socket) => socket.pipe(socket));
@@ -162,6 +165,7 @@ describe.each(everyWay)("%s", (way) => {
             .then(all),
       ],
       ["DownloadFile", (options) => all(owner.files.download(file, options))],
+      ["Execute", (options) => owner.databases.query(database, "INSERT INTO t VALUES (1)", options)],
       ["FetchPush", (options) => all(device.fetchPush({ path: "pushed", entryPath: "token" }, options))],
       [
         "FollowFleet",
@@ -177,6 +181,7 @@ describe.each(everyWay)("%s", (way) => {
             owner.service(ServiceAPI).hostServer({ place: { name: "hosted" }, methods: [{ path: "/a.A/B" }] }, options),
           ),
       ],
+      ["ImportCSV", (options) => owner.databases.importCsv(database, "t", [Buffer.from("v\n1\n")], options)],
       [
         "Invoke",
         (options) => converse(owner.service(VoltAPI).invoke(options), { token: "t", targetDid: [behind.volt.id] }),

@@ -1,7 +1,9 @@
 // The official clients and curl against real node processes: one table, run directly, through a relay and across a pool.
+
 import { createHash, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import * as utility from "@tdxvolt/volt-utility";
 import { beforeEach, describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
 import { VoltAPI } from "../../src/client/index.js";
@@ -292,11 +294,68 @@ describe.each(table)("%s, %s", (name, way) => {
     await after.leave();
   });
 
+  test.skipIf(name === "curl")(
+    "uses a database, a view and a wire's table, with the client's own helpers",
+    async () => {
+      const guest = await (await stage()).guest();
+      const client = guest.helpers ?? guest;
+      const { resource } = await client.CreateDatabase({ name: "plant", read_audit: true });
+      const database_id = resource.id;
+      const select = (statement, id = database_id, more = {}) =>
+        client.SqlExecuteJSON({ database_id: id, statement, ...more });
+      await client.BulkUpdate({
+        database_id,
+        statement: ["CREATE TABLE t (name TEXT, n INTEGER, x NUMERIC)", "INSERT INTO t VALUES ('', 0, 1)"],
+      });
+      expect(await select("INSERT INTO t VALUES ('é', 2, 2.5)")).toEqual([]);
+      expect(await select("SELECT name, n, x, n + 1 more FROM t")).toEqual([
+        { name: "", n: 0, x: 1, more: 1 },
+        { name: "é", n: 2, x: 2.5, more: 3 },
+      ]);
+      await expect(select("SELECT * FROM missing")).rejects.toThrow("no such table");
+
+      const configuration = { configuration: { database_id, table_name: "t" } };
+      const importing = client.ImportCSV?.(configuration) ?? client.bidiStreamingCall("ImportCSV", configuration);
+      const block = Buffer.from("name,n\nimported,5\n");
+      const imported = ended(importing.on("data", () => {}));
+      importing.write({ block: guest.helpers ? block.toString("base64") : block });
+      importing.write({ upload_complete: true });
+      await imported;
+      const view = {
+        create: true,
+        resource: { name: "view" },
+        source_database_id: database_id,
+        sql: "SELECT name FROM t WHERE n = :n",
+      };
+      const viewId = (await client.SaveDataView(view)).resource.id;
+      expect(await select("", viewId, { parameter: { n: { integer: 5 } } })).toEqual([{ name: "imported" }]);
+      const saved = await client.SaveDatabase({ resource: { id: database_id }, write_audit: true });
+      // The Rust client, which speaks the web client's protocol, takes any status for a failure.
+      if (guest.helpers) expect(saved).not.toHaveProperty("status");
+      expect(saved.resource.attribute.map(({ attribute_id }) => attribute_id)).toEqual([
+        "volt:db-read-audit",
+        "volt:db-write-audit",
+      ]);
+
+      const made = await utility.createDatabase(client, { name: "by the utility", kind: [] });
+      expect(await select("SELECT count(*) n FROM sqlite_master", made.id)).toEqual([{ n: 0 }]);
+      const wire = await utility.createWire(client, { name: "history", kind: [], persist: true });
+      await sendAll(
+        guest.PublishWire({ wire_id: wire.id }),
+        ["one", "two"].map((text) => ({ chunk: Buffer.from(text) })),
+      );
+      expect(await select("SELECT * FROM wire_data", wire.id)).toMatchObject([
+        { sequence: 1, payload: "one" },
+        { sequence: 2, payload: "two" },
+      ]);
+    },
+  );
+
   test("gets a coded error that names the field", async () => {
     const client = await (await stage()).guest();
-    const missing = { code: 5, message: 'resource_id: there is no resource "@nothing"' };
+    const missing = { code: 5, message: 'resource_id: there is no resource "@nothing" (not found)' };
     await expect(client.GetResource({ resource_id: "@nothing" })).rejects.toMatchObject(missing);
     await expect(client.GetParameters({})).rejects.toThrow("volt:get-parameters");
-    await expect(client.SaveDatabase({})).rejects.toThrow(/no method|UNIMPLEMENTED/);
+    await expect(client.SendEmail({})).rejects.toThrow(/no method|UNIMPLEMENTED/);
   });
 });

@@ -1,5 +1,6 @@
 import { SecretAPI, SsiAPI, SyncAPI, TransitAPI, VoltAPI } from "../../src/client/index.js";
 import { create, createFile, createSynapse } from "./calls.js";
+import { newDatabase, newView } from "./databases.js";
 import { openConsumer, produce, storedWire } from "./wires.js";
 
 /** In every name and value that `furnish` stores, so that any answer can be searched for it. */
@@ -41,5 +42,25 @@ export async function furnish(client) {
   };
   const issued = await client.service(SsiAPI).saveCredential({ verifiableCredential, createInParentId: folder });
   const credential = issued.id;
-  return { folder, inner, file, wire, synapse, versionId, blob, secret, key, ciphertext, signature, credential };
+  const database = await newDatabase(client, `CREATE TABLE t (v); INSERT INTO t VALUES ('${marker}')`, {
+    name: `${marker} database`,
+    parent: folder,
+  });
+  const view = await newView(client, database, "SELECT v FROM t", { name: `${marker} view`, parent: folder });
+  return {
+    database,
+    view,
+    folder,
+    inner,
+    file,
+    wire,
+    synapse,
+    versionId,
+    blob,
+    secret,
+    key,
+    ciphertext,
+    signature,
+    credential,
+  };
 }

@@ -9,14 +9,26 @@ import { WebSocket } from "ws";
 import { initSync } from "../../node_modules/@tdxvolt/volt-ws-protocol-web/volt_ws_protocol_web.js";
 import { generateSigningKey, privateKeyPem, publicKeyPem } from "../../src/base/crypto/keys.js";
 import { signToken } from "../../src/base/crypto/token.js";
-import { Code, FileAPI, SyncAPI, VoltAPI, WireAPI } from "../../src/client/index.js";
+import {
+  Code,
+  FileAPI,
+  SqliteDatabaseAPI,
+  SqliteServerAPI,
+  SyncAPI,
+  VoltAPI,
+  WireAPI,
+} from "../../src/client/index.js";
 import { methodPath } from "../../src/rpc/route.js";
 import { officialClient } from "./official.js";
 import { run } from "./processes.js";
 
 initSync(readFileSync("node_modules/@tdxvolt/volt-ws-protocol-web/volt_ws_protocol_web_bg.wasm"));
 
-const methods = [VoltAPI, FileAPI, WireAPI, SyncAPI].flatMap((service) => service.methods);
+const methods = [VoltAPI, FileAPI, WireAPI, SyncAPI, SqliteServerAPI, SqliteDatabaseAPI].flatMap(
+  (service) => service.methods,
+);
+
+const missingPath = `/${VoltAPI.typeName}/SendEmail`;
 
 function plain(message) {
   return JSON.parse(
@@ -79,7 +91,11 @@ function webClientOf(build) {
       );
     }
     const provide = (Y, id, doc, more) => new build.SyncProvider(Y, client, id, doc, { ...more, base64: true });
-    return likeOfficial(config, call, { provide, SaveDatabase: (request) => client.SaveDatabase(request) });
+    return likeOfficial(config, call, {
+      provide,
+      helpers: client,
+      SendEmail: (request) => client.unaryCall(missingPath, request),
+    });
   };
 }
 
@@ -123,7 +139,7 @@ async function curlClient(given, options = {}) {
     method.methodKind === "unary" ? unary(config, method, request) : streams[method.name](request);
   return likeOfficial(config, call, {
     streams,
-    SaveDatabase: (request) => curl(config, `/${VoltAPI.typeName}/SaveDatabase`, request),
+    SendEmail: (request) => curl(config, missingPath, request),
   });
 }
 

@@ -43,6 +43,18 @@ test.for(fixtureFormats)(
   },
 );
 
+test("a wire that an earlier release stored is a table", async () => {
+  const { dataDir, timeMs } = unpackFixture(4);
+  movableClock(timeMs);
+  const owner = clientFor((await newNode({ dataDir })).owner);
+  const rows = await owner.databases.query("classified folder/classified wire", "SELECT payload, key FROM wire_data");
+  expect(rows.map(Object.values)).toEqual([
+    ["classified", null],
+    ["second", null],
+    ["keyed", "k"],
+  ]);
+});
+
 test("the present format has a fixture, with records of every table", async () => {
   expect(fixtureFormats.at(-1), "run `npm run record -- fixture`").toBe(migrations.length + 1);
   const tables = tableNames();

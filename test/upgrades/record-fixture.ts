@@ -119,6 +119,14 @@ async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context)
   await expect.poll(() => owner.service(SsiAPI).resolveDID({ did: relay.volt.id })).toBeTruthy();
   const voltJson = JSON.stringify({ ...relay.volt, address: await closedPort() });
   await owner.service(MessageAPI).createWireForward({ wireId: things.wire, voltJson, targetName: "copy" });
+  const bridge = {
+    url: "mqtt://127.0.0.1:1",
+    topics: ["a/#"],
+    publishTopic: "b",
+    username: "node",
+    passwordSecretId: things.secret,
+  };
+  await owner.service(MessageAPI).createWireBridge({ wireId: things.wire, ...bridge });
   await owner.service(SyncAPI).createSynapseConnection({ localSynapseId: synapse, remoteSynapseId: "other", voltJson });
   await owner.service(SecretAPI).createDistribution({ resourceId: things.secret, voltJson });
 
@@ -144,6 +152,8 @@ async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context)
     GetSynapseBlob: { synapseId: things.synapse, hash: blob },
     GetSecret: { resourceId: secret },
     Decrypt: { resourceId: key, ciphertext },
+    Execute: { payload: { case: "start", value: { databaseId: things.view } } },
+    GetDataView: { resourceId: things.view },
     QueryWires: { name: ["*"] },
     ListLogins: {},
     ListExposed: {},
@@ -223,7 +233,7 @@ test("a fixture is recorded", async (context) => {
   await (await start(dataDir)).stop("SIGTERM");
 
   const kept = readdirSync(dataDir, { recursive: true }).filter(
-    (path) => /^(store\/(?!LOG)|content)/.test(path) && statSync(join(dataDir, path)).isFile(),
+    (path) => /^(store\/(?!LOG)|content|databases\/(?!.*-shm))/.test(path) && statSync(join(dataDir, path)).isFile(),
   );
   const files = Object.fromEntries(kept.map((path) => [path, readFileSync(join(dataDir, path), "base64")]));
   const again = await start(copyOf(dataDir));

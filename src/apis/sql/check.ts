@@ -23,8 +23,11 @@ async function problemWith(path: string): Promise<string | undefined> {
   const { DatabaseSync } = await loadSqlite();
   const connection = new DatabaseSync(path);
   try {
-    const [verdict] = Object.values(connection.prepare("PRAGMA integrity_check(1)").get() as object);
-    return verdict === "ok" ? undefined : `is damaged: ${String(verdict).replace(/\s+/g, " ")}`;
+    // A prepared statement would keep the file open until it is collected.
+    const verdicts: string[] = [];
+    connection.function("note", (text: string) => verdicts.push(text));
+    connection.exec("SELECT note(integrity_check) FROM pragma_integrity_check LIMIT 1");
+    return verdicts[0] === "ok" ? undefined : `is damaged: ${String(verdicts[0]).replace(/\s+/g, " ")}`;
   } catch (error) {
     return `is damaged: ${messageOf(error)}`;
   } finally {

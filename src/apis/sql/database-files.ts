@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { readdir, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { untilAborted } from "../../base/async/abort.js";
@@ -136,7 +136,7 @@ export class DatabaseFiles {
 
   /** SQLite would make a new, empty one. */
   #requirePresent({ file }: DatabaseRecord): string {
-    if (existsSync(this.pathOf(file))) return this.pathOf(file);
+    if (statSync(this.pathOf(file), { throwIfNoEntry: false })?.size) return this.pathOf(file);
     throw new VoltError(Code.DataLoss, "the database's file is missing from the node; restore it from a backup");
   }
 

@@ -6,6 +6,7 @@ import type { Caller } from "../../rpc/route.js";
 import { RunnerProcess } from "./runner-process.js";
 
 const stopping = unavailable("the node is stopping");
+const slowMs = 50;
 
 /** Lends runner processes to calls, a bounded number in all and for each guest. None runs until SQL is first used. */
 export class RunnerPool {
@@ -23,10 +24,12 @@ export class RunnerPool {
   async with<T>(caller: Caller, signal: AbortSignal, work: (runner: RunnerProcess) => Promise<T>): Promise<T> {
     const leave = await this.#admission(caller, signal);
     let runner: RunnerProcess | undefined;
+    const slow = setTimeout(() => this.#keepSpare(), slowMs);
     try {
       runner = this.#take();
       return await work(runner);
     } finally {
+      clearTimeout(slow);
       if (runner) await this.#giveBack(runner);
       this.#lent--;
       leave();
@@ -78,9 +81,13 @@ export class RunnerPool {
     if (this.#isClosed) throw stopping;
     const runner = [...this.#idle.keys()].findLast(({ isAlive }) => isAlive) ?? this.#start();
     this.#unpark(runner);
-    // A spare one, so that the next caller does not wait for a process to start behind a long statement.
-    if (this.#idle.size === 0 && this.#all.size < this.limits.maxSqlProcesses) this.#park(this.#start());
     return runner;
+  }
+
+  /** So that a caller who comes during a long statement does not wait for a process to start. */
+  #keepSpare(): void {
+    if (this.#idle.size === 0 && this.#all.size < this.limits.maxSqlProcesses && !this.#isClosed)
+      this.#park(this.#start());
   }
 
   #start(): RunnerProcess {

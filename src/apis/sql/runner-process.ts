@@ -24,7 +24,7 @@ export class RunnerProcess {
     // The node's flags may not suit it, and its environment may hold secrets.
     const { SystemRoot, TZ } = process.env;
     this.#child = fork(require.resolve("#sql-runner"), [JSON.stringify(limits)], {
-      execArgv: ["--max-semi-space-size=4"],
+      execArgv: ["--max-semi-space-size=4", "--expose-gc"],
       env: { SystemRoot, TZ },
       serialization: "advanced",
       stdio: ["ignore", "ignore", "pipe", "ipc"],
@@ -69,7 +69,7 @@ export class RunnerProcess {
     this.#child.kill("SIGKILL");
   }
 
-  /** Lets it close its database first, which folds the log into the file. */
+  /** Lets it fold its database's log into the file first. */
   close(reason: VoltError): Promise<void> {
     if (this.isBusy || !this.isAlive || !this.#child.connected) this.kill(reason);
     else this.#child.disconnect();
@@ -93,7 +93,9 @@ export class RunnerProcess {
     if (stderr && !stderr.closed) await new Promise((resolve) => stderr.once("close", resolve));
     this.#failure ??= this.#stderr.includes(outOfMemory)
       ? overLimit("the statement needs too much memory", this.limits, "maxSqlMemoryBytes")
-      : new VoltError(Code.Internal, "the process that ran the statement has ended", { cause: this.#stderr });
+      : new VoltError(Code.Internal, "the process that ran the statement has ended", {
+          cause: `${this.#child.signalCode ?? this.#child.exitCode} ${this.#stderr}`,
+        });
     this.#pending?.reject(this.#failure);
     this.#pending = undefined;
   }

@@ -5,6 +5,7 @@ import { overLimit } from "../../base/limits.js";
 import type { Change } from "../../core/resources/tree.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { SqliteServerAPI } from "../../gen/tdx/volt_api/data/v1/sqlite_server_api_pb.js";
+import { DataViewAPI } from "../../gen/voltmesh/v1/data_view_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
 import { declare, defaultOf } from "./parameters.js";
 import type { SqlParts } from "./parts.js";
@@ -68,7 +69,7 @@ export function viewRoutes(parts: SqlParts): Route[] {
       return { resource: tree.message(saved) };
     }),
 
-    unary(SqliteServerAPI.method.getDataView, { access: "session" }, ({ resourceId }, call) => {
+    unary(DataViewAPI.method.getDataView, { access: "session" }, ({ resourceId }, call) => {
       const { id, name } = policy.require(store, call.caller, Action.databaseRead, resourceId, "resource_id");
       const view = store.get(viewRecords, id);
       if (!view) throw failedPrecondition(`resource_id: ${quote(name)} is not a data view`);

@@ -1,5 +1,7 @@
 import { Action } from "../../base/actions.js";
 import { Code, invalid, VoltError } from "../../base/errors.js";
+import { plainValuesAttribute } from "../../base/kinds.js";
+import { isFlagSet } from "../../core/resources/attributes.js";
 import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { messagesOf } from "../../rpc/exchange.js";
@@ -32,11 +34,14 @@ export function pathRoutes(parts: SynapseParts): Route[] {
     }),
 
     unary(SyncAPI.method.writeSynapsePath, { access: "session" }, async (request, call) => {
-      const { id } = openSynapse(parts, call, Action.databaseWrite, request);
+      const { id, attributes } = openSynapse(parts, call, Action.databaseWrite, request);
+      const plain = request.plain || isFlagSet(attributes, plainValuesAttribute);
       const { path, json } = request;
       if (request.delete === Boolean(json))
         throw invalid("json", request.delete ? "must be empty with delete" : "is required, unless delete is set");
-      const edit = request.delete ? ({ kind: "delete", path } as const) : ({ kind: "write", path, json } as const);
+      const edit = request.delete
+        ? ({ kind: "delete", path } as const)
+        : ({ kind: "write", path, json, plain } as const);
       return { changed: await documents.use(id, request.documentId, (document) => document.save(edit)) };
     }),
 

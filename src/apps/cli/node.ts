@@ -61,7 +61,14 @@ export function addNodeCommands(program: CliCommand): void {
     .description("print the latest joins, grants, refusals, privileged calls and uses of secrets, oldest first")
     .option("-n, --count <n>", "how many", parseCount, 50)
     .addOption(
-      new Option("--event <event>", "only these").choices(["join", "grant", "refusal", "privileged", "secret"]),
+      new Option("--event <event>", "only these").choices([
+        "join",
+        "grant",
+        "refusal",
+        "privileged",
+        "secret",
+        "database",
+      ]),
     )
     .option("--who <who>", "only what this identity or session did")
     .option("--since <time>", "only from then on, such as 2h or yesterday", parseTime)

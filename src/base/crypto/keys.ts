@@ -17,7 +17,10 @@ export function parsePublicKey(pem: string, field: string): KeyObject {
   // createPublicKey would also take a certificate, or a private key sent by mistake.
   if (pem.trimStart().startsWith("-----BEGIN PUBLIC KEY-----")) {
     try {
-      const key = createPublicKey(pem.trim());
+      // The Rust gRPC client puts just the key's 32 bytes in a PEM.
+      const bytes = Buffer.from(pem.replace(/-----[A-Z ]+-----/g, ""), "base64");
+      const jwk = { kty: "OKP", crv: "Ed25519", x: bytes.toString("base64url") };
+      const key = createPublicKey(bytes.length === 32 ? { key: jwk, format: "jwk" } : pem.trim());
       if (isSafeEd25519Key(key)) return key;
     } catch {}
   }

@@ -59,6 +59,18 @@ function compilePattern(pattern: string | undefined): RE2JS | undefined {
   }
 }
 
+/** Beyond the RFC, a key after a dot may begin with a digit and hold hyphens, as a UUID does. Not so in a filter. */
+function withKeysQuoted(path: string): string {
+  let depth = 0;
+  const pieces = new RegExp(`${quotedTexts.source}|[[\\]]|(\\.\\.?)([\\w\\u0080-\\uffff][-\\w\\u0080-\\uffff]*)`, "g");
+  return path.replace(pieces, (piece, dots: string | undefined, key: string, at: number) => {
+    depth += Number(piece === "[") - Number(piece === "]");
+    // "$.1" is more likely meant as an index than as a root's name.
+    const isRelaxed = dots && depth === 0 && /^\d|-/.test(key) && (at > 1 || /\D/.test(key));
+    return isRelaxed ? `${dots === ".." ? dots : ""}['${key}']` : piece;
+  });
+}
+
 /** Compiles callers' paths into documents. */
 export class JsonPaths {
   readonly #paths: JSONPathEnvironment;
@@ -81,9 +93,10 @@ export class JsonPaths {
       throw overLimit(`${field} is too long`, this.limits, "maxJsonPathBytes");
     try {
       if (!path.startsWith("$")) throw new Error('it must begin with "$"');
-      const query = this.#paths.compile(path);
+      const strict = withKeysQuoted(path);
+      const query = this.#paths.compile(strict);
       // A filter would match the number's neighbours too.
-      requireExactIntegers(path, field);
+      requireExactIntegers(strict, field);
       this.#compiled.set(path, query);
       return query;
     } catch (error) {

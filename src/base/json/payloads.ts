@@ -34,27 +34,43 @@ export interface Field {
 
 /** Looks up a field such as "cpu.load" or "disks.0". A name that itself has those dots comes first. "." is the whole message. */
 export type Fields = (path: string) => Field | undefined;
+export type Values = (path: string) => unknown;
 
 /** Undefined if the payload is not JSON. A byte-order mark, which came with a file's first line, does not count. */
 export function fieldsOf(payload: Uint8Array): Fields | undefined {
   const parsed = parsePayload(payload, (text) => parseKeepingDigits(text.replace(/^\ufeff/, "")));
-  return (
-    parsed &&
-    ((path) =>
-      path === "." ? fieldAt(parsed, ["0"]) : (fieldAt(parsed[0], [path]) ?? fieldAt(parsed[0], path.split("."))))
-  );
+  return parsed && ((path) => lookUp(parsed, path, fieldOf));
 }
 
-function fieldAt(holder: unknown, [name = "", ...rest]: readonly string[]): Field | undefined {
-  if (typeof holder !== "object" || holder === null || !Object.hasOwn(holder, name)) return undefined;
-  const value = (holder as Record<string, unknown>)[name];
-  if (rest.length > 0) return fieldAt(value, rest);
+/** As `fieldsOf`, and much faster, for one who needs only values, and numbers only as doubles. */
+export function valuesOf(payload: Uint8Array): Values | undefined {
+  const parsed = parsePayload(payload, (text) => [JSON.parse(text[0] === "\ufeff" ? text.slice(1) : text)]);
+  return parsed && ((path) => lookUp(parsed, path, memberOf));
+}
+
+function lookUp<T>(parsed: [unknown], path: string, take: (holder: object, name: string) => T): T | undefined {
+  const has = (holder: unknown, name: string): holder is object =>
+    typeof holder === "object" && holder !== null && Object.hasOwn(holder, name);
+  if (path === ".") return take(parsed, "0");
+  let holder = parsed[0];
+  if (has(holder, path)) return take(holder, path);
+  const names = path.split(".");
+  const last = names.pop() as string;
+  for (const name of names) holder = has(holder, name) ? memberOf(holder, name) : undefined;
+  return has(holder, last) ? take(holder, last) : undefined;
+}
+
+function memberOf(holder: object, name: string): unknown {
+  return (holder as Record<string, unknown>)[name];
+}
+
+function fieldOf(holder: object, name: string): Field {
   function json(): string | undefined {
     try {
-      return textAt(holder as object, name);
+      return textAt(holder, name);
     } catch {
       return undefined;
     }
   }
-  return { value, digits: lostDigitsAt(holder, name), json };
+  return { value: memberOf(holder, name), digits: lostDigitsAt(holder, name), json };
 }

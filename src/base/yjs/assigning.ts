@@ -36,7 +36,11 @@ export class Assignment {
   /** Each builds its new values, and returns the change to the document. */
   readonly #steps: (() => () => void)[] = [];
 
-  constructor(private readonly limits: Limits) {
+  /** With `prefersPlain`, a new object or array is one plain value, and no Yjs type. */
+  constructor(
+    private readonly limits: Limits,
+    private readonly prefersPlain = false,
+  ) {
     this.#moves = new Moves(limits);
   }
 
@@ -191,7 +195,7 @@ export class Assignment {
     const moved = this.#moves.take(value, (old) => !isInPlain || !isType(old) || hasHiddenParts(old));
     if (isInPlain && isType(moved)) throw refusal(at, "is inside a plain value, which cannot hold a Yjs type", "");
     if (moved !== undefined) return this.#changedCopy(moved, value, at);
-    const plain = isInPlain || asPlain;
+    const plain = isInPlain || asPlain || this.prefersPlain;
     const inner = (key: Key, item: Json): unknown => this.#added(item, [...at, key], plain, plain);
     if (Array.isArray(value))
       return arrayFor(

@@ -37,9 +37,10 @@ export function planWrite(
   location: Location,
   value: Json | undefined,
   limits: Limits,
+  prefersPlain = false,
 ): Write[] {
   // One for all roots, since a value can move from one to another.
-  const assignment = new Assignment(limits);
+  const assignment = new Assignment(limits, prefersPlain);
   const [first, ...others] = planLocations(doc, declared, location, value, assignment, limits);
   const assign = assignment.finish();
   if (!first) return [];

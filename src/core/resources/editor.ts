@@ -155,12 +155,13 @@ export class ResourceEditor {
   }
 
   #aliases(given: readonly string[]): string[] {
-    for (const alias of given) {
+    // The Rust gRPC client saves an alias as it is used.
+    const aliases = given.map((alias) => alias.replace(/^@/, ""));
+    for (const alias of aliases) {
       checkName("resource.alias", alias, this.limits);
-      if (alias.startsWith("@"))
-        throw invalid("resource.alias", 'must not begin with "@", which is added when it is used');
+      if (alias.startsWith("@")) throw invalid("resource.alias", 'must not begin with "@@"');
     }
-    return distinct(given, comparable);
+    return distinct(aliases, comparable);
   }
 
   #newId(given: string): string {

@@ -86,7 +86,8 @@ export class Tree {
   resolve(reader: Reader, reference: string, field: string): ResourceRecord {
     if (reference === "") throw invalid(field, "is required");
     const record = this.find(reader, reference);
-    if (!record) throw notFound(`${field}: there is no resource ${quote(reference)}`);
+    // The Rust gRPC client looks for the last two words.
+    if (!record) throw notFound(`${field}: there is no resource ${quote(reference)} (not found)`);
     return record;
   }
 

@@ -1,3 +1,4 @@
+import type { Socket } from "node:net";
 import { create } from "@bufbuild/protobuf";
 import type { WebSocket } from "ws";
 import { callerGone, toVoltError, unavailable } from "../../base/errors.js";
@@ -52,6 +53,7 @@ export class TunnelSocket {
     });
     socket.on("message", (data: Buffer) => {
       this.#heard = true;
+      if (data.length === 0) return this.#replacePings(keepalive);
       try {
         this.#receive(decodeFrame(data, "caller"));
       } catch {
@@ -68,6 +70,12 @@ export class TunnelSocket {
     if (!this.#heard && !this.socket.isPaused) this.socket.terminate();
     this.#heard = false;
     this.socket.ping();
+  }
+
+  /** Only the Rust client sends an empty message, and a ping makes it panic. TCP's own probes find out if it has gone. */
+  #replacePings(timer: NodeJS.Timeout): void {
+    clearInterval(timer);
+    (this.socket as unknown as { _socket: Socket })._socket.setKeepAlive(true, this.target.limits.keepaliveMs);
   }
 
   #receive({ id, notes, token, iv, payload }: SocketFrame): void {

@@ -60,8 +60,8 @@ test("the official utility's options are honoured, or refused by name", async ()
     auditWrite: "volt:db-write-audit",
   };
   for (const make of [utility.createWire, utility.createDatabase, utility.createSynapse]) {
-    // For a synapse the package itself drops the two audit options.
-    for (const [option, attribute] of Object.entries(options).slice(0, make === utility.createSynapse ? 1 : 3))
+    // A database honours the two audit options, and for a synapse the package itself drops them.
+    for (const [option, attribute] of Object.entries(options).slice(0, make === utility.createWire ? 3 : 1))
       await expect(make(client, { name: "refused", kind: [], persist: true, [option]: true })).rejects.toThrow(
         attribute,
       );

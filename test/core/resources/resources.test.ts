@@ -87,7 +87,7 @@ test("bad input is refused by field and rule, and changes nothing", async () => 
     ["", {}, "InvalidArgument", "resource.name must not be empty"],
     ["a\0b", {}, "InvalidArgument", "resource.name must not contain a NUL"],
     ["é".repeat(513), {}, "InvalidArgument", "maxNameBytes"],
-    ["a", { alias: ["@a"] }, "InvalidArgument", "resource.alias"],
+    ["a", { alias: ["@@a"] }, "InvalidArgument", "resource.alias"],
     ["a", { parent: "nowhere" }, "NotFound", "create_in_parent_id"],
     ["a", { child: [{ name: "b" }] }, "InvalidArgument", "resource.child"],
     [

@@ -15,8 +15,8 @@ import { entry, run, serve } from "../../support/processes.js";
 import { tracingTo, unsyncedIn } from "../../support/unsynced.js";
 import { openConsumer, produce } from "../../support/wires.js";
 
-/** What nothing rests on: LevelDB's diary and lock, the witness, and what is on its way in or out. */
-const dispensable = /store\/(LOG|LOCK|WITNESS)|content\/tmp\//;
+/** What nothing rests on: LevelDB's diary and lock, the witness, SQLite's index of its log, and what is on its way in or out. */
+const dispensable = /store\/(LOG|LOCK|WITNESS)|content\/tmp\/|databases\/.*-shm$/;
 /** LevelDB writes a table in the background, and keeps the log until the table and the manifest are synced. */
 const compacting = /store\/(\d+\.ldb|MANIFEST-\d+)$/;
 
@@ -35,7 +35,7 @@ test("at each kind of acknowledgement, no byte and no name in a folder is left t
 
   const owner = clientFor(node.owner);
   const [api, folders, bob] = [owner.service(VoltAPI), owner.service(FolderAPI), await guestOf(node.volt)];
-  const { folder, file, wire, synapse, key } = await furnish(owner);
+  const { folder, file, wire, synapse, key, database } = await furnish(owner);
   const [linked, empty] = [await link(owner, disk), () => create(owner, "empty", { kind: ["volt:file"] })];
   const acknowledged = {
     "a resource": () => create(owner, "resource"),
@@ -68,6 +68,11 @@ test("at each kind of acknowledgement, no byte and no name in a folder is left t
       await sync.close();
     },
     "a blob": () => owner.documents.putBlob(synapse, randomBytes(100)),
+    "a statement": () => owner.databases.query(database, "INSERT INTO t VALUES (1)"),
+    "a transaction": () =>
+      owner.databases.transaction(database, (query) => query("INSERT INTO t VALUES (randomblob(1e6))")),
+    "an import": () => owner.databases.importCsv(database, "imported", [Buffer.from("v\n1\n")]),
+    "a database's copy": () => api.copyResource({ resourceId: database, toResourceId: owner.identityId }),
     "a secret": () => owner.secrets.put("secret", "value"),
     "a key's rotation": () => owner.service(TransitAPI).rotateKey({ resourceId: key }),
     "a passphrase": () => api.saveParameters({ newKeyPassphrase: "a passphrase" }),

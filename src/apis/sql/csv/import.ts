@@ -165,8 +165,14 @@ class CsvFile {
 
   /** Visits each row of data, with its number as a spreadsheet would show it. */
   async read(visit: (row: string[], number: number) => void, afterBatch = (): void => {}): Promise<void> {
-    let number = 0;
-    for await (const rows of rowsOf(textOf(this.path, this.encoding), this.layout, this.limits.maxSqlRowBytes)) {
+    const { skipped } = this.layout;
+    let number = skipped.rows;
+    for await (const rows of rowsOf(
+      textOf(this.path, this.encoding),
+      this.layout,
+      skipped,
+      this.limits.maxSqlRowBytes,
+    )) {
       for (const row of rows) if (++number > this.layout.headRows && !isBlank(row)) visit(row, number);
       afterBatch();
     }

@@ -1,7 +1,7 @@
 // Finds the delimiter and the header, from the start of a file.
 import { invalid, quote } from "../../../base/errors.js";
 import { looksNumeric } from "./numbers.js";
-import { isBlank, parseRows, type Syntax } from "./records.js";
+import { isBlank, parseRows, type Skipped, type Syntax } from "./records.js";
 
 export interface LayoutOptions {
   readonly delimiter: string;
@@ -10,6 +10,7 @@ export interface LayoutOptions {
 }
 
 export interface Layout extends Syntax {
+  readonly skipped: Skipped;
   /** The rows before the first of the data, the header among them. */
   readonly headRows: number;
   /** Each may be empty. */
@@ -27,26 +28,32 @@ export function layoutOf(sample: string, isWhole: boolean, options: LayoutOption
   const newline = sample.includes("\r") && !sample.includes("\n") ? "\r" : "\n";
   // Excel reads and writes this hint.
   const hinted = /^"?sep=([^"\r\n])"?[\r\n]/i.exec(sample)?.[1];
-  const first = options.skipRows ?? (hinted ? 1 : 0);
-  const rowsWith = (delimiter: string): string[][] =>
-    parseRows(sample, { delimiter, newline }, isWhole).rows.slice(first);
+  const lines = sample.split(newline);
+  // Such a title is no CSV, and would swallow the header.
+  const isQuotedTitle = /^"[^"]*" +\w/.test(lines[0] ?? "") && !options.delimiter;
+  const first = options.skipRows ?? (hinted || isQuotedTitle ? 1 : 0);
+  const table = lines.slice(first).join(newline);
+  const rowsWith = (delimiter: string): string[][] => parseRows(table, { delimiter, newline }, isWhole).rows;
   const delimiter = options.delimiter || hinted || detectDelimiter(rowsWith);
   const rows = rowsWith(delimiter);
   const isPlaced = options.noHeader || options.skipRows !== undefined;
-  const index = isPlaced ? rows.findIndex((row) => !isBlank(row)) : findHeader(rows);
+  const index = isPlaced ? rows.findIndex((row) => !isBlank(row)) : findHeader(rows, first);
   const header = rows[index];
   if (!header)
     throw invalid(
       "the file",
       `has no row${options.skipRows ? " after those that --skip leaves out" : " that ends in its first part"}`,
     );
-  const titles = rows.slice(0, index).filter((row) => !isBlank(row));
+  const titles = [...(isQuotedTitle && first > 0 ? [lines.slice(0, 1)] : []), ...rows.slice(0, index)].filter(
+    (row) => !isBlank(row),
+  );
   const notes = [
     ...(delimiter === "," ? [] : [`Cells are separated by ${delimiterNames[delimiter] ?? quote(delimiter)}.`]),
     ...titles.map((row) => `Left out above the header: ${quote(row.filter(Boolean).join(" "))}.`),
   ];
   const names = header.map((name) => (options.noHeader ? "" : name.trim()));
-  return { delimiter, newline, headRows: first + index + (options.noHeader ? 0 : 1), names, notes };
+  const skipped = { rows: first, chars: sample.length - table.length };
+  return { delimiter, newline, skipped, headRows: first + index + (options.noHeader ? 0 : 1), names, notes };
 }
 
 /** The number of cells that most rows have, and how many rows have it. */
@@ -80,7 +87,7 @@ function detectDelimiter(rowsWith: (delimiter: string) => string[][]): string {
 }
 
 /** The first row that fills more than half of the columns. A title fills fewer, or is followed by a wider row of words. */
-function findHeader(rows: readonly string[][]): number {
+function findHeader(rows: readonly string[][], rowsBefore: number): number {
   const filled = (row: readonly string[]): number => row.filter((cell) => cell.trim() !== "").length;
   const usual = usualWidth(rows).width;
   // A spreadsheet pads every row to the widest, with columns that may be empty throughout.
@@ -109,5 +116,5 @@ function findHeader(rows: readonly string[][]): number {
     (numbers.length > 0 && !numbers.every((cell) => /^\s*(19|20)\d\d\s*$/.test(cell)));
   if (!isData || header.length === 0) return index;
   const advice = "give --no-header if it is data, --skip with the number of rows above the header, or --delimiter";
-  throw invalid(`row ${index + 1}`, `has numbers, so it may not be the header; ${advice}`);
+  throw invalid(`row ${rowsBefore + index + 1}`, `has numbers, so it may not be the header; ${advice}`);
 }

@@ -7,6 +7,12 @@ export interface Syntax {
   readonly newline: "\n" | "\r";
 }
 
+/** The start of a file that is left out unread. */
+export interface Skipped {
+  readonly rows: number;
+  readonly chars: number;
+}
+
 export function isBlank(row: readonly string[]): boolean {
   return row.every((cell) => cell.trim() === "");
 }
@@ -31,10 +37,12 @@ export function parseRows(
 export async function* rowsOf(
   texts: AsyncIterable<string>,
   syntax: Syntax,
+  skipped: Skipped,
   maxRowChars: number,
 ): AsyncIterable<string[][]> {
   let rest = "";
-  let count = 0;
+  let count = skipped.rows;
+  let toSkip = skipped.chars;
   function take(isWhole: boolean): string[][] {
     const { rows, used, badRow } = parseRows(rest, syntax, isWhole);
     rest = rest.slice(used);
@@ -49,7 +57,8 @@ export async function* rowsOf(
     return rows;
   }
   for await (const text of texts) {
-    rest += text;
+    rest += text.slice(toSkip);
+    toSkip = Math.max(0, toSkip - text.length);
     yield take(false);
   }
   yield take(true);

@@ -1,6 +1,7 @@
 import type { StatementSyncInstance } from "@photostructure/sqlite";
 import { failedPrecondition, messageOf } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
+import type { Cell } from "../../../base/sql/cells.js";
 import { busyTimeoutMs, type Connection, loadSqlite } from "../sqlite.js";
 import { Authorizer } from "./authorizer.js";
 
@@ -72,6 +73,11 @@ export class GuardedDatabase {
     const first = attempt();
     // At its first use an R-tree prepares writes of its own, which are not the statement's.
     return first.writes ? attempt() : first;
+  }
+
+  /** The library's own iterator lets its statement be collected, and then crashes. This one holds on to it. */
+  static rowsOf(prepared: Prepared, args: never[]): Iterator<Cell[]> {
+    return Object.assign(prepared.iterate(...args), { prepared });
   }
 
   /** Begins a write transaction, in which the file may grow by `roomBytes`. */

@@ -1,7 +1,8 @@
 // The process that runs callers' SQL. It holds no key, serves one call at a time, and may be killed at any moment.
+
 import { Worker } from "node:worker_threads";
-import { messageOf } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
+import { loadSqlite } from "../sqlite.js";
 import { errorFrom } from "./failures.js";
 import type { Answer } from "./messages.js";
 import { Operations } from "./operations.js";
@@ -28,16 +29,21 @@ async function serve({ name, args }: Request): Promise<void> {
   try {
     send({ result: await (operations[name] as (...args: readonly unknown[]) => unknown)(...args) });
   } catch (thrown) {
-    const { code, message } = errorFrom(thrown, limits);
-    send({ failure: { code, message, cause: messageOf(thrown) } });
+    const { code, message, cause } = errorFrom(thrown, limits);
+    send({ failure: { code, message, cause: (cause as Error | undefined)?.stack } });
   }
   Atomics.store(isBusy, 0, 0);
 }
 
+// A spare runner is then ready for its first call. If this fails, that call reports it.
+loadSqlite().catch(() => {});
 process.on("message", (request: Request) => void serve(request));
 // A terminal or a service manager signals the whole group, and the node decides when its runners end.
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => {});
 process.on("disconnect", () => {
-  operations.close();
-  process.kill(process.pid, "SIGKILL");
+  try {
+    operations.checkpoint();
+  } finally {
+    process.kill(process.pid, "SIGKILL");
+  }
 });

@@ -32,7 +32,7 @@ export interface Started {
 
 export type Answer =
   | { readonly result: unknown }
-  | { readonly failure: { readonly code: Code; readonly message: string; readonly cause: string } }
+  | { readonly failure: { readonly code: Code; readonly message: string; readonly cause: string | undefined } }
   | { readonly progress: readonly [done: number, total: number] };
 
 /** What the watchdog prints before it ends its process. */

@@ -10,12 +10,15 @@ import type { Batch, Parameters, Started, Statement } from "./messages.js";
 import { Result } from "./result.js";
 import { type WireRows, WireTable } from "./wire-table.js";
 
+const opensPerCollection = 32;
+
 /** What the node can ask of a runner. */
 export class Operations {
   #current: GuardedDatabase | undefined;
   /** Holds a view's result, for a caller's own SQL. */
   #isolated: GuardedDatabase | undefined;
   #result: Result | undefined;
+  #opened = 0;
 
   constructor(
     private readonly limits: Limits,
@@ -29,8 +32,11 @@ export class Operations {
   /** Each call gets a new connection. The last is closed only now, so that SQLite keeps the file's log between calls. */
   async open(path: string, wireTableName?: string): Promise<void> {
     const next = await GuardedDatabase.open(path, this.limits);
-    this.close();
+    this.#endStatement();
+    this.#current?.close();
     this.#current = next;
+    // The library frees a closed connection's files and cache only when its statements are collected.
+    if (++this.#opened % opensPerCollection === 0) setImmediate(() => globalThis.gc?.());
     if (wireTableName) new WireTable(next).alias(wireTableName);
   }
 
@@ -60,7 +66,9 @@ export class Operations {
     const changesBefore = writes ? database.number("SELECT total_changes()") : 0;
     try {
       // A write runs to its end now, so that it can be committed before its rows are sent.
-      const rows = database.untrusted(() => (writes ? prepared.all(...args).values() : prepared.iterate(...args)));
+      const rows = database.untrusted(() =>
+        writes ? prepared.all(...args).values() : GuardedDatabase.rowsOf(prepared, args),
+      );
       this.#result =
         outer && outerText
           ? await this.#queryResult(prepared, rows, outer.tableNames, outerText, parameters)
@@ -89,8 +97,8 @@ export class Operations {
             throw invalid(placeholders[0] as string, "cannot be given a value here; use Execute");
           this.#database.untrusted((connection) => connection.exec(sql));
         } catch (thrown) {
-          const { code, message } = errorFrom(thrown, this.limits);
-          throw new VoltError(code, `statement ${number}: ${message}`);
+          const { code, message, cause } = errorFrom(thrown, this.limits);
+          throw new VoltError(code, `statement ${number}: ${message}`, { cause });
         }
       }
     }
@@ -123,10 +131,10 @@ export class Operations {
     return process.memoryUsage.rss();
   }
 
-  close(): void {
-    this.#endStatement();
-    this.#current?.close();
-    this.#current = undefined;
+  /** Folds the log into the file, unless another process is using it. */
+  checkpoint(): void {
+    this.reset();
+    this.#current?.trusted((connection) => connection.exec("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)"));
   }
 
   #endStatement(): void {
@@ -139,7 +147,7 @@ export class Operations {
   /** The view's rows are copied to a database that has nothing else, so no error or timing can show another row. */
   async #queryResult(
     view: Prepared,
-    rows: Iterable<Cell[]>,
+    rows: Iterator<Cell[]>,
     [tableName = "", ...otherNames]: readonly string[],
     { sql, placeholders }: StatementText,
     parameters: Parameters,
@@ -156,13 +164,18 @@ export class Operations {
         `INSERT INTO ${quoteName(tableName)} VALUES (${columns.map(() => "?").join()})`,
       );
       this.#database.untrusted(() => {
-        for (const row of rows) insert.run(...(row as never[]));
+        for (let row = rows.next(); !row.done; row = rows.next()) insert.run(...(row.value as never[]));
       });
     });
     isolated.commit();
     const { prepared, writes } = isolated.prepare(sql);
     if (writes) throw failedPrecondition("a statement on a view's result can only read");
-    return new Result(isolated, prepared, prepared.iterate(...argumentsFor(placeholders, parameters)), this.limits);
+    return new Result(
+      isolated,
+      prepared,
+      GuardedDatabase.rowsOf(prepared, argumentsFor(placeholders, parameters)),
+      this.limits,
+    );
   }
 }
 

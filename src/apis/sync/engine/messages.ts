@@ -14,7 +14,7 @@ export type Edit =
   | { readonly kind: "update"; readonly update: Uint8Array; readonly mayDefer?: boolean }
   /** From another node. No schema refuses it, so that the two converge. */
   | { readonly kind: "merge"; readonly update: Uint8Array; readonly mayDefer?: boolean }
-  | { readonly kind: "write"; readonly path: string; readonly json: string }
+  | { readonly kind: "write"; readonly path: string; readonly json: string; readonly plain?: boolean }
   | { readonly kind: "delete"; readonly path: string }
   | { readonly kind: "revert"; readonly state: Uint8Array };
 

@@ -160,6 +160,7 @@ export class Replica {
           location,
           parseExactly(edit.json, "json", location.length, limits),
           limits,
+          edit.plain,
         );
         if (checks) this.#tryOut(writes);
         return this.#editLocally(() => makeAll(writes), false, watched);

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { invalid } from "../../../base/errors.js";
-import { type Fields, fieldsOf } from "../../../base/json/payloads.js";
+import { fieldsOf, type Values, valuesOf } from "../../../base/json/payloads.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import { checkInterval, TimeZone } from "../../../base/time-zone.js";
@@ -42,15 +42,15 @@ export class Aggregator {
   }
 
   add(wireName: string, segment: Segment, item: Item): void {
-    const fields = this.#needsJson ? fieldsOf(item.payload) : undefined;
-    const timeMs = this.clock.timeOf(segment, item, fields);
+    const values = this.#needsJson ? valuesOf(item.payload) : undefined;
+    const timeMs = this.clock.timeOf(segment, item, values);
     if (timeMs === undefined) return;
     let key = String(this.#everyMs && this.#zone.intervalStart(timeMs, this.#everyMs));
-    for (const by of this.aggregation.by) key += `\n${valueFor(by, wireName, segment, item, fields)}`;
+    for (const by of this.aggregation.by) key += `\n${valueFor(by, wireName, segment, item, values)}`;
     const group = this.#groups.get(key) ?? this.#begin(key);
     group.count++;
     for (let at = 0; at < group.totals.length; at++) {
-      const value = fields?.(this.aggregation.fields[at] as string)?.value;
+      const value = values?.(this.aggregation.fields[at] as string);
       if (Number.isFinite(value)) group.totals[at]?.add(value as number);
     }
   }
@@ -99,9 +99,15 @@ function valueFor(
   wireName: string,
   segment: Segment,
   item: Item,
-  fields: Fields | undefined,
+  values: Values | undefined,
 ): string {
-  if (source.case === "field") return (fields?.(source.value)?.json() ?? "").replace(/^null$/, "");
+  if (source.case === "field") {
+    const value = values?.(source.value) ?? undefined;
+    // Two long ids must not become one by rounding.
+    const isExact =
+      typeof value !== "object" && (typeof value !== "number" || Math.abs(value) <= Number.MAX_SAFE_INTEGER);
+    return (isExact ? JSON.stringify(value) : fieldsOf(item.payload)?.(source.value)?.json()) ?? "";
+  }
   const text =
     source.case === "wire" ? wireName : source.case === "key" ? item.key : segment.producerName || segment.producer;
   return text && JSON.stringify(text);

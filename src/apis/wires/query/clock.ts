@@ -1,5 +1,5 @@
 import { invalid } from "../../../base/errors.js";
-import type { Fields } from "../../../base/json/payloads.js";
+import type { Values } from "../../../base/json/payloads.js";
 import type { Limits } from "../../../base/limits.js";
 import { checkName } from "../../../base/names.js";
 import { parseTimestamp } from "../../../base/times.js";
@@ -29,9 +29,9 @@ export class QueryClock {
     this.#untilMs = until && !this.isArrival ? Number(until) : Number.POSITIVE_INFINITY;
   }
 
-  /** Undefined for a message that is left out. `fields` are needed only if the clock has a field. */
-  timeOf({ timeMs }: Segment, { producedMs }: Item, fields: Fields | undefined): number | undefined {
-    const ms = this.field ? msIn(fields?.(this.field)?.value) : (this.#isProduced && producedMs) || timeMs;
+  /** Undefined for a message that is left out. `values` are needed only if the clock has a field. */
+  timeOf({ timeMs }: Segment, { producedMs }: Item, values: Values | undefined): number | undefined {
+    const ms = this.field ? msIn(values?.(this.field)) : (this.#isProduced && producedMs) || timeMs;
     if (Number.isNaN(ms)) this.untimed++;
     return ms >= this.#sinceMs && ms < this.#untilMs ? ms : undefined;
   }

@@ -4,7 +4,7 @@ import { Action } from "../../../base/actions.js";
 import { Notifier } from "../../../base/async/notifier.js";
 import { Code, hasCode, invalid } from "../../../base/errors.js";
 import { type Filter, filterOf } from "../../../base/json/message-filter.js";
-import { fieldsOf } from "../../../base/json/payloads.js";
+import { valuesOf } from "../../../base/json/payloads.js";
 import { Kind } from "../../../base/kinds.js";
 import { messageOverheadBytes, overLimit } from "../../../base/limits.js";
 import { wildcardMatcher } from "../../../base/names.js";
@@ -116,7 +116,7 @@ function selectorOf(
     const payload = filter ? filter(item.payload) : item.payload;
     if (!payload) return undefined;
     if (aggregator) return void aggregator.add(wireName, segment, item);
-    return clock.timeOf(segment, item, clock.field ? fieldsOf(item.payload) : undefined) === undefined
+    return clock.timeOf(segment, item, clock.field ? valuesOf(item.payload) : undefined) === undefined
       ? undefined
       : payload;
   };

@@ -3,9 +3,10 @@ import { collect } from "../../../base/async/collect.js";
 import { Code, hasCode, invalid, quote } from "../../../base/errors.js";
 import { DatabaseAttribute, isDatabase, Kind } from "../../../base/kinds.js";
 import { parameterValue } from "../../../client/databases.js";
-import { GetDataViewResponseSchema, SqliteServerAPI } from "../../../gen/tdx/volt_api/data/v1/sqlite_server_api_pb.js";
+import { SqliteServerAPI } from "../../../gen/tdx/volt_api/data/v1/sqlite_server_api_pb.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
+import { DataViewAPI, GetDataViewResponseSchema } from "../../../gen/voltmesh/v1/data_view_api_pb.js";
 import { each, parseWhole } from "../arguments.js";
 import type { CliCommand, ClientContext } from "../command.js";
 import { readLocal } from "../local-files.js";
@@ -157,7 +158,7 @@ async function saveView(
 }
 
 async function showView({ client, json }: ClientContext, path: string): Promise<void> {
-  const view = await client.service(SqliteServerAPI).getDataView({ resourceId: await client.resources.idOf(path) });
+  const view = await client.service(DataViewAPI).getDataView({ resourceId: await client.resources.idOf(path) });
   if (json) return emitJson(jsonOf(GetDataViewResponseSchema, view));
   const defaults = view.parameter
     .filter((each) => each.includeDefaultValue)

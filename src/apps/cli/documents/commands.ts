@@ -1,4 +1,4 @@
-import { Kind } from "../../../base/kinds.js";
+import { Kind, plainValuesAttribute } from "../../../base/kinds.js";
 import { SynapseDocumentState, SyncAPI } from "../../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import {
   DocumentAPI,
@@ -24,12 +24,22 @@ export function addDocumentCommands(program: CliCommand): void {
     .argument("<path>")
     .option("--alias <name>", "let @name stand for it")
     .option("--no-compaction", "keep every update, instead of folding them into a snapshot")
+    .option("--plain", "writes by path store plain objects and arrays, in place of Y.Maps and Y.Arrays")
     .addOption(ifMissingOption("synapse"))
     .clientAction(
-      async ({ client, json }, path: string, flags: IfMissingFlag & { alias?: string; compaction: boolean }) => {
+      async (
+        { client, json },
+        path: string,
+        flags: IfMissingFlag & { alias?: string; compaction: boolean; plain?: boolean },
+      ) => {
         const made = await createAt(client, { ...flags, path, kind: Kind.synapse }, async () => {
           const creation = await creationAt(client, path, Kind.synapse, flags.alias);
-          return client.service(SyncAPI).saveSynapse({ ...creation, noCompaction: !flags.compaction });
+          const on = {
+            attributeId: plainValuesAttribute,
+            value: [{ value: { case: "boolean" as const, value: true } }],
+          };
+          const resource = { ...creation.resource, attribute: flags.plain ? [on] : [] };
+          return client.service(SyncAPI).saveSynapse({ ...creation, resource, noCompaction: !flags.compaction });
         });
         await emitResource(made, json);
       },

@@ -10,6 +10,7 @@ import { readStdinText } from "../stdin.js";
 import { documentCommand, jsonPathOf, pathHelp, requireDocument, withSynapse } from "./shared.js";
 
 interface SetFlags {
+  readonly plain?: boolean;
   readonly file?: string;
   readonly text?: boolean;
   readonly delete?: boolean;
@@ -51,7 +52,8 @@ export function addValueCommands(doc: CliCommand): void {
     .argument("[json]", "the value (default: stdin)")
     .option("--file <file>", "take the value from this file")
     .option("--text", "the value is a text, not JSON")
-    .addOption(new Option("--delete", "remove all that the path matches instead").conflicts(["file", "text"]))
+    .option("--plain", "store new objects and arrays as plain values, in place of Y.Maps and Y.Arrays")
+    .addOption(new Option("--delete", "remove all that the path matches instead").conflicts(["file", "text", "plain"]))
     .action(
       (
         synapse: string,
@@ -67,7 +69,7 @@ export function addValueCommands(doc: CliCommand): void {
           const value = flags.delete ? "" : await jsonFrom(given, flags);
           const { changed } = await client
             .service(SyncAPI)
-            .writeSynapsePath({ synapseId, documentId, path, json: value, delete: flags.delete })
+            .writeSynapsePath({ synapseId, documentId, path, json: value, delete: flags.delete, plain: flags.plain })
             .catch((error: unknown) => {
               if (!hasCode(error, Code.InvalidArgument) || !error.message.startsWith("json ")) throw error;
               throw invalid(flags.file ?? "the value", error.message.slice(5));

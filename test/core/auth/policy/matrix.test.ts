@@ -198,7 +198,7 @@ test.for(Object.keys(transports))("over %s, each caller can use just the methods
 test("each caller can use just the pages that it should", async () => {
   const node = await newNode({ relay: "closed", httpBehindProxy: true });
   const owner = clientFor(node.owner);
-  const { folder, file } = await furnish(owner);
+  const { folder, file, view } = await furnish(owner);
   await setParameters(owner, { discoverable: true });
   const configs = await cast(node, owner, folder);
   const { url } = await owner.service(WebAPI).createLink({ resourceId: file });
@@ -213,6 +213,9 @@ test("each caller can use just the pages that it should", async () => {
       ["session", `/did/${owner.identityId}`],
     ],
     relay: [["session", "/relay"]],
+    sql: [["read", `/sql/${view}`]],
+    // Whoever may read no such wire is told that there is none.
+    query: [["read", "/query/*", 200, { refusal: 404 }]],
     metrics: [["owner", "/metrics"]],
     // A link is its own proof, so one that has been changed opens for nobody.
     link: [
@@ -234,7 +237,7 @@ test("each caller can use just the pages that it should", async () => {
       // From another machine, since /metrics is open to this one.
       const from = { as: config.credential.session_id && { config }, headers: { "x-forwarded-for": "203.0.113.9" } };
       const { status, text } = await ask(node.volt.http_address, path, { ...from, ...options });
-      const expected = has >= reach[need] ? answer : has === 0 ? 401 : 403;
+      const expected = has >= reach[need] ? answer : has === 0 ? 401 : (options?.refusal ?? 403);
       if (status !== expected || (has < reach.read && path !== link && text.includes(marker)))
         wrong.push(`${path} by the ${name}: ${status} ${text.slice(0, 200)}`);
     }

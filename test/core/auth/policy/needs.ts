@@ -33,6 +33,8 @@ export function needsOf(things, { owner, caller }) {
     rule,
     request,
     service,
+    database,
+    view,
   } = things;
   const [document, older] = [
     { synapseId: synapse, documentId: "doc" },
@@ -117,6 +119,8 @@ export function needsOf(things, { owner, caller }) {
     GetSyncDocumentVersion: ["read", { ...older, versionId }],
     HasSynapseBlob: ["read", { synapseId: synapse, hash: blob }],
     GetSynapseBlob: ["read", { synapseId: synapse, hash: blob }],
+    Execute: ["read", start({ databaseId: database, statement: "SELECT v FROM t" })],
+    GetDataView: ["read", { resourceId: view }],
     GetSecret: ["read", { resourceId: secret }],
     ListSecrets: ["read", { resourceId: folder }],
     GetKey: ["read", { resourceId: key }],
@@ -171,6 +175,18 @@ export function needsOf(things, { owner, caller }) {
     RevertSyncDocumentVersion: ["write", { ...older, versionId }],
     PutSynapseBlob: ["write", start({ synapseId: synapse, hash: emptyBlob })],
     Replicate: ["write", { synapseId: synapse }],
+    SaveDatabase: ["write", creation("sql")],
+    CreateDatabase: ["write", { name: "created", createInParentId: folder }],
+    SaveDataView: ["write", { ...creation("view"), sourceDatabaseId: database, sql: "SELECT 1" }],
+    BulkUpdate: ["write", { databaseId: database, statement: ["UPDATE t SET v = v"] }],
+    ImportCSV: [
+      "write",
+      [
+        oneOf("payload", "configuration", { databaseId: database, tableName: "t" }),
+        oneOf("payload", "block", Buffer.from("v\nrow\n")),
+        oneOf("payload", "uploadComplete", true),
+      ],
+    ],
     PutSecret: ["write", { resourceId: secret, value: data }],
     CreateKey: ["write", { resourceId: folder, path: "another-key" }],
     Sign: ["write", { resourceId: key, message: data }],

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/data/v1/sqlite_server_api.proto.
  */
 export const file_tdx_volt_api_data_v1_sqlite_server_api: GenFile = /*@__PURE__*/
-  fileDesc("Cix0ZHgvdm9sdF9hcGkvZGF0YS92MS9zcWxpdGVfc2VydmVyX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLmRhdGEudjEi3QEKFUNyZWF0ZURhdGFiYXNlUmVxdWVzdBIMCgRuYW1lGAEgASgJEhsKE2NyZWF0ZV9pbl9wYXJlbnRfaWQYAiABKAkSEQoJZW5jcnlwdGVkGAMgASgIEhIKCnJlYWRfYXVkaXQYBCABKAgSEwoLd3JpdGVfYXVkaXQYBSABKAgSOQoMZGlzY292ZXJhYmxlGAYgASgOMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuRGlzY292ZXJ5TW9kZRINCgVhbGlhcxgHIAMoCRITCgtkZXNjcmlwdGlvbhgIIAEoCSJ4ChZDcmVhdGVEYXRhYmFzZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIrkBChFEYXRhVmlld1BhcmFtZXRlchIMCgRuYW1lGAEgASgJEjoKCWRhdGFfdHlwZRgCIAEoDjInLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZURhdGFUeXBlEjsKDWRlZmF1bHRfdmFsdWUYAyABKAsyJC50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVWYWx1ZRIdChVpbmNsdWRlX2RlZmF1bHRfdmFsdWUYBCABKAgiowIKE1NhdmVEYXRhVmlld1JlcXVlc3QSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIOCgZjcmVhdGUYAiABKAgSGwoTY3JlYXRlX2luX3BhcmVudF9pZBgDIAEoCRIYChBwdXJnZV9hdHRyaWJ1dGVzGAQgASgIEhoKEnNvdXJjZV9kYXRhYmFzZV9pZBgFIAEoCRILCgNzcWwYBiABKAkSGAoQYWxsb3dfc3ViX3NlbGVjdBgHIAEoCBI6CglwYXJhbWV0ZXIYCCADKAsyJy50ZHgudm9sdF9hcGkuZGF0YS52MS5EYXRhVmlld1BhcmFtZXRlchIUCgt1bmlxdWVfbmFtZRjoByABKAgidgoUU2F2ZURhdGFWaWV3UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEjAKCHJlc291cmNlGAIgASgLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2UiKQoSR2V0RGF0YVZpZXdSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJIsIBChNHZXREYXRhVmlld1Jlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIaChJzb3VyY2VfZGF0YWJhc2VfaWQYAiABKAkSCwoDc3FsGAMgASgJEhgKEGFsbG93X3N1Yl9zZWxlY3QYBCABKAgSOgoJcGFyYW1ldGVyGAUgAygLMicudGR4LnZvbHRfYXBpLmRhdGEudjEuRGF0YVZpZXdQYXJhbWV0ZXIyyQIKD1NxbGl0ZVNlcnZlckFQSRJrCg5DcmVhdGVEYXRhYmFzZRIrLnRkeC52b2x0X2FwaS5kYXRhLnYxLkNyZWF0ZURhdGFiYXNlUmVxdWVzdBosLnRkeC52b2x0X2FwaS5kYXRhLnYxLkNyZWF0ZURhdGFiYXNlUmVzcG9uc2USZQoMU2F2ZURhdGFWaWV3EikudGR4LnZvbHRfYXBpLmRhdGEudjEuU2F2ZURhdGFWaWV3UmVxdWVzdBoqLnRkeC52b2x0X2FwaS5kYXRhLnYxLlNhdmVEYXRhVmlld1Jlc3BvbnNlEmIKC0dldERhdGFWaWV3EigudGR4LnZvbHRfYXBpLmRhdGEudjEuR2V0RGF0YVZpZXdSZXF1ZXN0GikudGR4LnZvbHRfYXBpLmRhdGEudjEuR2V0RGF0YVZpZXdSZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Cix0ZHgvdm9sdF9hcGkvZGF0YS92MS9zcWxpdGVfc2VydmVyX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLmRhdGEudjEi3QEKFUNyZWF0ZURhdGFiYXNlUmVxdWVzdBIMCgRuYW1lGAEgASgJEhsKE2NyZWF0ZV9pbl9wYXJlbnRfaWQYAiABKAkSEQoJZW5jcnlwdGVkGAMgASgIEhIKCnJlYWRfYXVkaXQYBCABKAgSEwoLd3JpdGVfYXVkaXQYBSABKAgSOQoMZGlzY292ZXJhYmxlGAYgASgOMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuRGlzY292ZXJ5TW9kZRINCgVhbGlhcxgHIAMoCRITCgtkZXNjcmlwdGlvbhgIIAEoCSJ4ChZDcmVhdGVEYXRhYmFzZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIrkBChFEYXRhVmlld1BhcmFtZXRlchIMCgRuYW1lGAEgASgJEjoKCWRhdGFfdHlwZRgCIAEoDjInLnRkeC52b2x0X2FwaS52b2x0LnYxLkF0dHJpYnV0ZURhdGFUeXBlEjsKDWRlZmF1bHRfdmFsdWUYAyABKAsyJC50ZHgudm9sdF9hcGkudm9sdC52MS5BdHRyaWJ1dGVWYWx1ZRIdChVpbmNsdWRlX2RlZmF1bHRfdmFsdWUYBCABKAgiowIKE1NhdmVEYXRhVmlld1JlcXVlc3QSMAoIcmVzb3VyY2UYASABKAsyHi50ZHgudm9sdF9hcGkudm9sdC52MS5SZXNvdXJjZRIOCgZjcmVhdGUYAiABKAgSGwoTY3JlYXRlX2luX3BhcmVudF9pZBgDIAEoCRIYChBwdXJnZV9hdHRyaWJ1dGVzGAQgASgIEhoKEnNvdXJjZV9kYXRhYmFzZV9pZBgFIAEoCRILCgNzcWwYBiABKAkSGAoQYWxsb3dfc3ViX3NlbGVjdBgHIAEoCBI6CglwYXJhbWV0ZXIYCCADKAsyJy50ZHgudm9sdF9hcGkuZGF0YS52MS5EYXRhVmlld1BhcmFtZXRlchIUCgt1bmlxdWVfbmFtZRjoByABKAgidgoUU2F2ZURhdGFWaWV3UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzEjAKCHJlc291cmNlGAIgASgLMh4udGR4LnZvbHRfYXBpLnZvbHQudjEuUmVzb3VyY2Uy5QEKD1NxbGl0ZVNlcnZlckFQSRJrCg5DcmVhdGVEYXRhYmFzZRIrLnRkeC52b2x0X2FwaS5kYXRhLnYxLkNyZWF0ZURhdGFiYXNlUmVxdWVzdBosLnRkeC52b2x0X2FwaS5kYXRhLnYxLkNyZWF0ZURhdGFiYXNlUmVzcG9uc2USZQoMU2F2ZURhdGFWaWV3EikudGR4LnZvbHRfYXBpLmRhdGEudjEuU2F2ZURhdGFWaWV3UmVxdWVzdBoqLnRkeC52b2x0X2FwaS5kYXRhLnYxLlNhdmVEYXRhVmlld1Jlc3BvbnNlYgZwcm90bzM", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * A new, empty database.
@@ -234,64 +234,6 @@ export const SaveDataViewResponseSchema: GenMessage<SaveDataViewResponse> = /*@_
   messageDesc(file_tdx_volt_api_data_v1_sqlite_server_api, 4);
 
 /**
- * Names a view.
- *
- * @generated from message tdx.volt_api.data.v1.GetDataViewRequest
- */
-export type GetDataViewRequest = Message<"tdx.volt_api.data.v1.GetDataViewRequest"> & {
-  /**
-   * @generated from field: string resource_id = 1;
-   */
-  resourceId: string;
-};
-
-/**
- * Describes the message tdx.volt_api.data.v1.GetDataViewRequest.
- * Use `create(GetDataViewRequestSchema)` to create a new message.
- */
-export const GetDataViewRequestSchema: GenMessage<GetDataViewRequest> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_data_v1_sqlite_server_api, 5);
-
-/**
- * As it was given to SaveDataView.
- *
- * @generated from message tdx.volt_api.data.v1.GetDataViewResponse
- */
-export type GetDataViewResponse = Message<"tdx.volt_api.data.v1.GetDataViewResponse"> & {
-  /**
-   * @generated from field: tdx.volt_api.volt.v1.Status status = 1;
-   */
-  status?: Status | undefined;
-
-  /**
-   * @generated from field: string source_database_id = 2;
-   */
-  sourceDatabaseId: string;
-
-  /**
-   * @generated from field: string sql = 3;
-   */
-  sql: string;
-
-  /**
-   * @generated from field: bool allow_sub_select = 4;
-   */
-  allowSubSelect: boolean;
-
-  /**
-   * @generated from field: repeated tdx.volt_api.data.v1.DataViewParameter parameter = 5;
-   */
-  parameter: DataViewParameter[];
-};
-
-/**
- * Describes the message tdx.volt_api.data.v1.GetDataViewResponse.
- * Use `create(GetDataViewResponseSchema)` to create a new message.
- */
-export const GetDataViewResponseSchema: GenMessage<GetDataViewResponse> = /*@__PURE__*/
-  messageDesc(file_tdx_volt_api_data_v1_sqlite_server_api, 6);
-
-/**
  * Makes databases and data views. DeleteResource removes them.
  *
  * @generated from service tdx.volt_api.data.v1.SqliteServerAPI
@@ -317,16 +259,6 @@ export const SqliteServerAPI: GenService<{
     methodKind: "unary";
     input: typeof SaveDataViewRequestSchema;
     output: typeof SaveDataViewResponseSchema;
-  },
-  /**
-   * Extension: a view's definition, for a caller who may read both the view and its source.
-   *
-   * @generated from rpc tdx.volt_api.data.v1.SqliteServerAPI.GetDataView
-   */
-  getDataView: {
-    methodKind: "unary";
-    input: typeof GetDataViewRequestSchema;
-    output: typeof GetDataViewResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_tdx_volt_api_data_v1_sqlite_server_api, 0);

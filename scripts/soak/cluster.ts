@@ -14,6 +14,16 @@ export const cli = resolve("dist/cli/bin.js");
 const built = (name: string): string => resolve(".tools/scripts/soak", name);
 const challenge = "the soak's guest";
 
+/** Node.js with these arguments and a data folder. SQLite follows /proc/PID/root to our own root, so it runs in that namespace. */
+export function nodeCommand(args: readonly string[], dataDir: string): [program: string, args: string[]] {
+  const [, pid, inside = ""] = /^\/proc\/(\d+)\/root(.*)/.exec(dataDir) ?? [];
+  if (!pid) return [process.execPath, [...args, "--data", dataDir]];
+  return [
+    "nsenter",
+    ["--target", pid, "--user", "--mount", "--preserve-credentials", process.execPath, ...args, "--data", inside],
+  ];
+}
+
 /** One `voltmesh serve`, across its restarts. */
 export class Server {
   child!: ChildProcess;
@@ -37,8 +47,8 @@ export class Server {
   }
 
   async start(): Promise<void> {
-    const args = ["--import", built("preload.js"), ...this.command, "--data", this.dataDir, "--port", "0", "--json"];
-    const child = spawn(process.execPath, args, {
+    const args = ["--import", built("preload.js"), ...this.command, "--port", "0", "--json"];
+    const child = spawn(...nodeCommand(args, this.dataDir), {
       env: { SOAK_CLOCK: this.clockFile },
       stdio: ["ignore", "pipe", "pipe"],
     });

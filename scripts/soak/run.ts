@@ -5,7 +5,7 @@ import { promisify } from "node:util";
 import type { VoltClient } from "voltmesh";
 import { checks } from "./checks.js";
 import { Clients } from "./clients.js";
-import { Cluster, cli, type Server } from "./cluster.js";
+import { Cluster, cli, nodeCommand, type Server } from "./cluster.js";
 import { Dice } from "./dice.js";
 import { ailments, deaths, type Faults, linkFaults } from "./faults.js";
 import { History, type Kind, type Span } from "./history.js";
@@ -84,7 +84,7 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
     if (!(await patiently(() => clients.consume(owner)))) unreadable.push("the consumer could not read on");
     const violations = Object.fromEntries(Object.entries(checks).map(([name, check]) => [name, check(history)]));
     await node.stop(plant ? "SIGKILL" : "SIGTERM");
-    violations.folderPassesCheck = await complaintsOf("check", "--data", node.dataDir);
+    violations.folderPassesCheck = await complaintsOf(node.dataDir, "check");
     violations.backupIsWhole = await judgeBackup(cluster, clients, history);
     violations.nodesRecoverUnaided = [...unreadable, ...cluster.troubles];
     const acknowledged = history.writes.filter(({ endMs }) => Number.isFinite(endMs)).length;
@@ -140,8 +140,8 @@ async function readBack(
 async function judgeBackup(cluster: Cluster, clients: Clients, live: History): Promise<string[]> {
   const dataDir = join(cluster.folder, "restored");
   const complaints = [
-    ...(await complaintsOf("restore", join(cluster.folder, "backup"), "--data", dataDir)),
-    ...(await complaintsOf("check", "--data", dataDir)),
+    ...(await complaintsOf(dataDir, "restore", join(cluster.folder, "backup"))),
+    ...(await complaintsOf(dataDir, "check")),
   ];
   if (complaints.length > 0) return complaints;
   const { owner } = await cluster.serve(dataDir, [cli, "serve"]);
@@ -152,8 +152,8 @@ async function judgeBackup(cluster: Cluster, clients: Clients, live: History): P
   return [...unreadable, ...Object.values(checks).flatMap((check) => check(seen))];
 }
 
-function complaintsOf(...args: string[]): Promise<string[]> {
-  return promisify(execFile)(process.execPath, [cli, ...args], { env: {} }).then(
+function complaintsOf(dataDir: string, ...args: string[]): Promise<string[]> {
+  return promisify(execFile)(...nodeCommand([cli, ...args], dataDir), { env: {} }).then(
     () => [],
     ({ stdout, stderr }: Record<string, string>) => `${stdout}${stderr}`.trim().split("\n"),
   );

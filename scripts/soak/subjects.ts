@@ -1,5 +1,7 @@
 // What the clients work on, and how each is read back.
+
 import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Code, Kind as ResourceKind, SyncAPI, VoltAPI, type VoltClient, VoltError, WireAPI } from "voltmesh";
 import { initial, type Kind } from "./history.js";
 
@@ -33,6 +35,9 @@ export async function createSubjects(owner: VoltClient): Promise<void> {
   await owner.service(WireAPI).saveWire({ ...creation(wireId), persist: true });
   await owner.service(SyncAPI).saveSynapse(creation(synapseId));
   await api.saveDatabase(creation(databaseId));
+  // A node with a planted fault acknowledges a write before it can be read.
+  for (let tries = 0; tries < 100 && !(await owner.resources.get(databaseId).catch(() => false)); tries++)
+    await sleep(20);
   await owner.databases.update(databaseId, [
     "CREATE TABLE first (value TEXT, padding); CREATE TABLE second (value TEXT)",
   ]);

@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { Code, VoltAPI } from "../../src/client/index.js";
 import { checkFolder } from "../../src/server/index.js";
 import { contentOf, create, createFile, createSynapse, MiB, refused, setSession, share } from "../support/calls.js";
+import { column, newDatabase } from "../support/databases.js";
 import { folderWith, link, sha256, write } from "../support/files.js";
 import { clientFor, code, guestOf } from "../support/nodes.js";
 import { cli, serve } from "../support/processes.js";
@@ -48,6 +49,12 @@ const fillers = {
     await untilFull(sizes, (bytes, count) => owner.documents.set(synapse, `d${count}`, "$.m.text", noise(bytes)));
     expect(await owner.documents.get(synapse, "d0", "$.m.text")).toHaveLength(sizes[0]);
     return (client) => remove(client, synapse);
+  },
+  async "a database"({ owner }) {
+    const db = await newDatabase(owner, "CREATE TABLE t (v)");
+    await untilFull([2 * MiB, ...sizes], (bytes) => column(owner, db, `INSERT INTO t VALUES (randomblob(${bytes}))`));
+    expect(await column(owner, db, "SELECT length(v) FROM t LIMIT 1")).toEqual([2 * MiB]);
+    return (client) => remove(client, db);
   },
   async appends({ owner }) {
     const file = await createFile(owner, "log", "");

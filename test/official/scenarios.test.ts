@@ -3,6 +3,7 @@
 import { createHash, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import * as utility from "@tdxvolt/volt-utility";
 import { beforeEach, describe, expect, test } from "vitest";
 import * as awarenessProtocol from "y-protocols/awareness";
@@ -318,6 +319,8 @@ describe.each(table)("%s, %s", (name, way) => {
       const importing = client.ImportCSV?.(configuration) ?? client.bidiStreamingCall("ImportCSV", configuration);
       const block = Buffer.from("name,n\nimported,5\n");
       const imported = ended(importing.on("data", () => {}));
+      // The Node.js client sends its first message only after this turn.
+      await nextTurn();
       importing.write({ block: guest.helpers ? block.toString("base64") : block });
       importing.write({ upload_complete: true });
       await imported;

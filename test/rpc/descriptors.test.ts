@@ -78,7 +78,7 @@ test("the compatibility table has each method of the official client, and calls 
   const methodsOf = (registry) => [...registry].flatMap((type) => (type.kind === "service" ? type.methods : []));
   const served = new Set(methodsOf(compile("proto")).map(({ parent, name }) => `${parent.name}.${name}`));
   const listed = {};
-  for (const section of readFileSync("docs/api.md", "utf8").split(/^### /m)) {
+  for (const section of readFileSync("docs/compatibility.md", "utf8").split(/^### /m)) {
     for (const [, names, state] of section.matchAll(/^\| (`.*?) \| (\w+) \|/gm)) {
       for (const [, name] of names.matchAll(/`(\w+)`/g))
         listed[`${section.split("\n")[0]}.${name}`] = state !== "Missing";

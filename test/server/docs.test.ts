@@ -46,6 +46,10 @@ test("the examples of secrets and transit keys work", async () => {
   expect(transit).toMatch(/\n2\ncard 4242$/);
 });
 
+test("the example of a database works", async () => {
+  expect(await runCommands(blocks("docs/databases.md", "sh")[0])).toMatch(/00732 +120\n.*\nid,kwh\n00731,7.5\n$/);
+});
+
 test("the library's example works", async () => {
   expect(await runScript(blocks("docs/clients.md", "js")[0])).toBe("hello\n21.5\n");
 });

@@ -14,7 +14,7 @@ export const tracingTo = (path) => [
  * that were made since their folder's. Removing a name need not last, since what is left over is swept.
  */
 export function unsyncedIn(tracePath, root) {
-  const [data, names] = [new Set(), new Set()];
+  const [data, names, lasting] = [new Set(), new Set(), new Set()];
   // Folders on disk are reached through their open handles.
   const handles = new Map();
   const real = (path) => path.replace(/^\/proc\/self\/fd\/(\d+)/, (_, handle) => handles.get(handle));
@@ -26,11 +26,14 @@ export function unsyncedIn(tracePath, root) {
     if (/write|truncate/.test(call)) data.add(open);
     if (/sync/.test(call)) {
       data.delete(open);
-      for (const name of names) if (dirname(name) === open) names.delete(name);
+      for (const name of names) if (dirname(name) === open && names.delete(name)) lasting.add(name);
     }
-    if (/mkdir|symlink|rename/.test(call) || line.includes("O_CREAT")) names.add(opened ?? paths.at(-1));
+    // SQLite opens with O_CREAT also what exists.
+    if (/mkdir|symlink|rename/.test(call) || (line.includes("O_CREAT") && !lasting.has(opened)))
+      names.add(opened ?? paths.at(-1));
     if (/rename|unlink/.test(call)) {
       names.delete(paths[0]);
+      lasting.delete(paths[0]);
       if (data.delete(paths[0]) && call.startsWith("rename")) data.add(paths[1]);
     }
   }

@@ -11,17 +11,25 @@ export function isAudited({ kinds, attributes }: ResourceRecord, use: Use): bool
   return isDatabase(kinds) && attributes.some((each) => canonicalTerm(each.name) === flag && isSwitchedOn(each));
 }
 
-/** Records a use of a database that asks for it. If that fails, so does the use. */
-export async function auditUse(
+interface Auditor {
+  /** If the entry cannot be stored, the use fails. */
+  note(use: Use): Promise<void>;
+  /** For `catch`. An error's text can show data, so a statement that fails counts as a read. */
+  failure(error: unknown): Promise<never>;
+}
+
+/** Records one statement, if its database asks for that. */
+export function auditorOf(
   { store, tree, audit }: Given,
   caller: Caller,
   databaseId: string,
-  use: Use,
   describe: () => string,
-): Promise<void> {
-  const database = tree.get(store, databaseId);
-  if (!database || !isAudited(database, use)) return;
-  const actor = { ...caller, isOwnResource: database.owner === caller.principal };
-  const detail = `${use === "read" ? "read" : "wrote"} ${databaseId}: ${describe()}`;
-  await store.write((tx) => audit.record(tx, "database", actor, detail));
+): Auditor {
+  async function note(use: Use, verb = use === "read" ? "read" : "wrote"): Promise<void> {
+    const database = tree.get(store, databaseId);
+    if (!database || !isAudited(database, use)) return;
+    const actor = { ...caller, isOwnResource: database.owner === caller.principal };
+    await store.write((tx) => audit.record(tx, "database", actor, `${verb} ${databaseId}: ${describe()}`));
+  }
+  return { note, failure: (error) => note("read", "failed on").then(() => Promise.reject(error)) };
 }

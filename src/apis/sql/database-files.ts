@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { existsSync, statSync } from "node:fs";
 import { readdir, rm, writeFile } from "node:fs/promises";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { untilAborted } from "../../base/async/abort.js";
 import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { collect } from "../../base/async/collect.js";
@@ -40,7 +40,7 @@ export class DatabaseFiles {
     private readonly releaseFiles: () => Promise<void>,
   ) {
     const { store, tree, log, folders } = parts;
-    this.folder = join(folders.dataDir, "databases");
+    this.folder = resolve(folders.dataDir, "databases");
     this.sweep = new CoalescingTask(() => this.#sweep(), log, "a deleted database's file could not be removed");
     tree.onChange((tx, change) => this.#follow(tx, change), [Kind.sqliteDatabase]);
     tree.onMessage(

@@ -8,7 +8,7 @@ import { SqliteServerAPI } from "../../gen/tdx/volt_api/data/v1/sqlite_server_ap
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { DiscoveryMode, ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../rpc/route.js";
-import { auditUse } from "./auditing.js";
+import { auditorOf } from "./auditing.js";
 import type { SqlParts } from "./parts.js";
 import { SqlSession } from "./session.js";
 import { withoutStrings } from "./statements.js";
@@ -44,15 +44,9 @@ export function databaseRoutes(parts: SqlParts): Route[] {
       const target = new Target(parts, call, databaseId);
       target.requireNoView();
       await SqlSession.run(parts, call, target, true, async (session) => {
-        await session.ask("runAll", statement);
-        const describe = (): string =>
-          withoutStrings(
-            statement
-              .slice(0, 50)
-              .map((text) => text.slice(0, 2000))
-              .join("; "),
-          );
-        await auditUse(parts, call.caller, target.sourceId, "write", describe);
+        const audit = auditorOf(parts, call.caller, target.sourceId, () => withoutStrings(statement));
+        await session.ask("runAll", statement).catch(audit.failure);
+        await audit.note("write");
         await session.commit();
       });
       return {};

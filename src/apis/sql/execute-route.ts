@@ -10,7 +10,7 @@ import {
 } from "../../gen/tdx/volt_api/data/v1/sqlite_database_api_pb.js";
 import { DataType, type VariantSchema } from "../../gen/tdx/volt_api/data/v1/sqlite_pb.js";
 import { bidiStream, type Route, type StreamCall } from "../../rpc/route.js";
-import { auditUse, type Use } from "./auditing.js";
+import { auditorOf, type Use } from "./auditing.js";
 import { parametersOf } from "./parameters.js";
 import type { SqlParts } from "./parts.js";
 import type { Batch, Started, Statement } from "./runner/messages.js";
@@ -88,13 +88,12 @@ class Execution {
   /** Undefined if it was tried as a read, and writes. */
   async #start(session: SqlSession, start: SqlExecuteStart, use: Use): Promise<Started | undefined> {
     const { parts, call, target } = this;
-    const started = await session.ask("start", statementOf(target, start), use === "write");
-    const describe = (): string =>
-      `${target.view ? `by the view ${target.named.id} ` : ""}${withoutStrings(start.statement.slice(0, 2000))}`;
-    if (started) await auditUse(parts, call.caller, target.sourceId, use, describe);
+    const via = target.view ? `by the view ${target.named.id} ` : "";
+    const audit = auditorOf(parts, call.caller, target.sourceId, () => via + withoutStrings([start.statement]));
+    const started = await session.ask("start", statementOf(target, start), use === "write").catch(audit.failure);
+    if (started) await audit.note(use);
     // A write that returns rows is a read too.
-    if (use === "write" && started?.columns.length)
-      await auditUse(parts, call.caller, target.sourceId, "read", describe);
+    if (use === "write" && started?.columns.length) await audit.note("read");
     return started;
   }
 

@@ -29,7 +29,7 @@ export const sql = defineFeature({
   open(given) {
     const { teardown, limits } = given;
     const runners = new RunnerPool(limits);
-    const files = new DatabaseFiles(given, () => runners.closeIdle());
+    const files = new DatabaseFiles(given, () => runners.releaseFiles());
     teardown.add(files.sweep);
     const parts = { ...given, files, runners, wireCopies: teardown.add(new WireCopies(given, files, runners)) };
     teardown.add(runners);

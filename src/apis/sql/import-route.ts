@@ -9,7 +9,8 @@ import {
   SqliteDatabaseAPI,
 } from "../../gen/tdx/volt_api/data/v1/sqlite_database_api_pb.js";
 import { bidiStream, type Route, type StreamCall } from "../../rpc/route.js";
-import { auditUse } from "./auditing.js";
+import { auditorOf } from "./auditing.js";
+import type { Imported, ImportOptions } from "./csv/import.js";
 import type { SqlParts } from "./parts.js";
 import { SqlSession } from "./session.js";
 import { Target } from "./target.js";
@@ -31,26 +32,29 @@ export function importRoute(parts: SqlParts): Route {
       ? storedBlocks(parts, call, options.sourceResourceId)
       : uploadedBlocks(call);
     const { path, remove } = await files.temporary();
-    try {
-      await receive(parts, target, blocks, path);
-      await SqlSession.run(parts, call, target, true, async (session) => {
-        session.allow(0, "maxSqlCallMs");
-        session.runner.onProgress = (done, total) =>
-          call.congested || call.post({ rowCount: BigInt(done), totalRows: BigInt(total) });
-        const { rows, columns, notes } = await session.ask("importCsv", path, options);
-        await auditUse(
-          parts,
-          call.caller,
-          target.sourceId,
-          "write",
-          () => `imported ${rows} rows into ${quote(options.tableName)}`,
-        );
-        await session.commit();
-        call.post({ status: {}, rowCount: BigInt(rows), totalRows: BigInt(rows), column: columns, notes });
-      });
-    } finally {
-      await remove();
-    }
+    const { rows, columns, notes } = await receive(parts, target, blocks, path)
+      .then(() => storeRows(parts, call, target, path, options))
+      .finally(remove);
+    call.post({ status: {}, rowCount: BigInt(rows), totalRows: BigInt(rows), column: columns, notes });
+  });
+}
+
+function storeRows(
+  parts: SqlParts,
+  call: ImportCall,
+  target: Target,
+  path: string,
+  options: ImportOptions,
+): Promise<Imported> {
+  return SqlSession.run(parts, call, target, true, async (session) => {
+    session.allow(0, "maxSqlCallMs");
+    session.runner.onProgress = (done, total) =>
+      call.congested || call.post({ rowCount: BigInt(done), totalRows: BigInt(total) });
+    const audit = auditorOf(parts, call.caller, target.sourceId, () => `an import into ${quote(options.tableName)}`);
+    const imported = await session.ask("importCsv", path, options).catch(audit.failure);
+    await audit.note("write");
+    await session.commit();
+    return imported;
   });
 }
 

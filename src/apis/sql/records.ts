@@ -14,6 +14,8 @@ export const databaseRecords = jsonTable<DatabaseRecord>("databases", { cached: 
 
 export interface ViewRecord {
   readonly sourceId: string;
+  /** Anyone can give a new resource the id of a deleted one. */
+  readonly sourceCreatedMs: number;
   readonly sql: string;
   readonly allowsSubSelect: boolean;
   readonly parameters: readonly {

@@ -37,9 +37,14 @@ export class RunnerPool {
     }
   }
 
-  /** Ends those with no work, which may hold a deleted file open. */
-  async closeIdle(): Promise<void> {
-    await Promise.all([...this.#idle.keys()].map((runner) => this.#retire(runner)));
+  /** Has those with no work close their files, one of which may have been deleted. */
+  async releaseFiles(): Promise<void> {
+    for (const runner of [...this.#idle.keys()]) {
+      if (!this.#idle.has(runner)) continue;
+      this.#unpark(runner);
+      await runner.ask("close").catch(() => {});
+      await this.#giveBack(runner);
+    }
   }
 
   async close(): Promise<void> {
@@ -105,7 +110,7 @@ export class RunnerPool {
     if (runner.isBusy) runner.kill(callerGone);
     const heldBytes = await runner.ask("reset").catch(() => Number.POSITIVE_INFINITY);
     // Memory that one statement has left must not count against the next.
-    if (heldBytes < this.limits.maxSqlMemoryBytes / 3 && !this.#isClosed) this.#park(runner);
+    if (heldBytes < this.limits.maxSqlMemoryBytes / 2 && !this.#isClosed) this.#park(runner);
     else await this.#retire(runner);
   }
 

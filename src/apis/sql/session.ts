@@ -9,9 +9,11 @@ import { databaseFull } from "./runner/failures.js";
 import type { Operations } from "./runner/operations.js";
 import type { RunnerProcess } from "./runner-process.js";
 import type { Target } from "./target.js";
+import { trimLog } from "./trim-log.js";
 
 /** SQLite needs a few pages to change anything, also to delete. Growth is checked exactly at the commit. */
 const slackBytes = 64 * 1024;
+const reserveCheckMs = 25;
 
 function tooLong(what: string, limits: Limits, name: keyof Limits): VoltError {
   return new VoltError(Code.DeadlineExceeded, `${what}: ${name} is ${limits[name]}`);
@@ -51,8 +53,9 @@ export class SqlSession {
     if (writes) target.hold("write");
     // A lock always comes before a runner, so that writers who wait do not take the readers' processes.
     const release = writes ? await files.lock(target.sourceId, call.signal) : undefined;
+    let lock: WriteLock | undefined;
     try {
-      const lock = release && { record: await files.toWrite(target.sourceId), release };
+      lock = release && { record: await files.toWrite(target.sourceId), release };
       const wire = target.isWire ? await wireCopies.update(call, target.sourceId) : undefined;
       return await runners.with(call.caller, call.signal, async (runner) => {
         const session = new SqlSession(parts, call, target, runner, lock);
@@ -61,6 +64,7 @@ export class SqlSession {
       });
     } finally {
       release?.();
+      if (lock) void trimLog(parts, call.caller, target.sourceId, files.pathOf(lock.record.file));
     }
   }
 
@@ -114,7 +118,8 @@ export class SqlSession {
     const id = this.target.sourceId;
     const bytes = await this.runner.ask("bytes");
     if (bytes > record.bytes) await files.resize(id, { file: record.file, bytes }, false);
-    let bytesAfter = record.bytes;
+    // A commit that was cut off may have happened, and a size of 0 would hide the file.
+    let bytesAfter = Math.max(record.bytes, 1);
     try {
       for (const hook of files.beforeCommit) await hook(record.file).catch(() => {});
       this.call.signal.throwIfAborted();
@@ -141,6 +146,7 @@ export class SqlSession {
     const stopListening = onAbort(call.signal, () => {
       if (runner.isBusy && !this.#isCommitting) runner.kill(call.signal.reason);
     });
+    const watch = this.lock && this.#watchReserve();
     try {
       await runner.ask("open", path, wireTableName);
       if (this.lock) await runner.ask("begin", this.#roomBytes());
@@ -148,8 +154,17 @@ export class SqlSession {
       return await work(this);
     } finally {
       stopListening();
+      clearInterval(watch);
       clearTimeout(this.#deadline);
     }
+  }
+
+  /** Changing pages does not grow the file, but does grow its log. A small part of the reserve lets rows be deleted. */
+  #watchReserve(): NodeJS.Timeout {
+    const { reserve } = this.parts.store.database;
+    const { spareBytes, marginBytes } = reserve.measure();
+    const leastBytes = Math.min(0, spareBytes - marginBytes / 4);
+    return setInterval(() => reserve.measure().spareBytes < leastBytes && this.call.abort(diskFull), reserveCheckMs);
   }
 
   #roomBytes(): number {

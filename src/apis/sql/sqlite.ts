@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import type * as Sqlite from "@photostructure/sqlite";
 import { Code, VoltError } from "../../base/errors.js";
 
@@ -12,3 +13,10 @@ export function loadSqlite(): Promise<typeof Sqlite> {
 
 /** Other processes hold a file's locks only while they open it, close it or recover it from a crash. */
 export const busyTimeoutMs = 10_000;
+
+const maxLogBytes = 2 * 1024 * 1024;
+
+/** Whether a database's write-ahead log is worth emptying. */
+export function hasLargeLog(path: string): boolean {
+  return (statSync(`${path}-wal`, { throwIfNoEntry: false })?.size ?? 0) > maxLogBytes;
+}

@@ -5,6 +5,8 @@ import { invalid } from "../../base/errors.js";
 const token =
   /--[^\n]*|\/\*[\s\S]*?(?:\*\/|$)|'[^']*'?|"[^"]*"?|`[^`]*`?|\[[^\]]*\]?|\?\d*|[:@$]?[\w\u0080-\uffff][\w$\u0080-\uffff]*|;/g;
 const triggerStart = /^(explain (query plan )?)?create (temp |temporary )?trigger /i;
+const maxShownChars = 20_000;
+const maxShownTexts = 20;
 
 export interface StatementText {
   readonly sql: string;
@@ -46,7 +48,11 @@ export function oneStatement(text: string): StatementText {
   return first;
 }
 
-/** For the audit log, which must not hold the values that are written. */
-export function withoutStrings(text: string): string {
-  return text.replace(token, (word) => (word.startsWith("'") ? "'…'" : word)).replace(/\s+/g, " ");
+/** The start of some texts, for the audit log, which must not hold the values that are written. */
+export function withoutStrings(texts: readonly string[]): string {
+  const shown = (text: string): string =>
+    text
+      .slice(0, maxShownChars)
+      .replace(token, (word) => (word.startsWith("'") ? "'…'" : /^(--|\/\*)/.test(word) ? " " : word));
+  return texts.slice(0, maxShownTexts).map(shown).join("; ").replace(/\s+/g, " ");
 }

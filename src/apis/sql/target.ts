@@ -65,9 +65,10 @@ export class Target {
     const { store, tree, authorization } = this.parts;
     this.#requireOn(this.call.caller, this.named.id, use);
     if (!this.view) return;
-    const { author, sourceId } = this.view;
+    const { author, sourceId, sourceCreatedMs } = this.view;
     const source = tree.get(store, sourceId);
-    if (!source) throw failedPrecondition(`the source of the view ${quote(this.named.name)} has been deleted`);
+    if (source?.createdMs !== sourceCreatedMs)
+      throw failedPrecondition(`the source of the view ${quote(this.named.name)} has been deleted`);
     const check = (): void => this.#requireOn(author, sourceId, use);
     // A view of one's own data lasts as a share of it does, beyond the session that made it.
     if (source.owner === author.principal) check();
@@ -77,7 +78,8 @@ export class Target {
   #requireOn(caller: Caller, id: string, use: Use): void {
     const { store, tree, policy } = this.parts;
     const resource = tree.resolve(store, id, this.field);
-    if (!hasKind(resource.kinds, Kind.wire)) return void policy.require(store, caller, actions[use], id, this.field);
+    if (!hasKind(resource.kinds, Kind.wire) || (this.view && id === this.named.id))
+      return void policy.require(store, caller, actions[use], id, this.field);
     if (use === "write") throw failedPrecondition("a wire's table is read-only; publish to the wire instead");
     // Either right shows the same messages, so a denial of one counts for both.
     const decisions = [Action.subscribe, Action.databaseRead].map((action) =>

@@ -53,6 +53,7 @@ export function viewRoutes(parts: SqlParts): Route[] {
         throw invalid(`the parameter ${quote(unused.name)}`, `has no placeholder; write :${unused.name} in the SQL`);
       const view = {
         sourceId: source.sourceId,
+        sourceCreatedMs: source.named.createdMs,
         sql,
         allowsSubSelect,
         parameters,

@@ -90,6 +90,11 @@ test("a statement past a limit is stopped and undone, and the next one works", a
   );
   await refused(column(bob, db, "SELECT randomblob(5e6)"), "ResourceExhausted", "maxSqlRowBytes");
   await refused(column(bob, db, "SELECT randomblob(3e6), randomblob(3e6)"), "ResourceExhausted", "maxSqlRowBytes");
+  await refused(
+    column(bob, db, `${numbers(1001)} INSERT INTO people (pay) SELECT x FROM c RETURNING pay`),
+    "ResourceExhausted",
+    "maxSqlRows",
+  );
   const slowWrite = `${endless} INSERT INTO people (pay) SELECT x FROM c WHERE x % 1000 = 0`;
   await refused(column(bob, db, slowWrite, { timeoutMs: 200 }), "DeadlineExceeded", "timeout of 200 ms");
   await column(owner, db, "DELETE FROM people WHERE pay = 1");
@@ -197,6 +202,10 @@ test("a view gives its rows and columns, and nothing else of its source", async 
   await refused(column(bob, copy.id), "PermissionDenied");
   const large = await newView(owner, db, `${numbers(100_000)} SELECT x, hex(x) FROM c`, { allowSubSelect: true });
   expect(await column(owner, large, "SELECT count(*) FROM view")).toEqual([100_000]);
+
+  await owner.service(VoltAPI).deleteResource({ resourceId: db });
+  await newDatabase(bob, people, { resource: { id: db, name: "planted" } });
+  await refused(column(owner, closed), "FailedPrecondition", "has been deleted");
 });
 
 test("a view writes only for one who may write to it, and only while its author may", async () => {

@@ -40,6 +40,8 @@ test("one table comes out the same, however it was saved", async () => {
     "a title with quotes": `"Prices" of March\n${commas}`,
     "Excel's hint": `sep=;\n${semicolons}`,
     thousands: commas.replace("1234.5", '"1,234.5"'),
+    "spaces between thousands": semicolons.replace("1.234", "1\u00a0234").replace("-2", "−2"),
+    "a space after each comma": commas.replace(/,(?![ "])/g, ", ").replace('"Köln €"', " Köln €"),
     "quoted decimal commas": commas.replace("1234.5", '"1234,5"'),
   };
   for (const [name, content] of Object.entries(files)) {
@@ -75,6 +77,11 @@ test("a column is of numbers only if every cell can be stored as it is written",
     await load(`k\tv\n${cells.map((cell) => `x\t${cell}`).join("\n")}`);
     expect((await rows()).map(({ v }) => v)).toEqual(stored ?? cells);
   }
+  const gaps = "v\n1\n2\nn/a\n";
+  expect((await load(gaps)).notes).toEqual([expect.stringMatching(/"v" is text, since it has "n\/a"; --null/)]);
+  await load(gaps, { nullTexts: ["n/a"] });
+  expect(await rows()).toEqual([{ v: 1 }, { v: 2 }, { v: null }]);
+  await refused(load("v\n00731\n", { replace: false }), "InvalidArgument", "a column of numbers");
   await load("a,A,,b c\nx,2,3,4\ny\n");
   expect(await rows()).toEqual([
     { a: "x", A_2: 2, column3: 3, "b c": 4 },

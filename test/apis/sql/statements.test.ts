@@ -159,13 +159,14 @@ test("a commit is an event for those who may read the database, and a read is no
 });
 
 test.for([
-  ["readAudit", ["read", "read", "copied"]],
+  ["readAudit", ["read", "read", "failed", "copied"]],
   ["writeAudit", ["wrote", "wrote", "wrote"]],
 ])("%s records just those uses, and no value", async ([flag, verbs]) => {
   const { owner } = await reach("direct");
   const db = await newDatabase(owner, "CREATE TABLE t (v)", { [flag]: true });
   await column(owner, db, "INSERT INTO t VALUES ('hidden') RETURNING v");
   await column(owner, db, "SELECT v FROM t WHERE v = 'hidden'");
+  await refused(column(owner, db, "SELECT '{}' -> ('$' || v) FROM t"), "InvalidArgument", "hidden");
   await owner.databases.importCsv(db, "t", [Buffer.from("v\nhidden\n")]);
   await owner.service(VoltAPI).copyResource({ resourceId: db, toResourceId: owner.identityId });
   const details = (await all(owner.service(AdminAPI).readAudit({ event: "database" })))

@@ -6,7 +6,7 @@ import { expect, test } from "vitest";
 import { AdminAPI, VoltAPI } from "../../../src/client/index.js";
 import { checkFolder, restoreFolder } from "../../../src/server/index.js";
 import { all, create, createFile, MiB, refused, setParameters, share } from "../../support/calls.js";
-import { column, execute, newDatabase, numbers } from "../../support/databases.js";
+import { column, endless, execute, newDatabase, numbers } from "../../support/databases.js";
 import { usageOf } from "../../support/files.js";
 import { flipBit } from "../../support/folders.js";
 import { clientFor, newNode, reach, tempDir } from "../../support/nodes.js";
@@ -111,4 +111,18 @@ test.for([
   const again = clientFor((await newNode({ dataDir: node.dataDir })).owner);
   for (const sql of ["SELECT * FROM t", "UPDATE t SET v = 1"])
     await refused(column(again, db, sql), "DataLoss", "restore it");
+});
+
+test("a write that is stopped leaves no large log behind", async () => {
+  const { node, owner } = await reach("direct");
+  const db = await newDatabase(owner, one);
+  const logBytes = () =>
+    statSync(join(node.dataDir, "databases", `${filesOf(node)[0]}-wal`), { throwIfNoEntry: false })?.size ?? 0;
+  const call = await execute(owner, { databaseId: db, transaction: true, statement: fill(20_000) });
+  await call.take(1);
+  expect(logBytes()).toBeGreaterThan(10 * MiB);
+  call.send("start", { statement: `${endless} SELECT count(*) FROM c`, timeoutMs: 50 });
+  await refused(call.take(1), "DeadlineExceeded");
+  await expect.poll(logBytes).toBe(0);
+  expect(await column(owner, db, "SELECT v FROM t")).toEqual(["before"]);
 });

@@ -11,6 +11,8 @@ export interface LayoutOptions {
 
 export interface Layout extends Syntax {
   readonly skipped: Skipped;
+  /** A space follows each delimiter, and is no part of the cell. */
+  readonly isSpaced: boolean;
   /** The rows before the first of the data, the header among them. */
   readonly headRows: number;
   /** Each may be empty. */
@@ -52,8 +54,9 @@ export function layoutOf(sample: string, isWhole: boolean, options: LayoutOption
     ...titles.map((row) => `Left out above the header: ${quote(row.filter(Boolean).join(" "))}.`),
   ];
   const names = header.map((name) => (options.noHeader ? "" : name.trim()));
+  const isSpaced = header.length > 1 && header.slice(1).every((cell) => cell.startsWith(" "));
   const skipped = { rows: first, chars: sample.length - table.length };
-  return { delimiter, newline, skipped, headRows: first + index + (options.noHeader ? 0 : 1), names, notes };
+  return { delimiter, newline, isSpaced, skipped, headRows: first + index + (options.noHeader ? 0 : 1), names, notes };
 }
 
 /** The number of cells that most rows have, and how many rows have it. */

@@ -16,14 +16,25 @@ const safeDigits = 15;
 const doubleDigits = 17;
 
 export function looksNumeric(cell: string): boolean {
-  return decimals["."].test(cell.trim()) || decimals[","].test(cell.trim());
+  const text = tidied(cell);
+  return decimals["."].test(text) || decimals[","].test(text);
+}
+
+/** Without typography: wide digits, a true minus sign, and spaces or apostrophes between thousands. */
+function tidied(cell: string): string {
+  const text = cell.trim();
+  // With plain spaces and no decimals it could be a phone number.
+  const isGrouped = /^[-−]?[1-9]\d{0,2}(([\u00a0\u202f'’]\d{3})+([.,]\d+)?|( \d{3})+[.,]\d+)$/.test(text);
+  return (isGrouped ? text.replace(/[\s'’]/g, "") : text)
+    .replace(/^−/, "-")
+    .replace(/[－．０-９]/g, (wide) => wide.normalize("NFKC"));
 }
 
 /** Undefined unless the cell is a number that can be stored as it is written. */
 export function numberIn(cell: string, mark: DecimalMark): number | bigint | undefined {
   if (integer.test(cell))
     return cell.length <= safeDigits ? Number(cell) : isInt64(BigInt(cell)) ? BigInt(cell) : undefined;
-  if (!decimals[mark].test(cell)) return cell === cell.trim() ? undefined : numberIn(cell.trim(), mark);
+  if (!decimals[mark].test(cell)) return cell === tidied(cell) ? undefined : numberIn(tidied(cell), mark);
   const plain =
     mark === "." ? (cell.includes(",") ? cell.replaceAll(",", "") : cell) : cell.replaceAll(".", "").replace(",", ".");
   if (integer.test(plain)) return numberIn(plain, mark);
@@ -37,8 +48,10 @@ export class ColumnProfile {
   isEmpty = true;
   /** The marks under which every cell is a number. */
   marks: DecimalMark[] = [".", ","];
-  /** The first cell that is no plain integer. */
+  /** The first cell that has either mark. */
   example: string | undefined;
+  /** The cell that made it a column of text. */
+  firstText: string | undefined;
   readonly #hasFraction = { ".": false, ",": false };
   #hasLongInteger = false;
 
@@ -54,9 +67,10 @@ export class ColumnProfile {
       const number = numberIn(cell, mark);
       if (number === undefined) this.marks = this.marks.filter((each) => each !== mark);
       else if (typeof number === "bigint") this.#hasLongInteger ||= !Number.isSafeInteger(Number(number));
-      else this.#hasFraction[mark] ||= cell.includes(mark) || /e/i.test(cell);
+      else this.#hasFraction[mark] ||= cell.includes(mark) || !Number.isInteger(number) || /e/i.test(cell);
     }
     if (/[.,]/.test(cell)) this.example ??= cell;
+    if (this.marks.length === 0) this.firstText = cell;
   }
 
   typeUnder(mark: DecimalMark): "TEXT" | "INTEGER" | "REAL" {

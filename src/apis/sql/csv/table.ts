@@ -28,13 +28,17 @@ export class TargetTable {
     );
   }
 
+  find(name: string): TableColumn | undefined {
+    return this.existing.find((column) => column.name.toLowerCase() === name.toLowerCase());
+  }
+
   /** Makes the table, or finds these columns in it. Returns them as the table has them. */
   use(wanted: readonly TableColumn[]): readonly TableColumn[] {
     if (this.existing.length === 0)
       this.#run(
         `CREATE TABLE ${quoteName(this.name)} (${wanted.map(({ name, type }) => `${quoteName(name)} ${type}`).join(", ")})`,
       );
-    this.#columns = this.existing.length === 0 ? wanted : wanted.map(({ name }) => this.#find(name));
+    this.#columns = this.existing.length === 0 ? wanted : wanted.map(({ name }) => this.#require(name));
     return this.#columns;
   }
 
@@ -64,8 +68,8 @@ export class TargetTable {
     return insert;
   }
 
-  #find(name: string): TableColumn {
-    const found = this.existing.find((column) => column.name.toLowerCase() === name.toLowerCase());
+  #require(name: string): TableColumn {
+    const found = this.find(name);
     if (found) return found;
     const has = this.existing
       .map((column) => column.name)

@@ -14,7 +14,7 @@ export function errorFrom(thrown: unknown, limits: Limits): VoltError {
     return overLimit("the statement needs too much memory", limits, "maxSqlMemoryBytes");
   if (/^(database disk image is malformed|file is not a database|malformed database schema)/.test(message))
     return new VoltError(Code.DataLoss, `the database is damaged (${message}); restore it from a backup`);
-  if (/^(disk I\/O error|unable to open database|database is locked)/.test(message))
+  if (/^(disk I\/O error|(Failed|unable) to open database|database is locked)/.test(message))
     return new VoltError(Code.Unavailable, `the node cannot use the database's file: ${message.split(":")[0]}`);
   if (/^UNIQUE constraint failed/.test(message)) return new VoltError(Code.AlreadyExists, message);
   return new VoltError(/constraint failed/.test(message) ? Code.FailedPrecondition : Code.InvalidArgument, message);

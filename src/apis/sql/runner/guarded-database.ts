@@ -15,10 +15,12 @@ export function quoteName(name: string): string {
 
 /** A connection for untrusted SQL. It can write only between `begin` and `commit`, whatever the authorizer saw. */
 export class GuardedDatabase {
-  isWriting = false;
   readonly #authorizer = new Authorizer();
 
-  private constructor(private readonly connection: Connection) {
+  private constructor(
+    private readonly connection: Connection,
+    readonly path: string,
+  ) {
     connection.setAuthorizer(this.#authorizer.decide);
   }
 
@@ -30,7 +32,7 @@ export class GuardedDatabase {
     // Temporary data stays in memory, where it is bounded and leaves nothing on the disk.
     connection.exec(`PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON;
       PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 8388608; PRAGMA query_only = ON`);
-    return new GuardedDatabase(connection);
+    return new GuardedDatabase(connection, path);
   }
 
   /** Runs the runner's own statements. */
@@ -87,12 +89,19 @@ export class GuardedDatabase {
       this.trusted((connection) => connection.exec("PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL"));
     const maxPages = this.number("PRAGMA page_count") + Math.min(2 ** 31, Math.floor(roomBytes / pageBytes));
     this.trusted((connection) => connection.exec(`PRAGMA max_page_count = ${maxPages}; BEGIN IMMEDIATE`));
-    this.isWriting = true;
   }
 
   commit(): void {
     this.trusted((connection) => connection.exec("COMMIT; PRAGMA query_only = ON"));
-    this.isWriting = false;
+  }
+
+  /** Folds the log into the file, unless another process is using it. It holds only what is committed, so a failure loses nothing. */
+  emptyLog(): void {
+    try {
+      this.trusted((connection) => connection.exec("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)"));
+    } catch {
+      // The next write tries again.
+    }
   }
 
   /** The file's size, once the open transaction is committed. */

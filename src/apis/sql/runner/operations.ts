@@ -2,12 +2,13 @@ import { failedPrecondition, invalid, messageOf, quote, VoltError } from "../../
 import type { Limits } from "../../../base/limits.js";
 import type { Cell } from "../../../base/sql/cells.js";
 import type { Imported, ImportOptions } from "../csv/import.js";
+import { hasLargeLog } from "../sqlite.js";
 import { oneStatement, type StatementText, statementsIn } from "../statements.js";
 import { argumentsFor, parameterNames } from "./binding.js";
 import { errorFrom } from "./failures.js";
 import { GuardedDatabase, type Prepared, quoteName } from "./guarded-database.js";
 import type { Batch, Parameters, Started, Statement } from "./messages.js";
-import { Result } from "./result.js";
+import { checkRow, Result } from "./result.js";
 import { type WireRows, WireTable } from "./wire-table.js";
 
 const opensPerCollection = 32;
@@ -65,9 +66,8 @@ export class Operations {
     if (writes && !mayWrite) return undefined;
     const changesBefore = writes ? database.number("SELECT total_changes()") : 0;
     try {
-      // A write runs to its end now, so that it can be committed before its rows are sent.
       const rows = database.untrusted(() =>
-        writes ? prepared.all(...args).values() : GuardedDatabase.rowsOf(prepared, args),
+        writes ? this.#runToEnd(prepared, args) : GuardedDatabase.rowsOf(prepared, args),
       );
       this.#result =
         outer && outerText
@@ -121,6 +121,7 @@ export class Operations {
   /** The rows of a write stay readable. Returns the file's size. */
   commit(): number {
     this.#database.commit();
+    if (hasLargeLog(this.#database.path)) this.#database.emptyLog();
     return this.#database.bytes;
   }
 
@@ -131,10 +132,22 @@ export class Operations {
     return process.memoryUsage.rss();
   }
 
-  /** Folds the log into the file, unless another process is using it. */
+  close(): void {
+    this.#current?.close();
+    this.#current = undefined;
+    globalThis.gc?.();
+  }
+
   checkpoint(): void {
     this.reset();
-    this.#current?.trusted((connection) => connection.exec("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)"));
+    this.#current?.emptyLog();
+  }
+
+  /** A write is committed before its rows are sent, so none of them may fail later. */
+  #runToEnd(prepared: Prepared, args: never[]): Iterator<Cell[]> {
+    const rows = prepared.all(...args) as Cell[][];
+    for (const [index, row] of rows.entries()) checkRow(row, index + 1, this.limits);
+    return rows.values();
   }
 
   #endStatement(): void {

@@ -5,7 +5,7 @@ import type { GuardedDatabase, Prepared } from "./guarded-database.js";
 import type { Batch, Column } from "./messages.js";
 
 const typedRows = 1000;
-const batchBytes = 128 * 1024;
+const batchBytes = 256 * 1024;
 const cellOverheadBytes = 8;
 /** Rows that come slowly are passed on before a batch is full. */
 const batchMs = 200;
@@ -62,15 +62,19 @@ export class Result {
         const { done, value: row } = this.rows.next();
         this.#isDone = done === true;
         if (done) return;
-        const bytes = bytesOf(row);
-        if (bytes > this.limits.maxSqlRowBytes) throw overLimit("a row is too large", this.limits, "maxSqlRowBytes");
-        if (++this.#count > this.limits.maxSqlRows)
-          throw overLimit("the result has too many rows", this.limits, "maxSqlRows", "add a LIMIT");
-        this.#aheadBytes += bytes;
+        this.#aheadBytes += checkRow(row, ++this.#count, this.limits);
         ahead.push(row);
       }
     });
   }
+}
+
+/** Returns about how many bytes it has. `number` counts from 1. */
+export function checkRow(row: readonly Cell[], number: number, limits: Limits): number {
+  const bytes = bytesOf(row);
+  if (bytes > limits.maxSqlRowBytes) throw overLimit("a row is too large", limits, "maxSqlRowBytes");
+  if (number > limits.maxSqlRows) throw overLimit("the result has too many rows", limits, "maxSqlRows", "add a LIMIT");
+  return bytes;
 }
 
 function bytesOf(row: readonly Cell[]): number {

@@ -1,6 +1,6 @@
 import { Option } from "commander";
 import { collect } from "../../../base/async/collect.js";
-import { Code, hasCode, invalid, quote } from "../../../base/errors.js";
+import { invalid, quote } from "../../../base/errors.js";
 import { DatabaseAttribute, isDatabase, Kind } from "../../../base/kinds.js";
 import { parameterValue } from "../../../client/databases.js";
 import { SqliteServerAPI } from "../../../gen/tdx/volt_api/data/v1/sqlite_server_api_pb.js";
@@ -9,11 +9,12 @@ import type { Resource } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { DataViewAPI, GetDataViewResponseSchema } from "../../../gen/voltmesh/v1/data_view_api_pb.js";
 import { each, parseWhole } from "../arguments.js";
 import type { CliCommand, ClientContext } from "../command.js";
+import { createAt, type IfMissingFlag, ifMissingOption, presentAt } from "../if-missing.js";
 import { readLocal } from "../local-files.js";
 import { aliasesIn, creationAt } from "../new-resource.js";
 import { countText, emitJson, emitLines, emitResource, jsonOf, tell } from "../output.js";
 import { readStdinText } from "../stdin.js";
-import { parametersIn } from "./sql.js";
+import { parametersIn, withLineFeeds } from "./sql.js";
 
 type AuditChoice = (typeof auditChoices)[number];
 
@@ -24,6 +25,7 @@ interface ImportFlags {
   readonly skip?: number;
   readonly header: boolean;
   readonly text?: string[];
+  readonly null?: string[];
   readonly replace?: boolean;
 }
 
@@ -43,11 +45,16 @@ export function addDatabaseCommands(program: CliCommand): void {
     .argument("<path>")
     .option("--alias <alias>", "a name by which it is found as @alias")
     .addOption(new Option("--audit <what>", "record statements in the audit log").choices(auditChoices))
-    .clientAction(async ({ client, json }, path: string, { alias, audit }: { alias?: string; audit?: AuditChoice }) => {
-      const creation = await creationAt(client, path, Kind.database, alias);
-      const { resource } = await client.service(VoltAPI).saveDatabase({ ...creation, ...auditFlags(audit) });
-      await emitResource(resource as Resource, json);
-    });
+    .addOption(ifMissingOption("database"))
+    .clientAction(
+      async ({ client, json }, path: string, flags: IfMissingFlag & { alias?: string; audit?: AuditChoice }) => {
+        const made = await createAt(client, { ...flags, path, kind: Kind.sqliteDatabase }, async () => {
+          const creation = await creationAt(client, path, Kind.database, flags.alias);
+          return client.service(VoltAPI).saveDatabase({ ...creation, ...auditFlags(flags.audit) });
+        });
+        await emitResource(made, json);
+      },
+    );
 
   db.command("audit")
     .description("choose which of a database's statements the audit log records")
@@ -74,6 +81,7 @@ export function addDatabaseCommands(program: CliCommand): void {
     .option("--skip <rows>", "how many rows are above the header (default: detected)", parseWhole)
     .option("--no-header", "the first row is data")
     .option("--text <column>", "keep this column as text; repeatable", each)
+    .option("--null <text>", "take a cell with this text, such as n/a, for no value; repeatable", each)
     .option("--replace", "drop the table first")
     .clientAction(importFile);
 
@@ -87,7 +95,7 @@ export function addDatabaseCommands(program: CliCommand): void {
       const text =
         file === "-" ? await readStdinText() : decodeText(Buffer.concat(await collect(await readLocal(file))), file);
       if (text.trim() === "") throw invalid(file === "-" ? "stdin" : file, "is empty");
-      await client.databases.update(path, [text]);
+      await client.databases.update(path, [withLineFeeds(text)]);
     });
 
   db.command("view")
@@ -117,9 +125,9 @@ async function importFile(
   file: string,
   flags: ImportFlags,
 ): Promise<void> {
-  const { decimal, encoding, replace, skip: skipRows, text: textColumns } = flags;
+  const { decimal, encoding, replace, skip: skipRows, text: textColumns, null: nullTexts } = flags;
   const delimiter = flags.delimiter?.replace(/^(tab|\\t)$/, "\t");
-  const options = { delimiter, decimal, encoding, replace, skipRows, textColumns, noHeader: !flags.header };
+  const options = { delimiter, decimal, encoding, replace, skipRows, textColumns, nullTexts, noHeader: !flags.header };
   const { rowCount, column, notes } = await client.databases.importCsv(path, table, await readLocal(file), options);
   const columns = column.map(({ name, description }) => ({ name, type: description }));
   if (json) return emitJson({ table, rows: Number(rowCount), columns, notes });
@@ -136,9 +144,7 @@ async function saveView(
   sql: string,
   flags: ViewFlags,
 ): Promise<void> {
-  const existing = await client.resources.get(path).catch((error: unknown) => {
-    if (!hasCode(error, Code.NotFound)) throw error;
-  });
+  const existing = await presentAt(client, path, Kind.dataView);
   const place = existing
     ? { resource: { id: existing.id, alias: aliasesIn(flags.alias) } }
     : await creationAt(client, path, Kind.dataView, flags.alias);

@@ -22,6 +22,11 @@ export function parametersIn(pairs: readonly string[] = []): Record<string, Cell
   return Object.fromEntries(entries.map(([name, text]) => [name, /^'(.*)'$/s.exec(text)?.[1] ?? cellFromText(text)]));
 }
 
+/** SQLite ends a comment only at a line feed, so in a file that has none it would run to the end. */
+export function withLineFeeds(text: string): string {
+  return text.includes("\n") ? text : text.replaceAll("\r", "\n");
+}
+
 export function addSqlCommand(program: CliCommand): void {
   program
     .command("sql")
@@ -39,7 +44,7 @@ export function addSqlCommand(program: CliCommand): void {
       async ({ client, json }, path: string, given: string | undefined, { param, timeout, csv }: SqlFlags) => {
         const format = rowFormat(json, csv);
         const options = { parameters: parametersIn(param), timeoutMs: timeout };
-        const statement = given === "-" ? await readStdinText() : given;
+        const statement = given === "-" ? withLineFeeds(await readStdinText()) : given;
         let print: ReturnType<typeof rowPrinter> | undefined;
         for await (const { columns, rows, changes } of client.databases.stream(path, statement, options)) {
           if (changes) tell(`${countText(changes, "row")} changed.`);

@@ -61,7 +61,11 @@ test.for(thorough ? Object.keys(sources) : ["a git URL"])(
     writeFileSync(join(cwd, "package.json"), "{}");
     await ok(cwd, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", source);
     const { devDependencies } = readJson("package.json");
-    expect(Object.keys(devDependencies).filter((name) => existsSync(join(cwd, "node_modules", name)))).toEqual([]);
+    // One that a dependency needs too is not marked so.
+    const { packages } = readJson("package-lock.json");
+    const devOnly = Object.keys(devDependencies).filter((name) => packages[`node_modules/${name}`].dev);
+    expect(devOnly).toContain("vitest");
+    expect(devOnly.filter((name) => existsSync(join(cwd, "node_modules", name)))).toEqual([]);
 
     const bin = resolve(cwd, "node_modules/.bin/voltmesh");
     const voltmesh = (...args) => ok(cwd, bin, ...args);

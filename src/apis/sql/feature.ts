@@ -23,7 +23,7 @@ export const sql = defineFeature({
   needs,
   tables: {
     shared: ["database-views"],
-    refused: { prefixes: ["databases"], reason: "keeps no databases" },
+    refused: { prefixes: ["databases"], reason: "keeps no SQL databases" },
   },
   check: checkDatabases,
   open(given) {

@@ -33,7 +33,10 @@ test("each example is a command that parses", async () => {
       if (command.commands.length === 0) command.action(() => {});
     }
     await program
-      .parseAsync(example.replaceAll("'", "").split(" "), { from: "user" })
+      .parseAsync(
+        example.match(/(?:'[^']*'|[^ '])+/g).map((word) => word.replaceAll("'", "")),
+        { from: "user" },
+      )
       .catch(({ message }) => faults.push(`${example}: ${message}`));
   }
   expect(faults).toEqual([]);

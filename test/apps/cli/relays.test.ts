@@ -80,7 +80,8 @@ test("the doctor names the first step that fails", async () => {
   expect(await failure({}, () => Date.now() - 3_600_000)).toMatch(/^clock: it is .* here, and .* there/);
   expect(await failure(plain.volt)).toMatch(/^enrolment: it is not a relay/);
 
-  const proxy = await tcpServer((socket) => socket.end("HTTP/1.1 407 No\r\n\r\n"));
+  // An answer that came before the request could be read before the client listens for one.
+  const proxy = await tcpServer((socket) => socket.once("data", () => socket.end("HTTP/1.1 407 No\r\n\r\n")));
   const { stdout, stderr } = await person({ HTTPS_PROXY: `http://me:hunter2@${proxy}` }).run([
     "doctor",
     contact(relay),

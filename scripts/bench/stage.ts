@@ -78,9 +78,13 @@ export class Stage {
 
   /** The address of a link to `address`. */
   async behind(address: string, roundTripMs: number): Promise<string> {
+    return (await this.link(address, roundTripMs)).address;
+  }
+
+  async link(address: string, roundTripMs = 0): Promise<Link> {
     const link = await Link.open(address, { roundTripMs });
     this.#closers.push(() => link.close());
-    return link.address;
+    return link;
   }
 
   /** A relay's contact, at the far end of a link. */

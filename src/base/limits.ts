@@ -148,6 +148,12 @@ export const defaultLimits = {
   mirrorDelayMs: 100,
   /** Interval between a mirror's full scans, which find unreported changes. */
   mirrorRescanMs: 300 * secondMs,
+  /** How long the content that a sync replaces or deletes is kept, unless the sync asks for another time. */
+  fileVersionLifeMs: 30 * dayMs,
+  /** The longest time that it may ask for. */
+  maxFileVersionLifeMs: 366 * dayMs,
+  /** Changed paths that wait for one two-way sync. Past this, it is sent its whole folder again. */
+  maxFollowedChanges: 20_000,
   /** Entries in `file_quota`, which each write checks. */
   maxFileQuotas: 1024,
 

@@ -11,6 +11,8 @@ import { sessionTransportFor } from "./session-transport.js";
 export interface ClientOptions {
   /** Called when the client has logged in again, so that the configuration can be saved. */
   onLogin?(config: ClientConfig): void | Promise<void>;
+  /** The time by which tokens are dated, for a machine whose clock is off. */
+  readonly now?: (() => number) | undefined;
 }
 
 export interface FromFileOptions {
@@ -21,9 +23,14 @@ export interface FromFileOptions {
 
 /** A session on one node, reached directly or through a relay. It connects on its first call. */
 export class VoltClient extends BaseClient {
-  constructor(given: ClientConfig, { onLogin }: ClientOptions = {}) {
+  constructor(given: ClientConfig, { onLogin, now }: ClientOptions = {}) {
     const config = parseConfig(given);
-    super(sessionTransportFor(config, onLogin), config.volt.id, config.credential?.identity_did ?? "", config.home_id);
+    super(
+      sessionTransportFor(config, onLogin, now),
+      config.volt.id,
+      config.credential?.identity_did ?? "",
+      config.home_id,
+    );
   }
 
   /** From a file such as a node's `owner.json`, or the one that `voltmesh auth` writes. */

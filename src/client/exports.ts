@@ -1,4 +1,5 @@
 // What the clients for Node.js and for browsers both export.
+export type { Basis } from "../base/delta/delta.js";
 export { Code, VoltError } from "../base/errors.js";
 export type { Json } from "../base/json/values.js";
 export { AliasType, ConnectionAttribute, DatabaseAttribute, Kind, WireAttribute } from "../base/kinds.js";
@@ -24,6 +25,7 @@ export * from "../gen/voltmesh/v1/fleet_api_pb.js";
 export * from "../gen/voltmesh/v1/fleet_device_api_pb.js";
 export * from "../gen/voltmesh/v1/fleet_pb.js";
 export * from "../gen/voltmesh/v1/folder_api_pb.js";
+export * from "../gen/voltmesh/v1/folder_sync_api_pb.js";
 export * from "../gen/voltmesh/v1/forward_api_pb.js";
 export * from "../gen/voltmesh/v1/login_api_pb.js";
 export * from "../gen/voltmesh/v1/mesh_api_pb.js";
@@ -39,7 +41,15 @@ export type { ImportOptions, SqlBatch, SqlOptions, SqlParameters, SqlRow } from 
 export type { DocumentSync, SyncOptions } from "./document-call.js";
 export type { PathChange, WatchOptions } from "./documents.js";
 export type { EventStream } from "./events.js";
-export type { AppendOptions, Digest, DownloadOptions, FileAddress, SendOptions, Source } from "./files.js";
+export type {
+  AppendOptions,
+  ChangesOptions,
+  Digest,
+  DownloadOptions,
+  FileAddress,
+  SendOptions,
+  Source,
+} from "./files.js";
 export type { LoginProof } from "./lease.js";
 export type { MessageOptions, Producer, ProducerOptions, WireTarget } from "./producer.js";
 export type { DocumentProvider, ProviderOptions, ProviderStatus } from "./provider.js";

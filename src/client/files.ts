@@ -1,4 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { collect } from "../base/async/collect.js";
+import { type ChunkList, decodeChunks, type Range } from "../base/delta/chunks.js";
+import { type Basis, differences, flatRanges, rangesAfter, rebuild } from "../base/delta/delta.js";
 import { Code, hasCode, VoltError } from "../base/errors.js";
 import type {
   FileAPI,
@@ -40,6 +43,12 @@ export interface SendOptions extends RetryOptions {
   /** The file's permission bits. */
   readonly mode?: number | undefined;
   readonly modifiedMs?: number | undefined;
+  /** Sends it all, even where the file on the node has parts of it. */
+  readonly whole?: boolean | undefined;
+  /** Fails with ABORTED unless the path has this version, as FolderSyncAPI names them. */
+  readonly ifVersion?: string | undefined;
+  /** Keeps what it replaces for so long, or with 0 for the node's usual time. A node that is too old keeps nothing. */
+  readonly keepSeconds?: number | undefined;
   /** `position` is how far into the file it is; `sentBytes` of that have just been sent. */
   readonly onProgress?: ((position: number, sentBytes: number) => void) | undefined;
 }
@@ -60,6 +69,16 @@ export interface DownloadOptions extends RetryOptions {
   /** Without `ifTag`, called before the first block with the version of the file that is being sent. */
   readonly onFile?: ((file: File) => void) | undefined;
 }
+
+export interface ChangesOptions extends RetryOptions {
+  /** The `File.tag` of the version to fetch. */
+  readonly ifTag: string;
+  readonly offset?: number | undefined;
+  /** Called with the size of each block that comes from the node. */
+  readonly onFetched?: ((bytes: number) => void) | undefined;
+}
+
+const hashOf = (bytes: Uint8Array): string => newSha256().update(bytes).digest("hex");
 
 /** Streams file content, checked from end to end. */
 export class Files {
@@ -82,14 +101,26 @@ export class Files {
   }
 
   /**
-   * As `upload`, but sends only what the node lacks: nothing if the caller can read such content there, and only the
-   * rest after a disconnection, in this call or an earlier one. With a node too old for this, it returns undefined.
+   * As `upload`, but sends only what the node lacks: nothing if the caller can read such content there, only the changed
+   * chunks of a file that is there, and only the rest after a disconnection, in this call or an earlier one. With a node
+   * too old to describe the file, it returns undefined.
    */
   async send(target: Target, source: Source, options: SendOptions = {}): Promise<File | undefined> {
-    const { mode, modifiedMs, onProgress } = options;
+    const { mode, modifiedMs, onProgress, ifVersion, keepSeconds } = options;
     const expected = { size: BigInt(source.size), sha256: source.sha256 };
     const modified = modifiedMs === undefined ? undefined : BigInt(Math.floor(modifiedMs));
-    const start = { expected, resumable: true, digestFollows: true, mode, modified };
+    const keep = keepSeconds === undefined ? undefined : { seconds: keepSeconds };
+    const start = {
+      expected,
+      resumable: true,
+      digestFollows: true,
+      mode,
+      modified,
+      ifVersion,
+      keep,
+      wantsChunks: !options.whole,
+    };
+    let hasCopied = false;
     let offset = 0;
     let furthest = 0;
     const attempt = (retryPolicy: RetryPolicy): Promise<File | undefined> =>
@@ -98,21 +129,26 @@ export class Files {
         let position = offset;
         onProgress?.(position, 0);
         if (!sender.latest.status) {
-          await sendAll(sender, source.read(offset), ({ length }) => {
+          const advance = (length: number, sentBytes: number): void => {
             position += length;
             if (position > furthest) retryPolicy.progressed();
             furthest = Math.max(furthest, position);
-            onProgress?.(position, length);
-          });
+            onProgress?.(position, sentBytes);
+          };
+          const { chunks } = sender.latest;
+          hasCopied = chunks.length > 0;
+          if (hasCopied) await sendDifferences(sender, source.read(offset), decodeChunks(chunks), advance);
+          else await sendAll(sender, source.read(offset), ({ length }) => advance(length, length));
           await sender.send({ payload: { case: "digest", value: expected } });
         }
         await sender.finish();
         return sender.latest.file;
       });
     return withRetry(options, attempt).catch((error: unknown) => {
-      // What the node had kept may have been damaged, as by a loss of power. It has dropped that now.
-      if (hasCode(error, Code.DataLoss) && offset > 0) return withRetry(options, attempt);
-      throw error;
+      // What the node had may have been damaged, as by a loss of power.
+      if (!hasCode(error, Code.DataLoss) || (offset === 0 && !hasCopied)) throw error;
+      start.wantsChunks = false;
+      return withRetry(options, attempt);
     });
   }
 
@@ -180,6 +216,45 @@ export class Files {
     }
   }
 
+  /**
+   * As `download`, but whatever `basis` has of the file is taken from there. Undefined if the node or the file's size does
+   * not allow that. The caller must check what it gets against `sha256`.
+   */
+  async downloadChanges(
+    target: Target,
+    basis: Basis,
+    options: ChangesOptions,
+  ): Promise<{ sha256: string; blocks: AsyncIterable<Uint8Array> } | undefined> {
+    const { api } = this;
+    const request = { ...addressOf(target), ifTag: options.ifTag };
+    // With that length, a node that knows no chunks sends one byte.
+    const answers = await withRetry(options, () =>
+      collect(api.downloadFile({ ...request, chunks: true, length: 1n }, options)),
+    );
+    const chunks = answers[0]?.chunks;
+    const sha256 = answers.at(-1)?.digest?.sha256;
+    if (!chunks?.length || !sha256) return undefined;
+    async function* fetch(wanted: readonly Range[]): AsyncIterable<Uint8Array> {
+      const retryPolicy = new RetryPolicy(options);
+      for (let arrived = 0; ; ) {
+        const ranges = flatRanges(rangesAfter(wanted, arrived));
+        try {
+          for await (const { payload } of ranges.length > 0 ? api.downloadFile({ ...request, ranges }, options) : []) {
+            if (payload.case !== "block") continue;
+            retryPolicy.progressed();
+            arrived += payload.value.length;
+            options.onFetched?.(payload.value.length);
+            yield payload.value;
+          }
+          return;
+        } catch (error) {
+          await retryPolicy.after(error);
+        }
+      }
+    }
+    return { sha256, blocks: rebuild(decodeChunks(chunks), options.offset ?? 0, basis, hashOf, fetch) };
+  }
+
   async #upload<T>(
     target: Target,
     fields: MessageInitShape<typeof UploadFileStartSchema>,
@@ -211,6 +286,23 @@ async function sendAll(sender: Upload, content: Blocks, onSent: (block: Uint8Arr
       sentBytes += block.length;
       onSent(block);
       await sender.send({ payload: { case: "block", value: block } });
+    }
+  }
+}
+
+async function sendDifferences(
+  sender: Upload,
+  content: Uint8Array | AsyncIterable<Uint8Array>,
+  theirs: ChunkList,
+  advance: (length: number, sentBytes: number) => void,
+): Promise<void> {
+  for await (const step of differences(content instanceof Uint8Array ? [content] : content, theirs, hashOf)) {
+    if (step instanceof Uint8Array) await sendAll(sender, step, ({ length }) => advance(length, length));
+    else {
+      advance(step.length, 0);
+      await sender.send({
+        payload: { case: "copy", value: { offset: BigInt(step.offset), length: BigInt(step.length) } },
+      });
     }
   }
 }

@@ -8,8 +8,9 @@ import { transportFor } from "./transport.js";
 export function sessionTransportFor(
   config: ClientConfig,
   onLogin?: (config: ClientConfig) => void | Promise<void>,
+  now?: () => number,
 ): { readonly open: OpenCall; close(): void } {
-  const transport = transportFor(config);
+  const transport = transportFor(config, undefined, undefined, now);
   const relogin = reloginOf(config);
   const onSession = (session_id: string): void | Promise<void> =>
     onLogin?.({ ...config, credential: { ...config.credential, session_id } });

@@ -19,14 +19,19 @@ export interface Transport extends SessionTransport {
 }
 
 /** Through the relays if the configuration names any, and otherwise direct. With `direct_first` it tries both. */
-export function transportFor(config: ClientConfig, limits: Limits = defaultLimits, onStep?: OnStep): Transport {
+export function transportFor(
+  config: ClientConfig,
+  limits: Limits = defaultLimits,
+  onStep?: OnStep,
+  now: () => number = Date.now,
+): Transport {
   const { volt, credential } = config;
   const key = privateKeyOf(config);
   const node = { id: volt.id, publicKey: nodeKeyOf(volt) };
-  let tokens = new TokenSigner(key, volt.id, credential?.session_id || undefined, Date.now);
-  const user = { key, name: config.client_name ?? "", limits, now: Date.now };
+  let tokens = new TokenSigner(key, volt.id, credential?.session_id || undefined, now);
+  const user = { key, name: config.client_name ?? "", limits, now };
   // This token names no session, since the relay can read it.
-  const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, Date.now()) };
+  const tlsTarget = { ...node, token: (k: string) => signToken(key, { aud: volt.id, k, tls: true }, now()) };
   const relays = relaysOf(volt).map((relay) => {
     // Tokens for such a relay would be good on the node.
     if (relay.id === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
@@ -57,7 +62,7 @@ export function transportFor(config: ClientConfig, limits: Limits = defaultLimit
     for (const relay of relays) relay.close();
   }
   function useSession(id: string): void {
-    tokens = new TokenSigner(key, volt.id, id, Date.now);
+    tokens = new TokenSigner(key, volt.id, id, now);
   }
   return { open, dialers, useSession, close };
 }

@@ -18,6 +18,7 @@ export const migrations = [
   addFleets,
   addExposedServers,
   addDatabases,
+  addFileVersions,
 ];
 
 /** It is in a data folder for as long as a restore has not finished. */
@@ -55,3 +56,6 @@ async function addExposedServers(): Promise<void> {}
 
 /** Nothing stored changes. An older node would leave databases out of its backups, and their files behind a deletion. */
 async function addDatabases(): Promise<void> {}
+
+/** Nothing stored changes. An older node would never free the versions that syncs keep, and its `check` would discard them. */
+async function addFileVersions(): Promise<void> {}

@@ -16,13 +16,15 @@ test("a tiny run of the benchmark gives a figure for each workload and its peer"
     "grpc-interop-server",
     "sqlite3",
     "jq",
+    "rsync",
+    "syncthing",
   ])
     needProgram(context, program);
   needTrace(context, "sveltecomponent");
   const { status, stdout, stderr } = await run(process.execPath, [".tools/scripts/bench/main.js", "--tiny", "--json"]);
   expect(status, stderr).toBe(0);
   const { results } = JSON.parse(stdout);
-  expect(results).toHaveLength(50);
+  expect(results).toHaveLength(57);
   expect(
     results.filter(({ ours, peer, ratio }) => !Number.isFinite(ours.median) || (peer && !(ratio.median > 0))),
   ).toEqual([]);

@@ -13,12 +13,14 @@ import {
   FleetAPI,
   FleetDeviceAPI,
   FolderAPI,
+  FolderSyncAPI,
   ForwardAPI,
   MeshAPI,
   MessageAPI,
   ServiceAPI,
   SyncAPI,
   TerminalAPI,
+  VersionAPI,
   VoltAPI,
 } from "../../src/client/index.js";
 import { readFleetKey } from "../../src/client/invitation.js";
@@ -172,6 +174,10 @@ describe.each(everyWay)("%s", (way) => {
         (options) =>
           converse(device.followFleet(options), { details: { ownerId: owner.identityId } }).catch(unlessReplaced),
       ],
+      [
+        "FollowFolder",
+        (options) => converse(owner.service(FolderSyncAPI).followFolder(options), { resourceId: owner.identityId }),
+      ],
       ["Forward", (options) => owner.forward(service.id, options).then(all)],
       ["GetSynapseBlob", (options) => all(owner.documents.getBlob(synapse, blob, options))],
       [
@@ -194,6 +200,10 @@ describe.each(everyWay)("%s", (way) => {
       ["ListPush", (options) => all(device.listPush({ path: "pushed" }, options))],
       ["ListRevocations", (options) => all(owner.service(MeshAPI).listRevocations({}, options))],
       ["ListSecrets", (options) => owner.secrets.list(owner.identityId, options)],
+      [
+        "ListVersions",
+        (options) => all(owner.service(VersionAPI).listVersions({ resourceId: owner.identityId }, options)),
+      ],
       ["Produce", (options) => owner.wires.producer(stored, { ...options, retryMs: 1 }).then(({ closed }) => closed)],
       ["PublishWire", (options) => owner.wires.publisher(wire, options).then(({ closed }) => closed)],
       [

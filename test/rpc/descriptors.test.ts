@@ -70,7 +70,16 @@ test("each message, enum and method is the official client's, apart from the ref
   const theirMessages = referenceOnly.methods
     .map((name) => name.split(".")[1])
     .flatMap((name) => [`${name}Request`, `${name}Response`]);
-  const extensions = ["ConnectPool", "ConnectReceipt", "ConnectRoute", "ContentDigest", "FileQuota", "RelayQuota"];
+  const extensions = [
+    "ByteRange",
+    "KeepVersion",
+    "ConnectPool",
+    "ConnectReceipt",
+    "ConnectRoute",
+    "ContentDigest",
+    "FileQuota",
+    "RelayQuota",
+  ];
   expect(additions.sort()).toEqual([...extensions, ...theirMessages].sort());
 });
 

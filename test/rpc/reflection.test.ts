@@ -14,7 +14,7 @@ describe.each(everyWay)("%s", (way) => {
       describe: describeSymbol,
     } = reflector(await (await reachBy(way)).owner.service(service).serverReflectionInfo());
     const names = await services();
-    expect(names).toHaveLength(28);
+    expect(names).toHaveLength(30);
     const types = new Set();
     for (const name of names) for (const { typeName } of await describeSymbol(name)) types.add(typeName);
     for (const typeName of types) expect((await describeSymbol(typeName)).get(typeName)).toBeDefined();

@@ -44,7 +44,7 @@ test("a feature brings its kind, its hook and its check, and is handed only what
 
 test("a narrowed token may call the methods that ask the policy about a resource, and no others", async () => {
   const services =
-    /\.(File|Folder|Tree|Wire|Message|Sync|Document|Secret|Transit|Web|Login|Sqlite\w+|DataView)API\/(?!\w*Consumer$)/;
+    /\.(File|Folder|FolderSync|Version|Tree|Wire|Message|Sync|Document|Secret|Transit|Web|Login|Sqlite\w+|DataView)API\/(?!\w*Consumer$)/;
   const methods = /\/((Get|Save|Delete|Copy)Resource\w*|Forward|SaveDatabase)$/;
   const forSessions = (await methodTable()).filter(({ access }) => access !== "anyone");
   const paths = (routes) => routes.map(({ method }) => methodPath(method));

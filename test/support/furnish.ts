@@ -1,6 +1,7 @@
-import { SecretAPI, SsiAPI, SyncAPI, TransitAPI, VoltAPI } from "../../src/client/index.js";
-import { create, createFile, createSynapse } from "./calls.js";
+import { SecretAPI, SsiAPI, SyncAPI, TransitAPI, VersionAPI, VoltAPI } from "../../src/client/index.js";
+import { all, create, createFile, createSynapse } from "./calls.js";
 import { newDatabase, newView } from "./databases.js";
+import { sourceOf } from "./files.js";
 import { openConsumer, produce, storedWire } from "./wires.js";
 
 /** In every name and value that `furnish` stores, so that any answer can be searched for it. */
@@ -13,6 +14,10 @@ export async function furnish(client) {
   const folder = await create(client, `${marker} folder`, { kind: ["volt:folder"] });
   const inner = await create(client, `${marker} inner`, { parent: folder, kind: ["volt:folder"] });
   const file = await createFile(client, `${marker}.txt`, marker, folder);
+  const versioned = { resourceId: folder, filePath: "versioned" };
+  for (const count of [1, 2])
+    await client.files.send(versioned, sourceOf(Buffer.from(`${marker} ${count}`)), { keepSeconds: 0 });
+  const fileVersion = (await all(client.service(VersionAPI).listVersions(versioned)))[0].versions[0].id;
 
   const wire = await storedWire(client, {}, { name: `${marker} wire` });
   await api.moveResource({ resourceId: wire, fromResourceId: client.identityId, toResourceId: folder });
@@ -53,6 +58,7 @@ export async function furnish(client) {
     folder,
     inner,
     file,
+    fileVersion,
     wire,
     synapse,
     versionId,

@@ -155,6 +155,7 @@ async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context)
     Execute: { payload: { case: "start", value: { databaseId: things.view } } },
     GetDataView: { resourceId: things.view },
     QueryWires: { name: ["*"] },
+    ListVersions: { resourceId: things.folder },
     ListLogins: {},
     ListExposed: {},
     DiscoverServices: { includeOffline: true },

@@ -14,7 +14,7 @@ export async function output(program: string, ...args: string[]): Promise<string
   return (await promisify(execFile)(program, args, { timeout: 300_000 })).stdout;
 }
 
-async function freePort(): Promise<number> {
+export async function freePort(): Promise<number> {
   const server = createServer();
   await once(server.listen(0, "127.0.0.1"), "listening");
   const { port } = server.address() as AddressInfo;
@@ -147,8 +147,8 @@ export async function hocuspocusServer(stage: Stage): Promise<string> {
   return `ws://127.0.0.1:${await script(stage, "hocuspocus-server.js")}`;
 }
 
-/** An address that `ssh -R` carries to another, by way of an sshd. */
-export async function reverseTunnel(stage: Stage, address: string): Promise<string> {
+/** Starts an sshd. `flags` make `ssh` log in to it as `login`, given its port. */
+export async function sshServer(stage: Stage): Promise<{ port: number; flags: string[]; login: string }> {
   const folder = stage.newPath();
   const path = (name: string): string => join(folder, name);
   mkdirSync(folder);
@@ -156,32 +156,31 @@ export async function reverseTunnel(stage: Stage, address: string): Promise<stri
   // As root, sshd wants this empty folder, which its service would have made.
   if (process.getuid?.() === 0) mkdirSync("/run/sshd", { recursive: true });
   const settings = (...each: string[]): string[] => each.map((one) => `-o${one}`);
-  const sshd = await listening(stage, "/usr/sbin/sshd", (port) => [
-    "-D",
-    "-f",
-    "/dev/null",
+  const port = await listening(stage, "/usr/sbin/sshd", (port) => [
+    ...["-D", "-f", "/dev/null"],
     ...settings(`ListenAddress=127.0.0.1:${port}`, "PidFile=none", "StrictModes=no"),
     ...settings(`HostKey=${path("host")}`, `AuthorizedKeysFile=${path("user.pub")}`, "PasswordAuthentication=no"),
   ]);
-  const port = await listening(stage, "ssh", (port) => [
-    "-F",
-    "/dev/null",
+  const flags = [
+    ...["-F", "/dev/null", "-i", path("user")],
+    // Its fastest cipher where the processor has AES.
+    ...settings("Ciphers=aes128-gcm@openssh.com", "BatchMode=yes", "IdentitiesOnly=yes"),
+    ...settings("StrictHostKeyChecking=accept-new", `UserKnownHostsFile=${path("known")}`),
+  ];
+  return { port, flags, login: `${userInfo().username}@127.0.0.1` };
+}
+
+/** An address that `ssh -R` carries to another, by way of an sshd. */
+export async function reverseTunnel(stage: Stage, address: string): Promise<string> {
+  const { port: sshd, flags, login } = await sshServer(stage);
+  const argsFor = (port: number): string[] => [
+    ...flags,
     "-N",
     "-p",
     `${sshd}`,
-    "-i",
-    path("user"),
     "-R",
     `127.0.0.1:${port}:${address}`,
-    // Its fastest cipher where the processor has AES.
-    ...settings(
-      "Ciphers=aes128-gcm@openssh.com",
-      "BatchMode=yes",
-      "IdentitiesOnly=yes",
-      "StrictHostKeyChecking=accept-new",
-    ),
-    ...settings(`UserKnownHostsFile=${path("known")}`),
-    `${userInfo().username}@127.0.0.1`,
-  ]);
-  return `127.0.0.1:${port}`;
+    login,
+  ];
+  return `127.0.0.1:${await listening(stage, "ssh", argsFor)}`;
 }

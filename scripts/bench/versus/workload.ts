@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Stage } from "../stage.js";
 
 /** Gives a count as it is, or a small part of it in a run that only shows that the benchmark works. */
@@ -45,4 +46,9 @@ export async function inFlight(width: number, count: number, work: (index: numbe
     while (next < count) await work(next++);
   };
   await Promise.all(Array.from({ length: width }, lane));
+}
+
+/** The driver ends a contender for which this never comes true. */
+export async function until(holds: () => boolean | Promise<boolean>, everyMs: number): Promise<void> {
+  while (!(await holds())) await sleep(everyMs);
 }

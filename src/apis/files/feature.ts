@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { commonNeeds, defineFeature } from "../../core/feature.js";
 import { allowNarrowed } from "../../rpc/route.js";
+import { ChunkLists } from "./chunk-lists.js";
 import { Appends } from "./content/appends.js";
 import { BlobStore } from "./content/blob-store.js";
 import { ContentFiles } from "./content/content-files.js";
@@ -18,6 +19,12 @@ import { folderRoutes } from "./folder-routes.js";
 import { PerIdentityLimiter } from "./per-identity-limiter.js";
 import { readRoutes } from "./read-routes.js";
 import { ContentWatchers } from "./stored-file-reader.js";
+import { entryRoutes } from "./sync/entry-routes.js";
+import { followRoute } from "./sync/follow-route.js";
+import { Followers } from "./sync/followers.js";
+import { FileHistory } from "./sync/history.js";
+import { versionRoutes } from "./versions/routes.js";
+import { checkVersions, FileVersions } from "./versions/versions.js";
 import { writeRoutes } from "./write-routes.js";
 
 declare module "../../core/feature.js" {
@@ -47,8 +54,12 @@ export const files = defineFeature({
   ],
   tables: {
     local: ["content-encrypted"],
-    refused: { prefixes: ["content", "partial", "append", "mirrors"], reason: "keeps no files" },
+    refused: {
+      prefixes: ["content", "partial", "append", "mirrors", "file-version", "file-history"],
+      reason: "keeps no files",
+    },
   },
+  check: checkVersions,
   async open(given) {
     const { store, tree, quotas, derivedKeys, limits, log, teardown } = given;
     const { dataDir, certsDir, privatePaths } = given.folders;
@@ -69,10 +80,21 @@ export const files = defineFeature({
       mirrors: teardown.add(await FolderMirrors.open(stored)),
       watchers: new ContentWatchers(store, tree),
       diskAppenders: new KeyedMutex(),
+      chunkLists: new ChunkLists(),
+      versions: teardown.add(new FileVersions(stored)),
+      followers: new Followers(given),
+      history: new FileHistory(given),
     };
     teardown.add(new EncryptionConverter(parts));
     const limiter = new PerIdentityLimiter(limits.maxFileCallsPerIdentity);
-    const routes = [...readRoutes(parts), ...writeRoutes(parts), ...folderRoutes(parts)];
+    const routes = [
+      ...readRoutes(parts),
+      ...writeRoutes(parts),
+      ...folderRoutes(parts),
+      ...entryRoutes(parts),
+      followRoute(parts),
+      ...versionRoutes(parts),
+    ];
     return {
       routes: [...allowNarrowed(routes.map((route) => limiter.bind(route))), ...linkRoutes(parts)],
       provides: {

@@ -3,6 +3,7 @@ import { Action } from "../../base/actions.js";
 import { untilAborted } from "../../base/async/abort.js";
 import { Code, failedPrecondition, permissionDenied, quote, VoltError } from "../../base/errors.js";
 import type { Call } from "../../rpc/route.js";
+import type { ChunkLists } from "./chunk-lists.js";
 import { DiskLocation, type DiskParts } from "./disk/disk-location.js";
 import type { FolderMirrors } from "./disk/mirrors.js";
 import type { FileEntry, FileLocation, ListOptions } from "./location.js";
@@ -12,6 +13,7 @@ import { TreeLocation, type TreeParts } from "./tree-location.js";
 
 export interface LocationParts extends TreeParts, DiskParts {
   readonly mirrors: FolderMirrors;
+  readonly chunkLists: ChunkLists;
 }
 
 /** How a request names a file. */

@@ -1,13 +1,13 @@
 import { Action } from "../../base/actions.js";
 import { invalid } from "../../base/errors.js";
-import { overLimit } from "../../base/limits.js";
 import { FolderAPI } from "../../gen/voltmesh/v1/folder_api_pb.js";
 import { type Route, serverStream, unary } from "../../rpc/route.js";
 import { encryptedMark } from "./content/records.js";
 import type { Reservations } from "./content/reservations.js";
 import { type FileInit, fileMessage, statIn } from "./describe.js";
 import { findLocation, type LocationParts } from "./find-location.js";
-import { namesIn } from "./paths.js";
+import { guardIn } from "./guard.js";
+import { checkLinkTarget, namesIn } from "./paths.js";
 
 interface Parts extends LocationParts {
   readonly reservations: Reservations;
@@ -41,10 +41,7 @@ export function folderRoutes(parts: Parts): Route[] {
     unary(FolderAPI.method.saveEntry, session, async (request, call) => {
       const { make } = request;
       const linkTarget = make.case === "linkTarget" ? make.value : undefined;
-      if (linkTarget === "" || linkTarget?.includes("\0"))
-        throw invalid("link_target", "must not be empty, or contain a NUL character");
-      if (Buffer.byteLength(linkTarget ?? "") > limits.maxPathBytes)
-        throw overLimit("link_target is too long", limits, "maxPathBytes");
+      if (linkTarget !== undefined) checkLinkTarget(linkTarget, limits);
       const { location, baseId } = await findLocation(parts, call, request, Action.write);
       const entry = await location.save({ ...statIn(request), linkTarget, folder: make.value === true });
       return { entry: fileMessage(entry, baseId) };
@@ -52,7 +49,8 @@ export function folderRoutes(parts: Parts): Route[] {
 
     unary(FolderAPI.method.deleteEntry, session, async (request, call) => {
       if (namesIn(request.filePath, limits).length === 0) throw invalid("file_path", "is required");
-      await (await findLocation(parts, call, request, Action.delete)).location.remove();
+      const { location, baseId } = await findLocation(parts, call, request, Action.delete);
+      await location.remove(guardIn(request, location, baseId, limits));
       return {};
     }),
 

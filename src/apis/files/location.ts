@@ -49,6 +49,18 @@ export interface FileReader {
 /** What a write says about the file, besides its bytes. */
 export interface Details extends Pick<FileStat, "mode" | "modifiedMs"> {
   readonly storeName: string;
+  readonly guard?: Guard | undefined;
+}
+
+/** What a sync asks of a write or a deletion in a stored folder. */
+export interface Guard {
+  /** The folder that the request named, and the path from there. */
+  readonly topId: string;
+  readonly names: readonly string[];
+  /** The version that the path must have. */
+  readonly ifVersion: string | undefined;
+  /** For how long the old content is kept. */
+  readonly keepMs: number | undefined;
 }
 
 export interface UploadPlan extends Details {
@@ -92,5 +104,5 @@ export interface FileLocation {
   upload(plan: UploadPlan): Promise<Upload>;
   append(truncate: boolean, details: Details): Promise<Appender>;
   save(change: EntryChange): Promise<FileEntry>;
-  remove(): Promise<void>;
+  remove(guard?: Guard): Promise<void>;
 }

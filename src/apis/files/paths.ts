@@ -16,3 +16,11 @@ export function namesIn(filePath: string, limits: Limits): string[] {
 export function joinPath(path: string, name: string): string {
   return path ? `${path}/${name}` : name;
 }
+
+export function checkLinkTarget(target: string, limits: Limits): string {
+  if (target === "" || target.includes("\0"))
+    throw invalid("link_target", "must not be empty, or contain a NUL character");
+  if (Buffer.byteLength(target) > limits.maxPathBytes)
+    throw overLimit("link_target is too long", limits, "maxPathBytes");
+  return target;
+}

@@ -1,9 +1,14 @@
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
-import { Code, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, quote, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
-import { type DownloadFileRequest, FileAPI } from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
-import { type Route, serverStream, unary } from "../../rpc/route.js";
+import {
+  type DownloadFileRequest,
+  type DownloadFileRequestSchema,
+  type DownloadFileResponseSchema,
+  FileAPI,
+} from "../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { type Route, type StreamCall, serverStream, unary } from "../../rpc/route.js";
 import { type FileInit, fileMessage, parseExtension } from "./describe.js";
 import { findLocation, type LocationParts } from "./find-location.js";
 import type { FileLocation, FileReader } from "./location.js";
@@ -17,6 +22,8 @@ export function readRoutes(parts: LocationParts): Route[] {
   return [
     serverStream(FileAPI.method.downloadFile, session, async (request, call) => {
       const { location, baseId } = await findLocation(parts, call, request, Action.read);
+      if (request.chunks || request.ranges.length > 0)
+        return withReader(location, (reader) => sendParts(parts, call, request, reader));
       const last = request.length > 0n ? Number(request.offset + request.length) : Number.POSITIVE_INFINITY;
       let position = Number(request.offset);
       let tag = request.ifTag;
@@ -83,6 +90,27 @@ export function readRoutes(parts: LocationParts): Route[] {
       return { descendant };
     }),
   ];
+}
+
+/** For a client that has an earlier version: the list of chunks, or the ranges that it then finds it lacks. */
+async function sendParts(
+  { chunkLists }: LocationParts,
+  call: StreamCall<typeof DownloadFileRequestSchema, typeof DownloadFileResponseSchema>,
+  request: DownloadFileRequest,
+  reader: FileReader,
+): Promise<void> {
+  const { size } = reader.entry;
+  requireRange(reader, request, 0, request.ifTag);
+  if (request.chunks) call.post({ chunks: await chunkLists.of(reader, call.signal) });
+  for (let at = 0, end = 0; at < request.ranges.length; at += 2) {
+    const start = Number(request.ranges[at]);
+    if (start < end || !(start + Number(request.ranges[at + 1]) <= size))
+      throw invalid("ranges", "must be pairs, in order, within the file");
+    end = start + Number(request.ranges[at + 1]);
+    for await (const block of reader.blocks(start, end)) await call.send({ payload: { case: "block", value: block } });
+  }
+  const sha256 = await reader.sha256(false);
+  call.post({ payload: { case: "status", value: {} }, digest: sha256 ? { size: BigInt(size), sha256 } : undefined });
 }
 
 async function withReader<T>(location: FileLocation, work: (reader: FileReader) => Promise<T>): Promise<T> {

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Action } from "../../base/actions.js";
 import { collect } from "../../base/async/collect.js";
 import { Code, failedPrecondition, notFound, quote, VoltError } from "../../base/errors.js";
-import { hasRole, takesChildren } from "../../base/kinds.js";
+import { hasRole, labelOf, takesChildren } from "../../base/kinds.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { ResourceParts } from "../../core/resources/routes.js";
 import type { Tree } from "../../core/resources/tree.js";
@@ -144,4 +144,26 @@ export async function* entriesBelow(
     }
   }
   yield* below(top, 1);
+}
+
+/** What FolderSyncAPI calls an entry's version. */
+export function versionOf(reader: Reader, tree: Tree, record: ResourceRecord): string {
+  const { content, stat, kinds, disk, id } = record;
+  if (disk) return "other:is a folder on the node's disk";
+  if (content) return content.hash ? `file:${content.hash}` : "other:is being appended to";
+  if (hasRole(kinds, "other")) return `other:is a ${labelOf(kinds)}`;
+  if (stat?.linkTarget) return `link:${stat.linkTarget}`;
+  const isBlankFolder = !hasRole(kinds, "file", "link") && tree.hasChildren(reader, id);
+  return isFolder(record) || isBlankFolder ? "folder" : "other:has no content";
+}
+
+/** For a resource and each of its ancestors, the names that lead from there to it, by the shortest way. */
+export function pathsFrom(reader: Reader, tree: Tree, record: ResourceRecord): Map<string, string[]> {
+  const paths = new Map<string, string[]>([[record.id, []]]);
+  for (const [id, names] of paths) {
+    const step = id === record.id ? record : tree.get(reader, id);
+    for (const parentId of step?.parents ?? [])
+      if (!paths.has(parentId)) paths.set(parentId, [step?.name ?? "", ...names]);
+  }
+  return paths;
 }

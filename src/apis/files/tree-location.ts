@@ -1,20 +1,15 @@
-import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
-import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../base/errors.js";
-import { hasRole, Kind } from "../../base/kinds.js";
+import { Code, failedPrecondition, hasCode, quote, VoltError } from "../../base/errors.js";
+import { hasRole } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
-import { type DeletionParts, deleteResource } from "../../core/resources/deletion.js";
-import type { Content, FileStat, ResourceRecord } from "../../core/resources/record.js";
-import type { ResourceParts } from "../../core/resources/routes.js";
+import type { Content, ResourceRecord } from "../../core/resources/record.js";
 import { keyOf, lastPart } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
-import { DeleteResourceRequestSchema } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { ResourceSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import type { Call } from "../../rpc/route.js";
 import type { Appends } from "./content/appends.js";
 import { holders } from "./content/records.js";
 import type { Uploads } from "./content/uploads.js";
-import { withExtensionKind } from "./describe.js";
+import { entryFields, type Fields, fileFields, type Present, requireFile } from "./entry-fields.js";
 import type {
   Appender,
   Details,
@@ -22,20 +17,20 @@ import type {
   FileEntry,
   FileLocation,
   FileReader,
+  Guard,
   ListOptions,
   Upload,
   UploadPlan,
 } from "./location.js";
 import { openStored, type ReaderParts } from "./stored-file-reader.js";
-import { entriesBelow, entryOf, isFolder, noSuchPath, storedEntry, type Walked, walk } from "./tree-entries.js";
+import { entriesBelow, entryOf, storedEntry, type Walked } from "./tree-entries.js";
+import { TreeWriter, type WriterParts } from "./tree-writer.js";
 
-export interface TreeParts extends ResourceParts, DeletionParts, ReaderParts {
+export interface TreeParts extends WriterParts, ReaderParts {
   readonly uploads: Uploads;
   readonly appends: Appends;
   readonly limits: Limits;
 }
-
-type Fields = Pick<ResourceRecord, "kinds" | "content" | "stat">;
 
 /** A resource that the node stores, or a name below one that is still to be made. */
 export class TreeLocation implements FileLocation {
@@ -94,7 +89,7 @@ export class TreeLocation implements FileLocation {
     const charge = {
       payer: replaced?.owner ?? this.call.caller.principal,
       target: replaced?.id,
-      freedBytes: () => (replaced && tree.get(store, replaced.id)?.content?.size) ?? 0,
+      freedBytes: () => (replaced && !plan.guard?.keepMs ? (tree.get(store, replaced.id)?.content?.size ?? 0) : 0),
     };
     return uploads.begin(
       this.call,
@@ -122,33 +117,16 @@ export class TreeLocation implements FileLocation {
     return appender;
   }
 
-  async save({ folder, linkTarget, ...given }: EntryChange): Promise<FileEntry> {
-    const changed = (old: Pick<ResourceRecord, "name"> | ResourceRecord): Fields => {
-      const exists = "id" in old;
-      if (!exists && !folder && linkTarget === undefined) throw noSuchPath(this.#at.rest);
-      if (exists && (folder ? !isFolder(old) : linkTarget !== undefined && old.stat?.linkTarget === undefined))
-        throw new VoltError(
-          Code.AlreadyExists,
-          `${quote(old.name)} exists, and is not a ${folder ? "folder" : "link"}`,
-        );
-      const before: FileStat = (exists && old.stat) || {};
-      const stat = {
-        mode: given.mode ?? before.mode,
-        modifiedMs: given.modifiedMs ?? before.modifiedMs,
-        linkTarget: linkTarget ?? before.linkTarget,
-      };
-      return { kinds: exists ? old.kinds : [folder ? Kind.folder : Kind.symbolicLink], stat };
-    };
+  async save(change: EntryChange): Promise<FileEntry> {
+    const changed = (old: Present): Fields => entryFields(old, change, this.#at.rest);
     return entryOf(await this.parts.store.write((tx) => this.#write(tx, changed)), this.path);
   }
 
-  async remove(): Promise<void> {
-    const { record, parentId } = this.#at;
-    const { isSpecial, isProtected } = entryOf(record, "");
-    if (isSpecial || isProtected || record.disk)
-      throw invalid("file_path", "names what is not a file, a link or a plain folder; DeleteResource deletes that");
-    const request = create(DeleteResourceRequestSchema, { resourceId: record.id, parentId });
-    await this.parts.store.write((tx) => deleteResource(tx, this.parts, this.call.caller, request));
+  async remove(guard?: Guard): Promise<void> {
+    await this.parts.store.write(async (tx) => {
+      const writer = new TreeWriter(tx, this.parts, this.call.caller);
+      await writer.remove(guard ? await writer.walkGuarded(guard) : this.#at, guard);
+    });
   }
 
   #current(): ResourceRecord {
@@ -162,28 +140,17 @@ export class TreeLocation implements FileLocation {
 
   async #setContent(tx: Transaction, content: Content, details: Details): Promise<FileEntry> {
     this.call.signal.throwIfAborted();
-    return entryOf(await this.#write(tx, (old) => ({ ...fileFields(old, details), content })), this.path);
+    return entryOf(
+      await this.#write(tx, (old) => ({ ...fileFields(old, details), content }), details.guard),
+      this.path,
+    );
   }
 
-  /** Changes the resource, or makes it and the folders above it. Others may have made some of them meanwhile. */
-  async #write(
-    tx: Transaction,
-    fieldsFor: (old: Pick<ResourceRecord, "name"> | ResourceRecord) => Fields,
-  ): Promise<ResourceRecord> {
-    const { tree, policy, editor } = this.parts;
-    const { caller } = this.call;
-    const from = tree.resolve(tx, this.#at.record.id, "resource_id");
-    let { record, rest } = await walk(tx, this.parts, caller, from, this.#at.rest, true);
-    if (record.disk || record.mirrored) throw new VoltError(Code.Aborted, "a folder was linked there meanwhile");
-    if (rest.length === 0)
-      return tree.update(tx, policy.require(tx, caller, Action.write, record.id, "resource_id"), fieldsFor(record));
-    for (const [index, name] of rest.entries()) {
-      const { kinds, ...more } = index === rest.length - 1 ? fieldsFor({ name }) : { kinds: [Kind.folder] };
-      const resource = create(ResourceSchema, { name });
-      const request = { resource, create: true, createInParentId: record.id, purgeAttributes: false };
-      record = await editor.save(tx, caller, request, { kinds, record: more });
-    }
-    return record;
+  /** Others may have made some of the folders meanwhile, or moved the file from the path that a guard is about. */
+  async #write(tx: Transaction, fieldsFor: (old: Present) => Fields, guard?: Guard): Promise<ResourceRecord> {
+    const writer = new TreeWriter(tx, this.parts, this.call.caller);
+    const walked = await (guard ? writer.walkGuarded(guard) : writer.walk(this.#at.record.id, this.#at.rest));
+    return writer.write(walked, fieldsFor, guard);
   }
 
   /** The caller's own files come first, so that no number of other people's can hide them. */
@@ -203,20 +170,4 @@ export class TreeLocation implements FileLocation {
     }
     return undefined;
   }
-}
-
-function requireFile(record: ResourceRecord): ResourceRecord {
-  const isOther = hasRole(record.kinds, "folder", "other") || record.stat?.linkTarget;
-  if (record.content || !isOther) return record;
-  throw failedPrecondition(`resource_id: ${quote(record.name)} is not a file (${record.kinds.join(", ")})`);
-}
-
-/** What writing to a file changes, besides its content. */
-function fileFields(old: Pick<ResourceRecord, "name"> | ResourceRecord, details: Details): Fields {
-  const { kinds, stat } = "id" in old ? requireFile(old) : { kinds: [Kind.file], stat: undefined };
-  const mode = details.mode ?? stat?.mode;
-  return {
-    kinds: withExtensionKind(kinds, details.storeName || old.name),
-    stat: (mode ?? details.modifiedMs) === undefined ? undefined : { mode, modifiedMs: details.modifiedMs },
-  };
 }

@@ -1,9 +1,11 @@
 import { Action } from "../../base/actions.js";
 import { SerialQueue } from "../../base/async/serial-queue.js";
+import { suitsDelta } from "../../base/delta/chunks.js";
 import { Code, invalid, toVoltError, VoltError } from "../../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../../base/limits.js";
 import type { Content } from "../../core/resources/record.js";
 import {
+  type ByteRange,
   type ContentDigest,
   FileAPI,
   type UploadFileRequestSchema,
@@ -14,7 +16,8 @@ import { messagesOf } from "../../rpc/exchange.js";
 import { bidiStream, type Route, type StreamCall, unary } from "../../rpc/route.js";
 import { fileMessage, statIn } from "./describe.js";
 import { findLocation, type LocationParts } from "./find-location.js";
-import type { Details, FileEntry, FileLocation } from "./location.js";
+import { guardIn } from "./guard.js";
+import type { Details, FileEntry, FileLocation, FileReader, Upload } from "./location.js";
 
 type UploadCall = StreamCall<typeof UploadFileRequestSchema, typeof UploadFileResponseSchema>;
 
@@ -47,17 +50,18 @@ export function writeRoutes(parts: LocationParts): Route[] {
       const first = (await call.read())?.payload;
       if (first?.case !== "start") throw invalid("start", "must be the first message of an upload");
       const start = first.value;
-      const details = { storeName: start.storeName, ...statIn(start) };
       const { location, baseId } = await findLocation(parts, call, start, Action.write);
+      const details = { storeName: start.storeName, ...statIn(start), guard: guardIn(start, location, baseId, limits) };
       const entry = await (start.streamingMode
         ? append(call, start, location, details, limits)
-        : replace(call, start, location, details));
+        : replace(parts, call, start, location, details));
       call.post({ status: {}, offset: BigInt(entry.size), file: fileMessage(entry, baseId) });
     }),
   ];
 }
 
 async function replace(
+  parts: LocationParts,
   call: UploadCall,
   start: UploadFileStart,
   location: FileLocation,
@@ -70,13 +74,19 @@ async function replace(
   if (adopted) return adopted;
 
   const upload = await location.upload({ ...details, size: expected?.size, resumableHash: resumable?.hash });
+  let basis: FileReader | undefined;
   try {
-    call.post({ ack: 0, offset: BigInt(upload.size) });
+    if (start.wantsChunks && expected && suitsDelta(expected.size - upload.size))
+      basis = await openBasis(parts, call, start);
+    // Uploading a file again is how damage is repaired.
+    const chunks = basis && (await parts.chunkLists.of(basis, call.signal).catch(() => undefined));
+    call.post({ ack: 0, offset: BigInt(upload.size), chunks });
     let digest: ContentDigest | undefined;
     let ack = 0;
     for await (const { payload } of messagesOf(call)) {
       if (digest) throw invalid("digest", "must be the last message of an upload");
       if (payload.case === "digest") digest = payload.value;
+      else if (payload.case === "copy") await copyRange(call, chunks && basis, payload.value, upload);
       else if (payload.case !== "block") throw invalid("block", "is required in each message after start");
       else {
         await upload.write(payload.value);
@@ -94,7 +104,34 @@ async function replace(
         throw new VoltError(Code.DataLoss, `the ${size} bytes that arrived are not the expected ones; send them again`);
     });
   } finally {
-    await upload.close();
+    await upload.close().finally(() => basis?.close());
+  }
+}
+
+/** The content that is being replaced, if there is any and the caller may read it. */
+async function openBasis(
+  parts: LocationParts,
+  call: UploadCall,
+  start: UploadFileStart,
+): Promise<FileReader | undefined> {
+  try {
+    return await (await findLocation(parts, call, start, Action.read)).location.open();
+  } catch {
+    return undefined;
+  }
+}
+
+async function copyRange(
+  call: UploadCall,
+  basis: FileReader | undefined,
+  { offset, length }: ByteRange,
+  upload: Upload,
+): Promise<void> {
+  if (!basis || offset + length > basis.entry.size)
+    throw invalid("copy", "must lie within the content that `chunks` described");
+  for await (const block of basis.blocks(Number(offset), Number(offset + length))) {
+    call.signal.throwIfAborted();
+    await upload.write(block);
   }
 }
 
@@ -105,8 +142,11 @@ async function append(
   details: Details,
   limits: Limits,
 ): Promise<FileEntry> {
-  if (start.expected || start.resumable || start.digestFollows)
-    throw invalid("streaming_mode", "keeps whatever arrives, so it cannot go with a digest or with resumable");
+  if (start.expected || start.resumable || start.digestFollows || details.guard)
+    throw invalid(
+      "streaming_mode",
+      "keeps whatever arrives, so it cannot go with a digest, resumable, if_version or keep",
+    );
   const appender = await location.append(start.truncate, details);
   const queue = new SerialQueue();
   let ack = 0;

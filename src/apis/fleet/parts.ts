@@ -26,8 +26,12 @@ export interface OwnerClient extends PeerSession {
     send(
       target: { resourceId: string; filePath: string },
       source: { size: number; sha256: string; read(offset: number): AsyncIterable<Uint8Array> },
-      options: { mode: number | undefined; signal: AbortSignal },
+      options: { mode: number | undefined; whole: boolean; signal: AbortSignal },
     ): Promise<unknown>;
+    download(
+      target: { resourceId: string; filePath: string },
+      options: { offset: number; length: number; ifTag: string; signal: AbortSignal },
+    ): AsyncIterable<Uint8Array>;
   };
 }
 

@@ -110,6 +110,7 @@ export const examples = [
   "wire forward readings volt-invite:eyJ…",
   "wire bridge readings mqtt://127.0.0.1:1883 --topic 'sensors/#'",
   "query readings --avg temp --by site --every 1h --time produced --since yesterday",
+  "versions notes/plan.txt --restore",
   "db create plant",
   "db import plant meters meters.csv",
   "db exec plant schema.sql",

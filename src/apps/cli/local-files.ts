@@ -1,8 +1,9 @@
 import { createWriteStream, fstatSync, type Stats } from "node:fs";
-import { open, realpath, stat } from "node:fs/promises";
+import { type FileHandle, open, realpath, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { getSystemErrorMap } from "node:util";
+import type { Range } from "../../base/delta/chunks.js";
 import { Code, failedPrecondition, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import { brokenNameRule } from "../../base/fs/file-names.js";
@@ -63,4 +64,21 @@ export function explain(verb: string, path: string): (error: unknown) => never {
     const words = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1];
     throw words ? failedPrecondition(`cannot ${verb} ${path}: ${words}`) : error;
   };
+}
+
+/** Throws ABORTED if the file has become too short. */
+export async function* readRange(
+  handle: FileHandle,
+  { offset, length }: Range,
+  name: string,
+  signal?: AbortSignal,
+): AsyncIterable<Uint8Array> {
+  for (let position = offset; position < offset + length; ) {
+    signal?.throwIfAborted();
+    const buffer = Buffer.allocUnsafe(Math.min(readBytes, offset + length - position));
+    const { bytesRead } = await handle.read(buffer, 0, buffer.length, position).catch(explain("read", name));
+    if (bytesRead === 0) throw new VoltError(Code.Aborted, `${name} changed while it was being read`);
+    position += bytesRead;
+    yield buffer.subarray(0, bytesRead);
+  }
 }

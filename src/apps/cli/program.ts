@@ -42,6 +42,7 @@ import { addStatusCommand } from "./status.js";
 import { addStorageCommands } from "./storage.js";
 import { addSyncCommand } from "./sync.js";
 import { addUnshareCommand } from "./unshare.js";
+import { addVersionsCommand } from "./versions.js";
 import { addWatchCommands } from "./watch.js";
 import { addWebCommands } from "./web.js";
 import { addWireCommands } from "./wires/commands.js";
@@ -57,7 +58,7 @@ const sections = {
   "Wires:": [addWireCommands, addQueryCommand],
   "Databases:": [addDatabaseCommands, addSqlCommand],
   "Documents:": [addDocumentCommands],
-  "Files:": [addPutCommand, addGetCommands, addSyncCommand, addStorageCommands],
+  "Files:": [addPutCommand, addGetCommands, addSyncCommand, addVersionsCommand, addStorageCommands],
   "Relays and tunnels:": [
     addRelayCommands,
     addPoolCommands,

@@ -7,6 +7,7 @@ import { replaceFile } from "../../base/fs/disk.js";
 import type { VoltClient } from "../../client/client.js";
 import type { ClientConfig } from "../../client/config.js";
 import type { DirectoryOptions } from "../../client/fleet/directory.js";
+import { tokenTime } from "./token-clock.js";
 
 export const defaultDataDir = "data";
 export const defaultConfigPath = "volt.config.json";
@@ -43,7 +44,7 @@ export async function withClient(
     throw failedPrecondition(`${path} has not joined its node yet; run \`voltmesh auth\``);
   // To `query`, the flag chooses among the nodes that it asks.
   const file = await forNode(own, command.name() === "query" ? undefined : node).catch(explainEnd(own));
-  const client = new VoltClient(file.config, { onLogin: saveLogin(path) });
+  const client = new VoltClient(file.config, { onLogin: saveLogin(path), now: tokenTime });
   await work(client, json, file)
     .catch(explainEnd(file))
     .finally(() => client.close());

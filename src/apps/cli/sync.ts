@@ -1,12 +1,15 @@
-import { Code, hasCode, invalid, messageOf, VoltError } from "../../base/errors.js";
+import { Option } from "commander";
+import { Code, hasCode, invalid, messageOf, quote, VoltError } from "../../base/errors.js";
 import { wildcardMatcher } from "../../base/names.js";
 import type { VoltClient } from "../../client/client.js";
+import type { FileAddress } from "../../client/files.js";
+import { VersionAPI } from "../../gen/voltmesh/v1/folder_sync_api_pb.js";
 import { each } from "./arguments.js";
 import type { CliCommand } from "./command.js";
-import { emitJson, emitLine, tell } from "./output.js";
+import { countText, emitJson, emitLine, tell } from "./output.js";
 import { takesPaths } from "./remote-path.js";
 import { pathsInUse, withClient } from "./session.js";
-import { type RetryFlag, retryOption } from "./times.js";
+import { parseDuration, parseSpanOrZero, type RetryFlag, retryOption } from "./times.js";
 import { interruption, report, requireComplete, withTransferContext } from "./transfer/context.js";
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
@@ -15,6 +18,9 @@ import { SourceWatch } from "./transfer/watch.js";
 
 interface SyncOptions extends RetryFlag {
   readonly pull?: boolean;
+  readonly both?: boolean;
+  /** In seconds. */
+  readonly keep?: number;
   readonly delete?: boolean;
   readonly dryRun?: boolean;
   readonly watch?: boolean;
@@ -27,13 +33,27 @@ interface SyncOptions extends RetryFlag {
 export function addSyncCommand(program: CliCommand): void {
   program
     .command("sync")
-    .description("make a folder on the node hold what a local one does, or with --pull the other way round")
+    .description("make a folder on the node hold what a local one does, or the other way round, or keep both in step")
     .argument("<from>", "a local folder; with --pull, one on the node")
     .argument("<to>", "a folder on the node; with --pull, a local one. It is made if it is missing")
     .option("--pull", "copy from the node")
-    .option("--delete", "delete what <from> does not have")
+    .addOption(
+      new Option("--both", "carry changes both ways, and keep both edits where they conflict").conflicts("pull"),
+    )
+    .option(
+      "--delete",
+      "delete what <from> does not have; with --both, let a folder that has been emptied empty the other",
+    )
+    .addOption(
+      new Option(
+        "--keep <time>",
+        "keep what is replaced or deleted on the node for so long, or 0 (default: with --both 30d, else 0)",
+      )
+        .argParser((text) => (parseSpanOrZero(text) === 0 ? 0 : parseDuration(text)))
+        .conflicts("pull"),
+    )
     .option("-n, --dry-run", "print what would change, and change nothing")
-    .option("--watch", "go on as <from> changes, until Ctrl-C")
+    .option("--watch", "go on as files change, until Ctrl-C")
     .option("--exclude <name>", 'leave alone whatever has this name, in which "*" is any text; repeatable', each)
     .option("--checksum", "compare content even where size and time agree")
     .option("-v, --verbose", "print each change")
@@ -45,22 +65,43 @@ export function addSyncCommand(program: CliCommand): void {
     );
 }
 
+function newerWarning(names: readonly string[], dryRun: boolean | undefined): string {
+  const shown =
+    names.toSorted().slice(0, 5).map(quote).join(", ") + (names.length > 5 ? ` and ${names.length - 5} more` : "");
+  const verb = dryRun ? "would replace" : "replaced";
+  return `Warning: this ${verb} ${countText(names.length, "newer file")}: ${shown}. \`sync --both\` keeps the edits of both sides.`;
+}
+
+/** An older node would ignore the request to keep them. */
+async function requireVersions(client: VoltClient, address: FileAddress): Promise<void> {
+  try {
+    for await (const _ of client.service(VersionAPI).listVersions({ ...address, filePath: ".voltmesh-none" })) break;
+  } catch (error) {
+    if (hasCode(error, Code.Unimplemented))
+      throw new VoltError(Code.Unimplemented, "this node cannot keep versions; upgrade it");
+  }
+}
+
 async function sync(client: VoltClient, from: string, to: string, options: SyncOptions, json: boolean): Promise<void> {
   const { pull, dryRun, checksum } = options;
   // An unset shell variable must not wipe someone's home folder.
   if (!from || !to)
     throw invalid("each folder", 'must be named; "." is your home, or the local folder that you are in');
   if (dryRun && options.watch) throw invalid("--dry-run", "cannot go with --watch");
+  if (options.exclude?.some((pattern) => pattern.includes("/")))
+    throw invalid("--exclude", 'takes a name, with no "/"');
+  const patterns = (options.exclude ?? []).map(wildcardMatcher);
+  const excludes = (name: string): boolean => patterns.some((matches) => matches(name));
+  if (options.both)
+    return (await import("./two-way/command.js")).syncBoth(client, from, to, { ...options, excludes }, json);
   const [localPath, remotePath] = pull ? [to, from] : [from, to];
   if (!(await takesPaths(client))) throw new VoltError(Code.Unimplemented, "this node cannot sync folders; upgrade it");
   // By name, so that a watch finds a folder that has been replaced.
   const address = await client.resources.locate(remotePath);
   if (!pull && options.delete && address.resourceId === client.nodeId && !address.filePath)
     throw invalid("--delete", "would empty everyone's home; name a folder below /");
-  if (options.exclude?.some((pattern) => pattern.includes("/")))
-    throw invalid("--exclude", 'takes a name, with no "/"');
-  const patterns = (options.exclude ?? []).map(wildcardMatcher);
-  const excludes = (name: string): boolean => patterns.some((matches) => matches(name));
+  const keepSeconds = options.keep || undefined;
+  if (keepSeconds) await requireVersions(client, address);
   const signal = interruption();
   const watch = options.watch ? new SourceWatch() : undefined;
   const print = (action: Action, path: string): Promise<void> =>
@@ -72,11 +113,13 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
         excludes,
         ...(pull ? { inUse: options.inUse } : { onFolder: watch?.onFolder }),
       });
-      const remote = new RemoteSide(client, address, remotePath, context);
+      const remote = new RemoteSide(client, address, remotePath, { ...context, keepSeconds });
       const onChange = dryRun || options.verbose ? print : undefined;
-      const choices = { ...context, deletes: options.delete, dryRun, checksum, excludes, onChange };
+      const newer: string[] = [];
+      const onNewerTarget = (name: string): number => newer.push(name);
+      const choices = { ...context, deletes: options.delete, dryRun, checksum, excludes, onChange, onNewerTarget };
       const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
-      await transfer.run();
+      await transfer.run().finally(() => newer.length > 0 && context.progress.tell(newerWarning(newer, dryRun)));
       const { copied, deleted } = transfer.outcome;
       if (isFirst || copied + deleted > 0) await report(transfer.outcome, context, json, { dry_run: dryRun });
       return transfer.outcome;

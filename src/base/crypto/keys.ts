@@ -79,3 +79,7 @@ export function signText(privateKey: KeyObject, text: string): string {
 export function verifyText(publicKey: KeyObject, text: string, signature: string): boolean {
   return verify(null, Buffer.from(text), publicKey, Buffer.from(signature, "base64url"));
 }
+
+export function hexSha256(bytes: Uint8Array): string {
+  return createHash("sha256").update(bytes).digest("hex");
+}

@@ -13,3 +13,6 @@ export function brokenNameRule(name: string, platform = process.platform): strin
 export function isTemporaryName(name: string): boolean {
   return /^\.voltmesh-[\da-f-]+\.(tmp|part)$/i.test(name);
 }
+
+/** A two-way sync keeps its state under this name in the synced folder, so that a folder that is unmounted has neither. */
+export const stateFolderName = ".voltmesh-sync";

@@ -4,7 +4,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import * as Y from "yjs";
-import { FolderAPI, LoginAPI, TransitAPI, VoltAPI } from "../../../src/client/index.js";
+import { FolderAPI, FolderSyncAPI, LoginAPI, TransitAPI, VoltAPI } from "../../../src/client/index.js";
 import { create, createFile, createSynapse, MiB, setParameters, setSession, share } from "../../support/calls.js";
 import { link, sourceOf, write } from "../../support/files.js";
 import { furnish } from "../../support/furnish.js";
@@ -46,6 +46,11 @@ test("at each kind of acknowledgement, no byte and no name in a folder is left t
     "a token": () => owner.service(LoginAPI).createToken({}),
     "an upload": () => createFile(owner, "new", randomBytes(MiB)),
     "a resumable upload": async () => owner.files.send(await empty(), sourceOf(randomBytes(MiB))),
+    "a sync's small files": () =>
+      owner.service(FolderSyncAPI).changeEntries({
+        resourceId: folder,
+        changes: ["x/1", "x/2"].map((path) => ({ path, action: { case: "content", value: randomBytes(100) } })),
+      }),
     "a PUT": () => ask(node.volt.http_address, `/files/${folder}/a/b.txt`, { as: owner, method: "PUT", body: "put" }),
     "an append": async () => owner.files.append(await empty(), "line"),
     "a file in new folders on disk": () => write(owner, linked, "a/b/c.txt", "text"),

@@ -77,11 +77,15 @@ export class ContentFiles {
     };
   }
 
-  /** Makes a pinned file's folder. If no resource then references the file, it is swept, even after a crash. */
-  async prepare(name: string): Promise<void> {
+  /** Makes pinned files' folders. If no resource then references a file, it is swept, even after a crash. */
+  async prepare(...names: string[]): Promise<void> {
+    if (names.length === 0) return;
+    const folders = new Set(names.map((name) => dirname(this.pathOf(name))));
     await Promise.all([
-      this.#makeFolder(dirname(this.pathOf(name))),
-      this.store.write((tx) => tx.put(sweepCandidates, name, 0)),
+      ...[...folders].map((folder) => this.#makeFolder(folder)),
+      this.store.write((tx) => {
+        for (const name of names) tx.put(sweepCandidates, name, 0);
+      }),
     ]);
   }
 

@@ -1,7 +1,9 @@
 import { createHash } from "node:crypto";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
+import pLimit from "p-limit";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
+import { hexSha256 } from "../../../base/crypto/keys.js";
 import { Code, systemCode, unavailable, VoltError } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Core } from "../../../core/core.js";
@@ -22,6 +24,14 @@ export interface Staged {
   readonly path: string;
 }
 
+/** Content that is in its place on disk, and that no resource may have yet. */
+export interface Stored {
+  readonly content: Content;
+  readonly encrypted: boolean;
+}
+
+const smallFilesAtOnce = 16;
+
 /** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
 export class ContentStore {
   /** Serializes renames to one name, so that a plain file cannot replace one that was just encrypted. */
@@ -38,7 +48,7 @@ export class ContentStore {
   }
 
   /** Refuses a plain file once encryption is on. */
-  requireEncryptedIfOn({ encrypted }: StoredFile): void {
+  requireEncryptedIfOn({ encrypted }: Pick<StoredFile, "encrypted">): void {
     if (this.encrypts && !encrypted)
       throw unavailable("encrypt_file_store was turned on during the upload; send it again");
   }
@@ -61,10 +71,7 @@ export class ContentStore {
     const unpin = this.files.pin(hash);
     try {
       await Promise.all([file.label(hash).then(() => file.handle.sync()), this.files.prepare(hash)]);
-      await this.#renames.with(hash, async () => {
-        this.requireEncryptedIfOn(file);
-        await rename(path, this.files.pathOf(hash));
-      });
+      await this.#place(file, path, hash);
       await syncDirectory(dirname(this.files.pathOf(hash)));
       return await this.parts.store.write((tx) => {
         this.requireEncryptedIfOn(file);
@@ -73,6 +80,57 @@ export class ContentStore {
     } finally {
       unpin();
     }
+  }
+
+  /** As `save` for many small files, which share their commit and the syncs of their folders. `attach` opens its own transactions. */
+  async saveSmall<T>(
+    blocks: readonly Uint8Array[],
+    attach: (stored: ReadonlyMap<Uint8Array, Stored>) => Promise<T>,
+  ): Promise<T> {
+    const hashes = new Map(blocks.map((block) => [block, hexSha256(block)]));
+    const distinct = new Map([...hashes].map(([block, hash]) => [hash, block]));
+    const unpins = [...distinct.keys()].map((hash) => this.files.pin(hash));
+    const limit = pLimit(smallFilesAtOnce);
+    const stored = new Map<string, Stored>();
+    try {
+      await this.files.prepare(...distinct.keys());
+      // Every write must have ended before the files are unpinned.
+      const ends = await Promise.allSettled(
+        [...distinct].map(([hash, block]) => limit(async () => stored.set(hash, await this.#writeSmall(hash, block)))),
+      );
+      for (const end of ends) if (end.status === "rejected") throw end.reason;
+      const folders = new Set([...distinct.keys()].map((hash) => dirname(this.files.pathOf(hash))));
+      await Promise.all([...folders].map((folder) => limit(syncDirectory, folder)));
+      return await attach(new Map([...hashes].map(([block, hash]) => [block, stored.get(hash) as Stored])));
+    } finally {
+      for (const unpin of unpins) unpin();
+    }
+  }
+
+  async #writeSmall(hash: string, block: Uint8Array): Promise<Stored> {
+    const path = this.files.temporaryPath();
+    try {
+      const file = await this.create(path, hash);
+      try {
+        this.requireRoom(file, block.length + 1);
+        await file.write(0, block);
+        await file.handle.sync();
+      } finally {
+        await file.handle.close();
+      }
+      await this.#place(file, path, hash);
+      return { content: { hash, size: block.length }, encrypted: file.encrypted };
+    } catch (error) {
+      await rm(path, { force: true });
+      throw error;
+    }
+  }
+
+  #place(file: StoredFile, path: string, hash: string): Promise<void> {
+    return this.#renames.with(hash, async () => {
+      this.requireEncryptedIfOn(file);
+      await rename(path, this.files.pathOf(hash));
+    });
   }
 
   /** Call it in the same tick as the record was read, before a sweep can run. */

@@ -13,6 +13,8 @@ interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
   readonly contents: ContentStore;
   readonly appends: Appends;
   readonly uploads: Uploads;
+  /** For content that a kept version holds. */
+  readonly versions: { rewrite(holderId: string, signal: AbortSignal): Promise<boolean> };
 }
 
 const busyMs = 1000;
@@ -77,13 +79,14 @@ export class EncryptionConverter {
   }
 
   async #encrypt(resourceId: string, content: Content, signal: AbortSignal): Promise<void> {
-    const { store, contents, appends } = this.parts;
+    const { store, contents, appends, versions } = this.parts;
     const name = fileNameOf(content);
     if (!store.get(referenceCounts, name)) return;
     const unpin = contents.files.pin(name);
     try {
       if (!content.file) await contents.encrypt(content, signal);
-      else if (!store.get(appendFiles, name)?.tail) await appends.settle(resourceId, signal);
+      else if (!store.get(appendFiles, name)?.tail && !(await versions.rewrite(resourceId, signal)))
+        await appends.settle(resourceId, signal);
     } finally {
       unpin();
     }

@@ -14,7 +14,7 @@ import {
   VoltError,
 } from "../../../base/errors.js";
 import { keyOf, type Reader } from "../../../core/store/table.js";
-import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
+import { type DownloadFileResponse, FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FleetDeviceAPI } from "../../../gen/voltmesh/v1/fleet_device_api_pb.js";
 import { SecretAPI } from "../../../gen/voltmesh/v1/secret_api_pb.js";
 import { type Call, type Caller, type Route, serverStream } from "../../../rpc/route.js";
@@ -27,7 +27,7 @@ import { findFleet, type OrderRecord, requireFleet, sentSecrets, updateFleet } f
 import { requireNotPaused } from "./restores.js";
 import type { Roster } from "./roster.js";
 
-type FileRequest = { filePath: string; ifTag: string; offset?: bigint };
+type FileRequest = { filePath: string; ifTag: string; offset?: bigint; chunks?: boolean; ranges?: bigint[] };
 
 const entriesPerMessage = 256;
 /** Node.js keeps a buffer as large as its largest write for as long as a TLS connection lasts. */
@@ -49,7 +49,8 @@ export class Pushes {
     sizeCalculation: ({ length }) => length + 1024,
     ignoreFetchAbort: true,
     fetchMethod: async (hash, _, { context }) => {
-      const content = Buffer.concat(await collect(this.#blocksOf(context, this.parts.teardown.stopping)));
+      const answers = await collect(this.#download(context, this.parts.teardown.stopping));
+      const content = Buffer.concat(answers.flatMap(({ payload }) => (payload.case === "block" ? payload.value : [])));
       if (sha256(content).toString("hex") === hash) return content;
       throw new VoltError(Code.Aborted, `${quote(context.filePath)} is changing`);
     },
@@ -108,22 +109,31 @@ export class Pushes {
         }
       }),
 
-      serverStream(FleetDeviceAPI.method.fetchPush, session, async ({ path, entryPath, offset }, call) => {
-        const entry = (await this.#manifestFor(call, path)).entries.get(entryPath);
-        const filePath = joinPaths(path, entryPath);
-        if (!entry || entry.kind === "folder") throw notFound(`${quote(filePath)} is no longer in the push`);
-        if (typeof entry.source === "object") {
-          await this.#noteSecretSent(call.caller, path, entry, entry.source.version);
-          return call.send({ block: await this.#valueOf(entry.source) });
-        }
-        if (offset > 0n || entry.size > maxSharedFileBytes) {
-          const file = { filePath, ifTag: entry.source, offset };
-          for await (const block of this.#blocksOf(file, call.signal)) await call.send({ block });
-          return;
-        }
-        const block = await untilAborted(call.signal, this.#smallFile(path, entry));
-        call.postShared(block, { block });
-      }),
+      serverStream(
+        FleetDeviceAPI.method.fetchPush,
+        session,
+        async ({ path, entryPath, offset, chunks, ranges }, call) => {
+          const entry = (await this.#manifestFor(call, path)).entries.get(entryPath);
+          const filePath = joinPaths(path, entryPath);
+          if (!entry || entry.kind === "folder") throw notFound(`${quote(filePath)} is no longer in the push`);
+          if (typeof entry.source === "object") {
+            await this.#noteSecretSent(call.caller, path, entry, entry.source.version);
+            return call.send({ block: await this.#valueOf(entry.source) });
+          }
+          if (offset > 0n || chunks || ranges.length > 0 || entry.size > maxSharedFileBytes) {
+            for await (const answer of this.#download(
+              { filePath, ifTag: entry.source, offset, chunks, ranges },
+              call.signal,
+            )) {
+              if (answer.payload.case === "block") await call.send({ block: answer.payload.value });
+              else if (answer.chunks.length > 0) await call.send({ chunks: answer.chunks });
+            }
+            return;
+          }
+          const block = await untilAborted(call.signal, this.#smallFile(path, entry));
+          call.postShared(block, { block });
+        },
+      ),
     ];
   }
 
@@ -131,10 +141,11 @@ export class Pushes {
     return this.#smallFiles.forceFetch(tag, { context: { filePath: joinPaths(folder, path), ifTag: String(source) } });
   }
 
-  async *#blocksOf(file: FileRequest, signal: AbortSignal): AsyncIterable<Uint8Array> {
-    const api = this.parts.fleetHost.asOwner().service(FileAPI);
-    for await (const { payload } of api.downloadFile({ ...file, resourceId: this.parts.ownerId }, { signal }))
-      if (payload.case === "block") yield payload.value;
+  #download(file: FileRequest, signal: AbortSignal): AsyncIterable<DownloadFileResponse> {
+    return this.parts.fleetHost
+      .asOwner()
+      .service(FileAPI)
+      .downloadFile({ ...file, resourceId: this.parts.ownerId }, { signal });
   }
 
   #paths(): string[] {

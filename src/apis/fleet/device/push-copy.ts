@@ -1,5 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { collect } from "../../../base/async/collect.js";
+import { hexSha256 } from "../../../base/crypto/keys.js";
+import { decodeChunks, type Range, suitsDelta } from "../../../base/delta/chunks.js";
+import { flatRanges, rebuild } from "../../../base/delta/delta.js";
 import { Code, failedPrecondition, hasCode, quote, toVoltError } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import { namesOf } from "../../../base/names.js";
@@ -107,11 +110,42 @@ export class PushCopy {
     if (present?.sha256 === sha256 && (mode === undefined || present.mode === mode)) return undefined;
     // It fetches nothing if the node has that content, and the file changes only once all of it has been checked.
     const source = { size: Number(size), sha256, read: (offset: number) => this.#fetch(controller, entry, offset) };
+    const options = { mode, whole: true, ...this.#options };
     if (present?.absolutePath && (mode === undefined || present.mode === mode)) {
       const { file } = await this.#owner.service(FileAPI).getFile({ ...address, hash: true }, this.#options);
       if (file?.sha256 === sha256) return undefined;
     }
-    return this.#owner.files.send(address, source, { mode, ...this.#options });
+    const sendWhole = (): Promise<unknown> => this.#owner.files.send(address, source, options);
+    if (!present || this.#included.has(sha256) || !suitsDelta(source.size) || !suitsDelta(Number(present.size)))
+      return sendWhole();
+    const read = (offset: number): AsyncIterable<Uint8Array> => this.#fetchChanges(controller, entry, present, offset);
+    // The device's own copy may be damaged, or have changed.
+    return this.#owner.files
+      .send(address, { ...source, read }, options)
+      .catch((error: unknown) =>
+        hasCode(error, Code.DataLoss) || hasCode(error, Code.Aborted) ? sendWhole() : Promise.reject(error),
+      );
+  }
+
+  /** As `#fetch`, with what the device's present file has taken from there. */
+  async *#fetchChanges(
+    controller: PeerSession,
+    entry: PushEntry,
+    present: File,
+    offset: number,
+  ): AsyncIterable<Uint8Array> {
+    const api = controller.service(FleetDeviceAPI);
+    const request = { path: this.path, entryPath: entry.path };
+    // At that offset, a controller that knows no chunks sends nothing.
+    const [answer] = await collect(api.fetchPush({ ...request, chunks: true, offset: entry.size }, this.#options));
+    if (!answer?.chunks.length) return yield* this.#fetch(controller, entry, offset);
+    const options = this.#options;
+    const read = (range: Range): AsyncIterable<Uint8Array> =>
+      this.#owner.files.download(this.#address(entry.path), { ...options, ...range, ifTag: present.tag });
+    async function* fetch(ranges: readonly Range[]): AsyncIterable<Uint8Array> {
+      for await (const { block } of api.fetchPush({ ...request, ranges: flatRanges(ranges) }, options)) yield block;
+    }
+    yield* rebuild(decodeChunks(answer.chunks), offset, { size: Number(present.size), read }, hexSha256, fetch);
   }
 
   async *#fetch(

@@ -65,6 +65,6 @@ export async function report(
   );
 }
 
-export function requireComplete({ failed }: Outcome): void {
+export function requireComplete({ failed }: Pick<Outcome, "failed">): void {
   if (failed > 0) throw new VoltError(Code.Aborted, `${countText(failed, "entry", "entries")} failed, as told above`);
 }

@@ -1,14 +1,17 @@
 import { createHash, type Hash, randomUUID } from "node:crypto";
-import { lstatSync, renameSync } from "node:fs";
+import { renameSync } from "node:fs";
 import { constants, type FileHandle, open, readdir, rm } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { sha256 } from "../../../base/crypto/keys.js";
+import { suitsDelta } from "../../../base/delta/chunks.js";
+import type { Basis } from "../../../base/delta/delta.js";
 import { Code, hasCode, VoltError } from "../../../base/errors.js";
-import { setStat, syncDirectory } from "../../../base/fs/disk.js";
+import { setStat } from "../../../base/fs/disk.js";
 import { isTemporaryName } from "../../../base/fs/file-names.js";
+import { readRange } from "../local-files.js";
 import type { Item, OnProgress, OpenFile } from "./side.js";
 
-const { O_CREAT, O_EXCL, O_NOFOLLOW, O_RDWR } = constants;
+const { O_CREAT, O_EXCL, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_RDWR } = constants;
 /** A smaller file is quicker to fetch again than to resume. */
 const minResumableBytes = 256 * 1024;
 
@@ -17,39 +20,43 @@ export const nameTaken = new VoltError(
   "its name is taken: this file system may not tell upper from lower case, or one spelling of a letter from another",
 );
 
+export interface SaveOptions {
+  readonly onProgress: OnProgress;
+  /** In place of the item's mode and time. */
+  readonly stat?: Pick<Item, "mode" | "modifiedMs"> | undefined;
+  /** A local file that may have much of the content. */
+  readonly basisPath?: string | undefined;
+  /** Runs just before the file takes its place, and refuses that by throwing. */
+  beforeRename(temporary: string): void;
+}
+
 /** Replaces local files atomically. A broken download stays beside its target, to be resumed. */
 export class Downloads {
   /** The unfinished files that each folder had when it was first written to. */
   readonly #leftovers = new Map<string, Promise<string[]>>();
 
-  /** The file gets the item's mode and time, unless `stat` is given instead. */
-  async save(
-    file: OpenFile,
-    path: string,
-    replaces: boolean,
-    onProgress: OnProgress,
-    stat?: Pick<Item, "mode">,
-  ): Promise<void> {
+  /** The caller must sync the folder afterwards. */
+  async save(file: OpenFile, path: string, { onProgress, stat, basisPath, beforeRename }: SaveOptions): Promise<void> {
     const { item } = file;
     const resumable = item.size > minResumableBytes && Boolean(item.tag);
     const temporary = await this.#temporaryFor(path, resumable ? item.tag : undefined);
     const flags = O_RDWR | O_CREAT | O_NOFOLLOW | (resumable ? 0 : O_EXCL);
     const handle = await open(temporary, flags, (stat ?? item).mode === undefined ? 0o666 : 0o600);
+    const basis = basisPath !== undefined && suitsDelta(item.size) ? await openBasis(basisPath) : undefined;
     try {
-      await fill(handle, file, onProgress);
+      await fill(handle, file, basis, onProgress);
       await setStat(handle, stat ?? file.item);
       await handle.sync();
       // Check and rename synchronously, or "A" and "a" could both find their name free.
-      if (!replaces && lstatSync(path, { throwIfNoEntry: false })) throw nameTaken;
+      beforeRename(temporary);
       renameSync(temporary, path);
     } catch (error) {
       const mayGoOn = resumable && (hasCode(error, Code.Unavailable) || hasCode(error, Code.Cancelled));
       if (!mayGoOn) await rm(temporary, { force: true });
       throw error;
     } finally {
-      await handle.close();
+      await Promise.all([handle.close(), basis?.close()]);
     }
-    await syncDirectory(dirname(path));
   }
 
   /** Removes a folder's unfinished files. */
@@ -74,27 +81,41 @@ async function leftoversIn(folder: string): Promise<string[]> {
   return (await readdir(folder).catch(() => [])).filter(isTemporaryName);
 }
 
-async function fill(handle: FileHandle, file: OpenFile, onProgress: OnProgress): Promise<void> {
+/** Undefined unless it is a plain file that is large enough to help. */
+async function openBasis(path: string): Promise<(Basis & { close(): Promise<void> }) | undefined> {
+  const handle = await open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK).catch(() => undefined);
+  const stats = await handle?.stat();
+  if (!handle || !stats?.isFile() || !suitsDelta(stats.size)) return void (await handle?.close());
+  return { size: stats.size, read: (range) => readRange(handle, range, path), close: () => handle.close() };
+}
+
+async function fill(
+  handle: FileHandle,
+  file: OpenFile,
+  basis: Basis | undefined,
+  onProgress: OnProgress,
+): Promise<void> {
   const { size, uid, nlink } = await handle.stat();
   // The name is predictable, so in a shared folder someone else may have planted this file.
   if (size > file.item.size || nlink > 1 || (uid !== (process.geteuid?.() ?? uid) && size > 0))
     throw new VoltError(Code.DataLoss, "the unfinished download beside it cannot be used; try again");
-  // The client verifies a download that starts at byte 0. A resumed one is verified here.
-  const hash: Hash | undefined = size > 0 ? createHash("sha256") : undefined;
   let position = 0;
-  for await (const block of hash ? handle.createReadStream({ start: 0, end: size - 1, autoClose: false }) : []) {
+  const changes = basis && (await file.readChanges?.(basis, size, (bytes) => onProgress(position, bytes)));
+  // The client verifies a whole download. One that is resumed or put together is verified here.
+  const hash: Hash | undefined = size > 0 || changes ? createHash("sha256") : undefined;
+  for await (const block of size > 0 ? handle.createReadStream({ start: 0, end: size - 1, autoClose: false }) : []) {
     hash?.update(block as Buffer);
     position += (block as Buffer).length;
   }
   onProgress(position, 0);
-  for await (const block of file.read(position)) {
+  for await (const block of changes?.blocks ?? file.read(position)) {
     hash?.update(block);
     for (let written = 0; written < block.length; )
       written += (await handle.write(block, written, block.length - written, position + written)).bytesWritten;
     position += block.length;
-    onProgress(position, block.length);
+    onProgress(position, changes ? 0 : block.length);
   }
-  const expected = hash && (await file.sha256());
+  const expected = hash && (changes?.sha256 ?? (await file.sha256()));
   if (position !== file.item.size || (expected && expected !== hash?.digest("hex")))
     throw new VoltError(Code.DataLoss, "the download does not match the node's hash of it; try again");
 }

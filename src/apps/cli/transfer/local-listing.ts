@@ -3,7 +3,7 @@ import type { BigIntStats } from "node:fs";
 import { lstat, readdir, readlink, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { messageOf, systemCode } from "../../../base/errors.js";
-import { isTemporaryName } from "../../../base/fs/file-names.js";
+import { isTemporaryName, stateFolderName } from "../../../base/fs/file-names.js";
 import { explain } from "../local-files.js";
 import { below, type Item, lastNameOf, notUtf8, problemAt } from "./side.js";
 
@@ -38,7 +38,9 @@ export async function listLocal(top: string, signal: AbortSignal, options: Listi
       }
       if (item.kind !== "folder" || (path && options.excludes?.(lastNameOf(path)))) return void items.push(item);
       options.onFolder?.(name);
-      const names = (await readdir(name, "buffer")).filter((raw) => !isTemporaryName(String(raw))).sort(Buffer.compare);
+      const names = (await readdir(name, "buffer"))
+        .filter((raw) => !isTemporaryName(String(raw)) && String(raw) !== stateFolderName)
+        .sort(Buffer.compare);
       entries = await Promise.all(
         names.map(async (raw) => ({ raw, stats: await ifThere(lstat(join(name, String(raw)), exact)) })),
       );

@@ -1,15 +1,15 @@
 import { createHash, randomUUID } from "node:crypto";
+import { lstatSync } from "node:fs";
 import { chmod, constants, mkdir, open, realpath, rename, rmdir, symlink, unlink } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { Code, invalid, systemCode, VoltError } from "../../../base/errors.js";
-import { saveStat } from "../../../base/fs/disk.js";
+import { invalid, systemCode } from "../../../base/errors.js";
+import { saveStat, syncDirectory } from "../../../base/fs/disk.js";
 import { brokenNameRule } from "../../../base/fs/file-names.js";
-import { explain } from "../local-files.js";
+import { explain, readRange } from "../local-files.js";
 import { Downloads, nameTaken } from "./downloads.js";
 import { exact, type ListingOptions, listLocal, localItem } from "./local-listing.js";
 import { type Item, lastNameOf, type OnProgress, type OpenFile, type Side } from "./side.js";
 
-const readBytes = 256 * 1024;
 const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = constants;
 
 /** A local folder or file. */
@@ -51,16 +51,8 @@ export class LocalSide implements Side {
       await handle.close();
       throw invalid(name, "is no longer a file");
     }
-    async function* read(offset: number): AsyncIterable<Uint8Array> {
-      for (let position = offset; position < item.size; ) {
-        signal.throwIfAborted();
-        const buffer = Buffer.allocUnsafe(Math.min(readBytes, item.size - position));
-        const { bytesRead } = await handle.read(buffer, 0, buffer.length, position).catch(explain("read", name));
-        if (bytesRead === 0) throw new VoltError(Code.Aborted, `${name} changed while it was being read`);
-        position += bytesRead;
-        yield buffer.subarray(0, bytesRead);
-      }
-    }
+    const read = (offset: number): AsyncIterable<Uint8Array> =>
+      readRange(handle, { offset, length: item.size - offset }, name, signal);
     let sha256: Promise<string> | undefined;
     return { item, read, sha256: () => (sha256 ??= hashOf(read(0))), close: () => handle.close() };
   }
@@ -68,7 +60,13 @@ export class LocalSide implements Side {
   async write(file: OpenFile, replaces: boolean, onProgress: OnProgress, stat?: Pick<Item, "mode">): Promise<void> {
     const name = this.nameOf(file.item.path);
     const path = file.item.path === "" && replaces ? await realpath(name) : name;
-    await this.#downloads.save(file, path, replaces, onProgress, stat).catch(explain("write", name));
+    function beforeRename(): void {
+      if (!replaces && lstatSync(path, { throwIfNoEntry: false })) throw nameTaken;
+    }
+    await this.#downloads
+      .save(file, path, { onProgress, stat, basisPath: replaces ? path : undefined, beforeRename })
+      .then(() => syncDirectory(dirname(path)))
+      .catch(explain("write", name));
   }
 
   async make({ path, linkTarget, mode }: Item, replaces: boolean): Promise<void> {

@@ -17,7 +17,7 @@ export class RemoteSide implements Side {
     private readonly client: VoltClient,
     private readonly top: FileAddress,
     private readonly shownAs: string,
-    private readonly options: RetryOptions,
+    private readonly options: RetryOptions & { readonly keepSeconds?: number | undefined },
   ) {}
 
   nameOf(path: string): string {
@@ -87,6 +87,11 @@ export class RemoteSide implements Side {
           ...options,
           ...(afresh && offset === 0 ? { onFile } : { offset, length: size - offset, ifTag: tag }),
         }),
+      // After a failure the local file may be the cause.
+      readChanges: async (basis, offset, onFetched) =>
+        afresh
+          ? undefined
+          : client.files.downloadChanges(address, basis, { ...options, ifTag: tag, offset, onFetched }),
       close: async () => {},
     };
   }
@@ -116,9 +121,11 @@ export class RemoteSide implements Side {
   async remove({ path }: Item): Promise<void> {
     this.#ids.delete(path);
     const address = this.#addressOf(path);
+    const { keepSeconds } = this.options;
+    const keep = keepSeconds === undefined ? undefined : { seconds: keepSeconds };
     const remove = (): Promise<unknown> =>
       address.filePath
-        ? this.client.service(FolderAPI).deleteEntry(address, this.options)
+        ? this.client.service(FolderAPI).deleteEntry({ ...address, keep }, this.options)
         : this.client.service(VoltAPI).deleteResource({ resourceId: address.resourceId }, this.options);
     await withRetry(this.options, remove).catch(
       // The answer to the first try may have been lost.
@@ -139,9 +146,9 @@ export class RemoteSide implements Side {
     return (await withRetry(this.options, () => this.client.service(FolderAPI).saveEntry(request, this.options))).entry;
   }
 
-  /** By its name in its folder, if that is a resource. */
+  /** By its name in its folder, if that is a resource. A kept version would not outlast that folder. */
   #addressOf(path: string): FileAddress {
-    const resourceId = path ? this.#ids.get(parentOf(path)) : undefined;
+    const resourceId = path && this.options.keepSeconds === undefined ? this.#ids.get(parentOf(path)) : undefined;
     if (resourceId) return { resourceId, filePath: path.slice(path.lastIndexOf("/") + 1) };
     return { resourceId: this.top.resourceId, filePath: below(this.top.filePath ?? "", path) };
   }

@@ -1,5 +1,7 @@
 // One end of a transfer: a local folder, or one on the node.
 
+import type { Basis } from "../../../base/delta/delta.js";
+
 /** An entry of a listing. */
 export interface Item {
   /** From the side's top, which is "". */
@@ -30,6 +32,12 @@ export interface OpenFile {
   /** Empty only for a file that is being appended to. */
   sha256(): Promise<string>;
   read(offset: number): AsyncIterable<Uint8Array>;
+  /** As `Files.downloadChanges`, for a file on the node. */
+  readChanges?(
+    basis: Basis,
+    offset: number,
+    onFetched: (bytes: number) => void,
+  ): Promise<{ sha256: string; blocks: AsyncIterable<Uint8Array> } | undefined>;
   close(): Promise<void>;
 }
 

@@ -15,6 +15,8 @@ export interface TransferOptions {
   readonly checksum?: boolean | undefined;
   readonly signal: AbortSignal;
   readonly progress: Progress;
+  /** Called when a file has been replaced by one that is older. */
+  readonly onNewerTarget?: ((name: string) => void) | undefined;
   /** Called for each change, or in a dry run for each that would be made. */
   readonly onChange?: ((action: Action, path: string) => Promise<void>) | undefined;
 }
@@ -155,6 +157,8 @@ export class Transfer {
         this.outcome.unchanged++;
       } else {
         await this.#do("copy", item, () => this.to.write(file, old !== undefined, meter.onProgress));
+        if (old?.tag !== "" && (old?.modifiedMs ?? 0) > (file.item.modifiedMs ?? 0))
+          this.options.onNewerTarget?.(this.to.nameOf(item.path));
         this.outcome.copied++;
       }
     }).finally(meter.end);

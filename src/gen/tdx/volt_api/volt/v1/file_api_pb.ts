@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/file_api.proto.
  */
 export const file_tdx_volt_api_volt_v1_file_api: GenFile = /*@__PURE__*/
-  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiLQoNQ29udGVudERpZ2VzdBIMCgRzaXplGAEgASgEEg4KBnNoYTI1NhgCIAEoCSKjAQoTRG93bmxvYWRGaWxlUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSDwoGb2Zmc2V0GOgHIAEoBBIPCgZsZW5ndGgY6QcgASgEEg8KBmlmX3RhZxjqByABKAkSDwoGZm9sbG93GOsHIAEoCBIRCghkZXNjcmliZRjsByABKAgSDQoEaGFzaBjtByABKAgiwwEKFERvd25sb2FkRmlsZVJlc3BvbnNlEg8KBWJsb2NrGAEgASgMSAASLgoGc3RhdHVzGAIgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASNAoGZGlnZXN0GOgHIAEoCzIjLnRkeC52b2x0X2FwaS52b2x0LnYxLkNvbnRlbnREaWdlc3QSKQoEZmlsZRjpByABKAsyGi50ZHgudm9sdF9hcGkudm9sdC52MS5GaWxlQgkKB3BheWxvYWQiRwoOR2V0RmlsZVJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEg0KBGhhc2gY6AcgASgIImkKD0dldEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSKAoEZmlsZRgCIAEoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUimwEKGUdldEZpbGVEZXNjZW5kYW50c1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEhEKCWV4dGVuc2lvbhgDIAEoCRIUCgxmb2xkZXJzX29ubHkYBCABKAgSFQoNZGVzY2VuZGFudF9pZBgFIAEoCRIWCg5pbmNsdWRlX2hpZGRlbhgGIAEoCCJ6ChpHZXRGaWxlRGVzY2VuZGFudHNSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSLgoKZGVzY2VuZGFudBgCIAMoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUiPwoVR2V0RmlsZUNvbnRlbnRSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEhEKCWZpbGVfcGF0aBgCIAEoCSJXChZHZXRGaWxlQ29udGVudFJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIPCgdjb250ZW50GAIgASgMImQKFVNldEZpbGVDb250ZW50UmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEgoKc3RvcmVfbmFtZRgDIAEoCRIPCgdjb250ZW50GAQgASgMIkYKFlNldEZpbGVDb250ZW50UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzIrQCCg9VcGxvYWRGaWxlU3RhcnQSEwoLcmVzb3VyY2VfaWQYASABKAkSEgoKc3RvcmVfbmFtZRgCIAEoCRIWCg5zdHJlYW1pbmdfbW9kZRgDIAEoCBIQCgh0cnVuY2F0ZRgEIAEoCBITCgtlYWdlcl9mbHVzaBgFIAEoCBIXCg5kaWdlc3RfZm9sbG93cxjoByABKAgSNgoIZXhwZWN0ZWQY6QcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdBISCglyZXN1bWFibGUY6gcgASgIEhIKCWZpbGVfcGF0aBjrByABKAkSEgoEbW9kZRjsByABKA1IAIgBARIWCghtb2RpZmllZBjtByABKARIAYgBAUIHCgVfbW9kZUILCglfbW9kaWZpZWQinwEKEVVwbG9hZEZpbGVSZXF1ZXN0EjYKBXN0YXJ0GAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVN0YXJ0SAASDwoFYmxvY2sYAiABKAxIABI2CgZkaWdlc3QY6AcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdEgAQgkKB3BheWxvYWQinQEKElVwbG9hZEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSEAoIYmFja19vZmYYAiABKAgSCwoDYWNrGAMgASgNEg8KBm9mZnNldBjoByABKAQSKQoEZmlsZRjpByABKAsyGi50ZHgudm9sdF9hcGkudm9sdC52MS5GaWxlMoIFCgdGaWxlQVBJEmcKDERvd25sb2FkRmlsZRIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkRvd25sb2FkRmlsZVJlcXVlc3QaKi50ZHgudm9sdF9hcGkudm9sdC52MS5Eb3dubG9hZEZpbGVSZXNwb25zZTABElYKB0dldEZpbGUSJC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlUmVxdWVzdBolLnRkeC52b2x0X2FwaS52b2x0LnYxLkdldEZpbGVSZXNwb25zZRJ3ChJHZXRGaWxlRGVzY2VuZGFudHMSLy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlRGVzY2VuZGFudHNSZXF1ZXN0GjAudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RmlsZURlc2NlbmRhbnRzUmVzcG9uc2USawoOR2V0RmlsZUNvbnRlbnQSKy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlcXVlc3QaLC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlc3BvbnNlEmsKDlNldEZpbGVDb250ZW50EisudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXF1ZXN0GiwudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXNwb25zZRJjCgpVcGxvYWRGaWxlEicudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVJlcXVlc3QaKC50ZHgudm9sdF9hcGkudm9sdC52MS5VcGxvYWRGaWxlUmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_file, file_tdx_volt_api_volt_v1_status]);
+  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS9maWxlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiLQoNQ29udGVudERpZ2VzdBIMCgRzaXplGAEgASgEEg4KBnNoYTI1NhgCIAEoCSLFAQoTRG93bmxvYWRGaWxlUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSDwoGb2Zmc2V0GOgHIAEoBBIPCgZsZW5ndGgY6QcgASgEEg8KBmlmX3RhZxjqByABKAkSDwoGZm9sbG93GOsHIAEoCBIRCghkZXNjcmliZRjsByABKAgSDQoEaGFzaBjtByABKAgSDwoGY2h1bmtzGO4HIAEoCBIPCgZyYW5nZXMY7wcgAygEItQBChREb3dubG9hZEZpbGVSZXNwb25zZRIPCgVibG9jaxgBIAEoDEgAEi4KBnN0YXR1cxgCIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1c0gAEjQKBmRpZ2VzdBjoByABKAsyIy50ZHgudm9sdF9hcGkudm9sdC52MS5Db250ZW50RGlnZXN0EikKBGZpbGUY6QcgASgLMhoudGR4LnZvbHRfYXBpLnZvbHQudjEuRmlsZRIPCgZjaHVua3MY6gcgASgMQgkKB3BheWxvYWQiRwoOR2V0RmlsZVJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEg0KBGhhc2gY6AcgASgIImkKD0dldEZpbGVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSKAoEZmlsZRgCIAEoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUimwEKGUdldEZpbGVEZXNjZW5kYW50c1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEhEKCWV4dGVuc2lvbhgDIAEoCRIUCgxmb2xkZXJzX29ubHkYBCABKAgSFQoNZGVzY2VuZGFudF9pZBgFIAEoCRIWCg5pbmNsdWRlX2hpZGRlbhgGIAEoCCJ6ChpHZXRGaWxlRGVzY2VuZGFudHNSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSLgoKZGVzY2VuZGFudBgCIAMoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUiPwoVR2V0RmlsZUNvbnRlbnRSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEhEKCWZpbGVfcGF0aBgCIAEoCSJXChZHZXRGaWxlQ29udGVudFJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIPCgdjb250ZW50GAIgASgMImQKFVNldEZpbGVDb250ZW50UmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEgoKc3RvcmVfbmFtZRgDIAEoCRIPCgdjb250ZW50GAQgASgMIkYKFlNldEZpbGVDb250ZW50UmVzcG9uc2USLAoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzIqYDCg9VcGxvYWRGaWxlU3RhcnQSEwoLcmVzb3VyY2VfaWQYASABKAkSEgoKc3RvcmVfbmFtZRgCIAEoCRIWCg5zdHJlYW1pbmdfbW9kZRgDIAEoCBIQCgh0cnVuY2F0ZRgEIAEoCBITCgtlYWdlcl9mbHVzaBgFIAEoCBIXCg5kaWdlc3RfZm9sbG93cxjoByABKAgSNgoIZXhwZWN0ZWQY6QcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdBISCglyZXN1bWFibGUY6gcgASgIEhIKCWZpbGVfcGF0aBjrByABKAkSEgoEbW9kZRjsByABKA1IAIgBARIWCghtb2RpZmllZBjtByABKARIAYgBARIVCgx3YW50c19jaHVua3MY7gcgASgIEhgKCmlmX3ZlcnNpb24Y7wcgASgJSAKIAQESMAoEa2VlcBjwByABKAsyIS50ZHgudm9sdF9hcGkudm9sdC52MS5LZWVwVmVyc2lvbkIHCgVfbW9kZUILCglfbW9kaWZpZWRCDQoLX2lmX3ZlcnNpb24i0QEKEVVwbG9hZEZpbGVSZXF1ZXN0EjYKBXN0YXJ0GAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVN0YXJ0SAASDwoFYmxvY2sYAiABKAxIABI2CgZkaWdlc3QY6AcgASgLMiMudGR4LnZvbHRfYXBpLnZvbHQudjEuQ29udGVudERpZ2VzdEgAEjAKBGNvcHkY6QcgASgLMh8udGR4LnZvbHRfYXBpLnZvbHQudjEuQnl0ZVJhbmdlSABCCQoHcGF5bG9hZCKuAQoSVXBsb2FkRmlsZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIQCghiYWNrX29mZhgCIAEoCBILCgNhY2sYAyABKA0SDwoGb2Zmc2V0GOgHIAEoBBIpCgRmaWxlGOkHIAEoCzIaLnRkeC52b2x0X2FwaS52b2x0LnYxLkZpbGUSDwoGY2h1bmtzGOoHIAEoDCIrCglCeXRlUmFuZ2USDgoGb2Zmc2V0GAEgASgEEg4KBmxlbmd0aBgCIAEoBCIeCgtLZWVwVmVyc2lvbhIPCgdzZWNvbmRzGAEgASgNMoIFCgdGaWxlQVBJEmcKDERvd25sb2FkRmlsZRIpLnRkeC52b2x0X2FwaS52b2x0LnYxLkRvd25sb2FkRmlsZVJlcXVlc3QaKi50ZHgudm9sdF9hcGkudm9sdC52MS5Eb3dubG9hZEZpbGVSZXNwb25zZTABElYKB0dldEZpbGUSJC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlUmVxdWVzdBolLnRkeC52b2x0X2FwaS52b2x0LnYxLkdldEZpbGVSZXNwb25zZRJ3ChJHZXRGaWxlRGVzY2VuZGFudHMSLy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlRGVzY2VuZGFudHNSZXF1ZXN0GjAudGR4LnZvbHRfYXBpLnZvbHQudjEuR2V0RmlsZURlc2NlbmRhbnRzUmVzcG9uc2USawoOR2V0RmlsZUNvbnRlbnQSKy50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlcXVlc3QaLC50ZHgudm9sdF9hcGkudm9sdC52MS5HZXRGaWxlQ29udGVudFJlc3BvbnNlEmsKDlNldEZpbGVDb250ZW50EisudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXF1ZXN0GiwudGR4LnZvbHRfYXBpLnZvbHQudjEuU2V0RmlsZUNvbnRlbnRSZXNwb25zZRJjCgpVcGxvYWRGaWxlEicudGR4LnZvbHRfYXBpLnZvbHQudjEuVXBsb2FkRmlsZVJlcXVlc3QaKC50ZHgudm9sdF9hcGkudm9sdC52MS5VcGxvYWRGaWxlUmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_file, file_tdx_volt_api_volt_v1_status]);
 
 /**
  * Extension: what a transfer should add up to.
@@ -105,6 +105,20 @@ export type DownloadFileRequest = Message<"tdx.volt_api.volt.v1.DownloadFileRequ
    * @generated from field: bool hash = 1005;
    */
   hash: boolean;
+
+  /**
+   * Extension: sends `chunks` and the closing status, and no block.
+   *
+   * @generated from field: bool chunks = 1006;
+   */
+  chunks: boolean;
+
+  /**
+   * Extension: pairs of a first byte and a length, in order and not overlapping. Only these are sent, one after another.
+   *
+   * @generated from field: repeated uint64 ranges = 1007;
+   */
+  ranges: bigint[];
 };
 
 /**
@@ -150,6 +164,15 @@ export type DownloadFileResponse = Message<"tdx.volt_api.volt.v1.DownloadFileRes
    * @generated from field: tdx.volt_api.volt.v1.File file = 1001;
    */
   file?: File | undefined;
+
+  /**
+   * Extension: the file's content-defined chunks, with which a client finds what it lacks of them. The first byte is the
+   * number of bits that set their size. Each chunk then has 4 bytes of length, big-endian, and 12 of its SHA-256.
+   * src/base/delta/chunks.ts says where they are cut.
+   *
+   * @generated from field: bytes chunks = 1002;
+   */
+  chunks: Uint8Array;
 };
 
 /**
@@ -489,6 +512,27 @@ export type UploadFileStart = Message<"tdx.volt_api.volt.v1.UploadFileStart"> & 
    * @generated from field: optional uint64 modified = 1005;
    */
   modified?: bigint | undefined;
+
+  /**
+   * Extension: needs `expected`. The first answer may then have `chunks`.
+   *
+   * @generated from field: bool wants_chunks = 1006;
+   */
+  wantsChunks: boolean;
+
+  /**
+   * Extension: ABORTED unless the path has this version at the commit, as in voltmesh.v1.FolderSyncAPI.
+   *
+   * @generated from field: optional string if_version = 1007;
+   */
+  ifVersion?: string | undefined;
+
+  /**
+   * Extension.
+   *
+   * @generated from field: tdx.volt_api.volt.v1.KeepVersion keep = 1008;
+   */
+  keep?: KeepVersion | undefined;
 };
 
 /**
@@ -527,6 +571,14 @@ export type UploadFileRequest = Message<"tdx.volt_api.volt.v1.UploadFileRequest"
      */
     value: ContentDigest;
     case: "digest";
+  } | {
+    /**
+     * Extension: in place of a block, this part of the content that `chunks` described.
+     *
+     * @generated from field: tdx.volt_api.volt.v1.ByteRange copy = 1001;
+     */
+    value: ByteRange;
+    case: "copy";
   } | { case: undefined; value?: undefined };
 };
 
@@ -575,6 +627,13 @@ export type UploadFileResponse = Message<"tdx.volt_api.volt.v1.UploadFileRespons
    * @generated from field: tdx.volt_api.volt.v1.File file = 1001;
    */
   file?: File | undefined;
+
+  /**
+   * Extension: those of the content that is being replaced, as in a download. Only a caller who may read it gets them.
+   *
+   * @generated from field: bytes chunks = 1002;
+   */
+  chunks: Uint8Array;
 };
 
 /**
@@ -583,6 +642,52 @@ export type UploadFileResponse = Message<"tdx.volt_api.volt.v1.UploadFileRespons
  */
 export const UploadFileResponseSchema: GenMessage<UploadFileResponse> = /*@__PURE__*/
   messageDesc(file_tdx_volt_api_volt_v1_file_api, 13);
+
+/**
+ * Extension: some bytes of a file.
+ *
+ * @generated from message tdx.volt_api.volt.v1.ByteRange
+ */
+export type ByteRange = Message<"tdx.volt_api.volt.v1.ByteRange"> & {
+  /**
+   * @generated from field: uint64 offset = 1;
+   */
+  offset: bigint;
+
+  /**
+   * @generated from field: uint64 length = 2;
+   */
+  length: bigint;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.ByteRange.
+ * Use `create(ByteRangeSchema)` to create a new message.
+ */
+export const ByteRangeSchema: GenMessage<ByteRange> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 14);
+
+/**
+ * Extension: keeps the content that is replaced or deleted, for voltmesh.v1.VersionAPI. The request must name a stored
+ * folder and a path below it, and the version lasts no longer than that folder.
+ *
+ * @generated from message tdx.volt_api.volt.v1.KeepVersion
+ */
+export type KeepVersion = Message<"tdx.volt_api.volt.v1.KeepVersion"> & {
+  /**
+   * 0 for the node's fileVersionLifeMs.
+   *
+   * @generated from field: uint32 seconds = 1;
+   */
+  seconds: number;
+};
+
+/**
+ * Describes the message tdx.volt_api.volt.v1.KeepVersion.
+ * Use `create(KeepVersionSchema)` to create a new message.
+ */
+export const KeepVersionSchema: GenMessage<KeepVersion> = /*@__PURE__*/
+  messageDesc(file_tdx_volt_api_volt_v1_file_api, 15);
 
 /**
  * Reads and writes the content of files.

@@ -1,14 +1,16 @@
 import { execSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
 import { queryFleet } from "../../src/client/fleet-query.js";
-import { all } from "../support/calls.js";
+import { all, MiB } from "../support/calls.js";
 import { cat, fleetNode, newFleet, put } from "../support/fleets.js";
 import { clientFor, tempDir, through } from "../support/nodes.js";
 import { thorough } from "../support/outside.js";
 import { launch, readJson, run } from "../support/processes.js";
 import { invitationTo, ownerThrough } from "../support/relays.js";
+import { machine } from "../support/two-way.js";
 import { produce, storedWire } from "../support/wires.js";
 
 const release = "b3a7373";
@@ -44,6 +46,16 @@ test.runIf(thorough)("the last release's nodes, relays and clients work beside a
   await produce(clientFor(outsider.owner), await storedWire(clientFor(outsider.owner)), ["1"]);
   const totals = await all(queryFleet(outsider.owner, [outsider.owner.volt], { aggregation: {} }));
   expect(totals).toMatchObject([{ kind: "failed", error: { message: expect.stringContaining("too old") } }]);
+
+  const content = randomBytes(MiB);
+  const me = await machine(outsider.owner, { file: content });
+  await me.fails(["sync", "--both", "dir", "notes"], "upgrade it");
+  await me.fails(["sync", "dir", "notes", "--keep", "1d"], "upgrade it");
+  await me.ok(["sync", "dir", "notes"]);
+  me.save({ file: Buffer.concat([content, content]) });
+  expect(JSON.parse(await me.ok(["sync", "dir", "notes", "--json"])).content_bytes).toBe(2 * MiB);
+  me.save({ file: content });
+  expect(JSON.parse(await me.ok(["sync", "--pull", "notes", "dir", "--json"])).content_bytes).toBe(2 * MiB);
 
   await put(device.client, "note", "new device, old client");
   const read = await run(process.execPath, [oldCli, "-c", join(device.dataDir, "owner.json"), "cat", "note"]);

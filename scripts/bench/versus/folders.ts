@@ -142,12 +142,13 @@ export const insertion: Workload = {
   }),
 };
 
-/** `start` resolves once the second folder has all of the first, and both are watched. */
+/** `start` resolves once the two folders, which are alike, are known to be in step and are watched. */
 function editing(start: (stage: Stage, from: string, to: string, files: number) => Promise<void>): Contender {
   return async (stage, size) => {
     const files = size(100_000);
     const from = await folderOf(stage, files);
     const to = stage.newPath();
+    await output("cp", "-a", from, to);
     await start(stage, from, to, files);
     return async () => {
       await sleep(size(2000));

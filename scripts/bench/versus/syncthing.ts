@@ -87,6 +87,7 @@ export async function syncthingPair(stage: Stage): Promise<SyncthingPair> {
       devices: devices.map(({ id }) => ({ deviceID: id })),
       fsWatcherEnabled: true,
       fsWatcherDelayS: 1,
+      copiers: 16,
     };
     mkdirSync(to, { recursive: true });
     await ask(second, "config/folders", { ...folder, path: to });

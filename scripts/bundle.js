@@ -1,6 +1,6 @@
 // Makes what tsc cannot: the command line in a few files, since loading hundreds is most of a short command's time;
 // the client for browsers; and the console. The library's other entries stay as tsc wrote them.
-import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { appendFileSync, chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { build } from "rolldown";
 
@@ -57,6 +57,7 @@ const [cli, , page] = await Promise.all([
 chmodSync("dist/cli/bin.js", 0o755);
 for (const name of ["index.html", "console.css", "icon.svg"])
   cpSync(join("src/apps/console", name), join("dist/console", name));
+appendFileSync("dist/console/console.css", readFileSync(new URL(import.meta.resolve("@xterm/xterm/css/xterm.css"))));
 
 // The bundles hold copies of other people's packages, whose licences must go with them.
 const modules = [cli, page].flatMap(({ output }) => output.flatMap((chunk) => chunk.moduleIds ?? []));

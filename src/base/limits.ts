@@ -343,6 +343,8 @@ export const defaultLimits = {
   maxWithdrawnPasses: 20_000,
 
   // The HTTP port
+  /** Live public links that one guest has made. */
+  maxLinksPerIdentity: 1000,
   /** Entries in `http_origins`, which each browser request checks. */
   maxHttpOrigins: 256,
   /** Entries in one zip, whose list is held in memory. */

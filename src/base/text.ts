@@ -17,3 +17,8 @@ export function bytesText(bytes: bigint | number): string {
 export function shortAction(action: string): string {
   return action.replace(/^volt:(resource-)?/, "");
 }
+
+/** What a newcomer and the owner compare. The node chooses a session's id, so nobody can copy another's code. */
+export function sessionCode(sessionId: string): string {
+  return `${sessionId.slice(0, 4)}-${sessionId.slice(4, 8)}`.toUpperCase();
+}

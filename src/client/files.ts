@@ -85,10 +85,16 @@ export class Files {
   constructor(private readonly api: ServiceClient<typeof FileAPI>) {}
 
   /** Replaces a file's content. It resolves once all is on the node's disk; if it fails midway, the old content stays. */
-  async upload(target: Target, content: Blocks, options?: CallOptions): Promise<Digest> {
+  async upload(
+    target: Target,
+    content: Blocks,
+    options: CallOptions & Pick<SendOptions, "ifVersion" | "keepSeconds"> = {},
+  ): Promise<Digest> {
+    const { ifVersion, keepSeconds: seconds } = options;
     const hash = newSha256();
     let size = 0;
-    return this.#upload(target, { digestFollows: true }, options, async (sender) => {
+    const start = { digestFollows: true, ifVersion, keep: seconds === undefined ? undefined : { seconds } };
+    return this.#upload(target, start, options, async (sender) => {
       await sendAll(sender, content, (block) => {
         hash.update(block);
         size += block.length;

@@ -25,6 +25,9 @@ export interface NodeSigner {
   sign(statement: string): string;
 }
 
+/** Begins the id of a pass that a node signs for browsers. */
+export const pagePassPrefix = "page-";
+
 const statement = (relayId: string, terms: string): string => `voltmesh pass at ${relayId}: ${terms}`;
 
 export function signPass(signer: NodeSigner, relayId: string, { id, targetId, expiresMs }: PassTerms): string {

@@ -2,10 +2,13 @@ import { onAbort, within } from "../base/async/abort.js";
 import { invalid, toVoltError, unavailable } from "../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
 import type { CallerStream, TargetMultiplexer } from "../core/connections/target-multiplexer.js";
+import type { InvokeRequestSchema, InvokeResponseSchema } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type Credentials, messagesOf } from "../rpc/exchange.js";
-import { type AnyCall, bidiStream, type Call, type Caller, type Route } from "../rpc/route.js";
+import { type AnyCall, bidiStream, type Call, type Caller, type Route, type StreamCall } from "../rpc/route.js";
 import { type RequestFrame, requests, responses } from "../rpc/tunnel/frames.js";
+
+export type InvokeCall = StreamCall<typeof InvokeRequestSchema, typeof InvokeResponseSchema, Caller | undefined>;
 
 /** Where a tunnel goes. */
 export interface Destination {
@@ -41,6 +44,7 @@ export function invokeRoute(
   nextInvokeId: () => bigint,
   limits: Limits,
   poolRouter: PoolRouter | undefined,
+  forwardPage: (first: InvokeRequest, call: InvokeCall) => Promise<void>,
 ): Route {
   const options = {
     access: { sessionUnless: (credentials: Credentials) => routers.some((router) => router.admits(credentials)) },
@@ -54,6 +58,7 @@ export function invokeRoute(
     const first = await within(limits.handshakeMs, giveUp, call.read(limits.maxAnonymousRequestBytes));
     const targetId = first?.targetDid[first.hopIndex];
     if (!first?.token || !targetId) throw invalid("token and target_did", "are required in the first message");
+    if (call.credentials.onwardPass) return forwardPage(first, call);
     let destination: Destination | undefined;
     for (const router of routers) destination ??= router.route(targetId, first, call);
     if (!destination && (await poolRouter?.forward(targetId, first, call as AnyCall))) return;

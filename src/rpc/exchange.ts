@@ -52,6 +52,8 @@ export interface Credentials {
     /** Its caller has a session on the first relay. */
     readonly enrolled: boolean;
   };
+  /** The call is a page's tunnel, which this node is to carry on to the relay for which it has signed this pass. */
+  readonly onwardPass?: string;
   /** Another member of the pool was dialled, and has forwarded the call. */
   readonly crossed?: boolean;
   /** The caller's IP address. Empty through a relay, which could claim any. */

@@ -20,6 +20,7 @@ import { withScratch } from "../core/store/scratch.js";
 import { Store } from "../core/store/store.js";
 import { finishRepair, migrations, openStore } from "./data-folder.js";
 import { features } from "./features.js";
+import { publicLinks } from "./http/pages/link-registry.js";
 import { KeyFile } from "./key-file.js";
 import { nodeTable, requireNoMember } from "./node-identity.js";
 
@@ -98,6 +99,7 @@ async function inspect(
     await tree.run(({ id, owner, content: held }) => held && content.hold(inspection.expected, id, owner, held));
     for (const check of [checkSessions, checkIdentities, checkCodes, checkDids]) await check(inspection);
     await checkRules(inspection, tree);
+    await inspection.readAll(publicLinks);
     for (const feature of features)
       await feature.check?.({ dataDir, inspection, tree, keys, holdContent: content.hold });
     await content.run(inspection, tree);

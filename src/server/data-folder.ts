@@ -19,6 +19,7 @@ export const migrations = [
   addExposedServers,
   addDatabases,
   addFileVersions,
+  addPublicLinks,
 ];
 
 /** It is in a data folder for as long as a restore has not finished. */
@@ -59,3 +60,6 @@ async function addDatabases(): Promise<void> {}
 
 /** Nothing stored changes. An older node would never free the versions that syncs keep, and its `check` would discard them. */
 async function addFileVersions(): Promise<void> {}
+
+/** Nothing stored changes. An older node would serve the links that have been withdrawn. */
+async function addPublicLinks(): Promise<void> {}

@@ -165,7 +165,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     ...relayConnections.routes(),
     ...web.routes,
     connectRoute(core, hub.admits),
-    invokeRoute([features.serviceRouter, hub], nextInvokeId, limits, membership?.others),
+    invokeRoute([features.serviceRouter, hub], nextInvokeId, limits, membership?.others, relayConnections.forwardPage),
     ...healthRoutes(dispatcher, readiness),
     ...reflectionRoutes(dispatcher),
   ]);

@@ -4,9 +4,12 @@ import { failedPrecondition } from "../base/errors.js";
 import { addressesOf, type RelayAddress } from "../client/config.js";
 import type { Core } from "../core/core.js";
 import type { Job } from "../core/jobs/authorization.js";
+import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { NodeListing } from "../relay/hub/listing.js";
+import type { InvokeCall } from "../relay/tunnel-route.js";
+import { forwardPage, pagePassRoutes } from "../relay/uplink/page-routes.js";
 import { RegistrySync } from "../relay/uplink/registry-sync.js";
 import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js";
 import { SavedRelays } from "../relay/uplink/saved-relays.js";
@@ -100,6 +103,7 @@ export class RelayConnections {
       ...this.#saved.routes(),
       this.#listing.route(),
       this.#hub.passes.route(),
+      ...pagePassRoutes(this.#pageParts()),
 
       unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
@@ -111,7 +115,9 @@ export class RelayConnections {
         const relayOpen = hasRelay && this.core.parameters.current.relayOpen;
         const pool = this.#membership?.pool.members;
         const members = pool ? [pool.self, ...pool.others].map(({ address, draining }) => ({ address, draining })) : [];
-        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), members, ...attached };
+        const present = new Set(attached.nodes.map(({ endpoint }) => endpoint?.id));
+        const lost = [...this.#hub.lost.values()].filter((node) => !present.has(node.id));
+        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), members, lost, ...attached };
       }),
 
       unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {
@@ -126,6 +132,14 @@ export class RelayConnections {
         };
       }),
     ];
+  }
+
+  readonly forwardPage = (first: InvokeRequest, call: InvokeCall): Promise<void> =>
+    forwardPage(this.#pageParts(), first, call);
+
+  #pageParts(): Parameters<typeof pagePassRoutes>[0] {
+    const { store, audit, now } = this.core;
+    return { store, audit, now, target: this.target, uplinks: this.uplinks, passes: this.#hub.passes };
   }
 
   #jobOf(relayId: string): Job {

@@ -44,6 +44,7 @@ export function openWeb(node: Collaborators, given: Parts): { routes: Route[]; s
   return {
     routes: allowNarrowed([
       links.route(),
+      ...links.registry.routes(),
       unary(WebAPI.method.getHttpAddress, { access: "session" }, () => ({ url: httpAddress() })),
     ]),
     server: new HttpServer({ policy, pageAt, siteFor, target, tls: settings.httpTls, limits, log }),

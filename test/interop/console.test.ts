@@ -4,25 +4,13 @@ import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { printable } from "../../src/base/text.js";
 import { join, Kind, SessionStatus, VoltAPI, WebAPI } from "../../src/client/index.js";
-import { browserFor } from "../support/browser.js";
 import { canRead, contentOf, create, createFile, createSynapse, MiB, setParameters } from "../support/calls.js";
+import { stage } from "../support/console.js";
 import { folderWith, link } from "../support/files.js";
 import { hostileNames } from "../support/http.js";
 import { clientFor, guestOf, newNode } from "../support/nodes.js";
-import { ownerOf } from "../support/people.js";
 import { attachedNode } from "../support/relays.js";
 import { storedWire } from "../support/wires.js";
-
-async function stage(context, settings, options) {
-  const [open, node] = await Promise.all([browserFor(context), newNode(settings)]);
-  const url = await ownerOf(node).ok(["console"]);
-  const page = await open(url, options);
-  const press = (name, role = "button") => page.getByRole(role, { name, exact: true }).last().click();
-  const sees = (text) => expect.poll(() => page.locator("main").innerText()).toContain(text);
-  await sees("This folder is empty");
-  const go = (...names) => page.goto(`${url.split("#")[0]}#/${names.join("/")}`);
-  return { open, node, url, page, press, sees, go, owner: clientFor(node.owner) };
-}
 
 test("approves a request, moves a file, and follows a wire and another client's edits", async (context) => {
   const { node, page, press, sees, go, owner } = await stage(context);
@@ -42,7 +30,7 @@ test("approves a request, moves a file, and follows a wire and another client's 
   const [download] = await Promise.all([page.waitForEvent("download"), press("Download a.bin")]);
   expect([download.suggestedFilename(), readFileSync(await download.path()).equals(buffer)]).toEqual(["a.bin", true]);
   await press("Share a.bin");
-  await page.getByLabel("With").selectOption(bob.identityId);
+  await page.getByLabel("With", { exact: true }).selectOption(bob.identityId);
   await press("Share");
   await expect.poll(() => canRead(bob, file)).toBe(true);
   await press("Close");
@@ -54,7 +42,7 @@ test("approves a request, moves a file, and follows a wire and another client's 
   await sees('{"celsius":20.5}');
   await producer.send('{"celsius":21.25}');
   await sees("celsius 21.25");
-  expect(await page.getByRole("img", { name: /celsius/ }).count()).toBe(1);
+  await page.getByRole("img", { name: /celsius/ }).waitFor();
 
   const synapse = await createSynapse(owner);
   await owner.documents.set(synapse, "doc", "$.hall.lux", 1);
@@ -88,7 +76,7 @@ test("hostile names stay text in each view", async (context) => {
 
   const places = [
     ["files", folder],
-    ["synapse", synapse, encodeURIComponent(markup)],
+    ["synapse", synapse, markup],
     ["wire", wire],
   ];
   for (const place of [

@@ -92,6 +92,7 @@ test("in the console, a user signs in with a password, then with a code too, the
   );
   await refused(stranger.beginPasskeyLogin({ origin: node.volt.http_address }), "InvalidArgument", "use localhost");
   await press("Remove laptop");
+  await press("Remove");
   await sees("You have no passkey");
   await refused(show(second), "Unauthenticated", "not one of this node's");
 });

@@ -69,6 +69,13 @@ test.for(ways)("%s, edits on both sides are both kept, an edit beats a deletion,
   expect(await b.sync()).toMatchObject(nothing);
 });
 
+test("a home can be synced too", async () => {
+  const a = await machine((await reach("direct")).owner.config, { one: "1" }, { remote: "." });
+  await a.sync();
+  renameSync(a.at("one"), a.at("two"));
+  expect(await a.sync()).toMatchObject({ ...nothing, moved: 1 });
+});
+
 test("a rename moves no content, also of case alone, and a folder keeps its shares", async () => {
   const { a, b, round, owner, guest } = await pair({ "big.bin": randomBytes(MiB), readme: "r", "docs/x": "x" });
   const [bob, docs] = [await guest(), await owner.resources.idOf("notes/docs")];

@@ -15,7 +15,7 @@ export async function browserFor(context) {
     const page = await (await browser.newContext(options)).newPage();
     page.on("pageerror", ({ message }) => faults.push(message));
     page.on("request", (request) => {
-      if (!["127.0.0.1", "localhost"].includes(new URL(request.url()).hostname))
+      if (!["127.0.0.1", "localhost"].includes(new URL(request.url().replace(/^blob:/, "")).hostname))
         faults.push(`it asked for ${request.url()}`);
     });
     await page.goto(url);

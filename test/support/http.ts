@@ -64,10 +64,11 @@ export function pipelined(base, paths) {
   return socket;
 }
 
-/** Self-signed, for 127.0.0.1. */
+/** Self-signed, for 127.0.0.1, and on a curve that browsers take. */
 export async function certificate(context) {
   const cwd = tempDir();
-  const making = "req -x509 -newkey ed25519 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1";
+  const making =
+    "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1";
   await run(needProgram(context, "openssl"), `${making} -keyout key -out cert`.split(" "), { cwd });
   return { cert: readFileSync(join(cwd, "cert"), "utf8"), key: readFileSync(join(cwd, "key"), "utf8") };
 }

@@ -100,6 +100,7 @@ async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context)
   await broken.send("begun");
   broken.stream.cancel();
   await owner.documents.set(synapse, "large", "$.state", { text: "x".repeat(1.2 * MiB), count: 3 });
+  await owner.service(volt.WebAPI).createLink({ resourceId: log });
   await link(owner, folderWith({}), { name: "linked" });
   await link(owner, folderWith({}), { name: "mirrored", mirror: true });
   await owner.service(VoltAPI).saveHttpFileServer({ create: true, resource: { name: "site" }, path: folderWith({}) });
@@ -156,6 +157,7 @@ async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context)
     GetDataView: { resourceId: things.view },
     QueryWires: { name: ["*"] },
     ListVersions: { resourceId: things.folder },
+    ListLinks: { resourceId: log },
     ListLogins: {},
     ListExposed: {},
     DiscoverServices: { includeOffline: true },

@@ -114,7 +114,7 @@ export class TreeWriter {
     for await (const other of tree.children(tx, folder.id, name))
       if (other.id !== from.record.id)
         throw new VoltError(Code.Aborted, `${quote(names.join("/"))} has been made on the node meanwhile`);
-    if (versionOf(tx, tree, folder) !== "folder")
+    if (folder.id !== topId && versionOf(tx, tree, folder) !== "folder")
       throw new VoltError(Code.Aborted, `${quote(folder.name)} is not a folder`);
     const request = create(MoveResourceRequestSchema, {
       resourceId: from.record.id,

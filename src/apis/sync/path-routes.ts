@@ -6,7 +6,7 @@ import { SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { DocumentAPI } from "../../gen/voltmesh/v1/document_api_pb.js";
 import { messagesOf } from "../../rpc/exchange.js";
 import { bidiStream, type Call, type Route, unary } from "../../rpc/route.js";
-import type { Query } from "./engine/messages.js";
+import type { Expected, Query } from "./engine/messages.js";
 import { type DocumentAddress, finishOnStop, openSynapse, type SynapseParts } from "./parts.js";
 import { stateOfVersion } from "./versions.js";
 import { PathWatcher } from "./watchers.js";
@@ -39,9 +39,10 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       const { path, json } = request;
       if (request.delete === Boolean(json))
         throw invalid("json", request.delete ? "must be empty with delete" : "is required, unless delete is set");
+      const expected = expectedIn(request);
       const edit = request.delete
-        ? ({ kind: "delete", path } as const)
-        : ({ kind: "write", path, json, plain } as const);
+        ? ({ kind: "delete", path, expected } as const)
+        : ({ kind: "write", path, json, plain, expected } as const);
       return { changed: await documents.use(id, request.documentId, (document) => document.save(edit)) };
     }),
 
@@ -68,4 +69,14 @@ export function pathRoutes(parts: SynapseParts): Route[] {
       });
     }),
   ];
+}
+
+function expectedIn({ ifPath: path, ifJson: json }: { ifPath: string; ifJson: string }): Expected | undefined {
+  if (json && !path) throw invalid("if_path", "is required with if_json");
+  try {
+    if (json) JSON.parse(json);
+  } catch {
+    throw invalid("if_json", "must be JSON");
+  }
+  return path ? { path, json } : undefined;
 }

@@ -11,6 +11,7 @@ import {
   systemCode,
   VoltError,
 } from "../../base/errors.js";
+import { sessionCode } from "../../base/text.js";
 import type { ClientConfig, VoltContact } from "../../client/config.js";
 import type { Joined } from "../../client/join.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -86,7 +87,7 @@ async function auth(node: string | undefined, options: AuthOptions): Promise<voi
   await saveConfig({ path, config: joined.config });
   const sessionId = joined.config.credential?.session_id;
   if (!joined.approved) {
-    const pending = `${code ? "that challenge code did not approve you, so " : ""}your session ${sessionId} waits for the node's owner`;
+    const pending = `${code ? "that challenge code did not approve you, so " : ""}your session ${sessionId} waits for the node's owner, who sees the code ${sessionCode(sessionId ?? "")}`;
     if (!wait) throw permissionDenied(`${pending}; once it is approved, run \`voltmesh auth\` again`);
     tell(`Waiting: ${pending}.`);
     // Without the code: asking with a wrong one counts as guessing.

@@ -134,6 +134,7 @@ export const examples = [
   "quota bob --set 10G",
   "relay add relay.json --cost 10",
   "relay rm backup",
+  "relay pass hub --expires 30d",
   "relay ls",
   "relay limit bob --rate 500K",
   "status",

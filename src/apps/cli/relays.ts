@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { create, type MessageInitShape } from "@bufbuild/protobuf";
-import { InvalidArgumentError } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { Code, failedPrecondition, notFound, quote } from "../../base/errors.js";
 import { bytesText } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
@@ -14,10 +14,11 @@ import {
 import { MeshAPI, type Uplink, UplinkSchema } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { each, parseBytes, parseWhole } from "./arguments.js";
 import type { CliCommand } from "./command.js";
-import { countText, emitList, emitResource, tell } from "./output.js";
+import { countText, emitLine, emitList, emitResource, tell, timeText } from "./output.js";
 import { didOf, nameLookup, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
 import { stateText } from "./status.js";
+import { parseDuration } from "./times.js";
 import { readRelay, viaHelp } from "./via.js";
 
 interface AddOptions {
@@ -73,6 +74,22 @@ export function addRelayCommands(program: CliCommand): void {
     .clientAction(async ({ client, json }) =>
       emitList(UplinkSchema, (await client.service(MeshAPI).getStatus({})).uplinks, json, relayRow),
     );
+
+  relay
+    .command("pass")
+    .description("print a contact with which browsers reach this node through a closed relay")
+    .argument("<relay>", "its name, address or DID, from `voltmesh relay ls`")
+    .option("--expires <time>", "how long it works (default: 90d)", parseDuration)
+    .addOption(new Option("--withdraw <id>", "stop an earlier pass from working instead").conflicts("expires"))
+    .clientAction(async ({ client }, given: string, { expires, withdraw }: { expires?: number; withdraw?: string }) => {
+      const relayId = ((await uplinkNamed(client, given)) ?? noSuchRelay(given)).connection?.targetId;
+      const api = client.service(MeshAPI);
+      if (withdraw !== undefined)
+        return api.withdrawPagePass({ relayId, id: withdraw }).then(() => tell("Withdrew the pass."));
+      const pass = await api.createPagePass({ relayId, ttlSeconds: expires });
+      await emitLine(pass.contactJson);
+      tell(`The pass ${pass.id} works until ${timeText(pass.expires)}. It gives no right on this node.`);
+    });
 
   relay
     .command("limit")

@@ -1,9 +1,9 @@
 // The pieces that the views are made of. Whatever a user has named goes in as text, never as markup.
-import type { ComponentChildren, VNode } from "preact";
-import { useEffect, useRef } from "preact/hooks";
+import type { ComponentChildren, InputHTMLAttributes, VNode } from "preact";
+import { useEffect, useRef, useState } from "preact/hooks";
 import { printable } from "../../base/text.js";
 
-type Children = { readonly children?: ComponentChildren };
+export type Children = { readonly children?: ComponentChildren };
 export type Tone = "good" | "warn" | "bad" | "quiet";
 
 /** Untrusted text, which can neither hide a character nor reverse the direction of the text around it. */
@@ -37,27 +37,6 @@ export function Badge({ tone, children }: Children & { readonly tone: Tone }): V
   return <span class={`badge ${tone}`}>{children}</span>;
 }
 
-export function Button(
-  props: Children & {
-    readonly main?: boolean;
-    readonly label?: string;
-    readonly disabled?: boolean;
-    onClick(): unknown;
-  },
-): VNode {
-  return (
-    <button
-      type="button"
-      class={props.main ? "main" : ""}
-      aria-label={props.label && printable(props.label)}
-      disabled={props.disabled}
-      onClick={props.onClick}
-    >
-      {props.children}
-    </button>
-  );
-}
-
 interface TableProps<T> {
   /** Undefined while they load. */
   readonly items: readonly T[] | undefined;
@@ -68,11 +47,14 @@ interface TableProps<T> {
   actions?(item: T): ComponentChildren;
 }
 
+const pageSize = 200;
+
 export function Table<T>({ items, empty, keyOf, columns, actions }: TableProps<T>): VNode {
+  const [shown, setShown] = useState(pageSize);
   if (!items?.length) return <p class="empty">{items ? empty : "Loading…"}</p>;
   const cells = Object.entries(columns);
   return (
-    <table>
+    <table class="cards">
       <thead>
         <tr>
           {cells.map(([heading]) => (
@@ -86,7 +68,7 @@ export function Table<T>({ items, empty, keyOf, columns, actions }: TableProps<T
         </tr>
       </thead>
       <tbody>
-        {items.map((item) => (
+        {items.slice(0, shown).map((item) => (
           <tr key={keyOf(item)}>
             {cells.map(([heading, cell]) => (
               <td key={heading} class={heading.endsWith(".") ? "short" : ""}>
@@ -101,60 +83,18 @@ export function Table<T>({ items, empty, keyOf, columns, actions }: TableProps<T
           </tr>
         ))}
       </tbody>
+      {items.length > shown && (
+        <tfoot>
+          <tr>
+            <td colSpan={cells.length + 1}>
+              <button type="button" onClick={() => setShown(shown + pageSize)}>
+                Show more of the other {(items.length - shown).toLocaleString()}
+              </button>
+            </td>
+          </tr>
+        </tfoot>
+      )}
     </table>
-  );
-}
-
-interface DialogProps extends Children {
-  readonly title: ComponentChildren;
-  /** The main button's text. Without it the dialog has only "Close". */
-  readonly submit?: string;
-  readonly problem: string;
-  onSubmit?(fields: Record<string, string>): unknown;
-  onClose(): void;
-}
-
-export function Dialog({ title, submit, problem, children, onSubmit, onClose }: DialogProps): VNode {
-  const dialog = useRef<HTMLDialogElement>(null);
-  useEffect(() => dialog.current?.showModal(), []);
-  return (
-    <dialog ref={dialog} onClose={onClose} aria-labelledby="dialog-title">
-      <Form class="stack" onSubmit={(fields) => onSubmit?.(fields)}>
-        <h2 id="dialog-title">{title}</h2>
-        {children}
-        <Problem of={problem} />
-        <div class="row end">
-          <Button onClick={() => dialog.current?.close()}>{submit ? "Cancel" : "Close"}</Button>
-          {submit && (
-            <button type="submit" class="main">
-              {submit}
-            </button>
-          )}
-        </div>
-      </Form>
-    </dialog>
-  );
-}
-
-export function Form(
-  props: Children & {
-    readonly class: string;
-    onSubmit(fields: Record<string, string>, form: HTMLFormElement): unknown;
-  },
-): VNode {
-  return (
-    <form
-      class={props.class}
-      onSubmit={(event) => {
-        event.preventDefault();
-        props.onSubmit(
-          Object.fromEntries(new FormData(event.currentTarget)) as Record<string, string>,
-          event.currentTarget,
-        );
-      }}
-    >
-      {props.children}
-    </form>
   );
 }
 
@@ -182,6 +122,53 @@ export function ShortId({ of }: { readonly of: string }): VNode {
   );
 }
 
-export function hashOf(...names: string[]): string {
-  return `#/${names.map(encodeURIComponent).join("/")}`;
+export function Field({ label, ...input }: { readonly label: string } & InputHTMLAttributes): VNode {
+  return (
+    <label class="field">
+      <span>{label}</span>
+      <input autocomplete="off" {...input} />
+    </label>
+  );
+}
+
+export function Search({ label, onText }: { readonly label: string; onText(text: string): void }): VNode {
+  return (
+    <input
+      type="search"
+      class="grow"
+      aria-label={label}
+      placeholder={label}
+      onInput={({ currentTarget }) => onText(currentTarget.value.trim())}
+    />
+  );
+}
+
+interface ChoiceProps<K> {
+  readonly label: string;
+  readonly value: K;
+  readonly options: readonly (readonly [value: K, text: string])[];
+  onChoice(value: NoInfer<K>): void;
+}
+
+export function Choice<K extends string>({ label, value, options, onChoice }: ChoiceProps<K>): VNode {
+  return (
+    <select
+      aria-label={printable(label)}
+      value={value}
+      onChange={({ currentTarget }) => onChoice(currentTarget.value as K)}
+    >
+      {options.map(([key, text]) => (
+        <option key={key} value={key}>
+          {printable(text)}
+        </option>
+      ))}
+    </select>
+  );
+}
+
+/** Text that is shown once, to be copied. */
+export function Copyable({ label, text }: { readonly label: string; readonly text: string }): VNode {
+  const area = useRef<HTMLTextAreaElement>(null);
+  useEffect(() => area.current?.select(), [text]);
+  return <textarea ref={area} class="mono" rows={4} aria-label={label} readOnly value={text} />;
 }

@@ -1,159 +1,97 @@
 import { render, type VNode } from "preact";
 import { useEffect, useMemo, useState } from "preact/hooks";
-import { hasCode, messageOf } from "../../base/errors.js";
-import {
-  AccountAPI,
-  type ClientConfig,
-  Code,
-  ConnectResourceEvent,
-  LoginAPI,
-  VoltClient,
-} from "../../client/browser/index.js";
-import { Button, hashOf, Problem, Text } from "./components.js";
-import { SessionContext, throttled, useLoaded, useRight, useSession, useStream } from "./hooks.js";
+import { messageOf } from "../../base/errors.js";
+import { type ClientConfig, configForNode, LoginAPI, VoltClient } from "../../client/browser/index.js";
+import { Button } from "./actions.js";
+import { Problem } from "./components.js";
+import { useConnection } from "./connection.js";
+import { SessionContext } from "./hooks.js";
+import { currentRoute, hashOn } from "./route.js";
 import { forget, signIn } from "./session.js";
-import { AccountView } from "./views/account.js";
-import { AuditView } from "./views/audit.js";
-import { DocumentsView } from "./views/documents.js";
-import { FilesView } from "./views/files.js";
-import { MeshView } from "./views/mesh.js";
-import { loadRequests, RequestsView } from "./views/requests.js";
-import { SessionsView } from "./views/sessions.js";
+import { Shell, type ShellProps } from "./shell.js";
+import { UploadQueue } from "./uploads.js";
 import { SignInView } from "./views/sign-in.js";
-import { WireView } from "./views/wire.js";
+import { plainMessage } from "./wording.js";
 
-const tabs = {
-  files: "Files",
-  requests: "Requests",
-  mesh: "Mesh",
-  sessions: "Sessions",
-  audit: "Audit log",
-  account: "Account",
-};
-/** A burst of changes reloads the views once. */
-const throttleMs = 250;
-
-function currentRoute(): string[] {
-  try {
-    return location.hash.slice(2).split("/").map(decodeURIComponent);
-  } catch {
-    return [];
-  }
+interface Opened {
+  readonly config: ClientConfig;
+  readonly client: VoltClient;
 }
 
-function Shell({ onChange }: { onChange(): void }): VNode {
-  const { client, changes, end } = useSession();
-  const [route, setRoute] = useState(currentRoute);
-  const [view = "", id = "", ...rest] = route;
-  useEffect(() => {
-    const follow = (): void => setRoute(currentRoute());
-    addEventListener("hashchange", follow);
-    return () => removeEventListener("hashchange", follow);
-  }, []);
-  const offline = useStream(async (signal, isUp) => {
-    const { CREATE, UPDATE, DELETE } = ConnectResourceEvent;
-    const hello = {
-      subscribeResourceEvents: true,
-      resourceEventList: [CREATE, UPDATE, DELETE],
-      subscribeAuthRequests: true,
-    };
-    const events = await client.connect(hello, { signal });
-    isUp();
-    onChange();
-    for await (const _ of events) onChange();
-  }, []);
-  const requests = useLoaded((signal) => loadRequests(client, signal), [changes], 5000);
-  const name =
-    useLoaded(
-      () =>
-        client.resources.get("/").then(
-          (root) => root.name,
-          () => "",
-        ),
-      [],
-    ).value || "voltmesh";
-  const noUser = (error: unknown): undefined | Promise<never> =>
-    hasCode(error, Code.NotFound) ? undefined : Promise.reject(error);
-  const user = useLoaded(
-    () =>
-      client
-        .service(AccountAPI)
-        .getUser({})
-        .then((found) => found.user, noUser),
-    [],
-  );
-  const shown: Record<string, unknown> = {
-    files: true,
-    requests: true,
-    sessions: true,
-    account: user.value,
-    mesh: useRight(client.nodeId, "api-call", "volt:get-status"),
-    audit: useRight(client.nodeId, "api-call", "volt:read-audit"),
-  };
-  const waiting = requests.value?.filter(({ did, isForRight }) => !isForRight || did !== client.identityId).length;
-  const current = view in tabs ? view : "files";
-  useEffect(() => {
-    document.title = `${tabs[current as keyof typeof tabs]} · ${name}`;
-  }, [current, name]);
+const signOutWaitMs = 3000;
 
-  const views: Record<string, VNode> = {
-    requests: <RequestsView requests={requests} />,
-    mesh: <MeshView />,
-    sessions: <SessionsView />,
-    audit: <AuditView />,
-    account: <AccountView user={user} />,
-    wire: <WireView id={id} />,
-    synapse: <DocumentsView id={id} documentId={rest[0]} />,
-  };
-  const signOut = (): Promise<void> =>
-    client
-      .service(LoginAPI)
-      .logout({})
-      .then(
-        () => end(""),
-        (error: unknown) =>
-          end(`This tab has forgotten its key, but the node has not ended the session: ${messageOf(error)}`),
-      );
+function OpenNode({
+  config,
+  client,
+  end,
+  ...shell
+}: Opened & Omit<ShellProps, "name"> & { end(why: string): void }): VNode {
+  const session = { client, sessionId: config.credential?.session_id ?? "", isDevice: Boolean(config.volt.relay), end };
   return (
-    <div class="shell">
-      <header class="side">
-        <div class="brand">
-          <img src="icon.svg" alt="" width="26" height="26" />
-          <Text of={name} />
-        </div>
-        <nav aria-label="Views">
-          {Object.entries(tabs)
-            .filter(([key]) => shown[key])
-            .map(([key, label]) => (
-              <a key={key} class="tab" href={hashOf(key)} aria-current={key === current ? "page" : undefined}>
-                {label}
-                {key === "requests" && !!waiting && <span class="count">{waiting}</span>}
-              </a>
-            ))}
-        </nav>
-        <Button onClick={signOut}>Sign out</Button>
-      </header>
-      <main key={route.join("/")}>
-        <Problem of={offline && "The node cannot be reached. Trying again…"} />
-        {Object.hasOwn(views, view) ? views[view] : <FilesView id={id} names={rest} />}
-      </main>
-    </div>
+    <SessionContext.Provider value={{ ...session, ...useConnection(client, end) }}>
+      <Shell {...shell} name={config.volt.display_name} />
+    </SessionContext.Provider>
   );
 }
 
 function App({ config, onEnd }: { readonly config: ClientConfig; onEnd(why: string): void }): VNode {
-  const [changes, setChanges] = useState(0);
-  const client = useMemo(() => new VoltClient(config), [config]);
-  const onChange = useMemo(() => throttled(throttleMs, () => setChanges((count) => count + 1)), []);
+  const [{ device, names }, setRoute] = useState(currentRoute);
+  // By device, or why it is not open. Each stays open, since an upload may be going on.
+  const [nodes, setNodes] = useState<ReadonlyMap<string, Opened | string>>(
+    () => new Map([["", { config, client: new VoltClient(config) }]]),
+  );
+  const uploads = useMemo(() => new UploadQueue(), []);
+  const node = nodes.get(device);
+  const set = (value: Opened | string): void => setNodes((all) => new Map(all).set(device, value));
+  const openDevice = (): Promise<void> =>
+    configForNode(config, device).then(
+      (found) => set({ config: found, client: new VoltClient(found) }),
+      (error: unknown) => set(plainMessage(error)),
+    );
+  useEffect(() => void (typeof node !== "object" && openDevice()), [device]);
+  useEffect(() => {
+    const follow = (): void => setRoute(currentRoute());
+    const warn = (event: Event): unknown => uploads.isUnfinished && event.preventDefault();
+    addEventListener("hashchange", follow);
+    addEventListener("beforeunload", warn);
+    return () => {
+      removeEventListener("hashchange", follow);
+      removeEventListener("beforeunload", warn);
+    };
+  }, []);
+
   function end(why: string): void {
     forget();
-    client.close();
+    for (const each of nodes.values()) if (typeof each === "object") each.client.close();
     onEnd(why);
   }
+  async function signOut(): Promise<void> {
+    if (uploads.isUnfinished && !confirm("Some files have not been uploaded. Sign out all the same?")) return;
+    await (nodes.get("") as Opened).client
+      .service(LoginAPI)
+      .logout({}, { signal: AbortSignal.timeout(signOutWaitMs) })
+      .then(
+        () => end(""),
+        () => end("This tab has forgotten its key. The node could not be told, so the session lasts until it expires."),
+      );
+  }
+  if (typeof node === "object")
+    return (
+      <OpenNode key={device} {...node} names={names} uploads={uploads} signOut={signOut} end={device ? set : end} />
+    );
   return (
-    <SessionContext.Provider value={{ client, sessionId: config.credential?.session_id ?? "", changes, end }}>
-      <Shell onChange={onChange} />
-    </SessionContext.Provider>
+    <main class="sign-in">
+      <div class="card stack">
+        <h1>{node ? "The device cannot be opened" : "Opening the device…"}</h1>
+        <Problem of={node ?? ""} />
+        <div class="row">
+          <a class="grow" href={hashOn("", "fleet")}>
+            Back to the fleet
+          </a>
+          {node && <Button onClick={openDevice}>Try again</Button>}
+        </div>
+      </div>
+    </main>
   );
 }
 

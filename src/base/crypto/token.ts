@@ -21,6 +21,8 @@ const claimsSchema = z.object({
   k: z.string().optional(),
   /** The tunnel that it opens is to carry TLS, if the target can. */
   tls: z.unknown().optional(),
+  /** The Volt tunnel that it opens has authenticated encryption, if the target offers that. */
+  aead: z.unknown().optional(),
   /** Admits a caller with no session to a closed relay. */
   pass: z.unknown().optional(),
 });

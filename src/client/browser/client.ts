@@ -16,6 +16,7 @@ export class VoltClient extends BaseClient {
       config.login ? new LeaseKeeper(transport, undefined) : transport,
       config.volt.id,
       config.credential?.identity_did ?? "",
+      config.home_id,
     );
   }
 }

@@ -1,6 +1,7 @@
 // Keys, tokens and the cipher of a Volt tunnel: base/crypto and rpc/tunnel/cipher.ts without Node.js.
 import { base64Decode, base64Encode } from "@bufbuild/protobuf/wire";
 import { cbc } from "@noble/ciphers/aes.js";
+import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { x25519 } from "@noble/curves/ed25519.js";
 import * as ed25519 from "@noble/ed25519";
 import { hkdf } from "@noble/hashes/hkdf.js";
@@ -8,7 +9,18 @@ import { sha256, sha512 } from "@noble/hashes/sha2.js";
 import { bytesToHex, concatBytes, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { invalid } from "../../base/errors.js";
 import type { InvokeRequestKeyExchange } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { brokenTunnel, type Cipher, hkdfInfo, hkdfSalt, ivBytes } from "../../rpc/tunnel/sealing.js";
+import {
+  type Aead,
+  aeadInfo,
+  aeadOffer,
+  brokenTunnel,
+  type Cipher,
+  hkdfInfo,
+  hkdfSalt,
+  ivBytes,
+  orderedCipher,
+  saltBytes,
+} from "../../rpc/tunnel/sealing.js";
 import { tokenHeader } from "../../rpc/tunnel/socket-frames.js";
 
 ed25519.hashes.sha512 = sha512;
@@ -47,6 +59,19 @@ export function signText(key: Uint8Array, text: string): string {
   return base64Encode(ed25519.sign(utf8ToBytes(text), key), "url");
 }
 
+export function signToken(key: Uint8Array, claims: object): string {
+  const seconds = Math.floor(Date.now() / 1000);
+  const body = JSON.stringify({ ...claims, iat: seconds - 60, exp: seconds + 60 });
+  const signed = `${tokenHeader}.${base64Encode(utf8ToBytes(body), "url")}`;
+  return `${signed}.${signText(key, signed)}`;
+}
+
+/** The key of a node's authority, in PEM. It is as trustworthy as where the certificate came from. */
+export function keyInCertificate(pem: string): string {
+  const [, key = ""] = bytesToHex(base64Decode(pem.replace(/-----[^-]+-----|\s/g, ""))).split(prefixes.public);
+  return pemOf("public", hexToBytes(key.slice(0, 64)));
+}
+
 /** False if the DID was derived from a key, and not from this one. Such a UUID is the key's hash, but for six bits. */
 export function fitsDid(publicKey: Uint8Array, did: string): boolean {
   const uuid = did.replace(/^did:volt:|-/g, "");
@@ -63,10 +88,7 @@ export class TunnelKey {
 
   constructor(signingKey: Uint8Array, claims: { readonly aud: string; readonly sub: string | undefined }) {
     const k = base64Encode(derOf("tunnel", x25519.getPublicKey(this.#secret)));
-    const seconds = Math.floor(Date.now() / 1000);
-    const body = JSON.stringify({ ...claims, k, iat: seconds - 60, exp: seconds + 60 });
-    const signed = `${tokenHeader}.${base64Encode(utf8ToBytes(body), "url")}`;
-    this.token = `${signed}.${signText(signingKey, signed)}`;
+    this.token = signToken(signingKey, { ...claims, k, aead: true });
   }
 
   /** Undefined unless the offer is signed by the node's key. */
@@ -74,13 +96,9 @@ export class TunnelKey {
     const theirs = keyInDer("tunnel", encryptionKey);
     if (!theirs || signature.length !== 64) return undefined;
     if (!ed25519.verify(signature, concatBytes(encryptionKey, nonce), nodeKey, { zip215: false })) return undefined;
-    const key = hkdf(
-      sha256,
-      x25519.getSharedSecret(this.#secret, theirs),
-      utf8ToBytes(hkdfSalt),
-      utf8ToBytes(hkdfInfo),
-      32,
-    );
+    const secret = x25519.getSharedSecret(this.#secret, theirs);
+    if (bytesToHex(nonce).includes(bytesToHex(utf8ToBytes(aeadOffer)))) return aeadCipher(secret);
+    const key = hkdf(sha256, secret, utf8ToBytes(hkdfSalt), utf8ToBytes(hkdfInfo), 32);
     return {
       encrypt(plaintext) {
         const iv = randomBytes(ivBytes);
@@ -95,4 +113,16 @@ export class TunnelKey {
       },
     };
   }
+}
+
+function aeadCipher(secret: Uint8Array): Cipher {
+  const salt = randomBytes(saltBytes);
+  const aeadOf = (sender: "caller" | "target"): Aead => {
+    const key = hkdf(sha256, secret, salt, utf8ToBytes(aeadInfo(sender)), 32);
+    return {
+      seal: (nonce, plaintext) => chacha20poly1305(key, nonce).encrypt(plaintext),
+      open: (nonce, ciphertext) => chacha20poly1305(key, nonce).decrypt(ciphertext),
+    };
+  };
+  return orderedCipher(aeadOf("caller"), aeadOf("target"), salt);
 }

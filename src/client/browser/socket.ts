@@ -5,7 +5,7 @@ import { type InvokeResponse, InvokeResponseSchema } from "../../gen/tdx/volt_ap
 import type { ClientStream } from "../../rpc/exchange.js";
 import { type RequestFrame, requests, responses } from "../../rpc/tunnel/frames.js";
 import { MuxStream } from "../../rpc/tunnel/mux-stream.js";
-import { decodeFrame, encodeFrame, type SocketFrame } from "../../rpc/tunnel/socket-frames.js";
+import { decodeFrame, encodeFrame, type Notes, type SocketFrame } from "../../rpc/tunnel/socket-frames.js";
 
 const ended = new VoltError(Code.Cancelled, "the call was cancelled");
 
@@ -55,11 +55,13 @@ export class TunnelSocket {
   }
 
   /** A tunnel, as an Invoke call would give it. `finish` forgets it once its call has ended by itself. */
-  open(): ClientStream<InvokeResponse, RequestFrame> & { finish(): void } {
+  open(
+    forRelay: Pick<Notes, "relay_token" | "onward_pass">,
+  ): ClientStream<InvokeResponse, RequestFrame> & { finish(): void } {
     if (this.#failure) throw this.#failure;
     const id = ++this.#lastId;
     const post = ({ token, targetDid = [], iv, requestPayload, clientEnd }: RequestFrame, onSent: () => void): void => {
-      const notes = token ? { mesh: true, d: targetDid } : clientEnd ? { client_end: true } : {};
+      const notes = token ? { mesh: true, d: targetDid, ...forRelay } : clientEnd ? { client_end: true } : {};
       if (this.#streams.has(id)) this.#send({ id, notes, token, iv, payload: requestPayload?.value });
       onSent();
     };

@@ -3,15 +3,28 @@ import { Code, invalid, permissionDenied, VoltError } from "../../base/errors.js
 import type { OpenCall } from "../../rpc/service-client.js";
 import { VoltTunnel } from "../../rpc/tunnel/volt-caller.js";
 import type { SessionTransport } from "../lease.js";
-import { fitsDid, keyIn, TunnelKey } from "./keys.js";
+import { fitsDid, keyIn, signToken, TunnelKey } from "./keys.js";
 import { TunnelSocket } from "./socket.js";
 
-/** What a browser needs of a node's `volt.json`. With `relay`, every call goes through that one, which must be open. */
+/** A closed relay needs its `id`, and a `pass` or a `session_id`. */
+export interface RelayContact {
+  readonly http_address?: string | undefined;
+  readonly id?: string | undefined;
+  /** From `voltmesh relay pass`. */
+  readonly pass?: string | undefined;
+  /** A session that the same key has on the relay. */
+  readonly session_id?: string | undefined;
+  /** With it, that node carries the calls on to one of its own relays. */
+  readonly onward_pass?: string | undefined;
+}
+
+/** What a browser needs of a node's `volt.json`. With `relay`, every call goes through that one. */
 export interface VoltContact {
   readonly id: string;
   readonly public_key?: string | undefined;
   readonly http_address?: string | undefined;
-  readonly relay?: { readonly http_address?: string | undefined } | undefined;
+  readonly display_name?: string | undefined;
+  readonly relay?: RelayContact | undefined;
 }
 
 /** The same form as a Node.js client's. Keep it private: it holds the key. */
@@ -26,6 +39,8 @@ export interface ClientConfig {
     | undefined;
   /** Present if the session has a lease, which the client then refreshes. */
   readonly login?: object | undefined;
+  /** Where paths start, if that is not the caller's own home. */
+  readonly home_id?: string | undefined;
   readonly volt: VoltContact;
 }
 
@@ -46,8 +61,14 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
   const nodeKey = keyIn("public", volt.public_key, "volt.public_key");
   if (!fitsDid(nodeKey, volt.id))
     throw invalid("volt.id", "does not belong to the key in public_key; get the node's volt.json again");
+  const { id: relayId, pass, session_id: sub, onward_pass: onwardPass } = volt.relay ?? {};
+  if ((pass || sub) && !relayId) throw invalid("volt.relay.id", "is required with a pass or a session");
+  // A token for such a relay would be good on the node.
+  if (relayId === volt.id) throw invalid("volt.relay", "must be another node than the one that is called");
+  if (sub && !/^https:|^http:\/\/(localhost|127(\.\d+){3}|\[::1\])(:\d+)?(\/|$)/.test(address))
+    throw invalid("volt.relay.http_address", "must be HTTPS, or anyone on the way could use your session there");
   let socket: TunnelSocket | undefined;
-  let latest: { readonly key: TunnelKey; readonly madeMs: number } | undefined;
+  let latest: { readonly key: TunnelKey; readonly relayToken: string | undefined; readonly madeMs: number } | undefined;
   let isClosed = false;
   let sessionId = credential?.session_id;
 
@@ -59,9 +80,10 @@ export function transportFor({ volt, credential }: ClientConfig, options: Transp
     if (!latest || Math.abs(Date.now() - latest.madeMs) > tokenReuseMs)
       latest = {
         key: new TunnelKey(key, { aud: volt.id, sub: sessionId || undefined }),
+        relayToken: pass || sub ? signToken(key, { aud: relayId, sub, pass }) : undefined,
         madeMs: Date.now(),
       };
-    const invoke = current.open();
+    const invoke = current.open({ relay_token: latest.relayToken, onward_pass: onwardPass });
     const tunnelKey = latest.key;
     const stopListening = onAbort(signal, () => invoke.cancel());
     try {

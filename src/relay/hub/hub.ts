@@ -25,6 +25,7 @@ export const duplicateNodeMessage =
 
 /** How many of the nodes that other members hold are cached. */
 export const maxCachedNodes = 100_000;
+const maxLostNodes = 1000;
 
 /** The relay's side: who may attach and call, and where each tunnel goes. */
 export class Hub implements InvokeRouter {
@@ -33,6 +34,8 @@ export class Hub implements InvokeRouter {
   readonly passes: RelayPasses;
   /** In a pool, the targets to which another member has a better path than this one's. */
   readonly outranked = new LRUCache<string, true>(lruOptions(maxCachedNodes));
+  /** The nodes whose link has ended, by id. Some may be back. */
+  readonly lost = new LRUCache<string, { id: string; name: string; time: bigint }>(lruOptions(maxLostNodes));
   /** By list, so that a new one is read once. */
   readonly #networks = new WeakMap<readonly string[], Networks>();
   readonly #attachedBySponsor = new KeyedCounter();
@@ -162,6 +165,7 @@ export class Hub implements InvokeRouter {
     log.info({ target: id, targetName: relayName.slice(0, 100) }, "a node attached");
     onAbort(connection.call.signal, () => {
       this.routingTable.detach(connection);
+      this.lost.set(id, { id, name: relayName.slice(0, 100), time: BigInt(Math.floor(this.parts.now())) });
       log.info({ target: id }, "a node detached");
     });
   }

@@ -10,7 +10,7 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Credentials } from "../../rpc/exchange.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { type Pass, parsePass } from "../pass.js";
+import { type Pass, pagePassPrefix, parsePass } from "../pass.js";
 
 export type PassParts = Pick<
   Core,
@@ -51,6 +51,7 @@ export class RelayPasses {
     for (const each of [id, id.split("/")[0] ?? ""]) {
       const sinceMs = store.get(withdrawn, keyOf(sponsorId, each));
       if (sinceMs === undefined || (openedMs < sinceMs && Math.abs(now() - sinceMs) < farewellMs)) continue;
+      if (id.startsWith(pagePassPrefix)) throw permissionDenied("the node has withdrawn this page's pass");
       throw permissionDenied(
         "the fleet's controller has withdrawn your pass: you were retired, or the key was revoked",
       );

@@ -12,9 +12,20 @@ import {
 } from "node:crypto";
 import { publicKeyDer } from "../../base/crypto/keys.js";
 import type { InvokeRequestKeyExchange } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { brokenTunnel, type Cipher, hkdfInfo, hkdfSalt, ivBytes } from "./sealing.js";
+import {
+  type Aead,
+  aeadInfo,
+  aeadOffer,
+  brokenTunnel,
+  type Cipher,
+  hkdfInfo,
+  hkdfSalt,
+  ivBytes,
+  orderedCipher,
+} from "./sealing.js";
 
 const algorithm = "aes-256-cbc";
+const authTagLength = 16;
 /** What comes before an X25519 key in SPKI DER (RFC 8410). */
 const keyPrefix = Buffer.from("302a300506032b656e032100", "hex");
 
@@ -30,7 +41,7 @@ export function generateTunnelKey(): KeyObject {
 /** The target's answer: its key for this tunnel, signed by its long-term key. */
 export function offerKey(tunnelKey: KeyObject, signingKey: KeyObject): KeyExchange {
   const encryptionKey = publicKeyDer(tunnelKey);
-  const nonce = Buffer.concat([randomBytes(16), tlsOffer]);
+  const nonce = Buffer.concat([randomBytes(16), Buffer.from(aeadOffer), tlsOffer]);
   return { encryptionKey, nonce, signature: sign(null, Buffer.concat([encryptionKey, nonce]), signingKey) };
 }
 
@@ -49,8 +60,7 @@ export class TunnelCipher implements Cipher {
   readonly #key: Buffer;
 
   constructor(privateKey: KeyObject, peerKeyDer: Uint8Array) {
-    const publicKey = createPublicKey({ key: Buffer.from(peerKeyDer), format: "der", type: "spki" });
-    this.#key = Buffer.from(hkdfSync("sha256", diffieHellman({ privateKey, publicKey }), hkdfSalt, hkdfInfo, 32));
+    this.#key = Buffer.from(hkdfSync("sha256", sharedSecret(privateKey, peerKeyDer), hkdfSalt, hkdfInfo, 32));
   }
 
   encrypt(plaintext: Uint8Array): { iv: Buffer; ciphertext: Buffer } {
@@ -67,4 +77,29 @@ export class TunnelCipher implements Cipher {
       throw brokenTunnel();
     }
   }
+}
+
+/** The target's side of a tunnel with authenticated encryption. */
+export function targetAeadCipher(privateKey: KeyObject, peerKeyDer: Uint8Array, salt: Uint8Array): Cipher {
+  const secret = sharedSecret(privateKey, peerKeyDer);
+  const aeadOf = (sender: "caller" | "target"): Aead => {
+    const key = Buffer.from(hkdfSync("sha256", secret, salt, aeadInfo(sender), 32));
+    return {
+      seal(nonce, plaintext) {
+        const cipher = createCipheriv("chacha20-poly1305", key, nonce, { authTagLength });
+        return Buffer.concat([cipher.update(plaintext), cipher.final(), cipher.getAuthTag()]);
+      },
+      open(nonce, ciphertext) {
+        const decipher = createDecipheriv("chacha20-poly1305", key, nonce, { authTagLength });
+        decipher.setAuthTag(ciphertext.subarray(-authTagLength));
+        return Buffer.concat([decipher.update(ciphertext.subarray(0, -authTagLength)), decipher.final()]);
+      },
+    };
+  };
+  return orderedCipher(aeadOf("target"), aeadOf("caller"), new Uint8Array());
+}
+
+function sharedSecret(privateKey: KeyObject, peerKeyDer: Uint8Array): Buffer {
+  const publicKey = createPublicKey({ key: Buffer.from(peerKeyDer), format: "der", type: "spki" });
+  return diffieHellman({ privateKey, publicKey });
 }

@@ -20,6 +20,10 @@ export interface Notes {
   readonly error?: string;
   /** Extension, in a first frame: payloads are protobuf and not JSON, and both sides give credit. */
   readonly mesh?: boolean;
+  /** Extension, in a first frame: a token for the node at the socket's end, which is a closed relay. */
+  readonly relay_token?: string | undefined;
+  /** Extension, with that: that node's pass to one of its own relays, to which it is to carry the tunnel. */
+  readonly onward_pass?: string | undefined;
   /** Extension: this many more bytes may be sent. */
   readonly credit?: number;
   /** Extension: the caller has cancelled. */

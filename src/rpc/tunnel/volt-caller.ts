@@ -1,5 +1,5 @@
 import type { DescMethod, MessageInitShape } from "@bufbuild/protobuf";
-import { peerError, unavailable, type VoltError } from "../../base/errors.js";
+import { Code, hasCode, messageOf, peerError, unavailable, type VoltError } from "../../base/errors.js";
 import { MethodType, RemoteRequestSchema, RemoteResponseSchema } from "../../gen/tdx/volt_api/volt/v1/remote_pb.js";
 import { decode, encode } from "../codec.js";
 import type { ClientStream } from "../exchange.js";
@@ -18,6 +18,7 @@ const methodTypes = {
 export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
   #invoked = false;
   #finished = false;
+  #cancelledWith: VoltError | undefined;
 
   constructor(
     private readonly invoke: InvokeStream,
@@ -32,7 +33,7 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
 
   async read(): Promise<Uint8Array | undefined> {
     while (!this.#finished) {
-      const frame = await this.invoke.read();
+      const frame = await this.invoke.read().catch((error: unknown) => Promise.reject(this.#unproven(error)));
       // Only the encrypted end counts, so that a relay cannot pass off part of an answer as all of it.
       if (!frame) throw unavailable("the relay ended the call before the node did");
       if (frame.responsePayload.case !== "payload") continue;
@@ -62,11 +63,22 @@ export class VoltTunnel implements ClientStream<Uint8Array, Uint8Array> {
 
   end(): void {
     if (!this.#invoked) this.#sendMethodInvoke(undefined);
-    this.invoke.post({ clientEnd: true });
+    if (this.cipher.hasIntegrity) this.#seal({ case: "methodEnd", value: { ended: true } });
+    else this.invoke.post({ clientEnd: true });
   }
 
   cancel(reason?: VoltError): void {
+    this.#cancelledWith = reason;
     this.invoke.cancel(reason);
+  }
+
+  /** A failure outside the encryption may be a relay's invention, so it must not pass for the node's answer. */
+  #unproven(error: unknown): unknown {
+    const saysNothing = [Code.Cancelled, Code.Unavailable, Code.ResourceExhausted].some((code) => hasCode(error, code));
+    const isOwn = error === this.#cancelledWith;
+    return !this.cipher.hasIntegrity || saysNothing || isOwn
+      ? error
+      : unavailable(`the tunnel broke: ${messageOf(error)}`);
   }
 
   #sendMethodInvoke(first: Uint8Array | undefined): void {

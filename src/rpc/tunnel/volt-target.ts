@@ -13,9 +13,9 @@ import {
 import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { decode, encode } from "../codec.js";
 import type { Credentials, Encoding, Exchange } from "../exchange.js";
-import { generateTunnelKey, offerKey, TunnelCipher } from "./cipher.js";
+import { generateTunnelKey, offerKey, TunnelCipher, targetAeadCipher } from "./cipher.js";
 import { MuxExchange, type TargetStream } from "./mux-exchange.js";
-import { brokenTunnel } from "./sealing.js";
+import { brokenTunnel, type Cipher, tamperedTunnel } from "./sealing.js";
 import { authTimeout, type TunnelTarget } from "./target.js";
 
 /** Answers one Volt tunnel: agrees a key, then runs the call inside. */
@@ -63,7 +63,7 @@ async function handshake(
       credentials = onToken(frame.token);
     }
     if (credentials?.token && frame.requestPayload.case)
-      return new TunnelExchange(stream, cipherFor(tunnelKey, credentials.token), credentials, frame);
+      return new TunnelExchange(stream, cipherFor(tunnelKey, credentials.token, frame.iv), credentials, frame);
     if (frame.clientEnd) break;
   }
   throw invalid(
@@ -73,10 +73,11 @@ async function handshake(
 }
 
 /** The key comes from the very token that will identify the caller, so neither can be swapped alone. */
-function cipherFor(tunnelKey: KeyObject, token: string): TunnelCipher {
-  const { k = "" } = parseToken(token).claims;
+function cipherFor(tunnelKey: KeyObject, token: string, salt: Uint8Array): Cipher {
+  const { k = "", aead } = parseToken(token).claims;
+  const theirs = Buffer.from(k, "base64");
   try {
-    return new TunnelCipher(tunnelKey, Buffer.from(k, "base64"));
+    return aead === true ? targetAeadCipher(tunnelKey, theirs, salt) : new TunnelCipher(tunnelKey, theirs);
   } catch {
     throw refusedToken("needs an X25519 key in its k claim to open a tunnel");
   }
@@ -91,7 +92,7 @@ class TunnelExchange extends MuxExchange implements Exchange {
 
   constructor(
     stream: TargetStream,
-    private readonly cipher: TunnelCipher,
+    private readonly cipher: Cipher,
     readonly credentials: Credentials,
     opening: InvokeRequest,
   ) {
@@ -142,6 +143,8 @@ class TunnelExchange extends MuxExchange implements Exchange {
   }
 
   #open({ requestPayload, iv, clientEnd }: InvokeRequest): RemoteResponse["payload"] | undefined {
+    // Or a relay could pass off part of an upload as all of it.
+    if (clientEnd && this.cipher.hasIntegrity) throw tamperedTunnel();
     this.#halfClosed = clientEnd;
     if (!requestPayload.case) return undefined;
     return this.cipher.decrypt(iv, requestPayload.value, (bytes) => decode(RemoteResponseSchema, bytes, this.encoding))

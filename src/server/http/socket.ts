@@ -126,7 +126,7 @@ export class TunnelSocket {
     const stream: TargetStream = new MuxStream<InvokeRequest, ResponseFrame>(link, limits);
     this.#tunnels.set(id, { stream, mesh });
     const first = create(InvokeRequestSchema, { token, targetDid, hopIndex, targetServiceId: String(notes.s ?? "") });
-    void this.#serve(stream, first, isOnward)
+    void this.#serve(stream, first, isOnward, notes)
       .catch((error: unknown) => stream.post(lastFrame(toVoltError(error))))
       .finally(() => {
         this.#tunnels.delete(id);
@@ -134,7 +134,12 @@ export class TunnelSocket {
       });
   }
 
-  async #serve(stream: TargetStream, first: InvokeRequest, isOnward: boolean): Promise<void> {
+  async #serve(
+    stream: TargetStream,
+    first: InvokeRequest,
+    isOnward: boolean,
+    notes: SocketFrame["notes"],
+  ): Promise<void> {
     const { target, info } = this;
     const { dispatcher, now } = target;
     const credentialsOf = (token: string): Credentials => ({
@@ -147,8 +152,10 @@ export class TunnelSocket {
     });
     if (isOnward) {
       // No key exchange here shows that the token is the caller's own, so over plain HTTP it is only passed on.
+      if (notes.relay_token) info.requireSecure("a closed relay's token");
       const credentials = {
-        ...credentialsOf(first.token),
+        ...credentialsOf(String(notes.relay_token ?? first.token)),
+        ...(notes.onward_pass && { onwardPass: String(notes.onward_pass) }),
         tunnelled: false,
         ...(!info.isSecure && { token: undefined }),
       };

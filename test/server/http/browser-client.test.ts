@@ -1,22 +1,27 @@
 // The bundle for browsers, run here with the `ws` package. test/interop/ runs it in Chromium.
+
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { WebSocket } from "ws";
+import { WebSocket, WebSocketServer } from "ws";
 import * as Y from "yjs";
-import { discover, join, VoltClient } from "../../../dist/client/browser/index.js";
+import { discover, FileAPI, join, VoltClient } from "../../../dist/client/browser/index.js";
+import { decodeFrame, encodeFrame } from "../../../src/rpc/tunnel/socket-frames.js";
 import {
   all,
   contentOf,
   createFile,
   createSynapse,
   createWire,
+  drain,
   MiB,
   refused,
   setSession,
 } from "../../support/calls.js";
 import { forwarder } from "../../support/forwarder.js";
 import { code, newNode, reach, ways } from "../../support/nodes.js";
-import { invitationTo } from "../../support/relays.js";
+import { ownerOf } from "../../support/people.js";
+import { attachedNode, invitationTo } from "../../support/relays.js";
 
 function clientOn(config) {
   const client = new VoltClient(config, { WebSocket });
@@ -89,4 +94,91 @@ test("refuses a node that does not hold the key", async () => {
   const misled = clientOn({ ...node.owner, volt: { ...node.volt, http_address: other.volt.http_address } });
   await refused(misled.resources.get("/"), "PermissionDenied", "does not hold the key");
   expect(() => clientOn({ ...node.owner, volt: { ...other.volt, id: node.volt.id } })).toThrow("does not belong");
+});
+
+test("a page reaches one node through a closed relay with that node's pass, until the pass is withdrawn", async () => {
+  const relay = await newNode({ relay: "closed", name: "hub" });
+  const [node, other] = [
+    await attachedNode([await invitationTo(relay)]),
+    await attachedNode([await invitationTo(relay)]),
+  ];
+  const { stdout, stderr } = await ownerOf(node).run(["relay", "pass", relay.volt.id]);
+  const volt = JSON.parse(stdout);
+  const joinAt = (changes) => join({ client_name: "page", volt: { ...volt, ...changes } }, { code, WebSocket });
+  const page = clientOn((await joinAt({})).config);
+  expect(String(await contentOf(page, await createFile(page, "a", "text")))).toBe("text");
+  await refused(joinAt({ relay: { http_address: volt.relay.http_address } }), "Unauthenticated");
+  await refused(joinAt({ id: other.volt.id, public_key: other.volt.public_key }), "PermissionDenied", "another node");
+  await refused(
+    joinAt({ relay: { ...volt.relay, onward_pass: volt.relay.pass } }),
+    "PermissionDenied",
+    "takes a session",
+  );
+  await ownerOf(node).ok(["relay", "pass", relay.volt.id, "--withdraw", /page-\S+/.exec(stderr)[0]]);
+  await refused(page.resources.get("a"), "PermissionDenied", "withdrawn");
+});
+
+describe("a relay that tampers is noticed", () => {
+  const flipped = (frame) => ({ ...frame, payload: frame.payload.map((byte, at) => (at === 40 ? byte ^ 1 : byte)) });
+  const faults = {
+    flips: (frame) => [flipped(frame)],
+    replays: (frame) => [frame, frame],
+    drops: () => [],
+    "cuts off": ({ id }, from) => [
+      { id, notes: from === "node" ? { error: "no such thing", code: 5 } : { client_end: true } },
+    ],
+  };
+
+  /** It passes on all but the third encrypted frame of a call from one side, once `state.isOn`. */
+  async function tampering(volt, side, fault) {
+    const [server, state] = [new WebSocketServer({ host: "127.0.0.1", port: 0 }), { isOn: false, struck: 0 }];
+    onTestFinished(() => server.close());
+    server.on("connection", (page) => {
+      const node = new WebSocket(`${volt.http_address.replace("http", "ws")}/api`).on("error", () => {});
+      const [opened, counts] = [once(node, "open"), new Map()];
+      const pass = (from, to) => async (bytes) => {
+        await opened;
+        const frame = decodeFrame(bytes, from);
+        if (from === side && frame.payload?.length) counts.set(frame.id, (counts.get(frame.id) ?? 0) + 1);
+        if (!state.isOn || from !== side || !frame.payload?.length || counts.get(frame.id) !== 3) return to.send(bytes);
+        state.struck++;
+        for (const each of fault(frame, from)) to.send(encodeFrame(each));
+      };
+      page.on("message", pass("caller", node)).on("close", () => node.close());
+      node.on("message", pass("node", page));
+    });
+    await once(server, "listening");
+    return Object.assign(state, { volt: { ...volt, http_address: `http://127.0.0.1:${server.address().port}` } });
+  }
+
+  test.for(
+    Object.keys(faults).flatMap((name) => [
+      [name, "node"],
+      [name, "caller"],
+    ]),
+  )("when it %s a frame of the %s", async ([name, side]) => {
+    const node = await newNode();
+    const relay = await tampering(node.volt, side, faults[name]);
+    const [page, content] = [clientOn({ ...node.owner, volt: relay.volt }), randomBytes(4 * MiB)];
+    const file = await createFile(page, "file", content);
+    relay.isOn = true;
+    // Neither call has a hash of its own.
+    const api = page.service(FileAPI);
+    async function upload() {
+      const stream = await api.uploadFile();
+      stream.post({ payload: { case: "start", value: { resourceId: file } } });
+      for (let count = 0; count < 4; count++) stream.post({ payload: { case: "block", value: randomBytes(100) } });
+      stream.end();
+      await drain(stream);
+    }
+    const isCut = name === "cuts off" && side === "node";
+    const work = side === "node" ? all(api.downloadFile({ resourceId: file })) : upload();
+    await refused(
+      work,
+      isCut ? "Unavailable" : "DataLoss",
+      isCut ? "the tunnel broke" : "altered, repeated or left out",
+    );
+    relay.isOn = false;
+    expect([relay.struck, (await contentOf(page, file)).equals(content)]).toEqual([1, true]);
+  });
 });

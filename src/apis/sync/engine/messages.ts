@@ -9,13 +9,25 @@ export interface Root {
   readonly jsonSchema: string;
 }
 
+/** What a document must hold for an edit to be made. Empty JSON stands for no value. */
+export interface Expected {
+  readonly path: string;
+  readonly json: string;
+}
+
 export type Edit =
   /** From a Yjs client. With `mayDefer`, it is left undone if it would delete something and keep back the replacement. */
   | { readonly kind: "update"; readonly update: Uint8Array; readonly mayDefer?: boolean }
   /** From another node. No schema refuses it, so that the two converge. */
   | { readonly kind: "merge"; readonly update: Uint8Array; readonly mayDefer?: boolean }
-  | { readonly kind: "write"; readonly path: string; readonly json: string; readonly plain?: boolean }
-  | { readonly kind: "delete"; readonly path: string }
+  | {
+      readonly kind: "write";
+      readonly path: string;
+      readonly json: string;
+      readonly plain?: boolean;
+      readonly expected?: Expected | undefined;
+    }
+  | { readonly kind: "delete"; readonly path: string; readonly expected?: Expected | undefined }
   | { readonly kind: "revert"; readonly state: Uint8Array };
 
 /** A VoltError as plain data, since the class would lose its code between threads. */

@@ -5,7 +5,7 @@ import { Code, failedPrecondition, quote, VoltError } from "../../../base/errors
 import { type Changes, patchAt } from "../../../base/json/patches.js";
 import type { JsonPaths } from "../../../base/json/paths.js";
 import type { JsonSchemas } from "../../../base/json/schemas.js";
-import { type Location, parseExactly, pathOf } from "../../../base/json/values.js";
+import { type Location, parseExactly, pathOf, sameJson } from "../../../base/json/values.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
 import { hasContent, rootKind, rootNames } from "../../../base/yjs/reading.js";
 import { rootNotes } from "../../../base/yjs/root-notes.js";
@@ -14,7 +14,7 @@ import { DeclaredSchemas } from "./declared-schemas.js";
 import { failureOf, SchemaError } from "./failures.js";
 import { applyUpdate, findGap } from "./gaps.js";
 import { JsonView, requireRoom } from "./json-view.js";
-import type { Edit, Effect, Events, Missing, Outcome, Query, Root } from "./messages.js";
+import type { Edit, Effect, Events, Expected, Missing, Outcome, Query, Root } from "./messages.js";
 import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
 import { bytesOf, eventsAround, type Matches } from "./watching.js";
 
@@ -153,6 +153,7 @@ export class Replica {
         return { ...this.#merge(edit.update, checks, watched), missing: gap?.missing };
       }
       case "write": {
+        this.#require(edit.expected);
         const location = paths.locate(edit.path);
         const writes = planWrite(
           doc,
@@ -166,6 +167,7 @@ export class Replica {
         return this.#editLocally(() => makeAll(writes), false, watched);
       }
       case "delete": {
+        this.#require(edit.expected);
         const locations = lastFirst(this.#useView().locations(edit.path));
         const deadlineMs = performance.now() + limits.maxCheckMs;
         const remove = (location: Location): void => {
@@ -188,6 +190,13 @@ export class Replica {
         return this.#editLocally(revert, checks, watched);
       }
     }
+  }
+
+  #require(expected: Expected | undefined): void {
+    if (!expected) return;
+    const [match] = this.read({ path: "$", at: expected.path });
+    if (!sameJson(match && JSON.parse(match[1]), expected.json ? JSON.parse(expected.json) : undefined))
+      throw new VoltError(Code.Aborted, `${quote(expected.path)} has changed meanwhile, so nothing was written`);
   }
 
   #merge(update: Uint8Array, checks: boolean, watched: readonly string[]): Effect {

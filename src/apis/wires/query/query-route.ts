@@ -125,14 +125,14 @@ function selectorOf(
 /** The wires with stored messages that the request chooses and the caller may subscribe to, by name. */
 async function wiresFor(
   { store, tree, policy, logs, limits }: WireParts,
-  { name, attribute }: QueryWiresRequest,
+  { name, attribute, wireId }: QueryWiresRequest,
   { caller, signal }: QueryCall,
 ): Promise<ResourceRecord[]> {
   const wanted = attribute.map(({ attributeId, value }) => ({
     attributeId,
     texts: value.map((each) => valueText(each.value)),
   }));
-  checkSearchValues([name, wanted.map(() => ""), wanted.flatMap(({ texts }) => texts)], limits);
+  checkSearchValues([name, wireId, wanted.map(() => ""), wanted.flatMap(({ texts }) => texts)], limits);
   const tests = wanted.map(({ attributeId, texts }) => {
     const matchers = texts.map(wildcardMatcher);
     return ({ attributes }: ResourceRecord): boolean =>
@@ -143,6 +143,7 @@ async function wiresFor(
       );
   });
   const terms = [exactTerm("kind", [Kind.wire]), ...(name.length > 0 ? [patternTerm("name", name)] : [])];
+  if (wireId.length > 0) terms.push(exactTerm("id", wireId));
   const wires: ResourceRecord[] = [];
   for await (const { record } of search(store, tree, terms)) {
     signal.throwIfAborted();

@@ -32,12 +32,11 @@ const boxWidth = 150;
 const boxHeight = 46;
 const gap = 12;
 const rowHeight = 130;
-const maxDrawn = 12;
 
 const trafficOf = ({ sentBytes, receivedBytes }: Uplink | AttachedNode): string =>
   `${bytesText(sentBytes)} sent, ${bytesText(receivedBytes)} received`;
 
-function neighboursIn({ uplinks, nodes }: GetStatusResponse): Neighbour[] {
+function neighboursIn({ uplinks, nodes, lost }: GetStatusResponse): Neighbour[] {
   const relays = uplinks.map((uplink): Neighbour => {
     const [state, tone] = states[uplink.state] ?? ["off", "quiet"];
     const { targetId: id = "", name = "", connected } = uplink.connection ?? {};
@@ -71,7 +70,11 @@ function neighboursIn({ uplinks, nodes }: GetStatusResponse): Neighbour[] {
       problem: "",
     };
   });
-  return [...relays, ...attached];
+  const gone = lost.map(({ id, name, time }): Neighbour => {
+    const traffic = `none since ${new Date(Number(time)).toLocaleString(undefined, { dateStyle: "short", timeStyle: "short" })}`;
+    return { id, name, isRelay: false, state: "lost", tone: "bad", detail: "", traffic, problem: "" };
+  });
+  return [...relays, ...gone, ...attached];
 }
 
 function Box({ x, y, name, note, tone }: { x: number; y: number; name: string; note: string; tone?: Tone }): VNode {
@@ -98,9 +101,9 @@ function Box({ x, y, name, note, tone }: { x: number; y: number; name: string; n
 
 /** The node's relays above it, and the nodes that it relays for below. */
 function Picture({ name, neighbours }: { readonly name: string; readonly neighbours: readonly Neighbour[] }): VNode {
-  const [ref, available] = useWidth();
+  const [ref, width] = useWidth();
+  const maxDrawn = Math.max(1, Math.floor(width / (boxWidth + gap)));
   const rows = [true, false].map((isRelay) => neighbours.filter((each) => each.isRelay === isRelay).slice(0, maxDrawn));
-  const width = Math.max(available, ...rows.map(({ length }) => length * (boxWidth + gap)));
   const middle = boxHeight / 2 + 2 + (rows[0]?.length ? rowHeight : 0);
   const placed = rows.flatMap((row, below) =>
     row.map((each, index) => ({
@@ -111,13 +114,12 @@ function Picture({ name, neighbours }: { readonly name: string; readonly neighbo
   );
   const height = middle + (rows[1]?.length ? rowHeight : 0) + boxHeight / 2 + 2;
   return (
-    <div ref={ref} class="scroll">
+    <div ref={ref}>
       <svg
         class="mesh"
-        style={{ width }}
         height={height}
         role="img"
-        aria-label="The node and its links. The table below has the same facts."
+        aria-label="The node and its links. The table below has all of them."
       >
         {placed.map(({ id, isRelay, tone, x, y }) => (
           <path
@@ -129,7 +131,12 @@ function Picture({ name, neighbours }: { readonly name: string; readonly neighbo
         {placed.map((each) => (
           <Box key={each.id + each.isRelay} {...each} note={[each.state, each.detail].filter(Boolean).join(" · ")} />
         ))}
-        <Box x={width / 2} y={middle} name={name} note="this node" />
+        <Box
+          x={width / 2}
+          y={middle}
+          name={name}
+          note={placed.length < neighbours.length ? `${placed.length} of its ${neighbours.length} links` : "this node"}
+        />
       </svg>
     </div>
   );
@@ -137,7 +144,9 @@ function Picture({ name, neighbours }: { readonly name: string; readonly neighbo
 
 export function MeshView(): VNode {
   const { client } = useSession();
-  const { value: status, problem } = useLoaded((signal) => client.service(MeshAPI).getStatus({}, { signal }), [], 2000);
+  const { value: status, problem } = useLoaded((signal) => client.service(MeshAPI).getStatus({}, { signal }), [], {
+    everyMs: 2000,
+  });
   const neighbours = status && neighboursIn(status);
   return (
     <>
@@ -159,6 +168,9 @@ export function MeshView(): VNode {
                 Node: (each) => (
                   <>
                     <Text of={each.name} />
+                    <div class="mono quiet">
+                      <Text of={each.id} />
+                    </div>
                     {each.problem && (
                       <div class="bad small">
                         <Text of={each.problem} />

@@ -1,8 +1,11 @@
 import type { VNode } from "preact";
-import { shortAction } from "../../../base/text.js";
+import { hasKind, Kind } from "../../../base/kinds.js";
+import { sessionCode } from "../../../base/text.js";
 import { PolicyDecision, SessionStatus, VoltAPI, type VoltClient } from "../../../client/browser/index.js";
-import { Button, Head, Problem, Table, Text, When } from "../components.js";
-import { type Loaded, useAction, useSession } from "../hooks.js";
+import { Button, Dialog, useDialog } from "../actions.js";
+import { Head, Problem, Table, Text, When } from "../components.js";
+import { type Loaded, useSession } from "../hooks.js";
+import { verbOf } from "../wording.js";
 
 interface Request {
   readonly id: string;
@@ -11,7 +14,11 @@ interface Request {
   readonly summary: string;
   readonly ms: bigint;
   readonly isForRight?: boolean;
+  /** A newcomer is shown the same. */
+  readonly code?: string;
   answer(yes: boolean): Promise<unknown>;
+  /** For a right on a folder: approves it for all that the folder holds. */
+  readonly approveAll?: (() => Promise<unknown>) | undefined;
 }
 
 export async function loadRequests(client: VoltClient, signal: AbortSignal): Promise<Request[]> {
@@ -26,6 +33,7 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
       name,
       did,
       ms,
+      code: sessionCode(id),
       summary: `Join, from ${ip || "a relay"}`,
       answer: (yes: boolean) =>
         api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED } }),
@@ -36,7 +44,15 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
       did: rule.subject.value ?? "",
       ms: rule.requestTime,
       isForRight: true,
-      summary: `The right to ${shortAction(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
+      approveAll: hasKind(rule.resourceKind, Kind.folder, Kind.identity)
+        ? () => {
+            const { id, resourceId, subject, access, extra } = rule;
+            return api.saveAccess({
+              access: { id, resourceId, subject, access, extra, decision: PolicyDecision.PERMIT, recursive: true },
+            });
+          }
+        : undefined,
+      summary: `The right to ${verbOf(rule.access)} “${rule.resourceName || rule.resourceId}”${rule.extra && ` (${rule.extra})`}`,
       answer: (yes: boolean) =>
         api.setAccessRequestDecision({ id: rule.id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY }),
     })),
@@ -44,23 +60,39 @@ export async function loadRequests(client: VoltClient, signal: AbortSignal): Pro
 }
 
 export function RequestsView({ requests }: { readonly requests: Loaded<Request[]> }): VNode {
-  const { run, busy, problem } = useAction();
+  const [dialog, open] = useDialog();
   const { client } = useSession();
-  const answer = (request: Request, yes: boolean): Promise<void> =>
-    run(() => request.answer(yes).then(requests.reload));
+  const answer = (request: Request, yes: boolean): Promise<void> => request.answer(yes).then(requests.reload);
+  function approve(request: Request): unknown {
+    const { approveAll, name, summary } = request;
+    if (!approveAll) return answer(request, true);
+    const decide = ({ all }: Record<string, string>): Promise<void> =>
+      all ? approveAll().then(requests.reload) : answer(request, true);
+    return open((onClose) => (
+      <Dialog title={`Approve ${name}?`} submit="Approve" onSubmit={decide} onClose={onClose}>
+        <p>
+          <Text of={summary} />.
+        </p>
+        <label>
+          <input type="checkbox" name="all" defaultChecked /> Also on all that the folder holds. Without this, it looks
+          empty to them.
+        </label>
+      </Dialog>
+    ));
+  }
   return (
     <>
       <Head title="Requests" />
-      <Problem of={problem || requests.problem} />
+      <Problem of={requests.problem} />
       <div class="card">
         <Table
           items={requests.value}
           empty="Nobody is waiting."
           keyOf={({ id }) => id}
           columns={{
-            Who: ({ name, did }) => (
+            Who: ({ name, did, code }) => (
               <>
-                <Text of={name} />
+                <Text of={name} /> {code && <strong class="mono">{code}</strong>}
                 <div class="mono quiet">{did}</div>
               </>
             ),
@@ -72,10 +104,10 @@ export function RequestsView({ requests }: { readonly requests: Loaded<Request[]
               <span class="quiet">waiting</span>
             ) : (
               <>
-                <Button main disabled={busy} label={`Approve ${request.name}`} onClick={() => answer(request, true)}>
+                <Button main label={`Approve ${request.name}`} onClick={() => approve(request)}>
                   Approve
                 </Button>
-                <Button disabled={busy} label={`Deny ${request.name}`} onClick={() => answer(request, false)}>
+                <Button label={`Deny ${request.name}`} onClick={() => answer(request, false)}>
                   Deny
                 </Button>
               </>
@@ -83,7 +115,10 @@ export function RequestsView({ requests }: { readonly requests: Loaded<Request[]
           }
         />
       </div>
-      {!!requests.value?.length && <p class="quiet">Anyone can choose any name. The DID is what tells who it is.</p>}
+      {!!requests.value?.length && (
+        <p class="quiet">Anyone can choose any name. Ask a newcomer for the code that they were shown.</p>
+      )}
+      {dialog}
     </>
   );
 }

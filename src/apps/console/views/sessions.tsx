@@ -1,24 +1,49 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { type Session, SessionStatus, VoltAPI } from "../../../client/browser/index.js";
-import { Badge, Button, Dialog, Head, Problem, ShortId, Table, Text, When } from "../components.js";
-import { useAction, useLoaded, useSession } from "../hooks.js";
+import { Button, Dialog, useDialog } from "../actions.js";
+import { Badge, Head, Problem, ShortId, Table, Text, When } from "../components.js";
+import { useLoaded, usePrivilege, useSession } from "../hooks.js";
 
 export function SessionsView(): VNode {
-  const { client, sessionId, changes } = useSession();
+  const { client, sessionId } = useSession();
   const api = client.service(VoltAPI);
   const sessions = useLoaded(
     async (signal) => (await api.getSessions({}, { signal })).session.sort((a, b) => Number(b.created - a.created)),
-    [changes],
+    [],
+    { onChange: true },
   );
-  const { run, problem } = useAction();
-  const [toConfirm, setToConfirm] = useState<Session>();
-  const set = (id: string, status: SessionStatus): Promise<void> =>
-    run(async () => {
-      await api.saveSession({ session: { id, status } });
-      setToConfirm(undefined);
-      sessions.reload();
-    });
+  const [dialog, open] = useDialog();
+  const mayDecide = usePrivilege("save-session");
+  const set = ({ id }: Session, status: SessionStatus): Promise<void> =>
+    api.saveSession({ session: { id, status } }).then(sessions.reload);
+  const revoke = (session: Session): void =>
+    open((onClose) => (
+      <Dialog
+        title={`Revoke this session of ${session.identityName}?`}
+        submit="Revoke"
+        onSubmit={() => set(session, REVOKED)}
+        onClose={onClose}
+      >
+        <p>Its calls end at once, and so do the sessions and links that it has made. Its files stay.</p>
+        <p class="quiet">
+          Someone who has a login can log in again, until you run <code>voltmesh revoke</code> with their name.
+        </p>
+      </Dialog>
+    ));
+  const readmit = (session: Session): void =>
+    open((onClose) => (
+      <Dialog
+        title={`Let ${session.identityName} in again?`}
+        submit="Approve"
+        onSubmit={() => set(session, LIVE)}
+        onClose={onClose}
+      >
+        <p>
+          This session is {SessionStatus[session.status].toLowerCase()}. Whoever has its key gets all its rights back.
+        </p>
+      </Dialog>
+    ));
   const { LIVE, PENDING, REVOKED } = SessionStatus;
   const [showsEnded, setShowsEnded] = useState(false);
   const current = sessions.value?.filter(({ status }) => status === LIVE || status === PENDING);
@@ -32,7 +57,7 @@ export function SessionsView(): VNode {
           </Button>
         )}
       </Head>
-      <Problem of={(toConfirm ? "" : problem) || sessions.problem} />
+      <Problem of={sessions.problem} />
       <div class="card">
         <Table
           items={showsEnded ? sessions.value : current}
@@ -60,38 +85,25 @@ export function SessionsView(): VNode {
             "Since.": ({ created }) => <When ms={created} />,
           }}
           actions={(session) =>
-            session.status === LIVE ? (
-              session.id !== sessionId && (
-                <Button label={`Revoke ${session.identityName}`} onClick={() => setToConfirm(session)}>
-                  Revoke
-                </Button>
-              )
-            ) : (
-              <Button label={`Approve ${session.identityName}`} onClick={() => set(session.id, LIVE)}>
-                Approve
-              </Button>
-            )
+            session.status === LIVE
+              ? session.id !== sessionId &&
+                (mayDecide || session.identityDid === client.identityId) && (
+                  <Button label={`Revoke ${session.identityName}`} onClick={() => revoke(session)}>
+                    Revoke
+                  </Button>
+                )
+              : mayDecide && (
+                  <Button
+                    label={`Approve ${session.identityName}`}
+                    onClick={() => (session.status === PENDING ? set(session, LIVE) : readmit(session))}
+                  >
+                    Approve
+                  </Button>
+                )
           }
         />
       </div>
-      {toConfirm && (
-        <Dialog
-          title={
-            <>
-              Revoke this session of <Text of={toConfirm.identityName} />?
-            </>
-          }
-          submit="Revoke"
-          problem={problem}
-          onSubmit={() => set(toConfirm.id, REVOKED)}
-          onClose={() => setToConfirm(undefined)}
-        >
-          <p>Its calls end at once, and so do the sessions and links that it has made. Its files stay.</p>
-          <p class="quiet">
-            Someone who has a login can log in again, until you run <code>voltmesh revoke</code> with their name.
-          </p>
-        </Dialog>
-      )}
+      {dialog}
     </>
   );
 }

@@ -3,8 +3,9 @@ import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { hasCode } from "../../../base/errors.js";
 import { type ClientConfig, Code } from "../../../client/browser/index.js";
-import { Button, Form, Problem, Text } from "../components.js";
-import { useAction } from "../hooks.js";
+import { Button, Form, Notices } from "../actions.js";
+import { Problem, Text } from "../components.js";
+import { retryMs } from "../hooks.js";
 import { goTo, logIn, providers } from "../session.js";
 
 export function SignInView({
@@ -14,78 +15,75 @@ export function SignInView({
   readonly why: string;
   onSignedIn(config: ClientConfig): void;
 }): VNode {
-  const { run, busy, problem } = useAction();
   // Undefined while the node cannot be looked up, as when it is not discoverable. Only a link works then.
   const [offered, setOffered] = useState<string[]>();
   const [needsCode, setNeedsCode] = useState(false);
-  useEffect(() => void providers().then(setOffered, () => {}), []);
+  const [tries, setTries] = useState(0);
+  useEffect(() => void providers().then(setOffered, () => setTimeout(() => setTries(tries + 1), 2 * retryMs)), [tries]);
 
   const byPassword = (value: Record<string, string>): Promise<void> =>
-    run(() =>
-      logIn(() => ({ case: "password", value })).then(onSignedIn, (error: unknown) =>
-        hasCode(error, Code.FailedPrecondition) && !needsCode ? setNeedsCode(true) : Promise.reject(error),
-      ),
+    logIn(() => ({ case: "password", value })).then(onSignedIn, (error: unknown) =>
+      hasCode(error, Code.FailedPrecondition) && !needsCode ? setNeedsCode(true) : Promise.reject(error),
     );
   const byPasskey = (): Promise<void> =>
-    run(() =>
-      logIn(async (api) => {
-        const { optionsJson, ticket } = await api.beginPasskeyLogin({ origin: location.origin });
-        const answer = JSON.stringify(await startAuthentication({ optionsJSON: JSON.parse(optionsJson) }));
-        return { case: "passkey", value: { ticket, answer } };
-      }).then(onSignedIn),
-    );
+    logIn(async (api) => {
+      const { optionsJson, ticket } = await api.beginPasskeyLogin({ origin: location.origin });
+      const answer = JSON.stringify(await startAuthentication({ optionsJSON: JSON.parse(optionsJson) }));
+      return { case: "passkey", value: { ticket, answer } };
+    }).then(onSignedIn);
 
   return (
     <main class="sign-in">
       <div class="card stack">
-        <h1>You are not signed in</h1>
-        <Problem of={problem || why} />
-        {offered && (
-          <Form class="stack" onSubmit={byPassword}>
-            <input
-              name="username"
-              aria-label="User name"
-              placeholder="User name"
-              autocomplete="username"
-              autocapitalize="off"
-              required
-            />
-            <input
-              name="password"
-              type="password"
-              aria-label="Password"
-              placeholder="Password"
-              autocomplete="current-password"
-              required
-            />
-            {needsCode && (
+        <Notices>
+          <h1>You are not signed in</h1>
+          <Problem of={why} />
+          {offered && (
+            <Form class="stack" onSubmit={byPassword}>
               <input
-                name="otp"
-                aria-label="Code"
-                placeholder="The code from your authenticator app"
-                inputMode="numeric"
-                autocomplete="one-time-code"
+                name="username"
+                aria-label="User name"
+                placeholder="User name"
+                autocomplete="username"
+                autocapitalize="off"
+                onInput={() => setNeedsCode(false)}
                 required
-                ref={(input) => (input?.value === "" ? input.focus() : undefined)}
               />
-            )}
-            <button type="submit" class="main" disabled={busy}>
-              Sign in
-            </button>
-            <Button disabled={busy} onClick={byPasskey}>
-              Use a passkey
-            </Button>
-            {offered.map((name) => (
-              <Button key={name} disabled={busy} onClick={() => run(() => goTo(name))}>
-                Sign in with <Text of={name} />
-              </Button>
-            ))}
-          </Form>
-        )}
-        <p class="quiet">
-          {offered ? "Or run" : "Run"} <code>voltmesh console</code> in a terminal, and open the link that it prints.
-          Each link works once.
-        </p>
+              <input
+                name="password"
+                type="password"
+                aria-label="Password"
+                placeholder="Password"
+                autocomplete="current-password"
+                required
+              />
+              {needsCode && (
+                <input
+                  name="otp"
+                  aria-label="Code"
+                  placeholder="The code from your authenticator app"
+                  inputMode="numeric"
+                  autocomplete="one-time-code"
+                  required
+                  ref={(input) => (input?.value === "" ? input.focus() : undefined)}
+                />
+              )}
+              <button type="submit" class="main">
+                Sign in
+              </button>
+              <Button onClick={byPasskey}>Use a passkey</Button>
+              {offered.map((name) => (
+                <Button key={name} onClick={() => goTo(name)}>
+                  Sign in with <Text of={name} />
+                </Button>
+              ))}
+            </Form>
+          )}
+          <p class="quiet">
+            {offered ? "Or run" : "Run"} <code>voltmesh console</code> in a terminal, and open the link that it prints.
+            Each link works once.
+          </p>
+        </Notices>
       </div>
     </main>
   );

@@ -12,7 +12,136 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/mesh_api.proto.
  */
 export const file_voltmesh_v1_mesh_api: GenFile = /*@__PURE__*/
-  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiJAoVV2l0aGRyYXdQYXNzZXNSZXF1ZXN0EgsKA2lkcxgBIAMoCSIYChZXaXRoZHJhd1Bhc3Nlc1Jlc3BvbnNlIkMKEEdldFN0YXR1c1JlcXVlc3QSFQoNaW5jbHVkZV9wZWVycxgBIAEoCBIYChB0aGlzX21lbWJlcl9vbmx5GAIgASgIIuIBChFHZXRTdGF0dXNSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCWhhc19yZWxheRgDIAEoCBISCgpyZWxheV9vcGVuGAQgASgIEiQKB3VwbGlua3MYBSADKAsyEy52b2x0bWVzaC52MS5VcGxpbmsSKAoFbm9kZXMYBiADKAsyGS52b2x0bWVzaC52MS5BdHRhY2hlZE5vZGUSKAoHbWVtYmVycxgHIAMoCzIXLnZvbHRtZXNoLnYxLlBvb2xNZW1iZXISEgoKcG9vbF9lcnJvchgIIAEoCSIvCgpQb29sTWVtYmVyEg8KB2FkZHJlc3MYASABKAkSEAoIZHJhaW5pbmcYAiABKAgiOAoSRHJhaW5NZW1iZXJSZXF1ZXN0EhUKCGdyYWNlX21zGAEgASgNSACIAQFCCwoJX2dyYWNlX21zIiQKE0RyYWluTWVtYmVyUmVzcG9uc2USDQoFbm9kZXMYASABKA0i9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCLHAQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBBIOCgZtZW1iZXIYCCABKAkiFwoVRXhhbWluZVVwbGlua3NSZXF1ZXN0IkgKFkV4YW1pbmVVcGxpbmtzUmVzcG9uc2USLgoMZXhhbWluYXRpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRXhhbWluYXRpb24iVAoLRXhhbWluYXRpb24SDAoEbmFtZRgBIAEoCRIPCgdhZGRyZXNzGAIgASgJEiYKCGZpbmRpbmdzGAMgAygLMhQudm9sdG1lc2gudjEuRmluZGluZyJDCgdGaW5kaW5nEgwKBHN0ZXAYASABKAkSCgoCb2sYAiABKAgSDgoGZGV0YWlsGAMgASgJEg4KBmFkdmljZRgEIAEoCSI1ChJSZW1vdmVSZWxheVJlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSDQoFZm9yY2UYAiABKAgiFQoTUmVtb3ZlUmVsYXlSZXNwb25zZSInChZMaXN0UmV2b2NhdGlvbnNSZXF1ZXN0Eg0KBWFmdGVyGAEgASgEIjwKF0xpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlEg8KB2RpZ2VzdHMYASADKAkSEAoIc2VxdWVuY2UYAiABKAQqqAEKC1VwbGlua1N0YXRlEhgKFFVQTElOS19TVEFURV9VTktOT1dOEAASFwoTVVBMSU5LX1NUQVRFX0lOX1VTRRABEhgKFFVQTElOS19TVEFURV9TVEFOREJZEAISGgoWVVBMSU5LX1NUQVRFX1BST0JBVElPThADEhUKEVVQTElOS19TVEFURV9ET1dOEAQSGQoVVVBMSU5LX1NUQVRFX0RJU0FCTEVEEAUyjwQKB01lc2hBUEkSSgoJR2V0U3RhdHVzEh0udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVxdWVzdBoeLnZvbHRtZXNoLnYxLkdldFN0YXR1c1Jlc3BvbnNlElkKDkV4YW1pbmVVcGxpbmtzEiIudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXNwb25zZRJQCgtSZW1vdmVSZWxheRIfLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVzcG9uc2USXgoPTGlzdFJldm9jYXRpb25zEiMudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVxdWVzdBokLnZvbHRtZXNoLnYxLkxpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlMAESUAoLRHJhaW5NZW1iZXISHy52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlcXVlc3QaIC52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlc3BvbnNlElkKDldpdGhkcmF3UGFzc2VzEiIudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXF1ZXN0GiMudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiPgoVQ3JlYXRlUGFnZVBhc3NSZXF1ZXN0EhAKCHJlbGF5X2lkGAEgASgJEhMKC3R0bF9zZWNvbmRzGAIgASgNIksKFkNyZWF0ZVBhZ2VQYXNzUmVzcG9uc2USCgoCaWQYASABKAkSDwoHZXhwaXJlcxgCIAEoBBIUCgxjb250YWN0X2pzb24YAyABKAkiNwoXV2l0aGRyYXdQYWdlUGFzc1JlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSCgoCaWQYAiABKAkiGgoYV2l0aGRyYXdQYWdlUGFzc1Jlc3BvbnNlIjIKCExvc3ROb2RlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEdGltZRgDIAEoBCIkChVXaXRoZHJhd1Bhc3Nlc1JlcXVlc3QSCwoDaWRzGAEgAygJIhgKFldpdGhkcmF3UGFzc2VzUmVzcG9uc2UiQwoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIEhgKEHRoaXNfbWVtYmVyX29ubHkYAiABKAgihwIKEUdldFN0YXR1c1Jlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEQoJaGFzX3JlbGF5GAMgASgIEhIKCnJlbGF5X29wZW4YBCABKAgSJAoHdXBsaW5rcxgFIAMoCzITLnZvbHRtZXNoLnYxLlVwbGluaxIoCgVub2RlcxgGIAMoCzIZLnZvbHRtZXNoLnYxLkF0dGFjaGVkTm9kZRIoCgdtZW1iZXJzGAcgAygLMhcudm9sdG1lc2gudjEuUG9vbE1lbWJlchISCgpwb29sX2Vycm9yGAggASgJEiMKBGxvc3QYCSADKAsyFS52b2x0bWVzaC52MS5Mb3N0Tm9kZSIvCgpQb29sTWVtYmVyEg8KB2FkZHJlc3MYASABKAkSEAoIZHJhaW5pbmcYAiABKAgiOAoSRHJhaW5NZW1iZXJSZXF1ZXN0EhUKCGdyYWNlX21zGAEgASgNSACIAQFCCwoJX2dyYWNlX21zIiQKE0RyYWluTWVtYmVyUmVzcG9uc2USDQoFbm9kZXMYASABKA0i9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCLHAQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBBIOCgZtZW1iZXIYCCABKAkiFwoVRXhhbWluZVVwbGlua3NSZXF1ZXN0IkgKFkV4YW1pbmVVcGxpbmtzUmVzcG9uc2USLgoMZXhhbWluYXRpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRXhhbWluYXRpb24iVAoLRXhhbWluYXRpb24SDAoEbmFtZRgBIAEoCRIPCgdhZGRyZXNzGAIgASgJEiYKCGZpbmRpbmdzGAMgAygLMhQudm9sdG1lc2gudjEuRmluZGluZyJDCgdGaW5kaW5nEgwKBHN0ZXAYASABKAkSCgoCb2sYAiABKAgSDgoGZGV0YWlsGAMgASgJEg4KBmFkdmljZRgEIAEoCSI1ChJSZW1vdmVSZWxheVJlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSDQoFZm9yY2UYAiABKAgiFQoTUmVtb3ZlUmVsYXlSZXNwb25zZSInChZMaXN0UmV2b2NhdGlvbnNSZXF1ZXN0Eg0KBWFmdGVyGAEgASgEIjwKF0xpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlEg8KB2RpZ2VzdHMYASADKAkSEAoIc2VxdWVuY2UYAiABKAQqqAEKC1VwbGlua1N0YXRlEhgKFFVQTElOS19TVEFURV9VTktOT1dOEAASFwoTVVBMSU5LX1NUQVRFX0lOX1VTRRABEhgKFFVQTElOS19TVEFURV9TVEFOREJZEAISGgoWVVBMSU5LX1NUQVRFX1BST0JBVElPThADEhUKEVVQTElOS19TVEFURV9ET1dOEAQSGQoVVVBMSU5LX1NUQVRFX0RJU0FCTEVEEAUyywUKB01lc2hBUEkSSgoJR2V0U3RhdHVzEh0udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVxdWVzdBoeLnZvbHRtZXNoLnYxLkdldFN0YXR1c1Jlc3BvbnNlElkKDkV4YW1pbmVVcGxpbmtzEiIudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXNwb25zZRJQCgtSZW1vdmVSZWxheRIfLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVzcG9uc2USXgoPTGlzdFJldm9jYXRpb25zEiMudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVxdWVzdBokLnZvbHRtZXNoLnYxLkxpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlMAESUAoLRHJhaW5NZW1iZXISHy52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlcXVlc3QaIC52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlc3BvbnNlElkKDldpdGhkcmF3UGFzc2VzEiIudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXF1ZXN0GiMudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXNwb25zZRJZCg5DcmVhdGVQYWdlUGFzcxIiLnZvbHRtZXNoLnYxLkNyZWF0ZVBhZ2VQYXNzUmVxdWVzdBojLnZvbHRtZXNoLnYxLkNyZWF0ZVBhZ2VQYXNzUmVzcG9uc2USXwoQV2l0aGRyYXdQYWdlUGFzcxIkLnZvbHRtZXNoLnYxLldpdGhkcmF3UGFnZVBhc3NSZXF1ZXN0GiUudm9sdG1lc2gudjEuV2l0aGRyYXdQYWdlUGFzc1Jlc3BvbnNlYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
+
+/**
+ * Names one of this node's relays.
+ *
+ * @generated from message voltmesh.v1.CreatePagePassRequest
+ */
+export type CreatePagePassRequest = Message<"voltmesh.v1.CreatePagePassRequest"> & {
+  /**
+   * @generated from field: string relay_id = 1;
+   */
+  relayId: string;
+
+  /**
+   * Default: 90 days.
+   *
+   * @generated from field: uint32 ttl_seconds = 2;
+   */
+  ttlSeconds: number;
+};
+
+/**
+ * Describes the message voltmesh.v1.CreatePagePassRequest.
+ * Use `create(CreatePagePassRequestSchema)` to create a new message.
+ */
+export const CreatePagePassRequestSchema: GenMessage<CreatePagePassRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 0);
+
+/**
+ * The pass.
+ *
+ * @generated from message voltmesh.v1.CreatePagePassResponse
+ */
+export type CreatePagePassResponse = Message<"voltmesh.v1.CreatePagePassResponse"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * Milliseconds since 1970.
+   *
+   * @generated from field: uint64 expires = 2;
+   */
+  expires: bigint;
+
+  /**
+   * The `volt` of a browser's configuration.
+   *
+   * @generated from field: string contact_json = 3;
+   */
+  contactJson: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.CreatePagePassResponse.
+ * Use `create(CreatePagePassResponseSchema)` to create a new message.
+ */
+export const CreatePagePassResponseSchema: GenMessage<CreatePagePassResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 1);
+
+/**
+ * Names the pass.
+ *
+ * @generated from message voltmesh.v1.WithdrawPagePassRequest
+ */
+export type WithdrawPagePassRequest = Message<"voltmesh.v1.WithdrawPagePassRequest"> & {
+  /**
+   * @generated from field: string relay_id = 1;
+   */
+  relayId: string;
+
+  /**
+   * @generated from field: string id = 2;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.WithdrawPagePassRequest.
+ * Use `create(WithdrawPagePassRequestSchema)` to create a new message.
+ */
+export const WithdrawPagePassRequestSchema: GenMessage<WithdrawPagePassRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 2);
+
+/**
+ * Sent once the relay has the change on disk.
+ *
+ * @generated from message voltmesh.v1.WithdrawPagePassResponse
+ */
+export type WithdrawPagePassResponse = Message<"voltmesh.v1.WithdrawPagePassResponse"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.WithdrawPagePassResponse.
+ * Use `create(WithdrawPagePassResponseSchema)` to create a new message.
+ */
+export const WithdrawPagePassResponseSchema: GenMessage<WithdrawPagePassResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 3);
+
+/**
+ * A node that was attached to this relay.
+ *
+ * @generated from message voltmesh.v1.LostNode
+ */
+export type LostNode = Message<"voltmesh.v1.LostNode"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * When its link ended, in milliseconds since 1970.
+   *
+   * @generated from field: uint64 time = 3;
+   */
+  time: bigint;
+};
+
+/**
+ * Describes the message voltmesh.v1.LostNode.
+ * Use `create(LostNodeSchema)` to create a new message.
+ */
+export const LostNodeSchema: GenMessage<LostNode> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 4);
 
 /**
  * Names the passes.
@@ -33,7 +162,7 @@ export type WithdrawPassesRequest = Message<"voltmesh.v1.WithdrawPassesRequest">
  * Use `create(WithdrawPassesRequestSchema)` to create a new message.
  */
 export const WithdrawPassesRequestSchema: GenMessage<WithdrawPassesRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 0);
+  messageDesc(file_voltmesh_v1_mesh_api, 5);
 
 /**
  * Sent once the change is on disk.
@@ -48,7 +177,7 @@ export type WithdrawPassesResponse = Message<"voltmesh.v1.WithdrawPassesResponse
  * Use `create(WithdrawPassesResponseSchema)` to create a new message.
  */
 export const WithdrawPassesResponseSchema: GenMessage<WithdrawPassesResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 1);
+  messageDesc(file_voltmesh_v1_mesh_api, 6);
 
 /**
  * What to include.
@@ -76,7 +205,7 @@ export type GetStatusRequest = Message<"voltmesh.v1.GetStatusRequest"> & {
  * Use `create(GetStatusRequestSchema)` to create a new message.
  */
 export const GetStatusRequestSchema: GenMessage<GetStatusRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 2);
+  messageDesc(file_voltmesh_v1_mesh_api, 7);
 
 /**
  * The node's place in the mesh.
@@ -131,6 +260,13 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
    * @generated from field: string pool_error = 8;
    */
   poolError: string;
+
+  /**
+   * The latest 1,000 since this relay started, of those that have not come back.
+   *
+   * @generated from field: repeated voltmesh.v1.LostNode lost = 9;
+   */
+  lost: LostNode[];
 };
 
 /**
@@ -138,7 +274,7 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
  * Use `create(GetStatusResponseSchema)` to create a new message.
  */
 export const GetStatusResponseSchema: GenMessage<GetStatusResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 3);
+  messageDesc(file_voltmesh_v1_mesh_api, 8);
 
 /**
  * A relay in a pool.
@@ -162,7 +298,7 @@ export type PoolMember = Message<"voltmesh.v1.PoolMember"> & {
  * Use `create(PoolMemberSchema)` to create a new message.
  */
 export const PoolMemberSchema: GenMessage<PoolMember> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 4);
+  messageDesc(file_voltmesh_v1_mesh_api, 9);
 
 /**
  * How to drain.
@@ -183,7 +319,7 @@ export type DrainMemberRequest = Message<"voltmesh.v1.DrainMemberRequest"> & {
  * Use `create(DrainMemberRequestSchema)` to create a new message.
  */
 export const DrainMemberRequestSchema: GenMessage<DrainMemberRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 5);
+  messageDesc(file_voltmesh_v1_mesh_api, 10);
 
 /**
  * What was drained.
@@ -204,7 +340,7 @@ export type DrainMemberResponse = Message<"voltmesh.v1.DrainMemberResponse"> & {
  * Use `create(DrainMemberResponseSchema)` to create a new message.
  */
 export const DrainMemberResponseSchema: GenMessage<DrainMemberResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 6);
+  messageDesc(file_voltmesh_v1_mesh_api, 11);
 
 /**
  * One of the node's relays.
@@ -304,7 +440,7 @@ export type Uplink = Message<"voltmesh.v1.Uplink"> & {
  * Use `create(UplinkSchema)` to create a new message.
  */
 export const UplinkSchema: GenMessage<Uplink> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 7);
+  messageDesc(file_voltmesh_v1_mesh_api, 12);
 
 /**
  * A node that this relay can reach.
@@ -368,7 +504,7 @@ export type AttachedNode = Message<"voltmesh.v1.AttachedNode"> & {
  * Use `create(AttachedNodeSchema)` to create a new message.
  */
 export const AttachedNodeSchema: GenMessage<AttachedNode> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 8);
+  messageDesc(file_voltmesh_v1_mesh_api, 13);
 
 /**
  * Nothing.
@@ -383,7 +519,7 @@ export type ExamineUplinksRequest = Message<"voltmesh.v1.ExamineUplinksRequest">
  * Use `create(ExamineUplinksRequestSchema)` to create a new message.
  */
 export const ExamineUplinksRequestSchema: GenMessage<ExamineUplinksRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 9);
+  messageDesc(file_voltmesh_v1_mesh_api, 14);
 
 /**
  * One for each address of each enabled relay.
@@ -402,7 +538,7 @@ export type ExamineUplinksResponse = Message<"voltmesh.v1.ExamineUplinksResponse
  * Use `create(ExamineUplinksResponseSchema)` to create a new message.
  */
 export const ExamineUplinksResponseSchema: GenMessage<ExamineUplinksResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 10);
+  messageDesc(file_voltmesh_v1_mesh_api, 15);
 
 /**
  * The steps to one address, up to the first that fails.
@@ -433,7 +569,7 @@ export type Examination = Message<"voltmesh.v1.Examination"> & {
  * Use `create(ExaminationSchema)` to create a new message.
  */
 export const ExaminationSchema: GenMessage<Examination> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 11);
+  messageDesc(file_voltmesh_v1_mesh_api, 16);
 
 /**
  * How one step went.
@@ -473,7 +609,7 @@ export type Finding = Message<"voltmesh.v1.Finding"> & {
  * Use `create(FindingSchema)` to create a new message.
  */
 export const FindingSchema: GenMessage<Finding> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 12);
+  messageDesc(file_voltmesh_v1_mesh_api, 17);
 
 /**
  * Which relay.
@@ -501,7 +637,7 @@ export type RemoveRelayRequest = Message<"voltmesh.v1.RemoveRelayRequest"> & {
  * Use `create(RemoveRelayRequestSchema)` to create a new message.
  */
 export const RemoveRelayRequestSchema: GenMessage<RemoveRelayRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 13);
+  messageDesc(file_voltmesh_v1_mesh_api, 18);
 
 /**
  * Sent once the change is on disk.
@@ -516,7 +652,7 @@ export type RemoveRelayResponse = Message<"voltmesh.v1.RemoveRelayResponse"> & {
  * Use `create(RemoveRelayResponseSchema)` to create a new message.
  */
 export const RemoveRelayResponseSchema: GenMessage<RemoveRelayResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 14);
+  messageDesc(file_voltmesh_v1_mesh_api, 19);
 
 /**
  * Where to read from.
@@ -537,7 +673,7 @@ export type ListRevocationsRequest = Message<"voltmesh.v1.ListRevocationsRequest
  * Use `create(ListRevocationsRequestSchema)` to create a new message.
  */
 export const ListRevocationsRequestSchema: GenMessage<ListRevocationsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 15);
+  messageDesc(file_voltmesh_v1_mesh_api, 20);
 
 /**
  * A batch.
@@ -565,7 +701,7 @@ export type ListRevocationsResponse = Message<"voltmesh.v1.ListRevocationsRespon
  * Use `create(ListRevocationsResponseSchema)` to create a new message.
  */
 export const ListRevocationsResponseSchema: GenMessage<ListRevocationsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 16);
+  messageDesc(file_voltmesh_v1_mesh_api, 21);
 
 /**
  * What an uplink is doing.
@@ -688,6 +824,27 @@ export const MeshAPI: GenService<{
     methodKind: "unary";
     input: typeof WithdrawPassesRequestSchema;
     output: typeof WithdrawPassesResponseSchema;
+  },
+  /**
+   * Signs a pass with which any browser reaches this node, and no other, through a closed relay. It gives no right on the
+   * node. Needs the privilege "volt:add-relay".
+   *
+   * @generated from rpc voltmesh.v1.MeshAPI.CreatePagePass
+   */
+  createPagePass: {
+    methodKind: "unary";
+    input: typeof CreatePagePassRequestSchema;
+    output: typeof CreatePagePassResponseSchema;
+  },
+  /**
+   * Has the relay refuse such a pass from now on. Needs the same privilege.
+   *
+   * @generated from rpc voltmesh.v1.MeshAPI.WithdrawPagePass
+   */
+  withdrawPagePass: {
+    methodKind: "unary";
+    input: typeof WithdrawPagePassRequestSchema;
+    output: typeof WithdrawPagePassResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_mesh_api, 0);

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/web_api.proto.
  */
 export const file_voltmesh_v1_web_api: GenFile = /*@__PURE__*/
-  fileDesc("Chl2b2x0bWVzaC92MS93ZWJfYXBpLnByb3RvEgt2b2x0bWVzaC52MSJQChFDcmVhdGVMaW5rUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEwoLdHRsX3NlY29uZHMYAyABKA0iQAoSQ3JlYXRlTGlua1Jlc3BvbnNlEgsKA3VybBgBIAEoCRIMCgRwYXRoGAIgASgJEg8KB2V4cGlyZXMYAyABKAQiFwoVR2V0SHR0cEFkZHJlc3NSZXF1ZXN0IiUKFkdldEh0dHBBZGRyZXNzUmVzcG9uc2USCwoDdXJsGAEgASgJMrIBCgZXZWJBUEkSTQoKQ3JlYXRlTGluaxIeLnZvbHRtZXNoLnYxLkNyZWF0ZUxpbmtSZXF1ZXN0Gh8udm9sdG1lc2gudjEuQ3JlYXRlTGlua1Jlc3BvbnNlElkKDkdldEh0dHBBZGRyZXNzEiIudm9sdG1lc2gudjEuR2V0SHR0cEFkZHJlc3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuR2V0SHR0cEFkZHJlc3NSZXNwb25zZWIGcHJvdG8z");
+  fileDesc("Chl2b2x0bWVzaC92MS93ZWJfYXBpLnByb3RvEgt2b2x0bWVzaC52MSJQChFDcmVhdGVMaW5rUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSEwoLdHRsX3NlY29uZHMYAyABKA0iQAoSQ3JlYXRlTGlua1Jlc3BvbnNlEgsKA3VybBgBIAEoCRIMCgRwYXRoGAIgASgJEg8KB2V4cGlyZXMYAyABKAQiFwoVR2V0SHR0cEFkZHJlc3NSZXF1ZXN0IiUKFkdldEh0dHBBZGRyZXNzUmVzcG9uc2USCwoDdXJsGAEgASgJIicKEExpc3RMaW5rc1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkiYAoKUHVibGljTGluaxIKCgJpZBgBIAEoCRITCgtyZXNvdXJjZV9pZBgCIAEoCRIRCglmaWxlX3BhdGgYAyABKAkSDQoFbWFrZXIYBCABKAkSDwoHZXhwaXJlcxgFIAEoBCI7ChFMaXN0TGlua3NSZXNwb25zZRImCgVsaW5rcxgBIAMoCzIXLnZvbHRtZXNoLnYxLlB1YmxpY0xpbmsiHwoRRGVsZXRlTGlua1JlcXVlc3QSCgoCaWQYASABKAkiFAoSRGVsZXRlTGlua1Jlc3BvbnNlMs0CCgZXZWJBUEkSTQoKQ3JlYXRlTGluaxIeLnZvbHRtZXNoLnYxLkNyZWF0ZUxpbmtSZXF1ZXN0Gh8udm9sdG1lc2gudjEuQ3JlYXRlTGlua1Jlc3BvbnNlEkoKCUxpc3RMaW5rcxIdLnZvbHRtZXNoLnYxLkxpc3RMaW5rc1JlcXVlc3QaHi52b2x0bWVzaC52MS5MaXN0TGlua3NSZXNwb25zZRJNCgpEZWxldGVMaW5rEh4udm9sdG1lc2gudjEuRGVsZXRlTGlua1JlcXVlc3QaHy52b2x0bWVzaC52MS5EZWxldGVMaW5rUmVzcG9uc2USWQoOR2V0SHR0cEFkZHJlc3MSIi52b2x0bWVzaC52MS5HZXRIdHRwQWRkcmVzc1JlcXVlc3QaIy52b2x0bWVzaC52MS5HZXRIdHRwQWRkcmVzc1Jlc3BvbnNlYgZwcm90bzM");
 
 /**
  * Names a file or a folder, as GetFile does.
@@ -111,6 +111,123 @@ export const GetHttpAddressResponseSchema: GenMessage<GetHttpAddressResponse> = 
   messageDesc(file_voltmesh_v1_web_api, 3);
 
 /**
+ * Names a resource that the caller may read.
+ *
+ * @generated from message voltmesh.v1.ListLinksRequest
+ */
+export type ListLinksRequest = Message<"voltmesh.v1.ListLinksRequest"> & {
+  /**
+   * @generated from field: string resource_id = 1;
+   */
+  resourceId: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.ListLinksRequest.
+ * Use `create(ListLinksRequestSchema)` to create a new message.
+ */
+export const ListLinksRequestSchema: GenMessage<ListLinksRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 4);
+
+/**
+ * A link, without its URL.
+ *
+ * @generated from message voltmesh.v1.PublicLink
+ */
+export type PublicLink = Message<"voltmesh.v1.PublicLink"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string resource_id = 2;
+   */
+  resourceId: string;
+
+  /**
+   * Below that resource, if it is a folder on disk.
+   *
+   * @generated from field: string file_path = 3;
+   */
+  filePath: string;
+
+  /**
+   * A DID.
+   *
+   * @generated from field: string maker = 4;
+   */
+  maker: string;
+
+  /**
+   * Milliseconds since 1970.
+   *
+   * @generated from field: uint64 expires = 5;
+   */
+  expires: bigint;
+};
+
+/**
+ * Describes the message voltmesh.v1.PublicLink.
+ * Use `create(PublicLinkSchema)` to create a new message.
+ */
+export const PublicLinkSchema: GenMessage<PublicLink> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 5);
+
+/**
+ * The links.
+ *
+ * @generated from message voltmesh.v1.ListLinksResponse
+ */
+export type ListLinksResponse = Message<"voltmesh.v1.ListLinksResponse"> & {
+  /**
+   * @generated from field: repeated voltmesh.v1.PublicLink links = 1;
+   */
+  links: PublicLink[];
+};
+
+/**
+ * Describes the message voltmesh.v1.ListLinksResponse.
+ * Use `create(ListLinksResponseSchema)` to create a new message.
+ */
+export const ListLinksResponseSchema: GenMessage<ListLinksResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 6);
+
+/**
+ * Names the link.
+ *
+ * @generated from message voltmesh.v1.DeleteLinkRequest
+ */
+export type DeleteLinkRequest = Message<"voltmesh.v1.DeleteLinkRequest"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message voltmesh.v1.DeleteLinkRequest.
+ * Use `create(DeleteLinkRequestSchema)` to create a new message.
+ */
+export const DeleteLinkRequestSchema: GenMessage<DeleteLinkRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 7);
+
+/**
+ * Sent once the change is on disk.
+ *
+ * @generated from message voltmesh.v1.DeleteLinkResponse
+ */
+export type DeleteLinkResponse = Message<"voltmesh.v1.DeleteLinkResponse"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.DeleteLinkResponse.
+ * Use `create(DeleteLinkResponseSchema)` to create a new message.
+ */
+export const DeleteLinkResponseSchema: GenMessage<DeleteLinkResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_web_api, 8);
+
+/**
  * What voltmesh adds for its HTTP port. It needs a live session, and reports failure in the gRPC status.
  *
  * @generated from service voltmesh.v1.WebAPI
@@ -126,6 +243,27 @@ export const WebAPI: GenService<{
     methodKind: "unary";
     input: typeof CreateLinkRequestSchema;
     output: typeof CreateLinkResponseSchema;
+  },
+  /**
+   * Lists the live links to a resource, to entries below it on disk, and to the folders above it. The owner of the node or
+   * of what a link names sees all, and others their own. Those that last a minute or less are neither listed nor withdrawn.
+   *
+   * @generated from rpc voltmesh.v1.WebAPI.ListLinks
+   */
+  listLinks: {
+    methodKind: "unary";
+    input: typeof ListLinksRequestSchema;
+    output: typeof ListLinksResponseSchema;
+  },
+  /**
+   * Stops a link that the caller can list from working.
+   *
+   * @generated from rpc voltmesh.v1.WebAPI.DeleteLink
+   */
+  deleteLink: {
+    methodKind: "unary";
+    input: typeof DeleteLinkRequestSchema;
+    output: typeof DeleteLinkResponseSchema;
   },
   /**
    * Tells where the HTTP port is, which an invitation does not.

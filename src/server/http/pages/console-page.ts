@@ -17,8 +17,9 @@ const files = new Map([
 const policy = [
   "default-src 'none'",
   "script-src 'self'",
-  "style-src 'self'",
-  "img-src 'self'",
+  // The terminal makes style elements. A style can fetch nothing from elsewhere.
+  "style-src 'self' 'unsafe-inline'",
+  "img-src 'self' blob:",
   "connect-src 'self'",
   "base-uri 'none'",
   "form-action 'none'",

@@ -1,23 +1,27 @@
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { invalid, permissionDenied } from "../../../base/errors.js";
 import type { FileAddress } from "../../../client/files.js";
-import type { Store } from "../../../core/store/store.js";
 import { WebAPI } from "../../../gen/voltmesh/v1/web_api_pb.js";
 import { type Route, unary } from "../../../rpc/route.js";
 import { describeFile } from "./downloads.js";
 import { asSession, InProcessClient } from "./in-process-client.js";
+import { LinkRegistry, type RegistryParts } from "./link-registry.js";
 import type { WebParts } from "./parts.js";
 
-/** What a link says. It is not stored anywhere. */
-type Grant = [sessionId: string, resourceId: string, filePath: string, expiresMs: number, madeMs?: number];
+/** What a link says. One with an id works only while it is in the `LinkRegistry`. */
+type Grant = [sessionId: string, resourceId: string, filePath: string, expiresMs: number, madeMs?: number, id?: string];
 
 const defaultLifeSeconds = 24 * 60 * 60;
+/** The console makes such a link for each download. */
+const maxUnlistedMs = 60_000;
 
 /** Links that let whoever has them read one file or folder, with the rights that their maker has at that moment. */
 export class Links {
+  readonly registry: LinkRegistry;
   readonly #secret: Buffer;
 
-  constructor(private readonly parts: WebParts & { readonly store: Store }) {
+  constructor(private readonly parts: WebParts & RegistryParts) {
+    this.registry = new LinkRegistry(parts);
     this.#secret = parts.derivedKeys.secret("links");
   }
 
@@ -34,6 +38,13 @@ export class Links {
       );
       const madeMs = store.clock.latest();
       const grant: Grant = [caller.sessionId, file.ownerResourceId, file.filePath, madeMs + lifeMs, madeMs];
+      if (lifeMs > maxUnlistedMs)
+        grant[5] = await this.registry.add(caller, {
+          resourceId: grant[1],
+          filePath: grant[2],
+          expiresMs: grant[3],
+          madeMs,
+        });
       const text = Buffer.from(JSON.stringify(grant)).toString("base64url");
       const path = `/link/${text}.${this.#sign(text)}`;
       await audit.note("grant", caller, `made a link to ${JSON.stringify(file.fileName.slice(0, 120))}`);
@@ -47,11 +58,12 @@ export class Links {
     const wanted = Buffer.from(this.#sign(text));
     if (given.length !== wanted.length || !timingSafeEqual(given, wanted))
       throw permissionDenied("the link is not one of this node's, or is not whole");
-    const [sessionId, resourceId, filePath, expiresMs, madeMs] = JSON.parse(
+    const [sessionId, resourceId, filePath, expiresMs, madeMs, id] = JSON.parse(
       Buffer.from(text, "base64url").toString(),
     ) as Grant;
     if (this.parts.store.clock.hasEnded(expiresMs, madeMs))
       throw permissionDenied("the link has expired; ask for a new one");
+    if (id && !this.registry.has(id)) throw permissionDenied("the link has been withdrawn");
     return { sessionId, address: { resourceId, filePath } };
   }
 

@@ -108,6 +108,8 @@ export function needsOf(things, { owner, caller }) {
     ReadEntries: ["read", { resourceId: folder }],
     ChangeEntries: ["read", { resourceId: folder }],
     ListVersions: ["read", { resourceId: folder }],
+    ListLinks: ["read", { resourceId: file }],
+    DeleteLink: ["session", { id: "none" }, "NotFound"],
     CreateLink: ["read", { resourceId: file }],
     SubscribeWire: ["read", { ...oneOf("payload", "wireId", wire), confirm: true }],
     Consume: ["read", { open: { wire: { wireId: wire } } }],

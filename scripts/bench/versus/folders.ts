@@ -2,6 +2,7 @@
 
 import { randomBytes } from "node:crypto";
 import { appendFileSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { readFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Process, type Stage, timedMs } from "../stage.js";
@@ -156,7 +157,8 @@ function editing(start: (stage: Stage, from: string, to: string, files: number) 
       const text = `${readFileSync(pathAt(from, index), "utf8")} edited`;
       const ms = await timedMs(() => {
         appendFileSync(pathAt(from, index), " edited");
-        return until(() => readFileSync(pathAt(to, index), "utf8") === text, 5);
+        // Syncthing deletes a file before it renames the new one into its place.
+        return until(async () => (await readFile(pathAt(to, index), "utf8").catch(() => "")) === text, 5);
       });
       return { ms };
     };

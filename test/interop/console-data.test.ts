@@ -1,4 +1,5 @@
 // The console's wires, documents and databases, in Chromium.
+
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
@@ -6,6 +7,7 @@ import { createSynapse, createWire } from "../support/calls.js";
 import { phone, stage } from "../support/console.js";
 import { column, newDatabase } from "../support/databases.js";
 import { movableClock } from "../support/nodes.js";
+import { thorough } from "../support/outside.js";
 import { messagesOf, produce, storedWire, textOf, upTo } from "../support/wires.js";
 
 const slow = { linkOptions: { roundTripMs: 80 } };
@@ -112,7 +114,7 @@ test("a wire is paged from any time, and charted by key on a true axis, with its
   await expect.poll(newest).toBe("130");
 });
 
-test("a wire of 1,000,000 messages opens, is paged, and is charted", async (context) => {
+test.runIf(thorough)("a wire of 1,000,000 messages opens, is paged, and is charted", async (context) => {
   const { page, owner, press, sees, go } = await stage(context);
   const wire = await storedWire(owner);
   await produce(owner, wire, upTo(1_000_000));

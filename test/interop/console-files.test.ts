@@ -1,4 +1,5 @@
 // The console's files and sharing, in Chromium.
+
 import { randomBytes } from "node:crypto";
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
@@ -18,6 +19,7 @@ import {
 import { consoleOf, refusalsOn, stage } from "../support/console.js";
 import { folderWith, link, pathsIn, read, write } from "../support/files.js";
 import { guestOf } from "../support/nodes.js";
+import { thorough } from "../support/outside.js";
 import { contact, person } from "../support/people.js";
 import { storedWire } from "../support/wires.js";
 
@@ -224,7 +226,7 @@ test("requests show a code, cover a folder's files, and are audited in plain wor
   );
 });
 
-test("a folder of 20,000 files opens, and is searched", async (context) => {
+test.runIf(thorough)("a folder of 20,000 files opens, and is searched", async (context) => {
   const { page, owner, sees, field, go } = await stage(context);
   const resourceId = await folderIn(owner, "many");
   for (let start = 0; start < 20_000; start += 250) {

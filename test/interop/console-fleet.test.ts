@@ -1,16 +1,19 @@
 // The console's fleet, and its ways to sign in, in Chromium.
+
 import { readFileSync } from "node:fs";
 import { URI } from "otpauth";
 import { expect, test } from "vitest";
-import { AccountAPI } from "../../src/client/index.js";
+import { AccountAPI, FleetDeviceAPI } from "../../src/client/index.js";
+import { readFleetKey } from "../../src/client/invitation.js";
 import { browserFor } from "../support/browser.js";
 import { consoleOf, handle, stage } from "../support/console.js";
 import { behindNat, cat, fleetNode, newFleet, put, untilState } from "../support/fleets.js";
 import { certificate } from "../support/http.js";
 import { newProvider, password } from "../support/logins.js";
 import { clientFor, newNode, ways } from "../support/nodes.js";
+import { thorough } from "../support/outside.js";
 import { attachedNode } from "../support/relays.js";
-import { produce, storedWire } from "../support/wires.js";
+import { produce, storedWire, upTo } from "../support/wires.js";
 
 test.for(ways)(
   "%s, a device is enrolled, found, opened through a closed relay, edited and retired",
@@ -84,6 +87,23 @@ test.for(ways)(
     await untilState(device, "retired");
   },
 );
+
+test.runIf(thorough)("a fleet of 1,000 devices is searched", { timeout: 400_000 }, async (context) => {
+  const { newIdentity } = await import("../../.tools/scripts/bench/bare-uplink.js");
+  const [open, fleet] = await Promise.all([browserFor(context), newFleet()]);
+  const { volt, code } = await readFleetKey(await fleet.key(["gateways"], { uses: 1000 })).open();
+  for (const number of upTo(1000)) {
+    const { key, caPem } = await newIdentity();
+    const client = clientFor({ volt, credential: { key: key.export({ type: "pkcs8", format: "pem" }) } });
+    await client.service(FleetDeviceAPI).enrolDevice({ code, name: `gw${number}`, caPem });
+    client.close();
+  }
+  const { page, sees, field, go } = await consoleOf(open, fleet.hq.owner);
+  await go("fleet");
+  await sees(/1,000 devices[\s\S]*Show more of the other 800/);
+  await field("Find by name, group, label or state").fill("gw999");
+  await expect.poll(() => page.locator("tbody a").allInnerTexts()).toEqual(["gw999"]);
+});
 
 test("a relay shows its nodes' ids, and those that it has lost", async (context) => {
   const { node, sees, go, control } = await stage(context, { relay: "open" });

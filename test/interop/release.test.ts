@@ -3,6 +3,8 @@ import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
+import { WebSocket } from "ws";
+import { VoltClient as BrowserClient } from "../../dist/client/browser/index.js";
 import { queryFleet } from "../../src/client/fleet-query.js";
 import { all, MiB } from "../support/calls.js";
 import { cat, fleetNode, newFleet, put } from "../support/fleets.js";
@@ -46,6 +48,9 @@ test.runIf(thorough)("the last release's nodes, relays and clients work beside a
   await produce(clientFor(outsider.owner), await storedWire(clientFor(outsider.owner)), ["1"]);
   const totals = await all(queryFleet(outsider.owner, [outsider.owner.volt], { aggregation: {} }));
   expect(totals).toMatchObject([{ kind: "failed", error: { message: expect.stringContaining("too old") } }]);
+
+  const page = new BrowserClient(outsider.owner, { WebSocket });
+  expect(await cat(page, "note").finally(() => page.close())).toBe("old node, new relay");
 
   const content = randomBytes(MiB);
   const me = await machine(outsider.owner, { file: content });

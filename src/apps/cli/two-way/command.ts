@@ -7,6 +7,7 @@ import type { VoltClient } from "../../../client/client.js";
 import { RetryPolicy } from "../../../client/retry-policy.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
+import { FolderSyncAPI } from "../../../gen/voltmesh/v1/folder_sync_api_pb.js";
 import { explain } from "../local-files.js";
 import { tell } from "../output.js";
 import { withoutField } from "../reword.js";
@@ -112,6 +113,12 @@ async function folderIdOf(
     .catch((error: unknown) =>
       hasCode(error, Code.NotFound) && address.filePath && mayMake ? { file: undefined } : Promise.reject(error),
     );
+  // An older node must say so before anything is made on it.
+  if (!file)
+    await client
+      .service(FolderSyncAPI)
+      .readEntries({ resourceId: address.resourceId }, { signal })
+      .catch((error: unknown) => hasCode(error, Code.Unimplemented) && Promise.reject(error));
   if (!file && dryRun) return undefined;
   if (!file) tell(`There is no ${quote(path)} on the node, so it is made, and nothing is deleted.`);
   file ??= (

@@ -94,7 +94,7 @@ test("a wire is paged from any time, and charted by key on a true axis, with its
   await expect.poll(() => page.locator("polyline").count()).toBe(4);
   const labels = await page.locator(".value-tick").allTextContents();
   expect([new Set(labels).size, labels[0]]).toEqual([labels.length, expect.stringMatching(/^101,325/)]);
-  await field("Series").selectOption("none");
+  await field("Series").selectOption("producer");
   await field("Range").selectOption("15m");
   await expect.poll(() => page.locator("polyline").count()).toBeLessThan(3);
 

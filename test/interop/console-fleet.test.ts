@@ -56,8 +56,10 @@ test.for(ways)(
     const wire = await storedWire(device.client);
     await produce(device.client, wire, ['{"celsius":21}']);
     await other.close();
+    await put(fleet.hq.client, "config/a", "1");
+    await fleet.hq.api.saveFleetOrder({ kind: "push", path: "config", groups: ["*"] });
     await press("Devices", "link");
-    await sees(/2 devices · 1 online[\s\S]*cam\s+offline/);
+    await sees(/2 devices · 1 online[\s\S]*cam\s+offline[\s\S]*behind[\s\S]*gw1\s+online[\s\S]*current/);
     await field("Find by name, group, label or state").fill("site=north online");
     await lacks("cam");
     await press("gw1", "link");

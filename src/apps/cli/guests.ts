@@ -1,6 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { isLocalAddress } from "../../base/address.js";
 import { Code, hasCode, notFound, quote, VoltError } from "../../base/errors.js";
+import { hasKind, Kind } from "../../base/kinds.js";
 import { shortAction } from "../../base/text.js";
 import type { VoltClient } from "../../client/client.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -232,10 +233,13 @@ async function answer(
     await api.saveSession({ session: { id, status: yes ? SessionStatus.LIVE : SessionStatus.REJECTED, expires } });
   } else {
     const { access } = await api.getAccess({ decision: PolicyDecision.PROMPT });
-    if (!access.some((rule) => rule.id === id))
+    const rule = access.find((each) => each.id === id);
+    if (!rule)
       throw notFound(`you can see no session or request with the id ${quote(id)}; \`voltmesh requests\` lists the ids`);
     if (lifeSeconds) throw new VoltError(Code.InvalidArgument, "--expires is only for a session");
     await api.setAccessRequestDecision({ id, decision: yes ? PolicyDecision.PERMIT : PolicyDecision.DENY });
+    if (yes && !json && hasKind(rule.resourceKind, Kind.folder))
+      tell("This covers the folder, and not what it holds. `voltmesh share` covers both.");
   }
   if (json) await emitJson({ id, approved: yes });
   else tell(`${yes ? "Approved" : "Denied"} ${session ? `the session of ${session.identityName}` : "the request"}.`);

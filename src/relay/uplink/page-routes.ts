@@ -16,8 +16,7 @@ import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.j
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { WebAPI } from "../../gen/voltmesh/v1/web_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import type { RelayPasses } from "../hub/passes.js";
-import { pagePassPrefix, parsePass, signPass } from "../pass.js";
+import { type Pass, pagePassPrefix, parsePass, signPass } from "../pass.js";
 import type { InvokeCall } from "../tunnel-route.js";
 import type { UplinkTarget } from "./settings.js";
 import type { Uplink } from "./uplink.js";
@@ -26,7 +25,7 @@ import type { Uplinks } from "./uplinks.js";
 interface Parts extends Pick<Core, "store" | "audit" | "now"> {
   readonly target: UplinkTarget;
   readonly uplinks: Uplinks;
-  readonly passes: RelayPasses;
+  readonly passes: { requireNotWithdrawn(pass: Pass): void };
 }
 
 const usualLifeSeconds = 90 * 24 * 60 * 60;
@@ -62,7 +61,8 @@ export function pagePassRoutes(parts: Parts): Route[] {
     }),
 
     unary(MeshAPI.method.withdrawPagePass, options, async ({ relayId, id }, { caller, signal }) => {
-      if (!id.startsWith(pagePassPrefix)) throw invalid("id", `must begin with ${quote(pagePassPrefix)}`);
+      if (!new RegExp(`^${pagePassPrefix}[\\da-f-]{36}$`).test(id))
+        throw invalid("id", `must be all of a pass's id, which begins with ${quote(pagePassPrefix)}`);
       await relayOf(parts, relayId)
         .service(MeshAPI)
         .withdrawPasses({ ids: [id] }, { signal });

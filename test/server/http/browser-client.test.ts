@@ -114,6 +114,7 @@ test("a page reaches one node through a closed relay with that node's pass, unti
     "PermissionDenied",
     "takes a session",
   );
+  await ownerOf(node).fails(["relay", "pass", relay.volt.id, "--withdraw", "page-1"], "all of a pass's id");
   await ownerOf(node).ok(["relay", "pass", relay.volt.id, "--withdraw", /page-\S+/.exec(stderr)[0]]);
   await refused(page.resources.get("a"), "PermissionDenied", "withdrawn");
 });

@@ -1,3 +1,5 @@
+import { unavailable } from "../errors.js";
+
 interface Closable {
   close(): void | Promise<void>;
 }
@@ -21,7 +23,7 @@ export class Teardown {
 
   /** Runs once, however often it is called. */
   close(): Promise<void> {
-    this.#stop.abort();
+    this.#stop.abort(unavailable("the node is stopping; try again later"));
     this.#begin();
     return this.closed;
   }

@@ -18,7 +18,7 @@ import { countText, emitLine, emitList, emitResource, tell, timeText } from "./o
 import { didOf, nameLookup, whoHelp } from "./people.js";
 import { reword } from "./reword.js";
 import { stateText } from "./status.js";
-import { parseDuration } from "./times.js";
+import { parseExpiry } from "./times.js";
 import { readRelay, viaHelp } from "./via.js";
 
 interface AddOptions {
@@ -79,7 +79,7 @@ export function addRelayCommands(program: CliCommand): void {
     .command("pass")
     .description("print a contact with which browsers reach this node through a closed relay")
     .argument("<relay>", "its name, address or DID, from `voltmesh relay ls`")
-    .option("--expires <time>", "how long it works (default: 90d)", parseDuration)
+    .option("--expires <time>", "how long it works, or until when (default: 90d)", parseExpiry)
     .addOption(new Option("--withdraw <id>", "stop an earlier pass from working instead").conflicts("expires"))
     .clientAction(async ({ client }, given: string, { expires, withdraw }: { expires?: number; withdraw?: string }) => {
       const relayId = ((await uplinkNamed(client, given)) ?? noSuchRelay(given)).connection?.targetId;

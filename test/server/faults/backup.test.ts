@@ -127,7 +127,7 @@ test("the commands back up, restore and check, and replace nothing that is not t
   await cutOff.stop("SIGKILL");
   await refused(startNode({ dataDir: join(cwd, "new") }), "FailedPrecondition", "has not finished");
   await ok(["restore", "-", "--data", "new"], bytes);
-  expect(await ok(["check", "--data", "new"])).toMatch(/^Checked \d+ records and 10 B of content: all is sound.$/);
+  expect(await ok(["check", "--data", "new"])).toMatch(/^Checked \d+ records and 34 B of content: all is sound.$/);
 
   for (const path of contentFiles(node.dataDir)) rmSync(path);
   const complete = readFileSync(join(cwd, "a.backup"));

@@ -17,6 +17,7 @@ import {
   share,
 } from "../support/calls.js";
 import { consoleOf, refusalsOn, stage } from "../support/console.js";
+import { newDatabase } from "../support/databases.js";
 import { folderWith, link, pathsIn, read, write } from "../support/files.js";
 import { guestOf } from "../support/nodes.js";
 import { thorough } from "../support/outside.js";
@@ -179,6 +180,13 @@ test("a share is one row that tells the truth, and the guest's page follows it a
     expect(await guest.text()).not.toMatch(hidden);
   }
   expect([before.length, await refusalsOn(owner)]).toEqual([1, before]);
+
+  await guest.go("database", await newDatabase(owner, "CREATE TABLE t (v)", { parent: folder }));
+  await guest.field("SQL").fill("DELETE FROM t");
+  await guest.press("Run");
+  await guest.sees("You may not change the data in this");
+  await guest.go("files");
+  await guest.sees("plans");
 
   await setMember(owner, team, bob);
   await share(owner, outer, team, "read");

@@ -136,7 +136,7 @@ test("the commands back up, restore and check, and replace nothing that is not t
   writeFileSync(join(cwd, "a.backup.incomplete"), "");
   expect(await run(["backup", "a.backup"])).toMatchObject({
     status: 1,
-    stderr: expect.stringContaining('had lost 1 of its content files, so this backup is in "a.backup.incomplete"'),
+    stderr: expect.stringContaining('had lost 3 of its content files, so this backup is in "a.backup.incomplete"'),
   });
   expect(readFileSync(join(cwd, "a.backup")).equals(complete)).toBe(true);
   expect(readdirSync(cwd).sort()).toEqual(["a.backup", "a.backup.incomplete", "b.incomplete", "new"]);

@@ -65,6 +65,10 @@ export function unsupported(field: string, feature: string): VoltError {
   return new VoltError(Code.Unimplemented, `${field} is not supported: this node has no ${feature}`);
 }
 
+export function nodeStopping(): VoltError {
+  return unavailable("the node is stopping; try again later");
+}
+
 export function hasCode(error: unknown, code: Code): error is VoltError {
   return error instanceof VoltError && error.code === code;
 }

@@ -1,7 +1,7 @@
 // The format of a pass to a closed relay, which MeshAPI.WithdrawPasses describes.
 import type { KeyObject } from "node:crypto";
 import { didOfFingerprint } from "../base/crypto/did.js";
-import { verifyText } from "../base/crypto/keys.js";
+import { fingerprintOf, publicKeyOf, signText, verifyText } from "../base/crypto/keys.js";
 
 export interface PassTerms {
   /** By this it is withdrawn. */
@@ -23,6 +23,14 @@ export interface NodeSigner {
   readonly publicKey: KeyObject;
   readonly fingerprint: string;
   sign(statement: string): string;
+}
+
+export function signerOf(nodeKey: KeyObject): NodeSigner {
+  return {
+    publicKey: publicKeyOf(nodeKey),
+    fingerprint: fingerprintOf(nodeKey),
+    sign: (text) => signText(nodeKey, text),
+  };
 }
 
 /** Begins the id of a pass that a node signs for browsers. */

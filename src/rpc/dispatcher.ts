@@ -5,10 +5,10 @@ import {
   Code,
   hasCode,
   invalid,
+  nodeStopping,
   permissionDenied,
   quote,
   toVoltError,
-  unavailable,
   VoltError,
 } from "../base/errors.js";
 import { type Limits, overLimit } from "../base/limits.js";
@@ -39,7 +39,7 @@ export interface AuthInterceptor {
 }
 
 const callEnded = new VoltError(Code.Cancelled, "the call has ended");
-const stopping = unavailable("the node is stopping; try again later");
+const stopping = nodeStopping();
 
 const unsent: Metadata = { [MetadataKey.unsent]: "1" };
 

@@ -1,12 +1,13 @@
 import type { KeyObject } from "node:crypto";
 import type { FleetHost } from "../apis/fleet/parts.js";
-import { fingerprintOf, privateKeyPem, publicKeyOf, signText } from "../base/crypto/keys.js";
+import { privateKeyPem } from "../base/crypto/keys.js";
 import { BaseClient } from "../client/base.js";
 import { VoltClient } from "../client/client.js";
 import { relayAddressOf, relayContactsOf, type VoltContact } from "../client/config.js";
 import { voltContactOf } from "../client/fleet/contact.js";
 import { formatFleetKey, formatInvitation, readFleetKey } from "../client/invitation.js";
 import type { Core } from "../core/core.js";
+import { signerOf } from "../relay/pass.js";
 import type { FleetNodeContact } from "../rpc/peer-contact.js";
 import type { InProcessClient } from "./http/pages/in-process-client.js";
 
@@ -19,11 +20,7 @@ interface Parts extends Pick<FleetHost, "uplinks" | "passes" | "startKey"> {
 export function fleetHostOf({ nodeId, ownerId }: Core, { nodeKey, asOwner, ...given }: Parts): FleetHost {
   return {
     ...given,
-    signer: {
-      publicKey: publicKeyOf(nodeKey),
-      fingerprint: fingerprintOf(nodeKey),
-      sign: (statement) => signText(nodeKey, statement),
-    },
+    signer: signerOf(nodeKey),
     asOwner: () => new BaseClient({ open: (method) => asOwner().open(method), close: () => {} }, nodeId, ownerId),
     dial: (contact, session_id) =>
       new VoltClient({ credential: { key: privateKeyPem(nodeKey), session_id }, volt: voltContactOf(contact) }),

@@ -85,7 +85,7 @@ export class UploadQueue {
       this.onChange();
     };
     try {
-      const isTaken = !replaces && (await exists(item, signal));
+      const isTaken = !replaces && (await exists(client, address, signal));
       // The condition covers a file that is made meanwhile.
       const guard = isOnDisk ? {} : replaces ? { keepSeconds: 0 } : { ifVersion: "" };
       if (isTaken) item.state = "taken";
@@ -102,7 +102,7 @@ export class UploadQueue {
   }
 }
 
-function exists({ client, address }: Upload, signal: AbortSignal): Promise<boolean> {
+export function exists(client: VoltClient, address: Upload["address"], signal?: AbortSignal): Promise<boolean> {
   return client
     .service(FileAPI)
     .getFile(address, { signal })

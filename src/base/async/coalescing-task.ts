@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { unavailable } from "../errors.js";
+import { nodeStopping } from "../errors.js";
 
 /** Background work that never overlaps itself. Starts during a run coalesce into one more run. A failure is logged. */
 export class CoalescingTask {
@@ -36,7 +36,7 @@ export class CoalescingTask {
   }
 
   close(): Promise<void> {
-    this.#closing.abort(unavailable("the node is stopping; try again later"));
+    this.#closing.abort(nodeStopping());
     return this.settled();
   }
 

@@ -1,4 +1,4 @@
-import { unavailable } from "../errors.js";
+import { nodeStopping } from "../errors.js";
 
 interface Closable {
   close(): void | Promise<void>;
@@ -23,7 +23,7 @@ export class Teardown {
 
   /** Runs once, however often it is called. */
   close(): Promise<void> {
-    this.#stop.abort(unavailable("the node is stopping; try again later"));
+    this.#stop.abort(nodeStopping());
     this.#begin();
     return this.closed;
   }

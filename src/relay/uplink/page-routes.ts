@@ -1,7 +1,7 @@
 // How a browser's page gets through this node's closed relays.
 
 import { createPublicKey, randomUUID } from "node:crypto";
-import { fingerprintOf, publicKeyPem, signText } from "../../base/crypto/keys.js";
+import { publicKeyPem } from "../../base/crypto/keys.js";
 import {
   failedPrecondition,
   invalid,
@@ -16,7 +16,7 @@ import type { InvokeRequest } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.j
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
 import { WebAPI } from "../../gen/voltmesh/v1/web_api_pb.js";
 import { type Route, unary } from "../../rpc/route.js";
-import { type Pass, pagePassPrefix, parsePass, signPass } from "../pass.js";
+import { type Pass, pagePassPrefix, parsePass, signerOf, signPass } from "../pass.js";
 import type { InvokeCall } from "../tunnel-route.js";
 import type { UplinkTarget } from "./settings.js";
 import type { Uplink } from "./uplink.js";
@@ -46,15 +46,10 @@ export function pagePassRoutes(parts: Parts): Route[] {
       if (!relay.sessionId)
         throw failedPrecondition("this node has no session on that relay; an open relay needs no pass");
       const { signingKey: key, nodeId } = target;
-      const signer = {
-        publicKey: createPublicKey(key),
-        fingerprint: fingerprintOf(key),
-        sign: (text: string) => signText(key, text),
-      };
       const expiresMs = Math.floor(now()) + 1000 * (ttlSeconds || usualLifeSeconds);
       const id = pagePassPrefix + randomUUID();
       const { url } = await relay.service(WebAPI).getHttpAddress({}, { signal });
-      const pass = signPass(signer, relayId, { id, targetId: nodeId, expiresMs });
+      const pass = signPass(signerOf(key), relayId, { id, targetId: nodeId, expiresMs });
       await audit.note("grant", caller, `made the pass ${id} for the relay ${relayId}`);
       const contact = { id: nodeId, public_key: publicKeyPem(key), relay: { id: relayId, http_address: url, pass } };
       return { id, expires: BigInt(expiresMs), contactJson: JSON.stringify(contact) };

@@ -63,7 +63,8 @@ export function layoutOf(sample: string, isWhole: boolean, options: LayoutOption
 function usualWidth(rows: readonly string[][]): { width: number; count: number } {
   const counts = new Map<number, number>();
   for (const row of rows) if (!isBlank(row)) counts.set(row.length, (counts.get(row.length) ?? 0) + 1);
-  const [width = 1, count = 0] = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [];
+  const commonestFirst = [...counts].sort((a, b) => b[1] - a[1] || b[0] - a[0]);
+  const [width, count] = commonestFirst[0] ?? [1, 0];
   return { width, count };
 }
 

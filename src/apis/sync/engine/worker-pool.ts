@@ -1,6 +1,6 @@
 import { createRequire } from "node:module";
 import { Worker } from "node:worker_threads";
-import { Code, unavailable, VoltError } from "../../../base/errors.js";
+import { Code, nodeStopping, VoltError } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
 import { errorOf } from "./failures.js";
 import type { Failure } from "./messages.js";
@@ -95,7 +95,7 @@ class DocumentWorker {
 }
 
 const lingerMs = 10_000;
-const stopping = unavailable("the node is stopping; try again later");
+const stopping = nodeStopping();
 
 /** One thread for small documents and one for large, each started when it is needed. */
 export class WorkerPool {

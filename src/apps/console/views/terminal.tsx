@@ -38,11 +38,9 @@ export function TerminalView(): VNode {
   const [end, setEnd] = useState<{ text: string; isProblem: boolean }>();
   useEffect(() => {
     if (!box.current) return undefined;
-    const [terminal, fit, stop] = [
-      new Terminal({ fontSize: 14, fontFamily: "ui-monospace, monospace" }),
-      new FitAddon(),
-      new AbortController(),
-    ];
+    const terminal = new Terminal({ fontSize: 14, fontFamily: "ui-monospace, monospace" });
+    const fit = new FitAddon();
+    const stop = new AbortController();
     const observer = new ResizeObserver(() => fit.fit());
     terminal.loadAddon(fit);
     terminal.open(box.current);

@@ -53,13 +53,12 @@ export function FilesView({ id: given, names, uploads }: Props): VNode {
   const session = useSession();
   const { client, rules, isDevice } = session;
   const id = given || client.homeId;
-  const [mayRead, mayCreate, mayWrite, mayDelete] = [
-    useRight(id, "read"),
-    useRight(id, "create"),
-    useRight(id, "write"),
-    useRight(id, "delete"),
-  ];
-  const [sharesAll, mayReadRoot] = [usePrivilege("save-access"), useRight(client.nodeId, "read")];
+  const mayRead = useRight(id, "read");
+  const mayCreate = useRight(id, "create");
+  const mayWrite = useRight(id, "write");
+  const mayDelete = useRight(id, "delete");
+  const sharesAll = usePrivilege("save-access");
+  const mayReadRoot = useRight(client.nodeId, "read");
   const [text, setText] = useState("");
   const [order, setOrder] = useState<keyof typeof orders>("name");
   const [selected, select] = useState<ReadonlySet<string>>(new Set());

@@ -1,10 +1,10 @@
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { hasCode } from "../../../../base/errors.js";
-import { Code, FileAPI, FolderAPI, SecretAPI, SyncAPI, VoltAPI, WireAPI } from "../../../../client/browser/index.js";
+import { FolderAPI, SecretAPI, SyncAPI, VoltAPI, WireAPI } from "../../../../client/browser/index.js";
 import { Dialog } from "../../actions.js";
 import { Choice, Field } from "../../components.js";
 import { useSession } from "../../hooks.js";
+import { exists } from "../../uploads.js";
 import { checkedName, type Entry, nameTaken } from "./entries.js";
 
 export function NewFolderDialog({
@@ -20,11 +20,7 @@ export function NewFolderDialog({
   async function make(fields: Record<string, string>): Promise<void> {
     const name = checkedName(fields.name);
     const address = { ...folder, filePath: folder.filePath ? `${folder.filePath}/${name}` : name };
-    const present = await client
-      .service(FileAPI)
-      .getFile(address)
-      .catch((error: unknown) => (hasCode(error, Code.NotFound) ? undefined : Promise.reject(error)));
-    if (present) throw nameTaken(name);
+    if (await exists(client, address)) throw nameTaken(name);
     await client
       .service(FolderAPI)
       .saveEntry({ ...address, make: { case: "folder", value: true } })

@@ -17,7 +17,9 @@ export function UploadPanel({ queue }: { readonly queue: UploadQueue }): VNode |
   }, [queue]);
   const inState = (...states: QueuedUpload["state"][]): QueuedUpload[] =>
     [...queue.items].filter(({ state }) => states.includes(state));
-  const [busy, taken, failed] = [inState("waiting", "sending"), inState("taken"), inState("failed")];
+  const busy = inState("waiting", "sending");
+  const taken = inState("taken");
+  const failed = inState("failed");
   if (!queue.isUnfinished) return null;
   const group = (items: QueuedUpload[], title: string, verb: string, dismiss: string): VNode | false =>
     items.length > 0 && (

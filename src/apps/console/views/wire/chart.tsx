@@ -80,11 +80,14 @@ export function Chart({ plot, label }: { readonly plot: Plot; readonly label: st
     .sort(([a], [b]) => a.localeCompare(b, undefined, { numeric: true }))
     .slice(0, maxSeries);
   const values = series.flatMap(([, points]) => points.map(([, value]) => value));
-  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const low = Math.min(...values);
+  const high = Math.max(...values);
   const ticks = valueTicks(low, high);
-  const [from = 0, to = 1] = [ticks[0]?.[0], ticks.at(-1)?.[0]];
+  const from = ticks[0]?.[0] ?? 0;
+  const to = ticks.at(-1)?.[0] ?? 1;
   const left = 12 + charWidth * Math.max(...ticks.map(([, text]) => text.length));
-  const [fromMs, toMs] = [Math.min(plot.fromMs, plot.toMs - 2000), plot.toMs];
+  const fromMs = Math.min(plot.fromMs, plot.toMs - 2000);
+  const toMs = plot.toMs;
   const xOf = (timeMs: number): number => left + ((timeMs - fromMs) * (width - left - 4)) / (toMs - fromMs);
   const yOf = (value: number): number => top + ((to - value) * (height - top - bottom)) / (to - from);
   const pointsOf = (stretch: readonly Point[]): string =>

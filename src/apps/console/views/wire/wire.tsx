@@ -18,8 +18,10 @@ function Paging({
   readonly isLatest: boolean;
   goTo(from: number | Date | undefined): void;
 }): VNode {
-  const [first, next] = [Math.max(1, Number(info.firstSequence)), Number(info.nextSequence)];
-  const [start = next, end = next - 1] = [lines[0]?.sequence, lines.at(-1)?.sequence];
+  const first = Math.max(1, Number(info.firstSequence));
+  const next = Number(info.nextSequence);
+  const start = lines[0]?.sequence ?? next;
+  const end = lines.at(-1)?.sequence ?? next - 1;
   return (
     <div class="row">
       <span class="grow quiet">

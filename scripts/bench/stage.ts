@@ -123,6 +123,12 @@ export function memoryMiB({ child }: Pick<Process, "child">, figure: "VmRSS" | "
   return Number.parseInt(line ?? "", 10) / 1024;
 }
 
+/** The processor time of all its threads so far. Linux counts it in hundredths of a second. */
+export function cpuSeconds({ child }: Pick<Process, "child">): number {
+  const fields = readFileSync(`/proc/${child.pid}/stat`, "utf8").split(") ").at(-1)?.split(" ") ?? [];
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}
+
 export async function timedMs(work: () => Promise<unknown>): Promise<number> {
   const startMs = performance.now();
   await work();

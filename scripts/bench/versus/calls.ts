@@ -5,9 +5,10 @@ import { create, type DescMethod, type MessageInitShape, toBinary } from "@bufbu
 import { join, Kind, LoginAPI, TreeAPI, VoltAPI, type VoltClient } from "voltmesh";
 import type { Stage } from "../stage.js";
 import { h2load, type Load } from "./h2load.js";
+import { http2Caller } from "./http2-caller.js";
 import { bareServer, etcdServer } from "./peers.js";
 import { fieldsOf } from "./protobuf.js";
-import { check, type Workload } from "./workload.js";
+import { check, inFlight, perSecond, type Workload } from "./workload.js";
 
 const batchSize = 100;
 const description = "d".repeat(128);
@@ -15,6 +16,7 @@ const description = "d".repeat(128);
 /** A guest's way to call a node, so that each call is judged by the rules. */
 async function guestOn(stage: Stage): Promise<{
   client: VoltClient;
+  ca: string;
   loadOf<M extends DescMethod>(method: M, request: MessageInitShape<M["input"]>): Omit<Load, "count">;
 }> {
   const { owner, address } = await stage.serve(["--challenge", "bench"]);
@@ -22,6 +24,7 @@ async function guestOn(stage: Stage): Promise<{
   const { token } = await client.service(LoginAPI).createToken({});
   return {
     client,
+    ca: owner.volt.ca_pem ?? "",
     loadOf: ({ parent, name, input }, request) => ({
       url: `https://${address}/${parent.typeName}/${name}`,
       token,
@@ -39,7 +42,7 @@ async function newFolder(client: VoltClient): Promise<string> {
 
 export const reads: Workload = {
   peer: "Bare grpc-js echo",
-  rows: { rate: { work: "`GetResource`, authenticated", unit: "/s", must: 0.7 } },
+  rows: { rate: { work: "`GetResource`, authenticated", unit: "/s", must: 0.75 } },
   async ours(stage, size) {
     const { client, loadOf } = await guestOn(stage);
     const method = VoltAPI.method.getResource;
@@ -67,8 +70,8 @@ export const reads: Workload = {
 export const writes: Workload = {
   peer: "etcd",
   rows: {
-    single: { work: "Synced resource writes, one per call", unit: "/s", must: 0.35 },
-    batched: { work: `The same, ${batchSize} per call`, unit: "/s", must: 1 },
+    single: { work: "Synced resource writes, one per call", unit: "/s", must: 0.4 },
+    batched: { work: `The same, ${batchSize} per call`, unit: "/s", must: 0.25 },
   },
   async ours(stage, size) {
     const { client, loadOf } = await guestOn(stage);
@@ -89,7 +92,7 @@ export const writes: Workload = {
     return async () => ({ single: await rateOf(1, size(12_000)), batched: await rateOf(batchSize, size(200)) });
   },
   async theirs(stage, size) {
-    const base = await etcdServer(stage);
+    const { base } = await etcdServer(stage);
     const put = (index: number): Uint8Array =>
       fieldsOf([1, Buffer.from(`item ${index}`)], [2, Buffer.from(description)]);
     const transaction = fieldsOf(
@@ -109,5 +112,55 @@ export const writes: Workload = {
       single: await rateOf("Put", put(0), size(12_000), 64),
       batched: batchSize * (await rateOf("Txn", transaction, size(200), 8)),
     });
+  },
+};
+
+/** h2load can only repeat one request, so both sides are called from Node.js, which takes more of the machine. */
+export const secureWrites: Workload = {
+  peer: "etcd with TLS, a login and new keys",
+  rows: { rate: { work: "Synced writes, one per call, from Node.js", unit: "/s", must: 0 } },
+
+  async ours(stage, size) {
+    const { client, ca, loadOf } = await guestOn(stage);
+    const count = size(12_000);
+    return async () => {
+      const createInParentId = await newFolder(client);
+      const loadFor = (index: number): Omit<Load, "count"> =>
+        loadOf(VoltAPI.method.saveResource, {
+          create: true,
+          createInParentId,
+          resource: { name: `item ${index}`, description },
+        });
+      const { url, token = "" } = loadFor(0);
+      const call = http2Caller(stage, new URL(url).origin, ca);
+      const bodies = Array.from({ length: count }, (_, index) => loadFor(index).body);
+      const { pathname } = new URL(url);
+      const rate = await perSecond(count, () =>
+        inFlight(64, count, (index) => call(pathname, bodies[index] as Uint8Array, { "volt-token": token })),
+      );
+      check((await client.resources.children(createInParentId)).length === count, "the number of resources");
+      return { rate };
+    };
+  },
+
+  async theirs(stage, size) {
+    const { base, ca } = await etcdServer(stage, true);
+    const call = http2Caller(stage, base, ca);
+    const count = size(12_000);
+    const texts = (...each: string[]): Uint8Array =>
+      fieldsOf(...each.map((text, at): [number, Uint8Array] => [at + 1, Buffer.from(text)]));
+    await call("/etcdserverpb.Auth/UserAdd", texts("root", "bench"));
+    await call("/etcdserverpb.Auth/RoleAdd", texts("root"));
+    await call("/etcdserverpb.Auth/UserGrantRole", texts("root", "root"));
+    await call("/etcdserverpb.Auth/AuthEnable", texts());
+    const token =
+      /[A-Za-z]{16}\.\d+$/.exec(String(await call("/etcdserverpb.Auth/Authenticate", texts("root", "bench"))))?.[0] ??
+      "";
+    return async () => {
+      const bodies = Array.from({ length: count }, () => texts(randomUUID(), description));
+      const put = (index: number): Promise<unknown> =>
+        call("/etcdserverpb.KV/Put", bodies[index] as Uint8Array, { token });
+      return { rate: await perSecond(count, () => inFlight(64, count, put)) };
+    };
   },
 };

@@ -49,8 +49,8 @@ function roundOf(size: Size, open: Open): () => Promise<Record<string, number>> 
 export const editing: Workload = {
   peer: "Hocuspocus",
   rows: {
-    one: { work: "An editing trace to 1 reader", unit: "/s", must: 2 },
-    ten: { work: "The same, to 10", unit: "/s", must: 2 },
+    one: { work: "An editing trace to 1 reader", unit: "/s", must: 2.5 },
+    ten: { work: "The same, to 10", unit: "/s", must: 4 },
   },
   async ours(stage, size) {
     const { owner } = await stage.serve([]);

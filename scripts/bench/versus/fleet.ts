@@ -11,7 +11,7 @@ export const fleet: Workload = {
   maxRounds: 3,
   rows: {
     memory: { work: "A relay's memory for each of 2,000 nodes", unit: "KiB", must: 200, ceiling: true, absolute: true },
-    back: { work: "All 2,000 are back after its restart", unit: "s", must: 60, ceiling: true, absolute: true },
+    back: { work: "All 2,000 are back after its restart", unit: "s", must: 10, ceiling: true, absolute: true },
   },
   async ours(stage, size) {
     let relay = await stage.serve(["--relay-open"]);

@@ -6,7 +6,7 @@ import { readFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Process, type Stage, timedMs } from "../stage.js";
-import { output, sshServer } from "./peers.js";
+import { output, rsyncOverSsh } from "./peers.js";
 import { syncthingPair } from "./syncthing.js";
 import { type Contender, check, MiB, type Size, until, type Workload } from "./workload.js";
 
@@ -15,7 +15,7 @@ const pathAt = (top: string, index: number): string =>
   join(top, `folder-${Math.floor(index / filesPerFolder)}`, `file-${index}.txt`);
 
 /** Each file has 1 KiB of its own. They are on disk when it resolves, so that no contender pays for that. */
-async function folderOf(stage: Stage, files: number): Promise<string> {
+export async function folderOf(stage: Stage, files: number): Promise<string> {
   const top = stage.newPath();
   for (let index = 0; index < files; index++) {
     if (index % filesPerFolder === 0) mkdirSync(dirname(pathAt(top, index)), { recursive: true });
@@ -33,20 +33,6 @@ const ownerFile = ({ dataDir }: Process): string => join(dataDir, "owner.json");
 
 async function pass(...args: Parameters<typeof syncArgs>): Promise<{ copied: number; unchanged: number }> {
   return JSON.parse(await output(process.execPath, ...syncArgs(...args)));
-}
-
-/** Starts an sshd, and gives a way to run rsync to it, and the bytes that have crossed if `counts`. */
-async function rsync(
-  stage: Stage,
-  counts = false,
-): Promise<{ copy(from: string, to: string): Promise<unknown>; bytes(): number }> {
-  const { port, flags, login } = await sshServer(stage);
-  const link = counts ? await stage.link(`127.0.0.1:${port}`) : undefined;
-  const shell = ["ssh", ...flags, "-p", link?.address.split(":")[1] ?? port].join(" ");
-  return {
-    copy: (from, to) => output("rsync", "-a", "--fsync", "-e", shell, `${from}/`, `${login}:${to}`),
-    bytes: () => link?.bytes ?? 0,
-  };
 }
 
 /** Each round has new content, which neither side has met before. */
@@ -84,10 +70,10 @@ export const firstCopy: Workload = {
   maxRounds: 3,
   ours: ourFirstTime,
   theirs: firstTime(async (stage) => {
-    const { copy } = await rsync(stage);
+    const { rsync, login } = await rsyncOverSsh(stage);
     return async (from, files) => {
       const to = stage.newPath();
-      await copy(from, to);
+      await rsync(`${from}/`, `${login}:${to}`);
       check(readdirSync(to).length === Math.ceil(files / filesPerFolder), "the folders copied");
     };
   }),
@@ -137,9 +123,9 @@ export const insertion: Workload = {
     };
   }),
   theirs: inserting(async (stage, from) => {
-    const { copy, bytes } = await rsync(stage, true);
+    const { rsync, login, bytes } = await rsyncOverSsh(stage, true);
     const to = stage.newPath();
-    return { send: () => copy(from, to), bytes };
+    return { send: () => rsync(`${from}/`, `${login}:${to}`), bytes };
   }),
 };
 

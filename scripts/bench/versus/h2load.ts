@@ -1,6 +1,7 @@
 import { writeFileSync } from "node:fs";
 import type { Stage } from "../stage.js";
 import { output } from "./peers.js";
+import { framed } from "./protobuf.js";
 import { check } from "./workload.js";
 
 export interface Load {
@@ -16,9 +17,7 @@ export async function h2load(
   { url, body, count, token = "none", width = 64 }: Load,
 ): Promise<{ rate: number; bytesEach: number }> {
   const file = stage.newPath();
-  const frame = Buffer.concat([Buffer.alloc(5), body]);
-  frame.writeUInt32BE(body.length, 1);
-  writeFileSync(file, frame);
+  writeFileSync(file, framed(body));
   const headers = ["content-type: application/grpc", "te: trailers", `volt-token: ${token}`].flatMap((each) => [
     "-H",
     each,

@@ -1,10 +1,12 @@
 // Each workload beside its peer. docs/performance.md has the method.
+
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
-import { cpus } from "node:os";
+import { cpus, tmpdir } from "node:os";
 import { delimiter, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
+import { output } from "./peers.js";
 import type { Row } from "./workload.js";
 import { workloads } from "./workloads.js";
 
@@ -17,6 +19,8 @@ interface Result extends Row {
   readonly theirs: Spread | undefined;
   /** Of each round's two figures. */
   readonly ratio: Spread | undefined;
+  /** Ours and theirs, for a transfer. */
+  readonly cpuSecondsPerGiB: number[];
   readonly met: boolean;
 }
 
@@ -32,7 +36,7 @@ const env = {
   ...process.env,
   no_proxy: "*",
   NODE_EXTRA_CA_CERTS: undefined,
-  PATH: [resolve(".tools/bin"), process.env.PATH, "/usr/sbin"].join(delimiter),
+  PATH: [resolve(".tools/nats"), resolve(".tools/bin"), process.env.PATH, "/usr/sbin"].join(delimiter),
 };
 
 async function answerOf(driver: ChildProcess): Promise<Figures> {
@@ -54,7 +58,11 @@ function spreadOf(values: readonly number[]): Spread {
 }
 
 async function run(name: string): Promise<Result[]> {
-  const { peer, rows, theirs, maxRounds } = await (workloads[name] as (typeof workloads)[string])();
+  const { peer, rows, theirs, maxRounds, minRounds = 1 } = await (workloads[name] as (typeof workloads)[string])();
+  const lastRound = Math.min(
+    flags.rounds || flags.tiny ? rounds : Math.max(rounds, minRounds),
+    maxRounds ?? Number.POSITIVE_INFINITY,
+  );
   const sides: { driver: ChildProcess; exited: Promise<unknown>; figures: Figures[] }[] = [];
   try {
     for (const side of theirs ? ["ours", "theirs"] : ["ours"]) {
@@ -66,9 +74,10 @@ async function run(name: string): Promise<Result[]> {
       await answerOf(driver);
     }
     // The first round only warms up. The sides take turns at going first.
-    for (let round = flags.tiny || maxRounds ? 1 : 0; round <= Math.min(rounds, maxRounds ?? rounds); round++) {
+    for (let round = flags.tiny || maxRounds ? 1 : 0; round <= lastRound; round++) {
       for (const { driver, figures } of round % 2 ? sides : sides.toReversed()) {
-        if (!flags.tiny) await sleep(500);
+        // Or this side would pay for writing out what the other left in memory.
+        if (!flags.tiny) await output("sync", "--file-system", tmpdir()).then(() => sleep(500));
         driver.send("round");
         const found = await answerOf(driver);
         if (round > 0) figures.push(found);
@@ -89,18 +98,34 @@ async function run(name: string): Promise<Result[]> {
       ours,
       theirs: other && spreadOf(other),
       ratio,
+      cpuSecondsPerGiB: sides.flatMap(
+        ({ figures }) => spreadOf(figures.map((each) => each[`${key}Cpu`] as number)).median ?? [],
+      ),
       met: row.ceiling ? judged <= row.must : judged >= row.must,
     };
   });
 }
 
-function lineOf({ work, unit, peer, ours, theirs, ratio, must, ceiling, absolute, met }: Result): string {
+function lineOf({
+  work,
+  unit,
+  peer,
+  ours,
+  theirs,
+  ratio,
+  must,
+  ceiling,
+  absolute,
+  met,
+  cpuSecondsPerGiB,
+}: Result): string {
   const figure = (value: number): string =>
     Number(value.toPrecision(3)).toLocaleString("en", { maximumFractionDigits: 3 });
-  const amount = ({ median }: Spread): string => `${figure(median)}${unit.startsWith("/") ? "" : " "}${unit}`;
+  const amount = ({ median }: Spread, cpu: number | undefined): string =>
+    `${figure(median)}${unit.startsWith("/") ? "" : " "}${unit}${cpu === undefined ? "" : ` (${cpu.toFixed(1)} s)`}`;
   const times = ratio ? `${ratio.median.toFixed(2)}× (${ratio.least.toFixed(2)}–${ratio.most.toFixed(2)})` : "";
   const target = `${ceiling ? "at most " : ""}${must}${absolute ? ` ${unit}` : "×"}${met ? "" : ", **missed**"}`;
-  return `| ${work} | ${amount(ours)} | ${theirs ? `${peer}: ${amount(theirs)}` : ""} | ${times} | ${must ? target : ""} |`;
+  return `| ${work} | ${amount(ours, cpuSecondsPerGiB[0])} | ${theirs ? `${peer}: ${amount(theirs, cpuSecondsPerGiB[1])}` : ""} | ${times} | ${must ? target : ""} |`;
 }
 
 const machine = `${cpus().length} cores of ${cpus()[0]?.model}, ${process.platform}, Node.js ${process.versions.node}`;

@@ -8,10 +8,15 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
-import type { Stage } from "../stage.js";
+import type { Process, Stage } from "../stage.js";
 
 export async function output(program: string, ...args: string[]): Promise<string> {
   return (await promisify(execFile)(program, args, { timeout: 300_000 })).stdout;
+}
+
+/** A command of ours, run as the node's owner. */
+export function voltmesh({ dataDir }: Process, ...args: string[]): Promise<string> {
+  return output(process.execPath, "dist/cli/bin.js", "-c", join(dataDir, "owner.json"), ...args);
 }
 
 export async function freePort(): Promise<number> {
@@ -60,8 +65,8 @@ async function certificate(stage: Stage): Promise<Record<"cert" | "key" | "ca", 
   return { cert, key, ca: readFileSync(cert, "utf8") };
 }
 
-export async function natsServer(stage: Stage): Promise<{ servers: string; tls: { ca: string } }> {
-  const { cert, key, ca } = await certificate(stage);
+export async function natsServer(stage: Stage): Promise<{ servers: string; tls: { caFile: string } }> {
+  const { cert, key } = await certificate(stage);
   const flags = [
     "--addr",
     "127.0.0.1",
@@ -76,11 +81,14 @@ export async function natsServer(stage: Stage): Promise<{ servers: string; tls: 
   ];
   return {
     servers: `localhost:${await listening(stage, "nats-server", (port) => [...flags, "--port", `${port}`])}`,
-    tls: { ca },
+    tls: { caFile: cert },
   };
 }
 
-export async function etcdServer(stage: Stage): Promise<string> {
+/** With `secure`, it has TLS, and `ca` is what to trust. */
+export async function etcdServer(stage: Stage, secure = false): Promise<{ base: string; ca: string }> {
+  const { cert, key, ca } = await certificate(stage);
+  const urlAt = (port: number): string => `${secure ? "https" : "http"}://127.0.0.1:${port}`;
   const peers = `http://127.0.0.1:${await freePort()}`;
   const port = await listening(stage, "etcd", (port) => [
     "--data-dir",
@@ -94,11 +102,12 @@ export async function etcdServer(stage: Stage): Promise<string> {
     "--quota-backend-bytes",
     `${8 * 2 ** 30}`,
     "--listen-client-urls",
-    `http://127.0.0.1:${port}`,
+    urlAt(port),
     "--advertise-client-urls",
-    `http://127.0.0.1:${port}`,
+    urlAt(port),
+    ...(secure ? ["--cert-file", cert, "--key-file", key] : []),
   ]);
-  return `http://127.0.0.1:${port}`;
+  return { base: urlAt(port), ca };
 }
 
 function script(stage: Stage, name: string, ...args: string[]): Promise<number> {
@@ -148,7 +157,7 @@ export async function hocuspocusServer(stage: Stage): Promise<string> {
 }
 
 /** Starts an sshd. `flags` make `ssh` log in to it as `login`, given its port. */
-export async function sshServer(stage: Stage): Promise<{ port: number; flags: string[]; login: string }> {
+async function sshServer(stage: Stage): Promise<{ port: number; flags: string[]; login: string }> {
   const folder = stage.newPath();
   const path = (name: string): string => join(folder, name);
   mkdirSync(folder);
@@ -183,4 +192,19 @@ export async function reverseTunnel(stage: Stage, address: string): Promise<stri
     login,
   ];
   return `127.0.0.1:${await listening(stage, "ssh", argsFor)}`;
+}
+
+/** Starts an sshd. Gives a way to run rsync through it, and the bytes that have crossed if `counts`. */
+export async function rsyncOverSsh(
+  stage: Stage,
+  counts = false,
+): Promise<{ rsync(from: string, to: string): Promise<unknown>; login: string; bytes(): number }> {
+  const { port, flags, login } = await sshServer(stage);
+  const link = counts ? await stage.link(`127.0.0.1:${port}`) : undefined;
+  const shell = ["ssh", ...flags, "-p", link?.address.split(":")[1] ?? port].join(" ");
+  return {
+    rsync: (from, to) => output("rsync", "-a", "--fsync", "-e", shell, from, to),
+    login,
+    bytes: () => link?.bytes ?? 0,
+  };
 }

@@ -8,3 +8,10 @@ export function fieldsOf(...fields: [number, Uint8Array | number][]): Uint8Array
     else writer.tag(number, WireType.LengthDelimited).bytes(value);
   return writer.finish();
 }
+
+/** A message as gRPC sends it. */
+export function framed(message: Uint8Array): Buffer {
+  const frame = Buffer.concat([Buffer.alloc(5), message]);
+  frame.writeUInt32BE(message.length, 1);
+  return frame;
+}

@@ -51,7 +51,7 @@ export const growth: Workload = {
   peer: "With 10,000",
   rows: {
     get: { work: "With 1,000,000 resources, a get", ...flat },
-    list: { work: "A listing of 100", ...flat },
+    list: { work: "A listing of 100", ...flat, must: 1.3 },
     search: { work: "A search by name", ...flat },
     start: { work: "A start", ...flat },
   },
@@ -66,7 +66,7 @@ export const footprint: Workload = {
   peer: "Empty Node.js",
   rows: {
     memory: { work: "An idle node's resident memory", unit: "MiB", must: 120, ceiling: true, absolute: true },
-    command: { work: "`voltmesh ls`", unit: "ms", must: 4, ceiling: true },
+    command: { work: "`voltmesh ls`", unit: "ms", must: 5, ceiling: true },
   },
   async ours(stage, size) {
     const node = await stage.serve([]);

@@ -1,33 +1,38 @@
-// A large file from and to memory: against bare grpc-js, and through a relay against `ssh -R`.
+// A large file: in memory against bare grpc-js, through a relay against `ssh -R`, and on disk against rsync.
 import { randomBytes, randomFillSync } from "node:crypto";
 import { once } from "node:events";
+import { open, rm } from "node:fs/promises";
 import { VoltAPI, type VoltClient } from "voltmesh";
-import { bareServer, reverseTunnel } from "./peers.js";
+import type { Stage } from "../stage.js";
+import { bareServer, output, reverseTunnel, rsyncOverSsh, voltmesh } from "./peers.js";
 import { same, stockClient } from "./stock.js";
-import { check, inFlight, MiB, perSecond, type Size, type Workload } from "./workload.js";
+import { type Contender, check, inFlight, MiB, perSecond, type Size, transferred, type Workload } from "./workload.js";
 
 const fileMiB = 256;
+const diskFileMiB = 1024;
+const minRounds = 9;
 
 /** Both ends hash the content, and the client compares. */
-function movingWith(client: VoltClient, size: Size): () => Promise<Record<"up" | "down", number>> {
+function movingWith(client: VoltClient, size: Size): () => Promise<Record<string, number>> {
   const mebibytes = size(fileMiB);
   const file = { resourceId: client.identityId, filePath: "file" };
   const content = randomBytes(mebibytes * MiB);
   return async () => {
     // Or the node would have it already.
     randomFillSync(content, 0, 32);
-    const up = await perSecond(mebibytes, () => client.files.upload(file, content));
+    const up = await transferred("up", mebibytes, () => client.files.upload(file, content));
     let bytes = 0;
-    const down = await perSecond(mebibytes, async () => {
+    const down = await transferred("down", mebibytes, async () => {
       for await (const { length } of client.files.download(file)) bytes += length;
     });
     check(bytes === content.length, "the download's size");
-    return { up, down };
+    return { ...up, ...down };
   };
 }
 
 export const file: Workload = {
   peer: "Bare grpc-js",
+  minRounds,
   rows: {
     up: { work: "A large file, up", unit: "MiB/s", must: 0.7 },
     down: { work: "A large file, down", unit: "MiB/s", must: 0.7 },
@@ -61,7 +66,10 @@ export const file: Workload = {
         bytes += (block as Buffer).length;
       check(bytes === content.length, "the download's size");
     }
-    return async () => ({ up: await perSecond(mebibytes, upload), down: await perSecond(mebibytes, download) });
+    return async () => ({
+      ...(await transferred("up", mebibytes, upload)),
+      ...(await transferred("down", mebibytes, download)),
+    });
   },
 };
 
@@ -76,9 +84,10 @@ function callingWith(client: VoltClient, size: Size): () => Promise<Record<strin
 
 export const relayed: Workload = {
   peer: "`ssh -R`",
+  minRounds,
   rows: {
-    up: { work: "A large file through a relay, up", unit: "MiB/s", must: 0.5 },
-    down: { work: "The same, down", unit: "MiB/s", must: 0.5 },
+    up: { work: "A large file through a relay, up", unit: "MiB/s", must: 0.8 },
+    down: { work: "The same, down", unit: "MiB/s", must: 0.8 },
     calls: { work: "Small calls through a relay", unit: "/s", must: 0.5 },
   },
   async ours(stage, size) {
@@ -90,4 +99,53 @@ export const relayed: Workload = {
     const { owner, address } = await stage.serve([]);
     return callingWith(stage.client(owner, { address: await reverseTunnel(stage, address) }), size);
   },
+};
+
+type Copier = Record<"put" | "get" | "remove", (path: string) => Promise<unknown>>;
+
+/** Each round has new content, and neither end has an earlier copy to build on. */
+function betweenDisks(start: (stage: Stage) => Promise<Copier>): Contender {
+  return async (stage, size) => {
+    const { put, get, remove } = await start(stage);
+    const mebibytes = size(diskFileMiB);
+    const sent = stage.newPath();
+    const fetched = stage.newPath();
+    const handle = await open(sent, "w");
+    stage.onClose(() => handle.close());
+    for (let written = 0; written < mebibytes; written++) await handle.write(randomBytes(MiB));
+    return async () => {
+      await handle.write(randomBytes(32), 0, 32, 0);
+      await handle.sync();
+      const up = await transferred("put", mebibytes, () => put(sent));
+      const down = await transferred("get", mebibytes, () => get(fetched));
+      await output("cmp", sent, fetched);
+      await Promise.all([rm(fetched), remove(sent)]);
+      return { ...up, ...down };
+    };
+  };
+}
+
+export const diskFile: Workload = {
+  peer: "rsync over ssh",
+  rows: {
+    put: { work: "`put` of 1 GiB, disk to disk", unit: "MiB/s", must: 1 },
+    get: { work: "`get` of it", unit: "MiB/s", must: 1 },
+  },
+  ours: betweenDisks(async (stage) => {
+    const node = await stage.serve([]);
+    return {
+      put: (path) => voltmesh(node, "put", path, "--name", "file"),
+      get: (path) => voltmesh(node, "get", "file", path),
+      remove: () => voltmesh(node, "rm", "file"),
+    };
+  }),
+  theirs: betweenDisks(async (stage) => {
+    const { rsync, login } = await rsyncOverSsh(stage);
+    const there = stage.newPath();
+    return {
+      put: (path) => rsync(path, `${login}:${there}`),
+      get: (path) => rsync(`${login}:${there}`, path),
+      remove: () => rm(there),
+    };
+  }),
 };

@@ -1,12 +1,15 @@
 // Messages of 128 bytes, each of which begins with its number, against NATS.
 import { randomBytes } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import { jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { connect, type NatsConnection } from "@nats-io/transport-node";
 import { type VoltClient, WireAPI } from "voltmesh";
 import { median, type Stage, timedMs } from "../stage.js";
-import { natsServer } from "./peers.js";
+import { natsServer, output } from "./peers.js";
 import { check, inFlight, perSecond, type Size, type Workload } from "./workload.js";
 
+const liveCount = 2_000_000;
+const storedCount = 1_000_000;
 const noise = randomBytes(1 << 16);
 
 export function numbered(number: number): Buffer {
@@ -51,7 +54,7 @@ function liveRound(
 ): () => Promise<Record<string, number>> {
   const deliver = (count: number) => (): Promise<unknown> => Promise.all([counter.expect(count), publish(count)]);
   return async () => ({
-    rate: await perSecond(size(1_000_000), deliver(size(1_000_000))),
+    rate: await perSecond(size(liveCount), deliver(size(liveCount))),
     latency: await median(size(2000), () => timedMs(deliver(1))),
   });
 }
@@ -63,9 +66,9 @@ async function natsClient(stage: Stage, server: Awaited<ReturnType<typeof natsSe
 }
 
 export const live: Workload = {
-  peer: "NATS",
+  peer: "NATS with nats.js",
   rows: {
-    rate: { work: "Live wire, one to one", unit: "/s", must: 1 },
+    rate: { work: "The same", unit: "/s", must: 1 },
     latency: { work: "The same, latency when idle", unit: "ms", must: 4, ceiling: true },
   },
   async ours(stage, size) {
@@ -101,11 +104,11 @@ export const live: Workload = {
 };
 
 export const stored: Workload = {
-  peer: "JetStream",
-  rows: { rate: { work: "Persistent wire, acknowledged", unit: "/s", must: 5 } },
+  peer: "JetStream with nats.js",
+  rows: { rate: { work: "The same", unit: "/s", must: 5 } },
   async ours(stage, size) {
     const client = stage.client((await stage.serve([])).owner);
-    const count = size(500_000);
+    const count = size(storedCount);
     const producer = await client.wires.producer(await newWire(client, true));
     return async () => {
       const before = producer.lastSequence;
@@ -132,5 +135,57 @@ export const stored: Workload = {
       check((await last()) === before + count, "the last sequence number");
       return { rate };
     };
+  },
+};
+
+/** The arguments of `nats bench` that reach a new server. */
+async function natsBench(stage: Stage, count: number): Promise<(...command: string[]) => string[]> {
+  const { servers, tls } = await natsServer(stage);
+  const server = ["--no-context", "--server", `tls://${servers}`, "--tlsca", tls.caFile];
+  return (...command) => [
+    ...server,
+    "bench",
+    ...command,
+    "wire",
+    "--msgs",
+    `${count}`,
+    "--size",
+    "128B",
+    "--no-progress",
+  ];
+}
+
+function rateIn(report: string): { rate: number } {
+  const rate = Number(/stats: ([\d,]+) msgs\/sec/.exec(report)?.[1]?.replaceAll(",", ""));
+  check(rate > 0, report);
+  return { rate };
+}
+
+export const liveGo: Workload = {
+  peer: "NATS with `nats bench`",
+  rows: { rate: { work: "Live wire, one to one", unit: "/s", must: 1.3 } },
+  ours: live.ours,
+
+  async theirs(stage, size) {
+    const argsFor = await natsBench(stage, size(liveCount));
+    return async () => {
+      const subscribing = output("nats", ...argsFor("sub"));
+      // It times from its first message on.
+      await sleep(500);
+      return rateIn((await Promise.all([subscribing, output("nats", ...argsFor("pub"))]))[0]);
+    };
+  },
+};
+
+export const storedGo: Workload = {
+  peer: "JetStream with `nats bench`",
+  rows: { rate: { work: "Persistent wire, synced", unit: "/s", must: 2.5 } },
+  ours: stored.ours,
+
+  async theirs(stage, size) {
+    const argsFor = await natsBench(stage, size(storedCount));
+    // Of batches from 500 to 10,000 and windows from 1 to 4, this was the fastest.
+    const flags = ["--create", "--purge", "--batch", "500", "--max-outstanding-acks", "4"];
+    return async () => rateIn(await output("nats", ...argsFor("js", "pub", "fast"), ...flags));
   },
 };

@@ -1,3 +1,4 @@
+import { cpus } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Stage } from "../stage.js";
 
@@ -19,10 +20,12 @@ export interface Row {
 
 export interface Workload {
   readonly peer: string;
-  /** By the names of a round's figures. */
+  /** By the names of a round's figures. A figure `nameCpu` is shown beside `name`. */
   readonly rows: Record<string, Row>;
   /** For one whose rounds take minutes. It gets no round to warm up. */
   readonly maxRounds?: number;
+  /** For one whose rounds vary much. */
+  readonly minRounds?: number;
   readonly ours: Contender;
   readonly theirs?: Contender;
 }
@@ -37,6 +40,20 @@ export async function perSecond(count: number, work: () => Promise<unknown>): Pr
   const startMs = performance.now();
   await work();
   return (1000 * count) / (performance.now() - startMs);
+}
+
+const busyMs = (): number =>
+  cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys + times.irq, 0);
+
+/** The figures of a transfer: MiB a second, and the whole machine's processor seconds for each GiB. */
+export async function transferred(
+  name: string,
+  mebibytes: number,
+  work: () => Promise<unknown>,
+): Promise<Record<string, number>> {
+  const beforeMs = busyMs();
+  const rate = await perSecond(mebibytes, work);
+  return { [name]: rate, [`${name}Cpu`]: (busyMs() - beforeMs) / 1000 / (mebibytes / 1024) };
 }
 
 /** Does `work` so many times, `width` at once. */

@@ -2,13 +2,17 @@ import type { Workload } from "./workload.js";
 
 /** Each is loaded only by the processes that run it. */
 export const workloads: Record<string, () => Promise<Workload>> = {
+  liveGo: async () => (await import("./wires.js")).liveGo,
   live: async () => (await import("./wires.js")).live,
   fanOut: async () => (await import("./fan-out.js")).fanOut,
+  storedGo: async () => (await import("./wires.js")).storedGo,
   stored: async () => (await import("./wires.js")).stored,
   reads: async () => (await import("./calls.js")).reads,
   writes: async () => (await import("./calls.js")).writes,
+  secureWrites: async () => (await import("./calls.js")).secureWrites,
   proxied: async () => (await import("./services.js")).proxied,
   unproxied: async () => (await import("./services.js")).unproxied,
+  diskFile: async () => (await import("./transfers.js")).diskFile,
   file: async () => (await import("./transfers.js")).file,
   relayed: async () => (await import("./transfers.js")).relayed,
   firstSync: async () => (await import("./folders.js")).firstSync,
@@ -21,6 +25,10 @@ export const workloads: Record<string, () => Promise<Workload>> = {
   sqlMemory: async () => (await import("./sql.js")).sqlMemory,
   aggregate: async () => (await import("./sql.js")).aggregate,
   endless: async () => (await import("./sql.js")).endless,
+  deletion: async () => (await import("./costs.js")).deletion,
+  rename: async () => (await import("./costs.js")).rename,
+  documentMemory: async () => (await import("./costs.js")).documentMemory,
+  smallFiles: async () => (await import("./costs.js")).smallFiles,
   growth: async () => (await import("./scale.js")).growth,
   footprint: async () => (await import("./scale.js")).footprint,
   fleet: async () => (await import("./fleet.js")).fleet,

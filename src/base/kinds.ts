@@ -76,9 +76,13 @@ const traits: KindTraits[] = [
   { kind: Kind.publishedFolder, label: "publication", role: "other" },
 ];
 
+const roleByKind = new Map(traits.map(({ kind, role }) => [kind, role]));
+
 /** For a kind that a feature of the node adds. To a client that does not know it, it is "other". */
 export function declareKind(added: KindTraits): void {
-  if (!traits.some(({ kind }) => kind === added.kind)) traits.push(added);
+  if (roleByKind.has(added.kind)) return;
+  traits.push(added);
+  roleByKind.set(added.kind, added.role);
 }
 
 /** The one word for a resource with these kinds. */
@@ -88,7 +92,7 @@ export function labelOf(kinds: readonly string[]): string {
 
 /** Whether any of the kinds has one of these roles. A synapse, for one, is both a folder and "other". */
 export function hasRole(kinds: readonly string[], ...roles: Role[]): boolean {
-  return traits.some(({ kind, role }) => roles.includes(role) && hasKind(kinds, kind));
+  return kinds.some((kind) => roles.includes(roleByKind.get(canonicalTerm(kind)) as Role));
 }
 
 /** The Volt API lets any resource have children. By path, they go only into a folder, or into what has no known kind. */

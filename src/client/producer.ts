@@ -4,13 +4,13 @@ import { Code, failedPrecondition, VoltError } from "../base/errors.js";
 import { messageOverheadBytes } from "../base/limits.js";
 import type {
   MessageAPI,
-  NewMessageSchema,
   ProduceRequestSchema,
   ProduceResponse,
   ProduceResponseSchema,
   WireAddressSchema,
 } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
+import { BatchBuilder, type MessageBatch, splitBatch } from "../rpc/message-batch.js";
 import type { ServiceClient, Stream } from "../rpc/service-client.js";
 import { bytesOf, randomName, soon } from "./platform.js";
 import { type RetryOptions, RetryPolicy } from "./retry-policy.js";
@@ -31,11 +31,14 @@ export interface MessageOptions {
 
 type ProduceStream = Stream<typeof ProduceRequestSchema, typeof ProduceResponseSchema>;
 
-interface Batch {
+interface Gathering {
   readonly producerSequence: number;
-  readonly messages: MessageInitShape<typeof NewMessageSchema>[];
+  /** By their place in the batch, for the messages that have any. */
+  readonly details: Map<number, { key: string; produced: bigint }>;
   bytes: number;
 }
+
+type Batch = Gathering & MessageBatch;
 
 const batchBytes = 128 * 1024;
 const maxUnacknowledgedBytes = 4 * 1024 * 1024;
@@ -60,9 +63,11 @@ export class Producer {
   readonly #flushes: { readonly count: number; resolve(): void; reject(error: unknown): void }[] = [];
   /** The node stores this with the count, so a reconnection shows whether another producer has used the name. */
   readonly #mark = randomName();
+  readonly #payloads = new BatchBuilder();
   #stream: ProduceStream | undefined;
   #posted = 0;
-  #gathering: Batch | undefined;
+  #takesBatch: boolean;
+  #gathering: Gathering | undefined;
   #count = 0;
   #closing = false;
   #failure: unknown;
@@ -74,6 +79,7 @@ export class Producer {
   ) {
     this.#count = this.acknowledged = Number(opened.producerSequence);
     this.jsonOnly = opened.jsonOnly;
+    this.#takesBatch = opened.takesBatch;
     this.closed = this.#run(stream, opened.persistent);
     this.closed.catch((error: unknown) => {
       this.#failure = error;
@@ -109,15 +115,16 @@ export class Producer {
   /** Queues a message, and waits while too many are unacknowledged. Text is sent as UTF-8. */
   send(message: Uint8Array | string, { key = "", producedMs = 0 }: MessageOptions = {}): Promise<void> {
     if (this.#closing) return Promise.reject(failedPrecondition("the producer is closed"));
-    // A copy, since it may have to be sent again after its buffer has been reused.
-    const payload = bytesOf(message);
+    const payload = typeof message === "string" ? bytesOf(message) : message;
     const bytes = payload.length + key.length + messageOverheadBytes;
     if ((this.#gathering?.bytes ?? 0) + bytes > batchBytes) this.#post();
     if (!this.#gathering) {
-      this.#gathering = { producerSequence: this.#count + 1, messages: [], bytes: 0 };
+      this.#gathering = { producerSequence: this.#count + 1, details: new Map(), bytes: 0 };
       soon(() => this.#post());
     }
-    this.#gathering.messages.push({ payload, key, produced: BigInt(Math.floor(producedMs)) });
+    if (key || producedMs !== 0)
+      this.#gathering.details.set(this.#payloads.count, { key, produced: BigInt(Math.floor(producedMs)) });
+    this.#payloads.add(payload);
     this.#gathering.bytes += bytes;
     this.#count++;
     this.#unacknowledgedBytes.take(bytes);
@@ -140,11 +147,19 @@ export class Producer {
   }
 
   #post(): void {
-    if (this.#gathering) this.#batches.push(this.#gathering);
+    if (this.#gathering) {
+      const { batch, sizes } = this.#payloads.take();
+      // A copy, since it may have to be sent again.
+      this.#batches.push({ ...this.#gathering, batch: bytesOf(batch), sizes });
+    }
     this.#gathering = undefined;
     for (; this.#stream && this.#posted < this.#batches.length; this.#posted++) {
-      const { producerSequence, messages } = this.#batches[this.#posted] as Batch;
-      this.#stream.post({ producerSequence: BigInt(producerSequence), messages, mark: this.#mark });
+      const { producerSequence, details, batch, sizes } = this.#batches[this.#posted] as Batch;
+      const content =
+        this.#takesBatch && details.size === 0
+          ? { batch, sizes }
+          : { messages: splitBatch({ batch, sizes }).map((payload, index) => ({ payload, ...details.get(index) })) };
+      this.#stream.post({ producerSequence: BigInt(producerSequence), ...content, mark: this.#mark });
     }
     // The half-close makes the node forget a temporary count, so nothing may be left to repeat.
     if (this.#closing && this.#batches.length === 0) this.#stream?.end();
@@ -174,7 +189,8 @@ export class Producer {
   }
 
   async #resume(): Promise<ProduceStream> {
-    const [stream, { producerSequence, mark }] = await this.reopen();
+    const [stream, { producerSequence, mark, takesBatch }] = await this.reopen();
+    this.#takesBatch = takesBatch;
     if (mark === this.#mark || producerSequence <= this.acknowledged) return stream;
     stream.cancel();
     throw new VoltError(Code.Aborted, "another producer has used this name meanwhile, so the rest was not sent");
@@ -184,7 +200,7 @@ export class Producer {
     this.acknowledged = Math.max(this.acknowledged, Number(producerSequence));
     this.lastSequence = Number(lastSequence) || this.lastSequence;
     for (let batch = this.#batches[0]; batch; batch = this.#batches[0]) {
-      if (batch.producerSequence + batch.messages.length - 1 > this.acknowledged) break;
+      if (batch.producerSequence + batch.sizes.length - 1 > this.acknowledged) break;
       this.#batches.shift();
       this.#posted--;
       this.#unacknowledgedBytes.release(batch.bytes);

@@ -1,6 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { messageOverheadBytes } from "../base/limits.js";
 import type { PublishWireRequestSchema, PublishWireResponse } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import { BatchBuilder, splitBatch } from "../rpc/message-batch.js";
 import { bytesOf, soon } from "./platform.js";
 import type { Sender } from "./sender.js";
 
@@ -20,8 +21,8 @@ const largeBytes = 16 * 1024;
 export function publisherOn(
   sender: Sender<MessageInitShape<typeof PublishWireRequestSchema>, PublishWireResponse>,
 ): Publisher {
-  const { takesChunks } = sender.latest;
-  let chunks: Uint8Array[] = [];
+  const { takesChunks, takesBatch } = sender.latest;
+  const gathered = new BatchBuilder();
   let bytes = 0;
   let isGathering = false;
   let ready = Promise.resolve();
@@ -32,8 +33,7 @@ export function publisherOn(
     ready.catch(() => {});
   }
   function flush(): void {
-    if (chunks.length > 0) send({ chunks });
-    chunks = [];
+    if (gathered.count > 0) send(takesBatch ? gathered.take() : { chunks: splitBatch(gathered.take()) });
     bytes = 0;
   }
   function endTurn(): void {
@@ -44,9 +44,8 @@ export function publisherOn(
   return {
     publish(message) {
       if (isGathering && takesChunks && message.length < largeBytes) {
-        // A copy, since its buffer may be reused before the batch goes.
-        const chunk = bytesOf(message);
-        chunks.push(chunk);
+        const chunk = typeof message === "string" ? bytesOf(message) : message;
+        gathered.add(chunk);
         bytes += chunk.length + messageOverheadBytes;
         if (bytes >= batchBytes) flush();
         return ready;

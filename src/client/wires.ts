@@ -1,6 +1,8 @@
+import { flatten } from "../base/async/flatten.js";
 import type { WireAPI } from "../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import type { MessageAPI } from "../gen/voltmesh/v1/message_api_pb.js";
 import { messagesOf } from "../rpc/exchange.js";
+import { splitBatch } from "../rpc/message-batch.js";
 import type { CallOptions, ServiceClient } from "../rpc/service-client.js";
 import { Consumer, type ConsumerOptions } from "./consumer.js";
 import { Producer, type ProducerOptions, type WireTarget } from "./producer.js";
@@ -38,22 +40,23 @@ export class Wires {
   /** Resolves once the subscription is in place. */
   async subscribe(wireId: string, options?: CallOptions): Promise<Subscription> {
     const stream = await this.api.subscribeWire(options);
-    stream.post({ payload: { case: "wireId", value: wireId }, confirm: true, takesChunks: true });
+    stream.post({ payload: { case: "wireId", value: wireId }, confirm: true, takesChunks: true, takesBatch: true });
     // A Volt that does not know `confirm` answers first with a message.
     const first = await stream.read();
+    async function* lists(): AsyncGenerator<Uint8Array[], void> {
+      try {
+        if (first?.payload.case === "chunk") yield [first.payload.value];
+        for await (const response of messagesOf(stream)) {
+          const { payload, chunks, sizes } = response;
+          yield payload.case === "chunk" ? [payload.value] : sizes.length > 0 ? splitBatch(response) : chunks;
+        }
+      } finally {
+        stream.cancel();
+      }
+    }
     return {
       stop: () => stream.post({ payload: { case: "stop", value: true } }),
-      async *[Symbol.asyncIterator]() {
-        try {
-          if (first?.payload.case === "chunk") yield first.payload.value;
-          for await (const { payload, chunks } of messagesOf(stream)) {
-            if (payload.case === "chunk") yield payload.value;
-            for (const chunk of chunks) yield chunk;
-          }
-        } finally {
-          stream.cancel();
-        }
-      },
+      [Symbol.asyncIterator]: () => flatten(lists()),
     };
   }
 }

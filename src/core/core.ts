@@ -84,6 +84,7 @@ export function buildCore(environment: Environment, self: CoreIdentity, flags: P
   const openCalls = new OpenCalls();
   const changed = openCalls.recheck;
   const tree = new Tree(nodeId, limits, store.clock.now);
+  tree.onRead = openCalls.noteRead;
   const sessions = new Sessions(changed, now, store.clock.hasEnded);
   const derivedKeys = new DerivedKeys(keyFile.key);
   tree.onChange(metadataQuota(ownerId, limits));

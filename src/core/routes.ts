@@ -11,11 +11,12 @@ import { questionRoutes } from "./auth/policy/question-routes.js";
 import { ruleRoutes } from "./auth/policy/rule-routes.js";
 import type { Core } from "./core.js";
 import { jobRoute } from "./jobs/list-route.js";
+import type { LargeDeletions } from "./resources/large-deletions.js";
 import { listRoutes } from "./resources/list-routes.js";
 import { resourceRoutes } from "./resources/routes.js";
 
 /** The methods that every node has, whatever its features. */
-export function coreRoutes(core: Core, addresses: NodeAddresses): Route[] {
+export function coreRoutes(core: Core, addresses: NodeAddresses, largeDeletions: LargeDeletions): Route[] {
   return [
     ...joinRoutes(core, addresses),
     ...sessionRoutes(core),
@@ -25,7 +26,7 @@ export function coreRoutes(core: Core, addresses: NodeAddresses): Route[] {
     ...didRoutes(core),
     ...credentialRoutes(core),
     revocationRoute(core),
-    ...allowNarrowed([...resourceRoutes(core), ...listRoutes(core)]),
+    ...allowNarrowed([...resourceRoutes(core, largeDeletions), ...listRoutes(core)]),
     ...ruleRoutes(core),
     ...questionRoutes(core),
     ...auditRoutes(core),

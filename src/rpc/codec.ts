@@ -6,26 +6,60 @@ import {
   fromJsonString,
   type MessageInitShape,
   type MessageShape,
+  ScalarType,
   toBinary,
   toJsonString,
 } from "@bufbuild/protobuf";
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+import { joinBytes } from "../base/buffers.js";
 import { type Status, StatusSchema } from "../gen/tdx/volt_api/volt/v1/status_pb.js";
 import type { Encoding } from "./exchange.js";
 
 const utf8 = new TextDecoder("utf-8", { fatal: true });
 /** About what an object of its own would cost. */
 const slackBytes = 256;
+/** protobuf-es copies a field twice, into buffers of up to twice its size. From here on that is worth avoiding. */
+const largeFieldBytes = 16 * 1024;
+const bytesFields = new WeakMap<DescMessage, DescField[]>();
 
 export function encode<D extends DescMessage>(
   schema: D,
   init: MessageInitShape<D>,
   encoding: Encoding = "binary",
 ): Uint8Array {
+  if (encoding === "binary") return joinBytes(encodePieces(schema, init));
   const message = create(schema, init);
-  if (encoding === "binary") return toBinary(schema, message);
   return Buffer.from(
     toJsonString(schema, withoutSuccess(schema, message), { useProtoFieldName: true, alwaysEmitImplicit: true }),
   );
+}
+
+/** The binary encoding, in pieces. A large `bytes` field is the last piece, and is not copied. */
+export function encodePieces<D extends DescMessage>(schema: D, init: MessageInitShape<D>): Uint8Array[] {
+  const message = create(schema, init);
+  for (const field of bytesFieldsOf(schema)) {
+    const value = fieldValue(field, message) as Uint8Array | undefined;
+    if (!value || value.length < largeFieldBytes) continue;
+    const none = field.oneof ? { case: undefined } : new Uint8Array();
+    const others = toBinary(schema, { ...message, [(field.oneof ?? field).localName]: none });
+    // Fields may come in any order, and the last of one number wins.
+    return [
+      new BinaryWriter().raw(others).tag(field.number, WireType.LengthDelimited).uint32(value.length).finish(),
+      value,
+    ];
+  }
+  return [toBinary(schema, message)];
+}
+
+/** Only in proto3 does a message have all its fields as its own properties. */
+function bytesFieldsOf(schema: DescMessage): DescField[] {
+  let fields = bytesFields.get(schema);
+  if (!fields) {
+    const all = schema.file.proto.syntax === "proto3" ? schema.fields : [];
+    fields = all.filter(({ fieldKind, scalar }) => fieldKind === "scalar" && scalar === ScalarType.BYTES);
+    bytesFields.set(schema, fields);
+  }
+  return fields;
 }
 
 /** The Rust client takes any `status` in JSON for a failure. */
@@ -51,6 +85,7 @@ export function decode<D extends DescMessage>(
  */
 function unpadded<T>(value: T): T {
   if (value instanceof Uint8Array) return isPadded(value, value.length) ? (new Uint8Array(value) as T) : value;
+  if (Array.isArray(value) && typeof value[0] !== "object") return value;
   if (Array.isArray(value) && value[0] instanceof Uint8Array) {
     // The items of a list stay together, so they are judged together.
     const usedBytes = value.reduce((sum, { length }) => sum + length, 0);
@@ -80,8 +115,12 @@ export function statusResponse(
 }
 
 export function statusOf(field: DescField, response: object): Status | undefined {
-  const value = (response as Record<string, unknown>)[(field.oneof ?? field).localName];
-  if (!field.oneof) return value as Status | undefined;
-  const choice = value as { case?: string; value?: Status };
+  return fieldValue(field, response) as Status | undefined;
+}
+
+function fieldValue(field: DescField, message: object): unknown {
+  const value = (message as Record<string, unknown>)[(field.oneof ?? field).localName];
+  if (!field.oneof) return value;
+  const choice = value as { case?: string; value?: unknown };
   return choice.case === field.localName ? choice.value : undefined;
 }

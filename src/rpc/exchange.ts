@@ -94,6 +94,8 @@ export interface Exchange extends Duplex<Uint8Array, Uint8Array> {
   readonly congested: boolean;
   /** Fails pending reads and waits. What is posted before `end` still goes out, if the caller is there. */
   abort(reason: VoltError): void;
+  /** As `post`, for a message in pieces, which must not change afterwards. */
+  postPieces?(pieces: readonly Uint8Array[]): void;
   /** Refuses larger requests before they are buffered, where the transport can. */
   limitRequests?(maxBytes: number, advice: string): void;
   /** Ends the call after all that was posted. A status in the trailers is sent as it is. */

@@ -12,6 +12,12 @@ const maxCopiedBytes = 16 * 1024;
 
 export const compressedAnswer = new VoltError(Code.Internal, "the answer is compressed, which was not asked for");
 
+export function frameHeader(messageBytes: number): Buffer {
+  const header = Buffer.alloc(headerBytes);
+  header.writeUInt32BE(messageBytes, 1);
+  return header;
+}
+
 /** Frames a call's messages. All that is posted before the program next waits goes in one write. */
 export class MessageWriter {
   readonly unsent: ByteSemaphore;

@@ -1,6 +1,6 @@
 import type { DescMessage, DescMethod, Message, MessageInitShape } from "@bufbuild/protobuf";
 import { invalid, messageOf, tooLarge, type VoltError } from "../base/errors.js";
-import { decode, encode } from "./codec.js";
+import { decode, encode, encodePieces } from "./codec.js";
 import type { Credentials, Exchange } from "./exchange.js";
 import type { Metadata } from "./metadata.js";
 import type { OpenCall } from "./open-calls.js";
@@ -14,6 +14,8 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   caller: Caller | undefined;
   /** Called when a read finds that the caller has half-closed. */
   onHalfClose: (() => void) | undefined;
+  onNewCheck: (() => void) | undefined;
+  listIndex = 0;
   responseKey?: object;
   serviceName?: string;
   #unread: Message | undefined;
@@ -49,6 +51,7 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
 
   hold(check: () => void): void {
     this.checks.push(check);
+    this.onNewCheck?.();
   }
 
   unread(message: Message): void {
@@ -75,13 +78,19 @@ export class TypedCall implements StreamCall<DescMessage, DescMessage, Caller | 
   }
 
   post(message: MessageInitShape<DescMessage>): void {
-    this.exchange.post(encode(this.method.output, message, this.exchange.encoding));
+    const { exchange, method } = this;
+    if (exchange.postPieces) exchange.postPieces(encodePieces(method.output, message));
+    else exchange.post(encode(method.output, message, exchange.encoding));
   }
 
   postShared(key: object | undefined, message: MessageInitShape<DescMessage>): void {
     if (key && this.exchange.encoding === "binary") {
-      if (!sharedBytes.has(key)) sharedBytes.set(key, encode(this.method.output, message));
-      this.exchange.post(sharedBytes.get(key) as Uint8Array);
+      let bytes = sharedBytes.get(key);
+      if (!bytes) {
+        bytes = encode(this.method.output, message);
+        sharedBytes.set(key, bytes);
+      }
+      this.exchange.post(bytes);
     } else this.post(message);
   }
 

@@ -20,6 +20,7 @@ export const migrations = [
   addDatabases,
   addFileVersions,
   addPublicLinks,
+  addUnfinishedDeletions,
 ];
 
 /** It is in a data folder for as long as a restore has not finished. */
@@ -63,3 +64,6 @@ async function addFileVersions(): Promise<void> {}
 
 /** Nothing stored changes. An older node would serve the links that have been withdrawn. */
 async function addPublicLinks(): Promise<void> {}
+
+/** Nothing stored changes. An older node would keep what a crash had left of a large folder that was being deleted. */
+async function addUnfinishedDeletions(): Promise<void> {}

@@ -9,6 +9,7 @@ import { VoltClient } from "../client/client.js";
 import type { ClientConfig } from "../client/config.js";
 import { readFleetKey, relayAddressFrom } from "../client/invitation.js";
 import { buildCore } from "../core/core.js";
+import { LargeDeletions } from "../core/resources/large-deletions.js";
 import { coreRoutes } from "../core/routes.js";
 import { Scrubber } from "../core/store/scrubber.js";
 import { connectRoute } from "../relay/connect-route.js";
@@ -108,7 +109,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     nextInvokeId,
     asOwner,
   });
-  dispatcher.add(coreRoutes(core, contactPublisher));
+  const largeDeletions = new LargeDeletions(core);
+  dispatcher.add(coreRoutes(core, contactPublisher, largeDeletions));
   const features = await openFeatures({
     ...core,
     addresses: contactPublisher,
@@ -134,6 +136,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     return admitOwner(tx, core, self.firstOwnerKey, lastKey ?? membership?.key.ownerKey);
   });
 
+  await largeDeletions.finishInterrupted();
   await store.keepReserve();
 
   const certificate = await self.authority.issueServer(hosts.all);

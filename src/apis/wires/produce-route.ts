@@ -7,10 +7,11 @@ import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { MessageAPI, type NewMessage, type ProduceRequest } from "../../gen/voltmesh/v1/message_api_pb.js";
 import { coalesced } from "../../rpc/coalesced.js";
+import { splitBatch } from "../../rpc/message-batch.js";
 import { bidiStream, type Route } from "../../rpc/route.js";
 import type { LogRef } from "./log/logs.js";
 import { type ProducerRecord, producers } from "./log/records.js";
-import { type Item, maxStoredNumber, type Origin } from "./log/segment.js";
+import { type Item, maxStoredNumber, type Origin, plainItem } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 import { settingsOf } from "./settings.js";
 import { WireWriter } from "./wire-writer.js";
@@ -75,7 +76,13 @@ export function produceRoute(parts: WireParts): Route {
       let count =
         log && key ? await logs.write(log, (tx) => load(tx, log, principal, name)) : { sequence: 0, mark: "" };
       let answer = { batches: 0n, producerSequence: BigInt(count.sequence), mark: count.mark, lastSequence: 0n };
-      call.post({ ...answer, wireId, persistent, jsonOnly: settingsOf(tree.resolve(store, wireId, "wire_id")).isJson });
+      call.post({
+        ...answer,
+        wireId,
+        persistent,
+        takesBatch: true,
+        jsonOnly: settingsOf(tree.resolve(store, wireId, "wire_id")).isJson,
+      });
       const acknowledge = coalesced({ congested: () => call.congested, ready: () => call.ready() }, () =>
         call.post(answer),
       );
@@ -90,7 +97,7 @@ export function produceRoute(parts: WireParts): Route {
 
       for (let isFirst = true; request; request = await call.read(), isFirst = false) {
         if (request.open && !isFirst) throw invalid("open", "belongs in the first request only");
-        if (request.messages.length === 0) continue;
+        if (request.messages.length + request.sizes.length + request.batch.length === 0) continue;
         const fresh = unseen(request, count.sequence, limits);
         const firstNumber = count.sequence + 1;
         const expiresMs = temporary ? store.clock.now() + limits.temporaryProducerLifeMs : undefined;
@@ -101,7 +108,7 @@ export function produceRoute(parts: WireParts): Route {
         requireAsOpened();
         const batch = {
           origin,
-          items: log && request.via.includes(log.logId) ? [] : fresh.map((message) => itemOf(message, limits)),
+          items: log && request.via.includes(log.logId) ? [] : fresh,
           inCommit: key ? (tx: Transaction): void => save(tx, key, after) : undefined,
           done(lastSequence: number): void {
             answer = {
@@ -126,18 +133,24 @@ export function produceRoute(parts: WireParts): Route {
 
 /** The messages of a batch that its producer has not sent before. */
 function unseen(
-  { messages, producerSequence, mark, via }: ProduceRequest,
+  { messages, batch, sizes, producerSequence, mark, via }: ProduceRequest,
   counted: number,
   limits: Limits,
-): NewMessage[] {
-  if (messages.length > limits.maxBatchMessages)
+): Item[] {
+  if (messages.length + sizes.length > limits.maxBatchMessages)
     throw overLimit("the batch has too many messages", limits, "maxBatchMessages");
   if (mark) checkName("mark", mark, limits);
   if (via.length > limits.maxForwardHops)
     throw overLimit("the batch has been forwarded too often", limits, "maxForwardHops");
   if (!via.every((each) => logId.test(each))) throw invalid("via", "must hold only the ids of logs");
-  if (producerSequence <= counted + 1)
-    return producerSequence > 0n ? messages.slice(counted + 1 - Number(producerSequence)) : messages;
+  const payloads = splitBatch({ batch, sizes });
+  if (payloads.length > 0 && messages.length > 0) throw invalid("batch", "cannot go with messages");
+  if (producerSequence <= counted + 1) {
+    const seen = producerSequence > 0n ? counted + 1 - Number(producerSequence) : 0;
+    return payloads.length > 0
+      ? payloads.slice(seen).map(plainItem)
+      : messages.slice(seen).map((message) => itemOf(message, limits));
+  }
   const why = "a batch was left out, or the wire has been made anew or restored from a backup";
   throw failedPrecondition(`producer_sequence is ${producerSequence}, but the next is ${counted + 1}: ${why}`);
 }

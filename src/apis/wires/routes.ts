@@ -4,14 +4,22 @@ import { invalid, toVoltError } from "../../base/errors.js";
 import { Kind, WireAttribute } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
 import { type Resource, ResourceAttributeSchema } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
-import { type SubscribeWireRequest, WireAPI } from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
+import {
+  type PublishWireRequest,
+  type SubscribeWireRequest,
+  WireAPI,
+} from "../../gen/tdx/volt_api/volt/v1/wire_api_pb.js";
 import { messagesOf } from "../../rpc/exchange.js";
+import { type MessageBatch, splitBatch } from "../../rpc/message-batch.js";
 import { bidiStream, type Route, unary } from "../../rpc/route.js";
-import { countInOneAnswer, type Item } from "./log/segment.js";
+import { countInOneAnswer, type Item, plainItem } from "./log/segment.js";
 import type { WireParts } from "./parts.js";
 import { checkSettings, settingsOf } from "./settings.js";
 import { Subscription } from "./subscription.js";
 import { WireWriter } from "./wire-writer.js";
+
+/** The batch that a live segment's items came in, which a subscriber can be sent as it is. */
+const batchOf = new WeakMap<readonly Item[], MessageBatch>();
 
 /** The Volt API's own calls on wires. */
 export function wireRoutes(parts: WireParts): Route[] {
@@ -34,8 +42,13 @@ export function wireRoutes(parts: WireParts): Route[] {
       if (!request) throw invalid("wire_id", "is required in the first message");
       const reference = request.wireId;
       const { id } = opener.byId(call, Action.publish, reference);
-      if (request.chunk.length === 0 && request.chunks.length === 0) {
-        call.post({ status: {}, takesChunks: true, jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson });
+      if (formsIn(request) === 0) {
+        call.post({
+          status: {},
+          takesChunks: true,
+          takesBatch: true,
+          jsonOnly: settingsOf(tree.resolve(store, id, "wire_id")).isJson,
+        });
         request = await call.read();
       }
       const writer = new WireWriter(parts, call, id);
@@ -43,18 +56,16 @@ export function wireRoutes(parts: WireParts): Route[] {
       const origin = { producer: call.caller.principal, producerName, via: [] };
       try {
         for (let number = 1; request; request = await call.read()) {
-          const { wireId, chunk, chunks, doNotPersist: transient } = request;
+          const { wireId, chunk, chunks, batch, sizes, doNotPersist: transient } = request;
           if (wireId && wireId !== reference && wireId !== id)
             throw invalid("wire_id", "cannot change; open a stream for each wire");
-          if (chunks.length > limits.maxBatchMessages)
-            throw overLimit("chunks has too many messages", limits, "maxBatchMessages");
-          if (chunks.length > 0 && chunk.length > 0) throw invalid("chunks", "cannot go with chunk");
-          const all = (chunks.length > 0 ? chunks : [chunk]).map((payload) => ({
-            payload,
-            key: "",
-            producedMs: 0,
-            sourceSequence: 0,
-          }));
+          const isBatch = sizes.length + batch.length > 0;
+          const field = isBatch ? "batch" : "chunks";
+          if (chunks.length + sizes.length > limits.maxBatchMessages)
+            throw overLimit(`${field} has too many messages`, limits, "maxBatchMessages");
+          if (formsIn(request) > 1) throw invalid(field, `cannot go with chunk${isBatch ? " or chunks" : ""}`);
+          const all = (isBatch ? splitBatch(request) : chunks.length > 0 ? chunks : [chunk]).map(plainItem);
+          if (isBatch) batchOf.set(all, { batch, sizes });
           // A message that is refused must not take those before it with it.
           const isChecked = all.length > 1 && settingsOf(tree.resolve(store, id, "wire_id")).isJson;
           for (const items of isChecked ? all.map((item) => [item]) : [all]) {
@@ -77,6 +88,11 @@ export function wireRoutes(parts: WireParts): Route[] {
         (error: unknown) => call.abort(toVoltError(error)),
       );
       for await (const { items } of subscription.segments()) {
+        const batch = first.takesBatch ? batchOf.get(items) : undefined;
+        if (batch) {
+          await call.send(batch);
+          continue;
+        }
         for (let next = 0; next < items.length; ) {
           const count = first.takesChunks ? countInOneAnswer(items.slice(next)) : 1;
           const item = items[next] as Item;
@@ -88,6 +104,11 @@ export function wireRoutes(parts: WireParts): Route[] {
       }
     }),
   ];
+}
+
+/** How many of the three ways to give messages it uses. */
+function formsIn({ chunk, chunks, batch, sizes }: PublishWireRequest): number {
+  return [chunk.length, chunks.length, batch.length + sizes.length].filter(Boolean).length;
 }
 
 function nameTable(resource: Resource, name: string): void {

@@ -60,6 +60,7 @@ export function mergeAttributes(
   given: readonly ResourceAttribute[],
   limits: Limits,
 ): AttributeRecord[] {
+  if (given.length === 0) return [...stored];
   const merged = new Map(stored.map((attribute) => [attribute.name, attribute]));
   const seen = new Set<string>();
   for (const attribute of given) {

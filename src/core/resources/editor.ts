@@ -87,12 +87,12 @@ export class ResourceEditor {
   ): Promise<ResourceRecord> {
     const parentId = request.createInParentId || (await this.#homeOf(tx, caller));
     const parent = this.policy.require(tx, caller, Action.create, parentId, "create_in_parent_id");
-    const id = this.#newId(resource.id);
+    const id = this.#newId(resource);
     const fields = this.#fields(caller, id, resource, undefined, true, additions);
     if (request.uniqueName && (await collect(this.tree.children(tx, parent.id, fields.name))).length > 0)
       throw new VoltError(Code.AlreadyExists, `resource.name ${quote(fields.name)} is taken in that folder`);
     const owner = this.#owner(tx, caller, resource, caller.principal);
-    return this.tree.create(tx, { ...fields, id, owner, parents: [parent.id] });
+    return await this.tree.create(tx, Object.assign(fields, { id, owner, parents: [parent.id] }));
   }
 
   #update(
@@ -145,6 +145,7 @@ export class ResourceEditor {
   }
 
   #kinds(given: readonly string[], before: ResourceRecord | undefined, additions: Additions): string[] {
+    if (!before && given.length === 0 && !additions.kinds) return [];
     const reserved = reservedKinds.filter((kind) => hasKind(before?.kinds ?? [], kind));
     for (const kind of given) {
       checkName("resource.kind", kind, this.limits);
@@ -164,8 +165,9 @@ export class ResourceEditor {
     return distinct(aliases, comparable);
   }
 
-  #newId(given: string): string {
-    if (!given) return randomUUID();
+  /** Empty where the tree can choose it, which spares looking whether it is taken. */
+  #newId({ id: given, serviceDescription }: Resource): string {
+    if (!given) return serviceDescription ? randomUUID() : "";
     if (isAliasOrDid(given))
       throw invalid("resource.id", 'must not begin with "@" or "did:"; leave it empty to get one');
     return checkName("resource.id", given, this.limits);

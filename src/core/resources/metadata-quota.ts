@@ -3,7 +3,7 @@ import type { Migration } from "../store/store.js";
 import { jsonTable } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import type { ResourceRecord } from "./record.js";
-import { type ChangeHook, resources, Tree } from "./tree.js";
+import { type ChangeHook, storedBytesOf, Tree } from "./tree.js";
 
 /** What each identity's resources take, without their content. */
 export const metadataUsage = jsonTable<number>("metadata-usage", { cached: true });
@@ -13,7 +13,7 @@ const overheadBytes = 1024;
 
 /** Adds a resource to its owner's total, or with -1 takes it off. */
 export function countMetadata(tx: Transaction, record: ResourceRecord, sign = 1): void {
-  const total = (tx.get(metadataUsage, record.owner) ?? 0) + sign * (resources.encode(record).length + overheadBytes);
+  const total = (tx.get(metadataUsage, record.owner) ?? 0) + sign * (storedBytesOf(record) + overheadBytes);
   if (total > 0) tx.put(metadataUsage, record.owner, total);
   else tx.delete(metadataUsage, record.owner);
 }

@@ -3,6 +3,7 @@ import { invalid } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import type { ResourceRecord } from "./record.js";
 import type { Found } from "./search.js";
+import { storedBytesOf } from "./tree.js";
 
 const nonceBytes = 12;
 const tagBytes = 16;
@@ -43,7 +44,7 @@ export class Pager {
     let bytes = 0;
     for await (const { record, position } of list(last)) {
       if (!keep(record)) continue;
-      bytes += Buffer.byteLength(JSON.stringify(record));
+      bytes += storedBytesOf(record);
       // Looking one ahead spares the caller an empty last page.
       const full = records.length === pageSize || (bytes > maxPageBytes && records.length > 0);
       if (pageSize > 0 && full) return { records, nextPageToken: this.#seal({ position: last, sent }, scope) };

@@ -1,10 +1,14 @@
-import { fromJson, type JsonObject, type MessageInitShape } from "@bufbuild/protobuf";
+import { create, fromJson, type JsonObject, type MessageInitShape } from "@bufbuild/protobuf";
 import { apiVersion } from "../../base/version.js";
 import {
   OnlineStatus,
-  type ResourceSchema,
+  type Resource,
+  ResourceAttributeSchema,
+  ResourceSchema,
   ResourceStatus,
   ServiceDescriptionSchema,
+  ShareMode,
+  VersionSchema,
 } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type AttributeRecord, attributeMessage } from "./attributes.js";
 
@@ -53,16 +57,23 @@ export interface FileStat {
 
 export type ResourceInit = MessageInitShape<typeof ResourceSchema>;
 
-export function resourceMessage(record: ResourceRecord, nodeId: string, includeProtobuf: boolean): ResourceInit {
+const platformVersion = create(VersionSchema, apiVersion);
+
+export function resourceMessage(record: ResourceRecord, nodeId: string, includeProtobuf: boolean): Resource {
   const service = record.service && fromJson(ServiceDescriptionSchema, record.service);
   if (service && !includeProtobuf) service.protoFile = [];
+  // A whole message, since `create` would take as long as encoding it.
   return {
+    $typeName: ResourceSchema.typeName,
+    child: [],
     id: record.id,
     name: record.name,
     description: record.description,
     kind: [...record.kinds],
     alias: [...record.aliases],
-    attribute: record.attributes.map((attribute, index) => attributeMessage(attribute, index, record.id)),
+    attribute: record.attributes.map((attribute, index) =>
+      create(ResourceAttributeSchema, attributeMessage(attribute, index, record.id)),
+    ),
     serviceDescription: service,
     size: BigInt((record.content ?? record.mirrored)?.size ?? 0),
     store: record.disk?.path ?? "",
@@ -72,7 +83,8 @@ export function resourceMessage(record: ResourceRecord, nodeId: string, includeP
     created: BigInt(record.createdMs),
     modified: BigInt(record.modifiedMs),
     voltId: nodeId,
-    platformVersion: apiVersion,
+    platformVersion,
+    shareMode: ShareMode.UNKNOWN,
     status: ResourceStatus.LIVE,
     onlineStatus: OnlineStatus.ONLINE,
   };

@@ -48,10 +48,12 @@ export function patternPrefix(scope: string, pattern: string): string {
   return star < 0 ? exactPrefix(scope, pattern) : keyOf(scope, indexed(pattern.slice(0, star)));
 }
 
-export function indexKeys(record: ResourceRecord): Set<string> {
-  const keys = new Set<string>();
+/** A key may be there twice. */
+export function indexKeys(record: ResourceRecord): string[] {
+  const keys: string[] = [];
+  const idPart = `\0${record.id}`;
   const add = (scope: string, values: readonly string[]): void => {
-    for (const value of values) keys.add(`${scope}\0${indexed(value)}\0${record.id}`);
+    for (const value of values) keys.push(`${scope}\0${indexed(value)}${idPart}`);
   };
   for (const [field, valuesOf] of fieldEntries) add(field, valuesOf(record));
   for (const parentId of record.parents) add(childScope(parentId), fieldValues.name(record));
@@ -60,10 +62,9 @@ export function indexKeys(record: ResourceRecord): Set<string> {
 }
 
 function indexed(value: string): string {
+  let cut = value.length > maxIndexedChars ? value.slice(0, maxIndexedChars) : value;
   // Cuts between characters, never inside a surrogate pair.
-  const cut =
-    value.length > maxIndexedChars
-      ? [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("")
-      : value;
+  if (cut !== value && /[\ud800-\udfff]/.test(cut))
+    cut = [...value.slice(0, 2 * maxIndexedChars)].slice(0, maxIndexedChars).join("");
   return cut.includes("\0") ? cut.replaceAll("\0", "\x01") : cut;
 }

@@ -1,4 +1,5 @@
 import { Action } from "../../base/actions.js";
+import { untilAborted } from "../../base/async/abort.js";
 import { invalid, toVoltError, VoltError } from "../../base/errors.js";
 import { overLimit } from "../../base/limits.js";
 import { VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -7,6 +8,7 @@ import { type Caller, type Route, unary } from "../../rpc/route.js";
 import type { Core } from "../core.js";
 import type { Transaction } from "../store/transaction.js";
 import { type DeletionParts, deleteResource } from "./deletion.js";
+import type { LargeDeletions } from "./large-deletions.js";
 import { Placement, type PlacementParts } from "./placement.js";
 import { type ReclaimParts, reclaimRoute } from "./reclaim.js";
 import type { ResourceRecord } from "./record.js";
@@ -16,7 +18,10 @@ import { refuseUnsupportedOptions } from "./unsupported-options.js";
 export type ResourceParts = Pick<Core, "store" | "tree" | "policy" | "editor">;
 
 /** The calls that read one resource, or change the tree. */
-export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionParts & ReclaimParts): Route[] {
+export function resourceRoutes(
+  parts: ResourceParts & PlacementParts & DeletionParts & ReclaimParts,
+  largeDeletions: LargeDeletions,
+): Route[] {
   const { store, tree, policy, editor, shares, limits } = parts;
   const placement = new Placement(parts);
   refuseUnsupportedOptions(tree);
@@ -59,8 +64,10 @@ export function resourceRoutes(parts: ResourceParts & PlacementParts & DeletionP
       return { resource: tree.message(record, true) };
     }),
 
-    unary(VoltAPI.method.deleteResource, { access: "session" }, async (request, { caller }) => {
-      await store.write((tx) => deleteResource(tx, parts, caller, request));
+    unary(VoltAPI.method.deleteResource, { access: "session" }, async (request, { caller, signal }) => {
+      // A large one goes on without its caller, or at the node's next start.
+      const isDone = await untilAborted(signal, largeDeletions.delete(caller, request));
+      if (!isDone) await store.write((tx) => deleteResource(tx, parts, caller, request));
       return {};
     }),
 

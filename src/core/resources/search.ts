@@ -106,7 +106,7 @@ async function narrowest(reader: Reader, terms: readonly Term[]): Promise<number
 
 /** A resource can have many entries in the ranges. Counting only its first needs no memory between pages. */
 function firstEntry(record: ResourceRecord, ranges: readonly IndexRange[]): [range: number, key: string] | undefined {
-  const keys = [...indexKeys(record)];
+  const keys = indexKeys(record);
   for (const [index, { prefix }] of ranges.entries()) {
     const [first] = keys.filter((key) => key.startsWith(prefix)).sort(compareKeys);
     if (first !== undefined) return [index, first];

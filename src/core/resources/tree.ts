@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { Code, invalid, notFound, quote, VoltError } from "../../base/errors.js";
 import { canonicalTerm } from "../../base/kinds.js";
 import { type Limits, overLimit } from "../../base/limits.js";
@@ -31,6 +32,8 @@ export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner"
 
 /** The stored resources and their indexes. It keeps aliases unique, and knows nothing of who may do what. */
 export class Tree {
+  /** Called with each id that is looked up. */
+  onRead: (id: string) => void = () => {};
   readonly #hooks: { readonly hook: ChangeHook; readonly kinds: readonly string[] | undefined }[] = [];
   readonly #decorators: { isFor(record: ResourceRecord): boolean; readonly decorate: Decorator }[] = [];
   readonly #touchListeners: TouchListener[] = [];
@@ -67,6 +70,7 @@ export class Tree {
   }
 
   get(reader: Reader, id: string): ResourceRecord | undefined {
+    this.onRead(id);
     return reader.get(resources, id);
   }
 
@@ -118,7 +122,10 @@ export class Tree {
   }
 
   message(record: ResourceRecord, includeProtobuf = false): ResourceInit {
-    const message = resourceMessage(record, this.rootId, includeProtobuf);
+    const whole = resourceMessage(record, this.rootId, includeProtobuf);
+    if (!this.isDecorated(record)) return whole;
+    // A decorator may add parts that are not whole messages.
+    const { $typeName: _, ...message } = whole;
     for (const { isFor, decorate } of this.#decorators) if (isFor(record)) decorate(record, message);
     return message;
   }
@@ -128,11 +135,30 @@ export class Tree {
     throw overLimit("a resource would be too deep in the tree", this.limits, "maxAncestors");
   }
 
+  /** With no id, it gets a random one. */
   async create(tx: Transaction, fields: NewResource, source?: ResourceRecord): Promise<ResourceRecord> {
-    if (this.get(tx, fields.id)) throw new VoltError(Code.AlreadyExists, `resource.id ${quote(fields.id)} is taken`);
+    if (fields.id && this.get(tx, fields.id))
+      throw new VoltError(Code.AlreadyExists, `resource.id ${quote(fields.id)} is taken`);
     const nowMs = this.now();
-    const blank = { description: "", aliases: [], attributes: [] };
-    const after = { ...blank, ...fields, version: 1, createdMs: nowMs, modifiedMs: nowMs };
+    // Every field by name, which is several times faster than spreading.
+    const after = {
+      id: fields.id || randomUUID(),
+      name: fields.name,
+      description: fields.description ?? "",
+      kinds: fields.kinds,
+      aliases: fields.aliases ?? [],
+      attributes: fields.attributes ?? [],
+      service: fields.service,
+      content: fields.content,
+      stat: fields.stat,
+      disk: fields.disk,
+      mirrored: fields.mirrored,
+      owner: fields.owner,
+      parents: fields.parents,
+      version: 1,
+      createdMs: nowMs,
+      modifiedMs: nowMs,
+    } satisfies Record<keyof ResourceRecord, unknown>;
     this.checkDepth(tx, after);
     await this.#apply(tx, after.id, { before: undefined, after, source });
     return after;
@@ -168,13 +194,14 @@ export class Tree {
     for (const parentId of parentChanges.removed) countChild(tx, parentId, -1);
     for (const parentId of parentChanges.added) countChild(tx, parentId, 1);
 
-    const indexChanges = difference(before && indexKeys(before), after && indexKeys(after));
+    const keys = after ? indexKeys(after) : [];
+    const indexChanges = before ? difference(indexKeys(before), keys) : { added: keys, removed: [] };
     for (const key of indexChanges.removed) tx.delete(resourceIndex, key);
     for (const key of indexChanges.added) tx.put(resourceIndex, key, 0);
 
-    const itsKinds = [before, after, change.source].flatMap((record) => record?.kinds ?? []).map(canonicalTerm);
+    const itsKinds = (before?.kinds ?? []).concat(after?.kinds ?? [], change.source?.kinds ?? []).map(canonicalTerm);
     for (const { hook, kinds } of this.#hooks) {
-      if (kinds && !kinds.some((kind) => itsKinds.includes(kind))) continue;
+      if (kinds && !itsKinds.some((kind) => kinds.includes(kind))) continue;
       // Most have nothing to wait for.
       const running = hook(tx, change);
       if (running) await running;
@@ -186,14 +213,25 @@ export class Tree {
     const terms = values + record.kinds.length + record.aliases.length + fieldValues.serviceApi(record).length;
     if (terms > this.limits.maxResourceTerms)
       throw overLimit("resource has too many kinds, aliases and attribute values", this.limits, "maxResourceTerms");
-    if (resources.encode(record).length > this.limits.maxResourceBytes)
+    if (storedBytesOf(record) > this.limits.maxResourceBytes)
       throw overLimit("resource is too large", this.limits, "maxResourceBytes", "keep bulk data in a file");
   }
 }
 
+let lastMeasured: { readonly record: ResourceRecord; readonly bytes: number } | undefined;
+
+/** It remembers the last, since a change is measured for its limit and then for its owner's total. */
+export function storedBytesOf(record: ResourceRecord): number {
+  if (lastMeasured?.record !== record) lastMeasured = { record, bytes: Buffer.byteLength(JSON.stringify(record)) };
+  return lastMeasured.bytes;
+}
+
+const isEmptyList = (items: Iterable<unknown>): boolean => Array.isArray(items) && items.length === 0;
+
 export function difference<T>(before: Iterable<T> = [], after: Iterable<T> = []): { added: T[]; removed: T[] } {
-  const [was, is] = [before, after].map((items) => (items instanceof Set ? items : new Set(items))) as [Set<T>, Set<T>];
-  if (was.size === 0) return { added: [...is], removed: [] };
+  if (isEmptyList(before) && Array.isArray(after) && after.length < 2) return { added: after.slice(), removed: [] };
+  const was = new Set(before);
+  const is = new Set(after);
   return { added: [...is].filter((item) => !was.has(item)), removed: [...was].filter((item) => !is.has(item)) };
 }
 

@@ -25,6 +25,8 @@ const clockStates = jsonTable<ClockState>("meta");
 const maxWritersPerCommit = 512;
 const maxCommitAttempts = 4;
 const scanBatchSize = 256;
+/** For each table. It is small because these records count against no limit. */
+const maxJustRead = 16;
 const stopping = unavailable("the node is stopping");
 const absent = Symbol("absent");
 
@@ -39,6 +41,8 @@ export class Store implements Reader {
   readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
   readonly #commits = new SerialQueue();
   readonly #cache: LRUCache<string, NonNullable<unknown>>;
+  /** What was read from the cache since the last commit. One call asks for the same records often, and this needs no joined key. */
+  readonly #justRead = new Map<Table<unknown>, Map<string, unknown>>();
   readonly #waiting: Writer[] = [];
   #draining: Promise<void> | undefined;
   /** The data before the batch in flight, so that readers see it together with the cache and the effects. */
@@ -95,15 +99,19 @@ export class Store implements Reader {
   }
 
   get<V>(table: Table<V>, key: string): V | undefined {
-    const diskKey = table.prefix + key;
-    const cached = table.cached ? this.#cache.get(diskKey) : undefined;
-    if (cached !== undefined) return cached === absent ? undefined : (cached as V);
-    this.#requireOpen();
-    const snapshot = this.#beforeCommit?.snapshot;
-    const bytes = snapshot ? this.database.level.getSync(diskKey, { snapshot }) : this.database.level.getSync(diskKey);
-    const value = bytes && table.decode(bytes);
-    if (table.cached) this.#remember(diskKey, value, bytes);
-    return value;
+    if (!table.cached) return this.#read(table, table.prefix + key);
+    let recent = this.#justRead.get(table);
+    let value = recent?.get(key);
+    if (value === undefined) {
+      const diskKey = table.prefix + key;
+      value = this.#cache.get(diskKey) ?? this.#read(table, diskKey) ?? absent;
+      if (!recent || recent.size === maxJustRead) {
+        recent = new Map();
+        this.#justRead.set(table, recent);
+      }
+      recent.set(key, value);
+    }
+    return value === absent ? undefined : (value as V);
   }
 
   async *scan<V>(table: Table<V>, { prefix, after, limit }: Range): AsyncIterable<[string, V]> {
@@ -211,7 +219,10 @@ export class Store implements Reader {
   /** New calls wait for it. An open one that reads gets UNAVAILABLE, and subscribers may miss a presence event. */
   async #reopenIfDue(): Promise<void> {
     if (!this.#mustReopen) return;
-    const reopened = this.database.reopen(() => this.#cache.clear());
+    const reopened = this.database.reopen(() => {
+      this.#cache.clear();
+      this.#justRead.clear();
+    });
     this.reopening = reopened.catch(() => {});
     await this.reopening;
     this.reopening = undefined;
@@ -259,7 +270,9 @@ export class Store implements Reader {
     this.#beforeCommit = snapshot;
     try {
       await this.database.commit(batch);
-      for (const entry of toCache) this.#remember(...entry);
+      this.#justRead.clear();
+      // A record that nobody has read would only push out those in use.
+      for (const entry of toCache) if (this.#cache.has(entry[0])) this.#remember(...entry);
       for (const diskKey of group.changes.get(everything)?.keys() ?? []) this.#cache.delete(diskKey);
     } catch (error) {
       this.#mustReopen = true;
@@ -268,6 +281,15 @@ export class Store implements Reader {
       this.#beforeCommit = undefined;
       snapshot.release();
     }
+  }
+
+  #read<V>(table: Table<V>, diskKey: string): V | undefined {
+    this.#requireOpen();
+    const snapshot = this.#beforeCommit?.snapshot;
+    const bytes = snapshot ? this.database.level.getSync(diskKey, { snapshot }) : this.database.level.getSync(diskKey);
+    const value = bytes && table.decode(bytes);
+    if (table.cached) this.#remember(diskKey, value, bytes);
+    return value;
   }
 
   #remember(diskKey: string, value: unknown, bytes: Buffer | undefined): void {

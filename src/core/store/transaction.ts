@@ -1,4 +1,5 @@
 import { collect } from "../../base/async/collect.js";
+import { KeyIndex } from "./key-index.js";
 import { compareKeys, type Range, type Reader, type Table } from "./table.js";
 
 /** Changes that are not on disk yet, laid over another view. A deletion is a key with the value undefined. */
@@ -7,6 +8,8 @@ export class Transaction implements Reader {
   readonly effects = new Set<() => void>();
   /** Set it for what a full volume must not prevent, such as a revocation. */
   mayUseReserve = false;
+  /** For the tables that have been scanned. */
+  #indexes: Map<Table<unknown>, KeyIndex> | undefined;
 
   constructor(private readonly below: Reader) {}
 
@@ -18,8 +21,8 @@ export class Transaction implements Reader {
   /** Reads the whole range first, so the transaction may change it while it iterates. */
   async *scan<V>(table: Table<V>, range: Range): AsyncIterable<[string, V]> {
     const { prefix, after, limit = Number.POSITIVE_INFINITY } = range;
-    const changed = [...(this.changes.get(table) ?? [])].filter(
-      ([key]) => key.startsWith(prefix) && (after === undefined || compareKeys(key, after) > 0),
+    const changed = this.#changedUnder(table, prefix).filter(
+      ([key]) => after === undefined || compareKeys(key, after) > 0,
     );
     const stored = await collect(this.below.scan(table, { ...range, limit: limit + changed.length }));
     if (changed.length === 0) return yield* stored;
@@ -55,6 +58,15 @@ export class Transaction implements Reader {
       else this.changes.set(table, changed);
     }
     for (const effect of finished.effects) this.effects.add(effect);
+  }
+
+  #changedUnder(table: Table<unknown>, prefix: string): [string, unknown][] {
+    const changed = this.changes.get(table);
+    if (!changed) return [];
+    this.#indexes ??= new Map();
+    const index = this.#indexes.get(table) ?? new KeyIndex(changed);
+    this.#indexes.set(table, index);
+    return index.startingWith(prefix).map((key) => [key, changed.get(key)]);
   }
 
   #change(table: Table<unknown>, key: string, value: unknown): void {

@@ -6,6 +6,7 @@ import { asBuffer } from "../../base/buffers.js";
 import { Code, callerGone, VoltError } from "../../base/errors.js";
 import { type Limits, messageOverheadBytes } from "../../base/limits.js";
 import type { Credentials, Exchange, GrpcDetails } from "../../rpc/exchange.js";
+import { frameHeader } from "../../rpc/grpc-frames.js";
 import { type Metadata, metadataIn } from "../../rpc/metadata.js";
 import type { ClientConnection } from "./client-connection.js";
 import { frame, isInsideMessage, limitMessageSize, type RawCall, sendFramed, verbatim } from "./grpc-js.js";
@@ -97,7 +98,18 @@ export class GrpcExchange implements Exchange, GrpcDetails {
   }
 
   post(message: Uint8Array): void {
-    if (!this.#hasEnded) this.postFrames(frame(this.call, asBuffer(message)));
+    this.postPieces([message]);
+  }
+
+  postPieces(pieces: readonly Uint8Array[]): void {
+    if (this.#hasEnded) return;
+    const first = pieces[0] as Uint8Array;
+    if (pieces.length === 1 && first.length <= maxBatchedBytes) this.postFrames(frame(this.call, asBuffer(first)));
+    else {
+      // grpc-js would copy it all, to put its header in front.
+      this.postFrames(frameHeader(pieces.reduce((sum, { length }) => sum + length, 0)));
+      for (const piece of pieces) this.postFrames(asBuffer(piece));
+    }
   }
 
   /** It does not wait for the message before. All that is posted in one turn of the event loop goes in one write. */

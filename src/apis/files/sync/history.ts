@@ -41,7 +41,8 @@ export class FileHistory {
     const record = after ?? before;
     if (!record || record.mirrored) return;
     const { store, tree } = this.parts;
-    const isEntry = record.content || hasRole(record.kinds, "folder", "link") || tree.hasChildren(tx, record.id);
+    const isEntry =
+      record.content || hasRole(record.kinds, "folder", "link") || (before && tree.hasChildren(tx, record.id));
     if (!isEntry || store.sharing) return;
     tx.increment(runs, this.#run);
     if (tx.get(lastRun, "") !== this.#run) tx.put(lastRun, "", this.#run);

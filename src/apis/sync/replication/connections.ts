@@ -70,19 +70,22 @@ export class SynapseConnections {
     message.onlineStatus = state === "connecting" ? OnlineStatus.OFFLINE : OnlineStatus.ONLINE;
   }
 
-  async #follow(tx: Transaction, { before, after }: Change): Promise<void> {
-    const { tree } = this.parts;
+  #follow(tx: Transaction, { before, after }: Change): Promise<void> | undefined {
     const inside = after?.parents.find((id) => !before?.parents.includes(id) && tx.get(connectionRecords, id));
     if (inside) throw failedPrecondition(`${quote(inside)} is a synapse connection, which holds nothing`);
-    if (!before || after) return;
+    if (!before || after) return undefined;
     if (tx.get(connectionRecords, before.id)) {
       tx.delete(connectionRecords, before.id);
       tx.afterCommit(() => this.#jobs.stop(before.id));
     }
-    if (!holdsDocuments(before.kinds)) return;
-    // The connection folder would keep them alive.
+    return holdsDocuments(before.kinds) ? this.#removeThoseOf(tx, before.id) : undefined;
+  }
+
+  /** The connection folder would keep them alive. */
+  async #removeThoseOf(tx: Transaction, deletedId: string): Promise<void> {
+    const { tree } = this.parts;
     for (const { id, synapseId } of await this.all(tx)) {
-      const resource = synapseId === before.id && tree.get(tx, id);
+      const resource = synapseId === deletedId && tree.get(tx, id);
       if (resource) await tree.remove(tx, resource);
     }
   }

@@ -43,6 +43,10 @@ export const maxStoredNumber = 2 ** (8 * numberBytes) - 1;
 const wholeNumber = z.int().min(0).transform(Math.abs);
 const headSchema = z.tuple([wholeNumber, wholeNumber, z.string(), z.string(), z.array(z.string())]);
 
+export function plainItem(payload: Uint8Array): Item {
+  return { payload, key: "", producedMs: 0, sourceSequence: 0 };
+}
+
 /** What retention counts. */
 export function bytesOf(items: readonly Item[]): number {
   let bytes = 0;

@@ -3,6 +3,7 @@ import { Action, readsShownBy, ruleCovers } from "../../../base/actions.js";
 import { permissionDenied, quote } from "../../../base/errors.js";
 import { hasKind, Kind } from "../../../base/kinds.js";
 import type { Privilege } from "../../../base/privileges.js";
+import type { OpenCalls } from "../../../rpc/open-calls.js";
 import type { Call, Caller } from "../../../rpc/route.js";
 import type { Parameters } from "../../parameters/parameters.js";
 import type { ResourceRecord } from "../../resources/record.js";
@@ -51,8 +52,7 @@ interface Parts {
   readonly verifier: CredentialVerifier;
   readonly parameters: Parameters;
   readonly now: () => number;
-  /** Runs after each commit that may have taken access away. */
-  readonly changed: () => void;
+  readonly openCalls: OpenCalls;
 }
 
 /** Only a rule gives these, so that a broad `permit` does not hand out the node. */
@@ -67,6 +67,8 @@ export const ruleOnlyActions: readonly string[] = [
 export class Policy {
   /** A feature adds its own when it opens, and calls `changed` when that takes a permit away. */
   readonly sources: PermitSource[] = [];
+  /** The resources that each transaction has changed in a way that may take access away. */
+  readonly #changedIds = new WeakMap<Transaction, string[]>();
 
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#onResourceChange(tx, change));
@@ -236,23 +238,37 @@ export class Policy {
     return onReading?.effect === "forbid" ? onReading : customPolicy.decide(question);
   }
 
-  async #onResourceChange(tx: Transaction, { before, after }: Change): Promise<void> {
-    const { rules, changed } = this.parts;
-    if (!before) return;
-    const policyInputs = (record: ResourceRecord): unknown[] => [
-      record.owner,
-      record.parents,
-      record.attributes,
-      record.name,
-      record.kinds,
-    ];
-    if (!after || !isDeepStrictEqual(policyInputs(before), policyInputs(after))) tx.afterCommit(changed);
-    if (after) return;
-    // An id can be used again, and must not bring old shares back.
-    for await (const rule of rules.ofResource(tx, before.id)) rules.delete(tx, rule);
-    if (!hasKind(before.kinds, Kind.identity)) return;
-    for await (const rule of rules.ofSubject(tx, before.id)) rules.delete(tx, rule);
+  #onResourceChange(tx: Transaction, change: Change): Promise<void> | undefined {
+    const { before, after } = change;
+    if (!before || !mayChangeAccess(change)) return undefined;
+    const ids = this.#changedIds.get(tx) ?? [];
+    if (ids.push(before.id) === 1) {
+      this.#changedIds.set(tx, ids);
+      tx.afterCommit(() => this.parts.openCalls.recheckFor(ids));
+    }
+    return after ? undefined : this.#deleteRulesOf(tx, before);
   }
+
+  /** An id can be used again, and must not bring old shares back. */
+  async #deleteRulesOf(tx: Transaction, { id, kinds }: ResourceRecord): Promise<void> {
+    const { rules, openCalls } = this.parts;
+    for await (const rule of rules.ofResource(tx, id)) rules.delete(tx, rule);
+    if (!hasKind(kinds, Kind.identity)) return;
+    tx.afterCommit(openCalls.recheck);
+    for await (const rule of rules.ofSubject(tx, id)) rules.delete(tx, rule);
+  }
+}
+
+/** Whether it touches anything that a decision goes by. */
+export function mayChangeAccess({ before, after }: Change): boolean {
+  const inputs = ({ owner, parents, attributes, name, kinds }: ResourceRecord): unknown[] => [
+    owner,
+    parents,
+    attributes,
+    name,
+    kinds,
+  ];
+  return !before || !after || !isDeepStrictEqual(inputs(before), inputs(after));
 }
 
 /** A decision in words. */

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file tdx/volt_api/volt/v1/wire_api.proto.
  */
 export const file_tdx_volt_api_volt_v1_wire_api: GenFile = /*@__PURE__*/
-  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS93aXJlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiyAEKD1NhdmVXaXJlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSDwoHcGVyc2lzdBgFIAEoCBIVCg1wZXJzaXN0X3RhYmxlGAYgASgJEhQKC3VuaXF1ZV9uYW1lGOgHIAEoCCJyChBTYXZlV2lyZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIl0KElB1Ymxpc2hXaXJlUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEg0KBWNodW5rGAIgASgMEhYKDmRvX25vdF9wZXJzaXN0GAMgASgIEg8KBmNodW5rcxjoByADKAwibgoTUHVibGlzaFdpcmVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSFQoMdGFrZXNfY2h1bmtzGOgHIAEoCBISCglqc29uX29ubHkY6QcgASgIIm0KFFN1YnNjcmliZVdpcmVSZXF1ZXN0EhEKB3dpcmVfaWQYASABKAlIABIOCgRzdG9wGAIgASgISAASEAoHY29uZmlybRjoByABKAgSFQoMdGFrZXNfY2h1bmtzGOkHIAEoCEIJCgdwYXlsb2FkInQKFVN1YnNjcmliZVdpcmVSZXNwb25zZRIuCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXNIABIPCgVjaHVuaxgCIAEoDEgAEg8KBmNodW5rcxjoByADKAxCCQoHcGF5bG9hZDK6AgoHV2lyZUFQSRJmCgtQdWJsaXNoV2lyZRIoLnRkeC52b2x0X2FwaS52b2x0LnYxLlB1Ymxpc2hXaXJlUmVxdWVzdBopLnRkeC52b2x0X2FwaS52b2x0LnYxLlB1Ymxpc2hXaXJlUmVzcG9uc2UoATABElkKCFNhdmVXaXJlEiUudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVdpcmVSZXF1ZXN0GiYudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVdpcmVSZXNwb25zZRJsCg1TdWJzY3JpYmVXaXJlEioudGR4LnZvbHRfYXBpLnZvbHQudjEuU3Vic2NyaWJlV2lyZVJlcXVlc3QaKy50ZHgudm9sdF9hcGkudm9sdC52MS5TdWJzY3JpYmVXaXJlUmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("CiN0ZHgvdm9sdF9hcGkvdm9sdC92MS93aXJlX2FwaS5wcm90bxIUdGR4LnZvbHRfYXBpLnZvbHQudjEiyAEKD1NhdmVXaXJlUmVxdWVzdBIwCghyZXNvdXJjZRgBIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlEg4KBmNyZWF0ZRgCIAEoCBIbChNjcmVhdGVfaW5fcGFyZW50X2lkGAMgASgJEhgKEHB1cmdlX2F0dHJpYnV0ZXMYBCABKAgSDwoHcGVyc2lzdBgFIAEoCBIVCg1wZXJzaXN0X3RhYmxlGAYgASgJEhQKC3VuaXF1ZV9uYW1lGOgHIAEoCCJyChBTYXZlV2lyZVJlc3BvbnNlEiwKBnN0YXR1cxgBIAEoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLlN0YXR1cxIwCghyZXNvdXJjZRgCIAEoCzIeLnRkeC52b2x0X2FwaS52b2x0LnYxLlJlc291cmNlIn0KElB1Ymxpc2hXaXJlUmVxdWVzdBIPCgd3aXJlX2lkGAEgASgJEg0KBWNodW5rGAIgASgMEhYKDmRvX25vdF9wZXJzaXN0GAMgASgIEg8KBmNodW5rcxjoByADKAwSDgoFYmF0Y2gY6QcgASgMEg4KBXNpemVzGOoHIAMoDSKEAQoTUHVibGlzaFdpcmVSZXNwb25zZRIsCgZzdGF0dXMYASABKAsyHC50ZHgudm9sdF9hcGkudm9sdC52MS5TdGF0dXMSFQoMdGFrZXNfY2h1bmtzGOgHIAEoCBISCglqc29uX29ubHkY6QcgASgIEhQKC3Rha2VzX2JhdGNoGOoHIAEoCCKDAQoUU3Vic2NyaWJlV2lyZVJlcXVlc3QSEQoHd2lyZV9pZBgBIAEoCUgAEg4KBHN0b3AYAiABKAhIABIQCgdjb25maXJtGOgHIAEoCBIVCgx0YWtlc19jaHVua3MY6QcgASgIEhQKC3Rha2VzX2JhdGNoGOoHIAEoCEIJCgdwYXlsb2FkIpQBChVTdWJzY3JpYmVXaXJlUmVzcG9uc2USLgoGc3RhdHVzGAEgASgLMhwudGR4LnZvbHRfYXBpLnZvbHQudjEuU3RhdHVzSAASDwoFY2h1bmsYAiABKAxIABIPCgZjaHVua3MY6AcgAygMEg4KBWJhdGNoGOkHIAEoDBIOCgVzaXplcxjqByADKA1CCQoHcGF5bG9hZDK6AgoHV2lyZUFQSRJmCgtQdWJsaXNoV2lyZRIoLnRkeC52b2x0X2FwaS52b2x0LnYxLlB1Ymxpc2hXaXJlUmVxdWVzdBopLnRkeC52b2x0X2FwaS52b2x0LnYxLlB1Ymxpc2hXaXJlUmVzcG9uc2UoATABElkKCFNhdmVXaXJlEiUudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVdpcmVSZXF1ZXN0GiYudGR4LnZvbHRfYXBpLnZvbHQudjEuU2F2ZVdpcmVSZXNwb25zZRJsCg1TdWJzY3JpYmVXaXJlEioudGR4LnZvbHRfYXBpLnZvbHQudjEuU3Vic2NyaWJlV2lyZVJlcXVlc3QaKy50ZHgudm9sdF9hcGkudm9sdC52MS5TdWJzY3JpYmVXaXJlUmVzcG9uc2UoATABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_status, file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * The first four fields are those of SaveResourceRequest.
@@ -128,6 +128,20 @@ export type PublishWireRequest = Message<"tdx.volt_api.volt.v1.PublishWireReques
    * @generated from field: repeated bytes chunks = 1000;
    */
   chunks: Uint8Array[];
+
+  /**
+   * Extension: several messages end to end, in place of `chunk`. Only after `takes_batch`.
+   *
+   * @generated from field: bytes batch = 1001;
+   */
+  batch: Uint8Array;
+
+  /**
+   * Extension: the length of each message in `batch`.
+   *
+   * @generated from field: repeated uint32 sizes = 1002;
+   */
+  sizes: number[];
 };
 
 /**
@@ -161,6 +175,13 @@ export type PublishWireResponse = Message<"tdx.volt_api.volt.v1.PublishWireRespo
    * @generated from field: bool json_only = 1001;
    */
   jsonOnly: boolean;
+
+  /**
+   * Extension: the node knows `batch`.
+   *
+   * @generated from field: bool takes_batch = 1002;
+   */
+  takesBatch: boolean;
 };
 
 /**
@@ -208,6 +229,13 @@ export type SubscribeWireRequest = Message<"tdx.volt_api.volt.v1.SubscribeWireRe
    * @generated from field: bool takes_chunks = 1001;
    */
   takesChunks: boolean;
+
+  /**
+   * Extension: with `wire_id`, lets the node send `batch`.
+   *
+   * @generated from field: bool takes_batch = 1002;
+   */
+  takesBatch: boolean;
 };
 
 /**
@@ -246,6 +274,20 @@ export type SubscribeWireResponse = Message<"tdx.volt_api.volt.v1.SubscribeWireR
    * @generated from field: repeated bytes chunks = 1000;
    */
   chunks: Uint8Array[];
+
+  /**
+   * Extension: several messages end to end, in place of `chunk`.
+   *
+   * @generated from field: bytes batch = 1001;
+   */
+  batch: Uint8Array;
+
+  /**
+   * Extension: the length of each message in `batch`.
+   *
+   * @generated from field: repeated uint32 sizes = 1002;
+   */
+  sizes: number[];
 };
 
 /**

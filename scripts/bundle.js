@@ -2,6 +2,8 @@
 // the client for browsers; and the console. The library's other entries stay as tsc wrote them.
 import { appendFileSync, chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { setFlagsFromString } from "node:v8";
+import { Script } from "node:vm";
 import { build } from "rolldown";
 
 const forBrowsers = {
@@ -14,13 +16,33 @@ const forBrowsers = {
   ],
 };
 
-const seldomUsed = ["@simplewebauthn/server", "openid-client", "jose", "otpauth", "mqtt"];
+/** For bin.ts, which runs each file by itself. Code that V8 has saved cannot use `import()`, so it is handed a function. */
+const asFunctions = {
+  name: "as functions",
+  generateBundle(_options, files) {
+    for (const chunk of Object.values(files)) {
+      const code = chunk.code.replaceAll(/\bimport\((?="[^"]+"\))/g, "importPackage(");
+      chunk.code = `(function (exports, require, module, __filename, importPackage) {${code}\n})`;
+    }
+  },
+};
+
+/** All of it is compiled, since it is not known which functions a command will run. */
+function saveCompiled(filename) {
+  setFlagsFromString("--no-lazy");
+  const script = new Script(readFileSync(filename, "utf8"), { filename });
+  // V8 takes saved code only under the flags that it was saved with.
+  setFlagsFromString("--lazy");
+  writeFileSync(`${filename}.cache`, script.createCachedData());
+}
+
+const seldomUsed = ["@simplewebauthn/server", "openid-client", "mqtt"];
 
 for (const folder of ["dist/apps", "dist/cli", "dist/console", "dist/client/browser/chunks"])
   rmSync(folder, { recursive: true, force: true });
 const [cli, , page] = await Promise.all([
   build({
-    input: "src/apps/cli/bin.ts",
+    input: "src/apps/cli/main.ts",
     platform: "node",
     // The first ones find files of their own at run time.
     external: [
@@ -36,7 +58,17 @@ const [cli, , page] = await Promise.all([
       /^@nats-io\//,
       ...seldomUsed,
     ],
-    output: { dir: "dist/cli", chunkFileNames: "chunks/[name]-[hash].js", sourcemap: true, strictExecutionOrder: true },
+    plugins: [asFunctions],
+    // A module that is imported both ways still runs only when it is first needed.
+    checks: { ineffectiveDynamicImport: false },
+    output: {
+      dir: "dist/apps/cli",
+      format: "cjs",
+      strict: true,
+      comments: false,
+      chunkFileNames: "[name]-[hash].js",
+      strictExecutionOrder: true,
+    },
   }),
   build({
     ...forBrowsers,
@@ -53,8 +85,15 @@ const [cli, , page] = await Promise.all([
     external: [/\/(provider|document-call)\.js$/],
     output: { file: "dist/console/console.js", minify: true, codeSplitting: false },
   }),
+  build({ input: "src/apps/cli/bin.ts", platform: "node", output: { dir: "dist/cli", format: "cjs" } }),
 ]);
 chmodSync("dist/cli/bin.js", 0o755);
+// An ES module takes longer to start.
+writeFileSync("dist/cli/package.json", '{ "type": "commonjs" }\n');
+const chunks = new Map(cli.output.map((chunk) => [chunk.fileName, chunk]));
+const usual = new Set([...chunks.values()].filter(({ name }) => ["main", "client", "config"].includes(name)));
+for (const { imports } of usual) for (const name of imports) if (chunks.has(name)) usual.add(chunks.get(name));
+for (const { fileName } of usual) saveCompiled(join("dist/apps/cli", fileName));
 for (const name of ["index.html", "console.css", "icon.svg"])
   cpSync(join("src/apps/console", name), join("dist/console", name));
 appendFileSync("dist/console/console.css", readFileSync(new URL(import.meta.resolve("@xterm/xterm/css/xterm.css"))));

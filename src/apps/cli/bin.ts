@@ -1,20 +1,26 @@
 #!/usr/bin/env node
-import { messageOf, systemCode } from "../../base/errors.js";
-import { tell } from "./output.js";
-import { makeProgram } from "./program.js";
+// Starts the bundled command line. Compiling it would be most of a short command's time, and Node.js 20 keeps no
+// compiled code, so the build saves that beside each file. V8 ignores it on another version, and compiles as usual.
+import { existsSync, readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { Script } from "node:vm";
 
-// A reader such as `head` has closed the pipe. That is a failure only if the command has set an exit code.
-process.stdout.on("error", (error) => {
-  if (systemCode(error) !== "EPIPE") tell(`voltmesh: cannot write the output: ${error.message}`);
-  process.exit(systemCode(error) === "EPIPE" ? (process.exitCode ?? 0) : 1);
-});
+const modules = new Map<string, { exports: unknown }>();
 
-// There is nowhere to report an error on stderr.
-process.stderr.on("error", () => {});
-
-try {
-  await makeProgram().parseAsync();
-} catch (error) {
-  tell(`voltmesh: ${messageOf(error)}`);
-  process.exitCode = 1;
+function load(filename: string): unknown {
+  const known = modules.get(filename);
+  if (known) return known.exports;
+  const loaded = { exports: {} };
+  modules.set(filename, loaded);
+  const requireOther = createRequire(filename);
+  const requireAny = (id: string): unknown =>
+    id.startsWith(".") ? load(join(dirname(filename), id)) : requireOther(id);
+  const cachedData = existsSync(`${filename}.cache`) ? readFileSync(`${filename}.cache`) : undefined;
+  // Each file is one function expression. scripts/bundle.js gives its parameters.
+  const run = new Script(readFileSync(filename, "utf8"), { filename, cachedData }).runInThisContext();
+  run(loaded.exports, requireAny, loaded, filename, (id: string) => import(id));
+  return loaded.exports;
 }
+
+load(join(__dirname, "../apps/cli/main.js"));

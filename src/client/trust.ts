@@ -15,6 +15,7 @@ import { LRUCache } from "lru-cache";
 import { isDerivedDid, mayClaimDid } from "../base/crypto/did.js";
 import { fingerprintOf } from "../base/crypto/keys.js";
 import { invalid, messageOf, permissionDenied, unavailable, VoltError } from "../base/errors.js";
+import { lruOptions } from "../base/lru-options.js";
 import { certificateIn } from "./certificates.js";
 import type { Dialer, OnStep } from "./dial.js";
 
@@ -22,7 +23,7 @@ import type { Dialer, OnStep } from "./dial.js";
 const contexts = new LRUCache<string, SecureContext>({ max: 16, memoMethod: (ca) => createSecureContext({ ca }) });
 
 /** The latest TLS ticket of each caller for each node. Resuming spares both ends the certificates. */
-const tickets = new LRUCache<string, Buffer>({ max: 256 });
+const tickets = new LRUCache<string, Buffer>(lruOptions(4096));
 
 /** A node as one caller dials it. */
 export interface RemoteServer {

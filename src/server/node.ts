@@ -96,7 +96,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   );
   const hub = new Hub(core);
   await membership?.joinHub(core, hub);
-  const grpc = new GrpcServer(dispatcher, limits, now);
+  const grpc = new GrpcServer(dispatcher, limits, now, core.derivedKeys.secret("TLS tickets", 48));
   const relayConnections = new RelayConnections(core, { self, hub, grpc, contactPublisher, membership });
   const nextInvokeId = await invokeIds(store);
   const asOwner = (): InProcessClient =>

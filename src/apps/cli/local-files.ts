@@ -7,8 +7,9 @@ import type { Range } from "../../base/delta/chunks.js";
 import { Code, failedPrecondition, invalid, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
 import { brokenNameRule } from "../../base/fs/file-names.js";
+import { noteSpentBuffer } from "../../base/spent-buffers.js";
 
-const readBytes = 256 * 1024;
+const readBytes = 1024 * 1024;
 
 /** Opens a file, or stdin for "-", now, so that a missing one is noticed before anything is made on the node. */
 export async function readLocal(path: string): Promise<AsyncIterable<Uint8Array>> {
@@ -73,12 +74,21 @@ export async function* readRange(
   name: string,
   signal?: AbortSignal,
 ): AsyncIterable<Uint8Array> {
-  for (let position = offset; position < offset + length; ) {
-    signal?.throwIfAborted();
+  async function readFrom(position: number): Promise<Uint8Array> {
     const buffer = Buffer.allocUnsafe(Math.min(readBytes, offset + length - position));
+    noteSpentBuffer(buffer.length);
     const { bytesRead } = await handle.read(buffer, 0, buffer.length, position).catch(explain("read", name));
     if (bytesRead === 0) throw new VoltError(Code.Aborted, `${name} changed while it was being read`);
-    position += bytesRead;
-    yield buffer.subarray(0, bytesRead);
+    return buffer.subarray(0, bytesRead);
+  }
+  let next: Promise<Uint8Array> | undefined;
+  for (let position = offset; position < offset + length; ) {
+    signal?.throwIfAborted();
+    const block: Uint8Array = await (next ?? readFrom(position));
+    position += block.length;
+    // The disk works while this one is used. The caller may have gone before it is awaited.
+    next = position < offset + length ? readFrom(position) : undefined;
+    next?.catch(() => {});
+    yield block;
   }
 }

@@ -23,9 +23,9 @@ export class DerivedKeys {
     return this.#derive(`held for ${principal}`);
   }
 
-  /** 32 bytes for one purpose. */
-  secret(purpose: string): Buffer {
-    return Buffer.from(hkdfSync("sha256", this.#seed, "voltmesh derived key", sha256(purpose), 32));
+  /** Bytes for one purpose. */
+  secret(purpose: string, length = 32): Buffer {
+    return Buffer.from(hkdfSync("sha256", this.#seed, "voltmesh derived key", sha256(purpose), length));
   }
 
   #derive(purpose: string): KeyObject {

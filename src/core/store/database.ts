@@ -16,6 +16,8 @@ type BinaryLevel = Level<string, Buffer>;
 const reopenHeadroomBytes = 1024 * 1024;
 /** LevelDB maps each open table into memory, so this bounds what a large store keeps resident. It allows no fewer. */
 const maxOpenFiles = 74;
+/** Twice LevelDB's default. Each new table spans most keys, so fewer of them spare much compaction. */
+const writeBufferSize = 8 * 1024 * 1024;
 /** A folder's time moves in steps of up to 10 ms, so a second change within one does not show. */
 const clockStepMs = 20;
 
@@ -75,7 +77,7 @@ export class Database {
         throw damage(directory, `the last ${marked.sequence - sequence} records that it wrote are gone`);
       const reserve = new Reserve(directory, () => liveTableBytes(level));
       await makeRoom(directory, reserve);
-      level = new Level(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles });
+      level = new Level(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles, writeBufferSize });
       await level.open().catch((error: Error) => {
         if (isLockError(error)) throw inUse(directory);
         const why = messageOf(error.cause ?? error);

@@ -20,6 +20,8 @@ import { UnauthenticatedConnection } from "./unauthenticated-connection.js";
 
 /** The listen backlog. It is large because a whole fleet reconnects at once. */
 const maxWaitingConnections = 4096;
+/** The longest that TLS 1.3 allows. A resumed session has its own key exchange, and each call is still authenticated. */
+const ticketSeconds = 7 * 24 * 60 * 60;
 const ignore = (): void => {};
 
 /** The gRPC port. grpc-js speaks the protocol, and each call then goes to the dispatcher undecoded. */
@@ -38,6 +40,8 @@ export class GrpcServer {
     private readonly dispatcher: Dispatcher,
     private readonly limits: Limits,
     private readonly now: () => number,
+    /** The same at each start, so that a fleet can resume its TLS sessions after a restart. */
+    private readonly ticketKeys: Buffer,
   ) {
     this.#incoming = new IncomingConnections(dispatcher.preAuth.connections);
   }
@@ -45,9 +49,10 @@ export class GrpcServer {
   /** Returns the port. Call it once the dispatcher has all its routes. */
   async listen(host: string, port: number, { certPem, keyPem }: ServerCertificate, caPem: string): Promise<number> {
     const { handshakeMs, maxCallsPerConnection, maxConnections } = this.limits;
+    const resumption = { ticketKeys: this.ticketKeys, sessionTimeout: ticketSeconds, sessionIdContext: "voltmesh" };
     const credentials = new TlsCredentials(
       // The chain ends with the authority, which a guest who has only its fingerprint needs.
-      { ca: caPem, cert: certPem + caPem, key: keyPem, minVersion: "TLSv1.3" },
+      { ca: caPem, cert: certPem + caPem, key: keyPem, minVersion: "TLSv1.3", ...resumption },
       { handshakeTimeout: handshakeMs, settings: { maxConcurrentStreams: maxCallsPerConnection }, maxOutstandingPings },
     );
     const direct = this.#newServer(credentials);

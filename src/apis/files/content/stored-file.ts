@@ -1,5 +1,6 @@
 import type { FileHandle } from "node:fs/promises";
 import { headerBytes, SegmentCipher, sealedSegmentBytes, segmentBytes } from "../../../base/crypto/segments.js";
+import { readAt, writeAt } from "../../../base/fs/positioned-io.js";
 
 /** The last, short segment of an encrypted append file. Rewriting it in the file could tear what was acknowledged. */
 export interface Tail {
@@ -91,24 +92,4 @@ export class StoredFile {
 
 function diskPosition(index: number): number {
   return headerBytes + index * sealedSegmentBytes;
-}
-
-async function readAt(handle: FileHandle, position: number, length: number): Promise<Buffer> {
-  const buffer = Buffer.allocUnsafe(length);
-  let filled = 0;
-  while (filled < length) {
-    const { bytesRead } = await handle.read(buffer, filled, length - filled, position + filled);
-    if (bytesRead === 0) break;
-    filled += bytesRead;
-  }
-  return buffer.subarray(0, filled);
-}
-
-async function writeAt(handle: FileHandle, position: number, pieces: readonly Uint8Array[]): Promise<void> {
-  const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
-  if (length === 0) return;
-  const { bytesWritten } = await handle.writev([...pieces], position);
-  // A disk that fills up takes a part, and reports the error only for the rest.
-  if (bytesWritten < length)
-    await writeAt(handle, position + bytesWritten, [Buffer.concat(pieces).subarray(bytesWritten)]);
 }

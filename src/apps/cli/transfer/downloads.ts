@@ -8,6 +8,7 @@ import type { Basis } from "../../../base/delta/delta.js";
 import { Code, hasCode, VoltError } from "../../../base/errors.js";
 import { setStat } from "../../../base/fs/disk.js";
 import { isTemporaryName } from "../../../base/fs/file-names.js";
+import { writeAt } from "../../../base/fs/positioned-io.js";
 import { readRange } from "../local-files.js";
 import type { Item, OnProgress, OpenFile } from "./side.js";
 
@@ -108,12 +109,19 @@ async function fill(
     position += (block as Buffer).length;
   }
   onProgress(position, 0);
-  for await (const block of changes?.blocks ?? file.read(position)) {
-    hash?.update(block);
-    for (let written = 0; written < block.length; )
-      written += (await handle.write(block, written, block.length - written, position + written)).bytesWritten;
-    position += block.length;
-    onProgress(position, changes ? 0 : block.length);
+  let writing = Promise.resolve();
+  try {
+    for await (const block of changes?.blocks ?? file.read(position)) {
+      hash?.update(block);
+      // The disk works while the next block arrives.
+      await writing;
+      writing = writeAt(handle, position, [block]);
+      writing.catch(() => {});
+      position += block.length;
+      onProgress(position, changes ? 0 : block.length);
+    }
+  } finally {
+    await writing;
   }
   const expected = hash && (changes?.sha256 ?? (await file.sha256()));
   if (position !== file.item.size || (expected && expected !== hash?.digest("hex")))

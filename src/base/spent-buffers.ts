@@ -1,6 +1,7 @@
 import { getHeapStatistics, setFlagsFromString } from "node:v8";
 
 const MiB = 2 ** 20;
+const blockBytes = MiB / 8;
 const transferBytes = 16 * MiB;
 const headroomBytes = 96 * MiB;
 const quietMs = 2000;
@@ -13,7 +14,7 @@ let restoring: NodeJS.Timeout | undefined;
  * then gets one full collection after another, which halves the transfer's speed, so it gets more room meanwhile.
  */
 export function noteSpentBuffer(bytes: number): void {
-  spentBytes += bytes;
+  if (bytes >= blockBytes) spentBytes += bytes;
   if (spentBytes < transferBytes) return;
   spentBytes = 0;
   if (restoring) return void restoring.refresh();

@@ -34,7 +34,7 @@ type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentRe
 type AwarenessChanges = Record<"added" | "updated" | "removed", number[]>;
 
 /** With this many unsaved, further edits wait for a receipt and are then merged. Typing does not reach it. */
-const maxUnsavedUpdates = 3;
+const maxUnsavedUpdates = 2;
 
 /** A document from another copy of Yjs would accept every update, and then read as empty. */
 export function requireOurYjs(doc: Y.Doc): void {

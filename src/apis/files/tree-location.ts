@@ -3,11 +3,10 @@ import { Code, failedPrecondition, hasCode, quote, VoltError } from "../../base/
 import { hasRole } from "../../base/kinds.js";
 import type { Limits } from "../../base/limits.js";
 import type { Content, ResourceRecord } from "../../core/resources/record.js";
-import { keyOf, lastPart } from "../../core/store/table.js";
+import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
 import type { Appends } from "./content/appends.js";
-import { holders } from "./content/records.js";
 import type { Uploads } from "./content/uploads.js";
 import { entryFields, type Fields, fileFields, type Present, requireFile } from "./entry-fields.js";
 import type {
@@ -22,6 +21,7 @@ import type {
   Upload,
   UploadPlan,
 } from "./location.js";
+import { isReadableHolder, readableHolder } from "./readable-holder.js";
 import { openStored, type ReaderParts } from "./stored-file-reader.js";
 import { entriesBelow, entryOf, storedEntry, type Walked } from "./tree-entries.js";
 import { TreeWriter, type WriterParts } from "./tree-writer.js";
@@ -153,21 +153,13 @@ export class TreeLocation implements FileLocation {
     return writer.write(walked, fieldsFor, guard);
   }
 
-  /** The caller's own files come first, so that no number of other people's can hide them. */
   async #readableHolder({ hash, size }: Content): Promise<ResourceRecord | undefined> {
-    const { store, tree, policy, limits } = this.parts;
+    const { parts } = this;
     const { caller } = this.call;
-    const isUsable = (record: ResourceRecord | undefined): boolean =>
-      record?.content?.hash === hash &&
-      record.content.size === size &&
-      policy.permits(store, caller, Action.read, record);
     const replaced = this.#replaced();
-    if (isUsable(replaced)) return replaced;
-    for (const prefix of [keyOf(hash, caller.principal, ""), keyOf(hash, "")]) {
-      for await (const [key] of store.scan(holders, { prefix, limit: limits.maxHoldersTried })) {
-        if (isUsable(tree.get(store, lastPart(key)))) return tree.get(store, lastPart(key));
-      }
-    }
-    return undefined;
+    const holder = isReadableHolder(parts, caller, hash, replaced)
+      ? replaced
+      : await readableHolder(parts, caller, hash);
+    return holder?.content?.size === size ? holder : undefined;
   }
 }

@@ -1,6 +1,8 @@
 import { randomUUID } from "node:crypto";
+import { closeSync, fsync, openSync } from "node:fs";
 import { chmod, type FileHandle, mkdir, open, readFile, rename, rm, utimes } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
+import { promisify } from "node:util";
 import { systemCode } from "../errors.js";
 
 /** Makes a folder's entries, such as a rename into it, survive a loss of power. */
@@ -8,8 +10,9 @@ export async function syncDirectory(folder: string | FileHandle): Promise<void> 
   // Windows syncs only what is open for writing, and journals a folder's entries anyway.
   if (process.platform === "win32") return;
   if (typeof folder !== "string") return folder.sync();
-  const handle = await open(folder, "r");
-  await handle.sync().finally(() => handle.close());
+  // Only the sync waits for the disk, and each turn in the thread pool costs more than opening a folder does.
+  const fd = openSync(folder, "r");
+  await promisify(fsync)(fd).finally(() => closeSync(fd));
 }
 
 /** Makes a private folder, and any missing above it, durably. */

@@ -12,11 +12,13 @@ import {
 } from "../../../gen/voltmesh/v1/folder_sync_api_pb.js";
 import { type Call, type Route, unary } from "../../../rpc/route.js";
 import type { Stored } from "../content/content-store.js";
+import { referenceCounts } from "../content/records.js";
 import { statIn } from "../describe.js";
 import { entryFields, fileFields } from "../entry-fields.js";
 import { keepMsOf } from "../guard.js";
 import type { Guard } from "../location.js";
 import { checkLinkTarget, namesIn } from "../paths.js";
+import { readableHolder } from "../readable-holder.js";
 import { versionOf, type Walked, walk } from "../tree-entries.js";
 import { TreeWriter } from "../tree-writer.js";
 import { openTop, type SyncParts } from "./parts.js";
@@ -57,6 +59,17 @@ export function entryRoutes(parts: SyncParts): Route[] {
       const batch = new Batch(parts, call, openTop(parts, call, resourceId).id);
       const limit = pLimit(readsAtOnce);
       return { results: await Promise.all(entries.map((entry) => resultOf(limit(() => batch.read(entry))))) };
+    }),
+
+    unary(FolderSyncAPI.method.findContent, { access: "session" }, async ({ sha256 }, { caller }) => {
+      requireFew(sha256.length);
+      if (!sha256.every((hash) => /^[\da-f]{64}$/i.test(hash))) throw invalid("sha256", "must be 64 hex digits");
+      const found: boolean[] = [];
+      for (const hash of sha256.map((each) => each.toLowerCase()))
+        found.push(
+          store.get(referenceCounts, hash) !== undefined && (await readableHolder(parts, caller, hash)) !== undefined,
+        );
+      return { found };
     }),
   ];
 }

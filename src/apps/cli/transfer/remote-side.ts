@@ -7,18 +7,22 @@ import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
 import { below, type Item, notUtf8, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
+import { SmallFiles } from "./small-files.js";
 
 /** A folder or a file on the node. Each call is retried after a disconnection. */
 export class RemoteSide implements Side {
   /** The ids of folders that are resources. The node finds one faster by id than by path. */
   readonly #ids = new Map<string, string>();
+  readonly #smallFiles: SmallFiles;
 
   constructor(
     private readonly client: VoltClient,
     private readonly top: FileAddress,
     private readonly shownAs: string,
     private readonly options: RetryOptions & { readonly keepSeconds?: number | undefined },
-  ) {}
+  ) {
+    this.#smallFiles = new SmallFiles(client, top.resourceId, options);
+  }
 
   nameOf(path: string): string {
     return below(this.shownAs, path);
@@ -41,6 +45,7 @@ export class RemoteSide implements Side {
     this.#ids.clear();
     const top = await this.find();
     if (!top?.isDirectory) return top ? [itemOf("", top)] : [];
+    if (top.resourceId) this.#ids.set("", top.resourceId);
     return withRetry(this.options, async () => {
       const items = new Map([["", itemOf("", top)]]);
       const prefix = top.filePath ? `${top.filePath}/` : "";
@@ -96,8 +101,12 @@ export class RemoteSide implements Side {
     };
   }
 
-  async write(file: OpenFile, _replaces: boolean, onProgress: OnProgress): Promise<void> {
+  async write(file: OpenFile, replaces: boolean, onProgress: OnProgress): Promise<void> {
     const { path, size, mode, modifiedMs } = file.item;
+    // A folder on the node's disk has no id.
+    const mayBatch = !replaces && path !== "" && this.#ids.has(parentOf(path));
+    if (mayBatch && (await this.#smallFiles.create(below(this.top.filePath ?? "", path), file)))
+      return onProgress(size, size);
     const address = this.#addressOf(path);
     const sha256 = await file.sha256();
     if (!sha256) return this.client.files.upload(address, file.read(0), this.options).then(() => this.touch(file.item));

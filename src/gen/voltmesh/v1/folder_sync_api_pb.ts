@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/folder_sync_api.proto.
  */
 export const file_voltmesh_v1_folder_sync_api: GenFile = /*@__PURE__*/
-  fileDesc("CiF2b2x0bWVzaC92MS9mb2xkZXJfc3luY19hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIjgKE0ZvbGxvd0ZvbGRlclJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSDAoEbWFyaxgCIAEoDCJfChRGb2xsb3dGb2xkZXJSZXNwb25zZRIPCgdlbnRyaWVzGAEgASgJEgwKBG1hcmsYAiABKAwSFwoPbWFya19pc191bmtub3duGAMgASgIEg8KB2NoYW5nZWQYBCABKAgihwEKFENoYW5nZUVudHJpZXNSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEikKB2NoYW5nZXMYAiADKAsyGC52b2x0bWVzaC52MS5FbnRyeUNoYW5nZRIvCgRrZWVwGAMgASgLMiEudGR4LnZvbHRfYXBpLnZvbHQudjEuS2VlcFZlcnNpb24i2gEKC0VudHJ5Q2hhbmdlEgwKBHBhdGgYASABKAkSEgoKaWZfdmVyc2lvbhgCIAEoCRIRCgdjb250ZW50GAMgASgMSAASEAoGZm9sZGVyGAQgASgISAASFQoLbGlua190YXJnZXQYBSABKAlIABIQCgZkZWxldGUYBiABKAhIABIRCgdtb3ZlX3RvGAcgASgJSAASEQoEbW9kZRgIIAEoDUgBiAEBEhUKCG1vZGlmaWVkGAkgASgESAKIAQFCCAoGYWN0aW9uQgcKBV9tb2RlQgsKCV9tb2RpZmllZCJCChVDaGFuZ2VFbnRyaWVzUmVzcG9uc2USKQoHcmVzdWx0cxgBIAMoCzIYLnZvbHRtZXNoLnYxLkVudHJ5UmVzdWx0Ij0KC0VudHJ5UmVzdWx0EgwKBGNvZGUYASABKA0SDwoHbWVzc2FnZRgCIAEoCRIPCgdjb250ZW50GAMgASgMIlQKElJlYWRFbnRyaWVzUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIpCgdlbnRyaWVzGAIgAygLMhgudm9sdG1lc2gudjEuRW50cnlDaGFuZ2UiQAoTUmVhZEVudHJpZXNSZXNwb25zZRIpCgdyZXN1bHRzGAEgAygLMhgudm9sdG1lc2gudjEuRW50cnlSZXN1bHQiPQoTTGlzdFZlcnNpb25zUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkiQgoUTGlzdFZlcnNpb25zUmVzcG9uc2USKgoIdmVyc2lvbnMYASADKAsyGC52b2x0bWVzaC52MS5GaWxlVmVyc2lvbiKbAQoLRmlsZVZlcnNpb24SCgoCaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEgwKBHNpemUYAyABKAQSDgoGc2hhMjU2GAQgASgJEhAKCG1vZGlmaWVkGAUgASgEEgwKBGtlcHQYBiABKAQSDwoHZXhwaXJlcxgHIAEoBBIPCgdkZWxldGVkGAggASgIEg0KBWFjdG9yGAkgASgJIl8KFVJlc3RvcmVWZXJzaW9uUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkSCgoCaWQYAyABKAkSEgoKaWZfbWlzc2luZxgEIAEoCCIYChZSZXN0b3JlVmVyc2lvblJlc3BvbnNlIj8KFURlbGV0ZVZlcnNpb25zUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIRCglmaWxlX3BhdGgYAiABKAkiNgoWRGVsZXRlVmVyc2lvbnNSZXNwb25zZRINCgVjb3VudBgBIAEoBBINCgVieXRlcxgCIAEoBDKSAgoNRm9sZGVyU3luY0FQSRJXCgxGb2xsb3dGb2xkZXISIC52b2x0bWVzaC52MS5Gb2xsb3dGb2xkZXJSZXF1ZXN0GiEudm9sdG1lc2gudjEuRm9sbG93Rm9sZGVyUmVzcG9uc2UoATABElYKDUNoYW5nZUVudHJpZXMSIS52b2x0bWVzaC52MS5DaGFuZ2VFbnRyaWVzUmVxdWVzdBoiLnZvbHRtZXNoLnYxLkNoYW5nZUVudHJpZXNSZXNwb25zZRJQCgtSZWFkRW50cmllcxIfLnZvbHRtZXNoLnYxLlJlYWRFbnRyaWVzUmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlYWRFbnRyaWVzUmVzcG9uc2UymQIKClZlcnNpb25BUEkSVQoMTGlzdFZlcnNpb25zEiAudm9sdG1lc2gudjEuTGlzdFZlcnNpb25zUmVxdWVzdBohLnZvbHRtZXNoLnYxLkxpc3RWZXJzaW9uc1Jlc3BvbnNlMAESWQoOUmVzdG9yZVZlcnNpb24SIi52b2x0bWVzaC52MS5SZXN0b3JlVmVyc2lvblJlcXVlc3QaIy52b2x0bWVzaC52MS5SZXN0b3JlVmVyc2lvblJlc3BvbnNlElkKDkRlbGV0ZVZlcnNpb25zEiIudm9sdG1lc2gudjEuRGVsZXRlVmVyc2lvbnNSZXF1ZXN0GiMudm9sdG1lc2gudjEuRGVsZXRlVmVyc2lvbnNSZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_file_api]);
+  fileDesc("CiF2b2x0bWVzaC92MS9mb2xkZXJfc3luY19hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIjgKE0ZvbGxvd0ZvbGRlclJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSDAoEbWFyaxgCIAEoDCJfChRGb2xsb3dGb2xkZXJSZXNwb25zZRIPCgdlbnRyaWVzGAEgASgJEgwKBG1hcmsYAiABKAwSFwoPbWFya19pc191bmtub3duGAMgASgIEg8KB2NoYW5nZWQYBCABKAgihwEKFENoYW5nZUVudHJpZXNSZXF1ZXN0EhMKC3Jlc291cmNlX2lkGAEgASgJEikKB2NoYW5nZXMYAiADKAsyGC52b2x0bWVzaC52MS5FbnRyeUNoYW5nZRIvCgRrZWVwGAMgASgLMiEudGR4LnZvbHRfYXBpLnZvbHQudjEuS2VlcFZlcnNpb24i2gEKC0VudHJ5Q2hhbmdlEgwKBHBhdGgYASABKAkSEgoKaWZfdmVyc2lvbhgCIAEoCRIRCgdjb250ZW50GAMgASgMSAASEAoGZm9sZGVyGAQgASgISAASFQoLbGlua190YXJnZXQYBSABKAlIABIQCgZkZWxldGUYBiABKAhIABIRCgdtb3ZlX3RvGAcgASgJSAASEQoEbW9kZRgIIAEoDUgBiAEBEhUKCG1vZGlmaWVkGAkgASgESAKIAQFCCAoGYWN0aW9uQgcKBV9tb2RlQgsKCV9tb2RpZmllZCJCChVDaGFuZ2VFbnRyaWVzUmVzcG9uc2USKQoHcmVzdWx0cxgBIAMoCzIYLnZvbHRtZXNoLnYxLkVudHJ5UmVzdWx0Ij0KC0VudHJ5UmVzdWx0EgwKBGNvZGUYASABKA0SDwoHbWVzc2FnZRgCIAEoCRIPCgdjb250ZW50GAMgASgMIlQKElJlYWRFbnRyaWVzUmVxdWVzdBITCgtyZXNvdXJjZV9pZBgBIAEoCRIpCgdlbnRyaWVzGAIgAygLMhgudm9sdG1lc2gudjEuRW50cnlDaGFuZ2UiQAoTUmVhZEVudHJpZXNSZXNwb25zZRIpCgdyZXN1bHRzGAEgAygLMhgudm9sdG1lc2gudjEuRW50cnlSZXN1bHQiJAoSRmluZENvbnRlbnRSZXF1ZXN0Eg4KBnNoYTI1NhgBIAMoCSIkChNGaW5kQ29udGVudFJlc3BvbnNlEg0KBWZvdW5kGAEgAygIIj0KE0xpc3RWZXJzaW9uc1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJIkIKFExpc3RWZXJzaW9uc1Jlc3BvbnNlEioKCHZlcnNpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRmlsZVZlcnNpb24imwEKC0ZpbGVWZXJzaW9uEgoKAmlkGAEgASgJEhEKCWZpbGVfcGF0aBgCIAEoCRIMCgRzaXplGAMgASgEEg4KBnNoYTI1NhgEIAEoCRIQCghtb2RpZmllZBgFIAEoBBIMCgRrZXB0GAYgASgEEg8KB2V4cGlyZXMYByABKAQSDwoHZGVsZXRlZBgIIAEoCBINCgVhY3RvchgJIAEoCSJfChVSZXN0b3JlVmVyc2lvblJlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJEgoKAmlkGAMgASgJEhIKCmlmX21pc3NpbmcYBCABKAgiGAoWUmVzdG9yZVZlcnNpb25SZXNwb25zZSI/ChVEZWxldGVWZXJzaW9uc1JlcXVlc3QSEwoLcmVzb3VyY2VfaWQYASABKAkSEQoJZmlsZV9wYXRoGAIgASgJIjYKFkRlbGV0ZVZlcnNpb25zUmVzcG9uc2USDQoFY291bnQYASABKAQSDQoFYnl0ZXMYAiABKAQy5AIKDUZvbGRlclN5bmNBUEkSVwoMRm9sbG93Rm9sZGVyEiAudm9sdG1lc2gudjEuRm9sbG93Rm9sZGVyUmVxdWVzdBohLnZvbHRtZXNoLnYxLkZvbGxvd0ZvbGRlclJlc3BvbnNlKAEwARJWCg1DaGFuZ2VFbnRyaWVzEiEudm9sdG1lc2gudjEuQ2hhbmdlRW50cmllc1JlcXVlc3QaIi52b2x0bWVzaC52MS5DaGFuZ2VFbnRyaWVzUmVzcG9uc2USUAoLUmVhZEVudHJpZXMSHy52b2x0bWVzaC52MS5SZWFkRW50cmllc1JlcXVlc3QaIC52b2x0bWVzaC52MS5SZWFkRW50cmllc1Jlc3BvbnNlElAKC0ZpbmRDb250ZW50Eh8udm9sdG1lc2gudjEuRmluZENvbnRlbnRSZXF1ZXN0GiAudm9sdG1lc2gudjEuRmluZENvbnRlbnRSZXNwb25zZTKZAgoKVmVyc2lvbkFQSRJVCgxMaXN0VmVyc2lvbnMSIC52b2x0bWVzaC52MS5MaXN0VmVyc2lvbnNSZXF1ZXN0GiEudm9sdG1lc2gudjEuTGlzdFZlcnNpb25zUmVzcG9uc2UwARJZCg5SZXN0b3JlVmVyc2lvbhIiLnZvbHRtZXNoLnYxLlJlc3RvcmVWZXJzaW9uUmVxdWVzdBojLnZvbHRtZXNoLnYxLlJlc3RvcmVWZXJzaW9uUmVzcG9uc2USWQoORGVsZXRlVmVyc2lvbnMSIi52b2x0bWVzaC52MS5EZWxldGVWZXJzaW9uc1JlcXVlc3QaIy52b2x0bWVzaC52MS5EZWxldGVWZXJzaW9uc1Jlc3BvbnNlYgZwcm90bzM", [file_tdx_volt_api_volt_v1_file_api]);
 
 /**
  * Only the first has any fields.
@@ -288,6 +288,48 @@ export const ReadEntriesResponseSchema: GenMessage<ReadEntriesResponse> = /*@__P
   messageDesc(file_voltmesh_v1_folder_sync_api, 7);
 
 /**
+ * The content to look for.
+ *
+ * @generated from message voltmesh.v1.FindContentRequest
+ */
+export type FindContentRequest = Message<"voltmesh.v1.FindContentRequest"> & {
+  /**
+   * In hex.
+   *
+   * @generated from field: repeated string sha256 = 1;
+   */
+  sha256: string[];
+};
+
+/**
+ * Describes the message voltmesh.v1.FindContentRequest.
+ * Use `create(FindContentRequestSchema)` to create a new message.
+ */
+export const FindContentRequestSchema: GenMessage<FindContentRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_folder_sync_api, 8);
+
+/**
+ * What there is of it.
+ *
+ * @generated from message voltmesh.v1.FindContentResponse
+ */
+export type FindContentResponse = Message<"voltmesh.v1.FindContentResponse"> & {
+  /**
+   * In the request's order.
+   *
+   * @generated from field: repeated bool found = 1;
+   */
+  found: boolean[];
+};
+
+/**
+ * Describes the message voltmesh.v1.FindContentResponse.
+ * Use `create(FindContentResponseSchema)` to create a new message.
+ */
+export const FindContentResponseSchema: GenMessage<FindContentResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_folder_sync_api, 9);
+
+/**
  * Names a file or a folder.
  *
  * @generated from message voltmesh.v1.ListVersionsRequest
@@ -311,7 +353,7 @@ export type ListVersionsRequest = Message<"voltmesh.v1.ListVersionsRequest"> & {
  * Use `create(ListVersionsRequestSchema)` to create a new message.
  */
 export const ListVersionsRequestSchema: GenMessage<ListVersionsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 8);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 10);
 
 /**
  * A part of the list.
@@ -330,7 +372,7 @@ export type ListVersionsResponse = Message<"voltmesh.v1.ListVersionsResponse"> &
  * Use `create(ListVersionsResponseSchema)` to create a new message.
  */
 export const ListVersionsResponseSchema: GenMessage<ListVersionsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 9);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 11);
 
 /**
  * Content that a file had.
@@ -399,7 +441,7 @@ export type FileVersion = Message<"voltmesh.v1.FileVersion"> & {
  * Use `create(FileVersionSchema)` to create a new message.
  */
 export const FileVersionSchema: GenMessage<FileVersion> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 10);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 12);
 
 /**
  * Names a version.
@@ -437,7 +479,7 @@ export type RestoreVersionRequest = Message<"voltmesh.v1.RestoreVersionRequest">
  * Use `create(RestoreVersionRequestSchema)` to create a new message.
  */
 export const RestoreVersionRequestSchema: GenMessage<RestoreVersionRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 11);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 13);
 
 /**
  * Sent once the change is on disk.
@@ -452,7 +494,7 @@ export type RestoreVersionResponse = Message<"voltmesh.v1.RestoreVersionResponse
  * Use `create(RestoreVersionResponseSchema)` to create a new message.
  */
 export const RestoreVersionResponseSchema: GenMessage<RestoreVersionResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 12);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 14);
 
 /**
  * Names the file or folder whose versions go.
@@ -476,7 +518,7 @@ export type DeleteVersionsRequest = Message<"voltmesh.v1.DeleteVersionsRequest">
  * Use `create(DeleteVersionsRequestSchema)` to create a new message.
  */
 export const DeleteVersionsRequestSchema: GenMessage<DeleteVersionsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 13);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 15);
 
 /**
  * Sent once the change is on disk.
@@ -500,7 +542,7 @@ export type DeleteVersionsResponse = Message<"voltmesh.v1.DeleteVersionsResponse
  * Use `create(DeleteVersionsResponseSchema)` to create a new message.
  */
 export const DeleteVersionsResponseSchema: GenMessage<DeleteVersionsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_folder_sync_api, 14);
+  messageDesc(file_voltmesh_v1_folder_sync_api, 16);
 
 /**
  * What it takes to keep a copy of a stored folder in step both ways. Each request names the folder by its id or alias,
@@ -543,6 +585,17 @@ export const FolderSyncAPI: GenService<{
     methodKind: "unary";
     input: typeof ReadEntriesRequestSchema;
     output: typeof ReadEntriesResponseSchema;
+  },
+  /**
+   * Tells which content is in a file that the caller may read, anywhere on the node. UploadFile needs none of that sent.
+   * It misses content that has only ever been appended.
+   *
+   * @generated from rpc voltmesh.v1.FolderSyncAPI.FindContent
+   */
+  findContent: {
+    methodKind: "unary";
+    input: typeof FindContentRequestSchema;
+    output: typeof FindContentResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_folder_sync_api, 0);

@@ -105,6 +105,7 @@ export function needsOf(things, { owner, caller }) {
     GetFileDescendants: ["read", { resourceId: folder }],
     ListEntries: ["read", { resourceId: folder }],
     FollowFolder: ["read", { resourceId: folder }],
+    FindContent: ["session", {}],
     ReadEntries: ["read", { resourceId: folder }],
     ChangeEntries: ["read", { resourceId: folder }],
     ListVersions: ["read", { resourceId: folder }],

@@ -206,6 +206,8 @@ export const defaultLimits = {
   // Documents
   /** One stored document, which is loaded whole. A full document can still be read. */
   maxDocumentBytes: 512 * MiB,
+  /** Estimated memory of all loaded documents, half of it for small ones. A document that is alone can always be read. */
+  maxLoadedDocumentBytes: 2048 * MiB,
   /** One Yjs update, with its chunks joined. */
   maxDocumentUpdateBytes: 64 * MiB,
   /** Items in a client's update beyond 4 per byte. Deleted items take no bytes but cost memory. */

@@ -34,7 +34,9 @@ type SyncStream = Stream<typeof SyncDocumentRequestSchema, typeof SyncDocumentRe
 type AwarenessChanges = Record<"added" | "updated" | "removed", number[]>;
 
 /** With this many unsaved, further edits wait for a receipt and are then merged. Typing does not reach it. */
-const maxUnsavedUpdates = 2;
+const maxUnsavedUpdates = 3;
+/** An edit that follows an unsaved one so soon comes from a program, and waits too. */
+const burstMs = 5;
 
 /** A document from another copy of Yjs would accept every update, and then read as empty. */
 export function requireOurYjs(doc: Y.Doc): void {
@@ -58,6 +60,7 @@ export class DocumentCall {
   /** For each update that is not on disk yet, the `mark` from when it was sent. */
   #marks: number[] = [];
   #savedCount = 0;
+  #sentMs = 0;
   #hasEnded = false;
   /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
   #heldFrom: Uint8Array | undefined;
@@ -174,7 +177,8 @@ export class DocumentCall {
     this.#edits = new OwnEdits(this.doc, {
       origin: this.origin,
       mark: this.receipts.mark,
-      isBusy: () => this.getsReceipts && this.#marks.length >= maxUnsavedUpdates,
+      isBusy: () =>
+        this.getsReceipts && this.#marks.length >= (performance.now() - this.#sentMs < burstMs ? 1 : maxUnsavedUpdates),
       send: (update, mark, before) => {
         if (this.#heldFrom) return;
         if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, this.#withPending(update), mark);
@@ -195,6 +199,7 @@ export class DocumentCall {
 
   #sendEdits(syncState: SyncState, update: Uint8Array, mark = this.receipts.mark()): void {
     this.#marks.push(mark);
+    this.#sentMs = performance.now();
     this.#post(syncState, update);
   }
 

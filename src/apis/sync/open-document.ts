@@ -5,7 +5,7 @@ import { AwarenessStates } from "./awareness.js";
 import type { DocumentEvents } from "./document-events.js";
 import type { DocumentLog } from "./document-log.js";
 import type { DocumentEditor } from "./editor.js";
-import { errorOf } from "./engine/failures.js";
+import { errorOf, NoRoomError } from "./engine/failures.js";
 import type { Edit, Events, Missing } from "./engine/messages.js";
 import type { RemoteReplica, WorkerPool } from "./engine/worker-pool.js";
 import { isBlob } from "./metadata.js";
@@ -52,6 +52,8 @@ export class OpenDocument {
   constructor(
     private readonly parts: DocumentParts,
     readonly log: DocumentLog,
+    /** Unloads the documents that nobody is using. False if there were none. */
+    private readonly makeRoom: () => Promise<boolean>,
   ) {
     this.#watchers = new Watchers(parts.limits);
   }
@@ -219,7 +221,7 @@ export class OpenDocument {
       unsaved.resolve(update !== undefined);
     }
     const left = waiting.slice(effects.length);
-    if (!refusal) return left;
+    if (!refusal || (refusal.isForRoom && (await this.makeRoom()))) return left;
     // A stream's later edits build on the refused one.
     const { origin } = left[0] as Unsaved;
     const isRefused = (each: Unsaved, index: number): boolean => index === 0 || (!!origin && each.origin === origin);
@@ -234,8 +236,7 @@ export class OpenDocument {
   }
 
   async #compact(): Promise<void> {
-    if (this.#replica && this.log.isDueForCompaction)
-      await this.log.compact(await this.#replica.ask("difference", noState));
+    if (this.#replica && this.log.isDueForCompaction) await this.log.compact(await this.#replica.ask("snapshot"));
   }
 
   /** A document moves to the thread for large ones when it is about to become one, and stays while it is in use. */
@@ -250,6 +251,7 @@ export class OpenDocument {
       await replica.ask("load", updates, this.log.record.metadata?.roots ?? []);
     } catch (error) {
       replica.drop();
+      if (error instanceof NoRoomError && (await this.makeRoom())) return this.#loaded(comingBytes);
       throw error;
     }
     this.#replica = replica;

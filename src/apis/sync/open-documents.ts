@@ -26,7 +26,9 @@ export class OpenDocuments {
     const key = keyOf(synapseId, documentId);
     const isCurrent = (): boolean => this.#entries.get(key) === entry;
     const entry: Entry = this.#entries.get(key) ?? {
-      document: new OpenDocument(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent)),
+      document: new OpenDocument(this.parts, new DocumentLog(this.parts, synapseId, documentId, isCurrent), () =>
+        this.#unloadIdle(),
+      ),
       users: 0,
     };
     this.#entries.set(key, entry);
@@ -46,6 +48,13 @@ export class OpenDocuments {
   async close(): Promise<void> {
     await Promise.all([...this.#entries.values()].map(({ document }) => document.settled()));
     for (const [key, entry] of this.#entries) this.#unload(key, entry);
+  }
+
+  async #unloadIdle(): Promise<boolean> {
+    const idle = [...this.#entries].filter(([, { users }]) => users === 0);
+    for (const [key, entry] of idle) this.#unload(key, entry);
+    await Promise.all(idle.map(([, { document }]) => document.settled()));
+    return idle.length > 0;
   }
 
   #unload(key: string, entry: Entry): void {

@@ -1,7 +1,7 @@
 // Yjs's shared types as JSON. A root that arrived in an update has no class, so this goes by what a type holds.
 import { base64Encode } from "@bufbuild/protobuf/wire";
 import * as Y from "yjs";
-import { type Json, type JsonObject, setMember, tooDeep } from "../json/values.js";
+import { type Json, type JsonObject, type Location, setMember, tooDeep } from "../json/values.js";
 import type { Limits } from "../limits.js";
 import { rootNotes } from "./root-notes.js";
 
@@ -80,6 +80,32 @@ export function documentJson(doc: Y.Doc, declared: DeclaredRoots, limits: Limits
     if (value !== undefined) setMember(json, name, value);
   }
   return json;
+}
+
+/** As `documentJson`, with only what lies on the way to a location, and below it. No index may be negative. */
+export function branchJson(doc: Y.Doc, declared: DeclaredRoots, limits: Limits, [name, ...rest]: Location): JsonObject {
+  function branchOf(type: SharedType, kind: TypeKind, [key, ...deeper]: Location, depth: number): Json {
+    if (key === undefined || kind !== (typeof key === "string" ? "map" : "array"))
+      return typeJson(type, kind, depth, limits);
+    const below = (value: unknown): Json => {
+      const itsKind = depth < limits.maxDocumentDepth && kindOf(value);
+      return itsKind ? branchOf(value as SharedType, itsKind, deeper, depth + 1) : jsonOf(value, depth + 1, limits);
+    };
+    if (typeof key === "string") {
+      const item = memberItem(type, key);
+      return item ? { [key]: below(valueIn(item)) } : {};
+    }
+    let left = key;
+    for (const { content, length } of liveItems(type)) {
+      if (left < length) return Object.assign([], { [key]: below(content.getContent()[left]) });
+      left -= length;
+    }
+    return [];
+  }
+
+  if (typeof name !== "string") return {};
+  const kind = rootKind(doc, name, declared);
+  return kind ? { [name]: branchOf(doc.share.get(name) ?? new Y.AbstractType(), kind, rest, 1) } : {};
 }
 
 /** A copy of anything that a shared type can hold, which lies `depth` deep. */

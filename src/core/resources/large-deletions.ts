@@ -23,7 +23,7 @@ interface Planning {
 
 /** The folders whose deletion has been committed, and that are still being emptied. */
 const unfinished = jsonTable<0>("unfinished-deletions");
-const resourcesPerCommit = 250;
+const resourcesPerCommit = 100;
 const maxPlans = 3;
 
 /** Nothing refuses the removal of these, so it can be left for later. */

@@ -12,12 +12,22 @@ export class SchemaError extends VoltError {
   }
 }
 
+/** A refusal that unloading other documents may mend. */
+export class NoRoomError extends VoltError {}
+
 export function failureOf(thrown: unknown): Failure {
   const { code, message, cause } = toVoltError(thrown);
   const path = thrown instanceof SchemaError ? thrown.path : undefined;
-  return { code, message, path, cause: cause instanceof Error ? cause.stack : undefined };
+  return {
+    code,
+    message,
+    path,
+    isForRoom: thrown instanceof NoRoomError || undefined,
+    cause: cause instanceof Error ? cause.stack : undefined,
+  };
 }
 
-export function errorOf({ code, message, path, cause }: Failure): VoltError {
+export function errorOf({ code, message, path, isForRoom, cause }: Failure): VoltError {
+  if (isForRoom) return new NoRoomError(code, message);
   return path ? new SchemaError(code, message, path) : new VoltError(code, message, cause ? { cause } : {});
 }

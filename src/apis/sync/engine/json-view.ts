@@ -7,7 +7,7 @@ import type { JsonPaths } from "../../../base/json/paths.js";
 import { childOf, type Json, type JsonObject, type Location, pathOf } from "../../../base/json/values.js";
 import { type Limits, messageOverheadBytes, overLimit } from "../../../base/limits.js";
 import { ChangeFinder, type Positions } from "../../../base/yjs/changes.js";
-import { type DeclaredRoots, documentJson } from "../../../base/yjs/reading.js";
+import { branchJson, type DeclaredRoots, documentJson } from "../../../base/yjs/reading.js";
 import type { Events, Query } from "./messages.js";
 import { eventsAround, type Matches } from "./watching.js";
 
@@ -26,11 +26,8 @@ export class JsonView {
   }
 
   /** Each match's path and JSON. */
-  read({ path, at }: Query): [path: string, json: string][] {
-    const query = this.paths.compile(path);
-    const base = at ? this.paths.locate(at, "at") : [];
-    const root = base.reduce<Json | undefined>(childOf, this.json);
-    return root === undefined ? [] : textsOf(() => query.lazyQuery(root), this.limits, base);
+  read(query: Query): [path: string, json: string][] {
+    return readFrom(this.json, query, this.paths, this.limits);
   }
 
   locations(path: string): Location[] {
@@ -65,6 +62,32 @@ export class JsonView {
       changes ? affectedMatches(query, this.json, changes) : query.lazyQuery(this.json);
     return new Map(textsOf(find, limits));
   }
+}
+
+/** Reads one place without making JSON of the whole document. Undefined for a query that needs that. */
+export function readBranch(
+  doc: Y.Doc,
+  declared: DeclaredRoots,
+  paths: JsonPaths,
+  limits: Limits,
+  query: Query,
+): [path: string, json: string][] | undefined {
+  const rest = paths.compile(query.path).singularQuery() ? paths.locate(query.path) : [];
+  const location = [...(query.at ? paths.locate(query.at, "at") : []), ...rest];
+  if (location.length === 0 || location.some((key) => typeof key === "number" && key < 0)) return undefined;
+  return readFrom(branchJson(doc, declared, limits, location), query, paths, limits);
+}
+
+function readFrom(
+  json: JsonObject,
+  { path, at }: Query,
+  paths: JsonPaths,
+  limits: Limits,
+): [path: string, json: string][] {
+  const query = paths.compile(path);
+  const base = at ? paths.locate(at, "at") : [];
+  const root = base.reduce<Json | undefined>(childOf, json);
+  return root === undefined ? [] : textsOf(() => query.lazyQuery(root), limits, base);
 }
 
 function textsOf(

@@ -36,6 +36,7 @@ export interface Failure {
   readonly message: string;
   /** The path that violates a schema. */
   readonly path?: string | undefined;
+  readonly isForRoom?: boolean | undefined;
   /** For the log. */
   readonly cause?: string | undefined;
 }

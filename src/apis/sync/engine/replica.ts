@@ -13,9 +13,10 @@ import { noteRoot, planWrite, type Write } from "../../../base/yjs/writing.js";
 import { DeclaredSchemas } from "./declared-schemas.js";
 import { failureOf, SchemaError } from "./failures.js";
 import { applyUpdate, findGap } from "./gaps.js";
-import { JsonView, requireRoom } from "./json-view.js";
+import { JsonView, readBranch, requireRoom } from "./json-view.js";
+import { MemoryBudget } from "./memory-budget.js";
 import type { Edit, Effect, Events, Expected, Missing, Outcome, Query, Root } from "./messages.js";
-import { badUpdate, checkStateVector, checkUpdate, updateBackTo, waitingIn } from "./updates.js";
+import { badUpdate, checkStateVector, checkUpdate, memoryOf, updateBackTo, waitingIn } from "./updates.js";
 import { bytesOf, eventsAround, type Matches } from "./watching.js";
 
 /** What all the replicas of a thread share. */
@@ -37,7 +38,10 @@ export class Replica {
   /** Whether the current edit has changed the document. */
   #touched = false;
 
-  constructor(private readonly tools: Tools) {
+  constructor(
+    private readonly tools: Tools,
+    private readonly budget = new MemoryBudget(tools.limits),
+  ) {
     this.#declared = new DeclaredSchemas(tools.limits);
     // Yjs would tidy a text's formatting with an edit of its own, which is in no update. Editors do that.
     this.#doc.on("afterTransaction", (transaction) => {
@@ -47,6 +51,9 @@ export class Replica {
 
   /** Must be called first. */
   async load(updates: readonly Uint8Array[], roots: readonly Root[]): Promise<void> {
+    const bytes = memoryOf(updates);
+    if (bytes > 0 && !this.budget.isEmpty) this.budget.requireRoom(bytes);
+    this.budget.add(this, bytes);
     this.#declared = await DeclaredSchemas.of(roots, this.tools.schemas, this.tools.limits);
     // A transaction each, as they came. In one, deletions could add up to more than Yjs's recursion takes.
     for (const update of updates) applyUpdate(this.#doc, update);
@@ -83,7 +90,9 @@ export class Replica {
   }
 
   read(query: Query): [path: string, json: string][] {
-    return this.#useView().read(query);
+    const { paths, limits } = this.tools;
+    const branch = this.#view ? undefined : readBranch(this.#doc, this.#declared.kinds, paths, limits, query);
+    return branch ?? this.#useView().read(query);
   }
 
   /** Refuses an invalid path. With `wanted`, returns each path's current matches as additions. */
@@ -120,6 +129,14 @@ export class Replica {
     return Y.encodeStateAsUpdateV2(this.#doc, checkStateVector(stateVector));
   }
 
+  /** All of it as one update. What has been deleted no longer counts against the budget. */
+  snapshot(): Uint8Array {
+    const snapshot = Y.encodeStateAsUpdateV2(this.#doc);
+    this.budget.release(this);
+    this.budget.add(this, memoryOf([snapshot]));
+    return snapshot;
+  }
+
   stateVector(): Uint8Array {
     return Y.encodeStateVector(this.#doc);
   }
@@ -143,14 +160,16 @@ export class Replica {
     switch (edit.kind) {
       case "update":
       case "merge": {
-        const gap = findGap(
-          doc,
-          checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems"),
-        );
+        const decoded = checkUpdate(edit.update, limits, edit.kind === "merge" ? "maxMergeItems" : "maxUpdateItems");
+        const bytes = decoded.structs.length > 0 ? memoryOf([edit.update]) : 0;
+        if (bytes > 0) this.budget.requireRoom(bytes);
+        const gap = findGap(doc, decoded);
         // No schema can be checked against what waits inside the document.
         if (gap && edit.mayDefer && (gap.wouldDelete || checks))
           return { changed: false, missing: gap.missing, isDeferred: true, events: new Map() };
-        return { ...this.#merge(edit.update, checks, watched), missing: gap?.missing };
+        const effect = this.#merge(edit.update, checks, watched);
+        if (effect.changed) this.budget.add(this, bytes);
+        return { ...effect, missing: gap?.missing };
       }
       case "write": {
         this.#require(edit.expected);
@@ -164,7 +183,7 @@ export class Replica {
           edit.plain,
         );
         if (checks) this.#tryOut(writes);
-        return this.#editLocally(() => makeAll(writes), false, watched);
+        return this.#counted(this.#editLocally(() => makeAll(writes), false, watched));
       }
       case "delete": {
         this.#require(edit.expected);
@@ -187,9 +206,17 @@ export class Replica {
           Y.applyUpdateV2(doc, update);
           for (const [name, kind] of kindsThen) noteRoot(doc, kinds, name, kind);
         };
-        return this.#editLocally(revert, checks, watched);
+        return this.#counted(this.#editLocally(revert, checks, watched));
       }
     }
+  }
+
+  #counted(effect: Effect): Effect {
+    if (!effect.update) return effect;
+    const bytes = memoryOf([effect.update]);
+    this.budget.requireRoom(bytes);
+    this.budget.add(this, bytes);
+    return effect;
   }
 
   #require(expected: Expected | undefined): void {

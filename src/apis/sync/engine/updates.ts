@@ -43,6 +43,37 @@ export function checkUpdate(update: Uint8Array, limits: Limits, limit: "maxUpdat
   return decoded;
 }
 
+/**
+ * About how much memory these updates take once they are applied, with their JSON. It reads them without keeping anything.
+ * The factors were measured on Node.js 20.
+ */
+export function memoryOf(updates: readonly Uint8Array[]): number {
+  let bytes = 0;
+  class WeighingDecoder extends Y.UpdateDecoderV2 {
+    override readInfo(): number {
+      bytes += 280;
+      return super.readInfo();
+    }
+
+    override readTypeRef(): number {
+      bytes += 700;
+      return super.readTypeRef();
+    }
+
+    override readAny(): unknown {
+      const start = this.restDecoder.pos;
+      const value: unknown = super.readAny();
+      if (typeof value === "object" && !(value instanceof Uint8Array)) bytes += 6 * (this.restDecoder.pos - start);
+      return value;
+    }
+  }
+  for (const update of updates) {
+    bytes += 3 * update.length;
+    Y.parseUpdateMetaV2(update, WeighingDecoder);
+  }
+  return bytes;
+}
+
 /** What waits inside a document for updates that it depends on. */
 export function waitingIn({ store }: Y.Doc): (Uint8Array | undefined)[] {
   return [store.pendingStructs?.update, store.pendingDs ?? undefined];

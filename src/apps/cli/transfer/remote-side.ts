@@ -1,3 +1,4 @@
+import pLimit from "p-limit";
 import { Code, failedPrecondition, hasCode, invalid, quote, VoltError } from "../../../base/errors.js";
 import type { VoltClient } from "../../../client/client.js";
 import type { FileAddress } from "../../../client/files.js";
@@ -6,14 +7,27 @@ import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { FolderAPI } from "../../../gen/voltmesh/v1/folder_api_pb.js";
-import { below, type Item, notUtf8, type OnProgress, type OpenFile, parentOf, problemAt, type Side } from "./side.js";
+import {
+  below,
+  type Item,
+  maxCallsInFlight,
+  notUtf8,
+  type OnProgress,
+  type OpenFile,
+  parentOf,
+  problemAt,
+  type Side,
+} from "./side.js";
 import { SmallFiles } from "./small-files.js";
 
 /** A folder or a file on the node. Each call is retried after a disconnection. */
 export class RemoteSide implements Side {
+  readonly isRemote = true;
   /** The ids of folders that are resources. The node finds one faster by id than by path. */
   readonly #ids = new Map<string, string>();
   readonly #smallFiles: SmallFiles;
+  /** More files than this are written at once, in the hope of a batch. */
+  readonly #uploads = pLimit(maxCallsInFlight);
 
   constructor(
     private readonly client: VoltClient,
@@ -102,11 +116,16 @@ export class RemoteSide implements Side {
   }
 
   async write(file: OpenFile, replaces: boolean, onProgress: OnProgress): Promise<void> {
-    const { path, size, mode, modifiedMs } = file.item;
+    const { path, size } = file.item;
     // A folder on the node's disk has no id.
     const mayBatch = !replaces && path !== "" && this.#ids.has(parentOf(path));
     if (mayBatch && (await this.#smallFiles.create(below(this.top.filePath ?? "", path), file)))
       return onProgress(size, size);
+    await this.#uploads(() => this.#upload(file, onProgress));
+  }
+
+  async #upload(file: OpenFile, onProgress: OnProgress): Promise<void> {
+    const { path, size, mode, modifiedMs } = file.item;
     const address = this.#addressOf(path);
     const sha256 = await file.sha256();
     if (!sha256) return this.client.files.upload(address, file.read(0), this.options).then(() => this.touch(file.item));

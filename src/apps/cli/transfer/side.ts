@@ -44,7 +44,11 @@ export interface OpenFile {
 /** `position` is how far into the file a write is; `movedBytes` of that have just crossed the network. */
 export type OnProgress = (position: number, movedBytes: number) => void;
 
+/** Small files spend their time on round trips. */
+export const maxCallsInFlight = 64;
+
 export interface Side {
+  readonly isRemote?: boolean;
   /** As the person would write it. */
   nameOf(path: string): string;
   /** The top and all below it, each folder before what it holds. Empty if there is no top. */

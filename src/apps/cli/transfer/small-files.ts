@@ -14,14 +14,16 @@ interface Waiting {
   settle(isStored: boolean): void;
 }
 
-const smallBytes = 64 * 1024;
-/** With the size above, a batch stays within one request. */
-const maxBatchFiles = 48;
-const gatherMs = 5;
+export const smallBytes = 64 * 1024;
+export const maxBatchFiles = 256;
+const batchBytes = 2 ** 20;
+/** A batch goes once no file has come for so long. */
+const gatherMs = 20;
 
 /** Makes new, small files on the node many in a call, where they share their commits. */
 export class SmallFiles {
   #waiting: Waiting[] = [];
+  #waitingBytes = 0;
   #timer: NodeJS.Timeout | undefined;
   /** The node is too old for it, or the folder is not of the kind. */
   #isRefused = false;
@@ -42,7 +44,9 @@ export class SmallFiles {
     if (sha256 !== (await file.sha256())) return false;
     return new Promise((settle) => {
       clearTimeout(this.#timer);
-      if (this.#waiting.push({ path, item: file.item, content, sha256, settle }) === maxBatchFiles) void this.#flush();
+      this.#waiting.push({ path, item: file.item, content, sha256, settle });
+      this.#waitingBytes += size + path.length;
+      if (this.#waiting.length === maxBatchFiles || this.#waitingBytes >= batchBytes) void this.#flush();
       else this.#timer = setTimeout(() => void this.#flush(), gatherMs);
     });
   }
@@ -52,6 +56,7 @@ export class SmallFiles {
     const api = this.client.service(FolderSyncAPI);
     const batch = this.#waiting;
     this.#waiting = [];
+    this.#waitingBytes = 0;
     try {
       const { found } = await api.findContent({ sha256: batch.map(({ sha256 }) => sha256) }, options);
       const missing = batch.filter((_, index) => !found[index]);

@@ -1,9 +1,10 @@
-import pLimit from "p-limit";
+import pLimit, { type LimitFunction } from "p-limit";
 import { Code, failedPrecondition, hasCode, messageOf, notFound, quote } from "../../../base/errors.js";
 import { withoutField } from "../reword.js";
 import { excluding, type Pair, planFor } from "./plan.js";
 import type { Progress } from "./progress.js";
-import { type Item, type OpenFile, parentOf, type Side } from "./side.js";
+import { type Item, maxCallsInFlight, type OpenFile, parentOf, type Side } from "./side.js";
+import { maxBatchFiles, smallBytes } from "./small-files.js";
 
 export interface TransferOptions {
   /** Deletes what the source lacks. */
@@ -31,8 +32,7 @@ export interface Outcome {
   failed: number;
 }
 
-/** Small files spend their time on round trips. Large ones each fill a window, and the node's memory with it. */
-const maxCallsInFlight = 64;
+/** Each fills a window, and the node's memory with it. */
 const maxLargeInFlight = 4;
 const largeBytes = 1024 * 1024;
 /** For a file that changes while it is read. */
@@ -42,6 +42,7 @@ const maxTries = 3;
 export class Transfer {
   readonly outcome: Outcome = { copied: 0, unchanged: 0, deleted: 0, failed: 0 };
   readonly #calls = pLimit(maxCallsInFlight);
+  readonly #batchedFiles = pLimit(2 * maxBatchFiles);
   readonly #largeFiles = pLimit(maxLargeInFlight);
   /** Folders that could not be made or emptied. */
   readonly #failed = new Set<string>();
@@ -186,11 +187,15 @@ export class Transfer {
         else this.#fail(path, `${quote(this.to.nameOf(path))}: ${withoutField(messageOf(error))}`);
       });
     };
-    await Promise.all(
-      pairs.map((pair) => (pair.item.size > largeBytes ? this.#largeFiles : this.#calls)(attempt, pair)),
-    );
+    await Promise.all(pairs.map((pair) => this.#limitFor(pair)(attempt, pair)));
     this.options.signal.throwIfAborted();
     if (this.#fatal) throw this.#fatal;
+  }
+
+  #limitFor({ item, old }: Pair): LimitFunction {
+    if (item.size > largeBytes) return this.#largeFiles;
+    const mayBatch = this.to.isRemote && !this.from.isRemote && item.kind === "file" && !old && item.size <= smallBytes;
+    return mayBatch ? this.#batchedFiles : this.#calls;
   }
 
   #fail(path: string, message: string): void {

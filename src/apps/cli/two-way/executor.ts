@@ -1,9 +1,10 @@
 import pLimit from "p-limit";
 import { Code, failedPrecondition, hasCode, VoltError } from "../../../base/errors.js";
 import type { OpenFile } from "../transfer/side.js";
+import { smallBytes } from "../transfer/small-files.js";
 import { withFile } from "../transfer/transfer.js";
 import { baseOf, type Entries, type Entry, isFile, isFolder, type Seen } from "./entries.js";
-import { type LocalFolder, smallBytes } from "./local-folder.js";
+import type { LocalFolder } from "./local-folder.js";
 import { findMoves, type Step } from "./plan.js";
 import type { Change, RemoteFolder } from "./remote-folder.js";
 import type { Action, Report } from "./report.js";

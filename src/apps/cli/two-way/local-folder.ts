@@ -22,11 +22,11 @@ import { brokenNameRule } from "../../../base/fs/file-names.js";
 import { Downloads, nameTaken } from "../transfer/downloads.js";
 import { LocalSide } from "../transfer/local-side.js";
 import type { OnProgress, OpenFile } from "../transfer/side.js";
+import { smallBytes } from "../transfer/small-files.js";
 import { type Entry, isFolder, type Seen } from "./entries.js";
 import { lookAt } from "./local-scanner.js";
 
 /** Up to this size a file is read at once, and travels with others. */
-export const smallBytes = 64 * 1024;
 
 const changed = new VoltError(Code.Aborted, "it has changed here meanwhile");
 /** How long a file's times can stay the same across a write: a tick of the kernel's, or on FAT two seconds. */

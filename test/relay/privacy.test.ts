@@ -21,9 +21,11 @@ async function stage() {
 
 /** Returns a way to get all that passed the gRPC port, after TLS, and all that the node logged or stored. */
 function record(node) {
-  const spies = ["onMessage", "post", "end"].map((name) => vi.spyOn(GrpcExchange.prototype, name));
+  const spies = ["onMessage", "postPieces", "end"].map((name) => vi.spyOn(GrpcExchange.prototype, name));
   return () => {
-    const traffic = spies.flatMap(({ mock }) => mock.calls.map(([item]) => Buffer.from(item?.message ?? item ?? "")));
+    const traffic = spies.flatMap(({ mock }) =>
+      mock.calls.flatMap(([item]) => item?.message ?? item ?? "").map((piece) => Buffer.from(piece)),
+    );
     const tokens = spies[0].mock.contexts.map(({ credentials }) => credentials.token ?? "");
     const claims = tokens.map((token) => Buffer.from(token.split(".")[1] ?? "", "base64url"));
     const files = readdirSync(node.dataDir, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());

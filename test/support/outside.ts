@@ -10,9 +10,9 @@ export function need(context, present, what) {
   context.skip(`${what} is missing`);
 }
 
-/** A program's path, from `.tools/bin` or the PATH. */
+/** A program's path, from `.tools` or the PATH. */
 export function needProgram(context, name) {
-  const folders = [resolve(".tools/bin"), ...(process.env.PATH ?? "").split(delimiter)];
+  const folders = [resolve(".tools/bin"), ...(process.env.PATH ?? "").split(delimiter), resolve(".tools/nats")];
   const path = folders.map((folder) => join(folder, name)).find((candidate) => existsSync(candidate));
   need(context, path, name);
   return path;

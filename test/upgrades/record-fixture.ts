@@ -23,7 +23,7 @@ import {
 } from "../support/calls.js";
 import { folderWith, link, sha256, startUpload } from "../support/files.js";
 import { fleetNode, newFleet, untilState } from "../support/fleets.js";
-import { copyOf } from "../support/folders.js";
+import { copyOf, setRecords } from "../support/folders.js";
 import { furnish } from "../support/furnish.js";
 import { newProvider, newRole, strangerTo } from "../support/logins.js";
 import { callWith, methodTable } from "../support/methods.js";
@@ -231,9 +231,13 @@ test("a fixture is recorded", async (context) => {
   const basics = await fillBasics({ ...first, bob: clientFor(config) }, ask);
   if (!process.env.VOLTMESH_RELEASE) await fillRest({ ...first, bob: clientFor(config) }, ask, basics, context);
   if (!process.env.VOLTMESH_RELEASE) await fillFleets(first, ask);
+  const doomed = await create(first.owner, "half deleted", { kind: ["volt:folder"] });
+  await createFile(first.owner, "left over", "by a crash", doomed);
   await first.stop("SIGTERM");
   // A start turns the log into a table, and writes a new log.
   await (await start(dataDir)).stop("SIGTERM");
+
+  if (!process.env.VOLTMESH_RELEASE) await setRecords(dataDir, [[`!unfinished-deletions!${doomed}`, "0"]]);
 
   const kept = readdirSync(dataDir, { recursive: true }).filter(
     (path) => /^(store\/(?!LOG)|content|databases\/(?!.*-shm))/.test(path) && statSync(join(dataDir, path)).isFile(),

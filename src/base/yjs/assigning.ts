@@ -195,7 +195,7 @@ export class Assignment {
     const moved = this.#moves.take(value, (old) => !isInPlain || !isType(old) || hasHiddenParts(old));
     if (isInPlain && isType(moved)) throw refusal(at, "is inside a plain value, which cannot hold a Yjs type", "");
     if (moved !== undefined) return this.#changedCopy(moved, value, at);
-    const plain = isInPlain || asPlain || this.prefersPlain;
+    const plain = isInPlain || asPlain || (this.prefersPlain && canBePlain(value));
     const inner = (key: Key, item: Json): unknown => this.#added(item, [...at, key], plain, plain);
     if (Array.isArray(value))
       return arrayFor(

@@ -109,7 +109,8 @@ export class Store implements Reader {
         recent = new Map();
         this.#justRead.set(table, recent);
       }
-      recent.set(key, value);
+      // One that is too large for the cache is not kept here either.
+      if (this.#cache.has(diskKey)) recent.set(key, value);
     }
     return value === absent ? undefined : (value as V);
   }

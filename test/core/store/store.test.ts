@@ -1,12 +1,15 @@
+import fc from "fast-check";
 import { Level } from "level";
 import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { collect } from "../../../src/base/async/collect.js";
 import { defaultLimits } from "../../../src/base/limits.js";
 import { Store } from "../../../src/core/store/store.js";
-import { jsonTable } from "../../../src/core/store/table.js";
+import { compareKeys, jsonTable } from "../../../src/core/store/table.js";
+import { Transaction } from "../../../src/core/store/transaction.js";
 import { refused } from "../../support/calls.js";
 import { tempDir } from "../../support/nodes.js";
+import { seed } from "../../support/seeds.js";
 
 const table = jsonTable("things", { cached: true });
 
@@ -67,4 +70,25 @@ test("a store of a later format is refused", async () => {
   await store.write((tx) => tx.put(jsonTable("meta"), "format", 999));
   await store.close();
   await refused(open(directory), "FailedPrecondition", "has format 999");
+});
+
+test(`a scan sees a transaction's changes under its prefix, however writes and scans alternate (seed ${seed})`, async () => {
+  const key = fc.string({ unit: fc.constantFrom("a", "b", "\0", "\uffff", "😀"), maxLength: 4 });
+  const steps = fc.array(fc.tuple(fc.constantFrom("put", "put", "delete", "scan"), key), {
+    minLength: 100,
+    maxLength: 300,
+  });
+  const agrees = async (all) => {
+    const [tx, model] = [new Transaction({ async *scan() {} }), new Set()];
+    for (const [step, text] of all) {
+      if (step === "scan") {
+        const expected = [...model].filter((each) => each.startsWith(text)).sort(compareKeys);
+        expect((await collect(tx.scan(table, { prefix: text }))).map(([each]) => each)).toEqual(expected);
+      } else {
+        tx[step](table, text, 1);
+        model[step === "put" ? "add" : "delete"](text);
+      }
+    }
+  };
+  await fc.assert(fc.asyncProperty(steps, agrees), { seed, numRuns: 20 });
 });

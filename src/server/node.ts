@@ -26,6 +26,7 @@ import { openFeatures } from "./features.js";
 import { fleetHostOf } from "./fleet-host.js";
 import { GrpcServer } from "./grpc/server.js";
 import { asSession, InProcessClient } from "./http/pages/in-process-client.js";
+import type { HttpCertificate } from "./http/server.js";
 import { loadSelf, saveSelf, selfOfPool } from "./node-identity.js";
 import { admitOwner, lastOwnerKey } from "./owner.js";
 import { checkOperators, checkOrigins } from "./parameter-changes.js";
@@ -53,6 +54,8 @@ export interface VoltNode {
   client(): VoltClient;
   /** Resolves when the node is attached to each of its relays. */
   attached(): Promise<void>;
+  /** Gives the HTTP port a renewed certificate chain and its key, in PEM. It throws if they do not go together. */
+  setHttpCertificate(certificate: HttpCertificate): void;
   /** Ends the open calls, finishes the writes, and frees the ports and the folder. */
   close(): Promise<void>;
 }
@@ -211,6 +214,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     async attached() {
       await Promise.all(uplinks.all.filter(({ settings }) => settings.enabled).map((uplink) => uplink.attached()));
     },
+    setHttpCertificate: (renewed) => http.setCertificate(renewed),
     close: () => teardown.close(),
   };
 }

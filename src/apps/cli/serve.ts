@@ -7,6 +7,7 @@ import type { VoltNode } from "../../server/index.js";
 import { each, parseLimit, parsePort } from "./arguments.js";
 import type { CliCommand } from "./command.js";
 import { readFleetKey } from "./fleet/key-text.js";
+import { CertificateFiles } from "./http-certificate.js";
 import { emit, emitJson, shellWord, tell } from "./output.js";
 import { type PoolFlags, poolIn, poolOptions } from "./pool.js";
 import { askSecret, readSecretFile } from "./prompts.js";
@@ -56,7 +57,12 @@ export function addServeCommand(program: CliCommand): void {
         `the HTTP port (default: ${defaultHttpPort} beside port ${defaultPort}, else a free one)`,
       ).argParser(parsePort),
     )
-    .addOption(envOption("--http-cert <file>", "serve HTTPS, with this certificate chain in PEM"))
+    .addOption(
+      envOption(
+        "--http-cert <file>",
+        "serve HTTPS, with this certificate chain in PEM, which is read again when it changes",
+      ),
+    )
     .addOption(envOption("--http-key <file>", "that certificate's key"))
     .option(
       "--http-behind-proxy",
@@ -108,6 +114,8 @@ async function serve(options: ServeOptions): Promise<void> {
   const viaFiles = options.via ?? (process.env.VOLTMESH_VIA ?? "").split(viaSeparator).filter(Boolean);
   const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
   const limits = limitsWith(Object.fromEntries((options.limit ?? listIn("VOLTMESH_LIMIT") ?? []).map(parseLimit)));
+  const certificateFiles = certificateFilesIn(options);
+  const log = stderrLog(json);
   const stopRequested = stopSignal().then(() => exitAfter(limits.maxShutdownMs));
   const node = await startNode({
     dataDir: options.data,
@@ -116,7 +124,7 @@ async function serve(options: ServeOptions): Promise<void> {
     advertise: options.advertise,
     port: options.port,
     httpPort: options.httpPort ?? (options.port === defaultPort ? defaultHttpPort : 0),
-    httpTls: await tlsIn(options),
+    httpTls: await certificateFiles?.read(),
     httpBehindProxy: proxies?.length ? proxies : (options.httpBehindProxy ?? switchedOn("VOLTMESH_HTTP_BEHIND_PROXY")),
     httpOrigins: options.httpOrigin ?? listIn("VOLTMESH_HTTP_ORIGIN"),
     name: options.name,
@@ -133,12 +141,13 @@ async function serve(options: ServeOptions): Promise<void> {
         (process.stdin.isTTY ? () => askSecret("The node's passphrase: ") : undefined),
     privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
     limits,
-    log: stderrLog(json),
+    log,
   }).catch((error: unknown) => {
     // The NATS client keeps its socket open to a port that never answered, so the process would not exit.
     if (pool) setTimeout(() => process.exit(1), limits.shutdownGraceMs).unref();
     throw error;
   });
+  certificateFiles?.follow(node, log);
   const { id, address, http_address } = node.volt;
   await (json ? emitJson({ id, address, http_address }) : emit(startupBanner(node, options.data)));
   await Promise.race([stopRequested, node.closed]);
@@ -154,11 +163,10 @@ function exitAfter(ms: number): void {
   }, ms).unref();
 }
 
-async function tlsIn({ httpCert, httpKey }: ServeOptions): Promise<{ cert: string; key: string } | undefined> {
+function certificateFilesIn({ httpCert, httpKey }: ServeOptions): CertificateFiles | undefined {
   if (!httpCert && !httpKey) return undefined;
   if (!httpCert || !httpKey) throw invalid("--http-cert and --http-key", "go together");
-  const { readTextFile } = await import("../../client/json-file.js");
-  return { cert: await readTextFile(httpCert), key: await readTextFile(httpKey) };
+  return new CertificateFiles(httpCert, httpKey);
 }
 
 function listIn(variable: string): string[] | undefined {

@@ -1,7 +1,7 @@
 import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
 import { invalid } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
-import type { ResourceRecord } from "./record.js";
+import { compareKeys } from "../store/table.js";
 import type { Found } from "./search.js";
 import { storedBytesOf } from "./tree.js";
 
@@ -20,6 +20,23 @@ export interface PageRequest {
   readonly limit: number;
 }
 
+interface Page<T> {
+  readonly records: T[];
+  readonly nextPageToken: string;
+}
+
+/** Items in the order of their positions, from after one of those. */
+export async function* inOrder<T>(
+  items: readonly T[],
+  positionOf: (item: T) => string,
+  from: string | undefined,
+): AsyncIterable<Found<string, T>> {
+  const found = items.map((record) => ({ record, position: positionOf(record) }));
+  yield* found
+    .filter(({ position }) => from === undefined || compareKeys(position, from) > 0)
+    .sort((a, b) => compareKeys(a.position, b.position));
+}
+
 interface Cursor<P> {
   readonly position: P;
   readonly sent: number;
@@ -32,13 +49,24 @@ export class Pager {
     private readonly limits: Limits,
   ) {}
 
-  async page<P>(
+  /** For a list that had no limit before it had pages, and so still has none without them. */
+  optionalPage<P, T extends object>(
+    { pageSize, pageToken, ...filter }: Pick<PageRequest, "pageSize" | "pageToken">,
+    list: (from: P | undefined) => AsyncIterable<Found<P, T>>,
+    keep: (record: T) => boolean,
+  ): Promise<Page<T>> {
+    const request = { pageSize, pageToken, scope: JSON.stringify(filter), limit: 0 };
+    return this.page(request, list, keep, Number.POSITIVE_INFINITY);
+  }
+
+  async page<P, T extends object>(
     { pageSize, pageToken, scope, limit }: PageRequest,
-    list: (from: P | undefined) => AsyncIterable<Found<P>>,
-    keep: (record: ResourceRecord) => boolean,
-  ): Promise<{ records: ResourceRecord[]; nextPageToken: string }> {
+    list: (from: P | undefined) => AsyncIterable<Found<P, T>>,
+    keep: (record: T) => boolean,
+    maxBytes = this.limits.maxListBytes,
+  ): Promise<Page<T>> {
     const from = pageToken ? this.#open<P>(pageToken, scope) : undefined;
-    const records: ResourceRecord[] = [];
+    const records: T[] = [];
     let last = from?.position;
     let sent = from?.sent ?? 0;
     let bytes = 0;
@@ -48,7 +76,7 @@ export class Pager {
       // Looking one ahead spares the caller an empty last page.
       const full = records.length === pageSize || (bytes > maxPageBytes && records.length > 0);
       if (pageSize > 0 && full) return { records, nextPageToken: this.#seal({ position: last, sent }, scope) };
-      if (bytes > this.limits.maxListBytes)
+      if (bytes > maxBytes)
         throw overLimit("the list is too long for one answer", this.limits, "maxListBytes", "set page_size");
       records.push(record);
       last = position;

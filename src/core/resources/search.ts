@@ -60,8 +60,8 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
 /** A position in a search: the term that drives it, one of its ranges, and a key there. */
 export type SearchPosition = [term: number, range: number, key: string];
 
-export interface Found<Position> {
-  readonly record: ResourceRecord;
+export interface Found<Position, Item = ResourceRecord> {
+  readonly record: Item;
   readonly position: Position;
 }
 

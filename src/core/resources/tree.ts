@@ -218,10 +218,10 @@ export class Tree {
   }
 }
 
-let lastMeasured: { readonly record: ResourceRecord; readonly bytes: number } | undefined;
+let lastMeasured: { readonly record: object; readonly bytes: number } | undefined;
 
 /** It remembers the last, since a change is measured for its limit and then for its owner's total. */
-export function storedBytesOf(record: ResourceRecord): number {
+export function storedBytesOf(record: object): number {
   if (lastMeasured?.record !== record) lastMeasured = { record, bytes: Buffer.byteLength(JSON.stringify(record)) };
   return lastMeasured.bytes;
 }

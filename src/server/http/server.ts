@@ -1,11 +1,21 @@
+import { createPrivateKey, X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
-import { createServer as createSecureServer } from "node:https";
+import { createServer as createSecureServer, type Server as SecureServer } from "node:https";
 import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
+import { createSecureContext } from "node:tls";
 import type { WebSocketServer } from "ws";
 import { joinAddress } from "../../base/address.js";
-import { callerGone, invalid, messageOf, notFound, toVoltError, type VoltError } from "../../base/errors.js";
+import {
+  callerGone,
+  failedPrecondition,
+  invalid,
+  messageOf,
+  notFound,
+  toVoltError,
+  type VoltError,
+} from "../../base/errors.js";
 import { isLoopback } from "../../base/networks.js";
 import type { Core } from "../../core/core.js";
 import { maxHeaderBytes } from "../../rpc/header-limit.js";
@@ -42,16 +52,33 @@ export interface SiteHandler {
   upgrade(socket: Duplex, head: Buffer): void;
 }
 
+/** A certificate chain and its key, in PEM. */
+export interface HttpCertificate {
+  readonly cert: string;
+  readonly key: string;
+}
+
 export interface HttpParts extends Pick<Core, "limits" | "log"> {
   readonly policy: RequestPolicy;
   /** By the first name of the path. */
   pageAt(name: string): Page | undefined;
   siteFor(request: IncomingMessage, info: RequestInfo): SiteHandler | undefined;
   readonly target: TunnelTarget;
-  readonly tls: { readonly cert: string; readonly key: string } | undefined;
+  readonly tls: HttpCertificate | undefined;
 }
 
 const noSuchPage = notFound("there is no such page");
+
+function checked({ cert, key }: HttpCertificate): HttpCertificate {
+  try {
+    createSecureContext({ cert, key });
+    // OpenSSL would take a key of another type than the certificate's, and fail each handshake.
+    if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key))) throw new Error("the key is another's");
+    return { cert, key };
+  } catch (error) {
+    throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
+  }
+}
 
 /** Some clients offer HTTP/2 with each request. They are served without it, and so is an offer that has a body. */
 function declinesUpgrade({ headers }: IncomingMessage): boolean {
@@ -81,11 +108,8 @@ export class HttpServer {
       shouldUpgradeCallback: (request: IncomingMessage) => !declinesUpgrade(request),
       maxHeaderSize: maxHeaderBytes,
     };
-    try {
-      this.#server = parts.tls ? createSecureServer({ ...options, ...parts.tls }) : createServer(options);
-    } catch (error) {
-      throw invalid("--http-cert and --http-key", `must be a certificate and its key, in PEM: ${messageOf(error)}`);
-    }
+    const { tls } = parts;
+    this.#server = tls ? createSecureServer({ ...options, ...checked(tls) }) : createServer(options);
     this.#incoming = new IncomingConnections(parts.target.dispatcher.preAuth.connections);
     this.#server.maxConnections = maxConnections;
     this.#server.on("connection", (socket) => this.#incoming.add(socket));
@@ -113,6 +137,12 @@ export class HttpServer {
     const bound = this.#server.address() as AddressInfo;
     this.#isOnLoopback = isLoopback(bound.address);
     return bound.port;
+  }
+
+  /** For new connections. One that is refused leaves the present one in use. */
+  setCertificate(certificate: HttpCertificate): void {
+    if (!this.parts.tls) throw failedPrecondition("the HTTP port was started without a certificate");
+    (this.#server as SecureServer).setSecureContext(checked(certificate));
   }
 
   /** Gives callers a moment to take their last messages, then cuts them off. */

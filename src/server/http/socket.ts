@@ -25,6 +25,7 @@ interface Tunnel {
 /** With more than this unread in a tunnel without flow control, the whole socket waits. */
 const pauseBytes = 1024 * 1024;
 const resumePollMs = 5;
+const normalClosure = 1000;
 const tryAgainLater = 1013;
 
 /** One WebSocket, which carries a Volt tunnel for each call: to this node, or through it. */
@@ -34,6 +35,8 @@ export class TunnelSocket {
   #isUnauthenticated = true;
   /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
   #lingering = 0;
+  /** Runs from the end of the last call, since pings alone must not keep a stranger's socket open. */
+  readonly #idleTimer: NodeJS.Timeout;
 
   constructor(
     private readonly socket: WebSocket,
@@ -41,12 +44,12 @@ export class TunnelSocket {
     private readonly target: TunnelTarget,
     private readonly incoming: IncomingConnection | undefined,
   ) {
-    if (incoming)
-      incoming.evict = ({ message }) => {
-        socket.close(tryAgainLater, message.slice(0, 120));
-        socket.terminate();
-      };
+    if (incoming) incoming.evict = ({ message }) => this.#close(tryAgainLater, message);
     const keepalive = setInterval(() => this.#probe(), target.limits.keepaliveMs);
+    this.#idleTimer = setTimeout(() => {
+      if (this.#isUnauthenticated && this.#tunnels.size === 0)
+        this.#close(normalClosure, "idle, with no session (idleSocketMs)");
+    }, target.limits.idleSocketMs);
     socket.on("error", () => {});
     socket.on("pong", () => {
       this.#heard = true;
@@ -62,8 +65,14 @@ export class TunnelSocket {
     });
     socket.on("close", () => {
       clearInterval(keepalive);
+      clearTimeout(this.#idleTimer);
       for (const { stream } of this.#tunnels.values()) stream.fail(callerGone);
     });
+  }
+
+  #close(code: number, why: string): void {
+    this.socket.close(code, why.slice(0, 120));
+    this.socket.terminate();
   }
 
   #probe(): void {
@@ -130,6 +139,7 @@ export class TunnelSocket {
       .catch((error: unknown) => stream.post(lastFrame(toVoltError(error))))
       .finally(() => {
         this.#tunnels.delete(id);
+        if (this.#isUnauthenticated && this.socket.readyState === this.socket.OPEN) this.#idleTimer.refresh();
         stream.fail(callerGone);
       });
   }

@@ -5,16 +5,17 @@ import { Kind } from "../../../base/kinds.js";
 import { VoltAPI } from "../../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import type { IdentitySchema } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
+import type { Pager } from "../../resources/pages.js";
 import type { ResourceRecord } from "../../resources/record.js";
-import { search } from "../../resources/search.js";
+import { type SearchPosition, search } from "../../resources/search.js";
 import { patternTerm } from "../../resources/terms.js";
 import type { Store } from "../../store/store.js";
 import { aliasMatcher, aliasMessage } from "./aliases.js";
 import { IdentityEditor, type IdentityEditorParts } from "./identity-editor.js";
 
 /** Reading and saving identities and groups. */
-export function identityRoutes(parts: IdentityEditorParts & { readonly store: Store }): Route[] {
-  const { store, tree, identities, policy } = parts;
+export function identityRoutes(parts: IdentityEditorParts & { readonly store: Store; readonly pager: Pager }): Route[] {
+  const { store, tree, identities, policy, pager } = parts;
   const editor = new IdentityEditor(parts);
 
   function messageOf(resource: ResourceRecord): MessageInitShape<typeof IdentitySchema> {
@@ -43,7 +44,8 @@ export function identityRoutes(parts: IdentityEditorParts & { readonly store: St
       return { identity: messageOf(resource) };
     }),
 
-    unary(VoltAPI.method.getIdentities, { access: "session" }, async ({ name, alias }, { caller }) => {
+    unary(VoltAPI.method.getIdentities, { access: "session" }, async (request, { caller }) => {
+      const { name, alias } = request;
       const anyAlias =
         !alias ||
         !(
@@ -56,16 +58,17 @@ export function identityRoutes(parts: IdentityEditorParts & { readonly store: St
           alias.description
         );
       const matches = alias && aliasMatcher(alias, "alias", true);
-      const identity: MessageInitShape<typeof IdentitySchema>[] = [];
-      for await (const { record } of search(store, tree, [
-        patternTerm("kind", [Kind.identity]),
-        patternTerm("name", [name || "*"]),
-      ])) {
-        if (alias?.identityDid && alias.identityDid !== record.id) continue;
-        if (!anyAlias && matches && !identities.aliasesOf(store, record.id).some(matches)) continue;
-        if (maySee(caller, record)) identity.push(messageOf(record));
-      }
-      return { identity };
+      const terms = [patternTerm("kind", [Kind.identity]), patternTerm("name", [name || "*"])];
+      const wanted = (record: ResourceRecord): boolean =>
+        (!alias?.identityDid || alias.identityDid === record.id) &&
+        (anyAlias || !matches || identities.aliasesOf(store, record.id).some(matches)) &&
+        maySee(caller, record);
+      const { records, nextPageToken } = await pager.optionalPage(
+        request,
+        (from: SearchPosition | undefined) => search(store, tree, terms, from),
+        wanted,
+      );
+      return { identity: records.map(messageOf), nextPageToken };
     }),
 
     unary(VoltAPI.method.saveIdentity, { access: "session" }, async (request, { caller }) => ({

@@ -7,6 +7,8 @@ import { type GetSessionsRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt
 import type { Session } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
 import type { Core } from "../../core.js";
+import { inOrder } from "../../resources/pages.js";
+import { keyOf, sortable } from "../../store/table.js";
 import type { Transaction } from "../../store/transaction.js";
 import { textsInPresentation } from "../credentials/presentation.js";
 import { sessionMessage, statusOfState } from "./session-message.js";
@@ -14,14 +16,24 @@ import { principalOf, type SessionRecord, type SessionState } from "./sessions.j
 
 type Parts = Pick<
   Core,
-  "store" | "tree" | "sessions" | "identities" | "admissions" | "verifier" | "policy" | "audit" | "limits" | "now"
+  | "store"
+  | "tree"
+  | "sessions"
+  | "identities"
+  | "admissions"
+  | "verifier"
+  | "policy"
+  | "audit"
+  | "pager"
+  | "limits"
+  | "now"
 >;
 
 const states = Object.keys(statusOfState) as SessionState[];
 
 /** Listing sessions, and deciding on them. */
 export function sessionRoutes(parts: Parts): Route[] {
-  const { store, tree, sessions, identities, admissions, verifier, policy, audit, limits, now } = parts;
+  const { store, tree, sessions, identities, admissions, verifier, policy, audit, pager, limits, now } = parts;
 
   /** Few enough to look at one by one: by id, by identity, or by status where that is stored as it is shown. */
   async function candidates(
@@ -124,20 +136,21 @@ export function sessionRoutes(parts: Parts): Route[] {
             ({ type, text }) =>
               type === AliasType.email && text.toLowerCase() === request.identityEmailId.toLowerCase(),
           );
-      const session = (await candidates(request, caller, all))
-        .filter((record) => all || principalOf(record) === caller.principal)
-        .filter(
-          ({ identityId }) =>
-            (!request.identityDid || identityId === request.identityDid) &&
-            (!request.identityEmailId || hasEmail(identityId)),
-        )
-        .sort((a, b) => a.createdMs - b.createdMs)
-        .map((record) => sessionMessage(store, parts, record))
-        .filter(
-          ({ status, identityName = "" }) =>
-            (!request.status || status === request.status) && matchesName(identityName),
-        );
-      return { session };
+      const wanted = (record: SessionRecord): boolean => {
+        if (!all && principalOf(record) !== caller.principal) return false;
+        if (request.identityDid && record.identityId !== request.identityDid) return false;
+        if (request.identityEmailId && !hasEmail(record.identityId)) return false;
+        const { status, identityName = "" } = sessionMessage(store, parts, record);
+        return (!request.status || status === request.status) && matchesName(identityName);
+      };
+      const found = await candidates(request, caller, all);
+      const { records, nextPageToken } = await pager.optionalPage(
+        given,
+        (from: string | undefined) =>
+          inOrder(found, ({ createdMs, id }) => keyOf(sortable(Math.floor(createdMs)), id), from),
+        wanted,
+      );
+      return { session: records.map((record) => sessionMessage(store, parts, record)), nextPageToken };
     }),
 
     unary(VoltAPI.method.saveSession, { access: "session" }, async ({ session }, { caller }) => {

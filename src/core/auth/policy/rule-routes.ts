@@ -8,16 +8,18 @@ import { type GetAccessRequest, VoltAPI } from "../../../gen/tdx/volt_api/volt/v
 import { AccessSchema, PolicyDecision } from "../../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { type Caller, type Route, unary } from "../../../rpc/route.js";
 import type { Core } from "../../core.js";
+import { inOrder } from "../../resources/pages.js";
 import type { ResourceRecord } from "../../resources/record.js";
-import { search } from "../../resources/search.js";
+import { type Found, search } from "../../resources/search.js";
 import { exactTerm } from "../../resources/terms.js";
 import type { Transaction } from "../../store/transaction.js";
 import type { Rule } from "./rules.js";
+import { positionOf } from "./rules.js";
 import { decisionOf, policyDecisions } from "./shares.js";
 
 type Parts = Pick<
   Core,
-  "store" | "tree" | "policy" | "rules" | "shares" | "customPolicy" | "identities" | "limits" | "now"
+  "store" | "tree" | "policy" | "rules" | "shares" | "customPolicy" | "identities" | "pager" | "limits" | "now"
 >;
 
 /** Rules, requests for them, and the custom policy. */
@@ -29,6 +31,7 @@ export function ruleRoutes({
   shares,
   customPolicy,
   identities,
+  pager,
   limits,
   now,
 }: Parts): Route[] {
@@ -50,6 +53,22 @@ export function ruleRoutes({
     for await (const { record } of search(store, tree, [exactTerm("owner", [caller.principal])])) {
       for await (const rule of rules.ofResource(store, record.id)) if (!subjects.includes(rule.subject)) yield rule;
     }
+  }
+
+  /** Only the two lists that grow with the whole node are read from where the last page ended. */
+  async function* listed(
+    filter: GetAccessRequest,
+    caller: Caller,
+    subjects: string[] | undefined,
+    from: string | undefined,
+  ): AsyncIterable<Found<string, Rule>> {
+    const { resourceId, identityDid, decision, pageSize } = filter;
+    if (!pageSize && from === undefined) {
+      for await (const record of candidates(filter, caller, subjects)) yield { record, position: "" };
+    } else if (resourceId || !(identityDid || subjects || decision === PolicyDecision.PROMPT)) {
+      for await (const some of rules.from(store, resourceId ? idOf(resourceId) : undefined, from))
+        yield* inOrder(some, positionOf, from);
+    } else yield* inOrder(await collect(candidates(filter, caller, subjects)), positionOf, from);
   }
 
   async function request(tx: Transaction, caller: Caller, resource: ResourceRecord, action: string): Promise<Rule> {
@@ -111,10 +130,14 @@ export function ruleRoutes({
         (!action || rule.action === action) &&
         (!filter.decision || policyDecisions[rule.decision] === filter.decision) &&
         !hasExpired(rule);
-      const found = (await collect(candidates(filter, caller, subjects))).filter(wanted);
+      const { records, nextPageToken } = await pager.optionalPage(
+        filter,
+        (from: string | undefined) => listed(filter, caller, subjects, from),
+        wanted,
+      );
       const showResource = (resource: ResourceRecord): boolean =>
         seesAll || policy.permits(store, caller, Action.read, resource);
-      return { access: found.map((rule) => shares.message(store, rule, showResource)) };
+      return { access: records.map((rule) => shares.message(store, rule, showResource)), nextPageToken };
     }),
 
     unary(VoltAPI.method.deleteAccess, { access: "session" }, async ({ id, resourceId }, { caller }) => {

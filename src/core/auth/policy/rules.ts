@@ -38,6 +38,11 @@ const rulesBySubject = jsonTable<string>("rules-by-subject");
 /** From subject and id to the id, for the requests that wait. */
 const requests = jsonTable<string>("rules-requested");
 
+/** Its place in a listing. */
+export function positionOf({ resourceId, subject, id }: Rule): string {
+  return keyOf(resourceId, subject, id);
+}
+
 /** The stored rules. */
 export class Rules {
   /** `changed` runs after each commit that touches a decided rule. */
@@ -54,8 +59,18 @@ export class Rules {
 
   /** The rules on one resource, or all. */
   async *ofResource(reader: Reader, resourceId: string | undefined): AsyncIterable<Rule> {
-    for await (const [, found] of reader.scan(rules, { prefix: resourceId === undefined ? "" : keyOf(resourceId, "") }))
-      yield* found;
+    for await (const found of this.from(reader, resourceId, undefined)) yield* found;
+  }
+
+  /** The same, a subject at a time, from the subject that a position is in or just before it. */
+  async *from(
+    reader: Reader,
+    resourceId: string | undefined,
+    position: string | undefined,
+  ): AsyncIterable<readonly Rule[]> {
+    const prefix = resourceId === undefined ? "" : keyOf(resourceId, "");
+    const after = position?.slice(0, position.lastIndexOf("\0") - 1);
+    for await (const [, found] of reader.scan(rules, { prefix, after })) yield found;
   }
 
   async *ofSubject(reader: Reader, subject: string): AsyncIterable<Rule> {

@@ -12,11 +12,11 @@ const shared = { ...patience, isolate: false, env: { HTTPS_PROXY: "", https_prox
 const slow = [
   "test/**/{model,replica}.test.ts",
   "test/**/{matrix,reflection,check,strangers,resuming,flow,connections}.test.ts",
-  "test/server/{serve,docs,faults/backup,faults/damage,faults/power,faults/stopping}.test.ts",
+  "test/server/{serve,docs,encryption,faults/ranges,faults/backup,faults/damage,faults/power,faults/stopping}.test.ts",
   "test/server/http/{sites,browser-client}.test.ts",
   "test/apis/{files/appending,sync/paths,sync/schemas,sync/history}.test.ts",
   "test/apis/{terminal/terminal,services/exposing}.test.ts",
-  "test/apis/{fleet/*,wires/consumers,secrets/sealing,sql/guests,sql/storage}.test.ts",
+  "test/apis/{fleet/*,wires/consumers,secrets/sealing,sql/encrypted,sql/guests,sql/storage}.test.ts",
   "test/{core/auth/policy/sharing,server/faults/calls,server/faults/fresh-hashes,server/faults/disk}.test.ts",
   "test/relay/{uplinks,attaching,tampering}.test.ts",
 ];

@@ -1,4 +1,5 @@
 // The processes, links and clients of a benchmark, all on loopback, and all ended by `close`.
+
 import { type ChildProcess, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -6,7 +7,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type ClientConfig, MeshAPI, type RelayContact, VoltClient } from "voltmesh";
+import { type ClientConfig, type GetStatusResponse, MeshAPI, type RelayContact, VoltAPI, VoltClient } from "voltmesh";
 import { Link } from "./link.js";
 
 export interface Process {
@@ -23,6 +24,9 @@ export class Stage {
   readonly #folder = mkdtempSync(join(tmpdir(), "voltmesh-bench-"));
   readonly #closers: (() => unknown)[] = [];
   #names = 0;
+
+  /** With `encrypts`, each node gets encrypt_store. */
+  constructor(private readonly encrypts = false) {}
 
   /** `voltmesh serve` in a process of its own, once it is attached to each of its relays. */
   serve(flags: readonly string[], relays: readonly RelayContact[] = []): Promise<Process> {
@@ -71,8 +75,13 @@ export class Stage {
     const owner = JSON.parse(readFileSync(join(dataDir, "owner.json"), "utf8")) as ClientConfig;
     const api = this.client(owner).service(MeshAPI);
     const signal = AbortSignal.timeout(30_000);
-    while ((await api.getStatus({}, { signal })).uplinks.some(({ connection }) => !connection?.connected))
-      await sleep(50);
+    if (this.encrypts)
+      await this.client(owner)
+        .service(VoltAPI)
+        .saveParameters({ parameters: { encryptStore: true } });
+    const isReady = ({ uplinks, storage }: GetStatusResponse): boolean =>
+      uplinks.every(({ connection }) => connection?.connected) && !storage?.converting;
+    while (!isReady(await api.getStatus({}, { signal }))) await sleep(50);
     return { child, owner, args, dataDir, startedMs, address: owner.volt.address ?? "" };
   }
 
@@ -108,8 +117,8 @@ export class Stage {
   }
 }
 
-export async function onStage<T>(work: (stage: Stage) => Promise<T>): Promise<T> {
-  const stage = new Stage();
+export async function onStage<T>(work: (stage: Stage) => Promise<T>, encrypts = false): Promise<T> {
+  const stage = new Stage(encrypts);
   return work(stage).finally(() => stage.close());
 }
 

@@ -114,6 +114,10 @@ export function isDatabase(kinds: readonly string[]): boolean {
   return hasKind(kinds, Kind.sqliteDatabase) && !hasKind(kinds, Kind.wire, Kind.dataView, ...documentKinds);
 }
 
+export function takesEncryptedFlag(kinds: readonly string[]): boolean {
+  return hasKind(kinds, Kind.wire, ...documentKinds) || isDatabase(kinds);
+}
+
 /** The attributes that are a database's flags. */
 export const DatabaseAttribute = {
   encrypted: "volt:db-encrypted",

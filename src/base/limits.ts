@@ -275,6 +275,8 @@ export const defaultLimits = {
   maxImportBytes: 2048 * MiB,
   /** The databases in one copy or batch. Other changes to the tree wait while they are copied. */
   maxDatabaseCopyBytes: 256 * MiB,
+  /** One encrypted database, a CSV file for one, or an encrypted wire that SQL reads. Each is worked on in memory. */
+  maxEncryptedSqlBytes: 256 * MiB,
 
   // Exposed services
   /** One identity's connections to exposed TCP services. */

@@ -36,6 +36,7 @@ export const defaultParameters = {
   relayQuota: [] as Quota[],
   trustedOperators: [] as string[],
   encryptFileStore: false,
+  encryptStore: false,
   fileQuota: [] as StorageQuota[],
 };
 

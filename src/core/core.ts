@@ -23,12 +23,14 @@ import { Policy } from "./auth/policy/policy.js";
 import { Rules } from "./auth/policy/rules.js";
 import { Shares } from "./auth/policy/shares.js";
 import { ConnectedClients } from "./connections/connections.js";
+import { Encryption } from "./encryption/encryption.js";
 import { BackgroundAuthorization } from "./jobs/authorization.js";
 import { Parameters } from "./parameters/parameters.js";
 import { StorageQuotas } from "./quotas.js";
 import { ResourceEditor } from "./resources/editor.js";
 import { metadataQuota } from "./resources/metadata-quota.js";
 import { Pager } from "./resources/pages.js";
+import { blindWith } from "./resources/resource-index.js";
 import { Tree } from "./resources/tree.js";
 import type { Store } from "./store/store.js";
 
@@ -64,6 +66,7 @@ export interface Core extends Environment {
   readonly shares: Shares;
   readonly parameters: Parameters;
   readonly quotas: StorageQuotas;
+  readonly encryption: Encryption;
   readonly audit: Audit;
   readonly connections: ConnectedClients;
   readonly openCalls: OpenCalls;
@@ -83,10 +86,11 @@ export function buildCore(environment: Environment, self: CoreIdentity, flags: P
   const { id: nodeId, ownerId, authority, keyFile } = self;
   const openCalls = new OpenCalls();
   const changed = openCalls.recheck;
-  const tree = new Tree(nodeId, limits, store.clock.now);
+  const derivedKeys = new DerivedKeys(keyFile.key);
+  store.cipher.unlock(derivedKeys);
+  const tree = new Tree(nodeId, limits, store.clock.now, blindWith(derivedKeys));
   tree.onRead = openCalls.noteRead;
   const sessions = new Sessions(changed, now, store.clock.hasEnded);
-  const derivedKeys = new DerivedKeys(keyFile.key);
   tree.onChange(metadataQuota(ownerId, limits));
   const records = {
     ...environment,
@@ -111,6 +115,7 @@ export function buildCore(environment: Environment, self: CoreIdentity, flags: P
   };
   const withAuthentication = {
     ...records,
+    encryption: new Encryption(records),
     authenticator: new Authenticator(records),
     registry: new DidRegistry({ ...records, nodeKey: keyFile.key, assertionKey: derivedKeys.assertion }),
     verifier: new CredentialVerifier(records),

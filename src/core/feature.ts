@@ -1,6 +1,7 @@
 import type { Teardown } from "../base/async/teardown.js";
 import type { DerivedKeys } from "../base/crypto/derived-keys.js";
 import type { KindTraits } from "../base/kinds.js";
+import type { Limits } from "../base/limits.js";
 import type { Route } from "../rpc/route.js";
 import type { NodeAddresses } from "./auth/identity/join-routes.js";
 import type { Pool } from "./cluster/pool.js";
@@ -37,12 +38,13 @@ export interface PoolTables {
   readonly refused?: { readonly prefixes: readonly string[]; readonly reason: string };
 }
 
-/** What `voltmesh check` gives a feature. The node is not running. */
+/** What `voltmesh check` gives a feature. The node may be running, and the inspection then has a snapshot. */
 export interface CheckContext {
   readonly dataDir: string;
   readonly inspection: Inspection;
   readonly tree: TreeCheck;
   readonly keys: DerivedKeys;
+  readonly limits: Limits;
   /** Says that a record refers to content in the file store. */
   holdContent(tx: Transaction, holderId: string, payer: string, content: Content): void;
 }

@@ -12,7 +12,7 @@ interface Parts {
   readonly ownerId: string;
 }
 
-/** The bytes of files, messages and versions that each identity owns. */
+/** The bytes of files, messages, documents, databases, secrets and versions that each identity owns. */
 export const usage = jsonTable<number>("content-usage", { cached: true });
 
 export function addUsage(tx: Transaction, owner: string, bytes: number): void {
@@ -66,6 +66,18 @@ export class StorageQuotas {
     if (!this.allows(tx, principal, bytes)) throw this.refusal(principal);
     addUsage(tx, principal, bytes);
   };
+
+  /** Moves a resource's bytes to its new owner, or frees them if it has been deleted. */
+  transfer(
+    tx: Transaction,
+    before: { readonly owner: string },
+    after: { readonly owner: string } | undefined,
+    bytes: number,
+  ): void {
+    if (before.owner === after?.owner || bytes === 0) return;
+    this.charge(tx, before.owner, -bytes);
+    if (after) this.charge(tx, after.owner, bytes);
+  }
 
   refusal(principal: string): VoltError {
     const limit = `file_quota is ${this.maxBytesOf(principal)} bytes`;

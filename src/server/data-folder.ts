@@ -3,12 +3,16 @@ import { readdir, rename } from "node:fs/promises";
 import { join } from "node:path";
 import type { Logger } from "pino";
 import { indexAllContent } from "../apis/files/content/records.js";
+import { countAllSecrets } from "../apis/secrets/vault.js";
 import { catalogAllDocuments } from "../apis/sync/records.js";
+import { countAllDocuments } from "../apis/sync/usage.js";
 import { failedPrecondition, invalid, quote, systemCode } from "../base/errors.js";
 import { makeDirectory, syncDirectory } from "../base/fs/disk.js";
 import type { Limits } from "../base/limits.js";
 import { countAllMetadata } from "../core/resources/metadata-quota.js";
 import { Store } from "../core/store/store.js";
+import type { Reader } from "../core/store/table.js";
+import type { Transaction } from "../core/store/transaction.js";
 
 /** One for each format of the store after the first. None may ever be removed or moved. */
 export const migrations = [
@@ -21,6 +25,7 @@ export const migrations = [
   addFileVersions,
   addPublicLinks,
   addUnfinishedDeletions,
+  addEncryption,
 ];
 
 /** It is in a data folder for as long as a restore has not finished. */
@@ -67,3 +72,9 @@ async function addPublicLinks(): Promise<void> {}
 
 /** Nothing stored changes. An older node would keep what a crash had left of a large folder that was being deleted. */
 async function addUnfinishedDeletions(): Promise<void> {}
+
+/** Quotas now count documents and secrets. An older node could not read encrypted records, and would leave checksums stale. */
+async function addEncryption(tx: Transaction, old: Reader): Promise<void> {
+  await countAllDocuments(tx, old);
+  await countAllSecrets(tx, old);
+}

@@ -11,6 +11,7 @@ import { readFleetKey, relayAddressFrom } from "../client/invitation.js";
 import { buildCore } from "../core/core.js";
 import { LargeDeletions } from "../core/resources/large-deletions.js";
 import { coreRoutes } from "../core/routes.js";
+import { removeScratchStores } from "../core/store/scratch.js";
 import { Scrubber } from "../core/store/scrubber.js";
 import { connectRoute } from "../relay/connect-route.js";
 import { Hub } from "../relay/hub/hub.js";
@@ -20,6 +21,7 @@ import { healthRoutes, Readiness } from "../rpc/health.js";
 import { reflectionRoutes } from "../rpc/reflection.js";
 import { hostsFor } from "./addresses.js";
 import { backupRoute } from "./backup/route.js";
+import { checkRoute } from "./check/route.js";
 import { ContactPublisher, type NodeContact } from "./contact-publisher.js";
 import { makeDataFolder, openStore } from "./data-folder.js";
 import { openFeatures } from "./features.js";
@@ -35,6 +37,7 @@ import { RelayConnections } from "./relay-connections.js";
 import { nodeRoutes } from "./routes.js";
 import { checkSettings, type NodeSettings } from "./settings.js";
 import { siteNetworkOf } from "./site-network.js";
+import { storageStatus } from "./storage-status.js";
 import { openWeb } from "./web.js";
 
 /** A running node. */
@@ -112,6 +115,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     nextInvokeId,
     asOwner,
   });
+  await removeScratchStores(dataDir);
+  await core.encryption.load();
   const largeDeletions = new LargeDeletions(core);
   dispatcher.add(coreRoutes(core, contactPublisher, largeDeletions));
   const features = await openFeatures({
@@ -132,6 +137,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   });
   relayConnections.dialSite = (relayId, mayReachAll, address) =>
     features.siteOrigins.dialFor(relayId, mayReachAll, address);
+  relayConnections.storageStatus = (caller) => storageStatus(features, self.keyFile, caller);
   const lastKey = await lastOwnerKey(join(dataDir, "owner.json"), self.keyFile.passphrase);
   const ownerSession = await store.write(async (tx) => {
     await saveSelf(tx, core.tree, self, settings.name);
@@ -167,7 +173,8 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const http = teardown.add(web.server);
   dispatcher.add([
     ...nodeRoutes(core, { settings, contactPublisher, keyFile, certPem: certificate.certPem, refresh, stop }),
-    backupRoute(core, { keyFile, scrubber, files: features.contentFiles, backUpDatabases: features.backUpDatabases }),
+    backupRoute(features, keyFile, scrubber),
+    checkRoute(features, scrubber),
     ...relayConnections.routes(),
     ...web.routes,
     connectRoute(core, hub.admits),
@@ -184,6 +191,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   await membership?.start(core, contactPublisher, siteNetwork.dialSite);
   await contactPublisher.start(ownerSession);
   await features.start();
+  teardown.add(core.encryption.conversion).start();
   scrubber.start();
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.

@@ -5,7 +5,7 @@ import { addressesOf, type RelayAddress } from "../client/config.js";
 import type { Core } from "../core/core.js";
 import type { Job } from "../core/jobs/authorization.js";
 import type { InvokeRequest } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
-import { MeshAPI } from "../gen/voltmesh/v1/mesh_api_pb.js";
+import { MeshAPI, type StorageStatus } from "../gen/voltmesh/v1/mesh_api_pb.js";
 import type { Hub } from "../relay/hub/hub.js";
 import { NodeListing } from "../relay/hub/listing.js";
 import type { InvokeCall } from "../relay/tunnel-route.js";
@@ -15,7 +15,7 @@ import { examineUplink, peersOn, uplinkMessage } from "../relay/uplink/report.js
 import { SavedRelays } from "../relay/uplink/saved-relays.js";
 import { defaultSettings, type UplinkSettings, type UplinkTarget } from "../relay/uplink/settings.js";
 import { Uplinks } from "../relay/uplink/uplinks.js";
-import { type Route, unary } from "../rpc/route.js";
+import { type Caller, type Route, unary } from "../rpc/route.js";
 import type { ContactPublisher } from "./contact-publisher.js";
 import type { GrpcServer } from "./grpc/server.js";
 import type { NodeIdentity } from "./node-identity.js";
@@ -33,6 +33,8 @@ const usualGraceMs = 10_000;
 
 /** The node's uplinks, joined to its hub, and the methods that report on both. */
 export class RelayConnections {
+  /** Set once the features are open. */
+  storageStatus: ((caller: Caller) => StorageStatus) | undefined;
   readonly uplinks: Uplinks;
   readonly target: UplinkTarget;
   /** Set before any uplink is. */
@@ -105,7 +107,7 @@ export class RelayConnections {
       this.#hub.passes.route(),
       ...pagePassRoutes(this.#pageParts()),
 
-      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }) => {
+      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }, { caller }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
         const attached = await this.#listing.attached(thisMemberOnly);
         const uplinks = this.uplinks.all.map(async (uplink) => ({
@@ -117,7 +119,18 @@ export class RelayConnections {
         const members = pool ? [pool.self, ...pool.others].map(({ address, draining }) => ({ address, draining })) : [];
         const present = new Set(attached.nodes.map(({ endpoint }) => endpoint?.id));
         const lost = [...this.#hub.lost.values()].filter((node) => !present.has(node.id));
-        return { id, name, hasRelay, relayOpen, uplinks: await Promise.all(uplinks), members, lost, ...attached };
+        const storage = this.storageStatus?.(caller);
+        return {
+          id,
+          name,
+          hasRelay,
+          relayOpen,
+          uplinks: await Promise.all(uplinks),
+          members,
+          lost,
+          storage,
+          ...attached,
+        };
       }),
 
       unary(MeshAPI.method.drainMember, { access: { privilege: "volt:shutdown" } }, async ({ graceMs }) => {

@@ -21,6 +21,7 @@ import {
   setSession,
   share,
 } from "../support/calls.js";
+import { newDatabase } from "../support/databases.js";
 import { folderWith, link, sha256, startUpload } from "../support/files.js";
 import { fleetNode, newFleet, untilState } from "../support/fleets.js";
 import { copyOf, setRecords } from "../support/folders.js";
@@ -84,7 +85,28 @@ async function fillBasics({ owner, bob, node }, ask) {
   return { folder, synapse };
 }
 
+async function fillEncrypted(owner, ask) {
+  const database = await newDatabase(owner, "CREATE TABLE t (v); INSERT INTO t VALUES ('hidden')", { encrypted: true });
+  const wire = await storedWire(
+    owner,
+    { "volt:db-encrypted": true },
+    { name: "encrypted wire", description: "hidden" },
+  );
+  await produce(owner, wire, ["hidden", "too"]);
+  await owner.service(AdminAPI).checkStorage({});
+  ask(
+    "Execute",
+    { payload: { case: "start", value: { databaseId: database, statement: "SELECT v FROM t" } } },
+    "owner",
+  );
+  ask("Consume", { open: { wire: { wireId: wire }, credit: 10 } }, "owner");
+  ask("GetResources", { description: ["hidden"] }, "owner");
+}
+
 async function fillRest({ owner, bob, node }, ask, { folder, synapse }, context) {
+  const checksummed = await createFile(owner, "checksummed", Buffer.alloc(70_000, "plain"));
+  ask("GetResource", { resourceId: checksummed }, "owner");
+  await fillEncrypted(owner, ask);
   await setParameters(owner, { encryptFileStore: true, fileQuota: [{ maxBytes: 1n << 30n }] });
   const things = await furnish(owner);
   await setWire(owner, things.wire, { maxAgeSeconds: 3e9 });

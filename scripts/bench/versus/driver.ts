@@ -5,7 +5,7 @@ import type { Contender } from "./workload.js";
 import { workloads } from "./workloads.js";
 
 const [name = "", side, tiny] = process.argv.slice(2);
-const contender = (await workloads[name]?.())?.[side as "ours" | "theirs"] as Contender;
+const contender = (await workloads[name]?.())?.[side === "theirs" ? side : "ours"] as Contender;
 const asked = on(process, "message");
 const over = once(process, "disconnect");
 
@@ -16,5 +16,5 @@ await onStage(async (stage) => {
     for await (const _ of asked) process.send?.(await round());
   }
   await Promise.race([serve(), over]);
-});
+}, side === "encrypted");
 process.exit();

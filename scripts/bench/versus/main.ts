@@ -24,7 +24,12 @@ interface Result extends Row {
   readonly met: boolean;
 }
 
-const options = { json: { type: "boolean" }, tiny: { type: "boolean" }, rounds: { type: "string" } } as const;
+const options = {
+  json: { type: "boolean" },
+  tiny: { type: "boolean" },
+  encrypted: { type: "boolean" },
+  rounds: { type: "string" },
+} as const;
 const { values: flags, positionals } = parseArgs({ options, allowPositionals: true });
 const rounds = Number(flags.rounds ?? (flags.tiny ? 1 : 5));
 const unknown = positionals.find((name) => !Object.hasOwn(workloads, name));
@@ -58,14 +63,18 @@ function spreadOf(values: readonly number[]): Spread {
 }
 
 async function run(name: string): Promise<Result[]> {
-  const { peer, rows, theirs, maxRounds, minRounds = 1 } = await (workloads[name] as (typeof workloads)[string])();
+  const workload = await (workloads[name] as (typeof workloads)[string])();
+  const { rows, maxRounds, minRounds = 1 } = workload;
+  // With --encrypted, the peer of a node that has encrypt_store is one that has not.
+  const peer = flags.encrypted ? "Not encrypted" : workload.peer;
+  const sideNames = flags.encrypted ? ["encrypted", "ours"] : workload.theirs ? ["ours", "theirs"] : ["ours"];
   const lastRound = Math.min(
     flags.rounds || flags.tiny ? rounds : Math.max(rounds, minRounds),
     maxRounds ?? Number.POSITIVE_INFINITY,
   );
   const sides: { driver: ChildProcess; exited: Promise<unknown>; figures: Figures[] }[] = [];
   try {
-    for (const side of theirs ? ["ours", "theirs"] : ["ours"]) {
+    for (const side of sideNames) {
       const driver = fork(new URL("driver.js", import.meta.url), [name, side, flags.tiny ? "tiny" : ""], {
         env,
         stdio: [0, 2, 2, "ipc"],
@@ -87,7 +96,8 @@ async function run(name: string): Promise<Result[]> {
     for (const { driver } of sides) if (driver.connected) driver.disconnect();
     await Promise.all(sides.map(({ exited }) => exited));
   }
-  return Object.entries(rows).map(([key, row]) => {
+  return Object.entries(rows).map(([key, given]) => {
+    const row = flags.encrypted ? { ...given, absolute: false, must: given.ceiling ? 1.15 : 0.85 } : given;
     const [own = [], other] = sides.map(({ figures }) => figures.map((each) => each[key] as number));
     const ours = spreadOf(own);
     const ratio = other && spreadOf(own.map((value, round) => value / (other[round] as number)));

@@ -33,7 +33,7 @@ declare module "../../core/feature.js" {
     readonly folders: { readonly dataDir: string; readonly certsDir: string; readonly privatePaths: readonly string[] };
     /** Content that belongs to no resource, such as a synapse's blobs. */
     readonly blobStore: BlobStore;
-    readonly contentFiles: ContentFiles;
+    readonly contentStore: ContentStore;
     /** Returns the path as it is stored. Throws unless it is a folder that may be exposed. */
     checkFolder(path: string, field: string): Promise<string>;
   }
@@ -98,7 +98,7 @@ export const files = defineFeature({
     return {
       routes: [...allowNarrowed(routes.map((route) => limiter.bind(route))), ...linkRoutes(parts)],
       provides: {
-        contentFiles,
+        contentStore: stored.contents,
         blobStore: new BlobStore(parts),
         checkFolder: (path, field) => checkFolder(parts.disks, path.replace(/^~(?=\/|$)/, homedir), field),
       },

@@ -3,7 +3,7 @@ import { commonNeeds, type Needs } from "../../core/feature.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Caller } from "../../rpc/route.js";
 
-export const needs = [...commonNeeds, "authorization", "derivedKeys", "peers"] as const;
+export const needs = [...commonNeeds, "authorization", "derivedKeys", "quotas", "peers"] as const;
 
 export type SecretParts = Needs<typeof needs>;
 

@@ -3,10 +3,14 @@ import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { seal, unseal } from "../../base/crypto/sealed.js";
 import { Code, failedPrecondition, invalid, quote, VoltError } from "../../base/errors.js";
 import { hasKind, Kind } from "../../base/kinds.js";
+import { positions } from "../../core/cluster/position.js";
+import { addUsage } from "../../core/quotas.js";
 import type { TreeCheck } from "../../core/resources/check.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Change } from "../../core/resources/tree.js";
+import { resources } from "../../core/resources/tree.js";
 import type { Inspection } from "../../core/store/inspection.js";
+import type { Migration } from "../../core/store/store.js";
 import { bytesTable, jsonTable, keyOf, type Reader, sortable } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { SecretParts } from "./parts.js";
@@ -80,8 +84,13 @@ export class Vault {
       modifiedMs: this.parts.now(),
       origin,
     };
+    const sealed = seal(this.#keyOf(id, head), value, valueKey(id, version));
+    const { store, tree, quotas } = this.parts;
+    const moreBytes = usageOf(sealed) - usageOfVersions(tx, id, before.oldest, head.oldest - 1);
+    // A pool's members do not share their totals.
+    if (!store.sharing) quotas.charge(tx, tree.resolve(tx, id, "resource_id").owner, moreBytes);
     for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, valueKey(id, old));
-    tx.put(values, valueKey(id, version), seal(this.#keyOf(id, head), value, valueKey(id, version)));
+    tx.put(values, valueKey(id, version), sealed);
     tx.put(heads, id, head);
     return head;
   }
@@ -102,6 +111,8 @@ export class Vault {
     // The copy would be the copier's to read, and the audit log would not show that.
     if (source) throw failedPrecondition(`${quote(source.name)} is a ${nouns[head.kind]}, which cannot be copied`);
     if (after && !hasKind(after.kinds, head.kind)) throw invalid("resource.kind", `must keep ${head.kind}`);
+    if (original.owner !== after?.owner && !this.parts.store.sharing)
+      this.parts.quotas.transfer(tx, original, after, usageOfVersions(tx, original.id, firstKept(head), head.version));
     if (after) return;
     tx.delete(heads, original.id);
     for (let version = firstKept(head); version <= head.version; version++)
@@ -112,7 +123,8 @@ export class Vault {
 export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: DerivedKeys): Promise<void> {
   inspection.exempts(values);
   for await (const [id, head] of inspection.records(heads)) {
-    tree.require(id, [head.kind], "its versions are");
+    const owner = tree.require(id, [head.kind], "its versions are")?.owner;
+    if (owner) addUsage(inspection.expected, owner, usageOfVersions(inspection, id, firstKept(head), head.version));
     const key = unseal(keys.secret("secrets"), Buffer.from(head.wrappedKey, "base64"), id);
     for (let version = firstKept(head); version <= head.version; version++) {
       const sealed = inspection.get(values, valueKey(id, version));
@@ -120,6 +132,26 @@ export async function checkVault(inspection: Inspection, tree: TreeCheck, keys: 
         inspection.fault(`version ${version} of the ${nouns[head.kind]} ${tree.pathOf(id)} is lost`);
     }
   }
+}
+
+/** Format 10 did not count them against quotas. */
+export const countAllSecrets: Migration = async (tx, old) => {
+  if (old.get(positions, "")) return;
+  for await (const [id, head] of old.scan(heads, { prefix: "" })) {
+    const owner = old.get(resources, id)?.owner;
+    if (owner) addUsage(tx, owner, usageOfVersions(old, id, firstKept(head), head.version));
+  }
+};
+
+function usageOf(sealed: Uint8Array | undefined): number {
+  const overheadBytes = 128;
+  return sealed ? sealed.length + overheadBytes : 0;
+}
+
+function usageOfVersions(reader: Pick<Reader, "get">, id: string, first: number, last: number): number {
+  let bytes = 0;
+  for (let version = first; version <= last; version++) bytes += usageOf(reader.get(values, valueKey(id, version)));
+  return bytes;
 }
 
 function firstKept({ kind, oldest }: Head): number {

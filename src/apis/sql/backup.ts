@@ -2,10 +2,11 @@ import { createReadStream, existsSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Code, hasCode } from "../../base/errors.js";
+import { Code, VoltError } from "../../base/errors.js";
 import type { DatabaseFiles } from "./database-files.js";
-import { databaseRecords } from "./records.js";
+import { type DatabaseRecord, databaseRecords } from "./records.js";
 import { Snapshot } from "./snapshot.js";
+import type { Verifier } from "./verifier.js";
 
 const blockBytes = 256 * 1024;
 
@@ -13,53 +14,55 @@ const blockBytes = 256 * 1024;
 export class DatabaseBackup {
   readonly #snapshots = new Map<string, Promise<Snapshot | undefined>>();
 
-  constructor(private readonly files: DatabaseFiles) {
+  readonly #unpin: () => void;
+
+  constructor(
+    private readonly files: DatabaseFiles,
+    private readonly verifier: Verifier,
+  ) {
     files.beforeCommit.add(this.#snapshotOf);
+    this.#unpin = files.sweep.pin("");
   }
 
-  /** The file that a record of the store names, if any. Its blocks are undefined if the node has lost it. */
-  async fileFor(
-    key: string,
-    value: Buffer,
-  ): Promise<{ name: string; blocks: AsyncIterable<Buffer> | undefined } | undefined> {
+  /** The file that a record of the store names, if any. Its blocks throw DATA_LOSS if it is lost or damaged. */
+  fileFor(key: string, value: Buffer): { name: string; blocks: AsyncIterable<Buffer> } | undefined {
     if (!key.startsWith(databaseRecords.prefix)) return undefined;
-    const { file, bytes } = databaseRecords.decode(value);
-    if (bytes === 0) return undefined;
-    const snapshot = await this.#snapshotOf(file);
-    return { name: `databases/${file}`, blocks: snapshot && this.#blocksOf(snapshot, bytes) };
+    const record = databaseRecords.decode(value);
+    if (record.bytes === 0 || record.encrypted) return undefined;
+    return {
+      name: `databases/${record.file}`,
+      blocks: this.#blocksOf(key.slice(databaseRecords.prefix.length), record),
+    };
   }
 
   async close(): Promise<void> {
     this.files.beforeCommit.delete(this.#snapshotOf);
     for (const snapshot of this.#snapshots.values()) (await snapshot.catch(() => undefined))?.close();
-    this.files.sweep.start();
+    this.#unpin();
+    await this.verifier.close();
   }
 
   readonly #snapshotOf = (file: string): Promise<Snapshot | undefined> => {
     const path = this.files.pathOf(file);
-    const snapshot =
-      this.#snapshots.get(file) ??
-      (existsSync(path) ? Snapshot.of(path).catch(unlessDamaged) : Promise.resolve(undefined));
+    const snapshot = this.#snapshots.get(file) ?? (existsSync(path) ? Snapshot.of(path) : Promise.resolve(undefined));
     this.#snapshots.set(file, snapshot);
     return snapshot;
   };
 
-  async *#blocksOf(snapshot: Snapshot, bytes: number): AsyncIterable<Buffer> {
+  async *#blocksOf(id: string, { file, bytes }: DatabaseRecord): AsyncIterable<Buffer> {
+    const snapshot = await this.#snapshotOf(file);
+    if (!snapshot) throw new VoltError(Code.DataLoss, "a database has lost its file");
     // A full volume is a reason for a backup, and must not prevent one.
-    const copy = bytes < this.files.spareBytes ? await this.files.temporary() : await elsewhere();
+    const copy = bytes < this.files.spareBytes ? await this.files.temporary(id, true) : await elsewhere();
     try {
       await snapshot.writeTo(copy.path).finally(() => snapshot.close());
+      const problem = await this.verifier.problemWith(copy.path);
+      if (problem) throw new VoltError(Code.DataLoss, `a database ${problem}`);
       yield* createReadStream(copy.path, { highWaterMark: blockBytes });
     } finally {
       await copy.remove();
     }
   }
-}
-
-/** One database that is lost must not keep the rest from being saved. */
-function unlessDamaged(error: unknown): undefined {
-  if (!hasCode(error, Code.DataLoss)) throw error;
-  return undefined;
 }
 
 async function elsewhere(): Promise<{ readonly path: string; remove(): Promise<void> }> {

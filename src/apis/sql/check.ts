@@ -1,36 +1,36 @@
-import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf } from "../../base/errors.js";
 import { Kind } from "../../base/kinds.js";
 import type { CheckContext } from "../../core/feature.js";
 import { addUsage } from "../../core/quotas.js";
-import { databaseRecords, viewRecords } from "./records.js";
-import { loadSqlite } from "./sqlite.js";
+import { keyOf } from "../../core/store/table.js";
+import { MemoryFolder } from "./encrypted/memory-folder.js";
+import { writePages } from "./encrypted/working-copies.js";
+import { type DatabaseRecord, databasePages, databaseRecords, viewRecords } from "./records.js";
+import { Verifier } from "./verifier.js";
 
-/** Checks that each database has its file, and that SQLite finds the file's structure whole. */
-export async function checkDatabases({ inspection, tree, dataDir }: CheckContext): Promise<void> {
-  for await (const [id, { file, bytes }] of inspection.records(databaseRecords)) {
-    const resource = tree.require(id, [Kind.database, Kind.sqliteDatabase], "its tables are");
-    if (resource) addUsage(inspection.expected, resource.owner, bytes);
-    const problem = bytes > 0 && (await problemWith(join(dataDir, "databases", file)));
-    if (problem) inspection.fault(`the database ${tree.pathOf(id)} ${problem}`);
+/** Checks that each database has its file or its pages, and that SQLite finds their structure whole. */
+export async function checkDatabases({ inspection, tree, dataDir, limits }: CheckContext): Promise<void> {
+  const verifier = new Verifier(limits);
+  const memory = new MemoryFolder(dataDir);
+
+  async function problemWith({ file, bytes, encrypted }: DatabaseRecord): Promise<string | undefined> {
+    if (!encrypted) return verifier.problemWith(join(dataDir, "databases", file));
+    const copy = await memory.newFile();
+    await writePages(copy.path, inspection.records(databasePages, keyOf(file, "")), bytes);
+    return verifier.problemWith(copy.path).finally(copy.remove);
+  }
+
+  inspection.exempts(databasePages);
+  try {
+    for await (const [id, record] of inspection.records(databaseRecords)) {
+      const resource = tree.require(id, [Kind.database, Kind.sqliteDatabase], "its tables are");
+      if (resource) addUsage(inspection.expected, resource.owner, record.bytes);
+      const problem = record.bytes > 0 && (await problemWith(record));
+      if (problem) inspection.fault(`the database ${tree.pathOf(id)} ${problem}`);
+    }
+  } finally {
+    await verifier.close();
+    await memory.close();
   }
   for await (const [id] of inspection.records(viewRecords)) tree.require(id, [Kind.dataView], "its SQL is");
-}
-
-async function problemWith(path: string): Promise<string | undefined> {
-  if (!existsSync(path) || statSync(path).size === 0) return "has lost its file";
-  const { DatabaseSync } = await loadSqlite();
-  const connection = new DatabaseSync(path);
-  try {
-    // A prepared statement would keep the file open until it is collected.
-    const verdicts: string[] = [];
-    connection.function("note", (text: string) => verdicts.push(text));
-    connection.exec("SELECT note(integrity_check) FROM pragma_integrity_check LIMIT 1");
-    return verdicts[0] === "ok" ? undefined : `is damaged: ${String(verdicts[0]).replace(/\s+/g, " ")}`;
-  } catch (error) {
-    return `is damaged: ${messageOf(error)}`;
-  } finally {
-    connection.close();
-  }
 }

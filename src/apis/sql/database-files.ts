@@ -1,10 +1,8 @@
 import { randomUUID } from "node:crypto";
-import { existsSync, statSync } from "node:fs";
-import { readdir, rm, writeFile } from "node:fs/promises";
+import { statSync } from "node:fs";
+import { writeFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { untilAborted } from "../../base/async/abort.js";
-import { CoalescingTask } from "../../base/async/coalescing-task.js";
-import { collect } from "../../base/async/collect.js";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
 import { Code, failedPrecondition, notFound, VoltError } from "../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
@@ -15,13 +13,25 @@ import type { ResourceRecord } from "../../core/resources/record.js";
 import type { Change } from "../../core/resources/tree.js";
 import { diskFull } from "../../core/store/reserve.js";
 import type { Reader } from "../../core/store/table.js";
+import { keyOf, lastPart, scanInBatches } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { isAudited } from "./auditing.js";
+import { MemoryFolder } from "./encrypted/memory-folder.js";
+import { WorkingCopies, type WorkingCopy } from "./encrypted/working-copies.js";
 import type { Given } from "./needs.js";
-import { type DatabaseRecord, databaseRecords } from "./records.js";
+import { type DatabaseRecord, databasePages, databaseRecords } from "./records.js";
 import { Snapshot } from "./snapshot.js";
+import { DatabaseSweep } from "./sweep.js";
+import { removeWithLog, type TemporaryFile } from "./temporary-file.js";
 
-const fileName = /^[0-9a-f-]{36}/;
+/** A database that a runner may open, until `close`. */
+export interface OpenDatabase {
+  readonly path: string;
+  /** Set if it is encrypted. */
+  readonly copy?: WorkingCopy;
+  close(): void;
+}
+
 const copiedBytes = new WeakMap<Transaction, number>();
 
 /** The folder `databases`, kept in step with the tree and the quotas. */
@@ -29,19 +39,26 @@ export class DatabaseFiles {
   readonly folder: string;
   /** Each runs before a database changes. A backup uses that to keep its moment. */
   readonly beforeCommit = new Set<(file: string) => Promise<unknown>>();
-  /** Removes the files of deleted databases, and what a crash left. */
-  readonly sweep: CoalescingTask;
+  readonly sweep: DatabaseSweep;
+  readonly memory: MemoryFolder;
+  readonly workingCopies: WorkingCopies;
   readonly #locks = new KeyedMutex();
-  readonly #temporary = new Set<string>();
+  /** For each temporary file on disk, the id of the resource whose data it has. */
+  readonly #temporary = new Map<string, string>();
 
   /** `releaseFiles` makes the processes with no work close theirs. */
   constructor(
     private readonly parts: Given,
-    private readonly releaseFiles: () => Promise<void>,
+    releaseFiles: () => Promise<void>,
   ) {
-    const { store, tree, log, folders } = parts;
+    const { store, tree, folders } = parts;
     this.folder = resolve(folders.dataDir, "databases");
-    this.sweep = new CoalescingTask(() => this.#sweep(), log, "a deleted database's file could not be removed");
+    this.memory = new MemoryFolder(folders.dataDir);
+    this.workingCopies = new WorkingCopies(parts, this.memory);
+    this.sweep = new DatabaseSweep(parts, this.folder, () => {
+      this.workingCopies.dropStale();
+      return releaseFiles();
+    });
     tree.onChange((tx, change) => this.#follow(tx, change), [Kind.sqliteDatabase]);
     tree.onMessage(
       ({ kinds }) => isDatabase(kinds),
@@ -53,10 +70,18 @@ export class DatabaseFiles {
     return join(this.folder, file);
   }
 
-  /** Where to read a database. One that was never written is empty. */
-  pathToRead(id: string): string {
+  /** One that was never written is empty. A writer must have called `toWrite`. */
+  async open(id: string, writes: boolean): Promise<OpenDatabase> {
     const record = this.parts.store.get(databaseRecords, id);
-    return record?.bytes ? this.#requirePresent(record) : ":memory:";
+    if (!record && writes) throw notFound("the database has been deleted");
+    if (!record || !(writes || record.bytes > 0)) return { path: ":memory:", close() {} };
+    if (!record.encrypted)
+      return {
+        path: writes ? this.pathOf(record.file) : this.requirePresent(record),
+        close: this.sweep.pin(record.file),
+      };
+    const copy = await this.workingCopies.acquire(id);
+    return { path: copy.file.path, copy, close: () => this.workingCopies.release(copy) };
   }
 
   /** Waits for a database's other writers. The function that is returned releases the lock, and may be called twice. */
@@ -74,16 +99,21 @@ export class DatabaseFiles {
 
   /** Makes its file if it has none. The caller holds its write lock. */
   async toWrite(id: string): Promise<DatabaseRecord> {
-    const { store } = this.parts;
+    const { store, encryption } = this.parts;
     const record =
       store.get(databaseRecords, id) ??
       (await store.write((tx) => {
-        this.#requireDatabase(tx, id);
-        const made = { file: randomUUID(), bytes: 0 };
+        const isEncrypted = encryption.covers(this.#requireDatabase(tx, id));
+        const made: DatabaseRecord = {
+          file: randomUUID(),
+          bytes: 0,
+          encrypted: isEncrypted ? { commits: 0 } : undefined,
+        };
         tx.put(databaseRecords, id, made);
         return made;
       }));
-    if (record.bytes > 0) this.#requirePresent(record);
+    if (record.encrypted) return record;
+    if (record.bytes > 0) this.requirePresent(record);
     else await this.#create(record.file);
     return record;
   }
@@ -107,19 +137,42 @@ export class DatabaseFiles {
     return Math.max(0, this.parts.store.database.reserve.measure().spareBytes);
   }
 
-  /** An empty file that no record names. It lasts until `remove`, or the node's next start. */
-  async temporary(): Promise<{ readonly path: string; remove(): Promise<void> }> {
+  /** An empty file for a resource's data, in memory if that is encrypted. It lasts until `remove`, or the node's next start. */
+  async temporary(resourceId: string, isPlainAnyway = false): Promise<TemporaryFile> {
+    if (!isPlainAnyway && this.isSecret(resourceId)) return this.memory.newFile();
     const file = randomUUID();
     const path = this.pathOf(file);
-    this.#temporary.add(file);
-    await this.#create(file);
+    const unpin = this.sweep.pin(file);
     const remove = async (): Promise<void> => {
+      await removeWithLog(path).catch(this.sweep.task.start);
       this.#temporary.delete(file);
-      await Promise.all(["", "-wal", "-shm"].map((ending) => rm(path + ending, { force: true }))).catch(
-        this.sweep.start,
-      );
+      unpin();
     };
-    return { path, remove };
+    this.#temporary.set(file, resourceId);
+    await this.#create(file).catch((error: unknown) => remove().then(() => Promise.reject(error)));
+    return { path, isInMemory: false, remove };
+  }
+
+  isSecret(resourceId: string): boolean {
+    const { store, tree, encryption } = this.parts;
+    const resource = tree.get(store, resourceId);
+    return resource !== undefined && encryption.covers(resource);
+  }
+
+  /** Sweeps, and tells whether a call or a backup still keeps a plain file that should be gone. */
+  async hasPlainLeftovers(): Promise<boolean> {
+    this.sweep.task.start();
+    await this.sweep.task.settled();
+    return (
+      [...this.#temporary.values()].some((id) => this.isSecret(id)) ||
+      [...this.sweep.spared].some((file) => !this.#temporary.has(file))
+    );
+  }
+
+  async close(): Promise<void> {
+    await this.sweep.task.close();
+    this.workingCopies.close();
+    await this.memory.close();
   }
 
   async #create(file: string): Promise<void> {
@@ -135,7 +188,7 @@ export class DatabaseFiles {
   }
 
   /** SQLite would make a new, empty one. */
-  #requirePresent({ file }: DatabaseRecord): string {
+  requirePresent({ file }: DatabaseRecord): string {
     if (statSync(this.pathOf(file), { throwIfNoEntry: false })?.size) return this.pathOf(file);
     throw new VoltError(Code.DataLoss, "the database's file is missing from the node; restore it from a backup");
   }
@@ -147,11 +200,10 @@ export class DatabaseFiles {
     if (!record) return;
     if (after && !isDatabase(after.kinds))
       throw failedPrecondition("resource.kind must stay that of a SQL database while it holds data");
-    if (before.owner === after?.owner) return;
-    quotas.charge(tx, before.owner, -record.bytes);
-    if (after) return quotas.charge(tx, after.owner, record.bytes);
+    quotas.transfer(tx, before, after, record.bytes);
+    if (after) return;
     tx.delete(databaseRecords, before.id);
-    tx.afterCommit(this.sweep.start);
+    tx.afterCommit(this.sweep.task.start);
   }
 
   async #copy(tx: Transaction, source: ResourceRecord, copy: ResourceRecord): Promise<void> {
@@ -177,24 +229,16 @@ export class DatabaseFiles {
         `copied ${source.id} to ${copy.id}`,
       );
     const file = randomUUID();
+    tx.put(databaseRecords, copy.id, { ...original, file });
+    if (original.encrypted) {
+      for await (const [key, page] of scanInBatches(tx, databasePages, keyOf(original.file, "")))
+        tx.put(databasePages, keyOf(file, lastPart(key)), page);
+      return;
+    }
     // The sweep waits for this transaction, and removes the file if that fails.
-    this.sweep.start();
-    const snapshot = await Snapshot.of(this.#requirePresent(original));
+    this.sweep.task.start();
+    const snapshot = await Snapshot.of(this.requirePresent(original));
     await snapshot.writeTo(this.pathOf(file)).finally(() => snapshot.close());
     await syncDirectory(this.folder);
-    tx.put(databaseRecords, copy.id, { file, bytes: original.bytes });
-  }
-
-  async #sweep(): Promise<void> {
-    const { store } = this.parts;
-    if (!existsSync(this.folder)) return;
-    // Once the transactions before it have ended, each file that is listed has its record, or never will.
-    const names = await store.write(() => readdir(this.folder));
-    const records = await collect(store.scan(databaseRecords, { prefix: "" }));
-    const kept = new Set([...records.map(([, { file }]) => file), ...this.#temporary]);
-    const unused = names.filter((name) => fileName.test(name) && !kept.has(fileName.exec(name)?.[0] as string));
-    if (unused.length === 0 || this.beforeCommit.size > 0) return;
-    await this.releaseFiles();
-    for (const name of unused) await rm(this.pathOf(name), { force: true });
   }
 }

@@ -4,10 +4,12 @@ import { DatabaseBackup } from "./backup.js";
 import { checkDatabases } from "./check.js";
 import { DatabaseFiles } from "./database-files.js";
 import { databaseRoutes } from "./database-routes.js";
+import { encryptDatabases } from "./encrypted/conversion.js";
 import { executeRoute } from "./execute-route.js";
 import { importRoute } from "./import-route.js";
 import { needs } from "./needs.js";
 import { RunnerPool } from "./runner-pool.js";
+import { Verifier } from "./verifier.js";
 import { viewRoutes } from "./view-routes.js";
 import { WireCopies } from "./wire-copies.js";
 
@@ -23,20 +25,22 @@ export const sql = defineFeature({
   needs,
   tables: {
     shared: ["database-views"],
-    refused: { prefixes: ["databases"], reason: "keeps no SQL databases" },
+    refused: { prefixes: ["databases", "database-pages"], reason: "keeps no SQL databases" },
   },
   check: checkDatabases,
-  open(given) {
-    const { teardown, limits } = given;
+  async open(given) {
+    const { encryption, teardown, limits } = given;
     const runners = new RunnerPool(limits);
     const files = new DatabaseFiles(given, () => runners.releaseFiles());
-    teardown.add(files.sweep);
+    teardown.add(files);
+    await files.memory.removeLeftovers();
     const parts = { ...given, files, runners, wireCopies: teardown.add(new WireCopies(given, files, runners)) };
     teardown.add(runners);
+    encryption.conversion.add((signal) => encryptDatabases(parts, signal));
     return {
       routes: allowNarrowed([...databaseRoutes(parts), ...viewRoutes(parts), executeRoute(parts), importRoute(parts)]),
-      provides: { backUpDatabases: () => new DatabaseBackup(files) },
-      start: async () => files.sweep.start(),
+      provides: { backUpDatabases: () => new DatabaseBackup(files, new Verifier(limits)) },
+      start: async () => files.sweep.task.start(),
     };
   },
 });

@@ -11,9 +11,11 @@ import {
 import { bidiStream, type Route, type StreamCall } from "../../rpc/route.js";
 import { auditorOf } from "./auditing.js";
 import type { Imported, ImportOptions } from "./csv/import.js";
+import { tooLargeForMemory } from "./encrypted/memory-folder.js";
 import type { SqlParts } from "./parts.js";
 import { SqlSession } from "./session.js";
 import { Target } from "./target.js";
+import type { TemporaryFile } from "./temporary-file.js";
 
 type ImportCall = StreamCall<typeof SqlImportCSVRequestSchema, typeof SqlImportCSVResponseSchema>;
 
@@ -31,10 +33,10 @@ export function importRoute(parts: SqlParts): Route {
     const blocks = options.sourceResourceId
       ? storedBlocks(parts, call, options.sourceResourceId)
       : uploadedBlocks(call);
-    const { path, remove } = await files.temporary();
-    const { rows, columns, notes } = await receive(parts, target, blocks, path)
-      .then(() => storeRows(parts, call, target, path, options))
-      .finally(remove);
+    const file = await files.temporary(target.sourceId);
+    const { rows, columns, notes } = await receive(parts, target, blocks, file)
+      .then(() => storeRows(parts, call, target, file.path, options))
+      .finally(file.remove);
     call.post({ status: {}, rowCount: BigInt(rows), totalRows: BigInt(rows), column: columns, notes });
   });
 }
@@ -83,7 +85,7 @@ async function receive(
   parts: SqlParts,
   target: Target,
   blocks: AsyncIterable<Uint8Array>,
-  path: string,
+  { path, isInMemory }: TemporaryFile,
 ): Promise<void> {
   const { store, quotas, limits } = parts;
   const { owner } = target.named;
@@ -95,7 +97,8 @@ async function receive(
       if (bytes + block.length > limits.maxImportBytes)
         throw overLimit("the file is too large", limits, "maxImportBytes", "import it in parts");
       if (!quotas.allows(store, owner, block.length)) throw quotas.refusal(owner);
-      store.database.reserve.requireRoom(handle, block.length);
+      if (!isInMemory) store.database.reserve.requireRoom(handle, block.length);
+      else if (bytes + block.length > limits.maxEncryptedSqlBytes) throw tooLargeForMemory("the file", limits);
       bytes += block.length;
       await handle.writeFile(block);
     }

@@ -5,6 +5,7 @@ export const needs = [
   "ownerId",
   "authorization",
   "quotas",
+  "encryption",
   "folders",
   "blobStore",
   "storedWires",

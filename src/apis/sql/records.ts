@@ -1,5 +1,5 @@
 import type { Maker } from "../../core/jobs/authorization.js";
-import { jsonTable } from "../../core/store/table.js";
+import { bytesTable, jsonTable, keyOf, sortable, type Table } from "../../core/store/table.js";
 import type { AttributeDataType, AttributeValue } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 
 export interface DatabaseRecord {
@@ -7,10 +7,19 @@ export interface DatabaseRecord {
   readonly file: string;
   /** What counts against its owner's quota. While it is 0 the file may be missing. */
   readonly bytes: number;
+  /** Set if it has no file, and is in `databasePages`. The count shows whether a working copy is current. */
+  readonly encrypted?: { readonly commits: number } | undefined;
 }
 
 /** By the resource's id, from its first write. */
 export const databaseRecords = jsonTable<DatabaseRecord>("databases", { cached: true });
+
+/** The pages of encrypted databases, by `file` and page number. */
+export const databasePages: Table<Uint8Array> = { ...bytesTable("database-pages"), isSecret: true };
+
+export function pageKey(file: string, page: number): string {
+  return keyOf(file, sortable(page));
+}
 
 export interface ViewRecord {
   readonly sourceId: string;

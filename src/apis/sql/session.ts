@@ -3,6 +3,9 @@ import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, maxTimerMs } from "../../base/limits.js";
 import { diskFull } from "../../core/store/reserve.js";
 import type { Call } from "../../rpc/route.js";
+import type { OpenDatabase } from "./database-files.js";
+import { tooLargeForMemory } from "./encrypted/memory-folder.js";
+import type { WorkingCopy } from "./encrypted/working-copies.js";
 import type { SqlParts } from "./parts.js";
 import type { DatabaseRecord } from "./records.js";
 import { databaseFull } from "./runner/failures.js";
@@ -39,6 +42,7 @@ export class SqlSession {
     private readonly target: Target,
     readonly runner: RunnerProcess,
     private readonly lock: WriteLock | undefined,
+    private readonly copy: WorkingCopy | undefined,
   ) {}
 
   /** Runs `work`, and rolls back whatever it has not committed. With `writes`, a write transaction is open from the start. */
@@ -53,18 +57,22 @@ export class SqlSession {
     if (writes) target.hold("write");
     // A lock always comes before a runner, so that writers who wait do not take the readers' processes.
     const release = writes ? await files.lock(target.sourceId, call.signal) : undefined;
-    let lock: WriteLock | undefined;
+    let writtenPath: string | undefined;
     try {
-      lock = release && { record: await files.toWrite(target.sourceId), release };
+      const lock = release && { record: await files.toWrite(target.sourceId), release };
       const wire = target.isWire ? await wireCopies.update(call, target.sourceId) : undefined;
       return await runners.with(call.caller, call.signal, async (runner) => {
-        const session = new SqlSession(parts, call, target, runner, lock);
-        const path = wire?.path ?? (lock ? files.pathOf(lock.record.file) : files.pathToRead(target.sourceId));
-        return session.#serve(path, wire?.tableName, work);
+        const { path, copy, close }: OpenDatabase = wire
+          ? { ...wire, close() {} }
+          : await files.open(target.sourceId, writes);
+        if (writes) writtenPath = path;
+        return new SqlSession(parts, call, target, runner, lock, copy)
+          .#serve(path, wire?.tableName, work)
+          .finally(close);
       });
     } finally {
       release?.();
-      if (lock) void trimLog(parts, call.caller, target.sourceId, files.pathOf(lock.record.file));
+      if (writtenPath) void trimLog(parts, call.caller, target.sourceId, writtenPath);
     }
   }
 
@@ -93,7 +101,13 @@ export class SqlSession {
     this.call.signal.throwIfAborted();
     const startMs = performance.now();
     try {
-      return await within(this.#leftMs, () => this.runner.kill(this.#lateError), this.runner.ask(name, ...args));
+      const result = await within(
+        this.#leftMs,
+        () => this.runner.kill(this.#lateError),
+        this.runner.ask(name, ...args),
+      );
+      await this.copy?.saved;
+      return result;
     } catch (error) {
       throw error instanceof VoltError && error.message.endsWith(databaseFull) ? (this.#fullError ?? diskFull) : error;
     } finally {
@@ -113,8 +127,28 @@ export class SqlSession {
 
   /** Resolves when the transaction is on disk, and lets the next writer in. */
   async commit(): Promise<void> {
-    const { files, store, tree, log } = this.parts;
+    const { store, tree } = this.parts;
     const { record, release } = this.lock as WriteLock;
+    await (this.copy ? this.#commitCopy(this.copy) : this.#commitFile(record));
+    release();
+    const database = tree.get(store, this.target.sourceId);
+    if (database) tree.touch(database, "database");
+  }
+
+  async #commitCopy(copy: WorkingCopy): Promise<void> {
+    const { files, store, tree, quotas } = this.parts;
+    const { owner } = tree.resolve(store, this.target.sourceId, "database_id");
+    // The store would refuse it too, but the copy would then have to be loaded anew.
+    if (!quotas.allows(store, owner, (await this.runner.ask("bytes")) - copy.record.bytes)) throw quotas.refusal(owner);
+    this.call.signal.throwIfAborted();
+    this.#isCommitting = true;
+    await files.workingCopies.commit(copy, this.runner).finally(() => {
+      this.#isCommitting = false;
+    });
+  }
+
+  async #commitFile(record: DatabaseRecord): Promise<void> {
+    const { files, log } = this.parts;
     const id = this.target.sourceId;
     const bytes = await this.runner.ask("bytes");
     if (bytes > record.bytes) await files.resize(id, { file: record.file, bytes }, false);
@@ -132,9 +166,6 @@ export class SqlSession {
         .resize(id, { file: record.file, bytes: bytesAfter }, true)
         .catch((error: unknown) => log.warn({ err: error, databaseId: id }, "a database's size was not recorded"));
     }
-    release();
-    const database = tree.get(store, id);
-    if (database) tree.touch(database, "database");
   }
 
   async #serve<T>(
@@ -168,12 +199,15 @@ export class SqlSession {
   }
 
   #roomBytes(): number {
-    const { store, tree, quotas, files } = this.parts;
+    const { store, tree, quotas, files, limits } = this.parts;
     const { owner } = tree.resolve(store, this.target.sourceId, "database_id");
     const inQuota = (quotas.maxBytesOf(owner) ?? Number.POSITIVE_INFINITY) - quotas.usedBytesOf(store, owner);
     // A page is written twice: to the log, and then to the file.
     const onDisk = files.spareBytes / 2;
     this.#fullError = inQuota < onDisk ? quotas.refusal(owner) : diskFull;
-    return onDisk === 0 ? 0 : Math.min(Math.max(0, inQuota) + slackBytes, onDisk);
+    const roomBytes = Math.min(Math.max(0, inQuota) + slackBytes, onDisk);
+    const inMemory = this.copy ? Math.max(0, limits.maxEncryptedSqlBytes - this.copy.record.bytes) : roomBytes;
+    if (inMemory < roomBytes) this.#fullError = tooLargeForMemory("the encrypted database", limits);
+    return Math.min(roomBytes, inMemory);
   }
 }

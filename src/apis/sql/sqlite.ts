@@ -20,3 +20,8 @@ const maxLogBytes = 2 * 1024 * 1024;
 export function hasLargeLog(path: string): boolean {
   return (statSync(`${path}-wal`, { throwIfNoEntry: false })?.size ?? 0) > maxLogBytes;
 }
+
+export const pageBytes = 4096;
+
+/** Ends the name of an encrypted database's working copy. The node reads its log, so a runner empties that only when asked. */
+export const workingCopyEnding = ".copy";

@@ -1,10 +1,10 @@
-import { Code, invalid, notFound, quote, VoltError } from "../../base/errors.js";
+import { Code, invalid, notFound, quote, unavailable, VoltError } from "../../base/errors.js";
 import { documentKinds, holdsDocuments } from "../../base/kinds.js";
 import type { Core } from "../../core/core.js";
 import { spendOnCopy } from "../../core/resources/copy-budget.js";
 import type { Content } from "../../core/resources/record.js";
 import type { Change } from "../../core/resources/tree.js";
-import { keyOf, lastPart } from "../../core/store/table.js";
+import { keyOf, lastPart, scanInBatches } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import type { Call } from "../../rpc/route.js";
 import type { DocumentEvents } from "./document-events.js";
@@ -24,16 +24,16 @@ export interface BlobUpload {
 export interface BlobFiles {
   receive(
     sender: BlobSender,
-    payer: string,
-    size: number,
+    blob: { readonly payer: string; readonly size: number; readonly isSecret: boolean },
     attach: (tx: Transaction, content: Content) => void,
   ): Promise<BlobUpload>;
   read(content: Content, signal: AbortSignal): AsyncIterable<Uint8Array>;
+  encrypt(content: Content, signal: AbortSignal): Promise<void>;
   hold(tx: Transaction, holderId: string, payer: string, content: Content): void;
   release(tx: Transaction, holderId: string, payer: string, content: Content): void;
 }
 
-interface Parts extends Pick<Core, "store" | "tree" | "limits"> {
+interface Parts extends Pick<Core, "store" | "tree" | "encryption" | "limits"> {
   readonly documentEvents: DocumentEvents;
 }
 
@@ -53,6 +53,7 @@ export class Blobs {
     private readonly files: BlobFiles,
   ) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
+    parts.encryption.conversion.add((signal) => this.#encryptFlagged(signal));
   }
 
   has(synapseId: string, hash: string): boolean {
@@ -77,12 +78,16 @@ export class Blobs {
     hash: string,
     size: bigint,
   ): Promise<Omit<BlobUpload, "commit"> & { finish(): Promise<void> }> {
-    const { store, tree, documentEvents } = this.parts;
+    const { store, tree, encryption, documentEvents } = this.parts;
     if (size > Number.MAX_SAFE_INTEGER) throw invalid("size", "must be under 2^53");
-    const { owner, createdMs } = tree.resolve(store, synapseId, "synapse_id");
-    const upload = await this.files.receive(sender, owner, Number(size), (tx, content) => {
+    const atStart = tree.resolve(store, synapseId, "synapse_id");
+    const { owner: payer, createdMs } = atStart;
+    const isSecret = encryption.covers(atStart);
+    const upload = await this.files.receive(sender, { payer, size: Number(size), isSecret }, (tx, content) => {
       const synapse = tree.get(tx, synapseId);
       if (synapse?.createdMs !== createdMs) throw notFound("the synapse was deleted");
+      if (!isSecret && encryption.covers(synapse))
+        throw unavailable("encryption was turned on during the upload; send it again");
       if (!tx.get(blobs, keyOf(synapseId, hash))) this.#add(tx, synapseId, hash, synapse.owner, content);
       tx.afterCommit(() => documentEvents.emit(synapseId, { blobHash: hash }));
     });
@@ -94,6 +99,14 @@ export class Blobs {
         );
     };
     return Object.assign(upload, { finish: () => upload.commit(verify) });
+  }
+
+  /** Under encrypt_store, the file store converts all content by itself. */
+  async #encryptFlagged(signal: AbortSignal): Promise<void> {
+    const { store, encryption } = this.parts;
+    for (const id of encryption.flaggedIds)
+      for await (const [key, { content }] of scanInBatches(store, blobs, keyOf(id, "")))
+        if (store.get(blobs, key)) await this.files.encrypt(content, signal);
   }
 
   #add(tx: Transaction, synapseId: string, hash: string, payer: string, content: Content): void {

@@ -7,17 +7,20 @@ import { addUsage } from "../../core/quotas.js";
 import { keyOf, lastPart, sortable } from "../../core/store/table.js";
 import { holderOf } from "./blobs.js";
 import { blobs, catalog, pieces, updates, versionOrder, versionStates, versions } from "./records.js";
+import { addDocumentUsage, documentTables, documentUsage, synapseOf, usageOf } from "./usage.js";
 
 const kinds = [Kind.synapse, Kind.syncDatabase, Kind.folder];
 const allButLast = (key: string): string => key.slice(0, key.lastIndexOf("\0"));
-const synapseOf = (key: string): string => key.slice(0, key.indexOf("\0"));
 
 /** Checks that no update is missing, and that every update and version decodes. */
 export async function checkSynapses({ inspection, tree, holdContent }: CheckContext): Promise<void> {
   const nameOf = (key: string): string => `the document ${quote(lastPart(key))} in ${tree.pathOf(synapseOf(key))}`;
-  inspection.derives(versionOrder);
-  inspection.exempts(pieces);
+  inspection.derives(versionOrder, documentUsage);
   inspection.exempts(versionStates);
+
+  for (const table of documentTables)
+    for await (const [key, value] of inspection.records(table))
+      addDocumentUsage(inspection.expected, synapseOf(key), tree.get(synapseOf(key))?.owner, usageOf(value));
 
   let previous = "";
   let sequence = 0;

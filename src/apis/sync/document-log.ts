@@ -7,6 +7,7 @@ import { spendOnCopy } from "../../core/resources/copy-budget.js";
 import { keyOf, lastPart, scanInBatches, sortable, type Table } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { catalog, type DocumentRecord, pieces, updates } from "./records.js";
+import { addDocumentUsage, documentTables, usageOf } from "./usage.js";
 
 export const noCompactionAttribute = "volt:sync-database-no-snapshot";
 
@@ -15,15 +16,14 @@ const recordCostBytes = 256;
 const minCompactionBytes = 256 * 1024;
 /** A larger update is written in pieces, a commit each, since every other writer waits for a commit. */
 const pieceBytes = 1024 * 1024;
-const tables: Table<unknown>[] = [catalog, updates, pieces];
 
 export async function deleteDocuments(tx: Transaction, synapseId: string): Promise<void> {
-  for (const table of tables)
+  for (const table of documentTables)
     for await (const [key] of tx.scan(table, { prefix: keyOf(synapseId, "") })) tx.delete(table, key);
 }
 
 export async function copyDocuments(tx: Transaction, fromId: string, toId: string, limits: Limits): Promise<void> {
-  for (const table of tables) {
+  for (const table of documentTables) {
     for await (const [key, value] of scanInBatches(tx, table, keyOf(fromId, ""))) {
       spendOnCopy(tx, limits, 0, table.encode(value).length + recordCostBytes);
       tx.put(table, toId + key.slice(fromId.length), value);
@@ -44,7 +44,7 @@ export class DocumentLog {
   readonly #key: string;
 
   constructor(
-    private readonly parts: Pick<Core, "store" | "tree" | "limits">,
+    private readonly parts: Pick<Core, "store" | "tree" | "quotas" | "limits">,
     readonly synapseId: string,
     readonly documentId: string,
     private readonly isCurrent: () => boolean,
@@ -90,9 +90,9 @@ export class DocumentLog {
     const { limits } = this.parts;
     if (added.reduce((sum, { length }) => sum + length, this.bytes) > limits.maxDocumentBytes)
       throw overLimit("the document would be too large", limits, "maxDocumentBytes", "go on in a new one");
-    await this.#put(added, (tx) => {
+    await this.#put(added, true, (tx) => {
       const { metadata, hasContent, hash } = tx.get(catalog, this.#key) ?? {};
-      if (hash || !hasContent) tx.put(catalog, this.#key, { metadata, hasContent: true });
+      if (hash || !hasContent) this.#change(tx, catalog, this.#key, { metadata, hasContent: true });
     });
     this.#count(added);
   }
@@ -100,9 +100,10 @@ export class DocumentLog {
   /** `snapshot` must hold all that the log does. */
   async compact(snapshot: Uint8Array): Promise<void> {
     const old = this.#pieces;
-    await this.#put([snapshot], (tx) => {
-      for (let sequence = this.#first; sequence < this.#next; sequence++) tx.delete(updates, this.#keyAt(sequence));
-      for (const key of old) tx.delete(pieces, key);
+    await this.#put([snapshot], false, (tx) => {
+      for (let sequence = this.#first; sequence < this.#next; sequence++)
+        this.#change(tx, updates, this.#keyAt(sequence), undefined);
+      for (const key of old) this.#change(tx, pieces, key, undefined);
     });
     this.#first = this.#next - 1;
     this.#snapshotBytes = snapshot.length;
@@ -111,7 +112,11 @@ export class DocumentLog {
   }
 
   amend(changes: DocumentRecord): Promise<void> {
-    return this.write((tx) => tx.put(catalog, this.#key, { ...tx.get(catalog, this.#key), ...changes }));
+    return this.write((tx) => {
+      const before = tx.get(catalog, this.#key);
+      this.#requireQuota(tx, usageOf({ ...before, ...changes }) - usageOf(before));
+      this.#change(tx, catalog, this.#key, { ...before, ...changes });
+    });
   }
 
   /** A write that is refused if the synapse has gone, even if its id has been taken again. */
@@ -122,8 +127,27 @@ export class DocumentLog {
     });
   }
 
-  /** Adds records, which count only with the last commit. `finish` runs in that one. */
-  async #put(added: readonly Uint8Array[], finish: (tx: Transaction) => void): Promise<void> {
+  #requireQuota(tx: Transaction, moreBytes: number): void {
+    const { tree, quotas } = this.parts;
+    const { owner } = tree.resolve(tx, this.synapseId, "the synapse");
+    if (!quotas.allows(tx, owner, moreBytes)) throw quotas.refusal(owner);
+  }
+
+  /** Puts or deletes a record, and counts the difference. */
+  #change<V extends Uint8Array | DocumentRecord>(
+    tx: Transaction,
+    table: Table<V>,
+    key: string,
+    value: V | undefined,
+  ): void {
+    const bytes = usageOf(value) - usageOf(tx.get(table, key));
+    if (bytes !== 0) addDocumentUsage(tx, this.synapseId, this.parts.tree.get(tx, this.synapseId)?.owner, bytes);
+    if (value) tx.put(table, key, value);
+    else tx.delete(table, key);
+  }
+
+  /** Adds records, which count only with the last commit. `finish` runs in that one. A compaction needs no quota. */
+  async #put(added: readonly Uint8Array[], needsQuota: boolean, finish: (tx: Transaction) => void): Promise<void> {
     const write = (change: (tx: Transaction) => void): Promise<void> =>
       this.write((tx) => {
         // A commit whose sync failed can be on disk all the same, and may have been a snapshot.
@@ -133,20 +157,32 @@ export class DocumentLog {
       });
     if (this.#orphans.length > 0) {
       await write((tx) => {
-        for (const key of this.#orphans) tx.delete(pieces, key);
+        for (const key of this.#orphans) this.#change(tx, pieces, key, undefined);
       });
       this.#orphans = [];
     }
+    let unwrittenBytes = needsQuota ? added.reduce((sum, update) => sum + usageOf(update), 0) : 0;
     for (const [index, update] of added.entries()) {
       for (let offset = 0; update.length > pieceBytes && offset < update.length; offset += pieceBytes) {
         const key = keyOf(this.#keyAt(this.#next + index), sortable(offset));
         this.#orphans.push(key);
-        await write((tx) => tx.put(pieces, key, update.subarray(offset, offset + pieceBytes)));
+        const piece = update.subarray(offset, offset + pieceBytes);
+        await write((tx) => {
+          this.#requireQuota(tx, unwrittenBytes);
+          this.#change(tx, pieces, key, piece);
+        });
+        unwrittenBytes -= piece.length;
       }
     }
     await write((tx) => {
+      this.#requireQuota(tx, unwrittenBytes);
       for (const [index, update] of added.entries())
-        tx.put(updates, this.#keyAt(this.#next + index), update.length > pieceBytes ? new Uint8Array() : update);
+        this.#change(
+          tx,
+          updates,
+          this.#keyAt(this.#next + index),
+          update.length > pieceBytes ? new Uint8Array() : update,
+        );
       finish(tx);
     });
     this.#next += added.length;

@@ -6,6 +6,7 @@ import { keyOf } from "../../core/store/table.js";
 import type { Transaction } from "../../core/store/transaction.js";
 import { copyDocuments, DocumentLog, deleteDocuments } from "./document-log.js";
 import { type DocumentParts, OpenDocument } from "./open-document.js";
+import { addDocumentUsage, documentUsage } from "./usage.js";
 
 interface Entry {
   readonly document: OpenDocument;
@@ -17,7 +18,7 @@ interface Entry {
 export class OpenDocuments {
   readonly #entries = new Map<string, Entry>();
 
-  constructor(private readonly parts: DocumentParts & Pick<Core, "store" | "tree">) {
+  constructor(private readonly parts: DocumentParts & Pick<Core, "store" | "tree" | "quotas">) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change), documentKinds);
   }
 
@@ -64,13 +65,20 @@ export class OpenDocuments {
   }
 
   async #follow(tx: Transaction, { before, after, source }: Change): Promise<void> {
-    if (source && after && holdsDocuments(source.kinds))
-      await copyDocuments(tx, source.id, after.id, this.parts.limits);
+    const { quotas, limits } = this.parts;
+    if (source && after && holdsDocuments(source.kinds)) {
+      const copiedBytes = tx.get(documentUsage, source.id) ?? 0;
+      quotas.charge(tx, after.owner, copiedBytes);
+      addDocumentUsage(tx, after.id, undefined, copiedBytes);
+      await copyDocuments(tx, source.id, after.id, limits);
+    }
     if (!before || !holdsDocuments(before.kinds)) return;
+    quotas.transfer(tx, before, after, tx.get(documentUsage, before.id) ?? 0);
     if (after) {
       if (holdsDocuments(after.kinds)) return;
       throw invalid("resource.kind", `must keep ${Kind.syncDatabase}; delete the resource to drop its documents`);
     }
+    tx.delete(documentUsage, before.id);
     await deleteDocuments(tx, before.id);
     tx.afterCommit(() => {
       for (const [key, entry] of this.#entries)

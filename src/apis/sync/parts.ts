@@ -9,7 +9,7 @@ import type { Blobs } from "./blobs.js";
 import type { DocumentParts } from "./open-document.js";
 import type { OpenDocuments } from "./open-documents.js";
 
-export const needs = [...commonNeeds, "authorization", "quotas", "blobStore", "peers"] as const;
+export const needs = [...commonNeeds, "authorization", "quotas", "encryption", "blobStore", "peers"] as const;
 
 /** What the handlers of synapses work with. */
 export interface SynapseParts extends Needs<typeof needs>, DocumentParts {

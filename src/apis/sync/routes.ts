@@ -1,6 +1,6 @@
 import { Action } from "../../base/actions.js";
 import { invalid, unsupported } from "../../base/errors.js";
-import { Kind } from "../../base/kinds.js";
+import { DatabaseAttribute, Kind } from "../../base/kinds.js";
 import type { ResourceInit } from "../../core/resources/record.js";
 import { type SaveSynapseRequest, SyncAPI } from "../../gen/tdx/volt_api/volt/v1/sync_api_pb.js";
 import { bidiStream, type Call, type Route, unary } from "../../rpc/route.js";
@@ -10,7 +10,6 @@ import { SyncStream } from "./sync-stream.js";
 
 /** Options that this node cannot honour. */
 const refusedOptions = [
-  { key: "encrypted", field: "encrypted", feature: "encryption at rest" },
   { key: "readAudit", field: "read_audit", feature: "audit of documents" },
   { key: "writeAudit", field: "write_audit", feature: "audit of documents" },
 ] as const;
@@ -25,7 +24,10 @@ export function synapseRoutes(parts: SynapseParts): Route[] {
     kinds: string[],
   ): Promise<{ resource: ResourceInit }> {
     for (const { key, field, feature } of refusedOptions) if (request[key]) throw unsupported(field, feature);
-    const flags = request.noCompaction ? [noCompactionAttribute] : [];
+    const flags = [
+      request.noCompaction ? noCompactionAttribute : [],
+      request.encrypted ? DatabaseAttribute.encrypted : [],
+    ].flat();
     return { resource: tree.message(await store.write((tx) => editor.save(tx, caller, request, { kinds, flags }))) };
   }
 

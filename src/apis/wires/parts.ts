@@ -10,6 +10,7 @@ export const needs = [
   "ownerId",
   "authorization",
   "quotas",
+  "encryption",
   "peers",
   "pool",
   "dispatcher",

@@ -10,7 +10,7 @@ export const examples = [
   "pool init pool.key",
   "pool drain --grace 1m",
   "settings",
-  "settings encrypt_file_store=true",
+  "settings encrypt_store=true",
   "passphrase",
   "audit --event refusal",
   "shutdown",

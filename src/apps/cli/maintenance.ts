@@ -1,25 +1,20 @@
 import { createReadStream } from "node:fs";
 import { stat } from "node:fs/promises";
 import { Option } from "commander";
-import { Code, hasCode, invalid, notFound, quote, systemCode, VoltError } from "../../base/errors.js";
+import { Code, invalid, notFound, quote, systemCode, VoltError } from "../../base/errors.js";
 import { replaceFile } from "../../base/fs/disk.js";
-import { bytesText, printable } from "../../base/text.js";
+import { bytesText } from "../../base/text.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
-import type { BackupContents, CheckReport } from "../../server/index.js";
+import type { BackupContents } from "../../server/index.js";
+import { addCheckCommand } from "./check.js";
 import type { CliCommand } from "./command.js";
-import { countText, emit, emitJson, shellWord, tell, timeText } from "./output.js";
-import { askSecret, readSecretFile } from "./prompts.js";
+import { emit, emitJson, shellWord, tell, timeText } from "./output.js";
 import { type CommonOptions, defaultDataDir, withClient } from "./session.js";
 import { stopSignal } from "./signals.js";
 
 interface FolderOptions extends CommonOptions {
   readonly data: string;
-  readonly repair?: boolean;
-  readonly passphraseFile?: string;
 }
-
-/** With --json all are listed. */
-const maxShownFaults = 50;
 
 export function addMaintenanceCommands(program: CliCommand): void {
   const dataOption = (description: string): Option =>
@@ -35,13 +30,7 @@ export function addMaintenanceCommands(program: CliCommand): void {
     .argument("<file>", "- for stdin")
     .addOption(dataOption("the folder, which must be new or empty"))
     .action((path: string, _options, command: CliCommand) => restore(path, command.optsWithGlobals<FolderOptions>()));
-  program
-    .command("check")
-    .description("read all of a stopped node's folder, and verify its indexes, references and hashes")
-    .addOption(dataOption("the node's folder"))
-    .option("--repair", "fix the faults that can be fixed")
-    .option("--passphrase-file <file>", "a file with the passphrase of the node's key; or set VOLTMESH_PASSPHRASE")
-    .action((_options, command: CliCommand) => check(command.optsWithGlobals<FolderOptions>()));
+  addCheckCommand(program, dataOption("the node's folder"));
 }
 
 function backUp(path: string, command: CliCommand): Promise<void> {
@@ -123,42 +112,6 @@ async function report(contents: BackupContents, json: boolean, done: string, whe
   if (missing.length > 0)
     throw new VoltError(
       Code.DataLoss,
-      `the node had lost ${missing.length} of its content files${where}; \`voltmesh check\` names them`,
+      `the node had lost ${missing.length} of its content files, or found them damaged${where}; \`voltmesh check\` names them`,
     );
-}
-
-async function check({ data, repair, passphraseFile, json }: FolderOptions): Promise<void> {
-  const { checkFolder } = await import("../../server/index.js");
-  const file = passphraseFile || process.env.VOLTMESH_PASSPHRASE_FILE;
-  const passphrase = async (): Promise<string> =>
-    file
-      ? readSecretFile(file)
-      : process.env.VOLTMESH_PASSPHRASE || (process.stdin.isTTY ? await askSecret("The node's passphrase: ") : "");
-  const result = await checkFolder(data, { repair, passphrase }).catch((error: unknown) => {
-    if (!hasCode(error, Code.FailedPrecondition) || !error.message.startsWith("another node")) throw error;
-    throw new VoltError(
-      error.code,
-      `a node is using ${data}; stop it, or check a backup that you have restored elsewhere`,
-    );
-  });
-  const { records, contentBytes, repaired, faults } = result;
-  await (json ? emitJson({ records, content_bytes: contentBytes, repaired, faults }) : emit(findings(result)));
-  if (faults.length === 0) return;
-  const repairable = faults.filter((fault) => fault.repairable).length;
-  const advice =
-    repairable > 0 && !repair
-      ? `--repair can fix or set aside ${repairable}`
-      : "what is lost can come only from a backup";
-  throw new VoltError(Code.DataLoss, `${countText(faults.length, "fault")} in ${data}; ${advice}`);
-}
-
-function findings({ records, contentBytes, repaired, faults }: CheckReport): string {
-  const some = (label: string, texts: readonly string[]): string[] => [
-    ...texts.slice(0, maxShownFaults).map((text) => `${label}: ${printable(text)}\n`),
-    texts.length > maxShownFaults ? `${label}: and ${texts.length - maxShownFaults} more, which --json lists\n` : "",
-  ];
-  // Unrepairable faults first, or a thousand index faults would hide them.
-  const texts = faults.toSorted((a, b) => Number(a.repairable) - Number(b.repairable)).map(({ text }) => text);
-  const summary = `Checked ${records} records and ${bytesText(contentBytes)} of content${faults.length > 0 ? "" : ": all is sound"}.\n`;
-  return [...some("repaired", repaired), ...some("fault", texts), summary].join("");
 }

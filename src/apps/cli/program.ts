@@ -74,7 +74,7 @@ const sections = {
 };
 
 /** These work on this machine, or on the configuration itself. */
-const withoutNode = ["serve", "restore", "check", "pool init", "completion", "auth", "login", "logout", "rotate-key"];
+const withoutNode = ["serve", "restore", "pool init", "completion", "auth", "login", "logout", "rotate-key"];
 
 /** Every command, with its help. */
 export function makeProgram(): CliCommand {

@@ -4,6 +4,7 @@ import {
   type GetStatusResponse,
   GetStatusResponseSchema,
   MeshAPI,
+  type StorageStatus,
   type Uplink,
   UplinkState,
 } from "../../gen/voltmesh/v1/mesh_api_pb.js";
@@ -13,7 +14,7 @@ import { countText, emit, emitJson, jsonOf, table, timeText } from "./output.js"
 export function addStatusCommand(program: CliCommand): void {
   program
     .command("status")
-    .description("show how each of the node's relays is doing, and on a relay who is attached")
+    .description("show how the node's data and each of its relays are doing, and on a relay who is attached")
     .clientAction(async ({ client, json }) => {
       const status = await client.service(MeshAPI).getStatus({});
       await (json ? emitJson(jsonOf(GetStatusResponseSchema, status)) : emit(statusText(status)));
@@ -46,12 +47,31 @@ function statusText(status: GetStatusResponse): string {
   const count = countText(nodes.length, "node");
   const sections = [
     `${printable(`${name} (${id})`)}\n`,
+    status.storage && storageText(status.storage),
     uplinks.length > 0 ? table([uplinkHead, ...uplinks.map(uplinkRow)]) + errors.join("") : "It uses no relay.\n",
     members.length > 0 && poolText(status),
     hasRelay &&
       `It is ${relayOpen ? "an open" : "a closed"} relay, and reaches ${count}.\n${nodes.length > 0 ? table([nodeHead, ...nodes.map(nodeRow)]) : ""}`,
   ];
   return sections.filter(Boolean).join("\n");
+}
+
+function storageText(storage: StorageStatus): string {
+  const { encryptStore, hasPassphrase, converting, conversionError, damagedReads, checkTime, faultCount, faults } =
+    storage;
+  const found = faultCount > 0 ? countText(faultCount, "fault") : "all sound";
+  const lines = [
+    converting ? "Its earlier data is still being encrypted." : encryptStore && "Its data is encrypted.",
+    conversionError && `That is held up: ${conversionError}`,
+    encryptStore &&
+      !hasPassphrase &&
+      "Its key has no passphrase, so a thief can still read it all. Run `voltmesh passphrase`.",
+    damagedReads > 0n &&
+      `${countText(Number(damagedReads), "read")} met damaged content since it started. Run \`voltmesh check\`.`,
+    checkTime > 0n && `The check at ${timeText(checkTime)} found ${found}.`,
+    ...faults.map((text) => `  ${text}`),
+  ];
+  return lines.map((line) => (line ? `${printable(line)}\n` : "")).join("");
 }
 
 function poolText({ members, nodes, poolError }: GetStatusResponse): string {

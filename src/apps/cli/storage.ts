@@ -51,7 +51,7 @@ export function addStorageCommands(program: CliCommand): void {
 
   program
     .command("quota")
-    .description("show how much file content someone owns, or limit it")
+    .description("show how much data someone owns, or limit it")
     .argument("[who]", `${whoHelp} (default: you; with --set or --clear, each guest)`)
     .option("--set <size>", 'such as 500M or 20G, or "none" for no limit', (text) =>
       text === "none" ? text : parseBytes(text),

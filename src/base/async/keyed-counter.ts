@@ -4,6 +4,11 @@ import { onAbort } from "./abort.js";
 export class KeyedCounter {
   readonly #counts = new Map<string, number>();
 
+  /** How many keys hold any. */
+  get size(): number {
+    return this.#counts.size;
+  }
+
   of(key: string): number {
     return this.#counts.get(key) ?? 0;
   }

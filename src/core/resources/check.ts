@@ -55,7 +55,7 @@ export class TreeCheck {
     this.require(tree.rootId, [Kind.root, Kind.folder], "the node is");
     for await (const [id, record] of inspection.records(resources)) {
       const { expected } = inspection;
-      for (const key of indexKeys(record)) expected.put(resourceIndex, key, 0);
+      for (const key of indexKeys(record, tree.blind)) expected.put(resourceIndex, key, 0);
       for (const alias of new Set(fieldValues.alias(record))) this.#checkAlias(record, alias);
       for (const parentId of new Set(record.parents)) {
         expected.increment(childCounts, parentId);

@@ -28,6 +28,8 @@ export interface ResourceRecord {
   readonly disk?: { readonly path: string; readonly mirrored: boolean } | undefined;
   /** Set on each entry below a mirrored folder. */
   readonly mirrored?: { readonly isFolder: boolean; readonly size: number; readonly tag: string } | undefined;
+  /** The index has only keyed hashes of its description and attributes, since the store's keys are not encrypted. */
+  readonly blinded?: true | undefined;
   readonly owner: string;
   /** Empty only for the root. */
   readonly parents: readonly string[];

@@ -1,3 +1,5 @@
+import { createHmac, createSecretKey } from "node:crypto";
+import type { DerivedKeys } from "../../base/crypto/derived-keys.js";
 import { canonicalTerm } from "../../base/kinds.js";
 import { comparable } from "../../base/names.js";
 import { jsonTable, keyOf, sortable } from "../store/table.js";
@@ -48,16 +50,37 @@ export function patternPrefix(scope: string, pattern: string): string {
   return star < 0 ? exactPrefix(scope, pattern) : keyOf(scope, indexed(pattern.slice(0, star)));
 }
 
+/** A keyed hash, which stands for a text in the entries of a blinded resource. */
+export type Blind = (text: string) => string;
+
+export function blindWith(keys: DerivedKeys): Blind {
+  const key = createSecretKey(keys.secret("blinded index"));
+  return (text) => createHmac("sha256", key).update(text).digest("base64url").slice(0, 16);
+}
+
+/** The entries that would be blinded, and are not. */
+export const unblindedKeys = /!resource-index!(description|attribute)/;
+
+/** The prefix of a scope's blinded entries: all of them, or those with one value. */
+export function blindedPrefix(blind: Blind, scope: string, value?: string): string {
+  const hiddenScope = scope === "description" ? scope : blind(scope);
+  return keyOf("blinded", hiddenScope, value === undefined ? "" : keyOf(blind(keyOf(scope, indexed(value))), ""));
+}
+
 /** A key may be there twice. */
-export function indexKeys(record: ResourceRecord): string[] {
+export function indexKeys(record: ResourceRecord, blind: Blind): string[] {
   const keys: string[] = [];
   const idPart = `\0${record.id}`;
   const add = (scope: string, values: readonly string[]): void => {
     for (const value of values) keys.push(`${scope}\0${indexed(value)}${idPart}`);
   };
-  for (const [field, valuesOf] of fieldEntries) add(field, valuesOf(record));
+  const addBlinded = (scope: string, values: readonly string[]): void => {
+    for (const value of values) keys.push(blindedPrefix(blind, scope, value) + record.id);
+  };
+  const addSecret = record.blinded ? addBlinded : add;
+  for (const [field, valuesOf] of fieldEntries) (field === "description" ? addSecret : add)(field, valuesOf(record));
   for (const parentId of record.parents) add(childScope(parentId), fieldValues.name(record));
-  for (const { name, values } of record.attributes) add(attributeScope(name), values.length > 0 ? values : [""]);
+  for (const { name, values } of record.attributes) addSecret(attributeScope(name), values.length > 0 ? values : [""]);
   return keys;
 }
 

@@ -7,6 +7,7 @@ import { indexKeys, resourceIndex } from "./resource-index.js";
 import {
   anyOf,
   attributeTerm,
+  descriptionTerm,
   everything,
   exactTerm,
   type IndexRange,
@@ -37,7 +38,7 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
     [request.alias, (values) => patternTerm("alias", values)],
     [request.name, (values) => patternTerm("name", values)],
     [request.parentId, (values) => parentTerm(idsOf(values))],
-    [request.description, (values) => patternTerm("description", values)],
+    [request.description, (values) => descriptionTerm(values, tree.blind)],
     [request.serviceApi, (values) => patternTerm("serviceApi", values)],
     [request.owner, (values) => exactTerm("owner", [...values, ...idsOf(values)])],
     [request.kind, (values) => patternTerm("kind", values)],
@@ -52,7 +53,10 @@ export function searchTerms(reader: Reader, tree: Tree, request: GetResourcesReq
   const fields = lists.filter(([values]) => values.length > 0).map(([values, toTerm]) => toTerm(values));
   return [
     ...group(fields, request.combineTermsExclusive),
-    ...group(request.attribute.map(attributeTerm), request.anyOf),
+    ...group(
+      request.attribute.map((query) => attributeTerm(query, tree.blind)),
+      request.anyOf,
+    ),
     ...(request.modifiedSince > 0n ? [modifiedTerm(request.modifiedSince)] : []),
   ];
 }
@@ -83,7 +87,10 @@ export async function* search(
       const record = tree.get(reader, lastPart(key));
       if (!record) continue;
       if (!firstEntries.has(record))
-        firstEntries.set(record, terms.every((term) => term.matches(record)) ? firstEntry(record, ranges) : undefined);
+        firstEntries.set(
+          record,
+          terms.every((term) => term.matches(record)) ? firstEntry(indexKeys(record, tree.blind), ranges) : undefined,
+        );
       const first = firstEntries.get(record);
       if (first?.[0] === index && first[1] === key) yield { record, position: [driver, index, key] };
     }
@@ -105,8 +112,7 @@ async function narrowest(reader: Reader, terms: readonly Term[]): Promise<number
 }
 
 /** A resource can have many entries in the ranges. Counting only its first needs no memory between pages. */
-function firstEntry(record: ResourceRecord, ranges: readonly IndexRange[]): [range: number, key: string] | undefined {
-  const keys = indexKeys(record);
+function firstEntry(keys: readonly string[], ranges: readonly IndexRange[]): [range: number, key: string] | undefined {
   for (const [index, { prefix }] of ranges.entries()) {
     const [first] = keys.filter((key) => key.startsWith(prefix)).sort(compareKeys);
     if (first !== undefined) return [index, first];

@@ -5,7 +5,16 @@ import type { ResourceAttributeQuery } from "../../gen/tdx/volt_api/volt/v1/volt
 import { keyOf, sortable } from "../store/table.js";
 import { valueFieldOf, valueText } from "./attributes.js";
 import type { ResourceRecord } from "./record.js";
-import { attributeScope, childScope, exactPrefix, type Field, fieldValues, patternPrefix } from "./resource-index.js";
+import {
+  attributeScope,
+  type Blind,
+  blindedPrefix,
+  childScope,
+  exactPrefix,
+  type Field,
+  fieldValues,
+  patternPrefix,
+} from "./resource-index.js";
 
 /** A range of the resource index. */
 export interface IndexRange {
@@ -49,6 +58,18 @@ export function patternTerm(field: Field, given: readonly string[]): Term {
   };
 }
 
+/** A pattern finds blinded resources only by reading all that have the field. */
+function blindedRange(blind: Blind, scope: string, pattern: string): IndexRange {
+  return { prefix: blindedPrefix(blind, scope, pattern.includes("*") ? undefined : pattern) };
+}
+
+export function descriptionTerm(given: readonly string[], blind: Blind): Term {
+  const term = patternTerm("description", given);
+  if (term.ranges === everything.ranges) return term;
+  const blinded = given.map((pattern) => blindedRange(blind, "description", comparable(pattern)));
+  return { ...term, ranges: [...term.ranges, ...blinded] };
+}
+
 export function parentTerm(parentIds: readonly string[]): Term {
   return {
     matches: (record) => record.parents.some((id) => parentIds.includes(id)),
@@ -63,7 +84,7 @@ export function modifiedTerm(sinceMs: bigint): Term {
   };
 }
 
-export function attributeTerm({ attributeId, dataType, value: wanted }: ResourceAttributeQuery): Term {
+export function attributeTerm({ attributeId, dataType, value: wanted }: ResourceAttributeQuery, blind: Blind): Term {
   if (!attributeId) throw invalid("attribute.attribute_id", "is required");
   const field = wanted?.value.case;
   const text = wanted && field ? valueText(wanted.value) : "*";
@@ -77,7 +98,10 @@ export function attributeTerm({ attributeId, dataType, value: wanted }: Resource
           (!dataType || type === dataType) &&
           (!field || (valueFieldOf(type) === field && values.some(matchesValue))),
       ),
-    ranges: [{ prefix: patternPrefix(attributeScope(attributeId), text) }],
+    ranges: [
+      { prefix: patternPrefix(attributeScope(attributeId), text) },
+      blindedRange(blind, attributeScope(attributeId), text),
+    ],
   };
 }
 

@@ -6,7 +6,7 @@ import { comparable } from "../../base/names.js";
 import { jsonTable, keyOf, lastPart, type Reader } from "../store/table.js";
 import type { Transaction } from "../store/transaction.js";
 import { type ResourceInit, type ResourceRecord, resourceMessage } from "./record.js";
-import { childScope, exactPrefix, fieldValues, indexKeys, resourceIndex } from "./resource-index.js";
+import { type Blind, childScope, exactPrefix, fieldValues, indexKeys, resourceIndex } from "./resource-index.js";
 
 export const resources = jsonTable<ResourceRecord>("resources", { cached: true });
 export const aliases = jsonTable<string>("aliases", { cached: true });
@@ -34,6 +34,8 @@ export type NewResource = Pick<ResourceRecord, "id" | "name" | "kinds" | "owner"
 export class Tree {
   /** Called with each id that is looked up. */
   onRead: (id: string) => void = () => {};
+  /** Whether a resource that is being saved must be blinded. */
+  mustBlind: (record: ResourceRecord) => boolean = ({ blinded }) => blinded === true;
   readonly #hooks: { readonly hook: ChangeHook; readonly kinds: readonly string[] | undefined }[] = [];
   readonly #decorators: { isFor(record: ResourceRecord): boolean; readonly decorate: Decorator }[] = [];
   readonly #touchListeners: TouchListener[] = [];
@@ -43,6 +45,7 @@ export class Tree {
     readonly rootId: string,
     private readonly limits: Limits,
     private readonly now: () => number,
+    readonly blind: Blind,
   ) {}
 
   /** With `kinds`, only for a resource that has or had one of them. */
@@ -153,12 +156,14 @@ export class Tree {
       stat: fields.stat,
       disk: fields.disk,
       mirrored: fields.mirrored,
+      blinded: undefined as true | undefined,
       owner: fields.owner,
       parents: fields.parents,
       version: 1,
       createdMs: nowMs,
       modifiedMs: nowMs,
     } satisfies Record<keyof ResourceRecord, unknown>;
+    if (this.mustBlind(after)) after.blinded = true;
     this.checkDepth(tx, after);
     await this.#apply(tx, after.id, { before: undefined, after, source });
     return after;
@@ -167,7 +172,16 @@ export class Tree {
   async update(tx: Transaction, before: ResourceRecord, changes: Partial<ResourceRecord>): Promise<ResourceRecord> {
     const modifiedMs = Math.max(this.now(), before.modifiedMs);
     const after = { ...before, ...changes, version: before.version + 1, modifiedMs };
+    after.blinded = this.mustBlind(after) || undefined;
     await this.#apply(tx, after.id, { before, after });
+    return after;
+  }
+
+  /** No caller can see this change, so it has no new version and runs no hook. */
+  makeBlinded(tx: Transaction, before: ResourceRecord): ResourceRecord {
+    const after = { ...before, blinded: true as const };
+    tx.put(resources, after.id, after);
+    this.#index(tx, { before, after });
     return after;
   }
 
@@ -194,10 +208,7 @@ export class Tree {
     for (const parentId of parentChanges.removed) countChild(tx, parentId, -1);
     for (const parentId of parentChanges.added) countChild(tx, parentId, 1);
 
-    const keys = after ? indexKeys(after) : [];
-    const indexChanges = before ? difference(indexKeys(before), keys) : { added: keys, removed: [] };
-    for (const key of indexChanges.removed) tx.delete(resourceIndex, key);
-    for (const key of indexChanges.added) tx.put(resourceIndex, key, 0);
+    this.#index(tx, change);
 
     const itsKinds = (before?.kinds ?? []).concat(after?.kinds ?? [], change.source?.kinds ?? []).map(canonicalTerm);
     for (const { hook, kinds } of this.#hooks) {
@@ -206,6 +217,13 @@ export class Tree {
       const running = hook(tx, change);
       if (running) await running;
     }
+  }
+
+  #index(tx: Transaction, { before, after }: Change): void {
+    const keys = after ? indexKeys(after, this.blind) : [];
+    const changes = before ? difference(indexKeys(before, this.blind), keys) : { added: keys, removed: [] };
+    for (const key of changes.removed) tx.delete(resourceIndex, key);
+    for (const key of changes.added) tx.put(resourceIndex, key, 0);
   }
 
   #checkSize(record: ResourceRecord): void {

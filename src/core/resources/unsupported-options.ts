@@ -1,13 +1,14 @@
 // The official utility package asks for options with attributes of a plain SaveResource. Storing one is not honouring it.
+
 import { Code, unsupported, VoltError } from "../../base/errors.js";
-import { canonicalTerm, DatabaseAttribute, hasKind, isDatabase } from "../../base/kinds.js";
+import { canonicalTerm, DatabaseAttribute, hasKind, isDatabase, takesEncryptedFlag } from "../../base/kinds.js";
 import { type AttributeRecord, isSwitchedOn } from "./attributes.js";
 import type { ResourceRecord } from "./record.js";
 import type { Change, Tree } from "./tree.js";
 
 /** For each flag, what this node lacks. */
 const missingFeatures = new Map<string, string>([
-  [DatabaseAttribute.encrypted, "encryption at rest for wires, documents or databases"],
+  [DatabaseAttribute.encrypted, "flag for encryption, except on a wire, a synapse or a database"],
   [DatabaseAttribute.readAudit, "audit of reads, except of a SQL database"],
   [DatabaseAttribute.writeAudit, "audit of writes, except to a SQL database"],
 ]);
@@ -18,7 +19,7 @@ function flagsOf(record: ResourceRecord | undefined): AttributeRecord[] {
   return (record?.attributes ?? []).filter((attribute) => {
     const name = canonicalTerm(attribute.name);
     if (!missingFeatures.has(name) || !isSwitchedOn(attribute)) return false;
-    return name === DatabaseAttribute.encrypted || !isDatabase(record?.kinds ?? []);
+    return !(name === DatabaseAttribute.encrypted ? takesEncryptedFlag : isDatabase)(record?.kinds ?? []);
   });
 }
 

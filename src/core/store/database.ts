@@ -49,6 +49,8 @@ async function makeRoom(directory: string, reserve: Reserve): Promise<void> {
 
 /** A LevelDB that is opened only if it is intact, and whose commits survive a loss of power. */
 export class Database {
+  /** The open scans and long-lived snapshots. LevelDB keeps whatever they can see. */
+  readonly readers = new Set<object>();
   /** The folder's time when it was last synced, and until when that time proves nothing. */
   #synced = { changedNs: -1n, uncertainUntilMs: 0, isCertain: false };
 

@@ -2,8 +2,9 @@ import { collect } from "../../base/async/collect.js";
 import { quote } from "../../base/errors.js";
 import { BulkTransaction } from "./scratch.js";
 import type { Store } from "./store.js";
-import { everything, type Table } from "./table.js";
+import { everything, type Reader, raw, type Table } from "./table.js";
 import type { Transaction } from "./transaction.js";
+import { isEncrypted } from "./value-cipher.js";
 
 type Repair = (tx: Transaction) => unknown;
 
@@ -15,18 +16,23 @@ export interface Fault {
 
 /**
  * One pass over a store. Each part of the node reads its records, says what is wrong with them, and writes its indexes
- * anew into `expected`. Those are then compared with the stored ones.
+ * anew into `expected`. Those are then compared with the stored ones. The scratch store must have the node's keys.
  */
 export class Inspection {
   readonly #expected: BulkTransaction;
   readonly #indexes = new Set<Table<unknown>>();
   readonly #read = new Set<string>();
+  /** Several parts may read one record. */
+  readonly #reported = new Set<string>();
   #count = 0;
+  /** Whether any record so far was encrypted. */
+  sawEncrypted = false;
 
   constructor(
-    private readonly store: Store,
+    private readonly store: Reader,
     private readonly scratch: Store,
     private readonly onFault: (fault: Fault) => void,
+    readonly signal?: AbortSignal,
   ) {
     this.#expected = new BulkTransaction(scratch);
   }
@@ -37,7 +43,9 @@ export class Inspection {
   }
 
   fault(text: string, repair?: Repair): void {
-    this.onFault({ text, repair: repair });
+    if (this.#reported.has(text)) return;
+    this.#reported.add(text);
+    this.onFault({ text, repair });
   }
 
   /** These tables must hold just what is written to `expected`. */
@@ -53,7 +61,7 @@ export class Inspection {
   /** A record that cannot be read is a fault, and is left out. */
   async *records<V>(table: Table<V>, prefix = ""): AsyncIterable<[key: string, value: V]> {
     this.exempts(table);
-    for await (const [key, bytes] of this.store.scan(undecoded(table), { prefix })) {
+    for await (const [key, bytes] of this.store.scan(raw(table), { prefix })) {
       const value = this.#decode(table, key, bytes);
       if (value !== undefined) yield [key, value];
       await this.#expected.added(Math.min(bytes.length, 4096));
@@ -72,7 +80,7 @@ export class Inspection {
   }
 
   async hasAny(table: Table<unknown>, prefix: string): Promise<boolean> {
-    return (await collect(this.store.scan(undecoded(table), { prefix, limit: 1 }))).length > 0;
+    return (await collect(this.store.scan(raw(table), { prefix, limit: 1 }))).length > 0;
   }
 
   /** Undefined too for one that cannot be read. */
@@ -97,8 +105,10 @@ export class Inspection {
   }
 
   #decode<V>(table: Table<V>, key: string, bytes: Buffer): V | undefined {
+    this.signal?.throwIfAborted();
+    this.sawEncrypted ||= isEncrypted(bytes);
     try {
-      return table.decode(bytes);
+      return table.decode(this.scratch.cipher.fromDisk(table.prefix + key, bytes));
     } catch {
       this.fault(`the record ${nameOf(table, key)} cannot be read`, (tx) => tx.delete(table, key));
       return undefined;
@@ -108,13 +118,13 @@ export class Inspection {
   async #compare(index: Table<Buffer>): Promise<void> {
     this.exempts(index);
     for await (const [key, right] of this.scratch.scan(index, { prefix: "" })) {
-      const stored = this.store.get(index, key);
+      const stored = this.get(index, key);
       if (!stored?.equals(right))
         this.fault(`the index entry ${nameOf(index, key)} is ${stored ? "wrong" : "missing"}`, (tx) =>
           tx.put(index, key, right),
         );
     }
-    for await (const [key] of this.store.scan(index, { prefix: "" })) {
+    for await (const [key] of this.store.scan(raw(index), { prefix: "" })) {
       if (!this.scratch.get(index, key))
         this.fault(`the index entry ${nameOf(index, key)} stands for nothing`, (tx) => tx.delete(index, key));
     }
@@ -122,7 +132,7 @@ export class Inspection {
 }
 
 function undecoded({ prefix }: Table<unknown>): Table<Buffer> {
-  return { ...everything, prefix };
+  return { ...everything, prefix, isRaw: false };
 }
 
 function nameOf({ prefix }: Table<unknown>, key: string): string {

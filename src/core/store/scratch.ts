@@ -1,4 +1,5 @@
-import { mkdtemp, rm } from "node:fs/promises";
+import { existsSync } from "node:fs";
+import { mkdtemp, readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pino } from "pino";
 import { defaultLimits } from "../../base/limits.js";
@@ -6,18 +7,30 @@ import { Store } from "./store.js";
 import type { Table } from "./table.js";
 import { Transaction } from "./transaction.js";
 
+const scratchPrefix = "scratch-";
 const batchBytes = 4 * 1024 * 1024;
 const recordOverheadBytes = 256;
 
 /** A store for work that may not fit in memory. It is made in `parent`, which is on a real disk where /tmp may not be. */
 export async function withScratch<T>(parent: string, work: (scratch: Store) => Promise<T>): Promise<T> {
-  const directory = await mkdtemp(join(parent, "scratch-"));
+  const directory = await mkdtemp(join(parent, scratchPrefix));
   try {
     const scratch = await Store.open(directory, defaultLimits, pino({ enabled: false }));
     return await work(scratch).finally(() => scratch.close());
   } finally {
     await rm(directory, { recursive: true, force: true });
   }
+}
+
+/** Removes those that a crash has left. */
+export async function removeScratchStores(parent: string): Promise<void> {
+  for (const name of await readdir(parent))
+    if (
+      name.length === scratchPrefix.length + 6 &&
+      name.startsWith(scratchPrefix) &&
+      existsSync(join(parent, name, "WITNESS"))
+    )
+      await rm(join(parent, name), { recursive: true, force: true });
 }
 
 /** Writes any number of records, a few megabytes to a commit, to a store that nobody else writes to. */

@@ -4,12 +4,14 @@ import { SerialQueue } from "../../base/async/serial-queue.js";
 import { Code, hasCode, toVoltError, unavailable } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { Clock, type ClockState } from "./clock.js";
-import { Database, failScan, requireFormat } from "./database.js";
+import { Database, requireFormat } from "./database.js";
+import { LevelReader } from "./level-reader.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import type { Follower, RawChange, Sharing } from "./sharing.js";
 import { SpaceGuard } from "./space-guard.js";
 import { everything, jsonTable, type Range, type Reader, type Table } from "./table.js";
 import { Transaction } from "./transaction.js";
+import { ValueCipher } from "./value-cipher.js";
 import { runWriters, type Writer } from "./writers.js";
 
 /**
@@ -24,7 +26,6 @@ const clockStates = jsonTable<ClockState>("meta");
 /** Keeps one commit, and so the wait of its first writer, short. */
 const maxWritersPerCommit = 512;
 const maxCommitAttempts = 4;
-const scanBatchSize = 256;
 /** For each table. It is small because these records count against no limit. */
 const maxJustRead = 16;
 const stopping = unavailable("the node is stopping");
@@ -38,6 +39,8 @@ export class Store implements Reader {
   reopening: Promise<void> | undefined;
   /** For dating and ageing what is stored. */
   readonly clock: Clock;
+  readonly cipher = new ValueCipher();
+  readonly #disk: LevelReader;
   readonly #followers: [Table<unknown>, Follower<unknown>][] = [];
   readonly #commits = new SerialQueue();
   readonly #cache: LRUCache<string, NonNullable<unknown>>;
@@ -57,6 +60,7 @@ export class Store implements Reader {
     private readonly log: Logger,
     systemClock: () => number,
   ) {
+    this.#disk = new LevelReader(database, this.cipher, () => this.#beforeCommit);
     this.#cache = new LRUCache({ maxSize: limits.recordCacheBytes });
     this.clock = new Clock(systemClock, this.#savedClock());
   }
@@ -99,7 +103,7 @@ export class Store implements Reader {
   }
 
   get<V>(table: Table<V>, key: string): V | undefined {
-    if (!table.cached) return this.#read(table, table.prefix + key);
+    if (!table.cached) return this.#disk.get(table, key);
     let recent = this.#justRead.get(table);
     let value = recent?.get(key);
     if (value === undefined) {
@@ -115,27 +119,20 @@ export class Store implements Reader {
     return value === absent ? undefined : (value as V);
   }
 
-  async *scan<V>(table: Table<V>, { prefix, after, limit }: Range): AsyncIterable<[string, V]> {
-    this.#requireOpen();
-    const first = Buffer.from(table.prefix + prefix);
-    const shared = this.#beforeCommit?.hold();
-    const iterator = this.database.level.iterator<Buffer, Buffer>({
-      keyEncoding: "buffer",
-      ...(after?.startsWith(prefix) ? { gt: Buffer.from(table.prefix + after) } : { gte: first }),
-      // No UTF-8 text has this byte.
-      lt: Buffer.concat([first, Buffer.of(0xff)]),
-      limit: limit ?? Number.POSITIVE_INFINITY,
-      ...(shared && { snapshot: shared.snapshot }),
-    });
+  scan<V>(table: Table<V>, range: Range): AsyncIterable<[string, V]> {
+    return this.#disk.scan(table, range);
+  }
+
+  /** Runs `work` on the data as it is now, while writers go on. */
+  async withSnapshot<T>(work: (reader: Reader) => Promise<T>): Promise<T> {
+    const { level, readers } = this.database;
+    const snapshot = new SharedSnapshot(level.snapshot(), this.log);
+    readers.add(snapshot);
     try {
-      for (;;) {
-        const batch = await iterator.nextv(scanBatchSize).catch(failScan);
-        if (batch.length === 0) return;
-        for (const [key, bytes] of batch) yield [key.toString("utf8", table.prefix.length), table.decode(bytes)];
-      }
+      return await work(new LevelReader(this.database, this.cipher, () => snapshot));
     } finally {
-      await iterator.close();
-      shared?.release();
+      snapshot.release();
+      readers.delete(snapshot);
     }
   }
 
@@ -159,10 +156,7 @@ export class Store implements Reader {
 
   /** Commits another member's changes, with whatever `begin` adds, unless that returns false. */
   absorb(changes: readonly RawChange[], begin: (tx: Transaction) => boolean): Promise<void> {
-    return this.#commits.run(async () => {
-      if (this.#closed) throw stopping;
-      await this.#reopenIfDue();
-      const tx = new Transaction(this);
+    return this.writeAlone((tx) => {
       const own = new Transaction(this);
       if (!begin(own)) return;
       for (const [key, bytes] of changes) {
@@ -173,8 +167,24 @@ export class Store implements Reader {
             follower(tx, this.get(table, key.slice(table.prefix.length)), bytes && table.decode(bytes));
       }
       tx.absorb(own);
+    });
+  }
+
+  /** As `write`, in a commit of its own, which a change to raw records needs. Neither a pool nor the reserve is asked. */
+  writeAlone(change: (tx: Transaction) => void): Promise<void> {
+    return this.#commits.run(async () => {
+      if (this.#closed) throw stopping;
+      await this.#reopenIfDue();
+      const tx = new Transaction(this);
+      change(tx);
       await this.#commit(tx);
     });
+  }
+
+  /** Closes LevelDB and opens it again. */
+  reopen(): Promise<void> {
+    this.#mustReopen = true;
+    return this.writeAlone(() => {});
   }
 
   /** Finishes the writes that were asked for, then closes. */
@@ -262,7 +272,7 @@ export class Store implements Reader {
       for (const [key, value] of changed) {
         const diskKey = table.prefix + key;
         const bytes = value === undefined ? undefined : table.encode(value);
-        if (bytes) batch.put(diskKey, bytes);
+        if (bytes) batch.put(diskKey, table.isRaw ? bytes : this.cipher.toDisk(diskKey, bytes, table.isSecret));
         else batch.del(diskKey);
         if (table.cached) toCache.push([diskKey, value, bytes]);
       }
@@ -285,11 +295,9 @@ export class Store implements Reader {
   }
 
   #read<V>(table: Table<V>, diskKey: string): V | undefined {
-    this.#requireOpen();
-    const snapshot = this.#beforeCommit?.snapshot;
-    const bytes = snapshot ? this.database.level.getSync(diskKey, { snapshot }) : this.database.level.getSync(diskKey);
+    const bytes = this.#disk.bytesAt(table, diskKey);
     const value = bytes && table.decode(bytes);
-    if (table.cached) this.#remember(diskKey, value, bytes);
+    this.#remember(diskKey, value, bytes);
     return value;
   }
 
@@ -305,10 +313,6 @@ export class Store implements Reader {
     } catch {
       return undefined;
     }
-  }
-
-  #requireOpen(): void {
-    if (this.database.level.status !== "open") throw unavailable("the node's store is closed; try again shortly");
   }
 }
 

@@ -8,6 +8,10 @@ export interface Table<V> {
   readonly cached: boolean;
   /** It holds users' data of any amount, so not even a small write to it may use the volume's reserve. */
   readonly isBulk?: boolean;
+  /** Its values are encrypted, whatever the node's settings are. */
+  readonly isSecret?: boolean;
+  /** Its values are as they are on disk, so some may be encrypted. */
+  readonly isRaw?: boolean;
   encode(value: V): Buffer;
   decode(bytes: Buffer): V;
 }
@@ -52,9 +56,15 @@ export function bytesTable(name: string): Table<Uint8Array> {
 export const everything: Table<Buffer> = {
   prefix: "",
   cached: false,
+  isRaw: true,
   encode: (bytes) => bytes,
   decode: (bytes) => bytes,
 };
+
+/** One table's records, as they are on disk. */
+export function raw({ prefix }: Table<unknown>): Table<Buffer> {
+  return { ...everything, prefix };
+}
 
 /** Joins the parts of a key. End with "" for the prefix of all keys under the other parts. */
 export function keyOf(...parts: string[]): string {

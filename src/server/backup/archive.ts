@@ -8,7 +8,7 @@ const kinds = ["about", "key", "record", "block", "missing", "end"] as const;
 
 /**
  * "about" is JSON, and "key" is `node.key`. A "record" is one of the store's. A "block" is the next part of the
- * content file with that name, or of "databases/NAME", and "missing" names one that the node has lost.
+ * content file with that name, or of "databases/NAME", and "missing" names a file or a record that is lost or damaged.
  */
 export interface ArchiveEntry {
   readonly kind: (typeof kinds)[number];
@@ -110,7 +110,7 @@ export class BackupContents {
   about: About | undefined;
   records = 0;
   contentBytes = 0;
-  /** Content files that the node had lost. */
+  /** Content files and records that were lost or damaged on the node. */
   readonly missing: string[] = [];
 
   add({ kind, name, body }: ArchiveEntry): void {

@@ -68,7 +68,7 @@ async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, sto
   const contents = new BackupContents();
   const records = new BulkTransaction(store);
   const folders = new Set<string>();
-  let file: { name: string; handle: FileHandle } | undefined;
+  let file: { name: string; path: string; handle: FileHandle } | undefined;
   async function begin(name: string): Promise<FileHandle> {
     const isDatabase = /^databases\/[0-9a-f-]{36}$/.test(name);
     if (!isDatabase && !/^[0-9a-f]{64}$/.test(name)) throw badBackup("is damaged");
@@ -77,7 +77,7 @@ async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, sto
     const path = isDatabase ? join(dataDir, name) : contentPath(join(dataDir, "content"), name);
     if (!folders.has(dirname(path))) await makeDirectory(dirname(path));
     folders.add(dirname(path));
-    file = { name, handle: await open(path, "w", 0o600) };
+    file = { name, path, handle: await open(path, "w", 0o600) };
     return file.handle;
   }
   try {
@@ -87,6 +87,7 @@ async function unpack(dataDir: string, entries: AsyncIterable<ArchiveEntry>, sto
       if (kind === "about") requireFormat("the backup", contents.about?.format ?? 0, migrations.length + 1);
       if (kind === "key") await replaceFile(join(dataDir, "node.key"), String(body), 0o600);
       if (kind === "record") await records.put(everything, name, body);
+      if (kind === "missing" && file?.name === name) await rm(file.path, { force: true });
       if (kind === "block") await (file?.name === name ? file.handle : await begin(name)).writeFile(body);
     }
     await file?.handle.sync();

@@ -1,9 +1,7 @@
-import { open } from "node:fs/promises";
-import type { ContentFiles } from "../../apis/files/content/content-files.js";
-import { encryptedMark, referenceCounts } from "../../apis/files/content/records.js";
-import { failedPrecondition, permissionDenied, systemCode } from "../../base/errors.js";
-import type { Core } from "../../core/core.js";
+import { encryptedMark, holders } from "../../apis/files/content/records.js";
+import { Code, failedPrecondition, hasCode, permissionDenied, systemCode } from "../../base/errors.js";
 import type { Collaborators } from "../../core/feature.js";
+import type { Content } from "../../core/resources/record.js";
 import type { Scrubber } from "../../core/store/scrubber.js";
 import { everything } from "../../core/store/table.js";
 import { AdminAPI } from "../../gen/voltmesh/v1/admin_api_pb.js";
@@ -12,36 +10,46 @@ import { migrations } from "../data-folder.js";
 import type { KeyFile } from "../key-file.js";
 import { type About, type ArchiveEntry, writeArchive } from "./archive.js";
 
-interface Parts extends Pick<Collaborators, "backUpDatabases"> {
-  readonly keyFile: KeyFile;
-  readonly scrubber: Scrubber;
-  readonly files: ContentFiles;
-}
-
-const blockBytes = 256 * 1024;
-
 /** Sends the node as it was at one moment. One scan shows the store at that moment, and no file is swept meanwhile. */
-export function backupRoute(
-  { store, audit, nodeId, now, log }: Core,
-  { keyFile, scrubber, files, backUpDatabases }: Parts,
-): Route {
+export function backupRoute(node: Collaborators, keyFile: KeyFile, scrubber: Scrubber): Route {
+  const { store, contentStore, backUpDatabases, audit, nodeId, now, log } = node;
+
   async function* entries(): AsyncIterable<ArchiveEntry> {
     const about: About = { id: nodeId, format: migrations.length + 1, timeMs: now() };
     yield { kind: "about", name: "", body: Buffer.from(JSON.stringify(about)) };
     yield { kind: "key", name: "", body: Buffer.from(keyFile.text) };
     const databases = backUpDatabases();
+    /** The longest content in each append file. The holders of any other file follow each other. */
+    const appended = new Map<string, Content>();
+    let lastHash = "";
     try {
       for await (const [name, body] of store.scan(everything, { prefix: "" })) {
         // Encryption may be turned off, and a file be replaced, while this runs. So the restored node checks again.
-        if (!name.startsWith(encryptedMark.prefix)) yield { kind: "record", name, body };
-        if (name.startsWith(referenceCounts.prefix)) yield* blocksOf(files, name.slice(referenceCounts.prefix.length));
-        const database = await databases.fileFor(name, body);
-        if (!database) continue;
-        if (!database.blocks) yield { kind: "missing", name: database.name, body: Buffer.of() };
-        for await (const block of database.blocks ?? []) yield { kind: "block", name: database.name, body: block };
+        if (name.startsWith(encryptedMark.prefix)) continue;
+        const value = decrypted(name, body);
+        yield value ? { kind: "record", name, body } : missing(name);
+        const database = value && databases.fileFor(name, value);
+        if (database) yield* fileEntries(database.name, database.blocks);
+        if (!value || !name.startsWith(holders.prefix)) continue;
+        const content = holders.decode(value);
+        if (content.file) {
+          if (content.size >= (appended.get(content.file)?.size ?? 0)) appended.set(content.file, content);
+        } else if (content.hash !== lastHash) {
+          lastHash = content.hash;
+          yield* fileEntries(content.hash, contentStore.verifiedCopy(content));
+        }
       }
+      for (const [name, content] of appended) yield* fileEntries(name, contentStore.verifiedCopy(content));
     } finally {
       await databases.close();
+    }
+  }
+
+  function decrypted(key: string, bytes: Buffer): Buffer | undefined {
+    try {
+      return store.cipher.fromDisk(key, bytes);
+    } catch {
+      return undefined;
     }
   }
 
@@ -56,7 +64,7 @@ export function backupRoute(
       log.warn({ err: error, sessionId: call.caller.sessionId }, "a backup is taken, and could not be audited");
     });
     await scrubber.scrub(call.signal);
-    const unpin = files.pinAll();
+    const unpin = contentStore.files.pinAll();
     try {
       for await (const block of writeArchive(entries())) await call.send({ block });
     } finally {
@@ -65,20 +73,21 @@ export function backupRoute(
   });
 }
 
-/** An append file may have grown since the moment. As after a crash, only its committed length counts. */
-async function* blocksOf(files: ContentFiles, name: string): AsyncIterable<ArchiveEntry> {
-  const handle = await open(files.pathOf(name)).catch((error: unknown) => {
-    if (systemCode(error) !== "ENOENT") throw error;
-  });
-  if (!handle) return yield { kind: "missing", name, body: Buffer.of() };
+function missing(name: string): ArchiveEntry {
+  return { kind: "missing", name, body: Buffer.of() };
+}
+
+/** One file that is damaged must not keep the rest from being saved. */
+async function* fileEntries(name: string, blocks: AsyncIterable<Buffer>): AsyncIterable<ArchiveEntry> {
+  let isEmpty = true;
   try {
-    let left = (await handle.stat()).size;
-    do {
-      const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafe(Math.min(left, blockBytes)));
-      left = bytesRead === 0 ? 0 : left - bytesRead;
-      yield { kind: "block", name, body: buffer.subarray(0, bytesRead) };
-    } while (left > 0);
-  } finally {
-    await handle.close();
+    for await (const body of blocks) {
+      isEmpty = false;
+      yield { kind: "block", name, body };
+    }
+    if (isEmpty) yield { kind: "block", name, body: Buffer.of() };
+  } catch (error) {
+    if (!hasCode(error, Code.DataLoss) && systemCode(error) !== "EIO") throw error;
+    yield missing(name);
   }
 }

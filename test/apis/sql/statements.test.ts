@@ -135,8 +135,6 @@ test("each way to create one gives a database, and `encrypted` is refused in eac
     expect(await (await execute(owner, { databaseId, statement: "CREATE TABLE IF NOT EXISTS t (v)" })).take(1)).toEqual(
       ["end"],
     );
-  await refused(server.createDatabase({ name: "c", encrypted: true }), "Unimplemented", "volt:db-encrypted");
-  await refused(newDatabase(owner, "", { encrypted: true }), "Unimplemented", "volt:db-encrypted");
   const synapse = await create(owner, "s", { kind: ["volt:synapse", "volt:database", "volt:sqlite-database"] });
   await refused(column(owner, synapse, "SELECT 1"), "FailedPrecondition", "is not a database");
 });

@@ -187,8 +187,8 @@ test("bad requests are refused by name", async () => {
   await refused(start(owner, synapse, { stateVector: Uint8Array.of(9) }), "InvalidArgument", "state_vector");
   await refused(sendUpdates(owner, synapse, updatesOf("x".repeat(100))), "ResourceExhausted", "maxDocumentUpdateBytes");
   await refused(
-    owner.service(SyncAPI).saveSynapse({ resource: { id: synapse }, encrypted: true }),
+    owner.service(SyncAPI).saveSynapse({ resource: { id: synapse }, readAudit: true }),
     "Unimplemented",
-    "encrypted",
+    "read_audit",
   );
 });

@@ -5,7 +5,6 @@ import { Code, FileAPI, FolderAPI, Kind, VoltAPI } from "../../../src/client/ind
 import { create, createSynapse, refused } from "../../support/calls.js";
 import { reach } from "../../support/nodes.js";
 import { officialClient } from "../../support/official.js";
-import { setWire, storedWire } from "../../support/wires.js";
 
 const works = (promise) =>
   promise.then(
@@ -55,27 +54,33 @@ test("the official utility's options are honoured, or refused by name", async ()
   const { node, owner } = await reach("direct");
   const client = await officialClient(node.owner);
   const options = {
-    encrypted: "volt:db-encrypted",
     auditRead: "volt:db-read-audit",
     auditWrite: "volt:db-write-audit",
   };
   for (const make of [utility.createWire, utility.createDatabase, utility.createSynapse]) {
-    // A database honours the two audit options, and for a synapse the package itself drops them.
-    for (const [option, attribute] of Object.entries(options).slice(0, make === utility.createWire ? 3 : 1))
+    // A database honours these, and for a synapse the package itself drops them.
+    for (const [option, attribute] of make === utility.createWire ? Object.entries(options) : [])
       await expect(make(client, { name: "refused", kind: [], persist: true, [option]: true })).rejects.toThrow(
         attribute,
       );
     await make(client, { name: "plain", kind: [], persist: true, encrypted: false });
+    await make(client, { name: "encrypted", kind: [], persist: true, encrypted: true });
   }
   const forwarder = { name: "refused", kind: [], domain: "shop.example", host: "127.0.0.1", port: 80 };
   await expect(utility.createHttpForwarder(client, forwarder)).rejects.toThrow("SaveHttpForwarder");
   expect((await owner.service(VoltAPI).getResources({ name: ["refused"] })).resource).toEqual([]);
 
-  const wire = await storedWire(owner);
+  const attribute = [{ attributeId: "volt:db-encrypted", value: { value: { case: "boolean", value: true } } }];
+  const { resource: flagged } = await owner.service(VoltAPI).getResources({ attribute });
+  expect(flagged.map(({ name }) => name)).toEqual(["encrypted", "encrypted", "encrypted"]);
   for (const [name, value] of [
     ["volt:db-encrypted", "true"],
     ["tdx:db-encrypted", "true"],
     ["volt:db-encrypted", "1"],
   ])
-    await refused(setWire(owner, wire, { [name]: value }), "Unimplemented", name);
+    await refused(
+      create(owner, "folder", { attribute: [{ attributeId: name, value: [{ value: { case: "string", value } }] }] }),
+      "Unimplemented",
+      name,
+    );
 });

@@ -11,6 +11,7 @@ import type { Content, ResourceRecord } from "../../../core/resources/record.js"
 import { keyOf, lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
 import type { Appender } from "../location.js";
+import { Checksums } from "./checksums.js";
 import type { ContentStore } from "./content-store.js";
 import { ContentWriter } from "./content-writer.js";
 import { appendFiles, holders, referenceCounts } from "./records.js";
@@ -42,7 +43,9 @@ const newName = (): string => randomBytes(32).toString("hex");
 export class Appends {
   readonly #locks = new KeyedMutex();
   /** Hash states by file name and size, so that a returning writer need not read the whole file again. */
-  readonly #hashes = new LRUCache<string, Hash>({ max: 1024 });
+  readonly #hashes = new LRUCache<string, { readonly hash: Hash; readonly checksums: Checksums | undefined }>({
+    max: 1024,
+  });
   /** Fills in the hashes that a crash, a lost right or a copy has left empty. */
   readonly #settling: CoalescingTask;
 
@@ -131,10 +134,12 @@ export class Appends {
           throw unavailable("the file was copied as you began to append to it; try again");
         contents.requireEncryptedIfOn(file);
         tx.put(appendFiles, name, { size: content.size, tail });
+        writer.checksums?.save(tx, name);
         await tree.update(tx, record, { ...caller.amend(tx, record), content });
       });
       known = content;
-      if (last) this.#hashes.set(keyOf(name, String(content.size)), writer.hash);
+      if (last)
+        this.#hashes.set(keyOf(name, String(content.size)), { hash: writer.hash, checksums: writer.checksums?.copy() });
     };
     const close = (): Promise<void> => file.handle.close().finally(release);
     return {
@@ -163,12 +168,14 @@ export class Appends {
     const { size } = content;
     const file = await contents.open(content, "r+");
     try {
-      const remembered = this.#hashes.get(keyOf(content.file ?? "", String(size)))?.copy();
-      const hash = remembered ?? createHash("sha256");
+      const remembered = this.#hashes.get(keyOf(content.file ?? "", String(size)));
+      const hash = remembered?.hash.copy() ?? createHash("sha256");
+      const checksums = remembered?.checksums?.copy() ?? new Checksums();
       const restStart = size - (size % file.unitBytes);
       for await (const block of remembered ? [] : contents.blocks(file, content)) {
         signal.throwIfAborted();
         hash.update(block);
+        checksums.update(block);
       }
       // From one byte earlier, so that a file that was cut short is noticed, and not padded with zeros below.
       const readStart = Math.max(0, restStart - 1);
@@ -176,7 +183,7 @@ export class Appends {
         restStart - readStart,
       );
       await file.truncate(size);
-      return new ContentWriter(file, { size, hash, rest });
+      return new ContentWriter(file, { size, hash, checksums, rest });
     } catch (error) {
       await file.handle.close();
       throw error;

@@ -19,8 +19,7 @@ export class BlobStore {
   /** `attach` runs in the commit, and must `hold` the content, or it is swept. */
   receive(
     uploader: Uploader,
-    payer: string,
-    size: number,
+    { payer, size, isSecret }: { readonly payer: string; readonly size: number; readonly isSecret: boolean },
     attach: (tx: Transaction, content: Content) => void,
   ): Promise<Upload<void>> {
     const { contents, uploads } = this.parts;
@@ -28,6 +27,7 @@ export class BlobStore {
       uploader,
       {
         id: randomUUID(),
+        isSecret,
         charge: { payer, target: undefined, freedBytes: () => 0 },
         commit: (staged, content) => contents.save(staged, content, async (tx) => attach(tx, content)),
       },
@@ -37,6 +37,13 @@ export class BlobStore {
 
   read(content: Content, signal: AbortSignal): AsyncIterable<Buffer> {
     return this.parts.contents.read(content, signal);
+  }
+
+  /** Does nothing to content that is encrypted already. */
+  encrypt(content: Content, signal: AbortSignal): Promise<void> {
+    const { contents } = this.parts;
+    const unpin = contents.files.pin(content.hash);
+    return contents.encrypt(content, signal).finally(unpin);
   }
 
   /** `id` must not be a resource's id. */

@@ -9,13 +9,14 @@ import type { Content } from "../../../core/resources/record.js";
 import type { Inspection } from "../../../core/store/inspection.js";
 import { lastPart } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
+import { Checksums, checksumRecords, spanBytes } from "./checksums.js";
 import { contentPath } from "./content-files.js";
 import { openContent } from "./content-store.js";
 import { expectedHashOf, fileNameOf, holders, indexContent, referenceCounts, sweepCandidates } from "./records.js";
 
 const blockBytes = 1024 * 1024;
 
-type Verdict = "sound" | "missing" | "damaged";
+type Verdict = "sound" | "missing" | "damaged" | "wrong checksums";
 
 /** Checks that each content file matches its hash, and that the reference counts are right. */
 export class ContentCheck {
@@ -36,6 +37,7 @@ export class ContentCheck {
 
   async run(inspection: Inspection, tree: TreeCheck): Promise<void> {
     inspection.derives(holders, referenceCounts, usage);
+    await inspection.readAll(checksumRecords);
     for await (const [key, content] of inspection.expectedIn(holders)) {
       const name = fileNameOf(content);
       const id = lastPart(key);
@@ -44,6 +46,11 @@ export class ContentCheck {
       this.#verdicts.set(known, verdict);
       const what = `the content of ${tree.pathOf(id)}`;
       if (verdict === "missing") inspection.fault(`${what} is lost; upload it again, or delete it`);
+      if (verdict === "wrong checksums")
+        inspection.fault(`${what} is sound, but its checksums are not`, (tx) => {
+          Checksums.delete(tx, name);
+          this.#verdicts.set(known, "sound");
+        });
       // A prefix of an append file may still be sound, and belong to another resource.
       if (verdict === "damaged" && content.file) inspection.fault(`${what} is damaged; upload it again, or delete it`);
       else if (verdict === "damaged")
@@ -69,19 +76,27 @@ export class ContentCheck {
         "r",
       );
       const hash = createHash("sha256");
+      const checksums = file.encrypted ? undefined : Checksums.load(inspection, fileNameOf(content), 0, content.size);
+      let matches = true;
       try {
         for (let position = 0; position < content.size; position += blockBytes) {
+          inspection.signal?.throwIfAborted();
           const length = Math.min(blockBytes, content.size - position);
           const block = await file.read(position, length);
           if (block.length < length) return "damaged";
           hash.update(block);
+          // The last span of an append file may reach past this content.
+          const isLastCut = position + length === content.size && checksums?.end !== content.size;
+          matches &&=
+            checksums?.match(position, isLastCut ? block.subarray(0, length - (length % spanBytes)) : block) ?? true;
           this.checkedBytes += length;
         }
       } finally {
         await file.handle.close();
       }
       const expected = expectedHashOf(content);
-      return !expected || hash.digest("hex") === expected ? "sound" : "damaged";
+      if (expected ? hash.digest("hex") !== expected : !matches) return "damaged";
+      return matches ? "sound" : "wrong checksums";
     } catch (error) {
       if (hasCode(error, Code.DataLoss)) return error.message.includes("is missing") ? "missing" : "damaged";
       if (systemCode(error) === "EIO") return "damaged";

@@ -10,6 +10,7 @@ import { makeDirectory, syncDirectory } from "../../../base/fs/disk.js";
 import type { Tree } from "../../../core/resources/tree.js";
 import type { Store } from "../../../core/store/store.js";
 import type { Transaction } from "../../../core/store/transaction.js";
+import { Checksums } from "./checksums.js";
 import {
   appendFiles,
   fileNameOf,
@@ -149,6 +150,7 @@ export class ContentFiles {
       });
       discarded.push(path);
       tx.delete(appendFiles, name);
+      Checksums.delete(tx, name);
     }
     tx.delete(sweepCandidates, name);
   }

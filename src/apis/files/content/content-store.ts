@@ -1,19 +1,19 @@
-import { createHash } from "node:crypto";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import pLimit from "p-limit";
 import { KeyedMutex } from "../../../base/async/keyed-mutex.js";
 import { hexSha256 } from "../../../base/crypto/keys.js";
-import { Code, systemCode, unavailable, VoltError } from "../../../base/errors.js";
+import { Code, hasCode, systemCode, unavailable } from "../../../base/errors.js";
 import { syncDirectory } from "../../../base/fs/disk.js";
 import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
 import type { Reader } from "../../../core/store/table.js";
 import type { Transaction } from "../../../core/store/transaction.js";
-import { blockSizer } from "../../../rpc/block-size.js";
+import { Checksums, spanBytes } from "./checksums.js";
 import type { ContentFiles } from "./content-files.js";
+import { ContentReader, lost } from "./content-reader.js";
 import { ContentWriter } from "./content-writer.js";
-import { appendFiles, encryptedMark, expectedHashOf, fileNameOf } from "./records.js";
+import { appendFiles, encryptedMark, fileNameOf } from "./records.js";
 import { StoredFile } from "./stored-file.js";
 
 interface Parts extends Pick<Core, "store" | "parameters" | "limits"> {}
@@ -22,6 +22,7 @@ interface Parts extends Pick<Core, "store" | "parameters" | "limits"> {}
 export interface Staged {
   readonly file: StoredFile;
   readonly path: string;
+  readonly checksums: Checksums | undefined;
 }
 
 /** Content that is in its place on disk, and that no resource may have yet. */
@@ -34,6 +35,9 @@ const smallFilesAtOnce = 16;
 
 /** Reads and stores content, in files named by its SHA-256, so that equal content is kept once. */
 export class ContentStore {
+  /** Since the node started. */
+  damagedReads = 0;
+  readonly #reader: ContentReader;
   /** Serializes renames to one name, so that a plain file cannot replace one that was just encrypted. */
   readonly #renames = new KeyedMutex();
 
@@ -41,16 +45,19 @@ export class ContentStore {
     private readonly parts: Parts,
     readonly files: ContentFiles,
     readonly key: Buffer,
-  ) {}
+  ) {
+    this.#reader = new ContentReader(parts);
+  }
 
   get encrypts(): boolean {
-    return this.parts.parameters.current.encryptFileStore;
+    const { encryptFileStore, encryptStore } = this.parts.parameters.current;
+    return encryptFileStore || encryptStore;
   }
 
   /** Refuses a plain file once encryption is on. */
   requireEncryptedIfOn({ encrypted }: Pick<StoredFile, "encrypted">): void {
     if (this.encrypts && !encrypted)
-      throw unavailable("encrypt_file_store was turned on during the upload; send it again");
+      throw unavailable("encrypt_store or encrypt_file_store was turned on during the upload; send it again");
   }
 
   /** Refuses to let a file grow into the volume's reserve. */
@@ -58,16 +65,20 @@ export class ContentStore {
     this.parts.store.database.reserve.requireRoom(handle, bytes);
   }
 
-  /** A new file, encrypted if encryption is on. */
-  async create(path: string, name: string): Promise<StoredFile> {
-    return StoredFile.start(await open(path, "wx+", 0o600), this.encrypts ? this.key : undefined, name);
+  /** A new file, encrypted if that is asked for or encryption is on. */
+  async create(path: string, name: string, isSecret = false): Promise<StoredFile> {
+    return StoredFile.start(await open(path, "wx+", 0o600), isSecret || this.encrypts ? this.key : undefined, name);
   }
 
   /**
    * Syncs and renames the content, and then runs `attach`, which must give it to a resource.
    * If anything fails, the process too, no resource has changed and the bytes are swept.
    */
-  async save<T>({ file, path }: Staged, { hash }: Content, attach: (tx: Transaction) => Promise<T>): Promise<T> {
+  async save<T>(
+    { file, path, checksums }: Staged,
+    { hash }: Content,
+    attach: (tx: Transaction) => Promise<T>,
+  ): Promise<T> {
     const unpin = this.files.pin(hash);
     try {
       await Promise.all([file.label(hash).then(() => file.handle.sync()), this.files.prepare(hash)]);
@@ -75,6 +86,7 @@ export class ContentStore {
       await syncDirectory(dirname(this.files.pathOf(hash)));
       return await this.parts.store.write((tx) => {
         this.requireEncryptedIfOn(file);
+        checksums?.save(tx, hash);
         return attach(tx);
       });
     } finally {
@@ -136,34 +148,35 @@ export class ContentStore {
   /** Call it in the same tick as the record was read, before a sweep can run. */
   async open(content: Content, flags: "r" | "r+" = "r"): Promise<StoredFile> {
     const name = fileNameOf(content);
-    return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags).finally(
-      this.files.pin(name),
-    );
+    return openContent(this.parts.store, this.files.pathOf(name), this.key, content, flags)
+      .catch(this.#countIfDamage)
+      .finally(this.files.pin(name));
   }
 
-  /** Throws on damage. A whole-file read throws before the last block, so it never yields all of a corrupt file. */
+  /** Throws at the first block that is damaged. */
   async *blocks(file: StoredFile, content: Content, start = 0, end = content.size): AsyncIterable<Buffer> {
-    const expected = expectedHashOf(content);
-    const hash = expected && start === 0 && end === content.size ? createHash("sha256") : undefined;
-    const sizeAfter = blockSizer(this.parts.limits.downloadBlockBytes);
-    function readFrom(position: number): Promise<Buffer> | undefined {
-      const length = Math.min(sizeAfter(position - start), end - position);
-      if (length <= 0) return undefined;
-      const reading = file
-        .read(position, length)
-        .then((block) => (block.length < length ? fail(content, "is damaged") : block));
-      // The caller may have gone before it is awaited.
-      reading.catch(() => {});
-      return reading;
+    try {
+      yield* this.#reader.blocks(file, content, start, end);
+    } catch (error) {
+      this.#countIfDamage(error);
     }
-    for (let position = start, next = readFrom(start); next; ) {
-      const block = await next;
-      position += block.length;
-      // The disk works while this one is hashed and sent.
-      next = readFrom(position);
-      hash?.update(block);
-      if (position === end && hash && hash.digest("hex") !== expected) fail(content, "does not match its hash");
-      yield block;
+  }
+
+  /** The file of some content as it is on disk, verified. `held` is the longest content in it that must stay readable. */
+  async *verifiedCopy(held: Content): AsyncIterable<Buffer> {
+    const { store } = this.parts;
+    const name = fileNameOf(held);
+    // An append file may have grown, and the checksum or the segment that ends `held` may reach further.
+    const size = (held.file && store.get(appendFiles, name)?.size) || held.size;
+    const file = await this.open(held);
+    try {
+      const isVerifiable = file.encrypted || (size > spanBytes && Checksums.load(store, name, size - 1, size));
+      const content = size > held.size && isVerifiable ? { hash: "", size, file: name } : held;
+      if (!file.encrypted) return yield* this.blocks(file, content);
+      for await (const block of file.sealedBlocks(name, content.size))
+        yield block ?? this.#countIfDamage(lost(content, "is damaged"));
+    } finally {
+      await file.handle.close();
     }
   }
 
@@ -202,6 +215,11 @@ export class ContentStore {
       }
     });
   }
+
+  readonly #countIfDamage = (error: unknown): never => {
+    if (hasCode(error, Code.DataLoss)) this.damagedReads++;
+    throw error;
+  };
 }
 
 /** Opens the file of some content, plain or encrypted. */
@@ -221,13 +239,12 @@ export async function openContent(
     // Encryption makes a file longer, so its length tells which it is.
     const looksPlain = content.file ? !tail : (await handle.stat()).size === content.size;
     if (looksPlain && !mustBeEncrypted) return new StoredFile(handle);
-    return (await StoredFile.unlock(handle, key, name, tail)) ?? fail(content, "is damaged");
+    const file = await StoredFile.unlock(handle, key, name, tail);
+    if (!file) throw lost(content, "is damaged");
+    return file;
   } catch (error) {
     await handle?.close();
-    return systemCode(error) === "ENOENT" ? fail(content, "is missing") : Promise.reject(error);
+    if (systemCode(error) === "EIO") throw lost(content, "cannot be read from the disk");
+    throw systemCode(error) === "ENOENT" ? lost(content, "is missing") : error;
   }
-}
-
-function fail(content: Content, how: string): never {
-  throw new VoltError(Code.DataLoss, `the stored content ${fileNameOf(content)} ${how}; upload the file again`);
 }

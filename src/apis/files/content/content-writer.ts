@@ -1,5 +1,6 @@
 import { createHash, type Hash } from "node:crypto";
 import type { Content } from "../../../core/resources/record.js";
+import { Checksums } from "./checksums.js";
 import type { StoredFile, Tail } from "./stored-file.js";
 
 /** Small blocks are joined up to this size, so that each does not cost a system call. */
@@ -9,8 +10,13 @@ const maxJoinedBlocks = 1024;
 export interface ExistingContent {
   readonly size: number;
   readonly hash: Hash;
+  readonly checksums: Checksums;
   /** The bytes after its last whole unit. */
   readonly rest: Uint8Array;
+}
+
+export function noContent(): ExistingContent {
+  return { size: 0, hash: createHash("sha256"), checksums: new Checksums(), rest: new Uint8Array() };
 }
 
 const syncAheadBytes = 16 * 2 ** 20;
@@ -18,6 +24,8 @@ const syncAheadBytes = 16 * 2 ** 20;
 /** Writes and hashes a stream of blocks. The next block arrives while the last is being written. */
 export class ContentWriter {
   size: number;
+  /** An encrypted file needs none. */
+  readonly checksums: Checksums | undefined;
   readonly #hash: Hash;
   #gathered: Uint8Array[];
   #position: number;
@@ -27,28 +35,30 @@ export class ContentWriter {
 
   constructor(
     readonly file: StoredFile,
-    { size, hash, rest }: ExistingContent = { size: 0, hash: createHash("sha256"), rest: new Uint8Array() },
+    { size, hash, checksums, rest }: ExistingContent = noContent(),
   ) {
     this.size = size;
     this.#hash = hash;
+    this.checksums = file.encrypted ? undefined : checksums;
     this.#gathered = rest.length > 0 ? [rest] : [];
     this.#position = size - rest.length;
   }
 
   /** Resumes after the readable part of an interrupted upload, up to `maxBytes`. */
   static async resume(file: StoredFile, maxBytes: number, signal: AbortSignal): Promise<ContentWriter> {
-    const hash = createHash("sha256");
+    const { hash, checksums, rest } = noContent();
     let size = 0;
     for (let more = true; more; ) {
       signal.throwIfAborted();
       const block = await file.read(size, Math.min(writeBytes, maxBytes - size));
       const whole = block.length - (block.length % file.unitBytes);
       hash.update(block.subarray(0, whole));
+      checksums.update(block.subarray(0, whole));
       size += whole;
       more = whole === writeBytes;
     }
     await file.truncate(size);
-    return new ContentWriter(file, { size, hash, rest: new Uint8Array() });
+    return new ContentWriter(file, { size, hash, checksums, rest });
   }
 
   /** A copy of the running hash. */
@@ -58,6 +68,7 @@ export class ContentWriter {
 
   async write(block: Uint8Array): Promise<void> {
     this.#hash.update(block);
+    this.checksums?.update(block);
     this.size += block.length;
     if (this.#gathered.push(block) >= maxJoinedBlocks || this.size - this.#position >= writeBytes)
       await this.#startWriting(this.file.unitBytes);

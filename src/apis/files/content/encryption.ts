@@ -22,7 +22,7 @@ const retryMs = 5 * 60_000;
 /** A small file spends its time waiting for syncs. */
 const filesAtOnce = 4;
 
-/** Once encrypt_file_store is on, encrypts the content that is already there, in the background. */
+/** Once encrypt_store or encrypt_file_store is on, encrypts the content that is already there, in the background. */
 export class EncryptionConverter {
   readonly #task: CoalescingTask;
   readonly #timer: NodeJS.Timeout;
@@ -31,8 +31,8 @@ export class EncryptionConverter {
 
   constructor(private readonly parts: Parts) {
     this.#task = new CoalescingTask((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
-    parts.parameters.onSave((tx, { encryptFileStore }) => {
-      if (encryptFileStore === undefined) return;
+    parts.parameters.onSave((tx, { encryptFileStore, encryptStore }) => {
+      if (encryptFileStore === undefined && encryptStore === undefined) return;
       this.#switches++;
       tx.delete(encryptedMark, "all");
       tx.afterCommit(this.#task.start);

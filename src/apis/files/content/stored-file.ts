@@ -9,6 +9,8 @@ export interface Tail {
   readonly sealed: string;
 }
 
+const segmentsPerBlock = 4;
+
 /** An open file, read and written by the positions of its content, whether or not that is encrypted. */
 export class StoredFile {
   constructor(
@@ -49,10 +51,34 @@ export class StoredFile {
 
   /** Fewer bytes than were asked for mean that the file ends there, or is damaged from there. */
   async read(position: number, length: number): Promise<Buffer> {
-    const { cipher, tail } = this;
-    if (!cipher) return readAt(this.handle, position, length);
+    if (!this.cipher) return readAt(this.handle, position, length);
     const first = Math.floor(position / segmentBytes);
-    const end = Math.ceil((position + length) / segmentBytes);
+    const { pieces } = await this.#readSegments(this.cipher, first, Math.ceil((position + length) / segmentBytes));
+    const skipped = position - first * segmentBytes;
+    return Buffer.concat(pieces).subarray(skipped, skipped + length);
+  }
+
+  /** An encrypted file's own bytes, as far as they hold `size` bytes of content. Undefined stands for a damaged block. */
+  async *sealedBlocks(name: string, size: number): AsyncIterable<Buffer | undefined> {
+    const cipher = this.cipher as SegmentCipher;
+    const count = Math.ceil(size / segmentBytes);
+    yield cipher.header(name);
+    for (let first = 0; first < count; first += segmentsPerBlock) {
+      const end = Math.min(count, first + segmentsPerBlock);
+      const { sealed, pieces } = await this.#readSegments(cipher, first, end);
+      const opened = pieces.reduce((sum, { length }) => sum + length, first * segmentBytes);
+      const inFile = Math.min(end, this.tail?.index ?? end) - first;
+      yield opened < Math.min(size, end * segmentBytes) ? undefined : sealed.subarray(0, inFile * sealedSegmentBytes);
+    }
+  }
+
+  /** The pieces end before the first segment that does not open. */
+  async #readSegments(
+    cipher: SegmentCipher,
+    first: number,
+    end: number,
+  ): Promise<{ sealed: Buffer; pieces: Buffer[] }> {
+    const { tail } = this;
     const sealed = await readAt(this.handle, diskPosition(first), (end - first) * sealedSegmentBytes);
     const pieces: Buffer[] = [];
     for (let index = first; index < end; index++) {
@@ -64,8 +90,7 @@ export class StoredFile {
       if (piece) pieces.push(piece);
       if (piece?.length !== segmentBytes) break;
     }
-    const skipped = position - first * segmentBytes;
-    return Buffer.concat(pieces).subarray(skipped, skipped + length);
+    return { sealed, pieces };
   }
 
   write(position: number, bytes: Uint8Array): Promise<void> {

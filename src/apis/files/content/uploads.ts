@@ -42,6 +42,8 @@ interface PartialUpload {
 export interface Destination<Result = FileEntry> {
   /** Identifies it among the caller's uploads, across restarts too. */
   readonly id: string;
+  /** It is encrypted whatever the node's settings are. Such an upload must not be resumable. */
+  readonly isSecret?: boolean;
   /** Unset for a folder on disk. */
   readonly charge?: Charge;
   /** Set for a folder on disk, so that the bytes are staged on the destination's file system. */
@@ -139,7 +141,9 @@ export class Uploads {
       path = partial
         ? (disk?.pathOf(partial.name) ?? join(this.#directory, partial.name))
         : contents.files.temporaryPath();
-      writer = await this.#writerAt(path, partial, plan.size ?? 0, call.signal);
+      writer = partial
+        ? await this.#resumedWriter(path, partial, plan.size ?? 0, call.signal)
+        : new ContentWriter(await contents.create(path, "", destination.isSecret));
       requireRoom(writer, (plan.size ?? 0) - writer.size);
       if (!disk) call.hold(() => contents.requireEncryptedIfOn((writer as ContentWriter).file));
     } catch (error) {
@@ -170,7 +174,7 @@ export class Uploads {
         verify(content);
         // The commit counts the bytes, and they must not count twice meanwhile.
         reservation?.release();
-        return destination.commit({ file: opened.file, path }, content);
+        return destination.commit({ file: opened.file, path, checksums: opened.checksums }, content);
       },
       close,
     };
@@ -212,14 +216,13 @@ export class Uploads {
     return partial;
   }
 
-  async #writerAt(
+  async #resumedWriter(
     path: string,
-    partial: PartialUpload | undefined,
+    partial: PartialUpload,
     size: number,
     signal: AbortSignal,
   ): Promise<ContentWriter> {
     const { contents } = this.parts;
-    if (!partial) return new ContentWriter(await contents.create(path, ""));
     const handle = await open(path, constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW, 0o600);
     try {
       const { encrypted, name } = partial;

@@ -94,7 +94,7 @@ export class FileVersions {
       contents.requireRoom(writer.file, version.file.content.size);
       for await (const block of contents.read(version.file.content, signal)) await writer.write(block);
       const content = await writer.finish();
-      await contents.save({ file: writer.file, path }, content, async (tx) => {
+      await contents.save({ file: writer.file, path, checksums: writer.checksums }, content, async (tx) => {
         if (this.drop(tx, key)) this.#put(tx, key, { ...version, file: { ...version.file, content } });
       });
       return true;

@@ -2,12 +2,10 @@ import type { StatementSyncInstance } from "@photostructure/sqlite";
 import { failedPrecondition, messageOf } from "../../../base/errors.js";
 import type { Limits } from "../../../base/limits.js";
 import type { Cell } from "../../../base/sql/cells.js";
-import { busyTimeoutMs, type Connection, loadSqlite } from "../sqlite.js";
+import { busyTimeoutMs, type Connection, loadSqlite, pageBytes } from "../sqlite.js";
 import { Authorizer } from "./authorizer.js";
 
 export type Prepared = StatementSyncInstance;
-
-const pageBytes = 4096;
 
 export function quoteName(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
@@ -102,6 +100,13 @@ export class GuardedDatabase {
     } catch {
       // The next write tries again.
     }
+  }
+
+  /** The first thing that SQLite finds wrong with the file's structure. */
+  problem(): string | undefined {
+    const sql = "SELECT integrity_check AS verdict FROM pragma_integrity_check LIMIT 1";
+    const { verdict } = this.trusted((connection) => connection.prepare(sql).get()) as { verdict: string };
+    return verdict === "ok" ? undefined : verdict;
   }
 
   /** The file's size, once the open transaction is committed. */

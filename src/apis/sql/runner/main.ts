@@ -42,7 +42,7 @@ process.on("message", (request: Request) => void serve(request));
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => {});
 process.on("disconnect", () => {
   try {
-    operations.checkpoint();
+    operations.finish();
   } finally {
     process.kill(process.pid, "SIGKILL");
   }

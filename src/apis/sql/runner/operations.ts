@@ -2,7 +2,7 @@ import { failedPrecondition, invalid, messageOf, quote, VoltError } from "../../
 import type { Limits } from "../../../base/limits.js";
 import type { Cell } from "../../../base/sql/cells.js";
 import type { Imported, ImportOptions } from "../csv/import.js";
-import { hasLargeLog } from "../sqlite.js";
+import { hasLargeLog, workingCopyEnding } from "../sqlite.js";
 import { oneStatement, type StatementText, statementsIn } from "../statements.js";
 import { argumentsFor, parameterNames } from "./binding.js";
 import { errorFrom } from "./failures.js";
@@ -28,6 +28,10 @@ export class Operations {
 
   get #database(): GuardedDatabase {
     return this.#current as GuardedDatabase;
+  }
+
+  get #hasWorkingCopy(): boolean {
+    return this.#current?.path.endsWith(workingCopyEnding) === true;
   }
 
   /** Each call gets a new connection. The last is closed only now, so that SQLite keeps the file's log between calls. */
@@ -121,7 +125,7 @@ export class Operations {
   /** The rows of a write stay readable. Returns the file's size. */
   commit(): number {
     this.#database.commit();
-    if (hasLargeLog(this.#database.path)) this.#database.emptyLog();
+    if (!this.#hasWorkingCopy && hasLargeLog(this.#database.path)) this.#database.emptyLog();
     return this.#database.bytes;
   }
 
@@ -141,6 +145,15 @@ export class Operations {
   checkpoint(): void {
     this.reset();
     this.#current?.emptyLog();
+  }
+
+  /** Before the process ends. */
+  finish(): void {
+    if (!this.#hasWorkingCopy) this.checkpoint();
+  }
+
+  problem(): string | undefined {
+    return this.#database.problem();
   }
 
   /** A write is committed before its rows are sent, so none of them may fail later. */

@@ -21,7 +21,7 @@ import {
 } from "./records.js";
 import { bytesOf, costOf, endOf, type Item, type Origin, type Segment, within } from "./segment.js";
 
-export interface LogParts extends Pick<Core, "store" | "tree" | "quotas"> {
+export interface LogParts extends Pick<Core, "store" | "tree" | "quotas" | "encryption"> {
   readonly feeds: WireFeeds;
 }
 
@@ -44,6 +44,7 @@ export class WireLogs {
 
   constructor(protected readonly parts: LogParts) {
     parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.wire]);
+    for (const id of parts.encryption.flaggedIds) this.#shareFlag(parts.store, id);
   }
 
   /** Whether it is for this node to trim and forward the wire. */
@@ -182,19 +183,23 @@ export class WireLogs {
     throw new VoltError(Code.OutOfRange, `the wire's next message is ${next}, and not yet ${value}; perhaps ${reset}`);
   }
 
+  /** A wire's flag for encryption covers its log. */
+  #shareFlag(reader: Reader, wireId: string): void {
+    const log = this.find(reader, wireId);
+    if (log) this.parts.encryption.addScope(wireId, log.logId);
+  }
+
   #follow(tx: Transaction, { before, after }: Change): void {
     const { feeds, quotas } = this.parts;
     const wireId = (after ?? before)?.id ?? "";
     const state = tx.get(logStates, wireId);
-    if (state && before && before.owner !== after?.owner) {
-      quotas.charge(tx, before.owner, -spaceOf(state));
-      if (after) quotas.charge(tx, after.owner, spaceOf(state));
-    }
+    if (state && before) quotas.transfer(tx, before, after, spaceOf(state));
     if (state && after && !isWire(after))
       throw failedPrecondition("resource.kind must keep volt:wire while the wire stores messages");
     const { persistent = false, maxAgeMs = Number.POSITIVE_INFINITY } = after ? settingsOf(after) : {};
     if (persistent && !state)
       tx.put(logStates, wireId, { logId: randomUUID(), first: 1, next: 1, bytes: 0, firstMs: 0, lastMs: 0 });
+    this.#shareFlag(tx, wireId);
     if ((persistent || state) && Number.isFinite(maxAgeMs)) tx.put(ageingWires, wireId, 0);
     else if (state) tx.delete(ageingWires, wireId);
     if (!after) tx.afterCommit(() => feeds.forget(wireId));

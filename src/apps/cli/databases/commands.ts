@@ -45,12 +45,19 @@ export function addDatabaseCommands(program: CliCommand): void {
     .argument("<path>")
     .option("--alias <alias>", "a name by which it is found as @alias")
     .addOption(new Option("--audit <what>", "record statements in the audit log").choices(auditChoices))
+    .option("--encrypted", "encrypt it on the node's disk")
     .addOption(ifMissingOption("database"))
     .clientAction(
-      async ({ client, json }, path: string, flags: IfMissingFlag & { alias?: string; audit?: AuditChoice }) => {
+      async (
+        { client, json },
+        path: string,
+        flags: IfMissingFlag & { alias?: string; audit?: AuditChoice; encrypted?: boolean },
+      ) => {
         const made = await createAt(client, { ...flags, path, kind: Kind.sqliteDatabase }, async () => {
           const creation = await creationAt(client, path, Kind.database, flags.alias);
-          return client.service(VoltAPI).saveDatabase({ ...creation, ...auditFlags(flags.audit) });
+          return client
+            .service(VoltAPI)
+            .saveDatabase({ ...creation, ...auditFlags(flags.audit), encrypted: flags.encrypted });
         });
         await emitResource(made, json);
       },

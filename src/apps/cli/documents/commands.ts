@@ -25,12 +25,13 @@ export function addDocumentCommands(program: CliCommand): void {
     .option("--alias <name>", "let @name stand for it")
     .option("--no-compaction", "keep every update, instead of folding them into a snapshot")
     .option("--plain", "writes by path store plain objects and arrays, in place of Y.Maps and Y.Arrays")
+    .option("--encrypted", "encrypt its documents and blobs on the node's disk")
     .addOption(ifMissingOption("synapse"))
     .clientAction(
       async (
         { client, json },
         path: string,
-        flags: IfMissingFlag & { alias?: string; compaction: boolean; plain?: boolean },
+        flags: IfMissingFlag & { alias?: string; compaction: boolean; plain?: boolean; encrypted?: boolean },
       ) => {
         const made = await createAt(client, { ...flags, path, kind: Kind.synapse }, async () => {
           const creation = await creationAt(client, path, Kind.synapse, flags.alias);
@@ -39,7 +40,9 @@ export function addDocumentCommands(program: CliCommand): void {
             value: [{ value: { case: "boolean" as const, value: true } }],
           };
           const resource = { ...creation.resource, attribute: flags.plain ? [on] : [] };
-          return client.service(SyncAPI).saveSynapse({ ...creation, resource, noCompaction: !flags.compaction });
+          return client
+            .service(SyncAPI)
+            .saveSynapse({ ...creation, resource, noCompaction: !flags.compaction, encrypted: flags.encrypted });
         });
         await emitResource(made, json);
       },

@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { failedPrecondition, invalid, quote } from "../../../base/errors.js";
-import { hasKind, Kind, WireAttribute } from "../../../base/kinds.js";
+import { DatabaseAttribute, hasKind, Kind, WireAttribute } from "../../../base/kinds.js";
 import type { StartPosition } from "../../../client/consumer.js";
 import {
   AttributeDataType,
@@ -24,6 +24,7 @@ import { notAWire, parseStartPosition, positionHelp } from "./shared.js";
 
 interface SettingFlags {
   readonly persist?: boolean;
+  readonly encrypted?: boolean;
   readonly maxAge?: number;
   readonly maxBytes?: number;
   readonly maxMessages?: number;
@@ -103,6 +104,7 @@ export function addWireCommands(program: CliCommand): void {
 function addSettingOptions(command: CliCommand): CliCommand {
   return command
     .option("--persist", "store its messages")
+    .option("--encrypted", "encrypt them on the node's disk")
     .option("--max-age <time>", "keep them this long, such as 30d; 0 for ever", parseSpanOrZero)
     .option("--max-bytes <size>", "keep this much, such as 500M; 0 for all", parseBytes)
     .option("--max-messages <n>", "keep so many; 0 for all", parseWhole)
@@ -113,11 +115,12 @@ function addSettingOptions(command: CliCommand): CliCommand {
 }
 
 async function attributesOf(flags: SettingFlags): Promise<AttributeInit[]> {
-  const { persist, maxAge, maxBytes, maxMessages, replicas, format, schema, attribute = [] } = flags;
+  const { persist, encrypted, maxAge, maxBytes, maxMessages, replicas, format, schema, attribute = [] } = flags;
   const { readJsonFileAsText } = await import("../../../client/json-file.js");
   const values: [string, string | number | boolean | undefined][] = [
     ...attribute.map(splitPair),
     [WireAttribute.persist, persist],
+    [DatabaseAttribute.encrypted, encrypted],
     [WireAttribute.maxAgeSeconds, maxAge && Math.ceil(maxAge / 1000)],
     [WireAttribute.maxBytes, maxBytes],
     [WireAttribute.maxMessages, maxMessages],

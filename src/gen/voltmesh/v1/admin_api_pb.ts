@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/admin_api.proto.
  */
 export const file_voltmesh_v1_admin_api: GenFile = /*@__PURE__*/
-  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJdChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkSEQoJYWRkcmVzc2VzGAQgAygJInoKFEV4cGxhaW5BY2Nlc3NSZXF1ZXN0Eg8KB3N1YmplY3QYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSDgoGYWNjZXNzGAMgASgJEg0KBWV4dHJhGAQgASgJEgwKBHRpbWUYBSABKAQSDwoHYWRkcmVzcxgGIAEoCSJLChVFeHBsYWluQWNjZXNzUmVzcG9uc2USEQoJcGVybWl0dGVkGAEgASgIEg4KBnJlYXNvbhgCIAEoCRIPCgdydWxlX2lkGAMgASgJIhEKD0xpc3RKb2JzUmVxdWVzdCKFAQoDSm9iEgwKBGtpbmQYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSFQoNcmVzb3VyY2VfbmFtZRgDIAEoCRIPCgdub2RlX2lkGAQgASgJEg0KBW1ha2VyGAUgASgJEhMKC3Nlc3Npb25faWRzGAYgAygJEg8KB3JlZnVzYWwYByABKAkiMgoQTGlzdEpvYnNSZXNwb25zZRIeCgRqb2JzGAEgAygLMhAudm9sdG1lc2gudjEuSm9iIk4KEFJlYWRBdWRpdFJlcXVlc3QSDQoFbGltaXQYASABKA0SDQoFc2luY2UYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkimgEKEVJlYWRBdWRpdFJlc3BvbnNlEhAKCHNlcXVlbmNlGAEgASgEEgwKBHRpbWUYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkSEgoKc2Vzc2lvbl9pZBgFIAEoCRIPCgdhZGRyZXNzGAYgASgJEg4KBmRldGFpbBgHIAEoCRISCgphY3Rvcl9uYW1lGAggASgJIg8KDUJhY2tVcFJlcXVlc3QiHwoOQmFja1VwUmVzcG9uc2USDQoFYmxvY2sYASABKAwynwMKCEFkbWluQVBJEl8KEENyZWF0ZUludml0YXRpb24SJC52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVxdWVzdBolLnZvbHRtZXNoLnYxLkNyZWF0ZUludml0YXRpb25SZXNwb25zZRJWCg1FeHBsYWluQWNjZXNzEiEudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1JlcXVlc3QaIi52b2x0bWVzaC52MS5FeHBsYWluQWNjZXNzUmVzcG9uc2USRwoITGlzdEpvYnMSHC52b2x0bWVzaC52MS5MaXN0Sm9ic1JlcXVlc3QaHS52b2x0bWVzaC52MS5MaXN0Sm9ic1Jlc3BvbnNlEkwKCVJlYWRBdWRpdBIdLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlcXVlc3QaHi52b2x0bWVzaC52MS5SZWFkQXVkaXRSZXNwb25zZTABEkMKBkJhY2tVcBIaLnZvbHRtZXNoLnYxLkJhY2tVcFJlcXVlc3QaGy52b2x0bWVzaC52MS5CYWNrVXBSZXNwb25zZTABYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Cht2b2x0bWVzaC92MS9hZG1pbl9hcGkucHJvdG8SC3ZvbHRtZXNoLnYxIlwKF0NyZWF0ZUludml0YXRpb25SZXF1ZXN0EhMKC3R0bF9zZWNvbmRzGAEgASgNEiwKBnNoYXJlcxgCIAMoCzIcLnRkeC52b2x0X2FwaS52b2x0LnYxLkFjY2VzcyJdChhDcmVhdGVJbnZpdGF0aW9uUmVzcG9uc2USDAoEY29kZRgBIAEoCRIPCgdleHBpcmVzGAIgASgEEg8KB2FkZHJlc3MYAyABKAkSEQoJYWRkcmVzc2VzGAQgAygJInoKFEV4cGxhaW5BY2Nlc3NSZXF1ZXN0Eg8KB3N1YmplY3QYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSDgoGYWNjZXNzGAMgASgJEg0KBWV4dHJhGAQgASgJEgwKBHRpbWUYBSABKAQSDwoHYWRkcmVzcxgGIAEoCSJLChVFeHBsYWluQWNjZXNzUmVzcG9uc2USEQoJcGVybWl0dGVkGAEgASgIEg4KBnJlYXNvbhgCIAEoCRIPCgdydWxlX2lkGAMgASgJIhEKD0xpc3RKb2JzUmVxdWVzdCKFAQoDSm9iEgwKBGtpbmQYASABKAkSEwoLcmVzb3VyY2VfaWQYAiABKAkSFQoNcmVzb3VyY2VfbmFtZRgDIAEoCRIPCgdub2RlX2lkGAQgASgJEg0KBW1ha2VyGAUgASgJEhMKC3Nlc3Npb25faWRzGAYgAygJEg8KB3JlZnVzYWwYByABKAkiMgoQTGlzdEpvYnNSZXNwb25zZRIeCgRqb2JzGAEgAygLMhAudm9sdG1lc2gudjEuSm9iIk4KEFJlYWRBdWRpdFJlcXVlc3QSDQoFbGltaXQYASABKA0SDQoFc2luY2UYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkimgEKEVJlYWRBdWRpdFJlc3BvbnNlEhAKCHNlcXVlbmNlGAEgASgEEgwKBHRpbWUYAiABKAQSDQoFZXZlbnQYAyABKAkSDQoFYWN0b3IYBCABKAkSEgoKc2Vzc2lvbl9pZBgFIAEoCRIPCgdhZGRyZXNzGAYgASgJEg4KBmRldGFpbBgHIAEoCRISCgphY3Rvcl9uYW1lGAggASgJIg8KDUJhY2tVcFJlcXVlc3QiHwoOQmFja1VwUmVzcG9uc2USDQoFYmxvY2sYASABKAwiFQoTQ2hlY2tTdG9yYWdlUmVxdWVzdCIwCgxTdG9yYWdlRmF1bHQSDAoEdGV4dBgBIAEoCRISCgpyZXBhaXJhYmxlGAIgASgIIn4KFENoZWNrU3RvcmFnZVJlc3BvbnNlEg8KB3JlY29yZHMYASABKAQSFQoNY29udGVudF9ieXRlcxgCIAEoBBITCgtmYXVsdF9jb3VudBgDIAEoDRIpCgZmYXVsdHMYBCADKAsyGS52b2x0bWVzaC52MS5TdG9yYWdlRmF1bHQy9AMKCEFkbWluQVBJEl8KEENyZWF0ZUludml0YXRpb24SJC52b2x0bWVzaC52MS5DcmVhdGVJbnZpdGF0aW9uUmVxdWVzdBolLnZvbHRtZXNoLnYxLkNyZWF0ZUludml0YXRpb25SZXNwb25zZRJWCg1FeHBsYWluQWNjZXNzEiEudm9sdG1lc2gudjEuRXhwbGFpbkFjY2Vzc1JlcXVlc3QaIi52b2x0bWVzaC52MS5FeHBsYWluQWNjZXNzUmVzcG9uc2USRwoITGlzdEpvYnMSHC52b2x0bWVzaC52MS5MaXN0Sm9ic1JlcXVlc3QaHS52b2x0bWVzaC52MS5MaXN0Sm9ic1Jlc3BvbnNlEkwKCVJlYWRBdWRpdBIdLnZvbHRtZXNoLnYxLlJlYWRBdWRpdFJlcXVlc3QaHi52b2x0bWVzaC52MS5SZWFkQXVkaXRSZXNwb25zZTABEkMKBkJhY2tVcBIaLnZvbHRtZXNoLnYxLkJhY2tVcFJlcXVlc3QaGy52b2x0bWVzaC52MS5CYWNrVXBSZXNwb25zZTABElMKDENoZWNrU3RvcmFnZRIgLnZvbHRtZXNoLnYxLkNoZWNrU3RvcmFnZVJlcXVlc3QaIS52b2x0bWVzaC52MS5DaGVja1N0b3JhZ2VSZXNwb25zZWIGcHJvdG8z", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * What the guest gets.
@@ -413,6 +413,83 @@ export const BackUpResponseSchema: GenMessage<BackUpResponse> = /*@__PURE__*/
   messageDesc(file_voltmesh_v1_admin_api, 10);
 
 /**
+ * Asks for a check of all data.
+ *
+ * @generated from message voltmesh.v1.CheckStorageRequest
+ */
+export type CheckStorageRequest = Message<"voltmesh.v1.CheckStorageRequest"> & {
+};
+
+/**
+ * Describes the message voltmesh.v1.CheckStorageRequest.
+ * Use `create(CheckStorageRequestSchema)` to create a new message.
+ */
+export const CheckStorageRequestSchema: GenMessage<CheckStorageRequest> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 11);
+
+/**
+ * Something wrong with what is stored.
+ *
+ * @generated from message voltmesh.v1.StorageFault
+ */
+export type StorageFault = Message<"voltmesh.v1.StorageFault"> & {
+  /**
+   * @generated from field: string text = 1;
+   */
+  text: string;
+
+  /**
+   * `voltmesh check --repair` can fix it or set it aside.
+   *
+   * @generated from field: bool repairable = 2;
+   */
+  repairable: boolean;
+};
+
+/**
+ * Describes the message voltmesh.v1.StorageFault.
+ * Use `create(StorageFaultSchema)` to create a new message.
+ */
+export const StorageFaultSchema: GenMessage<StorageFault> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 12);
+
+/**
+ * What was read, and what was found.
+ *
+ * @generated from message voltmesh.v1.CheckStorageResponse
+ */
+export type CheckStorageResponse = Message<"voltmesh.v1.CheckStorageResponse"> & {
+  /**
+   * @generated from field: uint64 records = 1;
+   */
+  records: bigint;
+
+  /**
+   * @generated from field: uint64 content_bytes = 2;
+   */
+  contentBytes: bigint;
+
+  /**
+   * @generated from field: uint32 fault_count = 3;
+   */
+  faultCount: number;
+
+  /**
+   * At most 1,000, those that cannot be repaired first.
+   *
+   * @generated from field: repeated voltmesh.v1.StorageFault faults = 4;
+   */
+  faults: StorageFault[];
+};
+
+/**
+ * Describes the message voltmesh.v1.CheckStorageResponse.
+ * Use `create(CheckStorageResponseSchema)` to create a new message.
+ */
+export const CheckStorageResponseSchema: GenMessage<CheckStorageResponse> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_admin_api, 13);
+
+/**
  * What voltmesh adds for owners. Each method needs a live session, and reports failure in the gRPC status.
  *
  * @generated from service voltmesh.v1.AdminAPI
@@ -483,8 +560,8 @@ export const AdminAPI: GenService<{
    *  - 0: no name. The body is JSON with the node's `id`, the store's `format`, and `timeMs`.
    *  - 1: no name. The body is node.key.
    *  - 2: a key of the store, and its value.
-   *  - 3: a content file's name, and its next bytes. Content is copied without being verified.
-   *  - 4: the name of a content file that is lost, with no body.
+   *  - 3: a content file's name, and its next bytes, which have been verified.
+   *  - 4: the name of a content file or a record that is lost or damaged, with no body. Any bytes sent for it are void.
    *  - 5: the last entry, which is empty.
    *
    * @generated from rpc voltmesh.v1.AdminAPI.BackUp
@@ -493,6 +570,17 @@ export const AdminAPI: GenService<{
     methodKind: "server_streaming";
     input: typeof BackUpRequestSchema;
     output: typeof BackUpResponseSchema;
+  },
+  /**
+   * Reads every record and all content while the node runs, and tells what is wrong. It repairs nothing, and is for the
+   * owner alone. GetStatus shows the last result.
+   *
+   * @generated from rpc voltmesh.v1.AdminAPI.CheckStorage
+   */
+  checkStorage: {
+    methodKind: "unary";
+    input: typeof CheckStorageRequestSchema;
+    output: typeof CheckStorageResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_voltmesh_v1_admin_api, 0);

@@ -230,7 +230,7 @@ export const GetUsageRequestSchema: GenMessage<GetUsageRequest> = /*@__PURE__*/
  */
 export type GetUsageResponse = Message<"voltmesh.v1.GetUsageResponse"> & {
   /**
-   * Of the files that it owns. Each copy counts.
+   * Of the files, messages, documents, databases and secrets that it owns. Each copy counts.
    *
    * @generated from field: uint64 used_bytes = 1;
    */

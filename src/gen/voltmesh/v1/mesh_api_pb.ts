@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file voltmesh/v1/mesh_api.proto.
  */
 export const file_voltmesh_v1_mesh_api: GenFile = /*@__PURE__*/
-  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiPgoVQ3JlYXRlUGFnZVBhc3NSZXF1ZXN0EhAKCHJlbGF5X2lkGAEgASgJEhMKC3R0bF9zZWNvbmRzGAIgASgNIksKFkNyZWF0ZVBhZ2VQYXNzUmVzcG9uc2USCgoCaWQYASABKAkSDwoHZXhwaXJlcxgCIAEoBBIUCgxjb250YWN0X2pzb24YAyABKAkiNwoXV2l0aGRyYXdQYWdlUGFzc1JlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSCgoCaWQYAiABKAkiGgoYV2l0aGRyYXdQYWdlUGFzc1Jlc3BvbnNlIjIKCExvc3ROb2RlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEdGltZRgDIAEoBCIkChVXaXRoZHJhd1Bhc3Nlc1JlcXVlc3QSCwoDaWRzGAEgAygJIhgKFldpdGhkcmF3UGFzc2VzUmVzcG9uc2UiQwoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIEhgKEHRoaXNfbWVtYmVyX29ubHkYAiABKAgihwIKEUdldFN0YXR1c1Jlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEQoJaGFzX3JlbGF5GAMgASgIEhIKCnJlbGF5X29wZW4YBCABKAgSJAoHdXBsaW5rcxgFIAMoCzITLnZvbHRtZXNoLnYxLlVwbGluaxIoCgVub2RlcxgGIAMoCzIZLnZvbHRtZXNoLnYxLkF0dGFjaGVkTm9kZRIoCgdtZW1iZXJzGAcgAygLMhcudm9sdG1lc2gudjEuUG9vbE1lbWJlchISCgpwb29sX2Vycm9yGAggASgJEiMKBGxvc3QYCSADKAsyFS52b2x0bWVzaC52MS5Mb3N0Tm9kZSIvCgpQb29sTWVtYmVyEg8KB2FkZHJlc3MYASABKAkSEAoIZHJhaW5pbmcYAiABKAgiOAoSRHJhaW5NZW1iZXJSZXF1ZXN0EhUKCGdyYWNlX21zGAEgASgNSACIAQFCCwoJX2dyYWNlX21zIiQKE0RyYWluTWVtYmVyUmVzcG9uc2USDQoFbm9kZXMYASABKA0i9gIKBlVwbGluaxI5Cgpjb25uZWN0aW9uGAEgASgLMiUudGR4LnZvbHRfYXBpLnZvbHQudjEuUHJveHlDb25uZWN0aW9uEicKBXN0YXRlGAIgASgOMhgudm9sdG1lc2gudjEuVXBsaW5rU3RhdGUSDAoEY29zdBgDIAEoDRIRCglhZGRyZXNzZXMYBCADKAkSFAoMZGlzY292ZXJhYmxlGAUgASgIEhUKDXJvdW5kX3RyaXBfbXMYBiABKAESEgoKc2VudF9ieXRlcxgHIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgIIAEoBBIPCgd0dW5uZWxzGAkgASgNEg0KBXNpbmNlGAogASgEEhIKCmxhc3RfZXJyb3IYCyABKAkSFwoPbGFzdF9lcnJvcl90aW1lGAwgASgEEjEKBXBlZXJzGA0gAygLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50Eg4KBm9ud2FyZBgOIAEoCCLHAQoMQXR0YWNoZWROb2RlEjQKCGVuZHBvaW50GAEgASgLMiIudGR4LnZvbHRfYXBpLnZvbHQudjEuVm9sdEVuZHBvaW50EhQKDGRpc2NvdmVyYWJsZRgCIAEoCBIPCgdhZGRyZXNzGAMgASgJEg0KBXNpbmNlGAQgASgEEg8KB3R1bm5lbHMYBSABKA0SEgoKc2VudF9ieXRlcxgGIAEoBBIWCg5yZWNlaXZlZF9ieXRlcxgHIAEoBBIOCgZtZW1iZXIYCCABKAkiFwoVRXhhbWluZVVwbGlua3NSZXF1ZXN0IkgKFkV4YW1pbmVVcGxpbmtzUmVzcG9uc2USLgoMZXhhbWluYXRpb25zGAEgAygLMhgudm9sdG1lc2gudjEuRXhhbWluYXRpb24iVAoLRXhhbWluYXRpb24SDAoEbmFtZRgBIAEoCRIPCgdhZGRyZXNzGAIgASgJEiYKCGZpbmRpbmdzGAMgAygLMhQudm9sdG1lc2gudjEuRmluZGluZyJDCgdGaW5kaW5nEgwKBHN0ZXAYASABKAkSCgoCb2sYAiABKAgSDgoGZGV0YWlsGAMgASgJEg4KBmFkdmljZRgEIAEoCSI1ChJSZW1vdmVSZWxheVJlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSDQoFZm9yY2UYAiABKAgiFQoTUmVtb3ZlUmVsYXlSZXNwb25zZSInChZMaXN0UmV2b2NhdGlvbnNSZXF1ZXN0Eg0KBWFmdGVyGAEgASgEIjwKF0xpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlEg8KB2RpZ2VzdHMYASADKAkSEAoIc2VxdWVuY2UYAiABKAQqqAEKC1VwbGlua1N0YXRlEhgKFFVQTElOS19TVEFURV9VTktOT1dOEAASFwoTVVBMSU5LX1NUQVRFX0lOX1VTRRABEhgKFFVQTElOS19TVEFURV9TVEFOREJZEAISGgoWVVBMSU5LX1NUQVRFX1BST0JBVElPThADEhUKEVVQTElOS19TVEFURV9ET1dOEAQSGQoVVVBMSU5LX1NUQVRFX0RJU0FCTEVEEAUyywUKB01lc2hBUEkSSgoJR2V0U3RhdHVzEh0udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVxdWVzdBoeLnZvbHRtZXNoLnYxLkdldFN0YXR1c1Jlc3BvbnNlElkKDkV4YW1pbmVVcGxpbmtzEiIudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuRXhhbWluZVVwbGlua3NSZXNwb25zZRJQCgtSZW1vdmVSZWxheRIfLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVxdWVzdBogLnZvbHRtZXNoLnYxLlJlbW92ZVJlbGF5UmVzcG9uc2USXgoPTGlzdFJldm9jYXRpb25zEiMudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVxdWVzdBokLnZvbHRtZXNoLnYxLkxpc3RSZXZvY2F0aW9uc1Jlc3BvbnNlMAESUAoLRHJhaW5NZW1iZXISHy52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlcXVlc3QaIC52b2x0bWVzaC52MS5EcmFpbk1lbWJlclJlc3BvbnNlElkKDldpdGhkcmF3UGFzc2VzEiIudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXF1ZXN0GiMudm9sdG1lc2gudjEuV2l0aGRyYXdQYXNzZXNSZXNwb25zZRJZCg5DcmVhdGVQYWdlUGFzcxIiLnZvbHRtZXNoLnYxLkNyZWF0ZVBhZ2VQYXNzUmVxdWVzdBojLnZvbHRtZXNoLnYxLkNyZWF0ZVBhZ2VQYXNzUmVzcG9uc2USXwoQV2l0aGRyYXdQYWdlUGFzcxIkLnZvbHRtZXNoLnYxLldpdGhkcmF3UGFnZVBhc3NSZXF1ZXN0GiUudm9sdG1lc2gudjEuV2l0aGRyYXdQYWdlUGFzc1Jlc3BvbnNlYgZwcm90bzM", [file_tdx_volt_api_volt_v1_volt]);
+  fileDesc("Chp2b2x0bWVzaC92MS9tZXNoX2FwaS5wcm90bxILdm9sdG1lc2gudjEiPgoVQ3JlYXRlUGFnZVBhc3NSZXF1ZXN0EhAKCHJlbGF5X2lkGAEgASgJEhMKC3R0bF9zZWNvbmRzGAIgASgNIksKFkNyZWF0ZVBhZ2VQYXNzUmVzcG9uc2USCgoCaWQYASABKAkSDwoHZXhwaXJlcxgCIAEoBBIUCgxjb250YWN0X2pzb24YAyABKAkiNwoXV2l0aGRyYXdQYWdlUGFzc1JlcXVlc3QSEAoIcmVsYXlfaWQYASABKAkSCgoCaWQYAiABKAkiGgoYV2l0aGRyYXdQYWdlUGFzc1Jlc3BvbnNlIjIKCExvc3ROb2RlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEdGltZRgDIAEoBCIkChVXaXRoZHJhd1Bhc3Nlc1JlcXVlc3QSCwoDaWRzGAEgAygJIhgKFldpdGhkcmF3UGFzc2VzUmVzcG9uc2UiQwoQR2V0U3RhdHVzUmVxdWVzdBIVCg1pbmNsdWRlX3BlZXJzGAEgASgIEhgKEHRoaXNfbWVtYmVyX29ubHkYAiABKAgitAIKEUdldFN0YXR1c1Jlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSEQoJaGFzX3JlbGF5GAMgASgIEhIKCnJlbGF5X29wZW4YBCABKAgSJAoHdXBsaW5rcxgFIAMoCzITLnZvbHRtZXNoLnYxLlVwbGluaxIoCgVub2RlcxgGIAMoCzIZLnZvbHRtZXNoLnYxLkF0dGFjaGVkTm9kZRIoCgdtZW1iZXJzGAcgAygLMhcudm9sdG1lc2gudjEuUG9vbE1lbWJlchISCgpwb29sX2Vycm9yGAggASgJEiMKBGxvc3QYCSADKAsyFS52b2x0bWVzaC52MS5Mb3N0Tm9kZRIrCgdzdG9yYWdlGAogASgLMhoudm9sdG1lc2gudjEuU3RvcmFnZVN0YXR1cyK8AQoNU3RvcmFnZVN0YXR1cxIVCg1lbmNyeXB0X3N0b3JlGAEgASgIEhYKDmhhc19wYXNzcGhyYXNlGAIgASgIEhIKCmNvbnZlcnRpbmcYAyABKAgSGAoQY29udmVyc2lvbl9lcnJvchgEIAEoCRIVCg1kYW1hZ2VkX3JlYWRzGAUgASgEEhIKCmNoZWNrX3RpbWUYBiABKAQSEwoLZmF1bHRfY291bnQYByABKA0SDgoGZmF1bHRzGAggAygJIi8KClBvb2xNZW1iZXISDwoHYWRkcmVzcxgBIAEoCRIQCghkcmFpbmluZxgCIAEoCCI4ChJEcmFpbk1lbWJlclJlcXVlc3QSFQoIZ3JhY2VfbXMYASABKA1IAIgBAUILCglfZ3JhY2VfbXMiJAoTRHJhaW5NZW1iZXJSZXNwb25zZRINCgVub2RlcxgBIAEoDSL2AgoGVXBsaW5rEjkKCmNvbm5lY3Rpb24YASABKAsyJS50ZHgudm9sdF9hcGkudm9sdC52MS5Qcm94eUNvbm5lY3Rpb24SJwoFc3RhdGUYAiABKA4yGC52b2x0bWVzaC52MS5VcGxpbmtTdGF0ZRIMCgRjb3N0GAMgASgNEhEKCWFkZHJlc3NlcxgEIAMoCRIUCgxkaXNjb3ZlcmFibGUYBSABKAgSFQoNcm91bmRfdHJpcF9tcxgGIAEoARISCgpzZW50X2J5dGVzGAcgASgEEhYKDnJlY2VpdmVkX2J5dGVzGAggASgEEg8KB3R1bm5lbHMYCSABKA0SDQoFc2luY2UYCiABKAQSEgoKbGFzdF9lcnJvchgLIAEoCRIXCg9sYXN0X2Vycm9yX3RpbWUYDCABKAQSMQoFcGVlcnMYDSADKAsyIi50ZHgudm9sdF9hcGkudm9sdC52MS5Wb2x0RW5kcG9pbnQSDgoGb253YXJkGA4gASgIIscBCgxBdHRhY2hlZE5vZGUSNAoIZW5kcG9pbnQYASABKAsyIi50ZHgudm9sdF9hcGkudm9sdC52MS5Wb2x0RW5kcG9pbnQSFAoMZGlzY292ZXJhYmxlGAIgASgIEg8KB2FkZHJlc3MYAyABKAkSDQoFc2luY2UYBCABKAQSDwoHdHVubmVscxgFIAEoDRISCgpzZW50X2J5dGVzGAYgASgEEhYKDnJlY2VpdmVkX2J5dGVzGAcgASgEEg4KBm1lbWJlchgIIAEoCSIXChVFeGFtaW5lVXBsaW5rc1JlcXVlc3QiSAoWRXhhbWluZVVwbGlua3NSZXNwb25zZRIuCgxleGFtaW5hdGlvbnMYASADKAsyGC52b2x0bWVzaC52MS5FeGFtaW5hdGlvbiJUCgtFeGFtaW5hdGlvbhIMCgRuYW1lGAEgASgJEg8KB2FkZHJlc3MYAiABKAkSJgoIZmluZGluZ3MYAyADKAsyFC52b2x0bWVzaC52MS5GaW5kaW5nIkMKB0ZpbmRpbmcSDAoEc3RlcBgBIAEoCRIKCgJvaxgCIAEoCBIOCgZkZXRhaWwYAyABKAkSDgoGYWR2aWNlGAQgASgJIjUKElJlbW92ZVJlbGF5UmVxdWVzdBIQCghyZWxheV9pZBgBIAEoCRINCgVmb3JjZRgCIAEoCCIVChNSZW1vdmVSZWxheVJlc3BvbnNlIicKFkxpc3RSZXZvY2F0aW9uc1JlcXVlc3QSDQoFYWZ0ZXIYASABKAQiPAoXTGlzdFJldm9jYXRpb25zUmVzcG9uc2USDwoHZGlnZXN0cxgBIAMoCRIQCghzZXF1ZW5jZRgCIAEoBCqoAQoLVXBsaW5rU3RhdGUSGAoUVVBMSU5LX1NUQVRFX1VOS05PV04QABIXChNVUExJTktfU1RBVEVfSU5fVVNFEAESGAoUVVBMSU5LX1NUQVRFX1NUQU5EQlkQAhIaChZVUExJTktfU1RBVEVfUFJPQkFUSU9OEAMSFQoRVVBMSU5LX1NUQVRFX0RPV04QBBIZChVVUExJTktfU1RBVEVfRElTQUJMRUQQBTLLBQoHTWVzaEFQSRJKCglHZXRTdGF0dXMSHS52b2x0bWVzaC52MS5HZXRTdGF0dXNSZXF1ZXN0Gh4udm9sdG1lc2gudjEuR2V0U3RhdHVzUmVzcG9uc2USWQoORXhhbWluZVVwbGlua3MSIi52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1JlcXVlc3QaIy52b2x0bWVzaC52MS5FeGFtaW5lVXBsaW5rc1Jlc3BvbnNlElAKC1JlbW92ZVJlbGF5Eh8udm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXF1ZXN0GiAudm9sdG1lc2gudjEuUmVtb3ZlUmVsYXlSZXNwb25zZRJeCg9MaXN0UmV2b2NhdGlvbnMSIy52b2x0bWVzaC52MS5MaXN0UmV2b2NhdGlvbnNSZXF1ZXN0GiQudm9sdG1lc2gudjEuTGlzdFJldm9jYXRpb25zUmVzcG9uc2UwARJQCgtEcmFpbk1lbWJlchIfLnZvbHRtZXNoLnYxLkRyYWluTWVtYmVyUmVxdWVzdBogLnZvbHRtZXNoLnYxLkRyYWluTWVtYmVyUmVzcG9uc2USWQoOV2l0aGRyYXdQYXNzZXMSIi52b2x0bWVzaC52MS5XaXRoZHJhd1Bhc3Nlc1JlcXVlc3QaIy52b2x0bWVzaC52MS5XaXRoZHJhd1Bhc3Nlc1Jlc3BvbnNlElkKDkNyZWF0ZVBhZ2VQYXNzEiIudm9sdG1lc2gudjEuQ3JlYXRlUGFnZVBhc3NSZXF1ZXN0GiMudm9sdG1lc2gudjEuQ3JlYXRlUGFnZVBhc3NSZXNwb25zZRJfChBXaXRoZHJhd1BhZ2VQYXNzEiQudm9sdG1lc2gudjEuV2l0aGRyYXdQYWdlUGFzc1JlcXVlc3QaJS52b2x0bWVzaC52MS5XaXRoZHJhd1BhZ2VQYXNzUmVzcG9uc2ViBnByb3RvMw", [file_tdx_volt_api_volt_v1_volt]);
 
 /**
  * Names one of this node's relays.
@@ -267,6 +267,11 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
    * @generated from field: repeated voltmesh.v1.LostNode lost = 9;
    */
   lost: LostNode[];
+
+  /**
+   * @generated from field: voltmesh.v1.StorageStatus storage = 10;
+   */
+  storage?: StorageStatus | undefined;
 };
 
 /**
@@ -275,6 +280,74 @@ export type GetStatusResponse = Message<"voltmesh.v1.GetStatusResponse"> & {
  */
 export const GetStatusResponseSchema: GenMessage<GetStatusResponse> = /*@__PURE__*/
   messageDesc(file_voltmesh_v1_mesh_api, 8);
+
+/**
+ * How far a node's data is encrypted, and what damage is known.
+ *
+ * @generated from message voltmesh.v1.StorageStatus
+ */
+export type StorageStatus = Message<"voltmesh.v1.StorageStatus"> & {
+  /**
+   * @generated from field: bool encrypt_store = 1;
+   */
+  encryptStore: boolean;
+
+  /**
+   * Without one, the keys are in the data folder.
+   *
+   * @generated from field: bool has_passphrase = 2;
+   */
+  hasPassphrase: boolean;
+
+  /**
+   * Some of what must be encrypted is still plain.
+   *
+   * @generated from field: bool converting = 3;
+   */
+  converting: boolean;
+
+  /**
+   * For the owner: what keeps that from finishing.
+   *
+   * @generated from field: string conversion_error = 4;
+   */
+  conversionError: string;
+
+  /**
+   * Reads of file content that met damage, since the node started.
+   *
+   * @generated from field: uint64 damaged_reads = 5;
+   */
+  damagedReads: bigint;
+
+  /**
+   * Of the last CheckStorage, in milliseconds since 1970, or 0.
+   *
+   * @generated from field: uint64 check_time = 6;
+   */
+  checkTime: bigint;
+
+  /**
+   * What that found.
+   *
+   * @generated from field: uint32 fault_count = 7;
+   */
+  faultCount: number;
+
+  /**
+   * For the owner: the first ten.
+   *
+   * @generated from field: repeated string faults = 8;
+   */
+  faults: string[];
+};
+
+/**
+ * Describes the message voltmesh.v1.StorageStatus.
+ * Use `create(StorageStatusSchema)` to create a new message.
+ */
+export const StorageStatusSchema: GenMessage<StorageStatus> = /*@__PURE__*/
+  messageDesc(file_voltmesh_v1_mesh_api, 9);
 
 /**
  * A relay in a pool.
@@ -298,7 +371,7 @@ export type PoolMember = Message<"voltmesh.v1.PoolMember"> & {
  * Use `create(PoolMemberSchema)` to create a new message.
  */
 export const PoolMemberSchema: GenMessage<PoolMember> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 9);
+  messageDesc(file_voltmesh_v1_mesh_api, 10);
 
 /**
  * How to drain.
@@ -319,7 +392,7 @@ export type DrainMemberRequest = Message<"voltmesh.v1.DrainMemberRequest"> & {
  * Use `create(DrainMemberRequestSchema)` to create a new message.
  */
 export const DrainMemberRequestSchema: GenMessage<DrainMemberRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 10);
+  messageDesc(file_voltmesh_v1_mesh_api, 11);
 
 /**
  * What was drained.
@@ -340,7 +413,7 @@ export type DrainMemberResponse = Message<"voltmesh.v1.DrainMemberResponse"> & {
  * Use `create(DrainMemberResponseSchema)` to create a new message.
  */
 export const DrainMemberResponseSchema: GenMessage<DrainMemberResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 11);
+  messageDesc(file_voltmesh_v1_mesh_api, 12);
 
 /**
  * One of the node's relays.
@@ -440,7 +513,7 @@ export type Uplink = Message<"voltmesh.v1.Uplink"> & {
  * Use `create(UplinkSchema)` to create a new message.
  */
 export const UplinkSchema: GenMessage<Uplink> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 12);
+  messageDesc(file_voltmesh_v1_mesh_api, 13);
 
 /**
  * A node that this relay can reach.
@@ -504,7 +577,7 @@ export type AttachedNode = Message<"voltmesh.v1.AttachedNode"> & {
  * Use `create(AttachedNodeSchema)` to create a new message.
  */
 export const AttachedNodeSchema: GenMessage<AttachedNode> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 13);
+  messageDesc(file_voltmesh_v1_mesh_api, 14);
 
 /**
  * Nothing.
@@ -519,7 +592,7 @@ export type ExamineUplinksRequest = Message<"voltmesh.v1.ExamineUplinksRequest">
  * Use `create(ExamineUplinksRequestSchema)` to create a new message.
  */
 export const ExamineUplinksRequestSchema: GenMessage<ExamineUplinksRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 14);
+  messageDesc(file_voltmesh_v1_mesh_api, 15);
 
 /**
  * One for each address of each enabled relay.
@@ -538,7 +611,7 @@ export type ExamineUplinksResponse = Message<"voltmesh.v1.ExamineUplinksResponse
  * Use `create(ExamineUplinksResponseSchema)` to create a new message.
  */
 export const ExamineUplinksResponseSchema: GenMessage<ExamineUplinksResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 15);
+  messageDesc(file_voltmesh_v1_mesh_api, 16);
 
 /**
  * The steps to one address, up to the first that fails.
@@ -569,7 +642,7 @@ export type Examination = Message<"voltmesh.v1.Examination"> & {
  * Use `create(ExaminationSchema)` to create a new message.
  */
 export const ExaminationSchema: GenMessage<Examination> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 16);
+  messageDesc(file_voltmesh_v1_mesh_api, 17);
 
 /**
  * How one step went.
@@ -609,7 +682,7 @@ export type Finding = Message<"voltmesh.v1.Finding"> & {
  * Use `create(FindingSchema)` to create a new message.
  */
 export const FindingSchema: GenMessage<Finding> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 17);
+  messageDesc(file_voltmesh_v1_mesh_api, 18);
 
 /**
  * Which relay.
@@ -637,7 +710,7 @@ export type RemoveRelayRequest = Message<"voltmesh.v1.RemoveRelayRequest"> & {
  * Use `create(RemoveRelayRequestSchema)` to create a new message.
  */
 export const RemoveRelayRequestSchema: GenMessage<RemoveRelayRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 18);
+  messageDesc(file_voltmesh_v1_mesh_api, 19);
 
 /**
  * Sent once the change is on disk.
@@ -652,7 +725,7 @@ export type RemoveRelayResponse = Message<"voltmesh.v1.RemoveRelayResponse"> & {
  * Use `create(RemoveRelayResponseSchema)` to create a new message.
  */
 export const RemoveRelayResponseSchema: GenMessage<RemoveRelayResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 19);
+  messageDesc(file_voltmesh_v1_mesh_api, 20);
 
 /**
  * Where to read from.
@@ -673,7 +746,7 @@ export type ListRevocationsRequest = Message<"voltmesh.v1.ListRevocationsRequest
  * Use `create(ListRevocationsRequestSchema)` to create a new message.
  */
 export const ListRevocationsRequestSchema: GenMessage<ListRevocationsRequest> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 20);
+  messageDesc(file_voltmesh_v1_mesh_api, 21);
 
 /**
  * A batch.
@@ -701,7 +774,7 @@ export type ListRevocationsResponse = Message<"voltmesh.v1.ListRevocationsRespon
  * Use `create(ListRevocationsResponseSchema)` to create a new message.
  */
 export const ListRevocationsResponseSchema: GenMessage<ListRevocationsResponse> = /*@__PURE__*/
-  messageDesc(file_voltmesh_v1_mesh_api, 21);
+  messageDesc(file_voltmesh_v1_mesh_api, 22);
 
 /**
  * What an uplink is doing.

@@ -106,7 +106,7 @@ function addCalls(registry: Registry, prefix: string, calls: readonly Counts[]):
   registry.registerMetric({ ...times, get: () => times } as never);
 }
 
-function present({ uplinks, nodes }: GetStatusResponse, openCalls: number): Registry {
+function present({ uplinks, nodes, storage }: GetStatusResponse, openCalls: number): Registry {
   const registry = new Registry();
   const { user, system } = process.cpuUsage();
   const perUplink = (figure: (uplink: (typeof uplinks)[number]) => number | bigint): Sample[] =>
@@ -127,6 +127,10 @@ function present({ uplinks, nodes }: GetStatusResponse, openCalls: number): Regi
     ["voltmesh_uplink_round_trip_seconds", "Of the last probe.", perUplink(({ roundTripMs }) => roundTripMs / 1000)],
     ["voltmesh_uplink_sent_bytes_total", "Sent in tunnels.", perUplink(({ sentBytes }) => sentBytes)],
     ["voltmesh_uplink_received_bytes_total", "Received in tunnels.", perUplink(({ receivedBytes }) => receivedBytes)],
+    ["voltmesh_damaged_reads_total", "Reads that met damaged file content.", [[storage?.damagedReads ?? 0]]],
+    ["voltmesh_check_faults", "Found by the last check.", [[storage?.faultCount ?? 0]]],
+    ["voltmesh_check_timestamp_seconds", "When that ended, or 0.", [[Number(storage?.checkTime ?? 0) / 1000]]],
+    ["voltmesh_encryption_pending", "Whether earlier data is still being encrypted.", [[Number(storage?.converting)]]],
     ["process_resident_memory_bytes", "Resident memory.", [[process.memoryUsage.rss()]]],
     ["process_cpu_seconds_total", "User and system time.", [[(user + system) / 1e6]]],
   ];

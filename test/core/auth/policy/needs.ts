@@ -158,6 +158,7 @@ export function needsOf(things, { owner, caller }) {
     GetUser: ["owner", { username: "ann" }],
     ChangeUser: ["owner", { username: "ann", ...oneOf("change", "password", "another password") }],
     BackUp: ["owner", {}],
+    CheckStorage: ["owner", {}],
     GetFleetStatus: ["owner", {}],
     JoinFleet: ["owner", {}],
     LeaveFleet: ["owner", {}],

@@ -35,7 +35,7 @@ export type CreateDatabaseRequest = Message<"tdx.volt_api.data.v1.CreateDatabase
   createInParentId: string;
 
   /**
-   * Refused.
+   * Encrypts its data on disk.
    *
    * @generated from field: bool encrypted = 3;
    */

@@ -43,7 +43,7 @@ export type SaveSynapseRequest = Message<"tdx.volt_api.volt.v1.SaveSynapseReques
   purgeAttributes: boolean;
 
   /**
-   * Refused.
+   * Encrypts its data on disk.
    *
    * @generated from field: bool encrypted = 5;
    */

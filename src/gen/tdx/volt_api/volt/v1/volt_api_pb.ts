@@ -3712,7 +3712,7 @@ export type SaveDatabaseRequest = Message<"tdx.volt_api.volt.v1.SaveDatabaseRequ
   purgeAttributes: boolean;
 
   /**
-   * Refused.
+   * Encrypts its data on disk.
    *
    * @generated from field: bool encrypted = 5;
    */
@@ -4197,9 +4197,9 @@ export const VoltAPI: GenService<{
    * A request with a name and a `version` also counts as the whole resource, and an empty `service_description` then
    * clears the stored one. A stale `version` gets ABORTED. Only the node gives the kinds "volt:volt", "volt:identity"
    * and "volt:group", and only its owner may set `owner`. Wires, synapses, secrets and services take no content, and
-   * take children by path only if they are also folders. The attributes "volt:db-encrypted", "volt:db-read-audit" and
-   * "volt:db-write-audit", and the kind "volt:http-proxy", are refused because they would do nothing. Where an earlier
-   * release stored those attributes, they are not shown.
+   * take children by path only if they are also folders. "volt:db-encrypted" encrypts a wire, a synapse or a database on
+   * disk, and "volt:db-read-audit" and "volt:db-write-audit" audit a database. Elsewhere they are refused, as is the
+   * kind "volt:http-proxy", because they would do nothing. Where an earlier release stored them, they are not shown.
    *
    * @generated from rpc tdx.volt_api.volt.v1.VoltAPI.SaveResource
    */

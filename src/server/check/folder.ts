@@ -2,27 +2,17 @@ import { existsSync } from "node:fs";
 import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pino } from "pino";
-import { ContentCheck } from "../apis/files/content/check.js";
-import { DerivedKeys } from "../base/crypto/derived-keys.js";
-import { Code, hasCode, messageOf, notFound, quote, VoltError } from "../base/errors.js";
-import { syncDirectory } from "../base/fs/disk.js";
-import { defaultLimits } from "../base/limits.js";
-import { checkDids } from "../core/auth/dids/log.js";
-import { checkIdentities } from "../core/auth/identity/identities.js";
-import { checkCodes } from "../core/auth/identity/one-time-codes.js";
-import { checkSessions } from "../core/auth/identity/sessions.js";
-import { checkRules } from "../core/auth/policy/rules.js";
-import { TreeCheck } from "../core/resources/check.js";
-import { Tree } from "../core/resources/tree.js";
-import { type Fault, Inspection } from "../core/store/inspection.js";
-import { salvage } from "../core/store/salvage.js";
-import { withScratch } from "../core/store/scratch.js";
-import { Store } from "../core/store/store.js";
-import { finishRepair, migrations, openStore } from "./data-folder.js";
-import { features } from "./features.js";
-import { publicLinks } from "./http/pages/link-registry.js";
-import { KeyFile } from "./key-file.js";
-import { nodeTable, requireNoMember } from "./node-identity.js";
+import { DerivedKeys } from "../../base/crypto/derived-keys.js";
+import { Code, hasCode, notFound, quote, VoltError } from "../../base/errors.js";
+import { syncDirectory } from "../../base/fs/disk.js";
+import { defaultLimits } from "../../base/limits.js";
+import { lastFindings, saveFindings } from "../../core/store/findings.js";
+import { salvage } from "../../core/store/salvage.js";
+import { Store } from "../../core/store/store.js";
+import { finishRepair, migrations, openStore } from "../data-folder.js";
+import { KeyFile } from "../key-file.js";
+import { nodeTable, requireNoMember } from "../node-identity.js";
+import { Inspector } from "./inspector.js";
 
 export interface CheckOptions {
   /** Repair what can be repaired. */
@@ -65,18 +55,17 @@ export async function checkFolder(
     if (!self)
       throw new VoltError(Code.DataLoss, `${dataDir} has lost the node's own record; restore it from a backup`);
     const keys = new DerivedKeys((await KeyFile.open(join(dataDir, "node.key"), self.id, passphrase)).key);
-    const content = new ContentCheck(join(dataDir, "content"), keys.secret("file store"));
+    store.cipher.unlock(keys);
+    const inspector = new Inspector({ dataDir, nodeId: self.id, ownerId: self.ownerId, keys, limits });
     for (let pass = 1; ; pass++) {
-      const faults: Fault[] = [];
-      const records = await withScratch(dataDir, (scratch) => {
-        const inspection = new Inspection(store, scratch, (fault) => faults.push(fault));
-        const tree = new TreeCheck(inspection, new Tree(self.id, limits, Date.now), self.ownerId);
-        return inspect(dataDir, inspection, tree, content, keys);
-      });
+      const { records, faults, sawEncrypted } = await inspector.inspect(store);
+      // The record that says what to encrypt may be the damaged one.
+      store.cipher.coversAll = sawEncrypted;
       const repairable = faults.filter(({ repair: mend }) => mend);
       if (!repair || repairable.length === 0 || pass === maxPasses) {
         const left = faults.map(({ text, repair: mend }) => ({ text, repairable: mend !== undefined }));
-        return { records, contentBytes: content.checkedBytes, repaired, faults: left };
+        if (repair && lastFindings(store)) await store.write((tx) => saveFindings(tx, store.clock.now(), faults));
+        return { records, contentBytes: inspector.contentBytes, repaired, faults: left };
       }
       // One that fails is tried again in the next pass, and is reported after the last.
       await Promise.allSettled(
@@ -85,28 +74,6 @@ export async function checkFolder(
     }
   } finally {
     await store.close();
-  }
-}
-
-async function inspect(
-  dataDir: string,
-  inspection: Inspection,
-  tree: TreeCheck,
-  content: ContentCheck,
-  keys: DerivedKeys,
-): Promise<number> {
-  try {
-    await tree.run(({ id, owner, content: held }) => held && content.hold(inspection.expected, id, owner, held));
-    for (const check of [checkSessions, checkIdentities, checkCodes, checkDids]) await check(inspection);
-    await checkRules(inspection, tree);
-    await inspection.readAll(publicLinks);
-    for (const feature of features)
-      await feature.check?.({ dataDir, inspection, tree, keys, holdContent: content.hold });
-    await content.run(inspection, tree);
-    return await inspection.finish();
-  } catch (error) {
-    if (!(error instanceof TypeError)) throw error;
-    throw new VoltError(Code.DataLoss, `a record is not as voltmesh writes it (${messageOf(error)}); restore a backup`);
   }
 }
 

@@ -8,6 +8,7 @@ export const checks = {
   resourcesKeepWrites: forEachKey("resource", oneValueAtATime),
   filesAreWholeAndCurrent: forEachKey("file", oneValueAtATime),
   documentsKeepWrites: forEachKey("path", oneValueAtATime),
+  secretsKeepWrites: forEachKey("secret", oneValueAtATime),
   revokedStaysRevoked: forEachKey("share", oneValueAtATime),
   wiresHaveEachMessageOnce: forEachKey("message", eachOnceInOrder),
   appendsStay: forEachKey("append", eachOnceInOrder),

@@ -7,12 +7,12 @@ import * as Y from "yjs";
 import type { Cluster } from "./cluster.js";
 import { Dice } from "./dice.js";
 import type { History, Kind, Span } from "./history.js";
-import { contentFor, databaseId, keysOf, logId, pair, readers, synapseId, wireId } from "./subjects.js";
+import { contentFor, databaseIds, keysOf, logId, pair, readers, synapseId, wireId } from "./subjects.js";
 
-type Step = (owner: VoltClient, dice: Dice) => Promise<unknown>;
+export type Step = (owner: VoltClient, dice: Dice) => Promise<unknown>;
 
 /** Shorter than some pauses and stalls, so that writes land after their callers have given up. */
-const within = (ms = 2000): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(ms) });
+export const within = (ms = 2000): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(ms) });
 const editsPerDocument = 50;
 
 /** Clients of every kind, each in a loop, directly and through the relay. */
@@ -28,7 +28,7 @@ export class Clients {
   #batches = 0;
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly cluster: Pick<Cluster, "owners" | "guests" | "guest">,
     private readonly history: History,
     private readonly backupPath: string,
   ) {}
@@ -55,14 +55,21 @@ export class Clients {
     ];
     const once: Step[] = [
       (owner) => history.write("append", logId, (value) => owner.files.append(logId, `${value}\n`, within())),
+      register("secret", (owner, name, value) => owner.secrets.put(name, value, within())),
       (owner) => this.#edit(owner),
       (owner) => this.#batch(owner),
       (owner, dice) => this.#shareAndRevoke(owner, dice),
       (owner) => this.consume(owner, 200),
-      (owner) => this.backUp(owner).then(() => this.#rest(backupEveryMs)),
+      (owner) => this.backUp(owner).then(() => this.#rest(this.backup ? backupEveryMs : 0)),
     ];
     for (const [index, step] of [...twice, ...twice, ...once].entries())
       this.#loops.push(this.#repeat(step, new Dice(`${seed} ${index}`)));
+  }
+
+  /** Repeats one more step, with this long between. */
+  add(step: Step, seed: string, restMs: number): void {
+    const resting: Step = (owner, dice) => step(owner, dice).then(() => this.#rest(restMs));
+    this.#loops.push(this.#repeat(resting, new Dice(seed)));
   }
 
   async stop(): Promise<void> {
@@ -108,8 +115,7 @@ export class Clients {
   }
 
   async #rest(ms: number): Promise<void> {
-    for (const untilMs = performance.now() + ms; this.backup && !this.#isStopping && performance.now() < untilMs; )
-      await sleep(50);
+    for (const untilMs = performance.now() + ms; !this.#isStopping && performance.now() < untilMs; ) await sleep(50);
   }
 
   /** A producer sends its batch again after a break. A plain publisher cannot. */
@@ -145,6 +151,7 @@ export class Clients {
     const inSteps = async (value: string, query: (sql: string) => Promise<unknown>): Promise<void> => {
       for (const sql of inserts(value)) await query(sql);
     };
+    const databaseId = dice.pick(databaseIds);
     const choice = dice.between(0, 10);
     if (choice === 0)
       return this.history.read("row", databaseId, () =>

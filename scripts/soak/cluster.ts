@@ -11,8 +11,8 @@ import { Link } from "../bench/link.js";
 import { memoryMiB } from "../bench/stage.js";
 
 export const cli = resolve("dist/cli/bin.js");
-const built = (name: string): string => resolve(".tools/scripts/soak", name);
-const challenge = "the soak's guest";
+export const built = (name: string): string => resolve(".tools/scripts/soak", name);
+export const challenge = "the soak's guest";
 
 /** Node.js with these arguments and a data folder. SQLite follows /proc/PID/root to our own root, so it runs in that namespace. */
 export function nodeCommand(args: readonly string[], dataDir: string): [program: string, args: string[]] {
@@ -38,6 +38,8 @@ export class Server {
     private readonly clockFile: string,
     private readonly command: readonly string[],
     private readonly onTrouble: (text: string) => void,
+    /** A program, with arguments, to run it under. */
+    private readonly wrapper: readonly string[] = [],
   ) {
     writeFileSync(clockFile, "0");
   }
@@ -48,8 +50,9 @@ export class Server {
 
   async start(): Promise<void> {
     const args = ["--import", built("preload.js"), ...this.command, "--port", "0", "--json"];
-    const child = spawn(...nodeCommand(args, this.dataDir), {
-      env: { SOAK_CLOCK: this.clockFile },
+    const [program = "", ...all] = [...this.wrapper, ...nodeCommand(args, this.dataDir).flat()];
+    const child = spawn(program, all, {
+      env: { SOAK_CLOCK: this.clockFile, PATH: process.env.PATH },
       stdio: ["ignore", "pipe", "pipe"],
     });
     let lastLines: string[] = [];
@@ -65,7 +68,7 @@ export class Server {
     );
     const [line] = await Promise.race([once(child.stdout, "data"), this.#exited]);
     if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${lastLines.at(-1)}`);
-    this.address = (JSON.parse(String(line)) as { address: string }).address;
+    this.address = this.owner.volt.address ?? "";
     for (const link of this.links) link.target = this.address;
   }
 
@@ -113,6 +116,7 @@ export class Cluster {
   node!: Server;
   /** Each direct, and through the relay. */
   owners: VoltClient[] = [];
+  ownerConfigs: ClientConfig[] = [];
   guests: VoltClient[] = [];
   guest!: ClientConfig;
   #disk = "";
@@ -122,12 +126,23 @@ export class Cluster {
     const { root, holder } = await smallDisk(join(this.folder, "disk"), diskMiB);
     this.#disk = root;
     this.#closers.push(() => holder.stdin?.end());
-    this.relay = await this.serve(join(this.folder, "relay"), [cli, "serve", "--relay-open"]);
+    // The relay's own port is new at each start, and its fleet needs an address that lasts.
+    const uplink = await Link.open("");
+    const relayFlags = ["--relay-open", "--advertise", uplink.address];
+    this.relay = await this.serve(join(this.folder, "relay"), [cli, "serve", ...relayFlags], uplink);
     const { id, ca_pem } = this.relay.owner.volt;
     const viaFile = join(this.folder, "via.json");
-    writeFileSync(viaFile, JSON.stringify({ id, ca_pem, address: (await this.relay.link()).address }));
+    writeFileSync(viaFile, JSON.stringify({ id, ca_pem, address: uplink.address }));
     const program = plant ? [built("planted.js"), plant] : [cli];
-    this.node = await this.serve(join(root, "node"), [...program, "serve", "--via", viaFile, "--challenge", challenge]);
+    this.node = await this.serve(join(root, "node"), [
+      ...program,
+      "serve",
+      "--via",
+      viaFile,
+      "--challenge",
+      challenge,
+      "--enable-terminal",
+    ]);
 
     const { owner } = this.node;
     const ways: VoltContact[] = [
@@ -135,15 +150,17 @@ export class Cluster {
       { ...owner.volt, address: "", relay: { ca_pem, address: (await this.relay.link()).address } },
     ];
     this.guest = (await joinNode({ client_name: "guest", volt: owner.volt }, { code: challenge })).config;
-    this.owners = ways.map((volt) => this.client({ ...owner, volt }));
+    this.ownerConfigs = ways.map((volt) => ({ ...owner, volt }));
+    this.owners = this.ownerConfigs.map((config) => this.client(config));
     this.guests = ways.map((volt) => this.client({ ...this.guest, volt }));
   }
 
-  async serve(dataDir: string, command: readonly string[]): Promise<Server> {
+  async serve(dataDir: string, command: readonly string[], ...links: Link[]): Promise<Server> {
     const name = dataDir.split("/").at(-1);
     const server = new Server(dataDir, join(this.folder, `${name}.clock`), command, (text) =>
       this.troubles.push(`${name}: ${text}`),
     );
+    server.links.push(...links);
     this.#closers.push(async () => {
       await server.stop("SIGKILL");
       for (const link of server.links) link.close();
@@ -152,10 +169,14 @@ export class Cluster {
     return server;
   }
 
-  client(config: ClientConfig): VoltClient {
-    const client = new VoltClient(config);
+  client(config: ClientConfig, changes: Partial<VoltContact> = {}): VoltClient {
+    const client = new VoltClient({ ...config, volt: { ...config.volt, ...changes } });
     this.#closers.push(() => client.close());
     return client;
+  }
+
+  onClose(close: () => unknown): void {
+    this.#closers.push(close);
   }
 
   /** Returns the way to free it again. */

@@ -1,7 +1,7 @@
 import { Code, VoltError } from "voltmesh";
 
-/** What is written to. In the first four a write replaces the value, and in the rest it adds one. */
-export type Kind = "resource" | "file" | "path" | "share" | "message" | "append" | "edit" | "row";
+/** What is written to. In the first five a write replaces the value, and in the rest it adds one. */
+export type Kind = "resource" | "file" | "path" | "secret" | "share" | "message" | "append" | "edit" | "row";
 
 /** When a call began, and when it was answered. A write that was never answered may happen at any later time. */
 export interface Span {

@@ -1,17 +1,31 @@
-// npm run soak -- [--minutes N] [--seed TEXT]. It exits with 1 if a promise is broken.
+// npm run soak -- [--minutes N] [--seed TEXT] [--gap MS] [--encrypted] [--steady SHARE]. It exits with 1 if a promise is broken.
 import { randomInt } from "node:crypto";
 import { parseArgs } from "node:util";
 import { soak, type Usage } from "./run.js";
 
-const { values } = parseArgs({ options: { minutes: { type: "string" }, seed: { type: "string" } } });
+const { values } = parseArgs({
+  options: {
+    minutes: { type: "string" },
+    seed: { type: "string" },
+    gap: { type: "string" },
+    encrypted: { type: "boolean" },
+    steady: { type: "string" },
+  },
+});
 const seed = values.seed ?? String(randomInt(2 ** 31));
-const halfMs = Number(values.minutes ?? 20) * 30_000;
-if (!(halfMs > 0)) throw new Error("--minutes must be a number above 0");
-console.log(`Seed ${seed}, for ${halfMs / 30_000} minutes.`);
+const minutes = Number(values.minutes ?? 20);
+const gapMs = Number(values.gap ?? 1250);
+const steadyShare = Number(values.steady ?? 0.5);
+if (!(minutes > 0 && gapMs > 0)) throw new Error("--minutes and --gap must be numbers above 0");
+if (!(steadyShare > 0 && steadyShare <= 1))
+  throw new Error("--steady is the share of the time with no kills, from above 0 to 1");
+console.log(`Seed ${seed}, for ${minutes} minutes.`);
 const { faults, acknowledged, unanswered, reads, usage, violations } = await soak({
   seed,
-  killingMs: halfMs,
-  steadyMs: halfMs,
+  killingMs: 60_000 * minutes * (1 - steadyShare),
+  steadyMs: 60_000 * minutes * steadyShare,
+  gapMs,
+  encrypts: values.encrypted ?? false,
 });
 
 console.log(`${Object.values(faults).reduce((sum, count) => sum + count)} faults:`, faults);
@@ -29,7 +43,7 @@ violations.usageLevelsOff = [];
 for (const server of ["node", "relay"] as const) {
   for (const figure of ["memoryMiB", "openFiles"] as const) {
     const medians = quarters((sample) => sample[server][figure]);
-    console.log(`The ${server}'s ${figure}, by quarter of the second half: ${medians.join(", ")}`);
+    console.log(`The ${server}'s ${figure}, by quarter of the steady part: ${medians.join(", ")}`);
     const [, early = 0, , late = 0] = medians;
     if (late > 1.15 * early + 8)
       violations.usageLevelsOff.push(`the ${server}'s ${figure} grew from ${early} to ${late}`);

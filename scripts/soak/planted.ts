@@ -19,6 +19,14 @@ const plants: Record<string, () => void> = {
     };
   },
 
+  "does not sync its store"() {
+    const { commit } = Database.prototype;
+    Database.prototype.commit = function (batch) {
+      const write = batch.write.bind(batch);
+      return commit.call(this, Object.assign(batch, { write: () => write({ sync: false }) }));
+    };
+  },
+
   "forgets changes"() {
     const { put } = Transaction.prototype;
     Transaction.prototype.put = function (table, key, value) {
@@ -32,10 +40,11 @@ const plants: Record<string, () => void> = {
 };
 
 const flag = (name: string): string => process.argv[process.argv.indexOf(name) + 1] ?? "";
-const { volt } = await startNode({
+const node = await startNode({
   dataDir: flag("--data"),
   challengeCode: flag("--challenge"),
-  via: [JSON.parse(readFileSync(flag("--via"), "utf8"))],
+  via: process.argv.includes("--via") ? [JSON.parse(readFileSync(flag("--via"), "utf8"))] : [],
 });
 plants[process.argv[2] ?? ""]?.();
-console.log(JSON.stringify({ address: volt.address }));
+console.log(JSON.stringify({ address: node.volt.address }));
+process.once("SIGTERM", () => void node.close());

@@ -8,8 +8,10 @@ import { Clients } from "./clients.js";
 import { Cluster, cli, nodeCommand, type Server } from "./cluster.js";
 import { Dice } from "./dice.js";
 import { ailments, deaths, type Faults, linkFaults } from "./faults.js";
-import { History, type Kind, type Span } from "./history.js";
-import { createSubjects, databaseId, keysOf, logId, readers, wireId } from "./subjects.js";
+import { openFeatures } from "./features.js";
+import { History } from "./history.js";
+import { patiently, readBack } from "./read-back.js";
+import { createSubjects } from "./subjects.js";
 
 export interface SoakOptions {
   readonly seed: string;
@@ -17,6 +19,10 @@ export interface SoakOptions {
   readonly killingMs: number;
   /** For how long after that they stay up, under the other faults, so that a leak would show. */
   readonly steadyMs: number;
+  /** The usual time between two faults of one series. Default: 1,250. */
+  readonly gapMs?: number;
+  /** Whether encrypt_store is switched on and off meanwhile. */
+  readonly encrypts?: boolean;
   /** A fault of planted.ts. Such a run has no other. */
   readonly plant?: string;
   /** Such a run goes on until these have found something, or for a minute. */
@@ -36,11 +42,11 @@ export interface SoakReport {
   readonly violations: Record<string, string[]>;
 }
 
-const recoveryMs = 60_000;
 const plantedBatches = 60;
 
 /** Runs clients against a cluster under faults, then reads all back, from the node and from its backup, and judges that. */
-export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: SoakOptions): Promise<SoakReport> {
+export async function soak(options: SoakOptions): Promise<SoakReport> {
+  const { seed, killingMs, steadyMs, gapMs = 1250, encrypts = false, plant, awaited = [] } = options;
   const cluster = new Cluster();
   const history = new History();
   const clients = new Clients(cluster, history, join(cluster.folder, "backup"));
@@ -51,7 +57,7 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
     const untilMs = performance.now() + ms;
     for (let isFirst = true; isFirst || performance.now() < untilMs; isFirst = false) {
       for (const [name, fault] of dice.shuffled(Object.entries(some))) {
-        await sleep(dice.between(500, 2000));
+        await sleep(dice.between(Math.ceil(0.4 * gapMs), Math.ceil(1.6 * gapMs)));
         after();
         await fault(cluster, dice);
         faults[name] = (faults[name] ?? 0) + 1;
@@ -64,11 +70,15 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
     const { node, relay } = cluster;
     const [owner] = cluster.owners as [VoltClient];
     await patiently(() => createSubjects(owner).then(() => true));
-    clients.start(seed, Math.max(3000, steadyMs / 20));
+    const features = plant ? {} : await openFeatures(cluster, history, encrypts);
+    const seldomMs = Math.max(3000, steadyMs / 20);
+    clients.start(seed, seldomMs);
+    for (const [name, { step, isSeldom }] of Object.entries(features))
+      clients.add(step, `${seed} ${name}`, isSeldom ? seldomMs : 200);
     const dice = new Dice(`${seed} processes`);
-    const linkDice = new Dice(`${seed} links`);
+    const linkDice = [1, 2].map((series) => new Dice(`${seed} links ${series}`));
     const both = (some: Faults, ms: number, after?: () => unknown): Promise<unknown> =>
-      Promise.all([inflict(some, dice, ms, after), inflict(linkFaults, linkDice, ms)]);
+      Promise.all([inflict(some, dice, ms, after), ...linkDice.map((each) => inflict(linkFaults, each, ms))]);
     // By work and not by time, so that a slow machine gives a planted fault as many chances to show.
     const hasShown = (name: keyof typeof checks): boolean => checks[name](history).length > 0;
     await (plant
@@ -83,6 +93,7 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
     const unreadable = await readBack(history, clients, cluster.owners, cluster.guests);
     if (!(await patiently(() => clients.consume(owner)))) unreadable.push("the consumer could not read on");
     const violations = Object.fromEntries(Object.entries(checks).map(([name, check]) => [name, check(history)]));
+    for (const [name, { verdict }] of Object.entries(features)) violations[name] = await verdict();
     await node.stop(plant ? "SIGKILL" : "SIGTERM");
     violations.folderPassesCheck = await complaintsOf(node.dataDir, "check");
     violations.backupIsWhole = await judgeBackup(cluster, clients, history);
@@ -101,39 +112,6 @@ export async function soak({ seed, killingMs, steadyMs, plant, awaited = [] }: S
   } finally {
     await Promise.all([clients.stop(), cluster.close()]);
   }
-}
-
-/** Tries until it works, or a node should long have recovered. */
-async function patiently(attempt: () => Promise<boolean>): Promise<boolean> {
-  for (const untilMs = performance.now() + recoveryMs; performance.now() < untilMs; await sleep(100))
-    if (await attempt()) return true;
-  return false;
-}
-
-/** Reads every key, in turn directly and through the relay. Returns those that could not be read. */
-async function readBack(
-  history: History,
-  clients: Clients,
-  owners: VoltClient[],
-  guests: VoltClient[],
-  during?: Span,
-): Promise<string[]> {
-  const keys: { kind: Kind; key: string }[] = [
-    ...(["resource", "file", "path"] as const).flatMap((kind) => keysOf(kind).map((key) => ({ kind, key }))),
-    { kind: "message", key: wireId },
-    { kind: "append", key: logId },
-    { kind: "row", key: databaseId },
-    ...clients.madeKeys.filter(({ sinceMs }) => sinceMs < (during?.startMs ?? Number.POSITIVE_INFINITY)),
-  ];
-  const unreadable: string[] = [];
-  for (const [index, { kind, key }] of keys.entries()) {
-    const client = (kind === "share" ? guests : owners)[index % owners.length] as VoltClient;
-    const { length } = history.surprises;
-    const read = (): Promise<string[]> => readers[kind](client, key, { signal: AbortSignal.timeout(recoveryMs) });
-    await patiently(async () => (await history.read(kind, key, read, during)) || history.surprises.length > length);
-    if (history.reads.at(-1)?.key !== key) unreadable.push(`${key} could not be read`);
-  }
-  return unreadable;
 }
 
 /** What the restored node holds must be what a client could have read while the backup was taken. */

@@ -8,7 +8,7 @@ import { initial, type Kind } from "./history.js";
 export const keysPerKind = 3;
 export const wireId = "wire";
 export const synapseId = "synapse";
-export const databaseId = "database";
+export const databaseIds = ["database", "encrypted"] as const;
 export const logId = "log";
 export const pair = ["first", "second"] as const;
 export const keysOf = (kind: Kind): string[] => Array.from({ length: keysPerKind }, (_, index) => `${kind}-${index}`);
@@ -34,16 +34,16 @@ export async function createSubjects(owner: VoltClient): Promise<void> {
   for (const id of [...keysOf("file"), logId]) await api.saveResource(creation(id, [ResourceKind.file]));
   await owner.service(WireAPI).saveWire({ ...creation(wireId), persist: true });
   await owner.service(SyncAPI).saveSynapse(creation(synapseId));
-  await api.saveDatabase(creation(databaseId));
-  // A node with a planted fault acknowledges a write before it can be read.
-  for (let tries = 0; tries < 100 && !(await owner.resources.get(databaseId).catch(() => false)); tries++)
-    await sleep(20);
-  await owner.databases.update(databaseId, [
-    "CREATE TABLE first (value TEXT, padding); CREATE TABLE second (value TEXT)",
-  ]);
+  for (const id of databaseIds) {
+    await api.saveDatabase({ ...creation(id), encrypted: id === "encrypted" });
+    // A node with a planted fault acknowledges a write before it can be read.
+    for (let tries = 0; tries < 100 && !(await owner.resources.get(id).catch(() => false)); tries++) await sleep(20);
+    await owner.databases.update(id, ["CREATE TABLE first (value TEXT, padding); CREATE TABLE second (value TEXT)"]);
+  }
+  for (const name of keysOf("secret")) await owner.secrets.put(name, initial);
 }
 
-async function download(client: VoltClient, id: string, options: Options): Promise<Buffer> {
+export async function download(client: VoltClient, id: string, options: Options): Promise<Buffer> {
   const blocks: Uint8Array[] = [];
   for await (const block of client.files.download(id, options)) blocks.push(block);
   return Buffer.concat(blocks);
@@ -62,6 +62,7 @@ export const readers: Record<Kind, (client: VoltClient, key: string, options: Op
   path: async (client, key, options) => [
     String((await client.documents.get(synapseId, key, "$.state.value", options)) ?? initial),
   ],
+  secret: async (client, key, options) => [Buffer.from(await client.secrets.get(key, options)).toString()],
   share: (client, resourceId, options) =>
     client
       .service(VoltAPI)

@@ -49,6 +49,15 @@ export async function openStore(dataDir: string, limits: Limits, log: Logger, no
   return Store.open(join(dataDir, "store"), limits, log, migrations, now);
 }
 
+/** Throws if a repair has set anything aside, since that is never encrypted. */
+export async function requireNoRepairLeftovers(dataDir: string): Promise<void> {
+  const stores = (await readdir(dataDir)).filter((name) => name.startsWith("store.damaged-"));
+  const lost = await readdir(join(dataDir, "lost+found")).catch(() => []);
+  const left = [...stores, ...(lost.length > 0 ? ["lost+found"] : [])];
+  if (left.length > 0)
+    throw failedPrecondition(`a repair has left ${left.join(" and ")} in the data folder; remove that`);
+}
+
 export async function makeDataFolder(dataDir: string): Promise<void> {
   await makeDirectory(dataDir).catch((error: unknown) => {
     throw invalid("--data", `${quote(dataDir)} cannot be made a folder (${systemCode(error)})`);

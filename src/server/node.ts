@@ -23,7 +23,7 @@ import { hostsFor } from "./addresses.js";
 import { backupRoute } from "./backup/route.js";
 import { checkRoute } from "./check/route.js";
 import { ContactPublisher, type NodeContact } from "./contact-publisher.js";
-import { makeDataFolder, openStore } from "./data-folder.js";
+import { makeDataFolder, openStore, requireNoRepairLeftovers } from "./data-folder.js";
 import { openFeatures } from "./features.js";
 import { fleetHostOf } from "./fleet-host.js";
 import { GrpcServer } from "./grpc/server.js";
@@ -117,6 +117,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   });
   await removeScratchStores(dataDir);
   await core.encryption.load();
+  core.encryption.conversion.add(async () => (store.cipher.coversAll ? requireNoRepairLeftovers(dataDir) : undefined));
   const largeDeletions = new LargeDeletions(core);
   dispatcher.add(coreRoutes(core, contactPublisher, largeDeletions));
   const features = await openFeatures({

@@ -20,9 +20,9 @@ import {
   share,
 } from "../support/calls.js";
 import { column, newDatabase, newView, numbers } from "../support/databases.js";
-import { resumably, sourceOf, startUpload } from "../support/files.js";
+import { folderWith, resumably, sourceOf, startUpload } from "../support/files.js";
 import { recordsIn, setRecords } from "../support/folders.js";
-import { clientFor, guestOf, newNode, tempDir } from "../support/nodes.js";
+import { clientFor, guestOf, newNode, reach, tempDir } from "../support/nodes.js";
 import { addRelay, closedPort } from "../support/relays.js";
 import { attributesOf, messagesOf, produce, setWire, storedWire, textOf, upTo } from "../support/wires.js";
 
@@ -79,6 +79,10 @@ async function fillAll(node, owner) {
   broken.stream.cancel();
   const deleted = await create(owner, "deleted", { description: marker("deleted") });
   await owner.service(VoltAPI).deleteResource({ resourceId: deleted });
+  const gone = await storedWire(owner, {}, { name: "gone" });
+  await produce(owner, gone, [marker("gone")]);
+  await column(owner, gone, "SELECT payload FROM wire_data");
+  await owner.service(VoltAPI).deleteResource({ resourceId: gone });
   await newView(owner, database, `SELECT '${marker("view")}'`);
   await share(owner, synapse, await guestOf(node.volt), "database-read", {
     extra: `volt:document-id|${marker("rule")}`,
@@ -246,4 +250,11 @@ test("an encrypted record that is changed or swapped is refused, named by check,
   expect((await restoreFolder(tempDir(), Readable.from([await backupOf(owner)]))).missing.sort()).toEqual(
     keys.slice(0, 2).sort(),
   );
+});
+
+test("what a repair has set aside keeps the conversion from being called finished", async () => {
+  const { node, owner } = await reach("direct");
+  folderWith({ "lost+found/file": "plain" }, node.dataDir);
+  await setParameters(owner, { encryptStore: true });
+  await expect.poll(() => storageOf(owner)).toMatchObject({ conversionError: expect.stringContaining("lost+found") });
 });

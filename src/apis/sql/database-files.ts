@@ -4,7 +4,7 @@ import { writeFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { untilAborted } from "../../base/async/abort.js";
 import { KeyedMutex } from "../../base/async/keyed-mutex.js";
-import { Code, failedPrecondition, notFound, VoltError } from "../../base/errors.js";
+import { Code, failedPrecondition, notFound, unavailable, VoltError } from "../../base/errors.js";
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
 import { isDatabase, Kind } from "../../base/kinds.js";
 import { overLimit } from "../../base/limits.js";
@@ -156,13 +156,14 @@ export class DatabaseFiles {
   isSecret(resourceId: string): boolean {
     const { store, tree, encryption } = this.parts;
     const resource = tree.get(store, resourceId);
-    return resource !== undefined && encryption.covers(resource);
+    return resource ? encryption.covers(resource) : store.cipher.coversAll;
   }
 
   /** Sweeps, and tells whether a call or a backup still keeps a plain file that should be gone. */
   async hasPlainLeftovers(): Promise<boolean> {
     this.sweep.task.start();
     await this.sweep.task.settled();
+    if (!this.sweep.hasFinished) throw unavailable("the plain file of a database could not be removed");
     return (
       [...this.#temporary.values()].some((id) => this.isSecret(id)) ||
       [...this.sweep.spared].some((file) => !this.#temporary.has(file))

@@ -16,6 +16,8 @@ export class DatabaseSweep {
   readonly task: CoalescingTask;
   /** The files that it had to leave the last time. "" stands for all. */
   readonly spared = new Set<string>();
+  /** Whether its last run ended without a failure. */
+  hasFinished = false;
   readonly #pins = new KeyedCounter();
 
   /** `releaseFiles` makes the processes with no work close theirs. */
@@ -24,7 +26,12 @@ export class DatabaseSweep {
     private readonly folder: string,
     private readonly releaseFiles: () => Promise<void>,
   ) {
-    this.task = new CoalescingTask(() => this.#run(), parts.log, "a deleted database's data could not be removed");
+    const run = async (): Promise<void> => {
+      this.hasFinished = false;
+      await this.#run();
+      this.hasFinished = true;
+    };
+    this.task = new CoalescingTask(run, parts.log, "a deleted database's data could not be removed");
   }
 
   /** Keeps a file or its pages, or with "" every file, until the function that is returned is called. */

@@ -19,7 +19,8 @@ export class Verifier {
       .then(() => runner.ask("problem"))
       .catch((error: unknown) => {
         // These tell of the machine, and not of the file.
-        if (hasCode(error, Code.Unimplemented) || hasCode(error, Code.ResourceExhausted)) throw error;
+        const codes = [Code.Unimplemented, Code.ResourceExhausted, Code.Internal];
+        if (codes.some((code) => hasCode(error, code)) || messageOf(error).endsWith("database is locked")) throw error;
         return messageOf(error);
       })
       .finally(() => runner.ask("close").catch(() => {}));

@@ -54,6 +54,8 @@ export class Encryption {
   /** Finds the resources that have the flag. Call it before any feature opens. */
   async load(): Promise<void> {
     const { store, tree } = this.parts;
+    // An earlier release may have stored one there, where it cannot be honoured.
+    if (store.sharing) return;
     const terms = [DatabaseAttribute.encrypted, DatabaseAttribute.encrypted.replace("volt", "tdx")].map((attributeId) =>
       attributeTerm(create(ResourceAttributeQuerySchema, { attributeId }), tree.blind),
     );
@@ -64,7 +66,7 @@ export class Encryption {
       // An earlier release stored the flag, and ignored it.
       isAnyPlain ||= !record.blinded;
     }
-    if (isAnyPlain && !store.sharing) await store.write((tx) => this.conversion.request(tx));
+    if (isAnyPlain) await store.write((tx) => this.conversion.request(tx));
   }
 
   /** If the resource has the flag, that also covers the records whose keys begin with `scope`. */

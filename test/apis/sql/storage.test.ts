@@ -5,6 +5,7 @@ import { Readable } from "node:stream";
 import { expect, test } from "vitest";
 import { AdminAPI, VoltAPI } from "../../../src/client/index.js";
 import { checkFolder, restoreFolder } from "../../../src/server/index.js";
+import { backupOf } from "../../support/at-rest.js";
 import { all, create, createFile, MiB, refused, setParameters, share } from "../../support/calls.js";
 import { column, endless, execute, newDatabase, numbers } from "../../support/databases.js";
 import { usageOf } from "../../support/files.js";
@@ -125,4 +126,15 @@ test("a write that is stopped leaves no large log behind", async () => {
   await refused(call.take(1), "DeadlineExceeded");
   await expect.poll(logBytes).toBe(0);
   expect(await column(owner, db, "SELECT v FROM t")).toEqual(["before"]);
+});
+
+test("a row that has come to break a constraint is no damage, to a check or a backup", async () => {
+  const { owner } = await reach("direct");
+  const db = await newDatabase(
+    owner,
+    `CREATE TABLE t (v CHECK (v > CURRENT_TIMESTAMP)); INSERT INTO t VALUES (datetime('now', '+3 seconds'))`,
+  );
+  await expect.poll(() => column(owner, db, "SELECT v > CURRENT_TIMESTAMP FROM t")).toEqual([0]);
+  expect((await owner.service(AdminAPI).checkStorage({})).faults).toEqual([]);
+  expect((await restoreFolder(tempDir(), Readable.from([await backupOf(owner)]))).missing).toEqual([]);
 });

@@ -4,10 +4,13 @@ import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { collect } from "../../../src/base/async/collect.js";
 import { defaultLimits } from "../../../src/base/limits.js";
+import { purge } from "../../../src/core/store/purge.js";
 import { Store } from "../../../src/core/store/store.js";
 import { compareKeys, jsonTable } from "../../../src/core/store/table.js";
 import { Transaction } from "../../../src/core/store/transaction.js";
+import { markersIn, stolen } from "../../support/at-rest.js";
 import { refused } from "../../support/calls.js";
+import { folderWith } from "../../support/files.js";
 import { tempDir } from "../../support/nodes.js";
 import { seed } from "../../support/seeds.js";
 
@@ -91,4 +94,24 @@ test(`a scan sees a transaction's changes under its prefix, however writes and s
     }
   };
   await fc.assert(fc.asyncProperty(steps, agrees), { seed, numRuns: 20 });
+});
+
+test("a purge removes old values that a reader has kept until they reached LevelDB's lowest level", async () => {
+  const directory = tempDir();
+  const store = await open(directory);
+  const putAll = (value) => store.write((tx) => ["a", "m", "z"].map((key) => tx.put(table, key, value)));
+  await putAll("marker-old-");
+  await store.withSnapshot(async () => {
+    await putAll("new");
+    await store.database.level.compactRange("!", '"');
+  });
+  expect(markersIn(stolen(directory))).toEqual(["old"]);
+  await purge(store, /!things!/, new AbortController().signal);
+  expect([markersIn(stolen(directory)), store.get(table, "m")]).toEqual([[], "new"]);
+});
+
+test("a store that lost its first manifest to a power cut starts anew, and one with writes does not", async () => {
+  const torn = { CURRENT: "MANIFEST-000001\n", "MANIFEST-000001": "", "000003.log": "" };
+  await (await open(folderWith(torn))).write((tx) => tx.put(table, "a", 1));
+  await refused(open(folderWith({ ...torn, "000003.log": "a write" })), "DataLoss", "MANIFEST-000001");
 });

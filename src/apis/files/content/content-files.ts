@@ -129,6 +129,8 @@ export class ContentFiles {
         // In a transaction, so that an upload of the same content comes wholly before or after.
         await this.store.write(async (tx) => {
           for (const [name] of batch) await this.#discardIfUnused(tx, name, discarded);
+          // Or a loss of power could bring back a file that nothing would sweep again.
+          if (discarded.length > 0) await syncDirectory(join(this.directory, "tmp"));
         });
       } finally {
         // Unlinking a large file is slow, so it happens after the transaction, where it blocks no writer.

@@ -6,7 +6,7 @@ import type { Content } from "../../../core/resources/record.js";
 import { lastPart } from "../../../core/store/table.js";
 import type { Appends } from "./appends.js";
 import type { ContentStore } from "./content-store.js";
-import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts } from "./records.js";
+import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts, sweepCandidates } from "./records.js";
 import type { Uploads } from "./uploads.js";
 
 interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
@@ -17,6 +17,7 @@ interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
   readonly versions: { rewrite(holderId: string, signal: AbortSignal): Promise<boolean> };
 }
 
+const sweptMs = 100;
 const busyMs = 1000;
 const retryMs = 5 * 60_000;
 /** A small file spends its time waiting for syncs. */
@@ -66,6 +67,9 @@ export class EncryptionConverter {
     const ends = await Promise.allSettled(Array.from({ length: filesAtOnce }, work));
     for (const end of ends) if (end.status === "rejected") throw end.reason;
     signal.throwIfAborted();
+    // A backup or a reader can keep a plain file that was deleted before its turn.
+    for (const [name] of await collect(store.scan(sweepCandidates, { prefix: "" })))
+      while (store.get(sweepCandidates, name) !== undefined) await sleep(sweptMs, undefined, { signal });
     await contents.files.sweep.settled();
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
     if (failures > 0) return;

@@ -84,7 +84,9 @@ export class GuardedDatabase {
   begin(roomBytes: number): void {
     this.trusted((connection) => connection.exec("PRAGMA query_only = OFF"));
     if (this.number("PRAGMA page_count") === 0)
-      this.trusted((connection) => connection.exec("PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL"));
+      this.trusted((connection) => connection.exec("PRAGMA auto_vacuum = FULL"));
+    // Each time, since a first write may have been cut off just before this.
+    this.trusted((connection) => connection.exec("PRAGMA journal_mode = WAL"));
     const maxPages = this.number("PRAGMA page_count") + Math.min(2 ** 31, Math.floor(roomBytes / pageBytes));
     this.trusted((connection) => connection.exec(`PRAGMA max_page_count = ${maxPages}; BEGIN IMMEDIATE`));
   }
@@ -104,6 +106,8 @@ export class GuardedDatabase {
 
   /** The first thing that SQLite finds wrong with the file's structure. */
   problem(): string | undefined {
+    // A sound row can come to break a constraint, such as one on the time.
+    this.trusted((connection) => connection.exec("PRAGMA ignore_check_constraints = ON"));
     const sql = "SELECT integrity_check AS verdict FROM pragma_integrity_check LIMIT 1";
     const { verdict } = this.trusted((connection) => connection.prepare(sql).get()) as { verdict: string };
     return verdict === "ok" ? undefined : verdict;

@@ -23,7 +23,8 @@ export async function filesIn(directory: string, kind: "log" | "ldb"): Promise<s
  */
 export async function verifyFiles(directory: string, maxBytes: number): Promise<{ sequence: number; isAll: boolean }> {
   const [logs, tables] = await Promise.all([filesIn(directory, "log"), filesIn(directory, "ldb")]);
-  if (logs.length + tables.length === 0 && !(await read(directory, "CURRENT"))) return { sequence: 0, isAll: true };
+  const isEmpty = tables.length === 0 && (await leftoversIn(directory)).logBytes === 0;
+  if (isEmpty && !(await read(directory, "CURRENT"))) return { sequence: 0, isAll: true };
   const manifest = await manifestOf(directory);
   const present = new Set(tables);
   let leftBytes = maxBytes;

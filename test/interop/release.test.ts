@@ -1,7 +1,5 @@
-import { execSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
-import { existsSync, mkdirSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { WebSocket } from "ws";
 import { VoltClient as BrowserClient } from "../../dist/client/browser/index.js";
@@ -12,28 +10,20 @@ import { clientFor, tempDir, through } from "../support/nodes.js";
 import { thorough } from "../support/outside.js";
 import { launch, readJson, run } from "../support/processes.js";
 import { invitationTo, ownerThrough } from "../support/relays.js";
+import { buildRelease, releaseCli } from "../support/release.js";
 import { machine } from "../support/two-way.js";
 import { produce, storedWire } from "../support/wires.js";
 
-const release = "b3a7373";
-const folder = resolve(".tools", release);
-const oldCli = join(folder, "dist/cli/bin.js");
-
 async function oldNode(...flags) {
   const data = tempDir();
-  const node = launch(process.execPath, [oldCli, "serve", "--data", data, "--port", "0", "--json", ...flags]);
+  const node = launch(process.execPath, [releaseCli, "serve", "--data", data, "--port", "0", "--json", ...flags]);
   await node.until("stdout", /"id"/);
   if (flags.includes("--via")) await node.until("stderr", /attached to the relay/);
   return { volt: readJson(data, "volt.json"), owner: readJson(data, "owner.json") };
 }
 
-// It needs the repository's history, and installs the release's own packages.
 test.runIf(thorough)("the last release's nodes, relays and clients work beside a fleet", async () => {
-  if (!existsSync(oldCli)) {
-    mkdirSync(folder, { recursive: true });
-    execSync(`git archive ${release} | tar -x -C "${folder}"`);
-    execSync("npm run --silent build", { cwd: folder });
-  }
+  buildRelease();
   const fleet = await newFleet();
   const device = await fleet.device("gw1");
 
@@ -63,7 +53,7 @@ test.runIf(thorough)("the last release's nodes, relays and clients work beside a
   expect(JSON.parse(await me.ok(["sync", "--pull", "notes", "dir", "--json"])).content_bytes).toBe(2 * MiB);
 
   await put(device.client, "note", "new device, old client");
-  const read = await run(process.execPath, [oldCli, "-c", join(device.dataDir, "owner.json"), "cat", "note"]);
+  const read = await run(process.execPath, [releaseCli, "-c", join(device.dataDir, "owner.json"), "cat", "note"]);
   expect(read).toMatchObject({ status: 0, stdout: "new device, old client" });
 
   const relay = await oldNode("--relay-open");

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { delimiter, join, resolve } from "node:path";
 import { Option } from "commander";
 import { invalid } from "../../base/errors.js";
@@ -115,6 +116,7 @@ async function serve(options: ServeOptions): Promise<void> {
   const proxies = options.httpProxyFrom ?? listIn("VOLTMESH_HTTP_PROXY_FROM");
   const limits = limitsWith(Object.fromEntries((options.limit ?? listIn("VOLTMESH_LIMIT") ?? []).map(parseLimit)));
   const certificateFiles = certificateFilesIn(options);
+  const passphraseFile = options.passphraseFile ?? systemdCredential("voltmesh.passphrase");
   const log = stderrLog(json);
   const stopRequested = stopSignal().then(() => exitAfter(limits.maxShutdownMs));
   const node = await startNode({
@@ -135,11 +137,11 @@ async function serve(options: ServeOptions): Promise<void> {
     trust: options.trust ?? listIn("VOLTMESH_TRUST"),
     fleetKey: options.fleet === undefined ? undefined : await readFleetKey(options.fleet),
     via: await Promise.all(viaFiles.map(readRelay)),
-    passphrase: options.passphraseFile
-      ? await readSecretFile(options.passphraseFile)
+    passphrase: passphraseFile
+      ? await readSecretFile(passphraseFile)
       : process.env.VOLTMESH_PASSPHRASE ||
         (process.stdin.isTTY ? () => askSecret("The node's passphrase: ") : undefined),
-    privatePaths: [options.passphraseFile ?? [], options.httpKey ?? []].flat(),
+    privatePaths: [passphraseFile ?? [], options.httpKey ?? []].flat(),
     limits,
     log,
   }).catch((error: unknown) => {
@@ -167,6 +169,12 @@ function certificateFilesIn({ httpCert, httpKey }: ServeOptions): CertificateFil
   if (!httpCert && !httpKey) return undefined;
   if (!httpCert || !httpKey) throw invalid("--http-cert and --http-key", "go together");
   return new CertificateFiles(httpCert, httpKey);
+}
+
+/** The path of a credential that systemd has decrypted for this service. */
+function systemdCredential(name: string): string | undefined {
+  const folder = process.env.CREDENTIALS_DIRECTORY;
+  return folder && existsSync(join(folder, name)) ? join(folder, name) : undefined;
 }
 
 function listIn(variable: string): string[] | undefined {

@@ -114,5 +114,6 @@ test("each guarantee names a test or a check that exists, and each check has its
   const judged = ["run", "main"].flatMap((name) =>
     [...read(`scripts/soak/${name}.ts`).matchAll(/violations\.(\w+) =/g)].map(([, check]) => check),
   );
+  judged.push(...read("scripts/soak/features.ts").match(/\w+(?=: (await )?\w+\(stage)/g));
   expect(new Set(page.match(/(?<=`)[a-z]+[A-Z]\w+(?=`)/g))).toEqual(new Set([...Object.keys(checks), ...judged]));
 });

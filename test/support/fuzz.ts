@@ -1,5 +1,7 @@
 import { ScalarType } from "@bufbuild/protobuf";
+import { InvalidArgumentError } from "commander";
 import fc from "fast-check";
+import { VoltError } from "../../src/base/errors.js";
 
 const odd = [
   "",
@@ -95,4 +97,14 @@ export function messagesLike(type, sample, strings, depth = 0) {
       ];
     });
   return fc.record(Object.fromEntries(members));
+}
+
+/** Undefined if it is refused with one of these errors. Any other fails the test. */
+export function tried(parse, refusals = [VoltError, InvalidArgumentError]) {
+  try {
+    return parse();
+  } catch (error) {
+    if (!refusals.some((kind) => error instanceof kind)) throw error;
+    return undefined;
+  }
 }

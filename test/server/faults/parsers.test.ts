@@ -1,6 +1,6 @@
 // Each parser gives back what was written, and on anything else answers or refuses in the way that its callers expect.
+
 import { createPublicKey } from "node:crypto";
-import { InvalidArgumentError } from "commander";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { namesIn } from "../../../src/apis/files/paths.js";
@@ -24,7 +24,7 @@ import { checkExtra } from "../../../src/core/auth/policy/extra.js";
 import { MessageReader } from "../../../src/rpc/grpc-frames.js";
 import { decodeFrame, encodeFrame } from "../../../src/rpc/tunnel/socket-frames.js";
 import { partsOf } from "../../../src/server/http/server.js";
-import { mutated, mutatedText, texts } from "../../support/fuzz.js";
+import { mutated, mutatedText, texts, tried } from "../../support/fuzz.js";
 import { seed } from "../../support/seeds.js";
 
 const holds = (...parts) => fc.assert(fc.property(...parts), { seed, numRuns: 1000 });
@@ -32,16 +32,6 @@ const bytes = fc.uint8Array({ maxLength: 40 }).map((each) => Buffer.from(each));
 const key = generateSigningKey();
 const { certPem } = await Authority.open(deriveDid(key), key, undefined);
 const volt = { id: deriveDid(key), address: "127.0.0.1:1", ca_pem: certPem };
-
-/** Undefined if it is refused with one of these errors. Any other fails the test. */
-function tried(parse, refusals = [VoltError, InvalidArgumentError]) {
-  try {
-    return parse();
-  } catch (error) {
-    if (!refusals.some((kind) => error instanceof kind)) throw error;
-    return undefined;
-  }
-}
 
 const inBase64 = (text) => Buffer.from(text).toString("base64url");
 const fromBase64 = (text) => String(Buffer.from(text, "base64url"));

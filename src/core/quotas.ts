@@ -81,7 +81,7 @@ export class StorageQuotas {
 
   refusal(principal: string): VoltError {
     const limit = `file_quota is ${this.maxBytesOf(principal)} bytes`;
-    const advice = "delete some files, or ask the node's owner for more";
+    const advice = "delete some files or other data, or ask the node's owner for more";
     return new VoltError(Code.ResourceExhausted, `its owner would have too much: ${limit}; ${advice}`);
   }
 

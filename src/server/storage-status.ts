@@ -8,7 +8,7 @@ import type { KeyFile } from "./key-file.js";
 
 /** How far the node's data is encrypted, and what damage is known. */
 export function storageStatus(
-  { store, parameters, encryption, contentStore }: Collaborators,
+  { store, parameters, encryption, contentStore, contentConverter }: Collaborators,
   keyFile: KeyFile,
   { isOwner }: Caller,
 ): StorageStatus {
@@ -17,8 +17,10 @@ export function storageStatus(
     encryptStore: parameters.current.encryptStore,
     hasPassphrase: keyFile.hasPassphrase,
     converting: encryption.conversion.isPending || (contentStore.encrypts && !store.get(encryptedMark, "all")),
-    conversionError: isOwner ? encryption.conversion.problem : "",
+    conversionError: isOwner ? encryption.conversion.problem || contentConverter.problem : "",
     damagedReads: BigInt(contentStore.damagedReads),
+    damageTime: BigInt(contentStore.lastDamageMs),
+    encryptsSome: contentStore.encrypts || encryption.flaggedIds.length > 0,
     checkTime: BigInt(findings?.timeMs ?? 0),
     faultCount: findings?.faultCount ?? 0,
     faults: isOwner ? [...(findings?.faults ?? [])] : [],

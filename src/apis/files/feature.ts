@@ -34,6 +34,7 @@ declare module "../../core/feature.js" {
     /** Content that belongs to no resource, such as a synapse's blobs. */
     readonly blobStore: BlobStore;
     readonly contentStore: ContentStore;
+    readonly contentConverter: EncryptionConverter;
     /** Returns the path as it is stored. Throws unless it is a folder that may be exposed. */
     checkFolder(path: string, field: string): Promise<string>;
   }
@@ -85,7 +86,7 @@ export const files = defineFeature({
       followers: new Followers(given),
       history: new FileHistory(given),
     };
-    teardown.add(new EncryptionConverter(parts));
+    const contentConverter = teardown.add(new EncryptionConverter(parts));
     const limiter = new PerIdentityLimiter(limits.maxFileCallsPerIdentity);
     const routes = [
       ...readRoutes(parts),
@@ -99,6 +100,7 @@ export const files = defineFeature({
       routes: [...allowNarrowed(routes.map((route) => limiter.bind(route))), ...linkRoutes(parts)],
       provides: {
         contentStore: stored.contents,
+        contentConverter,
         blobStore: new BlobStore(parts),
         checkFolder: (path, field) => checkFolder(parts.disks, path.replace(/^~(?=\/|$)/, homedir), field),
       },

@@ -76,7 +76,7 @@ async function report(
   const advice =
     repairable > 0 && remedy
       ? `${remedy} can fix or set aside ${repairable}`
-      : "what is lost can come only from a backup";
+      : "what is lost must be stored again, or come from a backup";
   throw new VoltError(Code.DataLoss, `${countText(faultCount, "fault")} in ${where}; ${advice}`);
 }
 
@@ -87,6 +87,10 @@ function findings({ records, contentBytes, repaired, faults }: CheckReport): str
   ];
   // Unrepairable faults first, or a thousand index faults would hide them.
   const texts = faults.toSorted((a, b) => Number(a.repairable) - Number(b.repairable)).map(({ text }) => text);
+  const setAside = repaired.flatMap((text) => /^(.*); a repair only moves it to lost\+found$/.exec(text)?.[1] ?? []);
+  const mended = repaired.filter((text) => !setAside.some((start) => text.startsWith(start)));
   const summary = `Checked ${records} records and ${bytesText(contentBytes)} of content${faults.length > 0 ? "" : ": all is sound"}.\n`;
-  return [...some("repaired", repaired), ...some("fault", texts), summary].join("");
+  return [...some("repaired", mended), ...some("moved to lost+found", setAside), ...some("fault", texts), summary].join(
+    "",
+  );
 }

@@ -63,10 +63,10 @@ function storageText(storage: StorageStatus): string {
   const lines = [
     converting ? "Its earlier data is still being encrypted." : encryptStore && "Its data is encrypted.",
     conversionError && `That is held up: ${conversionError}`,
-    encryptStore &&
+    storage.encryptsSome &&
       !hasPassphrase &&
-      "Its key has no passphrase, so a thief can still read it all. Run `voltmesh passphrase`.",
-    damagedReads > 0n &&
+      "Its key has no passphrase, so encryption does not stop a thief. Run `voltmesh passphrase`.",
+    storage.damageTime > checkTime &&
       `${countText(Number(damagedReads), "read")} met damaged content since it started. Run \`voltmesh check\`.`,
     checkTime > 0n && `The check at ${timeText(checkTime)} found ${found}.`,
     ...faults.map((text) => `  ${text}`),

@@ -143,6 +143,7 @@ test("a check of a running node finds nothing amid writes, and then the damage, 
     100 * 4096,
   );
   const config = ["-c", join(node.dataDir, "owner.json")];
+  expect((await cli(["status", ...config])).stdout).toContain("1 read met damaged content");
   for (const where of [["--data", node.dataDir], config])
     expect(await cli(["check", ...where])).toMatchObject({
       status: 1,
@@ -150,7 +151,7 @@ test("a check of a running node finds nothing amid writes, and then the damage, 
       stderr: expect.stringContaining("2 faults"),
     });
   expect((await cli(["check", "--repair", "--data", node.dataDir])).stderr).toContain("a node is using");
-  expect((await cli(["status", ...config])).stdout).toMatch(/1 read met damaged[\s\S]*found 2 faults[\s\S]*precious/);
+  expect((await cli(["status", ...config])).stdout).toMatch(/found 2 faults[\s\S]*precious/);
   expect((await ask(node.volt.http_address, "/metrics")).text).toMatch(
     /damaged_reads_total 1\n[\s\S]*check_faults 2\n/,
   );
@@ -160,4 +161,15 @@ test("a check of a running node finds nothing amid writes, and then the damage, 
   });
   await node.close();
   expect((await storageOf(clientFor((await newNode({ dataDir: node.dataDir })).owner))).faultCount).toBe(2);
+});
+
+test("a damaged file holds encryption up, and the status names it until it is stored again", async () => {
+  const node = await newNode();
+  const owner = clientFor(node.owner);
+  const file = await createFile(owner, "broken", "some text");
+  flipBit(largestIn(node.dataDir), 1);
+  await setParameters(owner, { encryptStore: true });
+  await expect.poll(async () => (await storageOf(owner)).conversionError).toContain('"broken" could not be encrypted');
+  await owner.files.upload(file, Buffer.from("some text"));
+  await expect.poll(() => storageOf(owner)).toMatchObject({ converting: false, conversionError: "" });
 });

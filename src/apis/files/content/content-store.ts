@@ -16,7 +16,7 @@ import { ContentWriter } from "./content-writer.js";
 import { appendFiles, encryptedMark, fileNameOf } from "./records.js";
 import { StoredFile } from "./stored-file.js";
 
-interface Parts extends Pick<Core, "store" | "parameters" | "limits"> {}
+interface Parts extends Pick<Core, "store" | "parameters" | "limits" | "log"> {}
 
 /** Content in a temporary file, before it is renamed to its hash. */
 export interface Staged {
@@ -37,6 +37,7 @@ const smallFilesAtOnce = 16;
 export class ContentStore {
   /** Since the node started. */
   damagedReads = 0;
+  lastDamageMs = 0;
   readonly #reader: ContentReader;
   /** Serializes renames to one name, so that a plain file cannot replace one that was just encrypted. */
   readonly #renames = new KeyedMutex();
@@ -217,7 +218,10 @@ export class ContentStore {
   }
 
   readonly #countIfDamage = (error: unknown): never => {
-    if (hasCode(error, Code.DataLoss)) this.damagedReads++;
+    if (!hasCode(error, Code.DataLoss)) throw error;
+    this.damagedReads++;
+    this.lastDamageMs = Math.floor(this.parts.store.clock.now());
+    this.parts.log.warn({ reason: error.message }, "a read has met damaged content");
     throw error;
   };
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
+import { quote, toVoltError } from "../../../base/errors.js";
 import type { Core } from "../../../core/core.js";
 import type { Content } from "../../../core/resources/record.js";
 import { lastPart } from "../../../core/store/table.js";
@@ -9,7 +10,7 @@ import type { ContentStore } from "./content-store.js";
 import { appendFiles, encryptedMark, fileNameOf, holders, referenceCounts, sweepCandidates } from "./records.js";
 import type { Uploads } from "./uploads.js";
 
-interface Parts extends Pick<Core, "store" | "parameters" | "log"> {
+interface Parts extends Pick<Core, "store" | "tree" | "parameters" | "log"> {
   readonly contents: ContentStore;
   readonly appends: Appends;
   readonly uploads: Uploads;
@@ -29,6 +30,8 @@ export class EncryptionConverter {
   readonly #timer: NodeJS.Timeout;
   /** Counts the times that the parameter was set. A pass proves nothing if it was off meanwhile. */
   #switches = 0;
+  /** Why the last pass left each of these holders' content plain. */
+  readonly #failures = new Map<string, string>();
 
   constructor(private readonly parts: Parts) {
     this.#task = new CoalescingTask((signal) => this.#pass(signal), parts.log, "stored content could not be encrypted");
@@ -38,8 +41,18 @@ export class EncryptionConverter {
       tx.delete(encryptedMark, "all");
       tx.afterCommit(this.#task.start);
     });
+    parts.tree.onChange((tx, { before }) => {
+      if (before && this.#failures.has(before.id)) tx.afterCommit(this.#task.start);
+    });
     this.#timer = setInterval(this.#task.start, retryMs);
     this.#task.start();
+  }
+
+  /** What keeps it from finishing, if anything does. */
+  get problem(): string {
+    const [[id, why] = []] = this.#failures;
+    if (id === undefined || !this.parts.contents.encrypts) return "";
+    return `${quote(this.parts.tree.get(this.parts.store, id)?.name ?? id)} could not be encrypted: ${why}`;
   }
 
   close(): Promise<void> {
@@ -52,14 +65,14 @@ export class EncryptionConverter {
     if (!contents.encrypts || store.get(encryptedMark, "all")) return;
     const switches = this.#switches;
     await uploads.discardPlain();
-    let failures = 0;
+    this.#failures.clear();
     const remaining = store.scan(holders, { prefix: "" });
     const work = async (): Promise<void> => {
       for await (const [key, content] of remaining) {
         if (signal.aborted || !contents.encrypts) return;
         const resourceId = lastPart(key);
         await this.#encrypt(resourceId, content, signal).catch((error: unknown) => {
-          failures++;
+          this.#failures.set(resourceId, toVoltError(error).message);
           if (!signal.aborted) log.warn({ err: error, resourceId }, "a file could not be encrypted");
         });
       }
@@ -72,7 +85,7 @@ export class EncryptionConverter {
       while (store.get(sweepCandidates, name) !== undefined) await sleep(sweptMs, undefined, { signal });
     await contents.files.sweep.settled();
     const appended = await collect(store.scan(appendFiles, { prefix: "" }));
-    if (failures > 0) return;
+    if (this.#failures.size > 0) return;
     // A file was being appended to or copied during the pass.
     if (appended.some(([, { tail }]) => !tail)) return sleep(busyMs, undefined, { signal }).then(this.#task.start);
     await store.write((tx) => {

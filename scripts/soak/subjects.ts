@@ -36,9 +36,19 @@ export async function createSubjects(owner: VoltClient): Promise<void> {
   await owner.service(SyncAPI).saveSynapse(creation(synapseId));
   for (const id of databaseIds) {
     await api.saveDatabase({ ...creation(id), encrypted: id === "encrypted" });
+    const tables =
+      "CREATE TABLE IF NOT EXISTS first (value TEXT, padding); CREATE TABLE IF NOT EXISTS second (value TEXT)";
     // A node with a planted fault acknowledges a write before it can be read.
-    for (let tries = 0; tries < 100 && !(await owner.resources.get(id).catch(() => false)); tries++) await sleep(20);
-    await owner.databases.update(id, ["CREATE TABLE first (value TEXT, padding); CREATE TABLE second (value TEXT)"]);
+    for (
+      let tries = 0;
+      tries < 100 &&
+      !(await owner.databases.update(id, [tables]).then(
+        () => true,
+        () => false,
+      ));
+      tries++
+    )
+      await sleep(20);
   }
   for (const name of keysOf("secret")) await owner.secrets.put(name, initial);
 }

@@ -15,7 +15,7 @@ const ownTables: PoolTables = {
     "did-updates did-versions did-heads did-documents-seen did-counters",
     "issued-credentials revoked-credentials revocation-log revocation-counters",
   ].flatMap((names) => names.split(" ")),
-  local: ["meta", "pool", "audit", "audit-counts", "content-usage", "public-links"],
+  local: ["meta", "pool", "audit", "audit-counts", "content-usage", "public-links", "unfinished-deletions"],
   refused: { prefixes: ["uplink"], reason: "attaches to no other relay" },
 };
 

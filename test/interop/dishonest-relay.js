@@ -14,13 +14,14 @@ const tricks = {
 
 const { serve } = Dispatcher.prototype;
 Dispatcher.prototype.serve = function (path, exchange) {
-  const post = exchange.post.bind(exchange);
+  const postPieces = exchange.postPieces?.bind(exchange);
   if (path.endsWith("/Invoke"))
-    exchange.post = (frame) => {
+    exchange.postPieces = (pieces) => {
+      const frame = Buffer.concat(pieces);
       const mode = existsSync(`${dataDir}/mode`) ? readFileSync(`${dataDir}/mode`, "utf8") : "honest";
       if (mode === "honest" && earlier.push(frame) > 20) earlier.shift();
       else if (mode !== "honest") console.log(mode);
-      for (const each of (tricks[mode] ?? tricks.withhold)(frame)) post(each);
+      for (const each of (tricks[mode] ?? tricks.withhold)(frame)) postPieces([each]);
     };
   return serve.call(this, path, exchange);
 };

@@ -112,8 +112,10 @@ export function meddler() {
   const { serve } = Dispatcher.prototype;
   const spy = vi.spyOn(Dispatcher.prototype, "serve").mockImplementation(function (path, exchange) {
     if (!path.endsWith("/Invoke")) return serve.call(this, path, exchange);
-    const [read, post, due] = [exchange.read.bind(exchange), exchange.post.bind(exchange), []];
-    exchange.post = (message) => {
+    const postPieces = exchange.postPieces.bind(exchange);
+    const [read, post, due] = [exchange.read.bind(exchange), (message) => postPieces([message]), []];
+    exchange.postPieces = (pieces) => {
+      const message = Buffer.concat(pieces);
       for (const frame of hands.toCaller(decode(InvokeResponseSchema, message)))
         post(encode(InvokeResponseSchema, frame));
     };

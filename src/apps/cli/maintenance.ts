@@ -112,6 +112,6 @@ async function report(contents: BackupContents, json: boolean, done: string, whe
   if (missing.length > 0)
     throw new VoltError(
       Code.DataLoss,
-      `the node had lost ${missing.length} of its content files, or found them damaged${where}; \`voltmesh check\` names them`,
+      `the node had lost ${missing.length} of its content files${where}; \`voltmesh check\` names what is gone or damaged`,
     );
 }

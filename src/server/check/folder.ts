@@ -64,7 +64,8 @@ export async function checkFolder(
       const repairable = faults.filter(({ repair: mend }) => mend);
       if (!repair || repairable.length === 0 || pass === maxPasses) {
         const left = faults.map(({ text, repair: mend }) => ({ text, repairable: mend !== undefined }));
-        if (repair && lastFindings(store)) await store.write((tx) => saveFindings(tx, store.clock.now(), faults));
+        if (repair && lastFindings(store)?.faultCount)
+          await store.write((tx) => saveFindings(tx, store.clock.now(), faults));
         return { records, contentBytes: inspector.contentBytes, repaired, faults: left };
       }
       // One that fails is tried again in the next pass, and is reported after the last.

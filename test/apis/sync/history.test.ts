@@ -131,7 +131,7 @@ test("a document's state goes from absent to draft, ready and deleted, and a wat
 test("blobs and versions count against the quota, blobs are encrypted and copied, and all goes with the synapse", async () => {
   const { owner, guest, node } = await newDocument();
   const bob = await guest();
-  await setParameters(owner, { fileQuota: [{ identityDid: bob.identityId, maxBytes: 25_000n }] });
+  await setParameters(owner, { fileQuota: [{ identityDid: bob.identityId, maxBytes: 36_000n }] });
   const [doc, bytes] = [documentOn(bob, await createSynapse(bob)), Buffer.from("secret ".repeat(1500))];
   const hash = await bob.documents.putBlob(doc.synapseId, bytes);
   await doc.declare({ text: ["text", { minLength: 1 }] });
@@ -155,7 +155,7 @@ test("blobs and versions count against the quota, blobs are encrypted and copied
   await refused(copy.set("$.text", ""), "InvalidArgument", "minLength");
   await owner.service(VoltAPI).deleteResource({ resourceId: copy.synapseId });
   await expect.poll(() => contentFiles(node.dataDir)).toEqual([]);
-  await createFile(bob, "all of the quota", randomBytes(25_000));
+  await createFile(bob, "all of the quota", randomBytes(36_000));
 });
 
 test("pieces of a large update that a crash left behind are not part of the next one, and are removed", async () => {

@@ -118,7 +118,11 @@ test("a single node does not load the NATS client, and a member does", async () 
     return next(name, context);
   }`;
   const register = `import { register } from "node:module"; register(${JSON.stringify(`data:text/javascript,${encodeURIComponent(hooks)}`)});`;
-  writeFileSync(join(folder, "register.mjs"), register);
+  // The command's own code is CommonJS, which those hooks do not see.
+  const required = `import Module from "node:module";
+    const load = Module._load;
+    Module._load = (name, ...rest) => (${hooks.replace("export ", "")})(name, undefined, () => load(name, ...rest));`;
+  writeFileSync(join(folder, "register.mjs"), `${register}\n${required}`);
   writeFileSync(join(folder, "key"), await createPoolKey());
   const env = { NODE_OPTIONS: `--import ${folder}/register.mjs` };
   await serve(tempDir(), ["--relay"], { env });

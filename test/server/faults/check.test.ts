@@ -1,13 +1,16 @@
+import { createPrivateKey } from "node:crypto";
 import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { DerivedKeys } from "../../../src/base/crypto/derived-keys.js";
+import { ValueCipher } from "../../../src/core/store/value-cipher.js";
 import { checkFolder } from "../../../src/server/index.js";
 import { contentOf, createFile, refused, setParameters } from "../../support/calls.js";
 import { sha256, sourceOf } from "../../support/files.js";
 import { copyOf, flipBit, recordsIn, setRecords } from "../../support/folders.js";
 import { furnish, marker } from "../../support/furnish.js";
 import { clientFor, newNode } from "../../support/nodes.js";
-import { unpackFixture } from "../../support/upgrades.js";
+import { fixtureKey, unpackFixture } from "../../support/upgrades.js";
 import { messagesOf, textOf } from "../../support/wires.js";
 
 async function furnished(settings, parameters) {
@@ -24,7 +27,15 @@ const faultsOf = async (dataDir, options) => (await checkFolder(dataDir, options
 const ownerAt = async (dataDir) => clientFor((await newNode({ dataDir })).owner);
 const pathOf = (dataDir, content) => join(dataDir, "content", sha256(content).slice(0, 2), sha256(content));
 
+/** The fixture has encrypted records, so a repair encrypts what it writes. */
+function decrypted(records) {
+  const cipher = new ValueCipher();
+  cipher.unlock(new DerivedKeys(createPrivateKey(fixtureKey("node"))));
+  return new Map([...records].map(([key, bytes]) => [key, cipher.fromDisk(key, bytes)]));
+}
+
 const indexes = [
+  "document-usage",
   ...[
     "aliases",
     "child-counts",
@@ -75,7 +86,7 @@ test.for(["is missing", "is wrong", "stands for nothing"])(
     expect(found.map((text) => /"([\w-]+)\//.exec(text)[1]).sort()).toEqual(indexes.toSorted());
     expect(found.filter((text) => !text.endsWith(how))).toEqual([]);
     expect(await faultsOf(dataDir, { repair: true })).toEqual([]);
-    expect(await recordsIn(dataDir)).toEqual(right);
+    expect(decrypted(await recordsIn(dataDir))).toEqual(decrypted(right));
   },
 );
 

@@ -25,7 +25,7 @@ async function beingAppended(owner, dataDir) {
   return { ...upload, resourceId, path: contentFiles(dataDir)[0] };
 }
 
-test("a byte that changes after kill -9 during an append is DATA_LOSS, also to check and in a restored backup", async () => {
+test("a byte that changes after kill -9 during an append is DATA_LOSS, also to check and to a backup", async () => {
   const dataDir = tempDir();
   const first = await serve(dataDir);
   const { resourceId, path } = await beingAppended(clientFor(first.owner), dataDir);
@@ -41,14 +41,15 @@ test("a byte that changes after kill -9 during an append is DATA_LOSS, also to c
   const env = { VOLTMESH_DATA: dataDir };
   expect(await cli(["get", "log", join(tempDir(), "log")], { env })).toMatchObject({
     status: expect.toSatisfy((status) => status > 0),
-    stderr: expect.stringContaining("does not match its hash"),
+    stderr: expect.stringContaining("does not match its checksums"),
   });
 
   const backup = join(tempDir(), "backup");
   const restored = tempDir();
-  expect((await cli(["backup", backup], { env })).status).toBe(0);
-  expect((await cli(["restore", backup, "--data", restored])).status).toBe(0);
-  expect((await checkFolder(restored, { repair: true })).faults).toEqual(damaged);
+  expect((await cli(["backup", backup], { env })).status).toBe(1);
+  expect((await cli(["restore", `${backup}.incomplete`, "--data", restored])).status).toBe(1);
+  const lost = [{ text: expect.stringMatching(/log.* is lost/), repairable: false }];
+  expect((await checkFolder(restored, { repair: true })).faults).toEqual(lost);
   await owner.files.upload(resourceId, Buffer.from("mended"));
   expect(String(await contentOf(owner, resourceId))).toBe("mended");
 });

@@ -157,7 +157,7 @@ test("a check of a running node finds nothing amid writes, and then the damage, 
   );
   expect(await cli(["backup", join(tempDir(), "backup"), ...config])).toMatchObject({
     status: 1,
-    stderr: expect.stringMatching(/lost 2 of its content files, or found them damaged.*incomplete/),
+    stderr: expect.stringMatching(/lost 2 of its content files.*incomplete/),
   });
   await node.close();
   expect((await storageOf(clientFor((await newNode({ dataDir: node.dataDir })).owner))).faultCount).toBe(2);

@@ -95,7 +95,7 @@ async function judge(dataDir: string, recording: Recording, moment: Span, checks
     );
     if (moment.startMs < recording.readyMs) return faults;
     const history = new History();
-    const unreadable = await readBack(history, recording.clients, [owner], [guest], moment);
+    const unreadable = await readBack(history, recording.clients, [owner], [guest], moment, (attempt) => attempt());
     // What a reader was shown before the cut must not be undone either.
     const shown = recording.history.reads.filter(({ values, endMs }) => endMs < moment.startMs && values.length === 1);
     const { writes, delivered } = recording.history;

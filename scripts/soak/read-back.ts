@@ -20,6 +20,7 @@ export async function readBack(
   owners: VoltClient[],
   guests: VoltClient[],
   during?: Span,
+  retry = patiently,
 ): Promise<string[]> {
   const keys: { kind: Kind; key: string }[] = [
     ...(["resource", "file", "path", "secret"] as const).flatMap((kind) => keysOf(kind).map((key) => ({ kind, key }))),
@@ -33,7 +34,9 @@ export async function readBack(
     const client = (kind === "share" ? guests : owners)[index % owners.length] as VoltClient;
     const { length } = history.surprises;
     const read = (): Promise<string[]> => readers[kind](client, key, { signal: AbortSignal.timeout(recoveryMs) });
-    await patiently(async () => (await history.read(kind, key, read, during)) || history.surprises.length > length);
+    const attempt = async (): Promise<boolean> =>
+      (await history.read(kind, key, read, during)) || history.surprises.length > length;
+    await retry(attempt);
     if (history.reads.at(-1)?.key !== key) unreadable.push(`${key} could not be read`);
   }
   return unreadable;

@@ -13,8 +13,8 @@ let restoring: NodeJS.Timeout | undefined;
  * Counts a block that a transfer will soon drop. V8 lets 32 MiB of those pile up, and counts them as heap. A small heap
  * then gets one full collection after another, which halves the transfer's speed, so it gets more room meanwhile.
  */
-export function noteSpentBuffer(bytes: number): void {
-  if (bytes >= blockBytes) spentBytes += bytes;
+export function noteSpentBuffer(bytes: number, minBytes = blockBytes): void {
+  if (bytes >= minBytes) spentBytes += bytes;
   if (spentBytes < transferBytes) return;
   spentBytes = 0;
   if (restoring) return void restoring.refresh();

@@ -1,6 +1,7 @@
 import { onAbort, within } from "../base/async/abort.js";
 import { invalid, toVoltError, unavailable } from "../base/errors.js";
 import { envelopeBytes, type Limits, overLimit } from "../base/limits.js";
+import { noteSpentBuffer } from "../base/spent-buffers.js";
 import type { CallerStream, TargetMultiplexer } from "../core/connections/target-multiplexer.js";
 import type { InvokeRequestSchema, InvokeResponseSchema } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { type InvokeRequest, VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -35,6 +36,8 @@ export interface PoolRouter {
   forward(targetId: string, first: InvokeRequest, call: AnyCall): Promise<boolean>;
 }
 
+/** A frame of this size is part of a transfer, and not a small call. */
+const bulkFrameBytes = 32 * 1024;
 /** The official web client looks for exactly this text. */
 const notAttached = "failure forwarding invocation: not found";
 
@@ -74,6 +77,7 @@ export function invokeRoute(
     try {
       for await (const frame of messagesOf(stream)) {
         const { keyExchange, iv, responsePayload, serverEnd, standby } = frame;
+        noteSpentBuffer(responses.cost(frame), bulkFrameBytes);
         if (meter) await meter(responses.cost(frame));
         call.post({ invokeId, keyExchange, iv, responsePayload, serverEnd, standby });
         if (serverEnd) return;
@@ -93,6 +97,7 @@ async function forwardRequests(
 ): Promise<void> {
   for (let frame: InvokeRequest | undefined = first; frame; frame = await call.read()) {
     if (admits?.(frame) === false) continue;
+    noteSpentBuffer(requests.cost(frame), bulkFrameBytes);
     if (meter) await meter(requests.cost(frame));
     // Field by field, so that a caller can set neither the id nor the extensions.
     const { token, iv, requestPayload, clientEnd, targetDid, hopIndex, targetServiceId } = frame;

@@ -1,10 +1,14 @@
-import { unavailable } from "../../base/errors.js";
+import { unavailable, type VoltError } from "../../base/errors.js";
 import { type Database, failScan } from "./database.js";
 import type { SharedSnapshot } from "./shared-snapshot.js";
 import type { Range, Reader, Table } from "./table.js";
 import type { ValueCipher } from "./value-cipher.js";
 
 const scanBatchSize = 256;
+
+export function storeClosed(): VoltError {
+  return unavailable("the node's store is closed; try again shortly");
+}
 
 /** Reads LevelDB with no cache, as of the snapshot that `snapshotNow` gives, or else as it is. */
 export class LevelReader implements Reader {
@@ -56,7 +60,7 @@ export class LevelReader implements Reader {
   }
 
   #requireOpen(): Database {
-    if (this.database.level.status !== "open") throw unavailable("the node's store is closed; try again shortly");
+    if (this.database.level.status !== "open") throw storeClosed();
     return this.database;
   }
 }

@@ -2,7 +2,9 @@ import { existsSync } from "node:fs";
 import { mkdtemp, readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pino } from "pino";
+import { messageOf } from "../../base/errors.js";
 import { defaultLimits } from "../../base/limits.js";
+import { diskFull } from "./reserve.js";
 import { Store } from "./store.js";
 import type { Table } from "./table.js";
 import { Transaction } from "./transaction.js";
@@ -15,7 +17,9 @@ const recordOverheadBytes = 256;
 export async function withScratch<T>(parent: string, work: (scratch: Store) => Promise<T>): Promise<T> {
   const directory = await mkdtemp(join(parent, scratchPrefix));
   try {
-    const scratch = await Store.open(directory, defaultLimits, pino({ enabled: false }));
+    const scratch = await Store.open(directory, defaultLimits, pino({ enabled: false })).catch((error: unknown) => {
+      throw /No space left/.test(messageOf(error)) ? diskFull : error;
+    });
     return await work(scratch).finally(() => scratch.close());
   } finally {
     await rm(directory, { recursive: true, force: true });

@@ -115,3 +115,13 @@ test("a store that lost its first manifest to a power cut starts anew, and one w
   await (await open(folderWith(torn))).write((tx) => tx.put(table, "a", 1));
   await refused(open(folderWith({ ...torn, "000003.log": "a write" })), "DataLoss", "MANIFEST-000001");
 });
+
+test("a snapshot of a closed store is UNAVAILABLE", async () => {
+  const store = await open(tempDir());
+  await store.close();
+  await refused(
+    store.withSnapshot(async () => {}),
+    "Unavailable",
+    "closed",
+  );
+});

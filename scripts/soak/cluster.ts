@@ -52,7 +52,7 @@ export class Server {
     const args = ["--import", built("preload.js"), ...this.command, "--port", "0", "--json"];
     const [program = "", ...all] = [...this.wrapper, ...nodeCommand(args, this.dataDir).flat()];
     const child = spawn(program, all, {
-      env: { SOAK_CLOCK: this.clockFile, PATH: process.env.PATH, MALLOC_ARENA_MAX: process.env.MALLOC_ARENA_MAX },
+      env: { SOAK_CLOCK: this.clockFile, PATH: process.env.PATH },
       stdio: ["ignore", "pipe", "pipe"],
     });
     let lastLines: string[] = [];

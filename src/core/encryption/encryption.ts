@@ -37,8 +37,10 @@ export class Encryption {
     tree.onChange((tx, change) => this.#follow(tx, change));
     parameters.onSave((tx, { encryptStore }) => {
       if (encryptStore === undefined) return;
-      if (encryptStore) this.#requireNoPool("encrypt_store");
-      if (encryptStore) this.conversion.request(tx);
+      if (encryptStore) {
+        this.#requireNoPool("encrypt_store");
+        this.conversion.request(tx);
+      }
       tx.afterCommit(() => {
         store.cipher.coversAll = encryptStore;
       });

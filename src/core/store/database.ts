@@ -6,7 +6,7 @@ import { Code, failedPrecondition, hasCode, messageOf, systemCode, unavailable }
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
 import { CommitMarker } from "./commit-marker.js";
 import { Level } from "./level.js";
-import { damage, filesIn, leftoversIn, scrub, verifyFiles } from "./leveldb/verify.js";
+import { damage, holdsNothing, leftoversIn, scrub, verifyFiles } from "./leveldb/verify.js";
 import { claim, inUse, isLockError } from "./lock.js";
 import { diskFull, Reserve } from "./reserve.js";
 
@@ -40,11 +40,6 @@ function liveTableBytes(level: BinaryLevel | undefined): number | undefined {
   return [...sizes].reduce((sum, [, bytes]) => sum + Number(bytes), 0);
 }
 
-/** LevelDB does not sync its very first manifest, so a loss of power can leave a new store unreadable. */
-async function holdsNothing(directory: string): Promise<boolean> {
-  return (await filesIn(directory, "ldb")).length === 0 && (await leftoversIn(directory)).logBytes === 0;
-}
-
 /** For a closed store that was found intact. */
 async function makeRoom(directory: string, reserve: Reserve): Promise<void> {
   if (reserve.measure().spareBytes >= 0) return;
@@ -76,6 +71,7 @@ export class Database {
     let level: BinaryLevel | undefined;
     try {
       requireFormat(directory, marked?.format ?? 0, latestFormat);
+      // LevelDB does not sync its very first manifest, so a loss of power can leave a new store unreadable.
       if (!marked && (await holdsNothing(directory))) await rm(join(directory, "CURRENT"), { force: true });
       const { sequence, isAll } = await verifyFiles(
         directory,

@@ -15,7 +15,7 @@ export interface ExistingContent {
   readonly rest: Uint8Array;
 }
 
-export function noContent(): ExistingContent {
+function noContent(): ExistingContent {
   return { size: 0, hash: createHash("sha256"), checksums: new Checksums(), rest: new Uint8Array() };
 }
 

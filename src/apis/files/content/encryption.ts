@@ -50,8 +50,9 @@ export class EncryptionConverter {
 
   /** What keeps it from finishing, if anything does. */
   get problem(): string {
-    const [[id, why] = []] = this.#failures;
-    if (id === undefined || !this.parts.contents.encrypts) return "";
+    const [first] = this.#failures;
+    if (!first || !this.parts.contents.encrypts) return "";
+    const [id, why] = first;
     return `${quote(this.parts.tree.get(this.parts.store, id)?.name ?? id)} could not be encrypted: ${why}`;
   }
 

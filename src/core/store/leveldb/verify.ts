@@ -23,8 +23,7 @@ export async function filesIn(directory: string, kind: "log" | "ldb"): Promise<s
  */
 export async function verifyFiles(directory: string, maxBytes: number): Promise<{ sequence: number; isAll: boolean }> {
   const [logs, tables] = await Promise.all([filesIn(directory, "log"), filesIn(directory, "ldb")]);
-  const isEmpty = tables.length === 0 && (await leftoversIn(directory)).logBytes === 0;
-  if (isEmpty && !(await read(directory, "CURRENT"))) return { sequence: 0, isAll: true };
+  if ((await holdsNothing(directory)) && !(await read(directory, "CURRENT"))) return { sequence: 0, isAll: true };
   const manifest = await manifestOf(directory);
   const present = new Set(tables);
   let leftBytes = maxBytes;
@@ -114,3 +113,7 @@ function read(directory: string, name: string): Promise<Buffer | undefined> {
 
 const numberOf = (name: string): number => Number.parseInt(name, 10);
 const tableName = (number: number): string => `${String(number).padStart(6, "0")}.ldb`;
+
+export async function holdsNothing(directory: string): Promise<boolean> {
+  return (await filesIn(directory, "ldb")).length === 0 && (await leftoversIn(directory)).logBytes === 0;
+}

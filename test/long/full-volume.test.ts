@@ -2,13 +2,13 @@ import { randomBytes } from "node:crypto";
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { Code, VoltAPI } from "../../src/client/index.js";
+import { AdminAPI, Code, VoltAPI } from "../../src/client/index.js";
 import { checkFolder } from "../../src/server/index.js";
 import { contentOf, create, createFile, createSynapse, MiB, refused, setSession, share } from "../support/calls.js";
 import { column, newDatabase } from "../support/databases.js";
 import { folderWith, link, sha256, write } from "../support/files.js";
 import { clientFor, code, guestOf } from "../support/nodes.js";
-import { cli, serve } from "../support/processes.js";
+import { cli, launchCli, serve } from "../support/processes.js";
 import { fillVolume, smallVolume } from "../support/volumes.js";
 import { messagesOf, produce, setWire, storedWire, upTo } from "../support/wires.js";
 
@@ -135,3 +135,22 @@ test("on a full volume a guest cannot spend the reserve through the audit log, a
   expect(stdout).toContain("to revoked");
   expect(stdout).not.toContain("Shutdown");
 });
+
+test.for([["--both"], ["--checksum"]])(
+  "`sync %s --watch` that starts on a full volume waits for room",
+  async ([flag], context) => {
+    const { root } = await smallVolume(context, 32);
+    const dataDir = join(root, "node");
+    const owner = clientFor((await serve(dataDir)).owner);
+    const folder = folderWith({ note: "text" });
+    const free = fillVolume(root);
+    await refused(owner.service(AdminAPI).checkStorage({}), "ResourceExhausted", "disk is full");
+    const watch = launchCli(["sync", flag, "--watch", folder, "synced"], { env: { VOLTMESH_DATA: dataDir } });
+    await watch.until("stderr", /disk is full/);
+    free();
+    await watch.until("stderr", /Watching/);
+    await expect
+      .poll(async () => String(await contentOf(owner, await owner.resources.idOf("synced/note"))))
+      .toBe("text");
+  },
+);

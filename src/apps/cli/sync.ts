@@ -14,7 +14,7 @@ import { interruption, report, requireComplete, withTransferContext } from "./tr
 import { LocalSide } from "./transfer/local-side.js";
 import { RemoteSide } from "./transfer/remote-side.js";
 import { type Action, type Outcome, Transfer } from "./transfer/transfer.js";
-import { SourceWatch } from "./transfer/watch.js";
+import { SourceWatch, watchOutlasts } from "./transfer/watch.js";
 
 interface SyncOptions extends RetryFlag {
   readonly pull?: boolean;
@@ -128,16 +128,18 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
   if (!watch) return requireComplete(await pass(true));
   let complaint = "";
   try {
-    for (let isFirst = true; !signal.aborted; isFirst = false) {
+    for (let isFirst = true; !signal.aborted; ) {
       const startMs = performance.now();
-      const outcome = await pass(isFirst).catch((error: unknown) => {
+      const outcome: Outcome | undefined = await pass(isFirst).catch((error: unknown) => {
         if (signal.aborted) return undefined;
-        if (isFirst || hasCode(error, Code.Unauthenticated) || hasCode(error, Code.Unavailable)) throw error;
+        if (!watchOutlasts(error, !isFirst)) throw error;
         if (messageOf(error) !== complaint) tell(`voltmesh: ${messageOf(error)}`);
         complaint = messageOf(error);
+        return undefined;
       });
       if (outcome) complaint = "";
       if (isFirst && outcome) tell("Watching for changes. Ctrl-C stops it.");
+      isFirst &&= !outcome;
       await watch.next(
         signal,
         outcome?.copied === 0 ? performance.now() - startMs : 0,

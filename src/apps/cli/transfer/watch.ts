@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { Code, hasCode } from "../../../base/errors.js";
 import { FolderWatchers } from "../../../base/fs/folder-watchers.js";
 import { tell } from "../output.js";
 
@@ -7,6 +8,12 @@ const settleMs = 200;
 const minPollMs = 2000;
 const afterFailureMs = 30_000;
 const rescanMs = 300_000;
+
+/** Whether a watch waits for a failure to pass. Before its first pass, most failures mean that the command is wrong. */
+export function watchOutlasts(error: unknown, hasPassed: boolean): boolean {
+  if (!hasPassed) return hasCode(error, Code.ResourceExhausted);
+  return !hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.Unavailable);
+}
 
 /** Detects that a source may have changed: a local one by file system events, a remote one by polling. */
 export class SourceWatch {

@@ -14,6 +14,7 @@ import { withoutField } from "../reword.js";
 import { defaultRetrySeconds, type RetryFlag } from "../times.js";
 import { adoptNodeTime } from "../token-clock.js";
 import { interruption, requireComplete } from "../transfer/context.js";
+import { watchOutlasts } from "../transfer/watch.js";
 import { Report } from "./report.js";
 import { type SessionOptions, SyncSession } from "./session.js";
 
@@ -86,7 +87,7 @@ export async function syncBoth(
         throw new VoltError(Code.Unimplemented, "this node cannot sync both ways; upgrade it");
       if (report.done > done) retryPolicy.progressed();
       report.failures.clear();
-      const waits = hasPassed && !hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.Unavailable);
+      const waits = flags.watch && watchOutlasts(error, hasPassed);
       if (waits) notice(`voltmesh: ${withoutField(messageOf(error))}; waiting for that to change`);
       await (waits ? pause(afterErrorMs, signal) : retryPolicy.after(error)).catch((last: unknown) => {
         if (!signal.aborted || !flags.watch)

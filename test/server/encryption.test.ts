@@ -216,6 +216,24 @@ test("a conversion goes on after each restart, and loses no write that comes mea
   expect(markersIn(stolen(dataDir))).toEqual([]);
 });
 
+test("a guest who keeps setting the flag does not keep the owner's data from being converted", async () => {
+  const node = await newNode();
+  const owner = clientFor(node.owner);
+  const guest = await guestOf(node.volt);
+  const own = await storedWire(guest);
+  await produce(owner, await storedWire(owner), [marker("old")]);
+  const { writeAlone } = Store.prototype;
+  const spy = vi.spyOn(Store.prototype, "writeAlone").mockImplementation(async function (change) {
+    for (const isOn of [false, true]) await setWire(guest, own, { "volt:db-encrypted": isOn });
+    return writeAlone.call(this, change);
+  });
+  onTestFinished(() => spy.mockRestore());
+  await setParameters(owner, { encryptStore: true });
+  await expect.poll(() => markersIn(stolen(node.dataDir))).toEqual([]);
+  spy.mockRestore();
+  await untilEncrypted(owner);
+});
+
 test("a database that is too large stays plain, and the status says so until the limit is raised", async () => {
   const node = await newNode({ limits: { maxEncryptedSqlBytes: 100_000 } });
   const owner = clientFor(node.owner);

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { CoalescingTask } from "../../base/async/coalescing-task.js";
 import { toVoltError } from "../../base/errors.js";
@@ -32,6 +33,9 @@ const progressKey = "encryption";
 const maxBatchRecords = 500;
 const maxBatchBytes = 2 ** 20;
 const retryMs = 60_000;
+/** A pass rewrites the whole store, and any guest can ask for one. So each is followed by a rest of this many times its length. */
+const restFactor = 4;
+const maxRestMs = 5 * 60_000;
 
 /** Encrypts what was stored before it had to be, in the background and across restarts. */
 export class Conversion {
@@ -40,6 +44,7 @@ export class Conversion {
   readonly #converters: ((signal: AbortSignal) => Promise<void>)[] = [];
   readonly #task: CoalescingTask;
   #timer: NodeJS.Timeout | undefined;
+  #restUntilMs = 0;
 
   constructor(private readonly parts: ConversionParts) {
     const run = (signal: AbortSignal): Promise<void> =>
@@ -81,24 +86,40 @@ export class Conversion {
   }
 
   async #run(signal: AbortSignal): Promise<void> {
-    const { store, log } = this.parts;
     if (!this.#timer || !this.isPending) return;
-    for (let progress = this.#progress; progress; progress = this.#progress) {
-      signal.throwIfAborted();
-      if (store.database.reserve.measure().spareBytes < 4 * maxBatchBytes) throw diskFull;
-      if (progress.stage === "index") await this.#blindSome(progress);
-      else if (progress.stage === "values") await this.#encryptSome(progress);
-      else {
-        const isLast = progress.stage === "features";
-        await (isLast ? this.#convertFeatures(signal) : purge(store, unblindedKeys, signal));
-        await store.write((tx) => advance(tx, progress, isLast ? undefined : { stage: "features" }));
-      }
-      this.problem = "";
+    while (this.isPending) {
+      await sleep(Math.max(0, this.#restUntilMs - performance.now()), undefined, { signal });
+      const startMs = performance.now();
+      await this.#pass(signal);
+      const endMs = performance.now();
+      this.#restUntilMs = endMs + Math.min(restFactor * (endMs - startMs), maxRestMs);
     }
-    log.info("the store's earlier data is encrypted");
+    this.parts.log.info("the store's earlier data is encrypted");
   }
 
-  async #blindSome(progress: Progress): Promise<void> {
+  /** A new request waits for the next pass, or a guest who kept setting a flag would let none finish. */
+  async #pass(signal: AbortSignal): Promise<void> {
+    const { store } = this.parts;
+    for (let progress = this.#progress; progress; ) {
+      signal.throwIfAborted();
+      if (store.database.reserve.measure().spareBytes < 4 * maxBatchBytes) throw diskFull;
+      progress = await this.#step(progress, signal);
+      this.problem = "";
+    }
+  }
+
+  async #step(progress: Progress, signal: AbortSignal): Promise<Progress | undefined> {
+    const { store } = this.parts;
+    if (progress.stage === "index") return this.#blindSome(progress);
+    if (progress.stage === "values") return this.#encryptSome(progress);
+    const isLast = progress.stage === "features";
+    await (isLast ? this.#convertFeatures(signal) : purge(store, unblindedKeys, signal));
+    const next: Progress | undefined = isLast ? undefined : { id: progress.id, stage: "features" };
+    await store.write((tx) => saveProgress(tx, progress.id, next));
+    return next;
+  }
+
+  async #blindSome(progress: Progress): Promise<Progress> {
     const { store, tree } = this.parts;
     const due: string[] = [];
     let after: string | undefined;
@@ -111,16 +132,18 @@ export class Conversion {
       if (!record.blinded && (record.description || record.attributes.length > 0) && tree.mustBlind(record))
         due.push(id);
     }
+    const next: Progress = { id: progress.id, stage: after === undefined ? "values" : "index", after };
     await store.write((tx) => {
       for (const record of due.flatMap((id) => tree.get(tx, id) ?? [])) {
         countMetadata(tx, record, -1);
         countMetadata(tx, tree.makeBlinded(tx, record));
       }
-      advance(tx, progress, { stage: after === undefined ? "values" : "index", after });
+      saveProgress(tx, progress.id, next);
     });
+    return next;
   }
 
-  async #encryptSome(progress: Progress): Promise<void> {
+  async #encryptSome(progress: Progress): Promise<Progress> {
     const { store } = this.parts;
     const isDue = (key: string, bytes: Buffer): boolean => !isEncrypted(bytes) && store.cipher.covers(key, bytes);
     const due: string[] = [];
@@ -133,13 +156,15 @@ export class Conversion {
       dueBytes += bytes.length;
       if (due.push(key) === maxBatchRecords || dueBytes >= maxBatchBytes) break;
     }
+    const next: Progress = { id: progress.id, stage: after === undefined ? "purge" : "values", after };
     await store.writeAlone((tx) => {
       for (const key of due) {
         const bytes = tx.get(everything, key);
         if (bytes && isDue(key, bytes)) tx.put(everything, key, store.cipher.toDisk(key, bytes));
       }
-      advance(tx, progress, { stage: after === undefined ? "purge" : "values", after });
+      saveProgress(tx, progress.id, next);
     });
+    return next;
   }
 
   async #convertFeatures(signal: AbortSignal): Promise<void> {
@@ -148,8 +173,9 @@ export class Conversion {
   }
 }
 
-function advance(tx: Transaction, { id }: Progress, next: Omit<Progress, "id"> | undefined): void {
+/** A newer request's record is left as it is. */
+function saveProgress(tx: Transaction, id: string, next: Progress | undefined): void {
   if (tx.get(progresses, progressKey)?.id !== id) return;
-  if (next) tx.put(progresses, progressKey, { id, ...next });
+  if (next) tx.put(progresses, progressKey, next);
   else tx.delete(progresses, progressKey);
 }

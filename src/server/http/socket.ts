@@ -33,6 +33,8 @@ export class TunnelSocket {
   readonly #tunnels = new Map<bigint, Tunnel>();
   #heard = true;
   #isUnauthenticated = true;
+  /** It has shown no session, and reached no node through this one. An open relay admits it all the same. */
+  #isStranger = true;
   /** Tunnels that have ended, and whose last frame the peer has not taken. They still count. */
   #lingering = 0;
   /** Runs from the end of the last call, since pings alone must not keep a stranger's socket open. */
@@ -47,7 +49,7 @@ export class TunnelSocket {
     if (incoming) incoming.evict = ({ message }) => this.#close(tryAgainLater, message);
     const keepalive = setInterval(() => this.#probe(), target.limits.keepaliveMs);
     this.#idleTimer = setTimeout(() => {
-      if (this.#isUnauthenticated && this.#tunnels.size === 0)
+      if (this.#isStranger && this.#tunnels.size === 0)
         this.#close(normalClosure, "idle, with no session (idleSocketMs)");
     }, target.limits.idleSocketMs);
     socket.on("error", () => {});
@@ -125,7 +127,7 @@ export class TunnelSocket {
     const isOnward = hopIndex < targetDid.length;
     const link = {
       post: (frame: ResponseFrame, onSent: () => void) => {
-        if (isOnward && frame.keyExchange) this.#takeLargeFrames();
+        if (isOnward && frame.keyExchange) this.#markKnown();
         this.#send(id, frame, onSent);
       },
       grant: mesh ? (credit: number) => this.socket.send(encodeFrame({ id, notes: { credit } })) : undefined,
@@ -139,7 +141,7 @@ export class TunnelSocket {
       .catch((error: unknown) => stream.post(lastFrame(toVoltError(error))))
       .finally(() => {
         this.#tunnels.delete(id);
-        if (this.#isUnauthenticated && this.socket.readyState === this.socket.OPEN) this.#idleTimer.refresh();
+        if (this.#isStranger && this.socket.readyState === this.socket.OPEN) this.#idleTimer.refresh();
         stream.fail(callerGone);
       });
   }
@@ -171,11 +173,12 @@ export class TunnelSocket {
       };
       const path = methodPath(VoltAPI.method.invoke);
       if (dispatcher.admits(path, credentials)) this.#markAuthenticated();
+      if (dispatcher.knows(credentials)) this.#isStranger = false;
       return dispatcher.serve(path, new OnwardExchange(stream, credentials, first, false));
     }
     if (dispatcher.knows(credentialsOf(first.token))) {
       this.#markAuthenticated();
-      this.#takeLargeFrames();
+      this.#markKnown();
     }
     // Inside TLS, or on this machine, nobody can tamper with the tunnel.
     if (!info.isSecure && !target.takesVoltTunnels()) throw noVoltTunnels;
@@ -187,8 +190,9 @@ export class TunnelSocket {
     this.incoming?.release();
   }
 
-  /** `ws` fixes its limit when the socket opens, which is before anyone is known. */
-  #takeLargeFrames(): void {
+  #markKnown(): void {
+    this.#isStranger = false;
+    // `ws` fixes its limit when the socket opens, which is before anyone is known.
     const { _receiver: receiver } = this.socket as unknown as { _receiver: { _maxPayload: number } };
     receiver._maxPayload = Math.ceil((this.target.limits.maxContentBytes * 4) / 3) + envelopeBytes;
   }

@@ -72,17 +72,20 @@ test("an open relay needs none", async () => {
   expect((await client.resources.get("/")).id).toBe(volt.id);
 });
 
-test("a stranger's socket is closed when it has had no call for a while, pings or not, and a member's is not", async () => {
-  const node = await newNode({ limits: { idleSocketMs: 1500 } });
-  const member = await socketTo(node);
-  await answerTo(member, encodeFrame({ id: 1n, token: tokenOf(clientFor(node.owner)), notes: { abort: true } }));
-  member.send(encodeFrame({ id: 1n, notes: { abort: true } }));
-  const [silent, pinging, refused] = [await socketTo(node), await socketTo(node), await socketTo(node)];
-  const closes = [silent, pinging, refused].map((socket) => once(socket, "close"));
-  const pings = setInterval(() => pinging.send(encodeFrame({ id: 0n, notes: { ping: true } })), 50);
-  onTestFinished(() => clearInterval(pings));
-  await answerTo(refused, opening(1, "junk", "elsewhere"));
-  for (const [code, reason] of await Promise.all(closes))
-    expect([code, String(reason)]).toEqual([1000, expect.stringContaining("idleSocketMs")]);
-  expect(member.readyState).toBe(WebSocket.OPEN);
-});
+test.for([["node"], ["open relay", "open"]])(
+  "%s: a stranger's idle socket is closed, pings or not, and a member's is not",
+  async ([, relay]) => {
+    const node = await newNode({ limits: { idleSocketMs: 1500 }, relay });
+    const member = await socketTo(node);
+    await answerTo(member, encodeFrame({ id: 1n, token: tokenOf(clientFor(node.owner)), notes: { abort: true } }));
+    member.send(encodeFrame({ id: 1n, notes: { abort: true } }));
+    const [silent, pinging, refused] = [await socketTo(node), await socketTo(node), await socketTo(node)];
+    const closes = [silent, pinging, refused].map((socket) => once(socket, "close"));
+    const pings = setInterval(() => pinging.send(encodeFrame({ id: 0n, notes: { ping: true } })), 50);
+    onTestFinished(() => clearInterval(pings));
+    await answerTo(refused, opening(1, "junk", "elsewhere"));
+    for (const [code, reason] of await Promise.all(closes))
+      expect([code, String(reason)]).toEqual([1000, expect.stringContaining("idleSocketMs")]);
+    expect(member.readyState).toBe(WebSocket.OPEN);
+  },
+);

@@ -16,9 +16,7 @@ interface Parts {
 export const usage = jsonTable<number>("content-usage", { cached: true });
 
 export function addUsage(tx: Transaction, owner: string, bytes: number): void {
-  const total = (tx.get(usage, owner) ?? 0) + bytes;
-  if (total > 0) tx.put(usage, owner, total);
-  else tx.delete(usage, owner);
+  tx.addToTotal(usage, owner, bytes);
 }
 
 /** Bytes that count against an identity's quota for a while, beside what it owns. */

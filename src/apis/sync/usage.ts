@@ -26,9 +26,7 @@ export function usageOf(value: Stored | undefined): number {
 }
 
 export function addDocumentUsage(tx: Transaction, synapseId: string, owner: string | undefined, bytes: number): void {
-  const total = (tx.get(documentUsage, synapseId) ?? 0) + bytes;
-  if (total > 0) tx.put(documentUsage, synapseId, total);
-  else tx.delete(documentUsage, synapseId);
+  tx.addToTotal(documentUsage, synapseId, bytes);
   if (owner !== undefined) addUsage(tx, owner, bytes);
 }
 

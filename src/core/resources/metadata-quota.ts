@@ -13,9 +13,7 @@ const overheadBytes = 1024;
 
 /** Adds a resource to its owner's total, or with -1 takes it off. */
 export function countMetadata(tx: Transaction, record: ResourceRecord, sign = 1): void {
-  const total = (tx.get(metadataUsage, record.owner) ?? 0) + sign * (storedBytesOf(record) + overheadBytes);
-  if (total > 0) tx.put(metadataUsage, record.owner, total);
-  else tx.delete(metadataUsage, record.owner);
+  tx.addToTotal(metadataUsage, record.owner, sign * (storedBytesOf(record) + overheadBytes));
 }
 
 /** Refuses a guest's resources more room than `maxMetadataBytesPerIdentity`. The node's owner has no limit. */

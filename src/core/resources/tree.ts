@@ -205,8 +205,8 @@ export class Tree {
     }
 
     const parentChanges = difference(before?.parents, after?.parents);
-    for (const parentId of parentChanges.removed) countChild(tx, parentId, -1);
-    for (const parentId of parentChanges.added) countChild(tx, parentId, 1);
+    for (const parentId of parentChanges.removed) tx.addToTotal(childCounts, parentId, -1);
+    for (const parentId of parentChanges.added) tx.addToTotal(childCounts, parentId, 1);
 
     this.#index(tx, change);
 
@@ -251,10 +251,4 @@ export function difference<T>(before: Iterable<T> = [], after: Iterable<T> = [])
   const was = new Set(before);
   const is = new Set(after);
   return { added: [...is].filter((item) => !was.has(item)), removed: [...was].filter((item) => !is.has(item)) };
-}
-
-function countChild(tx: Transaction, parentId: string, step: number): void {
-  const count = (tx.get(childCounts, parentId) ?? 0) + step;
-  if (count > 0) tx.put(childCounts, parentId, count);
-  else tx.delete(childCounts, parentId);
 }

@@ -100,6 +100,11 @@ export class Database {
     }
   }
 
+  requireOpen(): this {
+    if (this.level.status !== "open") throw unavailable("the node's store is closed; try again shortly");
+    return this;
+  }
+
   async commit(batch: ChainedBatch<BinaryLevel, string, Buffer>): Promise<void> {
     const sequence = this.marker.sequence + batch.length;
     await batch.write({ sync: true });

@@ -1,14 +1,9 @@
-import { unavailable, type VoltError } from "../../base/errors.js";
 import { type Database, failScan } from "./database.js";
 import type { SharedSnapshot } from "./shared-snapshot.js";
 import type { Range, Reader, Table } from "./table.js";
 import type { ValueCipher } from "./value-cipher.js";
 
 const scanBatchSize = 256;
-
-export function storeClosed(): VoltError {
-  return unavailable("the node's store is closed; try again shortly");
-}
 
 /** Reads LevelDB with no cache, as of the snapshot that `snapshotNow` gives, or else as it is. */
 export class LevelReader implements Reader {
@@ -25,14 +20,14 @@ export class LevelReader implements Reader {
 
   /** Decrypted, unless the table is raw. */
   bytesAt(table: Table<unknown>, diskKey: string): Buffer | undefined {
-    const { level } = this.#requireOpen();
+    const { level } = this.database.requireOpen();
     const snapshot = this.snapshotNow()?.snapshot;
     const bytes = snapshot ? level.getSync(diskKey, { snapshot }) : level.getSync(diskKey);
     return !bytes || table.isRaw ? bytes : this.cipher.fromDisk(diskKey, bytes);
   }
 
   async *scan<V>(table: Table<V>, { prefix, after, limit }: Range): AsyncIterable<[string, V]> {
-    const { level, readers } = this.#requireOpen();
+    const { level, readers } = this.database.requireOpen();
     const first = Buffer.from(table.prefix + prefix);
     const shared = this.snapshotNow()?.hold();
     const iterator = level.iterator<Buffer, Buffer>({
@@ -57,10 +52,5 @@ export class LevelReader implements Reader {
       await iterator.close().finally(() => readers.delete(iterator));
       shared?.release();
     }
-  }
-
-  #requireOpen(): Database {
-    if (this.database.level.status !== "open") throw storeClosed();
-    return this.database;
   }
 }

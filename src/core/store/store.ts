@@ -5,7 +5,7 @@ import { Code, hasCode, toVoltError, unavailable } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import { Clock, type ClockState } from "./clock.js";
 import { Database, requireFormat } from "./database.js";
-import { LevelReader, storeClosed } from "./level-reader.js";
+import { LevelReader } from "./level-reader.js";
 import { SharedSnapshot } from "./shared-snapshot.js";
 import type { Follower, RawChange, Sharing } from "./sharing.js";
 import { SpaceGuard } from "./space-guard.js";
@@ -125,8 +125,7 @@ export class Store implements Reader {
 
   /** Runs `work` on the data as it is now, while writers go on. */
   async withSnapshot<T>(work: (reader: Reader) => Promise<T>): Promise<T> {
-    const { level, readers } = this.database;
-    if (level.status !== "open") throw storeClosed();
+    const { level, readers } = this.database.requireOpen();
     const snapshot = new SharedSnapshot(level.snapshot(), this.log);
     readers.add(snapshot);
     try {

@@ -45,6 +45,12 @@ export class Transaction implements Reader {
     return count;
   }
 
+  /** Adds to a total, which has a record only while it is above 0. */
+  addToTotal(table: Table<number>, key: string, amount: number): void {
+    const total = (this.get(table, key) ?? 0) + amount;
+    this.#change(table, key, total > 0 ? total : undefined);
+  }
+
   /** Runs once the changes are on disk, before any writer is answered. The same function runs once a commit. */
   afterCommit(effect: () => void): void {
     this.effects.add(effect);

@@ -58,8 +58,6 @@ export function indexVersion(
   if (sign > 0) tx.put(versionExpiries, expiry, 0);
   else tx.delete(versionExpiries, expiry);
   const { topId } = placeOf(key);
-  const count = (tx.get(versionCounts, topId) ?? 0) + sign;
-  if (count > 0) tx.put(versionCounts, topId, count);
-  else tx.delete(versionCounts, topId);
+  tx.addToTotal(versionCounts, topId, sign);
   addUsage(tx, file.owner, sign * versionOverheadBytes);
 }

@@ -198,23 +198,26 @@ test("no command reaches past a link at its top, or into a folder that is elsewh
 test("a pull leaves alone what is excluded and the key in use, and names what the node cannot", async () => {
   const { me, client, here } = await stage();
   const disk = folderWith({ file: "", ".git/theirs": "", "a.tmp": "" });
-  writeFileSync(Buffer.concat([Buffer.from(`${disk}/`), Buffer.of(0xff)]), "");
+  const badName = Buffer.concat([Buffer.from(`${disk}/`), Buffer.of(0xff)]);
+  writeFileSync(badName, "");
   await link(client, disk);
   folderWith({ ".git/mine": "", extra: "" }, me.cwd);
-  const { status, stderr } = await me.run([
-    "sync",
-    "--pull",
-    "disk",
-    ".",
-    "--delete",
-    "--exclude",
-    ".git",
-    "--exclude",
-    "*.tmp",
-  ]);
+  const pull = "sync --pull disk . --delete --exclude .git --exclude *.tmp".split(" ");
+  const { status, stderr } = await me.run(pull);
   expect([status, stderr]).toEqual([1, expect.stringContaining("not UTF-8")]);
+  // What was refused may be this file under a new name.
+  expect(existsSync(here("extra"))).toBe(true);
+  rmSync(badName);
+  await me.ok(pull);
   expect(Object.keys(snapshot(here())).sort()).toEqual([".git", ".git/mine", "file", "volt.config.json"]);
   await me.fails(["sync", ".", "/", "--delete"], "everyone's home");
+});
+
+test("a copy of a folder says that it leaves out a synapse's documents", async () => {
+  const { me } = await stage();
+  await me.ok(["mkdir", "project"]);
+  await me.ok(["doc", "create", "project/plan"]);
+  expect((await me.run(["get", "-r", "project", "copy"])).stderr).toContain('Of "project/plan" only files are copied');
 });
 
 test("--checksum finds a change that size and time hide", async () => {

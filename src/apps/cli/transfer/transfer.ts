@@ -65,6 +65,11 @@ export class Transfer {
     const { clearFirst, pairs, deleteAfter, refused, skipped } = planFor(sources, olds, to, options.deletes ?? false);
     for (const { path, why } of refused) this.#fail(path, `${quote(from.nameOf(path))} ${why}`);
     for (const { path } of skipped) options.progress.tell(`Skipped ${quote(from.nameOf(path))}, which is not a file`);
+    for (const { item } of pairs)
+      if (item.isProtected && item.path !== "")
+        options.progress.tell(
+          `Of ${quote(from.nameOf(item.path))} only files are copied, and no other data such as documents`,
+        );
     const ofKind = (kind: Item["kind"]): Pair[] => pairs.filter(({ item }) => item.kind === kind);
     const files = ofKind("file").filter((pair) => !this.#passesQuickCheck(pair));
     options.progress.expect(files.map(({ item }) => item.size));
@@ -77,7 +82,7 @@ export class Transfer {
     // Links come last, so that nothing can be written through one.
     await this.#each(ofKind("link"), (pair) => this.#makeLink(pair));
     // A file that failed to copy may be one of these under a new name.
-    if (this.outcome.failed === refused.length) await this.removeAll(deleteAfter);
+    if (this.outcome.failed === 0) await this.removeAll(deleteAfter);
     else if (deleteAfter.length > 0) options.progress.tell("Nothing more is deleted, since not all could be copied.");
     await relock();
     for (const level of byDepth(ofKind("folder")).reverse()) await this.#each(level, (pair) => this.#closeFolder(pair));

@@ -103,11 +103,12 @@ async function ensureFolder(client: VoltClient, path: string, alias?: string): P
   try {
     return await makeFolder(client, path, alias);
   } catch (error) {
-    const existing =
-      hasCode(error, Code.AlreadyExists) && alias === undefined && (await client.resources.child(parentId, name));
+    const existing = hasCode(error, Code.AlreadyExists) && (await client.resources.child(parentId, name));
     if (!existing) throw error;
     if (!hasKind(existing.kind, Kind.folder))
       throw new VoltError(Code.AlreadyExists, `${quote(path)} exists, and is not a folder`);
-    return existing;
+    if (alias === undefined || existing.alias.includes(alias)) return existing;
+    const resource = { id: existing.id, alias: [...existing.alias, alias] };
+    return (await client.service(VoltAPI).saveResource({ resource })).resource as Resource;
   }
 }

@@ -29,7 +29,10 @@ describe.each(ways)("%s", (way) => {
     expect(statSync(join(guest.cwd, "volt.config.json")).mode & 0o777).toBe(0o600);
     const content = randomBytes(3 * MiB);
     writeFileSync(join(guest.cwd, "a b.bin"), content);
-    await guest.ok(["mkdir", "-p", "x/y", "--alias", "why"]);
+    const folder = await guest.ok(["mkdir", "-p", "x/y", "--alias", "first"]);
+    expect(await guest.ok(["mkdir", "-p", "x/y", "--alias", "why"])).toBe(folder);
+    expect(await guest.ok(["ls", "x"])).toContain("y  @first  @why");
+    await guest.fails(["mkdir", "-p", "x", "--alias", "why"], "why");
     const id = await guest.ok(["put", "a b.bin", "x/y"]);
     expect(await guest.ok(["ls", "@why"])).toBe(`${id}  file  ${3 * MiB}  a b.bin`);
     await guest.ok(["get", id, "copy"]);

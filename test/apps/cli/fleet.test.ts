@@ -85,6 +85,17 @@ test("the manual's Prometheus rule fires for an offline device, on what /metrics
   expect(status, stdout + stderr).toBe(0);
 });
 
+test("someone who is let to manage the fleet pushes a folder of the controller's owner", async () => {
+  const fleet = await newFleet();
+  const [device, owner, alice] = [await fleet.device("gw1"), ownerOf(fleet.hq), person()];
+  await alice.ok(["auth", await owner.ok(["fleet", "invite", "--group", "ops"]), "--name", "alice"]);
+  await owner.ok(["share", "/", "alice", "--action", "api-call", "--extra", "volt:manage-fleet"]);
+  await owner.ok(["mkdir", "config"]);
+  await owner.ok(["put", "-", "config", "--name", "app.conf"], "text");
+  await alice.ok(["fleet", "push", "config", "--to", "gateways"]);
+  await expect.poll(() => device.client.resources.idOf("config/app.conf")).toBeDefined();
+});
+
 test("query asks a fleet's devices, names those that it could not ask, and fails", async () => {
   const fleet = await newFleet("relayed");
   const [devices, alice] = [

@@ -39,7 +39,9 @@ async function saveOrder(
   stop = false,
 ): Promise<void> {
   if (!groups && !stop) throw invalid(kind === "push" ? "--to" : "--from", "is required");
-  const { resourceId, filePath: path } = await client.resources.locate(reference);
+  const { resourceId: startId, filePath: path } = await client.resources.locate(reference);
+  // A path starts at the home of the controller's owner, also for someone else who manages the fleet.
+  const resourceId = startId === client.homeId ? "" : startId;
   if (reference.startsWith("/"))
     throw invalid(quote(reference), "must be a path from the owner's home on the controller, not one of a disk");
   const missing = `the controller has no ${quote(reference)}; \`voltmesh put -r\` or \`voltmesh link\` makes it`;

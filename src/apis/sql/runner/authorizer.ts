@@ -53,7 +53,7 @@ export class Authorizer {
       case action.detach:
         return "ATTACH, DETACH and VACUUM are not allowed: a statement reaches one database, which shrinks by itself";
       case action.transaction:
-        return `${first} is not allowed: the node begins and ends transactions; use \`voltmesh db exec\`, BulkUpdate, or Execute's transaction field`;
+        return `${first} is not allowed: remove it, since the node makes one transaction of each \`voltmesh db exec\` or BulkUpdate; Execute has a transaction field`;
       case action.pragma:
         if (describingPragmas.test(first)) return undefined;
         if (second === null && readablePragmas.test(first)) return undefined;

@@ -43,11 +43,14 @@ export class BatchBuilder {
 
 /** Each message, as a view of the batch. */
 export function splitBatch({ batch, sizes }: MessageBatch): Uint8Array[] {
-  let at = 0;
-  const messages = sizes.map((size) => {
+  const total = sizes.reduce((sum, size) => sum + size, 0);
+  if (total !== batch.length) throw invalid("sizes", `add up to ${total}, but batch has ${batch.length} bytes`);
+  // As `subarray`, which would look up the class and the buffer for each message.
+  const View = Reflect.get(batch.constructor, Symbol.species) as Uint8ArrayConstructor;
+  const { buffer } = batch;
+  let at = batch.byteOffset;
+  return sizes.map((size) => {
     at += size;
-    return batch.subarray(at - size, at);
+    return new View(buffer, at - size, size);
   });
-  if (at !== batch.length) throw invalid("sizes", `add up to ${at}, but batch has ${batch.length} bytes`);
-  return messages;
 }

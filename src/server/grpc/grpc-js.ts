@@ -31,6 +31,7 @@ interface PrivateServer {
 }
 
 const timeoutUnitsMs: Partial<Record<string, number>> = { H: 3_600_000, M: 60_000, S: 1000 };
+const completeOptions = { waitForTrailers: true, sendDate: false, endStream: false };
 const readAheadBytes = 2048;
 const messageHeaderBytes = 5;
 const unchanged = (bytes: Buffer): Buffer => bytes;
@@ -75,6 +76,7 @@ export class GrpcJsServer {
   open(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): RawCall | undefined {
     // grpc-js would throw when it refused such a stream.
     if (stream.destroyed || stream.closed) return undefined;
+    stream.respond = respondQuickly;
     this.#onStream(stream, headersFor(headers));
     const call = this.#opened;
     this.#opened = undefined;
@@ -85,6 +87,15 @@ export class GrpcJsServer {
   close(): void {
     this.#server.forceShutdown();
   }
+}
+
+/** Node.js adds its defaults to a copy of grpc-js's options, which V8 does slowly. gRPC has no use for a Date header. */
+function respondQuickly(
+  this: ServerHttp2Stream,
+  ...[headers, options]: Parameters<ServerHttp2Stream["respond"]>
+): void {
+  const { respond } = Object.getPrototypeOf(this) as ServerHttp2Stream;
+  respond.call(this, headers, options?.waitForTrailers ? completeOptions : options);
 }
 
 /** Only those that grpc-js acts on. It would print any other that is not ASCII to stderr, and that may be a token. */

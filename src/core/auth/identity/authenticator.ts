@@ -40,6 +40,8 @@ export const noSessionYet = refusedToken("has no sub claim; call Authenticate, a
 export class Authenticator {
   /** Checking a signature costs more than most calls, and clients reuse a token for a second or longer. */
   readonly #verified = new LRUCache<string, Claims>(lruOptions(maxCacheEntries));
+  /** Of the session tokens that have been found good. Each call still looks its session up. */
+  readonly #hashes = new LRUCache<string, string>(lruOptions(maxCacheEntries));
   readonly #keys = new LRUCache<string, KeyObject>({
     ...lruOptions(maxCacheEntries),
     memoMethod: (pem) => createPublicKey(pem),
@@ -102,8 +104,11 @@ export class Authenticator {
   #byToken(text: string, credentials: Credentials, audience: string): SessionRecord {
     if (text.startsWith(sessionTokenPrefix)) {
       const isForUs = audience === this.parts.nodeId;
-      const session = isForUs && this.parts.sessions.withToken(this.parts.store, hashOfBearer(text));
+      const known = this.#hashes.get(text);
+      const hash = known ?? hashOfBearer(text);
+      const session = isForUs && this.parts.sessions.withToken(this.parts.store, hash);
       if (!session) throw invalidSession("this node has no such token, or it has ended");
+      if (!known) this.#hashes.set(text, hash);
       return session;
     }
     const remembered = this.#verified.get(text);

@@ -8,6 +8,7 @@ import { join } from "node:path";
 import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type ClientConfig, type GetStatusResponse, MeshAPI, type RelayContact, VoltAPI, VoltClient } from "voltmesh";
+import { withRetry } from "#built/client/retry-policy.js";
 import { Link } from "./link.js";
 
 export interface Process {
@@ -81,7 +82,10 @@ export class Stage {
         .saveParameters({ parameters: { encryptStore: true } });
     const isReady = ({ uplinks, storage }: GetStatusResponse): boolean =>
       uplinks.every(({ connection }) => connection?.connected) && !storage?.converting;
-    while (!isReady(await api.getStatus({}, { signal }))) await sleep(50);
+    // Among thousands of returning nodes, this caller too can be turned away.
+    const status = (): Promise<GetStatusResponse> =>
+      withRetry({ retryMs: 30_000, signal }, () => api.getStatus({}, { signal }));
+    while (!isReady(await status())) await sleep(50);
     return { child, owner, args, dataDir, startedMs, address: owner.volt.address ?? "" };
   }
 

@@ -3,7 +3,8 @@ import { once } from "node:events";
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse as parseDisposition } from "content-disposition";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Files } from "../../../src/client/files.js";
 import { Kind, WebAPI } from "../../../src/client/index.js";
 import { contentOf, create, createFile, MiB, refused, setParameters, setSession, share } from "../../support/calls.js";
 import { folderWith, link, sha256 } from "../../support/files.js";
@@ -49,6 +50,22 @@ test.each([false, true])(
     expect((await get(id, { "if-match": headers.etag })).status).toBe(412);
   },
 );
+
+test("a file that is replaced just as it is asked for comes in its new version", async () => {
+  const { owner, get } = await stage();
+  const id = await createFile(owner, "page", "old");
+  const { download } = Files.prototype;
+  const spy = vi.spyOn(Files.prototype, "download").mockImplementationOnce(async function* (...args) {
+    await owner.files.upload(id, "the new one");
+    yield* download.apply(this, args);
+  });
+  onTestFinished(() => spy.mockRestore());
+  expect(await get(id)).toMatchObject({
+    status: 200,
+    text: "the new one",
+    headers: { etag: `"${sha256("the new one")}"` },
+  });
+});
 
 test("files are read, listed and written by path, under policy", async () => {
   const { owner, guest, base, get } = await stage();

@@ -3,7 +3,7 @@
 import { createHash } from "node:crypto";
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import parseRange, { type Range } from "range-parser";
-import { failedPrecondition, quote } from "../../../base/errors.js";
+import { Code, failedPrecondition, hasCode, quote } from "../../../base/errors.js";
 import { type FileAddress, Files } from "../../../client/files.js";
 import { FileAPI } from "../../../gen/tdx/volt_api/volt/v1/file_api_pb.js";
 import type { File } from "../../../gen/tdx/volt_api/volt/v1/file_pb.js";
@@ -12,6 +12,8 @@ import type { PageRequest } from "../server.js";
 import type { InProcessClient } from "./in-process-client.js";
 
 type FileRequest = Pick<PageRequest, "request" | "response" | "signal">;
+
+const maxTries = 4;
 
 export async function describeFile(client: InProcessClient, address: FileAddress, signal: AbortSignal): Promise<File> {
   return (await client.service(FileAPI).getFile(address, { signal })).file as File;
@@ -34,7 +36,25 @@ export async function* blocksOf(
     yield* new Files(client.service(FileAPI)).download(address, { offset, length, ifTag: file.tag, signal });
 }
 
+/** If the file is replaced before its first byte has gone, the answer is about the new one. */
 export async function sendFile(
+  context: FileRequest,
+  client: InProcessClient,
+  address: FileAddress,
+  described: File,
+  headers: OutgoingHttpHeaders,
+): Promise<void> {
+  for (let file = described, tries = 1; ; tries++) {
+    try {
+      return await sendVersion(context, client, address, file, headers);
+    } catch (error) {
+      if (!hasCode(error, Code.Aborted) || context.response.headersSent || tries === maxTries) throw error;
+    }
+    file = await describeFile(client, address, context.signal);
+  }
+}
+
+async function sendVersion(
   { request, response, signal }: FileRequest,
   client: InProcessClient,
   address: FileAddress,

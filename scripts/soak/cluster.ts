@@ -119,6 +119,8 @@ export class Cluster {
   ownerConfigs: ClientConfig[] = [];
   guests: VoltClient[] = [];
   guest!: ClientConfig;
+  /** Those that lead to neither server. */
+  readonly otherLinks: Link[] = [];
   #disk = "";
   readonly #closers: (() => unknown)[] = [];
 
@@ -128,7 +130,7 @@ export class Cluster {
     this.#closers.push(() => holder.stdin?.end());
     // The relay's own port is new at each start, and its fleet needs an address that lasts.
     const uplink = await Link.open("");
-    const relayFlags = ["--relay-open", "--advertise", uplink.address];
+    const relayFlags = ["--relay-open", "--http-port", "0", "--advertise", uplink.address];
     this.relay = await this.serve(join(this.folder, "relay"), [cli, "serve", ...relayFlags], uplink);
     const { id, ca_pem } = this.relay.owner.volt;
     const viaFile = join(this.folder, "via.json");

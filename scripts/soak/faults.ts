@@ -10,7 +10,8 @@ import type { Dice } from "./dice.js";
 export type Faults = Record<string, (cluster: Cluster, dice: Dice) => Promise<unknown>>;
 
 const aWhile = (dice: Dice): Promise<void> => sleep(dice.between(200, 1500));
-const anyLink = ({ node, relay }: Cluster, dice: Dice): Link => dice.pick([...node.links, ...relay.links]);
+const anyLink = ({ node, relay, otherLinks }: Cluster, dice: Dice): Link =>
+  dice.pick([...node.links, ...relay.links, ...otherLinks]);
 const dayMs = 86_400_000;
 
 async function crash(server: Server): Promise<void> {

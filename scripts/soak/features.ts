@@ -1,5 +1,6 @@
 // The features whose results are judged by themselves, and not by the recorded history.
-import { execFile, spawn } from "node:child_process";
+
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
@@ -7,30 +8,13 @@ import { isDeepStrictEqual, promisify } from "node:util";
 import { Client, type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
 import { AdminAPI, FleetAPI, LoginAPI, TerminalAPI, VoltAPI, type VoltClient, VoltError } from "voltmesh";
 import { openChannel } from "voltmesh/grpc";
-import { type Step, within } from "./clients.js";
+import { within } from "./clients.js";
 import { type Cluster, cli } from "./cluster.js";
+import { type Feature, putText, type Stage, textAt, untilNone, voltmesh } from "./feature.js";
 import type { History } from "./history.js";
-import { patiently } from "./read-back.js";
+import { mqttBridge } from "./mqtt-bridge.js";
+import { site } from "./site.js";
 import { readers, wireId } from "./subjects.js";
-
-interface Feature {
-  readonly step: Step;
-  /** Its step is costly. */
-  readonly isSeldom?: boolean;
-  /** What is wrong, once the faults are over. */
-  verdict(): Promise<string[]>;
-}
-
-interface Stage {
-  readonly cluster: Cluster;
-  readonly history: History;
-  readonly owner: VoltClient;
-  /** The owner's configuration, for the command line. */
-  readonly config: string;
-}
-
-const voltmesh = (...args: string[]): Promise<unknown> =>
-  promisify(execFile)(process.execPath, [cli, ...args], { env: {} });
 
 /** By the name of each one's check. */
 export async function openFeatures(
@@ -45,29 +29,12 @@ export async function openFeatures(
     fleetConverges: await fleet(stage),
     twoWaySyncConverges: await twoWaySync(stage),
     servicesAreCalledOnce: await service(stage),
+    bridgesLoseNothing: await mqttBridge(stage),
+    sitesAreWhole: await site(stage),
     liveChecksFindNothing: liveCheck(stage, encrypts),
     tokensAndShellsWork: shell(stage),
   };
 }
-
-/** Gives the text once `look` has stopped finding it, or has had time enough. */
-async function untilNone(look: () => Promise<string | false>): Promise<string[]> {
-  let wrong: string | false = false;
-  await patiently(async () => {
-    wrong = await look().catch(String);
-    return !wrong;
-  });
-  return wrong ? [wrong] : [];
-}
-
-async function textAt(client: VoltClient, filePath: string): Promise<string> {
-  const blocks: Uint8Array[] = [];
-  for await (const block of client.files.download({ resourceId: client.identityId, filePath })) blocks.push(block);
-  return Buffer.concat(blocks).toString();
-}
-
-const putText = (client: VoltClient, filePath: string, text: string): Promise<unknown> =>
-  client.files.upload({ resourceId: client.identityId, filePath }, Buffer.from(text), within());
 
 /** The relay is the node's controller. It pushes a folder, and collects the wire. */
 async function fleet({ cluster, history, owner }: Stage): Promise<Feature> {

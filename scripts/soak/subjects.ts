@@ -2,7 +2,16 @@
 
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Code, Kind as ResourceKind, SyncAPI, VoltAPI, type VoltClient, VoltError, WireAPI } from "voltmesh";
+import {
+  Code,
+  type FileAddress,
+  Kind as ResourceKind,
+  SyncAPI,
+  VoltAPI,
+  type VoltClient,
+  VoltError,
+  WireAPI,
+} from "voltmesh";
 import { initial, type Kind } from "./history.js";
 
 export const keysPerKind = 3;
@@ -22,6 +31,11 @@ export function contentFor(value: string): Buffer {
   const noise = createHash("sha512").update(value).digest();
   const size = noise.readUInt32LE() % (noise.readUInt8(4) < 32 ? 1_500_000 : 20_000);
   return Buffer.concat([Buffer.from(`${value}\n`), Buffer.alloc(size, noise)]);
+}
+
+/** The value that `contentFor` was given. */
+export function valueIn(content: Buffer): string {
+  return content.toString("latin1", 0, content.indexOf("\n"));
 }
 
 export async function createSubjects(owner: VoltClient): Promise<void> {
@@ -53,7 +67,7 @@ export async function createSubjects(owner: VoltClient): Promise<void> {
   for (const name of keysOf("secret")) await owner.secrets.put(name, initial);
 }
 
-export async function download(client: VoltClient, id: string, options: Options): Promise<Buffer> {
+export async function download(client: VoltClient, id: string | FileAddress, options: Options): Promise<Buffer> {
   const blocks: Uint8Array[] = [];
   for await (const block of client.files.download(id, options)) blocks.push(block);
   return Buffer.concat(blocks);
@@ -66,7 +80,7 @@ export const readers: Record<Kind, (client: VoltClient, key: string, options: Op
   },
   async file(client, key, options) {
     const content = await download(client, key, options);
-    const value = content.toString("latin1", 0, content.indexOf("\n"));
+    const value = valueIn(content);
     return [content.length === 0 ? initial : content.equals(contentFor(value)) ? value : "a torn file"];
   },
   path: async (client, key, options) => [

@@ -2,7 +2,7 @@ import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
 import { ailments, deaths, linkFaults } from "../../scripts/soak/faults.js";
 import { soak } from "../../scripts/soak/run.js";
-import { need } from "../support/outside.js";
+import { need, needProgram } from "../support/outside.js";
 import { seed } from "../support/seeds.js";
 
 function run(context, options) {
@@ -14,6 +14,7 @@ function run(context, options) {
 const failed = ({ violations }) => Object.keys(violations).filter((name) => violations[name].length > 0);
 
 test(`under each kind of fault, every promise holds, in the node and in its backup (seed ${seed})`, async (context) => {
+  needProgram(context, "mosquitto");
   const { faults, acknowledged, violations } = await run(context, { encrypts: true });
   expect(Object.entries(violations).filter(([, found]) => found.length > 0)).toEqual([]);
   expect(Object.keys(faults).sort()).toEqual(Object.keys({ ...deaths, ...ailments, ...linkFaults }).sort());

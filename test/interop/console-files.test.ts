@@ -5,6 +5,7 @@ import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import { FolderSyncAPI, VoltAPI } from "../../src/client/index.js";
 import {
+  all,
   canRead,
   create,
   createFile,
@@ -22,7 +23,7 @@ import { folderWith, link, pathsIn, read, write } from "../support/files.js";
 import { guestOf } from "../support/nodes.js";
 import { thorough } from "../support/outside.js";
 import { contact, person } from "../support/people.js";
-import { storedWire } from "../support/wires.js";
+import { produce, storedWire } from "../support/wires.js";
 
 const folderIn = (client, name, parent) => create(client, name, { kind: ["volt:folder"], parent });
 const fileOf = (name, content) => ({ name, mimeType: "text/plain", buffer: Buffer.from(content) });
@@ -161,6 +162,7 @@ test("a share is one row that tells the truth, and the guest's page follows it a
   await field("Right").selectOption("write");
   await press("Share");
   await guest.sees(/Upload[\s\S]*plan.txt/);
+  const subscription = await bob.wires.subscribe(wire);
   await field("Right").selectOption("read");
   await press("Share");
   await guest.lacks("Upload");
@@ -180,6 +182,10 @@ test("a share is one row that tells the truth, and the guest's page follows it a
     expect(await guest.text()).not.toMatch(hidden);
   }
   expect([before.length, await refusalsOn(owner)]).toEqual([1, before]);
+  // The change from writing to reading has left no moment without either.
+  await produce(owner, wire, ["still here"]);
+  subscription.stop();
+  expect((await all(subscription)).map(String)).toEqual(["still here"]);
 
   await guest.go("database", await newDatabase(owner, "CREATE TABLE t (v)", { parent: folder }));
   await guest.field("SQL").fill("DELETE FROM t");

@@ -110,16 +110,17 @@ export async function setLevel(
   const wanted: readonly string[] = level === "none" ? [] : levels[level].actions;
   const { access: present } = await api.getAccess({ resourceId });
   const stale = present.filter((rule) => subjectOf(rule) === who && (rule.extra || !wanted.includes(rule.access)));
-  // Rights go first, so that a failure midway leaves no more than was asked for.
-  const rank = ({ decision }: Access): number => Number(decision === PolicyDecision.DENY);
-  for (const { id } of stale.sort((a, b) => rank(a) - rank(b))) await api.deleteAccess({ id });
   const rule = {
     resourceId,
     subject: { case: "identityDid", value: who } as const,
     decision: PolicyDecision.PERMIT,
     recursive: true,
   };
+  // The new rules come first, since a moment with none would end the person's open downloads and subscriptions.
   if (wanted.length > 0) await api.saveAccess({ accessList: wanted.map((access) => ({ ...rule, access })) });
+  // Denials go last, so that a failure midway gives no right that was neither there nor asked for.
+  const rank = ({ decision }: Access): number => Number(decision === PolicyDecision.DENY);
+  for (const { id } of stale.sort((a, b) => rank(a) - rank(b))) await api.deleteAccess({ id });
 
   const beyond = { none: Action.read, read: Action.write, write: Action.delete, delete: undefined }[level];
   if (!beyond || !who.startsWith("did:")) return;

@@ -61,6 +61,7 @@ export class DocumentCall {
   #marks: number[] = [];
   #savedCount = 0;
   #sentMs = 0;
+  #flushTimer: ReturnType<typeof setTimeout> | undefined;
   #hasEnded = false;
   /** While the link is slow, edits are not queued. They go later, as the difference from this state. */
   #heldFrom: Uint8Array | undefined;
@@ -139,8 +140,20 @@ export class DocumentCall {
     else if (update && awareness) awarenessProtocol.applyAwarenessUpdate(awareness, update, this.origin);
     this.refusedPath ||= refusedPath;
     this.#onSavedCount(Number(saved));
-    if (this.#marks.length < maxUnsavedUpdates) this.#edits?.flush();
+    if (this.#marks.length < maxUnsavedUpdates) this.#flushWhenDue();
     return response;
+  }
+
+  /** A burst goes as one update every `burstMs`, however fast the node saves. Each update costs far more than an edit. */
+  #flushWhenDue(): void {
+    if (!this.#edits?.hasGathered || this.#flushTimer) return;
+    const waitMs = this.#sentMs + burstMs - performance.now();
+    const flush = (): void => {
+      this.#flushTimer = undefined;
+      this.#edits?.flush();
+    };
+    if (waitMs > 0) this.#flushTimer = setTimeout(flush, waitMs);
+    else flush();
   }
 
   /** The node's update can unblock pending ones. Those get its origin, but the node may lack them, so send them. */
@@ -178,7 +191,9 @@ export class DocumentCall {
       origin: this.origin,
       mark: this.receipts.mark,
       isBusy: () =>
-        this.getsReceipts && this.#marks.length >= (performance.now() - this.#sentMs < burstMs ? 1 : maxUnsavedUpdates),
+        this.#flushTimer !== undefined ||
+        (this.getsReceipts &&
+          this.#marks.length >= (performance.now() - this.#sentMs < burstMs ? 1 : maxUnsavedUpdates)),
       send: (update, mark, before) => {
         if (this.#heldFrom) return;
         if (!this.#stream?.congested) return this.#sendEdits(SyncState.UPDATE, this.#withPending(update), mark);
@@ -216,6 +231,7 @@ export class DocumentCall {
 
   #stop(): void {
     const { awareness } = this.options;
+    clearTimeout(this.#flushTimer);
     this.#edits?.stop();
     this.#stream?.cancel();
     if (!awareness) return;

@@ -33,6 +33,10 @@ export class OwnEdits {
     doc.on("afterTransactionCleanup", this.#choose);
   }
 
+  get hasGathered(): boolean {
+    return this.#gathered !== undefined;
+  }
+
   /** Sends what has been gathered. */
   flush(): void {
     const gathered = this.#gathered;

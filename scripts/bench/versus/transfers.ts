@@ -1,7 +1,9 @@
 // A large file: in memory against bare grpc-js, through a relay against `ssh -R`, and on disk against rsync.
+
 import { randomBytes, randomFillSync } from "node:crypto";
 import { once } from "node:events";
 import { open, rm } from "node:fs/promises";
+import { setFlagsFromString } from "node:v8";
 import { VoltAPI, type VoltClient } from "voltmesh";
 import type { Stage } from "../stage.js";
 import { bareServer, output, reverseTunnel, rsyncOverSsh, voltmesh } from "./peers.js";
@@ -11,6 +13,9 @@ import { type Contender, check, inFlight, MiB, perSecond, type Size, transferred
 const fileMiB = 256;
 const diskFileMiB = 1024;
 const minRounds = 9;
+
+// For both sides' clients. By chance, V8 otherwise gives some processes one full collection after another.
+setFlagsFromString("--heap-growing-percent=1000");
 
 /** Both ends hash the content, and the client compares. */
 function movingWith(client: VoltClient, size: Size): () => Promise<Record<string, number>> {

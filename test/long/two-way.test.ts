@@ -14,7 +14,7 @@ import {
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { AdminAPI } from "../../src/client/index.js";
 import { restoreFolder } from "../../src/server/index.js";
 import { all, createWire, MiB, share } from "../support/calls.js";
@@ -353,4 +353,21 @@ test("`versions` lists and restores what a sync replaced or deleted, and one way
   expect(await pathsIn(owner, folder)).not.toContain(".voltmesh-sync");
   await a.ok(["versions", "notes/one", "--restore"]);
   expect(await read(owner, folder, "one")).toBe("newer");
+});
+
+test("a watch outlasts a node whose clock keeps jumping", async () => {
+  const { now } = Date;
+  let isJumping = false;
+  let jumps = 0;
+  const spy = vi
+    .spyOn(Date, "now")
+    .mockImplementation(() => now() + (isJumping ? (1 + (jumps++ % 997)) * 3_600_000 : 0));
+  onTestFinished(() => spy.mockRestore());
+  const { a, owner } = await pair({});
+  const watch = await a.watch();
+  isJumping = true;
+  a.save({ note: "text" });
+  await watch.until("stderr", /check both clocks; waiting/);
+  isJumping = false;
+  await expect.poll(() => owner.resources.idOf("notes/note")).toBeDefined();
 });

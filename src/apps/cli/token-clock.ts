@@ -9,9 +9,14 @@ let offsetMs = 0;
 
 export const tokenTime = (): number => Date.now() + offsetMs;
 
+/** The time that a refusal of a token names, or NaN. */
+export function nodeTimeIn(error: unknown): number {
+  return Date.parse(/the node's clock says ([\d:.T-]+Z)/.exec(messageOf(error))?.[1] ?? "");
+}
+
 /** Returns whether the error named another time, so that a new try can succeed. Each token is good on one node only. */
 export function adoptNodeTime(error: unknown): boolean {
-  const theirMs = Date.parse(/the node's clock says ([\d:.T-]+Z)/.exec(messageOf(error))?.[1] ?? "");
+  const theirMs = nodeTimeIn(error);
   if (!(Math.abs(theirMs - tokenTime()) > minOffsetMs)) return false;
   offsetMs = theirMs - Date.now();
   if (Math.abs(offsetMs) > minOffsetMs)

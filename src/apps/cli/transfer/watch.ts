@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Code, hasCode } from "../../../base/errors.js";
 import { FolderWatchers } from "../../../base/fs/folder-watchers.js";
 import { tell } from "../output.js";
+import { nodeTimeIn } from "../token-clock.js";
 
 /** Lets an editor finish saving. */
 const settleMs = 200;
@@ -12,6 +13,7 @@ const rescanMs = 300_000;
 /** Whether a watch waits for a failure to pass. Before its first pass, most failures mean that the command is wrong. */
 export function watchOutlasts(error: unknown, hasPassed: boolean): boolean {
   if (!hasPassed) return hasCode(error, Code.ResourceExhausted);
+  if (!Number.isNaN(nodeTimeIn(error))) return true;
   return !hasCode(error, Code.Unauthenticated) && !hasCode(error, Code.Unavailable);
 }
 

@@ -127,19 +127,22 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
 
   if (!watch) return requireComplete(await pass(true));
   let complaint = "";
+  let hasPassed = false;
   try {
-    for (let isFirst = true; !signal.aborted; ) {
+    while (!signal.aborted) {
       const startMs = performance.now();
-      const outcome: Outcome | undefined = await pass(isFirst).catch((error: unknown) => {
+      const outcome: Outcome | undefined = await pass(!hasPassed).catch((error: unknown) => {
         if (signal.aborted) return undefined;
-        if (!watchOutlasts(error, !isFirst)) throw error;
+        if (!watchOutlasts(error, hasPassed)) throw error;
         if (messageOf(error) !== complaint) tell(`voltmesh: ${messageOf(error)}`);
         complaint = messageOf(error);
         return undefined;
       });
-      if (outcome) complaint = "";
-      if (isFirst && outcome) tell("Watching for changes. Ctrl-C stops it.");
-      isFirst &&= !outcome;
+      if (outcome) {
+        if (!hasPassed) tell("Watching for changes. Ctrl-C stops it.");
+        hasPassed = true;
+        complaint = "";
+      }
       await watch.next(
         signal,
         outcome?.copied === 0 ? performance.now() - startMs : 0,

@@ -173,7 +173,7 @@ export class TunnelSocket {
       };
       const path = methodPath(VoltAPI.method.invoke);
       if (dispatcher.admits(path, credentials)) this.#markAuthenticated();
-      if (dispatcher.knows(credentials)) this.#isStranger = false;
+      this.#isStranger &&= !dispatcher.knows(credentials);
       return dispatcher.serve(path, new OnwardExchange(stream, credentials, first, false));
     }
     if (dispatcher.knows(credentialsOf(first.token))) {

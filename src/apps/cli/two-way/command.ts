@@ -88,8 +88,10 @@ export async function syncBoth(
       if (report.done > done) retryPolicy.progressed();
       report.failures.clear();
       const waits = flags.watch && watchOutlasts(error, hasPassed);
-      if (waits) clockChanges = 0;
-      if (waits) notice(`voltmesh: ${withoutField(messageOf(error))}; waiting for that to change`);
+      if (waits) {
+        clockChanges = 0;
+        notice(`voltmesh: ${withoutField(messageOf(error))}; waiting for that to change`);
+      }
       await (waits ? pause(afterErrorMs, signal) : retryPolicy.after(error)).catch((last: unknown) => {
         if (!signal.aborted || !flags.watch)
           throw last instanceof VoltError ? new VoltError(last.code, withoutField(last.message)) : last;

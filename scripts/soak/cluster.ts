@@ -32,6 +32,7 @@ export class Server {
   address = "";
   #exited: Promise<unknown[]> = Promise.resolve([]);
   #isStopping = false;
+  #lastLines: string[] = [];
 
   constructor(
     readonly dataDir: string,
@@ -55,28 +56,30 @@ export class Server {
       env: { SOAK_CLOCK: this.clockFile, PATH: process.env.PATH },
       stdio: ["ignore", "pipe", "pipe"],
     });
-    let lastLines: string[] = [];
+    this.#lastLines = [];
     createInterface(child.stderr).on("line", (line) => {
-      lastLines = [...lastLines.slice(-24), line];
+      this.#lastLines = [...this.#lastLines.slice(-24), line];
       if (/"level":(50|60|"error")/.test(line) && !/no space left/i.test(line)) this.onTrouble(`it logged ${line}`);
     });
     this.child = child;
     this.#exited = once(child, "close");
     this.#isStopping = false;
-    void this.#exited.then(
-      (how) => this.#isStopping || this.onTrouble(`it ended by itself (${how.join(" ")}):\n${lastLines.join("\n")}`),
-    );
+    void this.#exited.then((how) => this.#isStopping || this.#reportEnd("it ended by itself", how));
     const [line] = await Promise.race([once(child.stdout, "data"), this.#exited]);
-    if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${lastLines.at(-1)}`);
+    if (!Buffer.isBuffer(line)) throw new Error(`a node did not start: ${this.#lastLines.at(-1)}`);
     this.address = this.owner.volt.address ?? "";
     for (const link of this.links) link.target = this.address;
   }
 
-  /** Resolves to its exit code. */
-  async stop(signal: NodeJS.Signals): Promise<unknown> {
+  async stop(signal: "SIGKILL" | "SIGTERM"): Promise<void> {
     this.#isStopping = true;
     this.child?.kill(signal);
-    return (await this.#exited)[0];
+    const how = await this.#exited;
+    if (signal === "SIGTERM" && how[0] !== 0) this.#reportEnd("SIGTERM did not stop it cleanly", how);
+  }
+
+  #reportEnd(what: string, [code, signal]: unknown[]): void {
+    this.onTrouble(`${what} (${code ?? signal}):\n${this.#lastLines.join("\n")}`);
   }
 
   async link(): Promise<Link> {

@@ -29,9 +29,9 @@ export const deaths: Faults = {
     free();
     await cluster.node.start();
   },
-  async SIGTERM({ node, relay, troubles }, dice) {
+  async SIGTERM({ node, relay }, dice) {
     const server = dice.pick([node, node, relay]);
-    if ((await server.stop("SIGTERM")) !== 0) troubles.push("SIGTERM did not stop it cleanly");
+    await server.stop("SIGTERM");
     await server.start();
   },
 };

@@ -10,7 +10,7 @@ import { Verifier } from "./verifier.js";
 
 /** Checks that each database has its file or its pages, and that SQLite finds their structure whole. */
 export async function checkDatabases({ inspection, tree, dataDir, limits }: CheckContext): Promise<void> {
-  const verifier = new Verifier(limits);
+  const verifier = new Verifier(limits, inspection.signal);
   const memory = new MemoryFolder(dataDir);
 
   async function problemWith({ file, bytes, encrypted }: DatabaseRecord): Promise<string | undefined> {

@@ -30,7 +30,7 @@ export const sql = defineFeature({
   check: checkDatabases,
   async open(given) {
     const { encryption, teardown, limits } = given;
-    const runners = new RunnerPool(limits);
+    const runners = new RunnerPool(limits, teardown.stopping);
     const files = new DatabaseFiles(given, () => runners.releaseFiles());
     teardown.add(files);
     await files.memory.removeLeftovers();
@@ -39,7 +39,7 @@ export const sql = defineFeature({
     encryption.conversion.add((signal) => encryptDatabases(parts, signal));
     return {
       routes: allowNarrowed([...databaseRoutes(parts), ...viewRoutes(parts), executeRoute(parts), importRoute(parts)]),
-      provides: { backUpDatabases: () => new DatabaseBackup(files, new Verifier(limits)) },
+      provides: { backUpDatabases: () => new DatabaseBackup(files, new Verifier(limits, teardown.stopping)) },
       start: async () => files.sweep.task.start(),
     };
   },

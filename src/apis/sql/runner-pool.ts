@@ -1,11 +1,10 @@
 import { onAbort } from "../../base/async/abort.js";
 import { KeyedCounter } from "../../base/async/keyed-counter.js";
-import { callerGone, unavailable } from "../../base/errors.js";
+import { callerGone, nodeStopping } from "../../base/errors.js";
 import type { Limits } from "../../base/limits.js";
 import type { Caller } from "../../rpc/route.js";
 import { RunnerProcess } from "./runner-process.js";
 
-const stopping = unavailable("the node is stopping");
 const slowMs = 50;
 
 /** Lends runner processes to calls, a bounded number in all and for each guest. None runs until SQL is first used. */
@@ -16,9 +15,15 @@ export class RunnerPool {
   readonly #waiting = new Set<{ readonly caller: Caller; admit(leave: () => void): void }>();
   readonly #lentTo = new KeyedCounter();
   #lent = 0;
-  #isClosed = false;
 
-  constructor(private readonly limits: Limits) {}
+  constructor(
+    private readonly limits: Limits,
+    private readonly stopping: AbortSignal,
+  ) {
+    onAbort(stopping, () => {
+      for (const runner of this.#idle.keys()) void this.#retire(runner);
+    });
+  }
 
   /** Runs `work` with a runner, and rolls back what it leaves open. */
   async with<T>(caller: Caller, signal: AbortSignal, work: (runner: RunnerProcess) => Promise<T>): Promise<T> {
@@ -48,7 +53,6 @@ export class RunnerPool {
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true;
     await Promise.all([...this.#all].map((runner) => this.#retire(runner)));
   }
 
@@ -83,7 +87,7 @@ export class RunnerPool {
   }
 
   #take(): RunnerProcess {
-    if (this.#isClosed) throw stopping;
+    this.stopping.throwIfAborted();
     const runner = [...this.#idle.keys()].findLast(({ isAlive }) => isAlive) ?? this.#start();
     this.#unpark(runner);
     return runner;
@@ -91,12 +95,12 @@ export class RunnerPool {
 
   /** So that a caller who comes during a long statement does not wait for a process to start. */
   #keepSpare(): void {
-    if (this.#idle.size === 0 && this.#all.size < this.limits.maxSqlProcesses && !this.#isClosed)
+    if (this.#idle.size === 0 && this.#all.size < this.limits.maxSqlProcesses && !this.stopping.aborted)
       this.#park(this.#start());
   }
 
   #start(): RunnerProcess {
-    const runner = new RunnerProcess(this.limits);
+    const runner = new RunnerProcess(this.limits, this.stopping);
     this.#all.add(runner);
     void runner.exited.then(() => {
       this.#unpark(runner);
@@ -110,7 +114,7 @@ export class RunnerPool {
     if (runner.isBusy) runner.kill(callerGone);
     const heldBytes = await runner.ask("reset").catch(() => Number.POSITIVE_INFINITY);
     // Memory that one statement has left must not count against the next.
-    if (heldBytes < this.limits.maxSqlMemoryBytes / 2 && !this.#isClosed) this.#park(runner);
+    if (heldBytes < this.limits.maxSqlMemoryBytes / 2 && !this.stopping.aborted) this.#park(runner);
     else await this.#retire(runner);
   }
 
@@ -128,6 +132,6 @@ export class RunnerPool {
 
   #retire(runner: RunnerProcess): Promise<void> {
     this.#unpark(runner);
-    return runner.close(stopping);
+    return runner.close(nodeStopping());
   }
 }

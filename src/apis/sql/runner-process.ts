@@ -1,6 +1,7 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { createRequire } from "node:module";
 import { setPriority } from "node:os";
+import { onAbort, within } from "../../base/async/abort.js";
 import { Code, VoltError } from "../../base/errors.js";
 import { type Limits, overLimit } from "../../base/limits.js";
 import { type Answer, outOfMemory } from "./runner/messages.js";
@@ -20,7 +21,11 @@ export class RunnerProcess {
   #failure: unknown;
   #stderr = "";
 
-  constructor(private readonly limits: Limits) {
+  /** It is killed `shutdownGraceMs` after `stopping` aborts: on a busy machine, its low priority could hold up a stop. */
+  constructor(
+    private readonly limits: Limits,
+    stopping: AbortSignal,
+  ) {
     // The node's flags may not suit it, and its environment may hold secrets.
     const { SystemRoot, TZ } = process.env;
     this.#child = fork(require.resolve("#sql-runner"), [JSON.stringify(limits)], {
@@ -37,6 +42,10 @@ export class RunnerProcess {
     this.exited = new Promise<void>((resolve) => {
       this.#child.once("exit", resolve).once("close", resolve);
     }).then(() => this.#onExit());
+    const stopListening = onAbort(stopping, () => {
+      void within(limits.shutdownGraceMs, () => this.kill(stopping.reason), this.exited);
+    });
+    void this.exited.then(stopListening);
     try {
       if (this.#child.pid) setPriority(this.#child.pid, priority);
     } catch {
@@ -71,7 +80,8 @@ export class RunnerProcess {
 
   /** Lets it fold its database's log into the file first. */
   close(reason: VoltError): Promise<void> {
-    if (this.isBusy || !this.isAlive || !this.#child.connected) this.kill(reason);
+    if (!this.isAlive) return this.exited;
+    if (this.isBusy || !this.#child.connected) this.kill(reason);
     else this.#child.disconnect();
     this.#failure ??= reason;
     return this.exited;

@@ -7,17 +7,22 @@ import { RunnerProcess } from "./runner-process.js";
 export class Verifier {
   #runner: RunnerProcess | undefined;
 
-  constructor(private readonly limits: Limits) {}
+  constructor(
+    private readonly limits: Limits,
+    private readonly signal: AbortSignal,
+  ) {}
 
   /** What is wrong, in words that can follow the database's name. */
   async problemWith(path: string): Promise<string | undefined> {
+    this.signal.throwIfAborted();
     if (!existsSync(path) || statSync(path).size === 0) return "has lost its file";
-    if (!this.#runner?.isAlive) this.#runner = new RunnerProcess(this.limits);
+    if (!this.#runner?.isAlive) this.#runner = new RunnerProcess(this.limits, this.signal);
     const runner = this.#runner;
     const problem = await runner
       .ask("open", path)
       .then(() => runner.ask("problem"))
       .catch((error: unknown) => {
+        this.signal.throwIfAborted();
         // These tell of the machine, and not of the file.
         const codes = [Code.Unimplemented, Code.ResourceExhausted, Code.Internal];
         if (codes.some((code) => hasCode(error, code)) || messageOf(error).endsWith("database is locked")) throw error;

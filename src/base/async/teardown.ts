@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { nodeStopping } from "../errors.js";
 
 interface Closable {
@@ -15,6 +16,10 @@ export class Teardown {
   readonly closed = new Promise<void>((resolve) => {
     this.#begin = resolve;
   }).then(() => this.#closeAll());
+
+  constructor() {
+    setMaxListeners(0, this.stopping);
+  }
 
   add<T extends Closable>(part: T): T {
     this.#parts.unshift(part);

@@ -32,7 +32,7 @@ export class Inspection {
     private readonly store: Reader,
     private readonly scratch: Store,
     private readonly onFault: (fault: Fault) => void,
-    readonly signal?: AbortSignal,
+    readonly signal: AbortSignal = new AbortController().signal,
   ) {
     this.#expected = new BulkTransaction(scratch);
   }
@@ -105,7 +105,7 @@ export class Inspection {
   }
 
   #decode<V>(table: Table<V>, key: string, bytes: Buffer): V | undefined {
-    this.signal?.throwIfAborted();
+    this.signal.throwIfAborted();
     this.sawEncrypted ||= isEncrypted(bytes);
     try {
       return table.decode(this.scratch.cipher.fromDisk(table.prefix + key, bytes));

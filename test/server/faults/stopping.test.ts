@@ -1,16 +1,18 @@
 import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, Code } from "../../../src/client/index.js";
+import { AdminAPI, Code, VoltAPI } from "../../../src/client/index.js";
 import { checkFolder } from "../../../src/server/index.js";
 import { all, contentOf, createFile, createSynapse, MiB } from "../../support/calls.js";
+import { column, newDatabase, runnersOf } from "../../support/databases.js";
 import { startUpload } from "../../support/files.js";
 import { forwarder } from "../../support/forwarder.js";
 import { startRequest } from "../../support/http.js";
 import { clientFor, newNode, tempDir, through } from "../../support/nodes.js";
-import { needProgram } from "../../support/outside.js";
+import { need, needProgram } from "../../support/outside.js";
 import { launch, serve } from "../../support/processes.js";
 import { storedWire } from "../../support/wires.js";
 
@@ -57,6 +59,38 @@ test("SIGTERM fails the open calls of every kind, stalled ones too, and the node
   expect(await Promise.all(ends)).toEqual(Array(10).fill("Unavailable"));
   expect((await checkFolder(dataDir)).faults).toEqual([]);
   expect(String(await contentOf(clientFor((await newNode({ dataDir })).owner), file))).toBe("old");
+});
+
+// SIGSTOP stands for a busy machine, which gives processes of low priority no time.
+test.for([
+  ["nothing", undefined],
+  ["a statement", (owner, databaseId) => column(owner, databaseId, "INSERT INTO t VALUES (2)")],
+  ["a check", (owner) => owner.service(AdminAPI).checkStorage({})],
+  ["a backup", (owner) => all(owner.service(AdminAPI).backUp({}))],
+])("SQL processes that get no time for %s do not hold up a stop", async ([job, begin], context) => {
+  need(context, existsSync("/proc/self/task"), "/proc");
+  const dataDir = tempDir();
+  const node = await serve(dataDir);
+  const owner = clientFor(node.owner);
+  const databaseId = await newDatabase(owner, "CREATE TABLE t (n); INSERT INTO t VALUES (1)");
+  const frozen = new Set();
+  const freezeAll = () => {
+    for (const pid of runnersOf(node.child.pid)) process.kill(Number(pid), "SIGSTOP") && frozen.add(pid);
+    return frozen.size;
+  };
+  onTestFinished(() => {
+    for (const pid of frozen) if (existsSync(`/proc/${pid}`)) process.kill(Number(pid), "SIGKILL");
+  });
+  const before = freezeAll();
+  const outcome = begin?.(owner, databaseId).catch(({ code }) => Code[code]);
+  // A check or a backup starts a process of its own. The other call shows that the statement has arrived.
+  if (/check|backup/.test(job)) await expect.poll(freezeAll, { interval: 5 }).toBeGreaterThan(before);
+  else await owner.service(VoltAPI).getResource({ resourceId: databaseId });
+
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
+  expect(await outcome).toBe(begin && "Unavailable");
+  expect((await checkFolder(dataDir)).faults).toEqual([]);
+  expect(await column(clientFor((await newNode({ dataDir })).owner), databaseId, "SELECT n FROM t")).toEqual([1]);
 });
 
 test("a node whose disk hangs is cut off, says so, and has lost nothing", async (context) => {

@@ -80,7 +80,7 @@ export class ContentCheck {
       let matches = true;
       try {
         for (let position = 0; position < content.size; position += blockBytes) {
-          inspection.signal?.throwIfAborted();
+          inspection.signal.throwIfAborted();
           const length = Math.min(blockBytes, content.size - position);
           const block = await file.read(position, length);
           if (block.length < length) return "damaged";

@@ -1,3 +1,4 @@
+import { untilAborted } from "../base/async/abort.js";
 import { Code, hasCode, messageOf } from "../base/errors.js";
 import { defaultLimits } from "../base/limits.js";
 import { VoltAPI } from "../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
@@ -106,6 +107,7 @@ export function examineRelay(
   relay: RelayAddress,
   user: RelayUser,
   admission?: Admission,
+  signal: AbortSignal = new AbortController().signal,
 ): Promise<Examination[]> {
   async function examine(address: string): Promise<Examination> {
     const findings = new StepRecorder();
@@ -118,7 +120,7 @@ export function examineRelay(
       const closed = admission ? "approved" : "not tried: it serves only those whom it has invited or approved";
       findings.begin("enrolment", relayOpen ? "not needed: the relay is open" : closed);
     };
-    return { name, address, findings: await findings.of(steps).finally(() => client.close()) };
+    return { name, address, findings: await untilAborted(signal, findings.of(steps)).finally(() => client.close()) };
   }
   return Promise.all(addressesOf(relay).map(examine));
 }

@@ -1,5 +1,6 @@
 import type { KeyObject } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { untilAborted } from "../base/async/abort.js";
 import { challengeAnswer } from "../base/crypto/challenge.js";
 import { generateSigningKey, privateKeyPem, publicKeyPem, signText } from "../base/crypto/keys.js";
 import { Code, hasCode, invalid, permissionDenied } from "../base/errors.js";
@@ -65,7 +66,7 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
         "the node turned the request down; if you were revoked, its owner must approve your session again",
       );
     const session = { session_id: sessionId, identity_did: identityDid, cert: cert || undefined, ca: chain };
-    const joined = { ...config, credential: { ...credential, ...session }, volt: await enrolled(config, key) };
+    const joined = { ...config, credential: { ...credential, ...session }, volt: await enrolled(config, key, signal) };
     const approved = decision === PolicyDecision.PERMIT;
     return { config: approved ? await withOwnPasses(joined, { signal }) : joined, approved };
   } finally {
@@ -74,18 +75,20 @@ export async function join(given: ClientConfig, { code, exchangeToken, signal }:
 }
 
 /** Uses each relay's invitation now, since one that is first needed when another relay fails may have expired by then. */
-async function enrolled({ volt, client_name: name = "" }: ClientConfig, key: KeyObject): Promise<VoltContact> {
+async function enrolled(
+  { volt, client_name: name = "" }: ClientConfig,
+  key: KeyObject,
+  signal = new AbortController().signal,
+): Promise<VoltContact> {
   async function enrol(relay: RelayContact): Promise<RelayContact> {
     const { exchange_token, ...rest } = relay;
     if (!exchange_token) return relay;
     const client = new RelayClient(relayAddressOf(relay), { key, name, limits: defaultLimits, now: Date.now });
-    return client
-      .enrol()
-      .then(
-        () => rest,
-        () => relay,
-      )
-      .finally(() => client.close());
+    const contact = client.enrol().then(
+      () => rest,
+      () => relay,
+    );
+    return untilAborted(signal, contact).finally(() => client.close());
   }
   const relays = relayContactsOf(volt);
   return relays.some((relay) => relay.exchange_token)

@@ -114,6 +114,7 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
     membership,
     nextInvokeId,
     asOwner,
+    stopping: teardown.stopping,
   });
   await removeScratchStores(dataDir);
   await core.encryption.load();

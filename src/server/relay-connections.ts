@@ -107,12 +107,12 @@ export class RelayConnections {
       this.#hub.passes.route(),
       ...pagePassRoutes(this.#pageParts()),
 
-      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }, { caller }) => {
+      unary(MeshAPI.method.getStatus, options, async ({ includePeers, thisMemberOnly }, { caller, signal }) => {
         const { relayId: id, relayName: name, hasRelay } = this.target.introduce();
         const attached = await this.#listing.attached(thisMemberOnly);
         const uplinks = this.uplinks.all.map(async (uplink) => ({
           ...uplinkMessage(uplink, this.#sync.positionAt(uplink.settings.relay.id)),
-          peers: includePeers ? await peersOn(uplink) : [],
+          peers: includePeers ? await peersOn(uplink, signal) : [],
         }));
         const relayOpen = hasRelay && this.core.parameters.current.relayOpen;
         const pool = this.#membership?.pool.members;
@@ -138,10 +138,10 @@ export class RelayConnections {
         return { nodes: await this.#membership.memberDrain.drain(graceMs ?? usualGraceMs) };
       }),
 
-      unary(MeshAPI.method.examineUplinks, options, async () => {
+      unary(MeshAPI.method.examineUplinks, options, async (_request, { signal }) => {
         const enabled = this.uplinks.all.filter(({ settings }) => settings.enabled);
         return {
-          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.target)))).flat(),
+          examinations: (await Promise.all(enabled.map((uplink) => examineUplink(uplink, this.target, signal)))).flat(),
         };
       }),
     ];

@@ -1,6 +1,7 @@
 import { isIP } from "node:net";
 import type { Duplex } from "node:stream";
 import type { Publisher, SiteNetwork } from "../apis/sites/parts.js";
+import { withTimeout } from "../base/async/abort.js";
 import { Code, callerGone, hasCode, toVoltError, VoltError } from "../base/errors.js";
 import type { RelayClient } from "../client/relay-client.js";
 import type { Core } from "../core/core.js";
@@ -19,12 +20,13 @@ interface Parts {
   readonly membership: PoolMembership | undefined;
   readonly nextInvokeId: () => bigint;
   readonly asOwner: () => InProcessClient;
+  readonly stopping: AbortSignal;
 }
 
 /** Joins the sites to the node's relays, to the nodes that it is a relay for, and to its pages. */
 export function siteNetworkOf(
   core: Core,
-  { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner }: Parts,
+  { contactPublisher, hub, relayConnections, membership, nextInvokeId, asOwner, stopping }: Parts,
 ): SiteNetwork & { dialSite(visit: SiteRequest): Duplex } {
   function dialSite({ targetId, address, visitorAddress }: SiteRequest): Duplex {
     const lifetime = new AbortController();
@@ -49,7 +51,7 @@ export function siteNetworkOf(
     relays: () =>
       new Map(
         relayConnections.uplinks.all.flatMap(({ relay, settings }) =>
-          relay ? [[settings.relay.id, publisherOn(relay, core)] as const] : [],
+          relay ? [[settings.relay.id, publisherOn(relay, core, stopping)] as const] : [],
         ),
       ),
     serveFolder(site, request, response) {
@@ -58,8 +60,8 @@ export function siteNetworkOf(
   };
 }
 
-function publisherOn(relay: RelayClient, { nodeId, limits }: Core): Publisher {
-  const options = (): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(limits.handshakeMs) });
+function publisherOn(relay: RelayClient, { nodeId, limits }: Core, stopping: AbortSignal): Publisher {
+  const options = (): { signal: AbortSignal } => ({ signal: withTimeout(stopping, limits.handshakeMs) });
   const explain = (error: unknown): never => {
     const { code, message } = toVoltError(error);
     const grant = `voltmesh share / ${nodeId} --action api-call --extra volt:save-http-forwarder`;

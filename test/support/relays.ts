@@ -65,7 +65,7 @@ export async function addRelay(client, { address, ca_pem }, values = {}) {
 }
 
 /** A TCP server on loopback, which closes with the test. Returns its address. */
-export async function tcpServer(serve, server = createServer({ allowHalfOpen: true })) {
+export async function tcpServer(serve, server = createServer({ allowHalfOpen: true }), port = 0) {
   const sockets = new Set();
   server.on("connection", (socket) => {
     sockets.add(socket.on("error", () => {}).once("close", () => sockets.delete(socket)));
@@ -75,7 +75,7 @@ export async function tcpServer(serve, server = createServer({ allowHalfOpen: tr
     server.close();
     for (const socket of sockets) socket.destroy();
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(port, "127.0.0.1"), "listening");
   return `127.0.0.1:${server.address().port}`;
 }
 

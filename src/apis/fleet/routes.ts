@@ -1,3 +1,4 @@
+import { withTimeout } from "../../base/async/abort.js";
 import { Code, hasCode, messageOf, permissionDenied, unavailable } from "../../base/errors.js";
 import { checkName } from "../../base/names.js";
 import { FleetAPI } from "../../gen/voltmesh/v1/fleet_api_pb.js";
@@ -24,7 +25,7 @@ export function sharedRoutes(parts: FleetParts, controller: Controller, device: 
   }: Call): { api: ServiceClient<typeof FleetAPI>; options: CallOptions } | undefined {
     if (findFleet(store) || !device.link) return undefined;
     requireOwner(caller);
-    const options = { signal: AbortSignal.any([signal, AbortSignal.timeout(controllerWaitMs)]) };
+    const options = { signal: withTimeout(signal, controllerWaitMs) };
     return { api: device.link.session().service(FleetAPI), options };
   }
 

@@ -3,9 +3,10 @@
 import { once } from "node:events";
 import { type IncomingMessage, request as plainRequest } from "node:http";
 import { request as secureRequest } from "node:https";
+import { onAbort } from "../../base/async/abort.js";
 import { messageOf, quote, systemCode, unavailable, type VoltError } from "../../base/errors.js";
-import type { Limits } from "../../base/limits.js";
 import { isLoopback } from "../../base/networks.js";
+import type { LoginParts } from "./parts.js";
 
 export type Fetch = (
   url: string,
@@ -13,7 +14,7 @@ export type Fetch = (
 ) => Promise<Response>;
 
 /** Node.js's own fetch cannot be given an authority. */
-export function fetcher(caPem: string, limits: Limits): Fetch {
+export function fetcher(caPem: string, { limits, teardown }: LoginParts): Fetch {
   return async (address, { method, headers, body } = {}) => {
     try {
       const url = new URL(address);
@@ -26,6 +27,10 @@ export function fetcher(caPem: string, limits: Limits): Fetch {
         agent: false,
         signal: AbortSignal.timeout(limits.connectTimeoutMs),
       }).on("error", () => {});
+      request.once(
+        "close",
+        onAbort(teardown.stopping, () => request.destroy(teardown.stopping.reason)),
+      );
       const [response] = (await once(request.end(body ? String(body) : undefined), "response")) as [IncomingMessage];
       const pieces: Buffer[] = [];
       let bytes = 0;
@@ -40,6 +45,7 @@ export function fetcher(caPem: string, limits: Limits): Fetch {
         headers: answered,
       });
     } catch (error) {
+      teardown.stopping.throwIfAborted();
       const why = systemCode(error) ?? messageOf(error);
       throw unreachable(address, /SELF_SIGNED|UNABLE_TO/.test(why) ? `${why}; give its authority with --ca` : why);
     }

@@ -92,7 +92,7 @@ export class Issuers {
   }
 
   async fetch({ url, caPem, cluster }: IssuerRecord): Promise<Published> {
-    const fetch = fetcher(caPem, this.parts.limits);
+    const fetch = fetcher(caPem, this.parts);
     if (!cluster) return discover(fetch, url);
     const headers: Record<string, string> = cluster.bearerToken
       ? { authorization: `Bearer ${cluster.bearerToken}` }

@@ -159,7 +159,7 @@ export class OidcLogins {
     const server = (await this.issuers.published(provider)) as unknown as ServerMetadata;
     const proof = method ? client[clientAuthMethods[method]](clientSecret) : client.None();
     const config = new client.Configuration(server, clientId, undefined, proof);
-    config[client.customFetch] = fetcher(provider.caPem, this.parts.limits);
+    config[client.customFetch] = fetcher(provider.caPem, this.parts);
     // That fetch has its own rule, which allows loopback.
     client.allowInsecureRequests(config);
     client.enableNonRepudiationChecks(config);

@@ -21,6 +21,14 @@ export function within<T>(timeoutMs: number, giveUp: () => void, work: Promise<T
   return work.finally(() => clearTimeout(timer));
 }
 
+/** Aborts when `signal` does, or after `timeoutMs`. */
+export function withTimeout(signal: AbortSignal, timeoutMs: number): AbortSignal {
+  const timeout = AbortSignal.timeout(timeoutMs);
+  // Node.js 20 collects a timeout that has no listener, even if `any` follows it, and then it never fires.
+  timeout.addEventListener("abort", () => {});
+  return AbortSignal.any([signal, timeout]);
+}
+
 /** Waits, unless the signal aborts first. Unlike Node.js's own, it works in a browser. */
 export function pause(ms: number, signal: AbortSignal = new AbortController().signal): Promise<void> {
   let timer: ReturnType<typeof setTimeout>;

@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { withTimeout } from "../../base/async/abort.js";
 import { addressesOf } from "../../client/config.js";
 import { type Examination, examineRelay } from "../../client/examine.js";
 import { RelayAPI } from "../../gen/tdx/volt_api/relay/v1/relay_api_pb.js";
@@ -52,17 +53,25 @@ function stateOf({ settings, attachment, standby, health }: Uplink): UplinkState
 }
 
 /** The nodes that the relay lists. None if it will not say: the node does not enrol just to ask. */
-export async function peersOn({ relay }: Uplink): Promise<VoltEndpoint[]> {
+export async function peersOn({ relay }: Uplink, signal: AbortSignal): Promise<VoltEndpoint[]> {
   if (!relay?.sessionId) return [];
-  const asking = relay.service(RelayAPI).getVoltEndpoint({}, { signal: AbortSignal.timeout(peersTimeoutMs) });
+  const asking = relay.service(RelayAPI).getVoltEndpoint({}, { signal: withTimeout(signal, peersTimeoutMs) });
   return asking.then(
     ({ endpoint }) => endpoint,
     () => [],
   );
 }
 
-export function examineUplink({ settings, attachment }: Uplink, target: UplinkTarget): Promise<Examination[]> {
-  return examineRelay(settings.name, settings.relay, relayUserOf(target), (relay) =>
-    sayTrialHello(relay, target, settings, attachment !== undefined),
+export function examineUplink(
+  { settings, attachment }: Uplink,
+  target: UplinkTarget,
+  signal: AbortSignal,
+): Promise<Examination[]> {
+  return examineRelay(
+    settings.name,
+    settings.relay,
+    relayUserOf(target),
+    (relay) => sayTrialHello(relay, target, settings, attachment !== undefined),
+    signal,
   );
 }

@@ -15,7 +15,7 @@ import type { Transaction } from "../../core/store/transaction.js";
 import { type SaveResourceRequest, VoltAPI } from "../../gen/tdx/volt_api/volt/v1/volt_api_pb.js";
 import { OnlineStatus } from "../../gen/tdx/volt_api/volt/v1/volt_pb.js";
 import { MeshAPI } from "../../gen/voltmesh/v1/mesh_api_pb.js";
-import { type Caller, type Route, unary } from "../../rpc/route.js";
+import { type Call, type Route, unary } from "../../rpc/route.js";
 import { attributesOf, RelayAttributes } from "./attributes.js";
 import type { UplinkSettings } from "./settings.js";
 import { offersNodeApi, type Uplinks, wouldCutOff } from "./uplinks.js";
@@ -45,16 +45,16 @@ export class SavedRelays {
 
   routes(): Route[] {
     return [
-      unary(VoltAPI.method.addRelay, privileged, async (request, { caller }) => ({
-        resource: this.parts.tree.message(await this.#changes.run(() => this.#add(request, caller))),
+      unary(VoltAPI.method.addRelay, privileged, async (request, call) => ({
+        resource: this.parts.tree.message(await this.#changes.run(() => this.#add(request, call))),
       })),
-      unary(MeshAPI.method.removeRelay, privileged, ({ relayId, force }, { caller }) =>
-        this.#changes.run(() => this.#remove(relayId, force, caller)),
+      unary(MeshAPI.method.removeRelay, privileged, ({ relayId, force }, call) =>
+        this.#changes.run(() => this.#remove(relayId, force, call)),
       ),
     ];
   }
 
-  async #add({ resource, createInParentId }: SaveResourceRequest, caller: Caller): Promise<ResourceRecord> {
+  async #add({ resource, createInParentId }: SaveResourceRequest, call: Call): Promise<ResourceRecord> {
     const { store, tree, audit, limits } = this.parts;
     if (!resource) throw invalid("resource", "is required");
     if (createInParentId) throw invalid("create_in_parent_id", "must be empty: relays are kept in /relays");
@@ -67,7 +67,7 @@ export class SavedRelays {
     if (settings.relay.id === tree.rootId) throw invalid("the relay", "must be another node than this one");
     if (!before && this.uplinks.all.length >= limits.maxUplinks)
       throw overLimit("the node has too many relays", limits, "maxUplinks");
-    if (!given.force) await this.#requireReachable(settings.relay.id, settings, caller);
+    if (!given.force) await this.#requireReachable(settings.relay.id, settings, call);
 
     return store.write(async (tx) => {
       const { resourceId: id, relay } = settings;
@@ -76,7 +76,7 @@ export class SavedRelays {
       const folder = await ensureSystemFolder(tx, tree, "relays");
       tx.put(saved, id, settings);
       tx.afterCommit(() => this.uplinks.set(settings));
-      audit.record(tx, "privileged", caller, `saved the relay ${relay.id} at ${quote(relay.address)}`);
+      audit.record(tx, "privileged", call.caller, `saved the relay ${relay.id} at ${quote(relay.address)}`);
       const fields = { name, description, kinds: [Kind.relay] };
       return record
         ? tree.update(tx, record, fields)
@@ -84,27 +84,27 @@ export class SavedRelays {
     });
   }
 
-  async #remove(relayId: string, force: boolean, caller: Caller): Promise<Record<string, never>> {
+  async #remove(relayId: string, force: boolean, call: Call): Promise<Record<string, never>> {
     const { store, tree, audit } = this.parts;
     const settings = this.uplinks.get(relayId)?.settings;
     if (!settings) throw notFound(`relay_id: the node has no relay ${quote(relayId)}`);
-    if (!force) await this.#requireReachable(relayId, undefined, caller);
+    if (!force) await this.#requireReachable(relayId, undefined, call);
     await store.write(async (tx) => {
       const record = settings.resourceId && tree.get(tx, settings.resourceId);
       if (record) tx.delete(saved, record.id);
       // Whatever was put inside it keeps it as a plain resource.
       if (record && !tree.hasChildren(tx, record.id)) await tree.remove(tx, record);
-      audit.record(tx, "privileged", caller, `removed the relay ${relayId}`);
+      audit.record(tx, "privileged", call.caller, `removed the relay ${relayId}`);
       tx.afterCommit(() => this.uplinks.remove(relayId));
     });
     return {};
   }
 
   /** `after` is what would become of the relay: undefined if it would be gone. */
-  async #requireReachable(relayId: string, after: UplinkSettings | undefined, caller: Caller): Promise<void> {
+  async #requireReachable(relayId: string, after: UplinkSettings | undefined, { caller, signal }: Call): Promise<void> {
     if (!this.uplinks.isReachable() || this.uplinks.isReachable(relayId)) return;
     if (after && offersNodeApi(after)) {
-      const problem = await this.uplinks.tryOut(after);
+      const problem = await this.uplinks.tryOut(after, signal);
       if (problem) throw wouldCutOff(problem);
     } else if (this.uplinks.all.some(({ settings }) => offersNodeApi(settings) && settings.relay.id !== relayId)) {
       throw wouldCutOff("none of its other relays is attached");

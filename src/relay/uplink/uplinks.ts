@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { within } from "../../base/async/abort.js";
+import { untilAborted, within } from "../../base/async/abort.js";
 import { Code, failedPrecondition, hasCode, messageOf, type VoltError } from "../../base/errors.js";
 import { addressesOf } from "../../client/config.js";
 import { RelayClient } from "../../client/relay-client.js";
@@ -67,16 +67,17 @@ export class Uplinks {
   }
 
   /** Checks that the node could attach in this way, without disturbing the link that it has. Returns why not. */
-  async tryOut(settings: UplinkSettings): Promise<string | undefined> {
+  async tryOut(settings: UplinkSettings, signal: AbortSignal): Promise<string | undefined> {
     const { target } = this.#owner;
     const older = this.get(settings.relay.id);
     if (older?.attachment && !needsNewLink(older.settings, settings)) return undefined;
     const relay = new RelayClient(settings.relay, relayUserOf(target));
     try {
       const trial = sayTrialHello(relay, target, settings, older?.attachment !== undefined);
-      await within(target.limits.uplinkTrialMs, () => relay.close(), trial);
+      await within(target.limits.uplinkTrialMs, () => relay.close(), untilAborted(signal, trial));
       return undefined;
     } catch (error) {
+      signal.throwIfAborted();
       return hasCode(error, Code.Cancelled) ? `no answer in ${target.limits.uplinkTrialMs} ms` : messageOf(error);
     } finally {
       relay.close();

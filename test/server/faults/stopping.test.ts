@@ -1,19 +1,21 @@
 import { randomBytes } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AdminAPI, Code, VoltAPI } from "../../../src/client/index.js";
+import { AccountAPI, AdminAPI, Code, MeshAPI, ServiceAPI, VoltAPI } from "../../../src/client/index.js";
 import { checkFolder } from "../../../src/server/index.js";
 import { all, contentOf, createFile, createSynapse, MiB } from "../../support/calls.js";
 import { column, newDatabase, runnersOf } from "../../support/databases.js";
 import { startUpload } from "../../support/files.js";
+import { newFleet, portOf } from "../../support/fleets.js";
 import { forwarder } from "../../support/forwarder.js";
 import { startRequest } from "../../support/http.js";
 import { clientFor, newNode, tempDir, through } from "../../support/nodes.js";
 import { need, needProgram } from "../../support/outside.js";
 import { launch, serve } from "../../support/processes.js";
+import { addRelay, invitationTo, tcpServer } from "../../support/relays.js";
 import { storedWire } from "../../support/wires.js";
 
 // A node that is not done after 4 s kills itself, so an exit code of 0 shows that it was in time.
@@ -61,26 +63,30 @@ test("SIGTERM fails the open calls of every kind, stalled ones too, and the node
   expect(String(await contentOf(clientFor((await newNode({ dataDir })).owner), file))).toBe("old");
 });
 
-// SIGSTOP stands for a busy machine, which gives processes of low priority no time.
+/** Stands for a busy machine, which gives processes of low priority no time. The result says how many it has frozen. */
+function freezerOf(context, node) {
+  need(context, existsSync("/proc/self/task"), "/proc");
+  const frozen = new Set();
+  onTestFinished(() => {
+    for (const pid of frozen) if (existsSync(`/proc/${pid}`)) process.kill(Number(pid), "SIGKILL");
+  });
+  return () => {
+    for (const pid of runnersOf(node.child.pid)) process.kill(Number(pid), "SIGSTOP") && frozen.add(pid);
+    return frozen.size;
+  };
+}
+
 test.for([
   ["nothing", undefined],
   ["a statement", (owner, databaseId) => column(owner, databaseId, "INSERT INTO t VALUES (2)")],
   ["a check", (owner) => owner.service(AdminAPI).checkStorage({})],
   ["a backup", (owner) => all(owner.service(AdminAPI).backUp({}))],
 ])("SQL processes that get no time for %s do not hold up a stop", async ([job, begin], context) => {
-  need(context, existsSync("/proc/self/task"), "/proc");
   const dataDir = tempDir();
   const node = await serve(dataDir);
   const owner = clientFor(node.owner);
   const databaseId = await newDatabase(owner, "CREATE TABLE t (n); INSERT INTO t VALUES (1)");
-  const frozen = new Set();
-  const freezeAll = () => {
-    for (const pid of runnersOf(node.child.pid)) process.kill(Number(pid), "SIGSTOP") && frozen.add(pid);
-    return frozen.size;
-  };
-  onTestFinished(() => {
-    for (const pid of frozen) if (existsSync(`/proc/${pid}`)) process.kill(Number(pid), "SIGKILL");
-  });
+  const freezeAll = freezerOf(context, node);
   const before = freezeAll();
   const outcome = begin?.(owner, databaseId).catch(({ code }) => Code[code]);
   // A check or a backup starts a process of its own. The other call shows that the statement has arrived.
@@ -91,6 +97,64 @@ test.for([
   expect(await outcome).toBe(begin && "Unavailable");
   expect((await checkFolder(dataDir)).faults).toEqual([]);
   expect(await column(clientFor((await newNode({ dataDir })).owner), databaseId, "SELECT n FROM t")).toEqual([1]);
+});
+
+const issuerAt = (address) => ({ name: "k8s", url: `http://${address}`, kind: { case: "cluster", value: {} } });
+
+test("calls that wait for a silent relay, issuer or server do not hold up a stop", async () => {
+  const [relay, viaFile] = [await newNode({ relay: "closed" }), join(tempDir(), "via")];
+  writeFileSync(viaFile, await invitationTo(relay));
+  const node = await serve(tempDir(), ["--via", viaFile]);
+  const owner = clientFor(node.owner);
+  const link = await forwarder(relay.volt.address);
+  await addRelay(owner, relay.volt, { address: link.address });
+  await node.until("stderr", new RegExp(`"${link.address}".*attached to the relay`));
+  let dials = 0;
+  const address = await tcpServer(() => dials++);
+  link.target = address;
+  link.freeze();
+  const calls = [
+    owner.service(MeshAPI).getStatus({ includePeers: true }),
+    owner.service(VoltAPI).publishFolder({ path: tempDir(), pathPrefix: "/site" }),
+    addRelay(owner, relay.volt, { address }),
+    owner.service(MeshAPI).examineUplinks({}),
+    owner.service(AccountAPI).saveIssuer({ issuer: issuerAt(address) }),
+    owner.service(ServiceAPI).exposeServer({ place: { name: "silent" }, address }),
+  ].map((call) =>
+    call.then(
+      () => "OK",
+      ({ code }) => Code[code],
+    ),
+  );
+  await expect.poll(() => dials).toBeGreaterThanOrEqual(4);
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
+  // A status leaves out the peers that it could not ask for.
+  expect(await Promise.all(calls)).toEqual(["OK", ...Array(5).fill("Unavailable")]);
+});
+
+test("a device that is stopping does not dial its silent controller again", async (context) => {
+  const [fleet, keyFile] = [await newFleet(), join(tempDir(), "key")];
+  writeFileSync(keyFile, await fleet.key());
+  const node = await serve(tempDir(), [
+    "--fleet",
+    keyFile,
+    "--limit",
+    "minRedialMs=10ms",
+    "--limit",
+    "maxRedialMs=50ms",
+  ]);
+  const owner = clientFor(node.owner);
+  await storedWire(owner, {}, { name: "readings" });
+  await newDatabase(owner, "CREATE TABLE t (n)");
+  await fleet.hq.api.saveFleetOrder({ kind: "collect", path: "readings", groups: ["gateways"] });
+  await expect.poll(() => fleet.hq.client.resources.idOf("readings").catch(() => "")).not.toBe("");
+  await fleet.settled();
+  const port = portOf(fleet.hq);
+  await fleet.hq.close();
+  await tcpServer(undefined, undefined, port);
+  // The stop then pauses between the fleet's end and that of the forward, which tries again meanwhile.
+  freezerOf(context, node)();
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
 });
 
 test("a node whose disk hangs is cut off, says so, and has lost nothing", async (context) => {

@@ -1,3 +1,4 @@
+import { withTimeout } from "../../../base/async/abort.js";
 import { CoalescingTask } from "../../../base/async/coalescing-task.js";
 import { collect } from "../../../base/async/collect.js";
 import { Code, hasCode, messageOf } from "../../../base/errors.js";
@@ -38,7 +39,7 @@ export class PassWithdrawals {
     const telling = fleetHost.uplinks.all.map(async ({ settings, relay }) => {
       if (!relay || settings.relay.pass || this.#told.get(relay) === count) return;
       try {
-        await this.#tell(relay, AbortSignal.any([closing, AbortSignal.timeout(answerMs)]));
+        await this.#tell(relay, withTimeout(closing, answerMs));
         this.#told.set(relay, count);
         this.#errors.delete(settings.relay.id);
       } catch (error) {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { withTimeout } from "../../../base/async/abort.js";
 import { SerialQueue } from "../../../base/async/serial-queue.js";
 import { failedPrecondition, invalid, messageOf, permissionDenied } from "../../../base/errors.js";
 import { Kind } from "../../../base/kinds.js";
@@ -97,13 +98,15 @@ export class Device {
 
   /** Returns why the controller could not be told, if it could not. */
   leave(caller: Caller): Promise<string> {
-    const { store, audit } = this.parts;
+    const { store, audit, teardown } = this.parts;
     return this.#changes.run(async () => {
       const { enrolment, latest } = this.own;
       if (!enrolment) throw failedPrecondition("this node belongs to no fleet");
       const session = enrolment.sessionId ? this.#link?.session() : undefined;
       this.#jobs.stop("link");
-      const quit = session?.service(FleetDeviceAPI).quitFleet({}, { signal: AbortSignal.timeout(quitWaitMs) });
+      const quit = session
+        ?.service(FleetDeviceAPI)
+        .quitFleet({}, { signal: withTimeout(teardown.stopping, quitWaitMs) });
       const error = await quit?.then(() => "", messageOf);
       await store
         .write(async (tx) => {

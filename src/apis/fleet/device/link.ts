@@ -55,6 +55,8 @@ export class ControllerLink implements JobRunner {
 
   /** The device's session on the controller. It reconnects by itself. */
   session(): PeerSession {
+    // Jobs of other features end after the link, and nothing would close a client made for them.
+    this.parts.teardown.stopping.throwIfAborted();
     const { controller, sessionId } = this.owner.own.enrolment ?? {};
     if (!controller || !sessionId)
       throw unavailable(`this device has not reached its controller yet: ${this.lastError}`);

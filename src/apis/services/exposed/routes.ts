@@ -42,12 +42,13 @@ export function exposingRoutes(parts: ServiceParts, registry: ServiceRegistry, d
     return service;
   }
 
-  async function reflectAt(dialer: ServerDialer): Promise<Description> {
+  async function reflectAt(dialer: ServerDialer, signal: AbortSignal): Promise<Description> {
     const describe = (problem: string): ReturnType<typeof unavailable> => unavailable(`the server ${problem}`);
     const upstream = new Upstream(dialer, { apis: [], describe, async onReachable() {}, onHealthChange() {} }, limits);
     const advice = "give its methods with --proto or --protoset";
     try {
-      const found = await reflect(upstream.open, limits).catch((error: unknown) => {
+      const found = await untilAborted(signal, reflect(upstream.open, limits)).catch((error: unknown) => {
+        signal.throwIfAborted();
         if (hasCode(error, Code.Unavailable) || hasCode(error, Code.FailedPrecondition)) throw error;
         throw failedPrecondition(`the server's reflection failed with ${quote(messageOf(error))}; ${advice}`);
       });
@@ -59,28 +60,34 @@ export function exposingRoutes(parts: ServiceParts, registry: ServiceRegistry, d
   }
 
   return [
-    unary(ServiceAPI.method.exposeServer, { access: { privilege: "volt:expose" } }, async (request, { caller }) => {
-      const { place } = request;
-      if (!place) throw invalid("place", "is required");
-      const target = targetIn(request, caller);
-      const dialer = addressDialer(target, limits);
-      const reflects = request.descriptors.length === 0;
-      const { methods, descriptors } = reflects ? await reflectAt(dialer) : descriptionIn(request.descriptors);
-      const { id } = await store.write(async (tx) => {
-        policy.requirePrivilege(tx, caller, "volt:expose");
-        const saved = await registry.save(tx, caller, place, { ...target, reflects, methods }, descriptors);
-        audit.record(
-          tx,
-          "privileged",
-          caller,
-          `exposed the gRPC server ${quote(target.address)} as ${quote(saved.id)}`,
-        );
-        return saved;
-      });
-      const service = serviceWith(id);
-      await service.dial();
-      return { server: messageFor(caller, service) };
-    }),
+    unary(
+      ServiceAPI.method.exposeServer,
+      { access: { privilege: "volt:expose" } },
+      async (request, { caller, signal }) => {
+        const { place } = request;
+        if (!place) throw invalid("place", "is required");
+        const target = targetIn(request, caller);
+        const dialer = addressDialer(target, limits);
+        const reflects = request.descriptors.length === 0;
+        const { methods, descriptors } = reflects
+          ? await reflectAt(dialer, signal)
+          : descriptionIn(request.descriptors);
+        const { id } = await store.write(async (tx) => {
+          policy.requirePrivilege(tx, caller, "volt:expose");
+          const saved = await registry.save(tx, caller, place, { ...target, reflects, methods }, descriptors);
+          audit.record(
+            tx,
+            "privileged",
+            caller,
+            `exposed the gRPC server ${quote(target.address)} as ${quote(saved.id)}`,
+          );
+          return saved;
+        });
+        const service = serviceWith(id);
+        await untilAborted(signal, service.dial());
+        return { server: messageFor(caller, service) };
+      },
+    ),
 
     serverStream(
       ServiceAPI.method.hostServer,

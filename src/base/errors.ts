@@ -83,11 +83,15 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** By its text, since LevelDB passes on only the operating system's message, not its code. */
+export function isOutOfSpace(error: unknown): boolean {
+  return /no space left on device|quota exceeded|file too large/i.test(messageOf(error));
+}
+
 /** Converts anything that was thrown. Unexpected errors may hold paths, so their text stays in `cause`. */
 export function toVoltError(error: unknown): VoltError {
   if (error instanceof VoltError) return error;
-  // LevelDB passes on only the operating system's message, not its code.
-  if (/no space left on device|quota exceeded|file too large/i.test(messageOf(error))) {
+  if (isOutOfSpace(error)) {
     return new VoltError(Code.ResourceExhausted, "the node's disk is full; free some space and try again", {
       cause: error,
     });

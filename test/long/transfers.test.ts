@@ -257,6 +257,17 @@ test("sync --watch follows changes in both directions, until Ctrl-C", async () =
   expect([(await push.stop("SIGINT")).status, (await pull.stop("SIGINT")).status]).toEqual([0, 0]);
 });
 
+test("sync --watch says only once what it skips", async () => {
+  const { me, here } = await stage();
+  folderWith({ "a/first": "1" }, me.cwd);
+  execFileSync("mkfifo", [here("a/pipe")]);
+  const push = me.launch("sync", "a", "shared", "--watch");
+  await push.until("stderr", /Watching/);
+  folderWith({ second: "2" }, here("a"));
+  await push.until("stderr", /Watching.*Copied/s);
+  expect((await push.stop("SIGINT")).stderr.match(/Skipped/g)).toHaveLength(1);
+});
+
 test("a log that never stops growing is fetched all the same", async () => {
   const { me, client, here } = await stage("direct", { roundTripMs: 20 });
   const disk = folderWith({ log: randomBytes(MiB) });

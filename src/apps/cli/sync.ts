@@ -104,6 +104,7 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
   if (keepSeconds) await requireVersions(client, address);
   const signal = interruption();
   const watch = options.watch ? new SourceWatch() : undefined;
+  const said = new Set<string>();
   const print = (action: Action, path: string): Promise<void> =>
     json ? emitJson({ action, path }) : emitLine(action.padEnd(7) + (path || "."));
 
@@ -117,7 +118,16 @@ async function sync(client: VoltClient, from: string, to: string, options: SyncO
       const onChange = dryRun || options.verbose ? print : undefined;
       const newer: string[] = [];
       const onNewerTarget = (name: string): number => newer.push(name);
-      const choices = { ...context, deletes: options.delete, dryRun, checksum, excludes, onChange, onNewerTarget };
+      const choices = {
+        ...context,
+        deletes: options.delete,
+        dryRun,
+        checksum,
+        excludes,
+        said,
+        onChange,
+        onNewerTarget,
+      };
       const transfer = pull ? new Transfer(remote, local, choices) : new Transfer(local, remote, choices);
       await transfer.run().finally(() => newer.length > 0 && context.progress.tell(newerWarning(newer, dryRun)));
       const { copied, deleted } = transfer.outcome;

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { mkdtemp, readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pino } from "pino";
-import { messageOf } from "../../base/errors.js";
+import { isOutOfSpace } from "../../base/errors.js";
 import { defaultLimits } from "../../base/limits.js";
 import { diskFull } from "./reserve.js";
 import { Store } from "./store.js";
@@ -18,7 +18,7 @@ export async function withScratch<T>(parent: string, work: (scratch: Store) => P
   const directory = await mkdtemp(join(parent, scratchPrefix));
   try {
     const scratch = await Store.open(directory, defaultLimits, pino({ enabled: false })).catch((error: unknown) => {
-      throw /No space left/.test(messageOf(error)) ? diskFull : error;
+      throw isOutOfSpace(error) ? diskFull : error;
     });
     return await work(scratch).finally(() => scratch.close());
   } finally {

@@ -16,6 +16,8 @@ export interface TransferOptions {
   readonly checksum?: boolean | undefined;
   readonly signal: AbortSignal;
   readonly progress: Progress;
+  /** The notices of what is left out that have been shown. A watch keeps them, so that each shows once. */
+  readonly said?: Set<string> | undefined;
   /** Called when a file has been replaced by one that is older. */
   readonly onNewerTarget?: ((name: string) => void) | undefined;
   /** Called for each change, or in a dry run for each that would be made. */
@@ -64,12 +66,10 @@ export class Transfer {
     if (sources.length === 0) throw notFound(`there is no ${quote(from.nameOf(""))}`);
     const { clearFirst, pairs, deleteAfter, refused, skipped } = planFor(sources, olds, to, options.deletes ?? false);
     for (const { path, why } of refused) this.#fail(path, `${quote(from.nameOf(path))} ${why}`);
-    for (const { path } of skipped) options.progress.tell(`Skipped ${quote(from.nameOf(path))}, which is not a file`);
+    for (const { path } of skipped) this.#notice(`Skipped ${quote(from.nameOf(path))}, which is not a file`);
     for (const { item } of pairs)
       if (item.isProtected && item.path !== "")
-        options.progress.tell(
-          `Of ${quote(from.nameOf(item.path))} only files are copied, and no other data such as documents`,
-        );
+        this.#notice(`Of ${quote(from.nameOf(item.path))} only files are copied, and no other data such as documents`);
     const ofKind = (kind: Item["kind"]): Pair[] => pairs.filter(({ item }) => item.kind === kind);
     const files = ofKind("file").filter((pair) => !this.#passesQuickCheck(pair));
     options.progress.expect(files.map(({ item }) => item.size));
@@ -201,6 +201,12 @@ export class Transfer {
     if (item.size > largeBytes) return this.#largeFiles;
     const mayBatch = this.to.isRemote && !this.from.isRemote && item.kind === "file" && !old && item.size <= smallBytes;
     return mayBatch ? this.#batchedFiles : this.#calls;
+  }
+
+  #notice(text: string): void {
+    const { said, progress } = this.options;
+    if (!said?.has(text)) progress.tell(text);
+    said?.add(text);
   }
 
   #fail(path: string, message: string): void {

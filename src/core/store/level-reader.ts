@@ -22,7 +22,13 @@ export class LevelReader implements Reader {
   bytesAt(table: Table<unknown>, diskKey: string): Buffer | undefined {
     const { level } = this.database.requireOpen();
     const snapshot = this.snapshotNow()?.snapshot;
-    const bytes = snapshot ? level.getSync(diskKey, { snapshot }) : level.getSync(diskKey);
+    // classic-level 3.0.0 writes a string key into a buffer that it reuses, and cuts the key unnoticed if a character
+    // of several bytes lies across that buffer's end.
+    const isAscii = Buffer.byteLength(diskKey) === diskKey.length;
+    const bytes =
+      isAscii && !snapshot
+        ? level.getSync(diskKey)
+        : level.getSync<Buffer, Buffer>(Buffer.from(diskKey), { keyEncoding: "buffer", ...(snapshot && { snapshot }) });
     return !bytes || table.isRaw ? bytes : this.cipher.fromDisk(diskKey, bytes);
   }
 

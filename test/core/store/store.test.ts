@@ -125,3 +125,15 @@ test("a snapshot of a closed store is UNAVAILABLE", async () => {
     "closed",
   );
 });
+
+test.for(["é", "€", "🔑"])("keys of %s are found at every length, each longer than any before", async (char) => {
+  const uncached = jsonTable("uncached");
+  const keys = ["", "a", "ab", "abc"].map((start) => Array.from({ length: 100 }, (_, n) => start + char.repeat(n)));
+  for (const some of keys) {
+    const store = await open();
+    await store.write((tx) => {
+      for (const key of some) tx.put(uncached, key, key);
+    });
+    expect(some.map((key) => store.get(uncached, key))).toEqual(some);
+  }
+});

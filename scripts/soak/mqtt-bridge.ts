@@ -2,7 +2,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { connectAsync } from "mqtt";
+import { connect } from "mqtt";
 import { MessageAPI } from "voltmesh";
 import { Link } from "../bench/link.js";
 import { freePort } from "../bench/versus/peers.js";
@@ -19,8 +19,10 @@ export async function mqttBridge({ cluster, owner, config }: Stage): Promise<Fea
   const broker = spawn("mosquitto", ["-c", settings], { stdio: "ignore" });
   await once(broker, "spawn");
   cluster.onClose(() => broker.kill("SIGKILL"));
-  const sensor = await connectAsync(`mqtt://127.0.0.1:${port}`, { reconnectPeriod: 100 }, true);
+  // It is refused until the broker listens, and then tries again.
+  const sensor = connect(`mqtt://127.0.0.1:${port}`, { reconnectPeriod: 100 }).on("error", () => {});
   cluster.onClose(() => sensor.end(true));
+  if (!(await patiently(async () => sensor.connected))) throw new Error("Mosquitto did not start");
   const link = await Link.open(`127.0.0.1:${port}`);
   cluster.otherLinks.push(link);
   cluster.onClose(() => link.close());

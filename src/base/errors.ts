@@ -83,8 +83,9 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** By its text, since LevelDB passes on only the operating system's message, not its code. */
+/** By its text, since LevelDB passes on only the operating system's message, not its code. `level` may wrap that. */
 export function isOutOfSpace(error: unknown): boolean {
+  if (error instanceof Error && error.cause && isOutOfSpace(error.cause)) return true;
   return /no space left on device|quota exceeded|file too large/i.test(messageOf(error));
 }
 

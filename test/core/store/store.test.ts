@@ -1,8 +1,11 @@
+import { existsSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
 import fc from "fast-check";
 import { Level } from "level";
 import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { collect } from "../../../src/base/async/collect.js";
+import { Code, toVoltError } from "../../../src/base/errors.js";
 import { defaultLimits } from "../../../src/base/limits.js";
 import { purge } from "../../../src/core/store/purge.js";
 import { Store } from "../../../src/core/store/store.js";
@@ -12,6 +15,7 @@ import { markersIn, stolen } from "../../support/at-rest.js";
 import { refused } from "../../support/calls.js";
 import { folderWith } from "../../support/files.js";
 import { tempDir } from "../../support/nodes.js";
+import { need } from "../../support/outside.js";
 import { seed } from "../../support/seeds.js";
 
 const table = jsonTable("things", { cached: true });
@@ -136,4 +140,16 @@ test.for(["é", "€", "🔑"])("keys of %s are found at every length, each long
     });
     expect(some.map((key) => store.get(uncached, key))).toEqual(some);
   }
+});
+
+test("a disk that fills while the store is opened anew is called full", async (context) => {
+  need(context, existsSync("/dev/full"), "/dev/full");
+  const directory = tempDir();
+  const store = await open(directory);
+  // LevelDB writes the name of its new manifest to one of these.
+  const paths = Array.from({ length: 20 }, (_, n) => join(directory, `${String(n).padStart(6, "0")}.dbtmp`));
+  const fill = () => {
+    for (const path of paths) symlinkSync("/dev/full", path);
+  };
+  expect(await store.database.reopen(fill).catch(toVoltError)).toMatchObject({ code: Code.ResourceExhausted });
 });

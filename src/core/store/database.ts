@@ -6,7 +6,7 @@ import { Code, failedPrecondition, hasCode, messageOf, systemCode, unavailable }
 import { makeDirectory, syncDirectory } from "../../base/fs/disk.js";
 import { CommitMarker } from "./commit-marker.js";
 import { Level } from "./level.js";
-import { damage, holdsNothing, leftoversIn, scrub, verifyFiles } from "./leveldb/verify.js";
+import { damage, holdsNothing, leftoversIn, scrub, trimManifest, verifyFiles } from "./leveldb/verify.js";
 import { claim, inUse, isLockError } from "./lock.js";
 import { diskFull, Reserve } from "./reserve.js";
 
@@ -79,6 +79,7 @@ export class Database {
       );
       if (marked && sequence < marked.sequence)
         throw damage(directory, `the last ${marked.sequence - sequence} records that it wrote are gone`);
+      await trimManifest(directory);
       const reserve = new Reserve(directory, () => liveTableBytes(level));
       await makeRoom(directory, reserve);
       level = new Level(directory, { keyEncoding: "utf8", valueEncoding: "buffer", maxOpenFiles, writeBufferSize });

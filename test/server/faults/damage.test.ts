@@ -100,9 +100,12 @@ test(`after any flipped bit or cut, the store has the right records or is refuse
   expect(outcomes.size).toBe(2);
 });
 
-test("a commit that a crash has torn is no damage", async () => {
+test.for([
+  ["a commit", log],
+  ["an edit of the manifest", manifest],
+])("%s that a crash has torn is no damage", async ([, pattern]) => {
   const { dataDir } = await filled();
-  const [right, path] = [await recordsIn(copyOf(dataDir)), storeFile(dataDir, log)];
+  const [right, path] = [await recordsIn(copyOf(dataDir)), storeFile(dataDir, pattern)];
   const bytes = readFileSync(path);
   writeFileSync(path, Buffer.concat([bytes, bytes.subarray(0, 12), Buffer.alloc(5000)]));
   expect((await recordsIn(dataDir)).size).toBe(right.size);

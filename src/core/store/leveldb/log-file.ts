@@ -8,7 +8,7 @@ const first = 2;
 const last = 4;
 
 /** Each whole record, and undefined wherever something cannot be read. As LevelDB does, it goes on at the next block. */
-export function* recordsIn(file: Buffer): Iterable<Buffer | undefined> {
+export function* recordsIn(file: Buffer, onWhole?: (end: number) => void): Iterable<Buffer | undefined> {
   let fragments: Buffer[] = [];
   for (let start = 0; start < file.length; start += blockBytes) {
     const block = file.subarray(start, start + blockBytes);
@@ -23,7 +23,10 @@ export function* recordsIn(file: Buffer): Iterable<Buffer | undefined> {
       }
       if (!isIntact) break;
       if (begins || fragments.length > 0) fragments.push(block.subarray(at + headerBytes, end));
-      if (fragments.length > 0 && (type === whole || type === last)) yield Buffer.concat(fragments.splice(0));
+      if (fragments.length > 0 && (type === whole || type === last)) {
+        onWhole?.(start + end);
+        yield Buffer.concat(fragments.splice(0));
+      }
       at = end;
     }
   }
@@ -50,6 +53,8 @@ export interface Manifest {
   /** Logs before this one are in the tables. */
   readonly logNumber: number;
   readonly lastSequence: number;
+  /** Where its last whole edit ends. */
+  readonly wholeBytes: number;
 }
 
 /** Undefined if it is damaged. A torn end is no damage: LevelDB does not act on an edit before that is on disk. */
@@ -58,7 +63,11 @@ export function manifestIn(file: Buffer): Manifest | undefined {
   let logNumber = -1;
   let lastSequence = 0;
   let isTorn = false;
-  for (const edit of recordsIn(file)) {
+  let wholeBytes = 0;
+  const onWhole = (end: number): void => {
+    wholeBytes = end;
+  };
+  for (const edit of recordsIn(file, onWhole)) {
     if (edit && isTorn) return undefined;
     isTorn = !edit;
     for (const reader = new ByteReader(edit ?? Buffer.of()); reader.hasMore; ) {
@@ -72,5 +81,5 @@ export function manifestIn(file: Buffer): Manifest | undefined {
       for (let keys = { 1: 1, 5: 1, 7: 2 }[tag] ?? 0; keys > 0; keys--) reader.take();
     }
   }
-  return logNumber < 0 ? undefined : { tables, logNumber, lastSequence };
+  return logNumber < 0 ? undefined : { tables, logNumber, lastSequence, wholeBytes };
 }

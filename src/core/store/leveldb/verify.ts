@@ -1,6 +1,6 @@
 // classic-level does not let LevelDB check its tables' checksums, and LevelDB skips what it cannot read of a log. Either
 // would lose acknowledged writes in silence, so the files are read here first.
-import { readdir, readFile, stat } from "node:fs/promises";
+import { readdir, readFile, stat, truncate } from "node:fs/promises";
 import { join } from "node:path";
 import { Code, systemCode, VoltError } from "../../../base/errors.js";
 import { type Manifest, manifestIn, recordsIn, spanOf } from "./log-file.js";
@@ -34,6 +34,15 @@ export async function verifyFiles(directory: string, maxBytes: number): Promise<
   }
   const live = logs.filter((name) => numberOf(name) >= manifest.logNumber);
   return { sequence: await lastSequenceIn(directory, live, manifest), isAll: leftBytes >= 0 };
+}
+
+/** Cuts off an edit that a loss of power has torn, which LevelDB would refuse. For a closed store that was found intact. */
+export async function trimManifest(directory: string): Promise<void> {
+  const name = await manifestName(directory);
+  if (!name) return;
+  const path = join(directory, name);
+  const { wholeBytes } = await manifestOf(directory);
+  if (wholeBytes < (await stat(path)).size) await truncate(path, wholeBytes);
 }
 
 /** Checks every table of a store that may be open. */

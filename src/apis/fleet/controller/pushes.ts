@@ -46,7 +46,8 @@ export class Pushes {
   /** By hash. All devices ask for the same files at the same moment. */
   readonly #smallFiles = new LRUCache<string, Buffer, FileRequest>({
     maxSize: 32 * maxSharedFileBytes,
-    sizeCalculation: ({ length }) => length + 1024,
+    // A small Buffer is a slice of Node.js's pool, and keeps all 8 KiB of that alive.
+    sizeCalculation: ({ buffer }) => buffer.byteLength + 1024,
     ignoreFetchAbort: true,
     fetchMethod: async (hash, _, { context }) => {
       const answers = await collect(this.#download(context, this.parts.teardown.stopping));

@@ -379,7 +379,7 @@ export const defaultLimits = {
    * Time for a TLS handshake, request headers, a first message, or an idle unauthenticated connection. It then closes.
    */
   handshakeMs: 30 * secondMs,
-  /** A WebSocket that has shown no session and reached no node closes after this long idle. */
+  /** A stranger's WebSocket, or connection to an open relay, closes after this long idle. */
   idleSocketMs: 60 * secondMs,
   /** How long a client or uplink waits to connect (`UNAVAILABLE`). */
   connectTimeoutMs: 15 * secondMs,

@@ -25,6 +25,11 @@ export class ClientConnection {
     this.certificate = certificateOf(socket);
   }
 
+  admit(): void {
+    this.unauthenticated?.admit();
+    this.tunnel?.onAuthenticated();
+  }
+
   markAuthenticated(): void {
     this.unauthenticated?.markAuthenticated();
     this.unauthenticated = undefined;

@@ -137,8 +137,10 @@ export class GrpcServer {
     const credentials = this.#credentialsOf(connection, headers[tokenMetadataKey]?.toString());
     const exchange = new GrpcExchange(call, stream, connection, credentials, this.limits, headers, raw);
     connection.tunnel?.onCall(credentials);
-    if (connection.unauthenticated && this.dispatcher.admits(path, credentials)) connection.markAuthenticated();
-    connection.unauthenticated?.limitCall(stream, exchange, this.dispatcher.preAuth.calls);
+    if (connection.unauthenticated && this.dispatcher.knows(credentials)) connection.markAuthenticated();
+    else if (connection.unauthenticated?.isAdmitted === false && this.dispatcher.admits(path, credentials))
+      connection.admit();
+    connection.unauthenticated?.watchCall(stream, exchange, this.dispatcher.preAuth.calls);
     void this.dispatcher.serve(path, exchange);
   }
 

@@ -10,9 +10,11 @@ interface RefusableCall {
   refuse(reason: VoltError): void;
 }
 
-/** A connection on which nobody has shown a session yet. It keeps HTTP/2's small windows, and is closed when idle. */
+/** A connection on which nobody has shown a session yet. It is closed when idle, and has small windows until admitted. */
 export class UnauthenticatedConnection {
-  readonly #idleTimer: NodeJS.Timeout;
+  /** An open relay has taken a call on it, under its own quotas. */
+  isAdmitted = false;
+  #idleTimer: NodeJS.Timeout | undefined;
   #openStreams = 0;
 
   constructor(
@@ -21,35 +23,47 @@ export class UnauthenticatedConnection {
     private readonly limits: Limits,
   ) {
     incoming.evict = ({ message }) => this.#close(constants.NGHTTP2_ENHANCE_YOUR_CALM, message);
-    this.#idleTimer = setTimeout(() => {
-      if (this.#openStreams === 0) this.#close(constants.NGHTTP2_NO_ERROR, "idle, with no session (handshakeMs)");
-    }, limits.handshakeMs).unref();
+    this.#closeWhenIdle("handshakeMs");
     session.once("close", () => clearTimeout(this.#idleTimer));
   }
 
   /** The slot is held until the stream closes, not the call: a peer that does not read keeps the answer in memory. */
-  limitCall(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
-    const release = calls.enter(exchange.credentials.address, (reason) => {
+  watchCall(stream: ServerHttp2Stream, exchange: RefusableCall, calls: PreAuthLimiter): void {
+    const evict = (reason: VoltError): void => {
       // If an answer has begun, the status needs a moment to be sent.
       setTimeout(() => stream.destroy(), stream.headersSent ? this.limits.shutdownGraceMs : 0).unref();
       exchange.refuse(reason);
-    });
+    };
+    const release = this.isAdmitted ? undefined : calls.enter(exchange.credentials.address, evict);
     this.#openStreams++;
     stream.once("close", () => {
-      release();
-      if (--this.#openStreams === 0) this.#idleTimer.refresh();
+      release?.();
+      if (--this.#openStreams === 0) this.#idleTimer?.refresh();
     });
   }
 
-  markAuthenticated(): void {
+  admit(): void {
     const { session, limits } = this;
+    if (this.isAdmitted || session.destroyed) return;
+    this.isAdmitted = true;
     this.incoming.release();
-    // For good, so that the timer never finds it idle.
-    this.#openStreams = Number.POSITIVE_INFINITY;
-    if (session.destroyed) return;
+    this.#closeWhenIdle("idleSocketMs");
     session.settings({ initialWindowSize: limits.streamWindowBytes });
     // The connection's own window has no setting, and would hold all its streams to 64 KiB a round trip.
     session.setLocalWindowSize(windowsPerConnection * limits.streamWindowBytes);
+  }
+
+  markAuthenticated(): void {
+    this.admit();
+    clearTimeout(this.#idleTimer);
+    this.#idleTimer = undefined;
+  }
+
+  #closeWhenIdle(limit: "handshakeMs" | "idleSocketMs"): void {
+    clearTimeout(this.#idleTimer);
+    this.#idleTimer = setTimeout(() => {
+      if (this.#openStreams === 0) this.#close(constants.NGHTTP2_NO_ERROR, `idle, with no session (${limit})`);
+    }, this.limits[limit]).unref();
   }
 
   #close(code: number, why: string): void {

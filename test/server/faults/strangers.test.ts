@@ -10,7 +10,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { VoltClient as BrowserClient } from "../../../dist/client/browser/index.js";
 import { generateSigningKey, privateKeyPem } from "../../../src/base/crypto/keys.js";
-import { Code, join, VoltAPI, WireAPI } from "../../../src/client/index.js";
+import { Code, join, LoginAPI, VoltAPI, WireAPI } from "../../../src/client/index.js";
 import { Health } from "../../../src/gen/grpc/health/v1/health_pb.js";
 import { methodPath } from "../../../src/rpc/route.js";
 import { all, contentOf, create, createFile, createSynapse, createWire, MiB, refused } from "../../support/calls.js";
@@ -70,6 +70,22 @@ test("a connection that says nothing, stops in its handshake or only idles is cl
   expect(String((await goaway)[2])).toContain("handshakeMs");
   expect(node.openCalls).toBe(2);
   subscription.stop();
+});
+
+test("an open relay closes a stranger's connection once it has no tunnel, and keeps a member's", async () => {
+  const relay = await newNode({ relay: "open", limits: { idleSocketMs: 300 } });
+  const [stranger, member] = [sessionTo(relay.volt), sessionTo(relay.volt)];
+  const invoke = methodPath(VoltAPI.method.invoke);
+  const [tunnel, witness] = [request(stranger, invoke), sessionTo(relay.volt)];
+  const { token } = await clientFor(relay.owner).service(LoginAPI).createToken({});
+  for (const headers of [{}, { "volt-token": token }]) await closed(request(member, invoke, headers).end().resume());
+  request(witness, invoke).end().resume();
+  expect(String((await once(witness, "goaway"))[2])).toContain("idleSocketMs");
+  expect([stranger.closed, tunnel.closed]).toEqual([false, false]);
+
+  tunnel.close();
+  expect(String((await once(stranger, "goaway"))[2])).toContain("idleSocketMs");
+  expect(member.closed).toBe(false);
 });
 
 test("a flood of connections crowds out only its own address", async () => {

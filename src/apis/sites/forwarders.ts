@@ -15,7 +15,7 @@ import type { Caller } from "../../rpc/route.js";
 import type { SiteOrigins } from "./origins.js";
 import { requireRoom, type SiteParts } from "./parts.js";
 import { ProxiedRequest, type ProxyClient } from "./proxy.js";
-import type { Forwarder, Site } from "./records.js";
+import { type Forwarder, leadsToPublication, placeOf, type Site } from "./records.js";
 
 /** The first names of the paths that the node's own port uses, and may come to use. */
 const ownPaths =
@@ -52,7 +52,7 @@ export class SiteForwarders {
     isAuthorized = false,
   ): Promise<{ record: ResourceRecord; url: string }> {
     return this.#saves.run(async () => {
-      const { store, records, editor, audit, parameters } = this.parts;
+      const { store, tree, records, editor, audit, parameters } = this.parts;
       if (!parameters.current.enableHttpForwarding)
         throw failedPrecondition(
           "HTTP forwarding is off here; its owner can run `voltmesh settings enable_http_forwarding=true`",
@@ -68,8 +68,13 @@ export class SiteForwarders {
         if (request.create) requireRoom(this.parts);
         else if (records.get(saved.id)?.kind !== "forwarder")
           throw invalid("resource.id", "must name a forwarder, unless create is set");
-        const rival = records.of("forwarder").find((other) => other.id !== saved.id && clash(forwarder, other, caller));
-        if (rival) throw new VoltError(Code.AlreadyExists, `${url} is taken, by the forwarder ${rival.id}`);
+        for (const rival of records.of("forwarder")) {
+          if (rival.id === saved.id || !clash(forwarder, rival, caller)) continue;
+          const old = tree.get(tx, rival.id);
+          if (old?.owner !== saved.owner || !supersedes(forwarder, rival) || tree.hasChildren(tx, rival.id))
+            throw new VoltError(Code.AlreadyExists, `${url} is taken, by the forwarder ${rival.id}`);
+          await tree.remove(tx, old);
+        }
         records.save(tx, { ...forwarder, id: saved.id });
         audit.record(
           tx,
@@ -85,8 +90,7 @@ export class SiteForwarders {
 
   #forwarderIn(request: SaveHttpForwarderRequest, caller: Caller, isAuthorized: boolean): Forwarder {
     const { host, port, forwardHost, keepPath } = request;
-    const domain = request.domain.toLowerCase().replace(/\.$/, "");
-    const path = request.path.replace(/\/+$/, "");
+    const { domain, path } = placeOf(request);
     if (request.authEnabled) throw unsupported("auth_enabled", "sign-in for sites");
     if (!domain && !path) throw invalid("domain or path", "is required");
     if (domain && (!isHostName(domain) || this.parts.isOwnHost(domain)))
@@ -162,4 +166,9 @@ function clash(one: Forwarder, other: Forwarder, { isOwner }: Caller): boolean {
   if (one.domain !== other.domain) return false;
   if (one.targetId === other.targetId || isOwner) return one.path === other.path;
   return one.domain !== "" || `${one.path}/`.startsWith(`${other.path}/`) || other.path.startsWith(`${one.path}/`);
+}
+
+/** A node has one publication at an address, so an earlier one's forwarder was left by a stop or a lost link. */
+function supersedes(one: Forwarder, other: Forwarder): boolean {
+  return one.targetId === other.targetId && leadsToPublication(one) && leadsToPublication(other);
 }

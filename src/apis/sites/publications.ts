@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { create } from "@bufbuild/protobuf";
 import { Action } from "../../base/actions.js";
 import { splitAddress } from "../../base/address.js";
@@ -25,7 +26,7 @@ import type { Caller } from "../../rpc/route.js";
 import type { SiteForwarders } from "./forwarders.js";
 import type { SiteOrigins } from "./origins.js";
 import { type Publisher, requireRoom, type SiteParts } from "./parts.js";
-import { hostOfPublication, type Publication, type Site } from "./records.js";
+import { hostOfPublication, type Publication, placeOf, type Site } from "./records.js";
 
 /** Publishing: a record here, which lets one relay ask for a folder or a server, and a forwarder there. */
 export class Publications {
@@ -36,7 +37,7 @@ export class Publications {
     private readonly origins: SiteOrigins,
     private readonly forwarders: SiteForwarders,
   ) {
-    // For a plain DeleteResource. A forwarder that stays behind reaches nothing.
+    // For a plain DeleteResource. A forwarder that stays behind reaches nothing, and the next one there replaces it.
     parts.records.onChange((before, after) => {
       if (before?.kind === "publication" && !after)
         void this.#changes.run(() => this.#withdraw(before)).catch(() => {});
@@ -65,7 +66,10 @@ export class Publications {
       if (!old) requireRoom(this.parts);
       const twin = records
         .of("publication")
-        .find((each) => each !== old && each.relayId === relayId && each.domain === domain && each.path === path);
+        .find(
+          (each) =>
+            each !== old && each.relayId === relayId && isDeepStrictEqual(placeOf(each), placeOf({ domain, path })),
+        );
       if (twin)
         throw new VoltError(
           Code.AlreadyExists,

@@ -106,3 +106,12 @@ export class SiteRecords {
 export function hostOfPublication(id: string): string {
   return `${id}.published.invalid`;
 }
+
+export function leadsToPublication({ address }: Forwarder): boolean {
+  return address.endsWith(`${hostOfPublication("")}:80`);
+}
+
+/** A site's domain and path, in the form in which they are compared. */
+export function placeOf({ domain, path }: { domain: string; path: string }): { domain: string; path: string } {
+  return { domain: domain.toLowerCase().replace(/\.$/, ""), path: path.replace(/\/+$/, "") };
+}

@@ -236,6 +236,25 @@ test("a node cannot take a part of another's site", async () => {
   await rival.publishFolder({ path, pathPrefix: "/a/bc" });
 });
 
+test("a forwarder that a node has left on its relay does not keep it from publishing there again", async () => {
+  const { relay, node, api, base, visit } = await stage();
+  const { resource } = await api.publishFolder({ path: folderWith({ a: "old" }), pathPrefix: "/s" });
+  await relay.close();
+  await expect.poll(() => statesOf(node)).not.toEqual(["IN_USE"]);
+  await api.deleteResource({ resourceId: resource.id });
+  // This waits its turn behind the attempt to remove the forwarder.
+  await refused(api.unpublishFolder({ resourceId: resource.id }), "NotFound");
+  const [port, httpPort] = [relay.volt.address, base].map((address) => Number(address.split(":").at(-1)));
+  await newNode({ dataDir: relay.dataDir, relay: "closed", port, httpPort });
+  await expect.poll(() => statesOf(node)).toEqual(["IN_USE"]);
+  expect((await visit("/s/a")).status).toBe(502);
+
+  const path = folderWith({ a: "new" });
+  await api.publishFolder({ path, pathPrefix: "/s" });
+  await refused(api.publishFolder({ path, pathPrefix: "/s/" }), "AlreadyExists", "by this node's publication");
+  expect((await visit("/s/a")).text).toBe("new");
+});
+
 test("a server that gets its prefix gets no way out of it", async () => {
   const { relayOwner, visit } = await stage();
   const { port } = await webServer(({ url }, response) => response.end(url));

@@ -27,7 +27,7 @@ export function secretRoutes(parts: SecretParts, vault: Vault): Route[] {
             Code.Aborted,
             `if_version is ${ifVersion}, but ${isNew ? "there is no such secret" : `the secret is at version ${present}`}`,
           );
-        const head = vault.add(tx, record.id, Kind.secret, value, {
+        const head = await vault.add(tx, record.id, Kind.secret, value, {
           origin: origin || last.replace(/ .*/s, " changed"),
           kept: limits.maxSecretVersions,
         });

@@ -102,17 +102,17 @@ export function transitRoutes(parts: SecretParts, vault: Vault): Route[] {
       store.write(async (tx) => {
         const { record, isNew } = await findOrCreate(parts, tx, caller, request, Kind.transitKey);
         if (!isNew) throw new VoltError(Code.AlreadyExists, `path ${quote(request.path)} is taken`);
-        vault.add(tx, record.id, Kind.transitKey, randomBytes(64));
+        await vault.add(tx, record.id, Kind.transitKey, randomBytes(64));
         return changed(tx, caller, record, "made");
       }),
     ),
 
     unary(TransitAPI.method.rotateKey, session, ({ resourceId }, { caller }) =>
-      store.write((tx) => {
+      store.write(async (tx) => {
         const { record, head } = open(caller, Action.write, resourceId, tx);
         if (head.version >= limits.maxKeyVersions)
           throw overLimit("the key has too many versions", limits, "maxKeyVersions");
-        vault.add(tx, record.id, Kind.transitKey, randomBytes(64));
+        await vault.add(tx, record.id, Kind.transitKey, randomBytes(64));
         return changed(tx, caller, record, "rotated");
       }),
     ),

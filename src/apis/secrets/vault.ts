@@ -7,6 +7,7 @@ import { positions } from "../../core/cluster/position.js";
 import { addUsage } from "../../core/quotas.js";
 import type { TreeCheck } from "../../core/resources/check.js";
 import type { ResourceRecord } from "../../core/resources/record.js";
+import { exactPrefix, resourceIndex } from "../../core/resources/resource-index.js";
 import type { Change } from "../../core/resources/tree.js";
 import { resources } from "../../core/resources/tree.js";
 import type { Inspection } from "../../core/store/inspection.js";
@@ -63,13 +64,13 @@ export class Vault {
   }
 
   /** Adds a version, and deletes all but the latest `kept`. */
-  add(
+  async add(
     tx: Transaction,
     id: string,
     kind: SealedKind,
     value: Uint8Array,
     { origin = "", kept = Number.POSITIVE_INFINITY } = {},
-  ): Head {
+  ): Promise<Head> {
     const before = tx.get(heads, id) ?? {
       version: 0,
       oldest: 1,
@@ -87,8 +88,9 @@ export class Vault {
     const sealed = seal(this.#keyOf(id, head), value, valueKey(id, version));
     const { store, tree, quotas } = this.parts;
     const moreBytes = usageOf(sealed) - usageOfVersions(tx, id, before.oldest, head.oldest - 1);
-    // A pool's members do not share their totals.
-    if (!store.sharing) quotas.charge(tx, tree.resolve(tx, id, "resource_id").owner, moreBytes);
+    const { owner } = tree.resolve(tx, id, "resource_id");
+    if (store.sharing) await this.#checkPoolQuota(tx, owner, moreBytes);
+    else quotas.charge(tx, owner, moreBytes);
     for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, valueKey(id, old));
     tx.put(values, valueKey(id, version), sealed);
     tx.put(heads, id, head);
@@ -97,6 +99,21 @@ export class Vault {
 
   setOldest(tx: Transaction, id: string, head: Head, oldest: number): void {
     tx.put(heads, id, { ...head, oldest });
+  }
+
+  /** A pool's members share no totals, so the owner's secrets are added up. */
+  async #checkPoolQuota(tx: Transaction, owner: string, moreBytes: number): Promise<void> {
+    const { quotas } = this.parts;
+    const maxBytes = quotas.maxBytesOf(owner);
+    if (maxBytes === undefined || moreBytes <= 0) return;
+    const prefix = exactPrefix("owner", owner);
+    let bytes = moreBytes;
+    for await (const [key] of tx.scan(resourceIndex, { prefix })) {
+      const id = key.slice(prefix.length);
+      const head = tx.get(heads, id);
+      if (head) bytes += usageOfVersions(tx, id, firstKept(head), head.version);
+    }
+    if (bytes > maxBytes) throw quotas.refusal(owner);
   }
 
   #keyOf(id: string, { wrappedKey }: Head): Buffer {

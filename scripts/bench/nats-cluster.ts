@@ -1,12 +1,12 @@
 // NATS servers with JetStream on loopback, for the pool's tests and its benchmark.
+
 import { type ChildProcess, spawn } from "node:child_process";
-import { randomInt } from "node:crypto";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { freePort } from "./ports.js";
 
 export class NatsServer {
   child!: ChildProcess;
@@ -51,7 +51,7 @@ export class NatsCluster {
 
   /** One server stands alone. `config` is added to each one's own, and `jetstream` to that block. */
   async start(program: string, size: number, config = "", jetstream = ""): Promise<this> {
-    const ports = await freePorts(2 * size);
+    const ports = await Promise.all(Array.from({ length: 2 * size }, freePort));
     const routes = ports.slice(size).map((port) => `nats://127.0.0.1:${port}`);
     for (const [index, port] of ports.slice(0, size).entries()) {
       const name = `server-${index}`;
@@ -74,18 +74,4 @@ export class NatsCluster {
     await Promise.all(this.servers.map((server) => server.kill()));
     rmSync(this.#folder, { recursive: true, force: true });
   }
-}
-
-/** Below those that the system gives out, so that none is taken before its server starts, or starts again. */
-async function freePorts(count: number): Promise<number[]> {
-  const ports = new Set<number>();
-  while (ports.size < count) {
-    const port = randomInt(10_000, 32_000);
-    const server = createServer();
-    await once(server.listen(port, "127.0.0.1"), "listening").then(
-      () => ports.add(port) && once(server.close(), "close"),
-      () => {},
-    );
-  }
-  return [...ports];
 }

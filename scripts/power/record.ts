@@ -4,9 +4,10 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type ClientConfig, join as joinNode, MeshAPI, VoltAPI, VoltClient, WireAPI, WireAttribute } from "voltmesh";
 import { Clients } from "../soak/clients.js";
-import { built, challenge, cli, Server } from "../soak/cluster.js";
+import { challenge } from "../soak/cluster.js";
 import { History } from "../soak/history.js";
 import { patiently } from "../soak/read-back.js";
+import { built, cli, Server } from "../soak/server.js";
 import { createSubjects } from "../soak/subjects.js";
 import { type Event, readTrace, strace } from "./trace.js";
 

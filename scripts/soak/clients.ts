@@ -15,7 +15,16 @@ export type Step = (owner: VoltClient, dice: Dice) => Promise<unknown>;
 export const within = (ms = 2000): { signal: AbortSignal } => ({ signal: AbortSignal.timeout(ms) });
 const editsPerDocument = 50;
 
-/** Clients of every kind, each in a loop, directly and through the relay. */
+/** A producer sends its batch again after a break. A plain publisher cannot. */
+export async function publish({ wires }: VoltClient, value: string, dice: Dice): Promise<void> {
+  const sender = await (dice.between(0, 3) === 0
+    ? wires.publisher(wireId, within())
+    : wires.producer(wireId, { retryMs: 5000, ...within(5000) }));
+  await ("publish" in sender ? sender.publish(value) : sender.send(value));
+  await sender.close();
+}
+
+/** Clients of every kind, each in a loop, directly and through relays. */
 export class Clients {
   /** Each key that is made on the way, and when it could first be read. */
   readonly madeKeys: { readonly kind: Kind; readonly key: string; readonly sinceMs: number }[] = [];
@@ -49,7 +58,7 @@ export class Clients {
       ),
       register("file", (owner, id, value) => owner.files.upload(id, contentFor(value), within())),
       register("path", (owner, id, value) => owner.documents.set(synapseId, id, "$.state.value", value, within())),
-      (owner, dice) => this.#publish(owner, dice),
+      (owner, dice) => history.write("message", wireId, (value) => publish(owner, value, dice)),
       (_, dice) => this.#probeShare(dice),
       (owner, dice) => this.#useDatabase(owner, dice),
     ];
@@ -116,18 +125,6 @@ export class Clients {
 
   async #rest(ms: number): Promise<void> {
     for (const untilMs = performance.now() + ms; !this.#isStopping && performance.now() < untilMs; ) await sleep(50);
-  }
-
-  /** A producer sends its batch again after a break. A plain publisher cannot. */
-  async #publish(owner: VoltClient, dice: Dice): Promise<void> {
-    const isPlain = dice.between(0, 3) === 0;
-    await this.history.write("message", wireId, async (value) => {
-      const sender = await (isPlain
-        ? owner.wires.publisher(wireId, within())
-        : owner.wires.producer(wireId, { retryMs: 5000, ...within(5000) }));
-      await ("publish" in sender ? sender.publish(value) : sender.send(value));
-      await sender.close();
-    });
   }
 
   /** Each time from an empty Y.Doc, which cannot bring back what the node has lost. */

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Link } from "../bench/link.js";
-import type { Cluster, Server } from "./cluster.js";
+import type { Cluster } from "./cluster.js";
 import type { Dice } from "./dice.js";
+import type { Server } from "./server.js";
 
 // Processes are killed only in the first half, so that the second half can show whether memory levels off. A clock
 // fault moves only JavaScript's clock, and not OpenSSL's.
@@ -10,8 +11,11 @@ import type { Dice } from "./dice.js";
 export type Faults = Record<string, (cluster: Cluster, dice: Dice) => Promise<unknown>>;
 
 const aWhile = (dice: Dice): Promise<void> => sleep(dice.between(200, 1500));
-const anyLink = ({ node, relay, otherLinks }: Cluster, dice: Dice): Link =>
-  dice.pick([...node.links, ...relay.links, ...otherLinks]);
+const anyLink = ({ servers, otherLinks }: Cluster, dice: Dice): Link =>
+  dice.pick([...servers.flatMap(({ links }) => links), ...otherLinks]);
+/** Half of the time it is the node. */
+const anyServer = ({ node, relay, members }: Cluster, dice: Dice): Server =>
+  dice.pick([node, dice.pick([relay, dice.pick(members)])]);
 const dayMs = 86_400_000;
 
 async function crash(server: Server): Promise<void> {
@@ -22,6 +26,11 @@ async function crash(server: Server): Promise<void> {
 export const deaths: Faults = {
   "kill -9 of the node": ({ node }) => crash(node),
   "kill -9 of the relay": ({ relay }) => crash(relay),
+  "kill -9 of a pool's member": ({ members }, dice) => crash(dice.pick(members)),
+  async "kill -9 of NATS"({ nats }) {
+    await nats.kill();
+    await nats.start();
+  },
   async "kill -9 on a full disk"(cluster, dice) {
     const free = cluster.fillDisk();
     await aWhile(dice);
@@ -29,16 +38,16 @@ export const deaths: Faults = {
     free();
     await cluster.node.start();
   },
-  async SIGTERM({ node, relay }, dice) {
-    const server = dice.pick([node, node, relay]);
+  async SIGTERM(cluster, dice) {
+    const server = anyServer(cluster, dice);
     await server.stop("SIGTERM");
     await server.start();
   },
 };
 
 export const ailments: Faults = {
-  async pause({ node, relay }, dice) {
-    const { child } = dice.pick([node, relay]);
+  async pause({ servers, nats }, dice) {
+    const { child } = dice.pick([...servers, nats]);
     child.kill("SIGSTOP");
     await sleep(dice.between(200, 2500));
     child.kill("SIGCONT");
@@ -47,8 +56,8 @@ export const ailments: Faults = {
     const free = cluster.fillDisk();
     await aWhile(dice).finally(free);
   },
-  async "clock jump"({ node, relay }, dice) {
-    const server = dice.pick([node, node, relay]);
+  async "clock jump"(cluster, dice) {
+    const server = anyServer(cluster, dice);
     server.setClock(dice.pick([-1, 1]) * dice.pick([20_000, 3_600_000, 40 * dayMs, 400 * dayMs]));
     await aWhile(dice);
     server.setClock(0);

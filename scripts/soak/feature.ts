@@ -3,9 +3,10 @@ import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import type { VoltClient } from "voltmesh";
 import { type Step, within } from "./clients.js";
-import { type Cluster, cli } from "./cluster.js";
+import type { Cluster } from "./cluster.js";
 import type { History } from "./history.js";
 import { patiently } from "./read-back.js";
+import { cli } from "./server.js";
 import { download } from "./subjects.js";
 
 export interface Feature {

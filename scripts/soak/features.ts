@@ -9,10 +9,12 @@ import { Client, type handleUnaryCall, Server, ServerCredentials } from "@grpc/g
 import { AdminAPI, FleetAPI, LoginAPI, TerminalAPI, VoltAPI, type VoltClient, VoltError } from "voltmesh";
 import { openChannel } from "voltmesh/grpc";
 import { within } from "./clients.js";
-import { type Cluster, cli } from "./cluster.js";
+import type { Cluster } from "./cluster.js";
 import { type Feature, putText, type Stage, textAt, untilNone, voltmesh } from "./feature.js";
 import type { History } from "./history.js";
 import { mqttBridge } from "./mqtt-bridge.js";
+import { pool } from "./pool.js";
+import { cli } from "./server.js";
 import { site } from "./site.js";
 import { readers, wireId } from "./subjects.js";
 
@@ -31,6 +33,7 @@ export async function openFeatures(
     servicesAreCalledOnce: await service(stage),
     bridgesLoseNothing: await mqttBridge(stage),
     sitesAreWhole: await site(stage),
+    poolsKeepWrites: await pool(stage),
     liveChecksFindNothing: liveCheck(stage, encrypts),
     tokensAndShellsWork: shell(stage),
   };

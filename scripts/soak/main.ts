@@ -40,9 +40,9 @@ function quarters(figureOf: (sample: Usage) => number): number[] {
 }
 
 violations.usageLevelsOff = [];
-for (const server of ["node", "relay"] as const) {
+for (const server of Object.keys(usage[0] ?? {})) {
   for (const figure of ["memoryMiB", "openFiles"] as const) {
-    const medians = quarters((sample) => sample[server][figure]);
+    const medians = quarters((sample) => sample[server]?.[figure] ?? 0);
     console.log(`The ${server}'s ${figure}, by quarter of the steady part: ${medians.join(", ")}`);
     const [, early = 0, , late = 0] = medians;
     if (late > 1.15 * early + 8)

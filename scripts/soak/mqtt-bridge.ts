@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { connect } from "mqtt";
 import { MessageAPI } from "voltmesh";
 import { Link } from "../bench/link.js";
-import { freePort } from "../bench/versus/peers.js";
+import { freePort } from "../bench/ports.js";
 import { within } from "./clients.js";
 import { type Feature, type Stage, untilNone, voltmesh } from "./feature.js";
 import { patiently } from "./read-back.js";

@@ -13,7 +13,7 @@ export async function patiently(attempt: () => Promise<boolean>): Promise<boolea
   return false;
 }
 
-/** Reads every key, in turn directly and through the relay. Returns those that could not be read. */
+/** Reads every key, each way in turn. Returns those that could not be read. */
 export async function readBack(
   history: History,
   clients: Clients,

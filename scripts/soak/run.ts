@@ -5,12 +5,13 @@ import { promisify } from "node:util";
 import type { VoltClient } from "voltmesh";
 import { checks } from "./checks.js";
 import { Clients } from "./clients.js";
-import { Cluster, cli, nodeCommand, type Server } from "./cluster.js";
+import { Cluster } from "./cluster.js";
 import { Dice } from "./dice.js";
 import { ailments, deaths, type Faults, linkFaults } from "./faults.js";
 import { openFeatures } from "./features.js";
 import { History } from "./history.js";
 import { patiently, readBack } from "./read-back.js";
+import { cli, nodeCommand, type Server } from "./server.js";
 import { createSubjects } from "./subjects.js";
 
 export interface SoakOptions {
@@ -29,7 +30,8 @@ export interface SoakOptions {
   readonly awaited?: readonly (keyof typeof checks)[];
 }
 
-export type Usage = Record<"node" | "relay", ReturnType<Server["usage"]>>;
+/** By the name of each server. */
+export type Usage = Record<string, ReturnType<Server["usage"]>>;
 
 export interface SoakReport {
   readonly faults: Record<string, number>;
@@ -67,7 +69,7 @@ export async function soak(options: SoakOptions): Promise<SoakReport> {
 
   try {
     await cluster.open(steadyMs > 0 ? 512 : 96, plant);
-    const { node, relay } = cluster;
+    const { node } = cluster;
     const [owner] = cluster.owners as [VoltClient];
     await patiently(() => createSubjects(owner).then(() => true));
     const features = plant ? {} : await openFeatures(cluster, history, encrypts);
@@ -84,7 +86,8 @@ export async function soak(options: SoakOptions): Promise<SoakReport> {
     await (plant
       ? patiently(async () => history.pairs.length >= plantedBatches && awaited.every(hasShown))
       : both({ ...deaths, ...ailments }, killingMs));
-    if (steadyMs > 0) await both(ailments, steadyMs, () => usage.push({ node: node.usage(), relay: relay.usage() }));
+    const sample = (): Usage => Object.fromEntries(cluster.servers.map((server) => [server.name, server.usage()]));
+    if (steadyMs > 0) await both(ailments, steadyMs, () => usage.push(sample()));
     await patiently(async () => clients.backup !== undefined);
     await node.stop("SIGKILL");
     await clients.stop();

@@ -24,7 +24,7 @@ export async function site({ cluster, owner, config }: Stage): Promise<Feature> 
   replacePage();
   await voltmesh(...asRelayOwner, "settings", "enable_http_forwarding=true");
   await voltmesh(...asRelayOwner, "share", "/", owner.nodeId, ...privilege);
-  await voltmesh("-c", config, "publish", folder, "--path", "/site");
+  await voltmesh("-c", config, "publish", folder, "--path", "/site", "--relay", relay.owner.volt.id);
 
   /** Undefined unless a whole page has arrived. */
   async function visit(): Promise<Buffer | undefined> {

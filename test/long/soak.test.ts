@@ -14,7 +14,7 @@ function run(context, options) {
 const failed = ({ violations }) => Object.keys(violations).filter((name) => violations[name].length > 0);
 
 test(`under each kind of fault, every promise holds, in the node and in its backup (seed ${seed})`, async (context) => {
-  needProgram(context, "mosquitto");
+  for (const program of ["mosquitto", "nats-server"]) needProgram(context, program);
   const { faults, acknowledged, violations } = await run(context, { encrypts: true });
   expect(Object.entries(violations).filter(([, found]) => found.length > 0)).toEqual([]);
   expect(Object.keys(faults).sort()).toEqual(Object.keys({ ...deaths, ...ailments, ...linkFaults }).sort());

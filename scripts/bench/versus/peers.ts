@@ -1,13 +1,15 @@
 // The other programs, each on loopback.
+
 import { execFile } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { type AddressInfo, connect, createServer } from "node:net";
+import { connect } from "node:net";
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
+import { freePort } from "../ports.js";
 import type { Process, Stage } from "../stage.js";
 
 export async function output(program: string, ...args: string[]): Promise<string> {
@@ -17,14 +19,6 @@ export async function output(program: string, ...args: string[]): Promise<string
 /** A command of ours, run as the node's owner. */
 export function voltmesh({ dataDir }: Process, ...args: string[]): Promise<string> {
   return output(process.execPath, "dist/cli/bin.js", "-c", join(dataDir, "owner.json"), ...args);
-}
-
-export async function freePort(): Promise<number> {
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), "close");
-  return port;
 }
 
 /** Starts a program that is to listen on the port that it is given, and returns that port once it does. */

@@ -2,8 +2,9 @@
 
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { freePort } from "../ports.js";
 import type { Stage } from "../stage.js";
-import { freePort, output } from "./peers.js";
+import { output } from "./peers.js";
 import { until } from "./workload.js";
 
 interface Device {

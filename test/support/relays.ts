@@ -2,6 +2,7 @@ import { randomBytes, sign } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { onTestFinished, vi } from "vitest";
+import { freePort } from "../../scripts/bench/ports.js";
 import { publicKeyDer } from "../../src/base/crypto/keys.js";
 import {
   AdminAPI,
@@ -79,12 +80,7 @@ export async function tcpServer(serve, server = createServer({ allowHalfOpen: tr
   return `127.0.0.1:${server.address().port}`;
 }
 
-export async function closedPort() {
-  const server = createServer();
-  const address = await tcpServer(undefined, server);
-  await once(server.close(), "close");
-  return address;
-}
+export const closedPort = async () => `127.0.0.1:${await freePort()}`;
 
 /** Makes the nodes in this process answer as those that have only Volt tunnels do. Returns a way to undo it. */
 export function withoutTlsTunnels() {

@@ -1,11 +1,14 @@
 import { createPrivateKey } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { Socket } from "node:net";
 import { dirname, join } from "node:path";
 import { gunzipSync } from "node:zlib";
+import { onTestFinished, vi } from "vitest";
+import { freePort } from "../../scripts/bench/ports.js";
 import { signingKeyFrom } from "../../src/base/crypto/derived-keys.js";
 import { deriveDid } from "../../src/base/crypto/did.js";
 import { privateKeyPem, sha256 } from "../../src/base/crypto/keys.js";
-import { tempDir } from "./nodes.js";
+import { newNode, tempDir } from "./nodes.js";
 
 export const fixturePath = (format) => `test/upgrades/format-${format}.json.gz`;
 
@@ -34,6 +37,20 @@ export function unpackFixture(format = fixtureFormats.at(-1)) {
     writeFileSync(join(dataDir, path), Buffer.from(content, "base64"));
   }
   return { ...rest, dataDir };
+}
+
+/** A fixture names the ports of its recording, and another test's server may have one now. So its node reaches only itself. */
+export async function isolatedNode(dataDir) {
+  const [ownPort, { connect }] = [await freePort(), Socket.prototype];
+  const spy = vi.spyOn(Socket.prototype, "connect").mockImplementation(function (...args) {
+    const [{ host, port }] = args.flat();
+    if (port === ownPort) return connect.apply(this, args);
+    const refusal = Object.assign(new Error(`connect ECONNREFUSED ${host}:${port}`), { code: "ECONNREFUSED" });
+    setImmediate(() => this.destroy(refusal));
+    return Object.assign(this, { connecting: true });
+  });
+  onTestFinished(() => spy.mockRestore());
+  return newNode({ dataDir, port: ownPort });
 }
 
 export const poolFixturePath = (format) => `test/upgrades/pool-${format}.json.gz`;

@@ -9,8 +9,8 @@ import { checkFolder, startNode } from "../../src/server/index.js";
 import { create, refused } from "../support/calls.js";
 import { copyOf, fingerprint, recordsIn } from "../support/folders.js";
 import { callWith, methodTable } from "../support/methods.js";
-import { clientFor, movableClock, newNode } from "../support/nodes.js";
-import { fixtureFormats, fixtureKey, tableNames, unpackFixture } from "../support/upgrades.js";
+import { clientFor, movableClock } from "../support/nodes.js";
+import { fixtureFormats, fixtureKey, isolatedNode, tableNames, unpackFixture } from "../support/upgrades.js";
 
 /** What tells of the moment and not of what is stored. */
 const passing = /^(onlineStatus|platformVersion|pingTimestamp|sentBytes)$/;
@@ -25,7 +25,7 @@ test.for(fixtureFormats)(
     const [routes, { dataDir, timeMs, id, guest, questions }] = [await methodTable(), unpackFixture(format)];
     movableClock(timeMs);
     expect((await checkFolder(copyOf(dataDir))).faults).toEqual([]);
-    const node = await newNode({ dataDir });
+    const node = await isolatedNode(dataDir);
     const clients = {
       owner: clientFor(node.owner),
       guest: clientFor({ volt: node.volt, credential: { ...guest, key: fixtureKey("guest") } }),
@@ -51,7 +51,7 @@ test.for(fixtureFormats)(
 test("a wire that an earlier release stored is a table", async () => {
   const { dataDir, timeMs } = unpackFixture(4);
   movableClock(timeMs);
-  const owner = clientFor((await newNode({ dataDir })).owner);
+  const owner = clientFor((await isolatedNode(dataDir)).owner);
   const rows = await owner.databases.query("classified folder/classified wire", "SELECT payload, key FROM wire_data");
   expect(rows.map(Object.values)).toEqual([
     ["classified", null],

@@ -29,4 +29,4 @@ mount --bind var/log/console dev/console
 pivot_root . .
 umount -l .
 mount --make-rshared /
-exec env -i container=test SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/systemd/system /lib/systemd/systemd --unit=multi-user.target
+exec env -i container=test SYSTEMD_TPM2_DEVICE=swtpm:port=2321 SYSTEMD_UNIT_PATH=/etc/systemd/system:/run/systemd/system /lib/systemd/systemd --unit=multi-user.target

@@ -15,6 +15,7 @@ const passphrase = "a long passphrase";
 /** A machine with nothing but systemd, a loopback interface, and two versions of voltmesh in /opt. */
 async function newMachine(context) {
   needProgram(context, "systemd-creds");
+  const swtpm = needProgram(context, "swtpm");
   const cgroups = /^\S+ (\S+) cgroup2 /m.exec(readFileSync("/proc/mounts", "utf8"))?.[1];
   need(context, cgroups && process.getuid() === 0, "root, with cgroup2");
   const units = "etc/systemd/system";
@@ -82,6 +83,15 @@ async function newMachine(context) {
     ]);
     await expect.poll(async () => (await machine.run("systemctl is-active multi-user.target")).status).toBe(0);
   };
+  /** Connects a software TPM that has never been used. */
+  machine.newTpm = async () => {
+    machine.tpm?.child.kill();
+    await machine.tpm?.exited;
+    const ports = ["--server", "type=tcp,port=2321", "--ctrl", "type=tcp,port=2322"];
+    const flags = ["--tpm2", "--tpmstate", `dir=${tempDir()}`, "--flags", "not-need-init,startup-clear", ...ports];
+    machine.tpm = launch("nsenter", [onNetwork[1], swtpm, "socket", ...flags]);
+    await expect.poll(() => machine.sh("ss --listening --tcp --numeric")).toContain(":2321");
+  };
   machine.reboot = async () => {
     await machine.run("systemctl reboot");
     await machine.init.exited;
@@ -98,7 +108,7 @@ const install = (version) =>
   chmod 755 /usr/local/bin/voltmesh; cp /opt/${version}/deploy/voltmesh.service /etc/systemd/system/; systemctl daemon-reload`;
 
 test.runIf(thorough)(
-  "the unit goes through an upgrade, enrolment, encryption, a reboot and a crash",
+  "the unit goes through an upgrade, enrolment, encryption, a reboot, a crash and a change of TPM",
   { timeout: 400_000 },
   async (context) => {
     buildRelease();
@@ -152,5 +162,17 @@ test.runIf(thorough)(
       disk.includes(passphrase),
       readFileSync(join(machine.root, credential)).includes(passphrase),
     ]).toEqual([[], false, false]);
+
+    // In a container systemd uses a TPM only when told to.
+    await machine.newTpm();
+    const withTpm = "--with-key=host+tpm2 --tpm2-device=swtpm:port=2321";
+    await machine.sh(`systemd-creds encrypt ${withTpm} - ${credential}`, { input: passphrase });
+    await machine.reboot();
+    await until(`${owner} status`, "Its data is encrypted.");
+    await machine.newTpm();
+    await machine.run("systemctl restart voltmesh");
+    const couldNotDecrypt = "ExecMainStatus=243";
+    await until("systemctl show --property ExecMainStatus voltmesh", couldNotDecrypt);
+    expect((await machine.run(`${owner} status`, { env })).stderr).toContain("is it running?");
   },
 );

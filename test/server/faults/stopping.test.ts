@@ -4,7 +4,18 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import * as Y from "yjs";
-import { AccountAPI, AdminAPI, Code, MeshAPI, ServiceAPI, VoltAPI } from "../../../src/client/index.js";
+import { compileProtos } from "../../../src/apps/cli/services/proto-files.js";
+import {
+  AccountAPI,
+  AdminAPI,
+  Code,
+  FleetAPI,
+  join as joinNode,
+  MeshAPI,
+  ServiceAPI,
+  SessionStatus,
+  VoltAPI,
+} from "../../../src/client/index.js";
 import { checkFolder } from "../../../src/server/index.js";
 import { all, contentOf, createFile, createSynapse, MiB } from "../../support/calls.js";
 import { column, newDatabase, runnersOf } from "../../support/databases.js";
@@ -14,6 +25,7 @@ import { forwarder } from "../../support/forwarder.js";
 import { startRequest } from "../../support/http.js";
 import { clientFor, newNode, tempDir, through } from "../../support/nodes.js";
 import { need, needProgram } from "../../support/outside.js";
+import { probeProto } from "../../support/probe-server.js";
 import { launch, serve } from "../../support/processes.js";
 import { addRelay, invitationTo, tcpServer } from "../../support/relays.js";
 import { storedWire } from "../../support/wires.js";
@@ -109,6 +121,7 @@ test("calls that wait for a silent relay, issuer or server do not hold up a stop
   const link = await forwarder(relay.volt.address);
   await addRelay(owner, relay.volt, { address: link.address });
   await node.until("stderr", new RegExp(`"${link.address}".*attached to the relay`));
+  const descriptors = await compileProtos([probeProto], []);
   let dials = 0;
   const address = await tcpServer(() => dials++);
   link.target = address;
@@ -120,16 +133,17 @@ test("calls that wait for a silent relay, issuer or server do not hold up a stop
     owner.service(MeshAPI).examineUplinks({}),
     owner.service(AccountAPI).saveIssuer({ issuer: issuerAt(address) }),
     owner.service(ServiceAPI).exposeServer({ place: { name: "silent" }, address }),
+    owner.service(ServiceAPI).exposeServer({ place: { name: "described" }, address, descriptors }),
   ].map((call) =>
     call.then(
       () => "OK",
       ({ code }) => Code[code],
     ),
   );
-  await expect.poll(() => dials).toBeGreaterThanOrEqual(4);
+  await expect.poll(() => dials).toBeGreaterThanOrEqual(5);
   expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
   // A status leaves out the peers that it could not ask for.
-  expect(await Promise.all(calls)).toEqual(["OK", ...Array(5).fill("Unavailable")]);
+  expect(await Promise.all(calls)).toEqual(["OK", ...Array(6).fill("Unavailable")]);
 });
 
 test("a device that is stopping does not dial its silent controller again", async (context) => {
@@ -155,6 +169,38 @@ test("a device that is stopping does not dial its silent controller again", asyn
   // The stop then pauses between the fleet's end and that of the forward, which tries again meanwhile.
   freezerOf(context, node)();
   expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
+});
+
+test("a device that is telling its silent controller that it leaves does not hold up a stop", async () => {
+  const [fleet, keyFile] = [await newFleet(), join(tempDir(), "key")];
+  writeFileSync(keyFile, await fleet.key());
+  const node = await serve(tempDir(), ["--fleet", keyFile]);
+  const owner = clientFor(node.owner);
+  await node.until("stderr", /connected to the fleet's controller"/);
+  const port = portOf(fleet.hq);
+  await fleet.hq.close();
+  await tcpServer(undefined, undefined, port);
+  await owner.resources.get("/");
+  const leaving = owner.service(FleetAPI).leaveFleet({});
+  leaving.catch(() => {});
+  // Calls on one connection arrive in order.
+  await owner.resources.get("/");
+  expect(await node.stop("SIGTERM")).toMatchObject({ status: 0 });
+});
+
+test("a join that waits for a silent relay ends with its signal", async () => {
+  const [node, relay, stop] = [await newNode(), await newNode(), new AbortController()];
+  const address = await tcpServer();
+  const volt = {
+    ...node.volt,
+    direct_first: true,
+    relay: { ca_pem: relay.volt.ca_pem, address, exchange_token: "unused" },
+  };
+  const joining = joinNode({ volt }, { signal: stop.signal });
+  const api = clientFor(node.owner).service(VoltAPI);
+  await expect.poll(async () => (await api.getSessions({ status: SessionStatus.PENDING })).session).toHaveLength(1);
+  stop.abort();
+  await expect(joining).rejects.toThrow(/aborted|cancelled/);
 });
 
 test("a node whose disk hangs is cut off, says so, and has lost nothing", async (context) => {

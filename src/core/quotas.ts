@@ -26,9 +26,12 @@ interface Pin {
   bytes(): number;
 }
 
+type PoolCounter = (reader: Reader, principal: string) => Promise<number>;
+
 /** How many bytes each identity may own. */
 export class StorageQuotas {
   readonly #pins = new Map<string, Set<Pin>>();
+  readonly #poolCounters: PoolCounter[] = [];
 
   constructor(private readonly parts: Parts) {
     parts.tree.onChange((tx, change) => this.#check(tx, change));
@@ -44,6 +47,25 @@ export class StorageQuotas {
   usedBytesOf(reader: Reader, principal: string): number {
     const pins = new Map([...(this.#pins.get(principal) ?? [])].map((pin) => [pin.name, pin.bytes()]));
     return [...pins.values()].reduce((sum, bytes) => sum + bytes, reader.get(usage, principal) ?? 0);
+  }
+
+  /** A pool's members share no totals, so there a feature's bytes are added up when they are needed. */
+  countOnPool(counter: PoolCounter): void {
+    if (this.parts.store.sharing) this.#poolCounters.push(counter);
+  }
+
+  /** As `usedBytesOf`, and right on a pool too. */
+  async totalOf(reader: Reader, principal: string): Promise<number> {
+    let bytes = this.usedBytesOf(reader, principal);
+    for (const count of this.#poolCounters) bytes += await count(reader, principal);
+    return bytes;
+  }
+
+  /** What a pool does in place of `charge`. */
+  async requireRoom(reader: Reader, principal: string, moreBytes: number): Promise<void> {
+    const maxBytes = this.maxBytesOf(principal);
+    if (maxBytes !== undefined && moreBytes > 0 && (await this.totalOf(reader, principal)) + moreBytes > maxBytes)
+      throw this.refusal(principal);
   }
 
   /** Counts the pin until the function that is returned is called. */

@@ -54,13 +54,13 @@ export function folderRoutes(parts: Parts): Route[] {
       return {};
     }),
 
-    unary(FolderAPI.method.getUsage, session, ({ identityDid }, { caller }) => {
+    unary(FolderAPI.method.getUsage, session, async ({ identityDid }, { caller }) => {
       const isOwn = ["", caller.principal].includes(identityDid);
       if (!isOwn) policy.requirePrivilege(store, caller, "volt:get-parameters");
       const principal = isOwn ? caller.principal : tree.resolve(store, identityDid, "identity_did").id;
       const maxBytes = quotas.maxBytesOf(principal);
       return {
-        usedBytes: BigInt(quotas.usedBytesOf(store, principal)),
+        usedBytes: BigInt(await quotas.totalOf(store, principal)),
         unfinishedBytes: BigInt(reservations.bytesOf(principal) + uploads.idleBytesOf(principal)),
         maxBytes: maxBytes === undefined ? undefined : BigInt(maxBytes),
         allEncrypted: store.get(encryptedMark, "all") ?? false,

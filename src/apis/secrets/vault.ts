@@ -44,6 +44,7 @@ export class Vault {
   constructor(private readonly parts: SecretParts) {
     this.#wrapping = parts.derivedKeys.secret("secrets");
     parts.tree.onChange((tx, change) => this.#follow(tx, change), [Kind.secret, Kind.transitKey]);
+    parts.quotas.countOnPool(usageOfOwner);
   }
 
   find(reader: Reader, id: string, kind: SealedKind): Head | undefined {
@@ -89,7 +90,7 @@ export class Vault {
     const { store, tree, quotas } = this.parts;
     const moreBytes = usageOf(sealed) - usageOfVersions(tx, id, before.oldest, head.oldest - 1);
     const { owner } = tree.resolve(tx, id, "resource_id");
-    if (store.sharing) await this.#checkPoolQuota(tx, owner, moreBytes);
+    if (store.sharing) await quotas.requireRoom(tx, owner, moreBytes);
     else quotas.charge(tx, owner, moreBytes);
     for (let old = before.oldest; old < head.oldest; old++) tx.delete(values, valueKey(id, old));
     tx.put(values, valueKey(id, version), sealed);
@@ -99,21 +100,6 @@ export class Vault {
 
   setOldest(tx: Transaction, id: string, head: Head, oldest: number): void {
     tx.put(heads, id, { ...head, oldest });
-  }
-
-  /** A pool's members share no totals, so the owner's secrets are added up. */
-  async #checkPoolQuota(tx: Transaction, owner: string, moreBytes: number): Promise<void> {
-    const { quotas } = this.parts;
-    const maxBytes = quotas.maxBytesOf(owner);
-    if (maxBytes === undefined || moreBytes <= 0) return;
-    const prefix = exactPrefix("owner", owner);
-    let bytes = moreBytes;
-    for await (const [key] of tx.scan(resourceIndex, { prefix })) {
-      const id = key.slice(prefix.length);
-      const head = tx.get(heads, id);
-      if (head) bytes += usageOfVersions(tx, id, firstKept(head), head.version);
-    }
-    if (bytes > maxBytes) throw quotas.refusal(owner);
   }
 
   #keyOf(id: string, { wrappedKey }: Head): Buffer {
@@ -181,4 +167,15 @@ function valueKey(id: string, version: number): string {
 
 function damaged(): never {
   throw new VoltError(Code.DataLoss, "the stored value is damaged; restore the node from a backup");
+}
+
+async function usageOfOwner(reader: Reader, owner: string): Promise<number> {
+  const prefix = exactPrefix("owner", owner);
+  let bytes = 0;
+  for await (const [key] of reader.scan(resourceIndex, { prefix })) {
+    const id = key.slice(prefix.length);
+    const head = reader.get(heads, id);
+    if (head) bytes += usageOfVersions(reader, id, firstKept(head), head.version);
+  }
+  return bytes;
 }

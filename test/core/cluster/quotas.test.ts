@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { VoltAPI } from "../../../src/client/index.js";
+import { FolderAPI, VoltAPI } from "../../../src/client/index.js";
 import { refused, setParameters } from "../../support/calls.js";
 import { clientFor, guestOf } from "../../support/nodes.js";
 import { membersOn, only, sharedCluster } from "../../support/pools.js";
@@ -20,6 +20,7 @@ test("an identity's secrets count against its quota, whichever member takes them
     "stored",
   ]);
   await refused(second.secrets.put("one", value), "ResourceExhausted", "file_quota");
+  expect((await second.service(FolderAPI).getUsage({})).usedBytes).toBeGreaterThan(20_000n);
   await (await guestOf(only(a), "another")).secrets.put("own", value);
   await second.service(VoltAPI).deleteResource({ resourceId: await second.resources.idOf("one") });
   await first.secrets.put("four", value);

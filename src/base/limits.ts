@@ -28,7 +28,7 @@ export const defaultLimits = {
   maxCallsPerConnection: 4096,
   /** Interval between pings, below common NAT timeouts. A connection closes after twice this much silence. */
   keepaliveMs: 25 * secondMs,
-  /** How long a stopping node waits for callers to read their last messages. */
+  /** How long a stopping node waits for callers to read their last messages, and for SQL processes. */
   shutdownGraceMs: secondMs,
   /** How long `serve` may take to stop. It then kills itself, losing nothing that was acknowledged. */
   maxShutdownMs: 4 * secondMs,

@@ -1,9 +1,9 @@
 interface Holder {
-  evict(): void;
+  readonly evict: (() => void) | undefined;
   readonly released: Promise<void>;
 }
 
-/** A mutex for each key. A waiter asks the holder to release it, since the holder may be a call on a dead connection. */
+/** A mutex for each key. A call that waits asks the holder to release it, since that may be a call on a dead connection. */
 export class KeyedMutex {
   readonly #holders = new Map<string, Holder>();
 
@@ -11,10 +11,13 @@ export class KeyedMutex {
     return this.#holders.has(key);
   }
 
-  /** Resolves to the release function, at once if the key is free. `evict` runs when someone else waits for the key. */
-  async take(key: string, evict: () => void = () => {}): Promise<() => void> {
+  /**
+   * Resolves to the release function, at once if the key is free. Calls give `evict`, which runs when a later call
+   * waits for the key. Background work gives none, and evicts nobody.
+   */
+  async take(key: string, evict?: () => void): Promise<() => void> {
     for (let holder = this.#holders.get(key); holder; holder = this.#holders.get(key)) {
-      holder.evict();
+      if (evict) holder.evict?.();
       await holder.released;
     }
     let release = (): void => {};

@@ -1,7 +1,8 @@
 import { createDecipheriv, createPrivateKey, hkdfSync, randomBytes } from "node:crypto";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { KeyedMutex } from "../../../src/base/async/keyed-mutex.js";
 import { DerivedKeys } from "../../../src/base/crypto/derived-keys.js";
 import { all, contentOf, createFile, drain, refused, setParameters } from "../../support/calls.js";
 import { contentFiles, read, resumably, sha256, startUpload, usageOf } from "../../support/files.js";
@@ -75,6 +76,29 @@ test("a changed, moved, missing or foreign segment is reported, in a range too",
   expect(await range(2 * segment)).toEqual(content.subarray(2 * segment, 2 * segment + 10));
 });
 
+test("the removal of plain uploads does not end one that has begun again, encrypted", async () => {
+  const { owner } = await reach("direct");
+  const content = marked("secret", 900_000);
+  const start = { resourceId: owner.identityId, filePath: "file", ...resumably(content) };
+  await (await startUpload(owner, start)).send(content.subarray(0, 400_000));
+  const { with: withLock } = KeyedMutex.prototype;
+  const retries = [];
+  // The sender is back just before the removal asks for the upload's lock.
+  const spy = vi.spyOn(KeyedMutex.prototype, "with").mockImplementationOnce(async function (...args) {
+    retries.push(await startUpload(owner, start));
+    return withLock.apply(this, args);
+  });
+  onTestFinished(() => spy.mockRestore());
+  await setParameters(owner, { encryptFileStore: true });
+  await expect.poll(() => retries).toHaveLength(1);
+  const [again] = retries;
+  await again.send(content);
+  again.stream.end();
+  await drain(again.stream);
+  await allEncrypted(owner);
+  expect((await contentOf(owner, await owner.resources.idOf("file"))).equals(content)).toBe(true);
+});
+
 test("turning it on leaves nothing plain: old files, appended ones, and uploads that are broken or under way", async () => {
   const { owner, node } = await reach("direct");
   const at = (filePath) => ({ resourceId: owner.identityId, filePath });
@@ -87,14 +111,15 @@ test("turning it on leaves nothing plain: old files, appended ones, and uploads 
     const open = [
       await startUpload(owner, at(`${age} open`)),
       await startUpload(owner, { ...at(`${age} live`), streamingMode: true, eagerFlush: true }),
+      await startUpload(owner, { ...at(`${age} resumable`), ...resumably(marked(age, 800_000)) }),
     ];
     for (const { send } of open) await send(marked(age, 300_000));
     return open;
   }
-  const [upload, append] = await fill("old");
+  const underWay = await fill("old");
   expect(plainFiles(node.dataDir).length).toBeGreaterThan(3);
   await setParameters(owner, { encryptFileStore: true });
-  for (const { stream } of [upload, append]) await refused(drain(stream), "Unavailable", "encrypt_file_store");
+  for (const { stream } of underWay) await refused(drain(stream), "Unavailable", "encrypt_file_store");
   await allEncrypted(owner);
   await fill("new");
   await expect.poll(() => plainFiles(node.dataDir)).toEqual([]);

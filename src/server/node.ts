@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { pino } from "pino";
+import { onAbort } from "../base/async/abort.js";
 import { Teardown } from "../base/async/teardown.js";
 import { limitsWith } from "../base/limits.js";
 import { checkName } from "../base/names.js";
@@ -187,13 +188,16 @@ async function start(settings: NodeSettings, teardown: Teardown): Promise<VoltNo
   const relays = await relayConnections.settingsWith(via);
   contactPublisher.ports.grpc = await grpc.listen(hosts.listen, settings.port ?? 0, certificate, self.caPem);
   for (const relay of relays) uplinks.set(relay);
+  // It begins to close at once, so that its wait and that for the open calls overlap.
+  const conversion = teardown.add(core.encryption.conversion);
+  onAbort(teardown.stopping, () => void conversion.close());
   // Closed before the transports, so that they can still tell callers why their calls ended.
   teardown.add(dispatcher);
   contactPublisher.ports.http = await http.listen(hosts.listen, settings.httpPort ?? 0);
   await membership?.start(core, contactPublisher, siteNetwork.dialSite);
   await contactPublisher.start(ownerSession);
   await features.start();
-  teardown.add(core.encryption.conversion).start();
+  conversion.start();
   scrubber.start();
 
   // Time alone ends sessions, credentials, a policy's hours and the owner's certificates.

@@ -1,4 +1,5 @@
 import { readdir, readFile } from "node:fs/promises";
+import pLimit from "p-limit";
 import { pause } from "../../base/async/abort.js";
 
 /** In the environment of all that one call starts, so that a process which leaves its session is still found. */
@@ -6,6 +7,8 @@ export const callVariable = "VOLT_CALL_ID";
 
 const graceMs = 1000;
 const pollMs = 25;
+/** One at a time, a busy node takes seconds to read them all, and that holds up a stop. */
+const readsAtOnce = 64;
 
 /** Signals a process, or with a negative id a group. False if there is none. */
 export function signal(id: number, name: NodeJS.Signals | number): boolean {
@@ -36,15 +39,14 @@ async function processesOf(sessionId: number, callId: string): Promise<number[]>
   if (process.platform !== "linux") return signal(-sessionId, 0) ? [-sessionId] : [];
   const read = (pid: string, name: string): Promise<string> =>
     readFile(`/proc/${pid}/${name}`, "latin1").catch(() => "");
-  const found: number[] = [];
-  for (const pid of await readdir("/proc").catch(() => [])) {
-    if (!/^\d+$/.test(pid)) continue;
+  async function isOfCall(pid: string): Promise<boolean> {
     const stat = await read(pid, "stat");
     // The program's name comes before these, in brackets, and may hold anything.
     const [state, , , session] = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-    if (state === "Z" || !Number(session)) continue;
-    if (Number(session) === sessionId || (await read(pid, "environ")).includes(`${callVariable}=${callId}\0`))
-      found.push(Number(pid));
+    if (state === "Z" || !Number(session)) return false;
+    return Number(session) === sessionId || (await read(pid, "environ")).includes(`${callVariable}=${callId}\0`);
   }
-  return found;
+  const pids = (await readdir("/proc").catch(() => [])).filter((name) => /^\d+$/.test(name));
+  const matches = await pLimit(readsAtOnce).map(pids, isOfCall);
+  return pids.filter((_, index) => matches[index]).map(Number);
 }

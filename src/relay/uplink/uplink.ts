@@ -142,7 +142,9 @@ export class Uplink {
     let graceTimer: NodeJS.Timeout | undefined;
     const stopListening = onAbort(this.#stop.signal, () => {
       void this.attachment?.sayGoodbye();
-      graceTimer = setTimeout(() => relay.close(), this.attachment ? this.owner.target.limits.shutdownGraceMs : 0);
+      // In a stop this comes after the callers' own grace, and both must fit in `maxShutdownMs`.
+      const graceMs = this.owner.target.limits.shutdownGraceMs / 2;
+      graceTimer = setTimeout(() => relay.close(), this.attachment ? graceMs : 0);
     });
     onAbort(over, () => {
       stopListening();

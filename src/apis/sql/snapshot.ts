@@ -1,6 +1,6 @@
 import { open, writeFile } from "node:fs/promises";
-import { Code, messageOf, VoltError } from "../../base/errors.js";
-import { busyTimeoutMs, type Connection, loadSqlite } from "./sqlite.js";
+import { Code, messageOf, unavailable, VoltError } from "../../base/errors.js";
+import { busyTimeoutMs, type Connection, damageTexts, loadSqlite } from "./sqlite.js";
 
 /**
  * A database as it is at one moment, held by a read transaction in the node's own process. That process must not open
@@ -16,6 +16,8 @@ export class Snapshot {
       connection.exec("BEGIN; PRAGMA schema_version");
     } catch (error) {
       connection.close();
+      if (!damageTexts.test(messageOf(error)))
+        throw unavailable(`the node cannot use a database's file: ${messageOf(error)}; try again`);
       throw new VoltError(
         Code.DataLoss,
         `a database cannot be read (${messageOf(error)}); \`voltmesh check\` tells which`,

@@ -14,6 +14,9 @@ export function loadSqlite(): Promise<typeof Sqlite> {
 /** Other processes hold a file's locks only while they open it, close it or recover it from a crash. */
 export const busyTimeoutMs = 10_000;
 
+/** SQLite's texts for a damaged file, which it also gives for one that the disk cannot read. */
+export const damageTexts = /^(database disk image is malformed|file is not a database|malformed database schema)/;
+
 const maxLogBytes = 2 * 1024 * 1024;
 
 /** Whether a database's write-ahead log is worth emptying. */

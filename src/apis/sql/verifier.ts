@@ -24,8 +24,8 @@ export class Verifier {
       .catch((error: unknown) => {
         this.signal.throwIfAborted();
         // These tell of the machine, and not of the file.
-        const codes = [Code.Unimplemented, Code.ResourceExhausted, Code.Internal];
-        if (codes.some((code) => hasCode(error, code)) || messageOf(error).endsWith("database is locked")) throw error;
+        const codes = [Code.Unimplemented, Code.ResourceExhausted, Code.Unavailable, Code.Internal];
+        if (codes.some((code) => hasCode(error, code))) throw error;
         return messageOf(error);
       })
       .finally(() => runner.ask("close").catch(() => {}));

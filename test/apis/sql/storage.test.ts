@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { expect, test } from "vitest";
@@ -112,6 +112,21 @@ test.for([
   const again = clientFor((await newNode({ dataDir: node.dataDir })).owner);
   for (const sql of ["SELECT * FROM t", "UPDATE t SET v = 1"])
     await refused(column(again, db, sql), "DataLoss", "restore it");
+});
+
+test("a sound database that cannot be opened for now fails a backup or a check, and is not called lost", async () => {
+  const node = await newNode({ dataDir: tempDir() });
+  await newDatabase(clientFor(node.owner), one);
+  await node.close();
+  // SQLite then cannot make its log, as on a full disk.
+  const log = join(node.dataDir, "databases", `${filesOf(node)[0]}-wal`);
+  rmSync(log, { force: true });
+  mkdirSync(log);
+  const owner = clientFor((await newNode({ dataDir: node.dataDir })).owner);
+  await refused(backupOf(owner), "Unavailable", "cannot use");
+  await refused(owner.service(AdminAPI).checkStorage({}), "Unavailable", "cannot use");
+  rmSync(log, { recursive: true });
+  expect((await restoreFolder(tempDir(), Readable.from([await backupOf(owner)]))).missing).toEqual([]);
 });
 
 test("a write that is stopped leaves no large log behind", async () => {

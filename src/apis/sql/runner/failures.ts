@@ -1,5 +1,6 @@
 import { Code, messageOf, systemCode, toVoltError, VoltError } from "../../../base/errors.js";
 import { type Limits, overLimit } from "../../../base/limits.js";
+import { damageTexts } from "../sqlite.js";
 
 export const databaseFull = "the database has no room to grow";
 const maxMessageChars = 500;
@@ -12,7 +13,7 @@ export function errorFrom(thrown: unknown, limits: Limits): VoltError {
   if (/^string or blob too big/.test(message)) return overLimit("a value is too large", limits, "maxSqlRowBytes");
   if (/^out of memory/.test(message))
     return overLimit("the statement needs too much memory", limits, "maxSqlMemoryBytes");
-  if (/^(database disk image is malformed|file is not a database|malformed database schema)/.test(message))
+  if (damageTexts.test(message))
     return new VoltError(Code.DataLoss, `the database is damaged (${message}); restore it from a backup`);
   if (/^(disk I\/O error|(Failed|unable) to open database|database is locked)/.test(message))
     return new VoltError(Code.Unavailable, `the node cannot use the database's file: ${message.split(":")[0]}`);
